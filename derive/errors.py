@@ -1,0 +1,78 @@
+"""The errors and warnings that derive raises."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+
+class DeriveError(Exception):
+    """The base of every error that derive raises."""
+
+
+class DeriveWarning(UserWarning):
+    """Something in a model or a result deserves a second look."""
+
+
+class NoClosedFormError(DeriveError):
+    """The formula asked for does not exist."""
+
+
+class TooLargeError(DeriveError):
+    """A formula exceeds its size budget."""
+
+
+class TextError(DeriveError):
+    """A mistake at a known place in one expression."""
+
+    def __init__(self, cause: str, start: int = 0, length: int = 0) -> None:
+        super().__init__(cause)
+        self.start = start
+        self.length = length
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One mistake in a model, with as much of its place as is known."""
+
+    cause: str
+    key: str = ""
+    file: str = ""
+    line: int = 0
+    text: str = ""
+    column: int = 0
+    length: int = 0
+
+    def __str__(self) -> str:
+        place = f"{self.file}:{self.line}" if self.line else self.file
+        message = ": ".join(part for part in (place, self.key, self.cause) if part)
+        if not self.text:
+            return message
+        start = max(0, self.column - 50) if len(self.text) > 100 else 0
+        excerpt = "".join(c if c.isprintable() else " " for c in self.text[start : start + 100])
+        indent = self.column - start
+        marker = " " * indent + "^" * max(1, min(self.length, len(excerpt) - indent))
+        margin = f"  line {self.line} | " if self.line else "  | "
+        return f"{message}\n{margin}{excerpt}\n{'| '.rjust(len(margin))}{marker}"
+
+
+class ModelError(DeriveError):
+    """All the mistakes found in a model."""
+
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        self.problems = tuple(sorted(problems, key=lambda problem: problem.line))
+        super().__init__(self.problems)
+
+    def __str__(self) -> str:
+        shown = [str(problem) for problem in self.problems[:50]]
+        if len(self.problems) > len(shown):
+            shown.append(f"... and {len(self.problems) - len(shown)} more")
+        return "\n".join(shown)
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Return a clause that offers the nearest known name, or nothing."""
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    close = get_close_matches(name[:100].lower(), list(by_lower_case)[:2000], n=1, cutoff=0.5)
+    return f"; did you mean '{by_lower_case[close[0]]}'?" if close else ""

@@ -1,0 +1,1 @@
+"""Files for other programs: LaTeX, Word, plots, Python, C and MATLAB."""

@@ -1,0 +1,183 @@
+"""Exact rational functions on FLINT polynomials, with a budget on their size.
+
+Whatever is not arithmetic, such as g*(λ) or exp(-λT), is one more unknown.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import flint
+import sympy
+
+from derive import limits
+from derive.errors import DeriveError, TooLargeError
+from derive.formula.atoms import Expr
+
+Polynomial: TypeAlias = Any
+
+_HIGHEST_DEGREE = 10_000
+
+
+class Ratio:
+    """A fraction in lowest terms, whose denominator has a positive leading coefficient."""
+
+    __slots__ = ("denominator", "field", "numerator")
+
+    def __init__(self, field: Field, numerator: Polynomial, denominator: Polynomial) -> None:
+        self.field, self.numerator, self.denominator = field, numerator, denominator
+
+    def __bool__(self) -> bool:
+        return not self.numerator.is_zero()
+
+    def __len__(self) -> int:
+        return len(self.numerator) + len(self.denominator)
+
+    def __neg__(self) -> Ratio:
+        return Ratio(self.field, -self.numerator, self.denominator)
+
+    def __add__(self, other: Ratio) -> Ratio:
+        if not self or not other:
+            return self or other
+        times = self.field.times
+        common, mine, theirs = _split_common(self.denominator, other.denominator)
+        numerator = times(self.numerator, theirs) + times(other.numerator, mine)
+        if numerator.is_zero():
+            return self.field.zero
+        _, numerator, common = _split_common(numerator, common)
+        return Ratio(self.field, numerator, times(times(mine, theirs), common))
+
+    def __sub__(self, other: Ratio) -> Ratio:
+        return self + -other
+
+    def __mul__(self, other: Ratio) -> Ratio:
+        if not self or not other:
+            return self.field.zero
+        _, a, d = _split_common(self.numerator, other.denominator)
+        _, c, b = _split_common(other.numerator, self.denominator)
+        return Ratio(self.field, self.field.times(a, c), self.field.times(b, d))
+
+    def __truediv__(self, other: Ratio) -> Ratio:
+        if not other:
+            raise DeriveError("a formula divides by something that is identically zero")
+        sign = 1 if other.numerator.leading_coefficient() > 0 else -1
+        return self * Ratio(self.field, other.denominator * sign, other.numerator * sign)
+
+    def __pow__(self, exponent: int) -> Ratio:
+        result, square = self.field.one, self if exponent > 0 else self.field.one / self
+        for position, bit in enumerate(reversed(f"{abs(exponent):b}")):
+            square = square * square if position else square
+            result = result * square if bit == "1" else result
+        return result
+
+    def expression(self) -> Expr:
+        return self.field.expression(self.numerator) / self.field.expression(self.denominator)
+
+
+def _split_common(a: Polynomial, b: Polynomial) -> tuple[Polynomial, Polynomial, Polynomial]:
+    """Return the greatest common divisor and what is left of each."""
+    if a.is_one() or b.is_one():
+        return (a if a.is_one() else b), a, b
+    common = a.gcd(b)
+    return (common, a, b) if common.is_one() else (common, a / common, b / common)
+
+
+class Field:
+    """The rational functions in the unknowns of some expressions."""
+
+    def __init__(
+        self, expressions: Iterable[Expr], work: int = limits.FRACTION_WORK, terms: int = limits.FRACTION_TERMS
+    ) -> None:
+        self.unknowns: list[Expr] = sorted(unknowns_of(expressions), key=sympy.core.sorting.default_sort_key)
+        self.context = flint.fmpz_mpoly_ctx.get(("x", max(1, len(self.unknowns))), "lex")
+        self._work_left, self._most_terms = work, terms
+        self._unit = self.context.constant(1)
+        self.zero, self.one = self.number(0), self.number(1)
+        self._known = {u: self.of(self.context.gen(k)) for k, u in enumerate(self.unknowns)}
+
+    def renew(self, work: int) -> None:
+        self._work_left = work
+
+    def number(self, numerator: int, denominator: int = 1) -> Ratio:
+        return Ratio(self, self.context.constant(numerator), self.context.constant(denominator))
+
+    def of(self, polynomial: Polynomial) -> Ratio:
+        return Ratio(self, polynomial, self._unit)
+
+    def times(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        self._work_left -= len(a) * len(b)
+        # Intermediate results may exceed the final one, since common factors cancel later.
+        if self._work_left < 0 or len(product := a * b) > 8 * self._most_terms:
+            raise TooLargeError("the single fraction is too large")
+        return product
+
+    def check_size(self, ratio: Ratio) -> Ratio:
+        if len(ratio) > self._most_terms:
+            raise TooLargeError("the single fraction is too large")
+        return ratio
+
+    def __call__(self, expression: Expr) -> Ratio:
+        if expression not in self._known:
+            self._known[expression] = self._convert(expression)
+        return self._known[expression]
+
+    def _convert(self, expression: Expr) -> Ratio:
+        if expression.is_Rational:
+            return self.number(expression.p, expression.q)
+        if expression.is_Add:
+            return sum(map(self, expression.args), self.zero)
+        if expression.is_Mul:
+            result = self.one
+            for factor in expression.args:
+                result *= self(factor)
+            return result
+        base, exponent = _as_power(expression)
+        return self(base) ** exponent
+
+    def expression(self, polynomial: Polynomial) -> Expr:
+        """Return the polynomial multiplied out, as a SymPy expression."""
+        unknowns = self.unknowns
+        terms = (
+            sympy.Mul(int(coefficient), *(unknowns[k] ** int(n) for k, n in enumerate(exponents) if n))
+            for exponents, coefficient in polynomial.terms()
+        )
+        return sympy.Add(*terms)
+
+
+def _as_power(expression: Expr) -> tuple[Expr, int]:
+    if expression.is_Pow and expression.exp.is_Integer and abs(expression.exp.p) <= _HIGHEST_DEGREE:
+        return expression.base, expression.exp.p
+    if isinstance(expression, sympy.exp):
+        # exp(-2x) is the square of exp(-x); knowing it lets sums of exponentials factor.
+        multiple, rest = expression.args[0].as_coeff_Mul()
+        if multiple.is_Integer and -200 <= multiple.p < -1:
+            return sympy.exp(-rest), -multiple.p
+    return expression, 1
+
+
+def unknowns_of(expressions: Iterable[Expr]) -> set[Expr]:
+    found, seen, pending = set(), set(), list(expressions)
+    while pending:
+        expression = pending.pop()
+        if expression in seen or expression.is_Rational:
+            continue
+        seen.add(expression)
+        if expression.is_Add or expression.is_Mul:
+            pending.extend(expression.args)
+        elif (base := _as_power(expression)[0]) is expression:
+            found.add(expression)
+        else:
+            pending.append(base)
+    return found
+
+
+def canonical(expression: Expr) -> Expr:
+    """Return a form that is the same for equal rational functions."""
+    if expression.is_Atom:
+        return expression
+    return Field([expression], limits.REPORT_FRACTION_WORK)(expression).expression()
+
+
+def is_zero(expression: Expr) -> bool:
+    return not Field([expression])(expression)

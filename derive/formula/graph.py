@@ -1,0 +1,191 @@
+"""A formula as a graph of small operations, each built once.
+
+Elimination makes hundreds of thousands of operations, which SymPy is too slow to hold. The same
+graph is flattened to a fraction, printed in layers, evaluated, and emitted as code.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+from derive import limits
+from derive.errors import TooLargeError
+
+Operand: TypeAlias = "Node | int | Fraction"
+
+# These operations call a function of one bound variable. Their data is (variable, number of
+# results); their arguments are the results followed by ordinary operands.
+BINDERS = frozenset({"integrate", "invert"})
+
+# In floating point, the "negligible" operation holds if a rate is at most this times a time.
+NEGLIGIBLE = 1e-280
+
+
+class Node:
+    """One operation. `scope` has a bit for each bound variable that it depends on."""
+
+    __slots__ = ("args", "data", "graph", "index", "op", "scope")
+
+    def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], data: Any, index: int) -> None:
+        self.graph, self.op, self.args, self.data, self.index = graph, op, args, data, index
+        scope: int = 1 << data if op == "bound" else 0
+        for arg in args:
+            scope |= arg.scope
+        self.scope: int = scope & ~data[0].scope if op in BINDERS else scope
+
+    def __add__(self, other: Operand) -> Node:
+        return self.graph.add(self, self.graph.lift(other))
+
+    def __sub__(self, other: Operand) -> Node:
+        return self.graph.subtract(self, self.graph.lift(other))
+
+    def __rsub__(self, other: Operand) -> Node:
+        return self.graph.subtract(self.graph.lift(other), self)
+
+    def __mul__(self, other: Operand) -> Node:
+        return self.graph.multiply(self, self.graph.lift(other))
+
+    def __truediv__(self, other: Operand) -> Node:
+        return self.graph.divide(self, self.graph.lift(other))
+
+    def __rtruediv__(self, other: Operand) -> Node:
+        return self.graph.divide(self.graph.lift(other), self)
+
+    def __neg__(self) -> Node:
+        return self.graph.subtract(self.graph.zero, self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+class Graph:
+    """The owner of a set of nodes. It folds constants and shares equal operations."""
+
+    def __init__(self) -> None:
+        self._nodes: dict[tuple[Any, ...], Node] = {}
+        self._depth = 0
+        self.zero = self.lift(0)
+        self.one = self.lift(1)
+        self.infinity = self.node("infinity")
+
+    def node(self, op: str, *args: Node, data: Hashable = None) -> Node:
+        key = (op, args, data)
+        found = self._nodes.get(key)
+        if found is None:
+            if len(self._nodes) > limits.OPERATIONS:
+                raise TooLargeError(f"the model needs more than the limit of {limits.OPERATIONS:,} operations")
+            found = self._nodes[key] = Node(self, op, args, data, len(self._nodes))
+        return found
+
+    def lift(self, value: Operand) -> Node:
+        return value if isinstance(value, Node) else self.node("constant", data=Fraction(value))
+
+    def input(self, key: Hashable) -> Node:
+        return self.node("input", data=key)
+
+    def add(self, a: Node, b: Node) -> Node:
+        if a is self.zero or b is self.zero:
+            return b if a is self.zero else a
+        if a.op == b.op == "constant":
+            return self.lift(a.data + b.data)
+        return self.node("add", a, b) if a.index < b.index else self.node("add", b, a)
+
+    def subtract(self, a: Node, b: Node) -> Node:
+        if b is self.zero or a is b:
+            return a if b is self.zero else self.zero
+        if a.op == b.op == "constant":
+            return self.lift(a.data - b.data)
+        return self.node("negate", b) if a is self.zero else self.node("subtract", a, b)
+
+    def multiply(self, a: Node, b: Node) -> Node:
+        if a is self.zero or b is self.one:
+            return a
+        if b is self.zero or a is self.one:
+            return b
+        if a.op == b.op == "constant" and _is_short(a.data * b.data):
+            return self.lift(a.data * b.data)
+        return self.node("multiply", a, b) if a.index < b.index else self.node("multiply", b, a)
+
+    def divide(self, a: Node, b: Node) -> Node:
+        if a is self.zero or b is self.one:
+            return a
+        if a.op == b.op == "constant" and b.data and _is_short(a.data / b.data):
+            return self.lift(a.data / b.data)
+        return self.node("divide", a, b)
+
+    def total(self, terms: Iterable[Node]) -> Node:
+        result = self.zero
+        for term in terms:
+            result = self.add(result, term)
+        return result
+
+    def product(self, factors: Iterable[Node]) -> Node:
+        result = self.one
+        for factor in factors:
+            result = self.multiply(result, factor)
+        return result
+
+    def exp(self, x: Node) -> Node:
+        return self.one if x is self.zero else self.node("exp", x)
+
+    def less(self, a: Node, b: Node) -> Node:
+        """A condition, to be used only by `where`."""
+        if a is b or a.op == b.op == "constant":
+            return self.lift(int(a is not b and a.data < b.data))
+        return self.node("less", a, b)
+
+    def where(self, condition: Node, then: Node, otherwise: Node) -> Node:
+        if condition.op == "constant" or then is otherwise:
+            return otherwise if condition is self.zero else then
+        return self.node("where", condition, then, otherwise)
+
+    def minimum(self, a: Node, b: Node) -> Node:
+        return self.where(self.less(b, a), b, a)
+
+    def maximum(self, a: Node, b: Node) -> Node:
+        return self.where(self.less(b, a), a, b)
+
+    def item(self, several: Node, index: Hashable) -> Node:
+        return self.node("item", several, data=index)
+
+    def bind(self, op: str, body: Callable[[Node], Sequence[Node]], *operands: Node) -> list[Node]:
+        """Apply one of the `BINDERS` to the results of `body`, a function of the bound variable."""
+        variable = self.node("bound", data=self._depth)
+        with self.inside(variable):
+            results = body(variable)
+        return self.rebind(op, variable, results, operands)
+
+    @contextmanager
+    def inside(self, *nodes: Node) -> Iterator[None]:
+        """Keep new bound variables apart from those that these nodes depend on."""
+        outer = self._depth
+        self._depth = max(outer, *(node.scope.bit_length() for node in nodes))
+        try:
+            yield
+        finally:
+            self._depth = outer
+
+    def rebind(self, op: str, variable: Node, results: Sequence[Node], operands: Sequence[Node]) -> list[Node]:
+        places = {r: k for k, r in enumerate(dict.fromkeys(r for r in results if r is not self.zero))}
+        binder = self.node(op, *places, *operands, data=(variable, len(places)))
+        return [self.item(binder, places[result]) if result in places else self.zero for result in results]
+
+
+def _is_short(value: Fraction) -> bool:
+    return value.numerator.bit_length() + value.denominator.bit_length() < 256
+
+
+def ancestors(outputs: Iterable[Node], follow: Callable[[Node], Iterable[Node]] | None = None) -> list[Node]:
+    """Return the outputs and all they depend on, each after its arguments."""
+    seen = set(outputs)
+    pending = list(seen)
+    while pending:
+        node = pending.pop()
+        for arg in follow(node) if follow else node.args:
+            if arg not in seen:
+                seen.add(arg)
+                pending.append(arg)
+    return sorted(seen, key=lambda node: node.index)

@@ -1,0 +1,96 @@
+"""A graph as a list of small named definitions, or as one fraction."""
+
+from __future__ import annotations
+
+import operator
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from derive.formula.atoms import Expr, Named
+from derive.formula.field import Field, Ratio
+from derive.formula.graph import Node, ancestors
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negate": operator.neg,
+}
+_LONGEST_LAYER = 8
+_STAND_IN = sympy.Dummy()
+
+
+@dataclass(frozen=True)
+class Layered:
+    """A formula in named parts. Each definition uses only the ones before it."""
+
+    definitions: tuple[tuple[Expr, Expr], ...]
+    expression: Expr
+
+
+def to_layers(outputs: Sequence[Node], names: Iterator[Expr]) -> tuple[list[tuple[Expr, Expr]], list[Expr]]:
+    """Name each result that is used twice or grows long. Inputs carry SymPy expressions."""
+    order = ancestors(outputs)
+    uses = Counter([*outputs, *(arg for node in order for arg in node.args)])
+    definitions = []
+    written: dict[Node, tuple[Expr, int]] = {}
+    for node in order:
+        if node.op in _ARITHMETIC:
+            value = _ARITHMETIC[node.op](*(written[arg][0] for arg in node.args))
+            size = sum(written[arg][1] for arg in node.args)
+            worth_naming = uses[node] > 1 or size > _LONGEST_LAYER
+        else:
+            value, size = _leaf(node), 1
+            worth_naming = node.op == "input" and _symbols(value) > (3 if uses[node] > 1 else 6)
+        if worth_naming and not (value.is_Atom or isinstance(value, Named)):
+            definitions.append((next(names), value))
+            value, size = definitions[-1][0], 1
+        written[node] = value, size
+    return definitions, [written[output][0] for output in outputs]
+
+
+def _symbols(expression: Expr) -> int:
+    is_arithmetic = expression.is_Add or expression.is_Mul or expression.is_Pow
+    return sum(map(_symbols, expression.args)) if is_arithmetic else 1
+
+
+def _leaf(node: Node) -> Expr:
+    if node.op == "constant":
+        return sympy.Rational(node.data.numerator, node.data.denominator)
+    return sympy.oo if node.op == "infinity" else node.data
+
+
+def layered_derivative(formula: Layered, symbol: Expr, names: Iterator[Expr]) -> Layered:
+    """Differentiate by the chain rule, with one new definition for each that depends on the symbol."""
+    slopes: dict[Expr, Expr] = {}
+
+    def slope(value: Expr) -> Expr:
+        total = value.diff(symbol)
+        for name in value.atoms(Named) & slopes.keys():
+            total += value.xreplace({name: _STAND_IN}).diff(_STAND_IN).xreplace({_STAND_IN: name}) * slopes[name]
+        return total
+
+    added = []
+    for name, value in formula.definitions:
+        if (change := slope(value)) != 0:
+            slopes[name] = next(names)
+            added.append((slopes[name], change))
+    return Layered((*formula.definitions, *added), slope(formula.expression))
+
+
+def to_fractions(outputs: Sequence[Node], work: int, terms: int) -> list[Ratio]:
+    """Multiply out graphs whose inputs carry SymPy expressions, within a budget."""
+    order = ancestors(outputs)
+    field = Field([node.data for node in order if node.op == "input"], work, terms)
+    values: dict[Node, Ratio] = {}
+    for node in order:
+        if node.op in _ARITHMETIC:
+            values[node] = _ARITHMETIC[node.op](*(values[arg] for arg in node.args))
+        else:
+            values[node] = field(_leaf(node))
+    return [field.check_size(values[output]) for output in outputs]

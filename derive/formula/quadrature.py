@@ -1,0 +1,58 @@
+"""Integrals over time, written so that one quadrature rule for the whole real line does them all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import TypeAlias
+
+from derive.formula.graph import Graph, Node
+
+# Called with a time and with what remains from it to the upper limit, which is not found by subtraction.
+Integrand: TypeAlias = Callable[[Node, Node], Sequence[Node]]
+
+# Slows the growth of time in an unbounded piece, so that the rule's far nodes stay finite.
+_TAIL_STRETCH = 8
+
+
+def integrate(integrand: Integrand, low: Node, high: Node | None, marks: Sequence[Node]) -> list[Node]:
+    """Integrate from `low` to `high`, or to infinity, splitting at the kinks and peaks in `marks`.
+
+    Each piece is mapped onto the real line. Limits then appear only in the integrand, so a
+    derivative passes straight through the integral.
+    """
+    graph = low.graph
+    points = _ordered(graph, low, high, marks)
+
+    def over_the_line(y: Node) -> list[Node]:
+        from_left, from_right = 1 / (1 + graph.exp(-y)), 1 / (1 + graph.exp(y))
+        pieces = []
+        for a, b in pairwise(points):
+            remaining = (high - b) + (b - a) * from_right if high else graph.infinity
+            pieces.append((a + (b - a) * from_left, remaining, (b - a) * from_left * from_right))
+        if high is None:
+            beyond = graph.where(graph.less(graph.zero, points[-1]), points[-1], graph.one)
+            beyond *= graph.exp(y / _TAIL_STRETCH)
+            pieces.append((points[-1] + beyond, graph.infinity, beyond / _TAIL_STRETCH))
+        columns = [[finite(weight * value) for value in integrand(x, rest)] for x, rest, weight in pieces]
+        return [graph.total(column) for column in zip(*columns, strict=True)]
+
+    return graph.bind("integrate", over_the_line)
+
+
+def finite(value: Node) -> Node:
+    """Count 0 times infinity as 0: it arises in empty pieces and far out in a tail."""
+    return value if value.op == "constant" else value.graph.node("finite", value)
+
+
+def _ordered(graph: Graph, low: Node, high: Node | None, marks: Sequence[Node]) -> list[Node]:
+    inner: list[Node] = []
+    for mark in dict.fromkeys(marks):
+        if mark in (low, high, graph.zero):
+            continue
+        mark = graph.maximum(mark, low)
+        mark = graph.minimum(mark, high) if high else mark
+        for k, other in enumerate(inner):
+            inner[k], mark = graph.minimum(other, mark), graph.maximum(other, mark)
+        inner.append(mark)
+    return [low, *dict.fromkeys(inner), *([high] if high else [])]

@@ -1,0 +1,91 @@
+"""From a SymPy expression to graph nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from fractions import Fraction
+
+import sympy
+
+from derive.formula.atoms import Expr, GammaHead, GammaTail, Quotient
+from derive.formula.graph import Graph, Node
+
+_FUNCTIONS = {
+    sympy.exp: "exp",
+    sympy.log: "log",
+    sympy.erfc: "erfc",
+    sympy.loggamma: "lgamma",
+    GammaTail: "gamma_tail",
+    GammaHead: "gamma_head",
+}
+
+
+class Translator:
+    """Translates arithmetic and elementary functions, and asks `leaf` about everything else."""
+
+    def __init__(self, graph: Graph, leaf: Callable[[Expr], Node]) -> None:
+        self.graph = graph
+        self._leaf = leaf
+        self._known: dict[Expr, Node] = {}
+
+    def __call__(self, expression: Expr) -> Node:
+        if expression not in self._known:
+            self._known[expression] = self._translate(expression)
+        return self._known[expression]
+
+    def having(self, symbol: Expr, value: Node) -> Translator:
+        """Return a translator for which one more symbol has a value."""
+        return Translator(self.graph, lambda leaf: value if leaf == symbol else self(leaf))
+
+    def _translate(self, expression: Expr) -> Node:
+        graph = self.graph
+        if expression.is_Rational:
+            return graph.lift(Fraction(expression.p, expression.q))
+        if expression.is_Add:
+            return self._sum(expression)
+        if expression.is_Mul or expression.is_Pow:
+            return self._product(expression)
+        if expression is sympy.E:
+            return graph.exp(graph.one)
+        if expression is sympy.pi:
+            return graph.node("pi")
+        if isinstance(expression, sympy.gamma):
+            return graph.exp(graph.node("lgamma", self(expression.args[0])))
+        if isinstance(expression, Quotient):
+            return self(expression.args[0]) / self(expression.args[1])
+        if isinstance(expression, sympy.Max):
+            return graph.maximum(*map(self, expression.args))
+        if type(expression) in _FUNCTIONS:
+            return graph.node(_FUNCTIONS[type(expression)], *map(self, expression.args))
+        return self._leaf(expression)
+
+    def _sum(self, expression: Expr) -> Node:
+        added = [term for term in expression.args if not is_negative_term(term)]
+        taken = [-term for term in expression.args if is_negative_term(term)]
+        if added == [1] and len(taken) == 1 and isinstance(taken[0], sympy.exp):
+            return -self.graph.node("expm1", self(taken[0].args[0]))
+        return self.graph.total(map(self, added)) - self.graph.total(map(self, taken))
+
+    def _product(self, expression: Expr) -> Node:
+        above, below = [], []
+        for factor in sympy.Mul.make_args(expression):
+            if not factor.is_Pow:
+                above.append(self(factor))
+            elif is_negative_term(factor.exp):
+                below.append(self._power(self(factor.base), -factor.exp))
+            else:
+                above.append(self._power(self(factor.base), factor.exp))
+        return self.graph.product(above) / self.graph.product(below)
+
+    def _power(self, base: Node, exponent: Expr) -> Node:
+        if exponent in (1, 2, 3, 4):
+            return self.graph.product([base] * int(exponent))
+        if exponent == sympy.S.Half:
+            return self.graph.node("sqrt", base)
+        return self.graph.node("power", base, self(exponent))
+
+
+def is_negative_term(term: Expr) -> bool:
+    """Tell whether a term is written with a minus sign."""
+    first = term.args[0] if term.is_Mul else term
+    return bool(first.is_Rational and first.p < 0)

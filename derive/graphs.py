@@ -1,0 +1,34 @@
+"""Walks over directed graphs, without recursion."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable
+from typing import TypeVar
+
+Vertex = TypeVar("Vertex", bound=Hashable)
+
+
+def reachable(starts: Iterable[Vertex], successors: Callable[[Vertex], Iterable[Vertex]]) -> list[Vertex]:
+    """Return the starts and everything they lead to, nearest first."""
+    order = list(dict.fromkeys(starts))
+    seen = set(order)
+    for vertex in order:
+        for successor in successors(vertex):
+            if successor not in seen:
+                seen.add(successor)
+                order.append(successor)
+    return order
+
+
+def before_any_cycle(vertices: Iterable[Vertex], successors: Callable[[Vertex], Iterable[Vertex]]) -> list[Vertex]:
+    """Return the vertices that no cycle leads to, each before its successors."""
+    following = {vertex: list(successors(vertex)) for vertex in vertices}
+    waiting = Counter(successor for group in following.values() for successor in group)
+    order = [vertex for vertex in following if not waiting[vertex]]
+    for vertex in order:
+        for successor in following[vertex]:
+            waiting[successor] -= 1
+            if not waiting[successor]:
+                order.append(successor)
+    return order

@@ -1,0 +1,1 @@
+"""Regeneration points, and the kernel from a diagram or as written."""

@@ -1,0 +1,147 @@
+"""From the kernel's regular form to the familiar one, in g*(s) and means, and on to particular laws."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+
+import sympy
+
+from derive.errors import DeriveError
+from derive.formula.atoms import ONE, ZERO, Cdf, ClockAtom, Difference, Expr, Indicator, Moment, Pdf, Survival, Transform, s, t
+from derive.formula.field import Field, canonical
+from derive.formula.integrals import closed_integral
+from derive.laws import Fixed, Law
+
+
+def laplace(weight: Expr, power: int, point: Expr) -> Expr:
+    """Return the integral of t^power exp(-point t) weight(t)."""
+    return math.factorial(power) * Difference(weight, *[point] * (power + 1))
+
+
+def at_zero(transform: Expr) -> Expr:
+    """Return the limit s → 0, by l'Hôpital's rule if substitution gives 0/0."""
+    value = transform.xreplace({s: ZERO})
+    if not value.has(sympy.nan, sympy.zoo):
+        return value
+    ratio = Field([transform])(transform)
+    above, below = (ratio.field.expression(part) for part in (ratio.numerator, ratio.denominator))
+    for _ in range(8):
+        if (divisor := below.xreplace({s: ZERO})) != 0:
+            return above.xreplace({s: ZERO}) / divisor
+        above, below = above.diff(s), below.diff(s)
+    raise DeriveError("a transform in the kernel has no limit at s = 0")
+
+
+def partial_fractions(difference: Expr) -> Iterator[tuple[Expr, int, Expr]]:
+    """Yield (c, k, x) such that the convolution in a `Difference` is the sum of c t^k exp(-x t)."""
+    nodes = Counter(canonical(node) for node in difference.args[1:])
+    for node, count in nodes.items():
+        series = [ONE] + [ZERO] * (count - 1)
+        for other, times in nodes.items():
+            if other != node:
+                factor = [(-1) ** k * math.comb(times + k - 1, k) / (other - node) ** (times + k) for k in range(count)]
+                series = [sum(series[j] * factor[k - j] for j in range(k + 1)) for k in range(count)]
+        for k, coefficient in enumerate(series):
+            if coefficient != 0:
+                yield coefficient / math.factorial(count - 1 - k), count - 1 - k, node
+
+
+def familiar(expression: Expr) -> Expr:
+    """Replace each `Difference` by transforms, their derivatives, moments and named integrals."""
+    return expression.xreplace(
+        {
+            difference: sympy.Add(*(c * integral(difference.args[0], k, x) for c, k, x in partial_fractions(difference)))
+            for difference in expression.atoms(Difference)
+        }
+    )
+
+
+def integral(weight: Expr, power: int, point: Expr) -> Expr:
+    """Return the integral of t^power exp(-point t) weight(t), in as few independent unknowns as possible."""
+    factors = sympy.Mul.make_args(weight)
+    if weight == 1:
+        return math.factorial(power) / point ** (power + 1)
+    if isinstance(weight, Pdf):
+        return (-1) ** power * Transform(weight.clock, power, point)
+    if isinstance(weight, Survival):
+        if point == 0:
+            return Moment(weight.clock, power + 1) / (power + 1)
+        head = ((-point) ** k * Transform(weight.clock, k, point) / math.factorial(k) for k in range(power + 1))
+        return sympy.Mul(math.factorial(power), 1 - sympy.Add(*head), point ** -(power + 1))
+    for factor in factors:
+        if isinstance(factor, Cdf):
+            rest = weight / factor
+            return integral(rest, power, point) - integral(rest * Survival(factor.clock, t), power, point)
+    if all(isinstance(factor, Pdf | Survival) for factor in factors):
+        clocks = sorted({factor.clock for factor in factors})
+        if len(clocks) == len(factors) and [f.clock for f in factors if isinstance(f, Pdf)] == clocks[-1:]:
+            return _by_parts(clocks, power, point)
+    integrand = t**power * sympy.exp(sympy.Mul(-1, point, t)) * weight
+    closed = None if weight.has(ClockAtom) else closed_integral(integrand, t, ZERO, sympy.oo)
+    return sympy.Integral(integrand, (t, 0, sympy.oo)) if closed is None else closed
+
+
+def _by_parts(clocks: Sequence[str], power: int, point: Expr) -> Expr:
+    """The last clock wins the race if the others do not, so its integral follows from theirs."""
+    none_ended = sympy.Mul(*(Survival(clock, t) for clock in clocks))
+    others = (integral(none_ended / Survival(clock, t) * Pdf(clock, t), power, point) for clock in clocks[:-1])
+    start = power * integral(none_ended, power - 1, point) if power else ONE
+    return start - point * integral(none_ended, power, point) - sympy.Add(*others)
+
+
+def with_laws(expression: Expr, laws: Mapping[str, Law]) -> Expr:
+    """Put these laws into a familiar formula. What has no closed form stays as it is."""
+    if not laws:
+        return expression
+    replacements = {}
+    for atom in expression.atoms(Transform, Moment):
+        if law := laws.get(atom.clock):
+            value = law.moment(int(atom.args[1])) if isinstance(atom, Moment) else _transform(law, *atom.args[1:])
+            replacements[atom] = atom if value is None else value
+    for whole in expression.atoms(sympy.Integral):
+        if whole.limits == ((t, 0, sympy.oo),) and whole.has(ClockAtom):
+            replacements[whole] = _race(whole, laws)
+    return expression.xreplace(replacements)
+
+
+def _transform(law: Law, order: Expr, point: Expr) -> Expr | None:
+    formula = law.transform(s if order else point)
+    if formula is None or not order:
+        return formula
+    for _ in range(int(order)):
+        formula = sympy.Add(*(sympy.expand_mul(term.diff(s), deep=False) for term in sympy.Add.make_args(formula)))
+    return formula.xreplace({s: point})
+
+
+def _race(whole: Expr, laws: Mapping[str, Law]) -> Expr:
+    """Write an integral over several laws piece by piece, and do the pieces that can be done."""
+    factors = sympy.Mul.make_args(whole.function)
+    known = {f: laws[f.clock].simplest() for f in factors if isinstance(f, Pdf | Survival) and f.clock in laws}
+    rest = sympy.Mul(*(factor for factor in factors if factor not in known))
+    instants = [(f, law.arguments[0]) for f, law in known.items() if isinstance(f, Pdf) and isinstance(law, Fixed)]
+    pieces = []
+    for factor, law in known.items():
+        if not instants or factor != instants[0][0]:
+            survival = isinstance(factor, Survival)
+            pieces.append(laws[factor.clock].pieces(survival) or law.pieces(survival) or [(factor, ZERO, sympy.oo)])
+    total = ZERO
+    for choice in itertools.product(*pieces):
+        integrand = rest * sympy.Mul(*(formula for formula, _, _ in choice))
+        low, high = _extreme(sympy.Max, [p[1] for p in choice], ZERO), _extreme(sympy.Min, [p[2] for p in choice], sympy.oo)
+        if instants:
+            time = instants[0][1]
+            inside = (ONE if low == 0 else 1 - Indicator(time, low)) * (ONE if high is sympy.oo else Indicator(time, high))
+            total += inside * integrand.xreplace({t: time})
+        else:
+            high = high if low == 0 or [(p[1], p[2]) for p in choice if p[2] is not sympy.oo] == [(low, high)] else sympy.Max(low, high)
+            closed = ZERO if low == high else closed_integral(integrand, t, low, high)
+            total += sympy.Integral(integrand, (t, low, high)) if closed is None else closed
+    return total
+
+
+def _extreme(function: type, values: Sequence[Expr], neutral: Expr) -> Expr:
+    chosen = [value for value in values if value != neutral]
+    return function(*chosen) if len(chosen) > 1 else chosen[0] if chosen else neutral

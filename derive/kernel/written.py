@@ -1,0 +1,274 @@
+"""Completes a kernel that the user wrote: its sums are checked, and stays follow from inflow minus outflow."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import sympy
+
+from derive.errors import DeriveError, ModelError, Problem
+from derive.formula.atoms import ONE, ZERO, ClockAtom, Difference, Expr, Pdf, Transform, s, t, to_plain_sympy, transition_name
+from derive.formula.conditions import Condition
+from derive.formula.field import Field, canonical, is_zero, unknowns_of
+from derive.formula.integrals import multiplied_out, split_term
+from derive.formula.shorten import tidy
+from derive.graphs import reachable
+from derive.kernel.diagram import Move
+from derive.kernel.record import Kernel, Period, Stay, Step, rate_period, summed
+from derive.kernel.regular import regular, regular_integral
+from derive.kernel.transforms import at_zero, familiar, integral, with_laws
+from derive.laws import Fixed, GivenTransform, Law
+from derive.model.records import KernelEntry, Specification
+
+
+@dataclass(frozen=True)
+class _Flow:
+    """An entry's transform: a part in g*(·) of single clocks, and one in differences of other weights."""
+
+    entry: KernelEntry
+    plain: Expr
+    other: Expr
+
+    @property
+    def transform(self) -> Expr:
+        return self.plain + self.other
+
+
+class WrittenKernel:
+    """The entries of `[kernel]`, and the conditions under which they are a kernel."""
+
+    def __init__(self, model: Specification) -> None:
+        self.model = model
+        self.built_in: dict[str, Law] = {}
+        self.conditions: list[Condition[Expr]] = []
+        #: Clocks whose ends cannot be told from the entries.
+        self.uncountable: set[str] = set()
+        self._regular = cache(regular)
+        self._tied: dict[Expr, Expr] = {}
+        self._read({})
+        while tie := next(self._ties(), None):
+            self._read(tie)
+        self._check_sums()
+        self._periods = {state: self._period(state) for state in model.states}
+
+    def _read(self, tie: dict[Expr, Expr]) -> None:
+        self._tied = {a: b.xreplace(tie) for a, b in self._tied.items()} | tie
+        self.leaving: dict[tuple[str, ...], list[_Flow]] = defaultdict(list)
+        self.entering: dict[tuple[str, ...], _Flow] = {}
+        problems = []
+        for entry in self.model.kernel:
+            try:
+                flow = self._flow(entry, self.model.working(entry.value).xreplace(self._tied))
+            except DeriveError as error:
+                problems.append(self.model.source.problem(entry.key, str(error)))
+                continue
+            self.leaving[entry.path[:-1]].append(flow)
+            self.entering |= {} if entry.regenerates else {entry.path: flow}
+        if problems:
+            raise ModelError(problems)
+
+    def _flow(self, entry: KernelEntry, value: Expr) -> _Flow:
+        if value.has(sympy.nan, sympy.zoo):
+            raise DeriveError("it divides by zero")
+        if not value.has(t):
+            return _Flow(entry, self._with_built_in_clocks(value), ZERO)
+        by_weight: dict[Expr, list[tuple[Expr, int, Expr]]] = defaultdict(list)
+        for term in multiplied_out(value, t):
+            coefficient, power, decay, weight = split_term(term, t)
+            rate = decay.pop(ONE, ZERO)
+            weight *= sympy.exp(-sympy.Add(*(other * t**shape for shape, other in decay.items())))
+            if not (power.is_Integer and power >= 0):
+                weight, power = weight * t**power, ZERO
+            if sum(n for f, n in weight.as_powers_dict().items() if isinstance(f, Pdf)) > 1:
+                raise DeriveError("it multiplies two densities, but two clocks never end at one instant")
+            by_weight[weight].append((coefficient, int(power), s + rate))
+        plain = other = ZERO
+        for weight, terms in by_weight.items():
+            if weight == 1 or isinstance(weight, ClockAtom):
+                plain += sympy.Add(*(c * integral(weight, power, canonical(node)) for c, power, node in terms))
+            else:
+                other += regular_integral(weight, terms)
+        return _Flow(entry, plain, other)
+
+    def _with_built_in_clocks(self, value: Expr) -> Expr:
+        """Treat exp(-sT), and any other irrational function of s, as the transform of a clock of its own."""
+        replacements = {}
+        for unknown in sorted(unknowns_of([value]), key=lambda unknown: (not unknown.has(s), str(unknown))):
+            exponent = -unknown.args[0] if isinstance(unknown, sympy.exp) else None
+            if exponent is not None and exponent.has(s) and not (delay := canonical(exponent.diff(s))).has(s):
+                delay = abs(delay) if delay.is_Number else -delay if delay.could_extract_minus_sign() else delay
+                replacements[unknown] = Transform(self._clock_for(Fixed((delay,))), 0, canonical(exponent / delay))
+            elif unknown.has(s) and not unknown.is_Symbol and not isinstance(unknown, Transform):
+                if unknown.has(ClockAtom) or (start := unknown.xreplace({s: ZERO})) in (ZERO, sympy.nan, sympy.zoo):
+                    raise DeriveError(f"{unknown} is not the transform of a time")
+                replacements[unknown] = start * Transform(self._clock_for(GivenTransform((unknown / start,))), 0, s)
+        delays = {name: law.arguments[0] for name, law in self.built_in.items() if isinstance(law, Fixed)}
+        for constant in value.atoms(sympy.exp):
+            for name, delay in delays.items() if not constant.has(s) else ():
+                point = canonical(-constant.args[0] / delay)
+                if not point.has(*delay.free_symbols) and not point.could_extract_minus_sign():
+                    replacements[constant] = Transform(name, 0, point)
+        powers = {u**n: new**n for u, new in replacements.items() if isinstance(u, sympy.exp) for n in range(2, 10)}
+        return value.xreplace(powers | replacements)
+
+    def _clock_for(self, law: Law) -> str:
+        name = next((name for name, known in self.built_in.items() if known == law), f"→{len(self.built_in)}")
+        self.built_in[name] = law
+        return name
+
+    def _balances(self) -> Iterator[tuple[tuple[str, ...], Expr, Expr]]:
+        """Yield each state or beginning whose inflow and outflow are not plainly equal, with the two."""
+        for path in dict.fromkeys([*self.leaving, *self.entering]):
+            inflow = [self.entering[path]] if len(path) > 1 else []
+            sums = [
+                with_laws(familiar(at_zero(self._regular_sum(flows))), self.built_in) for flows in (inflow, self.leaving[path])
+            ]
+            entered = sums[0] if inflow else ONE
+            if not is_zero(entered - sums[1]) and (inflow or any(flow.transform != 0 for flow in self.leaving[path])):
+                yield path, entered, sums[1]
+
+    def _regular_sum(self, flows: Sequence[_Flow]) -> Expr:
+        return sympy.Add(*(self._regular(flow.plain) + flow.other for flow in flows))
+
+    def _ties(self) -> Iterator[dict[Expr, Expr]]:
+        """Where the sums hold only because the values have p + q = 1, put 1 - p for q and require it."""
+        values = {sympy.Symbol(name): value for name, value in self.model.values.items()}
+        self._unbalanced = list(self._balances())
+        for path, entered, left in self._unbalanced:
+            field = Field([entered, left])
+            for polynomial, _ in field(entered - left).numerator.factor()[1]:
+                factor = field.expression(polynomial)
+                if len(factor.free_symbols) > 1 and polynomial.total_degree() == 1 and factor.xreplace(values) == 0:
+                    symbol = max(factor.free_symbols, key=lambda x: list(values).index(x))
+                    self.conditions.append(Condition(factor, "= 0", f"{factor}, for the kernel's sums,", self._key(path)))
+                    yield {symbol: symbol - factor / factor.diff(symbol)}
+
+    def _key(self, path: tuple[str, ...]) -> tuple[str | int, ...]:
+        return (self.leaving[path] or [self.entering[path]])[0].entry.key
+
+    def _check_sums(self) -> None:
+        problems: list[Problem] = []
+        for path, entered, left in self._unbalanced:
+            place = " -> ".join([path[0], *(f"({state})" for state in path[1:])])
+            if (entered - left).has(sympy.Integral) and self.leaving[path]:
+                inflow = at_zero(self._regular_sum([self.entering[path]])) if len(path) > 1 else ONE
+                share = at_zero(self._regular_sum(self.leaving[path])) / inflow
+                subject = f"the sum of the probabilities of leaving {place}, relative to entering it,"
+                self.conditions.append(Condition(share, "= 1", subject, self._key(path)))
+            else:
+                found, wanted = (self._described(value) for value in (left, entered))
+                cause = f"the probabilities of leaving {place} sum to {found}, not {wanted}"
+                problems.append(self.model.source.problem(self._key(path), cause))
+        if problems:
+            raise ModelError(problems)
+
+    def _described(self, value: Expr) -> str:
+        if value.has(sympy.nan, sympy.zoo):
+            return "infinity"
+        number = self.model.expand(value).xreplace({sympy.Symbol(name): x for name, x in self.model.values.items()})
+        figure = f"{float(number):.12g}" if number.is_Rational and abs(number) < 1e300 else ""
+        formula = str(to_plain_sympy(tidy(value, self.model.abbreviations)))[:300]
+        return figure if value.is_Rational else f"{formula} = {figure}" if figure else formula
+
+    def _stay(self, path: tuple[str, ...]) -> Expr:
+        inflow, outflow = [self.entering[path]] if len(path) > 1 else [], self.leaving[path]
+        net = (inflow[0].plain if inflow else ONE) - sympy.Add(*(flow.plain for flow in outflow))
+        if all(flow.other == 0 for flow in (*inflow, *outflow)):
+            return self._regular(net / s)
+        # The totals cancel, though not term by term, so each term is taken relative to its total.
+        plain = self._regular((net - familiar(at_zero(self._regular(net)))) / s)
+        return plain + sympy.Add(*(_delayed(flow.other) for flow in outflow)) - sum(_delayed(f.other) for f in inflow)
+
+    def _period(self, state: str) -> Period:
+        steps, stays, events, paths = [], [], [], [(state,)]
+        for path in paths:
+            stays.append(Stay(path[1:], path[-1], self._stay(path)))
+            for flow in self.leaving[path]:
+                entry, transform = flow.entry, self._regular_sum([flow])
+                if transform == 0:
+                    continue
+                in_time = self.model.expand(entry.value).has(t)
+                density, written = (entry.value, None) if in_time else (None, entry.value)
+                steps.append(Step(path[1:], entry.path[-1], entry.regenerates, transform, density, written))
+                events += [(transition_name(*entry.path[-2:]), transform), *self._clock_ends(transform)]
+                paths += [] if entry.regenerates else [entry.path]
+                self.conditions += _signs(entry, transform)
+        return Period(tuple(steps), tuple(stays), summed(events))
+
+    def _clock_ends(self, transform: Expr) -> Iterator[tuple[str, Expr]]:
+        for term in sympy.Add.make_args(transform):
+            timed = [factor for factor in sympy.Mul.make_args(term) if factor.has(s)]
+            if len(timed) == 1 and isinstance(timed[0], Difference) and not term.could_extract_minus_sign():
+                yield from ((density.clock, term) for density in timed[0].args[0].atoms(Pdf))
+            else:
+                self.uncountable |= {atom.clock for factor in timed for atom in factor.atoms(ClockAtom)}
+
+    def races(self) -> dict[str, frozenset[str]]:
+        """Return, for each state, the clocks that meet in one integral."""
+        found: dict[str, frozenset[str]] = defaultdict(frozenset)
+        for path, flows in self.leaving.items():
+            found[path[0]] |= {atom.clock for flow in flows for atom in flow.other.atoms(ClockAtom)}
+        return found
+
+    def kernel(self, targets: Collection[str] = ()) -> Kernel:
+        periods = {state: _until(period, targets) for state, period in self._periods.items() if state not in targets}
+
+        def successors(state: str) -> list[str]:
+            return [step.target for step in periods[state].steps if step.regenerates] if state in periods else []
+
+        reached = set(reachable([self.model.initial], successors))
+        states = [state for state in periods if state in reached]
+        rates = {state: moves for state in states if (moves := _as_rates(state, periods[state])) is not None}
+
+        def period(state: str) -> Period:
+            return periods[state] if periods[state].steps else rate_period(state, ())
+
+        return Kernel(self.model.initial, states, rates, period, self.kernel, len(self.model.kernel), built_in=self.built_in)
+
+
+def _delayed(transform: Expr) -> Expr:
+    """Return (F(0) - F(s))/s for a combination F of differences, without subtracting."""
+    replacements = {}
+    for difference in transform.atoms(Difference):
+        weight, *nodes = difference.args
+        parts = (Difference(weight, *(x.xreplace({s: ZERO}) for x in nodes[: k + 1]), *nodes[k:]) for k in range(len(nodes)))
+        replacements[difference] = sympy.Add(*parts)
+    return transform.xreplace(replacements)
+
+
+def _signs(entry: KernelEntry, transform: Expr) -> Iterator[Condition[Expr]]:
+    """Require each factor of a probability, and each rate in it, not to be negative."""
+    probability, place = at_zero(transform), f'in "{entry.key[1]}",'
+    factors = [f.base if f.is_Pow else f for f in sympy.Mul.make_args(probability)]
+    rates = [node for difference in probability.atoms(Difference) for node in difference.args[1:]]
+    for rate in sorted({*rates, *(factor for factor in factors if factor.is_Symbol)}, key=str):
+        yield Condition(rate, ">= 0", f"{rate}, {place}", entry.key)
+    rest = sympy.Mul(*(f for f in sympy.Mul.make_args(probability) if not isinstance(f, Difference)))
+    above, below = sympy.fraction(rest)
+    names = ", ".join(sorted(symbol.name for symbol in rest.free_symbols - {t}))
+    yield Condition(above * below, ">= 0", f"a factor{names and ' in ' + names} of the probability {place}", entry.key)
+
+
+def _until(period: Period, targets: Collection[str]) -> Period:
+    """Cut every path at its first target."""
+    if not targets:
+        return period
+    steps = (step for step in period.steps if not any(state in targets for state in step.via))
+    stays = (stay for stay in period.stays if not any(state in targets for state in stay.via))
+    return Period(tuple(replace(x, regenerates=x.regenerates or x.target in targets) for x in steps), tuple(stays), {})
+
+
+def _as_rates(state: str, period: Period) -> list[Move] | None:
+    """Return the rates of a state whose entries are those of exponential exits, so that all of them may be 0."""
+    if not period.steps:
+        return []
+    stay = period.stays[0].transform
+    if len(period.stays) > 1 or stay == 0 or any(step.transform.has(Difference) for step in period.steps):
+        return None
+    rates = [(step.target, tidy(step.transform / stay, {})) for step in period.steps]
+    if any(rate.has(s) for _, rate in rates):
+        return None
+    return [Move(target, rate, events=(transition_name(state, target),)) for target, rate in rates]

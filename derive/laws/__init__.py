@@ -1,0 +1,19 @@
+"""Distributions: transforms, moments, stable numerics and sampling."""
+
+from derive.laws.catalogue import Downton, Exponential, Fixed, General, Mixture, Stages, Uniform
+from derive.laws.given import GivenDensity, GivenTransform
+from derive.laws.law import BY_NAME, Law
+
+__all__ = [
+    "BY_NAME",
+    "Downton",
+    "Exponential",
+    "Fixed",
+    "General",
+    "GivenDensity",
+    "GivenTransform",
+    "Law",
+    "Mixture",
+    "Stages",
+    "Uniform",
+]

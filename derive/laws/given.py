@@ -1,0 +1,122 @@
+"""Laws that the user gives by a formula: a density or a transform."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import sympy
+from sympy import exp
+
+from derive.formula.atoms import ONE, ZERO, Expr, s, t
+from derive.formula.conditions import Condition
+from derive.formula.integrals import closed_integral
+from derive.formula.translate import Translator
+from derive.laws import durations
+from derive.laws.catalogue import Fixed, Gamma, Mixture, Stages, Uniform
+from derive.laws.durations import Duration
+from derive.laws.law import Law, Valuation
+
+
+class GivenDensity(Law):
+    name = "density"
+    ranges: ClassVar = {"formula": ()}
+
+    def conditions(self) -> list[Condition[Expr]]:
+        (formula,) = self.arguments
+        total = sympy.Integral(formula, (t, 0, sympy.oo))
+        dip = sympy.Integral(sympy.Max(-formula, 0, evaluate=False), (t, 0, sympy.oo))
+        return [
+            Condition(total, "= 1", "the integral of its density"),
+            Condition(dip, "= 0", "the area where its density is negative"),
+        ]
+
+    def density(self) -> Expr:
+        return self.arguments[0]
+
+    def transform(self, x: Expr) -> Expr | None:
+        return closed_integral(self.density() * exp(-x * t), t, ZERO, sympy.oo)
+
+    def moment(self, order: int) -> Expr | None:
+        return closed_integral(self.density() * t**order, t, ZERO, sympy.oo)
+
+    def typical(self) -> Expr:
+        return ONE
+
+    def sample(self, random: Any, size: int, value: Valuation) -> Any:
+        import numpy
+        from scipy.integrate import cumulative_trapezoid
+
+        # The distribution function is tabulated over the logarithm of time, first coarsely to find its range.
+        logarithm = numpy.linspace(-200, 60, 20_001)
+        for _ in range(2):
+            weight = numpy.nan_to_num(value(self.density(), numpy.exp(logarithm)) * numpy.exp(logarithm), posinf=0)
+            share, points = cumulative_trapezoid(weight, logarithm, initial=0), logarithm
+            low, high = numpy.interp([1e-13 * share[-1], (1 - 1e-13) * share[-1]], share, points)
+            logarithm = numpy.linspace(low - 0.1, high + 0.1, 20_001)
+        return numpy.exp(numpy.interp(random.uniform(0, share[-1], size), share, points))
+
+
+class GivenTransform(Law):
+    name = "transform"
+    ranges: ClassVar = {"formula": ()}
+
+    def conditions(self) -> list[Condition[Expr]]:
+        simpler, total = self.equivalent(), self.arguments[0].xreplace({s: ZERO})
+        if simpler and total is sympy.nan:
+            total = (self.arguments[0] * s).diff(s).xreplace({s: ZERO})
+        found = [Condition(total, "= 1", "its transform at s = 0")]
+        if simpler:
+            return found + simpler.conditions()
+        return [*found, Condition(self.moment(1), "> 0", "the mean of its transform law")]
+
+    def equivalent(self) -> Law | None:
+        return recognise(self.arguments[0])
+
+    def transform(self, x: Expr) -> Expr:
+        return self.arguments[0].xreplace({s: x})
+
+    def moment(self, order: int) -> Expr | None:
+        if simpler := self.equivalent():
+            return simpler.moment(order)
+        return (-1) ** order * self.arguments[0].diff(s, order).xreplace({s: ZERO})
+
+    def duration(self, translate: Translator, clock: str) -> Duration:
+        simpler = self.equivalent()
+        return simpler.duration(translate, clock) if simpler else durations.KnownByTransform(self.arguments[0], translate)
+
+
+def recognise(formula: Expr) -> Law | None:
+    """Return the named law whose transform is proportional to the formula, if there is one."""
+    if formula.is_Add:
+        laws = [recognise(term) for term in formula.args]
+        weights = [term.xreplace({s: ZERO}) for term in formula.args]
+        if None in laws or any(w is sympy.nan or w.could_extract_minus_sign() for w in weights):
+            return None
+        return Mixture(tuple(x for w, law in zip(weights, laws, strict=True) for x in (w / sum(weights), law)))
+    factors = [factor for factor in sympy.Mul.make_args(formula) if factor.has(s)]
+    if len(factors) == 2 and 1 / s in factors:
+        return _recognise_uniform(sympy.Mul(*factors) * s)
+    stages = [_recognise_factor(factor) for factor in factors]
+    return Stages(tuple(stages)) if stages and None not in stages else None
+
+
+def _recognise_factor(factor: Expr) -> Law | None:
+    if factor.is_Add:
+        return recognise(factor)
+    if isinstance(factor, exp):
+        delay = -factor.args[0].diff(s)
+        return None if delay.has(s) else Fixed((delay,))
+    if not factor.is_Pow or factor.exp.has(s):
+        return None
+    for line, shape in ((factor.base, -factor.exp), (1 / factor.base, factor.exp)):
+        slope = line.diff(s)
+        if not slope.has(s) and not shape.could_extract_minus_sign():
+            return Gamma((shape, line.xreplace({s: ZERO}) / slope))
+    return None
+
+
+def _recognise_uniform(difference: Expr) -> Law | None:
+    delays = {term.xreplace({s: ZERO}): -term.diff(s) / term for term in sympy.Add.make_args(difference)}
+    if set(delays) != {1, -1} or any(delay.has(s) for delay in delays.values()):
+        return None
+    return Uniform((delays[ONE], delays[-ONE]))

@@ -1,0 +1,124 @@
+"""What every law offers. A subclass with a `name` is at once available in model files."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+
+import sympy
+
+from derive.errors import DeriveError
+from derive.formula.atoms import ZERO, Expr, t
+from derive.formula.conditions import Condition, Relation
+from derive.formula.graph import Node
+from derive.formula.translate import Translator
+from derive.laws.durations import Curve, Duration, Smooth
+
+# Gives the number that an expression stands for; with a second argument, its value at those times.
+Valuation: TypeAlias = Callable[..., Any]
+# A formula in t, and the interval where it holds.
+Piece: TypeAlias = tuple[Expr, Expr, Expr]
+
+POSITIVE: tuple[Relation, ...] = ("> 0",)
+NOT_NEGATIVE: tuple[Relation, ...] = (">= 0",)
+BY_NAME: dict[str, type[Law]] = {}
+
+
+@dataclass(frozen=True)
+class Law:
+    """A distribution on (0, ∞).
+
+    A new law gives `name`, `ranges`, and either `equivalent` or `density`, `typical` and `sample`.
+    `survival`, `distribution`, `transform` and `moment` are for the laws that have them in closed form.
+    """
+
+    arguments: tuple[Expr, ...] = ()
+
+    name: ClassVar[str] = ""
+    ranges: ClassVar[dict[str, tuple[Relation, ...]]] = {}
+    optional: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        if cls.__dict__.get("name"):
+            BY_NAME[cls.name] = cls
+
+    def __str__(self) -> str:
+        return f"{self.name}({', '.join(map(str, self.arguments))})" if self.arguments else self.name
+
+    def map(self, change: Callable[[Expr], Expr]) -> Law:
+        """Return the same law with every expression in it changed."""
+        return type(self)(tuple(a.map(change) if isinstance(a, Law) else change(a) for a in self.arguments))
+
+    def expressions(self) -> list[Expr]:
+        return [x for a in self.arguments for x in (a.expressions() if isinstance(a, Law) else [a])]
+
+    def conditions(self) -> list[Condition[Expr]]:
+        return [
+            Condition(value, relation, self.describe(argument, value))
+            for (argument, relations), value in zip(self.ranges.items(), self.arguments, strict=False)
+            for relation in relations
+        ]
+
+    def describe(self, argument: str, value: Expr) -> str:
+        return f"the {argument} of its {self.name} law" + ("" if value.is_Number else f", {value},")
+
+    def equivalent(self) -> Law | None:
+        """Return the same distribution in terms of simpler laws."""
+        return None
+
+    def simplest(self) -> Law:
+        simpler = self.equivalent()
+        return simpler.simplest() if simpler else self
+
+    def transform(self, x: Expr) -> Expr | None:
+        simpler = self.equivalent()
+        return simpler.transform(x) if simpler else None
+
+    def moment(self, order: int) -> Expr | None:
+        simpler = self.equivalent()
+        return simpler.moment(order) if simpler else None
+
+    def density(self) -> Expr | None:
+        return None
+
+    def survival(self) -> Expr | None:
+        return None
+
+    def distribution(self) -> Expr | None:
+        survival = self.survival()
+        return None if survival is None else 1 - survival
+
+    def typical(self) -> Expr:
+        """Return a time near the bulk of the law, where integrals are split."""
+        raise NotImplementedError
+
+    def pieces(self, survival: bool) -> Sequence[Piece] | None:
+        """Return the density or the survival function, piece by piece."""
+        formula = self.survival() if survival else self.density()
+        return None if formula is None else [(formula, ZERO, sympy.oo)]
+
+    def duration(self, translate: Translator, clock: str) -> Duration:
+        if simpler := self.equivalent():
+            return simpler.duration(translate, clock)
+        formulas = self.survival(), self.distribution()
+        tail, head = (None if formula is None else curve(formula, translate) for formula in formulas)
+        density = curve(self.numeric_density(), translate)
+        return Smooth(density, translate.graph.zero, [translate(self.typical())], tail, head)
+
+    def numeric_density(self) -> Expr:
+        """Return the density in a form that does not overflow."""
+        return self.density()
+
+    def sample(self, random: Any, size: int, value: Valuation) -> Any:
+        """Draw from a NumPy generator."""
+        if simpler := self.equivalent():
+            return simpler.sample(random, size, value)
+        raise DeriveError(f"the law {self} cannot be sampled; give a named law or a density with --law")
+
+
+def curve(formula: Expr, translate: Translator) -> Curve:
+    def at(time: Node) -> Node:
+        return translate.having(t, time)(formula)
+
+    return at

@@ -1,0 +1,28 @@
+"""Limits on input and on formula size. docs/method.md lists them for users."""
+
+FILE_BYTES = 5_000_000
+STATES = 20_000
+TRANSITIONS = 100_000
+NAME_LENGTH = 100
+EXPRESSION_LENGTH = 50_000
+NESTING = 50
+EXPONENT = 1000
+EXPANDED_SIZE = 100_000
+SWEEP_POINTS = 1_000_000
+REPORT_POINTS = 2000
+TIME_POINTS = 10_000
+DIGITS = 1000
+
+# Of one law, and of the diagram once laws are replaced by their stages.
+STAGES = 1000
+EXPANDED_STATES = 50_000
+# The states that one non-exponential clock runs through: their matrix is dense.
+STATES_UNDER_A_CLOCK = 500
+NESTED_INTEGRALS = 3
+OPERATIONS = 3_000_000
+
+# Budgets count products of polynomial terms, not seconds, so that output is reproducible.
+FRACTION_WORK = 300_000_000
+FRACTION_TERMS = 100_000
+REPORT_FRACTION_WORK = 1_000_000
+REPORT_FRACTION_TERMS = 400

@@ -1,0 +1,1 @@
+"""What the user says: records, expression parser, file reader, validation."""

@@ -1,0 +1,159 @@
+"""The calls that the expression language knows besides arithmetic: laws and measure functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from derive import laws
+from derive.errors import TextError, suggest
+from derive.formula import atoms
+from derive.formula.atoms import Expr
+from derive.model.parser import Parser, Scope, as_text
+from derive.model.records import STATUSES, State
+from derive.model.text import canonical_name, quoted
+from derive.model.tokens import Token
+
+_LAW_VARIABLE = {laws.GivenDensity: atoms.t, laws.GivenTransform: atoms.s}
+
+
+def parse_law(value: Any, scope: Scope) -> laws.Law:
+    if not isinstance(value, str):
+        raise TextError('must be a law in quotes, such as "exponential(mu)"')
+    return Parser(as_text(value), scope).whole(_law)
+
+
+def _law(parser: Parser, nested: bool = False) -> laws.Law:
+    token = parser.expect("name", "a law, such as exponential(mu)")
+    kind = laws.BY_NAME.get(token.text.lower())
+    if kind is None:
+        hint = suggest(token.text, laws.BY_NAME) or f"; the laws are {', '.join(laws.BY_NAME)}"
+        raise token.error(f"{quoted(token.text)} is not a law{hint}")
+    if kind is laws.General:
+        if nested:
+            raise token.error("'general' cannot be a part of another law")
+        return kind()
+    if kind is laws.Stages:
+        return kind(tuple(parser.listed(lambda: _law(parser, nested=True))))
+    if kind is laws.Mixture:
+
+        def part() -> tuple[Expr, laws.Law]:
+            probability = parser.sum()
+            parser.expect(",", "',' and the law that has this probability")
+            return probability, _law(parser, nested=True)
+
+        return kind(tuple(item for pair in parser.listed(part) for item in pair))
+    outer, variable = parser.scope, _LAW_VARIABLE.get(kind)
+    if variable is not None:
+        parser.scope = replace(outer, names={**outer.names, variable.name: variable})
+    law = kind(_arguments(parser, token, kind))
+    parser.scope = outer
+    if variable is not None and not law.arguments[0].has(variable):
+        raise token.error(f"the argument of {kind.name} must be written in {variable}")
+    return law
+
+
+def _arguments(parser: Parser, law: Token, kind: type[laws.Law]) -> tuple[Expr, ...]:
+    usage = f"{kind.name}({', '.join(name for name in kind.ranges if name not in kind.optional)})"
+    given: dict[str, Expr] = {}
+
+    def argument() -> None:
+        token = parser.peek()
+        name = next((name for name in kind.ranges if name not in given), None)
+        if token.kind == "name" and parser.peek(1).kind == "=":
+            name = canonical_name(parser.take().text)
+            parser.take()
+            if name not in kind.ranges or name in given:
+                raise token.error(f"{quoted(name)} is {'given twice in' if name in given else 'no argument of'} {usage}")
+        elif name is None:
+            raise token.error(f"too many arguments for {usage}")
+        elif list(given) != list(kind.ranges)[: len(given)]:
+            raise token.error(f"name this argument too, or keep the order of {usage}")
+        given[name] = parser.sum()
+
+    if parser.peek().kind == "(":
+        parser.listed(argument)
+    if missing := [name for name in kind.ranges if name not in given and name not in kind.optional]:
+        raise law.error(f"{usage} lacks its {missing[0]}")
+    return tuple(given[name] for name in kind.ranges if name in given)
+
+
+class StateNames:
+    """Finds states by any spelling of their names."""
+
+    def __init__(self, states: Mapping[str, State]) -> None:
+        self.states = states
+        self._by_spelling = {canonical_name(name): name for name in states}
+
+    def one(self, text: str, start: int = 0) -> str:
+        name = self._by_spelling.get(canonical_name(text))
+        if name is None:
+            raise TextError(f"{quoted(text)} is not a state{suggest(text, self.states)}", start, len(text))
+        return name
+
+    def group(self, text: str, start: int) -> list[str]:
+        """Return the state of this name or, failing that, all states of this status."""
+        if canonical_name(text) not in self._by_spelling and text.lower() in STATUSES:
+            return [name for name, state in self.states.items() if state.status == text.lower()]
+        return [self.one(text, start)]
+
+
+def measure_functions(
+    states: StateNames, steps: frozenset[tuple[str, str]] | None, clocks: frozenset[str], parameters: Mapping[str, Expr]
+) -> dict[str, Callable[[Parser], Expr]]:
+    """Return the parsers of `time`, `count` and the rest, for a model with these transitions, if they are known."""
+
+    def words(parser: Parser) -> tuple[str, int]:
+        start = parser.peek().start
+        while parser.peek().kind not in (",", ")", "->", "end", "("):
+            parser.take()
+        text = parser.text[start : parser.peek().start].strip()
+        if not text:
+            raise parser.peek().error("expected a state")
+        return text, start
+
+    def of_states(query: type[atoms.Query]) -> Callable[[Parser], Expr]:
+        def read(parser: Parser) -> Expr:
+            chosen = {name for group in parser.listed(lambda: states.group(*words(parser))) for name in group}
+            return query(*(name for name in states.states if name in chosen))
+
+        return read
+
+    def events(parser: Parser) -> list[str]:
+        text, start = words(parser)
+        if not parser.accept("->"):
+            if canonical_name(text) not in clocks:
+                raise TextError(f"{quoted(text)} is neither a clock nor a transition{suggest(text, clocks)}", start, len(text))
+            return [canonical_name(text)]
+        sources, targets = states.group(text, start), set(states.group(*words(parser)))
+        found = [atoms.transition_name(a, b) for a, b in sorted(steps or ()) if b in targets and a in sources]
+        if not found and steps is not None:
+            raise TextError("the model has no such transition", start, parser.peek().start - start)
+        return found
+
+    def count(parser: Parser) -> Expr:
+        return atoms.Count(*dict.fromkeys(name for group in parser.listed(lambda: events(parser)) for name in group))
+
+    def by_parameter(operation: type[atoms.Atom]) -> Callable[[Parser], Expr]:
+        def read(parser: Parser) -> Expr:
+            parser.expect("(")
+            expression = parser.sum()
+            parser.expect(",", "',' and a parameter")
+            token = parser.expect("name", "a parameter")
+            if (name := canonical_name(token.text)) not in parameters:
+                raise token.error(f"{quoted(name)} is not a parameter{suggest(name, parameters)}")
+            parser.expect(")")
+            return operation(expression, parameters[name])
+
+        return read
+
+    return {
+        "time": of_states(atoms.TimeIn),
+        "count": count,
+        "mean_time_to": of_states(atoms.MeanTime),
+        "variance_time_to": of_states(atoms.VarianceTime),
+        "probability_of": of_states(atoms.Probability),
+        "cutoff": by_parameter(atoms.Cutoff),
+        "derivative": by_parameter(atoms.Slope),
+    }

@@ -1,0 +1,246 @@
+"""From a model's raw tables to a checked `Specification`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import sympy
+
+from derive import laws, limits
+from derive.errors import Problem, TextError, suggest
+from derive.formula.atoms import Atom, Expr, MeanTime, TimeIn, s, t
+from derive.model import dynamics
+from derive.model.calls import StateNames, measure_functions, parse_law
+from derive.model.grids import known_name
+from derive.model.mathematics import checked_latex
+from derive.model.parser import Scope, parse, parse_number
+from derive.model.reading import Reading
+from derive.model.records import STATUSES, Clock, Parameter, Specification, State
+from derive.model.results import TIME_MEASURES, ResultsReader
+from derive.model.size import Gauge
+from derive.model.source import Key, Source
+from derive.model.text import ARROW, canonical_name, is_name, quoted
+from derive.model.validation import with_conditions
+
+FORMAT = 1
+KEYS = (
+    *("format", "title", "source", "initial", "semi_markov", "parameters", "definitions", "clocks", "states"),
+    *("kernel", "transitions", "measures", "published", "tables", "figures"),
+)
+_NAMED = ("parameters", "definitions", "clocks", "measures")
+_BUILT_IN = ("mtsf", "availability", "unavailability")
+
+
+def read_model(
+    data: Mapping[str, Any], source: Source, name: str, values: Mapping[str, Any], new_laws: Mapping[str, Any]
+) -> tuple[Specification, list[Problem]]:
+    """Read a model, with some values and laws replaced. With any problem, the record is incomplete."""
+    reader = _ModelReader(data, source)
+    return reader.read(name, values, new_laws), reader.problems
+
+
+class _ModelReader(Reading):
+    def __init__(self, data: Mapping[str, Any], source: Source) -> None:
+        super().__init__(source)
+        self._check_format(data.get("format", FORMAT))
+        self.data = self.table((), data, KEYS)
+        self.declared = self._declarations()
+        self.gauge = Gauge()
+        self.meanings: dict[Expr, Expr] = {}
+
+    def _check_format(self, number: Any) -> None:
+        if isinstance(number, bool) or not isinstance(number, int) or number < 1:
+            self.report(("format",), f"must be a whole number; this release reads format {FORMAT}")
+        elif number > FORMAT:
+            self.report(("format",), f"this release reads format {FORMAT}; upgrade derive to read this file")
+            self.finish()
+
+    def _declarations(self) -> dict[str, dict[str, tuple[Key, Any]]]:
+        """Return each section's entries by canonical name. The sections share one set of names."""
+        declared: dict[str, dict[str, tuple[Key, Any]]] = {section: {} for section in _NAMED}
+        owners: dict[str, Key] = {}
+        for section in _NAMED:
+            for written, value in self.table((section,), self.data.get(section, {})).items():
+                key, name = (section, written), canonical_name(written)
+                if not is_name(name):
+                    self.report(key, "a name has letters, digits and underscores, and starts with a letter")
+                elif name in ("s", "t"):
+                    self.report(key, f"'{name}' is reserved for {'time' if name == 't' else 'the Laplace variable'}")
+                elif name in _BUILT_IN or (section == "measures" and name in TIME_MEASURES):
+                    self.report(key, f"'{name}' is a built-in measure; choose another name")
+                elif name in owners:
+                    self.report(key, f"is the same name as {quoted(owners[name][1])} in [{owners[name][0]}]")
+                else:
+                    owners[name], declared[section][name] = key, (key, value)
+        return declared
+
+    def read(self, name: str, values: Mapping[str, Any], new_laws: Mapping[str, Any]) -> Specification:
+        data = self.data
+        parameters, zeroed = self._parameters(values)
+        definitions = self._definitions()
+        clocks = self._clocks(new_laws)
+        states = StateNames(self._states())
+        initial = next(iter(states.states), "")
+        if "initial" in data:
+            initial = self.attempt(("initial",), states.one, str(data["initial"])) or initial
+        if not isinstance(data.get("semi_markov", False), bool):
+            self.report(("semi_markov",), "must be true or false, without quotes")
+        if ("kernel" in data) == ("transitions" in data):
+            self.report(("kernel",) if "kernel" in data else (), "a model needs either [transitions] or [kernel]")
+        before = len(self.problems)
+        transitions = dynamics.read_transitions(self, data.get("transitions", {}), self._scope(clocks=True), states)
+        kernel = dynamics.read_kernel(self, data.get("kernel", {}), self._scope(True, True), states, self._expand)
+        dynamics_read = len(self.problems) == before
+        if dynamics_read:
+            dynamics.check_beginnings(self, kernel)
+        steps = {(move.source, move.target) for move in transitions} | {(e.path[-2], e.path[-1]) for e in kernel}
+        measures = self._measures(states, frozenset(steps) if dynamics_read else None)
+        results = ResultsReader(self, parameters, [*measures, *self.declared["measures"]])
+        specification = Specification(
+            name=name,
+            title=self.text((), data, "title"),
+            citation=self.text((), data, "source"),
+            initial=initial,
+            semi_markov=data.get("semi_markov") is True,
+            parameters=parameters,
+            definitions=definitions,
+            clocks=clocks,
+            states=states.states,
+            transitions=tuple(transitions),
+            kernel=tuple(kernel),
+            measures=measures,
+            published=results.published(data.get("published", []), self._scope(clocks=True)),
+            tables=results.studies("tables", data.get("tables", [])),
+            figures=results.studies("figures", data.get("figures", [])),
+            source=self.source,
+        )
+        return with_conditions(specification, self, dynamics_read).without_transitions(zeroed)
+
+    def _expand(self, expression: Expr) -> Expr:
+        return expression.xreplace(self.meanings)
+
+    def _scope(self, clocks: bool = False, variables: bool = False) -> Scope:
+        names = {name: sympy.Symbol(name) for section in _NAMED[:2] for name in self.declared[section]}
+        forbidden = dict.fromkeys([*self.declared["measures"], *_BUILT_IN], "is a measure, and cannot be used here")
+        for clock in self.declared["clocks"]:
+            usage = f"write {clock}.lst(s), {clock}.pdf(t), {clock}.sf(t) or {clock}.mean"
+            forbidden[clock] = f"is a clock: {usage}" if clocks else "is a clock, and cannot be used here"
+        if variables:
+            names |= {"s": s, "t": t}
+        else:
+            forbidden |= dict.fromkeys("st", "is reserved, and cannot be used here")
+            for symbol, meaning in self.meanings.items():
+                if meaning.has(s, t) or (meaning.has(Atom) and not clocks):
+                    forbidden[names.pop(symbol.name).name] = "depends on s, t or a clock, so it cannot be used here"
+        return Scope(names, frozenset(self.declared["clocks"] if clocks else ()), {}, forbidden, self.gauge)
+
+    def _described(self, key: Key, fields: Mapping[str, Any]) -> tuple[str, str]:
+        latex = self.attempt((*key, "latex"), checked_latex, self.text(key, fields, "latex"))
+        return self.text(key, fields, "about"), latex or ""
+
+    def _replacements(self, option: str, given: Mapping[str, Any], section: str) -> dict[str, tuple[Key, Any]]:
+        found = {}
+        for written, value in given.items():
+            key = (f"{option} {written}",)
+            if name := self.attempt(key, known_name, str(written), self.declared[section], section[:-1]):
+                found[name] = key, value
+        return found
+
+    def _parameters(self, values: Mapping[str, Any]) -> tuple[dict[str, Parameter], frozenset[str]]:
+        parameters, replaced = {}, self._replacements("--set", values, "parameters")
+        reason = "cannot be used in a value, which is a number; put formulas in [definitions]"
+        scope = Scope(forbidden={name: reason for section in _NAMED for name in self.declared[section]})
+        for name, (key, raw) in self.declared["parameters"].items():
+            fields = self.record(key, raw, ("value", "about", "latex"))
+            value = None if fields.get("value") is None else self.attempt(key, parse, fields["value"], scope)
+            if name in replaced:
+                value = self.attempt(replaced[name][0], parse_number, replaced[name][1])
+            parameters[name] = Parameter(value, *self._described(key, fields))
+        return parameters, frozenset(name for name in replaced if parameters[name].value == 0)
+
+    def _in_order(self, section: str, scope: Scope) -> dict[str, Expr]:
+        """Read expressions that may use each other, and return each after those that it uses."""
+        entries = self.declared[section]
+        parsed = {name: self.attempt(key, parse, raw, scope) for name, (key, raw) in entries.items()}
+        uses = {n: sorted(x.name for x in v.free_symbols if x.name in entries) for n, v in parsed.items() if v is not None}
+        try:
+            order = list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+            self.report(entries[cycle[0]][0], f"refers to itself: {' uses '.join(cycle[:10])}")
+            return {}
+        position = {name: k for k, name in enumerate(entries)}
+        if all(position[used] < position[name] for name in uses for used in uses[name]):
+            order = list(entries)
+        # Sizes are measured again, now with the definitions put in.
+        self.gauge = Gauge({symbol: self.gauge.known[symbol] for symbol in self.meanings})
+        found = {}
+        for name in order:
+            if name in uses and all(used in found for used in uses[name]):
+                if size := self.attempt(entries[name][0], self.gauge, parsed[name]):
+                    self.gauge.known[sympy.Symbol(name)], found[name] = size, parsed[name]
+        return found
+
+    def _definitions(self) -> dict[str, Expr]:
+        definitions = self._in_order("definitions", self._scope(True, True))
+        for name, value in definitions.items():
+            meaning = self._expand(value)
+            if self.attempt(self.declared["definitions"][name][0], Gauge(), meaning):
+                self.meanings[sympy.Symbol(name)] = meaning
+        return {name: value for name, value in definitions.items() if sympy.Symbol(name) in self.meanings}
+
+    def _clocks(self, new_laws: Mapping[str, Any]) -> dict[str, Clock]:
+        clocks, scope, replaced = {}, self._scope(), self._replacements("--law", new_laws, "clocks")
+        for name, (key, raw) in self.declared["clocks"].items():
+            fields = self.record(key, raw, ("law", "about", "latex"))
+            law = self.attempt(key, parse_law, fields.get("law", "general"), scope)
+            if name in replaced:
+                law = self.attempt(replaced[name][0], parse_law, replaced[name][1], scope)
+            clocks[name] = Clock(law or laws.General(), *self._described(key, fields))
+        return clocks
+
+    def _states(self) -> dict[str, State]:
+        table, states, spellings = self.table(("states",), self.data.get("states", {})), {}, dict[str, str]()
+        if not 0 < len(table) <= limits.STATES:
+            self.report(("states",), f"a model needs between 1 and {limits.STATES:,} states")
+            self.finish()
+        for written, raw in table.items():
+            key, name = ("states", written), written.strip()
+            fields = self.record(key, raw, ("status", "label", "about"))
+            status = self.attempt(key, _status, fields.get("status", ""))
+            if not 0 < len(name) <= limits.NAME_LENGTH or ARROW.search(name) or not name.replace("\xa0", " ").isprintable():
+                self.report(key, f"a state's name has 1 to {limits.NAME_LENGTH} characters, and no arrow")
+            elif spellings.setdefault(canonical_name(name), written) != written:
+                self.report(key, f"is the same name as {quoted(spellings[canonical_name(name)])}")
+            states[name] = State(status or "up", self.text(key, fields, "label"), self.text(key, fields, "about"))
+        return states
+
+    def _measures(self, states: StateNames, steps: frozenset[tuple[str, str]] | None) -> dict[str, Expr]:
+        having = partial(_having_status, states.states)
+        measures = {"mtsf": MeanTime(*having("failed"))} if having("failed") else {}
+        measures |= {"availability": TimeIn(*having("up")), "unavailability": TimeIn(*having("down", "failed"))}
+        scope = self._scope(clocks=True)
+        parameters = {name: sympy.Symbol(name) for name in self.declared["parameters"]}
+        scope = replace(
+            scope,
+            names={**scope.names, **{name: sympy.Symbol(name) for name in (*measures, *self.declared["measures"])}},
+            functions=measure_functions(states, steps, scope.clocks, parameters),
+            forbidden={**scope.forbidden, "mtsf": "does not exist, since no state is failed"},
+        )
+        own = self._in_order("measures", scope)
+        return measures | {name: own[name] for name in self.declared["measures"] if name in own}
+
+
+def _having_status(states: Mapping[str, State], *statuses: str) -> list[str]:
+    return [name for name, state in states.items() if state.status in statuses]
+
+
+def _status(value: Any) -> str:
+    status = canonical_name(value).lower() if isinstance(value, str) else ""
+    if status not in STATUSES:
+        raise TextError(f"the status must be up, down or failed{suggest(status, STATUSES)}")
+    return status

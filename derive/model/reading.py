@@ -1,0 +1,74 @@
+"""Typed access to a model's raw tables, which collects every mistake instead of stopping at the first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from decimal import Decimal
+from typing import Any, TypeVar
+
+from derive.errors import ModelError, Problem, TextError, suggest
+from derive.model.source import Key, Source
+from derive.model.text import quoted
+
+Result = TypeVar("Result")
+
+_MOST_PROBLEMS = 200
+
+
+class Reading:
+    """The mistakes found so far in one model."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.problems: list[Problem] = []
+
+    def report(self, key: Key, cause: str, text: str = "", start: int = 0, length: int = 0) -> None:
+        self.problems.append(self.source.problem(key, cause, text, start, length))
+        if len(self.problems) >= _MOST_PROBLEMS:
+            self.finish()
+
+    def finish(self) -> None:
+        if self.problems:
+            raise ModelError(list(dict.fromkeys(self.problems)))
+
+    def attempt(self, key: Key, read: Callable[..., Result], value: Any, *more: Any) -> Result | None:
+        """Return `read(value, *more)`, or None after noting its mistake."""
+        try:
+            return read(value, *more)
+        except TextError as error:
+            self.report(key, str(error), value if isinstance(value, str) else "", error.start, error.length)
+            return None
+
+    def table(self, key: Key, value: Any, allowed: Sequence[str] | None = None) -> dict[str, Any]:
+        if not isinstance(value, Mapping):
+            self.report(key, "must be a table of key = value lines")
+            return {}
+        table = {str(name): item for name, item in value.items()}
+        for name in table if allowed else ():
+            if allowed and name not in allowed:
+                hint = suggest(name, allowed) or f"; the keys here are {', '.join(allowed)}"
+                self.report((*key, name), f"{quoted(name)} is an unknown key{hint}", name)
+        return table
+
+    def record(self, key: Key, value: Any, fields: Sequence[str]) -> dict[str, Any]:
+        """Read a table that may be abbreviated to the value of its first field."""
+        return self.table(key, value, fields) if isinstance(value, Mapping) else {fields[0]: value}
+
+    def entries(self, name: str, value: Any, allowed: Sequence[str]) -> Iterator[tuple[Key, dict[str, Any]]]:
+        if not isinstance(value, list | tuple):
+            self.report((name,), f"write each entry under [[{name}]], with double brackets")
+            return
+        for number, entry in enumerate(value):
+            yield (name, number), self.table((name, number), entry, allowed)
+
+    def text(self, key: Key, table: Mapping[str, Any], name: str) -> str:
+        value = table.get(name, "")
+        if isinstance(value, bool) or not isinstance(value, str | int | Decimal):
+            self.report((*key, name), "must be text in quotes")
+            return ""
+        return str(value)
+
+    @staticmethod
+    def several(value: Any) -> list[Any]:
+        """Read a list that may be abbreviated to its one item."""
+        return list(value) if isinstance(value, list | tuple) else [value]

@@ -1,0 +1,106 @@
+"""Reads what a model says about its results: `[[published]]`, `[[tables]]` and `[[figures]]`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Mapping
+from decimal import Decimal
+from typing import Any
+
+from derive import limits
+from derive.errors import TextError
+from derive.formula.atoms import Expr
+from derive.model.grids import known_name, read_grid
+from derive.model.parser import Scope, as_text, parse, parse_number
+from derive.model.reading import Reading
+from derive.model.records import Published, Study
+from derive.model.size import exact_number
+from derive.model.source import Key
+from derive.model.text import SIGNS, quoted
+
+TIME_MEASURES = ("reliability", "interval_availability")
+
+_PRINTED = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:\s*(?:[eE]|[*x]\s*10\s*\^?)\s*\(?([-+]?[0-9]{1,3})\)?)?\s*(%?)")
+_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+
+
+def printed_number(value: Any) -> Decimal:
+    """Read a number as printed, keeping its digits: 0.9580, 1.2e-3, 1.2×10⁻³ or 95.8%."""
+    text = str(value) if isinstance(value, Decimal) else as_text(value)
+    text = text.translate(SIGNS).strip()
+    if text.lower() in ("inf", "infinity", "∞"):
+        return Decimal("Infinity")
+    match = _PRINTED.fullmatch(text.translate(_RAISED))
+    if not match or (not match[2] and text != text.translate(_RAISED)):
+        raise TextError(f"{quoted(text)} is not a number")
+    number = Decimal(f"{match[1]}e{int(match[2] or 0) - 2 * bool(match[3])}")
+    exact_number(number)
+    return number
+
+
+class ResultsReader:
+    """Reads the entries that name a model's parameters and measures."""
+
+    def __init__(self, reading: Reading, parameters: Collection[str], measures: Collection[str]) -> None:
+        self._reading, self._parameters, self._measures = reading, parameters, measures
+
+    def _settings(self, key: Key, entry: Mapping[str, Any]) -> dict[str, Expr]:
+        key, attempt = (*key, "set"), self._reading.attempt
+        pairs = [
+            (attempt(key, known_name, name, self._parameters, "parameter"), attempt(key, parse_number, value))
+            for name, value in self._reading.table(key, entry.get("set", {})).items()
+        ]
+        return {name: value for name, value in pairs if name and value is not None}
+
+    def _names(self, key: Key, value: Any, known: Collection[str], what: str) -> tuple[str, ...]:
+        names = (self._reading.attempt(key, known_name, str(name), known, what) for name in self._reading.several(value))
+        return tuple(name or "" for name in names)
+
+    def published(self, value: Any, scope: Scope) -> tuple[Published, ...]:
+        reading, found = self._reading, []
+        fields = ("where", "set", "disputed", "columns", "rows", "measure", "formula")
+        for key, entry in reading.entries("published", value, fields):
+            common = reading.text(key, entry, "where"), self._settings(key, entry), reading.text(key, entry, "disputed")
+            if not common[0]:
+                reading.report(key, "needs 'where', the place in the paper")
+            given = entry.keys() & set(fields[3:])
+            if given == {"columns", "rows"}:
+                found.append(Published(*common, *self._table(key, entry)))
+            elif given == {"measure", "formula"}:
+                (measure,) = self._names((*key, "measure"), str(entry["measure"]), self._measures, "measure")
+                formula = reading.attempt((*key, "formula"), parse, entry["formula"], scope)
+                found.append(Published(*common, measure=measure, formula=formula))
+            else:
+                reading.report(key, "needs either 'columns' and 'rows', or 'measure' and 'formula'")
+        return tuple(found)
+
+    def _table(self, key: Key, entry: Mapping[str, Any]) -> tuple[tuple[str, ...], tuple[tuple[Any, ...], ...]]:
+        reading, inputs = self._reading, [*self._parameters, "t"]
+        known = [*inputs, *self._measures, *TIME_MEASURES]
+        columns = self._names((*key, "columns"), entry["columns"], known, "parameter or measure")
+        if all(columns) and (all(name in inputs for name in columns) or len(set(columns)) < len(columns)):
+            reading.report((*key, "columns"), "must name at least one measure, and no column twice")
+        rows = []
+        for row in reading.several(entry["rows"])[: limits.REPORT_POINTS + 1]:
+            if not isinstance(row, list | tuple) or len(row) != len(columns):
+                reading.report((*key, "rows"), f"row {len(rows) + 1} must be a list of {len(columns)} numbers")
+                row = []
+            readers = (parse_number if name in inputs else printed_number for name in columns)
+            rows.append(tuple(reading.attempt((*key, "rows"), read, cell) for read, cell in zip(readers, row, strict=False)))
+        if not 0 < len(rows) <= limits.REPORT_POINTS:
+            reading.report((*key, "rows"), f"must have between 1 and {limits.REPORT_POINTS:,} rows")
+        return columns, tuple(rows)
+
+    def studies(self, name: str, value: Any) -> tuple[Study, ...]:
+        reading, found = self._reading, []
+        for key, entry in reading.entries(name, value, ("title", "vary", "measures", "set")):
+            vary = reading.table((*key, "vary"), entry.get("vary", {}))
+            grid = reading.attempt((*key, "vary"), read_grid, vary, self._parameters, limits.REPORT_POINTS) or {}
+            known = [*self._measures, *(TIME_MEASURES if "t" in vary else ())]
+            measures = self._names((*key, "measures"), entry.get("measures", []), known, "measure")
+            if not measures:
+                reading.report(key, "needs 'measures', the measures to show")
+            if name == "figures" and len(grid) > 2:
+                reading.report((*key, "vary"), "a figure varies one or two parameters")
+            found.append(Study(reading.text(key, entry, "title"), grid, measures, self._settings(key, entry), key))
+        return tuple(found)

@@ -1,0 +1,94 @@
+"""Refuses expressions that would take too long or too much memory to work with."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+
+import sympy
+
+from derive import limits
+from derive.errors import TextError
+from derive.formula.atoms import Expr
+
+
+@dataclass(frozen=True)
+class Size:
+    """How large an expression is with its definitions put in, and its value if it is a constant."""
+
+    weight: float = 1
+    depth: int = 1
+    value: float | None = None
+
+
+def exact_number(number: Decimal) -> Expr:
+    if not number.is_finite():
+        raise TextError("must be a finite number")
+    if number and (abs(number.adjusted()) > 300 or len(number.as_tuple().digits) > limits.DIGITS):
+        raise TextError(f"numbers must lie between 1e-300 and 1e300 in size, with at most {limits.DIGITS} digits")
+    return sympy.Rational(*number.as_integer_ratio()) if number else sympy.S.Zero
+
+
+class Gauge:
+    """Measures expressions, given the sizes of the definitions that they may use."""
+
+    def __init__(self, definitions: Mapping[Expr, Size] | None = None) -> None:
+        self.known: dict[Expr, Size] = dict(definitions or {})
+
+    def __call__(self, expression: Expr) -> Size:
+        if expression not in self.known:
+            if expression.is_Rational:
+                bits = expression.p.bit_length() + expression.q.bit_length()
+                if expression.p.bit_length() - expression.q.bit_length() > 1020:
+                    raise TextError("a number in it is too large")
+                self.known[expression] = Size(1 + bits / 16, 1, expression.p / expression.q)
+            elif expression is sympy.E:
+                self.known[expression] = Size(value=math.e)
+            elif expression in (sympy.zoo, sympy.nan, sympy.oo, -sympy.oo, sympy.I):
+                raise TextError("it divides by zero, or is not a real number")
+            else:
+                self.known[expression] = self.combine(expression.func, [self(arg) for arg in expression.args])
+        return self.known[expression]
+
+    @staticmethod
+    def combine(function: type, parts: list[Size]) -> Size:
+        """Return the size of a function of these parts, without building it."""
+        weight = 1 + sum(part.weight for part in parts)
+        if function is sympy.Pow and parts[1].value is not None:
+            if abs(parts[1].value) > limits.EXPONENT:
+                raise TextError(f"an exponent exceeds the limit of {limits.EXPONENT}")
+            weight = parts[0].weight * max(1, abs(parts[1].value)) + parts[1].weight
+        if function is sympy.exp and abs(parts[0].value or 0) > limits.EXPONENT:
+            raise TextError(f"an exponent exceeds the limit of {limits.EXPONENT}")
+        depth = 1 + max((part.depth for part in parts), default=0)
+        if weight > limits.EXPANDED_SIZE:
+            raise TextError(f"written out, it exceeds the limit of {limits.EXPANDED_SIZE:,} symbols")
+        if depth > 2 * limits.NESTING:
+            raise TextError(f"written out, it nests deeper than the limit of {2 * limits.NESTING} operations")
+        return Size(weight, depth, _value(function, [part.value for part in parts]))
+
+
+def _value(function: type, values: list[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    if function is sympy.Pow and values[0] == 0 and (values[1] or 0) < 0:
+        raise TextError("it divides by zero")
+    if not known or len(known) < len(values):
+        return None
+    try:
+        if function is sympy.Add or function is sympy.Mul:
+            result = math.fsum(known) if function is sympy.Add else math.prod(known)
+        elif function is sympy.Pow:
+            result = math.pow(*known)
+        elif function is sympy.exp or function is sympy.log:
+            result = math.exp(known[0]) if function is sympy.exp else math.log(known[0])
+        else:
+            return None
+    except OverflowError:
+        result = math.inf
+    except ValueError:
+        raise TextError("it is not a real number") from None
+    if not math.isfinite(result):
+        raise TextError("a number in it is too large")
+    return result

@@ -1,0 +1,147 @@
+"""A model file's text: reading it as TOML, and finding where a key stands in it."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any, TypeAlias
+
+from derive import limits
+from derive.errors import ModelError, Problem
+from derive.model.text import SIGNS, canonical_name
+
+Key: TypeAlias = tuple[str | int, ...]
+
+_TOKEN = re.compile(
+    r'''(?P<string>"""(?:[^"\\]|\\.|"(?!""))*+"{3,5}|\'\'\'.*?'{3,5}|"(?:[^"\\\n]|\\[^\n])*+"|'[^'\n]*')'''
+    r"|(?P<comment>\#[^\n]*)|(?P<word>\w+)|(?P<other>.)",
+    re.DOTALL,
+)
+_KEY_PART = r"""(?:"[^"\n]*"|'[^'\n]*'|[\w-]+)"""
+_KEY_LINE = re.compile(rf"\s*(\[*)\s*({_KEY_PART}(?:\s*\.\s*{_KEY_PART})*)\s*[=\]]")
+_CURLY = "“”„‘’«»"
+
+
+def key_text(key: Key) -> str:
+    """Return a key as a message names it, such as `[transitions] "S0 -> S1"`."""
+    if len(key) < 2:
+        return str(key[0])[:80] if key else ""
+    head = f"[[{key[0]}]] entry {key[1] + 1}" if isinstance(key[1], int) else f"[{key[0]}]"
+    parts = ["".join(filter(str.isprintable, part[:80])) for part in key[1:] if isinstance(part, str)]
+    return " ".join([head, *(part if part.isidentifier() else f'"{part}"' for part in parts)])
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a model came from. A model built in Python has no lines."""
+
+    file: str = ""
+    lines: tuple[str, ...] = ()
+    places: dict[Key, tuple[int, int, int]] = field(default_factory=dict)
+
+    def problem(self, key: Key, cause: str, text: str = "", start: int = 0, length: int = 0) -> Problem:
+        """Place a mistake at `start` in `text`, the value of this key, or else at the key itself."""
+        place = next((self.places[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self.places), None)
+        length = length or len(text) - start
+        if place is None:
+            return Problem(cause, key_text(key), self.file, 0, text, start, length)
+        row, column, width = place
+        for number in range(row, min(row + 20, len(self.lines)) if text else row):
+            line, begin = self.lines[number], column + width if number == row else 0
+            if number > row and _KEY_LINE.match(line):
+                break
+            searches = (line.find(f'"{text}"', begin) + 1 or -1, line.find(text, begin), line.find(text))
+            if (found := next((at for at in searches if at >= 0), None)) is not None:
+                return Problem(cause, key_text(key), self.file, number + 1, line, found + start, length)
+        return Problem(cause, key_text(key), self.file, row + 1, self.lines[row], column, width)
+
+
+def parse_toml(text: str, file: str) -> tuple[dict[str, Any], Source]:
+    """Read TOML with exact decimals, Greek keys, and typographic spaces and minus signs."""
+    lines = tuple(text.split("\n"))
+    places, problems = _locate(lines, file)
+    prepared, suspects = _prepare(text, lines, file)
+    try:
+        return tomllib.loads(prepared, parse_float=Decimal), Source(file, lines, places)
+    except tomllib.TOMLDecodeError as error:
+        first = _explain(str(error), lines, file)
+    except (ValueError, ArithmeticError):
+        first = Problem("holds a number with too many digits", file=file)
+    found = problems + suspects
+    raise ModelError(found if any(problem.line == first.line for problem in found) else [first, *found])
+
+
+def _prepare(text: str, lines: tuple[str, ...], file: str) -> tuple[str, list[Problem]]:
+    """Quote keys that TOML would not take bare. Also list the lines whose quotes are wrong."""
+    pieces, suspects, depth, row, line_start = [], {}, 0, 0, 0
+    for token in _TOKEN.finditer(text):
+        piece, column = token.group(), token.start() - line_start
+        if token.lastgroup == "word" and not piece.isascii():
+            piece = f'"{piece}"'
+        elif token.lastgroup == "other":
+            piece = piece.translate(SIGNS)
+            depth = max(0, depth + (piece in "[{") - (piece in "]}"))
+            cause = ""
+            if depth > limits.NESTING:
+                raise ModelError([Problem(f"brackets nest deeper than the limit of {limits.NESTING}", "", file, row + 1)])
+            if piece in _CURLY:
+                cause = 'a curly quote, as word processors make; type a straight one: "'
+            elif piece in "\"'":
+                cause = "a quote is missing on this line"
+            if cause and row not in suspects:
+                suspects[row] = Problem(cause, "", file, row + 1, lines[row], column, 1)
+        if "\n" in piece:
+            row, line_start = row + piece.count("\n"), token.start() + piece.rindex("\n") + 1
+        pieces.append(piece)
+    return "".join(pieces), list(suspects.values())
+
+
+def _locate(lines: tuple[str, ...], file: str) -> tuple[dict[Key, tuple[int, int, int]], list[Problem]]:
+    places: dict[Key, tuple[int, int, int]] = {}
+    repeated, entries = [], dict[Key, int]()
+    section: Key = ()
+    for row, line in enumerate(lines):
+        if not (match := _KEY_LINE.match(line[:1000])) or (match[1] and "]" not in match[0]):
+            continue
+        parts: Key = tuple(part.strip("\"'") for part in re.findall(_KEY_PART, match[2]))
+        if len(parts) > limits.NESTING:
+            raise ModelError([Problem(f"a key nests deeper than the limit of {limits.NESTING}", "", file, row + 1)])
+        if match[1] and (match[2][0] in "\"'" or match[2][0].isdigit()):
+            continue
+        if match[1] == "[[":
+            entries[parts] = entries.get(parts, -1) + 1
+            parts = (*parts, entries[parts])
+        key = parts if match[1] else section + parts
+        section = key if match[1] else section
+        if key in places:
+            cause = f"is repeated; it first appears on line {places[key][0] + 1}"
+            if key[0] == "transitions" and len(key) > 1:
+                cause += ". Add the two labels, or give a list of them"
+            repeated.append(Problem(cause, key_text(key), file, row + 1, line, match.start(2), len(match[2])))
+        for spelling in (key, (*key[:-1], canonical_name(str(key[-1])))):
+            places.setdefault(spelling, (row, match.start(2), len(match[2])))
+    return places, repeated
+
+
+def _explain(message: str, lines: tuple[str, ...], file: str) -> Problem:
+    place = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)", message)
+    row = min(int(place[1]), len(lines)) if place and place[1] else len(lines)
+    line = lines[row - 1]
+    column = min(int(place[2]) - 1, len(line)) if place and place[2] else len(line)
+    key, equals, value = (part.strip() for part in line.split("#")[0].partition("="))
+    cause = f"not valid TOML: {message[: place.start()] if place else message}"[:200]
+    if any(quote in line for quote in _CURLY):
+        cause += '; the line has a curly quote, where a straight one may be meant: "'
+    elif equals and re.search("->|→", key) and key[0] not in "\"'":
+        cause += f'; a transition needs quotes: "{key[:60]}"'
+    elif re.fullmatch(r"-?\d+,\d+(?:[eE]-?\d+)?", value):
+        cause += f"; write a decimal point: {value.replace(',', '.')}"
+    elif re.fullmatch(r"\.\d+|\d+\.", value):
+        cause += "; a decimal point needs a digit on both sides"
+    elif "\\" in value and '"' in value:
+        cause += "; put text with a backslash in single quotes: '\\lambda'"
+    elif value and value[0] not in "\"'[{":
+        cause += f'; text and expressions need quotes: "{value[:60]}"'
+    return Problem(cause, "", file, row, line, column, 1)

@@ -1,0 +1,60 @@
+"""Splits an expression into numbers, names and signs."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from derive import limits
+from derive.errors import TextError
+from derive.model.text import SIGNS, quoted
+
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_TOKEN = re.compile(
+    rf"""(?P<space>\s+)
+    |(?P<power>⁻?[{_SUPERSCRIPTS}]+)
+    |(?P<number>(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+    |(?P<name>[^\W\d_{_SUPERSCRIPTS}](?:[^\W{_SUPERSCRIPTS}]|[\u0300-\u036f])*)
+    |(?P<sign>-{{1,2}}>|[→⟶➔➝]|\*\*|[-+*/^(),.=\[\]{{}}√])
+    |(?P<other>.)""",
+    re.VERBOSE | re.DOTALL,
+)
+_SPELLINGS = {"**": "^", "[": "(", "{": "(", "]": ")", "}": ")"} | dict.fromkeys(("-->", *"→⟶➔➝"), "->")
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
+
+
+@dataclass(frozen=True)
+class Token:
+    """`kind` is `number`, `name`, `power` (a superscript), `end`, or the sign itself."""
+
+    kind: str
+    text: str
+    start: int
+
+    def error(self, cause: str) -> TextError:
+        return TextError(cause, self.start, max(1, len(self.text)))
+
+
+def tokenize(text: str) -> list[Token]:
+    if len(text) > limits.EXPRESSION_LENGTH:
+        raise TextError(f"the expression is longer than the limit of {limits.EXPRESSION_LENGTH:,} characters")
+    tokens, opened = [], []
+    for match in _TOKEN.finditer(text.translate(SIGNS)):
+        kind, piece = match.lastgroup or "", match.group()
+        token = Token(_SPELLINGS.get(piece, piece) if kind == "sign" else kind, piece, match.start())
+        if kind == "other":
+            hint = "; write Greek letters without a backslash" if piece == "\\" else ""
+            name = unicodedata.name(piece, "a control character").lower()
+            raise token.error(f"unexpected {quoted(piece)} ({name}){hint}")
+        if token.kind == "(":
+            opened.append(token)
+            if len(opened) > limits.NESTING:
+                raise token.error(f"parentheses nest deeper than the limit of {limits.NESTING}")
+        if token.kind == ")" and (not opened or _CLOSING[opened.pop().text] != piece):
+            raise token.error(f"this '{piece}' closes nothing")
+        if kind != "space":
+            tokens.append(token)
+    if opened:
+        raise opened[-1].error(f"this '{opened[-1].text}' is never closed")
+    return [*tokens, Token("end", "", len(text))]

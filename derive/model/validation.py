@@ -1,0 +1,109 @@
+"""Checks on a model as a whole: the conditions on its values, and what deserves a warning."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from fractions import Fraction
+
+import sympy
+
+from derive.errors import DeriveError, Problem
+from derive.formula.atoms import Atom, ClockAtom, Expr
+from derive.formula.conditions import Condition
+from derive.formula.field import canonical
+from derive.graphs import reachable
+from derive.model.reading import Reading
+from derive.model.records import Specification, Transition
+from derive.model.source import Key
+
+
+def with_conditions(model: Specification, reading: Reading, dynamics_read: bool) -> Specification:
+    """Attach the conditions that values must meet."""
+    conditions = [
+        replace(condition, subject=f"clock {name}: {condition.subject}", key=("clocks", name))
+        for name, clock in model.clocks.items()
+        for condition in clock.law.conditions()
+    ]
+    for transition in model.transitions:
+        if model.expand(transition.weight).has(Atom):
+            reading.report(transition.key, "a label cannot use a definition that depends on a clock")
+        conditions += _signs(transition)
+    if dynamics_read:
+        conditions += _branch_sums(model, reading)
+    distinct = {(condition.value, condition.relation): condition for condition in reversed(conditions)}
+    kept = tuple(condition for condition in reversed(distinct.values()) if not _always_holds(condition))
+    return replace(model, conditions=kept)
+
+
+def _always_holds(condition: Condition[Expr]) -> bool:
+    value = condition.value
+    return bool(value.is_Rational) and condition.holds(Fraction(value.p, value.q))
+
+
+def _signs(transition: Transition) -> Iterator[Condition[Expr]]:
+    weight, arrow = transition.weight, f"{transition.source} -> {transition.target}"
+    kind = "probability" if transition.clock else "rate"
+    if weight.is_Number:
+        yield Condition(weight, ">= 0", f"the {kind} of {arrow}", transition.key)
+    elif _is_sum_of_products(weight):
+        for symbol in sorted(weight.free_symbols, key=str):
+            role = "the" if weight == symbol else "a part of the"
+            yield Condition(symbol, ">= 0", f"{symbol}, {role} {kind} of {arrow},", transition.key)
+    else:
+        yield Condition(weight, ">= 0", f"{weight}, the {kind} of {arrow},", transition.key)
+    if transition.clock:
+        yield Condition(weight, "<= 1", f"{weight}, the probability of {arrow},", transition.key)
+
+
+def _is_sum_of_products(weight: Expr) -> bool:
+    if weight.is_Add or weight.is_Mul:
+        return all(map(_is_sum_of_products, weight.args))
+    return bool(weight.is_Symbol or (weight.is_Rational and weight.p > 0))
+
+
+def _branch_sums(model: Specification, reading: Reading) -> Iterator[Condition[Expr]]:
+    branches: dict[tuple[str, str], list[Transition]] = defaultdict(list)
+    for transition in model.transitions:
+        if transition.clock:
+            branches[transition.source, transition.clock].append(transition)
+    for (state, clock), group in branches.items():
+        try:
+            total = canonical(model.expand(sympy.Add(*(transition.weight for transition in group))))
+        except DeriveError as error:
+            reading.report(group[-1].key, str(error))
+            continue
+        subject = f"the sum of the probabilities of clock {clock} out of {state}"
+        yield Condition(total, "= 1", subject if total.is_Number else f"{subject}, {total},", group[-1].key)
+
+
+def cautions(model: Specification) -> list[Problem]:
+    """Return a warning for each name that nothing uses, and each state that is never reached."""
+    expressions = [*model.dynamics(), *model.measures.values()]
+    expressions += [x for clock in model.clocks.values() for x in clock.law.expressions()]
+    used = {symbol.name for expression in set(expressions) for symbol in expression.free_symbols}
+    for name, value in reversed(list(model.definitions.items())):
+        if name in used:
+            expressions.append(value)
+            used |= {symbol.name for symbol in value.free_symbols}
+    used |= {transition.clock for transition in model.transitions if transition.clock}
+    used |= {atom.clock for expression in set(expressions) for atom in expression.atoms(ClockAtom)}
+    sections = {"parameters": model.parameters, "definitions": model.definitions, "clocks": model.clocks}
+    found: list[tuple[Key, str]] = [
+        ((section, name), "is never used") for section, names in sections.items() for name in names if name not in used
+    ]
+    reached = _reached(model)
+    found += [(("states", name), f"cannot be reached from {model.initial}") for name in model.states if name not in reached]
+    if model.semi_markov and model.kernel:
+        found.append((("semi_markov",), "has no effect on a written kernel"))
+    return [model.source.problem(key, cause) for key, cause in found]
+
+
+def _reached(model: Specification) -> set[str]:
+    successors = defaultdict(set)
+    for transition in model.transitions:
+        successors[transition.source].add(transition.target)
+    for entry in model.kernel:
+        successors[entry.path[0]].add(entry.path[-1])
+    return set(reachable([model.initial], successors.__getitem__))

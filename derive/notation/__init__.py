@@ -1,0 +1,1 @@
+"""How formulas are written, in LaTeX and for the terminal."""

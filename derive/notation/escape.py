@@ -1,0 +1,57 @@
+"""Turns any text into LaTeX that prints it as typed, under pdflatex."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+from derive.model.text import GREEK
+
+_LOOK_ALIKES = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
+GREEK_LATEX = {name: rf"\mathrm{{{_LOOK_ALIKES[c]}}}" if c in _LOOK_ALIKES else f"\\{name}" for c, name in GREEK.items()}
+
+_COMMANDS = {
+    "\\": "textbackslash", "^": "textasciicircum", "~": "textasciitilde", "<": "textless", ">": "textgreater",
+    "|": "textbar", "`": "textasciigrave", '"': "textquotedbl", "'": "textquotesingle",
+}  # fmt: skip
+_MATHEMATICS = {
+    "µ": r"\mu", "ς": r"\varsigma", "ϕ": r"\phi", "ϵ": r"\epsilon", "ϑ": r"\vartheta", "−": "-", "→": r"\rightarrow",
+    "←": r"\leftarrow", "↔": r"\leftrightarrow", "⇒": r"\Rightarrow", "≤": r"\leq", "≥": r"\geq", "≠": r"\neq",
+    "≈": r"\approx", "≡": r"\equiv", "∞": r"\infty", "∈": r"\in", "∑": r"\sum", "∫": r"\int", "√": r"\surd",
+    "∂": r"\partial", "′": "'", "⋅": r"\cdot", "∗": "*", "×": r"\times", "±": r"\pm",
+} | {letter: GREEK_LATEX[name] for letter, name in GREEK.items()}  # fmt: skip
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327", "`'^~=u.\"rHvdc", strict=True))
+# What LaTeX's own UTF-8 support prints in the T1 encoding.
+_NATIVE = re.compile(r"(?![ĦħĸĿŀŉŦŧſ\xad])[\xa1-\u017e–—‘’“”„†‡•…‰€™ȘșȚț]")
+
+
+def escape(text: str) -> str:
+    pieces = []
+    for word in unicodedata.normalize("NFC", text).split():
+        # Long words, such as addresses, may break anywhere rather than run into the margin.
+        pieces.append(("" if len(word) <= 24 else r"\hspace{0pt}").join(map(_character, word)))
+    return re.sub(r"([-,])(?=\1)", r"\1{}", " ".join(pieces))
+
+
+def _character(c: str) -> str:
+    if c in "&%$#_{}":
+        return f"\\{c}"
+    if c in _COMMANDS:
+        return f"\\{_COMMANDS[c]}{{}}"
+    if c in _MATHEMATICS:
+        return rf"\ensuremath{{{_MATHEMATICS[c]}}}"
+    if c in "[]*":
+        return f"{{{c}}}"
+    if (c.isascii() and c.isprintable()) or _NATIVE.match(c):
+        return c
+    if unicodedata.category(c) in ("Cc", "Cf"):
+        return ""
+    base, *marks = unicodedata.normalize("NFKD", c)
+    if script := re.match(r"<(sub|super)>", unicodedata.decomposition(c)):
+        return rf"\text{script[1]}script{{{_character(base)}}}"
+    if base != c and all(mark in _ACCENTS for mark in marks):
+        result = _character(base)
+        for mark in marks:
+            result = f"\\{_ACCENTS[mark]}{{{result}}}"
+        return result
+    return f"{{[}}U+{ord(c):04X}{{]}}"

@@ -1,0 +1,171 @@
+"""Formulas as LaTeX."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import sympy
+
+from derive.formula import atoms
+from derive.formula.atoms import Expr, Named, s, t
+from derive.notation.printer import Printer
+from derive.notation.symbols import Symbols, subscripted
+
+_FUNCTIONS = {
+    "log": r"\ln", "gamma": r"\Gamma", "erfc": r"\operatorname{erfc}", "Max": r"\max", "Min": r"\min",
+    "GammaTail": r"\bar{\Gamma}_{\mathrm{reg}}", "GammaHead": r"\Gamma_{\mathrm{reg}}",
+}  # fmt: skip
+_CONSTANTS = {sympy.oo: r"\infty", -sympy.oo: r"-\infty", sympy.E: r"\mathrm{e}", sympy.pi: r"\pi"}
+_STEP_LETTERS = {"q": "q", "q*": "q", "p": "p", "p|x": "p", "m": "m"}
+_TALL = re.compile(r"\\frac|\\int")
+
+
+class LatexPrinter(Printer):
+    def __init__(self, symbols: Symbols) -> None:
+        super().__init__(symbols.model)
+        self.symbols = symbols
+
+    def bracket(self, text: str) -> str:
+        """Use parentheses, then square brackets around those, then braces."""
+        depth = 2 if r"\bigl[" in text or r"\left[" in text else int(bool(re.search(r"\([^()]* [-+] |\\left\(|\\bigl", text)))
+        left, right = (("(", ")"), ("[", "]"), (r"\{", r"\}"))[depth]
+        if _TALL.search(text):
+            return rf"\left{left}{text}\right{right}"
+        return rf"\bigl{left}{text}\bigr{right}" if depth else f"({text})"
+
+    def joined(self, factors: Sequence[str]) -> str:
+        text = factors[0]
+        for before, factor in zip(factors, factors[1:], strict=False):  # noqa: RUF007
+            worded = any(re.match(r"\\(math|text)(it|rm)\{(?!e\})", x) for x in (before, factor))
+            if factor[0].isdigit():
+                text += r" \cdot "
+            else:
+                text += r"\," if worded or factor.startswith(r"\int") or (before[-1] == ")" and factor[0] != "(") else " "
+            text += factor
+        return text
+
+    def fraction(self, above: Sequence[Expr], below: Sequence[Expr]) -> str:
+        """Keep functions of time, and tall sums, beside a fraction instead of above it."""
+        beside = [x for x in above if x.has(t) and not isinstance(x, sympy.Integral) or (x.is_Add and _TALL.search(self(x)))]
+        above = [x for x in above if x not in beside] or [atoms.ONE]
+        text = rf"\frac{{{self.product(above)}}}{{{self.product(below)}}}"
+        return f"{text} {self.product(beside, alone=False)}" if beside else text
+
+    def _inline(self, x: Expr) -> str:
+        """Print an exponent, with a slash for a short fraction."""
+        negative, above, below = self.fraction_parts(x)
+        if not below or x.is_Add:
+            return self(x)
+        divisor = self.product(below, alone=False)
+        return f"{'-' * negative}{self.product(above, alone=False)}/{self.bracket(divisor) if len(below) > 1 else divisor}"
+
+    def applied(self, function: str, argument: str) -> str:
+        return rf"{function}\!\left({argument}\right)" if _TALL.search(argument) else f"{function}({argument})"
+
+    def leaf(self, x: Expr) -> str:
+        if x.is_Symbol:
+            return self._symbol(x)
+        if x.is_Pow:
+            return self._power(x)
+        if isinstance(x, sympy.exp):
+            exponent = self._inline(self.tidied(x.args[0]))
+            return self.applied(r"\exp", self.argument(x.args[0])) if len(exponent) > 70 or _TALL.search(exponent) else rf"\mathrm{{e}}^{{{exponent}}}"
+        if isinstance(x, atoms.ClockAtom):
+            return self._of_clock(x)
+        if isinstance(x, Named):
+            return self._named(x)
+        if isinstance(x, atoms.Query):
+            return self.symbols.query(x)
+        if isinstance(x, sympy.Integral):
+            ((variable, low, high),) = x.limits
+            integrand = self.product([x.function], alone=False)
+            return rf"\int_{{{self._inline(low)}}}^{{{self._inline(high)}}} {integrand}\,\mathrm{{d}}{self(variable)}"
+        return self._other(x)
+
+    def _other(self, x: Expr) -> str:
+        if isinstance(x, atoms.MatrixEntry):
+            number, row, column, time = x.args[:4]
+            matrix = subscripted(self.symbols.letter("matrix"), str(number))
+            return rf"\bigl[\mathrm{{e}}^{{{matrix} {self.base(time)}}}\bigr]_{{{self.symbols.pair(row.name, column.name)}}}"
+        if isinstance(x, atoms.Quotient):
+            return f"{self.base(x.args[0])}/{self.base(x.args[1])}"
+        if isinstance(x, atoms.Indicator):
+            return rf"\mathbf{{1}}\{{{self(x.args[0])} < {self(x.args[1])}\}}"
+        if isinstance(x, atoms.Slope):
+            return rf"\frac{{\partial {self.base(x.args[0])}}}{{\partial {self(x.args[1])}}}"
+        if isinstance(x, atoms.Cutoff):
+            return rf"\bigl\{{{self(x.args[1])} : {self(x.args[0])} = 0\bigr\}}"
+        if not x.args:
+            return _CONSTANTS.get(x, r"\textrm{undefined}")
+        name = type(x).__name__
+        return self.applied(_FUNCTIONS.get(name, rf"\operatorname{{{name}}}"), ", ".join(map(self, x.args)))
+
+    def _symbol(self, x: Expr) -> str:
+        if x in (s, t):
+            return str(x.name)
+        if x.name.startswith("t."):
+            return {"t.1": self.symbols.letter("u"), "t.2": self.symbols.letter("v")}.get(x.name, f"t_{{{x.name[2:]}}}")
+        if x.name.endswith("."):
+            return self.symbols.letter(x.name[:-1])
+        symbol = self.symbols.name(x.name)
+        meaning = self.model.expand(x)
+        return f"{symbol}(t)" if meaning.has(t) else f"{symbol}(s)" if meaning.has(s) else symbol
+
+    def _power(self, x: Expr) -> str:
+        if x.exp == sympy.S.Half:
+            return rf"\sqrt{{{self(x.base)}}}"
+        base = self.base(x.base)
+        if isinstance(x.base, atoms.Quotient | sympy.Integral | sympy.exp) or (base[-1] not in ")]" and re.search(r"[\^']", base) and not x.base.is_Add):
+            base = self.bracket(base)
+        return f"{base}^{{{self._inline(x.exp)}}}"
+
+    def _of_clock(self, x: Expr) -> str:
+        symbols, last = self.symbols, x.args[-1]
+        if isinstance(x, atoms.Moment):
+            return symbols.mean(x.clock) + ("" if last == 1 else f"^{{({last})}}")
+        if isinstance(x, atoms.Transform):
+            order = int(x.args[1])
+            marks = r"\prime" * order if order < 3 else f"({order})"
+            return self.applied(f"{symbols.density(x.clock)}^{{*{marks}}}", self.argument(last))
+        function = symbols.density(x.clock) if isinstance(x, atoms.Pdf) else symbols.distribution(x.clock, isinstance(x, atoms.Survival))
+        return self.applied(function, self(last))
+
+    def _named(self, x: Expr) -> str:
+        """Transforms of the kernel and the cofactors leave out their argument s, as papers do."""
+        symbols, kind, indices = self.symbols, x.kind, x.indices
+        star = "*" if kind.endswith("*") else ""
+        if kind in ("X", "X*", "b", "b*", "b0"):
+            letter = symbols.functions[x.variant][kind[0] == "b"]
+            suffix = "(t)" if len(kind) == 1 else "^{*}(0)" if kind == "b0" else "^{*}(s)"
+            return subscripted(letter, symbols.index(indices[0])) + suffix
+        if kind in ("N", "N*", "D", "D*", "D'"):
+            return subscripted(symbols.letter(kind[0]), x.variant) + ("(s)" if star else "'(0)" if kind == "D'" else "(0)")
+        letter = symbols.letter(_STEP_LETTERS.get(kind, {"cycle": "m"}.get(kind, kind.rstrip("*"))))
+        via: Sequence[str] = ()
+        if kind in _STEP_LETTERS:
+            subscript, via = symbols.pair(*indices[:2], passing=x.variant == "passing"), indices[2:]
+            subscript += rf" \mid {symbols.letter('x')}" if kind == "p|x" else ""
+        elif kind in ("mu", "cycle", "U", "U*"):
+            subscript, via = symbols.index(indices[0]), indices[1:]
+        else:
+            subscript = indices[0]
+        mark = f"[{x.variant}]" if x.variant.isdigit() and x.variant != "1" else ""
+        letter = rf"\hat{{{letter}}}" if x.variant.isdigit() else letter
+        raised = mark + (f"({','.join(map(symbols.index, via))})" if via else "") + star
+        suffix = "(t)" if kind == "q" else "(s)" if x.variant == "of s" else ""
+        return f"{letter}_{{{subscript}}}" + (f"^{{{raised}}}" if raised else "") + suffix
+
+
+def number(value: float, digits: int = 6) -> str:
+    """Return a number for mathematics, with enough digits that one near 1 does not print as 1."""
+    text = decimal_text(value, digits)
+    mantissa, _, exponent = text.partition("e")
+    if exponent:
+        return ("" if mantissa == "1" else rf"{mantissa} \times ") + f"10^{{{int(exponent)}}}"
+    return {"inf": r"\infty", "-inf": r"-\infty", "nan": r"\textrm{undefined}"}.get(text, text)
+
+
+def decimal_text(value: float, digits: int = 10) -> str:
+    nines = len(f"{value:.15f}"[2:]) - len(f"{value:.15f}"[2:].lstrip("9")) if 0.9 < value < 1 else 0
+    return f"{value:.{min(16, max(digits, nines + 3))}g}"

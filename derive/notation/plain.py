@@ -1,0 +1,97 @@
+"""Formulas for the terminal, in the syntax of model files."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from collections.abc import Sequence
+
+import sympy
+
+from derive.formula import atoms
+from derive.formula.atoms import Expr, Named
+from derive.laws import Law
+from derive.notation.printer import Printer
+
+_QUERIES = {
+    atoms.TimeIn: "time", atoms.Count: "count", atoms.MeanTime: "mean_time_to", atoms.Probability: "probability_of",
+    atoms.VarianceTime: "variance_time_to", atoms.Cutoff: "cutoff", atoms.Slope: "derivative",
+}  # fmt: skip
+_KINDS = {"cycle": "m", "b0": "n"}
+
+
+class PlainPrinter(Printer):
+    def bracket(self, text: str) -> str:
+        return f"({text})"
+
+    def joined(self, factors: Sequence[str]) -> str:
+        return "*".join(factors)
+
+    def fraction(self, above: Sequence[Expr], below: Sequence[Expr]) -> str:
+        divisor = self.product(below, alone=False)
+        return f"{self.product(above, alone=False)}/{self.bracket(divisor) if len(below) > 1 else divisor}"
+
+    def law(self, law: Law) -> str:
+        arguments = (self.law(x) if isinstance(x, Law) else self(x) for x in law.arguments)
+        return f"{law.name}({', '.join(arguments)})" if law.arguments else law.name
+
+    def leaf(self, x: Expr) -> str:
+        if x.is_Symbol:
+            return str(x.name)
+        if x.is_Pow:
+            base = self.bracket(self(x.base)) if isinstance(x.base, atoms.Quotient) else self.base(x.base)
+            return f"sqrt({self(x.base)})" if x.exp == sympy.S.Half else f"{base}^{self.base(x.exp)}"
+        if isinstance(x, atoms.ClockAtom):
+            return self._of_clock(x)
+        if isinstance(x, Named):
+            return self._named(x)
+        if isinstance(x, atoms.Query):
+            return f"{_QUERIES[type(x)]}({', '.join(x.names)})"
+        if isinstance(x, sympy.Integral):
+            ((variable, low, high),) = x.limits
+            return f"integral({self(x.function)}, {self(variable)}, {self(low)}, {self(high)})"
+        if isinstance(x, atoms.MatrixEntry):
+            return f"expm(A{x.args[0]}*{self.base(x.args[3])})[{x.args[1].name}, {x.args[2].name}]"
+        if isinstance(x, atoms.Quotient):
+            return f"{self.base(x.args[0])}/{self.base(x.args[1])}"
+        if isinstance(x, atoms.Indicator):
+            return f"[{self(x.args[0])} < {self(x.args[1])}]"
+        if not x.args:
+            return {sympy.oo: "inf", -sympy.oo: "-inf", sympy.E: "exp(1)"}.get(x, str(x))
+        return f"{_QUERIES.get(type(x), type(x).__name__)}({', '.join(map(self.argument, x.args))})"
+
+    def _of_clock(self, x: Expr) -> str:
+        if isinstance(x, atoms.Moment):
+            return f"{x.clock}.mean" if x.args[1] == 1 else f"{x.clock}.moment({x.args[1]})"
+        if isinstance(x, atoms.Transform):
+            order = int(x.args[1])
+            marks = "'" * order if order < 4 else f"^({order})"
+            return f"{x.clock}.lst{marks}({self.argument(x.args[2])})"
+        return f"{x.clock}.{ {atoms.Pdf: 'pdf', atoms.Cdf: 'cdf'}.get(type(x), 'sf') }({self(x.args[1])})"
+
+    @staticmethod
+    def _named(x: Expr) -> str:
+        if x.kind in ("L", "part", "integral"):
+            return f"{x.kind[0].upper() if x.kind != 'part' else 'E'}[{x.indices[0]}]"
+        start, *rest = x.indices
+        path = [start, *(f"({state})" for state in rest[x.kind in ("p", "q*", "m") :])] + rest[: x.kind in ("p", "q*", "m")]
+        return f"{_KINDS.get(x.kind, x.kind)}{x.variant if x.variant.isdigit() else ''}[{'>'.join(path)}]"
+
+    def equation(self, name: str, value: Expr, width: int = 80) -> str:
+        """Return `name = value`, with a fraction on two levels if it fits, and otherwise broken at its signs."""
+        head = f"{name} = "
+        negative, above, below = self.fraction_parts(value)
+        top, bottom = self.product(above), self.product(below) if below else ""
+        length = max(len(top), len(bottom))
+        if below and not negative and len(self(value)) > 30 and len(head) + length <= width:
+            margin = " " * len(head)
+            return "\n".join([(margin + top.center(length)).rstrip(), head + "-" * length, (margin + bottom.center(length)).rstrip()])
+        # A line may end before a sign or, failing that, after a * or /.
+        pieces = re.split(r"(?= [-+] )|(?<=\)[*/])", head + self(value))
+        lines = [""]
+        for piece in (part for piece in pieces for part in textwrap.wrap(piece, width - 4, drop_whitespace=False)):
+            if len(lines[-1]) + len(piece) > width:
+                lines.append("    " + piece.lstrip())
+            else:
+                lines[-1] += piece
+        return "\n".join(lines)

@@ -1,0 +1,139 @@
+"""What the LaTeX and the terminal printers share: the order of terms and factors, signs and fractions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import sympy
+
+from derive.formula.atoms import ONE, Cdf, Expr, MatrixEntry, Moment, Named, Pdf, Survival, Transform, s, t
+from derive.formula.shorten import tidy
+from derive.formula.translate import is_negative_term
+from derive.model.records import Specification
+
+_KIND_ORDER = {"U": 0, "U*": 0, "p": 1, "q*": 1, "q": 1}
+
+
+def factors_of(term: Expr) -> tuple[Expr, list[Expr], list[Expr]]:
+    """Return a product's rational coefficient, the factors above the line, and those below it."""
+    coefficient, above, below, exponents = ONE, [], [], []
+    pending = [term]
+    while pending:
+        factor = pending.pop()
+        if factor.is_Mul:
+            pending += factor.args
+        elif factor.is_Rational:
+            coefficient *= factor
+        elif isinstance(factor, sympy.exp):
+            exponents.append(factor)
+        elif factor.is_Pow and is_negative_term(factor.exp):
+            below.append(factor.base if factor.exp == -1 else sympy.Pow(factor.base, -factor.exp, evaluate=False))
+        else:
+            above.append(factor)
+    if len(exponents) > 1:
+        exponents = [sympy.exp(sympy.Add(*(factor.args[0] for factor in exponents)), evaluate=False)]
+    return coefficient, above + exponents, below
+
+
+class Printer:
+    """Prints a formula with positive terms first, and symbols in the order that the model declares them."""
+
+    def __init__(self, model: Specification) -> None:
+        self.model = model
+        self._rank = {name: k for k, name in enumerate((*model.definitions, *model.parameters, *model.measures))}
+        self._position = {name: k for k, name in enumerate(model.states)}
+        self._printed = cache(self._print)
+        self._key = cache(self._order)
+        self._tidied = cache(lambda expression: tidy(expression, model.abbreviations))
+
+    def __call__(self, expression: Expr) -> str:
+        return self._printed(expression)
+
+    def tidied(self, argument: Expr) -> Expr:
+        """Rewrite a function's argument with the model's abbreviations."""
+        return argument if any(power.exp.is_negative for power in argument.atoms(sympy.Pow)) else self._tidied(argument)
+
+    def argument(self, expression: Expr) -> str:
+        return self(self.tidied(expression))
+
+    def _order(self, x: Expr) -> tuple[Any, ...]:
+        if x.is_Pow:
+            return (*self._key(x.base), float(x.exp) if x.exp.is_Rational else 99.0)
+        if x.is_Symbol:
+            rank = self._rank.get(x.name, -1 if x == s else len(self._rank))
+            return (6 if x == t else 1, (rank, len(x.name), x.name))
+        if isinstance(x, Named):
+            indices = tuple((self._position.get(i.partition("→")[0], -1), len(i), i) for i in x.indices)
+            return (2 if x.kind in _KIND_ORDER else 5, (_KIND_ORDER.get(x.kind, 2), indices, x.kind, x.variant))
+        if x.is_Add:
+            return (4, (len(x.args), self(x)))
+        for place, kinds in ((3, Moment), (7, sympy.exp), (8, Transform | MatrixEntry), (9, Pdf), (10, Cdf | Survival)):
+            if isinstance(x, kinds):
+                return (place, (len(self(x)), self(x)))
+        return (0 if x.is_number else 11, (0, self(x)))
+
+    def terms(self, total: Expr) -> list[tuple[bool, Expr]]:
+        """Return the terms of a sum in printing order, each as (is negative, its absolute value)."""
+
+        def place(term: Expr) -> tuple[Any, ...]:
+            coefficient, above, below = factors_of(term)
+            keys = sorted(map(self._key, above))
+            named = [key for key in keys if key[0] == 5]
+            sums = sum(key[0] == 4 for key in keys)
+            return (coefficient.p < 0, term != s, named, bool(below), sums, len(keys), keys, sorted(map(self._key, below)))
+
+        ordered = sorted(sympy.Add.make_args(total), key=place)
+        return [(negative := factors_of(x)[0].p < 0, _negated(x) if negative else x) for x in ordered]
+
+    def signed_terms(self, total: Expr) -> list[str]:
+        """Return the printed terms of a sum, each but the first with its sign."""
+        printed = []
+        for negative, term in self.terms(total):
+            text = self.bracket(self(term)) if term.is_Add else self(term)
+            printed.append(("- " if negative else "+ ") + text if printed else "-" * negative + text)
+        return printed
+
+    def _print(self, x: Expr) -> str:
+        if x.is_Add:
+            return " ".join(self.signed_terms(x))
+        if x.is_Mul or (x.is_Rational and x.q != 1) or (x.is_Pow and is_negative_term(x.exp)):
+            negative, above, below = self.fraction_parts(x)
+            return "-" * negative + (self.fraction(above, below) if below else self.product(above, alone=not negative))
+        return str(x.p) if x.is_Rational else self.leaf(x)
+
+    def fraction_parts(self, x: Expr) -> tuple[bool, list[Expr], list[Expr]]:
+        coefficient, above, below = factors_of(x)
+        above, below = sorted(above, key=self._key), sorted(below, key=self._key)
+        above = [sympy.Integer(abs(coefficient.p))] * (abs(coefficient.p) != 1 or not above) + above
+        return coefficient.p < 0, above, [sympy.Integer(coefficient.q)] * (coefficient.q != 1) + below
+
+    def product(self, factors: Sequence[Expr], alone: bool = True) -> str:
+        if len(factors) == 1 and alone:
+            return self(factors[0])
+        return self.joined([self.bracket(self(factor)) if factor.is_Add else self(factor) for factor in factors])
+
+    def base(self, x: Expr) -> str:
+        compound = x.is_Add or x.is_Mul or x.is_Pow or (x.is_Rational and (x.q != 1 or x.p < 0))
+        return self.bracket(self(x)) if compound else self(x)
+
+    def bracket(self, text: str) -> str:
+        raise NotImplementedError
+
+    def joined(self, factors: Sequence[str]) -> str:
+        raise NotImplementedError
+
+    def fraction(self, above: Sequence[Expr], below: Sequence[Expr]) -> str:
+        raise NotImplementedError
+
+    def leaf(self, x: Expr) -> str:
+        """Print anything that is not a sum, a product or a number."""
+        raise NotImplementedError
+
+
+def _negated(term: Expr) -> Expr:
+    if term.is_Mul and term.args[0].is_Rational:
+        rest = term.args[1:] if term.args[0] == -1 else (-term.args[0], *term.args[1:])
+        return sympy.Mul(*rest, evaluate=False)
+    return -term

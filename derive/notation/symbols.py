@@ -1,0 +1,166 @@
+"""The symbol for everything in a model and its derivation. Ours give way to the user's."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from functools import cache
+
+from derive.formula.atoms import Count, Expr, MeanTime, Passage, Query
+from derive.kernel.diagram import START
+from derive.model.records import Specification
+from derive.notation.escape import GREEK_LATEX, escape
+
+# For each role, the letters to try. Past the last one, the first is set in another typeface.
+_LETTERS = {
+    "q": r"q k \kappa", "p": r"p P \pi", "mu": r"\mu \nu \tau \psi", "m": r"m n \bar{m}", "N": "N", "D": r"D \Delta",
+    "U": "U", "mean": r"K M", "L": r"L \Lambda", "part": r"E \Xi", "integral": "I J", "matrix": r"\mathbf{A}",
+    "density": r"f \phi", "cdf": r"F \Phi", "u": r"u \xi", "v": r"v \zeta", "x": r"x z", "y": r"y z",
+    "i": r"i \imath", "j": r"j \jmath", "k": r"k l \ell", "state": "P p X",
+}  # fmt: skip
+_MEASURE_LETTERS = {"mtsf": ("R", "Z"), "availability": ("A", "M"), "time": ("B C H Y", "W"), "count": ("V", "v")}
+_SPARE = "B C H J Y X W G O T V Z"
+
+
+def _word(word: str, style: str) -> str:
+    if word in GREEK_LATEX or word.isdigit() or (len(word) == 1 and word.isascii()):
+        return GREEK_LATEX.get(word, word)
+    return rf"\math{style}{{{escape(word)}}}" if word.isascii() else rf"\text{style}{{{escape(word)}}}"
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """Return the letter of a name and its subscript, as LaTeX. A word has no subscript."""
+    match = re.fullmatch(r"([^\W\d_]+)(?:(\d+)|_([^\W_]+))?", name)
+    if not match or (len(match[1]) > 1 and match[1] not in GREEK_LATEX):
+        return _word(name, "it"), ""
+    return _word(match[1], "it"), match[2] or (_word(match[3], "rm") if match[3] else "")
+
+
+def subscripted(letter: str, *parts: str) -> str:
+    shown = ",".join(part for part in parts if part)
+    return f"{letter}_{{{shown}}}" if shown else letter
+
+
+def _head(latex: str) -> str:
+    return re.split(r"[_^]", latex)[0].strip("{ ").removesuffix("}" if latex.startswith("{") else " ")
+
+
+class Symbols:
+    """The LaTeX of a model's names, and the letters left for the derivation."""
+
+    def __init__(self, model: Specification, labels: Mapping[Expr, str]) -> None:
+        self.model, self.labels = model, labels
+        self.names: dict[str, str] = {}
+        for name in (*model.parameters, *model.definitions):
+            latex = model.parameters[name].latex if name in model.parameters else ""
+            latex = latex or subscripted(*split_name(name))
+            self.names[name] = latex if latex not in self.names.values() else rf"\textit{{{escape(name)}}}"
+        self._taken = {"s", "t", *map(_head, self.names.values())}
+        numbered = {re.fullmatch(r"([A-Za-z])_?(0|[1-9]\d*)", name) for name in model.states}
+        self._prefix = next(iter(letters)) if None not in numbered and len(letters := {m[1] for m in numbered if m}) == 1 else ""
+        numbers = [re.sub(r"\D", "", name) for name in model.states]
+        self._prefix = self._prefix if len(set(numbers)) == len(numbers) else ""
+        self._indices = dict(zip(model.states, numbers if self._prefix else map(str, range(len(numbers))), strict=True))
+        self._state_letter = self._prefix and self._claim([self._prefix])
+        self.letter = cache(lambda role: self._claim(_LETTERS[role].split()))
+        self._clocks = self._clock_letters()
+        for role in ("q", "p", "mu", "m", "N", "D", "U", "mean", "L"):
+            self.letter(role)
+        self.functions = {label: self._measure_letters(query, label) for query, label in labels.items()}
+        for role in _LETTERS:
+            self.letter(role)
+
+    def _claim(self, candidates: Iterable[str]) -> str:
+        first, *others = candidates
+        typefaces = [rf"\mathcal{{{first}}}"] * (len(first) == 1 and first.isupper()) + [rf"\mathsf{{{first}}}"] * (len(first) == 1)
+        options = [first, *others, *typefaces, *(rf"\{accent}{{{first}}}" for accent in ("check", "breve", "dot", "ddot"))]
+        letter = next((x for x in options if x not in self._taken), rf"{{{first}^{{[{len(self._taken)}]}}}}")
+        self._taken.add(letter)
+        return letter
+
+    def _clock_letters(self) -> dict[str, tuple[str, str, str, str]]:
+        """Return, for each clock, the letters of its density and distribution function, their subscript, and its mean's."""
+        found, free = {}, set(self._taken)
+        parts = {name: split_name(name) for name in self.model.clocks}
+        for name, clock in self.model.clocks.items():
+            letter, subscript = parts[name]
+            whole = clock.latex or subscripted(letter, subscript).replace(r"\mathit", r"\mathrm")
+            one_letter = len({x for x, _ in parts.values()}) == 1 and len(set(parts.values())) == len(parts)
+            of_mean = subscript if one_letter else whole
+            twin = list(parts.values()).count(parts[name]) > 1
+            if clock.latex:
+                self._taken.add(_head(clock.latex))
+                found[name] = f"{{{clock.latex}}}", subscripted(self.letter("cdf"), whole), "", of_mean
+            elif len(letter) == 1 and letter.islower() and not {letter, letter.upper()} & free and not twin:
+                self._taken |= {letter, letter.upper()}
+                found[name] = letter, letter.upper(), subscript, of_mean
+            else:
+                whole = rf"\textrm{{{escape(name)}}}" if twin else whole
+                found[name] = "", "", whole, whole if twin else of_mean
+        return {n: (a or self.letter("density"), b or self.letter("cdf"), c, d) for n, (a, b, c, d) in found.items()}
+
+    def _measure_letters(self, query: Expr, label: str) -> tuple[str, str]:
+        if label == "unavailability":
+            return (rf"\bar{{{self.functions_of_availability}}}",) * 2
+        kind = label if label in _MEASURE_LETTERS else "count" if isinstance(query, Count) else "time"
+        function, free = _MEASURE_LETTERS["mtsf" if isinstance(query, Passage) else kind]
+        letter = self._claim([*function.split(), *(_SPARE.split() if kind != "availability" else [])])
+        if label == "availability":
+            self.functions_of_availability = letter
+        return letter, self._claim([free, *([letter.lower()] if len(letter) == 1 else [])])
+
+    def name(self, name: str) -> str:
+        """Return the symbol of a parameter, a definition or a measure."""
+        if name in self.names:
+            latex = self.names[name]
+            return f"({latex})" if re.search(r"[-+/=]", re.sub(r"\{[^{}]*\}", "", latex)) else latex
+        value = self.model.measures[name]
+        if isinstance(value, Query) and self.labels[value] == name:
+            return self.query(value)
+        return rf"\mathrm{{{escape(name)}}}" if name.isascii() else rf"\textrm{{{escape(name)}}}"
+
+    def query(self, query: Expr) -> str:
+        label = self.labels[query]
+        if not isinstance(query, Passage):
+            return self.functions[label][0]
+        if label == "mtsf":
+            return r"\mathrm{MTSF}"
+        states = ",".join(map(self.index, query.names))
+        time = rf"\mathcal{{T}}_{{{states}}}" if len(states) < 30 else rf"\mathcal{{T}}_{{\textrm{{{escape(label)}}}}}"
+        kind = type(query).__name__
+        return rf"\mathrm{{E}}[{time}]" if isinstance(query, MeanTime) else rf"\mathrm{{Var}}[{time}]" if kind == "VarianceTime" else rf"\Pr({time} < \infty)"
+
+    def density(self, clock: str) -> str:
+        return subscripted(self._clocks[clock][0], self._clocks[clock][2])
+
+    def distribution(self, clock: str, survival: bool = False) -> str:
+        _, letter, subscript, _ = self._clocks[clock]
+        head, mark, rest = letter.partition("_")
+        return subscripted(rf"\bar{{{head}}}{mark}{rest}" if survival else letter, subscript)
+
+    def mean(self, clock: str) -> str:
+        return subscripted(self.letter("mean"), self._clocks[clock][3])
+
+    def index(self, state: str) -> str:
+        """Return a state's subscript. A stage of a state has its stages after a colon."""
+        if state == START:
+            return r"\circ"
+        origin, _, stages = state.partition("→")
+        return self._indices[origin] + (f"{{:}}{stages.replace(',', '.')}" if stages else "")
+
+    @property
+    def states_are_numbered(self) -> bool:
+        return bool(self._prefix)
+
+    def state(self, state: str) -> str:
+        """Return a state's name, for mathematics."""
+        if self._prefix or state == START:
+            return subscripted(self._state_letter or "S", self.index(state))
+        origin, _, stages = state.partition("→")
+        return rf"\textrm{{{escape(origin)}}}" + (f"_{{{stages}}}" if stages else "")
+
+    def pair(self, source: str, target: str, passing: bool = False) -> str:
+        first, second = self.index(source), self.index(target)
+        if passing:
+            return f"{first}({second})"
+        return first + second if len(first) == len(second) == 1 and len(self._indices) <= 10 else f"{first},{second}"

@@ -1,0 +1,50 @@
+"""Estimates how wide a formula is when TeX sets it in display style, in ems. It errs on the wide side."""
+
+from __future__ import annotations
+
+import re
+from functools import lru_cache
+
+_TOKEN = re.compile(r"\\[A-Za-z]+|\\.|\S")
+_WIDTHS = {
+    **dict.fromkeys("+-", 1.23), **dict.fromkeys(("=", "<", ">", r"\equiv", r"\in", r"\to", r"\leq"), 1.45),
+    **dict.fromkeys("()", 0.42), **dict.fromkeys("[].:'|!", 0.38), ",": 0.45, **dict.fromkeys("0123456789*/", 0.5),
+    **dict.fromkeys("ijlt", 0.42), **dict.fromkeys("mw", 0.86), **dict.fromkeys("MW", 1.1),
+    r"\,": 0.17, r"\!": -0.17, r"\quad": 1, r"\qquad": 2, r"\int": 1.1, r"\sum": 1.7, r"\sqrt": 1.0, r"\infty": 1,
+    r"\cdot": 0.73, r"\times": 1.23, r"\ast": 0.95, r"\exp": 1.7, r"\lim": 1.7, r"\max": 2, r"\min": 2, r"\ln": 1.1,
+    r"\omega": 0.67, r"\alpha": 0.65, r"\prime": 0.4, r"\left": 0.45, r"\right": 0.3, r"\bigl": 0.06, r"\bigr": 0.06,
+    "&": 0,
+}  # fmt: skip
+_INVISIBLE = re.compile(r"\\(math|text(rm|it)?$|operatorname|hat|bar|tilde|check|breve|d?dot|ensuremath|boldsymbol)")
+_SCRIPT_SIZE = 0.78
+
+
+@lru_cache(maxsize=20_000)
+def width(latex: str) -> float:
+    return _row(_TOKEN.findall(latex)[::-1], scripted=False)
+
+
+def _row(tokens: list[str], scripted: bool) -> float:
+    total = 0.0
+    while tokens and tokens[-1] != "}":
+        scripts = []
+        while tokens and tokens[-1] in "^_":
+            tokens.pop()
+            scripts.append(_item(tokens, scripted=True))
+        total += _SCRIPT_SIZE * max(scripts) + 0.05 if scripts else _item(tokens, scripted)
+    return total
+
+
+def _item(tokens: list[str], scripted: bool) -> float:
+    token = tokens.pop() if tokens else "&"
+    if token == "{":
+        inner = _row(tokens, scripted)
+        del tokens[-1:]
+        return inner
+    if token == r"\frac":
+        return max(_item(tokens, scripted), _item(tokens, scripted)) + 0.25
+    if scripted and token in "+-":
+        return 0.78
+    if _INVISIBLE.match(token):
+        return 0
+    return _WIDTHS.get(token, 0.85 if token.lstrip("\\")[:1].isupper() else 0.6 if len(token) > 1 else 0.55)

@@ -1,0 +1,137 @@
+"""Computes graph nodes at given parameter values, after checking the model's conditions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from functools import cache
+from typing import Any
+
+from derive import limits
+from derive.errors import DeriveError, ModelError, Problem, TooLargeError
+from derive.formula.atoms import Expr
+from derive.formula.conditions import Condition
+from derive.formula.graph import Graph, Node
+from derive.formula.routine import Routine, schedule
+from derive.formula.translate import Translator
+from derive.model.records import Specification
+from derive.numeric.interpreter import Arithmetic, interpret
+from derive.numeric.precise import evaluate_precisely
+
+# Ball arithmetic is used unasked only while it is fast: no integrals, and matrices up to this size.
+_SMALL_MATRIX = 24
+
+
+def checked_schedule(nodes: Sequence[Node]) -> Routine:
+    routine = schedule(nodes)
+    if routine.integral_depth() > limits.NESTED_INTEGRALS:
+        raise TooLargeError(
+            f"the races in this model need integrals nested deeper than the limit of {limits.NESTED_INTEGRALS}; "
+            "`derive simulate` gives estimates"
+        )
+    return routine
+
+
+class Evaluator:
+    """Evaluates the nodes of one model's graph. Values are exact SymPy numbers, or floats and arrays."""
+
+    def __init__(self, model: Specification, conditions: Sequence[Condition[Node]]) -> None:
+        self.model, self.conditions = model, conditions
+        self._routine = cache(checked_schedule)
+
+    def _inputs(self, routine: Routine, values: Mapping[str, Any]) -> list[Any]:
+        missing = [node.data for node in routine.inputs if node.data[1] not in values]
+        if missing:
+            advice = {"parameter": "has no value; give one with --set {}=...", "law": "has no law; give one with --law {}=..."}
+            section = {"parameter": "parameters", "law": "clocks"}
+            raise MissingValueError([self.model.source.problem((section[k], n), advice[k].format(n)) for k, n in missing])
+        return [values[node.data[1]] for node in routine.inputs]
+
+    def can_evaluate(self, node: Node, values: Mapping[str, Any]) -> bool:
+        return all(leaf.data[1] in values for leaf in self._routine((node,)).inputs)
+
+    def _applicable(self, values: Mapping[str, Any]) -> list[Condition[Node]]:
+        if all(leaf.data[1] in values for leaf in self._routine(tuple(c.value for c in self.conditions)).inputs):
+            return list(self.conditions)
+        return [condition for condition in self.conditions if self.can_evaluate(condition.value, values)]
+
+    def violations(self, values: Mapping[str, Expr]) -> list[Problem]:
+        """Return a problem for each condition that these exact values break."""
+        conditions = self._applicable(values)
+        found = self._best([condition.value for condition in conditions], values)
+        return [self._problem(c, x) for c, x in zip(conditions, found, strict=True) if not c.holds(x)]
+
+    def _problem(self, condition: Condition[Node], value: float) -> Problem:
+        found = "it is not a number" if math.isnan(value) else f"it is {value:.12g}"
+        return self.model.source.problem(condition.key, f"{condition.message}, but {found}")
+
+    def _check(self, values: Mapping[str, Expr]) -> None:
+        if problems := self.violations(values):
+            raise ModelError(problems)
+
+    def digits(self, nodes: Sequence[Node], values: Mapping[str, Expr], digits: int) -> list[Decimal]:
+        self._check(values)
+        routine = self._routine(tuple(nodes))
+        if routine.uses("invert"):
+            raise DeriveError("time-dependent values come to more digits only for a Markov model; leave out --digits")
+        return self._precisely(routine, values, digits)
+
+    def _precisely(self, routine: Routine, values: Mapping[str, Expr], digits: int) -> list[Decimal]:
+        constants = _constants(self._inputs(routine, values))
+
+        def inputs(arithmetic: Arithmetic) -> list[Any]:
+            return interpret(constants, arithmetic)()
+
+        return evaluate_precisely(routine, inputs, digits)
+
+    def point(self, nodes: Sequence[Node], values: Mapping[str, Expr]) -> list[float]:
+        """Evaluate at exact values, as accurately as a float allows."""
+        self._check(values)
+        return self._best(nodes, values)
+
+    def _best(self, nodes: Sequence[Node], values: Mapping[str, Expr]) -> list[float]:
+        routine = self._routine(tuple(nodes))
+        if routine.bodies or any(len(matrix.data[0]) > _SMALL_MATRIX for matrix in routine.wanted):
+            return [float(x) for x in self._floating(routine, values)]
+        return [float(x) for x in self._precisely(routine, values, 20)]
+
+    def arrays(self, nodes: Sequence[Node], values: Mapping[str, Any]) -> list[Any]:
+        """Evaluate in double precision, broadcasting arrays."""
+        import numpy
+
+        conditions = self._applicable(values)
+        found = self._floating(self._routine(tuple(condition.value for condition in conditions)), values)
+        for condition, value in zip(conditions, found, strict=True):
+            if not numpy.all(holds := condition.holds(value)):
+                raise ModelError([self._problem(condition, float(numpy.asarray(value)[~holds].flat[0]))])
+        shape = numpy.broadcast_shapes(*map(numpy.shape, values.values()))
+        results = self._floating(self._routine(tuple(nodes)), values)
+        return [x if numpy.shape(x) == shape else numpy.full(shape, x) for x in results]
+
+    def _floating(self, routine: Routine, values: Mapping[str, Any]) -> list[Any]:
+        import numpy
+
+        from derive.numeric.floating import FLOATING
+        from derive.numeric.runtime import _in_blocks
+
+        inputs = [numpy.float64(x) if hasattr(x, "is_number") else x for x in self._inputs(routine, values)]
+        return list(_in_blocks(interpret(routine, FLOATING), inputs, block_size(routine)))
+
+
+class MissingValueError(ModelError):
+    """A number was asked for, but a parameter has no value or a clock has no law."""
+
+
+def block_size(routine: Routine) -> int:
+    """Return how many points to evaluate at once: enough to hide Python's overhead, few enough for the cache."""
+    widest = max((len(body.outputs) for body in routine.bodies.values()), default=0)
+    return max(1, 1024 // widest // 16 ** (routine.integral_depth() - 1)) if routine.uses("integrate") else max(64, min(16384, 2**25 // (len(routine.steps) + 1)))
+
+
+def _constants(values: Sequence[Expr]) -> Routine:
+    def refuse(leaf: Expr) -> Node:
+        raise DeriveError(f"{leaf} is not a number")
+
+    translate = Translator(Graph(), refuse)
+    return schedule([translate(value) for value in values])

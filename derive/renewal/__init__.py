@@ -1,0 +1,1 @@
+"""The renewal equations, their elimination, limits and measures."""

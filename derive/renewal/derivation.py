@@ -1,0 +1,108 @@
+"""Each query's derivation, step by step, in the names of the kernel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+
+from derive.errors import NoClosedFormError, TooLargeError
+from derive.formula.atoms import Expr, MeanTime, Named, Passage
+from derive.kernel.record import Kernel
+from derive.kernel.transforms import at_zero
+from derive.renewal.equations import Equations
+from derive.renewal.quantities import Quantities, at_start
+
+_MOST_LAYERS_WRITTEN_OUT = 60
+
+
+@dataclass(frozen=True)
+class FreeTerm:
+    """What one period adds to a measure: b_i(t) if known, b_i*(s), and b_i*(0) in names if possible."""
+
+    name: Expr
+    in_time: Expr | None
+    transform: Expr
+    at_start: Expr | None
+
+
+@dataclass(frozen=True)
+class Steps:
+    """From the renewal equations to the limit. `limit` is (N(0), D(0)) or (N(0), D'(0)), if that gives the value."""
+
+    equations: Equations
+    free: dict[str, FreeTerm]
+    numerator: Expr
+    limit: tuple[Expr, Expr] | None
+
+
+class Derivation:
+    """The derivations that share one kernel. `labels` name the queries."""
+
+    def __init__(self, kernel: Kernel, labels: dict[Expr, str]) -> None:
+        self.kernel, self.labels = kernel, labels
+        self.steps = cache(self._steps)
+        self._passages: dict[tuple[str, ...], Equations] = {}
+
+    @cached_property
+    def quantities(self) -> Quantities:
+        return Quantities(self.kernel)
+
+    @cached_property
+    def long_run(self) -> Equations:
+        return Equations(self.quantities)
+
+    def _passage(self, targets: tuple[str, ...]) -> Equations:
+        if targets not in self._passages:
+            tag = str(list(dict.fromkeys(q.names for q in self.labels if isinstance(q, Passage))).index(targets) + 1)
+            self._passages[targets] = Equations(Quantities(self.kernel.absorbing(targets), self.quantities, tag), tag)
+        return self._passages[targets]
+
+    def _steps(self, query: Expr) -> Steps:
+        is_passage = isinstance(query, Passage)
+        if is_passage and self.kernel.origin(self.kernel.initial) in query.names:
+            raise NoClosedFormError("the system starts in one of these states, so there are no equations to solve")
+        equations = self._passage(query.names) if is_passage else self.long_run
+        free = {}
+        for state in equations.states:
+            in_time, transform, start = equations.quantities.gathered(state, None if is_passage else query)
+            if transform != 0:
+                free[state] = FreeTerm(Named("b*", self.labels[query], state), in_time, transform, start)
+        numerator = equations.weighted({state: term.name for state, term in free.items()})
+        starts = {state: term.name.as_kind("b0") if term.at_start is None else term.at_start for state, term in free.items()}
+        limit = None
+        if isinstance(query, MeanTime) and not self._can_be_trapped(equations):
+            limit = at_start(equations.weighted(starts)), at_start(equations.denominator)
+        elif not is_passage and equations.has_simple_limit:
+            limit = at_start(equations.weighted(starts)), equations.slope
+        return Steps(equations, free, numerator, limit)
+
+    @staticmethod
+    def _can_be_trapped(equations: Equations) -> bool:
+        kernel = equations.quantities.kernel
+        ends = {i for i in equations.states if any(step.target not in equations.links and step.regenerates for step in kernel.period(i).steps)}
+        return any(not ends.intersection(group) for group in equations.closed_classes)
+
+    def _written_out(self, steps: Steps, expression: Expr) -> Expr:
+        if len(steps.equations.cofactors.definitions) > _MOST_LAYERS_WRITTEN_OUT:
+            raise TooLargeError("this formula is too large to write out; use the layered form")
+        return steps.equations.cofactors.written_out(expression)
+
+    def kernel_level(self, query: Expr) -> Expr:
+        """Return the value in p_ij, μ_i and m_i."""
+        steps = self.steps(query)
+        if steps.limit is None:
+            raise NoClosedFormError("this measure is not a ratio N(0)/D(0) or N(0)/D'(0); use the general level")
+        return self._written_out(steps, steps.limit[0] / steps.limit[1])
+
+    def transform(self, query: Expr) -> tuple[Expr, Expr]:
+        """Return N(s) and D(s) with the kernel's entries put in."""
+        steps = self.steps(query)
+        meanings = {term.name: term.transform for term in steps.free.values()} | dict(steps.equations.quantities.transforms)
+        above, below = (self._written_out(steps, x).xreplace(meanings) for x in (steps.numerator, steps.equations.denominator))
+        return above, below
+
+    def meaning(self, query: Expr, name: Expr) -> Expr:
+        """Return what a name in a query's kernel-level formula stands for."""
+        steps = self.steps(query)
+        return at_zero(steps.free[name.indices[0]].transform) if name.kind == "b0" else steps.equations.quantities.value(name)

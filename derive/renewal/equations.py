@@ -1,0 +1,133 @@
+"""The renewal equations X = b + q X solved as papers do: X_0 = N(s)/D(s), and the limit s → 0.
+
+With U_i the cofactor of state i in I - q, N = Σ U_i b_i and D = U_0 - Σ U_i q_i0. In the long run
+D(0) = 0, and D'(0) = Σ U_i m_i.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import sympy
+
+from derive import limits
+from derive.errors import TooLargeError
+from derive.formula.atoms import ONE, Expr, Named
+from derive.formula.graph import Graph, Node
+from derive.formula.layers import to_fractions, to_layers
+from derive.formula.shorten import Shortener
+from derive.graphs import reachable
+from derive.renewal.elimination import elimination_order
+from derive.renewal.quantities import Quantities, at_start
+
+_MOST_COFACTOR_TERMS = 160
+
+
+@dataclass(frozen=True)
+class Cofactors:
+    """Each state's cofactor, after the definitions that they use.
+
+    If `relative`, all were divided by that of the initial state, which scales N and D alike.
+    """
+
+    definitions: tuple[tuple[Expr, Expr], ...]
+    of: dict[str, Expr]
+    relative: bool
+
+    def written_out(self, expression: Expr) -> Expr:
+        meanings: dict[Expr, Expr] = {}
+        for name, value in self.definitions:
+            meanings[name] = value.xreplace(meanings)
+            meanings[at_start(name)] = at_start(value).xreplace(meanings)
+        return expression.xreplace(meanings)
+
+
+class Equations:
+    """One system of renewal equations, in the names of its kernel. `tag` tells its cofactors from others'."""
+
+    def __init__(self, quantities: Quantities, tag: str = "") -> None:
+        self.quantities, self.tag = quantities, tag
+        self.initial, self.states = quantities.kernel.initial, list(quantities.kernel.states)
+        self.links = {state: quantities.links(state) for state in self.states}
+
+    def _link(self, source: str, target: str) -> Expr:
+        return sympy.Add(*self.links[source].get(target, ()))
+
+    @cached_property
+    def closed_classes(self) -> list[list[str]]:
+        reach = {state: set(reachable([state], self.links.__getitem__)) for state in self.states}
+        closed = {frozenset(found) for state, found in reach.items() if all(state in reach[other] for other in found)}
+        return sorted(([state for state in self.states if state in group] for group in closed), key=lambda x: self.states.index(x[0]))
+
+    @property
+    def has_simple_limit(self) -> bool:
+        """Tell whether l'Hôpital's rule, applied once, gives the long run."""
+        first, *others = self.closed_classes
+        return not others and bool(self.links[first[0]]) and (self.initial in first or not self.cofactors.relative)
+
+    @cached_property
+    def cofactors(self) -> Cofactors:
+        graph = Graph()
+        pairs = [(i, j) for i in self.states for j in self.links[i]]
+        stand_ins = {pair: self.links[pair[0]][pair[1]][0] for pair in pairs}
+        visits, determinant = self._visits(graph, {pair: graph.input(name) for pair, name in stand_ins.items()})
+        try:
+            outputs = [visits[state] * determinant for state in self.states]
+            ratios = to_fractions(outputs, limits.REPORT_FRACTION_WORK // 10, _MOST_COFACTOR_TERMS)
+            if sum(len(ratio.numerator) for ratio in ratios) > _MOST_COFACTOR_TERMS:
+                raise TooLargeError("the cofactors are too long to read")
+            definitions, values, relative = [], list(map(Shortener(ratios[0].field, {}), ratios)), False
+        except TooLargeError:
+            names = (Named("L*", self.tag, str(number)) for number in itertools.count(1))
+            (definitions, values), relative = to_layers([visits[state] for state in self.states], names), True
+        sums = {name: self._link(*pair) for pair, name in stand_ins.items() if self._link(*pair) != name}
+        definitions = [(name, value.xreplace(sums)) for name, value in definitions]
+        named = {}
+        for state, value in zip(self.states, values, strict=True):
+            named[state] = value = value.xreplace(sums)
+            if not (value.is_Atom or isinstance(value, Named) or (len(self.states) <= 3 and not relative)):
+                named[state] = Named("U*", self.tag, state)
+                definitions.append((named[state], value))
+        return Cofactors(tuple(definitions), named, relative)
+
+    def _visits(self, graph: Graph, entries: dict[tuple[str, str], Node]) -> tuple[dict[str, Node], Node]:
+        """Return each cofactor relative to that of the initial state, and that cofactor."""
+        exits = {i: {j: entries[i, j] for j in self.links[i] if j != i} for i in self.states}
+        loops = {i: entries.get((i, i), graph.zero) for i in self.states}
+        sources = {j: {i: None for i in self.states if j in exits[i]} for j in self.states}
+        shares, determinant = {}, graph.one
+        for state in elimination_order(self.initial, exits, sources):
+            if state == self.initial:
+                break
+            determinant *= 1 - loops[state]
+            shares[state] = {i: exits[i].pop(state) / (1 - loops[state]) for i in sources[state]}
+            for target, onward in exits[state].items():
+                del sources[target][state]
+                for i, share in shares[state].items():
+                    if i == target:
+                        loops[i] += share * onward
+                    else:
+                        exits[i][target] = exits[i].get(target, graph.zero) + share * onward
+                        sources[target][i] = None
+        visits = {self.initial: graph.one}
+        for state in reversed(shares):
+            visits[state] = graph.total(visits[i] * share for i, share in shares[state].items())
+        return visits, determinant
+
+    def weighted(self, terms: dict[str, Expr]) -> Expr:
+        """Return Σ U_i(s) times a term for each state."""
+        return sympy.Add(*(self.cofactors.of[state] * term for state, term in terms.items()))
+
+    @cached_property
+    def denominator(self) -> Expr:
+        """D(s)."""
+        root = self.initial
+        returns = self.weighted({state: self._link(state, root) for state in self.states if state != root})
+        return self.cofactors.of[root] * (ONE - self._link(root, root)) - returns
+
+    @cached_property
+    def slope(self) -> Expr:
+        """D'(0)."""
+        return at_start(self.weighted({state: self.quantities.cycle(state) for state in self.states}))

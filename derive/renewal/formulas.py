@@ -1,0 +1,175 @@
+"""Measures as formulas, for arbitrary laws or the model's own: in layers, or as a single fraction."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cache
+
+import sympy
+
+from derive import limits
+from derive.errors import NoClosedFormError, TooLargeError
+from derive.formula.atoms import ClockAtom, Cutoff, Expr, Named, Query, Slope, s
+from derive.formula.field import Field, Ratio, unknowns_of
+from derive.formula.graph import Graph, Node, ancestors
+from derive.formula.layers import Layered, layered_derivative, to_fractions, to_layers
+from derive.formula.shorten import shortest
+from derive.kernel.record import Kernel, Row
+from derive.kernel.transforms import at_zero, familiar, with_laws
+from derive.laws import Law
+from derive.renewal.measures import Measures
+from derive.renewal.queries import Solver
+
+
+@dataclass(frozen=True)
+class Budget:
+    work: int
+    terms: int
+
+
+ON_REQUEST = Budget(limits.FRACTION_WORK, limits.FRACTION_TERMS)
+FOR_READING = Budget(limits.REPORT_FRACTION_WORK, limits.REPORT_FRACTION_TERMS)
+
+
+class Formulas:
+    """The formulas that follow from one kernel, with `laws` put in."""
+
+    def __init__(self, kernel: Kernel, measures: Measures, laws: Mapping[str, Law]) -> None:
+        self.kernel, self.measures, self.model = kernel, measures, measures.model
+        self.laws = {**kernel.built_in, **laws}
+        self.graph = Graph()
+        self._solver = Solver(self.graph, kernel.origin(kernel.initial), self._equations, guarded=False)
+        self.value = cache(self._value)
+        self._fraction = cache(self._fraction_or_none)
+        self._short = cache(self._shortened)
+
+    def _value(self, transform: Expr) -> Expr:
+        """Return a kernel quantity at s = 0."""
+        if transform.is_Atom:
+            return transform.xreplace({s: sympy.S.Zero})
+        return with_laws(familiar(at_zero(transform)), self.laws)
+
+    def _leaf(self, value: Expr) -> Node:
+        return self.graph.lift(Fraction(value.p, value.q)) if value.is_Rational else self.graph.input(value)
+
+    def _equations(self, targets: Collection[str], shift: Node) -> tuple[str, dict[str, Row[Node]]]:
+        kernel = self.kernel.absorbing(targets)
+
+        def first_order(transform: Expr) -> Node:
+            value = self._leaf(self.value(transform))
+            return value if shift is self.graph.zero else value + shift * self._leaf(self.value(transform.diff(s)))
+
+        rows = {state: kernel.row(state) for state in kernel.states}
+        return kernel.initial, {state: row.map(self._leaf if row.in_rates else first_order) for state, row in rows.items()}
+
+    def _node(self, query: Expr) -> Node:
+        node = self._solver(query)
+        # With every rate positive, a chance of never arriving that is not identically 0 is positive.
+        return self.graph.infinity if node.op == "where" else node
+
+    def ratio(self, query: Expr, budget: Budget = ON_REQUEST) -> Ratio:
+        """Return a finite query as a fraction of polynomials."""
+        ratio = self._fraction(query, budget)
+        if ratio is None:
+            raise too_large()
+        return ratio
+
+    def _fraction_or_none(self, query: Expr, budget: Budget) -> Ratio | None:
+        try:
+            return to_fractions([self._node(query)], budget.work, budget.terms)[0]
+        except TooLargeError:
+            return None
+
+    def _groups(self) -> list[Expr]:
+        """Return the sums that recur in the kernel's denominators, such as exit rates, to be kept together."""
+        if len(self.kernel.states) > 30:
+            return []
+        leaves = {x for state in self.kernel.states for x in self._row_values(state)}
+        powers = {power for leaf in leaves for power in leaf.atoms(sympy.Pow)}
+        return sorted({power.base for power in powers if power.base.is_Add and power.exp.is_negative}, key=str)
+
+    def _row_values(self, state: str) -> list[Expr]:
+        row = self.kernel.row(state)
+        return [1 / sympy.Add(*row.exits.values(), 0 if row.exits else 1)] if row.in_rates else list(map(self.value, row.stays.values()))
+
+    def _shortened(self, ratio: Ratio) -> Expr:
+        return shortest(ratio, self.model.abbreviations, self._groups() if len(ratio) <= FOR_READING.terms else ())
+
+    def single(self, expression: Expr, budget: Budget) -> Expr:
+        """Return an expression in queries as one fraction, or raise `TooLargeError`."""
+        if isinstance(expression, Query):
+            return sympy.oo if self._node(expression) is self.graph.infinity else self._short(self.ratio(expression, budget))
+        parts = {}
+        for part in _outermost(expression):
+            parts[part] = self.single(part, budget) if isinstance(part, Query) else self._by_parameter(part, budget)
+        whole = self._in_unknowns(expression, parts)
+        if any(part.is_infinite or part is sympy.nan for part in parts.values() if part.is_Atom):
+            return whole
+        try:
+            field = Field([whole], budget.work, budget.terms)
+            return self._shortened(field.check_size(field(whole)))
+        except TooLargeError:
+            raise too_large() from None
+
+    def _in_unknowns(self, expression: Expr, parts: Mapping[Expr, Expr]) -> Expr:
+        return with_laws(self.model.working(expression.xreplace(parts)), self.laws)
+
+    def _by_parameter(self, atom: Expr, budget: Budget) -> Expr:
+        inner, parameter = atom.args
+        level = self.model.expand(self.single(inner, budget))
+        self._check_dependence([level], parameter)
+        slope = level.diff(parameter)
+        return slope if isinstance(atom, Slope) else parameter - level / slope
+
+    def _check_dependence(self, expressions: Collection[Expr], parameter: Expr) -> None:
+        """Refuse to differentiate where a formula does not show how it depends on the parameter."""
+        if parameter.name in self.model.zeroed:
+            raise NoClosedFormError(f"{parameter} was set to 0, so no formula has a derivative in it")
+        for clock in sorted({atom.clock for expression in expressions for atom in expression.atoms(ClockAtom)}):
+            if any(self.model.expand(x).has(parameter) for x in self.model.clocks[clock].law.expressions()):
+                raise NoClosedFormError(f"it depends on {parameter} through the law of {clock}, which the formula leaves open")
+
+    def is_linear(self, expression: Expr, parameter: Expr) -> bool:
+        level = self.model.expand(self.single(expression, ON_REQUEST))
+        self._check_dependence([level], parameter)
+        field = Field([level, parameter])
+        ratio, k = field(level), field.unknowns.index(parameter)
+        hidden = any(unknown != parameter and unknown.has(parameter) for unknown in unknowns_of([level]))
+        return not hidden and (ratio.numerator.degrees()[k], ratio.denominator.degrees()[k]) == (1, 0)
+
+    def operations(self, expression: Expr) -> int:
+        return len(ancestors(self._node(query) for query in expression.atoms(Query)))
+
+    def layered(self, expression: Expr, names: Iterator[Expr] | None = None) -> Layered:
+        """Return an expression in queries as a list of small definitions."""
+        names = names or (Named("L", "", str(number)) for number in itertools.count(1))
+        outer = sorted(_outermost(expression), key=str)
+        queries = [part for part in outer if isinstance(part, Query)]
+        definitions, values = to_layers([self._node(query) for query in queries], names)
+        parts = dict(zip(queries, values, strict=True))
+        for atom in outer:
+            if atom not in parts:
+                inner = self.layered(atom.args[0], names)
+                inner = Layered(tuple((a, self.model.expand(b)) for a, b in inner.definitions), self.model.expand(inner.expression))
+                self._check_dependence([inner.expression, *(value for _, value in inner.definitions)], atom.args[1])
+                slope = layered_derivative(inner, atom.args[1], names)
+                definitions += slope.definitions
+                parts[atom] = slope.expression if isinstance(atom, Slope) else atom.args[1] - inner.expression / slope.expression
+        result = parts[expression] if expression in parts else self._in_unknowns(expression, parts)
+        return Layered(tuple(definitions), result)
+
+
+def too_large() -> TooLargeError:
+    return TooLargeError(
+        "the single fraction is too large to write out. Use the layered form, which is the same function in "
+        "small named parts: `derive show --layered`, or `.layered()` in Python"
+    )
+
+
+def _outermost(expression: Expr) -> set[Expr]:
+    if isinstance(expression, Query | Slope | Cutoff):
+        return {expression}
+    return set().union(*map(_outermost, expression.args))

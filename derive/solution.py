@@ -1,0 +1,182 @@
+"""One model with all its stages, each computed when it is first needed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
+
+import sympy
+
+from derive.errors import DeriveError, ModelError, NoClosedFormError, TooLargeError
+from derive.formula.atoms import Count, Cutoff, Expr, Query, Slope
+from derive.formula.graph import Node
+from derive.formula.layers import Layered
+from derive.kernel.dynamics import Dynamics
+from derive.model.grids import known_name
+from derive.model.parser import parse_number
+from derive.model.records import Specification
+from derive.notation.latex import LatexPrinter
+from derive.notation.plain import PlainPrinter
+from derive.notation.symbols import Symbols
+from derive.numeric.evaluation import Evaluator
+from derive.numeric.program import Program
+from derive.numeric.transient import Transient
+from derive.renewal.derivation import Derivation
+from derive.renewal.formulas import FOR_READING, ON_REQUEST, Budget, Formulas
+from derive.renewal.measures import Measures
+
+Level: TypeAlias = Literal["kernel", "general", "particular"]
+When: TypeAlias = Literal["long run", "at", "until"]
+
+# With more kernel entries than this, no single fraction is short enough to read.
+_LARGEST_READABLE_KERNEL = 400
+
+
+class Solution:
+    """Constructing it refuses a model that cannot be solved."""
+
+    def __init__(self, model: Specification) -> None:
+        self.dynamics = Dynamics(model)
+        self.model = self.dynamics.model
+        self.measures = Measures(self.model)
+        self.program = Program(self.dynamics, self.measures)
+        self.evaluator = Evaluator(self.model, self.program.conditions)
+        self.transient = Transient(self.program)
+        if problems := self.evaluator.violations(self.model.values):
+            raise ModelError(problems)
+        for name in self.measures.written:
+            self._check_measure(name)
+
+    def _check_measure(self, name: str) -> None:
+        written = self.dynamics.written
+        for clock in sorted({x for query in self.measures[name].atoms(Count) for x in query.names}) if written else ():
+            if written and clock in written.uncountable:
+                cause = f"this kernel does not show when clock {clock} ends; count its transitions instead"
+                raise ModelError([self.model.source.problem(("measures", name), cause)])
+        for cutoff in self.measures.written[name].atoms(Cutoff):
+            level, parameter = self.measures.inlined(cutoff.args[0]), cutoff.args[1]
+            try:
+                linear = self.particular.is_linear(level, parameter)
+            except (NoClosedFormError, TooLargeError):
+                linear = False
+            if not linear:
+                raise self.measures.not_linear(name, parameter)
+
+    @cached_property
+    def labels(self) -> dict[Expr, str]:
+        """A name for each query: that of the measure that it is, or that it first occurs in."""
+        written = self.measures.written
+        found: dict[Expr, str] = {}
+        for name, value in written.items():
+            if isinstance(value, Query):
+                found.setdefault(value, name)
+        for name, value in written.items():
+            for number, query in enumerate(sorted(value.atoms(Query) - found.keys(), key=str), 1):
+                found[query] = f"{name}.{number}"
+        return found
+
+    @cached_property
+    def general(self) -> Formulas | None:
+        kernel = self.dynamics.general
+        return Formulas(kernel, self.measures, {}) if kernel else None
+
+    @cached_property
+    def particular(self) -> Formulas:
+        if self.general and not self.dynamics.has_laws:
+            return self.general
+        return Formulas(self.dynamics.particular, self.measures, self.dynamics.laws)
+
+    @property
+    def most_general(self) -> Formulas:
+        return self.general or self.particular
+
+    @cached_property
+    def derivation(self) -> Derivation:
+        return Derivation(self.most_general.kernel, self.labels)
+
+    @cached_property
+    def latex(self) -> LatexPrinter:
+        return LatexPrinter(Symbols(self.model, self.labels))
+
+    @cached_property
+    def plain(self) -> PlainPrinter:
+        return PlainPrinter(self.model)
+
+    def formulas(self, level: Level) -> Formulas:
+        if level not in ("general", "particular"):
+            raise DeriveError(f"the level is kernel, general or particular, and layers have the last two; not {level!r}")
+        if level == "general" and self.general is None:
+            raise NoClosedFormError("the clocks differ in age, so there is no formula for arbitrary laws; use the particular level")
+        return self.most_general if level == "general" else self.particular
+
+    def formula(self, name: str, level: Level, budget: Budget = ON_REQUEST) -> Expr:
+        """Return a measure as a single formula, with the model's abbreviations."""
+        expression = self.measures[name]
+        if level != "kernel":
+            return self.formulas(level).single(expression, budget)
+        if expression.has(Slope, Cutoff):
+            raise NoClosedFormError(f"{name} needs the rates themselves, so it has no kernel level")
+        return expression.xreplace({query: self.derivation.kernel_level(query) for query in expression.atoms(Query)})
+
+    def readable(self, name: str, level: Level) -> Expr | None:
+        """Return the single formula if there is one and it is short enough to read."""
+        try:
+            if self.most_general.kernel.size > _LARGEST_READABLE_KERNEL:
+                return None
+            return self.formula(name, level, FOR_READING)
+        except (TooLargeError, NoClosedFormError):
+            return None
+
+    def layered(self, name: str, level: Level) -> Layered:
+        return self.formulas(level).layered(self.measures[name])
+
+    def nodes(self, when: When, names: Sequence[str] | None = None) -> dict[str, Node]:
+        """Return the numeric form of these measures, or of all that exist at that time."""
+        if when == "long run":
+            return {name: self.program.measure(name) for name in self._known(names, self.measures.written, "measure")}
+        found = self.transient.at if when == "at" else self.transient.until
+        what = "measure that has a value at a time" if when == "at" else "measure that can be accumulated"
+        return {name: found[name] for name in self._known(names, found, what)}
+
+    @staticmethod
+    def _known(names: Sequence[str] | None, known: Mapping[str, Any], what: str) -> list[str]:
+        return list(known) if names is None else [known_name(name, known, what) for name in names]
+
+    def values(self, nodes: Mapping[str, Node], given: Mapping[str, Any]) -> dict[str, Any]:
+        """Evaluate with some values replaced: floats for numbers, arrays for arrays. Refuses what is not a number."""
+        values = self.model.values | {name: _as_value(name, value) for name, value in given.items()}
+        if all(isinstance(value, sympy.Basic) for value in values.values()):
+            results = self.evaluator.point(list(nodes.values()), values)
+            undefined = [name for name, x in zip(nodes, results, strict=True) if math.isnan(x)]
+        else:
+            results = self.evaluator.arrays(list(nodes.values()), values)
+            undefined = [name for name, x in zip(nodes, results, strict=True) if (x != x).any()]
+        if undefined:
+            raise undefined_error(undefined[0])
+        return dict(zip(nodes, results, strict=True))
+
+
+def undefined_error(name: str) -> DeriveError:
+    return DeriveError(f"{name} has no value here: it is 0/0, or not real, or needs an integral that does not converge")
+
+
+def _as_value(name: str, value: Any) -> Any:
+    """Return an exact number, an array of floats, or a SciPy distribution as it is."""
+    if hasattr(value, "ppf"):
+        return value
+    try:
+        if isinstance(value, str | int | float | sympy.Basic) or getattr(value, "ndim", None) == 0 or not hasattr(value, "__len__"):
+            result = parse_number(value)
+        else:
+            import numpy
+
+            result = numpy.asarray(value, dtype=float)
+            if not numpy.isfinite(result).all():
+                raise ValueError("must be finite numbers")
+    except (DeriveError, TypeError, ValueError) as error:
+        raise DeriveError(f"{name}: {error}") from None
+    if name == "t" and (result.min(initial=0) if hasattr(result, "ndim") else result) < 0:
+        raise DeriveError("a time must not be negative")
+    return result

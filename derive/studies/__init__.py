@@ -1,0 +1,1 @@
+"""Sweeps, cut-offs, optima, sensitivity, published results and simulation."""
