@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from graphlib import TopologicalSorter
 from typing import TypeVar
 
 Vertex = TypeVar("Vertex", bound=Hashable)
@@ -21,7 +22,9 @@ def reachable(starts: Iterable[Vertex], successors: Callable[[Vertex], Iterable[
     return order
 
 
-def before_any_cycle(vertices: Iterable[Vertex], successors: Callable[[Vertex], Iterable[Vertex]]) -> list[Vertex]:
+def before_any_cycle(
+    vertices: Iterable[Vertex], successors: Callable[[Vertex], Iterable[Vertex]]
+) -> list[Vertex]:
     """Return the vertices that no cycle leads to, each before its successors."""
     following = {vertex: list(successors(vertex)) for vertex in vertices}
     waiting = Counter(successor for group in following.values() for successor in group)
@@ -32,3 +35,15 @@ def before_any_cycle(vertices: Iterable[Vertex], successors: Callable[[Vertex], 
             if not waiting[successor]:
                 order.append(successor)
     return order
+
+
+def by_dependence(uses: Mapping[str, Iterable[str]]) -> list[str]:
+    """Return the names in their own order if each follows those it uses, or else sorted so. Raises `CycleError`."""
+    position = {name: k for k, name in enumerate(uses)}
+    if all(position.get(used, -1) < position[name] for name in uses for used in uses[name]):
+        return list(uses)
+    return [
+        name
+        for name in TopologicalSorter({name: sorted(uses[name]) for name in uses}).static_order()
+        if name in uses
+    ]

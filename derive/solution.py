@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import sympy
 
+from derive import limits
 from derive.errors import DeriveError, ModelError, NoClosedFormError, TooLargeError
-from derive.formula.atoms import Count, Cutoff, Expr, Query, Slope
+from derive.formula.atoms import Atom, Count, Cutoff, Expr, Query, Slope, to_plain_sympy
 from derive.formula.graph import Node
 from derive.formula.layers import Layered
 from derive.kernel.dynamics import Dynamics
@@ -51,7 +53,9 @@ class Solution:
 
     def _check_measure(self, name: str) -> None:
         written = self.dynamics.written
-        for clock in sorted({x for query in self.measures[name].atoms(Count) for x in query.names}) if written else ():
+        for clock in (
+            sorted({x for query in self.measures[name].atoms(Count) for x in query.names}) if written else ()
+        ):
             if written and clock in written.uncountable:
                 cause = f"this kernel does not show when clock {clock} ends; count its transitions instead"
                 raise ModelError([self.model.source.problem(("measures", name), cause)])
@@ -92,6 +96,10 @@ class Solution:
     def most_general(self) -> Formulas:
         return self.general or self.particular
 
+    @property
+    def top_level(self) -> Level:
+        return "general" if self.general else "particular"
+
     @cached_property
     def derivation(self) -> Derivation:
         return Derivation(self.most_general.kernel, self.labels)
@@ -106,39 +114,74 @@ class Solution:
 
     def formulas(self, level: Level) -> Formulas:
         if level not in ("general", "particular"):
-            raise DeriveError(f"the level is kernel, general or particular, and layers have the last two; not {level!r}")
+            raise DeriveError(
+                f"the level is kernel, general or particular, and layers have the last two; not {level!r}"
+            )
         if level == "general" and self.general is None:
-            raise NoClosedFormError("the clocks differ in age, so there is no formula for arbitrary laws; use the particular level")
+            raise NoClosedFormError(
+                "the clocks differ in age, so there is no formula for arbitrary laws; use the particular level"
+            )
         return self.most_general if level == "general" else self.particular
 
-    def formula(self, name: str, level: Level, budget: Budget = ON_REQUEST) -> Expr:
-        """Return a measure as a single formula, with the model's abbreviations."""
-        expression = self.measures[name]
+    def formula(self, expression: Expr, level: Level, budget: Budget = ON_REQUEST) -> Expr:
+        """Return an expression in queries as a single formula, with the model's abbreviations."""
         if level != "kernel":
             return self.formulas(level).single(expression, budget)
         if expression.has(Slope, Cutoff):
-            raise NoClosedFormError(f"{name} needs the rates themselves, so it has no kernel level")
-        return expression.xreplace({query: self.derivation.kernel_level(query) for query in expression.atoms(Query)})
+            raise NoClosedFormError("this measure needs the rates themselves, so it has no kernel level")
+        return expression.xreplace(
+            {query: self.derivation.kernel_level(query) for query in expression.atoms(Query)}
+        )
 
-    def readable(self, name: str, level: Level) -> Expr | None:
+    def readable(self, expression: Expr, level: Level) -> Expr | None:
         """Return the single formula if there is one and it is short enough to read."""
         try:
             if self.most_general.kernel.size > _LARGEST_READABLE_KERNEL:
                 return None
-            return self.formula(name, level, FOR_READING)
+            return self.formula(expression, level, FOR_READING)
         except (TooLargeError, NoClosedFormError):
             return None
 
-    def layered(self, name: str, level: Level) -> Layered:
-        return self.formulas(level).layered(self.measures[name])
+    def written_form(self, expression: Expr, level: Level | None, form: str = "best") -> Layered:
+        """Return one `fraction`, the `layered` form, or the `best`: a fraction only if it is readable."""
+        level = level or self.top_level
+        if form == "fraction" or (level == "kernel" and form != "layered"):
+            return Layered((), self.formula(expression, level))
+        single = self.readable(expression, level) if form == "best" else None
+        return self.formulas(level).layered(expression) if single is None else Layered((), single)
+
+    def query(self, name: str) -> Expr:
+        """Return the one query that a measure is."""
+        expression = self.measures[known_name(name, self.measures.written, "measure")]
+        if not isinstance(expression, Query):
+            raise NoClosedFormError(f"{name} is a formula in other measures, and has no equations of its own")
+        return expression
+
+    def exported(self, expression: Expr) -> Expr:
+        """Return a formula in ordinary SymPy objects and in the parameters alone."""
+        expression = self.model.expand(expression)
+        return to_plain_sympy(expression) if expression.has(Atom) else expression
 
     def nodes(self, when: When, names: Sequence[str] | None = None) -> dict[str, Node]:
         """Return the numeric form of these measures, or of all that exist at that time."""
         if when == "long run":
-            return {name: self.program.measure(name) for name in self._known(names, self.measures.written, "measure")}
+            return {
+                name: self.program.measure(name)
+                for name in self._known(names, self.measures.written, "measure")
+            }
         found = self.transient.at if when == "at" else self.transient.until
         what = "measure that has a value at a time" if when == "at" else "measure that can be accumulated"
         return {name: found[name] for name in self._known(names, found, what)}
+
+    def timed_nodes(self, names: Sequence[str] | None, accumulated: bool = False) -> dict[str, Node]:
+        """Return measures as functions of time. Reliability and interval availability have one meaning only."""
+        usual: When = "until" if accumulated else "at"
+        if names is None:
+            return self.nodes(usual)
+        special: dict[str, When] = {"reliability": "at", "interval_availability": "until"}
+        return {
+            known: x for name in names for known, x in self.nodes(special.get(name, usual), [name]).items()
+        }
 
     @staticmethod
     def _known(names: Sequence[str] | None, known: Mapping[str, Any], what: str) -> list[str]:
@@ -154,12 +197,34 @@ class Solution:
             results = self.evaluator.arrays(list(nodes.values()), values)
             undefined = [name for name, x in zip(nodes, results, strict=True) if (x != x).any()]
         if undefined:
-            raise undefined_error(undefined[0])
+            raise _undefined(undefined[0])
         return dict(zip(nodes, results, strict=True))
 
+    def digits(self, nodes: Mapping[str, Node], given: Mapping[str, Any], digits: int) -> dict[str, Decimal]:
+        if not 1 <= digits <= limits.DIGITS:
+            raise DeriveError(f"the number of digits must be between 1 and {limits.DIGITS}")
+        values = self.model.values | {name: _as_value(name, value) for name, value in given.items()}
+        results = dict(zip(nodes, self.evaluator.digits(list(nodes.values()), values, digits), strict=True))
+        for name, value in results.items():
+            if value.is_nan():
+                raise _undefined(name)
+        return results
 
-def undefined_error(name: str) -> DeriveError:
-    return DeriveError(f"{name} has no value here: it is 0/0, or not real, or needs an integral that does not converge")
+    @cached_property
+    def known_values(self) -> dict[str, float]:
+        """The measures whose parameters all have values and whose clocks all have laws."""
+        nodes, values = self.nodes("long run"), self.model.values
+        if not self.evaluator.can_evaluate(list(nodes.values()), values):
+            nodes = {
+                name: node for name, node in nodes.items() if self.evaluator.can_evaluate([node], values)
+            }
+        return dict(zip(nodes, self.evaluator.point(list(nodes.values()), values), strict=True))
+
+
+def _undefined(name: str) -> DeriveError:
+    return DeriveError(
+        f"{name} has no value here: it is 0/0, or not real, or needs an integral that does not converge"
+    )
 
 
 def _as_value(name: str, value: Any) -> Any:
@@ -167,7 +232,11 @@ def _as_value(name: str, value: Any) -> Any:
     if hasattr(value, "ppf"):
         return value
     try:
-        if isinstance(value, str | int | float | sympy.Basic) or getattr(value, "ndim", None) == 0 or not hasattr(value, "__len__"):
+        if (
+            isinstance(value, str | int | float | sympy.Basic)
+            or getattr(value, "ndim", None) == 0
+            or not hasattr(value, "__len__")
+        ):
             result = parse_number(value)
         else:
             import numpy

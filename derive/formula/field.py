@@ -87,7 +87,10 @@ class Field:
     """The rational functions in the unknowns of some expressions."""
 
     def __init__(
-        self, expressions: Iterable[Expr], work: int = limits.FRACTION_WORK, terms: int = limits.FRACTION_TERMS
+        self,
+        expressions: Iterable[Expr],
+        work: int = limits.FRACTION_WORK,
+        terms: int = limits.FRACTION_TERMS,
     ) -> None:
         self.unknowns: list[Expr] = sorted(unknowns_of(expressions), key=sympy.core.sorting.default_sort_key)
         self.context = flint.fmpz_mpoly_ctx.get(("x", max(1, len(self.unknowns))), "lex")

@@ -62,7 +62,9 @@ class Diagram:
             return self
         targets = frozenset(state for state in self.moves if self.origin(state) in origins)
         moves = {
-            state: () if state in targets else tuple(replace(m, kept=frozenset()) if m.target in targets else m for m in out)
+            state: ()
+            if state in targets
+            else tuple(replace(m, kept=frozenset()) if m.target in targets else m for m in out)
             for state, out in self.moves.items()
         }
         return replace(self, moves=moves, targets=targets).pruned()
@@ -84,7 +86,10 @@ class Diagram:
         return self
 
     def _unequal_ages(self, source: str, move: Move, started: frozenset[str]) -> UnequalAgesError:
-        new, old = (" and ".join(sorted({clock.partition("→")[0] for clock in group})) for group in (started, move.kept))
+        new, old = (
+            " and ".join(sorted({clock.partition("→")[0] for clock in group}))
+            for group in (started, move.kept)
+        )
         return UnequalAgesError(
             f"no closed form: in state {self.origin(move.target)}, entered from {self.origin(source)}, clock {new} "
             f"starts while clock {old} runs on, so their ages differ. That can be solved only if all but one are "
@@ -116,7 +121,9 @@ def diagram_of(model: Specification, rewrite: Callable[[Expr], Expr]) -> Diagram
     moves: dict[str, list[Move]] = {state: [] for state in model.states}
     for transition in transitions:
         source, target, clock = transition.source, transition.target, transition.clock
-        kept = set() if model.semi_markov else running[source] & running[target] - transition.restart - {clock}
+        kept = (
+            set() if model.semi_markov else running[source] & running[target] - transition.restart - {clock}
+        )
         events = (transition_name(source, target), *([clock] if clock else []))
         moves[source].append(Move(target, weights[transition.weight], clock, frozenset(kept), events))
     laws = {name: clock.law for name, clock in model.clocks.items()}

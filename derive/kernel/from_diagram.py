@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import sympy
@@ -36,7 +36,11 @@ def kernel_of(diagram: Diagram, matrices: list[Matrix] | None = None) -> Kernel:
     rates = {state: diagram.moves[state] for state in diagram.regenerative if not diagram.running[state]}
 
     def period(state: str) -> Period:
-        return rate_period(state, rates[state]) if state in rates else _Derivation(diagram, state, named).period()
+        return (
+            rate_period(state, rates[state])
+            if state in rates
+            else _Derivation(diagram, state, named).period()
+        )
 
     return Kernel(
         diagram.initial,
@@ -87,7 +91,9 @@ class _Derivation:
     def _connected(self, entry: str) -> list[str]:
         """Return the states that exponential moves join to this one, so that periods can share a matrix."""
         clocks = self.diagram.running[entry]
-        links: dict[str, list[str]] = {state: [] for state, running in self.diagram.running.items() if running == clocks}
+        links: dict[str, list[str]] = {
+            state: [] for state, running in self.diagram.running.items() if running == clocks
+        }
         for state in links:
             for target in self._successors(state):
                 links[state].append(target)
@@ -101,7 +107,11 @@ class _Derivation:
         found: dict[str, Terms] = {}
         for state in order:
             rate = sum(map(self.field, self._leaving(state)), self.field.zero)
-            found[state] = self._convolved(inflows[state], rate) if found else {(rate.expression(), 0, ONE): self.field.one}
+            found[state] = (
+                self._convolved(inflows[state], rate)
+                if found
+                else {(rate.expression(), 0, ONE): self.field.one}
+            )
             for move in self.diagram.inner_moves(state):
                 for key, coefficient in found[state].items():
                     _add(inflows[move.target], key, coefficient * self.field(move.weight))
@@ -132,7 +142,10 @@ class _Derivation:
             self.matrices.append(Matrix(tuple(level), entries))
         number = 1 + (known[0] if known else len(self.matrices) - 1)
         symbols = sorted(set().union(*(value.free_symbols for value in entries.values())), key=str)
-        return {state: {(ZERO, 0, MatrixEntry(number, entry, state, t, *symbols)): self.field.one} for state in reached}
+        return {
+            state: {(ZERO, 0, MatrixEntry(number, entry, state, t, *symbols)): self.field.one}
+            for state in reached
+        }
 
     def _occupancies(self) -> dict[str, Terms]:
         """Return φ for each state of the period."""
@@ -143,21 +156,34 @@ class _Derivation:
             for descent in descents(self.diagram, self.region, clocks):
                 move = descent.move
                 inner = dummy_time(len(self.diagram.running[self.start]) - len(clocks))
-                weight = sympy.Mul(*(Survival(clock, t) for clock in descent.dropped), Pdf(move.clock, t) if move.clock else 1)
+                weight = sympy.Mul(
+                    *(Survival(clock, t) for clock in descent.dropped),
+                    Pdf(move.clock, t) if move.clock else 1,
+                )
                 for state, spread in self._spread(move.target).items():
                     for key, coefficient in self._after_descent(found[descent.source], weight, spread, inner):
                         _add(found[state], key, coefficient * self.field(move.weight))
         return found
 
-    def _after_descent(self, before: Terms, weight: Expr, after: Terms, u: Expr) -> Iterator[tuple[tuple[Expr, int, Expr], Ratio]]:
+    def _after_descent(
+        self, before: Terms, weight: Expr, after: Terms, u: Expr
+    ) -> Iterator[tuple[tuple[Expr, int, Expr], Ratio]]:
         """Yield the terms of the integral over 0 < u < t of before(u) weight(u) after(t - u)."""
         for (rate, power, factor), first in before.items():
             for (later_rate, later_power, later_factor), second in after.items():
                 gap = (self.field(rate) - self.field(later_rate)).expression()
-                rest = sympy.exp(-gap * u) * (factor * weight).xreplace({t: u}) * later_factor.xreplace({t: t - u})
+                rest = (
+                    sympy.exp(-gap * u)
+                    * (factor * weight).xreplace({t: u})
+                    * later_factor.xreplace({t: t - u})
+                )
                 for k in range(later_power + 1):
                     integrand = u ** (power + k) * rest
-                    integral = Cdf(integrand.clock, t) if isinstance(integrand, Pdf) else sympy.Integral(integrand, (u, 0, t))
+                    integral = (
+                        Cdf(integrand.clock, t)
+                        if isinstance(integrand, Pdf)
+                        else sympy.Integral(integrand, (u, 0, t))
+                    )
                     binomial = self.field.number((-1) ** k * math.comb(later_power, k))
                     yield (later_rate, later_power - k, integral), first * second * binomial
 
@@ -173,33 +199,31 @@ class _Derivation:
             if len(before) == 1 and before <= only.keys():
                 only[state] = (*only[before.pop()], state)
         self.is_tree = len(only) == len(self.region)
-        return only if self.is_tree else {state: () if state == self.start else (state,) for state in self.region}
-
-    def _both_forms(self, terms: Terms, weight: Expr) -> tuple[Expr, Expr]:
-        """Return the transform and the formula of φ times a weight."""
-        parts = [(self.shorten(coefficient), *key) for key, coefficient in terms.items()]
-        transform = sympy.Add(*(c * laplace(factor * weight, power, s + rate) for c, rate, power, factor in parts))
-        formula = sympy.Add(*(c * t**power * sympy.exp(sympy.Mul(-1, rate, t)) * factor for c, rate, power, factor in parts))
-        return transform, formula * weight
+        return (
+            only
+            if self.is_tree
+            else {state: () if state == self.start else (state,) for state in self.region}
+        )
 
     def period(self) -> Period:
         paths, stays = self._paths(), []
-        steps: dict[tuple[tuple[str, ...], str, bool], list[Expr]] = {}
+        steps: dict[tuple[tuple[str, ...], str, bool], Expr] = defaultdict(lambda: ZERO)
         events: list[tuple[str, Expr]] = []
         for state, terms in self._occupancies().items():
-            clocks, moves = sorted(self.diagram.running[state]), self.diagram.moves[state]
-            forms: Mapping[str | None, tuple[Expr, Expr]] = {
-                ended: self._both_forms(terms, sympy.Mul(*((Pdf if c == ended else Survival)(c, t) for c in clocks)))
-                for ended in (None, *clocks)
-            }
-            stays.append(Stay(paths[state], state, *forms[None]))
-            for move in moves:
-                flow = [move.weight * form for form in forms[move.clock]]
-                events += [(event, flow[0]) for event in move.events]
+            clocks, transforms = sorted(self.diagram.running[state]), {}
+            parts = [(self.shorten(coefficient), *key) for key, coefficient in terms.items()]
+            for ended in (None, *clocks):
+                weight = sympy.Mul(*((Pdf if clock == ended else Survival)(clock, t) for clock in clocks))
+                transforms[ended] = sympy.Add(
+                    *(c * laplace(x * weight, power, s + rate) for c, rate, power, x in parts)
+                )
+            stays.append(Stay(paths[state], state, transforms[None]))
+            for move in self.diagram.moves[state]:
+                flow = move.weight * transforms[move.clock]
+                events += [(event, flow) for event in move.events]
                 if self._is_listed(state, move):
-                    key = paths[state], move.target, not move.kept
-                    steps[key] = [a + b for a, b in zip(steps.get(key, [ZERO, ZERO]), flow, strict=True)]
-        return Period(tuple(Step(*key, *flow) for key, flow in steps.items()), tuple(stays), summed(events))
+                    steps[paths[state], move.target, not move.kept] += flow
+        return Period(tuple(Step(*key, flow) for key, flow in steps.items()), tuple(stays), summed(events))
 
     def _is_listed(self, state: str, move: Move) -> bool:
         """Entries at non-regenerative points are listed only where each happens at most once."""

@@ -21,6 +21,7 @@ class Step:
     """A way from a regeneration to `target`, through the states in `via` at non-regenerative points.
 
     Where several paths lead to the last of those states, `via` holds that state alone.
+    `density` is given where it cannot be read off the transform, or the user wrote it.
     """
 
     via: tuple[str, ...]
@@ -28,12 +29,11 @@ class Step:
     regenerates: bool
     transform: Expr
     density: Expr | None = None
-    as_written: Expr | None = None
 
 
 @dataclass(frozen=True)
 class Stay:
-    """The probability of being in a state, not yet regenerated: its transform and, if known, its formula."""
+    """The probability of being in a state, not yet regenerated: its transform, and its formula if that is not plain from it."""
 
     via: tuple[str, ...]
     state: str
@@ -68,7 +68,9 @@ class Row(Generic[Value]):
     in_rates: bool = False
 
     def map(self, change: Callable[[Value], Expr]) -> Row[Expr]:
-        exits, stays, events = ({k: change(v) for k, v in part.items()} for part in (self.exits, self.stays, self.events))
+        exits, stays, events = (
+            {k: change(v) for k, v in part.items()} for part in (self.exits, self.stays, self.events)
+        )
         return Row(exits, stays, events, self.certain, self.in_rates)
 
 
@@ -97,7 +99,9 @@ def rate_period(state: str, moves: Sequence[Move]) -> Period:
         return Period(tuple(Step((), target, True, p) for target, p in row.exits.items()), (), {})
     total = sympy.Add(*row.exits.values())
     transform, probability = 1 / (s + total), sympy.exp(sympy.Mul(-1, total, t)) if total != ZERO else ONE
-    steps = (Step((), target, True, rate * transform, rate * probability) for target, rate in row.exits.items())
+    steps = (
+        Step((), target, True, rate * transform, rate * probability) for target, rate in row.exits.items()
+    )
     events = {event: rate * transform for event, rate in row.events.items()}
     return Period(tuple(steps), (Stay((), state, transform, probability),), events)
 

@@ -53,7 +53,10 @@ def _in_order(terms: Terms, order: Sequence[Expr], field: Field) -> list[tuple[l
             form.append((list(order[:count]), start))
         following: Terms = {}
         for (other, power), c in terms.items():
-            for key, change in (((other, power), field(node) - field(other)), ((other, power - 1), field.number(power))):
+            for key, change in (
+                ((other, power), field(node) - field(other)),
+                ((other, power - 1), field.number(power)),
+            ):
                 following[key] = following.get(key, field.zero) + c * change
         terms = {key: coefficient for key, coefficient in following.items() if coefficient}
     return form
@@ -74,7 +77,10 @@ def _sign(ratio: Ratio) -> int:
 
 class _Rewriter:
     def __init__(self, expression: Expr) -> None:
-        self.nodes = {a: canonical(a.args[2]) if isinstance(a, Transform) else ZERO for a in expression.atoms(Transform, Moment)}
+        self.nodes = {
+            a: canonical(a.args[2]) if isinstance(a, Transform) else ZERO
+            for a in expression.atoms(Transform, Moment)
+        }
         self.field = Field([expression, *self.nodes.values()], _WORK)
         self.atoms = {k: unknown for k, unknown in enumerate(self.field.unknowns) if unknown in self.nodes}
 
@@ -136,7 +142,9 @@ def regular(expression: Expr) -> Expr:
     below = rewriter.ratio(field.of(ratio.denominator))
     scale = next(coefficient for coefficient in below.values() if coefficient)
     above = rewriter.ratio(field.of(ratio.numerator))
-    first, second = (rewriter.expression({key: c / scale for key, c in part.items()}) for part in (above, below))
+    first, second = (
+        rewriter.expression({key: c / scale for key, c in part.items()}) for part in (above, below)
+    )
     return first / second
 
 

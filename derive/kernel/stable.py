@@ -28,7 +28,9 @@ def stable_rows(diagram: Diagram, numbers: Evaluable) -> dict[str, Row[Node]]:
     rows = {}
     for state in diagram.regenerative:
         if diagram.running[state]:
-            rows[state] = _row(diagram, weights.get(state) or _Race(diagram, state, numbers).weights(), numbers)
+            rows[state] = _row(
+                diagram, weights.get(state) or _Race(diagram, state, numbers).weights(), numbers
+            )
         else:
             rows[state] = rate_row(diagram.origin(state), diagram.moves[state], numbers.translate)
     return rows
@@ -43,7 +45,9 @@ def _row(diagram: Diagram, weights: Weights, numbers: Evaluable) -> Row[Node]:
     ]
     return Row(
         exits=summed((move.target, flow) for move, flow in flows if not move.kept),
-        stays=summed((diagram.origin(state), weight) for (state, clock), weight in weights.items() if clock is None),
+        stays=summed(
+            (diagram.origin(state), weight) for (state, clock), weight in weights.items() if clock is None
+        ),
         events=summed((event, flow) for move, flow in flows for event in move.events),
     )
 
@@ -53,9 +57,13 @@ def _block(diagram: Diagram, states: Sequence[str], numbers: Evaluable) -> Block
     moves = {
         (place[state], place[target]): rate
         for state in states
-        for target, rate in summed((m.target, translate(m.weight)) for m in diagram.inner_moves(state)).items()
+        for target, rate in summed(
+            (m.target, translate(m.weight)) for m in diagram.inner_moves(state)
+        ).items()
     }
-    return Block(moves, [numbers.graph.total(translate(m.weight) for m in diagram.leaks(state)) for state in states])
+    return Block(
+        moves, [numbers.graph.total(translate(m.weight) for m in diagram.leaks(state)) for state in states]
+    )
 
 
 def _overlapping(diagram: Diagram) -> list[tuple[list[str], list[str]]]:
@@ -74,7 +82,9 @@ def _overlapping(diagram: Diagram) -> list[tuple[list[str], list[str]]]:
     return [group for group in groups if group[0]]
 
 
-def _one_clock(diagram: Diagram, starts: Sequence[str], states: Sequence[str], numbers: Evaluable) -> dict[str, Weights]:
+def _one_clock(
+    diagram: Diagram, starts: Sequence[str], states: Sequence[str], numbers: Evaluable
+) -> dict[str, Weights]:
     (clock,) = diagram.running[starts[0]]
     rows = [{states.index(start): numbers.graph.one} for start in starts]
     ends, stays = numbers.duration(clock).advance(_block(diagram, states, numbers), rows, numbers.shift)
@@ -108,7 +118,9 @@ class _Race:
     def _surviving(self, clocks: Sequence[str], time: Node) -> Node:
         return self.graph.product(self.numbers.duration(clock).survival(time) for clock in clocks)
 
-    def _integral(self, f: Integrand, clock: str | None, before: Node | None, marks: Sequence[Node]) -> list[Node]:
+    def _integral(
+        self, f: Integrand, clock: str | None, before: Node | None, marks: Sequence[Node]
+    ) -> list[Node]:
         if clock:
             return self.numbers.duration(clock).expect(f, before, marks)
         return integrate(f, self.graph.zero, before, marks)
@@ -123,14 +135,22 @@ class _Race:
             add_into(total, self._entered(clocks, above, ended, time))
         return total
 
-    def _entered(self, clocks: frozenset[str], above: frozenset[str], ended: str | None, time: Node) -> Vector:
+    def _entered(
+        self, clocks: frozenset[str], above: frozenset[str], ended: str | None, time: Node
+    ) -> Vector:
         level, source = self.levels[clocks], self.levels[above]
 
         def arriving(moment: Node, since: Node) -> Rows:
             before, row = self._occupancy(above, moment), Vector()
             for descent in level.entries[above, ended]:
-                flow = before[source.states.index(descent.source)] * self.numbers.translate(descent.move.weight)
-                add_into(row, {level.states.index(descent.move.target): flow}, self._surviving(descent.dropped, moment))
+                flow = before[source.states.index(descent.source)] * self.numbers.translate(
+                    descent.move.weight
+                )
+                add_into(
+                    row,
+                    {level.states.index(descent.move.target): flow},
+                    self._surviving(descent.dropped, moment),
+                )
             return [level.block.at(row, since)]
 
         still = all(rate is self.graph.zero for rate in (*level.block.exit_rates, *source.block.exit_rates))
@@ -153,9 +173,16 @@ class _Race:
         others = sorted(clocks - {ended})
 
         def at(time: Node, _remaining: Node) -> Rows:
-            return [scale(self._occupancy(clocks, time), self._surviving(others, time) * self.numbers.shift.discount(time))]
+            return [
+                scale(
+                    self._occupancy(clocks, time),
+                    self._surviving(others, time) * self.numbers.shift.discount(time),
+                )
+            ]
 
-        return over_rows(lambda f: self._integral(f, ended, self.numbers.earliest_top(others), self.marks), at)[0]
+        return over_rows(
+            lambda f: self._integral(f, ended, self.numbers.earliest_top(others), self.marks), at
+        )[0]
 
 
 def tie_conditions(races: Mapping[str, frozenset[str]], numbers: Evaluable) -> list[Condition[Node]]:

@@ -74,7 +74,9 @@ class _Expansion:
         if label:
             self.stages[name] = state, label
         if len(self.places) > limits.EXPANDED_STATES:
-            raise TooLargeError(f"with its stages the diagram has more than the limit of {limits.EXPANDED_STATES:,} states")
+            raise TooLargeError(
+                f"with its stages the diagram has more than the limit of {limits.EXPANDED_STATES:,} states"
+            )
         return name
 
     def clock_name(self, clock: str, stage: int) -> str:
@@ -86,13 +88,28 @@ class _Expansion:
             stages = {clock: k for clock, (k, _) in zip(started, choice, strict=True) if k is not None}
             yield self.name(state, kept | stages), math.prod((p for _, p in choice), start=ONE)
 
-    def move(self, target: str, weight: Expr, ended: tuple[str, int] | None, kept: dict[str, int], events: tuple[str, ...]) -> Move:
-        timed = frozenset(self.clock_name(c, k) for c, k in kept.items() if not isinstance(self.networks[c].laws[k], Exponential))
+    def move(
+        self,
+        target: str,
+        weight: Expr,
+        ended: tuple[str, int] | None,
+        kept: dict[str, int],
+        events: tuple[str, ...],
+    ) -> Move:
+        timed = frozenset(
+            self.clock_name(c, k)
+            for c, k in kept.items()
+            if not isinstance(self.networks[c].laws[k], Exponential)
+        )
         if ended is None:
             return Move(target, weight, None, timed, events)
         law = self.networks[ended[0]].laws[ended[1]]
         if isinstance(law, Exponential):
-            rate = law.arguments[0] if weight == 1 else sympy.Mul(weight, law.arguments[0], evaluate=not law.arguments[0].is_Add)
+            rate = (
+                law.arguments[0]
+                if weight == 1
+                else sympy.Mul(weight, law.arguments[0], evaluate=not law.arguments[0].is_Add)
+            )
             return Move(target, rate, None, timed, events, certain=bool(weight.is_Rational))
         return Move(target, weight, self.clock_name(*ended), timed, events)
 
@@ -103,7 +120,9 @@ class _Expansion:
             others = {c: k for c, k in ordered if c != clock}
             for following, probability in self.networks[clock].after[stage]:
                 if following is not None:
-                    yield self.move(self.name(state, others | {clock: following}), probability, (clock, stage), others, ())
+                    yield self.move(
+                        self.name(state, others | {clock: following}), probability, (clock, stage), others, ()
+                    )
         for move in self.diagram.moves[state]:
             ended = (move.clock, stages[move.clock]) if move.clock else None
             if ended and self.networks[ended[0]].after[ended[1]][0][0] is not None:
@@ -136,4 +155,9 @@ def expand_stages(diagram: Diagram, only_exponential: bool) -> Diagram:
         for clock, network in expansion.networks.items()
         for k, law in enumerate(network.laws)
     }
-    return Diagram(START if len(first) > 1 else first[0].target, {name: moves[name] for name in order}, laws, expansion.stages)
+    return Diagram(
+        START if len(first) > 1 else first[0].target,
+        {name: moves[name] for name in order},
+        laws,
+        expansion.stages,
+    )

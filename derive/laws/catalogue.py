@@ -264,7 +264,9 @@ class Downton(Law):
 
     def equivalent(self) -> Law:
         failure, repair, r, *exit_rate = self.arguments
-        return Exponential((repair * exit_rate[0] / (exit_rate[0] + failure * r) if exit_rate else repair * (1 - r),))
+        return Exponential(
+            (repair * exit_rate[0] / (exit_rate[0] + failure * r) if exit_rate else repair * (1 - r),)
+        )
 
     def conditional_transform(self, x: Expr, failure_time: Expr) -> Expr:
         failure, repair, r = self.arguments[:3]
@@ -331,7 +333,9 @@ class Stages(Law):
             own = [ONE, *(law.moment(k) for k in range(1, order + 1))]
             if any(moment is None for moment in own):
                 return None
-            moments = [sum(math.comb(n, k) * moments[k] * own[n - k] for k in range(n + 1)) for n in range(order + 1)]
+            moments = [
+                sum(math.comb(n, k) * moments[k] * own[n - k] for k in range(n + 1)) for n in range(order + 1)
+            ]
         return moments[order]
 
     def duration(self, translate: Translator, clock: str) -> Duration:

@@ -65,7 +65,9 @@ def _arguments(parser: Parser, law: Token, kind: type[laws.Law]) -> tuple[Expr, 
             name = canonical_name(parser.take().text)
             parser.take()
             if name not in kind.ranges or name in given:
-                raise token.error(f"{quoted(name)} is {'given twice in' if name in given else 'no argument of'} {usage}")
+                raise token.error(
+                    f"{quoted(name)} is {'given twice in' if name in given else 'no argument of'} {usage}"
+                )
         elif name is None:
             raise token.error(f"too many arguments for {usage}")
         elif list(given) != list(kind.ranges)[: len(given)]:
@@ -100,7 +102,10 @@ class StateNames:
 
 
 def measure_functions(
-    states: StateNames, steps: frozenset[tuple[str, str]] | None, clocks: frozenset[str], parameters: Mapping[str, Expr]
+    states: StateNames,
+    steps: frozenset[tuple[str, str]] | None,
+    clocks: frozenset[str],
+    parameters: Mapping[str, Expr],
 ) -> dict[str, Callable[[Parser], Expr]]:
     """Return the parsers of `time`, `count` and the rest, for a model with these transitions, if they are known."""
 
@@ -124,7 +129,11 @@ def measure_functions(
         text, start = words(parser)
         if not parser.accept("->"):
             if canonical_name(text) not in clocks:
-                raise TextError(f"{quoted(text)} is neither a clock nor a transition{suggest(text, clocks)}", start, len(text))
+                raise TextError(
+                    f"{quoted(text)} is neither a clock nor a transition{suggest(text, clocks)}",
+                    start,
+                    len(text),
+                )
             return [canonical_name(text)]
         sources, targets = states.group(text, start), set(states.group(*words(parser)))
         found = [atoms.transition_name(a, b) for a, b in sorted(steps or ()) if b in targets and a in sources]
@@ -133,7 +142,9 @@ def measure_functions(
         return found
 
     def count(parser: Parser) -> Expr:
-        return atoms.Count(*dict.fromkeys(name for group in parser.listed(lambda: events(parser)) for name in group))
+        return atoms.Count(
+            *dict.fromkeys(name for group in parser.listed(lambda: events(parser)) for name in group)
+        )
 
     def by_parameter(operation: type[atoms.Atom]) -> Callable[[Parser], Expr]:
         def read(parser: Parser) -> Expr:

@@ -32,10 +32,19 @@ def exact_value(value: Any) -> Fraction:
 def grid_values(value: Any, most: int = limits.SWEEP_POINTS) -> list[float]:
     if isinstance(value, str) and ":" in value:
         return _range(value, most)
-    items = value.split(",") if isinstance(value, str) else list(value) if isinstance(value, Iterable) else [value]
+    items = (
+        value.split(",")
+        if isinstance(value, str)
+        else list(value)
+        if isinstance(value, Iterable)
+        else [value]
+    )
     if not 0 < len(items) <= most:
         raise TextError(f"give between 1 and {most:,} values")
-    return [float(item) if isinstance(item, float) and math.isfinite(item) else float(exact_value(item)) for item in items]
+    return [
+        float(item) if isinstance(item, float) and math.isfinite(item) else float(exact_value(item))
+        for item in items
+    ]
 
 
 def _range(text: str, most: int) -> list[float]:
@@ -47,11 +56,17 @@ def _range(text: str, most: int) -> list[float]:
     count = math.floor((end - start) / step) + 1
     if count > most:
         raise TextError(f"the range {quoted(text)} has more than the limit of {most:,} points")
-    first, stride, scale = start.numerator * step.denominator, step.numerator * start.denominator, start.denominator * step.denominator
+    first, stride, scale = (
+        start.numerator * step.denominator,
+        step.numerator * start.denominator,
+        start.denominator * step.denominator,
+    )
     return [(first + k * stride) / scale for k in range(count)]
 
 
-def read_grid(vary: Mapping[str, Any], parameters: Iterable[str], most: int = limits.SWEEP_POINTS) -> dict[str, list[float]]:
+def read_grid(
+    vary: Mapping[str, Any], parameters: Iterable[str], most: int = limits.SWEEP_POINTS
+) -> dict[str, list[float]]:
     known = [*parameters, "t"]
     grid = {known_name(name, known, "parameter"): grid_values(values, most) for name, values in vary.items()}
     if not grid or len(grid) < len(vary):

@@ -17,14 +17,18 @@ _ALONE = (
     "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 )
 _ARGUMENTS = dict.fromkeys(_WITH_ARGUMENT.split(), 1) | {"frac": 2, "tfrac": 2}
-_ARGUMENTS |= dict.fromkeys([*_ALONE.split(), *(n for n in GREEK.values() if n.islower() and n != "omicron"), *",;!"], 0)
+_ARGUMENTS |= dict.fromkeys(
+    [*_ALONE.split(), *(n for n in GREEK.values() if n.islower() and n != "omicron"), *",;!"], 0
+)
 _TOKEN = re.compile(r"\\[A-Za-z]+|\\.?|\S", re.DOTALL)
 _PLAIN = re.compile(r"[A-Za-z0-9+\-*/=<>()\[\],.;:|!']")
 
 
 def checked_latex(text: str) -> str:
     """Return the LaTeX for one symbol, with Greek letters spelled out, or refuse it."""
-    text = "".join(f"\\{GREEK[c]} " if c in GREEK else c for c in text.strip().removeprefix("$").removesuffix("$"))
+    text = "".join(
+        f"\\{GREEK[c]} " if c in GREEK else c for c in text.strip().removeprefix("$").removesuffix("$")
+    )
     if len(text) > 200:
         raise TextError("a symbol's LaTeX may have at most 200 characters")
     tokens = _TOKEN.findall(text)[::-1]

@@ -95,7 +95,9 @@ class Parser:
             if self.accept("*", "/"):
                 divided = token.kind == "/"
                 factor = self._signed()
-                factors.append(self._build(token, sympy.Pow, factor, sympy.S.NegativeOne) if divided else factor)
+                factors.append(
+                    self._build(token, sympy.Pow, factor, sympy.S.NegativeOne) if divided else factor
+                )
             elif token.kind in ("name", "(", "√"):
                 if divided:
                     raise token.error("a/b c is ambiguous; write a/(b*c) or (a/b)*c")
@@ -140,7 +142,9 @@ class Parser:
         try:
             return exact_number(Decimal(token.text) if number is None else number)
         except (TextError, ArithmeticError) as error:
-            raise token.error(str(error) if isinstance(error, TextError) else "the number is too large") from None
+            raise token.error(
+                str(error) if isinstance(error, TextError) else "the number is too large"
+            ) from None
 
     def _operands(self) -> list[Expr]:
         """Read one operand, or several where Greek letters are written side by side, as in `λμ`."""
@@ -162,7 +166,9 @@ class Parser:
         name, scope = canonical_name(token.text), self.scope
         if self.peek().kind == "(" and name in scope.functions:
             return [scope.functions[name](self)]
-        if self.peek().kind == "(" and (name in ("exp", "log", "sqrt") or (name == "ln" and name not in scope.names)):
+        if self.peek().kind == "(" and (
+            name in ("exp", "log", "sqrt") or (name == "ln" and name not in scope.names)
+        ):
             return [self._elementary(token, name)]
         if self.peek().kind == "." and name in scope.clocks:
             return [self._clock_property(name)]

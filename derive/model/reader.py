@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from graphlib import CycleError, TopologicalSorter
+from graphlib import CycleError
 from typing import Any
 
 import sympy
@@ -13,6 +13,7 @@ import sympy
 from derive import laws, limits
 from derive.errors import Problem, TextError, suggest
 from derive.formula.atoms import Atom, Expr, MeanTime, TimeIn, s, t
+from derive.graphs import by_dependence
 from derive.model import dynamics
 from derive.model.calls import StateNames, measure_functions, parse_law
 from derive.model.grids import known_name
@@ -69,7 +70,9 @@ class _ModelReader(Reading):
                 if not is_name(name):
                     self.report(key, "a name has letters, digits and underscores, and starts with a letter")
                 elif name in ("s", "t"):
-                    self.report(key, f"'{name}' is reserved for {'time' if name == 't' else 'the Laplace variable'}")
+                    self.report(
+                        key, f"'{name}' is reserved for {'time' if name == 't' else 'the Laplace variable'}"
+                    )
                 elif name in _BUILT_IN or (section == "measures" and name in TIME_MEASURES):
                     self.report(key, f"'{name}' is a built-in measure; choose another name")
                 elif name in owners:
@@ -90,14 +93,22 @@ class _ModelReader(Reading):
         if not isinstance(data.get("semi_markov", False), bool):
             self.report(("semi_markov",), "must be true or false, without quotes")
         if ("kernel" in data) == ("transitions" in data):
-            self.report(("kernel",) if "kernel" in data else (), "a model needs either [transitions] or [kernel]")
+            self.report(
+                ("kernel",) if "kernel" in data else (), "a model needs either [transitions] or [kernel]"
+            )
         before = len(self.problems)
-        transitions = dynamics.read_transitions(self, data.get("transitions", {}), self._scope(clocks=True), states)
-        kernel = dynamics.read_kernel(self, data.get("kernel", {}), self._scope(True, True), states, self._expand)
+        transitions = dynamics.read_transitions(
+            self, data.get("transitions", {}), self._scope(clocks=True), states
+        )
+        kernel = dynamics.read_kernel(
+            self, data.get("kernel", {}), self._scope(True, True), states, self._expand
+        )
         dynamics_read = len(self.problems) == before
         if dynamics_read:
             dynamics.check_beginnings(self, kernel)
-        steps = {(move.source, move.target) for move in transitions} | {(e.path[-2], e.path[-1]) for e in kernel}
+        steps = {(move.source, move.target) for move in transitions} | {
+            (e.path[-2], e.path[-1]) for e in kernel
+        }
         measures = self._measures(states, frozenset(steps) if dynamics_read else None)
         results = ResultsReader(self, parameters, [*measures, *self.declared["measures"]])
         specification = Specification(
@@ -125,7 +136,9 @@ class _ModelReader(Reading):
 
     def _scope(self, clocks: bool = False, variables: bool = False) -> Scope:
         names = {name: sympy.Symbol(name) for section in _NAMED[:2] for name in self.declared[section]}
-        forbidden = dict.fromkeys([*self.declared["measures"], *_BUILT_IN], "is a measure, and cannot be used here")
+        forbidden = dict.fromkeys(
+            [*self.declared["measures"], *_BUILT_IN], "is a measure, and cannot be used here"
+        )
         for clock in self.declared["clocks"]:
             usage = f"write {clock}.lst(s), {clock}.pdf(t), {clock}.sf(t) or {clock}.mean"
             forbidden[clock] = f"is a clock: {usage}" if clocks else "is a clock, and cannot be used here"
@@ -135,14 +148,18 @@ class _ModelReader(Reading):
             forbidden |= dict.fromkeys("st", "is reserved, and cannot be used here")
             for symbol, meaning in self.meanings.items():
                 if meaning.has(s, t) or (meaning.has(Atom) and not clocks):
-                    forbidden[names.pop(symbol.name).name] = "depends on s, t or a clock, so it cannot be used here"
+                    forbidden[names.pop(symbol.name).name] = (
+                        "depends on s, t or a clock, so it cannot be used here"
+                    )
         return Scope(names, frozenset(self.declared["clocks"] if clocks else ()), {}, forbidden, self.gauge)
 
     def _described(self, key: Key, fields: Mapping[str, Any]) -> tuple[str, str]:
         latex = self.attempt((*key, "latex"), checked_latex, self.text(key, fields, "latex"))
         return self.text(key, fields, "about"), latex or ""
 
-    def _replacements(self, option: str, given: Mapping[str, Any], section: str) -> dict[str, tuple[Key, Any]]:
+    def _replacements(
+        self, option: str, given: Mapping[str, Any], section: str
+    ) -> dict[str, tuple[Key, Any]]:
         found = {}
         for written, value in given.items():
             key = (f"{option} {written}",)
@@ -166,21 +183,22 @@ class _ModelReader(Reading):
         """Read expressions that may use each other, and return each after those that it uses."""
         entries = self.declared[section]
         parsed = {name: self.attempt(key, parse, raw, scope) for name, (key, raw) in entries.items()}
-        uses = {n: sorted(x.name for x in v.free_symbols if x.name in entries) for n, v in parsed.items() if v is not None}
+        uses = {
+            n: sorted(x.name for x in v.free_symbols if x.name in entries)
+            for n, v in parsed.items()
+            if v is not None
+        }
         try:
-            order = list(TopologicalSorter(uses).static_order())
+            order = by_dependence(uses)
         except CycleError as error:
             cycle = error.args[1][::-1]
             self.report(entries[cycle[0]][0], f"refers to itself: {' uses '.join(cycle[:10])}")
             return {}
-        position = {name: k for k, name in enumerate(entries)}
-        if all(position[used] < position[name] for name in uses for used in uses[name]):
-            order = list(entries)
         # Sizes are measured again, now with the definitions put in.
         self.gauge = Gauge({symbol: self.gauge.known[symbol] for symbol in self.meanings})
         found = {}
         for name in order:
-            if name in uses and all(used in found for used in uses[name]):
+            if all(used in found for used in uses[name]):
                 if size := self.attempt(entries[name][0], self.gauge, parsed[name]):
                     self.gauge.known[sympy.Symbol(name)], found[name] = size, parsed[name]
         return found
@@ -212,22 +230,34 @@ class _ModelReader(Reading):
             key, name = ("states", written), written.strip()
             fields = self.record(key, raw, ("status", "label", "about"))
             status = self.attempt(key, _status, fields.get("status", ""))
-            if not 0 < len(name) <= limits.NAME_LENGTH or ARROW.search(name) or not name.replace("\xa0", " ").isprintable():
+            if (
+                not 0 < len(name) <= limits.NAME_LENGTH
+                or ARROW.search(name)
+                or not name.replace("\xa0", " ").isprintable()
+            ):
                 self.report(key, f"a state's name has 1 to {limits.NAME_LENGTH} characters, and no arrow")
             elif spellings.setdefault(canonical_name(name), written) != written:
                 self.report(key, f"is the same name as {quoted(spellings[canonical_name(name)])}")
-            states[name] = State(status or "up", self.text(key, fields, "label"), self.text(key, fields, "about"))
+            states[name] = State(
+                status or "up", self.text(key, fields, "label"), self.text(key, fields, "about")
+            )
         return states
 
     def _measures(self, states: StateNames, steps: frozenset[tuple[str, str]] | None) -> dict[str, Expr]:
         having = partial(_having_status, states.states)
         measures = {"mtsf": MeanTime(*having("failed"))} if having("failed") else {}
-        measures |= {"availability": TimeIn(*having("up")), "unavailability": TimeIn(*having("down", "failed"))}
+        measures |= {
+            "availability": TimeIn(*having("up")),
+            "unavailability": TimeIn(*having("down", "failed")),
+        }
         scope = self._scope(clocks=True)
         parameters = {name: sympy.Symbol(name) for name in self.declared["parameters"]}
         scope = replace(
             scope,
-            names={**scope.names, **{name: sympy.Symbol(name) for name in (*measures, *self.declared["measures"])}},
+            names={
+                **scope.names,
+                **{name: sympy.Symbol(name) for name in (*measures, *self.declared["measures"])},
+            },
             functions=measure_functions(states, steps, scope.clocks, parameters),
             forbidden={**scope.forbidden, "mtsf": "does not exist, since no state is failed"},
         )

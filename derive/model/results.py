@@ -20,7 +20,9 @@ from derive.model.text import SIGNS, quoted
 
 TIME_MEASURES = ("reliability", "interval_availability")
 
-_PRINTED = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:\s*(?:[eE]|[*x]\s*10\s*\^?)\s*\(?([-+]?[0-9]{1,3})\)?)?\s*(%?)")
+_PRINTED = re.compile(
+    r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:\s*(?:[eE]|[*x]\s*10\s*\^?)\s*\(?([-+]?[0-9]{1,3})\)?)?\s*(%?)"
+)
 _RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 
 
@@ -53,14 +55,21 @@ class ResultsReader:
         return {name: value for name, value in pairs if name and value is not None}
 
     def _names(self, key: Key, value: Any, known: Collection[str], what: str) -> tuple[str, ...]:
-        names = (self._reading.attempt(key, known_name, str(name), known, what) for name in self._reading.several(value))
+        names = (
+            self._reading.attempt(key, known_name, str(name), known, what)
+            for name in self._reading.several(value)
+        )
         return tuple(name or "" for name in names)
 
     def published(self, value: Any, scope: Scope) -> tuple[Published, ...]:
         reading, found = self._reading, []
         fields = ("where", "set", "disputed", "columns", "rows", "measure", "formula")
         for key, entry in reading.entries("published", value, fields):
-            common = reading.text(key, entry, "where"), self._settings(key, entry), reading.text(key, entry, "disputed")
+            common = (
+                reading.text(key, entry, "where"),
+                self._settings(key, entry),
+                reading.text(key, entry, "disputed"),
+            )
             if not common[0]:
                 reading.report(key, "needs 'where', the place in the paper")
             given = entry.keys() & set(fields[3:])
@@ -74,7 +83,9 @@ class ResultsReader:
                 reading.report(key, "needs either 'columns' and 'rows', or 'measure' and 'formula'")
         return tuple(found)
 
-    def _table(self, key: Key, entry: Mapping[str, Any]) -> tuple[tuple[str, ...], tuple[tuple[Any, ...], ...]]:
+    def _table(
+        self, key: Key, entry: Mapping[str, Any]
+    ) -> tuple[tuple[str, ...], tuple[tuple[Any, ...], ...]]:
         reading, inputs = self._reading, [*self._parameters, "t"]
         known = [*inputs, *self._measures, *TIME_MEASURES]
         columns = self._names((*key, "columns"), entry["columns"], known, "parameter or measure")
@@ -83,10 +94,17 @@ class ResultsReader:
         rows = []
         for row in reading.several(entry["rows"])[: limits.REPORT_POINTS + 1]:
             if not isinstance(row, list | tuple) or len(row) != len(columns):
-                reading.report((*key, "rows"), f"row {len(rows) + 1} must be a list of {len(columns)} numbers")
+                reading.report(
+                    (*key, "rows"), f"row {len(rows) + 1} must be a list of {len(columns)} numbers"
+                )
                 row = []
             readers = (parse_number if name in inputs else printed_number for name in columns)
-            rows.append(tuple(reading.attempt((*key, "rows"), read, cell) for read, cell in zip(readers, row, strict=False)))
+            rows.append(
+                tuple(
+                    reading.attempt((*key, "rows"), read, cell)
+                    for read, cell in zip(readers, row, strict=False)
+                )
+            )
         if not 0 < len(rows) <= limits.REPORT_POINTS:
             reading.report((*key, "rows"), f"must have between 1 and {limits.REPORT_POINTS:,} rows")
         return columns, tuple(rows)
@@ -95,12 +113,16 @@ class ResultsReader:
         reading, found = self._reading, []
         for key, entry in reading.entries(name, value, ("title", "vary", "measures", "set")):
             vary = reading.table((*key, "vary"), entry.get("vary", {}))
-            grid = reading.attempt((*key, "vary"), read_grid, vary, self._parameters, limits.REPORT_POINTS) or {}
+            grid = (
+                reading.attempt((*key, "vary"), read_grid, vary, self._parameters, limits.REPORT_POINTS) or {}
+            )
             known = [*self._measures, *(TIME_MEASURES if "t" in vary else ())]
             measures = self._names((*key, "measures"), entry.get("measures", []), known, "measure")
             if not measures:
                 reading.report(key, "needs 'measures', the measures to show")
             if name == "figures" and len(grid) > 2:
                 reading.report((*key, "vary"), "a figure varies one or two parameters")
-            found.append(Study(reading.text(key, entry, "title"), grid, measures, self._settings(key, entry), key))
+            found.append(
+                Study(reading.text(key, entry, "title"), grid, measures, self._settings(key, entry), key)
+            )
         return tuple(found)

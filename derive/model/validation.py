@@ -89,12 +89,19 @@ def cautions(model: Specification) -> list[Problem]:
             used |= {symbol.name for symbol in value.free_symbols}
     used |= {transition.clock for transition in model.transitions if transition.clock}
     used |= {atom.clock for expression in set(expressions) for atom in expression.atoms(ClockAtom)}
-    sections = {"parameters": model.parameters, "definitions": model.definitions, "clocks": model.clocks}
+    sections = {"parameters": model.parameters, "clocks": model.clocks}
     found: list[tuple[Key, str]] = [
-        ((section, name), "is never used") for section, names in sections.items() for name in names if name not in used
+        ((section, name), "is never used")
+        for section, names in sections.items()
+        for name in names
+        if name not in used
     ]
     reached = _reached(model)
-    found += [(("states", name), f"cannot be reached from {model.initial}") for name in model.states if name not in reached]
+    found += [
+        (("states", name), f"cannot be reached from {model.initial}")
+        for name in model.states
+        if name not in reached
+    ]
     if model.semi_markov and model.kernel:
         found.append((("semi_markov",), "has no effect on a written kernel"))
     return [model.source.problem(key, cause) for key, cause in found]

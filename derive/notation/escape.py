@@ -8,7 +8,9 @@ import unicodedata
 from derive.model.text import GREEK
 
 _LOOK_ALIKES = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
-GREEK_LATEX = {name: rf"\mathrm{{{_LOOK_ALIKES[c]}}}" if c in _LOOK_ALIKES else f"\\{name}" for c, name in GREEK.items()}
+GREEK_LATEX = {
+    name: rf"\mathrm{{{_LOOK_ALIKES[c]}}}" if c in _LOOK_ALIKES else f"\\{name}" for c, name in GREEK.items()
+}
 
 _COMMANDS = {
     "\\": "textbackslash", "^": "textasciicircum", "~": "textasciitilde", "<": "textless", ">": "textgreater",
@@ -20,7 +22,13 @@ _MATHEMATICS = {
     "≈": r"\approx", "≡": r"\equiv", "∞": r"\infty", "∈": r"\in", "∑": r"\sum", "∫": r"\int", "√": r"\surd",
     "∂": r"\partial", "′": "'", "⋅": r"\cdot", "∗": "*", "×": r"\times", "±": r"\pm",
 } | {letter: GREEK_LATEX[name] for letter, name in GREEK.items()}  # fmt: skip
-_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327", "`'^~=u.\"rHvdc", strict=True))
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327",
+        "`'^~=u.\"rHvdc",
+        strict=True,
+    )
+)
 # What LaTeX's own UTF-8 support prints in the T1 encoding.
 _NATIVE = re.compile(r"(?![ĦħĸĿŀŉŦŧſ\xad])[\xa1-\u017e–—‘’“”„†‡•…‰€™ȘșȚț]")
 

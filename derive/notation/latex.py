@@ -13,7 +13,7 @@ from derive.notation.printer import Printer
 from derive.notation.symbols import Symbols, subscripted
 
 _FUNCTIONS = {
-    "log": r"\ln", "gamma": r"\Gamma", "erfc": r"\operatorname{erfc}", "Max": r"\max", "Min": r"\min",
+    "I0": r"\mathrm{I}_0", "log": r"\ln", "gamma": r"\Gamma", "erfc": r"\operatorname{erfc}", "Max": r"\max", "Min": r"\min",
     "GammaTail": r"\bar{\Gamma}_{\mathrm{reg}}", "GammaHead": r"\Gamma_{\mathrm{reg}}",
 }  # fmt: skip
 _CONSTANTS = {sympy.oo: r"\infty", -sympy.oo: r"-\infty", sympy.E: r"\mathrm{e}", sympy.pi: r"\pi"}
@@ -28,7 +28,11 @@ class LatexPrinter(Printer):
 
     def bracket(self, text: str) -> str:
         """Use parentheses, then square brackets around those, then braces."""
-        depth = 2 if r"\bigl[" in text or r"\left[" in text else int(bool(re.search(r"\([^()]* [-+] |\\left\(|\\bigl", text)))
+        depth = (
+            2
+            if r"\bigl[" in text or r"\left[" in text
+            else int(bool(re.search(r"\([^()]* [-+] |\\left\(|\\bigl", text)))
+        )
         left, right = (("(", ")"), ("[", "]"), (r"\{", r"\}"))[depth]
         if _TALL.search(text):
             return rf"\left{left}{text}\right{right}"
@@ -41,18 +45,26 @@ class LatexPrinter(Printer):
             if factor[0].isdigit():
                 text += r" \cdot "
             else:
-                text += r"\," if worded or factor.startswith(r"\int") or (before[-1] == ")" and factor[0] != "(") else " "
+                text += (
+                    r"\,"
+                    if worded or factor.startswith(r"\int") or (before[-1] == ")" and factor[0] != "(")
+                    else " "
+                )
             text += factor
         return text
 
     def fraction(self, above: Sequence[Expr], below: Sequence[Expr]) -> str:
         """Keep functions of time, and tall sums, beside a fraction instead of above it."""
-        beside = [x for x in above if x.has(t) and not isinstance(x, sympy.Integral) or (x.is_Add and _TALL.search(self(x)))]
+        beside = [
+            x
+            for x in above
+            if x.has(t) and not isinstance(x, sympy.Integral) or (x.is_Add and _TALL.search(self(x)))
+        ]
         above = [x for x in above if x not in beside] or [atoms.ONE]
         text = rf"\frac{{{self.product(above)}}}{{{self.product(below)}}}"
         return f"{text} {self.product(beside, alone=False)}" if beside else text
 
-    def _inline(self, x: Expr) -> str:
+    def inline(self, x: Expr) -> str:
         """Print an exponent, with a slash for a short fraction."""
         negative, above, below = self.fraction_parts(x)
         if not below or x.is_Add:
@@ -61,7 +73,9 @@ class LatexPrinter(Printer):
         return f"{'-' * negative}{self.product(above, alone=False)}/{self.bracket(divisor) if len(below) > 1 else divisor}"
 
     def applied(self, function: str, argument: str) -> str:
-        return rf"{function}\!\left({argument}\right)" if _TALL.search(argument) else f"{function}({argument})"
+        return (
+            rf"{function}\!\left({argument}\right)" if _TALL.search(argument) else f"{function}({argument})"
+        )
 
     def leaf(self, x: Expr) -> str:
         if x.is_Symbol:
@@ -69,8 +83,12 @@ class LatexPrinter(Printer):
         if x.is_Pow:
             return self._power(x)
         if isinstance(x, sympy.exp):
-            exponent = self._inline(self.tidied(x.args[0]))
-            return self.applied(r"\exp", self.argument(x.args[0])) if len(exponent) > 70 or _TALL.search(exponent) else rf"\mathrm{{e}}^{{{exponent}}}"
+            exponent = self.inline(self.tidied(x.args[0]))
+            return (
+                self.applied(r"\exp", self.argument(x.args[0]))
+                if len(exponent) > 70 or _TALL.search(exponent)
+                else rf"\mathrm{{e}}^{{{exponent}}}"
+            )
         if isinstance(x, atoms.ClockAtom):
             return self._of_clock(x)
         if isinstance(x, Named):
@@ -80,7 +98,7 @@ class LatexPrinter(Printer):
         if isinstance(x, sympy.Integral):
             ((variable, low, high),) = x.limits
             integrand = self.product([x.function], alone=False)
-            return rf"\int_{{{self._inline(low)}}}^{{{self._inline(high)}}} {integrand}\,\mathrm{{d}}{self(variable)}"
+            return rf"\int_{{{self.inline(low)}}}^{{{self.inline(high)}}} {integrand}\,\mathrm{{d}}{self(variable)}"
         return self._other(x)
 
     def _other(self, x: Expr) -> str:
@@ -105,7 +123,9 @@ class LatexPrinter(Printer):
         if x in (s, t):
             return str(x.name)
         if x.name.startswith("t."):
-            return {"t.1": self.symbols.letter("u"), "t.2": self.symbols.letter("v")}.get(x.name, f"t_{{{x.name[2:]}}}")
+            return {"t.1": self.symbols.letter("u"), "t.2": self.symbols.letter("v")}.get(
+                x.name, f"t_{{{x.name[2:]}}}"
+            )
         if x.name.endswith("."):
             return self.symbols.letter(x.name[:-1])
         symbol = self.symbols.name(x.name)
@@ -116,9 +136,11 @@ class LatexPrinter(Printer):
         if x.exp == sympy.S.Half:
             return rf"\sqrt{{{self(x.base)}}}"
         base = self.base(x.base)
-        if isinstance(x.base, atoms.Quotient | sympy.Integral | sympy.exp) or (base[-1] not in ")]" and re.search(r"[\^']", base) and not x.base.is_Add):
+        if isinstance(x.base, atoms.Quotient | sympy.Integral | sympy.exp) or (
+            base[-1] not in ")]" and re.search(r"[\^']", base) and not x.base.is_Add
+        ):
             base = self.bracket(base)
-        return f"{base}^{{{self._inline(x.exp)}}}"
+        return f"{base}^{{{self.inline(x.exp)}}}"
 
     def _of_clock(self, x: Expr) -> str:
         symbols, last = self.symbols, x.args[-1]
@@ -128,8 +150,12 @@ class LatexPrinter(Printer):
             order = int(x.args[1])
             marks = r"\prime" * order if order < 3 else f"({order})"
             return self.applied(f"{symbols.density(x.clock)}^{{*{marks}}}", self.argument(last))
-        function = symbols.density(x.clock) if isinstance(x, atoms.Pdf) else symbols.distribution(x.clock, isinstance(x, atoms.Survival))
-        return self.applied(function, self(last))
+        function = (
+            symbols.density(x.clock)
+            if isinstance(x, atoms.Pdf)
+            else symbols.distribution(x.clock, isinstance(x, atoms.Survival))
+        )
+        return self.applied(function, r" \mid ".join(map(self, x.args[1:])))
 
     def _named(self, x: Expr) -> str:
         """Transforms of the kernel and the cofactors leave out their argument s, as papers do."""
@@ -140,26 +166,31 @@ class LatexPrinter(Printer):
             suffix = "(t)" if len(kind) == 1 else "^{*}(0)" if kind == "b0" else "^{*}(s)"
             return subscripted(letter, symbols.index(indices[0])) + suffix
         if kind in ("N", "N*", "D", "D*", "D'"):
-            return subscripted(symbols.letter(kind[0]), x.variant) + ("(s)" if star else "'(0)" if kind == "D'" else "(0)")
+            return subscripted(symbols.letter(kind[0]), x.variant) + (
+                "(s)" if star else "'(0)" if kind == "D'" else "(0)"
+            )
         letter = symbols.letter(_STEP_LETTERS.get(kind, {"cycle": "m"}.get(kind, kind.rstrip("*"))))
         via: Sequence[str] = ()
         if kind in _STEP_LETTERS:
             subscript, via = symbols.pair(*indices[:2], passing=x.variant == "passing"), indices[2:]
             subscript += rf" \mid {symbols.letter('x')}" if kind == "p|x" else ""
-        elif kind in ("mu", "cycle", "U", "U*"):
+        elif kind in ("mu", "cycle", "U", "U*", "state"):
             subscript, via = symbols.index(indices[0]), indices[1:]
         else:
             subscript = indices[0]
         mark = f"[{x.variant}]" if x.variant.isdigit() and x.variant != "1" else ""
         letter = rf"\hat{{{letter}}}" if x.variant.isdigit() else letter
         raised = mark + (f"({','.join(map(symbols.index, via))})" if via else "") + star
-        suffix = "(t)" if kind == "q" else "(s)" if x.variant == "of s" else ""
+        suffix = "(t)" if kind in ("q", "state") else "(s)" if x.variant == "of s" else ""
         return f"{letter}_{{{subscript}}}" + (f"^{{{raised}}}" if raised else "") + suffix
 
 
 def number(value: float, digits: int = 6) -> str:
     """Return a number for mathematics, with enough digits that one near 1 does not print as 1."""
-    text = decimal_text(value, digits)
+    return number_from_text(decimal_text(value, digits))
+
+
+def number_from_text(text: str) -> str:
     mantissa, _, exponent = text.partition("e")
     if exponent:
         return ("" if mantissa == "1" else rf"{mantissa} \times ") + f"10^{{{int(exponent)}}}"

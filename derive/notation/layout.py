@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -27,16 +28,22 @@ class Equation:
     lines: tuple[str, ...]
     name: Expr | None = None
     values: tuple[Expr, ...] = ()
+    #: The width, where it cannot be estimated from the text.
+    size: float = 0
 
     @property
     def width(self) -> float:
-        return width(self.left) + max(map(width, self.lines))
+        return self.size or width(self.left) + max(map(width, self.lines))
 
     def aligned(self) -> str:
         return self.left + r" \\ ".join(f" &{line}" for line in self.lines)
 
     def __str__(self) -> str:
-        return f"{self.left} {self.lines[0]}" if len(self.lines) == 1 else rf"\begin{{aligned}}[b] {self.aligned()} \end{{aligned}}"
+        return (
+            f"{self.left} {self.lines[0]}"
+            if len(self.lines) == 1
+            else rf"\begin{{aligned}}[b] {self.aligned()} \end{{aligned}}"
+        )
 
 
 def text_equation(key: str, left: str, terms: Sequence[str], relation: str = "=") -> Equation:
@@ -62,31 +69,48 @@ class Layout:
     def __init__(self, printer: LatexPrinter) -> None:
         self.printer = printer
         self._names: dict[Expr, Expr] = {}
-        self._numbers = {kind: itertools.count(1) for kind in ("part", "integral")}
+        self.numbers = {kind: itertools.count(1) for kind in ("part", "integral")}
 
     def equations(self, key: str, name: Expr | str, *values: Expr, left: str = "") -> list[Equation]:
         """Return `name = value = ...`, after the definitions of any parts that it needs."""
         left = left or (name if isinstance(name, str) else self.printer(name))
-        room, before, lines, shown = max(LINE / 2, LINE - width(left) - 1.5), list[Equation](), list[str](), []
+        room, before, lines, shown = (
+            max(LINE / 2, LINE - width(left) - 1.5),
+            list[Equation](),
+            list[str](),
+            [],
+        )
         for value in dict.fromkeys(values):
-            value = self._with_integrals_named(value, before, keep=isinstance(value, sympy.Integral) and isinstance(name, Named) and name.kind == "integral")
+            value = self._with_integrals_named(
+                value, before, keep=isinstance(name, Named) and name.kind in ("integral", "p|x")
+            )
             value = self._fitted(value, room, before)
             terms = self.printer.signed_terms(value)
             packed = _packed([f"= {terms[0]}", *terms[1:]], room + 1.5)
-            if len(packed) == 1 and lines and len(lines) == 1 and width(lines[0]) + width(packed[0]) <= room + 1.5:
+            if (
+                len(packed) == 1
+                and lines
+                and len(lines) == 1
+                and width(lines[0]) + width(packed[0]) <= room + 1.5
+            ):
                 lines[0] += f" {packed[0]}"
             else:
                 lines += packed
             shown.append(value)
-        return [*before, Equation(key, left, tuple(lines), None if isinstance(name, str) else name, tuple(shown))]
+        return [
+            *before,
+            Equation(key, left, tuple(lines), None if isinstance(name, str) else name, tuple(shown)),
+        ]
 
     def _name(self, kind: str, value: Expr, before: list[Equation]) -> Expr:
         if value not in self._names:
             whole = value
-            varies = value.has(s) or any(x.kind.endswith("*") or x.variant == "of s" for x in value.atoms(Named))
+            varies = value.has(s) or any(
+                x.kind.endswith("*") or x.variant == "of s" for x in value.atoms(Named)
+            )
             if kind == "part" and value.is_Add:
                 value = self._fitted(value, LINE - 6, before)
-            number = str(next(self._numbers[kind]))
+            number = str(next(self.numbers[kind]))
             self._names[whole] = name = Named(kind, "of s" if varies else "", number)
             before += self.equations(f"{kind}.{number}", name, value)
             return name
@@ -94,7 +118,9 @@ class Layout:
 
     def _with_integrals_named(self, value: Expr, before: list[Equation], keep: bool) -> Expr:
         wholes = [] if keep else [x for x in value.atoms(sympy.Integral) if not x.free_symbols & _TIMES]
-        return value.xreplace({x: self._name("integral", x, before) for x in sorted(wholes, key=self.printer)})
+        return value.xreplace(
+            {x: self._name("integral", x, before) for x in sorted(wholes, key=self.printer)}
+        )
 
     def _fitted(self, value: Expr, room: float, before: list[Equation]) -> Expr:
         """Name parts until each term fits on a line, and the sum on a few."""
@@ -102,12 +128,17 @@ class Layout:
             return value
         if not value.is_Add:
             return self._narrowed(value, room, before)
-        terms = [(-1 if negative else 1, self._narrowed(term, room - 1.5, before)) for negative, term in self.printer.terms(value)]
+        terms = [
+            (-1 if negative else 1, self._narrowed(term, room - 1.5, before))
+            for negative, term in self.printer.terms(value)
+        ]
         total = sympy.Add(*(sign * term for sign, term in terms))
         if len(_packed(self.printer.signed_terms(total), room)) <= _MOST_LINES:
             return total
         halves = terms[: len(terms) // 2], terms[len(terms) // 2 :]
-        return sympy.Add(*(self._name("part", sympy.Add(*(sign * x for sign, x in half)), before) for half in halves))
+        return sympy.Add(
+            *(self._name("part", sympy.Add(*(sign * x for sign, x in half)), before) for half in halves)
+        )
 
     def _narrowed(self, term: Expr, room: float, before: list[Equation]) -> Expr:
         while width(self.printer(term)) > room:
@@ -139,11 +170,23 @@ class Layout:
 _TIMES = {sympy.Symbol("t"), *(sympy.Symbol(f"t.{depth}") for depth in range(1, 10))}
 
 
-def one_display(equations: Sequence[Equation], with_left: bool = True) -> str:
+def one_display(equations: Sequence[Equation]) -> str:
     """Return an equation and then its parts, as one piece of mathematics."""
     *parts, main = equations
     if not parts and len(main.lines) == 1:
-        return str(main) if with_left else main.lines[0].removeprefix("= ")
-    first = main.aligned() if with_left else r" \\ ".join(f"&{line.removeprefix('= ')}" for line in main.lines)
-    rows = [first, *((r"\text{where}\quad " if k == 0 else "") + part.aligned() for k, part in enumerate(parts))]
+        return str(main)
+    rows = [
+        main.aligned(),
+        *((r"\text{where}\quad " if k == 0 else "") + part.aligned() for k, part in enumerate(parts)),
+    ]
     return "\\begin{aligned}\n" + ", \\\\\n".join(rows) + "\n\\end{aligned}"
+
+
+def for_notebook(rows: Sequence[str]) -> str:
+    """Return aligned rows as display mathematics for MathJax, which knows no text commands."""
+    body = (
+        re.sub(r"\\text(rm|it)\{", r"\\math\1{", r" \\ ".join(rows))
+        .replace(r"\hspace{0pt}", "")
+        .replace(r"\ensuremath", "")
+    )
+    return rf"$$\begin{{aligned}} {body} \end{{aligned}}$$"

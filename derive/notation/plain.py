@@ -74,7 +74,9 @@ class PlainPrinter(Printer):
         if x.kind in ("L", "part", "integral"):
             return f"{x.kind[0].upper() if x.kind != 'part' else 'E'}[{x.indices[0]}]"
         start, *rest = x.indices
-        path = [start, *(f"({state})" for state in rest[x.kind in ("p", "q*", "m") :])] + rest[: x.kind in ("p", "q*", "m")]
+        path = [start, *(f"({state})" for state in rest[x.kind in ("p", "q*", "m") :])] + rest[
+            : x.kind in ("p", "q*", "m")
+        ]
         return f"{_KINDS.get(x.kind, x.kind)}{x.variant if x.variant.isdigit() else ''}[{'>'.join(path)}]"
 
     def equation(self, name: str, value: Expr, width: int = 80) -> str:
@@ -85,11 +87,19 @@ class PlainPrinter(Printer):
         length = max(len(top), len(bottom))
         if below and not negative and len(self(value)) > 30 and len(head) + length <= width:
             margin = " " * len(head)
-            return "\n".join([(margin + top.center(length)).rstrip(), head + "-" * length, (margin + bottom.center(length)).rstrip()])
+            return "\n".join(
+                [
+                    (margin + top.center(length)).rstrip(),
+                    head + "-" * length,
+                    (margin + bottom.center(length)).rstrip(),
+                ]
+            )
         # A line may end before a sign or, failing that, after a * or /.
         pieces = re.split(r"(?= [-+] )|(?<=\)[*/])", head + self(value))
         lines = [""]
-        for piece in (part for piece in pieces for part in textwrap.wrap(piece, width - 4, drop_whitespace=False)):
+        for piece in (
+            part for piece in pieces for part in textwrap.wrap(piece, width - 4, drop_whitespace=False)
+        ):
             if len(lines[-1]) + len(piece) > width:
                 lines.append("    " + piece.lstrip())
             else:

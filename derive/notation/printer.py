@@ -29,7 +29,9 @@ def factors_of(term: Expr) -> tuple[Expr, list[Expr], list[Expr]]:
         elif isinstance(factor, sympy.exp):
             exponents.append(factor)
         elif factor.is_Pow and is_negative_term(factor.exp):
-            below.append(factor.base if factor.exp == -1 else sympy.Pow(factor.base, -factor.exp, evaluate=False))
+            below.append(
+                factor.base if factor.exp == -1 else sympy.Pow(factor.base, -factor.exp, evaluate=False)
+            )
         else:
             above.append(factor)
     if len(exponents) > 1:
@@ -42,7 +44,9 @@ class Printer:
 
     def __init__(self, model: Specification) -> None:
         self.model = model
-        self._rank = {name: k for k, name in enumerate((*model.definitions, *model.parameters, *model.measures))}
+        self._rank = {
+            name: k for k, name in enumerate((*model.definitions, *model.parameters, *model.measures))
+        }
         self._position = {name: k for k, name in enumerate(model.states)}
         self._printed = cache(self._print)
         self._key = cache(self._order)
@@ -53,7 +57,11 @@ class Printer:
 
     def tidied(self, argument: Expr) -> Expr:
         """Rewrite a function's argument with the model's abbreviations."""
-        return argument if any(power.exp.is_negative for power in argument.atoms(sympy.Pow)) else self._tidied(argument)
+        return (
+            argument
+            if any(power.exp.is_negative for power in argument.atoms(sympy.Pow))
+            else self._tidied(argument)
+        )
 
     def argument(self, expression: Expr) -> str:
         return self(self.tidied(expression))
@@ -66,10 +74,19 @@ class Printer:
             return (6 if x == t else 1, (rank, len(x.name), x.name))
         if isinstance(x, Named):
             indices = tuple((self._position.get(i.partition("→")[0], -1), len(i), i) for i in x.indices)
-            return (2 if x.kind in _KIND_ORDER else 5, (_KIND_ORDER.get(x.kind, 2), indices, x.kind, x.variant))
+            return (
+                2 if x.kind in _KIND_ORDER else 5,
+                (_KIND_ORDER.get(x.kind, 2), indices, x.kind, x.variant),
+            )
         if x.is_Add:
             return (4, (len(x.args), self(x)))
-        for place, kinds in ((3, Moment), (7, sympy.exp), (8, Transform | MatrixEntry), (9, Pdf), (10, Cdf | Survival)):
+        for place, kinds in (
+            (3, Moment),
+            (7, sympy.exp),
+            (8, Transform | MatrixEntry),
+            (9, Pdf),
+            (10, Cdf | Survival),
+        ):
             if isinstance(x, kinds):
                 return (place, (len(self(x)), self(x)))
         return (0 if x.is_number else 11, (0, self(x)))
@@ -82,7 +99,16 @@ class Printer:
             keys = sorted(map(self._key, above))
             named = [key for key in keys if key[0] == 5]
             sums = sum(key[0] == 4 for key in keys)
-            return (coefficient.p < 0, term != s, named, bool(below), sums, len(keys), keys, sorted(map(self._key, below)))
+            return (
+                coefficient.p < 0,
+                term != s,
+                named,
+                bool(below),
+                sums,
+                len(keys),
+                keys,
+                sorted(map(self._key, below)),
+            )
 
         ordered = sorted(sympy.Add.make_args(total), key=place)
         return [(negative := factors_of(x)[0].p < 0, _negated(x) if negative else x) for x in ordered]
@@ -100,7 +126,9 @@ class Printer:
             return " ".join(self.signed_terms(x))
         if x.is_Mul or (x.is_Rational and x.q != 1) or (x.is_Pow and is_negative_term(x.exp)):
             negative, above, below = self.fraction_parts(x)
-            return "-" * negative + (self.fraction(above, below) if below else self.product(above, alone=not negative))
+            return "-" * negative + (
+                self.fraction(above, below) if below else self.product(above, alone=not negative)
+            )
         return str(x.p) if x.is_Rational else self.leaf(x)
 
     def fraction_parts(self, x: Expr) -> tuple[bool, list[Expr], list[Expr]]:
@@ -112,7 +140,9 @@ class Printer:
     def product(self, factors: Sequence[Expr], alone: bool = True) -> str:
         if len(factors) == 1 and alone:
             return self(factors[0])
-        return self.joined([self.bracket(self(factor)) if factor.is_Add else self(factor) for factor in factors])
+        return self.joined(
+            [self.bracket(self(factor)) if factor.is_Add else self(factor) for factor in factors]
+        )
 
     def base(self, x: Expr) -> str:
         compound = x.is_Add or x.is_Mul or x.is_Pow or (x.is_Rational and (x.q != 1 or x.p < 0))

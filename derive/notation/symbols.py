@@ -16,9 +16,14 @@ _LETTERS = {
     "q": r"q k \kappa", "p": r"p P \pi", "mu": r"\mu \nu \tau \psi", "m": r"m n \bar{m}", "N": "N", "D": r"D \Delta",
     "U": "U", "mean": r"K M", "L": r"L \Lambda", "part": r"E \Xi", "integral": "I J", "matrix": r"\mathbf{A}",
     "density": r"f \phi", "cdf": r"F \Phi", "u": r"u \xi", "v": r"v \zeta", "x": r"x z", "y": r"y z",
-    "i": r"i \imath", "j": r"j \jmath", "k": r"k l \ell", "state": "P p X",
+    "i": r"i \imath", "j": r"j \jmath", "k": r"k l \ell", "state": "P p X", "root": r"r \rho \sigma", "generator": r"\mathbf{Q}",
 }  # fmt: skip
-_MEASURE_LETTERS = {"mtsf": ("R", "Z"), "availability": ("A", "M"), "time": ("B C H Y", "W"), "count": ("V", "v")}
+_MEASURE_LETTERS = {
+    "mtsf": ("R", "Z"),
+    "availability": ("A", "M"),
+    "time": ("B C H Y", "W"),
+    "count": ("V", "v"),
+}
 _SPARE = "B C H J Y X W G O T V Z"
 
 
@@ -57,23 +62,34 @@ class Symbols:
             self.names[name] = latex if latex not in self.names.values() else rf"\textit{{{escape(name)}}}"
         self._taken = {"s", "t", *map(_head, self.names.values())}
         numbered = {re.fullmatch(r"([A-Za-z])_?(0|[1-9]\d*)", name) for name in model.states}
-        self._prefix = next(iter(letters)) if None not in numbered and len(letters := {m[1] for m in numbered if m}) == 1 else ""
+        self._prefix = (
+            next(iter(letters))
+            if None not in numbered and len(letters := {m[1] for m in numbered if m}) == 1
+            else ""
+        )
         numbers = [re.sub(r"\D", "", name) for name in model.states]
         self._prefix = self._prefix if len(set(numbers)) == len(numbers) else ""
-        self._indices = dict(zip(model.states, numbers if self._prefix else map(str, range(len(numbers))), strict=True))
+        self._indices = dict(
+            zip(model.states, numbers if self._prefix else map(str, range(len(numbers))), strict=True)
+        )
         self._state_letter = self._prefix and self._claim([self._prefix])
         self.letter = cache(lambda role: self._claim(_LETTERS[role].split()))
         self._clocks = self._clock_letters()
         for role in ("q", "p", "mu", "m", "N", "D", "U", "mean", "L"):
             self.letter(role)
         self.functions = {label: self._measure_letters(query, label) for query, label in labels.items()}
-        for role in _LETTERS:
-            self.letter(role)
 
     def _claim(self, candidates: Iterable[str]) -> str:
         first, *others = candidates
-        typefaces = [rf"\mathcal{{{first}}}"] * (len(first) == 1 and first.isupper()) + [rf"\mathsf{{{first}}}"] * (len(first) == 1)
-        options = [first, *others, *typefaces, *(rf"\{accent}{{{first}}}" for accent in ("check", "breve", "dot", "ddot"))]
+        typefaces = [rf"\mathcal{{{first}}}"] * (len(first) == 1 and first.isupper()) + [
+            rf"\mathsf{{{first}}}"
+        ] * (len(first) == 1)
+        options = [
+            first,
+            *others,
+            *typefaces,
+            *(rf"\{accent}{{{first}}}" for accent in ("check", "breve", "dot", "ddot")),
+        ]
         letter = next((x for x in options if x not in self._taken), rf"{{{first}^{{[{len(self._taken)}]}}}}")
         self._taken.add(letter)
         return letter
@@ -97,7 +113,10 @@ class Symbols:
             else:
                 whole = rf"\textrm{{{escape(name)}}}" if twin else whole
                 found[name] = "", "", whole, whole if twin else of_mean
-        return {n: (a or self.letter("density"), b or self.letter("cdf"), c, d) for n, (a, b, c, d) in found.items()}
+        return {
+            n: (a or self.letter("density"), b or self.letter("cdf"), c, d)
+            for n, (a, b, c, d) in found.items()
+        }
 
     def _measure_letters(self, query: Expr, label: str) -> tuple[str, str]:
         if label == "unavailability":
@@ -126,9 +145,19 @@ class Symbols:
         if label == "mtsf":
             return r"\mathrm{MTSF}"
         states = ",".join(map(self.index, query.names))
-        time = rf"\mathcal{{T}}_{{{states}}}" if len(states) < 30 else rf"\mathcal{{T}}_{{\textrm{{{escape(label)}}}}}"
+        time = (
+            rf"\mathcal{{T}}_{{{states}}}"
+            if len(states) < 30
+            else rf"\mathcal{{T}}_{{\textrm{{{escape(label)}}}}}"
+        )
         kind = type(query).__name__
-        return rf"\mathrm{{E}}[{time}]" if isinstance(query, MeanTime) else rf"\mathrm{{Var}}[{time}]" if kind == "VarianceTime" else rf"\Pr({time} < \infty)"
+        return (
+            rf"\mathrm{{E}}[{time}]"
+            if isinstance(query, MeanTime)
+            else rf"\mathrm{{Var}}[{time}]"
+            if kind == "VarianceTime"
+            else rf"\Pr({time} < \infty)"
+        )
 
     def density(self, clock: str) -> str:
         return subscripted(self._clocks[clock][0], self._clocks[clock][2])
@@ -163,4 +192,8 @@ class Symbols:
         first, second = self.index(source), self.index(target)
         if passing:
             return f"{first}({second})"
-        return first + second if len(first) == len(second) == 1 and len(self._indices) <= 10 else f"{first},{second}"
+        return (
+            first + second
+            if len(first) == len(second) == 1 and len(self._indices) <= 10
+            else f"{first},{second}"
+        )

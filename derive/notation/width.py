@@ -15,7 +15,9 @@ _WIDTHS = {
     r"\omega": 0.67, r"\alpha": 0.65, r"\prime": 0.4, r"\left": 0.45, r"\right": 0.3, r"\bigl": 0.06, r"\bigr": 0.06,
     "&": 0,
 }  # fmt: skip
-_INVISIBLE = re.compile(r"\\(math|text(rm|it)?$|operatorname|hat|bar|tilde|check|breve|d?dot|ensuremath|boldsymbol)")
+_INVISIBLE = re.compile(
+    r"\\(math|text(rm|it)?$|operatorname|hat|bar|tilde|check|breve|d?dot|ensuremath|boldsymbol)"
+)
 _SCRIPT_SIZE = 0.78
 
 

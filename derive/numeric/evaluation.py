@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import cache
 from typing import Any
@@ -19,7 +19,6 @@ from derive.model.records import Specification
 from derive.numeric.interpreter import Arithmetic, interpret
 from derive.numeric.precise import evaluate_precisely
 
-# Ball arithmetic is used unasked only while it is fast: no integrals, and matrices up to this size.
 _SMALL_MATRIX = 24
 
 
@@ -43,18 +42,46 @@ class Evaluator:
     def _inputs(self, routine: Routine, values: Mapping[str, Any]) -> list[Any]:
         missing = [node.data for node in routine.inputs if node.data[1] not in values]
         if missing:
-            advice = {"parameter": "has no value; give one with --set {}=...", "law": "has no law; give one with --law {}=..."}
+            advice = {
+                "parameter": "has no value; give one with --set {}=...",
+                "law": "has no law; give one with --law {}=...",
+            }
             section = {"parameter": "parameters", "law": "clocks"}
-            raise MissingValueError([self.model.source.problem((section[k], n), advice[k].format(n)) for k, n in missing])
+            raise ModelError(
+                [self.model.source.problem((section[k], n), advice[k].format(n)) for k, n in missing]
+            )
         return [values[node.data[1]] for node in routine.inputs]
 
-    def can_evaluate(self, node: Node, values: Mapping[str, Any]) -> bool:
-        return all(leaf.data[1] in values for leaf in self._routine((node,)).inputs)
+    def inputs_of(self, nodes: Sequence[Node]) -> tuple[Node, ...]:
+        return self._routine(tuple(nodes)).inputs
+
+    def can_evaluate(self, nodes: Sequence[Node], values: Mapping[str, Any]) -> bool:
+        return all(leaf.data[1] in values for leaf in self.inputs_of(nodes))
+
+    def is_cheap(self, nodes: Sequence[Node]) -> bool:
+        """Tell whether ball arithmetic is about as fast as floating point for one set of values."""
+        routine = self._routine(tuple(nodes))
+        return not routine.bodies and all(len(matrix.data[0]) <= _SMALL_MATRIX for matrix in routine.wanted)
 
     def _applicable(self, values: Mapping[str, Any]) -> list[Condition[Node]]:
-        if all(leaf.data[1] in values for leaf in self._routine(tuple(c.value for c in self.conditions)).inputs):
+        if self.can_evaluate([condition.value for condition in self.conditions], values):
             return list(self.conditions)
-        return [condition for condition in self.conditions if self.can_evaluate(condition.value, values)]
+        return [condition for condition in self.conditions if self.can_evaluate([condition.value], values)]
+
+    def _tested(self, values: Mapping[str, Any]) -> Iterator[tuple[Condition[Node], Any]]:
+        conditions = self._applicable(values)
+        return zip(
+            conditions, self._floating(self._routine(tuple(c.value for c in conditions)), values), strict=True
+        )
+
+    def admits(self, values: Mapping[str, Any]) -> Any:
+        """Return, for each element of the arrays among the values, whether every condition holds."""
+        import numpy
+
+        result = numpy.full(numpy.broadcast_shapes(*map(numpy.shape, values.values())), True)
+        for condition, value in self._tested(values):
+            result &= condition.holds(value)
+        return result
 
     def violations(self, values: Mapping[str, Expr]) -> list[Problem]:
         """Return a problem for each condition that these exact values break."""
@@ -74,7 +101,9 @@ class Evaluator:
         self._check(values)
         routine = self._routine(tuple(nodes))
         if routine.uses("invert"):
-            raise DeriveError("time-dependent values come to more digits only for a Markov model; leave out --digits")
+            raise DeriveError(
+                "time-dependent values come to more digits only for a Markov model; leave out --digits"
+            )
         return self._precisely(routine, values, digits)
 
     def _precisely(self, routine: Routine, values: Mapping[str, Expr], digits: int) -> list[Decimal]:
@@ -92,7 +121,7 @@ class Evaluator:
 
     def _best(self, nodes: Sequence[Node], values: Mapping[str, Expr]) -> list[float]:
         routine = self._routine(tuple(nodes))
-        if routine.bodies or any(len(matrix.data[0]) > _SMALL_MATRIX for matrix in routine.wanted):
+        if not self.is_cheap(nodes):
             return [float(x) for x in self._floating(routine, values)]
         return [float(x) for x in self._precisely(routine, values, 20)]
 
@@ -100,9 +129,7 @@ class Evaluator:
         """Evaluate in double precision, broadcasting arrays."""
         import numpy
 
-        conditions = self._applicable(values)
-        found = self._floating(self._routine(tuple(condition.value for condition in conditions)), values)
-        for condition, value in zip(conditions, found, strict=True):
+        for condition, value in self._tested(values):
             if not numpy.all(holds := condition.holds(value)):
                 raise ModelError([self._problem(condition, float(numpy.asarray(value)[~holds].flat[0]))])
         shape = numpy.broadcast_shapes(*map(numpy.shape, values.values()))
@@ -119,14 +146,14 @@ class Evaluator:
         return list(_in_blocks(interpret(routine, FLOATING), inputs, block_size(routine)))
 
 
-class MissingValueError(ModelError):
-    """A number was asked for, but a parameter has no value or a clock has no law."""
-
-
 def block_size(routine: Routine) -> int:
     """Return how many points to evaluate at once: enough to hide Python's overhead, few enough for the cache."""
     widest = max((len(body.outputs) for body in routine.bodies.values()), default=0)
-    return max(1, 1024 // widest // 16 ** (routine.integral_depth() - 1)) if routine.uses("integrate") else max(64, min(16384, 2**25 // (len(routine.steps) + 1)))
+    return (
+        max(1, 1024 // widest // 16 ** (routine.integral_depth() - 1))
+        if routine.uses("integrate")
+        else max(64, min(16384, 2**25 // (len(routine.steps) + 1)))
+    )
 
 
 def _constants(values: Sequence[Expr]) -> Routine:

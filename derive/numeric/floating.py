@@ -51,6 +51,9 @@ FLOATING = Arithmetic(
         "sf": lambda law, x: law.sf(x),
         "lowest": lambda law: law.support()[0],
         "median": lambda law: law.ppf(0.5),
-        **{name: getattr(runtime, f"_{name}") for name in ("highest", "finite", "convolve", "integrate", "propagate", "invert")},
+        **{
+            name: getattr(runtime, f"_{name}")
+            for name in ("highest", "finite", "convolve", "integrate", "propagate", "invert")
+        },
     },
 )

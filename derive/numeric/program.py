@@ -30,12 +30,16 @@ class Program:
         self._for_derivatives = Translator(self.graph, self._leaf_for_derivatives)
 
     def _equations(self, targets: Collection[str], s: Node) -> tuple[str, Mapping[str, Row[Node]]]:
-        return self.dynamics.numeric_rows(targets, self.numbers if s is self.graph.zero else self.dynamics.numbers(Shift(s)))
+        return self.dynamics.numeric_rows(
+            targets, self.numbers if s is self.graph.zero else self.dynamics.numbers(Shift(s))
+        )
 
     @cached_property
     def conditions(self) -> list[Condition[Node]]:
         distinct = {(c.value, c.relation): c for c in reversed(self.dynamics.conditions(self.numbers))}
-        return [c for c in reversed(distinct.values()) if not (c.value.op == "constant" and c.holds(c.value.data))]
+        return [
+            c for c in reversed(distinct.values()) if not (c.value.op == "constant" and c.holds(c.value.data))
+        ]
 
     def parameter(self, name: str) -> Node:
         return self.graph.input(("parameter", name))
@@ -55,7 +59,11 @@ class Program:
         if isinstance(leaf, Slope | Cutoff):
             inner, parameter = leaf.args
             slope = self.derivative(inner, parameter.name)
-            return slope if isinstance(leaf, Slope) else self.parameter(parameter.name) - self.expression(inner) / slope
+            return (
+                slope
+                if isinstance(leaf, Slope)
+                else self.parameter(parameter.name) - self.expression(inner) / slope
+            )
         return self.numbers.translate(leaf)
 
     def _leaf_for_derivatives(self, leaf: Expr) -> Node:

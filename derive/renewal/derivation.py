@@ -54,14 +54,20 @@ class Derivation:
 
     def _passage(self, targets: tuple[str, ...]) -> Equations:
         if targets not in self._passages:
-            tag = str(list(dict.fromkeys(q.names for q in self.labels if isinstance(q, Passage))).index(targets) + 1)
-            self._passages[targets] = Equations(Quantities(self.kernel.absorbing(targets), self.quantities, tag), tag)
+            tag = str(
+                list(dict.fromkeys(q.names for q in self.labels if isinstance(q, Passage))).index(targets) + 1
+            )
+            self._passages[targets] = Equations(
+                Quantities(self.kernel.absorbing(targets), self.quantities, tag), tag
+            )
         return self._passages[targets]
 
     def _steps(self, query: Expr) -> Steps:
         is_passage = isinstance(query, Passage)
         if is_passage and self.kernel.origin(self.kernel.initial) in query.names:
-            raise NoClosedFormError("the system starts in one of these states, so there are no equations to solve")
+            raise NoClosedFormError(
+                "the system starts in one of these states, so there are no equations to solve"
+            )
         equations = self._passage(query.names) if is_passage else self.long_run
         free = {}
         for state in equations.states:
@@ -69,7 +75,10 @@ class Derivation:
             if transform != 0:
                 free[state] = FreeTerm(Named("b*", self.labels[query], state), in_time, transform, start)
         numerator = equations.weighted({state: term.name for state, term in free.items()})
-        starts = {state: term.name.as_kind("b0") if term.at_start is None else term.at_start for state, term in free.items()}
+        starts = {
+            state: term.name.as_kind("b0") if term.at_start is None else term.at_start
+            for state, term in free.items()
+        }
         limit = None
         if isinstance(query, MeanTime) and not self._can_be_trapped(equations):
             limit = at_start(equations.weighted(starts)), at_start(equations.denominator)
@@ -80,7 +89,11 @@ class Derivation:
     @staticmethod
     def _can_be_trapped(equations: Equations) -> bool:
         kernel = equations.quantities.kernel
-        ends = {i for i in equations.states if any(step.target not in equations.links and step.regenerates for step in kernel.period(i).steps)}
+        ends = {
+            i
+            for i in equations.states
+            if any(step.target not in equations.links and step.regenerates for step in kernel.period(i).steps)
+        }
         return any(not ends.intersection(group) for group in equations.closed_classes)
 
     def _written_out(self, steps: Steps, expression: Expr) -> Expr:
@@ -92,17 +105,28 @@ class Derivation:
         """Return the value in p_ij, μ_i and m_i."""
         steps = self.steps(query)
         if steps.limit is None:
-            raise NoClosedFormError("this measure is not a ratio N(0)/D(0) or N(0)/D'(0); use the general level")
+            raise NoClosedFormError(
+                "this measure is not a ratio N(0)/D(0) or N(0)/D'(0); use the general level"
+            )
         return self._written_out(steps, steps.limit[0] / steps.limit[1])
 
     def transform(self, query: Expr) -> tuple[Expr, Expr]:
         """Return N(s) and D(s) with the kernel's entries put in."""
         steps = self.steps(query)
-        meanings = {term.name: term.transform for term in steps.free.values()} | dict(steps.equations.quantities.transforms)
-        above, below = (self._written_out(steps, x).xreplace(meanings) for x in (steps.numerator, steps.equations.denominator))
+        meanings = {term.name: term.transform for term in steps.free.values()} | dict(
+            steps.equations.quantities.transforms
+        )
+        above, below = (
+            self._written_out(steps, x).xreplace(meanings)
+            for x in (steps.numerator, steps.equations.denominator)
+        )
         return above, below
 
     def meaning(self, query: Expr, name: Expr) -> Expr:
         """Return what a name in a query's kernel-level formula stands for."""
         steps = self.steps(query)
-        return at_zero(steps.free[name.indices[0]].transform) if name.kind == "b0" else steps.equations.quantities.value(name)
+        return (
+            at_zero(steps.free[name.indices[0]].transform)
+            if name.kind == "b0"
+            else steps.equations.quantities.value(name)
+        )

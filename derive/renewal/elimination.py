@@ -17,7 +17,9 @@ from derive.kernel.record import Row
 _SMALL_MODEL = 12
 
 
-def elimination_order(root: str, exits: Mapping[str, Mapping[str, Any]], sources: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
+def elimination_order(
+    root: str, exits: Mapping[str, Mapping[str, Any]], sources: Mapping[str, Mapping[str, Any]]
+) -> Iterator[str]:
     """Yield the state with the fewest inputs times outputs, as the caller updates them, and the root last."""
     position = {state: k for k, state in enumerate(exits)}
 
@@ -56,16 +58,31 @@ class Elimination:
     variable; if it `discounts`, it is not 0, and no class is closed.
     """
 
-    def __init__(self, graph: Graph, root: str, rows: Mapping[str, Row[Node]], guarded: bool, s: Node, discounts: bool = False) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        root: str,
+        rows: Mapping[str, Row[Node]],
+        guarded: bool,
+        s: Node,
+        discounts: bool = False,
+    ) -> None:
         self.graph, self.root, self.rows = graph, root, rows
         self.pivots: list[Pivot] = []
         self.time = {state: graph.total(row.stays.values()) for state, row in rows.items()}
-        self.ended = {state: graph.total(x for j, x in row.exits.items() if j not in rows) for state, row in rows.items()}
+        self.ended = {
+            state: graph.total(x for j, x in row.exits.items() if j not in rows)
+            for state, row in rows.items()
+        }
         self.trapped = dict.fromkeys(rows, graph.zero)
         self._guarded, self._s, self._discounts = guarded, s, discounts
         self._is_passage = any(value is not graph.zero for value in self.ended.values())
-        self._exits = {i: {j: x for j, x in row.exits.items() if j != i and j in rows} for i, row in rows.items()}
-        self._certain = {i: set(row.certain - {i}) if len(rows) <= _SMALL_MODEL else set() for i, row in rows.items()}
+        self._exits = {
+            i: {j: x for j, x in row.exits.items() if j != i and j in rows} for i, row in rows.items()
+        }
+        self._certain = {
+            i: set(row.certain - {i}) if len(rows) <= _SMALL_MODEL else set() for i, row in rows.items()
+        }
         self._sources: dict[str, dict[str, None]] = {state: {} for state in rows}
         for state, exits in self._exits.items():
             for target in exits:

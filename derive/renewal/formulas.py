@@ -12,7 +12,7 @@ import sympy
 
 from derive import limits
 from derive.errors import NoClosedFormError, TooLargeError
-from derive.formula.atoms import ClockAtom, Cutoff, Expr, Named, Query, Slope, s
+from derive.formula.atoms import ClockAtom, Cutoff, Expr, Named, Passage, Query, Slope, s
 from derive.formula.field import Field, Ratio, unknowns_of
 from derive.formula.graph import Graph, Node, ancestors
 from derive.formula.layers import Layered, layered_derivative, to_fractions, to_layers
@@ -20,8 +20,9 @@ from derive.formula.shorten import shortest
 from derive.kernel.record import Kernel, Row
 from derive.kernel.transforms import at_zero, familiar, with_laws
 from derive.laws import Law
+from derive.renewal.elimination import Elimination
 from derive.renewal.measures import Measures
-from derive.renewal.queries import Solver
+from derive.renewal.queries import Solver, reward_of, whole_time
 
 
 @dataclass(frozen=True)
@@ -60,10 +61,16 @@ class Formulas:
 
         def first_order(transform: Expr) -> Node:
             value = self._leaf(self.value(transform))
-            return value if shift is self.graph.zero else value + shift * self._leaf(self.value(transform.diff(s)))
+            return (
+                value
+                if shift is self.graph.zero
+                else value + shift * self._leaf(self.value(transform.diff(s)))
+            )
 
         rows = {state: kernel.row(state) for state in kernel.states}
-        return kernel.initial, {state: row.map(self._leaf if row.in_rates else first_order) for state, row in rows.items()}
+        return kernel.initial, {
+            state: row.map(self._leaf if row.in_rates else first_order) for state, row in rows.items()
+        }
 
     def _node(self, query: Expr) -> Node:
         node = self._solver(query)
@@ -83,28 +90,54 @@ class Formulas:
         except TooLargeError:
             return None
 
+    def transform(self, query: Expr, budget: Budget) -> Ratio:
+        """Return the Laplace transform of a query in time, or of the reliability, as one fraction in s."""
+        is_passage, graph = isinstance(query, Passage), self.graph
+        kernel = self.kernel.absorbing(query.names if is_passage else ())
+        rows = {
+            state: kernel.row(state).map(lambda x: self._leaf(with_laws(familiar(x), self.laws)))
+            for state in kernel.states
+        }
+        reduced = Elimination(graph, kernel.initial, rows, guarded=False, s=graph.input(s), discounts=True)
+        node = reduced.expected_total(whole_time(graph) if is_passage else reward_of(query, graph))
+        return to_fractions([node], budget.work, budget.terms)[0]
+
     def _groups(self) -> list[Expr]:
         """Return the sums that recur in the kernel's denominators, such as exit rates, to be kept together."""
         if len(self.kernel.states) > 30:
             return []
         leaves = {x for state in self.kernel.states for x in self._row_values(state)}
         powers = {power for leaf in leaves for power in leaf.atoms(sympy.Pow)}
-        return sorted({power.base for power in powers if power.base.is_Add and power.exp.is_negative}, key=str)
+        return sorted(
+            {power.base for power in powers if power.base.is_Add and power.exp.is_negative}, key=str
+        )
 
     def _row_values(self, state: str) -> list[Expr]:
         row = self.kernel.row(state)
-        return [1 / sympy.Add(*row.exits.values(), 0 if row.exits else 1)] if row.in_rates else list(map(self.value, row.stays.values()))
+        return (
+            [1 / sympy.Add(*row.exits.values(), 0 if row.exits else 1)]
+            if row.in_rates
+            else list(map(self.value, row.stays.values()))
+        )
 
     def _shortened(self, ratio: Ratio) -> Expr:
-        return shortest(ratio, self.model.abbreviations, self._groups() if len(ratio) <= FOR_READING.terms else ())
+        return shortest(
+            ratio, self.model.abbreviations, self._groups() if len(ratio) <= FOR_READING.terms else ()
+        )
 
     def single(self, expression: Expr, budget: Budget) -> Expr:
         """Return an expression in queries as one fraction, or raise `TooLargeError`."""
         if isinstance(expression, Query):
-            return sympy.oo if self._node(expression) is self.graph.infinity else self._short(self.ratio(expression, budget))
+            return (
+                sympy.oo
+                if self._node(expression) is self.graph.infinity
+                else self._short(self.ratio(expression, budget))
+            )
         parts = {}
         for part in _outermost(expression):
-            parts[part] = self.single(part, budget) if isinstance(part, Query) else self._by_parameter(part, budget)
+            parts[part] = (
+                self.single(part, budget) if isinstance(part, Query) else self._by_parameter(part, budget)
+            )
         whole = self._in_unknowns(expression, parts)
         if any(part.is_infinite or part is sympy.nan for part in parts.values() if part.is_Atom):
             return whole
@@ -128,9 +161,13 @@ class Formulas:
         """Refuse to differentiate where a formula does not show how it depends on the parameter."""
         if parameter.name in self.model.zeroed:
             raise NoClosedFormError(f"{parameter} was set to 0, so no formula has a derivative in it")
-        for clock in sorted({atom.clock for expression in expressions for atom in expression.atoms(ClockAtom)}):
+        for clock in sorted(
+            {atom.clock for expression in expressions for atom in expression.atoms(ClockAtom)}
+        ):
             if any(self.model.expand(x).has(parameter) for x in self.model.clocks[clock].law.expressions()):
-                raise NoClosedFormError(f"it depends on {parameter} through the law of {clock}, which the formula leaves open")
+                raise NoClosedFormError(
+                    f"it depends on {parameter} through the law of {clock}, which the formula leaves open"
+                )
 
     def is_linear(self, expression: Expr, parameter: Expr) -> bool:
         level = self.model.expand(self.single(expression, ON_REQUEST))
@@ -153,11 +190,20 @@ class Formulas:
         for atom in outer:
             if atom not in parts:
                 inner = self.layered(atom.args[0], names)
-                inner = Layered(tuple((a, self.model.expand(b)) for a, b in inner.definitions), self.model.expand(inner.expression))
-                self._check_dependence([inner.expression, *(value for _, value in inner.definitions)], atom.args[1])
+                inner = Layered(
+                    tuple((a, self.model.expand(b)) for a, b in inner.definitions),
+                    self.model.expand(inner.expression),
+                )
+                self._check_dependence(
+                    [inner.expression, *(value for _, value in inner.definitions)], atom.args[1]
+                )
                 slope = layered_derivative(inner, atom.args[1], names)
                 definitions += slope.definitions
-                parts[atom] = slope.expression if isinstance(atom, Slope) else atom.args[1] - inner.expression / slope.expression
+                parts[atom] = (
+                    slope.expression
+                    if isinstance(atom, Slope)
+                    else atom.args[1] - inner.expression / slope.expression
+                )
         result = parts[expression] if expression in parts else self._in_unknowns(expression, parts)
         return Layered(tuple(definitions), result)
 

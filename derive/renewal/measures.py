@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from functools import cached_property
-from graphlib import TopologicalSorter
 
 import sympy
 
@@ -12,7 +10,7 @@ from derive.errors import ModelError
 from derive.formula.atoms import ClockAtom, Count, Cutoff, Expr, Passage, Query, Slope, TimeIn
 from derive.formula.field import is_zero
 from derive.formula.shorten import tidy
-from derive.graphs import reachable
+from derive.graphs import by_dependence, reachable
 from derive.model.records import Specification
 
 
@@ -23,15 +21,20 @@ class Measures:
         self.model = model
         self.written: dict[str, Expr] = {}
         self._inlined: dict[Expr, Expr] = {}
-        for name in self._in_order():
+        self.in_order = self._in_order()
+        for name in self.in_order:
             self.written[name] = self._without_cutoffs(name, model.measures[name])
             self._inlined[sympy.Symbol(name)] = self.inlined(self.written[name])
         self.written = {name: self.written[name] for name in model.measures}
 
-    def _in_order(self) -> Iterable[str]:
+    def _in_order(self) -> list[str]:
         measures = self.model.measures
-        uses = {name: sorted(x.name for x in value.free_symbols if x.name in measures) for name, value in measures.items()}
-        return TopologicalSorter(uses).static_order()
+        return by_dependence(
+            {
+                name: [x.name for x in value.free_symbols if x.name in measures]
+                for name, value in measures.items()
+            }
+        )
 
     def inlined(self, expression: Expr) -> Expr:
         return expression.xreplace(self._inlined)
@@ -45,14 +48,16 @@ class Measures:
         return set().union(*(self.model.expand(x).free_symbols for x in expressions))
 
     @cached_property
-    def _dynamic_parameters(self) -> set[Expr]:
-        return self.law_parameters.union(*(self.model.expand(x).free_symbols for x in set(self.model.dynamics())))
+    def dynamic_parameters(self) -> set[Expr]:
+        return self.law_parameters.union(
+            *(self.model.expand(x).free_symbols for x in set(self.model.dynamics()))
+        )
 
     def _without_cutoffs(self, name: str, expression: Expr) -> Expr:
         """Solve for parameters, such as costs, that only the measures mention."""
 
         def solved(level: Expr, parameter: Expr) -> Expr:
-            if parameter in self._dynamic_parameters and self.inlined(level).has(Query, ClockAtom):
+            if parameter in self.dynamic_parameters and self.inlined(level).has(Query, ClockAtom):
                 return Cutoff(level, parameter)
             opened = self._opened(level, parameter)
             if any(atom.has(parameter) for atom in opened.atoms(Slope, Cutoff)):
@@ -82,10 +87,14 @@ class Measures:
 
     def at_a_time(self) -> list[str]:
         """Return the measures that are built on `time` and `count` alone."""
-        return [name for name in self.written if self[name].has(TimeIn, Count) and not self._is_timeless(name)]
+        return [
+            name for name in self.written if self[name].has(TimeIn, Count) and not self._is_timeless(name)
+        ]
 
     def _is_timeless(self, name: str) -> bool:
-        used = reachable([name], lambda x: (y.name for y in self.model.measures[x].free_symbols if y.name in self.written))
+        used = reachable(
+            [name], lambda x: (y.name for y in self.model.measures[x].free_symbols if y.name in self.written)
+        )
         return any(self.model.measures[x].has(Passage, Cutoff, Slope) for x in used)
 
     def over_an_interval(self) -> list[str]:
@@ -102,7 +111,9 @@ class Measures:
                         return total - term - weight + weight * self.complement(fraction)
             return total
 
-        return expression.replace(lambda part: part.is_Add, rewritten) if expression.has(TimeIn) else expression
+        return (
+            expression.replace(lambda part: part.is_Add, rewritten) if expression.has(TimeIn) else expression
+        )
 
     def complement(self, fraction: Expr) -> Expr:
         chosen = set(fraction.names)

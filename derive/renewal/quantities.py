@@ -33,7 +33,12 @@ class Quantities:
 
     def _step_name(self, state: str, step: Step, whole: Quantities | None) -> Expr:
         for name, other in whole.steps.get(state, ()) if whole else ():
-            if (other.target, other.regenerates, other.transform, other.via[-1:]) == (step.target, step.regenerates, step.transform, step.via[-1:]):
+            if (other.target, other.regenerates, other.transform, other.via[-1:]) == (
+                step.target,
+                step.regenerates,
+                step.transform,
+                step.via[-1:],
+            ):
                 return name
         twins = [x for x in self.kernel.period(state).steps if (x.via, x.target) == (step.via, step.target)]
         variant = "passing" if len(twins) > 1 and not step.regenerates else self._variant
@@ -68,7 +73,9 @@ class Quantities:
         if name.kind == "cycle":
             return sympy.Add(*(self.value(stay) for stay, _ in self.stays[name.indices[0]]))
         transform = self.transforms[name if name.kind == "mu" else name.as_kind("q*")]
-        return transform if name.kind == "q*" else at_zero(-transform.diff(s) if name.kind == "m" else transform)
+        return (
+            transform if name.kind == "q*" else at_zero(-transform.diff(s) if name.kind == "m" else transform)
+        )
 
     def gathered(self, state: str, query: Expr | None) -> tuple[Expr | None, Expr, Expr | None]:
         """Return what a period adds to a query, or its length if there is none.
@@ -77,22 +84,36 @@ class Quantities:
         """
         if isinstance(query, Count):
             return self._counted(state, set(query.names))
-        chosen = [(n, x) for n, x in self.stays[state] if query is None or self.kernel.origin(x.state) in query.names]
+        chosen = [
+            (n, x)
+            for n, x in self.stays[state]
+            if query is None or self.kernel.origin(x.state) in query.names
+        ]
         formulas = [stay.probability for _, stay in chosen]
         in_time = None if any(formula is None for formula in formulas) else sympy.Add(*formulas)
         whole = query is not None and len(chosen) == len(self.stays[state])
-        return in_time, sympy.Add(*(x.transform for _, x in chosen)), self.cycle(state) if whole else sympy.Add(*(n for n, _ in chosen))
+        return (
+            in_time,
+            sympy.Add(*(x.transform for _, x in chosen)),
+            self.cycle(state) if whole else sympy.Add(*(n for n, _ in chosen)),
+        )
 
     def _counted(self, state: str, events: set[str]) -> tuple[Expr | None, Expr, Expr | None]:
         origin = self.kernel.origin
-        transform = sympy.Add(*(x for event, x in self.kernel.period(state).events.items() if event in events))
-        for chosen in self._candidates(state, lambda x: transition_name(origin((state, *x.via)[-1]), origin(x.target)) in events):
+        transform = sympy.Add(
+            *(x for event, x in self.kernel.period(state).events.items() if event in events)
+        )
+        for chosen in self._candidates(
+            state, lambda x: transition_name(origin((state, *x.via)[-1]), origin(x.target)) in events
+        ):
             if sympy.Add(*(step.transform for _, step in chosen)) == transform:
                 in_time, at_start = (sympy.Add(*(name.as_kind(kind) for name, _ in chosen)) for kind in "qp")
                 return in_time, transform, at_start
         return None, transform, None
 
-    def _candidates(self, state: str, is_counted: Callable[[Step], bool]) -> Iterator[list[tuple[Expr, Step]]]:
+    def _candidates(
+        self, state: str, is_counted: Callable[[Step], bool]
+    ) -> Iterator[list[tuple[Expr, Step]]]:
         yield [(name, step) for name, step in self.steps[state] if is_counted(step)]
         yield [(name, step) for name, step in self.steps[state] if step.regenerates]
 
@@ -100,4 +121,6 @@ class Quantities:
 def at_start(expression: Expr) -> Expr:
     """Put s = 0 in an expression of names."""
     kinds = {"q*": "p", "U*": "U", "L*": "L"}
-    return expression.xreplace({x: x.as_kind(kinds[x.kind]) for x in expression.atoms(Named) if x.kind in kinds})
+    return expression.xreplace(
+        {x: x.as_kind(kinds[x.kind]) for x in expression.atoms(Named) if x.kind in kinds}
+    )

@@ -21,7 +21,9 @@ def reward_of(query: Expr, graph: Graph) -> Callable[[Row[Node]], Node]:
     names = set(query.names)
 
     def reward(row: Row[Node]) -> Node:
-        return graph.total(x for name, x in (row.events if isinstance(query, Count) else row.stays).items() if name in names)
+        return graph.total(
+            x for name, x in (row.events if isinstance(query, Count) else row.stays).items() if name in names
+        )
 
     return reward
 

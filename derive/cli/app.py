@@ -1,0 +1,281 @@
+"""The commands and their arguments. Nothing here imports SymPy, so that help is instant."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import derive
+from derive.cli.starter import write_starter
+from derive.errors import DeriveError
+
+app = typer.Typer(
+    help="Closed forms, LaTeX and numeric code for reliability models, by the regenerative point technique.",
+    epilog="Example: derive new pump.toml, then derive build pump.toml",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
+
+
+class Level(StrEnum):
+    kernel = "kernel"
+    general = "general"
+    particular = "particular"
+
+
+ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model file.")]
+ModelFiles = Annotated[list[Path], Argument(metavar="MODEL...", help="Model files.")]
+MeasureName = Annotated[str, Argument(metavar="MEASURE", help="A measure, such as mtsf or availability.")]
+Values = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Replace a parameter's value. Repeatable.")
+]
+Laws = Annotated[
+    list[str] | None, Option("--law", metavar="CLOCK=LAW", help="Replace a clock's law. Repeatable.")
+]
+Json = Annotated[bool, Option("--json", help="Print JSON only.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"derive {derive.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command(epilog="Example: derive build models/series_standby.toml --to tex,python,pdf")
+def build(
+    models: ModelFiles,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="DIR", help="Each model gets a folder in here.")
+    ] = Path("generated"),
+    to: Annotated[
+        list[str] | None,
+        Option(metavar="FORMATS", help="Any of tex, python, pdf, docx, c, matlab. Default: tex,python."),
+    ] = None,
+    templates: Annotated[
+        Path | None, Option(metavar="DIR", help="Templates to use instead of those of the same name.")
+    ] = None,
+    values: Values = None,
+    laws: Laws = None,
+    json: Json = False,
+) -> None:
+    """Derive everything: print the closed forms, and write the report and the code."""
+    from derive.cli import formulas, reading
+
+    formulas.build(reading.load_all(models, values, laws), output, to or ["tex,python"], templates, json)
+
+
+@app.command(epilog="Example: derive show models/series_standby.toml mtsf --level particular --latex")
+def show(
+    model: ModelFile,
+    measure: Annotated[str | None, Argument(metavar="[MEASURE]", help="Default: every measure.")] = None,
+    level: Annotated[
+        Level | None,
+        Option(help="In p_ij and mean times, for arbitrary laws (the default), or with the model's laws."),
+    ] = None,
+    latex: Annotated[bool, Option("--latex", help="Print LaTeX.")] = False,
+    fraction: Annotated[
+        bool | None, Option("--fraction/--layered", help="Insist on one fraction, or on small named parts.")
+    ] = None,
+    values: Values = None,
+    laws: Laws = None,
+) -> None:
+    """Print a formula, for the terminal or the clipboard."""
+    from derive.cli import formulas, reading
+
+    form = "best" if fraction is None else "fraction" if fraction else "layered"
+    formulas.show(reading.load(model, values, laws), measure, level and level.value, form, latex)
+
+
+@app.command(
+    "eval",
+    epilog='Example: derive eval models/series_standby.toml --set omega1=0.002 --law "g2=weibull(2, 12)"',
+)
+def evaluate(
+    model: ModelFile,
+    digits: Annotated[int | None, Option(metavar="N", help="Give this many correct digits.")] = None,
+    at: Annotated[
+        str | None, Option(metavar="T", help="Reliability and the other measures at time T.")
+    ] = None,
+    until: Annotated[str | None, Option(metavar="T", help="Measures accumulated over (0, T].")] = None,
+    values: Values = None,
+    laws: Laws = None,
+    json: Json = False,
+) -> None:
+    """Print the values of the measures."""
+    from derive.cli import numbers, reading
+
+    numbers.evaluate(reading.load(model, values, laws), digits, at, until, json)
+
+
+@app.command(
+    epilog="Example: derive sweep models/rest_markov.toml --vary lambda=0.1:1:0.1 --measure mtsf -o mtsf.pdf"
+)
+def sweep(
+    model: ModelFile,
+    vary: Annotated[
+        list[str],
+        Option(
+            metavar="NAME=VALUES", help="start:end:step, or a list a,b,c. The name t varies time. Repeatable."
+        ),
+    ],
+    measures: Annotated[
+        list[str] | None, Option("--measure", metavar="NAME", help="Default: every measure. Repeatable.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help="A table (.csv, .tex) or a plot (.pdf, .png, .svg)."),
+    ] = None,
+    accumulate: Annotated[
+        bool, Option("--accumulate", help="With t, accumulate the measures over (0, t].")
+    ] = False,
+    values: Values = None,
+    laws: Laws = None,
+    json: Json = False,
+) -> None:
+    """Make a table or a plot over parameter values or time."""
+    from derive.cli import numbers, reading
+
+    numbers.sweep(
+        reading.load(model, values, laws), reading.pairs("--vary", vary), measures, output, accumulate, json
+    )
+
+
+@app.command(epilog="Example: derive cutoff models/series_standby.toml profit --for C_R")
+def cutoff(
+    model: ModelFile,
+    measure: MeasureName,
+    parameter: Annotated[str, Option("--for", metavar="NAME", help="The parameter to solve for.")],
+    equals: Annotated[str, Option(metavar="X", help="The level.")] = "0",
+    between: Annotated[tuple[str, str] | None, Option(metavar="A B", help="The range to search.")] = None,
+    values: Values = None,
+    laws: Laws = None,
+    json: Json = False,
+) -> None:
+    """Find where a measure crosses a level."""
+    from derive.cli import numbers, reading
+
+    numbers.cutoff(reading.load(model, values, laws), measure, parameter, equals, between, json)
+
+
+@app.command(epilog="Example: derive optimize models/age_replacement.toml --min cost --over T=100:2000")
+def optimize(
+    model: ModelFile,
+    over: Annotated[list[str], Option(metavar="NAME=A:B", help="A parameter and its range. Repeatable.")],
+    more: Annotated[
+        list[str] | None, Argument(metavar="[NAME=A:B]...", help="Further parameters, after --over.")
+    ] = None,
+    maximize: Annotated[
+        str | None, Option("--max", metavar="MEASURE", help="The measure to maximise.")
+    ] = None,
+    minimize: Annotated[
+        str | None, Option("--min", metavar="MEASURE", help="The measure to minimise.")
+    ] = None,
+    values: Values = None,
+    laws: Laws = None,
+    json: Json = False,
+) -> None:
+    """Find the best parameter values."""
+    from derive.cli import numbers, reading
+
+    numbers.optimize(
+        reading.load(model, values, laws),
+        reading.pairs("--over", [*over, *(more or [])]),
+        maximize,
+        minimize,
+        json,
+    )
+
+
+@app.command(epilog="Example: derive sensitivity models/series_standby.toml availability")
+def sensitivity(
+    model: ModelFile, measure: MeasureName, values: Values = None, laws: Laws = None, json: Json = False
+) -> None:
+    """Rank the parameters by their influence on a measure."""
+    from derive.cli import numbers, reading
+
+    numbers.sensitivity(reading.load(model, values, laws), measure, json)
+
+
+@app.command(epilog="Example: derive simulate models/series_standby.toml --seed 1")
+def simulate(
+    model: ModelFile,
+    seed: Annotated[int, Option(metavar="N", help="The same seed gives the same estimates.")] = 0,
+    runs: Annotated[int, Option(metavar="N", help="Four times the runs halve the intervals.")] = 10_000,
+    confidence: Annotated[float, Option(metavar="P", help="The level of the intervals.")] = 0.95,
+    values: Values = None,
+    laws: Laws = None,
+    json: Json = False,
+) -> None:
+    """Estimate the measures by simulation, with confidence intervals."""
+    from derive.cli import numbers, reading
+
+    numbers.simulate(reading.load(model, values, laws), seed, runs, confidence, json)
+
+
+@app.command(epilog="Example: derive check models/rest_markov.toml")
+def check(
+    models: ModelFiles,
+    table: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="A table whose header names parameters and measures.")
+    ] = None,
+    values: Values = None,
+    laws: Laws = None,
+    json: Json = False,
+) -> None:
+    """Compare with printed results. Exits with 1 on an unexpected verdict."""
+    from derive.cli import reading, verdicts
+
+    if not verdicts.check(reading.load_all(models, values, laws), table, json):
+        raise typer.Exit(1)
+
+
+@app.command(epilog="Example: derive new pump.toml --from series_standby")
+def new(
+    file: Annotated[Path, Argument(metavar="FILE", help="The model file to create.")],
+    example: Annotated[str | None, Option("--from", metavar="EXAMPLE", help="Copy a shipped model.")] = None,
+) -> None:
+    """Write a commented model file to start from."""
+    write_starter(file, example)
+    print(f"Wrote {file}. Edit it, then run: derive build {file}")
+
+
+def _show_warning(message: Warning | str, *_place: Any, **_more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("default", RuntimeWarning)
+        warnings.simplefilter("default", derive.DeriveWarning)
+        try:
+            app(arguments, prog_name="derive")
+        except (DeriveError, RecursionError, MemoryError) as error:
+            cause = (
+                error
+                if isinstance(error, DeriveError)
+                else "the model is too large or too deeply nested for this machine"
+            )
+            print(f"error: {cause}", file=sys.stderr)
+            sys.exit(2)

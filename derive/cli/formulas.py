@@ -1,0 +1,120 @@
+"""The output of `build` and `show`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import sympy
+
+import derive
+from derive.cli.terminal import print_json, progress_bar, say
+from derive.errors import NoClosedFormError
+from derive.formula.atoms import Expr, MatrixEntry, Named, Query
+from derive.formula.layers import Layered
+from derive.library.model import solution_of
+from derive.model.grids import known_name
+from derive.notation.latex import decimal_text
+from derive.notation.layout import Layout, one_display
+from derive.solution import Solution
+
+_MOST_LINES = 6
+
+
+def build(
+    models: Sequence[derive.Model], output: Path, formats: Sequence[str], templates: Path | None, json: bool
+) -> None:
+    with progress_bar("Deriving") as progress:
+        paths = derive.build(models, output, to=formats, templates=templates, progress=progress)
+    if json:
+        print_json({model.name: solution_of(model).known_values for model in models})
+        return
+    for model in models:
+        solution = solution_of(model)
+        say(solution.model.title or model.name)
+        for name in solution.measures.written:
+            print(f"\n{_summary(solution, name)}")
+        print()
+    print("\n".join(f"Wrote {path}" for path in paths))
+
+
+def _summary(solution: Solution, name: str) -> str:
+    """Return a measure's formula for arbitrary laws, that for the model's own if it differs, and its value."""
+    written, blank = solution.measures.written[name], " " * len(name)
+    formulas = [written]
+    if name == "unavailability":
+        formulas = [1 - sympy.Symbol("availability")]
+    elif isinstance(written, Query):
+        found = (solution.readable(written, level) for level in ("general", "particular"))
+        formulas = [x for x in dict.fromkeys(found) if x is not None and not x.has(MatrixEntry)]
+    texts = [text for x in formulas if (text := solution.plain.equation(blank, x)).count("\n") < _MOST_LINES]
+    texts = texts or [f"{blank} = (long: see the report, or `derive show`)"]
+    value = solution.known_values.get(name)
+    if value is None:
+        texts.append(f"{blank}   (no number: a parameter has no value, or a clock no law)")
+    elif texts[-1] != (last := f"{blank} = {decimal_text(value)}"):
+        texts.append(last)
+    return (
+        ("\n\n" if any("\n" in text for text in texts) else "\n")
+        .join(texts)
+        .replace(f"{blank} = ", f"{name} = ", 1)
+    )
+
+
+def show(model: derive.Model, measure: str | None, level: Any, form: str, latex: bool) -> None:
+    solution, texts = solution_of(model), []
+    names = (
+        [known_name(measure, solution.measures.written, "measure")]
+        if measure
+        else list(solution.measures.written)
+    )
+    for name in names:
+        written = solution.measures.written[name]
+        try:
+            # In a list of all measures, one that is built from others is clearest as it stands.
+            as_it_stands = not measure and not written.has(Query)
+            found = (
+                Layered((), written)
+                if as_it_stands
+                else solution.written_form(solution.measures[name], level, form)
+            )
+        except NoClosedFormError as error:
+            if measure or (level == "general" and not solution.general):
+                raise
+            say(f"{name}: {error}", aside=True)
+            continue
+        if found.definitions and form == "best":
+            say(f"As one fraction {name} is too long to read, so here is the layered form.", aside=True)
+        texts.append(_as_latex(solution, name, found) if latex else _as_text(solution, name, found))
+    print("\n\n".join(texts))
+
+
+def _as_latex(solution: Solution, name: str, formula: Layered) -> str:
+    layout = Layout(solution.latex)
+    parts = [x for part, value in formula.definitions for x in layout.equations("", part, value)]
+    return one_display(parts + layout.equations("", sympy.Symbol(name), formula.expression))
+
+
+def _as_text(solution: Solution, name: str, formula: Layered) -> str:
+    plain, model = solution.plain, solution.model
+    shown: list[Expr] = [formula.expression, *(value for _, value in formula.definitions)]
+    lines = [plain.equation(plain(part), value) for part, value in formula.definitions] + [
+        plain.equation(name, formula.expression)
+    ]
+    text = "\n".join(lines)
+    words = set(re.findall(r"\w+", text))
+    for symbol, value in reversed(list(model.definitions.items())):
+        if symbol in words:
+            lines.append(plain.equation(f"  where {symbol}", value))
+            words |= {x.name for x in value.free_symbols}
+    for number in sorted({int(entry.args[0]) for x in shown for entry in x.atoms(MatrixEntry)}):
+        matrix = solution.most_general.kernel.matrices[number - 1]
+        lines += [
+            plain.equation(f"  where A{number}[{i}, {j}]", rate) for (i, j), rate in matrix.entries.items()
+        ]
+    if formula.expression.has(Named) and not formula.definitions:
+        lines.append("  where p[i>(k)>j] is the probability of going from i through k to j, mu[i>(k)]")
+        lines.append("  the mean time in k on the way, and m[i] the mean time to regenerate from i")
+    return "\n".join(lines)

@@ -1,0 +1,159 @@
+"""The output of the commands that print numbers."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import derive
+from derive.cli.terminal import print_json, print_table, progress_bar, say
+from derive.errors import DeriveError
+from derive.library.model import solution_of
+from derive.notation.latex import decimal_text
+from derive.solution import When
+
+
+def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str | None, json: bool) -> None:
+    if at is not None and until is not None:
+        raise DeriveError("give --at or --until, not both: they use the same names for different quantities")
+    when: When = "at" if at is not None else "until" if until is not None else "long run"
+    solution, given = solution_of(model), {} if when == "long run" else {"t": until if at is None else at}
+    with progress_bar("Evaluating"):
+        nodes = solution.nodes(when)
+        values: dict[str, Any] = (
+            solution.values(nodes, given) if digits is None else solution.digits(nodes, given, digits)
+        )
+        extreme = {
+            name: nodes[name]
+            for name, x in values.items()
+            if digits is None and not sys.float_info.min < abs(x) < math.inf
+        }
+        if extreme and solution.evaluator.is_cheap(list(extreme.values())):
+            for name, value in solution.digits(extreme, given, 10).items():
+                if value.is_finite() and value:
+                    say(
+                        f"warning: {name} is {value:g}, beyond the range of floating point; --digits gives it",
+                        aside=True,
+                    )
+    if json:
+        print_json(values)
+    else:
+        print_table(
+            [
+                (name, decimal_text(x, 10 if when == "long run" else 8) if digits is None else f"{x:g}")
+                for name, x in values.items()
+            ]
+        )
+
+
+def sweep(
+    model: derive.Model,
+    vary: Mapping[str, str],
+    measures: Sequence[str] | None,
+    output: Path | None,
+    accumulate: bool,
+    json: bool,
+) -> None:
+    names = [name for text in measures or () for name in text.split(",")]
+    with progress_bar("Sweeping") as progress:
+        result = derive.sweep(model, vary, names, accumulate=accumulate, output=output, progress=progress)
+    if json:
+        print_json([dict(zip(result.columns, row, strict=True)) for row in result.rows()])
+    elif output is None:
+        print_table([result.columns, *([decimal_text(value, 8) for value in row] for row in result.rows())])
+    if output is not None:
+        print(f"Wrote {output}", file=sys.stderr if json else sys.stdout)
+
+
+def cutoff(
+    model: derive.Model,
+    measure: str,
+    parameter: str,
+    equals: str,
+    between: tuple[str, str] | None,
+    json: bool,
+) -> None:
+    with progress_bar("Searching"):
+        found = derive.cutoff(model, measure, parameter, equals=equals, between=between)
+    measure, parameter, level = found.measure, found.parameter, f"{found.level:.15g}"
+    span = f"{parameter} from {found.searched[0]:.6g} to {found.searched[1]:.6g}"
+    if not found.crossings:
+        say(f"No crossing: {measure} is {found.side} {level} for {span}.", aside=json)
+    elif len(found.crossings) > 1:
+        say(f"More than one crossing: there are {len(found.crossings)} for {span}.", aside=json)
+    if json:
+        print_json({parameter: [crossing.value for crossing in found.crossings]})
+        return
+    for crossing in found.crossings:
+        value = decimal_text(crossing.value)
+        print(f"{parameter} = {value}")
+        say(
+            f"{measure} is higher than {level} just {'above' if crossing.rising else 'below'} this value.",
+            indent="  ",
+        )
+
+
+def optimize(
+    model: derive.Model, over: Mapping[str, str], maximize: str | None, minimize: str | None, json: bool
+) -> None:
+    with progress_bar("Optimising"):
+        best = derive.optimize(model, over, maximize=maximize, minimize=minimize)
+    values = {**best.parameters, best.measure: best.value}
+    if json:
+        print_json(values)
+    else:
+        print(
+            "\n".join(
+                f"{name} = {decimal_text(value, 9 if name == best.measure else 8)}"
+                for name, value in values.items()
+            )
+        )
+    for name in best.on_boundary:
+        say(
+            f"The optimum is on the boundary of the range of {name}; a wider range may do better.", aside=json
+        )
+    for name in best.flat:
+        say(f"{best.measure} does not depend on {name} here: any value in its range is as good.", aside=json)
+    for point in best.ties:
+        say(
+            f"There is more than one optimum: {', '.join(f'{name} = {x:.8g}' for name, x in point.items())} is as good.",
+            aside=json,
+        )
+
+
+def sensitivity(model: derive.Model, measure: str, json: bool) -> None:
+    with progress_bar("Differentiating"):
+        found = derive.sensitivity(model, measure)
+    if json:
+        print_json({name: asdict(entry) for name, entry in found.items()})
+        return
+    rows = [
+        (name, f"{x.derivative: .8g}", " none" if x.elasticity is None else f"{x.elasticity: .8g}")
+        for name, x in found.items()
+    ]
+    print_table([("parameter", " derivative", " elasticity"), *rows])
+
+
+def simulate(model: derive.Model, seed: int, runs: int, confidence: float, json: bool) -> None:
+    with progress_bar("Simulating") as progress:
+        found = derive.simulate(model, seed=seed, runs=runs, confidence=confidence, progress=progress)
+    if json:
+        print_json(
+            {
+                name: {key: x for key, x in asdict(entry).items() if key != "note" or x}
+                for name, entry in found.items()
+            }
+        )
+    else:
+        rows = [
+            (name, *("-" if x is None else decimal_text(x, 6) for x in (e.estimate, e.low, e.high)))
+            for name, e in found.items()
+        ]
+        print_table([("measure", "estimate", f"low ({confidence:.4g})", "high"), *rows])
+    for name, entry in found.items():
+        if entry.note:
+            say(f"{name}: {entry.note}.", aside=json)

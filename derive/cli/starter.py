@@ -1,0 +1,31 @@
+"""The files that `derive new` writes."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from derive.errors import DeriveError, suggest
+from derive.resources import shipped
+
+
+def write_starter(file: Path, example: str | None) -> None:
+    source = shipped("templates") / "starter.toml"
+    if example is not None:
+        examples = {path.stem: path for path in sorted(shipped("models").glob("*.toml"))}
+        name = example.removesuffix(".toml")
+        if name not in examples:
+            raise DeriveError(
+                f"'{example}' is not a shipped model{suggest(name, examples) or '.'} The examples are {', '.join(examples)}"
+            )
+        source = examples[name]
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with file.open("xb") as target:
+            target.write(source.read_bytes())
+    except OSError as error:
+        cause = (
+            "exists already, and is left as it is"
+            if file.exists()
+            else f"cannot be written: {error.strerror}"
+        )
+        raise DeriveError(f"{file}: {cause}") from None

@@ -1,0 +1,64 @@
+"""Tables, JSON, notes and progress bars."""
+
+from __future__ import annotations
+
+import json
+import math
+import sys
+import textwrap
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from decimal import Decimal
+from typing import Any
+
+WIDTH = 80
+
+
+def print_table(rows: Sequence[Sequence[str]], indent: str = "") -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (
+        indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        for row in rows
+    )
+    print("\n".join(lines))
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _for_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_for_json(item) for item in value]
+    if isinstance(value, float | Decimal) and not (
+        value.is_finite() if isinstance(value, Decimal) else math.isfinite(value)
+    ):
+        return str(float(value))
+    return f"{value:g}" if isinstance(value, Decimal) else value
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(_for_json(value)))
+
+
+def say(text: str, aside: bool = False, indent: str = "") -> None:
+    """Print a sentence. An aside goes to standard error, so that the output proper can be piped."""
+    printable = "".join(c if c.isprintable() else " " for c in text)
+    print(
+        textwrap.fill(
+            printable, WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
+        ),
+        file=sys.stderr if aside else sys.stdout,
+    )
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[float], None] | None]:
+    """Yield a function that moves the bar, or None if no one is watching."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda share: bar.update(task, total=1, completed=share)

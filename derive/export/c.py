@@ -1,0 +1,116 @@
+"""One C99 header."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+from derive.export.code import Language, ascii_name, distinct_names, general_clocks, measure_groups, one_line
+from derive.export.rendering import Templates
+from derive.formula.graph import Node
+from derive.formula.routine import Routine
+from derive.solution import Solution
+
+# Keywords of C and C++, and what the standard headers may define as a macro without arguments.
+_RESERVED = re.compile(
+    r"alignas|alignof|and|and_eq|asm|auto|bitand|bitor|bool|break|case|catch|char|class|compl|complex|const|constexpr"
+    r"|continue|default|delete|do|double|else|enum|errno|explicit|export|extern|false|float|for|friend|goto|i386|if"
+    r"|imaginary|inline|int|linux|long|math_errhandling|mutable|namespace|new|noreturn|not|not_eq|nullptr|operator|or"
+    r"|or_eq|private|protected|public|register|restrict|return|short|signed|sizeof|static|stderr|stdin|stdout|struct"
+    r"|switch|template|this|throw|true|try|typedef|typename|typeof|union|unix|unsigned|using|virtual|void|volatile|while"
+    r"|xor|xor_eq|I|[A-Z][A-Z0-9]{2,}|(?:M|FP|HUGE|MATH|EXIT|RAND|MB|DBL|FLT|INT|SEEK|[A-Z]{3,})_[A-Z0-9_]*[A-Z0-9]"
+)
+_OWN_NAMES = ("parameters", "defaults", "check", "law")
+
+
+class _C(Language):
+    absolute = "fabs({})"
+    remainder = "fmod({}, 1.0)"
+    functions: ClassVar = {
+        **{name: f"{name}({{}})" for name in ("exp", "expm1", "log", "sqrt", "erfc", "lgamma")},
+        **{name: f"{{0}}.{name}({{1}}, {{0}}.data)" for name in ("pdf", "cdf", "sf")},
+        "lowest": "{}.low", "median": "{}.median", "highest": "(isfinite({0}.high) ? {0}.high : {0}.median)",
+        "power": "pow({}, {})", "where": "({} ? {} : {})", "finite": "derive_finite({})", "digamma": "derive_digamma({})",
+        "convolve": "derive_convolve({}, {}, {})", "infinity": "INFINITY", "pi": "3.141592653589793",
+        "gamma_tail": "derive_incomplete_gamma({}, {}, 1)", "gamma_head": "derive_incomplete_gamma({}, {}, 0)",
+    }  # fmt: skip
+
+    def __init__(self, prefix: str, fields: Mapping[str, str]) -> None:
+        super().__init__()
+        self.prefix, self.fields = prefix, fields
+
+    def input(self, node: Node) -> str:
+        return f"p->{self.fields[node.data[1]]}"
+
+    def captured(self, node: Node, position: int) -> str:
+        return self.input(node) if node.op == "input" else f"c[{position}]"
+
+    def assign(self, variable: str, expression: str) -> str:
+        return f"{variable} = {expression};"
+
+    def several(self, variable: str, step: Node, routine: Routine, operands: Sequence[str]) -> str:
+        if step.op == "propagate":
+            (groups, places), wanted = step.data, routine.wanted[step]
+            numbers = [*groups, *(k for pair in (*places, *wanted) for k in pair)]
+            call = f"derive_propagate({len(groups)}, {len(places)}, {len(wanted)}, {variable}_shape, {variable}_in, {variable});"
+            shape = f"static const int {variable}_shape[] = {{{', '.join(map(str, numbers))}}};\n    "
+            count = len(wanted)
+        else:
+            # Parameters reach the integrand through p, so their places are only kept.
+            sources = routine.operands(step)
+            operands = [
+                "0" if node.op == "input" else text for node, text in zip(sources, operands, strict=True)
+            ] or ["0"]
+            count, shape, body = step.data[1], "", f"{self.prefix}__{self.body_name(step, routine)}"
+            call = f"derive_integrate({body}, p, {variable}_in, {count}, {int(not step.scope)}, {variable});"
+        return f"{shape}double {variable}[{count}], {variable}_in[] = {{{', '.join(operands)}}};\n    {call}"
+
+
+def _comment(text: str) -> str:
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", one_line(text))
+
+
+def _string(text: str) -> str:
+    return (
+        '"'
+        + "".join(
+            chr(b) if 32 <= b < 127 and b not in b'"\\?' else f"\\{b:03o}" for b in one_line(text).encode()
+        )
+        + '"'
+    )
+
+
+def c_header(solution: Solution, templates: Templates) -> str:
+    model, clocks, prefix = solution.model, general_clocks(solution), ascii_name(solution.model.name)
+    prefix += "_model" * (prefix == "derive")
+    fields = distinct_names(
+        [*model.parameters, *clocks], lambda name: bool(_RESERVED.fullmatch(name)), ascii_name
+    )
+    names = distinct_names(solution.measures.written, _OWN_NAMES.__contains__, ascii_name)
+    language, groups, conditions = _C(prefix, fields), measure_groups(solution), solution.program.conditions
+    listings = [
+        language.of_nodes(f"routine{k + 1}", list(group.values()))[0] for k, group in enumerate(groups)
+    ]
+    checks, _ = language.of_nodes("check", [condition.value for condition in conditions])
+    return templates.render(
+        "header.h.j2",
+        prefix=prefix,
+        title=_comment(model.title or model.name),
+        parameters=[
+            (fields[n], "NAN" if p.value is None else repr(float(p.value)), _comment(p.about))
+            for n, p in model.parameters.items()
+        ],
+        clocks=[fields[name] for name in clocks],
+        routines=[
+            (listing, [(names[name], _comment(solution.plain(model.measures[name]))[:300]) for name in group])
+            for listing, group in zip(listings, groups, strict=True)
+        ],
+        bodies=language.bodies,
+        checks=checks,
+        tests=[
+            (language.test(c, f"({x})"), _string(c.message))
+            for c, x in zip(conditions, checks.outputs, strict=True)
+        ],
+        used=language.used,
+    )

@@ -1,0 +1,224 @@
+"""What the Python, C and MATLAB printers share: safe names, and statements from a routine."""
+
+from __future__ import annotations
+
+import heapq
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from derive.formula.atoms import Passage
+from derive.formula.conditions import TOLERANCE, Condition
+from derive.formula.graph import BINDERS, NEGLIGIBLE, Node, ancestors
+from derive.formula.routine import Routine
+from derive.laws import General
+from derive.numeric.evaluation import checked_schedule
+from derive.solution import Solution
+
+_SUM, _PRODUCT, _TIGHT = 1, 2, 3
+_LONGEST_EXPRESSION = 70
+# Measures get a routine each, for speed, until that would repeat more operations than this.
+_SHARED_ABOVE = 150
+
+
+def distinct_names(
+    names: Iterable[str], is_reserved: Callable[[str], bool], spell: Callable[[str], str] = str
+) -> dict[str, str]:
+    """Map names to identifiers, adding underscores to those that are reserved or would repeat."""
+    spelled = {name: spell(name) for name in names}
+    taken = {name for name, spelling in spelled.items() if name == spelling and not is_reserved(name)}
+    result = {}
+    for name, spelling in spelled.items():
+        if name not in taken or name != spelling:
+            while spelling in taken or is_reserved(spelling):
+                spelling += "_"
+            taken.add(spelling)
+        result[name] = spelling
+    return result
+
+
+def ascii_name(text: str) -> str:
+    """Return an identifier that every target language accepts."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    name = re.sub(r"[^A-Za-z0-9_]", "_", plain)[:55]
+    return name if name[:1].isalpha() else f"x{name}"
+
+
+def one_line(text: str) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def general_clocks(solution: Solution) -> list[str]:
+    """Return the clocks whose laws the caller must supply."""
+    nodes = ancestors(solution.nodes("long run").values())
+    used = {node.data[1] for node in nodes if node.op == "input" and node.data[0] == "law"}
+    return [
+        name
+        for name, clock in solution.model.clocks.items()
+        if isinstance(clock.law, General) and name in used
+    ]
+
+
+def measure_groups(solution: Solution) -> list[dict[str, Node]]:
+    """Return the measures in groups, each of which is computed by one routine."""
+    nodes = solution.nodes("long run")
+    if len(ancestors([nodes["availability"]])) <= _SHARED_ABOVE:
+        return [{name: node} for name, node in nodes.items()]
+    passages = {name for name in nodes if solution.measures[name].has(Passage)}
+    return [
+        *({name: nodes[name]} for name in nodes if name in passages),
+        {n: x for n, x in nodes.items() if n not in passages},
+    ]
+
+
+@dataclass(frozen=True)
+class Listing:
+    """A routine as text: statements that assign `variables`, and an expression for each output."""
+
+    name: str
+    inputs: Sequence[str]
+    statements: Sequence[str]
+    variables: Sequence[str]
+    outputs: Sequence[str]
+
+
+class Language:
+    """Prints routines. A subclass gives the syntax; integrands collect in `bodies`, innermost first."""
+
+    operators: ClassVar[Mapping[str, str]] = {
+        "add": " + ",
+        "subtract": " - ",
+        "multiply": " * ",
+        "divide": " / ",
+    }
+    #: Format strings, which get their operands in order.
+    functions: ClassVar[Mapping[str, str]]
+    variable: ClassVar[str] = "v{}"
+    item: ClassVar[str] = "{}[{}]"
+    first_index: ClassVar[int] = 0
+    absolute: ClassVar[str] = "abs({})"
+    remainder: ClassVar[str]
+
+    def __init__(self) -> None:
+        self.bodies: list[Listing] = []
+        self.used: set[str] = set()
+        self._body_names: dict[Node, str] = {}
+
+    def input(self, node: Node) -> str:
+        raise NotImplementedError
+
+    def captured(self, node: Node, position: int) -> str:
+        return self.input(node) if node.op == "input" else self.variable.format(f"c{position}")
+
+    def assign(self, variable: str, expression: str) -> str:
+        raise NotImplementedError
+
+    def several(self, variable: str, step: Node, routine: Routine, operands: Sequence[str]) -> str:
+        """Return the statement for a step with several results."""
+        raise NotImplementedError
+
+    def constant(self, value: float) -> str:
+        return repr(value)
+
+    def body_name(self, step: Node, routine: Routine) -> str:
+        if step not in self._body_names:
+            body = routine.bodies[step]
+            inputs = [
+                self.variable.format("y"),
+                *(self.captured(node, k) for k, node in enumerate(body.inputs[1:])),
+            ]
+            listing = self.listing("", body, inputs)
+            self._body_names[step] = name = (
+                f"{'integrand' if step.op == 'integrate' else 'transform'}{len(self.bodies) + 1}"
+            )
+            self.bodies.append(Listing(name, inputs, listing.statements, listing.variables, listing.outputs))
+        return self._body_names[step]
+
+    def of_nodes(self, name: str, nodes: Sequence[Node]) -> tuple[Listing, Routine]:
+        routine = checked_schedule(nodes)
+        return self.listing(name, routine, [self.input(node) for node in routine.inputs]), routine
+
+    def test(self, condition: Condition[Node], value: str) -> str:
+        """Return an expression that is true where the condition holds."""
+        near = f" <= {TOLERANCE!r}"
+        special = {
+            "<= 1": f"{value} - 1{near}",
+            "= 1": self.absolute.format(f"{value} - 1") + near,
+            "= 0": self.absolute.format(value) + near,
+            "!= 0": self.absolute.format(value) + " > 0",
+            "whole": self.remainder.format(value) + " == 0",
+        }
+        return special.get(condition.relation, f"{value} {condition.relation}")
+
+    def listing(self, name: str, routine: Routine, inputs: Sequence[str]) -> Listing:
+        """Write a result in place if it is used once, and reuse a variable after its last use."""
+        operands = {step: routine.operands(step) for step in routine.steps}
+        uses = Counter([*routine.outputs, *(x for group in operands.values() for x in group)])
+        texts = {node: (text, _TIGHT) for node, text in zip(routine.inputs, inputs, strict=True)}
+        reads: dict[Node, list[Node]] = {node: [] for node in routine.inputs}
+        left, numbers, free, statements = uses.copy(), dict[Node, int](), list[int](), []
+        count = 0
+        for step in routine.steps:
+            self.used.add(step.op)
+            several = step.op in BINDERS or step.op == "propagate"
+            text, tightness = (
+                ("", _TIGHT)
+                if several
+                else self._expression(step, routine, [texts[x] for x in operands[step]])
+            )
+            reads[step] = [source for x in operands[step] for source in reads[x]]
+            if not several and (not step.args or (uses[step] == 1 and len(text) <= _LONGEST_EXPRESSION)):
+                texts[step] = text, tightness
+                continue
+            for source in reads[step]:
+                left[source] -= 1
+                if not left[source]:
+                    heapq.heappush(free, numbers[source])
+            if several:
+                variable = self.variable.format(f"s{len(statements) + 1}")
+                statements.append(
+                    self.several(variable, step, routine, [texts[x][0] for x in operands[step]])
+                )
+                reads[step] = []
+            else:
+                # A short routine reads better if no variable changes its meaning.
+                reuse = free and len(routine.steps) > 200
+                count += not reuse
+                numbers[step] = heapq.heappop(free) if reuse else count
+                variable, reads[step] = self.variable.format(numbers[step]), [step]
+                statements.append(self.assign(variable, text))
+            texts[step] = variable, _TIGHT
+        variables = [self.variable.format(number + 1) for number in range(count)]
+        return Listing(name, inputs, statements, variables, [texts[output][0] for output in routine.outputs])
+
+    def _expression(
+        self, step: Node, routine: Routine, operands: Sequence[tuple[str, int]]
+    ) -> tuple[str, int]:
+        def operand(k: int, tightness: int) -> str:
+            return operands[k][0] if operands[k][1] >= tightness else f"({operands[k][0]})"
+
+        if step.op == "constant":
+            return self.constant(float(step.data)), _TIGHT if step.data >= 0 else 0
+        if step.op in self.operators:
+            # The order of operations is kept, so that every language rounds alike.
+            tightness = _SUM if step.op in ("add", "subtract") else _PRODUCT
+            first, second = (
+                (1, 0) if step.op in ("add", "multiply") and operands[1][1] == tightness else (0, 1)
+            )
+            return operand(first, tightness) + self.operators[step.op] + operand(
+                second, tightness + 1
+            ), tightness
+        if step.op == "negate":
+            return f"-{operand(0, _TIGHT)}", _SUM
+        if step.op == "less":
+            return f"{operands[0][0]} < {operands[1][0]}", 0
+        if step.op == "negligible":
+            return f"{operands[0][0]} <= " + (
+                "0" if step.args[1] is step.graph.zero else f"{NEGLIGIBLE!r} * {operand(1, _TIGHT)}"
+            ), 0
+        if step.op == "item":
+            return self.item.format(operands[0][0], routine.position(step) + self.first_index), _TIGHT
+        return self.functions[step.op].format(*(text for text, _ in operands)), _TIGHT

@@ -1,0 +1,115 @@
+"""A sweep as plots: what to draw, for pgfplots in the report and for Matplotlib alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from derive.errors import DeriveError
+from derive.export.tables import aligned_numbers, heading
+from derive.notation.latex import number
+from derive.solution import Solution
+
+if TYPE_CHECKING:
+    from derive.studies.sweep import Sweep
+
+MOST_CURVES = 12
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    points: Sequence[tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Plot:
+    """One measure against one parameter. Labels are mathematics; `names` are their plain equivalents."""
+
+    x_label: str
+    y_label: str
+    names: tuple[str, str]
+    curves: Sequence[Curve]
+    x_is_logarithmic: bool
+    y_is_logarithmic: bool
+
+    @cached_property
+    def _y_offset(self) -> float:
+        """TeX keeps few digits, so values that differ only far down are plotted relative to the lowest."""
+        low, high = _limits([y for curve in self.curves for _, y in curve.points])
+        return low if high - low < 1e-3 * abs(high) and not self.y_is_logarithmic else 0.0
+
+    def plotted(self, y: float) -> float:
+        return y - self._y_offset
+
+    @property
+    def x_axis(self) -> str:
+        return _axis("x", [x for curve in self.curves for x, _ in curve.points], self.x_is_logarithmic, 0.0)
+
+    @property
+    def y_axis(self) -> str:
+        return _axis(
+            "y", [y for curve in self.curves for _, y in curve.points], self.y_is_logarithmic, self._y_offset
+        )
+
+
+def _limits(values: Sequence[float]) -> tuple[float, float]:
+    low, high = min(values, default=0.0), max(values, default=1.0)
+    margin = 0 if high - low > 1e-13 * abs(high) else abs(high) / 10 or 1
+    return low - margin, high + margin
+
+
+def _axis(name: str, values: Sequence[float], logarithmic: bool, offset: float) -> str:
+    """Return the pgfplots options for an axis with round ticks, whose labels have all the digits they need."""
+    if logarithmic:
+        return f"{name}mode=log"
+    low, high = _limits(values)
+    unit = 10.0 ** math.floor(math.log10((high - low) / 2.5))
+    step = next(unit * k for k in (1, 2, 5, 10) if (high - low) / (unit * k) <= 5)
+    low, high = low - (high - low) / 20, high + (high - low) / 20
+    ticks = [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
+    places, labels = (
+        ",".join(f"{x - offset:.8g}" for x in ticks),
+        ",".join(f"${x}$" for x in aligned_numbers(ticks, exact=True)),
+    )
+    return f"{name}min={low - offset:.8g}, {name}max={high - offset:.8g}, {name}tick={{{places}}}, {name}ticklabels={{{labels}}}"
+
+
+def _spans_decades(values: Sequence[float]) -> bool:
+    return bool(values) and min(values) > 0 and max(values) > 500 * min(values)
+
+
+def plots_of(solution: Solution, sweep: Sweep) -> list[Plot]:
+    """Return a plot for each measure, with a curve for each value of the second parameter."""
+    first, *second = sweep.grid
+    if len(second) > 1 or (second and len(sweep.grid[second[0]]) > MOST_CURVES):
+        raise DeriveError(
+            f"a plot varies one parameter along its axis, and at most {MOST_CURVES} values of a second"
+        )
+    xs = sweep.grid[first]
+    labels = [
+        f"{heading(solution, name, sweep)} = {number(x)}" for name in second for x in sweep.grid[name]
+    ] or [""]
+    uneven = len(xs) > 2 and sorted(xs)[len(xs) // 2] < max(xs) / 5
+    plots = []
+    for name, values in sweep.values.items():
+        columns = values.reshape(len(xs), -1).T.tolist()
+        curves = [
+            Curve(label, sorted((x, y) for x, y in zip(xs, ys, strict=True) if math.isfinite(y)))
+            for label, ys in zip(labels, columns, strict=True)
+        ]
+        ys = [y for curve in curves for _, y in curve.points]
+        axes = heading(solution, first, sweep), heading(solution, name, sweep)
+        plots.append(
+            Plot(
+                *axes,
+                (first, name),
+                curves,
+                _spans_decades(xs) and uneven,
+                _spans_decades(ys) and first != "t",
+            )
+        )
+    return plots

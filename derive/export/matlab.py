@@ -1,0 +1,156 @@
+"""One function file for MATLAB and GNU Octave."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import ClassVar
+
+from derive.export.code import Language, ascii_name, distinct_names, general_clocks, one_line
+from derive.export.rendering import Templates
+from derive.formula.graph import Node
+from derive.formula.routine import Routine
+from derive.solution import Solution
+
+_KEYWORDS = {
+    *(
+        "break",
+        "case",
+        "catch",
+        "classdef",
+        "continue",
+        "do",
+        "else",
+        "elseif",
+        "end",
+        "endfor",
+        "endfunction",
+        "endif",
+    ),
+    *(
+        "endswitch",
+        "endwhile",
+        "for",
+        "function",
+        "global",
+        "if",
+        "otherwise",
+        "parfor",
+        "persistent",
+        "return",
+        "spmd",
+    ),
+    *("switch", "try", "until", "unwind_protect", "while"),
+}
+# The functions that the file calls, which its own name must not hide.
+_CALLED = {
+    *(
+        "abs",
+        "all",
+        "any",
+        "ceil",
+        "cell",
+        "cellfun",
+        "cosh",
+        "diag",
+        "double",
+        "erfc",
+        "error",
+        "exp",
+        "expm1",
+        "eye",
+    ),
+    *(
+        "find",
+        "gammainc",
+        "gammaln",
+        "ischar",
+        "isfinite",
+        "isreal",
+        "log",
+        "log2",
+        "max",
+        "min",
+        "mod",
+        "numel",
+        "ones",
+    ),
+    *("pi", "power", "psi", "sinh", "size", "sqrt", "strcmp", "struct", "sum", "warning", "zeros"),
+}
+
+
+def function_name(stem: str) -> str:
+    name = ascii_name(stem)
+    return name + "_model" * (name in _KEYWORDS or name in _CALLED or name.startswith("derive_"))
+
+
+def _matrix(rows: Iterable[Iterable[int]]) -> str:
+    return "[" + "; ".join(" ".join(str(k + 1) for k in row) for row in rows) + "]"
+
+
+class _Matlab(Language):
+    operators: ClassVar = {"add": " + ", "subtract": " - ", "multiply": " .* ", "divide": " ./ "}
+    item = "{}{{{}}}"
+    first_index = 1
+    remainder = "mod({}, 1)"
+    functions: ClassVar = {
+        **{name: f"{name}({{}})" for name in ("exp", "expm1", "log", "sqrt", "erfc")},
+        **{name: f"{{}}.{name}({{}})" for name in ("pdf", "cdf", "sf")},
+        "lowest": "{}.low", "median": "{}.median", "highest": "derive_where(isfinite({0}.high), {0}.high, {0}.median)",
+        "power": "power({}, {})", "where": "derive_where({}, {}, {})", "finite": "derive_finite({})", "pi": "pi",
+        "convolve": "derive_convolve({}, {}, {})", "infinity": "Inf", "lgamma": "gammaln({})", "digamma": "psi({})",
+        "gamma_tail": "derive_incomplete_gamma({}, {}, true)", "gamma_head": "derive_incomplete_gamma({}, {}, false)",
+    }  # fmt: skip
+
+    def __init__(self, fields: Mapping[str, str]) -> None:
+        super().__init__()
+        self.fields = fields
+
+    def input(self, node: Node) -> str:
+        return f"p.{self.fields[node.data[1]]}"
+
+    def captured(self, node: Node, position: int) -> str:
+        return f"c{{{position + 1}}}"
+
+    def assign(self, variable: str, expression: str) -> str:
+        return f"{variable} = {expression};"
+
+    def several(self, variable: str, step: Node, routine: Routine, operands: Sequence[str]) -> str:
+        # Inside braces a space may separate elements, so each operand is bracketed.
+        cells = "{" + ", ".join(f"({operand})" for operand in operands) + "}"
+        if step.op == "propagate":
+            groups, places = step.data
+            return f"{variable} = derive_propagate({_matrix([groups])}, {_matrix(places)}, {_matrix(routine.wanted[step])}, {cells});"
+        body = f"@derive_{self.body_name(step, routine)}"
+        return f"{variable} = derive_integrate({body}, {cells}, {step.data[1]}, {int(not step.scope)});"
+
+
+def _string(text: str) -> str:
+    return "'" + one_line(text).replace("'", "''") + "'"
+
+
+def matlab_function(solution: Solution, templates: Templates) -> str:
+    model, clocks, nodes = solution.model, general_clocks(solution), solution.nodes("long run")
+    fields = distinct_names([*model.parameters, *clocks], _KEYWORDS.__contains__, ascii_name)
+    language, conditions = _Matlab(fields), solution.program.conditions
+    listing, _ = language.of_nodes("measures", list(nodes.values()))
+    checks, _ = language.of_nodes("check", [condition.value for condition in conditions])
+    return templates.render(
+        "function.m.j2",
+        name=function_name(model.name),
+        title=one_line(model.title or model.name),
+        parameters=[
+            (fields[n], "NaN" if p.value is None else repr(float(p.value)), one_line(p.about))
+            for n, p in model.parameters.items()
+        ],
+        clocks=[fields[name] for name in clocks],
+        spellings=[(_string(name), _string(field)) for name, field in fields.items()],
+        measures=list(distinct_names(nodes, _KEYWORDS.__contains__, ascii_name).values()),
+        listing=listing,
+        bodies=language.bodies,
+        checks=checks,
+        tests=[
+            (language.test(c, f"({x})"), _string(c.message))
+            for c, x in zip(conditions, checks.outputs, strict=True)
+        ],
+        used=language.used,
+    )

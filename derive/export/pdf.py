@@ -1,0 +1,49 @@
+"""The report as PDF, through the TeX on this machine."""
+
+from __future__ import annotations
+
+import re
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from derive.errors import DeriveError
+
+_SECONDS = 300
+
+
+def pdflatex() -> str:
+    program = shutil.which("pdflatex")
+    if program is None:
+        raise DeriveError(
+            "--to pdf needs pdflatex, which is not on the PATH. Install TeX Live, MiKTeX or MacTeX; "
+            "or build with --to tex and upload report.tex to an online editor"
+        )
+    return program
+
+
+def compile_pdf(latex: str) -> bytes:
+    command = [pdflatex(), "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "report.tex"]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "report.tex").write_text(latex, encoding="utf-8")
+        for _ in range(4):
+            try:
+                run = subprocess.run(
+                    command,
+                    cwd=folder,
+                    stdin=subprocess.DEVNULL,
+                    capture_output=True,
+                    timeout=_SECONDS,
+                    check=False,
+                )
+            except subprocess.TimeoutExpired:
+                raise DeriveError(f"pdflatex did not finish in {_SECONDS} seconds") from None
+            log = run.stdout.decode(errors="replace")
+            if run.returncode or not (folder / "report.pdf").exists():
+                cause = re.search(r"^! .*(?:\n.*){0,2}", log, re.MULTILINE)
+                raise DeriveError(f"pdflatex failed: {cause[0].strip() if cause else log[-300:]}")
+            if "Rerun" not in log:
+                break
+        return (folder / "report.pdf").read_bytes()

@@ -1,0 +1,209 @@
+"""The standalone NumPy module."""
+
+from __future__ import annotations
+
+import keyword
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import ClassVar
+
+import derive.numeric
+from derive.export.code import (
+    Language,
+    Listing,
+    ascii_name,
+    distinct_names,
+    general_clocks,
+    measure_groups,
+    one_line,
+)
+from derive.export.rendering import Templates
+from derive.formula.graph import Node
+from derive.formula.routine import Routine
+from derive.graphs import reachable
+from derive.numeric.evaluation import block_size
+from derive.solution import Solution
+
+# Time-dependent functions triple a module, so a model with more states than this goes without.
+MOST_STATES_WITH_TIME = 300
+
+_IMPORTED = ("np", "special", "warnings", "Any")
+# The built-in names that the runtime calls, which a measure's function must not hide.
+_BUILT_INS = {
+    *(
+        "all",
+        "complex",
+        "float",
+        "getattr",
+        "hasattr",
+        "int",
+        "len",
+        "map",
+        "max",
+        "min",
+        "range",
+        "reversed",
+    ),
+    *("slice", "sorted", "str", "zip", "RuntimeWarning", "ValueError"),
+}
+_SPECIAL = {
+    "erfc": "erfc",
+    "digamma": "digamma",
+    "lgamma": "gammaln",
+    "gamma_tail": "gammaincc",
+    "gamma_head": "gammainc",
+}
+
+
+def module_name(stem: str) -> str:
+    name = stem if stem.isidentifier() else ascii_name(stem)
+    return name + "_" * (keyword.iskeyword(name) or name in ("numpy", "scipy", "warnings", "typing"))
+
+
+class _Python(Language):
+    variable = "_{}"
+    absolute = "np.abs({})"
+    remainder = "np.mod({}, 1)"
+    functions: ClassVar = {
+        **{name: f"np.{name}({{}})" for name in ("abs", "exp", "expm1", "log", "sqrt")},
+        **{op: f"special.{name}({'{}, {}' if op.startswith('gamma') else '{}'})" for op, name in _SPECIAL.items()},
+        **{name: f"{{}}.{name}({{}})" for name in ("pdf", "cdf", "sf")},
+        "lowest": "{}.support()[0]", "median": "{}.ppf(0.5)", "highest": "_highest({})", "power": "np.power({}, {})",
+        "where": "np.where({}, {}, {})", "finite": "_finite({})", "convolve": "_convolve({}, {}, {})",
+        "infinity": "np.inf", "pi": "np.pi",
+    }  # fmt: skip
+
+    def __init__(self, names: Mapping[str, str]) -> None:
+        super().__init__()
+        self.names = names
+
+    def input(self, node: Node) -> str:
+        return self.names[node.data[1]]
+
+    def assign(self, variable: str, expression: str) -> str:
+        return f"{variable} = {expression}"
+
+    def several(self, variable: str, step: Node, routine: Routine, operands: Sequence[str]) -> str:
+        if step.op == "propagate":
+            groups, places = step.data
+            return f"{variable} = _propagate({list(groups)}, {list(places)}, {routine.wanted[step]}, [{', '.join(operands)}])"
+        count = len(routine.bodies[step].inputs) - 1
+        last = str(not step.scope) if step.op == "integrate" else f"[{', '.join(operands[count:])}]"
+        return f"{variable} = _{step.op}(_{self.body_name(step, routine)}, [{', '.join(operands[:count])}], {last})"
+
+
+@dataclass(frozen=True)
+class _Function:
+    name: str
+    doc: str
+    routine: str
+    position: int
+    block: int
+    timed: bool
+
+
+def python_module(solution: Solution, templates: Templates) -> str:
+    model, clocks = solution.model, general_clocks(solution)
+    keywords = distinct_names([*model.parameters, *clocks], keyword.iskeyword)
+    inner = distinct_names([*keywords, "t"], lambda name: keyword.iskeyword(name) or name in _IMPORTED)
+    language, listings, functions = _Python(inner), list[Listing](), list[_Function]()
+    groups = [(group, "long run") for group in measure_groups(solution)]
+    if len(model.states) <= MOST_STATES_WITH_TIME:
+        at, until = solution.nodes("at"), solution.nodes("until")
+        groups += [({"reliability": at.pop("reliability")}, "at")] if "reliability" in at else []
+        groups += [(at, "at"), (until, "until")]
+    described = [_described(solution, name, when) for group, when in groups for name in group]
+    public = _public_names([name for name, _ in described])
+    for group, when in groups:
+        listing, routine = language.of_nodes(f"routine{len(listings) + 1}", list(group.values()))
+        listings.append(listing)
+        for position in range(len(group)):
+            doc = described[len(functions)][1]
+            functions.append(
+                _Function(
+                    public[len(functions)],
+                    doc,
+                    listing.name,
+                    position,
+                    block_size(routine),
+                    when != "long run",
+                )
+            )
+    conditions = solution.program.conditions
+    checks, _ = language.of_nodes("conditions", [condition.value for condition in conditions])
+    return templates.render(
+        "module.py.j2",
+        arguments=[
+            (keywords[name], inner[name], name in clocks, _default(solution, name)) for name in keywords
+        ],
+        abouts=[(keywords[n], _in_docstring(p.about)) for n, p in model.parameters.items() if p.about],
+        functions=functions,
+        timed={function.routine for function in functions if function.timed},
+        listings=listings,
+        bodies=language.bodies,
+        checks=checks,
+        tests=[
+            (language.test(c, f"np.asarray({x})"), one_line(c.message))
+            for c, x in zip(conditions, checks.outputs, strict=True)
+        ],
+        title=_in_docstring(model.title or model.name),
+        has_time=len(model.states) <= MOST_STATES_WITH_TIME,
+        special=bool(language.used & _SPECIAL.keys()),
+        warns=bool(language.used & {"integrate", "invert"}),
+        literal=repr,
+        runtime=_runtime_for([*language.used, "in_blocks", "number", "require", *["law"] * bool(clocks)]),
+    )
+
+
+def _described(solution: Solution, name: str, when: str) -> tuple[str, str]:
+    if name in ("reliability", "interval_availability"):
+        return (
+            name,
+            "The probability of no failure up to time t."
+            if when == "at"
+            else "The mean availability over (0, t].",
+        )
+    meaning = _in_docstring(solution.plain(solution.model.measures[name]))[:300]
+    suffix = {"long run": "", "at": ", at time t", "until": ", accumulated over (0, t]"}[when]
+    return (name if when == "long run" else f"{name}_{when}"), f"{name} = {meaning}{suffix}."
+
+
+def _public_names(names: Sequence[str]) -> list[str]:
+    """The user's measures come first, and so keep their names."""
+    taken: list[str] = []
+    for name in names:
+        while keyword.iskeyword(name) or name in _BUILT_INS or name in _IMPORTED or name in taken:
+            name += "_"
+        taken.append(name)
+    return taken
+
+
+def _default(solution: Solution, name: str) -> str:
+    value = solution.model.parameters[name].value if name in solution.model.parameters else None
+    return "None" if value is None else repr(float(value))
+
+
+def _in_docstring(text: str) -> str:
+    return one_line(text).replace("\\", "\\\\").replace('"', '\\"')
+
+
+@cache
+def _runtime_functions() -> dict[str, str]:
+    source = Path(derive.numeric.__file__).with_name("runtime.py").read_text(encoding="utf-8")
+    return {
+        text.split("(")[0].removeprefix("def "): text.strip()
+        for text in re.split(r"\n\n\n(?=def )", source)[1:]
+    }
+
+
+def _runtime_for(operations: Iterable[str]) -> list[str]:
+    """Return the source of the runtime functions for these operations, and of those that they call."""
+    functions = _runtime_functions()
+    starts = (f"_{name}" for name in operations if f"_{name}" in functions)
+    needed = set(
+        reachable(starts, lambda name: functions.keys() & set(re.findall(r"\b_\w+", functions[name])))
+    )
+    return [text for name, text in functions.items() if name in needed]

@@ -1,0 +1,72 @@
+"""Finds and fills templates. LaTeX templates have their own delimiters, since braces are everywhere in them."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from jinja2.sandbox import SandboxedEnvironment
+
+from derive.errors import DeriveError, suggest
+from derive.notation.escape import escape
+from derive.notation.width import width
+from derive.resources import shipped
+
+_LATEX_DELIMITERS: dict[str, Any] = {
+    "block_start_string": "<%", "block_end_string": "%>", "variable_start_string": "<<", "variable_end_string": ">>",
+    "comment_start_string": "<#", "comment_end_string": "#>",
+}  # fmt: skip
+
+
+class Templates:
+    """The shipped templates, with those in `override` taking their place."""
+
+    def __init__(self, override: Path | None = None) -> None:
+        folders = [shipped("templates")]
+        if override is not None:
+            _check_override(override, folders[0])
+            folders.insert(0, override)
+        common: dict[str, Any] = {
+            "loader": jinja2.FileSystemLoader(folders, encoding="utf-8-sig"),
+            "undefined": jinja2.StrictUndefined,
+            "trim_blocks": True,
+            "lstrip_blocks": True,
+            "keep_trailing_newline": True,
+        }
+        self._latex = SandboxedEnvironment(**common, **_LATEX_DELIMITERS)
+        self._latex.filters |= {"text": escape, "cell": _cell}
+        self._code = SandboxedEnvironment(**common)
+
+    def render(self, template: str, /, **values: Any) -> str:
+        environment = self._latex if template.endswith(".tex.j2") else self._code
+        try:
+            return environment.get_template(template).render(**values)
+        except jinja2.TemplateSyntaxError as error:
+            raise DeriveError(f"{error.filename}:{error.lineno}: {error.message}") from None
+        except (
+            jinja2.TemplateError,
+            UnicodeDecodeError,
+            TypeError,
+            ArithmeticError,
+            RecursionError,
+        ) as error:
+            raise DeriveError(f"template {template}, or one that it includes: {error}") from None
+
+
+def _cell(latex: str) -> str:
+    """Return mathematics for a narrow column, scaled down if it is too wide."""
+    return f"${latex}$" if width(latex) < 9 else rf"\derivecell{{${latex}$}}"
+
+
+def _check_override(folder: Path, own: Path) -> None:
+    if not folder.is_dir():
+        raise DeriveError(f"{folder}: no such folder of templates")
+    known = sorted(path.name for path in own.iterdir())
+    given = sorted(path.name for path in folder.iterdir())
+    if not set(known) & set(given):
+        hint = (
+            next(filter(None, (suggest(name, known) for name in given)), "")
+            or f"; the templates are {', '.join(known)}"
+        )
+        raise DeriveError(f"{folder}: no file here has the name of a template{hint}")

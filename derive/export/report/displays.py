@@ -1,0 +1,110 @@
+"""Numbered displays, and the record of every equation that a report shows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from derive.export.code import ascii_name
+from derive.formula.atoms import Expr
+from derive.notation.latex import LatexPrinter
+from derive.notation.layout import LINE, Equation, Layout
+
+
+@dataclass(frozen=True)
+class Row:
+    label: str
+    latex: str
+    #: Too wide in spite of all breaking, so it must be scaled down.
+    oversize: bool
+
+
+@dataclass(frozen=True)
+class Block:
+    """Equations that are displayed together. An empty block is false."""
+
+    rows: tuple[Row, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.rows)
+
+    @property
+    def last(self) -> str:
+        return rf"\eqref{{{self.rows[-1].label}}}"
+
+    @property
+    def ref(self) -> str:
+        return "--".join(rf"\eqref{{{row.label}}}" for row in dict.fromkeys((self.rows[0], self.rows[-1])))
+
+
+def safe_key(*parts: str) -> str:
+    """Join names into a key that LaTeX takes in a label or a command name."""
+    return ".".join(
+        re.sub(r"[^A-Za-z0-9_.-]", "_", part if part.isascii() else ascii_name(part))
+        for part in parts
+        if part
+    )
+
+
+def key_of(name: Expr) -> str:
+    """Return a key such as `p.S2.S3.S1`, with the states in the order that they are visited."""
+    start, *rest = name.indices
+    path = [start, *rest[1:], *rest[:1]] if name.kind in ("q", "q*", "p", "m", "p|x") else name.indices
+    kind = {"q*": "qs", "cycle": "m", "p|x": "px", "U*": "Us", "L*": "L", "b*": "bs"}.get(
+        name.kind, name.kind
+    )
+    return safe_key(kind, name.variant, *(index.replace("→", "-") for index in path))
+
+
+def listed(symbols: Iterable[str]) -> str:
+    """Return symbols as inline mathematics: `$a$, $b$ and $c$`."""
+    *first, last = [f"${symbol}$" for symbol in symbols] or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+class Displays:
+    """Lays equations out in the order of the document."""
+
+    def __init__(self, printer: LatexPrinter, model_name: str) -> None:
+        self.printer, self._prefix = printer, safe_key(model_name)
+        self._layout = Layout(printer)
+        self.part_numbers = self._layout.numbers["part"]
+        self.shown: list[Equation] = []
+        #: For each key, the left side and the last right side, before any part was named.
+        self.formulas: dict[str, tuple[str, Expr]] = {}
+        self._keys: set[str] = set()
+
+    def unique(self, key: str) -> str:
+        while key in self._keys:
+            key += "+"
+        self._keys.add(key)
+        return key
+
+    def equation(self, key: str, name: Expr | str, *values: Expr, left: str = "") -> list[Equation]:
+        key = self.unique(key)
+        equations = self._layout.equations(key, name, *values, left=left)
+        self.formulas[key] = equations[-1].left, values[-1]
+        return equations
+
+    def block(self, groups: Iterable[Sequence[Equation]]) -> Block:
+        """Number the equations. Short ones of the same group share a line."""
+        rows: list[Row] = []
+        for group in groups:
+            used = LINE
+            for equation in group:
+                self.shown.append(equation)
+                size = equation.width if len(equation.lines) == 1 else LINE
+                if used + 2.5 + size <= LINE:
+                    rows[-1] = Row(rows[-1].label, rf"{rows[-1].latex}, \qquad {equation}", False)
+                    used += 2.5 + size
+                else:
+                    rows.append(
+                        Row(f"eq:{self._prefix}:{equation.key}", str(equation), equation.width > LINE + 0.5)
+                    )
+                    used = size
+        return Block(tuple(rows))
+
+    def lines(self, *groups: Sequence[Equation]) -> Block:
+        """Number the equations, one to a line."""
+        return self.block([equation] for group in groups for equation in group)

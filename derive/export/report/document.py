@@ -1,0 +1,107 @@
+"""The report, `formulas.tex` and `diagram.tex`, from one body of content."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+from derive.export.diagram import Drawing, drawing_of
+from derive.export.rendering import Templates
+from derive.export.report import numbers
+from derive.export.report.analysis import AnalysisWriter, derived_measures
+from derive.export.report.correlation import correlations
+from derive.export.report.displays import Displays, listed, safe_key
+from derive.export.report.entries import EntryWriter
+from derive.export.report.setting import setting, value_text
+from derive.formula.atoms import Moment
+from derive.notation.escape import escape
+from derive.notation.latex import number
+from derive.notation.layout import Layout, one_display
+from derive.solution import Solution
+
+_MOST_ENTRIES = 130
+_MOST_REGENERATIVE_STATES = 30
+
+
+class Report:
+    """The sections are built in the order of the document, so that each named part is defined before its use."""
+
+    def __init__(self, solution: Solution, templates: Templates) -> None:
+        self.solution, self.templates = solution, templates
+        model, kernel, symbols = solution.model, solution.most_general.kernel, solution.latex.symbols
+        self.displays = displays = Displays(solution.latex, model.name)
+        is_listed = kernel.size <= _MOST_ENTRIES and len(kernel.states) <= _MOST_REGENERATIVE_STATES
+        entries = EntryWriter(solution, displays) if is_listed else None
+        analysis = AnalysisWriter(solution, displays, entries)
+        self.values = solution.known_values
+        self.content: dict[str, Any] = {
+            "name": safe_key(model.name),
+            "title": escape(model.title or model.name),
+            "citation": escape(model.citation),
+            "semi_markov": model.semi_markov and bool(model.transitions and model.clocks),
+            "is_general": solution.general is not None,
+            "state_count": len(model.states),
+            "regenerative_count": len(kernel.states),
+            "has_stages": bool(kernel.stages),
+            "is_numbered": symbols.states_are_numbered,
+            "letter": symbols.letter,
+            "listed": listed,
+            "setting": setting(solution, displays),
+            "kolmogorov": entries and entries.kolmogorov(),
+            "entries": entries and entries.entries(),
+            "correlations": correlations(solution, displays, entries.display) if entries else [],
+            "analyses": analysis.analyses(),
+            "unavailability": symbols.name("unavailability"),
+            "derived": derived_measures(solution, displays),
+            "particular": numbers.particular(solution, displays, analysis),
+            "inverses": numbers.inverses(solution, displays),
+            "values": [
+                (escape(name), symbols.name(name), number(value, 8)) for name, value in self.values.items()
+            ],
+            "lacks_values": len(self.values) < len(model.measures),
+            "tables": numbers.exhibits(solution, model.tables),
+            "figures": numbers.exhibits(solution, model.figures),
+            "published": numbers.comparisons(solution, displays),
+        }
+        moments = (
+            moment
+            for equation in displays.shown
+            for value in equation.values
+            for moment in value.atoms(Moment)
+        )
+        self.content["has_higher_moments"] = any(moment.args[1] > 1 for moment in moments)
+
+    @cached_property
+    def drawing(self) -> Drawing | None:
+        return drawing_of(self.solution)
+
+    def latex(self, for_word: bool = False) -> str:
+        return self.templates.render("report.tex.j2", **self.content, drawing=self.drawing, word=for_word)
+
+    def diagram(self) -> str:
+        return self.templates.render(
+            "diagram.tex.j2", drawing=self.drawing, state_count=self.content["state_count"]
+        )
+
+    def formulas(self) -> str:
+        """Each formula stands alone here, so it brings the definitions of its own parts."""
+        solution, formulas = self.solution, dict(self.displays.formulas)
+        printer, model = solution.latex, solution.model
+        for name in model.measures:
+            key, left = safe_key(name), printer.symbols.name(name)
+            if name == "unavailability":
+                formulas[key] = left, 1 - solution.measures.written["availability"]
+            elif key not in formulas and f"{key}.kernel" in formulas:
+                formulas[key] = formulas[f"{key}.kernel"]
+        laid_out = {
+            key: Layout(printer).equations(key, left, value) for key, (left, value) in formulas.items()
+        }
+        values = {name: value_text(solution, value) for name, value in model.values.items()}
+        values |= {name: number(value) for name, value in self.values.items()}
+        return self.templates.render(
+            "formulas.tex.j2",
+            **self.content,
+            drawing=self.drawing,
+            formulas=[(key, one_display(equations)) for key, equations in laid_out.items()],
+            numbers=[(safe_key(name), text) for name, text in values.items()],
+        )

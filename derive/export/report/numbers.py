@@ -1,0 +1,215 @@
+"""The closing sections: the particular case, values in time, numbers, and the comparison with printed results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+
+from derive.errors import DeriveError, ModelError, TooLargeError
+from derive.export.figures import Plot, plots_of
+from derive.export.report.analysis import AnalysisWriter
+from derive.export.report.displays import Block, Displays, safe_key
+from derive.export.report.setting import known_laws, value_text
+from derive.export.tables import Table, latex_tables
+from derive.formula.atoms import Expr, MeanTime, Moment, Named, Transform, s, t
+from derive.formula.inverse import short_inverse
+from derive.formula.shorten import tidy
+from derive.kernel.transforms import with_laws
+from derive.model.records import Study
+from derive.notation.escape import escape
+from derive.notation.latex import number, number_from_text
+from derive.notation.width import width
+from derive.renewal.formulas import FOR_READING
+from derive.solution import Solution
+from derive.studies.published import Comparison, check
+
+_MOST_SUBSTITUTIONS = 40
+_LARGEST_KERNEL_INVERTED = 10
+_WIDEST_INVERSE = 70
+
+
+@dataclass(frozen=True)
+class Particular:
+    laws: list[tuple[str, str]]
+    substitutions: Block
+    results: Block
+    #: Whether some transform or integral has no closed form, and whether some result is too long to print.
+    has_open_integrals: bool
+    has_long_results: bool
+
+
+def particular(solution: Solution, displays: Displays, writer: AnalysisWriter) -> Particular | None:
+    laws = known_laws(solution)
+    if not laws:
+        return None
+    shown = [value for equation in displays.shown for value in equation.values]
+    parts = {moment for value in shown for moment in value.atoms(Moment)} | {
+        Transform(name, 0, s) for name in solution.model.clocks
+    }
+    pairs = [
+        (part, with_laws(part, solution.dynamics.laws))
+        for part in sorted(parts, key=lambda x: (x.clock, isinstance(x, Moment), str(x)))
+    ]
+    closed = [(part, value) for part, value in pairs if value != part][:_MOST_SUBSTITUTIONS]
+    substitutions = displays.block(
+        [[x for part, value in closed for x in displays.equation(safe_key("law", part.clock), part, value)]]
+    )
+    queries = (
+        {query: label for query, label in solution.labels.items() if label != "unavailability"}
+        if solution.general
+        else {}
+    )
+    results = {query: writer.short(query, "particular") for query in queries}
+    equations = [
+        displays.equation(safe_key(queries[q], "particular"), q, x)
+        for q, x in results.items()
+        if x is not None
+    ]
+    return Particular(
+        laws,
+        substitutions,
+        displays.lines(*equations),
+        len(closed) < len(pairs),
+        len(equations) < len(results),
+    )
+
+
+def inverses(solution: Solution, displays: Displays) -> Block:
+    """Return R(t) and A(t) for the model's own laws, where they are short."""
+    equations = []
+    formulas = solution.particular if solution.most_general.kernel.size <= _LARGEST_KERNEL_INVERTED else None
+    for name in ("mtsf", "availability"):
+        query = solution.measures.written.get(name)
+        if (
+            formulas is None
+            or query is None
+            or (isinstance(query, MeanTime) and solution.model.initial in query.names)
+        ):
+            continue
+        try:
+            found = short_inverse(
+                formulas.transform(query, FOR_READING), lambda x: tidy(x, solution.model.abbreviations)
+            )
+        except TooLargeError:
+            continue
+        if found and found[0].has(t) and width(solution.latex(found[0])) <= _WIDEST_INVERSE:
+            numbers = {
+                root: Named("root", "", str(len(equations) + k + 1)) for k, (root, _) in enumerate(found[1])
+            }
+            equations += [
+                displays.equation(safe_key(name, "root"), numbers[root], value) for root, value in found[1]
+            ]
+            function = Named(
+                "X",
+                solution.labels[query],
+                formulas.kernel.initial.partition("→")[0] or solution.model.initial,
+            )
+            equations.append(
+                displays.equation(safe_key(name, "in_time"), function, found[0].xreplace(numbers))
+            )
+    return displays.lines(*equations)
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """A table or a figure that the model asks for."""
+
+    caption: str
+    label: str
+    tables: Sequence[Table] = ()
+    plots: Sequence[Plot] = ()
+
+
+def exhibits(solution: Solution, studies: Sequence[Study]) -> list[Exhibit]:
+    found = []
+    for study in studies:
+        from derive.studies.sweep import sweep
+
+        try:
+            result = sweep(solution, study.vary, study.measures, study.settings)
+        except DeriveError as error:
+            raise ModelError([solution.model.source.problem(study.key, str(error))]) from None
+        kind, position = study.key
+        symbols = solution.latex.symbols
+        varied = " and ".join(f"${name if name == 't' else symbols.name(name)}$" for name in study.vary)
+        caption = escape(study.title).rstrip(".") or f"{escape(', '.join(study.measures))} against {varied}"
+        caption += f", with {settings_text(solution, study.settings)}." if study.settings else "."
+        label = safe_key(solution.model.name, str(kind), str(int(position) + 1))
+        found.append(
+            Exhibit(caption, label, latex_tables(solution, result))
+            if kind == "tables"
+            else Exhibit(caption, label, plots=plots_of(solution, result))
+        )
+    return found
+
+
+def settings_text(solution: Solution, values: Mapping[str, Expr]) -> str:
+    symbols = solution.latex.symbols
+    return ", ".join(
+        f"${name if name == 't' else symbols.name(name)} = {value_text(solution, x)}$"
+        for name, x in values.items()
+    )
+
+
+@dataclass(frozen=True)
+class Printed:
+    """One published entry. Rows are (measure, parameter values, printed, ours, verdict)."""
+
+    where: str
+    settings: str
+    disputed: str
+    agrees: bool
+    formula: Block
+    rows: list[tuple[str, str, str, str, str]]
+    other_laws: bool
+
+
+def comparisons(solution: Solution, displays: Displays) -> list[Printed]:
+    found = []
+    for entry in solution.model.published:
+        try:
+            (verdict,) = check(solution, [entry])
+        except DeriveError as error:
+            raise ModelError([solution.model.source.problem(("published",), str(error))]) from None
+        formula = Block()
+        if entry.formula is not None:
+            formula = displays.lines(
+                displays.equation(
+                    safe_key("published", entry.measure),
+                    solution.latex.symbols.name(entry.measure),
+                    entry.formula,
+                )
+            )
+        shown = [] if formula and verdict.agrees else verdict.comparisons
+        rows = [_row(solution, comparison, exact=not formula) for comparison in shown]
+        other_laws = any(comparison.laws for comparison in shown)
+        found.append(
+            Printed(
+                escape(entry.where),
+                settings_text(solution, entry.settings),
+                escape(entry.disputed),
+                verdict.agrees,
+                formula,
+                rows,
+                other_laws,
+            )
+        )
+    return found
+
+
+def _row(solution: Solution, comparison: Comparison, exact: bool) -> tuple[str, str, str, str, str]:
+    digits = min(15, max(6, len(comparison.printed.as_tuple().digits) + 1)) if exact else 10
+    printed = (
+        number_from_text(f"{comparison.printed:g}".lower())
+        if exact and comparison.printed.is_finite()
+        else number(float(comparison.printed), digits)
+    )
+    verdict = "agrees" if comparison.agrees else "differs"
+    return (
+        escape(comparison.measure),
+        settings_text(solution, comparison.values),
+        printed,
+        number(comparison.ours, digits),
+        verdict,
+    )

@@ -1,0 +1,33 @@
+"""A sweep as a file, in the format that the file's name asks for."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from derive.errors import DeriveError
+from derive.export.figures import plots_of
+from derive.export.rendering import Templates
+from derive.export.tables import csv_text, latex_tables
+from derive.solution import Solution
+from derive.studies.sweep import Sweep
+
+_SUFFIXES = ("csv", "tex", "pdf", "png", "svg")
+
+
+def sweep_suffix(path: Path) -> str:
+    suffix = path.suffix.lower().lstrip(".")
+    if suffix not in _SUFFIXES:
+        raise DeriveError(
+            f"{path}: the name must end in one of {', '.join('.' + known for known in _SUFFIXES)}"
+        )
+    return suffix
+
+
+def sweep_file(solution: Solution, sweep: Sweep, suffix: str) -> str | bytes:
+    if suffix == "csv":
+        return csv_text(sweep)
+    if suffix == "tex":
+        return Templates().render("sweep.tex.j2", tables=latex_tables(solution, sweep))
+    from derive.export.pictures import plot_picture
+
+    return plot_picture(plots_of(solution, sweep), suffix)

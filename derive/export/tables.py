@@ -1,0 +1,78 @@
+"""A sweep as a table: CSV, or LaTeX with booktabs rules."""
+
+from __future__ import annotations
+
+import csv
+import io
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from derive.notation.latex import decimal_text, number_from_text
+from derive.notation.width import width
+from derive.solution import Solution
+
+if TYPE_CHECKING:
+    from derive.studies.sweep import Sweep
+
+# In ems, for a table that must fit on the page.
+_WIDEST = 40
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells are LaTeX for text mode."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+
+def heading(solution: Solution, name: str, sweep: Sweep) -> str:
+    """Return the symbol of a column of a sweep, as mathematics."""
+    symbols = solution.latex.symbols
+    if name == "t" or name in sweep.grid:
+        return "t" if name == "t" else symbols.name(name)
+    if name == "reliability" and name not in solution.model.measures:
+        return symbols.functions["mtsf"][0] + "(t)"
+    if name == "interval_availability" and name not in solution.model.measures:
+        return r"\mathrm{interval\ availability}"
+    if "t" not in sweep.grid:
+        return symbols.name(name)
+    return rf"\int_0^t {symbols.name(name)}" if sweep.accumulated else f"{symbols.name(name)}(t)"
+
+
+def aligned_numbers(values: list[float], exact: bool) -> list[str]:
+    """Give a column one number of decimals where its values are of one size, so that the points line up."""
+    texts = [decimal_text(value, 15 if exact else 6) for value in values]
+    places = [len(text.partition(".")[2]) for text in texts]
+    sizes = [abs(value) for value in values if value]
+    if any(c in text for text in texts for c in "en") or (
+        not exact and sizes and max(sizes) > 1000 * min(sizes)
+    ):
+        return [number_from_text(text) for text in texts]
+    return [f"{value:.{max(places)}f}" for value in values]
+
+
+def latex_tables(solution: Solution, sweep: Sweep) -> list[Table]:
+    """Return one table or, if the measures do not fit side by side, several."""
+    columns = [
+        [heading(solution, name, sweep), *aligned_numbers(list(values), name in sweep.grid)]
+        for name, values in zip(sweep.columns, zip(*sweep.rows(), strict=True), strict=True)
+    ]
+    inputs, groups = columns[: len(sweep.grid)], list[list[list[str]]]()
+    for column in columns[len(sweep.grid) :]:
+        if not groups or sum(max(map(width, other)) + 1.2 for other in (*groups[-1], column)) > _WIDEST:
+            groups.append(list(inputs))
+        groups[-1].append(column)
+    tables = [[[f"${cell}$" for cell in row] for row in zip(*group, strict=True)] for group in groups]
+    return [Table(rows[0], rows[1:]) for rows in tables]
+
+
+def csv_text(sweep: Sweep) -> str:
+    """Names start with a letter and the rest is numbers, so no cell can be a spreadsheet formula."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(sweep.columns)
+    writer.writerows(
+        ["'-inf" if value == float("-inf") else repr(value) for value in row] for row in sweep.rows()
+    )
+    return text.getvalue()

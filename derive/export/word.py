@@ -1,0 +1,73 @@
+"""The report as a Word file, converted by Pandoc from the same LaTeX."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import tempfile
+from pathlib import Path
+from types import ModuleType
+
+from derive.errors import DeriveError
+from derive.export.report.document import Report
+
+_DISPLAY = re.compile(r"\\begin\{gather\}\n(.*?)\n\\end\{gather\}", re.DOTALL)
+_CAPTION = re.compile(r"\\caption\{(.*)\}\\label\{((tab|fig):[^}]*)\}")
+
+
+def pandoc() -> ModuleType:
+    try:
+        import pypandoc
+    except ImportError:
+        raise DeriveError("--to docx needs Pandoc; install it with: pip install pypandoc-binary") from None
+    module: ModuleType = pypandoc
+    return module
+
+
+def _with_numbers(latex: str) -> str:
+    """Write out the numbers of equations, tables and figures, which Pandoc would leave off."""
+    numbers: dict[str, int] = {}
+    counters = {kind: itertools.count(1) for kind in ("eq", "tab", "fig")}
+
+    def row(text: str) -> str:
+        formula, _, label = text.rpartition(r"\label{")
+        numbers[label.strip().removesuffix("}")] = number = next(counters["eq"])
+        return rf"\[ {formula.replace('{aligned}[b]', '{aligned}')} \qquad \text{{({number})}} \]"
+
+    def caption(match: re.Match[str]) -> str:
+        numbers[match[2]] = number = next(counters[match[3]])
+        return rf"\caption{{{'Table' if match[3] == 'tab' else 'Figure'} {number}: {match[1]}}}"
+
+    latex = _DISPLAY.sub(lambda match: "\n".join(map(row, match[1].split("\\\\\n"))), latex)
+    latex = _CAPTION.sub(caption, latex)
+    latex = re.sub(r"\\eqref\{([^}]*)\}", lambda match: f"({numbers.get(match[1], '?')})", latex)
+    latex = re.sub(r"\\ref\{([^}]*)\}", lambda match: str(numbers.get(match[1], match[0])), latex)
+    return (
+        re.sub(r"\\big[lr](?![a-z])", lambda match: r"\left" if match[0][-1] == "l" else r"\right", latex)
+        .replace(r"\!", "")
+        .replace(r"\hspace{0pt}", "")
+    )
+
+
+def word_file(report: Report) -> bytes:
+    from derive.export.pictures import diagram_picture, plot_picture
+
+    converter = pandoc()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        if report.drawing:
+            (folder / "diagram.png").write_bytes(diagram_picture(report.drawing))
+        for number, figure in enumerate(report.content["figures"], 1):
+            (folder / f"figure{number}.png").write_bytes(plot_picture(figure.plots, "png"))
+        options = [f"--resource-path={folder}", "--number-sections"]
+        try:
+            converter.convert_text(
+                _with_numbers(report.latex(for_word=True)),
+                "docx",
+                "latex",
+                options,
+                outputfile=str(folder / "report.docx"),
+            )
+        except (OSError, RuntimeError) as error:
+            raise DeriveError(f"Pandoc failed: {error}") from None
+        return (folder / "report.docx").read_bytes()

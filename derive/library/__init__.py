@@ -1,0 +1,18 @@
+"""The Python interface: models, results, and one call for each command."""
+
+from derive.library.calls import build, check, cutoff, optimize, sensitivity, simulate, sweep
+from derive.library.model import Model, load
+from derive.library.result import solve
+
+__all__ = [
+    "Model",
+    "build",
+    "check",
+    "cutoff",
+    "load",
+    "optimize",
+    "sensitivity",
+    "simulate",
+    "solve",
+    "sweep",
+]

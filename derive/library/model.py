@@ -1,0 +1,136 @@
+"""A model, from a file or from Python."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from derive.errors import DeriveError, DeriveWarning, ModelError
+from derive.formula.atoms import Pdf, t
+from derive.library.kernel import Kernel
+from derive.model.reader import read_model
+from derive.model.records import Specification
+from derive.model.source import Source, parse_toml
+from derive.model.text import read_text
+from derive.model.validation import cautions
+from derive.notation.latex import LatexPrinter
+from derive.notation.layout import for_notebook
+from derive.notation.symbols import Symbols
+from derive.numeric.elementary import Calculator
+from derive.solution import Solution
+
+_MOST_WARNINGS = 20
+_MOST_ROWS_SHOWN = 60
+
+
+class Model:
+    """A checked model. The keyword arguments are the keys of a model file; `name` names its output files."""
+
+    def __init__(self, name: str = "model", **keys: Any) -> None:
+        self._read(keys, Source(), str(name), {}, {})
+        self._warn()
+
+    def _read(
+        self,
+        data: Mapping[str, Any],
+        source: Source,
+        name: str,
+        values: Mapping[str, Any],
+        laws: Mapping[str, Any],
+    ) -> None:
+        self._origin = data, source, name, values, laws
+        self._specification, problems = read_model(*self._origin)
+        # After other mistakes some values cannot be computed; those that can are still checked.
+        with contextlib.suppress(*[DeriveError] * bool(problems)):
+            problems += Calculator(self._specification).violations()
+        if problems:
+            raise ModelError(list(dict.fromkeys(problems)))
+        if self._specification.kernel:
+            _ = self._solution
+
+    def _warn(self) -> None:
+        found = cautions(self._specification)
+        for problem in found[:_MOST_WARNINGS]:
+            warnings.warn(str(problem).partition("\n")[0], DeriveWarning, stacklevel=3)
+        if len(found) > _MOST_WARNINGS:
+            warnings.warn(
+                f"and {len(found) - _MOST_WARNINGS} more unused names or unreachable states",
+                DeriveWarning,
+                stacklevel=3,
+            )
+
+    @cached_property
+    def _solution(self) -> Solution:
+        return Solution(self._specification)
+
+    def replace(self, set: Mapping[str, Any] | None = None, law: Mapping[str, str] | None = None) -> Model:
+        """Return the model with some values and laws replaced, as `--set` and `--law` do."""
+        data, source, name, values, laws = self._origin
+        changed = Model.__new__(Model)
+        changed._read(data, source, name, {**values, **(set or {})}, {**laws, **(law or {})})
+        return changed
+
+    @property
+    def name(self) -> str:
+        return self._specification.name
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Each parameter's exact value, or None."""
+        return {name: parameter.value for name, parameter in self._specification.parameters.items()}
+
+    @property
+    def states(self) -> dict[str, str]:
+        """Each state's status."""
+        return {name: state.status for name, state in self._specification.states.items()}
+
+    @property
+    def kernel(self) -> Kernel:
+        """The transition kernel and the renewal equations, without solving them."""
+        return Kernel(self._solution)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {len(self.states)} states, {len(self.parameters)} parameters>"
+
+    def _repr_latex_(self) -> str:
+        model = self._specification
+        printer = LatexPrinter(Symbols(model, {}))
+        state = printer.symbols.state
+        rows = [rf"{state(name)} &: \text{{{x.status}}}" for name, x in model.states.items()][
+            :_MOST_ROWS_SHOWN
+        ]
+        for move in model.transitions[:_MOST_ROWS_SHOWN]:
+            label = move.weight * Pdf(move.clock, t) if move.clock else move.weight
+            rows.append(rf"{state(move.source)} \to {state(move.target)} &: {printer(label)}")
+        rows += [
+            r" \to ".join(map(state, entry.path)) + f" &: {printer(entry.value)}"
+            for entry in model.kernel[:_MOST_ROWS_SHOWN]
+        ]
+        return for_notebook(rows)
+
+
+def load(
+    path: str | os.PathLike[str], set: Mapping[str, Any] | None = None, law: Mapping[str, str] | None = None
+) -> Model:
+    """Read a model file. `set` and `law` replace values and laws, as `--set` and `--law` do."""
+    file = Path(path)
+    model = Model.__new__(Model)
+    model._read(*parse_toml(read_text(file), str(file)), file.stem, dict(set or {}), dict(law or {}))
+    model._warn()
+    return model
+
+
+def specification_of(model: Model) -> Specification:
+    if not isinstance(model, Model):
+        raise DeriveError(f"expected a model from derive.load or derive.Model, not {type(model).__name__}")
+    return model._specification
+
+
+def solution_of(model: Model) -> Solution:
+    specification_of(model)
+    return model._solution

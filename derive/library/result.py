@@ -1,0 +1,211 @@
+"""A solved model: its measures as formulas and as functions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from decimal import Decimal
+from typing import Any
+
+import sympy
+
+from derive.errors import DeriveError, NoClosedFormError, TextError
+from derive.formula.atoms import Expr, Query, s
+from derive.formula.layers import Layered
+from derive.kernel.transforms import familiar, with_laws
+from derive.laws import General
+from derive.library.kernel import Kernel
+from derive.library.model import Model, solution_of
+from derive.model.grids import known_name
+from derive.notation.latex import number
+from derive.notation.layout import Equation, Layout, for_notebook, one_display
+from derive.solution import Level, Solution, When
+
+
+class UnknownMeasureError(DeriveError, KeyError):
+    """A result has no measure of this name."""
+
+    __str__ = Exception.__str__
+
+
+def _evaluate(model: Model, when: When, names: list[str] | None, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Keywords name parameters or clocks. A clock takes a law as text, or a frozen SciPy distribution."""
+    specification = solution_of(model).model
+    known = [*specification.parameters, *specification.clocks, *["t"] * (when != "long run")]
+    values = {known_name(name, known, "parameter"): value for name, value in given.items()}
+    laws = {name: values.pop(name) for name in specification.clocks if isinstance(values.get(name), str)}
+    for name, clock in specification.clocks.items():
+        if name in values:
+            if (
+                not hasattr(values[name], "ppf")
+                or not hasattr(values[name], "pdf")
+                or not values[name].support()[0] >= 0
+            ):
+                raise DeriveError(
+                    f"{name} takes a law as text, or a frozen continuous SciPy distribution of a positive time"
+                )
+            laws |= {} if isinstance(clock.law, General) else {name: "general"}
+    solution = solution_of(model.replace(law=laws) if laws else model)
+    return solution.values(solution.nodes(when, names), values)
+
+
+class Measure:
+    """One measure. Formulas are SymPy expressions in the model's parameters, with definitions written out."""
+
+    def __init__(self, model: Model, name: str) -> None:
+        self._model, self.name = model, name
+        self._solution: Solution = solution_of(model)
+        self._expression = self._solution.measures[name]
+
+    @property
+    def kernel(self) -> Expr:
+        """The formula in p_ij, μ_i and m_i."""
+        return self._solution.exported(self._solution.formula(self._expression, "kernel"))
+
+    @property
+    def general(self) -> Expr:
+        """The formula for arbitrary laws, in functions and symbols such as `g.lst(x)` and `g.mean`."""
+        return self._solution.exported(self._solution.formula(self._expression, "general"))
+
+    @property
+    def particular(self) -> Expr:
+        """The formula with the model's laws put in."""
+        return self._solution.exported(self._solution.formula(self._expression, "particular"))
+
+    def _fraction(self, query: Expr) -> tuple[Expr, Expr]:
+        laws = self._solution.most_general.laws
+        above, below = (with_laws(familiar(x), laws) for x in self._solution.derivation.transform(query))
+        return self._solution.exported(above), self._solution.exported(below)
+
+    @property
+    def numerator(self) -> Expr:
+        """N(s)."""
+        return self._fraction(self._solution.query(self.name))[0]
+
+    @property
+    def denominator(self) -> Expr:
+        """D(s)."""
+        return self._fraction(self._solution.query(self.name))[1]
+
+    @property
+    def transform(self) -> Expr:
+        """N(s)/D(s): the Laplace transform of the measure at time t or, for a first passage, of the reliability."""
+        if isinstance(self._expression, Query):
+            return self.numerator / self.denominator
+        if self.name not in self._solution.measures.over_an_interval():
+            raise NoClosedFormError(
+                f"{self.name} is not linear in time(...) and count(...), so it has no transform"
+            )
+        queries = self._expression.atoms(Query)
+        constant = self._expression.xreplace(dict.fromkeys(queries, sympy.S.Zero))
+        fractions = {query: self._fraction(query) for query in queries}
+        varying = (
+            self._expression.xreplace({query: above / below for query, (above, below) in fractions.items()})
+            - constant
+        )
+        return self._solution.exported(varying + constant / s)
+
+    def layered(self, level: Level | None = None) -> Layered:
+        """Return the formula as `definitions`, a list of (symbol, expression) pairs, and a final `expression`."""
+        found, exported = (
+            self._solution.formulas(level or self._solution.top_level).layered(self._expression),
+            self._solution.exported,
+        )
+        return Layered(
+            tuple((exported(name), exported(value)) for name, value in found.definitions),
+            exported(found.expression),
+        )
+
+    def _equations(self, level: Level | None) -> list[Equation]:
+        layout = Layout(self._solution.latex)
+        found = self._solution.written_form(self._expression, level)
+        parts = [x for name, value in found.definitions for x in layout.equations("", name, value)]
+        return parts + layout.equations("", sympy.Symbol(self.name), found.expression)
+
+    def latex(self, level: Level | None = None) -> str:
+        """Return the equation for a manuscript: one fraction if that is readable, and otherwise in layers."""
+        return one_display(self._equations(level))
+
+    def __call__(self, /, **values: Any) -> Any:
+        """Return the value: a float, or an array if any argument is one."""
+        return _evaluate(self._model, "long run", [self.name], values)[self.name]
+
+    def at(self, t: Any, /, **values: Any) -> Any:
+        """Return the value at time t."""
+        return _evaluate(self._model, "at", [self.name], {**values, "t": t})[self.name]
+
+    def until(self, t: Any, /, **values: Any) -> Any:
+        """Return the value accumulated over (0, t]."""
+        return _evaluate(self._model, "until", [self.name], {**values, "t": t})[self.name]
+
+    def __repr__(self) -> str:
+        return f"<Measure {self.name} of {self._model.name}>"
+
+    def _repr_latex_(self) -> str | None:
+        try:
+            equations = self._equations(None) if self._solution.most_general.kernel.size <= 400 else []
+        except DeriveError:
+            return None
+        return for_notebook([equation.aligned() for equation in equations]) if equations else None
+
+
+class Result(Mapping[str, Measure]):
+    """The measures of a model, by name."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._solution = model, solution_of(model)
+
+    def __getitem__(self, name: str) -> Measure:
+        try:
+            return Measure(self.model, known_name(str(name), self._solution.measures.written, "measure"))
+        except TextError as error:
+            raise UnknownMeasureError(str(error)) from None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._solution.measures.written)
+
+    def __len__(self) -> int:
+        return len(self._solution.measures.written)
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.model.kernel
+
+    def __call__(self, /, **values: Any) -> dict[str, Any]:
+        """Return the value of every measure."""
+        return _evaluate(self.model, "long run", None, values)
+
+    def at(self, t: Any, /, **values: Any) -> dict[str, Any]:
+        """Return the reliability, and each measure built on `time` and `count`, at time t."""
+        return _evaluate(self.model, "at", None, {**values, "t": t})
+
+    def until(self, t: Any, /, **values: Any) -> dict[str, Any]:
+        """Return the measures accumulated over (0, t], and the interval availability."""
+        return _evaluate(self.model, "until", None, {**values, "t": t})
+
+    def digits(self, digits: int) -> dict[str, Decimal]:
+        """Return every measure to this many correct digits."""
+        return self._solution.digits(self._solution.nodes("long run"), {}, digits)
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.model.name}: {', '.join(self)}>"
+
+    def _repr_latex_(self) -> str:
+        solution, rows = self._solution, []
+        values, layout = solution.known_values, Layout(solution.latex)
+        for name, written in solution.measures.written.items():
+            formula = (
+                solution.readable(written, solution.top_level) if isinstance(written, Query) else written
+            )
+            lines = (
+                [x.aligned() for x in layout.equations("", sympy.Symbol(name), formula)]
+                if formula is not None
+                else []
+            )
+            lines = lines or [solution.latex.symbols.name(name) + " &"]
+            rows += [*lines[:-1], lines[-1] + (rf" \approx {number(values[name])}" if name in values else "")]
+        return for_notebook(rows)
+
+
+def solve(model: Model) -> Result:
+    """Return the model's measures. Formulas are derived when they are first asked for."""
+    return Result(model)

@@ -1,0 +1,160 @@
+"""Where a measure crosses a level."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from derive.errors import DeriveError, ModelError
+from derive.model.grids import known_name
+from derive.solution import Solution
+
+_SAMPLES = 1201
+_DECADES = 12
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """`rising` means that the measure is above the level for larger values of the parameter."""
+
+    value: float
+    rising: bool
+
+
+@dataclass(frozen=True)
+class Cutoffs:
+    """The crossings found in the range that was searched. Without any, `side` says where the measure lies."""
+
+    measure: str
+    parameter: str
+    level: float
+    searched: tuple[float, float]
+    crossings: tuple[Crossing, ...]
+    side: str
+
+
+def cutoff(
+    solution: Solution,
+    measure: str,
+    parameter: str,
+    level: float = 0,
+    between: tuple[float, float] | None = None,
+) -> Cutoffs:
+    """Scan the range, or all the values that the parameter may take, and refine each change of sign."""
+    from scipy.optimize import brentq
+
+    parameter = known_name(parameter, solution.model.parameters, "parameter")
+    nodes = solution.nodes("long run", [measure])
+    (measure,) = nodes
+
+    def gap(x: Any) -> Any:
+        return solution.values(nodes, {parameter: np.atleast_1d(x)})[measure] - level
+
+    points = (
+        _between(*between)
+        if between
+        else _everywhere(solution, parameter, costs=not _moves_the_system(solution, parameter))
+    )
+    points, gaps = _where_defined(solution, parameter, points, gap)
+    points, gaps = _with_turning_points(points, gaps, gap)
+    # Rounding must not count as a crossing where the measure runs along the level.
+    signs = np.where(np.abs(gaps) <= 4e-15 * abs(level), 0, np.sign(gaps))
+    clear, crossings = np.nonzero(signs)[0], []
+    for a, b in zip(clear[:-1], clear[1:], strict=True):  # noqa: RUF007
+        if signs[a] != signs[b]:
+            root = brentq(
+                lambda x: float(np.clip(gap(x)[0], -1e300, 1e300)),
+                points[a],
+                points[b],
+                xtol=1e-300,
+                rtol=1e-15,
+                disp=False,
+            )
+            # A pole changes the sign too, but the measure grows towards it.
+            if abs(gap(root)[0]) <= min(abs(gaps[a]), abs(gaps[b])):
+                crossings.append(Crossing(float(root), bool(signs[b] > 0)))
+    if len(clear) and between:
+        crossings = [Crossing(float(points[0]), bool(signs[1] > 0))] * int(clear[0] == 1) + crossings
+        crossings += [Crossing(float(points[-1]), bool(signs[-2] < 0))] * int(clear[-1] == len(points) - 2)
+    side = (
+        ""
+        if crossings
+        else "equal to"
+        if not len(clear)
+        else {1: "above", -1: "below"}[signs[clear[0]]]
+        if len(set(signs[clear])) == 1
+        else "on both sides of"
+    )
+    return Cutoffs(measure, parameter, level, (float(points[0]), float(points[-1])), tuple(crossings), side)
+
+
+def _moves_the_system(solution: Solution, parameter: str) -> bool:
+    return any(symbol.name == parameter for symbol in solution.measures.dynamic_parameters)
+
+
+def _between(low: float, high: float) -> Any:
+    if not (math.isfinite(low) and math.isfinite(high) and low < high):
+        raise DeriveError("the range must go from a lower to a higher number")
+    points = np.linspace(low, high, _SAMPLES // 2)
+    if low >= 0:
+        points = np.concatenate(
+            [points, np.geomspace(low or high * 10.0**-_DECADES, high, _SAMPLES // 2)[1:-1]]
+        )
+    return np.unique(points)
+
+
+def _everywhere(solution: Solution, parameter: str, costs: bool) -> Any:
+    """Cover many decades around the model's value, and (0, 1) evenly in case it is a probability."""
+    centre = abs(float(solution.model.values.get(parameter, 1))) or 1.0
+    decades = _DECADES if costs else _DECADES * 3 // 4
+    positive = np.concatenate(
+        [centre * np.logspace(-decades, decades, _SAMPLES // 2), np.linspace(0, 1, 101)]
+    )
+    return np.unique(np.concatenate([-positive, positive]) + 0.0)
+
+
+def _where_defined(solution: Solution, parameter: str, points: Any, gap: Any) -> tuple[Any, Any]:
+    points = points[solution.evaluator.admits(solution.model.values | {parameter: points})]
+    if len(points) < 2:
+        raise DeriveError(f"{parameter} can take no values in this range")
+    try:
+        return points, gap(points)
+    except ModelError:
+        raise
+    except DeriveError:
+        kept = []
+        for point in points:
+            with contextlib.suppress(DeriveError):
+                kept.append((point, gap(point)[0]))
+        if len(kept) < 2:
+            raise
+        return tuple(np.transpose(kept))
+
+
+def _with_turning_points(points: Any, gaps: Any, gap: Any) -> tuple[Any, Any]:
+    """Add the closest approach between samples, where two crossings may hide."""
+    from scipy.optimize import minimize_scalar
+
+    size = np.abs(gaps)
+    dips = (
+        1
+        + np.nonzero(
+            (size[1:-1] < size[:-2] * (1 - 1e-9))
+            & (size[1:-1] <= size[2:])
+            & (np.sign(gaps[:-2]) == np.sign(gaps[2:]))
+        )[0]
+    )
+    for k in sorted(dips, key=lambda k: size[k])[:10]:
+        bounds, sign = (points[k - 1], points[k + 1]), np.sign(gaps[k - 1])
+        closest = minimize_scalar(
+            lambda x, sign=sign: sign * gap(x)[0],
+            bounds=bounds,
+            options={"xatol": 1e-10 * (bounds[1] - bounds[0])},
+        )
+        points, gaps = np.append(points, closest.x), np.append(gaps, sign * closest.fun)
+    order = np.argsort(points)
+    return points[order], gaps[order]

@@ -1,0 +1,166 @@
+"""The best values of some parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from derive.errors import DeriveError
+from derive.model.grids import known_name
+from derive.solution import Solution
+
+_SAMPLES = 1500
+_STARTS = 4
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`on_boundary` names the parameters that end at a limit of their range, `flat` those that make no difference."""
+
+    measure: str
+    value: float
+    parameters: Mapping[str, float]
+    on_boundary: tuple[str, ...]
+    flat: tuple[str, ...]
+    #: Other points, far from this one, that are as good.
+    ties: tuple[Mapping[str, float], ...]
+
+
+def optimize(
+    solution: Solution, measure: str, ranges: Mapping[str, tuple[float, float]], maximum: bool
+) -> Optimum:
+    """Sample the box, descend from the best local samples, and polish with exact derivatives."""
+    from scipy.optimize import minimize
+
+    names = [known_name(name, solution.model.parameters, "parameter") for name in ranges]
+    if not 0 < len(set(names)) == len(names) <= 8:
+        raise DeriveError("name between one and eight parameters to optimise over, each once")
+    box = _Box(*np.transpose(list(ranges.values())).astype(float))
+    nodes = solution.nodes("long run", [measure])
+    (measure,) = nodes
+    slopes = {name: solution.program.derivative(solution.measures[measure], name) for name in names}
+    # Availability near 1 has few digits left to tell points apart, so its complement is used.
+    target, sign = (
+        ("unavailability", 1 if maximum else -1)
+        if measure == "availability"
+        else (measure, -1 if maximum else 1)
+    )
+    cost_node, slope_sign = solution.nodes("long run", [target]), -1 if maximum else 1
+
+    def cost(unit: Any) -> Any:
+        return sign * solution.values(cost_node, dict(zip(names, box.values(unit).T, strict=True)))[target]
+
+    def gradient(unit: Any) -> Any:
+        point = box.values(unit[None])
+        found = solution.values(slopes, dict(zip(names, point.T, strict=True)))
+        return slope_sign * np.concatenate(list(found.values())) * box.stretch(point[0])
+
+    samples = _samples(len(names))
+    costs = cost(samples)
+    candidates = []
+    for start in _starts(samples, costs) if np.isfinite(costs.min()) else []:
+        scale = abs(cost(start[None])[0]) or 1.0
+        found = minimize(
+            lambda u, scale=scale: (cost(u[None])[0] / scale, gradient(u) / scale),
+            start, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * len(names), options={"ftol": 1e-15, "gtol": 1e-13},
+        )  # fmt: skip
+        candidates.append(_polished(found.x, gradient, cost))
+    candidates = sorted(candidates or [samples[costs.argmin()]], key=lambda u: cost(u[None])[0])
+    best = _pushed_outward(candidates[0], gradient, cost) if np.isfinite(costs.min()) else candidates[0]
+    lowest = cost(best[None])[0]
+
+    def as_good(unit: Any) -> bool:
+        return bool(np.all(np.isclose(cost(unit), lowest, rtol=1e-12, atol=0)))
+
+    def point(unit: Any) -> dict[str, float]:
+        return dict(zip(names, box.values(unit[None])[0].tolist(), strict=True))
+
+    flat = [
+        name
+        for k, name in enumerate(names)
+        if as_good(np.where(np.arange(len(names)) == k, [[0], [0.37], [1]], best))
+    ]
+    edge = [name for name, u in zip(names, best, strict=True) if u in (0, 1) and name not in flat]
+    ties = [
+        point(u)
+        for u in candidates[1:]
+        if np.abs(u - best).max() > 0.02 and as_good(u[None]) and not as_good((u[None] + best) / 2)
+    ]
+    return Optimum(
+        measure,
+        solution.values(nodes, point(best))[measure],
+        point(best),
+        tuple(edge),
+        tuple(flat),
+        tuple(ties),
+    )
+
+
+class _Box:
+    """Maps the unit cube onto the ranges, by logarithms where a range spans decades."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        if not (np.isfinite(low) & np.isfinite(high) & (low < high)).all():
+            raise DeriveError("each range must go from a lower to a higher number")
+        self.low, self.high, self.geometric = low, high, (low > 0) & (high > 50 * low)
+        self.span = np.where(
+            self.geometric, np.log(np.where(self.geometric, high / np.where(low, low, 1), 1)), high - low
+        )
+
+    def values(self, unit: Any) -> Any:
+        inside = np.where(
+            self.geometric, self.low * np.exp(unit * self.span * self.geometric), self.low + unit * self.span
+        )
+        return np.where(unit >= 1, self.high, np.clip(inside, self.low, self.high))
+
+    def stretch(self, point: Any) -> Any:
+        return self.span * np.where(self.geometric, point, 1)
+
+
+def _samples(dimensions: int) -> Any:
+    axis = np.linspace(0, 1, min(300, max(2, math.floor(_SAMPLES ** (1 / dimensions)))))
+    return np.stack(np.meshgrid(*[axis] * dimensions), -1).reshape(-1, dimensions)
+
+
+def _starts(samples: Any, costs: Any) -> list[Any]:
+    """Return the best samples that have no better neighbour."""
+    step, starts = np.unique(samples)[1], list[Any]()
+    for k in np.argsort(costs, kind="stable"):
+        near = np.abs(samples - samples[k]).max(1) < 1.5 * step
+        if len(starts) < _STARTS and np.isfinite(costs[k]) and costs[k] <= costs[near].min():
+            starts.append(samples[k])
+    return starts
+
+
+def _polished(unit: Any, gradient: Callable[[Any], Any], cost: Callable[[Any], Any]) -> Any:
+    """Values near an optimum differ too little to place it well; the zero of the gradient does."""
+    free = np.nonzero((unit > 1e-6) & (unit < 1 - 1e-6))[0]
+    for _ in range(3 if len(free) else 0):
+        slope = gradient(unit)[free]
+        curvature = np.array(
+            [(gradient(unit + 1e-6 * (np.arange(len(unit)) == k))[free] - slope) / 1e-6 for k in free]
+        )
+        if not np.isfinite(curvature).all():
+            break
+        moved = unit.copy()
+        moved[free] = np.clip(unit[free] - np.linalg.lstsq(curvature, slope)[0], 0, 1)
+        before = cost(unit[None])[0]
+        unit = moved if cost(moved[None])[0] <= before + 1e-13 * abs(before) else unit
+    return unit
+
+
+def _pushed_outward(unit: Any, gradient: Callable[[Any], Any], cost: Callable[[Any], Any]) -> Any:
+    """On a plateau that reaches a limit of the range, the optimum is that limit."""
+    for k in range(len(unit)):
+        for limit in sorted((0.0, 1.0), key=lambda limit: gradient(unit)[k] * limit):
+            moved, before = np.where(np.arange(len(unit)) == k, limit, unit), cost(unit[None])[0]
+            if cost(moved[None])[0] <= before + 1e-14 * abs(before) and cost((moved[None] + unit) / 2)[
+                0
+            ] <= before + 1e-14 * abs(before):
+                unit = moved
+                break
+    return unit

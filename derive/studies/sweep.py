@@ -1,0 +1,67 @@
+"""Measures over a grid of parameter values or times."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from derive import limits
+from derive.errors import DeriveError
+from derive.solution import Solution
+
+# Called with the share of the work that is done.
+Progress: TypeAlias = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Each measure's values, as an array with one axis for each varied parameter."""
+
+    grid: Mapping[str, Sequence[float]]
+    values: Mapping[str, Any]
+    accumulated: bool = False
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.grid, *self.values]
+
+    def rows(self) -> list[list[float]]:
+        """Return one row for each point. The first parameter changes fastest."""
+        axes = np.meshgrid(*self.grid.values(), indexing="ij")
+        return list(np.transpose([np.ravel(x, order="F") for x in (*axes, *self.values.values())]).tolist())
+
+
+def sweep(
+    solution: Solution,
+    grid: Mapping[str, Sequence[float]],
+    measures: Sequence[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    accumulated: bool = False,
+    progress: Progress | None = None,
+) -> Sweep:
+    timed = "t" in grid
+    if accumulated and not timed:
+        raise DeriveError("measures are accumulated over time, so vary t as well")
+    points = dict(
+        zip(grid, (axis.ravel() for axis in np.meshgrid(*grid.values(), indexing="ij")), strict=True)
+    )
+    shape = tuple(map(len, grid.values()))
+    size = int(np.prod(shape))
+    if timed and size > limits.TIME_POINTS:
+        raise DeriveError(f"a sweep over time has more than the limit of {limits.TIME_POINTS:,} points")
+    nodes = solution.timed_nodes(measures, accumulated) if timed else solution.nodes("long run", measures)
+    parts = []
+    for chunk in np.array_split(np.arange(size), min(size, 50) if progress and (timed or size > 500) else 1):
+        parts.append(
+            solution.values(nodes, {**(settings or {}), **{name: x[chunk] for name, x in points.items()}})
+        )
+        if progress:
+            progress((chunk[-1] + 1) / size)
+    return Sweep(
+        grid,
+        {name: np.concatenate([part[name] for part in parts]).reshape(shape) for name in nodes},
+        accumulated,
+    )
