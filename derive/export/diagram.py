@@ -17,7 +17,7 @@ Point: TypeAlias = tuple[float, float]
 MOST_STATES = 30
 _MOST_ARROWS = 90
 _LONGEST_LABEL = 26
-_PAGE = 440, 520
+_PAGE = 440, 430
 _GRAPHVIZ_SHAPES = {"up": "ellipse", "down": "hexagon", "failed": "box"}
 
 

@@ -58,13 +58,25 @@ def latex_tables(solution: Solution, sweep: Sweep) -> list[Table]:
         [heading(solution, name, sweep), *aligned_numbers(list(values), name in sweep.grid)]
         for name, values in zip(sweep.columns, zip(*sweep.rows(), strict=True), strict=True)
     ]
-    inputs, groups = columns[: len(sweep.grid)], list[list[list[str]]]()
-    for column in columns[len(sweep.grid) :]:
+    inputs, outputs, groups = columns[: len(sweep.grid)], columns[len(sweep.grid) :], list[list[list[str]]]()
+    if len(inputs) == 2 and len(outputs) == 1:
+        inputs, outputs = _side_by_side(*inputs, *outputs, len(next(iter(sweep.grid.values()))))
+    for column in outputs:
         if not groups or sum(max(map(width, other)) + 1.2 for other in (*groups[-1], column)) > _WIDEST:
             groups.append(list(inputs))
         groups[-1].append(column)
     tables = [[[f"${cell}$" for cell in row] for row in zip(*group, strict=True)] for group in groups]
     return [Table(rows[0], rows[1:]) for rows in tables]
+
+
+def _side_by_side(
+    first: list[str], second: list[str], values: list[str], length: int
+) -> tuple[list[list[str]], list[list[str]]]:
+    """Give each value of the second parameter a column, as papers do."""
+    starts = range(1, len(values), length)
+    return [first[: length + 1]], [
+        [rf"{values[0]} \; ({second[0]} = {second[k]})", *values[k : k + length]] for k in starts
+    ]
 
 
 def csv_text(sweep: Sweep) -> str:

@@ -102,7 +102,7 @@ class Shortener:
                 polynomial = field(meaning).numerator
                 self._groups.append((polynomial, form or self._irreducible(polynomial)))
 
-    def __call__(self, ratio: Ratio) -> Expr:
+    def __call__(self, ratio: Ratio, absorb_sign: bool = True) -> Expr:
         if not ratio:
             return sympy.S.Zero
         self._steps_left = _SEARCH_STEPS
@@ -115,7 +115,7 @@ class Shortener:
             for k, (form, power) in enumerate(factors)
             if power % 2 and any(x.coefficient < 0 for x in form.terms)
         )
-        turned = next(differences, None) if number < 0 else None
+        turned = next(differences, None) if number < 0 and absorb_sign else None
         parts = (
             form.expression(-1 if k == turned else 1) ** power for k, (form, power) in enumerate(factors)
         )

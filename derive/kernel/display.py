@@ -12,6 +12,7 @@ from derive.errors import TooLargeError
 from derive.formula.atoms import Atom, Difference, Expr, Pdf, Survival, s, t
 from derive.formula.field import Field, Ratio, canonical
 from derive.formula.shorten import Shortener, scaled, tidy
+from derive.formula.translate import is_negative_term
 from derive.kernel.transforms import familiar, integral, partial_fractions, with_laws
 from derive.laws import Law
 
@@ -91,10 +92,13 @@ class Display:
         above = reduce(lambda a, b: a.gcd(b), (value.numerator for value in sums.values()))
         below = reduce(lambda a, b: a.gcd(b), (value.denominator for value in sums.values()))
         common = field.of(above) / field.of(below)
-        # The slowest term, which is the largest, is written with a plus.
-        first = min(sums, key=lambda key: (len(str(key)), str(key)))
-        if len(common.denominator) > 1 and (sums[first] / common).numerator.leading_coefficient() < 0:
-            common = -common
-        inner = sympy.Add(*(shorten(value / common) * self.abbreviated(key) for key, value in sums.items()))
-        outer = shorten(common)
-        return scaled(outer, inner) if outer.is_Rational else outer * inner
+        outer = shorten(common, absorb_sign=False)
+        if is_negative_term(outer):
+            common, outer = -common, shorten(-common, absorb_sign=False)
+        shared = sympy.Mul(*set.intersection(*(set(sympy.Mul.make_args(key)) for key in sums)))
+        terms = (
+            shorten(value / common, absorb_sign=False) * self.abbreviated(key / shared)
+            for key, value in sums.items()
+        )
+        number, rest = outer.as_coeff_Mul()
+        return scaled(number, rest * self.abbreviated(shared) * sympy.Add(*terms))

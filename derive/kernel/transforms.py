@@ -89,7 +89,10 @@ def integral(weight: Expr, power: int, point: Expr) -> Expr:
         if point == 0:
             return Moment(weight.clock, power + 1) / (power + 1)
         head = (
-            (-point) ** k * Transform(weight.clock, k, point) / math.factorial(k) for k in range(power + 1)
+            sympy.Mul(
+                sympy.Rational((-1) ** k, math.factorial(k)), point**k, Transform(weight.clock, k, point)
+            )
+            for k in range(power + 1)
         )
         return sympy.Mul(math.factorial(power), 1 - sympy.Add(*head), point ** -(power + 1))
     for factor in factors:

@@ -36,8 +36,9 @@ _NATIVE = re.compile(r"(?![ĦħĸĿŀŉŦŧſ\xad])[\xa1-\u017e–—‘’“�
 def escape(text: str) -> str:
     pieces = []
     for word in unicodedata.normalize("NFC", text).split():
-        # Long words, such as addresses, may break anywhere rather than run into the margin.
-        pieces.append(("" if len(word) <= 24 else r"\hspace{0pt}").join(map(_character, word)))
+        # A long word, such as an address, may break after punctuation or, lacking that, anywhere.
+        parts = re.findall(r".{1,12}?[/:._-]|.{1,12}", word) if len(word) > 20 else [word]
+        pieces.append(r"\hspace{0pt}".join("".join(map(_character, part)) for part in parts))
     return re.sub(r"([-,])(?=\1)", r"\1{}", " ".join(pieces))
 
 

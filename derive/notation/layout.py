@@ -81,9 +81,7 @@ class Layout:
             [],
         )
         for value in dict.fromkeys(values):
-            value = self._with_integrals_named(
-                value, before, keep=isinstance(name, Named) and name.kind in ("integral", "p|x")
-            )
+            value = self._with_integrals_named(value, before, keep=_shows_its_integral(name, value))
             value = self._fitted(value, room, before)
             terms = self.printer.signed_terms(value)
             packed = _packed([f"= {terms[0]}", *terms[1:]], room + 1.5)
@@ -165,6 +163,14 @@ class Layout:
             return term
         longest = max(sums, key=lambda x: width(self.printer(x)))
         return sympy.Add(*(self._narrowed(part * (term / longest), room, before) for part in longest.args))
+
+
+def _shows_its_integral(name: Expr | str, value: Expr) -> bool:
+    """A kernel entry that is a multiple of one integral is clearer without a name for it."""
+    if not isinstance(name, Named):
+        return False
+    holders = [factor for factor in sympy.Mul.make_args(value) if factor.has(sympy.Integral)]
+    return name.kind == "p|x" or (len(holders) == 1 and isinstance(holders[0], sympy.Integral))
 
 
 _TIMES = {sympy.Symbol("t"), *(sympy.Symbol(f"t.{depth}") for depth in range(1, 10))}

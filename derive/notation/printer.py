@@ -8,7 +8,20 @@ from typing import Any
 
 import sympy
 
-from derive.formula.atoms import ONE, Cdf, Expr, MatrixEntry, Moment, Named, Pdf, Survival, Transform, s, t
+from derive.formula.atoms import (
+    ONE,
+    Atom,
+    Cdf,
+    Expr,
+    MatrixEntry,
+    Moment,
+    Named,
+    Pdf,
+    Survival,
+    Transform,
+    s,
+    t,
+)
 from derive.formula.shorten import tidy
 from derive.formula.translate import is_negative_term
 from derive.model.records import Specification
@@ -79,7 +92,7 @@ class Printer:
                 (_KIND_ORDER.get(x.kind, 2), indices, x.kind, x.variant),
             )
         if x.is_Add:
-            return (4, (len(x.args), self(x)))
+            return (4, (x.has(Atom, sympy.exp), len(x.args), self(x)))
         for place, kinds in (
             (3, Moment),
             (7, sympy.exp),
@@ -97,7 +110,10 @@ class Printer:
         def place(term: Expr) -> tuple[Any, ...]:
             coefficient, above, below = factors_of(term)
             keys = sorted(map(self._key, above))
-            named = [key for key in keys if key[0] == 5]
+            named = [key for key in keys if key[0] == 2 and not key[1][0]] or [
+                key for key in keys if key[0] == 5
+            ]
+            named = [key[1][1] for key in named]
             sums = sum(key[0] == 4 for key in keys)
             return (
                 coefficient.p < 0,

@@ -77,7 +77,9 @@ class Symbols:
         self._clocks = self._clock_letters()
         for role in ("q", "p", "mu", "m", "N", "D", "U", "mean", "L"):
             self.letter(role)
-        self.functions = {label: self._measure_letters(query, label) for query, label in labels.items()}
+        # A busy period is B by custom, so it chooses before other fractions of time.
+        in_turn = sorted(labels.items(), key=lambda item: item[1] not in ("mtsf", "availability", "busy"))
+        self.functions = {label: self._measure_letters(query, label) for query, label in in_turn}
 
     def _claim(self, candidates: Iterable[str]) -> str:
         first, *others = candidates

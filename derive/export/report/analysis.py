@@ -18,7 +18,6 @@ from derive.notation.width import width
 from derive.renewal.derivation import Steps
 from derive.renewal.equations import Equations
 from derive.renewal.formulas import Formulas
-from derive.renewal.quantities import at_start
 from derive.solution import Level, Solution
 
 MOST_LAYERS = 150
@@ -231,13 +230,8 @@ class AnalysisWriter:
             )
             for term in steps.free.values()
         ]
-        named = [(at_start(name), at_start(value)) for name, value in equations.cofactors.definitions]
-        named = [] if section.earlier or equations.cofactors.relative else named
         section.limit_parts = displays.block(
-            [
-                [x for name, value in group for x in displays.equation(key_of(name), name, value)]
-                for group in (starts, named)
-            ]
+            [[x for name, value in starts for x in displays.equation(key_of(name), name, value)]]
         )
         above, below = (
             Named("N", section.number),

@@ -19,6 +19,11 @@ class Row:
     #: Too wide in spite of all breaking, so it must be scaled down.
     oversize: bool
 
+    def ending(self, punctuation: str) -> str:
+        """Return the formula with a comma or full stop at the end of its last line."""
+        formula, end, _ = self.latex.partition(r" \end{aligned}")
+        return formula + punctuation + end
+
 
 @dataclass(frozen=True)
 class Block:

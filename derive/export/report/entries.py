@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import sympy
 
 from derive.export.report.displays import Block, Displays, key_of, listed, safe_key
-from derive.formula.atoms import ONE, ZERO, Expr, Named
+from derive.formula.atoms import ONE, ZERO, Expr, MatrixEntry, Named
 from derive.kernel.display import Display
 from derive.kernel.record import Matrix, Step, summed
 from derive.notation.layout import LINE, Equation, text_equation
@@ -84,8 +84,16 @@ class EntryWriter:
             transforms=of_steps("q*"),
             probabilities=of_steps("p"),
             sums=self.displays.block([[x for state in states for x in self._sums(state, named)]]),
-            stays=self._by_state(
-                lambda i: (self.definition(name, named) for name, _ in named.stays[i] if i not in absorbing)
+            stays=self.displays.block(
+                [
+                    [
+                        x
+                        for i in states
+                        if i not in absorbing
+                        for name, _ in named.stays[i]
+                        for x in self.definition(name, named)
+                    ]
+                ]
             ),
             means=of_steps("m", regenerating=True),
             cycles=self.displays.block(
@@ -122,7 +130,9 @@ class EntryWriter:
             return [self._total(safe_key("msum", state), total, name)]
         stays = sympy.Add(*(stay for stay, _ in named.stays[state]))
         value = self.display.tidy(self.display.familiar(named.value(name)))
-        return self.displays.equation(key_of(name), name, total, stays, value)
+        return self.displays.equation(
+            key_of(name), name, total, stays, *[value] * (not value.has(MatrixEntry))
+        )
 
     def new_matrices(self) -> list[tuple[str, Block]]:
         """Return the matrices that have been named since the last call, each with the states of its rows."""

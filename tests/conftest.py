@@ -1,0 +1,34 @@
+import os
+import shutil
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from derive.cli.app import main
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "needs(program): skipped without this program, except in CI")
+
+
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("needs"):
+        if not shutil.which(mark.args[0]):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{mark.args[0]} is not installed")
+
+
+@pytest.fixture
+def run(capsys):
+    """Run a command in this process. Returns its exit status, standard output and standard error."""
+
+    def command(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    return command

@@ -1,0 +1,122 @@
+"""Small models and shortcuts that several test files use."""
+
+import importlib.util
+import json
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+
+import mpmath
+import pytest
+import sympy
+
+import derive
+
+ROOT = Path(__file__).parent.parent
+MODELS = sorted((ROOT / "models").glob("*.toml"))
+EXPECTED = json.loads((ROOT / "tests" / "expected.json").read_text())
+
+
+def path_of(name):
+    return ROOT / "models" / f"{name.removesuffix('.toml')}.toml"
+
+
+def load(name, **changes):
+    return derive.load(path_of(name), **changes)
+
+
+def model(**keys):
+    """Build a model, ignoring warnings about unused names and unreachable states."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", derive.DeriveWarning)
+        return derive.Model(**keys)
+
+
+def close(expected, rel=1e-10):
+    return pytest.approx(expected, rel=rel, abs=0)
+
+
+def options(entry):
+    return [
+        x
+        for kind in ("set", "law")
+        for name, value in entry.get(kind, {}).items()
+        for x in (f"--{kind}", f"{name}={value}")
+    ]
+
+
+def import_file(path):
+    spec = importlib.util.spec_from_file_location("generated_module", path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def module_of(built):
+    with tempfile.TemporaryDirectory() as folder:
+        return import_file(derive.build(built, folder, to="python")[0])
+
+
+def both_ways(built, names=None):
+    """Return the measures from the library and from the generated module."""
+    values, module = derive.solve(built)(), module_of(built)
+    return [
+        {name: values[name] for name in names or values},
+        {name: getattr(module, name)() for name in names or values},
+    ]
+
+
+def value_of(formula, built):
+    """Evaluate a formula with SymPy alone, at the model's values."""
+    formula = formula.xreplace({sympy.Symbol(name): value for name, value in built.parameters.items()})
+    with mpmath.workdps(30):
+        integrals = {x: sympy.Float(_integral(x), 30) for x in formula.atoms(sympy.Integral)}
+    return float(formula.xreplace(integrals).evalf(40))
+
+
+def _integral(integral):
+    ((variable, low, high),) = integral.limits
+    points = [low, *(x for x in (0.1, 1, 10, 100) if low < x < high), high]
+    return mpmath.quad(
+        sympy.lambdify(variable, integral.function, "mpmath"),
+        [mpmath.mpf(sympy.N(x, 30)) if x != sympy.oo else mpmath.inf for x in points],
+    )
+
+
+def one_unit(law, rate=1, **more):
+    return model(
+        parameters={"lambda": rate},
+        clocks={"g": law},
+        states={"up": "up", "broken": "failed"},
+        transitions={"up -> broken": "lambda", "broken -> up": "g"},
+        **more,
+    )
+
+
+def standby(law, first="lambda", second="lambda", **parameters):
+    """Two units and one repairer: `first` is the failure rate with both units good, `second` with one."""
+    return model(
+        parameters=parameters,
+        clocks={"g": law},
+        states={"S0": "up", "S1": "up", "S2": "failed"},
+        transitions={"S0 -> S1": first, "S1 -> S0": "g", "S1 -> S2": second, "S2 -> S1": "g"},
+    )
+
+
+def pdflatex(folder, name="report"):
+    """Compile until references are settled, and return the log."""
+    for _ in range(3):
+        command = [
+            "pdflatex",
+            "-interaction=nonstopmode",
+            "-halt-on-error",
+            "-no-shell-escape",
+            f"{name}.tex",
+        ]
+        done = subprocess.run(command, cwd=folder, capture_output=True, check=False)
+        log = (folder / f"{name}.log").read_text(errors="replace")
+        assert done.returncode == 0, log[-2000:]
+        if "Rerun" not in log:
+            break
+    return log
