@@ -1,3 +1,3 @@
-from derive.cli.app import main
+from derive.cli.app import script
 
-main()
+script()

@@ -32,9 +32,6 @@ from derive.renewal.measures import Measures
 Level: TypeAlias = Literal["kernel", "general", "particular"]
 When: TypeAlias = Literal["long run", "at", "until"]
 
-# With more kernel entries than this, no single fraction is short enough to read.
-_LARGEST_READABLE_KERNEL = 400
-
 
 class Solution:
     """Constructing it refuses a model that cannot be solved."""
@@ -136,7 +133,7 @@ class Solution:
     def readable(self, expression: Expr, level: Level) -> Expr | None:
         """Return the single formula if there is one and it is short enough to read."""
         try:
-            if self.most_general.kernel.size > _LARGEST_READABLE_KERNEL:
+            if self.most_general.kernel.size > limits.REPORT_ENTRIES:
                 return None
             return self.formula(expression, level, FOR_READING)
         except (TooLargeError, NoClosedFormError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import sys
 import warnings
 from enum import StrEnum
@@ -279,3 +280,12 @@ def main(arguments: list[str] | None = None) -> None:
             )
             print(f"error: {cause}", file=sys.stderr)
             sys.exit(2)
+
+
+def script() -> None:
+    """Run as a process. A build makes millions of small objects and no garbage to speak of, so collect rarely."""
+    gc.set_threshold(200_000, 50, 100)
+    try:
+        main()
+    finally:
+        gc.freeze()

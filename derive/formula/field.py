@@ -5,7 +5,9 @@ Whatever is not arithmetic, such as g*(λ) or exp(-λT), is one more unknown.
 
 from __future__ import annotations
 
+from bisect import insort
 from collections.abc import Iterable
+from functools import cache, cmp_to_key
 from typing import Any, TypeAlias
 
 import flint
@@ -13,11 +15,13 @@ import sympy
 
 from derive import limits
 from derive.errors import DeriveError, TooLargeError
-from derive.formula.atoms import Expr
+from derive.formula.atoms import Atom, Expr
 
 Polynomial: TypeAlias = Any
 
 _HIGHEST_DEGREE = 10_000
+# What a greatest common divisor costs for each term and unknown, in products of terms.
+_GCD_STEPS = 20
 
 
 class Ratio:
@@ -26,7 +30,11 @@ class Ratio:
     __slots__ = ("denominator", "field", "numerator")
 
     def __init__(self, field: Field, numerator: Polynomial, denominator: Polynomial) -> None:
-        self.field, self.numerator, self.denominator = field, numerator, denominator
+        self.field, self.numerator, self.denominator = (
+            field,
+            field.bounded(numerator),
+            field.bounded(denominator),
+        )
 
     def __bool__(self) -> bool:
         return not self.numerator.is_zero()
@@ -41,11 +49,11 @@ class Ratio:
         if not self or not other:
             return self or other
         times = self.field.times
-        common, mine, theirs = _split_common(self.denominator, other.denominator)
+        common, mine, theirs = _split_common(self.field, self.denominator, other.denominator)
         numerator = times(self.numerator, theirs) + times(other.numerator, mine)
         if numerator.is_zero():
             return self.field.zero
-        _, numerator, common = _split_common(numerator, common)
+        _, numerator, common = _split_common(self.field, numerator, common)
         return Ratio(self.field, numerator, times(times(mine, theirs), common))
 
     def __sub__(self, other: Ratio) -> Ratio:
@@ -54,8 +62,8 @@ class Ratio:
     def __mul__(self, other: Ratio) -> Ratio:
         if not self or not other:
             return self.field.zero
-        _, a, d = _split_common(self.numerator, other.denominator)
-        _, c, b = _split_common(other.numerator, self.denominator)
+        _, a, d = _split_common(self.field, self.numerator, other.denominator)
+        _, c, b = _split_common(self.field, other.numerator, self.denominator)
         return Ratio(self.field, self.field.times(a, c), self.field.times(b, d))
 
     def __truediv__(self, other: Ratio) -> Ratio:
@@ -75,12 +83,12 @@ class Ratio:
         return self.field.expression(self.numerator) / self.field.expression(self.denominator)
 
 
-def _split_common(a: Polynomial, b: Polynomial) -> tuple[Polynomial, Polynomial, Polynomial]:
+def _split_common(field: Field, a: Polynomial, b: Polynomial) -> tuple[Polynomial, Polynomial, Polynomial]:
     """Return the greatest common divisor and what is left of each."""
-    if a.is_one() or b.is_one():
-        return (a if a.is_one() else b), a, b
-    common = a.gcd(b)
-    return (common, a, b) if common.is_one() else (common, a / common, b / common)
+    common = field.gcd(a, b)
+    return (
+        (common, a, b) if common.is_one() else (common, field.quotient(a, common), field.quotient(b, common))
+    )
 
 
 class Field:
@@ -108,12 +116,41 @@ class Field:
     def of(self, polynomial: Polynomial) -> Ratio:
         return Ratio(self, polynomial, self._unit)
 
-    def times(self, a: Polynomial, b: Polynomial) -> Polynomial:
-        self._work_left -= len(a) * len(b)
-        # Intermediate results may exceed the final one, since common factors cancel later.
-        if self._work_left < 0 or len(product := a * b) > 8 * self._most_terms:
+    def _spend(self, steps: int, a: Polynomial, b: Polynomial) -> None:
+        """A step takes longer with more unknowns, and with coefficients of many digits."""
+        digits = sum(x.coefficient(len(x) // 2).bit_length() for x in (a, b) if len(x) > 8)
+        self._work_left -= steps * (1 + len(self.unknowns) // 8) * (1 + digits // 128)
+        if self._work_left < 0:
             raise TooLargeError("the single fraction is too large")
-        return product
+
+    def times(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        self._spend(len(a) * len(b), a, b)
+        return a * b
+
+    def quotient(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        """Divide exactly."""
+        if b.is_one():
+            return a
+        result = a / b
+        self._spend(2 * len(result) * len(b), result, b)
+        return result
+
+    def gcd(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        if a.is_one() or b.is_one():
+            return self._unit
+        self._spend(
+            _GCD_STEPS * len(self.unknowns) * (len(a) + len(b)) if min(len(a), len(b)) > 1 else 0, a, b
+        )
+        return a.gcd(b)
+
+    def foresee(self, terms: int) -> None:
+        """Intermediate results may be somewhat longer than the final one, since common factors cancel later."""
+        if terms > self._most_terms + 2000:
+            raise TooLargeError("the single fraction is too large")
+
+    def bounded(self, polynomial: Polynomial) -> Polynomial:
+        self.foresee(len(polynomial))
+        return polynomial
 
     def check_size(self, ratio: Ratio) -> Ratio:
         if len(ratio) > self._most_terms:
@@ -141,11 +178,32 @@ class Field:
     def expression(self, polynomial: Polynomial) -> Expr:
         """Return the polynomial multiplied out, as a SymPy expression."""
         unknowns = self.unknowns
-        terms = (
-            sympy.Mul(int(coefficient), *(unknowns[k] ** int(n) for k, n in enumerate(exponents) if n))
+        powers = cache(lambda k, n: unknowns[k] ** int(n))
+        terms = [
+            [
+                *[sympy.Integer(int(coefficient))] * (coefficient != 1),
+                *(powers(k, n) for k, n in enumerate(exponents) if n),
+            ]
             for exponents, coefficient in polynomial.terms()
-        )
-        return sympy.Add(*terms)
+        ]
+        if len(terms) > 20 and all(unknown.is_Symbol or isinstance(unknown, Atom) for unknown in unknowns):
+            return _sum_of_products(terms)
+        return sympy.Add(*(sympy.Mul(*factors) for factors in terms))
+
+
+def _sum_of_products(terms: list[list[Expr]]) -> Expr:
+    """Build what Add and Mul would, where nothing can combine. Ranking the factors once replaces their slow sorts."""
+    order = cmp_to_key(sympy.Basic.compare)
+    rank = {
+        factor: k for k, factor in enumerate(sorted({x for factors in terms for x in factors}, key=order))
+    }
+    products = [sorted(factors, key=rank.__getitem__) for factors in terms if len(factors) > 1]
+    products.sort(key=lambda factors: (len(factors), [rank[x] for x in factors]))
+    args = [sympy.Mul._from_args(factors, True) for factors in products]
+    for factors in terms:
+        if len(factors) < 2:
+            insort(args, factors[0] if factors else sympy.S.One, key=order)
+    return sympy.Add._from_args(args, True)
 
 
 def _as_power(expression: Expr) -> tuple[Expr, int]:

@@ -155,6 +155,9 @@ class Graph:
 
     def bind(self, op: str, body: Callable[[Node], Sequence[Node]], *operands: Node) -> list[Node]:
         """Apply one of the `BINDERS` to the results of `body`, a function of the bound variable."""
+        # One level more than the limit, which is for the inversion of a transform.
+        if self._depth > limits.NESTED_INTEGRALS:
+            raise too_deep()
         variable = self.node("bound", data=self._depth)
         with self.inside(variable):
             results = body(variable)
@@ -176,6 +179,13 @@ class Graph:
         places = {r: k for k, r in enumerate(dict.fromkeys(r for r in results if r is not self.zero))}
         binder = self.node(op, *places, *operands, data=(variable, len(places)))
         return [self.item(binder, places[result]) if result in places else self.zero for result in results]
+
+
+def too_deep() -> TooLargeError:
+    return TooLargeError(
+        f"the races in this model need integrals nested deeper than the limit of {limits.NESTED_INTEGRALS}; "
+        "`derive simulate` gives estimates"
+    )
 
 
 def _is_short(value: Fraction) -> bool:

@@ -17,10 +17,8 @@ from derive.errors import TooLargeError
 from derive.formula.atoms import ONE, Expr, Indicator, Named, Transform
 from derive.formula.field import Field, Polynomial, Ratio, unknowns_of
 
-# Polynomials with more terms than these get: no search, no grouping, no factoring.
+# A polynomial with more terms than this is split greedily, without a search.
 _SEARCHED_TERMS = 9
-_GROUPED_TERMS = 200
-_FACTORED_TERMS = 400
 _SEARCH_STEPS = 400
 
 
@@ -124,7 +122,7 @@ class Shortener:
     def _factored(self, polynomial: Polynomial) -> _Form:
         if len(polynomial) == 1:
             return self._monomial(*next(iter(polynomial.terms())))
-        if len(polynomial) > _FACTORED_TERMS:
+        if len(polynomial) > limits.REPORT_FRACTION_TERMS:
             return _product(1, [(_Form(len(polynomial), leaf=self._field.expression(polynomial)), 1)])
         key = str(polynomial)
         if key not in self._forms:
@@ -152,7 +150,7 @@ class Shortener:
             if polynomial == group or polynomial == -group:
                 return _product(1 if polynomial == group else -1, [(form, 1)])
         best = self._expanded(polynomial)
-        if len(polynomial) > _GROUPED_TERMS or len(polynomial) == 2:
+        if len(polynomial) == 2:
             return best
         self._steps_left -= 1
         splits = self._splits(polynomial)

@@ -103,5 +103,5 @@ class Evaluable:
 
         marks = self.marks(sorted({atom.clock for atom in rest.atoms(Cdf, Survival)}))
         if densities:
-            return self.duration(densities[0].clock).expect(integrand, None, marks)[0]
-        return integrate(integrand, graph.zero, None, marks or [graph.one])[0]
+            return self.duration(densities[0].clock).expect(integrand, shift.horizon, marks)[0]
+        return integrate(integrand, graph.zero, shift.horizon, marks or [graph.one])[0]

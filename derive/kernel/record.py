@@ -67,6 +67,9 @@ class Row(Generic[Value]):
     certain: frozenset[str] = frozenset()
     in_rates: bool = False
 
+    def values(self) -> list[Value]:
+        return [*self.exits.values(), *self.stays.values(), *self.events.values()]
+
     def map(self, change: Callable[[Value], Expr]) -> Row[Expr]:
         exits, stays, events = (
             {k: change(v) for k, v in part.items()} for part in (self.exits, self.stays, self.events)

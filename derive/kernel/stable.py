@@ -181,7 +181,10 @@ class _Race:
             ]
 
         return over_rows(
-            lambda f: self._integral(f, ended, self.numbers.earliest_top(others), self.marks), at
+            lambda f: self._integral(
+                f, ended, self.numbers.shift.until(self.numbers.earliest_top(others)), self.marks
+            ),
+            at,
         )[0]
 
 

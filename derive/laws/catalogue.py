@@ -98,6 +98,12 @@ class Gamma(Law):
     def typical(self) -> Expr:
         return self.moment(1)
 
+    def duration(self, translate: Translator, clock: str) -> Duration:
+        smooth, stages = self.smooth(translate), self.equivalent()
+        return (
+            durations.Staged(**vars(smooth), stages=stages.duration(translate, clock)) if stages else smooth
+        )
+
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
         shape, rate = map(value, self.arguments)
         return random.gamma(shape, 1 / rate, size)

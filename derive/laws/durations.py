@@ -22,10 +22,18 @@ Curve: TypeAlias = Callable[[Node], Node]
 
 @dataclass(frozen=True)
 class Shift:
-    """The Laplace variable. It `oscillates` when it runs along a line in the complex plane."""
+    """The Laplace variable. With a `horizon` it runs along a line in the complex plane, to invert a
+    transform at an earlier time, and integrals may stop there."""
 
     value: Node
-    oscillates: bool = False
+    horizon: Node | None = None
+
+    @property
+    def oscillates(self) -> bool:
+        return self.horizon is not None
+
+    def until(self, end: Node | None) -> Node | None:
+        return end.graph.minimum(end, self.horizon) if end and self.horizon else end or self.horizon
 
     def discount(self, time: Node) -> Node:
         return time.graph.exp(-(self.value * time))
@@ -154,10 +162,22 @@ class Smooth(Duration):
 
         if self.tail or shift.oscillates:
             marks = [self.low, *self.peaks]
-            both = over_rows(lambda f: integrate(f, block.graph.zero, self.top, marks), throughout)
+            both = over_rows(
+                lambda f: integrate(f, block.graph.zero, shift.until(self.top), marks), throughout
+            )
         else:
             both = over_rows(lambda f: self.expect(f, None, ()), at_end)
         return both[: len(rows)], both[len(rows) :]
+
+
+@dataclass
+class Staged(Smooth):
+    """A time with a density that is also a succession of exponential stages, which need no integral."""
+
+    stages: Duration = field(default_factory=Duration)
+
+    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
+        return self.stages.advance(block, rows, shift)
 
 
 class Memoryless(Smooth):

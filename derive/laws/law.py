@@ -101,6 +101,9 @@ class Law:
     def duration(self, translate: Translator, clock: str) -> Duration:
         if simpler := self.equivalent():
             return simpler.duration(translate, clock)
+        return self.smooth(translate)
+
+    def smooth(self, translate: Translator) -> Smooth:
         formulas = self.survival(), self.distribution()
         tail, head = (None if formula is None else curve(formula, translate) for formula in formulas)
         density = curve(self.numeric_density(), translate)

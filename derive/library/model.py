@@ -54,7 +54,8 @@ class Model:
             _ = self._solution
 
     def _warn(self) -> None:
-        found = cautions(self._specification)
+        # A law given for this run may well leave the file's own parameters unused.
+        found = cautions(self._specification, unused=not self._origin[4])
         for problem in found[:_MOST_WARNINGS]:
             warnings.warn(str(problem).partition("\n")[0], DeriveWarning, stacklevel=3)
         if len(found) > _MOST_WARNINGS:

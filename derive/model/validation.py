@@ -78,7 +78,7 @@ def _branch_sums(model: Specification, reading: Reading) -> Iterator[Condition[E
         yield Condition(total, "= 1", subject if total.is_Number else f"{subject}, {total},", group[-1].key)
 
 
-def cautions(model: Specification) -> list[Problem]:
+def cautions(model: Specification, unused: bool) -> list[Problem]:
     """Return a warning for each name that nothing uses, and each state that is never reached."""
     expressions = [*model.dynamics(), *model.measures.values()]
     expressions += [x for clock in model.clocks.values() for x in clock.law.expressions()]
@@ -89,7 +89,7 @@ def cautions(model: Specification) -> list[Problem]:
             used |= {symbol.name for symbol in value.free_symbols}
     used |= {transition.clock for transition in model.transitions if transition.clock}
     used |= {atom.clock for expression in set(expressions) for atom in expression.atoms(ClockAtom)}
-    sections = {"parameters": model.parameters, "clocks": model.clocks}
+    sections = {"parameters": model.parameters, "clocks": model.clocks} if unused else {}
     found: list[tuple[Key, str]] = [
         ((section, name), "is never used")
         for section, names in sections.items()

@@ -9,10 +9,10 @@ from functools import cache
 from typing import Any
 
 from derive import limits
-from derive.errors import DeriveError, ModelError, Problem, TooLargeError
+from derive.errors import DeriveError, ModelError, Problem
 from derive.formula.atoms import Expr
 from derive.formula.conditions import Condition
-from derive.formula.graph import Graph, Node
+from derive.formula.graph import Graph, Node, too_deep
 from derive.formula.routine import Routine, schedule
 from derive.formula.translate import Translator
 from derive.model.records import Specification
@@ -25,10 +25,7 @@ _SMALL_MATRIX = 24
 def checked_schedule(nodes: Sequence[Node]) -> Routine:
     routine = schedule(nodes)
     if routine.integral_depth() > limits.NESTED_INTEGRALS:
-        raise TooLargeError(
-            f"the races in this model need integrals nested deeper than the limit of {limits.NESTED_INTEGRALS}; "
-            "`derive simulate` gives estimates"
-        )
+        raise too_deep()
     return routine
 
 

@@ -181,7 +181,7 @@ def _fourier_series(sample: Any, time: float, most: int, shortest: float, delays
         terms = new if terms is None else np.concatenate([terms, new], 1)
         value, error = _one_sided(terms, s, time, side) if delays else _filtered(terms)
         noise = 2e-16 * np.abs(terms).sum(1)
-        if len(s) >= most or (error <= (2e-8 if delays else 1e-10) * np.abs(value) + 30 * noise).all():
+        if len(s) >= most or (error <= (1e-7 if delays else 1e-10) * np.abs(value) + 30 * noise).all():
             break
     if delays and 35 * time / len(s) > room:
         # The nearest kinks are not resolved: the other side must agree, and no faster oscillation may remain.
@@ -205,11 +205,11 @@ def _filtered(terms: Any) -> Any:
 
 def _one_sided(terms: Any, s: Any, time: float, side: int) -> Any:
     """Average over narrow bells on one side of t, and extrapolate to width 0. A kink or jump at t does no harm."""
-    widths = 5 * time / len(s) * np.sqrt(2) ** np.arange(7 if len(s) >= 1024 else 4)
+    widths = 5 * time / len(s) * 1.26 ** np.arange(7 if len(s) >= 1024 else 5)
     table = [(terms @ np.exp(7 * side * width * s + (width * s) ** 2 / 2)).real for width in widths]
     value, error = table[0], np.full(len(terms), np.inf)
     for order in range(1, len(widths)):
-        ratio = np.sqrt(2) ** order
+        ratio = 1.26**order
         better = [
             (ratio * fine - coarse) / (ratio - 1) for fine, coarse in zip(table[:-1], table[1:], strict=True)
         ]  # noqa: RUF007

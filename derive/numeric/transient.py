@@ -14,7 +14,7 @@ from derive.kernel.record import Row
 from derive.laws.durations import Shift
 from derive.numeric.program import Program
 from derive.renewal.elimination import Elimination
-from derive.renewal.queries import reward_of, whole_time
+from derive.renewal.queries import reward_of
 
 _LARGEST_MATRIX = 150
 # The most terms of the Fourier series, by what one value of the transform costs.
@@ -52,7 +52,7 @@ class Transient:
             return {"reliability": self.graph.zero}
         return {
             "reliability": self._fraction(
-                self._values(frozenset(mtsf.names), [whole_time(self.graph)], False)[0]
+                self._values(frozenset(mtsf.names), [reward_of(None, self.graph)], False)[0]
             )
         }
 
@@ -112,14 +112,13 @@ class Transient:
         self, targets: Collection[str], rewards: Sequence[Reward], averaged: bool
     ) -> list[Node]:
         graph, s, dynamics = self.graph, self._variable, self.program.dynamics
+        begun = graph.less(graph.zero, self.time)
         with graph.inside(s):
-            equations = dynamics.numeric_rows(targets, dynamics.numbers(Shift(s, oscillates=True)))
+            equations = dynamics.numeric_rows(
+                targets, dynamics.numbers(Shift(s, graph.where(begun, 2 * self.time, graph.one)))
+            )
             reduced = Elimination(graph, *equations, guarded=False, s=s, discounts=True)
-        divisor = (
-            graph.where(graph.less(graph.zero, self.time), s * self.time, graph.one)
-            if averaged
-            else graph.one
-        )
+        divisor = graph.where(begun, s * self.time, graph.one) if averaged else graph.one
         transforms = [reduced.expected_total(reward) / divisor for reward in rewards]
         steps = [node for node in ancestors(transforms) if node.scope & s.scope]
         costly = any(node.op in ("integrate", "propagate") for node in steps)

@@ -105,8 +105,10 @@ class Elimination:
         graph, onward = self.graph, self._exits[state]
         leaving = graph.total(onward.values()) + self.ended[state] + self.trapped[state]
         closed = self._closure(state, leaving)
-        divisor = graph.where(closed, graph.one, leaving + self._s * self.time[state])
-        self.trapped[state] = graph.where(closed, graph.one, self.trapped[state])
+        # A closed class is a trap, entered at any positive rate; this one keeps its numbers in range.
+        capture = graph.one if self._is_passage else self.time[state]
+        divisor = graph.where(closed, capture, leaving + self._s * self.time[state])
+        self.trapped[state] = graph.where(closed, capture, self.trapped[state])
         shares = {}
         for source in self._sources[state]:
             exits = self._exits[source]
@@ -140,7 +142,7 @@ class Elimination:
         weighted = dict.fromkeys(self.rows, graph.zero)
         for pivot in self.pivots:
             state = pivot.state
-            weighted[state] = graph.where(pivot.closed, column[state] / self.time[state], weighted[state])
+            weighted[state] = graph.where(pivot.closed, column[state], weighted[state])
             for source, share in pivot.shares.items():
                 weighted[source] += share * weighted[state]
         return weighted[self.root] / self.trapped[self.root]

@@ -12,7 +12,7 @@ import sympy
 
 from derive import limits
 from derive.errors import NoClosedFormError, TooLargeError
-from derive.formula.atoms import ClockAtom, Cutoff, Expr, Named, Passage, Query, Slope, s
+from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, Passage, Query, Slope, s
 from derive.formula.field import Field, Ratio, unknowns_of
 from derive.formula.graph import Graph, Node, ancestors
 from derive.formula.layers import Layered, layered_derivative, to_fractions, to_layers
@@ -21,8 +21,9 @@ from derive.kernel.record import Kernel, Row
 from derive.kernel.transforms import at_zero, familiar, with_laws
 from derive.laws import Law
 from derive.renewal.elimination import Elimination
+from derive.renewal.fraction_free import fraction_free
 from derive.renewal.measures import Measures
-from derive.renewal.queries import Solver, reward_of, whole_time
+from derive.renewal.queries import Solver, gathered_by, reward_of
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Formulas:
         self.kernel, self.measures, self.model = kernel, measures, measures.model
         self.laws = {**kernel.built_in, **laws}
         self.graph = Graph()
-        self._solver = Solver(self.graph, kernel.origin(kernel.initial), self._equations, guarded=False)
+        self._solver = Solver(self.graph, self.model.initial, self._equations, guarded=False)
         self.value = cache(self._value)
         self._fraction = cache(self._fraction_or_none)
         self._short = cache(self._shortened)
@@ -86,9 +87,24 @@ class Formulas:
 
     def _fraction_or_none(self, query: Expr, budget: Budget) -> Ratio | None:
         try:
-            return to_fractions([self._node(query)], budget.work, budget.terms)[0]
+            ratio = self._fraction_free(query, budget)
+            return to_fractions([self._node(query)], budget.work, budget.terms)[0] if ratio is None else ratio
         except TooLargeError:
             return None
+
+    def _fraction_free(self, query: Expr, budget: Budget) -> Ratio | None:
+        is_passage = isinstance(query, Passage)
+        if is_passage and (not isinstance(query, MeanTime) or self.model.initial in query.names):
+            return None
+        kernel = self.kernel.absorbing(query.names if is_passage else ())
+        rows = {state: kernel.row(state) for state in kernel.states}
+        rows = {state: row if row.in_rates else row.map(self.value) for state, row in rows.items()}
+        field = Field({x for row in rows.values() for x in row.values()}, budget.work, budget.terms)
+        reward = gathered_by(None if is_passage else query)
+        ratio = fraction_free(
+            field, kernel.initial, {i: row.map(field) for i, row in rows.items()}, reward, is_passage
+        )
+        return None if ratio is None else field.check_size(ratio)
 
     def transform(self, query: Expr, budget: Budget) -> Ratio:
         """Return the Laplace transform of a query in time, or of the reliability, as one fraction in s."""
@@ -99,7 +115,7 @@ class Formulas:
             for state in kernel.states
         }
         reduced = Elimination(graph, kernel.initial, rows, guarded=False, s=graph.input(s), discounts=True)
-        node = reduced.expected_total(whole_time(graph) if is_passage else reward_of(query, graph))
+        node = reduced.expected_total(reward_of(None if is_passage else query, graph))
         return to_fractions([node], budget.work, budget.terms)[0]
 
     def _groups(self) -> list[Expr]:
@@ -121,9 +137,9 @@ class Formulas:
         )
 
     def _shortened(self, ratio: Ratio) -> Expr:
-        return shortest(
-            ratio, self.model.abbreviations, self._groups() if len(ratio) <= FOR_READING.terms else ()
-        )
+        if len(ratio) > FOR_READING.terms:
+            return ratio.expression()
+        return shortest(ratio, self.model.abbreviations, self._groups())
 
     def single(self, expression: Expr, budget: Budget) -> Expr:
         """Return an expression in queries as one fraction, or raise `TooLargeError`."""

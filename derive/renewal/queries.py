@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cache
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from derive.formula.atoms import Count, Expr, MeanTime, Passage, Probability
 from derive.formula.calculus import differentiate, substitute
@@ -16,20 +16,19 @@ from derive.renewal.elimination import Elimination
 Equations: TypeAlias = Callable[[Collection[str], Node], tuple[str, Mapping[str, Row[Node]]]]
 
 
-def reward_of(query: Expr, graph: Graph) -> Callable[[Row[Node]], Node]:
-    """Return what a `time` or `count` query gathers in one period."""
+def gathered_by(query: Expr | None) -> Callable[[Row[Any]], Iterable[Any]]:
+    """Return the entries of a row that a `time` or `count` query adds up; without a query, all of its time."""
+    if query is None:
+        return lambda row: row.stays.values()
     names = set(query.names)
-
-    def reward(row: Row[Node]) -> Node:
-        return graph.total(
-            x for name, x in (row.events if isinstance(query, Count) else row.stays).items() if name in names
-        )
-
-    return reward
+    return lambda row: (
+        x for name, x in (row.events if isinstance(query, Count) else row.stays).items() if name in names
+    )
 
 
-def whole_time(graph: Graph) -> Callable[[Row[Node]], Node]:
-    return lambda row: graph.total(row.stays.values())
+def reward_of(query: Expr | None, graph: Graph) -> Callable[[Row[Node]], Node]:
+    gathered = gathered_by(query)
+    return lambda row: graph.total(gathered(row))
 
 
 class Solver:
@@ -54,12 +53,12 @@ class Solver:
         ended, trapped = passage.ended[passage.root], passage.trapped[passage.root]
         if isinstance(query, Probability):
             return graph.one if trapped is graph.zero else ended / (ended + trapped)
-        mean = passage.expected_total(whole_time(graph))
+        mean = passage.expected_total(reward_of(None, graph))
         value = mean if isinstance(query, MeanTime) else self._second_moment(query.names) - mean * mean
         return graph.where(graph.less(graph.zero, trapped), graph.infinity, value)
 
     def _second_moment(self, targets: tuple[str, ...]) -> Node:
         """E[T^2] = -2 R*'(0)."""
         s = self.graph.input("s")
-        reliability = self._reduced(targets, s).expected_total(whole_time(self.graph))
+        reliability = self._reduced(targets, s).expected_total(reward_of(None, self.graph))
         return -2 * substitute(differentiate([reliability], s), {s: self.graph.zero})[0]

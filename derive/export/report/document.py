@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
+from derive import limits
 from derive.export.diagram import Drawing, drawing_of
 from derive.export.rendering import Templates
 from derive.export.report import numbers
@@ -19,7 +20,6 @@ from derive.notation.latex import number
 from derive.notation.layout import Layout, one_display
 from derive.solution import Solution
 
-_MOST_ENTRIES = 130
 _MOST_REGENERATIVE_STATES = 30
 
 
@@ -30,7 +30,7 @@ class Report:
         self.solution, self.templates = solution, templates
         model, kernel, symbols = solution.model, solution.most_general.kernel, solution.latex.symbols
         self.displays = displays = Displays(solution.latex, model.name)
-        is_listed = kernel.size <= _MOST_ENTRIES and len(kernel.states) <= _MOST_REGENERATIVE_STATES
+        is_listed = kernel.size <= limits.REPORT_ENTRIES and len(kernel.states) <= _MOST_REGENERATIVE_STATES
         entries = EntryWriter(solution, displays) if is_listed else None
         analysis = AnalysisWriter(solution, displays, entries)
         self.values = solution.known_values

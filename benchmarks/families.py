@@ -1,0 +1,81 @@
+"""Families of models that grow, as keyword arguments for `derive.Model`."""
+
+from __future__ import annotations
+
+import itertools
+import random
+from typing import Any
+
+
+def _keys(parameters: dict[str, Any], moves: dict[tuple[str, str], str], states: list[str]) -> dict[str, Any]:
+    """The last state is the failed one."""
+    return {
+        "parameters": parameters,
+        "states": {state: "failed" if state == states[-1] else "up" for state in states},
+        "transitions": {f"{source} -> {target}": label for (source, target), label in moves.items()},
+    }
+
+
+def crew(n: int) -> dict[str, Any]:
+    """n dissimilar units in parallel, and one repairer who takes the lowest index first."""
+    moves = {}
+    for down in range(2**n):
+        moves |= {(f"S{down}", f"S{down | 1 << k}"): f"lambda{k + 1}" for k in range(n) if not down >> k & 1}
+        if down:
+            moves[f"S{down}", f"S{down & (down - 1)}"] = f"mu{(down & -down).bit_length()}"
+    parameters = {f"lambda{k}": f"{k}/100" for k in range(1, n + 1)} | {
+        f"mu{k}": f"1 + {k}/10" for k in range(1, n + 1)
+    }
+    return _keys(parameters, moves, [f"S{down}" for down in range(2**n)])
+
+
+def grid(n: int) -> dict[str, Any]:
+    """Two kinds of n units, and one repairer who gives the first kind priority."""
+    moves, points = {}, list(itertools.product(range(n + 1), repeat=2))
+    for i, j in points:
+        targets = {(i + 1, j): f"{n - i}*lambda1", (i, j + 1): f"{n - j}*lambda2"}
+        targets |= {(i - 1, j): "mu1"} if i else {(i, j - 1): "mu2"}
+        moves |= {
+            (f"S{i}_{j}", f"S{a}_{b}"): label
+            for (a, b), label in targets.items()
+            if 0 <= a <= n and 0 <= b <= n
+        }
+    return _keys(
+        {"lambda1": 0.1, "lambda2": 0.2, "mu1": 1, "mu2": 2}, moves, [f"S{i}_{j}" for i, j in points]
+    )
+
+
+def spares(n: int) -> dict[str, Any]:
+    """One working unit and n - 1 warm spares."""
+    moves = {(f"S{k}", f"S{k + 1}"): f"lambda + {n - 1 - k}*nu" for k in range(n)}
+    moves |= {(f"S{k + 1}", f"S{k}"): "mu" for k in range(n)}
+    return _keys({"lambda": 0.5, "nu": 0.001, "mu": 1}, moves, [f"S{k}" for k in range(n + 1)])
+
+
+def mesh(n: int) -> dict[str, Any]:
+    """A ring with random chords: 2.5 n transitions, each with its own rate."""
+    pairs, generator = {(k, (k + 1) % n) for k in range(n)}, random.Random(n)
+    while len(pairs) < int(2.5 * n):
+        source, target = generator.sample(range(n), 2)
+        pairs.add((source, target))
+    moves = {(f"S{a}", f"S{b}"): f"r{k}" for k, (a, b) in enumerate(sorted(pairs))}
+    return _keys(
+        {rate: f"{1 + k % 7}/4" for k, rate in enumerate(moves.values())}, moves, [f"S{k}" for k in range(n)]
+    )
+
+
+def machines(n: int) -> dict[str, Any]:
+    """n machines, and one repairer with a general repair time."""
+    moves = {(f"S{k}", f"S{k + 1}"): f"{n - k}*lambda" for k in range(n)} | {
+        (f"S{k + 1}", f"S{k}"): "g" for k in range(n)
+    }
+    keys = _keys({"lambda": 0.05, "R": 1}, moves, [f"S{k}" for k in range(n + 1)])
+    return keys | {"clocks": {"g": "fixed(R)"}}
+
+
+def as_toml(keys: dict[str, Any]) -> str:
+    tables = (
+        f"[{name}]\n" + "".join(f'"{key}" = "{value}"\n' for key, value in table.items())
+        for name, table in keys.items()
+    )
+    return "\n".join(tables)

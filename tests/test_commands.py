@@ -1,0 +1,145 @@
+"""The command line as a whole: output, exit status, and files."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import derive
+from derive.cli.app import app
+from tests.support import MODELS, model, path_of
+
+SERIES = path_of("series_standby")
+
+
+def files_in(folder):
+    return {
+        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
+    }
+
+
+def test_new_then_build(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run("new", "pump.toml") == (0, "Wrote pump.toml. Edit it, then run: derive build pump.toml\n", "")
+    status, output, error = run("build", "pump.toml")
+    assert (status, error) == (0, "")
+    assert "1 - g.lst(lambda)" in output
+    assert sorted(files_in(tmp_path / "generated")) == [
+        f"pump/{name}" for name in ("diagram.tex", "formulas.tex", "pump.py", "report.tex")
+    ]
+    assert run("new", "pump.toml", "--from", "proof_test")[0] == 2
+    assert "standby" in Path("pump.toml").read_text()
+    assert run("new", "test.toml", "--from", "proof_test")[0] == 0
+    assert Path("test.toml").read_text() == path_of("proof_test").read_text()
+
+
+def test_help_needs_no_sympy_and_has_examples(run):
+    script = "import sys, derive.cli.app as a\ntry: a.main(['--help'])\nexcept SystemExit: print('sympy' in sys.modules)"
+    assert subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout.endswith("False\n")
+    for command in app.registered_commands:
+        name = command.name or command.callback.__name__
+        assert f"Example: derive {name}" in run(name, "--help")[1]
+    assert run("--version")[1] == f"derive {derive.__version__}\n"
+
+
+@pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("level", ["kernel", "general", "particular"])
+def test_show_fits_eighty_columns(run, path, level):
+    status, output, _ = run("show", path, "--level", level)
+    assert status == 0
+    assert "availability = " in output
+    assert max(map(len, output.splitlines())) <= 80
+
+
+def test_json(run):
+    assert json.loads(run("eval", path_of("proof_test"), "--set", "λ=0", "--json")[1]) == {
+        "mtsf": "inf",
+        "availability": 1,
+        "unavailability": 0,
+    }
+    assert (
+        json.loads(run("eval", path_of("rest_markov"), "--digits", 50, "--json")[1])["mtsf"]
+        == "80.41" + "6" * 45 + "7"
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["eval", "missing.toml"], "missing.toml: cannot be read"),
+        (["eval", SERIES, "--set", "omega=1"], "did you mean"),
+        (["eval", SERIES, "--set", "omega1"], "NAME=VALUE"),
+        (["eval", SERIES, "--set", "omega1=-1"], "must not be negative"),
+        (["eval", SERIES, "--law", "g2=general"], "has no law"),
+        (["eval", SERIES, "--digits", 0], "between 1 and"),
+        (["eval", SERIES, "--at", 1, "--until", 2], "not both"),
+        (["show", SERIES, "proft"], "did you mean 'profit'"),
+        (["build", SERIES, "--to", "pyton"], "did you mean 'python'"),
+        (["build", SERIES, "-o", SERIES], "cannot be written"),
+        (["sweep", SERIES, "--vary", "omega1=0:1:1e-9"], "limit"),
+        (["sweep", SERIES, "--vary", "omega1=1:0:1"], "does not lead"),
+        (["sweep", SERIES, "--vary", "omega1=-1,1"], "must not be negative"),
+        (["sweep", SERIES, "--vary", "omega1=1", "-o", "a.xlsx"], ".csv"),
+        (["optimize", SERIES, "--over", "C_R=1:2"], "maximise or to minimise"),
+        (["simulate", path_of("series_standby_kernel")], "[transitions]"),
+        (["new", "x.toml", "--from", "proof"], "did you mean 'proof_test'"),
+    ],
+)
+def test_bad_arguments(run, arguments, cause):
+    status, _, error = run(*arguments)
+    assert status == 2
+    assert cause in error
+
+
+def test_a_failed_build_leaves_earlier_output_whole(run, tmp_path):
+    assert run("build", SERIES, "-o", tmp_path / "out")[0] == 0
+    before = files_in(tmp_path / "out")
+    (tmp_path / "bad.toml").write_text(SERIES.read_text().replace("[0.001, 0.002, 0.003]", "[-1]"))
+    assert run("build", SERIES, tmp_path / "bad.toml", "--set", "omega1=0.5", "-o", tmp_path / "out")[0] == 2
+    assert files_in(tmp_path / "out") == before
+
+
+@pytest.mark.parametrize(("moment", "is_finished"), [("write_bytes", False), ("replace", True)])
+def test_an_interrupt_leaves_the_old_files_or_the_new(run, tmp_path, monkeypatch, moment, is_finished):
+    run("build", SERIES, "-o", tmp_path / "out")
+    run("build", SERIES, "-o", tmp_path / "new", "--set", "omega1=0.5")
+    old, original = files_in(tmp_path / "out"), getattr(Path, moment)
+
+    def interrupted(*arguments):
+        original(*arguments)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Path, moment, interrupted)
+    run("build", SERIES, "-o", tmp_path / "out", "--set", "omega1=0.5")
+    assert files_in(tmp_path / "out") == (files_in(tmp_path / "new") if is_finished else old)
+
+
+@pytest.mark.parametrize("name", ["..", "../../up", "/absolute", "a\nb", "", "x" * 300])
+def test_no_name_writes_outside_the_output_folder(name, tmp_path):
+    built = model(name=name, states={"a": "up"}, transitions={"a -> a": "1"})
+    paths = derive.build(built, tmp_path / "a" / "b", to="tex,python,c,matlab")
+    assert {path.resolve().parent.parent for path in paths} == {tmp_path / "a" / "b"}
+
+
+def test_output_does_not_depend_on_hashing(tmp_path):
+    for seed in "12":
+        command = [
+            sys.executable,
+            "-m",
+            "derive",
+            "build",
+            path_of("correlated_rest"),
+            path_of("warm_cold_interchange_kernel"),
+            "-o",
+            tmp_path / seed,
+            "--to",
+            "tex,python,c",
+        ]
+        subprocess.run(command, env=os.environ | {"PYTHONHASHSEED": seed}, capture_output=True, check=True)
+    assert files_in(tmp_path / "1") == files_in(tmp_path / "2")

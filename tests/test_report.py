@@ -1,0 +1,365 @@
+"""The report: its steps are right, it compiles cleanly, and users' text stays text."""
+
+import itertools
+import re
+import shutil
+import subprocess
+import zipfile
+
+import pytest
+import sympy
+
+import derive
+from benchmarks.families import crew, grid, machines, spares
+from derive.export.rendering import Templates
+from derive.export.report.document import Report
+from derive.formula.atoms import MatrixEntry, Named, Query, s
+from derive.formula.field import is_zero
+from derive.kernel.transforms import with_laws
+from derive.library.model import solution_of
+from derive.notation.width import width
+from derive.renewal.quantities import at_start
+from tests.support import EXPECTED, MODELS, close, load, model, path_of, pdflatex, value_of
+
+AWKWARD = r"& % $ # _ { } \ ^ ~ <a> -- é ő Ω λ"
+DEFAULTS = {entry["model"]: entry["values"] for entry in EXPECTED if entry.keys() == {"model", "values"}}
+
+
+def awkward():
+    return model(
+        name="two words & more",
+        title=AWKWARD,
+        source=r"\input{secret} https://example.org/" + "a_very_long_address" * 8,
+        parameters={
+            "λ": {"value": 1, "about": AWKWARD},
+            "durée": 2,
+            "mu": 3,
+            "p": 0.5,
+            "q": 1,
+            "N": 1,
+            "x_a_b": {"value": 1, "latex": r"\bar{x}^{2}"},
+        },
+        clocks={"réparation": {"law": "mixture(p, weibull(2, durée), 1 - p, fixed(N))", "about": AWKWARD}},
+        states={
+            "100% ok": {"status": "up", "label": "50% & $5", "about": AWKWARD},
+            "[#2] {é}": "down",
+            "Ω_3": "failed",
+        },
+        transitions={
+            "100% ok -> [#2] {é}": "λ*x_a_b^2",
+            "[#2] {é} -> Ω_3": "mu*q",
+            "[#2] {é} -> 100% ok": "réparation",
+            "Ω_3 -> 100% ok": "réparation",
+        },
+        measures={
+            "coût_total": "time(down)*q + count(réparation)",
+            "spread": "variance_time_to(failed)",
+            "slope": "derivative(mtsf, mu)",
+        },
+        figures=[
+            {
+                "title": AWKWARD,
+                "vary": {"λ": [1e-9, 2e-9, 3e-9]},
+                "measures": ["availability", "mtsf", "coût_total"],
+            }
+        ],
+        tables=[
+            {"vary": {"t": "0:40:1"}, "measures": ["reliability", "availability", "interval_availability"]}
+        ],
+    )
+
+
+def long_names():
+    keys = crew(3)
+    rename = lambda text: text.replace("lambda", "failure_rate_of_unit_").replace(
+        "mu", "repair_rate_of_unit_"
+    )  # noqa: E731
+    return model(
+        parameters={rename(k): v for k, v in keys["parameters"].items()},
+        states=keys["states"],
+        transitions={k: rename(v) for k, v in keys["transitions"].items()},
+    )
+
+
+def staged():
+    return model(
+        parameters={"x": 1, "p": 0.3},
+        clocks={"g": "mixture(p, exponential(1), 1 - p, erlang(2, 3))", "h": "uniform(0, 1)"},
+        states={"S0": "up", "S1": "up", "S2": "failed", "S3": "down"},
+        transitions={"S0 -> S0": "g", "S0 -> S1": "x", "S1 -> S0": "h", "S1 -> S2": "g", "S0 -> S3": "x/10"},
+        measures={"chance": "probability_of(S2)"},
+    )
+
+
+def runs_on():
+    return model(
+        parameters={"x": 1, "y": None},
+        clocks={"g": "general", "h": "weibull(2, 1)"},
+        states={"S0": "up", "S1": "up", "S2": "failed"},
+        transitions={"S0 -> S1": "g", "S0 -> S2": "x + h", "S1 -> S0": "h", "S1 -> S2": "y", "S2 -> S0": "x"},
+    )
+
+
+BUILT = {path.stem: lambda path=path: derive.load(path) for path in MODELS} | {
+    "crew 4": lambda: model(**crew(4)),
+    "grid 3": lambda: model(**grid(3)),
+    "machines 5": lambda: model(**machines(5)),
+    "machines 15": lambda: model(**machines(15)),
+    "spares 300": lambda: model(**spares(300)),
+    "awkward": awkward,
+    "long names": long_names,
+    "staged": staged,
+    "runs on": runs_on,
+}
+
+
+def assert_clean(log):
+    assert not re.search("undefined|multiply defined|Missing character|Float too large", log)
+    assert max(map(float, re.findall(r"Overfull \\[hv]box \(([\d.]+)pt", log)), default=0) <= 2
+
+
+@pytest.mark.needs("pdflatex")
+@pytest.mark.parametrize("name", BUILT)
+def test_reports_compile_cleanly(name, tmp_path):
+    assert_clean(pdflatex(derive.build(BUILT[name](), tmp_path, to="tex")[0].parent))
+
+
+class Reader:
+    """Follows a report as a reader would, using only what its equations print."""
+
+    def __init__(self, built):
+        self.built, self.solution = built, solution_of(built)
+        self.equations = Report(self.solution, Templates()).displays.shown
+        self.definitions = {}
+        for equation in self.equations:
+            if isinstance(equation.name, Named):
+                self.definitions.setdefault(equation.name, equation.values[-1])
+        # "A cofactor without its star is its value at s = 0."
+        for name, value in list(self.definitions.items()):
+            if name.kind in ("U*", "L*"):
+                self.definitions[at_start(name)] = at_start(self._without_parts(value))
+
+    def _without_parts(self, value):
+        while parts := {x: self.definitions[x] for x in value.atoms(Named) if x.kind == "part"}:
+            value = value.xreplace(parts)
+        return value
+
+    def written_out(self, value):
+        while names := value.atoms(Named):
+            value = value.xreplace({name: self.definitions[name] for name in names})
+        return value
+
+    def number(self, value):
+        known = {name: sympy.Float(self.number(self.definitions[name]), 30) for name in value.atoms(Named)}
+        self.definitions |= known
+        value = self.solution.model.expand(value.xreplace(known))
+        value = value.xreplace({x: self._matrix_entry(x) for x in value.atoms(MatrixEntry)})
+        return value_of(self.solution.exported(with_laws(value, self.solution.dynamics.laws)), self.built)
+
+    def _matrix_entry(self, entry):
+        matrix = self.solution.most_general.kernel.matrices[int(entry.args[0]) - 1]
+        values = {sympy.Symbol(name): value for name, value in self.built.parameters.items()}
+        rates = sympy.Matrix(
+            [
+                [
+                    self.solution.model.expand(sympy.S.Zero + matrix.entries.get((i, j), 0))
+                    for j in matrix.states
+                ]
+                for i in matrix.states
+            ]
+        )
+        return (rates.xreplace(values) * entry.args[3]).exp()[
+            matrix.states.index(entry.args[1].name), matrix.states.index(entry.args[2].name)
+        ]
+
+
+@pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
+def test_the_displayed_steps_give_the_measures(path):
+    reader, expected = Reader(derive.load(path)), DEFAULTS[path.name]
+    found = {}
+    for equation in reader.equations:
+        if isinstance(equation.name, Query):
+            found.setdefault(equation.name, []).append(reader.number(equation.values[-1]))
+        elif equation.key.startswith(("sum.", "msum.")):
+            assert reader.number(equation.name) == close(reader.number(equation.values[0]), 1e-9), (
+                equation.key
+            )
+    for name, value in expected.items():
+        if name != "unavailability":
+            formula = reader.solution.measures[name]
+            for way in (0, -1):
+                numbers = {query: sympy.Float(values[way]) for query, values in found.items()}
+                assert reader.number(formula.xreplace(numbers)) == close(value, 1e-8), name
+
+
+def test_the_steps_of_a_large_model_in_layers():
+    built = model(**crew(4))
+    reader = Reader(built)
+    limits = {e.key: reader.number(e.values[-1]) for e in reader.equations if e.key.endswith(".limit")}
+    assert limits == close(
+        {f"{name}.limit": derive.solve(built)[name]() for name in ("mtsf", "availability")}, 1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["series_standby", "series_standby_kernel", "rest_markov", "warm_cold_interchange", "rejuvenation"],
+)
+def test_the_denominator_vanishes_and_its_derivative_is_the_one_reported(name):
+    reader = Reader(load(name))
+    (transform,) = (e.values[-1] for e in reader.equations if e.key == "availability.D")
+    (slope,) = (e.values[-1] for e in reader.equations if e.key == "availability.D0")
+    denominator, reported = (reader.solution.model.expand(reader.written_out(x)) for x in (transform, slope))
+    assert is_zero(denominator.xreplace({s: sympy.S.Zero}))
+    assert is_zero(denominator.diff(s).xreplace({s: sympy.S.Zero}) - reported)
+    assert not is_zero(reported)
+
+
+def test_the_short_inverse_is_the_reliability():
+    for built in (load("series_standby"), model(**spares(1))):
+        reader = Reader(built)
+        inverses = [e for e in reader.equations if e.key.endswith(".in_time")]
+        assert inverses
+        for equation in inverses:
+            name = {"mtsf": "reliability"}.get(equation.name.variant, equation.name.variant)
+            assert reader.number(equation.values[-1].xreplace({sympy.Symbol("t"): 3})) == close(
+                derive.solve(built).at(3)[name]
+            )
+
+
+def report_text(built, tmp_path):
+    return derive.build(built, tmp_path, to="tex")[0].read_text()
+
+
+def test_sections_for_special_models(tmp_path):
+    markov, correlated = (report_text(load(name), tmp_path) for name in ("rest_markov", "correlated_rest"))
+    assert r"P_{1}'(t) = \lambda P_{0}(t) - (\eta + \alpha)\,P_{1}(t)" in markov
+    assert r"\theta & 0 & 0 & 0 & -\theta" in markov
+    assert "Downton" in correlated
+    assert r"p_{20 \mid x}" in correlated
+    assert "Kolmogorov" not in correlated
+
+
+def test_our_symbols_give_way_to_the_users(tmp_path):
+    assert r"p_{01} = " in report_text(load("series_standby"), tmp_path)
+    text = report_text(load("warm_cold_interchange"), tmp_path)
+    assert not re.search(r"(?<![a-z])(p|q|\\mu)_\{", text)
+    assert r"P_{01} = 1 - h^{*}(\alpha + \beta)" in text
+
+
+@pytest.mark.needs("pdflatex")
+@pytest.mark.needs("pdftotext")
+def test_text_prints_as_typed(tmp_path):
+    (pdf,) = derive.build(awkward(), tmp_path, to="pdf")
+    text = subprocess.run(["pdftotext", pdf, "-"], capture_output=True, text=True, check=True).stdout.replace(
+        "\u2126", "Ω"
+    )
+    for typed in (AWKWARD, r"\input{secret}", "[#2] {é}", "50% & $5"):
+        assert typed in text
+
+
+@pytest.mark.parametrize(
+    "latex",
+    [
+        r"\input{x}",
+        r"\write18{x}",
+        r"^^5cinput",
+        r"a$ \relax $",
+        "a % b",
+        "{a",
+        "a}",
+        "a_b_c",
+        r"\frac{a}",
+        r"\text{\alpha}",
+        r"\csname x\endcsname",
+    ],
+)
+def test_a_latex_key_holds_mathematics_only(latex):
+    with pytest.raises(derive.DeriveError, match="latex"):
+        model(parameters={"x": {"value": 1, "latex": latex}}, states={"a": "up"}, transitions={"a -> a": "x"})
+
+
+@pytest.mark.needs("pdflatex")
+@pytest.mark.needs("pdftotext")
+def test_several_models_in_one_manuscript(tmp_path):
+    built = [load("series_standby"), load("warm_cold_interchange"), awkward()]
+    inputs = [path for path in derive.build(built, tmp_path, to="tex") if path.name == "formulas.tex"]
+    names = [
+        name
+        for path in inputs
+        for name in re.findall(r"\\derivestore\{formula\}\{([^/]*)/([^}]*)\}", path.read_text())
+    ]
+    assert {
+        ("series_standby", "availability"),
+        ("series_standby", "p.S2.S3.S1"),
+        ("warm_cold_interchange", "mtsf"),
+    } <= set(names)
+    for number, path in enumerate(inputs):
+        shutil.copy(path, tmp_path / f"formulas{number}.tex")
+    (tmp_path / "paper.tex").write_text(
+        r"\documentclass[twocolumn]{article}\usepackage{amsmath,amssymb,tikz}\input{formulas0}\input{formulas1}\input{formulas2}\begin{document}"
+        + "".join(f"\\begin{{equation}}\\deriveformula{{{a}}}{{{b}}}\\end{{equation}}\n" for a, b in names)
+        + r"Values \derivevalue{series_standby}{mtsf} and \derivevalue{warm_cold_interchange}{mtsf}."
+        + r"\par\noindent\derivediagram{warm_cold_interchange}\par\noindent\derivediagram{two_words___more}\end{document}"
+    )
+    assert "Overfull \\hbox" not in pdflatex(tmp_path, "paper")
+    text = subprocess.run(
+        ["pdftotext", tmp_path / "paper.pdf", "-"], capture_output=True, text=True, check=True
+    ).stdout
+    assert "Values 816.176 and 2027.52" in text
+
+
+@pytest.mark.parametrize(
+    "name", ["series_standby", "correlated_rest", "rest_markov", "awkward", "staged", "runs on"]
+)
+def test_word_has_native_equations_and_the_diagram(name, tmp_path):
+    (path,) = derive.build(BUILT[name](), tmp_path, to="docx")
+    with zipfile.ZipFile(path) as archive:
+        document = archive.read("word/document.xml").decode()
+        assert any(entry.endswith(".png") for entry in archive.namelist())
+    assert document.count("<m:oMathPara>") > 30
+    text = "".join(re.findall(r"<w:t[ >][^<]*", document))
+    assert not re.search(r"\\(frac|mathrm|label|begin|ref|left)|\(\?\)|p0\.\d", text)
+
+
+def test_pdf_without_tex(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    status, _, error = run("build", path_of("proof_test"), "-o", tmp_path, "--to", "tex,pdf")
+    assert (status, list(tmp_path.iterdir())) == (2, [])
+    assert "needs pdflatex" in error
+
+
+def test_templates_can_be_overridden(run, tmp_path):
+    (tmp_path / "states.tex.j2").write_text("Mine has << state_count >> states.")
+    arguments = "build", path_of("proof_test"), "-o", tmp_path / "out", "--templates", tmp_path
+    assert run(*arguments)[0] == 0
+    report = tmp_path / "out" / "proof_test" / "report.tex"
+    assert "Mine has 4 states." in report.read_text()
+    (tmp_path / "states.tex.j2").write_text("<< no_such_thing >>")
+    status, _, error = run(*arguments)
+    assert status == 2
+    assert "no_such_thing" in error
+    assert "Mine has 4 states." in report.read_text()
+
+
+@pytest.mark.parametrize("name", ["series_standby", "warm_cold_interchange", "crew 4", "awkward"])
+def test_labels_in_the_diagram_do_not_overlap(name):
+    drawing = Report(solution_of(BUILT[name]()), Templates()).drawing
+    boxes = [(*x.centre, x.width, x.height) for x in drawing.states] + [
+        (*x.label_at, 9 * width(x.latex), 10) for x in drawing.arrows
+    ]
+    for (x, y, w, h), (u, v, a, b) in itertools.combinations(boxes, 2):
+        assert abs(x - u) >= (w + a) / 2 or abs(y - v) >= (h + b) / 2
+
+
+def test_notebook_display():
+    built = load("series_standby")
+    result = derive.solve(built)
+    for shown, part in (
+        (built, r"S_{0} \to S_{1}"),
+        (built.kernel, "q_{21}^{(3)*}(s)"),
+        (result, "816.176"),
+        (result["mtsf"], r"\mathrm{MTSF}"),
+    ):
+        assert part in shown._repr_latex_()
+    assert r"1 - g_{2}^{*}(w)" in result["mtsf"].latex()
