@@ -35,14 +35,8 @@ def grid(n: int) -> dict[str, Any]:
     for i, j in points:
         targets = {(i + 1, j): f"{n - i}*lambda1", (i, j + 1): f"{n - j}*lambda2"}
         targets |= {(i - 1, j): "mu1"} if i else {(i, j - 1): "mu2"}
-        moves |= {
-            (f"S{i}_{j}", f"S{a}_{b}"): label
-            for (a, b), label in targets.items()
-            if 0 <= a <= n and 0 <= b <= n
-        }
-    return _keys(
-        {"lambda1": 0.1, "lambda2": 0.2, "mu1": 1, "mu2": 2}, moves, [f"S{i}_{j}" for i, j in points]
-    )
+        moves |= {(f"S{i}_{j}", f"S{a}_{b}"): label for (a, b), label in targets.items() if 0 <= a <= n and 0 <= b <= n}
+    return _keys({"lambda1": 0.1, "lambda2": 0.2, "mu1": 1, "mu2": 2}, moves, [f"S{i}_{j}" for i, j in points])
 
 
 def spares(n: int) -> dict[str, Any]:
@@ -59,9 +53,7 @@ def mesh(n: int) -> dict[str, Any]:
         source, target = generator.sample(range(n), 2)
         pairs.add((source, target))
     moves = {(f"S{a}", f"S{b}"): f"r{k}" for k, (a, b) in enumerate(sorted(pairs))}
-    return _keys(
-        {rate: f"{1 + k % 7}/4" for k, rate in enumerate(moves.values())}, moves, [f"S{k}" for k in range(n)]
-    )
+    return _keys({rate: f"{1 + k % 7}/4" for k, rate in enumerate(moves.values())}, moves, [f"S{k}" for k in range(n)])
 
 
 def machines(n: int) -> dict[str, Any]:

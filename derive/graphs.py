@@ -22,9 +22,7 @@ def reachable(starts: Iterable[Vertex], successors: Callable[[Vertex], Iterable[
     return order
 
 
-def before_any_cycle(
-    vertices: Iterable[Vertex], successors: Callable[[Vertex], Iterable[Vertex]]
-) -> list[Vertex]:
+def before_any_cycle(vertices: Iterable[Vertex], successors: Callable[[Vertex], Iterable[Vertex]]) -> list[Vertex]:
     """Return the vertices that no cycle leads to, each before its successors."""
     following = {vertex: list(successors(vertex)) for vertex in vertices}
     waiting = Counter(successor for group in following.values() for successor in group)
@@ -43,7 +41,5 @@ def by_dependence(uses: Mapping[str, Iterable[str]]) -> list[str]:
     if all(position.get(used, -1) < position[name] for name in uses for used in uses[name]):
         return list(uses)
     return [
-        name
-        for name in TopologicalSorter({name: sorted(uses[name]) for name in uses}).static_order()
-        if name in uses
+        name for name in TopologicalSorter({name: sorted(uses[name]) for name in uses}).static_order() if name in uses
     ]

@@ -50,9 +50,7 @@ class Solution:
 
     def _check_measure(self, name: str) -> None:
         written = self.dynamics.written
-        for clock in (
-            sorted({x for query in self.measures[name].atoms(Count) for x in query.names}) if written else ()
-        ):
+        for clock in sorted({x for query in self.measures[name].atoms(Count) for x in query.names}) if written else ():
             if written and clock in written.uncountable:
                 cause = f"this kernel does not show when clock {clock} ends; count its transitions instead"
                 raise ModelError([self.model.source.problem(("measures", name), cause)])
@@ -126,9 +124,7 @@ class Solution:
             return self.formulas(level).single(expression, budget)
         if expression.has(Slope, Cutoff):
             raise NoClosedFormError("this measure needs the rates themselves, so it has no kernel level")
-        return expression.xreplace(
-            {query: self.derivation.kernel_level(query) for query in expression.atoms(Query)}
-        )
+        return expression.xreplace({query: self.derivation.kernel_level(query) for query in expression.atoms(Query)})
 
     def readable(self, expression: Expr, level: Level) -> Expr | None:
         """Return the single formula if there is one and it is short enough to read."""
@@ -162,10 +158,7 @@ class Solution:
     def nodes(self, when: When, names: Sequence[str] | None = None) -> dict[str, Node]:
         """Return the numeric form of these measures, or of all that exist at that time."""
         if when == "long run":
-            return {
-                name: self.program.measure(name)
-                for name in self._known(names, self.measures.written, "measure")
-            }
+            return {name: self.program.measure(name) for name in self._known(names, self.measures.written, "measure")}
         found = self.transient.at if when == "at" else self.transient.until
         what = "measure that has a value at a time" if when == "at" else "measure that can be accumulated"
         return {name: found[name] for name in self._known(names, found, what)}
@@ -176,9 +169,7 @@ class Solution:
         if names is None:
             return self.nodes(usual)
         special: dict[str, When] = {"reliability": "at", "interval_availability": "until"}
-        return {
-            known: x for name in names for known, x in self.nodes(special.get(name, usual), [name]).items()
-        }
+        return {known: x for name in names for known, x in self.nodes(special.get(name, usual), [name]).items()}
 
     @staticmethod
     def _known(names: Sequence[str] | None, known: Mapping[str, Any], what: str) -> list[str]:
@@ -188,7 +179,7 @@ class Solution:
         """Evaluate with some values replaced: floats for numbers, arrays for arrays. Refuses what is not a number."""
         values = self.model.values | {name: _as_value(name, value) for name, value in given.items()}
         if all(isinstance(value, sympy.Basic) for value in values.values()):
-            results = self.evaluator.point(list(nodes.values()), values)
+            results: list[Any] = self.evaluator.point(list(nodes.values()), values)
             undefined = [name for name, x in zip(nodes, results, strict=True) if math.isnan(x)]
         else:
             results = self.evaluator.arrays(list(nodes.values()), values)
@@ -212,16 +203,12 @@ class Solution:
         """The measures whose parameters all have values and whose clocks all have laws."""
         nodes, values = self.nodes("long run"), self.model.values
         if not self.evaluator.can_evaluate(list(nodes.values()), values):
-            nodes = {
-                name: node for name, node in nodes.items() if self.evaluator.can_evaluate([node], values)
-            }
+            nodes = {name: node for name, node in nodes.items() if self.evaluator.can_evaluate([node], values)}
         return dict(zip(nodes, self.evaluator.point(list(nodes.values()), values), strict=True))
 
 
 def _undefined(name: str) -> DeriveError:
-    return DeriveError(
-        f"{name} has no value here: it is 0/0, or not real, or needs an integral that does not converge"
-    )
+    return DeriveError(f"{name} has no value here: it is 0/0, or not real, or needs an integral that does not converge")
 
 
 def _as_value(name: str, value: Any) -> Any:

@@ -32,11 +32,7 @@ class Chain:
             ]
             for source, target, weight, clock, restart in moves:
                 if source == state and weight and (not clock or stages[clock] + 1 == erlangs[clock][0]):
-                    kept = (
-                        {}
-                        if semi_markov
-                        else {c: k for c, k in stages.items() if c != clock and c not in restart}
-                    )
+                    kept = {} if semi_markov else {c: k for c, k in stages.items() if c != clock and c not in restart}
                     rate = _exact(weight) * (_exact(erlangs[clock][1]) if clock else 1)
                     found.append((enter(target, kept), rate, ((source, target), clock)))
             for following, rate, events in found:
@@ -81,11 +77,7 @@ class Chain:
         s = self._TINY
         first, second = (
             sum(
-                (
-                    x
-                    for x, p in zip(self._discounted(targets, k * s), self.places, strict=True)
-                    if p[0] not in targets
-                ),
+                (x for x, p in zip(self._discounted(targets, k * s), self.places, strict=True) if p[0] not in targets),
                 fmpq(0),
             )
             / (k * s)

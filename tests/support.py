@@ -107,13 +107,7 @@ def standby(law, first="lambda", second="lambda", **parameters):
 def pdflatex(folder, name="report"):
     """Compile until references are settled, and return the log."""
     for _ in range(3):
-        command = [
-            "pdflatex",
-            "-interaction=nonstopmode",
-            "-halt-on-error",
-            "-no-shell-escape",
-            f"{name}.tex",
-        ]
+        command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", f"{name}.tex"]
         done = subprocess.run(command, cwd=folder, capture_output=True, check=False)
         log = (folder / f"{name}.log").read_text(errors="replace")
         assert done.returncode == 0, log[-2000:]

@@ -17,9 +17,7 @@ SERIES = path_of("series_standby")
 
 
 def files_in(folder):
-    return {
-        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()
-    }
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_new_then_build(run, tmp_path, monkeypatch):
@@ -38,10 +36,12 @@ def test_new_then_build(run, tmp_path, monkeypatch):
 
 
 def test_help_needs_no_sympy_and_has_examples(run):
-    script = "import sys, derive.cli.app as a\ntry: a.main(['--help'])\nexcept SystemExit: print('sympy' in sys.modules)"
-    assert subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, check=True
-    ).stdout.endswith("False\n")
+    script = (
+        "import sys, derive.cli.app as a\ntry: a.main(['--help'])\nexcept SystemExit: print('sympy' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.endswith(
+        "False\n"
+    )
     for command in app.registered_commands:
         name = command.name or command.callback.__name__
         assert f"Example: derive {name}" in run(name, "--help")[1]
@@ -64,8 +64,7 @@ def test_json(run):
         "unavailability": 0,
     }
     assert (
-        json.loads(run("eval", path_of("rest_markov"), "--digits", 50, "--json")[1])["mtsf"]
-        == "80.41" + "6" * 45 + "7"
+        json.loads(run("eval", path_of("rest_markov"), "--digits", 50, "--json")[1])["mtsf"] == "80.41" + "6" * 45 + "7"
     )
 
 

@@ -28,31 +28,23 @@ def run_c(built, calls, folder, prelude="", setup=""):
     )
     (folder / "main.c").write_text(source)
     subprocess.run(
-        ["gcc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O1", "main.c", "-lm"],
-        cwd=folder,
-        check=True,
+        ["gcc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O1", "main.c", "-lm"], cwd=folder, check=True
     )
-    return [
-        float(x) for x in subprocess.run([folder / "a.out"], capture_output=True, check=True).stdout.split()
-    ]
+    return [float(x) for x in subprocess.run([folder / "a.out"], capture_output=True, check=True).stdout.split()]
 
 
 def run_octave(built, calls, folder, more=""):
     (file,) = derive.build(built, folder, to="matlab")
     lines = [
-        f"r = {file.stem}({', '.join([*(f'{key!r}, {value!r}' for key, value in values.items()), *[more] * bool(more)])});"
+        f"r = {file.stem}({more}{', '.join(f'{key!r}, {value!r}' for key, value in values.items())});"
         f" fprintf('%.17g\\n', r.{measure});"
         for measure, values in calls
     ]
-    # Octave's own extensions to the language would not run in MATLAB.
     script = "\n".join(lines)
+    # Octave's own extensions to the language would not run in MATLAB.
     assert not any(mark in file.read_text() for mark in ("!=", "+=", "endif", "endfunction", "**"))
     done = subprocess.run(
-        ["octave-cli", "--norc", "--eval", script],
-        cwd=file.parent,
-        capture_output=True,
-        text=True,
-        check=False,
+        ["octave-cli", "--norc", "--eval", script], cwd=file.parent, capture_output=True, text=True, check=False
     )
     assert done.returncode == 0, done.stderr
     return [float(x) for x in done.stdout.split()]
@@ -72,9 +64,7 @@ for entry in EXPECTED:
 def test_expected_values(runner, name, law, tmp_path):
     entries = GROUPS[name, law]
     calls = [
-        (m, {key: float(Fraction(x)) for key, x in e.get("set", {}).items()})
-        for e in entries
-        for m in e["values"]
+        (m, {key: float(Fraction(x)) for key, x in e.get("set", {}).items()}) for e in entries for m in e["values"]
     ]
     expected = [value for e in entries for value in e["values"].values()]
     assert runner(load(name, law=json.loads(law)), calls, tmp_path) == close(expected, 1e-9)
@@ -83,12 +73,7 @@ def test_expected_values(runner, name, law, tmp_path):
 @pytest.mark.parametrize("runner", RUNNERS)
 @pytest.mark.parametrize(
     "law",
-    [
-        "gamma(2.5, 2)",
-        "inverse_gaussian(2, 3)",
-        "density(t*exp(-t^2/2))",
-        "transform(exp(1.5*(1 - sqrt(1 + 8s/3))))",
-    ],
+    ["gamma(2.5, 2)", "inverse_gaussian(2, 3)", "density(t*exp(-t^2/2))", "transform(exp(1.5*(1 - sqrt(1 + 8s/3))))"],
 )
 def test_laws_at_every_scale(runner, law, tmp_path):
     rates = ("1e-12", "1000")
@@ -119,11 +104,7 @@ def test_a_general_clock_is_a_callback_in_c(tmp_path):
     )
     setup = "p.g.pdf = f; p.g.cdf = F; p.g.sf = S; p.g.median = 1.4; p.g.high = INFINITY;"
     found = run_c(
-        standby("general", **{"lambda": 0.3}),
-        [("mtsf", {}), ("mtsf", {"lambda": -1})],
-        tmp_path,
-        prelude,
-        setup,
+        standby("general", **{"lambda": 0.3}), [("mtsf", {}), ("mtsf", {"lambda": -1})], tmp_path, prelude, setup
     )
     assert found[0] == close(float(cold_standby("exponential(0.5)", "0.3")["mtsf"]))
     assert found[1] != found[1]
@@ -131,10 +112,9 @@ def test_a_general_clock_is_a_callback_in_c(tmp_path):
 
 @pytest.mark.needs("octave-cli")
 def test_a_general_clock_and_arrays_in_matlab(tmp_path):
-    law = "'g', struct('pdf', @(t) exp(-t/2)/2, 'cdf', @(t) -expm1(-t/2), 'sf', @(t) exp(-t/2), 'low', 0, 'median', 1.4, 'high', Inf)"
-    found = run_octave(
-        standby("general", **{"lambda": 1}), [("mtsf", {"lambda": [0.3, 1000]})], tmp_path, law
-    )
+    law = "'g', struct('pdf', @(t) exp(-t/2)/2, 'cdf', @(t) -expm1(-t/2), 'sf', @(t) exp(-t/2), "
+    law += "'low', 0, 'median', 1.4, 'high', Inf), "
+    found = run_octave(standby("general", **{"lambda": 1}), [("mtsf", {"lambda": [0.3, 1000]})], tmp_path, law)
     assert found == close([float(cold_standby("exponential(0.5)", rate)["mtsf"]) for rate in ("0.3", "1000")])
 
 
@@ -179,19 +159,17 @@ def test_names_that_the_language_reserves(runner, tmp_path):
 
 def test_names_that_python_reserves(tmp_path):
     module = import_file(derive.build(awkward(), tmp_path, to="python")[0])
-    assert [
-        module.availability(),
-        module.max_(np=8, None_=17),
-        module.return_(),
-        module.availability_at(),
-    ] == close([1 / 154, 2 / 155, 3 / 153, 5 / 153])
+    assert [module.availability(), module.max_(np=8, None_=17), module.return_(), module.availability_at()] == close(
+        [1 / 154, 2 / 155, 3 / 153, 5 / 153]
+    )
     assert module.availability_at_(0) == 1
 
 
 @pytest.mark.parametrize(("law", "needs_scipy"), [("weibull(2, 12)", False), ("lognormal(1, 1)", True)])
 def test_the_python_module_stands_alone(law, needs_scipy, tmp_path):
     (path,) = derive.build(load("series_standby", law={"g2": law}), tmp_path, to="python")
-    script = "import sys, series_standby as m; m.profit(); print([x in sys.modules for x in ('sympy', 'derive', 'mpmath', 'scipy')])"
+    script = "import sys, series_standby as m; m.profit()\n"
+    script += "print([x in sys.modules for x in ('sympy', 'derive', 'mpmath', 'scipy')])"
     printed = subprocess.run(
         [sys.executable, "-c", script], cwd=path.parent, capture_output=True, text=True, check=True
     ).stdout

@@ -91,10 +91,8 @@ def test_ordinary_files_give_the_same_result(content, tmp_path):
         ("[clocks]", '[definitions]\na = "b"\nb = "a"\n[clocks]', 6, "refers to itself"),
         (
             "[clocks]",
-            '[definitions]\nd0 = "mu1"\n'
-            + "".join(f'd{k + 1} = "d{k}*(1 + d{k})"\n' for k in range(60))
-            + "[clocks]",
-            20,
+            '[definitions]\nd0 = "mu1"\n' + "".join(f'd{k + 1} = "d{k}*(1 + d{k})"\n' for k in range(60)) + "[clocks]",
+            21,
             "limit",
         ),
         ("[clocks]", '[definitions]\nd0 = "9"\nd1 = "d0^d0"\nd2 = "d0^d1"\n[clocks]', 8, "limit"),
@@ -111,10 +109,7 @@ def test_a_mistake_is_named_with_its_line(run, tmp_path, old, new, line, cause):
 def test_all_mistakes_are_reported_at_once_with_markers(run, tmp_path):
     error = run(
         "eval",
-        written(
-            tmp_path,
-            CLEAN.replace("2*lambda", "2*lamda").replace('"up"', '"upp"').replace("mu1 = 2", "mu1 = -2"),
-        ),
+        written(tmp_path, CLEAN.replace("2*lambda", "2*lamda").replace('"up"', '"upp"').replace("mu1 = 2", "mu1 = -2")),
     )[2]
     assert [int(part.split(":")[0]) for part in error.split("m.toml:")[1:]] == [6, 8, 11]
     text, marker = error.splitlines()[-2:]
@@ -127,9 +122,7 @@ def test_unused_parameters_and_unreachable_states_are_warned_about(run, tmp_path
         "eval",
         written(
             tmp_path,
-            CLEAN.replace("mu1 = 2", "mu1 = 2\nspare = 1").replace(
-                "[transitions]", 'S2 = "up"\n[transitions]'
-            ),
+            CLEAN.replace("mu1 = 2", "mu1 = 2\nspare = 1").replace("[transitions]", 'S2 = "up"\n[transitions]'),
         ),
     )
     assert status == 0
@@ -217,9 +210,7 @@ def test_any_damage_to_a_file_gives_a_model_or_an_error(tmp_path_factory, name, 
     with contextlib.suppress(derive.DeriveError), warnings.catch_warnings(action="ignore"):
         assert (
             "availability"
-            in derive.solve(
-                derive.load(written(tmp_path_factory.getbasetemp(), text.encode(errors="replace")))
-            )()
+            in derive.solve(derive.load(written(tmp_path_factory.getbasetemp(), text.encode(errors="replace"))))()
         )
 
 

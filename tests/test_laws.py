@@ -41,9 +41,7 @@ LAWS = {
     "weibull(0.5, 2)": lambda f: mpmath.quad(lambda u: exp(-u) * f(2 * u**2), FAR),
     "weibull(scale = 2, shape = 3)": mean_over(weibull(3, mpf(2)), [0, 1, 2, 4, 12]),
     "rayleigh(2)": mean_over(lambda t: t / 4 * exp(-(t**2) / 8)),
-    "lognormal(0.5, 0.75)": mean_over(
-        lambda t: exp(-((log(t) - 0.5) ** 2) / 1.125) / (t * 0.75 * sqrt(2 * pi))
-    ),
+    "lognormal(0.5, 0.75)": mean_over(lambda t: exp(-((log(t) - 0.5) ** 2) / 1.125) / (t * 0.75 * sqrt(2 * pi))),
     "inverse_gaussian(2, 3)": mean_over(inverse_gaussian),
     "lindley(2)": mean_over(lambda t: 4 * (1 + t) * exp(-2 * t) / 3),
     "downton(2, 1, 0.5)": mean_over(gamma_density(1, mpf(1) / 2)),
@@ -187,9 +185,7 @@ def test_an_infinite_mean_is_not_given_a_number():
 def test_very_narrow_and_very_wide_laws(law):
     built = model(clocks={"g": law}, states={"a": "up", "b": "failed"}, transitions={"a -> b": "g"})
     kind, (a, b) = law.split("(")[0], map(mpf, law[:-1].split("(")[1].split(","))
-    mean = {
-        "weibull": lambda: b * gamma(1 + 1 / a),
-        "lognormal": lambda: exp(a + b**2 / 2),
-        "gamma": lambda: a / b,
-    }[kind]()
+    mean = {"weibull": lambda: b * gamma(1 + 1 / a), "lognormal": lambda: exp(a + b**2 / 2), "gamma": lambda: a / b}[
+        kind
+    ]()
     assert derive.solve(built)["mtsf"]() == close(float(mean))

@@ -14,14 +14,7 @@ from tests.dense import Chain
 from tests.support import both_ways, close, model, value_of
 
 ORDINARY = [Fraction(1, 2), Fraction(1), Fraction(1), Fraction(3, 2), Fraction(2)]
-EXTREME = [
-    Fraction(1, 10**12),
-    Fraction(1, 10**6),
-    Fraction(1),
-    1 + Fraction(1, 10**9),
-    Fraction(1000),
-    Fraction(0),
-]
+EXTREME = [Fraction(1, 10**12), Fraction(1, 10**6), Fraction(1), 1 + Fraction(1, 10**9), Fraction(1000), Fraction(0)]
 
 
 @dataclass(frozen=True)
@@ -45,10 +38,7 @@ class Case:
             )
         laws = law if isinstance(law, dict) else dict.fromkeys(self.erlangs, law)
         measures = {f"in{k}": f"time({name(k)})" for k in range(len(self.statuses))}
-        measures |= {
-            "first": f"count({name(self.moves[0][0])} -> {name(self.moves[0][1])})",
-            "ends": "count(g)",
-        }
+        measures |= {"first": f"count({name(self.moves[0][0])} -> {name(self.moves[0][1])})", "ends": "count(g)"}
         measures |= {"chance": "probability_of(failed)", "spread": "variance_time_to(failed)"}
         return model(
             initial=name(0),
@@ -74,18 +64,12 @@ def cases(draw, rates=ORDINARY, clocks=("g", "h"), most=5):
     states, positive = st.integers(0, size - 1), [rate for rate in rates if rate]
     restarts = st.sampled_from([(), (), (), *((clock,) for clock in clocks), clocks])
     moves = [(k, k + 1, draw(st.sampled_from(rates)), None, draw(restarts)) for k in range(size - 1)]
-    moves += draw(
-        st.lists(st.tuples(states, states, st.sampled_from(rates), st.none(), restarts), max_size=size)
-    )
+    moves += draw(st.lists(st.tuples(states, states, st.sampled_from(rates), st.none(), restarts), max_size=size))
     for state in range(size):
         for clock in clocks:
             shares = draw(st.sampled_from([(), (1,), (1,), (Fraction(1, 4), Fraction(3, 4))]))
             moves += [(state, draw(states), share, clock, draw(restarts)) for share in shares]
-    statuses = (
-        "up",
-        *(draw(st.sampled_from(["up", "up", "down", "failed"])) for _ in range(size - 2)),
-        "failed",
-    )
+    statuses = ("up", *(draw(st.sampled_from(["up", "up", "down", "failed"])) for _ in range(size - 2)), "failed")
     erlangs = {clock: (draw(st.integers(1, 3)), draw(st.sampled_from(positive))) for clock in clocks}
     return Case(statuses, tuple(moves), erlangs, draw(st.sampled_from([False, False, False, True])))
 
@@ -160,10 +144,7 @@ def test_fixed_and_uniform_laws_match_simulation(case, first, second):
 
 
 @settings(max_examples=25)
-@given(
-    cases(clocks=("g",)),
-    st.sampled_from(["fixed(1/{rate})", "weibull(1.5, 1/{rate})", "uniform(0, 1/{rate})"]),
-)
+@given(cases(clocks=("g",)), st.sampled_from(["fixed(1/{rate})", "weibull(1.5, 1/{rate})", "uniform(0, 1/{rate})"]))
 def test_names_order_and_the_unit_of_time_change_nothing_else(case, law):
     built = case.model(law)
     plain = derive.solve(built)()

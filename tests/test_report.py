@@ -14,7 +14,7 @@ from benchmarks.families import crew, grid, machines, spares
 from derive.export.rendering import Templates
 from derive.export.report.document import Report
 from derive.formula.atoms import MatrixEntry, Named, Query, s
-from derive.formula.field import is_zero
+from derive.formula.field import is_zero, unknowns_of
 from derive.kernel.transforms import with_laws
 from derive.library.model import solution_of
 from derive.notation.width import width
@@ -57,23 +57,21 @@ def awkward():
             "slope": "derivative(mtsf, mu)",
         },
         figures=[
-            {
-                "title": AWKWARD,
-                "vary": {"λ": [1e-9, 2e-9, 3e-9]},
-                "measures": ["availability", "mtsf", "coût_total"],
-            }
+            {"title": AWKWARD, "vary": {"λ": [1e-9, 2e-9, 3e-9]}, "measures": ["availability", "mtsf", "coût_total"]}
         ],
         tables=[
-            {"vary": {"t": "0:40:1"}, "measures": ["reliability", "availability", "interval_availability"]}
+            {"vary": {"t": [0.2, 0.4]}, "measures": ["reliability", "availability", "interval_availability"]},
+            {"vary": {"mu": "0:40:1"}, "measures": "mtsf"},
         ],
     )
 
 
 def long_names():
     keys = crew(3)
-    rename = lambda text: text.replace("lambda", "failure_rate_of_unit_").replace(
-        "mu", "repair_rate_of_unit_"
-    )  # noqa: E731
+
+    def rename(text):
+        return text.replace("lambda", "failure_rate_of_unit_").replace("mu", "repair_rate_of_unit_")
+
     return model(
         parameters={rename(k): v for k, v in keys["parameters"].items()},
         states=keys["states"],
@@ -161,10 +159,7 @@ class Reader:
         values = {sympy.Symbol(name): value for name, value in self.built.parameters.items()}
         rates = sympy.Matrix(
             [
-                [
-                    self.solution.model.expand(sympy.S.Zero + matrix.entries.get((i, j), 0))
-                    for j in matrix.states
-                ]
+                [self.solution.model.expand(sympy.S.Zero + matrix.entries.get((i, j), 0)) for j in matrix.states]
                 for i in matrix.states
             ]
         )
@@ -181,9 +176,7 @@ def test_the_displayed_steps_give_the_measures(path):
         if isinstance(equation.name, Query):
             found.setdefault(equation.name, []).append(reader.number(equation.values[-1]))
         elif equation.key.startswith(("sum.", "msum.")):
-            assert reader.number(equation.name) == close(reader.number(equation.values[0]), 1e-9), (
-                equation.key
-            )
+            assert reader.number(equation.name) == close(reader.number(equation.values[0]), 1e-9), equation.key
     for name, value in expected.items():
         if name != "unavailability":
             formula = reader.solution.measures[name]
@@ -196,23 +189,24 @@ def test_the_steps_of_a_large_model_in_layers():
     built = model(**crew(4))
     reader = Reader(built)
     limits = {e.key: reader.number(e.values[-1]) for e in reader.equations if e.key.endswith(".limit")}
-    assert limits == close(
-        {f"{name}.limit": derive.solve(built)[name]() for name in ("mtsf", "availability")}, 1e-6
-    )
+    assert limits == close({f"{name}.limit": derive.solve(built)[name]() for name in ("mtsf", "availability")}, 1e-6)
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["series_standby", "series_standby_kernel", "rest_markov", "warm_cold_interchange", "rejuvenation"],
+    "name", ["series_standby", "series_standby_kernel", "rest_markov", "warm_cold_interchange", "rejuvenation"]
 )
 def test_the_denominator_vanishes_and_its_derivative_is_the_one_reported(name):
     reader = Reader(load(name))
     (transform,) = (e.values[-1] for e in reader.equations if e.key == "availability.D")
     (slope,) = (e.values[-1] for e in reader.equations if e.key == "availability.D0")
     denominator, reported = (reader.solution.model.expand(reader.written_out(x)) for x in (transform, slope))
-    assert is_zero(denominator.xreplace({s: sympy.S.Zero}))
-    assert is_zero(denominator.diff(s).xreplace({s: sympy.S.Zero}) - reported)
-    assert not is_zero(reported)
+    differences = [denominator.xreplace({s: sympy.S.Zero}), denominator.diff(s).xreplace({s: sympy.S.Zero}) - reported]
+    unknowns = sorted(unknowns_of([*differences, reported]), key=str)
+    point = {unknown: sympy.Rational(sympy.prime(k + 5), 1009) for k, unknown in enumerate(unknowns)}
+    assert reported.xreplace(point) != 0
+    for difference in differences:
+        # The largest is too long to multiply out, so it is tested exactly at one generic point.
+        assert difference.xreplace(point) == 0 if name.startswith("warm") else is_zero(difference)
 
 
 def test_the_short_inverse_is_the_reliability():
@@ -285,9 +279,7 @@ def test_several_models_in_one_manuscript(tmp_path):
     built = [load("series_standby"), load("warm_cold_interchange"), awkward()]
     inputs = [path for path in derive.build(built, tmp_path, to="tex") if path.name == "formulas.tex"]
     names = [
-        name
-        for path in inputs
-        for name in re.findall(r"\\derivestore\{formula\}\{([^/]*)/([^}]*)\}", path.read_text())
+        name for path in inputs for name in re.findall(r"\\derivestore\{formula\}\{([^/]*)/([^}]*)\}", path.read_text())
     ]
     assert {
         ("series_standby", "availability"),
@@ -300,18 +292,15 @@ def test_several_models_in_one_manuscript(tmp_path):
         r"\documentclass[twocolumn]{article}\usepackage{amsmath,amssymb,tikz}\input{formulas0}\input{formulas1}\input{formulas2}\begin{document}"
         + "".join(f"\\begin{{equation}}\\deriveformula{{{a}}}{{{b}}}\\end{{equation}}\n" for a, b in names)
         + r"Values \derivevalue{series_standby}{mtsf} and \derivevalue{warm_cold_interchange}{mtsf}."
-        + r"\par\noindent\derivediagram{warm_cold_interchange}\par\noindent\derivediagram{two_words___more}\end{document}"
+        + r"\par\noindent\derivediagram{warm_cold_interchange}"
+        + r"\par\noindent\derivediagram{two_words___more}\end{document}"
     )
     assert "Overfull \\hbox" not in pdflatex(tmp_path, "paper")
-    text = subprocess.run(
-        ["pdftotext", tmp_path / "paper.pdf", "-"], capture_output=True, text=True, check=True
-    ).stdout
+    text = subprocess.run(["pdftotext", tmp_path / "paper.pdf", "-"], capture_output=True, text=True, check=True).stdout
     assert "Values 816.176 and 2027.52" in text
 
 
-@pytest.mark.parametrize(
-    "name", ["series_standby", "correlated_rest", "rest_markov", "awkward", "staged", "runs on"]
-)
+@pytest.mark.parametrize("name", ["series_standby", "correlated_rest", "rest_markov", "awkward", "staged", "runs on"])
 def test_word_has_native_equations_and_the_diagram(name, tmp_path):
     (path,) = derive.build(BUILT[name](), tmp_path, to="docx")
     with zipfile.ZipFile(path) as archive:

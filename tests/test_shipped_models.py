@@ -22,9 +22,7 @@ def test_expected_values(entry, run):
     assert {name: getattr(module, name)(**given) for name in entry["values"]} == close(entry["values"], 1e-9)
 
 
-@pytest.mark.parametrize(
-    "entry", [e for e in EXPECTED if "set" not in e and "law" not in e], ids=lambda e: e["model"]
-)
+@pytest.mark.parametrize("entry", [e for e in EXPECTED if "set" not in e and "law" not in e], ids=lambda e: e["model"])
 def test_formulas_give_the_expected_values(entry):
     model = load(entry["model"])
     for name, expected in entry["values"].items():
@@ -62,8 +60,7 @@ def test_series_standby_is_as_short_as_by_hand():
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["series_standby", "series_standby_kernel", "rest_markov", "warm_cold_interchange", "rejuvenation"],
+    "name", ["series_standby", "series_standby_kernel", "rest_markov", "warm_cold_interchange", "rejuvenation"]
 )
 def test_probabilities_sum_to_one(name):
     kernel = load(name).kernel
@@ -79,18 +76,13 @@ def test_series_standby_kernel_as_the_paper_prints_it():
     assert sympy.cancel(kernel.q["S2", "S3", "S1"] - omega1 / w * (g(s) - g(s + w))) == 0
     assert sympy.cancel(kernel.p["S2", "S4", "S2"] - omega2 / w * (1 - g(w))) == 0
     assert sympy.cancel(kernel.mu["S2",] - (1 - g(w)) / w) == 0
-    assert (
-        sympy.cancel(kernel.m["S2", "S0"] + kernel.m["S2", "S3", "S1"] + kernel.m["S2", "S4", "S2"] - mean)
-        == 0
-    )
+    assert sympy.cancel(kernel.m["S2", "S0"] + kernel.m["S2", "S3", "S1"] + kernel.m["S2", "S4", "S2"] - mean) == 0
 
 
 def test_generated_files_are_fresh(tmp_path):
     written = derive.build([derive.load(path) for path in MODELS], tmp_path)
     stale = [
-        path
-        for path in written
-        if path.read_bytes() != (ROOT / "generated" / path.relative_to(tmp_path)).read_bytes()
+        path for path in written if path.read_bytes() != (ROOT / "generated" / path.relative_to(tmp_path)).read_bytes()
     ]
     assert not stale, "run `make generated`"
     assert {path.name for path in MODELS} <= {f"{path.name}.toml" for path in (ROOT / "generated").iterdir()}

@@ -18,29 +18,13 @@ def two_fates():
     return model(
         parameters={"a": 1, "b": 3, "f": 1, "r": 4},
         states={"start": "up", "dead": "failed", "on": "up", "off": "down", "never": "up"},
-        transitions={
-            "start -> dead": "a",
-            "start -> on": "b",
-            "on -> off": "f",
-            "off -> on": "r",
-            "never -> on": "r",
-        },
-        measures={
-            "dies": "probability_of(dead)",
-            "stops": "count(on -> off)",
-            "spread": "variance_time_to(dead, on)",
-        },
+        transitions={"start -> dead": "a", "start -> on": "b", "on -> off": "f", "off -> on": "r", "never -> on": "r"},
+        measures={"dies": "probability_of(dead)", "stops": "count(on -> off)", "spread": "variance_time_to(dead, on)"},
     )
 
 
 def test_several_closed_classes_are_weighed():
-    expected = {
-        "mtsf": INFINITY,
-        "availability": 0.75 * 0.8,
-        "dies": 0.25,
-        "stops": 0.75 * 0.8,
-        "spread": 1 / 16,
-    }
+    expected = {"mtsf": INFINITY, "availability": 0.75 * 0.8, "dies": 0.25, "stops": 0.75 * 0.8, "spread": 1 / 16}
     built = two_fates()
     for found in both_ways(built, expected):
         assert found == close(expected)
@@ -127,9 +111,7 @@ def test_three_losers_run_on():
     built = model(
         clocks={"a": "weibull(2, 1)", "b": "uniform(0, 2)", "c": "weibull(1.5, 2)"},
         states={name: "failed" if name == "none" else "up" for name in names},
-        transitions={
-            f"{name} -> {name.replace(unit, '') or 'none'}": unit for name in names[:-1] for unit in name
-        },
+        transitions={f"{name} -> {name.replace(unit, '') or 'none'}": unit for name in names[:-1] for unit in name},
     )
     mean = mpmath.quad(
         lambda t: 1 + mpmath.expm1(-(t**2)) * min(t / 2, 1) * -mpmath.expm1(-((t / 2) ** 1.5)), [0, 2, 10, 60]
@@ -160,19 +142,11 @@ def test_a_stiff_cycle_under_a_long_clock():
         parameters={"fast": 1000, "slow": "1e-12"},
         clocks={"test": "fixed(1e5)"},
         states={"a": "up", "b": "up", "c": "failed"},
-        transitions={
-            "a -> b": "fast",
-            "b -> a": "fast + test",
-            "b -> c": "slow",
-            "a -> a": "test",
-            "c -> a": "test",
-        },
+        transitions={"a -> b": "fast", "b -> a": "fast + test", "b -> c": "slow", "a -> a": "test", "c -> a": "test"},
     )
     with mpmath.workdps(60):
         slow = mpmath.mpf("1e-12")
-        generator = mpmath.matrix(
-            [[-1000, 1000, 0, 0], [1000, -1000 - slow, slow, 0], [0, 0, 0, 1], [0, 0, 0, 0]]
-        )
+        generator = mpmath.matrix([[-1000, 1000, 0, 0], [1000, -1000 - slow, slow, 0], [0, 0, 0, 1], [0, 0, 0, 0]])
         expected = float(mpmath.expm(generator * 10**5)[0, 3] / 10**5)
     for found in both_ways(built, ["unavailability"]):
         assert found["unavailability"] == close(expected)

@@ -69,16 +69,11 @@ def test_cutoff(run):
         "No crossing: profit is above 0"
         in run("cutoff", path_of("series_standby"), "profit", "--for", "C_R", "--between", 30, 50)[1]
     )
-    assert (
-        "More than one"
-        in run("cutoff", path_of("age_replacement"), "cost", "--for", "T", "--equals", 0.004)[1]
-    )
+    assert "More than one" in run("cutoff", path_of("age_replacement"), "cost", "--for", "T", "--equals", 0.004)[1]
 
 
 def formula_model(formula):
-    return model(
-        parameters={"x": 1, "y": 1}, states={"a": "up"}, transitions={"a -> a": "1"}, measures={"f": formula}
-    )
+    return model(parameters={"x": 1, "y": 1}, states={"a": "up"}, transitions={"a -> a": "1"}, measures={"f": formula})
 
 
 @pytest.mark.parametrize(
@@ -101,15 +96,11 @@ def test_crossings(formula, between, roots):
 def test_the_best_age_of_replacement(run):
     best = json_of(run, "optimize", path_of("age_replacement"), "--min", "cost", "--over", "T=100:2000")
     assert best == {"T": pytest.approx(493.04696, abs=5e-6), "cost": pytest.approx(0.00346204274, abs=5e-12)}
-    assert (
-        "boundary" in run("optimize", path_of("age_replacement"), "--min", "cost", "--over", "T=600:2000")[1]
-    )
+    assert "boundary" in run("optimize", path_of("age_replacement"), "--min", "cost", "--over", "T=600:2000")[1]
 
 
 def test_optima():
-    best = derive.optimize(
-        formula_model("(x - 1)^2 + 3*(x + y - 0.5)^2"), {"x": (-3, 3), "y": (-3, 3)}, minimize="f"
-    )
+    best = derive.optimize(formula_model("(x - 1)^2 + 3*(x + y - 0.5)^2"), {"x": (-3, 3), "y": (-3, 3)}, minimize="f")
     assert (best.parameters, best.on_boundary) == (close({"x": 1, "y": -0.5}, 1e-8), ())
     twins = derive.optimize(formula_model("1 - (x^2 - 1)^2"), {"x": (-2, 3), "y": (0, 1)}, maximize="f")
     assert (twins.value, twins.flat, bool(twins.ties)) == (close(1), ("y",), True)
@@ -147,9 +138,7 @@ def test_sensitivity_to_the_arguments_of_a_law(law):
     measure = derive.solve(built)["unavailability"]
     for name, entry in derive.sensitivity(built, "unavailability").items():
         x = float(built.parameters[name])
-        assert entry.derivative == close(
-            (measure(**{name: x + 1e-5}) - measure(**{name: x - 1e-5})) / 2e-5, 1e-7
-        )
+        assert entry.derivative == close((measure(**{name: x + 1e-5}) - measure(**{name: x - 1e-5})) / 2e-5, 1e-7)
 
 
 def test_simulation_covers_the_exact_values_and_repeats(run):

@@ -36,9 +36,7 @@ def test_takacs_machine_interference(count):
 def test_age_replacement_cost_rate():
     age, planned, failure = sympy.symbols("T c_planned c_failure")
     survival = sympy.Function("life.sf")
-    expected = (planned * survival(age) + failure * (1 - survival(age))) / sympy.Integral(
-        survival(t), (t, 0, age)
-    )
+    expected = (planned * survival(age) + failure * (1 - survival(age))) / sympy.Integral(survival(t), (t, 0, age))
     found = derive.solve(load("age_replacement", law={"life": "general"}))["cost"].particular
     assert sympy.cancel(found - expected) == 0
 

@@ -64,13 +64,10 @@ def test_a_uniform_repair():
     """Before a second repair can end, A(t) = exp(-t) + the chance of one failure, a repair and no failure since."""
     times = [0.5, 1, 1.3, 1.5, 1.99]
     expected = [
-        math.exp(-t)
-        + float(mpmath.quad(lambda r, t=t: 2 * (t - r) * mpmath.exp(r - t), [1, max(1, min(t, 1.5))]))
+        math.exp(-t) + float(mpmath.quad(lambda r, t=t: 2 * (t - r) * mpmath.exp(r - t), [1, max(1, min(t, 1.5))]))
         for t in times
     ]
-    assert derive.solve(one_unit("uniform(1, 1.5)"))["availability"].at(times) == pytest.approx(
-        expected, abs=1e-6
-    )
+    assert derive.solve(one_unit("uniform(1, 1.5)"))["availability"].at(times) == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_weibull_life_with_replacement():
@@ -108,10 +105,9 @@ def test_markov_models_with_rates_far_apart(time):
         }
     found, module = derive.solve(built).at(time), module_of(built)
     assert {name: found[name] for name in expected} == close(expected)
-    assert {
-        "unavailability": module.unavailability_at(time),
-        "reliability": module.reliability(time),
-    } == close(expected)
+    assert {"unavailability": module.unavailability_at(time), "reliability": module.reliability(time)} == close(
+        expected
+    )
 
 
 def test_the_command(run):

@@ -47,11 +47,7 @@ CASES = {
     "an exponential time spelled out": (
         {"g": "exponential(T)"},
         FIRST
-        | {
-            "S1 -> S0": "T/(s + b + T)",
-            "S1 -> (S2)": "b/(s + b + T)",
-            "S1 -> (S2) -> S1": "T/(s + T) - T/(s + b + T)",
-        },
+        | {"S1 -> S0": "T/(s + b + T)", "S1 -> (S2)": "b/(s + b + T)", "S1 -> (S2) -> S1": "T/(s + T) - T/(s + b + T)"},
         STANDBY,
     ),
     "equal rates": (
@@ -93,12 +89,7 @@ CASES = {
     ),
     "weibull densities spelled out": (
         {"g": "weibull(2, 1/sqrt(T))", "h": "weibull(2, 1/sqrt(b))"},
-        FIRST
-        | {
-            "S1 -> S0": "2T t exp(-(T + b) t^2)",
-            "S1 -> S2": "2b t exp(-(T + b) t^2)",
-            "S2 -> S0": "a exp(-a t)",
-        },
+        FIRST | {"S1 -> S0": "2T t exp(-(T + b) t^2)", "S1 -> S2": "2b t exp(-(T + b) t^2)", "S2 -> S0": "a exp(-a t)"},
         {"S0 -> S1": "a", "S1 -> S0": "g", "S1 -> S2": "h", "S2 -> S0": "a"},
     ),
 }
@@ -136,19 +127,13 @@ def test_time_dependent_values_and_the_report(case, tmp_path):
 @pytest.mark.parametrize("case", ["transforms", "densities", "equal rates", "a race whose loser runs on"])
 def test_general_formulas_are_identical(case):
     clocks, kernel, transitions = CASES[case]
-    first, second = (
-        derive.solve(built(clocks, kernel=kernel)),
-        derive.solve(built(clocks, transitions=transitions)),
-    )
+    first, second = (derive.solve(built(clocks, kernel=kernel)), derive.solve(built(clocks, transitions=transitions)))
     for name in ("mtsf", "availability", "failures"):
         assert sympy.cancel(first[name].general - second[name].general) == 0
 
 
 def test_rates_that_meet_or_vanish():
-    kernel, diagram = (
-        module_of(load("warm_cold_interchange_kernel")),
-        module_of(load("warm_cold_interchange")),
-    )
+    kernel, diagram = (module_of(load("warm_cold_interchange_kernel")), module_of(load("warm_cold_interchange")))
     alpha, delta = np.array([1e-12, 1e-12, 5, 1e3, 0.01, 0]), np.array([1e3, 1e-12, 5 + 1e-11, 1e-9, 0, 1])
     for name in ("mtsf", "unavailability", "busy"):
         assert getattr(kernel, name)(alpha=alpha, delta=delta) == close(

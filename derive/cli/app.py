@@ -39,9 +39,7 @@ MeasureName = Annotated[str, Argument(metavar="MEASURE", help="A measure, such a
 Values = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Replace a parameter's value. Repeatable.")
 ]
-Laws = Annotated[
-    list[str] | None, Option("--law", metavar="CLOCK=LAW", help="Replace a clock's law. Repeatable.")
-]
+Laws = Annotated[list[str] | None, Option("--law", metavar="CLOCK=LAW", help="Replace a clock's law. Repeatable.")]
 Json = Annotated[bool, Option("--json", help="Print JSON only.")]
 
 
@@ -53,9 +51,7 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def _common(
-    version: Annotated[
-        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
-    ] = False,
+    version: Annotated[bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")] = False,
 ) -> None:
     pass
 
@@ -63,9 +59,9 @@ def _common(
 @app.command(epilog="Example: derive build models/series_standby.toml --to tex,python,pdf")
 def build(
     models: ModelFiles,
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="DIR", help="Each model gets a folder in here.")
-    ] = Path("generated"),
+    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="Each model gets a folder in here.")] = Path(
+        "generated"
+    ),
     to: Annotated[
         list[str] | None,
         Option(metavar="FORMATS", help="Any of tex, python, pdf, docx, c, matlab. Default: tex,python."),
@@ -88,8 +84,7 @@ def show(
     model: ModelFile,
     measure: Annotated[str | None, Argument(metavar="[MEASURE]", help="Default: every measure.")] = None,
     level: Annotated[
-        Level | None,
-        Option(help="In p_ij and mean times, for arbitrary laws (the default), or with the model's laws."),
+        Level | None, Option(help="In p_ij and mean times, for arbitrary laws (the default), or with the model's laws.")
     ] = None,
     latex: Annotated[bool, Option("--latex", help="Print LaTeX.")] = False,
     fraction: Annotated[
@@ -106,15 +101,12 @@ def show(
 
 
 @app.command(
-    "eval",
-    epilog='Example: derive eval models/series_standby.toml --set omega1=0.002 --law "g2=weibull(2, 12)"',
+    "eval", epilog='Example: derive eval models/series_standby.toml --set omega1=0.002 --law "g2=weibull(2, 12)"'
 )
 def evaluate(
     model: ModelFile,
     digits: Annotated[int | None, Option(metavar="N", help="Give this many correct digits.")] = None,
-    at: Annotated[
-        str | None, Option(metavar="T", help="Reliability and the other measures at time T.")
-    ] = None,
+    at: Annotated[str | None, Option(metavar="T", help="Reliability and the other measures at time T.")] = None,
     until: Annotated[str | None, Option(metavar="T", help="Measures accumulated over (0, T].")] = None,
     values: Values = None,
     laws: Laws = None,
@@ -126,27 +118,20 @@ def evaluate(
     numbers.evaluate(reading.load(model, values, laws), digits, at, until, json)
 
 
-@app.command(
-    epilog="Example: derive sweep models/rest_markov.toml --vary lambda=0.1:1:0.1 --measure mtsf -o mtsf.pdf"
-)
+@app.command(epilog="Example: derive sweep models/rest_markov.toml --vary lambda=0.1:1:0.1 --measure mtsf -o mtsf.pdf")
 def sweep(
     model: ModelFile,
     vary: Annotated[
         list[str],
-        Option(
-            metavar="NAME=VALUES", help="start:end:step, or a list a,b,c. The name t varies time. Repeatable."
-        ),
+        Option(metavar="NAME=VALUES", help="start:end:step, or a list a,b,c. The name t varies time. Repeatable."),
     ],
     measures: Annotated[
         list[str] | None, Option("--measure", metavar="NAME", help="Default: every measure. Repeatable.")
     ] = None,
     output: Annotated[
-        Path | None,
-        Option("--output", "-o", metavar="FILE", help="A table (.csv, .tex) or a plot (.pdf, .png, .svg)."),
+        Path | None, Option("--output", "-o", metavar="FILE", help="A table (.csv, .tex) or a plot (.pdf, .png, .svg).")
     ] = None,
-    accumulate: Annotated[
-        bool, Option("--accumulate", help="With t, accumulate the measures over (0, t].")
-    ] = False,
+    accumulate: Annotated[bool, Option("--accumulate", help="With t, accumulate the measures over (0, t].")] = False,
     values: Values = None,
     laws: Laws = None,
     json: Json = False,
@@ -154,9 +139,7 @@ def sweep(
     """Make a table or a plot over parameter values or time."""
     from derive.cli import numbers, reading
 
-    numbers.sweep(
-        reading.load(model, values, laws), reading.pairs("--vary", vary), measures, output, accumulate, json
-    )
+    numbers.sweep(reading.load(model, values, laws), reading.pairs("--vary", vary), measures, output, accumulate, json)
 
 
 @app.command(epilog="Example: derive cutoff models/series_standby.toml profit --for C_R")
@@ -183,12 +166,8 @@ def optimize(
     more: Annotated[
         list[str] | None, Argument(metavar="[NAME=A:B]...", help="Further parameters, after --over.")
     ] = None,
-    maximize: Annotated[
-        str | None, Option("--max", metavar="MEASURE", help="The measure to maximise.")
-    ] = None,
-    minimize: Annotated[
-        str | None, Option("--min", metavar="MEASURE", help="The measure to minimise.")
-    ] = None,
+    maximize: Annotated[str | None, Option("--max", metavar="MEASURE", help="The measure to maximise.")] = None,
+    minimize: Annotated[str | None, Option("--min", metavar="MEASURE", help="The measure to minimise.")] = None,
     values: Values = None,
     laws: Laws = None,
     json: Json = False,
@@ -197,11 +176,7 @@ def optimize(
     from derive.cli import numbers, reading
 
     numbers.optimize(
-        reading.load(model, values, laws),
-        reading.pairs("--over", [*over, *(more or [])]),
-        maximize,
-        minimize,
-        json,
+        reading.load(model, values, laws), reading.pairs("--over", [*over, *(more or [])]), maximize, minimize, json
     )
 
 

@@ -56,29 +56,19 @@ def _summary(solution: Solution, name: str) -> str:
         texts.append(f"{blank}   (no number: a parameter has no value, or a clock no law)")
     elif texts[-1] != (last := f"{blank} = {decimal_text(value)}"):
         texts.append(last)
-    return (
-        ("\n\n" if any("\n" in text for text in texts) else "\n")
-        .join(texts)
-        .replace(f"{blank} = ", f"{name} = ", 1)
-    )
+    return ("\n\n" if any("\n" in text for text in texts) else "\n").join(texts).replace(f"{blank} = ", f"{name} = ", 1)
 
 
 def show(model: derive.Model, measure: str | None, level: Any, form: str, latex: bool) -> None:
     solution, texts = solution_of(model), []
-    names = (
-        [known_name(measure, solution.measures.written, "measure")]
-        if measure
-        else list(solution.measures.written)
-    )
+    names = [known_name(measure, solution.measures.written, "measure")] if measure else list(solution.measures.written)
     for name in names:
         written = solution.measures.written[name]
         try:
             # In a list of all measures, one that is built from others is clearest as it stands.
             as_it_stands = not measure and not written.has(Query)
             found = (
-                Layered((), written)
-                if as_it_stands
-                else solution.written_form(solution.measures[name], level, form)
+                Layered((), written) if as_it_stands else solution.written_form(solution.measures[name], level, form)
             )
         except NoClosedFormError as error:
             if measure or (level == "general" and not solution.general):
@@ -111,9 +101,7 @@ def _as_text(solution: Solution, name: str, formula: Layered) -> str:
             words |= {x.name for x in value.free_symbols}
     for number in sorted({int(entry.args[0]) for x in shown for entry in x.atoms(MatrixEntry)}):
         matrix = solution.most_general.kernel.matrices[number - 1]
-        lines += [
-            plain.equation(f"  where A{number}[{i}, {j}]", rate) for (i, j), rate in matrix.entries.items()
-        ]
+        lines += [plain.equation(f"  where A{number}[{i}, {j}]", rate) for (i, j), rate in matrix.entries.items()]
     if formula.expression.has(Named) and not formula.definitions:
         lines.append("  where p[i>(k)>j] is the probability of going from i through k to j, mu[i>(k)]")
         lines.append("  the mean time in k on the way, and m[i] the mean time to regenerate from i")

@@ -70,12 +70,7 @@ def sweep(
 
 
 def cutoff(
-    model: derive.Model,
-    measure: str,
-    parameter: str,
-    equals: str,
-    between: tuple[str, str] | None,
-    json: bool,
+    model: derive.Model, measure: str, parameter: str, equals: str, between: tuple[str, str] | None, json: bool
 ) -> None:
     with progress_bar("Searching"):
         found = derive.cutoff(model, measure, parameter, equals=equals, between=between)
@@ -91,10 +86,7 @@ def cutoff(
     for crossing in found.crossings:
         value = decimal_text(crossing.value)
         print(f"{parameter} = {value}")
-        say(
-            f"{measure} is higher than {level} just {'above' if crossing.rising else 'below'} this value.",
-            indent="  ",
-        )
+        say(f"{measure} is higher than {level} just {'above' if crossing.rising else 'below'} this value.", indent="  ")
 
 
 def optimize(
@@ -108,21 +100,16 @@ def optimize(
     else:
         print(
             "\n".join(
-                f"{name} = {decimal_text(value, 9 if name == best.measure else 8)}"
-                for name, value in values.items()
+                f"{name} = {decimal_text(value, 9 if name == best.measure else 8)}" for name, value in values.items()
             )
         )
     for name in best.on_boundary:
-        say(
-            f"The optimum is on the boundary of the range of {name}; a wider range may do better.", aside=json
-        )
+        say(f"The optimum is on the boundary of the range of {name}; a wider range may do better.", aside=json)
     for name in best.flat:
         say(f"{best.measure} does not depend on {name} here: any value in its range is as good.", aside=json)
     for point in best.ties:
-        say(
-            f"There is more than one optimum: {', '.join(f'{name} = {x:.8g}' for name, x in point.items())} is as good.",
-            aside=json,
-        )
+        place = ", ".join(f"{name} = {x:.8g}" for name, x in point.items())
+        say(f"There is more than one optimum: {place} is as good.", aside=json)
 
 
 def sensitivity(model: derive.Model, measure: str, json: bool) -> None:
@@ -143,10 +130,7 @@ def simulate(model: derive.Model, seed: int, runs: int, confidence: float, json:
         found = derive.simulate(model, seed=seed, runs=runs, confidence=confidence, progress=progress)
     if json:
         print_json(
-            {
-                name: {key: x for key, x in asdict(entry).items() if key != "note" or x}
-                for name, entry in found.items()
-            }
+            {name: {key: x for key, x in asdict(entry).items() if key != "note" or x} for name, entry in found.items()}
         )
     else:
         rows = [

@@ -16,9 +16,7 @@ def pairs(option: str, texts: Sequence[str] | None) -> dict[str, str]:
     for text in texts or ():
         name, equals, value = text.partition("=")
         if not (name.strip() and equals and value.strip()):
-            raise DeriveError(
-                f"{option} takes NAME=VALUE, with no spaces unless it is in quotes; not {quoted(text)}"
-            )
+            raise DeriveError(f"{option} takes NAME=VALUE, with no spaces unless it is in quotes; not {quoted(text)}")
         if canonical_name(name) in found and option not in ("--set", "--law"):
             raise DeriveError(f"{option} names {name} twice")
         found[canonical_name(name)] = value
@@ -29,9 +27,7 @@ def load(path: Path, values: Sequence[str] | None, laws: Sequence[str] | None) -
     return derive.load(path, pairs("--set", values), pairs("--law", laws))
 
 
-def load_all(
-    paths: Sequence[Path], values: Sequence[str] | None, laws: Sequence[str] | None
-) -> list[derive.Model]:
+def load_all(paths: Sequence[Path], values: Sequence[str] | None, laws: Sequence[str] | None) -> list[derive.Model]:
     """Load every model, and report the mistakes of all of them together."""
     models, messages = [], []
     for path in dict.fromkeys(paths):

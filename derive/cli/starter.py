@@ -15,7 +15,8 @@ def write_starter(file: Path, example: str | None) -> None:
         name = example.removesuffix(".toml")
         if name not in examples:
             raise DeriveError(
-                f"'{example}' is not a shipped model{suggest(name, examples) or '.'} The examples are {', '.join(examples)}"
+                f"'{example}' is not a shipped model{suggest(name, examples) or '.'} "
+                f"The examples are {', '.join(examples)}"
             )
         source = examples[name]
     try:
@@ -23,9 +24,5 @@ def write_starter(file: Path, example: str | None) -> None:
         with file.open("xb") as target:
             target.write(source.read_bytes())
     except OSError as error:
-        cause = (
-            "exists already, and is left as it is"
-            if file.exists()
-            else f"cannot be written: {error.strerror}"
-        )
+        cause = "exists already, and is left as it is" if file.exists() else f"cannot be written: {error.strerror}"
         raise DeriveError(f"{file}: {cause}") from None

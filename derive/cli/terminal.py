@@ -17,8 +17,7 @@ WIDTH = 80
 def print_table(rows: Sequence[Sequence[str]], indent: str = "") -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = (
-        indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        for row in rows
+        indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
     )
     print("\n".join(lines))
 
@@ -43,9 +42,7 @@ def say(text: str, aside: bool = False, indent: str = "") -> None:
     """Print a sentence. An aside goes to standard error, so that the output proper can be piped."""
     printable = "".join(c if c.isprintable() else " " for c in text)
     print(
-        textwrap.fill(
-            printable, WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False
-        ),
+        textwrap.fill(printable, WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False),
         file=sys.stderr if aside else sys.stdout,
     )
 

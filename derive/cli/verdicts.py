@@ -27,9 +27,7 @@ def check(models: Sequence[derive.Model], table: Path | None, json: bool) -> boo
             for verdict in group:
                 _print(model, verdict)
         agreeing, surprises = sum(x.agrees for x in verdicts), sum(not x.as_expected for x in verdicts)
-        print(
-            f"\nEntries that agree: {agreeing}. That disagree: {len(verdicts) - agreeing}. Unexpected: {surprises}."
-        )
+        print(f"\nEntries that agree: {agreeing}. That disagree: {len(verdicts) - agreeing}. Unexpected: {surprises}.")
     return all(verdict.as_expected for verdict in verdicts)
 
 

@@ -30,11 +30,19 @@ class _C(Language):
     functions: ClassVar = {
         **{name: f"{name}({{}})" for name in ("exp", "expm1", "log", "sqrt", "erfc", "lgamma")},
         **{name: f"{{0}}.{name}({{1}}, {{0}}.data)" for name in ("pdf", "cdf", "sf")},
-        "lowest": "{}.low", "median": "{}.median", "highest": "(isfinite({0}.high) ? {0}.high : {0}.median)",
-        "power": "pow({}, {})", "where": "({} ? {} : {})", "finite": "derive_finite({})", "digamma": "derive_digamma({})",
-        "convolve": "derive_convolve({}, {}, {})", "infinity": "INFINITY", "pi": "3.141592653589793",
-        "gamma_tail": "derive_incomplete_gamma({}, {}, 1)", "gamma_head": "derive_incomplete_gamma({}, {}, 0)",
-    }  # fmt: skip
+        "lowest": "{}.low",
+        "median": "{}.median",
+        "highest": "(isfinite({0}.high) ? {0}.high : {0}.median)",
+        "power": "pow({}, {})",
+        "where": "({} ? {} : {})",
+        "finite": "derive_finite({})",
+        "digamma": "derive_digamma({})",
+        "convolve": "derive_convolve({}, {}, {})",
+        "infinity": "INFINITY",
+        "pi": "3.141592653589793",
+        "gamma_tail": "derive_incomplete_gamma({}, {}, 1)",
+        "gamma_head": "derive_incomplete_gamma({}, {}, 0)",
+    }
 
     def __init__(self, prefix: str, fields: Mapping[str, str]) -> None:
         super().__init__()
@@ -53,15 +61,16 @@ class _C(Language):
         if step.op == "propagate":
             (groups, places), wanted = step.data, routine.wanted[step]
             numbers = [*groups, *(k for pair in (*places, *wanted) for k in pair)]
-            call = f"derive_propagate({len(groups)}, {len(places)}, {len(wanted)}, {variable}_shape, {variable}_in, {variable});"
+            sizes = f"{len(groups)}, {len(places)}, {len(wanted)}"
+            call = f"derive_propagate({sizes}, {variable}_shape, {variable}_in, {variable});"
             shape = f"static const int {variable}_shape[] = {{{', '.join(map(str, numbers))}}};\n    "
             count = len(wanted)
         else:
             # Parameters reach the integrand through p, so their places are only kept.
             sources = routine.operands(step)
-            operands = [
-                "0" if node.op == "input" else text for node, text in zip(sources, operands, strict=True)
-            ] or ["0"]
+            operands = ["0" if node.op == "input" else text for node, text in zip(sources, operands, strict=True)] or [
+                "0"
+            ]
             count, shape, body = step.data[1], "", f"{self.prefix}__{self.body_name(step, routine)}"
             call = f"derive_integrate({body}, p, {variable}_in, {count}, {int(not step.scope)}, {variable});"
         return f"{shape}double {variable}[{count}], {variable}_in[] = {{{', '.join(operands)}}};\n    {call}"
@@ -74,9 +83,7 @@ def _comment(text: str) -> str:
 def _string(text: str) -> str:
     return (
         '"'
-        + "".join(
-            chr(b) if 32 <= b < 127 and b not in b'"\\?' else f"\\{b:03o}" for b in one_line(text).encode()
-        )
+        + "".join(chr(b) if 32 <= b < 127 and b not in b'"\\?' else f"\\{b:03o}" for b in one_line(text).encode())
         + '"'
     )
 
@@ -84,14 +91,10 @@ def _string(text: str) -> str:
 def c_header(solution: Solution, templates: Templates) -> str:
     model, clocks, prefix = solution.model, general_clocks(solution), ascii_name(solution.model.name)
     prefix += "_model" * (prefix == "derive")
-    fields = distinct_names(
-        [*model.parameters, *clocks], lambda name: bool(_RESERVED.fullmatch(name)), ascii_name
-    )
+    fields = distinct_names([*model.parameters, *clocks], lambda name: bool(_RESERVED.fullmatch(name)), ascii_name)
     names = distinct_names(solution.measures.written, _OWN_NAMES.__contains__, ascii_name)
     language, groups, conditions = _C(prefix, fields), measure_groups(solution), solution.program.conditions
-    listings = [
-        language.of_nodes(f"routine{k + 1}", list(group.values()))[0] for k, group in enumerate(groups)
-    ]
+    listings = [language.of_nodes(f"routine{k + 1}", list(group.values()))[0] for k, group in enumerate(groups)]
     checks, _ = language.of_nodes("check", [condition.value for condition in conditions])
     return templates.render(
         "header.h.j2",
@@ -109,8 +112,7 @@ def c_header(solution: Solution, templates: Templates) -> str:
         bodies=language.bodies,
         checks=checks,
         tests=[
-            (language.test(c, f"({x})"), _string(c.message))
-            for c, x in zip(conditions, checks.outputs, strict=True)
+            (language.test(c, f"({x})"), _string(c.message)) for c, x in zip(conditions, checks.outputs, strict=True)
         ],
         used=language.used,
     )

@@ -55,11 +55,7 @@ def general_clocks(solution: Solution) -> list[str]:
     """Return the clocks whose laws the caller must supply."""
     nodes = ancestors(solution.nodes("long run").values())
     used = {node.data[1] for node in nodes if node.op == "input" and node.data[0] == "law"}
-    return [
-        name
-        for name, clock in solution.model.clocks.items()
-        if isinstance(clock.law, General) and name in used
-    ]
+    return [name for name, clock in solution.model.clocks.items() if isinstance(clock.law, General) and name in used]
 
 
 def measure_groups(solution: Solution) -> list[dict[str, Node]]:
@@ -88,12 +84,7 @@ class Listing:
 class Language:
     """Prints routines. A subclass gives the syntax; integrands collect in `bodies`, innermost first."""
 
-    operators: ClassVar[Mapping[str, str]] = {
-        "add": " + ",
-        "subtract": " - ",
-        "multiply": " * ",
-        "divide": " / ",
-    }
+    operators: ClassVar[Mapping[str, str]] = {"add": " + ", "subtract": " - ", "multiply": " * ", "divide": " / "}
     #: Format strings, which get their operands in order.
     functions: ClassVar[Mapping[str, str]]
     variable: ClassVar[str] = "v{}"
@@ -126,10 +117,7 @@ class Language:
     def body_name(self, step: Node, routine: Routine) -> str:
         if step not in self._body_names:
             body = routine.bodies[step]
-            inputs = [
-                self.variable.format("y"),
-                *(self.captured(node, k) for k, node in enumerate(body.inputs[1:])),
-            ]
+            inputs = [self.variable.format("y"), *(self.captured(node, k) for k, node in enumerate(body.inputs[1:]))]
             listing = self.listing("", body, inputs)
             self._body_names[step] = name = (
                 f"{'integrand' if step.op == 'integrate' else 'transform'}{len(self.bodies) + 1}"
@@ -159,15 +147,13 @@ class Language:
         uses = Counter([*routine.outputs, *(x for group in operands.values() for x in group)])
         texts = {node: (text, _TIGHT) for node, text in zip(routine.inputs, inputs, strict=True)}
         reads: dict[Node, list[Node]] = {node: [] for node in routine.inputs}
-        left, numbers, free, statements = uses.copy(), dict[Node, int](), list[int](), []
+        left, numbers, free, statements = uses.copy(), dict[Node, int](), list[int](), list[str]()
         count = 0
         for step in routine.steps:
             self.used.add(step.op)
             several = step.op in BINDERS or step.op == "propagate"
             text, tightness = (
-                ("", _TIGHT)
-                if several
-                else self._expression(step, routine, [texts[x] for x in operands[step]])
+                ("", _TIGHT) if several else self._expression(step, routine, [texts[x] for x in operands[step]])
             )
             reads[step] = [source for x in operands[step] for source in reads[x]]
             if not several and (not step.args or (uses[step] == 1 and len(text) <= _LONGEST_EXPRESSION)):
@@ -179,9 +165,7 @@ class Language:
                     heapq.heappush(free, numbers[source])
             if several:
                 variable = self.variable.format(f"s{len(statements) + 1}")
-                statements.append(
-                    self.several(variable, step, routine, [texts[x][0] for x in operands[step]])
-                )
+                statements.append(self.several(variable, step, routine, [texts[x][0] for x in operands[step]]))
                 reads[step] = []
             else:
                 # A short routine reads better if no variable changes its meaning.
@@ -194,9 +178,7 @@ class Language:
         variables = [self.variable.format(number + 1) for number in range(count)]
         return Listing(name, inputs, statements, variables, [texts[output][0] for output in routine.outputs])
 
-    def _expression(
-        self, step: Node, routine: Routine, operands: Sequence[tuple[str, int]]
-    ) -> tuple[str, int]:
+    def _expression(self, step: Node, routine: Routine, operands: Sequence[tuple[str, int]]) -> tuple[str, int]:
         def operand(k: int, tightness: int) -> str:
             return operands[k][0] if operands[k][1] >= tightness else f"({operands[k][0]})"
 
@@ -205,12 +187,8 @@ class Language:
         if step.op in self.operators:
             # The order of operations is kept, so that every language rounds alike.
             tightness = _SUM if step.op in ("add", "subtract") else _PRODUCT
-            first, second = (
-                (1, 0) if step.op in ("add", "multiply") and operands[1][1] == tightness else (0, 1)
-            )
-            return operand(first, tightness) + self.operators[step.op] + operand(
-                second, tightness + 1
-            ), tightness
+            first, second = (1, 0) if step.op in ("add", "multiply") and operands[1][1] == tightness else (0, 1)
+            return operand(first, tightness) + self.operators[step.op] + operand(second, tightness + 1), tightness
         if step.op == "negate":
             return f"-{operand(0, _TIGHT)}", _SUM
         if step.op == "less":

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-
 from derive.export.report.setting import entered_states
 from derive.formula.atoms import Expr, Named, Pdf, t
 from derive.notation.width import width
@@ -18,6 +17,7 @@ MOST_STATES = 30
 _MOST_ARROWS = 90
 _LONGEST_LABEL = 26
 _PAGE = 440, 430
+_EMPTY_BOX = '<<TABLE BORDER="0" CELLPADDING="0" CELLSPACING="0" FIXEDSIZE="TRUE" {}><TR><TD></TD></TR></TABLE>>'
 _GRAPHVIZ_SHAPES = {"up": "ellipse", "down": "hexagon", "failed": "box"}
 
 
@@ -43,8 +43,7 @@ class Shape:
         }
         x, y = self.centre
         return [
-            (round(x + a * self.width / 4, 1), round(y + b * self.height / 4, 1))
-            for a, b in steps.get(self.status, [])
+            (round(x + a * self.width / 4, 1), round(y + b * self.height / 4, 1)) for a, b in steps.get(self.status, [])
         ]
 
 
@@ -97,8 +96,7 @@ def drawing_of(solution: Solution) -> Drawing | None:
     if len(solution.model.states) > MOST_STATES or len(labels := _labels(solution)) > _MOST_ARROWS:
         return None
     return max(
-        (_laid_out(solution, labels, direction) for direction in ("LR", "TB")),
-        key=lambda drawing: drawing.scale,
+        (_laid_out(solution, labels, direction) for direction in ("LR", "TB")), key=lambda drawing: drawing.scale
     )
 
 
@@ -109,16 +107,13 @@ def _laid_out(solution: Solution, labels: dict[tuple[str, str], Expr], direction
     graph = pygraphviz.AGraph(directed=True, strict=False, rankdir=direction, nodesep=0.3, ranksep=0.3)
     # Graphviz sees only numbers and sizes, never the user's text.
     numbers = {name: str(k) for k, name in enumerate(model.states)}
-    captions = {
-        name: state.label if len(state.label) <= _LONGEST_LABEL else ""
-        for name, state in model.states.items()
-    }
+    captions = {name: state.label if len(state.label) <= _LONGEST_LABEL else "" for name, state in model.states.items()}
     for name, state in model.states.items():
         title = 10 * width(symbols.state(name)) if symbols.states_are_numbered else 5.8 * len(name)
         inside = max(title + 10, 4.6 * len(captions[name]))
         size = (
             max(38, inside * {"up": 1.15, "down": 1.25, "failed": 1}[state.status] + 10),
-            38 if captions[name] else 28,
+            38.0 if captions[name] else 28.0,
         )
         graph.add_node(
             numbers[name],
@@ -130,13 +125,11 @@ def _laid_out(solution: Solution, labels: dict[tuple[str, str], Expr], direction
         )
     for (source, target), label in labels.items():
         latex = solution.latex(label)
-        box = (
-            f'WIDTH="{int(9.5 * width(latex)) + 7}" HEIGHT="{18 if "frac" in latex or "^" in latex else 14}"'
-        )
+        box = f'WIDTH="{int(9.5 * width(latex)) + 7}" HEIGHT="{18 if "frac" in latex or "^" in latex else 14}"'
         graph.add_edge(
             numbers[source],
             numbers[target],
-            label=f'<<TABLE BORDER="0" CELLPADDING="0" CELLSPACING="0" FIXEDSIZE="TRUE" {box}><TR><TD></TD></TR></TABLE>>',
+            label=_EMPTY_BOX.format(box),
             arrowsize=0.6,
         )
     graph.layout("dot")
@@ -157,10 +150,7 @@ def _laid_out(solution: Solution, labels: dict[tuple[str, str], Expr], direction
                 name == model.initial,
             )
         )
-    arrows = [
-        _arrow(graph.get_edge(numbers[a], numbers[b]).attr, solution, label)
-        for (a, b), label in labels.items()
-    ]
+    arrows = [_arrow(graph.get_edge(numbers[a], numbers[b]).attr, solution, label) for (a, b), label in labels.items()]
     right, top = _point(graph.graph_attr["bb"])
     legend = list(
         _legend([status for status in _GRAPHVIZ_SHAPES if any(x.status == status for x in states)], right / 2)

@@ -51,9 +51,7 @@ class Plot:
 
     @property
     def y_axis(self) -> str:
-        return _axis(
-            "y", [y for curve in self.curves for _, y in curve.points], self.y_is_logarithmic, self._y_offset
-        )
+        return _axis("y", [y for curve in self.curves for _, y in curve.points], self.y_is_logarithmic, self._y_offset)
 
 
 def _limits(values: Sequence[float]) -> tuple[float, float]:
@@ -75,7 +73,8 @@ def _axis(name: str, values: Sequence[float], logarithmic: bool, offset: float) 
         ",".join(f"{x - offset:.8g}" for x in ticks),
         ",".join(f"${x}$" for x in aligned_numbers(ticks, exact=True)),
     )
-    return f"{name}min={low - offset:.8g}, {name}max={high - offset:.8g}, {name}tick={{{places}}}, {name}ticklabels={{{labels}}}"
+    ends = f"{name}min={low - offset:.8g}, {name}max={high - offset:.8g}"
+    return f"{ends}, {name}tick={{{places}}}, {name}ticklabels={{{labels}}}"
 
 
 def _spans_decades(values: Sequence[float]) -> bool:
@@ -86,13 +85,9 @@ def plots_of(solution: Solution, sweep: Sweep) -> list[Plot]:
     """Return a plot for each measure, with a curve for each value of the second parameter."""
     first, *second = sweep.grid
     if len(second) > 1 or (second and len(sweep.grid[second[0]]) > MOST_CURVES):
-        raise DeriveError(
-            f"a plot varies one parameter along its axis, and at most {MOST_CURVES} values of a second"
-        )
+        raise DeriveError(f"a plot varies one parameter along its axis, and at most {MOST_CURVES} values of a second")
     xs = sweep.grid[first]
-    labels = [
-        f"{heading(solution, name, sweep)} = {number(x)}" for name in second for x in sweep.grid[name]
-    ] or [""]
+    labels = [f"{heading(solution, name, sweep)} = {number(x)}" for name in second for x in sweep.grid[name]] or [""]
     uneven = len(xs) > 2 and sorted(xs)[len(xs) // 2] < max(xs) / 5
     plots = []
     for name, values in sweep.values.items():
@@ -104,12 +99,6 @@ def plots_of(solution: Solution, sweep: Sweep) -> list[Plot]:
         ys = [y for curve in curves for _, y in curve.points]
         axes = heading(solution, first, sweep), heading(solution, name, sweep)
         plots.append(
-            Plot(
-                *axes,
-                (first, name),
-                curves,
-                _spans_decades(xs) and uneven,
-                _spans_decades(ys) and first != "t",
-            )
+            Plot(*axes, (first, name), curves, _spans_decades(xs) and uneven, _spans_decades(ys) and first != "t")
         )
     return plots

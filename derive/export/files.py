@@ -34,7 +34,7 @@ class Build:
         return Report(self.solution, self.templates)
 
     def files(self, formats: Iterable[str], directory: Path) -> dict[Path, str | bytes]:
-        folder = directory / (re.sub(r"[^\w. -]", "_", self.name).strip(". ") or "model")
+        folder = directory / (re.sub(r"[^\w. -]", "_", self.name[:100]).strip(". ") or "model")
         return {folder / name: content for key in formats for name, content in FORMATS[key](self).items()}
 
 
@@ -78,9 +78,7 @@ def write_files(files: Mapping[Path, str | bytes]) -> None:
             if path.is_dir():
                 raise DeriveError(f"{path}: cannot be written: it is a folder")
             path.parent.mkdir(parents=True, exist_ok=True)
-            drafts[path].write_bytes(
-                content.encode("utf-8", "replace") if isinstance(content, str) else content
-            )
+            drafts[path].write_bytes(content.encode("utf-8", "replace") if isinstance(content, str) else content)
         with _uninterrupted():
             for path, draft in drafts.items():
                 draft.replace(path)

@@ -43,22 +43,7 @@ _KEYWORDS = {
 }
 # The functions that the file calls, which its own name must not hide.
 _CALLED = {
-    *(
-        "abs",
-        "all",
-        "any",
-        "ceil",
-        "cell",
-        "cellfun",
-        "cosh",
-        "diag",
-        "double",
-        "erfc",
-        "error",
-        "exp",
-        "expm1",
-        "eye",
-    ),
+    *("abs", "all", "any", "ceil", "cell", "cellfun", "cosh", "diag", "double", "erfc", "error", "exp", "expm1", "eye"),
     *(
         "find",
         "gammainc",
@@ -95,11 +80,20 @@ class _Matlab(Language):
     functions: ClassVar = {
         **{name: f"{name}({{}})" for name in ("exp", "expm1", "log", "sqrt", "erfc")},
         **{name: f"{{}}.{name}({{}})" for name in ("pdf", "cdf", "sf")},
-        "lowest": "{}.low", "median": "{}.median", "highest": "derive_where(isfinite({0}.high), {0}.high, {0}.median)",
-        "power": "power({}, {})", "where": "derive_where({}, {}, {})", "finite": "derive_finite({})", "pi": "pi",
-        "convolve": "derive_convolve({}, {}, {})", "infinity": "Inf", "lgamma": "gammaln({})", "digamma": "psi({})",
-        "gamma_tail": "derive_incomplete_gamma({}, {}, true)", "gamma_head": "derive_incomplete_gamma({}, {}, false)",
-    }  # fmt: skip
+        "lowest": "{}.low",
+        "median": "{}.median",
+        "highest": "derive_where(isfinite({0}.high), {0}.high, {0}.median)",
+        "power": "power({}, {})",
+        "where": "derive_where({}, {}, {})",
+        "finite": "derive_finite({})",
+        "pi": "pi",
+        "convolve": "derive_convolve({}, {}, {})",
+        "infinity": "Inf",
+        "lgamma": "gammaln({})",
+        "digamma": "psi({})",
+        "gamma_tail": "derive_incomplete_gamma({}, {}, true)",
+        "gamma_head": "derive_incomplete_gamma({}, {}, false)",
+    }
 
     def __init__(self, fields: Mapping[str, str]) -> None:
         super().__init__()
@@ -119,7 +113,8 @@ class _Matlab(Language):
         cells = "{" + ", ".join(f"({operand})" for operand in operands) + "}"
         if step.op == "propagate":
             groups, places = step.data
-            return f"{variable} = derive_propagate({_matrix([groups])}, {_matrix(places)}, {_matrix(routine.wanted[step])}, {cells});"
+            shape = ", ".join(map(_matrix, ([groups], places, routine.wanted[step])))
+            return f"{variable} = derive_propagate({shape}, {cells});"
         body = f"@derive_{self.body_name(step, routine)}"
         return f"{variable} = derive_integrate({body}, {cells}, {step.data[1]}, {int(not step.scope)});"
 
@@ -149,8 +144,7 @@ def matlab_function(solution: Solution, templates: Templates) -> str:
         bodies=language.bodies,
         checks=checks,
         tests=[
-            (language.test(c, f"({x})"), _string(c.message))
-            for c, x in zip(conditions, checks.outputs, strict=True)
+            (language.test(c, f"({x})"), _string(c.message)) for c, x in zip(conditions, checks.outputs, strict=True)
         ],
         used=language.used,
     )

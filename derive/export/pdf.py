@@ -31,12 +31,7 @@ def compile_pdf(latex: str) -> bytes:
         for _ in range(4):
             try:
                 run = subprocess.run(
-                    command,
-                    cwd=folder,
-                    stdin=subprocess.DEVNULL,
-                    capture_output=True,
-                    timeout=_SECONDS,
-                    check=False,
+                    command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=_SECONDS, check=False
                 )
             except subprocess.TimeoutExpired:
                 raise DeriveError(f"pdflatex did not finish in {_SECONDS} seconds") from None

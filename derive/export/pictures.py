@@ -18,9 +18,14 @@ from derive.export.diagram import Drawing, Shape
 from derive.export.figures import Plot
 
 _STYLE: Any = {
-    "font.family": "STIXGeneral", "mathtext.fontset": "stix", "font.size": 11, "pdf.fonttype": 42,
-    "svg.hashsalt": "derive", "axes.formatter.useoffset": False, "axes.formatter.use_mathtext": True,
-}  # fmt: skip
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "font.size": 11,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "derive",
+    "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": True,
+}
 _LINES = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv"
 
@@ -28,9 +33,7 @@ _MARKERS = "os^Dv"
 def _mathematics(latex: str, fallback: str) -> str:
     """Return a label in the part of LaTeX that Matplotlib knows, or else the plain text."""
     text = (
-        "$"
-        + re.sub(r"\\big[lr]|\\!", "", latex).replace(r"\textrm", r"\mathrm").replace(r"\textit", r"\mathit")
-        + "$"
+        "$" + re.sub(r"\\big[lr]|\\!", "", latex).replace(r"\textrm", r"\mathrm").replace(r"\textit", r"\mathit") + "$"
     )
     try:
         MathTextParser("path").parse(text)
@@ -60,9 +63,16 @@ def plot_picture(plots: Sequence[Plot], suffix: str) -> bytes:
             axes = figure.add_subplot(rows, columns, position)
             for curve, line, marker in zip(plot.curves, itertools.cycle(_LINES), itertools.cycle(_MARKERS)):
                 axes.plot(
-                    *zip(*curve.points, strict=True), color="black", linewidth=1, linestyle=line, marker=marker, markersize=4,
-                    markerfacecolor="white", markevery=max(1, len(curve.points) // 10), label=_mathematics(curve.label, curve.label) if curve.label else None,
-                )  # fmt: skip
+                    *zip(*curve.points, strict=True),
+                    color="black",
+                    linewidth=1,
+                    linestyle=line,
+                    marker=marker,
+                    markersize=4,
+                    markerfacecolor="white",
+                    markevery=max(1, len(curve.points) // 10),
+                    label=_mathematics(curve.label, curve.label) if curve.label else None,
+                )
             axes.set_xlabel(_mathematics(plot.x_label, plot.names[0]))
             axes.set_ylabel(_mathematics(plot.y_label, plot.names[1]))
             axes.set_xscale("log" if plot.x_is_logarithmic else "linear")
@@ -72,10 +82,7 @@ def plot_picture(plots: Sequence[Plot], suffix: str) -> bytes:
                 axes.text(0.5, 0.5, "infinite throughout", ha="center", transform=axes.transAxes)
             elif position == 1 and plot.curves[0].label:
                 figure.legend(
-                    loc="outside upper center",
-                    ncols=min(len(plot.curves), 2 + columns),
-                    frameon=False,
-                    handlelength=3,
+                    loc="outside upper center", ncols=min(len(plot.curves), 2 + columns), frameon=False, handlelength=3
                 )
         return _saved(figure, suffix)
 
@@ -102,9 +109,7 @@ def diagram_picture(drawing: Drawing) -> bytes:
         axes = figure.add_axes((0, 0, 1, 1), xlim=(left, right), ylim=(bottom, top))
         axes.set_axis_off()
 
-        def write(
-            x: float, y: float, text: str, size: float = 10, side: Literal["center", "left"] = "center"
-        ) -> None:
+        def write(x: float, y: float, text: str, size: float = 10, side: Literal["center", "left"] = "center") -> None:
             axes.text(x, y, text, ha=side, va="center", fontsize=size)
 
         for shape in drawing.states:
@@ -120,13 +125,7 @@ def diagram_picture(drawing: Drawing) -> bytes:
                 "",
                 arrow.tip,
                 arrow.points[-1],
-                arrowprops={
-                    "arrowstyle": "-|>",
-                    "color": "black",
-                    "linewidth": 0.7,
-                    "shrinkA": 0,
-                    "shrinkB": 0,
-                },
+                arrowprops={"arrowstyle": "-|>", "color": "black", "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0},
             )
             write(*arrow.label_at, _mathematics(arrow.latex, arrow.text), 9)
         for shape in drawing.legend:

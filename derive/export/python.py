@@ -11,15 +11,7 @@ from pathlib import Path
 from typing import ClassVar
 
 import derive.numeric
-from derive.export.code import (
-    Language,
-    Listing,
-    ascii_name,
-    distinct_names,
-    general_clocks,
-    measure_groups,
-    one_line,
-)
+from derive.export.code import Language, Listing, ascii_name, distinct_names, general_clocks, measure_groups, one_line
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
 from derive.formula.routine import Routine
@@ -33,20 +25,7 @@ MOST_STATES_WITH_TIME = 300
 _IMPORTED = ("np", "special", "warnings", "Any")
 # The built-in names that the runtime calls, which a measure's function must not hide.
 _BUILT_INS = {
-    *(
-        "all",
-        "complex",
-        "float",
-        "getattr",
-        "hasattr",
-        "int",
-        "len",
-        "map",
-        "max",
-        "min",
-        "range",
-        "reversed",
-    ),
+    *("all", "complex", "float", "getattr", "hasattr", "int", "len", "map", "max", "min", "range", "reversed"),
     *("slice", "sorted", "str", "zip", "RuntimeWarning", "ValueError"),
 }
 _SPECIAL = {
@@ -59,7 +38,7 @@ _SPECIAL = {
 
 
 def module_name(stem: str) -> str:
-    name = stem if stem.isidentifier() else ascii_name(stem)
+    name = stem[:100] if stem.isidentifier() else ascii_name(stem)
     return name + "_" * (keyword.iskeyword(name) or name in ("numpy", "scipy", "warnings", "typing"))
 
 
@@ -71,10 +50,16 @@ class _Python(Language):
         **{name: f"np.{name}({{}})" for name in ("abs", "exp", "expm1", "log", "sqrt")},
         **{op: f"special.{name}({'{}, {}' if op.startswith('gamma') else '{}'})" for op, name in _SPECIAL.items()},
         **{name: f"{{}}.{name}({{}})" for name in ("pdf", "cdf", "sf")},
-        "lowest": "{}.support()[0]", "median": "{}.ppf(0.5)", "highest": "_highest({})", "power": "np.power({}, {})",
-        "where": "np.where({}, {}, {})", "finite": "_finite({})", "convolve": "_convolve({}, {}, {})",
-        "infinity": "np.inf", "pi": "np.pi",
-    }  # fmt: skip
+        "lowest": "{}.support()[0]",
+        "median": "{}.ppf(0.5)",
+        "highest": "_highest({})",
+        "power": "np.power({}, {})",
+        "where": "np.where({}, {}, {})",
+        "finite": "_finite({})",
+        "convolve": "_convolve({}, {}, {})",
+        "infinity": "np.inf",
+        "pi": "np.pi",
+    }
 
     def __init__(self, names: Mapping[str, str]) -> None:
         super().__init__()
@@ -89,7 +74,8 @@ class _Python(Language):
     def several(self, variable: str, step: Node, routine: Routine, operands: Sequence[str]) -> str:
         if step.op == "propagate":
             groups, places = step.data
-            return f"{variable} = _propagate({list(groups)}, {list(places)}, {routine.wanted[step]}, [{', '.join(operands)}])"
+            shape = f"{list(groups)}, {list(places)}, {routine.wanted[step]}"
+            return f"{variable} = _propagate({shape}, [{', '.join(operands)}])"
         count = len(routine.bodies[step].inputs) - 1
         last = str(not step.scope) if step.op == "integrate" else f"[{', '.join(operands[count:])}]"
         return f"{variable} = _{step.op}(_{self.body_name(step, routine)}, [{', '.join(operands[:count])}], {last})"
@@ -123,22 +109,13 @@ def python_module(solution: Solution, templates: Templates) -> str:
         for position in range(len(group)):
             doc = described[len(functions)][1]
             functions.append(
-                _Function(
-                    public[len(functions)],
-                    doc,
-                    listing.name,
-                    position,
-                    block_size(routine),
-                    when != "long run",
-                )
+                _Function(public[len(functions)], doc, listing.name, position, block_size(routine), when != "long run")
             )
     conditions = solution.program.conditions
     checks, _ = language.of_nodes("conditions", [condition.value for condition in conditions])
     return templates.render(
         "module.py.j2",
-        arguments=[
-            (keywords[name], inner[name], name in clocks, _default(solution, name)) for name in keywords
-        ],
+        arguments=[(keywords[name], inner[name], name in clocks, _default(solution, name)) for name in keywords],
         abouts=[(keywords[n], _in_docstring(p.about)) for n, p in model.parameters.items() if p.about],
         functions=functions,
         timed={function.routine for function in functions if function.timed},
@@ -162,9 +139,7 @@ def _described(solution: Solution, name: str, when: str) -> tuple[str, str]:
     if name in ("reliability", "interval_availability"):
         return (
             name,
-            "The probability of no failure up to time t."
-            if when == "at"
-            else "The mean availability over (0, t].",
+            "The probability of no failure up to time t." if when == "at" else "The mean availability over (0, t].",
         )
     meaning = _in_docstring(solution.plain(solution.model.measures[name]))[:300]
     suffix = {"long run": "", "at": ", at time t", "until": ", accumulated over (0, t]"}[when]
@@ -193,17 +168,12 @@ def _in_docstring(text: str) -> str:
 @cache
 def _runtime_functions() -> dict[str, str]:
     source = Path(derive.numeric.__file__).with_name("runtime.py").read_text(encoding="utf-8")
-    return {
-        text.split("(")[0].removeprefix("def "): text.strip()
-        for text in re.split(r"\n\n\n(?=def )", source)[1:]
-    }
+    return {text.split("(")[0].removeprefix("def "): text.strip() for text in re.split(r"\n\n\n(?=def )", source)[1:]}
 
 
 def _runtime_for(operations: Iterable[str]) -> list[str]:
     """Return the source of the runtime functions for these operations, and of those that they call."""
     functions = _runtime_functions()
     starts = (f"_{name}" for name in operations if f"_{name}" in functions)
-    needed = set(
-        reachable(starts, lambda name: functions.keys() & set(re.findall(r"\b_\w+", functions[name])))
-    )
+    needed = set(reachable(starts, lambda name: functions.keys() & set(re.findall(r"\b_\w+", functions[name]))))
     return [text for name, text in functions.items() if name in needed]

@@ -14,9 +14,13 @@ from derive.notation.width import width
 from derive.resources import shipped
 
 _LATEX_DELIMITERS: dict[str, Any] = {
-    "block_start_string": "<%", "block_end_string": "%>", "variable_start_string": "<<", "variable_end_string": ">>",
-    "comment_start_string": "<#", "comment_end_string": "#>",
-}  # fmt: skip
+    "block_start_string": "<%",
+    "block_end_string": "%>",
+    "variable_start_string": "<<",
+    "variable_end_string": ">>",
+    "comment_start_string": "<#",
+    "comment_end_string": "#>",
+}
 
 
 class Templates:
@@ -44,13 +48,7 @@ class Templates:
             return environment.get_template(template).render(**values)
         except jinja2.TemplateSyntaxError as error:
             raise DeriveError(f"{error.filename}:{error.lineno}: {error.message}") from None
-        except (
-            jinja2.TemplateError,
-            UnicodeDecodeError,
-            TypeError,
-            ArithmeticError,
-            RecursionError,
-        ) as error:
+        except (jinja2.TemplateError, UnicodeDecodeError, TypeError, ArithmeticError, RecursionError) as error:
             raise DeriveError(f"template {template}, or one that it includes: {error}") from None
 
 

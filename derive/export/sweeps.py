@@ -17,9 +17,7 @@ _SUFFIXES = ("csv", "tex", "pdf", "png", "svg")
 def sweep_suffix(path: Path) -> str:
     suffix = path.suffix.lower().lstrip(".")
     if suffix not in _SUFFIXES:
-        raise DeriveError(
-            f"{path}: the name must end in one of {', '.join('.' + known for known in _SUFFIXES)}"
-        )
+        raise DeriveError(f"{path}: the name must end in one of {', '.join('.' + known for known in _SUFFIXES)}")
     return suffix
 
 

@@ -45,9 +45,7 @@ def aligned_numbers(values: list[float], exact: bool) -> list[str]:
     texts = [decimal_text(value, 15 if exact else 6) for value in values]
     places = [len(text.partition(".")[2]) for text in texts]
     sizes = [abs(value) for value in values if value]
-    if any(c in text for text in texts for c in "en") or (
-        not exact and sizes and max(sizes) > 1000 * min(sizes)
-    ):
+    if any(c in text for text in texts for c in "en") or (not exact and sizes and max(sizes) > 1000 * min(sizes)):
         return [number_from_text(text) for text in texts]
     return [f"{value:.{max(places)}f}" for value in values]
 
@@ -60,7 +58,7 @@ def latex_tables(solution: Solution, sweep: Sweep) -> list[Table]:
     ]
     inputs, outputs, groups = columns[: len(sweep.grid)], columns[len(sweep.grid) :], list[list[list[str]]]()
     if len(inputs) == 2 and len(outputs) == 1:
-        inputs, outputs = _side_by_side(*inputs, *outputs, len(next(iter(sweep.grid.values()))))
+        inputs, outputs = _side_by_side(inputs[0], inputs[1], outputs[0], len(next(iter(sweep.grid.values()))))
     for column in outputs:
         if not groups or sum(max(map(width, other)) + 1.2 for other in (*groups[-1], column)) > _WIDEST:
             groups.append(list(inputs))
@@ -84,7 +82,5 @@ def csv_text(sweep: Sweep) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(sweep.columns)
-    writer.writerows(
-        ["'-inf" if value == float("-inf") else repr(value) for value in row] for row in sweep.rows()
-    )
+    writer.writerows(["'-inf" if value == float("-inf") else repr(value) for value in row] for row in sweep.rows())
     return text.getvalue()

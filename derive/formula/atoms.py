@@ -29,9 +29,7 @@ class Atom(sympy.Expr):
     is_number = False
 
     def __new__(cls, *args: Any) -> Any:
-        wrapped = (
-            Str(a) if isinstance(a, str) else sympy.Integer(a) if isinstance(a, int) else a for a in args
-        )
+        wrapped = (Str(a) if isinstance(a, str) else sympy.Integer(a) if isinstance(a, int) else a for a in args)
         return sympy.Expr.__new__(cls, *wrapped)
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
@@ -200,11 +198,7 @@ def _plain(atom: Expr) -> Expr:
     if isinstance(atom, Transform):
         function, order, point = sympy.Function(f"{atom.clock}.lst"), atom.args[1], sympy.expand_mul(last)
         variable = sympy.Symbol("x.")
-        return (
-            sympy.Subs(function(variable).diff(variable, order), variable, point)
-            if order
-            else function(point)
-        )
+        return sympy.Subs(function(variable).diff(variable, order), variable, point) if order else function(point)
     if isinstance(atom, MatrixEntry):
         number, row, column, time = atom.args[:4]
         return sympy.Function(f"expm{number}[{row.name}, {column.name}]")(time)

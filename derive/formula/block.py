@@ -30,9 +30,7 @@ class Block:
     at the rate of its leak alone, and the moves, which then have no cycle, only couple the states.
     """
 
-    def __init__(
-        self, moves: Mapping[tuple[int, int], Node], leaks: Sequence[Node], conserving: bool = True
-    ) -> None:
+    def __init__(self, moves: Mapping[tuple[int, int], Node], leaks: Sequence[Node], conserving: bool = True) -> None:
         self.graph = leaks[0].graph
         self.moves, self.leaks, self.size = dict(moves), list(leaks), len(leaks)
         self.groups = [0] * self.size if conserving else list(range(self.size))
@@ -40,9 +38,7 @@ class Block:
         for (i, j), rate in moves.items():
             self.successors[i][j] = rate
         self.conserving = conserving
-        self.exit_rates = [
-            self._exit_rate(leak, out) for leak, out in zip(leaks, self.successors, strict=True)
-        ]
+        self.exit_rates = [self._exit_rate(leak, out) for leak, out in zip(leaks, self.successors, strict=True)]
 
     @classmethod
     def chain(cls, rates: Sequence[Node]) -> Block:
@@ -62,9 +58,7 @@ class Block:
         if self._is_shallow:
             rates = self.exit_rates
             for i, weight in row.items():
-                entries = {
-                    j: a * convolution([rates[i], rates[j]], time) for j, a in self.successors[i].items()
-                }
+                entries = {j: a * convolution([rates[i], rates[j]], time) for j, a in self.successors[i].items()}
                 add_into(result, {i: convolution([rates[i]], time), **entries}, weight)
             return result
         return self._times(row, propagator(self.moves, self.leaks, self.groups, time), 0)
@@ -83,10 +77,7 @@ class Block:
         for i, weight in row.items():
             add_into(
                 result,
-                {
-                    j: self.graph.item(matrix, (i, j + offset))
-                    for j in reachable([i], self.successors.__getitem__)
-                },
+                {j: self.graph.item(matrix, (i, j + offset)) for j in reachable([i], self.successors.__getitem__)},
                 weight,
             )
         return result

@@ -63,9 +63,7 @@ def _slope(node: Node, changes: list[Node]) -> Node:
             return graph.where(a, changes[1], db)
         case "convolve":
             middle, time = node.args[1:]
-            by_rates = (
-                convolution([a, a, middle], time) * da + convolution([a, middle, middle], time) * changes[1]
-            )
+            by_rates = convolution([a, a, middle], time) * da + convolution([a, middle, middle], time) * changes[1]
             slow, fast = graph.minimum(a, middle), graph.maximum(a, middle)
             return (graph.exp(-(fast * time)) - slow * node) * db - by_rates
         case "gamma_tail" | "gamma_head":
@@ -136,7 +134,5 @@ def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> li
     for node in ancestors(outputs):
         if any(arg in new for arg in node.args):
             args = [new.get(arg, arg) for arg in node.args]
-            new[node] = (
-                folding[node.op](*args) if node.op in folding else graph.node(node.op, *args, data=node.data)
-            )
+            new[node] = folding[node.op](*args) if node.op in folding else graph.node(node.op, *args, data=node.data)
     return [new.get(output, output) for output in outputs]

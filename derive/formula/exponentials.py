@@ -7,9 +7,7 @@ from collections.abc import Mapping, Sequence
 from derive.formula.graph import Node
 
 
-def propagator(
-    moves: Mapping[tuple[int, int], Node], leaks: Sequence[Node], groups: Sequence[int], time: Node
-) -> Node:
+def propagator(moves: Mapping[tuple[int, int], Node], leaks: Sequence[Node], groups: Sequence[int], time: Node) -> Node:
     """Return exp(A time), to be read with `Graph.item` and a (row, column) pair.
 
     A has `moves` off its diagonal. A diagonal entry is minus the state's leak and its moves within
@@ -18,9 +16,7 @@ def propagator(
     return time.graph.node("propagate", time, *leaks, *moves.values(), data=(tuple(groups), tuple(moves)))
 
 
-def propagator_parts(
-    node: Node, operands: Sequence[Node] | None = None
-) -> tuple[Node, list[Node], list[Node]]:
+def propagator_parts(node: Node, operands: Sequence[Node] | None = None) -> tuple[Node, list[Node], list[Node]]:
     """Split a propagator's operands into time, leaks and moves."""
     time, *rest = node.args if operands is None else operands
     size = len(node.data[0])

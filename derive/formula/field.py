@@ -30,11 +30,7 @@ class Ratio:
     __slots__ = ("denominator", "field", "numerator")
 
     def __init__(self, field: Field, numerator: Polynomial, denominator: Polynomial) -> None:
-        self.field, self.numerator, self.denominator = (
-            field,
-            field.bounded(numerator),
-            field.bounded(denominator),
-        )
+        self.field, self.numerator, self.denominator = (field, field.bounded(numerator), field.bounded(denominator))
 
     def __bool__(self) -> bool:
         return not self.numerator.is_zero()
@@ -86,19 +82,14 @@ class Ratio:
 def _split_common(field: Field, a: Polynomial, b: Polynomial) -> tuple[Polynomial, Polynomial, Polynomial]:
     """Return the greatest common divisor and what is left of each."""
     common = field.gcd(a, b)
-    return (
-        (common, a, b) if common.is_one() else (common, field.quotient(a, common), field.quotient(b, common))
-    )
+    return (common, a, b) if common.is_one() else (common, field.quotient(a, common), field.quotient(b, common))
 
 
 class Field:
     """The rational functions in the unknowns of some expressions."""
 
     def __init__(
-        self,
-        expressions: Iterable[Expr],
-        work: int = limits.FRACTION_WORK,
-        terms: int = limits.FRACTION_TERMS,
+        self, expressions: Iterable[Expr], work: int = limits.FRACTION_WORK, terms: int = limits.FRACTION_TERMS
     ) -> None:
         self.unknowns: list[Expr] = sorted(unknowns_of(expressions), key=sympy.core.sorting.default_sort_key)
         self.context = flint.fmpz_mpoly_ctx.get(("x", max(1, len(self.unknowns))), "lex")
@@ -138,9 +129,7 @@ class Field:
     def gcd(self, a: Polynomial, b: Polynomial) -> Polynomial:
         if a.is_one() or b.is_one():
             return self._unit
-        self._spend(
-            _GCD_STEPS * len(self.unknowns) * (len(a) + len(b)) if min(len(a), len(b)) > 1 else 0, a, b
-        )
+        self._spend(_GCD_STEPS * len(self.unknowns) * (len(a) + len(b)) if min(len(a), len(b)) > 1 else 0, a, b)
         return a.gcd(b)
 
     def foresee(self, terms: int) -> None:
@@ -194,9 +183,7 @@ class Field:
 def _sum_of_products(terms: list[list[Expr]]) -> Expr:
     """Build what Add and Mul would, where nothing can combine. Ranking the factors once replaces their slow sorts."""
     order = cmp_to_key(sympy.Basic.compare)
-    rank = {
-        factor: k for k, factor in enumerate(sorted({x for factors in terms for x in factors}, key=order))
-    }
+    rank = {factor: k for k, factor in enumerate(sorted({x for factors in terms for x in factors}, key=order))}
     products = [sorted(factors, key=rank.__getitem__) for factors in terms if len(factors) > 1]
     products.sort(key=lambda factors: (len(factors), [rank[x] for x in factors]))
     args = [sympy.Mul._from_args(factors, True) for factors in products]

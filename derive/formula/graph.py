@@ -76,9 +76,7 @@ class Graph:
         found = self._nodes.get(key)
         if found is None:
             if len(self._nodes) > limits.OPERATIONS:
-                raise TooLargeError(
-                    f"the model needs more than the limit of {limits.OPERATIONS:,} operations"
-                )
+                raise TooLargeError(f"the model needs more than the limit of {limits.OPERATIONS:,} operations")
             found = self._nodes[key] = Node(self, op, args, data, len(self._nodes))
         return found
 
@@ -173,9 +171,7 @@ class Graph:
         finally:
             self._depth = outer
 
-    def rebind(
-        self, op: str, variable: Node, results: Sequence[Node], operands: Sequence[Node]
-    ) -> list[Node]:
+    def rebind(self, op: str, variable: Node, results: Sequence[Node], operands: Sequence[Node]) -> list[Node]:
         places = {r: k for k, r in enumerate(dict.fromkeys(r for r in results if r is not self.zero))}
         binder = self.node(op, *places, *operands, data=(variable, len(places)))
         return [self.item(binder, places[result]) if result in places else self.zero for result in results]

@@ -42,12 +42,7 @@ def multiplied_out(expression: Expr, variable: Expr) -> list[Expr]:
     """Return the terms of an expression, opening only the brackets that hold the variable."""
     if expression.is_Add and expression.has(variable):
         return [term for arg in expression.args for term in multiplied_out(arg, variable)]
-    if (
-        expression.is_Pow
-        and expression.base.is_Add
-        and expression.exp.is_Integer
-        and 0 < expression.exp <= 50
-    ):
+    if expression.is_Pow and expression.base.is_Add and expression.exp.is_Integer and 0 < expression.exp <= 50:
         factors = [expression.base] * int(expression.exp)
     elif expression.is_Mul:
         factors = list(expression.args)
@@ -95,11 +90,7 @@ def _monomial(expression: Expr, variable: Expr) -> tuple[Expr, Expr] | None:
         parts = [_monomial(factor, variable) for factor in expression.args]
         if None not in parts:
             return sympy.Mul(*(p[0] for p in parts if p)), sympy.Add(*(p[1] for p in parts if p))
-    if (
-        expression.is_Pow
-        and not expression.exp.has(variable)
-        and (base := _monomial(expression.base, variable))
-    ):
+    if expression.is_Pow and not expression.exp.has(variable) and (base := _monomial(expression.base, variable)):
         whole, fraction = expression.exp.as_coeff_Add()
         factors = (factor.as_base_exp() for factor in sympy.Mul.make_args(base[0]))
         powers = (b ** (n * whole) * b ** (n * fraction) for b, n in factors)

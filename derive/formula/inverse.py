@@ -11,18 +11,14 @@ from derive.formula.atoms import ZERO, Expr, Named, s, t
 from derive.formula.field import Ratio
 
 
-def short_inverse(
-    transform: Ratio, tidy: Callable[[Expr], Expr]
-) -> tuple[Expr, list[tuple[Expr, Expr]]] | None:
+def short_inverse(transform: Ratio, tidy: Callable[[Expr], Expr]) -> tuple[Expr, list[tuple[Expr, Expr]]] | None:
     """Return the function of t and the definitions of the roots that it uses, or None."""
     field = transform.field
     if s not in field.unknowns or any(unknown != s and unknown.has(s) for unknown in field.unknowns):
         return None
     k = field.unknowns.index(s)
     factors = [
-        (field.expression(f), f.degrees()[k], int(n))
-        for f, n in transform.denominator.factor()[1]
-        if f.degrees()[k]
+        (field.expression(f), f.degrees()[k], int(n)) for f, n in transform.denominator.factor()[1] if f.degrees()[k]
     ]
     quadratics = [power for _, degree, power in factors if degree == 2]
     order = transform.denominator.degrees()[k]

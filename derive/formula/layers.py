@@ -72,9 +72,7 @@ def layered_derivative(formula: Layered, symbol: Expr, names: Iterator[Expr]) ->
     def slope(value: Expr) -> Expr:
         total = value.diff(symbol)
         for name in value.atoms(Named) & slopes.keys():
-            total += (
-                value.xreplace({name: _STAND_IN}).diff(_STAND_IN).xreplace({_STAND_IN: name}) * slopes[name]
-            )
+            total += value.xreplace({name: _STAND_IN}).diff(_STAND_IN).xreplace({_STAND_IN: name}) * slopes[name]
         return total
 
     added = []

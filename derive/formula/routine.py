@@ -35,9 +35,7 @@ class Routine:
 
     @cached_property
     def _positions(self) -> dict[tuple[Node, tuple[int, int]], int]:
-        return {
-            (matrix, entry): k for matrix, entries in self.wanted.items() for k, entry in enumerate(entries)
-        }
+        return {(matrix, entry): k for matrix, entries in self.wanted.items() for k, entry in enumerate(entries)}
 
     def position(self, item: Node) -> int:
         """Return where an item stands among the results of its step."""
@@ -52,9 +50,7 @@ class Routine:
         return any(step.op in ops for step in self.all_steps())
 
     def integral_depth(self) -> int:
-        return max(
-            (body.integral_depth() + (s.op == "integrate") for s, body in self.bodies.items()), default=0
-        )
+        return max((body.integral_depth() + (s.op == "integrate") for s, body in self.bodies.items()), default=0)
 
 
 def schedule(outputs: Sequence[Node], variable: Node | None = None) -> Routine:

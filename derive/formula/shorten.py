@@ -40,9 +40,7 @@ class _Form:
         number = self.coefficient * sign
         if abs(number) == 1 and len(self.factors) == 1 and self.factors[0][1] == 1:
             return self.factors[0][0].expression(number)
-        return scaled(
-            sympy.Integer(number), sympy.Mul(*(form.expression() ** power for form, power in self.factors))
-        )
+        return scaled(sympy.Integer(number), sympy.Mul(*(form.expression() ** power for form, power in self.factors)))
 
 
 def scaled(number: Expr, rest: Expr) -> Expr:
@@ -109,14 +107,10 @@ class Shortener:
         factors = [*above.factors, *((form, -power) for form, power in below.factors)]
         # A difference such as a - b absorbs a leading minus; 1 - g*(λ) is left alone.
         differences = (
-            k
-            for k, (form, power) in enumerate(factors)
-            if power % 2 and any(x.coefficient < 0 for x in form.terms)
+            k for k, (form, power) in enumerate(factors) if power % 2 and any(x.coefficient < 0 for x in form.terms)
         )
         turned = next(differences, None) if number < 0 and absorb_sign else None
-        parts = (
-            form.expression(-1 if k == turned else 1) ** power for k, (form, power) in enumerate(factors)
-        )
+        parts = (form.expression(-1 if k == turned else 1) ** power for k, (form, power) in enumerate(factors))
         return scaled(number if turned is None else -number, sympy.Mul(*parts))
 
     def _factored(self, polynomial: Polynomial) -> _Form:
@@ -129,9 +123,7 @@ class Shortener:
             content, factors = polynomial.factor()
             signed = [(factor, int(power), _likely_sign(factor)) for factor, power in factors]
             number = int(content) * math.prod(sign**power for _, power, sign in signed)
-            form = _product(
-                number, [(self._irreducible(factor * sign), power) for factor, power, sign in signed]
-            )
+            form = _product(number, [(self._irreducible(factor * sign), power) for factor, power, sign in signed])
             if len(polynomial) <= 3 and (plain := self._expanded(polynomial)).cost < form.cost - 1.5:
                 form = _product(1, [(plain, 1)])
             self._forms[key] = form
@@ -156,15 +148,13 @@ class Shortener:
         splits = self._splits(polynomial)
         searching = len(polynomial) <= _SEARCHED_TERMS and self._steps_left > 0
         for form, quotient, remainder in splits[: 6 if searching else 1]:
-            candidate = _sum(
-                [_product(1, [(form, 1), (self._factored(quotient), 1)]), self._factored(remainder)]
-            )
+            candidate = _sum([_product(1, [(form, 1), (self._factored(quotient), 1)]), self._factored(remainder)])
             best = candidate if candidate.cost < best.cost else best
         return best
 
     def _splits(self, polynomial: Polynomial) -> list[tuple[_Form, Polynomial, Polynomial]]:
         """Return the ways to write d Q + R, the most promising first."""
-        found = []
+        found: list[tuple[float, int, _Form, Polynomial, Polynomial]] = []
         degrees = polynomial.degrees()
         for group, form in self._groups:
             if all(have >= need for have, need in zip(degrees, group.degrees(), strict=True)):
@@ -194,9 +184,7 @@ def _whole_multiples(polynomial: Polynomial, group: Polynomial) -> Polynomial:
         if min(shift) < 0:
             continue
         sign = 1 if left[exponents] > 0 else -1
-        places = [
-            (tuple(a + b for a, b in zip(shift, powers, strict=True)), size) for powers, size in members
-        ]
+        places = [(tuple(a + b for a, b in zip(shift, powers, strict=True)), size) for powers, size in members]
         if (times := min(sign * left.get(place, 0) // size for place, size in places)) > 0:
             quotient[shift] = sign * times
             left |= {place: left[place] - sign * times * size for place, size in places}

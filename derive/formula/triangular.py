@@ -79,9 +79,7 @@ def _exponential(a: Matrix) -> Matrix:
     graph, places = a[0][0].graph, _places(a)
     moves = {(i, j): value for i, row in enumerate(a) for j, value in row.items() if j != i}
     whole = propagator(moves, [-row[i] for i, row in enumerate(a)], range(len(a)), graph.one)
-    return _filled(
-        [graph.exp(row[i]) for i, row in enumerate(a)], places, [graph.item(whole, p) for p in places]
-    )
+    return _filled([graph.exp(row[i]) for i, row in enumerate(a)], places, [graph.item(whole, p) for p in places])
 
 
 def _logarithm(a: Matrix) -> Matrix:

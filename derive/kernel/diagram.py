@@ -87,8 +87,7 @@ class Diagram:
 
     def _unequal_ages(self, source: str, move: Move, started: frozenset[str]) -> UnequalAgesError:
         new, old = (
-            " and ".join(sorted({clock.partition("→")[0] for clock in group}))
-            for group in (started, move.kept)
+            " and ".join(sorted({clock.partition("→")[0] for clock in group})) for group in (started, move.kept)
         )
         return UnequalAgesError(
             f"no closed form: in state {self.origin(move.target)}, entered from {self.origin(source)}, clock {new} "
@@ -121,9 +120,7 @@ def diagram_of(model: Specification, rewrite: Callable[[Expr], Expr]) -> Diagram
     moves: dict[str, list[Move]] = {state: [] for state in model.states}
     for transition in transitions:
         source, target, clock = transition.source, transition.target, transition.clock
-        kept = (
-            set() if model.semi_markov else running[source] & running[target] - transition.restart - {clock}
-        )
+        kept = set() if model.semi_markov else running[source] & running[target] - transition.restart - {clock}
         events = (transition_name(source, target), *([clock] if clock else []))
         moves[source].append(Move(target, weights[transition.weight], clock, frozenset(kept), events))
     laws = {name: clock.law for name, clock in model.clocks.items()}

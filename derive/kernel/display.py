@@ -40,9 +40,7 @@ class Display:
 
     def _familiar(self, expression: Expr) -> Expr:
         """Return an entry in transforms, means and named integrals."""
-        plain = not self._built_in and all(
-            isinstance(d.args[0], Pdf | Survival) for d in expression.atoms(Difference)
-        )
+        plain = not self._built_in and all(isinstance(d.args[0], Pdf | Survival) for d in expression.atoms(Difference))
         collected = self._collected(expression, integral) if plain else None
         return self.tidy(with_laws(familiar(expression), self._built_in)) if collected is None else collected
 
@@ -62,8 +60,7 @@ class Display:
         pieces = {difference: list(partial_fractions(difference)) for difference in differences}
         try:
             field = Field(
-                [expression, *(c for found in pieces.values() for c, _, _ in found)],
-                limits.REPORT_FRACTION_WORK,
+                [expression, *(c for found in pieces.values() for c, _, _ in found)], limits.REPORT_FRACTION_WORK
             )
             whole, sums = field(expression), dict[Expr, Ratio]()
             rest = whole.numerator
@@ -76,9 +73,7 @@ class Display:
                     return None
                 for c, power, node in pieces[difference]:
                     key = part(difference.args[0], power, node)
-                    sums[key] = sums.get(key, field.zero) + field.of(factor) / field.of(
-                        whole.denominator
-                    ) * field(c)
+                    sums[key] = sums.get(key, field.zero) + field.of(factor) / field.of(whole.denominator) * field(c)
         except TooLargeError:
             return None
         sums = {key: value for key, value in sums.items() if value}
@@ -97,8 +92,7 @@ class Display:
             common, outer = -common, shorten(-common, absorb_sign=False)
         shared = sympy.Mul(*set.intersection(*(set(sympy.Mul.make_args(key)) for key in sums)))
         terms = (
-            shorten(value / common, absorb_sign=False) * self.abbreviated(key / shared)
-            for key, value in sums.items()
+            shorten(value / common, absorb_sign=False) * self.abbreviated(key / shared) for key, value in sums.items()
         )
         number, rest = outer.as_coeff_Mul()
         return scaled(number, rest * self.abbreviated(shared) * sympy.Add(*terms))

@@ -97,16 +97,9 @@ class Dynamics:
 
     @staticmethod
     def _has_integrals(kernel: Kernel) -> bool:
-        stays = (
-            stay
-            for state in kernel.states
-            if state not in kernel.rates
-            for stay in kernel.period(state).stays
-        )
+        stays = (stay for state in kernel.states if state not in kernel.rates for stay in kernel.period(state).stays)
         return any(
-            not isinstance(d.args[0], Pdf | Survival)
-            for stay in stays
-            for d in stay.transform.atoms(Difference)
+            not isinstance(d.args[0], Pdf | Survival) for stay in stays for d in stay.transform.atoms(Difference)
         )
 
     def passed_states(self) -> set[str]:
@@ -121,9 +114,7 @@ class Dynamics:
         }
 
     def numbers(self, shift: Shift) -> Evaluable:
-        laws = {name: clock.law for name, clock in self.model.clocks.items()} | dict(
-            self._numeric_diagram.laws
-        )
+        laws = {name: clock.law for name, clock in self.model.clocks.items()} | dict(self._numeric_diagram.laws)
         return Evaluable(self.model, laws | (self.written.built_in if self.written else {}), shift)
 
     def numeric_rows(self, targets: Collection[str], numbers: Evaluable) -> tuple[str, dict[str, Row[Node]]]:

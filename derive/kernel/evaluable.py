@@ -34,14 +34,10 @@ class Evaluable:
         return self._durations[clock]
 
     def condition(self, condition: Condition[Expr]) -> Condition[Node]:
-        return Condition(
-            self.translate(condition.value), condition.relation, condition.subject, condition.key
-        )
+        return Condition(self.translate(condition.value), condition.relation, condition.subject, condition.key)
 
     def marks(self, clocks: Sequence[str]) -> list[Node]:
-        return [
-            mark for clock in clocks for mark in (*self.duration(clock).kinks, *self.duration(clock).peaks)
-        ]
+        return [mark for clock in clocks for mark in (*self.duration(clock).kinks, *self.duration(clock).peaks)]
 
     def earliest_top(self, clocks: Sequence[str]) -> Node | None:
         """Return a time by which one of these clocks has surely ended."""
@@ -57,9 +53,7 @@ class Evaluable:
             return self.shift.value
         if leaf.is_Symbol:
             return (
-                graph.input(("parameter", leaf.name))
-                if leaf.name in self.model.parameters
-                else self._definition(leaf)
+                graph.input(("parameter", leaf.name)) if leaf.name in self.model.parameters else self._definition(leaf)
             )
         if isinstance(leaf, Moment):
             return self._difference(Survival(leaf.clock, t), [sympy.S.Zero])

@@ -36,11 +36,7 @@ def kernel_of(diagram: Diagram, matrices: list[Matrix] | None = None) -> Kernel:
     rates = {state: diagram.moves[state] for state in diagram.regenerative if not diagram.running[state]}
 
     def period(state: str) -> Period:
-        return (
-            rate_period(state, rates[state])
-            if state in rates
-            else _Derivation(diagram, state, named).period()
-        )
+        return rate_period(state, rates[state]) if state in rates else _Derivation(diagram, state, named).period()
 
     return Kernel(
         diagram.initial,
@@ -108,9 +104,7 @@ class _Derivation:
         for state in order:
             rate = sum(map(self.field, self._leaving(state)), self.field.zero)
             found[state] = (
-                self._convolved(inflows[state], rate)
-                if found
-                else {(rate.expression(), 0, ONE): self.field.one}
+                self._convolved(inflows[state], rate) if found else {(rate.expression(), 0, ONE): self.field.one}
             )
             for move in self.diagram.inner_moves(state):
                 for key, coefficient in found[state].items():
@@ -142,10 +136,7 @@ class _Derivation:
             self.matrices.append(Matrix(tuple(level), entries))
         number = 1 + (known[0] if known else len(self.matrices) - 1)
         symbols = sorted(set().union(*(value.free_symbols for value in entries.values())), key=str)
-        return {
-            state: {(ZERO, 0, MatrixEntry(number, entry, state, t, *symbols)): self.field.one}
-            for state in reached
-        }
+        return {state: {(ZERO, 0, MatrixEntry(number, entry, state, t, *symbols)): self.field.one} for state in reached}
 
     def _occupancies(self) -> dict[str, Terms]:
         """Return φ for each state of the period."""
@@ -157,8 +148,7 @@ class _Derivation:
                 move = descent.move
                 inner = dummy_time(len(self.diagram.running[self.start]) - len(clocks))
                 weight = sympy.Mul(
-                    *(Survival(clock, t) for clock in descent.dropped),
-                    Pdf(move.clock, t) if move.clock else 1,
+                    *(Survival(clock, t) for clock in descent.dropped), Pdf(move.clock, t) if move.clock else 1
                 )
                 for state, spread in self._spread(move.target).items():
                     for key, coefficient in self._after_descent(found[descent.source], weight, spread, inner):
@@ -172,17 +162,11 @@ class _Derivation:
         for (rate, power, factor), first in before.items():
             for (later_rate, later_power, later_factor), second in after.items():
                 gap = (self.field(rate) - self.field(later_rate)).expression()
-                rest = (
-                    sympy.exp(-gap * u)
-                    * (factor * weight).xreplace({t: u})
-                    * later_factor.xreplace({t: t - u})
-                )
+                rest = sympy.exp(-gap * u) * (factor * weight).xreplace({t: u}) * later_factor.xreplace({t: t - u})
                 for k in range(later_power + 1):
                     integrand = u ** (power + k) * rest
                     integral = (
-                        Cdf(integrand.clock, t)
-                        if isinstance(integrand, Pdf)
-                        else sympy.Integral(integrand, (u, 0, t))
+                        Cdf(integrand.clock, t) if isinstance(integrand, Pdf) else sympy.Integral(integrand, (u, 0, t))
                     )
                     binomial = self.field.number((-1) ** k * math.comb(later_power, k))
                     yield (later_rate, later_power - k, integral), first * second * binomial
@@ -199,11 +183,7 @@ class _Derivation:
             if len(before) == 1 and before <= only.keys():
                 only[state] = (*only[before.pop()], state)
         self.is_tree = len(only) == len(self.region)
-        return (
-            only
-            if self.is_tree
-            else {state: () if state == self.start else (state,) for state in self.region}
-        )
+        return only if self.is_tree else {state: () if state == self.start else (state,) for state in self.region}
 
     def period(self) -> Period:
         paths, stays = self._paths(), []

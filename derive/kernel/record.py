@@ -33,7 +33,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Stay:
-    """The probability of being in a state, not yet regenerated: its transform, and its formula if that is not plain from it."""
+    """The probability of being in a state, not yet regenerated: its transform and, if needed, its formula."""
 
     via: tuple[str, ...]
     state: str
@@ -102,9 +102,7 @@ def rate_period(state: str, moves: Sequence[Move]) -> Period:
         return Period(tuple(Step((), target, True, p) for target, p in row.exits.items()), (), {})
     total = sympy.Add(*row.exits.values())
     transform, probability = 1 / (s + total), sympy.exp(sympy.Mul(-1, total, t)) if total != ZERO else ONE
-    steps = (
-        Step((), target, True, rate * transform, rate * probability) for target, rate in row.exits.items()
-    )
+    steps = (Step((), target, True, rate * transform, rate * probability) for target, rate in row.exits.items())
     events = {event: rate * transform for event, rate in row.events.items()}
     return Period(tuple(steps), (Stay((), state, transform, probability),), events)
 

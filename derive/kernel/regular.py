@@ -78,8 +78,7 @@ def _sign(ratio: Ratio) -> int:
 class _Rewriter:
     def __init__(self, expression: Expr) -> None:
         self.nodes = {
-            a: canonical(a.args[2]) if isinstance(a, Transform) else ZERO
-            for a in expression.atoms(Transform, Moment)
+            a: canonical(a.args[2]) if isinstance(a, Transform) else ZERO for a in expression.atoms(Transform, Moment)
         }
         self.field = Field([expression, *self.nodes.values()], _WORK)
         self.atoms = {k: unknown for k, unknown in enumerate(self.field.unknowns) if unknown in self.nodes}
@@ -142,9 +141,7 @@ def regular(expression: Expr) -> Expr:
     below = rewriter.ratio(field.of(ratio.denominator))
     scale = next(coefficient for coefficient in below.values() if coefficient)
     above = rewriter.ratio(field.of(ratio.numerator))
-    first, second = (
-        rewriter.expression({key: c / scale for key, c in part.items()}) for part in (above, below)
-    )
+    first, second = (rewriter.expression({key: c / scale for key, c in part.items()}) for part in (above, below))
     return first / second
 
 

@@ -28,9 +28,7 @@ def stable_rows(diagram: Diagram, numbers: Evaluable) -> dict[str, Row[Node]]:
     rows = {}
     for state in diagram.regenerative:
         if diagram.running[state]:
-            rows[state] = _row(
-                diagram, weights.get(state) or _Race(diagram, state, numbers).weights(), numbers
-            )
+            rows[state] = _row(diagram, weights.get(state) or _Race(diagram, state, numbers).weights(), numbers)
         else:
             rows[state] = rate_row(diagram.origin(state), diagram.moves[state], numbers.translate)
     return rows
@@ -45,9 +43,7 @@ def _row(diagram: Diagram, weights: Weights, numbers: Evaluable) -> Row[Node]:
     ]
     return Row(
         exits=summed((move.target, flow) for move, flow in flows if not move.kept),
-        stays=summed(
-            (diagram.origin(state), weight) for (state, clock), weight in weights.items() if clock is None
-        ),
+        stays=summed((diagram.origin(state), weight) for (state, clock), weight in weights.items() if clock is None),
         events=summed((event, flow) for move, flow in flows for event in move.events),
     )
 
@@ -57,13 +53,9 @@ def _block(diagram: Diagram, states: Sequence[str], numbers: Evaluable) -> Block
     moves = {
         (place[state], place[target]): rate
         for state in states
-        for target, rate in summed(
-            (m.target, translate(m.weight)) for m in diagram.inner_moves(state)
-        ).items()
+        for target, rate in summed((m.target, translate(m.weight)) for m in diagram.inner_moves(state)).items()
     }
-    return Block(
-        moves, [numbers.graph.total(translate(m.weight) for m in diagram.leaks(state)) for state in states]
-    )
+    return Block(moves, [numbers.graph.total(translate(m.weight) for m in diagram.leaks(state)) for state in states])
 
 
 def _overlapping(diagram: Diagram) -> list[tuple[list[str], list[str]]]:
@@ -118,9 +110,7 @@ class _Race:
     def _surviving(self, clocks: Sequence[str], time: Node) -> Node:
         return self.graph.product(self.numbers.duration(clock).survival(time) for clock in clocks)
 
-    def _integral(
-        self, f: Integrand, clock: str | None, before: Node | None, marks: Sequence[Node]
-    ) -> list[Node]:
+    def _integral(self, f: Integrand, clock: str | None, before: Node | None, marks: Sequence[Node]) -> list[Node]:
         if clock:
             return self.numbers.duration(clock).expect(f, before, marks)
         return integrate(f, self.graph.zero, before, marks)
@@ -135,22 +125,14 @@ class _Race:
             add_into(total, self._entered(clocks, above, ended, time))
         return total
 
-    def _entered(
-        self, clocks: frozenset[str], above: frozenset[str], ended: str | None, time: Node
-    ) -> Vector:
+    def _entered(self, clocks: frozenset[str], above: frozenset[str], ended: str | None, time: Node) -> Vector:
         level, source = self.levels[clocks], self.levels[above]
 
         def arriving(moment: Node, since: Node) -> Rows:
             before, row = self._occupancy(above, moment), Vector()
             for descent in level.entries[above, ended]:
-                flow = before[source.states.index(descent.source)] * self.numbers.translate(
-                    descent.move.weight
-                )
-                add_into(
-                    row,
-                    {level.states.index(descent.move.target): flow},
-                    self._surviving(descent.dropped, moment),
-                )
+                flow = before[source.states.index(descent.source)] * self.numbers.translate(descent.move.weight)
+                add_into(row, {level.states.index(descent.move.target): flow}, self._surviving(descent.dropped, moment))
             return [level.block.at(row, since)]
 
         still = all(rate is self.graph.zero for rate in (*level.block.exit_rates, *source.block.exit_rates))
@@ -174,16 +156,11 @@ class _Race:
 
         def at(time: Node, _remaining: Node) -> Rows:
             return [
-                scale(
-                    self._occupancy(clocks, time),
-                    self._surviving(others, time) * self.numbers.shift.discount(time),
-                )
+                scale(self._occupancy(clocks, time), self._surviving(others, time) * self.numbers.shift.discount(time))
             ]
 
         return over_rows(
-            lambda f: self._integral(
-                f, ended, self.numbers.shift.until(self.numbers.earliest_top(others)), self.marks
-            ),
+            lambda f: self._integral(f, ended, self.numbers.shift.until(self.numbers.earliest_top(others)), self.marks),
             at,
         )[0]
 
@@ -194,7 +171,9 @@ def tie_conditions(races: Mapping[str, frozenset[str]], numbers: Evaluable) -> l
     for state, clocks in races.items():
         for first, second in combinations(sorted(clocks), 2):
             names = " and ".join(clock.partition("→")[0] for clock in (first, second))
-            subject = f"clocks {names} would end at the same instant in state {state}: the gap between their fixed times"
+            subject = (
+                f"clocks {names} would end at the same instant in state {state}: the gap between their fixed times"
+            )
             gaps = (a - b for a in numbers.duration(first).atoms for b in numbers.duration(second).atoms)
             found += [Condition(gap, "!= 0", subject, ("clocks", first)) for gap in gaps]
     return found

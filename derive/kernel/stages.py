@@ -89,17 +89,10 @@ class _Expansion:
             yield self.name(state, kept | stages), math.prod((p for _, p in choice), start=ONE)
 
     def move(
-        self,
-        target: str,
-        weight: Expr,
-        ended: tuple[str, int] | None,
-        kept: dict[str, int],
-        events: tuple[str, ...],
+        self, target: str, weight: Expr, ended: tuple[str, int] | None, kept: dict[str, int], events: tuple[str, ...]
     ) -> Move:
         timed = frozenset(
-            self.clock_name(c, k)
-            for c, k in kept.items()
-            if not isinstance(self.networks[c].laws[k], Exponential)
+            self.clock_name(c, k) for c, k in kept.items() if not isinstance(self.networks[c].laws[k], Exponential)
         )
         if ended is None:
             return Move(target, weight, None, timed, events)
@@ -156,8 +149,5 @@ def expand_stages(diagram: Diagram, only_exponential: bool) -> Diagram:
         for k, law in enumerate(network.laws)
     }
     return Diagram(
-        START if len(first) > 1 else first[0].target,
-        {name: moves[name] for name in order},
-        laws,
-        expansion.stages,
+        START if len(first) > 1 else first[0].target, {name: moves[name] for name in order}, laws, expansion.stages
     )

@@ -56,10 +56,7 @@ def partial_fractions(difference: Expr) -> Iterator[tuple[Expr, int, Expr]]:
         series = [ONE] + [ZERO] * (count - 1)
         for other, times in nodes.items():
             if other != node:
-                factor = [
-                    (-1) ** k * math.comb(times + k - 1, k) / (other - node) ** (times + k)
-                    for k in range(count)
-                ]
+                factor = [(-1) ** k * math.comb(times + k - 1, k) / (other - node) ** (times + k) for k in range(count)]
                 series = [sum(series[j] * factor[k - j] for j in range(k + 1)) for k in range(count)]
         for k, coefficient in enumerate(series):
             if coefficient != 0:
@@ -89,9 +86,7 @@ def integral(weight: Expr, power: int, point: Expr) -> Expr:
         if point == 0:
             return Moment(weight.clock, power + 1) / (power + 1)
         head = (
-            sympy.Mul(
-                sympy.Rational((-1) ** k, math.factorial(k)), point**k, Transform(weight.clock, k, point)
-            )
+            sympy.Mul(sympy.Rational((-1) ** k, math.factorial(k)), point**k, Transform(weight.clock, k, point))
             for k in range(power + 1)
         )
         return sympy.Mul(math.factorial(power), 1 - sympy.Add(*head), point ** -(power + 1))
@@ -111,9 +106,7 @@ def integral(weight: Expr, power: int, point: Expr) -> Expr:
 def _by_parts(clocks: Sequence[str], power: int, point: Expr) -> Expr:
     """The last clock wins the race if the others do not, so its integral follows from theirs."""
     none_ended = sympy.Mul(*(Survival(clock, t) for clock in clocks))
-    others = (
-        integral(none_ended / Survival(clock, t) * Pdf(clock, t), power, point) for clock in clocks[:-1]
-    )
+    others = (integral(none_ended / Survival(clock, t) * Pdf(clock, t), power, point) for clock in clocks[:-1])
     start = power * integral(none_ended, power - 1, point) if power else ONE
     return start - point * integral(none_ended, power, point) - sympy.Add(*others)
 
@@ -125,9 +118,7 @@ def with_laws(expression: Expr, laws: Mapping[str, Law]) -> Expr:
     replacements = {}
     for atom in expression.atoms(Transform, Moment):
         if law := laws.get(atom.clock):
-            value = (
-                law.moment(int(atom.args[1])) if isinstance(atom, Moment) else _transform(law, *atom.args[1:])
-            )
+            value = law.moment(int(atom.args[1])) if isinstance(atom, Moment) else _transform(law, *atom.args[1:])
             replacements[atom] = atom if value is None else value
     for whole in expression.atoms(sympy.Integral):
         if whole.limits == ((t, 0, sympy.oo),) and whole.has(ClockAtom):
@@ -140,29 +131,21 @@ def _transform(law: Law, order: Expr, point: Expr) -> Expr | None:
     if formula is None or not order:
         return formula
     for _ in range(int(order)):
-        formula = sympy.Add(
-            *(sympy.expand_mul(term.diff(s), deep=False) for term in sympy.Add.make_args(formula))
-        )
+        formula = sympy.Add(*(sympy.expand_mul(term.diff(s), deep=False) for term in sympy.Add.make_args(formula)))
     return formula.xreplace({s: point})
 
 
 def _race(whole: Expr, laws: Mapping[str, Law]) -> Expr:
     """Write an integral over several laws piece by piece, and do the pieces that can be done."""
     factors = sympy.Mul.make_args(whole.function)
-    known = {
-        f: laws[f.clock].simplest() for f in factors if isinstance(f, Pdf | Survival) and f.clock in laws
-    }
+    known = {f: laws[f.clock].simplest() for f in factors if isinstance(f, Pdf | Survival) and f.clock in laws}
     rest = sympy.Mul(*(factor for factor in factors if factor not in known))
-    instants = [
-        (f, law.arguments[0]) for f, law in known.items() if isinstance(f, Pdf) and isinstance(law, Fixed)
-    ]
+    instants = [(f, law.arguments[0]) for f, law in known.items() if isinstance(f, Pdf) and isinstance(law, Fixed)]
     pieces = []
     for factor, law in known.items():
         if not instants or factor != instants[0][0]:
             survival = isinstance(factor, Survival)
-            pieces.append(
-                laws[factor.clock].pieces(survival) or law.pieces(survival) or [(factor, ZERO, sympy.oo)]
-            )
+            pieces.append(laws[factor.clock].pieces(survival) or law.pieces(survival) or [(factor, ZERO, sympy.oo)])
     total = ZERO
     for choice in itertools.product(*pieces):
         integrand = rest * sympy.Mul(*(formula for formula, _, _ in choice))

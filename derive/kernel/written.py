@@ -100,9 +100,7 @@ class WrittenKernel:
         plain = other = ZERO
         for weight, terms in by_weight.items():
             if weight == 1 or isinstance(weight, ClockAtom):
-                plain += sympy.Add(
-                    *(c * integral(weight, power, canonical(node)) for c, power, node in terms)
-                )
+                plain += sympy.Add(*(c * integral(weight, power, canonical(node)) for c, power, node in terms))
             else:
                 other += regular_integral(weight, terms)
         return _Flow(entry, plain, other)
@@ -113,31 +111,19 @@ class WrittenKernel:
         for unknown in sorted(unknowns_of([value]), key=lambda unknown: (not unknown.has(s), str(unknown))):
             exponent = -unknown.args[0] if isinstance(unknown, sympy.exp) else None
             if exponent is not None and exponent.has(s) and not (delay := canonical(exponent.diff(s))).has(s):
-                delay = (
-                    abs(delay) if delay.is_Number else -delay if delay.could_extract_minus_sign() else delay
-                )
-                replacements[unknown] = Transform(
-                    self._clock_for(Fixed((delay,))), 0, canonical(exponent / delay)
-                )
+                delay = abs(delay) if delay.is_Number else -delay if delay.could_extract_minus_sign() else delay
+                replacements[unknown] = Transform(self._clock_for(Fixed((delay,))), 0, canonical(exponent / delay))
             elif unknown.has(s) and not unknown.is_Symbol and not isinstance(unknown, Transform):
-                if unknown.has(ClockAtom) or (start := unknown.xreplace({s: ZERO})) in (
-                    ZERO,
-                    sympy.nan,
-                    sympy.zoo,
-                ):
+                if unknown.has(ClockAtom) or (start := unknown.xreplace({s: ZERO})) in (ZERO, sympy.nan, sympy.zoo):
                     raise DeriveError(f"{unknown} is not the transform of a time")
-                replacements[unknown] = start * Transform(
-                    self._clock_for(GivenTransform((unknown / start,))), 0, s
-                )
+                replacements[unknown] = start * Transform(self._clock_for(GivenTransform((unknown / start,))), 0, s)
         delays = {name: law.arguments[0] for name, law in self.built_in.items() if isinstance(law, Fixed)}
         for constant in value.atoms(sympy.exp):
             for name, delay in delays.items() if not constant.has(s) else ():
                 point = canonical(-constant.args[0] / delay)
                 if not point.has(*delay.free_symbols) and not point.could_extract_minus_sign():
                     replacements[constant] = Transform(name, 0, point)
-        powers = {
-            u**n: new**n for u, new in replacements.items() if isinstance(u, sympy.exp) for n in range(2, 10)
-        }
+        powers = {u**n: new**n for u, new in replacements.items() if isinstance(u, sympy.exp) for n in range(2, 10)}
         return value.xreplace(powers | replacements)
 
     def _clock_for(self, law: Law) -> str:
@@ -154,9 +140,7 @@ class WrittenKernel:
                 for flows in (inflow, self.leaving[path])
             ]
             entered = sums[0] if inflow else ONE
-            if not is_zero(entered - sums[1]) and (
-                inflow or any(flow.transform != 0 for flow in self.leaving[path])
-            ):
+            if not is_zero(entered - sums[1]) and (inflow or any(flow.transform != 0 for flow in self.leaving[path])):
                 yield path, entered, sums[1]
 
     def _regular_sum(self, flows: Sequence[_Flow]) -> Expr:
@@ -170,11 +154,7 @@ class WrittenKernel:
             field = Field([entered, left])
             for polynomial, _ in field(entered - left).numerator.factor()[1]:
                 factor = field.expression(polynomial)
-                if (
-                    len(factor.free_symbols) > 1
-                    and polynomial.total_degree() == 1
-                    and factor.xreplace(values) == 0
-                ):
+                if len(factor.free_symbols) > 1 and polynomial.total_degree() == 1 and factor.xreplace(values) == 0:
                     symbol = max(factor.free_symbols, key=lambda x: list(values).index(x))
                     self.conditions.append(
                         Condition(factor, "= 0", f"{factor}, for the kernel's sums,", self._key(path))
@@ -203,9 +183,7 @@ class WrittenKernel:
     def _described(self, value: Expr) -> str:
         if value.has(sympy.nan, sympy.zoo):
             return "infinity"
-        number = self.model.expand(value).xreplace(
-            {sympy.Symbol(name): x for name, x in self.model.values.items()}
-        )
+        number = self.model.expand(value).xreplace({sympy.Symbol(name): x for name, x in self.model.values.items()})
         figure = f"{float(number):.12g}" if number.is_Rational and abs(number) < 1e300 else ""
         formula = str(to_plain_sympy(tidy(value, self.model.abbreviations)))[:300]
         return figure if value.is_Rational else f"{formula} = {figure}" if figure else formula
@@ -217,23 +195,18 @@ class WrittenKernel:
             return self._regular(net / s)
         # The totals cancel, though not term by term, so each term is taken relative to its total.
         plain = self._regular((net - familiar(at_zero(self._regular(net)))) / s)
-        return (
-            plain
-            + sympy.Add(*(_delayed(flow.other) for flow in outflow))
-            - sum(_delayed(f.other) for f in inflow)
-        )
+        return plain + sympy.Add(*(_delayed(flow.other) for flow in outflow)) - sum(_delayed(f.other) for f in inflow)
 
     def _period(self, state: str) -> Period:
-        steps, stays, events, paths = [], [], [], [(state,)]
+        steps, stays, events = [], [], []
+        paths: list[tuple[str, ...]] = [(state,)]
         for path in paths:
             stays.append(Stay(path[1:], path[-1], self._stay(path)))
             for flow in self.leaving[path]:
                 entry, transform = flow.entry, self._regular_sum([flow])
                 if transform == 0:
                     continue
-                density = (
-                    entry.value if self.model.expand(entry.value).has(t) and not self.model.zeroed else None
-                )
+                density = entry.value if self.model.expand(entry.value).has(t) and not self.model.zeroed else None
                 steps.append(Step(path[1:], entry.path[-1], entry.regenerates, transform, density))
                 events += [(transition_name(*entry.path[-2:]), transform), *self._clock_ends(transform)]
                 paths += [] if entry.regenerates else [entry.path]
@@ -256,14 +229,10 @@ class WrittenKernel:
         return found
 
     def kernel(self, targets: Collection[str] = ()) -> Kernel:
-        periods = {
-            state: _until(period, targets) for state, period in self._periods.items() if state not in targets
-        }
+        periods = {state: _until(period, targets) for state, period in self._periods.items() if state not in targets}
 
         def successors(state: str) -> list[str]:
-            return (
-                [step.target for step in periods[state].steps if step.regenerates] if state in periods else []
-            )
+            return [step.target for step in periods[state].steps if step.regenerates] if state in periods else []
 
         reached = set(reachable([self.model.initial], successors))
         states = [state for state in periods if state in reached]
@@ -273,13 +242,7 @@ class WrittenKernel:
             return rate_period(state, rates[state]) if state in rates else periods[state]
 
         return Kernel(
-            self.model.initial,
-            states,
-            rates,
-            period,
-            self.kernel,
-            len(self.model.kernel),
-            built_in=self.built_in,
+            self.model.initial, states, rates, period, self.kernel, len(self.model.kernel), built_in=self.built_in
         )
 
 
@@ -289,8 +252,7 @@ def _delayed(transform: Expr) -> Expr:
     for difference in transform.atoms(Difference):
         weight, *nodes = difference.args
         parts = (
-            Difference(weight, *(x.xreplace({s: ZERO}) for x in nodes[: k + 1]), *nodes[k:])
-            for k in range(len(nodes))
+            Difference(weight, *(x.xreplace({s: ZERO}) for x in nodes[: k + 1]), *nodes[k:]) for k in range(len(nodes))
         )
         replacements[difference] = sympy.Add(*parts)
     return transform.xreplace(replacements)
@@ -306,9 +268,7 @@ def _signs(entry: KernelEntry, transform: Expr) -> Iterator[Condition[Expr]]:
     rest = sympy.Mul(*(f for f in sympy.Mul.make_args(probability) if not isinstance(f, Difference)))
     above, below = sympy.fraction(rest)
     names = ", ".join(sorted(symbol.name for symbol in rest.free_symbols - {t}))
-    yield Condition(
-        above * below, ">= 0", f"a factor{names and ' in ' + names} of the probability {place}", entry.key
-    )
+    yield Condition(above * below, ">= 0", f"a factor{names and ' in ' + names} of the probability {place}", entry.key)
 
 
 def _until(period: Period, targets: Collection[str]) -> Period:
@@ -317,9 +277,7 @@ def _until(period: Period, targets: Collection[str]) -> Period:
         return period
     steps = (step for step in period.steps if not any(state in targets for state in step.via))
     stays = (stay for stay in period.stays if not any(state in targets for state in stay.via))
-    return Period(
-        tuple(replace(x, regenerates=x.regenerates or x.target in targets) for x in steps), tuple(stays), {}
-    )
+    return Period(tuple(replace(x, regenerates=x.regenerates or x.target in targets) for x in steps), tuple(stays), {})
 
 
 def _as_rates(state: str, period: Period) -> list[Move] | None:

@@ -13,7 +13,6 @@ from derive import limits
 from derive.formula.atoms import ONE, ZERO, Expr, GammaHead, GammaTail, Quotient, s, t
 from derive.formula.conditions import Condition
 from derive.formula.field import canonical
-from derive.formula.integrals import closed_integral
 from derive.formula.translate import Translator
 from derive.laws import durations
 from derive.laws.durations import Curve, Duration
@@ -100,9 +99,7 @@ class Gamma(Law):
 
     def duration(self, translate: Translator, clock: str) -> Duration:
         smooth, stages = self.smooth(translate), self.equivalent()
-        return (
-            durations.Staged(**vars(smooth), stages=stages.duration(translate, clock)) if stages else smooth
-        )
+        return durations.Staged(**vars(smooth), stages=stages.duration(translate, clock)) if stages else smooth
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
         shape, rate = map(value, self.arguments)
@@ -270,9 +267,7 @@ class Downton(Law):
 
     def equivalent(self) -> Law:
         failure, repair, r, *exit_rate = self.arguments
-        return Exponential(
-            (repair * exit_rate[0] / (exit_rate[0] + failure * r) if exit_rate else repair * (1 - r),)
-        )
+        return Exponential((repair * exit_rate[0] / (exit_rate[0] + failure * r) if exit_rate else repair * (1 - r),))
 
     def conditional_transform(self, x: Expr, failure_time: Expr) -> Expr:
         failure, repair, r = self.arguments[:3]
@@ -339,9 +334,7 @@ class Stages(Law):
             own = [ONE, *(law.moment(k) for k in range(1, order + 1))]
             if any(moment is None for moment in own):
                 return None
-            moments = [
-                sum(math.comb(n, k) * moments[k] * own[n - k] for k in range(n + 1)) for n in range(order + 1)
-            ]
+            moments = [sum(math.comb(n, k) * moments[k] * own[n - k] for k in range(n + 1)) for n in range(order + 1)]
         return moments[order]
 
     def duration(self, translate: Translator, clock: str) -> Duration:

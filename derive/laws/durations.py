@@ -162,9 +162,7 @@ class Smooth(Duration):
 
         if self.tail or shift.oscillates:
             marks = [self.low, *self.peaks]
-            both = over_rows(
-                lambda f: integrate(f, block.graph.zero, shift.until(self.top), marks), throughout
-            )
+            both = over_rows(lambda f: integrate(f, block.graph.zero, shift.until(self.top), marks), throughout)
         else:
             both = over_rows(lambda f: self.expect(f, None, ()), at_end)
         return both[: len(rows)], both[len(rows) :]
@@ -190,11 +188,7 @@ class Memoryless(Smooth):
             return graph.exp(-(rate * x))
 
         super().__init__(
-            lambda x: rate * tail(x),
-            graph.zero,
-            [1 / rate],
-            tail,
-            lambda x: -graph.node("expm1", -(rate * x)),
+            lambda x: rate * tail(x), graph.zero, [1 / rate], tail, lambda x: -graph.node("expm1", -(rate * x))
         )
         self.rate = rate
 
@@ -214,13 +208,7 @@ class Flat(Smooth):
             return graph.minimum(graph.maximum(length / width, graph.zero), graph.one)
 
         super().__init__(
-            lambda _x: 1 / width,
-            low,
-            (),
-            lambda x: share(high - x),
-            lambda x: share(x - low),
-            high,
-            (low, high),
+            lambda _x: 1 / width, low, (), lambda x: share(high - x), lambda x: share(x - low), high, (low, high)
         )
 
     def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
@@ -228,9 +216,7 @@ class Flat(Smooth):
         started, waits = Point(self.low).advance(block, rows, shift)
         ends = [scale(stay, 1 / self.width) for stay in Point(self.width).advance(block, started, shift)[1]]
         if shift.oscillates:
-            stays = [
-                block.solve(add_into(dict(a), b, -1), shift.value) for a, b in zip(started, ends, strict=True)
-            ]
+            stays = [block.solve(add_into(dict(a), b, -1), shift.value) for a, b in zip(started, ends, strict=True)]
         else:
 
             def remaining(x: Node, rest: Node) -> Rows:
@@ -282,21 +268,15 @@ class Succession(Duration):
         first, second = self.first, self.second
         self.atoms = [a + b for a in first.atoms for b in second.atoms]
         self.kinks = [*first.kinks, *second.kinks, *(a + b for a in first.kinks for b in second.kinks)]
-        self.peaks = [
-            a + b for a in (first.peaks or first.kinks)[-1:] for b in (second.peaks or second.kinks)[-1:]
-        ]
+        self.peaks = [a + b for a in (first.peaks or first.kinks)[-1:] for b in (second.peaks or second.kinks)[-1:]]
         self.top = first.top + second.top if first.top and second.top else None
 
     def expect(self, f: Integrand, before: Node | None, marks: Sequence[Node]) -> list[Node]:
         def after_first(x: Node, rest: Node) -> list[Node]:
-            return self.second.expect(
-                lambda y, left: f(x + y, left), before and rest, [mark - x for mark in marks]
-            )
+            return self.second.expect(lambda y, left: f(x + y, left), before and rest, [mark - x for mark in marks])
 
         ends = [*marks, *([before] if before else [])]
-        return self.first.expect(
-            after_first, before, [*marks, *(a - b for a in ends for b in self.second.kinks)]
-        )
+        return self.first.expect(after_first, before, [*marks, *(a - b for a in ends for b in self.second.kinks)])
 
     def survival(self, time: Node) -> Node:
         graph = time.graph
@@ -306,8 +286,7 @@ class Succession(Duration):
             )
         marks = [time - mark for mark in (*self.second.kinks, *self.second.peaks)]
         return (
-            self.first.survival(time)
-            + self.first.expect(lambda _x, rest: [self.second.survival(rest)], time, marks)[0]
+            self.first.survival(time) + self.first.expect(lambda _x, rest: [self.second.survival(rest)], time, marks)[0]
         )
 
     def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:

@@ -49,9 +49,7 @@ class GivenDensity(Law):
         # The distribution function is tabulated over the logarithm of time, first coarsely to find its range.
         logarithm = numpy.linspace(-200, 60, 20_001)
         for _ in range(2):
-            weight = numpy.nan_to_num(
-                value(self.density(), numpy.exp(logarithm)) * numpy.exp(logarithm), posinf=0
-            )
+            weight = numpy.nan_to_num(value(self.density(), numpy.exp(logarithm)) * numpy.exp(logarithm), posinf=0)
             share, points = cumulative_trapezoid(weight, logarithm, initial=0), logarithm
             low, high = numpy.interp([1e-13 * share[-1], (1 - 1e-13) * share[-1]], share, points)
             logarithm = numpy.linspace(low - 0.1, high + 0.1, 20_001)
@@ -85,9 +83,7 @@ class GivenTransform(Law):
     def duration(self, translate: Translator, clock: str) -> Duration:
         simpler = self.equivalent()
         return (
-            simpler.duration(translate, clock)
-            if simpler
-            else durations.KnownByTransform(self.arguments[0], translate)
+            simpler.duration(translate, clock) if simpler else durations.KnownByTransform(self.arguments[0], translate)
         )
 
 
@@ -98,9 +94,7 @@ def recognise(formula: Expr) -> Law | None:
         weights = [term.xreplace({s: ZERO}) for term in formula.args]
         if None in laws or any(w is sympy.nan or w.could_extract_minus_sign() for w in weights):
             return None
-        return Mixture(
-            tuple(x for w, law in zip(weights, laws, strict=True) for x in (w / sum(weights), law))
-        )
+        return Mixture(tuple(x for w, law in zip(weights, laws, strict=True) for x in (w / sum(weights), law)))
     factors = [factor for factor in sympy.Mul.make_args(formula) if factor.has(s)]
     if len(factors) == 2 and 1 / s in factors:
         return _recognise_uniform(sympy.Mul(*factors) * s)

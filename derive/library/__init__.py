@@ -4,15 +4,4 @@ from derive.library.calls import build, check, cutoff, optimize, sensitivity, si
 from derive.library.model import Model, load
 from derive.library.result import solve
 
-__all__ = [
-    "Model",
-    "build",
-    "check",
-    "cutoff",
-    "load",
-    "optimize",
-    "sensitivity",
-    "simulate",
-    "solve",
-    "sweep",
-]
+__all__ = ["Model", "build", "check", "cutoff", "load", "optimize", "sensitivity", "simulate", "solve", "sweep"]

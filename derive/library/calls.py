@@ -70,18 +70,14 @@ def sweep(
         if measures is None
         else [canonical_name(name) for name in ([measures] if isinstance(measures, str) else measures)]
     )
-    result = run(
-        solution, read_grid(vary, solution.model.parameters), names or None, None, accumulate, progress
-    )
+    result = run(solution, read_grid(vary, solution.model.parameters), names or None, None, accumulate, progress)
     if output is not None and suffix:
         write_files({Path(output): sweep_file(solution, result, suffix)})
     return result
 
 
 def _range(limits: Any) -> tuple[float, float]:
-    ends = (
-        limits.split(":") if isinstance(limits, str) else list(limits) if isinstance(limits, Iterable) else []
-    )
+    ends = limits.split(":") if isinstance(limits, str) else list(limits) if isinstance(limits, Iterable) else []
     if len(ends) != 2:
         raise DeriveError(f"a range has two ends, such as 100:2000; not {limits!r}")
     return float(exact_value(ends[0])), float(exact_value(ends[1]))
@@ -92,11 +88,7 @@ def cutoff(model: Model, measure: str, parameter: str, *, equals: Any = 0, betwe
     from derive.studies.cutoff import cutoff as run
 
     return run(
-        solution_of(model),
-        measure,
-        parameter,
-        float(exact_value(equals)),
-        None if between is None else _range(between),
+        solution_of(model), measure, parameter, float(exact_value(equals)), None if between is None else _range(between)
     )
 
 

@@ -28,9 +28,7 @@ class Kernel:
             for i, steps in named.items()
             for name, x in sorted(steps, key=lambda pair: pair[1].regenerates)
         }
-        return {
-            path: self._solution.exported(self._value(name.as_kind(kind))) for path, name in found.items()
-        }
+        return {path: self._solution.exported(self._value(name.as_kind(kind))) for path, name in found.items()}
 
     @property
     def regenerative(self) -> list[str]:
@@ -79,9 +77,7 @@ class Kernel:
         """For each regenerative state, the sum of its probabilities of regenerating, in lowest terms."""
         quantities = self._solution.derivation.quantities
         totals = {
-            i: sympy.Add(
-                *(self._value(n.as_kind("p")) for names in quantities.links(i).values() for n in names)
-            )
+            i: sympy.Add(*(self._value(n.as_kind("p")) for names in quantities.links(i).values() for n in names))
             for i in self.regenerative
         }
         return {
@@ -96,13 +92,11 @@ class Kernel:
         for state, links in steps.equations.links.items():
             right = self._display.familiar(steps.free[state].transform) if state in steps.free else 0
             for target, names in links.items():
-                right += sympy.Add(
-                    *(self._display.familiar(quantities.value(name)) for name in names)
-                ) * _unknown(measure, target)
-            found.append(
-                sympy.Eq(
-                    _unknown(measure, state), self._solution.exported(sympy.S.Zero + right), evaluate=False
+                right += sympy.Add(*(self._display.familiar(quantities.value(name)) for name in names)) * _unknown(
+                    measure, target
                 )
+            found.append(
+                sympy.Eq(_unknown(measure, state), self._solution.exported(sympy.S.Zero + right), evaluate=False)
             )
         return found
 

@@ -36,12 +36,7 @@ class Model:
         self._warn()
 
     def _read(
-        self,
-        data: Mapping[str, Any],
-        source: Source,
-        name: str,
-        values: Mapping[str, Any],
-        laws: Mapping[str, Any],
+        self, data: Mapping[str, Any], source: Source, name: str, values: Mapping[str, Any], laws: Mapping[str, Any]
     ) -> None:
         self._origin = data, source, name, values, laws
         self._specification, problems = read_model(*self._origin)
@@ -102,9 +97,7 @@ class Model:
         model = self._specification
         printer = LatexPrinter(Symbols(model, {}))
         state = printer.symbols.state
-        rows = [rf"{state(name)} &: \text{{{x.status}}}" for name, x in model.states.items()][
-            :_MOST_ROWS_SHOWN
-        ]
+        rows = [rf"{state(name)} &: \text{{{x.status}}}" for name, x in model.states.items()][:_MOST_ROWS_SHOWN]
         for move in model.transitions[:_MOST_ROWS_SHOWN]:
             label = move.weight * Pdf(move.clock, t) if move.clock else move.weight
             rows.append(rf"{state(move.source)} \to {state(move.target)} &: {printer(label)}")

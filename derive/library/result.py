@@ -92,15 +92,12 @@ class Measure:
         if isinstance(self._expression, Query):
             return self.numerator / self.denominator
         if self.name not in self._solution.measures.over_an_interval():
-            raise NoClosedFormError(
-                f"{self.name} is not linear in time(...) and count(...), so it has no transform"
-            )
+            raise NoClosedFormError(f"{self.name} is not linear in time(...) and count(...), so it has no transform")
         queries = self._expression.atoms(Query)
         constant = self._expression.xreplace(dict.fromkeys(queries, sympy.S.Zero))
         fractions = {query: self._fraction(query) for query in queries}
         varying = (
-            self._expression.xreplace({query: above / below for query, (above, below) in fractions.items()})
-            - constant
+            self._expression.xreplace({query: above / below for query, (above, below) in fractions.items()}) - constant
         )
         return self._solution.exported(varying + constant / s)
 
@@ -111,8 +108,7 @@ class Measure:
             self._solution.exported,
         )
         return Layered(
-            tuple((exported(name), exported(value)) for name, value in found.definitions),
-            exported(found.expression),
+            tuple((exported(name), exported(value)) for name, value in found.definitions), exported(found.expression)
         )
 
     def _equations(self, level: Level | None) -> list[Equation]:
@@ -193,13 +189,9 @@ class Result(Mapping[str, Measure]):
         solution, rows = self._solution, []
         values, layout = solution.known_values, Layout(solution.latex)
         for name, written in solution.measures.written.items():
-            formula = (
-                solution.readable(written, solution.top_level) if isinstance(written, Query) else written
-            )
+            formula = solution.readable(written, solution.top_level) if isinstance(written, Query) else written
             lines = (
-                [x.aligned() for x in layout.equations("", sympy.Symbol(name), formula)]
-                if formula is not None
-                else []
+                [x.aligned() for x in layout.equations("", sympy.Symbol(name), formula)] if formula is not None else []
             )
             lines = lines or [solution.latex.symbols.name(name) + " &"]
             rows += [*lines[:-1], lines[-1] + (rf" \approx {number(values[name])}" if name in values else "")]

@@ -102,10 +102,7 @@ class StateNames:
 
 
 def measure_functions(
-    states: StateNames,
-    steps: frozenset[tuple[str, str]] | None,
-    clocks: frozenset[str],
-    parameters: Mapping[str, Expr],
+    states: StateNames, steps: frozenset[tuple[str, str]] | None, clocks: frozenset[str], parameters: Mapping[str, Expr]
 ) -> dict[str, Callable[[Parser], Expr]]:
     """Return the parsers of `time`, `count` and the rest, for a model with these transitions, if they are known."""
 
@@ -130,9 +127,7 @@ def measure_functions(
         if not parser.accept("->"):
             if canonical_name(text) not in clocks:
                 raise TextError(
-                    f"{quoted(text)} is neither a clock nor a transition{suggest(text, clocks)}",
-                    start,
-                    len(text),
+                    f"{quoted(text)} is neither a clock nor a transition{suggest(text, clocks)}", start, len(text)
                 )
             return [canonical_name(text)]
         sources, targets = states.group(text, start), set(states.group(*words(parser)))
@@ -142,9 +137,7 @@ def measure_functions(
         return found
 
     def count(parser: Parser) -> Expr:
-        return atoms.Count(
-            *dict.fromkeys(name for group in parser.listed(lambda: events(parser)) for name in group)
-        )
+        return atoms.Count(*dict.fromkeys(name for group in parser.listed(lambda: events(parser)) for name in group))
 
     def by_parameter(operation: type[atoms.Atom]) -> Callable[[Parser], Expr]:
         def read(parser: Parser) -> Expr:

@@ -62,9 +62,7 @@ def read_transitions(reading: Reading, value: Any, scope: Scope, states: StateNa
     transitions = []
     for key, path, item in _keyed(reading, "transitions", value, states):
         if path and (len(path) != 2 or path[0][1] or path[1][1]):
-            reading.report(
-                key, "a transition joins two states; longer paths and parentheses belong in [kernel]"
-            )
+            reading.report(key, "a transition joins two states; longer paths and parentheses belong in [kernel]")
         if item == []:
             reading.report(key, "the list of transitions is empty")
         for part in reading.several(item):
@@ -77,9 +75,7 @@ def read_transitions(reading: Reading, value: Any, scope: Scope, states: StateNa
                 reading.report(key, "needs 'on', the rate or clock of the transition")
             elif (terms := reading.attempt(key, label, fields["on"])) and path:
                 restarted = frozenset(map(canonical_name, restart))
-                transitions += [
-                    Transition(path[0][0], path[1][0], w, c, restarted, key) for c, w in terms.items()
-                ]
+                transitions += [Transition(path[0][0], path[1][0], w, c, restarted, key) for c, w in terms.items()]
     return transitions
 
 
@@ -101,8 +97,7 @@ def read_kernel(
         formula = reading.attempt(key, parse, item, scope)
         if path and (path[0][1] or not all(passing for _, passing in path[1:-1])):
             reading.report(
-                key,
-                'a path starts at a regeneration point and has its inner states in parentheses: "S2 -> (S3) -> S1"',
+                key, 'a path starts at a regeneration point and has its inner states in parentheses: "S2 -> (S3) -> S1"'
             )
         elif path and formula is not None:
             meaning = expand(formula)

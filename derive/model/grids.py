@@ -32,18 +32,11 @@ def exact_value(value: Any) -> Fraction:
 def grid_values(value: Any, most: int = limits.SWEEP_POINTS) -> list[float]:
     if isinstance(value, str) and ":" in value:
         return _range(value, most)
-    items = (
-        value.split(",")
-        if isinstance(value, str)
-        else list(value)
-        if isinstance(value, Iterable)
-        else [value]
-    )
+    items = value.split(",") if isinstance(value, str) else list(value) if isinstance(value, Iterable) else [value]
     if not 0 < len(items) <= most:
         raise TextError(f"give between 1 and {most:,} values")
     return [
-        float(item) if isinstance(item, float) and math.isfinite(item) else float(exact_value(item))
-        for item in items
+        float(item) if isinstance(item, float) and math.isfinite(item) else float(exact_value(item)) for item in items
     ]
 
 

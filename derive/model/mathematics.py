@@ -26,9 +26,7 @@ _PLAIN = re.compile(r"[A-Za-z0-9+\-*/=<>()\[\],.;:|!']")
 
 def checked_latex(text: str) -> str:
     """Return the LaTeX for one symbol, with Greek letters spelled out, or refuse it."""
-    text = "".join(
-        f"\\{GREEK[c]} " if c in GREEK else c for c in text.strip().removeprefix("$").removesuffix("$")
-    )
+    text = "".join(f"\\{GREEK[c]} " if c in GREEK else c for c in text.strip().removeprefix("$").removesuffix("$"))
     if len(text) > 200:
         raise TextError("a symbol's LaTeX may have at most 200 characters")
     tokens = _TOKEN.findall(text)[::-1]

@@ -95,9 +95,7 @@ class Parser:
             if self.accept("*", "/"):
                 divided = token.kind == "/"
                 factor = self._signed()
-                factors.append(
-                    self._build(token, sympy.Pow, factor, sympy.S.NegativeOne) if divided else factor
-                )
+                factors.append(self._build(token, sympy.Pow, factor, sympy.S.NegativeOne) if divided else factor)
             elif token.kind in ("name", "(", "√"):
                 if divided:
                     raise token.error("a/b c is ambiguous; write a/(b*c) or (a/b)*c")
@@ -142,9 +140,7 @@ class Parser:
         try:
             return exact_number(Decimal(token.text) if number is None else number)
         except (TextError, ArithmeticError) as error:
-            raise token.error(
-                str(error) if isinstance(error, TextError) else "the number is too large"
-            ) from None
+            raise token.error(str(error) if isinstance(error, TextError) else "the number is too large") from None
 
     def _operands(self) -> list[Expr]:
         """Read one operand, or several where Greek letters are written side by side, as in `λμ`."""
@@ -166,9 +162,7 @@ class Parser:
         name, scope = canonical_name(token.text), self.scope
         if self.peek().kind == "(" and name in scope.functions:
             return [scope.functions[name](self)]
-        if self.peek().kind == "(" and (
-            name in ("exp", "log", "sqrt") or (name == "ln" and name not in scope.names)
-        ):
+        if self.peek().kind == "(" and (name in ("exp", "log", "sqrt") or (name == "ln" and name not in scope.names)):
             return [self._elementary(token, name)]
         if self.peek().kind == "." and name in scope.clocks:
             return [self._clock_property(name)]
@@ -187,7 +181,9 @@ class Parser:
         if name == "e" and self.peek().kind == "^":
             return "'e' is not declared; write exp(x) for the exponential function"
         callable_names = ["exp", "log", "sqrt", *self.scope.functions] if self.peek().kind == "(" else []
-        return f"{quoted(name)} is not declared{suggest(name, [*self.scope.names, *self.scope.clocks, *callable_names])}"
+        return (
+            f"{quoted(name)} is not declared{suggest(name, [*self.scope.names, *self.scope.clocks, *callable_names])}"
+        )
 
     def _argument(self, token: Token) -> Expr:
         arguments = self.listed(self.sum)
@@ -222,7 +218,7 @@ def as_text(value: Any) -> str:
     if isinstance(value, sympy.Basic):
         decimals = {number: sympy.Rational(repr(float(number))) for number in value.atoms(sympy.Float)}
         return str(value.xreplace(decimals | {sympy.E: sympy.Symbol("exp(1)")}))
-    if isinstance(value, bool) or not hasattr(value, "__float__") or getattr(value, "ndim", 0):
+    if isinstance(value, bool) or not hasattr(value, "__float__") or getattr(value, "ndim", 0) > 0:
         raise TextError("must be a number or an expression in quotes")
     if isinstance(value, int) and value.bit_length() > 1000:
         raise TextError("the number is too large")

@@ -70,9 +70,7 @@ class _ModelReader(Reading):
                 if not is_name(name):
                     self.report(key, "a name has letters, digits and underscores, and starts with a letter")
                 elif name in ("s", "t"):
-                    self.report(
-                        key, f"'{name}' is reserved for {'time' if name == 't' else 'the Laplace variable'}"
-                    )
+                    self.report(key, f"'{name}' is reserved for {'time' if name == 't' else 'the Laplace variable'}")
                 elif name in _BUILT_IN or (section == "measures" and name in TIME_MEASURES):
                     self.report(key, f"'{name}' is a built-in measure; choose another name")
                 elif name in owners:
@@ -93,22 +91,14 @@ class _ModelReader(Reading):
         if not isinstance(data.get("semi_markov", False), bool):
             self.report(("semi_markov",), "must be true or false, without quotes")
         if ("kernel" in data) == ("transitions" in data):
-            self.report(
-                ("kernel",) if "kernel" in data else (), "a model needs either [transitions] or [kernel]"
-            )
+            self.report(("kernel",) if "kernel" in data else (), "a model needs either [transitions] or [kernel]")
         before = len(self.problems)
-        transitions = dynamics.read_transitions(
-            self, data.get("transitions", {}), self._scope(clocks=True), states
-        )
-        kernel = dynamics.read_kernel(
-            self, data.get("kernel", {}), self._scope(True, True), states, self._expand
-        )
+        transitions = dynamics.read_transitions(self, data.get("transitions", {}), self._scope(clocks=True), states)
+        kernel = dynamics.read_kernel(self, data.get("kernel", {}), self._scope(True, True), states, self._expand)
         dynamics_read = len(self.problems) == before
         if dynamics_read:
             dynamics.check_beginnings(self, kernel)
-        steps = {(move.source, move.target) for move in transitions} | {
-            (e.path[-2], e.path[-1]) for e in kernel
-        }
+        steps = {(move.source, move.target) for move in transitions} | {(e.path[-2], e.path[-1]) for e in kernel}
         measures = self._measures(states, frozenset(steps) if dynamics_read else None)
         results = ResultsReader(self, parameters, [*measures, *self.declared["measures"]])
         specification = Specification(
@@ -136,9 +126,7 @@ class _ModelReader(Reading):
 
     def _scope(self, clocks: bool = False, variables: bool = False) -> Scope:
         names = {name: sympy.Symbol(name) for section in _NAMED[:2] for name in self.declared[section]}
-        forbidden = dict.fromkeys(
-            [*self.declared["measures"], *_BUILT_IN], "is a measure, and cannot be used here"
-        )
+        forbidden = dict.fromkeys([*self.declared["measures"], *_BUILT_IN], "is a measure, and cannot be used here")
         for clock in self.declared["clocks"]:
             usage = f"write {clock}.lst(s), {clock}.pdf(t), {clock}.sf(t) or {clock}.mean"
             forbidden[clock] = f"is a clock: {usage}" if clocks else "is a clock, and cannot be used here"
@@ -148,19 +136,15 @@ class _ModelReader(Reading):
             forbidden |= dict.fromkeys("st", "is reserved, and cannot be used here")
             for symbol, meaning in self.meanings.items():
                 if meaning.has(s, t) or (meaning.has(Atom) and not clocks):
-                    forbidden[names.pop(symbol.name).name] = (
-                        "depends on s, t or a clock, so it cannot be used here"
-                    )
+                    forbidden[names.pop(symbol.name).name] = "depends on s, t or a clock, so it cannot be used here"
         return Scope(names, frozenset(self.declared["clocks"] if clocks else ()), {}, forbidden, self.gauge)
 
     def _described(self, key: Key, fields: Mapping[str, Any]) -> tuple[str, str]:
         latex = self.attempt((*key, "latex"), checked_latex, self.text(key, fields, "latex"))
         return self.text(key, fields, "about"), latex or ""
 
-    def _replacements(
-        self, option: str, given: Mapping[str, Any], section: str
-    ) -> dict[str, tuple[Key, Any]]:
-        found = {}
+    def _replacements(self, option: str, given: Mapping[str, Any], section: str) -> dict[str, tuple[Key, Any]]:
+        found: dict[str, tuple[Key, Any]] = {}
         for written, value in given.items():
             key = (f"{option} {written}",)
             if name := self.attempt(key, known_name, str(written), self.declared[section], section[:-1]):
@@ -184,9 +168,7 @@ class _ModelReader(Reading):
         entries = self.declared[section]
         parsed = {name: self.attempt(key, parse, raw, scope) for name, (key, raw) in entries.items()}
         uses = {
-            n: sorted(x.name for x in v.free_symbols if x.name in entries)
-            for n, v in parsed.items()
-            if v is not None
+            n: sorted(x.name for x in v.free_symbols if x.name in entries) for n, v in parsed.items() if v is not None
         }
         try:
             order = by_dependence(uses)
@@ -198,9 +180,10 @@ class _ModelReader(Reading):
         self.gauge = Gauge({symbol: self.gauge.known[symbol] for symbol in self.meanings})
         found = {}
         for name in order:
-            if all(used in found for used in uses[name]):
-                if size := self.attempt(entries[name][0], self.gauge, parsed[name]):
-                    self.gauge.known[sympy.Symbol(name)], found[name] = size, parsed[name]
+            if not all(used in found for used in uses[name]):
+                continue
+            if size := self.attempt(entries[name][0], self.gauge, parsed[name]):
+                self.gauge.known[sympy.Symbol(name)], found[name] = size, parsed[name]
         return found
 
     def _definitions(self) -> dict[str, Expr]:
@@ -238,26 +221,18 @@ class _ModelReader(Reading):
                 self.report(key, f"a state's name has 1 to {limits.NAME_LENGTH} characters, and no arrow")
             elif spellings.setdefault(canonical_name(name), written) != written:
                 self.report(key, f"is the same name as {quoted(spellings[canonical_name(name)])}")
-            states[name] = State(
-                status or "up", self.text(key, fields, "label"), self.text(key, fields, "about")
-            )
+            states[name] = State(status or "up", self.text(key, fields, "label"), self.text(key, fields, "about"))
         return states
 
     def _measures(self, states: StateNames, steps: frozenset[tuple[str, str]] | None) -> dict[str, Expr]:
         having = partial(_having_status, states.states)
         measures = {"mtsf": MeanTime(*having("failed"))} if having("failed") else {}
-        measures |= {
-            "availability": TimeIn(*having("up")),
-            "unavailability": TimeIn(*having("down", "failed")),
-        }
+        measures |= {"availability": TimeIn(*having("up")), "unavailability": TimeIn(*having("down", "failed"))}
         scope = self._scope(clocks=True)
         parameters = {name: sympy.Symbol(name) for name in self.declared["parameters"]}
         scope = replace(
             scope,
-            names={
-                **scope.names,
-                **{name: sympy.Symbol(name) for name in (*measures, *self.declared["measures"])},
-            },
+            names={**scope.names, **{name: sympy.Symbol(name) for name in (*measures, *self.declared["measures"])}},
             functions=measure_functions(states, steps, scope.clocks, parameters),
             forbidden={**scope.forbidden, "mtsf": "does not exist, since no state is failed"},
         )

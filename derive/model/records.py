@@ -118,9 +118,7 @@ class Specification:
         values = {sympy.Symbol(name): ZERO for name in zeros}
         weights = (self.expand(weight) for weight in set(self.dynamics())) if values else ()
         removed = (weight.free_symbols for weight in weights if weight.xreplace(values) == 0)
-        return replace(
-            self, zeroed=frozenset(symbol.name for symbol in values.keys() & set().union(*removed))
-        )
+        return replace(self, zeroed=frozenset(symbol.name for symbol in values.keys() & set().union(*removed)))
 
     def dynamics(self) -> Iterator[Expr]:
         yield from (transition.weight for transition in self.transitions)

@@ -56,8 +56,7 @@ class ResultsReader:
 
     def _names(self, key: Key, value: Any, known: Collection[str], what: str) -> tuple[str, ...]:
         names = (
-            self._reading.attempt(key, known_name, str(name), known, what)
-            for name in self._reading.several(value)
+            self._reading.attempt(key, known_name, str(name), known, what) for name in self._reading.several(value)
         )
         return tuple(name or "" for name in names)
 
@@ -83,27 +82,20 @@ class ResultsReader:
                 reading.report(key, "needs either 'columns' and 'rows', or 'measure' and 'formula'")
         return tuple(found)
 
-    def _table(
-        self, key: Key, entry: Mapping[str, Any]
-    ) -> tuple[tuple[str, ...], tuple[tuple[Any, ...], ...]]:
+    def _table(self, key: Key, entry: Mapping[str, Any]) -> tuple[tuple[str, ...], tuple[tuple[Any, ...], ...]]:
         reading, inputs = self._reading, [*self._parameters, "t"]
         known = [*inputs, *self._measures, *TIME_MEASURES]
         columns = self._names((*key, "columns"), entry["columns"], known, "parameter or measure")
         if all(columns) and (all(name in inputs for name in columns) or len(set(columns)) < len(columns)):
             reading.report((*key, "columns"), "must name at least one measure, and no column twice")
-        rows = []
+        rows: list[tuple[Any, ...]] = []
         for row in reading.several(entry["rows"])[: limits.REPORT_POINTS + 1]:
             if not isinstance(row, list | tuple) or len(row) != len(columns):
-                reading.report(
-                    (*key, "rows"), f"row {len(rows) + 1} must be a list of {len(columns)} numbers"
-                )
+                reading.report((*key, "rows"), f"row {len(rows) + 1} must be a list of {len(columns)} numbers")
                 row = []
             readers = (parse_number if name in inputs else printed_number for name in columns)
             rows.append(
-                tuple(
-                    reading.attempt((*key, "rows"), read, cell)
-                    for read, cell in zip(readers, row, strict=False)
-                )
+                tuple(reading.attempt((*key, "rows"), read, cell) for read, cell in zip(readers, row, strict=False))
             )
         if not 0 < len(rows) <= limits.REPORT_POINTS:
             reading.report((*key, "rows"), f"must have between 1 and {limits.REPORT_POINTS:,} rows")
@@ -113,16 +105,12 @@ class ResultsReader:
         reading, found = self._reading, []
         for key, entry in reading.entries(name, value, ("title", "vary", "measures", "set")):
             vary = reading.table((*key, "vary"), entry.get("vary", {}))
-            grid = (
-                reading.attempt((*key, "vary"), read_grid, vary, self._parameters, limits.REPORT_POINTS) or {}
-            )
+            grid = reading.attempt((*key, "vary"), read_grid, vary, self._parameters, limits.REPORT_POINTS) or {}
             known = [*self._measures, *(TIME_MEASURES if "t" in vary else ())]
             measures = self._names((*key, "measures"), entry.get("measures", []), known, "measure")
             if not measures:
                 reading.report(key, "needs 'measures', the measures to show")
             if name == "figures" and len(grid) > 2:
                 reading.report((*key, "vary"), "a figure varies one or two parameters")
-            found.append(
-                Study(reading.text(key, entry, "title"), grid, measures, self._settings(key, entry), key)
-            )
+            found.append(Study(reading.text(key, entry, "title"), grid, measures, self._settings(key, entry), key))
         return tuple(found)

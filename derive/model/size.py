@@ -27,9 +27,7 @@ def exact_number(number: Decimal) -> Expr:
     if not number.is_finite():
         raise TextError("must be a finite number")
     if number and (abs(number.adjusted()) > 300 or len(number.as_tuple().digits) > limits.DIGITS):
-        raise TextError(
-            f"numbers must lie between 1e-300 and 1e300 in size, with at most {limits.DIGITS} digits"
-        )
+        raise TextError(f"numbers must lie between 1e-300 and 1e300 in size, with at most {limits.DIGITS} digits")
     return sympy.Rational(*number.as_integer_ratio()) if number else sympy.S.Zero
 
 

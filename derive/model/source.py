@@ -109,9 +109,7 @@ def _locate(lines: tuple[str, ...], file: str) -> tuple[dict[Key, tuple[int, int
             continue
         parts: Key = tuple(part.strip("\"'") for part in re.findall(_KEY_PART, match[2]))
         if len(parts) > limits.NESTING:
-            raise ModelError(
-                [Problem(f"a key nests deeper than the limit of {limits.NESTING}", "", file, row + 1)]
-            )
+            raise ModelError([Problem(f"a key nests deeper than the limit of {limits.NESTING}", "", file, row + 1)])
         if match[1] and (match[2][0] in "\"'" or match[2][0].isdigit()):
             continue
         if match[1] == "[[":

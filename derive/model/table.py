@@ -22,13 +22,11 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([,.' ’])\d{3})(?:\1\d{3})*(?:(?!\
 
 
 def read_table(path: Path, model: Specification) -> Published:
-    """The header names parameters and measures. A cell left empty is not compared; a parameter's repeats the one above."""
+    """The header names parameters and measures. An empty cell is not compared, or repeats the parameter above."""
     text = read_text(path)
     inputs = [*model.parameters, "t"]
     known = [*inputs, *model.measures, *TIME_MEASURES]
-    delimiter, rows, start = max((_split(path, text, d, known) for d in ",;\t|"), key=lambda found: found[0])[
-        1:
-    ]
+    delimiter, rows, start = max((_split(path, text, d, known) for d in ",;\t|"), key=lambda found: found[0])[1:]
     if not rows:
         raise ModelError([Problem("is empty", file=str(path))])
     (line, header), body = rows[start], rows[start + 1 :]
@@ -37,9 +35,7 @@ def read_table(path: Path, model: Specification) -> Published:
     for k, (cell, name) in enumerate(zip(header, columns, strict=True)):
         if name is None and (cell or any(row[k : k + 1] not in ([], [""]) for _, row in body)):
             reader.report(
-                line,
-                f"the header {quoted(cell)} names no single parameter or measure{suggest(cell, known)}",
-                cell,
+                line, f"the header {quoted(cell)} names no single parameter or measure{suggest(cell, known)}", cell
             )
         elif name and name in columns[:k]:
             reader.report(line, f"the header names {name} twice", cell)
@@ -61,21 +57,16 @@ def _column(cell: str, known: Sequence[str]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def _split(
-    path: Path, text: str, delimiter: str, known: Sequence[str]
-) -> tuple[tuple[int, int], str, list[_Row], int]:
+def _split(path: Path, text: str, delimiter: str, known: Sequence[str]) -> tuple[tuple[int, int], str, list[_Row], int]:
     """Return how well this delimiter reveals a header, the rows, and the header's place among them."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [cell.translate(SIGNS).strip() for cell in row]) for row in reader]
     except csv.Error as error:
-        raise ModelError(
-            [Problem(f"is not a CSV table: {error}", file=str(path), line=reader.line_num)]
-        ) from None
+        raise ModelError([Problem(f"is not a CSV table: {error}", file=str(path), line=reader.line_num)]) from None
     rows = [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")]
     scores = [
-        (sum(_column(cell, known) is not None for cell in cells), sum(map(bool, cells)))
-        for _, cells in rows[:20]
+        (sum(_column(cell, known) is not None for cell in cells), sum(map(bool, cells))) for _, cells in rows[:20]
     ]
     best = max(scores, default=(0, 0))
     return best, delimiter, rows, scores.index(best) if scores else 0
@@ -93,9 +84,7 @@ class _Cells:
 
     def report(self, line: int, cause: str, cell: str = "") -> None:
         text = self.lines[min(line, len(self.lines)) - 1]
-        self.problems.append(
-            Problem(cause, "", str(self.path), line, text, max(0, text.find(cell)), len(cell))
-        )
+        self.problems.append(Problem(cause, "", str(self.path), line, text, max(0, text.find(cell)), len(cell)))
 
     def _plain(self, cell: str) -> str:
         if grouped := _GROUPED.fullmatch(cell):
@@ -103,7 +92,7 @@ class _Cells:
             if separator in ".," and cell.count(".") + cell.count(",") == 1:
                 if len(self.marks) != 1:
                     raise TextError(
-                        f"in {quoted(cell)} the '{separator}' may mark decimals or thousands; the other cells do not tell"
+                        f"in {quoted(cell)} the '{separator}' may mark decimals or thousands; no other cell tells"
                     )
                 separator = "" if separator in self.marks else separator
             cell = cell.replace(separator, "")
@@ -115,8 +104,7 @@ class _Cells:
         for line, cells in self.body[: limits.REPORT_POINTS + 1]:
             if any(cells[len(columns) :]):
                 self.report(
-                    line,
-                    "the row has more cells than the header; with decimal commas, separate cells by semicolons",
+                    line, "the row has more cells than the header; with decimal commas, separate cells by semicolons"
                 )
                 continue
             row: dict[str, Any] = {}
@@ -128,9 +116,7 @@ class _Cells:
                         row[name] = above[name] if name in inputs else None
                     elif name:
                         row[name] = (
-                            _parameter(self._plain(cell))
-                            if name in inputs
-                            else printed_number(self._plain(cell))
+                            _parameter(self._plain(cell)) if name in inputs else printed_number(self._plain(cell))
                         )
                 except TextError as error:
                     self.report(line, str(error), cell)
@@ -147,7 +133,5 @@ def _parameter(cell: str) -> Any:
 def _is_surely_decimal(cell: str, mark: str) -> bool:
     grouped = _GROUPED.fullmatch(cell)
     return (
-        cell.count(mark) == 1
-        and bool(re.fullmatch(r"[-+\d.,eE%' ’]+", cell))
-        and not (grouped and grouped[1] == mark)
+        cell.count(mark) == 1 and bool(re.fullmatch(r"[-+\d.,eE%' ’]+", cell)) and not (grouped and grouped[1] == mark)
     )

@@ -91,16 +91,11 @@ def cautions(model: Specification, unused: bool) -> list[Problem]:
     used |= {atom.clock for expression in set(expressions) for atom in expression.atoms(ClockAtom)}
     sections = {"parameters": model.parameters, "clocks": model.clocks} if unused else {}
     found: list[tuple[Key, str]] = [
-        ((section, name), "is never used")
-        for section, names in sections.items()
-        for name in names
-        if name not in used
+        ((section, name), "is never used") for section, names in sections.items() for name in names if name not in used
     ]
     reached = _reached(model)
     found += [
-        (("states", name), f"cannot be reached from {model.initial}")
-        for name in model.states
-        if name not in reached
+        (("states", name), f"cannot be reached from {model.initial}") for name in model.states if name not in reached
     ]
     if model.semi_markov and model.kernel:
         found.append((("semi_markov",), "has no effect on a written kernel"))

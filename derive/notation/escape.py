@@ -13,21 +13,46 @@ GREEK_LATEX = {
 }
 
 _COMMANDS = {
-    "\\": "textbackslash", "^": "textasciicircum", "~": "textasciitilde", "<": "textless", ">": "textgreater",
-    "|": "textbar", "`": "textasciigrave", '"': "textquotedbl", "'": "textquotesingle",
-}  # fmt: skip
+    "\\": "textbackslash",
+    "^": "textasciicircum",
+    "~": "textasciitilde",
+    "<": "textless",
+    ">": "textgreater",
+    "|": "textbar",
+    "`": "textasciigrave",
+    '"': "textquotedbl",
+    "'": "textquotesingle",
+}
 _MATHEMATICS = {
-    "µ": r"\mu", "ς": r"\varsigma", "ϕ": r"\phi", "ϵ": r"\epsilon", "ϑ": r"\vartheta", "−": "-", "→": r"\rightarrow",
-    "←": r"\leftarrow", "↔": r"\leftrightarrow", "⇒": r"\Rightarrow", "≤": r"\leq", "≥": r"\geq", "≠": r"\neq",
-    "≈": r"\approx", "≡": r"\equiv", "∞": r"\infty", "∈": r"\in", "∑": r"\sum", "∫": r"\int", "√": r"\surd",
-    "∂": r"\partial", "′": "'", "⋅": r"\cdot", "∗": "*", "×": r"\times", "±": r"\pm",
-} | {letter: GREEK_LATEX[name] for letter, name in GREEK.items()}  # fmt: skip
+    "µ": r"\mu",
+    "ς": r"\varsigma",
+    "ϕ": r"\phi",
+    "ϵ": r"\epsilon",
+    "ϑ": r"\vartheta",
+    "−": "-",
+    "→": r"\rightarrow",
+    "←": r"\leftarrow",
+    "↔": r"\leftrightarrow",
+    "⇒": r"\Rightarrow",
+    "≤": r"\leq",
+    "≥": r"\geq",
+    "≠": r"\neq",
+    "≈": r"\approx",
+    "≡": r"\equiv",
+    "∞": r"\infty",
+    "∈": r"\in",
+    "∑": r"\sum",
+    "∫": r"\int",
+    "√": r"\surd",
+    "∂": r"\partial",
+    "′": "'",
+    "⋅": r"\cdot",
+    "∗": "*",
+    "×": r"\times",
+    "±": r"\pm",
+} | {letter: GREEK_LATEX[name] for letter, name in GREEK.items()}
 _ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327",
-        "`'^~=u.\"rHvdc",
-        strict=True,
-    )
+    zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327", "`'^~=u.\"rHvdc", strict=True)
 )
 # What LaTeX's own UTF-8 support prints in the T1 encoding.
 _NATIVE = re.compile(r"(?![ĦħĸĿŀŉŦŧſ\xad])[\xa1-\u017e–—‘’“”„†‡•…‰€™ȘșȚț]")
@@ -55,7 +80,7 @@ def _character(c: str) -> str:
         return c
     if unicodedata.category(c) in ("Cc", "Cf"):
         return ""
-    base, *marks = unicodedata.normalize("NFKD", c)
+    base, *marks = list(unicodedata.normalize("NFKD", c))
     if script := re.match(r"<(sub|super)>", unicodedata.decomposition(c)):
         return rf"\text{script[1]}script{{{_character(base)}}}"
     if base != c and all(mark in _ACCENTS for mark in marks):

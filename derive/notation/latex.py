@@ -13,9 +13,15 @@ from derive.notation.printer import Printer
 from derive.notation.symbols import Symbols, subscripted
 
 _FUNCTIONS = {
-    "I0": r"\mathrm{I}_0", "log": r"\ln", "gamma": r"\Gamma", "erfc": r"\operatorname{erfc}", "Max": r"\max", "Min": r"\min",
-    "GammaTail": r"\bar{\Gamma}_{\mathrm{reg}}", "GammaHead": r"\Gamma_{\mathrm{reg}}",
-}  # fmt: skip
+    "I0": r"\mathrm{I}_0",
+    "log": r"\ln",
+    "gamma": r"\Gamma",
+    "erfc": r"\operatorname{erfc}",
+    "Max": r"\max",
+    "Min": r"\min",
+    "GammaTail": r"\bar{\Gamma}_{\mathrm{reg}}",
+    "GammaHead": r"\Gamma_{\mathrm{reg}}",
+}
 _CONSTANTS = {sympy.oo: r"\infty", -sympy.oo: r"-\infty", sympy.E: r"\mathrm{e}", sympy.pi: r"\pi"}
 _STEP_LETTERS = {"q": "q", "q*": "q", "p": "p", "p|x": "p", "m": "m"}
 _TALL = re.compile(r"\\frac|\\int")
@@ -46,9 +52,7 @@ class LatexPrinter(Printer):
                 text += r" \cdot "
             else:
                 text += (
-                    r"\,"
-                    if worded or factor.startswith(r"\int") or (before[-1] == ")" and factor[0] != "(")
-                    else " "
+                    r"\," if worded or factor.startswith(r"\int") or (before[-1] == ")" and factor[0] != "(") else " "
                 )
             text += factor
         return text
@@ -56,9 +60,7 @@ class LatexPrinter(Printer):
     def fraction(self, above: Sequence[Expr], below: Sequence[Expr]) -> str:
         """Keep functions of time, and tall sums, beside a fraction instead of above it."""
         beside = [
-            x
-            for x in above
-            if x.has(t) and not isinstance(x, sympy.Integral) or (x.is_Add and _TALL.search(self(x)))
+            x for x in above if (x.has(t) and not isinstance(x, sympy.Integral)) or (x.is_Add and _TALL.search(self(x)))
         ]
         above = [x for x in above if x not in beside] or [atoms.ONE]
         text = rf"\frac{{{self.product(above)}}}{{{self.product(below)}}}"
@@ -70,12 +72,12 @@ class LatexPrinter(Printer):
         if not below or x.is_Add:
             return self(x)
         divisor = self.product(below, alone=False)
-        return f"{'-' * negative}{self.product(above, alone=False)}/{self.bracket(divisor) if len(below) > 1 else divisor}"
+        return (
+            f"{'-' * negative}{self.product(above, alone=False)}/{self.bracket(divisor) if len(below) > 1 else divisor}"
+        )
 
     def applied(self, function: str, argument: str) -> str:
-        return (
-            rf"{function}\!\left({argument}\right)" if _TALL.search(argument) else f"{function}({argument})"
-        )
+        return rf"{function}\!\left({argument}\right)" if _TALL.search(argument) else f"{function}({argument})"
 
     def leaf(self, x: Expr) -> str:
         if x.is_Symbol:
@@ -105,7 +107,8 @@ class LatexPrinter(Printer):
         if isinstance(x, atoms.MatrixEntry):
             number, row, column, time = x.args[:4]
             matrix = subscripted(self.symbols.letter("matrix"), str(number))
-            return rf"\bigl[\mathrm{{e}}^{{{matrix} {self.base(time)}}}\bigr]_{{{self.symbols.pair(row.name, column.name)}}}"
+            place = self.symbols.pair(row.name, column.name)
+            return rf"\bigl[\mathrm{{e}}^{{{matrix} {self.base(time)}}}\bigr]_{{{place}}}"
         if isinstance(x, atoms.Quotient):
             return f"{self.base(x.args[0])}/{self.base(x.args[1])}"
         if isinstance(x, atoms.Indicator):
@@ -123,9 +126,7 @@ class LatexPrinter(Printer):
         if x in (s, t):
             return str(x.name)
         if x.name.startswith("t."):
-            return {"t.1": self.symbols.letter("u"), "t.2": self.symbols.letter("v")}.get(
-                x.name, f"t_{{{x.name[2:]}}}"
-            )
+            return {"t.1": self.symbols.letter("u"), "t.2": self.symbols.letter("v")}.get(x.name, f"t_{{{x.name[2:]}}}")
         if x.name.endswith("."):
             return self.symbols.letter(x.name[:-1])
         symbol = self.symbols.name(x.name)
@@ -172,7 +173,7 @@ class LatexPrinter(Printer):
         letter = symbols.letter(_STEP_LETTERS.get(kind, {"cycle": "m"}.get(kind, kind.rstrip("*"))))
         via: Sequence[str] = ()
         if kind in _STEP_LETTERS:
-            subscript, via = symbols.pair(*indices[:2], passing=x.variant == "passing"), indices[2:]
+            subscript, via = symbols.pair(indices[0], indices[1], x.variant == "passing"), indices[2:]
             subscript += rf" \mid {symbols.letter('x')}" if kind == "p|x" else ""
         elif kind in ("mu", "cycle", "U", "U*", "state"):
             subscript, via = symbols.index(indices[0]), indices[1:]

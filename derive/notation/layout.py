@@ -74,38 +74,23 @@ class Layout:
     def equations(self, key: str, name: Expr | str, *values: Expr, left: str = "") -> list[Equation]:
         """Return `name = value = ...`, after the definitions of any parts that it needs."""
         left = left or (name if isinstance(name, str) else self.printer(name))
-        room, before, lines, shown = (
-            max(LINE / 2, LINE - width(left) - 1.5),
-            list[Equation](),
-            list[str](),
-            [],
-        )
+        room, before, lines, shown = (max(LINE / 2, LINE - width(left) - 1.5), list[Equation](), list[str](), [])
         for value in dict.fromkeys(values):
             value = self._with_integrals_named(value, before, keep=_shows_its_integral(name, value))
             value = self._fitted(value, room, before)
             terms = self.printer.signed_terms(value)
             packed = _packed([f"= {terms[0]}", *terms[1:]], room + 1.5)
-            if (
-                len(packed) == 1
-                and lines
-                and len(lines) == 1
-                and width(lines[0]) + width(packed[0]) <= room + 1.5
-            ):
+            if len(packed) == 1 and lines and len(lines) == 1 and width(lines[0]) + width(packed[0]) <= room + 1.5:
                 lines[0] += f" {packed[0]}"
             else:
                 lines += packed
             shown.append(value)
-        return [
-            *before,
-            Equation(key, left, tuple(lines), None if isinstance(name, str) else name, tuple(shown)),
-        ]
+        return [*before, Equation(key, left, tuple(lines), None if isinstance(name, str) else name, tuple(shown))]
 
     def _name(self, kind: str, value: Expr, before: list[Equation]) -> Expr:
         if value not in self._names:
             whole = value
-            varies = value.has(s) or any(
-                x.kind.endswith("*") or x.variant == "of s" for x in value.atoms(Named)
-            )
+            varies = value.has(s) or any(x.kind.endswith("*") or x.variant == "of s" for x in value.atoms(Named))
             if kind == "part" and value.is_Add:
                 value = self._fitted(value, LINE - 6, before)
             number = str(next(self.numbers[kind]))
@@ -116,9 +101,7 @@ class Layout:
 
     def _with_integrals_named(self, value: Expr, before: list[Equation], keep: bool) -> Expr:
         wholes = [] if keep else [x for x in value.atoms(sympy.Integral) if not x.free_symbols & _TIMES]
-        return value.xreplace(
-            {x: self._name("integral", x, before) for x in sorted(wholes, key=self.printer)}
-        )
+        return value.xreplace({x: self._name("integral", x, before) for x in sorted(wholes, key=self.printer)})
 
     def _fitted(self, value: Expr, room: float, before: list[Equation]) -> Expr:
         """Name parts until each term fits on a line, and the sum on a few."""
@@ -134,9 +117,7 @@ class Layout:
         if len(_packed(self.printer.signed_terms(total), room)) <= _MOST_LINES:
             return total
         halves = terms[: len(terms) // 2], terms[len(terms) // 2 :]
-        return sympy.Add(
-            *(self._name("part", sympy.Add(*(sign * x for sign, x in half)), before) for half in halves)
-        )
+        return sympy.Add(*(self._name("part", sympy.Add(*(sign * x for sign, x in half)), before) for half in halves))
 
     def _narrowed(self, term: Expr, room: float, before: list[Equation]) -> Expr:
         while width(self.printer(term)) > room:

@@ -14,9 +14,14 @@ from derive.laws import Law
 from derive.notation.printer import Printer
 
 _QUERIES = {
-    atoms.TimeIn: "time", atoms.Count: "count", atoms.MeanTime: "mean_time_to", atoms.Probability: "probability_of",
-    atoms.VarianceTime: "variance_time_to", atoms.Cutoff: "cutoff", atoms.Slope: "derivative",
-}  # fmt: skip
+    atoms.TimeIn: "time",
+    atoms.Count: "count",
+    atoms.MeanTime: "mean_time_to",
+    atoms.Probability: "probability_of",
+    atoms.VarianceTime: "variance_time_to",
+    atoms.Cutoff: "cutoff",
+    atoms.Slope: "derivative",
+}
 _KINDS = {"cycle": "m", "b0": "n"}
 
 
@@ -74,9 +79,8 @@ class PlainPrinter(Printer):
         if x.kind in ("L", "part", "integral"):
             return f"{x.kind[0].upper() if x.kind != 'part' else 'E'}[{x.indices[0]}]"
         start, *rest = x.indices
-        path = [start, *(f"({state})" for state in rest[x.kind in ("p", "q*", "m") :])] + rest[
-            : x.kind in ("p", "q*", "m")
-        ]
+        end, via = (rest[:1], rest[1:]) if x.kind in ("p", "q*", "m") else ([], rest)
+        path = [start, *(f"({state})" for state in via), *end]
         return f"{_KINDS.get(x.kind, x.kind)}{x.variant if x.variant.isdigit() else ''}[{'>'.join(path)}]"
 
     def equation(self, name: str, value: Expr, width: int = 80) -> str:
@@ -88,18 +92,12 @@ class PlainPrinter(Printer):
         if below and not negative and len(self(value)) > 30 and len(head) + length <= width:
             margin = " " * len(head)
             return "\n".join(
-                [
-                    (margin + top.center(length)).rstrip(),
-                    head + "-" * length,
-                    (margin + bottom.center(length)).rstrip(),
-                ]
+                [(margin + top.center(length)).rstrip(), head + "-" * length, (margin + bottom.center(length)).rstrip()]
             )
         # A line may end before a sign or, failing that, after a * or /.
         pieces = re.split(r"(?= [-+] )|(?<=\)[*/])", head + self(value))
         lines = [""]
-        for piece in (
-            part for piece in pieces for part in textwrap.wrap(piece, width - 4, drop_whitespace=False)
-        ):
+        for piece in (part for whole in pieces for part in textwrap.wrap(whole, width - 4, drop_whitespace=False)):
             if len(lines[-1]) + len(piece) > width:
                 lines.append("    " + piece.lstrip())
             else:

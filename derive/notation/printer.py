@@ -8,20 +8,7 @@ from typing import Any
 
 import sympy
 
-from derive.formula.atoms import (
-    ONE,
-    Atom,
-    Cdf,
-    Expr,
-    MatrixEntry,
-    Moment,
-    Named,
-    Pdf,
-    Survival,
-    Transform,
-    s,
-    t,
-)
+from derive.formula.atoms import ONE, Atom, Cdf, Expr, MatrixEntry, Moment, Named, Pdf, Survival, Transform, s, t
 from derive.formula.shorten import tidy
 from derive.formula.translate import is_negative_term
 from derive.model.records import Specification
@@ -42,9 +29,7 @@ def factors_of(term: Expr) -> tuple[Expr, list[Expr], list[Expr]]:
         elif isinstance(factor, sympy.exp):
             exponents.append(factor)
         elif factor.is_Pow and is_negative_term(factor.exp):
-            below.append(
-                factor.base if factor.exp == -1 else sympy.Pow(factor.base, -factor.exp, evaluate=False)
-            )
+            below.append(factor.base if factor.exp == -1 else sympy.Pow(factor.base, -factor.exp, evaluate=False))
         else:
             above.append(factor)
     if len(exponents) > 1:
@@ -57,9 +42,7 @@ class Printer:
 
     def __init__(self, model: Specification) -> None:
         self.model = model
-        self._rank = {
-            name: k for k, name in enumerate((*model.definitions, *model.parameters, *model.measures))
-        }
+        self._rank = {name: k for k, name in enumerate((*model.definitions, *model.parameters, *model.measures))}
         self._position = {name: k for k, name in enumerate(model.states)}
         self._printed = cache(self._print)
         self._key = cache(self._order)
@@ -70,11 +53,7 @@ class Printer:
 
     def tidied(self, argument: Expr) -> Expr:
         """Rewrite a function's argument with the model's abbreviations."""
-        return (
-            argument
-            if any(power.exp.is_negative for power in argument.atoms(sympy.Pow))
-            else self._tidied(argument)
-        )
+        return argument if any(power.exp.is_negative for power in argument.atoms(sympy.Pow)) else self._tidied(argument)
 
     def argument(self, expression: Expr) -> str:
         return self(self.tidied(expression))
@@ -87,19 +66,10 @@ class Printer:
             return (6 if x == t else 1, (rank, len(x.name), x.name))
         if isinstance(x, Named):
             indices = tuple((self._position.get(i.partition("→")[0], -1), len(i), i) for i in x.indices)
-            return (
-                2 if x.kind in _KIND_ORDER else 5,
-                (_KIND_ORDER.get(x.kind, 2), indices, x.kind, x.variant),
-            )
+            return (2 if x.kind in _KIND_ORDER else 5, (_KIND_ORDER.get(x.kind, 2), indices, x.kind, x.variant))
         if x.is_Add:
             return (4, (x.has(Atom, sympy.exp), len(x.args), self(x)))
-        for place, kinds in (
-            (3, Moment),
-            (7, sympy.exp),
-            (8, Transform | MatrixEntry),
-            (9, Pdf),
-            (10, Cdf | Survival),
-        ):
+        for place, kinds in ((3, Moment), (7, sympy.exp), (8, Transform | MatrixEntry), (9, Pdf), (10, Cdf | Survival)):
             if isinstance(x, kinds):
                 return (place, (len(self(x)), self(x)))
         return (0 if x.is_number else 11, (0, self(x)))
@@ -110,9 +80,7 @@ class Printer:
         def place(term: Expr) -> tuple[Any, ...]:
             coefficient, above, below = factors_of(term)
             keys = sorted(map(self._key, above))
-            named = [key for key in keys if key[0] == 2 and not key[1][0]] or [
-                key for key in keys if key[0] == 5
-            ]
+            named = [key for key in keys if key[0] == 2 and not key[1][0]] or [key for key in keys if key[0] == 5]
             named = [key[1][1] for key in named]
             sums = sum(key[0] == 4 for key in keys)
             return (
@@ -131,7 +99,7 @@ class Printer:
 
     def signed_terms(self, total: Expr) -> list[str]:
         """Return the printed terms of a sum, each but the first with its sign."""
-        printed = []
+        printed: list[str] = []
         for negative, term in self.terms(total):
             text = self.bracket(self(term)) if term.is_Add else self(term)
             printed.append(("- " if negative else "+ ") + text if printed else "-" * negative + text)
@@ -142,9 +110,7 @@ class Printer:
             return " ".join(self.signed_terms(x))
         if x.is_Mul or (x.is_Rational and x.q != 1) or (x.is_Pow and is_negative_term(x.exp)):
             negative, above, below = self.fraction_parts(x)
-            return "-" * negative + (
-                self.fraction(above, below) if below else self.product(above, alone=not negative)
-            )
+            return "-" * negative + (self.fraction(above, below) if below else self.product(above, alone=not negative))
         return str(x.p) if x.is_Rational else self.leaf(x)
 
     def fraction_parts(self, x: Expr) -> tuple[bool, list[Expr], list[Expr]]:
@@ -156,9 +122,7 @@ class Printer:
     def product(self, factors: Sequence[Expr], alone: bool = True) -> str:
         if len(factors) == 1 and alone:
             return self(factors[0])
-        return self.joined(
-            [self.bracket(self(factor)) if factor.is_Add else self(factor) for factor in factors]
-        )
+        return self.joined([self.bracket(self(factor)) if factor.is_Add else self(factor) for factor in factors])
 
     def base(self, x: Expr) -> str:
         compound = x.is_Add or x.is_Mul or x.is_Pow or (x.is_Rational and (x.q != 1 or x.p < 0))

@@ -13,17 +13,32 @@ from derive.notation.escape import GREEK_LATEX, escape
 
 # For each role, the letters to try. Past the last one, the first is set in another typeface.
 _LETTERS = {
-    "q": r"q k \kappa", "p": r"p P \pi", "mu": r"\mu \nu \tau \psi", "m": r"m n \bar{m}", "N": "N", "D": r"D \Delta",
-    "U": "U", "mean": r"K M", "L": r"L \Lambda", "part": r"E \Xi", "integral": "I J", "matrix": r"\mathbf{A}",
-    "density": r"f \phi", "cdf": r"F \Phi", "u": r"u \xi", "v": r"v \zeta", "x": r"x z", "y": r"y z",
-    "i": r"i \imath", "j": r"j \jmath", "k": r"k l \ell", "state": "P p X", "root": r"r \rho \sigma", "generator": r"\mathbf{Q}",
-}  # fmt: skip
-_MEASURE_LETTERS = {
-    "mtsf": ("R", "Z"),
-    "availability": ("A", "M"),
-    "time": ("B C H Y", "W"),
-    "count": ("V", "v"),
+    "q": r"q k \kappa",
+    "p": r"p P \pi",
+    "mu": r"\mu \nu \tau \psi",
+    "m": r"m n \bar{m}",
+    "N": "N",
+    "D": r"D \Delta",
+    "U": "U",
+    "mean": r"K M",
+    "L": r"L \Lambda",
+    "part": r"E \Xi",
+    "integral": "I J",
+    "matrix": r"\mathbf{A}",
+    "density": r"f \phi",
+    "cdf": r"F \Phi",
+    "u": r"u \xi",
+    "v": r"v \zeta",
+    "x": r"x z",
+    "y": r"y z",
+    "i": r"i \imath",
+    "j": r"j \jmath",
+    "k": r"k l \ell",
+    "state": "P p X",
+    "root": r"r \rho \sigma",
+    "generator": r"\mathbf{Q}",
 }
+_MEASURE_LETTERS = {"mtsf": ("R", "Z"), "availability": ("A", "M"), "time": ("B C H Y", "W"), "count": ("V", "v")}
 _SPARE = "B C H J Y X W G O T V Z"
 
 
@@ -50,6 +65,13 @@ def _head(latex: str) -> str:
     return re.split(r"[_^]", latex)[0].strip("{ ").removesuffix("}" if latex.startswith("{") else " ")
 
 
+def _common_prefix(states: list[str]) -> str:
+    """Return the letter of states that are named like S0, S1 and S2, or nothing."""
+    matches = [match for name in states if (match := re.fullmatch(r"([A-Za-z])_?(0|[1-9][0-9]*)", name))]
+    letters, numbers = ({match[k] for match in matches} for k in (1, 2))
+    return letters.pop() if len(letters) == 1 and len(numbers) == len(states) else ""
+
+
 class Symbols:
     """The LaTeX of a model's names, and the letters left for the derivation."""
 
@@ -61,17 +83,10 @@ class Symbols:
             latex = latex or subscripted(*split_name(name))
             self.names[name] = latex if latex not in self.names.values() else rf"\textit{{{escape(name)}}}"
         self._taken = {"s", "t", *map(_head, self.names.values())}
-        numbered = {re.fullmatch(r"([A-Za-z])_?(0|[1-9]\d*)", name) for name in model.states}
-        self._prefix = (
-            next(iter(letters))
-            if None not in numbered and len(letters := {m[1] for m in numbered if m}) == 1
-            else ""
-        )
-        numbers = [re.sub(r"\D", "", name) for name in model.states]
-        self._prefix = self._prefix if len(set(numbers)) == len(numbers) else ""
-        self._indices = dict(
-            zip(model.states, numbers if self._prefix else map(str, range(len(numbers))), strict=True)
-        )
+        self._prefix: str = _common_prefix(list(model.states))
+        self._indices = {
+            name: re.sub(r"\D", "", name) if self._prefix else str(k) for k, name in enumerate(model.states)
+        }
         self._state_letter = self._prefix and self._claim([self._prefix])
         self.letter = cache(lambda role: self._claim(_LETTERS[role].split()))
         self._clocks = self._clock_letters()
@@ -79,13 +94,15 @@ class Symbols:
             self.letter(role)
         # A busy period is B by custom, so it chooses before other fractions of time.
         in_turn = sorted(labels.items(), key=lambda item: item[1] not in ("mtsf", "availability", "busy"))
-        self.functions = {label: self._measure_letters(query, label) for query, label in in_turn}
+        self.functions: dict[str, tuple[str, str]] = {}
+        for query, label in in_turn:
+            self.functions[label] = self._measure_letters(query, label)
 
     def _claim(self, candidates: Iterable[str]) -> str:
         first, *others = candidates
-        typefaces = [rf"\mathcal{{{first}}}"] * (len(first) == 1 and first.isupper()) + [
-            rf"\mathsf{{{first}}}"
-        ] * (len(first) == 1)
+        typefaces = [rf"\mathcal{{{first}}}"] * (len(first) == 1 and first.isupper()) + [rf"\mathsf{{{first}}}"] * (
+            len(first) == 1
+        )
         options = [
             first,
             *others,
@@ -97,7 +114,7 @@ class Symbols:
         return letter
 
     def _clock_letters(self) -> dict[str, tuple[str, str, str, str]]:
-        """Return, for each clock, the letters of its density and distribution function, their subscript, and its mean's."""
+        """Return each clock's letters for density and distribution, their subscript, and that of its mean."""
         found, free = {}, set(self._taken)
         parts = {name: split_name(name) for name in self.model.clocks}
         for name, clock in self.model.clocks.items():
@@ -115,19 +132,14 @@ class Symbols:
             else:
                 whole = rf"\textrm{{{escape(name)}}}" if twin else whole
                 found[name] = "", "", whole, whole if twin else of_mean
-        return {
-            n: (a or self.letter("density"), b or self.letter("cdf"), c, d)
-            for n, (a, b, c, d) in found.items()
-        }
+        return {n: (a or self.letter("density"), b or self.letter("cdf"), c, d) for n, (a, b, c, d) in found.items()}
 
     def _measure_letters(self, query: Expr, label: str) -> tuple[str, str]:
         if label == "unavailability":
-            return (rf"\bar{{{self.functions_of_availability}}}",) * 2
+            return rf"\bar{{{self.functions['availability'][0]}}}", ""
         kind = label if label in _MEASURE_LETTERS else "count" if isinstance(query, Count) else "time"
         function, free = _MEASURE_LETTERS["mtsf" if isinstance(query, Passage) else kind]
         letter = self._claim([*function.split(), *(_SPARE.split() if kind != "availability" else [])])
-        if label == "availability":
-            self.functions_of_availability = letter
         return letter, self._claim([free, *([letter.lower()] if len(letter) == 1 else [])])
 
     def name(self, name: str) -> str:
@@ -147,11 +159,7 @@ class Symbols:
         if label == "mtsf":
             return r"\mathrm{MTSF}"
         states = ",".join(map(self.index, query.names))
-        time = (
-            rf"\mathcal{{T}}_{{{states}}}"
-            if len(states) < 30
-            else rf"\mathcal{{T}}_{{\textrm{{{escape(label)}}}}}"
-        )
+        time = rf"\mathcal{{T}}_{{{states}}}" if len(states) < 30 else rf"\mathcal{{T}}_{{\textrm{{{escape(label)}}}}}"
         kind = type(query).__name__
         return (
             rf"\mathrm{{E}}[{time}]"
@@ -194,8 +202,4 @@ class Symbols:
         first, second = self.index(source), self.index(target)
         if passing:
             return f"{first}({second})"
-        return (
-            first + second
-            if len(first) == len(second) == 1 and len(self._indices) <= 10
-            else f"{first},{second}"
-        )
+        return first + second if len(first) == len(second) == 1 and len(self._indices) <= 10 else f"{first},{second}"

@@ -7,17 +7,41 @@ from functools import lru_cache
 
 _TOKEN = re.compile(r"\\[A-Za-z]+|\\.|\S")
 _WIDTHS = {
-    **dict.fromkeys("+-", 1.23), **dict.fromkeys(("=", "<", ">", r"\equiv", r"\in", r"\to", r"\leq"), 1.45),
-    **dict.fromkeys("()", 0.42), **dict.fromkeys("[].:'|!", 0.38), ",": 0.45, **dict.fromkeys("0123456789*/", 0.5),
-    **dict.fromkeys("ijlt", 0.42), **dict.fromkeys("mw", 0.86), **dict.fromkeys("MW", 1.1),
-    r"\,": 0.17, r"\!": -0.17, r"\quad": 1, r"\qquad": 2, r"\int": 1.1, r"\sum": 1.7, r"\sqrt": 1.0, r"\infty": 1,
-    r"\cdot": 0.73, r"\times": 1.23, r"\ast": 0.95, r"\exp": 1.7, r"\lim": 1.7, r"\max": 2, r"\min": 2, r"\ln": 1.1,
-    r"\omega": 0.67, r"\alpha": 0.65, r"\prime": 0.4, r"\left": 0.45, r"\right": 0.3, r"\bigl": 0.06, r"\bigr": 0.06,
+    **dict.fromkeys("+-", 1.23),
+    **dict.fromkeys(("=", "<", ">", r"\equiv", r"\in", r"\to", r"\leq"), 1.45),
+    **dict.fromkeys("()", 0.42),
+    **dict.fromkeys("[].:'|!", 0.38),
+    ",": 0.45,
+    **dict.fromkeys("0123456789*/", 0.5),
+    **dict.fromkeys("ijlt", 0.42),
+    **dict.fromkeys("mw", 0.86),
+    **dict.fromkeys("MW", 1.1),
+    r"\,": 0.17,
+    r"\!": -0.17,
+    r"\quad": 1,
+    r"\qquad": 2,
+    r"\int": 1.1,
+    r"\sum": 1.7,
+    r"\sqrt": 1.0,
+    r"\infty": 1,
+    r"\cdot": 0.73,
+    r"\times": 1.23,
+    r"\ast": 0.95,
+    r"\exp": 1.7,
+    r"\lim": 1.7,
+    r"\max": 2,
+    r"\min": 2,
+    r"\ln": 1.1,
+    r"\omega": 0.67,
+    r"\alpha": 0.65,
+    r"\prime": 0.4,
+    r"\left": 0.45,
+    r"\right": 0.3,
+    r"\bigl": 0.06,
+    r"\bigr": 0.06,
     "&": 0,
-}  # fmt: skip
-_INVISIBLE = re.compile(
-    r"\\(math|text(rm|it)?$|operatorname|hat|bar|tilde|check|breve|d?dot|ensuremath|boldsymbol)"
-)
+}
+_INVISIBLE = re.compile(r"\\(math|text(rm|it)?$|operatorname|hat|bar|tilde|check|breve|d?dot|ensuremath|boldsymbol)")
 _SCRIPT_SIZE = 0.78
 
 

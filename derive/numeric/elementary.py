@@ -40,11 +40,7 @@ class Calculator:
         names = {part: f"→{k}" for k, part in enumerate(arrays) if expression.has(part)}
 
         def leaf(part: Expr) -> Any:
-            return (
-                self._graph.input(("parameter", names[part]))
-                if part in names
-                else self._numbers.translate(part)
-            )
+            return self._graph.input(("parameter", names[part])) if part in names else self._numbers.translate(part)
 
         values = self.model.values | {name: arrays[part] for part, name in names.items()}
         return self._evaluator.arrays([Translator(self._graph, leaf)(expression)], values)[0]

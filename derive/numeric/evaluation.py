@@ -44,9 +44,7 @@ class Evaluator:
                 "law": "has no law; give one with --law {}=...",
             }
             section = {"parameter": "parameters", "law": "clocks"}
-            raise ModelError(
-                [self.model.source.problem((section[k], n), advice[k].format(n)) for k, n in missing]
-            )
+            raise ModelError([self.model.source.problem((section[k], n), advice[k].format(n)) for k, n in missing])
         return [values[node.data[1]] for node in routine.inputs]
 
     def inputs_of(self, nodes: Sequence[Node]) -> tuple[Node, ...]:
@@ -67,9 +65,7 @@ class Evaluator:
 
     def _tested(self, values: Mapping[str, Any]) -> Iterator[tuple[Condition[Node], Any]]:
         conditions = self._applicable(values)
-        return zip(
-            conditions, self._floating(self._routine(tuple(c.value for c in conditions)), values), strict=True
-        )
+        return zip(conditions, self._floating(self._routine(tuple(c.value for c in conditions)), values), strict=True)
 
     def admits(self, values: Mapping[str, Any]) -> Any:
         """Return, for each element of the arrays among the values, whether every condition holds."""
@@ -98,9 +94,7 @@ class Evaluator:
         self._check(values)
         routine = self._routine(tuple(nodes))
         if routine.uses("invert"):
-            raise DeriveError(
-                "time-dependent values come to more digits only for a Markov model; leave out --digits"
-            )
+            raise DeriveError("time-dependent values come to more digits only for a Markov model; leave out --digits")
         return self._precisely(routine, values, digits)
 
     def _precisely(self, routine: Routine, values: Mapping[str, Expr], digits: int) -> list[Decimal]:

@@ -23,10 +23,7 @@ class Arithmetic:
 def interpret(routine: Routine, arithmetic: Arithmetic) -> Callable[..., list[Any]]:
     """Return a function from the routine's inputs to its outputs."""
     slots = {node: k for k, node in enumerate((*routine.inputs, *routine.steps))}
-    plan = [
-        (_action(routine, step, arithmetic), [slots[x] for x in routine.operands(step)])
-        for step in routine.steps
-    ]
+    plan = [(_action(routine, step, arithmetic), [slots[x] for x in routine.operands(step)]) for step in routine.steps]
     outputs = [slots[output] for output in routine.outputs]
 
     def run(*inputs: Any) -> list[Any]:

@@ -51,16 +51,11 @@ def _middle(x: Any) -> Any:
 def _convolve(a: Any, b: Any, time: Any) -> Any:
     slow, fast = (b, a) if _middle(a) > _middle(b) else (a, b)
     spread = arb((fast - slow) * time)
-    return (
-        arb(-slow * time).exp() * time * (-(-spread).expm1() / spread if spread > 0 else (-spread / 2).exp())
-    )
+    return arb(-slow * time).exp() * time * (-(-spread).expm1() / spread if spread > 0 else (-spread / 2).exp())
 
 
 def _propagate(
-    groups: Sequence[int],
-    places: Sequence[tuple[int, int]],
-    wanted: Sequence[tuple[int, int]],
-    operands: Sequence[Any],
+    groups: Sequence[int], places: Sequence[tuple[int, int]], wanted: Sequence[tuple[int, int]], operands: Sequence[Any]
 ) -> list[Any]:
     size, time = len(groups), operands[0]
     matrix = arb_mat(size, size)
@@ -105,8 +100,7 @@ def _integrator(bits: int) -> Callable[..., list[Any]]:
                 values = terms(direction * count * step)
                 total, mass = _added(total, values), _added(mass, sizes(values))
                 small = all(
-                    x <= m * tolerance and (m > 0 or count > 24)
-                    for x, m in zip(sizes(values), mass, strict=True)
+                    x <= m * tolerance and (m > 0 or count > 24) for x, m in zip(sizes(values), mass, strict=True)
                 )
                 quiet = quiet + 1 if small else 0
             ends.append(direction * (count - 1))
@@ -121,8 +115,7 @@ def _integrator(bits: int) -> Callable[..., list[Any]]:
             if level and (settled or (level > 7 and not outermost)):
                 break
         return [
-            x * step + arb(0, change + m * step * tolerance)
-            for x, change, m in zip(total, changes, mass, strict=True)
+            x * step + arb(0, change + m * step * tolerance) for x, change, m in zip(total, changes, mass, strict=True)
         ]
 
     return integrate
@@ -162,9 +155,7 @@ def _arithmetic(bits: int) -> Arithmetic:
     )
 
 
-def evaluate_precisely(
-    routine: Routine, inputs: Callable[[Arithmetic], Sequence[Any]], digits: int
-) -> list[Decimal]:
+def evaluate_precisely(routine: Routine, inputs: Callable[[Arithmetic], Sequence[Any]], digits: int) -> list[Decimal]:
     """Return the outputs to this many significant digits, raising the precision until they are certain."""
     wanted = int(digits * 3.33) + 10
     for attempt in range(3 if routine.uses("integrate") else 7):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from functools import cache, cached_property
 
 from derive.formula.atoms import Cutoff, Expr, Query, Slope, TimeIn
@@ -29,7 +29,7 @@ class Program:
         self._translate = Translator(self.graph, self._leaf)
         self._for_derivatives = Translator(self.graph, self._leaf_for_derivatives)
 
-    def _equations(self, targets: Collection[str], s: Node) -> tuple[str, Mapping[str, Row[Node]]]:
+    def _equations(self, targets: frozenset[str], s: Node) -> tuple[str, Mapping[str, Row[Node]]]:
         return self.dynamics.numeric_rows(
             targets, self.numbers if s is self.graph.zero else self.dynamics.numbers(Shift(s))
         )
@@ -37,9 +37,7 @@ class Program:
     @cached_property
     def conditions(self) -> list[Condition[Node]]:
         distinct = {(c.value, c.relation): c for c in reversed(self.dynamics.conditions(self.numbers))}
-        return [
-            c for c in reversed(distinct.values()) if not (c.value.op == "constant" and c.holds(c.value.data))
-        ]
+        return [c for c in reversed(distinct.values()) if not (c.value.op == "constant" and c.holds(c.value.data))]
 
     def parameter(self, name: str) -> Node:
         return self.graph.input(("parameter", name))
@@ -59,11 +57,7 @@ class Program:
         if isinstance(leaf, Slope | Cutoff):
             inner, parameter = leaf.args
             slope = self.derivative(inner, parameter.name)
-            return (
-                slope
-                if isinstance(leaf, Slope)
-                else self.parameter(parameter.name) - self.expression(inner) / slope
-            )
+            return slope if isinstance(leaf, Slope) else self.parameter(parameter.name) - self.expression(inner) / slope
         return self.numbers.translate(leaf)
 
     def _leaf_for_derivatives(self, leaf: Expr) -> Node:

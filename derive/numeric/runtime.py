@@ -95,9 +95,7 @@ def _integrate(integrand: Any, captured: Any, outermost: bool) -> Any:
     error = (change + tails) / size
     if outermost and (error > 2e-10).any():
         warnings.warn(
-            f"an integral did not settle; its relative error may be {error.max():.0e}",
-            RuntimeWarning,
-            stacklevel=2,
+            f"an integral did not settle; its relative error may be {error.max():.0e}", RuntimeWarning, stacklevel=2
         )
         return np.where(error > 1e-4, np.nan, total * step)
     return total * step
@@ -142,15 +140,12 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
     results = []
     for index in np.ndindex(shape):
         here, (time, most, shortest, *delays) = (
-            [np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in group]
-            for group in (captured, operands)
+            [np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in group] for group in (captured, operands)
         )
 
-        def sample(s: Any, here: Any = here) -> Any:
-            parts = np.array_split(s, 1 + len(s) // 2**12)
-            return np.concatenate(
-                [np.broadcast_arrays(part, *transform(part, *here))[1:] for part in parts], 1
-            )
+        def sample(s: Any, here: Any = here, most: Any = most) -> Any:
+            parts = np.array_split(s, 1 + len(s) // min(2**12, int(most) // 16))
+            return np.concatenate([np.broadcast_arrays(part, *transform(part, *here))[1:] for part in parts], 1)
 
         if time == 0:
             # The initial value theorem. Two values of s tell a limit from a tail that tends to 0 or grows.
@@ -158,11 +153,9 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
             results.append(np.where(far < 0.99 * near, 0, np.where(far > 1.01 * near, np.inf, far)))
             continue
         delays = sorted({float(delay) for delay in delays if 0 < delay < 2 * time})
-        value, error = _fourier_series(sample, time, most, shortest, delays)
+        value, error = _fourier_series(sample, float(time), int(most), float(shortest), delays)
         if not (error <= (1e-6 if delays else 1e-8) * np.maximum(1, np.abs(value))).all():
-            warnings.warn(
-                f"the value at t = {time:g} may be off by {error.max():.0e}", RuntimeWarning, stacklevel=2
-            )
+            warnings.warn(f"the value at t = {time:g} may be off by {error.max():.0e}", RuntimeWarning, stacklevel=2)
         results.append(np.where(np.abs(value) < np.minimum(error, 1e-10), 0, value))
     return np.transpose(results).reshape(-1, *shape)
 
@@ -185,14 +178,10 @@ def _fourier_series(sample: Any, time: float, most: int, shortest: float, delays
             break
     if delays and 35 * time / len(s) > room:
         # The nearest kinks are not resolved: the other side must agree, and no faster oscillation may remain.
-        error = (
-            error + np.abs(value - _one_sided(terms, s, time, -side)[0]) + np.abs(value - _filtered(terms)[0])
-        )
+        error = error + np.abs(value - _one_sided(terms, s, time, -side)[0]) + np.abs(value - _filtered(terms)[0])
         periods = np.add.outer([0, *delays], delays).reshape(-1)
         if len(unseen := 2j * np.pi / periods[periods * len(s) < 16 * time]):
-            error = error + 4 * damping * np.abs(sample(damping + unseen) - sample(2 * damping + unseen)).max(
-                1
-            )
+            error = error + 4 * damping * np.abs(sample(damping + unseen) - sample(2 * damping + unseen)).max(1)
     return value, error + 30 * noise
 
 
@@ -210,9 +199,7 @@ def _one_sided(terms: Any, s: Any, time: float, side: int) -> Any:
     value, error = table[0], np.full(len(terms), np.inf)
     for order in range(1, len(widths)):
         ratio = 1.26**order
-        better = [
-            (ratio * fine - coarse) / (ratio - 1) for fine, coarse in zip(table[:-1], table[1:], strict=True)
-        ]  # noqa: RUF007
+        better = [(ratio * table[k] - table[k + 1]) / (ratio - 1) for k in range(len(table) - 1)]
         change = np.maximum(np.abs(better[0] - table[0]), np.abs(better[0] - better[1]) if better[1:] else 0)
         value, error, table = np.where(change < error, better[0], value), np.minimum(change, error), better
     return value, error

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
 
 from derive.formula.atoms import Expr, MeanTime, Query, TimeIn
@@ -51,9 +51,7 @@ class Transient:
         if self.program.model.initial in mtsf.names:
             return {"reliability": self.graph.zero}
         return {
-            "reliability": self._fraction(
-                self._values(frozenset(mtsf.names), [reward_of(None, self.graph)], False)[0]
-            )
+            "reliability": self._fraction(self._values(frozenset(mtsf.names), [reward_of(None, self.graph)], False)[0])
         }
 
     def _fraction(self, value: Node) -> Node:
@@ -61,13 +59,9 @@ class Transient:
 
     def _measures(self, names: Sequence[str], averaged: bool) -> dict[str, Node]:
         expressions = {name: self.measures.with_complements(self.measures[name]) for name in names}
-        queries = sorted(
-            set().union(*(expression.atoms(Query) for expression in expressions.values())), key=str
-        )
+        queries = sorted(set().union(*(expression.atoms(Query) for expression in expressions.values())), key=str)
         values = self._values(frozenset(), [reward_of(query, self.graph) for query in queries], averaged)
-        known = {
-            q: self._fraction(x) if isinstance(q, TimeIn) else x for q, x in zip(queries, values, strict=True)
-        }
+        known = {q: self._fraction(x) if isinstance(q, TimeIn) else x for q, x in zip(queries, values, strict=True)}
 
         def leaf(expression: Expr) -> Node:
             return known.get(expression) or self.program.numbers.translate(expression)
@@ -75,7 +69,7 @@ class Transient:
         translate = Translator(self.graph, leaf)
         return {name: translate(expression) for name, expression in expressions.items()}
 
-    def _values(self, targets: Collection[str], rewards: Sequence[Reward], averaged: bool) -> list[Node]:
+    def _values(self, targets: frozenset[str], rewards: Sequence[Reward], averaged: bool) -> list[Node]:
         initial, rows = self.program.equations(targets, self.graph.zero)
         if len(rows) <= _LARGEST_MATRIX and all(row.in_rates for row in rows.values()):
             return self._by_matrix(initial, rows, rewards, averaged)
@@ -86,31 +80,17 @@ class Transient:
     ) -> list[Node]:
         graph, states = self.graph, [state for state in rows if state != START]
         place = {state: k for k, state in enumerate(states)}
-        moves = {
-            (place[i], place[j]): x for i in states for j, x in rows[i].exits.items() if j in place and j != i
-        }
-        block = Block(
-            moves, [graph.total(x for j, x in rows[i].exits.items() if j not in place) for i in states]
-        )
-        start = (
-            {place[j]: p for j, p in rows[START].exits.items()}
-            if initial == START
-            else {place[initial]: graph.one}
-        )
+        moves = {(place[i], place[j]): x for i in states for j, x in rows[i].exits.items() if j in place and j != i}
+        block = Block(moves, [graph.total(x for j, x in rows[i].exits.items() if j not in place) for i in states])
+        start = {place[j]: p for j, p in rows[START].exits.items()} if initial == START else {place[initial]: graph.one}
         if averaged:
             spent, begun = block.accumulated(start, self.time, graph.zero), graph.less(graph.zero, self.time)
-            shares = {
-                k: graph.where(begun, x / self.time, start.get(k, graph.zero)) for k, x in spent.items()
-            }
+            shares = {k: graph.where(begun, x / self.time, start.get(k, graph.zero)) for k, x in spent.items()}
         else:
             shares = block.at(start, self.time)
-        return [
-            graph.total(share * reward(rows[states[k]]) for k, share in shares.items()) for reward in rewards
-        ]
+        return [graph.total(share * reward(rows[states[k]]) for k, share in shares.items()) for reward in rewards]
 
-    def _by_inversion(
-        self, targets: Collection[str], rewards: Sequence[Reward], averaged: bool
-    ) -> list[Node]:
+    def _by_inversion(self, targets: frozenset[str], rewards: Sequence[Reward], averaged: bool) -> list[Node]:
         graph, s, dynamics = self.graph, self._variable, self.program.dynamics
         begun = graph.less(graph.zero, self.time)
         with graph.inside(s):
@@ -123,14 +103,10 @@ class Transient:
         steps = [node for node in ancestors(transforms) if node.scope & s.scope]
         costly = any(node.op in ("integrate", "propagate") for node in steps)
         most = (
-            _TERMS_WITH_INTEGRALS
-            if costly
-            else max(256, min(_TERMS_OTHERWISE, _TERM_OPERATIONS // (len(steps) + 1)))
+            _TERMS_WITH_INTEGRALS if costly else max(256, min(_TERMS_OTHERWISE, _TERM_OPERATIONS // (len(steps) + 1)))
         )
         durations = [self.program.numbers.duration(clock) for clock in dynamics.timed_clocks()]
-        delays = dict.fromkeys(
-            kink for duration in durations for kink in duration.kinks if kink is not graph.zero
-        )
+        delays = dict.fromkeys(kink for duration in durations for kink in duration.kinks if kink is not graph.zero)
         peaks = [peak for duration in durations for peak in duration.peaks]
         shortest = reduce(graph.minimum, peaks, self.time) if costly else self.time / 64
         return graph.rebind("invert", s, transforms, [self.time, graph.lift(most), shortest, *delays])

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache, cached_property
 
-
 from derive.errors import NoClosedFormError, TooLargeError
 from derive.formula.atoms import Expr, MeanTime, Named, Passage
 from derive.kernel.record import Kernel
@@ -54,20 +53,14 @@ class Derivation:
 
     def _passage(self, targets: tuple[str, ...]) -> Equations:
         if targets not in self._passages:
-            tag = str(
-                list(dict.fromkeys(q.names for q in self.labels if isinstance(q, Passage))).index(targets) + 1
-            )
-            self._passages[targets] = Equations(
-                Quantities(self.kernel.absorbing(targets), self.quantities, tag), tag
-            )
+            tag = str(list(dict.fromkeys(q.names for q in self.labels if isinstance(q, Passage))).index(targets) + 1)
+            self._passages[targets] = Equations(Quantities(self.kernel.absorbing(targets), self.quantities, tag), tag)
         return self._passages[targets]
 
     def _steps(self, query: Expr) -> Steps:
         is_passage = isinstance(query, Passage)
         if is_passage and self.kernel.origin(self.kernel.initial) in query.names:
-            raise NoClosedFormError(
-                "the system starts in one of these states, so there are no equations to solve"
-            )
+            raise NoClosedFormError("the system starts in one of these states, so there are no equations to solve")
         equations = self._passage(query.names) if is_passage else self.long_run
         free = {}
         for state in equations.states:
@@ -76,8 +69,7 @@ class Derivation:
                 free[state] = FreeTerm(Named("b*", self.labels[query], state), in_time, transform, start)
         numerator = equations.weighted({state: term.name for state, term in free.items()})
         starts = {
-            state: term.name.as_kind("b0") if term.at_start is None else term.at_start
-            for state, term in free.items()
+            state: term.name.as_kind("b0") if term.at_start is None else term.at_start for state, term in free.items()
         }
         limit = None
         if isinstance(query, MeanTime) and not self._can_be_trapped(equations):
@@ -105,9 +97,7 @@ class Derivation:
         """Return the value in p_ij, μ_i and m_i."""
         steps = self.steps(query)
         if steps.limit is None:
-            raise NoClosedFormError(
-                "this measure is not a ratio N(0)/D(0) or N(0)/D'(0); use the general level"
-            )
+            raise NoClosedFormError("this measure is not a ratio N(0)/D(0) or N(0)/D'(0); use the general level")
         return self._written_out(steps, steps.limit[0] / steps.limit[1])
 
     def transform(self, query: Expr) -> tuple[Expr, Expr]:
@@ -117,8 +107,7 @@ class Derivation:
             steps.equations.quantities.transforms
         )
         above, below = (
-            self._written_out(steps, x).xreplace(meanings)
-            for x in (steps.numerator, steps.equations.denominator)
+            self._written_out(steps, x).xreplace(meanings) for x in (steps.numerator, steps.equations.denominator)
         )
         return above, below
 

@@ -59,30 +59,19 @@ class Elimination:
     """
 
     def __init__(
-        self,
-        graph: Graph,
-        root: str,
-        rows: Mapping[str, Row[Node]],
-        guarded: bool,
-        s: Node,
-        discounts: bool = False,
+        self, graph: Graph, root: str, rows: Mapping[str, Row[Node]], guarded: bool, s: Node, discounts: bool = False
     ) -> None:
         self.graph, self.root, self.rows = graph, root, rows
         self.pivots: list[Pivot] = []
         self.time = {state: graph.total(row.stays.values()) for state, row in rows.items()}
         self.ended = {
-            state: graph.total(x for j, x in row.exits.items() if j not in rows)
-            for state, row in rows.items()
+            state: graph.total(x for j, x in row.exits.items() if j not in rows) for state, row in rows.items()
         }
         self.trapped = dict.fromkeys(rows, graph.zero)
         self._guarded, self._s, self._discounts = guarded, s, discounts
         self._is_passage = any(value is not graph.zero for value in self.ended.values())
-        self._exits = {
-            i: {j: x for j, x in row.exits.items() if j != i and j in rows} for i, row in rows.items()
-        }
-        self._certain = {
-            i: set(row.certain - {i}) if len(rows) <= _SMALL_MODEL else set() for i, row in rows.items()
-        }
+        self._exits = {i: {j: x for j, x in row.exits.items() if j != i and j in rows} for i, row in rows.items()}
+        self._certain = {i: set(row.certain - {i}) if len(rows) <= _SMALL_MODEL else set() for i, row in rows.items()}
         self._sources: dict[str, dict[str, None]] = {state: {} for state in rows}
         for state, exits in self._exits.items():
             for target in exits:

@@ -58,11 +58,7 @@ class Equations:
     @cached_property
     def closed_classes(self) -> list[list[str]]:
         reach = {state: set(reachable([state], self.links.__getitem__)) for state in self.states}
-        closed = {
-            frozenset(found)
-            for state, found in reach.items()
-            if all(state in reach[other] for other in found)
-        }
+        closed = {frozenset(found) for state, found in reach.items() if all(state in reach[other] for other in found)}
         return sorted(
             ([state for state in self.states if state in group] for group in closed),
             key=lambda x: self.states.index(x[0]),
@@ -72,20 +68,15 @@ class Equations:
     def has_simple_limit(self) -> bool:
         """Tell whether l'Hôpital's rule, applied once, gives the long run."""
         first, *others = self.closed_classes
-        return (
-            not others
-            and bool(self.links[first[0]])
-            and (self.initial in first or not self.cofactors.relative)
-        )
+        return not others and bool(self.links[first[0]]) and (self.initial in first or not self.cofactors.relative)
 
     @cached_property
     def cofactors(self) -> Cofactors:
         graph = Graph()
+        definitions: list[tuple[Expr, Expr]]
         pairs = [(i, j) for i in self.states for j in self.links[i]]
         stand_ins = {pair: self.links[pair[0]][pair[1]][0] for pair in pairs}
-        visits, determinant = self._visits(
-            graph, {pair: graph.input(name) for pair, name in stand_ins.items()}
-        )
+        visits, determinant = self._visits(graph, {pair: graph.input(name) for pair, name in stand_ins.items()})
         try:
             outputs = [visits[state] * determinant for state in self.states]
             ratios = to_fractions(outputs, limits.REPORT_FRACTION_WORK // 10, _MOST_COFACTOR_TERMS)

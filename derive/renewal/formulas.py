@@ -62,11 +62,7 @@ class Formulas:
 
         def first_order(transform: Expr) -> Node:
             value = self._leaf(self.value(transform))
-            return (
-                value
-                if shift is self.graph.zero
-                else value + shift * self._leaf(self.value(transform.diff(s)))
-            )
+            return value if shift is self.graph.zero else value + shift * self._leaf(self.value(transform.diff(s)))
 
         rows = {state: kernel.row(state) for state in kernel.states}
         return kernel.initial, {
@@ -101,9 +97,7 @@ class Formulas:
         rows = {state: row if row.in_rates else row.map(self.value) for state, row in rows.items()}
         field = Field({x for row in rows.values() for x in row.values()}, budget.work, budget.terms)
         reward = gathered_by(None if is_passage else query)
-        ratio = fraction_free(
-            field, kernel.initial, {i: row.map(field) for i, row in rows.items()}, reward, is_passage
-        )
+        ratio = fraction_free(field, kernel.initial, {i: row.map(field) for i, row in rows.items()}, reward, is_passage)
         return None if ratio is None else field.check_size(ratio)
 
     def transform(self, query: Expr, budget: Budget) -> Ratio:
@@ -124,9 +118,7 @@ class Formulas:
             return []
         leaves = {x for state in self.kernel.states for x in self._row_values(state)}
         powers = {power for leaf in leaves for power in leaf.atoms(sympy.Pow)}
-        return sorted(
-            {power.base for power in powers if power.base.is_Add and power.exp.is_negative}, key=str
-        )
+        return sorted({power.base for power in powers if power.base.is_Add and power.exp.is_negative}, key=str)
 
     def _row_values(self, state: str) -> list[Expr]:
         row = self.kernel.row(state)
@@ -151,9 +143,7 @@ class Formulas:
             )
         parts = {}
         for part in _outermost(expression):
-            parts[part] = (
-                self.single(part, budget) if isinstance(part, Query) else self._by_parameter(part, budget)
-            )
+            parts[part] = self.single(part, budget) if isinstance(part, Query) else self._by_parameter(part, budget)
         whole = self._in_unknowns(expression, parts)
         if any(part.is_infinite or part is sympy.nan for part in parts.values() if part.is_Atom):
             return whole
@@ -177,9 +167,7 @@ class Formulas:
         """Refuse to differentiate where a formula does not show how it depends on the parameter."""
         if parameter.name in self.model.zeroed:
             raise NoClosedFormError(f"{parameter} was set to 0, so no formula has a derivative in it")
-        for clock in sorted(
-            {atom.clock for expression in expressions for atom in expression.atoms(ClockAtom)}
-        ):
+        for clock in sorted({atom.clock for expression in expressions for atom in expression.atoms(ClockAtom)}):
             if any(self.model.expand(x).has(parameter) for x in self.model.clocks[clock].law.expressions()):
                 raise NoClosedFormError(
                     f"it depends on {parameter} through the law of {clock}, which the formula leaves open"
@@ -207,18 +195,13 @@ class Formulas:
             if atom not in parts:
                 inner = self.layered(atom.args[0], names)
                 inner = Layered(
-                    tuple((a, self.model.expand(b)) for a, b in inner.definitions),
-                    self.model.expand(inner.expression),
+                    tuple((a, self.model.expand(b)) for a, b in inner.definitions), self.model.expand(inner.expression)
                 )
-                self._check_dependence(
-                    [inner.expression, *(value for _, value in inner.definitions)], atom.args[1]
-                )
+                self._check_dependence([inner.expression, *(value for _, value in inner.definitions)], atom.args[1])
                 slope = layered_derivative(inner, atom.args[1], names)
                 definitions += slope.definitions
                 parts[atom] = (
-                    slope.expression
-                    if isinstance(atom, Slope)
-                    else atom.args[1] - inner.expression / slope.expression
+                    slope.expression if isinstance(atom, Slope) else atom.args[1] - inner.expression / slope.expression
                 )
         result = parts[expression] if expression in parts else self._in_unknowns(expression, parts)
         return Layered(tuple(definitions), result)

@@ -33,9 +33,7 @@ class _Determinants:
         self._exits: dict[str, set[str]] = {}
 
     def _product(self, components: Iterable[str]) -> Polynomial:
-        return reduce(
-            self._field.times, (self._values[name] for name in sorted(components)), self._field.one.numerator
-        )
+        return reduce(self._field.times, (self._values[name] for name in sorted(components)), self._field.one.numerator)
 
     def shared(self, first: str, second: str) -> Polynomial:
         return self._product(self._reaches[first] & self._reaches[second])
@@ -61,13 +59,7 @@ def _cleared(field: Field, entries: Mapping[str, Ratio]) -> dict[str, Polynomial
 
 
 def _combined(
-    field: Field,
-    row: _Row,
-    source: str,
-    pivot_row: _Row,
-    state: str,
-    pivot: Polynomial,
-    known: Polynomial | None,
+    field: Field, row: _Row, source: str, pivot_row: _Row, state: str, pivot: Polynomial, known: Polynomial | None
 ) -> _Row:
     """Eliminate a state from the row of one of its sources, and divide by the known factor or else the greatest."""
     link, zero = row.pop(state), field.zero.numerator
@@ -75,10 +67,7 @@ def _combined(
         common = field.gcd(pivot, link)
         pivot, link = pivot / common, link / common
     keys = [key for key in {**row, **pivot_row} if key != source]
-    row = {
-        key: field.times(pivot, row.get(key, zero)) + field.times(link, pivot_row.get(key, zero))
-        for key in keys
-    }
+    row = {key: field.times(pivot, row.get(key, zero)) + field.times(link, pivot_row.get(key, zero)) for key in keys}
     divisor = reduce(field.gcd, sorted(row.values(), key=len), zero) if known is None else known
     return {key: field.bounded(field.quotient(entry, divisor)) for key, entry in row.items()}
 
@@ -95,9 +84,7 @@ def fraction_free(
     for state, row in rows.items():
         below = (x for j, x in row.exits.items() if j not in rows) if is_passage else row.stays.values()
         sums = {_ABOVE: sum(reward(row), field.zero), _BELOW: sum(below, field.zero)}
-        table[state] = _cleared(
-            field, {j: x for j, x in row.exits.items() if j in rows and j != state} | sums
-        )
+        table[state] = _cleared(field, {j: x for j, x in row.exits.items() if j in rows and j != state} | sums)
     exits = {i: {j: None for j in entries if j in rows} for i, entries in table.items()}
     sources: dict[str, dict[str, None]] = {state: {} for state in rows}
     for state in rows:
@@ -122,8 +109,6 @@ def fraction_free(
         if determinants:
             determinants.eliminate(state, pivot, sources[state], set(exits[state]))
         for target in exits[state]:
-            sources[target] = {
-                i: None for i in (*sources[target], *sources[state]) if i not in (state, target)
-            }
-    below = table[root].get(_BELOW, zero)
-    return None if below.is_zero() else field.of(table[root].get(_ABOVE, zero)) / field.of(below)
+            sources[target] = {i: None for i in (*sources[target], *sources[state]) if i not in (state, target)}
+    above, divisor = (field.of(table[root].get(column, zero)) for column in (_ABOVE, _BELOW))
+    return above / divisor if divisor else None

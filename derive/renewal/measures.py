@@ -30,10 +30,7 @@ class Measures:
     def _in_order(self) -> list[str]:
         measures = self.model.measures
         return by_dependence(
-            {
-                name: [x.name for x in value.free_symbols if x.name in measures]
-                for name, value in measures.items()
-            }
+            {name: [x.name for x in value.free_symbols if x.name in measures] for name, value in measures.items()}
         )
 
     def inlined(self, expression: Expr) -> Expr:
@@ -49,9 +46,7 @@ class Measures:
 
     @cached_property
     def dynamic_parameters(self) -> set[Expr]:
-        return self.law_parameters.union(
-            *(self.model.expand(x).free_symbols for x in set(self.model.dynamics()))
-        )
+        return self.law_parameters.union(*(self.model.expand(x).free_symbols for x in set(self.model.dynamics())))
 
     def _without_cutoffs(self, name: str, expression: Expr) -> Expr:
         """Solve for parameters, such as costs, that only the measures mention."""
@@ -87,9 +82,7 @@ class Measures:
 
     def at_a_time(self) -> list[str]:
         """Return the measures that are built on `time` and `count` alone."""
-        return [
-            name for name in self.written if self[name].has(TimeIn, Count) and not self._is_timeless(name)
-        ]
+        return [name for name in self.written if self[name].has(TimeIn, Count) and not self._is_timeless(name)]
 
     def _is_timeless(self, name: str) -> bool:
         used = reachable(
@@ -111,9 +104,7 @@ class Measures:
                         return total - term - weight + weight * self.complement(fraction)
             return total
 
-        return (
-            expression.replace(lambda part: part.is_Add, rewritten) if expression.has(TimeIn) else expression
-        )
+        return expression.replace(lambda part: part.is_Add, rewritten) if expression.has(TimeIn) else expression
 
     def complement(self, fraction: Expr) -> Expr:
         chosen = set(fraction.names)

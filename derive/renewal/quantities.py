@@ -73,9 +73,7 @@ class Quantities:
         if name.kind == "cycle":
             return sympy.Add(*(self.value(stay) for stay, _ in self.stays[name.indices[0]]))
         transform = self.transforms[name if name.kind == "mu" else name.as_kind("q*")]
-        return (
-            transform if name.kind == "q*" else at_zero(-transform.diff(s) if name.kind == "m" else transform)
-        )
+        return transform if name.kind == "q*" else at_zero(-transform.diff(s) if name.kind == "m" else transform)
 
     def gathered(self, state: str, query: Expr | None) -> tuple[Expr | None, Expr, Expr | None]:
         """Return what a period adds to a query, or its length if there is none.
@@ -84,11 +82,7 @@ class Quantities:
         """
         if isinstance(query, Count):
             return self._counted(state, set(query.names))
-        chosen = [
-            (n, x)
-            for n, x in self.stays[state]
-            if query is None or self.kernel.origin(x.state) in query.names
-        ]
+        chosen = [(n, x) for n, x in self.stays[state] if query is None or self.kernel.origin(x.state) in query.names]
         formulas = [stay.probability for _, stay in chosen]
         in_time = None if any(formula is None for formula in formulas) else sympy.Add(*formulas)
         whole = query is not None and len(chosen) == len(self.stays[state])
@@ -100,9 +94,7 @@ class Quantities:
 
     def _counted(self, state: str, events: set[str]) -> tuple[Expr | None, Expr, Expr | None]:
         origin = self.kernel.origin
-        transform = sympy.Add(
-            *(x for event, x in self.kernel.period(state).events.items() if event in events)
-        )
+        transform = sympy.Add(*(x for event, x in self.kernel.period(state).events.items() if event in events))
         for chosen in self._candidates(
             state, lambda x: transition_name(origin((state, *x.via)[-1]), origin(x.target)) in events
         ):
@@ -111,9 +103,7 @@ class Quantities:
                 return in_time, transform, at_start
         return None, transform, None
 
-    def _candidates(
-        self, state: str, is_counted: Callable[[Step], bool]
-    ) -> Iterator[list[tuple[Expr, Step]]]:
+    def _candidates(self, state: str, is_counted: Callable[[Step], bool]) -> Iterator[list[tuple[Expr, Step]]]:
         yield [(name, step) for name, step in self.steps[state] if is_counted(step)]
         yield [(name, step) for name, step in self.steps[state] if step.regenerates]
 
@@ -121,6 +111,4 @@ class Quantities:
 def at_start(expression: Expr) -> Expr:
     """Put s = 0 in an expression of names."""
     kinds = {"q*": "p", "U*": "U", "L*": "L"}
-    return expression.xreplace(
-        {x: x.as_kind(kinds[x.kind]) for x in expression.atoms(Named) if x.kind in kinds}
-    )
+    return expression.xreplace({x: x.as_kind(kinds[x.kind]) for x in expression.atoms(Named) if x.kind in kinds})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -13,7 +13,7 @@ from derive.kernel.record import Row
 from derive.renewal.elimination import Elimination
 
 # Given the absorbing states and s, returns the initial state and rows that are right to first order in s.
-Equations: TypeAlias = Callable[[Collection[str], Node], tuple[str, Mapping[str, Row[Node]]]]
+Equations: TypeAlias = Callable[[frozenset[str], Node], tuple[str, Mapping[str, Row[Node]]]]
 
 
 def gathered_by(query: Expr | None) -> Callable[[Row[Any]], Iterable[Any]]:

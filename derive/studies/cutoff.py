@@ -38,11 +38,7 @@ class Cutoffs:
 
 
 def cutoff(
-    solution: Solution,
-    measure: str,
-    parameter: str,
-    level: float = 0,
-    between: tuple[float, float] | None = None,
+    solution: Solution, measure: str, parameter: str, level: float = 0, between: tuple[float, float] | None = None
 ) -> Cutoffs:
     """Scan the range, or all the values that the parameter may take, and refine each change of sign."""
     from scipy.optimize import brentq
@@ -101,9 +97,7 @@ def _between(low: float, high: float) -> Any:
         raise DeriveError("the range must go from a lower to a higher number")
     points = np.linspace(low, high, _SAMPLES // 2)
     if low >= 0:
-        points = np.concatenate(
-            [points, np.geomspace(low or high * 10.0**-_DECADES, high, _SAMPLES // 2)[1:-1]]
-        )
+        points = np.concatenate([points, np.geomspace(low or high * 10.0**-_DECADES, high, _SAMPLES // 2)[1:-1]])
     return np.unique(points)
 
 
@@ -111,9 +105,7 @@ def _everywhere(solution: Solution, parameter: str, costs: bool) -> Any:
     """Cover many decades around the model's value, and (0, 1) evenly in case it is a probability."""
     centre = abs(float(solution.model.values.get(parameter, 1))) or 1.0
     decades = _DECADES if costs else _DECADES * 3 // 4
-    positive = np.concatenate(
-        [centre * np.logspace(-decades, decades, _SAMPLES // 2), np.linspace(0, 1, 101)]
-    )
+    positive = np.concatenate([centre * np.logspace(-decades, decades, _SAMPLES // 2), np.linspace(0, 1, 101)])
     return np.unique(np.concatenate([-positive, positive]) + 0.0)
 
 
@@ -143,17 +135,13 @@ def _with_turning_points(points: Any, gaps: Any, gap: Any) -> tuple[Any, Any]:
     dips = (
         1
         + np.nonzero(
-            (size[1:-1] < size[:-2] * (1 - 1e-9))
-            & (size[1:-1] <= size[2:])
-            & (np.sign(gaps[:-2]) == np.sign(gaps[2:]))
+            (size[1:-1] < size[:-2] * (1 - 1e-9)) & (size[1:-1] <= size[2:]) & (np.sign(gaps[:-2]) == np.sign(gaps[2:]))
         )[0]
     )
     for k in sorted(dips, key=lambda k: size[k])[:10]:
         bounds, sign = (points[k - 1], points[k + 1]), np.sign(gaps[k - 1])
         closest = minimize_scalar(
-            lambda x, sign=sign: sign * gap(x)[0],
-            bounds=bounds,
-            options={"xatol": 1e-10 * (bounds[1] - bounds[0])},
+            lambda x, sign=sign: sign * gap(x)[0], bounds=bounds, options={"xatol": 1e-10 * (bounds[1] - bounds[0])}
         )
         points, gaps = np.append(points, closest.x), np.append(gaps, sign * closest.fun)
     order = np.argsort(points)

@@ -10,18 +10,7 @@ from typing import Any
 import numpy as np
 
 from derive.errors import DeriveError
-from derive.formula.atoms import (
-    ClockAtom,
-    Count,
-    Cutoff,
-    Expr,
-    MeanTime,
-    Passage,
-    Probability,
-    Query,
-    Slope,
-    TimeIn,
-)
+from derive.formula.atoms import ClockAtom, Count, Cutoff, Expr, MeanTime, Passage, Probability, Query, Slope, TimeIn
 from derive.numeric.elementary import Calculator
 from derive.renewal.measures import Measures
 from derive.studies.simulation import Rules, Walkers, rules_of
@@ -56,24 +45,19 @@ def _left_out(values: Any) -> Any:
 
 
 def simulate(
-    measures: Measures,
-    seed: int,
-    runs: int,
-    confidence: float,
-    progress: Callable[[float], None] | None = None,
+    measures: Measures, seed: int, runs: int, confidence: float, progress: Callable[[float], None] | None = None
 ) -> dict[str, Estimate]:
     from scipy.special import stdtrit
 
     if not (_GROUPS <= runs <= 10_000_000 and 0 < confidence < 1 and seed >= 0):
         raise DeriveError(
-            f"the runs must number from {_GROUPS} to 10,000,000, the confidence lie between 0 and 1, and the seed not be negative"
+            f"the runs must number from {_GROUPS} to 10,000,000, "
+            "the confidence lie between 0 and 1, and the seed not be negative"
         )
     calculator = Calculator(measures.model)
     rules = rules_of(measures.model, calculator.value)
     queries = sorted(set().union(*(measures[name].atoms(Query) for name in measures.written)), key=str)
-    study = _Study(
-        rules, rules.states.index(measures.model.initial), runs, seed, progress or (lambda _share: None)
-    )
+    study = _Study(rules, rules.states.index(measures.model.initial), runs, seed, progress or (lambda _share: None))
     found = study.run(queries)
     estimates = {}
     for name in measures.written:
@@ -89,10 +73,7 @@ def simulate(
         )
         low, high = value - margin, value + margin
         if isinstance(measures[name], Query):
-            low, high = (
-                max(0.0, low),
-                min(1.0, high) if isinstance(measures[name], Probability | TimeIn) else high,
-            )
+            low, high = (max(0.0, low), min(1.0, high) if isinstance(measures[name], Probability | TimeIn) else high)
         estimates[name] = Estimate(value, low, high)
     return estimates
 
@@ -110,9 +91,7 @@ def _measure(expression: Expr, found: Mapping[Expr, Replicates], calculator: Cal
 
 
 class _Study:
-    def __init__(
-        self, rules: Rules, initial: int, runs: int, seed: int, progress: Callable[[float], None]
-    ) -> None:
+    def __init__(self, rules: Rules, initial: int, runs: int, seed: int, progress: Callable[[float], None]) -> None:
         self.rules, self.initial, self.runs, self.progress = rules, initial, runs, progress
         self.random = np.random.default_rng(seed)
 
@@ -123,9 +102,7 @@ class _Study:
         for names in goals:
             self._done += 1
             outcome = self._passage([self.rules.states.index(name) for name in names])
-            found |= {
-                q: _of_passage(q, *outcome) for q in queries if isinstance(q, Passage) and q.names == names
-            }
+            found |= {q: _of_passage(q, *outcome) for q in queries if isinstance(q, Passage) and q.names == names}
         return found
 
     def _passage(self, goals: list[int]) -> tuple[Any, bool, bool]:
@@ -151,29 +128,19 @@ class _Study:
     def _long_run(self, queries: list[Expr]) -> dict[Expr, Replicates | str]:
         rules, copies = self.rules, max(_GROUPS, self.runs // 5)
         classes = _closed_classes(rules)
-        by_state = np.array(
-            [[not isinstance(q, Count) and name in q.names for q in queries] for name in rules.states]
-        )
+        by_state = np.array([[not isinstance(q, Count) and name in q.names for q in queries] for name in rules.states])
         by_move = np.array(
-            [
-                [isinstance(q, Count) * len(set(e) & set(q.names)) for q in queries]
-                for e in rules.events or [()]
-            ]
+            [[isinstance(q, Count) * len(set(e) & set(q.names)) for q in queries] for e in rules.events or [("", "")]]
         )
         walkers = Walkers(rules, self.initial, copies, self.random)
         # Random lengths keep the copies of a periodic system out of step with each other.
         begin, end = (self.random.integers(k * _STEPS, k * _STEPS + _STEPS // 2, copies) for k in (1, 4))
-        rewards, duration, seen = (
-            np.zeros((copies, len(queries))),
-            np.zeros(copies),
-            np.zeros((2, len(queries))),
-        )
+        rewards, duration, seen = (np.zeros((copies, len(queries))), np.zeros(copies), np.zeros((2, len(queries))))
         for step in range(int(end.max())):
             state, stay, move = walkers.step()
             if step == _STEPS and (classes[state] < 0).any():
                 return dict.fromkeys(
-                    queries,
-                    "some runs had not yet reached the states that they end in: that is too slow to simulate",
+                    queries, "some runs had not yet reached the states that they end in: that is too slow to simulate"
                 )
             if step >= _STEPS:
                 counted, absorbed = (begin <= step) & (step < end), np.isinf(stay)
@@ -186,15 +153,11 @@ class _Study:
         ending = classes[walkers.state]
         possible = np.unique(classes[(classes >= 0) & _reachable(rules, self.initial)])
         if any((ending == label).sum() < _FEWEST_EVENTS for label in possible):
-            return dict.fromkeys(
-                queries, "one of the ways in which the system can end is too rare to estimate"
-            )
+            return dict.fromkeys(queries, "one of the ways in which the system can end is too rare to estimate")
         found: dict[Expr, Replicates | str] = {}
         for k, query in enumerate(queries):
             rates = (
-                _left_out(ending == c)
-                * _left_out(rewards[:, k] * (ending == c))
-                / _left_out(duration * (ending == c))
+                _left_out(ending == c) * _left_out(rewards[:, k] * (ending == c)) / _left_out(duration * (ending == c))
                 for c in possible
             )
             found[query] = sum(rates) / _left_out(np.ones(copies))
@@ -206,7 +169,8 @@ class _Study:
                 seen[1, k] < _FEWEST_EVENTS and not can_happen.all()
             ):
                 found[query] = (
-                    f"too rare to estimate: what it depends on happened {int(seen[:, k].min())} times in {int(seen[:, k].sum()):,} steps"
+                    f"too rare to estimate: what it depends on happened {int(seen[:, k].min())} times "
+                    f"in {int(seen[:, k].sum()):,} steps"
                 )
         return found
 
@@ -255,6 +219,5 @@ def _reachable(rules: Rules, initial: int) -> Any:
     from scipy.sparse.csgraph import breadth_first_order
 
     return np.isin(
-        np.arange(len(rules.states)),
-        breadth_first_order(_links(rules).tocsr(), initial, return_predecessors=False),
+        np.arange(len(rules.states)), breadth_first_order(_links(rules).tocsr(), initial, return_predecessors=False)
     )

@@ -30,9 +30,7 @@ class Optimum:
     ties: tuple[Mapping[str, float], ...]
 
 
-def optimize(
-    solution: Solution, measure: str, ranges: Mapping[str, tuple[float, float]], maximum: bool
-) -> Optimum:
+def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float, float]], maximum: bool) -> Optimum:
     """Sample the box, descend from the best local samples, and polish with exact derivatives."""
     from scipy.optimize import minimize
 
@@ -45,9 +43,7 @@ def optimize(
     slopes = {name: solution.program.derivative(solution.measures[measure], name) for name in names}
     # Availability near 1 has few digits left to tell points apart, so its complement is used.
     target, sign = (
-        ("unavailability", 1 if maximum else -1)
-        if measure == "availability"
-        else (measure, -1 if maximum else 1)
+        ("unavailability", 1 if maximum else -1) if measure == "availability" else (measure, -1 if maximum else 1)
     )
     cost_node, slope_sign = solution.nodes("long run", [target]), -1 if maximum else 1
 
@@ -66,8 +62,12 @@ def optimize(
         scale = abs(cost(start[None])[0]) or 1.0
         found = minimize(
             lambda u, scale=scale: (cost(u[None])[0] / scale, gradient(u) / scale),
-            start, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * len(names), options={"ftol": 1e-15, "gtol": 1e-13},
-        )  # fmt: skip
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(0, 1)] * len(names),
+            options={"ftol": 1e-15, "gtol": 1e-13},
+        )
         candidates.append(_polished(found.x, gradient, cost))
     candidates = sorted(candidates or [samples[costs.argmin()]], key=lambda u: cost(u[None])[0])
     best = _pushed_outward(candidates[0], gradient, cost) if np.isfinite(costs.min()) else candidates[0]
@@ -82,7 +82,7 @@ def optimize(
     flat = [
         name
         for k, name in enumerate(names)
-        if as_good(np.where(np.arange(len(names)) == k, [[0], [0.37], [1]], best))
+        if as_good(np.where(np.arange(len(names)) == k, [[0.0], [0.37], [1.0]], best))
     ]
     edge = [name for name, u in zip(names, best, strict=True) if u in (0, 1) and name not in flat]
     ties = [
@@ -91,12 +91,7 @@ def optimize(
         if np.abs(u - best).max() > 0.02 and as_good(u[None]) and not as_good((u[None] + best) / 2)
     ]
     return Optimum(
-        measure,
-        solution.values(nodes, point(best))[measure],
-        point(best),
-        tuple(edge),
-        tuple(flat),
-        tuple(ties),
+        measure, solution.values(nodes, point(best))[measure], point(best), tuple(edge), tuple(flat), tuple(ties)
     )
 
 
@@ -127,12 +122,14 @@ def _samples(dimensions: int) -> Any:
 
 
 def _starts(samples: Any, costs: Any) -> list[Any]:
-    """Return the best samples that have no better neighbour."""
+    """Return the best samples that have no neighbour as good before them."""
     step, starts = np.unique(samples)[1], list[Any]()
+    seen = np.zeros(len(samples), bool)
     for k in np.argsort(costs, kind="stable"):
         near = np.abs(samples - samples[k]).max(1) < 1.5 * step
-        if len(starts) < _STARTS and np.isfinite(costs[k]) and costs[k] <= costs[near].min():
+        if len(starts) < _STARTS and np.isfinite(costs[k]) and not seen[near].any():
             starts.append(samples[k])
+        seen[k] = True
     return starts
 
 
@@ -141,9 +138,7 @@ def _polished(unit: Any, gradient: Callable[[Any], Any], cost: Callable[[Any], A
     free = np.nonzero((unit > 1e-6) & (unit < 1 - 1e-6))[0]
     for _ in range(3 if len(free) else 0):
         slope = gradient(unit)[free]
-        curvature = np.array(
-            [(gradient(unit + 1e-6 * (np.arange(len(unit)) == k))[free] - slope) / 1e-6 for k in free]
-        )
+        curvature = np.array([(gradient(unit + 1e-6 * (np.arange(len(unit)) == k))[free] - slope) / 1e-6 for k in free])
         if not np.isfinite(curvature).all():
             break
         moved = unit.copy()

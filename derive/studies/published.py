@@ -55,13 +55,9 @@ def check(
     verdicts = []
     for entry in entries:
         try:
-            found = (
-                [_formula(solution, entry)] if entry.formula is not None else list(_table(solution, entry))
-            )
+            found = [_formula(solution, entry)] if entry.formula is not None else list(_table(solution, entry))
         except DeriveError as error:
-            raise DeriveError(
-                f"{solution.model.source.file or solution.model.name}: {entry.where}: {error}"
-            ) from None
+            raise DeriveError(f"{solution.model.source.file or solution.model.name}: {entry.where}: {error}") from None
         verdicts.append(Verdict(entry, tuple(found)))
         if progress:
             progress(len(verdicts) / len(entries))
@@ -75,9 +71,7 @@ def _table(solution: Solution, entry: Published) -> Iterator[Comparison]:
     for row in entry.rows:
         cells = {name: cell for name, cell in zip(entry.columns, row, strict=True) if cell is not None}
         values = {name: cell for name, cell in cells.items() if name in inputs}
-        ours = solution.values(
-            {name: x for name, x in nodes.items() if name in cells}, {**entry.settings, **values}
-        )
+        ours = solution.values({name: x for name, x in nodes.items() if name in cells}, {**entry.settings, **values})
         for name, value in ours.items():
             yield Comparison(name, values, cells[name], value, _within_last_digit(cells[name], value), {})
 
@@ -115,12 +109,7 @@ def _formula(solution: Solution, entry: Published) -> Comparison:
             used = {leaf.data[1] for leaf in variant.evaluator.inputs_of(nodes)}
             found.append(
                 Comparison(
-                    entry.measure,
-                    {n: x for n, x in values.items() if n in used},
-                    printed,
-                    float(ours),
-                    agrees,
-                    laws,
+                    entry.measure, {n: x for n, x in values.items() if n in used}, printed, float(ours), agrees, laws
                 )
             )
             trials += 1
@@ -131,9 +120,7 @@ def _formula(solution: Solution, entry: Published) -> Comparison:
     return found[0]
 
 
-def _both(
-    solution: Solution, nodes: Sequence[Node], values: Mapping[str, Expr]
-) -> tuple[Decimal, Decimal, Decimal]:
+def _both(solution: Solution, nodes: Sequence[Node], values: Mapping[str, Expr]) -> tuple[Decimal, Decimal, Decimal]:
     if solution.evaluator.is_cheap(nodes):
         printed, ours = solution.evaluator.digits(nodes, values, _DIGITS)
         return printed, ours, Decimal(10) ** (3 - _DIGITS)

@@ -28,6 +28,4 @@ def sensitivity(solution: Solution, measure: str) -> dict[str, Sensitivity]:
         name: Sensitivity(slope, slope * float(values[name]) / value + 0.0 if value else None)
         for name, slope in solution.values(nodes, {}).items()
     }
-    return dict(
-        sorted(found.items(), key=lambda item: (-abs(item[1].elasticity or 0), -abs(item[1].derivative)))
-    )
+    return dict(sorted(found.items(), key=lambda item: (-abs(item[1].elasticity or 0), -abs(item[1].derivative))))

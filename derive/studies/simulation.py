@@ -29,16 +29,13 @@ class Rules:
     targets: Any
     #: For each move, the clocks that keep their age.
     keeps: Any
-    events: list[tuple[str, ...]]
+    events: list[tuple[str, str]]
     draw: Callable[[int, Any, int], Any]
 
     def reaching(self, goals: Collection[int], avoiding: Collection[int] = ()) -> Any:
         """Return whether each state has a path to one of the goals."""
         found = np.isin(np.arange(len(self.states)), list(goals))
-        possible = (
-            np.isfinite(self.thresholds)
-            & ~np.isin(np.arange(len(self.states)), list(avoiding))[:, None, None]
-        )
+        possible = np.isfinite(self.thresholds) & ~np.isin(np.arange(len(self.states)), list(avoiding))[:, None, None]
         while (more := ~found & (possible & found[self.targets[self.choices]]).any((1, 2))).any():
             found |= more
         return found
@@ -46,17 +43,13 @@ class Rules:
 
 def rules_of(model: Specification, value: Valuation) -> Rules:
     if model.kernel:
-        raise DeriveError(
-            "simulation plays the rules of a diagram, so it needs [transitions] instead of [kernel]"
-        )
+        raise DeriveError("simulation plays the rules of a diagram, so it needs [transitions] instead of [kernel]")
     states, moves = list(model.states), [move for move in model.transitions if value(move.weight) > 0]
     clocks = [name for name in model.clocks if any(move.clock == name for move in moves)]
     number = {state: k for k, state in enumerate(states)}
     groups: dict[tuple[int, int], list[int]] = {}
     for k, move in enumerate(moves):
-        groups.setdefault(
-            (number[move.source], 1 + clocks.index(move.clock) if move.clock else 0), []
-        ).append(k)
+        groups.setdefault((number[move.source], 1 + clocks.index(move.clock) if move.clock else 0), []).append(k)
     shape = (len(states), 1 + len(clocks), max(map(len, groups.values()), default=1))
     choices, thresholds, totals = np.zeros(shape, int), np.full(shape, np.inf), np.zeros(shape[:2])
     for place, group in groups.items():
@@ -104,9 +97,7 @@ class Walkers:
         """Return each copy's state, its stay there, and the move that ended it. An absorbed copy stays for ever."""
         rules, state, count = self.rules, self.state, len(self.state)
         with np.errstate(divide="ignore", invalid="ignore"):
-            times = np.column_stack(
-                [self.random.standard_exponential(count) / rules.exit_rates[state], self.left]
-            )
+            times = np.column_stack([self.random.standard_exponential(count) / rules.exit_rates[state], self.left])
             cause = times.argmin(1)
             stay = times[np.arange(count), cause]
             moving = np.isfinite(stay)
@@ -124,9 +115,7 @@ class Walkers:
         due = self.left <= 1e-13 * stay[:, None]
         # One chance coincidence of continuous times is possible; many are not.
         if len(tied := np.nonzero((due.sum(1) > 1) & (stay > 0) & (cause > 0))[0]) > 1:
-            names = " and ".join(
-                name for name, ends in zip(self.rules.clocks, due[tied[0]], strict=True) if ends
-            )
+            names = " and ".join(name for name, ends in zip(self.rules.clocks, due[tied[0]], strict=True) if ends)
             raise DeriveError(
                 f"clocks {names} would end at the same instant in state {self.rules.states[self.state[tied[0]]]}"
             )

@@ -45,9 +45,7 @@ def sweep(
     timed = "t" in grid
     if accumulated and not timed:
         raise DeriveError("measures are accumulated over time, so vary t as well")
-    points = dict(
-        zip(grid, (axis.ravel() for axis in np.meshgrid(*grid.values(), indexing="ij")), strict=True)
-    )
+    points = dict(zip(grid, (axis.ravel() for axis in np.meshgrid(*grid.values(), indexing="ij")), strict=True))
     shape = tuple(map(len, grid.values()))
     size = int(np.prod(shape))
     if timed and size > limits.TIME_POINTS:
@@ -55,13 +53,9 @@ def sweep(
     nodes = solution.timed_nodes(measures, accumulated) if timed else solution.nodes("long run", measures)
     parts = []
     for chunk in np.array_split(np.arange(size), min(size, 50) if progress and (timed or size > 500) else 1):
-        parts.append(
-            solution.values(nodes, {**(settings or {}), **{name: x[chunk] for name, x in points.items()}})
-        )
+        parts.append(solution.values(nodes, {**(settings or {}), **{name: x[chunk] for name, x in points.items()}}))
         if progress:
             progress((chunk[-1] + 1) / size)
     return Sweep(
-        grid,
-        {name: np.concatenate([part[name] for part in parts]).reshape(shape) for name in nodes},
-        accumulated,
+        grid, {name: np.concatenate([part[name] for part in parts]).reshape(shape) for name in nodes}, accumulated
     )

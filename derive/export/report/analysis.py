@@ -65,18 +65,14 @@ class AnalysisWriter:
         self._layer_names = (Named("part", "", f"{number}") for number in displays.part_numbers)
 
     def analyses(self) -> list[Analysis]:
-        queries = [
-            (query, label) for query, label in self.solution.labels.items() if label != "unavailability"
-        ]
+        queries = [(query, label) for query, label in self.solution.labels.items() if label != "unavailability"]
         return [self._analysis(query, label, str(number)) for number, (query, label) in enumerate(queries, 1)]
 
     def _subject(self, query: Expr) -> str:
         symbols, model = self.printer.symbols, self.solution.model
         if not isinstance(query, Count):
             return (
-                listed(map(symbols.state, query.names))
-                if 0 < len(query.names) <= 12
-                else f"{len(query.names)} states"
+                listed(map(symbols.state, query.names)) if 0 < len(query.names) <= 12 else f"{len(query.names)} states"
             )
         moves = listed(
             r" \to ".join(map(symbols.state, name.split(" -> ")))
@@ -86,10 +82,7 @@ class AnalysisWriter:
         ends = listed(f"{symbols.density(name)}(t)" for name in query.names if name in model.clocks)
         more = " and others" * (len(query.names) > 12)
         return " and ".join(
-            filter(
-                None,
-                (moves and f"transitions {moves}{more}", ends and f"ends of the times with density {ends}"),
-            )
+            filter(None, (moves and f"transitions {moves}{more}", ends and f"ends of the times with density {ends}"))
         )
 
     def _analysis(self, query: Expr, label: str, number: str) -> Analysis:
@@ -136,9 +129,7 @@ class AnalysisWriter:
         else:
             layered = formulas.layered(query, self._layer_names)
             parts = [
-                x
-                for name, value in layered.definitions
-                for x in self.displays.equation(key_of(name), name, value)
+                x for name, value in layered.definitions for x in self.displays.equation(key_of(name), name, value)
             ]
             section.layers = self.displays.block(
                 [parts, self.displays.equation(section.label, query, layered.expression)]
@@ -147,10 +138,7 @@ class AnalysisWriter:
     def _equations(self, section: Analysis, steps: Steps, label: str) -> None:
         assert self.entries
         equations, displays, printer = steps.equations, self.displays, self.printer
-        section.root, section.earlier = (
-            printer.symbols.index(equations.initial),
-            self._first_use.get(equations),
-        )
+        section.root, section.earlier = (printer.symbols.index(equations.initial), self._first_use.get(equations))
         section.cofactors_are_relative = equations.cofactors.relative
         section.denominator_number = (section.earlier or section).number
         if not section.earlier:
@@ -161,12 +149,8 @@ class AnalysisWriter:
             section.new_entries = displays.block(
                 [self.entries.definition(name, equations.quantities) for name in names]
             )
-        section.relations = displays.lines(
-            [self._relation(steps, label, state) for state in equations.states]
-        )
-        section.free_terms = displays.block(
-            [[x for state in steps.free for x in self._free_term(steps, state)]]
-        )
+        section.relations = displays.lines([self._relation(steps, label, state) for state in equations.states])
+        section.free_terms = displays.block([[x for state in steps.free for x in self._free_term(steps, state)]])
         if not section.earlier:
             section.cofactors = displays.block(
                 [
@@ -180,9 +164,7 @@ class AnalysisWriter:
         numerator, denominator = Named("N*", section.number), Named("D*", section.denominator_number)
         section.fraction = displays.lines(
             displays.equation(safe_key(label, "N"), numerator, steps.numerator),
-            []
-            if section.earlier
-            else displays.equation(safe_key(label, "D"), denominator, equations.denominator),
+            [] if section.earlier else displays.equation(safe_key(label, "D"), denominator, equations.denominator),
             displays.equation(
                 safe_key(label, "transform"), Named("X*", label, equations.initial), numerator / denominator
             ),
@@ -199,9 +181,7 @@ class AnalysisWriter:
                 terms.append(rf"{factor} \ast {printer(Named('X', label, target))}")
         signed = [*(terms[:1] or ["0"]), *(f"+ {term}" for term in terms[1:])]
         return text_equation(
-            self.displays.unique(safe_key(label, "relation", state)),
-            printer(Named("X", label, state)),
-            signed,
+            self.displays.unique(safe_key(label, "relation", state)), printer(Named("X", label, state)), signed
         )
 
     def _free_term(self, steps: Steps, state: str) -> list[Equation]:
@@ -217,16 +197,12 @@ class AnalysisWriter:
         equations, displays = steps.equations, self.displays
         if steps.limit is None:
             if not isinstance(query, Passage):
-                section.classes = [
-                    listed(map(self.printer.symbols.state, group)) for group in equations.closed_classes
-                ]
+                section.classes = [listed(map(self.printer.symbols.state, group)) for group in equations.closed_classes]
             return
         starts = [
             (
                 term.name.as_kind("b0"),
-                self.entries.display.familiar(at_zero(term.transform))
-                if term.at_start is None
-                else term.at_start,
+                self.entries.display.familiar(at_zero(term.transform)) if term.at_start is None else term.at_start,
             )
             for term in steps.free.values()
         ]
@@ -267,8 +243,6 @@ def derived_measures(solution: Solution, displays: Displays) -> list[Derived]:
         if isinstance(value, Query) and solution.labels[value] == name:
             continue
         block = displays.lines(displays.equation(safe_key(name), sympy.Symbol(name), value))
-        crossing = (
-            (printer(original.args[1]), printer(original.args[0])) if isinstance(original, Cutoff) else ()
-        )
+        crossing = (printer(original.args[1]), printer(original.args[0])) if isinstance(original, Cutoff) else ()
         found.append(Derived(escape(name), block, *crossing))
     return found

@@ -32,16 +32,10 @@ class Correlation:
 
 def correlations(solution: Solution, displays: Displays, display: Display) -> list[Correlation]:
     laws = solution.dynamics.laws.items() if solution.general else ()
-    return [
-        _correlation(solution, displays, display, clock, law)
-        for clock, law in laws
-        if isinstance(law, Downton)
-    ]
+    return [_correlation(solution, displays, display, clock, law) for clock, law in laws if isinstance(law, Downton)]
 
 
-def _correlation(
-    solution: Solution, displays: Displays, display: Display, clock: str, law: Downton
-) -> Correlation:
+def _correlation(solution: Solution, displays: Displays, display: Display, clock: str, law: Downton) -> Correlation:
     printer, named = solution.latex, solution.derivation.quantities
     failure, repair, r, *exit_rate = law.arguments
     x, y, density = _FAILURE_TIME, _REPAIR_TIME, printer.symbols.density(clock)
@@ -53,9 +47,7 @@ def _correlation(
     joint = failure * repair * (1 - r) * sympy.exp(-failure * x - repair * y) * bessel
     conditional = repair * sympy.exp(-failure * r * x - repair * y) * bessel
     values = {
-        name.as_kind("p|x"): display.familiar(named.value(name.as_kind("p")))
-        for name in named.own
-        if name.kind == "q*"
+        name.as_kind("p|x"): display.familiar(named.value(name.as_kind("p"))) for name in named.own if name.kind == "q*"
     }
     given = {name: _given_failure_time(value, clock, law) for name, value in values.items()}
     return Correlation(
@@ -63,9 +55,7 @@ def _correlation(
         displays.lines(equation("joint", f"{density}({printer(x)}, {printer(y)})", joint)),
         displays.lines(
             equation("conditional", rf"{density}({printer(y)} \mid {printer(x)})", conditional),
-            equation(
-                "conditional.lst", rf"{density}^{{*}}(s \mid {printer(x)})", law.conditional_transform(s, x)
-            ),
+            equation("conditional.lst", rf"{density}^{{*}}(s \mid {printer(x)})", law.conditional_transform(s, x)),
         ),
         displays.block(
             [

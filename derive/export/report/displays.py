@@ -46,9 +46,7 @@ class Block:
 def safe_key(*parts: str) -> str:
     """Join names into a key that LaTeX takes in a label or a command name."""
     return ".".join(
-        re.sub(r"[^A-Za-z0-9_.-]", "_", part if part.isascii() else ascii_name(part))
-        for part in parts
-        if part
+        re.sub(r"[^A-Za-z0-9_.-]", "_", part if part.isascii() else ascii_name(part)) for part in parts if part
     )
 
 
@@ -56,9 +54,7 @@ def key_of(name: Expr) -> str:
     """Return a key such as `p.S2.S3.S1`, with the states in the order that they are visited."""
     start, *rest = name.indices
     path = [start, *rest[1:], *rest[:1]] if name.kind in ("q", "q*", "p", "m", "p|x") else name.indices
-    kind = {"q*": "qs", "cycle": "m", "p|x": "px", "U*": "Us", "L*": "L", "b*": "bs"}.get(
-        name.kind, name.kind
-    )
+    kind = {"q*": "qs", "cycle": "m", "p|x": "px", "U*": "Us", "L*": "L", "b*": "bs"}.get(name.kind, name.kind)
     return safe_key(kind, name.variant, *(index.replace("→", "-") for index in path))
 
 
@@ -104,9 +100,7 @@ class Displays:
                     rows[-1] = Row(rows[-1].label, rf"{rows[-1].latex}, \qquad {equation}", False)
                     used += 2.5 + size
                 else:
-                    rows.append(
-                        Row(f"eq:{self._prefix}:{equation.key}", str(equation), equation.width > LINE + 0.5)
-                    )
+                    rows.append(Row(f"eq:{self._prefix}:{equation.key}", str(equation), equation.width > LINE + 0.5))
                     used = size
         return Block(tuple(rows))
 

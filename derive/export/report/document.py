@@ -55,20 +55,13 @@ class Report:
             "derived": derived_measures(solution, displays),
             "particular": numbers.particular(solution, displays, analysis),
             "inverses": numbers.inverses(solution, displays),
-            "values": [
-                (escape(name), symbols.name(name), number(value, 8)) for name, value in self.values.items()
-            ],
+            "values": [(escape(name), symbols.name(name), number(value, 8)) for name, value in self.values.items()],
             "lacks_values": len(self.values) < len(model.measures),
             "tables": numbers.exhibits(solution, model.tables),
             "figures": numbers.exhibits(solution, model.figures),
             "published": numbers.comparisons(solution, displays),
         }
-        moments = (
-            moment
-            for equation in displays.shown
-            for value in equation.values
-            for moment in value.atoms(Moment)
-        )
+        moments = (moment for equation in displays.shown for value in equation.values for moment in value.atoms(Moment))
         self.content["has_higher_moments"] = any(moment.args[1] > 1 for moment in moments)
 
     @cached_property
@@ -79,9 +72,7 @@ class Report:
         return self.templates.render("report.tex.j2", **self.content, drawing=self.drawing, word=for_word)
 
     def diagram(self) -> str:
-        return self.templates.render(
-            "diagram.tex.j2", drawing=self.drawing, state_count=self.content["state_count"]
-        )
+        return self.templates.render("diagram.tex.j2", drawing=self.drawing, state_count=self.content["state_count"])
 
     def formulas(self) -> str:
         """Each formula stands alone here, so it brings the definitions of its own parts."""
@@ -93,9 +84,7 @@ class Report:
                 formulas[key] = left, 1 - solution.measures.written["availability"]
             elif key not in formulas and f"{key}.kernel" in formulas:
                 formulas[key] = formulas[f"{key}.kernel"]
-        laid_out = {
-            key: Layout(printer).equations(key, left, value) for key, (left, value) in formulas.items()
-        }
+        laid_out = {key: Layout(printer).equations(key, left, value) for key, (left, value) in formulas.items()}
         values = {name: value_text(solution, value) for name, value in model.values.items()}
         values |= {name: number(value) for name, value in self.values.items()}
         return self.templates.render(

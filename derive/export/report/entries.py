@@ -44,26 +44,16 @@ class EntryWriter:
 
     def definition(self, name: Expr, quantities: Quantities) -> list[Equation]:
         left = self.printer(name) + "(s)" * (name.kind == "q*")
-        return self.displays.equation(
-            key_of(name), name, self.display.familiar(quantities.value(name)), left=left
-        )
+        return self.displays.equation(key_of(name), name, self.display.familiar(quantities.value(name)), left=left)
 
     def _by_state(self, equations: Callable[[str], Iterable[Sequence[Equation]]]) -> Block:
-        return self.displays.block(
-            [[x for group in equations(state) for x in group] for state in self.kernel.states]
-        )
+        return self.displays.block([[x for group in equations(state) for x in group] for state in self.kernel.states])
 
     def _density(self, name: Expr, step: Step) -> list[Equation]:
         density = (
-            self.display.in_time(step.transform)
-            if step.density is None
-            else self.display.abbreviated(step.density)
+            self.display.in_time(step.transform) if step.density is None else self.display.abbreviated(step.density)
         )
-        return (
-            []
-            if density is None
-            else self.displays.equation(key_of(name.as_kind("q")), name.as_kind("q"), density)
-        )
+        return [] if density is None else self.displays.equation(key_of(name.as_kind("q")), name.as_kind("q"), density)
 
     def entries(self) -> Entries:
         named, states = self.solution.derivation.quantities, self.kernel.states
@@ -111,9 +101,7 @@ class EntryWriter:
         steps = named.steps[state]
         groups = [[name for name, step in steps if step.regenerates]]
         groups += (
-            [[name for name, step in steps if not step.via]]
-            if any(not step.regenerates for _, step in steps)
-            else []
+            [[name for name, step in steps if not step.via]] if any(not step.regenerates for _, step in steps) else []
         )
         totals = [sympy.Add(*(name.as_kind("p") for name in group)) for group in groups if len(group) > 1]
         return [self._total(safe_key("sum", state), total, ONE) for total in totals]
@@ -130,9 +118,7 @@ class EntryWriter:
             return [self._total(safe_key("msum", state), total, name)]
         stays = sympy.Add(*(stay for stay, _ in named.stays[state]))
         value = self.display.tidy(self.display.familiar(named.value(name)))
-        return self.displays.equation(
-            key_of(name), name, total, stays, *[value] * (not value.has(MatrixEntry))
-        )
+        return self.displays.equation(key_of(name), name, total, stays, *[value] * (not value.has(MatrixEntry)))
 
     def new_matrices(self) -> list[tuple[str, Block]]:
         """Return the matrices that have been named since the last call, each with the states of its rows."""
@@ -140,10 +126,7 @@ class EntryWriter:
         for number, matrix in list(enumerate(self.kernel.matrices, 1))[self._matrices_shown :]:
             name = subscripted(symbols.letter("matrix"), str(number))
             found.append(
-                (
-                    listed(symbols.state(state) for state in matrix.states),
-                    self.matrix(f"matrix.{number}", name, matrix),
-                )
+                (listed(symbols.state(state) for state in matrix.states), self.matrix(f"matrix.{number}", name, matrix))
             )
         self._matrices_shown = len(self.kernel.matrices)
         return found
@@ -151,16 +134,13 @@ class EntryWriter:
     def matrix(self, key: str, name: str, matrix: Matrix) -> Block:
         """Show a matrix whole if it fits, and otherwise by its entries that are not 0."""
         entries = {
-            place: _tidy_entry(self.display, value, place[0] == place[1])
-            for place, value in matrix.entries.items()
+            place: _tidy_entry(self.display, value, place[0] == place[1]) for place, value in matrix.entries.items()
         }
         cells = [[self.printer(entries.get((i, j), ZERO)) for j in matrix.states] for i in matrix.states]
         size = sum(max(map(width, column)) + 1 for column in zip(*cells, strict=True))
         if len(cells) <= _LARGEST_MATRIX and size + 5 <= LINE:
             body = r"\begin{pmatrix} " + r" \\ ".join(" & ".join(row) for row in cells) + r" \end{pmatrix}"
-            return self.displays.block(
-                [[Equation(self.displays.unique(key), name, (f"= {body}",), size=size + 5)]]
-            )
+            return self.displays.block([[Equation(self.displays.unique(key), name, (f"= {body}",), size=size + 5)]])
         pair = self.printer.symbols.pair
         each = (
             self.displays.equation(safe_key(key, i, j), f"[{name}]_{{{pair(i, j)}}}", x)
@@ -172,11 +152,7 @@ class EntryWriter:
     def kolmogorov(self) -> tuple[Block, Block] | None:
         """Return the forward equations and the generator, for a model with no clocks."""
         states, symbols = self.kernel.states, self.printer.symbols
-        if (
-            any(state not in self.kernel.rates for state in states)
-            or self.kernel.stages
-            or self.solution.model.clocks
-        ):
+        if any(state not in self.kernel.rates for state in states) or self.kernel.stages or self.solution.model.clocks:
             return None
         rates = {
             (i, j): x

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-
 from derive.errors import DeriveError, ModelError, TooLargeError
 from derive.export.figures import Plot, plots_of
 from derive.export.report.analysis import AnalysisWriter
@@ -19,6 +18,7 @@ from derive.kernel.transforms import with_laws
 from derive.model.records import Study
 from derive.notation.escape import escape
 from derive.notation.latex import number, number_from_text
+from derive.notation.layout import Equation
 from derive.notation.width import width
 from derive.renewal.formulas import FOR_READING
 from derive.solution import Solution
@@ -62,30 +62,20 @@ def particular(solution: Solution, displays: Displays, writer: AnalysisWriter) -
     )
     results = {query: writer.short(query, "particular") for query in queries}
     equations = [
-        displays.equation(safe_key(queries[q], "particular"), q, x)
-        for q, x in results.items()
-        if x is not None
+        displays.equation(safe_key(queries[q], "particular"), q, x) for q, x in results.items() if x is not None
     ]
     return Particular(
-        laws,
-        substitutions,
-        displays.lines(*equations),
-        len(closed) < len(pairs),
-        len(equations) < len(results),
+        laws, substitutions, displays.lines(*equations), len(closed) < len(pairs), len(equations) < len(results)
     )
 
 
 def inverses(solution: Solution, displays: Displays) -> Block:
     """Return R(t) and A(t) for the model's own laws, where they are short."""
-    equations = []
+    equations: list[list[Equation]] = []
     formulas = solution.particular if solution.most_general.kernel.size <= _LARGEST_KERNEL_INVERTED else None
     for name in ("mtsf", "availability"):
         query = solution.measures.written.get(name)
-        if (
-            formulas is None
-            or query is None
-            or (isinstance(query, MeanTime) and solution.model.initial in query.names)
-        ):
+        if formulas is None or query is None or (isinstance(query, MeanTime) and solution.model.initial in query.names):
             continue
         try:
             found = short_inverse(
@@ -94,20 +84,12 @@ def inverses(solution: Solution, displays: Displays) -> Block:
         except TooLargeError:
             continue
         if found and found[0].has(t) and width(solution.latex(found[0])) <= _WIDEST_INVERSE:
-            numbers = {
-                root: Named("root", "", str(len(equations) + k + 1)) for k, (root, _) in enumerate(found[1])
-            }
-            equations += [
-                displays.equation(safe_key(name, "root"), numbers[root], value) for root, value in found[1]
-            ]
+            numbers = {root: Named("root", "", str(len(equations) + k + 1)) for k, (root, _) in enumerate(found[1])}
+            equations += [displays.equation(safe_key(name, "root"), numbers[root], value) for root, value in found[1]]
             function = Named(
-                "X",
-                solution.labels[query],
-                formulas.kernel.initial.partition("→")[0] or solution.model.initial,
+                "X", solution.labels[query], formulas.kernel.initial.partition("→")[0] or solution.model.initial
             )
-            equations.append(
-                displays.equation(safe_key(name, "in_time"), function, found[0].xreplace(numbers))
-            )
+            equations.append(displays.equation(safe_key(name, "in_time"), function, found[0].xreplace(numbers)))
     return displays.lines(*equations)
 
 
@@ -147,8 +129,7 @@ def exhibits(solution: Solution, studies: Sequence[Study]) -> list[Exhibit]:
 def settings_text(solution: Solution, values: Mapping[str, Expr]) -> str:
     symbols = solution.latex.symbols
     return ", ".join(
-        f"${name if name == 't' else symbols.name(name)} = {value_text(solution, x)}$"
-        for name, x in values.items()
+        f"${name if name == 't' else symbols.name(name)} = {value_text(solution, x)}$" for name, x in values.items()
     )
 
 
@@ -176,9 +157,7 @@ def comparisons(solution: Solution, displays: Displays) -> list[Printed]:
         if entry.formula is not None:
             formula = displays.lines(
                 displays.equation(
-                    safe_key("published", entry.measure),
-                    solution.latex.symbols.name(entry.measure),
-                    entry.formula,
+                    safe_key("published", entry.measure), solution.latex.symbols.name(entry.measure), entry.formula
                 )
             )
         shown = [] if formula and verdict.agrees else verdict.comparisons

@@ -60,11 +60,7 @@ def entered_states(solution: Solution) -> dict[str, str]:
 def value_text(solution: Solution, value: Expr) -> str:
     """Return a parameter's value as a decimal if that is exact, and otherwise as it was given."""
     is_decimal = value.is_Rational and 10**310 % value.q == 0
-    return (
-        number(float(value), 15)
-        if is_decimal or width(solution.latex(value)) > 8
-        else solution.latex.inline(value)
-    )
+    return number(float(value), 15) if is_decimal or width(solution.latex(value)) > 8 else solution.latex.inline(value)
 
 
 def law_text(solution: Solution, law: Law) -> str:
@@ -76,13 +72,7 @@ def law_text(solution: Solution, law: Law) -> str:
         return f"${value_text(solution, value) if value.is_number else solution.latex.inline(value)}$"
 
     name = law.name.replace("_", " ")
-    name = (
-        name
-        if name in _PLAIN_WORDS
-        else "inverse Gaussian"
-        if name == "inverse gaussian"
-        else name.capitalize()
-    )
+    name = name if name in _PLAIN_WORDS else "inverse Gaussian" if name == "inverse gaussian" else name.capitalize()
     roles = list(law.ranges) or [""] * len(law.arguments)
     parts = [
         f"{_ROLES.get(role, role.replace('_', ' '))} {argument(x)}".strip()
@@ -116,9 +106,7 @@ def known_laws(solution: Solution) -> list[tuple[str, str]]:
     symbols = solution.latex.symbols
     clocks = solution.model.clocks.items()
     return [
-        (symbols.distribution(name), law_text(solution, c.law))
-        for name, c in clocks
-        if not isinstance(c.law, General)
+        (symbols.distribution(name), law_text(solution, c.law)) for name, c in clocks if not isinstance(c.law, General)
     ]
 
 

@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: example test lint generated benchmark
+
+example: .venv/.installed
+	$(BIN)/derive build models/series_standby.toml
+
+test: .venv/.tools
+	$(BIN)/python -m pytest -n auto
+
+lint: .venv/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+generated: .venv/.installed
+	$(BIN)/derive build models/*.toml > /dev/null
+
+benchmark: .venv/.installed
+	$(BIN)/python -m pip install --quiet -e ".[benchmark]"
+	$(BIN)/python -m benchmarks
+
+.venv/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+.venv/.tools: .venv/.installed
+	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	touch $@

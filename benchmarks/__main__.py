@@ -1,0 +1,28 @@
+"""Prints the tables of docs/performance.md."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+
+def main() -> None:
+    from benchmarks import builds, emitted, rivals
+
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("--limit", type=float, default=45, help="seconds that each solver may take")
+    parser.add_argument("--only", choices=["builds", "emitted", "rivals"])
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        tables = {
+            "builds": builds.table(Path(name)),
+            "emitted": emitted.table(Path(name)),
+            "rivals": rivals.table(options.limit),
+        }
+        for key in [options.only] if options.only else tables:
+            for line in tables[key]:
+                print(line, flush=True)
+            print()
+
+
+if __name__ == "__main__":
+    main()
