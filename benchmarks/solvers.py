@@ -144,14 +144,14 @@ def _storm(family: str, size: int, elimination: bool) -> tuple[float, Fraction]:
         (Path(folder) / "m.prism").write_text(text)
         program = stormpy.parse_prism_program(str(Path(folder) / "m.prism"))
     properties = stormpy.parse_properties(f"R=? [F x={len(rows)}]", program)
-    model, environment = stormpy.build_parametric_model(program, properties), stormpy.Environment()
+    model, environment = stormpy.build_model[stormpy.RationalFunction](program, properties), stormpy.Environment()
     if elimination:
-        environment.solver_environment.set_linear_equation_solver_type(stormpy.EquationSolverType.elimination)
+        environment.solver().set_linear_equation_solver_type(stormpy.environments.EquationSolverType.ELIMINATION)
     start = time.perf_counter()
     result = stormpy.model_checking(model, properties[0], only_initial_states=True, environment=environment)
     seconds = time.perf_counter() - start
-    function = result.at(model.initial_states[0])
-    point = {x: stormpy.RationalRF(str(_value(x.name))) for x in function.gather_variables()}
+    function = result[model.initial_states[0]]
+    point = {x: stormpy.RationalFunctionCoefficient(str(_value(x.name))) for x in function.gather_variables()}
     return seconds, Fraction(str(function.evaluate(point)))
 
 
