@@ -71,6 +71,10 @@ class ModelError(DeriveError):
         return "\n".join(shown)
 
 
+class MissingValueError(ModelError):
+    """A number was asked for, but a parameter has no value or a clock has no law."""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """Return a clause that offers the nearest known name, or nothing."""
     by_lower_case = {candidate.lower(): candidate for candidate in known}

@@ -24,7 +24,7 @@ OPERATIONS = 3_000_000
 # Budgets count products of polynomial terms, not seconds, so that output is reproducible.
 FRACTION_WORK = 300_000_000
 FRACTION_TERMS = 100_000
-REPORT_FRACTION_WORK = 1_000_000
+REPORT_FRACTION_WORK = 5_000_000
 REPORT_FRACTION_TERMS = 220
 # A kernel with more entries than this is not listed, and no single fraction of it is short.
 REPORT_ENTRIES = 130

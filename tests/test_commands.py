@@ -142,3 +142,9 @@ def test_output_does_not_depend_on_hashing(tmp_path):
         ]
         subprocess.run(command, env=os.environ | {"PYTHONHASHSEED": seed}, capture_output=True, check=True)
     assert files_in(tmp_path / "1") == files_in(tmp_path / "2")
+
+
+def test_a_build_needs_no_numbers(run, tmp_path):
+    status, output, _ = run("build", SERIES, "--law", "g2=general", "-o", tmp_path)
+    assert status == 0
+    assert "no number" in output

@@ -85,6 +85,13 @@ def test_stages_solve_different_ages_at_the_particular_level_only():
         _ = result["mtsf"].general
 
 
+def test_a_parameter_may_count_the_stages():
+    built = ages_differ("fixed(2)", "erlang(x, 3)", rate=2)
+    assert derive.solve(built)() == close(derive.solve(ages_differ("fixed(2)", "erlang(2, 3)", rate=2))())
+    with pytest.raises(derive.DeriveError, match="only for x = 2"):
+        derive.solve(built)(x=3)
+
+
 def test_a_zero_rate_that_makes_a_model_solvable_must_stay_zero():
     built = ages_differ("fixed(2)", "uniform(0, 1)", rate=0)
     assert derive.solve(built)["availability"]() == 1

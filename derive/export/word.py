@@ -15,6 +15,18 @@ _DISPLAY = re.compile(r"\\begin\{gather\}\n(.*?)\n\\end\{gather\}", re.DOTALL)
 _CAPTION = re.compile(r"\\caption\{(.*)\}\\label\{((tab|fig):[^}]*)\}")
 
 
+_REWRITES = (
+    (r"\\bigl(?![a-z])", r"\\left"),
+    (r"\\bigr(?![a-z])", r"\\right"),
+    (r"\\!|\\hspace\{0pt\}", ""),
+    (r"\\qquad", r"\\text{" + "\u2003" * 2 + "}"),
+    (r"\\mathrm\{([A-Za-z][\w\\ ]+)\}", r"\\text{\1}"),
+    (r"\$\\ast\$|\$\{\}\^\{\*\}\$", "∗"),
+    (r"(\^\{(?:\[\d+\])?(?:\([^()]*\))?)\*", r"\1\\text{*}"),
+    (r"\$\(0, t\]\$", r"$\\left(0, t\\right]$"),
+)
+
+
 def pandoc() -> ModuleType:
     try:
         import pypandoc
@@ -42,11 +54,14 @@ def _with_numbers(latex: str) -> str:
     latex = _CAPTION.sub(caption, latex)
     latex = re.sub(r"\\eqref\{([^}]*)\}", lambda match: f"({numbers.get(match[1], '?')})", latex)
     latex = re.sub(r"\\ref\{([^}]*)\}", lambda match: str(numbers.get(match[1], match[0])), latex)
-    return (
-        re.sub(r"\\big[lr](?![a-z])", lambda match: r"\left" if match[0][-1] == "l" else r"\right", latex)
-        .replace(r"\!", "")
-        .replace(r"\hspace{0pt}", "")
-    )
+    return latex
+
+
+def _for_word_equations(latex: str) -> str:
+    """Spell out what Pandoc, Word or LibreOffice would drop or misread: spaces, sized brackets, and a raised star."""
+    for old, new in _REWRITES:
+        latex = re.sub(old, new, latex)
+    return latex
 
 
 def word_file(report: Report) -> bytes:
@@ -62,7 +77,7 @@ def word_file(report: Report) -> bytes:
         options = [f"--resource-path={folder}", "--number-sections"]
         try:
             converter.convert_text(
-                _with_numbers(report.latex(for_word=True)),
+                _for_word_equations(_with_numbers(report.latex(for_word=True))),
                 "docx",
                 "latex",
                 options,

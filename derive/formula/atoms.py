@@ -105,6 +105,9 @@ class Indicator(Atom):
 class Quotient(Atom):
     """A time divided by a scale, which SymPy would otherwise tear apart in (t/1000)^2.5."""
 
+    def __new__(cls, time: Expr, scale: Expr) -> Any:
+        return time if scale == 1 else super().__new__(cls, time, scale)
+
     def _eval_derivative(self, symbol: Expr) -> Expr:
         return (self.args[0] / self.args[1]).diff(symbol)
 

@@ -92,7 +92,7 @@ class Diagram:
         return UnequalAgesError(
             f"no closed form: in state {self.origin(move.target)}, entered from {self.origin(source)}, clock {new} "
             f"starts while clock {old} runs on, so their ages differ. That can be solved only if all but one are "
-            f"exponential or made of a stated number of exponential stages. If {old} should start afresh, add "
+            f"exponential or made of exponential stages. If {old} should start afresh, add "
             "restart = [...] to the transition; otherwise `derive simulate` gives estimates"
         )
 

@@ -90,7 +90,7 @@ class Display:
         outer = shorten(common, absorb_sign=False)
         if is_negative_term(outer):
             common, outer = -common, shorten(-common, absorb_sign=False)
-        shared = sympy.Mul(*set.intersection(*(set(sympy.Mul.make_args(key)) for key in sums)))
+        shared = sympy.Mul(*set.intersection(*(set(sympy.Mul.make_args(key)) for key in sums))).as_coeff_Mul()[1]
         terms = (
             shorten(value / common, absorb_sign=False) * self.abbreviated(key / shared) for key, value in sums.items()
         )

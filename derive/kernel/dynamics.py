@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import contextlib
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,9 +21,14 @@ from derive.kernel.stable import stable_rows, tie_conditions
 from derive.kernel.stages import expand_stages
 from derive.kernel.transforms import at_zero
 from derive.kernel.written import WrittenKernel
-from derive.laws import General, Law
+from derive.laws import Gamma, General, Law
 from derive.laws.durations import Shift
 from derive.model.records import Specification
+
+
+def _shapes(law: Law) -> list[Expr]:
+    inner = [shape for part in law.arguments if isinstance(part, Law) for shape in _shapes(part)]
+    return [law.arguments[0]] if isinstance(law, Gamma) else inner
 
 
 class Dynamics:
@@ -35,16 +41,37 @@ class Dynamics:
     def __init__(self, model: Specification) -> None:
         self.model = model
         self.written = WrittenKernel(replace(model, zeroed=frozenset())) if model.kernel else None
-        self.required_zero: list[str] = []
+        self._pinned: list[Condition[Expr]] = []
         try:
             self._numeric_diagram = self._in_stages(diagram_of(model, lambda weight: weight))
         except UnequalAgesError:
-            self.model = model.without_transitions(name for name, value in model.values.items() if value == 0)
-            self.required_zero = sorted(self.model.zeroed)
-            try:
-                self._numeric_diagram = self._in_stages(diagram_of(model, self._unless_zeroed))
-            except UnequalAgesError as error:
-                raise NoClosedFormError(str(model.source.problem((), str(error)))) from None
+            self._numeric_diagram = self._at_these_values()
+
+    def _at_these_values(self) -> Diagram:
+        """Solve with the number of Erlang stages as it stands and, failing that, with rates of 0 as they stand."""
+        model, values = self.model, {sympy.Symbol(name): x for name, x in self.model.values.items()}
+        shapes = [model.expand(shape) for clock in model.clocks.values() for shape in _shapes(clock.law)]
+        counts = {x: values[x] for shape in shapes if shape.xreplace(values).is_Integer for x in shape.free_symbols}
+        clocks = {
+            name: replace(clock, law=clock.law.map(lambda x: model.expand(x).xreplace(counts)))
+            for name, clock in model.clocks.items()
+        }
+        self.model = replace(model, clocks=clocks) if counts else model
+        self._pin(counts)
+        with contextlib.suppress(UnequalAgesError):
+            return self._in_stages(diagram_of(self.model, lambda weight: weight))
+        self.model = self.model.without_transitions(name for name, value in model.values.items() if value == 0)
+        self._pin(dict.fromkeys(map(sympy.Symbol, self.model.zeroed), ZERO))
+        try:
+            return self._in_stages(diagram_of(self.model, self._unless_zeroed))
+        except UnequalAgesError as error:
+            raise NoClosedFormError(str(model.source.problem((), str(error)))) from None
+
+    def _pin(self, values: Mapping[Expr, Expr]) -> None:
+        for symbol in sorted(values, key=str):
+            subject = f"the closed form holds only for {symbol} = {values[symbol]}, so its distance from that"
+            distance = sympy.Max(symbol - values[symbol], values[symbol] - symbol, evaluate=False)
+            self._pinned.append(Condition(distance, "<= 0", subject, ("parameters", symbol.name)))
 
     def _unless_zeroed(self, weight: Expr) -> Expr:
         return ZERO if self.model.working(weight) == 0 else weight
@@ -142,13 +169,11 @@ class Dynamics:
 
     def conditions(self, numbers: Evaluable) -> list[Condition[Node]]:
         found = [*self.model.conditions, *(self.written.conditions if self.written else ())]
-        for name in self.required_zero:
-            subject = f"{name}, for the model to have a closed form,"
-            found.append(Condition(sympy.Symbol(name), "<= 0", subject, ("parameters", name)))
+        found += self._pinned
         if self.written:
             found += [c for law in self.written.built_in.values() for c in law.conditions()]
-            races = self.written.races()
+            races = list(self.written.races().items())
         else:
             diagram = self._numeric_diagram
-            races = {diagram.origin(state): diagram.running[state] for state in diagram.regenerative}
+            races = [(diagram.origin(state), diagram.running[state]) for state in diagram.regenerative]
         return [numbers.condition(c) for c in found] + tie_conditions(races, numbers)

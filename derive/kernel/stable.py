@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TypeAlias
@@ -165,10 +165,10 @@ class _Race:
         )[0]
 
 
-def tie_conditions(races: Mapping[str, frozenset[str]], numbers: Evaluable) -> list[Condition[Node]]:
+def tie_conditions(races: Iterable[tuple[str, frozenset[str]]], numbers: Evaluable) -> list[Condition[Node]]:
     """Require that no two clocks that start together in a state can end at the same instant."""
     found = []
-    for state, clocks in races.items():
+    for state, clocks in races:
         for first, second in combinations(sorted(clocks), 2):
             names = " and ".join(clock.partition("→")[0] for clock in (first, second))
             subject = (

@@ -1,6 +1,6 @@
 """Distributions: transforms, moments, stable numerics and sampling."""
 
-from derive.laws.catalogue import Downton, Exponential, Fixed, General, Mixture, Stages, Uniform
+from derive.laws.catalogue import Downton, Exponential, Fixed, Gamma, General, Mixture, Stages, Uniform
 from derive.laws.given import GivenDensity, GivenTransform
 from derive.laws.law import BY_NAME, Law
 
@@ -9,6 +9,7 @@ __all__ = [
     "Downton",
     "Exponential",
     "Fixed",
+    "Gamma",
     "General",
     "GivenDensity",
     "GivenTransform",

@@ -87,10 +87,10 @@ class Kernel:
 
     def equations(self, measure: str = "availability") -> list[Expr]:
         """Return a measure's renewal equations X_i(s) = b_i(s) + Σ q*_ij(s) X_j(s)."""
-        steps = self._solution.derivation.steps(self._solution.query(measure))
-        quantities, found = steps.equations.quantities, []
-        for state, links in steps.equations.links.items():
-            right = self._display.familiar(steps.free[state].transform) if state in steps.free else 0
+        system, free = self._solution.derivation.system(self._solution.query(measure))
+        quantities, found = system.quantities, []
+        for state, links in system.links.items():
+            right = self._display.familiar(free[state].transform) if state in free else 0
             for target, names in links.items():
                 right += sympy.Add(*(self._display.familiar(quantities.value(name)) for name in names)) * _unknown(
                     measure, target

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -139,13 +140,14 @@ class Specification:
     def _working(self) -> dict[Expr, Expr]:
         """A definition that is a product stays one unknown, unless the dynamics also spell it out."""
         spelled = set().union(*(expression.free_symbols for expression in self.dynamics()))
-        working = {sympy.Symbol(name): ZERO for name in self.zeroed}
+        zeros = [sympy.Symbol(name) for name in self.zeroed]
+        working = dict.fromkeys(zeros, ZERO)
+        mentions = Counter(symbol for value in self.definitions.values() for symbol in value.free_symbols)
         for name, value in self.definitions.items():
-            meaning, others = self._meanings[sympy.Symbol(name)], set(spelled)
-            for other, text in self.definitions.items():
-                others |= text.free_symbols if other != name else set()
-            shared = meaning.free_symbols <= others or value.free_symbols - meaning.free_symbols
-            if value.is_Add or value.is_Atom or shared or meaning.has(s, t, Atom, *working):
+            meaning = self._meanings[sympy.Symbol(name)]
+            nested = value.free_symbols - meaning.free_symbols
+            shared = nested or all(symbol in spelled or mentions[symbol] > 1 for symbol in meaning.free_symbols)
+            if value.is_Add or value.is_Atom or shared or meaning.has(s, t, Atom, *zeros):
                 working[sympy.Symbol(name)] = value.xreplace(working)
         return working
 

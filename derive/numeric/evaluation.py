@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any
 
 from derive import limits
-from derive.errors import DeriveError, ModelError, Problem
+from derive.errors import DeriveError, MissingValueError, ModelError, Problem
 from derive.formula.atoms import Expr
 from derive.formula.conditions import Condition
 from derive.formula.graph import Graph, Node, too_deep
@@ -44,7 +44,9 @@ class Evaluator:
                 "law": "has no law; give one with --law {}=...",
             }
             section = {"parameter": "parameters", "law": "clocks"}
-            raise ModelError([self.model.source.problem((section[k], n), advice[k].format(n)) for k, n in missing])
+            raise MissingValueError(
+                [self.model.source.problem((section[k], n), advice[k].format(n)) for k, n in missing]
+            )
         return [values[node.data[1]] for node in routine.inputs]
 
     def inputs_of(self, nodes: Sequence[Node]) -> tuple[Node, ...]:

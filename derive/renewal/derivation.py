@@ -5,14 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache, cached_property
 
+from derive import limits
 from derive.errors import NoClosedFormError, TooLargeError
 from derive.formula.atoms import Expr, MeanTime, Named, Passage
 from derive.kernel.record import Kernel
-from derive.kernel.transforms import at_zero
 from derive.renewal.equations import Equations
 from derive.renewal.quantities import Quantities, at_start
 
-_MOST_LAYERS_WRITTEN_OUT = 60
+_MOST_STATES = 100
+
+
+def _too_large() -> TooLargeError:
+    return TooLargeError("this formula is too large to write out; use the layered form at the general level")
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,8 @@ class Derivation:
             self._passages[targets] = Equations(Quantities(self.kernel.absorbing(targets), self.quantities, tag), tag)
         return self._passages[targets]
 
-    def _steps(self, query: Expr) -> Steps:
+    def system(self, query: Expr) -> tuple[Equations, dict[str, FreeTerm]]:
+        """Return a query's equations and their free terms, unsolved."""
         is_passage = isinstance(query, Passage)
         if is_passage and self.kernel.origin(self.kernel.initial) in query.names:
             raise NoClosedFormError("the system starts in one of these states, so there are no equations to solve")
@@ -67,6 +72,12 @@ class Derivation:
             in_time, transform, start = equations.quantities.gathered(state, None if is_passage else query)
             if transform != 0:
                 free[state] = FreeTerm(Named("b*", self.labels[query], state), in_time, transform, start)
+        return equations, free
+
+    def _steps(self, query: Expr) -> Steps:
+        if len(self.kernel.states) > _MOST_STATES:
+            raise _too_large()
+        equations, free = self.system(query)
         numerator = equations.weighted({state: term.name for state, term in free.items()})
         starts = {
             state: term.name.as_kind("b0") if term.at_start is None else term.at_start for state, term in free.items()
@@ -74,7 +85,7 @@ class Derivation:
         limit = None
         if isinstance(query, MeanTime) and not self._can_be_trapped(equations):
             limit = at_start(equations.weighted(starts)), at_start(equations.denominator)
-        elif not is_passage and equations.has_simple_limit:
+        elif not isinstance(query, Passage) and equations.has_simple_limit:
             limit = at_start(equations.weighted(starts)), equations.slope
         return Steps(equations, free, numerator, limit)
 
@@ -89,8 +100,8 @@ class Derivation:
         return any(not ends.intersection(group) for group in equations.closed_classes)
 
     def _written_out(self, steps: Steps, expression: Expr) -> Expr:
-        if len(steps.equations.cofactors.definitions) > _MOST_LAYERS_WRITTEN_OUT:
-            raise TooLargeError("this formula is too large to write out; use the layered form")
+        if steps.equations.cofactors.written_length() > limits.FRACTION_TERMS:
+            raise _too_large()
         return steps.equations.cofactors.written_out(expression)
 
     def kernel_level(self, query: Expr) -> Expr:
@@ -110,12 +121,3 @@ class Derivation:
             self._written_out(steps, x).xreplace(meanings) for x in (steps.numerator, steps.equations.denominator)
         )
         return above, below
-
-    def meaning(self, query: Expr, name: Expr) -> Expr:
-        """Return what a name in a query's kernel-level formula stands for."""
-        steps = self.steps(query)
-        return (
-            at_zero(steps.free[name.indices[0]].transform)
-            if name.kind == "b0"
-            else steps.equations.quantities.value(name)
-        )

@@ -36,6 +36,13 @@ class Cofactors:
     of: dict[str, Expr]
     relative: bool
 
+    def written_length(self) -> int:
+        """Return how many symbols the cofactors have once every definition is put in."""
+        lengths: dict[Expr, int] = {}
+        for name, value in self.definitions:
+            lengths[name] = sum(lengths.get(x, 1) for x in sympy.preorder_traversal(value) if isinstance(x, Named))
+        return sum(lengths.get(value, 1) for value in self.of.values())
+
     def written_out(self, expression: Expr) -> Expr:
         meanings: dict[Expr, Expr] = {}
         for name, value in self.definitions:
@@ -79,13 +86,12 @@ class Equations:
         visits, determinant = self._visits(graph, {pair: graph.input(name) for pair, name in stand_ins.items()})
         try:
             outputs = [visits[state] * determinant for state in self.states]
-            ratios = to_fractions(outputs, limits.REPORT_FRACTION_WORK // 10, _MOST_COFACTOR_TERMS)
+            ratios = to_fractions(outputs, limits.REPORT_FRACTION_WORK, _MOST_COFACTOR_TERMS)
             if sum(len(ratio.numerator) for ratio in ratios) > _MOST_COFACTOR_TERMS:
                 raise TooLargeError("the cofactors are too long to read")
             definitions, values, relative = [], list(map(Shortener(ratios[0].field, {}), ratios)), False
         except TooLargeError:
-            names = (Named("L*", self.tag, str(number)) for number in itertools.count(1))
-            (definitions, values), relative = to_layers([visits[state] for state in self.states], names), True
+            (definitions, values), relative = self._in_layers([visits[state] for state in self.states]), True
         sums = {name: self._link(*pair) for pair, name in stand_ins.items() if self._link(*pair) != name}
         definitions = [(name, value.xreplace(sums)) for name, value in definitions]
         named = {}
@@ -95,6 +101,16 @@ class Equations:
                 named[state] = Named("U*", self.tag, state)
                 definitions.append((named[state], value))
         return Cofactors(tuple(definitions), named, relative)
+
+    def _in_layers(self, visits: list[Node]) -> tuple[list[tuple[Expr, Expr]], list[Expr]]:
+        """A layer that is a cofactor takes that name, and the others are numbered."""
+        definitions, values = to_layers(visits, (Named("L*", self.tag, str(k)) for k in itertools.count(1)))
+        own, numbers = dict(zip(values, self.states, strict=True)), itertools.count(1)
+        names = {
+            name: Named("U*", self.tag, own[name]) if name in own else Named("L*", self.tag, str(next(numbers)))
+            for name, _ in definitions
+        }
+        return [(names[name], x.xreplace(names)) for name, x in definitions], [x.xreplace(names) for x in values]
 
     def _visits(self, graph: Graph, entries: dict[tuple[str, str], Node]) -> tuple[dict[str, Node], Node]:
         """Return each cofactor relative to that of the initial state, and that cofactor."""

@@ -10,7 +10,7 @@ from decimal import Decimal
 
 import sympy
 
-from derive.errors import DeriveError, ModelError
+from derive.errors import DeriveError, MissingValueError, ModelError
 from derive.formula.atoms import ClockAtom, Expr
 from derive.formula.graph import Node
 from derive.laws import BY_NAME, General, Law
@@ -56,6 +56,8 @@ def check(
     for entry in entries:
         try:
             found = [_formula(solution, entry)] if entry.formula is not None else list(_table(solution, entry))
+        except MissingValueError:
+            raise
         except DeriveError as error:
             raise DeriveError(f"{solution.model.source.file or solution.model.name}: {entry.where}: {error}") from None
         verdicts.append(Verdict(entry, tuple(found)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from derive.errors import DeriveError, ModelError, TooLargeError
+from derive.errors import DeriveError, MissingValueError, ModelError, TooLargeError
 from derive.export.figures import Plot, plots_of
 from derive.export.report.analysis import AnalysisWriter
 from derive.export.report.displays import Block, Displays, safe_key
@@ -110,6 +110,8 @@ def exhibits(solution: Solution, studies: Sequence[Study]) -> list[Exhibit]:
 
         try:
             result = sweep(solution, study.vary, study.measures, study.settings)
+        except MissingValueError:
+            continue
         except DeriveError as error:
             raise ModelError([solution.model.source.problem(study.key, str(error))]) from None
         kind, position = study.key
@@ -151,6 +153,8 @@ def comparisons(solution: Solution, displays: Displays) -> list[Printed]:
     for entry in solution.model.published:
         try:
             (verdict,) = check(solution, [entry])
+        except MissingValueError:
+            continue
         except DeriveError as error:
             raise ModelError([solution.model.source.problem(("published",), str(error))]) from None
         formula = Block()

@@ -87,7 +87,7 @@ _PLAIN_WORDS = ("exponential", "gamma", "uniform", "lognormal")
 _ROLES = {
     "low": "lower limit",
     "high": "upper limit",
-    "stages": "number of stages",
+    "stages": "shape",
     "mu": "parameter",
     "sigma": "spread",
     "theta": "parameter",
