@@ -277,6 +277,7 @@ def test_ordinary_tables_give_the_same_result(content, tmp_path):
         (TABLE.replace("42.014", "n/a"), "t.csv:3: 'n/a' is not a number"),
         (TABLE.replace(".", ","), "t.csv:2: .*more cells"),
         ("lambda;mtsf\n1;11,291\n", "t.csv:2: .*decimals or thousands"),
+        (TABLE.replace("0.2,", "#DIV/0!,"), "t.csv:3: "),
         ("lambda,mtsf\n", "between 1 and"),
         ("", "empty"),
     ],
@@ -284,3 +285,9 @@ def test_ordinary_tables_give_the_same_result(content, tmp_path):
 def test_a_table_that_cannot_be_read(content, cause, tmp_path):
     with pytest.raises(derive.DeriveError, match=cause):
         derive.check(load("rest_markov"), written(tmp_path, content, "t.csv"))
+
+
+def test_a_column_of_remarks_is_passed_over_with_a_warning(tmp_path):
+    table = written(tmp_path, "lambda,mtsf,remark\n0.1,80.417,good\n", "t.csv")
+    with pytest.warns(derive.DeriveWarning, match="'remark' is not compared"):
+        assert derive.check(load("rest_markov"), table)[0].agrees

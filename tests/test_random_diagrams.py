@@ -7,6 +7,7 @@ import pytest
 import sympy
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from sympy.core.function import AppliedUndef
 
 import derive
 from derive.errors import NoClosedFormError, TooLargeError
@@ -166,3 +167,29 @@ def test_inversion_matches_the_matrix_exponential(case, time):
     assert found["in0"] == pytest.approx(chain.time(chain.at(time), [0]), abs=1e-8)
     assert found["ends"] == pytest.approx(chain.count(chain.at(time), "g"), abs=1e-8)
     assert found["reliability"] == pytest.approx(chain.time(chain.at(time, case.failed), alive), abs=1e-8)
+
+
+CLOSED_LAWS = [
+    "fixed({rate})",
+    "uniform({rate}/3, 2*{rate})",
+    "weibull(2, {rate})",
+    "lindley({rate})",
+    "gamma(1.5, {rate})",
+]
+
+
+@settings(max_examples=25)
+@given(
+    cases(most=3), st.sampled_from(CLOSED_LAWS), st.sampled_from(["fixed(0.77)", "weibull(2, 3)", "uniform(0.3, 1.1)"])
+)
+def test_every_model_builds_and_its_particular_formula_gives_its_value(tmp_path_factory, case, first, second):
+    built = case.model({"g": first, "h": second})
+    try:
+        measure = derive.solve(built)["in0"]
+    except NoClosedFormError:
+        assume(False)
+    derive.build(built, tmp_path_factory.mktemp("out"), to="tex,python,c,matlab")
+    formula = measure.particular
+    nested = any(x.function.has(sympy.Integral) or x.limits[1:] for x in formula.atoms(sympy.Integral))
+    if not formula.atoms(AppliedUndef) and not nested:
+        assert value_of(formula, built) == pytest.approx(measure(), rel=1e-9, abs=1e-25)

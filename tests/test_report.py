@@ -352,3 +352,9 @@ def test_notebook_display():
     ):
         assert part in shown._repr_latex_()
     assert r"1 - g_{2}^{*}(w)" in result["mtsf"].latex()
+
+
+def test_a_double_integral_with_nothing_between_its_signs():
+    printer = solution_of(load("proof_test")).latex
+    t, u = sympy.symbols("t t.1")
+    assert printer(sympy.Integral(u, (u, 0, t), (t, 0, 1))) == r"\int_{0}^{1} \int_{0}^{t} u\,\mathrm{d}u\,\mathrm{d}t"

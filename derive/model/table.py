@@ -5,12 +5,13 @@ from __future__ import annotations
 import csv
 import io
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from derive import limits
-from derive.errors import ModelError, Problem, TextError, suggest
+from derive.errors import DeriveWarning, ModelError, Problem, TextError, suggest
 from derive.model.parser import parse_number
 from derive.model.records import Published, Specification
 from derive.model.results import TIME_MEASURES, printed_number
@@ -33,10 +34,12 @@ def read_table(path: Path, model: Specification) -> Published:
     columns = [_column(cell, known) for cell in header]
     reader = _Cells(path, text.split("\n"), delimiter, body)
     for k, (cell, name) in enumerate(zip(header, columns, strict=True)):
-        if name is None and (cell or any(row[k : k + 1] not in ([], [""]) for _, row in body)):
-            reader.report(
-                line, f"the header {quoted(cell)} names no single parameter or measure{suggest(cell, known)}", cell
-            )
+        below = [row[k] for _, row in body if row[k : k + 1] not in ([], [""])]
+        if name is None and not _is_remark(below):
+            cause = f"the header {quoted(cell)} names no single parameter or measure{suggest(cell, known)}"
+            reader.report(line, cause, cell)
+        elif name is None and below:
+            warnings.warn(f"{path}:{line}: the column {quoted(cell)} is not compared", DeriveWarning, stacklevel=2)
         elif name and name in columns[:k]:
             reader.report(line, f"the header names {name} twice", cell)
     if not reader.problems and all(name in inputs for name in columns if name):
@@ -47,6 +50,12 @@ def read_table(path: Path, model: Specification) -> Published:
     if reader.problems:
         raise ModelError(reader.problems)
     return Published(path.name, columns=tuple(name for name in columns if name), rows=tuple(values))
+
+
+def _is_remark(cells: Sequence[str]) -> bool:
+    """Words and row numbers can be passed over; other numbers may be a misspelt parameter."""
+    numbering = [str(k + 1) for k in range(len(cells))]
+    return [cell.rstrip(".") for cell in cells] == numbering or not any(re.match(r"[-+.,]*\d", x) for x in cells)
 
 
 def _column(cell: str, known: Sequence[str]) -> str | None:
@@ -64,7 +73,7 @@ def _split(path: Path, text: str, delimiter: str, known: Sequence[str]) -> tuple
         rows = [(reader.line_num, [cell.translate(SIGNS).strip() for cell in row]) for row in reader]
     except csv.Error as error:
         raise ModelError([Problem(f"is not a CSV table: {error}", file=str(path), line=reader.line_num)]) from None
-    rows = [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")]
+    rows = [(line, cells) for line, cells in rows if any(cells)]
     scores = [
         (sum(_column(cell, known) is not None for cell in cells), sum(map(bool, cells))) for _, cells in rows[:20]
     ]

@@ -98,9 +98,10 @@ class LatexPrinter(Printer):
         if isinstance(x, atoms.Query):
             return self.symbols.query(x)
         if isinstance(x, sympy.Integral):
-            ((variable, low, high),) = x.limits
-            integrand = self.product([x.function], alone=False)
-            return rf"\int_{{{self.inline(low)}}}^{{{self.inline(high)}}} {integrand}\,\mathrm{{d}}{self(variable)}"
+            text = self.product([x.function], alone=False)
+            for variable, low, high in x.limits:
+                text = rf"\int_{{{self.inline(low)}}}^{{{self.inline(high)}}} {text}\,\mathrm{{d}}{self(variable)}"
+            return text
         return self._other(x)
 
     def _other(self, x: Expr) -> str:

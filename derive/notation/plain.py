@@ -53,8 +53,10 @@ class PlainPrinter(Printer):
         if isinstance(x, atoms.Query):
             return f"{_QUERIES[type(x)]}({', '.join(x.names)})"
         if isinstance(x, sympy.Integral):
-            ((variable, low, high),) = x.limits
-            return f"integral({self(x.function)}, {self(variable)}, {self(low)}, {self(high)})"
+            text = self(x.function)
+            for limits in x.limits:
+                text = f"integral({text}, {', '.join(map(self, limits))})"
+            return text
         if isinstance(x, atoms.MatrixEntry):
             return f"expm(A{x.args[0]}*{self.base(x.args[3])})[{x.args[1].name}, {x.args[2].name}]"
         if isinstance(x, atoms.Quotient):
