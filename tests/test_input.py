@@ -291,3 +291,24 @@ def test_a_column_of_remarks_is_passed_over_with_a_warning(tmp_path):
     table = written(tmp_path, "lambda,mtsf,remark\n0.1,80.417,good\n", "t.csv")
     with pytest.warns(derive.DeriveWarning, match="'remark' is not compared"):
         assert derive.check(load("rest_markov"), table)[0].agrees
+
+
+def test_states_named_as_papers_name_them():
+    built = model(
+        states={"(O, S)": "up", "(F, W)": "failed"},
+        transitions={"(O, S) -> (F, W)": 1, "(F, W) -> (O, S)": 3},
+        measures={"busy": "time((F, W))", "stops": "count((O, S) -> (F, W))"},
+    )
+    assert derive.solve(built)() == close(
+        {"mtsf": 1, "availability": 0.75, "unavailability": 0.25, "busy": 0.25, "stops": 0.75}
+    )
+
+
+def test_formulas_with_long_coefficients():
+    built = model(
+        parameters={"x": 1},
+        states={"a": "up", "b": "up", "c": "failed"},
+        transitions={"a -> b": "x + 1e-12", "b -> c": "x + 3e-12"},
+    )
+    small = sympy.Rational(1, 10**12)
+    assert sympy.cancel(derive.solve(built)["mtsf"].general - 1 / (x + small) - 1 / (x + 3 * small)) == 0

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import tomllib
 
 import mpmath
 import pytest
@@ -198,3 +199,22 @@ def test_a_formula_in_a_law_must_hold_for_every_law(formula, agrees):
         published=[{"where": "here", "measure": "mtsf", "formula": formula}],
     )
     assert derive.check(built)[0].agrees == agrees
+
+
+def test_noise_where_a_derivative_has_died_away_is_no_crossing():
+    data = tomllib.loads(path_of("age_replacement").read_text())
+    data["measures"]["slope"] = "derivative(cost, T)"
+    (crossing,) = derive.cutoff(model(**data), "slope", "T").crossings
+    assert crossing.value == pytest.approx(493.04696, abs=5e-6)
+
+
+def test_sensitivity_warns_of_tied_parameters():
+    transitions = {"a -> a": "p*g", "a -> b": "q*g"}
+    built = model(
+        parameters={"p": 0.25, "q": 0.75},
+        clocks={"g": "fixed(1)"},
+        states={"a": "up", "b": "failed"},
+        transitions=transitions,
+    )
+    with pytest.warns(derive.DeriveWarning, match="cannot vary freely"):
+        derive.sensitivity(built, "mtsf")

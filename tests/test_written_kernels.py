@@ -170,3 +170,23 @@ def test_probabilities_that_sum_to_one_only_by_their_values():
 def test_a_negative_rate_is_refused_by_name():
     with pytest.raises(derive.DeriveError, match=r"omega1.*must not be negative"):
         load("series_standby_kernel", set={"omega1": "-0.001"})
+
+
+def test_one_power_in_two_spellings():
+    kernel = {"S0 -> S1": "a/(s + a)", "S1 -> S0": "a^T/(s + b + a)^T", "S1 -> S2": "b*(1 - (a/(s + b + a))^T)/(s + b)"}
+    transitions = {"S0 -> S1": "a", "S1 -> S0": "g", "S1 -> S2": "b"}
+    expected = derive.solve(built({"g": "gamma(T, a)"}, transitions=transitions))["mtsf"]()
+    assert derive.solve(built({}, kernel=kernel))["mtsf"]() == close(expected)
+
+
+@pytest.mark.parametrize(
+    "dynamics",
+    [
+        {"kernel": {"up -> down": "a k t^(k - 1) exp(-a t^k)"}},
+        {"transitions": {"up -> down": "g"}, "clocks": {"g": "density(a k t^(k - 1) exp(-a t^k))"}},
+    ],
+)
+def test_a_weibull_density_has_the_mean_that_papers_print(dynamics):
+    a, k = sympy.symbols("a k")
+    weibull = model(parameters={"a": 2, "k": 3}, states={"up": "up", "down": "failed"}, **dynamics)
+    assert derive.solve(weibull)["mtsf"].particular == sympy.gamma(1 + 1 / k) * a ** (-1 / k)

@@ -20,7 +20,7 @@ from derive.notation.latex import decimal_text
 from derive.notation.layout import Layout, one_display
 from derive.solution import Solution
 
-_MOST_LINES = 6
+_MOST_LINES = 8
 
 
 def build(
@@ -101,8 +101,13 @@ def _as_text(solution: Solution, name: str, formula: Layered) -> str:
             words |= {x.name for x in value.free_symbols}
     for number in sorted({int(entry.args[0]) for x in shown for entry in x.atoms(MatrixEntry)}):
         matrix = solution.most_general.kernel.matrices[number - 1]
-        lines += [plain.equation(f"  where A{number}[{i}, {j}]", rate) for (i, j), rate in matrix.entries.items()]
+        lines += [
+            plain.equation(f"  where A{number}[{i}, {j}]".replace("→", ":"), rate)
+            for (i, j), rate in matrix.entries.items()
+            if rate != 0
+        ]
     if formula.expression.has(Named) and not formula.definitions:
         lines.append("  where p[i>(k)>j] is the probability of going from i through k to j, mu[i>(k)]")
-        lines.append("  the mean time in k on the way, and m[i] the mean time to regenerate from i")
+        lines.append("  the mean time in k on the way, and m[i] the mean time to regenerate from i;")
+        lines.append("  a digit after p or mu marks paths cut at a failure, and i:2 is stage 2 of i")
     return "\n".join(lines)

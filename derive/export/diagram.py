@@ -79,6 +79,7 @@ def _labels(solution: Solution) -> dict[tuple[str, str], Expr]:
         if model.working(move.weight) != 0:
             label = move.weight * Pdf(move.clock, t) if move.clock else move.weight
             found[move.source, move.target] = found.get((move.source, move.target), 0) + label
+    found = {pair: x if len(x.free_symbols) <= 12 else Named("q", "", *pair) for pair, x in found.items()}
     for entry in sorted(model.kernel, key=lambda entry: len(entry.path)):
         found.setdefault(
             (entry.path[-2], entry.path[-1]), Named("q", "", entry.path[0], entry.path[-1], *entry.path[1:-1])

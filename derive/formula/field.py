@@ -220,6 +220,13 @@ def unknowns_of(expressions: Iterable[Expr]) -> set[Expr]:
     return found
 
 
+def factored(polynomial: Polynomial) -> tuple[int, list[tuple[Polynomial, int]]]:
+    """Factor over the rationals: python-flint 0.9 overflows on integer factors with coefficients above 2^31."""
+    context = polynomial.context()
+    content, factors = flint.fmpq_mpoly(polynomial, flint.fmpq_mpoly_ctx.get(context.names(), "lex")).factor()
+    return int(content), [(context.from_dict({k: c.p for k, c in x.terms()}), int(power)) for x, power in factors]
+
+
 def canonical(expression: Expr) -> Expr:
     """Return a form that is the same for equal rational functions."""
     if expression.is_Atom:

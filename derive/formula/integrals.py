@@ -8,6 +8,7 @@ import sympy
 
 from derive.formula.atoms import ONE, ZERO, Expr, Quotient
 from derive.formula.field import canonical, is_zero
+from derive.formula.translate import is_negative_term
 
 
 def closed_integral(integrand: Expr, variable: Expr, low: Expr, high: Expr) -> Expr | None:
@@ -20,12 +21,43 @@ def closed_integral(integrand: Expr, variable: Expr, low: Expr, high: Expr) -> E
         shape, rate = next(iter(decay.items()), (ONE, ZERO))
         if shape == 1 and power.is_Integer and power >= 0:
             total += coefficient * (_tail(int(power), rate, low) - _tail(int(power), rate, high))
+        elif rate != 0 and (order := canonical((power + 1) / shape)) == 1:
+            start, end = (
+                ZERO if x is sympy.oo else sympy.exp(-rate * x**shape) if x != 0 else ONE for x in (low, high)
+            )
+            total += coefficient * (start - end) / (shape * rate)
         elif rate != 0 and (low, high) == (0, sympy.oo):
-            order = canonical((power + 1) / shape)
-            total += coefficient * sympy.gamma(order) / (shape * rate**order)
+            total += coefficient * _gamma(order) * powers_apart(rate**-order) / shape
         else:
             return None
     return None if total.has(sympy.oo, -sympy.oo, sympy.nan) else total
+
+
+def _gamma(order: Expr) -> Expr:
+    """Write Γ(n + x) as a multiple of Γ(1 + x), which is how the mean of a Weibull law has it."""
+    whole, rest = _whole_and_rest(order)
+    if rest == 0 or not 0 <= whole <= 20:
+        return sympy.gamma(order)
+    return sympy.gamma(1 + rest) * (sympy.Mul(*(k + rest for k in range(1, whole))) if whole else 1 / rest)
+
+
+def _whole_and_rest(exponent: Expr) -> tuple[int, Expr]:
+    number, rest = sympy.expand_mul(exponent).as_coeff_Add()
+    whole = int(number)
+    return whole, number - whole + rest
+
+
+def powers_apart(expression: Expr) -> Expr:
+    """Split (a/b)^(1 + x) into a b^-1 a^x b^-x, so that equal powers look alike. Rates are positive."""
+
+    def apart(power: Expr) -> Expr:
+        whole, rest = _whole_and_rest(power.exp)
+        factors = [factor.as_base_exp() for factor in sympy.Mul.make_args(power.base)]
+        if any(is_negative_term(term) for base, _ in factors for term in sympy.Add.make_args(base)):
+            return power
+        return sympy.Mul(*(base ** (n * whole) * base ** (n * rest) for base, n in factors))
+
+    return expression.replace(lambda x: x.is_Pow and not x.exp.is_Integer, apart)
 
 
 def _tail(power: int, rate: Expr, start: Expr) -> Expr:
@@ -91,8 +123,5 @@ def _monomial(expression: Expr, variable: Expr) -> tuple[Expr, Expr] | None:
         if None not in parts:
             return sympy.Mul(*(p[0] for p in parts if p)), sympy.Add(*(p[1] for p in parts if p))
     if expression.is_Pow and not expression.exp.has(variable) and (base := _monomial(expression.base, variable)):
-        whole, fraction = expression.exp.as_coeff_Add()
-        factors = (factor.as_base_exp() for factor in sympy.Mul.make_args(base[0]))
-        powers = (b ** (n * whole) * b ** (n * fraction) for b, n in factors)
-        return sympy.Mul(*powers), base[1] * expression.exp
+        return powers_apart(base[0] ** expression.exp), base[1] * expression.exp
     return None

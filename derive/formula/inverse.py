@@ -8,7 +8,7 @@ from collections.abc import Callable
 import sympy
 
 from derive.formula.atoms import ZERO, Expr, Named, s, t
-from derive.formula.field import Ratio
+from derive.formula.field import Ratio, factored
 
 
 def short_inverse(transform: Ratio, tidy: Callable[[Expr], Expr]) -> tuple[Expr, list[tuple[Expr, Expr]]] | None:
@@ -18,7 +18,7 @@ def short_inverse(transform: Ratio, tidy: Callable[[Expr], Expr]) -> tuple[Expr,
         return None
     k = field.unknowns.index(s)
     factors = [
-        (field.expression(f), f.degrees()[k], int(n)) for f, n in transform.denominator.factor()[1] if f.degrees()[k]
+        (field.expression(f), f.degrees()[k], int(n)) for f, n in factored(transform.denominator)[1] if f.degrees()[k]
     ]
     quadratics = [power for _, degree, power in factors if degree == 2]
     order = transform.denominator.degrees()[k]

@@ -15,7 +15,7 @@ import sympy
 from derive import limits
 from derive.errors import TooLargeError
 from derive.formula.atoms import ONE, Expr, Indicator, Named, Transform
-from derive.formula.field import Field, Polynomial, Ratio, unknowns_of
+from derive.formula.field import Field, Polynomial, Ratio, factored, unknowns_of
 
 # A polynomial with more terms than this is split greedily, without a search.
 _SEARCHED_TERMS = 9
@@ -120,7 +120,7 @@ class Shortener:
             return _product(1, [(_Form(len(polynomial), leaf=self._field.expression(polynomial)), 1)])
         key = str(polynomial)
         if key not in self._forms:
-            content, factors = polynomial.factor()
+            content, factors = factored(polynomial)
             signed = [(factor, int(power), _likely_sign(factor)) for factor, power in factors]
             number = int(content) * math.prod(sign**power for _, power, sign in signed)
             form = _product(number, [(self._irreducible(factor * sign), power) for factor, power, sign in signed])

@@ -35,6 +35,8 @@ def kernel_of(diagram: Diagram, matrices: list[Matrix] | None = None) -> Kernel:
     named = [] if matrices is None else matrices
     rates = {state: diagram.moves[state] for state in diagram.regenerative if not diagram.running[state]}
 
+    sizes = {state: sum(1 + len(m.weight.args) // 8 for m in moves) for state, moves in diagram.moves.items()}
+
     def period(state: str) -> Period:
         return rate_period(state, rates[state]) if state in rates else _Derivation(diagram, state, named).period()
 
@@ -44,7 +46,7 @@ def kernel_of(diagram: Diagram, matrices: list[Matrix] | None = None) -> Kernel:
         rates,
         period,
         lambda origins: kernel_of(diagram.absorbing(origins), named),
-        sum(len(diagram.moves[state]) for start in diagram.regenerative for state in diagram.region(start)),
+        sum(sizes[state] for start in diagram.regenerative for state in diagram.region(start)),
         diagram.stages,
         named,
     )

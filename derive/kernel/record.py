@@ -128,7 +128,7 @@ class Kernel:
     rates: Mapping[str, Sequence[Move]]
     derive_period: Callable[[str], Period]
     derive_absorbing: Callable[[Collection[str]], Kernel]
-    #: About how many entries the kernel has.
+    #: About how many entries the kernel has. A long sum counts as several.
     size: int
     stages: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     matrices: list[Matrix] = field(default_factory=list)

@@ -14,8 +14,9 @@ from typing import TypeAlias
 import sympy
 
 from derive import limits
+from derive.errors import TooLargeError
 from derive.formula.atoms import ONE, ZERO, Difference, Expr, Moment, Pdf, Survival, Transform, t
-from derive.formula.field import Field, Polynomial, Ratio, canonical
+from derive.formula.field import Field, Polynomial, Ratio, canonical, factored
 from derive.formula.shorten import Shortener
 
 # The sum of coefficient * t^power * exp(-node t), keyed by (node, power).
@@ -24,6 +25,7 @@ Terms: TypeAlias = dict[tuple[Expr, int], Ratio]
 Combination: TypeAlias = dict[Expr, Ratio]
 
 _ORDERS_TRIED = 120
+_HIGHEST_DEGREE = 10
 _WORK = 20 * limits.REPORT_FRACTION_WORK
 
 
@@ -66,13 +68,17 @@ def _sign(ratio: Ratio) -> int:
     """Return the sign that a coefficient has for positive rates and probabilities below 1, or 0 if unclear."""
     sign = 1
     for polynomial in (ratio.numerator, ratio.denominator):
-        content, factors = polynomial.factor()
+        content, factors = factored(polynomial)
         sign *= 1 if content > 0 else -1
         for factor, power in factors:
             coefficients = factor.coeffs()
             if power % 2 and min(coefficients) < 0:
                 sign *= -1 if coefficients[-1] < 0 and not any(factor.monoms()[-1]) else 0
     return sign
+
+
+def _too_many_transforms() -> TooLargeError:
+    return TooLargeError(f"a kernel entry multiplies more than {_HIGHEST_DEGREE} transforms; use one clock for them")
 
 
 class _Rewriter:
@@ -88,7 +94,9 @@ class _Rewriter:
         field = self.field
         if not ratio:
             return {}
-        content, factors = ratio.numerator.factor()
+        if max((ratio.numerator.degrees()[k] for k in self.atoms), default=0) > _HIGHEST_DEGREE:
+            raise _too_many_transforms()
+        content, factors = factored(ratio.numerator)
         result = {ONE: field.number(int(content)) / field.of(ratio.denominator)}
         for factor, power in factors:
             for part in [self._polynomial(factor)] * int(power):
@@ -103,6 +111,8 @@ class _Rewriter:
         present = {k: atom for k, atom in self.atoms.items() if degrees[k] > 0}
         if not present:
             return {ONE: field.of(polynomial)}
+        if max(sum(powers[k] for k in present) for powers in polynomial.monoms()) > _HIGHEST_DEGREE:
+            raise _too_many_transforms()
         clock, terms = min(atom.clock for atom in present.values()), Terms()
         for k, atom in present.items():
             if atom.clock == clock:

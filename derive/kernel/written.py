@@ -24,8 +24,8 @@ from derive.formula.atoms import (
     transition_name,
 )
 from derive.formula.conditions import Condition
-from derive.formula.field import Field, canonical, is_zero, unknowns_of
-from derive.formula.integrals import multiplied_out, split_term
+from derive.formula.field import Field, canonical, factored, is_zero, unknowns_of
+from derive.formula.integrals import multiplied_out, powers_apart, split_term
 from derive.formula.shorten import tidy
 from derive.graphs import reachable
 from derive.kernel.diagram import Move
@@ -86,7 +86,7 @@ class WrittenKernel:
         if value.has(sympy.nan, sympy.zoo):
             raise DeriveError("it divides by zero")
         if not value.has(t):
-            return _Flow(entry, self._with_built_in_clocks(value), ZERO)
+            return _Flow(entry, self._with_built_in_clocks(powers_apart(value)), ZERO)
         by_weight: dict[Expr, list[tuple[Expr, int, Expr]]] = defaultdict(list)
         for term in multiplied_out(value, t):
             coefficient, power, decay, weight = split_term(term, t)
@@ -152,12 +152,17 @@ class WrittenKernel:
         self._unbalanced = list(self._balances())
         for path, entered, left in self._unbalanced:
             field = Field([entered, left])
-            for polynomial, _ in field(entered - left).numerator.factor()[1]:
+            for polynomial, _ in factored(field(entered - left).numerator)[1]:
                 factor = field.expression(polynomial)
                 if len(factor.free_symbols) > 1 and polynomial.total_degree() == 1 and factor.xreplace(values) == 0:
                     symbol = max(factor.free_symbols, key=lambda x: list(values).index(x))
                     self.conditions.append(
-                        Condition(factor, "= 0", f"{factor}, for the kernel's sums,", self._key(path))
+                        Condition(
+                            factor,
+                            "= 0",
+                            f"the sums tie {symbol} to other parameters (to vary them, define it so): {factor}",
+                            self._key(path),
+                        )
                     )
                     yield {symbol: symbol - factor / factor.diff(symbol)}
 

@@ -61,6 +61,7 @@ class Exponential(Law):
 class Gamma(Law):
     name = "gamma"
     ranges: ClassVar = {"shape": POSITIVE, "rate": POSITIVE}
+    sharpest = 10_000
 
     def equivalent(self) -> Law | None:
         shape, rate = self.arguments
@@ -68,9 +69,9 @@ class Gamma(Law):
             return Stages((Exponential((rate,)),) * int(shape))
         return None
 
-    def transform(self, x: Expr) -> Expr:
+    def transform(self, x: Expr) -> Expr | None:
         shape, rate = self.arguments
-        return (rate / (rate + x)) ** shape
+        return None if shape.is_Number and shape > limits.EXPONENT else (rate / (rate + x)) ** shape
 
     def moment(self, order: int) -> Expr:
         shape, rate = self.arguments
@@ -166,6 +167,7 @@ class Uniform(Law):
 class Weibull(Law):
     name = "weibull"
     ranges: ClassVar = {"shape": POSITIVE, "scale": POSITIVE}
+    sharpest = 1000
 
     def equivalent(self) -> Law | None:
         return Exponential((1 / self.arguments[1],)) if self.arguments[0] == 1 else None

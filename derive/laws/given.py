@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import sympy
 from sympy import exp
 
-from derive.formula.atoms import ONE, ZERO, Expr, s, t
+from derive.formula.atoms import ONE, ZERO, Expr, dummy_time, s, t
 from derive.formula.conditions import Condition
 from derive.formula.integrals import closed_integral
 from derive.formula.translate import Translator
 from derive.laws import durations
 from derive.laws.catalogue import Fixed, Gamma, Mixture, Stages, Uniform
 from derive.laws.durations import Duration
-from derive.laws.law import Law, Valuation
+from derive.laws.law import Law, Piece, Valuation
 
 
 class GivenDensity(Law):
@@ -38,6 +39,13 @@ class GivenDensity(Law):
 
     def moment(self, order: int) -> Expr | None:
         return closed_integral(self.density() * t**order, t, ZERO, sympy.oo)
+
+    def pieces(self, survival: bool) -> Sequence[Piece] | None:
+        if not survival:
+            return super().pieces(survival)
+        later = dummy_time(1)
+        tail = closed_integral(self.density().xreplace({t: later}), later, t, sympy.oo)
+        return None if tail is None else [(tail, ZERO, sympy.oo)]
 
     def typical(self) -> Expr:
         return ONE

@@ -37,6 +37,8 @@ class Law:
 
     name: ClassVar[str] = ""
     ranges: ClassVar[dict[str, tuple[Relation, ...]]] = {}
+    #: The largest first argument for which the numerics keep their accuracy, if there is one.
+    sharpest: ClassVar[int | None] = None
     optional: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
@@ -54,11 +56,15 @@ class Law:
         return [x for a in self.arguments for x in (a.expressions() if isinstance(a, Law) else [a])]
 
     def conditions(self) -> list[Condition[Expr]]:
-        return [
+        found = [
             Condition(value, relation, self.describe(argument, value))
             for (argument, relations), value in zip(self.ranges.items(), self.arguments, strict=False)
             for relation in relations
         ]
+        if self.sharpest:
+            subject = self.describe(next(iter(self.ranges)), self.arguments[0])
+            found.append(Condition(self.arguments[0] / self.sharpest, "<= 1", f"{subject} divided by {self.sharpest}"))
+        return found
 
     def describe(self, argument: str, value: Expr) -> str:
         return f"the {argument} of its {self.name} law" + ("" if value.is_Number else f", {value},")

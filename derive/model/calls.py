@@ -107,9 +107,9 @@ def measure_functions(
     """Return the parsers of `time`, `count` and the rest, for a model with these transitions, if they are known."""
 
     def words(parser: Parser) -> tuple[str, int]:
-        start = parser.peek().start
-        while parser.peek().kind not in (",", ")", "->", "end", "("):
-            parser.take()
+        start, depth = parser.peek().start, 0
+        while parser.peek().kind != "end" and (depth or parser.peek().kind not in (",", ")", "->")):
+            depth += {"(": 1, ")": -1}.get(parser.take().kind, 0)
         text = parser.text[start : parser.peek().start].strip()
         if not text:
             raise parser.peek().error("expected a state")

@@ -27,7 +27,7 @@ def _path(text: str, states: StateNames) -> list[tuple[str, bool]]:
         raise TextError('the key must be a path such as "S0 -> S1"')
     for end, after in [*(arrow.span() for arrow in arrows), (len(text), 0)]:
         word = text[position:end].translate(SIGNS).strip()
-        passing = word.startswith("(") and word.endswith(")")
+        passing = word.startswith("(") and word.endswith(")") and word not in states.states
         name = word[1:-1].strip() if passing else word
         path.append((states.one(name, max(position, text.find(name, position))), passing))
         position = after

@@ -178,6 +178,8 @@ class Parser:
     def _unknown(self, name: str) -> str:
         if name in self.scope.forbidden:
             return f"{quoted(name)} {self.scope.forbidden[name]}"
+        if name in ("gamma", "Gamma", "factorial") and self.peek().kind == "(":
+            return f"there is no function {name}; for a gamma or Erlang time, declare a clock g and write g.pdf(t)"
         if name == "e" and self.peek().kind == "^":
             return "'e' is not declared; write exp(x) for the exponential function"
         callable_names = ["exp", "log", "sqrt", *self.scope.functions] if self.peek().kind == "(" else []

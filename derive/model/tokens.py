@@ -21,6 +21,10 @@ _TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 _SPELLINGS = {"**": "^", "[": "(", "{": "(", "]": ")", "}": ")"} | dict.fromkeys(("-->", *"→⟶➔➝"), "->")
+_HINTS = {
+    "\\": "; write Greek letters without a backslash",
+    "!": "; for an Erlang time, declare a clock g and write g.pdf(t)",
+}
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -44,7 +48,7 @@ def tokenize(text: str) -> list[Token]:
         kind, piece = match.lastgroup or "", match.group()
         token = Token(_SPELLINGS.get(piece, piece) if kind == "sign" else kind, piece, match.start())
         if kind == "other":
-            hint = "; write Greek letters without a backslash" if piece == "\\" else ""
+            hint = _HINTS.get(piece, "")
             name = unicodedata.name(piece, "a control character").lower()
             raise token.error(f"unexpected {quoted(piece)} ({name}){hint}")
         if token.kind == "(":

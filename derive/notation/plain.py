@@ -21,6 +21,7 @@ _QUERIES = {
     atoms.VarianceTime: "variance_time_to",
     atoms.Cutoff: "cutoff",
     atoms.Slope: "derivative",
+    sympy.gamma: "Gamma",
 }
 _KINDS = {"cycle": "m", "b0": "n"}
 
@@ -58,7 +59,7 @@ class PlainPrinter(Printer):
                 text = f"integral({text}, {', '.join(map(self, limits))})"
             return text
         if isinstance(x, atoms.MatrixEntry):
-            return f"expm(A{x.args[0]}*{self.base(x.args[3])})[{x.args[1].name}, {x.args[2].name}]"
+            return f"expm(A{x.args[0]}*{self.base(x.args[3])})[{x.args[1].name}, {x.args[2].name}]".replace("→", ":")
         if isinstance(x, atoms.Quotient):
             return f"{self.base(x.args[0])}/{self.base(x.args[1])}"
         if isinstance(x, atoms.Indicator):
@@ -80,13 +81,21 @@ class PlainPrinter(Printer):
     def _named(x: Expr) -> str:
         if x.kind in ("L", "part", "integral"):
             return f"{x.kind[0].upper() if x.kind != 'part' else 'E'}[{x.indices[0]}]"
-        start, *rest = x.indices
+        start, *rest = (index.replace("→", ":") for index in x.indices)
         end, via = (rest[:1], rest[1:]) if x.kind in ("p", "q*", "m") else ([], rest)
         path = [start, *(f"({state})" for state in via), *end]
         return f"{_KINDS.get(x.kind, x.kind)}{x.variant if x.variant.isdigit() else ''}[{'>'.join(path)}]"
 
     def equation(self, name: str, value: Expr, width: int = 80) -> str:
         """Return `name = value`, with a fraction on two levels if it fits, and otherwise broken at its signs."""
+        integrals = sorted((x for x in value.atoms(sympy.Integral) if x.variables[-1] == atoms.t), key=self)
+        if not integrals or value in integrals:
+            return self._one_equation(name, value, width)
+        names = {whole: Named("integral", "", str(number)) for number, whole in enumerate(integrals, 1)}
+        parts = (self._one_equation(f"  where {self(symbol)}", whole, width) for whole, symbol in names.items())
+        return "\n".join([self._one_equation(name, value.xreplace(names), width), *parts])
+
+    def _one_equation(self, name: str, value: Expr, width: int) -> str:
         head = f"{name} = "
         negative, above, below = self.fraction_parts(value)
         top, bottom = self.product(above), self.product(below) if below else ""

@@ -55,6 +55,9 @@ class Evaluator:
     def can_evaluate(self, nodes: Sequence[Node], values: Mapping[str, Any]) -> bool:
         return all(leaf.data[1] in values for leaf in self.inputs_of(nodes))
 
+    def has_integrals(self, nodes: Sequence[Node]) -> bool:
+        return self._routine(tuple(nodes)).uses("integrate")
+
     def is_cheap(self, nodes: Sequence[Node]) -> bool:
         """Tell whether ball arithmetic is about as fast as floating point for one set of values."""
         routine = self._routine(tuple(nodes))

@@ -156,7 +156,7 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
         value, error = _fourier_series(sample, float(time), int(most), float(shortest), delays)
         if not (error <= (1e-6 if delays else 1e-8) * np.maximum(1, np.abs(value))).all():
             warnings.warn(f"the value at t = {time:g} may be off by {error.max():.0e}", RuntimeWarning, stacklevel=2)
-        results.append(np.where(np.abs(value) < np.minimum(error, 1e-10), 0, value))
+        results.append(np.where(np.abs(value) < np.minimum(error, 1e-6 if delays else 1e-8), 0, value))
     return np.transpose(results).reshape(-1, *shape)
 
 

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sympy
 
-from derive.errors import DeriveError, ModelError
+from derive.errors import DeriveError
+from derive.formula.graph import Node
 from derive.model.grids import known_name
 from derive.solution import Solution
 
 _SAMPLES = 1201
 _DECADES = 12
+_NARROW_FACTOR = 20
 
 
 @dataclass(frozen=True)
@@ -48,20 +51,25 @@ def cutoff(
     (measure,) = nodes
 
     def gap(x: Any) -> Any:
-        return solution.values(nodes, {parameter: np.atleast_1d(x)})[measure] - level
+        return solution.evaluator.arrays(list(nodes.values()), values | {parameter: np.atleast_1d(x)})[0] - level
 
-    points = (
-        _between(*between)
-        if between
-        else _everywhere(solution, parameter, costs=not _moves_the_system(solution, parameter))
-    )
-    points, gaps = _where_defined(solution, parameter, points, gap)
-    points, gaps = _with_turning_points(points, gaps, gap)
+    values = solution.model.values
+    points = _between(*between) if between else _everywhere(solution, parameter, nodes[measure])
+    points = points[solution.evaluator.admits(values | {parameter: points})]
+    # Far out, an integral may not settle; such points are dropped, and the range reported is the rest.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        gaps = gap(points)
+        points, gaps = points[~np.isnan(gaps)], gaps[~np.isnan(gaps)]
+        if len(points) < 2:
+            raise DeriveError(f"{measure} has no values for {parameter} in this range")
+        points, gaps = _with_turning_points(points, gaps, gap)
     # Rounding must not count as a crossing where the measure runs along the level.
-    signs = np.where(np.abs(gaps) <= 4e-15 * abs(level), 0, np.sign(gaps))
+    typical = abs(gaps[np.abs(points - float(values.get(parameter, 1))).argmin()])
+    noise = 4e-15 * abs(level) if level or math.isinf(typical) else 1e-13 * typical
+    signs = np.where(np.abs(gaps) <= noise, 0, np.sign(gaps))
     clear, crossings = np.nonzero(signs)[0], []
     for a, b in zip(clear[:-1], clear[1:], strict=True):  # noqa: RUF007
-        if signs[a] != signs[b]:
+        if signs[a] != signs[b] and np.sign(gap(points[a])[0]) == signs[a] == -np.sign(gap(points[b])[0]):
             root = brentq(
                 lambda x: float(np.clip(gap(x)[0], -1e300, 1e300)),
                 points[a],
@@ -88,10 +96,6 @@ def cutoff(
     return Cutoffs(measure, parameter, level, (float(points[0]), float(points[-1])), tuple(crossings), side)
 
 
-def _moves_the_system(solution: Solution, parameter: str) -> bool:
-    return any(symbol.name == parameter for symbol in solution.measures.dynamic_parameters)
-
-
 def _between(low: float, high: float) -> Any:
     if not (math.isfinite(low) and math.isfinite(high) and low < high):
         raise DeriveError("the range must go from a lower to a higher number")
@@ -101,30 +105,19 @@ def _between(low: float, high: float) -> Any:
     return np.unique(points)
 
 
-def _everywhere(solution: Solution, parameter: str, costs: bool) -> Any:
+def _everywhere(solution: Solution, parameter: str, node: Node) -> Any:
     """Cover many decades around the model's value, and (0, 1) evenly in case it is a probability."""
-    centre = abs(float(solution.model.values.get(parameter, 1))) or 1.0
-    decades = _DECADES if costs else _DECADES * 3 // 4
-    positive = np.concatenate([centre * np.logspace(-decades, decades, _SAMPLES // 2), np.linspace(0, 1, 101)])
+    model, symbol = solution.model, sympy.Symbol(parameter)
+    centre = abs(float(model.values.get(parameter, 1))) or 1.0
+    shapes_an_integral = symbol in (
+        solution.measures.dynamic_parameters if model.kernel else solution.measures.law_parameters
+    )
+    if shapes_an_integral and solution.evaluator.has_integrals([node]):
+        positive = centre * np.geomspace(1 / _NARROW_FACTOR, _NARROW_FACTOR, _SAMPLES // 10)
+    else:
+        decades = _DECADES * 3 // 4 if symbol in solution.measures.dynamic_parameters else _DECADES
+        positive = np.concatenate([centre * np.logspace(-decades, decades, _SAMPLES // 2), np.linspace(0, 1, 101)])
     return np.unique(np.concatenate([-positive, positive]) + 0.0)
-
-
-def _where_defined(solution: Solution, parameter: str, points: Any, gap: Any) -> tuple[Any, Any]:
-    points = points[solution.evaluator.admits(solution.model.values | {parameter: points})]
-    if len(points) < 2:
-        raise DeriveError(f"{parameter} can take no values in this range")
-    try:
-        return points, gap(points)
-    except ModelError:
-        raise
-    except DeriveError:
-        kept = []
-        for point in points:
-            with contextlib.suppress(DeriveError):
-                kept.append((point, gap(point)[0]))
-        if len(kept) < 2:
-            raise
-        return tuple(np.transpose(kept))
 
 
 def _with_turning_points(points: Any, gaps: Any, gap: Any) -> tuple[Any, Any]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 
-from derive.errors import DeriveError
+from derive.errors import DeriveError, DeriveWarning
 from derive.solution import Solution
 
 
@@ -23,6 +24,11 @@ def sensitivity(solution: Solution, measure: str) -> dict[str, Sensitivity]:
     if math.isinf(value):
         raise DeriveError(f"{measure} is infinite here, so it has no derivatives")
     values = solution.model.values
+    for condition in solution.program.conditions:
+        names = [leaf.data[1] for leaf in solution.evaluator.inputs_of([condition.value])]
+        if condition.relation in ("= 0", "= 1", "<= 0") and names and solution.evaluator.is_cheap([condition.value]):
+            cause = f"{' and '.join(names)} cannot vary freely, so derivatives in them mean little: {condition.message}"
+            warnings.warn(cause, DeriveWarning, stacklevel=3)
     nodes = {name: solution.program.derivative(solution.measures[measure], name) for name in values}
     found = {
         name: Sensitivity(slope, slope * float(values[name]) / value + 0.0 if value else None)

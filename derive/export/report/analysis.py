@@ -122,7 +122,8 @@ class AnalysisWriter:
 
     def _in_layers(self, section: Analysis, query: Expr) -> None:
         formulas: Formulas = self.solution.most_general
-        if formulas.kernel.size > 4 * MOST_LAYERS:
+        has_clocks = len(formulas.kernel.rates) < len(formulas.kernel.states)
+        if formulas.kernel.size > (1 if has_clocks else 3) * MOST_LAYERS:
             section.operations = len(ancestors([self.solution.program.expression(query)]))
         elif (operations := formulas.operations(query)) > 4 * MOST_LAYERS or formulas.kernel.matrices:
             section.operations = operations
