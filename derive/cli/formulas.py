@@ -77,14 +77,10 @@ def show(model: derive.Model, measure: str | None, level: Any, form: str, latex:
             continue
         if found.definitions and form == "best":
             say(f"As one fraction {name} is too long to read, so here is the layered form.", aside=True)
-        texts.append(_as_latex(solution, name, found) if latex else _as_text(solution, name, found))
+        texts.append(
+            one_display(Layout(solution.latex).layered(name, found)) if latex else _as_text(solution, name, found)
+        )
     print("\n\n".join(texts))
-
-
-def _as_latex(solution: Solution, name: str, formula: Layered) -> str:
-    layout = Layout(solution.latex)
-    parts = [x for part, value in formula.definitions for x in layout.equations("", part, value)]
-    return one_display(parts + layout.equations("", sympy.Symbol(name), formula.expression))
 
 
 def _as_text(solution: Solution, name: str, formula: Layered) -> str:

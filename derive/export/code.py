@@ -111,9 +111,6 @@ class Language:
         """Return the statement for a step with several results."""
         raise NotImplementedError
 
-    def constant(self, value: float) -> str:
-        return repr(value)
-
     def body_name(self, step: Node, routine: Routine) -> str:
         if step not in self._body_names:
             body = routine.bodies[step]
@@ -183,7 +180,7 @@ class Language:
             return operands[k][0] if operands[k][1] >= tightness else f"({operands[k][0]})"
 
         if step.op == "constant":
-            return self.constant(float(step.data)), _TIGHT if step.data >= 0 else 0
+            return repr(float(step.data)), _TIGHT if step.data >= 0 else 0
         if step.op in self.operators:
             # The order of operations is kept, so that every language rounds alike.
             tightness = _SUM if step.op in ("add", "subtract") else _PRODUCT

@@ -46,7 +46,6 @@ _CALLED = {
     *("abs", "all", "any", "ceil", "cell", "cellfun", "cosh", "diag", "double", "erfc", "error", "exp", "expm1", "eye"),
     *(
         "find",
-        "gammainc",
         "gammaln",
         "ischar",
         "isfinite",

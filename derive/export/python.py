@@ -141,7 +141,7 @@ def _described(solution: Solution, name: str, when: str) -> tuple[str, str]:
             name,
             "The probability of no failure up to time t." if when == "at" else "The mean availability over (0, t].",
         )
-    meaning = _in_docstring(solution.plain(solution.model.measures[name]))[:300]
+    meaning = _in_docstring(solution.plain(solution.model.measures[name])[:300])
     suffix = {"long run": "", "at": ", at time t", "until": ", accumulated over (0, t]"}[when]
     return (name if when == "long run" else f"{name}_{when}"), f"{name} = {meaning}{suffix}."
 

@@ -151,7 +151,7 @@ class Graph:
     def item(self, several: Node, index: Hashable) -> Node:
         return self.node("item", several, data=index)
 
-    def bind(self, op: str, body: Callable[[Node], Sequence[Node]], *operands: Node) -> list[Node]:
+    def bind(self, op: str, body: Callable[[Node], Sequence[Node]]) -> list[Node]:
         """Apply one of the `BINDERS` to the results of `body`, a function of the bound variable."""
         # One level more than the limit, which is for the inversion of a transform.
         if self._depth > limits.NESTED_INTEGRALS:
@@ -159,7 +159,7 @@ class Graph:
         variable = self.node("bound", data=self._depth)
         with self.inside(variable):
             results = body(variable)
-        return self.rebind(op, variable, results, operands)
+        return self.rebind(op, variable, results, ())
 
     @contextmanager
     def inside(self, *nodes: Node) -> Iterator[None]:

@@ -212,12 +212,12 @@ def shortest(ratio: Ratio, abbreviations: Mapping[Expr, Expr], groups: Sequence[
     return result
 
 
-def tidy(expression: Expr, abbreviations: Mapping[Expr, Expr], groups: Sequence[Expr] = ()) -> Expr:
+def tidy(expression: Expr, abbreviations: Mapping[Expr, Expr]) -> Expr:
     """Shorten a small expression as one fraction; leave a large one as it is."""
     if expression.is_Atom:
         return expression
     try:
         field = Field([expression], limits.REPORT_FRACTION_WORK, limits.REPORT_FRACTION_TERMS)
-        return Shortener(field, abbreviations, groups)(field.check_size(field(expression)))
+        return Shortener(field, abbreviations)(field.check_size(field(expression)))
     except TooLargeError:
         return expression

@@ -120,7 +120,8 @@ class Dynamics:
         general = self.general
         if general and (self.written or not self._has_integrals(general)):
             return general
-        return kernel_of(expand_stages(self._diagram, only_exponential=True))
+        # One list of matrices serves both kernels, so that a matrix's number means the same in each.
+        return kernel_of(expand_stages(self._diagram, only_exponential=True), general.matrices if general else None)
 
     @staticmethod
     def _has_integrals(kernel: Kernel) -> bool:

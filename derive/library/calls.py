@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -17,6 +17,7 @@ from derive.model.text import canonical_name
 from derive.renewal.measures import Measures
 from derive.studies import published
 from derive.studies import sensitivity as sensitivities
+from derive.studies.sweep import Progress
 
 if TYPE_CHECKING:
     from derive.studies.cutoff import Cutoffs
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from derive.studies.sweep import Sweep
 
 File: TypeAlias = str | os.PathLike[str]
-Progress: TypeAlias = Callable[[float], None] | None
 
 
 def build(
@@ -34,7 +34,7 @@ def build(
     *,
     to: str | Iterable[str] = ("tex", "python"),
     templates: File | None = None,
-    progress: Progress = None,
+    progress: Progress | None = None,
 ) -> list[Path]:
     """Write each model's files into a folder of its name under `output`. Nothing is written unless all succeed."""
     formats, found = checked_formats(to), Templates(None if templates is None else Path(templates))
@@ -58,7 +58,7 @@ def sweep(
     *,
     accumulate: bool = False,
     output: File | None = None,
-    progress: Progress = None,
+    progress: Progress | None = None,
 ) -> Sweep:
     """Evaluate measures on a grid, such as `{"lambda": "0.1:1:0.1", "r": [0, 0.5]}`. `t` varies time."""
     from derive.export.sweeps import sweep_file, sweep_suffix
@@ -114,7 +114,7 @@ def sensitivity(model: Model, measure: str) -> dict[str, sensitivities.Sensitivi
 
 
 def simulate(
-    model: Model, *, seed: int = 0, runs: int = 10_000, confidence: float = 0.95, progress: Progress = None
+    model: Model, *, seed: int = 0, runs: int = 10_000, confidence: float = 0.95, progress: Progress | None = None
 ) -> dict[str, Estimate]:
     """Estimate every measure by playing the diagram. This needs no closed form."""
     from derive.studies.estimates import simulate as run
@@ -122,7 +122,7 @@ def simulate(
     return run(Measures(specification_of(model)), seed, runs, confidence, progress)
 
 
-def check(model: Model, table: File | None = None, *, progress: Progress = None) -> list[published.Verdict]:
+def check(model: Model, table: File | None = None, *, progress: Progress | None = None) -> list[published.Verdict]:
     """Compare with the model's `[[published]]` entries or, if one is given, with a CSV table."""
     specification = specification_of(model)
     entries = specification.published if table is None else (read_table(Path(table), specification),)

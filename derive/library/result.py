@@ -112,10 +112,7 @@ class Measure:
         )
 
     def _equations(self, level: Level | None) -> list[Equation]:
-        layout = Layout(self._solution.latex)
-        found = self._solution.written_form(self._expression, level)
-        parts = [x for name, value in found.definitions for x in layout.equations("", name, value)]
-        return parts + layout.equations("", sympy.Symbol(self.name), found.expression)
+        return Layout(self._solution.latex).layered(self.name, self._solution.written_form(self._expression, level))
 
     def latex(self, level: Level | None = None) -> str:
         """Return the equation for a manuscript: one fraction if that is readable, and otherwise in layers."""

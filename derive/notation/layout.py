@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import sympy
 
 from derive.formula.atoms import Expr, Named, s
+from derive.formula.layers import Layered
 from derive.notation.latex import LatexPrinter
 from derive.notation.printer import factors_of
 from derive.notation.width import width
@@ -86,6 +87,11 @@ class Layout:
                 lines += packed
             shown.append(value)
         return [*before, Equation(key, left, tuple(lines), None if isinstance(name, str) else name, tuple(shown))]
+
+    def layered(self, name: str, formula: Layered) -> list[Equation]:
+        """Return the definitions of a layered formula, and then its own equation."""
+        pairs = [*formula.definitions, (sympy.Symbol(name), formula.expression)]
+        return [equation for part, value in pairs for equation in self.equations("", part, value)]
 
     def _name(self, kind: str, value: Expr, before: list[Equation]) -> Expr:
         if value not in self._names:

@@ -195,7 +195,7 @@ def _filtered(terms: Any) -> Any:
 def _one_sided(terms: Any, s: Any, time: float, side: int) -> Any:
     """Average over narrow bells on one side of t, and extrapolate to width 0. A kink or jump at t does no harm."""
     widths = 5 * time / len(s) * 1.26 ** np.arange(7 if len(s) >= 1024 else 5)
-    table = [(terms @ np.exp(7 * side * width * s + (width * s) ** 2 / 2)).real for width in widths]
+    table = [(terms @ np.exp(7.5 * side * width * s + (width * s) ** 2 / 2)).real for width in widths]
     value, error = table[0], np.full(len(terms), np.inf)
     for order in range(1, len(widths)):
         ratio = 1.26**order

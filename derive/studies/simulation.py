@@ -10,9 +10,8 @@ import numpy as np
 
 from derive.errors import DeriveError
 from derive.formula.atoms import transition_name
+from derive.laws.law import Valuation
 from derive.model.records import Specification
-
-Valuation = Callable[..., Any]
 
 
 @dataclass(frozen=True)

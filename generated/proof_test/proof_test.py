@@ -75,7 +75,7 @@ def _routine1(lambda_, T):
     _1 = _s1[2]
     _2 = lambda_ * _1
     _3 = _2 <= 0
-    _4 = np.where(np.where(_3, 1.0, 0.0) > 0.0, np.inf, (_s1[0] + _s1[1] + _1) / np.where(_3, 1.0, _2))
+    _4 = np.where(0.0 < np.where(_3, 1.0, 0.0), np.inf, (_s1[0] + _s1[1] + _1) / np.where(_3, 1.0, _2))
     return [_4]
 
 
@@ -101,8 +101,8 @@ def _routine4(t, lambda_, T):
     _5 = _s4[2]
     _s8 = _invert(_transform1, [T, lambda_, _1, _2, _s3[0], _s3[1], _s3[2], _3, _4, _5, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0)], [t, 524288.0, t / 64.0, T])
     _6 = _s8[0]
-    _7 = np.where(_6 > 0.0, _6, 0.0)
-    return [np.where(_7 > 1.0, 1.0, _7)]
+    _7 = np.where(0.0 < _6, _6, 0.0)
+    return [np.where(1.0 < _7, 1.0, _7)]
 
 
 def _routine5(t, lambda_, T):
@@ -117,9 +117,9 @@ def _routine5(t, lambda_, T):
     _s9 = _invert(_transform2, [T, lambda_, _1, _2, _s3[0], _s3[1], _s3[2], _s3[3], _3, _4, _5, _6, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0), _6 * (-1.0)], [t, 524288.0, t / 64.0, T])
     _7 = _s9[0]
     _8 = _s9[1]
-    _9 = np.where(_7 > 0.0, _7, 0.0)
-    _10 = np.where(_8 > 0.0, _8, 0.0)
-    return [np.where(_9 > 1.0, 1.0, _9), np.where(_10 > 1.0, 1.0, _10)]
+    _9 = np.where(0.0 < _7, _7, 0.0)
+    _10 = np.where(0.0 < _8, _8, 0.0)
+    return [np.where(1.0 < _9, 1.0, _9), np.where(1.0 < _10, 1.0, _10)]
 
 
 def _routine6(t, lambda_, T):
@@ -131,13 +131,13 @@ def _routine6(t, lambda_, T):
     _4 = _s4[1]
     _5 = _s4[2]
     _6 = _s4[3]
-    _s9 = _invert(_transform3, [T, lambda_, t, _1, _2, _s3[0], _s3[1], _s3[2], _s3[3], _3, _4, _5, _6, t > 0.0, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0), _6 * (-1.0)], [t, 524288.0, t / 64.0, T])
+    _s9 = _invert(_transform3, [T, lambda_, t, _1, _2, _s3[0], _s3[1], _s3[2], _s3[3], _3, _4, _5, _6, 0.0 < t, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0), _6 * (-1.0)], [t, 524288.0, t / 64.0, T])
     _7 = _s9[0]
     _8 = _s9[1]
-    _9 = np.where(_7 > 0.0, _7, 0.0)
-    _10 = np.where(_9 > 1.0, 1.0, _9)
-    _11 = np.where(_8 > 0.0, _8, 0.0)
-    return [t * _10, t * np.where(_11 > 1.0, 1.0, _11), _10]
+    _9 = np.where(0.0 < _7, _7, 0.0)
+    _10 = np.where(1.0 < _9, 1.0, _9)
+    _11 = np.where(0.0 < _8, _8, 0.0)
+    return [t * _10, t * np.where(1.0 < _11, 1.0, _11), _10]
 
 
 def _transform1(_y, T, lambda_, _c2, _c3, _c4, _c5, _c6, _c7, _c8, _c9, _c10, _c11, _c12):
@@ -278,7 +278,7 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
         value, error = _fourier_series(sample, float(time), int(most), float(shortest), delays)
         if not (error <= (1e-6 if delays else 1e-8) * np.maximum(1, np.abs(value))).all():
             warnings.warn(f"the value at t = {time:g} may be off by {error.max():.0e}", RuntimeWarning, stacklevel=2)
-        results.append(np.where(np.abs(value) < np.minimum(error, 1e-10), 0, value))
+        results.append(np.where(np.abs(value) < np.minimum(error, 1e-6 if delays else 1e-8), 0, value))
     return np.transpose(results).reshape(-1, *shape)
 
 
@@ -317,7 +317,7 @@ def _filtered(terms: Any) -> Any:
 def _one_sided(terms: Any, s: Any, time: float, side: int) -> Any:
     """Average over narrow bells on one side of t, and extrapolate to width 0. A kink or jump at t does no harm."""
     widths = 5 * time / len(s) * 1.26 ** np.arange(7 if len(s) >= 1024 else 5)
-    table = [(terms @ np.exp(7 * side * width * s + (width * s) ** 2 / 2)).real for width in widths]
+    table = [(terms @ np.exp(7.5 * side * width * s + (width * s) ** 2 / 2)).real for width in widths]
     value, error = table[0], np.full(len(terms), np.inf)
     for order in range(1, len(widths)):
         ratio = 1.26**order

@@ -11,7 +11,7 @@ from derive.export.report.analysis import AnalysisWriter
 from derive.export.report.displays import Block, Displays, safe_key
 from derive.export.report.setting import known_laws, value_text
 from derive.export.tables import Table, latex_tables
-from derive.formula.atoms import Expr, MeanTime, Moment, Named, Transform, s, t
+from derive.formula.atoms import Expr, MatrixEntry, MeanTime, Moment, Named, Transform, s, t
 from derive.formula.inverse import short_inverse
 from derive.formula.shorten import tidy
 from derive.kernel.transforms import with_laws
@@ -61,8 +61,11 @@ def particular(solution: Solution, displays: Displays, writer: AnalysisWriter) -
         else {}
     )
     results = {query: writer.short(query, "particular") for query in queries}
+    # A result in the entries of a matrix exponential says no more than the general one, and its matrix is not shown.
     equations = [
-        displays.equation(safe_key(queries[q], "particular"), q, x) for q, x in results.items() if x is not None
+        displays.equation(safe_key(queries[q], "particular"), q, x)
+        for q, x in results.items()
+        if x is not None and not x.has(MatrixEntry)
     ]
     return Particular(
         laws, substitutions, displays.lines(*equations), len(closed) < len(pairs), len(equations) < len(results)
