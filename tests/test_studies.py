@@ -201,6 +201,30 @@ def test_a_formula_in_a_law_must_hold_for_every_law(formula, agrees):
     assert derive.check(built)[0].agrees == agrees
 
 
+@pytest.mark.parametrize(("formula", "agrees"), [("p/mu + q/nu", True), ("q/mu + p/nu", False)])
+def test_a_formula_is_compared_along_tied_parameters(formula, agrees):
+    built = model(
+        parameters={"mu": 1, "nu": 2, "p": 0.5, "q": 0.5},
+        clocks={"g": "fixed(1)"},
+        states={"S0": "up", "S1": "failed", "S2": "failed"},
+        transitions={"S0 -> S1": "p*g", "S0 -> S2": "q*g", "S1 -> S0": "mu", "S2 -> S0": "nu"},
+        published=[{"where": "here", "measure": "availability", "formula": f"1/(1 + {formula})"}],
+    )
+    assert derive.check(built)[0].agrees == agrees
+
+
+def test_a_parameter_that_cannot_be_moved_is_named():
+    built = model(
+        parameters={"p": 0.6, "q": 0.8},
+        clocks={"g": "fixed(1)"},
+        states={"S0": "up", "S1": "failed"},
+        transitions={"S0 -> S0": "p^2*g", "S0 -> S1": "q^2*g"},
+        published=[{"where": "here", "measure": "mtsf", "formula": "1/q^2"}],
+    )
+    with pytest.warns(derive.DeriveWarning, match="compared only at"):
+        assert derive.check(built)[0].agrees
+
+
 def test_noise_where_a_derivative_has_died_away_is_no_crossing():
     data = tomllib.loads(path_of("age_replacement").read_text())
     data["measures"]["slope"] = "derivative(cost, T)"

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import random
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import sympy
 
-from derive.errors import DeriveError, MissingValueError, ModelError
+from derive.errors import DeriveError, DeriveWarning, MissingValueError, ModelError
 from derive.formula.atoms import ClockAtom, Expr
 from derive.formula.graph import Node
 from derive.laws import BY_NAME, General, Law
@@ -93,33 +95,61 @@ def _formula(solution: Solution, entry: Published) -> Comparison:
     assert entry.formula is not None
     generator, found = random.Random(0), []
     for variant, laws in _variants(solution, solution.model.expand(entry.formula)):
-        nodes = [variant.program.expression(entry.formula), variant.program.measure(entry.measure)]
-        trials = 0
+        for comparison in _Trials(variant, entry, laws).comparisons(generator):
+            if not comparison.agrees:
+                return comparison
+            found.append(comparison)
+    return found[0]
+
+
+class _Trials:
+    """The points at which one formula is compared with ours, under one choice of laws."""
+
+    def __init__(self, solution: Solution, entry: Published, laws: Mapping[str, Law]) -> None:
+        self.solution, self.entry, self.laws = solution, entry, laws
+        self.nodes = [solution.program.expression(entry.formula), solution.program.measure(entry.measure)]
+        self.used = {leaf.data[1] for leaf in solution.evaluator.inputs_of(self.nodes)}
+
+    def comparisons(self, generator: random.Random) -> Iterator[Comparison]:
+        points: list[dict[str, Expr]] = []
         for attempt in range(100):
-            values = _random_point(variant, generator, attempt) | dict(entry.settings)
+            values = _random_point(self.solution, generator, attempt) | dict(self.entry.settings)
             try:
-                printed, ours, tolerance = _both(variant, nodes, values)
+                comparison = self._at(values)
             except ModelError:
-                if attempt == 99 and not trials:
+                if attempt == 99 and not points:
                     raise
                 continue
-            if printed.is_nan() and not ours.is_nan() and not attempt:
+            if comparison.printed.is_nan() and not math.isnan(comparison.ours) and not attempt:
                 continue
-            agrees = printed == ours or (
-                printed.is_finite() and ours.is_finite() and abs(printed - ours) <= tolerance * abs(ours)
-            )
-            used = {leaf.data[1] for leaf in variant.evaluator.inputs_of(nodes)}
-            found.append(
-                Comparison(
-                    entry.measure, {n: x for n, x in values.items() if n in used}, printed, float(ours), agrees, laws
-                )
-            )
-            trials += 1
-            if not agrees:
-                return found[-1]
-            if trials == _TRIALS:
+            yield comparison
+            points.append(values)
+            if len(points) == _TRIALS:
                 break
-    return found[0]
+        free = [name for name in self.solution.model.parameters if name not in self.entry.settings]
+        yield from self._with_ties(points[0], [x for x in free if len({point[x] for point in points}) == 1])
+
+    def _with_ties(self, start: dict[str, Expr], unmoved: Sequence[str]) -> Iterator[Comparison]:
+        """Random moves break a condition such as p + q = 1, so these parameters take steps that may keep it."""
+        for name in (name for name in unmoved if name in self.used):
+            step = (start[name] or 1) * sympy.Rational(17, 100)
+            moves = [{name: -step}, {name: 1}]
+            moves += [{name: way * step, other: -way * step} for other in unmoved if other != name for way in (-1, 1)]
+            for move in moves:
+                with contextlib.suppress(ModelError):
+                    yield self._at(start | {moved: start[moved] + change for moved, change in move.items()})
+                    break
+            else:
+                cause = f"the formula was compared only at {name} = {start[name]}, which the model ties down"
+                warnings.warn(f"{self.entry.where}: {cause}", DeriveWarning, stacklevel=2)
+
+    def _at(self, values: Mapping[str, Expr]) -> Comparison:
+        printed, ours, tolerance = _both(self.solution, self.nodes, values)
+        agrees = printed == ours or (
+            printed.is_finite() and ours.is_finite() and abs(printed - ours) <= tolerance * abs(ours)
+        )
+        used = {name: value for name, value in values.items() if name in self.used}
+        return Comparison(self.entry.measure, used, printed, float(ours), agrees, self.laws)
 
 
 def _both(solution: Solution, nodes: Sequence[Node], values: Mapping[str, Expr]) -> tuple[Decimal, Decimal, Decimal]:
