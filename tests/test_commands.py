@@ -148,3 +148,26 @@ def test_a_build_needs_no_numbers(run, tmp_path):
     status, output, _ = run("build", SERIES, "--law", "g2=general", "-o", tmp_path)
     assert status == 0
     assert "no number" in output
+
+
+def test_build_says_when_a_measure_has_no_value(run, tmp_path):
+    path = tmp_path / "m.toml"
+    path.write_text(SERIES.read_text().replace("[measures]", '[measures]\nroot = "sqrt(omega1 - omega2)"'))
+    status, output, _ = run("build", path, "-o", tmp_path)
+    assert (status, output.count("it is undefined, or not real"), "nan" in output.split()) == (0, 1, False)
+
+
+def test_show_prints_the_matrix_of_the_level_asked_for(run, tmp_path):
+    """With h exponential, its rate nu joins the diagonal of the matrix under g."""
+    path = tmp_path / "m.toml"
+    path.write_text(
+        '[parameters]\na = 1\nb = 2\nnu = 3\n[clocks]\ng = "fixed(1)"\nh = "exponential(nu)"\n'
+        '[states]\nS0 = "up"\nS1 = "up"\nS2 = "failed"\nS3 = "up"\n[transitions]\n"S0 -> S1" = "a"\n"S1 -> S0" = "b"\n'
+        '"S0 -> S3" = "g"\n"S3 -> S0" = "a"\n"S0 -> S2" = "h"\n"S1 -> S2" = ["g", "h"]\n'
+    )
+    shown = {level: run("show", path, "mtsf", "--level", level)[1] for level in ("general", "particular")}
+    diagonal = {level: [x for x in text.splitlines() if "[S0, S0] =" in x] for level, text in shown.items()}
+    assert {level: ["nu" in x for x in lines] for level, lines in diagonal.items()} == {
+        "general": [False],
+        "particular": [True],
+    }

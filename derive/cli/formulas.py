@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -54,6 +55,8 @@ def _summary(solution: Solution, name: str) -> str:
     value = solution.known_values.get(name)
     if value is None:
         texts.append(f"{blank}   (no number: a parameter has no value, or a clock no law)")
+    elif math.isnan(value):
+        texts.append(f"{blank}   (no number: it is undefined, or not real, at these values)")
     elif texts[-1] != (last := f"{blank} = {decimal_text(value)}"):
         texts.append(last)
     return ("\n\n" if any("\n" in text for text in texts) else "\n").join(texts).replace(f"{blank} = ", f"{name} = ", 1)
