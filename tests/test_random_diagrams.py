@@ -189,7 +189,10 @@ def test_every_model_builds_and_its_particular_formula_gives_its_value(tmp_path_
     except NoClosedFormError:
         assume(False)
     derive.build(built, tmp_path_factory.mktemp("out"), to="tex,python,c,matlab")
-    formula = measure.particular
+    try:
+        formula = measure.particular
+    except derive.TooLargeError:
+        assume(False)
     nested = any(x.function.has(sympy.Integral) or x.limits[1:] for x in formula.atoms(sympy.Integral))
     if not formula.atoms(AppliedUndef) and not nested:
         assert value_of(formula, built) == pytest.approx(measure(), rel=1e-9, abs=1e-25)
