@@ -191,7 +191,7 @@ def test_every_model_builds_and_its_particular_formula_gives_its_value(tmp_path_
     derive.build(built, tmp_path_factory.mktemp("out"), to="tex,python,c,matlab")
     try:
         formula = measure.particular
-    except derive.TooLargeError:
+    except TooLargeError:
         assume(False)
     nested = any(x.function.has(sympy.Integral) or x.limits[1:] for x in formula.atoms(sympy.Integral))
     if not formula.atoms(AppliedUndef) and not nested:

@@ -97,34 +97,34 @@ def _routine3(T, c_planned, c_failure):
 
 
 def _routine4(t, T, c_planned, c_failure):
-    _1 = np.where(0.0 < t, t * 2.0, 1.0)
+    _1 = np.where(t > 0.0, t * 2.0, 1.0)
     _2 = np.where(_1 < T, _1, T)
-    _3 = np.where(0.0 < T, T, 0.0)
+    _3 = np.where(T > 0.0, T, 0.0)
     _4 = np.where(_2 < _3, _2, _3)
     _5 = np.where(_2 < 1000.0, _2, 1000.0)
     _6 = _5 < _4
     _7 = np.where(_6, _5, _4)
     _8 = np.where(_6, _4, _5)
-    _s9 = _invert(_transform5, [T, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _7, _8, _2 - _8, _8 - _7, T < _1], [t, 4096.0, np.where(1000.0 < t, 1000.0, t), T])
+    _s9 = _invert(_transform5, [T, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _7, _8, _2 - _8, _8 - _7, _1 > T], [t, 4096.0, np.where(t > 1000.0, 1000.0, t), T])
     _9 = _s9[2]
-    _10 = np.where(0.0 < _9, _9, 0.0)
-    return [np.where(1.0 < _10, 1.0, _10), 0.0, c_failure * _s9[1] + c_planned * _s9[0]]
+    _10 = np.where(_9 > 0.0, _9, 0.0)
+    return [np.where(_10 > 1.0, 1.0, _10), 0.0, c_failure * _s9[1] + c_planned * _s9[0]]
 
 
 def _routine5(t, T, c_planned, c_failure):
-    _1 = 0.0 < t
+    _1 = t > 0.0
     _2 = np.where(_1, t * 2.0, 1.0)
     _3 = np.where(_2 < T, _2, T)
-    _4 = np.where(0.0 < T, T, 0.0)
+    _4 = np.where(T > 0.0, T, 0.0)
     _5 = np.where(_3 < _4, _3, _4)
     _6 = np.where(_3 < 1000.0, _3, 1000.0)
     _7 = _6 < _5
     _8 = np.where(_7, _6, _5)
     _9 = np.where(_7, _5, _6)
-    _s10 = _invert(_transform6, [T, t, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _1, _8, _9, _3 - _9, _9 - _8, T < _2], [t, 4096.0, np.where(1000.0 < t, 1000.0, t), T])
+    _s10 = _invert(_transform6, [T, t, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _1, _8, _9, _3 - _9, _9 - _8, _2 > T], [t, 4096.0, np.where(t > 1000.0, 1000.0, t), T])
     _10 = _s10[2]
-    _11 = np.where(0.0 < _10, _10, 0.0)
-    _12 = np.where(1.0 < _11, 1.0, _11)
+    _11 = np.where(_10 > 0.0, _10, 0.0)
+    _12 = np.where(_11 > 1.0, 1.0, _11)
     return [t * _12, 0.0, t * (c_failure * _s10[1] + c_planned * _s10[0]), _12]
 
 

@@ -101,7 +101,7 @@ def _routine1(lambda_, R):
     _12 = np.where(_10, 1.0, _8) * _11
     _13 = _7 * _11 + _12
     _14 = _13 <= 0
-    _15 = np.where(0.0 < np.where(_14, 1.0, _12), np.inf, (1.0 + (1.0 + (_s2[0] + _2) * _6) * _11) / np.where(_14, 1.0, _13))
+    _15 = np.where(np.where(_14, 1.0, _12) > 0.0, np.inf, (1.0 + (1.0 + (_s2[0] + _2) * _6) * _11) / np.where(_14, 1.0, _13))
     return [_15]
 
 
@@ -177,8 +177,8 @@ def _routine5(t, lambda_, R):
     _3 = _s2[1]
     _s5 = _invert(_transform1, [lambda_, R, _1, R * _1 * lambda_, _2, _3, _2 * (-1.0), _3 * (-1.0)], [t, 524288.0, t / 64.0, R])
     _4 = _s5[0]
-    _5 = np.where(0.0 < _4, _4, 0.0)
-    return [np.where(1.0 < _5, 1.0, _5)]
+    _5 = np.where(_4 > 0.0, _4, 0.0)
+    return [np.where(_5 > 1.0, 1.0, _5)]
 
 
 def _routine6(t, lambda_, R):
@@ -191,10 +191,10 @@ def _routine6(t, lambda_, R):
     _4 = _s6[0]
     _5 = _s6[1]
     _6 = _s6[2]
-    _7 = np.where(0.0 < _4, _4, 0.0)
-    _8 = np.where(0.0 < _5, _5, 0.0)
-    _9 = np.where(0.0 < _6, _6, 0.0)
-    return [np.where(1.0 < _7, 1.0, _7), np.where(1.0 < _9, 1.0, _9), np.where(1.0 < _8, 1.0, _8)]
+    _7 = np.where(_4 > 0.0, _4, 0.0)
+    _8 = np.where(_5 > 0.0, _5, 0.0)
+    _9 = np.where(_6 > 0.0, _6, 0.0)
+    return [np.where(_7 > 1.0, 1.0, _7), np.where(_9 > 1.0, 1.0, _9), np.where(_8 > 1.0, 1.0, _8)]
 
 
 def _routine7(t, lambda_, R):
@@ -203,15 +203,15 @@ def _routine7(t, lambda_, R):
     _1 = _s2[0]
     _2 = _s2[1]
     _3 = _s2[2]
-    _s6 = _invert(_transform3, [lambda_, R, t, _s1[0], _s1[1], _s1[2], _1, _2, _3, 0.0 < t, _1 * (-1.0), _2 * (-1.0), _3 * (-1.0)], [t, 524288.0, t / 64.0, R])
+    _s6 = _invert(_transform3, [lambda_, R, t, _s1[0], _s1[1], _s1[2], _1, _2, _3, t > 0.0, _1 * (-1.0), _2 * (-1.0), _3 * (-1.0)], [t, 524288.0, t / 64.0, R])
     _4 = _s6[0]
     _5 = _s6[1]
     _6 = _s6[2]
-    _7 = np.where(0.0 < _4, _4, 0.0)
-    _8 = np.where(1.0 < _7, 1.0, _7)
-    _9 = np.where(0.0 < _5, _5, 0.0)
-    _10 = np.where(0.0 < _6, _6, 0.0)
-    return [t * _8, t * np.where(1.0 < _10, 1.0, _10), t * np.where(1.0 < _9, 1.0, _9), _8]
+    _7 = np.where(_4 > 0.0, _4, 0.0)
+    _8 = np.where(_7 > 1.0, 1.0, _7)
+    _9 = np.where(_5 > 0.0, _5, 0.0)
+    _10 = np.where(_6 > 0.0, _6, 0.0)
+    return [t * _8, t * np.where(_10 > 1.0, 1.0, _10), t * np.where(_9 > 1.0, 1.0, _9), _8]
 
 
 def _transform1(_y, lambda_, R, _c2, _c3, _c4, _c5, _c6, _c7):

@@ -124,7 +124,7 @@ def _routine1(aging, crash, T):
     _3 = _2 * np.where(1.0 <= 0, 1.0, 0.0)
     _4 = crash * _1 + _3
     _5 = _4 <= 0
-    _6 = np.where(0.0 < np.where(_5, 1.0, _3), np.inf, (_s1[0] + _1 + 10.0 * _2) / np.where(_5, 1.0, _4))
+    _6 = np.where(np.where(_5, 1.0, _3) > 0.0, np.inf, (_s1[0] + _1 + 10.0 * _2) / np.where(_5, 1.0, _4))
     return [_6]
 
 
@@ -205,8 +205,8 @@ def _routine7(t, aging, crash, T):
     _2 = _s1[1]
     _s4 = _invert(_transform1, [T, aging, crash, aging * _convolve(aging, crash, T), np.exp(-(T * aging)), _1, _2, _1 * (-1.0), _2 * (-1.0)], [t, 524288.0, t / 64.0, 10.0, 360.0, T])
     _3 = _s4[0]
-    _4 = np.where(0.0 < _3, _3, 0.0)
-    return [np.where(1.0 < _4, 1.0, _4)]
+    _4 = np.where(_3 > 0.0, _3, 0.0)
+    return [np.where(_4 > 1.0, 1.0, _4)]
 
 
 def _routine8(t, aging, crash, T):
@@ -218,28 +218,28 @@ def _routine8(t, aging, crash, T):
     _4 = _s4[2]
     _5 = _s4[3]
     _6 = _s4[4]
-    _7 = np.where(0.0 < _3, _3, 0.0)
-    _8 = np.where(0.0 < _4, _4, 0.0)
-    _9 = np.where(0.0 < _5, _5, 0.0)
-    _10 = np.where(0.0 < _6, _6, 0.0)
-    return [np.where(1.0 < _10, 1.0, _10), np.where(1.0 < _8, 1.0, _8), np.where(1.0 < _9, 1.0, _9), np.where(1.0 < _7, 1.0, _7), _s4[0]]
+    _7 = np.where(_3 > 0.0, _3, 0.0)
+    _8 = np.where(_4 > 0.0, _4, 0.0)
+    _9 = np.where(_5 > 0.0, _5, 0.0)
+    _10 = np.where(_6 > 0.0, _6, 0.0)
+    return [np.where(_10 > 1.0, 1.0, _10), np.where(_8 > 1.0, 1.0, _8), np.where(_9 > 1.0, 1.0, _9), np.where(_7 > 1.0, 1.0, _7), _s4[0]]
 
 
 def _routine9(t, aging, crash, T):
     _s1 = _propagate([0, 0, 2, 3], [(0, 1), (0, 2), (1, 3)], [(0, 2), (0, 3)], [T, 0.0, crash, 0.0, 0.0, aging, 1.0, 1.0])
     _1 = _s1[0]
     _2 = _s1[1]
-    _s4 = _invert(_transform3, [T, aging, crash, t, aging * _convolve(aging, crash, T), np.exp(-(T * aging)), _1, _2, 0.0 < t, _1 * (-1.0), _2 * (-1.0)], [t, 524288.0, t / 64.0, 10.0, 360.0, T])
+    _s4 = _invert(_transform3, [T, aging, crash, t, aging * _convolve(aging, crash, T), np.exp(-(T * aging)), _1, _2, t > 0.0, _1 * (-1.0), _2 * (-1.0)], [t, 524288.0, t / 64.0, 10.0, 360.0, T])
     _3 = _s4[1]
     _4 = _s4[2]
     _5 = _s4[3]
     _6 = _s4[4]
-    _7 = np.where(0.0 < _3, _3, 0.0)
-    _8 = np.where(0.0 < _4, _4, 0.0)
-    _9 = np.where(0.0 < _5, _5, 0.0)
-    _10 = np.where(0.0 < _6, _6, 0.0)
-    _11 = np.where(1.0 < _10, 1.0, _10)
-    return [t * _11, t * np.where(1.0 < _8, 1.0, _8), t * np.where(1.0 < _9, 1.0, _9), t * np.where(1.0 < _7, 1.0, _7), t * _s4[0], _11]
+    _7 = np.where(_3 > 0.0, _3, 0.0)
+    _8 = np.where(_4 > 0.0, _4, 0.0)
+    _9 = np.where(_5 > 0.0, _5, 0.0)
+    _10 = np.where(_6 > 0.0, _6, 0.0)
+    _11 = np.where(_10 > 1.0, 1.0, _10)
+    return [t * _11, t * np.where(_8 > 1.0, 1.0, _8), t * np.where(_9 > 1.0, 1.0, _9), t * np.where(_7 > 1.0, 1.0, _7), t * _s4[0], _11]
 
 
 def _transform1(_y, T, aging, crash, _c3, _c4, _c5, _c6, _c7, _c8):

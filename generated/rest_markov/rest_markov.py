@@ -156,7 +156,7 @@ def _routine1(lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
     _14 = np.where(_12, 1.0, _10) * _13
     _15 = _9 * _13 + _14
     _16 = _15 <= 0
-    _17 = np.where(0.0 < np.where(_16, 1.0, _14), np.inf, (1.0 + (1.0 + (1.0 + _3) * _8) * _13) / np.where(_16, 1.0, _15))
+    _17 = np.where(np.where(_16, 1.0, _14) > 0.0, np.inf, (1.0 + (1.0 + (1.0 + _3) * _8) * _13) / np.where(_16, 1.0, _15))
     return [_17]
 
 
@@ -308,8 +308,8 @@ def _routine6(lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
 def _routine7(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
     _s1 = _propagate([0, 0, 0, 0], [(0, 1), (1, 0), (1, 2), (2, 0), (2, 3), (3, 2)], [(0, 0), (0, 1), (0, 2), (0, 3)], [t, 0.0, 0.0, 0.0, beta, lambda_, eta, alpha, gamma, delta, eta1])
     _1 = _s1[0] + _s1[1] + _s1[2] + _s1[3]
-    _2 = np.where(0.0 < _1, _1, 0.0)
-    return [np.where(1.0 < _2, 1.0, _2)]
+    _2 = np.where(_1 > 0.0, _1, 0.0)
+    return [np.where(_2 > 1.0, 1.0, _2)]
 
 
 def _routine8(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
@@ -323,18 +323,18 @@ def _routine8(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
     _7 = _1 + _3
     _8 = _2 + _4 + _5
     _9 = _3 + _4 + _5
-    _10 = np.where(0.0 < _6, _6, 0.0)
-    _11 = np.where(1.0 < _10, 1.0, _10)
-    _12 = np.where(0.0 < _7, _7, 0.0)
-    _13 = np.where(0.0 < _8, _8, 0.0)
-    _14 = np.where(0.0 < _9, _9, 0.0)
-    _15 = np.where(1.0 < _14, 1.0, _14)
-    return [np.where(1.0 < _12, 1.0, _12), np.where(1.0 < _13, 1.0, _13), _11, _15, C0 * _11 - C1 * _15]
+    _10 = np.where(_6 > 0.0, _6, 0.0)
+    _11 = np.where(_10 > 1.0, 1.0, _10)
+    _12 = np.where(_7 > 0.0, _7, 0.0)
+    _13 = np.where(_8 > 0.0, _8, 0.0)
+    _14 = np.where(_9 > 0.0, _9, 0.0)
+    _15 = np.where(_14 > 1.0, 1.0, _14)
+    return [np.where(_12 > 1.0, 1.0, _12), np.where(_13 > 1.0, 1.0, _13), _11, _15, C0 * _11 - C1 * _15]
 
 
 def _routine9(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
     _s1 = _propagate([0, 0, 0, 0, 0, 5, 6, 7, 8, 9], [(0, 1), (1, 0), (1, 2), (2, 0), (2, 3), (3, 2), (3, 4), (4, 0), (0, 5), (1, 6), (2, 7), (3, 8), (4, 9)], [(0, 5), (0, 6), (0, 7), (0, 8), (0, 9)], [t, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, lambda_, eta, alpha, gamma, delta, eta1, beta, theta, 1.0, 1.0, 1.0, 1.0, 1.0])
-    _1 = 0.0 < t
+    _1 = t > 0.0
     _2 = np.where(_1, _s1[0] / t, 1.0)
     _3 = np.where(_1, _s1[1] / t, 0.0)
     _4 = np.where(_1, _s1[2] / t, 0.0)
@@ -344,14 +344,14 @@ def _routine9(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
     _8 = _2 + _4
     _9 = _3 + _5 + _6
     _10 = _4 + _5 + _6
-    _11 = np.where(0.0 < _7, _7, 0.0)
-    _12 = np.where(1.0 < _11, 1.0, _11)
-    _13 = np.where(0.0 < _8, _8, 0.0)
-    _14 = np.where(1.0 < _13, 1.0, _13)
-    _15 = np.where(0.0 < _9, _9, 0.0)
-    _16 = np.where(0.0 < _10, _10, 0.0)
-    _17 = np.where(1.0 < _16, 1.0, _16)
-    return [t * _14, t * np.where(1.0 < _15, 1.0, _15), t * _12, t * _17, t * (C0 * _12 - C1 * _17), _14]
+    _11 = np.where(_7 > 0.0, _7, 0.0)
+    _12 = np.where(_11 > 1.0, 1.0, _11)
+    _13 = np.where(_8 > 0.0, _8, 0.0)
+    _14 = np.where(_13 > 1.0, 1.0, _13)
+    _15 = np.where(_9 > 0.0, _9, 0.0)
+    _16 = np.where(_10 > 0.0, _10, 0.0)
+    _17 = np.where(_16 > 1.0, 1.0, _16)
+    return [t * _14, t * np.where(_15 > 1.0, 1.0, _15), t * _12, t * _17, t * (C0 * _12 - C1 * _17), _14]
 
 
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:

@@ -144,7 +144,7 @@ def _routine1(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _2 = omega2 / (alpha2 + _1)
     _3 = omega1 + _1 * _2
     _4 = _3 <= 0
-    _5 = np.where(0.0 < np.where(_4, 1.0, 0.0), np.inf, (1.0 + _2) / np.where(_4, 1.0, _3))
+    _5 = np.where(np.where(_4, 1.0, 0.0) > 0.0, np.inf, (1.0 + _2) / np.where(_4, 1.0, _3))
     return [_5]
 
 
@@ -218,8 +218,8 @@ def _routine8(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
 def _routine9(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _s1 = _propagate([0, 0], [(0, 1), (1, 0)], [(0, 0), (0, 1)], [t, omega1, omega1 + omega2, omega2, alpha2])
     _1 = _s1[0] + _s1[1]
-    _2 = np.where(0.0 < _1, _1, 0.0)
-    return [np.where(1.0 < _2, 1.0, _2)]
+    _2 = np.where(_1 > 0.0, _1, 0.0)
+    return [np.where(_2 > 1.0, 1.0, _2)]
 
 
 def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
@@ -233,17 +233,17 @@ def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _7 = _1 + _3
     _8 = _2 + _3 + _4 + _5
     _9 = _2 + _4 + _5
-    _10 = np.where(0.0 < _7, _7, 0.0)
-    _11 = np.where(1.0 < _10, 1.0, _10)
-    _12 = np.where(0.0 < _8, _8, 0.0)
-    _13 = np.where(1.0 < _12, 1.0, _12)
-    _14 = np.where(0.0 < _9, _9, 0.0)
-    return [_11, np.where(1.0 < _14, 1.0, _14), _13, _6, C_R * _11 - (C_B * _13 + C_V * _6)]
+    _10 = np.where(_7 > 0.0, _7, 0.0)
+    _11 = np.where(_10 > 1.0, 1.0, _10)
+    _12 = np.where(_8 > 0.0, _8, 0.0)
+    _13 = np.where(_12 > 1.0, 1.0, _12)
+    _14 = np.where(_9 > 0.0, _9, 0.0)
+    return [_11, np.where(_14 > 1.0, 1.0, _14), _13, _6, C_R * _11 - (C_B * _13 + C_V * _6)]
 
 
 def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _s1 = _propagate([0, 0, 0, 0, 0, 5, 6, 7, 8, 9], [(0, 1), (0, 2), (1, 0), (2, 0), (2, 3), (2, 4), (3, 1), (4, 2), (0, 5), (1, 6), (2, 7), (3, 8), (4, 9)], [(0, 5), (0, 6), (0, 7), (0, 8), (0, 9)], [t, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, omega1, omega2, alpha1, alpha2, omega1, omega2, alpha2, alpha2, 1.0, 1.0, 1.0, 1.0, 1.0])
-    _1 = 0.0 < t
+    _1 = t > 0.0
     _2 = np.where(_1, _s1[0] / t, 1.0)
     _3 = np.where(_1, _s1[1] / t, 0.0)
     _4 = np.where(_1, _s1[2] / t, 0.0)
@@ -253,12 +253,12 @@ def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _8 = _2 + _4
     _9 = _3 + _4 + _5 + _6
     _10 = _3 + _5 + _6
-    _11 = np.where(0.0 < _8, _8, 0.0)
-    _12 = np.where(1.0 < _11, 1.0, _11)
-    _13 = np.where(0.0 < _9, _9, 0.0)
-    _14 = np.where(1.0 < _13, 1.0, _13)
-    _15 = np.where(0.0 < _10, _10, 0.0)
-    return [t * _12, t * np.where(1.0 < _15, 1.0, _15), t * _14, t * _7, t * (C_R * _12 - (C_B * _14 + C_V * _7)), _12]
+    _11 = np.where(_8 > 0.0, _8, 0.0)
+    _12 = np.where(_11 > 1.0, 1.0, _11)
+    _13 = np.where(_9 > 0.0, _9, 0.0)
+    _14 = np.where(_13 > 1.0, 1.0, _13)
+    _15 = np.where(_10 > 0.0, _10, 0.0)
+    return [t * _12, t * np.where(_15 > 1.0, 1.0, _15), t * _14, t * _7, t * (C_R * _12 - (C_B * _14 + C_V * _7)), _12]
 
 
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:

@@ -153,7 +153,7 @@ def _routine1(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _6 = np.where(_4, 1.0, 0.0) * _5
     _7 = omega1 + _2 * _5 + _6
     _8 = _7 <= 0
-    _9 = np.where(0.0 < np.where(_8, 1.0, _6), np.inf, (1.0 + _1 * _5) / np.where(_8, 1.0, _7))
+    _9 = np.where(np.where(_8, 1.0, _6) > 0.0, np.inf, (1.0 + _1 * _5) / np.where(_8, 1.0, _7))
     return [_9]
 
 
@@ -313,8 +313,8 @@ def _routine8(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
 def _routine9(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _s1 = _invert(_transform1, [alpha2, omega1, omega2, omega1 + omega2], [t, 524288.0, t / 64.0])
     _1 = _s1[0]
-    _2 = np.where(0.0 < _1, _1, 0.0)
-    return [np.where(1.0 < _2, 1.0, _2)]
+    _2 = np.where(_1 > 0.0, _1, 0.0)
+    return [np.where(_2 > 1.0, 1.0, _2)]
 
 
 def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
@@ -323,26 +323,26 @@ def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _2 = _s1[1]
     _3 = _s1[2]
     _4 = _s1[3]
-    _5 = np.where(0.0 < _2, _2, 0.0)
-    _6 = np.where(1.0 < _5, 1.0, _5)
-    _7 = np.where(0.0 < _3, _3, 0.0)
-    _8 = np.where(1.0 < _7, 1.0, _7)
-    _9 = np.where(0.0 < _4, _4, 0.0)
-    return [_6, np.where(1.0 < _9, 1.0, _9), _8, _1, C_R * _6 - (C_B * _8 + C_V * _1)]
+    _5 = np.where(_2 > 0.0, _2, 0.0)
+    _6 = np.where(_5 > 1.0, 1.0, _5)
+    _7 = np.where(_3 > 0.0, _3, 0.0)
+    _8 = np.where(_7 > 1.0, 1.0, _7)
+    _9 = np.where(_4 > 0.0, _4, 0.0)
+    return [_6, np.where(_9 > 1.0, 1.0, _9), _8, _1, C_R * _6 - (C_B * _8 + C_V * _1)]
 
 
 def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
-    _s1 = _invert(_transform3, [alpha1, alpha2, omega1, omega2, omega1 + omega2, t, 0.0 < t], [t, 524288.0, t / 64.0])
+    _s1 = _invert(_transform3, [alpha1, alpha2, omega1, omega2, omega1 + omega2, t, t > 0.0], [t, 524288.0, t / 64.0])
     _1 = _s1[0]
     _2 = _s1[1]
     _3 = _s1[2]
     _4 = _s1[3]
-    _5 = np.where(0.0 < _2, _2, 0.0)
-    _6 = np.where(1.0 < _5, 1.0, _5)
-    _7 = np.where(0.0 < _3, _3, 0.0)
-    _8 = np.where(1.0 < _7, 1.0, _7)
-    _9 = np.where(0.0 < _4, _4, 0.0)
-    return [t * _6, t * np.where(1.0 < _9, 1.0, _9), t * _8, t * _1, t * (C_R * _6 - (C_B * _8 + C_V * _1)), _6]
+    _5 = np.where(_2 > 0.0, _2, 0.0)
+    _6 = np.where(_5 > 1.0, 1.0, _5)
+    _7 = np.where(_3 > 0.0, _3, 0.0)
+    _8 = np.where(_7 > 1.0, 1.0, _7)
+    _9 = np.where(_4 > 0.0, _4, 0.0)
+    return [t * _6, t * np.where(_9 > 1.0, 1.0, _9), t * _8, t * _1, t * (C_R * _6 - (C_B * _8 + C_V * _1)), _6]
 
 
 def _transform1(_y, alpha2, omega1, omega2, _c3):

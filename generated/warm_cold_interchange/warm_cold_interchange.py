@@ -162,7 +162,7 @@ def _routine1(alpha, beta, gamma, delta, p, mu, T):
     _51 = alpha * _14 + _37 * _43 + _45 * _49 + _50
     _52 = _51 <= 0
     _53 = (_4 + _14 + _36 * _43 + (1.0 + _36 * _44) * _49) / np.where(_52, 1.0, _51)
-    return [np.where(0.0 < np.where(_52, 1.0, _50), np.inf, _53)]
+    return [np.where(np.where(_52, 1.0, _50) > 0.0, np.inf, _53)]
 
 
 def _routine2(alpha, beta, gamma, delta, p, mu, T):
@@ -277,8 +277,8 @@ def _routine3(t, alpha, beta, gamma, delta, p, mu, T):
     _7 = mu * p
     _s9 = _invert(_transform1, [mu, T, alpha, gamma, delta, beta, _1, np.exp(-(T * _1)), delta * _convolve(_1, _2, T), np.exp(-(T * _2)), _3, _4, _5, _6, _7, delta + _6 + _7, mu + alpha, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0)], [t, 524288.0, t / 64.0, T])
     _8 = _s9[0]
-    _9 = np.where(0.0 < _8, _8, 0.0)
-    return [np.where(1.0 < _9, 1.0, _9)]
+    _9 = np.where(_8 > 0.0, _8, 0.0)
+    return [np.where(_9 > 1.0, 1.0, _9)]
 
 
 def _routine4(t, alpha, beta, gamma, delta, p, mu, T):
@@ -294,10 +294,10 @@ def _routine4(t, alpha, beta, gamma, delta, p, mu, T):
     _8 = _s9[0]
     _9 = _s9[1]
     _10 = _s9[2]
-    _11 = np.where(0.0 < _8, _8, 0.0)
-    _12 = np.where(0.0 < _9, _9, 0.0)
-    _13 = np.where(0.0 < _10, _10, 0.0)
-    return [np.where(1.0 < _11, 1.0, _11), np.where(1.0 < _13, 1.0, _13), np.where(1.0 < _12, 1.0, _12)]
+    _11 = np.where(_8 > 0.0, _8, 0.0)
+    _12 = np.where(_9 > 0.0, _9, 0.0)
+    _13 = np.where(_10 > 0.0, _10, 0.0)
+    return [np.where(_11 > 1.0, 1.0, _11), np.where(_13 > 1.0, 1.0, _13), np.where(_12 > 1.0, 1.0, _12)]
 
 
 def _routine5(t, alpha, beta, gamma, delta, p, mu, T):
@@ -309,15 +309,15 @@ def _routine5(t, alpha, beta, gamma, delta, p, mu, T):
     _5 = _s3[2]
     _6 = mu * (1.0 - p)
     _7 = mu * p
-    _s9 = _invert(_transform3, [mu, T, alpha, gamma, delta, beta, t, _1, np.exp(-(T * _1)), delta * _convolve(_1, _2, T), np.exp(-(T * _2)), _3, _4, _5, _6, _7, _6 + _7, delta + _6 + _7, alpha + gamma, 0.0 < t, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0)], [t, 524288.0, t / 64.0, T])
+    _s9 = _invert(_transform3, [mu, T, alpha, gamma, delta, beta, t, _1, np.exp(-(T * _1)), delta * _convolve(_1, _2, T), np.exp(-(T * _2)), _3, _4, _5, _6, _7, _6 + _7, delta + _6 + _7, alpha + gamma, t > 0.0, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0)], [t, 524288.0, t / 64.0, T])
     _8 = _s9[0]
     _9 = _s9[1]
     _10 = _s9[2]
-    _11 = np.where(0.0 < _8, _8, 0.0)
-    _12 = np.where(1.0 < _11, 1.0, _11)
-    _13 = np.where(0.0 < _9, _9, 0.0)
-    _14 = np.where(0.0 < _10, _10, 0.0)
-    return [t * _12, t * np.where(1.0 < _14, 1.0, _14), t * np.where(1.0 < _13, 1.0, _13), _12]
+    _11 = np.where(_8 > 0.0, _8, 0.0)
+    _12 = np.where(_11 > 1.0, 1.0, _11)
+    _13 = np.where(_9 > 0.0, _9, 0.0)
+    _14 = np.where(_10 > 0.0, _10, 0.0)
+    return [t * _12, t * np.where(_14 > 1.0, 1.0, _14), t * np.where(_13 > 1.0, 1.0, _13), _12]
 
 
 def _transform1(_y, mu, T, alpha, gamma, delta, beta, _c6, _c7, _c8, _c9, _c10, _c11, _c12, _c13, _c14, _c15, _c16, _c17, _c18, _c19):

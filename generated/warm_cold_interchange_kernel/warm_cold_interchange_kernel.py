@@ -183,7 +183,7 @@ def _routine1(alpha, beta, gamma, delta, p, mu, T):
     _56 = _48 * _49 + np.where(_54, 1.0, _52) * _55
     _57 = _43 * _49 + _51 * _55 + _56
     _58 = _57 <= 0
-    _59 = np.where(0.0 < np.where(_58, 1.0, _56), np.inf, (_4 + _42 * _49 + (_9 + _42 * _50) * _55) / np.where(_58, 1.0, _57))
+    _59 = np.where(np.where(_58, 1.0, _56) > 0.0, np.inf, (_4 + _42 * _49 + (_9 + _42 * _50) * _55) / np.where(_58, 1.0, _57))
     return [_59]
 
 
@@ -293,8 +293,8 @@ def _routine3(t, alpha, beta, gamma, delta, p, mu, T):
     _4 = _s4[1]
     _s6 = _invert(_transform1, [mu, T, alpha, beta, _1, p, _2, gamma, delta, _2 * delta, p * delta, alpha * delta, _3, _1 * delta, np.exp(-(T * _1)), np.exp(-(T * _3)), _convolve(_1, _3, T), _4, _s4[0] * (-1.0), _4 * (-1.0)], [t, 524288.0, t / 64.0, T])
     _5 = _s6[0]
-    _6 = np.where(0.0 < _5, _5, 0.0)
-    return [np.where(1.0 < _6, 1.0, _6)]
+    _6 = np.where(_5 > 0.0, _5, 0.0)
+    return [np.where(_6 > 1.0, 1.0, _6)]
 
 
 def _routine4(t, alpha, beta, gamma, delta, p, mu, T):
@@ -308,10 +308,10 @@ def _routine4(t, alpha, beta, gamma, delta, p, mu, T):
     _6 = _s7[0]
     _7 = _s7[1]
     _8 = _s7[2]
-    _9 = np.where(0.0 < _6, _6, 0.0)
-    _10 = np.where(0.0 < _7, _7, 0.0)
-    _11 = np.where(0.0 < _8, _8, 0.0)
-    return [np.where(1.0 < _9, 1.0, _9), np.where(1.0 < _11, 1.0, _11), np.where(1.0 < _10, 1.0, _10)]
+    _9 = np.where(_6 > 0.0, _6, 0.0)
+    _10 = np.where(_7 > 0.0, _7, 0.0)
+    _11 = np.where(_8 > 0.0, _8, 0.0)
+    return [np.where(_9 > 1.0, 1.0, _9), np.where(_11 > 1.0, 1.0, _11), np.where(_10 > 1.0, 1.0, _10)]
 
 
 def _routine5(t, alpha, beta, gamma, delta, p, mu, T):
@@ -321,15 +321,15 @@ def _routine5(t, alpha, beta, gamma, delta, p, mu, T):
     _4 = beta + delta
     _s5 = _propagate([0, 1, 2, 3], [(0, 1), (0, 2), (1, 3)], [(0, 2), (0, 3)], [T, _1, _4, 0.0, 0.0, 1.0, 1.0, 1.0])
     _5 = _s5[1]
-    _s7 = _invert(_transform3, [mu, T, alpha, beta, _1, p, _2, alpha * p, gamma, delta, _2 * delta, p * delta, _3, _2 * _3, _4, _1 * delta, t, np.exp(-(T * _1)), np.exp(-(T * _4)), _convolve(_1, _4, T), _5, 0.0 < t, _s5[0] * (-1.0), _5 * (-1.0)], [t, 524288.0, t / 64.0, T])
+    _s7 = _invert(_transform3, [mu, T, alpha, beta, _1, p, _2, alpha * p, gamma, delta, _2 * delta, p * delta, _3, _2 * _3, _4, _1 * delta, t, np.exp(-(T * _1)), np.exp(-(T * _4)), _convolve(_1, _4, T), _5, t > 0.0, _s5[0] * (-1.0), _5 * (-1.0)], [t, 524288.0, t / 64.0, T])
     _6 = _s7[0]
     _7 = _s7[1]
     _8 = _s7[2]
-    _9 = np.where(0.0 < _6, _6, 0.0)
-    _10 = np.where(1.0 < _9, 1.0, _9)
-    _11 = np.where(0.0 < _7, _7, 0.0)
-    _12 = np.where(0.0 < _8, _8, 0.0)
-    return [t * _10, t * np.where(1.0 < _12, 1.0, _12), t * np.where(1.0 < _11, 1.0, _11), _10]
+    _9 = np.where(_6 > 0.0, _6, 0.0)
+    _10 = np.where(_9 > 1.0, 1.0, _9)
+    _11 = np.where(_7 > 0.0, _7, 0.0)
+    _12 = np.where(_8 > 0.0, _8, 0.0)
+    return [t * _10, t * np.where(_12 > 1.0, 1.0, _12), t * np.where(_11 > 1.0, 1.0, _11), _10]
 
 
 def _transform1(_y, mu, T, alpha, beta, _c4, p, _c6, gamma, delta, _c9, _c10, _c11, _c12, _c13, _c14, _c15, _c16, _c17, _c18, _c19):
