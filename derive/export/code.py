@@ -189,7 +189,8 @@ class Language:
         if step.op == "negate":
             return f"-{operand(0, _TIGHT)}", _SUM
         if step.op == "less":
-            return f"{operands[0][0]} < {operands[1][0]}", 0
+            (small, _), (large, _) = operands
+            return f"{large} > {small}" if step.args[0].op == "constant" else f"{small} < {large}", 0
         if step.op == "negligible":
             return f"{operands[0][0]} <= " + (
                 "0" if step.args[1] is step.graph.zero else f"{NEGLIGIBLE!r} * {operand(1, _TIGHT)}"

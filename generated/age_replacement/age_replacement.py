@@ -105,7 +105,7 @@ def _routine4(t, T, c_planned, c_failure):
     _6 = _5 < _4
     _7 = np.where(_6, _5, _4)
     _8 = np.where(_6, _4, _5)
-    _s9 = _invert(_transform5, [T, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _7, _8, _2 - _8, _8 - _7, _1 > T], [t, 4096.0, np.where(t > 1000.0, 1000.0, t), T])
+    _s9 = _invert(_transform5, [T, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _7, _8, _2 - _8, _8 - _7, T < _1], [t, 4096.0, np.where(t > 1000.0, 1000.0, t), T])
     _9 = _s9[2]
     _10 = np.where(_9 > 0.0, _9, 0.0)
     return [np.where(_10 > 1.0, 1.0, _10), 0.0, c_failure * _s9[1] + c_planned * _s9[0]]
@@ -121,7 +121,7 @@ def _routine5(t, T, c_planned, c_failure):
     _7 = _6 < _5
     _8 = np.where(_7, _6, _5)
     _9 = np.where(_7, _5, _6)
-    _s10 = _invert(_transform6, [T, t, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _1, _8, _9, _3 - _9, _9 - _8, _2 > T], [t, 4096.0, np.where(t > 1000.0, 1000.0, t), T])
+    _s10 = _invert(_transform6, [T, t, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _1, _8, _9, _3 - _9, _9 - _8, T < _2], [t, 4096.0, np.where(t > 1000.0, 1000.0, t), T])
     _10 = _s10[2]
     _11 = np.where(_10 > 0.0, _10, 0.0)
     _12 = np.where(_11 > 1.0, 1.0, _11)
