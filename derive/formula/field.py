@@ -91,7 +91,7 @@ class Field:
     def __init__(
         self, expressions: Iterable[Expr], work: int = limits.FRACTION_WORK, terms: int = limits.FRACTION_TERMS
     ) -> None:
-        self.unknowns: list[Expr] = sorted(unknowns_of(expressions), key=sympy.core.sorting.default_sort_key)
+        self.unknowns: list[Expr] = sorted(unknowns_of(expressions), key=sympy.default_sort_key)
         self.context = flint.fmpz_mpoly_ctx.get(("x", max(1, len(self.unknowns))), "lex")
         self._work_left, self._most_terms = work, terms
         self._unit = self.context.constant(1)
@@ -183,14 +183,14 @@ class Field:
 def _sum_of_products(terms: list[list[Expr]]) -> Expr:
     """Build what Add and Mul would, where nothing can combine. Ranking the factors once replaces their slow sorts."""
     order = cmp_to_key(sympy.Basic.compare)
-    rank = {factor: k for k, factor in enumerate(sorted({x for factors in terms for x in factors}, key=order))}
-    products = [sorted(factors, key=rank.__getitem__) for factors in terms if len(factors) > 1]
-    products.sort(key=lambda factors: (len(factors), [rank[x] for x in factors]))
-    args = [sympy.Mul._from_args(factors, True) for factors in products]
+    ranked = sorted({x for factors in terms for x in factors}, key=order)
+    rank = {factor: k for k, factor in enumerate(ranked)}
+    products = sorted((len(factors), sorted(map(rank.__getitem__, factors))) for factors in terms if len(factors) > 1)
+    args = [sympy.Mul(*map(ranked.__getitem__, ranks), evaluate=False) for _, ranks in products]
     for factors in terms:
         if len(factors) < 2:
             insort(args, factors[0] if factors else sympy.S.One, key=order)
-    return sympy.Add._from_args(args, True)
+    return sympy.Add(*args, evaluate=False)
 
 
 def _as_power(expression: Expr) -> tuple[Expr, int]:
