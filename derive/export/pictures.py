@@ -5,7 +5,9 @@ from __future__ import annotations
 import io
 import itertools
 import re
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import matplotlib
@@ -28,6 +30,15 @@ _STYLE: Any = {
 }
 _LINES = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv"
+_SETTINGS_IN_USE = threading.Lock()
+
+
+@contextmanager
+def _own_settings() -> Iterator[None]:
+    """Set the user's settings aside. They are global, so two threads at once would restore each other's."""
+    defaults: Any = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
+    with _SETTINGS_IN_USE, matplotlib.rc_context(defaults | _STYLE):
+        yield
 
 
 def _mathematics(latex: str, fallback: str) -> str:
@@ -49,7 +60,7 @@ def _literal(text: str) -> str:
 def _saved(figure: Figure, suffix: str) -> bytes:
     file = io.BytesIO()
     undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(suffix)
-    figure.savefig(file, format=suffix, dpi=300, metadata=undated)
+    figure.savefig(file, format=suffix, backend="agg" if suffix == "png" else suffix, dpi=300, metadata=undated)
     return file.getvalue()
 
 
@@ -57,7 +68,7 @@ def plot_picture(plots: Sequence[Plot], suffix: str) -> bytes:
     """Return the plots as panels of one figure, in PDF, PNG or SVG."""
     columns = 1 if len(plots) == 1 else 2
     rows = -(-len(plots) // columns)
-    with matplotlib.rc_context(_STYLE):
+    with _own_settings():
         figure = Figure(figsize=(4.8, 3.4) if len(plots) == 1 else (7, 2.7 * rows), layout="constrained")
         for position, plot in enumerate(plots, 1):
             axes = figure.add_subplot(rows, columns, position)
@@ -103,7 +114,7 @@ def _draw_shape(axes: Any, shape: Shape) -> None:
 
 def diagram_picture(drawing: Drawing) -> bytes:
     """Return the state diagram as a PNG. Its coordinates are in points."""
-    with matplotlib.rc_context(_STYLE):
+    with _own_settings():
         left, bottom, right, top = drawing.bounds
         figure = Figure(figsize=((right - left) / 72, (top - bottom) / 72))
         axes = figure.add_axes((0, 0, 1, 1), xlim=(left, right), ylim=(bottom, top))
