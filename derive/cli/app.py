@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import codecs
 import gc
+import io
 import sys
 import warnings
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import typer
 from typer import Argument, Option
@@ -237,10 +239,16 @@ def _show_warning(message: Warning | str, *_place: Any, **_more: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _keep_every_symbol(stream: TextIO) -> None:
+    """Windows gives a pipe or a file its legacy code page. A terminal shows only what its own encoding has."""
+    if isinstance(stream, io.TextIOWrapper):
+        keep = stream.isatty() or codecs.lookup(stream.encoding).name.startswith("utf")
+        stream.reconfigure(encoding=stream.encoding if keep else "utf-8", errors="backslashreplace")
+
+
 def main(arguments: list[str] | None = None) -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    _keep_every_symbol(sys.stdout)
+    _keep_every_symbol(sys.stderr)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", RuntimeWarning)

@@ -41,10 +41,15 @@ def print_json(value: Any) -> None:
 def say(text: str, aside: bool = False, indent: str = "") -> None:
     """Print a sentence. An aside goes to standard error, so that the output proper can be piped."""
     printable = "".join(c if c.isprintable() else " " for c in text)
-    print(
-        textwrap.fill(printable, WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False),
-        file=sys.stderr if aside else sys.stdout,
+    lines = textwrap.fill(
+        printable,
+        WIDTH,
+        initial_indent=indent,
+        subsequent_indent=indent,
+        break_on_hyphens=False,
+        break_long_words=False,
     )
+    print(lines, file=sys.stderr if aside else sys.stdout)
 
 
 @contextmanager

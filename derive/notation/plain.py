@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import pairwise
 
 import sympy
 
@@ -24,6 +25,10 @@ _QUERIES = {
     sympy.gamma: "Gamma",
 }
 _KINDS = {"cycle": "m", "b0": "n"}
+# Where a line may end: before a sign or after a bracketed factor; failing that, after any factor or argument,
+# though not within a number such as 1/3.
+_BREAKS = re.compile(r"(?= [-+] )|(?<=\)[*/])"), re.compile(r"(?<=[*/,])(?!(?<=\d/)\d)")
+_INDENT = "    "
 
 
 class PlainPrinter(Printer):
@@ -105,12 +110,28 @@ class PlainPrinter(Printer):
             return "\n".join(
                 [(margin + top.center(length)).rstrip(), head + "-" * length, (margin + bottom.center(length)).rstrip()]
             )
-        # A line may end before a sign or, failing that, after a * or /.
-        pieces = re.split(r"(?= [-+] )|(?<=\)[*/])", head + self(value))
+        text = head + self(value)
+        masked = self._names_with_signs.sub(lambda name: "x" * len(name[0]), text)
         lines = [""]
-        for piece in (part for whole in pieces for part in textwrap.wrap(whole, width - 4, drop_whitespace=False)):
-            if len(lines[-1]) + len(piece) > width:
-                lines.append("    " + piece.lstrip())
+        for start, end in _pieces(masked, 0, len(text), width - len(_INDENT), _BREAKS):
+            if lines[-1] and len(lines[-1]) + end - start > width:
+                lines.append(_INDENT + text[start:end].lstrip())
             else:
-                lines[-1] += piece
+                lines[-1] += text[start:end]
         return "\n".join(lines)
+
+    @cached_property
+    def _names_with_signs(self) -> re.Pattern[str]:
+        """Matches the star of `q*[i>j]`, and the states whose names hold what looks like a place to break."""
+        states = [name for name in self.model.states if re.search(r"[ */]", name)]
+        return re.compile("|".join([*map(re.escape, sorted(states, key=len, reverse=True)), r"\*\d*\["]))
+
+
+def _pieces(text: str, start: int, end: int, room: int, breaks: Sequence[re.Pattern[str]]) -> Iterator[tuple[int, int]]:
+    """Cut a span at the first kind of break, and what is still too long at the next. A long name stays whole."""
+    cuts = sorted({start, *(match.start() for match in breaks[0].finditer(text, start, end)), end})
+    for first, last in pairwise(cuts):
+        if last - first > room and breaks[1:]:
+            yield from _pieces(text, first, last, room, breaks[1:])
+        else:
+            yield first, last
