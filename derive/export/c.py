@@ -1,4 +1,4 @@
-"""One C99 header."""
+"""One header, for C99 and C++11 onwards."""
 
 from __future__ import annotations
 
@@ -6,20 +6,17 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from derive.export.code import Language, ascii_name, distinct_names, general_clocks, measure_groups, one_line
+from derive.export.code import Language, distinct_names, general_clocks, measure_groups, one_line
+from derive.export.names import ascii_name, c_name, digest, reserved
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
 from derive.formula.routine import Routine
 from derive.solution import Solution
 
-# Keywords of C and C++, and what the standard headers may define as a macro without arguments.
-_RESERVED = re.compile(
-    r"alignas|alignof|and|and_eq|asm|auto|bitand|bitor|bool|break|case|catch|char|class|compl|complex|const|constexpr"
-    r"|continue|default|delete|do|double|else|enum|errno|explicit|export|extern|false|float|for|friend|goto|i386|if"
-    r"|imaginary|inline|int|linux|long|math_errhandling|mutable|namespace|new|noreturn|not|not_eq|nullptr|operator|or"
-    r"|or_eq|private|protected|public|register|restrict|return|short|signed|sizeof|static|stderr|stdin|stdout|struct"
-    r"|switch|template|this|throw|true|try|typedef|typename|typeof|union|unix|unsigned|using|virtual|void|volatile|while"
-    r"|xor|xor_eq|I|[A-Z][A-Z0-9]{2,}|(?:M|FP|HUGE|MATH|EXIT|RAND|MB|DBL|FLT|INT|SEEK|[A-Z]{3,})_[A-Z0-9_]*[A-Z0-9]"
+# What the standard headers may define as a macro without arguments.
+_MACRO = re.compile(
+    r"I|[A-Z][A-Z0-9]{2,}|(?:M|FP|MB|[A-Z]{3,})_[A-Z0-9_]*[A-Z0-9]|FD_SETSIZE"
+    r"|M_(?:E|LOG2E|LOG10E|LN2|LN10|PI|PI_2|PI_4|1_PI|2_PI|2_SQRTPI|SQRT2|SQRT1_2)(?:l|f|f\d+x?)"
 )
 _OWN_NAMES = ("parameters", "defaults", "check", "law")
 
@@ -88,17 +85,28 @@ def _string(text: str) -> str:
     )
 
 
+def c_prefix(model_name: str) -> str:
+    """The header's own functions start with `derive_`."""
+    name = c_name(model_name)
+    return "derive_model" if name == "derive" else name
+
+
 def c_header(solution: Solution, templates: Templates) -> str:
-    model, clocks, prefix = solution.model, general_clocks(solution), ascii_name(solution.model.name)
-    prefix += "_model" * (prefix == "derive")
-    fields = distinct_names([*model.parameters, *clocks], lambda name: bool(_RESERVED.fullmatch(name)), ascii_name)
-    names = distinct_names(solution.measures.written, _OWN_NAMES.__contains__, ascii_name)
+    model, clocks, prefix = solution.model, general_clocks(solution), c_prefix(solution.model.name)
+    keywords, types = reserved("c_keywords"), ("derive_law",) if clocks else ()
+    fields = distinct_names(
+        [*model.parameters, *clocks], lambda x: x in keywords or x in types or bool(_MACRO.fullmatch(x)), ascii_name
+    )
+    names = distinct_names(
+        solution.measures.written, lambda x: x in _OWN_NAMES or f"{prefix}_{x}" in keywords, ascii_name
+    )
     language, groups, conditions = _C(prefix, fields), measure_groups(solution), solution.program.conditions
     listings = [language.of_nodes(f"routine{k + 1}", list(group.values()))[0] for k, group in enumerate(groups)]
     checks, _ = language.of_nodes("check", [condition.value for condition in conditions])
     return templates.render(
         "header.h.j2",
         prefix=prefix,
+        digest=digest(model.name),
         title=_comment(model.title or model.name),
         parameters=[
             (fields[n], "NAN" if p.value is None else repr(float(p.value)), _comment(p.about))

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import heapq
-import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -38,13 +36,6 @@ def distinct_names(
             taken.add(spelling)
         result[name] = spelling
     return result
-
-
-def ascii_name(text: str) -> str:
-    """Return an identifier that every target language accepts."""
-    plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    name = re.sub(r"[^A-Za-z0-9_]", "_", plain)[:55]
-    return name if name[:1].isalpha() else f"x{name}"
 
 
 def one_line(text: str) -> str:

@@ -1,24 +1,27 @@
-"""The state diagram, laid out by Graphviz. Coordinates are in points."""
+"""The state diagram. Coordinates are in points."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
+from derive.errors import DeriveWarning
+from derive.export.layouts.graphviz import graphviz_layouts
+from derive.export.layouts.plan import Node, Plan, Point, Size
+from derive.export.layouts.ring import ring_layout
 from derive.export.report.setting import entered_states
 from derive.formula.atoms import Expr, Named, Pdf, t
+from derive.model.records import State
 from derive.notation.width import width
 from derive.solution import Solution
-
-Point: TypeAlias = tuple[float, float]
 
 MOST_STATES = 30
 _MOST_ARROWS = 90
 _LONGEST_LABEL = 26
 _PAGE = 440, 430
-_EMPTY_BOX = '<<TABLE BORDER="0" CELLPADDING="0" CELLSPACING="0" FIXEDSIZE="TRUE" {}><TR><TD></TD></TR></TABLE>>'
-_GRAPHVIZ_SHAPES = {"up": "ellipse", "down": "hexagon", "failed": "box"}
+# Room inside each outline, in the order of the legend.
+_WIDENING = {"up": 1.15, "down": 1.25, "failed": 1}
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Shape:
 
 @dataclass(frozen=True)
 class Arrow:
-    """`points` are those of a chain of cubic Bézier curves, after which a straight head runs to `tip`."""
+    """A layout's `Route`, with its label."""
 
     points: list[Point]
     tip: Point
@@ -87,75 +90,60 @@ def _labels(solution: Solution) -> dict[tuple[str, str], Expr]:
     return found
 
 
-def _point(text: str) -> Point:
-    x, y = text.split(",")[-2:]
-    return round(float(x), 1), round(float(y), 1)
+def _caption(state: State) -> str:
+    return state.label if len(state.label) <= _LONGEST_LABEL else ""
 
 
-def drawing_of(solution: Solution) -> Drawing | None:
-    """Return the better of an upright and a sideways layout, or None if the model is too large to draw."""
+def _node(solution: Solution, name: str) -> Node:
+    state, symbols = solution.model.states[name], solution.latex.symbols
+    title = 10 * width(symbols.state(name)) if symbols.states_are_numbered else 5.8 * len(name)
+    inside = max(title + 10, 4.6 * len(_caption(state)))
+    return Node(state.status, (max(38, inside * _WIDENING[state.status] + 10), 38.0 if _caption(state) else 28.0))
+
+
+def _label_size(latex: str) -> Size:
+    return int(9.5 * width(latex)) + 7, 18 if "frac" in latex or "^" in latex else 14
+
+
+def drawing_of(solution: Solution) -> tuple[Drawing | None, bool]:
+    """Return the drawing, or None if the model is too large; and whether Graphviz was wanted but is missing."""
     if len(solution.model.states) > MOST_STATES or len(labels := _labels(solution)) > _MOST_ARROWS:
-        return None
-    return max(
-        (_laid_out(solution, labels, direction) for direction in ("LR", "TB")), key=lambda drawing: drawing.scale
+        return None, False
+    nodes = {name: _node(solution, name) for name in solution.model.states}
+    edges = {pair: _label_size(solution.latex(label)) for pair, label in labels.items()}
+    if plans := graphviz_layouts(nodes, edges):
+        return max((_drawing(solution, labels, plan) for plan in plans), key=lambda drawing: drawing.scale), False
+    plan = ring_layout(nodes, edges)
+    outcome = "has its states on a ring" if plan else "is left out, being too large for a ring"
+    warnings.warn(
+        f"Graphviz (the package pygraphviz) is not available, so the diagram of {solution.model.name} {outcome}",
+        DeriveWarning,
+        stacklevel=2,
     )
+    return _drawing(solution, labels, plan) if plan else None, True
 
 
-def _laid_out(solution: Solution, labels: dict[tuple[str, str], Expr], direction: str) -> Drawing:
-    import pygraphviz
-
+def _drawing(solution: Solution, labels: dict[tuple[str, str], Expr], plan: Plan) -> Drawing:
     model, symbols, entered = solution.model, solution.latex.symbols, entered_states(solution)
-    graph = pygraphviz.AGraph(directed=True, strict=False, rankdir=direction, nodesep=0.3, ranksep=0.3)
-    # Graphviz sees only numbers and sizes, never the user's text.
-    numbers = {name: str(k) for k, name in enumerate(model.states)}
-    captions = {name: state.label if len(state.label) <= _LONGEST_LABEL else "" for name, state in model.states.items()}
-    for name, state in model.states.items():
-        title = 10 * width(symbols.state(name)) if symbols.states_are_numbered else 5.8 * len(name)
-        inside = max(title + 10, 4.6 * len(captions[name]))
-        size = (
-            max(38, inside * {"up": 1.15, "down": 1.25, "failed": 1}[state.status] + 10),
-            38.0 if captions[name] else 28.0,
+    states = [
+        Shape(
+            name,
+            state.status,
+            plan.centres[name],
+            *plan.sizes[name],
+            symbols.state(name),
+            _caption(state),
+            entered[name] in ("yes", "sometimes"),
+            name == model.initial,
         )
-        graph.add_node(
-            numbers[name],
-            label="",
-            shape=_GRAPHVIZ_SHAPES[state.status],
-            fixedsize="true",
-            width=size[0] / 72,
-            height=size[1] / 72,
-        )
-    for (source, target), label in labels.items():
-        latex = solution.latex(label)
-        box = f'WIDTH="{int(9.5 * width(latex)) + 7}" HEIGHT="{18 if "frac" in latex or "^" in latex else 14}"'
-        graph.add_edge(
-            numbers[source],
-            numbers[target],
-            label=_EMPTY_BOX.format(box),
-            arrowsize=0.6,
-        )
-    graph.layout("dot")
-    states = []
-    for name, state in model.states.items():
-        node = graph.get_node(numbers[name]).attr
-        size = round(float(node["width"]) * 72, 1), round(float(node["height"]) * 72, 1)
-        regenerative = entered[name] in ("yes", "sometimes")
-        states.append(
-            Shape(
-                name,
-                state.status,
-                _point(node["pos"]),
-                *size,
-                symbols.state(name),
-                captions[name],
-                regenerative,
-                name == model.initial,
-            )
-        )
-    arrows = [_arrow(graph.get_edge(numbers[a], numbers[b]).attr, solution, label) for (a, b), label in labels.items()]
-    right, top = _point(graph.graph_attr["bb"])
-    legend = list(
-        _legend([status for status in _GRAPHVIZ_SHAPES if any(x.status == status for x in states)], right / 2)
-    )
+        for name, state in model.states.items()
+    ]
+    arrows = [
+        Arrow(route.points, route.tip, solution.latex(labels[pair]), solution.plain(labels[pair]), route.label_at)
+        for pair, route in plan.routes.items()
+    ]
+    right, top = plan.extent
+    legend = list(_legend([status for status in _WIDENING if any(x.status == status for x in states)], right / 2))
     ends = min(0, legend[0].centre[0] - 10), max(right, legend[-1].centre[0] + 90)
     return Drawing(
         states,
@@ -164,11 +152,6 @@ def _laid_out(solution: Solution, labels: dict[tuple[str, str], Expr], direction
         (round(ends[0] - 2, 1), -30, round(ends[1] + 2, 1), top + 2),
         symbols.states_are_numbered,
     )
-
-
-def _arrow(edge: Any, solution: Solution, label: Expr) -> Arrow:
-    tip, *points = map(_point, edge["pos"].replace("\\\n", "").split())
-    return Arrow(points, tip, solution.latex(label), solution.plain(label), _point(edge["lp"]))
 
 
 def _legend(statuses: list[str], middle: float) -> Iterator[Shape]:

@@ -1,25 +1,22 @@
-"""Which files a build makes, and writing them so that a failure leaves earlier output whole."""
+"""Which files a build makes."""
 
 from __future__ import annotations
 
-import contextlib
-import os
-import re
-import signal
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 
 from derive.errors import DeriveError, suggest
-from derive.export.c import c_header
-from derive.export.code import ascii_name
-from derive.export.matlab import function_name, matlab_function
+from derive.export.c import c_header, c_prefix
+from derive.export.matlab import matlab_function
+from derive.export.names import c_name, folder_name, matlab_name, python_name
 from derive.export.pdf import compile_pdf, pdflatex
-from derive.export.python import module_name, python_module
+from derive.export.python import python_module
 from derive.export.rendering import Templates
+from derive.export.report.displays import model_key
 from derive.export.report.document import Report
 from derive.export.word import pandoc, word_file
+from derive.model.text import quoted
 from derive.solution import Solution
 
 
@@ -34,7 +31,7 @@ class Build:
         return Report(self.solution, self.templates)
 
     def files(self, formats: Iterable[str], directory: Path) -> dict[Path, str | bytes]:
-        folder = directory / (re.sub(r"[^\w. -]", "_", self.name[:100]).strip(". ") or "model")
+        folder = directory / folder_name(self.name)
         return {folder / name: content for key in formats for name, content in FORMATS[key](self).items()}
 
 
@@ -44,12 +41,36 @@ FORMATS: dict[str, Callable[[Build], Mapping[str, str | bytes]]] = {
         "formulas.tex": b.report.formulas(),
         "diagram.tex": b.report.diagram(),
     },
-    "python": lambda b: {f"{module_name(b.name)}.py": python_module(b.solution, b.templates)},
+    "python": lambda b: {f"{python_name(b.name)}.py": python_module(b.solution, b.templates)},
     "pdf": lambda b: {"report.pdf": compile_pdf(b.report.latex())},
     "docx": lambda b: {"report.docx": word_file(b.report)},
-    "c": lambda b: {f"{ascii_name(b.name)}.h": c_header(b.solution, b.templates)},
-    "matlab": lambda b: {f"{function_name(b.name)}.m": matlab_function(b.solution, b.templates)},
+    "c": lambda b: {f"{c_name(b.name)}.h": c_header(b.solution, b.templates)},
+    "matlab": lambda b: {f"{matlab_name(b.name)}.m": matlab_function(b.solution, b.templates)},
 }
+# What a model is called in the manuscript or program that uses a format, where no other model may be called the same.
+_IDENTIFIERS: dict[str, tuple[str, Callable[[str], str]]] = {
+    "tex": ("LaTeX name", model_key),
+    "python": ("Python module", python_name),
+    "c": ("C prefix", c_prefix),
+    "matlab": ("MATLAB function", matlab_name),
+}
+
+
+def check_distinct(names: Sequence[str], formats: Iterable[str]) -> None:
+    """Refuse models whose outputs would replace each other, on this system or on one that they are copied to."""
+    kinds = [("folder", folder_name), *(_IDENTIFIERS[key] for key in formats if key in _IDENTIFIERS)]
+    for kind, spell in kinds:
+        owners: dict[str, str] = {}
+        for name in names:
+            spelling = spell(name)
+            key = spelling.casefold() if spell is folder_name else spelling
+            if key in owners:
+                why = "" if spell(owners[key]) == spelling else ", since Windows and macOS ignore case"
+                raise DeriveError(
+                    f"two models, {quoted(owners[key])} and {quoted(name)}, "
+                    f"would be written to the same {kind}, {spelling}{why}; rename one"
+                )
+            owners[key] = name
 
 
 def checked_formats(formats: str | Iterable[str]) -> list[str]:
@@ -68,35 +89,3 @@ def checked_formats(formats: str | Iterable[str]) -> list[str]:
         if name in names:
             find_tool()
     return list(dict.fromkeys(names))
-
-
-def write_files(files: Mapping[Path, str | bytes]) -> None:
-    """Write every file beside its place first, and then move them all in, uninterrupted."""
-    drafts = {path: path.with_name(f".{path.name}.{os.getpid()}.part") for path in files}
-    try:
-        for path, content in files.items():
-            if path.is_dir():
-                raise DeriveError(f"{path}: cannot be written: it is a folder")
-            path.parent.mkdir(parents=True, exist_ok=True)
-            drafts[path].write_bytes(content.encode("utf-8", "replace") if isinstance(content, str) else content)
-        with _uninterrupted():
-            for path, draft in drafts.items():
-                draft.replace(path)
-    except OSError as error:
-        raise DeriveError(f"{path}: cannot be written: {error.strerror}") from None
-    finally:
-        for draft in drafts.values():
-            with contextlib.suppress(OSError):
-                draft.unlink()
-
-
-@contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)

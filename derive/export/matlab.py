@@ -5,66 +5,25 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 
-from derive.export.code import Language, ascii_name, distinct_names, general_clocks, one_line
+from derive.export.code import Language, distinct_names, general_clocks, one_line
+from derive.export.names import ascii_name, identifier, matlab_name
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
 from derive.formula.routine import Routine
 from derive.solution import Solution
 
+# What a field cannot be called.
 _KEYWORDS = {
-    *(
-        "break",
-        "case",
-        "catch",
-        "classdef",
-        "continue",
-        "do",
-        "else",
-        "elseif",
-        "end",
-        "endfor",
-        "endfunction",
-        "endif",
-    ),
-    *(
-        "endswitch",
-        "endwhile",
-        "for",
-        "function",
-        "global",
-        "if",
-        "otherwise",
-        "parfor",
-        "persistent",
-        "return",
-        "spmd",
-    ),
-    *("switch", "try", "until", "unwind_protect", "while"),
+    *("break", "case", "catch", "classdef", "continue", "do", "else", "elseif", "end", "endfor", "endfunction"),
+    *("endif", "endswitch", "endwhile", "for", "function", "global", "if", "otherwise", "parfor", "persistent"),
+    *("return", "spmd", "switch", "try", "until", "unwind_protect", "while"),
 }
-# The functions that the file calls, which its own name must not hide.
-_CALLED = {
-    *("abs", "all", "any", "ceil", "cell", "cellfun", "cosh", "diag", "double", "erfc", "error", "exp", "expm1", "eye"),
-    *(
-        "find",
-        "gammaln",
-        "ischar",
-        "isfinite",
-        "isreal",
-        "log",
-        "log2",
-        "max",
-        "min",
-        "mod",
-        "numel",
-        "ones",
-    ),
-    *("pi", "power", "psi", "sinh", "size", "sqrt", "strcmp", "struct", "sum", "warning", "zeros"),
-}
+_LONGEST_FIELD = 63
 
 
-def function_name(stem: str) -> str:
-    name = ascii_name(stem)
-    return name + "_model" * (name in _KEYWORDS or name in _CALLED or name.startswith("derive_"))
+def _fields(names: Iterable[str]) -> dict[str, str]:
+    fields = distinct_names(names, _KEYWORDS.__contains__, ascii_name)
+    return {name: field if len(field) <= _LONGEST_FIELD else identifier(name) for name, field in fields.items()}
 
 
 def _matrix(rows: Iterable[Iterable[int]]) -> str:
@@ -124,13 +83,13 @@ def _string(text: str) -> str:
 
 def matlab_function(solution: Solution, templates: Templates) -> str:
     model, clocks, nodes = solution.model, general_clocks(solution), solution.nodes("long run")
-    fields = distinct_names([*model.parameters, *clocks], _KEYWORDS.__contains__, ascii_name)
+    fields = _fields([*model.parameters, *clocks])
     language, conditions = _Matlab(fields), solution.program.conditions
     listing, _ = language.of_nodes("measures", list(nodes.values()))
     checks, _ = language.of_nodes("check", [condition.value for condition in conditions])
     return templates.render(
         "function.m.j2",
-        name=function_name(model.name),
+        name=matlab_name(model.name),
         title=one_line(model.title or model.name),
         parameters=[
             (fields[n], "NaN" if p.value is None else repr(float(p.value)), one_line(p.about))
@@ -138,7 +97,7 @@ def matlab_function(solution: Solution, templates: Templates) -> str:
         ],
         clocks=[fields[name] for name in clocks],
         spellings=[(_string(name), _string(field)) for name, field in fields.items()],
-        measures=list(distinct_names(nodes, _KEYWORDS.__contains__, ascii_name).values()),
+        measures=list(_fields(nodes).values()),
         listing=listing,
         bodies=language.bodies,
         checks=checks,

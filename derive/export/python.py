@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import ClassVar
 
 import derive.numeric
-from derive.export.code import Language, Listing, ascii_name, distinct_names, general_clocks, measure_groups, one_line
+from derive.export.code import Language, Listing, distinct_names, general_clocks, measure_groups, one_line
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
 from derive.formula.routine import Routine
@@ -35,11 +35,6 @@ _SPECIAL = {
     "gamma_tail": "gammaincc",
     "gamma_head": "gammainc",
 }
-
-
-def module_name(stem: str) -> str:
-    name = stem[:100] if stem.isidentifier() else ascii_name(stem)
-    return name + "_" * (keyword.iskeyword(name) or name in ("numpy", "scipy", "warnings", "typing"))
 
 
 class _Python(Language):

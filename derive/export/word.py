@@ -31,7 +31,10 @@ def pandoc() -> ModuleType:
     try:
         import pypandoc
     except ImportError:
-        raise DeriveError("--to docx needs Pandoc; install it with: pip install pypandoc-binary") from None
+        raise DeriveError(
+            "--to docx needs Pandoc; install it with: pip install pypandoc-binary "
+            "(on Windows on ARM, install Pandoc itself, and then: pip install pypandoc)"
+        ) from None
     module: ModuleType = pypandoc
     return module
 

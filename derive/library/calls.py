@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from derive.errors import DeriveError
-from derive.export.files import Build, checked_formats, write_files
+from derive.export.files import Build, check_distinct, checked_formats
 from derive.export.rendering import Templates
+from derive.export.writing import write_files
 from derive.library.model import Model, solution_of, specification_of
 from derive.model.grids import exact_value, read_grid
 from derive.model.table import read_table
@@ -39,12 +40,10 @@ def build(
     """Write each model's files into a folder of its name under `output`. Nothing is written unless all succeed."""
     formats, found = checked_formats(to), Templates(None if templates is None else Path(templates))
     listed = list(models) if isinstance(models, Iterable) else [models]
+    check_distinct([specification_of(model).name for model in listed], formats)
     files: dict[Path, str | bytes] = {}
     for number, model in enumerate(listed, 1):
-        made = Build(solution_of(model), found).files(formats, Path(output))
-        if shared := {path.parent for path in made} & {path.parent for path in files}:
-            raise DeriveError(f"two models would be written to {shared.pop()}; rename one")
-        files |= made
+        files |= Build(solution_of(model), found).files(formats, Path(output))
         if progress:
             progress(number / len(listed))
     write_files(files)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from derive.export.code import ascii_name
+from derive.export.names import DIGEST_LENGTH, ascii_name, digest, identifier
 from derive.formula.atoms import Expr
 from derive.notation.latex import LatexPrinter
 from derive.notation.layout import LINE, Equation, Layout
+
+_DIGEST = re.compile(rf"-u[0-9a-f]{{{DIGEST_LENGTH}}}")
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,24 @@ class Block:
 
 
 def safe_key(*parts: str) -> str:
-    """Join names into a key that LaTeX takes in a label or a command name."""
+    """Join names into a key that LaTeX takes in a label or a command name. One beyond ASCII gets a digest."""
     return ".".join(
-        re.sub(r"[^A-Za-z0-9_.-]", "_", part if part.isascii() else ascii_name(part)) for part in parts if part
+        re.sub(r"[^A-Za-z0-9_.-]", "_", part) if part.isascii() else f"{ascii_name(part)}-u{digest(part)}"
+        for part in parts
+        if part
     )
+
+
+def shortest_keys(keys: Iterable[str]) -> dict[str, str]:
+    """Drop the digests from each key that is distinct without them."""
+    short = {key: _DIGEST.sub("", key) for key in keys}
+    uses = Counter(short.values())
+    return {key: plain if uses[plain] == 1 else key for key, plain in short.items()}
+
+
+def model_key(name: str) -> str:
+    """A manuscript may use any other model too, so this keeps its digest."""
+    return safe_key(name) if name.isascii() else identifier(name)
 
 
 def key_of(name: Expr) -> str:
@@ -68,7 +85,7 @@ class Displays:
     """Lays equations out in the order of the document."""
 
     def __init__(self, printer: LatexPrinter, model_name: str) -> None:
-        self.printer, self._prefix = printer, safe_key(model_name)
+        self.printer, self._prefix = printer, model_key(model_name)
         self._layout = Layout(printer)
         self.part_numbers = self._layout.numbers["part"]
         self.shown: list[Equation] = []

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 from derive import limits
-from derive.export.diagram import Drawing, drawing_of
+from derive.export.diagram import drawing_of
+from derive.export.names import digest
 from derive.export.rendering import Templates
 from derive.export.report import numbers
 from derive.export.report.analysis import AnalysisWriter, derived_measures
 from derive.export.report.correlation import correlations
-from derive.export.report.displays import Displays, listed, safe_key
+from derive.export.report.displays import Displays, listed, model_key, safe_key, shortest_keys
 from derive.export.report.entries import EntryWriter
 from derive.export.report.setting import setting, value_text
 from derive.formula.atoms import Moment
@@ -35,7 +35,7 @@ class Report:
         analysis = AnalysisWriter(solution, displays, entries)
         self.values = solution.known_values
         self.content: dict[str, Any] = {
-            "name": safe_key(model.name),
+            "name": model_key(model.name),
             "title": escape(model.title or model.name),
             "citation": escape(model.citation),
             "semi_markov": model.semi_markov and bool(model.transitions and model.clocks),
@@ -63,16 +63,13 @@ class Report:
         }
         moments = (moment for equation in displays.shown for value in equation.values for moment in value.atoms(Moment))
         self.content["has_higher_moments"] = any(moment.args[1] > 1 for moment in moments)
-
-    @cached_property
-    def drawing(self) -> Drawing | None:
-        return drawing_of(self.solution)
+        self.drawing, self.content["lacks_graphviz"] = drawing_of(solution)
 
     def latex(self, for_word: bool = False) -> str:
         return self.templates.render("report.tex.j2", **self.content, drawing=self.drawing, word=for_word)
 
     def diagram(self) -> str:
-        return self.templates.render("diagram.tex.j2", drawing=self.drawing, state_count=self.content["state_count"])
+        return self.templates.render("diagram.tex.j2", **self.content, drawing=self.drawing)
 
     def formulas(self) -> str:
         """Each formula stands alone here, so it brings the definitions of its own parts."""
@@ -87,10 +84,12 @@ class Report:
         laid_out = {key: Layout(printer).equations(key, left, value) for key, (left, value) in formulas.items()}
         values = {name: value_text(solution, value) for name, value in model.values.items()}
         values |= {name: number(value) for name, value in self.values.items()}
+        keys = shortest_keys([*formulas, *map(safe_key, values)])
         return self.templates.render(
             "formulas.tex.j2",
             **self.content,
             drawing=self.drawing,
-            formulas=[(key, one_display(equations)) for key, equations in laid_out.items()],
-            numbers=[(safe_key(name), text) for name, text in values.items()],
+            digest=digest(model.name),
+            formulas=[(keys[key], one_display(equations)) for key, equations in laid_out.items()],
+            numbers=[(keys[safe_key(name)], text) for name, text in values.items()],
         )

@@ -1,0 +1,54 @@
+"""The layout by Graphviz."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from derive.export.layouts.plan import Edges, Node, Plan, Point, Route
+
+_EMPTY_BOX = (
+    '<<TABLE BORDER="0" CELLPADDING="0" CELLSPACING="0" FIXEDSIZE="TRUE" WIDTH="{}" HEIGHT="{}">'
+    "<TR><TD></TD></TR></TABLE>>"
+)
+_SHAPES = {"up": "ellipse", "down": "hexagon", "failed": "box"}
+
+
+def graphviz_layouts(nodes: Mapping[str, Node], edges: Edges) -> list[Plan]:
+    """Return a sideways and an upright layout, or neither if Graphviz is missing."""
+    try:
+        from pygraphviz import AGraph
+    except ImportError:
+        return []
+    graphs = (AGraph(directed=True, strict=False, rankdir=way, nodesep=0.3, ranksep=0.3) for way in ("LR", "TB"))
+    return [_laid_out(graph, nodes, edges) for graph in graphs]
+
+
+def _laid_out(graph: Any, nodes: Mapping[str, Node], edges: Edges) -> Plan:
+    # Graphviz never sees the user's names.
+    numbers = {name: str(k) for k, name in enumerate(nodes)}
+    for name, node in nodes.items():
+        width, height = (length / 72 for length in node.size)
+        graph.add_node(
+            numbers[name], label="", shape=_SHAPES[node.status], fixedsize="true", width=width, height=height
+        )
+    for (source, target), size in edges.items():
+        graph.add_edge(numbers[source], numbers[target], label=_EMPTY_BOX.format(*size), arrowsize=0.6)
+    graph.layout("dot")
+    placed = {name: graph.get_node(number).attr for name, number in numbers.items()}
+    return Plan(
+        {name: _point(x["pos"]) for name, x in placed.items()},
+        {name: (round(float(x["width"]) * 72, 1), round(float(x["height"]) * 72, 1)) for name, x in placed.items()},
+        {(a, b): _route(graph.get_edge(numbers[a], numbers[b]).attr) for a, b in edges},
+        _point(graph.graph_attr["bb"]),
+    )
+
+
+def _point(text: str) -> Point:
+    x, y = text.split(",")[-2:]
+    return round(float(x), 1), round(float(y), 1)
+
+
+def _route(edge: Any) -> Route:
+    tip, *points = map(_point, edge["pos"].replace("\\\n", "").split())
+    return Route(points, tip, _point(edge["lp"]))
