@@ -1,6 +1,7 @@
 """Generated C and MATLAB are compiled and run; generated Python stands alone."""
 
 import json
+import re
 import subprocess
 import sys
 from fractions import Fraction
@@ -8,11 +9,14 @@ from fractions import Fraction
 import pytest
 
 import derive
+from derive.export.names import matlab_name
 from tests.support import EXPECTED, close, import_file, load, model, standby
 from tests.test_laws import cold_standby
 
+STRICT = ["-pedantic", "-Wall", "-Wextra", "-Werror"]
 
-def run_c(built, calls, folder, prelude="", setup=""):
+
+def run_c(built, calls, folder, prelude="", setup="", compiler=("gcc", "-std=c99")):
     """Return the value of each (measure, parameter values) call."""
     (header,) = derive.build(built, folder, to="c")
     name = header.stem
@@ -27,10 +31,28 @@ def run_c(built, calls, folder, prelude="", setup=""):
         + "\nreturn 0; }\n"
     )
     (folder / "main.c").write_text(source)
-    subprocess.run(
-        ["gcc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O1", "main.c", "-lm"], cwd=folder, check=True
-    )
+    subprocess.run([*compiler, *STRICT, "-O1", "main.c", "-lm"], cwd=folder, check=True)
     return [float(x) for x in subprocess.run([folder / "a.out"], capture_output=True, check=True).stdout.split()]
+
+
+def run_cpp(*arguments):
+    return run_c(*arguments, compiler=("g++", "-std=c++11"))
+
+
+def octave(script, folder):
+    command = ["octave-cli", "--norc", "--eval", script]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+
+
+def objections_of_matlab(file):
+    """Octave knows its own operators, and MISS_HIT parses the rest as MATLAB does."""
+    parser = [sys.executable, "-m", "miss_hit_core.mh_style", "--no-style", "--brief", "--single"]
+    options = ["--matlab", "2017b", "--input-encoding", "utf-8"]
+    runs = (
+        octave(f"warning('error', 'Octave:language-extension'); nargin('{file.stem}');", file.parent),
+        subprocess.run([*parser, *options, file.name], cwd=file.parent, capture_output=True, text=True, check=False),
+    )
+    return [done.stdout + done.stderr for done in runs if done.returncode]
 
 
 def run_octave(built, calls, folder, more=""):
@@ -40,18 +62,15 @@ def run_octave(built, calls, folder, more=""):
         f" fprintf('%.17g\\n', r.{measure});"
         for measure, values in calls
     ]
-    script = "\n".join(lines)
-    # Octave's own extensions to the language would not run in MATLAB.
-    assert not any(mark in file.read_text() for mark in ("!=", "+=", "endif", "endfunction", "**"))
-    done = subprocess.run(
-        ["octave-cli", "--norc", "--eval", script], cwd=file.parent, capture_output=True, text=True, check=False
-    )
+    assert not objections_of_matlab(file)
+    done = octave("\n".join(lines), file.parent)
     assert done.returncode == 0, done.stderr
     return [float(x) for x in done.stdout.split()]
 
 
 RUNNERS = [
     pytest.param(run_c, marks=pytest.mark.needs("gcc")),
+    pytest.param(run_cpp, marks=pytest.mark.needs("g++")),
     pytest.param(run_octave, marks=pytest.mark.needs("octave-cli")),
 ]
 GROUPS = {}
@@ -155,6 +174,68 @@ def awkward(name="it's */ a %{ model"):
 def test_names_that_the_language_reserves(runner, tmp_path):
     calls = [("mtsf", {}), ("availability", {}), ("max", {"exp": 6, "gamma": 7})]
     assert runner(awkward(), calls, tmp_path) == close([1 / 153, 1 / 154, 2 / 155])
+
+
+def with_every_operation(*names):
+    return model(
+        name="everything",
+        parameters=dict.fromkeys(["k", *names], 2.5),
+        clocks={"g": "gamma(k, 1)", "h": "general", "f": "lognormal(0, 1)"},
+        states={"S0": "up", "S1": "up", "S2": "failed", "S3": "up"},
+        transitions={
+            **{"S0 -> S1": "k", "S1 -> S0": "1", "S0 -> S2": "g", "S1 -> S2": "g", "S2 -> S3": "h", "S3 -> S0": "f"},
+            "S3 -> S2": "2",
+        },
+        measures={"slope": "derivative(mtsf, k)"},
+    )
+
+
+@pytest.mark.needs("g++")
+@pytest.mark.parametrize("standard", ["c99", "c11", "gnu2x", "c++11", "c++14", "c++17", "c++20", "gnu++20"])
+def test_no_keyword_or_macro_breaks_the_header(standard, tmp_path):
+    compiler = ["g++" if "++" in standard else "gcc", f"-std={standard}"]
+    (tmp_path / "main.c").write_text("".join(f"#include <{x}.h>\n" for x in ("assert", "math", "stdio", "stdlib")))
+    macros = subprocess.run([*compiler, "-dM", "-E", "main.c"], cwd=tmp_path, capture_output=True, text=True).stdout
+    words = "concept requires decltype noexcept typeid co_await char8_t wchar_t static_cast thread_local constinit"
+    names = {*re.findall(r"#define ([A-Za-z]\w*) ", macros), *words.split(), "final", "module", "derive_law"}
+    assert "M_PI" in names or standard in ("c99", "c11")
+    cast = model(name="static", states={"a": "up"}, transitions={"a -> a": "1"}, measures={"cast": "2*availability"})
+    headers = derive.build([with_every_operation(*sorted(names)), cast], tmp_path, to="c")
+    with (tmp_path / "main.c").open("a") as source:
+        source.writelines(f'#include "{header}"\n' for header in headers * 2)
+    subprocess.run([*compiler, *STRICT, "-c", "main.c"], cwd=tmp_path, check=True)
+
+
+@pytest.mark.needs("octave-cli")
+def test_no_model_can_hide_a_function_that_the_matlab_file_calls(tmp_path):
+    (file,) = derive.build(with_every_operation(), tmp_path, to="matlab")
+    words = sorted(set(re.findall(r"\b[A-Za-z]\w*", re.sub("%.*", "", file.read_text()))))
+    script = "".join(
+        f"if exist('{word}', 'builtin') || exist('{word}', 'file'), disp('{word}'), end\n" for word in words
+    )
+    functions = set(octave(script, tmp_path).stdout.split()) - {file.stem}
+    assert {"isfield", "reshape", "NaN", "psi", "eye"} <= functions
+    assert [name for name in functions if matlab_name(name) == name] == []
+
+
+@pytest.mark.needs("octave-cli")
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "shape = 0; shape += 0;",
+        "shape = 1 != 1;",
+        "shape = 0; # zero",
+        "shape = 0 ** 1;",
+        "if 1, shape = 0; endif",
+        "shape = k = 0;",
+    ],
+)
+def test_the_check_of_matlab_syntax_rejects_what_only_octave_runs(statement, tmp_path):
+    (file,) = derive.build(load("rest_markov"), tmp_path, to="matlab")
+    assert not objections_of_matlab(file)
+    file.write_text(file.read_text().replace("shape = 0;", statement, 1))
+    assert octave(f"{file.stem}();", file.parent).returncode == 0
+    assert objections_of_matlab(file)
 
 
 def test_names_that_python_reserves(tmp_path):
