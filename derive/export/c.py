@@ -26,6 +26,10 @@ class _C(Language):
     remainder = "fmod({}, 1.0)"
     functions: ClassVar = {
         **{name: f"{name}({{}})" for name in ("exp", "expm1", "log", "sqrt", "erfc", "lgamma")},
+        "abs": "fabs({})",
+        "gap": "derive_gap({}, {})",
+        "undefined": "NAN",
+        "unbounded": "INFINITY",
         **{name: f"{{0}}.{name}({{1}}, {{0}}.data)" for name in ("pdf", "cdf", "sf")},
         "lowest": "{}.low",
         "median": "{}.median",
@@ -68,8 +72,9 @@ class _C(Language):
             operands = ["0" if node.op == "input" else text for node, text in zip(sources, operands, strict=True)] or [
                 "0"
             ]
-            count, shape, body = step.data[1], "", f"{self.prefix}__{self.body_name(step, routine)}"
-            call = f"derive_integrate({body}, p, {variable}_in, {count}, {int(not step.scope)}, {variable});"
+            count, shape, body = step.data.results, "", f"{self.prefix}__{self.body_name(step, routine)}"
+            flags = f"{int(not step.scope)}, {int(step.data.paired)}"
+            call = f"derive_integrate({body}, p, {variable}_in, {count}, {flags}, {variable});"
         return f"{shape}double {variable}[{count}], {variable}_in[] = {{{', '.join(operands)}}};\n    {call}"
 
 

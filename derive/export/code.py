@@ -107,9 +107,7 @@ class Language:
             body = routine.bodies[step]
             inputs = [self.variable.format("y"), *(self.captured(node, k) for k, node in enumerate(body.inputs[1:]))]
             listing = self.listing("", body, inputs)
-            self._body_names[step] = name = (
-                f"{'integrand' if step.op == 'integrate' else 'transform'}{len(self.bodies) + 1}"
-            )
+            self._body_names[step] = name = f"{'transform' if step.op == 'invert' else 'integrand'}{len(self.bodies) + 1}"
             self.bodies.append(Listing(name, inputs, listing.statements, listing.variables, listing.outputs))
         return self._body_names[step]
 
@@ -122,6 +120,7 @@ class Language:
         near = f" <= {TOLERANCE!r}"
         special = {
             "<= 1": f"{value} - 1{near}",
+            "<= limit": f"{value} <= {condition.limit}",
             "= 1": self.absolute.format(f"{value} - 1") + near,
             "= 0": self.absolute.format(value) + near,
             "!= 0": self.absolute.format(value) + " > 0",

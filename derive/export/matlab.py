@@ -36,7 +36,7 @@ class _Matlab(Language):
     first_index = 1
     remainder = "mod({}, 1)"
     functions: ClassVar = {
-        **{name: f"{name}({{}})" for name in ("exp", "expm1", "log", "sqrt", "erfc")},
+        **{name: f"{name}({{}})" for name in ("abs", "exp", "expm1", "log", "sqrt", "erfc")},
         **{name: f"{{}}.{name}({{}})" for name in ("pdf", "cdf", "sf")},
         "lowest": "{}.low",
         "median": "{}.median",
@@ -46,7 +46,10 @@ class _Matlab(Language):
         "finite": "derive_finite({})",
         "pi": "pi",
         "convolve": "derive_convolve({}, {}, {})",
+        "gap": "derive_gap({}, {})",
         "infinity": "Inf",
+        "unbounded": "Inf",
+        "undefined": "NaN",
         "lgamma": "gammaln({})",
         "digamma": "psi({})",
         "gamma_tail": "derive_incomplete_gamma({}, {}, true)",
@@ -74,7 +77,8 @@ class _Matlab(Language):
             shape = ", ".join(map(_matrix, ([groups], places, routine.wanted[step])))
             return f"{variable} = derive_propagate({shape}, {cells});"
         body = f"@derive_{self.body_name(step, routine)}"
-        return f"{variable} = derive_integrate({body}, {cells}, {step.data[1]}, {int(not step.scope)});"
+        flags = f"{int(not step.scope)}, {int(step.data.paired)}"
+        return f"{variable} = derive_integrate({body}, {cells}, {step.data.results}, {flags});"
 
 
 def _string(text: str) -> str:

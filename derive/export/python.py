@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import ast
 import keyword
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import ClassVar
 
 import derive.numeric
+from derive.errors import TooLargeError
 from derive.export.code import Language, Listing, distinct_names, general_clocks, measure_groups, one_line
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
@@ -22,6 +23,7 @@ from derive.solution import Solution
 # Time-dependent functions triple a module, so a model with more states than this goes without.
 MOST_STATES_WITH_TIME = 300
 
+_RUNTIME_FILES = ("runtime.py", "tables.py", "inversion.py")
 _IMPORTED = ("np", "special", "warnings", "Any")
 # The built-in names that the runtime calls, which a measure's function must not hide.
 _BUILT_INS = {
@@ -52,7 +54,11 @@ class _Python(Language):
         "where": "np.where({}, {}, {})",
         "finite": "_finite({})",
         "convolve": "_convolve({}, {}, {})",
+        "gap": "_gap({}, {})",
+        "laplace": "_laplace({}, {})",
         "infinity": "np.inf",
+        "unbounded": "np.inf",
+        "undefined": "np.nan",
         "pi": "np.pi",
     }
 
@@ -72,7 +78,7 @@ class _Python(Language):
             shape = f"{list(groups)}, {list(places)}, {routine.wanted[step]}"
             return f"{variable} = _propagate({shape}, [{', '.join(operands)}])"
         count = len(routine.bodies[step].inputs) - 1
-        last = str(not step.scope) if step.op == "integrate" else f"[{', '.join(operands[count:])}]"
+        last = f"{not step.scope}, {step.data.paired}" if step.op == "integrate" else f"[{', '.join(operands[count:])}]"
         return f"{variable} = _{step.op}(_{self.body_name(step, routine)}, [{', '.join(operands[:count])}], {last})"
 
 
@@ -92,10 +98,7 @@ def python_module(solution: Solution, templates: Templates) -> str:
     inner = distinct_names([*keywords, "t"], lambda name: keyword.iskeyword(name) or name in _IMPORTED)
     language, listings, functions = _Python(inner), list[Listing](), list[_Function]()
     groups = [(group, "long run") for group in measure_groups(solution)]
-    if len(model.states) <= MOST_STATES_WITH_TIME:
-        at, until = solution.nodes("at"), solution.nodes("until")
-        groups += [({"reliability": at.pop("reliability")}, "at")] if "reliability" in at else []
-        groups += [(at, "at"), (until, "until")]
+    groups += (timed := _groups_in_time(solution))
     described = [_described(solution, name, when) for group, when in groups for name in group]
     public = _public_names([name for name, _ in described])
     for group, when in groups:
@@ -122,12 +125,24 @@ def python_module(solution: Solution, templates: Templates) -> str:
             for c, x in zip(conditions, checks.outputs, strict=True)
         ],
         title=_in_docstring(model.title or model.name),
-        has_time=len(model.states) <= MOST_STATES_WITH_TIME,
+        has_time=bool(timed),
+        is_large=len(model.states) > MOST_STATES_WITH_TIME,
         special=bool(language.used & _SPECIAL.keys()),
         warns=bool(language.used & {"integrate", "invert"}),
         literal=repr,
         runtime=_runtime_for([*language.used, "in_blocks", "number", "require", *["law"] * bool(clocks)]),
     )
+
+
+def _groups_in_time(solution: Solution) -> list[tuple[dict[str, Node], str]]:
+    if len(solution.model.states) > MOST_STATES_WITH_TIME:
+        return []
+    try:
+        at, until = solution.nodes("at"), solution.nodes("until")
+    except TooLargeError:
+        return []
+    alone = [({"reliability": at.pop("reliability")}, "at")] if "reliability" in at else []
+    return [*alone, (at, "at"), (until, "until")]
 
 
 def _described(solution: Solution, name: str, when: str) -> tuple[str, str]:
@@ -161,14 +176,24 @@ def _in_docstring(text: str) -> str:
 
 
 @cache
-def _runtime_functions() -> dict[str, str]:
-    source = Path(derive.numeric.__file__).with_name("runtime.py").read_text(encoding="utf-8")
-    return {text.split("(")[0].removeprefix("def "): text.strip() for text in re.split(r"\n\n\n(?=def )", source)[1:]}
+def _runtime_units() -> dict[str, tuple[str, set[str]]]:
+    """Return the source of each function, class and constant of the runtime, and the names that it mentions."""
+    units = {}
+    for file in _RUNTIME_FILES:
+        source = Path(derive.numeric.__file__).with_name(file).read_text(encoding="utf-8")
+        lines, start = source.splitlines(), 0
+        for unit in ast.parse(source).body:
+            # From the end of the unit before, so that a comment comes along.
+            text, start = "\n".join(lines[start : unit.end_lineno]).strip(), unit.end_lineno or 0
+            if isinstance(unit, ast.FunctionDef | ast.ClassDef | ast.Assign):
+                name = ast.unparse(unit.targets[0]) if isinstance(unit, ast.Assign) else unit.name
+                units[name] = text, {x.id for x in ast.walk(unit) if isinstance(x, ast.Name)}
+    return units
 
 
 def _runtime_for(operations: Iterable[str]) -> list[str]:
-    """Return the source of the runtime functions for these operations, and of those that they call."""
-    functions = _runtime_functions()
-    starts = (f"_{name}" for name in operations if f"_{name}" in functions)
-    needed = set(reachable(starts, lambda name: functions.keys() & set(re.findall(r"\b_\w+", functions[name]))))
-    return [text for name, text in functions.items() if name in needed]
+    """Return the source of the runtime functions for these operations, and of all that they use."""
+    units = _runtime_units()
+    starts = (f"_{name}" for name in operations if f"_{name}" in units)
+    needed = set(reachable(starts, lambda name: units.keys() & units[name][1]))
+    return [text for name, (text, _) in units.items() if name in needed]

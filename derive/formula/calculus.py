@@ -3,40 +3,84 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
 
 from derive.errors import DeriveError
 from derive.formula.exponentials import convolution, propagator, propagator_parts
-from derive.formula.graph import Node, ancestors
-from derive.formula.quadrature import integrate
+from derive.formula.graph import Binding, Graph, Node, ancestors
+from derive.formula.quadrature import finite, integrate
 
 
-def differentiate(outputs: Sequence[Node], variable: Node) -> list[Node]:
-    """Return the derivatives of the outputs with respect to an input, by the chain rule."""
+# Rounding leaves noise of about 1e-16 of a value in its slope per relative change of the variable. An
+# integral settles to 1e-10 of its size, so this share of the value is the least size that lets noise pass.
+_NOISE_FLOOR = Fraction(1, 10**4)
+
+_FOLDING: dict[str, Callable[..., Node]] = {
+    name: getattr(Graph, name) for name in ("add", "subtract", "multiply", "divide", "exp", "where")
+}
+
+
+def differentiate(outputs: Sequence[Node], variable: Node, side: int = 1) -> list[Node]:
+    """Return the derivatives of the outputs as an input rises or, if `side` is -1, as it falls.
+
+    Two times that are equal now will not be once the input has moved. So each comparison that is a tie
+    is decided by the slopes of its sides, and all that follows from it is rebuilt. A derivative is
+    undefined if the move opens a closed class.
+    """
     graph = variable.graph
-    slopes = {variable: graph.one}
+    slopes: dict[Node, Node] = {variable: graph.one}
+    rebuilt: dict[Node, Node] = {}
     item_slopes: dict[Node, Callable[..., Node]] = {}
-    for node in ancestors(outputs):
-        if node.op == "item" and node.args[0] in item_slopes:
-            slopes[node] = item_slopes[node.args[0]](node.data)
-        elif any(arg in slopes for arg in node.args) and node.op not in ("less", "negligible"):
-            changes = [slopes.get(arg, graph.zero) for arg in node.args]
-            if node.op == "integrate":
-                item_slopes[node] = graph.rebind(node.op, node.data[0], changes, ()).__getitem__
-            elif node.op == "propagate":
-                item_slopes[node] = _propagator_slope(node, changes)
-            else:
-                slopes[node] = _slope(node, changes)
-    return [slopes.get(output, graph.zero) for output in outputs]
+    size = graph.node("abs", variable)
+    floor = _NOISE_FLOOR / graph.where(graph.less(graph.zero, size), size, graph.one)
+    opens = graph.zero
+    for old in ancestors(outputs):
+        node = old
+        if any(arg in rebuilt for arg in old.args):
+            node = rebuilt[old] = _with_arguments(old, [rebuilt.get(arg, arg) for arg in old.args])
+        if old.op == "item" and old.args[0] in item_slopes:
+            slopes[old] = item_slopes[old.args[0]](old.data)
+        if old.op == "item" or not any(slopes.get(arg, graph.zero) is not graph.zero for arg in old.args):
+            continue
+        changes = [slopes.get(arg, graph.zero) for arg in old.args]
+        if old.op == "less":
+            if changes[0] is not changes[1]:
+                first, second = changes[::side]
+                a, b = (rebuilt.get(arg, arg) for arg in old.args)
+                rebuilt[old] = graph.precedes(a, b, graph.less(graph.gap(first, second), graph.zero))
+        elif old.op == "negligible":
+            leaving = rebuilt.get(old.args[0], old.args[0])
+            grows = graph.less(graph.zero, changes[0] * side)
+            opens = graph.either(opens, graph.where(graph.less(graph.zero, leaving), graph.zero, grows))
+        elif old.op == "integrate":
+            item_slopes[old] = _integral_slopes(node, changes, floor).__getitem__
+        elif old.op == "propagate":
+            item_slopes[old] = _propagator_slope(node, changes)
+        else:
+            slopes[old] = _slope(old.op, node, [rebuilt.get(arg, arg) for arg in old.args], changes)
+    return [graph.where(opens, graph.undefined, slopes.get(output, graph.zero)) for output in outputs]
 
 
-def _slope(node: Node, changes: list[Node]) -> Node:
-    graph, a, da = node.graph, node.args[0], changes[0]
-    b, db = node.args[-1], changes[-1]
-    match node.op:
+def _integral_slopes(node: Node, changes: Sequence[Node], floor: Node) -> list[Node]:
+    """A slope that is 0 leaves only noise to integrate, so each is paired with a size to be measured by."""
+    graph, (variable, count, paired) = node.graph, node.data
+    count //= 1 + paired
+    moving = [k for k in range(count) if changes[k] is not graph.zero]
+    sizes = [floor * (node.args[k] + (node.args[k + count] if paired else 0)) for k in moving]
+    binder = graph.node("integrate", *(changes[k] for k in moving), *sizes, data=Binding(variable, 2 * len(moving), True))
+    return [graph.item(binder, moving.index(k)) if k in moving else graph.zero for k in range(count)]
+
+
+def _slope(op: str, node: Node, args: Sequence[Node], changes: Sequence[Node]) -> Node:
+    graph, a, da = node.graph, args[0], changes[0]
+    b, db = args[-1], changes[-1]
+    match op:
         case "add":
             return da + db
-        case "subtract":
+        case "subtract" | "gap":
             return da - db
+        case "abs":
+            return graph.where(graph.less(a, graph.zero), -da, da)
         case "negate":
             return -da
         case "multiply":
@@ -44,7 +88,7 @@ def _slope(node: Node, changes: list[Node]) -> Node:
         case "divide":
             return (da - node * db) / b
         case "power":
-            return b * graph.node("power", a, b - 1) * da + node * graph.node("log", a) * db
+            return b * graph.node("power", a, b - 1) * da + finite(node * graph.node("log", a)) * db
         case "exp":
             return node * da
         case "expm1":
@@ -62,13 +106,15 @@ def _slope(node: Node, changes: list[Node]) -> Node:
         case "where":
             return graph.where(a, changes[1], db)
         case "convolve":
-            middle, time = node.args[1:]
+            middle, time = args[1:]
             by_rates = convolution([a, a, middle], time) * da + convolution([a, middle, middle], time) * changes[1]
-            slow, fast = graph.minimum(a, middle), graph.maximum(a, middle)
+            swap = graph.less(middle, a)
+            slow, fast = graph.where(swap, middle, a), graph.where(swap, a, middle)
             return (graph.exp(-(fast * time)) - slow * node) * db - by_rates
         case "gamma_tail" | "gamma_head":
-            slope = _gamma_tail_by_shape(a, b) * da - _gamma_density(a, b) * db
-            return slope if node.op == "gamma_tail" else -slope
+            by_shape = graph.zero if da is graph.zero else _gamma_tail_by_shape(a, b) * da
+            slope = by_shape - _gamma_density(a, b) * db
+            return slope if op == "gamma_tail" else -slope
         case "pdf" | "cdf" | "sf":
             raise DeriveError("this derivative needs the law of every clock; give one with --law")
     raise DeriveError("a second derivative in the shape of a gamma law is not available")
@@ -85,11 +131,14 @@ def _gamma_tail_by_shape(shape: Node, x: Node) -> Node:
     def score(u: Node, _remaining: Node) -> list[Node]:
         return [(graph.node("log", u) - graph.node("digamma", shape)) * _gamma_density(shape, u)]
 
+    # The whole integral is 0, so the shorter side of x is taken, which does not cancel.
     with graph.inside(shape, x):
-        return integrate(score, x, None, [shape])[0]
+        head = integrate(score, graph.zero, graph.minimum(x, shape), ())[0]
+        tail = integrate(score, graph.maximum(x, shape), None, ())[0]
+    return graph.where(graph.less(x, shape), -head, tail)
 
 
-def _propagator_slope(node: Node, changes: list[Node]) -> Callable[[tuple[int, int]], Node]:
+def _propagator_slope(node: Node, changes: Sequence[Node]) -> Callable[[tuple[int, int]], Node]:
     """The derivative of exp(A t) is the corner of exp([[A, A'], [0, A]] t), plus exp(A t) A t'."""
     graph = node.graph
     groups, places = node.data
@@ -120,19 +169,14 @@ def _propagator_slope(node: Node, changes: list[Node]) -> Callable[[tuple[int, i
 
 def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
     """Rebuild the outputs with some inputs replaced."""
-    graph = outputs[0].graph
-    folding: dict[str, Callable[..., Node]] = {
-        "add": graph.add,
-        "subtract": graph.subtract,
-        "multiply": graph.multiply,
-        "divide": graph.divide,
-        "negate": Node.__neg__,
-        "exp": graph.exp,
-        "where": graph.where,
-    }
     new = dict(replacements)
     for node in ancestors(outputs):
-        if any(arg in new for arg in node.args):
-            args = [new.get(arg, arg) for arg in node.args]
-            new[node] = folding[node.op](*args) if node.op in folding else graph.node(node.op, *args, data=node.data)
+        if node not in replacements and any(arg in new for arg in node.args):
+            new[node] = _with_arguments(node, [new.get(arg, arg) for arg in node.args])
     return [new.get(output, output) for output in outputs]
+
+
+def _with_arguments(node: Node, args: Sequence[Node]) -> Node:
+    if node.op in _FOLDING:
+        return _FOLDING[node.op](node.graph, *args)
+    return -args[0] if node.op == "negate" else node.graph.node(node.op, *args, data=node.data)

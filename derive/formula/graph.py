@@ -9,19 +9,26 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from derive import limits
 from derive.errors import TooLargeError
 
 Operand: TypeAlias = "Node | int | Fraction"
 
-# These operations call a function of one bound variable. Their data is (variable, number of
-# results); their arguments are the results followed by ordinary operands.
-BINDERS = frozenset({"integrate", "invert"})
-
+# These operations call a function of one bound variable. Their data is a `Binding`; their arguments
+# are the function's results followed by ordinary operands.
+BINDERS = frozenset({"integrate", "tabulate", "invert"})
 # In floating point, the "negligible" operation holds if a rate is at most this times a time.
 NEGLIGIBLE = 1e-280
+
+
+class Binding(NamedTuple):
+    """If `paired`, the later half of an integral's results are sizes, beside which the earlier half may be noise."""
+
+    variable: Node
+    results: int
+    paired: bool = False
 
 
 class Node:
@@ -34,7 +41,7 @@ class Node:
         scope: int = 1 << data if op == "bound" else 0
         for arg in args:
             scope |= arg.scope
-        self.scope: int = scope & ~data[0].scope if op in BINDERS else scope
+        self.scope: int = scope & ~data.variable.scope if op in BINDERS else scope
 
     def __add__(self, other: Operand) -> Node:
         return self.graph.add(self, self.graph.lift(other))
@@ -70,6 +77,7 @@ class Graph:
         self.zero = self.lift(0)
         self.one = self.lift(1)
         self.infinity = self.node("infinity")
+        self.undefined = self.node("undefined")
 
     def node(self, op: str, *args: Node, data: Hashable = None) -> Node:
         key = (op, args, data)
@@ -131,6 +139,11 @@ class Graph:
     def exp(self, x: Node) -> Node:
         return self.one if x is self.zero else self.node("exp", x)
 
+    def gap(self, a: Node, b: Node) -> Node:
+        """Return a - b, but exactly 0 where they differ by rounding alone, as 0.1 + 0.2 and 0.3 do."""
+        plain = self.zero in (a, b) or a is b or a.op == b.op == "constant"
+        return self.subtract(a, b) if plain else self.node("gap", a, b)
+
     def less(self, a: Node, b: Node) -> Node:
         """A condition, to be used only by `where`."""
         if a is b or a.op == b.op == "constant":
@@ -142,6 +155,17 @@ class Graph:
             return otherwise if condition is self.zero else then
         return self.node("where", condition, then, otherwise)
 
+    def both(self, first: Node, second: Node) -> Node:
+        return self.where(first, second, self.zero)
+
+    def either(self, first: Node, second: Node) -> Node:
+        return self.where(first, self.one, second)
+
+    def precedes(self, a: Node, b: Node, on_a_tie: Node) -> Node:
+        """Return whether a < b or, if they are equal, the other condition."""
+        gap = self.gap(a, b)
+        return self.either(self.less(gap, self.zero), self.where(self.less(self.zero, gap), self.zero, on_a_tie))
+
     def minimum(self, a: Node, b: Node) -> Node:
         return self.where(self.less(b, a), b, a)
 
@@ -151,15 +175,15 @@ class Graph:
     def item(self, several: Node, index: Hashable) -> Node:
         return self.node("item", several, data=index)
 
-    def bind(self, op: str, body: Callable[[Node], Sequence[Node]]) -> list[Node]:
-        """Apply one of the `BINDERS` to the results of `body`, a function of the bound variable."""
+    @contextmanager
+    def bound(self) -> Iterator[Node]:
+        """Yield a new variable for one of the `BINDERS`."""
         # One level more than the limit, which is for the inversion of a transform.
         if self._depth > limits.NESTED_INTEGRALS:
             raise too_deep()
         variable = self.node("bound", data=self._depth)
         with self.inside(variable):
-            results = body(variable)
-        return self.rebind(op, variable, results, ())
+            yield variable
 
     @contextmanager
     def inside(self, *nodes: Node) -> Iterator[None]:
@@ -171,10 +195,18 @@ class Graph:
         finally:
             self._depth = outer
 
-    def rebind(self, op: str, variable: Node, results: Sequence[Node], operands: Sequence[Node]) -> list[Node]:
+    def bind(
+        self,
+        op: str,
+        variable: Node,
+        results: Sequence[Node],
+        operands: Sequence[Node] = (),
+        read: Callable[[Node], Node] = lambda binder: binder,
+    ) -> list[Node]:
+        """Apply one of the `BINDERS` to results that depend on the variable, and `read` what it gives."""
         places = {r: k for k, r in enumerate(dict.fromkeys(r for r in results if r is not self.zero))}
-        binder = self.node(op, *places, *operands, data=(variable, len(places)))
-        return [self.item(binder, places[result]) if result in places else self.zero for result in results]
+        several = read(self.node(op, *places, *operands, data=Binding(variable, len(places))))
+        return [self.item(several, places[result]) if result in places else self.zero for result in results]
 
 
 def too_deep() -> TooLargeError:

@@ -22,15 +22,21 @@ def closed_integral(integrand: Expr, variable: Expr, low: Expr, high: Expr) -> E
         if shape == 1 and power.is_Integer and power >= 0:
             total += coefficient * (_tail(int(power), rate, low) - _tail(int(power), rate, high))
         elif rate != 0 and (order := canonical((power + 1) / shape)) == 1:
-            start, end = (
-                ZERO if x is sympy.oo else sympy.exp(-rate * x**shape) if x != 0 else ONE for x in (low, high)
-            )
+            start, end = (_decay(rate, shape, x) for x in (low, high))
             total += coefficient * (start - end) / (shape * rate)
-        elif rate != 0 and (low, high) == (0, sympy.oo):
-            total += coefficient * _gamma(order) * powers_apart(rate**-order) / shape
+        elif rate != 0 and (low, high) == (0, sympy.oo) and not (order.is_number and order <= 0):
+            size = -shape if is_negative_term(shape) else shape
+            total += coefficient * _gamma(order) * powers_apart(rate**-order) / size
         else:
             return None
-    return None if total.has(sympy.oo, -sympy.oo, sympy.nan) else total
+    return None if total.has(sympy.oo, -sympy.oo, sympy.zoo, sympy.nan) else total
+
+
+def _decay(rate: Expr, shape: Expr, time: Expr) -> Expr:
+    """Return exp(-rate time^shape). With a negative shape, as in an inverse Weibull law, it rises from 0 to 1."""
+    if time == 0 or time is sympy.oo:
+        return ONE if (time == 0) != is_negative_term(shape) else ZERO
+    return sympy.exp(-rate * time**shape)
 
 
 def _gamma(order: Expr) -> Expr:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from itertools import pairwise
 from typing import TypeAlias
 
@@ -11,8 +12,9 @@ from derive.formula.graph import Graph, Node
 # Called with a time and with what remains from it to the upper limit, which is not found by subtraction.
 Integrand: TypeAlias = Callable[[Node, Node], Sequence[Node]]
 
-# Slows the growth of time in an unbounded piece, so that the rule's far nodes stay finite.
-_TAIL_STRETCH = 8
+# In an unbounded piece the logarithm of time grows slowly at first, which suits a light tail, and faster
+# from about the bend on, so that the rule's last node lies near 1e100 and a tail like t^-1.1 has died away.
+_NEAR_GROWTH, _FAR_GROWTH, _BEND = Fraction(1, 8), Fraction(1, 2), 200
 
 
 def integrate(integrand: Integrand, low: Node, high: Node | None, marks: Sequence[Node]) -> list[Node]:
@@ -24,20 +26,31 @@ def integrate(integrand: Integrand, low: Node, high: Node | None, marks: Sequenc
     graph = low.graph
     points = _ordered(graph, low, high, marks)
 
-    def over_the_line(y: Node) -> list[Node]:
+    with graph.bound() as y:
         from_left, from_right = 1 / (1 + graph.exp(-y)), 1 / (1 + graph.exp(y))
         pieces = []
         for a, b in pairwise(points):
             remaining = (high - b) + (b - a) * from_right if high else graph.infinity
             pieces.append((a + (b - a) * from_left, remaining, (b - a) * from_left * from_right))
         if high is None:
+            tanh = 1 - 2 / (1 + graph.exp(y * Fraction(2, _BEND)))
             beyond = graph.where(graph.less(graph.zero, points[-1]), points[-1], graph.one)
-            beyond *= graph.exp(y / _TAIL_STRETCH)
-            pieces.append((points[-1] + beyond, graph.infinity, beyond / _TAIL_STRETCH))
+            beyond *= graph.exp(y * _FAR_GROWTH - tanh * ((_FAR_GROWTH - _NEAR_GROWTH) * _BEND))
+            growth = _NEAR_GROWTH + tanh * tanh * (_FAR_GROWTH - _NEAR_GROWTH)
+            pieces.append((points[-1] + beyond, graph.infinity, beyond * growth))
         columns = [[finite(weight * value) for value in integrand(x, rest)] for x, rest, weight in pieces]
-        return [graph.total(column) for column in zip(*columns, strict=True)]
+    return graph.bind("integrate", y, [graph.total(column) for column in zip(*columns, strict=True)])
 
-    return graph.bind("integrate", over_the_line)
+
+def transformed(
+    function: Callable[[Node], Sequence[Node]], low: Node, high: Node, marks: Sequence[Node], s: Node
+) -> list[Node]:
+    """Integrate a function that is free of s, times exp(-s t). It is tabulated once, for s of any frequency."""
+    graph = low.graph
+    with graph.bound() as time:
+        values = [finite(value) for value in function(time)]
+    points = _ordered(graph, low, high, marks)
+    return graph.bind("tabulate", time, values, points, lambda table: graph.node("laplace", table, s))
 
 
 def finite(value: Node) -> Node:

@@ -21,7 +21,7 @@ class Routine:
     def operands(self, step: Node) -> tuple[Node, ...]:
         """Return what a step reads: for a binder, what its body captures and then its own operands."""
         if step.op in BINDERS:
-            return self.bodies[step].inputs[1:] + step.args[step.data[1] :]
+            return self.bodies[step].inputs[1:] + step.args[step.data.results :]
         return step.args
 
     @cached_property
@@ -50,7 +50,7 @@ class Routine:
         return any(step.op in ops for step in self.all_steps())
 
     def integral_depth(self) -> int:
-        return max((body.integral_depth() + (s.op == "integrate") for s, body in self.bodies.items()), default=0)
+        return max((body.integral_depth() + (s.op != "invert") for s, body in self.bodies.items()), default=0)
 
 
 def schedule(outputs: Sequence[Node], variable: Node | None = None) -> Routine:
@@ -60,7 +60,7 @@ def schedule(outputs: Sequence[Node], variable: Node | None = None) -> Routine:
     def is_input(node: Node) -> bool:
         if variable is None:
             return node.op == "input"
-        if node.op in ("constant", "infinity"):
+        if node.op in ("constant", "infinity", "undefined"):
             return False
         return node is variable or not node.scope & variable.scope
 
@@ -69,7 +69,7 @@ def schedule(outputs: Sequence[Node], variable: Node | None = None) -> Routine:
             return ()
         if node.op not in BINDERS:
             return node.args
-        bound, count = node.data
+        bound, count, _ = node.data
         bodies[node] = schedule(node.args[:count], bound)
         return bodies[node].inputs[1:] + node.args[count:]
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from fractions import Fraction
+from functools import reduce
 
 import sympy
 
-from derive.formula.atoms import Expr, GammaHead, GammaTail, Quotient
+from derive.formula.atoms import Expr, GammaHead, GammaTail, Indicator, Quotient, s, t
 from derive.formula.graph import Graph, Node
 
 _FUNCTIONS = {
@@ -53,8 +54,10 @@ class Translator:
             return graph.exp(graph.node("lgamma", self(expression.args[0])))
         if isinstance(expression, Quotient):
             return self(expression.args[0]) / self(expression.args[1])
-        if isinstance(expression, sympy.Max):
-            return graph.maximum(*map(self, expression.args))
+        if isinstance(expression, sympy.Max | sympy.Min):
+            return reduce(graph.maximum if expression.func is sympy.Max else graph.minimum, map(self, expression.args))
+        if isinstance(expression, Indicator):
+            return graph.where(graph.precedes(*map(self, expression.args), on_a_tie=graph.zero), graph.one, graph.zero)
         if type(expression) in _FUNCTIONS:
             return graph.node(_FUNCTIONS[type(expression)], *map(self, expression.args))
         return self._leaf(expression)
@@ -64,7 +67,10 @@ class Translator:
         taken = [-term for term in expression.args if is_negative_term(term)]
         if added == [1] and len(taken) == 1 and isinstance(taken[0], sympy.exp):
             return -self.graph.node("expm1", self(taken[0].args[0]))
-        return self.graph.total(map(self, added)) - self.graph.total(map(self, taken))
+        totals = (self.graph.total(map(self, terms)) for terms in (added, taken))
+        # A weight such as 1 - p - q must be able to vanish. The difference of two plain numbers is exact.
+        is_rounded = len(expression.args) > 2 or not all(term.is_Atom for term in (*added, *taken))
+        return (self.graph.gap if is_rounded and not expression.has(s, t) else self.graph.subtract)(*totals)
 
     def _product(self, expression: Expr) -> Node:
         above, below = [], []

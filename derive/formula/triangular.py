@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import TypeAlias
 
@@ -41,7 +41,7 @@ def matrix_function(formula: Expr, matrix: Matrix, translate: Translator) -> Mat
     return _exponential(_product(parts[1], _logarithm(parts[0])))
 
 
-def row_times(row: Vector, matrix: Matrix) -> Vector:
+def row_times(row: Vector, matrix: Matrix | Mapping[int, Vector]) -> Vector:
     result: Vector = {}
     for k, value in row.items():
         add_into(result, matrix[k], value)

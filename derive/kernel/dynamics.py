@@ -168,13 +168,22 @@ class Dynamics:
             return [*self.model.clocks, *self.written.built_in]
         return sorted(set().union(*self._numeric_diagram.running.values()))
 
+    def rates(self) -> list[Expr]:
+        """Return the distinct exponential rates."""
+        if self.written:
+            return self.written.rates()
+        moves = (move for moves in self._numeric_diagram.moves.values() for move in moves)
+        return list(dict.fromkeys(move.weight for move in moves if not move.clock))
+
     def conditions(self, numbers: Evaluable) -> list[Condition[Node]]:
         found = [*self.model.conditions, *(self.written.conditions if self.written else ())]
         found += self._pinned
         if self.written:
-            found += [c for law in self.written.built_in.values() for c in law.conditions()]
+            found += [c for law in self.written.built_in.values() for c in law.conditions_as_a_part()]
             races = list(self.written.races().items())
         else:
             diagram = self._numeric_diagram
-            races = [(diagram.origin(state), diagram.running[state]) for state in diagram.regenerative]
+            # The end of a stage is no event, so it may fall on any other.
+            last = {move.clock for moves in diagram.moves.values() for move in moves if move.events}
+            races = [(diagram.origin(state), diagram.running[state] & last) for state in diagram.regenerative]
         return [numbers.condition(c) for c in found] + tie_conditions(races, numbers)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 
 import sympy
 
 from derive.errors import DeriveError
-from derive.formula.atoms import Cdf, Difference, Expr, Moment, Pdf, Survival, Transform, s, t, to_plain_sympy
+from derive.formula.atoms import ZERO, Cdf, Difference, Expr, MatrixEntry, Moment, Pdf, Quotient, Survival, Transform, s, t, to_plain_sympy
+from derive.formula.field import canonical
+from derive.kernel.record import Matrix
 from derive.formula.block import Block
 from derive.formula.conditions import Condition
 from derive.formula.exponentials import convolution
 from derive.formula.graph import Graph, Node
 from derive.formula.quadrature import integrate
 from derive.formula.translate import Translator
-from derive.laws import Law
+from derive.laws import GivenTransform, Law
 from derive.laws.durations import Duration, Shift
 from derive.model.records import Specification
 
@@ -22,8 +25,8 @@ from derive.model.records import Specification
 class Evaluable:
     """Translates expressions for one value of the Laplace variable."""
 
-    def __init__(self, model: Specification, laws: Mapping[str, Law], shift: Shift) -> None:
-        self.model, self.laws, self.shift = model, laws, shift
+    def __init__(self, model: Specification, laws: Mapping[str, Law], shift: Shift, matrices: Sequence[Matrix] = ()) -> None:
+        self.model, self.laws, self.shift, self.matrices = model, laws, shift, matrices
         self.graph: Graph = shift.value.graph
         self.translate = Translator(self.graph, self._leaf)
         self._durations: dict[str, Duration] = {}
@@ -34,7 +37,8 @@ class Evaluable:
         return self._durations[clock]
 
     def condition(self, condition: Condition[Expr]) -> Condition[Node]:
-        return Condition(self.translate(condition.value), condition.relation, condition.subject, condition.key)
+        value = self.translate(condition.value)
+        return Condition(value, condition.relation, condition.subject, condition.key, condition.limit, condition.advice)
 
     def marks(self, clocks: Sequence[str]) -> list[Node]:
         return [mark for clock in clocks for mark in (*self.duration(clock).kinks, *self.duration(clock).peaks)]
@@ -56,46 +60,108 @@ class Evaluable:
                 graph.input(("parameter", leaf.name)) if leaf.name in self.model.parameters else self._definition(leaf)
             )
         if isinstance(leaf, Moment):
-            return self._difference(Survival(leaf.clock, t), [sympy.S.Zero])
+            order = int(leaf.args[1])
+            return math.factorial(order) * self._difference(Survival(leaf.clock, t), [ZERO] * order)
         if isinstance(leaf, Transform):
-            return self._difference(Pdf(leaf.clock, t), [leaf.args[2]])
+            order = int(leaf.args[1])
+            size = self._difference(Pdf(leaf.clock, t), [leaf.args[2]] * (order + 1))
+            return (-1) ** order * math.factorial(order) * size
         if isinstance(leaf, Difference):
             return self._difference(leaf.args[0], leaf.args[1:])
+        return self._in_time(leaf, self.translate)
+
+    def _in_time(self, leaf: Expr, translate: Translator) -> Node:
+        """Translate what may depend on the variable of an integral."""
         if isinstance(leaf, sympy.Integral):
-            return self._difference(leaf.function, [sympy.S.Zero])
+            return self._integral(leaf, translate)
         if isinstance(leaf, Cdf | Survival):
-            return self._curve(leaf, self.translate(leaf.args[1]))
+            duration, time = self.duration(leaf.clock), translate(leaf.args[1])
+            return duration.survival(time) if isinstance(leaf, Survival) else duration.distribution(time)
+        if isinstance(leaf, MatrixEntry):
+            return self._matrix_entry(leaf, translate(leaf.args[3]))
         raise DeriveError(f"{to_plain_sympy(leaf)} cannot be evaluated here")
+
+    def _with(self, outer: Translator, variable: Expr, value: Node) -> Translator:
+        def leaf(x: Expr) -> Node:
+            return value if x == variable else self._in_time(x, inner) if variable in x.free_symbols else outer(x)
+
+        inner = Translator(self.graph, leaf)
+        return inner
+
+    def _matrix_entry(self, entry: Expr, time: Node) -> Node:
+        matrix = self.matrices[int(entry.args[0]) - 1]
+        place = {state: k for k, state in enumerate(matrix.states)}
+        moves = {(place[i], place[j]): self.translate(x) for (i, j), x in matrix.entries.items() if i != j}
+        sums = (sympy.Add(*(x for (i, _), x in matrix.entries.items() if i == state)) for state in matrix.states)
+        block = Block(moves, [self.translate(canonical(-total)) for total in sums])
+        row = block.at({place[entry.args[1].name]: self.graph.one}, time)
+        return row.get(place[entry.args[2].name], self.graph.zero)
+
+    def _split(self, weight: Expr, variable: Expr) -> tuple[Duration | None, Expr, list[Node]]:
+        """Return the clock whose density is a factor of an integrand, the other factors, and their marks."""
+        densities = [x for x in sympy.Mul.make_args(weight) if isinstance(x, Pdf) and x.args[1] == variable]
+        rest = weight / densities[0] if densities else weight
+        marks = self.marks(sorted({atom.clock for atom in rest.atoms(Pdf, Cdf, Survival)}))
+        marks += [self.translate(x.args[1]) for x in sorted(rest.atoms(Quotient), key=str)]
+        return self.duration(densities[0].clock) if densities else None, rest, marks
+
+    def _integral(self, integral: Expr, translate: Translator) -> Node:
+        graph, (*inner, (variable, *ends)) = self.graph, integral.limits
+        function = sympy.Integral(integral.function, *inner) if inner else integral.function
+        low, high = (None if end is sympy.oo else translate(end) for end in ends)
+        ending, rest, marks = self._split(function, variable)
+        assert low
+
+        def integrand(time: Node, _remaining: Node) -> list[Node]:
+            early = graph.less(time, low) if ending and low is not graph.zero else graph.zero
+            return [graph.where(early, graph.zero, self._with(translate, variable, time)(rest))]
+
+        if ending:
+            return ending.expect(integrand, high, [*marks, low])[0]
+        return integrate(integrand, low, high, marks or ([] if high else [graph.one]))[0]
 
     def _definition(self, symbol: Expr) -> Node:
         if symbol.name not in self.model.definitions:
             raise DeriveError(f"{symbol} cannot be evaluated here")
         return self.translate(self.model.expand(symbol))
 
-    def _curve(self, atom: Expr, time: Node) -> Node:
-        duration = self.duration(atom.clock)
-        return duration.survival(time) if isinstance(atom, Survival) else duration.distribution(time)
-
     def _difference(self, weight: Expr, nodes: Sequence[Expr]) -> Node:
+        """Whatever the nodes that depend on s have in common serves as the Laplace variable."""
         graph = self.graph
-        shifted = all(node.has(s) and not (node - s).has(s) for node in nodes)
-        shift = self.shift if shifted else Shift(graph.zero)
-        rates = [self.translate(node - s if shifted else node) for node in nodes]
-        if isinstance(weight, Pdf | Survival):
+        moving, still = [x for x in nodes if x.has(s)], [x for x in nodes if not x.has(s)]
+        common = moving[0].as_independent(s, as_Add=True)[1] if moving else ZERO
+        is_simple = isinstance(weight, Pdf | Survival)
+        is_opaque = is_simple and isinstance(self.laws[weight.clock], GivenTransform)
+        if any((x - common).has(s) for x in moving) or (still and (is_opaque or not self.shift.oscillates)):
+            moving, still, common = list(nodes), [], ZERO
+        if not moving:
+            moving, still = still, []
+        shift = Shift(self.translate(common), None if common == 0 else self.shift.horizon)
+        rates = [self.translate(x - common) for x in moving]
+        if is_simple and not still:
             ends, stays = self.duration(weight.clock).advance(Block.chain(rates), [{0: graph.one}], shift)
             return (ends if isinstance(weight, Pdf) else stays)[0].get(len(rates) - 1, graph.zero)
-        densities = [factor for factor in sympy.Mul.make_args(weight) if isinstance(factor, Pdf)]
-        rest = weight / densities[0] if densities else weight
+        ending, rest, marks = self._split(weight, t)
 
-        def integrand(time: Node, _remaining: Node) -> list[Node]:
-            def leaf(x: Expr) -> Node:
-                if isinstance(x, Cdf | Survival):
-                    return self._curve(x, time)
-                return time if x == t else self.translate(x)
+        def weighted(time: Node, _remaining: Node) -> list[Node]:
+            return [self._with(self.translate, t, time)(rest) * convolution(rates, time)]
 
-            return [Translator(graph, leaf)(rest) * convolution(rates, time) * shift.discount(time)]
+        def followed(start: Node, _remaining: Node) -> list[Node]:
+            """The part of the convolution that is free of s comes last, and is integrated out."""
 
-        marks = self.marks(sorted({atom.clock for atom in rest.atoms(Cdf, Survival)}))
-        if densities:
-            return self.duration(densities[0].clock).expect(integrand, shift.horizon, marks)[0]
-        return integrate(integrand, graph.zero, shift.horizon, marks or [graph.one])[0]
+            def later(time: Node, _left: Node) -> list[Node]:
+                value = self._with(self.translate, t, time)(rest) * convolution(
+                    list(map(self.translate, still)), graph.maximum(time - start, graph.zero)
+                )
+                return [graph.where(graph.less(start, time), value, graph.zero)]
+
+            inner = [*marks, start]
+            total = ending.expect(later, None, inner) if ending else integrate(later, start, None, marks)
+            return [total[0] * convolution(rates, start)]
+
+        if still:
+            own = [*ending.kinks, *ending.peaks] if ending else []
+            return shift.integrate(followed, graph.zero, None, [*marks, *own])[0]
+        if ending:
+            return ending.discounted(weighted, None, marks, shift)[0]
+        return shift.integrate(weighted, graph.zero, None, marks or [graph.one])[0]

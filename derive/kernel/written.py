@@ -27,6 +27,7 @@ from derive.formula.conditions import Condition
 from derive.formula.field import Field, canonical, factored, is_zero, unknowns_of
 from derive.formula.integrals import multiplied_out, powers_apart, split_term
 from derive.formula.shorten import tidy
+from derive.formula.translate import is_negative_term
 from derive.graphs import reachable
 from derive.kernel.diagram import Move
 from derive.kernel.record import Kernel, Period, Stay, Step, rate_period, summed
@@ -111,7 +112,7 @@ class WrittenKernel:
         for unknown in sorted(unknowns_of([value]), key=lambda unknown: (not unknown.has(s), str(unknown))):
             exponent = -unknown.args[0] if isinstance(unknown, sympy.exp) else None
             if exponent is not None and exponent.has(s) and not (delay := canonical(exponent.diff(s))).has(s):
-                delay = abs(delay) if delay.is_Number else -delay if delay.could_extract_minus_sign() else delay
+                delay = -delay if self._is_negative(delay) else delay
                 replacements[unknown] = Transform(self._clock_for(Fixed((delay,))), 0, canonical(exponent / delay))
             elif unknown.has(s) and not unknown.is_Symbol and not isinstance(unknown, Transform):
                 if unknown.has(ClockAtom) or (start := unknown.xreplace({s: ZERO})) in (ZERO, sympy.nan, sympy.zoo):
@@ -121,10 +122,15 @@ class WrittenKernel:
         for constant in value.atoms(sympy.exp):
             for name, delay in delays.items() if not constant.has(s) else ():
                 point = canonical(-constant.args[0] / delay)
-                if not point.has(*delay.free_symbols) and not point.could_extract_minus_sign():
+                if not point.has(*delay.free_symbols) and not self._is_negative(point):
                     replacements[constant] = Transform(name, 0, point)
         powers = {u**n: new**n for u, new in replacements.items() if isinstance(u, sympy.exp) for n in range(2, 10)}
         return value.xreplace(powers | replacements)
+
+    def _is_negative(self, expression: Expr) -> bool:
+        """Go by the model's values or, lacking them, take every parameter to be positive."""
+        value = self.model.value_of(expression)
+        return all(map(is_negative_term, sympy.Add.make_args(expression))) if not value else bool(value < 0)
 
     def _clock_for(self, law: Law) -> str:
         name = next((name for name, known in self.built_in.items() if known == law), f"→{len(self.built_in)}")
@@ -225,6 +231,14 @@ class WrittenKernel:
                 yield from ((density.clock, term) for density in timed[0].args[0].atoms(Pdf))
             else:
                 self.uncountable |= {atom.clock for factor in timed for atom in factor.atoms(ClockAtom)}
+
+    def rates(self) -> list[Expr]:
+        """Return the rates that the entries add to s."""
+        transforms = [step.transform for period in self._periods.values() for step in period.steps]
+        lines = {node for x in transforms for difference in x.atoms(Difference) for node in difference.args[1:]}
+        lines |= {power.base for x in transforms for power in x.atoms(sympy.Pow) if power.exp.is_negative}
+        ratios = (line.xreplace({s: ZERO}) / line.diff(s).xreplace({s: ZERO}) for line in lines if line.has(s))
+        return sorted({x for x in ratios if not x.has(sympy.zoo, sympy.nan, Difference, ClockAtom)}, key=str)
 
     def races(self) -> dict[str, frozenset[str]]:
         """Return, for each state, the clocks that meet in one integral."""

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import sympy
@@ -16,7 +18,7 @@ from derive.formula.field import canonical
 from derive.formula.translate import Translator
 from derive.laws import durations
 from derive.laws.durations import Curve, Duration
-from derive.laws.law import BY_NAME, NOT_NEGATIVE, POSITIVE, Law, Piece, Valuation
+from derive.laws.law import BY_NAME, NOT_NEGATIVE, POSITIVE, Law, Piece, Span, Valuation
 
 
 class General(Law):
@@ -122,6 +124,12 @@ class Fixed(Law):
     def moment(self, order: int) -> Expr:
         return self.arguments[0] ** order
 
+    def conditions_as_a_part(self) -> list[Condition[Expr]]:
+        return [replace(condition, relation=">= 0") for condition in self.conditions()]
+
+    def support(self) -> list[Span]:
+        return [Span(self.arguments[0], self.arguments[0])]
+
     def pieces(self, survival: bool) -> Sequence[Piece] | None:
         return [(ONE, ZERO, self.arguments[0])] if survival else None
 
@@ -150,6 +158,9 @@ class Uniform(Law):
     def moment(self, order: int) -> Expr:
         low, high = self.arguments
         return sympy.Add(*(low**k * high ** (order - k) for k in range(order + 1))) / (order + 1)
+
+    def support(self) -> list[Span]:
+        return [Span(*self.arguments)]
 
     def pieces(self, survival: bool) -> Sequence[Piece]:
         low, high = self.arguments
@@ -276,7 +287,18 @@ class Downton(Law):
         return repair / (repair + x) * exp(-failure * r * failure_time * x / (repair + x))
 
 
-class Mixture(Law):
+class _Composite(Law):
+    """A law made of others. A part may take no time, but not all of them."""
+
+    def conditions(self) -> list[Condition[Expr]]:
+        spans, found = self.support(), self.conditions_as_a_part()
+        if all(span.low == span.high for span in spans):
+            mean = sympy.Add(*(span.weight * span.low for span in spans))
+            found.append(Condition(mean, "> 0", self.describe("mean", mean)))
+        return found
+
+
+class Mixture(_Composite):
     """Arguments alternate: a probability, a law."""
 
     name = "mixture"
@@ -285,11 +307,14 @@ class Mixture(Law):
     def parts(self) -> list[tuple[Expr, Law]]:
         return list(zip(self.arguments[::2], self.arguments[1::2], strict=True))
 
-    def conditions(self) -> list[Condition[Expr]]:
+    def support(self) -> list[Span]:
+        return [Span(x.low, x.high, p * x.weight) for p, law in self.parts for x in law.support()]
+
+    def conditions_as_a_part(self) -> list[Condition[Expr]]:
         found = [Condition(p, ">= 0", self.describe("probability", p)) for p, _ in self.parts]
         total = canonical(sympy.Add(*self.arguments[::2]))
         found.append(Condition(total, "= 1", self.describe("sum of the probabilities", total)))
-        return found + [condition for _, law in self.parts for condition in law.conditions()]
+        return found + [condition for _, law in self.parts for condition in law.conditions_as_a_part()]
 
     def _mean_of(self, values: Sequence[Expr | None]) -> Expr | None:
         if any(value is None for value in values):
@@ -311,13 +336,23 @@ class Mixture(Law):
         return sum((chosen == k) * law.sample(random, size, value) for k, (_, law) in enumerate(self.parts))
 
 
-class Stages(Law):
+class Stages(_Composite):
     """The arguments are laws, whose times follow one another."""
 
     name = "stages"
 
-    def conditions(self) -> list[Condition[Expr]]:
-        return [condition for law in dict.fromkeys(self.arguments) for condition in law.conditions()]
+    def support(self) -> list[Span]:
+        spans = [Span(ZERO, ZERO)]
+        for law in self.arguments:
+            sums = (Span(a.low + b.low, a.high + b.high, a.weight * b.weight) for a in spans for b in law.support())
+            weights = defaultdict[tuple[Expr, Expr], Expr](int)
+            for span in sums:
+                weights[span.low, sympy.oo if span.high.has(sympy.oo) else span.high] += span.weight
+            spans = [Span(*ends, weight) for ends, weight in weights.items()]
+        return spans
+
+    def conditions_as_a_part(self) -> list[Condition[Expr]]:
+        return [condition for law in dict.fromkeys(self.arguments) for condition in law.conditions_as_a_part()]
 
     def equivalent(self) -> Law | None:
         return self.arguments[0] if len(self.arguments) == 1 else None

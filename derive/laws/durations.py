@@ -11,10 +11,11 @@ from derive.formula.atoms import Expr
 from derive.formula.block import Block, Vector, add_into, scale
 from derive.formula.exponentials import convolution
 from derive.formula.graph import Node
-from derive.formula.quadrature import Integrand, integrate
+from derive.formula.quadrature import Integrand, integrate, transformed
 from derive.formula.translate import Translator
 from derive.formula.triangular import matrix_function, row_times
 from derive.graphs import before_any_cycle
+from derive.laws.tails import FAR, Endless, Tail
 
 Rows: TypeAlias = list[Vector]
 Curve: TypeAlias = Callable[[Node], Node]
@@ -32,11 +33,42 @@ class Shift:
     def oscillates(self) -> bool:
         return self.horizon is not None
 
-    def until(self, end: Node | None) -> Node | None:
-        return end.graph.minimum(end, self.horizon) if end and self.horizon else end or self.horizon
-
     def discount(self, time: Node) -> Node:
         return time.graph.exp(-(self.value * time))
+
+    def discounting(self, f: Integrand) -> Integrand:
+        return lambda x, rest: [value * self.discount(x) for value in f(x, rest)]
+
+    def integrate(self, f: Integrand, low: Node, high: Node | None, marks: Sequence[Node]) -> list[Node]:
+        """Integrate a function that is free of s, times exp(-s t)."""
+        graph = low.graph
+        if self.horizon is None:
+            return integrate(self.discounting(f), low, high, marks)
+        high = graph.maximum(graph.minimum(high, self.horizon) if high else self.horizon, low)
+        return transformed(lambda x: f(x, graph.infinity), low, high, marks, self.value)
+
+
+@dataclass(frozen=True)
+class Part:
+    """With this probability, a time is a fixed delay plus, perhaps, a time with a density."""
+
+    probability: Node
+    delay: Node
+    rest: Smooth | None
+
+    def discounted(self, f: Integrand, before: Node | None, marks: Sequence[Node], shift: Shift) -> list[Node]:
+        graph, delay, rest = self.delay.graph, self.delay, self.rest
+        if rest is None:
+            values = Point(delay).expect(f, before, marks)
+        else:
+            high = rest.up_to(before and graph.gap(before, delay))
+            values = shift.integrate(
+                lambda x, left: [rest.density(x) * value for value in f(delay + x, left)],
+                rest.low,
+                high,
+                [*(graph.gap(mark, delay) for mark in marks), *rest.kinks, *rest.peaks],
+            )
+        return [self.probability * shift.discount(delay) * value for value in values]
 
 
 class Duration:
@@ -52,6 +84,16 @@ class Duration:
     def expect(self, f: Integrand, before: Node | None, marks: Sequence[Node]) -> list[Node]:
         """Return E[f(X); X < before]. `marks` are the kinks and peaks of f."""
         raise NotImplementedError
+
+    def parts(self) -> list[Part]:
+        raise NotImplementedError
+
+    def discounted(self, f: Integrand, before: Node | None, marks: Sequence[Node], shift: Shift) -> list[Node]:
+        """Return E[f(X) exp(-s X); X < before], for an f that is free of s."""
+        if not shift.oscillates:
+            return self.expect(shift.discounting(f), before, marks)
+        columns = [part.discounted(f, before, marks, shift) for part in self.parts()]
+        return [shift.value.graph.total(column) for column in zip(*columns, strict=True)]
 
     def survival(self, time: Node) -> Node:
         raise NotImplementedError
@@ -91,8 +133,12 @@ class Point(Duration):
         graph = self.time.graph
         if before is None:
             return list(f(self.time, graph.infinity))
-        values = f(self.time, graph.maximum(before - self.time, graph.zero))
-        return [graph.where(graph.less(self.time, before), value, graph.zero) for value in values]
+        left = graph.gap(before, self.time)
+        values = f(self.time, graph.maximum(left, graph.zero))
+        return [graph.where(graph.less(graph.zero, left), value, graph.zero) for value in values]
+
+    def parts(self) -> list[Part]:
+        return [Part(self.time.graph.one, self.time, None)]
 
     def survival(self, time: Node) -> Node:
         graph = time.graph
@@ -129,14 +175,29 @@ class Smooth(Duration):
     head: Curve | None = None
     top: Node | None = None
     kinks: Sequence[Node] = field(default=())
+    heavy_tail: Tail | None = None
+
+    def up_to(self, before: Node | None) -> Node | None:
+        """Return the upper limit of an integral over the times before this one."""
+        graph = self.low.graph
+        high = graph.minimum(before, self.top) if before and self.top else before or self.top
+        return graph.maximum(high, self.low) if before and high else high
+
+    def density_at(self, time: Node) -> Node:
+        """Return the density at any time below the top."""
+        graph = time.graph
+        early = graph.zero if self.low is graph.zero else graph.less(time, self.low)
+        return graph.where(early, graph.zero, self.density(time))
+
+    def parts(self) -> list[Part]:
+        return [Part(self.low.graph.one, self.low.graph.zero, self)]
 
     def expect(self, f: Integrand, before: Node | None, marks: Sequence[Node]) -> list[Node]:
         graph = self.low.graph
-        high = graph.minimum(before, self.top) if before and self.top else before or self.top
-        high = graph.maximum(high, self.low) if before and high and self.low is not graph.zero else high
+        high = before if self.low is graph.zero and not self.top else self.up_to(before)
 
         def weighted(x: Node, rest: Node) -> list[Node]:
-            rest = graph.maximum(before - high, graph.zero) + rest if before and high else graph.infinity
+            rest = graph.maximum(graph.gap(before, high), graph.zero) + rest if before and high else graph.infinity
             return [self.density(x) * value for value in f(x, rest)]
 
         return integrate(weighted, self.low, high, [*marks, *self.peaks])
@@ -150,19 +211,38 @@ class Smooth(Duration):
         return self.head(time) if self.head else super().distribution(time)
 
     def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
+        graph = block.graph
+        if shift.oscillates and any(x.scope for row in rows for x in row.values()):
+            # What is tabulated must be free of s, and rows that come from an earlier stage are not.
+            starts = sorted({k for row in rows for k in row})
+            ends, stays = (
+                dict(zip(starts, found, strict=True))
+                for found in self.advance(block, [{k: graph.one} for k in starts], shift)
+            )
+            return [row_times(row, ends) for row in rows], [row_times(row, stays) for row in rows]
+        if self.heavy_tail and not shift.oscillates:
+            pairs = [self._with_heavy_tail(self.heavy_tail, block, row, shift) for row in rows]
+            return [end for end, _ in pairs], [stay for _, stay in pairs]
+        return self._integrated(block, rows, shift, lambda stay: stay)
+
+    def _with_heavy_tail(self, tail: Tail, block: Block, row: Vector, shift: Shift) -> tuple[Vector, Vector]:
+        endless = Endless(tail, block.at(row, block.graph.lift(FAR)), shift.value)
+        (end,), (stay,) = self._integrated(block, [row], Shift(endless.s), endless.integrable)
+        return end, endless.completed(stay)
+
+    def _integrated(self, block: Block, rows: Rows, shift: Shift, kept: Callable[[Vector], Vector]) -> tuple[Rows, Rows]:
         def weighted(x: Node, weight: Node) -> Rows:
-            return [scale(block.at(row, x), weight * shift.discount(x)) for row in rows]
+            return [scale(block.at(row, x), weight) for row in rows]
 
         def at_end(x: Node, _rest: Node) -> Rows:
-            stays = [block.accumulated(row, x, shift.value) for row in rows]
-            return weighted(x, block.graph.one) + stays
+            return weighted(x, shift.discount(x)) + [kept(block.accumulated(row, x, shift.value)) for row in rows]
 
         def throughout(x: Node, _rest: Node) -> Rows:
-            return weighted(x, self.density(x)) + weighted(x, self.survival(x))
+            return weighted(x, self.density(x)) + list(map(kept, weighted(x, self.survival(x))))
 
         if self.tail or shift.oscillates:
             marks = [self.low, *self.peaks]
-            both = over_rows(lambda f: integrate(f, block.graph.zero, shift.until(self.top), marks), throughout)
+            both = over_rows(lambda f: shift.integrate(f, block.graph.zero, self.top, marks), throughout)
         else:
             both = over_rows(lambda f: self.expect(f, None, ()), at_end)
         return both[: len(rows)], both[len(rows) :]
@@ -204,12 +284,16 @@ class Flat(Smooth):
         graph = low.graph
         self.width = width = high - low
 
-        def share(length: Node) -> Node:
-            return graph.minimum(graph.maximum(length / width, graph.zero), graph.one)
+        def share(x: Node, before: Node, during: Node, after: Node) -> Node:
+            return graph.where(graph.less(x, low), before, graph.where(graph.less(x, high), during / width, after))
 
-        super().__init__(
-            lambda _x: 1 / width, low, (), lambda x: share(high - x), lambda x: share(x - low), high, (low, high)
-        )
+        def tail(x: Node) -> Node:
+            return share(x, graph.one, high - x, graph.zero)
+
+        def head(x: Node) -> Node:
+            return share(x, graph.zero, x - low, graph.one)
+
+        super().__init__(lambda _x: 1 / width, low, (), tail, head, high, (low, high))
 
     def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
         graph = block.graph
@@ -230,27 +314,30 @@ class Flat(Smooth):
 class Choice(Duration):
     """One of several times, each with its probability."""
 
-    parts: Sequence[tuple[Node, Duration]]
+    options: Sequence[tuple[Node, Duration]]
 
     def __post_init__(self) -> None:
-        self.kinks = [x for _, part in self.parts for x in part.kinks]
-        self.atoms = [x for _, part in self.parts for x in part.atoms]
-        self.peaks = [x for _, part in self.parts for x in part.peaks]
-        self._graph = self.parts[0][0].graph
+        self.kinks = [x for _, part in self.options for x in part.kinks]
+        self.atoms = [x for _, part in self.options for x in part.atoms]
+        self.peaks = [x for _, part in self.options for x in part.peaks]
+        self._graph = self.options[0][0].graph
 
     def expect(self, f: Integrand, before: Node | None, marks: Sequence[Node]) -> list[Node]:
-        columns = [[p * value for value in part.expect(f, before, marks)] for p, part in self.parts]
+        columns = [[p * value for value in part.expect(f, before, marks)] for p, part in self.options]
         return [self._graph.total(column) for column in zip(*columns, strict=True)]
 
+    def parts(self) -> list[Part]:
+        return [Part(p * x.probability, x.delay, x.rest) for p, option in self.options for x in option.parts()]
+
     def survival(self, time: Node) -> Node:
-        return self._graph.total(p * part.survival(time) for p, part in self.parts)
+        return self._graph.total(p * part.survival(time) for p, part in self.options)
 
     def distribution(self, time: Node) -> Node:
-        return self._graph.total(p * part.distribution(time) for p, part in self.parts)
+        return self._graph.total(p * part.distribution(time) for p, part in self.options)
 
     def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
         totals: Rows = [{} for _ in range(2 * len(rows))]
-        for probability, part in self.parts:
+        for probability, part in self.options:
             ends, stays = part.advance(block, rows, shift)
             for total, row in zip(totals, ends + stays, strict=True):
                 add_into(total, row, probability)
@@ -273,17 +360,25 @@ class Succession(Duration):
 
     def expect(self, f: Integrand, before: Node | None, marks: Sequence[Node]) -> list[Node]:
         def after_first(x: Node, rest: Node) -> list[Node]:
-            return self.second.expect(lambda y, left: f(x + y, left), before and rest, [mark - x for mark in marks])
+            later = [x.graph.gap(mark, x) for mark in marks]
+            return self.second.expect(lambda y, left: f(x + y, left), before and rest, later)
 
         ends = [*marks, *([before] if before else [])]
-        return self.first.expect(after_first, before, [*marks, *(a - b for a in ends for b in self.second.kinks)])
+        earlier = (a.graph.gap(a, b) for a in ends for b in self.second.kinks)
+        return self.first.expect(after_first, before, [*marks, *earlier])
+
+    def parts(self) -> list[Part]:
+        return [
+            Part(a.probability * b.probability, a.delay + b.delay, _sum(a.rest, b.rest))
+            for a in self.first.parts()
+            for b in self.second.parts()
+        ]
 
     def survival(self, time: Node) -> Node:
         graph = time.graph
         if isinstance(self.first, Point):
-            return graph.where(
-                graph.less(self.first.time, time), self.second.survival(time - self.first.time), graph.one
-            )
+            since = graph.gap(time, self.first.time)
+            return graph.where(graph.less(since, graph.zero), graph.one, self.second.survival(since))
         marks = [time - mark for mark in (*self.second.kinks, *self.second.peaks)]
         return (
             self.first.survival(time) + self.first.expect(lambda _x, rest: [self.second.survival(rest)], time, marks)[0]
@@ -293,6 +388,21 @@ class Succession(Duration):
         halfway, early = self.first.advance(block, rows, shift)
         ends, late = self.second.advance(block, halfway, shift)
         return ends, [add_into(dict(a), b) for a, b in zip(early, late, strict=True)]
+
+
+def _sum(first: Smooth | None, second: Smooth | None) -> Smooth | None:
+    if first is None or second is None:
+        return first or second
+    whole, graph = Succession(first, second), first.low.graph
+
+    def density(time: Node) -> Node:
+        def second_ends(_x: Node, rest: Node) -> list[Node]:
+            within = graph.less(rest, second.top) if second.top else graph.one
+            return [graph.where(within, second.density_at(rest), graph.zero)]
+
+        return first.expect(second_ends, time, [time - mark for mark in (*second.kinks, *second.peaks)])[0]
+
+    return Smooth(density, first.low + second.low, whole.peaks, top=whole.top, kinks=whole.kinks)
 
 
 @dataclass
@@ -309,6 +419,9 @@ class KnownByTransform(Duration):
         )
 
     def expect(self, f: Integrand, before: Node | None, marks: Sequence[Node]) -> list[Node]:
+        raise self._refuse("races another clock")
+
+    def parts(self) -> list[Part]:
         raise self._refuse("races another clock")
 
     def survival(self, time: Node) -> Node:

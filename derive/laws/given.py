@@ -16,6 +16,7 @@ from derive.laws import durations
 from derive.laws.catalogue import Fixed, Gamma, Mixture, Stages, Uniform
 from derive.laws.durations import Duration
 from derive.laws.law import Law, Piece, Valuation
+from derive.laws.tails import Tail
 
 
 class GivenDensity(Law):
@@ -48,7 +49,14 @@ class GivenDensity(Law):
         return None if tail is None else [(tail, ZERO, sympy.oo)]
 
     def typical(self) -> Expr:
-        return ONE
+        """The geometric mean, which a heavy tail has too."""
+        return exp(sympy.Integral(sympy.log(t) * self.density(), (t, 0, sympy.oo)))
+
+    def duration(self, translate: Translator, clock: str) -> Duration:
+        smooth, second = self.smooth(translate), self.moment(2)
+        if second is None or second.has(sympy.gamma):
+            smooth.heavy_tail = Tail.of(smooth.density, translate.graph.node("unbounded", data=frozenset([clock])))
+        return smooth
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
         import numpy

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeAlias
 import sympy
 
 from derive.errors import DeriveError
-from derive.formula.atoms import ZERO, Expr, t
+from derive.formula.atoms import ONE, ZERO, Expr, t
 from derive.formula.conditions import Condition, Relation
 from derive.formula.graph import Node
 from derive.formula.translate import Translator
@@ -26,11 +26,21 @@ BY_NAME: dict[str, type[Law]] = {}
 
 
 @dataclass(frozen=True)
+class Span:
+    """The times from `low` to `high`, which are possible unless the `weight` is 0."""
+
+    low: Expr
+    high: Expr
+    weight: Expr = ONE
+
+
+@dataclass(frozen=True)
 class Law:
     """A distribution on (0, ∞).
 
     A new law gives `name`, `ranges`, and either `equivalent` or `density`, `typical` and `sample`.
-    `survival`, `distribution`, `transform` and `moment` are for the laws that have them in closed form.
+    `survival`, `distribution`, `transform` and `moment` are for the laws that have them in closed form,
+    and `support` for those that cannot take every time.
     """
 
     arguments: tuple[Expr, ...] = ()
@@ -63,8 +73,13 @@ class Law:
         ]
         if self.sharpest:
             subject = self.describe(next(iter(self.ranges)), self.arguments[0])
-            found.append(Condition(self.arguments[0] / self.sharpest, "<= 1", f"{subject} divided by {self.sharpest}"))
+            advice = "for a time that varies so little, use fixed(...)"
+            found.append(Condition(self.arguments[0], "<= limit", subject, limit=self.sharpest, advice=advice))
         return found
+
+    def conditions_as_a_part(self) -> list[Condition[Expr]]:
+        """Return the conditions on a stage or an option of another law, which may take no time."""
+        return self.conditions()
 
     def describe(self, argument: str, value: Expr) -> str:
         return f"the {argument} of its {self.name} law" + ("" if value.is_Number else f", {value},")
@@ -94,6 +109,11 @@ class Law:
     def distribution(self) -> Expr | None:
         survival = self.survival()
         return None if survival is None else 1 - survival
+
+    def support(self) -> list[Span]:
+        """Return the times that the law can take."""
+        simpler = self.equivalent()
+        return simpler.support() if simpler else [Span(ZERO, sympy.oo)]
 
     def typical(self) -> Expr:
         """Return a time near the bulk of the law, where integrals are split."""

@@ -137,6 +137,15 @@ class Specification:
         return expression.xreplace(self._meanings)
 
     @cached_property
+    def _numbers(self) -> dict[Expr, Expr]:
+        return {sympy.Symbol(name): value for name, value in self.values.items()}
+
+    def value_of(self, expression: Expr) -> Expr | None:
+        """Return the exact value of an elementary expression, if its parameters have values and it is real."""
+        value = self.expand(expression).xreplace(self._numbers)
+        return value if value.is_Rational or value is sympy.oo or (value.is_number and value.is_real) else None
+
+    @cached_property
     def _working(self) -> dict[Expr, Expr]:
         """A definition that is a product stays one unknown, unless the dynamics also spell it out."""
         spelled = set().union(*(expression.free_symbols for expression in self.dynamics()))

@@ -20,6 +20,8 @@ from derive.numeric.interpreter import Arithmetic, interpret
 from derive.numeric.precise import evaluate_precisely
 
 _SMALL_MATRIX = 24
+# Each point keeps a table of each law, of up to a few megabytes.
+_TABLES_AT_ONCE = 16
 
 
 def checked_schedule(nodes: Sequence[Node]) -> Routine:
@@ -89,7 +91,8 @@ class Evaluator:
 
     def _problem(self, condition: Condition[Node], value: float) -> Problem:
         found = "it is not a number" if math.isnan(value) else f"it is {value:.12g}"
-        return self.model.source.problem(condition.key, f"{condition.message}, but {found}")
+        advice = condition.advice and f"; {condition.advice}"
+        return self.model.source.problem(condition.key, f"{condition.message}, but {found}" + advice)
 
     def _check(self, values: Mapping[str, Expr]) -> None:
         if problems := self.violations(values):
@@ -144,6 +147,8 @@ class Evaluator:
 
 def block_size(routine: Routine) -> int:
     """Return how many points to evaluate at once: enough to hide Python's overhead, few enough for the cache."""
+    if routine.uses("tabulate"):
+        return _TABLES_AT_ONCE
     widest = max((len(body.outputs) for body in routine.bodies.values()), default=0)
     return (
         max(1, 1024 // widest // 16 ** (routine.integral_depth() - 1))

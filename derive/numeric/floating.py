@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from derive.formula.graph import NEGLIGIBLE
-from derive.numeric import runtime
+from derive.numeric import inversion, runtime, tables
 from derive.numeric.interpreter import Arithmetic
 
 
@@ -40,6 +40,8 @@ FLOATING = Arithmetic(
         "negligible": lambda leaving, time: leaving <= NEGLIGIBLE * time,
         "where": np.where,
         "infinity": lambda: np.inf,
+        "unbounded": lambda: np.inf,
+        "undefined": lambda: np.nan,
         "pi": lambda: np.pi,
         **{name: getattr(np, name) for name in ("abs", "exp", "expm1", "log", "sqrt")},
         **{name: _special(name) for name in ("erfc", "digamma")},
@@ -53,7 +55,10 @@ FLOATING = Arithmetic(
         "median": lambda law: law.ppf(0.5),
         **{
             name: getattr(runtime, f"_{name}")
-            for name in ("highest", "finite", "convolve", "integrate", "propagate", "invert")
+            for name in ("highest", "finite", "gap", "convolve", "integrate", "propagate")
         },
+        "tabulate": tables._tabulate,
+        "laplace": tables._laplace,
+        "invert": inversion._invert,
     },
 )

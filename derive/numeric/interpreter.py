@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -20,10 +21,12 @@ class Arithmetic:
     operations: Mapping[str, Callable[..., Any]]
 
 
-def interpret(routine: Routine, arithmetic: Arithmetic) -> Callable[..., list[Any]]:
-    """Return a function from the routine's inputs to its outputs."""
+def interpret(routine: Routine, arithmetic: Arithmetic, known: Mapping[Node, Any] = {}) -> Callable[..., list[Any]]:
+    """Return a function from the routine's inputs to its outputs. Steps that are `known` are not computed."""
     slots = {node: k for k, node in enumerate((*routine.inputs, *routine.steps))}
     plan = [(_action(routine, step, arithmetic), [slots[x] for x in routine.operands(step)]) for step in routine.steps]
+    for step, value in known.items():
+        plan[slots[step] - len(routine.inputs)] = partial(operator.getitem, [value], 0), []
     outputs = [slots[output] for output in routine.outputs]
 
     def run(*inputs: Any) -> list[Any]:
@@ -49,7 +52,7 @@ def _action(routine: Routine, step: Node, arithmetic: Arithmetic) -> Callable[..
         return operation
     body = interpret(routine.bodies[step], arithmetic)
     if step.op == "integrate":
-        return lambda *captured: operation(body, captured, not step.scope)
+        return lambda *captured: operation(body, captured, not step.scope, step.data.paired)
     count = len(routine.bodies[step].inputs) - 1
     return lambda *operands: operation(body, operands[:count], operands[count:])
 

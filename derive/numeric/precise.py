@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any
 
@@ -15,6 +17,14 @@ from derive.numeric.interpreter import Arithmetic, interpret
 
 _LONGEST_FRACTION = 2000
 _NAN = arb("nan")
+_PRECISION_LOCK = threading.RLock()
+
+
+@contextmanager
+def working_precision(bits: int) -> Iterator[None]:
+    """FLINT has one precision for the whole process, so threads take turns."""
+    with _PRECISION_LOCK, ctx.workprec(bits):
+        yield
 
 
 def _exactly(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -46,6 +56,11 @@ def _power(base: Any, exponent: Any) -> Any:
 
 def _middle(x: Any) -> Any:
     return x.mid() if type(x) is arb else x
+
+
+def _gap(a: Any, b: Any) -> Any:
+    gap = _exactly(operator.sub)(a, b)
+    return fmpq(0) if type(gap) is arb and gap.is_finite() and gap.contains(0) else gap
 
 
 def _convolve(a: Any, b: Any, time: Any) -> Any:
@@ -82,12 +97,15 @@ def _integrator(bits: int) -> Callable[..., list[Any]]:
     """Return the rule of the floating-point runtime, refined until this many bits agree."""
     tolerance = arb(2) ** -bits
 
-    def integrate(integrand: Callable[..., list[Any]], captured: Sequence[Any], outermost: bool) -> list[Any]:
+    def integrate(integrand: Callable[..., list[Any]], captured: Sequence[Any], outermost: bool, paired: bool) -> list[Any]:
         def terms(u: Any) -> list[Any]:
             return [value * arb.pi() * u.cosh() for value in integrand(arb.pi() * u.sinh(), *captured)]
 
         def sizes(values: Sequence[Any]) -> list[Any]:
             return [abs(value).mid() for value in values]
+
+        def measures(mass: list[Any]) -> list[Any]:
+            return _added(mass, mass[len(mass) // 2 :] * 2) if paired else mass
 
         step, total = arb(0.25), terms(arb(0))
         mass, ends = sizes(total), []
@@ -100,7 +118,7 @@ def _integrator(bits: int) -> Callable[..., list[Any]]:
                 values = terms(direction * count * step)
                 total, mass = _added(total, values), _added(mass, sizes(values))
                 small = all(
-                    x <= m * tolerance and (m > 0 or count > 24) for x, m in zip(sizes(values), mass, strict=True)
+                    x <= m * tolerance and (m > 0 or count > 24) for x, m in zip(sizes(values), measures(mass), strict=True)
                 )
                 quiet = quiet + 1 if small else 0
             ends.append(direction * (count - 1))
@@ -111,7 +129,7 @@ def _integrator(bits: int) -> Callable[..., list[Any]]:
                 total, mass = _added(total, values), _added(mass, sizes(values))
             step /= 2
             changes = sizes([value * step - old for value, old in zip(total, before, strict=True)])
-            settled = all(x <= m * step * tolerance for x, m in zip(changes, mass, strict=True))
+            settled = all(x <= m * step * tolerance for x, m in zip(changes, measures(mass), strict=True))
             if level and (settled or (level > 7 and not outermost)):
                 break
         return [
@@ -139,6 +157,10 @@ def _arithmetic(bits: int) -> Arithmetic:
             "divide": _exactly(_divide),
             "negate": operator.neg,
             "power": _power,
+            "abs": abs,
+            "gap": _gap,
+            "unbounded": lambda: arb("inf"),
+            "undefined": lambda: _NAN,
             "less": lambda a, b: _middle(a) < _middle(b),
             "negligible": lambda leaving, _time: leaving == 0,
             "where": lambda condition, then, otherwise: then if condition else otherwise,
@@ -160,12 +182,13 @@ def evaluate_precisely(routine: Routine, inputs: Callable[[Arithmetic], Sequence
     wanted = int(digits * 3.33) + 10
     for attempt in range(3 if routine.uses("integrate") else 7):
         bits = (wanted + 12) * 2**attempt
-        with ctx.workprec(bits + 64):
+        with working_precision(bits + 64):
             arithmetic = _arithmetic(bits)
             balls = [arb(x) for x in interpret(routine, arithmetic)(*inputs(arithmetic))]
             if all(_is_infinite(x) or (x.is_finite() and x.rel_accuracy_bits() >= wanted) for x in balls):
                 break
-    return [_decimal(ball, digits, wanted) for ball in balls]
+    with working_precision(bits + 64):
+        return [_decimal(ball, digits, wanted) for ball in balls]
 
 
 def _decimal(ball: Any, digits: int, wanted: int) -> Decimal:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import cache, cached_property
 
-from derive.formula.atoms import Cutoff, Expr, Query, Slope, TimeIn
+from derive.formula.atoms import Cutoff, Expr, MeanTime, Query, Slope, TimeIn, VarianceTime
 from derive.formula.calculus import differentiate
 from derive.formula.conditions import Condition
 from derive.formula.graph import Graph, Node
@@ -13,6 +13,7 @@ from derive.formula.translate import Translator
 from derive.kernel.dynamics import Dynamics
 from derive.kernel.record import Row
 from derive.laws.durations import Shift
+from derive.laws.tails import in_the_limit
 from derive.renewal.measures import Measures
 from derive.renewal.queries import Solver
 
@@ -53,7 +54,7 @@ class Program:
 
     def _leaf(self, leaf: Expr) -> Node:
         if isinstance(leaf, Query):
-            return self._solver(leaf)
+            return in_the_limit(self._solver(leaf), may_be_infinite=isinstance(leaf, MeanTime | VarianceTime))
         if isinstance(leaf, Slope | Cutoff):
             inner, parameter = leaf.args
             slope = self.derivative(inner, parameter.name)

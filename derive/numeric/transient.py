@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, reduce
+from fractions import Fraction
+from functools import cached_property
 
 from derive.formula.atoms import Expr, MeanTime, Query, TimeIn
 from derive.formula.block import Block
@@ -11,14 +12,22 @@ from derive.formula.graph import Node, ancestors
 from derive.formula.translate import Translator
 from derive.kernel.diagram import START
 from derive.kernel.record import Row
-from derive.laws.durations import Shift
+from derive.laws.durations import Duration, Shift
 from derive.numeric.program import Program
 from derive.renewal.elimination import Elimination
 from derive.renewal.queries import reward_of
 
 _LARGEST_MATRIX = 150
-# The most terms of the Fourier series, by what one value of the transform costs.
-_TERMS_WITH_INTEGRALS, _TERMS_OTHERWISE, _TERM_OPERATIONS = 2**12, 2**19, 2**28
+# Inversion may spend this many operations on samples of the transform. Most steps count as one.
+_OPERATIONS, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**28, 2**11, 2**20
+_COSTS = {"integrate": 2**15, "propagate": 2**12, "laplace": 2**7}
+# Laws are tabulated up to this many times t: inversion damps what lies beyond by exp(-32).
+_HORIZON = 6
+# At t = 0 the transform is taken at s = 1e30 and beyond.
+_HORIZON_AT_THE_START = Fraction(1, 10**28)
+# A process has shown all it has at this many times its own rate. A law may be narrower than its mean by
+# the other factor and still pass for a kink.
+_SETTLING, _SHARPNESS = 50, 20
 
 Reward = Callable[[Row[Node]], Node]
 
@@ -95,18 +104,28 @@ class Transient:
         begun = graph.less(graph.zero, self.time)
         with graph.inside(s):
             equations = dynamics.numeric_rows(
-                targets, dynamics.numbers(Shift(s, graph.where(begun, 2 * self.time, graph.one)))
+                targets, dynamics.numbers(Shift(s, graph.where(begun, _HORIZON * self.time, graph.lift(_HORIZON_AT_THE_START))))
             )
             reduced = Elimination(graph, *equations, guarded=False, s=s, discounts=True)
         divisor = graph.where(begun, s * self.time, graph.one) if averaged else graph.one
         transforms = [reduced.expected_total(reward) / divisor for reward in rewards]
         steps = [node for node in ancestors(transforms) if node.scope & s.scope]
-        costly = any(node.op in ("integrate", "propagate") for node in steps)
-        most = (
-            _TERMS_WITH_INTEGRALS if costly else max(256, min(_TERMS_OTHERWISE, _TERM_OPERATIONS // (len(steps) + 1)))
-        )
+        costs = (_COSTS.get(node.op, 1) for node in steps)
+        most = max(_FEWEST_SAMPLES, min(_MOST_SAMPLES, _OPERATIONS // (1 + sum(costs))))
         durations = [self.program.numbers.duration(clock) for clock in dynamics.timed_clocks()]
         delays = dict.fromkeys(kink for duration in durations for kink in duration.kinks if kink is not graph.zero)
-        peaks = [peak for duration in durations for peak in duration.peaks]
-        shortest = reduce(graph.minimum, peaks, self.time) if costly else self.time / 64
-        return graph.rebind("invert", s, transforms, [self.time, graph.lift(most), shortest, *delays])
+        fastest = self._fastest(durations, len(equations[1]), has_delays=bool(delays))
+        return graph.bind("invert", s, transforms, [self.time, graph.lift(most), fastest, *delays])
+
+    def _fastest(self, durations: Sequence[Duration], size: int, has_delays: bool) -> Node:
+        """Return a frequency above which the function has only what reaches up from lower ones."""
+        graph = self.graph
+        if not all(duration.peaks or duration.kinks for duration in durations):
+            return graph.infinity
+        rates = graph.total(map(self.program.numbers.translate, self.program.dynamics.rates()))
+        by_laws = graph.total(1 / peak for duration in durations for peak in dict.fromkeys(duration.peaks))
+        if has_delays:
+            return _SETTLING * (rates + by_laws * _SHARPNESS)
+        # With no delay to set it off, a fast rate shows late only as the swing of a ring of states.
+        ring = _SETTLING * size / self.time if not self.program.dynamics.written else graph.infinity
+        return _SETTLING * by_laws + graph.minimum(2 * rates, ring)

@@ -1,0 +1,88 @@
+"""Laws whose tail is so heavy that a mean or a variance is infinite.
+
+An infinite stay is carried through the equations as a multiple of an `unbounded` node, and the limit
+is taken in the result.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+from derive.formula.block import Vector
+from derive.formula.calculus import substitute
+from derive.formula.graph import Node, ancestors
+
+# A time by which every exponential move has happened, and only a power of t is left of a density.
+FAR = 10**80
+# An exponent that is measured so far out is good to this.
+_EXPONENT_ERROR = Fraction(1, 10**9)
+# Two stand-ins for infinity. The cube of each is a float, and each dwarfs every time in a model.
+_LARGE, _LARGER = 2**160, 2**240
+
+
+@dataclass(frozen=True)
+class Tail:
+    """A survival function that falls as t to minus the `exponent`, which is infinite if it falls faster."""
+
+    exponent: Node
+    unbounded: Node
+
+    @classmethod
+    def of(cls, density: Callable[[Node], Node], unbounded: Node) -> Tail:
+        graph = unbounded.graph
+        times = [graph.lift(FAR // 10**shortfall) for shortfall in (40, 20, 0)]
+        heights = [graph.node("log", density(time)) for time in times]
+        nearer, further = ((heights[k] - heights[k + 1]) / graph.node("log", graph.lift(10**20)) for k in (0, 1))
+        is_power = graph.less(graph.node("abs", nearer - further), graph.lift(_EXPONENT_ERROR))
+        return cls(graph.where(is_power, further - 1, graph.infinity), unbounded)
+
+    def lacks(self, moment: int) -> Node:
+        return self.exponent.graph.less(self.exponent, self.exponent.graph.lift(moment + _EXPONENT_ERROR))
+
+
+class Endless:
+    """The stays of one period under a heavy tail. `limit` has the chance of waiting for ever in each state."""
+
+    def __init__(self, tail: Tail, limit: Vector, s: Node) -> None:
+        graph = self._graph = s.graph
+        least = graph.lift(Fraction(1, FAR**2))
+        self._tail, self._s = tail, s
+        self._limit = {k: graph.where(graph.less(least, x), x, graph.zero) for k, x in limit.items()}
+        lasts = graph.less(graph.zero, graph.total(self._limit.values()))
+        #: The Laplace variable to integrate with: the part that is linear in it may not converge.
+        self.s = graph.where(graph.both(tail.lacks(2), lasts), graph.zero, s)
+
+    def _if_infinite(self, state: int, then: Node, otherwise: Node) -> Node:
+        graph = self._graph
+        lasts = graph.less(graph.zero, self._limit.get(state, graph.zero))
+        return graph.where(graph.both(self._tail.lacks(1), lasts), then, otherwise)
+
+    def integrable(self, integrand: Vector) -> Vector:
+        return {k: self._if_infinite(k, self._graph.zero, x) for k, x in integrand.items()}
+
+    def completed(self, stays: Vector) -> Vector:
+        graph, unbounded = self._graph, self._tail.unbounded
+        spread = self._s * graph.where(self._tail.lacks(2), graph.product([unbounded] * 3), graph.zero)
+        limits = {k: self._limit.get(k, graph.zero) for k in stays}
+        return {k: self._if_infinite(k, unbounded * limits[k], x) - spread * limits[k] for k, x in stays.items()}
+
+
+def _with_stand_ins(value: Node, unbounded: Sequence[Node], larger: Sequence[Node]) -> Node:
+    return substitute([value], {x: value.graph.lift(_LARGER if x in larger else _LARGE) for x in unbounded})[0]
+
+
+def in_the_limit(value: Node, may_be_infinite: bool) -> Node:
+    """Let the infinite stays grow. A result that depends on which of them grows faster is undefined."""
+    graph, unbounded = value.graph, [node for node in ancestors([value]) if node.op == "unbounded"]
+    if not unbounded:
+        return value
+    before, after = (_with_stand_ins(value, unbounded, larger) for larger in ((), unbounded))
+    if may_be_infinite:
+        return graph.where(graph.less(2 * before, after), graph.infinity, after)
+    result = graph.where(graph.less(2 * after, before), graph.zero, after)
+    for one in unbounded if len(unbounded) > 1 else ():
+        change = graph.node("abs", _with_stand_ins(value, unbounded, [one]) - after)
+        result = graph.where(graph.less(_EXPONENT_ERROR * (1 + after), change), graph.undefined, result)
+    return result

@@ -1,0 +1,170 @@
+"""Inverts Laplace transforms. Generated Python modules carry copies, so this uses NumPy alone.
+
+The Bromwich integral is split into a low band of frequencies and octaves above it. The low band is a
+Fourier series of period 4t. An octave holds only what changes at its own pace, which at most times is
+nothing, so a much shorter period does for it unless the repeats fall on something. That makes it cheap
+to look far above the frequencies at which the series seems to have converged.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+# The real part of s, times t. Repeats of the function are damped by exp(-26), and rounding grows by exp(6.5).
+_DAMPING = 6.5
+# Where the low band ends, as a frequency times t. An octave from Ω on feels what happens within about 130/Ω.
+_LOW_BAND = 128
+# Beyond this frequency times t, rounding leaves nothing of the phase of a delay.
+_LAST_BAND = 2**41
+# The accuracy that is promised without delays, and with them.
+_PROMISED = 1e-8, 1e-6
+
+
+def _invert(transform: Any, captured: Any, operands: Any) -> Any:
+    """The operands are t, the most samples, the highest frequency at which anything can start, and the delays."""
+    shape = np.broadcast_shapes(*map(np.shape, (*captured, *operands)))
+    results = []
+    for index in np.ndindex(shape):
+        here, (time, most, fastest, *delays) = (
+            [np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in group] for group in (captured, operands)
+        )
+
+        def sample(s: Any, here: Any = here, most: Any = most) -> Any:
+            parts = np.array_split(s, 1 + len(s) // min(2**12, int(most) // 16))
+            return np.concatenate([np.broadcast_arrays(part, *transform(part, *here))[1:] for part in parts], 1)
+
+        if time == 0:
+            # The initial value theorem. Two values of s tell a limit from a tail that tends to 0 or grows.
+            near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (1e30, 1e32))
+            results.append(np.where(far < 0.999 * near, 0, np.where(far > 1.001 * near, np.inf, far)))
+            continue
+        delays = sorted({float(delay / time) for delay in delays if 0 < delay < 2 * time})
+        value, error = _bromwich(lambda s, time=time, f=sample: f(s / time) / time, most, fastest * time, delays)
+        promised = _PROMISED[len(delays) > 0]
+        if not (error <= promised * np.maximum(1, np.abs(value))).all():
+            warnings.warn(f"the value at t = {time:g} may be off by {error.max():.0e}", RuntimeWarning, stacklevel=2)
+        results.append(np.where(np.abs(value) < np.minimum(error, promised), 0, value))
+    return np.transpose(results).reshape(-1, *shape)
+
+
+def _bromwich(sample: Any, most: float, fastest: float, delays: Any) -> Any:
+    """Return the values at time 1 and their errors, adding octaves until none is needed or can be afforded."""
+    aim, edge = _PROMISED[len(delays) > 0] / 100, _LOW_BAND
+    s, terms = _band(sample, 0, edge, 0.25)
+    rounding = 1e-14 * np.abs(terms).sum(1)
+    side, near, room = _nearest_kinks(delays)
+    fastest = max(fastest, 50 / min(delays, default=np.inf))
+    values, errors, before, one_sided, unresolved, repeats = [], [], np.inf, np.inf, 0, 0
+    while True:
+        tolerance = aim / 10 * np.abs(values[-1] if values else terms.sum(1).real) + rounding
+        # Near a kink the octave is also needed a little to one side of the time.
+        shifts = side * np.arange(4 if delays and near * edge < _LOW_BAND else 1) * 25 / edge
+        more, added, doubt, repeats, spent = _octave(sample, edge, shifts, tolerance, most, repeats)
+        if np.any(unresolved := np.where(doubt > tolerance + 10 * _phase_noise(more, added), doubt, 0)):
+            break
+        if (np.abs(_shifted(more, added, shifts)).max(1) > tolerance / 10).any():
+            s, terms = np.concatenate([s, more]), np.concatenate([terms, added], 1)
+        edge, most, last = 2 * edge, most - spent, np.abs(added.sum(1))
+        value, error, before = terms.sum(1).real, last + before + doubt, last
+        if delays and near * edge < 2 * _LOW_BAND < room * edge / 2:
+            earlier, (one_sided, doubt) = one_sided, _one_sided(s, terms, side, edge)
+            doubt = np.maximum(doubt, np.abs(one_sided - earlier) / 10)
+            value, error = np.where(doubt < error, one_sided, value), np.minimum(doubt, error)
+        values.append(value)
+        errors.append(error + rounding)
+        settled = (np.min(errors[-2:], 0) <= aim * np.abs(value) + 30 * rounding).all()
+        if edge >= _LAST_BAND or (settled and edge >= fastest and np.isfinite(error).all()):
+            break
+    if not values:
+        return terms.sum(1).real, np.full(len(terms), np.inf)
+    value, error = _best_consistent(np.array(values), np.array(errors))
+    return value, error + (unresolved if edge < fastest else 0)
+
+
+def _best_consistent(values: Any, errors: Any) -> Any:
+    """Finer estimates see more but are noisier. Return the best one that no finer one contradicts."""
+    excess = np.abs(values[:, None] - values) - 3 * errors
+    is_finer = np.triu(np.ones((len(values),) * 2), 1)[:, :, None]
+    errors = np.maximum(errors, np.where(is_finer, excess, 0).max(1))
+    best = errors.argmin(0), np.arange(values.shape[1])
+    return values[best], errors[best]
+
+
+def _low_pass(x: Any) -> Any:
+    """A step from 1 below x = 0.55 to 0 above 1.55, so smooth that its own transform falls like a Gaussian."""
+    y, total = 64 * np.minimum(x, 2) ** 2, 1
+    for k in range(63, 0, -1):
+        total = 1 + total * y / k
+    return total * np.exp(-y)
+
+
+def _band(sample: Any, low: float, high: float, repeats: float) -> Any:
+    """Return s and the terms of the Fourier series of one band, whose period goes into time 1 `repeats` times."""
+    spacing = 2 * np.pi * repeats
+    order = np.arange(int(0.55 * low / spacing), int(1.55 * high / spacing) + 1)
+    weights = _low_pass(order * spacing / high) - (_low_pass(order * spacing / low) if low else (order == 0) / 2)
+    # The repeats are a multiple of a quarter, so the phases are exact.
+    phases = np.array([1, 1j, -1, -1j])[order * int(4 * repeats) % 4]
+    s = _DAMPING + 1j * spacing * order
+    return s, sample(s) * (weights * phases * 2 * repeats * np.exp(_DAMPING))
+
+
+def _shifted(s: Any, terms: Any, shifts: Any) -> Any:
+    return terms @ np.exp(np.outer(s - _DAMPING, shifts))
+
+
+def _phase_noise(s: Any, terms: Any) -> Any:
+    return 1e-17 * np.sqrt(((np.abs(terms) * s.imag) ** 2).sum(1))
+
+
+def _octave(sample: Any, edge: float, shifts: Any, tolerance: Any, most: float, size: int) -> Any:
+    """Lengthen the period until the octave is seen to be empty, or two periods agree.
+
+    Return s, the terms, their doubt, the size to start the next octave with, and the samples spent.
+    """
+    earlier, doubt, spent, size = 0, np.inf, 0, max(1, size / 2)
+    while True:
+        # With a half, time 0, where every function starts abruptly, is as far as can be from the repeats.
+        repeats = edge / (3 * _LOW_BAND * size)
+        repeats = 0.25 if repeats < 0.6 else np.floor(repeats - 0.5) + 0.5
+        s, terms = _band(sample, edge, 2 * edge, repeats)
+        sums, spent = _shifted(s, terms, shifts), spent + len(s)
+        change = np.minimum(np.abs(sums), np.abs(sums - earlier)).max(1) * (repeats > 0.25)
+        doubt = np.minimum(doubt, change)
+        if (change <= tolerance + 10 * _phase_noise(s, terms)).all():
+            return s, terms, change, size / 1.618, spent
+        if spent + 2 * len(s) > most or not np.isfinite(change).all():
+            return s, terms, np.nan_to_num(doubt, nan=np.inf), size, spent
+        earlier, size = sums, size * 1.618
+
+
+def _one_sided(s: Any, terms: Any, side: int, edge: float) -> Any:
+    """Average over narrow bells on one side of time 1, and extrapolate to width 0. A kink there does no harm."""
+    widths = 8.5 / edge * 1.26 ** np.arange(7)
+    table = [(terms @ np.exp(7.5 * side * width * s + (width * s) ** 2 / 2)).real for width in widths]
+    value, error = table[0], np.full(len(terms), np.inf)
+    for order in range(1, len(widths) - 1):
+        ratio = 1.26**order
+        better = [(ratio * table[k] - table[k + 1]) / (ratio - 1) for k in range(len(table) - 1)]
+        change = np.maximum(np.abs(better[0] - table[0]), np.abs(better[0] - better[1]))
+        value, error, table = np.where(change < error, better[0], value), np.minimum(change, error), better
+    return value, error
+
+
+def _nearest_kinks(delays: Any) -> Any:
+    """Kinks lie at sums of the delays. Return the side of time 1 with more room, and the distances both ways."""
+    kinks = np.zeros(1)
+    for delay in reversed(delays[1:]):
+        if len(kinks) / delay > 1e6:
+            return 1, np.inf, 0
+        kinks = np.add.outer(kinks, delay * np.arange(1 // delay + 3)).reshape(-1)
+        kinks = kinks[kinks < 1 + 2 * delay]
+    if delays:
+        counts = np.maximum(0, np.add.outer((1 - kinks) // delays[0], np.arange(-1, 3)))
+        kinks = (kinks[:, None] + delays[0] * counts).reshape(-1)
+    after = kinks > 1 + 1e-13
+    right, left = kinks[after].min(initial=2) - 1, 1 - kinks[~after].max()
+    return (1, left, right) if right >= left else (-1, right, left)

@@ -1,0 +1,90 @@
+"""Laplace transforms by Filon's method: a function is fitted by polynomials, whose transforms are exact.
+
+Generated Python modules carry copies, so this uses NumPy alone.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+# The coefficients of each polynomial, and the share of a function's area that one may miss.
+_FIT_TERMS = 16
+# A thousandth of what inversion may lose, since that magnifies errors.
+_FIT_TOLERANCE = 1e-13
+# Beyond this many panels the function is noise, which no refinement removes.
+_MOST_PANELS = 1500
+# Up to this |s| times a half-width a power series is used, and beyond it integration by parts.
+_SERIES_REACH = 3
+# 3^28/28! is below rounding.
+_SERIES_TERMS = 28
+
+
+class _Table:
+    """Polynomials that fit some functions between the given points, where they may have kinks."""
+
+    def __init__(self, function: Any, points: Any) -> None:
+        legendre = np.polynomial.legendre
+        nodes, weights = legendre.leggauss(_FIT_TERMS)
+        fit = np.linalg.inv(legendre.legvander(nodes, _FIT_TERMS - 1))
+        # A fast transient hides between an end and the nearest node, so the fit is also tried closer to the ends.
+        near_left, near_right = 4.0 ** -np.arange(4, 22), 4.0 ** -np.arange(4, 10)
+        probes, reach = np.r_[near_left - 1, 1 - near_right], np.r_[near_left, near_right]
+        at_probes = legendre.legvander(probes, _FIT_TERMS - 1)
+        starts = np.unique(points)
+        left, right, fitted, area, missed = starts[:-1], starts[1:], [], 0, 0
+        while not fitted or len(left):
+            half = (right - left)[:, None] / 2
+            times = left[:, None] + half * (1 + np.r_[nodes, probes])
+            values = np.stack(np.broadcast_arrays(times, *function(times))[1:], 2)
+            series = fit @ values[:, :_FIT_TERMS]
+            areas = weights @ np.abs(values[:, :_FIT_TERMS]) * half
+            unseen = (np.abs(at_probes @ series - values[:, _FIT_TERMS:]) * reach[:, None]).max(1)
+            errors = (np.abs(series[:, -2:]).sum(1) + unseen) * half
+            good = (errors <= _FIT_TOLERANCE * (area + areas.sum(0)) + 1e-290).all(1) | (half[:, 0] < 1e-15 * left)
+            good |= np.sum([len(part[0]) for part in fitted]) + len(left) > _MOST_PANELS
+            fitted.append((left[good], half[good, 0], series[good]))
+            area, missed = area + areas[good].sum(0), missed + errors[good].sum(0)
+            cuts = [
+                a + (b - a) * np.r_[0, 2.0 ** np.arange(-5 if a in starts else -1, 1)]
+                for a, b in zip(left[~good], right[~good], strict=True)
+            ]
+            left, right = (np.concatenate([[], *(x[part] for x in cuts)]) for part in (slice(-1), slice(1, None)))
+        if np.any(missed > 1e-9 * area + 1e-280):
+            warnings.warn("a law could not be tabulated, so values at a time may be off", RuntimeWarning, stacklevel=2)
+        self.left, self.half, series = (np.concatenate(part) for part in zip(*fitted, strict=True))
+        series = series * self.half[:, None, None]
+        nodes, weights = legendre.leggauss(_FIT_TERMS + _SERIES_TERMS // 2)
+        powers = np.cumprod([weights, *(-nodes / k for k in range(1, _SERIES_TERMS))], 0)
+        self.moments = powers @ legendre.legvander(nodes, _FIT_TERMS - 1) @ series
+        slopes = [legendre.legder(np.eye(_FIT_TERMS), k) for k in range(_FIT_TERMS)]
+        self.ends = [np.array([legendre.legval(end, x) for x in slopes]) @ series for end in (-1, 1)]
+
+    def transform(self, s: Any) -> Any:
+        total = np.zeros((len(s), self.moments.shape[2]), complex)
+        for k in np.nonzero(self.left * s.real.min() < 750)[0]:
+            z, start = s * self.half[k], np.exp(-s * self.left[k])[:, None]
+            near, decay = np.abs(z) <= _SERIES_REACH, np.exp(-z)[:, None]
+            if near.any():
+                powers = np.vander(z[near], _SERIES_TERMS, increasing=True)
+                total[near] += powers @ self.moments[k] * (start * decay)[near]
+            if not near.all():
+                powers = np.vander(1 / z[~near], _FIT_TERMS + 1, increasing=True)[:, 1:]
+                total[~near] += (powers @ self.ends[0][k] - powers @ self.ends[1][k] * decay[~near] ** 2) * start[~near]
+        return total.T
+
+
+def _tabulate(function: Any, captured: Any, points: Any) -> Any:
+    """Return a table of a function of time, for each element of the arrays among the arguments."""
+    shape = np.broadcast_shapes(*map(np.shape, (*captured, *points)))
+    tables = np.empty(shape, np.object_)
+    for index in np.ndindex(shape):
+        here, ends = ([np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in xs] for xs in (captured, points))
+        tables[index] = _Table(lambda times, here=here: function(times, *here), ends)
+    return tables[()]
+
+
+def _laplace(table: Any, s: Any) -> Any:
+    return table.transform(s)
