@@ -19,6 +19,10 @@ class NoClosedFormError(DeriveError):
     """The formula asked for does not exist."""
 
 
+class MismatchError(NoClosedFormError):
+    """A formula does not give the number that it stands for."""
+
+
 class TooLargeError(DeriveError):
     """A formula exceeds its size budget."""
 

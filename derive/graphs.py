@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from graphlib import TopologicalSorter
 from typing import TypeVar
 
@@ -20,6 +20,25 @@ def reachable(starts: Iterable[Vertex], successors: Callable[[Vertex], Iterable[
                 seen.add(successor)
                 order.append(successor)
     return order
+
+
+def closed_classes(vertices: Sequence[Vertex], successors: Callable[[Vertex], Iterable[Vertex]]) -> list[list[Vertex]]:
+    """Return the strongly connected sets that nothing leads out of. The vertices include all their successors."""
+    sources: dict[Vertex, list[Vertex]] = {vertex: [] for vertex in vertices}
+    for vertex in vertices:
+        for successor in successors(vertex):
+            sources[successor].append(vertex)
+
+    def roots(candidates: Iterable[Vertex]) -> list[Vertex]:
+        """Keep each candidate that leads to none kept before it."""
+        kept, covered = [], set[Vertex]()
+        for vertex in candidates:
+            if vertex not in covered:
+                kept.append(vertex)
+                covered.update(reachable([vertex], lambda here: (x for x in sources[here] if x not in covered)))
+        return kept
+
+    return [reachable([root], successors) for root in roots(reversed(roots(vertices)))]
 
 
 def before_any_cycle(vertices: Iterable[Vertex], successors: Callable[[Vertex], Iterable[Vertex]]) -> list[Vertex]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
@@ -11,10 +11,14 @@ from typing import Any, Literal, TypeAlias
 import sympy
 
 from derive import limits
-from derive.errors import DeriveError, ModelError, NoClosedFormError, TooLargeError
-from derive.formula.atoms import Atom, Count, Cutoff, Expr, Query, Slope, to_plain_sympy
+from derive.errors import DeriveError, MismatchError, ModelError, NoClosedFormError, TooLargeError
+from derive.formula.atoms import Atom, Count, Cutoff, Expr, Named, Query, Slope, to_plain_sympy
 from derive.formula.graph import Node
 from derive.formula.layers import Layered
+from derive.formula.provisos import Proviso
+from derive.numeric.slopes import Slopes
+from derive.numeric.sums import open_sum_problems
+from derive.numeric.vetting import Vetting
 from derive.kernel.dynamics import Dynamics
 from derive.model.grids import known_name
 from derive.model.parser import parse_number
@@ -43,7 +47,9 @@ class Solution:
         self.program = Program(self.dynamics, self.measures)
         self.evaluator = Evaluator(self.model, self.program.conditions)
         self.transient = Transient(self.program)
-        if problems := self.evaluator.violations(self.model.values):
+        self.slopes = Slopes(self.program, self.evaluator)
+        self._vetting = Vetting(self.program, self.evaluator)
+        if problems := self.evaluator.violations(self.model.values) or open_sum_problems(self.program):
             raise ModelError(problems)
         for name in self.measures.written:
             self._check_measure(name)
@@ -79,13 +85,13 @@ class Solution:
     @cached_property
     def general(self) -> Formulas | None:
         kernel = self.dynamics.general
-        return Formulas(kernel, self.measures, {}) if kernel else None
+        return Formulas(kernel, self.measures, {}, self.dynamics.held) if kernel else None
 
     @cached_property
     def particular(self) -> Formulas:
         if self.general and not self.dynamics.has_laws:
             return self.general
-        return Formulas(self.dynamics.particular, self.measures, self.dynamics.laws)
+        return Formulas(self.dynamics.particular, self.measures, self.dynamics.laws, self.dynamics.held)
 
     @property
     def most_general(self) -> Formulas:
@@ -118,20 +124,41 @@ class Solution:
             )
         return self.most_general if level == "general" else self.particular
 
+    def _name_of(self, expression: Expr) -> str:
+        names = (name for name in self.measures.written if self.measures[name] == expression)
+        return next(names, None) or self.plain(expression)
+
+    def provisos(self, expression: Expr, formula: Expr | Layered) -> tuple[Proviso, ...]:
+        """Return what a formula at any level takes for granted. Refuses one that fails at the model's values."""
+        if not isinstance(formula, Layered) or not formula.definitions:
+            formula = formula.expression if isinstance(formula, Layered) else formula
+            formula = self.derivation.spelled_out(expression, formula) if formula.has(Named) else Layered((), formula)
+        return self._vetting.provisos(formula, expression, self._name_of(expression))
+
     def formula(self, expression: Expr, level: Level, budget: Budget = ON_REQUEST) -> Expr:
         """Return an expression in queries as a single formula, with the model's abbreviations."""
         if level != "kernel":
-            return self.formulas(level).single(expression, budget)
-        if expression.has(Slope, Cutoff):
+            found = self.formulas(level).single(expression, budget)
+        elif expression.has(Slope, Cutoff):
             raise NoClosedFormError("this measure needs the rates themselves, so it has no kernel level")
-        return expression.xreplace({query: self.derivation.kernel_level(query) for query in expression.atoms(Query)})
+        else:
+            found = expression.xreplace({x: self.derivation.kernel_level(x) for x in expression.atoms(Query)})
+        self.provisos(expression, found)
+        return found
+
+    def layered(self, expression: Expr, level: Level, names: Iterator[Expr] | None = None) -> Layered:
+        found = self.formulas(level).layered(expression, names)
+        self.provisos(expression, found)
+        return found
 
     def readable(self, expression: Expr, level: Level) -> Expr | None:
-        """Return the single formula if there is one and it is short enough to read."""
+        """Return the single formula if there is one and it is short enough to read. One that fails is refused."""
         try:
             if self.most_general.kernel.size > limits.REPORT_ENTRIES:
                 return None
             return self.formula(expression, level, FOR_READING)
+        except MismatchError:
+            raise
         except (TooLargeError, NoClosedFormError):
             return None
 
@@ -141,7 +168,7 @@ class Solution:
         if form == "fraction" or (level == "kernel" and form != "layered"):
             return Layered((), self.formula(expression, level))
         single = self.readable(expression, level) if form == "best" else None
-        return self.formulas(level).layered(expression) if single is None else Layered((), single)
+        return self.layered(expression, level) if single is None else Layered((), single)
 
     def query(self, name: str) -> Expr:
         """Return the one query that a measure is."""
@@ -179,14 +206,18 @@ class Solution:
         """Evaluate with some values replaced: floats for numbers, arrays for arrays. Refuses what is not a number."""
         values = self.model.values | {name: _as_value(name, value) for name, value in given.items()}
         if all(isinstance(value, sympy.Basic) for value in values.values()):
-            results: list[Any] = self.evaluator.point(list(nodes.values()), values)
-            undefined = [name for name, x in zip(nodes, results, strict=True) if math.isnan(x)]
+            results: dict[str, Any] = dict(zip(nodes, self.evaluator.point(list(nodes.values()), values), strict=True))
         else:
-            results = self.evaluator.arrays(list(nodes.values()), values)
-            undefined = [name for name, x in zip(nodes, results, strict=True) if (x != x).any()]
-        if undefined:
-            raise _undefined(undefined[0])
-        return dict(zip(nodes, results, strict=True))
+            results = dict(zip(nodes, self.evaluator.arrays(list(nodes.values()), values), strict=True))
+        for name, value in results.items():
+            if self._has_slope(name, nodes[name]):
+                results[name] = self.slopes.settled(name, value, values)
+            elif value != value if isinstance(value, float) else (value != value).any():
+                raise _undefined(name)
+        return results
+
+    def _has_slope(self, name: str, node: Node) -> bool:
+        return name in self.measures.written and self.measures[name].has(Slope) and node is self.program.measure(name)
 
     def digits(self, nodes: Mapping[str, Node], given: Mapping[str, Any], digits: int) -> dict[str, Decimal]:
         if not 1 <= digits <= limits.DIGITS:
@@ -194,6 +225,9 @@ class Solution:
         values = self.model.values | {name: _as_value(name, value) for name, value in given.items()}
         results = dict(zip(nodes, self.evaluator.digits(list(nodes.values()), values, digits), strict=True))
         for name, value in results.items():
+            if self._has_slope(name, nodes[name]) and self.slopes.is_at_an_edge(name, float(value), values):
+                found = self.slopes.settled(name, float(value), values)
+                raise DeriveError(f"{name} has no digits here" + ("" if math.isnan(found) else "; leave out --digits"))
             if value.is_nan():
                 raise _undefined(name)
         return results
@@ -204,7 +238,8 @@ class Solution:
         nodes, values = self.nodes("long run"), self.model.values
         if not self.evaluator.can_evaluate(list(nodes.values()), values):
             nodes = {name: node for name, node in nodes.items() if self.evaluator.can_evaluate([node], values)}
-        return dict(zip(nodes, self.evaluator.point(list(nodes.values()), values), strict=True))
+        found = zip(nodes.items(), self.evaluator.point(list(nodes.values()), values), strict=True)
+        return {n: self.slopes.settled(n, x, values) if self._has_slope(n, node) else x for (n, node), x in found}
 
 
 def _undefined(name: str) -> DeriveError:
@@ -212,10 +247,12 @@ def _undefined(name: str) -> DeriveError:
 
 
 def _as_value(name: str, value: Any) -> Any:
-    """Return an exact number, an array of floats, or a SciPy distribution as it is."""
-    if hasattr(value, "ppf"):
-        return value
+    """Return an exact number, an array of floats, or a SciPy distribution."""
     try:
+        if hasattr(value, "cdf"):
+            from derive.numeric.runtime import _law
+
+            return _law("it", value)
         if (
             isinstance(value, str | int | float | sympy.Basic)
             or getattr(value, "ndim", None) == 0

@@ -12,7 +12,7 @@ import sympy
 
 import derive
 from derive.cli.terminal import print_json, progress_bar, say
-from derive.errors import NoClosedFormError
+from derive.errors import MismatchError, NoClosedFormError
 from derive.formula.atoms import Expr, MatrixEntry, Named, Query
 from derive.formula.layers import Layered
 from derive.library.model import solution_of
@@ -44,20 +44,30 @@ def build(
 def _summary(solution: Solution, name: str) -> str:
     """Return a measure's formula for arbitrary laws, that for the model's own if it differs, and its value."""
     written, blank = solution.measures.written[name], " " * len(name)
-    formulas = [written]
+    plain, texts, refusals = solution.plain, [], list[str]()
+    formulas = {written: list[str]()}
     if name == "unavailability":
-        formulas = [1 - sympy.Symbol("availability")]
+        formulas = {1 - sympy.Symbol("availability"): []}
     elif isinstance(written, Query):
-        found = (solution.readable(written, level) for level in ("general", "particular"))
-        formulas = [x for x in dict.fromkeys(found) if x is not None and not x.has(MatrixEntry)]
-    texts = [text for x in formulas if (text := solution.plain.equation(blank, x)).count("\n") < _MOST_LINES]
-    texts = texts or [f"{blank} = (long: see the report, or `derive show`)"]
+        formulas = {}
+        for level in ("general", "particular"):
+            try:
+                found = solution.readable(written, level)
+            except MismatchError:
+                refusals = [f"{blank} = (a formula is left out: it does not hold at these values)"]
+                continue
+            if found is not None and not found.has(MatrixEntry):
+                formulas[found] = plain.validity(solution.provisos(written, found), f"{blank}   ")
+    for formula, validity in formulas.items():
+        if (text := plain.equation(blank, formula)).count("\n") < _MOST_LINES:
+            texts.append("\n".join([text, *validity]))
+    texts = texts + refusals or [f"{blank} = (long: see the report, or `derive show`)"]
     value = solution.known_values.get(name)
     if value is None:
         texts.append(f"{blank}   (no number: a parameter has no value, or a clock no law)")
     elif math.isnan(value):
         texts.append(f"{blank}   (no number: it is undefined, or not real, at these values)")
-    elif texts[-1] != (last := f"{blank} = {decimal_text(value)}"):
+    elif texts[-1].partition("\n")[0] != (last := f"{blank} = {decimal_text(value)}"):
         texts.append(last)
     return ("\n\n" if any("\n" in text for text in texts) else "\n").join(texts).replace(f"{blank} = ", f"{name} = ", 1)
 
@@ -80,9 +90,11 @@ def show(model: derive.Model, measure: str | None, level: Any, form: str, latex:
             continue
         if found.definitions and form == "best":
             say(f"As one fraction {name} is too long to read, so here is the layered form.", aside=True)
-        texts.append(
-            one_display(Layout(solution.latex).layered(name, found)) if latex else _as_text(solution, name, found)
-        )
+        provisos = () if as_it_stands else solution.provisos(solution.measures[name], found)
+        if latex:
+            texts.append(one_display(Layout(solution.latex).layered(name, found, provisos)))
+        else:
+            texts.append("\n".join([_as_text(solution, name, found), *solution.plain.validity(provisos)]))
     print("\n\n".join(texts))
 
 

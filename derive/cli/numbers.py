@@ -30,7 +30,7 @@ def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str
         extreme = {
             name: nodes[name]
             for name, x in values.items()
-            if digits is None and not sys.float_info.min < abs(x) < math.inf
+            if digits is None and x == x and not sys.float_info.min < abs(x) < math.inf
         }
         if extreme and solution.evaluator.is_cheap(list(extreme.values())):
             for name, value in solution.digits(extreme, given, 10).items():
@@ -107,21 +107,30 @@ def optimize(
         say(f"The optimum is on the boundary of the range of {name}; a wider range may do better.", aside=json)
     for name in best.flat:
         say(f"{best.measure} does not depend on {name} here: any value in its range is as good.", aside=json)
+    for name, (left, right) in best.kinks.items():
+        slopes = f"its slope is {left:.8g} to the left and {right:.8g} to the right"
+        say(f"The optimum is at a kink or jump of {best.measure} in {name}: {slopes}.", aside=json)
     for point in best.ties:
         place = ", ".join(f"{name} = {x:.8g}" for name, x in point.items())
         say(f"There is more than one optimum: {place} is as good.", aside=json)
+
+
+def _signed(value: float | None) -> str:
+    return " none" if value is None else f"{value: .8g}"
 
 
 def sensitivity(model: derive.Model, measure: str, json: bool) -> None:
     with progress_bar("Differentiating"):
         found = derive.sensitivity(model, measure)
     if json:
-        print_json({name: asdict(entry) for name, entry in found.items()})
+        print_json(
+            {
+                name: asdict(x) | {"derivative": None} if x.note else {"derivative": x.derivative, "elasticity": x.elasticity}
+                for name, x in found.items()
+            }
+        )
         return
-    rows = [
-        (name, f"{x.derivative: .8g}", " none" if x.elasticity is None else f"{x.elasticity: .8g}")
-        for name, x in found.items()
-    ]
+    rows = [(name, _signed(None if x.note else x.derivative), _signed(x.elasticity)) for name, x in found.items()]
     print_table([("parameter", " derivative", " elasticity"), *rows])
 
 

@@ -13,11 +13,17 @@ from derive.formula.quadrature import finite, integrate
 
 # Rounding leaves noise of about 1e-16 of a value in its slope per relative change of the variable. An
 # integral settles to 1e-10 of its size, so this share of the value is the least size that lets noise pass.
-_NOISE_FLOOR = Fraction(1, 10**4)
+NOISE_FLOOR = Fraction(1, 10**4)
 
 _FOLDING: dict[str, Callable[..., Node]] = {
     name: getattr(Graph, name) for name in ("add", "subtract", "multiply", "divide", "exp", "where")
 }
+
+
+def per_relative_change(variable: Node) -> Node:
+    """Return the factor from a value to a slope whose elasticity is 1."""
+    graph, size = variable.graph, variable.graph.node("abs", variable)
+    return 1 / graph.where(graph.less(graph.zero, size), size, graph.one)
 
 
 def differentiate(outputs: Sequence[Node], variable: Node, side: int = 1) -> list[Node]:
@@ -31,8 +37,7 @@ def differentiate(outputs: Sequence[Node], variable: Node, side: int = 1) -> lis
     slopes: dict[Node, Node] = {variable: graph.one}
     rebuilt: dict[Node, Node] = {}
     item_slopes: dict[Node, Callable[..., Node]] = {}
-    size = graph.node("abs", variable)
-    floor = _NOISE_FLOOR / graph.where(graph.less(graph.zero, size), size, graph.one)
+    floor = NOISE_FLOOR * per_relative_change(variable)
     opens = graph.zero
     for old in ancestors(outputs):
         node = old
@@ -104,7 +109,8 @@ def _slope(op: str, node: Node, args: Sequence[Node], changes: Sequence[Node]) -
         case "finite":
             return da if da is graph.zero else graph.node("finite", da)
         case "where":
-            return graph.where(a, changes[1], db)
+            branches = zip(args[1:], changes[1:], strict=True)
+            return graph.where(a, *(graph.undefined if x is graph.infinity else dx for x, dx in branches))
         case "convolve":
             middle, time = args[1:]
             by_rates = convolution([a, a, middle], time) * da + convolution([a, middle, middle], time) * changes[1]

@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy
 
-from derive.formula.atoms import Expr, Named
+from derive.formula.atoms import ZERO, Expr, Indicator, Named
 from derive.formula.field import Field, Ratio
 from derive.formula.graph import Node, ancestors
 
@@ -65,12 +65,17 @@ def _leaf(node: Node) -> Expr:
     return sympy.oo if node.op == "infinity" else node.data
 
 
+def partial_derivative(expression: Expr, symbol: Expr) -> Expr:
+    """SymPy writes the slope of a minimum with step functions, which become indicators."""
+    return expression.diff(symbol).replace(sympy.Heaviside, lambda x, _at_zero: Indicator(ZERO, x))
+
+
 def layered_derivative(formula: Layered, symbol: Expr, names: Iterator[Expr]) -> Layered:
     """Differentiate by the chain rule, with one new definition for each that depends on the symbol."""
     slopes: dict[Expr, Expr] = {}
 
     def slope(value: Expr) -> Expr:
-        total = value.diff(symbol)
+        total = partial_derivative(value, symbol)
         for name in value.atoms(Named) & slopes.keys():
             total += value.xreplace({name: _STAND_IN}).diff(_STAND_IN).xreplace({_STAND_IN: name}) * slopes[name]
         return total

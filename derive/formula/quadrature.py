@@ -13,8 +13,8 @@ from derive.formula.graph import Graph, Node
 Integrand: TypeAlias = Callable[[Node, Node], Sequence[Node]]
 
 # In an unbounded piece the logarithm of time grows slowly at first, which suits a light tail, and faster
-# from about the bend on, so that the rule's last node lies near 1e100 and a tail like t^-1.1 has died away.
-_NEAR_GROWTH, _FAR_GROWTH, _BEND = Fraction(1, 8), Fraction(1, 2), 200
+# from about the bend on, so that the rule's last node lies near 1e136 and a tail like t^-1.1 has died away.
+_NEAR_GROWTH, _FAR_GROWTH, _BEND = Fraction(1, 8), Fraction(2, 3), 200
 
 
 def integrate(integrand: Integrand, low: Node, high: Node | None, marks: Sequence[Node]) -> list[Node]:

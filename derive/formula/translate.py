@@ -52,6 +52,10 @@ class Translator:
             return graph.node("pi")
         if isinstance(expression, sympy.gamma):
             return graph.exp(graph.node("lgamma", self(expression.args[0])))
+        if isinstance(expression, sympy.polygamma) and expression.args[0] == 0:
+            return graph.node("digamma", self(expression.args[1]))
+        if expression is sympy.EulerGamma:
+            return -graph.node("digamma", graph.one)
         if isinstance(expression, Quotient):
             return self(expression.args[0]) / self(expression.args[1])
         if isinstance(expression, sympy.Max | sympy.Min):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -37,6 +37,7 @@ class Diagram:
     """The reachable states and their moves. States in `targets` absorb.
 
     A state that stands for one stage of a user's state is in `stages`, with that state and a label.
+    A clock is `idle` in a state where it cannot end, but runs on towards one where it can.
     """
 
     initial: str
@@ -44,13 +45,17 @@ class Diagram:
     laws: Mapping[str, Law]
     stages: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     targets: frozenset[str] = frozenset()
+    idle: Mapping[str, frozenset[str]] = field(default_factory=dict)
 
     def origin(self, state: str) -> str:
         return self.stages[state][0] if state in self.stages else state
 
     @cached_property
     def running(self) -> dict[str, frozenset[str]]:
-        return {state: frozenset(m.clock for m in moves if m.clock) for state, moves in self.moves.items()}
+        return {
+            state: frozenset(m.clock for m in moves if m.clock).union(self.idle.get(state, ()) if moves else ())
+            for state, moves in self.moves.items()
+        }
 
     def pruned(self) -> Diagram:
         reached = set(reachable([self.initial], lambda state: (move.target for move in self.moves[state])))
@@ -110,13 +115,26 @@ class Diagram:
         return [m for m in self.moves[state] if not m.clock and m.kept != self.running[state]]
 
 
-def diagram_of(model: Specification, rewrite: Callable[[Expr], Expr]) -> Diagram:
-    """Build the diagram, leaving out transitions whose weight `rewrite` turns to 0."""
+def diagram_of(model: Specification, rewrite: Callable[[Expr], Expr], never_end: Collection[Hashable] = ()) -> Diagram:
+    """Build the diagram, leaving out transitions whose weight `rewrite` turns to 0, or whose (state, clock) never ends."""
     weights = {weight: rewrite(weight) for weight in {transition.weight for transition in model.transitions}}
-    transitions = [transition for transition in model.transitions if weights[transition.weight] != 0]
+    weighty = [transition for transition in model.transitions if weights[transition.weight] != 0]
+    transitions = [x for x in weighty if (x.source, x.clock) not in never_end]
     running: dict[str, set[str]] = {state: set() for state in model.states}
     for transition in transitions:
         running[transition.source] |= {transition.clock} if transition.clock else set()
+    waiting = {(x.source, x.clock) for x in weighty if x.clock and (x.source, x.clock) in never_end}
+    idle: dict[str, frozenset[str]] = {}
+    while needed := {
+        (x.source, clock)
+        for x in (transitions if waiting and not model.semi_markov else ())
+        for clock in running[x.target] - x.restart
+        if (x.source, clock) in waiting
+    }:
+        waiting -= needed
+        for state, name in needed:
+            running[state].add(name)
+            idle[state] = idle.get(state, frozenset()) | {name}
     moves: dict[str, list[Move]] = {state: [] for state in model.states}
     for transition in transitions:
         source, target, clock = transition.source, transition.target, transition.clock
@@ -124,4 +142,4 @@ def diagram_of(model: Specification, rewrite: Callable[[Expr], Expr]) -> Diagram
         events = (transition_name(source, target), *([clock] if clock else []))
         moves[source].append(Move(target, weights[transition.weight], clock, frozenset(kept), events))
     laws = {name: clock.law for name, clock in model.clocks.items()}
-    return Diagram(model.initial, {state: tuple(out) for state, out in moves.items()}, laws).pruned()
+    return Diagram(model.initial, {state: tuple(out) for state, out in moves.items()}, laws, idle=idle).pruned()

@@ -148,6 +148,14 @@ def expand_stages(diagram: Diagram, only_exponential: bool) -> Diagram:
         for clock, network in expansion.networks.items()
         for k, law in enumerate(network.laws)
     }
-    return Diagram(
-        START if len(first) > 1 else first[0].target, {name: moves[name] for name in order}, laws, expansion.stages
-    )
+    idle = {
+        name: frozenset(
+            expansion.clock_name(clock, k)
+            for clock, k in stages
+            if clock in diagram.idle[state] and not isinstance(expansion.networks[clock].laws[k], Exponential)
+        )
+        for name, (state, stages) in expansion.places.items()
+        if state in diagram.idle
+    }
+    initial = START if len(first) > 1 else first[0].target
+    return Diagram(initial, {name: moves[name] for name in order}, laws, expansion.stages, idle=idle)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial, reduce
 
 import sympy
 
@@ -16,7 +16,9 @@ from derive.formula.atoms import (
     ClockAtom,
     Difference,
     Expr,
+    Cdf,
     Pdf,
+    Survival,
     Transform,
     s,
     t,
@@ -26,9 +28,12 @@ from derive.formula.atoms import (
 from derive.formula.conditions import Condition
 from derive.formula.field import Field, canonical, factored, is_zero, unknowns_of
 from derive.formula.integrals import multiplied_out, powers_apart, split_term
+from derive.formula.provisos import factors_of_numerator
 from derive.formula.shorten import tidy
 from derive.formula.translate import is_negative_term
 from derive.graphs import reachable
+from derive.kernel.arrows import Arrow
+from derive.kernel.timing import Chance, Supports
 from derive.kernel.diagram import Move
 from derive.kernel.record import Kernel, Period, Stay, Step, rate_period, summed
 from derive.kernel.regular import regular, regular_integral
@@ -57,6 +62,8 @@ class WrittenKernel:
         self.model = model
         self.built_in: dict[str, Law] = {}
         self.conditions: list[Condition[Expr]] = []
+        #: The conditions on sums that only numbers can settle.
+        self.open_sums: list[Condition[Expr]] = []
         #: Clocks whose ends cannot be told from the entries.
         self.uncountable: set[str] = set()
         self._regular = cache(regular)
@@ -184,12 +191,19 @@ class WrittenKernel:
                 share = at_zero(self._regular_sum(self.leaving[path])) / inflow
                 subject = f"the sum of the probabilities of leaving {place}, relative to entering it,"
                 self.conditions.append(Condition(share, "= 1", subject, self._key(path)))
+                if not self._may_be_a_tie(entered - left):
+                    self.open_sums.append(self.conditions[-1])
             else:
                 found, wanted = (self._described(value) for value in (left, entered))
                 cause = f"the probabilities of leaving {place} sum to {found}, not {wanted}"
                 problems.append(self.model.source.problem(self._key(path), cause))
         if problems:
             raise ModelError(problems)
+
+    def _may_be_a_tie(self, gap: Expr) -> bool:
+        """Tell whether a sum lacks only a relation such as p + q = 1, between parameters that have no values."""
+        factors = (x for x in factors_of_numerator(gap) if x.is_Add and not x.has(sympy.Integral, ClockAtom))
+        return any(self.model.value_of(x) is None and any(map(is_negative_term, x.args)) for x in factors)
 
     def _described(self, value: Expr) -> str:
         if value.has(sympy.nan, sympy.zoo):
@@ -217,7 +231,7 @@ class WrittenKernel:
                 entry, transform = flow.entry, self._regular_sum([flow])
                 if transform == 0:
                     continue
-                density = entry.value if self.model.expand(entry.value).has(t) and not self.model.zeroed else None
+                density = entry.value if self.model.expand(entry.value).has(t) and not self.model.pinned else None
                 steps.append(Step(path[1:], entry.path[-1], entry.regenerates, transform, density))
                 events += [(transition_name(*entry.path[-2:]), transform), *self._clock_ends(transform)]
                 paths += [] if entry.regenerates else [entry.path]
@@ -247,8 +261,23 @@ class WrittenKernel:
             found[path[0]] |= {atom.clock for flow in flows for atom in flow.other.atoms(ClockAtom)}
         return found
 
-    def kernel(self, targets: Collection[str] = ()) -> Kernel:
-        periods = {state: _until(period, targets) for state, period in self._periods.items() if state not in targets}
+    def arrows(self, model: Specification) -> list[Arrow]:
+        """Return the entries as arrows between paths, at the values of this version of the model."""
+        supports, found = Supports(model), []
+        for state, period in self._periods.items():
+            for step in period.steps:
+                source = (state, *step.via)
+                target = (step.target,) if step.regenerates else (*source, step.target)
+                found.append(Arrow(source, target, step.transform, _timer(state, step), _chance(step, supports)))
+        return found
+
+    def kernel(self, targets: Collection[str] = (), without: Collection[Hashable] = ()) -> Kernel:
+        """Return the kernel up to the first target, without the entries whose timers never end."""
+        periods = {
+            state: _until(_without(state, period, without), targets)
+            for state, period in self._periods.items()
+            if state not in targets
+        }
 
         def successors(state: str) -> list[str]:
             return [step.target for step in periods[state].steps if step.regenerates] if state in periods else []
@@ -260,9 +289,40 @@ class WrittenKernel:
         def period(state: str) -> Period:
             return rate_period(state, rates[state]) if state in rates else periods[state]
 
-        return Kernel(
-            self.model.initial, states, rates, period, self.kernel, len(self.model.kernel), built_in=self.built_in
+        absorbing, size = partial(self.kernel, without=without), len(self.model.kernel)
+        return Kernel(self.model.initial, states, rates, period, absorbing, size, built_in=self.built_in)
+
+
+def _timer(state: str, step: Step) -> Hashable:
+    return (state, *step.via, step.target), step.regenerates
+
+
+def _chance(step: Step, supports: Supports) -> Chance:
+    """An entry is possible if one of its terms is, and a term if the times of each of its races overlap."""
+
+    def of_race(weight: Expr) -> Chance:
+        pdf, sf, cdf = (
+            [x.clock for x in sympy.Mul.make_args(weight) if isinstance(x, kind)] for kind in (Pdf, Survival, Cdf)
         )
+        if len(pdf + sf + cdf) < 2:
+            return Chance(True)
+        return supports.chance(pdf[0] if pdf else None, sf, reduce(supports.later, map(supports.earliest, cdf), ZERO))
+
+    terms = []
+    for term in sympy.Add.make_args(step.transform):
+        races = [of_race(x.args[0]) for x in sympy.Mul.make_args(term) if isinstance(x, Difference)]
+        terms.append(min(races, key=lambda x: (x.possible, not x.is_contested), default=Chance(True)))
+    if possible := [x for x in terms if x.possible]:
+        return min(possible, key=lambda x: len(x.because))
+    return Chance(False, tuple(relation for x in terms for relation in x.because), is_contested=True)
+
+
+def _without(state: str, period: Period, timers: Collection[Hashable]) -> Period:
+    def is_reached(via: tuple[str, ...]) -> bool:
+        return not any(((state, *via[:n]), False) in timers for n in range(1, len(via) + 1))
+
+    steps = (x for x in period.steps if is_reached(x.via) and _timer(state, x) not in timers)
+    return replace(period, steps=tuple(steps), stays=tuple(x for x in period.stays if is_reached(x.via)))
 
 
 def _delayed(transform: Expr) -> Expr:

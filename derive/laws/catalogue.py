@@ -21,6 +21,10 @@ from derive.laws.durations import Curve, Duration
 from derive.laws.law import BY_NAME, NOT_NEGATIVE, POSITIVE, Law, Piece, Span, Valuation
 
 
+# Stages that are mixtures multiply their possible times. Beyond this many, every time is taken to be possible.
+_MOST_SPANS = 256
+
+
 class General(Law):
     """An arbitrary law. Generated code gets it from its caller."""
 
@@ -349,6 +353,8 @@ class Stages(_Composite):
             for span in sums:
                 weights[span.low, sympy.oo if span.high.has(sympy.oo) else span.high] += span.weight
             spans = [Span(*ends, weight) for ends, weight in weights.items()]
+            if len(spans) > _MOST_SPANS:
+                return [Span(ZERO, sympy.oo)]
         return spans
 
     def conditions_as_a_part(self) -> list[Condition[Expr]]:

@@ -8,9 +8,10 @@ from typing import Any
 
 import sympy
 
-from derive.errors import DeriveError, NoClosedFormError, TextError
+from derive.errors import DeriveError, MismatchError, NoClosedFormError, TextError
 from derive.formula.atoms import Expr, Query, s
 from derive.formula.layers import Layered
+from derive.formula.provisos import Proviso
 from derive.kernel.transforms import familiar, with_laws
 from derive.laws import General
 from derive.library.kernel import Kernel
@@ -28,21 +29,15 @@ class UnknownMeasureError(DeriveError, KeyError):
 
 
 def _evaluate(model: Model, when: When, names: list[str] | None, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Keywords name parameters or clocks. A clock takes a law as text, or a frozen SciPy distribution."""
+    """Keywords name parameters or clocks. A clock takes a law as text, or a SciPy distribution."""
     specification = solution_of(model).model
     known = [*specification.parameters, *specification.clocks, *["t"] * (when != "long run")]
     values = {known_name(name, known, "parameter"): value for name, value in given.items()}
     laws = {name: values.pop(name) for name in specification.clocks if isinstance(values.get(name), str)}
     for name, clock in specification.clocks.items():
         if name in values:
-            if (
-                not hasattr(values[name], "ppf")
-                or not hasattr(values[name], "pdf")
-                or not values[name].support()[0] >= 0
-            ):
-                raise DeriveError(
-                    f"{name} takes a law as text, or a frozen continuous SciPy distribution of a positive time"
-                )
+            if not hasattr(values[name], "cdf"):
+                raise DeriveError(f"{name} takes a law as text, or a continuous SciPy distribution of a positive time")
             laws |= {} if isinstance(clock.law, General) else {name: "general"}
     solution = solution_of(model.replace(law=laws) if laws else model)
     return solution.values(solution.nodes(when, names), values)
@@ -104,7 +99,7 @@ class Measure:
     def layered(self, level: Level | None = None) -> Layered:
         """Return the formula as `definitions`, a list of (symbol, expression) pairs, and a final `expression`."""
         found, exported = (
-            self._solution.formulas(level or self._solution.top_level).layered(self._expression),
+            self._solution.layered(self._expression, level or self._solution.top_level),
             self._solution.exported,
         )
         return Layered(
@@ -112,7 +107,13 @@ class Measure:
         )
 
     def _equations(self, level: Level | None) -> list[Equation]:
-        return Layout(self._solution.latex).layered(self.name, self._solution.written_form(self._expression, level))
+        solution, formula = self._solution, self._solution.written_form(self._expression, level)
+        return Layout(solution.latex).layered(self.name, formula, solution.provisos(self._expression, formula))
+
+    def conditions(self, level: Level | None = None) -> list[Expr]:
+        """Return the relations between parameters under which the formula holds, beyond their being positive."""
+        provisos = self._solution.provisos(self._expression, self._solution.written_form(self._expression, level))
+        return [self._solution.exported(x) for proviso in provisos for x in proviso.relations]
 
     def latex(self, level: Level | None = None) -> str:
         """Return the equation for a manuscript: one fraction if that is readable, and otherwise in layers."""
@@ -186,10 +187,15 @@ class Result(Mapping[str, Measure]):
         solution, rows = self._solution, []
         values, layout = solution.known_values, Layout(solution.latex)
         for name, written in solution.measures.written.items():
-            formula = solution.readable(written, solution.top_level) if isinstance(written, Query) else written
-            lines = (
-                [x.aligned() for x in layout.equations("", sympy.Symbol(name), formula)] if formula is not None else []
-            )
+            formula, provisos = written, tuple[Proviso, ...]()
+            if isinstance(written, Query):
+                try:
+                    formula = solution.readable(written, solution.top_level)
+                    provisos = () if formula is None else solution.provisos(written, formula)
+                except MismatchError:
+                    formula = None
+            shown = [] if formula is None else layout.equations("", sympy.Symbol(name), formula, provisos=provisos)
+            lines = [x.aligned() for x in shown] + [solution.latex.symbols.name(name) + " &"] * bool(provisos)
             lines = lines or [solution.latex.symbols.name(name) + " &"]
             rows += [*lines[:-1], lines[-1] + (rf" \approx {number(values[name])}" if name in values else "")]
         return for_notebook(rows)

@@ -81,7 +81,7 @@ class _ModelReader(Reading):
 
     def read(self, name: str, values: Mapping[str, Any], new_laws: Mapping[str, Any]) -> Specification:
         data = self.data
-        parameters, zeroed = self._parameters(values)
+        parameters, overridden = self._parameters(values)
         definitions = self._definitions()
         clocks = self._clocks(new_laws)
         states = StateNames(self._states())
@@ -118,8 +118,9 @@ class _ModelReader(Reading):
             tables=results.studies("tables", data.get("tables", [])),
             figures=results.studies("figures", data.get("figures", [])),
             source=self.source,
+            overridden=overridden,
         )
-        return with_conditions(specification, self, dynamics_read).without_transitions(zeroed)
+        return with_conditions(specification, self, dynamics_read)
 
     def _expand(self, expression: Expr) -> Expr:
         return expression.xreplace(self.meanings)
@@ -161,7 +162,7 @@ class _ModelReader(Reading):
             if name in replaced:
                 value = self.attempt(replaced[name][0], parse_number, replaced[name][1])
             parameters[name] = Parameter(value, *self._described(key, fields))
-        return parameters, frozenset(name for name in replaced if parameters[name].value == 0)
+        return parameters, frozenset(replaced)
 
     def _in_order(self, section: str, scope: Scope) -> dict[str, Expr]:
         """Read expressions that may use each other, and return each after those that it uses."""

@@ -10,8 +10,9 @@ from functools import cached_property
 
 import sympy
 
-from derive.formula.atoms import ZERO, Atom, Expr, s, t
+from derive.formula.atoms import Atom, Expr, s, t
 from derive.formula.conditions import Condition
+from derive.formula.field import is_zero
 from derive.laws import Law
 from derive.model.source import Key, Source
 
@@ -107,19 +108,27 @@ class Specification:
     source: Source
     #: Values that the model cannot do without: rates not negative, laws in range.
     conditions: tuple[Condition[Expr], ...] = ()
-    #: Parameters that were set to 0 for this run: their transitions leave the formulas.
-    zeroed: frozenset[str] = frozenset()
+    #: The parameters whose values were given for this run.
+    overridden: frozenset[str] = frozenset()
+    #: What formulas put in the place of some parameters, so that arrows of weight 0 leave them.
+    pinned: Mapping[Expr, Expr] = field(default_factory=dict)
 
     @property
     def values(self) -> dict[str, Expr]:
         return {name: p.value for name, p in self.parameters.items() if p.value is not None}
 
-    def without_transitions(self, zeros: Iterable[str]) -> Specification:
-        """Mark as `zeroed` those of these parameters whose being 0 removes a transition."""
-        values = {sympy.Symbol(name): ZERO for name in zeros}
-        weights = (self.expand(weight) for weight in set(self.dynamics())) if values else ()
-        removed = (weight.free_symbols for weight in weights if weight.xreplace(values) == 0)
-        return replace(self, zeroed=frozenset(symbol.name for symbol in values.keys() & set().union(*removed)))
+    def with_values(self, values: Mapping[str, Expr]) -> Specification:
+        return replace(self, parameters={n: replace(p, value=values.get(n)) for n, p in self.parameters.items()})
+
+    def parameter_symbols(self, expression: Expr, having_values: bool = False) -> list[Expr]:
+        """Return the parameters that an expression mentions, in the model's order."""
+        present = expression.free_symbols
+        return [x for x in (self._numbers if having_values else map(sympy.Symbol, self.parameters)) if x in present]
+
+    def keeps(self, weight: Expr) -> bool:
+        """Tell whether a weight is still in the formulas once the pinned values are put in."""
+        meaning = self.expand(weight)
+        return not is_zero(meaning.xreplace(self.pinned)) if meaning.has(*self.pinned) else bool(meaning != 0)
 
     def dynamics(self) -> Iterator[Expr]:
         yield from (transition.weight for transition in self.transitions)
@@ -140,23 +149,25 @@ class Specification:
     def _numbers(self) -> dict[Expr, Expr]:
         return {sympy.Symbol(name): value for name, value in self.values.items()}
 
+    def put_values(self, expression: Expr) -> Expr:
+        return self.expand(expression).xreplace(self._numbers)
+
     def value_of(self, expression: Expr) -> Expr | None:
         """Return the exact value of an elementary expression, if its parameters have values and it is real."""
-        value = self.expand(expression).xreplace(self._numbers)
+        value = self.put_values(expression)
         return value if value.is_Rational or value is sympy.oo or (value.is_number and value.is_real) else None
 
     @cached_property
     def _working(self) -> dict[Expr, Expr]:
         """A definition that is a product stays one unknown, unless the dynamics also spell it out."""
         spelled = set().union(*(expression.free_symbols for expression in self.dynamics()))
-        zeros = [sympy.Symbol(name) for name in self.zeroed]
-        working = dict.fromkeys(zeros, ZERO)
+        working = dict(self.pinned)
         mentions = Counter(symbol for value in self.definitions.values() for symbol in value.free_symbols)
         for name, value in self.definitions.items():
             meaning = self._meanings[sympy.Symbol(name)]
             nested = value.free_symbols - meaning.free_symbols
             shared = nested or all(symbol in spelled or mentions[symbol] > 1 for symbol in meaning.free_symbols)
-            if value.is_Add or value.is_Atom or shared or meaning.has(s, t, Atom, *zeros):
+            if value.is_Add or value.is_Atom or shared or meaning.has(s, t, Atom, *self.pinned):
                 working[sympy.Symbol(name)] = value.xreplace(working)
         return working
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import ClassVar
 
 import sympy
 
@@ -28,9 +29,17 @@ _TALL = re.compile(r"\\frac|\\int")
 
 
 class LatexPrinter(Printer):
+    relations: ClassVar = {"<": "<", "<=": r"\leq", ">": ">", ">=": r"\geq", "==": "=", "!=": r"\neq"}
+
     def __init__(self, symbols: Symbols) -> None:
         super().__init__(symbols.model)
         self.symbols = symbols
+
+    def words(self, text: str) -> str:
+        return rf"\text{{{text}}}"
+
+    def arrow(self, source: str, target: str) -> str:
+        return rf"{self.symbols.state(source)} \to {self.symbols.state(target)}"
 
     def bracket(self, text: str) -> str:
         """Use parentheses, then square brackets around those, then braces."""

@@ -11,6 +11,7 @@ import sympy
 
 from derive.formula.atoms import Expr, Named, s
 from derive.formula.layers import Layered
+from derive.formula.provisos import Proviso
 from derive.notation.latex import LatexPrinter
 from derive.notation.printer import factors_of
 from derive.notation.width import width
@@ -18,6 +19,7 @@ from derive.notation.width import width
 # In ems: the text width of the report, less the indentation and an equation number.
 LINE = 36.0
 _MOST_LINES = 8
+_SPACES_IN_A_CLAUSE = 2
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class Layout:
         self._names: dict[Expr, Expr] = {}
         self.numbers = {kind: itertools.count(1) for kind in ("part", "integral")}
 
-    def equations(self, key: str, name: Expr | str, *values: Expr, left: str = "") -> list[Equation]:
+    def equations(self, key: str, name: Expr | str, *values: Expr, left: str = "", provisos: Sequence[Proviso] = ()) -> list[Equation]:
         """Return `name = value = ...`, after the definitions of any parts that it needs."""
         left = left or (name if isinstance(name, str) else self.printer(name))
         room, before, lines, shown = (max(LINE / 2, LINE - width(left) - 1.5), list[Equation](), list[str](), [])
@@ -86,12 +88,19 @@ class Layout:
             else:
                 lines += packed
             shown.append(value)
+        for k, proviso in enumerate(provisos):
+            clause = rf"\quad \text{{{'and' if k else 'if'} }} {self.printer.proviso(proviso)}"
+            # The estimate of a width passes over spaces, of which a clause has several.
+            if not k and width(lines[-1] + clause) + _SPACES_IN_A_CLAUSE <= room:
+                lines[-1] += f" {clause}"
+            else:
+                lines.append(clause)
         return [*before, Equation(key, left, tuple(lines), None if isinstance(name, str) else name, tuple(shown))]
 
-    def layered(self, name: str, formula: Layered) -> list[Equation]:
+    def layered(self, name: str, formula: Layered, provisos: Sequence[Proviso] = ()) -> list[Equation]:
         """Return the definitions of a layered formula, and then its own equation."""
-        pairs = [*formula.definitions, (sympy.Symbol(name), formula.expression)]
-        return [equation for part, value in pairs for equation in self.equations("", part, value)]
+        parts = [equation for part, value in formula.definitions for equation in self.equations("", part, value)]
+        return parts + self.equations("", sympy.Symbol(name), formula.expression, provisos=provisos)
 
     def _name(self, kind: str, value: Expr, before: list[Equation]) -> Expr:
         if value not in self._names:

@@ -6,11 +6,13 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import ClassVar
 
 import sympy
 
 from derive.formula import atoms
 from derive.formula.atoms import Expr, Named
+from derive.formula.provisos import Proviso
 from derive.laws import Law
 from derive.notation.printer import Printer
 
@@ -32,6 +34,18 @@ _INDENT = "    "
 
 
 class PlainPrinter(Printer):
+    relations: ClassVar = {sign: sign for sign in ("<", "<=", ">", ">=", "!=")} | {"==": "="}
+
+    def words(self, text: str) -> str:
+        return text
+
+    def arrow(self, source: str, target: str) -> str:
+        return atoms.transition_name(source, target)
+
+    def validity(self, provisos: Sequence[Proviso], indent: str = "  ") -> list[str]:
+        """Return a line for each proviso of a formula."""
+        return [f"{indent}{'  and' if k else 'valid'} if {self.proviso(x)}" for k, x in enumerate(provisos)]
+
     def bracket(self, text: str) -> str:
         return f"({text})"
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar
 
 import sympy
 
 from derive.formula.atoms import ONE, Atom, Cdf, Expr, MatrixEntry, Moment, Named, Pdf, Survival, Transform, s, t
+from derive.formula.provisos import Proviso
 from derive.formula.shorten import tidy
 from derive.formula.translate import is_negative_term
 from derive.model.records import Specification
@@ -39,6 +40,8 @@ def factors_of(term: Expr) -> tuple[Expr, list[Expr], list[Expr]]:
 
 class Printer:
     """Prints a formula with positive terms first, and symbols in the order that the model declares them."""
+
+    relations: ClassVar[Mapping[str, str]]
 
     def __init__(self, model: Specification) -> None:
         self.model = model
@@ -127,6 +130,23 @@ class Printer:
     def base(self, x: Expr) -> str:
         compound = x.is_Add or x.is_Mul or x.is_Pow or (x.is_Rational and (x.q != 1 or x.p < 0))
         return self.bracket(self(x)) if compound else self(x)
+
+    def proviso(self, proviso: Proviso) -> str:
+        """Return a condition, to follow the word "if"."""
+        relations = ", ".join(f"{self(x.lhs)} {self.relations[x.rel_op]} {self(x.rhs)}" for x in proviso.relations)
+        if proviso.in_the_limit:
+            start = relations or self.words("no divisor is 0")
+            return start + self.words("; at the model's values, take its limit")
+        if proviso.arrow is None:
+            return relations
+        event = self.arrow(*proviso.arrow) + self.words(" can happen" if proviso.happens else " cannot happen")
+        return f"{event}{self.words(' ')}({relations})" if relations else event
+
+    def words(self, text: str) -> str:
+        raise NotImplementedError
+
+    def arrow(self, source: str, target: str) -> str:
+        raise NotImplementedError
 
     def bracket(self, text: str) -> str:
         raise NotImplementedError

@@ -20,6 +20,8 @@ from derive.numeric.interpreter import Arithmetic, interpret
 from derive.numeric.precise import evaluate_precisely
 
 _SMALL_MATRIX = 24
+# The operations of the model's own expressions, and the most that one of them is taken to have.
+_RATIONAL, _SHORT = ("constant", "add", "subtract", "gap", "multiply", "divide", "negate"), 60
 # Each point keeps a table of each law, of up to a few megabytes.
 _TABLES_AT_ONCE = 16
 
@@ -118,11 +120,26 @@ class Evaluator:
         self._check(values)
         return self._best(nodes, values)
 
+    def is_deep(self, nodes: Sequence[Node]) -> bool:
+        return self._routine(tuple(nodes)).integral_depth() >= limits.NESTED_INTEGRALS
+
+    def roughly(self, nodes: Sequence[Node], values: Mapping[str, Expr]) -> list[float]:
+        return [float(x) for x in self._floating(self._routine(tuple(nodes)), values, rough=True)]
+
     def _best(self, nodes: Sequence[Node], values: Mapping[str, Expr]) -> list[float]:
         routine = self._routine(tuple(nodes))
-        if not self.is_cheap(nodes):
-            return [float(x) for x in self._floating(routine, values)]
-        return [float(x) for x in self._precisely(routine, values, 20)]
+        found = self._precisely(routine, values, 20) if self.is_cheap(nodes) else self._floating(routine, values)
+        return [float(x) for x in found]
+
+    def _exact_differences(self, routine: Routine, values: Mapping[str, Any]) -> dict[Node, float]:
+        """A weight such as 1 - c loses its digits once c is a float, so it is computed from the exact values."""
+        sizes = {node: 1 for node in routine.inputs if hasattr(values.get(node.data[1]), "is_number")}
+        for step in routine.steps:
+            if step.op in _RATIONAL and (size := 1 + sum(sizes.get(x, _SHORT) for x in step.args)) <= _SHORT:
+                sizes[step] = size
+        if not (differences := tuple(node for node in sizes if node.op in ("subtract", "gap"))):
+            return {}
+        return dict(zip(differences, map(float, self._precisely(self._routine(differences), values, 20)), strict=True))
 
     def arrays(self, nodes: Sequence[Node], values: Mapping[str, Any]) -> list[Any]:
         """Evaluate in double precision, broadcasting arrays."""
@@ -135,14 +152,15 @@ class Evaluator:
         results = self._floating(self._routine(tuple(nodes)), values)
         return [x if numpy.shape(x) == shape else numpy.full(shape, x) for x in results]
 
-    def _floating(self, routine: Routine, values: Mapping[str, Any]) -> list[Any]:
+    def _floating(self, routine: Routine, values: Mapping[str, Any], rough: bool = False) -> list[Any]:
         import numpy
 
-        from derive.numeric.floating import FLOATING
+        from derive.numeric.floating import FLOATING, ROUGH
         from derive.numeric.runtime import _in_blocks
 
         inputs = [numpy.float64(x) if hasattr(x, "is_number") else x for x in self._inputs(routine, values)]
-        return list(_in_blocks(interpret(routine, FLOATING), inputs, block_size(routine)))
+        known = {node: numpy.float64(x) for node, x in self._exact_differences(routine, values).items()}
+        return list(_in_blocks(interpret(routine, ROUGH if rough else FLOATING, known), inputs, block_size(routine)))
 
 
 def block_size(routine: Routine) -> int:

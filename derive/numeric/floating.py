@@ -62,3 +62,11 @@ FLOATING = Arithmetic(
         "invert": inversion._invert,
     },
 )
+# One refinement, which gives a few digits of a deeply nested integral in a small part of the time.
+ROUGH = Arithmetic(
+    _constant,
+    {
+        **FLOATING.operations,
+        "integrate": lambda f, captured, _outermost, paired: runtime._integrate(f, captured, False, paired, 2**-3),
+    },
+)

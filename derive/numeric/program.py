@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from fractions import Fraction
 from functools import cache, cached_property
 
+import sympy
+
 from derive.formula.atoms import Cutoff, Expr, MeanTime, Query, Slope, TimeIn, VarianceTime
-from derive.formula.calculus import differentiate
+from derive.formula.calculus import NOISE_FLOOR, differentiate, per_relative_change, substitute
+from derive.formula.quadrature import integrate
 from derive.formula.conditions import Condition
 from derive.formula.graph import Graph, Node
 from derive.formula.translate import Translator
@@ -17,13 +21,17 @@ from derive.laws.tails import in_the_limit
 from derive.renewal.measures import Measures
 from derive.renewal.queries import Solver
 
+# Slopes to the left and right that differ by more than this share make a kink.
+KINK = 1e-9
+
 
 class Program:
     """The long-run and first-passage measures, and the conditions on their parameters."""
 
-    def __init__(self, dynamics: Dynamics, measures: Measures) -> None:
+    def __init__(self, dynamics: Dynamics, measures: Measures, graph: Graph | None = None) -> None:
         self.dynamics, self.measures, self.model = dynamics, measures, dynamics.model
-        self.graph = Graph()
+        self.graph = graph or Graph()
+        self.one_sided, self.can_move = cache(self._one_sided), cache(self._can_move)
         self.numbers = dynamics.numbers(Shift(self.graph.zero))
         self.equations = cache(self._equations)
         self._solver = Solver(self.graph, self.model.initial, self.equations, guarded=True)
@@ -50,7 +58,56 @@ class Program:
         return self._translate(self.measures.with_complements(expression))
 
     def derivative(self, expression: Expr, parameter: str) -> Node:
-        return differentiate([self._for_derivatives(expression)], self.parameter(parameter))[0]
+        """Return the derivative, which is one-sided at the end of a parameter's range and undefined at a kink."""
+        graph = self.graph
+        left, right = (self.one_sided(expression, parameter, side) for side in (-1, 1))
+        both = right
+        if left is not right:
+            left_size, right_size, value, gap = (
+                graph.node("abs", x) for x in (left, right, self.expression(expression), right - left)
+            )
+            noise = value * per_relative_change(self.parameter(parameter)) * Fraction(str(KINK)) / 1000
+            is_kink = graph.less((left_size + right_size) * Fraction(str(KINK)) + noise, gap)
+            both = graph.where(is_kink, graph.undefined, (left + right) / 2)
+        can_fall, can_rise = (self.can_move(parameter, side) for side in (-1, 1))
+        return graph.where(can_rise, graph.where(can_fall, both, right), graph.where(can_fall, left, graph.undefined))
+
+    def _one_sided(self, expression: Expr, parameter: str, side: int) -> Node:
+        (slope,) = differentiate([self._for_derivatives(expression)], self.parameter(parameter), side)
+        counts_stages = sympy.Symbol(parameter) in self.dynamics.stage_counts
+        return slope + self._by_stages(expression, parameter) if counts_stages else slope
+
+    def _by_stages(self, expression: Expr, parameter: str) -> Node:
+        """Return the part of a slope that comes from the shapes of gamma laws that are followed stage by stage.
+
+        A gamma time of shape k + ε is that of shape k plus, with probability ε dv/v, an exponential
+        time of v times its rate, for each v > 1. That model has whole stages again.
+        """
+        graph, symbols = self.graph, sympy.symbols("→chance →speed")
+        if any(atom.args[1] in self.dynamics.stage_counts for atom in expression.atoms(Slope, Cutoff)):
+            return graph.undefined
+        extended = self.dynamics.with_one_more_stage(sympy.Symbol(parameter), *symbols)
+        chance, speed = (self.parameter(symbol.name) for symbol in symbols)
+        # Gives the integral a size to settle by where the slope is 0.
+        cushion = self.expression(expression) * NOISE_FLOOR
+
+        def effect(slowness: Node, _remaining: Node) -> list[Node]:
+            slope = differentiate([Program(extended, self.measures, graph)._for_derivatives(expression)], chance)
+            return [substitute(slope, {chance: graph.zero, speed: 1 / slowness})[0] / slowness + cushion]
+
+        return integrate(effect, graph.zero, graph.one, ())[0] - cushion
+
+    def _can_move(self, parameter: str, side: int) -> Node:
+        """Return 1 if the model's inequalities let a parameter fall, or rise, and otherwise 0."""
+        graph, allowed = self.graph, self.graph.one
+        if sympy.Symbol(parameter) in self.dynamics.stage_counts:
+            return allowed
+        margins = {">= 0": lambda x: x, "<= 0": lambda x: -x, "<= 1": lambda x: graph.gap(graph.one, x)}
+        room = [margins[x.relation](x.value) for x in self.conditions if x.relation in margins]
+        for margin, slope in zip(room, differentiate(room, self.parameter(parameter), side), strict=True):
+            shrinks = graph.less(slope * side, graph.zero)
+            allowed = graph.where(graph.precedes(margin, graph.zero, shrinks), graph.zero, allowed) if slope is not graph.zero else allowed
+        return allowed
 
     def _leaf(self, leaf: Expr) -> Node:
         if isinstance(leaf, Query):

@@ -78,7 +78,7 @@ def _convolve(a: Any, b: Any, time: Any) -> Any:
     return np.exp(-slow * time) * np.where(np.abs(spread) < 1e-30, time, -np.expm1(-spread) / gap)
 
 
-def _integrate(integrand: Any, captured: Any, outermost: bool, paired: bool) -> Any:
+def _integrate(integrand: Any, captured: Any, outermost: bool, paired: bool, finest: float = 2**-10) -> Any:
     """Integrate over the real line with y = π sinh(u), halving the step at each point until its results settle.
 
     If `paired`, the later half of the results are sizes, by which the earlier half are measured too.
@@ -112,8 +112,8 @@ def _integrate(integrand: Any, captured: Any, outermost: bool, paired: bool) -> 
         change = added * step - total[:, active] / 2
         total[:, active] += change
         mass[:, active] = mass[:, active] / 2 + spread * step
-        if step <= 2**-4:
-            done = (np.abs(change) <= 1e-10 * sizes(mass[:, active])).all(0) | (step <= 2 ** (-10 - 3 * outermost))
+        if step <= max(2**-4, finest):
+            done = (np.abs(change) <= 1e-10 * sizes(mass[:, active])).all(0) | (step <= finest / 8**outermost)
             error[:, active[done]] += np.abs(change[:, done])
             active = active[~done]
     if outermost and (unsettled := error > 2e-10 * sizes(mass)).any():

@@ -28,6 +28,8 @@ _HORIZON_AT_THE_START = Fraction(1, 10**28)
 # A process has shown all it has at this many times its own rate. A law may be narrower than its mean by
 # the other factor and still pass for a kink.
 _SETTLING, _SHARPNESS = 50, 20
+# A chain of n states swings at most n/π times as fast as it decays, and exp(-25) is nothing.
+_RING = 8
 
 Reward = Callable[[Row[Node]], Node]
 
@@ -127,5 +129,5 @@ class Transient:
         if has_delays:
             return _SETTLING * (rates + by_laws * _SHARPNESS)
         # With no delay to set it off, a fast rate shows late only as the swing of a ring of states.
-        ring = _SETTLING * size / self.time if not self.program.dynamics.written else graph.infinity
+        ring = _RING * size / self.time if not self.program.dynamics.written else graph.infinity
         return _SETTLING * by_laws + graph.minimum(2 * rates, ring)

@@ -7,8 +7,10 @@ from functools import cache, cached_property
 
 from derive import limits
 from derive.errors import NoClosedFormError, TooLargeError
-from derive.formula.atoms import Expr, MeanTime, Named, Passage
+from derive.formula.atoms import Expr, MeanTime, Named, Passage, Query
+from derive.formula.layers import Layered
 from derive.kernel.record import Kernel
+from derive.kernel.transforms import at_zero
 from derive.renewal.equations import Equations
 from derive.renewal.quantities import Quantities, at_start
 
@@ -110,6 +112,22 @@ class Derivation:
         if steps.limit is None:
             raise NoClosedFormError("this measure is not a ratio N(0)/D(0) or N(0)/D'(0); use the general level")
         return self._written_out(steps, steps.limit[0] / steps.limit[1])
+
+    def spelled_out(self, expression: Expr, formula: Expr) -> Layered:
+        """Return a formula at the kernel level for an expression, after the meaning of each name in it."""
+        meanings: dict[Expr, Expr] = {}
+        cofactors: dict[Expr, Expr] = {}
+        for steps in map(self.steps, sorted(expression.atoms(Query), key=str)):
+            own = {at_start(name): at_start(value) for name, value in steps.equations.cofactors.definitions}
+            cofactors |= own if formula.has(*own) else {}
+            starts = {term.name.as_kind("b0"): term.transform for term in steps.free.values()}
+            quantities = steps.equations.quantities
+            for name in set().union(*(x.atoms(Named) for x in (formula, *cofactors.values()))) - meanings.keys():
+                if name in starts:
+                    meanings[name] = at_zero(starts[name])
+                elif quantities.knows(name):
+                    meanings[name] = quantities.value(name)
+        return Layered((*sorted(meanings.items(), key=str), *cofactors.items()), formula)
 
     def transform(self, query: Expr) -> tuple[Expr, Expr]:
         """Return N(s) and D(s) with the kernel's entries put in."""

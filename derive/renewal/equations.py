@@ -18,7 +18,7 @@ from derive.formula.atoms import ONE, Expr, Named
 from derive.formula.graph import Graph, Node
 from derive.formula.layers import to_fractions, to_layers
 from derive.formula.shorten import Shortener
-from derive.graphs import reachable
+from derive.graphs import closed_classes
 from derive.renewal.elimination import elimination_order
 from derive.renewal.quantities import Quantities, at_start
 
@@ -64,8 +64,7 @@ class Equations:
 
     @cached_property
     def closed_classes(self) -> list[list[str]]:
-        reach = {state: set(reachable([state], self.links.__getitem__)) for state in self.states}
-        closed = {frozenset(found) for state, found in reach.items() if all(state in reach[other] for other in found)}
+        closed = closed_classes(self.states, self.links.__getitem__)
         return sorted(
             ([state for state in self.states if state in group] for group in closed),
             key=lambda x: self.states.index(x[0]),

@@ -15,7 +15,7 @@ from derive.errors import NoClosedFormError, TooLargeError
 from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, Passage, Query, Slope, s
 from derive.formula.field import Field, Ratio, unknowns_of
 from derive.formula.graph import Graph, Node, ancestors
-from derive.formula.layers import Layered, layered_derivative, to_fractions, to_layers
+from derive.formula.layers import Layered, layered_derivative, partial_derivative, to_fractions, to_layers
 from derive.formula.shorten import shortest
 from derive.kernel.record import Kernel, Row
 from derive.kernel.transforms import at_zero, familiar, with_laws
@@ -37,9 +37,10 @@ FOR_READING = Budget(limits.REPORT_FRACTION_WORK, limits.REPORT_FRACTION_TERMS)
 
 
 class Formulas:
-    """The formulas that follow from one kernel, with `laws` put in."""
+    """The formulas that follow from one kernel, with `laws` put in. They do not show the `held` parameters."""
 
-    def __init__(self, kernel: Kernel, measures: Measures, laws: Mapping[str, Law]) -> None:
+    def __init__(self, kernel: Kernel, measures: Measures, laws: Mapping[str, Law], held: Collection[Expr] = ()) -> None:
+        self._held = held
         self.kernel, self.measures, self.model = kernel, measures, measures.model
         self.laws = {**kernel.built_in, **laws}
         self.graph = Graph()
@@ -160,13 +161,13 @@ class Formulas:
         inner, parameter = atom.args
         level = self.model.expand(self.single(inner, budget))
         self._check_dependence([level], parameter)
-        slope = level.diff(parameter)
+        slope = partial_derivative(level, parameter)
         return slope if isinstance(atom, Slope) else parameter - level / slope
 
     def _check_dependence(self, expressions: Collection[Expr], parameter: Expr) -> None:
         """Refuse to differentiate where a formula does not show how it depends on the parameter."""
-        if parameter.name in self.model.zeroed:
-            raise NoClosedFormError(f"{parameter} was set to 0, so no formula has a derivative in it")
+        if parameter in self._held:
+            raise NoClosedFormError(f"the formulas hold {parameter} at its value, so none has a derivative in it")
         for clock in sorted({atom.clock for expression in expressions for atom in expression.atoms(ClockAtom)}):
             if any(self.model.expand(x).has(parameter) for x in self.model.clocks[clock].law.expressions()):
                 raise NoClosedFormError(

@@ -68,6 +68,11 @@ class Quantities:
         stays = self.stays[state]
         return Named("cycle", "", state) if len(stays) > 1 else stays[0][0] if stays else ZERO
 
+    def knows(self, name: Expr) -> bool:
+        if name.kind == "cycle":
+            return not self._variant
+        return name.kind in ("mu", "p") and (name if name.kind == "mu" else name.as_kind("q*")) in self.transforms
+
     def value(self, name: Expr) -> Expr:
         """Return what a name stands for, in the kernel's regular form."""
         if name.kind == "cycle":

@@ -173,7 +173,7 @@ def _variants(solution: Solution, formula: Expr) -> Iterator[tuple[Solution, dic
             for k, name in enumerate(changed)
         }
         clocks = {name: replace(clock, law=laws.get(name, clock.law)) for name, clock in model.clocks.items()}
-        yield Solution(replace(model, clocks=clocks, zeroed=frozenset())), laws
+        yield Solution(replace(model, clocks=clocks, overridden=frozenset(), pinned={})), laws
 
 
 def _random_point(solution: Solution, generator: random.Random, attempt: int) -> dict[str, Expr]:

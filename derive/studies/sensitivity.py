@@ -12,10 +12,16 @@ from derive.solution import Solution
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """`elasticity` is the relative change of the measure for a relative change of the parameter."""
+    """`elasticity` is the relative change of the measure for a relative change of the parameter.
+
+    Where there is no derivative it is NaN, `note` says why, and `left` and `right` are the slopes that exist.
+    """
 
     derivative: float
     elasticity: float | None
+    left: float | None = None
+    right: float | None = None
+    note: str = ""
 
 
 def sensitivity(solution: Solution, measure: str) -> dict[str, Sensitivity]:
@@ -26,12 +32,19 @@ def sensitivity(solution: Solution, measure: str) -> dict[str, Sensitivity]:
     values = solution.model.values
     for condition in solution.program.conditions:
         names = [leaf.data[1] for leaf in solution.evaluator.inputs_of([condition.value])]
-        if condition.relation in ("= 0", "= 1", "<= 0") and names and solution.evaluator.is_cheap([condition.value]):
+        if condition.relation in ("= 0", "= 1") and names and solution.evaluator.is_cheap([condition.value]):
             cause = f"{' and '.join(names)} cannot vary freely, so derivatives in them mean little: {condition.message}"
             warnings.warn(cause, DeriveWarning, stacklevel=3)
-    nodes = {name: solution.program.derivative(solution.measures[measure], name) for name in values}
-    found = {
-        name: Sensitivity(slope, slope * float(values[name]) / value + 0.0 if value else None)
-        for name, slope in solution.values(nodes, {}).items()
-    }
-    return dict(sorted(found.items(), key=lambda item: (-abs(item[1].elasticity or 0), -abs(item[1].derivative))))
+    found = {}
+    for name, sides in solution.slopes.at(solution.measures[measure], list(values), values).items():
+        slope, here = sides.derivative, float(values[name])
+        if math.isnan(slope):
+            found[name] = Sensitivity(slope, None, sides.left, sides.right, sides.reason(measure, name, here))
+            warnings.warn(found[name].note, DeriveWarning, stacklevel=3)
+        else:
+            found[name] = Sensitivity(slope, slope * here / value + 0.0 if value else None)
+
+    def rank(entry: Sensitivity) -> tuple[bool, float, float]:
+        return bool(entry.note), -abs(entry.elasticity or 0), 0 if entry.note else -abs(entry.derivative)
+
+    return dict(sorted(found.items(), key=lambda item: rank(item[1])))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field
 
 import sympy
 
-from derive.errors import NoClosedFormError
+from derive.errors import DeriveWarning, MismatchError, NoClosedFormError
 from derive.export.report.displays import Block, Displays, key_of, listed, safe_key
 from derive.export.report.entries import EntryWriter
 from derive.formula.atoms import Count, Cutoff, Expr, MeanTime, Named, Passage, Query, TimeIn, VarianceTime
@@ -54,6 +55,7 @@ class Analysis:
     result: Block = field(default_factory=Block)
     layers: Block = field(default_factory=Block)
     operations: int = 0
+    is_refused: bool = False
 
 
 class AnalysisWriter:
@@ -101,13 +103,21 @@ class AnalysisWriter:
         steps = self._steps(query)
         if steps:
             self._equations(section, steps, label)
-            self._limit(section, steps, query)
-        result = self.short(query, self.solution.top_level)
-        if result is not None:
-            section.result = self.displays.lines(self.displays.equation(section.label, query, result))
-        elif not section.limit:
-            self._in_layers(section, query)
+        try:
+            result = self.short(query, self.solution.top_level)
+            if steps:
+                self._limit(section, steps, query)
+            if result is not None:
+                section.result = self.displays.lines(self.result(section.label, query, result))
+            elif not section.limit:
+                self._in_layers(section, query)
+        except MismatchError as error:
+            warnings.warn(str(error), DeriveWarning, stacklevel=2)
+            section.is_refused = True
         return section
+
+    def result(self, key: str, query: Expr, formula: Expr) -> list[Equation]:
+        return self.displays.equation(key, query, formula, provisos=self.solution.provisos(query, formula))
 
     def short(self, expression: Expr, level: Level) -> Expr | None:
         result = self.solution.readable(expression, level)
@@ -128,12 +138,13 @@ class AnalysisWriter:
         elif (operations := formulas.operations(query)) > 4 * MOST_LAYERS or formulas.kernel.matrices:
             section.operations = operations
         else:
-            layered = formulas.layered(query, self._layer_names)
+            layered = self.solution.layered(query, self.solution.top_level, self._layer_names)
+            provisos = self.solution.provisos(query, layered)
             parts = [
                 x for name, value in layered.definitions for x in self.displays.equation(key_of(name), name, value)
             ]
             section.layers = self.displays.block(
-                [parts, self.displays.equation(section.label, query, layered.expression)]
+                [parts, self.displays.equation(section.label, query, layered.expression, provisos=provisos)]
             )
 
     def _equations(self, section: Analysis, steps: Steps, label: str) -> None:
@@ -200,6 +211,7 @@ class AnalysisWriter:
             if not isinstance(query, Passage):
                 section.classes = [listed(map(self.printer.symbols.state, group)) for group in equations.closed_classes]
             return
+        provisos = self.solution.provisos(query, steps.limit[0] / steps.limit[1])
         starts = [
             (
                 term.name.as_kind("b0"),
@@ -222,9 +234,9 @@ class AnalysisWriter:
         section.slope = displays.lines(slope)
         section.limit = displays.lines(
             displays.equation(safe_key(section.label, "N0"), above, steps.limit[0]),
-            displays.equation(safe_key(section.label, "limit"), query, above / below),
+            displays.equation(safe_key(section.label, "limit"), query, above / below, provisos=provisos),
         )
-        displays.formulas[safe_key(section.label, "kernel")] = section.symbol, steps.limit[0] / steps.limit[1]
+        displays.formulas[safe_key(section.label, "kernel")] = section.symbol, steps.limit[0] / steps.limit[1], provisos
 
 
 @dataclass(frozen=True)

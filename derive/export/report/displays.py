@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from derive.export.names import DIGEST_LENGTH, ascii_name, digest, identifier
 from derive.formula.atoms import Expr
+from derive.formula.provisos import Proviso
 from derive.notation.latex import LatexPrinter
 from derive.notation.layout import LINE, Equation, Layout
 
@@ -89,8 +90,8 @@ class Displays:
         self._layout = Layout(printer)
         self.part_numbers = self._layout.numbers["part"]
         self.shown: list[Equation] = []
-        #: For each key, the left side and the last right side, before any part was named.
-        self.formulas: dict[str, tuple[str, Expr]] = {}
+        #: For each key, the left side, the last right side before any part was named, and its provisos.
+        self.formulas: dict[str, tuple[str, Expr, Sequence[Proviso]]] = {}
         self._keys: set[str] = set()
 
     def unique(self, key: str) -> str:
@@ -99,10 +100,10 @@ class Displays:
         self._keys.add(key)
         return key
 
-    def equation(self, key: str, name: Expr | str, *values: Expr, left: str = "") -> list[Equation]:
+    def equation(self, key: str, name: Expr | str, *values: Expr, left: str = "", provisos: Sequence[Proviso] = ()) -> list[Equation]:
         key = self.unique(key)
-        equations = self._layout.equations(key, name, *values, left=left)
-        self.formulas[key] = equations[-1].left, values[-1]
+        equations = self._layout.equations(key, name, *values, left=left, provisos=provisos)
+        self.formulas[key] = equations[-1].left, values[-1], provisos
         return equations
 
     def block(self, groups: Iterable[Sequence[Equation]]) -> Block:

@@ -78,10 +78,10 @@ class Report:
         for name in model.measures:
             key, left = safe_key(name), printer.symbols.name(name)
             if name == "unavailability":
-                formulas[key] = left, 1 - solution.measures.written["availability"]
+                formulas[key] = left, 1 - solution.measures.written["availability"], ()
             elif key not in formulas and f"{key}.kernel" in formulas:
                 formulas[key] = formulas[f"{key}.kernel"]
-        laid_out = {key: Layout(printer).equations(key, left, value) for key, (left, value) in formulas.items()}
+        laid_out = {key: Layout(printer).equations(key, left, value, provisos=x) for key, (left, value, x) in formulas.items()}
         values = {name: value_text(solution, value) for name, value in model.values.items()}
         values |= {name: number(value) for name, value in self.values.items()}
         keys = shortest_keys([*formulas, *map(safe_key, values)])

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from derive.errors import DeriveError, MissingValueError, ModelError, TooLargeError
+import sympy
+
+from derive.errors import DeriveError, DeriveWarning, MismatchError, MissingValueError, ModelError, TooLargeError
 from derive.export.figures import Plot, plots_of
 from derive.export.report.analysis import AnalysisWriter
 from derive.export.report.displays import Block, Displays, safe_key
@@ -27,6 +31,7 @@ from derive.studies.published import Comparison, check
 _MOST_SUBSTITUTIONS = 40
 _LARGEST_KERNEL_INVERTED = 10
 _WIDEST_INVERSE = 70
+_AGREEMENT_IN_TIME = 1e-6
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Particular:
     #: Whether some transform or integral has no closed form, and whether some result is too long to print.
     has_open_integrals: bool
     has_long_results: bool
+    has_refusals: bool
 
 
 def particular(solution: Solution, displays: Displays, writer: AnalysisWriter) -> Particular | None:
@@ -52,24 +58,31 @@ def particular(solution: Solution, displays: Displays, writer: AnalysisWriter) -
         for part in sorted(parts, key=lambda x: (x.clock, isinstance(x, Moment), str(x)))
     ]
     closed = [(part, value) for part, value in pairs if value != part][:_MOST_SUBSTITUTIONS]
-    substitutions = displays.block(
-        [[x for part, value in closed for x in displays.equation(safe_key("law", part.clock), part, value)]]
-    )
+    stated = list[Equation]()
+    for part, value in closed:
+        with contextlib.suppress(MismatchError):
+            provisos = () if part.has(s) else solution.provisos(part, value)
+            stated += displays.equation(safe_key("law", part.clock), part, value, provisos=provisos)
+    substitutions = displays.block([stated])
     queries = (
         {query: label for query, label in solution.labels.items() if label != "unavailability"}
         if solution.general
         else {}
     )
-    results = {query: writer.short(query, "particular") for query in queries}
+    results = {}
+    for query in queries:
+        try:
+            results[query] = writer.short(query, "particular")
+        except MismatchError as error:
+            warnings.warn(str(error), DeriveWarning, stacklevel=2)
     # A result in the entries of a matrix exponential says no more than the general one, and its matrix is not shown.
     equations = [
-        displays.equation(safe_key(queries[q], "particular"), q, x)
+        writer.result(safe_key(queries[q], "particular"), q, x)
         for q, x in results.items()
         if x is not None and not x.has(MatrixEntry)
     ]
-    return Particular(
-        laws, substitutions, displays.lines(*equations), len(closed) < len(pairs), len(equations) < len(results)
-    )
+    lacks = len(closed) < len(pairs), len(equations) < len(results), len(results) < len(queries)
+    return Particular(laws, substitutions, displays.lines(*equations), *lacks)
 
 
 def inverses(solution: Solution, displays: Displays) -> Block:
@@ -86,14 +99,29 @@ def inverses(solution: Solution, displays: Displays) -> Block:
             )
         except TooLargeError:
             continue
-        if found and found[0].has(t) and width(solution.latex(found[0])) <= _WIDEST_INVERSE:
+        if found and found[0].has(t) and width(solution.latex(found[0])) <= _WIDEST_INVERSE and _holds(solution, name, *found):
             numbers = {root: Named("root", "", str(len(equations) + k + 1)) for k, (root, _) in enumerate(found[1])}
             equations += [displays.equation(safe_key(name, "root"), numbers[root], value) for root, value in found[1]]
             function = Named(
                 "X", solution.labels[query], formulas.kernel.initial.partition("→")[0] or solution.model.initial
             )
-            equations.append(displays.equation(safe_key(name, "in_time"), function, found[0].xreplace(numbers)))
+            absences = solution.dynamics.absences()
+            equations.append(
+                displays.equation(safe_key(name, "in_time"), function, found[0].xreplace(numbers), provisos=absences)
+            )
     return displays.lines(*equations)
+
+
+def _holds(solution: Solution, name: str, function: Expr, roots: Sequence[tuple[Expr, Expr]]) -> bool:
+    """Compare a function of time with its number, at a time when its slowest part is still changing."""
+    model = solution.model
+    function = model.put_values(function.xreplace(dict(roots)))
+    if function.free_symbols != {t} or function.has(sympy.nan, sympy.zoo):
+        return True
+    rates = (abs(complex(x.args[0].diff(t))) for x in function.atoms(sympy.exp))
+    time = sympy.Rational(1 / min(filter(None, rates), default=1))
+    (number,) = solution.values(solution.nodes("at", ["reliability" if name == "mtsf" else name]), {"t": time}).values()
+    return bool(abs(complex(function.xreplace({t: time}).evalf(30)) - number) <= _AGREEMENT_IN_TIME)
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,8 @@ class Setting:
     zeroed: list[str]
     #: Parameters that are 0 in the file, but positive in the formulas.
     zero_by_default: list[str]
+    #: What else the derivation takes for granted, as mathematics.
+    special_case: list[str]
 
 
 def entered_states(solution: Solution) -> dict[str, str]:
@@ -145,7 +147,8 @@ def setting(solution: Solution, displays: Displays) -> Setting:
         )
         for name, state in list(model.states.items())[:MOST_TABLE_ROWS]
     ]
-    zeros = [name for name, value in model.values.items() if value == 0 and name not in model.zeroed]
+    zeroed = {symbol.name for symbol, value in model.pinned.items() if value == 0}
+    special = [x for x in solution.dynamics.absences() if x.arrow or x.relations[0].rhs != 0]
     return Setting(
         parameters,
         clocks,
@@ -154,6 +157,7 @@ def setting(solution: Solution, displays: Displays) -> Setting:
         len(model.parameters) - len(parameters),
         len(model.states) - len(states),
         symbols.state(model.initial),
-        [symbols.name(name) for name in model.parameters if name in model.zeroed],
-        [symbols.name(name) for name in sorted(model.without_transitions(zeros).zeroed)],
+        [symbols.name(name) for name in model.parameters if name in zeroed],
+        [symbols.name(name) for name in sorted(solution.dynamics.arrows.zero_parameters() - zeroed)],
+        [solution.latex.proviso(x) for x in special],
     )

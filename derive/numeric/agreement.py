@@ -1,0 +1,212 @@
+"""Evaluates a formula at the model's values, and compares it with the number that it stands for.
+
+Formulas cancel where numbers do not. So their parts are evaluated one by one, each as a ball that
+holds its error, and are combined in ball arithmetic: the two agree if their balls meet.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import reduce
+from operator import add, mul
+from typing import Any, Literal, TypeAlias
+
+import sympy
+from flint import arb, fmpq
+
+from derive.errors import DeriveError, MissingValueError, ModelError
+from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, Query, Slope, VarianceTime
+from derive.formula.graph import Node, ancestors
+from derive.formula.layers import Layered
+from derive.formula.provisos import Proviso, differs_from_zero, factors_of_numerator
+from derive.numeric.evaluation import Evaluator
+from derive.numeric.precise import working_precision
+from derive.numeric.program import Program
+
+Values: TypeAlias = Mapping[str, Expr]
+Outcome: TypeAlias = Literal["agrees", "differs", "no number", "unchecked"]
+
+# Enough for a formula that loses 12 digits to each of several small rates.
+_DIGITS, _BITS = 100, 400
+# The relative error allowed to a part: in floating point, and where deep integrals are taken roughly.
+_FLOATING, _ROUGH = 1e-9, 1e-4
+# Floating point cannot tell less than this from 0.
+_UNDERFLOW = 1e-270
+# An infinite mean is put in as a time that dwarfs all others, and a result beyond its root is infinite.
+_ENDLESS = 1e120
+# Where a formula is 0/0, parameters move by about this share, and the number must not by more than the other.
+_NUDGE, _CONTINUITY = sympy.Rational(1, 10**5), 0.05
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The outcome of a comparison. A formula that is 0/0 here and agrees nearby has `provisos`."""
+
+    outcome: Outcome
+    formula: float = math.nan
+    number: float = math.nan
+    provisos: tuple[Proviso, ...] = ()
+
+
+def _is_operation(x: Expr) -> bool:
+    return bool(x.is_Add or x.is_Mul or x.is_Pow or isinstance(x, sympy.exp | sympy.log))
+
+
+class _Balls:
+    """Evaluates expressions from the balls of their leaves, noting each divisor that may be 0."""
+
+    def __init__(self, leaves: Mapping[Expr, Any]) -> None:
+        self.known = dict(leaves)
+        self.zeros: list[Expr] = []
+
+    def __call__(self, x: Expr) -> Any:
+        if x not in self.known:
+            self.known[x] = arb(fmpq(x.p, x.q)) if x.is_Rational else self._combined(x, list(map(self, x.args)))
+        return self.known[x]
+
+    def _combined(self, x: Expr, parts: list[Any]) -> Any:
+        if x.is_Add or x.is_Mul:
+            return reduce(add if x.is_Add else mul, parts)
+        if not x.is_Pow:
+            return getattr(parts[0], type(x).__name__)()
+        if parts[1] < 0 and parts[0].is_finite() and parts[0].contains(0):
+            self.zeros.append(x.base)
+        return parts[0] ** (int(x.exp) if x.exp.is_Integer else parts[1])
+
+
+class Referee:
+    """Compares formulas with a program's numbers. `translate` gives the node of a formula's part."""
+
+    def __init__(self, program: Program, evaluator: Evaluator, translate: Callable[[Expr], Node]) -> None:
+        self._program, self._evaluator, self._translate = program, evaluator, translate
+        self._known: dict[tuple[Any, ...], dict[Node, tuple[Decimal, float]]] = {}
+
+    def compare(self, formula: Layered, expression: Expr) -> Finding:
+        """`expression` is in queries, and in the properties of laws."""
+        values = self._program.model.values
+        try:
+            finding, zeros = self._at(formula, expression, values, rough=True)
+            if finding.outcome == "differs":
+                finding, zeros = self._at(formula, expression, values, rough=False)
+            return self._nearby(formula, expression, finding, zeros) if zeros else finding
+        except MissingValueError:
+            return Finding("no number")
+        except DeriveError:
+            return Finding("unchecked")
+
+    def _nearby(self, formula: Layered, expression: Expr, finding: Finding, zeros: Iterable[Expr]) -> Finding:
+        model, meanings = self._program.model, dict[Expr, Expr]()
+        for name, value in formula.definitions:
+            meanings |= {name: value.xreplace(meanings)} if value.is_Add or not value.has(Named) else {}
+        divisors = [model.expand(x.xreplace(meanings)) for x in zeros]
+        factors = [f for x in divisors for f in factors_of_numerator(x) if model.value_of(f) == 0]
+        symbols = model.parameter_symbols(sympy.Tuple(*(factors or divisors)), having_values=True)
+        # All together first; one alone may be all that the model's conditions allow.
+        for moved in [symbols, *([x] for x in symbols)] if symbols else ():
+            for way in (1, -1):
+                steps = {x.name: way * _NUDGE * (k + 1) * (model.values[x.name] or _NUDGE) for k, x in enumerate(moved)}
+                values = model.values | {name: model.values[name] + step for name, step in steps.items()}
+                try:
+                    near, still = self._at(formula, expression, values, rough=False)
+                except ModelError:
+                    continue
+                size = abs(finding.number) or 1
+                if near.outcome == "agrees" and not still and abs(near.number - finding.number) <= _CONTINUITY * size:
+                    relations = tuple(dict.fromkeys(map(differs_from_zero, factors)))
+                    return Finding("agrees", near.formula, near.number, (Proviso(relations, in_the_limit=True),))
+        return finding
+
+    def _at(self, formula: Layered, expression: Expr, values: Values, rough: bool) -> tuple[Finding, list[Expr]]:
+        """Return the finding, and the divisors that make the formula 0/0 if it is."""
+        parts = [*(value for _, value in formula.definitions), formula.expression]
+        leaves = _leaves(parts) - {name for name, _ in formula.definitions}
+        asked = {x: self._program.expression(x) for x in _leaves([expression])}
+        numbers = self._numbers(asked.values(), values, rough=False)
+        if any(numbers[node][0].is_nan() for node in asked.values()):
+            return Finding("differs" if expression.has(Slope) else "no number"), []
+        if any(numbers[node][0].is_infinite() for node in asked.values()):
+            return self._infinite(formula, expression, values, leaves), []
+        if any(leaf in (sympy.oo, -sympy.oo, sympy.zoo, sympy.nan) for leaf in leaves):
+            leaves = set()
+            formula = Layered((), sympy.Integer(int(_ENDLESS)))
+        nodes = {leaf: self._translate(leaf) for leaf in leaves}
+        found = self._numbers(nodes.values(), values, rough)
+        floors = {x: self._noise(x, values) if numbers[node][1] else 0.0 for x, node in asked.items()}
+        if any(value.is_nan() and error for value, error in found.values()):
+            return Finding("unchecked"), []
+        with working_precision(_BITS):
+            number = _Balls({x: _ball(*numbers[node]) + arb(0, floors[x]) for x, node in asked.items()})(expression)
+            balls = _Balls({leaf: _ball(*found[node]) for leaf, node in nodes.items()})
+            for name, value in formula.definitions:
+                balls.known[name] = balls(value)
+            result = balls(formula.expression)
+            if any(value.is_infinite() for value, _ in found.values()):
+                result += arb(0, _ENDLESS**-0.5)
+            shown = float(result.mid()), float(number.mid())
+            # A divisor that is merely lost in the error of its parts says nothing against the formula.
+            zeros = [x for x in balls.zeros if balls(x).rad() < 10.0 ** (10 - _DIGITS)]
+            agrees = result.overlaps(number) if result.is_finite() else bool(balls.zeros) and not zeros
+            return Finding("agrees" if agrees or not number.is_finite() else "differs", *shown), zeros
+
+    def _infinite(self, formula: Layered, expression: Expr, values: Values, leaves: set[Expr]) -> Finding:
+        """An infinite number refutes a formula only by that having an ordinary value."""
+        is_open = any(node.op == "unbounded" for x in leaves if x.has(ClockAtom) for node in self._steps(x))
+        if not isinstance(expression, Query | ClockAtom) or sympy.oo in leaves or is_open:
+            return Finding("agrees", math.inf, math.inf)
+        value = self._at(formula, sympy.S.Zero, values, rough=False)[0].formula
+        return Finding("differs" if abs(value) < _ENDLESS**0.5 else "agrees", value, math.inf)
+
+    def _steps(self, leaf: Expr) -> list[Node]:
+        return ancestors([self._translate(leaf)])
+
+    def _noise(self, leaf: Expr, values: Values) -> float:
+        """Return the error of a number that is itself a difference."""
+        if isinstance(leaf, VarianceTime):
+            size = MeanTime(*leaf.names) ** 2
+        elif isinstance(leaf, Slope | Cutoff):
+            scale = values.get(leaf.args[1].name) or 1
+            size = leaf.args[0] / scale if isinstance(leaf, Slope) else sympy.S.One * scale
+        else:
+            return 0.0
+        node = self._program.expression(size)
+        return _FLOATING * abs(float(self._numbers([node], values, rough=False)[node][0]))
+
+    def _numbers(self, nodes: Iterable[Node], values: Values, rough: bool) -> dict[Node, tuple[Decimal, float]]:
+        """Return each node's value with its relative error, which is 0 where it is good to all digits."""
+        evaluator, nodes = self._evaluator, list(nodes)
+        known = self._known.setdefault((*values.items(),), {})
+        fresh = [node for node in dict.fromkeys(nodes) if node not in known or (known[node][1] == _ROUGH and not rough)]
+        if fresh and evaluator.is_cheap(fresh):
+            exact = fresh
+        else:
+            exact = [node for node in fresh if evaluator.is_cheap([node])]
+        deep = [x for x in fresh if rough and x not in exact and evaluator.is_deep([x])]
+        if exact:
+            known |= {x: (value, 0.0) for x, value in zip(exact, evaluator.digits(exact, values, _DIGITS), strict=True)}
+        if deep:
+            known |= {x: (Decimal(v), _ROUGH) for x, v in zip(deep, evaluator.roughly(deep, values), strict=True)}
+        if rest := [node for node in fresh if node not in exact and node not in deep]:
+            known |= {x: (Decimal(v), _FLOATING) for x, v in zip(rest, evaluator.point(rest, values), strict=True)}
+        return {node: known[node] for node in nodes}
+
+
+def _ball(value: Decimal, error: float) -> Any:
+    if not value.is_finite():
+        return arb(_ENDLESS if value.is_infinite() else math.nan)
+    middle = arb(str(value))
+    return middle * arb(1, error or 10.0 ** (2 - _DIGITS)) + arb(0, _UNDERFLOW if error else 0)
+
+
+def _leaves(expressions: Iterable[Expr]) -> set[Expr]:
+    found, seen, pending = set(), set(), list(expressions)
+    while pending:
+        if (x := pending.pop()) not in seen:
+            seen.add(x)
+            if _is_operation(x):
+                pending.extend(x.args)
+            elif not x.is_Rational:
+                found.add(x)
+    return found

@@ -1,0 +1,39 @@
+"""Checks the sums of a written kernel that algebra could not settle, and that lack a law or a value."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import sympy
+
+from derive.errors import Problem
+from derive.formula.graph import Graph
+from derive.kernel.evaluable import Evaluable
+from derive.laws import Gamma, General
+from derive.laws.durations import Shift
+from derive.numeric.evaluation import Evaluator
+from derive.numeric.program import Program
+
+
+def open_sum_problems(program: Program) -> list[Problem]:
+    """A kernel for any law and value must sum to 1 for some that are picked, and that can take every time."""
+    written, model = program.dynamics.written, program.model
+    has_all = len(model.values) == len(model.parameters)
+    if not written or not written.open_sums or (has_all and General() not in (x.law for x in model.clocks.values())):
+        return []
+    # Small values keep a weight such as 1 - p - q positive, and distinct ones keep rates apart.
+    picked = {name: sympy.Rational(1, 2 * len(model.parameters) + k + 1) for k, name in enumerate(model.parameters)}
+    values = picked | model.values
+    rates = [x for x in map(model.with_values(values).value_of, written.rates()) if x]
+    # With laws as slow as the slowest rate, no entry is too rare to be missed.
+    pace = min(map(abs, rates), default=sympy.S.One)
+    laws = {
+        name: Gamma((sympy.Integer(2), pace * (k + 2))) if isinstance(clock.law, General) else clock.law
+        for k, (name, clock) in enumerate(model.clocks.items())
+    }
+    numbers = Evaluable(model, laws | written.built_in, Shift(Graph().zero))
+    advice = "that is with a law or value picked for each that the model leaves open, so an entry is missing or wrong"
+    sums = [numbers.condition(replace(condition, advice=advice)) for condition in written.open_sums]
+    if Evaluator(model, [numbers.condition(x) for x in model.conditions]).violations(values):
+        return []
+    return Evaluator(model, sums).violations(values)
