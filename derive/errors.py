@@ -75,8 +75,8 @@ class MissingValueError(ModelError):
     """A number was asked for, but a parameter has no value or a clock has no law."""
 
 
-def suggest(name: str, known: Iterable[str]) -> str:
+def suggest(name: str, known: Iterable[str], likeness: float = 0.5) -> str:
     """Return a clause that offers the nearest known name, or nothing."""
     by_lower_case = {candidate.lower(): candidate for candidate in known}
-    close = get_close_matches(name[:100].lower(), list(by_lower_case)[:2000], n=1, cutoff=0.5)
+    close = get_close_matches(name[:100].lower(), list(by_lower_case)[:2000], n=1, cutoff=likeness)
     return f"; did you mean '{by_lower_case[close[0]]}'?" if close else ""

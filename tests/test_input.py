@@ -1,16 +1,13 @@
 """Files as people type them, mistakes, limits and hostile text."""
 
-import contextlib
-import warnings
-
 import pytest
 import sympy
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import derive
-from derive.model.parser import Scope, parse
-from tests.support import close, load, model, path_of
+from derive.model.parser import parse
+from derive.model.scope import Scope
+from tests.support import close, model
+from tests.typed import written
 
 CLEAN = """title = "Pompe à eau"
 [parameters]
@@ -28,11 +25,6 @@ S1 = "failed"
 stops = "count(S0 -> S1)"
 """
 VALUES = {"mtsf": 4, "availability": 8 / 9, "unavailability": 1 / 9, "stops": 2 / 9}
-
-
-def written(tmp_path, content, name="m.toml"):
-    (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    return tmp_path / name
 
 
 @pytest.mark.parametrize(
@@ -146,79 +138,12 @@ SCOPE = Scope({symbol.name: symbol for symbol in (x, y, rate, mu, *sympy.symbols
         ("2λ**2", 2 * rate**2),
         ("0.1 + 2e-1", sympy.Rational(3, 10)),
         ("[x + 1]{y}", (x + 1) * y),
-        ("E*I*gamma(x)", sympy.Mul(*sympy.symbols("E I gamma x"))),
+        ("E*I*gamma*x", sympy.Mul(*sympy.symbols("E I gamma x"))),
         ("exp(−λt)", sympy.exp(-rate * sympy.Symbol("t"))),
     ],
 )
 def test_expressions(text, expected):
     assert parse(text, SCOPE) == expected
-
-
-PIECES = [*"()+-*/^.,=[]²√λ0123456789 xy", "exp(", "log(", "sqrt(", "e", "**", "99", "1e300", "1e-300"]
-
-
-@settings(max_examples=500)
-@given(st.text() | st.lists(st.sampled_from(PIECES), max_size=25).map("".join))
-def test_any_text_is_an_expression_or_an_error(text):
-    with contextlib.suppress(derive.DeriveError):
-        assert isinstance(parse(text, SCOPE), sympy.Expr)
-
-
-FRAGMENTS = st.text(max_size=5) | st.sampled_from(
-    [
-        '"',
-        "'",
-        "[",
-        "]",
-        "{",
-        "}",
-        "\n",
-        "=",
-        "0",
-        "-",
-        "s",
-        "t",
-        "g1",
-        "w",
-        "[]",
-        "{}",
-        "1979-05-27",
-        "true",
-        ".",
-        "->",
-        "(",
-        "/0",
-        "[[x]]",
-        "\\",
-    ]
-)
-
-
-@settings(max_examples=300)
-@given(
-    st.sampled_from(["series_standby", "series_standby_kernel", "correlated_rest", "age_replacement"]),
-    st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), FRAGMENTS), min_size=1, max_size=3),
-    st.booleans(),
-)
-def test_any_damage_to_a_file_gives_a_model_or_an_error(tmp_path_factory, name, edits, whole_value):
-    text = path_of(name).read_text()
-    for place, length, new in edits:
-        start = int(place * len(text))
-        if whole_value and (start := text.find("= ", start) + 2) > 1:
-            length = text.find("\n", start) - start
-        text = text[:start] + new + text[start + length :]
-    with contextlib.suppress(derive.DeriveError), warnings.catch_warnings(action="ignore"):
-        assert (
-            "availability"
-            in derive.solve(derive.load(written(tmp_path_factory.getbasetemp(), text.encode(errors="replace"))))()
-        )
-
-
-@settings(max_examples=200)
-@given(st.binary() | st.text().map(lambda text: text.encode(errors="replace")))
-def test_arbitrary_bytes_are_refused(tmp_path_factory, content):
-    with pytest.raises(derive.DeriveError):
-        derive.load(written(tmp_path_factory.getbasetemp(), content))
 
 
 @pytest.mark.parametrize(
@@ -246,51 +171,6 @@ def test_a_model_from_python_takes_sympy_expressions():
     assert derive.solve(built)["mtsf"].general == 1 / (2 * rate**2 - x)
     with pytest.raises(derive.DeriveError, match="did you mean 'mtsf'"):
         derive.solve(built)["mttf"]
-
-
-TABLE = "lambda,mtsf,not_failed\n0.1,80.417,0.9877\n0.2,42.014,0.9767\n"
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        *(TABLE.encode(encoding) for encoding in ("utf-8-sig", "utf-16")),
-        TABLE.replace(",", ";").replace(".", ","),
-        TABLE.replace(",", "\t").replace("\n", "\r\n"),
-        "Table 1: effect of λ, the rest rate\n\n" + TABLE.replace("\n", ",\n,,,\n"),
-        TABLE.replace("lambda,mtsf,not_failed", " λ , MTSF ,Not failed"),
-        TABLE.replace("0.9877", "98.77%").replace("80.417", "8.0417×10¹") + "0.3,,\n",
-        "lambda,mtsf,not_failed\n" + '"0,1","80,417","0,9877"\n"0,2","42,014","0,9767"\n',
-    ],
-)
-def test_ordinary_tables_give_the_same_result(content, tmp_path):
-    (verdict,) = derive.check(load("rest_markov"), written(tmp_path, content, "t.csv"))
-    assert [(str(x.printed), x.agrees) for x in verdict.comparisons] == [
-        (x, True) for x in ("80.417", "0.9877", "42.014", "0.9767")
-    ]
-
-
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        (TABLE.replace("mtsf", "mttf"), "t.csv:1: .*did you mean 'mtsf'"),
-        (TABLE.replace("42.014", "n/a"), "t.csv:3: 'n/a' is not a number"),
-        (TABLE.replace(".", ","), "t.csv:2: .*more cells"),
-        ("lambda;mtsf\n1;11,291\n", "t.csv:2: .*decimals or thousands"),
-        (TABLE.replace("0.2,", "#DIV/0!,"), "t.csv:3: "),
-        ("lambda,mtsf\n", "between 1 and"),
-        ("", "empty"),
-    ],
-)
-def test_a_table_that_cannot_be_read(content, cause, tmp_path):
-    with pytest.raises(derive.DeriveError, match=cause):
-        derive.check(load("rest_markov"), written(tmp_path, content, "t.csv"))
-
-
-def test_a_column_of_remarks_is_passed_over_with_a_warning(tmp_path):
-    table = written(tmp_path, "lambda,mtsf,remark\n0.1,80.417,good\n", "t.csv")
-    with pytest.warns(derive.DeriveWarning, match="'remark' is not compared"):
-        assert derive.check(load("rest_markov"), table)[0].agrees
 
 
 def test_states_named_as_papers_name_them():

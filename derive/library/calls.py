@@ -12,7 +12,7 @@ from derive.export.files import Build, checked_formats, write_files
 from derive.export.rendering import Templates
 from derive.library.model import Model, solution_of, specification_of
 from derive.model.grids import exact_value, read_grid
-from derive.model.table import read_table
+from derive.model.table import read_tables
 from derive.model.text import canonical_name
 from derive.renewal.measures import Measures
 from derive.studies import published
@@ -123,7 +123,7 @@ def simulate(
 
 
 def check(model: Model, table: File | None = None, *, progress: Progress | None = None) -> list[published.Verdict]:
-    """Compare with the model's `[[published]]` entries or, if one is given, with a CSV table."""
+    """Compare with the model's `[[published]]` entries or, if one is given, with a CSV or `.xlsx` table."""
     specification = specification_of(model)
-    entries = specification.published if table is None else (read_table(Path(table), specification),)
+    entries = specification.published if table is None else read_tables(Path(table), specification)
     return published.check(solution_of(model), entries, progress) if entries else []

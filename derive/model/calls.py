@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,8 +11,10 @@ from derive import laws
 from derive.errors import TextError, suggest
 from derive.formula import atoms
 from derive.formula.atoms import Expr
-from derive.model.parser import Parser, Scope, as_text
+from derive.model.hints import unknown_law
+from derive.model.parser import Parser, as_text
 from derive.model.records import STATUSES, State
+from derive.model.scope import Scope
 from derive.model.text import canonical_name, quoted
 from derive.model.tokens import Token
 
@@ -28,8 +31,8 @@ def _law(parser: Parser, nested: bool = False) -> laws.Law:
     token = parser.expect("name", "a law, such as exponential(mu)")
     kind = laws.BY_NAME.get(token.text.lower())
     if kind is None:
-        hint = suggest(token.text, laws.BY_NAME) or f"; the laws are {', '.join(laws.BY_NAME)}"
-        raise token.error(f"{quoted(token.text)} is not a law{hint}")
+        hyphened = re.match(r"[^\W\d]+(?:[- ][^\W\d]+)+(?=\()", parser.text[token.start :])
+        raise token.error(unknown_law(hyphened[0] if hyphened else token.text, laws.BY_NAME))
     if kind is laws.General:
         if nested:
             raise token.error("'general' cannot be a part of another law")
@@ -39,7 +42,7 @@ def _law(parser: Parser, nested: bool = False) -> laws.Law:
     if kind is laws.Mixture:
 
         def part() -> tuple[Expr, laws.Law]:
-            probability = parser.sum()
+            probability = parser.expression()
             parser.expect(",", "',' and the law that has this probability")
             return probability, _law(parser, nested=True)
 
@@ -69,10 +72,10 @@ def _arguments(parser: Parser, law: Token, kind: type[laws.Law]) -> tuple[Expr, 
                     f"{quoted(name)} is {'given twice in' if name in given else 'no argument of'} {usage}"
                 )
         elif name is None:
-            raise token.error(f"too many arguments for {usage}")
+            raise token.error(f"too many arguments for {usage}{parser.comma_hint()}")
         elif list(given) != list(kind.ranges)[: len(given)]:
             raise token.error(f"name this argument too, or keep the order of {usage}")
-        given[name] = parser.sum()
+        given[name] = parser.expression()
 
     if parser.peek().kind == "(":
         parser.listed(argument)
@@ -142,7 +145,7 @@ def measure_functions(
     def by_parameter(operation: type[atoms.Atom]) -> Callable[[Parser], Expr]:
         def read(parser: Parser) -> Expr:
             parser.expect("(")
-            expression = parser.sum()
+            expression = parser.expression()
             parser.expect(",", "',' and a parameter")
             token = parser.expect("name", "a parameter")
             if (name := canonical_name(token.text)) not in parameters:

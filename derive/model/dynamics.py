@@ -12,9 +12,10 @@ from derive import limits
 from derive.errors import TextError, suggest
 from derive.formula.atoms import ZERO, Cdf, Expr, Pdf, Survival, s, t
 from derive.model.calls import StateNames
-from derive.model.parser import Scope, parse
+from derive.model.parser import parse
 from derive.model.reading import Reading
 from derive.model.records import KernelEntry, Transition
+from derive.model.scope import Scope
 from derive.model.source import Key
 from derive.model.text import ARROW, SIGNS, canonical_name, quoted
 
@@ -50,7 +51,7 @@ def _keyed(reading: Reading, name: str, value: Any, states: StateNames) -> Itera
 
 def read_transitions(reading: Reading, value: Any, scope: Scope, states: StateNames) -> list[Transition]:
     clocks = {name: sympy.Symbol(name) for name in sorted(scope.clocks)}
-    scope = replace(scope, names={**scope.names, **clocks}, clocks=frozenset())
+    scope = replace(scope, names={**scope.names, **clocks}, clocks=frozenset(), is_label=True)
     labels: dict[Any, dict[str | None, Expr]] = {}
 
     def label(text: Any) -> dict[str | None, Expr]:

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 from derive import limits
 from derive.errors import TextError, suggest
 from derive.formula.atoms import Expr
+from derive.model.doubts import doubt
+from derive.model.numerals import comma_advice
 from derive.model.parser import parse_number
 from derive.model.text import canonical_name, quoted
 
@@ -35,18 +39,74 @@ def grid_values(value: Any, most: int = limits.SWEEP_POINTS) -> list[float]:
     items = value.split(",") if isinstance(value, str) else list(value) if isinstance(value, Iterable) else [value]
     if not 0 < len(items) <= most:
         raise TextError(f"give between 1 and {most:,} values")
+    if isinstance(value, str):
+        _check_commas(value)
+    elif all(type(item) is int for item in items) and (decimals := _as_decimals([str(item) for item in items])):
+        doubt(f"the list repeats a value; if its commas mark decimals, write {quoted(decimals)}")
     return [
         float(item) if isinstance(item, float) and math.isfinite(item) else float(exact_value(item)) for item in items
     ]
 
 
+def _check_commas(text: str) -> None:
+    """Tell a list from numbers with decimal commas. Two whole numbers, such as 0,1 or 1,5, are a list."""
+    items = [item.strip() for item in text.split(",")]
+    groups = re.split(r"\s*;\s*|,?\s+", text.strip())
+    spelling = quoted(",".join(group.replace(",", ".") for group in groups))
+    numbers = len(groups) > 1 and all(re.fullmatch(r"-?[\d.]+(?:,\d+)?(?:[eE]-?\d+)?", group) for group in groups)
+    if numbers and re.search(r";|\d\s+-?\d", text) and not re.search(r"\d \d{3}\b", text):
+        raise TextError(f"values are parted by commas, and decimals need a point: {spelling}")
+    for first, second in pairwise(text.split(",")):
+        if re.fullmatch(r"\s*-?(?:0|[1-9]\d*)", first) and re.match(r"0\d", second):
+            advice = comma_advice(f"{first.strip().lstrip('-')},{second}")
+            raise TextError(f"{quoted(text)} cannot be read safely, since commas part values; {advice}")
+    if decimals := _as_decimals(items):
+        cause = f"{quoted(text)} repeats a value; if its commas mark decimals, write {quoted(decimals)}"
+        rising = [float(x) for x in decimals.split(",")]
+        if len(items) % 2 == 0 and rising == sorted(rising) and not _is_sorted([int(item) for item in items]):
+            raise TextError(cause)
+        doubt(cause)
+    elif (numbers and ", " in text and re.search(r"\d,\d", text) and "." not in text) or re.fullmatch(
+        r"[1-9],\d+[eE]-\d+", text
+    ):
+        doubt(f"{quoted(text)} is read as {len(items)} values; if commas mark decimals, write {spelling}")
+
+
+def _as_decimals(items: Sequence[str]) -> str:
+    """Return whole numbers paired into decimals, if that explains why some of them repeat."""
+    if len(items) < 4 or len(set(items)) == len(items) or not all(re.fullmatch(r"-?\d{1,20}", x) for x in items):
+        return ""
+    if any(part.startswith("-") for part in items[1::2]):
+        return ""
+    decimals = [".".join(items[k : k + 2]) for k in range(0, len(items), 2)]
+    explained = _is_sorted([float(x) for x in decimals]) or set(items[:-1:2]) == {"0"}
+    return ",".join(decimals) if explained and len(set(decimals)) == len(decimals) else ""
+
+
+def _is_sorted(values: list[float]) -> bool:
+    return sorted(values) in (values, values[::-1])
+
+
+def _count(start: Fraction, end: Fraction, step: Fraction) -> int:
+    return max(0, math.floor((end - start) / step) + 1) if step else 0
+
+
 def _range(text: str, most: int) -> list[float]:
-    if text.count(":") != 2:
+    parts = [part.strip() for part in text.split(":")]
+    if len(parts) != 3:
         raise TextError("a range is start:end:step, such as 0.1:1:0.1")
-    start, end, step = map(exact_value, text.split(":"))
-    if step == 0 or (end - start) / step < 0:
+    start, end, step = map(exact_value, parts)
+    count, in_matlab = _count(start, end, step), _count(start, step, end)
+    if count <= most and in_matlab > max(count, 1):
+        order = f"a range is start:end:step, unlike MATLAB's; write {quoted(':'.join(parts[k] for k in (0, 2, 1)))}"
+        if count < 2:
+            found = "has only one point" if count else "does not lead from its start to its end"
+            raise TextError(f"{quoted(text)} {found}: {order}")
+        doubt(f"{quoted(text)} has {count:,} points: {order} if the step is in the middle")
+    elif not count:
         raise TextError(f"the step of {quoted(text)} does not lead from its start to its end")
-    count = math.floor((end - start) / step) + 1
+    elif count == 1 and start != end:
+        doubt(f"{quoted(text)} has only one point: a range is start:end:step, and this step passes the end")
     if count > most:
         raise TextError(f"the range {quoted(text)} has more than the limit of {most:,} points")
     first, stride, scale = (

@@ -26,6 +26,8 @@ _PLAIN = re.compile(r"[A-Za-z0-9+\-*/=<>()\[\],.;:|!']")
 
 def checked_latex(text: str) -> str:
     """Return the LaTeX for one symbol, with Greek letters spelled out, or refuse it."""
+    if re.search(r"[\t\r][a-z]|^\n[a-z]{2}", text):
+        raise TextError("a backslash in double quotes has swallowed a letter; use single quotes, as in '\\theta'")
     text = "".join(f"\\{GREEK[c]} " if c in GREEK else c for c in text.strip().removeprefix("$").removesuffix("$"))
     if len(text) > 200:
         raise TextError("a symbol's LaTeX may have at most 200 characters")

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import re
-import unicodedata
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any, TypeVar
 
 import sympy
 
 from derive import limits
-from derive.errors import TextError, suggest
+from derive.errors import TextError
 from derive.formula import atoms
 from derive.formula.atoms import Expr
+from derive.model import juxtaposition, rounding
+from derive.model.doubts import doubt
+from derive.model.hints import unknown_name
+from derive.model.numerals import check_numeral, comma_advice, with_sure_points
+from derive.model.scope import Role, Scope
 from derive.model.size import Gauge, exact_number
-from derive.model.text import GREEK, canonical_name, quoted
+from derive.model.text import GREEK, RAISED, canonical_name, quoted
 from derive.model.tokens import Token, tokenize
 
 Item = TypeVar("Item")
@@ -25,28 +28,19 @@ _CLOCK_FUNCTIONS = {"pdf": atoms.Pdf, "cdf": atoms.Cdf, "sf": atoms.Survival}
 _GREEK_LETTER = re.compile(f"([{''.join(GREEK)}µ][0-9₀-₉]*)")
 
 
-@dataclass(frozen=True)
-class Scope:
-    """What an expression may mention, and why it may not mention the rest of the model."""
-
-    names: Mapping[str, Expr] = field(default_factory=dict)
-    clocks: frozenset[str] = frozenset()
-    functions: Mapping[str, Callable[[Parser], Expr]] = field(default_factory=dict)
-    forbidden: Mapping[str, str] = field(default_factory=dict)
-    gauge: Gauge = field(default_factory=Gauge)
-
-
 class Parser:
     """Recursive descent over one text."""
 
-    def __init__(self, text: str, scope: Scope) -> None:
-        self.text, self.scope = text, scope
-        self._tokens = tokenize(text)
+    def __init__(self, text: str, scope: Scope, digits: int = rounding.FORMULA_DIGITS) -> None:
+        self.text, self.scope, self._digits = text, scope, digits
+        self._pointed, self._judged = with_sure_points(text), 0
+        self._tokens = tokenize(self._pointed)
         self._position = 0
         self._powers = 0
 
     def peek(self, ahead: int = 0) -> Token:
-        return self._tokens[min(self._position + ahead, len(self._tokens) - 1)]
+        """Return a token near the next one. Beyond either end of the text, it is the `end` token."""
+        return self._tokens[max(-1, min(self._position + ahead, len(self._tokens) - 1))]
 
     def take(self) -> Token:
         self._position += 1
@@ -65,8 +59,14 @@ class Parser:
     def _unexpected(self, wanted: str) -> TextError:
         token = self.peek()
         found = "the text ends" if token.kind == "end" else f"found {quoted(token.text)}"
-        comma = token.kind == "," and self.peek(-1).kind == self.peek(1).kind == "number"
-        return token.error(f"expected {wanted}, but {found}" + ("; decimals need a point" if comma else ""))
+        return token.error(f"expected {wanted}, but {found}{self.comma_hint()}")
+
+    def comma_hint(self) -> str:
+        """Return a clause on a comma at hand, or just passed, that may be part of a number."""
+        for number in (self.peek(-1), self.peek(-2)):
+            if number.kind == "number" and (advice := comma_advice(self.text[number.start :])):
+                return f"; {advice}"
+        return ""
 
     def whole(self, rule: Callable[[Parser], Item]) -> Item:
         result = rule(self)
@@ -82,7 +82,14 @@ class Parser:
         self.expect(")", "',' or ')'")
         return items
 
-    def sum(self) -> Expr:
+    def expression(self) -> Expr:
+        start, exact = self.peek(), self._sum()
+        try:
+            return exact if exact.is_Symbol else rounding.shortened(exact, self._digits)
+        except TextError as error:
+            raise start.error(str(error)) from None
+
+    def _sum(self) -> Expr:
         start, terms = self.peek(), [self._product()]
         while self.peek().kind in ("+", "-"):
             terms.append(self._product())
@@ -111,15 +118,17 @@ class Parser:
 
     def _power(self) -> Expr:
         *before, base = self._operands()
-        token = self.peek()
+        last, token = self.peek(-1), self.peek()
         if self.accept("power"):
-            exponent = Decimal(unicodedata.normalize("NFKC", token.text).replace("−", "-"))
+            exponent = Decimal(token.text.translate(RAISED))
             base = self._build(token, sympy.Pow, base, self._number(token, exponent))
         elif self.accept("^"):
             self._powers += 1
             if self._powers > limits.NESTING // 5:
                 raise token.error(f"powers nest deeper than the limit of {limits.NESTING // 5}")
+            first = self._position
             base = self._build(token, sympy.Pow, base, self._signed())
+            juxtaposition.check_exponent(self.text, last, self._tokens[first : self._position], self.peek())
             self._powers -= 1
         return sympy.Mul(*before, base) if before else base
 
@@ -129,7 +138,7 @@ class Parser:
         gauge = self.scope.gauge
         try:
             gauge.combine(function, [gauge(arg) for arg in args])
-            result = function(*args)
+            result = rounding.power(args[0], args[1], self._digits) if function is sympy.Pow else function(*args)
             gauge(result)
         except TextError as error:
             raise token.error(str(error)) from None
@@ -146,17 +155,20 @@ class Parser:
         """Read one operand, or several where Greek letters are written side by side, as in `λμ`."""
         token = self.peek()
         if self.accept("number"):
+            if self.peek().kind != "end" and token.start >= self._judged:
+                self._judged = check_numeral(self._pointed, token.start, self.scope.names)
             return [self._number(token)]
-        if self.accept("("):
-            inner = self.sum()
-            self.expect(")", "an operator or ')'")
-            return [inner]
+        if token.kind == "(":
+            return [self._bracket()]
         if self.accept("√"):
             if self.peek().kind == "√":
                 raise self._unexpected("a number, a name or '('")
             *before, last = self._operands()
             if before:
                 raise token.error("put parentheses after √")
+            under, after = self.peek(-1), self.peek()
+            if under.kind != ")" and after.kind in ("name", "(") and after.start == under.end:
+                doubt(f"the root covers only {quoted(under.text)}; write sqrt(...) around all that it should")
             return [self._build(token, sympy.Pow, last, sympy.S.Half)]
         self.expect("name", "a number, a name or '('")
         name, scope = canonical_name(token.text), self.scope
@@ -166,31 +178,50 @@ class Parser:
             return [self._elementary(token, name)]
         if self.peek().kind == "." and name in scope.clocks:
             return [self._clock_property(name)]
+        if scope.is_label and scope.roles.get(name) is Role.CLOCK and self._is_paper_notation():
+            raise token.error(f"in [transitions] a clock stands alone: write {name}")
         if name in scope.names:
             return [scope.names[name]]
-        parts = [canonical_name(part) for part in _GREEK_LETTER.split(token.text) if part]
+        parts = _side_by_side(token.text)
         if len(parts) > 1 and all(part in scope.names for part in parts):
             if self.peek(-2).kind in ("/", "^"):
                 raise token.error("this product is ambiguous here; put it in parentheses")
             return [scope.names[part] for part in parts]
-        raise token.error(self._unknown(name))
+        raise token.error(unknown_name(token.text, self.text[token.end :], scope))
 
-    def _unknown(self, name: str) -> str:
-        if name in self.scope.forbidden:
-            return f"{quoted(name)} {self.scope.forbidden[name]}"
-        if name in ("gamma", "Gamma", "factorial") and self.peek().kind == "(":
-            return f"there is no function {name}; for a gamma or Erlang time, declare a clock g and write g.pdf(t)"
-        if name == "e" and self.peek().kind == "^":
-            return "'e' is not declared; write exp(x) for the exponential function"
-        callable_names = ["exp", "log", "sqrt", *self.scope.functions] if self.peek().kind == "(" else []
-        return (
-            f"{quoted(name)} is not declared{suggest(name, [*self.scope.names, *self.scope.clocks, *callable_names])}"
-        )
+    def _is_paper_notation(self) -> bool:
+        """Tell whether a clock goes on as in g.pdf(t) or g*(s)."""
+        return self.peek().kind == "." or [self.peek(k).text for k in range(3)] == ["*", "(", "s"]
+
+    def _bracket(self) -> Expr:
+        """Read a sum in brackets. Straight after a name it is a factor, though it may look like an argument."""
+        before, owner = self.peek(-1), self._name_before()
+        self.take()
+        first = self._position
+        if owner and self.peek().text in ("s", "t") and self.peek(1).kind == ")":
+            juxtaposition.check_variable(owner, self.peek(), self.scope)
+        inner = self._sum()
+        if owner and self.peek().kind == ",":
+            raise self.peek().error(f"{owner} is no function, and takes no arguments{self.comma_hint()}")
+        inside, closing = self._tokens[first : self._position], self.expect(")", "an operator or ')'")
+        if owner:
+            written = self.text[before.start : closing.end]
+            juxtaposition.check_call(owner, written, before.start, inside, inner, self.scope)
+        return inner
+
+    def _name_before(self) -> str:
+        token = self.peek(-1)
+        if token.kind != "name":
+            return ""
+        name = canonical_name(token.text)
+        if self.peek(-2).kind == ".":
+            return f"{canonical_name(self.peek(-3).text)}.{name}"
+        return name if name in self.scope.names else _side_by_side(token.text)[-1]
 
     def _argument(self, token: Token) -> Expr:
-        arguments = self.listed(self.sum)
+        arguments = self.listed(self._sum)
         if len(arguments) != 1:
-            raise token.error(f"{token.text} takes one argument")
+            raise token.error(f"{token.text} takes one argument, and decimals need a point")
         return arguments[0]
 
     def _elementary(self, token: Token, name: str) -> Expr:
@@ -213,13 +244,18 @@ class Parser:
         return _CLOCK_FUNCTIONS[token.text](clock, self._argument(token))
 
 
+def _side_by_side(word: str) -> list[str]:
+    return [canonical_name(part) for part in _GREEK_LETTER.split(word) if part]
+
+
 def as_text(value: Any) -> str:
     """Return a string, a number or a SymPy expression as text for the parser."""
     if isinstance(value, str):
         return value
     if isinstance(value, sympy.Basic):
         decimals = {number: sympy.Rational(repr(float(number))) for number in value.atoms(sympy.Float)}
-        return str(value.xreplace(decimals | {sympy.E: sympy.Symbol("exp(1)")}))
+        short = rounding.shortened(value.xreplace(decimals), rounding.FORMULA_DIGITS)
+        return str(short.xreplace({sympy.E: sympy.Symbol("exp(1)")}))
     if isinstance(value, bool) or not hasattr(value, "__float__") or getattr(value, "ndim", 0) > 0:
         raise TextError("must be a number or an expression in quotes")
     if isinstance(value, int) and value.bit_length() > 1000:
@@ -230,9 +266,13 @@ def as_text(value: Any) -> str:
 
 
 def parse(value: Any, scope: Scope) -> Expr:
-    return Parser(as_text(value), scope).whole(Parser.sum)
+    return Parser(as_text(value), scope).whole(Parser.expression)
 
 
-def parse_number(value: Any) -> Expr:
+def parse_number(value: Any, scope: Scope | None = None) -> Expr:
     """Read a constant, such as 0.001 or "1/14400", exactly."""
-    return parse(value, Scope())
+    if isinstance(value, sympy.Rational):
+        # A value that was read before may have more digits than can be typed.
+        Gauge()(value)
+        return rounding.shortened(value, rounding.VALUE_DIGITS)
+    return Parser(as_text(value), scope or Scope(), rounding.VALUE_DIGITS).whole(Parser.expression)

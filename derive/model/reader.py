@@ -17,11 +17,13 @@ from derive.graphs import by_dependence
 from derive.model import dynamics
 from derive.model.calls import StateNames, measure_functions, parse_law
 from derive.model.grids import known_name
+from derive.model.hints import name_hint
 from derive.model.mathematics import checked_latex
-from derive.model.parser import Scope, parse, parse_number
+from derive.model.parser import parse, parse_number
 from derive.model.reading import Reading
 from derive.model.records import STATUSES, Clock, Parameter, Specification, State
 from derive.model.results import TIME_MEASURES, ResultsReader
+from derive.model.scope import Role, Scope
 from derive.model.size import Gauge
 from derive.model.source import Key, Source
 from derive.model.text import ARROW, canonical_name, is_name, quoted
@@ -68,7 +70,8 @@ class _ModelReader(Reading):
             for written, value in self.table((section,), self.data.get(section, {})).items():
                 key, name = (section, written), canonical_name(written)
                 if not is_name(name):
-                    self.report(key, "a name has letters, digits and underscores, and starts with a letter")
+                    rule = "a name has letters, digits and underscores, and starts with a letter"
+                    self.report(key, rule + name_hint(written))
                 elif name in ("s", "t"):
                     self.report(key, f"'{name}' is reserved for {'time' if name == 't' else 'the Laplace variable'}")
                 elif name in _BUILT_IN or (section == "measures" and name in TIME_MEASURES):
@@ -137,7 +140,10 @@ class _ModelReader(Reading):
             for symbol, meaning in self.meanings.items():
                 if meaning.has(s, t) or (meaning.has(Atom) and not clocks):
                     forbidden[names.pop(symbol.name).name] = "depends on s, t or a clock, so it cannot be used here"
-        return Scope(names, frozenset(self.declared["clocks"] if clocks else ()), {}, forbidden, self.gauge)
+        roles = dict.fromkeys(_BUILT_IN, Role.BUILT_IN_MEASURE) | dict.fromkeys(self.declared["measures"], Role.MEASURE)
+        roles |= dict.fromkeys(self.declared["clocks"], Role.CLOCK)
+        roles |= {symbol.name: Role.VARYING for symbol, meaning in self.meanings.items() if meaning.has(s, t)}
+        return Scope(names, frozenset(self.declared["clocks"] if clocks else ()), {}, forbidden, self.gauge, roles)
 
     def _described(self, key: Key, fields: Mapping[str, Any]) -> tuple[str, str]:
         latex = self.attempt((*key, "latex"), checked_latex, self.text(key, fields, "latex"))
@@ -157,7 +163,7 @@ class _ModelReader(Reading):
         scope = Scope(forbidden={name: reason for section in _NAMED for name in self.declared[section]})
         for name, (key, raw) in self.declared["parameters"].items():
             fields = self.record(key, raw, ("value", "about", "latex"))
-            value = None if fields.get("value") is None else self.attempt(key, parse, fields["value"], scope)
+            value = None if fields.get("value") is None else self.attempt(key, parse_number, fields["value"], scope)
             if name in replaced:
                 value = self.attempt(replaced[name][0], parse_number, replaced[name][1])
             parameters[name] = Parameter(value, *self._described(key, fields))

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from decimal import Decimal
+from functools import partial
 from typing import Any, TypeVar
 
 from derive.errors import ModelError, Problem, TextError, suggest
+from derive.model.doubts import warn, with_doubts
+from derive.model.escapes import with_commands_restored
 from derive.model.source import Key, Source
 from derive.model.text import quoted
 
 Result = TypeVar("Result")
 
 _MOST_PROBLEMS = 200
+_MOST_DOUBTS = 20
 
 
 class Reading:
@@ -21,6 +25,14 @@ class Reading:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.problems: list[Problem] = []
+        self._doubts = 0
+
+    def _doubt(self, key: Key, cause: str) -> None:
+        self._doubts += 1
+        if self._doubts <= _MOST_DOUBTS:
+            warn(str(self.source.problem(key, cause)).partition("\n")[0])
+        elif self._doubts == _MOST_DOUBTS + 1:
+            warn("and there are more doubtful spellings")
 
     def report(self, key: Key, cause: str, text: str = "", start: int = 0, length: int = 0) -> None:
         self.problems.append(self.source.problem(key, cause, text, start, length))
@@ -34,7 +46,7 @@ class Reading:
     def attempt(self, key: Key, read: Callable[..., Result], value: Any, *more: Any) -> Result | None:
         """Return `read(value, *more)`, or None after noting its mistake."""
         try:
-            return read(value, *more)
+            return with_doubts(partial(self._doubt, key), read, value, *more)
         except TextError as error:
             self.report(key, str(error), value if isinstance(value, str) else "", error.start, error.length)
             return None
@@ -66,7 +78,7 @@ class Reading:
         if isinstance(value, bool) or not isinstance(value, str | int | Decimal):
             self.report((*key, name), "must be text in quotes")
             return ""
-        return str(value)
+        return str(value) if self.source.lines else with_commands_restored(str(value))
 
     @staticmethod
     def several(value: Any) -> list[Any]:

@@ -11,30 +11,32 @@ from derive import limits
 from derive.errors import TextError
 from derive.formula.atoms import Expr
 from derive.model.grids import known_name, read_grid
-from derive.model.parser import Scope, as_text, parse, parse_number
+from derive.model.numerals import check_numeral, comma_advice, with_decimal_point
+from derive.model.parser import as_text, parse, parse_number
 from derive.model.reading import Reading
 from derive.model.records import Published, Study
+from derive.model.scope import Scope
 from derive.model.size import exact_number
 from derive.model.source import Key
-from derive.model.text import SIGNS, quoted
+from derive.model.text import RAISED, SIGNS, quoted
 
 TIME_MEASURES = ("reliability", "interval_availability")
 
 _PRINTED = re.compile(
     r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:\s*(?:[eE]|[*x]\s*10\s*\^?)\s*\(?([-+]?[0-9]{1,3})\)?)?\s*(%?)"
 )
-_RAISED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 
 
 def printed_number(value: Any) -> Decimal:
     """Read a number as printed, keeping its digits: 0.9580, 1.2e-3, 1.2×10⁻³ or 95.8%."""
     text = str(value) if isinstance(value, Decimal) else as_text(value)
-    text = text.translate(SIGNS).strip()
+    text = with_decimal_point(text).translate(SIGNS).strip()
     if text.lower() in ("inf", "infinity", "∞"):
         return Decimal("Infinity")
-    match = _PRINTED.fullmatch(text.translate(_RAISED))
-    if not match or (not match[2] and text != text.translate(_RAISED)):
-        raise TextError(f"{quoted(text)} is not a number")
+    match = _PRINTED.fullmatch(text.translate(RAISED))
+    if not match or (not match[2] and text != text.translate(RAISED)):
+        check_numeral(text, 0, ())
+        raise TextError("; ".join(filter(None, (f"{quoted(text)} is not a number", comma_advice(text)))))
     number = Decimal(f"{match[1]}e{int(match[2] or 0) - 2 * bool(match[3])}")
     exact_number(number)
     return number

@@ -10,6 +10,10 @@ from typing import Any, TypeAlias
 
 from derive import limits
 from derive.errors import ModelError, Problem
+from derive.model.escapes import with_commands_kept
+from derive.model.files import NOT_UTF8, UNREADABLE
+from derive.model.hints import PRIMES, name_hint
+from derive.model.numerals import comma_advice, with_decimal_point
 from derive.model.text import SIGNS, canonical_name
 
 Key: TypeAlias = tuple[str | int, ...]
@@ -21,6 +25,7 @@ _TOKEN = re.compile(
 )
 _KEY_PART = r"""(?:"[^"\n]*"|'[^'\n]*'|[\w-]+)"""
 _KEY_LINE = re.compile(rf"\s*(\[*)\s*({_KEY_PART}(?:\s*\.\s*{_KEY_PART})*)\s*[=\]]")
+_PRIMED_KEY = re.compile(rf"\s*(\w+[{PRIMES}]+)\s*=")
 _CURLY = "“”„‘’«»"
 
 
@@ -59,7 +64,7 @@ class Source:
 
 
 def parse_toml(text: str, file: str) -> tuple[dict[str, Any], Source]:
-    """Read TOML with exact decimals, Greek keys, and typographic spaces and minus signs."""
+    """Read TOML with exact decimals, Greek keys, LaTeX in double quotes, and typographic spaces and minus signs."""
     lines = tuple(text.split("\n"))
     places, problems = _locate(lines, file)
     prepared, suspects = _prepare(text, lines, file)
@@ -78,7 +83,11 @@ def _prepare(text: str, lines: tuple[str, ...], file: str) -> tuple[str, list[Pr
     pieces, suspects, depth, row, line_start = [], {}, 0, 0, 0
     for token in _TOKEN.finditer(text):
         piece, column = token.group(), token.start() - line_start
-        if token.lastgroup == "word" and not piece.isascii():
+        if UNREADABLE in piece and token.lastgroup != "comment":
+            raise ModelError([Problem(NOT_UTF8, "", file, row + 1 + piece.count("\n", 0, piece.index(UNREADABLE)))])
+        if piece[0] == '"' and "\\" in piece:
+            piece = with_commands_kept(piece)
+        elif token.lastgroup == "word" and not piece.isascii():
             piece = f'"{piece}"'
         elif token.lastgroup == "other":
             piece = piece.translate(SIGNS)
@@ -88,14 +97,16 @@ def _prepare(text: str, lines: tuple[str, ...], file: str) -> tuple[str, list[Pr
                 raise ModelError(
                     [Problem(f"brackets nest deeper than the limit of {limits.NESTING}", "", file, row + 1)]
                 )
-            if piece in _CURLY:
+            if piece in PRIMES and (primed := _PRIMED_KEY.match(lines[row][:200])):
+                cause = name_hint(primed[1]).removeprefix("; ")
+            elif piece in _CURLY:
                 cause = 'a curly quote, as word processors make; type a straight one: "'
             elif piece in "\"'":
                 cause = "a quote is missing on this line"
             if cause and row not in suspects:
                 suspects[row] = Problem(cause, "", file, row + 1, lines[row], column, 1)
         if "\n" in piece:
-            row, line_start = row + piece.count("\n"), token.start() + piece.rindex("\n") + 1
+            row, line_start = row + piece.count("\n"), token.start() + token[0].rindex("\n") + 1
         pieces.append(piece)
     return "".join(pieces), list(suspects.values())
 
@@ -134,12 +145,19 @@ def _explain(message: str, lines: tuple[str, ...], file: str) -> Problem:
     column = min(int(place[2]) - 1, len(line)) if place and place[2] else len(line)
     key, equals, value = (part.strip() for part in line.split("#")[0].partition("="))
     cause = f"not valid TOML: {message[: place.start()] if place else message}"[:200]
-    if any(quote in line for quote in _CURLY):
+    comma = next((x for x in re.finditer(r"\d+,\d+", line[:1000]) if x.start() < column <= x.end() + 1), None)
+    if equals and key[:1] not in "\"'" and (hint := name_hint(key[:200])):
+        cause += hint
+    elif any(quote in line for quote in _CURLY):
         cause += '; the line has a curly quote, where a straight one may be meant: "'
     elif equals and re.search("->|→", key) and key[0] not in "\"'":
         cause += f'; a transition needs quotes: "{key[:60]}"'
-    elif re.fullmatch(r"-?\d+,\d+(?:[eE]-?\d+)?", value):
+    elif re.fullmatch(r"-?\d+,\d+(?:[eE]-?\d+)?", value) and not re.fullmatch(r"[1-9]\d*,\d{3}", value):
         cause += f"; write a decimal point: {value.replace(',', '.')}"
+    elif with_decimal_point(value) != value and value[0] not in "\"'":
+        cause += f"; write a decimal point: {with_decimal_point(value)[:60]}"
+    elif comma:
+        cause += f"; {comma_advice(line[comma.start() :])}"
     elif re.fullmatch(r"\.\d+|\d+\.", value):
         cause += "; a decimal point needs a digit on both sides"
     elif "\\" in value and '"' in value:

@@ -8,23 +8,19 @@ from dataclasses import dataclass
 
 from derive import limits
 from derive.errors import TextError
-from derive.model.text import SIGNS, quoted
+from derive.model.hints import character_hint
+from derive.model.text import SIGNS, SUPERSCRIPTS, quoted
 
-_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _TOKEN = re.compile(
     rf"""(?P<space>\s+)
-    |(?P<power>⁻?[{_SUPERSCRIPTS}]+)
+    |(?P<power>⁻?[{SUPERSCRIPTS}]+)
     |(?P<number>(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-    |(?P<name>[^\W\d_{_SUPERSCRIPTS}](?:[^\W{_SUPERSCRIPTS}]|[\u0300-\u036f])*)
+    |(?P<name>[^\W\d_{SUPERSCRIPTS}](?:[^\W{SUPERSCRIPTS}]|[\u0300-\u036f])*)
     |(?P<sign>-{{1,2}}>|[→⟶➔➝]|\*\*|[-+*/^(),.=\[\]{{}}√])
     |(?P<other>.)""",
     re.VERBOSE | re.DOTALL,
 )
 _SPELLINGS = {"**": "^", "[": "(", "{": "(", "]": ")", "}": ")"} | dict.fromkeys(("-->", *"→⟶➔➝"), "->")
-_HINTS = {
-    "\\": "; write Greek letters without a backslash",
-    "!": "; for an Erlang time, declare a clock g and write g.pdf(t)",
-}
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -36,19 +32,30 @@ class Token:
     text: str
     start: int
 
+    @property
+    def end(self) -> int:
+        return self.start + len(self.text)
+
     def error(self, cause: str) -> TextError:
         return TextError(cause, self.start, max(1, len(self.text)))
+
+
+def _name_before(tokens: list[Token]) -> str:
+    """Return the name that a prime belongs to, in λ' or λ^{'}."""
+    last = next((token for token in reversed(tokens) if token.kind not in ("^", "(")), None)
+    return last.text if last and last.kind == "name" else ""
 
 
 def tokenize(text: str) -> list[Token]:
     if len(text) > limits.EXPRESSION_LENGTH:
         raise TextError(f"the expression is longer than the limit of {limits.EXPRESSION_LENGTH:,} characters")
-    tokens, opened = [], []
+    tokens: list[Token] = []
+    opened = []
     for match in _TOKEN.finditer(text.translate(SIGNS)):
         kind, piece = match.lastgroup or "", match.group()
         token = Token(_SPELLINGS.get(piece, piece) if kind == "sign" else kind, piece, match.start())
         if kind == "other":
-            hint = _HINTS.get(piece, "")
+            hint = character_hint(piece, _name_before(tokens))
             name = unicodedata.name(piece, "a control character").lower()
             raise token.error(f"unexpected {quoted(piece)} ({name}){hint}")
         if token.kind == "(":

@@ -1,0 +1,88 @@
+"""Products without a sign that look like a call, a subscript or a longer exponent."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from derive.errors import TextError
+from derive.formula.atoms import Expr, s, t
+from derive.model.doubts import doubt
+from derive.model.hints import FUNCTIONS, ends_in_e, with_subscript
+from derive.model.scope import Role, Scope
+from derive.model.text import canonical_name, quoted
+from derive.model.tokens import Token
+
+_MEASURES = (Role.BUILT_IN_MEASURE, Role.MEASURE)
+
+
+def check_variable(name: str, argument: Token, scope: Scope) -> None:
+    """Explain `name(t)` where there is no t, and refuse it where the name is a formula in t already."""
+    role = scope.roles.get(name)
+    if role in _MEASURES:
+        cause = _no_argument(name, argument.text)
+    elif role is Role.VARYING:
+        cause = f"a definition takes no argument: write {name}, or {name}*{argument.text} for a product"
+    elif argument.text in scope.names:
+        return
+    elif role is Role.CLOCK:
+        cause = f"in [transitions] a clock stands alone: write {name}"
+    else:
+        cause = f"{name} is a constant: write {name}; a rate that changes with age needs a clock, such as a weibull"
+    raise argument.error(cause)
+
+
+def _no_argument(measure: str, argument: str) -> str:
+    return (
+        f"a measure takes no argument: write {measure}, and ask for a time with --at or another value with --set; "
+        f"for a product write {measure}*({argument})"
+    )
+
+
+def check_call(name: str, written: str, start: int, inside: Sequence[Token], argument: Expr, scope: Scope) -> None:
+    """Judge a name before a bracket. `written` is all of it as typed, and `inside` the tokens in the bracket."""
+    role, kinds = scope.roles.get(name), [token.kind for token in inside]
+    text = "".join(token.text for token in inside)
+    is_sum = "+" in kinds[1:] or "-" in kinds[1:]
+    refusal = ""
+    if role in _MEASURES:
+        if (argument.is_number and not is_sum) or (kinds == ["name"] and role is Role.BUILT_IN_MEASURE):
+            refusal = _no_argument(name, text)
+        doubtful = True
+    elif len(inside) == 1:
+        if (indexed := with_subscript(name, text, scope.names)) in scope.names:
+            refusal = f"for the subscript write {indexed}, and for a product {name}*{text}"
+        elif text in ("0", "1") or (role is Role.CLOCK and argument.is_Rational and argument > 1):
+            refusal = f"{name} takes no argument or index: write {name}, or {name}*{text} for a product"
+        # Papers write a profit as C0(A0) - C1(B0).
+        doubtful = scope.roles.get(canonical_name(text)) not in _MEASURES
+    elif role is Role.VARYING:
+        doubtful = s in argument.args or t in argument.args
+    else:
+        doubtful = name in FUNCTIONS and "γ" not in written[: inside[0].start - start]
+    if refusal:
+        raise TextError(f"{quoted(written)} cannot be read safely; {refusal}", start, len(written))
+    if doubtful:
+        product = quoted(f"{name}*{text}" if len(inside) == 1 else f"{name}*({text})")
+        doubt(f"{quoted(written)} is read as a product, since {name} is no function; if that is meant, write {product}")
+
+
+def check_exponent(text: str, base: Token, exponent: Sequence[Token], after: Token) -> None:
+    """Judge what follows an exponent without brackets, as in e^-2t, 2^2n and x^1/2."""
+    if exponent[-1].kind == ")":
+        return
+    touching = after.start == exponent[-1].end
+    if after.kind == "/":
+        doubtful = touching and [token.text for token in exponent if token.kind != "-"] == ["1"]
+    elif after.kind not in ("name", "(", "√"):
+        doubtful = False
+    elif ends_in_e(base.text):
+        doubtful = True
+    else:
+        # λ^2μ and 10^-3λ are plain products.
+        doubtful = touching and base.text != "10" and (base.kind == "number" or exponent[0].kind == "-")
+    if doubtful:
+        shown = text[exponent[0].start : exponent[-1].end]
+        doubt(
+            f"in {quoted(text[base.start : after.end])} the exponent is only {quoted(shown)}; "
+            f"put all of it in parentheses, as in ^({shown[:20]})"
+        )

@@ -1,0 +1,36 @@
+"""What the names in an expression stand for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Any
+
+from derive.formula.atoms import Expr
+from derive.model.size import Gauge
+
+
+class Role(Enum):
+    """Names that a reader may take for functions."""
+
+    BUILT_IN_MEASURE = auto()
+    MEASURE = auto()
+    CLOCK = auto()
+    #: A definition in s or t.
+    VARYING = auto()
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What an expression may mention, and why it may not mention the rest of the model."""
+
+    names: Mapping[str, Expr] = field(default_factory=dict)
+    clocks: frozenset[str] = frozenset()
+    #: Each is given the parser, and reads its own arguments.
+    functions: Mapping[str, Callable[[Any], Expr]] = field(default_factory=dict)
+    forbidden: Mapping[str, str] = field(default_factory=dict)
+    gauge: Gauge = field(default_factory=Gauge)
+    roles: Mapping[str, Role] = field(default_factory=dict)
+    #: The expression labels an arrow of a diagram, where a clock is written by its name alone.
+    is_label: bool = False
