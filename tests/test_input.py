@@ -153,13 +153,20 @@ def test_expressions(text, expected):
         "a = " + "[" * 9000,
         "a" + ".a" * 9000 + " = 1",
         "a = " + "9" * 9000,
+        "a" + ".a" * 500_000,
+        "title = 0x" + "f" * 4000,
         "[states]\n" + "".join(f'S{k} = "up"\n' for k in range(20_001)),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_oversized_files_are_refused(content, tmp_path):
     with pytest.raises(derive.DeriveError, match=r"limit|too many|between 1 and"):
         derive.load(written(tmp_path, content))
+
+
+def test_a_long_string_that_never_closes(tmp_path):
+    with pytest.raises(derive.DeriveError, match="quote is missing"):
+        derive.load(written(tmp_path, "a = " + '"\\' * 500_000))
 
 
 def test_a_model_from_python_takes_sympy_expressions():

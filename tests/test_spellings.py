@@ -1,6 +1,7 @@
 """What a paper prints is read as it was meant, or refused with the spelling to use. It never multiplies unnoticed."""
 
 import json
+import math
 import re
 from decimal import Context, Decimal
 from fractions import Fraction
@@ -271,9 +272,7 @@ def test_an_unknown_law_is_not_taken_for_another(law, advice, tmp_path):
         derive.load(written(tmp_path, unit(clocks=f'g = "{law}"', repair="g")))
 
 
-@pytest.mark.parametrize(
-    ("name", "mean"), [("lomax", 1.5), ("loglogistic", 3 * (3.141592653589793 / 3) / 0.8660254037844386)]
-)
+@pytest.mark.parametrize(("name", "mean"), [("lomax", 1.5), ("loglogistic", math.pi / math.sin(math.pi / 3))])
 def test_the_density_that_is_offered_has_the_laws_mean(name, mean, tmp_path):
     with pytest.raises(derive.DeriveError) as refusal:
         derive.load(written(tmp_path, unit(clocks=f'g = "{name}(1)"', failure="g")))
@@ -293,6 +292,9 @@ def test_the_density_that_is_offered_has_the_laws_mean(name, mean, tmp_path):
         ({"failure": "(1 - lambda)*1.00001^-1000"}, 1.00001**1000 / 0.995),
         ({"failure": "(12 lambda)^0.123456789"}, 0.06**-0.123456789),
         ({"failure": "g", "clocks": 'g = "fixed(0.99999^1000)"'}, 0.99999**1000),
+        ({"failure": "q^1000", "definitions": 'q = "0.99999"'}, 0.99999**-1000),
+        ({"failure": "r", "definitions": 'q = "0.123456789"\nr = "12^q"'}, 12**-0.123456789),
+        ({"failure": "exp(1 + 0.123456789*log(12))"}, 12**-0.123456789 / math.e),
         ({"failure": "q", "definitions": 'q = "0.99999^1000"'}, 0.99999**-1000),
     ],
 )

@@ -62,8 +62,7 @@ def decoded(data: bytes, path: Path) -> str:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         text = None if encoding else _as_western(data)
-        lines = data.splitlines() if text else ()
-        if encoding or any(not line.isascii() and _is_utf8(line) for line in lines):
+        if encoding or _is_mixed(data):
             line = data.count(b"\n", 0, error.start) + 1
             raise refusal(path, "mixes text encodings; save it as UTF-8", line) from None
     if text is None or (encoding is None and _is_utf8_by_chance(text, data)):
@@ -71,8 +70,11 @@ def decoded(data: bytes, path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _is_utf8(data: bytes) -> bool:
-    return data.decode("utf-8", "ignore").encode() == data
+def _is_mixed(data: bytes) -> bool:
+    """Tell whether some lines are UTF-8 and the others Windows-1252."""
+    lines = [line for line in data.splitlines() if not line.isascii()]
+    others = [line for line in lines if line.decode("utf-8", "ignore").encode() != line]
+    return len(others) < len(lines) and _as_western(b"\n".join(others)) is not None
 
 
 def _as_western(data: bytes) -> str | None:
@@ -94,7 +96,7 @@ def _is_western(match: re.Match[str]) -> bool:
     if _HALF_CHARACTER.match(text, end - 1):
         return False
     if not letters:
-        return len(signs) < 2
+        return len(signs) < 2 or "–" in run
     if signs - set("®™\xad") or not letters.isalpha() or "ƒ" in letters or "ˆ" in letters or len(letters) > 3:
         return False
     neighbours = "".join(filter(str.isalpha, text[start - 1 : start] + text[end : end + 1]))

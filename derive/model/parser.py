@@ -138,11 +138,18 @@ class Parser:
         gauge = self.scope.gauge
         try:
             gauge.combine(function, [gauge(arg) for arg in args])
-            result = rounding.power(args[0], args[1], self._digits) if function is sympy.Pow else function(*args)
+            result = self._raised(*args) if function is sympy.Pow else function(*args)
             gauge(result)
         except TextError as error:
             raise token.error(str(error)) from None
         return result
+
+    def _raised(self, base: Expr, exponent: Expr) -> Expr:
+        """A power of definitions is worked out now if putting them in later would make it too long."""
+        meant = [part.xreplace(self.scope.meanings) for part in (base, exponent)]
+        if rounding.is_long(*meant):
+            base, exponent = meant
+        return rounding.power(base, exponent, self._digits)
 
     @staticmethod
     def _number(token: Token, number: Decimal | None = None) -> Expr:
@@ -228,7 +235,19 @@ class Parser:
         argument = self._argument(token)
         if name == "sqrt":
             return self._build(token, sympy.Pow, argument, sympy.S.Half)
-        return self._build(token, sympy.exp if name == "exp" else sympy.log, argument)
+        if name != "exp":
+            return self._build(token, sympy.log, argument)
+        # SymPy turns exp(c*log(b)) into b^c, which must pass the same checks as a typed power.
+        powers = {}
+        for product in argument.atoms(sympy.Mul):
+            logarithms = [factor for factor in product.args if isinstance(factor, sympy.log)]
+            if len(logarithms) == 1 and (exponent := product / logarithms[0]).is_Rational:
+                powers[product] = self._build(token, sympy.Pow, logarithms[0].args[0], exponent)
+        terms = sympy.Add.make_args(argument)
+        rest = sympy.Add(*(term for term in terms if term not in powers))
+        rest = rest.xreplace({product: sympy.log(power) for product, power in powers.items()})
+        factors = (powers[term] for term in terms if term in powers)
+        return self._build(token, sympy.Mul, self._build(token, sympy.exp, rest), *factors)
 
     def _clock_property(self, clock: str) -> Expr:
         self.take()

@@ -143,7 +143,8 @@ class _ModelReader(Reading):
         roles = dict.fromkeys(_BUILT_IN, Role.BUILT_IN_MEASURE) | dict.fromkeys(self.declared["measures"], Role.MEASURE)
         roles |= dict.fromkeys(self.declared["clocks"], Role.CLOCK)
         roles |= {symbol.name: Role.VARYING for symbol, meaning in self.meanings.items() if meaning.has(s, t)}
-        return Scope(names, frozenset(self.declared["clocks"] if clocks else ()), {}, forbidden, self.gauge, roles)
+        timers = frozenset(self.declared["clocks"] if clocks else ())
+        return Scope(names, timers, {}, forbidden, self.gauge, roles, self.meanings)
 
     def _described(self, key: Key, fields: Mapping[str, Any]) -> tuple[str, str]:
         latex = self.attempt((*key, "latex"), checked_latex, self.text(key, fields, "latex"))
@@ -194,9 +195,17 @@ class _ModelReader(Reading):
 
     def _definitions(self) -> dict[str, Expr]:
         definitions = self._in_order("definitions", self._scope(True, True))
+        scope = self._scope(True, True)
         for name, value in definitions.items():
+            key, raw = self.declared["definitions"][name]
+            constants = [x for x in value.free_symbols if self.meanings.get(x, x).is_number]
+            if any(power.has(*constants) for power in value.atoms(sympy.Pow)):
+                # Only now is it known which powers are of constants, and may be too long.
+                value = definitions[name] = self.attempt(key, parse, raw, scope)
+            if value is None:
+                continue
             meaning = self._expand(value)
-            if self.attempt(self.declared["definitions"][name][0], Gauge(), meaning):
+            if self.attempt(key, Gauge(), meaning):
                 self.meanings[sympy.Symbol(name)] = meaning
         return {name: value for name, value in definitions.items() if sympy.Symbol(name) in self.meanings}
 

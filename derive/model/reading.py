@@ -25,13 +25,15 @@ class Reading:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.problems: list[Problem] = []
-        self._doubts = 0
+        self._doubts: set[tuple[Key, str]] = set()
 
     def _doubt(self, key: Key, cause: str) -> None:
-        self._doubts += 1
-        if self._doubts <= _MOST_DOUBTS:
+        if (key, cause) in self._doubts:
+            return
+        self._doubts.add((key, cause))
+        if len(self._doubts) <= _MOST_DOUBTS:
             warn(str(self.source.problem(key, cause)).partition("\n")[0])
-        elif self._doubts == _MOST_DOUBTS + 1:
+        elif len(self._doubts) == _MOST_DOUBTS + 1:
             warn("and there are more doubtful spellings")
 
     def report(self, key: Key, cause: str, text: str = "", start: int = 0, length: int = 0) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import sympy
 
 from derive import limits
@@ -15,18 +17,20 @@ FORMULA_DIGITS = 30
 
 # Any number that can be typed is below this.
 _LONG = 10 ** (limits.DIGITS + 301)
-_ROOT_BITS = 20_000
+_RANGE = 10**limits.DIGITS
+_ROOT_BITS = 100_000
 
 
 def _rounded(number: Expr, digits: int) -> Expr:
-    value = number.evalf(digits + 10)
-    magnitude = int(sympy.log(abs(value).evalf(15), 10).evalf(15))
-    if magnitude < -limits.DIGITS:
-        raise TextError("a number in it is too small")
+    # A long fraction is divided directly, which is much faster than evalf.
+    value = number if number.is_Rational else sympy.Rational(number.evalf(digits + 10))
+    if abs(value.p) * _RANGE < value.q:
+        raise TextError(f"a number in it is below 1e-{limits.DIGITS}")
     if digits < limits.DIGITS:
         doubt(f"a constant in it is too long to be exact, and is rounded to {digits} digits; a parameter would not be")
+    magnitude = math.floor(math.log10(abs(value.p)) - math.log10(value.q))
     scale = sympy.Integer(10) ** (digits - magnitude)
-    return sympy.floor(sympy.Rational(value) * scale + sympy.S.Half) / scale
+    return (2 * value.p * scale.p + value.q * scale.q) // (2 * value.q * scale.q) / scale
 
 
 def shortened(expression: Expr, digits: int) -> Expr:
@@ -36,17 +40,28 @@ def shortened(expression: Expr, digits: int) -> Expr:
 
 def power(base: Expr, exponent: Expr, digits: int) -> Expr:
     """Raise to a power. SymPy would write 12^0.123456789 as a root of a number with millions of digits."""
-    coefficient, rest = base.as_coeff_Mul()
-    if not (exponent.is_Rational and exponent.q > 1 and coefficient.is_Rational and coefficient):
+    if not exponent.is_Rational or exponent.is_Integer:
         return sympy.Pow(base, exponent)
-    if not any(_has_long_root(whole, exponent.q) for whole in (abs(coefficient.p), coefficient.q)):
+    long = [factor for factor in sympy.Mul.make_args(base) if _has_long_root(factor, exponent.q)]
+    if not long:
         return sympy.Pow(base, exponent)
-    factor = _rounded(sympy.Pow(abs(coefficient), exponent, evaluate=False), digits)
-    return factor * sympy.Pow(sympy.sign(coefficient) * rest, exponent)
+    size = abs(sympy.Mul(*long))
+    return _rounded(sympy.Pow(size, exponent, evaluate=False), digits) * sympy.Pow(base / size, exponent)
 
 
-def _has_long_root(whole: int, order: int) -> bool:
-    if whole.bit_length() > 1100:
-        return True
-    # Primes that occur equally often stay together under the root.
-    return whole.bit_length() * order > _ROOT_BITS and len(set(sympy.factorint(whole, limit=2**15).values())) > 1
+def _has_long_root(factor: Expr, order: int) -> bool:
+    number, inner = (factor.base, factor.exp) if factor.is_Pow else (factor, sympy.S.One)
+    if not (number.is_Rational and inner.is_Rational):
+        return False
+    bits: int = max(abs(number.p), number.q).bit_length() - 1
+    return bits > _ROOT_BITS // 100 or bool(bits * order * inner.q > _ROOT_BITS)
+
+
+def is_long(base: Expr, exponent: Expr) -> bool:
+    """Tell whether this power would be rounded."""
+    if not exponent.is_Rational:
+        return False
+    factors = sympy.Mul.make_args(base)
+    bits = sum(max(abs(x.p), x.q).bit_length() - 1 for x in factors if x.is_Rational)
+    roots = exponent.q > 1 and any(_has_long_root(factor, exponent.q) for factor in factors)
+    return bool(roots or bits * abs(exponent) > _LONG.bit_length())

@@ -32,5 +32,7 @@ class Scope:
     forbidden: Mapping[str, str] = field(default_factory=dict)
     gauge: Gauge = field(default_factory=Gauge)
     roles: Mapping[str, Role] = field(default_factory=dict)
+    #: What the definitions stand for, as far as they have been read.
+    meanings: Mapping[Expr, Expr] = field(default_factory=dict)
     #: The expression labels an arrow of a diagram, where a clock is written by its name alone.
     is_label: bool = False

@@ -19,13 +19,16 @@ from derive.model.text import SIGNS, canonical_name
 Key: TypeAlias = tuple[str | int, ...]
 
 _TOKEN = re.compile(
-    r'''(?P<string>"""(?:[^"\\]|\\.|"(?!""))*+"{3,5}|\'\'\'.*?'{3,5}|"(?:[^"\\\n]|\\[^\n])*+"|'[^'\n]*')'''
+    r'''(?P<string>"""(?:[^"\\]|\\.?|"(?!""))*+(?:"{3,5}|\Z)|\'\'\'.*?(?:'{3,5}|\Z)'''
+    r"""|"(?:[^"\\\n]|\\[^\n])*+"|'[^'\n]*')|(?P<unclosed>"[^\n]*)"""
     r"|(?P<comment>\#[^\n]*)|(?P<word>\w+)|(?P<other>.)",
     re.DOTALL,
 )
 _KEY_PART = r"""(?:"[^"\n]*"|'[^'\n]*'|[\w-]+)"""
 _KEY_LINE = re.compile(rf"\s*(\[*)\s*({_KEY_PART}(?:\s*\.\s*{_KEY_PART})*)\s*[=\]]")
 _PRIMED_KEY = re.compile(rf"\s*(\w+[{PRIMES}]+)\s*=")
+_TOO_MANY_DIGITS = "holds a number with too many digits"
+_NO_QUOTE = "a quote is missing on this line"
 _CURLY = "“”„‘’«»"
 
 
@@ -73,19 +76,26 @@ def parse_toml(text: str, file: str) -> tuple[dict[str, Any], Source]:
     except tomllib.TOMLDecodeError as error:
         first = _explain(str(error), lines, file)
     except (ValueError, ArithmeticError):
-        first = Problem("holds a number with too many digits", file=file)
+        first = Problem(_TOO_MANY_DIGITS, file=file)
     found = problems + suspects
     raise ModelError(found if any(problem.line == first.line for problem in found) else [first, *found])
 
 
 def _prepare(text: str, lines: tuple[str, ...], file: str) -> tuple[str, list[Problem]]:
     """Quote keys that TOML would not take bare. Also list the lines whose quotes are wrong."""
-    pieces, suspects, depth, row, line_start = [], {}, 0, 0, 0
+    pieces, suspects, depth, dots, row, line_start = [], dict[int, Problem](), 0, 0, 0, 0
     for token in _TOKEN.finditer(text):
         piece, column = token.group(), token.start() - line_start
         if UNREADABLE in piece and token.lastgroup != "comment":
             raise ModelError([Problem(NOT_UTF8, "", file, row + 1 + piece.count("\n", 0, piece.index(UNREADABLE)))])
-        if piece[0] == '"' and "\\" in piece:
+        if len(piece) > limits.DIGITS and piece.startswith(("0x", "0o", "0b")):
+            raise ModelError([Problem(_TOO_MANY_DIGITS, "", file, row + 1)])
+        dots = 0 if piece in "\n,=" else dots + (piece == ".")
+        if dots > limits.NESTING:
+            raise ModelError([Problem(f"a key nests deeper than the limit of {limits.NESTING}", "", file, row + 1)])
+        if token.lastgroup == "unclosed":
+            suspects.setdefault(row, Problem(_NO_QUOTE, "", file, row + 1, lines[row], column, 1))
+        elif piece[0] == '"' and "\\" in piece:
             piece = with_commands_kept(piece)
         elif token.lastgroup == "word" and not piece.isascii():
             piece = f'"{piece}"'
@@ -101,8 +111,8 @@ def _prepare(text: str, lines: tuple[str, ...], file: str) -> tuple[str, list[Pr
                 cause = name_hint(primed[1]).removeprefix("; ")
             elif piece in _CURLY:
                 cause = 'a curly quote, as word processors make; type a straight one: "'
-            elif piece in "\"'":
-                cause = "a quote is missing on this line"
+            elif piece == "'":
+                cause = _NO_QUOTE
             if cause and row not in suspects:
                 suspects[row] = Problem(cause, "", file, row + 1, lines[row], column, 1)
         if "\n" in piece:
@@ -119,8 +129,6 @@ def _locate(lines: tuple[str, ...], file: str) -> tuple[dict[Key, tuple[int, int
         if not (match := _KEY_LINE.match(line[:1000])) or (match[1] and "]" not in match[0]):
             continue
         parts: Key = tuple(part.strip("\"'") for part in re.findall(_KEY_PART, match[2]))
-        if len(parts) > limits.NESTING:
-            raise ModelError([Problem(f"a key nests deeper than the limit of {limits.NESTING}", "", file, row + 1)])
         if match[1] and (match[2][0] in "\"'" or match[2][0].isdigit()):
             continue
         if match[1] == "[[":
