@@ -295,6 +295,7 @@ def test_the_density_that_is_offered_has_the_laws_mean(name, mean, tmp_path):
         ({"failure": "q^1000", "definitions": 'q = "0.99999"'}, 0.99999**-1000),
         ({"failure": "r", "definitions": 'q = "0.123456789"\nr = "12^q"'}, 12**-0.123456789),
         ({"failure": "exp(1 + 0.123456789*log(12))"}, 12**-0.123456789 / math.e),
+        ({"failure": "1 + exp(999*log(0.99999e-300))"}, 1),
         ({"failure": "q", "definitions": 'q = "0.99999^1000"'}, 0.99999**-1000),
     ],
 )

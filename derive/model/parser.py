@@ -245,7 +245,7 @@ class Parser:
                 powers[product] = self._build(token, sympy.Pow, logarithms[0].args[0], exponent)
         terms = sympy.Add.make_args(argument)
         rest = sympy.Add(*(term for term in terms if term not in powers))
-        rest = rest.xreplace({product: sympy.log(power) for product, power in powers.items()})
+        rest = rest.xreplace({product: sympy.log(power) for product, power in powers.items() if rest.has(product)})
         factors = (powers[term] for term in terms if term in powers)
         return self._build(token, sympy.Mul, self._build(token, sympy.exp, rest), *factors)
 
