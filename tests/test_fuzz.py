@@ -2,10 +2,11 @@
 
 import contextlib
 import os
+from fractions import Fraction
 
 import pytest
 import sympy
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import derive
@@ -52,9 +53,24 @@ FORMULAS = st.recursive(
 
 @cases
 @given(TEXTS | FORMULAS)
+@example("exp(12 + 999*log(0.99999e-300))")
+@example("(0.5^1000)^1000 + 999")
 def test_any_text_is_an_expression_that_prints_or_an_error(text):
     with contextlib.suppress(derive.DeriveError):
         assert "zoo" not in str(parse(text, SCOPE))
+
+
+LITERALS = st.from_regex(r"([1-9][0-9]{0,3}(\.[0-9]{0,4})?|0?\.[0-9]{0,3}[1-9])([eE][-+]?[0-9]{1,2})?", fullmatch=True)
+
+
+@cases
+@given(LITERALS, LITERALS, LITERALS, st.sampled_from([",", ", "]))
+@pytest.mark.filterwarnings("error::derive.DeriveWarning")
+def test_ordinary_numbers_raise_no_doubt(first, second, third, comma):
+    a, b, c = map(Fraction, (first, second, third))
+    assert parse(f"{first}*({second} - {third})/{second}+{third}", SCOPE) == a * (b - c) / b + c
+    assert parse_law(f"weibull({first}{comma}{second})", SCOPE).arguments == (a, b)
+    assert grid_values(comma.join((first, second, third))) == [float(a), float(b), float(c)]
 
 
 @cases

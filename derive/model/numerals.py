@@ -20,14 +20,14 @@ _MANTISSA = r"(?P<mantissa>\d+(?:[.,·]\d+)?)"
 _WHOLE = r"[-+]?\d{1,3}(?![\d.])"
 _POWER = rf"(?P<exponent>\s*(?:\^|\*\*)\s*(?:{_WHOLE}|[({{\[]\s*{_WHOLE}\s*[)}}\]])|⁻?[{SUPERSCRIPTS}]+)"
 _ANY_POWER = rf"\s*(?:\^|\*\*|[⁻{SUPERSCRIPTS}])"
-_LOWERED = r"(?P<exponent>-\s?\d{1,2})(?![\d.])"
+_LOWERED = r"(?P<exponent>-\s?\d{1,2})(?![\d.]|[eE][-+]?\d)"
 
 _POINT_FOR_TIMES = re.compile(rf"{_MANTISSA}\s?\.\s?10(?:{_POWER}|(?P<lowered>-\d{{1,2}})(?![\d.])|(?={_ANY_POWER}))")
 _NO_TIMES = re.compile(rf"{_MANTISSA}(?:\s*(?P<letter>[xXхХ])\s*|\s+)10(?:{_POWER}|(?P<lowered>-\d{{1,2}})(?![\d.]))")
 _LOST_POWER = re.compile(rf"(?:{_MANTISSA}\s*(?P<times>[*×·])\s*)?10(?P<gap>\s?){_LOWERED}(?!{_ANY_POWER})")
 _LOST_POSITIVE_POWER = re.compile(rf"(?P<mantissa>\d(?:\.\d+)?)\s*[×·]\s*10(?P<exponent>[2-9])(?![\d.]|{_ANY_POWER})")
 _LETTER_EXPONENT = re.compile(
-    rf"{_MANTISSA}\.?(?P<gap>\s*)(?P<letter>[eEdD])"
+    rf"{_MANTISSA}\.?(?![eE][-+]?\d)(?P<gap>\s*)(?P<letter>[eEdD])"
     rf"(?:{_POWER}|(?P<lowered>\s*[-+]\s*\d{{1,3}}(?![\d.])|\s*\({_WHOLE}\)|\s+\d{{1,3}})|(?!\w))"
 )
 _FORTRAN = re.compile(rf"{_MANTISSA}(?P<name>[dD](?P<exponent>\d{{1,3}}))(?!\w)")
