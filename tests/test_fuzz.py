@@ -53,7 +53,8 @@ FORMULAS = st.recursive(
 
 @cases
 @given(TEXTS | FORMULAS)
-@example("exp(12 + 999*log(0.99999e-300))")
+@example("exp(12 + 999*log(0.99999/1e300))")
+@example("(-1e-300^1000)^(x/24) + (1e-300^999)^1e-150")
 @example("(0.5^1000)^1000 + 999")
 def test_any_text_is_an_expression_that_prints_or_an_error(text):
     with contextlib.suppress(derive.DeriveError):

@@ -40,9 +40,10 @@ def shortened(expression: Expr, digits: int) -> Expr:
 
 def power(base: Expr, exponent: Expr, digits: int) -> Expr:
     """Raise to a power. SymPy would write 12^0.123456789 as a root of a number with millions of digits."""
-    if not exponent.is_Rational or exponent.is_Integer:
+    if exponent.is_Integer:
         return sympy.Pow(base, exponent)
-    long = [factor for factor in sympy.Mul.make_args(base) if _has_long_root(factor, exponent.q)]
+    base = shortened(base, digits)
+    long = [x for x in sympy.Mul.make_args(base) if exponent.is_Rational and _has_long_root(x, exponent.q)]
     if not long:
         return sympy.Pow(base, exponent)
     size = abs(sympy.Mul(*long))
