@@ -10,17 +10,25 @@ from typing import Any, TypeAlias
 
 from derive import limits
 from derive.errors import ModelError, Problem
+from derive.model.escapes import with_commands_kept
+from derive.model.files import NOT_UTF8, UNREADABLE
+from derive.model.hints import PRIMES, name_hint
+from derive.model.numerals import comma_advice, with_decimal_point
 from derive.model.text import SIGNS, canonical_name
 
 Key: TypeAlias = tuple[str | int, ...]
 
 _TOKEN = re.compile(
-    r'''(?P<string>"""(?:[^"\\]|\\.|"(?!""))*+"{3,5}|\'\'\'.*?'{3,5}|"(?:[^"\\\n]|\\[^\n])*+"|'[^'\n]*')'''
+    r'''(?P<string>"""(?:[^"\\]|\\.?|"(?!""))*+(?:"{3,5}|\Z)|\'\'\'.*?(?:'{3,5}|\Z)'''
+    r"""|"(?:[^"\\\n]|\\[^\n])*+"|'[^'\n]*')|(?P<unclosed>"[^\n]*)"""
     r"|(?P<comment>\#[^\n]*)|(?P<word>\w+)|(?P<other>.)",
     re.DOTALL,
 )
 _KEY_PART = r"""(?:"[^"\n]*"|'[^'\n]*'|[\w-]+)"""
 _KEY_LINE = re.compile(rf"\s*(\[*)\s*({_KEY_PART}(?:\s*\.\s*{_KEY_PART})*)\s*[=\]]")
+_PRIMED_KEY = re.compile(rf"\s*(\w+[{PRIMES}]+)\s*=")
+_TOO_MANY_DIGITS = "holds a number with too many digits"
+_NO_QUOTE = "a quote is missing on this line"
 _CURLY = "“”„‘’«»"
 
 
@@ -59,7 +67,7 @@ class Source:
 
 
 def parse_toml(text: str, file: str) -> tuple[dict[str, Any], Source]:
-    """Read TOML with exact decimals, Greek keys, and typographic spaces and minus signs."""
+    """Read TOML with exact decimals, Greek keys, LaTeX in double quotes, and typographic spaces and minus signs."""
     lines = tuple(text.split("\n"))
     places, problems = _locate(lines, file)
     prepared, suspects = _prepare(text, lines, file)
@@ -68,17 +76,28 @@ def parse_toml(text: str, file: str) -> tuple[dict[str, Any], Source]:
     except tomllib.TOMLDecodeError as error:
         first = _explain(str(error), lines, file)
     except (ValueError, ArithmeticError):
-        first = Problem("holds a number with too many digits", file=file)
+        first = Problem(_TOO_MANY_DIGITS, file=file)
     found = problems + suspects
     raise ModelError(found if any(problem.line == first.line for problem in found) else [first, *found])
 
 
 def _prepare(text: str, lines: tuple[str, ...], file: str) -> tuple[str, list[Problem]]:
     """Quote keys that TOML would not take bare. Also list the lines whose quotes are wrong."""
-    pieces, suspects, depth, row, line_start = [], {}, 0, 0, 0
+    pieces, suspects, depth, dots, row, line_start = [], dict[int, Problem](), 0, 0, 0, 0
     for token in _TOKEN.finditer(text):
         piece, column = token.group(), token.start() - line_start
-        if token.lastgroup == "word" and not piece.isascii():
+        if UNREADABLE in piece and token.lastgroup != "comment":
+            raise ModelError([Problem(NOT_UTF8, "", file, row + 1 + piece.count("\n", 0, piece.index(UNREADABLE)))])
+        if len(piece) > limits.DIGITS and piece.startswith(("0x", "0o", "0b")):
+            raise ModelError([Problem(_TOO_MANY_DIGITS, "", file, row + 1)])
+        dots = 0 if piece in "\n,=" else dots + (piece == ".")
+        if dots > limits.NESTING:
+            raise ModelError([Problem(f"a key nests deeper than the limit of {limits.NESTING}", "", file, row + 1)])
+        if token.lastgroup == "unclosed":
+            suspects.setdefault(row, Problem(_NO_QUOTE, "", file, row + 1, lines[row], column, 1))
+        elif piece[0] == '"' and "\\" in piece:
+            piece = with_commands_kept(piece)
+        elif token.lastgroup == "word" and not piece.isascii():
             piece = f'"{piece}"'
         elif token.lastgroup == "other":
             piece = piece.translate(SIGNS)
@@ -88,14 +107,16 @@ def _prepare(text: str, lines: tuple[str, ...], file: str) -> tuple[str, list[Pr
                 raise ModelError(
                     [Problem(f"brackets nest deeper than the limit of {limits.NESTING}", "", file, row + 1)]
                 )
-            if piece in _CURLY:
+            if piece in PRIMES and (primed := _PRIMED_KEY.match(lines[row][:200])):
+                cause = name_hint(primed[1]).removeprefix("; ")
+            elif piece in _CURLY:
                 cause = 'a curly quote, as word processors make; type a straight one: "'
-            elif piece in "\"'":
-                cause = "a quote is missing on this line"
+            elif piece == "'":
+                cause = _NO_QUOTE
             if cause and row not in suspects:
                 suspects[row] = Problem(cause, "", file, row + 1, lines[row], column, 1)
         if "\n" in piece:
-            row, line_start = row + piece.count("\n"), token.start() + piece.rindex("\n") + 1
+            row, line_start = row + piece.count("\n"), token.start() + token[0].rindex("\n") + 1
         pieces.append(piece)
     return "".join(pieces), list(suspects.values())
 
@@ -108,8 +129,6 @@ def _locate(lines: tuple[str, ...], file: str) -> tuple[dict[Key, tuple[int, int
         if not (match := _KEY_LINE.match(line[:1000])) or (match[1] and "]" not in match[0]):
             continue
         parts: Key = tuple(part.strip("\"'") for part in re.findall(_KEY_PART, match[2]))
-        if len(parts) > limits.NESTING:
-            raise ModelError([Problem(f"a key nests deeper than the limit of {limits.NESTING}", "", file, row + 1)])
         if match[1] and (match[2][0] in "\"'" or match[2][0].isdigit()):
             continue
         if match[1] == "[[":
@@ -134,12 +153,19 @@ def _explain(message: str, lines: tuple[str, ...], file: str) -> Problem:
     column = min(int(place[2]) - 1, len(line)) if place and place[2] else len(line)
     key, equals, value = (part.strip() for part in line.split("#")[0].partition("="))
     cause = f"not valid TOML: {message[: place.start()] if place else message}"[:200]
-    if any(quote in line for quote in _CURLY):
+    comma = next((x for x in re.finditer(r"\d+,\d+", line[:1000]) if x.start() < column <= x.end() + 1), None)
+    if equals and key[:1] not in "\"'" and (hint := name_hint(key[:200])):
+        cause += hint
+    elif any(quote in line for quote in _CURLY):
         cause += '; the line has a curly quote, where a straight one may be meant: "'
     elif equals and re.search("->|→", key) and key[0] not in "\"'":
         cause += f'; a transition needs quotes: "{key[:60]}"'
-    elif re.fullmatch(r"-?\d+,\d+(?:[eE]-?\d+)?", value):
+    elif re.fullmatch(r"-?\d+,\d+(?:[eE]-?\d+)?", value) and not re.fullmatch(r"[1-9]\d*,\d{3}", value):
         cause += f"; write a decimal point: {value.replace(',', '.')}"
+    elif with_decimal_point(value) != value and value[0] not in "\"'":
+        cause += f"; write a decimal point: {with_decimal_point(value)[:60]}"
+    elif comma:
+        cause += f"; {comma_advice(line[comma.start() :])}"
     elif re.fullmatch(r"\.\d+|\d+\.", value):
         cause += "; a decimal point needs a digit on both sides"
     elif "\\" in value and '"' in value:
