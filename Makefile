@@ -1,13 +1,17 @@
 PYTHON ?= python3
+CASES ?= 2000
 BIN := .venv/bin
 
-.PHONY: example test lint generated benchmark
+.PHONY: example test soak lint generated benchmark
 
 example: .venv/.installed
 	$(BIN)/derive build models/series_standby.toml
 
 test: .venv/.tools
 	$(BIN)/python -m pytest -n auto
+
+soak: .venv/.tools
+	DERIVE_CASES=$(CASES) $(BIN)/python -m pytest -n auto tests/test_properties.py tests/test_fuzz.py
 
 lint: .venv/.tools
 	$(BIN)/ruff check .

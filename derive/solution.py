@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import cached_property
@@ -16,9 +17,6 @@ from derive.formula.atoms import Atom, Count, Cutoff, Expr, Named, Query, Slope,
 from derive.formula.graph import Node
 from derive.formula.layers import Layered
 from derive.formula.provisos import Proviso
-from derive.numeric.slopes import Slopes
-from derive.numeric.sums import open_sum_problems
-from derive.numeric.vetting import Vetting
 from derive.kernel.dynamics import Dynamics
 from derive.model.grids import known_name
 from derive.model.parser import parse_number
@@ -28,7 +26,10 @@ from derive.notation.plain import PlainPrinter
 from derive.notation.symbols import Symbols
 from derive.numeric.evaluation import Evaluator
 from derive.numeric.program import Program
+from derive.numeric.slopes import Slopes
+from derive.numeric.sums import open_sum_problems
 from derive.numeric.transient import Transient
+from derive.numeric.vetting import Vetting
 from derive.renewal.derivation import Derivation
 from derive.renewal.formulas import FOR_READING, ON_REQUEST, Budget, Formulas
 from derive.renewal.measures import Measures
@@ -41,6 +42,8 @@ class Solution:
     """Constructing it refuses a model that cannot be solved."""
 
     def __init__(self, model: Specification) -> None:
+        #: For callers that may share the solution between threads.
+        self.lock = threading.RLock()
         self.dynamics = Dynamics(model)
         self.model = self.dynamics.model
         self.measures = Measures(self.model)

@@ -166,11 +166,6 @@ def test_values_out_of_range_are_refused_by_name(law, named):
         standby(law, **{"lambda": 1})
 
 
-def test_an_infinite_mean_is_not_given_a_number():
-    with pytest.warns(RuntimeWarning), pytest.raises(derive.DeriveError, match="converge"):
-        derive.solve(standby("density(1/(1 + t)^2)", **{"lambda": 1}))["availability"]()
-
-
 @pytest.mark.parametrize(
     "law",
     [

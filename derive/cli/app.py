@@ -212,7 +212,7 @@ def simulate(
 def check(
     models: ModelFiles,
     table: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="A table whose header names parameters and measures.")
+        Path | None, Option(metavar="FILE", help="A CSV or .xlsx table whose header names parameters and measures.")
     ] = None,
     values: Values = None,
     laws: Laws = None,

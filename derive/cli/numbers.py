@@ -125,7 +125,9 @@ def sensitivity(model: derive.Model, measure: str, json: bool) -> None:
     if json:
         print_json(
             {
-                name: asdict(x) | {"derivative": None} if x.note else {"derivative": x.derivative, "elasticity": x.elasticity}
+                name: asdict(x) | {"derivative": None}
+                if x.note
+                else {"derivative": x.derivative, "elasticity": x.elasticity}
                 for name, x in found.items()
             }
         )

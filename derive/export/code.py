@@ -107,7 +107,9 @@ class Language:
             body = routine.bodies[step]
             inputs = [self.variable.format("y"), *(self.captured(node, k) for k, node in enumerate(body.inputs[1:]))]
             listing = self.listing("", body, inputs)
-            self._body_names[step] = name = f"{'transform' if step.op == 'invert' else 'integrand'}{len(self.bodies) + 1}"
+            self._body_names[step] = name = (
+                f"{'transform' if step.op == 'invert' else 'integrand'}{len(self.bodies) + 1}"
+            )
             self.bodies.append(Listing(name, inputs, listing.statements, listing.variables, listing.outputs))
         return self._body_names[step]
 

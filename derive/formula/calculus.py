@@ -10,7 +10,6 @@ from derive.formula.exponentials import convolution, propagator, propagator_part
 from derive.formula.graph import Binding, Graph, Node, ancestors
 from derive.formula.quadrature import finite, integrate
 
-
 # Rounding leaves noise of about 1e-16 of a value in its slope per relative change of the variable. An
 # integral settles to 1e-10 of its size, so this share of the value is the least size that lets noise pass.
 NOISE_FLOOR = Fraction(1, 10**4)
@@ -72,7 +71,9 @@ def _integral_slopes(node: Node, changes: Sequence[Node], floor: Node) -> list[N
     count //= 1 + paired
     moving = [k for k in range(count) if changes[k] is not graph.zero]
     sizes = [floor * (node.args[k] + (node.args[k + count] if paired else 0)) for k in moving]
-    binder = graph.node("integrate", *(changes[k] for k in moving), *sizes, data=Binding(variable, 2 * len(moving), True))
+    binder = graph.node(
+        "integrate", *(changes[k] for k in moving), *sizes, data=Binding(variable, 2 * len(moving), True)
+    )
     return [graph.item(binder, moving.index(k)) if k in moving else graph.zero for k in range(count)]
 
 

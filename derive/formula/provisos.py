@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import sympy
@@ -48,6 +48,10 @@ def _sides(expression: Expr) -> tuple[Expr, Expr]:
 
 def vanishes(expression: Expr) -> Expr:
     return _relation(sympy.Eq, *_sides(expression))
+
+
+def held_at(values: Mapping[Expr, Expr]) -> list[Proviso]:
+    return [Proviso(tuple(sympy.Eq(*pin, evaluate=False) for pin in values.items()))] if values else []
 
 
 def differs_from_zero(expression: Expr) -> Expr:

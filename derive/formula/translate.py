@@ -61,7 +61,7 @@ class Translator:
         if isinstance(expression, sympy.Max | sympy.Min):
             return reduce(graph.maximum if expression.func is sympy.Max else graph.minimum, map(self, expression.args))
         if isinstance(expression, Indicator):
-            return graph.where(graph.precedes(*map(self, expression.args), on_a_tie=graph.zero), graph.one, graph.zero)
+            return graph.where(graph.less(graph.gap(*map(self, expression.args)), graph.zero), graph.one, graph.zero)
         if type(expression) in _FUNCTIONS:
             return graph.node(_FUNCTIONS[type(expression)], *map(self, expression.args))
         return self._leaf(expression)

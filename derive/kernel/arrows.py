@@ -7,7 +7,7 @@ out, and whatever decides the closed classes becomes a proviso of the formulas.
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -15,7 +15,7 @@ from functools import cache, cached_property
 import sympy
 
 from derive.formula.atoms import ZERO, Atom, Expr, Passage, s
-from derive.formula.provisos import Proviso, factors_of_numerator, informative, is_positive
+from derive.formula.provisos import Proviso, factors_of_numerator, held_at, informative, is_positive
 from derive.graphs import closed_classes, reachable
 from derive.kernel.diagram import Diagram
 from derive.kernel.timing import Chance, ClockEnds, Supports
@@ -182,7 +182,7 @@ class Arrows:
 
     def absences(self, targets: Collection[str] = ()) -> list[Proviso]:
         """Return the provisos that come from what is left out."""
-        found = [Proviso((sympy.Eq(*pin, evaluate=False),)) for pin in self._joined_pins().items()]
+        found = held_at(self._joined_pins())
         timers = {cause.timer for cause in self._omitted}
         reached = set(self._reached(self._without(self._omitted), targets)) if timers - {None} else set()
         return found + [
@@ -201,11 +201,17 @@ class Arrows:
             for fact in (*relations(arrow.weight), *([_Cause(timer=arrow.timer)] * arrow.chance.is_contested)):
                 fragile[fact].append(k)
         found, spared = self.absences(targets), set(kept - self._existing)
+        rivals = {(x.source, x.timer) for x in map(self._arrows.__getitem__, kept) if x.chance.is_contested}
+        omitted = {self._arrows[k].source for k in self._all - kept if not self._arrows[k].chance.possible}
+        # Where the last rival is left out, that proviso says it all.
+        outlasted = {place for place, count in Counter(place for place, _ in rivals).items() if count == 1} & omitted
         for fact, group in fragile.items():
             # Not all ways out of a state can fail at once, so its others are counted on meanwhile.
             here = {self._arrows[k].source for k in group} if isinstance(fact, _Cause) else set()
-            lost = {k for k in spared if self._arrows[k].source not in here or k not in self._existing}.union(group)
+            lost = {k for k in spared if self._arrows[k].source not in here}.union(group)
             arrow = self._arrows[group[0]]
+            if here and here <= outlasted:
+                continue
             if not self._changes_classes(kept, kept - lost, targets):
                 spared.update(group)
             elif not isinstance(fact, _Cause):

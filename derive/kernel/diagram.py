@@ -116,7 +116,7 @@ class Diagram:
 
 
 def diagram_of(model: Specification, rewrite: Callable[[Expr], Expr], never_end: Collection[Hashable] = ()) -> Diagram:
-    """Build the diagram, leaving out transitions whose weight `rewrite` turns to 0, or whose (state, clock) never ends."""
+    """Build the diagram, without weights that `rewrite` turns to 0, or a (state, clock) that will `never_end`."""
     weights = {weight: rewrite(weight) for weight in {transition.weight for transition in model.transitions}}
     weighty = [transition for transition in model.transitions if weights[transition.weight] != 0]
     transitions = [x for x in weighty if (x.source, x.clock) not in never_end]

@@ -15,7 +15,7 @@ from derive.errors import ModelError, NoClosedFormError
 from derive.formula.atoms import Difference, Expr, Pdf, Survival, s
 from derive.formula.conditions import Condition
 from derive.formula.graph import Node
-from derive.formula.provisos import Proviso
+from derive.formula.provisos import Proviso, held_at
 from derive.kernel.arrows import Arrows, arrows_of
 from derive.kernel.diagram import Diagram, UnequalAgesError, diagram_of
 from derive.kernel.evaluable import Evaluable
@@ -149,16 +149,13 @@ class Dynamics:
         pins = self.model.pinned
         return {*self.stage_counts, *pins}.union(*(value.free_symbols for value in pins.values()))
 
-    def _counts(self) -> list[Proviso]:
-        return [Proviso((sympy.Eq(*pin, evaluate=False),)) for pin in self.stage_counts.items()]
-
     def absences(self) -> list[Proviso]:
         """Return the provisos of every formula: what is held at its value, and what cannot happen."""
-        return [*self._counts(), *self.arrows.absences()]
+        return [*held_at(self.stage_counts), *self.arrows.absences()]
 
     def provisos(self, targets: frozenset[str]) -> list[Proviso]:
         """Return what the limits with these absorbing states take for granted."""
-        return [*self._counts(), *self.arrows.provisos(targets)]
+        return [*held_at(self.stage_counts), *self.arrows.provisos(targets)]
 
     def opening_sides(self, parameter: str, values: Mapping[str, Expr]) -> list[int]:
         """Return the directions in which a move of a parameter brings arrows that change the closed classes."""
@@ -267,10 +264,12 @@ class Dynamics:
 
     def _solvable_if(self) -> Iterator[Condition[Expr]]:
         """Yield the conditions under which the model could be solved at all."""
-        provisos = self.absences() if self._omits_everything else self._counts()
+        provisos = self.absences() if self._omits_everything else held_at(self.stage_counts)
         for relation in (x for proviso in provisos for x in proviso.relations):
             gap, key = relation.lhs - relation.rhs, ("parameters", min(x.name for x in relation.free_symbols))
-            subject = f"the closed form holds only for {relation.lhs} {relation.rel_op.replace('==', '=')} {relation.rhs}"
+            subject = (
+                f"the closed form holds only for {relation.lhs} {relation.rel_op.replace('==', '=')} {relation.rhs}"
+            )
             excess = {"<=": (gap, 0), ">=": (-gap, 0), "==": (gap, -gap)}[relation.rel_op]
             distance = sympy.Max(*excess, evaluate=False)
             yield Condition(distance, "<= 0", f"{subject}, so its distance from that", key)

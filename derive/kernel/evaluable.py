@@ -8,15 +8,29 @@ from collections.abc import Mapping, Sequence
 import sympy
 
 from derive.errors import DeriveError
-from derive.formula.atoms import ZERO, Cdf, Difference, Expr, MatrixEntry, Moment, Pdf, Quotient, Survival, Transform, s, t, to_plain_sympy
-from derive.formula.field import canonical
-from derive.kernel.record import Matrix
+from derive.formula.atoms import (
+    ZERO,
+    Cdf,
+    Difference,
+    Expr,
+    MatrixEntry,
+    Moment,
+    Pdf,
+    Quotient,
+    Survival,
+    Transform,
+    s,
+    t,
+    to_plain_sympy,
+)
 from derive.formula.block import Block
 from derive.formula.conditions import Condition
 from derive.formula.exponentials import convolution
+from derive.formula.field import canonical
 from derive.formula.graph import Graph, Node
 from derive.formula.quadrature import integrate
 from derive.formula.translate import Translator
+from derive.kernel.record import Matrix
 from derive.laws import GivenTransform, Law
 from derive.laws.durations import Duration, Shift
 from derive.model.records import Specification
@@ -25,7 +39,9 @@ from derive.model.records import Specification
 class Evaluable:
     """Translates expressions for one value of the Laplace variable."""
 
-    def __init__(self, model: Specification, laws: Mapping[str, Law], shift: Shift, matrices: Sequence[Matrix] = ()) -> None:
+    def __init__(
+        self, model: Specification, laws: Mapping[str, Law], shift: Shift, matrices: Sequence[Matrix] = ()
+    ) -> None:
         self.model, self.laws, self.shift, self.matrices = model, laws, shift, matrices
         self.graph: Graph = shift.value.graph
         self.translate = Translator(self.graph, self._leaf)
@@ -65,7 +81,7 @@ class Evaluable:
         if isinstance(leaf, Transform):
             order = int(leaf.args[1])
             size = self._difference(Pdf(leaf.clock, t), [leaf.args[2]] * (order + 1))
-            return (-1) ** order * math.factorial(order) * size
+            return size * (-1 if order % 2 else 1) * math.factorial(order)
         if isinstance(leaf, Difference):
             return self._difference(leaf.args[0], leaf.args[1:])
         return self._in_time(leaf, self.translate)

@@ -13,10 +13,10 @@ from derive.errors import DeriveError, ModelError, Problem
 from derive.formula.atoms import (
     ONE,
     ZERO,
+    Cdf,
     ClockAtom,
     Difference,
     Expr,
-    Cdf,
     Pdf,
     Survival,
     Transform,
@@ -33,10 +33,10 @@ from derive.formula.shorten import tidy
 from derive.formula.translate import is_negative_term
 from derive.graphs import reachable
 from derive.kernel.arrows import Arrow
-from derive.kernel.timing import Chance, Supports
 from derive.kernel.diagram import Move
 from derive.kernel.record import Kernel, Period, Stay, Step, rate_period, summed
 from derive.kernel.regular import regular, regular_integral
+from derive.kernel.timing import Chance, Supports
 from derive.kernel.transforms import at_zero, familiar, integral, with_laws
 from derive.laws import Fixed, GivenTransform, Law
 from derive.model.records import KernelEntry, Specification

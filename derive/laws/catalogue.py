@@ -20,7 +20,6 @@ from derive.laws import durations
 from derive.laws.durations import Curve, Duration
 from derive.laws.law import BY_NAME, NOT_NEGATIVE, POSITIVE, Law, Piece, Span, Valuation
 
-
 # Stages that are mixtures multiply their possible times. Beyond this many, every time is taken to be possible.
 _MOST_SPANS = 256
 

@@ -230,7 +230,9 @@ class Smooth(Duration):
         (end,), (stay,) = self._integrated(block, [row], Shift(endless.s), endless.integrable)
         return end, endless.completed(stay)
 
-    def _integrated(self, block: Block, rows: Rows, shift: Shift, kept: Callable[[Vector], Vector]) -> tuple[Rows, Rows]:
+    def _integrated(
+        self, block: Block, rows: Rows, shift: Shift, kept: Callable[[Vector], Vector]
+    ) -> tuple[Rows, Rows]:
         def weighted(x: Node, weight: Node) -> Rows:
             return [scale(block.at(row, x), weight) for row in rows]
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -16,6 +17,7 @@ from derive.model.grids import exact_value, read_grid
 from derive.model.table import read_tables
 from derive.model.text import canonical_name
 from derive.renewal.measures import Measures
+from derive.solution import Solution
 from derive.studies import published
 from derive.studies import sensitivity as sensitivities
 from derive.studies.sweep import Progress
@@ -27,6 +29,13 @@ if TYPE_CHECKING:
     from derive.studies.sweep import Sweep
 
 File: TypeAlias = str | os.PathLike[str]
+
+
+@contextmanager
+def _solving(model: Model) -> Iterator[Solution]:
+    solution = solution_of(model)
+    with solution.lock:
+        yield solution
 
 
 def build(
@@ -43,7 +52,8 @@ def build(
     check_distinct([specification_of(model).name for model in listed], formats)
     files: dict[Path, str | bytes] = {}
     for number, model in enumerate(listed, 1):
-        files |= Build(solution_of(model), found).files(formats, Path(output))
+        with _solving(model) as solution:
+            files |= Build(solution, found).files(formats, Path(output))
         if progress:
             progress(number / len(listed))
     write_files(files)
@@ -63,15 +73,16 @@ def sweep(
     from derive.export.sweeps import sweep_file, sweep_suffix
     from derive.studies.sweep import sweep as run
 
-    solution, suffix = solution_of(model), None if output is None else sweep_suffix(Path(output))
+    suffix = None if output is None else sweep_suffix(Path(output))
     names = (
         None
         if measures is None
         else [canonical_name(name) for name in ([measures] if isinstance(measures, str) else measures)]
     )
-    result = run(solution, read_grid(vary, solution.model.parameters), names or None, None, accumulate, progress)
-    if output is not None and suffix:
-        write_files({Path(output): sweep_file(solution, result, suffix)})
+    with _solving(model) as solution:
+        result = run(solution, read_grid(vary, solution.model.parameters), names or None, None, accumulate, progress)
+        if output is not None and suffix:
+            write_files({Path(output): sweep_file(solution, result, suffix)})
     return result
 
 
@@ -86,9 +97,10 @@ def cutoff(model: Model, measure: str, parameter: str, *, equals: Any = 0, betwe
     """Find the values of a parameter at which a measure crosses a level."""
     from derive.studies.cutoff import cutoff as run
 
-    return run(
-        solution_of(model), measure, parameter, float(exact_value(equals)), None if between is None else _range(between)
-    )
+    with _solving(model) as solution:
+        return run(
+            solution, measure, parameter, float(exact_value(equals)), None if between is None else _range(between)
+        )
 
 
 def optimize(
@@ -99,17 +111,15 @@ def optimize(
 
     if (maximize is None) == (minimize is None):
         raise DeriveError("give one measure, either to maximise or to minimise")
-    return run(
-        solution_of(model),
-        maximize or minimize or "",
-        {name: _range(ends) for name, ends in over.items()},
-        maximize is not None,
-    )
+    ranges = {name: _range(ends) for name, ends in over.items()}
+    with _solving(model) as solution:
+        return run(solution, maximize or minimize or "", ranges, maximize is not None)
 
 
 def sensitivity(model: Model, measure: str) -> dict[str, sensitivities.Sensitivity]:
     """Return the derivative and elasticity for each parameter, the most influential first."""
-    return sensitivities.sensitivity(solution_of(model), measure)
+    with _solving(model) as solution:
+        return sensitivities.sensitivity(solution, measure)
 
 
 def simulate(
@@ -125,4 +135,7 @@ def check(model: Model, table: File | None = None, *, progress: Progress | None 
     """Compare with the model's `[[published]]` entries or, if one is given, with a CSV or `.xlsx` table."""
     specification = specification_of(model)
     entries = specification.published if table is None else read_tables(Path(table), specification)
-    return published.check(solution_of(model), entries, progress) if entries else []
+    if not entries:
+        return []
+    with _solving(model) as solution:
+        return published.check(solution, entries, progress)

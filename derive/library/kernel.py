@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import sympy
 
 from derive.formula.atoms import Expr, s
 from derive.kernel.display import Display
+from derive.library.turns import in_turn
 from derive.notation.layout import Layout, for_notebook
 from derive.solution import Solution
 
@@ -13,9 +16,13 @@ from derive.solution import Solution
 class Kernel:
     """Entries are keyed by path: `("S2", "S3", "S1")` is q_21^(3). Laws are arbitrary wherever the model allows."""
 
-    def __init__(self, solution: Solution) -> None:
-        self._solution = solution
-        self._display = Display(solution.model.abbreviations, solution.most_general.kernel.built_in)
+    def __init__(self, model: object, solution: Solution) -> None:
+        self._model, self._solution = model, solution
+        with solution.lock:
+            self._display = Display(solution.model.abbreviations, solution.most_general.kernel.built_in)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self._model, "kernel")
 
     def _value(self, name: Expr) -> Expr:
         value = self._solution.derivation.quantities.value(name)
@@ -31,26 +38,31 @@ class Kernel:
         return {path: self._solution.exported(self._value(name.as_kind(kind))) for path, name in found.items()}
 
     @property
+    @in_turn
     def regenerative(self) -> list[str]:
         """The states in which the system regenerates."""
         return list(self._solution.most_general.kernel.states)
 
     @property
+    @in_turn
     def q(self) -> dict[tuple[str, ...], Expr]:
         """The transforms q*_ij(s), including first entries to non-regenerative states."""
         return self._steps("q*")
 
     @property
+    @in_turn
     def p(self) -> dict[tuple[str, ...], Expr]:
         """The probabilities p_ij = q*_ij(0)."""
         return self._steps("p")
 
     @property
+    @in_turn
     def m(self) -> dict[tuple[str, ...], Expr]:
         """The contributions m_ij = -q*_ij'(0) to the mean time."""
         return self._steps("m")
 
     @property
+    @in_turn
     def mu(self) -> dict[tuple[str, ...], Expr]:
         """The mean time spent in the last state of each path before regenerating; `("S2",)` is μ_2."""
         named = self._solution.derivation.quantities.stays
@@ -61,6 +73,7 @@ class Kernel:
         }
 
     @property
+    @in_turn
     def matrix(self) -> Expr:
         """The transforms summed over paths, from each regenerative state to each."""
         quantities, states = self._solution.derivation.quantities, self.regenerative
@@ -73,6 +86,7 @@ class Kernel:
         )
 
     @property
+    @in_turn
     def sums(self) -> dict[str, Expr]:
         """For each regenerative state, the sum of its probabilities of regenerating, in lowest terms."""
         quantities = self._solution.derivation.quantities
@@ -85,6 +99,7 @@ class Kernel:
             for state, total in totals.items()
         }
 
+    @in_turn
     def equations(self, measure: str = "availability") -> list[Expr]:
         """Return a measure's renewal equations X_i(s) = b_i(s) + Σ q*_ij(s) X_j(s)."""
         system, free = self._solution.derivation.system(self._solution.query(measure))
@@ -103,6 +118,7 @@ class Kernel:
     def __repr__(self) -> str:
         return f"<Kernel of {self._solution.model.name}: regenerates in {', '.join(self.regenerative[:20])}>"
 
+    @in_turn
     def _repr_latex_(self) -> str:
         printer, named = self._solution.latex, self._solution.derivation.quantities
         layout, names = Layout(printer), [name for name in named.own if name.kind == "q*"][:100]

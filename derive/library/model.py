@@ -28,11 +28,18 @@ _MOST_WARNINGS = 20
 _MOST_ROWS_SHOWN = 60
 
 
+def _plain(value: Any) -> Any:
+    """Copy the caller's tables, which the model reads again when it is changed or unpickled."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, list) else value
+
+
 class Model:
     """A checked model. The keyword arguments are the keys of a model file; `name` names its output files."""
 
     def __init__(self, name: str = "model", **keys: Any) -> None:
-        self._read(keys, Source(), str(name), {}, {})
+        self._read(_plain(keys), Source(), str(name), {}, {})
         self._warn()
 
     def _read(
@@ -88,7 +95,14 @@ class Model:
     @property
     def kernel(self) -> Kernel:
         """The transition kernel and the renewal equations, without solving them."""
-        return Kernel(self._solution)
+        return Kernel(self, self._solution)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        """A pickle holds what the model was read from. What follows from that is derived again when it is needed."""
+        return self._origin
+
+    def __setstate__(self, origin: tuple[Any, ...]) -> None:
+        self._read(*origin)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {len(self.states)} states, {len(self.parameters)} parameters>"

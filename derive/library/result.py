@@ -16,6 +16,7 @@ from derive.kernel.transforms import familiar, with_laws
 from derive.laws import General
 from derive.library.kernel import Kernel
 from derive.library.model import Model, solution_of
+from derive.library.turns import in_turn
 from derive.model.grids import known_name
 from derive.notation.latex import number
 from derive.notation.layout import Equation, Layout, for_notebook, one_display
@@ -40,7 +41,8 @@ def _evaluate(model: Model, when: When, names: list[str] | None, given: Mapping[
                 raise DeriveError(f"{name} takes a law as text, or a continuous SciPy distribution of a positive time")
             laws |= {} if isinstance(clock.law, General) else {name: "general"}
     solution = solution_of(model.replace(law=laws) if laws else model)
-    return solution.values(solution.nodes(when, names), values)
+    with solution.lock:
+        return solution.values(solution.nodes(when, names), values)
 
 
 class Measure:
@@ -51,17 +53,23 @@ class Measure:
         self._solution: Solution = solution_of(model)
         self._expression = self._solution.measures[name]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Measure, (self._model, self.name)
+
     @property
+    @in_turn
     def kernel(self) -> Expr:
         """The formula in p_ij, μ_i and m_i."""
         return self._solution.exported(self._solution.formula(self._expression, "kernel"))
 
     @property
+    @in_turn
     def general(self) -> Expr:
         """The formula for arbitrary laws, in functions and symbols such as `g.lst(x)` and `g.mean`."""
         return self._solution.exported(self._solution.formula(self._expression, "general"))
 
     @property
+    @in_turn
     def particular(self) -> Expr:
         """The formula with the model's laws put in."""
         return self._solution.exported(self._solution.formula(self._expression, "particular"))
@@ -72,16 +80,19 @@ class Measure:
         return self._solution.exported(above), self._solution.exported(below)
 
     @property
+    @in_turn
     def numerator(self) -> Expr:
         """N(s)."""
         return self._fraction(self._solution.query(self.name))[0]
 
     @property
+    @in_turn
     def denominator(self) -> Expr:
         """D(s)."""
         return self._fraction(self._solution.query(self.name))[1]
 
     @property
+    @in_turn
     def transform(self) -> Expr:
         """N(s)/D(s): the Laplace transform of the measure at time t or, for a first passage, of the reliability."""
         if isinstance(self._expression, Query):
@@ -96,6 +107,7 @@ class Measure:
         )
         return self._solution.exported(varying + constant / s)
 
+    @in_turn
     def layered(self, level: Level | None = None) -> Layered:
         """Return the formula as `definitions`, a list of (symbol, expression) pairs, and a final `expression`."""
         found, exported = (
@@ -110,11 +122,13 @@ class Measure:
         solution, formula = self._solution, self._solution.written_form(self._expression, level)
         return Layout(solution.latex).layered(self.name, formula, solution.provisos(self._expression, formula))
 
+    @in_turn
     def conditions(self, level: Level | None = None) -> list[Expr]:
         """Return the relations between parameters under which the formula holds, beyond their being positive."""
         provisos = self._solution.provisos(self._expression, self._solution.written_form(self._expression, level))
         return [self._solution.exported(x) for proviso in provisos for x in proviso.relations]
 
+    @in_turn
     def latex(self, level: Level | None = None) -> str:
         """Return the equation for a manuscript: one fraction if that is readable, and otherwise in layers."""
         return one_display(self._equations(level))
@@ -134,6 +148,7 @@ class Measure:
     def __repr__(self) -> str:
         return f"<Measure {self.name} of {self._model.name}>"
 
+    @in_turn
     def _repr_latex_(self) -> str | None:
         try:
             equations = self._equations(None) if self._solution.most_general.kernel.size <= 400 else []
@@ -147,6 +162,9 @@ class Result(Mapping[str, Measure]):
 
     def __init__(self, model: Model) -> None:
         self.model, self._solution = model, solution_of(model)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, (self.model,)
 
     def __getitem__(self, name: str) -> Measure:
         try:
@@ -176,6 +194,7 @@ class Result(Mapping[str, Measure]):
         """Return the measures accumulated over (0, t], and the interval availability."""
         return _evaluate(self.model, "until", None, {**values, "t": t})
 
+    @in_turn
     def digits(self, digits: int) -> dict[str, Decimal]:
         """Return every measure to this many correct digits."""
         return self._solution.digits(self._solution.nodes("long run"), {}, digits)
@@ -183,6 +202,7 @@ class Result(Mapping[str, Measure]):
     def __repr__(self) -> str:
         return f"<Result of {self.model.name}: {', '.join(self)}>"
 
+    @in_turn
     def _repr_latex_(self) -> str:
         solution, rows = self._solution, []
         values, layout = solution.known_values, Layout(solution.latex)

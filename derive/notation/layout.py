@@ -74,7 +74,9 @@ class Layout:
         self._names: dict[Expr, Expr] = {}
         self.numbers = {kind: itertools.count(1) for kind in ("part", "integral")}
 
-    def equations(self, key: str, name: Expr | str, *values: Expr, left: str = "", provisos: Sequence[Proviso] = ()) -> list[Equation]:
+    def equations(
+        self, key: str, name: Expr | str, *values: Expr, left: str = "", provisos: Sequence[Proviso] = ()
+    ) -> list[Equation]:
         """Return `name = value = ...`, after the definitions of any parts that it needs."""
         left = left or (name if isinstance(name, str) else self.printer(name))
         room, before, lines, shown = (max(LINE / 2, LINE - width(left) - 1.5), list[Equation](), list[str](), [])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from functools import cache
 from typing import Any, ClassVar
 
@@ -114,7 +115,7 @@ class Printer:
         if x.is_Mul or (x.is_Rational and x.q != 1) or (x.is_Pow and is_negative_term(x.exp)):
             negative, above, below = self.fraction_parts(x)
             return "-" * negative + (self.fraction(above, below) if below else self.product(above, alone=not negative))
-        return str(x.p) if x.is_Rational else self.leaf(x)
+        return str(Decimal(x.p)) if x.is_Rational else self.leaf(x)
 
     def fraction_parts(self, x: Expr) -> tuple[bool, list[Expr], list[Expr]]:
         coefficient, above, below = factors_of(x)
@@ -139,8 +140,8 @@ class Printer:
             return start + self.words("; at the model's values, take its limit")
         if proviso.arrow is None:
             return relations
-        event = self.arrow(*proviso.arrow) + self.words(" can happen" if proviso.happens else " cannot happen")
-        return f"{event}{self.words(' ')}({relations})" if relations else event
+        arrow, verb = self.arrow(*proviso.arrow), " can happen" if proviso.happens else " cannot happen"
+        return f"{arrow}{self.words(verb + ' ')}({relations})" if relations else arrow + self.words(verb)
 
     def words(self, text: str) -> str:
         raise NotImplementedError

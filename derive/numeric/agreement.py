@@ -179,10 +179,7 @@ class Referee:
         evaluator, nodes = self._evaluator, list(nodes)
         known = self._known.setdefault((*values.items(),), {})
         fresh = [node for node in dict.fromkeys(nodes) if node not in known or (known[node][1] == _ROUGH and not rough)]
-        if fresh and evaluator.is_cheap(fresh):
-            exact = fresh
-        else:
-            exact = [node for node in fresh if evaluator.is_cheap([node])]
+        exact = fresh if evaluator.is_cheap(fresh) else [node for node in fresh if evaluator.is_cheap([node])]
         deep = [x for x in fresh if rough and x not in exact and evaluator.is_deep([x])]
         if exact:
             known |= {x: (value, 0.0) for x, value in zip(exact, evaluator.digits(exact, values, _DIGITS), strict=True)}

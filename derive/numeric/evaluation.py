@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+import threading
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from decimal import Decimal
 from functools import cache
 from typing import Any
@@ -19,11 +22,20 @@ from derive.model.records import Specification
 from derive.numeric.interpreter import Arithmetic, interpret
 from derive.numeric.precise import evaluate_precisely
 
+_FILTERS_IN_USE = threading.RLock()
 _SMALL_MATRIX = 24
 # The operations of the model's own expressions, and the most that one of them is taken to have.
 _RATIONAL, _SHORT = ("constant", "add", "subtract", "gap", "multiply", "divide", "negate"), 60
 # Each point keeps a table of each law, of up to a few megabytes.
 _TABLES_AT_ONCE = 16
+
+
+@contextmanager
+def unsettled_as_nan() -> Iterator[None]:
+    """Drop the warning about integrals, for a caller that deals with NaN itself. The filters are the process's."""
+    with _FILTERS_IN_USE, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "an integral did not settle", RuntimeWarning)
+        yield
 
 
 def checked_schedule(nodes: Sequence[Node]) -> Routine:

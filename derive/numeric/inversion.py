@@ -50,19 +50,20 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
     return np.transpose(results).reshape(-1, *shape)
 
 
-def _bromwich(sample: Any, most: float, fastest: float, delays: Any) -> Any:
+def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
     """Return the values at time 1 and their errors, adding octaves until none is needed or can be afforded."""
     aim, edge = _PROMISED[len(delays) > 0] / 100, _LOW_BAND
-    s, terms = _band(sample, 0, edge, 0.25)
+    s, terms = _band(sample, 0, edge, 1)
     rounding = 1e-14 * np.abs(terms).sum(1)
     side, near, room = _nearest_kinks(delays)
     fastest = max(fastest, 50 / min(delays, default=np.inf))
-    values, errors, before, one_sided, unresolved, repeats = [], [], np.inf, np.inf, 0, 0
+    values: Any = []
+    errors, before, one_sided, size = [], np.inf, np.inf, 1.0
     while True:
         tolerance = aim / 10 * np.abs(values[-1] if values else terms.sum(1).real) + rounding
         # Near a kink the octave is also needed a little to one side of the time.
         shifts = side * np.arange(4 if delays and near * edge < _LOW_BAND else 1) * 25 / edge
-        more, added, doubt, repeats, spent = _octave(sample, edge, shifts, tolerance, most, repeats)
+        more, added, doubt, size, spent = _octave(sample, edge, shifts, tolerance, most, size)
         if np.any(unresolved := np.where(doubt > tolerance + 10 * _phase_noise(more, added), doubt, 0)):
             break
         if (np.abs(_shifted(more, added, shifts)).max(1) > tolerance / 10).any():
@@ -101,15 +102,14 @@ def _low_pass(x: Any) -> Any:
     return total * np.exp(-y)
 
 
-def _band(sample: Any, low: float, high: float, repeats: float) -> Any:
-    """Return s and the terms of the Fourier series of one band, whose period goes into time 1 `repeats` times."""
-    spacing = 2 * np.pi * repeats
+def _band(sample: Any, low: float, high: float, count: int) -> Any:
+    """Return s and the terms of the Fourier series of one band, with `count` periods in 4 units of time."""
+    spacing = np.pi / 2 * count
     order = np.arange(int(0.55 * low / spacing), int(1.55 * high / spacing) + 1)
     weights = _low_pass(order * spacing / high) - (_low_pass(order * spacing / low) if low else (order == 0) / 2)
-    # The repeats are a multiple of a quarter, so the phases are exact.
-    phases = np.array([1, 1j, -1, -1j])[order * int(4 * repeats) % 4]
+    phases = np.array([1, 1j, -1, -1j])[order * (count % 4) % 4]
     s = _DAMPING + 1j * spacing * order
-    return s, sample(s) * (weights * phases * 2 * repeats * np.exp(_DAMPING))
+    return s, sample(s) * (weights * phases * count / 2 * np.exp(_DAMPING))
 
 
 def _shifted(s: Any, terms: Any, shifts: Any) -> Any:
@@ -120,25 +120,27 @@ def _phase_noise(s: Any, terms: Any) -> Any:
     return 1e-17 * np.sqrt(((np.abs(terms) * s.imag) ** 2).sum(1))
 
 
-def _octave(sample: Any, edge: float, shifts: Any, tolerance: Any, most: float, size: int) -> Any:
+def _octave(sample: Any, edge: float, shifts: Any, tolerance: Any, most: float, size: float) -> Any:
     """Lengthen the period until the octave is seen to be empty, or two periods agree.
 
     Return s, the terms, their doubt, the size to start the next octave with, and the samples spent.
     """
-    earlier, doubt, spent, size = 0, np.inf, 0, max(1, size / 2)
+    earlier, doubt, spent, size, before = 0j, np.inf, 0, max(1, size / 2), 1
     while True:
-        # With a half, time 0, where every function starts abruptly, is as far as can be from the repeats.
-        repeats = edge / (3 * _LOW_BAND * size)
-        repeats = 0.25 if repeats < 0.6 else np.floor(repeats - 0.5) + 0.5
-        s, terms = _band(sample, edge, 2 * edge, repeats)
+        # An odd count keeps time 0, where every function starts abruptly, clear of the repeats. Two periods
+        # whose counts had a common factor would share repeats, and could agree on a wrong sum.
+        count = max(1, int(edge / (1.2 * _LOW_BAND * size)) - 1) | 1
+        while np.gcd(count, before) > 1:
+            count -= 2
+        s, terms = _band(sample, edge, 2 * edge, count)
         sums, spent = _shifted(s, terms, shifts), spent + len(s)
-        change = np.minimum(np.abs(sums), np.abs(sums - earlier)).max(1) * (repeats > 0.25)
+        change = np.minimum(np.abs(sums), np.abs(sums - earlier)).max(1) * (count > 1)
         doubt = np.minimum(doubt, change)
         if (change <= tolerance + 10 * _phase_noise(s, terms)).all():
             return s, terms, change, size / 1.618, spent
         if spent + 2 * len(s) > most or not np.isfinite(change).all():
             return s, terms, np.nan_to_num(doubt, nan=np.inf), size, spent
-        earlier, size = sums, size * 1.618
+        earlier, before, size = sums, count, size * 1.618
 
 
 def _one_sided(s: Any, terms: Any, side: int, edge: float) -> Any:

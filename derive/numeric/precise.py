@@ -97,7 +97,9 @@ def _integrator(bits: int) -> Callable[..., list[Any]]:
     """Return the rule of the floating-point runtime, refined until this many bits agree."""
     tolerance = arb(2) ** -bits
 
-    def integrate(integrand: Callable[..., list[Any]], captured: Sequence[Any], outermost: bool, paired: bool) -> list[Any]:
+    def integrate(
+        integrand: Callable[..., list[Any]], captured: Sequence[Any], outermost: bool, paired: bool
+    ) -> list[Any]:
         def terms(u: Any) -> list[Any]:
             return [value * arb.pi() * u.cosh() for value in integrand(arb.pi() * u.sinh(), *captured)]
 
@@ -118,7 +120,8 @@ def _integrator(bits: int) -> Callable[..., list[Any]]:
                 values = terms(direction * count * step)
                 total, mass = _added(total, values), _added(mass, sizes(values))
                 small = all(
-                    x <= m * tolerance and (m > 0 or count > 24) for x, m in zip(sizes(values), measures(mass), strict=True)
+                    x <= m * tolerance and (m > 0 or count > 24)
+                    for x, m in zip(sizes(values), measures(mass), strict=True)
                 )
                 quiet = quiet + 1 if small else 0
             ends.append(direction * (count - 1))

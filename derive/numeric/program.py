@@ -10,9 +10,9 @@ import sympy
 
 from derive.formula.atoms import Cutoff, Expr, MeanTime, Query, Slope, TimeIn, VarianceTime
 from derive.formula.calculus import NOISE_FLOOR, differentiate, per_relative_change, substitute
-from derive.formula.quadrature import integrate
 from derive.formula.conditions import Condition
 from derive.formula.graph import Graph, Node
+from derive.formula.quadrature import integrate
 from derive.formula.translate import Translator
 from derive.kernel.dynamics import Dynamics
 from derive.kernel.record import Row
@@ -102,11 +102,16 @@ class Program:
         graph, allowed = self.graph, self.graph.one
         if sympy.Symbol(parameter) in self.dynamics.stage_counts:
             return allowed
-        margins = {">= 0": lambda x: x, "<= 0": lambda x: -x, "<= 1": lambda x: graph.gap(graph.one, x)}
-        room = [margins[x.relation](x.value) for x in self.conditions if x.relation in margins]
+        room = [x.value for x in self.conditions if x.relation == ">= 0"]
+        room += [-x.value for x in self.conditions if x.relation == "<= 0"]
+        room += [graph.gap(graph.one, x.value) for x in self.conditions if x.relation == "<= 1"]
         for margin, slope in zip(room, differentiate(room, self.parameter(parameter), side), strict=True):
             shrinks = graph.less(slope * side, graph.zero)
-            allowed = graph.where(graph.precedes(margin, graph.zero, shrinks), graph.zero, allowed) if slope is not graph.zero else allowed
+            allowed = (
+                graph.where(graph.precedes(margin, graph.zero, shrinks), graph.zero, allowed)
+                if slope is not graph.zero
+                else allowed
+            )
         return allowed
 
     def _leaf(self, leaf: Expr) -> Node:

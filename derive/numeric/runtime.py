@@ -44,7 +44,9 @@ def _law(name: str, law: Any) -> Any:
     if all(hasattr(law, method) for method in ("pdf", "cdf", "ccdf", "icdf", "support")):
         is_discrete = hasattr(law, "pmf") and np.any(law.pmf(law.icdf(0.5)))
         law = None if is_discrete else _Renamed(law)
-    if not all(hasattr(law, method) for method in ("pdf", "sf", "cdf", "support", "ppf")) or getattr(law, "numargs", 0):
+    if not all(hasattr(law, method) for method in ("pdf", "sf", "cdf", "support", "ppf")) or getattr(
+        law, "numargs", False
+    ):
         raise ValueError(f"{name} must be given as a continuous SciPy distribution, with its parameters")
     if np.ndim(law.support()[0]) or not law.support()[0] >= 0:
         raise ValueError(f"{name} must be one distribution, of a time that is never negative")

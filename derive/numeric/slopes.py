@@ -43,7 +43,7 @@ class Sides:
         if any(map(math.isnan, slopes.values())):
             return f"{subject} has no derivative {place}: it is infinite, or its slope cannot be computed"
         found = (
-            f"to the {name} it jumps" if math.isinf(x) else f"its slope to the {name} is {x:.10g}"
+            f"it jumps as {parameter} moves to the {name}" if math.isinf(x) else f"its slope to the {name} is {x:.10g}"
             for name, x in slopes.items()
         )
         kind = "jump" if any(map(math.isinf, slopes.values())) else "kink"

@@ -34,7 +34,8 @@ class _Table:
         probes, reach = np.r_[near_left - 1, 1 - near_right], np.r_[near_left, near_right]
         at_probes = legendre.legvander(probes, _FIT_TERMS - 1)
         starts = np.unique(points)
-        left, right, fitted, area, missed = starts[:-1], starts[1:], [], 0, 0
+        fitted: Any = []
+        left, right, area, missed = starts[:-1], starts[1:], 0, 0
         while not fitted or len(left):
             half = (right - left)[:, None] / 2
             times = left[:, None] + half * (1 + np.r_[nodes, probes])

@@ -106,7 +106,8 @@ class Transient:
         begun = graph.less(graph.zero, self.time)
         with graph.inside(s):
             equations = dynamics.numeric_rows(
-                targets, dynamics.numbers(Shift(s, graph.where(begun, _HORIZON * self.time, graph.lift(_HORIZON_AT_THE_START))))
+                targets,
+                dynamics.numbers(Shift(s, graph.where(begun, _HORIZON * self.time, graph.lift(_HORIZON_AT_THE_START)))),
             )
             reduced = Elimination(graph, *equations, guarded=False, s=s, discounts=True)
         divisor = graph.where(begun, s * self.time, graph.one) if averaged else graph.one

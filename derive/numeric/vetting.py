@@ -30,7 +30,7 @@ class Vetting:
         return Referee(self._program, self._evaluator, numbers.translate)
 
     def provisos(self, formula: Layered, expression: Expr, name: str) -> tuple[Proviso, ...]:
-        """Return what a formula for this expression takes for granted, or refuse it if it fails at the model's values."""
+        """Return what a formula takes for granted, or refuse it if it fails at the model's values."""
         finding = self._compare(formula, expression)
         if finding.outcome == "differs":
             found = "has no value" if finding.number != finding.number else f"is {finding.number:.10g}"
@@ -45,7 +45,9 @@ class Vetting:
         found_in_systems = (x for names in sorted(systems) for x in self._program.dynamics.provisos(frozenset(names)))
         parts = (formula.expression, *(value for _, value in formula.definitions))
         # An integral is a gamma function only where it converges.
-        orders = sorted({x.args[0] for part in parts for x in part.atoms(sympy.gamma)} if self._has_densities else (), key=str)
+        orders = sorted(
+            {x.args[0] for part in parts for x in part.atoms(sympy.gamma)} if self._has_densities else (), key=str
+        )
         convergent = (Proviso((relation,)) for order in orders for relation in is_positive(order))
         return tuple(dict.fromkeys((*found_in_systems, *convergent, *finding.provisos)))
 

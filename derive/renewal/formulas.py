@@ -39,7 +39,9 @@ FOR_READING = Budget(limits.REPORT_FRACTION_WORK, limits.REPORT_FRACTION_TERMS)
 class Formulas:
     """The formulas that follow from one kernel, with `laws` put in. They do not show the `held` parameters."""
 
-    def __init__(self, kernel: Kernel, measures: Measures, laws: Mapping[str, Law], held: Collection[Expr] = ()) -> None:
+    def __init__(
+        self, kernel: Kernel, measures: Measures, laws: Mapping[str, Law], held: Collection[Expr] = ()
+    ) -> None:
         self._held = held
         self.kernel, self.measures, self.model = kernel, measures, measures.model
         self.laws = {**kernel.built_in, **laws}

@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from derive.errors import DeriveError
+from derive.formula.graph import Node
 from derive.model.grids import known_name
 from derive.solution import Solution
 
 _SAMPLES = 1500
 _STARTS = 4
+# Shares of a range: a move too small to matter, and one that surely crosses a kink that has been found.
+_HAIR, _BESIDE = 1e-13, 1e-9
+# A slope below this share of the measure's spread over the ranges is level.
+_LEVEL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,8 @@ class Optimum:
     flat: tuple[str, ...]
     #: Other points, far from this one, that are as good.
     ties: tuple[Mapping[str, float], ...]
+    #: The slopes to the left and right, for each parameter in which the measure has a kink or a jump here.
+    kinks: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
 
 def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float, float]], maximum: bool) -> Optimum:
@@ -40,24 +47,43 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
     box = _Box(*np.transpose(list(ranges.values())).astype(float))
     nodes = solution.nodes("long run", [measure])
     (measure,) = nodes
-    slopes = {name: solution.program.derivative(solution.measures[measure], name) for name in names}
+    slopes = [solution.program.one_sided(solution.measures[measure], name, 1) for name in names]
     # Availability near 1 has few digits left to tell points apart, so its complement is used.
     target, sign = (
         ("unavailability", 1 if maximum else -1) if measure == "availability" else (measure, -1 if maximum else 1)
     )
     cost_node, slope_sign = solution.nodes("long run", [target]), -1 if maximum else 1
 
+    def evaluated(wanted: list[Node], unit: Any) -> Any:
+        """A point where two clocks tie is moved by a hair."""
+        evaluator, inward = solution.evaluator, unit + _HAIR * np.where(unit < 1, 1, -1) * (1 + np.arange(len(names)))
+
+        def given(where: Any) -> dict[str, Any]:
+            return solution.model.values | dict(zip(names, box.values(where).T, strict=True))
+
+        is_tie = ~evaluator.admits(given(unit)) & evaluator.admits(given(np.clip(inward, 0, 1)))
+        return np.array(evaluator.arrays(wanted, given(np.where(is_tie[:, None], np.clip(inward, 0, 1), unit))))
+
     def cost(unit: Any) -> Any:
-        return sign * solution.values(cost_node, dict(zip(names, box.values(unit).T, strict=True)))[target]
+        (found,) = sign * evaluated([cost_node[target]], unit)
+        if np.isnan(found).any():
+            place = ", ".join(f"{n} = {x:.8g}" for n, x in point(unit[np.isnan(found).argmax()]).items())
+            raise DeriveError(f"{measure} has no value at {place}; choose a range in which it has one throughout")
+        return found
 
     def gradient(unit: Any) -> Any:
-        point = box.values(unit[None])
-        found = solution.values(slopes, dict(zip(names, point.T, strict=True)))
-        return slope_sign * np.concatenate(list(found.values())) * box.stretch(point[0])
+        """At a kink this is the slope to the right. On a limit, where a class may close, it is that just inside."""
+        inside = np.clip(unit, _HAIR, 1 - _HAIR)[None]
+        found = slope_sign * evaluated(slopes, inside)[:, 0] * box.stretch(box.values(inside)[0])
+        return np.nan_to_num(found, posinf=0, neginf=0)
+
+    def point(unit: Any) -> dict[str, float]:
+        return dict(zip(names, box.values(unit[None])[0].tolist(), strict=True))
 
     samples = _samples(len(names))
     costs = cost(samples)
-    candidates = []
+    finite = costs[np.isfinite(costs)]
+    candidates, spread = [], np.median(finite) - finite.min() if len(finite) else 0.0
     for start in _starts(samples, costs) if np.isfinite(costs.min()) else []:
         scale = abs(cost(start[None])[0]) or 1.0
         found = minimize(
@@ -68,16 +94,13 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
             bounds=[(0, 1)] * len(names),
             options={"ftol": 1e-15, "gtol": 1e-13},
         )
-        candidates.append(_polished(found.x, gradient, cost))
+        candidates.append(_at_a_corner(_polished(found.x, gradient, cost), gradient, cost, spread))
     candidates = sorted(candidates or [samples[costs.argmin()]], key=lambda u: cost(u[None])[0])
     best = _pushed_outward(candidates[0], gradient, cost) if np.isfinite(costs.min()) else candidates[0]
     lowest = cost(best[None])[0]
 
     def as_good(unit: Any) -> bool:
         return bool(np.all(np.isclose(cost(unit), lowest, rtol=1e-12, atol=0)))
-
-    def point(unit: Any) -> dict[str, float]:
-        return dict(zip(names, box.values(unit[None])[0].tolist(), strict=True))
 
     flat = [
         name
@@ -90,9 +113,15 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
         for u in candidates[1:]
         if np.abs(u - best).max() > 0.02 and as_good(u[None]) and not as_good((u[None] + best) / 2)
     ]
-    return Optimum(
-        measure, solution.values(nodes, point(best))[measure], point(best), tuple(edge), tuple(flat), tuple(ties)
-    )
+    kinks = {}
+    for k in _unsteady(best, gradient, spread) if np.isfinite(lowest) else ():
+        beside = (best + side * _BESIDE * (np.arange(len(names)) == k) for side in (-1, 1))
+        left, right = (float(slope_sign * gradient(u)[k] / box.stretch(box.values(u[None])[0])[k]) for u in beside)
+        kinks[names[k]] = left, right
+    value = float(evaluated([nodes[measure]], best[None])[0, 0])
+    if solution.evaluator.admits(solution.model.values | point(best)):
+        value = solution.values(nodes, point(best))[measure]
+    return Optimum(measure, value, point(best), tuple(edge), tuple(flat), tuple(ties), kinks)
 
 
 class _Box:
@@ -145,6 +174,32 @@ def _polished(unit: Any, gradient: Callable[[Any], Any], cost: Callable[[Any], A
         moved[free] = np.clip(unit[free] - np.linalg.lstsq(curvature, slope)[0], 0, 1)
         before = cost(unit[None])[0]
         unit = moved if cost(moved[None])[0] <= before + 1e-13 * abs(before) else unit
+    return unit
+
+
+def _unsteady(unit: Any, gradient: Callable[[Any], Any], spread: float) -> list[int]:
+    """Return the inner coordinates along which the slope does not vanish on both sides of a point."""
+    found = []
+    for k in np.nonzero((unit > _BESIDE) & (unit < 1 - _BESIDE))[0]:
+        step = _BESIDE * (np.arange(len(unit)) == k)
+        near, far = (max(abs(gradient(unit + side * reach * step)[k]) for side in (-1, 1)) for reach in (1, 100))
+        # Beside a smooth optimum the slope grows with the distance.
+        if near > far / 10 and near > _LEVEL * spread > 0:
+            found.append(int(k))
+    return found
+
+
+def _at_a_corner(unit: Any, gradient: Callable[[Any], Any], cost: Callable[[Any], Any], spread: float) -> Any:
+    """Slopes lead close to a kink or a jump, but only values find it."""
+    from scipy.optimize import minimize
+
+    if not _unsteady(unit, gradient, spread):
+        return unit
+    for size in (0.01, 1e-4):
+        corners = np.vstack([unit, unit + np.diag(np.where(unit < 0.5, size, -size))])
+        options = {"initial_simplex": corners, "xatol": 1e-12, "fatol": np.inf}
+        bounds = [(0, 1)] * len(unit)
+        unit = minimize(lambda u: cost(u[None])[0], unit, method="Nelder-Mead", bounds=bounds, options=options).x
     return unit
 
 

@@ -100,7 +100,9 @@ class Displays:
         self._keys.add(key)
         return key
 
-    def equation(self, key: str, name: Expr | str, *values: Expr, left: str = "", provisos: Sequence[Proviso] = ()) -> list[Equation]:
+    def equation(
+        self, key: str, name: Expr | str, *values: Expr, left: str = "", provisos: Sequence[Proviso] = ()
+    ) -> list[Equation]:
         key = self.unique(key)
         equations = self._layout.equations(key, name, *values, left=left, provisos=provisos)
         self.formulas[key] = equations[-1].left, values[-1], provisos

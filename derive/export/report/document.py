@@ -81,7 +81,9 @@ class Report:
                 formulas[key] = left, 1 - solution.measures.written["availability"], ()
             elif key not in formulas and f"{key}.kernel" in formulas:
                 formulas[key] = formulas[f"{key}.kernel"]
-        laid_out = {key: Layout(printer).equations(key, left, value, provisos=x) for key, (left, value, x) in formulas.items()}
+        laid_out = {
+            key: Layout(printer).equations(key, left, value, provisos=x) for key, (left, value, x) in formulas.items()
+        }
         values = {name: value_text(solution, value) for name, value in model.values.items()}
         values |= {name: number(value) for name, value in self.values.items()}
         keys = shortest_keys([*formulas, *map(safe_key, values)])

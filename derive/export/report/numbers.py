@@ -99,7 +99,12 @@ def inverses(solution: Solution, displays: Displays) -> Block:
             )
         except TooLargeError:
             continue
-        if found and found[0].has(t) and width(solution.latex(found[0])) <= _WIDEST_INVERSE and _holds(solution, name, *found):
+        if (
+            found
+            and found[0].has(t)
+            and width(solution.latex(found[0])) <= _WIDEST_INVERSE
+            and _holds(solution, name, *found)
+        ):
             numbers = {root: Named("root", "", str(len(equations) + k + 1)) for k, (root, _) in enumerate(found[1])}
             equations += [displays.equation(safe_key(name, "root"), numbers[root], value) for root, value in found[1]]
             function = Named(

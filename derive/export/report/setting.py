@@ -148,7 +148,7 @@ def setting(solution: Solution, displays: Displays) -> Setting:
         for name, state in list(model.states.items())[:MOST_TABLE_ROWS]
     ]
     zeroed = {symbol.name for symbol, value in model.pinned.items() if value == 0}
-    special = [x for x in solution.dynamics.absences() if x.arrow or x.relations[0].rhs != 0]
+    special = [x for x in solution.dynamics.absences() if x.arrow or any(r.rhs != 0 for r in x.relations)]
     return Setting(
         parameters,
         clocks,
