@@ -2,119 +2,202 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from derive.errors import DeriveError
-from derive.formula.atoms import transition_name
-from derive.laws.law import Valuation
-from derive.model.records import Specification
+from derive.studies.extents import extent_of
+from derive.studies.paths import SAME_INSTANT, Paths
+from derive.studies.rules import BY_RATE, Rules
+
+# Fewer independent copies than this give a poor standard error.
+FEWEST_COPIES = 200
+# One play may take this many moves for each run asked for, and small studies get as many as one of 2,000 runs.
+_MOVES_PER_RUN = 4000
+_LEAST_BUDGET = 2000 * _MOVES_PER_RUN
+# However few copies are left, a step takes time. This many take a few seconds.
+MOST_STEPS = 60_000
+# A play whose patience is over ends if this share of its copies is still going: the rest would outlast the budget.
+_STALLED = 0.85
+# A branch is chosen by a whole number below this, which leaves room in 64 bits for the state and the cause.
+_TICKETS = 2**40
+# A law is sampled in batches of this size, since a call can cost much more than a draw.
+_BATCH = 2**15
+# An infinite time means that a clock does not run, so a draw that overflows is cut to this.
+_LONGEST_DRAW = 1e300
+
+
+@dataclass
+class Copies:
+    """Independent copies of the system: the last move of each, and the time left on each clock, a row a clock."""
+
+    move: Any
+    left: Any
+    #: Made-up clocks can do what real ones cannot: tie, or make an impossible move.
+    made_up: bool = False
+
+    def __len__(self) -> int:
+        return len(self.move)
+
+    def __getitem__(self, chosen: Any) -> Copies:
+        return Copies(self.move[chosen].copy(), self.left[:, chosen].copy(), self.made_up)
 
 
 @dataclass(frozen=True)
-class Rules:
-    """A diagram as arrays. Column 0 of `choices` is the exponential exit, and column 1 + c the end of clock c."""
+class Rewards:
+    """What each move earns, a column for each quantity: for each unit of the stay before it, and at once."""
 
-    states: list[str]
-    clocks: list[str]
-    running: Any
-    exit_rates: Any
-    #: For each state and cause: the moves, and their cumulative probabilities.
-    choices: Any
-    thresholds: Any
-    targets: Any
-    #: For each move, the clocks that keep their age.
-    keeps: Any
-    events: list[tuple[str, str]]
-    draw: Callable[[int, Any, int], Any]
-
-    def reaching(self, goals: Collection[int], avoiding: Collection[int] = ()) -> Any:
-        """Return whether each state has a path to one of the goals."""
-        found = np.isin(np.arange(len(self.states)), list(goals))
-        possible = np.isfinite(self.thresholds) & ~np.isin(np.arange(len(self.states)), list(avoiding))[:, None, None]
-        while (more := ~found & (possible & found[self.targets[self.choices]]).any((1, 2))).any():
-            found |= more
-        return found
+    per_time: Any
+    per_move: Any
 
 
-def rules_of(model: Specification, value: Valuation) -> Rules:
-    if model.kernel:
-        raise DeriveError("simulation plays the rules of a diagram, so it needs [transitions] instead of [kernel]")
-    states, moves = list(model.states), [move for move in model.transitions if value(move.weight) > 0]
-    clocks = [name for name in model.clocks if any(move.clock == name for move in moves)]
-    number = {state: k for k, state in enumerate(states)}
-    groups: dict[tuple[int, int], list[int]] = {}
-    for k, move in enumerate(moves):
-        groups.setdefault((number[move.source], 1 + clocks.index(move.clock) if move.clock else 0), []).append(k)
-    shape = (len(states), 1 + len(clocks), max(map(len, groups.values()), default=1))
-    choices, thresholds, totals = np.zeros(shape, int), np.full(shape, np.inf), np.zeros(shape[:2])
-    for place, group in groups.items():
-        weights = np.cumsum([value(moves[k].weight) for k in group])
-        choices[place][: len(group)], thresholds[place][: len(group)], totals[place] = (
-            group,
-            weights / weights[-1],
-            weights[-1],
+@dataclass
+class Record:
+    """What a play gave. `ends` has each copy as it was when it finished, or when the play was given up."""
+
+    ends: Copies
+    finished: Any
+    elapsed: Any
+    earned: Any
+    #: For each clock and copy, the step at which the clock last started.
+    born: Any
+    #: Over all copies: how often each move was made, and the time spent in each state.
+    counts: Any
+    occupied: Any
+    steps: int = 0
+
+
+class Player:
+    """Moves many copies at once, one step at a time."""
+
+    def __init__(self, rules: Rules, runs: int, seed: int, progress: Callable[[float], None] | None) -> None:
+        self.rules, self.runs, self.random = rules, runs, np.random.default_rng(seed)
+        self.budget = max(_LEAST_BUDGET, _MOVES_PER_RUN * runs)
+        self._progress, self._work = progress, 0
+        self._stock = [self._sample(clock, _BATCH) for clock in range(len(rules.clocks))]
+        self.extents = [extent_of(law, rules.value) for law in rules.laws]
+        self.paths = Paths(rules, self.extents)
+        self._atomic = np.flatnonzero([extent.has_atoms for extent in self.extents])
+        self._keeps, self._starts = rules.keeps.T.copy(), rules.starts.T.copy()
+        self._rates = rules.totals[:, BY_RATE].copy()
+        self._thresholds = _thresholds(rules)
+
+    def entering(self, moves: Any) -> Copies:
+        """Return copies that have just made these moves, but with every clock new."""
+        left = np.full((len(self.rules.clocks), len(moves)), np.inf)
+        for clock, running in enumerate(self.rules.running[self.rules.targets[moves]].T):
+            left[clock, running] = self._draw(clock, running.sum())
+        return Copies(moves, left, made_up=bool((moves != self.rules.start).any()))
+
+    def play(
+        self,
+        copies: Copies,
+        goal: Any,
+        *,
+        earliest: Any = 0,
+        renewing: bool = False,
+        rewards: Rewards | None = None,
+        patience: int | None = None,
+        most_steps: int = MOST_STEPS,
+    ) -> Record:
+        """Play each copy until, from step `earliest` on, its last move is one of the `goal`.
+
+        If `renewing`, it also goes on until no clock is left that started before that step.
+        """
+        rules, size = self.rules, len(copies)
+        # What follows an impossible move means nothing.
+        astray = ~self.paths.possible & (rules.weights > 0) & copies.made_up
+        stops, earliest = goal | astray, np.broadcast_to(earliest, size)
+        record = Record(
+            copies[:],
+            np.zeros(size, bool),
+            np.zeros(size),
+            np.zeros((size, rewards.per_time.shape[1] if rewards else 0)),
+            np.zeros(copies.left.shape, int),
+            np.zeros(len(rules.targets)),
+            np.zeros(len(rules.states)),
         )
-    running = totals[:, 1:] > 0
-    keeps = np.zeros((max(1, len(moves)), len(clocks)), bool)
-    for k, move in enumerate(moves if not model.semi_markov else ()):
-        stopped = np.array([clock == move.clock or clock in move.restart for clock in clocks], bool)
-        keeps[k] = running[number[move.source]] & running[number[move.target]] & ~stopped
+        going, now = np.arange(size), copies[:]
+        elapsed, earned, born = record.elapsed.copy(), record.earned.copy(), record.born.copy()
+        limit, soonest = self._work + self.budget, 0 if astray.any() else earliest.min(initial=most_steps)
 
-    def draw(clock: int, random: Any, size: int) -> Any:
-        try:
-            return model.clocks[clocks[clock]].law.sample(random, size, value)
-        except DeriveError as error:
-            raise DeriveError(f"clock {clocks[clock]}: {error}") from None
+        def save(chosen: Any) -> None:
+            at = going[chosen]
+            record.ends.move[at], record.ends.left[:, at] = now.move[chosen], now.left[:, chosen]
+            record.elapsed[at], record.earned[at], record.born[:, at] = elapsed[chosen], earned[chosen], born[:, chosen]
 
-    targets = np.array([number[move.target] for move in moves] or [0])
-    events = [(transition_name(move.source, move.target), move.clock or "") for move in moves]
-    return Rules(states, clocks, running, totals[:, 0], choices, thresholds, targets, keeps, events, draw)
+        while True:
+            if record.steps >= soonest and (done := stops[now.move]).any():
+                waits = earliest > record.steps
+                if renewing:
+                    waits |= ((born < earliest) & (now.left < np.inf)).any(0)
+                if (done := done & (~waits | astray[now.move])).any():
+                    save(np.flatnonzero(done))
+                    record.finished[going[done]], rest = True, np.flatnonzero(~done)
+                    going, earliest, elapsed, earned = (x.take(rest, 0) for x in (going, earliest, elapsed, earned))
+                    now.move, now.left, born = now.move[rest], now.left.take(rest, 1), born.take(rest, 1)
+            stalled = record.steps == patience and len(going) > _STALLED * size
+            if not len(going) or stalled or record.steps >= most_steps or self._work > limit:
+                save(slice(None))
+                return record
+            record.steps += 1
+            state, stay = self._step(now, born, record.steps)
+            elapsed += stay
+            np.add.at(record.counts, now.move, 1.0)
+            np.add.at(record.occupied, state, stay)
+            if rewards:
+                earned += rewards.per_time.take(now.move, 0) * stay[:, None] + rewards.per_move.take(now.move, 0)
 
+    def _step(self, copies: Copies, born: Any, step: int) -> tuple[Any, Any]:
+        """Move each copy, and return the state that it left and its stay there."""
+        size, state = len(copies), self.rules.targets[copies.move]
+        stay, cause = self.random.standard_exponential(size) / self._rates[state], np.full(size, BY_RATE)
+        for clock, left in enumerate(copies.left):
+            cause = np.where(left < stay, 1 + clock, cause)
+            stay = np.minimum(stay, left)
+        copies.left -= stay
+        if len(self._atomic) > 1 and not copies.made_up:
+            self._refuse_ties(copies.left[self._atomic] <= SAME_INSTANT * stay, state)
+        place = state * self.rules.totals.shape[1] + cause
+        tickets = place * _TICKETS + (self.random.random(size) * _TICKETS).astype(np.int64)
+        copies.move = self._thresholds.searchsorted(tickets, "right")
+        for clock, left in enumerate(copies.left):
+            left[:] = np.where(self._keeps[clock][copies.move], left, np.inf)
+            (fresh,) = self._starts[clock][copies.move].nonzero()
+            left[fresh], born[clock][fresh] = self._draw(clock, len(fresh)), step
+        self._work += size
+        if self._progress:
+            # The work is not known beforehand. An ordinary study takes about a quarter of the budget of one play.
+            self._progress(-math.expm1(-8 * self._work / self.budget))
+        return state, stay
 
-class Walkers:
-    """Independent copies of the system, which all take one step at a time."""
-
-    def __init__(self, rules: Rules, initial: int, count: int, random: Any) -> None:
-        self.rules, self.random = rules, random
-        self.state = np.full(count, initial)
-        self.left = np.full((count, len(rules.clocks)), np.inf)
-        self._start_clocks(rules.running[self.state])
-
-    def _start_clocks(self, fresh: Any) -> None:
-        for clock in range(len(self.rules.clocks)):
-            if count := int(fresh[:, clock].sum()):
-                self.left[fresh[:, clock], clock] = self.rules.draw(clock, self.random, count)
-
-    def keep(self, chosen: Any) -> None:
-        self.state, self.left = self.state[chosen], self.left[chosen]
-
-    def step(self) -> tuple[Any, Any, Any]:
-        """Return each copy's state, its stay there, and the move that ended it. An absorbed copy stays for ever."""
-        rules, state, count = self.rules, self.state, len(self.state)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            times = np.column_stack([self.random.standard_exponential(count) / rules.exit_rates[state], self.left])
-            cause = times.argmin(1)
-            stay = times[np.arange(count), cause]
-            moving = np.isfinite(stay)
-            self.left = self.left - np.where(moving, stay, 0)[:, None]
-        branch = (rules.thresholds[state, cause] <= self.random.random(count)[:, None]).sum(1)
-        move = rules.choices[state, cause, branch]
-        self._refuse_ties(np.where(moving, stay, 0), cause)
-        self.state = np.where(moving, rules.targets[move], state)
-        kept = rules.keeps[move] & moving[:, None]
-        self.left[~kept] = np.inf
-        self._start_clocks(rules.running[self.state] & ~kept)
-        return state, stay, move
-
-    def _refuse_ties(self, stay: Any, cause: Any) -> None:
-        due = self.left <= 1e-13 * stay[:, None]
+    def _refuse_ties(self, due: Any, state: Any) -> None:
         # One chance coincidence of continuous times is possible; many are not.
-        if len(tied := np.nonzero((due.sum(1) > 1) & (stay > 0) & (cause > 0))[0]) > 1:
-            names = " and ".join(name for name, ends in zip(self.rules.clocks, due[tied[0]], strict=True) if ends)
+        if len(tied := np.flatnonzero(due.sum(0) > 1)) > 1:
+            names = " and ".join(self.rules.clocks[clock] for clock in self._atomic[due[:, tied[0]]])
             raise DeriveError(
-                f"clocks {names} would end at the same instant in state {self.rules.states[self.state[tied[0]]]}"
+                f"clocks {names} would end at the same instant in state {self.rules.states[state[tied[0]]]}"
             )
+
+    def _draw(self, clock: int, size: int) -> Any:
+        if size > len(self._stock[clock]):
+            self._stock[clock] = self._sample(clock, max(size, _BATCH))
+        drawn, self._stock[clock] = self._stock[clock][:size], self._stock[clock][size:]
+        return drawn
+
+    def _sample(self, clock: int, size: int) -> Any:
+        try:
+            return np.minimum(self.rules.laws[clock].sample(self.random, size, self.rules.value), _LONGEST_DRAW)
+        except DeriveError as error:
+            raise DeriveError(f"clock {self.rules.clocks[clock]}: {error}") from None
+
+
+def _thresholds(rules: Rules) -> Any:
+    """Return the ticket at which each move's range ends. Each state and cause has `_TICKETS` of its own."""
+    places, shares = rules.places[: rules.start], rules.shares[: rules.start]
+    sums = [np.cumsum(group) for group in np.split(shares, np.flatnonzero(np.diff(places)) + 1)]
+    return places * _TICKETS + np.concatenate([x / x[-1:] * _TICKETS for x in sums]).astype(np.int64)

@@ -1,0 +1,107 @@
+"""Plays a closed class in whole cycles, so that where a copy starts and stops does not bias its averages.
+
+A cycle runs from one visit of an anchor to the next: an entry into one state, with the same clocks new each time. If
+all are new the system regenerates, and by Wald's identity no warm-up is needed. If not, the copies are played until
+the ages of the other clocks no longer show how they began.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from derive.studies.intervals import NoEstimateError
+from derive.studies.simulation import FEWEST_COPIES, Copies, Player, Record, Rewards
+
+# A copy is counted for at least this many steps, and then to the end of its cycle.
+_COUNTED_STEPS = 3000
+# The search for an anchor and the warm-up each go on in rounds of these many steps, until they succeed.
+_ROUNDS = (250, 500, 1000, 2000, 4000, 8000)
+# An anchor that regenerates is exact, so it is preferred to one that comes up to this many times as often.
+_REGENERATION_BONUS = 10
+# An anchor should renew the slowest clock, so one that it keeps must be renewed this many times in a cycle.
+_RENEWALS_PER_CYCLE = 2
+# The copies are few enough that the budget of a play covers this many cycles of each.
+_CYCLES_IN_BUDGET = 4
+# Ages that differ at this level of significance prolong the warm-up. A false alarm only costs time.
+_SIGNIFICANCE = 0.01
+# Copies are counted for this many times the warm-up, which dilutes any bias that is left.
+_COUNTED_PER_WARM_UP = 2
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The moves that close a cycle, the clocks that keep their age through them, and the steps in a cycle."""
+
+    moves: Any
+    kept: Any
+    steps: float
+
+
+def play_cycles(player: Player, copies: Copies, rewards: Rewards) -> tuple[Anchor, Record]:
+    anchor = _find_anchor(player, copies[:FEWEST_COPIES])
+    copies = copies[: max(FEWEST_COPIES, int(player.budget / (_CYCLES_IN_BUDGET * anchor.steps)))]
+    if anchor.kept.any():
+        copies, warm_up = _warmed_up(player, copies, anchor)
+    else:
+        copies, warm_up = _to_anchor(player, copies, anchor, 0).ends, 0
+    return anchor, _to_anchor(player, copies, anchor, max(_COUNTED_STEPS, _COUNTED_PER_WARM_UP * warm_up), rewards)
+
+
+def _find_anchor(player: Player, copies: Copies) -> Anchor:
+    rules = player.rules
+    kinds, kind_of = np.unique(np.column_stack([rules.targets, rules.keeps]), axis=0, return_inverse=True)
+    kind_of, kept = kind_of.ravel(), kinds[:, 1:].astype(bool)
+    counts, anywhere = np.zeros(len(kind_of)), np.ones(len(kind_of), bool)
+    for steps in _ROUNDS:
+        record = player.play(copies, anywhere, earliest=steps)
+        copies, counts = record.ends, counts + record.counts
+        visits, renewals = np.bincount(kind_of, counts), counts @ rules.starts
+        cycles = np.minimum(visits, np.where(kept, renewals / _RENEWALS_PER_CYCLE, np.inf).min(1, initial=np.inf))
+        best = (cycles * np.where(kept.any(1), 1, _REGENERATION_BONUS)).argmax()
+        if cycles[best] >= len(copies):
+            return Anchor(kind_of == best, kept[best], counts.sum() / cycles[best])
+    usual = visits.argmax()
+    if cycles[usual] == visits[usual]:
+        raise NoEstimateError("too slow to simulate: the system takes too many steps to return to a state")
+    slowest = rules.clocks[np.where(kept[usual], renewals, np.inf).argmin()]
+    raise NoEstimateError(f"too slow to simulate: clock {slowest} runs through too many other events")
+
+
+def _to_anchor(player: Player, copies: Copies, anchor: Anchor, steps: int, rewards: Rewards | None = None) -> Record:
+    # Random lengths put the copies of a nearly periodic system out of step with each other.
+    earliest = player.random.integers(steps, steps + steps // 4, len(copies), endpoint=True)
+    record = player.play(copies, anchor.moves, earliest=earliest, renewing=anchor.kept.any(), rewards=rewards)
+    if not record.finished.all():
+        state = player.rules.states[player.rules.targets[anchor.moves.argmax()]]
+        raise NoEstimateError(
+            f"too slow to simulate: {(~record.finished).sum():,} of {len(copies):,} runs did not come back to {state} "
+            "with their clocks renewed"
+        )
+    return record
+
+
+def _warmed_up(player: Player, copies: Copies, anchor: Anchor) -> tuple[Copies, int]:
+    """Play until the copies look like others that began with clocks of random ages, and then as long again."""
+    others = Copies(copies.move, copies.left * (1 - player.random.random(copies.left.shape)), made_up=True)
+    played = 0
+    for steps in _ROUNDS:
+        copies, others = (_to_anchor(player, group, anchor, steps).ends for group in (copies, others))
+        played += steps
+        others = others[anchor.moves[others.move]]
+        if not len(others):
+            break
+        if all(_alike(copies.left[clock], others.left[clock]) for clock in np.flatnonzero(anchor.kept)):
+            return _to_anchor(player, copies, anchor, played).ends, 2 * played
+    raise NoEstimateError("too slow to simulate: the clocks do not forget the ages that they began with")
+
+
+def _alike(first: Any, second: Any) -> bool:
+    from scipy.stats import ks_2samp
+
+    # Single precision, so that a time that is always the same does not differ by its rounding errors.
+    unit = np.median(first) or 1
+    first, second = ((times / unit).astype(np.float32) for times in (first, second))
+    return bool(ks_2samp(first, second, method="asymp").pvalue > _SIGNIFICANCE)

@@ -1,0 +1,85 @@
+"""First passages, by simulation."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from derive.formula.atoms import Expr, MeanTime, Probability
+from derive.studies.intervals import FEWEST_EVENTS, NoEstimateError, Sample, Statistic, average
+from derive.studies.rarities import Trials, try_rarities
+from derive.studies.simulation import FEWEST_COPIES, Player, Record
+
+# If few copies have arrived after this many steps, fewer copies are played for longer, by the factor below.
+_PATIENCE = 400
+_THINNING = 10
+
+
+def play_until(player: Player, ends: Any) -> Record:
+    """Play copies from the initial state until they enter one of these states, as many as the budget allows."""
+    rules, fewer = player.rules, max(FEWEST_COPIES, player.runs // _THINNING)
+    for size, patience in ((player.runs, _PATIENCE), (fewer, _PATIENCE * _THINNING)):
+        record = player.play(player.entering(np.full(size, rules.start)), ends[rules.targets], patience=patience)
+        if record.finished.all() or record.steps != patience:
+            break
+    return record
+
+
+class Passages:
+    """The first passage to some states, played when a property of it is first asked for."""
+
+    def __init__(self, player: Player, names: tuple[str, ...]) -> None:
+        self._player, self._goals = player, np.isin(player.rules.states, names)
+        self._hopeless = ~player.paths.reaching(self._goals)
+        self._can_arrive = not self._hopeless[player.rules.initial]
+        self._can_miss = bool(player.paths.reaching(self._hopeless, avoiding=self._goals)[player.rules.initial])
+
+    @cached_property
+    def _record(self) -> Record:
+        return play_until(self._player, self._goals | self._hopeless)
+
+    @cached_property
+    def _trials(self) -> Trials:
+        rules = self._player.rules
+        begun = np.full(len(self._record.ends), rules.start)
+        return try_rarities(self._player, self._record, begun, self._goals[rules.targets])
+
+    def statistic(self, query: Expr) -> Statistic:
+        chance = isinstance(query, Probability)
+        if not self._can_arrive:
+            return Statistic(0.0 if chance else math.inf)
+        if chance and self._player.paths.must_reach(self._goals):
+            return Statistic(1.0)
+        record = self._record
+        last = self._player.rules.targets[record.ends.move]
+        if not chance and self._hopeless[last].any():
+            return Statistic(math.inf)
+        if not record.finished.all():
+            raise NoEstimateError(
+                f"too rare to estimate: only {record.finished.sum():,} of {len(last):,} runs came to an end"
+            )
+        if chance:
+            return self._probability(self._goals[last]) if self._can_miss else Statistic(1.0)
+        if self._can_miss:
+            raise NoEstimateError(
+                "the diagram has a way of never arriving, which would make it infinite, but no run took it"
+            )
+        if not record.steps:
+            return Statistic(0.0)
+        # A rare event comes on top of an ordinary passage.
+        mean, size = record.elapsed.mean(), len(last)
+        times = np.append(record.elapsed, mean + self._trials.elapsed)
+        terms = times if isinstance(query, MeanTime) else (times - mean) ** 2 * (size / (size - 1))
+        return average(terms, self._trials.sample)
+
+    @cached_property
+    def _outcomes(self) -> Sample:
+        return Sample(len(self._record.ends))
+
+    def _probability(self, arrived: Any) -> Statistic:
+        if (rarer := min(arrived.sum(), (~arrived).sum())) < FEWEST_EVENTS:
+            raise NoEstimateError(f"too rare to estimate: one outcome came {rarer} times")
+        return average(arrived, self._outcomes)

@@ -1,0 +1,119 @@
+"""Where the simulated system can go, once the arrows that its laws make impossible are taken out."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from derive.graphs import reachable
+from derive.studies.extents import Extent
+from derive.studies.rules import BY_RATE, Rules
+
+# Times that differ by less than this share of their size are the same instant.
+SAME_INSTANT = 1e-13
+# A bound that is still growing after this many revisions is given up, so that the search ends.
+_REVISIONS = 8
+
+
+class Paths:
+    """A move that is not `possible` never happens. One that is may still never happen, so it proves nothing."""
+
+    def __init__(self, rules: Rules, extents: Sequence[Extent]) -> None:
+        self._rules = rules
+        self.possible = rules.weights > 0
+        if any(np.isfinite(extent.most) for extent in extents):
+            self.possible &= _Races(rules, extents).possible_moves()
+        self.possible &= self._walk([rules.initial], rules.sources, rules.targets, self.possible)[rules.sources]
+        # A move is sure to have a chance at each visit, unless it has to beat a clock that is bounded.
+        most = np.array([extent.most for extent in extents])
+        rivals = rules.running[rules.sources] & (np.arange(1, 1 + len(most)) != rules.causes[:, None])
+        beatable = np.where((rules.causes == BY_RATE)[:, None], most > 0, most == np.inf)
+        self._sure = self.possible & (beatable | ~rivals).all(1)
+
+    def _walk(self, starts: Sequence[int], tails: Any, heads: Any, allowed: Any) -> Any:
+        following: list[list[int]] = [[] for _ in self._rules.states]
+        for tail, head in zip(tails[allowed].tolist(), heads[allowed].tolist(), strict=True):
+            following[tail].append(head)
+        return np.isin(np.arange(len(following)), reachable(starts, following.__getitem__))
+
+    def reaching(self, goals: Any, avoiding: Any = None) -> Any:
+        """Return whether each state has a path to a goal. Both arguments have a truth value for each state."""
+        rules = self._rules
+        allowed = self.possible if avoiding is None else self.possible & ~avoiding[rules.sources]
+        return self._walk(np.flatnonzero(goals).tolist(), rules.targets, rules.sources, allowed)
+
+    def must_reach(self, goals: Any) -> bool:
+        """Return whether the diagram proves that one of these states is entered, however late."""
+        rules = self._rules
+        hopeful = self._walk(np.flatnonzero(goals).tolist(), rules.targets, rules.sources, self._sure)
+        return not self.reaching(~hopeful, avoiding=goals)[rules.initial]
+
+    def closed_classes(self) -> list[Any]:
+        """Return the states of each closed class that the system may end in."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        rules = self._rules
+        sources, targets = rules.sources[self.possible], rules.targets[self.possible]
+        links = csr_array((np.ones(len(sources)), (sources, targets)), shape=(len(rules.states),) * 2)
+        labels = connected_components(links, connection="strong")[1]
+        left = labels[sources[labels[sources] != labels[targets]]]
+        return [labels == label for label in np.setdiff1d(labels[[rules.initial, *targets]], left)]
+
+
+class _Races:
+    """Follows the clocks through the diagram by bounds on their differences, as is done for timed automata.
+
+    On entering a state, `bounds[i, j]` is the most by which cause i can come later than cause j. Index 0 is the
+    present, and a clock that does not run has no bounds.
+    """
+
+    def __init__(self, rules: Rules, extents: Sequence[Extent]) -> None:
+        self._rules, self._starts = rules, rules.starts
+        self._least = np.array([0, *(extent.least for extent in extents)])
+        self._most = np.array([0, *(extent.most for extent in extents)])
+        atoms = np.array([False, *(extent.has_atoms for extent in extents)])
+        # Only clocks with atoms can tie. That is an error, which is left for the simulation to meet.
+        self._slack = np.outer(atoms, atoms) * SAME_INSTANT * np.where(np.isfinite(self._most), self._most, self._least)
+        self._can_tie = np.outer(atoms, atoms)
+
+    def possible_moves(self) -> Any:
+        rules = self._rules
+        first = np.searchsorted(rules.sources[: rules.start], np.arange(len(rules.states) + 1))
+        possible, revisions = np.zeros(len(rules.targets), bool), np.zeros(len(rules.states), int)
+        known = {rules.initial: self._after(rules.start, np.full(self._slack.shape, np.inf))}
+        waiting = deque(known)
+        while waiting:
+            state = waiting.popleft()
+            for move in range(first[state], first[state + 1]):
+                if not self._can_come_first(rules.causes[move], known[state]):
+                    continue
+                possible[move], target = True, int(rules.targets[move])
+                bounds = self._after(move, known[state])
+                if target in known:
+                    if (bounds <= known[target]).all():
+                        continue
+                    revisions[target] += 1
+                    loosest = self._most[:, None] if revisions[target] > _REVISIONS else -np.inf
+                    bounds = np.where(bounds > known[target], np.maximum(bounds, loosest), known[target])
+                known[target] = bounds
+                waiting.append(target)
+        return possible
+
+    def _can_come_first(self, cause: int, bounds: Any) -> bool:
+        lead = bounds[:, cause]
+        allows = (lead > 0) | (self._can_tie[:, cause] & (lead >= -self._slack[:, cause]))
+        allows[[0, cause]] = True
+        return bool(allows.all())
+
+    def _after(self, move: int, bounds: Any) -> Any:
+        cause = self._rules.causes[move]
+        kept, started = np.append(False, self._rules.keeps[move]), np.append(True, self._starts[move])
+        # The present moves to the end of a clock or, for a rate, to any time before the first of them.
+        behind = bounds[1:].min(0) if cause == BY_RATE else bounds[cause]
+        most = np.where(kept, bounds[:, cause], np.where(started, self._most, np.inf))
+        least = np.where(kept, np.maximum(-behind, 0), np.where(started, self._least, -np.inf))
+        return np.minimum(most[:, None] - least, np.where(np.outer(kept, kept), bounds, np.inf))
