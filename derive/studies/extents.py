@@ -42,6 +42,10 @@ class Extent:
     def mean(self) -> float:
         return float(self.times @ self.chances)
 
+    def lasting(self, times: Any) -> Any:
+        """Return about the chance of reaching the band of each of these times."""
+        return np.minimum(1, (self.times >= times[:, None] / math.sqrt(2)) @ self.chances)
+
 
 def extent_of(law: Law, value: Valuation) -> Extent:
     if isinstance(law, Mixture):

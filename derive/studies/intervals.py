@@ -16,12 +16,12 @@ FEWEST_EVENTS = 30
 # The largest Lyapunov ratio, the sum of |error / standard error|^3, that is accepted. Even before the correction for
 # skewness, a 95% interval loses only about a quarter of its square in coverage.
 _MOST_LYAPUNOV = 0.25
+# Terms of fewer standard errors than this reach that ratio only in numbers that the sample would show.
+_HARMLESS = (_MOST_LYAPUNOV / FEWEST_EVENTS) ** (1 / 3)
 # The most that a measure may depart from a straight line within its interval, as a share of the margin.
 _MOST_BEND = 0.25
 # The relative error of sums over thousands of steps, which is all the error there is if nothing is random.
 _ROUNDING = 1e-11
-# A slope is taken over at least this relative step, so that rounding does not spoil it.
-_LEAST_STEP = 1e-6
 
 
 class NoEstimateError(DeriveError):
@@ -88,7 +88,7 @@ def interval(
     used = [statistics[k] for k in random]
     axes, reach = np.eye(len(statistics))[:, random], max(1, -ndtri((1 - confidence) / 2))
     # Slopes over the whole interval also notice a kink within it.
-    steps = np.array([max(reach * x.standard_error, _LEAST_STEP * abs(x.value)) or _LEAST_STEP for x in used])
+    steps = np.array([max(reach * x.standard_error, _ROUNDING * abs(x.value)) or _ROUNDING for x in used])
     slopes = (at(axes * steps) - at(-axes * steps)) / (2 * steps)
     measure = linearised(value, zip(slopes, used, strict=True))
     rounding = _ROUNDING * (abs(value) + float(np.abs(slopes) @ np.abs(centre[random, 0])))
@@ -115,7 +115,8 @@ def _require_normal(measure: Statistic, unit: float) -> None:
     """A sum is close to normal if no term matters much: neither one that was seen, nor one that might have been."""
     risks: dict[str, float] = {}
     for sample, errors in measure.errors.items():
-        sizes = np.where(errors == 0, 0, np.nan_to_num(abs(errors) / unit, nan=np.inf, posinf=np.inf))[sample.size :]
+        tried = np.where(np.isnan(errors), np.inf, abs(errors))[sample.size :]
+        sizes = np.where(tried > _HARMLESS * unit, tried / unit, 0)
         # Beyond one standard error, an event does its harm by staying away, which shifts the mean by its share.
         for event, risk in zip(sample.events, sample.expected * sizes * np.minimum(sizes, 1) ** 2, strict=True):
             risks[event] = risks.get(event, 0) + risk

@@ -52,7 +52,7 @@ class LongRun:
         if len(rates) == 1:
             return rates[0]
         mixed = average(sum(rate.value * x for rate, x in zip(rates, ended, strict=True)), self._endings)
-        return linearised(mixed.value, [(1, mixed), *zip(map(np.mean, ended), rates, strict=True)])
+        return linearised(mixed.value, [(1, mixed), *zip((x.mean() for x in ended), rates, strict=True)])
 
     def _certain(self, states: Any, column: int) -> float | None:
         """Return the value in a class, if the diagram alone settles it."""

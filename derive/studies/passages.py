@@ -72,8 +72,11 @@ class Passages:
         # A rare event comes on top of an ordinary passage.
         mean, size = record.elapsed.mean(), len(last)
         times = np.append(record.elapsed, mean + self._trials.elapsed)
-        terms = times if isinstance(query, MeanTime) else (times - mean) ** 2 * (size / (size - 1))
-        return average(terms, self._trials.sample)
+        if isinstance(query, MeanTime):
+            return average(times, self._trials.sample)
+        # Taken from one of the times, so that equal times have no variance from the rounding of their mean.
+        offsets = times - times[0]
+        return average((offsets - offsets[:size].mean()) ** 2 * (size / (size - 1)), self._trials.sample)
 
     @cached_property
     def _outcomes(self) -> Sample:

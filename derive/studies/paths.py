@@ -27,10 +27,9 @@ class Paths:
         if any(np.isfinite(extent.most) for extent in extents):
             self.possible &= _Races(rules, extents).possible_moves()
         self.possible &= self._walk([rules.initial], rules.sources, rules.targets, self.possible)[rules.sources]
-        # A move is sure to have a chance at each visit, unless it has to beat a clock that is bounded.
-        most = np.array([extent.most for extent in extents])
-        rivals = rules.running[rules.sources] & (np.arange(1, 1 + len(most)) != rules.causes[:, None])
-        beatable = np.where((rules.causes == BY_RATE)[:, None], most > 0, most == np.inf)
+        # A move is sure to have a chance at each visit if it races no clock, or is a rate and they take time.
+        rivals = rules.running[rules.sources] & (np.arange(1, 1 + len(extents)) != rules.causes[:, None])
+        beatable = np.outer(rules.causes == BY_RATE, np.array([extent.most > 0 for extent in extents], bool))
         self._sure = self.possible & (beatable | ~rivals).all(1)
 
     def _walk(self, starts: Sequence[int], tails: Any, heads: Any, allowed: Any) -> Any:

@@ -36,53 +36,49 @@ class Trials:
     earned: Any
 
 
+@dataclass(frozen=True)
+class _Forced:
+    """Trials to be played: the move that each begins with, the least time on each clock, and what it stands for."""
+
+    moves: Any
+    least: Any
+    expected: Any
+    events: list[str]
+
+
 def try_rarities(player: Player, record: Record, begun: Any, goal: Any, rewards: Rewards | None = None) -> Trials:
     """`begun` has the moves that the copies began with. With `rewards` the goal closes a cycle, or else a passage."""
-    rules, cyclic = player.rules, rewards is not None
+    cyclic, steps = rewards is not None, 2 * record.steps + _SPARE_STEPS
     onward = np.ones(len(goal), bool) if cyclic else ~goal
     expected = _expected_moves(player, record, onward)
-    (moves,) = np.nonzero(expected)
     entries = (np.maximum(record.counts, expected) + np.bincount(begun, minlength=len(goal))) * onward
-    bands = _rare_bands(player, entries)
-    repeats = int(np.clip(player.runs // max(1, len(moves) + len(bands)), 1, _REPEATS))
 
-    forced = np.repeat(moves, repeats)
-    steps = 2 * record.steps + _SPARE_STEPS
-    after_moves = player.play(
-        player.entering(forced),
-        goal,
-        earliest=int(cyclic),
-        renewing=cyclic,
-        rewards=rewards,
-        most_steps=steps + _SPARE_STEPS_AFTER_A_MOVE,
-    )
-    if rewards:
-        after_moves.earned += rewards.per_move[forced]
+    def play(forced: _Forced, most_steps: int) -> tuple[Any, Any]:
+        copies = player.entering(forced.moves)
+        copies.left, copies.made_up = np.maximum(copies.left, forced.least), True
+        trial = player.play(copies, goal, earliest=int(cyclic), renewing=cyclic, rewards=rewards, most_steps=most_steps)
+        # A trial that is waiting for a long clock goes on as it has. Any other that is unfinished may never end.
+        waiting = (forced.least > 0) & (trial.born == 0) & (trial.ends.left < np.inf)
+        rest = np.where(waiting.any(0), trial.ends.left.max(0, where=waiting, initial=0), np.inf)
+        stretch = np.where(trial.finished, 1, 1 + rest / trial.elapsed)
+        earned = trial.earned * stretch[:, None]
+        return trial.elapsed * stretch, earned + rewards.per_move[forced.moves] if rewards else earned
 
-    clocks = np.repeat(np.array([band.clock for band in bands], int), repeats)
-    each = np.arange(len(clocks))
-    copies = player.entering(np.concatenate([moves[:0], *(_entries(player, entries, x.clock, repeats) for x in bands)]))
-    copies.left[clocks, each] = np.maximum(copies.left[clocks, each], np.repeat([x.time for x in bands], repeats))
-    copies.made_up = True
-    after_bands = player.play(copies, goal, earliest=int(cyclic), renewing=cyclic, rewards=rewards, most_steps=steps)
-    left = after_bands.ends.left[clocks, each]
-    still_running = (after_bands.born[clocks, each] == 0) & (left < np.inf)
+    moves, tails = _rare_moves(player, expected), _rare_tails(player, entries)
+    outcomes = play(moves, steps + _SPARE_STEPS_AFTER_A_MOVE), play(tails, steps)
+    sample = Sample(len(begun), np.append(moves.expected, tails.expected), moves.events + tails.events)
+    return Trials(sample, *map(np.concatenate, zip(*outcomes, strict=True)))
 
-    stretch = np.concatenate(
-        [
-            np.where(after_moves.finished, 1, np.inf),
-            np.where(after_bands.finished, 1, np.where(still_running, 1 + left / after_bands.elapsed, np.inf)),
-        ]
-    )
-    events = [rules.events[move][0] for move in moves] + [
-        f"a long time of clock {rules.clocks[x.clock]}" for x in bands
-    ]
-    frequencies = np.append(expected[moves], [band.expected for band in bands])
-    return Trials(
-        Sample(len(begun), np.repeat(frequencies / repeats, repeats), np.repeat(events, repeats).tolist()),
-        np.concatenate([after_moves.elapsed, after_bands.elapsed]) * stretch,
-        np.concatenate([after_moves.earned, after_bands.earned]) * stretch[:, None],
-    )
+
+def _repeats(player: Player, kinds: int) -> int:
+    return int(np.clip(player.runs // max(1, kinds), 1, _REPEATS))
+
+
+def _rare_moves(player: Player, expected: Any) -> _Forced:
+    repeats = _repeats(player, int(np.count_nonzero(expected)))
+    moves = np.repeat(np.flatnonzero(expected), repeats)
+    least = np.zeros((len(player.extents), len(moves)))
+    return _Forced(moves, least, expected[moves] / repeats, [player.rules.events[move][0] for move in moves])
 
 
 def _expected_moves(player: Player, record: Record, onward: Any) -> Any:
@@ -107,23 +103,31 @@ def _expected_moves(player: Player, record: Record, onward: Any) -> Any:
         expected = np.maximum(expected, further)
 
 
-@dataclass(frozen=True)
-class _Band:
-    clock: int
-    time: float
-    expected: float
+def _rare_tails(player: Player, entries: Any) -> _Forced:
+    """Force each long band of a clock alone, and also with the clocks beside it, which would otherwise cut it short."""
+    rules = player.rules
+    found = [_rare_moves(player, np.zeros(0))]
+    for clock, (extent, starts) in enumerate(zip(player.extents, rules.starts.T * entries, strict=True)):
+        (bands,) = np.nonzero(_worth_trying(starts.sum() * extent.chances, extent.times / extent.usual))
+        if not len(bands):
+            continue
+        repeats = _repeats(player, len(bands) * len(rules.clocks))
+        times, alone = np.repeat([extent.times[bands], starts.sum() * extent.chances[bands]], repeats, axis=1)
+        moves = player.random.choice(len(starts), len(times), p=starts / starts.sum())
+        own = np.arange(len(rules.clocks))[:, None] == clock
+        rivals = rules.running[rules.targets[moves]].T & ~own
+        together = alone * np.prod([x.lasting(times) for x in player.extents], axis=0, where=rivals)
+        for long, expected in ((own, alone), (own | rivals, together * rivals.any(0))):
+            tried = (expected < FEWEST_EVENTS) & _worth_trying(expected, times / extent.usual)
+            events = [f"a long time of clock {rules.clocks[clock]}"] * tried.sum()
+            found.append(_Forced(moves[tried], (long * times)[:, tried], expected[tried] / repeats, events))
+    return _Forced(
+        np.concatenate([x.moves for x in found]),
+        np.hstack([x.least for x in found]),
+        np.concatenate([x.expected for x in found]),
+        [event for x in found for event in x.events],
+    )
 
 
-def _rare_bands(player: Player, entries: Any) -> list[_Band]:
-    bands = []
-    for clock, (extent, draws) in enumerate(zip(player.extents, entries @ player.rules.starts, strict=True)):
-        expected, sizes = draws * extent.chances, extent.times / extent.usual
-        rare = (expected < FEWEST_EVENTS) & (sizes >= 1) & (expected * sizes**2 > _NEGLIGIBLE_BAND)
-        bands += [_Band(clock, *band) for band in zip(extent.times[rare], expected[rare], strict=True)]
-    return bands
-
-
-def _entries(player: Player, entries: Any, clock: int, size: int) -> Any:
-    """Draw moves that start a clock, in the proportions in which they are made."""
-    weights = entries * player.rules.starts[:, clock]
-    return player.random.choice(len(weights), size, p=weights / weights.sum())
+def _worth_trying(expected: Any, sizes: Any) -> Any:
+    return (sizes >= 1) & (expected * sizes**2 > _NEGLIGIBLE_BAND)
