@@ -173,6 +173,22 @@ def test_a_rare_move_that_hardly_matters_costs_nothing():
     assert_covers(found["mtsf"], 1 + 1e-8, 0.25)
 
 
+def test_a_rare_short_cut_through_fixed_times_gets_a_note():
+    """Every run that is seen is the same, so an interval from the sample alone would have no width."""
+    built = model(
+        clocks={"g": "fixed(1)", "h": "fixed(1)"},
+        states=UP_OR_FAILED,
+        transitions={"a -> b": "g + 1e-8", "b -> a": "h"},
+    )
+    found = simulated(built, runs=200)
+    for name in ("mtsf", "availability"):
+        assert_noted(found[name], "a -> b")
+
+
+def test_a_sharp_law_needs_no_note():
+    assert_covers(simulated(alternating("weibull(50, 0.965)"))["mtsf"], 0.965 * math.gamma(1.02), 0.01)
+
+
 def test_closed_classes_are_weighed():
     built = model(
         states={"s": "up", "x": "failed"} | UP_OR_FAILED,

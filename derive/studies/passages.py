@@ -69,9 +69,7 @@ class Passages:
             )
         if not record.steps:
             return Statistic(0.0)
-        # A rare event comes on top of an ordinary passage.
-        mean, size = record.elapsed.mean(), len(last)
-        times = np.append(record.elapsed, mean + self._trials.elapsed)
+        size, times = len(last), np.append(record.elapsed, self._trials.elapsed)
         if isinstance(query, MeanTime):
             return average(times, self._trials.sample)
         # Taken from one of the times, so that equal times have no variance from the rounding of their mean.

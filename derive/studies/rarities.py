@@ -29,7 +29,7 @@ _SPARE_STEPS_AFTER_A_MOVE = MOST_STEPS // 4
 
 @dataclass(frozen=True)
 class Trials:
-    """The sample with its trials, and the time and the rewards from each rare event to the goal."""
+    """The sample with its trials, and the time and the rewards of the passage or the cycle that has each rare event."""
 
     sample: Sample
     elapsed: Any
@@ -61,13 +61,29 @@ def try_rarities(player: Player, record: Record, begun: Any, goal: Any, rewards:
         waiting = (forced.least > 0) & (trial.born == 0) & (trial.ends.left < np.inf)
         rest = np.where(waiting.any(0), trial.ends.left.max(0, where=waiting, initial=0), np.inf)
         stretch = np.where(trial.finished, 1, 1 + rest / trial.elapsed)
+        before = (_stays_before if cyclic else _times_before)(player, record, forced.moves)
         earned = trial.earned * stretch[:, None]
-        return trial.elapsed * stretch, earned + rewards.per_move[forced.moves] if rewards else earned
+        if rewards:
+            earned += rewards.per_time[forced.moves] * before[:, None] + rewards.per_move[forced.moves]
+        return before + trial.elapsed * stretch, earned
 
     moves, tails = _rare_moves(player, expected), _rare_tails(player, entries)
     outcomes = play(moves, steps + _SPARE_STEPS_AFTER_A_MOVE), play(tails, steps)
     sample = Sample(len(begun), np.append(moves.expected, tails.expected), moves.events + tails.events)
     return Trials(sample, *map(np.concatenate, zip(*outcomes, strict=True)))
+
+
+def _times_before(player: Player, record: Record, moves: Any) -> Any:
+    """Return when in a passage these moves come: at their mean time if that is known, or else at any."""
+    any_time = player.random.random(len(moves)) * record.elapsed.mean() * (moves != player.rules.start)
+    return np.where(record.counts[moves] >= FEWEST_EVENTS, record.dates[moves] / record.counts[moves], any_time)
+
+
+def _stays_before(player: Player, record: Record, moves: Any) -> Any:
+    """Return the stays that these moves cut short, which is all that some of them change."""
+    sources = player.rules.sources
+    usual = record.occupied / np.maximum(1, np.bincount(sources, record.counts, len(record.occupied)))
+    return player.random.random(len(moves)) * usual[sources[moves]]
 
 
 def _repeats(player: Player, kinds: int) -> int:

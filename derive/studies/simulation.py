@@ -65,8 +65,9 @@ class Record:
     earned: Any
     #: For each clock and copy, the step at which the clock last started.
     born: Any
-    #: Over all copies: how often each move was made, and the time spent in each state.
+    #: Over all copies: how often each move was made, the sum of the times when, and the time spent in each state.
     counts: Any
+    dates: Any
     occupied: Any
     steps: int = 0
 
@@ -119,6 +120,7 @@ class Player:
             np.zeros((size, rewards.per_time.shape[1] if rewards else 0)),
             np.zeros(copies.left.shape, int),
             np.zeros(len(rules.targets)),
+            np.zeros(len(rules.targets)),
             np.zeros(len(rules.states)),
         )
         going, now = np.arange(size), copies[:]
@@ -148,6 +150,7 @@ class Player:
             state, stay = self._step(now, born, record.steps)
             elapsed += stay
             np.add.at(record.counts, now.move, 1.0)
+            np.add.at(record.dates, now.move, elapsed)
             np.add.at(record.occupied, state, stay)
             if rewards:
                 earned += rewards.per_time.take(now.move, 0) * stay[:, None] + rewards.per_move.take(now.move, 0)
