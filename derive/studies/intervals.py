@@ -113,16 +113,20 @@ def _covariance(first: Statistic, second: Statistic, unit: float) -> float:
 
 def _require_normal(measure: Statistic, unit: float) -> None:
     """A sum is close to normal if no term matters much: neither one that was seen, nor one that might have been."""
-    risks: dict[str, float] = {}
-    for sample, errors in measure.errors.items():
-        tried = np.where(np.isnan(errors), np.inf, abs(errors))[sample.size :]
-        sizes = np.where(tried > _HARMLESS * unit, tried / unit, 0)
-        # Beyond one standard error, an event does its harm by staying away, which shifts the mean by its share.
-        for event, risk in zip(sample.events, sample.expected * sizes * np.minimum(sizes, 1) ** 2, strict=True):
-            risks[event] = risks.get(event, 0) + risk
-    if sum(risks.values()) > _MOST_LYAPUNOV:
-        raise NoEstimateError(f"unreliable: it depends on {max(risks, key=risks.__getitem__)}, which is too rare")
-    if unit and not (abs(measure.seen / unit) ** 3).sum() <= _MOST_LYAPUNOV:
+    seen = abs(measure.seen) / unit if unit else np.zeros(0)
+    samples = measure.errors.items()
+    tried = np.concatenate([np.zeros(0), *(abs(errors[sample.size :]) for sample, errors in samples)])
+    expected = np.concatenate([np.zeros(0), *(sample.expected for sample, _ in samples)])
+    sizes = np.where(tried <= _HARMLESS * unit, 0, np.where(np.isnan(tried), np.inf, tried / unit))
+    if sizes.any():
+        # A sample with more large terms than expected has a wide error, and must not pass for that reason.
+        sizes /= min(1, math.sqrt(1 - min(1, (seen[seen > _HARMLESS] ** 2).sum()) + expected @ sizes**2)) or 1
+    # Beyond one standard error, an event does its harm by staying away, which shifts the mean by its share.
+    risks = expected * sizes * np.minimum(sizes, 1) ** 2
+    if risks.sum() > _MOST_LYAPUNOV:
+        events = [event for sample, _ in samples for event in sample.events]
+        raise NoEstimateError(f"unreliable: it depends on {events[risks.argmax()]}, which is too rare")
+    if not (seen**3).sum() <= _MOST_LYAPUNOV:
         raise NoEstimateError("unreliable: a few runs outweigh the rest, as with a heavy tail or a rare event")
 
 
