@@ -6,7 +6,7 @@ import math
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Literal, TypeAlias
 
 import sympy
@@ -15,7 +15,7 @@ from derive import limits
 from derive.errors import DeriveError, MismatchError, ModelError, NoClosedFormError, TooLargeError
 from derive.formula.atoms import Atom, Count, Cutoff, Expr, Named, Query, Slope, to_plain_sympy
 from derive.formula.graph import Node
-from derive.formula.layers import Layered
+from derive.formula.layers import Layered, leaves_of
 from derive.formula.provisos import Proviso
 from derive.kernel.dynamics import Dynamics
 from derive.model.grids import known_name
@@ -52,6 +52,7 @@ class Solution:
         self.transient = Transient(self.program)
         self.slopes = Slopes(self.program, self.evaluator)
         self._vetting = Vetting(self.program, self.evaluator)
+        self._vetted = cache(self._vet)
         if problems := self.evaluator.violations(self.model.values) or open_sum_problems(self.program):
             raise ModelError(problems)
         for name in self.measures.written:
@@ -133,9 +134,11 @@ class Solution:
 
     def provisos(self, expression: Expr, formula: Expr | Layered) -> tuple[Proviso, ...]:
         """Return what a formula at any level takes for granted. Refuses one that fails at the model's values."""
-        if not isinstance(formula, Layered) or not formula.definitions:
-            formula = formula.expression if isinstance(formula, Layered) else formula
-            formula = self.derivation.spelled_out(expression, formula) if formula.has(Named) else Layered((), formula)
+        return self._vetted(expression, formula if isinstance(formula, Layered) else Layered((), formula))
+
+    def _vet(self, expression: Expr, formula: Layered) -> tuple[Proviso, ...]:
+        if any(isinstance(leaf, Named) for leaf in leaves_of(formula)):
+            formula = self.derivation.spelled_out(expression, formula.expression)
         return self._vetting.provisos(formula, expression, self._name_of(expression))
 
     def formula(self, expression: Expr, level: Level, budget: Budget = ON_REQUEST) -> Expr:

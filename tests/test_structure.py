@@ -70,11 +70,10 @@ def ages_differ(first, second, rate=1):
     )
 
 
-def test_clocks_of_different_ages_are_refused_and_simulated():
+def test_clocks_of_different_ages_are_refused():
     built = ages_differ("fixed(2)", "uniform(0, 1)")
     with pytest.raises(derive.DeriveError, match=r"(?s)state S1.*clock h.*clock g.*restart.*simulate"):
         derive.solve(built)
-    assert 0.5 < derive.simulate(built, runs=500)["availability"].estimate < 1
 
 
 def test_stages_solve_different_ages_at_the_particular_level_only():

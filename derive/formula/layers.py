@@ -33,6 +33,20 @@ class Layered:
     expression: Expr
 
 
+def leaves_of(formula: Layered) -> set[Expr]:
+    """Return what the formula is made of by arithmetic, exp and log. A repeated part is visited once."""
+    found, seen = set(), {name for name, _ in formula.definitions}
+    pending = [formula.expression, *(value for _, value in formula.definitions)]
+    while pending:
+        if (x := pending.pop()) not in seen:
+            seen.add(x)
+            if x.is_Add or x.is_Mul or x.is_Pow or isinstance(x, sympy.exp | sympy.log):
+                pending.extend(x.args)
+            elif not x.is_Rational:
+                found.add(x)
+    return found
+
+
 def to_layers(outputs: Sequence[Node], names: Iterator[Expr]) -> tuple[list[tuple[Expr, Expr]], list[Expr]]:
     """Name each result that is used twice or grows long. Inputs carry SymPy expressions."""
     order = ancestors(outputs)

@@ -29,7 +29,7 @@ from derive.formula.exponentials import convolution
 from derive.formula.field import canonical
 from derive.formula.graph import Graph, Node
 from derive.formula.quadrature import integrate
-from derive.formula.translate import Translator
+from derive.formula.translate import Translator, is_negative_term
 from derive.kernel.record import Matrix
 from derive.laws import GivenTransform, Law
 from derive.laws.durations import Duration, Shift
@@ -134,7 +134,13 @@ class Evaluable:
 
         if ending:
             return ending.expect(integrand, high, [*marks, low])[0]
-        return integrate(integrand, low, high, marks or ([] if high else [graph.one]))[0]
+        if not high and not marks:
+            # A bump such as exp(-(t - 1000)^2) would otherwise lie unseen in the tail.
+            shifts = (
+                variable - x / x.diff(variable) for x in sorted(rest.atoms(sympy.Add), key=str) if x.has(variable)
+            )
+            marks = [graph.one, *(translate(x) for x in shifts if not x.has(variable) and not is_negative_term(x))]
+        return integrate(integrand, low, high, marks)[0]
 
     def _definition(self, symbol: Expr) -> Node:
         if symbol.name not in self.model.definitions:

@@ -336,7 +336,9 @@ class Mixture(_Composite):
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
         weights = [max(0.0, value(p)) for p, _ in self.parts]
         chosen = random.choice(len(weights), size, p=[weight / sum(weights) for weight in weights])
-        return sum((chosen == k) * law.sample(random, size, value) for k, (_, law) in enumerate(self.parts))
+        import numpy
+
+        return numpy.array([law.sample(random, size, value) for _, law in self.parts])[chosen, numpy.arange(size)]
 
 
 class Stages(_Composite):

@@ -62,13 +62,12 @@ class GivenDensity(Law):
         import numpy
         from scipy.integrate import cumulative_trapezoid
 
-        # The distribution function is tabulated over the logarithm of time, first coarsely to find its range.
-        logarithm = numpy.linspace(-200, 60, 20_001)
-        for _ in range(2):
+        # The distribution function is tabulated over the logarithm of every float, and refined where it rises.
+        logarithm = numpy.linspace(-690, 690, 138_001)
+        for _ in range(3):
             weight = numpy.nan_to_num(value(self.density(), numpy.exp(logarithm)) * numpy.exp(logarithm), posinf=0)
             share, points = cumulative_trapezoid(weight, logarithm, initial=0), logarithm
-            low, high = numpy.interp([1e-13 * share[-1], (1 - 1e-13) * share[-1]], share, points)
-            logarithm = numpy.linspace(low - 0.1, high + 0.1, 20_001)
+            logarithm = numpy.union1d(points, numpy.interp(numpy.linspace(0, share[-1], 10_001), share, points))
         return numpy.exp(numpy.interp(random.uniform(0, share[-1], size), share, points))
 
 

@@ -20,7 +20,7 @@ from flint import arb, fmpq
 from derive.errors import DeriveError, MissingValueError, ModelError
 from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, Query, Slope, VarianceTime
 from derive.formula.graph import Node, ancestors
-from derive.formula.layers import Layered
+from derive.formula.layers import Layered, leaves_of
 from derive.formula.provisos import Proviso, differs_from_zero, factors_of_numerator
 from derive.numeric.evaluation import Evaluator
 from derive.numeric.precise import working_precision
@@ -51,10 +51,6 @@ class Finding:
     provisos: tuple[Proviso, ...] = ()
 
 
-def _is_operation(x: Expr) -> bool:
-    return bool(x.is_Add or x.is_Mul or x.is_Pow or isinstance(x, sympy.exp | sympy.log))
-
-
 class _Balls:
     """Evaluates expressions from the balls of their leaves, noting each divisor that may be 0."""
 
@@ -74,7 +70,10 @@ class _Balls:
             return getattr(parts[0], type(x).__name__)()
         if parts[1] < 0 and parts[0].is_finite() and parts[0].contains(0):
             self.zeros.append(x.base)
-        return parts[0] ** (int(x.exp) if x.exp.is_Integer else parts[1])
+        # FLINT's own power is undefined on a ball that holds 0.
+        if x.exp.is_Integer and x.exp > 0 and parts[0].contains(0):
+            return arb(0, abs(parts[0]).upper() ** parts[1])
+        return parts[0] ** parts[1]
 
 
 class Referee:
@@ -121,9 +120,8 @@ class Referee:
 
     def _at(self, formula: Layered, expression: Expr, values: Values, rough: bool) -> tuple[Finding, list[Expr]]:
         """Return the finding, and the divisors that make the formula 0/0 if it is."""
-        parts = [*(value for _, value in formula.definitions), formula.expression]
-        leaves = _leaves(parts) - {name for name, _ in formula.definitions}
-        asked = {x: self._program.expression(x) for x in _leaves([expression])}
+        leaves = leaves_of(formula)
+        asked = {x: self._program.expression(x) for x in leaves_of(Layered((), expression))}
         numbers = self._numbers(asked.values(), values, rough=False)
         if any(numbers[node][0].is_nan() for node in asked.values()):
             return Finding("differs" if expression.has(Slope) else "no number"), []
@@ -195,15 +193,3 @@ def _ball(value: Decimal, error: float) -> Any:
         return arb(_ENDLESS if value.is_infinite() else math.nan)
     middle = arb(str(value))
     return middle * arb(1, error or 10.0 ** (2 - _DIGITS)) + arb(0, _UNDERFLOW if error else 0)
-
-
-def _leaves(expressions: Iterable[Expr]) -> set[Expr]:
-    found, seen, pending = set(), set(), list(expressions)
-    while pending:
-        if (x := pending.pop()) not in seen:
-            seen.add(x)
-            if _is_operation(x):
-                pending.extend(x.args)
-            elif not x.is_Rational:
-                found.add(x)
-    return found

@@ -31,8 +31,8 @@ _TABLES_AT_ONCE = 16
 
 
 @contextmanager
-def unsettled_as_nan() -> Iterator[None]:
-    """Drop the warning about integrals, for a caller that deals with NaN itself. The filters are the process's."""
+def while_searching() -> Iterator[None]:
+    """Drop warnings about integrals at points that are only tried. The filters are the process's, so threads wait."""
     with _FILTERS_IN_USE, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "an integral did not settle", RuntimeWarning)
         yield

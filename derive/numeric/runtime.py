@@ -84,7 +84,7 @@ def _integrate(integrand: Any, captured: Any, outermost: bool, paired: bool, fin
     """Integrate over the real line with y = π sinh(u), halving the step at each point until its results settle.
 
     If `paired`, the later half of the results are sizes, by which the earlier half are measured too.
-    An outermost result that does not settle is NaN.
+    If an outermost result does not settle there is a warning, and if it is off by over 1e-4 it is NaN.
     """
     shape = np.broadcast_shapes(*map(np.shape, captured))
     flat = [np.broadcast_to(x, shape).reshape(-1) if np.ndim(x) else x for x in captured]
@@ -118,9 +118,11 @@ def _integrate(integrand: Any, captured: Any, outermost: bool, paired: bool, fin
             done = (np.abs(change) <= 1e-10 * sizes(mass[:, active])).all(0) | (step <= finest / 8**outermost)
             error[:, active[done]] += np.abs(change[:, done])
             active = active[~done]
-    if outermost and (unsettled := error > 2e-10 * sizes(mass)).any():
-        warnings.warn("an integral did not settle, so what depends on it has no value", RuntimeWarning, stacklevel=2)
-        total = np.where(unsettled, np.nan, total)
+    if outermost and ((error := error / sizes(mass)) > 2e-10).any():
+        warnings.warn(
+            f"an integral did not settle; its relative error may be {error.max():.0e}", RuntimeWarning, stacklevel=2
+        )
+        total = np.where(error > 1e-4, np.nan, total)
     return total.reshape(len(total), *shape)
 
 

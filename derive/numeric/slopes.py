@@ -14,7 +14,7 @@ import sympy
 from derive.errors import DeriveWarning
 from derive.formula.atoms import Expr, Slope
 from derive.model.parser import parse_number
-from derive.numeric.evaluation import Evaluator
+from derive.numeric.evaluation import Evaluator, while_searching
 from derive.numeric.program import KINK, Program
 
 # A limit of slopes is taken over steps of 1e-3 and less. Those from 0 can be far shorter than relative ones.
@@ -99,7 +99,7 @@ class Slopes:
         return {
             name: self._by_sides(expression, name, values, opening[name])
             if math.isnan(slope) or opening[name]
-            else Sides(slope)
+            else Sides(slope + 0.0)
             for name, slope in found.items()
         }
 
@@ -111,7 +111,7 @@ class Slopes:
             can_move, slope = self._evaluator.point(nodes, values)
             if can_move and math.isfinite(value) and (side in opening or math.isnan(slope)):
                 slope = self._limit(expression, parameter, values, side, value)
-            found.append(slope if can_move else None)
+            found.append(slope + 0.0 if can_move else None)
         slopes = [x for x in found if x is not None]
         size = abs(value / (float(values[parameter]) or 1)) * KINK + sum(map(abs, slopes))
         if slopes and math.isfinite(size) and max(slopes) - min(slopes) <= _STEADY * size:
@@ -124,7 +124,9 @@ class Slopes:
         nodes = [program.expression(expression), program.one_sided(expression, parameter, side)]
         steps = [side * (abs(here) or 1) / sympy.Integer(10) ** k for k in (_DECADES if here else _DECADES_FROM_ZERO)]
         beside = [{**values, parameter: here + step} for step in steps]
-        found = [self._evaluator.point(nodes, point) for point in beside if not self._evaluator.violations(point)]
+        with while_searching():
+            found = [self._evaluator.point(nodes, point) for point in beside if not self._evaluator.violations(point)]
+        found = [point for point in found if not math.isnan(point[0])]
         if len(found) < 3:
             return math.nan
         first, last = (point[0] - value for point in (found[-3], found[-1]))

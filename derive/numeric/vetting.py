@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from functools import cache, cached_property
+from functools import cached_property
 
 import sympy
 
 from derive.errors import DeriveWarning, MismatchError
 from derive.formula.atoms import Expr, Passage, Query
-from derive.formula.layers import Layered
+from derive.formula.layers import Layered, leaves_of
 from derive.formula.provisos import Proviso, is_positive
 from derive.laws.durations import Shift
 from derive.numeric.agreement import Referee
@@ -22,7 +22,6 @@ class Vetting:
 
     def __init__(self, program: Program, evaluator: Evaluator) -> None:
         self._program, self._evaluator = program, evaluator
-        self._compare = cache(lambda formula, expression: self._referee.compare(formula, expression))
 
     @cached_property
     def _referee(self) -> Referee:
@@ -31,7 +30,7 @@ class Vetting:
 
     def provisos(self, formula: Layered, expression: Expr, name: str) -> tuple[Proviso, ...]:
         """Return what a formula takes for granted, or refuse it if it fails at the model's values."""
-        finding = self._compare(formula, expression)
+        finding = self._referee.compare(formula, expression)
         if finding.outcome == "differs":
             found = "has no value" if finding.number != finding.number else f"is {finding.number:.10g}"
             raise MismatchError(
@@ -43,15 +42,7 @@ class Vetting:
             warnings.warn(cause, DeriveWarning, stacklevel=2)
         systems = {query.names if isinstance(query, Passage) else () for query in expression.atoms(Query)}
         found_in_systems = (x for names in sorted(systems) for x in self._program.dynamics.provisos(frozenset(names)))
-        parts = (formula.expression, *(value for _, value in formula.definitions))
         # An integral is a gamma function only where it converges.
-        orders = sorted(
-            {x.args[0] for part in parts for x in part.atoms(sympy.gamma)} if self._has_densities else (), key=str
-        )
+        orders = sorted((x.args[0] for x in leaves_of(formula) if isinstance(x, sympy.gamma)), key=str)
         convergent = (Proviso((relation,)) for order in orders for relation in is_positive(order))
         return tuple(dict.fromkeys((*found_in_systems, *convergent, *finding.provisos)))
-
-    @cached_property
-    def _has_densities(self) -> bool:
-        model = self._program.model
-        return bool(model.kernel or model.clocks)

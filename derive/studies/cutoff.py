@@ -12,7 +12,7 @@ import sympy
 from derive.errors import DeriveError
 from derive.formula.graph import Node
 from derive.model.grids import known_name
-from derive.numeric.evaluation import unsettled_as_nan
+from derive.numeric.evaluation import while_searching
 from derive.solution import Solution
 
 _SAMPLES = 1201
@@ -57,7 +57,7 @@ def cutoff(
     points = _between(*between) if between else _everywhere(solution, parameter, nodes[measure])
     points = points[solution.evaluator.admits(values | {parameter: points})]
     # Far out, an integral may not settle; such points are dropped, and the range reported is the rest.
-    with unsettled_as_nan():
+    with while_searching():
         gaps = gap(points)
         points, gaps = points[~np.isnan(gaps)], gaps[~np.isnan(gaps)]
         if len(points) < 2:

@@ -12,6 +12,7 @@ import numpy as np
 from derive.errors import DeriveError
 from derive.formula.graph import Node
 from derive.model.grids import known_name
+from derive.numeric.evaluation import while_searching
 from derive.solution import Solution
 
 _SAMPLES = 1500
@@ -62,7 +63,8 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
             return solution.model.values | dict(zip(names, box.values(where).T, strict=True))
 
         is_tie = ~evaluator.admits(given(unit)) & evaluator.admits(given(np.clip(inward, 0, 1)))
-        return np.array(evaluator.arrays(wanted, given(np.where(is_tie[:, None], np.clip(inward, 0, 1), unit))))
+        with while_searching():
+            return np.array(evaluator.arrays(wanted, given(np.where(is_tie[:, None], np.clip(inward, 0, 1), unit))))
 
     def cost(unit: Any) -> Any:
         (found,) = sign * evaluated([cost_node[target]], unit)
