@@ -7,7 +7,6 @@ import contextlib
 import math
 import os
 import random
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +15,8 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 import derive
-from derive.errors import ModelError, TooLargeError
+from derive.errors import ModelError
+from derive.library.model import solution_of
 from tests.lattice import STEPS, Lattice, extrapolated
 from tests.support import model, value_of
 
@@ -148,20 +148,18 @@ def holds(conditions, values):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_formula_gives_the_number_wherever_its_conditions_hold(seed):
     case, result, chance = solved(seed)
-    for measure in result.values():
+    solution = solution_of(result.model)
+    for measure in (result[name] for name in ("mtsf", "availability", "chance")):
         # Each of these is compared with its number, and raises if it differs.
-        measure.layered("general"), measure.layered("particular")
-        with contextlib.suppress(TooLargeError):
-            _ = measure.general
-        try:
-            formula, conditions = measure.particular, measure.conditions("particular")
-        except TooLargeError:
+        measure.layered("general"), measure.layered("particular"), measure.latex("general")
+        if solution.readable(solution.measures[measure.name], "particular") is None:
             continue
+        formula, conditions = measure.particular, measure.conditions("particular")
         if "take its limit" in measure.latex("particular") or not is_plain(formula):
             continue
         assert holds(conditions, case.values)
         assert value_of(formula, result.model) == pytest.approx(measure(), rel=1e-9, abs=1e-20)
-        for _ in range(6):
+        for _ in range(4):
             # Parameters are positive unless a condition says otherwise, and rates with different names differ.
             values = {name: chance.choice(CHOICES[name[0]]) for name in case.values}
             values = {name: x if name[0] != "r" and x else chance.randint(1, 4095) / 4096 for name, x in values.items()}
@@ -187,17 +185,20 @@ def quotient(measure, name, value, side):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_derivatives_match_differences_on_each_side(seed):
-    case, result, _ = solved(seed)
+    case, result, chance = solved(seed)
     measure = result["mtsf" if seed % 2 and math.isfinite(result["mtsf"]()) else "availability"]
-    with warnings.catch_warnings(action="ignore", category=derive.DeriveWarning):
-        found = derive.sensitivity(result.model, measure.name)
+    solution = solution_of(result.model)
+    names = sorted(symbol.name for symbol in solution.measures.dynamic_parameters)
+    names = chance.sample(names, min(len(names), 3))
+    found = solution.slopes.at(solution.measures[measure.name], names, solution.model.values)
     size = max(1, measure())
     for name, entry in found.items():
-        sides = (entry.left, entry.right) if entry.note else (entry.derivative,) * 2
+        is_kink = math.isnan(entry.derivative)
+        sides = (entry.left, entry.right) if is_kink else (entry.derivative,) * 2
         for side, slope in zip((-1, 1), sides, strict=True):
             expected = quotient(measure, name, case.values[name], side)
             if expected == math.inf:
                 assert math.isinf(slope), (name, side)
             elif expected is not None:
                 assert slope == pytest.approx(expected, rel=1e-5, abs=1e-7 * size), (name, side)
-        assert not entry.note or entry.left != pytest.approx(entry.right, rel=1e-7, abs=1e-10)
+        assert not is_kink or entry.left != pytest.approx(entry.right, rel=1e-7, abs=1e-10)

@@ -59,14 +59,6 @@ class Evaluable:
     def marks(self, clocks: Sequence[str]) -> list[Node]:
         return [mark for clock in clocks for mark in (*self.duration(clock).kinks, *self.duration(clock).peaks)]
 
-    def earliest_top(self, clocks: Sequence[str]) -> Node | None:
-        """Return a time by which one of these clocks has surely ended."""
-        result = None
-        for clock in clocks:
-            if top := self.duration(clock).top:
-                result = self.graph.minimum(result, top) if result else top
-        return result
-
     def _leaf(self, leaf: Expr) -> Node:
         graph = self.graph
         if leaf == s:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import TypeAlias
 
 from derive.formula.block import Block, Vector, add_into, scale
@@ -76,6 +77,15 @@ class Race:
             return None
         return self.graph.precedes(mine, theirs, on_a_tie=self.graph.lift(int(clock < other)))
 
+    def _range(self, running: Clocks, involved: Clocks) -> tuple[Node | None, list[Node]]:
+        """Return a time by which one of the running clocks has surely ended, and the marks that may come before."""
+        tops = [top for clock in sorted(running) if (top := self.numbers.duration(clock).top)]
+        marks = [mark for mark in self.numbers.marks(sorted(involved)) if mark not in tops]
+        return reduce(self.graph.minimum, tops) if tops else None, marks
+
+    def _earlier_marks(self, clocks: Clocks) -> list[Node]:
+        return self.numbers.marks(sorted(self.clocks - clocks))
+
     def _surviving(self, clocks: Iterable[str], time: Node, instant: str | None) -> Node:
         graph = self.graph
         return graph.product(
@@ -86,10 +96,15 @@ class Race:
         )
 
     def _before(
-        self, f: Callable[[Node, Node], Rows], ended: str | None, time: Node | None, instant: str | None, over: Clocks
+        self,
+        f: Callable[[Node, Node], Rows],
+        ended: str | None,
+        time: Node | None,
+        instant: str | None,
+        marks: Sequence[Node],
     ) -> Vector:
         """Integrate over the moments before a time at which a clock ends or, without one, over all of them."""
-        graph, marks = self.graph, self.numbers.marks(sorted(over - {ended}))
+        graph = self.graph
         if time and (first := self._goes_first(ended, instant)) and (moment := self._fixed(ended)):
             (row,) = f(moment, graph.where(first, graph.gap(time, moment), graph.zero))
             return {k: graph.where(first, x, graph.zero) for k, x in row.items()}
@@ -135,7 +150,7 @@ class Race:
         def moved(moment: Node, since: Node) -> Rows:
             return [block.at(self._arriving(clocks, entry, moment), since)]
 
-        return self._before(moved, ended, time, instant, self.clocks - clocks)
+        return self._before(moved, ended, time, instant, self._earlier_marks(clocks))
 
     def _weight(self, clocks: Clocks, ended: str | None) -> Vector:
         shift, tail = self.numbers.shift, self._tail(clocks)
@@ -161,7 +176,7 @@ class Race:
             def arriving(moment: Node, _since: Node, entry: Entry = entry) -> Rows:
                 return [self._arriving(clocks, entry, moment)]
 
-            add_into(total, self._before(arriving, entry[1], None, None, self.clocks - clocks))
+            add_into(total, self._before(arriving, entry[1], None, None, self._earlier_marks(clocks)))
         return level.block.at(total, far) if level.entries else self._occupancy(clocks, far, None)
 
     def _integrated(self, clocks: Clocks, ended: str | None, shift: Shift, kept: Callable[[Vector], Vector]) -> Vector:
@@ -173,8 +188,7 @@ class Race:
             def at(time: Node, _remaining: Node) -> Rows:
                 return [kept(scale(self._occupancy(clocks, time, ended), self._surviving(others, time, ended)))]
 
-            top = None if self._fixed(ended) else self.numbers.earliest_top(sorted(others))
-            marks = self.numbers.marks(sorted(self.clocks))
+            top, marks = self._range(frozenset() if self._fixed(ended) else others, self.clocks)
             if ended:
                 return over_rows(lambda f: self.numbers.duration(ended).discounted(f, top, marks, shift), at)[0]
             return over_rows(lambda f: shift.integrate(f, self.graph.zero, top, marks), at)[0]
@@ -184,7 +198,8 @@ class Race:
             def onward(moment: Node, _since: Node, entry: Entry = entry) -> Rows:
                 return [self._after(clocks, ended, moment, self._arriving(clocks, entry, moment), shift, kept)]
 
-            add_into(total, self._before(onward, entry[1], None, None, self.clocks))
+            top, marks = self._range(frozenset() if self._fixed(entry[1]) else entry[0] - {entry[1]}, self.clocks)
+            add_into(total, self._before(onward, entry[1], top, None, marks))
         return total
 
     def _after(
@@ -206,7 +221,7 @@ class Race:
             weight = density * self._surviving(clocks - {ended}, time, None) * shift.discount(time)
             return [kept(scale(block.at(row, since), weight))]
 
-        top = numbers.earliest_top(sorted(clocks))
+        top, marks = self._range(clocks, clocks)
         left = top and graph.maximum(graph.gap(top, moment), graph.zero)
-        marks = [graph.gap(mark, moment) for mark in numbers.marks(sorted(clocks))]
+        marks = [graph.gap(mark, moment) for mark in marks]
         return over_rows(lambda f: integrate(f, graph.zero, left, marks), at)[0]

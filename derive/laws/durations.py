@@ -413,6 +413,8 @@ class KnownByTransform(Duration):
 
     formula: Expr
     translate: Translator
+    #: If the mean is infinite, the formula is taken at s = 1/unbounded instead of at its singularity.
+    unbounded: Node | None = None
 
     def _refuse(self, situation: str) -> DeriveError:
         return DeriveError(
@@ -435,12 +437,13 @@ class KnownByTransform(Duration):
         if len(order) < size:
             raise self._refuse("runs through a cycle of states")
         place = {state: k for k, state in enumerate(order)}
+        least = 1 / (graph.lift(FAR) if shift.oscillates else self.unbounded) if self.unbounded else graph.zero
         # One more state beside each collects the time spent in it.
         matrix = [
-            {place[i]: block.exit_rates[i] + shift.value, place[i] + size: -graph.one}
+            {place[i]: block.exit_rates[i] + shift.value + least, place[i] + size: -graph.one}
             | {place[j]: -rate for j, rate in block.successors[i].items()}
             for i in order
-        ] + [{k + size: graph.zero} for k in range(size)]
+        ] + [{k + size: least} for k in range(size)]
         value = matrix_function(self.formula, matrix, self.translate)
         results = [row_times({place[i]: x for i, x in row.items()}, value) for row in rows]
         ends = [{order[k]: x for k, x in row.items() if k < size} for row in results]

@@ -82,7 +82,8 @@ class GivenTransform(Law):
         found = [Condition(total, "= 1", "its transform at s = 0")]
         if simpler:
             return found + simpler.conditions()
-        return [*found, Condition(self.moment(1), "> 0", "the mean of its transform law")]
+        mean = self.moment(1)
+        return found if mean is None else [*found, Condition(mean, "> 0", "the mean of its transform law")]
 
     def equivalent(self) -> Law | None:
         return recognise(self.arguments[0])
@@ -93,13 +94,14 @@ class GivenTransform(Law):
     def moment(self, order: int) -> Expr | None:
         if simpler := self.equivalent():
             return simpler.moment(order)
-        return (-1) ** order * self.arguments[0].diff(s, order).xreplace({s: ZERO})
+        value = (-1) ** order * self.arguments[0].diff(s, order).xreplace({s: ZERO})
+        return None if value.has(sympy.zoo, sympy.nan) else value
 
     def duration(self, translate: Translator, clock: str) -> Duration:
-        simpler = self.equivalent()
-        return (
-            simpler.duration(translate, clock) if simpler else durations.KnownByTransform(self.arguments[0], translate)
-        )
+        if simpler := self.equivalent():
+            return simpler.duration(translate, clock)
+        unbounded = translate.graph.node("unbounded", data=frozenset([clock])) if self.moment(1) is None else None
+        return durations.KnownByTransform(self.arguments[0], translate, unbounded)
 
 
 def recognise(formula: Expr) -> Law | None:
