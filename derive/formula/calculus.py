@@ -13,6 +13,8 @@ from derive.formula.quadrature import finite, integrate
 # Rounding leaves noise of about 1e-16 of a value in its slope per relative change of the variable. An
 # integral settles to 1e-10 of its size, so this share of the value is the least size that lets noise pass.
 NOISE_FLOOR = Fraction(1, 10**4)
+# A hundred times the rounding within which two times are equal.
+_SLOPE_ROUNDING = Fraction(1, 10**13)
 
 _FOLDING: dict[str, Callable[..., Node]] = {
     name: getattr(Graph, name) for name in ("add", "subtract", "multiply", "divide", "exp", "where")
@@ -49,9 +51,8 @@ def differentiate(outputs: Sequence[Node], variable: Node, side: int = 1) -> lis
         changes = [slopes.get(arg, graph.zero) for arg in old.args]
         if old.op == "less":
             if changes[0] is not changes[1]:
-                first, second = changes[::side]
                 a, b = (rebuilt.get(arg, arg) for arg in old.args)
-                rebuilt[old] = graph.precedes(a, b, graph.less(graph.gap(first, second), graph.zero))
+                rebuilt[old] = graph.precedes(a, b, _falls_behind(a, b, changes[::side], variable))
         elif old.op == "negligible":
             leaving = rebuilt.get(old.args[0], old.args[0])
             grows = graph.less(graph.zero, changes[0] * side)
@@ -65,12 +66,28 @@ def differentiate(outputs: Sequence[Node], variable: Node, side: int = 1) -> lis
     return [graph.where(opens, graph.undefined, slopes.get(output, graph.zero)) for output in outputs]
 
 
+def _falls_behind(a: Node, b: Node, slopes: Sequence[Node], variable: Node) -> Node:
+    """Return whether the first of two equal values has the lesser slope."""
+    graph, lead = a.graph, a.graph.gap(*slopes)
+    if not lead.scope:
+        return graph.less(lead, graph.zero)
+    # A time in an integral meets the end of its piece by rounding, where their slopes still differ by a little.
+    time = next((x.args[0] for x in (a, b) if x.op == "gap"), a)
+    usual = graph.minimum(graph.one, graph.node("abs", time) * per_relative_change(variable))
+    return graph.less(lead, -_SLOPE_ROUNDING * usual)
+
+
 def _integral_slopes(node: Node, changes: Sequence[Node], floor: Node) -> list[Node]:
     """A slope that is 0 leaves only noise to integrate, so each is paired with a size to be measured by."""
     graph, (variable, count, paired) = node.graph, node.data
     count //= 1 + paired
     moving = [k for k in range(count) if changes[k] is not graph.zero]
-    sizes = [floor * (node.args[k] + (node.args[k + count] if paired else 0)) for k in moving]
+    # An integral over an empty range has no size of its own, and gets a bell of area 1.
+    bell = 1 / (2 + graph.exp(variable) + graph.exp(-variable))
+    own = (
+        graph.where(graph.less(graph.zero, graph.node("abs", graph.item(node, k))), node.args[k], bell) for k in moving
+    )
+    sizes = [floor * (x + (node.args[k + count] if paired else 0)) for k, x in zip(moving, own, strict=True)]
     binder = graph.node(
         "integrate", *(changes[k] for k in moving), *sizes, data=Binding(variable, 2 * len(moving), True)
     )

@@ -30,8 +30,12 @@ def integrate(integrand: Integrand, low: Node, high: Node | None, marks: Sequenc
         from_left, from_right = 1 / (1 + graph.exp(-y)), 1 / (1 + graph.exp(y))
         pieces = []
         for a, b in pairwise(points):
-            remaining = (high - b) + (b - a) * from_right if high else graph.infinity
-            pieces.append((a + (b - a) * from_left, remaining, (b - a) * from_left * from_right))
+            # A time is measured from the nearer end, so that rounding never takes it out of its piece.
+            width, is_early = graph.gap(b, a), graph.less(y, graph.zero)
+            time = a + width * from_left
+            time = time if a is graph.zero else graph.where(is_early, time, b - width * from_right)
+            remaining = (high - b) + width * from_right if high else graph.infinity
+            pieces.append((time, remaining, width * (from_left * from_right)))
         if high is None:
             tanh = 1 - 2 / (1 + graph.exp(y * Fraction(2, _BEND)))
             beyond = graph.where(graph.less(graph.zero, points[-1]), points[-1], graph.one)

@@ -17,17 +17,20 @@ import sympy
 from derive.formula.atoms import ZERO, Atom, Expr, Passage, s
 from derive.formula.provisos import Proviso, factors_of_numerator, held_at, informative, is_positive
 from derive.graphs import closed_classes, reachable
-from derive.kernel.diagram import Diagram
+from derive.kernel.diagram import Diagram, Move
 from derive.kernel.timing import Chance, ClockEnds, Supports
 from derive.model.records import Specification
 
 # With more reasons than this for arrows to be missing, they are not tried one by one.
 _MOST_CAUSES = 50
+_SURE = Chance(True)
+# Stands for any path by which a state is entered with a clock running on.
+_RUNNING_ON = "→"
 
 
 @dataclass(frozen=True)
 class Arrow:
-    """A way from one place to another. A place is a state or, in a written kernel, a path that ends in one.
+    """A way from one place to another. A place is a regeneration in a state, or a longer path that ends in one.
 
     The arrows that hang on one `timer` share its `chance`.
     """
@@ -59,14 +62,17 @@ def arrows_of(diagram: Diagram, model: Specification) -> list[Arrow]:
     supports, has_weight = Supports(model), cache(lambda weight: model.value_of(weight) != 0)
     ends = ClockEnds(diagram, supports, lambda move: has_weight(move.weight)) if supports.bounded else None
     chance = cache(lambda state, clock: ends.chance(state, clock) if ends else _SURE)
+
+    def entered(move: Move) -> tuple[str, ...]:
+        return (_RUNNING_ON, move.target) if move.kept else (move.target,)
+
+    start: tuple[str, ...] = (diagram.initial,)
+    places = reachable([start], lambda place: map(entered, diagram.moves[place[-1]]))
     return [
-        Arrow((state,), (move.target,), move.weight, (state, move.clock), chance(state, move.clock))
-        for state, moves in diagram.moves.items()
-        for move in moves
+        Arrow(place, entered(move), move.weight, (place[-1], move.clock), chance(place[-1], move.clock))
+        for place in places
+        for move in diagram.moves[place[-1]]
     ]
-
-
-_SURE = Chance(True)
 
 
 class Arrows:
@@ -142,7 +148,25 @@ class Arrows:
 
     def _suffices(self, causes: Collection[_Cause]) -> bool:
         kept = self._without(causes)
-        return not any(self._changes_classes(kept, self._existing, targets) for targets in self._target_sets)
+        timely = frozenset(k for k in kept if self._arrows[k].chance.possible)
+        return not any(
+            self._changes_classes(kept, self._existing, targets) or self._shrinks_a_class(kept, timely, targets)
+            for targets in self._target_sets
+        )
+
+    def _shrinks_a_class(self, more: frozenset[int], fewer: frozenset[int], targets: Collection[str]) -> bool:
+        """Tell whether elimination could divide by the chance of a lost arrow, which no parameter can make positive."""
+        if more == fewer:
+            return False
+        places, root = self._reached(more, targets), (self._model.initial,)
+        before, after = (
+            {
+                frozenset([root] if root in group else (place for place in group if len(place) == 1))
+                for group in closed_classes(places, self._successors(x, targets).__getitem__)
+            }
+            for x in (more, fewer)
+        )
+        return before != after
 
     def _is_special_case(self, cause: _Cause) -> bool:
         """Values that were set for this run are put in, and so are those at which a formula would be 0/0."""
@@ -185,11 +209,8 @@ class Arrows:
         found = held_at(self._joined_pins())
         timers = {cause.timer for cause in self._omitted}
         reached = set(self._reached(self._without(self._omitted), targets)) if timers - {None} else set()
-        return found + [
-            _of_timer(arrow)
-            for arrow in self._arrows
-            if arrow.timer in timers and arrow.source in reached and arrow.source[-1] not in targets
-        ]
+        omitted = (x for x in self._arrows if x.timer in timers and x.source in reached and x.source[-1] not in targets)
+        return [*found, *dict.fromkeys(map(_of_timer, omitted))]
 
     def _provisos(self, targets: frozenset[str]) -> list[Proviso]:
         """Return what a formula with these absorbing states needs: the absences, and the arrows it cannot lose."""

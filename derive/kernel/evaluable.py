@@ -121,11 +121,12 @@ class Evaluable:
         assert low
 
         def integrand(time: Node, _remaining: Node) -> list[Node]:
-            early = graph.less(time, low) if ending and low is not graph.zero else graph.zero
-            return [graph.where(early, graph.zero, self._with(translate, variable, time)(rest))]
+            return [self._with(translate, variable, time)(rest)]
 
+        if ending and low is graph.zero:
+            return ending.expect(integrand, high, marks)[0]
         if ending:
-            return ending.expect(integrand, high, [*marks, low])[0]
+            return ending.between(integrand, low, high, marks, Shift(graph.zero))[0]
         if not high and not marks:
             # A bump such as exp(-(t - 1000)^2) would otherwise lie unseen in the tail.
             shifts = (

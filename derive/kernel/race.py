@@ -117,6 +117,10 @@ class Race:
         level = self.levels[clocks]
         if self.start in level.states:
             return level.block.at({level.states.index(self.start): self.graph.one}, time)
+        # Where a clock has surely ended the result counts for nothing, and an integral that far is slow to settle.
+        for duration in map(self.numbers.duration, sorted(clocks)):
+            if isinstance(duration, Smooth) and duration.tail and not duration.top and not self._fixed(instant):
+                time = self.graph.where(self.graph.less(self.graph.zero, duration.tail(time)), time, self.graph.zero)
         total: Vector = {}
         for entry in level.entries:
             add_into(total, self._entered(clocks, entry, time, instant))
@@ -217,11 +221,15 @@ class Race:
 
         def at(since: Node, _remaining: Node) -> Rows:
             time = moment + since
-            density = ending.density_at(time) if isinstance(ending, Smooth) else graph.one
+            density = ending.density(time) if isinstance(ending, Smooth) else graph.one
             weight = density * self._surviving(clocks - {ended}, time, None) * shift.discount(time)
             return [kept(scale(block.at(row, since), weight))]
 
         top, marks = self._range(clocks, clocks)
-        left = top and graph.maximum(graph.gap(top, moment), graph.zero)
-        marks = [graph.gap(mark, moment) for mark in marks]
-        return over_rows(lambda f: integrate(f, graph.zero, left, marks), at)[0]
+        low = ending.low if isinstance(ending, Smooth) else graph.zero
+        first = graph.zero if low is graph.zero else graph.maximum(graph.gap(low, moment), graph.zero)
+        last = top and graph.where(
+            graph.less(graph.zero, graph.gap(top, low)), graph.maximum(top - moment, first), first
+        )
+        marks = [graph.gap(mark, moment) for mark in marks if mark is not low]
+        return over_rows(lambda f: integrate(f, first, last, marks), at)[0]

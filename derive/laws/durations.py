@@ -56,16 +56,22 @@ class Part:
     delay: Node
     rest: Smooth | None
 
-    def discounted(self, f: Integrand, before: Node | None, marks: Sequence[Node], shift: Shift) -> list[Node]:
+    def discounted(
+        self, f: Integrand, start: Node, before: Node | None, marks: Sequence[Node], shift: Shift
+    ) -> list[Node]:
         graph, delay, rest = self.delay.graph, self.delay, self.rest
+        lead = graph.zero if start is graph.zero else graph.gap(start, delay)
         if rest is None:
-            values = Point(delay).expect(f, before, marks)
+            values = [
+                graph.where(graph.less(graph.zero, lead), graph.zero, x) for x in Point(delay).expect(f, before, marks)
+            ]
         else:
+            low = rest.low if lead is graph.zero else graph.maximum(lead, rest.low)
             high = rest.up_to(before and graph.gap(before, delay))
             values = shift.integrate(
                 lambda x, left: [rest.density(x) * value for value in f(delay + x, left)],
-                rest.low,
-                high,
+                low,
+                high and graph.maximum(high, low),
                 [*(graph.gap(mark, delay) for mark in marks), *rest.kinks, *rest.peaks],
             )
         return [self.probability * shift.discount(delay) * value for value in values]
@@ -92,7 +98,13 @@ class Duration:
         """Return E[f(X) exp(-s X); X < before], for an f that is free of s."""
         if not shift.oscillates:
             return self.expect(shift.discounting(f), before, marks)
-        columns = [part.discounted(f, before, marks, shift) for part in self.parts()]
+        return self.between(f, shift.value.graph.zero, before, marks, shift)
+
+    def between(
+        self, f: Integrand, start: Node, before: Node | None, marks: Sequence[Node], shift: Shift
+    ) -> list[Node]:
+        """Return the same for start ≤ X < before."""
+        columns = [part.discounted(f, start, before, marks, shift) for part in self.parts()]
         return [shift.value.graph.total(column) for column in zip(*columns, strict=True)]
 
     def survival(self, time: Node) -> Node:
@@ -142,7 +154,7 @@ class Point(Duration):
 
     def survival(self, time: Node) -> Node:
         graph = time.graph
-        return graph.where(graph.less(time, self.time), graph.one, graph.zero)
+        return graph.where(graph.less(graph.gap(time, self.time), graph.zero), graph.one, graph.zero)
 
     def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
         ends = [scale(block.at(row, self.time), shift.discount(self.time)) for row in rows]
@@ -182,12 +194,6 @@ class Smooth(Duration):
         graph = self.low.graph
         high = graph.minimum(before, self.top) if before and self.top else before or self.top
         return graph.maximum(high, self.low) if before and high else high
-
-    def density_at(self, time: Node) -> Node:
-        """Return the density at any time below the top."""
-        graph = time.graph
-        early = graph.zero if self.low is graph.zero else graph.less(time, self.low)
-        return graph.where(early, graph.zero, self.density(time))
 
     def parts(self) -> list[Part]:
         return [Part(self.low.graph.one, self.low.graph.zero, self)]
@@ -286,14 +292,15 @@ class Flat(Smooth):
         graph = low.graph
         self.width = width = high - low
 
-        def share(x: Node, before: Node, during: Node, after: Node) -> Node:
-            return graph.where(graph.less(x, low), before, graph.where(graph.less(x, high), during / width, after))
+        def share(length: Node, beyond: Node) -> Node:
+            within = graph.where(graph.less(graph.zero, length), length / width, graph.zero)
+            return graph.where(graph.less(beyond, graph.zero), graph.one, within)
 
         def tail(x: Node) -> Node:
-            return share(x, graph.one, high - x, graph.zero)
+            return share(graph.gap(high, x), graph.gap(x, low))
 
         def head(x: Node) -> Node:
-            return share(x, graph.zero, x - low, graph.one)
+            return share(graph.gap(x, low), graph.gap(high, x))
 
         super().__init__(lambda _x: 1 / width, low, (), tail, head, high, (low, high))
 
@@ -400,7 +407,7 @@ def _sum(first: Smooth | None, second: Smooth | None) -> Smooth | None:
     def density(time: Node) -> Node:
         def second_ends(_x: Node, rest: Node) -> list[Node]:
             within = graph.less(rest, second.top) if second.top else graph.one
-            return [graph.where(within, second.density_at(rest), graph.zero)]
+            return [graph.where(graph.both(within, graph.less(second.low, rest)), second.density(rest), graph.zero)]
 
         return first.expect(second_ends, time, [time - mark for mark in (*second.kinks, *second.peaks)])[0]
 

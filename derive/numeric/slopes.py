@@ -134,7 +134,12 @@ class Slopes:
             return math.copysign(math.inf, side * last)
         # Each step is a tenth of the one before, which takes the first order out.
         limits = [(10 * b - a) / 9 for (_, a), (_, b) in pairwise(found)]
-        changes = ((abs(b - a), b) for a, b in pairwise(limits) if not math.isnan(b - a))
-        change, limit = min(changes, default=(0.0, math.nan))
         noise = KINK * max(abs(found[0][1]), abs(value / (float(here) or 1)))
-        return limit if change <= _STEADY * abs(limit) + noise else math.nan
+        # The shortest steps cancel, so the first stretch that is steady counts, as long as it gets steadier.
+        best, limit = math.inf, math.nan
+        for a, b in pairwise(limits):
+            if abs(b - a) <= min(best / 2, _STEADY * abs(b) + noise):
+                best, limit = abs(b - a), b
+            elif not math.isnan(limit):
+                break
+        return limit
