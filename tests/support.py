@@ -26,6 +26,11 @@ def load(name, **changes):
     return derive.load(path_of(name), **changes)
 
 
+def edge(name, **changes):
+    """Load one of the small models that stand on an edge: a weight of 0, two equal times, a bounded law."""
+    return derive.load(ROOT / "tests" / "edges" / f"{name}.toml", **changes)
+
+
 def model(**keys):
     """Build a model, ignoring warnings about unused names and unreachable states."""
     with warnings.catch_warnings():

@@ -1,14 +1,21 @@
 """Measures at a time and over an interval."""
 
+import builtins
 import json
 import math
+import warnings
 
 import mpmath
 import numpy as np
 import pytest
+import scipy.stats
 
 import derive
-from tests.support import close, load, model, module_of, one_unit, path_of, standby
+from derive.export import python
+from derive.formula.graph import ancestors
+from derive.library.model import solution_of
+from tests.lattice import STEPS, Lattice, extrapolated
+from tests.support import close, edge, load, model, module_of, one_unit, path_of, standby
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -117,3 +124,67 @@ def test_the_command(run):
         {"reliability": 1, "availability": 1, "unavailability": 0, "busy": 0, "visits": 0.006, "profit": 58.8}
     )
     assert run("eval", path_of("series_standby"), "--at", "-1")[0] == 2
+
+
+def test_a_slow_swing_long_after_the_start():
+    assert derive.solve(edge("nearly_periodic"))["availability"].at(7499.5) == pytest.approx(
+        0.8994809123736855, abs=1e-8
+    )
+
+
+def test_the_swing_of_a_long_markov_ring():
+    size, time = 200, 3010
+    built = model(
+        states={f"S{k}": "up" if k < size // 2 else "down" for k in range(size)},
+        transitions={f"S{k} -> S{(k + 1) % size}": 1 for k in range(size)},
+    )
+    steps = np.arange(2 * time)
+    expected = scipy.stats.poisson.pmf(steps[steps % size < size // 2], time).sum()
+    assert derive.solve(built)["availability"].at(time) == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("repair", "unfinished"),
+    [
+        ("exponential(1)", lambda t: math.exp(-t)),
+        ("weibull(0.5, 1)", lambda t: math.exp(-math.sqrt(t))),
+        ("weibull(30, 3)", lambda t: math.exp(-((t / 3) ** 30))),
+    ],
+)
+@pytest.mark.parametrize("since", [0, 0.1, 3, 40])
+def test_a_short_repair_just_after_a_long_fixed_time(repair, unfinished, since):
+    built = model(
+        clocks={"test": "fixed(8760)", "g": repair},
+        states={"U": "up", "D": "down"},
+        transitions={"U -> D": "test", "D -> U": "g"},
+    )
+    with warnings.catch_warnings(record=True, action="always") as warned:
+        found = derive.solve(built)["unavailability"].at(8760 + since)
+    # Only a density that is infinite at the very jump is beyond the method, which must then say so.
+    assert found == pytest.approx(unfinished(since), abs=1e-6) or (warned and (repair, since) == ("weibull(0.5, 1)", 0))
+
+
+def test_a_race_that_is_integrated_is_tabulated_once():
+    built = edge("slow_at")
+    moves = [(0, 1, 1, "h", "g"), (0, 3, 1, "g", ""), (1, 2, 0.3, "g", "h"), (1, 2, 0.42, None, "gh")]
+    moves += [(1, 3, 0.7, "g", ""), (1, 3, 1, "h", ""), (2, 3, 0.42, None, ""), (2, 3, 1, "h", "")]
+    moves += [(2, 1, 0.444, None, "gh"), (2, 1, 0.3, "g", "h"), (2, 0, 0.7, "g", "h")]
+    # The lattice counts time in units of 0.8, so that the fixed time and t lie on it.
+    moves = [(i, j, weight * (1 if clock else 0.8), clock, again) for i, j, weight, clock, again in moves]
+    clocks = {"g": (lambda t: np.exp(-((t * 0.8 / 1.327) ** 2)), {}), "h": (lambda t: 0 * t, {0.75: 1})}
+    expected, _ = extrapolated([Lattice(4, moves, clocks, step).at(4.625)[:3].sum() for step in STEPS])
+    assert derive.solve(built)["availability"].at(3.7) == pytest.approx(expected, abs=1e-8)
+    (inversion,) = (x for x in ancestors(solution_of(built).nodes("at", ["availability"]).values()) if x.op == "invert")
+    assert not any(x.op == "integrate" and x.scope & inversion.data.variable.scope for x in ancestors([inversion]))
+
+
+def test_a_written_race_in_time():
+    times = np.array([0, 0.3, 7])
+    found, expected = (derive.solve(load(f"warm_cold_interchange{end}")).at(times) for end in ("_kernel", ""))
+    for name in ("reliability", "availability"):
+        assert found[name] == pytest.approx(expected[name], abs=2e-8)
+
+
+def test_the_runtime_calls_no_built_in_that_a_measure_could_hide():
+    called = set().union(*(names for _, names in python._runtime_units().values())) & vars(builtins).keys()
+    assert called - {"bool"} <= python._BUILT_INS
