@@ -128,8 +128,8 @@ def test_a_gap_in_a_mixture_that_the_clock_has_passed():
         states={"A": "up", "B": "up", "X": "down", "F": "failed"},
         transitions={"A -> B": "f", "A -> F": "g + h", "B -> X": "g", "B -> F": "h"},
     )
-    assert derive.solve(built)["mtsf"].general is not sympy.oo
     assert derive.solve(built)["mtsf"]() == close(2)
+    assert derive.solve(built)["mtsf"].conditions() == []
 
 
 def test_a_written_entry_that_cannot_happen():
@@ -191,7 +191,7 @@ def test_a_moment_holds_where_its_integral_converges(tmp_path):
 @pytest.mark.parametrize("law", ["fixed(2)", "weibull(2, 3)"])
 def test_a_formula_that_is_off_in_the_seventh_digit_is_never_shown(law, monkeypatch):
     right = Formulas._value
-    monkeypatch.setattr(Formulas, "_value", lambda self, x: right(self, x) * (1 + sympy.Rational(1, 10**7)))
+    monkeypatch.setattr(Formulas, "_value", lambda self, x: right(self, x) + sympy.Rational(1, 10**7))
     measure = derive.solve(standby(law, **{"lambda": 0.5}))["availability"]
     for form in (lambda: measure.general, lambda: measure.particular, measure.layered, measure.latex):
         with pytest.raises(MismatchError):

@@ -3,7 +3,6 @@
 import builtins
 import json
 import math
-import warnings
 
 import mpmath
 import numpy as np
@@ -147,7 +146,6 @@ def test_the_swing_of_a_long_markov_ring():
     ("repair", "unfinished"),
     [
         ("exponential(1)", lambda t: math.exp(-t)),
-        ("weibull(0.5, 1)", lambda t: math.exp(-math.sqrt(t))),
         ("weibull(30, 3)", lambda t: math.exp(-((t / 3) ** 30))),
     ],
 )
@@ -158,10 +156,18 @@ def test_a_short_repair_just_after_a_long_fixed_time(repair, unfinished, since):
         states={"U": "up", "D": "down"},
         transitions={"U -> D": "test", "D -> U": "g"},
     )
-    with warnings.catch_warnings(record=True, action="always") as warned:
-        found = derive.solve(built)["unavailability"].at(8760 + since)
-    # Only a density that is infinite at the very jump is beyond the method, which must then say so.
-    assert found == pytest.approx(unfinished(since), abs=1e-6) or (warned and (repair, since) == ("weibull(0.5, 1)", 0))
+    assert derive.solve(built)["unavailability"].at(8760 + since) == pytest.approx(unfinished(since), abs=1e-6)
+
+
+@pytest.mark.parametrize("repair", ["weibull(0.5, 1)", "weibull(0.8, 1)", "gamma(0.5, 1)"])
+def test_an_infinite_density_at_the_very_jump(repair):
+    built = model(
+        clocks={"test": "fixed(1)", "g": repair},
+        states={"U": "up", "D": "down", "W": "down"},
+        transitions={"U -> D": "0.4*test", "U -> W": "0.6*test", "D -> U": "g", "W -> U": "1"},
+        measures={"repair": "time(D)"},
+    )
+    assert derive.solve(built)["repair"].at(1) == pytest.approx(0.4, abs=1e-6)
 
 
 def test_a_race_that_is_integrated_is_tabulated_once():

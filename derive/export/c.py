@@ -67,15 +67,19 @@ class _C(Language):
             shape = f"static const int {variable}_shape[] = {{{', '.join(map(str, numbers))}}};\n    "
             count = len(wanted)
         else:
-            # Parameters reach the integrand through p, so their places are only kept.
             sources = routine.operands(step)
-            operands = ["0" if node.op == "input" else text for node, text in zip(sources, operands, strict=True)] or [
-                "0"
-            ]
+            operands = [_captured(*pair) for pair in zip(sources, operands, strict=True)] or ["0"]
             count, shape, body = step.data.results, "", f"{self.prefix}__{self.body_name(step, routine)}"
             flags = f"{int(not step.scope)}, {int(step.data.paired)}"
             call = f"derive_integrate({body}, p, {variable}_in, {count}, {flags}, {variable});"
         return f"{shape}double {variable}[{count}], {variable}_in[] = {{{', '.join(operands)}}};\n    {call}"
+
+
+def _captured(node: Node, text: str) -> str:
+    """Parameters reach an integrand through p, so their places are only kept. C++ takes no bool for a double."""
+    if node.op == "input":
+        return "0"
+    return f"(double)({text})" if node.op in ("less", "negligible") else text
 
 
 def _comment(text: str) -> str:

@@ -11,6 +11,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import combinations
 
 import sympy
 
@@ -175,6 +176,13 @@ class Arrows:
             return True
         groups = ({expand(rate) for rate in (ZERO, *group)} for group in (self._rate_groups if pins else ()))
         return any(len({rate.xreplace(pins) for rate in group}) < len(group) for group in groups)
+
+    def rate_ties(self) -> list[Expr]:
+        """Return the differences of rates that formulas divide by, and that are 0 at the model's values."""
+        groups = (sorted({self._model.expand(rate) for rate in group}, key=str) for group in self._rate_groups)
+        differences = (a - b for group in groups for a, b in combinations(group, 2))
+        factors = (x for gap in differences if self._model.put_values(gap) == 0 for x in factors_of_numerator(gap))
+        return [x for x in dict.fromkeys(factors) if self._model.put_values(x) == 0]
 
     def omit(self, everything: bool = False, weights: bool = True) -> Omissions:
         """Choose what the formulas leave out: as little as makes them hold, unless told otherwise."""

@@ -114,9 +114,14 @@ class Referee:
                     continue
                 size = abs(finding.number) or 1
                 if near.outcome == "agrees" and not still and abs(near.number - finding.number) <= _CONTINUITY * size:
-                    relations = tuple(dict.fromkeys(map(differs_from_zero, factors)))
+                    relations = tuple(dict.fromkeys(map(differs_from_zero, self._plainest(factors))))
                     return Finding("agrees", near.formula, near.number, (Proviso(relations, in_the_limit=True),))
         return finding
+
+    def _plainest(self, factors: list[Expr]) -> list[Expr]:
+        """Put the ties between rates in the place of factors that vanish through exponentials or transforms."""
+        ties = self._program.dynamics.arrows.rate_ties()
+        return [x for factor in factors for x in (ties if ties and not factor.is_polynomial() else [factor])]
 
     def _at(self, formula: Layered, expression: Expr, values: Values, rough: bool) -> tuple[Finding, list[Expr]]:
         """Return the finding, and the divisors that make the formula 0/0 if it is."""
@@ -150,12 +155,14 @@ class Referee:
             return Finding("agrees" if agrees or not number.is_finite() else "differs", *shown), zeros
 
     def _infinite(self, formula: Layered, expression: Expr, values: Values, leaves: set[Expr]) -> Finding:
-        """An infinite number refutes a formula only by that having an ordinary value."""
+        """An infinite number refutes a formula that is finite, or undefined other than by a division by 0."""
         is_open = any(node.op == "unbounded" for x in leaves if x.has(ClockAtom) for node in self._steps(x))
         if not isinstance(expression, Query | ClockAtom) or sympy.oo in leaves or is_open:
             return Finding("agrees", math.inf, math.inf)
-        value = self._at(formula, sympy.S.Zero, values, rough=False)[0].formula
-        return Finding("differs" if abs(value) < _ENDLESS**0.5 else "agrees", value, math.inf)
+        finding, zeros = self._at(formula, sympy.S.Zero, values, rough=False)
+        is_undefined = math.isnan(finding.formula) and finding.outcome == "differs" and not zeros
+        is_refuted = is_undefined or abs(finding.formula) < _ENDLESS**0.5
+        return Finding("differs" if is_refuted else "agrees", finding.formula, math.inf)
 
     def _steps(self, leaf: Expr) -> list[Node]:
         return ancestors([self._translate(leaf)])

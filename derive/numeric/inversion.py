@@ -19,6 +19,8 @@ _DAMPING = 6.5
 _LOW_BAND = 128
 # Beyond this frequency times t, rounding leaves nothing of the phase of a delay.
 _LAST_BAND = 2**41
+# A kink within this share of t is at t.
+_SAME_TIME = 1e-13
 # The accuracy that is promised without delays, and with them.
 _PROMISED = 1e-8, 1e-6
 
@@ -58,7 +60,7 @@ def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
     side, near, room = _nearest_kinks(delays)
     fastest = max(fastest, 50 / min(delays, default=np.inf))
     values: Any = []
-    errors, before, one_sided, size = [], np.inf, np.inf, 1.0
+    errors, before, one_sided, size = [], np.inf, [], 1.0
     while True:
         tolerance = aim / 10 * np.abs(values[-1] if values else terms.sum(1).real) + rounding
         # Near a kink the octave is also needed a little to one side of the time.
@@ -71,12 +73,14 @@ def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
         edge, most, last = 2 * edge, most - spent, np.abs(added.sum(1))
         value, error, before = terms.sum(1).real, last + before + doubt, last
         if delays and near * edge < 2 * _LOW_BAND < room * edge / 2:
-            earlier, (one_sided, doubt) = one_sided, _one_sided(s, terms, side, edge)
-            doubt = np.maximum(doubt, np.abs(one_sided - earlier) / 10)
-            value, error = np.where(doubt < error, one_sided, value), np.minimum(doubt, error)
+            one_sided.append(_one_sided(s, terms, side, edge))
+            limit, doubt = _limit(*np.transpose(one_sided, (1, 0, 2)), at_kink=near < _SAME_TIME)
+            value, error = np.where(doubt < error, limit, value), np.minimum(doubt, error)
         values.append(value)
         errors.append(error + rounding)
-        settled = (np.min(errors[-2:], 0) <= aim * np.abs(value) + 30 * rounding).all()
+        # A function may start from 0 at a kink. Its earlier estimates show its size then.
+        scale = np.abs(values).max(0) if near < _SAME_TIME else np.abs(value)
+        settled = (np.min(errors[-2:], 0) <= aim * scale + 30 * rounding).all()
         if edge >= _LAST_BAND or (settled and edge >= fastest and np.isfinite(error).all()):
             break
     if not values:
@@ -156,6 +160,32 @@ def _one_sided(s: Any, terms: Any, side: int, edge: float) -> Any:
     return value, error
 
 
+def _limit(values: Any, doubts: Any, at_kink: bool) -> Any:
+    """Return the last one-sided value and its error, from how fast those of successive octaves converge.
+
+    An infinite density makes the kink a power of the time, and the convergence geometric. Aitken's
+    method, taken twice, then finds the limit.
+    """
+    steps = np.diff(values, axis=0)
+    if len(steps) < 2:
+        return values[-1], np.maximum(doubts[-1], np.abs(steps[-1]) / 10 if len(steps) else np.inf)
+    value, error = values[-1], np.maximum(doubts[-1], np.abs(_remainders(values)[-1]))
+    for _ in range(2):
+        if not at_kink or len(values) < 5:
+            break
+        values = values[2:] + _remainders(values)
+        doubt = 3 * np.abs(np.diff(values[-3:], axis=0)).sum(0)
+        value, error = np.where(doubt < error, values[-1], value), np.minimum(doubt, error)
+    return value, error
+
+
+def _remainders(values: Any) -> Any:
+    """Return what is left of a sequence after each term from the third on, if it goes on geometrically."""
+    steps = np.diff(values, axis=0)
+    ratios = np.clip(steps[1:] / np.where(steps[:-1] == 0, np.inf, steps[:-1]), 0.09, 0.95)
+    return steps[1:] * ratios / (1 - ratios)
+
+
 def _nearest_kinks(delays: Any) -> Any:
     """Kinks lie at sums of the delays. Return the side of time 1 with more room, and the distances both ways."""
     kinks = np.zeros(1)
@@ -167,6 +197,6 @@ def _nearest_kinks(delays: Any) -> Any:
     if delays:
         counts = np.maximum(0, np.add.outer((1 - kinks) // delays[0], np.arange(-1, 3)))
         kinks = (kinks[:, None] + delays[0] * counts).reshape(-1)
-    after = kinks > 1 + 1e-13
+    after = kinks > 1 + _SAME_TIME
     right, left = kinks[after].min(initial=2) - 1, 1 - kinks[~after].max()
     return (1, left, right) if right >= left else (-1, right, left)

@@ -42,7 +42,8 @@ class _Renamed:
 
 def _law(name: str, law: Any) -> Any:
     if all(hasattr(law, method) for method in ("pdf", "cdf", "ccdf", "icdf", "support")):
-        is_discrete = hasattr(law, "pmf") and np.any(law.pmf(law.icdf(0.5)))
+        # These give an infinite density at an atom.
+        is_discrete = np.all([np.isinf(law.pdf(law.icdf(share))) for share in (0.3, 0.7)])
         law = None if is_discrete else _Renamed(law)
     if not all(hasattr(law, method) for method in ("pdf", "sf", "cdf", "support", "ppf")) or getattr(
         law, "numargs", False
