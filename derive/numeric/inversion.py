@@ -19,6 +19,8 @@ _DAMPING = 6.5
 _LOW_BAND = 128
 # Beyond this frequency times t, rounding leaves nothing of the phase of a delay.
 _LAST_BAND = 2**41
+# An octave that takes more samples than this is hard. Most take under a thousand.
+_HARD = 2**13
 # A kink within this share of t is at t.
 _SAME_TIME = 1e-13
 # The accuracy that is promised without delays, and with them.
@@ -65,9 +67,11 @@ def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
         tolerance = aim / 10 * np.abs(values[-1] if values else terms.sum(1).real) + rounding
         # Near a kink the octave is also needed a little to one side of the time.
         shifts = side * np.arange(4 if delays and near * edge < _LOW_BAND else 1) * 25 / edge
-        more, added, doubt, size, spent = _octave(sample, edge, shifts, tolerance, most, size)
-        if np.any(unresolved := np.where(doubt > tolerance + 10 * _phase_noise(more, added), doubt, 0)):
+        more, added, doubt, size, spent = _octave(sample, edge, shifts, (tolerance, 10 * aim), most, size)
+        unresolved = np.where(doubt > tolerance + 10 * _phase_noise(more, added), doubt, 0)
+        if (unresolved > 10 * aim).any():
             break
+        rounding = rounding + unresolved
         if (np.abs(_shifted(more, added, shifts)).max(1) > tolerance / 10).any():
             s, terms = np.concatenate([s, more]), np.concatenate([terms, added], 1)
         edge, most, last = 2 * edge, most - spent, np.abs(added.sum(1))
@@ -124,9 +128,10 @@ def _phase_noise(s: Any, terms: Any) -> Any:
     return 1e-17 * np.sqrt(((np.abs(terms) * s.imag) ** 2).sum(1))
 
 
-def _octave(sample: Any, edge: float, shifts: Any, tolerance: Any, most: float, size: float) -> Any:
+def _octave(sample: Any, edge: float, shifts: Any, tolerances: Any, most: float, size: float) -> Any:
     """Lengthen the period until the octave is seen to be empty, or two periods agree.
 
+    The second tolerance does once that proves hard: what is left is then the error of the laws' tables.
     Return s, the terms, their doubt, the size to start the next octave with, and the samples spent.
     """
     earlier, doubt, spent, size, before = 0j, np.inf, 0, max(1, size / 2), 1
@@ -140,7 +145,7 @@ def _octave(sample: Any, edge: float, shifts: Any, tolerance: Any, most: float, 
         sums, spent = _shifted(s, terms, shifts), spent + len(s)
         change = np.minimum(np.abs(sums), np.abs(sums - earlier)).max(1) * (count > 1)
         doubt = np.minimum(doubt, change)
-        if (change <= tolerance + 10 * _phase_noise(s, terms)).all():
+        if (change <= np.maximum(tolerances[0] + 10 * _phase_noise(s, terms), tolerances[1] * (spent > _HARD))).all():
             return s, terms, change, size / 1.618, spent
         if spent + 2 * len(s) > most or not np.isfinite(change).all():
             return s, terms, np.nan_to_num(doubt, nan=np.inf), size, spent
