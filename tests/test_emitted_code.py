@@ -1,16 +1,19 @@
 """Generated C and MATLAB are compiled and run; generated Python stands alone."""
 
 import json
+import math
 import re
 import subprocess
 import sys
+import warnings
 from fractions import Fraction
 
 import pytest
 
 import derive
 from derive.export.names import matlab_name
-from tests.support import EXPECTED, close, import_file, load, model, standby
+from tests.support import EXPECTED, close, edge, import_file, load, model, standby
+from tests.test_derivatives import first_of_two
 from tests.test_laws import cold_standby
 
 STRICT = ["-pedantic", "-Wall", "-Wextra", "-Werror"]
@@ -32,7 +35,7 @@ def run_c(built, calls, folder, prelude="", setup="", compiler=("gcc", "-std=c99
     )
     (folder / "main.c").write_text(source)
     subprocess.run([*compiler, *STRICT, "-O1", "main.c", "-lm"], cwd=folder, check=True)
-    return [float(x) for x in subprocess.run([folder / "a.out"], capture_output=True, check=True).stdout.split()]
+    return [float(x) for x in subprocess.check_output([folder / "a.out"]).split()]
 
 
 def run_cpp(*arguments):
@@ -65,7 +68,16 @@ def run_octave(built, calls, folder, more=""):
     assert not objections_of_matlab(file)
     done = octave("\n".join(lines), file.parent)
     assert done.returncode == 0, done.stderr
+    sys.stderr.write(done.stderr)
     return [float(x) for x in done.stdout.split()]
+
+
+def run_python(built, calls, folder):
+    module = import_file(derive.build(built, folder, to="python")[0])
+    with warnings.catch_warnings(record=True, action="always") as warned:
+        found = [getattr(module, measure)(**values) for measure, values in calls]
+    sys.stderr.writelines(str(warning.message) for warning in warned)
+    return found
 
 
 RUNNERS = [
@@ -113,6 +125,64 @@ def test_nested_integrals_and_derivatives(runner, tmp_path):
     mtsf = derive.solve(built)["mtsf"]
     slope = (mtsf(k=2.5001) - mtsf(k=2.4999)) / 0.0002
     assert runner(built, [("mtsf", {}), ("slope", {})], tmp_path) == [close(mtsf()), close(slope, 1e-6)]
+
+
+@pytest.mark.parametrize("runner", RUNNERS)
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("slope_at_scale", {"dq": 7.357588823428846e-4, "dA": -3.752371527316369e-5}),
+        ("slope_of_stages", {"dm": -0.0252053919449064}),
+        ("never_scrapped", {"availability": 10 / 11.5}),
+        ("delay_difference", {"mtsf": 10, "availability": 10 / 11}),
+    ],
+)
+def test_models_on_an_edge(runner, name, expected, tmp_path):
+    assert runner(edge(name), [(measure, {}) for measure in expected], tmp_path) == close([*expected.values()])
+
+
+@pytest.mark.needs("gcc")
+def test_four_clocks_in_c(tmp_path):
+    found = run_c(edge("four_clocks"), [("mtsf", {}), ("availability", {})], tmp_path)
+    assert found == close([0.6883854570, 0.3825433564], 2e-10)
+
+
+@pytest.mark.parametrize("runner", RUNNERS)
+def test_a_kink_has_no_derivative(runner, tmp_path):
+    found = runner(first_of_two(slope="derivative(planned, T)"), [("slope", {"T": x}) for x in (0.5, 1, 2)], tmp_path)
+    assert found == pytest.approx([-1, math.nan, 0], nan_ok=True)
+
+
+@pytest.mark.parametrize("runner", RUNNERS)
+def test_a_weight_that_is_zero_but_for_rounding(runner, tmp_path):
+    built = model(
+        parameters={"p": 0.5, "q": 0.25},
+        states={"U": "up", "R": "down", "X": "failed"},
+        transitions={"U -> R": "1", "R -> U": "3", "U -> X": "1 - p - q"},
+    )
+    calls = [("availability", {"p": p, "q": q}) for p, q in ((0.7, 0.3), (0.9, 0.1), (0.7, 0.2999999))]
+    assert runner(built, calls, tmp_path) == close([0.75, 0.75, 0])
+
+
+@pytest.mark.parametrize("runner", [run_python, *RUNNERS])
+@pytest.mark.parametrize(
+    ("shape", "expected", "warns"),
+    [
+        (3, close(2 / 3), False),
+        (1, 0, False),
+        (1.05, close(1 / 21, 1e-6), True),
+        (1.01, pytest.approx(math.nan, nan_ok=True), True),
+    ],
+)
+def test_one_rule_for_an_integral_that_does_not_settle(runner, shape, expected, warns, tmp_path, capfd):
+    built = model(
+        parameters={"k": 3},
+        clocks={"g": "density(k/(1 + t)^(k + 1))"},
+        states={"U": "up", "F": "failed"},
+        transitions={"U -> F": "1", "F -> U": "g"},
+    )
+    assert runner(built, [("availability", {"k": shape})], tmp_path) == [expected]
+    assert ("did not settle" in capfd.readouterr().err) == warns
 
 
 @pytest.mark.needs("gcc")

@@ -90,13 +90,13 @@ class Case:
     def having(self, *statuses):
         return [k for k, status in enumerate(self.statuses) if status in statuses]
 
-    def lattices(self, absorbing=()):
+    def lattices(self, absorbing=(), steps=STEPS):
         weights = {"1": 1, "p": self.values["p"], "1 - p": 1 - self.values["p"]}
         weights |= {f"r{k}": self.values[f"r{k}"] for k in range(3)}
         weights |= {"p*r0": weights["p"] * weights["r0"], "(1 - p)*r0": weights["1 - p"] * weights["r0"]}
         moves = [(i, j, weights[weight], clock, restart) for i, j, weight, clock, restart in self.moves]
         clocks = {c: LAWS[law](*(self.values[f"{kind}_{c}"] for kind in "Txp")) for c, law in self.laws.items()}
-        return [Lattice(len(self.statuses), moves, clocks, step, absorbing) for step in STEPS]
+        return [Lattice(len(self.statuses), moves, clocks, step, absorbing) for step in steps]
 
 
 def solved(seed):
@@ -125,7 +125,11 @@ def test_numbers_and_values_at_a_time_match_the_lattice(seed):
     up, failed = case.having("up"), case.having("failed")
     whole, cut = case.lattices(), case.lattices(failed)
     assert_near(result["availability"](), [np.take(x.long_run(), up).sum() for x in whole], 1e-9)
-    assert_near(result["mtsf"](), [x.mean_time(failed) for x in cut], 1e-9)
+    means = [x.mean_time(failed) for x in cut]
+    if 10 < means[-1] < math.inf:
+        # A rare failure hangs on a narrow range of ages, which coarse steps miss.
+        means = [x.mean_time(failed) for x in case.lattices(failed, [step / 4 for step in STEPS])]
+    assert_near(result["mtsf"](), means, 1e-9)
     assert_near(result["chance"](), [np.take(x.long_run(), failed).sum() for x in cut], 1e-9)
     time = chance.randint(1, 32) / 8
     found = result.at(time)

@@ -185,6 +185,10 @@ def test_a_rare_short_cut_through_fixed_times_gets_a_note():
         assert_noted(found[name], "a -> b")
 
 
+def test_a_stage_that_takes_no_time():
+    assert_covers(simulated(alternating("stages(fixed(0), uniform(0, 6))"))["availability"], 0.75, 0.02)
+
+
 def test_a_sharp_law_needs_no_note():
     assert_covers(simulated(alternating("weibull(50, 0.965)"))["mtsf"], 0.965 * math.gamma(1.02), 0.01)
 

@@ -318,3 +318,11 @@ def test_a_long_value_keeps_every_digit_that_can_be_asked_for(run, tmp_path):
 def test_a_long_value_can_be_given_back(tmp_path):
     built = derive.load(written(tmp_path, unit('"0.99999^1000"')))
     assert derive.solve(built.replace(set=built.parameters))["mtsf"]() == close(0.99999**-1000)
+
+
+@pytest.mark.parametrize(
+    "changes", [{"failure": "lambda*0.99999^200"}, {"clocks": 'g = "erlang(1000, 0.99999)"', "failure": "g"}]
+)
+def test_a_report_prints_constants_of_many_digits(changes, tmp_path):
+    report = derive.build(derive.load(written(tmp_path, unit(**changes))), tmp_path, to="tex")[0].read_text()
+    assert max(map(len, re.findall(r"\d+", report))) < 30

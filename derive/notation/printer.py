@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any, ClassVar
 
 import sympy
+from flint import fmpz
 
 from derive.formula.atoms import ONE, Atom, Cdf, Expr, MatrixEntry, Moment, Named, Pdf, Survival, Transform, s, t
 from derive.formula.provisos import Proviso
@@ -16,6 +17,7 @@ from derive.formula.translate import is_negative_term
 from derive.model.records import Specification
 
 _KIND_ORDER = {"U": 0, "U*": 0, "p": 1, "q*": 1, "q": 1}
+_LONGEST_INTEGER = 10**25
 
 
 def factors_of(term: Expr) -> tuple[Expr, list[Expr], list[Expr]]:
@@ -115,6 +117,7 @@ class Printer:
         if x.is_Mul or (x.is_Rational and x.q != 1) or (x.is_Pow and is_negative_term(x.exp)):
             negative, above, below = self.fraction_parts(x)
             return "-" * negative + (self.fraction(above, below) if below else self.product(above, alone=not negative))
+        x = _compact(x)
         return str(Decimal(x.p)) if x.is_Rational else self.leaf(x)
 
     def fraction_parts(self, x: Expr) -> tuple[bool, list[Expr], list[Expr]]:
@@ -129,7 +132,7 @@ class Printer:
         return self.joined([self.bracket(self(factor)) if factor.is_Add else self(factor) for factor in factors])
 
     def base(self, x: Expr) -> str:
-        compound = x.is_Add or x.is_Mul or x.is_Pow or (x.is_Rational and (x.q != 1 or x.p < 0))
+        compound = x.is_Add or x.is_Mul or _compact(x).is_Pow or (x.is_Rational and (x.q != 1 or x.p < 0))
         return self.bracket(self(x)) if compound else self(x)
 
     def proviso(self, proviso: Proviso) -> str:
@@ -161,6 +164,12 @@ class Printer:
     def leaf(self, x: Expr) -> str:
         """Print anything that is not a sum, a product or a number."""
         raise NotImplementedError
+
+
+def _compact(x: Expr) -> Expr:
+    """Write a very long integer as a power if it is one, as it is after 0.999^200."""
+    is_power = x.is_Integer and x.p > _LONGEST_INTEGER and fmpz(x.p).is_perfect_power()
+    return sympy.Pow(*sympy.perfect_power(x.p), evaluate=False) if is_power else x
 
 
 def _negated(term: Expr) -> Expr:

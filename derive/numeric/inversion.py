@@ -78,7 +78,7 @@ def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
         value, error, before = terms.sum(1).real, last + before + doubt, last
         if delays and near * edge < 2 * _LOW_BAND < room * edge / 2:
             one_sided.append(_one_sided(s, terms, side, edge))
-            limit, doubt = _limit(*np.transpose(one_sided, (1, 0, 2)), at_kink=near < _SAME_TIME)
+            limit, doubt = _limit(one_sided, at_kink=near < _SAME_TIME)
             value, error = np.where(doubt < error, limit, value), np.minimum(doubt, error)
         values.append(value)
         errors.append(error + rounding)
@@ -165,12 +165,13 @@ def _one_sided(s: Any, terms: Any, side: int, edge: float) -> Any:
     return value, error
 
 
-def _limit(values: Any, doubts: Any, at_kink: bool) -> Any:
+def _limit(estimates: Any, at_kink: bool) -> Any:
     """Return the last one-sided value and its error, from how fast those of successive octaves converge.
 
     An infinite density makes the kink a power of the time, and the convergence geometric. Aitken's
     method, taken twice, then finds the limit.
     """
+    values, doubts = np.transpose(estimates, (1, 0, 2))
     steps = np.diff(values, axis=0)
     if len(steps) < 2:
         return values[-1], np.maximum(doubts[-1], np.abs(steps[-1]) / 10 if len(steps) else np.inf)

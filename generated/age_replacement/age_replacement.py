@@ -27,37 +27,37 @@ def cost(T=500.0, c_planned=1.0, c_failure=5.0):
 
 def availability_at(t, T=500.0, c_planned=1.0, c_failure=5.0):
     """availability = time(working), at time t."""
-    return _in_blocks(_routine4, [_time(t), *_checked(T, c_planned, c_failure)], 341)[0]
+    return _in_blocks(_routine4, [_time(t), *_checked(T, c_planned, c_failure)], 16)[0]
 
 
 def unavailability_at(t, T=500.0, c_planned=1.0, c_failure=5.0):
     """unavailability = time(), at time t."""
-    return _in_blocks(_routine4, [_time(t), *_checked(T, c_planned, c_failure)], 341)[1]
+    return _in_blocks(_routine4, [_time(t), *_checked(T, c_planned, c_failure)], 16)[1]
 
 
 def cost_at(t, T=500.0, c_planned=1.0, c_failure=5.0):
     """cost = c_planned*count(age) + c_failure*count(life), at time t."""
-    return _in_blocks(_routine4, [_time(t), *_checked(T, c_planned, c_failure)], 341)[2]
+    return _in_blocks(_routine4, [_time(t), *_checked(T, c_planned, c_failure)], 16)[2]
 
 
 def availability_until(t, T=500.0, c_planned=1.0, c_failure=5.0):
     """availability = time(working), accumulated over (0, t]."""
-    return _in_blocks(_routine5, [_time(t), *_checked(T, c_planned, c_failure)], 341)[0]
+    return _in_blocks(_routine5, [_time(t), *_checked(T, c_planned, c_failure)], 16)[0]
 
 
 def unavailability_until(t, T=500.0, c_planned=1.0, c_failure=5.0):
     """unavailability = time(), accumulated over (0, t]."""
-    return _in_blocks(_routine5, [_time(t), *_checked(T, c_planned, c_failure)], 341)[1]
+    return _in_blocks(_routine5, [_time(t), *_checked(T, c_planned, c_failure)], 16)[1]
 
 
 def cost_until(t, T=500.0, c_planned=1.0, c_failure=5.0):
     """cost = c_planned*count(age) + c_failure*count(life), accumulated over (0, t]."""
-    return _in_blocks(_routine5, [_time(t), *_checked(T, c_planned, c_failure)], 341)[2]
+    return _in_blocks(_routine5, [_time(t), *_checked(T, c_planned, c_failure)], 16)[2]
 
 
 def interval_availability(t, T=500.0, c_planned=1.0, c_failure=5.0):
     """The mean availability over (0, t]."""
-    return _in_blocks(_routine5, [_time(t), *_checked(T, c_planned, c_failure)], 341)[3]
+    return _in_blocks(_routine5, [_time(t), *_checked(T, c_planned, c_failure)], 16)[3]
 
 
 def _checked(T, c_planned, c_failure):
@@ -77,7 +77,7 @@ def _time(t):
 
 def _routine1(T, c_planned, c_failure):
     _1 = np.where(T < 1000.0, T, 1000.0)
-    _s2 = _integrate(_integrand1, [T, _1, T - _1], True)
+    _s2 = _integrate(_integrand1, [T, _1, _gap(T, _1)], True, False)
     _2 = _s2[0]
     return [_2 / _2]
 
@@ -88,118 +88,94 @@ def _routine2(T, c_planned, c_failure):
 
 def _routine3(T, c_planned, c_failure):
     _1 = np.where(T < 1000.0, T, 1000.0)
-    _2 = T - _1
-    _s3 = _integrate(_integrand1, [T, _1, _2], True)
+    _2 = _gap(T, _1)
+    _s3 = _integrate(_integrand1, [T, _1, _2], True, False)
     _3 = _s3[0]
-    _s5 = _integrate(_integrand2, [T, _1, _2], True)
+    _s5 = _integrate(_integrand2, [T, _1, _2], True, False)
     _4 = _s5[0] / _3 * c_failure + np.exp((-1.0) * np.power(T / 1000.0, 2.5)) / _3 * c_planned
     return [_4]
 
 
 def _routine4(t, T, c_planned, c_failure):
-    _1 = np.where(t > 0.0, t * 2.0, 1.0)
-    _2 = np.where(_1 < T, _1, T)
-    _3 = np.where(T > 0.0, T, 0.0)
-    _4 = np.where(_2 < _3, _2, _3)
-    _5 = np.where(_2 < 1000.0, _2, 1000.0)
-    _6 = _5 < _4
-    _7 = np.where(_6, _5, _4)
-    _8 = np.where(_6, _4, _5)
-    _s9 = _invert(_transform5, [T, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _7, _8, _2 - _8, _8 - _7, T < _1], [t, 4096.0, np.where(t > 1000.0, 1000.0, t), T])
-    _9 = _s9[2]
-    _10 = np.where(_9 > 0.0, _9, 0.0)
-    return [np.where(_10 > 1.0, 1.0, _10), 0.0, c_failure * _s9[1] + c_planned * _s9[0]]
+    _1 = np.where(T > 0.0, T, 0.0)
+    _2 = np.where(t > 0.0, t * 6.0, 1e-28)
+    _3 = np.where(_2 < T, _2, T)
+    _4 = np.where(_3 > 0.0, _3, 0.0)
+    _s5 = _tabulate(_integrand3, [T], [0.0, np.where(_4 < 1000.0, _4, 1000.0), _4])
+    _5 = np.where(_1 > 0.0, _1, 0.0)
+    _6 = np.where(_2 < _5, _2, _5)
+    _7 = np.where(_6 > 0.0, _6, 0.0)
+    _s9 = _tabulate(_integrand4, [T], [0.0, np.where(_7 < 1000.0, _7, 1000.0), _7])
+    _s10 = _invert(_transform5, [T, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _s5, _s9], [t, 1001624.0, 1.0, T])
+    _8 = _s10[2]
+    _9 = np.where(_8 > 0.0, _8, 0.0)
+    return [np.where(_9 > 1.0, 1.0, _9), 0.0, c_failure * _s10[1] + c_planned * _s10[0]]
 
 
 def _routine5(t, T, c_planned, c_failure):
-    _1 = t > 0.0
-    _2 = np.where(_1, t * 2.0, 1.0)
-    _3 = np.where(_2 < T, _2, T)
-    _4 = np.where(T > 0.0, T, 0.0)
-    _5 = np.where(_3 < _4, _3, _4)
-    _6 = np.where(_3 < 1000.0, _3, 1000.0)
-    _7 = _6 < _5
-    _8 = np.where(_7, _6, _5)
-    _9 = np.where(_7, _5, _6)
-    _s10 = _invert(_transform6, [T, t, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _1, _8, _9, _3 - _9, _9 - _8, T < _2], [t, 4096.0, np.where(t > 1000.0, 1000.0, t), T])
-    _10 = _s10[2]
-    _11 = np.where(_10 > 0.0, _10, 0.0)
-    _12 = np.where(_11 > 1.0, 1.0, _11)
-    return [t * _12, 0.0, t * (c_failure * _s10[1] + c_planned * _s10[0]), _12]
+    _1 = np.where(T > 0.0, T, 0.0)
+    _2 = t > 0.0
+    _3 = np.where(_2, t * 6.0, 1e-28)
+    _4 = np.where(_3 < T, _3, T)
+    _5 = np.where(_4 > 0.0, _4, 0.0)
+    _s6 = _tabulate(_integrand3, [T], [0.0, np.where(_5 < 1000.0, _5, 1000.0), _5])
+    _6 = np.where(_1 > 0.0, _1, 0.0)
+    _7 = np.where(_3 < _6, _3, _6)
+    _8 = np.where(_7 > 0.0, _7, 0.0)
+    _s10 = _tabulate(_integrand4, [T], [0.0, np.where(_8 < 1000.0, _8, 1000.0), _8])
+    _s11 = _invert(_transform6, [T, t, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _2, _s6, _s10], [t, 983280.0, 1.0, T])
+    _9 = _s11[2]
+    _10 = np.where(_9 > 0.0, _9, 0.0)
+    _11 = np.where(_10 > 1.0, 1.0, _10)
+    return [t * _11, 0.0, t * (c_failure * _s11[1] + c_planned * _s11[0]), _11]
 
 
 def _integrand1(_y, T, _c1, _c2):
     _1 = 1.0 / (1.0 + np.exp(-_y))
     _2 = 1.0 / (1.0 + np.exp(_y))
     _3 = _c1 * _1
-    _4 = _1 * _c2
-    _5 = _c1 + _4
-    _6 = np.where(_3 < T, 1.0, 0.0) * np.exp((-1.0) * np.power(_3 / 1000.0, 2.5))
-    _7 = np.where(_5 < T, 1.0, 0.0) * np.exp((-1.0) * np.power(_5 / 1000.0, 2.5))
-    return [_finite(_2 * _3 * _6) + _finite(_2 * _4 * _7)]
+    _4 = _1 * _2
+    _5 = np.where(_y < 0.0, _c1 + _1 * _c2, T - _2 * _c2)
+    _6 = np.where(_gap(_3, T) < 0.0, 1.0, 0.0) * np.exp((-1.0) * np.power(_3 / 1000.0, 2.5))
+    _7 = np.where(_gap(_5, T) < 0.0, 1.0, 0.0) * np.exp((-1.0) * np.power(_5 / 1000.0, 2.5))
+    return [_finite(_c1 * _4 * _6) + _finite(_4 * _c2 * _7)]
 
 
 def _integrand2(_y, T, _c1, _c2):
     _1 = 1.0 / (1.0 + np.exp(-_y))
     _2 = 1.0 / (1.0 + np.exp(_y))
     _3 = _c1 * _1
-    _4 = _1 * _c2
-    _5 = _c1 + _4
+    _4 = _1 * _2
+    _5 = np.where(_y < 0.0, _c1 + _1 * _c2, T - _2 * _c2)
     _6 = _3 / 1000.0
     _7 = _5 / 1000.0
-    _8 = 0.0025 * np.power(_6, 1.5) * np.exp((-1.0) * np.power(_6, 2.5)) * np.where(_3 < T, 1.0, 0.0)
-    _9 = 0.0025 * np.power(_7, 1.5) * np.exp((-1.0) * np.power(_7, 2.5)) * np.where(_5 < T, 1.0, 0.0)
-    return [_finite(_2 * _3 * _8) + _finite(_2 * _4 * _9)]
+    _8 = 0.0025 * np.power(_6, 1.5) * np.exp((-1.0) * np.power(_6, 2.5)) * np.where(_gap(_3, T) < 0.0, 1.0, 0.0)
+    _9 = 0.0025 * np.power(_7, 1.5) * np.exp((-1.0) * np.power(_7, 2.5)) * np.where(_gap(_5, T) < 0.0, 1.0, 0.0)
+    return [_finite(_c1 * _4 * _8) + _finite(_4 * _c2 * _9)]
 
 
-def _integrand3(_y, T, _c1, _c2, _c3, _c4, _c5):
-    _1 = 1.0 / (1.0 + np.exp(-_y))
-    _2 = 1.0 / (1.0 + np.exp(_y))
-    _3 = _c2 * _1
-    _4 = _1 * _c5
-    _5 = _c2 + _4
-    _6 = _1 * _c4
-    _7 = _c3 + _6
-    _8 = np.where(_3 < T, 1.0, 0.0) * np.exp((-1.0) * np.power(_3 / 1000.0, 2.5))
-    _9 = np.where(_5 < T, 1.0, 0.0) * np.exp((-1.0) * np.power(_5 / 1000.0, 2.5))
-    _10 = np.where(_7 < T, 1.0, 0.0) * np.exp((-1.0) * np.power(_7 / 1000.0, 2.5))
-    _11 = _finite(_8 * np.exp(-(_c1 * _3)) * (_2 * _3)) + _finite(_9 * np.exp(-(_c1 * _5)) * (_2 * _4))
-    return [_finite(_10 * np.exp(-(_c1 * _7)) * (_2 * _6)) + _11]
+def _integrand3(_y, T):
+    _1 = np.where(_gap(_y, T) < 0.0, 1.0, 0.0) * np.exp((-1.0) * np.power(_y / 1000.0, 2.5))
+    return [_finite(_1)]
 
 
-def _integrand4(_y, T, _c1, _c2, _c3, _c4, _c5):
-    _1 = 1.0 / (1.0 + np.exp(-_y))
-    _2 = 1.0 / (1.0 + np.exp(_y))
-    _3 = _c2 * _1
-    _4 = _1 * _c5
-    _5 = _c2 + _4
-    _6 = _1 * _c4
-    _7 = _c3 + _6
-    _8 = _3 / 1000.0
-    _9 = _5 / 1000.0
-    _10 = _7 / 1000.0
-    _11 = 0.0025 * np.power(_8, 1.5) * np.exp((-1.0) * np.power(_8, 2.5)) * (np.where(_3 < T, 1.0, 0.0) * np.exp(-(_c1 * _3)))
-    _12 = 0.0025 * np.power(_9, 1.5) * np.exp((-1.0) * np.power(_9, 2.5)) * (np.where(_5 < T, 1.0, 0.0) * np.exp(-(_c1 * _5)))
-    _13 = 0.0025 * np.power(_10, 1.5) * np.exp((-1.0) * np.power(_10, 2.5)) * (np.where(_7 < T, 1.0, 0.0) * np.exp(-(_c1 * _7)))
-    _14 = _finite(_2 * _3 * _11) + _finite(_2 * _4 * _12) + _finite(_2 * _6 * _13)
-    return [_14]
+def _integrand4(_y, T):
+    _1 = _y / 1000.0
+    _2 = 0.0025 * np.power(_1, 1.5) * np.exp((-1.0) * np.power(_1, 2.5)) * np.where(_gap(_y, T) < 0.0, 1.0, 0.0)
+    return [_finite(_2)]
 
 
-def _transform5(_y, T, _c1, _c2, _c3, _c4, _c5, _c6):
-    _s1 = _integrate(_integrand3, [T, _y, _c2, _c3, _c4, _c5], False)
-    _1 = _s1[0]
-    _s3 = _integrate(_integrand4, [T, _y, _c2, _c3, _c4, _c5], False)
+def _transform5(_y, T, _c1, _c2, _c3):
+    _1 = _laplace(_c2, _y)[0]
     _2 = _y * _1
-    return [np.where(_c6, _c1 * np.exp(-(T * _y)), 0.0) / _2, _s3[0] / _2, _1 / _2]
+    return [_c1 * np.exp(-(T * _y)) / _2, _laplace(_c3, _y)[0] / _2, _1 / _2]
 
 
-def _transform6(_y, T, t, _c2, _c3, _c4, _c5, _c6, _c7, _c8):
-    _s1 = _integrate(_integrand3, [T, _y, _c4, _c5, _c6, _c7], False)
-    _1 = _s1[0]
-    _s3 = _integrate(_integrand4, [T, _y, _c4, _c5, _c6, _c7], False)
+def _transform6(_y, T, t, _c2, _c3, _c4, _c5):
+    _1 = _laplace(_c4, _y)[0]
     _2 = _y * _1
     _3 = np.where(_c3, t * _y, 1.0)
-    return [np.where(_c8, _c2 * np.exp(-(T * _y)), 0.0) / _2 / _3, _s3[0] / _2 / _3, _1 / _2 / _3]
+    return [_c2 * np.exp(-(T * _y)) / _2 / _3, _laplace(_c5, _y)[0] / _2 / _3, _1 / _2 / _3]
 
 
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:
@@ -236,50 +212,176 @@ def _finite(x: Any) -> Any:
     return np.where(np.isfinite(x), x, 0.0)
 
 
-def _integrate(integrand: Any, captured: Any, outermost: bool) -> Any:
-    """Integrate over the real line with y = π sinh(u), halving the step until every result has settled."""
+def _gap(a: Any, b: Any) -> Any:
+    """Return a - b, or 0 if that is no more than a few roundings."""
+    return np.where(np.abs(a - b) < 1e-15 * np.abs(a), 0.0, a - b)
+
+
+def _integrate(integrand: Any, captured: Any, outermost: bool, paired: bool, finest: float = 2**-10) -> Any:
+    """Integrate over the real line with y = π sinh(u), halving the step at each point until its results settle.
+
+    If `paired`, the later half of the results are sizes, by which the earlier half are measured too.
+    If an outermost result does not settle there is a warning, and if it is off by over 1e-4 it is NaN.
+    """
     shape = np.broadcast_shapes(*map(np.shape, captured))
-    chunk = max(1, 2**14 // max(1, int(np.prod(shape))))
+    flat = [np.broadcast_to(x, shape).reshape(-1) if np.ndim(x) else x for x in captured]
+    active = np.arange(int(np.prod(shape)))
 
     def terms(nodes: Any) -> Any:
+        here, chunk = [x[active] if np.ndim(x) else x for x in flat], max(1, 2**13 // max(1, len(active)))
         for start in range(0, len(nodes), chunk):
-            u = nodes[start : start + chunk].reshape(-1, *[1] * len(shape))
-            values = integrand(np.pi * np.sinh(u), *captured)
-            yield (
-                np.stack([np.broadcast_to(value, (len(u), *shape)) for value in values], 1)
-                * np.pi
-                * np.cosh(u)[:, None]
-            )
+            u = nodes[start : start + chunk, None]
+            values = [np.broadcast_to(x, (len(u), len(active))) for x in integrand(np.pi * np.sinh(u), *here)]
+            yield np.stack(values, 1) * (np.pi * np.cosh(u[:, None]))
+
+    def sizes(mass: Any) -> Any:
+        return mass + 1e-280 + (np.concatenate([mass[len(mass) // 2 :]] * 2) if paired else 0)
 
     step, nodes = 0.25, np.linspace(-6, 6, 49)
-    first = np.concatenate(list(terms(nodes)))
-    total, mass = first.sum(0), np.abs(first).sum(0)
-    tails = (np.abs(first[0]) + np.abs(first[-1])) * step
-    matters = nodes[(np.abs(first) >= 1e-18 * mass).reshape(len(nodes), -1).any(1)]
+    first = np.concatenate([*terms(nodes)]) * step
+    total, mass, error = first.sum(0), np.abs(first).sum(0), np.abs(first[0]) + np.abs(first[-1])
+    matters = (np.abs(first) >= 1e-18 * mass) & (mass > 0)
+    matters = nodes[(matters | ~mass.any(0) & outermost).any((1, 2))]
     low, high = max(-6, matters.min(initial=0) - step), min(6, matters.max(initial=0) + step)
-    while True:
-        before = total * step
+    while len(active):
+        added = spread = 0
         for values in terms(np.arange(low + step / 2, high, step)):
-            total, mass = total + values.sum(0), mass + np.abs(values).sum(0)
+            added, spread = added + values.sum(0), spread + np.abs(values).sum(0)
         step /= 2
-        change, size = np.abs(total * step - before), mass * step + 1e-280
-        if step <= 2**-4 and ((change <= 1e-10 * size).all() or step <= (2**-13 if outermost else 2**-10)):
-            break
-    error = (change + tails) / size
-    if outermost and (error > 2e-10).any():
+        change = added * step - total[:, active] / 2
+        total[:, active] += change
+        mass[:, active] = mass[:, active] / 2 + spread * step
+        if step <= max(2**-4, finest):
+            done = (np.abs(change) <= 1e-10 * sizes(mass[:, active])).all(0) | (step <= finest / 8**outermost)
+            error[:, active[done]] += np.abs(change[:, done])
+            active = active[~done]
+    if outermost and ((error := error / sizes(mass)) > 2e-10).any():
         warnings.warn(
             f"an integral did not settle; its relative error may be {error.max():.0e}", RuntimeWarning, stacklevel=2
         )
-        return np.where(error > 1e-4, np.nan, total * step)
-    return total * step
+        total = np.where(error > 1e-4, np.nan, total)
+    return total.reshape(len(total), *shape)
+
+
+# The coefficients of each polynomial, and the share of a function's area that one may miss.
+_FIT_TERMS = 16
+
+
+# A thousandth of what inversion may lose, since that magnifies errors.
+_FIT_TOLERANCE = 1e-13
+
+
+# Beyond this many panels the function is noise, which no refinement removes.
+_MOST_PANELS = 1500
+
+
+# Up to this |s| times a half-width a power series is used, and beyond it integration by parts.
+_SERIES_REACH = 3
+
+
+# 3^28/28! is below rounding.
+_SERIES_TERMS = 28
+
+
+class _Table:
+    """Polynomials that fit some functions between the given points, where they may have kinks."""
+
+    def __init__(self, function: Any, points: Any) -> None:
+        legendre = np.polynomial.legendre
+        nodes, weights = legendre.leggauss(_FIT_TERMS)
+        fit = np.linalg.inv(legendre.legvander(nodes, _FIT_TERMS - 1))
+        # A fast transient hides between an end and the nearest node, so the fit is also tried closer to the ends.
+        near_left, near_right = 4.0 ** -np.arange(4, 22), 4.0 ** -np.arange(4, 10)
+        probes, reach = np.r_[near_left - 1, 1 - near_right], np.r_[near_left, near_right]
+        at_probes = legendre.legvander(probes, _FIT_TERMS - 1)
+        starts = np.unique(points)
+        fitted: Any = []
+        left, right, area, missed = starts[:-1], starts[1:], 0, 0
+        while not fitted or len(left):
+            half = (right - left)[:, None] / 2
+            times = left[:, None] + half * (1 + np.r_[nodes, probes])
+            values = np.stack(np.broadcast_arrays(times, *function(times))[1:], 2)
+            series = fit @ values[:, :_FIT_TERMS]
+            areas = weights @ np.abs(values[:, :_FIT_TERMS]) * half
+            unseen = (np.abs(at_probes @ series - values[:, _FIT_TERMS:]) * reach[:, None]).max(1)
+            errors = (np.abs(series[:, -2:]).sum(1) + unseen) * half
+            good = (errors <= _FIT_TOLERANCE * (area + areas.sum(0)) + 1e-290).all(1) | (half[:, 0] < 1e-15 * left)
+            good |= np.sum([len(part[0]) for part in fitted]) + len(left) > _MOST_PANELS
+            fitted.append((left[good], half[good, 0], series[good]))
+            area, missed = area + areas[good].sum(0), missed + errors[good].sum(0)
+            cuts = [
+                a + (b - a) * np.r_[0, 2.0 ** np.arange(-5 if a in starts else -1, 1)]
+                for a, b in zip(left[~good], right[~good], strict=True)
+            ]
+            left, right = (np.concatenate([[], *(x[part] for x in cuts)]) for part in (slice(-1), slice(1, None)))
+        if np.any(missed > 1e-9 * area + 1e-280):
+            warnings.warn("a law could not be tabulated, so values at a time may be off", RuntimeWarning, stacklevel=2)
+        self.left, self.half, series = (np.concatenate(part) for part in zip(*fitted, strict=True))
+        series = series * self.half[:, None, None]
+        nodes, weights = legendre.leggauss(_FIT_TERMS + _SERIES_TERMS // 2)
+        powers = np.cumprod([weights, *(-nodes / k for k in range(1, _SERIES_TERMS))], 0)
+        self.moments = powers @ legendre.legvander(nodes, _FIT_TERMS - 1) @ series
+        slopes = [legendre.legder(np.eye(_FIT_TERMS), k) for k in range(_FIT_TERMS)]
+        self.ends = [np.array([legendre.legval(end, x) for x in slopes]) @ series for end in (-1, 1)]
+
+    def transform(self, s: Any) -> Any:
+        total = np.zeros((len(s), self.moments.shape[2]), complex)
+        for k in np.nonzero(self.left * s.real.min() < 750)[0]:
+            z, start = s * self.half[k], np.exp(-s * self.left[k])[:, None]
+            near, decay = np.abs(z) <= _SERIES_REACH, np.exp(-z)[:, None]
+            if near.any():
+                powers = np.vander(z[near], _SERIES_TERMS, increasing=True)
+                total[near] += powers @ self.moments[k] * (start * decay)[near]
+            if not near.all():
+                powers = np.vander(1 / z[~near], _FIT_TERMS + 1, increasing=True)[:, 1:]
+                total[~near] += (powers @ self.ends[0][k] - powers @ self.ends[1][k] * decay[~near] ** 2) * start[~near]
+        return total.T
+
+
+def _tabulate(function: Any, captured: Any, points: Any) -> Any:
+    """Return a table of a function of time, for each element of the arrays among the arguments."""
+    shape = np.broadcast_shapes(*map(np.shape, (*captured, *points)))
+    tables = np.empty(shape, np.object_)
+    for index in np.ndindex(shape):
+        here, ends = ([np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in xs] for xs in (captured, points))
+        tables[index] = _Table(lambda times, here=here: function(times, *here), ends)
+    return tables[()]
+
+
+def _laplace(table: Any, s: Any) -> Any:
+    return table.transform(s)
+
+
+# The real part of s, times t. Repeats of the function are damped by exp(-26), and rounding grows by exp(6.5).
+_DAMPING = 6.5
+
+
+# Where the low band ends, as a frequency times t. An octave from Ω on feels what happens within about 130/Ω.
+_LOW_BAND = 128
+
+
+# Beyond this frequency times t, rounding leaves nothing of the phase of a delay.
+_LAST_BAND = 2**41
+
+
+# An octave that takes more samples than this is hard. Most take under a thousand.
+_HARD = 2**13
+
+
+# A kink within this share of t is at t.
+_SAME_TIME = 1e-13
+
+
+# The accuracy that is promised without delays, and with them.
+_PROMISED = 1e-8, 1e-6
 
 
 def _invert(transform: Any, captured: Any, operands: Any) -> Any:
-    """Invert Laplace transforms. The operands are t, the most terms, the shortest typical time, and the delays."""
+    """The operands are t, the most samples, the highest frequency at which anything can start, and the delays."""
     shape = np.broadcast_shapes(*map(np.shape, (*captured, *operands)))
     results = []
     for index in np.ndindex(shape):
-        here, (time, most, shortest, *delays) = (
+        here, (time, most, fastest, *delays) = (
             [np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in group] for group in (captured, operands)
         )
 
@@ -289,70 +391,167 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
 
         if time == 0:
             # The initial value theorem. Two values of s tell a limit from a tail that tends to 0 or grows.
-            near, far = (s * sample(np.array([s]))[:, 0].real for s in (1e30, 1e40))
-            results.append(np.where(far < 0.99 * near, 0, np.where(far > 1.01 * near, np.inf, far)))
+            near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (1e30, 1e32))
+            results.append(np.where(far < 0.999 * near, 0, np.where(far > 1.001 * near, np.inf, far)))
             continue
-        delays = sorted({float(delay) for delay in delays if 0 < delay < 2 * time})
-        value, error = _fourier_series(sample, float(time), int(most), float(shortest), delays)
-        if not (error <= (1e-6 if delays else 1e-8) * np.maximum(1, np.abs(value))).all():
+        delays = sorted({float(delay / time) for delay in delays if 0 < delay < 2 * time})
+        value, error = _bromwich(lambda s, time=time, f=sample: f(s / time) / time, most, fastest * time, delays)
+        promised = _PROMISED[len(delays) > 0]
+        if not (error <= promised * np.maximum(1, np.abs(value))).all():
             warnings.warn(f"the value at t = {time:g} may be off by {error.max():.0e}", RuntimeWarning, stacklevel=2)
-        results.append(np.where(np.abs(value) < np.minimum(error, 1e-6 if delays else 1e-8), 0, value))
+        results.append(np.where(np.abs(value) < np.minimum(error, promised), 0, value))
     return np.transpose(results).reshape(-1, *shape)
 
 
-def _fourier_series(sample: Any, time: float, most: int, shortest: float, delays: Any) -> Any:
-    """Sum the Bromwich integral as a Fourier series of period 4t. Return the values and their estimated errors."""
-    damping, spacing = 6.5 / time, np.pi / (2 * time)
-    side, room = _clear_side(time, delays)
-    least = min(most, max(256 if delays else 128, min(16 * time / shortest, 8192), 70 * time / room))
-    s, terms = np.empty(0, complex), None
+def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
+    """Return the values at time 1 and their errors, adding octaves until none is needed or can be afforded."""
+    aim, edge = _PROMISED[len(delays) > 0] / 100, _LOW_BAND
+    s, terms = _band(sample, 0, edge, 1)
+    rounding = 1e-14 * np.abs(terms).sum(1)
+    side, near, room = _nearest_kinks(delays)
+    fastest = max(fastest, 50 / min(delays, default=np.inf))
+    values: Any = []
+    errors, before, one_sided, size = [], np.inf, [], 1.0
     while True:
-        fresh = damping + 1j * spacing * np.arange(len(s), max(2 * len(s), 2 ** np.ceil(np.log2(least))))
-        weights = np.exp(6.5) / (2 * time) * np.array([1, 1j, -1, -1j])[np.arange(len(fresh)) % 4]
-        weights[0] /= 1 if len(s) else 2
-        s, new = np.concatenate([s, fresh]), sample(fresh) * weights
-        terms = new if terms is None else np.concatenate([terms, new], 1)
-        value, error = _one_sided(terms, s, time, side) if delays else _filtered(terms)
-        noise = 2e-16 * np.abs(terms).sum(1)
-        if len(s) >= most or (error <= (1e-7 if delays else 1e-10) * np.abs(value) + 30 * noise).all():
+        tolerance = aim / 10 * np.abs(values[-1] if values else terms.sum(1).real) + rounding
+        # Near a kink the octave is also needed a little to one side of the time.
+        shifts = side * np.arange(4 if delays and near * edge < _LOW_BAND else 1) * 25 / edge
+        more, added, doubt, size, spent = _octave(sample, edge, shifts, (tolerance, 10 * aim), most, size)
+        unresolved = np.where(doubt > tolerance + 10 * _phase_noise(more, added), doubt, 0)
+        if (unresolved > 10 * aim).any():
             break
-    if delays and 35 * time / len(s) > room:
-        # The nearest kinks are not resolved: the other side must agree, and no faster oscillation may remain.
-        error = error + np.abs(value - _one_sided(terms, s, time, -side)[0]) + np.abs(value - _filtered(terms)[0])
-        periods = np.add.outer([0, *delays], delays).reshape(-1)
-        if len(unseen := 2j * np.pi / periods[periods * len(s) < 16 * time]):
-            error = error + 4 * damping * np.abs(sample(damping + unseen) - sample(2 * damping + unseen)).max(1)
-    return value, error + 30 * noise
+        rounding = rounding + unresolved
+        if (np.abs(_shifted(more, added, shifts)).max(1) > tolerance / 10).any():
+            s, terms = np.concatenate([s, more]), np.concatenate([terms, added], 1)
+        edge, most, last = 2 * edge, most - spent, np.abs(added.sum(1))
+        value, error, before = terms.sum(1).real, last + before + doubt, last
+        if delays and near * edge < 2 * _LOW_BAND < room * edge / 2:
+            one_sided.append(_one_sided(s, terms, side, edge))
+            limit, doubt = _limit(one_sided, at_kink=near < _SAME_TIME)
+            value, error = np.where(doubt < error, limit, value), np.minimum(doubt, error)
+        values.append(value)
+        errors.append(error + rounding)
+        # A function may start from 0 at a kink. Its earlier estimates show its size then.
+        scale = np.abs(values).max(0) if near < _SAME_TIME else np.abs(value)
+        settled = (np.min(errors[-2:], 0) <= aim * scale + 30 * rounding).all()
+        if edge >= _LAST_BAND or (settled and edge >= fastest and np.isfinite(error).all()):
+            break
+    if not values:
+        return terms.sum(1).real, np.full(len(terms), np.inf)
+    value, error = _best_consistent(np.array(values), np.array(errors))
+    return value, error + (unresolved if edge < fastest else 0)
 
 
-def _filtered(terms: Any) -> Any:
-    """Sum with a smooth filter, which converges fast where the function is smooth."""
-    order = np.arange(terms.shape[1]) / terms.shape[1]
-    fine, coarse = (terms.real @ np.exp(-36 * (order / share) ** 8) for share in (1, 0.7))
-    return fine, np.abs(fine - coarse)
+def _best_consistent(values: Any, errors: Any) -> Any:
+    """Finer estimates see more but are noisier. Return the best one that no finer one contradicts."""
+    excess = np.abs(values[:, None] - values) - 3 * errors
+    is_finer = np.triu(np.ones((len(values),) * 2), 1)[:, :, None]
+    errors = np.maximum(errors, np.where(is_finer, excess, 0).max(1))
+    best = errors.argmin(0), np.arange(values.shape[1])
+    return values[best], errors[best]
 
 
-def _one_sided(terms: Any, s: Any, time: float, side: int) -> Any:
-    """Average over narrow bells on one side of t, and extrapolate to width 0. A kink or jump at t does no harm."""
-    widths = 5 * time / len(s) * 1.26 ** np.arange(7 if len(s) >= 1024 else 5)
+def _low_pass(x: Any) -> Any:
+    """A step from 1 below x = 0.55 to 0 above 1.55, so smooth that its own transform falls like a Gaussian."""
+    y, total = 64 * np.minimum(x, 2) ** 2, 1
+    for k in range(63, 0, -1):
+        total = 1 + total * y / k
+    return total * np.exp(-y)
+
+
+def _band(sample: Any, low: float, high: float, count: int) -> Any:
+    """Return s and the terms of the Fourier series of one band, with `count` periods in 4 units of time."""
+    spacing = np.pi / 2 * count
+    order = np.arange(int(0.55 * low / spacing), int(1.55 * high / spacing) + 1)
+    weights = _low_pass(order * spacing / high) - (_low_pass(order * spacing / low) if low else (order == 0) / 2)
+    phases = np.array([1, 1j, -1, -1j])[order * (count % 4) % 4]
+    s = _DAMPING + 1j * spacing * order
+    return s, sample(s) * (weights * phases * count / 2 * np.exp(_DAMPING))
+
+
+def _shifted(s: Any, terms: Any, shifts: Any) -> Any:
+    return terms @ np.exp(np.outer(s - _DAMPING, shifts))
+
+
+def _phase_noise(s: Any, terms: Any) -> Any:
+    return 1e-17 * np.sqrt(((np.abs(terms) * s.imag) ** 2).sum(1))
+
+
+def _octave(sample: Any, edge: float, shifts: Any, tolerances: Any, most: float, size: float) -> Any:
+    """Lengthen the period until the octave is seen to be empty, or two periods agree.
+
+    The second tolerance does once that proves hard: what is left is then the error of the laws' tables.
+    Return s, the terms, their doubt, the size to start the next octave with, and the samples spent.
+    """
+    earlier, doubt, spent, size, before = 0j, np.inf, 0, max(1, size / 2), 1
+    while True:
+        # An odd count keeps time 0, where every function starts abruptly, clear of the repeats. Two periods
+        # whose counts had a common factor would share repeats, and could agree on a wrong sum.
+        count = max(1, int(edge / (1.2 * _LOW_BAND * size)) - 1) | 1
+        while np.gcd(count, before) > 1:
+            count -= 2
+        s, terms = _band(sample, edge, 2 * edge, count)
+        sums, spent = _shifted(s, terms, shifts), spent + len(s)
+        change = np.minimum(np.abs(sums), np.abs(sums - earlier)).max(1) * (count > 1)
+        doubt = np.minimum(doubt, change)
+        if (change <= np.maximum(tolerances[0] + 10 * _phase_noise(s, terms), tolerances[1] * (spent > _HARD))).all():
+            return s, terms, change, size / 1.618, spent
+        if spent + 2 * len(s) > most or not np.isfinite(change).all():
+            return s, terms, np.nan_to_num(doubt, nan=np.inf), size, spent
+        earlier, before, size = sums, count, size * 1.618
+
+
+def _one_sided(s: Any, terms: Any, side: int, edge: float) -> Any:
+    """Average over narrow bells on one side of time 1, and extrapolate to width 0. A kink there does no harm."""
+    widths = 8.5 / edge * 1.26 ** np.arange(7)
     table = [(terms @ np.exp(7.5 * side * width * s + (width * s) ** 2 / 2)).real for width in widths]
     value, error = table[0], np.full(len(terms), np.inf)
-    for order in range(1, len(widths)):
+    for order in range(1, len(widths) - 1):
         ratio = 1.26**order
         better = [(ratio * table[k] - table[k + 1]) / (ratio - 1) for k in range(len(table) - 1)]
-        change = np.maximum(np.abs(better[0] - table[0]), np.abs(better[0] - better[1]) if better[1:] else 0)
+        change = np.maximum(np.abs(better[0] - table[0]), np.abs(better[0] - better[1]))
         value, error, table = np.where(change < error, better[0], value), np.minimum(change, error), better
     return value, error
 
 
-def _clear_side(time: float, delays: Any) -> Any:
-    """Kinks lie at sums of the delays. Return the side of t with more room before one, and that room."""
+def _limit(estimates: Any, at_kink: bool) -> Any:
+    """Return the last one-sided value and its error, from how fast those of successive octaves converge.
+
+    An infinite density makes the kink a power of the time, and the convergence geometric. Aitken's
+    method, taken twice, then finds the limit.
+    """
+    values, doubts = np.transpose(estimates, (1, 0, 2))
+    steps = np.diff(values, axis=0)
+    if len(steps) < 2:
+        return values[-1], np.maximum(doubts[-1], np.abs(steps[-1]) / 10 if len(steps) else np.inf)
+    value, error = values[-1], np.maximum(doubts[-1], np.abs(_remainders(values)[-1]))
+    for _ in range(2):
+        if not at_kink or len(values) < 5:
+            break
+        values = values[2:] + _remainders(values)
+        doubt = 3 * np.abs(np.diff(values[-3:], axis=0)).sum(0)
+        value, error = np.where(doubt < error, values[-1], value), np.minimum(doubt, error)
+    return value, error
+
+
+def _remainders(values: Any) -> Any:
+    """Return what is left of a sequence after each term from the third on, if it goes on geometrically."""
+    steps = np.diff(values, axis=0)
+    ratios = np.clip(steps[1:] / np.where(steps[:-1] == 0, np.inf, steps[:-1]), 0.09, 0.95)
+    return steps[1:] * ratios / (1 - ratios)
+
+
+def _nearest_kinks(delays: Any) -> Any:
+    """Kinks lie at sums of the delays. Return the side of time 1 with more room, and the distances both ways."""
     kinks = np.zeros(1)
-    for delay in reversed(delays):
-        if len(kinks) * time / delay > 1e6:
-            return 1, min(delays) / 1e3
-        kinks = np.add.outer(kinks, delay * np.arange(time // delay + 3)).reshape(-1)
-        kinks = kinks[kinks < time + 2 * delay]
-    after = kinks > time * (1 + 1e-13)
-    right, left = kinks[after].min(initial=2 * time) - time, time - kinks[~after].max()
-    return (1, right) if right >= left else (-1, left)
+    for delay in reversed(delays[1:]):
+        if len(kinks) / delay > 1e6:
+            return 1, np.inf, 0
+        kinks = np.add.outer(kinks, delay * np.arange(1 // delay + 3)).reshape(-1)
+        kinks = kinks[kinks < 1 + 2 * delay]
+    if delays:
+        counts = np.maximum(0, np.add.outer((1 - kinks) // delays[0], np.arange(-1, 3)))
+        kinks = (kinks[:, None] + delays[0] * counts).reshape(-1)
+    after = kinks > 1 + _SAME_TIME
+    right, left = kinks[after].min(initial=2) - 1, 1 - kinks[~after].max()
+    return (1, left, right) if right >= left else (-1, right, left)

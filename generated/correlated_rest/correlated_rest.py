@@ -343,7 +343,7 @@ def _routine5(lambda_, mu, r, theta, alpha, beta, k0, k1):
     _53 = _23 * _50 + _33 * _52 + _42 * np.where(_41, _49, _30 * _51 + _36 * _52)
     _54 = _4 + _31 + _37
     _55 = np.where(_45, _12 + _24 + _34 + _42 * _54, _35 + _42 * np.where(_41, _54, _39))
-    _56 = np.where(_45, _13 + _7 * _23 + _33 * _48 + _42 * _49, _53) / _46 * k0 - _55 / _46 * k1
+    _56 = _gap(np.where(_45, _13 + _7 * _23 + _33 * _48 + _42 * _49, _53) / _46 * k0, _55 / _46 * k1)
     return [_56]
 
 
@@ -375,7 +375,7 @@ def _routine7(t, lambda_, mu, r, theta, alpha, beta, k0, k1):
     _15 = np.where(_11 > 0.0, _11, 0.0)
     _16 = np.where(_15 > 1.0, 1.0, _15)
     _17 = np.where(_12 > 0.0, _12, 0.0)
-    return [_14, np.where(_17 > 1.0, 1.0, _17), _16, k0 * _14 - k1 * _16]
+    return [_14, np.where(_17 > 1.0, 1.0, _17), _16, _gap(k0 * _14, k1 * _16)]
 
 
 def _routine8(t, lambda_, mu, r, theta, alpha, beta, k0, k1):
@@ -399,7 +399,7 @@ def _routine8(t, lambda_, mu, r, theta, alpha, beta, k0, k1):
     _17 = np.where(_13 > 0.0, _13, 0.0)
     _18 = np.where(_17 > 1.0, 1.0, _17)
     _19 = np.where(_14 > 0.0, _14, 0.0)
-    return [t * _16, t * np.where(_19 > 1.0, 1.0, _19), t * _18, t * (k0 * _16 - k1 * _18), _16]
+    return [t * _16, t * np.where(_19 > 1.0, 1.0, _19), t * _18, t * _gap(k0 * _16, k1 * _18), _16]
 
 
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:
@@ -430,6 +430,11 @@ def _number(name: str, value: Any) -> Any:
 def _require(holds: Any, message: str) -> None:
     if not holds.all():
         raise ValueError(message)
+
+
+def _gap(a: Any, b: Any) -> Any:
+    """Return a - b, or 0 if that is no more than a few roundings."""
+    return np.where(np.abs(a - b) < 1e-15 * np.abs(a), 0.0, a - b)
 
 
 def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:

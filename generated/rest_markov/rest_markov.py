@@ -301,7 +301,7 @@ def _routine6(lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
     _25 = 1.0 + _8
     _26 = 1.0 + _14 * _25
     _27 = np.where(_19, _26, _14 * np.where(_13, _25, _8 * np.where(_7, 1.0, 0.0)))
-    _28 = np.where(_23, 1.0 + _20 * _26, _20 * _27) / _24 * C0 - np.where(_23, _15 * _20, _20 * np.where(_19, _15, _17)) / _24 * C1
+    _28 = _gap(np.where(_23, 1.0 + _20 * _26, _20 * _27) / _24 * C0, np.where(_23, _15 * _20, _20 * np.where(_19, _15, _17)) / _24 * C1)
     return [_28]
 
 
@@ -329,7 +329,7 @@ def _routine8(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
     _13 = np.where(_8 > 0.0, _8, 0.0)
     _14 = np.where(_9 > 0.0, _9, 0.0)
     _15 = np.where(_14 > 1.0, 1.0, _14)
-    return [np.where(_12 > 1.0, 1.0, _12), np.where(_13 > 1.0, 1.0, _13), _11, _15, C0 * _11 - C1 * _15]
+    return [np.where(_12 > 1.0, 1.0, _12), np.where(_13 > 1.0, 1.0, _13), _11, _15, _gap(C0 * _11, C1 * _15)]
 
 
 def _routine9(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
@@ -351,7 +351,7 @@ def _routine9(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
     _15 = np.where(_9 > 0.0, _9, 0.0)
     _16 = np.where(_10 > 0.0, _10, 0.0)
     _17 = np.where(_16 > 1.0, 1.0, _16)
-    return [t * _14, t * np.where(_15 > 1.0, 1.0, _15), t * _12, t * _17, t * (C0 * _12 - C1 * _17), _14]
+    return [t * _14, t * np.where(_15 > 1.0, 1.0, _15), t * _12, t * _17, t * _gap(C0 * _12, C1 * _17), _14]
 
 
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:
@@ -382,6 +382,11 @@ def _number(name: str, value: Any) -> Any:
 def _require(holds: Any, message: str) -> None:
     if not holds.all():
         raise ValueError(message)
+
+
+def _gap(a: Any, b: Any) -> Any:
+    """Return a - b, or 0 if that is no more than a few roundings."""
+    return np.where(np.abs(a - b) < 1e-15 * np.abs(a), 0.0, a - b)
 
 
 def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:

@@ -189,7 +189,7 @@ def _routine6(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _4 = (1.0 + omega2 / alpha2 + _1) * _3
     _5 = (omega1 + _2 * _3) / alpha1
     _6 = 1.0 + _4 + _5
-    _7 = (1.0 + _3) / _6 * C_R - ((_4 + _5) / _6 * C_B + (omega1 + omega2) / _6 * C_V)
+    _7 = _gap((1.0 + _3) / _6 * C_R, (_4 + _5) / _6 * C_B + (omega1 + omega2) / _6 * C_V)
     return [_7]
 
 
@@ -211,7 +211,7 @@ def _routine8(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _4 = (1.0 + omega2 / alpha2 + _1) * _3
     _5 = (omega1 + _2 * _3) / alpha1
     _6 = 1.0 + _4 + _5
-    _7 = ((1.0 + _3) / _6 * C_R - (omega1 + omega2) / _6 * C_V) / ((_4 + _5) / _6)
+    _7 = _gap((1.0 + _3) / _6 * C_R, (omega1 + omega2) / _6 * C_V) / ((_4 + _5) / _6)
     return [_7]
 
 
@@ -238,7 +238,7 @@ def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _12 = np.where(_8 > 0.0, _8, 0.0)
     _13 = np.where(_12 > 1.0, 1.0, _12)
     _14 = np.where(_9 > 0.0, _9, 0.0)
-    return [_11, np.where(_14 > 1.0, 1.0, _14), _13, _6, C_R * _11 - (C_B * _13 + C_V * _6)]
+    return [_11, np.where(_14 > 1.0, 1.0, _14), _13, _6, _gap(C_R * _11, C_B * _13 + C_V * _6)]
 
 
 def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
@@ -258,7 +258,7 @@ def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _13 = np.where(_9 > 0.0, _9, 0.0)
     _14 = np.where(_13 > 1.0, 1.0, _13)
     _15 = np.where(_10 > 0.0, _10, 0.0)
-    return [t * _12, t * np.where(_15 > 1.0, 1.0, _15), t * _14, t * _7, t * (C_R * _12 - (C_B * _14 + C_V * _7)), _12]
+    return [t * _12, t * np.where(_15 > 1.0, 1.0, _15), t * _14, t * _7, t * _gap(C_R * _12, C_B * _14 + C_V * _7), _12]
 
 
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:
@@ -289,6 +289,11 @@ def _number(name: str, value: Any) -> Any:
 def _require(holds: Any, message: str) -> None:
     if not holds.all():
         raise ValueError(message)
+
+
+def _gap(a: Any, b: Any) -> Any:
+    """Return a - b, or 0 if that is no more than a few roundings."""
+    return np.where(np.abs(a - b) < 1e-15 * np.abs(a), 0.0, a - b)
 
 
 def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:

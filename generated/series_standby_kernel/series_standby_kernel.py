@@ -259,7 +259,7 @@ def _routine6(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _17 = _16 <= 1e-280 * _15
     _18 = np.where(_17, _15, _16)
     _19 = np.where(_17, _11 + _14, _16) / _18 * C_B + np.where(_17, _1, 0.0) / _18 * C_V
-    _20 = np.where(_17, 1.0 + _2 * _10, _10 * np.where(_9, _2, 0.0)) / _18 * C_R - _19
+    _20 = _gap(np.where(_17, 1.0 + _2 * _10, _10 * np.where(_9, _2, 0.0)) / _18 * C_R, _19)
     return [_20]
 
 
@@ -306,43 +306,52 @@ def _routine8(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _16 = np.where(_9, _7, 0.0) * _10 + np.where(_12, _3, 0.0) * _13
     _17 = _16 <= 1e-280 * _15
     _18 = np.where(_17, _15, _16)
-    _19 = np.where(_17, 1.0 + _2 * _10, _10 * np.where(_9, _2, 0.0)) / _18 * C_R - np.where(_17, _1, 0.0) / _18 * C_V
+    _19 = _gap(np.where(_17, 1.0 + _2 * _10, _10 * np.where(_9, _2, 0.0)) / _18 * C_R, np.where(_17, _1, 0.0) / _18 * C_V)
     return [_19 / (np.where(_17, _11 + _14, _16) / _18)]
 
 
 def _routine9(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
-    _s1 = _invert(_transform1, [alpha2, omega1, omega2, omega1 + omega2], [t, 524288.0, t / 64.0])
-    _1 = _s1[0]
-    _2 = np.where(_1 > 0.0, _1, 0.0)
-    return [np.where(_2 > 1.0, 1.0, _2)]
+    _1 = omega1 + omega2
+    _2 = _1 * 2.0
+    _3 = (1.0 / (1.0 / alpha1) + 1.0 / (1.0 / alpha2)) * 50.0 + np.where(np.inf < _2, np.inf, _2)
+    _s4 = _invert(_transform1, [alpha2, omega1, omega2, _1], [t, 1048576.0, _3])
+    _4 = _s4[0]
+    _5 = np.where(_4 > 0.0, _4, 0.0)
+    return [np.where(_5 > 1.0, 1.0, _5)]
 
 
 def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
-    _s1 = _invert(_transform2, [alpha1, alpha2, omega1, omega2, omega1 + omega2], [t, 524288.0, t / 64.0])
-    _1 = _s1[0]
-    _2 = _s1[1]
-    _3 = _s1[2]
-    _4 = _s1[3]
-    _5 = np.where(_2 > 0.0, _2, 0.0)
-    _6 = np.where(_5 > 1.0, 1.0, _5)
-    _7 = np.where(_3 > 0.0, _3, 0.0)
-    _8 = np.where(_7 > 1.0, 1.0, _7)
-    _9 = np.where(_4 > 0.0, _4, 0.0)
-    return [_6, np.where(_9 > 1.0, 1.0, _9), _8, _1, C_R * _6 - (C_B * _8 + C_V * _1)]
+    _1 = omega1 + omega2
+    _2 = _1 * 2.0
+    _3 = (1.0 / (1.0 / alpha1) + 1.0 / (1.0 / alpha2)) * 50.0 + np.where(np.inf < _2, np.inf, _2)
+    _s4 = _invert(_transform2, [alpha1, alpha2, omega1, omega2, _1], [t, 1048576.0, _3])
+    _4 = _s4[0]
+    _5 = _s4[1]
+    _6 = _s4[2]
+    _7 = _s4[3]
+    _8 = np.where(_5 > 0.0, _5, 0.0)
+    _9 = np.where(_8 > 1.0, 1.0, _8)
+    _10 = np.where(_6 > 0.0, _6, 0.0)
+    _11 = np.where(_10 > 1.0, 1.0, _10)
+    _12 = np.where(_7 > 0.0, _7, 0.0)
+    return [_9, np.where(_12 > 1.0, 1.0, _12), _11, _4, _gap(C_R * _9, C_B * _11 + C_V * _4)]
 
 
 def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
-    _s1 = _invert(_transform3, [alpha1, alpha2, omega1, omega2, omega1 + omega2, t, t > 0.0], [t, 524288.0, t / 64.0])
-    _1 = _s1[0]
-    _2 = _s1[1]
-    _3 = _s1[2]
-    _4 = _s1[3]
-    _5 = np.where(_2 > 0.0, _2, 0.0)
-    _6 = np.where(_5 > 1.0, 1.0, _5)
-    _7 = np.where(_3 > 0.0, _3, 0.0)
-    _8 = np.where(_7 > 1.0, 1.0, _7)
-    _9 = np.where(_4 > 0.0, _4, 0.0)
-    return [t * _6, t * np.where(_9 > 1.0, 1.0, _9), t * _8, t * _1, t * (C_R * _6 - (C_B * _8 + C_V * _1)), _6]
+    _1 = omega1 + omega2
+    _2 = _1 * 2.0
+    _3 = (1.0 / (1.0 / alpha1) + 1.0 / (1.0 / alpha2)) * 50.0 + np.where(np.inf < _2, np.inf, _2)
+    _s4 = _invert(_transform3, [alpha1, alpha2, omega1, omega2, _1, t, t > 0.0], [t, 1048576.0, _3])
+    _4 = _s4[0]
+    _5 = _s4[1]
+    _6 = _s4[2]
+    _7 = _s4[3]
+    _8 = np.where(_5 > 0.0, _5, 0.0)
+    _9 = np.where(_8 > 1.0, 1.0, _8)
+    _10 = np.where(_6 > 0.0, _6, 0.0)
+    _11 = np.where(_10 > 1.0, 1.0, _10)
+    _12 = np.where(_7 > 0.0, _7, 0.0)
+    return [t * _9, t * np.where(_12 > 1.0, 1.0, _12), t * _11, t * _4, t * _gap(C_R * _9, C_B * _11 + C_V * _4), _9]
 
 
 def _transform1(_y, alpha2, omega1, omega2, _c3):
@@ -416,12 +425,41 @@ def _require(holds: Any, message: str) -> None:
         raise ValueError(message)
 
 
+def _gap(a: Any, b: Any) -> Any:
+    """Return a - b, or 0 if that is no more than a few roundings."""
+    return np.where(np.abs(a - b) < 1e-15 * np.abs(a), 0.0, a - b)
+
+
+# The real part of s, times t. Repeats of the function are damped by exp(-26), and rounding grows by exp(6.5).
+_DAMPING = 6.5
+
+
+# Where the low band ends, as a frequency times t. An octave from Ω on feels what happens within about 130/Ω.
+_LOW_BAND = 128
+
+
+# Beyond this frequency times t, rounding leaves nothing of the phase of a delay.
+_LAST_BAND = 2**41
+
+
+# An octave that takes more samples than this is hard. Most take under a thousand.
+_HARD = 2**13
+
+
+# A kink within this share of t is at t.
+_SAME_TIME = 1e-13
+
+
+# The accuracy that is promised without delays, and with them.
+_PROMISED = 1e-8, 1e-6
+
+
 def _invert(transform: Any, captured: Any, operands: Any) -> Any:
-    """Invert Laplace transforms. The operands are t, the most terms, the shortest typical time, and the delays."""
+    """The operands are t, the most samples, the highest frequency at which anything can start, and the delays."""
     shape = np.broadcast_shapes(*map(np.shape, (*captured, *operands)))
     results = []
     for index in np.ndindex(shape):
-        here, (time, most, shortest, *delays) = (
+        here, (time, most, fastest, *delays) = (
             [np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in group] for group in (captured, operands)
         )
 
@@ -431,70 +469,167 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
 
         if time == 0:
             # The initial value theorem. Two values of s tell a limit from a tail that tends to 0 or grows.
-            near, far = (s * sample(np.array([s]))[:, 0].real for s in (1e30, 1e40))
-            results.append(np.where(far < 0.99 * near, 0, np.where(far > 1.01 * near, np.inf, far)))
+            near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (1e30, 1e32))
+            results.append(np.where(far < 0.999 * near, 0, np.where(far > 1.001 * near, np.inf, far)))
             continue
-        delays = sorted({float(delay) for delay in delays if 0 < delay < 2 * time})
-        value, error = _fourier_series(sample, float(time), int(most), float(shortest), delays)
-        if not (error <= (1e-6 if delays else 1e-8) * np.maximum(1, np.abs(value))).all():
+        delays = sorted({float(delay / time) for delay in delays if 0 < delay < 2 * time})
+        value, error = _bromwich(lambda s, time=time, f=sample: f(s / time) / time, most, fastest * time, delays)
+        promised = _PROMISED[len(delays) > 0]
+        if not (error <= promised * np.maximum(1, np.abs(value))).all():
             warnings.warn(f"the value at t = {time:g} may be off by {error.max():.0e}", RuntimeWarning, stacklevel=2)
-        results.append(np.where(np.abs(value) < np.minimum(error, 1e-6 if delays else 1e-8), 0, value))
+        results.append(np.where(np.abs(value) < np.minimum(error, promised), 0, value))
     return np.transpose(results).reshape(-1, *shape)
 
 
-def _fourier_series(sample: Any, time: float, most: int, shortest: float, delays: Any) -> Any:
-    """Sum the Bromwich integral as a Fourier series of period 4t. Return the values and their estimated errors."""
-    damping, spacing = 6.5 / time, np.pi / (2 * time)
-    side, room = _clear_side(time, delays)
-    least = min(most, max(256 if delays else 128, min(16 * time / shortest, 8192), 70 * time / room))
-    s, terms = np.empty(0, complex), None
+def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
+    """Return the values at time 1 and their errors, adding octaves until none is needed or can be afforded."""
+    aim, edge = _PROMISED[len(delays) > 0] / 100, _LOW_BAND
+    s, terms = _band(sample, 0, edge, 1)
+    rounding = 1e-14 * np.abs(terms).sum(1)
+    side, near, room = _nearest_kinks(delays)
+    fastest = max(fastest, 50 / min(delays, default=np.inf))
+    values: Any = []
+    errors, before, one_sided, size = [], np.inf, [], 1.0
     while True:
-        fresh = damping + 1j * spacing * np.arange(len(s), max(2 * len(s), 2 ** np.ceil(np.log2(least))))
-        weights = np.exp(6.5) / (2 * time) * np.array([1, 1j, -1, -1j])[np.arange(len(fresh)) % 4]
-        weights[0] /= 1 if len(s) else 2
-        s, new = np.concatenate([s, fresh]), sample(fresh) * weights
-        terms = new if terms is None else np.concatenate([terms, new], 1)
-        value, error = _one_sided(terms, s, time, side) if delays else _filtered(terms)
-        noise = 2e-16 * np.abs(terms).sum(1)
-        if len(s) >= most or (error <= (1e-7 if delays else 1e-10) * np.abs(value) + 30 * noise).all():
+        tolerance = aim / 10 * np.abs(values[-1] if values else terms.sum(1).real) + rounding
+        # Near a kink the octave is also needed a little to one side of the time.
+        shifts = side * np.arange(4 if delays and near * edge < _LOW_BAND else 1) * 25 / edge
+        more, added, doubt, size, spent = _octave(sample, edge, shifts, (tolerance, 10 * aim), most, size)
+        unresolved = np.where(doubt > tolerance + 10 * _phase_noise(more, added), doubt, 0)
+        if (unresolved > 10 * aim).any():
             break
-    if delays and 35 * time / len(s) > room:
-        # The nearest kinks are not resolved: the other side must agree, and no faster oscillation may remain.
-        error = error + np.abs(value - _one_sided(terms, s, time, -side)[0]) + np.abs(value - _filtered(terms)[0])
-        periods = np.add.outer([0, *delays], delays).reshape(-1)
-        if len(unseen := 2j * np.pi / periods[periods * len(s) < 16 * time]):
-            error = error + 4 * damping * np.abs(sample(damping + unseen) - sample(2 * damping + unseen)).max(1)
-    return value, error + 30 * noise
+        rounding = rounding + unresolved
+        if (np.abs(_shifted(more, added, shifts)).max(1) > tolerance / 10).any():
+            s, terms = np.concatenate([s, more]), np.concatenate([terms, added], 1)
+        edge, most, last = 2 * edge, most - spent, np.abs(added.sum(1))
+        value, error, before = terms.sum(1).real, last + before + doubt, last
+        if delays and near * edge < 2 * _LOW_BAND < room * edge / 2:
+            one_sided.append(_one_sided(s, terms, side, edge))
+            limit, doubt = _limit(one_sided, at_kink=near < _SAME_TIME)
+            value, error = np.where(doubt < error, limit, value), np.minimum(doubt, error)
+        values.append(value)
+        errors.append(error + rounding)
+        # A function may start from 0 at a kink. Its earlier estimates show its size then.
+        scale = np.abs(values).max(0) if near < _SAME_TIME else np.abs(value)
+        settled = (np.min(errors[-2:], 0) <= aim * scale + 30 * rounding).all()
+        if edge >= _LAST_BAND or (settled and edge >= fastest and np.isfinite(error).all()):
+            break
+    if not values:
+        return terms.sum(1).real, np.full(len(terms), np.inf)
+    value, error = _best_consistent(np.array(values), np.array(errors))
+    return value, error + (unresolved if edge < fastest else 0)
 
 
-def _filtered(terms: Any) -> Any:
-    """Sum with a smooth filter, which converges fast where the function is smooth."""
-    order = np.arange(terms.shape[1]) / terms.shape[1]
-    fine, coarse = (terms.real @ np.exp(-36 * (order / share) ** 8) for share in (1, 0.7))
-    return fine, np.abs(fine - coarse)
+def _best_consistent(values: Any, errors: Any) -> Any:
+    """Finer estimates see more but are noisier. Return the best one that no finer one contradicts."""
+    excess = np.abs(values[:, None] - values) - 3 * errors
+    is_finer = np.triu(np.ones((len(values),) * 2), 1)[:, :, None]
+    errors = np.maximum(errors, np.where(is_finer, excess, 0).max(1))
+    best = errors.argmin(0), np.arange(values.shape[1])
+    return values[best], errors[best]
 
 
-def _one_sided(terms: Any, s: Any, time: float, side: int) -> Any:
-    """Average over narrow bells on one side of t, and extrapolate to width 0. A kink or jump at t does no harm."""
-    widths = 5 * time / len(s) * 1.26 ** np.arange(7 if len(s) >= 1024 else 5)
+def _low_pass(x: Any) -> Any:
+    """A step from 1 below x = 0.55 to 0 above 1.55, so smooth that its own transform falls like a Gaussian."""
+    y, total = 64 * np.minimum(x, 2) ** 2, 1
+    for k in range(63, 0, -1):
+        total = 1 + total * y / k
+    return total * np.exp(-y)
+
+
+def _band(sample: Any, low: float, high: float, count: int) -> Any:
+    """Return s and the terms of the Fourier series of one band, with `count` periods in 4 units of time."""
+    spacing = np.pi / 2 * count
+    order = np.arange(int(0.55 * low / spacing), int(1.55 * high / spacing) + 1)
+    weights = _low_pass(order * spacing / high) - (_low_pass(order * spacing / low) if low else (order == 0) / 2)
+    phases = np.array([1, 1j, -1, -1j])[order * (count % 4) % 4]
+    s = _DAMPING + 1j * spacing * order
+    return s, sample(s) * (weights * phases * count / 2 * np.exp(_DAMPING))
+
+
+def _shifted(s: Any, terms: Any, shifts: Any) -> Any:
+    return terms @ np.exp(np.outer(s - _DAMPING, shifts))
+
+
+def _phase_noise(s: Any, terms: Any) -> Any:
+    return 1e-17 * np.sqrt(((np.abs(terms) * s.imag) ** 2).sum(1))
+
+
+def _octave(sample: Any, edge: float, shifts: Any, tolerances: Any, most: float, size: float) -> Any:
+    """Lengthen the period until the octave is seen to be empty, or two periods agree.
+
+    The second tolerance does once that proves hard: what is left is then the error of the laws' tables.
+    Return s, the terms, their doubt, the size to start the next octave with, and the samples spent.
+    """
+    earlier, doubt, spent, size, before = 0j, np.inf, 0, max(1, size / 2), 1
+    while True:
+        # An odd count keeps time 0, where every function starts abruptly, clear of the repeats. Two periods
+        # whose counts had a common factor would share repeats, and could agree on a wrong sum.
+        count = max(1, int(edge / (1.2 * _LOW_BAND * size)) - 1) | 1
+        while np.gcd(count, before) > 1:
+            count -= 2
+        s, terms = _band(sample, edge, 2 * edge, count)
+        sums, spent = _shifted(s, terms, shifts), spent + len(s)
+        change = np.minimum(np.abs(sums), np.abs(sums - earlier)).max(1) * (count > 1)
+        doubt = np.minimum(doubt, change)
+        if (change <= np.maximum(tolerances[0] + 10 * _phase_noise(s, terms), tolerances[1] * (spent > _HARD))).all():
+            return s, terms, change, size / 1.618, spent
+        if spent + 2 * len(s) > most or not np.isfinite(change).all():
+            return s, terms, np.nan_to_num(doubt, nan=np.inf), size, spent
+        earlier, before, size = sums, count, size * 1.618
+
+
+def _one_sided(s: Any, terms: Any, side: int, edge: float) -> Any:
+    """Average over narrow bells on one side of time 1, and extrapolate to width 0. A kink there does no harm."""
+    widths = 8.5 / edge * 1.26 ** np.arange(7)
     table = [(terms @ np.exp(7.5 * side * width * s + (width * s) ** 2 / 2)).real for width in widths]
     value, error = table[0], np.full(len(terms), np.inf)
-    for order in range(1, len(widths)):
+    for order in range(1, len(widths) - 1):
         ratio = 1.26**order
         better = [(ratio * table[k] - table[k + 1]) / (ratio - 1) for k in range(len(table) - 1)]
-        change = np.maximum(np.abs(better[0] - table[0]), np.abs(better[0] - better[1]) if better[1:] else 0)
+        change = np.maximum(np.abs(better[0] - table[0]), np.abs(better[0] - better[1]))
         value, error, table = np.where(change < error, better[0], value), np.minimum(change, error), better
     return value, error
 
 
-def _clear_side(time: float, delays: Any) -> Any:
-    """Kinks lie at sums of the delays. Return the side of t with more room before one, and that room."""
+def _limit(estimates: Any, at_kink: bool) -> Any:
+    """Return the last one-sided value and its error, from how fast those of successive octaves converge.
+
+    An infinite density makes the kink a power of the time, and the convergence geometric. Aitken's
+    method, taken twice, then finds the limit.
+    """
+    values, doubts = np.transpose(estimates, (1, 0, 2))
+    steps = np.diff(values, axis=0)
+    if len(steps) < 2:
+        return values[-1], np.maximum(doubts[-1], np.abs(steps[-1]) / 10 if len(steps) else np.inf)
+    value, error = values[-1], np.maximum(doubts[-1], np.abs(_remainders(values)[-1]))
+    for _ in range(2):
+        if not at_kink or len(values) < 5:
+            break
+        values = values[2:] + _remainders(values)
+        doubt = 3 * np.abs(np.diff(values[-3:], axis=0)).sum(0)
+        value, error = np.where(doubt < error, values[-1], value), np.minimum(doubt, error)
+    return value, error
+
+
+def _remainders(values: Any) -> Any:
+    """Return what is left of a sequence after each term from the third on, if it goes on geometrically."""
+    steps = np.diff(values, axis=0)
+    ratios = np.clip(steps[1:] / np.where(steps[:-1] == 0, np.inf, steps[:-1]), 0.09, 0.95)
+    return steps[1:] * ratios / (1 - ratios)
+
+
+def _nearest_kinks(delays: Any) -> Any:
+    """Kinks lie at sums of the delays. Return the side of time 1 with more room, and the distances both ways."""
     kinks = np.zeros(1)
-    for delay in reversed(delays):
-        if len(kinks) * time / delay > 1e6:
-            return 1, min(delays) / 1e3
-        kinks = np.add.outer(kinks, delay * np.arange(time // delay + 3)).reshape(-1)
-        kinks = kinks[kinks < time + 2 * delay]
-    after = kinks > time * (1 + 1e-13)
-    right, left = kinks[after].min(initial=2 * time) - time, time - kinks[~after].max()
-    return (1, right) if right >= left else (-1, left)
+    for delay in reversed(delays[1:]):
+        if len(kinks) / delay > 1e6:
+            return 1, np.inf, 0
+        kinks = np.add.outer(kinks, delay * np.arange(1 // delay + 3)).reshape(-1)
+        kinks = kinks[kinks < 1 + 2 * delay]
+    if delays:
+        counts = np.maximum(0, np.add.outer((1 - kinks) // delays[0], np.arange(-1, 3)))
+        kinks = (kinks[:, None] + delays[0] * counts).reshape(-1)
+    after = kinks > 1 + _SAME_TIME
+    right, left = kinks[after].min(initial=2) - 1, 1 - kinks[~after].max()
+    return (1, left, right) if right >= left else (-1, right, left)
