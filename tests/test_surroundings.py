@@ -121,8 +121,8 @@ def test_a_line_never_ends_inside_a_name_or_number(width):
     )
     plain = solution_of(built).plain
     wholes = [*sympy.symbols(names), *(Named(kind, "", *states[:2]) for kind in ("q*", "p"))]
-    text = plain.equation("y", 10**85 * sympy.Mul(*wholes) - sympy.Rational(10**30, 10**30 + 1), width)
-    for whole in (*map(plain, wholes), str(10**85), f"{10**30}/{10**30 + 1}"):
+    text = plain.equation("y", 3 * 10**85 * sympy.Mul(*wholes) - sympy.Rational(3 * 10**30, 10**30 + 1), width)
+    for whole in (*map(plain, wholes), str(3 * 10**85), f"{3 * 10**30}/{10**30 + 1}"):
         assert whole in text
     assert all(len(line) <= width or sum(plain(x) in line for x in wholes) <= 1 for line in text.splitlines())
 
