@@ -16,7 +16,7 @@ from derive.formula.atoms import ONE, ZERO, Expr, GammaHead, GammaTail, Quotient
 from derive.formula.conditions import Condition
 from derive.formula.field import canonical
 from derive.formula.translate import Translator
-from derive.laws import durations
+from derive.laws import compounds, durations
 from derive.laws.durations import Curve, Duration
 from derive.laws.law import BY_NAME, NOT_NEGATIVE, POSITIVE, Law, Piece, Span, Valuation
 
@@ -331,7 +331,7 @@ class Mixture(_Composite):
         return self._mean_of([law.moment(order) for _, law in self.parts])
 
     def duration(self, translate: Translator, clock: str) -> Duration:
-        return durations.Choice([(translate(p), law.duration(translate, clock)) for p, law in self.parts])
+        return compounds.Choice([(translate(p), law.duration(translate, clock)) for p, law in self.parts])
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
         weights = [max(0.0, value(p)) for p, _ in self.parts]
@@ -385,7 +385,7 @@ class Stages(_Composite):
         if simpler := self.equivalent():
             return simpler.duration(translate, clock)
         parts = [half.duration(translate, clock) for half in self._halves()]
-        return durations.Succession(*sorted(parts, key=lambda part: not isinstance(part, durations.Point)))
+        return compounds.Succession(*sorted(parts, key=lambda part: not isinstance(part, durations.Point)))
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
         return sum(law.sample(random, size, value) for law in self.arguments)

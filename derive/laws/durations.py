@@ -6,15 +6,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from derive.errors import DeriveError
-from derive.formula.atoms import Expr
 from derive.formula.block import Block, Vector, add_into, scale
 from derive.formula.exponentials import convolution
 from derive.formula.graph import Node
 from derive.formula.quadrature import Integrand, integrate, transformed
-from derive.formula.translate import Translator
-from derive.formula.triangular import matrix_function, row_times
-from derive.graphs import before_any_cycle
+from derive.formula.triangular import row_times
 from derive.laws.tails import FAR, Endless, Tail
 
 Rows: TypeAlias = list[Vector]
@@ -317,141 +313,3 @@ class Flat(Smooth):
 
             stays = over_rows(lambda f: integrate(f, graph.zero, self.width, ()), remaining)
         return ends, [add_into(wait, stay) for wait, stay in zip(waits, stays, strict=True)]
-
-
-@dataclass
-class Choice(Duration):
-    """One of several times, each with its probability."""
-
-    options: Sequence[tuple[Node, Duration]]
-
-    def __post_init__(self) -> None:
-        self.kinks = [x for _, part in self.options for x in part.kinks]
-        self.atoms = [x for _, part in self.options for x in part.atoms]
-        self.peaks = [x for _, part in self.options for x in part.peaks]
-        self._graph = self.options[0][0].graph
-
-    def expect(self, f: Integrand, before: Node | None, marks: Sequence[Node]) -> list[Node]:
-        columns = [[p * value for value in part.expect(f, before, marks)] for p, part in self.options]
-        return [self._graph.total(column) for column in zip(*columns, strict=True)]
-
-    def parts(self) -> list[Part]:
-        return [Part(p * x.probability, x.delay, x.rest) for p, option in self.options for x in option.parts()]
-
-    def survival(self, time: Node) -> Node:
-        return self._graph.total(p * part.survival(time) for p, part in self.options)
-
-    def distribution(self, time: Node) -> Node:
-        return self._graph.total(p * part.distribution(time) for p, part in self.options)
-
-    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
-        totals: Rows = [{} for _ in range(2 * len(rows))]
-        for probability, part in self.options:
-            ends, stays = part.advance(block, rows, shift)
-            for total, row in zip(totals, ends + stays, strict=True):
-                add_into(total, row, probability)
-        return totals[: len(rows)], totals[len(rows) :]
-
-
-@dataclass
-class Succession(Duration):
-    """One time after another."""
-
-    first: Duration
-    second: Duration
-
-    def __post_init__(self) -> None:
-        first, second = self.first, self.second
-        self.atoms = [a + b for a in first.atoms for b in second.atoms]
-        self.kinks = [*first.kinks, *second.kinks, *(a + b for a in first.kinks for b in second.kinks)]
-        self.peaks = [a + b for a in (first.peaks or first.kinks)[-1:] for b in (second.peaks or second.kinks)[-1:]]
-        self.top = first.top + second.top if first.top and second.top else None
-
-    def expect(self, f: Integrand, before: Node | None, marks: Sequence[Node]) -> list[Node]:
-        def after_first(x: Node, rest: Node) -> list[Node]:
-            later = [x.graph.gap(mark, x) for mark in marks]
-            return self.second.expect(lambda y, left: f(x + y, left), before and rest, later)
-
-        ends = [*marks, *([before] if before else [])]
-        earlier = (a.graph.gap(a, b) for a in ends for b in self.second.kinks)
-        return self.first.expect(after_first, before, [*marks, *earlier])
-
-    def parts(self) -> list[Part]:
-        return [
-            Part(a.probability * b.probability, a.delay + b.delay, _sum(a.rest, b.rest))
-            for a in self.first.parts()
-            for b in self.second.parts()
-        ]
-
-    def survival(self, time: Node) -> Node:
-        graph = time.graph
-        if isinstance(self.first, Point):
-            since = graph.gap(time, self.first.time)
-            return graph.where(graph.less(since, graph.zero), graph.one, self.second.survival(since))
-        marks = [time - mark for mark in (*self.second.kinks, *self.second.peaks)]
-        return (
-            self.first.survival(time) + self.first.expect(lambda _x, rest: [self.second.survival(rest)], time, marks)[0]
-        )
-
-    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
-        halfway, early = self.first.advance(block, rows, shift)
-        ends, late = self.second.advance(block, halfway, shift)
-        return ends, [add_into(dict(a), b) for a, b in zip(early, late, strict=True)]
-
-
-def _sum(first: Smooth | None, second: Smooth | None) -> Smooth | None:
-    if first is None or second is None:
-        return first or second
-    whole, graph = Succession(first, second), first.low.graph
-
-    def density(time: Node) -> Node:
-        def second_ends(_x: Node, rest: Node) -> list[Node]:
-            within = graph.less(rest, second.top) if second.top else graph.one
-            return [graph.where(graph.both(within, graph.less(second.low, rest)), second.density(rest), graph.zero)]
-
-        return first.expect(second_ends, time, [time - mark for mark in (*second.kinks, *second.peaks)])[0]
-
-    return Smooth(density, first.low + second.low, whole.peaks, top=whole.top, kinks=whole.kinks)
-
-
-@dataclass
-class KnownByTransform(Duration):
-    """A time of which only the transform is known."""
-
-    formula: Expr
-    translate: Translator
-    #: If the mean is infinite, the formula is taken at s = 1/unbounded instead of at its singularity.
-    unbounded: Node | None = None
-
-    def _refuse(self, situation: str) -> DeriveError:
-        return DeriveError(
-            f"the law transform({self.formula}) cannot be evaluated when its clock {situation}; "
-            "give it as a named law or a density"
-        )
-
-    def expect(self, f: Integrand, before: Node | None, marks: Sequence[Node]) -> list[Node]:
-        raise self._refuse("races another clock")
-
-    def parts(self) -> list[Part]:
-        raise self._refuse("races another clock")
-
-    def survival(self, time: Node) -> Node:
-        raise self._refuse("races another clock")
-
-    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
-        graph, size = block.graph, block.size
-        order = before_any_cycle(range(size), block.successors.__getitem__)
-        if len(order) < size:
-            raise self._refuse("runs through a cycle of states")
-        place = {state: k for k, state in enumerate(order)}
-        least = 1 / (graph.lift(FAR) if shift.oscillates else self.unbounded) if self.unbounded else graph.zero
-        # One more state beside each collects the time spent in it.
-        matrix = [
-            {place[i]: block.exit_rates[i] + shift.value + least, place[i] + size: -graph.one}
-            | {place[j]: -rate for j, rate in block.successors[i].items()}
-            for i in order
-        ] + [{k + size: least} for k in range(size)]
-        value = matrix_function(self.formula, matrix, self.translate)
-        results = [row_times({place[i]: x for i, x in row.items()}, value) for row in rows]
-        ends = [{order[k]: x for k, x in row.items() if k < size} for row in results]
-        return ends, [{order[k - size]: x for k, x in row.items() if k >= size} for row in results]

@@ -12,7 +12,7 @@ from derive.formula.atoms import ONE, ZERO, Expr, dummy_time, s, t
 from derive.formula.conditions import Condition
 from derive.formula.integrals import closed_integral
 from derive.formula.translate import Translator
-from derive.laws import durations
+from derive.laws import compounds
 from derive.laws.catalogue import Fixed, Gamma, Mixture, Stages, Uniform
 from derive.laws.durations import Duration
 from derive.laws.law import Law, Piece, Valuation
@@ -101,7 +101,7 @@ class GivenTransform(Law):
         if simpler := self.equivalent():
             return simpler.duration(translate, clock)
         unbounded = translate.graph.node("unbounded", data=frozenset([clock])) if self.moment(1) is None else None
-        return durations.KnownByTransform(self.arguments[0], translate, unbounded)
+        return compounds.KnownByTransform(self.arguments[0], translate, unbounded)
 
 
 def recognise(formula: Expr) -> Law | None:
