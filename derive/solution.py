@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import cache, cached_property
@@ -12,7 +13,7 @@ from typing import Any, Literal, TypeAlias
 import sympy
 
 from derive import limits
-from derive.errors import DeriveError, MismatchError, ModelError, NoClosedFormError, TooLargeError
+from derive.errors import DeriveError, DeriveWarning, MismatchError, ModelError, NoClosedFormError, TooLargeError
 from derive.formula.atoms import Atom, Count, Cutoff, Expr, Named, Query, Slope, to_plain_sympy
 from derive.formula.graph import Node
 from derive.formula.layers import Layered, leaves_of
@@ -27,7 +28,7 @@ from derive.notation.symbols import Symbols
 from derive.numeric.evaluation import Evaluator
 from derive.numeric.program import Program
 from derive.numeric.slopes import Slopes
-from derive.numeric.sums import open_sum_problems
+from derive.numeric.sums import open_sum_doubts, open_sum_problems
 from derive.numeric.transient import Transient
 from derive.numeric.vetting import Vetting
 from derive.renewal.derivation import Derivation
@@ -55,6 +56,8 @@ class Solution:
         self._vetted = cache(self._vet)
         if problems := self.evaluator.violations(self.model.values) or open_sum_problems(self.program):
             raise ModelError(problems)
+        for doubt in open_sum_doubts(self.program):
+            warnings.warn(str(doubt), DeriveWarning, stacklevel=2)
         for name in self.measures.written:
             self._check_measure(name)
 
@@ -216,13 +219,13 @@ class Solution:
         else:
             results = dict(zip(nodes, self.evaluator.arrays(list(nodes.values()), values), strict=True))
         for name, value in results.items():
-            if self._has_slope(name, nodes[name]):
+            if self.has_slope(name, nodes[name]):
                 results[name] = self.slopes.settled(name, value, values)
             elif value != value if isinstance(value, float) else (value != value).any():
                 raise _undefined(name)
         return results
 
-    def _has_slope(self, name: str, node: Node) -> bool:
+    def has_slope(self, name: str, node: Node) -> bool:
         return name in self.measures.written and self.measures[name].has(Slope) and node is self.program.measure(name)
 
     def digits(self, nodes: Mapping[str, Node], given: Mapping[str, Any], digits: int) -> dict[str, Decimal]:
@@ -231,7 +234,7 @@ class Solution:
         values = self.model.values | {name: _as_value(name, value) for name, value in given.items()}
         results = dict(zip(nodes, self.evaluator.digits(list(nodes.values()), values, digits), strict=True))
         for name, value in results.items():
-            if self._has_slope(name, nodes[name]) and self.slopes.is_at_an_edge(name, float(value), values):
+            if self.has_slope(name, nodes[name]) and self.slopes.is_at_an_edge(name, float(value), values):
                 found = self.slopes.settled(name, float(value), values)
                 raise DeriveError(f"{name} has no digits here" + ("" if math.isnan(found) else "; leave out --digits"))
             if value.is_nan():
@@ -245,7 +248,7 @@ class Solution:
         if not self.evaluator.can_evaluate(list(nodes.values()), values):
             nodes = {name: node for name, node in nodes.items() if self.evaluator.can_evaluate([node], values)}
         found = zip(nodes.items(), self.evaluator.point(list(nodes.values()), values), strict=True)
-        return {n: self.slopes.settled(n, x, values) if self._has_slope(n, node) else x for (n, node), x in found}
+        return {n: self.slopes.settled(n, x, values) if self.has_slope(n, node) else x for (n, node), x in found}
 
 
 def _undefined(name: str) -> DeriveError:

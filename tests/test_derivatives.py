@@ -157,3 +157,63 @@ def test_a_smooth_optimum_at_the_scale_is_no_kink():
     )
     best = derive.optimize(built, {"T": (0.5, 1.5)}, maximize="gain")
     assert (best.parameters, best.kinks) == (close({"T": 1}, 1e-9), {})
+
+
+def repair_after_a_delay(law, **measures):
+    """The repair starts just as it is given up. With a hazard of 1 at its start, a later limit lets it end."""
+    return model(
+        parameters={"a": 1, "T": 1, "k": 1},
+        clocks={"g": f"stages(fixed(a), {law})", "h": "fixed(T)"},
+        states={"U": "up", "R": "down", "X": "failed"},
+        transitions={"U -> R": "1", "R -> U": "g", "R -> X": "h", "X -> U": "1"},
+        measures={"repairs": "count(g)", **measures},
+    )
+
+
+@pytest.mark.parametrize("law", ["weibull(k, 1)", "gamma(k, 1)", "density(k*t^(k - 1)*exp(-t^k))"])
+def test_a_time_that_passes_the_start_of_a_density(law):
+    with pytest.warns(derive.DeriveWarning, match="kink"):
+        entry = derive.sensitivity(repair_after_a_delay(law), "repairs")["T"]
+    assert [entry.left, entry.right] == pytest.approx([0, 1 / 3], abs=1e-6)
+    steep = repair_after_a_delay(law, slope="derivative(repairs, T)").replace(set={"k": 0.5})
+    with pytest.warns(derive.DeriveWarning, match="infinite"):
+        assert math.isnan(derive.solve(steep)["slope"]())
+    assert math.isnan(module_of(steep).slope())
+
+
+def test_no_second_derivative_at_a_kink():
+    built = first_of_two(slope="derivative(planned, T)", curve="derivative(slope, T)")
+    assert math.isnan(module_of(built).curve())
+    with pytest.raises(derive.DeriveError, match="no formula is given for curve"):
+        _ = derive.solve(built)["curve"].particular
+
+
+def test_a_derivative_needs_its_conditions_strictly():
+    built = model(
+        parameters={"T": 3},
+        clocks={"g": "uniform(1, 2)", "h": "fixed(T)"},
+        states={"U": "up", "F": "failed", "X": "down"},
+        transitions={"U -> F": "g", "U -> X": "h"},
+        measures={"slope": "derivative(probability_of(F), T)"},
+    )
+    assert [str(x) for x in derive.solve(built)["slope"].conditions("particular")] == ["T > 2"]
+
+
+def test_a_weight_that_lets_in_an_infinite_mean():
+    built = model(
+        parameters={"p": 1},
+        clocks={"g": "mixture(p, exponential(1), 1 - p, density(1/(1 + t)^2))"},
+        states={"U": "up", "F": "failed"},
+        transitions={"U -> F": "g", "F -> U": "1"},
+    )
+    with pytest.warns(derive.DeriveWarning, match="jump at p = 1"):
+        assert derive.sensitivity(built, "availability")["p"].left == -math.inf
+
+
+def test_eval_of_a_slope_of_zero_at_a_rate_of_zero(run, tmp_path):
+    path = tmp_path / "pair.toml"
+    path.write_text(
+        '[parameters]\na = 0\n[states]\nU = "up"\nV = "up"\nX = "failed"\n[transitions]\n"U -> V" = "a"\n'
+        '"V -> U" = "1"\n"V -> X" = "a"\n"X -> V" = "1"\n[measures]\nslope = "derivative(unavailability, a)"\n'
+    )
+    assert json.loads(run("eval", path, "--json")[1])["slope"] == 0

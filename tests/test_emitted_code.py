@@ -154,6 +154,17 @@ def test_a_kink_has_no_derivative(runner, tmp_path):
 
 
 @pytest.mark.parametrize("runner", RUNNERS)
+def test_heavy_tails(runner, tmp_path):
+    built = model(
+        parameters={"k": 3},
+        clocks={"g": "density(k/(1 + t)^(k + 1))"},
+        states={"U": "up", "F": "failed"},
+        transitions={"U -> F": "1", "F -> U": "g"},
+    )
+    assert runner(built, [("availability", {"k": k}) for k in (3, 1.01, 1)], tmp_path) == close([2 / 3, 1 / 101, 0])
+
+
+@pytest.mark.parametrize("runner", RUNNERS)
 def test_a_weight_that_is_zero_but_for_rounding(runner, tmp_path):
     built = model(
         parameters={"p": 0.5, "q": 0.25},
@@ -168,20 +179,21 @@ def test_a_weight_that_is_zero_but_for_rounding(runner, tmp_path):
 @pytest.mark.parametrize(
     ("shape", "expected", "warns"),
     [
-        (3, close(2 / 3), False),
-        (1, 0, False),
-        (1.05, close(1 / 21, 1e-6), True),
-        (1.01, pytest.approx(math.nan, nan_ok=True), True),
+        (1, close(0.5), False),
+        (0.025, close(2**-0.025, 1e-5), True),
+        (0.005, pytest.approx(math.nan, nan_ok=True), True),
     ],
 )
 def test_one_rule_for_an_integral_that_does_not_settle(runner, shape, expected, warns, tmp_path, capfd):
+    """Much of a gamma law with a tiny shape lies below the least float."""
     built = model(
         parameters={"k": 3},
-        clocks={"g": "density(k/(1 + t)^(k + 1))"},
-        states={"U": "up", "F": "failed"},
-        transitions={"U -> F": "1", "F -> U": "g"},
+        clocks={"g": "gamma(k, 1)", "h": "weibull(1 + 1e-15, 1)"},
+        states={"U": "up", "D": "down", "F": "failed"},
+        transitions={"U -> F": "g", "U -> D": "h"},
+        measures={"first": "probability_of(F)"},
     )
-    assert runner(built, [("availability", {"k": shape})], tmp_path) == [expected]
+    assert runner(built, [("first", {"k": shape})], tmp_path) == [expected]
     assert ("did not settle" in capfd.readouterr().err) == warns
 
 

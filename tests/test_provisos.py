@@ -204,6 +204,32 @@ def test_a_kernel_that_lacks_an_entry(changes):
         edge("missing_entry", **changes)
 
 
+def test_a_missing_entry_that_is_too_rare_to_show():
+    keys = {"states": {"U": "up", "X": "failed"}, "kernel": {"U -> U": "g.pdf(t)*h.sf(t)", "X -> U": "1/(s + 1)"}}
+    with pytest.warns(derive.DeriveWarning) as warned:
+        derive.Model(clocks={"g": "weibull(2, 1)", "h": "weibull(3, 3000)"}, **keys)
+    assert any("a rare entry may be missing" in str(x.message) for x in warned)
+    with pytest.warns(derive.DeriveWarning) as warned:
+        derive.Model(clocks={"g": "uniform(1, 2)", "h": "fixed(3)"}, **keys)
+    assert not any("missing" in str(x.message) for x in warned)
+
+
+@pytest.mark.parametrize(
+    ("entry", "cause"),
+    [
+        ("exp(-(b - a)*s)", "the delay .* must not be negative"),
+        ("exp(-b*s)*exp(a*s)/(1 + s)", "the delay .* must not be negative"),
+        ("(a - 2)*exp(-s) + (3 - a)*exp(-b*s)", "the probability of the delay b"),
+    ],
+)
+def test_a_written_delay_that_is_no_time(entry, cause):
+    built = model(parameters={"a": 2, "b": 3}, states={"U": "up", "F": "failed"}, kernel={"U -> F": entry})
+    with pytest.raises(derive.DeriveError, match=cause):
+        built.replace(set={"a": 4})
+    with pytest.raises(derive.DeriveError, match=cause):
+        derive.solve(built)["mtsf"](a=4)
+
+
 def test_a_whole_kernel_without_laws_or_values_is_accepted():
     race = {"A -> B": "p*g.pdf(t)*h.sf(t)", "A -> A": "(1 - p)*g.pdf(t)*h.sf(t) + h.pdf(t)*g.sf(t)"}
     keys = {"parameters": {"p": None}, "clocks": {"g": "general", "h": "general"}, "states": {"A": "up", "B": "failed"}}

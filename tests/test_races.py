@@ -71,7 +71,16 @@ def test_a_failure_during_an_endless_repair_still_has_a_mean():
 
 
 @pytest.mark.parametrize(
-    ("shape", "mean", "variance"), [(1, math.inf, math.inf), (1.1, 10, math.inf), (2, 1, math.inf), (3, 0.5, 0.75)]
+    ("shape", "mean", "variance"),
+    [
+        (1, math.inf, math.inf),
+        (1.001, 1000, math.inf),
+        (1.1, 10, math.inf),
+        (2, 1, math.inf),
+        (2.05, 1 / 1.05, 41 / 1.05**2),
+        (2.4, 1 / 1.4, 6 / 1.4**2),
+        (3, 0.5, 0.75),
+    ],
 )
 def test_the_moments_of_a_heavy_life(shape, mean, variance):
     built = model(
@@ -82,6 +91,18 @@ def test_the_moments_of_a_heavy_life(shape, mean, variance):
         measures={"spread": "variance_time_to(F)"},
     )
     assert [derive.solve(built)[name]() for name in ("mtsf", "spread")] == close([mean, variance])
+
+
+@pytest.mark.parametrize("shape", [1.02, 2.02])
+def test_a_race_of_heavy_tails_whose_moment_barely_exists(shape):
+    built = model(
+        clocks={"g": LOMAX(0.6), "h": LOMAX(round(shape - 0.6, 2))},
+        states={"U": "up", "F": "failed"},
+        transitions={"U -> F": "g + h"},
+        measures={"spread": "variance_time_to(F)"},
+    )
+    variance = shape / (shape - 1) ** 2 / (shape - 2) if shape > 2 else math.inf
+    assert [derive.solve(built)[name]() for name in ("mtsf", "spread")] == close([1 / (shape - 1), variance])
 
 
 def test_a_heavy_loser_that_runs_on():
@@ -106,6 +127,18 @@ def test_two_infinite_means_leave_no_value():
 def test_a_narrow_density_far_from_the_origin():
     built = one_unit("density(exp(-(t - 1000)^2/2)/2.5066282746310005024)")
     assert derive.solve(built)["availability"]() == close(1 / 1001)
+
+
+@pytest.mark.parametrize(
+    ("density", "mean"),
+    [
+        ("0.999*exp(-t) + 0.001*exp(-(t - 1000)^2/2)/2.5066282746310005024", 1.999),
+        ("0.9*exp(-t) + 0.1*0.2*(t/1000)^199*exp(-(t/1000)^200)", 0.9 + 100 * math.gamma(1.005)),
+        ("(exp(-(t - 50)^2/2) + exp(-(t - 7000)^2/2))/(2*2.5066282746310005024)", 3525),
+    ],
+)
+def test_a_density_with_two_bumps(density, mean):
+    assert both_ways(one_unit(f"density({density})"), ["availability"]) == [{"availability": close(1 / (1 + mean))}] * 2
 
 
 def test_a_law_past_its_limit_says_so():

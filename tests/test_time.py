@@ -3,6 +3,7 @@
 import builtins
 import json
 import math
+import warnings
 
 import mpmath
 import numpy as np
@@ -194,3 +195,26 @@ def test_a_written_race_in_time():
 def test_the_runtime_calls_no_built_in_that_a_measure_could_hide():
     called = set().union(*(names for _, names in python._runtime_units().values())) & vars(builtins).keys()
     assert called - {"bool"} <= python._BUILT_INS
+
+
+@pytest.mark.parametrize(("rate", "time"), [(0.01, 500.9), (0.01, 5000.9), (1e-5, 5000.9)])
+def test_a_sawtooth_long_after_the_start(rate, time):
+    built = model(
+        clocks={"g": "fixed(1)"},
+        states={"U": "up", "X": "failed"},
+        transitions={"U -> X": str(rate), "U -> U": "g", "X -> U": "g"},
+    )
+    with warnings.catch_warnings(record=True, action="always") as warned:
+        is_right = derive.solve(built)["availability"].at(time) == pytest.approx(math.exp(-rate * 0.9), abs=1e-6)
+    assert (is_right and not warned) or (warned and time > 1000)
+
+
+@pytest.mark.parametrize(("up", "down", "time"), [(1000, 1e-6, 1000), (23.99, 0.01, 2399.995), (3, 1, 4e13)])
+def test_a_pulse_too_short_to_follow_gives_a_warning(up, down, time):
+    built = model(
+        clocks={"g": f"fixed({up})", "h": f"fixed({down})"},
+        states={"U": "up", "X": "failed"},
+        transitions={"U -> X": "g", "X -> U": "h"},
+    )
+    with pytest.warns(RuntimeWarning, match="may be (wrong|off by .e-01)"):
+        derive.solve(built)["availability"].at(time)

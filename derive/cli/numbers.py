@@ -31,6 +31,7 @@ def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str
             name: nodes[name]
             for name, x in values.items()
             if digits is None and x == x and not sys.float_info.min < abs(x) < math.inf
+            if not solution.has_slope(name, nodes[name])
         }
         if extreme and solution.evaluator.is_cheap(list(extreme.values())):
             for name, value in solution.digits(extreme, given, 10).items():

@@ -57,6 +57,10 @@ def differentiate(outputs: Sequence[Node], variable: Node, side: int = 1) -> lis
             leaving = rebuilt.get(old.args[0], old.args[0])
             grows = graph.less(graph.zero, changes[0] * side)
             opens = graph.either(opens, graph.where(graph.less(graph.zero, leaving), graph.zero, grows))
+        elif old.op == "finite" and old.args[0].op == "multiply":
+            # An empty piece that opens has the slope of its width, whatever that of its integrand is.
+            (a, da), (b, db) = ((rebuilt.get(x, x), slopes.get(x, graph.zero)) for x in old.args[0].args)
+            slopes[old] = finite(da * b) + finite(a * db)
         elif old.op == "integrate":
             item_slopes[old] = _integral_slopes(node, changes, floor).__getitem__
         elif old.op == "propagate":

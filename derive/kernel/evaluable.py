@@ -24,12 +24,13 @@ from derive.formula.atoms import (
     to_plain_sympy,
 )
 from derive.formula.block import Block
+from derive.formula.bumps import centres
 from derive.formula.conditions import Condition
 from derive.formula.exponentials import convolution
 from derive.formula.field import canonical
 from derive.formula.graph import Graph, Node
 from derive.formula.quadrature import integrate
-from derive.formula.translate import Translator, is_negative_term
+from derive.formula.translate import Translator
 from derive.kernel.record import Matrix
 from derive.laws import GivenTransform, Law
 from derive.laws.durations import Duration, Shift
@@ -128,11 +129,7 @@ class Evaluable:
         if ending:
             return ending.between(integrand, low, high, marks, Shift(graph.zero))[0]
         if not high and not marks:
-            # A bump such as exp(-(t - 1000)^2) would otherwise lie unseen in the tail.
-            shifts = (
-                variable - x / x.diff(variable) for x in sorted(rest.atoms(sympy.Add), key=str) if x.has(variable)
-            )
-            marks = [graph.one, *(translate(x) for x in shifts if not x.has(variable) and not is_negative_term(x))]
+            marks = [graph.one, *map(translate, centres(rest, variable))]
         return integrate(integrand, low, high, marks)[0]
 
     def _definition(self, symbol: Expr) -> Node:

@@ -15,7 +15,7 @@ from derive.kernel.evaluable import Evaluable
 from derive.kernel.levels import Descent, descents, levels_of
 from derive.kernel.record import summed
 from derive.laws.durations import Point, Rows, Shift, Smooth, over_rows
-from derive.laws.tails import FAR, Endless, Tail
+from derive.laws.tails import FAR, Endless, Kept, Tail
 
 # For each state of a period: the time spent in it (under None) and the probability that each clock ends in it.
 Weights: TypeAlias = dict[tuple[str, str | None], Node]
@@ -159,10 +159,10 @@ class Race:
     def _weight(self, clocks: Clocks, ended: str | None) -> Vector:
         shift, tail = self.numbers.shift, self._tail(clocks)
         if tail is None or shift.oscillates:
-            return self._integrated(clocks, ended, shift, lambda row: row)
+            return self._integrated(clocks, ended, shift, lambda row, _time: row)
         endless = Endless(tail, self._limit(clocks), shift.value)
         if ended:
-            return self._integrated(clocks, ended, Shift(endless.s), lambda row: row)
+            return self._integrated(clocks, ended, Shift(endless.s), lambda row, _time: row)
         return endless.completed(self._integrated(clocks, None, Shift(endless.s), endless.integrable))
 
     def _tail(self, clocks: Clocks) -> Tail | None:
@@ -170,7 +170,9 @@ class Race:
         tails = [x.heavy_tail for x in durations if isinstance(x, Smooth) and x.heavy_tail]
         if len(tails) < len(clocks):
             return None
-        return Tail(self.graph.total(tail.exponent for tail in tails), self.graph.node("unbounded", data=clocks))
+        graph = self.graph
+        exponent, share = graph.total(x.exponent for x in tails), graph.product(x.share for x in tails)
+        return Tail(exponent, graph.node("unbounded", data=clocks), share)
 
     def _limit(self, clocks: Clocks) -> Vector:
         """Return the occupancy of a level after a very long time."""
@@ -183,14 +185,14 @@ class Race:
             add_into(total, self._before(arriving, entry[1], None, None, self._earlier_marks(clocks)))
         return level.block.at(total, far) if level.entries else self._occupancy(clocks, far, None)
 
-    def _integrated(self, clocks: Clocks, ended: str | None, shift: Shift, kept: Callable[[Vector], Vector]) -> Vector:
+    def _integrated(self, clocks: Clocks, ended: str | None, shift: Shift, kept: Kept) -> Vector:
         """Return the time in each state of a level, or the chance that a clock ends there."""
         others, level, total = clocks - {ended}, self.levels[clocks], Vector()
         has_density = not ended or isinstance(self.numbers.duration(ended), Smooth)
         if self._depth(clocks) < 2 or not has_density or shift.oscillates:
 
             def at(time: Node, _remaining: Node) -> Rows:
-                return [kept(scale(self._occupancy(clocks, time, ended), self._surviving(others, time, ended)))]
+                return [kept(scale(self._occupancy(clocks, time, ended), self._surviving(others, time, ended)), time)]
 
             top, marks = self._range(frozenset() if self._fixed(ended) else others, self.clocks)
             if ended:
@@ -213,7 +215,7 @@ class Race:
         moment: Node,
         row: Vector,
         shift: Shift,
-        kept: Callable[[Vector], Vector],
+        kept: Kept,
     ) -> Vector:
         """Return what `_integrated` gathers from those who enter the level at this moment."""
         graph, block, numbers = self.graph, self.levels[clocks].block, self.numbers
@@ -223,7 +225,7 @@ class Race:
             time = moment + since
             density = ending.density(time) if isinstance(ending, Smooth) else graph.one
             weight = density * self._surviving(clocks - {ended}, time, None) * shift.discount(time)
-            return [kept(scale(block.at(row, since), weight))]
+            return [kept(scale(block.at(row, since), weight), time)]
 
         top, marks = self._range(clocks, clocks)
         low = ending.low if isinstance(ending, Smooth) else graph.zero

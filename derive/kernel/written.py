@@ -36,6 +36,7 @@ from derive.kernel.arrows import Arrow
 from derive.kernel.diagram import Move
 from derive.kernel.record import Kernel, Period, Stay, Step, rate_period, summed
 from derive.kernel.regular import regular, regular_integral
+from derive.kernel.signs import delay_signs, probability_signs
 from derive.kernel.timing import Chance, Supports
 from derive.kernel.transforms import at_zero, familiar, integral, with_laws
 from derive.laws import Fixed, GivenTransform, Law
@@ -235,7 +236,8 @@ class WrittenKernel:
                 steps.append(Step(path[1:], entry.path[-1], entry.regenerates, transform, density))
                 events += [(transition_name(*entry.path[-2:]), transform), *self._clock_ends(transform)]
                 paths += [] if entry.regenerates else [entry.path]
-                self.conditions += _signs(entry, transform)
+                self.conditions += probability_signs(entry, transform)
+                self.conditions += delay_signs(entry, self.model.working(entry.value))
         return Period(tuple(steps), tuple(stays), summed(events))
 
     def _clock_ends(self, transform: Expr) -> Iterator[tuple[str, Expr]]:
@@ -335,19 +337,6 @@ def _delayed(transform: Expr) -> Expr:
         )
         replacements[difference] = sympy.Add(*parts)
     return transform.xreplace(replacements)
-
-
-def _signs(entry: KernelEntry, transform: Expr) -> Iterator[Condition[Expr]]:
-    """Require each factor of a probability, and each rate in it, not to be negative."""
-    probability, place = at_zero(transform), f'in "{entry.key[1]}",'
-    factors = [f.base if f.is_Pow else f for f in sympy.Mul.make_args(probability)]
-    rates = [node for difference in probability.atoms(Difference) for node in difference.args[1:]]
-    for rate in sorted({*rates, *(factor for factor in factors if factor.is_Symbol)}, key=str):
-        yield Condition(rate, ">= 0", f"{rate}, {place}", entry.key)
-    rest = sympy.Mul(*(f for f in sympy.Mul.make_args(probability) if not isinstance(f, Difference)))
-    above, below = sympy.fraction(rest)
-    names = ", ".join(sorted(symbol.name for symbol in rest.free_symbols - {t}))
-    yield Condition(above * below, ">= 0", f"a factor{names and ' in ' + names} of the probability {place}", entry.key)
 
 
 def _until(period: Period, targets: Collection[str]) -> Period:

@@ -36,6 +36,9 @@ class Choice(Duration):
     def parts(self) -> list[Part]:
         return [Part(p * x.probability, x.delay, x.rest) for p, option in self.options for x in option.parts()]
 
+    def onsets(self) -> list[tuple[Node, Node]]:
+        return [onset for _, option in self.options for onset in option.onsets()]
+
     def survival(self, time: Node) -> Node:
         return self._graph.total(p * part.survival(time) for p, part in self.options)
 
@@ -79,6 +82,14 @@ class Succession(Duration):
             Part(a.probability * b.probability, a.delay + b.delay, _sum(a.rest, b.rest))
             for a in self.first.parts()
             for b in self.second.parts()
+        ]
+
+    def onsets(self) -> list[tuple[Node, Node]]:
+        return [
+            (time + delay, height)
+            for one, other in ((self.first, self.second), (self.second, self.first))
+            for time, height in one.onsets()
+            for delay in (*other.atoms, *(start for start, _ in other.onsets()))
         ]
 
     def survival(self, time: Node) -> Node:

@@ -11,7 +11,7 @@ from derive.formula.exponentials import convolution
 from derive.formula.graph import Node
 from derive.formula.quadrature import Integrand, integrate, transformed
 from derive.formula.triangular import row_times
-from derive.laws.tails import FAR, Endless, Tail
+from derive.laws.tails import FAR, Endless, Kept, Tail
 
 Rows: TypeAlias = list[Vector]
 Curve: TypeAlias = Callable[[Node], Node]
@@ -89,6 +89,10 @@ class Duration:
 
     def parts(self) -> list[Part]:
         raise NotImplementedError
+
+    def onsets(self) -> list[tuple[Node, Node]]:
+        """Return each time at which a density starts, with its value there."""
+        return []
 
     def discounted(self, f: Integrand, before: Node | None, marks: Sequence[Node], shift: Shift) -> list[Node]:
         """Return E[f(X) exp(-s X); X < before], for an f that is free of s."""
@@ -194,6 +198,9 @@ class Smooth(Duration):
     def parts(self) -> list[Part]:
         return [Part(self.low.graph.one, self.low.graph.zero, self)]
 
+    def onsets(self) -> list[tuple[Node, Node]]:
+        return [(self.low, self.density(self.low))]
+
     def expect(self, f: Integrand, before: Node | None, marks: Sequence[Node]) -> list[Node]:
         graph = self.low.graph
         high = before if self.low is graph.zero and not self.top else self.up_to(before)
@@ -225,24 +232,22 @@ class Smooth(Duration):
         if self.heavy_tail and not shift.oscillates:
             pairs = [self._with_heavy_tail(self.heavy_tail, block, row, shift) for row in rows]
             return [end for end, _ in pairs], [stay for _, stay in pairs]
-        return self._integrated(block, rows, shift, lambda stay: stay)
+        return self._integrated(block, rows, shift, lambda stay, _time: stay)
 
     def _with_heavy_tail(self, tail: Tail, block: Block, row: Vector, shift: Shift) -> tuple[Vector, Vector]:
-        endless = Endless(tail, block.at(row, block.graph.lift(FAR)), shift.value)
+        endless = Endless(tail, block.at(row, block.graph.lift(FAR)), shift.value, by_density=True)
         (end,), (stay,) = self._integrated(block, [row], Shift(endless.s), endless.integrable)
         return end, endless.completed(stay)
 
-    def _integrated(
-        self, block: Block, rows: Rows, shift: Shift, kept: Callable[[Vector], Vector]
-    ) -> tuple[Rows, Rows]:
+    def _integrated(self, block: Block, rows: Rows, shift: Shift, kept: Kept) -> tuple[Rows, Rows]:
         def weighted(x: Node, weight: Node) -> Rows:
             return [scale(block.at(row, x), weight) for row in rows]
 
         def at_end(x: Node, _rest: Node) -> Rows:
-            return weighted(x, shift.discount(x)) + [kept(block.accumulated(row, x, shift.value)) for row in rows]
+            return weighted(x, shift.discount(x)) + [kept(block.accumulated(row, x, shift.value), x) for row in rows]
 
         def throughout(x: Node, _rest: Node) -> Rows:
-            return weighted(x, self.density(x)) + list(map(kept, weighted(x, self.survival(x))))
+            return weighted(x, self.density(x)) + [kept(row, x) for row in weighted(x, self.survival(x))]
 
         if self.tail or shift.oscillates:
             marks = [self.low, *self.peaks]

@@ -9,7 +9,9 @@ import sympy
 from sympy import exp
 
 from derive.formula.atoms import ONE, ZERO, Expr, dummy_time, s, t
+from derive.formula.bumps import centres, components
 from derive.formula.conditions import Condition
+from derive.formula.graph import Node
 from derive.formula.integrals import closed_integral
 from derive.formula.translate import Translator
 from derive.laws import compounds
@@ -19,14 +21,18 @@ from derive.laws.law import Law, Piece, Valuation
 from derive.laws.tails import Tail
 
 
+def _area(function: Expr) -> Expr:
+    return sympy.Integral(function, (t, 0, sympy.oo))
+
+
 class GivenDensity(Law):
     name = "density"
     ranges: ClassVar = {"formula": ()}
 
     def conditions(self) -> list[Condition[Expr]]:
         (formula,) = self.arguments
-        total = sympy.Integral(formula, (t, 0, sympy.oo))
-        dip = sympy.Integral(sympy.Max(-formula, 0, evaluate=False), (t, 0, sympy.oo))
+        total = sympy.Add(*(weight * _area(shape) for weight, shape in components(formula, t)))
+        dip = _area(sympy.Max(-formula, 0, evaluate=False))
         return [
             Condition(total, "= 1", "the integral of its density"),
             Condition(dip, "= 0", "the area where its density is negative"),
@@ -50,7 +56,15 @@ class GivenDensity(Law):
 
     def typical(self) -> Expr:
         """The geometric mean, which a heavy tail has too."""
-        return exp(sympy.Integral(sympy.log(t) * self.density(), (t, 0, sympy.oo)))
+        return exp(_area(sympy.log(t) * self.density()))
+
+    def peaks(self, translate: Translator) -> list[Node]:
+        """Each component of a mixture has its own, and so has each bump that the formula shows."""
+        graph, shapes = translate.graph, [shape for _, shape in components(self.density(), t)]
+        means = [exp(_area(sympy.log(t) * x) / _area(x)) for x in shapes] if shapes[1:] else [self.typical()]
+        first, *others = map(translate, means)
+        others += map(translate, centres(self.density(), t))
+        return [first, *(graph.where(graph.less(graph.zero, x), x, first) for x in others)]
 
     def duration(self, translate: Translator, clock: str) -> Duration:
         smooth, second = self.smooth(translate), self.moment(2)

@@ -133,7 +133,10 @@ class Law:
         formulas = self.survival(), self.distribution()
         tail, head = (None if formula is None else curve(formula, translate) for formula in formulas)
         density = curve(self.numeric_density(), translate)
-        return Smooth(density, translate.graph.zero, [translate(self.typical())], tail, head)
+        return Smooth(density, translate.graph.zero, self.peaks(translate), tail, head)
+
+    def peaks(self, translate: Translator) -> list[Node]:
+        return [translate(self.typical())]
 
     def numeric_density(self) -> Expr:
         """Return the density in a form that does not overflow."""

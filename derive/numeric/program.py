@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from fractions import Fraction
 from functools import cache, cached_property
+from itertools import permutations, product
 
 import sympy
 
@@ -17,7 +18,7 @@ from derive.formula.translate import Translator
 from derive.kernel.dynamics import Dynamics
 from derive.kernel.record import Row
 from derive.laws.durations import Shift
-from derive.laws.tails import in_the_limit
+from derive.laws.tails import in_the_limit, unless_unbounded
 from derive.renewal.measures import Measures
 from derive.renewal.queries import Solver
 
@@ -73,9 +74,33 @@ class Program:
         return graph.where(can_rise, graph.where(can_fall, both, right), graph.where(can_fall, left, graph.undefined))
 
     def _one_sided(self, expression: Expr, parameter: str, side: int) -> Node:
-        (slope,) = differentiate([self._for_derivatives(expression)], self.parameter(parameter), side)
-        counts_stages = sympy.Symbol(parameter) in self.dynamics.stage_counts
-        return slope + self._by_stages(expression, parameter) if counts_stages else slope
+        graph, variable = self.graph, self.parameter(parameter)
+        (slope,) = differentiate([self._for_derivatives(expression)], variable, side)
+        if sympy.Symbol(parameter) in self.dynamics.stage_counts:
+            slope += self._by_stages(expression, parameter)
+        size = graph.node("abs", self.expression(expression))
+        if expression.has(Slope):
+            slope = graph.where(graph.less(size, graph.infinity), slope, graph.undefined)
+        if slope is not graph.zero:
+            slope = graph.where(self._crosses_an_onset(variable, side), graph.undefined, slope)
+        return unless_unbounded(slope, (1 + size) * per_relative_change(variable))
+
+    def _crosses_an_onset(self, variable: Node, side: int) -> Node:
+        """Return whether a move takes a time past the start of a density that has no value there.
+
+        The integral between the two is then 0 times infinity, which the rule would count as 0.
+        """
+        graph, crosses = self.graph, self.graph.zero
+        durations = [self.numbers.duration(clock) for clock in self.dynamics.timed_clocks()]
+        for one, other in permutations(durations, 2):
+            for (start, height), kink in product(one.onsets(), other.kinks):
+                lead = graph.gap(kink, start)
+                grows = graph.less(graph.zero, differentiate([lead], variable, side)[0] * side)
+                at_the_start = graph.where(graph.less(graph.zero, graph.node("abs", lead)), graph.zero, grows)
+                crosses = graph.either(
+                    crosses, graph.where(graph.less(height, graph.infinity), graph.zero, at_the_start)
+                )
+        return crosses
 
     def _by_stages(self, expression: Expr, parameter: str) -> Node:
         """Return the part of a slope that comes from the shapes of gamma laws that are followed stage by stage.

@@ -106,6 +106,8 @@ class Slopes:
     def _by_sides(self, expression: Expr, parameter: str, values: Mapping[str, Expr], opening: list[int]) -> Sides:
         program, found = self._program, list[float | None]()
         (value,) = self._evaluator.point([program.expression(expression)], values)
+        if math.isnan(value):
+            return Sides(math.nan, math.nan, math.nan)
         for side in (-1, 1):
             nodes = [program.can_move(parameter, side), program.one_sided(expression, parameter, side)]
             can_move, slope = self._evaluator.point(nodes, values)

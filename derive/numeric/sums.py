@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
+from itertools import permutations
 
 import sympy
 
@@ -17,9 +19,30 @@ from derive.numeric.program import Program
 
 def open_sum_problems(program: Program) -> list[Problem]:
     """A kernel for any law and value must sum to 1 for some that are picked, and that can take every time."""
+    model = program.model
+    general = {name for name, clock in model.clocks.items() if isinstance(clock.law, General)}
+    if len(model.values) == len(model.parameters) and not general:
+        return []
+    advice = "that is with a law or value picked for each that the model leaves open, so an entry is missing or wrong"
+    return _with_picked_laws(program, general, advice)
+
+
+def open_sum_doubts(program: Program) -> list[Problem]:
+    """A missing entry may be too rare to show in the sum, and still decide the MTSF. Other laws bring it out."""
+    model, written = program.model, program.dynamics.written
+    if not written or not written.open_sums:
+        return []
+    spans = [clock.law.support() for clock in model.clocks.values()]
+    if any(all(x.high != sympy.oo for x in a) and all(x.low != 0 for x in b) for a, b in permutations(spans, 2)):
+        # The laws may rule the entry out.
+        return []
+    advice = "that is with other laws than the model's, so a rare entry may be missing"
+    return _with_picked_laws(program, model.clocks, advice)
+
+
+def _with_picked_laws(program: Program, clocks: Collection[str], advice: str) -> list[Problem]:
     written, model = program.dynamics.written, program.model
-    has_all = len(model.values) == len(model.parameters)
-    if not written or not written.open_sums or (has_all and General() not in (x.law for x in model.clocks.values())):
+    if not written or not written.open_sums:
         return []
     # Small values keep a weight such as 1 - p - q positive, and distinct ones keep rates apart.
     picked = {name: sympy.Rational(1, 2 * len(model.parameters) + k + 1) for k, name in enumerate(model.parameters)}
@@ -28,11 +51,10 @@ def open_sum_problems(program: Program) -> list[Problem]:
     # With laws as slow as the slowest rate, no entry is too rare to be missed.
     pace = min(map(abs, rates), default=sympy.S.One)
     laws = {
-        name: Gamma((sympy.Integer(2), pace * (k + 2))) if isinstance(clock.law, General) else clock.law
+        name: Gamma((sympy.Integer(2), pace * (k + 2))) if name in clocks else clock.law
         for k, (name, clock) in enumerate(model.clocks.items())
     }
     numbers = Evaluable(model, laws | written.built_in, Shift(Graph().zero))
-    advice = "that is with a law or value picked for each that the model leaves open, so an entry is missing or wrong"
     sums = [numbers.condition(replace(condition, advice=advice)) for condition in written.open_sums]
     if Evaluator(model, [numbers.condition(x) for x in model.conditions]).violations(values):
         return []

@@ -19,7 +19,7 @@ from derive.renewal.queries import reward_of
 
 _LARGEST_MATRIX = 150
 # Inversion may spend this many operations on samples of the transform. Most steps count as one.
-_OPERATIONS, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**28, 2**11, 2**20
+_OPERATIONS, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**28, 2**11, 2**22
 _COSTS = {"integrate": 2**15, "propagate": 2**12, "laplace": 2**7}
 # Laws are tabulated up to this many times t: inversion damps what lies beyond by exp(-32).
 _HORIZON = 6

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 
 import sympy
 
 from derive.errors import DeriveWarning, MismatchError
-from derive.formula.atoms import Expr, Passage, Query
+from derive.formula.atoms import Expr, Passage, Query, Slope
 from derive.formula.layers import Layered, leaves_of
 from derive.formula.provisos import Proviso, is_positive
 from derive.laws.durations import Shift
@@ -45,4 +46,15 @@ class Vetting:
         # An integral is a gamma function only where it converges.
         orders = sorted((x.args[0] for x in leaves_of(formula) if isinstance(x, sympy.gamma)), key=str)
         convergent = (Proviso((relation,)) for order in orders for relation in is_positive(order))
-        return tuple(dict.fromkeys((*found_in_systems, *convergent, *finding.provisos)))
+        provisos = dict.fromkeys((*found_in_systems, *convergent, *finding.provisos))
+        return tuple(map(self._strict, provisos) if expression.has(Slope) else provisos)
+
+    def _strict(self, proviso: Proviso) -> Proviso:
+        """A derivative may have a kink where a condition just holds, unless it was seen to agree there."""
+        relations = (
+            type(x.strict)(*x.args, evaluate=False)
+            if x.rel_op in ("<=", ">=") and self._program.model.value_of(x.lhs - x.rhs) != 0
+            else x
+            for x in proviso.relations
+        )
+        return replace(proviso, relations=tuple(relations))
