@@ -77,7 +77,8 @@ def value_of(formula, built):
     formula = formula.xreplace({sympy.Symbol(name): value for name, value in built.parameters.items()})
     with mpmath.workdps(30):
         integrals = {x: sympy.Float(_integral(x), 30) for x in formula.atoms(sympy.Integral)}
-    return float(formula.xreplace(integrals).evalf(40))
+    value = formula.xreplace(integrals).evalf(40)
+    return float(sympy.nan if value is sympy.zoo else value)
 
 
 def _integral(integral):

@@ -6,6 +6,8 @@ import math
 import mpmath
 import numpy as np
 import pytest
+from scipy.integrate import quad
+from scipy.special import gammaincc
 
 import derive
 from tests.support import ROOT, both_ways, close, edge, load, model, module_of
@@ -54,6 +56,26 @@ def test_a_parameter_that_sets_a_number_of_stages():
     assert both_ways(edge("slope_of_stages"), ["dm"]) == [{"dm": close(-0.0252053919449064)}] * 2
     with pytest.raises(derive.DeriveError, match="hold m at its value"):
         _ = derive.solve(edge("slope_of_stages"))["dm"].particular
+
+
+def test_a_number_of_stages_beside_a_fixed_time():
+    built = model(
+        parameters={"k": 2},
+        clocks={"g": "gamma(k, 1)", "h": "fixed(2)"},
+        states={"U": "up", "V": "up", "X": "failed"},
+        transitions={"U -> V": "0.1", "V -> U": "g", "V -> X": "0.1", "X -> V": "g", "X -> U": "h"},
+    )
+
+    def availability(k):
+        def outlasts(x):
+            """The chance of a failure during the repair, with more than x of it left."""
+            return gammaincc(k, x) - math.exp(0.1 * x) * 1.1**-k * gammaincc(k, 1.1 * x)
+
+        up = 10 * outlasts(0) + 10 * (1 - outlasts(0) + outlasts(2))
+        return up / (up + quad(outlasts, 0, 2, epsabs=1e-14)[0])
+
+    expected = (availability(2.0001) - availability(1.9999)) / 0.0002
+    assert derive.sensitivity(built, "availability")["k"].derivative == close(expected, 1e-7)
 
 
 def test_the_shape_of_a_gamma_law_far_in_its_head():

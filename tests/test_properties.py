@@ -169,10 +169,17 @@ def test_a_formula_gives_the_number_wherever_its_conditions_hold(seed):
             values = {name: x if name[0] != "r" and x else chance.randint(1, 4095) / 4096 for name, x in values.items()}
             values |= {x.lhs.name: float(x.rhs) for x in conditions if x.is_Equality and x.rhs.is_number}
             with contextlib.suppress(ModelError):
-                if holds(conditions, values) and not math.isnan(
-                    there := value_of(formula, result.model.replace(values))
-                ):
-                    assert there == pytest.approx(measure(**values), rel=1e-9, abs=1e-20), values
+                if holds(conditions, values):
+                    assert_gives(formula, result.model.replace(values), measure(**values))
+
+
+def assert_gives(formula, built, number):
+    """A formula may be 0/0 where two rates are equal, and divides by 0 where the number is infinite."""
+    above, below = (value_of(part, built) for part in sympy.fraction(formula))
+    if abs(below) > 1e-30:
+        assert math.isnan(above) or above / below == pytest.approx(number, rel=1e-9, abs=1e-20), built.parameters
+    else:
+        assert not abs(above) > 1e-30 or number == math.inf, built.parameters
 
 
 def quotient(measure, name, value, side):

@@ -112,6 +112,17 @@ def test_a_harmless_missing_arrow_leaves_the_formula_general():
     assert value_of(measure.particular, edge("uniform_race", set={"b": 4})) == close(1.5 / (1.5 + 2 / 3))
 
 
+def test_a_branch_of_weight_zero_does_not_stand_in_for_its_clock():
+    built = model(
+        parameters={"p": 0, "T": 1},
+        clocks={"g": "uniform(0, 2)", "h": "uniform(T, 3)"},
+        states={"U": "up", "F": "failed", "X": "failed"},
+        transitions={"U -> U": {"on": "g", "restart": "h"}, "U -> F": "(1 - p)*h", "U -> X": "p*h"},
+        measures={"chance": "probability_of(failed)"},
+    )
+    assert "T < 2" in conditions(derive.solve(built)["chance"])
+
+
 def test_a_clock_that_cannot_end_yet_keeps_its_age():
     built = model(
         parameters={"T": 3},

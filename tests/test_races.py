@@ -133,12 +133,16 @@ def test_a_narrow_density_far_from_the_origin():
     ("density", "mean"),
     [
         ("0.999*exp(-t) + 0.001*exp(-(t - 1000)^2/2)/2.5066282746310005024", 1.999),
-        ("0.9*exp(-t) + 0.1*0.2*(t/1000)^199*exp(-(t/1000)^200)", 0.9 + 100 * math.gamma(1.005)),
+        ("0.9*exp(-t) + 0.1*0.5*(t/100)^49*exp(-(t/100)^50)", 0.9 + 10 * math.gamma(1.02)),
         ("(exp(-(t - 50)^2/2) + exp(-(t - 7000)^2/2))/(2*2.5066282746310005024)", 3525),
     ],
 )
 def test_a_density_with_two_bumps(density, mean):
     assert both_ways(one_unit(f"density({density})"), ["availability"]) == [{"availability": close(1 / (1 + mean))}] * 2
+
+
+def test_a_density_that_is_cut_off_by_a_sign():
+    assert derive.solve(one_unit("density((1 + sqrt((2 - t)^2)/(2 - t))/4)"))["availability"]() == close(0.5)
 
 
 def test_a_law_past_its_limit_says_so():

@@ -21,7 +21,18 @@ def components(function: Expr, variable: Expr) -> list[tuple[Expr, Expr]]:
     weight, shape = function.as_independent(variable, as_Add=False)
     factors = sympy.Mul.make_args(shape)
     for k, factor in enumerate(factors):
-        if factor.is_Add and not factor.is_polynomial(variable) and not any(map(is_negative_term, factor.args)):
+        if factor.is_Add and not factor.is_polynomial(variable) and _is_positive(factor, variable):
             rest = sympy.Mul(*factors[:k], *factors[k + 1 :])
             return [x for term in factor.args for x in components(weight * rest * term, variable)]
     return [(weight, shape)] if shape != ONE else [(ONE, function)]
+
+
+def _is_positive(x: Expr, variable: Expr) -> bool:
+    """Tell whether a function plainly keeps its sign. Coefficients such as 1 - p are taken to be positive."""
+    if not x.has(variable):
+        return not is_negative_term(x)
+    if x.is_Pow:
+        return bool(x.exp.is_even) or _is_positive(x.base, variable)
+    if x.is_Add or x.is_Mul:
+        return all(_is_positive(part, variable) for part in x.args)
+    return x == variable or isinstance(x, sympy.exp)

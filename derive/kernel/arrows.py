@@ -224,6 +224,9 @@ class Arrows:
         """Return what a formula with these absorbing states needs: the absences, and the arrows it cannot lose."""
         kept = self._without(self._omitted)
         fragile: dict[Hashable, list[int]] = defaultdict(list)
+        timed: dict[Hashable, set[int]] = defaultdict(set)
+        for k in kept:
+            timed[_Cause(timer=self._arrows[k].timer)].add(k)
         relations = cache(lambda weight: is_positive(self._model.expand(weight)))
         for k in sorted(self._existing):
             arrow = self._arrows[k]
@@ -237,7 +240,7 @@ class Arrows:
         for fact, group in fragile.items():
             # Not all ways out of a state can fail at once, so its others are counted on meanwhile.
             here = {self._arrows[k].source for k in group} if isinstance(fact, _Cause) else set()
-            lost = {k for k in spared if self._arrows[k].source not in here}.union(group)
+            lost = {k for k in spared if self._arrows[k].source not in here}.union(group, timed[fact])
             arrow = self._arrows[group[0]]
             if here and here <= outlasted:
                 continue

@@ -197,6 +197,7 @@ class WrittenKernel:
             else:
                 found, wanted = (self._described(value) for value in (left, entered))
                 cause = f"the probabilities of leaving {place} sum to {found}, not {wanted}"
+                cause += " whatever the values are" * (self.model.value_of(entered - left) == 0)
                 problems.append(self.model.source.problem(self._key(path), cause))
         if problems:
             raise ModelError(problems)

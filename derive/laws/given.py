@@ -61,8 +61,8 @@ class GivenDensity(Law):
     def peaks(self, translate: Translator) -> list[Node]:
         """Each component of a mixture has its own, and so has each bump that the formula shows."""
         graph, shapes = translate.graph, [shape for _, shape in components(self.density(), t)]
-        means = [exp(_area(sympy.log(t) * x) / _area(x)) for x in shapes] if shapes[1:] else [self.typical()]
-        first, *others = map(translate, means)
+        means = (graph.exp(translate(_area(sympy.log(t) * x)) / translate(_area(x))) for x in shapes)
+        first, *others = means if shapes[1:] else super().peaks(translate)
         others += map(translate, centres(self.density(), t))
         return [first, *(graph.where(graph.less(graph.zero, x), x, first) for x in others)]
 

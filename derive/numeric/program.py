@@ -24,6 +24,8 @@ from derive.renewal.queries import Solver
 
 # Slopes to the left and right that differ by more than this share make a kink.
 KINK = 1e-9
+# A stage that is shorter than this share of the others adds only rounding, which is not worth dividing by.
+_LEAST_SLOWNESS = Fraction(1, 10**15)
 
 
 class Program:
@@ -117,6 +119,7 @@ class Program:
         cushion = self.expression(expression) * NOISE_FLOOR
 
         def effect(slowness: Node, _remaining: Node) -> list[Node]:
+            slowness = graph.maximum(slowness, graph.lift(_LEAST_SLOWNESS))
             slope = differentiate([Program(extended, self.measures, graph)._for_derivatives(expression)], chance)
             return [substitute(slope, {chance: graph.zero, speed: 1 / slowness})[0] / slowness + cushion]
 
