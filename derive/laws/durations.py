@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import TypeAlias
 
 from derive.formula.block import Block, Vector, add_into, scale
@@ -214,7 +215,17 @@ class Smooth(Duration):
     def survival(self, time: Node) -> Node:
         if self.tail:
             return self.tail(time)
-        return integrate(lambda x, _rest: [self.density(x)], time, None, self.peaks)[0]
+        graph = time.graph
+
+        def area(low: Node, high: Node | None, marks: Sequence[Node]) -> Node:
+            return integrate(lambda x, _rest: [self.density(x)], low, high, marks)[0]
+
+        if self.top or not self.peaks or self.low is not graph.zero:
+            return area(time, None, self.peaks)
+        # An integral that begins just after an infinite density is hard, and its slope much harder.
+        first = reduce(graph.minimum, self.peaks)
+        late = area(graph.maximum(time, first), None, self.peaks if self.peaks[1:] else ())
+        return graph.where(graph.less(time, first), 1 - area(graph.zero, graph.minimum(time, first), ()), late)
 
     def distribution(self, time: Node) -> Node:
         return self.head(time) if self.head else super().distribution(time)
