@@ -75,17 +75,24 @@ def test_other_encodings_are_refused_where_they_matter(encoding, word, tmp_path)
 
 WESTERN = [
     *("Pompe à eau", "Größe", "Manutenção", "«\xa0Été\xa0» — l’unité créée", "Käyttöaika ääni", "5 µs ± 2 °C", "ÉTÉ"),
-    *("¿Está?", "Þýðing á", "Cost in £k, or £5", "m³·s", "“Standby”…", "Œuvre", "nº 1", "½–¾", "AÇÃO"),
+    *("¿Está?", "Þýðing á", "Cost in £k, or £5", "m³·s", "“Standby”…", "Œuvre", "nº 1", "½–¾", "AÇÃO", "æ ø"),
 ]
 
 
 @pytest.mark.parametrize(
     ("encoding", "title"),
-    [*(("cp1252", x) for x in WESTERN), *(("utf-8", x) for x in ("失效", "мʼя", "λµ", "שלום", "șă"))],
+    [*(("cp1252", x) for x in WESTERN), *(("utf-8", x) for x in ("失效", "мʼя", "λµ", "שלום", "șă", "«ش»"))],
 )
 def test_western_and_unicode_text_is_read(encoding, title, tmp_path):
     content = unit(top=f'title = "{title}"').encode(encoding)
     assert specification_of(derive.load(written(tmp_path, content))).title == title
+
+
+@pytest.mark.parametrize("title", ["©IEEE 2019", "Pompe N°A", "•Pump", "¼h"])
+def test_a_lone_sign_is_western_with_a_warning(title, tmp_path):
+    with pytest.warns(derive.DeriveWarning, match="read as Windows-1252"):
+        built = derive.load(written(tmp_path, unit(top=f'title = "{title}"').encode("cp1252")))
+    assert specification_of(built).title == title
 
 
 def test_a_mixture_of_encodings_is_called_so(tmp_path):

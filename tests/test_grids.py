@@ -5,6 +5,7 @@ import re
 import pytest
 
 import derive
+from derive.library.model import specification_of
 from derive.model.grids import grid_values
 from tests.typed import unit, written
 
@@ -48,7 +49,10 @@ def test_lists_and_ranges(text, values):
         ("3,1,2,1", [3, 1, 2, 1], "'3.1,2.1'"),
         ("1,1,2,2", [1, 1, 2, 2], "'1.1,2.2'"),
         ("0,5, 1", [0, 5, 1], "'0.5,1'"),
-        ("1,5e-3", [1, 0.005], "'1.5e-3'"),
+        ("1,5e-3", [1, 0.005], "1.5e-3"),
+        ("1,5e-3,2,5e-3", [1, 0.005, 2, 0.005], "1.5e-3"),
+        ("0,25", [0, 25], "0.25"),
+        ("0,5,1", [0, 5, 1], "0.5"),
         ([0, 1, 0, 2], [0, 1, 0, 2], "'0.1,0.2'"),
         ("0,25,0,5,1", [0, 25, 0, 5, 1], "'0.25,0.5,1'"),
     ],
@@ -58,18 +62,22 @@ def test_doubtful_ones_keep_their_meaning_with_a_warning(text, values, advice):
         assert grid_values(text) == values
 
 
-REFUSED = [
+PLAIN_SLIPS = [
     ("0.1:0.1:1", "'0.1:1:0.1'"),
     ("0:0.1:1", "'0:1:0.1'"),
     ("1:2:10", "'1:10:2'"),
     ("10:-1:1", "'10:1:-1'"),
     ("0,01", "0.01"),
+    ("0,1, 0,2", "'0.1,0.2'"),
     ("0,1,0,2", "'0.1,0.2'"),
     ("0,5,1,5", "'0.5,1.5'"),
+]
+REFUSED = [
+    *PLAIN_SLIPS,
+    ("0.1,0.2,...,1", "start:end:step"),
     ("0,5;1,5", "'0.5,1.5'"),
     ("1,000", ": 1000"),
     ("0,5 1,5", "'0.5,1.5'"),
-    ("0,1, 0,2", "'0.1,0.2'"),
     ("0.5;1.5", "'0.5,1.5'"),
     ("0,1:1:0,1", "point: 0.1"),
     ("0.5,1,05", "1.05"),
@@ -79,7 +87,7 @@ REFUSED = [
 
 
 @pytest.mark.parametrize(("text", "spelling"), REFUSED)
-def test_refusals_are_alike_in_a_command_a_file_and_a_call(text, spelling, run, tmp_path):
+def test_a_command_a_call_and_a_file_give_the_spelling(text, spelling, run, tmp_path):
     path = written(tmp_path, unit())
     status, output, error = run("sweep", path, "--vary", f"lambda={text}")
     assert (status, output, spelling in error) == (2, "", True)
@@ -87,8 +95,14 @@ def test_refusals_are_alike_in_a_command_a_file_and_a_call(text, spelling, run, 
         derive.sweep(derive.load(path), {"lambda": text})
     for section in ("tables", "figures"):
         entry = f'[[{section}]]\nvary = {{ lambda = "{text}" }}\nmeasures = "mtsf"'
-        with pytest.raises(derive.DeriveError, match=f"m.toml:17: .*{re.escape(spelling)}"):
-            derive.load(written(tmp_path, unit(measures=entry)))
+        path, cause = written(tmp_path, unit(measures=entry)), f"m.toml:17: .*{re.escape(spelling)}"
+        if (text, spelling) in PLAIN_SLIPS:
+            with pytest.warns(derive.DeriveWarning, match=cause):
+                (study,) = getattr(specification_of(derive.load(path)), section)
+            assert [*study.vary.values()] == [grid_values(spelling.strip("'"))]
+        else:
+            with pytest.raises(derive.DeriveError, match=cause):
+                derive.load(path)
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,7 @@ def measured(text, parameters=VALUES | LETTERS):
         ("availability*(10)", 5),
         ("a^(1/2)*√2", 2),
         ("a^-1 b", 1.5),
+        ("1/2*10^4", 5000),
     ],
 )
 def test_plain_spellings_are_read_without_a_word(text, value):
@@ -126,6 +127,9 @@ def test_plain_spellings_are_read_without_a_word(text, value):
         ("2^2a", 8, "only '2'"),
         ("k^1/2", 2, "only '1'"),
         ("√4a", 4, "sqrt("),
+        ("1/2.5×10^4", 4000, "only 2.5 divides"),
+        ("a/2·10³", 1000, "only 2 divides"),
+        ("time(U)(10)", 5, "--at"),
     ],
 )
 def test_doubtful_spellings_keep_their_meaning_with_a_warning(text, value, spelling):
@@ -326,3 +330,24 @@ def test_a_long_value_can_be_given_back(tmp_path):
 def test_a_report_prints_constants_of_many_digits(changes, tmp_path):
     report = derive.build(derive.load(written(tmp_path, unit(**changes))), tmp_path, to="tex")[0].read_text()
     assert max(map(len, re.findall(r"\d+", report))) < 30
+
+
+@pytest.mark.parametrize("rate", ["lambda", "5e-3"])
+def test_a_transition_that_looks_like_an_exponential_law(rate, tmp_path):
+    with pytest.warns(derive.DeriveWarning) as caught:
+        built = derive.load(written(tmp_path, unit(failure=f"exp({rate})")))
+    assert any(f"for an exponential time write '{rate}'" in str(warning.message) for warning in caught)
+    assert derive.solve(built)["mtsf"]() == close(math.exp(-0.005))
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"failure": "weibull(2, 3)"}, r"belongs in \[clocks\]"),
+        ({"failure": "g", "clocks": 'g = "weibull(2,1.10^-3)"'}, "write 1e-3"),
+        ({"failure": "g", "clocks": 'g = "transform(2/s + 2)"'}, "transform at s = 0 must be 1"),
+    ],
+)
+def test_a_slip_in_a_law_is_named(changes, cause, tmp_path):
+    with pytest.raises(derive.DeriveError, match=cause):
+        derive.load(written(tmp_path, unit(**changes)))

@@ -183,3 +183,17 @@ def test_on_a_ring_each_arrow_joins_its_states(path):
     pairs |= {tuple(entry.path[-2:]) for entry in solution.model.kernel}
     assert {(state_at(arrow.points[0]), state_at(arrow.tip)) for arrow in drawing.arrows} == pairs
     assert drawing.scale > 0.6
+
+
+def test_formulas_fit_a_narrow_terminal(run, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "40")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert 20 < max(map(len, run("show", path_of("series_standby"), "availability")[1].splitlines())) <= 40
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_a_full_disk_is_one_line():
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-m", "derive", "eval", path_of("series_standby")]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
+    assert (done.returncode, done.stderr) == (2, "error: the output cannot be written: No space left on device\n")

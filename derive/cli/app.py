@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import gc
 import io
+import os
 import sys
 import warnings
 from enum import StrEnum
@@ -254,7 +255,15 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("default", RuntimeWarning)
         warnings.simplefilter("default", derive.DeriveWarning)
         try:
-            app(arguments, prog_name="derive")
+            try:
+                app(arguments, prog_name="derive")
+            finally:
+                sys.stdout.flush()
+        except OSError as error:
+            # What could not be written would fail once more as Python exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            print(f"error: {error.filename or 'the output cannot be written'}: {error.strerror}", file=sys.stderr)
+            sys.exit(2)
         except (DeriveError, RecursionError, MemoryError) as error:
             cause = (
                 error

@@ -11,7 +11,7 @@ from typing import Any
 import sympy
 
 import derive
-from derive.cli.terminal import print_json, progress_bar, say
+from derive.cli.terminal import line_width, print_json, progress_bar, say
 from derive.errors import MismatchError, NoClosedFormError
 from derive.formula.atoms import Expr, MatrixEntry, Named, Query
 from derive.formula.layers import Layered
@@ -59,7 +59,7 @@ def _summary(solution: Solution, name: str) -> str:
             if found is not None and not found.has(MatrixEntry):
                 formulas[found] = plain.validity(solution.provisos(written, found), f"{blank}   ")
     for formula, validity in formulas.items():
-        if (text := plain.equation(blank, formula)).count("\n") < _MOST_LINES:
+        if (text := plain.equation(blank, formula, line_width())).count("\n") < _MOST_LINES:
             texts.append("\n".join([text, *validity]))
     texts = texts + refusals or [f"{blank} = (long: see the report, or `derive show`)"]
     value = solution.known_values.get(name)
@@ -101,19 +101,19 @@ def show(model: derive.Model, measure: str | None, level: Any, form: str, latex:
 def _as_text(solution: Solution, name: str, formula: Layered) -> str:
     plain, model = solution.plain, solution.model
     shown: list[Expr] = [formula.expression, *(value for _, value in formula.definitions)]
-    lines = [plain.equation(plain(part), value) for part, value in formula.definitions] + [
-        plain.equation(name, formula.expression)
+    lines = [plain.equation(plain(part), value, line_width()) for part, value in formula.definitions] + [
+        plain.equation(name, formula.expression, line_width())
     ]
     text = "\n".join(lines)
     words = set(re.findall(r"\w+", text))
     for symbol, value in reversed(list(model.definitions.items())):
         if symbol in words:
-            lines.append(plain.equation(f"  where {symbol}", value))
+            lines.append(plain.equation(f"  where {symbol}", value, line_width()))
             words |= {x.name for x in value.free_symbols}
     for number in sorted({int(entry.args[0]) for x in shown for entry in x.atoms(MatrixEntry)}):
         matrix = solution.most_general.kernel.matrices[number - 1]
         lines += [
-            plain.equation(f"  where A{number}[{i}, {j}]".replace("→", ":"), rate)
+            plain.equation(f"  where A{number}[{i}, {j}]".replace("→", ":"), rate, line_width())
             for (i, j), rate in matrix.entries.items()
             if rate != 0
         ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import shutil
 import sys
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +12,12 @@ from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any
 
-WIDTH = 80
+_WIDEST, _NARROWEST = 80, 30
+
+
+def line_width() -> int:
+    """A line that the terminal had to wrap could break inside a name."""
+    return max(_NARROWEST, min(_WIDEST, shutil.get_terminal_size().columns)) if sys.stdout.isatty() else _WIDEST
 
 
 def print_table(rows: Sequence[Sequence[str]], indent: str = "") -> None:
@@ -43,7 +49,7 @@ def say(text: str, aside: bool = False, indent: str = "") -> None:
     printable = "".join(c if c.isprintable() else " " for c in text)
     lines = textwrap.fill(
         printable,
-        WIDTH,
+        line_width(),
         initial_indent=indent,
         subsequent_indent=indent,
         break_on_hyphens=False,

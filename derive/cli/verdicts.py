@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import derive
-from derive.cli.terminal import print_json, print_table, progress_bar, say
+from derive.cli.terminal import line_width, print_json, print_table, progress_bar, say
 from derive.formula.atoms import Expr
 from derive.library.model import solution_of
 from derive.notation.latex import decimal_text
@@ -60,7 +60,7 @@ def _print(model: derive.Model, verdict: Verdict) -> None:
         ]
         print_table([("at", "measure", "printed", "ours", "verdict"), *rows], indent="    ")
         return
-    print(plain.equation(f"    printed {entry.measure}", entry.formula))
+    print(plain.equation(f"    printed {entry.measure}", entry.formula, line_width()))
     (point,) = verdict.comparisons
     laws = "".join(f", {name}={plain.law(law)}" for name, law in point.laws.items())
     outcome = (

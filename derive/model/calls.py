@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import sympy
+
 from derive import laws
 from derive.errors import TextError, suggest
 from derive.formula import atoms
@@ -54,6 +56,8 @@ def _law(parser: Parser, nested: bool = False) -> laws.Law:
     parser.scope = outer
     if variable is not None and not law.arguments[0].has(variable):
         raise token.error(f"the argument of {kind.name} must be written in {variable}")
+    if kind is laws.GivenTransform and law.arguments[0].xreplace({atoms.s: atoms.ZERO}).has(sympy.zoo):
+        raise token.error("its transform at s = 0 must be 1, but it is infinite; are parentheses missing?")
     return law
 
 

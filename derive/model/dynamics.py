@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -12,12 +13,15 @@ from derive import limits
 from derive.errors import TextError, suggest
 from derive.formula.atoms import ZERO, Cdf, Expr, Pdf, Survival, s, t
 from derive.model.calls import StateNames
+from derive.model.doubts import doubt
 from derive.model.parser import parse
 from derive.model.reading import Reading
 from derive.model.records import KernelEntry, Transition
 from derive.model.scope import Scope
 from derive.model.source import Key
 from derive.model.text import ARROW, SIGNS, canonical_name, quoted
+
+_LIKE_A_LAW = re.compile(r"\s*exp\s*\(((?:[^-()]|(?<=\d[eE])-)*)\)\s*")
 
 
 def _path(text: str, states: StateNames) -> list[tuple[str, bool]]:
@@ -57,6 +61,11 @@ def read_transitions(reading: Reading, value: Any, scope: Scope, states: StateNa
     def label(text: Any) -> dict[str | None, Expr]:
         if not isinstance(text, str) or text not in labels:
             terms = _terms(parse(text, scope), set(clocks.values()))
+            if isinstance(text, str) and (law := _LIKE_A_LAW.fullmatch(text.translate(SIGNS))):
+                doubt(
+                    f"{quoted(text)} is read as a rate of e to that power; "
+                    f"for an exponential time write {quoted(law[1])}, and for that rate {quoted(f'1*{text.strip()}')}"
+                )
             labels[text] = terms
         return labels[text]
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from derive import limits
 from derive.errors import ModelError, Problem
+from derive.model.doubts import warn
 
 #: Stands for each byte of an encoding that cannot be told. It does no harm in a comment.
 UNREADABLE = "\udcff"
@@ -32,7 +33,8 @@ _PUNCTUATION = "\xa0«»“”„‘’–—…¿¡´"
 _SIGNS = _PUNCTUATION + "°±×÷·²³¹µ§©®€£¥¢½¼¾ºª•™‰†‡¶\xad"
 # The second byte of a character may be ASCII: λ in Big5 comes out as £f, and 表 in Shift JIS as •\.
 _HALF_CHARACTER = re.compile(r"(?:[•‰†‡¶¥¢§©®¼¾ª]|(?<![\w)\]])[²³¹])[@-~]|[°º](?![CFK])[@-Z^-z]|£[A-JLN-jln-z]\b")
-_WORDS = ("à", "á", "ä", "å", "é", "è", "í", "ó", "ô", "ö", "ø", "ü", "ñ", "þá", "þó", "þú", "öö")
+_LONE_SIGN = re.compile(r"[•†‡¶§©®¼¾²³¹°ºª][A-Za-z]")
+_WORDS = ("à", "á", "ä", "å", "æ", "é", "è", "í", "ó", "ô", "ö", "ø", "ü", "ñ", "þá", "þó", "þú", "öö")
 
 
 def refusal(path: Path, cause: str, line: int = 0) -> ModelError:
@@ -61,7 +63,7 @@ def decoded(data: bytes, path: Path) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        text = None if encoding else _as_western(data)
+        text = None if encoding else _as_western(data) or _with_lone_signs(data, path)
         if encoding or _is_mixed(data):
             line = data.count(b"\n", 0, error.start) + 1
             raise refusal(path, "mixes text encodings; save it as UTF-8", line) from None
@@ -87,6 +89,19 @@ def _as_western(data: bytes) -> str | None:
     return None
 
 
+def _with_lone_signs(data: bytes, path: Path) -> str | None:
+    """©I and °A could each be one Chinese or Japanese character. If there is no more than that, they are not."""
+    with contextlib.suppress(UnicodeDecodeError):
+        text = data.decode("cp1252")
+        odd = (match for match in islice(_RUN.finditer(text), 10_000) if not _is_western(match))
+        if all(_LONE_SIGN.match(text, match.start()) for match in odd):
+            warn(
+                f"{path}: is not UTF-8, and is read as Windows-1252; if that shows the wrong letters, save it as UTF-8"
+            )
+            return text
+    return None
+
+
 def _is_western(match: re.Match[str]) -> bool:
     """Accents come a few at a time, inside words. Other scripts come out as whole words of accents and odd signs."""
     text, (start, end) = match.string, match.span()
@@ -107,7 +122,8 @@ def _is_western(match: re.Match[str]) -> bool:
 
 def _is_utf8_by_chance(text: str, data: bytes) -> bool:
     """A few words of GBK can be valid UTF-8: 失效 becomes ʧЧ, a mixture of scripts that no language has."""
-    pairs = re.findall("[\x80-\u07ff][\u0180-\u02ff\u0530-\u07ff]|[\u0180-\u02ff\u0530-\u07ff][\x80-\u07ff]", text)
+    letters = re.sub("[«»\xa0]", " ", text)
+    pairs = re.findall("[\x80-\u07ff][\u0180-\u02ff\u0530-\u07ff]|[\u0180-\u02ff\u0530-\u07ff][\x80-\u07ff]", letters)
     if all(len({unicodedata.name(c, c).split()[0] for c in pair}) == 1 for pair in set(pairs)):
         return False
     return max(text) < "\u0800" and data.decode("gb2312", "ignore").encode("gb2312") == data

@@ -18,6 +18,14 @@ from derive.model.parser import parse_number
 from derive.model.text import canonical_name, quoted
 
 
+class _MisspeltError(TextError):
+    """Values in a spelling that is refused, although what they mean is plain."""
+
+    def __init__(self, cause: str, meant: str) -> None:
+        super().__init__(cause)
+        self.meant = meant
+
+
 def known_name(name: str, known: Iterable[str], what: str) -> str:
     """Return the spelling that the model uses for a parameter, clock or measure."""
     spelling, names = canonical_name(name), list(known)
@@ -34,6 +42,8 @@ def exact_value(value: Any) -> Fraction:
 
 
 def grid_values(value: Any, most: int = limits.SWEEP_POINTS) -> list[float]:
+    if isinstance(value, str) and ("..." in value or "…" in value):
+        raise TextError("a range is start:end:step, such as 0.1:1:0.1")
     if isinstance(value, str) and ":" in value:
         return _range(value, most)
     items = value.split(",") if isinstance(value, str) else list(value) if isinstance(value, Iterable) else [value]
@@ -49,7 +59,7 @@ def grid_values(value: Any, most: int = limits.SWEEP_POINTS) -> list[float]:
 
 
 def _check_commas(text: str) -> None:
-    """Tell a list from numbers with decimal commas. Two whole numbers, such as 0,1 or 1,5, are a list."""
+    """Tell a list from numbers with decimal commas. Two whole numbers, such as 0,1 or 1,5, are read as a list."""
     items = [item.strip() for item in text.split(",")]
     groups = re.split(r"\s*;\s*|,?\s+", text.strip())
     spelling = quoted(",".join(group.replace(",", ".") for group in groups))
@@ -59,17 +69,24 @@ def _check_commas(text: str) -> None:
     for first, second in pairwise(text.split(",")):
         if re.fullmatch(r"\s*-?(?:0|[1-9]\d*)", first) and re.match(r"0\d", second):
             advice = comma_advice(f"{first.strip().lstrip('-')},{second}")
-            raise TextError(f"{quoted(text)} cannot be read safely, since commas part values; {advice}")
+            cause = f"{quoted(text)} cannot be read safely, since commas part values; {advice}"
+            raise (
+                _MisspeltError(cause, text.replace(",", "."))
+                if len(items) == 2 and int(first) == 0
+                else TextError(cause)
+            )
     if decimals := _as_decimals(items):
         cause = f"{quoted(text)} repeats a value; if its commas mark decimals, write {quoted(decimals)}"
         rising = [float(x) for x in decimals.split(",")]
         if len(items) % 2 == 0 and rising == sorted(rising) and not _is_sorted([int(item) for item in items]):
-            raise TextError(cause)
+            raise _MisspeltError(cause, decimals)
         doubt(cause)
-    elif (numbers and ", " in text and re.search(r"\d,\d", text) and "." not in text) or re.fullmatch(
-        r"[1-9],\d+[eE]-\d+", text
-    ):
+    elif numbers and ", " in text and re.search(r"\d,\d", text) and "." not in text:
         doubt(f"{quoted(text)} is read as {len(items)} values; if commas mark decimals, write {spelling}")
+    elif re.fullmatch(r"(?:[1-9],\d+[eE]-\d+(?:,|$))+|0,(?!1$)[1-9]\d*(?<!0)", text) or (
+        re.fullmatch(r"0(?:,\d{1,20})+", text) and not _is_sorted([int(item) for item in items])
+    ):
+        doubt(f"{quoted(text)} is read as {len(items)} values; decimals need a point, as in {items[0]}.{items[1]}")
 
 
 def _as_decimals(items: Sequence[str]) -> str:
@@ -98,10 +115,11 @@ def _range(text: str, most: int) -> list[float]:
     start, end, step = map(exact_value, parts)
     count, in_matlab = _count(start, end, step), _count(start, step, end)
     if count <= most and in_matlab > max(count, 1):
-        order = f"a range is start:end:step, unlike MATLAB's; write {quoted(':'.join(parts[k] for k in (0, 2, 1)))}"
+        meant = ":".join(parts[k] for k in (0, 2, 1))
+        order = f"a range is start:end:step, unlike MATLAB's; write {quoted(meant)}"
         if count < 2:
             found = "has only one point" if count else "does not lead from its start to its end"
-            raise TextError(f"{quoted(text)} {found}: {order}")
+            raise _MisspeltError(f"{quoted(text)} {found}: {order}", meant)
         doubt(f"{quoted(text)} has {count:,} points: {order} if the step is in the middle")
     elif not count:
         raise TextError(f"the step of {quoted(text)} does not lead from its start to its end")
@@ -117,11 +135,20 @@ def _range(text: str, most: int) -> list[float]:
     return [(first + k * stride) / scale for k in range(count)]
 
 
+def _as_meant(value: Any, most: int) -> list[float]:
+    try:
+        return grid_values(value, most)
+    except _MisspeltError as error:
+        doubt(f"{error}. It is read as {quoted(error.meant)}")
+        return grid_values(error.meant, most)
+
+
 def read_grid(
-    vary: Mapping[str, Any], parameters: Iterable[str], most: int = limits.SWEEP_POINTS
+    vary: Mapping[str, Any], parameters: Iterable[str], most: int = limits.SWEEP_POINTS, in_a_file: bool = False
 ) -> dict[str, list[float]]:
-    known = [*parameters, "t"]
-    grid = {known_name(name, known, "parameter"): grid_values(values, most) for name, values in vary.items()}
+    """A slip in one table of a file need not stop the whole model, if its meaning is plain."""
+    known, read = [*parameters, "t"], _as_meant if in_a_file else grid_values
+    grid = {known_name(name, known, "parameter"): read(values, most) for name, values in vary.items()}
     if not grid or len(grid) < len(vary):
         raise TextError("name each parameter to vary once, with its values")
     if math.prod(map(len, grid.values())) > most:

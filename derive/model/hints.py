@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Collection
 
+from derive import laws
 from derive.errors import suggest
 from derive.model.scope import Role, Scope
 from derive.model.text import GREEK, SIGNS, canonical_name, quoted
@@ -105,6 +106,8 @@ def _advice(written: str, following: str, scope: Scope) -> str:
         return f"write a subscript without braces: {with_subscript(name[:-1], index, known)}"
     if name in ("exp", "log", "sqrt", "ln"):
         return f"a function needs parentheses: {name}(x)"
+    if scope.is_label and name.lower() in laws.BY_NAME:
+        return f'a law belongs in [clocks]: declare g = "{name.lower()}(...)" there, and write g here'
     if name in _TIME_MEASURES:
         return "it depends on time: ask for it with --at, or vary t in [[tables]]"
     if name.endswith("dt") and (name == "dt" or name[:-2] in scope.names):

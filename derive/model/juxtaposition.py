@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 from derive.errors import TextError
@@ -9,10 +10,11 @@ from derive.formula.atoms import Expr, s, t
 from derive.model.doubts import doubt
 from derive.model.hints import FUNCTIONS, ends_in_e, with_subscript
 from derive.model.scope import Role, Scope
-from derive.model.text import canonical_name, quoted
+from derive.model.text import DOTS, SUPERSCRIPTS, canonical_name, quoted
 from derive.model.tokens import Token
 
 _MEASURES = (Role.BUILT_IN_MEASURE, Role.MEASURE)
+_TIMES_A_POWER_OF_TEN = re.compile(rf"[×{DOTS}]\s*10(?:\s*(?:\^|\*\*)\s*[-+−]?\d*|[⁻{SUPERSCRIPTS}]+)")
 
 
 def check_variable(name: str, argument: Token, scope: Scope) -> None:
@@ -86,3 +88,10 @@ def check_exponent(text: str, base: Token, exponent: Sequence[Token], after: Tok
             f"in {quoted(text[base.start : after.end])} the exponent is only {quoted(shown)}; "
             f"put all of it in parentheses, as in ^({shown[:20]})"
         )
+
+
+def check_divisor(text: str, divisor: Token, times: Token) -> None:
+    """In print, 1/2.5×10^4 is the reciprocal of one number. As arithmetic it is 4,000."""
+    if divisor.kind == "number" and (power := _TIMES_A_POWER_OF_TEN.match(text, times.start)):
+        number = text[divisor.start : power.end()]
+        doubt(f"of {quoted(number)} only {divisor.text} divides; put all of it in parentheses, or use * for a product")

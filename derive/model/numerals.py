@@ -146,11 +146,11 @@ def with_sure_points(text: str) -> str:
     return _SURE_POINT.sub(r"\1.", text)
 
 
-def check_numeral(text: str, start: int, names: Collection[str]) -> int:
+def check_numeral(text: str, start: int, names: Collection[str], in_a_list: bool = False) -> int:
     """Look at the number that begins at `start` together with what follows it. Return where the judged part ends."""
     ahead = text[start : start + _LONGEST].translate(_SIGNS)
     for rule in _RULES:
-        if found := rule(ahead, names):
+        if found := rule(ahead.partition(",")[0] if in_a_list and rule is not _separated else ahead, names):
             length, possible, advice = found
             shown = quoted(text[start : start + length])
             if not possible:

@@ -36,7 +36,7 @@ class Parser:
         self._pointed, self._judged = with_sure_points(text), 0
         self._tokens = tokenize(self._pointed)
         self._position = 0
-        self._powers = 0
+        self._powers = self._lists = 0
 
     def peek(self, ahead: int = 0) -> Token:
         """Return a token near the next one. Beyond either end of the text, it is the `end` token."""
@@ -76,9 +76,11 @@ class Parser:
     def listed(self, rule: Callable[[], Item]) -> list[Item]:
         """Read `(item, item, ...)`."""
         self.expect("(")
+        self._lists += 1
         items = [rule()]
         while self.accept(","):
             items.append(rule())
+        self._lists -= 1
         self.expect(")", "',' or ')'")
         return items
 
@@ -99,6 +101,8 @@ class Parser:
         start, factors, divided = self.peek(), [self._signed()], False
         while True:
             token = self.peek()
+            if divided and token.kind == "*":
+                juxtaposition.check_divisor(self.text, self.peek(-1), token)
             if self.accept("*", "/"):
                 divided = token.kind == "/"
                 factor = self._signed()
@@ -106,6 +110,10 @@ class Parser:
             elif token.kind in ("name", "(", "√"):
                 if divided:
                     raise token.error("a/b c is ambiguous; write a/(b*c) or (a/b)*c")
+                if token.kind == "(" and isinstance(factors[-1], atoms.Query) and self.peek(-1).kind == ")":
+                    doubt(
+                        "a bracket after a measure is read as a factor; write * before it, or ask for a time with --at"
+                    )
                 factors.append(self._power())
             else:
                 return self._build(start, sympy.Mul, *factors)
@@ -163,7 +171,7 @@ class Parser:
         token = self.peek()
         if self.accept("number"):
             if self.peek().kind != "end" and token.start >= self._judged:
-                self._judged = check_numeral(self._pointed, token.start, self.scope.names)
+                self._judged = check_numeral(self._pointed, token.start, self.scope.names, self._lists > 0)
             return [self._number(token)]
         if token.kind == "(":
             return [self._bracket()]

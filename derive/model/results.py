@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Mapping
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 from derive import limits
@@ -107,7 +108,8 @@ class ResultsReader:
         reading, found = self._reading, []
         for key, entry in reading.entries(name, value, ("title", "vary", "measures", "set")):
             vary = reading.table((*key, "vary"), entry.get("vary", {}))
-            grid = reading.attempt((*key, "vary"), read_grid, vary, self._parameters, limits.REPORT_POINTS) or {}
+            read = partial(read_grid, parameters=self._parameters, most=limits.REPORT_POINTS, in_a_file=True)
+            grid = reading.attempt((*key, "vary"), read, vary) or {}
             known = [*self._measures, *(TIME_MEASURES if "t" in vary else ())]
             measures = self._names((*key, "measures"), entry.get("measures", []), known, "measure")
             if not measures:
