@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-from derive.formula.atoms import Passage
+from derive.formula.atoms import Passage, Slope
 from derive.formula.conditions import TOLERANCE, Condition
 from derive.formula.graph import BINDERS, NEGLIGIBLE, Node, ancestors
 from derive.formula.routine import Routine
@@ -54,11 +54,9 @@ def measure_groups(solution: Solution) -> list[dict[str, Node]]:
     nodes = solution.nodes("long run")
     if len(ancestors([nodes["availability"]])) <= _SHARED_ABOVE:
         return [{name: node} for name, node in nodes.items()]
-    passages = {name for name in nodes if solution.measures[name].has(Passage)}
-    return [
-        *({name: nodes[name]} for name in nodes if name in passages),
-        {n: x for n, x in nodes.items() if n not in passages},
-    ]
+    # These have much work of their own, which the others should not wait for.
+    apart = [name for name in nodes if solution.measures[name].has(Passage, Slope)]
+    return [*({name: nodes[name]} for name in apart), {n: x for n, x in nodes.items() if n not in apart}]
 
 
 @dataclass(frozen=True)

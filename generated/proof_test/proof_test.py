@@ -99,7 +99,7 @@ def _routine4(t, lambda_, T):
     _3 = _s4[0]
     _4 = _s4[1]
     _5 = _s4[2]
-    _s8 = _invert(_transform1, [T, lambda_, _1, _2, _s3[0], _s3[1], _s3[2], _3, _4, _5, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0)], [t, 1048576.0, (_1 + _2 + lambda_) * 50.0, T])
+    _s8 = _invert(_transform1, [T, lambda_, _1, _2, _s3[0], _s3[1], _s3[2], _3, _4, _5, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0)], [t, 4194304.0, (_1 + _2 + lambda_) * 50.0, T])
     _6 = _s8[0]
     _7 = np.where(_6 > 0.0, _6, 0.0)
     return [np.where(_7 > 1.0, 1.0, _7)]
@@ -114,7 +114,7 @@ def _routine5(t, lambda_, T):
     _4 = _s4[1]
     _5 = _s4[2]
     _6 = _s4[3]
-    _s9 = _invert(_transform2, [T, lambda_, _1, _2, _s3[0], _s3[1], _s3[2], _s3[3], _3, _4, _5, _6, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0), _6 * (-1.0)], [t, 1048576.0, (_1 + _2 + lambda_) * 50.0, T])
+    _s9 = _invert(_transform2, [T, lambda_, _1, _2, _s3[0], _s3[1], _s3[2], _s3[3], _3, _4, _5, _6, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0), _6 * (-1.0)], [t, 4194304.0, (_1 + _2 + lambda_) * 50.0, T])
     _7 = _s9[0]
     _8 = _s9[1]
     _9 = np.where(_7 > 0.0, _7, 0.0)
@@ -131,7 +131,7 @@ def _routine6(t, lambda_, T):
     _4 = _s4[1]
     _5 = _s4[2]
     _6 = _s4[3]
-    _s9 = _invert(_transform3, [T, lambda_, t, _1, _2, _s3[0], _s3[1], _s3[2], _s3[3], _3, _4, _5, _6, t > 0.0, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0), _6 * (-1.0)], [t, 1048576.0, (_1 + _2 + lambda_) * 50.0, T])
+    _s9 = _invert(_transform3, [T, lambda_, t, _1, _2, _s3[0], _s3[1], _s3[2], _s3[3], _3, _4, _5, _6, t > 0.0, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0), _6 * (-1.0)], [t, 4194304.0, (_1 + _2 + lambda_) * 50.0, T])
     _7 = _s9[0]
     _8 = _s9[1]
     _9 = np.where(_7 > 0.0, _7, 0.0)
@@ -268,6 +268,10 @@ _LOW_BAND = 128
 _LAST_BAND = 2**41
 
 
+# Rounding and the tables together leave less noise than this, times the frequency times t.
+_MOST_NOISE = 1e-14
+
+
 # An octave that takes more samples than this is hard. Most take under a thousand.
 _HARD = 2**13
 
@@ -302,7 +306,8 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
         value, error = _bromwich(lambda s, time=time, f=sample: f(s / time) / time, most, fastest * time, delays)
         promised = _PROMISED[len(delays) > 0]
         if not (error <= promised * np.maximum(1, np.abs(value))).all():
-            warnings.warn(f"the value at t = {time:g} may be off by {error.max():.0e}", RuntimeWarning, stacklevel=2)
+            size = f"off by {error.max():.0e}" if np.isfinite(error).all() else "wrong: it changes too fast to follow"
+            warnings.warn(f"the value at t = {time:g} may be {size}", RuntimeWarning, stacklevel=2)
         results.append(np.where(np.abs(value) < np.minimum(error, promised), 0, value))
     return np.transpose(results).reshape(-1, *shape)
 
@@ -313,9 +318,10 @@ def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
     s, terms = _band(sample, 0, edge, 1)
     rounding = 1e-14 * np.abs(terms).sum(1)
     side, near, room = _nearest_kinks(delays)
-    fastest = max(fastest, 50 / min(delays, default=np.inf))
+    for_delays = 50 / min(delays, default=np.inf)
+    fastest = max(fastest, for_delays)
     values: Any = []
-    errors, before, one_sided, size = [], np.inf, [], 1.0
+    errors, contents, before, one_sided, size = [], [], np.inf, [], 1.0
     while True:
         tolerance = aim / 10 * np.abs(values[-1] if values else terms.sum(1).real) + rounding
         # Near a kink the octave is also needed a little to one side of the time.
@@ -335,6 +341,7 @@ def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
             value, error = np.where(doubt < error, limit, value), np.minimum(doubt, error)
         values.append(value)
         errors.append(error + rounding)
+        contents.append(last)
         # A function may start from 0 at a kink. Its earlier estimates show its size then.
         scale = np.abs(values).max(0) if near < _SAME_TIME else np.abs(value)
         settled = (np.min(errors[-2:], 0) <= aim * scale + 30 * rounding).all()
@@ -342,13 +349,22 @@ def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
             break
     if not values:
         return terms.sum(1).real, np.full(len(terms), np.inf)
-    value, error = _best_consistent(np.array(values), np.array(errors))
-    return value, error + (unresolved if edge < fastest else 0)
+    value, error = _best_consistent(np.array(values), np.array(errors), np.array(contents), edge)
+    # Anything may hide in the octaves that were not reached.
+    is_cut_short = edge < (fastest if unresolved.any() and fastest < np.inf else for_delays)
+    return value, error + (np.inf if is_cut_short else unresolved if edge < fastest else 0)
 
 
-def _best_consistent(values: Any, errors: Any) -> Any:
-    """Finer estimates see more but are noisier. Return the best one that no finer one contradicts."""
+def _best_consistent(values: Any, errors: Any, contents: Any, edge: float) -> Any:
+    """Finer estimates see more but are noisier. Return the best one that no finer one contradicts.
+
+    Even one that has not converged does so, if it or its octave's content is more than noise could be.
+    """
+    noise = _MOST_NOISE * edge / 2.0 ** np.arange(len(values))[::-1, None] * np.maximum(1, np.abs(values))
     excess = np.abs(values[:, None] - values) - 3 * errors
+    excess[:, -1] = np.maximum(excess[:, -1], np.abs(values - values[-1]) - noise[-1])
+    # An estimate from one side expects content, from the kink that it avoids.
+    excess = np.maximum(excess, np.where((errors >= contents)[:, None], contents - noise, 0))
     is_finer = np.triu(np.ones((len(values),) * 2), 1)[:, :, None]
     errors = np.maximum(errors, np.where(is_finer, excess, 0).max(1))
     best = errors.argmin(0), np.arange(values.shape[1])
@@ -387,7 +403,7 @@ def _octave(sample: Any, edge: float, shifts: Any, tolerances: Any, most: float,
     The second tolerance does once that proves hard: what is left is then the error of the laws' tables.
     Return s, the terms, their doubt, the size to start the next octave with, and the samples spent.
     """
-    earlier, doubt, spent, size, before = 0j, np.inf, 0, max(1, size / 2), 1
+    earlier, doubt, spent, size, before = 0j, np.inf, 0, max(1, min(size / 2, most / 1000)), 1
     while True:
         # An odd count keeps time 0, where every function starts abruptly, clear of the repeats. Two periods
         # whose counts had a common factor would share repeats, and could agree on a wrong sum.
@@ -399,7 +415,9 @@ def _octave(sample: Any, edge: float, shifts: Any, tolerances: Any, most: float,
         change = np.minimum(np.abs(sums), np.abs(sums - earlier)).max(1) * (count > 1)
         doubt = np.minimum(doubt, change)
         if (change <= np.maximum(tolerances[0] + 10 * _phase_noise(s, terms), tolerances[1] * (spent > _HARD))).all():
-            return s, terms, change, size / 1.618, spent
+            # What fills a whole octave, as a train of jumps does, will fill the next.
+            is_full = count == 1 and edge > 16 * _LOW_BAND and (np.abs(sums).max(1) > 1000 * tolerances[0]).any()
+            return s, terms, change, edge if is_full else min(size, edge / _LOW_BAND / 4) / 1.618, spent
         if spent + 2 * len(s) > most or not np.isfinite(change).all():
             return s, terms, np.nan_to_num(doubt, nan=np.inf), size, spent
         earlier, before, size = sums, count, size * 1.618
