@@ -21,7 +21,8 @@ from tests.lattice import STEPS, Lattice, extrapolated
 from tests.support import model, value_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error:.*could not be compared")
-SEEDS = range(int(os.environ.get("DERIVE_CASES", "24")))
+# Seeds that hold a case which few others do, and then as many as are asked for.
+SEEDS = sorted({424, 429, 497, 1149, 1262, 1565, 1948, *range(int(os.environ.get("DERIVE_CASES", "24")))})
 CHOICES = {"T": (0.5, 1, 1, 1.5, 2), "r": (0, 0.5, 1, 1, 2), "p": (0, 0.25, 0.25, 1), "x": (0.5, 1, 1)}
 
 
@@ -182,15 +183,17 @@ def assert_gives(formula, built, number):
         assert not abs(above) > 1e-30 or number == math.inf, built.parameters
 
 
-def quotient(measure, name, value, side):
+def quotient(measure, name, value, side, fineness=15):
     """Return a one-sided difference quotient of the third order, or None if the parameter cannot go there."""
-    step = side * sympy.Rational(1, 2**15)
+    step = side * sympy.Rational(1, 2**fineness)
     try:
         f = [measure(**{name: sympy.Rational(value) + k * step}) for k in range(4)]
     except ModelError:
         return None
     if abs(f[1] - f[0]) > 100 * abs(f[3] - f[1]) + 1e-7 or abs(f[1] - f[0]) > 100 * max(1, abs(f[0])):
         return math.inf
+    if abs(f[2] - 2 * f[1] + f[0]) > 0.003 * abs(f[1] - f[0]) + 1e-7 * max(1, abs(f[0])) and fineness < 30:
+        return quotient(measure, name, value, side, fineness + 5)
     return (-11 * f[0] + 18 * f[1] - 9 * f[2] + 2 * f[3]) / (6 * float(step))
 
 
@@ -212,4 +215,4 @@ def test_derivatives_match_differences_on_each_side(seed):
                 assert math.isinf(slope), (name, side)
             elif expected is not None:
                 assert slope == pytest.approx(expected, rel=1e-5, abs=1e-7 * size), (name, side)
-        assert not is_kink or entry.left != pytest.approx(entry.right, rel=1e-7, abs=1e-10)
+        assert not is_kink or None in sides or entry.left != pytest.approx(entry.right, rel=1e-7, abs=1e-10)

@@ -123,6 +123,19 @@ def test_a_branch_of_weight_zero_does_not_stand_in_for_its_clock():
     assert "T < 2" in conditions(derive.solve(built)["chance"])
 
 
+@pytest.mark.parametrize(("second_way", "hidden"), [("f", {"T": 3, "V": 4}), ("1 - p", {"T": 3, "V": 4, "p": 1})])
+def test_two_ways_to_a_trap_cannot_both_be_done_without(second_way, hidden):
+    built = model(
+        parameters={"T": 0.5, "V": 0.7, "p": 0.5},
+        clocks={"g": "uniform(1, 2)", "h": "uniform(T, 5)", "f": "uniform(V, 5)"},
+        states={"U": "up", "X": "up", "F": "failed"},
+        transitions={"U -> F": "g", "U -> X": f"h + {second_way}"},
+    )
+    measure = derive.solve(built)["mtsf"]
+    assert (measure.particular, measure(**hidden)) == (sympy.oo, close(1.5))
+    assert not all(x.subs(hidden) for x in measure.conditions("particular"))
+
+
 def test_a_clock_that_cannot_end_yet_keeps_its_age():
     built = model(
         parameters={"T": 3},

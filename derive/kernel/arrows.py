@@ -224,33 +224,52 @@ class Arrows:
         """Return what a formula with these absorbing states needs: the absences, and the arrows it cannot lose."""
         kept = self._without(self._omitted)
         fragile: dict[Hashable, list[int]] = defaultdict(list)
-        timed: dict[Hashable, set[int]] = defaultdict(set)
-        for k in kept:
-            timed[_Cause(timer=self._arrows[k].timer)].add(k)
         relations = cache(lambda weight: is_positive(self._model.expand(weight)))
         for k in sorted(self._existing):
             arrow = self._arrows[k]
             for fact in (*relations(arrow.weight), *([_Cause(timer=arrow.timer)] * arrow.chance.is_contested)):
                 fragile[fact].append(k)
-        found, spared = self.absences(targets), set(kept - self._existing)
+        found, missing = self.absences(targets), [k for k in kept if k in self._causes]
+        # What the formula can do without: arrows that lose their weight, and timers that never end.
+        weightless = {k for k in missing if self._by_weight(self._arrows[k].weight)}
+        idle = {self._arrows[k].timer for k in missing if not self._arrows[k].chance.possible}
         rivals = {(x.source, x.timer) for x in map(self._arrows.__getitem__, kept) if x.chance.is_contested}
         omitted = {self._arrows[k].source for k in self._all - kept if not self._arrows[k].chance.possible}
         # Where the last rival is left out, that proviso says it all.
         outlasted = {place for place, count in Counter(place for place, _ in rivals).items() if count == 1} & omitted
         for fact, group in fragile.items():
-            # Not all ways out of a state can fail at once, so its others are counted on meanwhile.
-            here = {self._arrows[k].source for k in group} if isinstance(fact, _Cause) else set()
-            lost = {k for k in spared if self._arrows[k].source not in here}.union(group, timed[fact])
             arrow = self._arrows[group[0]]
-            if here and here <= outlasted:
+            if not isinstance(fact, _Cause):
+                if self._withstands(kept, weightless.union(group), idle, (), targets):
+                    weightless.update(group)
+                else:
+                    found.append(Proviso((fact,)))
+            elif (here := {self._arrows[k].source for k in group}) <= outlasted:
                 continue
-            if not self._changes_classes(kept, kept - lost, targets):
-                spared.update(group)
-            elif not isinstance(fact, _Cause):
-                found.append(Proviso((fact,)))
+            elif self._withstands(kept, weightless, idle | {fact.timer}, here, targets, fact.timer):
+                idle.add(fact.timer)
             elif informative(arrow.chance.because):
                 found.append(_of_timer(arrow))
         return list(dict.fromkeys(found))
+
+    def _withstands(
+        self,
+        kept: frozenset[int],
+        weightless: set[int],
+        idle: set[Hashable],
+        here: Collection[tuple[str, ...]],
+        targets: frozenset[str],
+        newest: Hashable = None,
+    ) -> bool:
+        """Tell whether the closed classes stay without these arrows and timers, the `newest` of which runs `here`."""
+        arrows = self._arrows
+        rivals = {arrows[k].timer for k in kept if arrows[k].source in here and arrows[k].chance.is_contested} - {
+            newest
+        }
+        # Some timer of a state does end, so if all are idle each in turn is taken to be that one.
+        cases = [idle - {survivor} for survivor in rivals] if rivals and rivals <= idle else [idle]
+        remaining = (frozenset(k for k in kept - weightless if arrows[k].timer not in case) for case in cases)
+        return not any(self._changes_classes(kept, left, targets) for left in remaining)
 
 
 def _symbols(pin: tuple[Expr, Expr]) -> list[Expr]:

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import reduce
+from functools import cache, reduce
 from operator import add, mul
 from typing import Any, Literal, TypeAlias
 
@@ -74,6 +74,19 @@ class _Balls:
         if x.exp.is_Integer and x.exp > 0 and parts[0].contains(0):
             return arb(0, abs(parts[0]).upper() ** parts[1])
         return parts[0] ** parts[1]
+
+    def vanishing(self, zero: Expr, definitions: Mapping[Expr, Expr]) -> set[Expr]:
+        """Return the smallest parts that make an expression 0."""
+
+        @cache
+        def within(x: Expr) -> set[Expr]:
+            if x in definitions:
+                return within(definitions[x])
+            parts = [part for part in x.args if self(part).contains(0)] if x.is_Add or x.is_Mul or x.is_Pow else []
+            is_inherited = parts and not (x.is_Add and len(parts) < len(x.args))
+            return set().union(*map(within, parts)) if is_inherited else {x}
+
+        return within(zero)
 
 
 class Referee:
@@ -152,6 +165,7 @@ class Referee:
             # A divisor that is merely lost in the error of its parts says nothing against the formula.
             zeros = [x for x in balls.zeros if balls(x).rad() < 10.0 ** (10 - _DIGITS)]
             agrees = result.overlaps(number) if result.is_finite() else bool(balls.zeros) and not zeros
+            zeros = sorted({part for x in zeros for part in balls.vanishing(x, dict(formula.definitions))}, key=str)
             return Finding("agrees" if agrees or not number.is_finite() else "differs", *shown), zeros
 
     def _infinite(self, formula: Layered, expression: Expr, values: Values, leaves: set[Expr]) -> Finding:

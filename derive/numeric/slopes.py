@@ -144,4 +144,4 @@ class Slopes:
                 best, limit = abs(b - a), b
             elif not math.isnan(limit):
                 break
-        return limit
+        return 0.0 if abs(limit) <= noise else limit
