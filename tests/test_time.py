@@ -3,6 +3,7 @@
 import builtins
 import json
 import math
+import re
 import warnings
 
 import mpmath
@@ -63,7 +64,7 @@ def test_a_short_outage_is_not_missed():
 
 
 def test_an_unresolved_oscillation_is_warned_about():
-    with pytest.warns(RuntimeWarning, match="may be off"):
+    with pytest.warns(RuntimeWarning, match="may be (off|wrong)"):
         derive.solve(load("proof_test"))["unavailability"].at(8760 * (1e6 + 0.9), lambda_=1e-4)
 
 
@@ -209,12 +210,20 @@ def test_a_sawtooth_long_after_the_start(rate, time):
     assert (is_right and not warned) or (warned and time > 1000)
 
 
-@pytest.mark.parametrize(("up", "down", "time"), [(1000, 1e-6, 1000), (23.99, 0.01, 2399.995), (3, 1, 4e13)])
-def test_a_pulse_too_short_to_follow_gives_a_warning(up, down, time):
+@pytest.mark.parametrize(
+    ("up", "down", "time", "expected"), [(1000, 1e-6, 1000, 0), (23.99, 0.01, 2399.995, 0), (3, 1, 4e13, 1)]
+)
+def test_a_short_pulse_is_found_or_warned_about(up, down, time, expected):
     built = model(
         clocks={"g": f"fixed({up})", "h": f"fixed({down})"},
         states={"U": "up", "X": "failed"},
         transitions={"U -> X": "g", "X -> U": "h"},
     )
-    with pytest.warns(RuntimeWarning, match="may be (wrong|off by .e-01)"):
-        derive.solve(built)["availability"].at(time)
+    with warnings.catch_warnings(record=True, action="always") as warned:
+        found = derive.solve(built)["availability"].at(time)
+    is_warned = any(re.search("may be (wrong|off by .e-01)", str(x.message)) for x in warned)
+    assert is_warned or found == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_count_of_a_fixed_clock_before_it_can_end():
+    assert derive.solve(edge("slope_at_scale"))["q"].at(700) == pytest.approx(1, abs=1e-6)

@@ -321,7 +321,7 @@ def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
     for_delays = 50 / min(delays, default=np.inf)
     fastest = max(fastest, for_delays)
     values: Any = []
-    errors, contents, before, one_sided, size = [], [], np.inf, [], 1.0
+    errors, contents, noises, before, one_sided, size = [], [], [], np.inf, [], 1.0
     while True:
         tolerance = aim / 10 * np.abs(values[-1] if values else terms.sum(1).real) + rounding
         # Near a kink the octave is also needed a little to one side of the time.
@@ -342,25 +342,27 @@ def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
         values.append(value)
         errors.append(error + rounding)
         contents.append(last)
+        # The transform of an impulse, as in the count of a fixed clock, does not fall, so its noise grows faster.
+        floor = 30 * (rounding + _phase_noise(more, added))
+        noises.append(_MOST_NOISE * edge * np.maximum(1, np.abs(values[0])) + floor)
         # A function may start from 0 at a kink. Its earlier estimates show its size then.
         scale = np.abs(values).max(0) if near < _SAME_TIME else np.abs(value)
-        settled = (np.min(errors[-2:], 0) <= aim * scale + 30 * rounding).all()
+        settled = (np.min(errors[-2:], 0) <= aim * scale + floor).all()
         if edge >= _LAST_BAND or (settled and edge >= fastest and np.isfinite(error).all()):
             break
     if not values:
         return terms.sum(1).real, np.full(len(terms), np.inf)
-    value, error = _best_consistent(np.array(values), np.array(errors), np.array(contents), edge)
+    value, error = _best_consistent(np.array(values), np.array(errors), np.array(contents), np.array(noises))
     # Anything may hide in the octaves that were not reached.
     is_cut_short = edge < (fastest if unresolved.any() and fastest < np.inf else for_delays)
     return value, error + (np.inf if is_cut_short else unresolved if edge < fastest else 0)
 
 
-def _best_consistent(values: Any, errors: Any, contents: Any, edge: float) -> Any:
+def _best_consistent(values: Any, errors: Any, contents: Any, noise: Any) -> Any:
     """Finer estimates see more but are noisier. Return the best one that no finer one contradicts.
 
     Even one that has not converged does so, if it or its octave's content is more than noise could be.
     """
-    noise = _MOST_NOISE * edge / 2.0 ** np.arange(len(values))[::-1, None] * np.maximum(1, np.abs(values))
     excess = np.abs(values[:, None] - values) - 3 * errors
     excess[:, -1] = np.maximum(excess[:, -1], np.abs(values - values[-1]) - noise[-1])
     # An estimate from one side expects content, from the kink that it avoids.
@@ -415,8 +417,8 @@ def _octave(sample: Any, edge: float, shifts: Any, tolerances: Any, most: float,
         change = np.minimum(np.abs(sums), np.abs(sums - earlier)).max(1) * (count > 1)
         doubt = np.minimum(doubt, change)
         if (change <= np.maximum(tolerances[0] + 10 * _phase_noise(s, terms), tolerances[1] * (spent > _HARD))).all():
-            # What fills a whole octave, as a train of jumps does, will fill the next.
-            is_full = count == 1 and edge > 16 * _LOW_BAND and (np.abs(sums).max(1) > 1000 * tolerances[0]).any()
+            # What fills a whole octave, as a train of jumps does, will fill the next. The one after is tried anew.
+            is_full = count == 1 and spent > len(s) and edge > 16 * _LOW_BAND
             return s, terms, change, edge if is_full else min(size, edge / _LOW_BAND / 4) / 1.618, spent
         if spent + 2 * len(s) > most or not np.isfinite(change).all():
             return s, terms, np.nan_to_num(doubt, nan=np.inf), size, spent
