@@ -58,16 +58,16 @@ def _our_model(family: str, size: int) -> Any:
     derive.solve(derive.Model(**families.machines(2)))["mtsf"].general  # noqa: B018
     solution = solution_of(derive.Model(**getattr(families, family)(size)))
     # The rivals are handed the equations, so deriving their entries is not counted either.
-    kernel = solution.general.kernel.absorbing(solution.measures["mtsf"].names)
+    kernel = solution.formulas.general.kernel.absorbing(solution.measures["mtsf"].names)
     for state in set(kernel.states) - set(kernel.rates):
-        kernel.row(state).map(solution.general.value)
+        kernel.row(state).map(solution.formulas.general.value)
     return solution
 
 
 def fraction(family: str, size: int) -> tuple[float, Fraction]:
     solution = _our_model(family, size)
     start = time.perf_counter()
-    ratio = solution.general.ratio(solution.measures["mtsf"])
+    ratio = solution.formulas.general.ratio(solution.measures["mtsf"])
     seconds = time.perf_counter() - start
     point = [_ours_at_the_point(unknown) for unknown in ratio.field.unknowns]
     above, below = (
@@ -88,7 +88,7 @@ def layered(family: str, size: int) -> tuple[float, Fraction]:
 
     solution = _our_model(family, size)
     start = time.perf_counter()
-    formula = solution.general.layered(solution.measures["mtsf"])
+    formula = solution.formulas.general.layered(solution.measures["mtsf"])
     seconds = time.perf_counter() - start
     unknowns = unknowns_of([formula.expression, *(value for _, value in formula.definitions)])
     known = {x: sympy.Rational(_ours_at_the_point(x)) for x in unknowns if not isinstance(x, Named)}

@@ -12,6 +12,7 @@ import pytest
 import sympy
 
 import derive
+from derive.library.model import solution_of
 
 ROOT = Path(__file__).parent.parent
 MODELS = sorted((ROOT / "models").glob("*.toml"))
@@ -120,3 +121,8 @@ def pdflatex(folder, name="report"):
         if "Rerun" not in log:
             break
     return log
+
+
+def nodes_of(built, when, names=None):
+    solution = solution_of(built)
+    return [solution.numbers.raw.program.node(x) for x in solution.measures.questions(when, names).values()]

@@ -157,7 +157,7 @@ def test_a_formula_gives_the_number_wherever_its_conditions_hold(seed):
     for measure in (result[name] for name in ("mtsf", "availability", "chance")):
         # Each of these is compared with its number, and raises if it differs.
         measure.layered("general"), measure.layered("particular"), measure.latex("general")
-        if solution.readable(solution.measures[measure.name], "particular") is None:
+        if solution.formulas.readable(solution.measures[measure.name], "particular") is None:
             continue
         formula, conditions = measure.particular, measure.conditions("particular")
         if "take its limit" in measure.latex("particular") or not is_plain(formula):
@@ -204,7 +204,7 @@ def test_derivatives_match_differences_on_each_side(seed):
     solution = solution_of(result.model)
     names = sorted(symbol.name for symbol in solution.measures.dynamic_parameters)
     names = chance.sample(names, min(len(names), 3))
-    found = solution.slopes.at(solution.measures[measure.name], names, solution.model.values)
+    found = solution.numbers.slopes.at(solution.measures[measure.name], names, solution.model.values)
     size = max(1, measure())
     for name, entry in found.items():
         is_kink = math.isnan(entry.derivative)

@@ -7,7 +7,7 @@ import sympy
 
 import derive
 from derive.errors import MismatchError
-from derive.renewal.formulas import Formulas
+from derive.symbolic.closed_forms import ClosedForms
 from tests.support import ROOT, both_ways, close, edge, model, one_unit, pdflatex, standby, value_of
 
 INFINITY = float("inf")
@@ -214,8 +214,8 @@ def test_a_moment_holds_where_its_integral_converges(tmp_path):
 
 @pytest.mark.parametrize("law", ["fixed(2)", "weibull(2, 3)"])
 def test_a_formula_that_is_off_in_the_seventh_digit_is_never_shown(law, monkeypatch):
-    right = Formulas._value
-    monkeypatch.setattr(Formulas, "_value", lambda self, x: right(self, x) + sympy.Rational(1, 10**7))
+    right = ClosedForms._value
+    monkeypatch.setattr(ClosedForms, "_value", lambda self, x: right(self, x) + sympy.Rational(1, 10**7))
     measure = derive.solve(standby(law, **{"lambda": 0.5}))["availability"]
     for form in (lambda: measure.general, lambda: measure.particular, measure.layered, measure.latex):
         with pytest.raises(MismatchError):

@@ -6,17 +6,16 @@ import mpmath
 import pytest
 
 import derive
-from derive.library.model import solution_of
-from derive.numeric.evaluation import checked_schedule
+from derive.numeric.scalar.evaluator import checked_schedule
 from tests.dense import Chain
-from tests.support import both_ways, close, edge, model, one_unit, standby
+from tests.support import both_ways, close, edge, model, nodes_of, one_unit, standby
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 LOMAX = "density({0}/(1 + t)^({0} + 1))".format
 
 
 def depth(built):
-    return checked_schedule(list(solution_of(built).nodes("long run").values())).integral_depth()
+    return checked_schedule(nodes_of(built, "long run")).integral_depth()
 
 
 def test_four_clocks_need_integrals_only_two_deep():

@@ -18,7 +18,7 @@ from derive.formula.field import is_zero, unknowns_of
 from derive.kernel.transforms import with_laws
 from derive.library.model import solution_of
 from derive.notation.width import width
-from derive.renewal.quantities import at_start
+from derive.symbolic.quantities import at_start
 from tests.support import EXPECTED, MODELS, close, load, model, path_of, pdflatex, value_of
 
 AWKWARD = r"& % $ # _ { } \ ^ ~ <a> -- é ő Ω λ"
@@ -152,19 +152,20 @@ class Reader:
         self.definitions |= known
         value = self.solution.model.expand(value.xreplace(known))
         value = value.xreplace({x: self._matrix_entry(x) for x in value.atoms(MatrixEntry)})
-        return value_of(self.solution.exported(with_laws(value, self.solution.dynamics.laws)), self.built)
+        formulas = self.solution.formulas
+        return value_of(formulas.exported(with_laws(value, formulas.kernels.laws)), self.built)
 
     def _matrix_entry(self, entry):
-        matrix = self.solution.most_general.kernel.matrices[int(entry.args[0]) - 1]
+        matrix = self.solution.formulas.kernels.matrices[int(entry.args[0]) - 1]
         values = {sympy.Symbol(name): value for name, value in self.built.parameters.items()}
         rates = sympy.Matrix(
             [
-                [self.solution.model.expand(sympy.S.Zero + matrix.entries.get((i, j), 0)) for j in matrix.states]
-                for i in matrix.states
+                [self.solution.model.expand(sympy.S.Zero + matrix.entries.get((i, j), 0)) for j in matrix.places]
+                for i in matrix.places
             ]
         )
         return (rates.xreplace(values) * entry.args[3]).exp()[
-            matrix.states.index(entry.args[1].name), matrix.states.index(entry.args[2].name)
+            matrix.places.index(entry.args[1]), matrix.places.index(entry.args[2])
         ]
 
 

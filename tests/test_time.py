@@ -14,9 +14,8 @@ import scipy.stats
 import derive
 from derive.export import python
 from derive.formula.graph import ancestors
-from derive.library.model import solution_of
 from tests.lattice import STEPS, Lattice, extrapolated
-from tests.support import close, edge, load, model, module_of, one_unit, path_of, standby
+from tests.support import close, edge, load, model, module_of, nodes_of, one_unit, path_of, standby
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -182,7 +181,7 @@ def test_a_race_that_is_integrated_is_tabulated_once():
     clocks = {"g": (lambda t: np.exp(-((t * 0.8 / 1.327) ** 2)), {}), "h": (lambda t: 0 * t, {0.75: 1})}
     expected, _ = extrapolated([Lattice(4, moves, clocks, step).at(4.625)[:3].sum() for step in STEPS])
     assert derive.solve(built)["availability"].at(3.7) == pytest.approx(expected, abs=1e-8)
-    (inversion,) = (x for x in ancestors(solution_of(built).nodes("at", ["availability"]).values()) if x.op == "invert")
+    (inversion,) = (x for x in ancestors(nodes_of(built, "at", ["availability"])) if x.op == "invert")
     assert not any(x.op == "integrate" and x.scope & inversion.data.variable.scope for x in ancestors([inversion]))
 
 

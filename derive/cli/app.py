@@ -77,9 +77,9 @@ def build(
     json: Json = False,
 ) -> None:
     """Derive everything: print the closed forms, and write the report and the code."""
-    from derive.cli import formulas, reading
+    from derive.cli import loading, showing
 
-    formulas.build(reading.load_all(models, values, laws), output, to or ["tex,python"], templates, json)
+    showing.build(loading.load_all(models, values, laws), output, to or ["tex,python"], templates, json)
 
 
 @app.command(epilog="Example: derive show models/series_standby.toml mtsf --level particular --latex")
@@ -97,10 +97,10 @@ def show(
     laws: Laws = None,
 ) -> None:
     """Print a formula, for the terminal or the clipboard."""
-    from derive.cli import formulas, reading
+    from derive.cli import loading, showing
 
     form = "best" if fraction is None else "fraction" if fraction else "layered"
-    formulas.show(reading.load(model, values, laws), measure, level and level.value, form, latex)
+    showing.show(loading.load(model, values, laws), measure, level and level.value, form, latex)
 
 
 @app.command(
@@ -116,9 +116,9 @@ def evaluate(
     json: Json = False,
 ) -> None:
     """Print the values of the measures."""
-    from derive.cli import numbers, reading
+    from derive.cli import loading, tabulating
 
-    numbers.evaluate(reading.load(model, values, laws), digits, at, until, json)
+    tabulating.evaluate(loading.load(model, values, laws), digits, at, until, json)
 
 
 @app.command(epilog="Example: derive sweep models/rest_markov.toml --vary lambda=0.1:1:0.1 --measure mtsf -o mtsf.pdf")
@@ -140,9 +140,11 @@ def sweep(
     json: Json = False,
 ) -> None:
     """Make a table or a plot over parameter values or time."""
-    from derive.cli import numbers, reading
+    from derive.cli import loading, tabulating
 
-    numbers.sweep(reading.load(model, values, laws), reading.pairs("--vary", vary), measures, output, accumulate, json)
+    tabulating.sweep(
+        loading.load(model, values, laws), loading.pairs("--vary", vary), measures, output, accumulate, json
+    )
 
 
 @app.command(epilog="Example: derive cutoff models/series_standby.toml profit --for C_R")
@@ -157,9 +159,9 @@ def cutoff(
     json: Json = False,
 ) -> None:
     """Find where a measure crosses a level."""
-    from derive.cli import numbers, reading
+    from derive.cli import loading, tabulating
 
-    numbers.cutoff(reading.load(model, values, laws), measure, parameter, equals, between, json)
+    tabulating.cutoff(loading.load(model, values, laws), measure, parameter, equals, between, json)
 
 
 @app.command(epilog="Example: derive optimize models/age_replacement.toml --min cost --over T=100:2000")
@@ -176,10 +178,10 @@ def optimize(
     json: Json = False,
 ) -> None:
     """Find the best parameter values."""
-    from derive.cli import numbers, reading
+    from derive.cli import loading, tabulating
 
-    numbers.optimize(
-        reading.load(model, values, laws), reading.pairs("--over", [*over, *(more or [])]), maximize, minimize, json
+    tabulating.optimize(
+        loading.load(model, values, laws), loading.pairs("--over", [*over, *(more or [])]), maximize, minimize, json
     )
 
 
@@ -188,9 +190,9 @@ def sensitivity(
     model: ModelFile, measure: MeasureName, values: Values = None, laws: Laws = None, json: Json = False
 ) -> None:
     """Rank the parameters by their influence on a measure."""
-    from derive.cli import numbers, reading
+    from derive.cli import loading, tabulating
 
-    numbers.sensitivity(reading.load(model, values, laws), measure, json)
+    tabulating.sensitivity(loading.load(model, values, laws), measure, json)
 
 
 @app.command(epilog="Example: derive simulate models/series_standby.toml --seed 1")
@@ -204,9 +206,9 @@ def simulate(
     json: Json = False,
 ) -> None:
     """Estimate the measures by simulation, with confidence intervals."""
-    from derive.cli import numbers, reading
+    from derive.cli import loading, tabulating
 
-    numbers.simulate(reading.load(model, values, laws), seed, runs, confidence, json)
+    tabulating.simulate(loading.load(model, values, laws), seed, runs, confidence, json)
 
 
 @app.command(epilog="Example: derive check models/rest_markov.toml")
@@ -220,9 +222,9 @@ def check(
     json: Json = False,
 ) -> None:
     """Compare with printed results. Exits with 1 on an unexpected verdict."""
-    from derive.cli import reading, verdicts
+    from derive.cli import loading, verdicts
 
-    if not verdicts.check(reading.load_all(models, values, laws), table, json):
+    if not verdicts.check(loading.load_all(models, values, laws), table, json):
         raise typer.Exit(1)
 
 

@@ -11,7 +11,7 @@ from derive.cli.terminal import line_width, print_json, print_table, progress_ba
 from derive.formula.atoms import Expr
 from derive.library.model import solution_of
 from derive.notation.latex import decimal_text
-from derive.studies.published import Verdict
+from derive.studies.published import Comparison, Verdict
 
 
 def check(models: Sequence[derive.Model], table: Path | None, json: bool) -> bool:
@@ -35,6 +35,11 @@ def _values(values: Mapping[str, Expr]) -> str:
     return ", ".join(f"{name}={float(value):.12g}" for name, value in values.items())
 
 
+def _row(x: Comparison) -> tuple[str, ...]:
+    ours = decimal_text(x.ours, max(8, len(x.printed.as_tuple().digits) + 1))
+    return _values(x.values), x.measure, f"{x.printed:g}", ours, "agrees" if x.agrees else "differs"
+
+
 def _print(model: derive.Model, verdict: Verdict) -> None:
     entry, plain = verdict.entry, solution_of(model).plain
     outcomes = {
@@ -48,16 +53,7 @@ def _print(model: derive.Model, verdict: Verdict) -> None:
     if entry.disputed:
         say(entry.disputed, indent="    ")
     if entry.formula is None:
-        rows = [
-            (
-                _values(x.values),
-                x.measure,
-                f"{x.printed:g}",
-                decimal_text(x.ours, max(8, len(x.printed.as_tuple().digits) + 1)),
-                "agrees" if x.agrees else "differs",
-            )
-            for x in verdict.comparisons
-        ]
+        rows = list(map(_row, verdict.comparisons))
         print_table([("at", "measure", "printed", "ours", "verdict"), *rows], indent="    ")
         return
     print(plain.equation(f"    printed {entry.measure}", entry.formula, line_width()))

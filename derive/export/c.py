@@ -6,7 +6,15 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from derive.export.code import Language, distinct_names, general_clocks, measure_groups, one_line
+from derive.export.code import (
+    Language,
+    default,
+    distinct_names,
+    general_clocks,
+    meaning,
+    measure_groups,
+    one_line,
+)
 from derive.export.names import ascii_name, c_name, digest, reserved
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
@@ -87,11 +95,8 @@ def _comment(text: str) -> str:
 
 
 def _string(text: str) -> str:
-    return (
-        '"'
-        + "".join(chr(b) if 32 <= b < 127 and b not in b'"\\?' else f"\\{b:03o}" for b in one_line(text).encode())
-        + '"'
-    )
+    plain = set(range(ord(" "), ord("~") + 1)) - set(b'"\\?')
+    return '"' + "".join(chr(b) if b in plain else f"\\{b:03o}" for b in one_line(text).encode()) + '"'
 
 
 def c_prefix(model_name: str) -> str:
@@ -103,33 +108,23 @@ def c_prefix(model_name: str) -> str:
 def c_header(solution: Solution, templates: Templates) -> str:
     model, clocks, prefix = solution.model, general_clocks(solution), c_prefix(solution.model.name)
     keywords, types = reserved("c_keywords"), ("derive_law",) if clocks else ()
-    fields = distinct_names(
-        [*model.parameters, *clocks], lambda x: x in keywords or x in types or bool(_MACRO.fullmatch(x)), ascii_name
-    )
-    names = distinct_names(
-        solution.measures.written, lambda x: x in _OWN_NAMES or f"{prefix}_{x}" in keywords, ascii_name
-    )
-    language, groups, conditions = _C(prefix, fields), measure_groups(solution), solution.program.conditions
+    inputs, measures = [*model.parameters, *clocks], solution.measures.written
+    fields = distinct_names(inputs, lambda x: x in keywords or x in types or bool(_MACRO.fullmatch(x)), ascii_name)
+    names = distinct_names(measures, lambda x: x in _OWN_NAMES or f"{prefix}_{x}" in keywords, ascii_name)
+    language, groups = _C(prefix, fields), measure_groups(solution)
     listings = [language.of_nodes(f"routine{k + 1}", list(group.values()))[0] for k, group in enumerate(groups)]
-    checks, _ = language.of_nodes("check", [condition.value for condition in conditions])
     return templates.render(
         "header.h.j2",
         prefix=prefix,
         digest=digest(model.name),
         title=_comment(model.title or model.name),
-        parameters=[
-            (fields[n], "NAN" if p.value is None else repr(float(p.value)), _comment(p.about))
-            for n, p in model.parameters.items()
-        ],
+        parameters=[(fields[name], default(p, "NAN"), _comment(p.about)) for name, p in model.parameters.items()],
         clocks=[fields[name] for name in clocks],
         routines=[
-            (listing, [(names[name], _comment(solution.plain(model.measures[name]))[:300]) for name in group])
+            (listing, [(names[name], _comment(meaning(solution, name))) for name in group])
             for listing, group in zip(listings, groups, strict=True)
         ],
         bodies=language.bodies,
-        checks=checks,
-        tests=[
-            (language.test(c, f"({x})"), _string(c.message)) for c, x in zip(conditions, checks.outputs, strict=True)
-        ],
+        **language.checks(solution, "check", "({})", _string),
         used=language.used,
     )

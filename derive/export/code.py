@@ -5,21 +5,26 @@ from __future__ import annotations
 import heapq
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 from derive.formula.atoms import Passage, Slope
 from derive.formula.conditions import TOLERANCE, Condition
 from derive.formula.graph import BINDERS, NEGLIGIBLE, Node, ancestors
 from derive.formula.routine import Routine
 from derive.laws import General
-from derive.numeric.evaluation import checked_schedule
+from derive.model.records import Parameter
+from derive.numeric.scalar.evaluator import checked_schedule
+from derive.renewal.measures import When
 from derive.solution import Solution
 
 _SUM, _PRODUCT, _TIGHT = 1, 2, 3
-_LONGEST_EXPRESSION = 70
+# A short routine reads better if its lines fit a screen, and no variable changes its meaning.
+_LONGEST_EXPRESSION, _REUSED_ABOVE = 70, 200
 # Measures get a routine each, for speed, until that would repeat more operations than this.
 _SHARED_ABOVE = 150
+# A measure may list thousands of states.
+_LONGEST_COMMENT = 300
 
 
 def distinct_names(
@@ -42,16 +47,29 @@ def one_line(text: str) -> str:
     return " ".join("".join(c if c.isprintable() else " " for c in text).split())
 
 
+def meaning(solution: Solution, measure: str) -> str:
+    return solution.plain(solution.model.measures[measure])[:_LONGEST_COMMENT]
+
+
+def default(parameter: Parameter, missing: str) -> str:
+    return missing if parameter.value is None else repr(float(parameter.value))
+
+
+def nodes_of(solution: Solution, when: When = "long run") -> dict[str, Node]:
+    """Code is printed from the scalar graph, whichever method gives the numbers."""
+    return {name: solution.numbers.raw.program.node(x) for name, x in solution.measures.questions(when).items()}
+
+
 def general_clocks(solution: Solution) -> list[str]:
     """Return the clocks whose laws the caller must supply."""
-    nodes = ancestors(solution.nodes("long run").values())
+    nodes = ancestors(nodes_of(solution).values())
     used = {node.data[1] for node in nodes if node.op == "input" and node.data[0] == "law"}
     return [name for name, clock in solution.model.clocks.items() if isinstance(clock.law, General) and name in used]
 
 
 def measure_groups(solution: Solution) -> list[dict[str, Node]]:
     """Return the measures in groups, each of which is computed by one routine."""
-    nodes = solution.nodes("long run")
+    nodes = nodes_of(solution)
     if len(ancestors([nodes["availability"]])) <= _SHARED_ABOVE:
         return [{name: node} for name, node in nodes.items()]
     # These have much work of their own, which the others should not wait for.
@@ -105,17 +123,22 @@ class Language:
             body = routine.bodies[step]
             inputs = [self.variable.format("y"), *(self.captured(node, k) for k, node in enumerate(body.inputs[1:]))]
             listing = self.listing("", body, inputs)
-            self._body_names[step] = name = (
-                f"{'transform' if step.op == 'invert' else 'integrand'}{len(self.bodies) + 1}"
-            )
-            self.bodies.append(Listing(name, inputs, listing.statements, listing.variables, listing.outputs))
+            self._body_names[step] = f"{'transform' if step.op == 'invert' else 'integrand'}{len(self.bodies) + 1}"
+            self.bodies.append(replace(listing, name=self._body_names[step]))
         return self._body_names[step]
 
     def of_nodes(self, name: str, nodes: Sequence[Node]) -> tuple[Listing, Routine]:
         routine = checked_schedule(nodes)
         return self.listing(name, routine, [self.input(node) for node in routine.inputs]), routine
 
-    def test(self, condition: Condition[Node], value: str) -> str:
+    def checks(self, solution: Solution, name: str, operand: str, string: Callable[[str], str]) -> dict[str, Any]:
+        """Return a template's `checks` and `tests` for the model's conditions, with `operand` around each value."""
+        conditions = solution.numbers.domain.conditions
+        listing, _ = self.of_nodes(name, [condition.value for condition in conditions])
+        pairs = zip(conditions, listing.outputs, strict=True)
+        return {"checks": listing, "tests": [(self._test(c, operand.format(x)), string(c.message)) for c, x in pairs]}
+
+    def _test(self, condition: Condition[Node], value: str) -> str:
         """Return an expression that is true where the condition holds."""
         near = f" <= {TOLERANCE!r}"
         special = {
@@ -139,9 +162,8 @@ class Language:
         for step in routine.steps:
             self.used.add(step.op)
             several = step.op in BINDERS or step.op == "propagate"
-            text, tightness = (
-                ("", _TIGHT) if several else self._expression(step, routine, [texts[x] for x in operands[step]])
-            )
+            given = [texts[x] for x in operands[step]]
+            text, tightness = ("", _TIGHT) if several else self._expression(step, routine, given)
             reads[step] = [source for x in operands[step] for source in reads[x]]
             if not several and (not step.args or (uses[step] == 1 and len(text) <= _LONGEST_EXPRESSION)):
                 texts[step] = text, tightness
@@ -152,12 +174,11 @@ class Language:
                     heapq.heappush(free, numbers[source])
             if several:
                 variable = self.variable.format(f"s{len(statements) + 1}")
-                statements.append(self.several(variable, step, routine, [texts[x][0] for x in operands[step]]))
+                statements.append(self.several(variable, step, routine, [operand for operand, _ in given]))
                 reads[step] = []
             else:
-                # A short routine reads better if no variable changes its meaning.
-                reuse = free and len(routine.steps) > 200
-                count += not reuse
+                reuse = free and len(routine.steps) > _REUSED_ABOVE
+                count = count if reuse else count + 1
                 numbers[step] = heapq.heappop(free) if reuse else count
                 variable, reads[step] = self.variable.format(numbers[step]), [step]
                 statements.append(self.assign(variable, text))
@@ -182,9 +203,8 @@ class Language:
             (small, _), (large, _) = operands
             return f"{large} > {small}" if step.args[0].op == "constant" else f"{small} < {large}", 0
         if step.op == "negligible":
-            return f"{operands[0][0]} <= " + (
-                "0" if step.args[1] is step.graph.zero else f"{NEGLIGIBLE!r} * {operand(1, _TIGHT)}"
-            ), 0
+            bound = "0" if step.args[1] is step.graph.zero else f"{NEGLIGIBLE!r} * {operand(1, _TIGHT)}"
+            return f"{operands[0][0]} <= {bound}", 0
         if step.op == "item":
             return self.item.format(operands[0][0], routine.position(step) + self.first_index), _TIGHT
         return self.functions[step.op].format(*(text for text, _ in operands)), _TIGHT

@@ -11,15 +11,14 @@ from derive.export.layouts.graphviz import graphviz_layouts
 from derive.export.layouts.plan import Node, Plan, Point, Size
 from derive.export.layouts.ring import ring_layout
 from derive.export.report.setting import entered_states
-from derive.formula.atoms import Expr, Named, Pdf, t
+from derive.formula.atoms import Expr, Named, Pdf, Place, t
 from derive.model.records import State
 from derive.notation.width import width
 from derive.solution import Solution
 
-MOST_STATES = 30
-_MOST_ARROWS = 90
-_LONGEST_LABEL = 26
+# The room for a figure in the report, and what can still be read when it is scaled to that.
 _PAGE = 440, 430
+MOST_STATES, _MOST_ARROWS, _LONGEST_LABEL, _MOST_SYMBOLS = 30, 90, 26, 12
 # Room inside each outline, in the order of the legend.
 _WIDENING = {"up": 1.15, "down": 1.25, "failed": 1}
 
@@ -51,7 +50,7 @@ class Shape:
 
 
 @dataclass(frozen=True)
-class Arrow:
+class DrawnArrow:
     """A layout's `Route`, with its label."""
 
     points: list[Point]
@@ -64,7 +63,7 @@ class Arrow:
 @dataclass(frozen=True)
 class Drawing:
     states: list[Shape]
-    arrows: list[Arrow]
+    arrows: list[DrawnArrow]
     legend: list[Shape]
     bounds: tuple[float, float, float, float]
     is_numbered: bool
@@ -79,15 +78,17 @@ def _labels(solution: Solution) -> dict[tuple[str, str], Expr]:
     """A diagram's arrows carry rates and densities; those of a written kernel, the entries that end with them."""
     model, found = solution.model, dict[tuple[str, str], Expr]()
     for move in model.transitions:
-        if model.working(move.weight) != 0:
+        if solution.process.unknowns.working(move.weight) != 0:
             label = move.weight * Pdf(move.clock, t) if move.clock else move.weight
             found[move.source, move.target] = found.get((move.source, move.target), 0) + label
-    found = {pair: x if len(x.free_symbols) <= 12 else Named("q", "", *pair) for pair, x in found.items()}
+    found = {pair: x if len(x.free_symbols) <= _MOST_SYMBOLS else _entry(pair) for pair, x in found.items()}
     for entry in sorted(model.kernel, key=lambda entry: len(entry.path)):
-        found.setdefault(
-            (entry.path[-2], entry.path[-1]), Named("q", "", entry.path[0], entry.path[-1], *entry.path[1:-1])
-        )
+        found.setdefault((entry.path[-2], entry.path[-1]), _entry(entry.path))
     return found
+
+
+def _entry(path: tuple[str, ...]) -> Expr:
+    return Named("q", "", *map(Place, (path[0], path[-1], *path[1:-1])))
 
 
 def _caption(state: State) -> str:
@@ -125,41 +126,24 @@ def drawing_of(solution: Solution) -> tuple[Drawing | None, bool]:
 
 def _drawing(solution: Solution, labels: dict[tuple[str, str], Expr], plan: Plan) -> Drawing:
     model, symbols, entered = solution.model, solution.latex.symbols, entered_states(solution)
-    states = [
-        Shape(
-            name,
-            state.status,
-            plan.centres[name],
-            *plan.sizes[name],
-            symbols.state(name),
-            _caption(state),
-            entered[name] in ("yes", "sometimes"),
-            name == model.initial,
-        )
-        for name, state in model.states.items()
-    ]
+    states = []
+    for name, state in model.states.items():
+        marks = symbols.state(name), _caption(state), entered[name] in ("yes", "sometimes"), name == model.initial
+        states.append(Shape(name, state.status, plan.centres[name], plan.sizes[name][0], plan.sizes[name][1], *marks))
     arrows = [
-        Arrow(route.points, route.tip, solution.latex(labels[pair]), solution.plain(labels[pair]), route.label_at)
+        DrawnArrow(route.points, route.tip, solution.latex(labels[pair]), solution.plain(labels[pair]), route.label_at)
         for pair, route in plan.routes.items()
     ]
     right, top = plan.extent
     legend = list(_legend([status for status in _WIDENING if any(x.status == status for x in states)], right / 2))
     ends = min(0, legend[0].centre[0] - 10), max(right, legend[-1].centre[0] + 90)
-    return Drawing(
-        states,
-        arrows,
-        legend,
-        (round(ends[0] - 2, 1), -30, round(ends[1] + 2, 1), top + 2),
-        symbols.states_are_numbered,
-    )
+    bounds = round(ends[0] - 2, 1), -30, round(ends[1] + 2, 1), top + 2
+    return Drawing(states, arrows, legend, bounds, symbols.states_are_numbered)
 
 
 def _legend(statuses: list[str], middle: float) -> Iterator[Shape]:
-    items = [
-        *((status, status, False) for status in statuses),
-        ("initial", "up", True),
-        ("regeneration point", "", False),
-    ]
+    items = [(status, status, False) for status in statuses]
+    items += [("initial", "up", True), ("regeneration point", "", False)]
     x = middle - 27 * len(items) - 12
     for name, status, initial in items:
         yield Shape(name, status, (round(x, 1), -20), 15, 9, initial=initial)

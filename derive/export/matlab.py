@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 
-from derive.export.code import Language, distinct_names, general_clocks, one_line
+from derive.export.code import Language, default, distinct_names, general_clocks, nodes_of, one_line
 from derive.export.names import ascii_name, identifier, matlab_name
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
@@ -86,27 +86,20 @@ def _string(text: str) -> str:
 
 
 def matlab_function(solution: Solution, templates: Templates) -> str:
-    model, clocks, nodes = solution.model, general_clocks(solution), solution.nodes("long run")
+    model, clocks, nodes = solution.model, general_clocks(solution), nodes_of(solution)
     fields = _fields([*model.parameters, *clocks])
-    language, conditions = _Matlab(fields), solution.program.conditions
+    language = _Matlab(fields)
     listing, _ = language.of_nodes("measures", list(nodes.values()))
-    checks, _ = language.of_nodes("check", [condition.value for condition in conditions])
     return templates.render(
         "function.m.j2",
         name=matlab_name(model.name),
         title=one_line(model.title or model.name),
-        parameters=[
-            (fields[n], "NaN" if p.value is None else repr(float(p.value)), one_line(p.about))
-            for n, p in model.parameters.items()
-        ],
+        parameters=[(fields[name], default(p, "NaN"), one_line(p.about)) for name, p in model.parameters.items()],
         clocks=[fields[name] for name in clocks],
         spellings=[(_string(name), _string(field)) for name, field in fields.items()],
         measures=list(_fields(nodes).values()),
         listing=listing,
         bodies=language.bodies,
-        checks=checks,
-        tests=[
-            (language.test(c, f"({x})"), _string(c.message)) for c, x in zip(conditions, checks.outputs, strict=True)
-        ],
+        **language.checks(solution, "check", "({})", _string),
         used=language.used,
     )

@@ -12,13 +12,23 @@ from typing import ClassVar
 
 import derive.numeric
 from derive.errors import TooLargeError
-from derive.export.code import Language, Listing, distinct_names, general_clocks, measure_groups, one_line
+from derive.export.code import (
+    Language,
+    Listing,
+    default,
+    distinct_names,
+    general_clocks,
+    meaning,
+    measure_groups,
+    nodes_of,
+    one_line,
+)
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
 from derive.formula.routine import Routine
-from derive.graphs import reachable
-from derive.numeric.evaluation import block_size
+from derive.numeric.scalar.evaluator import block_size
 from derive.solution import Solution
+from derive.walks import reachable
 
 # Time-dependent functions triple a module, so a model with more states than this goes without.
 MOST_STATES_WITH_TIME = 300
@@ -105,32 +115,26 @@ def python_module(solution: Solution, templates: Templates) -> str:
         listing, routine = language.of_nodes(f"routine{len(listings) + 1}", list(group.values()))
         listings.append(listing)
         for position in range(len(group)):
-            doc = described[len(functions)][1]
-            functions.append(
-                _Function(public[len(functions)], doc, listing.name, position, block_size(routine), when != "long run")
-            )
-    conditions = solution.program.conditions
-    checks, _ = language.of_nodes("conditions", [condition.value for condition in conditions])
+            name, (_, doc) = public[len(functions)], described[len(functions)]
+            functions.append(_Function(name, doc, listing.name, position, block_size(routine), when != "long run"))
+    defaults = {name: default(p, "None") for name, p in model.parameters.items()}
+    checks = language.checks(solution, "conditions", "np.asarray({})", one_line)
     return templates.render(
         "module.py.j2",
-        arguments=[(keywords[name], inner[name], name in clocks, _default(solution, name)) for name in keywords],
+        arguments=[(keywords[name], inner[name], name in clocks, defaults.get(name, "None")) for name in keywords],
         abouts=[(keywords[n], _in_docstring(p.about)) for n, p in model.parameters.items() if p.about],
         functions=functions,
         timed={function.routine for function in functions if function.timed},
         listings=listings,
         bodies=language.bodies,
-        checks=checks,
-        tests=[
-            (language.test(c, f"np.asarray({x})"), one_line(c.message))
-            for c, x in zip(conditions, checks.outputs, strict=True)
-        ],
+        **checks,
         title=_in_docstring(model.title or model.name),
         has_time=bool(timed),
         is_large=len(model.states) > MOST_STATES_WITH_TIME,
         special=bool(language.used & _SPECIAL.keys()),
         warns=bool(language.used & {"integrate", "invert"}),
         literal=repr,
-        runtime=_runtime_for([*language.used, "in_blocks", "number", "require", *["law"] * bool(clocks)]),
+        runtime=_runtime_for([*language.used, "in_blocks", "number", "require", *(["law"] if clocks else [])]),
     )
 
 
@@ -138,7 +142,7 @@ def _groups_in_time(solution: Solution) -> list[tuple[dict[str, Node], str]]:
     if len(solution.model.states) > MOST_STATES_WITH_TIME:
         return []
     try:
-        at, until = solution.nodes("at"), solution.nodes("until")
+        at, until = nodes_of(solution, "at"), nodes_of(solution, "until")
     except TooLargeError:
         return []
     alone = [({"reliability": at.pop("reliability")}, "at")] if "reliability" in at else []
@@ -151,9 +155,10 @@ def _described(solution: Solution, name: str, when: str) -> tuple[str, str]:
             name,
             "The probability of no failure up to time t." if when == "at" else "The mean availability over (0, t].",
         )
-    meaning = _in_docstring(solution.plain(solution.model.measures[name])[:300])
     suffix = {"long run": "", "at": ", at time t", "until": ", accumulated over (0, t]"}[when]
-    return (name if when == "long run" else f"{name}_{when}"), f"{name} = {meaning}{suffix}."
+    return (
+        name if when == "long run" else f"{name}_{when}"
+    ), f"{name} = {_in_docstring(meaning(solution, name))}{suffix}."
 
 
 def _public_names(names: Sequence[str]) -> list[str]:
@@ -164,11 +169,6 @@ def _public_names(names: Sequence[str]) -> list[str]:
             name += "_"
         taken.append(name)
     return taken
-
-
-def _default(solution: Solution, name: str) -> str:
-    value = solution.model.parameters[name].value if name in solution.model.parameters else None
-    return "None" if value is None else repr(float(value))
 
 
 def _in_docstring(text: str) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from derive.errors import DeriveError
-from derive.export.figures import plots_of
+from derive.export.plots import plots_of
 from derive.export.rendering import Templates
 from derive.export.tables import csv_text, latex_tables
 from derive.solution import Solution
@@ -26,6 +26,6 @@ def sweep_file(solution: Solution, sweep: Sweep, suffix: str) -> str | bytes:
         return csv_text(sweep)
     if suffix == "tex":
         return Templates().render("sweep.tex.j2", tables=latex_tables(solution, sweep))
-    from derive.export.pictures import plot_picture
+    from derive.export.painting import plot_picture
 
     return plot_picture(plots_of(solution, sweep), suffix)

@@ -68,7 +68,7 @@ def _for_word_equations(latex: str) -> str:
 
 
 def word_file(report: Report) -> bytes:
-    from derive.export.pictures import diagram_picture, plot_picture
+    from derive.export.painting import diagram_picture, plot_picture
 
     converter = pandoc()
     with tempfile.TemporaryDirectory() as name:

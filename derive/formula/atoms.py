@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from functools import cached_property
+from typing import Any, Self, TypeAlias
 
 import sympy
 from sympy.core.symbol import Str
@@ -15,11 +16,46 @@ s = sympy.Symbol("s")
 t = sympy.Symbol("t")
 ZERO = sympy.S.Zero
 ONE = sympy.S.One
+# The variables of Downton's pair of times. No model can spell their names.
+FAILURE_TIME, REPAIR_TIME = sympy.Symbol("x."), sympy.Symbol("y.")
 
 
 def dummy_time(depth: int) -> Expr:
     """Return the variable of an inner integral. No model can spell its name."""
     return sympy.Symbol(f"t.{depth}")
+
+
+class Place(Str):
+    """A state as formulas show it: a declared state, and the stage of each clock there. The start has no origin."""
+
+    origin: str
+    stages: tuple[int, ...]
+
+    def __new__(cls, origin: str, stages: tuple[int, ...] = ()) -> Self:
+        place = super().__new__(cls, f"{origin}→{','.join(map(str, stages))}" if stages or not origin else origin)
+        place.origin, place.stages = origin, stages
+        return place
+
+    def __getnewargs__(self) -> tuple[str, tuple[int, ...]]:
+        return self.origin, self.stages
+
+    def spelled(self, mark: str) -> str:
+        """Return the name with another mark before the stages."""
+        return self.name.replace("→", mark)
+
+
+class Jump(Str):
+    """A transition as `count` names it."""
+
+    ends: tuple[str, str]
+
+    def __new__(cls, source: str, target: str) -> Self:
+        jump = super().__new__(cls, transition_name(source, target))
+        jump.ends = source, target
+        return jump
+
+    def __getnewargs__(self) -> tuple[str, str]:
+        return self.ends
 
 
 class Atom(sympy.Expr):
@@ -31,6 +67,10 @@ class Atom(sympy.Expr):
     def __new__(cls, *args: Any) -> Any:
         wrapped = (Str(a) if isinstance(a, str) else sympy.Integer(a) if isinstance(a, int) else a for a in args)
         return sympy.Expr.__new__(cls, *wrapped)
+
+    @property
+    def places(self) -> tuple[Place, ...]:
+        return tuple(arg for arg in self.args if isinstance(arg, Place))
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         raise NoClosedFormError(f"the derivative with respect to {symbol} has no closed form")
@@ -88,7 +128,7 @@ class Difference(Atom):
 
 
 class MatrixEntry(Atom):
-    """An entry of exp(A t). Arguments: the number of A, row, column, time, the symbols in A."""
+    """An entry of exp(A t). Arguments: the number of A, the places of row and column, time, the symbols in A."""
 
 
 class Indicator(Atom):
@@ -113,7 +153,7 @@ class Quotient(Atom):
 
 
 class Named(Atom):
-    """A quantity of the derivation, such as p_ij. Arguments: its kind, a variant, and its indices."""
+    """A quantity of the derivation, such as p_ij. Arguments: its kind, a variant, and its places or its number."""
 
     @property
     def kind(self) -> str:
@@ -149,13 +189,17 @@ class Query(Atom):
     def names(self) -> tuple[str, ...]:
         return tuple(arg.name for arg in self.args)
 
+    @cached_property
+    def name_set(self) -> frozenset[str]:
+        return frozenset(self.names)
+
 
 class TimeIn(Query):
     """The fraction of time in the named states."""
 
 
 class Count(Query):
-    """The rate of events, each named as a clock or by `transition_name`."""
+    """The rate of events, each a clock or a `Jump`."""
 
 
 class Passage(Query):

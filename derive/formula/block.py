@@ -4,23 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TypeAlias
 
+from derive.formula.elimination import Elimination
 from derive.formula.exponentials import convolution, propagator
 from derive.formula.graph import Node
-from derive.graphs import reachable
-
-Vector: TypeAlias = dict[int, Node]
-
-
-def add_into(total: Vector, addend: Mapping[int, Node], factor: Node | int = 1) -> Vector:
-    for index, value in addend.items():
-        total[index] = total.get(index, value.graph.zero) + value * factor
-    return total
-
-
-def scale(vector: Vector, factor: Node) -> Vector:
-    return add_into({}, vector, factor)
+from derive.formula.vectors import Vector, add_into, row_times
+from derive.walks import reachable
 
 
 class Block:
@@ -73,30 +62,15 @@ class Block:
         return self._times(row, propagator(moves, leaks, [*self.groups, *range(size, 2 * size)], time), size)
 
     def _times(self, row: Vector, matrix: Node, offset: int) -> Vector:
-        result: Vector = {}
-        for i, weight in row.items():
-            add_into(
-                result,
-                {j: self.graph.item(matrix, (i, j + offset)) for j in reachable([i], self.successors.__getitem__)},
-                weight,
-            )
-        return result
+        reached = {i: reachable([i], self.successors.__getitem__) for i in row}
+        return row_times(row, {i: {j: self.graph.item(matrix, (i, j + offset)) for j in reached[i]} for i in row})
 
     def solve(self, row: Vector, shift: Node) -> Vector:
-        """Return row (shift - A)^-1, by elimination without subtraction."""
-        zero = self.graph.zero
-        upper, leaks = [dict(out) for out in self.successors], [leak + shift for leak in self.leaks]
-        lower: list[Vector] = [{} for _ in leaks]
-        inflow, result = dict(row), {}
-        for k in range(self.size):
-            pivot = self._exit_rate(leaks[k], upper[k])
-            for i in range(k + 1, self.size):
-                if k in upper[i]:
-                    lower[k][i] = share = upper[i].pop(k) / pivot
-                    leaks[i] += share * leaks[k]
-                    add_into(upper[i], {j: rate for j, rate in upper[k].items() if j != i}, share)
-            result[k] = inflow.get(k, zero) / pivot
-            add_into(inflow, upper[k], result[k])
-        for k in reversed(range(self.size)):
-            result[k] += self.graph.total(result[i] * share for i, share in lower[k].items())
-        return {k: value for k, value in result.items() if value is not zero}
+        """Return row (shift - A)^-1, without subtraction."""
+        leaks = {k: leak + shift for k, leak in enumerate(self.leaks)}
+        elimination, inflow, direct = Elimination(dict(enumerate(self.successors)), [leaks]), dict(row), Vector()
+        for k, onward in elimination.links.items():
+            pivot = elimination.remove(k, self._exit_rate(leaks[k], onward))
+            direct[k] = inflow.get(k, self.graph.zero) / pivot.divisor
+            add_into(inflow, onward, direct[k])
+        return {k: value for k, value in elimination.visits(direct).items() if value is not self.graph.zero}

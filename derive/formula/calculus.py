@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 
 from derive.errors import DeriveError
-from derive.formula.exponentials import convolution, propagator, propagator_parts
+from derive.formula.exponentials import convolution, generator, propagator, propagator_parts
 from derive.formula.graph import Binding, Graph, Node, ancestors
 from derive.formula.quadrature import finite, integrate
 
@@ -174,15 +174,11 @@ def _propagator_slope(node: Node, changes: Sequence[Node]) -> Callable[[tuple[in
     time, leaks, moves = propagator_parts(node)
     time_change, leak_changes, move_changes = propagator_parts(node, changes)
 
-    def generator(leaving: list[Node], moving: list[Node]) -> dict[tuple[int, int], Node]:
-        entries = {(i, i): -leak for i, leak in enumerate(leaving)}
-        for (i, j), rate in zip(places, moving, strict=True):
-            entries[i, j] = rate
-            if groups[i] == groups[j]:
-                entries[i, i] -= rate
+    def nonzero_entries(leaving: list[Node], moving: list[Node]) -> dict[tuple[int, int], Node]:
+        entries = generator(dict(zip(places, moving, strict=True)), leaving, groups)
         return {place: entry for place, entry in entries.items() if entry is not graph.zero}
 
-    matrix, coupling = generator(leaks, moves), generator(leak_changes, move_changes)
+    matrix, coupling = nonzero_entries(leaks, moves), nonzero_entries(leak_changes, move_changes)
     doubled = {(i + k, j + k): rate for k in (0, size) for (i, j), rate in zip(places, moves, strict=True)}
     doubled |= {(i, j + size): entry for (i, j), entry in coupling.items()}
     corner = propagator(doubled, leaks * 2, [*groups, *(g + max(groups) + 1 for g in groups)], time)

@@ -5,14 +5,27 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from derive.formula.graph import Node
+from derive.formula.vectors import Value
+
+
+def generator(
+    moves: Mapping[tuple[int, int], Value], leaks: Sequence[Value], groups: Sequence[int]
+) -> dict[tuple[int, int], Value]:
+    """Return the entries of a matrix A that has `moves` off its diagonal.
+
+    A diagonal entry is minus the state's leak and its moves within its own group, so that each group conserves
+    probability. No cycle may join two groups.
+    """
+    entries = {(i, i): -leak for i, leak in enumerate(leaks)}
+    for (i, j), rate in moves.items():
+        entries[i, j] = rate
+        if groups[i] == groups[j]:
+            entries[i, i] -= rate
+    return entries
 
 
 def propagator(moves: Mapping[tuple[int, int], Node], leaks: Sequence[Node], groups: Sequence[int], time: Node) -> Node:
-    """Return exp(A time), to be read with `Graph.item` and a (row, column) pair.
-
-    A has `moves` off its diagonal. A diagonal entry is minus the state's leak and its moves within
-    its own group, so that each group conserves probability. No cycle may join two groups.
-    """
+    """Return exp(A time) for that `generator`, to be read with `Graph.item` and a (row, column) pair."""
     return time.graph.node("propagate", time, *leaks, *moves.values(), data=(tuple(groups), tuple(moves)))
 
 

@@ -44,7 +44,7 @@ class Node:
         self.scope: int = scope & ~data.variable.scope if op in BINDERS else scope
 
     def __add__(self, other: Operand) -> Node:
-        return self.graph.add(self, self.graph.lift(other))
+        return self.graph.add(self, other if isinstance(other, Node) else self.graph.lift(other))
 
     def __sub__(self, other: Operand) -> Node:
         return self.graph.subtract(self, self.graph.lift(other))
@@ -53,7 +53,7 @@ class Node:
         return self.graph.subtract(self.graph.lift(other), self)
 
     def __mul__(self, other: Operand) -> Node:
-        return self.graph.multiply(self, self.graph.lift(other))
+        return self.graph.multiply(self, other if isinstance(other, Node) else self.graph.lift(other))
 
     def __truediv__(self, other: Operand) -> Node:
         return self.graph.divide(self, self.graph.lift(other))

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import TypeAlias
 
 import sympy
 
 from derive.formula.atoms import Expr, s
-from derive.formula.block import Vector, add_into, scale
 from derive.formula.exponentials import propagator
 from derive.formula.graph import Node
 from derive.formula.quadrature import integrate
 from derive.formula.translate import Translator
+from derive.formula.vectors import Vector, add_into, row_times, scale
 
 # Upper triangular, as sparse rows that always hold their diagonal entry.
-Matrix: TypeAlias = list[Vector]
+Triangular: TypeAlias = list[Vector]
+
+# A higher power is taken through the logarithm, whose cost does not grow with it.
+_MOST_FACTORS = 8
 
 
-def matrix_function(formula: Expr, matrix: Matrix, translate: Translator) -> Matrix:
+def matrix_function(formula: Expr, matrix: Triangular, translate: Translator) -> Triangular:
     """Return the formula with this matrix in the place of s."""
     if formula == s:
         return matrix
@@ -36,53 +39,46 @@ def matrix_function(formula: Expr, matrix: Matrix, translate: Translator) -> Mat
         return _exponential(parts[0])
     if isinstance(formula, sympy.log):
         return _logarithm(parts[0])
-    if formula.exp.is_Integer and 0 < abs(formula.exp) <= 8:
+    if formula.exp.is_Integer and 0 < abs(formula.exp) <= _MOST_FACTORS:
         return reduce(_product, [parts[0] if formula.exp > 0 else _inverse(parts[0])] * abs(formula.exp.p))
     return _exponential(_product(parts[1], _logarithm(parts[0])))
 
 
-def row_times(row: Vector, matrix: Matrix | Mapping[int, Vector]) -> Vector:
-    result: Vector = {}
-    for k, value in row.items():
-        add_into(result, matrix[k], value)
-    return result
-
-
-def _sum(a: Matrix, b: Matrix) -> Matrix:
+def _sum(a: Triangular, b: Triangular) -> Triangular:
     return [add_into(dict(x), y) for x, y in zip(a, b, strict=True)]
 
 
-def _product(a: Matrix, b: Matrix) -> Matrix:
+def _product(a: Triangular, b: Triangular) -> Triangular:
     return [row_times(row, b) for row in a]
 
 
-def _inverse(a: Matrix) -> Matrix:
-    result: Matrix = [{} for _ in a]
+def _inverse(a: Triangular) -> Triangular:
+    result: Triangular = [{} for _ in a]
     for i in reversed(range(len(a))):
         beyond = row_times({k: value for k, value in a[i].items() if k != i}, result)
         result[i] = {i: 1 / a[i][i], **scale(beyond, -1 / a[i][i])}
     return result
 
 
-def _places(a: Matrix) -> list[tuple[int, int]]:
+def _places(a: Triangular) -> list[tuple[int, int]]:
     return [(i, j) for i, row in enumerate(_inverse(a)) for j in row if j != i]
 
 
-def _filled(diagonal: Sequence[Node], places: Sequence[tuple[int, int]], values: Sequence[Node]) -> Matrix:
+def _filled(diagonal: Sequence[Node], places: Sequence[tuple[int, int]], values: Sequence[Node]) -> Triangular:
     result = [{i: value} for i, value in enumerate(diagonal)]
     for (i, j), value in zip(places, values, strict=True):
         result[i][j] = value
     return result
 
 
-def _exponential(a: Matrix) -> Matrix:
+def _exponential(a: Triangular) -> Triangular:
     graph, places = a[0][0].graph, _places(a)
     moves = {(i, j): value for i, row in enumerate(a) for j, value in row.items() if j != i}
     whole = propagator(moves, [-row[i] for i, row in enumerate(a)], range(len(a)), graph.one)
     return _filled([graph.exp(row[i]) for i, row in enumerate(a)], places, [graph.item(whole, p) for p in places])
 
 
-def _logarithm(a: Matrix) -> Matrix:
+def _logarithm(a: Triangular) -> Triangular:
     """Off the diagonal, log A is minus the integral of (A + u)^-1 over u > 0."""
     graph, places = a[0][0].graph, _places(a)
 

@@ -1,1 +1,1 @@
-"""Regeneration points, and the kernel from a diagram or as written."""
+"""How a model regenerates, and its kernel, from a state space or as written."""

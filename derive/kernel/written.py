@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -31,20 +32,27 @@ from derive.formula.integrals import multiplied_out, powers_apart, split_term
 from derive.formula.provisos import factors_of_numerator
 from derive.formula.shorten import tidy
 from derive.formula.translate import is_negative_term
-from derive.graphs import reachable
-from derive.kernel.arrows import Arrow
-from derive.kernel.diagram import Move
-from derive.kernel.record import Kernel, Period, Stay, Step, rate_period, summed
+from derive.formula.vectors import summed
+from derive.kernel.periods import Kernel, Period, Stay, Step
 from derive.kernel.regular import regular, regular_integral
 from derive.kernel.signs import delay_signs, probability_signs
-from derive.kernel.timing import Chance, Supports
 from derive.kernel.transforms import at_zero, familiar, integral, with_laws
 from derive.laws import Fixed, GivenTransform, Law
 from derive.model.records import KernelEntry, Specification
+from derive.model.unknowns import Unknowns
+from derive.space.presence import Link, Presence
+from derive.space.states import Arrow, Label, StateSpace
+from derive.space.timing import SURE, Chance, Supports
+from derive.walks import reachable
+
+# Up to this power, exp(-nsT) is recognised as a power of the transform of a fixed time.
+_HIGHEST_POWER = 9
+# A longer formula in a message explains nothing.
+_LONGEST_FORMULA = 300
 
 
 @dataclass(frozen=True)
-class _Flow:
+class _SplitEntry:
     """An entry's transform: a part in g*(·) of single clocks, and one in differences of other weights."""
 
     entry: KernelEntry
@@ -59,8 +67,9 @@ class _Flow:
 class WrittenKernel:
     """The entries of `[kernel]`, and the conditions under which they are a kernel."""
 
-    def __init__(self, model: Specification) -> None:
-        self.model = model
+    def __init__(self, space: StateSpace, unknowns: Unknowns) -> None:
+        self.space, self.unknowns, self.model = space, unknowns, unknowns.model
+        self._numbers = {name: k for k, name in enumerate(space.names)}
         self.built_in: dict[str, Law] = {}
         self.conditions: list[Condition[Expr]] = []
         #: The conditions on sums that only numbers can settle.
@@ -73,16 +82,16 @@ class WrittenKernel:
         while tie := next(self._ties(), None):
             self._read(tie)
         self._check_sums()
-        self._periods = {state: self._period(state) for state in model.states}
+        self._periods = {k: self._period(state) for state, k in self._numbers.items()}
 
     def _read(self, tie: dict[Expr, Expr]) -> None:
         self._tied = {a: b.xreplace(tie) for a, b in self._tied.items()} | tie
-        self.leaving: dict[tuple[str, ...], list[_Flow]] = defaultdict(list)
-        self.entering: dict[tuple[str, ...], _Flow] = {}
+        self.leaving: dict[tuple[str, ...], list[_SplitEntry]] = defaultdict(list)
+        self.entering: dict[tuple[str, ...], _SplitEntry] = {}
         problems = []
         for entry in self.model.kernel:
             try:
-                flow = self._flow(entry, self.model.working(entry.value).xreplace(self._tied))
+                flow = self._flow(entry, self.unknowns.working(entry.value).xreplace(self._tied))
             except DeriveError as error:
                 problems.append(self.model.source.problem(entry.key, str(error)))
                 continue
@@ -91,11 +100,11 @@ class WrittenKernel:
         if problems:
             raise ModelError(problems)
 
-    def _flow(self, entry: KernelEntry, value: Expr) -> _Flow:
+    def _flow(self, entry: KernelEntry, value: Expr) -> _SplitEntry:
         if value.has(sympy.nan, sympy.zoo):
             raise DeriveError("it divides by zero")
         if not value.has(t):
-            return _Flow(entry, self._with_built_in_clocks(powers_apart(value)), ZERO)
+            return _SplitEntry(entry, self._with_built_in_clocks(powers_apart(value)), ZERO)
         by_weight: dict[Expr, list[tuple[Expr, int, Expr]]] = defaultdict(list)
         for term in multiplied_out(value, t):
             coefficient, power, decay, weight = split_term(term, t)
@@ -112,7 +121,7 @@ class WrittenKernel:
                 plain += sympy.Add(*(c * integral(weight, power, canonical(node)) for c, power, node in terms))
             else:
                 other += regular_integral(weight, terms)
-        return _Flow(entry, plain, other)
+        return _SplitEntry(entry, plain, other)
 
     def _with_built_in_clocks(self, value: Expr) -> Expr:
         """Treat exp(-sT), and any other irrational function of s, as the transform of a clock of its own."""
@@ -132,7 +141,8 @@ class WrittenKernel:
                 point = canonical(-constant.args[0] / delay)
                 if not point.has(*delay.free_symbols) and not self._is_negative(point):
                     replacements[constant] = Transform(name, 0, point)
-        powers = {u**n: new**n for u, new in replacements.items() if isinstance(u, sympy.exp) for n in range(2, 10)}
+        exponentials = [x for x in replacements if isinstance(x, sympy.exp)]
+        powers = {x**n: replacements[x] ** n for x in exponentials for n in range(2, _HIGHEST_POWER + 1)}
         return value.xreplace(powers | replacements)
 
     def _is_negative(self, expression: Expr) -> bool:
@@ -157,7 +167,7 @@ class WrittenKernel:
             if not is_zero(entered - sums[1]) and (inflow or any(flow.transform != 0 for flow in self.leaving[path])):
                 yield path, entered, sums[1]
 
-    def _regular_sum(self, flows: Sequence[_Flow]) -> Expr:
+    def _regular_sum(self, flows: Sequence[_SplitEntry]) -> Expr:
         return sympy.Add(*(self._regular(flow.plain) + flow.other for flow in flows))
 
     def _ties(self) -> Iterator[dict[Expr, Expr]]:
@@ -197,7 +207,7 @@ class WrittenKernel:
             else:
                 found, wanted = (self._described(value) for value in (left, entered))
                 cause = f"the probabilities of leaving {place} sum to {found}, not {wanted}"
-                cause += " whatever the values are" * (self.model.value_of(entered - left) == 0)
+                cause += " whatever the values are" if self.model.value_of(entered - left) == 0 else ""
                 problems.append(self.model.source.problem(self._key(path), cause))
         if problems:
             raise ModelError(problems)
@@ -210,9 +220,9 @@ class WrittenKernel:
     def _described(self, value: Expr) -> str:
         if value.has(sympy.nan, sympy.zoo):
             return "infinity"
-        number = self.model.expand(value).xreplace({sympy.Symbol(name): x for name, x in self.model.values.items()})
-        figure = f"{float(number):.12g}" if number.is_Rational and abs(number) < 1e300 else ""
-        formula = str(to_plain_sympy(tidy(value, self.model.abbreviations)))[:300]
+        number = self.model.put_values(value)
+        figure = f"{float(number):.12g}" if number.is_Rational and abs(number) < sys.float_info.max else ""
+        formula = str(to_plain_sympy(tidy(value, self.unknowns.abbreviations)))[:_LONGEST_FORMULA]
         return figure if value.is_Rational else f"{formula} = {figure}" if figure else formula
 
     def _stay(self, path: tuple[str, ...]) -> Expr:
@@ -228,17 +238,18 @@ class WrittenKernel:
         steps, stays, events = [], [], []
         paths: list[tuple[str, ...]] = [(state,)]
         for path in paths:
-            stays.append(Stay(path[1:], path[-1], self._stay(path)))
+            via = tuple(self._numbers[name] for name in path[1:])
+            stays.append(Stay(via, self._numbers[path[-1]], self._stay(path)))
             for flow in self.leaving[path]:
                 entry, transform = flow.entry, self._regular_sum([flow])
                 if transform == 0:
                     continue
-                density = entry.value if self.model.expand(entry.value).has(t) and not self.model.pinned else None
-                steps.append(Step(path[1:], entry.path[-1], entry.regenerates, transform, density))
+                density = entry.value if self.model.expand(entry.value).has(t) and not self.unknowns.pins else None
+                steps.append(Step(via, self._numbers[entry.path[-1]], entry.regenerates, transform, density))
                 events += [(transition_name(*entry.path[-2:]), transform), *self._clock_ends(transform)]
                 paths += [] if entry.regenerates else [entry.path]
                 self.conditions += probability_signs(entry, transform)
-                self.conditions += delay_signs(entry, self.model.working(entry.value))
+                self.conditions += delay_signs(entry, self.unknowns.working(entry.value))
         return Period(tuple(steps), tuple(stays), summed(events))
 
     def _clock_ends(self, transform: Expr) -> Iterator[tuple[str, Expr]]:
@@ -257,46 +268,38 @@ class WrittenKernel:
         ratios = (line.xreplace({s: ZERO}) / line.diff(s).xreplace({s: ZERO}) for line in lines if line.has(s))
         return sorted({x for x in ratios if not x.has(sympy.zoo, sympy.nan, Difference, ClockAtom)}, key=str)
 
-    def races(self) -> dict[str, frozenset[str]]:
+    def races(self) -> dict[str, set[str]]:
         """Return, for each state, the clocks that meet in one integral."""
-        found: dict[str, frozenset[str]] = defaultdict(frozenset)
+        found: dict[str, set[str]] = defaultdict(set)
         for path, flows in self.leaving.items():
             found[path[0]] |= {atom.clock for flow in flows for atom in flow.other.atoms(ClockAtom)}
         return found
 
-    def arrows(self, model: Specification) -> list[Arrow]:
-        """Return the entries as arrows between paths, at the values of this version of the model."""
-        supports, found = Supports(model), []
+    def presence(self, model: Specification) -> Presence:
+        """Return which entries exist at the values of this version of the model."""
+        supports, links = Supports(model), []
         for state, period in self._periods.items():
             for step in period.steps:
                 source = (state, *step.via)
                 target = (step.target,) if step.regenerates else (*source, step.target)
-                found.append(Arrow(source, target, step.transform, _timer(state, step), _chance(step, supports)))
-        return found
+                links.append(Link(source, target, step.transform, _ending(state, step), _chance(step, supports)))
+        return Presence(model, self.space, links, [self.rates()])
 
     def kernel(self, targets: Collection[str] = (), without: Collection[Hashable] = ()) -> Kernel:
-        """Return the kernel up to the first target, without the entries whose timers never end."""
-        periods = {
-            state: _until(_without(state, period, without), targets)
-            for state, period in self._periods.items()
-            if state not in targets
-        }
+        """Return the kernel up to the first target, without the entries whose endings never come."""
+        goals = self.space.named(targets)
+        periods = {i: _until(_without(i, x, without), goals) for i, x in self._periods.items() if i not in goals}
 
-        def successors(state: str) -> list[str]:
+        def successors(state: int) -> list[int]:
             return [step.target for step in periods[state].steps if step.regenerates] if state in periods else []
 
-        reached = set(reachable([self.model.initial], successors))
-        states = [state for state in periods if state in reached]
-        rates = {state: moves for state in states if (moves := _as_rates(state, periods[state])) is not None}
-
-        def period(state: str) -> Period:
-            return rate_period(state, rates[state]) if state in rates else periods[state]
-
-        absorbing, size = partial(self.kernel, without=without), len(self.model.kernel)
-        return Kernel(self.model.initial, states, rates, period, absorbing, size, built_in=self.built_in)
+        states = sorted(periods.keys() & reachable([self.space.initial], successors))
+        rates = {state: arrows for state in states if (arrows := _as_rates(periods[state])) is not None}
+        until, size = cache(partial(self.kernel, without=without)), len(self.model.kernel)
+        return Kernel(self.space, states, rates, periods.__getitem__, until, size, built_in=self.built_in)
 
 
-def _timer(state: str, step: Step) -> Hashable:
+def _ending(state: int, step: Step) -> Hashable:
     return (state, *step.via, step.target), step.regenerates
 
 
@@ -308,23 +311,23 @@ def _chance(step: Step, supports: Supports) -> Chance:
             [x.clock for x in sympy.Mul.make_args(weight) if isinstance(x, kind)] for kind in (Pdf, Survival, Cdf)
         )
         if len(pdf + sf + cdf) < 2:
-            return Chance(True)
+            return SURE
         return supports.chance(pdf[0] if pdf else None, sf, reduce(supports.later, map(supports.earliest, cdf), ZERO))
 
     terms = []
     for term in sympy.Add.make_args(step.transform):
         races = [of_race(x.args[0]) for x in sympy.Mul.make_args(term) if isinstance(x, Difference)]
-        terms.append(min(races, key=lambda x: (x.possible, not x.is_contested), default=Chance(True)))
+        terms.append(min(races, key=lambda x: (x.possible, not x.is_contested), default=SURE))
     if possible := [x for x in terms if x.possible]:
         return min(possible, key=lambda x: len(x.because))
     return Chance(False, tuple(relation for x in terms for relation in x.because), is_contested=True)
 
 
-def _without(state: str, period: Period, timers: Collection[Hashable]) -> Period:
-    def is_reached(via: tuple[str, ...]) -> bool:
-        return not any(((state, *via[:n]), False) in timers for n in range(1, len(via) + 1))
+def _without(state: int, period: Period, endings: Collection[Hashable]) -> Period:
+    def is_reached(via: tuple[int, ...]) -> bool:
+        return not any(((state, *via[:n]), False) in endings for n in range(1, len(via) + 1))
 
-    steps = (x for x in period.steps if is_reached(x.via) and _timer(state, x) not in timers)
+    steps = (x for x in period.steps if is_reached(x.via) and _ending(state, x) not in endings)
     return replace(period, steps=tuple(steps), stays=tuple(x for x in period.stays if is_reached(x.via)))
 
 
@@ -340,23 +343,22 @@ def _delayed(transform: Expr) -> Expr:
     return transform.xreplace(replacements)
 
 
-def _until(period: Period, targets: Collection[str]) -> Period:
-    """Cut every path at its first target."""
-    if not targets:
+def _until(period: Period, goals: frozenset[int]) -> Period:
+    """Cut every path at its first goal."""
+    if not goals:
         return period
-    steps = (step for step in period.steps if not any(state in targets for state in step.via))
-    stays = (stay for stay in period.stays if not any(state in targets for state in stay.via))
-    return Period(tuple(replace(x, regenerates=x.regenerates or x.target in targets) for x in steps), tuple(stays), {})
+    steps = (
+        replace(x, regenerates=x.regenerates or x.target in goals) for x in period.steps if goals.isdisjoint(x.via)
+    )
+    return Period(tuple(steps), tuple(stay for stay in period.stays if goals.isdisjoint(stay.via)), {})
 
 
-def _as_rates(state: str, period: Period) -> list[Move] | None:
+def _as_rates(period: Period) -> list[Arrow] | None:
     """Return the rates of a state whose entries are those of exponential exits, so that all of them may be 0."""
     if not period.steps:
         return []
     stay = period.stays[0].transform
     if len(period.stays) > 1 or stay == 0 or any(step.transform.has(Difference) for step in period.steps):
         return None
-    rates = [(step.target, tidy(step.transform / stay, {})) for step in period.steps]
-    if any(rate.has(s) for _, rate in rates):
-        return None
-    return [Move(target, rate, events=(transition_name(state, target),)) for target, rate in rates]
+    arrows = [(step.target, Label(tidy(step.transform / stay, {}))) for step in period.steps]
+    return None if any(label.weight.has(s) for _, label in arrows) else arrows

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -29,9 +29,9 @@ class General(Law):
 
     name = "general"
 
-    def duration(self, translate: Translator, clock: str) -> Duration:
+    def duration(self, translate: Translator, timer: Hashable) -> Duration:
         graph = translate.graph
-        supplied = graph.input(("law", clock))
+        supplied = graph.input(("law", timer))
 
         def ask(op: str) -> Curve:
             return lambda x: graph.node(op, supplied, x)
@@ -56,7 +56,7 @@ class Exponential(Law):
     def survival(self) -> Expr:
         return exp(-self.arguments[0] * t)
 
-    def duration(self, translate: Translator, clock: str) -> Duration:
+    def duration(self, translate: Translator, timer: Hashable) -> Duration:
         return durations.Memoryless(translate(self.arguments[0]))
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
@@ -103,9 +103,9 @@ class Gamma(Law):
     def typical(self) -> Expr:
         return self.moment(1)
 
-    def duration(self, translate: Translator, clock: str) -> Duration:
+    def duration(self, translate: Translator, timer: Hashable) -> Duration:
         smooth, stages = self.smooth(translate), self.equivalent()
-        return durations.Staged(**vars(smooth), stages=stages.duration(translate, clock)) if stages else smooth
+        return durations.Staged(**vars(smooth), stages=stages.duration(translate, timer)) if stages else smooth
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
         shape, rate = map(value, self.arguments)
@@ -136,7 +136,7 @@ class Fixed(Law):
     def pieces(self, survival: bool) -> Sequence[Piece] | None:
         return [(ONE, ZERO, self.arguments[0])] if survival else None
 
-    def duration(self, translate: Translator, clock: str) -> Duration:
+    def duration(self, translate: Translator, timer: Hashable) -> Duration:
         return durations.Point(translate(self.arguments[0]))
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
@@ -171,7 +171,7 @@ class Uniform(Law):
             return [(ONE, ZERO, low), ((high - t) / (high - low), low, high)]
         return [(1 / (high - low), low, high)]
 
-    def duration(self, translate: Translator, clock: str) -> Duration:
+    def duration(self, translate: Translator, timer: Hashable) -> Duration:
         return durations.Flat(*map(translate, self.arguments))
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
@@ -330,8 +330,8 @@ class Mixture(_Composite):
     def moment(self, order: int) -> Expr | None:
         return self._mean_of([law.moment(order) for _, law in self.parts])
 
-    def duration(self, translate: Translator, clock: str) -> Duration:
-        return compounds.Choice([(translate(p), law.duration(translate, clock)) for p, law in self.parts])
+    def duration(self, translate: Translator, timer: Hashable) -> Duration:
+        return compounds.Choice([(translate(p), law.duration(translate, timer)) for p, law in self.parts])
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
         weights = [max(0.0, value(p)) for p, _ in self.parts]
@@ -381,10 +381,10 @@ class Stages(_Composite):
             moments = [sum(math.comb(n, k) * moments[k] * own[n - k] for k in range(n + 1)) for n in range(order + 1)]
         return moments[order]
 
-    def duration(self, translate: Translator, clock: str) -> Duration:
+    def duration(self, translate: Translator, timer: Hashable) -> Duration:
         if simpler := self.equivalent():
-            return simpler.duration(translate, clock)
-        parts = [half.duration(translate, clock) for half in self._halves()]
+            return simpler.duration(translate, timer)
+        parts = [half.duration(translate, timer) for half in self._halves()]
         return compounds.Succession(*sorted(parts, key=lambda part: not isinstance(part, durations.Point)))
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:

@@ -7,14 +7,15 @@ from dataclasses import dataclass
 
 from derive.errors import DeriveError
 from derive.formula.atoms import Expr
-from derive.formula.block import Block, add_into
+from derive.formula.block import Block
 from derive.formula.graph import Node
 from derive.formula.quadrature import Integrand
 from derive.formula.translate import Translator
-from derive.formula.triangular import matrix_function, row_times
-from derive.graphs import before_any_cycle
+from derive.formula.triangular import matrix_function
+from derive.formula.vectors import add_into, row_times
 from derive.laws.durations import Duration, Part, Point, Rows, Shift, Smooth
 from derive.laws.tails import FAR
+from derive.walks import before_any_cycle
 
 
 @dataclass

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import TypeAlias
 
-from derive.formula.block import Block, Vector, add_into, scale
+from derive.formula.block import Block
 from derive.formula.exponentials import convolution
 from derive.formula.graph import Node
 from derive.formula.quadrature import Integrand, integrate, transformed
-from derive.formula.triangular import row_times
+from derive.formula.vectors import Vector, add_into, row_times, scale
 from derive.laws.tails import FAR, Endless, Kept, Tail
 
 Rows: TypeAlias = list[Vector]
@@ -83,6 +83,10 @@ class Duration:
     peaks: Sequence[Node] = ()
     #: The largest possible value, if there is one.
     top: Node | None = None
+
+    @property
+    def marks(self) -> list[Node]:
+        return [*self.kinks, *self.peaks]
 
     def expect(self, f: Integrand, before: Node | None, marks: Sequence[Node]) -> list[Node]:
         """Return E[f(X); X < before]. `marks` are the kinks and peaks of f."""

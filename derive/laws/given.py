@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar
 
 import sympy
@@ -66,10 +66,10 @@ class GivenDensity(Law):
         others += map(translate, centres(self.density(), t))
         return [first, *(graph.where(graph.less(graph.zero, x), x, first) for x in others)]
 
-    def duration(self, translate: Translator, clock: str) -> Duration:
+    def duration(self, translate: Translator, timer: Hashable) -> Duration:
         smooth, second = self.smooth(translate), self.moment(2)
         if second is None or second.has(sympy.gamma):
-            smooth.heavy_tail = Tail.of(smooth.density, translate.graph.node("unbounded", data=frozenset([clock])))
+            smooth.heavy_tail = Tail.of(smooth.density, translate.graph.node("unbounded", data=frozenset([timer])))
         return smooth
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
@@ -111,10 +111,10 @@ class GivenTransform(Law):
         value = (-1) ** order * self.arguments[0].diff(s, order).xreplace({s: ZERO})
         return None if value.has(sympy.zoo, sympy.nan) else value
 
-    def duration(self, translate: Translator, clock: str) -> Duration:
+    def duration(self, translate: Translator, timer: Hashable) -> Duration:
         if simpler := self.equivalent():
-            return simpler.duration(translate, clock)
-        unbounded = translate.graph.node("unbounded", data=frozenset([clock])) if self.moment(1) is None else None
+            return simpler.duration(translate, timer)
+        unbounded = translate.graph.node("unbounded", data=frozenset([timer])) if self.moment(1) is None else None
         return compounds.KnownByTransform(self.arguments[0], translate, unbounded)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
@@ -124,9 +124,9 @@ class Law:
         formula = self.survival() if survival else self.density()
         return None if formula is None else [(formula, ZERO, sympy.oo)]
 
-    def duration(self, translate: Translator, clock: str) -> Duration:
+    def duration(self, translate: Translator, timer: Hashable) -> Duration:
         if simpler := self.equivalent():
-            return simpler.duration(translate, clock)
+            return simpler.duration(translate, timer)
         return self.smooth(translate)
 
     def smooth(self, translate: Translator) -> Smooth:

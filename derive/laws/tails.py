@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import TypeAlias
 
-from derive.formula.block import Vector
 from derive.formula.calculus import substitute
 from derive.formula.graph import Node, ancestors
+from derive.formula.vectors import Vector
 
 # What is integrated of the stays at a time.
 Kept: TypeAlias = Callable[[Vector, Node], Vector]

@@ -1,6 +1,6 @@
 """The Python interface: models, results, and one call for each command."""
 
-from derive.library.calls import build, check, cutoff, optimize, sensitivity, simulate, sweep
+from derive.library.commands import build, check, cutoff, optimize, sensitivity, simulate, sweep
 from derive.library.model import Model, load
 from derive.library.result import solve
 

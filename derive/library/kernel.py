@@ -6,11 +6,15 @@ from typing import Any
 
 import sympy
 
-from derive.formula.atoms import Expr, s
-from derive.kernel.display import Display
+from derive.formula.atoms import ZERO, Expr, s
+from derive.kernel.forms import Forms
 from derive.library.turns import in_turn
 from derive.notation.layout import Layout, for_notebook
 from derive.solution import Solution
+from derive.symbolic.quantities import Quantities
+
+# More would bury the rest of a terminal or a notebook.
+_MOST_STATES, _MOST_ENTRIES = 20, 100
 
 
 class Kernel:
@@ -18,30 +22,37 @@ class Kernel:
 
     def __init__(self, model: object, solution: Solution) -> None:
         self._model, self._solution = model, solution
+        self._formulas, self._exported = solution.formulas, solution.formulas.exported
         with solution.lock:
-            self._display = Display(solution.model.abbreviations, solution.most_general.kernel.built_in)
+            self._kernel = self._formulas.most_general.kernel
+            self._forms = Forms(solution.process.unknowns.abbreviations, self._kernel.built_in)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return getattr, (self._model, "kernel")
 
+    @property
+    def _named(self) -> Quantities:
+        return self._formulas.derivation.quantities
+
+    def _path(self, *states: int) -> tuple[str, ...]:
+        return tuple(self._kernel.space.place(state).name for state in states)
+
     def _value(self, name: Expr) -> Expr:
-        value = self._solution.derivation.quantities.value(name)
-        return sympy.oo if value.has(sympy.zoo) else self._display.familiar(value)
+        value = self._named.value(name)
+        return sympy.oo if value.has(sympy.zoo) else self._forms.familiar(value)
 
     def _steps(self, kind: str) -> dict[tuple[str, ...], Expr]:
-        named = self._solution.derivation.quantities.steps
         found = {
-            (i, *x.via, x.target): name
-            for i, steps in named.items()
+            self._path(i, *x.via, x.target): name
+            for i, steps in self._named.steps.items()
             for name, x in sorted(steps, key=lambda pair: pair[1].regenerates)
         }
-        return {path: self._solution.exported(self._value(name.as_kind(kind))) for path, name in found.items()}
+        return {path: self._exported(self._value(name.as_kind(kind))) for path, name in found.items()}
 
     @property
-    @in_turn
     def regenerative(self) -> list[str]:
         """The states in which the system regenerates."""
-        return list(self._solution.most_general.kernel.states)
+        return list(self._path(*self._kernel.states))
 
     @property
     @in_turn
@@ -65,71 +76,49 @@ class Kernel:
     @in_turn
     def mu(self) -> dict[tuple[str, ...], Expr]:
         """The mean time spent in the last state of each path before regenerating; `("S2",)` is μ_2."""
-        named = self._solution.derivation.quantities.stays
-        return {
-            (i, *stay.via): self._solution.exported(self._value(name))
-            for i, stays in named.items()
-            for name, stay in stays
-        }
+        names = {self._path(i, *stay.via): name for i, stays in self._named.stays.items() for name, stay in stays}
+        return {path: self._exported(self._value(name)) for path, name in names.items()}
 
     @property
     @in_turn
-    def matrix(self) -> Expr:
+    def matrix(self) -> sympy.Matrix:
         """The transforms summed over paths, from each regenerative state to each."""
-        quantities, states = self._solution.derivation.quantities, self.regenerative
-        links = {i: quantities.links(i) for i in states}
-        return sympy.Matrix(
-            [
-                [self._solution.exported(sympy.Add(*map(self._value, links[i].get(j, ())))) for j in states]
-                for i in states
-            ]
-        )
+
+        def row(links: dict[int, list[Expr]]) -> list[Expr]:
+            return [self._exported(sympy.Add(*map(self._value, links.get(j, ())))) for j in self._kernel.states]
+
+        return sympy.Matrix([row(self._named.links(i)) for i in self._kernel.states])
 
     @property
     @in_turn
     def sums(self) -> dict[str, Expr]:
         """For each regenerative state, the sum of its probabilities of regenerating, in lowest terms."""
-        quantities = self._solution.derivation.quantities
-        totals = {
-            i: sympy.Add(*(self._value(n.as_kind("p")) for names in quantities.links(i).values() for n in names))
-            for i in self.regenerative
-        }
-        return {
-            state: self._solution.exported(self._display.tidy(self._solution.model.working(total)))
-            for state, total in totals.items()
-        }
+
+        def total(state: int) -> Expr:
+            values = (self._value(x.as_kind("p")) for names in self._named.links(state).values() for x in names)
+            return self._exported(self._forms.tidy(self._solution.process.unknowns.working(sympy.Add(*values))))
+
+        return dict(zip(self.regenerative, map(total, self._kernel.states), strict=True))
 
     @in_turn
-    def equations(self, measure: str = "availability") -> list[Expr]:
+    def equations(self, measure: str = "availability") -> list[sympy.Eq]:
         """Return a measure's renewal equations X_i(s) = b_i(s) + Σ q*_ij(s) X_j(s)."""
-        system, free = self._solution.derivation.system(self._solution.query(measure))
-        quantities, found = system.quantities, []
+        system, free = self._formulas.derivation.system(self._solution.measures.query(measure))
+        unknowns = {state: sympy.Function(f"{measure}[{system.place(state).name}]")(s) for state in system.states}
+        familiar, found = self._forms.familiar, []
         for state, links in system.links.items():
-            right = self._display.familiar(free[state].transform) if state in free else 0
+            right = familiar(free[state].transform) if state in free else ZERO
             for target, names in links.items():
-                right += sympy.Add(*(self._display.familiar(quantities.value(name)) for name in names)) * _unknown(
-                    measure, target
-                )
-            found.append(
-                sympy.Eq(_unknown(measure, state), self._solution.exported(sympy.S.Zero + right), evaluate=False)
-            )
+                right += sympy.Add(*(familiar(system.quantities.value(name)) for name in names)) * unknowns[target]
+            found.append(sympy.Eq(unknowns[state], self._exported(right), evaluate=False))
         return found
 
     def __repr__(self) -> str:
-        return f"<Kernel of {self._solution.model.name}: regenerates in {', '.join(self.regenerative[:20])}>"
+        return f"<Kernel of {self._solution.model.name}: regenerates in {', '.join(self.regenerative[:_MOST_STATES])}>"
 
     @in_turn
     def _repr_latex_(self) -> str:
-        printer, named = self._solution.latex, self._solution.derivation.quantities
-        layout, names = Layout(printer), [name for name in named.own if name.kind == "q*"][:100]
-        return for_notebook(
-            [
-                x.aligned()
-                for name in names
-                for x in layout.equations("", name, self._value(name), left=printer(name) + "(s)")
-            ]
-        )
-
-
-def _unknown(measure: str, state: str) -> Expr:
-    return sympy.Function(f"{measure}[{state}]")(s)
+        printer, names = self._solution.latex, [name for name in self._named.own if name.kind == "q*"][:_MOST_ENTRIES]
+        layout = Layout(printer)
+        groups = (layout.equations("", name, self._value(name), left=printer(name) + "(s)") for name in names)
+        return for_notebook([equation.aligned() for group in groups for equation in group])

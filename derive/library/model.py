@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import warnings
 from collections.abc import Mapping
@@ -10,22 +9,21 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from derive.errors import DeriveError, DeriveWarning, ModelError
+from derive import driver
+from derive.errors import DeriveError, DeriveWarning
 from derive.formula.atoms import Pdf, t
 from derive.library.kernel import Kernel
-from derive.model.reader import read_model
 from derive.model.records import Specification
-from derive.model.source import Source, parse_toml
-from derive.model.text import read_text
+from derive.model.source import Source
+from derive.model.unknowns import Unknowns
 from derive.model.validation import cautions
 from derive.notation.latex import LatexPrinter
 from derive.notation.layout import for_notebook
 from derive.notation.symbols import Symbols
-from derive.numeric.elementary import Calculator
 from derive.solution import Solution
 
-_MOST_WARNINGS = 20
-_MOST_ROWS_SHOWN = 60
+# More would bury the rest of a terminal or a notebook.
+_MOST_WARNINGS, _MOST_ROWS_SHOWN = 20, 60
 
 
 def _plain(value: Any) -> Any:
@@ -46,30 +44,22 @@ class Model:
         self, data: Mapping[str, Any], source: Source, name: str, values: Mapping[str, Any], laws: Mapping[str, Any]
     ) -> None:
         self._origin = data, source, name, values, laws
-        self._specification, problems = read_model(*self._origin)
-        # After other mistakes some values cannot be computed; those that can are still checked.
-        with contextlib.suppress(*[DeriveError] * bool(problems)):
-            problems += Calculator(self._specification).violations()
-        if problems:
-            raise ModelError(list(dict.fromkeys(problems)))
+        self._specification = driver.specify(*self._origin)
         if self._specification.kernel:
             _ = self._solution
 
     def _warn(self) -> None:
         # A law given for this run may well leave the file's own parameters unused.
         found = cautions(self._specification, unused=not self._origin[4])
-        for problem in found[:_MOST_WARNINGS]:
-            warnings.warn(str(problem).partition("\n")[0], DeriveWarning, stacklevel=3)
-        if len(found) > _MOST_WARNINGS:
-            warnings.warn(
-                f"and {len(found) - _MOST_WARNINGS} more unused names or unreachable states",
-                DeriveWarning,
-                stacklevel=3,
-            )
+        messages = [str(problem).partition("\n")[0] for problem in found[:_MOST_WARNINGS]]
+        if more := len(found) - len(messages):
+            messages.append(f"and {more} more unused names or unreachable states")
+        for message in messages:
+            warnings.warn(message, DeriveWarning, stacklevel=3)
 
     @cached_property
     def _solution(self) -> Solution:
-        return Solution(self._specification)
+        return driver.solve(self._specification)
 
     def replace(self, set: Mapping[str, Any] | None = None, law: Mapping[str, str] | None = None) -> Model:
         """Return the model with some values and laws replaced, as `--set` and `--law` do."""
@@ -109,16 +99,14 @@ class Model:
 
     def _repr_latex_(self) -> str:
         model = self._specification
-        printer = LatexPrinter(Symbols(model, {}))
+        printer = LatexPrinter(Unknowns(model), Symbols(model, {}))
         state = printer.symbols.state
         rows = [rf"{state(name)} &: \text{{{x.status}}}" for name, x in model.states.items()][:_MOST_ROWS_SHOWN]
         for move in model.transitions[:_MOST_ROWS_SHOWN]:
             label = move.weight * Pdf(move.clock, t) if move.clock else move.weight
             rows.append(rf"{state(move.source)} \to {state(move.target)} &: {printer(label)}")
-        rows += [
-            r" \to ".join(map(state, entry.path)) + f" &: {printer(entry.value)}"
-            for entry in model.kernel[:_MOST_ROWS_SHOWN]
-        ]
+        for entry in model.kernel[:_MOST_ROWS_SHOWN]:
+            rows.append(r" \to ".join(map(state, entry.path)) + f" &: {printer(entry.value)}")
         return for_notebook(rows)
 
 
@@ -128,7 +116,7 @@ def load(
     """Read a model file. `set` and `law` replace values and laws, as `--set` and `--law` do."""
     file = Path(path)
     model = Model.__new__(Model)
-    model._read(*parse_toml(read_text(file), str(file)), file.stem, dict(set or {}), dict(law or {}))
+    model._read(*driver.parse(file), file.stem, dict(set or {}), dict(law or {}))
     model._warn()
     return model
 

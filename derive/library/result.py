@@ -20,7 +20,11 @@ from derive.library.turns import in_turn
 from derive.model.grids import known_name
 from derive.notation.latex import number
 from derive.notation.layout import Equation, Layout, for_notebook, one_display
-from derive.solution import Level, Solution, When
+from derive.renewal.measures import When
+from derive.symbolic.formulas import Level
+
+# A notebook shows a measure unasked, so that must be quick.
+_LARGEST_KERNEL_SHOWN = 400
 
 
 class UnknownMeasureError(DeriveError, KeyError):
@@ -32,7 +36,7 @@ class UnknownMeasureError(DeriveError, KeyError):
 def _evaluate(model: Model, when: When, names: list[str] | None, given: Mapping[str, Any]) -> dict[str, Any]:
     """Keywords name parameters or clocks. A clock takes a law as text, or a SciPy distribution."""
     specification = solution_of(model).model
-    known = [*specification.parameters, *specification.clocks, *["t"] * (when != "long run")]
+    known = [*specification.parameters, *specification.clocks, *([] if when == "long run" else ["t"])]
     values = {known_name(name, known, "parameter"): value for name, value in given.items()}
     laws = {name: values.pop(name) for name in specification.clocks if isinstance(values.get(name), str)}
     for name, clock in specification.clocks.items():
@@ -42,7 +46,7 @@ def _evaluate(model: Model, when: When, names: list[str] | None, given: Mapping[
             laws |= {} if isinstance(clock.law, General) else {name: "general"}
     solution = solution_of(model.replace(law=laws) if laws else model)
     with solution.lock:
-        return solution.values(solution.nodes(when, names), values)
+        return solution.numbers.values(solution.measures.questions(when, names), values)
 
 
 class Measure:
@@ -50,8 +54,8 @@ class Measure:
 
     def __init__(self, model: Model, name: str) -> None:
         self._model, self.name = model, name
-        self._solution: Solution = solution_of(model)
-        self._expression = self._solution.measures[name]
+        self._solution = solution = solution_of(model)
+        self._formulas, self._expression = solution.formulas, solution.measures[name]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Measure, (self._model, self.name)
@@ -60,36 +64,36 @@ class Measure:
     @in_turn
     def kernel(self) -> Expr:
         """The formula in p_ij, μ_i and m_i."""
-        return self._solution.exported(self._solution.formula(self._expression, "kernel"))
+        return self._formulas.exported(self._formulas.single(self._expression, "kernel"))
 
     @property
     @in_turn
     def general(self) -> Expr:
         """The formula for arbitrary laws, in functions and symbols such as `g.lst(x)` and `g.mean`."""
-        return self._solution.exported(self._solution.formula(self._expression, "general"))
+        return self._formulas.exported(self._formulas.single(self._expression, "general"))
 
     @property
     @in_turn
     def particular(self) -> Expr:
         """The formula with the model's laws put in."""
-        return self._solution.exported(self._solution.formula(self._expression, "particular"))
+        return self._formulas.exported(self._formulas.single(self._expression, "particular"))
 
     def _fraction(self, query: Expr) -> tuple[Expr, Expr]:
-        laws = self._solution.most_general.laws
-        above, below = (with_laws(familiar(x), laws) for x in self._solution.derivation.transform(query))
-        return self._solution.exported(above), self._solution.exported(below)
+        laws = self._formulas.most_general.laws
+        above, below = (with_laws(familiar(x), laws) for x in self._formulas.derivation.transform(query))
+        return self._formulas.exported(above), self._formulas.exported(below)
 
     @property
     @in_turn
     def numerator(self) -> Expr:
         """N(s)."""
-        return self._fraction(self._solution.query(self.name))[0]
+        return self._fraction(self._solution.measures.query(self.name))[0]
 
     @property
     @in_turn
     def denominator(self) -> Expr:
         """D(s)."""
-        return self._fraction(self._solution.query(self.name))[1]
+        return self._fraction(self._solution.measures.query(self.name))[1]
 
     @property
     @in_turn
@@ -97,36 +101,31 @@ class Measure:
         """N(s)/D(s): the Laplace transform of the measure at time t or, for a first passage, of the reliability."""
         if isinstance(self._expression, Query):
             return self.numerator / self.denominator
-        if self.name not in self._solution.measures.over_an_interval():
+        if self.name not in self._solution.measures.accumulable():
             raise NoClosedFormError(f"{self.name} is not linear in time(...) and count(...), so it has no transform")
         queries = self._expression.atoms(Query)
         constant = self._expression.xreplace(dict.fromkeys(queries, sympy.S.Zero))
         fractions = {query: self._fraction(query) for query in queries}
-        varying = (
-            self._expression.xreplace({query: above / below for query, (above, below) in fractions.items()}) - constant
-        )
-        return self._solution.exported(varying + constant / s)
+        whole = self._expression.xreplace({query: above / below for query, (above, below) in fractions.items()})
+        return self._formulas.exported(whole - constant + constant / s)
 
     @in_turn
     def layered(self, level: Level | None = None) -> Layered:
         """Return the formula as `definitions`, a list of (symbol, expression) pairs, and a final `expression`."""
-        found, exported = (
-            self._solution.layered(self._expression, level or self._solution.top_level),
-            self._solution.exported,
-        )
-        return Layered(
-            tuple((exported(name), exported(value)) for name, value in found.definitions), exported(found.expression)
-        )
+        found, exported = self._formulas.layered(self._expression, level), self._formulas.exported
+        definitions = tuple((exported(name), exported(value)) for name, value in found.definitions)
+        return Layered(definitions, exported(found.expression))
 
     def _equations(self, level: Level | None) -> list[Equation]:
-        solution, formula = self._solution, self._solution.written_form(self._expression, level)
-        return Layout(solution.latex).layered(self.name, formula, solution.provisos(self._expression, formula))
+        formula = self._formulas.written_form(self._expression, level)
+        provisos = self._formulas.provisos(self._expression, formula)
+        return Layout(self._solution.latex).layered(self.name, formula, provisos)
 
     @in_turn
     def conditions(self, level: Level | None = None) -> list[Expr]:
         """Return the relations between parameters under which the formula holds, beyond their being positive."""
-        provisos = self._solution.provisos(self._expression, self._solution.written_form(self._expression, level))
-        return [self._solution.exported(x) for proviso in provisos for x in proviso.relations]
+        provisos = self._formulas.provisos(self._expression, self._formulas.written_form(self._expression, level))
+        return [self._formulas.exported(x) for proviso in provisos for x in proviso.relations]
 
     @in_turn
     def latex(self, level: Level | None = None) -> str:
@@ -151,7 +150,9 @@ class Measure:
     @in_turn
     def _repr_latex_(self) -> str | None:
         try:
-            equations = self._equations(None) if self._solution.most_general.kernel.size <= 400 else []
+            equations = (
+                self._equations(None) if self._formulas.most_general.kernel.size <= _LARGEST_KERNEL_SHOWN else []
+            )
         except DeriveError:
             return None
         return for_notebook([equation.aligned() for equation in equations]) if equations else None
@@ -197,7 +198,7 @@ class Result(Mapping[str, Measure]):
     @in_turn
     def digits(self, digits: int) -> dict[str, Decimal]:
         """Return every measure to this many correct digits."""
-        return self._solution.digits(self._solution.nodes("long run"), {}, digits)
+        return self._solution.numbers.digits(self._solution.measures.questions(), {}, digits)
 
     def __repr__(self) -> str:
         return f"<Result of {self.model.name}: {', '.join(self)}>"
@@ -205,18 +206,19 @@ class Result(Mapping[str, Measure]):
     @in_turn
     def _repr_latex_(self) -> str:
         solution, rows = self._solution, []
-        values, layout = solution.known_values, Layout(solution.latex)
+        values, layout = solution.numbers.known_values, Layout(solution.latex)
         for name, written in solution.measures.written.items():
             formula, provisos = written, tuple[Proviso, ...]()
             if isinstance(written, Query):
                 try:
-                    formula = solution.readable(written, solution.top_level)
-                    provisos = () if formula is None else solution.provisos(written, formula)
+                    formula = solution.formulas.readable(written)
+                    provisos = () if formula is None else solution.formulas.provisos(written, formula)
                 except MismatchError:
                     formula = None
             shown = [] if formula is None else layout.equations("", sympy.Symbol(name), formula, provisos=provisos)
-            lines = [x.aligned() for x in shown] + [solution.latex.symbols.name(name) + " &"] * bool(provisos)
-            lines = lines or [solution.latex.symbols.name(name) + " &"]
+            lines = [x.aligned() for x in shown]
+            if provisos or not lines:
+                lines.append(solution.latex.symbols.name(name) + " &")
             rows += [*lines[:-1], lines[-1] + (rf" \approx {number(values[name])}" if name in values else "")]
         return for_notebook(rows)
 

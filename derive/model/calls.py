@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -129,7 +129,7 @@ def measure_functions(
 
         return read
 
-    def events(parser: Parser) -> list[str]:
+    def events(parser: Parser) -> Sequence[str | atoms.Jump]:
         text, start = words(parser)
         if not parser.accept("->"):
             if canonical_name(text) not in clocks:
@@ -138,7 +138,7 @@ def measure_functions(
                 )
             return [canonical_name(text)]
         sources, targets = states.group(text, start), set(states.group(*words(parser)))
-        found = [atoms.transition_name(a, b) for a, b in sorted(steps or ()) if b in targets and a in sources]
+        found = [atoms.Jump(a, b) for a, b in sorted(steps or ()) if b in targets and a in sources]
         if not found and steps is not None:
             raise TextError("the model has no such transition", start, parser.peek().start - start)
         return found

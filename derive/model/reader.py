@@ -13,7 +13,6 @@ import sympy
 from derive import laws, limits
 from derive.errors import Problem, TextError, suggest
 from derive.formula.atoms import Atom, Expr, MeanTime, TimeIn, s, t
-from derive.graphs import by_dependence
 from derive.model import dynamics
 from derive.model.calls import StateNames, measure_functions, parse_law
 from derive.model.grids import known_name
@@ -28,6 +27,7 @@ from derive.model.size import Gauge
 from derive.model.source import Key, Source
 from derive.model.text import ARROW, canonical_name, is_name, quoted
 from derive.model.validation import with_conditions
+from derive.walks import by_dependence
 
 FORMAT = 1
 KEYS = (

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -10,9 +9,8 @@ from functools import cached_property
 
 import sympy
 
-from derive.formula.atoms import Atom, Expr, s, t
+from derive.formula.atoms import Expr
 from derive.formula.conditions import Condition
-from derive.formula.field import is_zero
 from derive.laws import Law
 from derive.model.source import Key, Source
 
@@ -110,8 +108,6 @@ class Specification:
     conditions: tuple[Condition[Expr], ...] = ()
     #: The parameters whose values were given for this run.
     overridden: frozenset[str] = frozenset()
-    #: What formulas put in the place of some parameters, so that arrows of weight 0 leave them.
-    pinned: Mapping[Expr, Expr] = field(default_factory=dict)
 
     @property
     def values(self) -> dict[str, Expr]:
@@ -124,11 +120,6 @@ class Specification:
         """Return the parameters that an expression mentions, in the model's order."""
         present = expression.free_symbols
         return [x for x in (self._numbers if having_values else map(sympy.Symbol, self.parameters)) if x in present]
-
-    def keeps(self, weight: Expr) -> bool:
-        """Tell whether a weight is still in the formulas once the pinned values are put in."""
-        meaning = self.expand(weight)
-        return not is_zero(meaning.xreplace(self.pinned)) if meaning.has(*self.pinned) else bool(meaning != 0)
 
     def dynamics(self) -> Iterator[Expr]:
         yield from (transition.weight for transition in self.transitions)
@@ -156,27 +147,3 @@ class Specification:
         """Return the exact value of an elementary expression, if its parameters have values and it is real."""
         value = self.put_values(expression)
         return value if value.is_Rational or value is sympy.oo or (value.is_number and value.is_real) else None
-
-    @cached_property
-    def _working(self) -> dict[Expr, Expr]:
-        """A definition that is a product stays one unknown, unless the dynamics also spell it out."""
-        spelled = set().union(*(expression.free_symbols for expression in self.dynamics()))
-        working = dict(self.pinned)
-        mentions = Counter(symbol for value in self.definitions.values() for symbol in value.free_symbols)
-        for name, value in self.definitions.items():
-            meaning = self._meanings[sympy.Symbol(name)]
-            nested = value.free_symbols - meaning.free_symbols
-            shared = nested or all(symbol in spelled or mentions[symbol] > 1 for symbol in meaning.free_symbols)
-            if value.is_Add or value.is_Atom or shared or meaning.has(s, t, Atom, *self.pinned):
-                working[sympy.Symbol(name)] = value.xreplace(working)
-        return working
-
-    def working(self, expression: Expr) -> Expr:
-        """Write an expression in the unknowns that algebra is done in."""
-        return expression.xreplace(self._working)
-
-    @cached_property
-    def abbreviations(self) -> dict[Expr, Expr]:
-        """Map the symbols that results should use where they can to their working form."""
-        pairs = ((symbol, self.working(symbol)) for symbol in self._meanings)
-        return {symbol: value for symbol, value in pairs if value != symbol and not value.has(s, t, Atom)}

@@ -13,10 +13,10 @@ from derive.errors import DeriveError, Problem
 from derive.formula.atoms import Atom, ClockAtom, Expr
 from derive.formula.conditions import Condition
 from derive.formula.field import canonical
-from derive.graphs import reachable
 from derive.model.reading import Reading
 from derive.model.records import Specification, Transition
 from derive.model.source import Key
+from derive.walks import reachable
 
 
 def with_conditions(model: Specification, reading: Reading, dynamics_read: bool) -> Specification:

@@ -9,7 +9,8 @@ from typing import ClassVar
 import sympy
 
 from derive.formula import atoms
-from derive.formula.atoms import Expr, Named, s, t
+from derive.formula.atoms import FAILURE_TIME, REPAIR_TIME, Expr, Named, Place, dummy_time, s, t
+from derive.model.unknowns import Unknowns
 from derive.notation.printer import Printer
 from derive.notation.symbols import Symbols, subscripted
 
@@ -25,15 +26,17 @@ _FUNCTIONS = {
 }
 _CONSTANTS = {sympy.oo: r"\infty", -sympy.oo: r"-\infty", sympy.E: r"\mathrm{e}", sympy.pi: r"\pi"}
 _STEP_LETTERS = {"q": "q", "q*": "q", "p": "p", "p|x": "p", "m": "m"}
+_VARIABLES = {dummy_time(1): "u", dummy_time(2): "v", FAILURE_TIME: "x", REPAIR_TIME: "y"}
 _TALL = re.compile(r"\\frac|\\int")
 
 
 class LatexPrinter(Printer):
     relations: ClassVar = {"<": "<", "<=": r"\leq", ">": ">", ">=": r"\geq", "==": "=", "!=": r"\neq"}
 
-    def __init__(self, symbols: Symbols) -> None:
-        super().__init__(symbols.model)
+    def __init__(self, unknowns: Unknowns, symbols: Symbols) -> None:
+        super().__init__(unknowns)
         self.symbols = symbols
+        self._depths = {dummy_time(depth): depth for depth in range(len(self.model.clocks))}
 
     def words(self, text: str) -> str:
         return rf"\text{{{text}}}"
@@ -117,7 +120,7 @@ class LatexPrinter(Printer):
         if isinstance(x, atoms.MatrixEntry):
             number, row, column, time = x.args[:4]
             matrix = subscripted(self.symbols.letter("matrix"), str(number))
-            place = self.symbols.pair(row.name, column.name)
+            place = self.symbols.pair(row, column)
             return rf"\bigl[\mathrm{{e}}^{{{matrix} {self.base(time)}}}\bigr]_{{{place}}}"
         if isinstance(x, atoms.Quotient):
             return f"{self.base(x.args[0])}/{self.base(x.args[1])}"
@@ -135,10 +138,10 @@ class LatexPrinter(Printer):
     def _symbol(self, x: Expr) -> str:
         if x in (s, t):
             return str(x.name)
-        if x.name.startswith("t."):
-            return {"t.1": self.symbols.letter("u"), "t.2": self.symbols.letter("v")}.get(x.name, f"t_{{{x.name[2:]}}}")
-        if x.name.endswith("."):
-            return self.symbols.letter(x.name[:-1])
+        if x in _VARIABLES:
+            return self.symbols.letter(_VARIABLES[x])
+        if x in self._depths:
+            return f"t_{{{self._depths[x]}}}"
         symbol = self.symbols.name(x.name)
         meaning = self.model.expand(x)
         return f"{symbol}(t)" if meaning.has(t) else f"{symbol}(s)" if meaning.has(s) else symbol
@@ -170,7 +173,7 @@ class LatexPrinter(Printer):
 
     def _named(self, x: Expr) -> str:
         """Transforms of the kernel and the cofactors leave out their argument s, as papers do."""
-        symbols, kind, indices = self.symbols, x.kind, x.indices
+        symbols, kind, indices = self.symbols, x.kind, x.places
         star = "*" if kind.endswith("*") else ""
         if kind in ("X", "X*", "b", "b*", "b0"):
             letter = symbols.functions[x.variant][kind[0] == "b"]
@@ -181,14 +184,14 @@ class LatexPrinter(Printer):
                 "(s)" if star else "'(0)" if kind == "D'" else "(0)"
             )
         letter = symbols.letter(_STEP_LETTERS.get(kind, {"cycle": "m"}.get(kind, kind.rstrip("*"))))
-        via: Sequence[str] = ()
+        via: Sequence[Place] = ()
         if kind in _STEP_LETTERS:
             subscript, via = symbols.pair(indices[0], indices[1], x.variant == "passing"), indices[2:]
             subscript += rf" \mid {symbols.letter('x')}" if kind == "p|x" else ""
         elif kind in ("mu", "cycle", "U", "U*", "state"):
             subscript, via = symbols.index(indices[0]), indices[1:]
         else:
-            subscript = indices[0]
+            subscript = x.indices[0]
         mark = f"[{x.variant}]" if x.variant.isdigit() and x.variant != "1" else ""
         letter = rf"\hat{{{letter}}}" if x.variant.isdigit() else letter
         raised = mark + (f"({','.join(map(symbols.index, via))})" if via else "") + star

@@ -78,7 +78,7 @@ class PlainPrinter(Printer):
                 text = f"integral({text}, {', '.join(map(self, limits))})"
             return text
         if isinstance(x, atoms.MatrixEntry):
-            return f"expm(A{x.args[0]}*{self.base(x.args[3])})[{x.args[1].name}, {x.args[2].name}]".replace("→", ":")
+            return f"expm(A{x.args[0]}*{self.base(x.args[3])})[{', '.join(place.spelled(':') for place in x.places)}]"
         if isinstance(x, atoms.Quotient):
             return f"{self.base(x.args[0])}/{self.base(x.args[1])}"
         if isinstance(x, atoms.Indicator):
@@ -100,7 +100,7 @@ class PlainPrinter(Printer):
     def _named(x: Expr) -> str:
         if x.kind in ("L", "part", "integral"):
             return f"{x.kind[0].upper() if x.kind != 'part' else 'E'}[{x.indices[0]}]"
-        start, *rest = (index.replace("→", ":") for index in x.indices)
+        start, *rest = (place.spelled(":") for place in x.places)
         end, via = (rest[:1], rest[1:]) if x.kind in ("p", "q*", "m") else ([], rest)
         path = [start, *(f"({state})" for state in via), *end]
         return f"{_KINDS.get(x.kind, x.kind)}{x.variant if x.variant.isdigit() else ''}[{'>'.join(path)}]"

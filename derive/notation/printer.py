@@ -14,7 +14,7 @@ from derive.formula.atoms import ONE, Atom, Cdf, Expr, MatrixEntry, Moment, Name
 from derive.formula.provisos import Proviso
 from derive.formula.shorten import tidy
 from derive.formula.translate import is_negative_term
-from derive.model.records import Specification
+from derive.model.unknowns import Unknowns
 
 _KIND_ORDER = {"U": 0, "U*": 0, "p": 1, "q*": 1, "q": 1}
 _LONGEST_INTEGER = 10**25
@@ -46,13 +46,13 @@ class Printer:
 
     relations: ClassVar[Mapping[str, str]]
 
-    def __init__(self, model: Specification) -> None:
-        self.model = model
+    def __init__(self, unknowns: Unknowns) -> None:
+        self.model = model = unknowns.model
         self._rank = {name: k for k, name in enumerate((*model.definitions, *model.parameters, *model.measures))}
         self._position = {name: k for k, name in enumerate(model.states)}
         self._printed = cache(self._print)
         self._key = cache(self._order)
-        self._tidied = cache(lambda expression: tidy(expression, model.abbreviations))
+        self._tidied = cache(lambda expression: tidy(expression, unknowns.abbreviations))
 
     def __call__(self, expression: Expr) -> str:
         return self._printed(expression)
@@ -71,7 +71,8 @@ class Printer:
             rank = self._rank.get(x.name, -1 if x == s else len(self._rank))
             return (6 if x == t else 1, (rank, len(x.name), x.name))
         if isinstance(x, Named):
-            indices = tuple((self._position.get(i.partition("→")[0], -1), len(i), i) for i in x.indices)
+            positions = [self._position.get(place.origin, -1) for place in x.places] or [-1] * len(x.indices)
+            indices = tuple((k, len(index), index) for k, index in zip(positions, x.indices, strict=True))
             return (2 if x.kind in _KIND_ORDER else 5, (_KIND_ORDER.get(x.kind, 2), indices, x.kind, x.variant))
         if x.is_Add:
             return (4, (x.has(Atom, sympy.exp), len(x.args), self(x)))
@@ -89,16 +90,8 @@ class Printer:
             named = [key for key in keys if key[0] == 2 and not key[1][0]] or [key for key in keys if key[0] == 5]
             named = [key[1][1] for key in named]
             sums = sum(key[0] == 4 for key in keys)
-            return (
-                coefficient.p < 0,
-                term != s,
-                named,
-                bool(below),
-                sums,
-                len(keys),
-                keys,
-                sorted(map(self._key, below)),
-            )
+            divisors = sorted(map(self._key, below))
+            return coefficient.p < 0, term != s, named, bool(below), sums, len(keys), keys, divisors
 
         ordered = sorted(sympy.Add.make_args(total), key=place)
         return [(negative := factors_of(x)[0].p < 0, _negated(x) if negative else x) for x in ordered]

@@ -6,8 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 from functools import cache
 
-from derive.formula.atoms import Count, Expr, MeanTime, Passage, Query
-from derive.kernel.diagram import START
+from derive.formula.atoms import Count, Expr, MeanTime, Passage, Place, Query, VarianceTime
 from derive.model.records import Specification
 from derive.notation.escape import GREEK_LATEX, escape
 
@@ -100,14 +99,11 @@ class Symbols:
 
     def _claim(self, candidates: Iterable[str]) -> str:
         first, *others = candidates
-        typefaces = [rf"\mathcal{{{first}}}"] * (len(first) == 1 and first.isupper()) + [rf"\mathsf{{{first}}}"] * (
-            len(first) == 1
-        )
+        typefaces = (["mathcal", "mathsf"] if first.isupper() else ["mathsf"]) if len(first) == 1 else []
         options = [
             first,
             *others,
-            *typefaces,
-            *(rf"\{accent}{{{first}}}" for accent in ("check", "breve", "dot", "ddot")),
+            *(rf"\{style}{{{first}}}" for style in (*typefaces, "check", "breve", "dot", "ddot")),
         ]
         letter = next((x for x in options if x not in self._taken), rf"{{{first}^{{[{len(self._taken)}]}}}}")
         self._taken.add(letter)
@@ -160,14 +156,9 @@ class Symbols:
             return r"\mathrm{MTSF}"
         states = ",".join(map(self.index, query.names))
         time = rf"\mathcal{{T}}_{{{states}}}" if len(states) < 30 else rf"\mathcal{{T}}_{{\textrm{{{escape(label)}}}}}"
-        kind = type(query).__name__
-        return (
-            rf"\mathrm{{E}}[{time}]"
-            if isinstance(query, MeanTime)
-            else rf"\mathrm{{Var}}[{time}]"
-            if kind == "VarianceTime"
-            else rf"\Pr({time} < \infty)"
-        )
+        if isinstance(query, VarianceTime):
+            return rf"\mathrm{{Var}}[{time}]"
+        return rf"\mathrm{{E}}[{time}]" if isinstance(query, MeanTime) else rf"\Pr({time} < \infty)"
 
     def density(self, clock: str) -> str:
         return subscripted(self._clocks[clock][0], self._clocks[clock][2])
@@ -180,25 +171,25 @@ class Symbols:
     def mean(self, clock: str) -> str:
         return subscripted(self.letter("mean"), self._clocks[clock][3])
 
-    def index(self, state: str) -> str:
+    def index(self, state: str | Place) -> str:
         """Return a state's subscript. A stage of a state has its stages after a colon."""
-        if state == START:
-            return r"\circ"
-        origin, _, stages = state.partition("→")
-        return self._indices[origin] + (f"{{:}}{stages.replace(',', '.')}" if stages else "")
+        if isinstance(state, str):
+            return self._indices[state]
+        stages = "{:}" + ".".join(map(str, state.stages)) if state.stages else ""
+        return self._indices[state.origin] + stages if state.origin else r"\circ"
 
     @property
     def states_are_numbered(self) -> bool:
         return bool(self._prefix)
 
-    def state(self, state: str) -> str:
+    def state(self, state: str | Place) -> str:
         """Return a state's name, for mathematics."""
-        if self._prefix or state == START:
-            return subscripted(self._state_letter or "S", self.index(state))
-        origin, _, stages = state.partition("→")
-        return rf"\textrm{{{escape(origin)}}}" + (f"_{{{stages}}}" if stages else "")
+        place = Place(state) if isinstance(state, str) else state
+        if self._prefix or not place.origin:
+            return subscripted(self._state_letter or "S", self.index(place))
+        return subscripted(rf"\textrm{{{escape(place.origin)}}}", *map(str, place.stages))
 
-    def pair(self, source: str, target: str, passing: bool = False) -> str:
+    def pair(self, source: Place, target: Place, passing: bool = False) -> str:
         first, second = self.index(source), self.index(target)
         if passing:
             return f"{first}({second})"

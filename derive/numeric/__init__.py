@@ -1,1 +1,1 @@
-"""Evaluation: in double precision, to any number of digits, and in time."""
+"""Numbers for the measures, behind one interface."""

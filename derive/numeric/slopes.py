@@ -14,8 +14,10 @@ import sympy
 from derive.errors import DeriveWarning
 from derive.formula.atoms import Expr, Slope
 from derive.model.parser import parse_number
-from derive.numeric.evaluation import Evaluator, while_searching
-from derive.numeric.program import KINK, Program
+from derive.numeric.dispatch import Dispatcher, while_searching
+from derive.numeric.scalar.evaluator import are_exact
+from derive.numeric.scalar.program import KINK
+from derive.renewal.measures import Question
 
 # A limit of slopes is taken over steps of 1e-3 and less. Those from 0 can be far shorter than relative ones.
 _DECADES, _DECADES_FROM_ZERO = range(3, 13), range(3, 25)
@@ -51,17 +53,17 @@ class Sides:
 
 
 class Slopes:
-    def __init__(self, program: Program, evaluator: Evaluator) -> None:
-        self._program, self._evaluator = program, evaluator
+    def __init__(self, raw: Dispatcher) -> None:
+        self._raw, self._measures, self._opening_sides = raw, raw.measures, raw.process.opening_sides
 
     def is_at_an_edge(self, name: str, value: float, values: Mapping[str, Expr]) -> bool:
         """Tell whether a measure's derivatives need a closer look than its node gives them."""
-        parameters = {atom.args[1].name for atom in self._program.measures[name].atoms(Slope)}
-        return math.isnan(value) or any(self._program.dynamics.opening_sides(x, values) for x in parameters)
+        parameters = {atom.args[1].name for atom in self._measures[name].atoms(Slope)}
+        return math.isnan(value) or any(self._opening_sides(x, values) for x in parameters)
 
     def settled(self, name: str, value: Any, values: Mapping[str, Any]) -> Any:
         """Return a measure with derivatives in it, given its node's value or array. Where it has none, say why."""
-        if all(isinstance(x, sympy.Basic) for x in values.values()):
+        if are_exact(values):
             return self._settled(name, values) if self.is_at_an_edge(name, value, values) else value
         import numpy
 
@@ -75,7 +77,7 @@ class Slopes:
         return result[()]
 
     def _settled(self, name: str, values: Mapping[str, Expr]) -> float:
-        measures, found = self._program.measures, {}
+        measures, found = self._measures, {}
         atoms = measures[name].atoms(Slope)
         for atom in sorted((x for x in atoms if not any(other.args[0].has(x) for other in atoms)), key=str):
             inner, parameter = atom.args[0], atom.args[1].name
@@ -86,16 +88,16 @@ class Slopes:
                 warnings.warn(f"{name} has no value: {cause}", DeriveWarning, stacklevel=2)
                 return math.nan
             found[atom] = sympy.Rational(sides.derivative)
-        (value,) = self._evaluator.point([self._program.expression(measures[name].xreplace(found))], values)
+        (value,) = self._raw.values([Question(measures[name].xreplace(found))], values)
         if math.isnan(value):
             warnings.warn(f"{name} has no value here: it is 0/0, or not real", DeriveWarning, stacklevel=2)
         return value
 
     def at(self, expression: Expr, parameters: list[str], values: Mapping[str, Expr]) -> dict[str, Sides]:
         """Return the derivative in each parameter, with its sides if they differ."""
-        nodes = [self._program.derivative(expression, name) for name in parameters]
-        found = dict(zip(parameters, self._evaluator.point(nodes, values), strict=True))
-        opening = {name: self._program.dynamics.opening_sides(name, values) for name in parameters}
+        questions = [Question(expression, parameter=name) for name in parameters]
+        found = dict(zip(parameters, self._raw.values(questions, values), strict=True))
+        opening = {name: self._opening_sides(name, values) for name in parameters}
         return {
             name: self._by_sides(expression, name, values, opening[name])
             if math.isnan(slope) or opening[name]
@@ -104,13 +106,13 @@ class Slopes:
         }
 
     def _by_sides(self, expression: Expr, parameter: str, values: Mapping[str, Expr], opening: list[int]) -> Sides:
-        program, found = self._program, list[float | None]()
-        (value,) = self._evaluator.point([program.expression(expression)], values)
+        raw, found = self._raw, list[float | None]()
+        (value,) = raw.values([Question(expression)], values)
         if math.isnan(value):
             return Sides(math.nan, math.nan, math.nan)
         for side in (-1, 1):
-            nodes = [program.can_move(parameter, side), program.one_sided(expression, parameter, side)]
-            can_move, slope = self._evaluator.point(nodes, values)
+            (can_move,) = raw.domain.evaluator.values([raw.program.room(parameter, side)], values)
+            (slope,) = raw.values([Question(expression, parameter=parameter, side=side)], values)
             if can_move and math.isfinite(value) and (side in opening or math.isnan(slope)):
                 slope = self._limit(expression, parameter, values, side, value)
             found.append(slope + 0.0 if can_move else None)
@@ -122,12 +124,12 @@ class Slopes:
 
     def _limit(self, expression: Expr, parameter: str, values: Mapping[str, Expr], side: int, value: float) -> float:
         """A move that opens a closed class has other equations, so the slope is approached from beside."""
-        here, program = values[parameter], self._program
-        nodes = [program.expression(expression), program.one_sided(expression, parameter, side)]
+        here, raw = values[parameter], self._raw
+        questions = [Question(expression), Question(expression, parameter=parameter, side=side)]
         steps = [side * (abs(here) or 1) / sympy.Integer(10) ** k for k in (_DECADES if here else _DECADES_FROM_ZERO)]
         beside = [{**values, parameter: here + step} for step in steps]
         with while_searching():
-            found = [self._evaluator.point(nodes, point) for point in beside if not self._evaluator.violations(point)]
+            found = [raw.values(questions, point) for point in beside if not raw.domain.violations(point)]
         found = [point for point in found if not math.isnan(point[0])]
         if len(found) < 3:
             return math.nan

@@ -10,40 +10,36 @@ import sympy
 
 from derive.errors import Problem
 from derive.formula.graph import Graph
-from derive.kernel.evaluable import Evaluable
+from derive.kernel.written import WrittenKernel
 from derive.laws import Gamma, General
 from derive.laws.durations import Shift
-from derive.numeric.evaluation import Evaluator
-from derive.numeric.program import Program
+from derive.numeric.scalar.domain import Domain
+from derive.numeric.scalar.expectations import Expectations
 
 
-def open_sum_problems(program: Program) -> list[Problem]:
+def open_sum_problems(written: WrittenKernel) -> list[Problem]:
     """A kernel for any law and value must sum to 1 for some that are picked, and that can take every time."""
-    model = program.model
+    model = written.model
     general = {name for name, clock in model.clocks.items() if isinstance(clock.law, General)}
     if len(model.values) == len(model.parameters) and not general:
         return []
     advice = "that is with a law or value picked for each that the model leaves open, so an entry is missing or wrong"
-    return _with_picked_laws(program, general, advice)
+    return _with_picked_laws(written, general, advice)
 
 
-def open_sum_doubts(program: Program) -> list[Problem]:
+def open_sum_doubts(written: WrittenKernel) -> list[Problem]:
     """A missing entry may be too rare to show in the sum, and still decide the MTSF. Other laws bring it out."""
-    model, written = program.model, program.dynamics.written
-    if not written or not written.open_sums:
-        return []
+    model = written.model
     spans = [clock.law.support() for clock in model.clocks.values()]
     if any(all(x.high != sympy.oo for x in a) and all(x.low != 0 for x in b) for a, b in permutations(spans, 2)):
         # The laws may rule the entry out.
         return []
     advice = "that is with other laws than the model's, so a rare entry may be missing"
-    return _with_picked_laws(program, model.clocks, advice)
+    return _with_picked_laws(written, model.clocks, advice)
 
 
-def _with_picked_laws(program: Program, clocks: Collection[str], advice: str) -> list[Problem]:
-    written, model = program.dynamics.written, program.model
-    if not written or not written.open_sums:
-        return []
+def _with_picked_laws(written: WrittenKernel, clocks: Collection[str], advice: str) -> list[Problem]:
+    model = written.model
     # Small values keep a weight such as 1 - p - q positive, and distinct ones keep rates apart.
     picked = {name: sympy.Rational(1, 2 * len(model.parameters) + k + 1) for k, name in enumerate(model.parameters)}
     values = picked | model.values
@@ -54,8 +50,8 @@ def _with_picked_laws(program: Program, clocks: Collection[str], advice: str) ->
         name: Gamma((sympy.Integer(2), pace * (k + 2))) if name in clocks else clock.law
         for k, (name, clock) in enumerate(model.clocks.items())
     }
-    numbers = Evaluable(model, laws | written.built_in, Shift(Graph().zero))
-    sums = [numbers.condition(replace(condition, advice=advice)) for condition in written.open_sums]
-    if Evaluator(model, [numbers.condition(x) for x in model.conditions]).violations(values):
+    expectations = Expectations(model, laws | written.built_in, Shift(Graph().zero))
+    if Domain(expectations, map(expectations.condition, model.conditions)).violations(values):
         return []
-    return Evaluator(model, sums).violations(values)
+    sums = (expectations.condition(replace(condition, advice=advice)) for condition in written.open_sums)
+    return Domain(expectations, sums).violations(values)

@@ -1,1 +1,1 @@
-"""The renewal equations, their elimination, limits and measures."""
+"""What formulas and numbers share: measures as queries, and the renewal equations that answer them."""

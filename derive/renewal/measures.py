@@ -1,17 +1,41 @@
-"""Prepares the user's measures: solves `cutoff`, and tells which ones have a value at a time."""
+"""The user's measures as questions: with `cutoff` solved, and with the times at which each has a value."""
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Literal, NamedTuple, TypeAlias
 
 import sympy
 
-from derive.errors import ModelError
-from derive.formula.atoms import ClockAtom, Count, Cutoff, Expr, Passage, Query, Slope, TimeIn
+from derive.errors import ModelError, NoClosedFormError
+from derive.formula.atoms import ClockAtom, Count, Cutoff, Expr, MeanTime, Passage, Query, Slope, TimeIn
 from derive.formula.field import is_zero
 from derive.formula.shorten import tidy
-from derive.graphs import by_dependence, reachable
+from derive.model.grids import known_name
 from derive.model.records import Specification
+from derive.model.unknowns import Unknowns
+from derive.walks import by_dependence, reachable
+
+#: At the time t, accumulated until then, and that divided by t.
+When: TypeAlias = Literal["long run", "at", "until", "average"]
+
+
+class Question(NamedTuple):
+    """An expression in queries or, with a `parameter`, its derivative: from the left (-1), the right (1) or both.
+
+    The mean time of a passage, asked at a time, stands for the chance that it has not happened yet.
+    """
+
+    expression: Expr
+    when: When = "long run"
+    parameter: str = ""
+    side: int = 0
+
+    @property
+    def has_slope(self) -> bool:
+        return self.expression.has(Slope)
 
 
 class Measures:
@@ -21,23 +45,63 @@ class Measures:
         self.model = model
         self.written: dict[str, Expr] = {}
         self._inlined: dict[Expr, Expr] = {}
-        self.in_order = self._in_order()
+        uses = {name: [x.name for x in value.free_symbols] for name, value in model.measures.items()}
+        self._uses = {name: [x for x in used if x in uses] for name, used in uses.items()}
+        self.in_order = by_dependence(self._uses)
         for name in self.in_order:
             self.written[name] = self._without_cutoffs(name, model.measures[name])
             self._inlined[sympy.Symbol(name)] = self.inlined(self.written[name])
         self.written = {name: self.written[name] for name in model.measures}
-
-    def _in_order(self) -> list[str]:
-        measures = self.model.measures
-        return by_dependence(
-            {name: [x.name for x in value.free_symbols if x.name in measures] for name, value in measures.items()}
-        )
 
     def inlined(self, expression: Expr) -> Expr:
         return expression.xreplace(self._inlined)
 
     def __getitem__(self, name: str) -> Expr:
         return self._inlined[sympy.Symbol(name)]
+
+    @cached_property
+    def owners(self) -> dict[Expr, str]:
+        """For each query, the measure that it is, or that it first occurs in."""
+        found: dict[Expr, str] = {}
+        for name, value in sorted(self.written.items(), key=lambda item: not isinstance(item[1], Query)):
+            found |= dict.fromkeys(sorted(value.atoms(Query) - found.keys(), key=str), name)
+        return found
+
+    @cached_property
+    def labels(self) -> dict[Expr, str]:
+        """A name for each query: its owner's, with a number if it is only a part of that."""
+        numbers = {name: itertools.count(1) for name in self.written}
+        return {
+            x: name if self.written[name] == x else f"{name}.{next(numbers[name])}" for x, name in self.owners.items()
+        }
+
+    def query(self, name: str) -> Expr:
+        """Return the one query that a measure is."""
+        expression = self[known_name(name, self.written, "measure")]
+        if not isinstance(expression, Query):
+            raise NoClosedFormError(f"{name} is a formula in other measures, and has no equations of its own")
+        return expression
+
+    def questions(self, when: When = "long run", names: Sequence[str] | None = None) -> dict[str, Question]:
+        """Return these measures, or all that exist at that time."""
+        if when == "long run":
+            what, found = "measure", {name: Question(self[name]) for name in self.written}
+        elif when == "at":
+            what, found = "measure that has a value at a time", {x: Question(self[x], when) for x in self.at_a_time()}
+            if "mtsf" in self.written and isinstance(self["mtsf"], MeanTime):
+                found = {"reliability": Question(self["mtsf"], when)} | found
+        else:
+            what, found = "measure that can be accumulated", {x: Question(self[x], when) for x in self.accumulable()}
+            found["interval_availability"] = Question(self["availability"], "average")
+        return found if names is None else {x: found[x] for x in (known_name(name, found, what) for name in names)}
+
+    def timed_questions(self, names: Sequence[str] | None, accumulated: bool = False) -> dict[str, Question]:
+        """Return measures as functions of time. Reliability and interval availability have one meaning only."""
+        usual: When = "until" if accumulated else "at"
+        if names is None:
+            return self.questions(usual)
+        special: dict[str, When] = {"reliability": "at", "interval_availability": "until"}
+        return {known: x for name in names for known, x in self.questions(special.get(name, usual), [name]).items()}
 
     @cached_property
     def law_parameters(self) -> set[Expr]:
@@ -60,7 +124,7 @@ class Measures:
             slope = opened.diff(parameter)
             if is_zero(slope) or not is_zero(slope.diff(parameter)):
                 raise self.not_linear(name, parameter)
-            return tidy(parameter - opened / slope, self.model.abbreviations)
+            return tidy(parameter - opened / slope, Unknowns(self.model).abbreviations)
 
         return expression.replace(Cutoff, solved) if expression.has(Cutoff) else expression
 
@@ -80,17 +144,22 @@ class Measures:
         cause = f"cutoff needs a measure that is linear in {parameter}; for any other, use `derive cutoff`"
         return ModelError([self.model.source.problem(("measures", name), cause)])
 
+    def check_counts(self, uncountable: set[str]) -> None:
+        for name in self.written:
+            if clocks := uncountable & {x for query in self[name].atoms(Count) for x in query.names}:
+                cause = f"this kernel does not show when clock {min(clocks)} ends; count its transitions instead"
+                raise ModelError([self.model.source.problem(("measures", name), cause)])
+
     def at_a_time(self) -> list[str]:
         """Return the measures that are built on `time` and `count` alone."""
         return [name for name in self.written if self[name].has(TimeIn, Count) and not self._is_timeless(name)]
 
     def _is_timeless(self, name: str) -> bool:
-        used = reachable(
-            [name], lambda x: (y.name for y in self.model.measures[x].free_symbols if y.name in self.written)
+        return any(
+            self.model.measures[x].has(Passage, Cutoff, Slope) for x in reachable([name], self._uses.__getitem__)
         )
-        return any(self.model.measures[x].has(Passage, Cutoff, Slope) for x in used)
 
-    def over_an_interval(self) -> list[str]:
+    def accumulable(self) -> list[str]:
         """Return those of them that are linear in time and counts, and so can be accumulated."""
         return [name for name in self.at_a_time() if _degree(self[name]) == 1]
 

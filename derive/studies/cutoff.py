@@ -10,9 +10,10 @@ import numpy as np
 import sympy
 
 from derive.errors import DeriveError
-from derive.formula.graph import Node
 from derive.model.grids import known_name
-from derive.numeric.evaluation import while_searching
+from derive.numeric.dispatch import while_searching
+from derive.numeric.interface import Cost
+from derive.renewal.measures import Question
 from derive.solution import Solution
 
 _SAMPLES = 1201
@@ -47,15 +48,15 @@ def cutoff(
     from scipy.optimize import brentq
 
     parameter = known_name(parameter, solution.model.parameters, "parameter")
-    nodes = solution.nodes("long run", [measure])
-    (measure,) = nodes
+    questions = solution.measures.questions("long run", [measure])
+    (measure,) = questions
 
     def gap(x: Any) -> Any:
-        return solution.evaluator.arrays(list(nodes.values()), values | {parameter: np.atleast_1d(x)})[0] - level
+        return solution.numbers.raw.values(list(questions.values()), values | {parameter: np.atleast_1d(x)})[0] - level
 
     values = solution.model.values
-    points = _between(*between) if between else _everywhere(solution, parameter, nodes[measure])
-    points = points[solution.evaluator.admits(values | {parameter: points})]
+    points = _between(*between) if between else _everywhere(solution, parameter, questions[measure])
+    points = points[solution.numbers.domain.admits(values | {parameter: points})]
     # Far out, an integral may not settle; such points are dropped, and the range reported is the rest.
     with while_searching():
         gaps = gap(points)
@@ -105,14 +106,14 @@ def _between(low: float, high: float) -> Any:
     return np.unique(points)
 
 
-def _everywhere(solution: Solution, parameter: str, node: Node) -> Any:
+def _everywhere(solution: Solution, parameter: str, question: Question) -> Any:
     """Cover many decades around the model's value, and (0, 1) evenly in case it is a probability."""
     model, symbol = solution.model, sympy.Symbol(parameter)
     centre = abs(float(model.values.get(parameter, 1))) or 1.0
     shapes_an_integral = symbol in (
         solution.measures.dynamic_parameters if model.kernel else solution.measures.law_parameters
     )
-    if shapes_an_integral and solution.evaluator.has_integrals([node]):
+    if shapes_an_integral and solution.numbers.raw.cost([question]) >= Cost.INTEGRALS:
         positive = centre * np.geomspace(1 / _NARROW_FACTOR, _NARROW_FACTOR, _SAMPLES // 10)
     else:
         decades = _DECADES * 3 // 4 if symbol in solution.measures.dynamic_parameters else _DECADES

@@ -11,7 +11,7 @@ import numpy as np
 
 from derive.errors import DeriveError
 from derive.formula.atoms import ClockAtom, Cutoff, Expr, Passage, Probability, Query, Slope, TimeIn
-from derive.numeric.elementary import Calculator
+from derive.numeric.calculator import Calculator
 from derive.renewal.measures import Measures
 from derive.studies.intervals import NoEstimateError, Statistic, interval
 from derive.studies.long_run import LongRun

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from derive.errors import DeriveError
-from derive.formula.graph import Node
 from derive.model.grids import known_name
-from derive.numeric.evaluation import while_searching
+from derive.numeric.dispatch import while_searching
+from derive.renewal.measures import Question
 from derive.solution import Solution
 
 _SAMPLES = 1500
@@ -46,28 +46,28 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
     if not 0 < len(set(names)) == len(names) <= 8:
         raise DeriveError("name between one and eight parameters to optimise over, each once")
     box = _Box(*np.transpose(list(ranges.values())).astype(float))
-    nodes = solution.nodes("long run", [measure])
-    (measure,) = nodes
-    slopes = [solution.program.one_sided(solution.measures[measure], name, 1) for name in names]
+    questions = solution.measures.questions("long run", [measure])
+    (measure,) = questions
+    slopes = [Question(solution.measures[measure], parameter=name, side=1) for name in names]
     # Availability near 1 has few digits left to tell points apart, so its complement is used.
     target, sign = (
         ("unavailability", 1 if maximum else -1) if measure == "availability" else (measure, -1 if maximum else 1)
     )
-    cost_node, slope_sign = solution.nodes("long run", [target]), -1 if maximum else 1
+    minimised, slope_sign = Question(solution.measures[target]), -1 if maximum else 1
 
-    def evaluated(wanted: list[Node], unit: Any) -> Any:
+    def evaluated(wanted: list[Question], unit: Any) -> Any:
         """A point where two clocks tie is moved by a hair."""
-        evaluator, inward = solution.evaluator, unit + _HAIR * np.where(unit < 1, 1, -1) * (1 + np.arange(len(names)))
+        numbers, inward = solution.numbers, unit + _HAIR * np.where(unit < 1, 1, -1) * (1 + np.arange(len(names)))
 
         def given(where: Any) -> dict[str, Any]:
             return solution.model.values | dict(zip(names, box.values(where).T, strict=True))
 
-        is_tie = ~evaluator.admits(given(unit)) & evaluator.admits(given(np.clip(inward, 0, 1)))
+        is_tie = ~numbers.domain.admits(given(unit)) & numbers.domain.admits(given(np.clip(inward, 0, 1)))
         with while_searching():
-            return np.array(evaluator.arrays(wanted, given(np.where(is_tie[:, None], np.clip(inward, 0, 1), unit))))
+            return np.array(numbers.raw.values(wanted, given(np.where(is_tie[:, None], np.clip(inward, 0, 1), unit))))
 
     def cost(unit: Any) -> Any:
-        (found,) = sign * evaluated([cost_node[target]], unit)
+        (found,) = sign * evaluated([minimised], unit)
         if np.isnan(found).any():
             place = ", ".join(f"{n} = {x:.8g}" for n, x in point(unit[np.isnan(found).argmax()]).items())
             raise DeriveError(f"{measure} has no value at {place}; choose a range in which it has one throughout")
@@ -120,9 +120,9 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
         beside = (best + side * _BESIDE * (np.arange(len(names)) == k) for side in (-1, 1))
         left, right = (float(slope_sign * gradient(u)[k] / box.stretch(box.values(u[None])[0])[k]) for u in beside)
         kinks[names[k]] = left, right
-    value = float(evaluated([nodes[measure]], best[None])[0, 0])
-    if solution.evaluator.admits(solution.model.values | point(best)):
-        value = solution.values(nodes, point(best))[measure]
+    value = float(evaluated([questions[measure]], best[None])[0, 0])
+    if solution.numbers.domain.admits(solution.model.values | point(best)):
+        value = solution.numbers.values(questions, point(best))[measure]
     return Optimum(measure, value, point(best), tuple(edge), tuple(flat), tuple(ties), kinks)
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from derive.graphs import reachable
 from derive.studies.extents import Extent
 from derive.studies.rules import BY_RATE, Rules
+from derive.walks import reachable
 
 # Times that differ by less than this share of their size are the same instant.
 SAME_INSTANT = 1e-13

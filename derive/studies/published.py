@@ -14,13 +14,23 @@ import sympy
 
 from derive.errors import DeriveError, DeriveWarning, MissingValueError, ModelError
 from derive.formula.atoms import ClockAtom, Expr
-from derive.formula.graph import Node
+from derive.kernel.process import process_of
 from derive.laws import BY_NAME, General, Law
-from derive.model.records import Published
+from derive.model.records import Published, Specification
+from derive.numeric.dispatch import Dispatcher
+from derive.numeric.interface import Cost
+from derive.renewal.measures import Measures, Question
 from derive.solution import Solution
+from derive.space.building import state_space
 
-_TRIALS = 5
-_DIGITS = 30
+# Points at which a formula must agree; draws to find them among; and those of them that move every parameter.
+_TRIALS, _ATTEMPTS, _BOLD_ATTEMPTS = 5, 100, 20
+# Digits that are computed where that is cheap, and the relative errors allowed there and in floating point.
+_DIGITS, _PRECISE, _FLOATING = 30, Decimal("1e-27"), Decimal("1e-9")
+# Our own float may be off by two roundings.
+_ROUNDING = Decimal("4e-16")
+# A share by which to move a tied parameter. Any will do that is not a round number.
+_STEP = sympy.Rational(17, 100)
 
 
 @dataclass(frozen=True)
@@ -71,12 +81,13 @@ def check(
 def _table(solution: Solution, entry: Published) -> Iterator[Comparison]:
     inputs = {*solution.model.parameters, "t"}
     measures = [name for name in entry.columns if name not in inputs]
-    nodes = solution.timed_nodes(measures) if "t" in entry.columns else solution.nodes("long run", measures)
+    known = solution.measures
+    questions = known.timed_questions(measures) if "t" in entry.columns else known.questions("long run", measures)
     for row in entry.rows:
         cells = {name: cell for name, cell in zip(entry.columns, row, strict=True) if cell is not None}
         values = {name: cell for name, cell in cells.items() if name in inputs}
-        ours = solution.values({name: x for name, x in nodes.items() if name in cells}, {**entry.settings, **values})
-        for name, value in ours.items():
+        asked = {name: x for name, x in questions.items() if name in cells}
+        for name, value in solution.numbers.values(asked, {**entry.settings, **values}).items():
             yield Comparison(name, values, cells[name], value, _within_last_digit(cells[name], value), {})
 
 
@@ -84,7 +95,7 @@ def _within_last_digit(printed: Decimal, ours: float) -> bool:
     if printed.is_infinite() or math.isinf(ours):
         return float(printed) == ours
     unit = Decimal(1).scaleb(int(printed.as_tuple().exponent))
-    return abs(Decimal(ours) - printed) <= unit + abs(printed) * Decimal("4e-16")
+    return abs(Decimal(ours) - printed) <= unit + abs(printed) * _ROUNDING
 
 
 def _formula(solution: Solution, entry: Published) -> Comparison:
@@ -95,29 +106,30 @@ def _formula(solution: Solution, entry: Published) -> Comparison:
     assert entry.formula is not None
     generator, found = random.Random(0), []
     for variant, laws in _variants(solution, solution.model.expand(entry.formula)):
-        for comparison in _Trials(variant, entry, laws).comparisons(generator):
+        for comparison in _Contest(variant, entry, laws).comparisons(generator):
             if not comparison.agrees:
                 return comparison
             found.append(comparison)
     return found[0]
 
 
-class _Trials:
+class _Contest:
     """The points at which one formula is compared with ours, under one choice of laws."""
 
-    def __init__(self, solution: Solution, entry: Published, laws: Mapping[str, Law]) -> None:
-        self.solution, self.entry, self.laws = solution, entry, laws
-        self.nodes = [solution.program.expression(entry.formula), solution.program.measure(entry.measure)]
-        self.used = {leaf.data[1] for leaf in solution.evaluator.inputs_of(self.nodes)}
+    def __init__(self, numbers: Dispatcher, entry: Published, laws: Mapping[str, Law]) -> None:
+        self.numbers, self.model, self.entry, self.laws = numbers, numbers.process.model, entry, laws
+        assert entry.formula is not None
+        self.questions = [Question(entry.formula), Question(numbers.measures[entry.measure])]
+        self.used = set(numbers.needs(self.questions))
 
     def comparisons(self, generator: random.Random) -> Iterator[Comparison]:
         points: list[dict[str, Expr]] = []
-        for attempt in range(100):
-            values = _random_point(self.solution, generator, attempt) | dict(self.entry.settings)
+        for attempt in range(_ATTEMPTS):
+            values = _random_point(self.model, generator, attempt) | dict(self.entry.settings)
             try:
                 comparison = self._at(values)
             except ModelError:
-                if attempt == 99 and not points:
+                if attempt == _ATTEMPTS - 1 and not points:
                     raise
                 continue
             if comparison.printed.is_nan() and not math.isnan(comparison.ours) and not attempt:
@@ -126,13 +138,13 @@ class _Trials:
             points.append(values)
             if len(points) == _TRIALS:
                 break
-        free = [name for name in self.solution.model.parameters if name not in self.entry.settings]
+        free = [name for name in self.model.parameters if name not in self.entry.settings]
         yield from self._with_ties(points[0], [x for x in free if len({point[x] for point in points}) == 1])
 
     def _with_ties(self, start: dict[str, Expr], unmoved: Sequence[str]) -> Iterator[Comparison]:
         """Random moves break a condition such as p + q = 1, so these parameters take steps that may keep it."""
         for name in (name for name in unmoved if name in self.used):
-            step = (start[name] or 1) * sympy.Rational(17, 100)
+            step = (start[name] or 1) * _STEP
             moves = [{name: -step}, {name: 1}]
             moves += [{name: way * step, other: -way * step} for other in unmoved if other != name for way in (-1, 1)]
             for move in moves:
@@ -144,43 +156,36 @@ class _Trials:
                 warnings.warn(f"{self.entry.where}: {cause}", DeriveWarning, stacklevel=2)
 
     def _at(self, values: Mapping[str, Expr]) -> Comparison:
-        printed, ours, tolerance = _both(self.solution, self.nodes, values)
-        agrees = printed == ours or (
-            printed.is_finite() and ours.is_finite() and abs(printed - ours) <= tolerance * abs(ours)
-        )
+        if self.numbers.cost(self.questions) == Cost.EXACT:
+            (printed, ours), tolerance = self.numbers.digits(self.questions, values, _DIGITS), _PRECISE
+        else:
+            (printed, ours), tolerance = map(Decimal, self.numbers.values(self.questions, values)), _FLOATING
+        are_finite = printed.is_finite() and ours.is_finite()
+        agrees = printed == ours or (are_finite and abs(printed - ours) <= tolerance * abs(ours))
         used = {name: value for name, value in values.items() if name in self.used}
         return Comparison(self.entry.measure, used, printed, float(ours), agrees, self.laws)
 
 
-def _both(solution: Solution, nodes: Sequence[Node], values: Mapping[str, Expr]) -> tuple[Decimal, Decimal, Decimal]:
-    if solution.evaluator.is_cheap(nodes):
-        printed, ours = solution.evaluator.digits(nodes, values, _DIGITS)
-        return printed, ours, Decimal(10) ** (3 - _DIGITS)
-    printed, ours = map(Decimal, solution.evaluator.point(nodes, values))
-    return printed, ours, Decimal("1e-9")
-
-
-def _variants(solution: Solution, formula: Expr) -> Iterator[tuple[Solution, dict[str, Law]]]:
+def _variants(solution: Solution, formula: Expr) -> Iterator[tuple[Dispatcher, dict[str, Law]]]:
     model = solution.model
     open_clocks = [name for name, clock in model.clocks.items() if isinstance(clock.law, General)]
     if not open_clocks:
-        yield solution, {}
+        yield solution.numbers.raw, {}
     named = {atom.clock for atom in formula.atoms(ClockAtom)}
-    changed = [name for name in model.clocks if name in open_clocks or (name in named and solution.general)]
+    changed = [name for name in model.clocks if name in open_clocks or (name in named and solution.formulas.general)]
     if changed:
-        laws = {
-            name: BY_NAME["uniform"]((sympy.Rational(k + 1, 4), sympy.Integer(2 * k + 3)))
-            for k, name in enumerate(changed)
-        }
+        spans = ((sympy.Rational(k + 1, 4), sympy.Integer(2 * k + 3)) for k in range(len(changed)))
+        laws = dict(zip(changed, map(BY_NAME["uniform"], spans), strict=True))
         clocks = {name: replace(clock, law=laws.get(name, clock.law)) for name, clock in model.clocks.items()}
-        yield Solution(replace(model, clocks=clocks, overridden=frozenset(), pinned={})), laws
+        model = replace(model, clocks=clocks, overridden=frozenset())
+        yield Dispatcher(process_of(model, state_space(model)), Measures(model)), laws
 
 
-def _random_point(solution: Solution, generator: random.Random, attempt: int) -> dict[str, Expr]:
+def _random_point(model: Specification, generator: random.Random, attempt: int) -> dict[str, Expr]:
     """Start at the model's values; then move all of them and, if that keeps breaking conditions, only some."""
     point = {}
-    for name, parameter in solution.model.parameters.items():
+    for name, parameter in model.parameters.items():
         value, factor = parameter.value, sympy.Rational(generator.randint(30, 130), 100)
-        moves = attempt and generator.random() < (1 if attempt < 20 else 0.5)
+        moves = attempt and generator.random() < (1 if attempt < _BOLD_ATTEMPTS else 0.5)
         point[name] = factor if value is None else (value or sympy.S.Half) * factor if moves else value
     return point

@@ -7,6 +7,7 @@ import warnings
 from dataclasses import dataclass
 
 from derive.errors import DeriveError, DeriveWarning
+from derive.numeric.interface import Cost
 from derive.solution import Solution
 
 
@@ -26,17 +27,18 @@ class Sensitivity:
 
 def sensitivity(solution: Solution, measure: str) -> dict[str, Sensitivity]:
     """Return exact derivatives, the largest elasticity first. A measure that is 0 has no elasticities."""
-    ((measure, value),) = solution.values(solution.nodes("long run", [measure]), {}).items()
+    ((measure, value),) = solution.numbers.values(solution.measures.questions("long run", [measure]), {}).items()
     if math.isinf(value):
         raise DeriveError(f"{measure} is infinite here, so it has no derivatives")
-    values = solution.model.values
-    for condition in solution.program.conditions:
-        names = [leaf.data[1] for leaf in solution.evaluator.inputs_of([condition.value])]
-        if condition.relation in ("= 0", "= 1") and names and solution.evaluator.is_cheap([condition.value]):
+    values, domain = solution.model.values, solution.numbers.domain
+    for condition in (x for x in domain.conditions if x.relation in ("= 0", "= 1")):
+        if (names := domain.evaluator.needs([condition.value])) and domain.evaluator.cost(
+            [condition.value]
+        ) == Cost.EXACT:
             cause = f"{' and '.join(names)} cannot vary freely, so derivatives in them mean little: {condition.message}"
             warnings.warn(cause, DeriveWarning, stacklevel=3)
     found = {}
-    for name, sides in solution.slopes.at(solution.measures[measure], list(values), values).items():
+    for name, sides in solution.numbers.slopes.at(solution.measures[measure], list(values), values).items():
         slope, here = sides.derivative, float(values[name])
         if math.isnan(slope):
             found[name] = Sensitivity(slope, None, sides.left, sides.right, sides.reason(measure, name, here))

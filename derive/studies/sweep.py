@@ -14,6 +14,8 @@ from derive.solution import Solution
 
 # Called with the share of the work that is done.
 Progress: TypeAlias = Callable[[float], None]
+# Splitting a sweep slows it, so only one that takes a while moves the bar.
+_MANY_POINTS, _PROGRESS_STEPS = 500, 50
 
 
 @dataclass(frozen=True)
@@ -50,12 +52,14 @@ def sweep(
     size = int(np.prod(shape))
     if timed and size > limits.TIME_POINTS:
         raise DeriveError(f"a sweep over time has more than the limit of {limits.TIME_POINTS:,} points")
-    nodes = solution.timed_nodes(measures, accumulated) if timed else solution.nodes("long run", measures)
+    known = solution.measures
+    questions = known.timed_questions(measures, accumulated) if timed else known.questions("long run", measures)
     parts = []
-    for chunk in np.array_split(np.arange(size), min(size, 50) if progress and (timed or size > 500) else 1):
-        parts.append(solution.values(nodes, {**(settings or {}), **{name: x[chunk] for name, x in points.items()}}))
+    shows_progress = progress and (timed or size > _MANY_POINTS)
+    for chunk in np.array_split(np.arange(size), min(size, _PROGRESS_STEPS) if shows_progress else 1):
+        given = {**(settings or {}), **{name: x[chunk] for name, x in points.items()}}
+        parts.append(solution.numbers.values(questions, given))
         if progress:
             progress((chunk[-1] + 1) / size)
-    return Sweep(
-        grid, {name: np.concatenate([part[name] for part in parts]).reshape(shape) for name in nodes}, accumulated
-    )
+    values = {name: np.concatenate([part[name] for part in parts]).reshape(shape) for name in questions}
+    return Sweep(grid, values, accumulated)

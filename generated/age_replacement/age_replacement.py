@@ -97,33 +97,33 @@ def _routine3(T, c_planned, c_failure):
 
 
 def _routine4(t, T, c_planned, c_failure):
-    _1 = np.where(T > 0.0, T, 0.0)
-    _2 = np.where(t > 0.0, t * 6.0, 1e-28)
-    _3 = np.where(_2 < T, _2, T)
-    _4 = np.where(_3 > 0.0, _3, 0.0)
-    _s5 = _tabulate(_integrand3, [T], [0.0, np.where(_4 < 1000.0, _4, 1000.0), _4])
-    _5 = np.where(_1 > 0.0, _1, 0.0)
-    _6 = np.where(_2 < _5, _2, _5)
+    _1 = np.where(t > 0.0, t * 6.0, 1e-28)
+    _2 = np.where(_1 < T, _1, T)
+    _3 = np.where(_2 > 0.0, _2, 0.0)
+    _s4 = _tabulate(_integrand3, [T], [0.0, np.where(_3 < 1000.0, _3, 1000.0), _3])
+    _4 = np.where(T > 0.0, T, 0.0)
+    _5 = np.where(_4 > 0.0, _4, 0.0)
+    _6 = np.where(_1 < _5, _1, _5)
     _7 = np.where(_6 > 0.0, _6, 0.0)
     _s9 = _tabulate(_integrand4, [T], [0.0, np.where(_7 < 1000.0, _7, 1000.0), _7])
-    _s10 = _invert(_transform5, [T, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _s5, _s9], [t, 1001624.0, 1.0, T])
+    _s10 = _invert(_transform5, [T, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _s4, _s9], [t, 1001624.0, 1.0, T])
     _8 = _s10[2]
     _9 = np.where(_8 > 0.0, _8, 0.0)
     return [np.where(_9 > 1.0, 1.0, _9), 0.0, c_failure * _s10[1] + c_planned * _s10[0]]
 
 
 def _routine5(t, T, c_planned, c_failure):
-    _1 = np.where(T > 0.0, T, 0.0)
-    _2 = t > 0.0
-    _3 = np.where(_2, t * 6.0, 1e-28)
-    _4 = np.where(_3 < T, _3, T)
-    _5 = np.where(_4 > 0.0, _4, 0.0)
-    _s6 = _tabulate(_integrand3, [T], [0.0, np.where(_5 < 1000.0, _5, 1000.0), _5])
-    _6 = np.where(_1 > 0.0, _1, 0.0)
-    _7 = np.where(_3 < _6, _3, _6)
+    _1 = t > 0.0
+    _2 = np.where(_1, t * 6.0, 1e-28)
+    _3 = np.where(_2 < T, _2, T)
+    _4 = np.where(_3 > 0.0, _3, 0.0)
+    _s5 = _tabulate(_integrand3, [T], [0.0, np.where(_4 < 1000.0, _4, 1000.0), _4])
+    _5 = np.where(T > 0.0, T, 0.0)
+    _6 = np.where(_5 > 0.0, _5, 0.0)
+    _7 = np.where(_2 < _6, _2, _6)
     _8 = np.where(_7 > 0.0, _7, 0.0)
     _s10 = _tabulate(_integrand4, [T], [0.0, np.where(_8 < 1000.0, _8, 1000.0), _8])
-    _s11 = _invert(_transform6, [T, t, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _2, _s6, _s10], [t, 983280.0, 1.0, T])
+    _s11 = _invert(_transform6, [t, T, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _1, _s5, _s10], [t, 983280.0, 1.0, T])
     _9 = _s11[2]
     _10 = np.where(_9 > 0.0, _9, 0.0)
     _11 = np.where(_10 > 1.0, 1.0, _10)
@@ -168,14 +168,14 @@ def _integrand4(_y, T):
 def _transform5(_y, T, _c1, _c2, _c3):
     _1 = _laplace(_c2, _y)[0]
     _2 = _y * _1
-    return [_c1 * np.exp(-(T * _y)) / _2, _laplace(_c3, _y)[0] / _2, _1 / _2]
+    return [_c1 * np.exp(-(_y * T)) / _2, _laplace(_c3, _y)[0] / _2, _1 / _2]
 
 
-def _transform6(_y, T, t, _c2, _c3, _c4, _c5):
+def _transform6(_y, t, T, _c2, _c3, _c4, _c5):
     _1 = _laplace(_c4, _y)[0]
     _2 = _y * _1
     _3 = np.where(_c3, t * _y, 1.0)
-    return [_c2 * np.exp(-(T * _y)) / _2 / _3, _laplace(_c5, _y)[0] / _2 / _3, _1 / _2 / _3]
+    return [_c2 * np.exp(-(_y * T)) / _2 / _3, _laplace(_c5, _y)[0] / _2 / _3, _1 / _2 / _3]
 
 
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:

@@ -203,7 +203,7 @@ def _routine7(t, lambda_, R):
     _1 = _s2[0]
     _2 = _s2[1]
     _3 = _s2[2]
-    _s6 = _invert(_transform3, [lambda_, R, t, _s1[0], _s1[1], _s1[2], _1, _2, _3, t > 0.0, _1 * (-1.0), _2 * (-1.0), _3 * (-1.0)], [t, 3728270.0, lambda_ * 50.0, R])
+    _s6 = _invert(_transform3, [t, lambda_, R, _s1[0], _s1[1], _s1[2], _1, _2, _3, t > 0.0, _1 * (-1.0), _2 * (-1.0), _3 * (-1.0)], [t, 3728270.0, lambda_ * 50.0, R])
     _4 = _s6[0]
     _5 = _s6[1]
     _6 = _s6[2]
@@ -215,13 +215,13 @@ def _routine7(t, lambda_, R):
 
 
 def _transform1(_y, lambda_, R, _c2, _c3, _c4, _c5, _c6, _c7):
-    _1 = R * _y
+    _1 = _y * R
     _2 = np.exp(-_1)
     _3 = _c2 * _2
     _4 = np.abs(_1) < 1.0
     _5 = _convolve(0.0, _y, R)
     _6 = -_2
-    _7 = lambda_ + _y
+    _7 = _y + lambda_
     _8 = np.where(_4, _y * (_c2 * _5 + _c6), 1.0 + _c2 * _6) / _7
     _9 = np.where(_4, 1.0, 0.0)
     _10 = (np.where(_4, _y * (_c3 * _5 + _c7), _c3 * _6) + lambda_ * _8) / _7 + _c5 * _9
@@ -236,12 +236,12 @@ def _transform1(_y, lambda_, R, _c2, _c3, _c4, _c5, _c6, _c7):
 
 
 def _transform2(_y, lambda_, R, _c2, _c3, _c4, _c5, _c6, _c7, _c8, _c9, _c10):
-    _1 = R * _y
+    _1 = _y * R
     _2 = np.exp(-_1)
     _3 = np.abs(_1) < 1.0
     _4 = _convolve(0.0, _y, R)
     _5 = -_2
-    _6 = lambda_ + _y
+    _6 = _y + lambda_
     _7 = np.where(_3, 1.0, 0.0)
     _8 = _c2 * _2
     _9 = np.where(_3, _y * (_c2 * _4 + _c8), 1.0 + _c2 * _5) / _6
@@ -257,13 +257,13 @@ def _transform2(_y, lambda_, R, _c2, _c3, _c4, _c5, _c6, _c7, _c8, _c9, _c10):
     return [(1.0 + _17 * (1.0 + _12 * _14)) / _18, _15 * _17 / _18, _11 * _14 * _17 / _18]
 
 
-def _transform3(_y, lambda_, R, t, _c3, _c4, _c5, _c6, _c7, _c8, _c9, _c10, _c11, _c12):
-    _1 = R * _y
+def _transform3(_y, t, lambda_, R, _c3, _c4, _c5, _c6, _c7, _c8, _c9, _c10, _c11, _c12):
+    _1 = _y * R
     _2 = np.exp(-_1)
     _3 = np.abs(_1) < 1.0
     _4 = _convolve(0.0, _y, R)
     _5 = -_2
-    _6 = lambda_ + _y
+    _6 = _y + lambda_
     _7 = np.where(_3, 1.0, 0.0)
     _8 = _c3 * _2
     _9 = np.where(_3, _y * (_c3 * _4 + _c10), 1.0 + _c3 * _5) / _6

@@ -229,7 +229,7 @@ def _routine9(t, aging, crash, T):
     _s1 = _propagate([0, 0, 2, 3], [(0, 1), (0, 2), (1, 3)], [(0, 2), (0, 3)], [T, 0.0, crash, 0.0, 0.0, aging, 1.0, 1.0])
     _1 = _s1[0]
     _2 = _s1[1]
-    _s4 = _invert(_transform3, [T, aging, crash, t, aging * _convolve(aging, crash, T), np.exp(-(T * aging)), _1, _2, t > 0.0, _1 * (-1.0), _2 * (-1.0)], [t, 3890368.0, (aging + crash) * 50.0, 10.0, 360.0, T])
+    _s4 = _invert(_transform3, [t, T, aging, crash, aging * _convolve(aging, crash, T), np.exp(-(T * aging)), _1, _2, t > 0.0, _1 * (-1.0), _2 * (-1.0)], [t, 3890368.0, (aging + crash) * 50.0, 10.0, 360.0, T])
     _3 = _s4[1]
     _4 = _s4[2]
     _5 = _s4[3]
@@ -243,13 +243,13 @@ def _routine9(t, aging, crash, T):
 
 
 def _transform1(_y, T, aging, crash, _c3, _c4, _c5, _c6, _c7, _c8):
-    _1 = T * _y
+    _1 = _y * T
     _2 = np.exp(-_1)
     _3 = np.abs(_1) < 1.0
     _4 = _convolve(0.0, _y, T)
     _5 = -_2
-    _6 = np.where(_3, _y * (_c4 * _4 + _c7), 1.0 + _c4 * _5) / (aging + _y)
-    _7 = (np.where(_3, _y * (_c3 * _4 + _c8), _c3 * _5) + aging * _6) / (crash + _y)
+    _6 = np.where(_3, _y * (_c4 * _4 + _c7), 1.0 + _c4 * _5) / (_y + aging)
+    _7 = (np.where(_3, _y * (_c3 * _4 + _c8), _c3 * _5) + aging * _6) / (_y + crash)
     _8 = np.where(_3, 1.0, 0.0)
     _9 = _7 + _c6 * _8
     _10 = _convolve(0.0, _y, 10.0)
@@ -258,13 +258,13 @@ def _transform1(_y, T, aging, crash, _c3, _c4, _c5, _c6, _c7, _c8):
 
 
 def _transform2(_y, T, aging, crash, _c3, _c4, _c5, _c6, _c7, _c8):
-    _1 = T * _y
+    _1 = _y * T
     _2 = np.exp(-_1)
     _3 = np.abs(_1) < 1.0
     _4 = _convolve(0.0, _y, T)
     _5 = -_2
-    _6 = np.where(_3, _y * (_c4 * _4 + _c7), 1.0 + _c4 * _5) / (aging + _y)
-    _7 = (np.where(_3, _y * (_c3 * _4 + _c8), _c3 * _5) + aging * _6) / (crash + _y)
+    _6 = np.where(_3, _y * (_c4 * _4 + _c7), 1.0 + _c4 * _5) / (_y + aging)
+    _7 = (np.where(_3, _y * (_c3 * _4 + _c8), _c3 * _5) + aging * _6) / (_y + crash)
     _8 = np.where(_3, 1.0, 0.0)
     _9 = _6 + _c5 * _8
     _10 = _7 + _c6 * _8
@@ -279,14 +279,14 @@ def _transform2(_y, T, aging, crash, _c3, _c4, _c5, _c6, _c7, _c8):
     return [_14 * _16 / _18, _17 / _18, (_13 + _17) / _18, _9 / _18, _12 / _18]
 
 
-def _transform3(_y, T, aging, crash, t, _c4, _c5, _c6, _c7, _c8, _c9, _c10):
-    _1 = T * _y
+def _transform3(_y, t, T, aging, crash, _c4, _c5, _c6, _c7, _c8, _c9, _c10):
+    _1 = _y * T
     _2 = np.exp(-_1)
     _3 = np.abs(_1) < 1.0
     _4 = _convolve(0.0, _y, T)
     _5 = -_2
-    _6 = np.where(_3, _y * (_c5 * _4 + _c9), 1.0 + _c5 * _5) / (aging + _y)
-    _7 = (np.where(_3, _y * (_c4 * _4 + _c10), _c4 * _5) + aging * _6) / (crash + _y)
+    _6 = np.where(_3, _y * (_c5 * _4 + _c9), 1.0 + _c5 * _5) / (_y + aging)
+    _7 = (np.where(_3, _y * (_c4 * _4 + _c10), _c4 * _5) + aging * _6) / (_y + crash)
     _8 = np.where(_3, 1.0, 0.0)
     _9 = _6 + _c6 * _8
     _10 = _7 + _c7 * _8

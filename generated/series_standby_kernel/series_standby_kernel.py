@@ -341,7 +341,7 @@ def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _1 = omega1 + omega2
     _2 = _1 * 2.0
     _3 = (1.0 / (1.0 / alpha1) + 1.0 / (1.0 / alpha2)) * 50.0 + np.where(np.inf < _2, np.inf, _2)
-    _s4 = _invert(_transform3, [alpha1, alpha2, omega1, omega2, _1, t, t > 0.0], [t, 4194304.0, _3])
+    _s4 = _invert(_transform3, [t, alpha1, alpha2, omega1, omega2, _1, t > 0.0], [t, 4194304.0, _3])
     _4 = _s4[0]
     _5 = _s4[1]
     _6 = _s4[2]
@@ -355,7 +355,7 @@ def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
 
 
 def _transform1(_y, alpha2, omega1, omega2, _c3):
-    _1 = 1.0 / (alpha2 + _y + _c3)
+    _1 = 1.0 / (_y + alpha2 + _c3)
     _2 = omega1 * _1 + omega2 * _1
     _3 = omega2 / (alpha2 * _1 + _2 + _y * _1)
     _4 = 1.0 + _1 * _3
@@ -363,9 +363,9 @@ def _transform1(_y, alpha2, omega1, omega2, _c3):
 
 
 def _transform2(_y, alpha1, alpha2, omega1, omega2, _c4):
-    _1 = alpha2 + _y
+    _1 = _y + alpha2
     _2 = 1.0 / (_c4 + _1)
-    _3 = 1.0 / (alpha1 + _y)
+    _3 = 1.0 / (_y + alpha1)
     _4 = _2 / _1
     _5 = alpha2 * _4 * omega1
     _6 = omega1 * _4
@@ -378,10 +378,10 @@ def _transform2(_y, alpha1, alpha2, omega1, omega2, _c4):
     return [_c4 / _12, (1.0 + _2 * _9) / _12, (_10 + _11) / _12, (_11 + _9 * (_6 + _7)) / _12]
 
 
-def _transform3(_y, alpha1, alpha2, omega1, omega2, _c4, t, _c6):
-    _1 = alpha2 + _y
-    _2 = 1.0 / (_c4 + _1)
-    _3 = 1.0 / (alpha1 + _y)
+def _transform3(_y, t, alpha1, alpha2, omega1, omega2, _c5, _c6):
+    _1 = _y + alpha2
+    _2 = 1.0 / (_c5 + _1)
+    _3 = 1.0 / (_y + alpha1)
     _4 = _2 / _1
     _5 = alpha2 * _4 * omega1
     _6 = omega1 * _4
@@ -392,7 +392,7 @@ def _transform3(_y, alpha1, alpha2, omega1, omega2, _c4, t, _c6):
     _11 = (omega1 + _5 * _9) / (alpha1 * _3 + _y * _3) * _3
     _12 = _y * (1.0 + _10 + _11)
     _13 = np.where(_c6, t * _y, 1.0)
-    return [_c4 / _12 / _13, (1.0 + _2 * _9) / _12 / _13, (_10 + _11) / _12 / _13, (_11 + _9 * (_6 + _7)) / _12 / _13]
+    return [_c5 / _12 / _13, (1.0 + _2 * _9) / _12 / _13, (_10 + _11) / _12 / _13, (_11 + _9 * (_6 + _7)) / _12 / _13]
 
 
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:

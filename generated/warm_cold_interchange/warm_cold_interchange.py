@@ -185,7 +185,7 @@ def _routine2(alpha, beta, gamma, delta, p, mu, T):
     _13 = mu / np.where(_15, 1.0, _13)
     _16 = 1.0 + _13
     _15 = np.where(_15, 1.0, 0.0) * _13
-    _2 = _10 + _11 + np.exp(-(T * _2)) + _3
+    _2 = np.exp(-(T * _2)) + _10 + _11 + _3
     _17 = _2 <= 1e-280 * _12
     _2 = gamma / np.where(_17, _12, _2)
     _11 = _11 * _2
@@ -309,7 +309,7 @@ def _routine5(t, alpha, beta, gamma, delta, p, mu, T):
     _5 = _s3[2]
     _6 = mu * (1.0 - p)
     _7 = mu * p
-    _s9 = _invert(_transform3, [mu, T, alpha, gamma, delta, beta, t, _1, np.exp(-(T * _1)), delta * _convolve(_1, _2, T), np.exp(-(T * _2)), _3, _4, _5, _6, _7, _6 + _7, delta + _6 + _7, alpha + gamma, t > 0.0, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0)], [t, 1451002.0, (mu + _1 + alpha + _6 + _7 + gamma + delta + beta) * 50.0, T])
+    _s9 = _invert(_transform3, [t, mu, T, alpha, gamma, delta, beta, _1, np.exp(-(T * _1)), delta * _convolve(_1, _2, T), np.exp(-(T * _2)), _3, _4, _5, _6, _7, _6 + _7, delta + _6 + _7, alpha + gamma, t > 0.0, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0)], [t, 1451002.0, (mu + _1 + alpha + _6 + _7 + gamma + delta + beta) * 50.0, T])
     _8 = _s9[0]
     _9 = _s9[1]
     _10 = _s9[2]
@@ -321,7 +321,7 @@ def _routine5(t, alpha, beta, gamma, delta, p, mu, T):
 
 
 def _transform1(_y, mu, T, alpha, gamma, delta, beta, _c6, _c7, _c8, _c9, _c10, _c11, _c12, _c13, _c14, _c15, _c16, _c17, _c18, _c19):
-    _1 = T * _y
+    _1 = _y * T
     _2 = np.exp(-_1)
     _3 = _c8 * _2
     _4 = np.abs(_1) < 1.0
@@ -331,7 +331,7 @@ def _transform1(_y, mu, T, alpha, gamma, delta, beta, _c6, _c7, _c8, _c9, _c10, 
     _8 = delta / _7
     _9 = np.where(_4, 1.0, 0.0)
     _10 = np.where(_4, _y * (_c7 * _5 + _c17), 1.0 + _c7 * _6) / _7 + _c10 * _9
-    _11 = np.where(_4, _y * (_c9 * _5 + _c18), 1.0 + _c9 * _6) / (beta + _y + _7 * _8)
+    _11 = np.where(_4, _y * (_c9 * _5 + _c18), 1.0 + _c9 * _6) / (_y + beta + _7 * _8)
     _12 = _11 + _c11 * _9
     _13 = np.where(_4, _y * (_c8 * _5 + _c19), _c8 * _6) / _7 + _8 * _11 + _c12 * _9
     _14 = beta * _12
@@ -343,12 +343,12 @@ def _transform1(_y, mu, T, alpha, gamma, delta, beta, _c6, _c7, _c8, _c9, _c10, 
     _20 = mu * _19
     _21 = _12 + _13 + _19
     _22 = alpha * _19
-    _23 = gamma / (_c9 * _2 + _14 + _3 + _20 + _22 + _y * _21)
+    _23 = gamma / (_3 + _14 + _c9 * _2 + _20 + _22 + _y * _21)
     _24 = delta + _3 * _23
     _25 = _20 * _23
     _26 = 1.0 + _21 * _23
     _27 = _22 * _23
-    _28 = _c14 * _15 / (_14 * _23 + _24 + _25 + _27 + _y * _26)
+    _28 = _c14 * _15 / (_24 + _14 * _23 + _25 + _27 + _y * _26)
     _29 = delta * _15 + mu * _18 + _25 * _28
     _30 = 1.0 + _15 + _18 + _26 * _28
     _31 = alpha * _18 + _27 * _28
@@ -367,7 +367,7 @@ def _transform1(_y, mu, T, alpha, gamma, delta, beta, _c6, _c7, _c8, _c9, _c10, 
 
 
 def _transform2(_y, mu, T, alpha, gamma, delta, beta, _c6, _c7, _c8, _c9, _c10, _c11, _c12, _c13, _c14, _c15, _c16, _c17, _c18, _c19, _c20):
-    _1 = T * _y
+    _1 = _y * T
     _2 = np.exp(-_1)
     _3 = _c8 * _2
     _4 = np.abs(_1) < 1.0
@@ -377,7 +377,7 @@ def _transform2(_y, mu, T, alpha, gamma, delta, beta, _c6, _c7, _c8, _c9, _c10, 
     _8 = delta / _7
     _9 = np.where(_4, 1.0, 0.0)
     _10 = np.where(_4, _y * (_c7 * _5 + _c18), 1.0 + _c7 * _6) / _7 + _c10 * _9
-    _11 = np.where(_4, _y * (_c9 * _5 + _c19), 1.0 + _c9 * _6) / (beta + _y + _7 * _8)
+    _11 = np.where(_4, _y * (_c9 * _5 + _c19), 1.0 + _c9 * _6) / (_y + beta + _7 * _8)
     _12 = _11 + _c11 * _9
     _13 = np.where(_4, _y * (_c8 * _5 + _c20), _c8 * _6) / _7 + _8 * _11 + _c12 * _9
     _14 = _c6 * _13
@@ -385,8 +385,8 @@ def _transform2(_y, mu, T, alpha, gamma, delta, beta, _c6, _c7, _c8, _c9, _c10, 
     _16 = _12 + _13
     _17 = mu / (_y + _c16)
     _18 = 1.0 + _17
-    _19 = alpha / (mu + _y)
-    _20 = gamma / (_14 + _15 + _c9 * _2 + _3 + _y * _16)
+    _19 = alpha / (_y + mu)
+    _20 = gamma / (_3 + _14 + _15 + _c9 * _2 + _y * _16)
     _21 = _14 * _20
     _22 = delta + _3 * _20
     _23 = 1.0 + _16 * _20
@@ -424,8 +424,8 @@ def _transform2(_y, mu, T, alpha, gamma, delta, beta, _c6, _c7, _c8, _c9, _c10, 
     return [(_33 + _48 * _52 + _49 * (1.0 + _40 * _51 + _46 * _52)) / _50, (_48 * _53 + _49 * (_30 + _28 * _40 + _46 * _53)) / _50, (_48 * _54 + _49 * (_19 + _29 + _26 * _40 + _46 * _54)) / _50]
 
 
-def _transform3(_y, mu, T, alpha, gamma, delta, beta, t, _c7, _c8, _c9, _c10, _c11, _c12, _c13, _c14, _c15, _c16, _c17, _c18, _c19, _c20, _c21, _c22):
-    _1 = T * _y
+def _transform3(_y, t, mu, T, alpha, gamma, delta, beta, _c7, _c8, _c9, _c10, _c11, _c12, _c13, _c14, _c15, _c16, _c17, _c18, _c19, _c20, _c21, _c22):
+    _1 = _y * T
     _2 = np.exp(-_1)
     _3 = _c9 * _2
     _4 = np.abs(_1) < 1.0
@@ -435,7 +435,7 @@ def _transform3(_y, mu, T, alpha, gamma, delta, beta, t, _c7, _c8, _c9, _c10, _c
     _8 = delta / _7
     _9 = np.where(_4, 1.0, 0.0)
     _10 = np.where(_4, _y * (_c8 * _5 + _c20), 1.0 + _c8 * _6) / _7 + _c11 * _9
-    _11 = np.where(_4, _y * (_c10 * _5 + _c21), 1.0 + _c10 * _6) / (beta + _y + _7 * _8)
+    _11 = np.where(_4, _y * (_c10 * _5 + _c21), 1.0 + _c10 * _6) / (_y + beta + _7 * _8)
     _12 = _11 + _c12 * _9
     _13 = np.where(_4, _y * (_c9 * _5 + _c22), _c9 * _6) / _7 + _8 * _11 + _c13 * _9
     _14 = _c7 * _13
@@ -443,8 +443,8 @@ def _transform3(_y, mu, T, alpha, gamma, delta, beta, t, _c7, _c8, _c9, _c10, _c
     _16 = _12 + _13
     _17 = mu / (_y + _c17)
     _18 = 1.0 + _17
-    _19 = alpha / (mu + _y)
-    _20 = gamma / (_14 + _15 + _c10 * _2 + _3 + _y * _16)
+    _19 = alpha / (_y + mu)
+    _20 = gamma / (_3 + _14 + _15 + _c10 * _2 + _y * _16)
     _21 = _14 * _20
     _22 = delta + _3 * _20
     _23 = 1.0 + _16 * _20

@@ -324,7 +324,7 @@ def _routine5(t, alpha, beta, gamma, delta, p, mu, T):
     _s5 = _propagate([0, 1, 2, 3], [(0, 1), (0, 2), (1, 3)], [(0, 2), (0, 3)], [T, _1, _4, 0.0, 0.0, 1.0, 1.0, 1.0])
     _5 = _s5[1]
     _6 = alpha + _1 + (alpha + gamma) + _4 + delta + (gamma + delta) + 1.0 / (2.0 / mu) * 20.0
-    _s8 = _invert(_transform3, [mu, T, alpha, beta, _1, p, _2, alpha * p, gamma, delta, _2 * delta, p * delta, _3, _2 * _3, _4, _1 * delta, t, np.exp(-(T * _1)), np.exp(-(T * _4)), _convolve(_1, _4, T), _5, t > 0.0, _s5[0] * (-1.0), _5 * (-1.0)], [t, 1443201.0, _6 * 50.0, T])
+    _s8 = _invert(_transform3, [t, mu, T, alpha, beta, _1, p, _2, alpha * p, gamma, delta, _2 * delta, p * delta, _3, _2 * _3, _4, _1 * delta, np.exp(-(T * _1)), np.exp(-(T * _4)), _convolve(_1, _4, T), _5, t > 0.0, _s5[0] * (-1.0), _5 * (-1.0)], [t, 1443201.0, _6 * 50.0, T])
     _7 = _s8[0]
     _8 = _s8[1]
     _9 = _s8[2]
@@ -336,11 +336,11 @@ def _routine5(t, alpha, beta, gamma, delta, p, mu, T):
 
 
 def _transform1(_y, mu, T, alpha, beta, _c4, p, _c6, gamma, delta, _c9, _c10, _c11, _c12, _c13, _c14, _c15, _c16, _c17, _c18, _c19):
-    _1 = T * _y
+    _1 = _y * T
     _2 = np.exp(-_1)
-    _3 = _c4 + _y
+    _3 = _y + _c4
     _4 = _convolve(0.0, _3, T)
-    _5 = mu + _y
+    _5 = _y + mu
     _6 = alpha + _5
     _7 = 1.0 / _6
     _8 = mu * _7 / _6
@@ -356,7 +356,7 @@ def _transform1(_y, mu, T, alpha, beta, _c4, p, _c6, gamma, delta, _c9, _c10, _c
     _18 = _15 + _16
     _19 = _c9 * _17
     _20 = _c11 * _18
-    _21 = _c12 + _y
+    _21 = _y + _c12
     _22 = _convolve(0.0, _21, T)
     _23 = beta * _22
     _24 = np.abs(_1) < 1.0
@@ -390,11 +390,11 @@ def _transform1(_y, mu, T, alpha, beta, _c4, p, _c6, gamma, delta, _c9, _c10, _c
 
 
 def _transform2(_y, mu, T, alpha, beta, _c4, p, _c6, _c7, gamma, delta, _c10, _c11, _c12, _c13, _c14, _c15, _c16, _c17, _c18, _c19, _c20, _c21):
-    _1 = T * _y
+    _1 = _y * T
     _2 = np.exp(-_1)
-    _3 = _c4 + _y
+    _3 = _y + _c4
     _4 = _convolve(0.0, _3, T)
-    _5 = mu + _y
+    _5 = _y + mu
     _6 = alpha + _5
     _7 = 1.0 / _6
     _8 = mu * _7 / _6
@@ -410,7 +410,7 @@ def _transform2(_y, mu, T, alpha, beta, _c4, p, _c6, _c7, gamma, delta, _c10, _c
     _18 = mu * _17
     _19 = _c10 * _18
     _20 = delta * (_16 + _17)
-    _21 = _c14 + _y
+    _21 = _y + _c14
     _22 = _convolve(0.0, _21, T)
     _23 = beta * _22
     _24 = np.abs(_1) < 1.0
@@ -458,12 +458,12 @@ def _transform2(_y, mu, T, alpha, beta, _c4, p, _c6, _c7, gamma, delta, _c10, _c
     return [(_4 + _56 * _62 + _59 * (_10 + _50 * _61 + _57 * _62)) / _60, (_56 * _63 + _59 * (_45 + _46 * _50 + _57 * _63)) / _60, (_56 * _65 + _59 * (_41 + _50 * _64 + _57 * _65)) / _60]
 
 
-def _transform3(_y, mu, T, alpha, beta, _c4, p, _c6, _c7, gamma, delta, _c10, _c11, _c12, _c13, _c14, _c15, t, _c17, _c18, _c19, _c20, _c21, _c22, _c23):
-    _1 = T * _y
+def _transform3(_y, t, mu, T, alpha, beta, _c5, p, _c7, _c8, gamma, delta, _c11, _c12, _c13, _c14, _c15, _c16, _c17, _c18, _c19, _c20, _c21, _c22, _c23):
+    _1 = _y * T
     _2 = np.exp(-_1)
-    _3 = _c4 + _y
+    _3 = _y + _c5
     _4 = _convolve(0.0, _3, T)
-    _5 = mu + _y
+    _5 = _y + mu
     _6 = alpha + _5
     _7 = 1.0 / _6
     _8 = mu * _7 / _6
@@ -477,9 +477,9 @@ def _transform3(_y, mu, T, alpha, beta, _c4, p, _c6, _c7, gamma, delta, _c10, _c
     _16 = _7 / _11
     _17 = (_8 + mu * _16) / _11
     _18 = mu * _17
-    _19 = _c10 * _18
+    _19 = _c11 * _18
     _20 = delta * (_16 + _17)
-    _21 = _c14 + _y
+    _21 = _y + _c15
     _22 = _convolve(0.0, _21, T)
     _23 = beta * _22
     _24 = np.abs(_1) < 1.0
@@ -487,7 +487,7 @@ def _transform3(_y, mu, T, alpha, beta, _c4, p, _c6, _c7, gamma, delta, _c10, _c
     _26 = -_2
     _27 = np.where(_24, _y * (_c19 * _25 + _c23), _c19 * _26) + np.where(_24, _y * (_c17 * _25 + _c22), 1.0 + _c17 * _26) / _3
     _28 = _27 / _21 + _c20 * np.where(_24, 1.0, 0.0)
-    _29 = _c15 * _28
+    _29 = _c16 * _28
     _30 = _c19 * _2 * delta
     _31 = delta * _28
     _32 = _22 + _31
@@ -496,19 +496,19 @@ def _transform3(_y, mu, T, alpha, beta, _c4, p, _c6, _c7, gamma, delta, _c10, _c
     _35 = delta + _30 * _33
     _36 = 1.0 + _32 * _33
     _37 = p * _14 / (_23 * _33 + _35 + _34 + _y * _36)
-    _38 = _c6 * _14 + _c11 * _18 + _35 * _37
+    _38 = _c7 * _14 + _c12 * _18 + _35 * _37
     _39 = _7 / _5
     _40 = (_8 + mu * _39) / _5
     _41 = alpha * (_39 + _40)
     _42 = _16 / _5
     _43 = (_17 + mu * _42) / _5
-    _44 = _c12 * (_42 + _43)
+    _44 = _c13 * (_42 + _43)
     _45 = _10 + _41
     _46 = _15 + _20 + _44
-    _47 = _34 * _37 + mu * _43 * _c13
+    _47 = _34 * _37 + mu * _43 * _c14
     _48 = _36 * _37 + _46
     _49 = _19 + _38 + _47 + _y * _48
-    _50 = mu * _40 * _c7 / _49
+    _50 = mu * _40 * _c8 / _49
     _51 = alpha / _49
     _52 = gamma + _19 * _51
     _53 = _47 * _51
@@ -517,7 +517,7 @@ def _transform3(_y, mu, T, alpha, beta, _c4, p, _c6, _c7, gamma, delta, _c10, _c
     _56 = _c17 * _2 / _55
     _57 = (p * _9 + _38 * _50) / _55
     _58 = _45 + _48 * _50 + _54 * _57
-    _59 = (_c4 * _4 + _53 * _56) / (_c6 * _9 + _19 * _50 + _52 * _57 + _y * _58)
+    _59 = (_c5 * _4 + _53 * _56) / (_c7 * _9 + _19 * _50 + _52 * _57 + _y * _58)
     _60 = _y * (_4 + _54 * _56 + _58 * _59)
     _61 = _20 + _31 * _33 * _37
     _62 = 1.0 + _51 * _61

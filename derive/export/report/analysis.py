@@ -8,20 +8,26 @@ from dataclasses import dataclass, field
 import sympy
 
 from derive.errors import DeriveWarning, MismatchError, NoClosedFormError
-from derive.export.report.displays import Block, Displays, key_of, listed, safe_key
+from derive.export.report.displays import Display, Displays, listed, safe_key
 from derive.export.report.entries import EntryWriter
-from derive.formula.atoms import Count, Cutoff, Expr, MeanTime, Named, Passage, Query, TimeIn, VarianceTime
+from derive.formula.atoms import Count, Cutoff, Expr, Jump, MeanTime, Named, Passage, Query, TimeIn, VarianceTime
 from derive.formula.graph import ancestors
 from derive.kernel.transforms import at_zero
 from derive.notation.escape import escape
 from derive.notation.layout import Equation, text_equation
 from derive.notation.width import width
-from derive.renewal.derivation import Steps
-from derive.renewal.equations import Equations
-from derive.renewal.formulas import Formulas
-from derive.solution import Level, Solution
+from derive.renewal.measures import Question
+from derive.solution import Solution
+from derive.symbolic.derivation import FreeTerm, Steps
+from derive.symbolic.formulas import Level
+from derive.symbolic.systems import RenewalSystem
 
-MOST_LAYERS = 150
+# More definitions than this fill pages that no one reads. A layer has about the other number of operations.
+MOST_LAYERS, _OPERATIONS_IN_A_LAYER = 150, 4
+# The size of a kernel that may give so few layers. Without clocks its entries are simpler.
+_LARGEST_KERNEL, _LARGEST_MARKOV_KERNEL = 150, 450
+# More states or transitions than this are not listed in a sentence, and more densities not in one bracket.
+_MOST_LISTED, _MOST_IN_A_BRACKET = 12, 3
 # In ems. A single fraction that is wider says less than its derivation does.
 _WIDEST_RESULT = 200
 
@@ -40,20 +46,20 @@ class Analysis:
     number: str
     root: str = ""
     earlier: Analysis | None = None
-    matrices: list[tuple[str, Block]] = field(default_factory=list)
-    new_entries: Block = field(default_factory=Block)
-    relations: Block = field(default_factory=Block)
-    free_terms: Block = field(default_factory=Block)
-    cofactors: Block = field(default_factory=Block)
+    matrices: list[tuple[str, Display]] = field(default_factory=list)
+    new_entries: Display = field(default_factory=Display)
+    relations: Display = field(default_factory=Display)
+    free_terms: Display = field(default_factory=Display)
+    cofactors: Display = field(default_factory=Display)
     cofactors_are_relative: bool = False
-    fraction: Block = field(default_factory=Block)
-    limit_parts: Block = field(default_factory=Block)
-    slope: Block = field(default_factory=Block)
+    fraction: Display = field(default_factory=Display)
+    limit_parts: Display = field(default_factory=Display)
+    slope: Display = field(default_factory=Display)
     denominator_number: str = ""
     classes: list[str] = field(default_factory=list)
-    limit: Block = field(default_factory=Block)
-    result: Block = field(default_factory=Block)
-    layers: Block = field(default_factory=Block)
+    limit: Display = field(default_factory=Display)
+    result: Display = field(default_factory=Display)
+    layers: Display = field(default_factory=Display)
     operations: int = 0
     is_refused: bool = False
 
@@ -63,48 +69,35 @@ class AnalysisWriter:
 
     def __init__(self, solution: Solution, displays: Displays, entries: EntryWriter | None) -> None:
         self.solution, self.displays, self.entries, self.printer = solution, displays, entries, solution.latex
-        self._first_use: dict[Equations, Analysis] = {}
+        self._first_use: dict[RenewalSystem, Analysis] = {}
         self._layer_names = (Named("part", "", f"{number}") for number in displays.part_numbers)
 
     def analyses(self) -> list[Analysis]:
-        queries = [(query, label) for query, label in self.solution.labels.items() if label != "unavailability"]
+        queries = [
+            (query, label) for query, label in self.solution.measures.labels.items() if label != "unavailability"
+        ]
         return [self._analysis(query, label, str(number)) for number, (query, label) in enumerate(queries, 1)]
 
     def _subject(self, query: Expr) -> str:
-        symbols, model = self.printer.symbols, self.solution.model
+        symbols, model, names = self.printer.symbols, self.solution.model, query.names
         if not isinstance(query, Count):
-            return (
-                listed(map(symbols.state, query.names)) if 0 < len(query.names) <= 12 else f"{len(query.names)} states"
-            )
-        moves = listed(
-            r" \to ".join(map(symbols.state, name.split(" -> ")))
-            for name in query.names[:12]
-            if name not in model.clocks
-        )
-        ends = listed(f"{symbols.density(name)}(t)" for name in query.names if name in model.clocks)
-        more = " and others" * (len(query.names) > 12)
-        return " and ".join(
-            filter(None, (moves and f"transitions {moves}{more}", ends and f"ends of the times with density {ends}"))
-        )
+            return listed(map(symbols.state, names)) if 0 < len(names) <= _MOST_LISTED else f"{len(names)} states"
+        moves = listed(self.printer.arrow(*x.ends) for x in query.args[:_MOST_LISTED] if isinstance(x, Jump))
+        ends = listed(f"{symbols.density(name)}(t)" for name in names if name in model.clocks)
+        more = " and others" if len(names) > _MOST_LISTED else ""
+        parts = moves and f"transitions {moves}{more}", ends and f"ends of the times with density {ends}"
+        return " and ".join(filter(None, parts))
 
     def _analysis(self, query: Expr, label: str, number: str) -> Analysis:
         kinds = {TimeIn: "time", Count: "count", MeanTime: "mean", VarianceTime: "variance"}
         kind = label if label in ("mtsf", "availability") else kinds.get(type(query), "probability")
-        letters = self.printer.symbols.functions[label]
-        section = Analysis(
-            kind,
-            escape(label.partition(".")[0]),
-            safe_key(label),
-            self._subject(query),
-            self.printer(query),
-            *letters,
-            number,
-        )
+        name, letters = escape(self.solution.measures.owners[query]), self.printer.symbols.functions[label]
+        section = Analysis(kind, name, safe_key(label), self._subject(query), self.printer(query), *letters, number)
         steps = self._steps(query)
         if steps:
             self._equations(section, steps, label)
         try:
-            result = self.short(query, self.solution.top_level)
+            result = self.short(query)
             if steps:
                 self._limit(section, steps, query)
             if result is not None:
@@ -117,40 +110,42 @@ class AnalysisWriter:
         return section
 
     def result(self, key: str, query: Expr, formula: Expr) -> list[Equation]:
-        return self.displays.equation(key, query, formula, provisos=self.solution.provisos(query, formula))
+        return self.displays.equation(key, query, formula, provisos=self.solution.formulas.provisos(query, formula))
 
-    def short(self, expression: Expr, level: Level) -> Expr | None:
-        result = self.solution.readable(expression, level)
+    def short(self, expression: Expr, level: Level | None = None) -> Expr | None:
+        result = self.solution.formulas.readable(expression, level)
         return result if result is not None and width(self.printer(result)) <= _WIDEST_RESULT else None
 
     def _steps(self, query: Expr) -> Steps | None:
         try:
-            steps = self.solution.derivation.steps(query) if self.entries else None
+            steps = self.solution.formulas.derivation.steps(query) if self.entries else None
         except NoClosedFormError:
             return None
         return steps if steps and len(steps.equations.cofactors.definitions) <= MOST_LAYERS else None
 
     def _in_layers(self, section: Analysis, query: Expr) -> None:
-        formulas: Formulas = self.solution.most_general
+        formulas = self.solution.formulas.most_general
         has_clocks = len(formulas.kernel.rates) < len(formulas.kernel.states)
-        if formulas.kernel.size > (1 if has_clocks else 3) * MOST_LAYERS:
-            section.operations = len(ancestors([self.solution.program.expression(query)]))
-        elif (operations := formulas.operations(query)) > 4 * MOST_LAYERS or formulas.kernel.matrices:
+        if formulas.kernel.size > (_LARGEST_KERNEL if has_clocks else _LARGEST_MARKOV_KERNEL):
+            section.operations = len(ancestors([self.solution.numbers.raw.program.node(Question(query))]))
+        elif (
+            operations := formulas.operations(query)
+        ) > _OPERATIONS_IN_A_LAYER * MOST_LAYERS or formulas.kernel.matrices:
             section.operations = operations
         else:
-            layered = self.solution.layered(query, self.solution.top_level, self._layer_names)
-            provisos = self.solution.provisos(query, layered)
-            parts = [
-                x for name, value in layered.definitions for x in self.displays.equation(key_of(name), name, value)
-            ]
-            section.layers = self.displays.block(
-                [parts, self.displays.equation(section.label, query, layered.expression, provisos=provisos)]
+            layered = self.solution.formulas.layered(query, names=self._layer_names)
+            provisos, parts = (
+                self.solution.formulas.provisos(query, layered),
+                self.displays.definitions(layered.definitions),
             )
+            result = self.displays.equation(section.label, query, layered.expression, provisos=provisos)
+            section.layers = self.displays.block([parts, result])
 
     def _equations(self, section: Analysis, steps: Steps, label: str) -> None:
         assert self.entries
         equations, displays, printer = steps.equations, self.displays, self.printer
-        section.root, section.earlier = (printer.symbols.index(equations.initial), self._first_use.get(equations))
+        root = equations.place(equations.initial)
+        section.root, section.earlier = (printer.symbols.index(root), self._first_use.get(equations))
         section.cofactors_are_relative = equations.cofactors.relative
         section.denominator_number = (section.earlier or section).number
         if not section.earlier:
@@ -158,80 +153,55 @@ class AnalysisWriter:
             own = equations.quantities.own if equations.tag else {}
             names = [x for name in own for x in ((name, name.as_kind("p")) if name.kind == "q*" else (name,))]
             section.matrices = self.entries.new_matrices()
-            section.new_entries = displays.block(
-                [self.entries.definition(name, equations.quantities) for name in names]
-            )
+            section.new_entries = displays.block([self.entries.definition(x, equations.quantities) for x in names])
         section.relations = displays.lines([self._relation(steps, label, state) for state in equations.states])
-        section.free_terms = displays.block([[x for state in steps.free for x in self._free_term(steps, state)]])
+        section.free_terms = displays.packed(map(self._free_term, steps.free.values()))
         if not section.earlier:
-            section.cofactors = displays.block(
-                [
-                    [
-                        x
-                        for name, value in equations.cofactors.definitions
-                        for x in displays.equation(key_of(name), name, value)
-                    ]
-                ]
-            )
+            section.cofactors = displays.block([displays.definitions(equations.cofactors.definitions)])
         numerator, denominator = Named("N*", section.number), Named("D*", section.denominator_number)
         section.fraction = displays.lines(
             displays.equation(safe_key(label, "N"), numerator, steps.numerator),
             [] if section.earlier else displays.equation(safe_key(label, "D"), denominator, equations.denominator),
-            displays.equation(
-                safe_key(label, "transform"), Named("X*", label, equations.initial), numerator / denominator
-            ),
+            displays.equation(safe_key(label, "transform"), Named("X*", label, root), numerator / denominator),
         )
 
-    def _relation(self, steps: Steps, label: str, state: str) -> Equation:
-        printer = self.printer
-        terms = [printer(Named("b", label, state))] if state in steps.free else []
+    def _relation(self, steps: Steps, label: str, state: int) -> Equation:
+        printer, place = self.printer, steps.equations.place
+        terms = [printer(Named("b", label, place(state)))] if state in steps.free else []
         for target, names in steps.equations.links[state].items():
-            densities = [printer(name.as_kind("q")) for name in names]
-            pieces = [densities[k : k + 3] for k in range(0, len(densities), 3)]
-            for piece in pieces:
+            for k in range(0, len(names), _MOST_IN_A_BRACKET):
+                piece = [printer(name.as_kind("q")) for name in names[k : k + _MOST_IN_A_BRACKET]]
                 factor = piece[0] if len(piece) == 1 else rf"\bigl[{' + '.join(piece)}\bigr]"
-                terms.append(rf"{factor} \ast {printer(Named('X', label, target))}")
+                terms.append(rf"{factor} \ast {printer(Named('X', label, place(target)))}")
         signed = [*(terms[:1] or ["0"]), *(f"+ {term}" for term in terms[1:])]
-        return text_equation(
-            self.displays.unique(safe_key(label, "relation", state)), printer(Named("X", label, state)), signed
-        )
+        key = self.displays.unique(safe_key(label, "relation", place(state).name))
+        return text_equation(key, printer(Named("X", label, place(state))), signed)
 
-    def _free_term(self, steps: Steps, state: str) -> list[Equation]:
+    def _free_term(self, term: FreeTerm) -> list[Equation]:
         assert self.entries
-        term, display = steps.free[state], self.entries.display
-        in_time = display.in_time(term.transform) if term.in_time is None else term.in_time
+        in_time = self.entries.forms.in_time(term.transform) if term.in_time is None else term.in_time
         if in_time is None:
-            return self.displays.equation(key_of(term.name), term.name, display.familiar(term.transform))
-        return self.displays.equation(key_of(term.name.as_kind("b")), term.name.as_kind("b"), in_time)
+            return self.displays.definition(term.name, self.entries.forms.familiar(term.transform))
+        return self.displays.definition(term.name.as_kind("b"), in_time)
 
     def _limit(self, section: Analysis, steps: Steps, query: Expr) -> None:
         assert self.entries
         equations, displays = steps.equations, self.displays
         if steps.limit is None:
             if not isinstance(query, Passage):
-                section.classes = [listed(map(self.printer.symbols.state, group)) for group in equations.closed_classes]
+                groups = (map(equations.place, group) for group in equations.closed_classes)
+                section.classes = [listed(map(self.printer.symbols.state, group)) for group in groups]
             return
-        provisos = self.solution.provisos(query, steps.limit[0] / steps.limit[1])
-        starts = [
-            (
-                term.name.as_kind("b0"),
-                self.entries.display.familiar(at_zero(term.transform)) if term.at_start is None else term.at_start,
-            )
-            for term in steps.free.values()
-        ]
-        section.limit_parts = displays.block(
-            [[x for name, value in starts for x in displays.equation(key_of(name), name, value)]]
-        )
-        above, below = (
-            Named("N", section.number),
-            Named("D" if isinstance(query, Passage) else "D'", section.denominator_number),
-        )
-        slope = (
-            []
-            if section.earlier and section.earlier.limit
-            else displays.equation(safe_key(section.label, "D0"), below, steps.limit[1])
-        )
-        section.slope = displays.lines(slope)
+        provisos = self.solution.formulas.provisos(query, steps.limit[0] / steps.limit[1])
+        familiar, terms = self.entries.forms.familiar, steps.free.values()
+        starts = {
+            x.name.as_kind("b0"): familiar(at_zero(x.transform)) if x.at_start is None else x.at_start for x in terms
+        }
+        section.limit_parts = displays.block([displays.definitions(starts.items())])
+        above = Named("N", section.number)
+        below = Named("D" if isinstance(query, Passage) else "D'", section.denominator_number)
+        if not (section.earlier and section.earlier.limit):
+            section.slope = displays.lines(displays.equation(safe_key(section.label, "D0"), below, steps.limit[1]))
         section.limit = displays.lines(
             displays.equation(safe_key(section.label, "N0"), above, steps.limit[0]),
             displays.equation(safe_key(section.label, "limit"), query, above / below, provisos=provisos),
@@ -244,7 +214,7 @@ class Derived:
     """A measure that is a formula in others. For a cut-off point, `zero_of` is what vanishes there."""
 
     name: str
-    equation: Block
+    equation: Display
     parameter: str = ""
     zero_of: str = ""
 
@@ -253,7 +223,7 @@ def derived_measures(solution: Solution, displays: Displays) -> list[Derived]:
     found, printer = [], solution.latex
     for name in solution.measures.in_order:
         value, original = solution.measures.written[name], solution.model.measures[name]
-        if isinstance(value, Query) and solution.labels[value] == name:
+        if isinstance(value, Query) and solution.measures.labels[value] == name:
             continue
         block = displays.lines(displays.equation(safe_key(name), sympy.Symbol(name), value))
         crossing = (printer(original.args[1]), printer(original.args[0])) if isinstance(original, Cutoff) else ()

@@ -6,15 +6,12 @@ from dataclasses import dataclass
 
 import sympy
 
-from derive.export.report.displays import Block, Displays, key_of, safe_key
-from derive.formula.atoms import Expr, Pdf, Survival, Transform, s, t
-from derive.kernel.display import Display
+from derive.export.report.displays import Display, Displays, safe_key
+from derive.formula.atoms import FAILURE_TIME, REPAIR_TIME, Expr, Pdf, Survival, Transform, s, t
+from derive.kernel.forms import Forms
 from derive.laws import Downton
 from derive.notation.layout import Equation
 from derive.solution import Solution
-
-# The printer gives these two whichever letters are free.
-_FAILURE_TIME, _REPAIR_TIME = sympy.symbols("x. y.")
 
 
 @dataclass(frozen=True)
@@ -22,23 +19,23 @@ class Correlation:
     """The pair's density, the law given the failure time, and its average over a time of this `rate`."""
 
     density: str
-    joint: Block
-    conditional: Block
-    probabilities: Block
-    average: Block
+    joint: Display
+    conditional: Display
+    probabilities: Display
+    average: Display
     rate: str
     from_marginal: bool
 
 
-def correlations(solution: Solution, displays: Displays, display: Display) -> list[Correlation]:
-    laws = solution.dynamics.laws.items() if solution.general else ()
-    return [_correlation(solution, displays, display, clock, law) for clock, law in laws if isinstance(law, Downton)]
+def correlations(solution: Solution, displays: Displays, forms: Forms) -> list[Correlation]:
+    laws = solution.formulas.kernels.laws.items() if solution.formulas.general else ()
+    return [_correlation(solution, displays, forms, clock, law) for clock, law in laws if isinstance(law, Downton)]
 
 
-def _correlation(solution: Solution, displays: Displays, display: Display, clock: str, law: Downton) -> Correlation:
-    printer, named = solution.latex, solution.derivation.quantities
+def _correlation(solution: Solution, displays: Displays, forms: Forms, clock: str, law: Downton) -> Correlation:
+    printer, named = solution.latex, solution.formulas.derivation.quantities
     failure, repair, r, *exit_rate = law.arguments
-    x, y, density = _FAILURE_TIME, _REPAIR_TIME, printer.symbols.density(clock)
+    x, y, density = FAILURE_TIME, REPAIR_TIME, printer.symbols.density(clock)
     bessel = sympy.Function("I0")(2 * sympy.sqrt(failure * repair * r * x * y))
 
     def equation(key: str, left: str, value: Expr) -> list[Equation]:
@@ -46,9 +43,8 @@ def _correlation(solution: Solution, displays: Displays, display: Display, clock
 
     joint = failure * repair * (1 - r) * sympy.exp(-failure * x - repair * y) * bessel
     conditional = repair * sympy.exp(-failure * r * x - repair * y) * bessel
-    values = {
-        name.as_kind("p|x"): display.familiar(named.value(name.as_kind("p"))) for name in named.own if name.kind == "q*"
-    }
+    probabilities = (name.as_kind("p") for name in named.own if name.kind == "q*")
+    values = {name.as_kind("p|x"): forms.familiar(named.value(name)) for name in probabilities}
     given = {name: _given_failure_time(value, clock, law) for name, value in values.items()}
     return Correlation(
         density,
@@ -57,16 +53,7 @@ def _correlation(solution: Solution, displays: Displays, display: Display, clock
             equation("conditional", rf"{density}({printer(y)} \mid {printer(x)})", conditional),
             equation("conditional.lst", rf"{density}^{{*}}(s \mid {printer(x)})", law.conditional_transform(s, x)),
         ),
-        displays.block(
-            [
-                [
-                    e
-                    for name, value in given.items()
-                    if value != values[name]
-                    for e in displays.equation(key_of(name), name, value)
-                ]
-            ]
-        ),
+        displays.packed(displays.definition(name, value) for name, value in given.items() if value != values[name]),
         displays.lines(equation("average", f"{density}^{{*}}(s)", law.transform(s))),
         printer(exit_rate[0] if exit_rate else failure * (1 - r)),
         from_marginal=not exit_rate,
@@ -74,8 +61,8 @@ def _correlation(solution: Solution, displays: Displays, display: Display, clock
 
 
 def _given_failure_time(value: Expr, clock: str, law: Downton) -> Expr:
-    transform = law.conditional_transform(s, _FAILURE_TIME)
-    known = {kind(clock, t): kind(clock, t, _FAILURE_TIME) for kind in (Pdf, Survival)}
+    transform = law.conditional_transform(s, FAILURE_TIME)
+    known = {kind(clock, t): kind(clock, t, FAILURE_TIME) for kind in (Pdf, Survival)}
     for atom in value.atoms(Transform):
         if atom.clock == clock:
             known[atom] = transform.diff(s, atom.args[1]).xreplace({s: atom.args[2]})

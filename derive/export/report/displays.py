@@ -14,10 +14,12 @@ from derive.notation.latex import LatexPrinter
 from derive.notation.layout import LINE, Equation, Layout
 
 _DIGEST = re.compile(rf"-u[0-9a-f]{{{DIGEST_LENGTH}}}")
+# In ems: a comma and \qquad, and what the margin can take.
+_GAP, _OVERHANG = 2.5, 0.5
 
 
 @dataclass(frozen=True)
-class Row:
+class NumberedLine:
     label: str
     latex: str
     #: Too wide in spite of all breaking, so it must be scaled down.
@@ -30,10 +32,10 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Block:
+class Display:
     """Equations that are displayed together. An empty block is false."""
 
-    rows: tuple[Row, ...] = ()
+    rows: tuple[NumberedLine, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.rows)
@@ -70,10 +72,10 @@ def model_key(name: str) -> str:
 
 def key_of(name: Expr) -> str:
     """Return a key such as `p.S2.S3.S1`, with the states in the order that they are visited."""
-    start, *rest = name.indices
-    path = [start, *rest[1:], *rest[:1]] if name.kind in ("q", "q*", "p", "m", "p|x") else name.indices
+    indices = [place.spelled("-") for place in name.places] or name.indices
+    path = [indices[0], *indices[2:], indices[1]] if name.kind in ("q", "q*", "p", "m", "p|x") else indices
     kind = {"q*": "qs", "cycle": "m", "p|x": "px", "U*": "Us", "L*": "L", "b*": "bs"}.get(name.kind, name.kind)
-    return safe_key(kind, name.variant, *(index.replace("→", "-") for index in path))
+    return safe_key(kind, name.variant, *path)
 
 
 def listed(symbols: Iterable[str]) -> str:
@@ -108,22 +110,36 @@ class Displays:
         self.formulas[key] = equations[-1].left, values[-1], provisos
         return equations
 
-    def block(self, groups: Iterable[Sequence[Equation]]) -> Block:
+    def definition(self, name: Expr, *values: Expr, left: str = "") -> list[Equation]:
+        return self.equation(key_of(name), name, *values, left=left)
+
+    def definitions(self, pairs: Iterable[tuple[Expr, Expr]]) -> list[Equation]:
+        return [equation for name, value in pairs for equation in self.definition(name, value)]
+
+    def packed(self, groups: Iterable[Sequence[Equation]]) -> Display:
+        """Number the equations, with short ones side by side."""
+        return self.block([[equation for group in groups for equation in group]])
+
+    def block(self, groups: Iterable[Sequence[Equation]]) -> Display:
         """Number the equations. Short ones of the same group share a line."""
-        rows: list[Row] = []
+        rows: list[NumberedLine] = []
         for group in groups:
             used = LINE
             for equation in group:
                 self.shown.append(equation)
                 size = equation.width if len(equation.lines) == 1 else LINE
-                if used + 2.5 + size <= LINE:
-                    rows[-1] = Row(rows[-1].label, rf"{rows[-1].latex}, \qquad {equation}", False)
-                    used += 2.5 + size
+                if used + _GAP + size <= LINE:
+                    rows[-1] = NumberedLine(rows[-1].label, rf"{rows[-1].latex}, \qquad {equation}", False)
+                    used += _GAP + size
                 else:
-                    rows.append(Row(f"eq:{self._prefix}:{equation.key}", str(equation), equation.width > LINE + 0.5))
+                    rows.append(
+                        NumberedLine(
+                            f"eq:{self._prefix}:{equation.key}", str(equation), equation.width > LINE + _OVERHANG
+                        )
+                    )
                     used = size
-        return Block(tuple(rows))
+        return Display(tuple(rows))
 
-    def lines(self, *groups: Sequence[Equation]) -> Block:
+    def lines(self, *groups: Sequence[Equation]) -> Display:
         """Number the equations, one to a line."""
         return self.block([equation] for group in groups for equation in group)

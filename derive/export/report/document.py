@@ -8,7 +8,7 @@ from derive import limits
 from derive.export.diagram import drawing_of
 from derive.export.names import digest
 from derive.export.rendering import Templates
-from derive.export.report import numbers
+from derive.export.report import closing
 from derive.export.report.analysis import AnalysisWriter, derived_measures
 from derive.export.report.correlation import correlations
 from derive.export.report.displays import Displays, listed, model_key, safe_key, shortest_keys
@@ -20,6 +20,7 @@ from derive.notation.latex import number
 from derive.notation.layout import Layout, one_display
 from derive.solution import Solution
 
+# The kernel of more states would fill too many pages.
 _MOST_REGENERATIVE_STATES = 30
 
 
@@ -28,38 +29,38 @@ class Report:
 
     def __init__(self, solution: Solution, templates: Templates) -> None:
         self.solution, self.templates = solution, templates
-        model, kernel, symbols = solution.model, solution.most_general.kernel, solution.latex.symbols
+        model, kernel, symbols = solution.model, solution.formulas.most_general.kernel, solution.latex.symbols
         self.displays = displays = Displays(solution.latex, model.name)
         is_listed = kernel.size <= limits.REPORT_ENTRIES and len(kernel.states) <= _MOST_REGENERATIVE_STATES
         entries = EntryWriter(solution, displays) if is_listed else None
         analysis = AnalysisWriter(solution, displays, entries)
-        self.values = solution.known_values
+        self.values = solution.numbers.known_values
         self.content: dict[str, Any] = {
             "name": model_key(model.name),
             "title": escape(model.title or model.name),
             "citation": escape(model.citation),
             "semi_markov": model.semi_markov and bool(model.transitions and model.clocks),
-            "is_general": solution.general is not None,
+            "is_general": solution.formulas.general is not None,
             "state_count": len(model.states),
             "regenerative_count": len(kernel.states),
-            "has_stages": bool(kernel.stages),
+            "has_stages": any(kernel.space.stages),
             "is_numbered": symbols.states_are_numbered,
             "letter": symbols.letter,
             "listed": listed,
             "setting": setting(solution, displays),
             "kolmogorov": entries and entries.kolmogorov(),
             "entries": entries and entries.entries(),
-            "correlations": correlations(solution, displays, entries.display) if entries else [],
+            "correlations": correlations(solution, displays, entries.forms) if entries else [],
             "analyses": analysis.analyses(),
             "unavailability": symbols.name("unavailability"),
             "derived": derived_measures(solution, displays),
-            "particular": numbers.particular(solution, displays, analysis),
-            "inverses": numbers.inverses(solution, displays),
+            "particular": closing.particular(solution, displays, analysis),
+            "inverses": closing.inverses(solution, displays),
             "values": [(escape(name), symbols.name(name), number(value, 8)) for name, value in self.values.items()],
             "lacks_values": len(self.values) < len(model.measures),
-            "tables": numbers.exhibits(solution, model.tables),
-            "figures": numbers.exhibits(solution, model.figures),
-            "published": numbers.comparisons(solution, displays),
+            "tables": closing.exhibits(solution, model.tables),
+            "figures": closing.exhibits(solution, model.figures),
+            "published": closing.comparisons(solution, displays),
         }
         moments = (moment for equation in displays.shown for value in equation.values for moment in value.atoms(Moment))
         self.content["has_higher_moments"] = any(moment.args[1] > 1 for moment in moments)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass
 
 import sympy
 
-from derive.export.report.displays import Block, Displays, safe_key
+from derive.export.report.displays import Display, Displays, safe_key
 from derive.formula.atoms import Expr
 from derive.laws import General, Law
 from derive.notation.escape import escape
@@ -14,7 +15,10 @@ from derive.notation.latex import number
 from derive.notation.width import width
 from derive.solution import Solution
 
+# Longer tables are cut, and say how many rows are left out.
 MOST_TABLE_ROWS = 200
+# A fraction that is wider, in ems, reads better as a decimal. No float has more decimal places than the other.
+_WIDEST_VALUE, _MOST_PLACES = 8, 310
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Setting:
 
     parameters: list[tuple[str, str, str]]
     clocks: list[tuple[str, str, str, str, str]]
-    definitions: Block
+    definitions: Display
     states: list[StateRow]
     more_parameters: int
     more_states: int
@@ -46,23 +50,19 @@ class Setting:
 
 def entered_states(solution: Solution) -> dict[str, str]:
     """Tell for each state whether its entries are regeneration points: `yes`, `no`, `sometimes` or `never entered`."""
-    kernel = solution.most_general.kernel
-    fresh = {kernel.origin(state) for state in kernel.states}
-    passed = solution.dynamics.passed_states()
-    return {
-        name: ("sometimes" if name in passed else "yes")
-        if name in fresh
-        else "no"
-        if name in passed
-        else "never entered"
-        for name in solution.model.states
-    }
+    kernel = solution.formulas.most_general.kernel
+    fresh = {kernel.space.origin(state) for state in kernel.states}
+    passed = solution.formulas.kernels.passed_states()
+    words = {(True, True): "sometimes", (True, False): "yes", (False, True): "no", (False, False): "never entered"}
+    return {name: words[name in fresh, name in passed] for name in solution.model.states}
 
 
 def value_text(solution: Solution, value: Expr) -> str:
     """Return a parameter's value as a decimal if that is exact, and otherwise as it was given."""
-    is_decimal = value.is_Rational and 10**310 % value.q == 0
-    return number(float(value), 15) if is_decimal or width(solution.latex(value)) > 8 else solution.latex.inline(value)
+    is_decimal = value.is_Rational and 10**_MOST_PLACES % value.q == 0
+    if is_decimal or width(solution.latex(value)) > _WIDEST_VALUE:
+        return number(float(value), sys.float_info.dig)
+    return solution.latex.inline(value)
 
 
 def law_text(solution: Solution, law: Law) -> str:
@@ -75,14 +75,11 @@ def law_text(solution: Solution, law: Law) -> str:
 
     name = law.name.replace("_", " ")
     name = name if name in _PLAIN_WORDS else "inverse Gaussian" if name == "inverse gaussian" else name.capitalize()
-    roles = list(law.ranges) or [""] * len(law.arguments)
-    parts = [
-        f"{_ROLES.get(role, role.replace('_', ' '))} {argument(x)}".strip()
-        for role, x in zip(roles, law.arguments, strict=False)
-    ]
     if law.name in _PHRASES:
         return f"{_PHRASES[law.name]} {', '.join(map(argument, law.arguments))}"
-    return f"{name} with {', '.join(parts[:-1])}{' and ' * (len(parts) > 1)}{parts[-1]}"
+    roles = [_ROLES.get(role, role.replace("_", " ")) for role in law.ranges] or [""] * len(law.arguments)
+    *first, last = (f"{role} {argument(x)}".strip() for role, x in zip(roles, law.arguments, strict=False))
+    return f"{name} with {', '.join(first)} and {last}" if first else f"{name} with {last}"
 
 
 _PLAIN_WORDS = ("exponential", "gamma", "uniform", "lognormal")
@@ -105,59 +102,37 @@ _PHRASES = {
 
 
 def known_laws(solution: Solution) -> list[tuple[str, str]]:
-    symbols = solution.latex.symbols
-    clocks = solution.model.clocks.items()
-    return [
-        (symbols.distribution(name), law_text(solution, c.law)) for name, c in clocks if not isinstance(c.law, General)
-    ]
+    laws = {name: solution.process.counted(x.law) for name, x in solution.model.clocks.items()}
+    distribution = solution.latex.symbols.distribution
+    return [(distribution(name), law_text(solution, x)) for name, x in laws.items() if not isinstance(x, General)]
 
 
 def setting(solution: Solution, displays: Displays) -> Setting:
     model, symbols, entered = solution.model, solution.latex.symbols, entered_states(solution)
-    moving = solution.measures.dynamic_parameters
-    parameters = [
-        (
-            symbols.name(name),
-            escape(p.about) or ("parameter" if sympy.Symbol(name) in moving else "coefficient"),
-            "" if p.value is None else value_text(solution, p.value),
-        )
-        for name, p in list(model.parameters.items())[:MOST_TABLE_ROWS]
-    ]
-    clocks = [
-        (
-            symbols.density(n),
-            symbols.distribution(n),
-            symbols.distribution(n, survival=True),
-            symbols.mean(n),
-            escape(c.about) or f"duration ``{escape(n)}''",
-        )
-        for n, c in model.clocks.items()
-    ]
-    definitions = [
-        displays.equation(safe_key("definition", n), sympy.Symbol(n), x)
-        for n, x in list(model.definitions.items())[:MOST_TABLE_ROWS]
-    ]
-    states = [
-        StateRow(
-            f"${symbols.state(name)}$" if symbols.states_are_numbered else escape(name),
-            symbols.index(name),
-            state.status,
-            entered[name],
-            ": ".join(filter(None, (escape(state.label), escape(state.about)))),
-        )
-        for name, state in list(model.states.items())[:MOST_TABLE_ROWS]
-    ]
-    zeroed = {symbol.name for symbol, value in model.pinned.items() if value == 0}
-    special = [x for x in solution.dynamics.absences() if x.arrow or any(r.rhs != 0 for r in x.relations)]
+    parameters, clocks, states = [], [], []
+    for name, parameter in list(model.parameters.items())[:MOST_TABLE_ROWS]:
+        role = "parameter" if sympy.Symbol(name) in solution.measures.dynamic_parameters else "coefficient"
+        value = "" if parameter.value is None else value_text(solution, parameter.value)
+        parameters.append((symbols.name(name), escape(parameter.about) or role, value))
+    for name, clock in model.clocks.items():
+        functions = symbols.density(name), symbols.distribution(name), symbols.distribution(name, survival=True)
+        clocks.append((*functions, symbols.mean(name), escape(clock.about) or f"duration ``{escape(name)}''"))
+    for name, state in list(model.states.items())[:MOST_TABLE_ROWS]:
+        shown = f"${symbols.state(name)}$" if symbols.states_are_numbered else escape(name)
+        description = ": ".join(filter(None, (escape(state.label), escape(state.about))))
+        states.append(StateRow(shown, symbols.index(name), state.status, entered[name], description))
+    definitions = list(model.definitions.items())[:MOST_TABLE_ROWS]
+    zeroed = {symbol.name for symbol, value in solution.process.omissions.pins.items() if value == 0}
+    special = [x for x in solution.process.absences() if x.arrow or any(r.rhs != 0 for r in x.relations)]
     return Setting(
         parameters,
         clocks,
-        displays.block([[equation for group in definitions for equation in group]]),
+        displays.packed(displays.equation(safe_key("definition", n), sympy.Symbol(n), x) for n, x in definitions),
         states,
         len(model.parameters) - len(parameters),
         len(model.states) - len(states),
         symbols.state(model.initial),
         [symbols.name(name) for name in model.parameters if name in zeroed],
-        [symbols.name(name) for name in sorted(solution.dynamics.arrows.zero_parameters() - zeroed)],
+        [symbols.name(name) for name in sorted(solution.process.omissions.presence.zero_parameters() - zeroed)],
         [solution.latex.proviso(x) for x in special],
     )

@@ -1,0 +1,148 @@
+"""Plots and the state diagram as pictures, drawn by Matplotlib in black and white."""
+
+from __future__ import annotations
+
+import io
+import itertools
+import re
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import matplotlib
+from matplotlib import patches
+from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
+from matplotlib.path import Path
+
+from derive.export.diagram import Drawing, Shape
+from derive.export.plots import Plot
+
+_STYLE: Any = {
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "font.size": 11,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "derive",
+    "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": True,
+}
+_LINES = ("-", "--", "-.", ":")
+_MARKERS = "os^Dv"
+_SETTINGS_IN_USE = threading.Lock()
+
+
+@contextmanager
+def _own_settings() -> Iterator[None]:
+    """Set the user's settings aside. They are global, so two threads at once would restore each other's."""
+    defaults: Any = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
+    with _SETTINGS_IN_USE, matplotlib.rc_context(defaults | _STYLE):
+        yield
+
+
+def _mathematics(latex: str, fallback: str) -> str:
+    """Return a label in the part of LaTeX that Matplotlib knows, or else the plain text."""
+    text = (
+        "$" + re.sub(r"\\big[lr]|\\!", "", latex).replace(r"\textrm", r"\mathrm").replace(r"\textit", r"\mathit") + "$"
+    )
+    try:
+        MathTextParser("path").parse(text)
+    except ValueError:
+        return _literal(fallback)
+    return text
+
+
+def _literal(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
+def _saved(figure: Figure, suffix: str) -> bytes:
+    file = io.BytesIO()
+    undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(suffix)
+    figure.savefig(file, format=suffix, backend="agg" if suffix == "png" else suffix, dpi=300, metadata=undated)
+    return file.getvalue()
+
+
+def plot_picture(plots: Sequence[Plot], suffix: str) -> bytes:
+    """Return the plots as panels of one figure, in PDF, PNG or SVG."""
+    columns = 1 if len(plots) == 1 else 2
+    rows = -(-len(plots) // columns)
+    with _own_settings():
+        figure = Figure(figsize=(4.8, 3.4) if len(plots) == 1 else (7, 2.7 * rows), layout="constrained")
+        for position, plot in enumerate(plots, 1):
+            axes = figure.add_subplot(rows, columns, position)
+            for curve, line, marker in zip(plot.curves, itertools.cycle(_LINES), itertools.cycle(_MARKERS)):
+                axes.plot(
+                    *zip(*curve.points, strict=True),
+                    color="black",
+                    linewidth=1,
+                    linestyle=line,
+                    marker=marker,
+                    markersize=4,
+                    markerfacecolor="white",
+                    markevery=max(1, len(curve.points) // 10),
+                    label=_mathematics(curve.label, curve.label) if curve.label else None,
+                )
+            axes.set_xlabel(_mathematics(plot.x_label, plot.names[0]))
+            axes.set_ylabel(_mathematics(plot.y_label, plot.names[1]))
+            axes.set_xscale("log" if plot.x_is_logarithmic else "linear")
+            axes.set_yscale("log" if plot.y_is_logarithmic else "linear")
+            axes.grid(color="0.88", linewidth=0.5)
+            if not any(curve.points for curve in plot.curves):
+                axes.text(0.5, 0.5, "infinite throughout", ha="center", transform=axes.transAxes)
+            elif position == 1 and plot.curves[0].label:
+                figure.legend(
+                    loc="outside upper center", ncols=min(len(plot.curves), 2 + columns), frameon=False, handlelength=3
+                )
+        return _saved(figure, suffix)
+
+
+def _draw_shape(axes: Any, shape: Shape) -> None:
+    style: dict[str, Any] = {
+        "edgecolor": "black",
+        "facecolor": "0.88" if shape.status == "failed" else "white",
+        "linewidth": 1.6 if shape.initial else 0.7,
+    }
+    outline = (
+        patches.Polygon(shape.corners, **style)
+        if shape.corners
+        else patches.Ellipse(shape.centre, shape.width, shape.height, **style)
+    )
+    axes.add_patch(outline)
+
+
+def diagram_picture(drawing: Drawing) -> bytes:
+    """Return the state diagram as a PNG. Its coordinates are in points."""
+    with _own_settings():
+        left, bottom, right, top = drawing.bounds
+        figure = Figure(figsize=((right - left) / 72, (top - bottom) / 72))
+        axes = figure.add_axes((0, 0, 1, 1), xlim=(left, right), ylim=(bottom, top))
+        axes.set_axis_off()
+
+        def write(x: float, y: float, text: str, size: float = 10, side: Literal["center", "left"] = "center") -> None:
+            axes.text(x, y, text, ha=side, va="center", fontsize=size)
+
+        for shape in drawing.states:
+            _draw_shape(axes, shape)
+            (x, y), mark = shape.centre, r" $\bullet$" * shape.regenerative
+            name = _mathematics(shape.latex, shape.name) if drawing.is_numbered else _literal(shape.name)
+            write(x, y + 5 * bool(shape.label), name + mark)
+            write(x, y - 6, _literal(shape.label), 7.5)
+        for arrow in drawing.arrows:
+            curve = Path(arrow.points, [Path.MOVETO] + [Path.CURVE4] * (len(arrow.points) - 1))
+            axes.add_patch(patches.PathPatch(curve, fill=False, linewidth=0.7))
+            axes.annotate(
+                "",
+                arrow.tip,
+                arrow.points[-1],
+                arrowprops={"arrowstyle": "-|>", "color": "black", "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0},
+            )
+            write(*arrow.label_at, _mathematics(arrow.latex, arrow.text), 9)
+        for shape in drawing.legend:
+            if shape.status:
+                _draw_shape(axes, shape)
+            else:
+                write(*shape.centre, r"$\bullet$")
+            write(shape.centre[0] + 11, shape.centre[1], shape.name, 8.5, "left")
+        return _saved(figure, "png")

@@ -1,0 +1,44 @@
+"""Sparse vectors in any arithmetic: graph nodes, SymPy expressions or polynomials."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Protocol, Self, TypeAlias, TypeVar
+
+from derive.formula.graph import Node
+
+
+class Ring(Protocol):
+    def __add__(self, other: Any, /) -> Self: ...
+    def __mul__(self, other: Any, /) -> Self: ...
+
+
+class Number(Ring, Protocol):
+    def __neg__(self) -> Self: ...
+    def __sub__(self, other: Any, /) -> Self: ...
+    def __truediv__(self, other: Any, /) -> Self: ...
+
+
+Value = TypeVar("Value", bound=Number)
+Summand = TypeVar("Summand", bound=Ring)
+Index = TypeVar("Index")
+Vector: TypeAlias = dict[int, Node]
+
+
+def summed(pairs: Iterable[tuple[Index, Summand]], into: dict[Index, Summand] | None = None) -> dict[Index, Summand]:
+    totals = {} if into is None else into
+    for key, value in pairs:
+        totals[key] = totals[key] + value if key in totals else value
+    return totals
+
+
+def add_into(total: Vector, addend: Mapping[int, Node], factor: Node | int = 1) -> Vector:
+    return summed(((index, value * factor) for index, value in addend.items()), total)
+
+
+def scale(vector: Mapping[int, Summand], factor: Summand) -> dict[int, Summand]:
+    return {index: value * factor for index, value in vector.items()}
+
+
+def row_times(row: Vector, matrix: list[Vector] | Mapping[int, Vector]) -> Vector:
+    return summed((j, entry * value) for k, value in row.items() for j, entry in matrix[k].items())

@@ -1,0 +1,155 @@
+"""The transition kernel. A state space and a written kernel both become these records."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Generic, TypeAlias, TypeVar
+
+import sympy
+
+from derive.formula.atoms import ONE, ZERO, Count, Expr, Query, s, t
+from derive.formula.vectors import Number, Value, summed
+from derive.kernel.race import RateMatrix, Weights
+from derive.laws import Law
+from derive.space.states import START, Arrow, Label, StateSpace
+
+Other = TypeVar("Other", bound=Number)
+#: An arrow's source, target and label, and how often it is taken in a period.
+Flow: TypeAlias = tuple[int, int, Label, Value]
+
+
+@dataclass(frozen=True)
+class Step:
+    """A way from a regeneration to `target`, through the states in `via` at non-regenerative points.
+
+    Where several paths lead to the last of those states, `via` holds that state alone.
+    `density` is given where it cannot be read off the transform, or the user wrote it.
+    """
+
+    via: tuple[int, ...]
+    target: int
+    regenerates: bool
+    transform: Expr
+    density: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Stay:
+    """The probability of being in a state, not yet regenerated: its transform and, if needed, its formula."""
+
+    via: tuple[int, ...]
+    state: int
+    transform: Expr
+    probability: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Period:
+    """What happens from a regeneration in one state to the next. Transforms are regular at s = 0.
+
+    `events` maps transitions and clocks to the transforms of their counts.
+    """
+
+    steps: tuple[Step, ...]
+    stays: tuple[Stay, ...]
+    events: Mapping[str, Expr]
+
+
+@dataclass(frozen=True)
+class Row(Generic[Value]):
+    """One renewal equation: where the next regeneration is, and the time and events until then, as queries name them.
+
+    Multiplying a row by a constant changes nothing, so a state with exponential exits only can
+    give its rates and a stay of 1. Exits to the states in `certain` cannot be 0.
+    """
+
+    exits: Mapping[int, Value]
+    stays: Mapping[str, Value]
+    events: Mapping[str, Value]
+    certain: frozenset[int] = frozenset()
+    in_rates: bool = False
+
+    def values(self) -> list[Value]:
+        return [*self.exits.values(), *self.stays.values(), *self.events.values()]
+
+    def gathered(self, query: Query | None) -> list[Value]:
+        """Return the entries that a `time` or `count` query adds up; without a query, all of the time."""
+        entries = self.events if isinstance(query, Count) else self.stays
+        return [x for name, x in entries.items() if query is None or name in query.name_set]
+
+    def map(self, change: Callable[[Value], Other]) -> Row[Other]:
+        exits = {state: change(x) for state, x in self.exits.items()}
+        stays, events = ({name: change(x) for name, x in part.items()} for part in (self.stays, self.events))
+        return Row(exits, stays, events, self.certain, self.in_rates)
+
+
+def flows_of(space: StateSpace, weights: Weights[Value], rate: Callable[[Expr], Value]) -> list[Flow[Value]]:
+    """A rate acts for as long as its state lasts, and a probability as often as its timer ends there."""
+    arrows = ((i, j, label) for i in weights for j, label in space.arrows[i] if label.timer in weights[i])
+    return [(i, j, label, weights[i][label.timer] * rate(label.weight)) for i, j, label in arrows]
+
+
+def row_of(space: StateSpace, flows: Sequence[Flow[Value]], stays: Mapping[int, Value], in_rates: bool) -> Row[Value]:
+    return Row(
+        exits=summed((target, flow) for _, target, label, flow in flows if not label.kept),
+        stays=summed((space.origin(state), x) for state, x in stays.items() if space.origins[state] != START),
+        events=summed((event, flow) for i, j, label, flow in flows for event in space.events(i, j, label)),
+        certain=frozenset(target for _, target, label, _ in flows if label.certain and in_rates),
+        in_rates=in_rates,
+    )
+
+
+def rate_row(space: StateSpace, state: int, arrows: Sequence[Arrow], rate: Callable[[Expr], Value]) -> Row[Value]:
+    """Return the row of a state in which no timer runs."""
+    return row_of(space, [(state, j, x, rate(x.weight)) for j, x in arrows], {state: rate(ONE)}, in_rates=True)
+
+
+def _rate_period(state: int, row: Row[Expr]) -> Period:
+    if not row.stays:
+        return Period(tuple(Step((), target, True, p) for target, p in row.exits.items()), (), {})
+    total = sympy.Add(*row.exits.values())
+    transform, probability = 1 / (s + total), sympy.exp(sympy.Mul(-1, total, t)) if total != ZERO else ONE
+    steps = (Step((), target, True, rate * transform, rate * probability) for target, rate in row.exits.items())
+    events = {event: rate * transform for event, rate in row.events.items()}
+    return Period(tuple(steps), (Stay((), state, transform, probability),), events)
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """The periods of the regenerative `states` of a space, each derived when it is first needed.
+
+    `rates` gives the arrows of the states in which no timer runs. `built_in` holds the laws that a
+    written kernel spells out, such as the fixed time in exp(-sT).
+    """
+
+    space: StateSpace
+    states: Sequence[int]
+    rates: Mapping[int, Sequence[Arrow]]
+    timed_period: Callable[[int], Period]
+    until: Callable[[frozenset[str]], Kernel]
+    #: About how many entries the kernel has. A long sum counts as several.
+    size: int
+    #: Those whose exponentials the periods derived so far name, instead of deriving them.
+    matrices: Sequence[RateMatrix[Expr]] = ()
+    built_in: Mapping[str, Law] = field(default_factory=dict)
+
+    def absorbing(self, names: Collection[str]) -> Kernel:
+        """Return the kernel of the first passage to these declared states."""
+        return self.until(frozenset(names)) if names else self
+
+    def period(self, state: int) -> Period:
+        return _rate_period(state, self.row(state)) if state in self.rates else self.timed_period(state)
+
+    def row(self, state: int) -> Row[Expr]:
+        if state in self.rates:
+            return rate_row(self.space, state, self.rates[state], lambda weight: weight)
+        period = self.period(state)
+        return Row(
+            exits=summed((step.target, step.transform) for step in period.steps if step.regenerates),
+            stays=summed((self.space.origin(stay.state), stay.transform) for stay in period.stays),
+            events=period.events,
+        )
+
+    def rows(self) -> dict[int, Row[Expr]]:
+        return {state: self.row(state) for state in self.states}

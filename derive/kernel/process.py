@@ -1,0 +1,176 @@
+"""Settles how a model regenerates, and what that takes for granted. Formulas and numbers both start from here.
+
+Formulas leave out the arrows in `omissions`. Numbers keep them, so that other values can be passed later,
+unless the model can be solved only without them.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import sympy
+
+from derive.errors import ModelError, NoClosedFormError
+from derive.formula.atoms import ZERO, Expr
+from derive.formula.conditions import Condition
+from derive.formula.provisos import Proviso, held_at
+from derive.kernel.written import WrittenKernel
+from derive.laws import Exponential, Gamma, Law, Mixture, Stages
+from derive.model.records import Parameter, Specification
+from derive.model.unknowns import Unknowns
+from derive.space.building import rewritten
+from derive.space.omissions import Omissions, all_omissions, fewest_omissions
+from derive.space.presence import Presence, presence_in
+from derive.space.stages import regenerating, with_laws_changed
+from derive.space.states import StateSpace, Timer, UnequalAgesError
+
+# A change so small that it decides no comparison but a tie.
+_HAIR = sympy.Rational(1, 10**60)
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    model: Specification
+    #: As declared, and as numbers see it: in stages, with all running timers of one age.
+    space: StateSpace
+    staged: StateSpace
+    omissions: Omissions
+    #: The parameters that count stages, where those must be followed one by one.
+    stage_counts: Mapping[Expr, Expr] = field(default_factory=dict)
+    #: The space without the omissions, if numbers need that too.
+    pruned: StateSpace | None = None
+    #: The kernel, if the model gives that in the place of arrows: as it stands, and with the pins put in.
+    written: WrittenKernel | None = None
+    pinned_kernel: WrittenKernel | None = None
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        return Unknowns(self.model, self.omissions.pins)
+
+    @property
+    def held(self) -> set[Expr]:
+        """The parameters whose effect the formulas do not show."""
+        pins = self.omissions.pins
+        return {*self.stage_counts, *pins}.union(*(value.free_symbols for value in pins.values()))
+
+    def counted(self, law: Law) -> Law:
+        """Return a law with the numbers of stages put in."""
+        return law.map(lambda x: self.model.expand(x).xreplace(self.stage_counts)) if self.stage_counts else law
+
+    def absences(self) -> list[Proviso]:
+        """Return the provisos of every formula: what is held at its value, and what cannot happen."""
+        return [*held_at(self.stage_counts), *self.omissions.absences()]
+
+    def provisos(self, goals: tuple[str, ...]) -> list[Proviso]:
+        """Return what the limits with these absorbing states take for granted."""
+        return [*held_at(self.stage_counts), *self.omissions.provisos(self.space.named(goals))]
+
+    def conditions(self) -> Iterator[Condition[Expr]]:
+        """Yield what values must meet, the conditions under which the model could be solved at all included."""
+        yield from self.model.conditions
+        yield from self.written.conditions if self.written else ()
+        provisos = self.absences() if self.pruned else held_at(self.stage_counts)
+        for relation in (x for proviso in provisos for x in proviso.relations):
+            gap, key = relation.lhs - relation.rhs, ("parameters", min(x.name for x in relation.free_symbols))
+            limit = f"{relation.lhs} {relation.rel_op.replace('==', '=')} {relation.rhs}"
+            excess = {"<=": (gap, ZERO), ">=": (-gap, ZERO), "==": (gap, -gap)}[relation.rel_op]
+            subject = f"the closed form holds only for {limit}, so its distance from that"
+            yield Condition(sympy.Max(*excess, evaluate=False), "<= 0", subject, key)
+        for law in self.written.built_in.values() if self.written else ():
+            yield from law.conditions_as_a_part()
+
+    def timers(self) -> list[Timer]:
+        """Return those that numbers need, beyond exponential stages."""
+        if self.written:
+            return [*self.space.timers, *(Timer(*pair) for pair in self.written.built_in.items())]
+        running = set().union(*(self.staged.running[state] for state in self.staged.reached))
+        return [self.staged.timers[k] for k in sorted(running)]
+
+    def rates(self) -> list[Expr]:
+        """Return the distinct exponential rates."""
+        labels = (label for state in self.staged.reached for _, label in self.staged.arrows[state])
+        return self.written.rates() if self.written else [*dict.fromkeys(x.weight for x in labels if x.timer is None)]
+
+    def rivals(self) -> list[tuple[str, list[Timer]]]:
+        """Return the timers that start together in each state. The end of an inner stage may fall on any other."""
+        if self.written:
+            return [(i, [x for x in self.timers() if x.clock in clocks]) for i, clocks in self.written.races().items()]
+        space, last = self.staged, {label.timer for label in self.staged.arrows.labels if label.event}
+        return [
+            (space.origin(i), [space.timers[k] for k in sorted(space.running[i] & last)]) for i in space.regenerative
+        ]
+
+    def opening_sides(self, parameter: str, values: Mapping[str, Expr]) -> list[int]:
+        """Return the directions in which a change of a parameter brings arrows that change the closed classes."""
+
+        def at(point: Mapping[str, Expr]) -> Presence:
+            model = self.model.with_values(point)
+            return self.written.presence(model) if self.written else presence_in(self.space, model)
+
+        here = self.omissions.presence if values == self.model.values else at(values)
+        sides = (-1, 1) if here.causes else ()
+        return [x for x in sides if here.opens_a_class(at({**values, parameter: values[parameter] + x * _HAIR}))]
+
+    def with_one_more_stage(self, parameter: Expr, chance: Expr, speed: Expr) -> Process:
+        """Return the process whose counted laws may have one more stage, `speed` times as fast.
+
+        Its probability is `chance` times the slope of the law's shape in the parameter.
+        """
+
+        def extended(law: Law) -> Law:
+            counted, weight = self.counted(law), chance * self.model.expand(law.arguments[0]).diff(parameter)
+            longer = Stages((counted, Exponential((law.arguments[1] * speed,))))
+            return counted if weight == 0 else Mixture((1 - weight, counted, weight, longer))
+
+        parameters = {**self.model.parameters, chance.name: Parameter(), speed.name: Parameter()}
+        return replace(self, model=replace(self.model, parameters=parameters))._staged(extended)
+
+    def _staged(self, change: Callable[[Law], Law]) -> Process:
+        space = with_laws_changed(self.pruned or self.space, lambda law: _with_gammas(law, change))
+        return replace(self, staged=regenerating(space))
+
+
+def process_of(model: Specification, space: StateSpace) -> Process:
+    """Refuses a model that has no closed form."""
+    if model.kernel:
+        return _as_written(model, space)
+    process = Process(model, space, space, fewest_omissions(presence_in(space, model)))
+    with contextlib.suppress(UnequalAgesError):
+        return replace(process, staged=regenerating(space))
+    # Timers differ in age. That may end with the numbers of Erlang stages as they stand, or without missing arrows.
+    shapes = [model.expand(shape) for timer in space.timers for shape in _shapes(timer.law)]
+    counts = (x for shape in shapes if model.put_values(shape).is_Integer for x in model.parameter_symbols(shape))
+    process = replace(process, stage_counts={x: model.put_values(x) for x in counts})
+    with contextlib.suppress(UnequalAgesError):
+        return process._staged(process.counted)
+    process = replace(process, omissions=all_omissions(process.omissions.presence))
+    pruned = rewritten(space, lambda x: x if process.unknowns.keeps(x) else ZERO, process.omissions.endings)
+    try:
+        return replace(process, pruned=pruned)._staged(process.counted)
+    except UnequalAgesError as error:
+        raise NoClosedFormError(str(model.source.problem((), str(error)))) from None
+
+
+def _as_written(model: Specification, space: StateSpace) -> Process:
+    pinned = written = WrittenKernel(space, Unknowns(model))
+    omissions = fewest_omissions(written.presence(model))
+    try:
+        pinned = WrittenKernel(space, Unknowns(model, omissions.pins)) if omissions.pins else written
+    except ModelError:
+        # The entries are 0/0 at these values, so their formulas keep the parameters.
+        omissions = fewest_omissions(omissions.presence, weights=False)
+    return Process(model, space, space, omissions, written=written, pinned_kernel=pinned)
+
+
+def _with_gammas(law: Law, change: Callable[[Law], Law]) -> Law:
+    if isinstance(law, Gamma):
+        return change(law)
+    return type(law)(tuple(_with_gammas(x, change) if isinstance(x, Law) else x for x in law.arguments))
+
+
+def _shapes(law: Law) -> list[Expr]:
+    inner = [shape for part in law.arguments if isinstance(part, Law) for shape in _shapes(part)]
+    return [law.arguments[0]] if isinstance(law, Gamma) else inner

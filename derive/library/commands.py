@@ -1,0 +1,140 @@
+"""A call for each command. The studies are imported late, since they load NumPy and SciPy."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from derive import driver
+from derive.errors import DeriveError
+from derive.export.formats import check_distinct, checked_formats
+from derive.export.rendering import Templates
+from derive.export.writing import write_files
+from derive.library.model import Model, solution_of, specification_of
+from derive.model.grids import exact_value, read_grid
+from derive.model.table import read_tables
+from derive.model.text import canonical_name
+from derive.renewal.measures import Measures
+from derive.solution import Solution
+from derive.studies import published
+from derive.studies import sensitivity as sensitivities
+from derive.studies.sweep import Progress
+
+if TYPE_CHECKING:
+    from derive.studies.cutoff import Cutoffs
+    from derive.studies.estimates import Estimate
+    from derive.studies.optimum import Optimum
+    from derive.studies.sweep import Sweep
+
+File: TypeAlias = str | os.PathLike[str]
+
+
+@contextmanager
+def _solving(model: Model) -> Iterator[Solution]:
+    solution = solution_of(model)
+    with solution.lock:
+        yield solution
+
+
+def build(
+    models: Model | Iterable[Model],
+    output: File = "generated",
+    *,
+    to: str | Iterable[str] = ("tex", "python"),
+    templates: File | None = None,
+    progress: Progress | None = None,
+) -> list[Path]:
+    """Write each model's files into a folder of its name under `output`. Nothing is written unless all succeed."""
+    formats, found = checked_formats(to), Templates(None if templates is None else Path(templates))
+    listed = list(models) if isinstance(models, Iterable) else [models]
+    check_distinct([specification_of(model).name for model in listed], formats)
+    files: dict[Path, str | bytes] = {}
+    for number, model in enumerate(listed, 1):
+        with _solving(model) as solution:
+            files |= driver.write(solution, formats, found, Path(output))
+        if progress:
+            progress(number / len(listed))
+    write_files(files)
+    return list(files)
+
+
+def sweep(
+    model: Model,
+    vary: Mapping[str, Any],
+    measures: str | Sequence[str] | None = None,
+    *,
+    accumulate: bool = False,
+    output: File | None = None,
+    progress: Progress | None = None,
+) -> Sweep:
+    """Evaluate measures on a grid, such as `{"lambda": "0.1:1:0.1", "r": [0, 0.5]}`. `t` varies time."""
+    from derive.export.sweeps import sweep_file, sweep_suffix
+    from derive.studies.sweep import sweep as run
+
+    suffix = None if output is None else sweep_suffix(Path(output))
+    names = [
+        canonical_name(name)
+        for name in ([measures] if isinstance(measures, str) else () if measures is None else measures)
+    ]
+    with _solving(model) as solution:
+        result = run(solution, read_grid(vary, solution.model.parameters), names or None, None, accumulate, progress)
+        if output is not None and suffix:
+            write_files({Path(output): sweep_file(solution, result, suffix)})
+    return result
+
+
+def _range(limits: Any) -> tuple[float, float]:
+    ends = limits.split(":") if isinstance(limits, str) else list(limits) if isinstance(limits, Iterable) else []
+    if len(ends) != 2:
+        raise DeriveError(f"a range has two ends, such as 100:2000; not {limits!r}")
+    return float(exact_value(ends[0])), float(exact_value(ends[1]))
+
+
+def cutoff(model: Model, measure: str, parameter: str, *, equals: Any = 0, between: Any = None) -> Cutoffs:
+    """Find the values of a parameter at which a measure crosses a level."""
+    from derive.studies.cutoff import cutoff as run
+
+    with _solving(model) as solution:
+        level = float(exact_value(equals))
+        return run(solution, measure, parameter, level, None if between is None else _range(between))
+
+
+def optimize(
+    model: Model, over: Mapping[str, Any], *, maximize: str | None = None, minimize: str | None = None
+) -> Optimum:
+    """Find the best values of parameters within ranges, such as `{"T": (100, 2000)}`."""
+    from derive.studies.optimum import optimize as run
+
+    if (maximize is None) == (minimize is None):
+        raise DeriveError("give one measure, either to maximise or to minimise")
+    ranges = {name: _range(ends) for name, ends in over.items()}
+    with _solving(model) as solution:
+        return run(solution, maximize or minimize or "", ranges, maximize is not None)
+
+
+def sensitivity(model: Model, measure: str) -> dict[str, sensitivities.Sensitivity]:
+    """Return the derivative and elasticity for each parameter, the most influential first."""
+    with _solving(model) as solution:
+        return sensitivities.sensitivity(solution, measure)
+
+
+def simulate(
+    model: Model, *, seed: int = 0, runs: int = 10_000, confidence: float = 0.95, progress: Progress | None = None
+) -> dict[str, Estimate]:
+    """Estimate every measure by playing the diagram. This needs no closed form."""
+    from derive.studies.estimates import simulate as run
+
+    return run(Measures(specification_of(model)), seed, runs, confidence, progress)
+
+
+def check(model: Model, table: File | None = None, *, progress: Progress | None = None) -> list[published.Verdict]:
+    """Compare with the model's `[[published]]` entries or, if one is given, with a CSV or `.xlsx` table."""
+    specification = specification_of(model)
+    entries = specification.published if table is None else read_tables(Path(table), specification)
+    if not entries:
+        return []
+    with _solving(model) as solution:
+        return published.check(solution, entries, progress)

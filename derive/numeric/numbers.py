@@ -1,0 +1,96 @@
+"""The measures' values for a user: by name, with derivatives settled, and refused where there is none."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import sympy
+
+from derive import limits
+from derive.errors import DeriveError
+from derive.kernel.process import Process
+from derive.model.parser import parse_number
+from derive.numeric.dispatch import Dispatcher
+from derive.numeric.interface import Values
+from derive.numeric.slopes import Slopes
+from derive.renewal.measures import Measures, Question
+
+
+class Numbers:
+    """`given` replaces some of the model's values, in any form that a user may give them."""
+
+    def __init__(self, process: Process, measures: Measures) -> None:
+        self.model, self.measures = process.model, measures
+        #: For searches, which take NaN for an answer.
+        self.raw = Dispatcher(process, measures)
+        self.domain, self.slopes = self.raw.domain, Slopes(self.raw)
+
+    def _with(self, given: Mapping[str, Any]) -> Values:
+        return self.model.values | {name: _as_value(name, value) for name, value in given.items()}
+
+    def values(self, questions: Mapping[str, Question], given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return floats for numbers, and arrays for arrays."""
+        results = self._settled(questions, self._with(given))
+        for name, value in results.items():
+            is_undefined = math.isnan(value) if isinstance(value, float) else (value != value).any()
+            if is_undefined and not questions[name].has_slope:
+                raise _undefined(name)
+        return results
+
+    def _settled(self, questions: Mapping[str, Question], values: Values) -> dict[str, Any]:
+        found = zip(questions, self.raw.values(list(questions.values()), values), strict=True)
+        return {name: self.slopes.settled(name, x, values) if questions[name].has_slope else x for name, x in found}
+
+    def digits(self, questions: Mapping[str, Question], given: Mapping[str, Any], digits: int) -> dict[str, Decimal]:
+        if not 1 <= digits <= limits.DIGITS:
+            raise DeriveError(f"the number of digits must be between 1 and {limits.DIGITS}")
+        values = self._with(given)
+        results = dict(zip(questions, self.raw.digits(list(questions.values()), values, digits), strict=True))
+        for name, value in results.items():
+            if questions[name].has_slope and self.slopes.is_at_an_edge(name, float(value), values):
+                found = self.slopes.settled(name, float(value), values)
+                raise DeriveError(f"{name} has no digits here" + ("" if math.isnan(found) else "; leave out --digits"))
+            if value.is_nan():
+                raise _undefined(name)
+        return results
+
+    @cached_property
+    def known_values(self) -> dict[str, float]:
+        """The measures whose parameters all have values and whose clocks all have laws."""
+        questions, values = self.measures.questions(), self.model.values
+        if not values.keys() >= set(self.raw.needs(list(questions.values()))):
+            questions = {name: x for name, x in questions.items() if values.keys() >= set(self.raw.needs([x]))}
+        return self._settled(questions, values)
+
+
+def _undefined(name: str) -> DeriveError:
+    return DeriveError(f"{name} has no value here: it is 0/0, or not real, or needs an integral that does not converge")
+
+
+def _as_value(name: str, value: Any) -> Any:
+    """Return an exact number, an array of floats, or a SciPy distribution."""
+    is_single = isinstance(value, str | sympy.Basic) or getattr(value, "ndim", 1) == 0 or not hasattr(value, "__len__")
+    try:
+        if hasattr(value, "cdf"):
+            from derive.numeric.runtime import _law
+
+            return _law("it", value)
+        result = parse_number(value) if is_single else _as_array(value)
+    except (DeriveError, TypeError, ValueError) as error:
+        raise DeriveError(f"{name}: {error}") from None
+    if name == "t" and (result if is_single else result.min(initial=0)) < 0:
+        raise DeriveError("a time must not be negative")
+    return result
+
+
+def _as_array(value: Any) -> Any:
+    import numpy
+
+    array = numpy.asarray(value, dtype=float)
+    if not numpy.isfinite(array).all():
+        raise ValueError("must be finite numbers")
+    return array

@@ -1,0 +1,93 @@
+"""The values that a model admits. Its conditions are short expressions, so every method leaves them to the graph."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import cache
+from itertools import combinations
+from typing import Any
+
+from derive.errors import ModelError, Problem
+from derive.formula.calculus import differentiate
+from derive.formula.conditions import Condition
+from derive.formula.graph import Node
+from derive.kernel.process import Process
+from derive.numeric.interface import Values
+from derive.numeric.scalar.evaluator import Evaluator, are_exact
+from derive.numeric.scalar.expectations import Expectations
+
+
+class Domain:
+    """Tests the conditions for which there are values."""
+
+    def __init__(self, expectations: Expectations, conditions: Iterable[Condition[Node]]) -> None:
+        self._source, self._expectations = expectations.model.source, expectations
+        self.conditions = list(conditions)
+        self.evaluator = Evaluator[Node](expectations.model, lambda node: node)
+        self.room = cache(self._room)
+
+    def _tested(self, values: Values) -> Iterator[tuple[Condition[Node], Any]]:
+        conditions, needs = self.conditions, self.evaluator.needs
+        if not values.keys() >= set(needs([x.value for x in conditions])):
+            conditions = [x for x in conditions if values.keys() >= set(needs([x.value]))]
+        return zip(conditions, self.evaluator.values([x.value for x in conditions], values), strict=True)
+
+    def admits(self, values: Values) -> Any:
+        """Return, for each element of the arrays among the values, whether every condition holds."""
+        import numpy
+
+        result = numpy.full(numpy.broadcast_shapes(*map(numpy.shape, values.values())), True)
+        for condition, value in self._tested(values):
+            result &= condition.holds(value)
+        return result
+
+    def violations(self, values: Values) -> list[Problem]:
+        """Return a problem for each condition that these exact values break."""
+        return [self._problem(condition, x) for condition, x in self._tested(values) if not condition.holds(x)]
+
+    def check(self, values: Values) -> None:
+        """Refuse values that break a condition. Of arrays, the first such element is reported."""
+        if are_exact(values):
+            if problems := self.violations(values):
+                raise ModelError(problems)
+            return
+        for condition, value in self._tested(values):
+            if not (holds := condition.holds(value)).all():
+                raise ModelError([self._problem(condition, float(value[~holds].flat[0]))])
+
+    def _problem(self, condition: Condition[Node], value: float) -> Problem:
+        found = "it is not a number" if math.isnan(value) else f"it is {value:.12g}"
+        advice = condition.advice and f"; {condition.advice}"
+        return self._source.problem(condition.key, f"{condition.message}, but {found}" + advice)
+
+    def _room(self, parameter: str, side: int) -> Node:
+        """Return 1 if the inequalities let a parameter fall, or rise, and otherwise 0."""
+        graph = self._expectations.graph
+        margins = [x.value for x in self.conditions if x.relation == ">= 0"]
+        margins += [-x.value for x in self.conditions if x.relation == "<= 0"]
+        margins += [graph.gap(graph.one, x.value) for x in self.conditions if x.relation == "<= 1"]
+        slopes, allowed = differentiate(margins, self._expectations.parameter(parameter), side), graph.one
+        for margin, slope in zip(margins, slopes, strict=True):
+            if slope is not graph.zero:
+                shrinks = graph.less(slope * side, graph.zero)
+                allowed = graph.where(graph.precedes(margin, graph.zero, shrinks), graph.zero, allowed)
+        return allowed
+
+
+def domain_of(process: Process, expectations: Expectations) -> Domain:
+    """Each condition stands once, and one that always holds not at all."""
+    found = [*map(expectations.condition, process.conditions()), *_tie_conditions(process, expectations)]
+    distinct = reversed({(x.value, x.relation): x for x in reversed(found)}.values())
+    return Domain(expectations, (x for x in distinct if not (x.value.op == "constant" and x.holds(x.value.data))))
+
+
+def _tie_conditions(process: Process, expectations: Expectations) -> Iterator[Condition[Node]]:
+    """Require that no two timers that start together can end at the same instant."""
+    for state, timers in process.rivals():
+        for first, second in combinations(timers, 2):
+            tie = f"clocks {first.clock} and {second.clock} would end at the same instant in state {state}"
+            for a in expectations.duration(first).atoms:
+                for b in expectations.duration(second).atoms:
+                    gap = expectations.graph.gap(a, b)
+                    yield Condition(gap, "!= 0", f"{tie}: the gap between their fixed times", ("clocks", first.clock))

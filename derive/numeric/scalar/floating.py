@@ -1,0 +1,72 @@
+"""Double-precision arithmetic on NumPy arrays, the same as in a generated module."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from derive.formula.graph import NEGLIGIBLE
+from derive.numeric import inversion, runtime, tables
+from derive.numeric.scalar.interpreter import Arithmetic
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def call(*arguments: Any) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(*arguments)
+
+    return call
+
+
+def _constant(value: Fraction) -> Any:
+    return np.float64(value)
+
+
+FLOATING = Arithmetic(
+    _constant,
+    {
+        "add": operator.add,
+        "subtract": operator.sub,
+        "multiply": operator.mul,
+        "divide": operator.truediv,
+        "negate": operator.neg,
+        "power": np.power,
+        "less": operator.lt,
+        "negligible": lambda leaving, time: leaving <= NEGLIGIBLE * time,
+        "where": np.where,
+        "infinity": lambda: np.inf,
+        "unbounded": lambda: np.inf,
+        "undefined": lambda: np.nan,
+        "pi": lambda: np.pi,
+        **{name: getattr(np, name) for name in ("abs", "exp", "expm1", "log", "sqrt")},
+        **{name: _special(name) for name in ("erfc", "digamma")},
+        "lgamma": _special("gammaln"),
+        "gamma_tail": _special("gammaincc"),
+        "gamma_head": _special("gammainc"),
+        "pdf": lambda law, x: law.pdf(x),
+        "cdf": lambda law, x: law.cdf(x),
+        "sf": lambda law, x: law.sf(x),
+        "lowest": lambda law: law.support()[0],
+        "median": lambda law: law.ppf(0.5),
+        **{
+            name: getattr(runtime, f"_{name}")
+            for name in ("highest", "finite", "gap", "convolve", "integrate", "propagate")
+        },
+        "tabulate": tables._tabulate,
+        "laplace": tables._laplace,
+        "invert": inversion._invert,
+    },
+)
+# One refinement, which gives a few digits of a deeply nested integral in a small part of the time.
+ROUGH = Arithmetic(
+    _constant,
+    {
+        **FLOATING.operations,
+        "integrate": lambda f, captured, _outermost, paired: runtime._integrate(f, captured, False, paired, 2**-3),
+    },
+)

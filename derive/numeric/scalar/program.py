@@ -1,0 +1,144 @@
+"""A model's measures as one numeric graph, from which values are computed and code is emitted."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from functools import cache, cached_property
+from itertools import permutations, product
+
+import sympy
+
+from derive.formula.atoms import Cutoff, Expr, MeanTime, Query, Slope, TimeIn, VarianceTime
+from derive.formula.calculus import NOISE_FLOOR, differentiate, per_relative_change, substitute
+from derive.formula.graph import Graph, Node
+from derive.formula.quadrature import integrate
+from derive.formula.translate import Translator
+from derive.kernel.process import Process
+from derive.laws.durations import Shift
+from derive.laws.tails import in_the_limit, unless_unbounded
+from derive.numeric.scalar.domain import Domain, domain_of
+from derive.numeric.scalar.expectations import expectations_of
+from derive.numeric.scalar.rows import numeric_rows
+from derive.numeric.scalar.transient import Transient
+from derive.renewal.measures import Measures, Question
+from derive.renewal.queries import Answers
+
+# Slopes to the left and right that differ by more than this share make a kink.
+KINK = Fraction(1, 10**9)
+# Both slopes may be 0, and differ by the rounding of the value alone. This share of the value is well above that.
+_ROUNDING = Fraction(1, 10**12)
+# A stage that is shorter than this share of the others adds only rounding, which is not worth dividing by.
+_LEAST_SLOWNESS = Fraction(1, 10**15)
+
+
+class Program:
+    """Builds the node of each question when it is first asked."""
+
+    def __init__(self, process: Process, measures: Measures, graph: Graph | None = None) -> None:
+        self.process, self.measures, self.graph = process, measures, graph or Graph()
+        self._expectations = expectations_of(process, Shift(self.graph.zero))
+        self.node = cache(self._node)
+        rows = cache(lambda targets, s: numeric_rows(process, targets, Shift(s)))
+        self._answers = Answers(self.graph, process.model.initial, rows, guarded=True)
+        self._transient = Transient(process, measures, self._expectations, rows)
+        self._translate = Translator(self.graph, self._leaf)
+        self._for_derivatives = Translator(self.graph, self._leaf_for_derivatives)
+
+    @cached_property
+    def domain(self) -> Domain:
+        return domain_of(self.process, self._expectations)
+
+    def _node(self, question: Question) -> Node:
+        expression, when, parameter, side = question
+        if when != "long run":
+            return self._transient.node(expression, when)
+        if not parameter:
+            return self._translate(self.measures.with_complements(expression))
+        return self._one_sided(expression, parameter, side) if side else self._derivative(expression, parameter)
+
+    def room(self, parameter: str, side: int) -> Node:
+        """Return whether a parameter can move that way. A count of stages is held only for the sake of the kernel."""
+        return (
+            self.graph.one
+            if sympy.Symbol(parameter) in self.process.stage_counts
+            else self.domain.room(parameter, side)
+        )
+
+    def _derivative(self, expression: Expr, parameter: str) -> Node:
+        """Return the derivative, which is one-sided at the end of a parameter's range and undefined at a kink."""
+        graph, value = self.graph, self.node(Question(expression))
+        left, right = (self.node(Question(expression, parameter=parameter, side=side)) for side in (-1, 1))
+        both = right
+        if left is not right:
+            left_size, right_size, size, gap = (graph.node("abs", x) for x in (left, right, value, right - left))
+            noise = size * per_relative_change(self._expectations.parameter(parameter)) * _ROUNDING
+            is_kink = graph.less((left_size + right_size) * KINK + noise, gap)
+            both = graph.where(is_kink, graph.undefined, (left + right) / 2)
+        can_fall, can_rise = (self.room(parameter, side) for side in (-1, 1))
+        return graph.where(can_rise, graph.where(can_fall, both, right), graph.where(can_fall, left, graph.undefined))
+
+    def _one_sided(self, expression: Expr, parameter: str, side: int) -> Node:
+        graph, variable = self.graph, self._expectations.parameter(parameter)
+        (slope,) = differentiate([self._for_derivatives(expression)], variable, side)
+        if sympy.Symbol(parameter) in self.process.stage_counts:
+            slope += self._by_stages(expression, parameter)
+        size = graph.node("abs", self.node(Question(expression)))
+        if expression.has(Slope):
+            slope = graph.where(graph.less(size, graph.infinity), slope, graph.undefined)
+        if slope is not graph.zero:
+            slope = graph.where(self._crosses_an_onset(variable, side), graph.undefined, slope)
+        return unless_unbounded(slope, (1 + size) * per_relative_change(variable))
+
+    def _crosses_an_onset(self, variable: Node, side: int) -> Node:
+        """Return whether a move takes a time past the start of a density that has no value there.
+
+        The integral between the two is then 0 times infinity, which the rule would count as 0.
+        """
+        graph, crosses = self.graph, self.graph.zero
+        durations = list(map(self._expectations.duration, self.process.timers()))
+        for one, other in permutations(durations, 2):
+            for (start, height), kink in product(one.onsets(), other.kinks):
+                lead = graph.gap(kink, start)
+                grows = graph.less(graph.zero, differentiate([lead], variable, side)[0] * side)
+                at_the_start = graph.where(graph.less(graph.zero, graph.node("abs", lead)), graph.zero, grows)
+                is_finite = graph.less(height, graph.infinity)
+                crosses = graph.either(crosses, graph.where(is_finite, graph.zero, at_the_start))
+        return crosses
+
+    def _by_stages(self, expression: Expr, parameter: str) -> Node:
+        """Return the part of a slope that comes from the shapes of gamma laws that are followed stage by stage.
+
+        A gamma time of shape k + ε is that of shape k plus, with probability ε dv/v, an exponential
+        time of v times its rate, for each v > 1. That model has whole stages again.
+        """
+        graph, symbols = self.graph, sympy.symbols("→chance →speed")
+        if any(atom.args[1] in self.process.stage_counts for atom in expression.atoms(Slope, Cutoff)):
+            return graph.undefined
+        extended = self.process.with_one_more_stage(sympy.Symbol(parameter), *symbols)
+        chance, speed = (self._expectations.parameter(symbol.name) for symbol in symbols)
+        # Gives the integral a size to settle by where the slope is 0.
+        cushion = self.node(Question(expression)) * NOISE_FLOOR
+
+        def effect(slowness: Node, _remaining: Node) -> list[Node]:
+            slowness = graph.maximum(slowness, graph.lift(_LEAST_SLOWNESS))
+            slope = differentiate([Program(extended, self.measures, graph)._for_derivatives(expression)], chance)
+            return [substitute(slope, {chance: graph.zero, speed: 1 / slowness})[0] / slowness + cushion]
+
+        return integrate(effect, graph.zero, graph.one, ())[0] - cushion
+
+    def _leaf(self, leaf: Expr) -> Node:
+        if isinstance(leaf, Query):
+            return in_the_limit(self._answers(leaf), may_be_infinite=isinstance(leaf, MeanTime | VarianceTime))
+        if isinstance(leaf, Slope | Cutoff):
+            inner, parameter = leaf.args
+            slope = self.node(Question(inner, parameter=parameter.name))
+            return slope if isinstance(leaf, Slope) else self._translate(parameter) - self.node(Question(inner)) / slope
+        return self._expectations.translate(leaf)
+
+    def _leaf_for_derivatives(self, leaf: Expr) -> Node:
+        """The slope of a fraction of time near 1 cancels, so it is taken from the complement."""
+        value = self._translate(leaf)
+        if not isinstance(leaf, TimeIn):
+            return value
+        rest = self._translate(self.measures.complement(leaf))
+        return self.graph.where(self.graph.less(rest, value), 1 - rest, value)

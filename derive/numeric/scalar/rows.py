@@ -1,0 +1,76 @@
+"""The renewal equations as numbers: integrals of positive functions, where the formulas would cancel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from derive.formula.atoms import Expr, s
+from derive.formula.graph import Node
+from derive.kernel.periods import Kernel, Row, flows_of, rate_row, row_of
+from derive.kernel.process import Process
+from derive.kernel.race import Weights, check_size
+from derive.kernel.transforms import at_zero
+from derive.laws.durations import Shift
+from derive.numeric.scalar.expectations import Expectations, expectations_of
+from derive.numeric.scalar.integrated_race import IntegratedRace, block_of
+from derive.space.states import StateSpace
+
+
+def numeric_rows(process: Process, targets: tuple[str, ...], shift: Shift) -> tuple[int, dict[int, Row[Node]]]:
+    """Return the initial state and the rows, with these declared states absorbing."""
+    expectations = expectations_of(process, shift)
+    if process.written:
+        return process.space.initial, _written_rows(process.written.kernel(targets), expectations)
+    space, translate, rows = process.staged.absorbing(targets), expectations.translate, {}
+    weights = dict(pair for group in _overlapping(space) for pair in _one_timer(space, *group, expectations))
+    for state in space.regenerative:
+        if space.running[state]:
+            own = weights.get(state) or IntegratedRace(space, state, expectations).weights()
+            stays = {i: x[None] for i, x in own.items() if None in x}
+            rows[state] = row_of(space, flows_of(space, own, translate), stays, in_rates=False)
+        else:
+            rows[state] = rate_row(space, state, space.arrows[state], translate)
+    return space.initial, rows
+
+
+def _written_rows(kernel: Kernel, expectations: Expectations) -> dict[int, Row[Node]]:
+    shift, translate = expectations.shift, expectations.translate
+
+    def to_first_order(transform: Expr) -> Node:
+        value = translate(at_zero(transform))
+        if shift.value is expectations.graph.zero:
+            return value
+        return value + shift.value * translate(at_zero(transform.diff(s)))
+
+    return {state: row.map(translate if shift.oscillates else to_first_order) for state, row in kernel.rows().items()}
+
+
+def _overlapping(space: StateSpace) -> list[tuple[list[int], list[int]]]:
+    """Group the starts of single-timer periods that share states, so that they share one matrix."""
+    groups: list[tuple[list[int], list[int]]] = []
+    owner: dict[int, int] = {}
+    for start in space.regenerative:
+        if len(space.running[start]) == 1:
+            starts, states = [start], space.region(start)
+            for number in sorted({owner[state] for state in states if state in owner}):
+                starts, states = groups[number][0] + starts, list(dict.fromkeys(groups[number][1] + states))
+                groups[number] = [], []
+            check_size(space, states)
+            owner |= dict.fromkeys(states, len(groups))
+            groups.append((starts, states))
+    return [group for group in groups if group[0]]
+
+
+def _one_timer(
+    space: StateSpace, starts: Sequence[int], states: Sequence[int], expectations: Expectations
+) -> Iterator[tuple[int, Weights[Node]]]:
+    """With no rival, the integrals of a race are the law's own expectations, which may have closed forms."""
+    (timer,) = space.running[starts[0]]
+    rows, block = (
+        [{states.index(start): expectations.graph.one} for start in starts],
+        block_of(space, states, expectations),
+    )
+    ends, stays = expectations.duration(space.timers[timer]).advance(block, rows, expectations.shift)
+    for start, end, stay in zip(starts, ends, stays, strict=True):
+        parts = ((None, stay), (timer, end))
+        yield start, {states[k]: {key: row[k] for key, row in parts if k in row} for k in stay | end}

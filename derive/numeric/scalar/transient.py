@@ -1,0 +1,114 @@
+"""Measures at a time and over an interval: by matrix exponential for a Markov model, otherwise by inversion."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from functools import cache
+
+from derive.formula.atoms import Expr, MeanTime, Query, TimeIn
+from derive.formula.block import Block
+from derive.formula.graph import Node, ancestors
+from derive.formula.translate import Translator
+from derive.kernel.periods import Row
+from derive.kernel.process import Process
+from derive.laws.durations import Duration, Shift
+from derive.numeric.scalar.expectations import Expectations
+from derive.numeric.scalar.rows import numeric_rows
+from derive.renewal.measures import Measures, When
+from derive.renewal.queries import RowSource
+from derive.renewal.reduction import Reduction
+
+# The exponential is dense, so with more states than this inversion is faster.
+_LARGEST_MATRIX = 150
+# Inversion may spend this many operations on samples of the transform. Most steps count as one.
+_OPERATIONS, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**28, 2**11, 2**22
+_COSTS = {"integrate": 2**15, "propagate": 2**12, "laplace": 2**7}
+# Laws are tabulated up to this many times t: inversion damps what lies beyond by exp(-32).
+_HORIZON = 6
+# At t = 0 the transform is taken at s = 1e30 and beyond.
+_HORIZON_AT_THE_START = Fraction(1, 10**28)
+# A process has shown all it has at this many times its own rate. A law may be narrower than its mean by
+# the other factor and still pass for a kink.
+_SETTLING, _SHARPNESS = 50, 20
+# A chain of n states swings at most n/π times as fast as it decays, and exp(-25) is nothing.
+_RING = 8
+
+
+class Transient:
+    """Measures as functions of the parameter t."""
+
+    def __init__(self, process: Process, measures: Measures, expectations: Expectations, rows: RowSource) -> None:
+        self.process, self.measures, self.graph = process, measures, expectations.graph
+        self._expectations, self._rows = expectations, rows
+        self.time, self._variable = expectations.parameter("t"), self.graph.node("bound", data=0)
+        self._translator = cache(self._all_queries)
+
+    def node(self, expression: Expr, when: When) -> Node:
+        if not isinstance(expression, MeanTime):
+            value = self._translator(when != "at")(self.measures.with_complements(expression))
+            return self.time * value if when == "until" else value
+        if self.process.model.initial in expression.names:
+            return self.graph.zero
+        return self._fraction(self._values(expression.names, [None], averaged=False)[0])
+
+    def _fraction(self, value: Node) -> Node:
+        return self.graph.minimum(self.graph.maximum(value, self.graph.zero), self.graph.one)
+
+    def _all_queries(self, averaged: bool) -> Translator:
+        """The queries of all measures share one exponential, or one inversion."""
+        names = self.measures.accumulable() if averaged else self.measures.at_a_time()
+        expressions = (self.measures.with_complements(self.measures[name]) for name in names)
+        queries = sorted(set().union(*(expression.atoms(Query) for expression in expressions)), key=str)
+        values = zip(queries, self._values((), queries, averaged), strict=True)
+        known = {query: self._fraction(x) if isinstance(query, TimeIn) else x for query, x in values}
+        return Translator(self.graph, lambda leaf: known.get(leaf) or self._expectations.translate(leaf))
+
+    def _values(self, targets: tuple[str, ...], queries: Sequence[Query | None], averaged: bool) -> list[Node]:
+        initial, rows = self._rows(targets, self.graph.zero)
+        if len(rows) > _LARGEST_MATRIX or not all(row.in_rates for row in rows.values()):
+            return self._by_inversion(targets, queries, averaged)
+        shares, total = self._by_matrix(initial, rows, averaged), self.graph.total
+        return [total(share * total(rows[i].gathered(query)) for i, share in shares.items()) for query in queries]
+
+    def _by_matrix(self, initial: int, rows: Mapping[int, Row[Node]], averaged: bool) -> dict[int, Node]:
+        """Return the probability of each state. One that takes no time chooses where to start."""
+        graph, states = self.graph, [state for state, row in rows.items() if row.stays]
+        place = {state: k for k, state in enumerate(states)}
+        moves = {(place[i], place[j]): x for i in states for j, x in rows[i].exits.items() if j in place and j != i}
+        block = Block(moves, [graph.total(x for j, x in rows[i].exits.items() if j not in place) for i in states])
+        start = (
+            {place[initial]: graph.one} if initial in place else {place[j]: p for j, p in rows[initial].exits.items()}
+        )
+        if not averaged:
+            return {states[k]: x for k, x in block.at(start, self.time).items()}
+        spent, begun = block.accumulated(start, self.time, graph.zero), graph.less(graph.zero, self.time)
+        return {states[k]: graph.where(begun, x / self.time, start.get(k, graph.zero)) for k, x in spent.items()}
+
+    def _by_inversion(self, targets: tuple[str, ...], queries: Sequence[Query | None], averaged: bool) -> list[Node]:
+        graph, s = self.graph, self._variable
+        begun = graph.less(graph.zero, self.time)
+        with graph.inside(s):
+            shift = Shift(s, graph.where(begun, _HORIZON * self.time, graph.lift(_HORIZON_AT_THE_START)))
+            reduced = Reduction(graph, *numeric_rows(self.process, targets, shift), guarded=False, s=s, discounts=True)
+        divisor = graph.where(begun, s * self.time, graph.one) if averaged else graph.one
+        transforms = [reduced.expected_total(query) / divisor for query in queries]
+        costs = (_COSTS.get(node.op, 1) for node in ancestors(transforms) if node.scope & s.scope)
+        most = max(_FEWEST_SAMPLES, min(_MOST_SAMPLES, _OPERATIONS // (1 + sum(costs))))
+        durations = list(map(self._expectations.duration, self.process.timers()))
+        delays = dict.fromkeys(kink for duration in durations for kink in duration.kinks if kink is not graph.zero)
+        fastest = self._fastest(durations, len(reduced.rows), has_delays=bool(delays))
+        return graph.bind("invert", s, transforms, [self.time, graph.lift(most), fastest, *delays])
+
+    def _fastest(self, durations: Sequence[Duration], size: int, has_delays: bool) -> Node:
+        """Return a frequency above which the function has only what reaches up from lower ones."""
+        graph = self.graph
+        if not all(duration.marks for duration in durations):
+            return graph.infinity
+        rates = graph.total(map(self._expectations.translate, self.process.rates()))
+        by_laws = graph.total(1 / peak for duration in durations for peak in dict.fromkeys(duration.peaks))
+        if has_delays:
+            return _SETTLING * (rates + by_laws * _SHARPNESS)
+        # With no delay to set it off, a fast rate shows late only as the swing of a ring of states.
+        ring = graph.infinity if self.process.written else _RING * size / self.time
+        return _SETTLING * by_laws + graph.minimum(2 * rates, ring)

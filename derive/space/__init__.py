@@ -1,0 +1,1 @@
+"""The state space: states, arrows, timers and stages as data, and which arrows exist at given values."""

@@ -1,0 +1,163 @@
+"""Which arrows exist at a model's values, and whether the closed classes hang on them.
+
+An arrow is missing if its weight is 0, or if its timer can never end first.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import combinations
+from typing import TypeAlias
+
+import sympy
+
+from derive.formula.atoms import ZERO, Atom, Expr, Passage, s
+from derive.formula.provisos import factors_of_numerator
+from derive.model.records import Specification
+from derive.space.states import Label, StateSpace
+from derive.space.timing import SURE, Chance, Supports, TimerEnds
+from derive.walks import closed_classes, reachable
+
+#: A regeneration in a state, or a longer path from one.
+Trail: TypeAlias = tuple[int, ...]
+#: Links, by their places in the list of all.
+Chosen: TypeAlias = frozenset[int]
+
+# Stands for any path by which a state is entered with a timer running on.
+_RUNNING_ON = -1
+
+
+@dataclass(frozen=True)
+class Link:
+    """An arrow, or an entry of a written kernel, between trails. Those that share an `ending` share its `chance`."""
+
+    source: Trail
+    target: Trail
+    weight: Expr
+    ending: Hashable
+    chance: Chance
+
+
+@dataclass(frozen=True)
+class Cause:
+    """Why links are missing: parameters have these values, or this ending never comes."""
+
+    pins: tuple[tuple[Expr, Expr], ...] = ()
+    ending: Hashable = None
+
+
+class Presence:
+    """A model's links at its values. Within each of the `rate_groups`, formulas divide by differences of rates."""
+
+    def __init__(
+        self, model: Specification, space: StateSpace, links: Sequence[Link], rate_groups: Iterable[Collection[Expr]]
+    ) -> None:
+        self.model, self.space, self.links, self.rate_groups = model, space, links, rate_groups
+        self.by_weight = cache(self._weight_causes)
+        #: For each missing link.
+        self.causes = {k: causes for k, link in enumerate(links) if (causes := self._causes_of(link))}
+        self.existing = frozenset(range(len(links))).difference(self.causes)
+
+    def _causes_of(self, link: Link) -> list[Cause]:
+        return [*self.by_weight(link.weight), *([] if link.chance.possible else [Cause(ending=link.ending)])]
+
+    def _weight_causes(self, weight: Expr) -> list[Cause]:
+        model, meaning = self.model, self.model.expand(weight)
+        if model.put_values(meaning) != 0:
+            return []
+        if not meaning.free_symbols:
+            return [Cause()]
+        factors = factors_of_numerator(meaning)
+        return [Cause(self._pins(x)) for x in factors if model.put_values(x) == 0] or [Cause(self._pins(meaning))]
+
+    def _pins(self, factor: Expr) -> tuple[tuple[Expr, Expr], ...]:
+        """Say as little as makes a factor 0: its parameters that are 0, or one tie, or else all their values."""
+        values = {x: self.model.put_values(x) for x in self.model.parameter_symbols(factor, having_values=True)}
+        zeros = {x: ZERO for x, value in values.items() if value == 0}
+        if factor.xreplace(zeros) == 0:
+            return tuple(zeros.items())
+        for symbol in reversed(values) if not factor.has(s, Atom) else ():
+            if (slope := factor.diff(symbol)).is_number:
+                return ((symbol, sympy.expand_mul(symbol - factor / slope)),)
+        return tuple(values.items())
+
+    @cached_property
+    def goal_sets(self) -> set[frozenset[int]]:
+        """The absorbing states of each system of equations that the measures need."""
+        passages = (query for measure in self.model.measures.values() for query in measure.atoms(Passage))
+        return {frozenset(), *(self.space.named(query.names) for query in passages)}
+
+    def without(self, causes: Collection[Cause]) -> Chosen:
+        return self.existing | {k for k, own in self.causes.items() if not any(cause in causes for cause in own)}
+
+    def _successors(self, chosen: Chosen, goals: Collection[int]) -> dict[Trail, list[Trail]]:
+        found: dict[Trail, list[Trail]] = defaultdict(list)
+        for link in map(self.links.__getitem__, chosen):
+            if link.source[-1] not in goals:
+                found[link.source].append(link.target)
+        return found
+
+    def reached(self, chosen: Chosen, goals: Collection[int]) -> list[Trail]:
+        return reachable([(self.space.initial,)], self._successors(chosen, goals).__getitem__)
+
+    def _classes(self, more: Chosen, fewer: Chosen, goals: Collection[int]) -> list[list[list[Trail]]]:
+        trails = self.reached(more, goals)
+        return [closed_classes(trails, self._successors(chosen, goals).__getitem__) for chosen in (more, fewer)]
+
+    def changes_classes(self, more: Chosen, fewer: Chosen, goals: Collection[int]) -> bool:
+        """Tell whether losing links splits off a closed class, or cuts off the last way of missing the goals."""
+        if more == fewer:
+            return False
+        before, after = self._classes(more, fewer, goals)
+        traps = {trail for group in before for trail in group if goals and trail[-1] not in goals}
+        return len(before) != len(after) or (bool(traps) and traps.isdisjoint(self.reached(fewer, goals)))
+
+    def shrinks_a_class(self, more: Chosen, fewer: Chosen, goals: Collection[int]) -> bool:
+        """Tell whether elimination could divide by the chance of a lost link, which no parameter can make positive."""
+        if more == fewer:
+            return False
+        root = (self.space.initial,)
+        before, after = (
+            {frozenset([root] if root in group else (x for x in group if len(x) == 1)) for group in classes}
+            for classes in self._classes(more, fewer, goals)
+        )
+        return before != after
+
+    def opens_a_class(self, nearby: Presence) -> bool:
+        """Tell whether the same model at nearby values has more links, which change the closed classes."""
+        return any(self.changes_classes(self.existing | nearby.existing, self.existing, x) for x in self.goal_sets)
+
+    def rate_ties(self) -> list[Expr]:
+        """Return the differences of rates that formulas divide by, and that are 0 at the model's values."""
+        groups = (sorted({self.model.expand(rate) for rate in group}, key=str) for group in self.rate_groups)
+        differences = (a - b for group in groups for a, b in combinations(group, 2))
+        factors = (x for gap in differences if self.model.put_values(gap) == 0 for x in factors_of_numerator(gap))
+        return [x for x in dict.fromkeys(factors) if self.model.put_values(x) == 0]
+
+    def zero_parameters(self) -> set[str]:
+        """Return the parameters that remove a link by being 0."""
+        pins = (pin for own in self.causes.values() for cause in own for pin in cause.pins)
+        return {symbol.name for symbol, value in pins if value == 0}
+
+
+def presence_in(space: StateSpace, model: Specification) -> Presence:
+    supports, has_weight = Supports(model), cache(lambda weight: model.value_of(weight) != 0)
+    chance = cache(TimerEnds(space, supports, has_weight).chance) if supports.bounded else lambda _state, _timer: SURE
+
+    def entered(target: int, label: Label) -> Trail:
+        return (_RUNNING_ON, target) if label.kept else (target,)
+
+    start: Trail = (space.initial,)
+    links = [
+        Link(trail, entered(target, x), x.weight, (trail[-1], x.timer), chance(trail[-1], x.timer))
+        for trail in reachable([start], lambda trail: (entered(*arrow) for arrow in space.arrows[trail[-1]]))
+        for target, x in space.arrows[trail[-1]]
+    ]
+    groups = defaultdict[frozenset[int], set[Expr]](set)
+    for state in space.reached:
+        if space.running[state]:
+            groups[space.running[state]].add(sympy.Add(*space.exit_rates(state)))
+    return Presence(model, space, links, groups.values())

@@ -1,0 +1,174 @@
+"""The one form that every model ends in: numbered states, and arrows with the ages of their timers made explicit."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+from derive.errors import NoClosedFormError
+from derive.formula.atoms import Expr, Place, transition_name
+from derive.laws import Law
+from derive.walks import reachable
+
+#: The origin of a state that takes no time, and whose arrows choose among several initial states.
+START = -1
+Timers: TypeAlias = frozenset[int]
+
+
+class UnequalAgesError(NoClosedFormError):
+    """A timer starts while another runs on."""
+
+
+class Timer(NamedTuple):
+    """A declared clock or, where its law is taken apart, one stage of it."""
+
+    clock: str
+    law: Law
+    stage: int | None = None
+
+    @property
+    def key(self) -> Hashable:
+        return self.clock if self.stage is None else (self.clock, self.stage)
+
+
+class Label(NamedTuple):
+    """What an arrow does. Its weight is a rate or, if it has a timer, its probability when that ends.
+
+    It regenerates if no timer is `kept` running. `count` sees it as a transition if it is an `event`, and as the
+    end of the declared `clock`; the end of an inner stage is neither. A rate that is `certain` cannot be 0.
+    """
+
+    weight: Expr
+    timer: int | None = None
+    kept: Timers = frozenset()
+    event: bool = True
+    clock: str | None = None
+    certain: bool = False
+
+
+#: The target and the label.
+Arrow: TypeAlias = tuple[int, Label]
+
+
+def column(numbers: Iterable[int]) -> Sequence[int]:
+    """Return whole numbers at four bytes each, which cannot be changed, and which NumPy reads without a copy."""
+    return memoryview(array("i", numbers)).toreadonly()
+
+
+@dataclass(frozen=True)
+class Arrows:
+    """Compressed sparse rows: the arrows of state i are those from starts[i] to starts[i + 1]. Labels stand once."""
+
+    starts: Sequence[int]
+    targets: Sequence[int]
+    label_numbers: Sequence[int]
+    labels: tuple[Label, ...]
+
+    @classmethod
+    def of(cls, rows: Iterable[Iterable[Arrow]]) -> Arrows:
+        starts, targets, numbers, labels = [0], [], [], dict[Label, int]()
+        for row in rows:
+            for target, label in row:
+                targets.append(target)
+                numbers.append(labels.setdefault(label, len(labels)))
+            starts.append(len(targets))
+        return cls(column(starts), column(targets), column(numbers), tuple(labels))
+
+    def successors(self, state: int) -> Sequence[int]:
+        return self.targets[self.starts[state] : self.starts[state + 1]]
+
+    def __getitem__(self, state: int) -> list[Arrow]:
+        span = range(self.starts[state], self.starts[state + 1])
+        return [(self.targets[k], self.labels[self.label_numbers[k]]) for k in span]
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    """States and timers are numbers from 0. A space that is cut down keeps the numbers of the whole."""
+
+    #: Of each declared state.
+    names: tuple[str, ...]
+    statuses: tuple[str, ...]
+    #: Of each state: its declared state, the stage of each clock there that has several, and the timers that run.
+    origins: Sequence[int]
+    stages: tuple[tuple[int, ...], ...]
+    running: tuple[Timers, ...]
+    timers: tuple[Timer, ...]
+    arrows: Arrows
+    initial: int
+    #: The states that end a first passage.
+    goals: frozenset[int] = frozenset()
+
+    def origin(self, state: int) -> str:
+        """Return the name of a state's declared state. `START` has none."""
+        return "" if self.origins[state] == START else self.names[self.origins[state]]
+
+    def place(self, state: int) -> Place:
+        return Place(self.origin(state), self.stages[state])
+
+    def named(self, names: Collection[str]) -> frozenset[int]:
+        """Return the states that stand for these declared ones."""
+        chosen = set(names)
+        return frozenset(state for state in range(len(self.origins)) if self.origin(state) in chosen)
+
+    def events(self, source: int, target: int, label: Label) -> list[str]:
+        """Return the names by which `count` knows an arrow."""
+        names = [transition_name(self.origin(source), self.origin(target))] if label.event else []
+        return [*names, label.clock] if label.clock else names
+
+    @cached_property
+    def reached(self) -> Sequence[int]:
+        return tuple(sorted(reachable([self.initial], self.arrows.successors)))
+
+    def absorbing(self, names: Collection[str]) -> StateSpace:
+        """Return the space of the first passage to these declared states."""
+        if not names:
+            return self
+        goals, stopped = self.named(names), frozenset[int]()
+
+        def arrows(state: int) -> Iterable[Arrow]:
+            found = [] if state in goals else self.arrows[state]
+            return ((j, x._replace(kept=stopped) if j in goals else x) for j, x in found)
+
+        running = tuple(stopped if state in goals else timers for state, timers in enumerate(self.running))
+        return replace(self, arrows=Arrows.of(map(arrows, range(len(running)))), running=running, goals=goals)
+
+    @cached_property
+    def regenerative(self) -> Sequence[int]:
+        """The states that can be entered with every timer new. Refuses a space with timers of different ages."""
+        fresh = {self.initial}
+        for state in self.reached:
+            for target, label in self.arrows[state]:
+                if not label.kept:
+                    fresh.add(target)
+                elif started := self.running[target] - label.kept:
+                    raise self._unequal_ages(state, target, started, label.kept)
+        return tuple(sorted(fresh - self.goals))
+
+    def _unequal_ages(self, source: int, target: int, started: Timers, kept: Timers) -> UnequalAgesError:
+        new, old = (" and ".join(sorted({self.timers[k].clock for k in group})) for group in (started, kept))
+        return UnequalAgesError(
+            f"no closed form: in state {self.origin(target)}, entered from {self.origin(source)}, clock {new} "
+            f"starts while clock {old} runs on, so their ages differ. That can be solved only if all but one are "
+            f"exponential or made of exponential stages. If {old} should start afresh, add "
+            "restart = [...] to the transition; otherwise `derive simulate` gives estimates"
+        )
+
+    def region(self, state: int) -> list[int]:
+        """Return the states that can be visited from a regeneration in this one until the next."""
+        return reachable([state], lambda here: (target for target, label in self.arrows[here] if label.kept))
+
+    def moves(self, state: int) -> list[tuple[int, Expr]]:
+        """Return the other states that a rate leads to with every timer running on, and those rates."""
+        timers = self.running[state]
+        return [(j, label.weight) for j, label in self.arrows[state] if label.kept == timers and timers and j != state]
+
+    def leaks(self, state: int) -> list[Expr]:
+        """Return the rates that stop or restart a timer."""
+        return [x.weight for _, x in self.arrows[state] if x.timer is None and x.kept != self.running[state]]
+
+    def exit_rates(self, state: int) -> list[Expr]:
+        return [*(rate for _, rate in self.moves(state)), *self.leaks(state)]

@@ -1,0 +1,139 @@
+"""Which clocks can end first, when laws cannot take every time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import sympy
+
+from derive.formula.atoms import ZERO, Expr
+from derive.formula.provisos import at_most, below, is_positive, vanishes
+from derive.laws.law import Span
+from derive.model.records import Specification
+from derive.space.states import Label, StateSpace
+
+
+@dataclass(frozen=True)
+class Chance:
+    """Whether something can happen at the model's values, the relations that make it so, and its earliest age."""
+
+    possible: bool
+    because: tuple[Expr, ...] = ()
+    earliest: Expr = ZERO
+    #: Whether a law takes part that cannot take every time.
+    is_contested: bool = False
+
+
+SURE = Chance(True)
+
+
+class Supports:
+    """Compares the times that clocks can take. What cannot be decided for want of a value is possible."""
+
+    def __init__(self, model: Specification) -> None:
+        self._value = model.value_of
+        self._spans = {name: clock.law.support() for name, clock in model.clocks.items()}
+        self.bounded = {name for name, spans in self._spans.items() if any(x.high is not sympy.oo for x in spans)}
+
+    def is_below(self, a: Expr, b: Expr) -> bool | None:
+        if sympy.oo in (a, b):
+            return a is not sympy.oo
+        gap = self._value(b - a)
+        return None if gap is None else bool(gap > 0)
+
+    def _present(self, spans: Iterable[Span]) -> list[Span]:
+        return [span for span in spans if self._value(span.weight) != 0]
+
+    def _absent(self, spans: Iterable[Span]) -> list[Expr]:
+        return [vanishes(span.weight) for span in spans if self._value(span.weight) == 0]
+
+    def later(self, a: Expr, b: Expr) -> Expr:
+        return b if self.is_below(a, b) else a
+
+    def earlier(self, a: Expr, b: Expr) -> Expr:
+        return a if a == b else {True: a, False: b, None: ZERO}[self.is_below(a, b)]
+
+    def earliest(self, clock: str) -> Expr:
+        return self.chance(clock, (), ZERO).earliest
+
+    def chance(self, clock: str | None, rivals: Iterable[str], age: Expr) -> Chance:
+        """Return whether a clock of this age, or else an exponential move, can end before rivals at least as old."""
+        spans = self._spans[clock] if clock else [Span(ZERO, sympy.oo)]
+        limiting = sorted(self.bounded.intersection(rivals))
+        found = [self._within(span, limiting, age) for span in self._present(spans)]
+        contested = bool(limiting) or clock in self.bounded
+        if not (possible := [x for x in found if x.possible]):
+            return Chance(False, (*self._absent(spans), *(r for x in found for r in x.because)), ZERO, contested)
+        earliest = possible[0].earliest
+        for other in possible[1:]:
+            earliest = self.earlier(earliest, other.earliest)
+        return Chance(True, min((x.because for x in possible), key=len), earliest, contested)
+
+    def _within(self, span: Span, rivals: Sequence[str], age: Expr) -> Chance:
+        if age != 0 and self.is_below(age, span.high) is False:
+            return Chance(False, (at_most(span.high, age),))
+        start = self.later(span.low, age)
+        because = [*is_positive(span.weight), *([below(age, span.high)] if age != 0 else [])]
+        for rival in rivals:
+            present = self._present(self._spans[rival])
+            # Two atoms at one time are refused elsewhere, so a tie is no chance.
+            if not (open_spans := [x for x in present if self.is_below(start, x.high) is not False]):
+                return Chance(False, (*self._absent(self._spans[rival]), *(at_most(x.high, start) for x in present)))
+            if start != 0:
+                because += [below(start, open_spans[-1].high), *is_positive(open_spans[-1].weight)]
+        return Chance(True, tuple(because), start)
+
+
+@dataclass(frozen=True)
+class _Ages:
+    """The least age of each timer on entry to a state, and the pairs whose first may be older than its second."""
+
+    least: dict[int, Expr]
+    older: frozenset[tuple[int, int]]
+
+
+class TimerEnds:
+    """For each state of a space, the chance of each of its timers to end there."""
+
+    def __init__(self, space: StateSpace, supports: Supports, has_weight: Callable[[Expr], bool]) -> None:
+        self._space, self._supports = space, supports
+        self._ages = {space.initial: _Ages(dict.fromkeys(space.running[space.initial], ZERO), frozenset())}
+        self._spread(lambda state, _target, x: has_weight(x.weight) and self.chance(state, x.timer).possible)
+        # A state that is never reached still has its equation, so it is judged by the ways that could lead there.
+        reached = set(self._ages)
+        self._spread(lambda _state, target, _label: target not in reached)
+
+    def chance(self, state: int, timer: int | None) -> Chance:
+        if timer is None:
+            return SURE
+        ages, timers = self._ages[state], self._space.timers
+        rivals = (timers[k].clock for k in self._space.running[state] - {timer} if (timer, k) not in ages.older)
+        return self._supports.chance(timers[timer].clock, rivals, ages.least[timer])
+
+    def _spread(self, follows: Callable[[int, int, Label], bool]) -> None:
+        pending = list(self._ages)
+        while pending:
+            state = pending.pop()
+            for target, label in self._space.arrows[state]:
+                if follows(state, target, label) and self._enter(target, self._after(state, target, label)):
+                    pending.append(target)
+
+    def _after(self, state: int, target: int, label: Label) -> _Ages:
+        ages, running = self._ages[state], self._space.running[target]
+        moment = self.chance(state, label.timer).earliest
+        least = {
+            x: ages.least[x] if (label.timer, x) in ages.older else self._supports.later(ages.least[x], moment)
+            for x in label.kept
+        }
+        older = {(a, b) for a in label.kept for b in running if b not in label.kept or (a, b) in ages.older}
+        return _Ages(dict.fromkeys(running, ZERO) | least, frozenset(older))
+
+    def _enter(self, state: int, ages: _Ages) -> bool:
+        """Widen what is known of a state by one more way in, and tell whether that changed it."""
+        known = self._ages.get(state)
+        if known:
+            least = {x: self._supports.earlier(ages.least[x], age) for x, age in known.least.items()}
+            ages = _Ages(least, known.older | ages.older)
+        self._ages[state] = ages
+        return ages != known

@@ -1,0 +1,1 @@
+"""Formulas for the measures: derived from a kernel, and compared with their numbers."""

@@ -1,0 +1,202 @@
+"""Measures as formulas, for arbitrary laws or the model's own: in layers, or as a single fraction."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cache, cached_property
+
+import sympy
+
+from derive import limits
+from derive.errors import NoClosedFormError, TooLargeError
+from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, Passage, Query, Slope, s
+from derive.formula.field import Field, Ratio, unknowns_of
+from derive.formula.graph import Graph, Node, ancestors
+from derive.formula.layers import Layered, layered_derivative, partial_derivative, to_fractions, to_layers
+from derive.formula.shorten import shortest
+from derive.kernel.periods import Kernel, Row
+from derive.kernel.process import Process
+from derive.kernel.transforms import at_zero, familiar, with_laws
+from derive.laws import Law
+from derive.renewal.queries import Answers
+from derive.renewal.reduction import Reduction
+from derive.symbolic.fraction_free import fraction_free
+
+# A kernel with more states has too many sums to try, and no short formula anyway.
+_MOST_STATES_GROUPED = 30
+
+
+@dataclass(frozen=True)
+class Budget:
+    work: int
+    terms: int
+
+
+ON_REQUEST = Budget(limits.FRACTION_WORK, limits.FRACTION_TERMS)
+FOR_READING = Budget(limits.REPORT_FRACTION_WORK, limits.REPORT_FRACTION_TERMS)
+
+
+class ClosedForms:
+    """The formulas that follow from one kernel, with `laws` put in."""
+
+    def __init__(self, kernel: Kernel, process: Process, laws: Mapping[str, Law]) -> None:
+        self.kernel, self.model, self.laws = kernel, process.model, {**kernel.built_in, **laws}
+        self._held, self._unknowns, self.graph = process.held, process.unknowns, Graph()
+        self._answers = Answers(self.graph, self.model.initial, self._rows, guarded=False)
+        self.value = cache(self._value)
+        self._fraction = cache(self._fraction_or_none)
+        self._short = cache(self._shortened)
+
+    def _value(self, transform: Expr) -> Expr:
+        """Return a kernel quantity at s = 0."""
+        if transform.is_Atom:
+            return transform.xreplace({s: sympy.S.Zero})
+        return with_laws(familiar(at_zero(transform)), self.laws)
+
+    def _leaf(self, value: Expr) -> Node:
+        return self.graph.lift(Fraction(value.p, value.q)) if value.is_Rational else self.graph.input(value)
+
+    def _rows(self, targets: Collection[str], shift: Node) -> tuple[int, dict[int, Row[Node]]]:
+        def first_order(transform: Expr) -> Node:
+            value = self._leaf(self.value(transform))
+            return value if shift is self.graph.zero else value + shift * self._leaf(self.value(transform.diff(s)))
+
+        rows = self.kernel.absorbing(targets).rows()
+        return self.kernel.space.initial, {i: x.map(self._leaf if x.in_rates else first_order) for i, x in rows.items()}
+
+    def _node(self, query: Expr) -> Node:
+        node = self._answers(query)
+        # With every rate positive, a chance of never arriving that is not identically 0 is positive.
+        return self.graph.infinity if node.op == "where" else node
+
+    def ratio(self, query: Expr, budget: Budget = ON_REQUEST) -> Ratio:
+        """Return a finite query as a fraction of polynomials."""
+        ratio = self._fraction(query, budget)
+        if ratio is None:
+            raise too_large()
+        return ratio
+
+    def _fraction_or_none(self, query: Expr, budget: Budget) -> Ratio | None:
+        try:
+            ratio = self._fraction_free(query, budget)
+            return to_fractions([self._node(query)], budget.work, budget.terms)[0] if ratio is None else ratio
+        except TooLargeError:
+            return None
+
+    def _fraction_free(self, query: Expr, budget: Budget) -> Ratio | None:
+        is_passage = isinstance(query, Passage)
+        if is_passage and (not isinstance(query, MeanTime) or self.model.initial in query.names):
+            return None
+        rows = self.kernel.absorbing(query.names if is_passage else ()).rows()
+        rows = {state: row if row.in_rates else row.map(self.value) for state, row in rows.items()}
+        field = Field({x for row in rows.values() for x in row.values()}, budget.work, budget.terms)
+        ratio = fraction_free(field, self.kernel.space.initial, {i: row.map(field) for i, row in rows.items()}, query)
+        return None if ratio is None else field.check_size(ratio)
+
+    def transform(self, query: Expr, budget: Budget) -> Ratio:
+        """Return the Laplace transform of a query in time, or of the reliability, as one fraction in s."""
+        is_passage, graph = isinstance(query, Passage), self.graph
+        given = self.kernel.absorbing(query.names if is_passage else ()).rows()
+        rows = {state: row.map(lambda x: self._leaf(with_laws(familiar(x), self.laws))) for state, row in given.items()}
+        reduced = Reduction(graph, self.kernel.space.initial, rows, guarded=False, s=graph.input(s), discounts=True)
+        return to_fractions([reduced.expected_total(None if is_passage else query)], budget.work, budget.terms)[0]
+
+    @cached_property
+    def _groups(self) -> list[Expr]:
+        """The sums that recur in the kernel's denominators, such as exit rates, to be kept together."""
+        rows = self.kernel.rows().values() if len(self.kernel.states) <= _MOST_STATES_GROUPED else ()
+        stays = [1 / sympy.Add(*row.exits.values()) for row in rows if row.in_rates and row.exits]
+        stays += [self.value(stay) for row in rows if not row.in_rates for stay in row.stays.values()]
+        powers = {power for stay in stays for power in stay.atoms(sympy.Pow)}
+        return sorted({power.base for power in powers if power.base.is_Add and power.exp.is_negative}, key=str)
+
+    def _shortened(self, ratio: Ratio) -> Expr:
+        if len(ratio) > FOR_READING.terms:
+            return ratio.expression()
+        return shortest(ratio, self._unknowns.abbreviations, self._groups)
+
+    def single(self, expression: Expr, budget: Budget) -> Expr:
+        """Return an expression in queries as one fraction, or raise `TooLargeError`."""
+        if isinstance(expression, Query):
+            is_infinite = self._node(expression) is self.graph.infinity
+            return sympy.oo if is_infinite else self._short(self.ratio(expression, budget))
+        parts = {}
+        for part in _outermost(expression):
+            parts[part] = self.single(part, budget) if isinstance(part, Query) else self._by_parameter(part, budget)
+        whole = self._in_unknowns(expression, parts)
+        if any(part.is_infinite or part is sympy.nan for part in parts.values() if part.is_Atom):
+            return whole
+        try:
+            field = Field([whole], budget.work, budget.terms)
+            return self._shortened(field.check_size(field(whole)))
+        except TooLargeError:
+            raise too_large() from None
+
+    def _in_unknowns(self, expression: Expr, parts: Mapping[Expr, Expr]) -> Expr:
+        return with_laws(self._unknowns.working(expression.xreplace(parts)), self.laws)
+
+    def _by_parameter(self, atom: Expr, budget: Budget) -> Expr:
+        inner, parameter = atom.args
+        level = self.model.expand(self.single(inner, budget))
+        self._check_dependence([level], parameter)
+        return _slope_or_cutoff(atom, level, partial_derivative(level, parameter))
+
+    def _check_dependence(self, expressions: Collection[Expr], parameter: Expr) -> None:
+        """Refuse to differentiate where a formula does not show how it depends on the parameter."""
+        if parameter in self._held:
+            raise NoClosedFormError(f"the formulas hold {parameter} at its value, so none has a derivative in it")
+        for clock in sorted({atom.clock for expression in expressions for atom in expression.atoms(ClockAtom)}):
+            if any(self.model.expand(x).has(parameter) for x in self.model.clocks[clock].law.expressions()):
+                raise NoClosedFormError(
+                    f"it depends on {parameter} through the law of {clock}, which the formula leaves open"
+                )
+
+    def is_linear(self, expression: Expr, parameter: Expr) -> bool:
+        level = self.model.expand(self.single(expression, ON_REQUEST))
+        self._check_dependence([level], parameter)
+        field = Field([level, parameter])
+        ratio, k = field(level), field.unknowns.index(parameter)
+        hidden = any(unknown != parameter and unknown.has(parameter) for unknown in unknowns_of([level]))
+        return not hidden and (ratio.numerator.degrees()[k], ratio.denominator.degrees()[k]) == (1, 0)
+
+    def operations(self, expression: Expr) -> int:
+        return len(ancestors(self._node(query) for query in expression.atoms(Query)))
+
+    def layered(self, expression: Expr, names: Iterator[Expr] | None = None) -> Layered:
+        """Return an expression in queries as a list of small definitions."""
+        names = names or (Named("L", "", str(number)) for number in itertools.count(1))
+        outer = sorted(_outermost(expression), key=str)
+        queries = [part for part in outer if isinstance(part, Query)]
+        definitions, values = to_layers([self._node(query) for query in queries], names)
+        parts = dict(zip(queries, values, strict=True))
+        for atom in outer:
+            if atom not in parts:
+                inner = self.layered(atom.args[0], names)
+                expanded = tuple((name, self.model.expand(value)) for name, value in inner.definitions)
+                inner, parameter = Layered(expanded, self.model.expand(inner.expression)), atom.args[1]
+                self._check_dependence([inner.expression, *(value for _, value in expanded)], parameter)
+                slope = layered_derivative(inner, parameter, names)
+                definitions += slope.definitions
+                parts[atom] = _slope_or_cutoff(atom, inner.expression, slope.expression)
+        result = parts[expression] if expression in parts else self._in_unknowns(expression, parts)
+        return Layered(tuple(definitions), result)
+
+
+def _slope_or_cutoff(atom: Expr, level: Expr, slope: Expr) -> Expr:
+    return slope if isinstance(atom, Slope) else atom.args[1] - level / slope
+
+
+def too_large() -> TooLargeError:
+    return TooLargeError(
+        "the single fraction is too large to write out. Use the layered form, which is the same function in "
+        "small named parts: `derive show --layered`, or `.layered()` in Python"
+    )
+
+
+def _outermost(expression: Expr) -> set[Expr]:
+    if isinstance(expression, Query | Slope | Cutoff):
+        return {expression}
+    return set().union(*map(_outermost, expression.args))

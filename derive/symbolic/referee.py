@@ -1,0 +1,223 @@
+"""Evaluates a formula at the model's values, and compares it with the number that it stands for.
+
+Formulas cancel where numbers do not. So their parts are evaluated one by one, each as a ball that
+holds its error, and are combined in ball arithmetic: the two agree if their balls meet.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cache, reduce
+from operator import add, mul
+from typing import Any, Literal, TypeAlias
+
+import sympy
+from flint import arb, fmpq
+
+from derive.errors import DeriveError, MissingValueError, ModelError
+from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, Query, Slope, VarianceTime
+from derive.formula.graph import Graph, ancestors
+from derive.formula.layers import Layered, leaves_of
+from derive.formula.provisos import Proviso, differs_from_zero, factors_of_numerator
+from derive.kernel.choice import Kernels
+from derive.laws.durations import Shift
+from derive.numeric.dispatch import Dispatcher
+from derive.numeric.interface import Cost, Method, Values
+from derive.numeric.scalar.evaluator import Evaluator
+from derive.numeric.scalar.expectations import Expectations
+from derive.numeric.scalar.precise import working_precision
+from derive.renewal.measures import Question
+
+# A value with its relative error, which is 0 where it is good to all digits.
+_Reading: TypeAlias = tuple[Decimal, float]
+Outcome: TypeAlias = Literal["agrees", "differs", "no number", "unchecked"]
+
+# Enough for a formula that loses 12 digits to each of several small rates.
+_DIGITS, _BITS = 100, 400
+# The error of a part that has all those digits, and that of a sum of such parts.
+_PRECISE, _TRUE_ZERO = 1e-98, 1e-90
+# The relative error allowed to a part: in floating point, and where deep integrals are taken roughly.
+_FLOATING, _ROUGH = 1e-9, 1e-4
+# Floating point cannot tell less than this from 0.
+_UNDERFLOW = 1e-270
+# An infinite mean is put in as a time that dwarfs all others, and a result beyond its root is infinite.
+_ENDLESS = 1e120
+# Where a formula is 0/0, parameters move by about this share, and the number must not by more than the other.
+_NUDGE, _CONTINUITY = sympy.Rational(1, 10**5), 0.05
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The outcome of a comparison. A formula that is 0/0 here and agrees nearby has `provisos`."""
+
+    outcome: Outcome
+    formula: float = math.nan
+    number: float = math.nan
+    provisos: tuple[Proviso, ...] = ()
+
+
+class _Balls:
+    """Evaluates expressions from the balls of their leaves, noting each divisor that may be 0."""
+
+    def __init__(self, leaves: Mapping[Expr, Any]) -> None:
+        self.known = dict(leaves)
+        self.zeros: list[Expr] = []
+
+    def __call__(self, x: Expr) -> Any:
+        if x not in self.known:
+            self.known[x] = arb(fmpq(x.p, x.q)) if x.is_Rational else self._combined(x, list(map(self, x.args)))
+        return self.known[x]
+
+    def _combined(self, x: Expr, parts: list[Any]) -> Any:
+        if x.is_Add or x.is_Mul:
+            return reduce(add if x.is_Add else mul, parts)
+        if not x.is_Pow:
+            return getattr(parts[0], type(x).__name__)()
+        if parts[1] < 0 and parts[0].is_finite() and parts[0].contains(0):
+            self.zeros.append(x.base)
+        # FLINT's own power is undefined on a ball that holds 0.
+        if x.exp.is_Integer and x.exp > 0 and parts[0].contains(0):
+            return arb(0, abs(parts[0]).upper() ** parts[1])
+        return parts[0] ** parts[1]
+
+    def vanishing(self, zero: Expr, definitions: Mapping[Expr, Expr]) -> set[Expr]:
+        """Return the smallest parts that make an expression 0."""
+
+        @cache
+        def within(x: Expr) -> set[Expr]:
+            if x in definitions:
+                return within(definitions[x])
+            parts = [part for part in x.args if self(part).contains(0)] if x.is_Add or x.is_Mul or x.is_Pow else []
+            is_inherited = parts and not (x.is_Add and len(parts) < len(x.args))
+            return set().union(*map(within, parts)) if is_inherited else {x}
+
+        return within(zero)
+
+
+class Referee:
+    """Compares the formulas that come from some kernels with a model's numbers."""
+
+    def __init__(self, numbers: Dispatcher, kernels: Kernels) -> None:
+        self._numbers, self._model = numbers, numbers.process.model
+        laws = {**kernels.laws, **(kernels.general or kernels.particular).built_in}
+        self._translate = Expectations(self._model, laws, Shift(Graph().zero), kernels.matrices).translate
+        self._parts = Evaluator(self._model, self._translate)
+        self._known: dict[tuple[Any, ...], dict[Any, _Reading]] = {}
+
+    def compare(self, formula: Layered, expression: Expr) -> Finding:
+        """`expression` is in queries, and in the properties of laws."""
+        values = self._model.values
+        try:
+            finding, zeros = self._at(formula, expression, values, rough=True)
+            if finding.outcome == "differs":
+                finding, zeros = self._at(formula, expression, values, rough=False)
+            return self._nearby(formula, expression, finding, zeros) if zeros else finding
+        except MissingValueError:
+            return Finding("no number")
+        except DeriveError:
+            return Finding("unchecked")
+
+    def _nearby(self, formula: Layered, expression: Expr, finding: Finding, zeros: Iterable[Expr]) -> Finding:
+        model, meanings = self._model, dict[Expr, Expr]()
+        for name, value in formula.definitions:
+            meanings |= {name: value.xreplace(meanings)} if value.is_Add or not value.has(Named) else {}
+        divisors = [model.expand(x.xreplace(meanings)) for x in zeros]
+        factors = [f for x in divisors for f in factors_of_numerator(x) if model.value_of(f) == 0]
+        symbols = model.parameter_symbols(sympy.Tuple(*(factors or divisors)), having_values=True)
+        # All together first; one alone may be all that the model's conditions allow.
+        for moved in [symbols, *([x] for x in symbols)] if symbols else ():
+            for way in (1, -1):
+                steps = {x.name: way * _NUDGE * (k + 1) * (model.values[x.name] or _NUDGE) for k, x in enumerate(moved)}
+                values = model.values | {name: model.values[name] + step for name, step in steps.items()}
+                try:
+                    near, still = self._at(formula, expression, values, rough=False)
+                except ModelError:
+                    continue
+                size = abs(finding.number) or 1
+                if near.outcome == "agrees" and not still and abs(near.number - finding.number) <= _CONTINUITY * size:
+                    relations = tuple(dict.fromkeys(map(differs_from_zero, self._plainest(factors))))
+                    return Finding("agrees", near.formula, near.number, (Proviso(relations, in_the_limit=True),))
+        return finding
+
+    def _plainest(self, factors: list[Expr]) -> list[Expr]:
+        """Put the ties between rates in the place of factors that vanish through exponentials or transforms."""
+        ties = self._numbers.process.omissions.presence.rate_ties()
+        return [x for factor in factors for x in (ties if ties and not factor.is_polynomial() else [factor])]
+
+    def _at(self, formula: Layered, expression: Expr, values: Values, rough: bool) -> tuple[Finding, list[Expr]]:
+        """Return the finding, and the divisors that make the formula 0/0 if it is."""
+        leaves = leaves_of(formula)
+        asked = self._readings(self._numbers, map(Question, leaves_of(Layered((), expression))), values, rough=False)
+        if any(value.is_nan() for value, _ in asked.values()):
+            return Finding("differs" if expression.has(Slope) else "no number"), []
+        if any(value.is_infinite() for value, _ in asked.values()):
+            return self._infinite(formula, expression, values, leaves), []
+        if any(leaf in (sympy.oo, -sympy.oo, sympy.zoo, sympy.nan) for leaf in leaves):
+            leaves = set()
+            formula = Layered((), sympy.Integer(int(_ENDLESS)))
+        found = self._readings(self._parts, leaves, values, rough)
+        floors = {x: self._noise(x.expression, values) if error else 0.0 for x, (_, error) in asked.items()}
+        if any(value.is_nan() and error for value, error in found.values()):
+            return Finding("unchecked"), []
+        with working_precision(_BITS):
+            number = _Balls({x.expression: _ball(*asked[x]) + arb(0, floors[x]) for x in asked})(expression)
+            balls = _Balls({leaf: _ball(*reading) for leaf, reading in found.items()})
+            for name, value in formula.definitions:
+                balls.known[name] = balls(value)
+            result = balls(formula.expression)
+            if any(value.is_infinite() for value, _ in found.values()):
+                result += arb(0, _ENDLESS**-0.5)
+            shown = float(result.mid()), float(number.mid())
+            # A divisor that is merely lost in the error of its parts says nothing against the formula.
+            zeros = [x for x in balls.zeros if balls(x).rad() < _TRUE_ZERO]
+            agrees = result.overlaps(number) if result.is_finite() else bool(balls.zeros) and not zeros
+            zeros = sorted({part for x in zeros for part in balls.vanishing(x, dict(formula.definitions))}, key=str)
+            return Finding("agrees" if agrees or not number.is_finite() else "differs", *shown), zeros
+
+    def _infinite(self, formula: Layered, expression: Expr, values: Values, leaves: set[Expr]) -> Finding:
+        """An infinite number refutes a formula that is finite, or undefined other than by a division by 0."""
+        is_open = any(
+            node.op == "unbounded" for node in ancestors(self._translate(x) for x in leaves if x.has(ClockAtom))
+        )
+        if not isinstance(expression, Query | ClockAtom) or sympy.oo in leaves or is_open:
+            return Finding("agrees", math.inf, math.inf)
+        finding, zeros = self._at(formula, sympy.S.Zero, values, rough=False)
+        is_undefined = math.isnan(finding.formula) and finding.outcome == "differs" and not zeros
+        is_refuted = is_undefined or abs(finding.formula) < _ENDLESS**0.5
+        return Finding("differs" if is_refuted else "agrees", finding.formula, math.inf)
+
+    def _noise(self, leaf: Expr, values: Values) -> float:
+        """Return the error of a number that is itself a difference."""
+        if isinstance(leaf, VarianceTime):
+            size = MeanTime(*leaf.names) ** 2
+        elif isinstance(leaf, Slope | Cutoff):
+            scale = values.get(leaf.args[1].name) or 1
+            size = leaf.args[0] / scale if isinstance(leaf, Slope) else sympy.S.One * scale
+        else:
+            return 0.0
+        ((value, _),) = self._readings(self._numbers, [Question(size)], values, rough=False).values()
+        return _FLOATING * abs(float(value))
+
+    def _readings(self, method: Method[Any], asked: Iterable[Any], values: Values, rough: bool) -> dict[Any, _Reading]:
+        known, asked = self._known.setdefault((*values.items(),), {}), list(asked)
+        fresh = [x for x in asked if x not in known or (known[x][1] == _ROUGH and not rough)]
+        exact = fresh if method.cost(fresh) == Cost.EXACT else [x for x in fresh if method.cost([x]) == Cost.EXACT]
+        deep = [x for x in fresh if rough and x not in exact and method.cost([x]) == Cost.DEEP]
+        rest = [x for x in fresh if x not in exact and x not in deep]
+        for group, error in ((exact, 0.0), (deep, _ROUGH), (rest, _FLOATING)):
+            if group:
+                found = (
+                    method.values(group, values, error == _ROUGH) if error else method.digits(group, values, _DIGITS)
+                )
+                known |= {x: (Decimal(value), error) for x, value in zip(group, found, strict=True)}
+        return {x: known[x] for x in asked}
+
+
+def _ball(value: Decimal, error: float) -> Any:
+    if not value.is_finite():
+        return arb(_ENDLESS if value.is_infinite() else math.nan)
+    middle = arb(str(value))
+    return middle * arb(1, error or _PRECISE) + arb(0, _UNDERFLOW if error else 0)
