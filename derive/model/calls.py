@@ -72,9 +72,8 @@ def _arguments(parser: Parser, law: Token, kind: type[laws.Law]) -> tuple[Expr, 
             name = canonical_name(parser.take().text)
             parser.take()
             if name not in kind.ranges or name in given:
-                raise token.error(
-                    f"{quoted(name)} is {'given twice in' if name in given else 'no argument of'} {usage}"
-                )
+                fault = "given twice in" if name in given else "no argument of"
+                raise token.error(f"{quoted(name)} is {fault} {usage}")
         elif name is None:
             raise token.error(f"too many arguments for {usage}{parser.comma_hint()}")
         elif list(given) != list(kind.ranges)[: len(given)]:
@@ -133,9 +132,8 @@ def measure_functions(
         text, start = words(parser)
         if not parser.accept("->"):
             if canonical_name(text) not in clocks:
-                raise TextError(
-                    f"{quoted(text)} is neither a clock nor a transition{suggest(text, clocks)}", start, len(text)
-                )
+                cause = f"{quoted(text)} is neither a clock nor a transition{suggest(text, clocks)}"
+                raise TextError(cause, start, len(text))
             return [canonical_name(text)]
         sources, targets = states.group(text, start), set(states.group(*words(parser)))
         found = [atoms.Jump(a, b) for a, b in sorted(steps or ()) if b in targets and a in sources]

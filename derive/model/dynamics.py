@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -99,18 +99,15 @@ def _terms(label: Expr, clocks: set[Expr]) -> dict[str | None, Expr]:
     return terms if present and rate == 0 else {None: rate, **terms}
 
 
-def read_kernel(
-    reading: Reading, value: Any, scope: Scope, states: StateNames, expand: Callable[[Expr], Expr]
-) -> list[KernelEntry]:
+def read_kernel(reading: Reading, value: Any, scope: Scope, states: StateNames) -> list[KernelEntry]:
     entries = []
     for key, path, item in _keyed(reading, "kernel", value, states):
         formula = reading.attempt(key, parse, item, scope)
         if path and (path[0][1] or not all(passing for _, passing in path[1:-1])):
-            reading.report(
-                key, 'a path starts at a regeneration point and has its inner states in parentheses: "S2 -> (S3) -> S1"'
-            )
+            rule = "a path starts at a regeneration point and has its inner states in parentheses"
+            reading.report(key, f'{rule}: "S2 -> (S3) -> S1"')
         elif path and formula is not None:
-            meaning = expand(formula)
+            meaning = formula.xreplace(scope.meanings)
             if meaning.has(s) and meaning.has(t):
                 reading.report(key, "mixes s and t: write a transform in s or a density in t", str(item))
             elif any(atom.args[1] != t for atom in meaning.atoms(Pdf, Cdf, Survival)):

@@ -22,7 +22,7 @@ def with_commands_kept(string: str) -> str:
     """Return a TOML string in double quotes, with its backslashes doubled if any of them begins a command."""
     if not any(_COMMAND.match(string, escape.start()) for escape in _ESCAPE.finditer(string)):
         return string
-    return _ESCAPE.sub(lambda escape: "\\" * bool(escape["letter"]) + escape[0], string)
+    return _ESCAPE.sub(lambda escape: f"\\{escape[0]}" if escape["letter"] else escape[0], string)
 
 
 def with_commands_restored(text: str) -> str:

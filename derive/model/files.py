@@ -21,13 +21,15 @@ NOT_UTF8 = (
 )
 ZIP, OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+# ASCII in UTF-16 is half zero bytes, so more than this share of them shows it without a mark.
+_ZEROS_IN_UTF16 = 0.25
+# Only this many runs beyond ASCII are judged, to bound the time. Western text has less than this share of odd ones.
+_JUDGED_RUNS, _ODD_SHARE = 10_000, 0.25
 _RUN = re.compile(r"[^\x00-\x7f]+")
 _PUNCTUATION = "\xa0«»“”„‘’–—…¿¡´"
 _SIGNS = _PUNCTUATION + "°±×÷·²³¹µ§©®€£¥¢½¼¾ºª•™‰†‡¶\xad"
@@ -37,7 +39,7 @@ _LONE_SIGN = re.compile(r"[•†‡¶§©®¼¾²³¹°ºª][A-Za-z]")
 _WORDS = ("à", "á", "ä", "å", "æ", "é", "è", "í", "ó", "ô", "ö", "ø", "ü", "ñ", "þá", "þó", "þú", "öö")
 
 
-def refusal(path: Path, cause: str, line: int = 0) -> ModelError:
+def refusal(path: Path | str, cause: str, line: int = 0) -> ModelError:
     return ModelError([Problem(cause, file=str(path), line=line)])
 
 
@@ -56,8 +58,8 @@ def decoded(data: bytes, path: Path) -> str:
     """Read UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending. Of other encodings, only ASCII is read."""
     if data.startswith((ZIP, OLD_OFFICE, b"%PDF", b"{\\rtf")):
         raise refusal(path, "is a Word, Excel or PDF document; save it as plain text")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data.count(0) * 4 > len(data):
+    encoding = next((name for name, marks in _MARKS.items() if data.startswith(marks)), None)
+    if encoding is None and data.count(0) > _ZEROS_IN_UTF16 * len(data):
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     text: str | None
     try:
@@ -83,8 +85,8 @@ def _as_western(data: bytes) -> str | None:
     """Almost any bytes are Windows-1252, so the result must also look like a Western language."""
     with contextlib.suppress(UnicodeDecodeError):
         text = data.decode("cp1252")
-        verdicts = [_is_western(match) for match in islice(_RUN.finditer(text), 10_000)]
-        if verdicts.count(False) * 4 < len(verdicts):
+        verdicts = [_is_western(match) for match in islice(_RUN.finditer(text), _JUDGED_RUNS)]
+        if verdicts.count(False) < _ODD_SHARE * len(verdicts):
             return text
     return None
 
@@ -93,17 +95,16 @@ def _with_lone_signs(data: bytes, path: Path) -> str | None:
     """©I and °A could each be one Chinese or Japanese character. If there is no more than that, they are not."""
     with contextlib.suppress(UnicodeDecodeError):
         text = data.decode("cp1252")
-        odd = (match for match in islice(_RUN.finditer(text), 10_000) if not _is_western(match))
+        odd = (match for match in islice(_RUN.finditer(text), _JUDGED_RUNS) if not _is_western(match))
         if all(_LONE_SIGN.match(text, match.start()) for match in odd):
-            warn(
-                f"{path}: is not UTF-8, and is read as Windows-1252; if that shows the wrong letters, save it as UTF-8"
-            )
+            advice = "if that shows the wrong letters, save it as UTF-8"
+            warn(f"{path}: is not UTF-8, and is read as Windows-1252; {advice}")
             return text
     return None
 
 
 def _is_western(match: re.Match[str]) -> bool:
-    """Accents come a few at a time, inside words. Other scripts come out as whole words of accents and odd signs."""
+    """Accents come up to three at a time, in words. Other scripts come out as whole words of accents and odd signs."""
     text, (start, end) = match.string, match.span()
     run = match[0].strip(_PUNCTUATION)
     letters = "".join(c for c in run if c not in _SIGNS)

@@ -17,6 +17,9 @@ from derive.model.numerals import comma_advice
 from derive.model.parser import parse_number
 from derive.model.text import canonical_name, quoted
 
+# A message lists no more of a model's names than this, since a large model has thousands.
+_LISTED_NAMES = 12
+
 
 class _MisspeltError(TextError):
     """Values in a spelling that is refused, although what they mean is plain."""
@@ -32,7 +35,7 @@ def known_name(name: str, known: Iterable[str], what: str) -> str:
     for candidate in (spelling, spelling.removesuffix("_")):
         if candidate in names:
             return candidate
-    hint = suggest(spelling, names) or (f"; the model has {', '.join(names[:12])}" if names else "")
+    hint = suggest(spelling, names) or (f"; the model has {', '.join(names[:_LISTED_NAMES])}" if names else "")
     raise TextError(f"{quoted(name)} is not a {what}{hint}")
 
 
@@ -42,9 +45,7 @@ def exact_value(value: Any) -> Fraction:
 
 
 def grid_values(value: Any, most: int = limits.SWEEP_POINTS) -> list[float]:
-    if isinstance(value, str) and ("..." in value or "…" in value):
-        raise TextError("a range is start:end:step, such as 0.1:1:0.1")
-    if isinstance(value, str) and ":" in value:
+    if isinstance(value, str) and any(sign in value for sign in (":", "...", "…")):
         return _range(value, most)
     items = value.split(",") if isinstance(value, str) else list(value) if isinstance(value, Iterable) else [value]
     if not 0 < len(items) <= most:
@@ -53,9 +54,8 @@ def grid_values(value: Any, most: int = limits.SWEEP_POINTS) -> list[float]:
         _check_commas(value)
     elif all(type(item) is int for item in items) and (decimals := _as_decimals([str(item) for item in items])):
         doubt(f"the list repeats a value; if its commas mark decimals, write {quoted(decimals)}")
-    return [
-        float(item) if isinstance(item, float) and math.isfinite(item) else float(exact_value(item)) for item in items
-    ]
+    numbers = (item if isinstance(item, float) and math.isfinite(item) else exact_value(item) for item in items)
+    return list(map(float, numbers))
 
 
 def _check_commas(text: str) -> None:
@@ -70,11 +70,9 @@ def _check_commas(text: str) -> None:
         if re.fullmatch(r"\s*-?(?:0|[1-9]\d*)", first) and re.match(r"0\d", second):
             advice = comma_advice(f"{first.strip().lstrip('-')},{second}")
             cause = f"{quoted(text)} cannot be read safely, since commas part values; {advice}"
-            raise (
-                _MisspeltError(cause, text.replace(",", "."))
-                if len(items) == 2 and int(first) == 0
-                else TextError(cause)
-            )
+            if len(items) == 2 and int(first) == 0:
+                raise _MisspeltError(cause, text.replace(",", "."))
+            raise TextError(cause)
     if decimals := _as_decimals(items):
         cause = f"{quoted(text)} repeats a value; if its commas mark decimals, write {quoted(decimals)}"
         rising = [float(x) for x in decimals.split(",")]
@@ -110,7 +108,7 @@ def _count(start: Fraction, end: Fraction, step: Fraction) -> int:
 
 def _range(text: str, most: int) -> list[float]:
     parts = [part.strip() for part in text.split(":")]
-    if len(parts) != 3:
+    if len(parts) != 3 or "..." in text or "…" in text:
         raise TextError("a range is start:end:step, such as 0.1:1:0.1")
     start, end, step = map(exact_value, parts)
     count, in_matlab = _count(start, end, step), _count(start, step, end)
@@ -127,11 +125,8 @@ def _range(text: str, most: int) -> list[float]:
         doubt(f"{quoted(text)} has only one point: a range is start:end:step, and this step passes the end")
     if count > most:
         raise TextError(f"the range {quoted(text)} has more than the limit of {most:,} points")
-    first, stride, scale = (
-        start.numerator * step.denominator,
-        step.numerator * start.denominator,
-        start.denominator * step.denominator,
-    )
+    scale = start.denominator * step.denominator
+    first, stride = int(start * scale), int(step * scale)
     return [(first + k * stride) / scale for k in range(count)]
 
 

@@ -6,9 +6,9 @@ import re
 import unicodedata
 from collections.abc import Collection
 
-from derive import laws
+from derive import laws, limits
 from derive.errors import suggest
-from derive.model.scope import Role, Scope
+from derive.model.scope import TIME_MEASURES, Role, Scope
 from derive.model.text import GREEK, SIGNS, canonical_name, quoted
 
 _BY_CLOCK = "for a gamma or Erlang time, declare a clock g and write g.pdf(t) or g.mean"
@@ -37,11 +37,14 @@ _CHARACTERS = {
     **dict.fromkeys("\a\b", "a backslash has swallowed a letter; write Greek letters without one"),
 }
 _BRACKET = r"\s*[({\[]((?:[^(){}\[\]]|\([^()]*\))*)[)}\]]"
-_TIME_MEASURES = ("reliability", "interval_availability")
+# Hints show and search only this much of the text, so that long input makes them neither long nor slow.
+_SHOWN_NAME, _SEARCHED_TEXT = 40, 200
+# A slip of the hand changes the length of a law's name by less than this, and leaves it at least this alike.
+_SLIP_LETTERS, _SLIP_LIKENESS = 3, 0.78
 
 
 def prime_advice(name: str) -> str:
-    plain = canonical_name(name)[:40]
+    plain = canonical_name(name)[:_SHOWN_NAME]
     return f"a name cannot have a prime: write {plain}_prime, and give that a latex key if it should print with one"
 
 
@@ -62,7 +65,7 @@ def name_hint(written: str) -> str:
     if primed := re.match(rf"(\w+)\^?{{?[{PRIMES}]", written):
         return f"; {prime_advice(primed[1])}"
     plain = canonical_name(re.sub(r"[\\{}$]|_(?={)", "", written))
-    return f"; write {plain[:100]}" if plain.isidentifier() and plain != canonical_name(written) else ""
+    return f"; write {plain[: limits.NAME_LENGTH]}" if plain.isidentifier() and plain != canonical_name(written) else ""
 
 
 def with_subscript(name: str, subscript: str, known: Collection[str] = ()) -> str:
@@ -78,7 +81,7 @@ def ends_in_e(written: str) -> bool:
 
 def unknown_name(written: str, following: str, scope: Scope) -> str:
     """Say what is wrong with a name that is not in scope, given the text after it."""
-    name, following = canonical_name(written), following[:200].translate(SIGNS)
+    name, following = canonical_name(written), following[:_SEARCHED_TEXT].translate(SIGNS)
     called = re.match(_BRACKET, following)
     if spelling := _clock_function(written, following, scope):
         return spelling
@@ -86,7 +89,7 @@ def unknown_name(written: str, following: str, scope: Scope) -> str:
         return f"{quoted(name)} {scope.forbidden[name]}"
     if name in FUNCTIONS and called:
         return f"there is no function {name}; {FUNCTIONS[name]}"
-    advice = _advice(written, following, scope) if len(name) < 100 else ""
+    advice = _advice(written, following, scope) if len(name) < limits.NAME_LENGTH else ""
     callable_names = ["exp", "log", "sqrt", *scope.functions] if called else []
     hint = f"; {advice}" if advice else suggest(name, [*scope.names, *scope.clocks, *callable_names])
     return f"{quoted(name)} is not declared{hint}"
@@ -97,9 +100,9 @@ def _advice(written: str, following: str, scope: Scope) -> str:
     power = re.match(rf"\s*(?:\^|\*\*)(?:{_BRACKET})?|[⁻ᵗ]", following)
     if power and name.endswith("e") and (ends_in_e(written) or name[:-1] in scope.names):
         factor = canonical_name(written[:-1])
-        spelling = f"{factor}{'*' * bool(factor)}exp({' '.join((power[1] or 'x').split())})"
+        spelling = f"{factor}{'*' if factor else ''}exp({' '.join((power[1] or 'x').split())})"
         alone = f"in [transitions] an exponential time is its rate alone, such as {factor or 'lambda'}; elsewhere "
-        return f"{alone * scope.is_label}write {spelling} for the exponential function"
+        return f"{alone if scope.is_label else ''}write {spelling} for the exponential function"
     if name.endswith("_") and (subscript := re.match(_BRACKET, following)):
         known = [*scope.names, *scope.roles]
         index = re.sub(r"\W", "", subscript[1])
@@ -108,7 +111,7 @@ def _advice(written: str, following: str, scope: Scope) -> str:
         return f"a function needs parentheses: {name}(x)"
     if scope.is_label and name.lower() in laws.BY_NAME:
         return f'a law belongs in [clocks]: declare g = "{name.lower()}(...)" there, and write g here'
-    if name in _TIME_MEASURES:
+    if name in TIME_MEASURES:
         return "it depends on time: ask for it with --at, or vary t in [[tables]]"
     if name.endswith("dt") and (name == "dt" or name[:-2] in scope.names):
         return "leave out dt"
@@ -126,8 +129,8 @@ def _clock_function(written: str, following: str, scope: Scope) -> str:
         return ""
     parts = unicodedata.normalize("NFD", written)
     bare = canonical_name(re.sub(rf"[{_BARS}\u0303]|_?bar", "", parts)) + (call["index"] or "")
-    differential = bool(re.match("d[A-Z]", bare))
-    bare, argument = bare[differential:], " ".join(call[3].split())
+    differential = re.match("d[A-Z]", bare)
+    bare, argument = bare[1:] if differential else bare, " ".join(call[3].split())
     clocks = {name.lower().replace("_", ""): name for name, role in scope.roles.items() if role is Role.CLOCK}
     clock = bare if scope.roles.get(bare) is Role.CLOCK else clocks.get(bare.lower().replace("_", ""))
     if clock is None and not (re.fullmatch(r"[fghFGH]_?\d*", bare) and argument in ("s", "t")):
@@ -172,6 +175,6 @@ def unknown_law(written: str, laws: Collection[str]) -> str:
     name = re.sub("[-_ ]", "", written.lower())
     if name in _LAW_SPELLINGS:
         return f"{quoted(written)} is not a law; write {_LAW_SPELLINGS[name]}"
-    alike = [law for law in laws if abs(len(law.replace("_", "")) - len(name)) < 3 and law[0] == name[:1]]
-    hint = suggest(written, alike, 0.78) or f"; the laws are {', '.join(laws)}. Give any other by its density in t"
-    return f"{quoted(written)} is not a law{hint}"
+    alike = [law for law in laws if abs(len(law.replace("_", "")) - len(name)) < _SLIP_LETTERS and law[0] == name[:1]]
+    listing = f"; the laws are {', '.join(laws)}. Give any other by its density in t"
+    return f"{quoted(written)} is not a law{suggest(written, alike, _SLIP_LIKENESS) or listing}"

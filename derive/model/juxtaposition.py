@@ -15,6 +15,8 @@ from derive.model.tokens import Token
 
 _MEASURES = (Role.BUILT_IN_MEASURE, Role.MEASURE)
 _TIMES_A_POWER_OF_TEN = re.compile(rf"[×{DOTS}]\s*10(?:\s*(?:\^|\*\*)\s*[-+−]?\d*|[⁻{SUPERSCRIPTS}]+)")
+# A warning repeats only this much of an exponent, to stay short.
+_SHOWN_EXPONENT = 20
 
 
 def check_variable(name: str, argument: Token, scope: Scope) -> None:
@@ -86,7 +88,7 @@ def check_exponent(text: str, base: Token, exponent: Sequence[Token], after: Tok
         shown = text[exponent[0].start : exponent[-1].end]
         doubt(
             f"in {quoted(text[base.start : after.end])} the exponent is only {quoted(shown)}; "
-            f"put all of it in parentheses, as in ^({shown[:20]})"
+            f"put all of it in parentheses, as in ^({shown[:_SHOWN_EXPONENT]})"
         )
 
 

@@ -16,10 +16,11 @@ _ALONE = (
     "partial nabla cdot times pm mp max min to rightarrow uparrow downarrow mid langle rangle hbar "
     "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 )
+_LETTERS = [name for name in GREEK.values() if name.islower() and name != "omicron"]
 _ARGUMENTS = dict.fromkeys(_WITH_ARGUMENT.split(), 1) | {"frac": 2, "tfrac": 2}
-_ARGUMENTS |= dict.fromkeys(
-    [*_ALONE.split(), *(n for n in GREEK.values() if n.islower() and n != "omicron"), *",;!"], 0
-)
+_ARGUMENTS |= dict.fromkeys([*_ALONE.split(), *_LETTERS, *",;!"], 0)
+# In characters. It also bounds the depth to which the check recurses.
+_LONGEST = 200
 _TOKEN = re.compile(r"\\[A-Za-z]+|\\.?|\S", re.DOTALL)
 _PLAIN = re.compile(r"[A-Za-z0-9+\-*/=<>()\[\],.;:|!']")
 
@@ -29,8 +30,8 @@ def checked_latex(text: str) -> str:
     if re.search(r"[\t\r][a-z]|^\n[a-z]{2}", text):
         raise TextError("a backslash in double quotes has swallowed a letter; use single quotes, as in '\\theta'")
     text = "".join(f"\\{GREEK[c]} " if c in GREEK else c for c in text.strip().removeprefix("$").removesuffix("$"))
-    if len(text) > 200:
-        raise TextError("a symbol's LaTeX may have at most 200 characters")
+    if len(text) > _LONGEST:
+        raise TextError(f"a symbol's LaTeX may have at most {_LONGEST} characters")
     tokens = _TOKEN.findall(text)[::-1]
     _formula(tokens, in_text=False)
     if tokens:

@@ -11,6 +11,8 @@ _SECTION = re.compile(r'(?:"[^"]*"|\\.|[^;])+')
 _CONDITION = re.compile(r"\[(<=|>=|<>|<|>|=)(-?\d+\.?\d*)\]")
 _RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "=": operator.eq}
 _DIGITS = re.compile(r"(?=\.?[0#?])(?P<whole>[0#?,]*)(?:\.(?P<part>[0#?]*))?(?P<commas>,*)(?P<exponent>[eE][-+])?")
+# A format is read up to this length, so that this precision holds any float with all the decimals that it asks for.
+_LONGEST_FORMAT = 255
 _EXACT = Context(prec=1000, rounding=ROUND_HALF_UP)
 # The General format fits a number into eleven characters.
 _GENERAL = Context(prec=10, rounding=ROUND_HALF_UP)
@@ -18,7 +20,7 @@ _GENERAL = Context(prec=10, rounding=ROUND_HALF_UP)
 
 def shown(number: Decimal, number_format: str) -> Decimal:
     """Round to the last digit shown, and keep trailing zeros: 0.958 as 0.0000 or 0.00% is 0.9580."""
-    section = _section(number, number_format[:255])
+    section = _section(number, number_format[:_LONGEST_FORMAT])
     pattern = _LITERAL.sub("", section)
     digits = _DIGITS.search(pattern)
     if digits is None or "/" in pattern:

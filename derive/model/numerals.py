@@ -6,7 +6,7 @@ A spelling that nobody means as arithmetic is refused. One that somebody might i
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 
 from derive.errors import TextError
 from derive.model.doubts import doubt
@@ -14,6 +14,7 @@ from derive.model.text import DOTS, RAISED, SIGNS, SUPERSCRIPTS, quoted
 
 # Here it matters which sign of multiplication was typed.
 _SIGNS = SIGNS | str.maketrans(dict.fromkeys(DOTS, "·") | {"×": "×"})
+# The characters that are looked at from the start of each number, so that a long text is not read again for each.
 _LONGEST = 80
 
 _MANTISSA = r"(?P<mantissa>\d+(?:[.,·]\d+)?)"
@@ -136,9 +137,7 @@ def _separated(text: str, names: Collection[str]) -> tuple[int, bool, str] | Non
 
 
 # Each gives the length of what it recognises, whether arithmetic may be meant, and the spellings to choose from.
-_RULES: tuple[Callable[[str, Collection[str]], tuple[int, bool, str] | None], ...] = (
-    *(_point_for_times, _no_times, _lost_power, _letter_exponent, _bracketed, _raised_point, _separated),
-)
+_RULES = (_point_for_times, _no_times, _lost_power, _letter_exponent, _bracketed, _raised_point, _separated)
 
 
 def with_sure_points(text: str) -> str:

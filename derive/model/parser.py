@@ -26,6 +26,10 @@ Item = TypeVar("Item")
 
 _CLOCK_FUNCTIONS = {"pdf": atoms.Pdf, "cdf": atoms.Cdf, "sf": atoms.Survival}
 _GREEK_LETTER = re.compile(f"([{''.join(GREEK)}µ][0-9₀-₉]*)")
+# A tower of powers recurses without brackets, so the limit on those does not bound it.
+_NESTED_POWERS = limits.NESTING // 5
+# A longer integer is beyond 1e300, and is refused before Python has to write out its digits.
+_INTEGER_BITS = 1000
 
 
 class Parser:
@@ -111,9 +115,8 @@ class Parser:
                 if divided:
                     raise token.error("a/b c is ambiguous; write a/(b*c) or (a/b)*c")
                 if token.kind == "(" and isinstance(factors[-1], atoms.Query) and self.peek(-1).kind == ")":
-                    doubt(
-                        "a bracket after a measure is read as a factor; write * before it, or ask for a time with --at"
-                    )
+                    advice = "write * before it, or ask for a time with --at"
+                    doubt(f"a bracket after a measure is read as a factor; {advice}")
                 factors.append(self._power())
             else:
                 return self._build(start, sympy.Mul, *factors)
@@ -128,12 +131,11 @@ class Parser:
         *before, base = self._operands()
         last, token = self.peek(-1), self.peek()
         if self.accept("power"):
-            exponent = Decimal(token.text.translate(RAISED))
-            base = self._build(token, sympy.Pow, base, self._number(token, exponent))
+            base = self._build(token, sympy.Pow, base, self._number(token))
         elif self.accept("^"):
             self._powers += 1
-            if self._powers > limits.NESTING // 5:
-                raise token.error(f"powers nest deeper than the limit of {limits.NESTING // 5}")
+            if self._powers > _NESTED_POWERS:
+                raise token.error(f"powers nest deeper than the limit of {_NESTED_POWERS}")
             first = self._position
             base = self._build(token, sympy.Pow, base, self._signed())
             juxtaposition.check_exponent(self.text, last, self._tokens[first : self._position], self.peek())
@@ -160,9 +162,9 @@ class Parser:
         return rounding.power(base, exponent, self._digits)
 
     @staticmethod
-    def _number(token: Token, number: Decimal | None = None) -> Expr:
+    def _number(token: Token) -> Expr:
         try:
-            return exact_number(Decimal(token.text) if number is None else number)
+            return exact_number(Decimal(token.text.translate(RAISED)))
         except (TextError, ArithmeticError) as error:
             raise token.error(str(error) if isinstance(error, TextError) else "the number is too large") from None
 
@@ -285,7 +287,7 @@ def as_text(value: Any) -> str:
         return str(short.xreplace({sympy.E: sympy.Symbol("exp(1)")}))
     if isinstance(value, bool) or not hasattr(value, "__float__") or getattr(value, "ndim", 0) > 0:
         raise TextError("must be a number or an expression in quotes")
-    if isinstance(value, int) and value.bit_length() > 1000:
+    if isinstance(value, int) and value.bit_length() > _INTEGER_BITS:
         raise TextError("the number is too large")
     if not isinstance(value, int) and str(value).lower().lstrip("+-") in ("inf", "infinity", "nan"):
         raise TextError("must be a finite number")

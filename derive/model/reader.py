@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from graphlib import CycleError
 from typing import Any
 
@@ -21,8 +20,8 @@ from derive.model.mathematics import checked_latex
 from derive.model.parser import parse, parse_number
 from derive.model.reading import Reading
 from derive.model.records import STATUSES, Clock, Parameter, Specification, State
-from derive.model.results import TIME_MEASURES, ResultsReader
-from derive.model.scope import Role, Scope
+from derive.model.results import ResultsReader
+from derive.model.scope import TIME_MEASURES, Role, Scope
 from derive.model.size import Gauge
 from derive.model.source import Key, Source
 from derive.model.text import ARROW, canonical_name, is_name, quoted
@@ -36,6 +35,8 @@ KEYS = (
 )
 _NAMED = ("parameters", "definitions", "clocks", "measures")
 _BUILT_IN = ("mtsf", "availability", "unavailability")
+# A message names only this much of a cycle of definitions, to stay short.
+_SHOWN_CYCLE = 10
 
 
 def read_model(
@@ -97,7 +98,7 @@ class _ModelReader(Reading):
             self.report(("kernel",) if "kernel" in data else (), "a model needs either [transitions] or [kernel]")
         before = len(self.problems)
         transitions = dynamics.read_transitions(self, data.get("transitions", {}), self._scope(clocks=True), states)
-        kernel = dynamics.read_kernel(self, data.get("kernel", {}), self._scope(True, True), states, self._expand)
+        kernel = dynamics.read_kernel(self, data.get("kernel", {}), self._scope(True, True), states)
         dynamics_read = len(self.problems) == before
         if dynamics_read:
             dynamics.check_beginnings(self, kernel)
@@ -124,9 +125,6 @@ class _ModelReader(Reading):
             overridden=overridden,
         )
         return with_conditions(specification, self, dynamics_read)
-
-    def _expand(self, expression: Expr) -> Expr:
-        return expression.xreplace(self.meanings)
 
     def _scope(self, clocks: bool = False, variables: bool = False) -> Scope:
         names = {name: sympy.Symbol(name) for section in _NAMED[:2] for name in self.declared[section]}
@@ -175,22 +173,20 @@ class _ModelReader(Reading):
         """Read expressions that may use each other, and return each after those that it uses."""
         entries = self.declared[section]
         parsed = {name: self.attempt(key, parse, raw, scope) for name, (key, raw) in entries.items()}
-        uses = {
-            n: sorted(x.name for x in v.free_symbols if x.name in entries) for n, v in parsed.items() if v is not None
-        }
+        readable = {name: value for name, value in parsed.items() if value is not None}
+        uses = {n: sorted(x.name for x in v.free_symbols if x.name in entries) for n, v in readable.items()}
         try:
             order = by_dependence(uses)
         except CycleError as error:
             cycle = error.args[1][::-1]
-            self.report(entries[cycle[0]][0], f"refers to itself: {' uses '.join(cycle[:10])}")
+            self.report(entries[cycle[0]][0], f"refers to itself: {' uses '.join(cycle[:_SHOWN_CYCLE])}")
             return {}
         # Sizes are measured again, now with the definitions put in.
         self.gauge = Gauge({symbol: self.gauge.known[symbol] for symbol in self.meanings})
         found = {}
         for name in order:
-            if not all(used in found for used in uses[name]):
-                continue
-            if size := self.attempt(entries[name][0], self.gauge, parsed[name]):
+            is_ready = all(used in found for used in uses[name])
+            if is_ready and (size := self.attempt(entries[name][0], self.gauge, parsed[name])):
                 self.gauge.known[sympy.Symbol(name)], found[name] = size, parsed[name]
         return found
 
@@ -205,7 +201,7 @@ class _ModelReader(Reading):
                 value = definitions[name] = self.attempt(key, parse, raw, scope)
             if value is None:
                 continue
-            meaning = self._expand(value)
+            meaning = value.xreplace(self.meanings)
             if self.attempt(key, Gauge(), meaning):
                 self.meanings[sympy.Symbol(name)] = meaning
         return {name: value for name, value in definitions.items() if sympy.Symbol(name) in self.meanings}
@@ -229,11 +225,8 @@ class _ModelReader(Reading):
             key, name = ("states", written), written.strip()
             fields = self.record(key, raw, ("status", "label", "about"))
             status = self.attempt(key, _status, fields.get("status", ""))
-            if (
-                not 0 < len(name) <= limits.NAME_LENGTH
-                or ARROW.search(name)
-                or not name.replace("\xa0", " ").isprintable()
-            ):
+            is_printable = name.replace("\xa0", " ").isprintable()
+            if not 0 < len(name) <= limits.NAME_LENGTH or ARROW.search(name) or not is_printable:
                 self.report(key, f"a state's name has 1 to {limits.NAME_LENGTH} characters, and no arrow")
             elif spellings.setdefault(canonical_name(name), written) != written:
                 self.report(key, f"is the same name as {quoted(spellings[canonical_name(name)])}")
@@ -241,7 +234,9 @@ class _ModelReader(Reading):
         return states
 
     def _measures(self, states: StateNames, steps: frozenset[tuple[str, str]] | None) -> dict[str, Expr]:
-        having = partial(_having_status, states.states)
+        def having(*statuses: str) -> list[str]:
+            return [name for name, state in states.states.items() if state.status in statuses]
+
         measures = {"mtsf": MeanTime(*having("failed"))} if having("failed") else {}
         measures |= {"availability": TimeIn(*having("up")), "unavailability": TimeIn(*having("down", "failed"))}
         scope = self._scope(clocks=True)
@@ -254,10 +249,6 @@ class _ModelReader(Reading):
         )
         own = self._in_order("measures", scope)
         return measures | {name: own[name] for name in self.declared["measures"] if name in own}
-
-
-def _having_status(states: Mapping[str, State], *statuses: str) -> list[str]:
-    return [name for name, state in states.items() if state.status in statuses]
 
 
 def _status(value: Any) -> str:

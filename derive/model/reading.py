@@ -15,8 +15,8 @@ from derive.model.text import quoted
 
 Result = TypeVar("Result")
 
-_MOST_PROBLEMS = 200
-_MOST_DOUBTS = 20
+# Reading stops at this many mistakes, and warnings at this many doubts, so that one slip on every line is no flood.
+MOST_PROBLEMS, _MOST_DOUBTS = 200, 20
 
 
 class Reading:
@@ -38,7 +38,7 @@ class Reading:
 
     def report(self, key: Key, cause: str, text: str = "", start: int = 0, length: int = 0) -> None:
         self.problems.append(self.source.problem(key, cause, text, start, length))
-        if len(self.problems) >= _MOST_PROBLEMS:
+        if len(self.problems) >= MOST_PROBLEMS:
             self.finish()
 
     def finish(self) -> None:
@@ -53,12 +53,12 @@ class Reading:
             self.report(key, str(error), value if isinstance(value, str) else "", error.start, error.length)
             return None
 
-    def table(self, key: Key, value: Any, allowed: Sequence[str] | None = None) -> dict[str, Any]:
+    def table(self, key: Key, value: Any, allowed: Sequence[str] = ()) -> dict[str, Any]:
         if not isinstance(value, Mapping):
             self.report(key, "must be a table of key = value lines")
             return {}
         table = {str(name): item for name, item in value.items()}
-        for name in table if allowed else ():
+        for name in table:
             if allowed and name not in allowed:
                 hint = suggest(name, allowed) or f"; the keys here are {', '.join(allowed)}"
                 self.report((*key, name), f"{quoted(name)} is an unknown key{hint}", name)

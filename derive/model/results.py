@@ -16,12 +16,10 @@ from derive.model.numerals import check_numeral, comma_advice, with_decimal_poin
 from derive.model.parser import as_text, parse, parse_number
 from derive.model.reading import Reading
 from derive.model.records import Published, Study
-from derive.model.scope import Scope
+from derive.model.scope import TIME_MEASURES, Scope
 from derive.model.size import exact_number
 from derive.model.source import Key
 from derive.model.text import RAISED, SIGNS, quoted
-
-TIME_MEASURES = ("reliability", "interval_availability")
 
 _PRINTED = re.compile(
     r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:\s*(?:[eE]|[*x]\s*10\s*\^?)\s*\(?([-+]?[0-9]{1,3})\)?)?\s*(%?)"
@@ -38,7 +36,7 @@ def printed_number(value: Any) -> Decimal:
     if not match or (not match[2] and text != text.translate(RAISED)):
         check_numeral(text, 0, ())
         raise TextError("; ".join(filter(None, (f"{quoted(text)} is not a number", comma_advice(text)))))
-    number = Decimal(f"{match[1]}e{int(match[2] or 0) - 2 * bool(match[3])}")
+    number = Decimal(f"{match[1]}e{int(match[2] or 0) - (2 if match[3] else 0)}")
     exact_number(number)
     return number
 
@@ -58,21 +56,16 @@ class ResultsReader:
         return {name: value for name, value in pairs if name and value is not None}
 
     def _names(self, key: Key, value: Any, known: Collection[str], what: str) -> tuple[str, ...]:
-        names = (
-            self._reading.attempt(key, known_name, str(name), known, what) for name in self._reading.several(value)
-        )
-        return tuple(name or "" for name in names)
+        names = map(str, self._reading.several(value))
+        return tuple(self._reading.attempt(key, known_name, name, known, what) or "" for name in names)
 
     def published(self, value: Any, scope: Scope) -> tuple[Published, ...]:
         reading, found = self._reading, []
         fields = ("where", "set", "disputed", "columns", "rows", "measure", "formula")
         for key, entry in reading.entries("published", value, fields):
-            common = (
-                reading.text(key, entry, "where"),
-                self._settings(key, entry),
-                reading.text(key, entry, "disputed"),
-            )
-            if not common[0]:
+            where = reading.text(key, entry, "where")
+            common = where, self._settings(key, entry), reading.text(key, entry, "disputed")
+            if not where:
                 reading.report(key, "needs 'where', the place in the paper")
             given = entry.keys() & set(fields[3:])
             if given == {"columns", "rows"}:
@@ -97,9 +90,8 @@ class ResultsReader:
                 reading.report((*key, "rows"), f"row {len(rows) + 1} must be a list of {len(columns)} numbers")
                 row = []
             readers = (parse_number if name in inputs else printed_number for name in columns)
-            rows.append(
-                tuple(reading.attempt((*key, "rows"), read, cell) for read, cell in zip(readers, row, strict=False))
-            )
+            cells = zip(readers, row, strict=False)
+            rows.append(tuple(reading.attempt((*key, "rows"), read, cell) for read, cell in cells))
         if not 0 < len(rows) <= limits.REPORT_POINTS:
             reading.report((*key, "rows"), f"must have between 1 and {limits.REPORT_POINTS:,} rows")
         return columns, tuple(rows)

@@ -18,12 +18,15 @@ FORMULA_DIGITS = 30
 # Any number that can be typed is below this.
 _LONG = 10 ** (limits.DIGITS + 301)
 _RANGE = 10**limits.DIGITS
-_ROOT_BITS = 100_000
+# SymPy takes seconds over an exact root of a long number: one of more bits than this, or this times the root's order.
+_BASE_BITS, _ROOT_BITS = 1000, 100_000
+# Digits evaluated beyond those that are kept, so that the last one is rounded rightly.
+_GUARD_DIGITS = 10
 
 
 def _rounded(number: Expr, digits: int) -> Expr:
     # A long fraction is divided directly, which is much faster than evalf.
-    value = number if number.is_Rational else sympy.Rational(number.evalf(digits + 10))
+    value = number if number.is_Rational else sympy.Rational(number.evalf(digits + _GUARD_DIGITS))
     if abs(value.p) * _RANGE < value.q:
         raise TextError(f"a number in it is below 1e-{limits.DIGITS}")
     if digits < limits.DIGITS:
@@ -55,7 +58,7 @@ def _has_long_root(factor: Expr, order: int) -> bool:
     if not (number.is_Rational and inner.is_Rational):
         return False
     bits: int = max(abs(number.p), number.q).bit_length() - 1
-    return bits > _ROOT_BITS // 100 or bool(bits * order * inner.q > _ROOT_BITS)
+    return bits > _BASE_BITS or bool(bits * order * inner.q > _ROOT_BITS)
 
 
 def is_long(base: Expr, exponent: Expr) -> bool:

@@ -10,6 +10,8 @@ from typing import Any
 from derive.formula.atoms import Expr
 from derive.model.size import Gauge
 
+TIME_MEASURES = ("reliability", "interval_availability")
+
 
 class Role(Enum):
     """Names that a reader may take for functions."""

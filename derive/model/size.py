@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -12,6 +12,13 @@ import sympy
 from derive import limits
 from derive.errors import TextError
 from derive.formula.atoms import Expr
+
+# Numbers must fit a float, which ends near 1e308 or 2^1024: the largest powers of ten and of two that they may have.
+_DECADES, _OCTAVES = 300, 1020
+# A long number weighs as one more symbol for each this many bits, so that the limit on size bounds its powers too.
+_BITS_PER_SYMBOL = 16
+_IN_FLOATS: dict[type, Callable[..., float]] = {sympy.Pow: math.pow, sympy.exp: math.exp, sympy.log: math.log}
+_IN_FLOATS |= {sympy.Add: lambda *terms: math.fsum(terms), sympy.Mul: lambda *factors: math.prod(factors)}
 
 
 @dataclass(frozen=True)
@@ -26,8 +33,9 @@ class Size:
 def exact_number(number: Decimal) -> Expr:
     if not number.is_finite():
         raise TextError("must be a finite number")
-    if number and (abs(number.adjusted()) > 300 or len(number.as_tuple().digits) > limits.DIGITS):
-        raise TextError(f"numbers must lie between 1e-300 and 1e300 in size, with at most {limits.DIGITS} digits")
+    if number and (abs(number.adjusted()) > _DECADES or len(number.as_tuple().digits) > limits.DIGITS):
+        sizes = f"between 1e-{_DECADES} and 1e{_DECADES} in size"
+        raise TextError(f"numbers must lie {sizes}, with at most {limits.DIGITS} digits")
     return sympy.Rational(*number.as_integer_ratio()) if number else sympy.S.Zero
 
 
@@ -41,9 +49,9 @@ class Gauge:
         if expression not in self.known:
             if expression.is_Rational:
                 bits = expression.p.bit_length() + expression.q.bit_length()
-                if expression.p.bit_length() - expression.q.bit_length() > 1020:
+                if expression.p.bit_length() - expression.q.bit_length() > _OCTAVES:
                     raise TextError("a number in it is too large")
-                self.known[expression] = Size(1 + bits / 16, 1, expression.p / expression.q)
+                self.known[expression] = Size(1 + bits / _BITS_PER_SYMBOL, 1, expression.p / expression.q)
             elif expression is sympy.E:
                 self.known[expression] = Size(value=math.e)
             elif expression in (sympy.zoo, sympy.nan, sympy.oo, -sympy.oo, sympy.I):
@@ -56,12 +64,11 @@ class Gauge:
     def combine(function: type, parts: list[Size]) -> Size:
         """Return the size of a function of these parts, without building it."""
         weight = 1 + sum(part.weight for part in parts)
-        if function is sympy.Pow and parts[1].value is not None:
-            if abs(parts[1].value) > limits.EXPONENT:
-                raise TextError(f"an exponent exceeds the limit of {limits.EXPONENT}")
-            weight = parts[0].weight * max(1, abs(parts[1].value)) + parts[1].weight
-        if function is sympy.exp and abs(parts[0].value or 0) > limits.EXPONENT:
+        exponent = parts[-1].value if function in (sympy.Pow, sympy.exp) else None
+        if exponent and abs(exponent) > limits.EXPONENT:
             raise TextError(f"an exponent exceeds the limit of {limits.EXPONENT}")
+        if function is sympy.Pow and exponent is not None:
+            weight = parts[0].weight * max(1, abs(exponent)) + parts[1].weight
         depth = 1 + max((part.depth for part in parts), default=0)
         if weight > limits.EXPANDED_SIZE:
             raise TextError(f"written out, it exceeds the limit of {limits.EXPANDED_SIZE:,} symbols")
@@ -71,20 +78,12 @@ class Gauge:
 
 
 def _value(function: type, values: list[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
     if function is sympy.Pow and values[0] == 0 and (values[1] or 0) < 0:
         raise TextError("it divides by zero")
-    if not known or len(known) < len(values):
+    if function not in _IN_FLOATS or None in values:
         return None
     try:
-        if function is sympy.Add or function is sympy.Mul:
-            result = math.fsum(known) if function is sympy.Add else math.prod(known)
-        elif function is sympy.Pow:
-            result = math.pow(*known)
-        elif function is sympy.exp or function is sympy.log:
-            result = math.exp(known[0]) if function is sympy.exp else math.log(known[0])
-        else:
-            return None
+        result = _IN_FLOATS[function](*values)
     except OverflowError:
         result = math.inf
     except ValueError:

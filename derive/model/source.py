@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 from derive import limits
 from derive.errors import ModelError, Problem
 from derive.model.escapes import with_commands_kept
-from derive.model.files import NOT_UTF8, UNREADABLE
+from derive.model.files import NOT_UTF8, UNREADABLE, refusal
 from derive.model.hints import PRIMES, name_hint
 from derive.model.numerals import comma_advice, with_decimal_point
 from derive.model.text import SIGNS, canonical_name
@@ -30,14 +30,18 @@ _PRIMED_KEY = re.compile(rf"\s*(\w+[{PRIMES}]+)\s*=")
 _TOO_MANY_DIGITS = "holds a number with too many digits"
 _NO_QUOTE = "a quote is missing on this line"
 _CURLY = "“”„‘’«»"
+# A message repeats only this much of a key, of a value and of TOML's own complaint, to stay short.
+_SHOWN_KEY, _SHOWN_VALUE, _SHOWN_CAUSE = 80, 60, 200
+# Patterns search only this much of a key or a line, and a value is looked for in this many lines, to bound the time.
+_SEARCHED_KEY, _SEARCHED_LINE, _SEARCHED_ROWS = 200, 1000, 20
 
 
 def key_text(key: Key) -> str:
     """Return a key as a message names it, such as `[transitions] "S0 -> S1"`."""
     if len(key) < 2:
-        return str(key[0])[:80] if key else ""
+        return str(key[0])[:_SHOWN_KEY] if key else ""
     head = f"[[{key[0]}]] entry {key[1] + 1}" if isinstance(key[1], int) else f"[{key[0]}]"
-    parts = ["".join(filter(str.isprintable, part[:80])) for part in key[1:] if isinstance(part, str)]
+    parts = ["".join(filter(str.isprintable, part[:_SHOWN_KEY])) for part in key[1:] if isinstance(part, str)]
     return " ".join([head, *(part if part.isidentifier() else f'"{part}"' for part in parts)])
 
 
@@ -56,7 +60,7 @@ class Source:
         if place is None:
             return Problem(cause, key_text(key), self.file, 0, text, start, length)
         row, column, width = place
-        for number in range(row, min(row + 20, len(self.lines)) if text else row):
+        for number in range(row, min(row + _SEARCHED_ROWS, len(self.lines)) if text else row):
             line, begin = self.lines[number], column + width if number == row else 0
             if number > row and _KEY_LINE.match(line):
                 break
@@ -87,12 +91,12 @@ def _prepare(text: str, lines: tuple[str, ...], file: str) -> tuple[str, list[Pr
     for token in _TOKEN.finditer(text):
         piece, column = token.group(), token.start() - line_start
         if UNREADABLE in piece and token.lastgroup != "comment":
-            raise ModelError([Problem(NOT_UTF8, "", file, row + 1 + piece.count("\n", 0, piece.index(UNREADABLE)))])
+            raise refusal(file, NOT_UTF8, row + 1 + piece.count("\n", 0, piece.index(UNREADABLE)))
         if len(piece) > limits.DIGITS and piece.startswith(("0x", "0o", "0b")):
-            raise ModelError([Problem(_TOO_MANY_DIGITS, "", file, row + 1)])
+            raise refusal(file, _TOO_MANY_DIGITS, row + 1)
         dots = 0 if piece in "\n,=" else dots + (piece == ".")
         if dots > limits.NESTING:
-            raise ModelError([Problem(f"a key nests deeper than the limit of {limits.NESTING}", "", file, row + 1)])
+            raise refusal(file, f"a key nests deeper than the limit of {limits.NESTING}", row + 1)
         if token.lastgroup == "unclosed":
             suspects.setdefault(row, Problem(_NO_QUOTE, "", file, row + 1, lines[row], column, 1))
         elif piece[0] == '"' and "\\" in piece:
@@ -104,10 +108,8 @@ def _prepare(text: str, lines: tuple[str, ...], file: str) -> tuple[str, list[Pr
             depth = max(0, depth + (piece in "[{") - (piece in "]}"))
             cause = ""
             if depth > limits.NESTING:
-                raise ModelError(
-                    [Problem(f"brackets nest deeper than the limit of {limits.NESTING}", "", file, row + 1)]
-                )
-            if piece in PRIMES and (primed := _PRIMED_KEY.match(lines[row][:200])):
+                raise refusal(file, f"brackets nest deeper than the limit of {limits.NESTING}", row + 1)
+            if piece in PRIMES and (primed := _PRIMED_KEY.match(lines[row][:_SEARCHED_KEY])):
                 cause = name_hint(primed[1]).removeprefix("; ")
             elif piece in _CURLY:
                 cause = 'a curly quote, as word processors make; type a straight one: "'
@@ -126,7 +128,7 @@ def _locate(lines: tuple[str, ...], file: str) -> tuple[dict[Key, tuple[int, int
     repeated, entries = [], dict[Key, int]()
     section: Key = ()
     for row, line in enumerate(lines):
-        if not (match := _KEY_LINE.match(line[:1000])) or (match[1] and "]" not in match[0]):
+        if not (match := _KEY_LINE.match(line[:_SEARCHED_LINE])) or (match[1] and "]" not in match[0]):
             continue
         parts: Key = tuple(part.strip("\"'") for part in re.findall(_KEY_PART, match[2]))
         if match[1] and (match[2][0] in "\"'" or match[2][0].isdigit()):
@@ -152,24 +154,24 @@ def _explain(message: str, lines: tuple[str, ...], file: str) -> Problem:
     line = lines[row - 1]
     column = min(int(place[2]) - 1, len(line)) if place and place[2] else len(line)
     key, equals, value = (part.strip() for part in line.split("#")[0].partition("="))
-    cause = f"not valid TOML: {message[: place.start()] if place else message}"[:200]
-    comma = next((x for x in re.finditer(r"\d+,\d+", line[:1000]) if x.start() < column <= x.end() + 1), None)
-    if equals and key[:1] not in "\"'" and (hint := name_hint(key[:200])):
+    cause = f"not valid TOML: {message[: place.start()] if place else message}"[:_SHOWN_CAUSE]
+    commas = re.finditer(r"\d+,\d+", line[:_SEARCHED_LINE])
+    if equals and key[:1] not in "\"'" and (hint := name_hint(key[:_SEARCHED_KEY])):
         cause += hint
     elif any(quote in line for quote in _CURLY):
         cause += '; the line has a curly quote, where a straight one may be meant: "'
     elif equals and re.search("->|→", key) and key[0] not in "\"'":
-        cause += f'; a transition needs quotes: "{key[:60]}"'
+        cause += f'; a transition needs quotes: "{key[:_SHOWN_VALUE]}"'
     elif re.fullmatch(r"-?\d+,\d+(?:[eE]-?\d+)?", value) and not re.fullmatch(r"[1-9]\d*,\d{3}", value):
         cause += f"; write a decimal point: {value.replace(',', '.')}"
     elif with_decimal_point(value) != value and value[0] not in "\"'":
-        cause += f"; write a decimal point: {with_decimal_point(value)[:60]}"
-    elif comma:
+        cause += f"; write a decimal point: {with_decimal_point(value)[:_SHOWN_VALUE]}"
+    elif comma := next((x for x in commas if x.start() < column <= x.end() + 1), None):
         cause += f"; {comma_advice(line[comma.start() :])}"
     elif re.fullmatch(r"\.\d+|\d+\.", value):
         cause += "; a decimal point needs a digit on both sides"
     elif "\\" in value and '"' in value:
         cause += "; put text with a backslash in single quotes: '\\lambda'"
     elif value and value[0] not in "\"'[{":
-        cause += f'; text and expressions need quotes: "{value[:60]}"'
+        cause += f'; text and expressions need quotes: "{value[:_SHOWN_VALUE]}"'
     return Problem(cause, "", file, row, line, column, 1)

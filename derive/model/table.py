@@ -7,7 +7,6 @@ import io
 import re
 from collections.abc import Sequence
 from functools import cache, partial
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -18,18 +17,19 @@ from derive.model.doubts import warn, with_doubts
 from derive.model.files import NOT_UTF8, OLD_OFFICE, UNREADABLE, ZIP, decoded, read_bytes, refusal
 from derive.model.numerals import with_decimal_point
 from derive.model.parser import parse_number
+from derive.model.reading import MOST_PROBLEMS
 from derive.model.records import Published, Specification
-from derive.model.results import TIME_MEASURES, printed_number
+from derive.model.results import printed_number
+from derive.model.scope import TIME_MEASURES
 from derive.model.text import canonical_name, quoted
 from derive.model.workbook import read_sheets
 
 _BLANKS = ("", "-", "--")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:([,.' ’])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
-_HEADER_ROWS = 20
+# Titles may stand above the header, so it is looked for in this many rows. More columns would only cost time.
+_HEADER_ROWS, _MOST_COLUMNS = 20, 1000
 # Rows without a result do not count towards the limit on points.
 _MOST_ROWS = 5 * limits.REPORT_POINTS
-_MOST_COLUMNS = 1000
-_MOST_PROBLEMS = 200
 
 
 def read_tables(path: Path, model: Specification) -> list[Published]:
@@ -37,8 +37,7 @@ def read_tables(path: Path, model: Specification) -> list[Published]:
     data = read_bytes(path)
     if not data.startswith((ZIP, OLD_OFFICE)):
         text = decoded(data, path)
-        lines = text.split("\n")
-        readings = (_Table(path, model, _split(path, text, d), lines=lines, delimiter=d) for d in ",;\t|")
+        readings = (_Table(path, model, _split(path, text, d), text=text, delimiter=d) for d in ",;\t|")
         return [max(readings, key=lambda table: table.score).published(path.name)]
     sheets = [_Table(path, model, rows, sheet=name) for name, rows in read_sheets(data, path).items() if rows]
     if not sheets:
@@ -75,24 +74,15 @@ class _Table:
     """One sheet, or a CSV file as one delimiter splits it."""
 
     def __init__(
-        self,
-        path: Path,
-        model: Specification,
-        rows: list[Row],
-        *,
-        sheet: str = "",
-        lines: Sequence[str] = (),
-        delimiter: str = "",
+        self, path: Path, model: Specification, rows: list[Row], sheet: str = "", text: str = "", delimiter: str = ""
     ) -> None:
-        self.path, self.sheet, self._lines = path, sheet, lines
+        self.path, self.sheet, self._lines = path, sheet, text.split("\n") if delimiter else []
         self._inputs = [*model.parameters, "t"]
         self._known = [*self._inputs, *model.measures, *TIME_MEASURES]
         self._problems: list[Problem] = []
         column = cache(partial(_column, known=self._known))
-        scores = [
-            (sum(column(cell.text) is not None for cell in cells), sum(bool(cell.text) for cell in cells))
-            for _, cells in rows[:_HEADER_ROWS]
-        ]
+        headings = ([cell.text for cell in cells if cell.text] for _, cells in rows[:_HEADER_ROWS])
+        scores = [(sum(column(name) is not None for name in names), len(names)) for names in headings]
         #: How well a header shows.
         self.score = max(scores, default=(0, 0))
         start = scores.index(self.score) if scores else 0
@@ -140,7 +130,7 @@ class _Table:
         if UNREADABLE in (cell or problem.text):
             raise refusal(self.path, NOT_UTF8, line)
         self._problems.append(problem)
-        if len(self._problems) >= _MOST_PROBLEMS:
+        if len(self._problems) >= MOST_PROBLEMS:
             raise ModelError(self._problems)
 
     def _warn(self, line: int, column: int, cause: str) -> None:
@@ -164,13 +154,12 @@ class _Table:
         above: dict[str, Any] = {}
         for line, cells in self._body[:_MOST_ROWS]:
             if any(cell.text for cell in cells[len(self._columns) :]):
-                self._report(
-                    line, "the row has more cells than the header; with decimal commas, separate cells by semicolons"
-                )
+                advice = "with decimal commas, separate cells by semicolons"
+                self._report(line, f"the row has more cells than the header; {advice}")
                 continue
             row: dict[str, Any] = {}
-            for k, (name, cell) in enumerate(zip_longest(self._columns, cells[: len(self._columns)])):
-                cell = cell or Cell()
+            for k, name in enumerate(self._columns):
+                cell = cells[k] if k < len(cells) else Cell()
                 try:
                     if name:
                         row[name] = with_doubts(partial(self._warn, line, k), self._value, name, cell, above)
@@ -202,9 +191,8 @@ class _Table:
             separator = grouped[1]
             if separator in ".," and text.count(".") + text.count(",") == 1:
                 if len(self._marks) != 1:
-                    raise TextError(
-                        f"in {quoted(text)} the '{separator}' may mark decimals or thousands; no other cell tells"
-                    )
+                    cause = f"in {quoted(text)} the '{separator}' may mark decimals or thousands; no other cell tells"
+                    raise TextError(cause)
                 separator = "" if separator in self._marks else separator
             text = text.replace(separator, "")
         return text.replace(",", ".")
@@ -225,7 +213,5 @@ def _column(cell: str, known: Sequence[str]) -> str | None:
 
 
 def _is_surely_decimal(cell: str, mark: str) -> bool:
-    grouped = _GROUPED.fullmatch(cell)
-    return (
-        cell.count(mark) == 1 and bool(re.fullmatch(r"[-+\d.,eE%' ’]+", cell)) and not (grouped and grouped[1] == mark)
-    )
+    is_number, grouped = bool(re.fullmatch(r"[-+\d.,eE%' ’]+", cell)), _GROUPED.fullmatch(cell)
+    return is_number and cell.count(mark) == 1 and not (grouped and grouped[1] == mark)

@@ -27,6 +27,8 @@ SIGNS = str.maketrans(
     | dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u200a\u200b\u202f\u2060\ufeff", " ")
 )
 ARROW = re.compile(r"\s*(?:-{1,2}>|[→⟶➔➝])\s*")
+# In characters, so that a message with a quotation stays about a line long.
+_LONGEST_QUOTE = 60
 
 
 def canonical_name(name: str) -> str:
@@ -43,8 +45,8 @@ def is_name(name: str) -> bool:
 
 def quoted(text: object) -> str:
     """Quote a user's text for a message: short, and with no control characters."""
-    shown = "".join(c if c.isprintable() else " " for c in str(text)[:61])
-    return f"'{shown[:57]}...'" if len(shown) > 60 else f"'{shown}'"
+    shown = "".join(c if c.isprintable() else " " for c in str(text)[: _LONGEST_QUOTE + 1])
+    return f"'{shown[: _LONGEST_QUOTE - 3]}...'" if len(shown) > _LONGEST_QUOTE else f"'{shown}'"
 
 
 def read_text(path: Path) -> str:

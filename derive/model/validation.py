@@ -15,7 +15,6 @@ from derive.formula.conditions import Condition
 from derive.formula.field import canonical
 from derive.model.reading import Reading
 from derive.model.records import Specification, Transition
-from derive.model.source import Key
 from derive.walks import reachable
 
 
@@ -90,16 +89,13 @@ def cautions(model: Specification, unused: bool) -> list[Problem]:
     used |= {transition.clock for transition in model.transitions if transition.clock}
     used |= {atom.clock for expression in set(expressions) for atom in expression.atoms(ClockAtom)}
     sections = {"parameters": model.parameters, "clocks": model.clocks} if unused else {}
-    found: list[tuple[Key, str]] = [
-        ((section, name), "is never used") for section, names in sections.items() for name in names if name not in used
-    ]
-    reached = _reached(model)
-    found += [
-        (("states", name), f"cannot be reached from {model.initial}") for name in model.states if name not in reached
-    ]
+    idle = [(section, name) for section, names in sections.items() for name in names if name not in used]
+    found = [model.source.problem(key, "is never used") for key in idle]
+    reached, cause = _reached(model), f"cannot be reached from {model.initial}"
+    found += [model.source.problem(("states", name), cause) for name in model.states if name not in reached]
     if model.semi_markov and model.kernel:
-        found.append((("semi_markov",), "has no effect on a written kernel"))
-    return [model.source.problem(key, cause) for key, cause in found]
+        found.append(model.source.problem(("semi_markov",), "has no effect on a written kernel"))
+    return found
 
 
 def _reached(model: Specification) -> set[str]:

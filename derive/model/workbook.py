@@ -18,8 +18,8 @@ from derive.model.cells import Cell, Row, typed
 from derive.model.files import OLD_OFFICE, refusal
 from derive.model.number_format import shown
 
-_MOST_UNPACKED_BYTES = 2 * limits.FILE_BYTES
-_MOST_CELLS = 200_000
+# A small file can unpack to a huge one, or span millions of cells, and all of it would be held in memory.
+_MOST_UNPACKED_BYTES, _MOST_CELLS, _MOST_MERGED_CELLS = 2 * limits.FILE_BYTES, 200_000, 50_000
 _SAVE = "save it as .xlsx or CSV"
 # openpyxl makes an object for every cell of these ranges.
 _RANGE = re.compile(rb"""[<:](?:mergeCell|hyperlink|comment)\s[^<>]*?\bref\s*=\s*["']([^"'<>]*:[^"'<>]*)""")
@@ -53,6 +53,7 @@ def read_sheets(data: bytes, path: Path) -> dict[str, list[Row]]:
 def _inspect(data: bytes, path: Path) -> bool:
     """Refuse other formats and what is too large to load. Return whether there may be formulas."""
     from openpyxl.utils import range_boundaries
+    from openpyxl.xml.constants import MAX_COLUMN, MAX_ROW
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if {"content.xml", "xl/workbook.bin", "word/document.xml", "Index/Document.iwa"} & set(archive.namelist()):
@@ -63,9 +64,9 @@ def _inspect(data: bytes, path: Path) -> bool:
     area = 0
     for reference in _RANGE.findall(content):
         left, top, right, bottom = range_boundaries(reference.decode())
-        area += abs((right or 2**14) - (left or 1) + 1) * abs((bottom or 2**20) - (top or 1) + 1)
-    if area > _MOST_CELLS // 4:
-        raise refusal(path, f"has more than the limit of {_MOST_CELLS // 4:,} merged or linked cells")
+        area += abs((right or MAX_COLUMN) - (left or 1) + 1) * abs((bottom or MAX_ROW) - (top or 1) + 1)
+    if area > _MOST_MERGED_CELLS:
+        raise refusal(path, f"has more than the limit of {_MOST_MERGED_CELLS:,} merged or linked cells")
     return bool(_FORMULA.search(content))
 
 
