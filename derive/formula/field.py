@@ -5,6 +5,7 @@ Whatever is not arithmetic, such as g*(λ) or exp(-λT), is one more unknown.
 
 from __future__ import annotations
 
+import math
 from bisect import insort
 from collections.abc import Iterable
 from functools import cache, cmp_to_key
@@ -19,9 +20,16 @@ from derive.formula.atoms import Atom, Expr
 
 Polynomial: TypeAlias = Any
 
-_HIGHEST_DEGREE = 10_000
+# Higher powers, and higher multiples in an exponential, are unknowns of their own, which keeps degrees in bounds.
+_HIGHEST_DEGREE, _HIGHEST_MULTIPLE = 10_000, 200
 # What a greatest common divisor costs for each term and unknown, in products of terms.
 _GCD_STEPS = 20
+# A step counts once more for each so many unknowns and bits of a coefficient. Short polynomials are not weighed.
+_UNKNOWNS_PER_STEP, _BITS_PER_STEP, _UNWEIGHED_TERMS = 8, 128, 8
+# Intermediate results may have this many terms more than the final one, since common factors cancel later.
+_SPARE_TERMS = 2000
+# Beyond this many terms, a sum is built without SymPy's slow sorts.
+_SHORT_SUM = 20
 
 
 class Ratio:
@@ -109,8 +117,8 @@ class Field:
 
     def _spend(self, steps: int, a: Polynomial, b: Polynomial) -> None:
         """A step takes longer with more unknowns, and with coefficients of many digits."""
-        digits = sum(x.coefficient(len(x) // 2).bit_length() for x in (a, b) if len(x) > 8)
-        self._work_left -= steps * (1 + len(self.unknowns) // 8) * (1 + digits // 128)
+        bits = sum(x.coefficient(len(x) // 2).bit_length() for x in (a, b) if len(x) > _UNWEIGHED_TERMS)
+        self._work_left -= steps * (1 + len(self.unknowns) // _UNKNOWNS_PER_STEP) * (1 + bits // _BITS_PER_STEP)
         if self._work_left < 0:
             raise TooLargeError("the single fraction is too large")
 
@@ -133,8 +141,7 @@ class Field:
         return a.gcd(b)
 
     def foresee(self, terms: int) -> None:
-        """Intermediate results may be somewhat longer than the final one, since common factors cancel later."""
-        if terms > self._most_terms + 2000:
+        if terms > self._most_terms + _SPARE_TERMS:
             raise TooLargeError("the single fraction is too large")
 
     def bounded(self, polynomial: Polynomial) -> Polynomial:
@@ -157,10 +164,7 @@ class Field:
         if expression.is_Add:
             return sum(map(self, expression.args), self.zero)
         if expression.is_Mul:
-            result = self.one
-            for factor in expression.args:
-                result *= self(factor)
-            return result
+            return math.prod(map(self, expression.args), start=self.one)
         base, exponent = _as_power(expression)
         return self(base) ** exponent
 
@@ -168,14 +172,11 @@ class Field:
         """Return the polynomial multiplied out, as a SymPy expression."""
         unknowns = self.unknowns
         powers = cache(lambda k, n: unknowns[k] ** int(n))
-        terms = [
-            [
-                *[sympy.Integer(int(coefficient))] * (coefficient != 1),
-                *(powers(k, n) for k, n in enumerate(exponents) if n),
-            ]
-            for exponents, coefficient in polynomial.terms()
-        ]
-        if len(terms) > 20 and all(unknown.is_Symbol or isinstance(unknown, Atom) for unknown in unknowns):
+        terms = []
+        for exponents, coefficient in polynomial.terms():
+            factors = [powers(k, n) for k, n in enumerate(exponents) if n]
+            terms.append(factors if coefficient == 1 else [sympy.Integer(int(coefficient)), *factors])
+        if len(terms) > _SHORT_SUM and all(unknown.is_Symbol or isinstance(unknown, Atom) for unknown in unknowns):
             return _sum_of_products(terms)
         return sympy.Add(*(sympy.Mul(*factors) for factors in terms))
 
@@ -199,7 +200,7 @@ def _as_power(expression: Expr) -> tuple[Expr, int]:
     if isinstance(expression, sympy.exp):
         # exp(-2x) is the square of exp(-x); knowing it lets sums of exponentials factor.
         multiple, rest = expression.args[0].as_coeff_Mul()
-        if multiple.is_Integer and -200 <= multiple.p < -1:
+        if multiple.is_Integer and -_HIGHEST_MULTIPLE <= multiple.p < -1:
             return sympy.exp(-rest), -multiple.p
     return expression, 1
 

@@ -10,6 +10,11 @@ from derive.formula.atoms import ONE, ZERO, Expr, Quotient
 from derive.formula.field import canonical, is_zero
 from derive.formula.translate import is_negative_term
 
+# To keep formulas in bounds: the most factors taken out of Γ, the highest power opened, and the most terms made.
+_GAMMA_FACTORS, _OPENED_POWER, _MOST_TERMS = 20, 50, 2000
+# Beyond this many terms, like ones are collected at each step, or the n-th power of a sum would give 2^n of them.
+_LOOSE_TERMS = 8
+
 
 def closed_integral(integrand: Expr, variable: Expr, low: Expr, high: Expr) -> Expr | None:
     """Return the integral, or None unless every term of the integrand has one of the known shapes."""
@@ -42,7 +47,7 @@ def _decay(rate: Expr, shape: Expr, time: Expr) -> Expr:
 def _gamma(order: Expr) -> Expr:
     """Write Γ(n + x) as a multiple of Γ(1 + x), which is how the mean of a Weibull law has it."""
     whole, rest = _whole_and_rest(order)
-    if rest == 0 or not 0 <= whole <= 20:
+    if rest == 0 or not 0 <= whole <= _GAMMA_FACTORS:
         return sympy.gamma(order)
     return sympy.gamma(1 + rest) * (sympy.Mul(*(k + rest for k in range(1, whole))) if whole else 1 / rest)
 
@@ -80,8 +85,9 @@ def multiplied_out(expression: Expr, variable: Expr) -> list[Expr]:
     """Return the terms of an expression, opening only the brackets that hold the variable."""
     if expression.is_Add and expression.has(variable):
         return [term for arg in expression.args for term in multiplied_out(arg, variable)]
-    if expression.is_Pow and expression.base.is_Add and expression.exp.is_Integer and 0 < expression.exp <= 50:
-        factors = [expression.base] * int(expression.exp)
+    base, exponent = expression.args if expression.is_Pow else (expression, ZERO)
+    if base.is_Add and exponent.is_Integer and 0 < exponent <= _OPENED_POWER:
+        factors = [base] * int(exponent)
     elif expression.is_Mul:
         factors = list(expression.args)
     else:
@@ -89,10 +95,10 @@ def multiplied_out(expression: Expr, variable: Expr) -> list[Expr]:
     terms = [ONE]
     for factor in factors:
         opened = multiplied_out(factor, variable)
-        if len(terms) * len(opened) > 2000:
+        if len(terms) * len(opened) > _MOST_TERMS:
             return [expression]
         products = [a * b for a in terms for b in opened]
-        terms = list(sympy.Add.make_args(sympy.Add(*products))) if len(products) > 8 else products
+        terms = list(sympy.Add.make_args(sympy.Add(*products))) if len(products) > _LOOSE_TERMS else products
     return terms
 
 

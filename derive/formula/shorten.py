@@ -17,9 +17,17 @@ from derive.errors import TooLargeError
 from derive.formula.atoms import ONE, Expr, Indicator, Named, Transform
 from derive.formula.field import Field, Polynomial, Ratio, factored, unknowns_of
 
-# A polynomial with more terms than this is split greedily, without a search.
-_SEARCHED_TERMS = 9
-_SEARCH_STEPS = 400
+# A search tries a few splits of each short polynomial, for so many steps. Beyond that, the first split is taken.
+_SEARCHED_SPLITS, _SEARCHED_TERMS, _SEARCH_STEPS = 6, 9, 400
+# What each thing costs a reader, in plain symbols. The form that costs least wins.
+_FUNCTION, _ABBREVIATION, _COMPLEMENT = 2, 1.05, 3.3
+_POWER, _BRACKETS, _NUMBER, _MINUS = 0.4, 0.3, 0.7, 0.6
+# Factors are preferred: only a polynomial this short is left multiplied out, and only to save more than this.
+_PLAIN_TERMS, _PLAIN_SAVING = 3, 1.5
+# Splits are ranked by a guess at their gain: for each term that a group saves, and for saving any.
+_GAIN_PER_TERM, _GAIN_OF_A_GROUP = 3.0, 0.5
+# A symbol that occurs linearly, such as a cost or a mean, is the natural one to collect, by this factor.
+_LINEAR_PREFERENCE = 1.5
 
 
 @dataclass(frozen=True)
@@ -56,8 +64,8 @@ def _product(coefficient: int, factors: Sequence[tuple[_Form, int]]) -> _Form:
         else:
             coefficient *= form.coefficient**power
             flat.extend((inner, power * n) for inner, n in form.factors)
-    cost = sum(form.cost + 0.4 * (power > 1) + 0.3 * bool(form.terms) for form, power in flat)
-    cost += (abs(coefficient) != 1 or not flat) * 0.7 + (coefficient < 0) * 0.6
+    cost = sum(form.cost + (_POWER if power > 1 else 0) + (_BRACKETS if form.terms else 0) for form, power in flat)
+    cost += (_NUMBER if abs(coefficient) != 1 or not flat else 0) + (_MINUS if coefficient < 0 else 0)
     return _Form(cost, coefficient, tuple(flat))
 
 
@@ -85,14 +93,14 @@ class Shortener:
 
     def __init__(self, field: Field, abbreviations: Mapping[Expr, Expr], groups: Sequence[Expr] = ()) -> None:
         self._field = field
-        self._leaves = [_Form(1 if u.is_Symbol else 2, leaf=u) for u in field.unknowns]
+        self._leaves = [_Form(1 if u.is_Symbol else _FUNCTION, leaf=u) for u in field.unknowns]
         self._forms: dict[str, _Form] = {}
         self._steps_left = 0
         self._groups: list[tuple[Polynomial, _Form]] = []
         present = set(field.unknowns)
         complements = [1 - unknown for unknown in field.unknowns if is_probability(unknown)]
-        named = [(meaning, _Form(1.05, leaf=symbol)) for symbol, meaning in abbreviations.items()]
-        named += [(x, _Form(3.3, leaf=x)) for x in complements]
+        named = [(meaning, _Form(_ABBREVIATION, leaf=symbol)) for symbol, meaning in abbreviations.items()]
+        named += [(x, _Form(_COMPLEMENT, leaf=x)) for x in complements]
         for meaning, form in (*named, *((group, None) for group in groups)):
             if meaning.is_Add and unknowns_of([meaning]) <= present and field(meaning).denominator.is_one():
                 polynomial = field(meaning).numerator
@@ -106,9 +114,8 @@ class Shortener:
         number = sympy.Rational(above.coefficient, below.coefficient)
         factors = [*above.factors, *((form, -power) for form, power in below.factors)]
         # A difference such as a - b absorbs a leading minus; 1 - g*(λ) is left alone.
-        differences = (
-            k for k, (form, power) in enumerate(factors) if power % 2 and any(x.coefficient < 0 for x in form.terms)
-        )
+        odd = {k: form for k, (form, power) in enumerate(factors) if power % 2}
+        differences = (k for k, form in odd.items() if any(term.coefficient < 0 for term in form.terms))
         turned = next(differences, None) if number < 0 and absorb_sign else None
         parts = (form.expression(-1 if k == turned else 1) ** power for k, (form, power) in enumerate(factors))
         return scaled(number if turned is None else -number, sympy.Mul(*parts))
@@ -124,9 +131,8 @@ class Shortener:
             signed = [(factor, int(power), _likely_sign(factor)) for factor, power in factors]
             number = int(content) * math.prod(sign**power for _, power, sign in signed)
             form = _product(number, [(self._irreducible(factor * sign), power) for factor, power, sign in signed])
-            if len(polynomial) <= 3 and (plain := self._expanded(polynomial)).cost < form.cost - 1.5:
-                form = _product(1, [(plain, 1)])
-            self._forms[key] = form
+            plain = self._expanded(polynomial) if len(polynomial) <= _PLAIN_TERMS else form
+            self._forms[key] = _product(1, [(plain, 1)]) if plain.cost < form.cost - _PLAIN_SAVING else form
         return self._forms[key]
 
     def _monomial(self, exponents: Sequence[int], coefficient: int) -> _Form:
@@ -147,14 +153,14 @@ class Shortener:
         self._steps_left -= 1
         splits = self._splits(polynomial)
         searching = len(polynomial) <= _SEARCHED_TERMS and self._steps_left > 0
-        for form, quotient, remainder in splits[: 6 if searching else 1]:
+        for form, quotient, remainder in splits[: _SEARCHED_SPLITS if searching else 1]:
             candidate = _sum([_product(1, [(form, 1), (self._factored(quotient), 1)]), self._factored(remainder)])
             best = candidate if candidate.cost < best.cost else best
         return best
 
     def _splits(self, polynomial: Polynomial) -> list[tuple[_Form, Polynomial, Polynomial]]:
         """Return the ways to write d Q + R, the most promising first."""
-        found: list[tuple[float, int, _Form, Polynomial, Polynomial]] = []
+        found: list[tuple[float, _Form, Polynomial, Polynomial]] = []
         degrees = polynomial.degrees()
         for group, form in self._groups:
             if all(have >= need for have, need in zip(degrees, group.degrees(), strict=True)):
@@ -164,15 +170,14 @@ class Shortener:
                 remainder = polynomial - quotient * group
                 saved = len(polynomial) - len(quotient) - len(remainder)
                 if saved >= 0 and not quotient.is_zero() and not remainder.is_zero():
-                    found.append((-3.0 * saved - 0.5 * bool(saved), len(found), form, quotient, remainder))
+                    found.append((_GAIN_PER_TERM * saved + _GAIN_OF_A_GROUP if saved else 0, form, quotient, remainder))
         for k, degree in enumerate(degrees):
             if degree > 0:
                 quotient, remainder = divmod(polynomial, self._field.context.gen(k))
                 if len(quotient) > 1:
-                    # A symbol that occurs linearly, such as a cost or a mean, is the natural one to collect.
-                    gain = (len(quotient) - 1) * self._leaves[k].cost / (1 if degree == 1 else 1.5)
-                    found.append((-gain, len(found), self._leaves[k], quotient, remainder))
-        return [split[2:] for split in sorted(found, key=lambda split: split[:2])]
+                    gain = (len(quotient) - 1) * self._leaves[k].cost / (1 if degree == 1 else _LINEAR_PREFERENCE)
+                    found.append((gain, self._leaves[k], quotient, remainder))
+        return [split[1:] for split in sorted(found, key=lambda split: -split[0])]
 
 
 def _whole_multiples(polynomial: Polynomial, group: Polynomial) -> Polynomial:
