@@ -22,6 +22,8 @@ from derive.laws.law import BY_NAME, NOT_NEGATIVE, POSITIVE, Law, Piece, Span, V
 
 # Stages that are mixtures multiply their possible times. Beyond this many, every time is taken to be possible.
 _MOST_SPANS = 256
+# An Erlang survival function has a term for each stage, and is written out only up to this many.
+_WRITTEN_STAGES = 10
 
 
 class General(Law):
@@ -93,7 +95,7 @@ class Gamma(Law):
 
     def survival(self) -> Expr:
         shape, rate = self.arguments
-        if shape.is_Integer and shape <= 10:
+        if shape.is_Integer and shape <= _WRITTEN_STAGES:
             return exp(-rate * t) * sympy.Add(*((rate * t) ** k / math.factorial(k) for k in range(shape)))
         return GammaTail(shape, rate * t)
 
@@ -364,10 +366,6 @@ class Stages(_Composite):
     def equivalent(self) -> Law | None:
         return self.arguments[0] if len(self.arguments) == 1 else None
 
-    def _halves(self) -> tuple[Law, Law]:
-        middle = len(self.arguments) // 2
-        return Stages(self.arguments[:middle]), Stages(self.arguments[middle:])
-
     def transform(self, x: Expr) -> Expr | None:
         factors = [law.transform(x) for law in self.arguments]
         return None if any(factor is None for factor in factors) else sympy.Mul(*factors)
@@ -384,7 +382,8 @@ class Stages(_Composite):
     def duration(self, translate: Translator, timer: Hashable) -> Duration:
         if simpler := self.equivalent():
             return simpler.duration(translate, timer)
-        parts = [half.duration(translate, timer) for half in self._halves()]
+        middle = len(self.arguments) // 2
+        parts = [Stages(half).duration(translate, timer) for half in (self.arguments[:middle], self.arguments[middle:])]
         return compounds.Succession(*sorted(parts, key=lambda part: not isinstance(part, durations.Point)))
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:

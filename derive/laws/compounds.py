@@ -99,9 +99,8 @@ class Succession(Duration):
             since = graph.gap(time, self.first.time)
             return graph.where(graph.less(since, graph.zero), graph.one, self.second.survival(since))
         marks = [time - mark for mark in (*self.second.kinks, *self.second.peaks)]
-        return (
-            self.first.survival(time) + self.first.expect(lambda _x, rest: [self.second.survival(rest)], time, marks)[0]
-        )
+        in_first = self.first.survival(time)
+        return in_first + self.first.expect(lambda _x, rest: [self.second.survival(rest)], time, marks)[0]
 
     def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
         halfway, early = self.first.advance(block, rows, shift)

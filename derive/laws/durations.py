@@ -59,9 +59,8 @@ class Part:
         graph, delay, rest = self.delay.graph, self.delay, self.rest
         lead = graph.zero if start is graph.zero else graph.gap(start, delay)
         if rest is None:
-            values = [
-                graph.where(graph.less(graph.zero, lead), graph.zero, x) for x in Point(delay).expect(f, before, marks)
-            ]
+            at_delay = Point(delay).expect(f, before, marks)
+            values = [graph.where(graph.less(graph.zero, lead), graph.zero, x) for x in at_delay]
         else:
             low = rest.low if lead is graph.zero else graph.maximum(lead, rest.low)
             high = rest.up_to(before and graph.gap(before, delay))
@@ -191,7 +190,7 @@ class Smooth(Duration):
     tail: Curve | None = None
     head: Curve | None = None
     top: Node | None = None
-    kinks: Sequence[Node] = field(default=())
+    kinks: Sequence[Node] = ()
     heavy_tail: Tail | None = None
 
     def up_to(self, before: Node | None) -> Node | None:
@@ -239,10 +238,8 @@ class Smooth(Duration):
         if shift.oscillates and any(x.scope for row in rows for x in row.values()):
             # What is tabulated must be free of s, and rows that come from an earlier stage are not.
             starts = sorted({k for row in rows for k in row})
-            ends, stays = (
-                dict(zip(starts, found, strict=True))
-                for found in self.advance(block, [{k: graph.one} for k in starts], shift)
-            )
+            from_each = self.advance(block, [{k: graph.one} for k in starts], shift)
+            ends, stays = (dict(zip(starts, found, strict=True)) for found in from_each)
             return [row_times(row, ends) for row in rows], [row_times(row, stays) for row in rows]
         if self.heavy_tail and not shift.oscillates:
             pairs = [self._with_heavy_tail(self.heavy_tail, block, row, shift) for row in rows]
@@ -286,15 +283,15 @@ class Memoryless(Smooth):
     """An exponential time."""
 
     def __init__(self, rate: Node) -> None:
-        graph = rate.graph
+        self.rate, graph = rate, rate.graph
 
         def tail(x: Node) -> Node:
             return graph.exp(-(rate * x))
 
-        super().__init__(
-            lambda x: rate * tail(x), graph.zero, [1 / rate], tail, lambda x: -graph.node("expm1", -(rate * x))
-        )
-        self.rate = rate
+        def head(x: Node) -> Node:
+            return -graph.node("expm1", -(rate * x))
+
+        super().__init__(lambda x: rate * tail(x), graph.zero, [1 / rate], tail, head)
 
     def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
         stays = [block.solve(row, self.rate + shift.value) for row in rows]

@@ -20,6 +20,11 @@ from derive.laws.durations import Duration
 from derive.laws.law import Law, Piece, Valuation
 from derive.laws.tails import Tail
 
+# A table for sampling starts with steps of 0.01 in the logarithm of time, from 1e-300 to 1e300.
+LOG_RANGE, _FIRST_POINTS = 690, 138_001
+# Each pass adds this many quantiles, which crowd where a sharp density has its mass.
+_PASSES, _QUANTILES = 3, 10_001
+
 
 def _area(function: Expr) -> Expr:
     return sympy.Integral(function, (t, 0, sympy.oo))
@@ -77,11 +82,11 @@ class GivenDensity(Law):
         from scipy.integrate import cumulative_trapezoid
 
         # The distribution function is tabulated over the logarithm of every float, and refined where it rises.
-        logarithm = numpy.linspace(-690, 690, 138_001)
-        for _ in range(3):
+        logarithm = numpy.linspace(-LOG_RANGE, LOG_RANGE, _FIRST_POINTS)
+        for _ in range(_PASSES):
             weight = numpy.nan_to_num(value(self.density(), numpy.exp(logarithm)) * numpy.exp(logarithm), posinf=0)
             share, points = cumulative_trapezoid(weight, logarithm, initial=0), logarithm
-            logarithm = numpy.union1d(points, numpy.interp(numpy.linspace(0, share[-1], 10_001), share, points))
+            logarithm = numpy.union1d(points, numpy.interp(numpy.linspace(0, share[-1], _QUANTILES), share, points))
         return numpy.exp(numpy.interp(random.uniform(0, share[-1], size), share, points))
 
 

@@ -150,7 +150,4 @@ class Law:
 
 
 def curve(formula: Expr, translate: Translator) -> Curve:
-    def at(time: Node) -> Node:
-        return translate.having(t, time)(formula)
-
-    return at
+    return lambda time: translate.having(t, time)(formula)
