@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,16 @@ from derive.numeric.interface import Cost
 from derive.renewal.measures import Question
 from derive.solution import Solution
 
-_SAMPLES = 1201
-_DECADES = 12
-_NARROW_FACTOR = 20
+# A scan has this many points and decades on each side. A parameter of the dynamics gets fewer decades than a cost.
+_SAMPLES, _DECADES = 600, 12
+# One that shapes an integral, which may not settle far out, gets fewer points, within this factor of its value.
+_NARROW_SAMPLES, _NARROW_FACTOR = 120, 20
+# A gap below this share of the level, or else of the gap at the model's value, is rounding and no crossing.
+_LEVEL_NOISE, _GAP_NOISE = 4e-15, 1e-13
+# A root is refined to the last digits of a float, whatever its size. An infinite gap is cut, to interpolate with it.
+_TO_THE_LAST_DIGIT, _LARGEST_GAP = {"xtol": 1e-300, "rtol": 1e-15}, 1e300
+# The closest dips are searched, to this share of their width. One shallower than this share may be rounding.
+_MOST_DIPS, _DIP_TOLERANCE, _LEAST_DIP = 10, 1e-10, 1e-9
 
 
 @dataclass(frozen=True)
@@ -64,60 +72,50 @@ def cutoff(
         if len(points) < 2:
             raise DeriveError(f"{measure} has no values for {parameter} in this range")
         points, gaps = _with_turning_points(points, gaps, gap)
-    # Rounding must not count as a crossing where the measure runs along the level.
     typical = abs(gaps[np.abs(points - float(values.get(parameter, 1))).argmin()])
-    noise = 4e-15 * abs(level) if level or math.isinf(typical) else 1e-13 * typical
+    noise = _LEVEL_NOISE * abs(level) if level or math.isinf(typical) else _GAP_NOISE * typical
     signs = np.where(np.abs(gaps) <= noise, 0, np.sign(gaps))
     clear, crossings = np.nonzero(signs)[0], []
-    for a, b in zip(clear[:-1], clear[1:], strict=True):  # noqa: RUF007
+
+    def finite_gap(x: float) -> float:
+        return float(np.clip(gap(x)[0], -_LARGEST_GAP, _LARGEST_GAP))
+
+    for a, b in pairwise(clear):
         if signs[a] != signs[b] and np.sign(gap(points[a])[0]) == signs[a] == -np.sign(gap(points[b])[0]):
-            root = brentq(
-                lambda x: float(np.clip(gap(x)[0], -1e300, 1e300)),
-                points[a],
-                points[b],
-                xtol=1e-300,
-                rtol=1e-15,
-                disp=False,
-            )
+            root = brentq(finite_gap, points[a], points[b], disp=False, **_TO_THE_LAST_DIGIT)
             # A pole changes the sign too, but the measure grows towards it.
             if abs(gap(root)[0]) <= min(abs(gaps[a]), abs(gaps[b])):
                 crossings.append(Crossing(float(root), bool(signs[b] > 0)))
-    if len(clear) and between:
-        crossings = [Crossing(float(points[0]), bool(signs[1] > 0))] * int(clear[0] == 1) + crossings
-        crossings += [Crossing(float(points[-1]), bool(signs[-2] < 0))] * int(clear[-1] == len(points) - 2)
-    side = (
-        ""
-        if crossings
-        else "equal to"
-        if not len(clear)
-        else {1: "above", -1: "below"}[signs[clear[0]]]
-        if len(set(signs[clear])) == 1
-        else "on both sides of"
-    )
+    if between and not signs[0] and signs[1]:
+        crossings.insert(0, Crossing(float(points[0]), bool(signs[1] > 0)))
+    if between and not signs[-1] and signs[-2]:
+        crossings.append(Crossing(float(points[-1]), bool(signs[-2] < 0)))
+    sides = {(): "equal to", (1,): "above", (-1,): "below"}
+    side = "" if crossings else sides.get(tuple(np.unique(signs[clear])), "on both sides of")
     return Cutoffs(measure, parameter, level, (float(points[0]), float(points[-1])), tuple(crossings), side)
 
 
 def _between(low: float, high: float) -> Any:
     if not (math.isfinite(low) and math.isfinite(high) and low < high):
         raise DeriveError("the range must go from a lower to a higher number")
-    points = np.linspace(low, high, _SAMPLES // 2)
+    points = np.linspace(low, high, _SAMPLES)
     if low >= 0:
-        points = np.concatenate([points, np.geomspace(low or high * 10.0**-_DECADES, high, _SAMPLES // 2)[1:-1]])
+        points = np.concatenate([points, np.geomspace(low or high * 10.0**-_DECADES, high, _SAMPLES)[1:-1]])
     return np.unique(points)
 
 
 def _everywhere(solution: Solution, parameter: str, question: Question) -> Any:
-    """Cover many decades around the model's value, and (0, 1) evenly in case it is a probability."""
+    """Cover many decades around the model's value, and (0, 1) in hundredths in case it is a probability."""
     model, symbol = solution.model, sympy.Symbol(parameter)
     centre = abs(float(model.values.get(parameter, 1))) or 1.0
     shapes_an_integral = symbol in (
         solution.measures.dynamic_parameters if model.kernel else solution.measures.law_parameters
     )
     if shapes_an_integral and solution.numbers.raw.cost([question]) >= Cost.INTEGRALS:
-        positive = centre * np.geomspace(1 / _NARROW_FACTOR, _NARROW_FACTOR, _SAMPLES // 10)
+        positive = centre * np.geomspace(1 / _NARROW_FACTOR, _NARROW_FACTOR, _NARROW_SAMPLES)
     else:
         decades = _DECADES * 3 // 4 if symbol in solution.measures.dynamic_parameters else _DECADES
-        positive = np.concatenate([centre * np.logspace(-decades, decades, _SAMPLES // 2), np.linspace(0, 1, 101)])
+        positive = np.concatenate([centre * np.logspace(-decades, decades, _SAMPLES), np.linspace(0, 1, 101)])
     return np.unique(np.concatenate([-positive, positive]) + 0.0)
 
 
@@ -126,17 +124,12 @@ def _with_turning_points(points: Any, gaps: Any, gap: Any) -> tuple[Any, Any]:
     from scipy.optimize import minimize_scalar
 
     size = np.abs(gaps)
-    dips = (
-        1
-        + np.nonzero(
-            (size[1:-1] < size[:-2] * (1 - 1e-9)) & (size[1:-1] <= size[2:]) & (np.sign(gaps[:-2]) == np.sign(gaps[2:]))
-        )[0]
-    )
-    for k in sorted(dips, key=lambda k: size[k])[:10]:
+    is_dip = (size[1:-1] < size[:-2] * (1 - _LEAST_DIP)) & (size[1:-1] <= size[2:])
+    dips = 1 + np.flatnonzero(is_dip & (np.sign(gaps[:-2]) == np.sign(gaps[2:])))
+    for k in sorted(dips, key=lambda k: size[k])[:_MOST_DIPS]:
         bounds, sign = (points[k - 1], points[k + 1]), np.sign(gaps[k - 1])
-        closest = minimize_scalar(
-            lambda x, sign=sign: sign * gap(x)[0], bounds=bounds, options={"xatol": 1e-10 * (bounds[1] - bounds[0])}
-        )
+        options = {"xatol": _DIP_TOLERANCE * (bounds[1] - bounds[0])}
+        closest = minimize_scalar(lambda x, sign=sign: sign * gap(x)[0], bounds=bounds, options=options)
         points, gaps = np.append(points, closest.x), np.append(gaps, sign * closest.fun)
     order = np.argsort(points)
     return points[order], gaps[order]

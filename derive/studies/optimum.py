@@ -15,12 +15,26 @@ from derive.numeric.dispatch import while_searching
 from derive.renewal.measures import Question
 from derive.solution import Solution
 
-_SAMPLES = 1500
-_STARTS = 4
+# A grid has about this many points, and no more than this along one axis. The best few start a descent each.
+_SAMPLES, _MOST_PER_AXIS, _STARTS = 1500, 300, 4
+# Every axis has two points at least, so the grid doubles with each further parameter.
+_MOST_PARAMETERS = 8
+# A range whose ends have a larger ratio is sampled by logarithms, or its low end would get few points.
+_GEOMETRIC_RATIO = 50
 # Shares of a range: a move too small to matter, and one that surely crosses a kink that has been found.
 _HAIR, _BESIDE = 1e-13, 1e-9
 # A slope below this share of the measure's spread over the ranges is level.
 _LEVEL = 1e-6
+# Beside a smooth optimum the slope grows with the distance: this many times as far, by this factor at least.
+_FURTHER, _STEEPER = 100, 10
+# A descent goes on until only rounding is left. Newton's steps follow, with differences over this share of a range.
+_DESCENT, _NEWTON_STEPS, _DIFFERENCE = {"ftol": 1e-15, "gtol": 1e-13}, 3, 1e-6
+# A kink is closed in on by a wide simplex and then a narrow one, down to this share of a range.
+_SIMPLEX_SIZES, _SIMPLEX_END = (0.01, 1e-4), 1e-12
+# The shares of a cost that are put down to rounding: between optima, in a Newton step, and along a plateau.
+_TIE_NOISE, _STEP_NOISE, _PLATEAU_NOISE = 1e-12, 1e-13, 1e-14
+# Shares of a range: the places at which a flat measure must be the same, and the distance that parts two optima.
+_PROBES, _APART = [[0.0], [0.37], [1.0]], 0.02
 
 
 @dataclass(frozen=True)
@@ -43,16 +57,15 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
     from scipy.optimize import minimize
 
     names = [known_name(name, solution.model.parameters, "parameter") for name in ranges]
-    if not 0 < len(set(names)) == len(names) <= 8:
+    if not 0 < len(set(names)) == len(names) <= _MOST_PARAMETERS:
         raise DeriveError("name between one and eight parameters to optimise over, each once")
     box = _Box(*np.transpose(list(ranges.values())).astype(float))
     questions = solution.measures.questions("long run", [measure])
     (measure,) = questions
     slopes = [Question(solution.measures[measure], parameter=name, side=1) for name in names]
     # Availability near 1 has few digits left to tell points apart, so its complement is used.
-    target, sign = (
-        ("unavailability", 1 if maximum else -1) if measure == "availability" else (measure, -1 if maximum else 1)
-    )
+    target = "unavailability" if measure == "availability" else measure
+    sign = (-1 if maximum else 1) * (1 if target == measure else -1)
     minimised, slope_sign = Question(solution.measures[target]), -1 if maximum else 1
 
     def evaluated(wanted: list[Question], unit: Any) -> Any:
@@ -73,6 +86,9 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
             raise DeriveError(f"{measure} has no value at {place}; choose a range in which it has one throughout")
         return found
 
+    def height(unit: Any) -> Any:
+        return cost(unit[None])[0]
+
     def gradient(unit: Any) -> Any:
         """At a kink this is the slope to the right. On a limit, where a class may close, it is that just inside."""
         inside = np.clip(unit, _HAIR, 1 - _HAIR)[None]
@@ -87,37 +103,30 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
     finite = costs[np.isfinite(costs)]
     candidates, spread = [], np.median(finite) - finite.min() if len(finite) else 0.0
     for start in _starts(samples, costs) if np.isfinite(costs.min()) else []:
-        scale = abs(cost(start[None])[0]) or 1.0
+        scale = abs(height(start)) or 1.0
         found = minimize(
-            lambda u, scale=scale: (cost(u[None])[0] / scale, gradient(u) / scale),
+            lambda u, scale=scale: (height(u) / scale, gradient(u) / scale),
             start,
             jac=True,
             method="L-BFGS-B",
             bounds=[(0, 1)] * len(names),
-            options={"ftol": 1e-15, "gtol": 1e-13},
+            options=_DESCENT,
         )
-        candidates.append(_at_a_corner(_polished(found.x, gradient, cost), gradient, cost, spread))
-    candidates = sorted(candidates or [samples[costs.argmin()]], key=lambda u: cost(u[None])[0])
-    best = _pushed_outward(candidates[0], gradient, cost) if np.isfinite(costs.min()) else candidates[0]
-    lowest = cost(best[None])[0]
+        candidates.append(_at_a_corner(_polished(found.x, gradient, height), gradient, height, spread))
+    candidates = sorted(candidates or [samples[costs.argmin()]], key=height)
+    best = _pushed_outward(candidates[0], gradient, height) if np.isfinite(costs.min()) else candidates[0]
+    lowest, axes = height(best), np.eye(len(names))
 
     def as_good(unit: Any) -> bool:
-        return bool(np.all(np.isclose(cost(unit), lowest, rtol=1e-12, atol=0)))
+        return bool(np.all(np.isclose(cost(unit), lowest, rtol=_TIE_NOISE, atol=0)))
 
-    flat = [
-        name
-        for k, name in enumerate(names)
-        if as_good(np.where(np.arange(len(names)) == k, [[0.0], [0.37], [1.0]], best))
-    ]
+    flat = [name for name, axis in zip(names, axes, strict=True) if as_good(np.where(axis, _PROBES, best))]
     edge = [name for name, u in zip(names, best, strict=True) if u in (0, 1) and name not in flat]
-    ties = [
-        point(u)
-        for u in candidates[1:]
-        if np.abs(u - best).max() > 0.02 and as_good(u[None]) and not as_good((u[None] + best) / 2)
-    ]
+    distant = (u for u in candidates[1:] if np.abs(u - best).max() > _APART)
+    ties = [point(u) for u in distant if as_good(u[None]) and not as_good((u[None] + best) / 2)]
     kinks = {}
     for k in _unsteady(best, gradient, spread) if np.isfinite(lowest) else ():
-        beside = (best + side * _BESIDE * (np.arange(len(names)) == k) for side in (-1, 1))
+        beside = (best + side * _BESIDE * axes[k] for side in (-1, 1))
         left, right = (float(slope_sign * gradient(u)[k] / box.stretch(box.values(u[None])[0])[k]) for u in beside)
         kinks[names[k]] = left, right
     value = float(evaluated([questions[measure]], best[None])[0, 0])
@@ -132,15 +141,13 @@ class _Box:
     def __init__(self, low: Any, high: Any) -> None:
         if not (np.isfinite(low) & np.isfinite(high) & (low < high)).all():
             raise DeriveError("each range must go from a lower to a higher number")
-        self.low, self.high, self.geometric = low, high, (low > 0) & (high > 50 * low)
-        self.span = np.where(
-            self.geometric, np.log(np.where(self.geometric, high / np.where(low, low, 1), 1)), high - low
-        )
+        self.low, self.high, self.geometric = low, high, (low > 0) & (high > _GEOMETRIC_RATIO * low)
+        ratio = np.where(self.geometric, high / np.where(low, low, 1), 1)
+        self.span = np.where(self.geometric, np.log(ratio), high - low)
 
     def values(self, unit: Any) -> Any:
-        inside = np.where(
-            self.geometric, self.low * np.exp(unit * self.span * self.geometric), self.low + unit * self.span
-        )
+        factor = np.exp(np.where(self.geometric, unit * self.span, 0))
+        inside = np.where(self.geometric, self.low * factor, self.low + unit * self.span)
         return np.where(unit >= 1, self.high, np.clip(inside, self.low, self.high))
 
     def stretch(self, point: Any) -> Any:
@@ -148,7 +155,7 @@ class _Box:
 
 
 def _samples(dimensions: int) -> Any:
-    axis = np.linspace(0, 1, min(300, max(2, math.floor(_SAMPLES ** (1 / dimensions)))))
+    axis = np.linspace(0, 1, min(_MOST_PER_AXIS, max(2, math.floor(_SAMPLES ** (1 / dimensions)))))
     return np.stack(np.meshgrid(*[axis] * dimensions), -1).reshape(-1, dimensions)
 
 
@@ -164,18 +171,19 @@ def _starts(samples: Any, costs: Any) -> list[Any]:
     return starts
 
 
-def _polished(unit: Any, gradient: Callable[[Any], Any], cost: Callable[[Any], Any]) -> Any:
+def _polished(unit: Any, gradient: Callable[[Any], Any], height: Callable[[Any], Any]) -> Any:
     """Values near an optimum differ too little to place it well; the zero of the gradient does."""
-    free = np.nonzero((unit > 1e-6) & (unit < 1 - 1e-6))[0]
-    for _ in range(3 if len(free) else 0):
+    free = np.nonzero((unit > _DIFFERENCE) & (unit < 1 - _DIFFERENCE))[0]
+    steps = _DIFFERENCE * np.eye(len(unit))[free]
+    for _ in range(_NEWTON_STEPS if len(free) else 0):
         slope = gradient(unit)[free]
-        curvature = np.array([(gradient(unit + 1e-6 * (np.arange(len(unit)) == k))[free] - slope) / 1e-6 for k in free])
+        curvature = np.array([(gradient(unit + step)[free] - slope) / _DIFFERENCE for step in steps])
         if not np.isfinite(curvature).all():
             break
         moved = unit.copy()
         moved[free] = np.clip(unit[free] - np.linalg.lstsq(curvature, slope)[0], 0, 1)
-        before = cost(unit[None])[0]
-        unit = moved if cost(moved[None])[0] <= before + 1e-13 * abs(before) else unit
+        before = height(unit)
+        unit = moved if height(moved) <= before + _STEP_NOISE * abs(before) else unit
     return unit
 
 
@@ -184,35 +192,31 @@ def _unsteady(unit: Any, gradient: Callable[[Any], Any], spread: float) -> list[
     found = []
     for k in np.nonzero((unit > _BESIDE) & (unit < 1 - _BESIDE))[0]:
         step = _BESIDE * (np.arange(len(unit)) == k)
-        near, far = (max(abs(gradient(unit + side * reach * step)[k]) for side in (-1, 1)) for reach in (1, 100))
-        # Beside a smooth optimum the slope grows with the distance.
-        if near > far / 10 and near > _LEVEL * spread > 0:
+        near, far = (max(abs(gradient(unit + side * reach * step)[k]) for side in (-1, 1)) for reach in (1, _FURTHER))
+        if near > far / _STEEPER and near > _LEVEL * spread > 0:
             found.append(int(k))
     return found
 
 
-def _at_a_corner(unit: Any, gradient: Callable[[Any], Any], cost: Callable[[Any], Any], spread: float) -> Any:
+def _at_a_corner(unit: Any, gradient: Callable[[Any], Any], height: Callable[[Any], Any], spread: float) -> Any:
     """Slopes lead close to a kink or a jump, but only values find it."""
     from scipy.optimize import minimize
 
     if not _unsteady(unit, gradient, spread):
         return unit
-    for size in (0.01, 1e-4):
+    for size in _SIMPLEX_SIZES:
         corners = np.vstack([unit, unit + np.diag(np.where(unit < 0.5, size, -size))])
-        options = {"initial_simplex": corners, "xatol": 1e-12, "fatol": np.inf}
-        bounds = [(0, 1)] * len(unit)
-        unit = minimize(lambda u: cost(u[None])[0], unit, method="Nelder-Mead", bounds=bounds, options=options).x
+        options = {"initial_simplex": corners, "xatol": _SIMPLEX_END, "fatol": np.inf}
+        unit = minimize(height, unit, method="Nelder-Mead", bounds=[(0, 1)] * len(unit), options=options).x
     return unit
 
 
-def _pushed_outward(unit: Any, gradient: Callable[[Any], Any], cost: Callable[[Any], Any]) -> Any:
+def _pushed_outward(unit: Any, gradient: Callable[[Any], Any], height: Callable[[Any], Any]) -> Any:
     """On a plateau that reaches a limit of the range, the optimum is that limit."""
     for k in range(len(unit)):
         for limit in sorted((0.0, 1.0), key=lambda limit: gradient(unit)[k] * limit):
-            moved, before = np.where(np.arange(len(unit)) == k, limit, unit), cost(unit[None])[0]
-            if cost(moved[None])[0] <= before + 1e-14 * abs(before) and cost((moved[None] + unit) / 2)[
-                0
-            ] <= before + 1e-14 * abs(before):
+            moved, before = np.where(np.arange(len(unit)) == k, limit, unit), height(unit)
+            if all(height(x) <= before + _PLATEAU_NOISE * abs(before) for x in (moved, (moved + unit) / 2)):
                 unit = moved
                 break
     return unit
