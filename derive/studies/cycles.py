@@ -29,6 +29,8 @@ _CYCLES_IN_BUDGET = 4
 _SIGNIFICANCE = 0.01
 # Copies are counted for this many times the warm-up, which dilutes any bias that is left.
 _COUNTED_PER_WARM_UP = 2
+# Plays are up to this share longer, at random, to put the copies of a nearly periodic system out of step.
+_JITTER = 0.25
 
 
 @dataclass(frozen=True)
@@ -71,15 +73,12 @@ def _find_anchor(player: Player, copies: Copies) -> Anchor:
 
 
 def _to_anchor(player: Player, copies: Copies, anchor: Anchor, steps: int, rewards: Rewards | None = None) -> Record:
-    # Random lengths put the copies of a nearly periodic system out of step with each other.
-    earliest = player.random.integers(steps, steps + steps // 4, len(copies), endpoint=True)
+    earliest = player.random.integers(steps, steps + int(_JITTER * steps), len(copies), endpoint=True)
     record = player.play(copies, anchor.moves, earliest=earliest, renewing=anchor.kept.any(), rewards=rewards)
     if not record.finished.all():
         state = player.rules.states[player.rules.targets[anchor.moves.argmax()]]
-        raise NoEstimateError(
-            f"too slow to simulate: {(~record.finished).sum():,} of {len(copies):,} runs did not come back to {state} "
-            "with their clocks renewed"
-        )
+        runs = f"{(~record.finished).sum():,} of {len(copies):,} runs"
+        raise NoEstimateError(f"too slow to simulate: {runs} did not come back to {state} with their clocks renewed")
     return record
 
 

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from derive.laws import Fixed, Law, Mixture, Stages, Uniform
+from derive.laws.given import LOG_RANGE
 from derive.laws.law import Valuation
 
-# A density is tabulated over the logarithm of time, as far as floating point goes.
-_LOG_RANGE = 690
+# A density is tabulated in these steps of the logarithm of time, as far as floating point goes.
 _LOG_STEP = 0.01
 # A table that misses its total of 1 by more than this is of a law too sharp for it, which has no tail to speak of.
 _TABLE_TOLERANCE = 0.1
@@ -24,8 +23,7 @@ _FARTHEST = 1e60
 _REMAINDER = 1e15
 
 
-@dataclass(frozen=True)
-class Extent:
+class Extent(NamedTuple):
     """Bounds that a law never passes, and its bands: each a time, and the chance of lasting about that long."""
 
     least: float
@@ -49,28 +47,17 @@ class Extent:
 
 def extent_of(law: Law, value: Valuation) -> Extent:
     if isinstance(law, Mixture):
-        weighted = [(value(p), extent_of(part, value)) for p, part in law.parts if value(p) > 0]
-        parts = [part for _, part in weighted]
-        return Extent(
-            min(part.least for part in parts),
-            max(part.most for part in parts),
-            any(part.has_atoms for part in parts),
-            np.concatenate([part.times for part in parts]),
-            np.concatenate([p * part.chances for p, part in weighted]),
-        )
+        options = [(value(p), *extent_of(part, value)) for p, part in law.parts if value(p) > 0]
+        weights, least, most, atoms, times, chances = zip(*options, strict=True)
+        weighted = [p * own for p, own in zip(weights, chances, strict=True)]
+        return Extent(min(least), max(most), any(atoms), np.concatenate(times), np.concatenate(weighted))
     if isinstance(law, Stages):
         # A sum is long when one of its terms is, so it has the bands of them all.
-        parts = [extent_of(part, value) for part in law.arguments]
-        return Extent(
-            sum(part.least for part in parts),
-            sum(part.most for part in parts),
-            all(part.has_atoms for part in parts),
-            np.concatenate([part.times for part in parts]),
-            np.concatenate([part.chances for part in parts]),
-        )
+        least, most, atoms, times, chances = zip(*(extent_of(part, value) for part in law.arguments), strict=True)
+        return Extent(sum(least), sum(most), all(atoms), np.concatenate(times), np.concatenate(chances))
     if isinstance(law, Fixed | Uniform):
-        least, most = value(law.arguments[0]), value(law.arguments[-1])
-        return Extent(least, most, least == most, np.array([(least + most) / 2]), np.ones(1))
+        low, high = value(law.arguments[0]), value(law.arguments[-1])
+        return Extent(low, high, low == high, np.array([(low + high) / 2]), np.ones(1))
     if law.density() is None and (simpler := law.equivalent()):
         return extent_of(simpler, value)
     return Extent(0, math.inf, False, *_bands(*_table(law, value)))
@@ -78,7 +65,7 @@ def extent_of(law: Law, value: Valuation) -> Extent:
 
 def _table(law: Law, value: Valuation) -> tuple[Any, Any]:
     if law.density() is not None:
-        times = np.exp(np.arange(-_LOG_RANGE, _LOG_RANGE, _LOG_STEP))
+        times = np.exp(np.arange(-LOG_RANGE, LOG_RANGE, _LOG_STEP))
         chances = np.nan_to_num(value(law.numeric_density(), times) * times * _LOG_STEP, posinf=0, neginf=0)
         if abs(chances.sum() - 1) < _TABLE_TOLERANCE:
             return times, chances

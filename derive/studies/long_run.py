@@ -26,10 +26,8 @@ class LongRun:
         rules = player.rules
         self._inside = np.array([np.isin(rules.states, [] if isinstance(q, Count) else q.names) for q in queries]).T
         counted = [set(q.names) if isinstance(q, Count) else set() for q in queries]
-        self._rewards = Rewards(
-            self._inside[rules.sources].astype(float),
-            np.array([[len(names.intersection(event)) for names in counted] for event in rules.events], float),
-        )
+        per_move = [[len(names.intersection(event)) for names in counted] for event in rules.events]
+        self._rewards = Rewards(self._inside[rules.sources].astype(float), np.array(per_move, float))
         self._classes = player.paths.closed_classes()
         recurrent = np.any(self._classes, axis=0)
         self._entry = play_until(player, recurrent)
@@ -84,9 +82,8 @@ class LongRun:
             hits = int(record.counts @ (self._rewards.per_time[:, column] + self._rewards.per_move[:, column] > 0))
             seen = hits if isinstance(query, Count) else min(hits, steps - hits)
             rate = float(record.earned[:, column].sum() / total)
-            found.append(
-                Statistic(rate, {trials.sample: (earned[:, column] - rate * elapsed) / total})
-                if seen >= FEWEST_EVENTS
-                else f"too rare to estimate: what it depends on happened {seen} times in {steps:,} steps"
-            )
+            if seen >= FEWEST_EVENTS:
+                found.append(Statistic(rate, {trials.sample: (earned[:, column] - rate * elapsed) / total}))
+            else:
+                found.append(f"too rare to estimate: what it depends on happened {seen} times in {steps:,} steps")
         return found

@@ -58,15 +58,13 @@ class Passages:
         if not chance and self._hopeless[last].any():
             return Statistic(math.inf)
         if not record.finished.all():
-            raise NoEstimateError(
-                f"too rare to estimate: only {record.finished.sum():,} of {len(last):,} runs came to an end"
-            )
+            ended = record.finished.sum()
+            raise NoEstimateError(f"too rare to estimate: only {ended:,} of {len(last):,} runs came to an end")
         if chance:
             return self._probability(self._goals[last]) if self._can_miss else Statistic(1.0)
         if self._can_miss:
-            raise NoEstimateError(
-                "the diagram has a way of never arriving, which would make it infinite, but no run took it"
-            )
+            note = "the diagram has a way of never arriving, which would make it infinite, but no run took it"
+            raise NoEstimateError(note)
         if not record.steps:
             return Statistic(0.0)
         size, times = len(last), np.append(record.elapsed, self._trials.elapsed)

@@ -71,19 +71,19 @@ class _Races:
     """
 
     def __init__(self, rules: Rules, extents: Sequence[Extent]) -> None:
-        self._rules, self._starts = rules, rules.starts
+        self._rules = rules
         self._least = np.array([0, *(extent.least for extent in extents)])
         self._most = np.array([0, *(extent.most for extent in extents)])
         atoms = np.array([False, *(extent.has_atoms for extent in extents)])
         # Only clocks with atoms can tie. That is an error, which is left for the simulation to meet.
-        self._slack = np.outer(atoms, atoms) * SAME_INSTANT * np.where(np.isfinite(self._most), self._most, self._least)
         self._can_tie = np.outer(atoms, atoms)
+        self._slack = SAME_INSTANT * np.where(np.isfinite(self._most), self._most, self._least)
 
     def possible_moves(self) -> Any:
         rules = self._rules
         first = np.searchsorted(rules.sources[: rules.start], np.arange(len(rules.states) + 1))
         possible, revisions = np.zeros(len(rules.targets), bool), np.zeros(len(rules.states), int)
-        known = {rules.initial: self._after(rules.start, np.full(self._slack.shape, np.inf))}
+        known = {rules.initial: self._after(rules.start, np.full(self._can_tie.shape, np.inf))}
         waiting = deque(known)
         while waiting:
             state = waiting.popleft()
@@ -104,13 +104,13 @@ class _Races:
 
     def _can_come_first(self, cause: int, bounds: Any) -> bool:
         lead = bounds[:, cause]
-        allows = (lead > 0) | (self._can_tie[:, cause] & (lead >= -self._slack[:, cause]))
+        allows = (lead > 0) | (self._can_tie[:, cause] & (lead >= -self._slack[cause]))
         allows[[0, cause]] = True
         return bool(allows.all())
 
     def _after(self, move: int, bounds: Any) -> Any:
         cause = self._rules.causes[move]
-        kept, started = np.append(False, self._rules.keeps[move]), np.append(True, self._starts[move])
+        kept, started = np.append(False, self._rules.keeps[move]), np.append(True, self._rules.starts[move])
         # The present moves to the end of a clock or, for a rate, to any time before the first of them.
         behind = bounds[1:].min(0) if cause == BY_RATE else bounds[cause]
         most = np.where(kept, bounds[:, cause], np.where(started, self._most, np.inf))

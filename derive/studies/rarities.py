@@ -7,7 +7,8 @@ on some extra copies. They add nothing to an estimate: they only tell whether it
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,8 +37,7 @@ class Trials:
     earned: Any
 
 
-@dataclass(frozen=True)
-class _Forced:
+class _Forced(NamedTuple):
     """Trials to be played: the move that each begins with, the least time on each clock, and what it stands for."""
 
     moves: Any
@@ -137,12 +137,8 @@ def _rare_tails(player: Player, entries: Any) -> _Forced:
             tried = (expected < FEWEST_EVENTS) & _worth_trying(expected, times / extent.usual)
             events = [f"a long time of clock {rules.clocks[clock]}"] * tried.sum()
             found.append(_Forced(moves[tried], (long * times)[:, tried], expected[tried] / repeats, events))
-    return _Forced(
-        np.concatenate([x.moves for x in found]),
-        np.hstack([x.least for x in found]),
-        np.concatenate([x.expected for x in found]),
-        [event for x in found for event in x.events],
-    )
+    moves, least, expected, names = zip(*found, strict=True)
+    return _Forced(np.concatenate(moves), np.hstack(least), np.concatenate(expected), [*chain(*names)])
 
 
 def _worth_trying(expected: Any, sizes: Any) -> Any:

@@ -29,6 +29,8 @@ _TICKETS = 2**40
 _BATCH = 2**15
 # An infinite time means that a clock does not run, so a draw that overflows is cut to this.
 _LONGEST_DRAW = 1e300
+# The work is not known beforehand. An ordinary study takes about a quarter of a budget, shown as 1 - e^-2 done.
+_PROGRESS_RATE = 8
 
 
 @dataclass
@@ -55,21 +57,19 @@ class Rewards:
     per_move: Any
 
 
-@dataclass
 class Record:
     """What a play gave. `ends` has each copy as it was when it finished, or when the play was given up."""
 
-    ends: Copies
-    finished: Any
-    elapsed: Any
-    earned: Any
-    #: For each clock and copy, the step at which the clock last started.
-    born: Any
-    #: Over all copies: how often each move was made, the sum of the times when, and the time spent in each state.
-    counts: Any
-    dates: Any
-    occupied: Any
-    steps: int = 0
+    def __init__(self, rules: Rules, copies: Copies, rewards: Rewards | None) -> None:
+        self.ends, self.steps = copies[:], 0
+        self.finished = np.zeros(len(copies), bool)
+        self.elapsed: Any = np.zeros(len(copies))
+        self.earned: Any = np.zeros((len(copies), rewards.per_time.shape[1] if rewards else 0))
+        #: For each clock and copy, the step at which the clock last started.
+        self.born = np.zeros(copies.left.shape, int)
+        #: Over all copies: how often each move was made, the sum of the times when, and the time spent in each state.
+        self.counts, self.dates = np.zeros(len(rules.targets)), np.zeros(len(rules.targets))
+        self.occupied = np.zeros(len(rules.states))
 
 
 class Player:
@@ -113,16 +113,7 @@ class Player:
         # What follows an impossible move means nothing.
         astray = ~self.paths.possible & (rules.weights > 0) & copies.made_up
         stops, earliest = goal | astray, np.broadcast_to(earliest, size)
-        record = Record(
-            copies[:],
-            np.zeros(size, bool),
-            np.zeros(size),
-            np.zeros((size, rewards.per_time.shape[1] if rewards else 0)),
-            np.zeros(copies.left.shape, int),
-            np.zeros(len(rules.targets)),
-            np.zeros(len(rules.targets)),
-            np.zeros(len(rules.states)),
-        )
+        record = Record(rules, copies, rewards)
         going, now = np.arange(size), copies[:]
         elapsed, earned, born = record.elapsed.copy(), record.earned.copy(), record.born.copy()
         limit, soonest = self._work + self.budget, 0 if astray.any() else earliest.min(initial=most_steps)
@@ -174,17 +165,15 @@ class Player:
             left[fresh], born[clock][fresh] = self._draw(clock, len(fresh)), step
         self._work += size
         if self._progress:
-            # The work is not known beforehand. An ordinary study takes about a quarter of the budget of one play.
-            self._progress(-math.expm1(-8 * self._work / self.budget))
+            self._progress(-math.expm1(-_PROGRESS_RATE * self._work / self.budget))
         return state, stay
 
     def _refuse_ties(self, due: Any, state: Any) -> None:
         # One chance coincidence of continuous times is possible; many are not.
         if len(tied := np.flatnonzero(due.sum(0) > 1)) > 1:
             names = " and ".join(self.rules.clocks[clock] for clock in self._atomic[due[:, tied[0]]])
-            raise DeriveError(
-                f"clocks {names} would end at the same instant in state {self.rules.states[state[tied[0]]]}"
-            )
+            place = self.rules.states[state[tied[0]]]
+            raise DeriveError(f"clocks {names} would end at the same instant in state {place}")
 
     def _draw(self, clock: int, size: int) -> Any:
         if size > len(self._stock[clock]):
