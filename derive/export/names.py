@@ -12,10 +12,10 @@ from pathlib import Path
 
 # MATLAB allows 63 characters, and a suffix may follow.
 _LONGEST_IDENTIFIER = 55
-_LONGEST_FILE_NAME = 100
-# File systems allow 255, and a draft's name is longer than its file's.
-_MOST_BYTES = 225
-DIGEST_LENGTH = 8
+# In characters and in bytes. File systems allow 255, and a draft's name is longer than its file's.
+_LONGEST_FILE_NAME, _MOST_BYTES = 100, 225
+# A name that is cut keeps this many characters and a digest, which fit those bytes even at four to a character.
+_KEPT_LENGTH, DIGEST_LENGTH = 50, 8
 
 # Windows takes these for devices, in any case and with any extension.
 _DEVICE = re.compile(r"(con|prn|aux|nul|(com|lpt)[0-9¹²³])(?= *(\.|$))", re.IGNORECASE)
@@ -53,7 +53,7 @@ def folder_name(name: str) -> str:
     name = unicodedata.normalize("NFC", name)
     folder = unsafe.sub("_", name)
     if not (_fits(name) and all(c.isascii() for c in unsafe.findall(name))):
-        folder = f"{folder[:50]}_{digest(name)}"
+        folder = f"{folder[:_KEPT_LENGTH]}_{digest(name)}"
     folder = folder.strip(". ") or "model"
     return f"{device[0]}_{folder[device.end() :]}" if (device := _DEVICE.match(folder)) else folder
 

@@ -30,6 +30,10 @@ _STYLE: Any = {
 }
 _LINES = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv"
+_CURVE: Any = {"color": "black", "linewidth": 1, "markersize": 4, "markerfacecolor": "white"}
+_ARROW = {"arrowstyle": "-|>", "color": "black", "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0}
+# A long curve has only about this many markers, so that they do not hide its line.
+_MARKERS_PER_CURVE = 10
 _SETTINGS_IN_USE = threading.Lock()
 
 
@@ -43,9 +47,8 @@ def _own_settings() -> Iterator[None]:
 
 def _mathematics(latex: str, fallback: str) -> str:
     """Return a label in the part of LaTeX that Matplotlib knows, or else the plain text."""
-    text = (
-        "$" + re.sub(r"\\big[lr]|\\!", "", latex).replace(r"\textrm", r"\mathrm").replace(r"\textit", r"\mathit") + "$"
-    )
+    known = re.sub(r"\\big[lr]|\\!", "", latex).replace(r"\textrm", r"\mathrm").replace(r"\textit", r"\mathit")
+    text = f"${known}$"
     try:
         MathTextParser("path").parse(text)
     except ValueError:
@@ -73,17 +76,9 @@ def plot_picture(plots: Sequence[Plot], suffix: str) -> bytes:
         for position, plot in enumerate(plots, 1):
             axes = figure.add_subplot(rows, columns, position)
             for curve, line, marker in zip(plot.curves, itertools.cycle(_LINES), itertools.cycle(_MARKERS)):
-                axes.plot(
-                    *zip(*curve.points, strict=True),
-                    color="black",
-                    linewidth=1,
-                    linestyle=line,
-                    marker=marker,
-                    markersize=4,
-                    markerfacecolor="white",
-                    markevery=max(1, len(curve.points) // 10),
-                    label=_mathematics(curve.label, curve.label) if curve.label else None,
-                )
+                label = _mathematics(curve.label, curve.label) if curve.label else None
+                style = _CURVE | {"marker": marker, "markevery": max(1, len(curve.points) // _MARKERS_PER_CURVE)}
+                axes.plot(*zip(*curve.points, strict=True), linestyle=line, label=label, **style)
             axes.set_xlabel(_mathematics(plot.x_label, plot.names[0]))
             axes.set_ylabel(_mathematics(plot.y_label, plot.names[1]))
             axes.set_xscale("log" if plot.x_is_logarithmic else "linear")
@@ -92,23 +87,16 @@ def plot_picture(plots: Sequence[Plot], suffix: str) -> bytes:
             if not any(curve.points for curve in plot.curves):
                 axes.text(0.5, 0.5, "infinite throughout", ha="center", transform=axes.transAxes)
             elif position == 1 and plot.curves[0].label:
-                figure.legend(
-                    loc="outside upper center", ncols=min(len(plot.curves), 2 + columns), frameon=False, handlelength=3
-                )
+                across = min(len(plot.curves), 2 + columns)
+                figure.legend(loc="outside upper center", ncols=across, frameon=False, handlelength=3)
         return _saved(figure, suffix)
 
 
 def _draw_shape(axes: Any, shape: Shape) -> None:
-    style: dict[str, Any] = {
-        "edgecolor": "black",
-        "facecolor": "0.88" if shape.status == "failed" else "white",
-        "linewidth": 1.6 if shape.initial else 0.7,
-    }
-    outline = (
-        patches.Polygon(shape.corners, **style)
-        if shape.corners
-        else patches.Ellipse(shape.centre, shape.width, shape.height, **style)
-    )
+    corners = shape.corners
+    outline = patches.Polygon(corners) if corners else patches.Ellipse(shape.centre, shape.width, shape.height)
+    fill = "0.88" if shape.status == "failed" else "white"
+    outline.set(edgecolor="black", facecolor=fill, linewidth=1.6 if shape.initial else 0.7)
     axes.add_patch(outline)
 
 
@@ -125,19 +113,14 @@ def diagram_picture(drawing: Drawing) -> bytes:
 
         for shape in drawing.states:
             _draw_shape(axes, shape)
-            (x, y), mark = shape.centre, r" $\bullet$" * shape.regenerative
+            (x, y), mark = shape.centre, r" $\bullet$" if shape.regenerative else ""
             name = _mathematics(shape.latex, shape.name) if drawing.is_numbered else _literal(shape.name)
-            write(x, y + 5 * bool(shape.label), name + mark)
+            write(x, y + 5 if shape.label else y, name + mark)
             write(x, y - 6, _literal(shape.label), 7.5)
         for arrow in drawing.arrows:
             curve = Path(arrow.points, [Path.MOVETO] + [Path.CURVE4] * (len(arrow.points) - 1))
             axes.add_patch(patches.PathPatch(curve, fill=False, linewidth=0.7))
-            axes.annotate(
-                "",
-                arrow.tip,
-                arrow.points[-1],
-                arrowprops={"arrowstyle": "-|>", "color": "black", "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0},
-            )
+            axes.annotate("", arrow.tip, arrow.points[-1], arrowprops=_ARROW)
             write(*arrow.label_at, _mathematics(arrow.latex, arrow.text), 9)
         for shape in drawing.legend:
             if shape.status:

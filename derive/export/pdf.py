@@ -10,7 +10,10 @@ from pathlib import Path
 
 from derive.errors import DeriveError
 
-_SECONDS = 300
+# TeX is run again while its references change. These bound a run that hangs, and references that never settle.
+_SECONDS, _MOST_RUNS = 300, 4
+# A log that marks no error is quoted by this many of its last characters.
+_LOG_TAIL = 300
 
 
 def pdflatex() -> str:
@@ -28,7 +31,7 @@ def compile_pdf(latex: str) -> bytes:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "report.tex").write_text(latex, encoding="utf-8")
-        for _ in range(4):
+        for _ in range(_MOST_RUNS):
             try:
                 run = subprocess.run(
                     command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=_SECONDS, check=False
@@ -38,7 +41,7 @@ def compile_pdf(latex: str) -> bytes:
             log = run.stdout.decode(errors="replace")
             if run.returncode or not (folder / "report.pdf").exists():
                 cause = re.search(r"^! .*(?:\n.*){0,2}", log, re.MULTILINE)
-                raise DeriveError(f"pdflatex failed: {cause[0].strip() if cause else log[-300:]}")
+                raise DeriveError(f"pdflatex failed: {cause[0].strip() if cause else log[-_LOG_TAIL:]}")
             if "Rerun" not in log:
                 break
         return (folder / "report.pdf").read_bytes()

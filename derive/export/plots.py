@@ -16,7 +16,14 @@ from derive.solution import Solution
 if TYPE_CHECKING:
     from derive.studies.sweep import Sweep
 
-MOST_CURVES = 12
+# More curves than this, or more steps between the ticks of an axis, would crowd a plot.
+MOST_CURVES, _MOST_STEPS = 12, 5
+# Values that differ by less than these shares of their size are too close for TeX, or are one value.
+_CLOSE, _CONSTANT = 1e-3, 1e-13
+# An axis is logarithmic beyond this ratio of its ends; that of x only if its largest value is so many medians.
+_LOGARITHMIC_RATIO, _UNEVEN_RATIO = 500, 5
+# An axis has its range divided by this as a margin, and reaches around a constant by its value divided by this.
+_MARGIN_PART, _RANGE_PART = 20, 10
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,7 @@ class Plot:
     def _y_offset(self) -> float:
         """TeX keeps few digits, so values that differ only far down are plotted relative to the lowest."""
         low, high = _limits([y for curve in self.curves for _, y in curve.points])
-        return low if high - low < 1e-3 * abs(high) and not self.y_is_logarithmic else 0.0
+        return low if high - low < _CLOSE * abs(high) and not self.y_is_logarithmic else 0.0
 
     def plotted(self, y: float) -> float:
         return y - self._y_offset
@@ -56,7 +63,7 @@ class Plot:
 
 def _limits(values: Sequence[float]) -> tuple[float, float]:
     low, high = min(values, default=0.0), max(values, default=1.0)
-    margin = 0 if high - low > 1e-13 * abs(high) else abs(high) / 10 or 1
+    margin = 0 if high - low > _CONSTANT * abs(high) else abs(high) / _RANGE_PART or 1
     return low - margin, high + margin
 
 
@@ -65,20 +72,18 @@ def _axis(name: str, values: Sequence[float], logarithmic: bool, offset: float) 
     if logarithmic:
         return f"{name}mode=log"
     low, high = _limits(values)
-    unit = 10.0 ** math.floor(math.log10((high - low) / 2.5))
-    step = next(unit * k for k in (1, 2, 5, 10) if (high - low) / (unit * k) <= 5)
-    low, high = low - (high - low) / 20, high + (high - low) / 20
+    unit = 10.0 ** math.floor(math.log10((high - low) / (_MOST_STEPS / 2)))
+    step = next(unit * k for k in (1, 2, 5, 10) if (high - low) / (unit * k) <= _MOST_STEPS)
+    low, high = low - (high - low) / _MARGIN_PART, high + (high - low) / _MARGIN_PART
     ticks = [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
-    places, labels = (
-        ",".join(f"{x - offset:.8g}" for x in ticks),
-        ",".join(f"${x}$" for x in aligned_numbers(ticks, exact=True)),
-    )
+    places = ",".join(f"{x - offset:.8g}" for x in ticks)
+    labels = ",".join(f"${x}$" for x in aligned_numbers(ticks, exact=True))
     ends = f"{name}min={low - offset:.8g}, {name}max={high - offset:.8g}"
     return f"{ends}, {name}tick={{{places}}}, {name}ticklabels={{{labels}}}"
 
 
 def _spans_decades(values: Sequence[float]) -> bool:
-    return bool(values) and min(values) > 0 and max(values) > 500 * min(values)
+    return bool(values) and min(values) > 0 and max(values) > _LOGARITHMIC_RATIO * min(values)
 
 
 def plots_of(solution: Solution, sweep: Sweep) -> list[Plot]:
@@ -88,7 +93,7 @@ def plots_of(solution: Solution, sweep: Sweep) -> list[Plot]:
         raise DeriveError(f"a plot varies one parameter along its axis, and at most {MOST_CURVES} values of a second")
     xs = sweep.grid[first]
     labels = [f"{heading(solution, name, sweep)} = {number(x)}" for name in second for x in sweep.grid[name]] or [""]
-    uneven = len(xs) > 2 and sorted(xs)[len(xs) // 2] < max(xs) / 5
+    uneven = len(xs) > 2 and sorted(xs)[len(xs) // 2] < max(xs) / _UNEVEN_RATIO
     plots = []
     for name, values in sweep.values.items():
         columns = values.reshape(len(xs), -1).T.tolist()
@@ -98,7 +103,6 @@ def plots_of(solution: Solution, sweep: Sweep) -> list[Plot]:
         ]
         ys = [y for curve in curves for _, y in curve.points]
         axes = heading(solution, first, sweep), heading(solution, name, sweep)
-        plots.append(
-            Plot(*axes, (first, name), curves, _spans_decades(xs) and uneven, _spans_decades(ys) and first != "t")
-        )
+        logarithmic = _spans_decades(xs) and uneven, _spans_decades(ys) and first != "t"
+        plots.append(Plot(*axes, (first, name), curves, *logarithmic))
     return plots

@@ -14,8 +14,12 @@ from derive.solution import Solution
 if TYPE_CHECKING:
     from derive.studies.sweep import Sweep
 
-# In ems, for a table that must fit on the page.
-_WIDEST = 40
+# In ems: a table that fits on the page, and the space between its columns.
+_WIDEST, _COLUMN_GAP = 40, 1.2
+# A parameter shows all the digits that a float keeps, and a result those that a reader needs.
+_EXACT_DIGITS, _RESULT_DIGITS = 15, 6
+# Results further apart than this ratio are not aligned, since the largest would get a long row of decimals.
+_ALIGNED_RATIO = 1000
 
 
 @dataclass(frozen=True)
@@ -42,10 +46,11 @@ def heading(solution: Solution, name: str, sweep: Sweep) -> str:
 
 def aligned_numbers(values: list[float], exact: bool) -> list[str]:
     """Give a column one number of decimals where its values are of one size, so that the points line up."""
-    texts = [decimal_text(value, 15 if exact else 6) for value in values]
+    texts = [decimal_text(value, _EXACT_DIGITS if exact else _RESULT_DIGITS) for value in values]
     places = [len(text.partition(".")[2]) for text in texts]
     sizes = [abs(value) for value in values if value]
-    if any(c in text for text in texts for c in "en") or (not exact and sizes and max(sizes) > 1000 * min(sizes)):
+    are_apart = not exact and sizes and max(sizes) > _ALIGNED_RATIO * min(sizes)
+    if are_apart or any(c in text for text in texts for c in "en"):
         return [number_from_text(text) for text in texts]
     return [f"{value:.{max(places)}f}" for value in values]
 
@@ -58,23 +63,16 @@ def latex_tables(solution: Solution, sweep: Sweep) -> list[Table]:
     ]
     inputs, outputs, groups = columns[: len(sweep.grid)], columns[len(sweep.grid) :], list[list[list[str]]]()
     if len(inputs) == 2 and len(outputs) == 1:
-        inputs, outputs = _side_by_side(inputs[0], inputs[1], outputs[0], len(next(iter(sweep.grid.values()))))
+        # Each value of the second parameter gets a column, as in papers.
+        (first, second), (values,), length = inputs, outputs, len(next(iter(sweep.grid.values())))
+        inputs, starts = [first[: length + 1]], range(1, len(values), length)
+        outputs = [[rf"{values[0]} \; ({second[0]} = {second[k]})", *values[k : k + length]] for k in starts]
     for column in outputs:
-        if not groups or sum(max(map(width, other)) + 1.2 for other in (*groups[-1], column)) > _WIDEST:
+        if not groups or sum(max(map(width, other)) + _COLUMN_GAP for other in (*groups[-1], column)) > _WIDEST:
             groups.append(list(inputs))
         groups[-1].append(column)
     tables = [[[f"${cell}$" for cell in row] for row in zip(*group, strict=True)] for group in groups]
     return [Table(rows[0], rows[1:]) for rows in tables]
-
-
-def _side_by_side(
-    first: list[str], second: list[str], values: list[str], length: int
-) -> tuple[list[list[str]], list[list[str]]]:
-    """Give each value of the second parameter a column, as papers do."""
-    starts = range(1, len(values), length)
-    return [first[: length + 1]], [
-        [rf"{values[0]} \; ({second[0]} = {second[k]})", *values[k : k + length]] for k in starts
-    ]
 
 
 def csv_text(sweep: Sweep) -> str:

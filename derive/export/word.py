@@ -6,7 +6,7 @@ import itertools
 import re
 import tempfile
 from pathlib import Path
-from types import ModuleType
+from typing import Any
 
 from derive.errors import DeriveError
 from derive.export.report.document import Report
@@ -27,7 +27,7 @@ _REWRITES = (
 )
 
 
-def pandoc() -> ModuleType:
+def pandoc() -> Any:
     try:
         import pypandoc
     except ImportError:
@@ -35,8 +35,7 @@ def pandoc() -> ModuleType:
             "--to docx needs Pandoc; install it with: pip install pypandoc-binary "
             "(on Windows on ARM, install Pandoc itself, and then: pip install pypandoc)"
         ) from None
-    module: ModuleType = pypandoc
-    return module
+    return pypandoc
 
 
 def _with_numbers(latex: str) -> str:
@@ -79,13 +78,8 @@ def word_file(report: Report) -> bytes:
             (folder / f"figure{number}.png").write_bytes(plot_picture(figure.plots, "png"))
         options = [f"--resource-path={folder}", "--number-sections"]
         try:
-            converter.convert_text(
-                _for_word_equations(_with_numbers(report.latex(for_word=True))),
-                "docx",
-                "latex",
-                options,
-                outputfile=str(folder / "report.docx"),
-            )
+            latex = _for_word_equations(_with_numbers(report.latex(for_word=True)))
+            converter.convert_text(latex, "docx", "latex", options, outputfile=str(folder / "report.docx"))
         except (OSError, RuntimeError) as error:
             raise DeriveError(f"Pandoc failed: {error}") from None
         return (folder / "report.docx").read_bytes()

@@ -79,11 +79,8 @@ def write_files(files: Mapping[Path, str | bytes]) -> None:
 def _failure(path: Path, error: OSError, changed: list[Path]) -> DeriveError:
     may_be_open = isinstance(error, PermissionError) and os.path.exists(path)
     advice = " If it is open in another program, close it and try again." if may_be_open else ""
-    outcome = (
-        f"These files are new, and could not be put back: {', '.join(map(str, changed))}"
-        if changed
-        else "No file was changed."
-    )
+    names = ", ".join(map(str, changed))
+    outcome = f"These files are new, and could not be put back: {names}" if changed else "No file was changed."
     return DeriveError(f"{path}: cannot be written: {error.strerror or error}.{advice} {outcome}")
 
 

@@ -56,13 +56,15 @@ _ACCENTS = dict(
 )
 # What LaTeX's own UTF-8 support prints in the T1 encoding.
 _NATIVE = re.compile(r"(?![ĦħĸĿŀŉŦŧſ\xad])[\xa1-\u017e–—‘’“”„†‡•…‰€™ȘșȚț]")
+# A longer word than this, such as an address, may break after punctuation or, lacking that, after 12 characters.
+_LONGEST_WORD = 20
+_PART = re.compile(r".{1,12}?[/:._-]|.{1,12}")
 
 
 def escape(text: str) -> str:
     pieces = []
     for word in unicodedata.normalize("NFC", text).split():
-        # A long word, such as an address, may break after punctuation or, lacking that, anywhere.
-        parts = re.findall(r".{1,12}?[/:._-]|.{1,12}", word) if len(word) > 20 else [word]
+        parts = _PART.findall(word) if len(word) > _LONGEST_WORD else [word]
         pieces.append(r"\hspace{0pt}".join("".join(map(_character, part)) for part in parts))
     return re.sub(r"([-,])(?=\1)", r"\1{}", " ".join(pieces))
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 _TOKEN = re.compile(r"\\[A-Za-z]+|\\.|\S")
 _WIDTHS = {
-    **dict.fromkeys("+-", 1.23),
+    **dict.fromkeys(("+", "-", r"\times"), 1.23),
     **dict.fromkeys(("=", "<", ">", r"\equiv", r"\in", r"\to", r"\leq"), 1.45),
     **dict.fromkeys("()", 0.42),
     **dict.fromkeys("[].:'|!", 0.38),
@@ -25,24 +25,23 @@ _WIDTHS = {
     r"\sqrt": 1.0,
     r"\infty": 1,
     r"\cdot": 0.73,
-    r"\times": 1.23,
     r"\ast": 0.95,
-    r"\exp": 1.7,
-    r"\lim": 1.7,
-    r"\max": 2,
-    r"\min": 2,
+    **dict.fromkeys((r"\exp", r"\lim"), 1.7),
+    **dict.fromkeys((r"\max", r"\min"), 2),
     r"\ln": 1.1,
     r"\omega": 0.67,
     r"\alpha": 0.65,
     r"\prime": 0.4,
     r"\left": 0.45,
     r"\right": 0.3,
-    r"\bigl": 0.06,
-    r"\bigr": 0.06,
+    **dict.fromkeys((r"\bigl", r"\bigr"), 0.06),
     "&": 0,
 }
 _INVISIBLE = re.compile(r"\\(math|text(rm|it)?$|operatorname|hat|bar|tilde|check|breve|d?dot|ensuremath|boldsymbol)")
-_SCRIPT_SIZE = 0.78
+# What is not listed goes by its kind. A fraction has some room at its sides.
+_CAPITAL, _COMMAND, _LETTER, _FRACTION_ROOM = 0.85, 0.6, 0.55, 0.25
+# A script is set smaller and has a space after it, but none around its signs.
+_SCRIPT_SIZE, _SCRIPT_SPACE, _SCRIPT_SIGN = 0.78, 0.05, 0.78
 
 
 @lru_cache(maxsize=20_000)
@@ -57,7 +56,7 @@ def _row(tokens: list[str], scripted: bool) -> float:
         while tokens and tokens[-1] in "^_":
             tokens.pop()
             scripts.append(_item(tokens, scripted=True))
-        total += _SCRIPT_SIZE * max(scripts) + 0.05 if scripts else _item(tokens, scripted)
+        total += _SCRIPT_SIZE * max(scripts) + _SCRIPT_SPACE if scripts else _item(tokens, scripted)
     return total
 
 
@@ -68,9 +67,9 @@ def _item(tokens: list[str], scripted: bool) -> float:
         del tokens[-1:]
         return inner
     if token == r"\frac":
-        return max(_item(tokens, scripted), _item(tokens, scripted)) + 0.25
+        return max(_item(tokens, scripted), _item(tokens, scripted)) + _FRACTION_ROOM
     if scripted and token in "+-":
-        return 0.78
+        return _SCRIPT_SIGN
     if _INVISIBLE.match(token):
         return 0
-    return _WIDTHS.get(token, 0.85 if token.lstrip("\\")[:1].isupper() else 0.6 if len(token) > 1 else 0.55)
+    return _WIDTHS.get(token, _CAPITAL if token.lstrip("\\")[:1].isupper() else _COMMAND if len(token) > 1 else _LETTER)

@@ -29,19 +29,16 @@ def _laid_out(graph: Any, nodes: Mapping[str, Node], edges: Edges) -> Plan:
     numbers = {name: str(k) for k, name in enumerate(nodes)}
     for name, node in nodes.items():
         width, height = (length / 72 for length in node.size)
-        graph.add_node(
-            numbers[name], label="", shape=_SHAPES[node.status], fixedsize="true", width=width, height=height
-        )
+        shape = _SHAPES[node.status]
+        graph.add_node(numbers[name], label="", shape=shape, fixedsize="true", width=width, height=height)
     for (source, target), size in edges.items():
         graph.add_edge(numbers[source], numbers[target], label=_EMPTY_BOX.format(*size), arrowsize=0.6)
     graph.layout("dot")
     placed = {name: graph.get_node(number).attr for name, number in numbers.items()}
-    return Plan(
-        {name: _point(x["pos"]) for name, x in placed.items()},
-        {name: (round(float(x["width"]) * 72, 1), round(float(x["height"]) * 72, 1)) for name, x in placed.items()},
-        {(a, b): _route(graph.get_edge(numbers[a], numbers[b]).attr) for a, b in edges},
-        _point(graph.graph_attr["bb"]),
-    )
+    centres = {name: _point(x["pos"]) for name, x in placed.items()}
+    sizes = {name: (round(float(x["width"]) * 72, 1), round(float(x["height"]) * 72, 1)) for name, x in placed.items()}
+    routes = {(a, b): _route(graph.get_edge(numbers[a], numbers[b]).attr) for a, b in edges}
+    return Plan(centres, sizes, routes, _point(graph.graph_attr["bb"]))
 
 
 def _point(text: str) -> Point:

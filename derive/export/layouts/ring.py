@@ -13,7 +13,12 @@ _Box: TypeAlias = tuple[complex, Size]
 
 # The largest ring is scaled to about 60% on the page.
 _RADII = range(60, 341, 20)
-_HEAD = 6
+# In points: an arrow's head, its shift away from the arrow back, and a loop's reach. Its ends turn by this angle.
+_HEAD, _ASIDE, _LOOP, _LOOP_TURN = 6, 4, 30, 0.45
+# The room kept around a state, between a label and its arrow, and around other arrows, which it might seem to label.
+_STATE_ROOM, _LABEL_GAP, _ARROW_ROOM = 30, 1.5, (12, 12)
+# To find what an arrow would hide, it is traced by dots in this many steps.
+_STEPS = 60
 # An outline is |x|^p + |y|^p = 1: an ellipse, and near enough a hexagon and a box.
 _POWERS = {"up": 2, "down": 2, "failed": 30}
 # Where along its arrow a label may go, the best first.
@@ -47,20 +52,18 @@ def _on_ring(nodes: Mapping[str, Node], edges: Edges, radius: float) -> Plan | N
     centres = {name: cmath.rect(radius, cmath.pi * (1 - 2 * k / len(nodes))) for k, name in enumerate(nodes)}
     boxes = {name: (centres[name], node.size) for name, node in nodes.items()}
     curves = {(a, b): _curve(centres[a], nodes[a], centres[b], nodes[b], (b, a) in edges) for a, b in edges}
-    traces: dict[tuple[str, str], list[_Box]] = {
-        pair: [(_along(curve, k / 60), (1, 1)) for k in range(61)] for pair, curve in curves.items()
-    }
+    traces = {pair: [_along(curve, k / _STEPS) for k in range(_STEPS + 1)] for pair, curve in curves.items()}
     for name, (centre, (width, height)) in boxes.items():
         others = [box for other, box in boxes.items() if other != name]
-        passing = [dot for pair, trace in traces.items() if name not in pair for dot in trace]
-        if not (_is_clear((centre, (width + 30, height + 30)), others) and _is_clear(boxes[name], passing)):
+        passing = [(z, (1, 1)) for pair, trace in traces.items() if name not in pair for z in trace]
+        with_room = centre, (width + _STATE_ROOM, height + _STATE_ROOM)
+        if not (_is_clear(with_room, others) and _is_clear(boxes[name], passing)):
             return None
-    taken, labels = [*boxes.values(), *itertools.chain(*traces.values())], {}
+    taken, labels = [*boxes.values(), *((z, (1, 1)) for trace in traces.values() for z in trace)], {}
     for pair, size in edges.items():
         sides = (1j,) if pair[::-1] in edges else (1j, -1j)
         places = (_beside(curves[pair], share, side, size) for share in _SHARES for side in sides)
-        # A label that is as near to another arrow would seem to belong to it.
-        strangers = [(z, (12, 12)) for other, trace in traces.items() if {*other} != {*pair} for z, _ in trace]
+        strangers = [(z, _ARROW_ROOM) for other, trace in traces.items() if {*other} != {*pair} for z in trace]
         if (place := next((x for x in places if _is_clear((x, size), [*taken, *strangers])), None)) is None:
             return None
         labels[pair] = place
@@ -71,31 +74,27 @@ def _on_ring(nodes: Mapping[str, Node], edges: Edges, radius: float) -> Plan | N
     def point(z: complex) -> Point:
         return round((z - origin).real, 1), round((z - origin).imag, 1)
 
-    return Plan(
-        {name: point(centre) for name, centre in centres.items()},
-        {name: (round(node.size[0], 1), node.size[1]) for name, node in nodes.items()},
-        {pair: Route([*map(point, c[:4])], point(c[4]), point(labels[pair])) for pair, c in curves.items()},
-        point(far),
-    )
+    sizes = {name: (round(node.size[0], 1), node.size[1]) for name, node in nodes.items()}
+    routes = {pair: Route([*map(point, c[:4])], point(c[4]), point(labels[pair])) for pair, c in curves.items()}
+    return Plan({name: point(centre) for name, centre in centres.items()}, sizes, routes, point(far))
 
 
 def _curve(start: complex, source: Node, end: complex, target: Node, is_two_way: bool) -> list[complex]:
     """Return the four points of a Bézier curve, and the tip. A loop points away from the ring."""
     if start == end:
-        out, back = (start / abs(start) * cmath.rect(1, turn) for turn in (0.45, -0.45))
+        out, back = (start / abs(start) * cmath.rect(1, turn) for turn in (_LOOP_TURN, -_LOOP_TURN))
         first, tip = _on_outline(start, source, out), _on_outline(end, target, back)
-        return [first, first + 30 * out, tip + 30 * back, tip + _HEAD * back, tip]
+        return [first, first + _LOOP * out, tip + _LOOP * back, tip + _HEAD * back, tip]
     way = (end - start) / abs(end - start)
-    aside = 4j * way * is_two_way
+    aside = _ASIDE * 1j * way if is_two_way else 0
     first, tip = _on_outline(start + aside, source, way), _on_outline(end + aside, target, -way)
     return [*(first + (tip - _HEAD * way - first) * k / 3 for k in range(4)), tip]
 
 
 def _on_outline(centre: complex, node: Node, way: complex) -> complex:
     power, (width, height) = _POWERS[node.status], node.size
-    return complex(
-        centre + way / (abs(2 * way.real / width) ** power + abs(2 * way.imag / height) ** power) ** (1 / power)
-    )
+    norm: float = (abs(2 * way.real / width) ** power + abs(2 * way.imag / height) ** power) ** (1 / power)
+    return centre + way / norm
 
 
 def _along(curve: Sequence[complex], share: float) -> complex:
@@ -106,11 +105,10 @@ def _beside(curve: Sequence[complex], share: float, side: complex, size: Size) -
     """Return the centre of a label that just clears the curve."""
     step = _along(curve, share + 0.01) - _along(curve, share - 0.01)
     normal = side * step / abs(step)
-    return _along(curve, share) + normal * (1.5 + (abs(normal.real) * size[0] + abs(normal.imag) * size[1]) / 2)
+    return _along(curve, share) + normal * (_LABEL_GAP + (abs(normal.real) * size[0] + abs(normal.imag) * size[1]) / 2)
 
 
 def _is_clear(box: _Box, others: Sequence[_Box]) -> bool:
     centre, (width, height) = box
-    return all(
-        2 * abs((centre - z).real) >= width + w or 2 * abs((centre - z).imag) >= height + h for z, (w, h) in others
-    )
+    offsets = ((centre - z, size) for z, size in others)
+    return all(2 * abs(z.real) >= width + w or 2 * abs(z.imag) >= height + h for z, (w, h) in offsets)
