@@ -10,7 +10,7 @@ import sys
 import warnings
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any, TextIO
+from typing import Annotated, Any, NoReturn, TextIO
 
 import typer
 from typer import Argument, Option
@@ -44,6 +44,10 @@ Values = Annotated[
 ]
 Laws = Annotated[list[str] | None, Option("--law", metavar="CLOCK=LAW", help="Replace a clock's law. Repeatable.")]
 Json = Annotated[bool, Option("--json", help="Print JSON only.")]
+Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="Each model gets a folder in here.")]
+
+# A build makes millions of small objects and no garbage to speak of, so garbage is collected rarely.
+_COLLECTION_THRESHOLDS = 200_000, 50, 100
 
 
 def _version(asked: bool) -> None:
@@ -62,9 +66,7 @@ def _common(
 @app.command(epilog="Example: derive build models/series_standby.toml --to tex,python,pdf")
 def build(
     models: ModelFiles,
-    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="Each model gets a folder in here.")] = Path(
-        "generated"
-    ),
+    output: Folder = Path("generated"),
     to: Annotated[
         list[str] | None,
         Option(metavar="FORMATS", help="Any of tex, python, pdf, docx, c, matlab. Default: tex,python."),
@@ -180,9 +182,8 @@ def optimize(
     """Find the best parameter values."""
     from derive.cli import loading, tabulating
 
-    tabulating.optimize(
-        loading.load(model, values, laws), loading.pairs("--over", [*over, *(more or [])]), maximize, minimize, json
-    )
+    loaded = loading.load(model, values, laws)
+    tabulating.optimize(loaded, loading.pairs("--over", [*over, *(more or [])]), maximize, minimize, json)
 
 
 @app.command(epilog="Example: derive sensitivity models/series_standby.toml availability")
@@ -242,6 +243,11 @@ def _show_warning(message: Warning | str, *_place: Any, **_more: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _fail(cause: object) -> NoReturn:
+    print(f"error: {cause}", file=sys.stderr)
+    sys.exit(2)
+
+
 def _keep_every_symbol(stream: TextIO) -> None:
     """Windows gives a pipe or a file its legacy code page. A terminal shows only what its own encoding has."""
     if isinstance(stream, io.TextIOWrapper):
@@ -264,21 +270,16 @@ def main(arguments: list[str] | None = None) -> None:
         except OSError as error:
             # What could not be written would fail once more as Python exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            print(f"error: {error.filename or 'the output cannot be written'}: {error.strerror}", file=sys.stderr)
-            sys.exit(2)
-        except (DeriveError, RecursionError, MemoryError) as error:
-            cause = (
-                error
-                if isinstance(error, DeriveError)
-                else "the model is too large or too deeply nested for this machine"
-            )
-            print(f"error: {cause}", file=sys.stderr)
-            sys.exit(2)
+            _fail(f"{error.filename or 'the output cannot be written'}: {error.strerror}")
+        except DeriveError as error:
+            _fail(error)
+        except (RecursionError, MemoryError):
+            _fail("the model is too large or too deeply nested for this machine")
 
 
 def script() -> None:
-    """Run as a process. A build makes millions of small objects and no garbage to speak of, so collect rarely."""
-    gc.set_threshold(200_000, 50, 100)
+    """Run as a process."""
+    gc.set_threshold(*_COLLECTION_THRESHOLDS)
     try:
         main()
     finally:

@@ -14,10 +14,8 @@ def write_starter(file: Path, example: str | None) -> None:
         examples = {path.stem: path for path in sorted(shipped("models").glob("*.toml"))}
         name = example.removesuffix(".toml")
         if name not in examples:
-            raise DeriveError(
-                f"'{example}' is not a shipped model{suggest(name, examples) or '.'} "
-                f"The examples are {', '.join(examples)}"
-            )
+            hint = suggest(name, examples) or "."
+            raise DeriveError(f"'{example}' is not a shipped model{hint} The examples are {', '.join(examples)}")
         source = examples[name]
     try:
         file.parent.mkdir(parents=True, exist_ok=True)

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any
 
+# Lines have the usual width at most, and keep room for a formula however narrow the terminal is.
 _WIDEST, _NARROWEST = 80, 30
 
 
@@ -22,10 +23,8 @@ def line_width() -> int:
 
 def print_table(rows: Sequence[Sequence[str]], indent: str = "") -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (
-        indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
-    )
-    print("\n".join(lines))
+    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    print("\n".join(indent + line for line in lines))
 
 
 def _for_json(value: Any) -> Any:
@@ -33,11 +32,9 @@ def _for_json(value: Any) -> Any:
         return {key: _for_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_for_json(item) for item in value]
-    if isinstance(value, float | Decimal) and not (
-        value.is_finite() if isinstance(value, Decimal) else math.isfinite(value)
-    ):
-        return str(float(value))
-    return f"{value:g}" if isinstance(value, Decimal) else value
+    if isinstance(value, Decimal):
+        return f"{value:g}" if value.is_finite() else str(float(value))
+    return str(float(value)) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def print_json(value: Any) -> None:
@@ -47,15 +44,8 @@ def print_json(value: Any) -> None:
 def say(text: str, aside: bool = False, indent: str = "") -> None:
     """Print a sentence. An aside goes to standard error, so that the output proper can be piped."""
     printable = "".join(c if c.isprintable() else " " for c in text)
-    lines = textwrap.fill(
-        printable,
-        line_width(),
-        initial_indent=indent,
-        subsequent_indent=indent,
-        break_on_hyphens=False,
-        break_long_words=False,
-    )
-    print(lines, file=sys.stderr if aside else sys.stdout)
+    wrapper = textwrap.TextWrapper(line_width(), indent, indent, break_on_hyphens=False, break_long_words=False)
+    print(wrapper.fill(printable), file=sys.stderr if aside else sys.stdout)
 
 
 @contextmanager
