@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import ClassVar
 
-import derive.numeric
+import derive.numeric.runtime
 from derive.errors import TooLargeError
 from derive.export.code import (
     Language,
@@ -33,7 +33,7 @@ from derive.walks import reachable
 # Time-dependent functions triple a module, so a model with more states than this goes without.
 MOST_STATES_WITH_TIME = 300
 
-_RUNTIME_FILES = ("runtime.py", "tables.py", "inversion.py")
+_RUNTIME_FILES = ("routines.py", "filon.py", "inversion.py")
 _IMPORTED = ("np", "special", "warnings", "Any")
 # The built-in names that the runtime calls, which a measure's function must not hide.
 _BUILT_INS = {
@@ -180,7 +180,7 @@ def _runtime_units() -> dict[str, tuple[str, set[str]]]:
     """Return the source of each function, class and constant of the runtime, and the names that it mentions."""
     units = {}
     for file in _RUNTIME_FILES:
-        source = Path(derive.numeric.__file__).with_name(file).read_text(encoding="utf-8")
+        source = Path(derive.numeric.runtime.__file__).with_name(file).read_text(encoding="utf-8")
         lines, start = source.splitlines(), 0
         for unit in ast.parse(source).body:
             # From the end of the unit before, so that a comment comes along.

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from derive.formula.graph import NEGLIGIBLE
-from derive.numeric import inversion, runtime, tables
 from derive.numeric.scalar.interpreter import Arithmetic
+from derive.numeric.runtime import filon, inversion, routines
 
 
 def _special(name: str) -> Callable[..., Any]:
@@ -54,11 +54,11 @@ FLOATING = Arithmetic(
         "lowest": lambda law: law.support()[0],
         "median": lambda law: law.ppf(0.5),
         **{
-            name: getattr(runtime, f"_{name}")
+            name: getattr(routines, f"_{name}")
             for name in ("highest", "finite", "gap", "convolve", "integrate", "propagate")
         },
-        "tabulate": tables._tabulate,
-        "laplace": tables._laplace,
+        "tabulate": filon._tabulate,
+        "laplace": filon._laplace,
         "invert": inversion._invert,
     },
 )
@@ -67,6 +67,6 @@ ROUGH = Arithmetic(
     _constant,
     {
         **FLOATING.operations,
-        "integrate": lambda f, captured, _outermost, paired: runtime._integrate(f, captured, False, paired, 2**-3),
+        "integrate": lambda f, captured, _outermost, paired: routines._integrate(f, captured, False, paired, 2**-3),
     },
 )

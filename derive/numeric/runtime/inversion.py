@@ -1,12 +1,10 @@
-"""Inverts Laplace transforms. Generated Python modules carry copies, so this uses NumPy alone.
+"""Inverts Laplace transforms.
 
 The Bromwich integral is split into a low band of frequencies and octaves above it. The low band is a
 Fourier series of period 4t. An octave holds only what changes at its own pace, which at most times is
 nothing, so a much shorter period does for it unless the repeats fall on something. That makes it cheap
 to look far above the frequencies at which the series seems to have converged.
 """
-
-from __future__ import annotations
 
 import warnings
 from typing import Any

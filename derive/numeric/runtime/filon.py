@@ -1,9 +1,4 @@
-"""Laplace transforms by Filon's method: a function is fitted by polynomials, whose transforms are exact.
-
-Generated Python modules carry copies, so this uses NumPy alone.
-"""
-
-from __future__ import annotations
+"""Laplace transforms by Filon's method: a function is fitted by polynomials, whose transforms are exact."""
 
 import warnings
 from typing import Any

@@ -1,6 +1,4 @@
-"""Double-precision routines. Generated Python modules carry copies, so these use NumPy alone."""
-
-from __future__ import annotations
+"""Checks of arguments, and the operations that C and MATLAB have too."""
 
 import warnings
 from typing import Any
