@@ -33,7 +33,7 @@ from derive.walks import reachable
 # Time-dependent functions triple a module, so a model with more states than this goes without.
 MOST_STATES_WITH_TIME = 300
 
-_RUNTIME_FILES = ("routines.py", "filon.py", "inversion.py")
+_RUNTIME_FILES = ("constants.py", "routines.py", "filon.py", "inversion.py")
 _IMPORTED = ("np", "special", "warnings", "Any")
 # The built-in names that the runtime calls, which a measure's function must not hide.
 _BUILT_INS = {
@@ -186,8 +186,9 @@ def _runtime_units() -> dict[str, tuple[str, set[str]]]:
             # From the end of the unit before, so that a comment comes along.
             text, start = "\n".join(lines[start : unit.end_lineno]).strip(), unit.end_lineno or 0
             if isinstance(unit, ast.FunctionDef | ast.ClassDef | ast.Assign):
-                name = ast.unparse(unit.targets[0]) if isinstance(unit, ast.Assign) else unit.name
-                units[name] = text, {x.id for x in ast.walk(unit) if isinstance(x, ast.Name)}
+                target = ast.unparse(unit.targets[0]) if isinstance(unit, ast.Assign) else unit.name
+                for name in target.strip("()").split(", "):
+                    units[name] = text, {x.id for x in ast.walk(unit) if isinstance(x, ast.Name)}
     return units
 
 
@@ -196,4 +197,4 @@ def _runtime_for(operations: Iterable[str]) -> list[str]:
     units = _runtime_units()
     starts = (f"_{name}" for name in operations if f"_{name}" in units)
     needed = set(reachable(starts, lambda name: units.keys() & units[name][1]))
-    return [text for name, (text, _) in units.items() if name in needed]
+    return list(dict.fromkeys(text for name, (text, _) in units.items() if name in needed))

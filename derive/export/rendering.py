@@ -11,6 +11,7 @@ from jinja2.sandbox import SandboxedEnvironment
 from derive.errors import DeriveError, suggest
 from derive.notation.escape import escape
 from derive.notation.width import width
+from derive.numeric.runtime import constants
 from derive.resources import shipped
 
 _LATEX_DELIMITERS: dict[str, Any] = {
@@ -41,6 +42,8 @@ class Templates:
         self._latex = SandboxedEnvironment(**common, **_LATEX_DELIMITERS)
         self._latex.filters |= {"text": escape, "cell": _cell}
         self._code = SandboxedEnvironment(**common)
+        # The sandbox hides a name that starts with an underscore.
+        self._code.globals["constants"] = {k.lstrip("_"): x for k, x in vars(constants).items() if k[1] != "_"}
 
     def render(self, template: str, /, **values: Any) -> str:
         environment = self._latex if template.endswith(".tex.j2") else self._code

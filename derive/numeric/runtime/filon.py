@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
-# The coefficients of each polynomial, and the share of a function's area that one may miss.
-_FIT_TERMS = 16
-# A thousandth of what inversion may lose, since that magnifies errors.
-_FIT_TOLERANCE = 1e-13
-# Beyond this many panels the function is noise, which no refinement removes.
-_MOST_PANELS = 1500
-# Up to this |s| times a half-width a power series is used, and beyond it integration by parts.
-_SERIES_REACH = 3
-# 3^28/28! is below rounding.
-_SERIES_TERMS = 28
+from derive.numeric.runtime.constants import _FEW_ROUNDINGS, _TINY
+
+_FIT_TERMS = 16  # The coefficients of each polynomial.
+# The share of a function's area that one polynomial may miss, and all together: little, as inversion magnifies errors.
+_FIT_TOLERANCE, _FIT_WARNING = 1e-13, 1e-9
+_FIT_FLOOR = 1e-290  # An error this small always passes, and those of all panels together stay below _TINY.
+_MOST_PANELS = 1500  # Beyond this many the function is noise, which no refinement removes.
+# A fast transient hides between an end and the nearest node, so the fit is also tried this close to each end.
+_NEAR_LEFT, _NEAR_RIGHT = 4.0 ** -np.arange(4, 22), 4.0 ** -np.arange(4, 10)
+_HALVINGS_AT_A_KINK = 5  # A transient starts at a kink, so a panel there is halved towards it several times at once.
+# Up to this |s| times a half-width a power series is used, and beyond it integration by parts. 3^28/28! is negligible.
+_SERIES_REACH, _SERIES_TERMS = 3, 28
+_UNDERFLOW = 750  # exp(-750) is 0 in floating point.
 
 
 class _Table:
@@ -24,9 +27,7 @@ class _Table:
         legendre = np.polynomial.legendre
         nodes, weights = legendre.leggauss(_FIT_TERMS)
         fit = np.linalg.inv(legendre.legvander(nodes, _FIT_TERMS - 1))
-        # A fast transient hides between an end and the nearest node, so the fit is also tried closer to the ends.
-        near_left, near_right = 4.0 ** -np.arange(4, 22), 4.0 ** -np.arange(4, 10)
-        probes, reach = np.r_[near_left - 1, 1 - near_right], np.r_[near_left, near_right]
+        probes, reach = np.r_[_NEAR_LEFT - 1, 1 - _NEAR_RIGHT], np.r_[_NEAR_LEFT, _NEAR_RIGHT]
         at_probes = legendre.legvander(probes, _FIT_TERMS - 1)
         starts = np.unique(points)
         fitted: Any = []
@@ -39,16 +40,17 @@ class _Table:
             areas = weights @ np.abs(values[:, :_FIT_TERMS]) * half
             unseen = (np.abs(at_probes @ series - values[:, _FIT_TERMS:]) * reach[:, None]).max(1)
             errors = (np.abs(series[:, -2:]).sum(1) + unseen) * half
-            good = (errors <= _FIT_TOLERANCE * (area + areas.sum(0)) + 1e-290).all(1) | (half[:, 0] < 1e-15 * left)
+            good = (errors <= _FIT_TOLERANCE * (area + areas.sum(0)) + _FIT_FLOOR).all(1)
+            good |= half[:, 0] < _FEW_ROUNDINGS * left
             good |= np.sum([len(part[0]) for part in fitted]) + len(left) > _MOST_PANELS
             fitted.append((left[good], half[good, 0], series[good]))
             area, missed = area + areas[good].sum(0), missed + errors[good].sum(0)
             cuts = [
-                a + (b - a) * np.r_[0, 2.0 ** np.arange(-5 if a in starts else -1, 1)]
+                a + (b - a) * np.r_[0, 2.0 ** np.arange(-_HALVINGS_AT_A_KINK if a in starts else -1, 1)]
                 for a, b in zip(left[~good], right[~good], strict=True)
             ]
             left, right = (np.concatenate([[], *(x[part] for x in cuts)]) for part in (slice(-1), slice(1, None)))
-        if np.any(missed > 1e-9 * area + 1e-280):
+        if np.any(missed > _FIT_WARNING * area + _TINY):
             warnings.warn("a law could not be tabulated, so values at a time may be off", RuntimeWarning, stacklevel=2)
         self.left, self.half, series = (np.concatenate(part) for part in zip(*fitted, strict=True))
         series = series * self.half[:, None, None]
@@ -60,7 +62,7 @@ class _Table:
 
     def transform(self, s: Any) -> Any:
         total = np.zeros((len(s), self.moments.shape[2]), complex)
-        for k in np.nonzero(self.left * s.real.min() < 750)[0]:
+        for k in np.nonzero(self.left * s.real.min() < _UNDERFLOW)[0]:
             z, start = s * self.half[k], np.exp(-s * self.left[k])[:, None]
             near, decay = np.abs(z) <= _SERIES_REACH, np.exp(-z)[:, None]
             if near.any():

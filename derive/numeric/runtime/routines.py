@@ -5,6 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from derive.numeric.runtime.constants import _FEW_ROUNDINGS, _NO_SPREAD, _TINY, _Exponential, _Quadrature
+
+_ATOM_PROBES = 0.3, 0.7  # Every quantile of a discrete law is an atom, so any two tell it from a continuous one.
+_TAIL_START = 0.999  # Integrals are split at this quantile, so that the bulk of a law lies in a bounded piece.
+_NODES_AT_ONCE, _ENTRIES_AT_ONCE = 2**13, 2**18  # These bound the memory of integrands and of matrices.
+
 
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:
     """Run a routine on broadcast arguments, a cache-sized block at a time."""
@@ -41,11 +47,10 @@ class _Renamed:
 def _law(name: str, law: Any) -> Any:
     if all(hasattr(law, method) for method in ("pdf", "cdf", "ccdf", "icdf", "support")):
         # These give an infinite density at an atom.
-        is_discrete = np.all([np.isinf(law.pdf(law.icdf(share))) for share in (0.3, 0.7)])
+        is_discrete = np.all([np.isinf(law.pdf(law.icdf(share))) for share in _ATOM_PROBES])
         law = None if is_discrete else _Renamed(law)
-    if not all(hasattr(law, method) for method in ("pdf", "sf", "cdf", "support", "ppf")) or getattr(
-        law, "numargs", False
-    ):
+    has_methods = all(hasattr(law, method) for method in ("pdf", "sf", "cdf", "support", "ppf"))
+    if not has_methods or getattr(law, "numargs", False):
         raise ValueError(f"{name} must be given as a continuous SciPy distribution, with its parameters")
     if np.ndim(law.support()[0]) or not law.support()[0] >= 0:
         raise ValueError(f"{name} must be one distribution, of a time that is never negative")
@@ -54,7 +59,7 @@ def _law(name: str, law: Any) -> Any:
 
 def _highest(law: Any) -> Any:
     """Return where a law ends or, if it does not, where its tail begins."""
-    return law.support()[1] if np.isfinite(law.support()[1]) else law.ppf(0.999)
+    return law.support()[1] if np.isfinite(law.support()[1]) else law.ppf(_TAIL_START)
 
 
 def _require(holds: Any, message: str) -> None:
@@ -68,7 +73,7 @@ def _finite(x: Any) -> Any:
 
 def _gap(a: Any, b: Any) -> Any:
     """Return a - b, or 0 if that is no more than a few roundings."""
-    return np.where(np.abs(a - b) < 1e-15 * np.abs(a), 0.0, a - b)
+    return np.where(np.abs(a - b) < _FEW_ROUNDINGS * np.abs(a), 0.0, a - b)
 
 
 def _convolve(a: Any, b: Any, time: Any) -> Any:
@@ -76,35 +81,36 @@ def _convolve(a: Any, b: Any, time: Any) -> Any:
     swap = np.real(a) > np.real(b)
     slow, gap = np.where(swap, b, a), np.where(swap, a - b, b - a)
     spread = gap * time
-    return np.exp(-slow * time) * np.where(np.abs(spread) < 1e-30, time, -np.expm1(-spread) / gap)
+    return np.exp(-slow * time) * np.where(np.abs(spread) < _NO_SPREAD, time, -np.expm1(-spread) / gap)
 
 
-def _integrate(integrand: Any, captured: Any, outermost: bool, paired: bool, finest: float = 2**-10) -> Any:
+def _integrate(integrand: Any, captured: Any, outermost: bool, paired: bool, finest: float = 0) -> Any:
     """Integrate over the real line with y = π sinh(u), halving the step at each point until its results settle.
 
     If `paired`, the later half of the results are sizes, by which the earlier half are measured too.
-    If an outermost result does not settle there is a warning, and if it is off by over 1e-4 it is NaN.
+    If an outermost result does not settle there is a warning, and if it is far off it is NaN.
     """
     shape = np.broadcast_shapes(*map(np.shape, captured))
     flat = [np.broadcast_to(x, shape).reshape(-1) if np.ndim(x) else x for x in captured]
-    active = np.arange(int(np.prod(shape)))
+    active, step, reach = np.arange(int(np.prod(shape))), _Quadrature.FIRST_STEP, _Quadrature.REACH
+    finest = finest or (_Quadrature.FINEST_STEP if outermost else _Quadrature.FINEST_INNER_STEP)
 
     def terms(nodes: Any) -> Any:
-        here, chunk = [x[active] if np.ndim(x) else x for x in flat], max(1, 2**13 // max(1, len(active)))
+        here, chunk = [x[active] if np.ndim(x) else x for x in flat], max(1, _NODES_AT_ONCE // max(1, len(active)))
         for start in range(0, len(nodes), chunk):
             u = nodes[start : start + chunk, None]
             values = [np.broadcast_to(x, (len(u), len(active))) for x in integrand(np.pi * np.sinh(u), *here)]
             yield np.stack(values, 1) * (np.pi * np.cosh(u[:, None]))
 
     def sizes(mass: Any) -> Any:
-        return mass + 1e-280 + (np.concatenate([mass[len(mass) // 2 :]] * 2) if paired else 0)
+        return mass + _TINY + (np.concatenate([mass[len(mass) // 2 :]] * 2) if paired else 0)
 
-    step, nodes = 0.25, np.linspace(-6, 6, 49)
+    nodes = np.arange(-reach, reach + step, step)
     first = np.concatenate([*terms(nodes)]) * step
     total, mass, error = first.sum(0), np.abs(first).sum(0), np.abs(first[0]) + np.abs(first[-1])
-    matters = (np.abs(first) >= 1e-18 * mass) & (mass > 0)
+    matters = (np.abs(first) >= _Quadrature.NEGLIGIBLE * mass) & (mass > 0)
     matters = nodes[(matters | ~mass.any(0) & outermost).any((1, 2))]
-    low, high = max(-6, matters.min(initial=0) - step), min(6, matters.max(initial=0) + step)
+    low, high = max(-reach, matters.min(initial=0) - step), min(reach, matters.max(initial=0) + step)
     while len(active):
         added = spread = 0
         for values in terms(np.arange(low + step / 2, high, step)):
@@ -113,15 +119,14 @@ def _integrate(integrand: Any, captured: Any, outermost: bool, paired: bool, fin
         change = added * step - total[:, active] / 2
         total[:, active] += change
         mass[:, active] = mass[:, active] / 2 + spread * step
-        if step <= max(2**-4, finest):
-            done = (np.abs(change) <= 1e-10 * sizes(mass[:, active])).all(0) | (step <= finest / 8**outermost)
+        if step <= max(_Quadrature.COARSEST_STEP, finest):
+            done = (np.abs(change) <= _Quadrature.TOLERANCE * sizes(mass[:, active])).all(0) | (step <= finest)
             error[:, active[done]] += np.abs(change[:, done])
             active = active[~done]
-    if outermost and ((error := error / sizes(mass)) > 2e-10).any():
-        warnings.warn(
-            f"an integral did not settle; its relative error may be {error.max():.0e}", RuntimeWarning, stacklevel=2
-        )
-        total = np.where(error > 1e-4, np.nan, total)
+    if outermost and ((error := error / sizes(mass)) > _Quadrature.WARNING).any():
+        message = f"an integral did not settle; its relative error may be {error.max():.0e}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        total = np.where(error > _Quadrature.FAILURE, np.nan, total)
     return total.reshape(len(total), *shape)
 
 
@@ -136,16 +141,18 @@ def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
     table = np.stack([np.broadcast_to(x, shape).reshape(-1) for x in operands], 1)
     same, identity = np.equal.outer(groups, groups), np.eye(size)
     (rows, columns), results = np.reshape(places, (-1, 2)).T.astype(int), []
-    for part in np.array_split(table, 1 + len(table) * size**2 // 2**18):
+    for part in np.array_split(table, 1 + len(table) * size**2 // _ENTRIES_AT_ONCE):
         time, leaks = part[:, 0].real, part[:, 1 : size + 1]
         matrix = np.zeros((len(part), size, size), table.dtype)
         matrix[:, rows, columns] = part[:, size + 1 :]
         exits = leaks + (matrix * same).sum(2)
-        steps = np.maximum(8 * np.abs(exits).max(1) * time, 4 * size)
+        steps = np.maximum(
+            _Exponential.STEPS_PER_EXIT * np.abs(exits).max(1) * time, _Exponential.STEPS_PER_STATE * size
+        )
         squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
         span = np.ldexp(time, -squarings)[:, None, None]
         matrix, series = (matrix - exits[:, :, None] * identity) * span, identity
-        for order in range(12, 1, -1):
+        for order in range(_Exponential.ORDER, 1, -1):
             series = identity + matrix @ series / order
         power, lost = identity + matrix @ series, (series * same) @ (leaks[:, :, None] * span)
         for done in range(squarings.max(initial=0)):

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from derive.formula.graph import NEGLIGIBLE
 from derive.numeric.scalar.interpreter import Arithmetic
-from derive.numeric.runtime import filon, inversion, routines
+from derive.numeric.runtime import constants, filon, inversion, routines
 
 
 def _special(name: str) -> Callable[..., Any]:
@@ -23,12 +22,8 @@ def _special(name: str) -> Callable[..., Any]:
     return call
 
 
-def _constant(value: Fraction) -> Any:
-    return np.float64(value)
-
-
 FLOATING = Arithmetic(
-    _constant,
+    np.float64,
     {
         "add": operator.add,
         "subtract": operator.sub,
@@ -62,11 +57,11 @@ FLOATING = Arithmetic(
         "invert": inversion._invert,
     },
 )
-# One refinement, which gives a few digits of a deeply nested integral in a small part of the time.
-ROUGH = Arithmetic(
-    _constant,
-    {
-        **FLOATING.operations,
-        "integrate": lambda f, captured, _outermost, paired: routines._integrate(f, captured, False, paired, 2**-3),
-    },
-)
+
+
+def _roughly(integrand: Any, captured: Any, _outermost: bool, paired: bool) -> Any:
+    """One refinement, which gives a few digits of a deeply nested integral in a small part of the time."""
+    return routines._integrate(integrand, captured, False, paired, constants._Quadrature.FIRST_STEP / 2)
+
+
+ROUGH = Arithmetic(np.float64, {**FLOATING.operations, "integrate": _roughly})

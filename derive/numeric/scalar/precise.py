@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 from flint import arb, arb_mat, ctx, fmpq
@@ -14,8 +15,17 @@ from flint import arb, arb_mat, ctx, fmpq
 from derive.errors import DeriveError
 from derive.formula.routine import Routine
 from derive.numeric.scalar.interpreter import Arithmetic, interpret
+from derive.numeric.runtime.constants import _Exponential, _Quadrature
 
-_LONGEST_FRACTION = 2000
+_LONGEST_FRACTION = 2000  # Exact fractions grow with each operation, so one of more bits becomes a ball.
+_LARGEST_WHOLE_POWER = 10**6  # Repeated squaring takes a step for each bit of the exponent.
+_BITS_PER_DIGIT, _BITS_PER_E = 3.33, 1.45  # log2(10) and log2(e), rounded up.
+_SPARE_BITS, _RULE_BITS, _WORKING_BITS = 10, 12, 64  # The result, an integral and a step each keep more than the last.
+_ATTEMPTS, _ATTEMPTS_WITH_INTEGRALS = 7, 3  # Each doubles the bits, which for an integral takes more nodes too.
+_SPARE_SQUARINGS, _BITS_PER_STATE = 2, 8  # The entry for a long path is tiny, so it needs more bits to show.
+# Balls do not overflow, so the nodes go outward, between these bounds of u, until so many in a row add nothing.
+_LEAST_REACH, _MOST_REACH, _QUIET_NODES = 2, 12, 2
+_HALVINGS, _INNER_HALVINGS = 14, 9  # More digits take a finer step than floating point does.
 _NAN = arb("nan")
 _PRECISION_LOCK = threading.RLock()
 
@@ -46,7 +56,7 @@ def _divide(a: Any, b: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    if type(exponent) is fmpq and exponent.q == 1 and abs(exponent) < 10**6:
+    if type(exponent) is fmpq and exponent.q == 1 and abs(exponent) < _LARGEST_WHOLE_POWER:
         whole = int(exponent.p)
         short = type(base) is fmpq and base.height_bits() * abs(whole) < _LONGEST_FRACTION
         value = (base if short else arb(base)) ** abs(whole)
@@ -81,65 +91,56 @@ def _propagate(
         if groups[i] == groups[j]:
             matrix[i, i] -= rate
     matrix *= arb(time)
-    # Squaring doubles the error, and rare paths need many steps before they are seen at all.
-    norm = sum((abs(matrix[i, i]) for i in range(size)), arb(4 * size))
+    norm = sum((abs(matrix[i, i]) for i in range(size)), arb(_Exponential.STEPS_PER_STATE * size))
     if not norm.is_finite():
         return [_NAN] * len(wanted)
-    squarings = int(float(norm.log().mid()) * 1.45) + 2
-    with ctx.workprec(ctx.prec + 2 * squarings + 8 * size):
+    squarings = int(float(norm.log().mid()) * _BITS_PER_E) + _SPARE_SQUARINGS
+    with ctx.workprec(ctx.prec + 2 * squarings + _BITS_PER_STATE * size):  # Each squaring doubles the error.
         power = (matrix * arb(2) ** -squarings).exp()
         for _ in range(squarings):
             power *= power
     return [power[i, j] for i, j in wanted]
 
 
-def _integrator(bits: int) -> Callable[..., list[Any]]:
-    """Return the rule of the floating-point runtime, refined until this many bits agree."""
-    tolerance = arb(2) ** -bits
+def _integrate(bits: int, integrand: Any, captured: Sequence[Any], outermost: bool, paired: bool) -> list[Any]:
+    """Apply the rule of the floating-point runtime, refined until this many bits agree."""
 
-    def integrate(
-        integrand: Callable[..., list[Any]], captured: Sequence[Any], outermost: bool, paired: bool
-    ) -> list[Any]:
-        def terms(u: Any) -> list[Any]:
-            return [value * arb.pi() * u.cosh() for value in integrand(arb.pi() * u.sinh(), *captured)]
+    def terms(u: Any) -> list[Any]:
+        return [value * arb.pi() * u.cosh() for value in integrand(arb.pi() * u.sinh(), *captured)]
 
-        def sizes(values: Sequence[Any]) -> list[Any]:
-            return [abs(value).mid() for value in values]
+    def sizes(values: Sequence[Any]) -> list[Any]:
+        return [abs(value).mid() for value in values]
 
-        def measures(mass: list[Any]) -> list[Any]:
-            return _added(mass, mass[len(mass) // 2 :] * 2) if paired else mass
+    def measures(mass: list[Any]) -> list[Any]:
+        return _added(mass, mass[len(mass) // 2 :] * 2) if paired else mass
 
-        step, total = arb(0.25), terms(arb(0))
-        mass, ends = sizes(total), []
-        for direction in (-1, 1):
-            count = quiet = 0
-            while quiet < 2 or count < 8:
-                count += 1
-                if count > 48:
-                    return [_NAN] * len(total)
-                values = terms(direction * count * step)
-                total, mass = _added(total, values), _added(mass, sizes(values))
-                small = all(
-                    x <= m * tolerance and (m > 0 or count > 24)
-                    for x, m in zip(sizes(values), measures(mass), strict=True)
-                )
-                quiet = quiet + 1 if small else 0
-            ends.append(direction * (count - 1))
-        for level in range(14):
-            before = [value * step for value in total]
-            for k in range(ends[0] * 2**level, ends[1] * 2**level):
-                values = terms((k + 0.5) * step)
-                total, mass = _added(total, values), _added(mass, sizes(values))
-            step /= 2
-            changes = sizes([value * step - old for value, old in zip(total, before, strict=True)])
-            settled = all(x <= m * step * tolerance for x, m in zip(changes, measures(mass), strict=True))
-            if level and (settled or (level > 7 and not outermost)):
-                break
-        return [
-            x * step + arb(0, change + m * step * tolerance) for x, change, m in zip(total, changes, mass, strict=True)
-        ]
-
-    return integrate
+    step, total, tolerance = arb(_Quadrature.FIRST_STEP), terms(arb(0)), arb(2) ** -bits
+    mass, ends = sizes(total), []
+    for direction in (-1, 1):
+        count = quiet = 0
+        while quiet < _QUIET_NODES or count * step < _LEAST_REACH:
+            count += 1
+            if count * step > _MOST_REACH:
+                return [_NAN] * len(total)
+            values = terms(direction * count * step)
+            total, mass = _added(total, values), _added(mass, sizes(values))
+            small = all(
+                x <= m * tolerance and (m > 0 or count * step > _Quadrature.REACH)
+                for x, m in zip(sizes(values), measures(mass), strict=True)
+            )
+            quiet = quiet + 1 if small else 0
+        ends.append(direction * (count - 1))
+    for level in range(_HALVINGS if outermost else _INNER_HALVINGS):
+        before = [value * step for value in total]
+        for k in range(ends[0] * 2**level, ends[1] * 2**level):
+            values = terms((k + 0.5) * step)
+            total, mass = _added(total, values), _added(mass, sizes(values))
+        step /= 2
+        changes = sizes([value * step - old for value, old in zip(total, before, strict=True)])
+        settled = all(x <= m * step * tolerance for x, m in zip(changes, measures(mass), strict=True))
+        if settled and step <= _Quadrature.COARSEST_STEP:
+            break
+    return [x * step + arb(0, change + m * step * tolerance) for x, change, m in zip(total, changes, mass, strict=True)]
 
 
 def _added(a: Sequence[Any], b: Sequence[Any]) -> list[Any]:
@@ -175,22 +176,22 @@ def _arithmetic(bits: int) -> Arithmetic:
             "finite": lambda x: x if type(x) is fmpq or x.is_finite() else fmpq(0),
             "convolve": _convolve,
             "propagate": _propagate,
-            "integrate": _integrator(bits),
+            "integrate": partial(_integrate, bits),
         },
     )
 
 
 def evaluate_precisely(routine: Routine, inputs: Callable[[Arithmetic], Sequence[Any]], digits: int) -> list[Decimal]:
     """Return the outputs to this many significant digits, raising the precision until they are certain."""
-    wanted = int(digits * 3.33) + 10
-    for attempt in range(3 if routine.uses("integrate") else 7):
-        bits = (wanted + 12) * 2**attempt
-        with working_precision(bits + 64):
+    wanted = int(digits * _BITS_PER_DIGIT) + _SPARE_BITS
+    for attempt in range(_ATTEMPTS_WITH_INTEGRALS if routine.uses("integrate") else _ATTEMPTS):
+        bits = (wanted + _RULE_BITS) * 2**attempt
+        with working_precision(bits + _WORKING_BITS):
             arithmetic = _arithmetic(bits)
             balls = [arb(x) for x in interpret(routine, arithmetic)(*inputs(arithmetic))]
             if all(_is_infinite(x) or (x.is_finite() and x.rel_accuracy_bits() >= wanted) for x in balls):
                 break
-    with working_precision(bits + 64):
+    with working_precision(bits + _WORKING_BITS):
         return [_decimal(ball, digits, wanted) for ball in balls]
 
 
