@@ -27,6 +27,7 @@ from derive.export.rendering import Templates
 from derive.formula.graph import Node
 from derive.formula.routine import Routine
 from derive.numeric.scalar.evaluator import block_size
+from derive.numeric.runtime.constants import SPECIAL
 from derive.solution import Solution
 from derive.walks import reachable
 
@@ -40,13 +41,6 @@ _BUILT_INS = {
     *("all", "complex", "float", "getattr", "hasattr", "int", "len", "map", "max", "min", "range", "reversed"),
     *("slice", "sorted", "str", "zip", "RuntimeWarning", "ValueError"),
 }
-_SPECIAL = {
-    "erfc": "erfc",
-    "digamma": "digamma",
-    "lgamma": "gammaln",
-    "gamma_tail": "gammaincc",
-    "gamma_head": "gammainc",
-}
 
 
 class _Python(Language):
@@ -55,7 +49,7 @@ class _Python(Language):
     remainder = "np.mod({}, 1)"
     functions: ClassVar = {
         **{name: f"np.{name}({{}})" for name in ("abs", "exp", "expm1", "log", "sqrt")},
-        **{op: f"special.{name}({'{}, {}' if op.startswith('gamma') else '{}'})" for op, name in _SPECIAL.items()},
+        **{op: f"special.{name}({'{}, {}' if op.startswith('gamma') else '{}'})" for op, name in SPECIAL.items()},
         **{name: f"{{}}.{name}({{}})" for name in ("pdf", "cdf", "sf")},
         "lowest": "{}.support()[0]",
         "median": "{}.ppf(0.5)",
@@ -131,7 +125,7 @@ def python_module(solution: Solution, templates: Templates) -> str:
         title=_in_docstring(model.title or model.name),
         has_time=bool(timed),
         is_large=len(model.states) > MOST_STATES_WITH_TIME,
-        special=bool(language.used & _SPECIAL.keys()),
+        special=bool(language.used & SPECIAL.keys()),
         warns=bool(language.used & {"integrate", "invert"}),
         literal=repr,
         runtime=_runtime_for([*language.used, "in_blocks", "number", "require", *(["law"] if clocks else [])]),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,10 @@ from derive.numeric.scalar.interpreter import Arithmetic
 from derive.numeric.runtime import constants, filon, inversion, routines
 
 
-def _special(name: str) -> Callable[..., Any]:
-    def call(*arguments: Any) -> Any:
-        import scipy.special
+def _special(name: str, *arguments: Any) -> Any:
+    import scipy.special
 
-        return getattr(scipy.special, name)(*arguments)
-
-    return call
+    return getattr(scipy.special, name)(*arguments)
 
 
 FLOATING = Arithmetic(
@@ -39,19 +36,13 @@ FLOATING = Arithmetic(
         "undefined": lambda: np.nan,
         "pi": lambda: np.pi,
         **{name: getattr(np, name) for name in ("abs", "exp", "expm1", "log", "sqrt")},
-        **{name: _special(name) for name in ("erfc", "digamma")},
-        "lgamma": _special("gammaln"),
-        "gamma_tail": _special("gammaincc"),
-        "gamma_head": _special("gammainc"),
+        **{op: partial(_special, name) for op, name in constants.SPECIAL.items()},
         "pdf": lambda law, x: law.pdf(x),
         "cdf": lambda law, x: law.cdf(x),
         "sf": lambda law, x: law.sf(x),
         "lowest": lambda law: law.support()[0],
         "median": lambda law: law.ppf(0.5),
-        **{
-            name: getattr(routines, f"_{name}")
-            for name in ("highest", "finite", "gap", "convolve", "integrate", "propagate")
-        },
+        **{x: getattr(routines, f"_{x}") for x in ("highest", "finite", "gap", "convolve", "integrate", "propagate")},
         "tabulate": filon._tabulate,
         "laplace": filon._laplace,
         "invert": inversion._invert,

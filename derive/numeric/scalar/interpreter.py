@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import partial
 from typing import Any
 
 from derive.formula.graph import BINDERS, Node
@@ -26,7 +24,7 @@ def interpret(routine: Routine, arithmetic: Arithmetic, known: Mapping[Node, Any
     slots = {node: k for k, node in enumerate((*routine.inputs, *routine.steps))}
     plan = [(_action(routine, step, arithmetic), [slots[x] for x in routine.operands(step)]) for step in routine.steps]
     for step, value in known.items():
-        plan[slots[step] - len(routine.inputs)] = partial(operator.getitem, [value], 0), []
+        plan[slots[step] - len(routine.inputs)] = (lambda value=value: value), []
     outputs = [slots[output] for output in routine.outputs]
 
     def run(*inputs: Any) -> list[Any]:
@@ -47,7 +45,7 @@ def _action(routine: Routine, step: Node, arithmetic: Arithmetic) -> Callable[..
         return lambda several: several[position]
     operation = arithmetic.operations[step.op]
     if step.op == "propagate":
-        return partial(_listed, partial(operation, *step.data, routine.wanted[step]))
+        return lambda *operands: operation(*step.data, routine.wanted[step], operands)
     if step.op not in BINDERS:
         return operation
     body = interpret(routine.bodies[step], arithmetic)
@@ -55,7 +53,3 @@ def _action(routine: Routine, step: Node, arithmetic: Arithmetic) -> Callable[..
         return lambda *captured: operation(body, captured, not step.scope, step.data.paired)
     count = len(routine.bodies[step].inputs) - 1
     return lambda *operands: operation(body, operands[:count], operands[count:])
-
-
-def _listed(operation: Callable[[Sequence[Any]], Any], *operands: Any) -> Any:
-    return operation(operands)

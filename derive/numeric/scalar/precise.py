@@ -26,6 +26,7 @@ _SPARE_SQUARINGS, _BITS_PER_STATE = 2, 8  # The entry for a long path is tiny, s
 # Balls do not overflow, so the nodes go outward, between these bounds of u, until so many in a row add nothing.
 _LEAST_REACH, _MOST_REACH, _QUIET_NODES = 2, 12, 2
 _HALVINGS, _INNER_HALVINGS = 14, 9  # More digits take a finer step than floating point does.
+_METHODS = "exp", "expm1", "log", "sqrt", "erfc", "lgamma", "digamma"
 _NAN = arb("nan")
 _PRECISION_LOCK = threading.RLock()
 
@@ -147,10 +148,6 @@ def _added(a: Sequence[Any], b: Sequence[Any]) -> list[Any]:
     return [x + y for x, y in zip(a, b, strict=True)]
 
 
-def _of_ball(method: str) -> Callable[[Any], Any]:
-    return lambda x: getattr(arb(x), method)()
-
-
 def _arithmetic(bits: int) -> Arithmetic:
     return Arithmetic(
         lambda value: fmpq(value.numerator, value.denominator),
@@ -170,7 +167,7 @@ def _arithmetic(bits: int) -> Arithmetic:
             "where": lambda condition, then, otherwise: then if condition else otherwise,
             "infinity": lambda: arb("inf"),
             "pi": arb.pi,
-            **{name: _of_ball(name) for name in ("exp", "expm1", "log", "sqrt", "erfc", "lgamma", "digamma")},
+            **{name: lambda x, name=name: getattr(arb(x), name)() for name in _METHODS},
             "gamma_tail": lambda shape, x: arb(x).gamma_upper(arb(shape), regularized=1),
             "gamma_head": lambda shape, x: arb(x).gamma_lower(arb(shape), regularized=1),
             "finite": lambda x: x if type(x) is fmpq or x.is_finite() else fmpq(0),
