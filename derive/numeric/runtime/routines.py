@@ -146,9 +146,8 @@ def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
         matrix = np.zeros((len(part), size, size), table.dtype)
         matrix[:, rows, columns] = part[:, size + 1 :]
         exits = leaks + (matrix * same).sum(2)
-        steps = np.maximum(
-            _Exponential.STEPS_PER_EXIT * np.abs(exits).max(1) * time, _Exponential.STEPS_PER_STATE * size
-        )
+        by_exits = _Exponential.STEPS_PER_EXIT * np.abs(exits).max(1) * time
+        steps = np.maximum(by_exits, _Exponential.STEPS_PER_STATE * size)
         squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
         span = np.ldexp(time, -squarings)[:, None, None]
         matrix, series = (matrix - exits[:, :, None] * identity) * span, identity
