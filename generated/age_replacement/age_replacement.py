@@ -178,6 +178,21 @@ def _transform6(_y, t, T, _c2, _c3, _c4, _c5):
     return [_c2 * np.exp(-(_y * T)) / _2 / _3, _laplace(_c5, _y)[0] / _2 / _3, _1 / _2 / _3]
 
 
+_FEW_ROUNDINGS = 1e-15  # Two numbers within this share of each other may differ by rounding alone.
+_TINY = 1e-280  # Added to a size, since a number near the least float has too few digits to settle.
+
+
+class _Quadrature:
+    FIRST_STEP, REACH = 0.25, 6  # The first nodes. At the last, exp(y) is 1e275, close to the largest float.
+    NEGLIGIBLE = 1e-18  # Ends where each term is below this share of the sum are lost in rounding, so not refined.
+    COARSEST_STEP = 2**-4  # Coarser sums are not trusted, since they may agree by chance.
+    FINEST_STEP, FINEST_INNER_STEP = 2**-13, 2**-10  # An inner integral gives up sooner: it is taken at every node.
+    TOLERANCE, WARNING, FAILURE = 1e-10, 2e-10, 1e-4  # The relative error that is aimed at, warned of, and made NaN.
+
+
+_NODES_AT_ONCE, _ENTRIES_AT_ONCE = 2**13, 2**18  # These bound the memory of integrands and of matrices.
+
+
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:
     """Run a routine on broadcast arguments, a cache-sized block at a time."""
     shape = np.broadcast_shapes(*map(np.shape, arguments))
@@ -214,35 +229,36 @@ def _finite(x: Any) -> Any:
 
 def _gap(a: Any, b: Any) -> Any:
     """Return a - b, or 0 if that is no more than a few roundings."""
-    return np.where(np.abs(a - b) < 1e-15 * np.abs(a), 0.0, a - b)
+    return np.where(np.abs(a - b) < _FEW_ROUNDINGS * np.abs(a), 0.0, a - b)
 
 
-def _integrate(integrand: Any, captured: Any, outermost: bool, paired: bool, finest: float = 2**-10) -> Any:
+def _integrate(integrand: Any, captured: Any, outermost: bool, paired: bool, finest: float = 0) -> Any:
     """Integrate over the real line with y = π sinh(u), halving the step at each point until its results settle.
 
     If `paired`, the later half of the results are sizes, by which the earlier half are measured too.
-    If an outermost result does not settle there is a warning, and if it is off by over 1e-4 it is NaN.
+    If an outermost result does not settle there is a warning, and if it is far off it is NaN.
     """
     shape = np.broadcast_shapes(*map(np.shape, captured))
     flat = [np.broadcast_to(x, shape).reshape(-1) if np.ndim(x) else x for x in captured]
-    active = np.arange(int(np.prod(shape)))
+    active, step, reach = np.arange(int(np.prod(shape))), _Quadrature.FIRST_STEP, _Quadrature.REACH
+    finest = finest or (_Quadrature.FINEST_STEP if outermost else _Quadrature.FINEST_INNER_STEP)
 
     def terms(nodes: Any) -> Any:
-        here, chunk = [x[active] if np.ndim(x) else x for x in flat], max(1, 2**13 // max(1, len(active)))
+        here, chunk = [x[active] if np.ndim(x) else x for x in flat], max(1, _NODES_AT_ONCE // max(1, len(active)))
         for start in range(0, len(nodes), chunk):
             u = nodes[start : start + chunk, None]
             values = [np.broadcast_to(x, (len(u), len(active))) for x in integrand(np.pi * np.sinh(u), *here)]
             yield np.stack(values, 1) * (np.pi * np.cosh(u[:, None]))
 
     def sizes(mass: Any) -> Any:
-        return mass + 1e-280 + (np.concatenate([mass[len(mass) // 2 :]] * 2) if paired else 0)
+        return mass + _TINY + (np.concatenate([mass[len(mass) // 2 :]] * 2) if paired else 0)
 
-    step, nodes = 0.25, np.linspace(-6, 6, 49)
+    nodes = np.arange(-reach, reach + step, step)
     first = np.concatenate([*terms(nodes)]) * step
     total, mass, error = first.sum(0), np.abs(first).sum(0), np.abs(first[0]) + np.abs(first[-1])
-    matters = (np.abs(first) >= 1e-18 * mass) & (mass > 0)
+    matters = (np.abs(first) >= _Quadrature.NEGLIGIBLE * mass) & (mass > 0)
     matters = nodes[(matters | ~mass.any(0) & outermost).any((1, 2))]
-    low, high = max(-6, matters.min(initial=0) - step), min(6, matters.max(initial=0) + step)
+    low, high = max(-reach, matters.min(initial=0) - step), min(reach, matters.max(initial=0) + step)
     while len(active):
         added = spread = 0
         for values in terms(np.arange(low + step / 2, high, step)):
@@ -251,36 +267,28 @@ def _integrate(integrand: Any, captured: Any, outermost: bool, paired: bool, fin
         change = added * step - total[:, active] / 2
         total[:, active] += change
         mass[:, active] = mass[:, active] / 2 + spread * step
-        if step <= max(2**-4, finest):
-            done = (np.abs(change) <= 1e-10 * sizes(mass[:, active])).all(0) | (step <= finest / 8**outermost)
+        if step <= max(_Quadrature.COARSEST_STEP, finest):
+            done = (np.abs(change) <= _Quadrature.TOLERANCE * sizes(mass[:, active])).all(0) | (step <= finest)
             error[:, active[done]] += np.abs(change[:, done])
             active = active[~done]
-    if outermost and ((error := error / sizes(mass)) > 2e-10).any():
-        warnings.warn(
-            f"an integral did not settle; its relative error may be {error.max():.0e}", RuntimeWarning, stacklevel=2
-        )
-        total = np.where(error > 1e-4, np.nan, total)
+    if outermost and ((error := error / sizes(mass)) > _Quadrature.WARNING).any():
+        message = f"an integral did not settle; its relative error may be {error.max():.0e}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        total = np.where(error > _Quadrature.FAILURE, np.nan, total)
     return total.reshape(len(total), *shape)
 
 
-# The coefficients of each polynomial, and the share of a function's area that one may miss.
-_FIT_TERMS = 16
-
-
-# A thousandth of what inversion may lose, since that magnifies errors.
-_FIT_TOLERANCE = 1e-13
-
-
-# Beyond this many panels the function is noise, which no refinement removes.
-_MOST_PANELS = 1500
-
-
-# Up to this |s| times a half-width a power series is used, and beyond it integration by parts.
-_SERIES_REACH = 3
-
-
-# 3^28/28! is below rounding.
-_SERIES_TERMS = 28
+_FIT_TERMS = 16  # The coefficients of each polynomial.
+# The share of a function's area that one polynomial may miss, and all together: little, as inversion magnifies errors.
+_FIT_TOLERANCE, _FIT_WARNING = 1e-13, 1e-9
+_FIT_FLOOR = 1e-290  # An error this small always passes, and those of all panels together stay below _TINY.
+_MOST_PANELS = 1500  # Beyond this many the function is noise, which no refinement removes.
+# A fast transient hides between an end and the nearest node, so the fit is also tried this close to each end.
+_NEAR_LEFT, _NEAR_RIGHT = 4.0 ** -np.arange(4, 22), 4.0 ** -np.arange(4, 10)
+_HALVINGS_AT_A_KINK = 5  # A transient starts at a kink, so a panel there is halved towards it several times at once.
+# Up to this |s| times a half-width a power series is used, and beyond it integration by parts. 3^28/28! is negligible.
+_SERIES_REACH, _SERIES_TERMS = 3, 28
+_UNDERFLOW = 750  # exp(-750) is 0 in floating point.
 
 
 class _Table:
@@ -290,9 +298,7 @@ class _Table:
         legendre = np.polynomial.legendre
         nodes, weights = legendre.leggauss(_FIT_TERMS)
         fit = np.linalg.inv(legendre.legvander(nodes, _FIT_TERMS - 1))
-        # A fast transient hides between an end and the nearest node, so the fit is also tried closer to the ends.
-        near_left, near_right = 4.0 ** -np.arange(4, 22), 4.0 ** -np.arange(4, 10)
-        probes, reach = np.r_[near_left - 1, 1 - near_right], np.r_[near_left, near_right]
+        probes, reach = np.r_[_NEAR_LEFT - 1, 1 - _NEAR_RIGHT], np.r_[_NEAR_LEFT, _NEAR_RIGHT]
         at_probes = legendre.legvander(probes, _FIT_TERMS - 1)
         starts = np.unique(points)
         fitted: Any = []
@@ -305,16 +311,17 @@ class _Table:
             areas = weights @ np.abs(values[:, :_FIT_TERMS]) * half
             unseen = (np.abs(at_probes @ series - values[:, _FIT_TERMS:]) * reach[:, None]).max(1)
             errors = (np.abs(series[:, -2:]).sum(1) + unseen) * half
-            good = (errors <= _FIT_TOLERANCE * (area + areas.sum(0)) + 1e-290).all(1) | (half[:, 0] < 1e-15 * left)
+            good = (errors <= _FIT_TOLERANCE * (area + areas.sum(0)) + _FIT_FLOOR).all(1)
+            good |= half[:, 0] < _FEW_ROUNDINGS * left
             good |= np.sum([len(part[0]) for part in fitted]) + len(left) > _MOST_PANELS
             fitted.append((left[good], half[good, 0], series[good]))
             area, missed = area + areas[good].sum(0), missed + errors[good].sum(0)
             cuts = [
-                a + (b - a) * np.r_[0, 2.0 ** np.arange(-5 if a in starts else -1, 1)]
+                a + (b - a) * np.r_[0, 2.0 ** np.arange(-_HALVINGS_AT_A_KINK if a in starts else -1, 1)]
                 for a, b in zip(left[~good], right[~good], strict=True)
             ]
             left, right = (np.concatenate([[], *(x[part] for x in cuts)]) for part in (slice(-1), slice(1, None)))
-        if np.any(missed > 1e-9 * area + 1e-280):
+        if np.any(missed > _FIT_WARNING * area + _TINY):
             warnings.warn("a law could not be tabulated, so values at a time may be off", RuntimeWarning, stacklevel=2)
         self.left, self.half, series = (np.concatenate(part) for part in zip(*fitted, strict=True))
         series = series * self.half[:, None, None]
@@ -326,7 +333,7 @@ class _Table:
 
     def transform(self, s: Any) -> Any:
         total = np.zeros((len(s), self.moments.shape[2]), complex)
-        for k in np.nonzero(self.left * s.real.min() < 750)[0]:
+        for k in np.nonzero(self.left * s.real.min() < _UNDERFLOW)[0]:
             z, start = s * self.half[k], np.exp(-s * self.left[k])[:, None]
             near, decay = np.abs(z) <= _SERIES_REACH, np.exp(-z)[:, None]
             if near.any():
@@ -352,32 +359,30 @@ def _laplace(table: Any, s: Any) -> Any:
     return table.transform(s)
 
 
-# The real part of s, times t. Repeats of the function are damped by exp(-26), and rounding grows by exp(6.5).
-_DAMPING = 6.5
-
-
-# Where the low band ends, as a frequency times t. An octave from Ω on feels what happens within about 130/Ω.
-_LOW_BAND = 128
-
-
-# Beyond this frequency times t, rounding leaves nothing of the phase of a delay.
-_LAST_BAND = 2**41
-
-
-# Rounding and the tables together leave less noise than this, times the frequency times t.
-_MOST_NOISE = 1e-14
-
-
-# An octave that takes more samples than this is hard. Most take under a thousand.
-_HARD = 2**13
-
-
-# A kink within this share of t is at t.
-_SAME_TIME = 1e-13
-
-
-# The accuracy that is promised without delays, and with them.
-_PROMISED = 1e-8, 1e-6
+# Times are in units of t, and frequencies in units of 1/t.
+_PROMISED, _PROMISED_WITH_DELAYS = 1e-8, 1e-6  # The accuracy that is missed only with a warning.
+_MARGIN = 10  # The factor between levels that must stay apart, such as the promise and an octave's largest doubt.
+_CAUTION, _NOISE_CAUTION = 3, 30  # An error and the noise are only estimated, and may be this many times as large.
+_DAMPING = 6.5  # The real part of s. Repeats of the function are damped by exp(-26), and rounding grows by exp(6.5).
+_LOW_BAND = 128  # Where the low band ends. An octave from Ω on feels what happens within about 130/Ω.
+_DELAY_BAND = 50  # The octaves go on to at least this over the shortest delay, so that its pulses are seen.
+_LAST_BAND = 2**41  # Beyond this, rounding leaves nothing of the phase of a delay.
+_ROUNDING, _PHASE_ROUNDING = 1e-14, 1e-17  # The relative noise of a term, and what each unit of frequency adds.
+_MOST_NOISE = 1e-14  # Rounding and the tables together leave less noise than this, times the frequency.
+_BLOCK, _FEWEST_BLOCKS = 2**12, 16  # Samples taken at once. A costly transform, which is allowed few, takes fewer.
+_FAR, _FARTHER, _DRIFT = 1e30, 1e32, 1e-3  # At time 0, two values of s tell a limit from a drift to 0 or infinity.
+# The filter's order, where it is within rounding of 1 and of 0, and where x is capped so that no power overflows.
+_FILTER_ORDER, _PASSED, _STOPPED, _CAPPED = 64, 0.55, 1.55, 2
+_PERIOD, _GROWTH = 1.2, 1.618  # An octave's period is about 4 * 1.2 * _LOW_BAND * size / Ω. Each try has a larger size.
+_SAMPLES_PER_SIZE, _SETBACK = 1000, 4  # A first try stays well within the samples left, and below the longest period.
+_HARD = 2**13  # An octave that takes more samples than this is hard. Most take under a thousand.
+_LOWEST_FULL = 16 * _LOW_BAND  # Below this an octave has so few periods to try that reaching the longest says little.
+_SAME_TIME, _HORIZON = 1e-13, 2  # A kink this close to the time is at it. One beyond the horizon is too far to matter.
+_MOST_KINKS = 1e6  # More are not listed, to bound the memory, and then none is avoided.
+# The narrowest bell, in 1/Ω, has a transform of exp(-8.5²/2) at Ω. Each lies 7.5 widths aside, so 3e-14 spills over.
+_NARROWEST, _OFFSET, _WIDENING, _BELLS = 8.5, 7.5, 1.26, 7
+_SHIFT, _SHIFTS = 25, 4  # Near a kink an octave is also needed at these steps of 1/Ω aside, where the bells begin.
+_RATIOS, _LAST_STEP = (0.09, 0.95), 10  # A sequence is taken to have 1/10 to 19 times its last step still to go.
 
 
 def _invert(transform: Any, captured: Any, operands: Any) -> Any:
@@ -390,17 +395,18 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
         )
 
         def sample(s: Any, here: Any = here, most: Any = most) -> Any:
-            parts = np.array_split(s, 1 + len(s) // min(2**12, int(most) // 16))
+            parts = np.array_split(s, 1 + len(s) // min(_BLOCK, int(most) // _FEWEST_BLOCKS))
             return np.concatenate([np.broadcast_arrays(part, *transform(part, *here))[1:] for part in parts], 1)
 
         if time == 0:
-            # The initial value theorem. Two values of s tell a limit from a tail that tends to 0 or grows.
-            near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (1e30, 1e32))
-            results.append(np.where(far < 0.999 * near, 0, np.where(far > 1.001 * near, np.inf, far)))
+            # The initial value theorem.
+            near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (_FAR, _FARTHER))
+            results.append(np.where(far < (1 - _DRIFT) * near, 0, np.where(far > (1 + _DRIFT) * near, np.inf, far)))
             continue
-        delays = sorted({float(delay / time) for delay in delays if 0 < delay < 2 * time})
-        value, error = _bromwich(lambda s, time=time, f=sample: f(s / time) / time, most, fastest * time, delays)
-        promised = _PROMISED[len(delays) > 0]
+        delays = sorted({float(delay / time) for delay in delays if 0 < delay < _HORIZON * time})
+        promised = _PROMISED_WITH_DELAYS if delays else _PROMISED
+        series = _Series(lambda s, time=time, f=sample: f(s / time) / time, most, promised / _MARGIN**2, delays)
+        value, error = _bromwich(series, fastest * time, _DELAY_BAND / min(delays, default=np.inf))
         if not (error <= promised * np.maximum(1, np.abs(value))).all():
             size = f"off by {error.max():.0e}" if np.isfinite(error).all() else "wrong: it changes too fast to follow"
             warnings.warn(f"the value at t = {time:g} may be {size}", RuntimeWarning, stacklevel=2)
@@ -408,50 +414,93 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
     return np.transpose(results).reshape(-1, *shape)
 
 
-def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
+def _bromwich(series: Any, fastest: float, for_delays: float) -> Any:
     """Return the values at time 1 and their errors, adding octaves until none is needed or can be afforded."""
-    aim, edge = _PROMISED[len(delays) > 0] / 100, _LOW_BAND
-    s, terms = _band(sample, 0, edge, 1)
-    rounding = 1e-14 * np.abs(terms).sum(1)
-    side, near, room = _nearest_kinks(delays)
-    for_delays = 50 / min(delays, default=np.inf)
-    fastest = max(fastest, for_delays)
-    values: Any = []
-    errors, contents, noises, before, one_sided, size = [], [], [], np.inf, [], 1.0
-    while True:
-        tolerance = aim / 10 * np.abs(values[-1] if values else terms.sum(1).real) + rounding
-        # Near a kink the octave is also needed a little to one side of the time.
-        shifts = side * np.arange(4 if delays and near * edge < _LOW_BAND else 1) * 25 / edge
-        more, added, doubt, size, spent = _octave(sample, edge, shifts, (tolerance, 10 * aim), most, size)
-        unresolved = np.where(doubt > tolerance + 10 * _phase_noise(more, added), doubt, 0)
-        if (unresolved > 10 * aim).any():
-            break
-        rounding = rounding + unresolved
-        if (np.abs(_shifted(more, added, shifts)).max(1) > tolerance / 10).any():
-            s, terms = np.concatenate([s, more]), np.concatenate([terms, added], 1)
-        edge, most, last = 2 * edge, most - spent, np.abs(added.sum(1))
-        value, error, before = terms.sum(1).real, last + before + doubt, last
-        if delays and near * edge < 2 * _LOW_BAND < room * edge / 2:
-            one_sided.append(_one_sided(s, terms, side, edge))
-            limit, doubt = _limit(one_sided, at_kink=near < _SAME_TIME)
-            value, error = np.where(doubt < error, limit, value), np.minimum(doubt, error)
-        values.append(value)
-        errors.append(error + rounding)
-        contents.append(last)
+    fastest, values, errors, contents, noises = max(fastest, for_delays), [], [], [], []
+    while series.edge < _LAST_BAND and series.add_octave():
+        values.append(series.value)
+        errors.append(series.error + series.rounding)
+        contents.append(series.content)
         # The transform of an impulse, as in the count of a fixed clock, does not fall, so its noise grows faster.
-        floor = 30 * (rounding + _phase_noise(more, added))
-        noises.append(_MOST_NOISE * edge * np.maximum(1, np.abs(values[0])) + floor)
+        floor = _NOISE_CAUTION * (series.rounding + series.phase_noise)
+        noises.append(_MOST_NOISE * series.edge * np.maximum(1, np.abs(values[0])) + floor)
         # A function may start from 0 at a kink. Its earlier estimates show its size then.
-        scale = np.abs(values).max(0) if near < _SAME_TIME else np.abs(value)
-        settled = (np.min(errors[-2:], 0) <= aim * scale + floor).all()
-        if edge >= _LAST_BAND or (settled and edge >= fastest and np.isfinite(error).all()):
+        scale = np.abs(values).max(0) if series.near < _SAME_TIME else np.abs(series.value)
+        settled = (np.min(errors[-2:], 0) <= series.aim * scale + floor).all()
+        if settled and series.edge >= fastest and np.isfinite(series.error).all():
             break
     if not values:
-        return terms.sum(1).real, np.full(len(terms), np.inf)
+        return series.value, np.full(len(series.value), np.inf)
     value, error = _best_consistent(np.array(values), np.array(errors), np.array(contents), np.array(noises))
     # Anything may hide in the octaves that were not reached.
-    is_cut_short = edge < (fastest if unresolved.any() and fastest < np.inf else for_delays)
-    return value, error + (np.inf if is_cut_short else unresolved if edge < fastest else 0)
+    is_cut_short = series.edge < (fastest if series.unresolved.any() and fastest < np.inf else for_delays)
+    return value, error + (np.inf if is_cut_short else series.unresolved if series.edge < fastest else 0)
+
+
+class _Series:
+    """The Fourier series up to the frequency `edge`, with the value that it gives at time 1."""
+
+    def __init__(self, sample: Any, samples_left: Any, aim: float, delays: Any) -> None:
+        self.sample, self.samples_left, self.aim = sample, samples_left, aim
+        self.side, self.near, self.room = _nearest_kinks(delays)
+        self.s, self.terms = _band(sample, 0, _LOW_BAND, 1)
+        self.value, self.rounding = self.terms.sum(1).real, _ROUNDING * np.abs(self.terms).sum(1)
+        self.edge, self.size, self.content = _LOW_BAND, 1.0, np.inf
+        self.one_sided: Any = []
+
+    def add_octave(self) -> bool:
+        """Double the edge and estimate the value anew, or return False if the octave cannot be resolved."""
+        tolerance = self.aim / _MARGIN * np.abs(self.value) + self.rounding
+        shifts = self.side * np.arange(_SHIFTS if self.near * self.edge < _LOW_BAND else 1) * _SHIFT / self.edge
+        s, terms, doubt, spent = self._octave(shifts, tolerance)
+        self.phase_noise = _phase_noise(s, terms)
+        self.unresolved = np.where(doubt > tolerance + _MARGIN * self.phase_noise, doubt, 0)
+        if (self.unresolved > _MARGIN * self.aim).any():
+            return False
+        if (np.abs(_shifted(s, terms, shifts)).max(1) > tolerance / _MARGIN).any():
+            self.s, self.terms = np.concatenate([self.s, s]), np.concatenate([self.terms, terms], 1)
+        self.edge, self.samples_left = 2 * self.edge, self.samples_left - spent
+        self.rounding = self.rounding + self.unresolved
+        self._estimate(np.abs(terms.sum(1)), doubt)
+        return True
+
+    def _estimate(self, content: Any, doubt: Any) -> None:
+        """Take the sum of the series or, where that is less doubtful, its limit from the side away from a kink."""
+        self.value, self.error, self.content = self.terms.sum(1).real, content + self.content + doubt, content
+        if self.near * self.edge < 2 * _LOW_BAND < self.room * self.edge / 2:
+            self.one_sided.append(_one_sided(self.s, self.terms, self.side, self.edge))
+            limit, doubt = _limit(self.one_sided, at_kink=self.near < _SAME_TIME)
+            self.value, self.error = np.where(doubt < self.error, limit, self.value), np.minimum(doubt, self.error)
+
+    def _octave(self, shifts: Any, tolerance: Any) -> Any:
+        """Lengthen the period until the octave is seen to be empty, or two periods agree.
+
+        Less will do once that proves hard: what is left is then the error of the laws' tables.
+        Return s, the terms, their doubt and the samples spent, and set the size to start the next octave with.
+        """
+        earlier, doubt, spent, before = 0j, np.inf, 0, 1
+        edge, size = self.edge, max(1, min(self.size / 2, self.samples_left / _SAMPLES_PER_SIZE))
+        while True:
+            # An odd count keeps time 0, where every function starts abruptly, clear of the repeats. Two periods
+            # whose counts had a common factor would share repeats, and could agree on a wrong sum.
+            count = max(1, int(edge / (_PERIOD * _LOW_BAND * size)) - 1) | 1
+            while np.gcd(count, before) > 1:
+                count -= 2
+            s, terms = _band(self.sample, edge, 2 * edge, count)
+            sums, spent = _shifted(s, terms, shifts), spent + len(s)
+            change = np.minimum(np.abs(sums), np.abs(sums - earlier)).max(1)
+            if count == 1:  # The longest period leaves no doubt of a finite sum.
+                change = np.where(np.isfinite(change), 0, np.nan)
+            doubt, enough = np.minimum(doubt, change), _MARGIN * self.aim if spent > _HARD else 0
+            if (change <= np.maximum(tolerance + _MARGIN * _phase_noise(s, terms), enough)).all():
+                # What fills a whole octave, as a train of jumps does, will fill the next. The one after is tried anew.
+                is_full = count == 1 and spent > len(s) and edge > _LOWEST_FULL
+                self.size = edge if is_full else min(size, edge / _LOW_BAND / _SETBACK) / _GROWTH
+                return s, terms, change, spent
+            if spent + 2 * len(s) > self.samples_left or not np.isfinite(change).all():
+                self.size = size
+                return s, terms, np.nan_to_num(doubt, nan=np.inf), spent
+            earlier, before, size = sums, count, size * _GROWTH
 
 
 def _best_consistent(values: Any, errors: Any, contents: Any, noise: Any) -> Any:
@@ -459,7 +508,7 @@ def _best_consistent(values: Any, errors: Any, contents: Any, noise: Any) -> Any
 
     Even one that has not converged does so, if it or its octave's content is more than noise could be.
     """
-    excess = np.abs(values[:, None] - values) - 3 * errors
+    excess = np.abs(values[:, None] - values) - _CAUTION * errors
     excess[:, -1] = np.maximum(excess[:, -1], np.abs(values - values[-1]) - noise[-1])
     # An estimate from one side expects content, from the kink that it avoids.
     excess = np.maximum(excess, np.where((errors >= contents)[:, None], contents - noise, 0))
@@ -470,9 +519,9 @@ def _best_consistent(values: Any, errors: Any, contents: Any, noise: Any) -> Any
 
 
 def _low_pass(x: Any) -> Any:
-    """A step from 1 below x = 0.55 to 0 above 1.55, so smooth that its own transform falls like a Gaussian."""
-    y, total = 64 * np.minimum(x, 2) ** 2, 1
-    for k in range(63, 0, -1):
+    """A step from 1 to 0 around x = 1, so smooth that its own transform falls like a Gaussian."""
+    y, total = _FILTER_ORDER * np.minimum(x, _CAPPED) ** 2, 1
+    for k in range(_FILTER_ORDER - 1, 0, -1):
         total = 1 + total * y / k
     return total * np.exp(-y)
 
@@ -480,8 +529,9 @@ def _low_pass(x: Any) -> Any:
 def _band(sample: Any, low: float, high: float, count: int) -> Any:
     """Return s and the terms of the Fourier series of one band, with `count` periods in 4 units of time."""
     spacing = np.pi / 2 * count
-    order = np.arange(int(0.55 * low / spacing), int(1.55 * high / spacing) + 1)
-    weights = _low_pass(order * spacing / high) - (_low_pass(order * spacing / low) if low else (order == 0) / 2)
+    order = np.arange(int(_PASSED * low / spacing), int(_STOPPED * high / spacing) + 1)
+    below = _low_pass(order * spacing / low) if low else np.where(order == 0, 0.5, 0)
+    weights = _low_pass(order * spacing / high) - below
     phases = np.array([1, 1j, -1, -1j])[order * (count % 4) % 4]
     s = _DAMPING + 1j * spacing * order
     return s, sample(s) * (weights * phases * count / 2 * np.exp(_DAMPING))
@@ -492,42 +542,16 @@ def _shifted(s: Any, terms: Any, shifts: Any) -> Any:
 
 
 def _phase_noise(s: Any, terms: Any) -> Any:
-    return 1e-17 * np.sqrt(((np.abs(terms) * s.imag) ** 2).sum(1))
-
-
-def _octave(sample: Any, edge: float, shifts: Any, tolerances: Any, most: float, size: float) -> Any:
-    """Lengthen the period until the octave is seen to be empty, or two periods agree.
-
-    The second tolerance does once that proves hard: what is left is then the error of the laws' tables.
-    Return s, the terms, their doubt, the size to start the next octave with, and the samples spent.
-    """
-    earlier, doubt, spent, size, before = 0j, np.inf, 0, max(1, min(size / 2, most / 1000)), 1
-    while True:
-        # An odd count keeps time 0, where every function starts abruptly, clear of the repeats. Two periods
-        # whose counts had a common factor would share repeats, and could agree on a wrong sum.
-        count = max(1, int(edge / (1.2 * _LOW_BAND * size)) - 1) | 1
-        while np.gcd(count, before) > 1:
-            count -= 2
-        s, terms = _band(sample, edge, 2 * edge, count)
-        sums, spent = _shifted(s, terms, shifts), spent + len(s)
-        change = np.minimum(np.abs(sums), np.abs(sums - earlier)).max(1) * (count > 1)
-        doubt = np.minimum(doubt, change)
-        if (change <= np.maximum(tolerances[0] + 10 * _phase_noise(s, terms), tolerances[1] * (spent > _HARD))).all():
-            # What fills a whole octave, as a train of jumps does, will fill the next. The one after is tried anew.
-            is_full = count == 1 and spent > len(s) and edge > 16 * _LOW_BAND
-            return s, terms, change, edge if is_full else min(size, edge / _LOW_BAND / 4) / 1.618, spent
-        if spent + 2 * len(s) > most or not np.isfinite(change).all():
-            return s, terms, np.nan_to_num(doubt, nan=np.inf), size, spent
-        earlier, before, size = sums, count, size * 1.618
+    return _PHASE_ROUNDING * np.sqrt(((np.abs(terms) * s.imag) ** 2).sum(1))
 
 
 def _one_sided(s: Any, terms: Any, side: int, edge: float) -> Any:
     """Average over narrow bells on one side of time 1, and extrapolate to width 0. A kink there does no harm."""
-    widths = 8.5 / edge * 1.26 ** np.arange(7)
-    table = [(terms @ np.exp(7.5 * side * width * s + (width * s) ** 2 / 2)).real for width in widths]
+    widths = _NARROWEST / edge * _WIDENING ** np.arange(_BELLS)
+    table = [(terms @ np.exp(_OFFSET * side * width * s + (width * s) ** 2 / 2)).real for width in widths]
     value, error = table[0], np.full(len(terms), np.inf)
     for order in range(1, len(widths) - 1):
-        ratio = 1.26**order
+        ratio = _WIDENING**order
         better = [(ratio * table[k] - table[k + 1]) / (ratio - 1) for k in range(len(table) - 1)]
         change = np.maximum(np.abs(better[0] - table[0]), np.abs(better[0] - better[1]))
         value, error, table = np.where(change < error, better[0], value), np.minimum(change, error), better
@@ -543,13 +567,13 @@ def _limit(estimates: Any, at_kink: bool) -> Any:
     values, doubts = np.transpose(estimates, (1, 0, 2))
     steps = np.diff(values, axis=0)
     if len(steps) < 2:
-        return values[-1], np.maximum(doubts[-1], np.abs(steps[-1]) / 10 if len(steps) else np.inf)
+        return values[-1], np.maximum(doubts[-1], np.abs(steps[-1]) / _LAST_STEP if len(steps) else np.inf)
     value, error = values[-1], np.maximum(doubts[-1], np.abs(_remainders(values)[-1]))
     for _ in range(2):
         if not at_kink or len(values) < 5:
             break
         values = values[2:] + _remainders(values)
-        doubt = 3 * np.abs(np.diff(values[-3:], axis=0)).sum(0)
+        doubt = _CAUTION * np.abs(np.diff(values[-3:], axis=0)).sum(0)
         value, error = np.where(doubt < error, values[-1], value), np.minimum(doubt, error)
     return value, error
 
@@ -557,7 +581,7 @@ def _limit(estimates: Any, at_kink: bool) -> Any:
 def _remainders(values: Any) -> Any:
     """Return what is left of a sequence after each term from the third on, if it goes on geometrically."""
     steps = np.diff(values, axis=0)
-    ratios = np.clip(steps[1:] / np.where(steps[:-1] == 0, np.inf, steps[:-1]), 0.09, 0.95)
+    ratios = np.clip(steps[1:] / np.where(steps[:-1] == 0, np.inf, steps[:-1]), *_RATIOS)
     return steps[1:] * ratios / (1 - ratios)
 
 
@@ -565,7 +589,7 @@ def _nearest_kinks(delays: Any) -> Any:
     """Kinks lie at sums of the delays. Return the side of time 1 with more room, and the distances both ways."""
     kinks = np.zeros(1)
     for delay in reversed(delays[1:]):
-        if len(kinks) / delay > 1e6:
+        if len(kinks) / delay > _MOST_KINKS:
             return 1, np.inf, 0
         kinks = np.add.outer(kinks, delay * np.arange(1 // delay + 3)).reshape(-1)
         kinks = kinks[kinks < 1 + 2 * delay]
@@ -573,5 +597,5 @@ def _nearest_kinks(delays: Any) -> Any:
         counts = np.maximum(0, np.add.outer((1 - kinks) // delays[0], np.arange(-1, 3)))
         kinks = (kinks[:, None] + delays[0] * counts).reshape(-1)
     after = kinks > 1 + _SAME_TIME
-    right, left = kinks[after].min(initial=2) - 1, 1 - kinks[~after].max()
+    right, left = kinks[after].min(initial=_HORIZON) - 1, 1 - kinks[~after].max()
     return (1, left, right) if right >= left else (-1, right, left)

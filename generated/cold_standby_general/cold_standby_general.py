@@ -280,6 +280,17 @@ def _transform3(_y, t, lambda_, R, _c3, _c4, _c5, _c6, _c7, _c8, _c9, _c10, _c11
     return [(1.0 + _17 * (1.0 + _12 * _14)) / _18 / _19, _15 * _17 / _18 / _19, _11 * _14 * _17 / _18 / _19]
 
 
+_NO_SPREAD = 1e-30  # Below this x, (1 - exp(-x))/x is 1 in floating point, but may come out as 0/0.
+
+
+class _Exponential:
+    STEPS_PER_EXIT, ORDER = 8, 12  # With |A| times a step at most 2/8, the series misses less than rounding does.
+    STEPS_PER_STATE = 4  # Rare paths need many steps before they are seen at all.
+
+
+_NODES_AT_ONCE, _ENTRIES_AT_ONCE = 2**13, 2**18  # These bound the memory of integrands and of matrices.
+
+
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:
     """Run a routine on broadcast arguments, a cache-sized block at a time."""
     shape = np.broadcast_shapes(*map(np.shape, arguments))
@@ -315,7 +326,7 @@ def _convolve(a: Any, b: Any, time: Any) -> Any:
     swap = np.real(a) > np.real(b)
     slow, gap = np.where(swap, b, a), np.where(swap, a - b, b - a)
     spread = gap * time
-    return np.exp(-slow * time) * np.where(np.abs(spread) < 1e-30, time, -np.expm1(-spread) / gap)
+    return np.exp(-slow * time) * np.where(np.abs(spread) < _NO_SPREAD, time, -np.expm1(-spread) / gap)
 
 
 def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
@@ -329,16 +340,17 @@ def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
     table = np.stack([np.broadcast_to(x, shape).reshape(-1) for x in operands], 1)
     same, identity = np.equal.outer(groups, groups), np.eye(size)
     (rows, columns), results = np.reshape(places, (-1, 2)).T.astype(int), []
-    for part in np.array_split(table, 1 + len(table) * size**2 // 2**18):
+    for part in np.array_split(table, 1 + len(table) * size**2 // _ENTRIES_AT_ONCE):
         time, leaks = part[:, 0].real, part[:, 1 : size + 1]
         matrix = np.zeros((len(part), size, size), table.dtype)
         matrix[:, rows, columns] = part[:, size + 1 :]
         exits = leaks + (matrix * same).sum(2)
-        steps = np.maximum(8 * np.abs(exits).max(1) * time, 4 * size)
+        by_exits = _Exponential.STEPS_PER_EXIT * np.abs(exits).max(1) * time
+        steps = np.maximum(by_exits, _Exponential.STEPS_PER_STATE * size)
         squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
         span = np.ldexp(time, -squarings)[:, None, None]
         matrix, series = (matrix - exits[:, :, None] * identity) * span, identity
-        for order in range(12, 1, -1):
+        for order in range(_Exponential.ORDER, 1, -1):
             series = identity + matrix @ series / order
         power, lost = identity + matrix @ series, (series * same) @ (leaks[:, :, None] * span)
         for done in range(squarings.max(initial=0)):
@@ -351,32 +363,30 @@ def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
     return np.concatenate(results).T.reshape(len(wanted), *shape)
 
 
-# The real part of s, times t. Repeats of the function are damped by exp(-26), and rounding grows by exp(6.5).
-_DAMPING = 6.5
-
-
-# Where the low band ends, as a frequency times t. An octave from Ω on feels what happens within about 130/Ω.
-_LOW_BAND = 128
-
-
-# Beyond this frequency times t, rounding leaves nothing of the phase of a delay.
-_LAST_BAND = 2**41
-
-
-# Rounding and the tables together leave less noise than this, times the frequency times t.
-_MOST_NOISE = 1e-14
-
-
-# An octave that takes more samples than this is hard. Most take under a thousand.
-_HARD = 2**13
-
-
-# A kink within this share of t is at t.
-_SAME_TIME = 1e-13
-
-
-# The accuracy that is promised without delays, and with them.
-_PROMISED = 1e-8, 1e-6
+# Times are in units of t, and frequencies in units of 1/t.
+_PROMISED, _PROMISED_WITH_DELAYS = 1e-8, 1e-6  # The accuracy that is missed only with a warning.
+_MARGIN = 10  # The factor between levels that must stay apart, such as the promise and an octave's largest doubt.
+_CAUTION, _NOISE_CAUTION = 3, 30  # An error and the noise are only estimated, and may be this many times as large.
+_DAMPING = 6.5  # The real part of s. Repeats of the function are damped by exp(-26), and rounding grows by exp(6.5).
+_LOW_BAND = 128  # Where the low band ends. An octave from Ω on feels what happens within about 130/Ω.
+_DELAY_BAND = 50  # The octaves go on to at least this over the shortest delay, so that its pulses are seen.
+_LAST_BAND = 2**41  # Beyond this, rounding leaves nothing of the phase of a delay.
+_ROUNDING, _PHASE_ROUNDING = 1e-14, 1e-17  # The relative noise of a term, and what each unit of frequency adds.
+_MOST_NOISE = 1e-14  # Rounding and the tables together leave less noise than this, times the frequency.
+_BLOCK, _FEWEST_BLOCKS = 2**12, 16  # Samples taken at once. A costly transform, which is allowed few, takes fewer.
+_FAR, _FARTHER, _DRIFT = 1e30, 1e32, 1e-3  # At time 0, two values of s tell a limit from a drift to 0 or infinity.
+# The filter's order, where it is within rounding of 1 and of 0, and where x is capped so that no power overflows.
+_FILTER_ORDER, _PASSED, _STOPPED, _CAPPED = 64, 0.55, 1.55, 2
+_PERIOD, _GROWTH = 1.2, 1.618  # An octave's period is about 4 * 1.2 * _LOW_BAND * size / Ω. Each try has a larger size.
+_SAMPLES_PER_SIZE, _SETBACK = 1000, 4  # A first try stays well within the samples left, and below the longest period.
+_HARD = 2**13  # An octave that takes more samples than this is hard. Most take under a thousand.
+_LOWEST_FULL = 16 * _LOW_BAND  # Below this an octave has so few periods to try that reaching the longest says little.
+_SAME_TIME, _HORIZON = 1e-13, 2  # A kink this close to the time is at it. One beyond the horizon is too far to matter.
+_MOST_KINKS = 1e6  # More are not listed, to bound the memory, and then none is avoided.
+# The narrowest bell, in 1/Ω, has a transform of exp(-8.5²/2) at Ω. Each lies 7.5 widths aside, so 3e-14 spills over.
+_NARROWEST, _OFFSET, _WIDENING, _BELLS = 8.5, 7.5, 1.26, 7
+_SHIFT, _SHIFTS = 25, 4  # Near a kink an octave is also needed at these steps of 1/Ω aside, where the bells begin.
+_RATIOS, _LAST_STEP = (0.09, 0.95), 10  # A sequence is taken to have 1/10 to 19 times its last step still to go.
 
 
 def _invert(transform: Any, captured: Any, operands: Any) -> Any:
@@ -389,17 +399,18 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
         )
 
         def sample(s: Any, here: Any = here, most: Any = most) -> Any:
-            parts = np.array_split(s, 1 + len(s) // min(2**12, int(most) // 16))
+            parts = np.array_split(s, 1 + len(s) // min(_BLOCK, int(most) // _FEWEST_BLOCKS))
             return np.concatenate([np.broadcast_arrays(part, *transform(part, *here))[1:] for part in parts], 1)
 
         if time == 0:
-            # The initial value theorem. Two values of s tell a limit from a tail that tends to 0 or grows.
-            near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (1e30, 1e32))
-            results.append(np.where(far < 0.999 * near, 0, np.where(far > 1.001 * near, np.inf, far)))
+            # The initial value theorem.
+            near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (_FAR, _FARTHER))
+            results.append(np.where(far < (1 - _DRIFT) * near, 0, np.where(far > (1 + _DRIFT) * near, np.inf, far)))
             continue
-        delays = sorted({float(delay / time) for delay in delays if 0 < delay < 2 * time})
-        value, error = _bromwich(lambda s, time=time, f=sample: f(s / time) / time, most, fastest * time, delays)
-        promised = _PROMISED[len(delays) > 0]
+        delays = sorted({float(delay / time) for delay in delays if 0 < delay < _HORIZON * time})
+        promised = _PROMISED_WITH_DELAYS if delays else _PROMISED
+        series = _Series(lambda s, time=time, f=sample: f(s / time) / time, most, promised / _MARGIN**2, delays)
+        value, error = _bromwich(series, fastest * time, _DELAY_BAND / min(delays, default=np.inf))
         if not (error <= promised * np.maximum(1, np.abs(value))).all():
             size = f"off by {error.max():.0e}" if np.isfinite(error).all() else "wrong: it changes too fast to follow"
             warnings.warn(f"the value at t = {time:g} may be {size}", RuntimeWarning, stacklevel=2)
@@ -407,50 +418,93 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
     return np.transpose(results).reshape(-1, *shape)
 
 
-def _bromwich(sample: Any, most: Any, fastest: float, delays: Any) -> Any:
+def _bromwich(series: Any, fastest: float, for_delays: float) -> Any:
     """Return the values at time 1 and their errors, adding octaves until none is needed or can be afforded."""
-    aim, edge = _PROMISED[len(delays) > 0] / 100, _LOW_BAND
-    s, terms = _band(sample, 0, edge, 1)
-    rounding = 1e-14 * np.abs(terms).sum(1)
-    side, near, room = _nearest_kinks(delays)
-    for_delays = 50 / min(delays, default=np.inf)
-    fastest = max(fastest, for_delays)
-    values: Any = []
-    errors, contents, noises, before, one_sided, size = [], [], [], np.inf, [], 1.0
-    while True:
-        tolerance = aim / 10 * np.abs(values[-1] if values else terms.sum(1).real) + rounding
-        # Near a kink the octave is also needed a little to one side of the time.
-        shifts = side * np.arange(4 if delays and near * edge < _LOW_BAND else 1) * 25 / edge
-        more, added, doubt, size, spent = _octave(sample, edge, shifts, (tolerance, 10 * aim), most, size)
-        unresolved = np.where(doubt > tolerance + 10 * _phase_noise(more, added), doubt, 0)
-        if (unresolved > 10 * aim).any():
-            break
-        rounding = rounding + unresolved
-        if (np.abs(_shifted(more, added, shifts)).max(1) > tolerance / 10).any():
-            s, terms = np.concatenate([s, more]), np.concatenate([terms, added], 1)
-        edge, most, last = 2 * edge, most - spent, np.abs(added.sum(1))
-        value, error, before = terms.sum(1).real, last + before + doubt, last
-        if delays and near * edge < 2 * _LOW_BAND < room * edge / 2:
-            one_sided.append(_one_sided(s, terms, side, edge))
-            limit, doubt = _limit(one_sided, at_kink=near < _SAME_TIME)
-            value, error = np.where(doubt < error, limit, value), np.minimum(doubt, error)
-        values.append(value)
-        errors.append(error + rounding)
-        contents.append(last)
+    fastest, values, errors, contents, noises = max(fastest, for_delays), [], [], [], []
+    while series.edge < _LAST_BAND and series.add_octave():
+        values.append(series.value)
+        errors.append(series.error + series.rounding)
+        contents.append(series.content)
         # The transform of an impulse, as in the count of a fixed clock, does not fall, so its noise grows faster.
-        floor = 30 * (rounding + _phase_noise(more, added))
-        noises.append(_MOST_NOISE * edge * np.maximum(1, np.abs(values[0])) + floor)
+        floor = _NOISE_CAUTION * (series.rounding + series.phase_noise)
+        noises.append(_MOST_NOISE * series.edge * np.maximum(1, np.abs(values[0])) + floor)
         # A function may start from 0 at a kink. Its earlier estimates show its size then.
-        scale = np.abs(values).max(0) if near < _SAME_TIME else np.abs(value)
-        settled = (np.min(errors[-2:], 0) <= aim * scale + floor).all()
-        if edge >= _LAST_BAND or (settled and edge >= fastest and np.isfinite(error).all()):
+        scale = np.abs(values).max(0) if series.near < _SAME_TIME else np.abs(series.value)
+        settled = (np.min(errors[-2:], 0) <= series.aim * scale + floor).all()
+        if settled and series.edge >= fastest and np.isfinite(series.error).all():
             break
     if not values:
-        return terms.sum(1).real, np.full(len(terms), np.inf)
+        return series.value, np.full(len(series.value), np.inf)
     value, error = _best_consistent(np.array(values), np.array(errors), np.array(contents), np.array(noises))
     # Anything may hide in the octaves that were not reached.
-    is_cut_short = edge < (fastest if unresolved.any() and fastest < np.inf else for_delays)
-    return value, error + (np.inf if is_cut_short else unresolved if edge < fastest else 0)
+    is_cut_short = series.edge < (fastest if series.unresolved.any() and fastest < np.inf else for_delays)
+    return value, error + (np.inf if is_cut_short else series.unresolved if series.edge < fastest else 0)
+
+
+class _Series:
+    """The Fourier series up to the frequency `edge`, with the value that it gives at time 1."""
+
+    def __init__(self, sample: Any, samples_left: Any, aim: float, delays: Any) -> None:
+        self.sample, self.samples_left, self.aim = sample, samples_left, aim
+        self.side, self.near, self.room = _nearest_kinks(delays)
+        self.s, self.terms = _band(sample, 0, _LOW_BAND, 1)
+        self.value, self.rounding = self.terms.sum(1).real, _ROUNDING * np.abs(self.terms).sum(1)
+        self.edge, self.size, self.content = _LOW_BAND, 1.0, np.inf
+        self.one_sided: Any = []
+
+    def add_octave(self) -> bool:
+        """Double the edge and estimate the value anew, or return False if the octave cannot be resolved."""
+        tolerance = self.aim / _MARGIN * np.abs(self.value) + self.rounding
+        shifts = self.side * np.arange(_SHIFTS if self.near * self.edge < _LOW_BAND else 1) * _SHIFT / self.edge
+        s, terms, doubt, spent = self._octave(shifts, tolerance)
+        self.phase_noise = _phase_noise(s, terms)
+        self.unresolved = np.where(doubt > tolerance + _MARGIN * self.phase_noise, doubt, 0)
+        if (self.unresolved > _MARGIN * self.aim).any():
+            return False
+        if (np.abs(_shifted(s, terms, shifts)).max(1) > tolerance / _MARGIN).any():
+            self.s, self.terms = np.concatenate([self.s, s]), np.concatenate([self.terms, terms], 1)
+        self.edge, self.samples_left = 2 * self.edge, self.samples_left - spent
+        self.rounding = self.rounding + self.unresolved
+        self._estimate(np.abs(terms.sum(1)), doubt)
+        return True
+
+    def _estimate(self, content: Any, doubt: Any) -> None:
+        """Take the sum of the series or, where that is less doubtful, its limit from the side away from a kink."""
+        self.value, self.error, self.content = self.terms.sum(1).real, content + self.content + doubt, content
+        if self.near * self.edge < 2 * _LOW_BAND < self.room * self.edge / 2:
+            self.one_sided.append(_one_sided(self.s, self.terms, self.side, self.edge))
+            limit, doubt = _limit(self.one_sided, at_kink=self.near < _SAME_TIME)
+            self.value, self.error = np.where(doubt < self.error, limit, self.value), np.minimum(doubt, self.error)
+
+    def _octave(self, shifts: Any, tolerance: Any) -> Any:
+        """Lengthen the period until the octave is seen to be empty, or two periods agree.
+
+        Less will do once that proves hard: what is left is then the error of the laws' tables.
+        Return s, the terms, their doubt and the samples spent, and set the size to start the next octave with.
+        """
+        earlier, doubt, spent, before = 0j, np.inf, 0, 1
+        edge, size = self.edge, max(1, min(self.size / 2, self.samples_left / _SAMPLES_PER_SIZE))
+        while True:
+            # An odd count keeps time 0, where every function starts abruptly, clear of the repeats. Two periods
+            # whose counts had a common factor would share repeats, and could agree on a wrong sum.
+            count = max(1, int(edge / (_PERIOD * _LOW_BAND * size)) - 1) | 1
+            while np.gcd(count, before) > 1:
+                count -= 2
+            s, terms = _band(self.sample, edge, 2 * edge, count)
+            sums, spent = _shifted(s, terms, shifts), spent + len(s)
+            change = np.minimum(np.abs(sums), np.abs(sums - earlier)).max(1)
+            if count == 1:  # The longest period leaves no doubt of a finite sum.
+                change = np.where(np.isfinite(change), 0, np.nan)
+            doubt, enough = np.minimum(doubt, change), _MARGIN * self.aim if spent > _HARD else 0
+            if (change <= np.maximum(tolerance + _MARGIN * _phase_noise(s, terms), enough)).all():
+                # What fills a whole octave, as a train of jumps does, will fill the next. The one after is tried anew.
+                is_full = count == 1 and spent > len(s) and edge > _LOWEST_FULL
+                self.size = edge if is_full else min(size, edge / _LOW_BAND / _SETBACK) / _GROWTH
+                return s, terms, change, spent
+            if spent + 2 * len(s) > self.samples_left or not np.isfinite(change).all():
+                self.size = size
+                return s, terms, np.nan_to_num(doubt, nan=np.inf), spent
+            earlier, before, size = sums, count, size * _GROWTH
 
 
 def _best_consistent(values: Any, errors: Any, contents: Any, noise: Any) -> Any:
@@ -458,7 +512,7 @@ def _best_consistent(values: Any, errors: Any, contents: Any, noise: Any) -> Any
 
     Even one that has not converged does so, if it or its octave's content is more than noise could be.
     """
-    excess = np.abs(values[:, None] - values) - 3 * errors
+    excess = np.abs(values[:, None] - values) - _CAUTION * errors
     excess[:, -1] = np.maximum(excess[:, -1], np.abs(values - values[-1]) - noise[-1])
     # An estimate from one side expects content, from the kink that it avoids.
     excess = np.maximum(excess, np.where((errors >= contents)[:, None], contents - noise, 0))
@@ -469,9 +523,9 @@ def _best_consistent(values: Any, errors: Any, contents: Any, noise: Any) -> Any
 
 
 def _low_pass(x: Any) -> Any:
-    """A step from 1 below x = 0.55 to 0 above 1.55, so smooth that its own transform falls like a Gaussian."""
-    y, total = 64 * np.minimum(x, 2) ** 2, 1
-    for k in range(63, 0, -1):
+    """A step from 1 to 0 around x = 1, so smooth that its own transform falls like a Gaussian."""
+    y, total = _FILTER_ORDER * np.minimum(x, _CAPPED) ** 2, 1
+    for k in range(_FILTER_ORDER - 1, 0, -1):
         total = 1 + total * y / k
     return total * np.exp(-y)
 
@@ -479,8 +533,9 @@ def _low_pass(x: Any) -> Any:
 def _band(sample: Any, low: float, high: float, count: int) -> Any:
     """Return s and the terms of the Fourier series of one band, with `count` periods in 4 units of time."""
     spacing = np.pi / 2 * count
-    order = np.arange(int(0.55 * low / spacing), int(1.55 * high / spacing) + 1)
-    weights = _low_pass(order * spacing / high) - (_low_pass(order * spacing / low) if low else (order == 0) / 2)
+    order = np.arange(int(_PASSED * low / spacing), int(_STOPPED * high / spacing) + 1)
+    below = _low_pass(order * spacing / low) if low else np.where(order == 0, 0.5, 0)
+    weights = _low_pass(order * spacing / high) - below
     phases = np.array([1, 1j, -1, -1j])[order * (count % 4) % 4]
     s = _DAMPING + 1j * spacing * order
     return s, sample(s) * (weights * phases * count / 2 * np.exp(_DAMPING))
@@ -491,42 +546,16 @@ def _shifted(s: Any, terms: Any, shifts: Any) -> Any:
 
 
 def _phase_noise(s: Any, terms: Any) -> Any:
-    return 1e-17 * np.sqrt(((np.abs(terms) * s.imag) ** 2).sum(1))
-
-
-def _octave(sample: Any, edge: float, shifts: Any, tolerances: Any, most: float, size: float) -> Any:
-    """Lengthen the period until the octave is seen to be empty, or two periods agree.
-
-    The second tolerance does once that proves hard: what is left is then the error of the laws' tables.
-    Return s, the terms, their doubt, the size to start the next octave with, and the samples spent.
-    """
-    earlier, doubt, spent, size, before = 0j, np.inf, 0, max(1, min(size / 2, most / 1000)), 1
-    while True:
-        # An odd count keeps time 0, where every function starts abruptly, clear of the repeats. Two periods
-        # whose counts had a common factor would share repeats, and could agree on a wrong sum.
-        count = max(1, int(edge / (1.2 * _LOW_BAND * size)) - 1) | 1
-        while np.gcd(count, before) > 1:
-            count -= 2
-        s, terms = _band(sample, edge, 2 * edge, count)
-        sums, spent = _shifted(s, terms, shifts), spent + len(s)
-        change = np.minimum(np.abs(sums), np.abs(sums - earlier)).max(1) * (count > 1)
-        doubt = np.minimum(doubt, change)
-        if (change <= np.maximum(tolerances[0] + 10 * _phase_noise(s, terms), tolerances[1] * (spent > _HARD))).all():
-            # What fills a whole octave, as a train of jumps does, will fill the next. The one after is tried anew.
-            is_full = count == 1 and spent > len(s) and edge > 16 * _LOW_BAND
-            return s, terms, change, edge if is_full else min(size, edge / _LOW_BAND / 4) / 1.618, spent
-        if spent + 2 * len(s) > most or not np.isfinite(change).all():
-            return s, terms, np.nan_to_num(doubt, nan=np.inf), size, spent
-        earlier, before, size = sums, count, size * 1.618
+    return _PHASE_ROUNDING * np.sqrt(((np.abs(terms) * s.imag) ** 2).sum(1))
 
 
 def _one_sided(s: Any, terms: Any, side: int, edge: float) -> Any:
     """Average over narrow bells on one side of time 1, and extrapolate to width 0. A kink there does no harm."""
-    widths = 8.5 / edge * 1.26 ** np.arange(7)
-    table = [(terms @ np.exp(7.5 * side * width * s + (width * s) ** 2 / 2)).real for width in widths]
+    widths = _NARROWEST / edge * _WIDENING ** np.arange(_BELLS)
+    table = [(terms @ np.exp(_OFFSET * side * width * s + (width * s) ** 2 / 2)).real for width in widths]
     value, error = table[0], np.full(len(terms), np.inf)
     for order in range(1, len(widths) - 1):
-        ratio = 1.26**order
+        ratio = _WIDENING**order
         better = [(ratio * table[k] - table[k + 1]) / (ratio - 1) for k in range(len(table) - 1)]
         change = np.maximum(np.abs(better[0] - table[0]), np.abs(better[0] - better[1]))
         value, error, table = np.where(change < error, better[0], value), np.minimum(change, error), better
@@ -542,13 +571,13 @@ def _limit(estimates: Any, at_kink: bool) -> Any:
     values, doubts = np.transpose(estimates, (1, 0, 2))
     steps = np.diff(values, axis=0)
     if len(steps) < 2:
-        return values[-1], np.maximum(doubts[-1], np.abs(steps[-1]) / 10 if len(steps) else np.inf)
+        return values[-1], np.maximum(doubts[-1], np.abs(steps[-1]) / _LAST_STEP if len(steps) else np.inf)
     value, error = values[-1], np.maximum(doubts[-1], np.abs(_remainders(values)[-1]))
     for _ in range(2):
         if not at_kink or len(values) < 5:
             break
         values = values[2:] + _remainders(values)
-        doubt = 3 * np.abs(np.diff(values[-3:], axis=0)).sum(0)
+        doubt = _CAUTION * np.abs(np.diff(values[-3:], axis=0)).sum(0)
         value, error = np.where(doubt < error, values[-1], value), np.minimum(doubt, error)
     return value, error
 
@@ -556,7 +585,7 @@ def _limit(estimates: Any, at_kink: bool) -> Any:
 def _remainders(values: Any) -> Any:
     """Return what is left of a sequence after each term from the third on, if it goes on geometrically."""
     steps = np.diff(values, axis=0)
-    ratios = np.clip(steps[1:] / np.where(steps[:-1] == 0, np.inf, steps[:-1]), 0.09, 0.95)
+    ratios = np.clip(steps[1:] / np.where(steps[:-1] == 0, np.inf, steps[:-1]), *_RATIOS)
     return steps[1:] * ratios / (1 - ratios)
 
 
@@ -564,7 +593,7 @@ def _nearest_kinks(delays: Any) -> Any:
     """Kinks lie at sums of the delays. Return the side of time 1 with more room, and the distances both ways."""
     kinks = np.zeros(1)
     for delay in reversed(delays[1:]):
-        if len(kinks) / delay > 1e6:
+        if len(kinks) / delay > _MOST_KINKS:
             return 1, np.inf, 0
         kinks = np.add.outer(kinks, delay * np.arange(1 // delay + 3)).reshape(-1)
         kinks = kinks[kinks < 1 + 2 * delay]
@@ -572,5 +601,5 @@ def _nearest_kinks(delays: Any) -> Any:
         counts = np.maximum(0, np.add.outer((1 - kinks) // delays[0], np.arange(-1, 3)))
         kinks = (kinks[:, None] + delays[0] * counts).reshape(-1)
     after = kinks > 1 + _SAME_TIME
-    right, left = kinks[after].min(initial=2) - 1, 1 - kinks[~after].max()
+    right, left = kinks[after].min(initial=_HORIZON) - 1, 1 - kinks[~after].max()
     return (1, left, right) if right >= left else (-1, right, left)

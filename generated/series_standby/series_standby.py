@@ -261,6 +261,17 @@ def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     return [t * _12, t * np.where(_15 > 1.0, 1.0, _15), t * _14, t * _7, t * _gap(C_R * _12, C_B * _14 + C_V * _7), _12]
 
 
+_FEW_ROUNDINGS = 1e-15  # Two numbers within this share of each other may differ by rounding alone.
+
+
+class _Exponential:
+    STEPS_PER_EXIT, ORDER = 8, 12  # With |A| times a step at most 2/8, the series misses less than rounding does.
+    STEPS_PER_STATE = 4  # Rare paths need many steps before they are seen at all.
+
+
+_NODES_AT_ONCE, _ENTRIES_AT_ONCE = 2**13, 2**18  # These bound the memory of integrands and of matrices.
+
+
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:
     """Run a routine on broadcast arguments, a cache-sized block at a time."""
     shape = np.broadcast_shapes(*map(np.shape, arguments))
@@ -293,7 +304,7 @@ def _require(holds: Any, message: str) -> None:
 
 def _gap(a: Any, b: Any) -> Any:
     """Return a - b, or 0 if that is no more than a few roundings."""
-    return np.where(np.abs(a - b) < 1e-15 * np.abs(a), 0.0, a - b)
+    return np.where(np.abs(a - b) < _FEW_ROUNDINGS * np.abs(a), 0.0, a - b)
 
 
 def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
@@ -307,16 +318,17 @@ def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
     table = np.stack([np.broadcast_to(x, shape).reshape(-1) for x in operands], 1)
     same, identity = np.equal.outer(groups, groups), np.eye(size)
     (rows, columns), results = np.reshape(places, (-1, 2)).T.astype(int), []
-    for part in np.array_split(table, 1 + len(table) * size**2 // 2**18):
+    for part in np.array_split(table, 1 + len(table) * size**2 // _ENTRIES_AT_ONCE):
         time, leaks = part[:, 0].real, part[:, 1 : size + 1]
         matrix = np.zeros((len(part), size, size), table.dtype)
         matrix[:, rows, columns] = part[:, size + 1 :]
         exits = leaks + (matrix * same).sum(2)
-        steps = np.maximum(8 * np.abs(exits).max(1) * time, 4 * size)
+        by_exits = _Exponential.STEPS_PER_EXIT * np.abs(exits).max(1) * time
+        steps = np.maximum(by_exits, _Exponential.STEPS_PER_STATE * size)
         squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
         span = np.ldexp(time, -squarings)[:, None, None]
         matrix, series = (matrix - exits[:, :, None] * identity) * span, identity
-        for order in range(12, 1, -1):
+        for order in range(_Exponential.ORDER, 1, -1):
             series = identity + matrix @ series / order
         power, lost = identity + matrix @ series, (series * same) @ (leaks[:, :, None] * span)
         for done in range(squarings.max(initial=0)):
