@@ -143,7 +143,7 @@ def test_balls(name):
 
 
 def listed(numbers):
-    return ", ".join(repr(float(x)).replace("inf", "INFINITY").replace("nan", "NAN") for x in numbers)
+    return ", ".join(repr(float(x)) for x in numbers)
 
 
 def scalar_call(case):
@@ -181,9 +181,7 @@ def in_matlab(case):
         groups, places, wanted, operands = case.arguments
         matrices = ("[" + "; ".join(map(listed, rows)) + "] + 1" for rows in ([groups], places, wanted))
         return f"derive_propagate({', '.join(matrices)}, {{{listed(operands)}}})"
-    return (
-        "{" + scalar_call(case).replace("derive_digamma", "psi").replace("INFINITY", "Inf").replace("NAN", "NaN") + "}"
-    )
+    return "{" + scalar_call(case).replace("derive_digamma", "psi") + "}"
 
 
 def runtime(template):
@@ -202,7 +200,7 @@ def from_c(tmp_path_factory):
     folder = tmp_path_factory.mktemp("c")
     functions = "".join(in_c(f"case{k}", case) for k, case in enumerate(CASES.values()))
     calls = "".join(f'case{k}(); fputs("next case", stderr);' for k in range(len(CASES)))
-    headers = "#include <math.h>\n#include <stdlib.h>\n"
+    headers = "#include <math.h>\n#include <stdlib.h>\n#define inf INFINITY\n#define nan NAN\n"
     (folder / "main.c").write_text(f"{headers}{runtime('runtime.h.j2')}{functions}int main(void) {{ {calls} }}\n")
     subprocess.run(["gcc", "-std=c99", "main.c", "-lm"], cwd=folder, check=True)
     return by_case([folder / "a.out"], folder)
