@@ -19,7 +19,7 @@ import derive
 from benchmarks.families import as_toml, crew
 from derive.cli.terminal import say
 from derive.export.diagram import drawing_of
-from derive.formula.atoms import Named
+from derive.formula.atoms import Named, Place
 from derive.library.model import solution_of
 from tests.support import MODELS, ROOT, load, model, path_of
 
@@ -120,7 +120,7 @@ def test_a_line_never_ends_inside_a_name_or_number(width):
         transitions={f"{a} -> {b}": "1" for a, b in itertools.permutations(states, 2)},
     )
     plain = solution_of(built).plain
-    wholes = [*sympy.symbols(names), *(Named(kind, "", *states[:2]) for kind in ("q*", "p"))]
+    wholes = [*sympy.symbols(names), *(Named(kind, "", *map(Place, states[:2])) for kind in ("q*", "p"))]
     text = plain.equation("y", 3 * 10**85 * sympy.Mul(*wholes) - sympy.Rational(3 * 10**30, 10**30 + 1), width)
     for whole in (*map(plain, wholes), str(3 * 10**85), f"{3 * 10**30}/{10**30 + 1}"):
         assert whole in text

@@ -26,8 +26,8 @@ from derive.export.code import (
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
 from derive.formula.routine import Routine
-from derive.numeric.scalar.evaluator import block_size
 from derive.numeric.runtime.constants import SPECIAL
+from derive.numeric.scalar.evaluator import block_size
 from derive.solution import Solution
 from derive.walks import reachable
 

@@ -57,8 +57,12 @@ class Process:
         return {*self.stage_counts, *pins}.union(*(value.free_symbols for value in pins.values()))
 
     def counted(self, law: Law) -> Law:
-        """Return a law with the numbers of stages put in."""
+        """Return a law as formulas show it, with the numbers of stages put in."""
         return law.map(lambda x: self.model.expand(x).xreplace(self.stage_counts)) if self.stage_counts else law
+
+    def _with_whole_shape(self, gamma: Law) -> Law:
+        """Numbers keep a count as a parameter in the rate, where it has a slope of its own."""
+        return type(gamma)((self.counted(gamma).arguments[0], gamma.arguments[1]))
 
     def absences(self) -> list[Proviso]:
         """Return the provisos of every formula: what is held at its value, and what cannot happen."""
@@ -121,7 +125,8 @@ class Process:
         """
 
         def extended(law: Law) -> Law:
-            counted, weight = self.counted(law), chance * self.model.expand(law.arguments[0]).diff(parameter)
+            counted = self._with_whole_shape(law)
+            weight = chance * self.model.expand(law.arguments[0]).diff(parameter)
             longer = Stages((counted, Exponential((law.arguments[1] * speed,))))
             return counted if weight == 0 else Mixture((1 - weight, counted, weight, longer))
 
@@ -145,11 +150,11 @@ def process_of(model: Specification, space: StateSpace) -> Process:
     counts = (x for shape in shapes if model.put_values(shape).is_Integer for x in model.parameter_symbols(shape))
     process = replace(process, stage_counts={x: model.put_values(x) for x in counts})
     with contextlib.suppress(UnequalAgesError):
-        return process._staged(process.counted)
+        return process._staged(process._with_whole_shape)
     process = replace(process, omissions=all_omissions(process.omissions.presence))
     pruned = rewritten(space, lambda x: x if process.unknowns.keeps(x) else ZERO, process.omissions.endings)
     try:
-        return replace(process, pruned=pruned)._staged(process.counted)
+        return replace(process, pruned=pruned)._staged(process._with_whole_shape)
     except UnequalAgesError as error:
         raise NoClosedFormError(str(model.source.problem((), str(error)))) from None
 

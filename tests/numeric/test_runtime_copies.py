@@ -11,8 +11,8 @@ import pytest
 from flint import arb
 
 from derive.export.rendering import Templates
-from derive.numeric import precise
-from derive.numeric.floating import FLOATING
+from derive.numeric.scalar import precise
+from derive.numeric.scalar.floating import FLOATING
 from tests.support import close
 
 EULER = 0.5772156649015329

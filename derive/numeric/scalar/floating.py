@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from derive.formula.graph import NEGLIGIBLE
-from derive.numeric.scalar.interpreter import Arithmetic
 from derive.numeric.runtime import constants, filon, inversion, routines
+from derive.numeric.scalar.interpreter import Arithmetic
 
 
 def _special(name: str, *arguments: Any) -> Any:

@@ -14,8 +14,8 @@ from flint import arb, arb_mat, ctx, fmpq
 
 from derive.errors import DeriveError
 from derive.formula.routine import Routine
-from derive.numeric.scalar.interpreter import Arithmetic, interpret
 from derive.numeric.runtime.constants import _Exponential, _Quadrature
+from derive.numeric.scalar.interpreter import Arithmetic, interpret
 
 _LONGEST_FRACTION = 2000  # Exact fractions grow with each operation, so one of more bits becomes a ball.
 _LARGEST_WHOLE_POWER = 10**6  # Repeated squaring takes a step for each bit of the exponent.
