@@ -18,8 +18,8 @@ from derive.export.formats import FORMATS, Build
 from derive.export.names import folder_name
 from derive.export.rendering import Templates
 from derive.kernel.process import Process, process_of
-from derive.model.reader import read_model
 from derive.model.records import Specification
+from derive.model.sections import read_model
 from derive.model.source import Source, parse_toml
 from derive.model.text import read_text
 from derive.numeric.calculator import Calculator

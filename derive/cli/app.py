@@ -30,7 +30,7 @@ app = typer.Typer(
 )
 
 
-class Level(StrEnum):
+class LevelOption(StrEnum):
     kernel = "kernel"
     general = "general"
     particular = "particular"
@@ -39,11 +39,11 @@ class Level(StrEnum):
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model file.")]
 ModelFiles = Annotated[list[Path], Argument(metavar="MODEL...", help="Model files.")]
 MeasureName = Annotated[str, Argument(metavar="MEASURE", help="A measure, such as mtsf or availability.")]
-Values = Annotated[
+SetOption = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Replace a parameter's value. Repeatable.")
 ]
-Laws = Annotated[list[str] | None, Option("--law", metavar="CLOCK=LAW", help="Replace a clock's law. Repeatable.")]
-Json = Annotated[bool, Option("--json", help="Print JSON only.")]
+LawOption = Annotated[list[str] | None, Option("--law", metavar="CLOCK=LAW", help="Replace a clock's law. Repeatable.")]
+JsonOption = Annotated[bool, Option("--json", help="Print JSON only.")]
 Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="Each model gets a folder in here.")]
 
 # A build makes millions of small objects and no garbage to speak of, so garbage is collected rarely.
@@ -74,9 +74,9 @@ def build(
     templates: Annotated[
         Path | None, Option(metavar="DIR", help="Templates to use instead of those of the same name.")
     ] = None,
-    values: Values = None,
-    laws: Laws = None,
-    json: Json = False,
+    values: SetOption = None,
+    laws: LawOption = None,
+    json: JsonOption = False,
 ) -> None:
     """Derive everything: print the closed forms, and write the report and the code."""
     from derive.cli import loading, showing
@@ -89,14 +89,15 @@ def show(
     model: ModelFile,
     measure: Annotated[str | None, Argument(metavar="[MEASURE]", help="Default: every measure.")] = None,
     level: Annotated[
-        Level | None, Option(help="In p_ij and mean times, for arbitrary laws (the default), or with the model's laws.")
+        LevelOption | None,
+        Option(help="In p_ij and mean times, for arbitrary laws (the default), or with the model's laws."),
     ] = None,
     latex: Annotated[bool, Option("--latex", help="Print LaTeX.")] = False,
     fraction: Annotated[
         bool | None, Option("--fraction/--layered", help="Insist on one fraction, or on small named parts.")
     ] = None,
-    values: Values = None,
-    laws: Laws = None,
+    values: SetOption = None,
+    laws: LawOption = None,
 ) -> None:
     """Print a formula, for the terminal or the clipboard."""
     from derive.cli import loading, showing
@@ -113,9 +114,9 @@ def evaluate(
     digits: Annotated[int | None, Option(metavar="N", help="Give this many correct digits.")] = None,
     at: Annotated[str | None, Option(metavar="T", help="Reliability and the other measures at time T.")] = None,
     until: Annotated[str | None, Option(metavar="T", help="Measures accumulated over (0, T].")] = None,
-    values: Values = None,
-    laws: Laws = None,
-    json: Json = False,
+    values: SetOption = None,
+    laws: LawOption = None,
+    json: JsonOption = False,
 ) -> None:
     """Print the values of the measures."""
     from derive.cli import loading, tabulating
@@ -137,9 +138,9 @@ def sweep(
         Path | None, Option("--output", "-o", metavar="FILE", help="A table (.csv, .tex) or a plot (.pdf, .png, .svg).")
     ] = None,
     accumulate: Annotated[bool, Option("--accumulate", help="With t, accumulate the measures over (0, t].")] = False,
-    values: Values = None,
-    laws: Laws = None,
-    json: Json = False,
+    values: SetOption = None,
+    laws: LawOption = None,
+    json: JsonOption = False,
 ) -> None:
     """Make a table or a plot over parameter values or time."""
     from derive.cli import loading, tabulating
@@ -156,9 +157,9 @@ def cutoff(
     parameter: Annotated[str, Option("--for", metavar="NAME", help="The parameter to solve for.")],
     equals: Annotated[str, Option(metavar="X", help="The level.")] = "0",
     between: Annotated[tuple[str, str] | None, Option(metavar="A B", help="The range to search.")] = None,
-    values: Values = None,
-    laws: Laws = None,
-    json: Json = False,
+    values: SetOption = None,
+    laws: LawOption = None,
+    json: JsonOption = False,
 ) -> None:
     """Find where a measure crosses a level."""
     from derive.cli import loading, tabulating
@@ -175,9 +176,9 @@ def optimize(
     ] = None,
     maximize: Annotated[str | None, Option("--max", metavar="MEASURE", help="The measure to maximise.")] = None,
     minimize: Annotated[str | None, Option("--min", metavar="MEASURE", help="The measure to minimise.")] = None,
-    values: Values = None,
-    laws: Laws = None,
-    json: Json = False,
+    values: SetOption = None,
+    laws: LawOption = None,
+    json: JsonOption = False,
 ) -> None:
     """Find the best parameter values."""
     from derive.cli import loading, tabulating
@@ -188,7 +189,7 @@ def optimize(
 
 @app.command(epilog="Example: derive sensitivity models/series_standby.toml availability")
 def sensitivity(
-    model: ModelFile, measure: MeasureName, values: Values = None, laws: Laws = None, json: Json = False
+    model: ModelFile, measure: MeasureName, values: SetOption = None, laws: LawOption = None, json: JsonOption = False
 ) -> None:
     """Rank the parameters by their influence on a measure."""
     from derive.cli import loading, tabulating
@@ -202,9 +203,9 @@ def simulate(
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same estimates.")] = 0,
     runs: Annotated[int, Option(metavar="N", help="Four times the runs halve the intervals.")] = 10_000,
     confidence: Annotated[float, Option(metavar="P", help="The level of the intervals.")] = 0.95,
-    values: Values = None,
-    laws: Laws = None,
-    json: Json = False,
+    values: SetOption = None,
+    laws: LawOption = None,
+    json: JsonOption = False,
 ) -> None:
     """Estimate the measures by simulation, with confidence intervals."""
     from derive.cli import loading, tabulating
@@ -218,9 +219,9 @@ def check(
     table: Annotated[
         Path | None, Option(metavar="FILE", help="A CSV or .xlsx table whose header names parameters and measures.")
     ] = None,
-    values: Values = None,
-    laws: Laws = None,
-    json: Json = False,
+    values: SetOption = None,
+    laws: LawOption = None,
+    json: JsonOption = False,
 ) -> None:
     """Compare with printed results. Exits with 1 on an unexpected verdict."""
     from derive.cli import loading, verdicts

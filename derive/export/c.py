@@ -6,19 +6,12 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from derive.export.code import (
-    Language,
-    default,
-    distinct_names,
-    general_clocks,
-    meaning,
-    measure_groups,
-    one_line,
-)
+from derive.export.code import Language, default, distinct_names, general_clocks, meaning, measure_groups, one_line
 from derive.export.names import ascii_name, c_name, digest, reserved
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
 from derive.formula.routine import Routine
+from derive.numeric.runtime.constants import _FEW_ROUNDINGS
 from derive.solution import Solution
 
 # What the standard headers may define as a macro without arguments.
@@ -52,9 +45,13 @@ class _C(Language):
         "gamma_tail": "derive_incomplete_gamma({}, {}, 1)",
         "gamma_head": "derive_incomplete_gamma({}, {}, 0)",
     }
+    stand_ins: ClassVar = {
+        "gap": f"(fabs(({{0}}) - ({{1}})) < {_FEW_ROUNDINGS} * fabs({{0}}) ? 0 : ({{0}}) - ({{1}}))",
+        "finite": "(isfinite({0}) ? {0} : 0)",
+    }
 
-    def __init__(self, prefix: str, fields: Mapping[str, str]) -> None:
-        super().__init__()
+    def __init__(self, prefix: str, fields: Mapping[str, str], runtime: str) -> None:
+        super().__init__(runtime)
         self.prefix, self.fields = prefix, fields
 
     def input(self, node: Node) -> str:
@@ -78,8 +75,7 @@ class _C(Language):
             sources = routine.operands(step)
             operands = [_captured(*pair) for pair in zip(sources, operands, strict=True)] or ["0"]
             count, shape, body = step.data.results, "", f"{self.prefix}__{self.body_name(step, routine)}"
-            flags = f"{int(not step.scope)}, {int(step.data.paired)}"
-            call = f"derive_integrate({body}, p, {variable}_in, {count}, {flags}, {variable});"
+            call = f"derive_integrate({body}, p, {variable}_in, {count}, {self.flags(step)}, {variable});"
         return f"{shape}double {variable}[{count}], {variable}_in[] = {{{', '.join(operands)}}};\n    {call}"
 
 
@@ -111,7 +107,7 @@ def c_header(solution: Solution, templates: Templates) -> str:
     inputs, measures = [*model.parameters, *clocks], solution.measures.written
     fields = distinct_names(inputs, lambda x: x in keywords or x in types or bool(_MACRO.fullmatch(x)), ascii_name)
     names = distinct_names(measures, lambda x: x in _OWN_NAMES or f"{prefix}_{x}" in keywords, ascii_name)
-    language, groups = _C(prefix, fields), measure_groups(solution)
+    language, groups = _C(prefix, fields, templates.text("runtime.h.j2")), measure_groups(solution)
     listings = [language.of_nodes(f"routine{k + 1}", list(group.values()))[0] for k, group in enumerate(groups)]
     return templates.render(
         "header.h.j2",

@@ -99,8 +99,11 @@ class Language:
     first_index: ClassVar[int] = 0
     absolute: ClassVar[str] = "abs({})"
     remainder: ClassVar[str]
+    #: For a user's copy of the first release's runtime template, which lacks these functions and takes no `paired`.
+    stand_ins: ClassVar[Mapping[str, str]] = {}
 
-    def __init__(self) -> None:
+    def __init__(self, runtime: str = "") -> None:
+        self.has_first_runtime = bool(runtime) and "derive_gap" not in runtime
         self.bodies: list[Listing] = []
         self.used: set[str] = set()
         self._body_names: dict[Node, str] = {}
@@ -126,6 +129,11 @@ class Language:
             self._body_names[step] = f"{'transform' if step.op == 'invert' else 'integrand'}{len(self.bodies) + 1}"
             self.bodies.append(replace(listing, name=self._body_names[step]))
         return self._body_names[step]
+
+    def flags(self, integral: Node) -> str:
+        """Return the last arguments of the runtime's `integrate`."""
+        outermost = f"{int(not integral.scope)}"
+        return outermost if self.has_first_runtime else f"{outermost}, {int(integral.data.paired)}"
 
     def of_nodes(self, name: str, nodes: Sequence[Node]) -> tuple[Listing, Routine]:
         routine = checked_schedule(nodes)
@@ -207,4 +215,5 @@ class Language:
             return f"{operands[0][0]} <= {bound}", 0
         if step.op == "item":
             return self.item.format(operands[0][0], routine.position(step) + self.first_index), _TIGHT
-        return self.functions[step.op].format(*(text for text, _ in operands)), _TIGHT
+        spellings = self.stand_ins if self.has_first_runtime and step.op in self.stand_ins else self.functions
+        return spellings[step.op].format(*(text for text, _ in operands)), _TIGHT

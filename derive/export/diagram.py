@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from derive.errors import DeriveWarning
-from derive.export.layouts.graphviz import graphviz_layouts
-from derive.export.layouts.plan import Node, Plan, Point, Size
-from derive.export.layouts.ring import ring_layout
+from derive.export.placement.graphviz import graphviz_layouts
+from derive.export.placement.plan import Dimensions, Outline, Plan, Position
+from derive.export.placement.ring import ring_layout
 from derive.export.report.setting import entered_states
 from derive.formula.atoms import Expr, Named, Pdf, Place, t
 from derive.model.records import State
@@ -29,7 +29,7 @@ class Shape:
 
     name: str
     status: str
-    centre: Point
+    centre: Position
     width: float
     height: float
     latex: str = ""
@@ -38,7 +38,7 @@ class Shape:
     initial: bool = False
 
     @property
-    def corners(self) -> list[Point]:
+    def corners(self) -> list[Position]:
         steps = {
             "failed": [(-2, -2), (2, -2), (2, 2), (-2, 2)],
             "down": [(-2, 0), (-1, -2), (1, -2), (2, 0), (1, 2), (-1, 2)],
@@ -53,11 +53,11 @@ class Shape:
 class DrawnArrow:
     """A layout's `Route`, with its label."""
 
-    points: list[Point]
-    tip: Point
+    points: list[Position]
+    tip: Position
     latex: str
     text: str
-    label_at: Point
+    label_at: Position
 
 
 @dataclass(frozen=True)
@@ -95,14 +95,14 @@ def _caption(state: State) -> str:
     return state.label if len(state.label) <= _LONGEST_LABEL else ""
 
 
-def _node(solution: Solution, name: str) -> Node:
+def _node(solution: Solution, name: str) -> Outline:
     state, symbols = solution.model.states[name], solution.latex.symbols
     title = 10 * width(symbols.state(name)) if symbols.states_are_numbered else 5.8 * len(name)
     inside = max(title + 10, 4.6 * len(_caption(state)))
-    return Node(state.status, (max(38, inside * _WIDENING[state.status] + 10), 38.0 if _caption(state) else 28.0))
+    return Outline(state.status, (max(38, inside * _WIDENING[state.status] + 10), 38.0 if _caption(state) else 28.0))
 
 
-def _label_size(latex: str) -> Size:
+def _label_size(latex: str) -> Dimensions:
     return int(9.5 * width(latex)) + 7, 18 if "frac" in latex or "^" in latex else 14
 
 

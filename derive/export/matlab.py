@@ -10,6 +10,7 @@ from derive.export.names import ascii_name, identifier, matlab_name
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
 from derive.formula.routine import Routine
+from derive.numeric.runtime.constants import _FEW_ROUNDINGS
 from derive.solution import Solution
 
 # What a field cannot be called.
@@ -55,9 +56,13 @@ class _Matlab(Language):
         "gamma_tail": "derive_incomplete_gamma({}, {}, true)",
         "gamma_head": "derive_incomplete_gamma({}, {}, false)",
     }
+    stand_ins: ClassVar = {
+        "gap": f"derive_where(abs(({{0}}) - ({{1}})) < {_FEW_ROUNDINGS} * abs({{0}}), 0, ({{0}}) - ({{1}}))",
+        "finite": "derive_where(isfinite({0}), {0}, 0)",
+    }
 
-    def __init__(self, fields: Mapping[str, str]) -> None:
-        super().__init__()
+    def __init__(self, fields: Mapping[str, str], runtime: str) -> None:
+        super().__init__(runtime)
         self.fields = fields
 
     def input(self, node: Node) -> str:
@@ -77,8 +82,7 @@ class _Matlab(Language):
             shape = ", ".join(map(_matrix, ([groups], places, routine.wanted[step])))
             return f"{variable} = derive_propagate({shape}, {cells});"
         body = f"@derive_{self.body_name(step, routine)}"
-        flags = f"{int(not step.scope)}, {int(step.data.paired)}"
-        return f"{variable} = derive_integrate({body}, {cells}, {step.data.results}, {flags});"
+        return f"{variable} = derive_integrate({body}, {cells}, {step.data.results}, {self.flags(step)});"
 
 
 def _string(text: str) -> str:
@@ -88,7 +92,7 @@ def _string(text: str) -> str:
 def matlab_function(solution: Solution, templates: Templates) -> str:
     model, clocks, nodes = solution.model, general_clocks(solution), nodes_of(solution)
     fields = _fields([*model.parameters, *clocks])
-    language = _Matlab(fields)
+    language = _Matlab(fields, templates.text("runtime.m.j2"))
     listing, _ = language.of_nodes("measures", list(nodes.values()))
     return templates.render(
         "function.m.j2",

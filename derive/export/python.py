@@ -34,7 +34,7 @@ from derive.walks import reachable
 # Time-dependent functions triple a module, so a model with more states than this goes without.
 MOST_STATES_WITH_TIME = 300
 
-_RUNTIME_FILES = ("constants.py", "routines.py", "filon.py", "inversion.py")
+_RUNTIME_FILES = ("constants.py", "operations.py", "filon.py", "inversion.py")
 _IMPORTED = ("np", "special", "warnings", "Any")
 # The built-in names that the runtime calls, which a measure's function must not hide.
 _BUILT_INS = {

@@ -28,7 +28,7 @@ class Templates:
     """The shipped templates, with those in `override` taking their place."""
 
     def __init__(self, override: Path | None = None) -> None:
-        folders = [shipped("templates")]
+        self._folders = folders = [shipped("templates")]
         if override is not None:
             _check_override(override, folders[0])
             folders.insert(0, override)
@@ -44,6 +44,10 @@ class Templates:
         self._code = SandboxedEnvironment(**common)
         # The sandbox hides a name that starts with an underscore.
         self._code.globals["constants"] = {k.lstrip("_"): x for k, x in vars(constants).items() if k[1] != "_"}
+
+    def text(self, template: str) -> str:
+        path = next(folder / template for folder in self._folders if (folder / template).is_file())
+        return path.read_text("utf-8", errors="replace")
 
     def render(self, template: str, /, **values: Any) -> str:
         environment = self._latex if template.endswith(".tex.j2") else self._code

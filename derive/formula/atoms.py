@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import sympy
 from sympy.core.symbol import Str
 
 from derive.errors import NoClosedFormError
 
-Expr: TypeAlias = Any
+Expr: TypeAlias = sympy.Expr
 
 s = sympy.Symbol("s")
 t = sympy.Symbol("t")
@@ -64,7 +64,7 @@ class Atom(sympy.Expr):
     is_commutative = True
     is_number = False
 
-    def __new__(cls, *args: Any) -> Any:
+    def __new__(cls, *args: Expr | str | int) -> Self:
         wrapped = (Str(a) if isinstance(a, str) else sympy.Integer(a) if isinstance(a, int) else a for a in args)
         return sympy.Expr.__new__(cls, *wrapped)
 
@@ -81,7 +81,7 @@ class ClockAtom(Atom):
 
     @property
     def clock(self) -> str:
-        return str(self.args[0].name)
+        return self.args[0].name
 
 
 class Pdf(ClockAtom):
@@ -103,7 +103,7 @@ class Moment(ClockAtom):
 class Transform(ClockAtom):
     """The n-th derivative of g* at a point. Arguments: clock, n, point."""
 
-    def __new__(cls, clock: Any, order: Any, point: Expr) -> Any:
+    def __new__(cls, clock: Expr | str, order: Expr | int, point: Expr) -> Expr:  # type: ignore[misc]
         if point == 0:
             return (-1) ** int(order) * Moment(clock, order) if order else ONE
         return super().__new__(cls, clock, order, point)
@@ -134,7 +134,7 @@ class MatrixEntry(Atom):
 class Indicator(Atom):
     """1 if the first argument is less than the second, otherwise 0."""
 
-    def __new__(cls, left: Expr, right: Expr) -> Any:
+    def __new__(cls, left: Expr, right: Expr) -> Expr:  # type: ignore[misc]
         gap = right - left
         return sympy.Integer(bool(gap > 0)) if gap.is_number else super().__new__(cls, left, right)
 
@@ -145,7 +145,7 @@ class Indicator(Atom):
 class Quotient(Atom):
     """A time divided by a scale, which SymPy would otherwise tear apart in (t/1000)^2.5."""
 
-    def __new__(cls, time: Expr, scale: Expr) -> Any:
+    def __new__(cls, time: Expr, scale: Expr) -> Expr:  # type: ignore[misc]
         return super().__new__(cls, time, scale) if scale.is_Atom and scale != 1 else time / scale
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
@@ -157,17 +157,17 @@ class Named(Atom):
 
     @property
     def kind(self) -> str:
-        return str(self.args[0].name)
+        return self.args[0].name
 
     @property
     def variant(self) -> str:
-        return str(self.args[1].name)
+        return self.args[1].name
 
     @property
     def indices(self) -> tuple[str, ...]:
         return tuple(arg.name for arg in self.args[2:])
 
-    def as_kind(self, kind: str) -> Expr:
+    def as_kind(self, kind: str) -> Named:
         return Named(kind, *self.args[1:])
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
@@ -226,6 +226,9 @@ class Slope(Atom):
     """A partial derivative. Arguments: expression, parameter."""
 
 
+FUNCTION_NAMES: dict[type[ClockAtom], str] = {Pdf: "pdf", Cdf: "cdf", Survival: "sf"}
+
+
 def transition_name(source: str, target: str) -> str:
     return f"{source} -> {target}"
 
@@ -238,8 +241,7 @@ def to_plain_sympy(expression: Expr) -> Expr:
 def _plain(atom: Expr) -> Expr:
     last = atom.args[-1]
     if isinstance(atom, Pdf | Cdf | Survival):
-        kind = {Pdf: "pdf", Cdf: "cdf", Survival: "sf"}[type(atom)]
-        return sympy.Function(f"{atom.clock}.{kind}")(last)
+        return sympy.Function(f"{atom.clock}.{FUNCTION_NAMES[type(atom)]}")(last)
     if isinstance(atom, Moment):
         return sympy.Symbol(f"{atom.clock}.mean" if last == 1 else f"{atom.clock}.moment{last}")
     if isinstance(atom, Transform):

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from bisect import insort
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache, cmp_to_key
 from typing import Any, TypeAlias
 
@@ -183,14 +183,14 @@ class Field:
 
 def _sum_of_products(terms: list[list[Expr]]) -> Expr:
     """Build what Add and Mul would, where nothing can combine. Ranking the factors once replaces their slow sorts."""
-    order = cmp_to_key(sympy.Basic.compare)
+    order: Callable[[Expr], Any] = cmp_to_key(sympy.Basic.compare)
     ranked = sorted({x for factors in terms for x in factors}, key=order)
     rank = {factor: k for k, factor in enumerate(ranked)}
     products = sorted((len(factors), sorted(map(rank.__getitem__, factors))) for factors in terms if len(factors) > 1)
     args = [sympy.Mul(*map(ranked.__getitem__, ranks), evaluate=False) for _, ranks in products]
     for factors in terms:
         if len(factors) < 2:
-            insort(args, factors[0] if factors else sympy.S.One, key=order)
+            insort(args, sympy.Mul(*factors), key=order)
     return sympy.Add(*args, evaluate=False)
 
 

@@ -29,7 +29,7 @@ def closed_integral(integrand: Expr, variable: Expr, low: Expr, high: Expr) -> E
         elif rate != 0 and (order := canonical((power + 1) / shape)) == 1:
             start, end = (_decay(rate, shape, x) for x in (low, high))
             total += coefficient * (start - end) / (shape * rate)
-        elif rate != 0 and (low, high) == (0, sympy.oo) and not (order.is_number and order <= 0):
+        elif rate != 0 and low == 0 and high == sympy.oo and not (order.is_number and order <= 0):
             size = -shape if is_negative_term(shape) else shape
             total += coefficient * _gamma(order) * powers_apart(rate**-order) / size
         else:

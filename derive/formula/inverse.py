@@ -26,7 +26,7 @@ def short_inverse(transform: Ratio, tidy: Callable[[Expr], Expr]) -> tuple[Expr,
     order = transform.denominator.degrees()[k]
     if not transform.numerator.degrees()[k] < order <= _HIGHEST_ORDER or nonlinear not in ([], [(2, 1)]):
         return None
-    result, roots = ZERO, []
+    result, roots = ZERO, list[tuple[Expr, Expr]]()
     for factor, degree, power in factors:
         rest = (transform * field(factor) ** power).expression()
         coefficients = [factor.diff(s, n).xreplace({s: ZERO}) / math.factorial(n) for n in range(degree + 1)]

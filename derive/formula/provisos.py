@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import sympy
+from sympy import Rel
 
 from derive.errors import TooLargeError
 from derive.formula.atoms import Atom, Expr, s
@@ -20,23 +21,23 @@ class Proviso:
     `in_the_limit` means that the model's own values break the relation, and the formula's limit holds there.
     """
 
-    relations: tuple[Expr, ...]
+    relations: tuple[Rel, ...]
     arrow: tuple[str, str] | None = None
     happens: bool = True
     in_the_limit: bool = False
 
 
-def _relation(kind: type, left: Expr, right: Expr) -> Expr:
+def _relation(kind: type[Rel], left: Expr, right: Expr) -> Rel:
     """Put a number on the right, as in T >= 2."""
     relation = kind(left, right, evaluate=False)
     return relation.reversed if left.is_number and not right.is_number else relation
 
 
-def below(left: Expr, right: Expr) -> Expr:
+def below(left: Expr, right: Expr) -> Rel:
     return _relation(sympy.Lt, left, right)
 
 
-def at_most(left: Expr, right: Expr) -> Expr:
+def at_most(left: Expr, right: Expr) -> Rel:
     return _relation(sympy.Le, left, right)
 
 
@@ -46,7 +47,7 @@ def _sides(expression: Expr) -> tuple[Expr, Expr]:
     return -sympy.Add(*filter(is_negative_term, terms)), sympy.Add(*(x for x in terms if not is_negative_term(x)))
 
 
-def vanishes(expression: Expr) -> Expr:
+def vanishes(expression: Expr) -> Rel:
     return _relation(sympy.Eq, *_sides(expression))
 
 
@@ -54,11 +55,11 @@ def held_at(values: Mapping[Expr, Expr]) -> list[Proviso]:
     return [Proviso(tuple(sympy.Eq(*pin, evaluate=False) for pin in values.items()))] if values else []
 
 
-def differs_from_zero(expression: Expr) -> Expr:
+def differs_from_zero(expression: Expr) -> Rel:
     return _relation(sympy.Ne, *sorted(_sides(expression), key=sympy.default_sort_key))
 
 
-def is_positive(weight: Expr) -> list[Expr]:
+def is_positive(weight: Expr) -> list[Rel]:
     """Return a relation for each factor of a weight that a difference could make 0."""
     found = []
     for factor in sympy.Mul.make_args(weight):
@@ -76,6 +77,6 @@ def factors_of_numerator(expression: Expr) -> list[Expr]:
         return [expression]
 
 
-def informative(relations: Iterable[Expr]) -> tuple[Expr, ...]:
+def informative(relations: Iterable[Rel]) -> tuple[Rel, ...]:
     """Leave out repeats, and what holds whatever the parameters are."""
     return tuple(x for x in dict.fromkeys(relations) if x.free_symbols and sympy.oo not in x.args and x.lhs != x.rhs)

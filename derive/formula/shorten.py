@@ -31,14 +31,14 @@ _LINEAR_PREFERENCE = 1.5
 
 
 @dataclass(frozen=True)
-class _Form:
+class _Nesting:
     """A product or a sum of smaller forms, or a leaf. SymPy objects are built only for the winner."""
 
     cost: float
     coefficient: int = 1
-    factors: tuple[tuple[_Form, int], ...] = ()
-    terms: tuple[_Form, ...] = ()
-    leaf: Expr = None
+    factors: tuple[tuple[_Nesting, int], ...] = ()
+    terms: tuple[_Nesting, ...] = ()
+    leaf: Expr | None = None
 
     def expression(self, sign: int = 1) -> Expr:
         if self.terms:
@@ -56,8 +56,8 @@ def scaled(number: Expr, rest: Expr) -> Expr:
     return sympy.Mul(number, rest, evaluate=False) if rest.is_Add and abs(number) != 1 else number * rest
 
 
-def _product(coefficient: int, factors: Sequence[tuple[_Form, int]]) -> _Form:
-    flat: list[tuple[_Form, int]] = []
+def _product(coefficient: int, factors: Sequence[tuple[_Nesting, int]]) -> _Nesting:
+    flat: list[tuple[_Nesting, int]] = []
     for form, power in factors:
         if form.terms or form.leaf is not None:
             flat.append((form, power))
@@ -66,18 +66,18 @@ def _product(coefficient: int, factors: Sequence[tuple[_Form, int]]) -> _Form:
             flat.extend((inner, power * n) for inner, n in form.factors)
     cost = sum(form.cost + (_POWER if power > 1 else 0) + (_BRACKETS if form.terms else 0) for form, power in flat)
     cost += (_NUMBER if abs(coefficient) != 1 or not flat else 0) + (_MINUS if coefficient < 0 else 0)
-    return _Form(cost, coefficient, tuple(flat))
+    return _Nesting(cost, coefficient, tuple(flat))
 
 
-def _sum(parts: Sequence[_Form]) -> _Form:
-    terms: list[_Form] = []
+def _sum(parts: Sequence[_Nesting]) -> _Nesting:
+    terms: list[_Nesting] = []
     for part in parts:
         if abs(part.coefficient) == 1 and len(part.factors) == 1 and part.factors[0][1] == 1:
             inner = part.factors[0][0].terms or (part.factors[0][0],)
             terms.extend(_product(part.coefficient, [(term, 1)]) for term in inner)
         else:
             terms.extend(part.terms or (part,))
-    return _Form(sum(term.cost for term in terms), terms=tuple(terms))
+    return _Nesting(sum(term.cost for term in terms), terms=tuple(terms))
 
 
 def is_probability(unknown: Expr) -> bool:
@@ -93,14 +93,14 @@ class Shortener:
 
     def __init__(self, field: Field, abbreviations: Mapping[Expr, Expr], groups: Sequence[Expr] = ()) -> None:
         self._field = field
-        self._leaves = [_Form(1 if u.is_Symbol else _FUNCTION, leaf=u) for u in field.unknowns]
-        self._forms: dict[str, _Form] = {}
+        self._leaves = [_Nesting(1 if u.is_Symbol else _FUNCTION, leaf=u) for u in field.unknowns]
+        self._forms: dict[str, _Nesting] = {}
         self._steps_left = 0
-        self._groups: list[tuple[Polynomial, _Form]] = []
+        self._groups: list[tuple[Polynomial, _Nesting]] = []
         present = set(field.unknowns)
         complements = [1 - unknown for unknown in field.unknowns if is_probability(unknown)]
-        named = [(meaning, _Form(_ABBREVIATION, leaf=symbol)) for symbol, meaning in abbreviations.items()]
-        named += [(x, _Form(_COMPLEMENT, leaf=x)) for x in complements]
+        named = [(meaning, _Nesting(_ABBREVIATION, leaf=symbol)) for symbol, meaning in abbreviations.items()]
+        named += [(x, _Nesting(_COMPLEMENT, leaf=x)) for x in complements]
         for meaning, form in (*named, *((group, None) for group in groups)):
             if meaning.is_Add and unknowns_of([meaning]) <= present and field(meaning).denominator.is_one():
                 polynomial = field(meaning).numerator
@@ -120,11 +120,11 @@ class Shortener:
         parts = (form.expression(-1 if k == turned else 1) ** power for k, (form, power) in enumerate(factors))
         return scaled(number if turned is None else -number, sympy.Mul(*parts))
 
-    def _factored(self, polynomial: Polynomial) -> _Form:
+    def _factored(self, polynomial: Polynomial) -> _Nesting:
         if len(polynomial) == 1:
             return self._monomial(*next(iter(polynomial.terms())))
         if len(polynomial) > limits.REPORT_FRACTION_TERMS:
-            return _product(1, [(_Form(len(polynomial), leaf=self._field.expression(polynomial)), 1)])
+            return _product(1, [(_Nesting(len(polynomial), leaf=self._field.expression(polynomial)), 1)])
         key = str(polynomial)
         if key not in self._forms:
             content, factors = factored(polynomial)
@@ -135,13 +135,13 @@ class Shortener:
             self._forms[key] = _product(1, [(plain, 1)]) if plain.cost < form.cost - _PLAIN_SAVING else form
         return self._forms[key]
 
-    def _monomial(self, exponents: Sequence[int], coefficient: int) -> _Form:
+    def _monomial(self, exponents: Sequence[int], coefficient: int) -> _Nesting:
         return _product(int(coefficient), [(self._leaves[k], int(n)) for k, n in enumerate(exponents) if n])
 
-    def _expanded(self, polynomial: Polynomial) -> _Form:
+    def _expanded(self, polynomial: Polynomial) -> _Nesting:
         return _sum([self._monomial(*term) for term in polynomial.terms()])
 
-    def _irreducible(self, polynomial: Polynomial) -> _Form:
+    def _irreducible(self, polynomial: Polynomial) -> _Nesting:
         if len(polynomial) == 1:
             return self._monomial(*next(iter(polynomial.terms())))
         for group, form in self._groups:
@@ -158,9 +158,9 @@ class Shortener:
             best = candidate if candidate.cost < best.cost else best
         return best
 
-    def _splits(self, polynomial: Polynomial) -> list[tuple[_Form, Polynomial, Polynomial]]:
+    def _splits(self, polynomial: Polynomial) -> list[tuple[_Nesting, Polynomial, Polynomial]]:
         """Return the ways to write d Q + R, the most promising first."""
-        found: list[tuple[float, _Form, Polynomial, Polynomial]] = []
+        found: list[tuple[float, _Nesting, Polynomial, Polynomial]] = []
         degrees = polynomial.degrees()
         for group, form in self._groups:
             if all(have >= need for have, need in zip(degrees, group.degrees(), strict=True)):

@@ -17,7 +17,7 @@ from derive.kernel.transforms import familiar, integral, partial_fractions, with
 from derive.laws import Law
 
 # Given a weight, a power of t and a node, returns the part that they stand for.
-_Part = Callable[[Expr, int, Expr], Expr]
+_Spelling = Callable[[Expr, int, Expr], Expr]
 
 
 class Forms:
@@ -54,7 +54,7 @@ class Forms:
         found = None if self._built_in else self._collected(transform, term)
         return None if found is None or found.has(s, sympy.nan) else found
 
-    def _collected(self, expression: Expr, part: _Part) -> Expr | None:
+    def _collected(self, expression: Expr, part: _Spelling) -> Expr | None:
         """Gather a linear combination of differences, or return None for anything else."""
         differences = sorted(expression.atoms(Difference), key=str)
         pieces = {difference: list(partial_fractions(difference)) for difference in differences}

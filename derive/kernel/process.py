@@ -10,6 +10,7 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import sympy
 
@@ -173,7 +174,8 @@ def _as_written(model: Specification, space: StateSpace) -> Process:
 def _with_gammas(law: Law, change: Callable[[Law], Law]) -> Law:
     if isinstance(law, Gamma):
         return change(law)
-    return type(law)(tuple(_with_gammas(x, change) if isinstance(x, Law) else x for x in law.arguments))
+    parts: list[Any] = [_with_gammas(x, change) if isinstance(x, Law) else x for x in law.arguments]
+    return type(law)(tuple(parts))
 
 
 def _shapes(law: Law) -> list[Expr]:

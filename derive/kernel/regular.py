@@ -15,12 +15,12 @@ import sympy
 
 from derive import limits
 from derive.errors import TooLargeError
-from derive.formula.atoms import ONE, ZERO, Difference, Expr, Moment, Pdf, Survival, Transform, t
+from derive.formula.atoms import ONE, ZERO, ClockAtom, Difference, Expr, Moment, Pdf, Survival, Transform, t
 from derive.formula.field import Field, Polynomial, Ratio, canonical, factored
 from derive.formula.shorten import Shortener
 
 # The sum of coefficient * t^power * exp(-node t), keyed by (node, power).
-Terms: TypeAlias = dict[tuple[Expr, int], Ratio]
+Exponentials: TypeAlias = dict[tuple[Expr, int], Ratio]
 # A sum of products of differences, each with its coefficient.
 Combination: TypeAlias = dict[Expr, Ratio]
 
@@ -29,7 +29,7 @@ _HIGHEST_DEGREE = 10
 _WORK = 20 * limits.REPORT_FRACTION_WORK
 
 
-def newton_form(terms: Terms, field: Field) -> list[tuple[list[Expr], Ratio]]:
+def newton_form(terms: Exponentials, field: Field) -> list[tuple[list[Expr], Ratio]]:
     """Return (nodes, coefficient) pairs, with the nodes ordered so that coefficients share a sign if possible."""
     terms = {key: coefficient for key, coefficient in terms.items() if coefficient}
     counts = {node: 1 + max(power for other, power in terms if other == node) for node, _ in terms}
@@ -47,13 +47,13 @@ def newton_form(terms: Terms, field: Field) -> list[tuple[list[Expr], Ratio]]:
     return best[1] if best else []
 
 
-def _in_order(terms: Terms, order: Sequence[Expr], field: Field) -> list[tuple[list[Expr], Ratio]]:
+def _in_order(terms: Exponentials, order: Sequence[Expr], field: Field) -> list[tuple[list[Expr], Ratio]]:
     """Use f = f(0) exp(-x t) + exp(-x t) * (f' + x f) for each node x in turn."""
     form = []
     for count, node in enumerate(order, 1):
         if start := sum((c for (_, power), c in terms.items() if power == 0), field.zero):
             form.append((list(order[:count]), start))
-        following: Terms = {}
+        following: Exponentials = {}
         for (other, power), c in terms.items():
             for key, change in (
                 ((other, power), field(node) - field(other)),
@@ -83,11 +83,10 @@ def _too_many_transforms() -> TooLargeError:
 
 class _Rewriter:
     def __init__(self, expression: Expr) -> None:
-        self.nodes = {
-            a: canonical(a.args[2]) if isinstance(a, Transform) else ZERO for a in expression.atoms(Transform, Moment)
-        }
+        self.nodes: dict[ClockAtom, Expr] = dict.fromkeys(expression.atoms(Moment), ZERO)
+        self.nodes |= {atom: canonical(atom.args[2]) for atom in expression.atoms(Transform)}
         self.field = Field([expression, *self.nodes.values()], _WORK)
-        self.atoms = {k: unknown for k, unknown in enumerate(self.field.unknowns) if unknown in self.nodes}
+        self.atoms = {k: x for k, x in enumerate(self.field.unknowns) if isinstance(x, Transform | Moment)}
 
     def ratio(self, ratio: Ratio) -> Combination:
         """Rewrite each factor of the numerator. The denominator is free of transforms."""
@@ -113,7 +112,7 @@ class _Rewriter:
             return {ONE: field.of(polynomial)}
         if max(sum(powers[k] for k in present) for powers in polynomial.monoms()) > _HIGHEST_DEGREE:
             raise _too_many_transforms()
-        clock, terms = min(atom.clock for atom in present.values()), Terms()
+        clock, terms = min(atom.clock for atom in present.values()), Exponentials()
         for k, atom in present.items():
             if atom.clock == clock:
                 coefficient, polynomial = divmod(polynomial, field.context.gen(k))
@@ -124,8 +123,8 @@ class _Rewriter:
         result: Combination = {}
         for nodes, coefficient in newton_form(terms, field):
             for product, factor in self.ratio(coefficient).items():
-                key = product * _expectation(clock, nodes)
-                result[key] = result.get(key, field.zero) + factor
+                term = product * _expectation(clock, nodes)
+                result[term] = result.get(term, field.zero) + factor
         return result
 
     def expression(self, combination: Combination) -> Expr:
@@ -159,7 +158,7 @@ def regular_integral(weight: Expr, terms: Sequence[tuple[Expr, int, Expr]]) -> E
     """Return the integral of a weight times the sum of c t^k exp(-x t), given as (c, k, x), in differences."""
     terms = [(coefficient, power, canonical(node)) for coefficient, power, node in terms]
     field = Field([x for coefficient, _, node in terms for x in (coefficient, node)], _WORK)
-    collected: Terms = {}
+    collected: Exponentials = {}
     for coefficient, power, node in terms:
         collected[node, power] = collected.get((node, power), field.zero) + field(coefficient)
     shorten = Shortener(field, {})

@@ -57,7 +57,7 @@ def partial_fractions(difference: Expr) -> Iterator[tuple[Expr, int, Expr]]:
         for other, times in nodes.items():
             if other != node:
                 factor = [(-1) ** k * math.comb(times + k - 1, k) / (other - node) ** (times + k) for k in range(count)]
-                series = [sum(series[j] * factor[k - j] for j in range(k + 1)) for k in range(count)]
+                series = [sympy.Add(*(series[j] * factor[k - j] for j in range(k + 1))) for k in range(count)]
         for k, coefficient in enumerate(series):
             if coefficient != 0:
                 yield coefficient / math.factorial(count - 1 - k), count - 1 - k, node
@@ -81,7 +81,7 @@ def integral(weight: Expr, power: int, point: Expr) -> Expr:
     if weight == 1:
         return math.factorial(power) / point ** (power + 1)
     if isinstance(weight, Pdf):
-        return (-1) ** power * Transform(weight.clock, power, point)
+        return (-ONE) ** power * Transform(weight.clock, power, point)
     if isinstance(weight, Survival):
         if point == 0:
             return Moment(weight.clock, power + 1) / (power + 1)
@@ -94,10 +94,9 @@ def integral(weight: Expr, power: int, point: Expr) -> Expr:
         if isinstance(factor, Cdf):
             rest = weight / factor
             return integral(rest, power, point) - integral(rest * Survival(factor.clock, t), power, point)
-    if all(isinstance(factor, Pdf | Survival) for factor in factors):
-        clocks = sorted({factor.clock for factor in factors})
-        if len(clocks) == len(factors) and [f.clock for f in factors if isinstance(f, Pdf)] == clocks[-1:]:
-            return _by_parts(clocks, power, point)
+    clocks = sorted({factor.clock for factor in factors if isinstance(factor, Pdf | Survival)})
+    if len(clocks) == len(factors) and [f.clock for f in factors if isinstance(f, Pdf)] == clocks[-1:]:
+        return _by_parts(clocks, power, point)
     integrand = t**power * sympy.exp(sympy.Mul(-1, point, t)) * weight
     closed = None if weight.has(ClockAtom) else closed_integral(integrand, t, ZERO, sympy.oo)
     return sympy.Integral(integrand, (t, 0, sympy.oo)) if closed is None else closed
@@ -115,13 +114,13 @@ def with_laws(expression: Expr, laws: Mapping[str, Law]) -> Expr:
     """Put these laws into a familiar formula. What has no closed form stays as it is."""
     if not laws:
         return expression
-    replacements = {}
+    replacements: dict[Expr, Expr] = {}
     for atom in expression.atoms(Transform, Moment):
         if law := laws.get(atom.clock):
             value = law.moment(int(atom.args[1])) if isinstance(atom, Moment) else _transform(law, *atom.args[1:])
             replacements[atom] = atom if value is None else value
     for whole in expression.atoms(sympy.Integral):
-        if whole.limits == ((t, 0, sympy.oo),) and whole.has(ClockAtom):
+        if whole.limits == ((t, ZERO, sympy.oo),) and whole.has(ClockAtom):
             replacements[whole] = _race(whole, laws)
     return expression.xreplace(replacements)
 
@@ -135,7 +134,7 @@ def _transform(law: Law, order: Expr, point: Expr) -> Expr | None:
     return formula.xreplace({s: point})
 
 
-def _race(whole: Expr, laws: Mapping[str, Law]) -> Expr:
+def _race(whole: sympy.Integral, laws: Mapping[str, Law]) -> Expr:
     """Write an integral over several laws piece by piece, and do the pieces that can be done."""
     factors = sympy.Mul.make_args(whole.function)
     known = {f: laws[f.clock].simplest() for f in factors if isinstance(f, Pdf | Survival) and f.clock in laws}

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import sympy
@@ -17,7 +17,7 @@ from derive.formula.conditions import Condition
 from derive.formula.field import canonical
 from derive.formula.translate import Translator
 from derive.laws import compounds, durations
-from derive.laws.durations import Curve, Duration
+from derive.laws.durations import Duration, TimeFunction
 from derive.laws.law import BY_NAME, NOT_NEGATIVE, POSITIVE, Law, Piece, Span, Valuation
 
 # Stages that are mixtures multiply their possible times. Beyond this many, every time is taken to be possible.
@@ -35,7 +35,7 @@ class General(Law):
         graph = translate.graph
         supplied = graph.input(("law", timer))
 
-        def ask(op: str) -> Curve:
+        def ask(op: str) -> TimeFunction:
             return lambda x: graph.node(op, supplied, x)
 
         low, middle, high = (graph.node(op, supplied) for op in ("lowest", "median", "highest"))
@@ -96,7 +96,7 @@ class Gamma(Law):
     def survival(self) -> Expr:
         shape, rate = self.arguments
         if shape.is_Integer and shape <= _WRITTEN_STAGES:
-            return exp(-rate * t) * sympy.Add(*((rate * t) ** k / math.factorial(k) for k in range(shape)))
+            return exp(-rate * t) * sympy.Add(*((rate * t) ** k / math.factorial(k) for k in range(int(shape))))
         return GammaTail(shape, rate * t)
 
     def distribution(self) -> Expr:
@@ -139,7 +139,7 @@ class Fixed(Law):
         return [(ONE, ZERO, self.arguments[0])] if survival else None
 
     def duration(self, translate: Translator, timer: Hashable) -> Duration:
-        return durations.Point(translate(self.arguments[0]))
+        return durations.PointMass(translate(self.arguments[0]))
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
         return random.uniform(value(self.arguments[0]), value(self.arguments[0]), size)
@@ -249,7 +249,7 @@ class InverseGaussian(Law):
         return exp(shape / mean * (1 - sqrt(1 + 2 * mean**2 * x / shape)))
 
     def moment(self, order: int) -> Expr:
-        return (-1) ** order * self.transform(s).diff(s, order).xreplace({s: ZERO})
+        return (-ONE) ** order * self.transform(s).diff(s, order).xreplace({s: ZERO})
 
     def density(self) -> Expr:
         mean, shape = self.arguments
@@ -283,7 +283,7 @@ class Downton(Law):
     ranges: ClassVar = {"lambda": NOT_NEGATIVE, "mu": POSITIVE, "r": (">= 0", "< 1"), "exit_rate": POSITIVE}
     optional = ("exit_rate",)
 
-    def equivalent(self) -> Law:
+    def equivalent(self) -> Exponential:
         failure, repair, r, *exit_rate = self.arguments
         return Exponential((repair * exit_rate[0] / (exit_rate[0] + failure * r) if exit_rate else repair * (1 - r),))
 
@@ -292,8 +292,17 @@ class Downton(Law):
         return repair / (repair + x) * exp(-failure * r * failure_time * x / (repair + x))
 
 
+@dataclass(frozen=True)
 class _Composite(Law):
-    """A law made of others. A part may take no time, but not all of them."""
+    """A law made of others, which stand among its arguments. A part may take no time, but not all of them."""
+
+    arguments: tuple[Any, ...] = ()
+
+    def map(self, change: Callable[[Expr], Expr]) -> Law:
+        return type(self)(tuple(a.map(change) if isinstance(a, Law) else change(a) for a in self.arguments))
+
+    def expressions(self) -> list[Expr]:
+        return [x for a in self.arguments for x in (a.expressions() if isinstance(a, Law) else [a])]
 
     def conditions(self) -> list[Condition[Expr]]:
         spans, found = self.support(), self.conditions_as_a_part()
@@ -322,9 +331,8 @@ class Mixture(_Composite):
         return found + [condition for _, law in self.parts for condition in law.conditions_as_a_part()]
 
     def _mean_of(self, values: Sequence[Expr | None]) -> Expr | None:
-        if any(value is None for value in values):
-            return None
-        return sympy.Add(*(p * value for (p, _), value in zip(self.parts, values, strict=True)))
+        terms = [p * value for (p, _), value in zip(self.parts, values, strict=True) if value is not None]
+        return sympy.Add(*terms) if len(terms) == len(values) else None
 
     def transform(self, x: Expr) -> Expr | None:
         return self._mean_of([law.transform(x) for _, law in self.parts])
@@ -352,7 +360,7 @@ class Stages(_Composite):
         spans = [Span(ZERO, ZERO)]
         for law in self.arguments:
             sums = (Span(a.low + b.low, a.high + b.high, a.weight * b.weight) for a in spans for b in law.support())
-            weights = defaultdict[tuple[Expr, Expr], Expr](int)
+            weights = defaultdict[tuple[Expr, Expr], Expr](lambda: ZERO)
             for span in sums:
                 weights[span.low, sympy.oo if span.high.has(sympy.oo) else span.high] += span.weight
             spans = [Span(*ends, weight) for ends, weight in weights.items()]
@@ -376,7 +384,9 @@ class Stages(_Composite):
             own = [ONE, *(law.moment(k) for k in range(1, order + 1))]
             if any(moment is None for moment in own):
                 return None
-            moments = [sum(math.comb(n, k) * moments[k] * own[n - k] for k in range(n + 1)) for n in range(order + 1)]
+            moments = [
+                sympy.Add(*(math.comb(n, k) * moments[k] * own[n - k] for k in range(n + 1))) for n in range(order + 1)
+            ]
         return moments[order]
 
     def duration(self, translate: Translator, timer: Hashable) -> Duration:
@@ -384,7 +394,7 @@ class Stages(_Composite):
             return simpler.duration(translate, timer)
         middle = len(self.arguments) // 2
         parts = [Stages(half).duration(translate, timer) for half in (self.arguments[:middle], self.arguments[middle:])]
-        return compounds.Succession(*sorted(parts, key=lambda part: not isinstance(part, durations.Point)))
+        return compounds.Succession(*sorted(parts, key=lambda part: not isinstance(part, durations.PointMass)))
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
         return sum(law.sample(random, size, value) for law in self.arguments)

@@ -13,7 +13,7 @@ from derive.formula.quadrature import Integrand
 from derive.formula.translate import Translator
 from derive.formula.triangular import matrix_function
 from derive.formula.vectors import add_into, row_times
-from derive.laws.durations import Duration, Part, Point, Rows, Shift, Smooth
+from derive.laws.durations import Duration, Part, PointMass, Shift, Smooth, Vectors
 from derive.laws.tails import FAR
 from derive.walks import before_any_cycle
 
@@ -46,8 +46,8 @@ class Choice(Duration):
     def distribution(self, time: Node) -> Node:
         return self._graph.total(p * part.distribution(time) for p, part in self.options)
 
-    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
-        totals: Rows = [{} for _ in range(2 * len(rows))]
+    def advance(self, block: Block, rows: Vectors, shift: Shift) -> tuple[Vectors, Vectors]:
+        totals: Vectors = [{} for _ in range(2 * len(rows))]
         for probability, part in self.options:
             ends, stays = part.advance(block, rows, shift)
             for total, row in zip(totals, ends + stays, strict=True):
@@ -95,14 +95,14 @@ class Succession(Duration):
 
     def survival(self, time: Node) -> Node:
         graph = time.graph
-        if isinstance(self.first, Point):
+        if isinstance(self.first, PointMass):
             since = graph.gap(time, self.first.time)
             return graph.where(graph.less(since, graph.zero), graph.one, self.second.survival(since))
         marks = [time - mark for mark in (*self.second.kinks, *self.second.peaks)]
         in_first = self.first.survival(time)
         return in_first + self.first.expect(lambda _x, rest: [self.second.survival(rest)], time, marks)[0]
 
-    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
+    def advance(self, block: Block, rows: Vectors, shift: Shift) -> tuple[Vectors, Vectors]:
         halfway, early = self.first.advance(block, rows, shift)
         ends, late = self.second.advance(block, halfway, shift)
         return ends, [add_into(dict(a), b) for a, b in zip(early, late, strict=True)]
@@ -147,7 +147,7 @@ class KnownByTransform(Duration):
     def survival(self, time: Node) -> Node:
         raise self._refuse("races another clock")
 
-    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
+    def advance(self, block: Block, rows: Vectors, shift: Shift) -> tuple[Vectors, Vectors]:
         graph, size = block.graph, block.size
         order = before_any_cycle(range(size), block.successors.__getitem__)
         if len(order) < size:

@@ -14,8 +14,8 @@ from derive.formula.quadrature import Integrand, integrate, transformed
 from derive.formula.vectors import Vector, add_into, row_times, scale
 from derive.laws.tails import FAR, Endless, Kept, Tail
 
-Rows: TypeAlias = list[Vector]
-Curve: TypeAlias = Callable[[Node], Node]
+Vectors: TypeAlias = list[Vector]
+TimeFunction: TypeAlias = Callable[[Node], Node]
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Part:
         graph, delay, rest = self.delay.graph, self.delay, self.rest
         lead = graph.zero if start is graph.zero else graph.gap(start, delay)
         if rest is None:
-            at_delay = Point(delay).expect(f, before, marks)
+            at_delay = PointMass(delay).expect(f, before, marks)
             values = [graph.where(graph.less(graph.zero, lead), graph.zero, x) for x in at_delay]
         else:
             low = rest.low if lead is graph.zero else graph.maximum(lead, rest.low)
@@ -117,12 +117,12 @@ class Duration:
     def distribution(self, time: Node) -> Node:
         return self.expect(lambda _x, _rest: [time.graph.one], time, ())[0]
 
-    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
+    def advance(self, block: Block, rows: Vectors, shift: Shift) -> tuple[Vectors, Vectors]:
         """With B = A - s, return E[row exp(B X)] and E[integral of row exp(B u) up to X] for each row."""
         raise NotImplementedError
 
 
-def over_rows(integral: Callable[[Integrand], list[Node]], f: Callable[[Node, Node], Rows]) -> Rows:
+def over_rows(integral: Callable[[Integrand], list[Node]], f: Callable[[Node, Node], Vectors]) -> Vectors:
     """Apply an integral to a function whose values are sparse rows."""
     shape: list[list[int]] = []
 
@@ -136,7 +136,7 @@ def over_rows(integral: Callable[[Integrand], list[Node]], f: Callable[[Node, No
 
 
 @dataclass
-class Point(Duration):
+class PointMass(Duration):
     """A fixed time."""
 
     time: Node
@@ -160,7 +160,7 @@ class Point(Duration):
         graph = time.graph
         return graph.where(graph.less(graph.gap(time, self.time), graph.zero), graph.one, graph.zero)
 
-    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
+    def advance(self, block: Block, rows: Vectors, shift: Shift) -> tuple[Vectors, Vectors]:
         ends = [scale(block.at(row, self.time), shift.discount(self.time)) for row in rows]
         if shift.oscillates and block.moves:
             return ends, [self._stay_by_resolvent(block, row, shift) for row in rows]
@@ -184,11 +184,11 @@ class Point(Duration):
 class Smooth(Duration):
     """A time with a density on (low, top). Without `tail` and `head`, the density is integrated for them."""
 
-    density: Curve
+    density: TimeFunction
     low: Node
     peaks: Sequence[Node]
-    tail: Curve | None = None
-    head: Curve | None = None
+    tail: TimeFunction | None = None
+    head: TimeFunction | None = None
     top: Node | None = None
     kinks: Sequence[Node] = ()
     heavy_tail: Tail | None = None
@@ -233,7 +233,7 @@ class Smooth(Duration):
     def distribution(self, time: Node) -> Node:
         return self.head(time) if self.head else super().distribution(time)
 
-    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
+    def advance(self, block: Block, rows: Vectors, shift: Shift) -> tuple[Vectors, Vectors]:
         graph = block.graph
         if shift.oscillates and any(x.scope for row in rows for x in row.values()):
             # What is tabulated must be free of s, and rows that come from an earlier stage are not.
@@ -251,14 +251,14 @@ class Smooth(Duration):
         (end,), (stay,) = self._integrated(block, [row], Shift(endless.s), endless.integrable)
         return end, endless.completed(stay)
 
-    def _integrated(self, block: Block, rows: Rows, shift: Shift, kept: Kept) -> tuple[Rows, Rows]:
-        def weighted(x: Node, weight: Node) -> Rows:
+    def _integrated(self, block: Block, rows: Vectors, shift: Shift, kept: Kept) -> tuple[Vectors, Vectors]:
+        def weighted(x: Node, weight: Node) -> Vectors:
             return [scale(block.at(row, x), weight) for row in rows]
 
-        def at_end(x: Node, _rest: Node) -> Rows:
+        def at_end(x: Node, _rest: Node) -> Vectors:
             return weighted(x, shift.discount(x)) + [kept(block.accumulated(row, x, shift.value), x) for row in rows]
 
-        def throughout(x: Node, _rest: Node) -> Rows:
+        def throughout(x: Node, _rest: Node) -> Vectors:
             return weighted(x, self.density(x)) + [kept(row, x) for row in weighted(x, self.survival(x))]
 
         if self.tail or shift.oscillates:
@@ -275,7 +275,7 @@ class Staged(Smooth):
 
     stages: Duration = field(default_factory=Duration)
 
-    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
+    def advance(self, block: Block, rows: Vectors, shift: Shift) -> tuple[Vectors, Vectors]:
         return self.stages.advance(block, rows, shift)
 
 
@@ -293,7 +293,7 @@ class Memoryless(Smooth):
 
         super().__init__(lambda x: rate * tail(x), graph.zero, [1 / rate], tail, head)
 
-    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
+    def advance(self, block: Block, rows: Vectors, shift: Shift) -> tuple[Vectors, Vectors]:
         stays = [block.solve(row, self.rate + shift.value) for row in rows]
         return [scale(stay, self.rate) for stay in stays], stays
 
@@ -317,15 +317,15 @@ class Flat(Smooth):
 
         super().__init__(lambda _x: 1 / width, low, (), tail, head, high, (low, high))
 
-    def advance(self, block: Block, rows: Rows, shift: Shift) -> tuple[Rows, Rows]:
+    def advance(self, block: Block, rows: Vectors, shift: Shift) -> tuple[Vectors, Vectors]:
         graph = block.graph
-        started, waits = Point(self.low).advance(block, rows, shift)
-        ends = [scale(stay, 1 / self.width) for stay in Point(self.width).advance(block, started, shift)[1]]
+        started, waits = PointMass(self.low).advance(block, rows, shift)
+        ends = [scale(stay, 1 / self.width) for stay in PointMass(self.width).advance(block, started, shift)[1]]
         if shift.oscillates:
             stays = [block.solve(add_into(dict(a), b, -1), shift.value) for a, b in zip(started, ends, strict=True)]
         else:
 
-            def remaining(x: Node, rest: Node) -> Rows:
+            def remaining(x: Node, rest: Node) -> Vectors:
                 return [scale(block.at(row, x), rest / self.width * shift.discount(x)) for row in started]
 
             stays = over_rows(lambda f: integrate(f, graph.zero, self.width, ()), remaining)

@@ -13,7 +13,7 @@ from derive.formula.atoms import ONE, ZERO, Expr, t
 from derive.formula.conditions import Condition, Relation
 from derive.formula.graph import Node
 from derive.formula.translate import Translator
-from derive.laws.durations import Curve, Duration, Smooth
+from derive.laws.durations import Duration, Smooth, TimeFunction
 
 # Gives the number that an expression stands for; with a second argument, its value at those times.
 Valuation: TypeAlias = Callable[..., Any]
@@ -60,10 +60,10 @@ class Law:
 
     def map(self, change: Callable[[Expr], Expr]) -> Law:
         """Return the same law with every expression in it changed."""
-        return type(self)(tuple(a.map(change) if isinstance(a, Law) else change(a) for a in self.arguments))
+        return type(self)(tuple(map(change, self.arguments)))
 
     def expressions(self) -> list[Expr]:
-        return [x for a in self.arguments for x in (a.expressions() if isinstance(a, Law) else [a])]
+        return list(self.arguments)
 
     def conditions(self) -> list[Condition[Expr]]:
         found = [
@@ -130,15 +130,16 @@ class Law:
         return self.smooth(translate)
 
     def smooth(self, translate: Translator) -> Smooth:
-        formulas = self.survival(), self.distribution()
-        tail, head = (None if formula is None else curve(formula, translate) for formula in formulas)
-        density = curve(self.numeric_density(), translate)
+        formulas = self.numeric_density(), self.survival(), self.distribution()
+        density, tail, head = (None if formula is None else curve(formula, translate) for formula in formulas)
+        if density is None:
+            raise DeriveError(f"the law {self} has neither a density nor an equivalent")
         return Smooth(density, translate.graph.zero, self.peaks(translate), tail, head)
 
     def peaks(self, translate: Translator) -> list[Node]:
         return [translate(self.typical())]
 
-    def numeric_density(self) -> Expr:
+    def numeric_density(self) -> Expr | None:
         """Return the density in a form that does not overflow."""
         return self.density()
 
@@ -149,5 +150,5 @@ class Law:
         raise DeriveError(f"the law {self} cannot be sampled; give a named law or a density with --law")
 
 
-def curve(formula: Expr, translate: Translator) -> Curve:
+def curve(formula: Expr, translate: Translator) -> TimeFunction:
     return lambda time: translate.having(t, time)(formula)

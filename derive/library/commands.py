@@ -15,7 +15,7 @@ from derive.export.rendering import Templates
 from derive.export.writing import write_files
 from derive.library.model import Model, solution_of, specification_of
 from derive.model.grids import exact_value, read_grid
-from derive.model.table import read_tables
+from derive.model.spreadsheets import read_tables
 from derive.model.text import canonical_name
 from derive.renewal.measures import Measures
 from derive.solution import Solution
@@ -71,7 +71,7 @@ def sweep(
     progress: Progress | None = None,
 ) -> Sweep:
     """Evaluate measures on a grid, such as `{"lambda": "0.1:1:0.1", "r": [0, 0.5]}`. `t` varies time."""
-    from derive.export.sweeps import sweep_file, sweep_suffix
+    from derive.export.sweep_files import sweep_file, sweep_suffix
     from derive.studies.sweep import sweep as run
 
     suffix = None if output is None else sweep_suffix(Path(output))

@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy
 
-from derive.formula.atoms import ZERO, Expr, s
+from derive.formula.atoms import ZERO, Expr, Named, s
 from derive.kernel.forms import Forms
 from derive.library.turns import in_turn
 from derive.notation.layout import Layout, for_notebook
@@ -17,7 +17,7 @@ from derive.symbolic.quantities import Quantities
 _MOST_STATES, _MOST_ENTRIES = 20, 100
 
 
-class Kernel:
+class KernelView:
     """Entries are keyed by path: `("S2", "S3", "S1")` is q_21^(3). Laws are arbitrary wherever the model allows."""
 
     def __init__(self, model: object, solution: Solution) -> None:
@@ -37,7 +37,7 @@ class Kernel:
     def _path(self, *states: int) -> tuple[str, ...]:
         return tuple(self._kernel.space.place(state).name for state in states)
 
-    def _value(self, name: Expr) -> Expr:
+    def _value(self, name: Named) -> Expr:
         value = self._named.value(name)
         return sympy.oo if value.has(sympy.zoo) else self._forms.familiar(value)
 
@@ -84,7 +84,7 @@ class Kernel:
     def matrix(self) -> sympy.Matrix:
         """The transforms summed over paths, from each regenerative state to each."""
 
-        def row(links: dict[int, list[Expr]]) -> list[Expr]:
+        def row(links: dict[int, list[Named]]) -> list[Expr]:
             return [self._exported(sympy.Add(*map(self._value, links.get(j, ())))) for j in self._kernel.states]
 
         return sympy.Matrix([row(self._named.links(i)) for i in self._kernel.states])

@@ -12,7 +12,7 @@ from typing import Any
 from derive import driver
 from derive.errors import DeriveError, DeriveWarning
 from derive.formula.atoms import Pdf, t
-from derive.library.kernel import Kernel
+from derive.library.kernel import KernelView
 from derive.model.records import Specification
 from derive.model.source import Source
 from derive.model.unknowns import Unknowns
@@ -83,9 +83,9 @@ class Model:
         return {name: state.status for name, state in self._specification.states.items()}
 
     @property
-    def kernel(self) -> Kernel:
+    def kernel(self) -> KernelView:
         """The transition kernel and the renewal equations, without solving them."""
-        return Kernel(self, self._solution)
+        return KernelView(self, self._solution)
 
     def __getstate__(self) -> tuple[Any, ...]:
         """A pickle holds what the model was read from. What follows from that is derived again when it is needed."""

@@ -14,7 +14,7 @@ from derive.formula.layers import Layered
 from derive.formula.provisos import Proviso
 from derive.kernel.transforms import familiar, with_laws
 from derive.laws import General
-from derive.library.kernel import Kernel
+from derive.library.kernel import KernelView
 from derive.library.model import Model, solution_of
 from derive.library.turns import in_turn
 from derive.model.grids import known_name
@@ -78,7 +78,7 @@ class Measure:
         """The formula with the model's laws put in."""
         return self._formulas.exported(self._formulas.single(self._expression, "particular"))
 
-    def _fraction(self, query: Expr) -> tuple[Expr, Expr]:
+    def _fraction(self, query: Query) -> tuple[Expr, Expr]:
         laws = self._formulas.most_general.laws
         above, below = (with_laws(familiar(x), laws) for x in self._formulas.derivation.transform(query))
         return self._formulas.exported(above), self._formulas.exported(below)
@@ -180,7 +180,7 @@ class Result(Mapping[str, Measure]):
         return len(self._solution.measures.written)
 
     @property
-    def kernel(self) -> Kernel:
+    def kernel(self) -> KernelView:
         return self.model.kernel
 
     def __call__(self, /, **values: Any) -> dict[str, Any]:
@@ -208,7 +208,8 @@ class Result(Mapping[str, Measure]):
         solution, rows = self._solution, []
         values, layout = solution.numbers.known_values, Layout(solution.latex)
         for name, written in solution.measures.written.items():
-            formula, provisos = written, tuple[Proviso, ...]()
+            formula: Expr | None = written
+            provisos: tuple[Proviso, ...] = ()
             if isinstance(written, Query):
                 try:
                     formula = solution.formulas.readable(written)

@@ -9,18 +9,20 @@ from typing import Concatenate, ParamSpec, Protocol, TypeVar
 from derive.solution import Solution
 
 
-class _View(Protocol):
+class _HasSolution(Protocol):
     _solution: Solution
 
 
-View = TypeVar("View", bound=_View)
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Owner = TypeVar("Owner", bound=_HasSolution)
+Given = ParamSpec("Given")
+Returned = TypeVar("Returned")
 
 
-def in_turn(method: Callable[Concatenate[View, Arguments], Result]) -> Callable[Concatenate[View, Arguments], Result]:
+def in_turn(
+    method: Callable[Concatenate[Owner, Given], Returned],
+) -> Callable[Concatenate[Owner, Given], Returned]:
     @wraps(method)
-    def locked(self: View, /, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+    def locked(self: Owner, /, *arguments: Given.args, **keywords: Given.kwargs) -> Returned:
         with self._solution.lock:
             return method(self, *arguments, **keywords)
 

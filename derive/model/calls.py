@@ -40,7 +40,7 @@ def _law(parser: Parser, nested: bool = False) -> laws.Law:
             raise token.error("'general' cannot be a part of another law")
         return kind()
     if kind is laws.Stages:
-        return kind(tuple(parser.listed(lambda: _law(parser, nested=True))))
+        return laws.Stages(tuple(parser.listed(lambda: _law(parser, nested=True))))
     if kind is laws.Mixture:
 
         def part() -> tuple[Expr, laws.Law]:
@@ -48,7 +48,7 @@ def _law(parser: Parser, nested: bool = False) -> laws.Law:
             parser.expect(",", "',' and the law that has this probability")
             return probability, _law(parser, nested=True)
 
-        return kind(tuple(item for pair in parser.listed(part) for item in pair))
+        return laws.Mixture(tuple(item for pair in parser.listed(part) for item in pair))
     outer, variable = parser.scope, _LAW_VARIABLE.get(kind)
     if variable is not None:
         parser.scope = replace(outer, names={**outer.names, variable.name: variable})

@@ -26,4 +26,4 @@ def typed(text: str) -> Cell:
 
 
 #: A line or row number, and its cells.
-Row: TypeAlias = tuple[int, list[Cell]]
+CellRow: TypeAlias = tuple[int, list[Cell]]

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from derive.errors import DeriveWarning
 
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 
 
 def warn(message: str) -> None:
@@ -23,7 +23,7 @@ def doubt(cause: str) -> None:
     _listener.get()(cause)
 
 
-def with_doubts(listener: Callable[[str], None], read: Callable[..., Result], *arguments: Any) -> Result:
+def with_doubts(listener: Callable[[str], None], read: Callable[..., Returned], *arguments: Any) -> Returned:
     """Return `read(*arguments)`, and hand its doubts to a listener that knows where the text stands."""
     outer = _listener.set(listener)
     try:

@@ -248,13 +248,13 @@ class Parser:
         if name != "exp":
             return self._build(token, sympy.log, argument)
         # SymPy turns exp(c*log(b)) into b^c, which must pass the same checks as a typed power.
-        powers = {}
+        powers: dict[Expr, Expr] = {}
         for product in argument.atoms(sympy.Mul):
             logarithms = [factor for factor in product.args if isinstance(factor, sympy.log)]
             if len(logarithms) == 1 and (exponent := product / logarithms[0]).is_Rational:
                 powers[product] = self._build(token, sympy.Pow, logarithms[0].args[0], exponent)
         terms = sympy.Add.make_args(argument)
-        rest = sympy.Add(*(term for term in terms if term not in powers))
+        rest: Expr = sympy.Add(*(term for term in terms if term not in powers))
         rest = rest.xreplace({product: sympy.log(power) for product, power in powers.items() if rest.has(product)})
         factors = (powers[term] for term in terms if term in powers)
         return self._build(token, sympy.Mul, self._build(token, sympy.exp, rest), *factors)

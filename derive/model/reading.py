@@ -13,7 +13,7 @@ from derive.model.escapes import with_commands_restored
 from derive.model.source import Key, Source
 from derive.model.text import quoted
 
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 
 # Reading stops at this many mistakes, and warnings at this many doubts, so that one slip on every line is no flood.
 MOST_PROBLEMS, _MOST_DOUBTS = 200, 20
@@ -45,7 +45,7 @@ class Reading:
         if self.problems:
             raise ModelError(list(dict.fromkeys(self.problems)))
 
-    def attempt(self, key: Key, read: Callable[..., Result], value: Any, *more: Any) -> Result | None:
+    def attempt(self, key: Key, read: Callable[..., Returned], value: Any, *more: Any) -> Returned | None:
         """Return `read(value, *more)`, or None after noting its mistake."""
         try:
             return with_doubts(partial(self._doubt, key), read, value, *more)

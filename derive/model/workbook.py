@@ -14,7 +14,7 @@ from typing import Any
 
 from derive import limits
 from derive.errors import DeriveError
-from derive.model.cells import Cell, Row, typed
+from derive.model.cells import Cell, CellRow, typed
 from derive.model.files import OLD_OFFICE, refusal
 from derive.model.number_format import shown
 
@@ -26,7 +26,7 @@ _RANGE = re.compile(rb"""[<:](?:mergeCell|hyperlink|comment)\s[^<>]*?\bref\s*=\s
 _FORMULA = re.compile(rb"[<:]f[\s>]")
 
 
-def read_sheets(data: bytes, path: Path) -> dict[str, list[Row]]:
+def read_sheets(data: bytes, path: Path) -> dict[str, list[CellRow]]:
     """Return the rows that hold anything, for each visible sheet."""
     if data.startswith(OLD_OFFICE):
         raise refusal(path, f"is an old .xls workbook, or has a password; {_SAVE}, without a password")
@@ -70,7 +70,7 @@ def _inspect(data: bytes, path: Path) -> bool:
     return bool(_FORMULA.search(content))
 
 
-def _rows(sheet: Any, written: Any, path: Path) -> list[Row]:
+def _rows(sheet: Any, written: Any, path: Path) -> list[CellRow]:
     found: dict[int, dict[int, Cell]] = defaultdict(dict)
     # iter_rows would make every cell up to the last formatted one, which may be a million rows down.
     for (row, column), source in sheet._cells.items():

@@ -118,9 +118,9 @@ class LatexPrinter(Printer):
 
     def _other(self, x: Expr) -> str:
         if isinstance(x, atoms.MatrixEntry):
-            number, row, column, time = x.args[:4]
+            number, time = x.args[0], x.args[3]
             matrix = subscripted(self.symbols.letter("matrix"), str(number))
-            place = self.symbols.pair(row, column)
+            place = self.symbols.pair(x.places[0], x.places[1])
             return rf"\bigl[\mathrm{{e}}^{{{matrix} {self.base(time)}}}\bigr]_{{{place}}}"
         if isinstance(x, atoms.Quotient):
             return f"{self.base(x.args[0])}/{self.base(x.args[1])}"
@@ -156,7 +156,7 @@ class LatexPrinter(Printer):
             base = self.bracket(base)
         return f"{base}^{{{self.inline(x.exp)}}}"
 
-    def _of_clock(self, x: Expr) -> str:
+    def _of_clock(self, x: atoms.ClockAtom) -> str:
         symbols, last = self.symbols, x.args[-1]
         if isinstance(x, atoms.Moment):
             return symbols.mean(x.clock) + ("" if last == 1 else f"^{{({last})}}")
@@ -171,7 +171,7 @@ class LatexPrinter(Printer):
         )
         return self.applied(function, r" \mid ".join(map(self, x.args[1:])))
 
-    def _named(self, x: Expr) -> str:
+    def _named(self, x: Named) -> str:
         """Transforms of the kernel and the cofactors leave out their argument s, as papers do."""
         symbols, kind, indices = self.symbols, x.kind, x.places
         star = "*" if kind.endswith("*") else ""

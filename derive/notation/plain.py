@@ -87,17 +87,17 @@ class PlainPrinter(Printer):
             return {sympy.oo: "inf", -sympy.oo: "-inf", sympy.E: "exp(1)"}.get(x, str(x))
         return f"{_QUERIES.get(type(x), type(x).__name__)}({', '.join(map(self.argument, x.args))})"
 
-    def _of_clock(self, x: Expr) -> str:
+    def _of_clock(self, x: atoms.ClockAtom) -> str:
         if isinstance(x, atoms.Moment):
             return f"{x.clock}.mean" if x.args[1] == 1 else f"{x.clock}.moment({x.args[1]})"
         if isinstance(x, atoms.Transform):
             order = int(x.args[1])
             marks = "'" * order if order < 4 else f"^({order})"
             return f"{x.clock}.lst{marks}({self.argument(x.args[2])})"
-        return f"{x.clock}.{ {atoms.Pdf: 'pdf', atoms.Cdf: 'cdf'}.get(type(x), 'sf') }({self(x.args[1])})"
+        return f"{x.clock}.{atoms.FUNCTION_NAMES[type(x)]}({self(x.args[1])})"
 
     @staticmethod
-    def _named(x: Expr) -> str:
+    def _named(x: Named) -> str:
         if x.kind in ("L", "part", "integral"):
             return f"{x.kind[0].upper() if x.kind != 'part' else 'E'}[{x.indices[0]}]"
         start, *rest = (place.spelled(":") for place in x.places)

@@ -162,7 +162,7 @@ class Printer:
 def _compact(x: Expr) -> Expr:
     """Write a very long integer as a power if it is one, as it is after 0.999^200."""
     is_power = x.is_Integer and x.p > _LONGEST_INTEGER and fmpz(x.p).is_perfect_power()
-    return sympy.Pow(*sympy.perfect_power(x.p), evaluate=False) if is_power else x
+    return sympy.Pow(*parts, evaluate=False) if is_power and (parts := sympy.perfect_power(x.p)) else x
 
 
 def _negated(term: Expr) -> Expr:

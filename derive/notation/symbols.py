@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 from functools import cache
 
-from derive.formula.atoms import Count, Expr, MeanTime, Passage, Place, Query, VarianceTime
+from derive.formula.atoms import Count, MeanTime, Passage, Place, Query, VarianceTime
 from derive.model.records import Specification
 from derive.notation.escape import GREEK_LATEX, escape
 
@@ -74,7 +74,7 @@ def _common_prefix(states: list[str]) -> str:
 class Symbols:
     """The LaTeX of a model's names, and the letters left for the derivation."""
 
-    def __init__(self, model: Specification, labels: Mapping[Expr, str]) -> None:
+    def __init__(self, model: Specification, labels: Mapping[Query, str]) -> None:
         self.model, self.labels = model, labels
         self.names: dict[str, str] = {}
         for name in (*model.parameters, *model.definitions):
@@ -130,7 +130,7 @@ class Symbols:
                 found[name] = "", "", whole, whole if twin else of_mean
         return {n: (a or self.letter("density"), b or self.letter("cdf"), c, d) for n, (a, b, c, d) in found.items()}
 
-    def _measure_letters(self, query: Expr, label: str) -> tuple[str, str]:
+    def _measure_letters(self, query: Query, label: str) -> tuple[str, str]:
         if label == "unavailability":
             return rf"\bar{{{self.functions['availability'][0]}}}", ""
         kind = label if label in _MEASURE_LETTERS else "count" if isinstance(query, Count) else "time"
@@ -148,7 +148,7 @@ class Symbols:
             return self.query(value)
         return rf"\mathrm{{{escape(name)}}}" if name.isascii() else rf"\textrm{{{escape(name)}}}"
 
-    def query(self, query: Expr) -> str:
+    def query(self, query: Query) -> str:
         label = self.labels[query]
         if not isinstance(query, Passage):
             return self.functions[label][0]

@@ -76,10 +76,10 @@ def _as_value(name: str, value: Any) -> Any:
     is_single = isinstance(value, str | sympy.Basic) or getattr(value, "ndim", 1) == 0 or not hasattr(value, "__len__")
     try:
         if hasattr(value, "cdf"):
-            from derive.numeric.runtime.routines import _law
+            from derive.numeric.runtime.operations import _law
 
             return _law("it", value)
-        result = parse_number(value) if is_single else _as_array(value)
+        result: Any = parse_number(value) if is_single else _as_array(value)
     except (DeriveError, TypeError, ValueError) as error:
         raise DeriveError(f"{name}: {error}") from None
     if name == "t" and (result if is_single else result.min(initial=0)) < 0:

@@ -91,7 +91,7 @@ class Slopes:
         (value,) = self._raw.values([Question(measures[name].xreplace(found))], values)
         if math.isnan(value):
             warnings.warn(f"{name} has no value here: it is 0/0, or not real", DeriveWarning, stacklevel=2)
-        return value
+        return float(value)
 
     def at(self, expression: Expr, parameters: list[str], values: Mapping[str, Expr]) -> dict[str, Sides]:
         """Return the derivative in each parameter, with its sides if they differ."""

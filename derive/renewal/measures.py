@@ -60,22 +60,22 @@ class Measures:
         return self._inlined[sympy.Symbol(name)]
 
     @cached_property
-    def owners(self) -> dict[Expr, str]:
+    def owners(self) -> dict[Query, str]:
         """For each query, the measure that it is, or that it first occurs in."""
-        found: dict[Expr, str] = {}
+        found: dict[Query, str] = {}
         for name, value in sorted(self.written.items(), key=lambda item: not isinstance(item[1], Query)):
             found |= dict.fromkeys(sorted(value.atoms(Query) - found.keys(), key=str), name)
         return found
 
     @cached_property
-    def labels(self) -> dict[Expr, str]:
+    def labels(self) -> dict[Query, str]:
         """A name for each query: its owner's, with a number if it is only a part of that."""
         numbers = {name: itertools.count(1) for name in self.written}
         return {
             x: name if self.written[name] == x else f"{name}.{next(numbers[name])}" for x, name in self.owners.items()
         }
 
-    def query(self, name: str) -> Expr:
+    def query(self, name: str) -> Query:
         """Return the one query that a measure is."""
         expression = self[known_name(name, self.written, "measure")]
         if not isinstance(expression, Query):
@@ -130,9 +130,10 @@ class Measures:
 
     def _opened(self, expression: Expr, parameter: Expr) -> Expr:
         """Write out the measures and definitions that depend on a parameter."""
+        meanings = {**self.model.definitions, **self.written}
         while True:
             hiding = {
-                symbol: self.written.get(symbol.name, self.model.definitions.get(symbol.name))
+                symbol: meanings[symbol.name]
                 for symbol in expression.free_symbols - {parameter}
                 if self.model.expand(self.inlined(symbol)).has(parameter)
             }
@@ -175,7 +176,7 @@ class Measures:
 
         return expression.replace(lambda part: part.is_Add, rewritten) if expression.has(TimeIn) else expression
 
-    def complement(self, fraction: Expr) -> Expr:
+    def complement(self, fraction: TimeIn) -> Expr:
         chosen = set(fraction.names)
         return TimeIn(*(state for state in self.model.states if state not in chosen))
 

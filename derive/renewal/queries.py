@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import TypeAlias
 
-from derive.formula.atoms import Expr, MeanTime, Passage, Probability
+from derive.formula.atoms import MeanTime, Passage, Probability, Query
 from derive.formula.calculus import differentiate, substitute
 from derive.formula.graph import Graph, Node
 from derive.kernel.periods import Row
@@ -23,7 +23,7 @@ class Answers:
         self.graph, self._initial = graph, initial
         self._reduced = cache(lambda targets, s: Reduction(graph, *rows(targets, s), guarded, s))
 
-    def __call__(self, query: Expr) -> Node:
+    def __call__(self, query: Query) -> Node:
         graph = self.graph
         if not isinstance(query, Passage):
             return self._reduced((), graph.zero).long_run_rate(query)

@@ -11,6 +11,8 @@ from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
+from sympy import Rel
+
 from derive.formula.atoms import ZERO, Expr
 from derive.formula.provisos import Proviso, held_at, informative, is_positive
 from derive.space.presence import Cause, Link, Presence
@@ -77,14 +79,16 @@ class Omissions:
                     found.append(self._of_ending(links[group[0]]))
         return list(dict.fromkeys(found))
 
-    def _fragile(self) -> dict[Expr | Cause, list[int]]:
+    def _fragile(self) -> dict[Rel | Cause, list[int]]:
         """Return the links that exist, by each relation or ending that other values could take away."""
-        found: dict[Expr | Cause, list[int]] = defaultdict(list)
+        found: dict[Rel | Cause, list[int]] = defaultdict(list)
         relations = cache(lambda weight: is_positive(self.presence.model.expand(weight)))
         for k in sorted(self.presence.existing):
             link = self.presence.links[k]
-            for fact in (*relations(link.weight), *([Cause(ending=link.ending)] if link.chance.is_contested else [])):
-                found[fact].append(k)
+            for relation in relations(link.weight):
+                found[relation].append(k)
+            if link.chance.is_contested:
+                found[Cause(ending=link.ending)].append(k)
         return found
 
     def _of_ending(self, link: Link) -> Proviso:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import sympy
+from sympy import Rel
 
 from derive.formula.atoms import ZERO, Expr
 from derive.formula.provisos import at_most, below, is_positive, vanishes
@@ -19,7 +20,7 @@ class Chance:
     """Whether something can happen at the model's values, the relations that make it so, and its earliest age."""
 
     possible: bool
-    because: tuple[Expr, ...] = ()
+    because: tuple[Rel, ...] = ()
     earliest: Expr = ZERO
     #: Whether a law takes part that cannot take every time.
     is_contested: bool = False
@@ -45,7 +46,7 @@ class Supports:
     def _present(self, spans: Iterable[Span]) -> list[Span]:
         return [span for span in spans if self._value(span.weight) != 0]
 
-    def _absent(self, spans: Iterable[Span]) -> list[Expr]:
+    def _absent(self, spans: Iterable[Span]) -> list[Rel]:
         return [vanishes(span.weight) for span in spans if self._value(span.weight) == 0]
 
     def later(self, a: Expr, b: Expr) -> Expr:

@@ -49,14 +49,14 @@ def simulate(
         long_run = LongRun(player, [query for query in queries if not isinstance(query, Passage)])
         passages = cache(lambda names: Passages(player, names))
 
-        def statistic(query: Expr) -> Statistic:
+        def statistic(query: Query) -> Statistic:
             return passages(query.names).statistic(query) if isinstance(query, Passage) else long_run.statistic(query)
 
         return {name: _estimate(measures[name], statistic, calculator, confidence) for name in measures.written}
 
 
 def _estimate(
-    expression: Expr, statistic: Callable[[Expr], Statistic], calculator: Calculator, confidence: float
+    expression: Expr, statistic: Callable[[Query], Statistic], calculator: Calculator, confidence: float
 ) -> Estimate:
     if expression.has(Slope, Cutoff, ClockAtom):
         return Estimate(note="simulation does not estimate derivatives or properties of laws")

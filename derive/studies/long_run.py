@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from derive.formula.atoms import Count, Expr
+from derive.formula.atoms import Count, Query
 from derive.studies.cycles import play_cycles
 from derive.studies.intervals import FEWEST_EVENTS, NoEstimateError, Sample, Statistic, average, linearised
 from derive.studies.passages import play_until
@@ -21,7 +21,7 @@ _RUNS_PER_COPY = 5
 class LongRun:
     """Each closed class is simulated by itself, and weighed by the share of the copies that end in it."""
 
-    def __init__(self, player: Player, queries: Sequence[Expr]) -> None:
+    def __init__(self, player: Player, queries: Sequence[Query]) -> None:
         self._player, self._queries = player, list(queries)
         rules = player.rules
         self._inside = np.array([np.isin(rules.states, [] if isinstance(q, Count) else q.names) for q in queries]).T
@@ -36,7 +36,7 @@ class LongRun:
         self._endings = Sample(len(self._last))
         self._played: dict[int, list[Statistic | str]] = {}
 
-    def statistic(self, query: Expr) -> Statistic:
+    def statistic(self, query: Query) -> Statistic:
         column = self._queries.index(query)
         certain = [self._certain(states, column) for states in self._classes]
         if self._settles and certain[0] is not None and len(set(certain)) == 1:

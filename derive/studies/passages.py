@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from derive.formula.atoms import Expr, MeanTime, Probability
+from derive.formula.atoms import MeanTime, Probability, Query
 from derive.studies.intervals import FEWEST_EVENTS, NoEstimateError, Sample, Statistic, average
 from derive.studies.rarities import Trials, try_rarities
 from derive.studies.simulation import FEWEST_COPIES, Player, Record
@@ -47,7 +47,7 @@ class Passages:
         begun = np.full(len(self._record.ends), rules.start)
         return try_rarities(self._player, self._record, begun, self._goals[rules.targets])
 
-    def statistic(self, query: Expr) -> Statistic:
+    def statistic(self, query: Query) -> Statistic:
         chance = isinstance(query, Probability)
         if not self._can_arrive:
             return Statistic(0.0 if chance else math.inf)

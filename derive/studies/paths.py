@@ -25,7 +25,7 @@ class Paths:
         self._rules = rules
         self.possible = rules.weights > 0
         if any(np.isfinite(extent.most) for extent in extents):
-            self.possible &= _Races(rules, extents).possible_moves()
+            self.possible &= _Zones(rules, extents).possible_moves()
         self.possible &= self._walk([rules.initial], rules.sources, rules.targets, self.possible)[rules.sources]
         # A move is sure to have a chance at each visit if it races no clock, or is a rate and they take time.
         rivals = rules.running[rules.sources] & (np.arange(1, 1 + len(extents)) != rules.causes[:, None])
@@ -63,7 +63,7 @@ class Paths:
         return [labels == label for label in np.setdiff1d(labels[[rules.initial, *targets]], left)]
 
 
-class _Races:
+class _Zones:
     """Follows the clocks through the diagram by bounds on their differences, as is done for timed automata.
 
     On entering a state, `bounds[i, j]` is the most by which cause i can come later than cause j. Index 0 is the

@@ -9,11 +9,12 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from typing import Any
 
 import sympy
 
 from derive.errors import DeriveError, DeriveWarning, MissingValueError, ModelError
-from derive.formula.atoms import ClockAtom, Expr
+from derive.formula.atoms import ONE, ClockAtom, Expr
 from derive.kernel.process import process_of
 from derive.laws import BY_NAME, General, Law
 from derive.model.records import Published, Specification
@@ -84,7 +85,7 @@ def _table(solution: Solution, entry: Published) -> Iterator[Comparison]:
     known = solution.measures
     questions = known.timed_questions(measures) if "t" in entry.columns else known.questions("long run", measures)
     for row in entry.rows:
-        cells = {name: cell for name, cell in zip(entry.columns, row, strict=True) if cell is not None}
+        cells: dict[str, Any] = {name: x for name, x in zip(entry.columns, row, strict=True) if x is not None}
         values = {name: cell for name, cell in cells.items() if name in inputs}
         asked = {name: x for name, x in questions.items() if name in cells}
         for name, value in solution.numbers.values(asked, {**entry.settings, **values}).items():
@@ -145,7 +146,7 @@ class _Contest:
         """Random moves break a condition such as p + q = 1, so these parameters take steps that may keep it."""
         for name in (name for name in unmoved if name in self.used):
             step = (start[name] or 1) * _STEP
-            moves = [{name: -step}, {name: 1}]
+            moves = [{name: -step}, {name: ONE}]
             moves += [{name: way * step, other: -way * step} for other in unmoved if other != name for way in (-1, 1)]
             for move in moves:
                 with contextlib.suppress(ModelError):

@@ -67,26 +67,26 @@ class ClosedForms:
         rows = self.kernel.absorbing(targets).rows()
         return self.kernel.space.initial, {i: x.map(self._leaf if x.in_rates else first_order) for i, x in rows.items()}
 
-    def _node(self, query: Expr) -> Node:
+    def _node(self, query: Query) -> Node:
         node = self._answers(query)
         # With every rate positive, a chance of never arriving that is not identically 0 is positive.
         return self.graph.infinity if node.op == "where" else node
 
-    def ratio(self, query: Expr, budget: Budget = ON_REQUEST) -> Ratio:
+    def ratio(self, query: Query, budget: Budget = ON_REQUEST) -> Ratio:
         """Return a finite query as a fraction of polynomials."""
         ratio = self._fraction(query, budget)
         if ratio is None:
             raise too_large()
         return ratio
 
-    def _fraction_or_none(self, query: Expr, budget: Budget) -> Ratio | None:
+    def _fraction_or_none(self, query: Query, budget: Budget) -> Ratio | None:
         try:
             ratio = self._fraction_free(query, budget)
             return to_fractions([self._node(query)], budget.work, budget.terms)[0] if ratio is None else ratio
         except TooLargeError:
             return None
 
-    def _fraction_free(self, query: Expr, budget: Budget) -> Ratio | None:
+    def _fraction_free(self, query: Query, budget: Budget) -> Ratio | None:
         is_passage = isinstance(query, Passage)
         if is_passage and (not isinstance(query, MeanTime) or self.model.initial in query.names):
             return None
@@ -96,7 +96,7 @@ class ClosedForms:
         ratio = fraction_free(field, self.kernel.space.initial, {i: row.map(field) for i, row in rows.items()}, query)
         return None if ratio is None else field.check_size(ratio)
 
-    def transform(self, query: Expr, budget: Budget) -> Ratio:
+    def transform(self, query: Query, budget: Budget) -> Ratio:
         """Return the Laplace transform of a query in time, or of the reliability, as one fraction in s."""
         is_passage, graph = isinstance(query, Passage), self.graph
         given = self.kernel.absorbing(query.names if is_passage else ()).rows()
@@ -171,7 +171,7 @@ class ClosedForms:
         outer = sorted(_outermost(expression), key=str)
         queries = [part for part in outer if isinstance(part, Query)]
         definitions, values = to_layers([self._node(query) for query in queries], names)
-        parts = dict(zip(queries, values, strict=True))
+        parts: dict[Expr, Expr] = dict(zip(queries, values, strict=True))
         for atom in outer:
             if atom not in parts:
                 inner = self.layered(atom.args[0], names)

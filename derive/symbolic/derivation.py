@@ -26,14 +26,14 @@ def _too_large() -> TooLargeError:
 class FreeTerm:
     """What one period adds to a measure: b_i(t) if known, b_i*(s), and b_i*(0) in names if possible."""
 
-    name: Expr
+    name: Named
     in_time: Expr | None
     transform: Expr
     at_start: Expr | None
 
 
 @dataclass(frozen=True)
-class Steps:
+class Working:
     """From the renewal equations to the limit. `limit` is (N(0), D(0)) or (N(0), D'(0)), if that gives the value."""
 
     equations: RenewalSystem
@@ -45,7 +45,7 @@ class Steps:
 class Derivation:
     """The derivations that share one kernel. `labels` name the queries."""
 
-    def __init__(self, kernel: Kernel, labels: dict[Expr, str]) -> None:
+    def __init__(self, kernel: Kernel, labels: dict[Query, str]) -> None:
         self.kernel, self.labels = kernel, labels
         self.steps = cache(self._steps)
         self._passages: dict[tuple[str, ...], RenewalSystem] = {}
@@ -64,7 +64,7 @@ class Derivation:
             self._passages[targets] = RenewalSystem(Quantities(self.kernel.absorbing(targets), self.quantities, tag))
         return self._passages[targets]
 
-    def system(self, query: Expr) -> tuple[RenewalSystem, dict[int, FreeTerm]]:
+    def system(self, query: Query) -> tuple[RenewalSystem, dict[int, FreeTerm]]:
         """Return a query's equations and their free terms, unsolved."""
         is_passage = isinstance(query, Passage)
         if is_passage and self.kernel.space.origin(self.kernel.space.initial) in query.names:
@@ -78,7 +78,7 @@ class Derivation:
                 free[state] = FreeTerm(name, in_time, transform, start)
         return equations, free
 
-    def _steps(self, query: Expr) -> Steps:
+    def _steps(self, query: Query) -> Working:
         if len(self.kernel.states) > _MOST_STATES:
             raise _too_large()
         equations, free = self.system(query)
@@ -89,14 +89,14 @@ class Derivation:
             limit = at_start(equations.weighted(starts)), at_start(equations.denominator)
         elif not isinstance(query, Passage) and equations.has_simple_limit:
             limit = at_start(equations.weighted(starts)), equations.slope
-        return Steps(equations, free, numerator, limit)
+        return Working(equations, free, numerator, limit)
 
-    def _written_out(self, steps: Steps, expression: Expr) -> Expr:
+    def _written_out(self, steps: Working, expression: Expr) -> Expr:
         if steps.equations.cofactors.written_length() > limits.FRACTION_TERMS:
             raise _too_large()
         return steps.equations.cofactors.written_out(expression)
 
-    def kernel_level(self, query: Expr) -> Expr:
+    def kernel_level(self, query: Query) -> Expr:
         """Return the value in p_ij, μ_i and m_i."""
         steps = self.steps(query)
         if steps.limit is None:
@@ -119,7 +119,7 @@ class Derivation:
                     meanings[name] = quantities.value(name)
         return Layered((*sorted(meanings.items(), key=str), *cofactors.items()), formula)
 
-    def transform(self, query: Expr) -> tuple[Expr, Expr]:
+    def transform(self, query: Query) -> tuple[Expr, Expr]:
         """Return N(s) and D(s) with the kernel's entries put in."""
         steps = self.steps(query)
         meanings = {term.name: term.transform for term in steps.free.values()} | steps.equations.quantities.transforms

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import sympy
 
-from derive.formula.atoms import ZERO, Count, Expr, Named, s, transition_name
+from derive.formula.atoms import ZERO, Count, Expr, Named, Query, s, transition_name
 from derive.kernel.periods import Kernel, Stay, Step
 from derive.kernel.transforms import at_zero
 
@@ -19,19 +19,19 @@ class Quantities:
 
     def __init__(self, kernel: Kernel, whole: Quantities | None = None, variant: str = "") -> None:
         self.kernel = kernel
-        self.steps: dict[int, list[tuple[Expr, Step]]] = {}
-        self.stays: dict[int, list[tuple[Expr, Stay]]] = {}
+        self.steps: dict[int, list[tuple[Named, Step]]] = {}
+        self.stays: dict[int, list[tuple[Named, Stay]]] = {}
         #: The transform of each step and stay that is named here for the first time.
-        self.own: dict[Expr, Expr] = {}
+        self.own: dict[Named, Expr] = {}
         self.variant, self._place = variant, kernel.space.place
         for state in kernel.states:
             period = kernel.period(state)
             steps = [step for step in period.steps if not whole or step.target in kernel.states]
             self.steps[state] = [(self._step_name(state, step, whole), step) for step in steps]
             self.stays[state] = [(self._stay_name(state, stay, whole), stay) for stay in period.stays]
-        self.transforms: dict[Expr, Expr] = (whole.transforms if whole else {}) | self.own
+        self.transforms: dict[Named, Expr] = (whole.transforms if whole else {}) | self.own
 
-    def _step_name(self, state: int, step: Step, whole: Quantities | None) -> Expr:
+    def _step_name(self, state: int, step: Step, whole: Quantities | None) -> Named:
         for name, other in whole.steps.get(state, ()) if whole else ():
             if replace(other, via=other.via[-1:], density=None) == replace(step, via=step.via[-1:], density=None):
                 return name
@@ -42,7 +42,7 @@ class Quantities:
             self.own[name] = step.transform
         return name
 
-    def _stay_name(self, state: int, stay: Stay, whole: Quantities | None) -> Expr:
+    def _stay_name(self, state: int, stay: Stay, whole: Quantities | None) -> Named:
         for name, other in whole.stays.get(state, ()) if whole else ():
             if (other.state, other.transform, other.via[-1:]) == (stay.state, stay.transform, stay.via[-1:]):
                 return name
@@ -50,9 +50,9 @@ class Quantities:
         self.own[name] = stay.transform
         return name
 
-    def links(self, state: int) -> dict[int, list[Expr]]:
+    def links(self, state: int) -> dict[int, list[Named]]:
         """Return the names of the steps to each next regenerative state."""
-        found: dict[int, list[Expr]] = {}
+        found: dict[int, list[Named]] = {}
         for name, step in self.steps[state]:
             if step.regenerates:
                 found.setdefault(step.target, []).append(name)
@@ -63,12 +63,12 @@ class Quantities:
         stays = self.stays[state]
         return Named("cycle", "", self._place(state)) if len(stays) > 1 else stays[0][0] if stays else ZERO
 
-    def knows(self, name: Expr) -> bool:
+    def knows(self, name: Named) -> bool:
         if name.kind == "cycle":
             return not self.variant
         return name.kind in ("mu", "p") and (name if name.kind == "mu" else name.as_kind("q*")) in self.transforms
 
-    def value(self, name: Expr) -> Expr:
+    def value(self, name: Named) -> Expr:
         """Return what a name stands for, in the kernel's regular form."""
         if name.kind == "cycle":
             stays = next(stays for state, stays in self.stays.items() if self.cycle(state) == name)
@@ -76,7 +76,7 @@ class Quantities:
         transform = self.transforms[name if name.kind == "mu" else name.as_kind("q*")]
         return transform if name.kind == "q*" else at_zero(-transform.diff(s) if name.kind == "m" else transform)
 
-    def gathered(self, state: int, query: Expr | None) -> tuple[Expr | None, Expr, Expr | None]:
+    def gathered(self, state: int, query: Query | None) -> tuple[Expr | None, Expr, Expr | None]:
         """Return what a period adds to a query, or its length if there is none.
 
         The three forms are: in time, transformed, and at s = 0 in names. The first and last may be unknown.
@@ -85,8 +85,8 @@ class Quantities:
             return self._counted(state, set(query.names))
         origin = self.kernel.space.origin
         chosen = [(name, x) for name, x in self.stays[state] if query is None or origin(x.state) in query.names]
-        formulas = [stay.probability for _, stay in chosen]
-        in_time = None if any(formula is None for formula in formulas) else sympy.Add(*formulas)
+        formulas = [stay.probability for _, stay in chosen if stay.probability is not None]
+        in_time = sympy.Add(*formulas) if len(formulas) == len(chosen) else None
         is_whole = query is not None and len(chosen) == len(self.stays[state])
         start = self.cycle(state) if is_whole else sympy.Add(*(name for name, _ in chosen))
         return in_time, sympy.Add(*(x.transform for _, x in chosen)), start

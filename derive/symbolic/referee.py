@@ -32,7 +32,7 @@ from derive.numeric.scalar.precise import working_precision
 from derive.renewal.measures import Question
 
 # A value with its relative error, which is 0 where it is good to all digits.
-_Reading: TypeAlias = tuple[Decimal, float]
+_Figure: TypeAlias = tuple[Decimal, float]
 Outcome: TypeAlias = Literal["agrees", "differs", "no number", "unchecked"]
 
 # Enough for a formula that loses 12 digits to each of several small rates.
@@ -105,7 +105,7 @@ class Referee:
         laws = {**kernels.laws, **(kernels.general or kernels.particular).built_in}
         self._translate = Expectations(self._model, laws, Shift(Graph().zero), kernels.matrices).translate
         self._parts = Evaluator(self._model, self._translate)
-        self._known: dict[tuple[Any, ...], dict[Any, _Reading]] = {}
+        self._known: dict[tuple[Any, ...], dict[Any, _Figure]] = {}
 
     def compare(self, formula: Layered, expression: Expr) -> Finding:
         """`expression` is in queries, and in the properties of laws."""
@@ -150,7 +150,7 @@ class Referee:
     def _at(self, formula: Layered, expression: Expr, values: Values, rough: bool) -> tuple[Finding, list[Expr]]:
         """Return the finding, and the divisors that make the formula 0/0 if it is."""
         leaves = leaves_of(formula)
-        asked = self._readings(self._numbers, map(Question, leaves_of(Layered((), expression))), values, rough=False)
+        asked = self._figures(self._numbers, map(Question, leaves_of(Layered((), expression))), values, rough=False)
         if any(value.is_nan() for value, _ in asked.values()):
             return Finding("differs" if expression.has(Slope) else "no number"), []
         if any(value.is_infinite() for value, _ in asked.values()):
@@ -158,7 +158,7 @@ class Referee:
         if any(leaf in (sympy.oo, -sympy.oo, sympy.zoo, sympy.nan) for leaf in leaves):
             leaves = set()
             formula = Layered((), sympy.Integer(int(_ENDLESS)))
-        found = self._readings(self._parts, leaves, values, rough)
+        found = self._figures(self._parts, leaves, values, rough)
         floors = {x: self._noise(x.expression, values) if error else 0.0 for x, (_, error) in asked.items()}
         if any(value.is_nan() and error for value, error in found.values()):
             return Finding("unchecked"), []
@@ -198,10 +198,10 @@ class Referee:
             size = leaf.args[0] / scale if isinstance(leaf, Slope) else sympy.S.One * scale
         else:
             return 0.0
-        ((value, _),) = self._readings(self._numbers, [Question(size)], values, rough=False).values()
+        ((value, _),) = self._figures(self._numbers, [Question(size)], values, rough=False).values()
         return _FLOATING * abs(float(value))
 
-    def _readings(self, method: Method[Any], asked: Iterable[Any], values: Values, rough: bool) -> dict[Any, _Reading]:
+    def _figures(self, method: Method[Any], asked: Iterable[Any], values: Values, rough: bool) -> dict[Any, _Figure]:
         known, asked = self._known.setdefault((*values.items(),), {}), list(asked)
         fresh = [x for x in asked if x not in known or (known[x][1] == _ROUGH and not rough)]
         exact = fresh if method.cost(fresh) == Cost.EXACT else [x for x in fresh if method.cost([x]) == Cost.EXACT]

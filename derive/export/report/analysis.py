@@ -18,7 +18,7 @@ from derive.notation.layout import Equation, text_equation
 from derive.notation.width import width
 from derive.renewal.measures import Question
 from derive.solution import Solution
-from derive.symbolic.derivation import FreeTerm, Steps
+from derive.symbolic.derivation import FreeTerm, Working
 from derive.symbolic.formulas import Level
 from derive.symbolic.systems import RenewalSystem
 
@@ -78,7 +78,7 @@ class AnalysisWriter:
         ]
         return [self._analysis(query, label, str(number)) for number, (query, label) in enumerate(queries, 1)]
 
-    def _subject(self, query: Expr) -> str:
+    def _subject(self, query: Query) -> str:
         symbols, model, names = self.printer.symbols, self.solution.model, query.names
         if not isinstance(query, Count):
             return listed(map(symbols.state, names)) if 0 < len(names) <= _MOST_LISTED else f"{len(names)} states"
@@ -88,7 +88,7 @@ class AnalysisWriter:
         parts = moves and f"transitions {moves}{more}", ends and f"ends of the times with density {ends}"
         return " and ".join(filter(None, parts))
 
-    def _analysis(self, query: Expr, label: str, number: str) -> Analysis:
+    def _analysis(self, query: Query, label: str, number: str) -> Analysis:
         kinds = {TimeIn: "time", Count: "count", MeanTime: "mean", VarianceTime: "variance"}
         kind = label if label in ("mtsf", "availability") else kinds.get(type(query), "probability")
         name, letters = escape(self.solution.measures.owners[query]), self.printer.symbols.functions[label]
@@ -109,21 +109,21 @@ class AnalysisWriter:
             section.is_refused = True
         return section
 
-    def result(self, key: str, query: Expr, formula: Expr) -> list[Equation]:
+    def result(self, key: str, query: Query, formula: Expr) -> list[Equation]:
         return self.displays.equation(key, query, formula, provisos=self.solution.formulas.provisos(query, formula))
 
     def short(self, expression: Expr, level: Level | None = None) -> Expr | None:
         result = self.solution.formulas.readable(expression, level)
         return result if result is not None and width(self.printer(result)) <= _WIDEST_RESULT else None
 
-    def _steps(self, query: Expr) -> Steps | None:
+    def _steps(self, query: Query) -> Working | None:
         try:
             steps = self.solution.formulas.derivation.steps(query) if self.entries else None
         except NoClosedFormError:
             return None
         return steps if steps and len(steps.equations.cofactors.definitions) <= MOST_LAYERS else None
 
-    def _in_layers(self, section: Analysis, query: Expr) -> None:
+    def _in_layers(self, section: Analysis, query: Query) -> None:
         formulas = self.solution.formulas.most_general
         has_clocks = len(formulas.kernel.rates) < len(formulas.kernel.states)
         if formulas.kernel.size > (_LARGEST_KERNEL if has_clocks else _LARGEST_MARKOV_KERNEL):
@@ -141,7 +141,7 @@ class AnalysisWriter:
             result = self.displays.equation(section.label, query, layered.expression, provisos=provisos)
             section.layers = self.displays.block([parts, result])
 
-    def _equations(self, section: Analysis, steps: Steps, label: str) -> None:
+    def _equations(self, section: Analysis, steps: Working, label: str) -> None:
         assert self.entries
         equations, displays, printer = steps.equations, self.displays, self.printer
         root = equations.place(equations.initial)
@@ -165,7 +165,7 @@ class AnalysisWriter:
             displays.equation(safe_key(label, "transform"), Named("X*", label, root), numerator / denominator),
         )
 
-    def _relation(self, steps: Steps, label: str, state: int) -> Equation:
+    def _relation(self, steps: Working, label: str, state: int) -> Equation:
         printer, place = self.printer, steps.equations.place
         terms = [printer(Named("b", label, place(state)))] if state in steps.free else []
         for target, names in steps.equations.links[state].items():
@@ -184,7 +184,7 @@ class AnalysisWriter:
             return self.displays.definition(term.name, self.entries.forms.familiar(term.transform))
         return self.displays.definition(term.name.as_kind("b"), in_time)
 
-    def _limit(self, section: Analysis, steps: Steps, query: Expr) -> None:
+    def _limit(self, section: Analysis, steps: Working, query: Query) -> None:
         assert self.entries
         equations, displays = steps.equations, self.displays
         if steps.limit is None:

@@ -15,7 +15,20 @@ from derive.export.report.analysis import AnalysisWriter
 from derive.export.report.displays import Display, Displays, safe_key
 from derive.export.report.setting import known_laws, value_text
 from derive.export.tables import Table, latex_tables
-from derive.formula.atoms import ZERO, Expr, MatrixEntry, MeanTime, Moment, Named, Place, Transform, s, t
+from derive.formula.atoms import (
+    ZERO,
+    ClockAtom,
+    Expr,
+    MatrixEntry,
+    MeanTime,
+    Moment,
+    Named,
+    Place,
+    Query,
+    Transform,
+    s,
+    t,
+)
 from derive.formula.inverse import short_inverse
 from derive.formula.shorten import tidy
 from derive.kernel.transforms import with_laws
@@ -51,8 +64,8 @@ def particular(solution: Solution, displays: Displays, writer: AnalysisWriter) -
     if not laws:
         return None
     shown = [value for equation in displays.shown for value in equation.values]
-    parts = {moment for value in shown for moment in value.atoms(Moment)}
-    parts |= {Transform(name, 0, s) for name in solution.model.clocks}
+    parts: set[ClockAtom] = {moment for value in shown for moment in value.atoms(Moment)}
+    parts.update(*(Transform(name, 0, s).atoms(Transform) for name in solution.model.clocks))
     in_order = sorted(parts, key=lambda x: (x.clock, isinstance(x, Moment), str(x)))
     pairs = [(part, with_laws(part, solution.formulas.kernels.laws)) for part in in_order]
     closed = [(part, value) for part, value in pairs if value != part][:_MOST_SUBSTITUTIONS]
@@ -85,7 +98,7 @@ def inverses(solution: Solution, displays: Displays) -> Display:
     formulas, initial, unknowns = solution.formulas.particular, solution.model.initial, solution.process.unknowns
     for name in ("mtsf", "availability"):
         query = solution.measures.written.get(name)
-        if query is None or (isinstance(query, MeanTime) and initial in query.names):
+        if not isinstance(query, Query) or (isinstance(query, MeanTime) and initial in query.names):
             continue
         try:
             found = short_inverse(formulas.transform(query, FOR_READING), lambda x: tidy(x, unknowns.abbreviations))

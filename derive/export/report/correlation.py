@@ -54,7 +54,7 @@ def _correlation(solution: Solution, displays: Displays, forms: Forms, clock: st
             equation("conditional.lst", rf"{density}^{{*}}(s \mid {printer(x)})", law.conditional_transform(s, x)),
         ),
         displays.packed(displays.definition(name, value) for name, value in given.items() if value != values[name]),
-        displays.lines(equation("average", f"{density}^{{*}}(s)", law.transform(s))),
+        displays.lines(equation("average", f"{density}^{{*}}(s)", law.equivalent().transform(s))),
         printer(exit_rate[0] if exit_rate else failure * (1 - r)),
         from_marginal=not exit_rate,
     )
@@ -62,7 +62,7 @@ def _correlation(solution: Solution, displays: Displays, forms: Forms, clock: st
 
 def _given_failure_time(value: Expr, clock: str, law: Downton) -> Expr:
     transform = law.conditional_transform(s, FAILURE_TIME)
-    known = {kind(clock, t): kind(clock, t, FAILURE_TIME) for kind in (Pdf, Survival)}
+    known: dict[Expr, Expr] = {kind(clock, t): kind(clock, t, FAILURE_TIME) for kind in (Pdf, Survival)}
     for atom in value.atoms(Transform):
         if atom.clock == clock:
             known[atom] = transform.diff(s, atom.args[1]).xreplace({s: atom.args[2]})

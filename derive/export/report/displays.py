@@ -6,9 +6,10 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 from derive.export.names import DIGEST_LENGTH, ascii_name, digest, identifier
-from derive.formula.atoms import Expr
+from derive.formula.atoms import Expr, Named
 from derive.formula.provisos import Proviso
 from derive.notation.latex import LatexPrinter
 from derive.notation.layout import LINE, Equation, Layout
@@ -70,7 +71,7 @@ def model_key(name: str) -> str:
     return safe_key(name) if name.isascii() else identifier(name)
 
 
-def key_of(name: Expr) -> str:
+def key_of(name: Named) -> str:
     """Return a key such as `p.S2.S3.S1`, with the states in the order that they are visited."""
     indices = [place.spelled("-") for place in name.places] or name.indices
     path = [indices[0], *indices[2:], indices[1]] if name.kind in ("q", "q*", "p", "m", "p|x") else indices
@@ -110,11 +111,11 @@ class Displays:
         self.formulas[key] = equations[-1].left, values[-1], provisos
         return equations
 
-    def definition(self, name: Expr, *values: Expr, left: str = "") -> list[Equation]:
+    def definition(self, name: Named, *values: Expr, left: str = "") -> list[Equation]:
         return self.equation(key_of(name), name, *values, left=left)
 
     def definitions(self, pairs: Iterable[tuple[Expr, Expr]]) -> list[Equation]:
-        return [equation for name, value in pairs for equation in self.definition(name, value)]
+        return [equation for name, value in pairs for equation in self.definition(cast(Named, name), value)]
 
     def packed(self, groups: Iterable[Sequence[Equation]]) -> Display:
         """Number the equations, with short ones side by side."""

@@ -46,14 +46,14 @@ class EntryWriter:
         self.forms = Forms(solution.process.unknowns.abbreviations, self.kernel.built_in)
         self._place, self._matrices_shown = self.kernel.space.place, 0
 
-    def definition(self, name: Expr, quantities: Quantities) -> list[Equation]:
+    def definition(self, name: Named, quantities: Quantities) -> list[Equation]:
         left = self.printer(name) + ("(s)" if name.kind == "q*" else "")
         return self.displays.definition(name, self.forms.familiar(quantities.value(name)), left=left)
 
     def _by_state(self, equations: Callable[[int], Iterable[Sequence[Equation]]]) -> Display:
         return self.displays.block([[x for group in equations(state) for x in group] for state in self.kernel.states])
 
-    def _density(self, name: Expr, step: Step) -> list[Equation]:
+    def _density(self, name: Named, step: Step) -> list[Equation]:
         density = self.forms.in_time(step.transform) if step.density is None else self.forms.abbreviated(step.density)
         return [] if density is None else self.displays.definition(name.as_kind("q"), density)
 
@@ -97,7 +97,7 @@ class EntryWriter:
     def _cycle(self, state: int, named: Quantities) -> list[Equation]:
         total = sympy.Add(*(name.as_kind("m") for name, step in named.steps[state] if step.regenerates))
         name = named.cycle(state)
-        if len(named.stays[state]) <= 1:
+        if not isinstance(name, Named) or name.kind != "cycle":
             return [self._total(safe_key("msum", self._place(state).name), total, name)]
         stays = sympy.Add(*(stay for stay, _ in named.stays[state]))
         value = self.forms.tidy(self.forms.familiar(named.value(name)))

@@ -22,6 +22,6 @@ class _Quadrature:
     TOLERANCE, WARNING, FAILURE = 1e-10, 2e-10, 1e-4  # The relative error that is aimed at, warned of, and made NaN.
 
 
-class _Exponential:
+class _Squaring:
     STEPS_PER_EXIT, ORDER = 8, 12  # With |A| times a step at most 2/8, the series misses less than rounding does.
     STEPS_PER_STATE = 4  # Rare paths need many steps before they are seen at all.

@@ -83,7 +83,7 @@ class Evaluator(Generic[Asked]):
         """Evaluate in double precision, broadcasting arrays."""
         import numpy
 
-        from derive.numeric.runtime.routines import _in_blocks
+        from derive.numeric.runtime.operations import _in_blocks
         from derive.numeric.scalar.floating import FLOATING, ROUGH
 
         routine, shape = self._routine(questions), numpy.broadcast_shapes(*map(numpy.shape, values.values()))

@@ -116,7 +116,7 @@ class Expectations:
         marks += [self.translate(x.args[1]) for x in sorted(rest.atoms(Quotient), key=str)]
         return self._of_clock(densities[0].clock) if densities else None, rest, marks
 
-    def _integral(self, integral: Expr, translate: Translator) -> Node:
+    def _integral(self, integral: sympy.Integral, translate: Translator) -> Node:
         graph, (*inner, (variable, *ends)) = self.graph, integral.limits
         function = sympy.Integral(integral.function, *inner) if inner else integral.function
         low, high = (None if end is sympy.oo else translate(end) for end in ends)
@@ -139,16 +139,16 @@ class Expectations:
         graph = self.graph
         moving, still = [x for x in nodes if x.has(s)], [x for x in nodes if not x.has(s)]
         common = moving[0].as_independent(s, as_Add=True)[1] if moving else ZERO
-        is_simple = isinstance(weight, Pdf | Survival)
-        is_opaque = is_simple and isinstance(self.laws[weight.clock], GivenTransform)
+        clock = weight.clock if isinstance(weight, Pdf | Survival) else ""
+        is_opaque = isinstance(self.laws.get(clock), GivenTransform)
         if any((x - common).has(s) for x in moving) or (still and (is_opaque or not self.shift.oscillates)):
             moving, still, common = list(nodes), [], ZERO
         if not moving:
             moving, still = still, []
         shift = Shift(self.translate(common), None if common == 0 else self.shift.horizon)
         rates = [self.translate(x - common) for x in moving]
-        if is_simple and not still:
-            ends, stays = self._of_clock(weight.clock).advance(Block.chain(rates), [{0: graph.one}], shift)
+        if clock and not still:
+            ends, stays = self._of_clock(clock).advance(Block.chain(rates), [{0: graph.one}], shift)
             return (ends if isinstance(weight, Pdf) else stays)[0].get(len(rates) - 1, graph.zero)
         ending, rest, marks = self._split(weight, t)
 

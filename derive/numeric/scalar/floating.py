@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from derive.formula.graph import NEGLIGIBLE
-from derive.numeric.runtime import constants, filon, inversion, routines
+from derive.numeric.runtime import constants, filon, inversion, operations
 from derive.numeric.scalar.interpreter import Arithmetic
 
 
@@ -42,7 +42,7 @@ FLOATING = Arithmetic(
         "sf": lambda law, x: law.sf(x),
         "lowest": lambda law: law.support()[0],
         "median": lambda law: law.ppf(0.5),
-        **{x: getattr(routines, f"_{x}") for x in ("highest", "finite", "gap", "convolve", "integrate", "propagate")},
+        **{x: getattr(operations, f"_{x}") for x in ("highest", "finite", "gap", "convolve", "integrate", "propagate")},
         "tabulate": filon._tabulate,
         "laplace": filon._laplace,
         "invert": inversion._invert,
@@ -52,7 +52,7 @@ FLOATING = Arithmetic(
 
 def _roughly(integrand: Any, captured: Any, _outermost: bool, paired: bool) -> Any:
     """One refinement, which gives a few digits of a deeply nested integral in a small part of the time."""
-    return routines._integrate(integrand, captured, False, paired, constants._Quadrature.FIRST_STEP / 2)
+    return operations._integrate(integrand, captured, False, paired, constants._Quadrature.FIRST_STEP / 2)
 
 
 ROUGH = Arithmetic(np.float64, {**FLOATING.operations, "integrate": _roughly})

@@ -12,7 +12,7 @@ from derive.formula.graph import Node
 from derive.formula.quadrature import integrate
 from derive.formula.vectors import Vector, add_into, scale
 from derive.kernel.race import Entrance, Race, RateMatrix, Tier
-from derive.laws.durations import Point, Rows, Shift, Smooth, over_rows
+from derive.laws.durations import PointMass, Shift, Smooth, Vectors, over_rows
 from derive.laws.tails import FAR, Endless, Kept, Tail
 from derive.numeric.scalar.expectations import Expectations
 from derive.space.states import StateSpace, Timers
@@ -44,7 +44,7 @@ class IntegratedRace(Race[_Instant, Node, Node]):
 
     def _fixed(self, timer: int | None) -> Node | None:
         duration = None if timer is None else self._durations[timer]
-        return duration.time if isinstance(duration, Point) else None
+        return duration.time if isinstance(duration, PointMass) else None
 
     def _goes_first(self, timer: int | None, other: int | None) -> Node | None:
         """Return whether one timer ends before another, if both are fixed."""
@@ -90,7 +90,7 @@ class IntegratedRace(Race[_Instant, Node, Node]):
         """Integrate a function of what arrives, when, and how long before the `end`, if there is one."""
         graph, ended, time = self._graph, entrance.ended, end and end.time
 
-        def at(moment: Node, since: Node) -> Rows:
+        def at(moment: Node, since: Node) -> Vectors:
             return [then(self.arriving(entrance, _Instant(moment, ended)), moment, since)]
 
         if end and (first := self._goes_first(ended, end.ended)) and (moment := self._fixed(ended)):
@@ -145,7 +145,7 @@ class IntegratedRace(Race[_Instant, Node, Node]):
         return self._blocks[tier].at(total, far) if tier.entrances else self.from_the_start(_Instant(far))
 
     def _integrated(self, tier: Tier, ended: int | None, shift: Shift, kept: Kept) -> Vector:
-        def at(time: Node, _remaining: Node) -> Rows:
+        def at(time: Node, _remaining: Node) -> Vectors:
             return [kept(self.present(tier, ended, _Instant(time, ended)), time)]
 
         def onward(row: Vector, moment: Node, _since: Node) -> Vector:
@@ -168,7 +168,7 @@ class IntegratedRace(Race[_Instant, Node, Node]):
         """Return what `_integrated` gathers from those who enter the tier at this moment."""
         graph, ending = self._graph, None if ended is None else self._durations[ended]
 
-        def at(since: Node, _remaining: Node) -> Rows:
+        def at(since: Node, _remaining: Node) -> Vectors:
             time = moment + since
             density = ending.density(time) if isinstance(ending, Smooth) else graph.one
             weight = density * self.surviving(tier.timers - {ended}, _Instant(time)) * shift.discount(time)

@@ -14,7 +14,7 @@ from flint import arb, arb_mat, ctx, fmpq
 
 from derive.errors import DeriveError
 from derive.formula.routine import Routine
-from derive.numeric.runtime.constants import _Exponential, _Quadrature
+from derive.numeric.runtime.constants import _Quadrature, _Squaring
 from derive.numeric.scalar.interpreter import Arithmetic, interpret
 
 _LONGEST_FRACTION = 2000  # Exact fractions grow with each operation, so one of more bits becomes a ball.
@@ -92,7 +92,7 @@ def _propagate(
         if groups[i] == groups[j]:
             matrix[i, i] -= rate
     matrix *= arb(time)
-    norm = sum((abs(matrix[i, i]) for i in range(size)), arb(_Exponential.STEPS_PER_STATE * size))
+    norm = sum((abs(matrix[i, i]) for i in range(size)), arb(_Squaring.STEPS_PER_STATE * size))
     if not norm.is_finite():
         return [_NAN] * len(wanted)
     squarings = int(float(norm.log().mid()) * _BITS_PER_E) + _SPARE_SQUARINGS

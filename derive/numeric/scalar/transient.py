@@ -61,7 +61,7 @@ class Transient:
         expressions = (self.measures.with_complements(self.measures[name]) for name in names)
         queries = sorted(set().union(*(expression.atoms(Query) for expression in expressions)), key=str)
         values = zip(queries, self._values((), queries, averaged), strict=True)
-        known = {query: self._fraction(x) if isinstance(query, TimeIn) else x for query, x in values}
+        known: dict[Expr, Node] = {q: self._fraction(x) if isinstance(q, TimeIn) else x for q, x in values}
         return Translator(self.graph, lambda leaf: known.get(leaf) or self._expectations.translate(leaf))
 
     def _values(self, targets: tuple[str, ...], queries: Sequence[Query | None], averaged: bool) -> list[Node]:

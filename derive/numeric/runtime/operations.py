@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from derive.numeric.runtime.constants import _FEW_ROUNDINGS, _NO_SPREAD, _TINY, _Exponential, _Quadrature
+from derive.numeric.runtime.constants import _FEW_ROUNDINGS, _NO_SPREAD, _TINY, _Quadrature, _Squaring
 
 _ATOM_PROBES = 0.3, 0.7  # Every quantile of a discrete law is an atom, so any two tell it from a continuous one.
 _TAIL_START = 0.999  # Integrals are split at this quantile, so that the bulk of a law lies in a bounded piece.
@@ -146,12 +146,12 @@ def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
         matrix = np.zeros((len(part), size, size), table.dtype)
         matrix[:, rows, columns] = part[:, size + 1 :]
         exits = leaks + (matrix * same).sum(2)
-        by_exits = _Exponential.STEPS_PER_EXIT * np.abs(exits).max(1) * time
-        steps = np.maximum(by_exits, _Exponential.STEPS_PER_STATE * size)
+        by_exits = _Squaring.STEPS_PER_EXIT * np.abs(exits).max(1) * time
+        steps = np.maximum(by_exits, _Squaring.STEPS_PER_STATE * size)
         squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
         span = np.ldexp(time, -squarings)[:, None, None]
         matrix, series = (matrix - exits[:, :, None] * identity) * span, identity
-        for order in range(_Exponential.ORDER, 1, -1):
+        for order in range(_Squaring.ORDER, 1, -1):
             series = identity + matrix @ series / order
         power, lost = identity + matrix @ series, (series * same) @ (leaks[:, :, None] * span)
         for done in range(squarings.max(initial=0)):

@@ -14,13 +14,13 @@ from derive.errors import Problem, TextError, suggest
 from derive.formula.atoms import Atom, Expr, MeanTime, TimeIn, s, t
 from derive.model import dynamics
 from derive.model.calls import StateNames, measure_functions, parse_law
+from derive.model.exhibits import ResultsReader
 from derive.model.grids import known_name
 from derive.model.hints import name_hint
 from derive.model.mathematics import checked_latex
 from derive.model.parser import parse, parse_number
 from derive.model.reading import Reading
 from derive.model.records import STATUSES, Clock, Parameter, Specification, State
-from derive.model.results import ResultsReader
 from derive.model.scope import TIME_MEASURES, Role, Scope
 from derive.model.size import Gauge
 from derive.model.source import Key, Source
@@ -183,11 +183,11 @@ class _ModelReader(Reading):
             return {}
         # Sizes are measured again, now with the definitions put in.
         self.gauge = Gauge({symbol: self.gauge.known[symbol] for symbol in self.meanings})
-        found = {}
+        found: dict[str, Expr] = {}
         for name in order:
             is_ready = all(used in found for used in uses[name])
-            if is_ready and (size := self.attempt(entries[name][0], self.gauge, parsed[name])):
-                self.gauge.known[sympy.Symbol(name)], found[name] = size, parsed[name]
+            if is_ready and (size := self.attempt(entries[name][0], self.gauge, readable[name])):
+                self.gauge.known[sympy.Symbol(name)], found[name] = size, readable[name]
         return found
 
     def _definitions(self) -> dict[str, Expr]:
@@ -198,9 +198,9 @@ class _ModelReader(Reading):
             constants = [x for x in value.free_symbols if self.meanings.get(x, x).is_number]
             if any(power.has(*constants) for power in value.atoms(sympy.Pow)):
                 # Only now is it known which powers are of constants, and may be too long.
-                value = definitions[name] = self.attempt(key, parse, raw, scope)
-            if value is None:
-                continue
+                if (reread := self.attempt(key, parse, raw, scope)) is None:
+                    continue
+                value = definitions[name] = reread
             meaning = value.xreplace(self.meanings)
             if self.attempt(key, Gauge(), meaning):
                 self.meanings[sympy.Symbol(name)] = meaning
@@ -237,7 +237,7 @@ class _ModelReader(Reading):
         def having(*statuses: str) -> list[str]:
             return [name for name, state in states.states.items() if state.status in statuses]
 
-        measures = {"mtsf": MeanTime(*having("failed"))} if having("failed") else {}
+        measures: dict[str, Expr] = {"mtsf": MeanTime(*having("failed"))} if having("failed") else {}
         measures |= {"availability": TimeIn(*having("up")), "unavailability": TimeIn(*having("down", "failed"))}
         scope = self._scope(clocks=True)
         parameters = {name: sympy.Symbol(name) for name in self.declared["parameters"]}

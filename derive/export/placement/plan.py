@@ -6,30 +6,30 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-Point: TypeAlias = tuple[float, float]
-Size: TypeAlias = tuple[float, float]
+Position: TypeAlias = tuple[float, float]
+Dimensions: TypeAlias = tuple[float, float]
 #: The size of the label on the arrow from one state to another.
-Edges: TypeAlias = Mapping[tuple[str, str], Size]
+Edges: TypeAlias = Mapping[tuple[str, str], Dimensions]
 
 
 @dataclass(frozen=True)
-class Node:
+class Outline:
     status: str
-    size: Size
+    size: Dimensions
 
 
 @dataclass(frozen=True)
 class Route:
     """`points` are those of a chain of cubic Bézier curves, after which a straight head runs to `tip`."""
 
-    points: list[Point]
-    tip: Point
-    label_at: Point
+    points: list[Position]
+    tip: Position
+    label_at: Position
 
 
 @dataclass(frozen=True)
 class Plan:
-    centres: dict[str, Point]
-    sizes: dict[str, Size]
+    centres: dict[str, Position]
+    sizes: dict[str, Dimensions]
     routes: dict[tuple[str, str], Route]
-    extent: Size
+    extent: Dimensions

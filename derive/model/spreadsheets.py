@@ -12,14 +12,14 @@ from typing import Any
 
 from derive import limits
 from derive.errors import ModelError, Problem, TextError, suggest
-from derive.model.cells import Cell, Row, typed
+from derive.model.cells import Cell, CellRow, typed
 from derive.model.doubts import warn, with_doubts
+from derive.model.exhibits import printed_number
 from derive.model.files import NOT_UTF8, OLD_OFFICE, UNREADABLE, ZIP, decoded, read_bytes, refusal
 from derive.model.numerals import with_decimal_point
 from derive.model.parser import parse_number
 from derive.model.reading import MOST_PROBLEMS
 from derive.model.records import Published, Specification
-from derive.model.results import printed_number
 from derive.model.scope import TIME_MEASURES
 from derive.model.text import canonical_name, quoted
 from derive.model.workbook import read_sheets
@@ -37,9 +37,9 @@ def read_tables(path: Path, model: Specification) -> list[Published]:
     data = read_bytes(path)
     if not data.startswith((ZIP, OLD_OFFICE)):
         text = decoded(data, path)
-        readings = (_Table(path, model, _split(path, text, d), text=text, delimiter=d) for d in ",;\t|")
+        readings = (_Sheet(path, model, _split(path, text, d), text=text, delimiter=d) for d in ",;\t|")
         return [max(readings, key=lambda table: table.score).published(path.name)]
-    sheets = [_Table(path, model, rows, sheet=name) for name, rows in read_sheets(data, path).items() if rows]
+    sheets = [_Sheet(path, model, rows, sheet=name) for name, rows in read_sheets(data, path).items() if rows]
     if not sheets:
         raise refusal(path, "is empty")
     chosen = [table for table in sheets if table.has_results()] or [max(sheets, key=lambda table: table.score)]
@@ -50,9 +50,9 @@ def read_tables(path: Path, model: Specification) -> list[Published]:
     return found
 
 
-def _split(path: Path, text: str, delimiter: str) -> list[Row]:
+def _split(path: Path, text: str, delimiter: str) -> list[CellRow]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows: list[Row] = []
+    rows: list[CellRow] = []
     try:
         for row in reader:
             if typed("".join(row)).text:
@@ -70,11 +70,17 @@ def _trimmed(row: list[str]) -> list[Cell]:
     return [typed(text) for text in (*row[:_MOST_COLUMNS], *beyond)]
 
 
-class _Table:
+class _Sheet:
     """One sheet, or a CSV file as one delimiter splits it."""
 
     def __init__(
-        self, path: Path, model: Specification, rows: list[Row], sheet: str = "", text: str = "", delimiter: str = ""
+        self,
+        path: Path,
+        model: Specification,
+        rows: list[CellRow],
+        sheet: str = "",
+        text: str = "",
+        delimiter: str = "",
     ) -> None:
         self.path, self.sheet, self._lines = path, sheet, text.split("\n") if delimiter else []
         self._inputs = [*model.parameters, "t"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from derive.export.layouts.plan import Edges, Node, Plan, Point, Route
+from derive.export.placement.plan import Edges, Outline, Plan, Position, Route
 
 _EMPTY_BOX = (
     '<<TABLE BORDER="0" CELLPADDING="0" CELLSPACING="0" FIXEDSIZE="TRUE" WIDTH="{}" HEIGHT="{}">'
@@ -14,7 +14,7 @@ _EMPTY_BOX = (
 _SHAPES = {"up": "ellipse", "down": "hexagon", "failed": "box"}
 
 
-def graphviz_layouts(nodes: Mapping[str, Node], edges: Edges) -> list[Plan]:
+def graphviz_layouts(nodes: Mapping[str, Outline], edges: Edges) -> list[Plan]:
     """Return a sideways and an upright layout, or neither if Graphviz is missing."""
     try:
         from pygraphviz import AGraph
@@ -24,7 +24,7 @@ def graphviz_layouts(nodes: Mapping[str, Node], edges: Edges) -> list[Plan]:
     return [_laid_out(graph, nodes, edges) for graph in graphs]
 
 
-def _laid_out(graph: Any, nodes: Mapping[str, Node], edges: Edges) -> Plan:
+def _laid_out(graph: Any, nodes: Mapping[str, Outline], edges: Edges) -> Plan:
     # Graphviz never sees the user's names.
     numbers = {name: str(k) for k, name in enumerate(nodes)}
     for name, node in nodes.items():
@@ -41,7 +41,7 @@ def _laid_out(graph: Any, nodes: Mapping[str, Node], edges: Edges) -> Plan:
     return Plan(centres, sizes, routes, _point(graph.graph_attr["bb"]))
 
 
-def _point(text: str) -> Point:
+def _point(text: str) -> Position:
     x, y = text.split(",")[-2:]
     return round(float(x), 1), round(float(y), 1)
 

@@ -7,9 +7,9 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
-from derive.export.layouts.plan import Edges, Node, Plan, Point, Route, Size
+from derive.export.placement.plan import Dimensions, Edges, Outline, Plan, Position, Route
 
-_Box: TypeAlias = tuple[complex, Size]
+_Rectangle: TypeAlias = tuple[complex, Dimensions]
 
 # The largest ring is scaled to about 60% on the page.
 _RADII = range(60, 341, 20)
@@ -25,7 +25,7 @@ _POWERS = {"up": 2, "down": 2, "failed": 30}
 _SHARES = (0.5, 0.4, 0.6, 0.3, 0.7, 0.2, 0.8, 0.12, 0.88)
 
 
-def ring_layout(nodes: Mapping[str, Node], edges: Edges) -> Plan | None:
+def ring_layout(nodes: Mapping[str, Outline], edges: Edges) -> Plan | None:
     """Return the smallest ring on which nothing hides a state or a label, if one is legible on a page."""
     order = _short_way_round(list(nodes), edges)
     return next(filter(None, (_on_ring({name: nodes[name] for name in order}, edges, r) for r in _RADII)), None)
@@ -48,7 +48,7 @@ def _short_way_round(order: list[str], edges: Edges) -> list[str]:
     return order
 
 
-def _on_ring(nodes: Mapping[str, Node], edges: Edges, radius: float) -> Plan | None:
+def _on_ring(nodes: Mapping[str, Outline], edges: Edges, radius: float) -> Plan | None:
     centres = {name: cmath.rect(radius, cmath.pi * (1 - 2 * k / len(nodes))) for k, name in enumerate(nodes)}
     boxes = {name: (centres[name], node.size) for name, node in nodes.items()}
     curves = {(a, b): _curve(centres[a], nodes[a], centres[b], nodes[b], (b, a) in edges) for a, b in edges}
@@ -71,7 +71,7 @@ def _on_ring(nodes: Mapping[str, Node], edges: Edges, radius: float) -> Plan | N
     corners = [centre + sign * complex(*size) / 2 for centre, size in taken for sign in (-1, 1)]
     origin, far = (complex(end(z.real for z in corners), end(z.imag for z in corners)) for end in (min, max))
 
-    def point(z: complex) -> Point:
+    def point(z: complex) -> Position:
         return round((z - origin).real, 1), round((z - origin).imag, 1)
 
     sizes = {name: (round(node.size[0], 1), node.size[1]) for name, node in nodes.items()}
@@ -79,7 +79,7 @@ def _on_ring(nodes: Mapping[str, Node], edges: Edges, radius: float) -> Plan | N
     return Plan({name: point(centre) for name, centre in centres.items()}, sizes, routes, point(far))
 
 
-def _curve(start: complex, source: Node, end: complex, target: Node, is_two_way: bool) -> list[complex]:
+def _curve(start: complex, source: Outline, end: complex, target: Outline, is_two_way: bool) -> list[complex]:
     """Return the four points of a Bézier curve, and the tip. A loop points away from the ring."""
     if start == end:
         out, back = (start / abs(start) * cmath.rect(1, turn) for turn in (_LOOP_TURN, -_LOOP_TURN))
@@ -91,7 +91,7 @@ def _curve(start: complex, source: Node, end: complex, target: Node, is_two_way:
     return [*(first + (tip - _HEAD * way - first) * k / 3 for k in range(4)), tip]
 
 
-def _on_outline(centre: complex, node: Node, way: complex) -> complex:
+def _on_outline(centre: complex, node: Outline, way: complex) -> complex:
     power, (width, height) = _POWERS[node.status], node.size
     norm: float = (abs(2 * way.real / width) ** power + abs(2 * way.imag / height) ** power) ** (1 / power)
     return centre + way / norm
@@ -101,14 +101,14 @@ def _along(curve: Sequence[complex], share: float) -> complex:
     return sum(weight * share**k * (1 - share) ** (3 - k) * curve[k] for k, weight in enumerate((1, 3, 3, 1)))
 
 
-def _beside(curve: Sequence[complex], share: float, side: complex, size: Size) -> complex:
+def _beside(curve: Sequence[complex], share: float, side: complex, size: Dimensions) -> complex:
     """Return the centre of a label that just clears the curve."""
     step = _along(curve, share + 0.01) - _along(curve, share - 0.01)
     normal = side * step / abs(step)
     return _along(curve, share) + normal * (_LABEL_GAP + (abs(normal.real) * size[0] + abs(normal.imag) * size[1]) / 2)
 
 
-def _is_clear(box: _Box, others: Sequence[_Box]) -> bool:
+def _is_clear(box: _Rectangle, others: Sequence[_Rectangle]) -> bool:
     centre, (width, height) = box
     offsets = ((centre - z, size) for z, size in others)
     return all(2 * abs(z.real) >= width + w or 2 * abs(z.imag) >= height + h for z, (w, h) in offsets)
