@@ -126,3 +126,13 @@ def pdflatex(folder, name="report"):
 def nodes_of(built, when, names=None):
     solution = solution_of(built)
     return [solution.numbers.raw.program.node(x) for x in solution.measures.questions(when, names).values()]
+
+
+def json_of(run, *arguments):
+    status, output, _ = run(*arguments, "--json")
+    assert status == 0
+    return json.loads(output)
+
+
+def formula_model(formula):
+    return model(parameters={"x": 1, "y": 1}, states={"a": "up"}, transitions={"a -> a": "1"}, measures={"f": formula})

@@ -291,7 +291,7 @@ _SERIES_REACH, _SERIES_TERMS = 3, 28
 _UNDERFLOW = 750  # exp(-750) is 0 in floating point.
 
 
-class _Table:
+class _Fit:
     """Polynomials that fit some functions between the given points, where they may have kinks."""
 
     def __init__(self, function: Any, points: Any) -> None:
@@ -351,7 +351,7 @@ def _tabulate(function: Any, captured: Any, points: Any) -> Any:
     tables = np.empty(shape, np.object_)
     for index in np.ndindex(shape):
         here, ends = ([np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in xs] for xs in (captured, points))
-        tables[index] = _Table(lambda times, here=here: function(times, *here), ends)
+        tables[index] = _Fit(lambda times, here=here: function(times, *here), ends)
     return tables[()]
 
 

@@ -405,7 +405,7 @@ def _routine8(t, lambda_, mu, r, theta, alpha, beta, k0, k1):
 _FEW_ROUNDINGS = 1e-15  # Two numbers within this share of each other may differ by rounding alone.
 
 
-class _Exponential:
+class _Squaring:
     STEPS_PER_EXIT, ORDER = 8, 12  # With |A| times a step at most 2/8, the series misses less than rounding does.
     STEPS_PER_STATE = 4  # Rare paths need many steps before they are seen at all.
 
@@ -464,12 +464,12 @@ def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
         matrix = np.zeros((len(part), size, size), table.dtype)
         matrix[:, rows, columns] = part[:, size + 1 :]
         exits = leaks + (matrix * same).sum(2)
-        by_exits = _Exponential.STEPS_PER_EXIT * np.abs(exits).max(1) * time
-        steps = np.maximum(by_exits, _Exponential.STEPS_PER_STATE * size)
+        by_exits = _Squaring.STEPS_PER_EXIT * np.abs(exits).max(1) * time
+        steps = np.maximum(by_exits, _Squaring.STEPS_PER_STATE * size)
         squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
         span = np.ldexp(time, -squarings)[:, None, None]
         matrix, series = (matrix - exits[:, :, None] * identity) * span, identity
-        for order in range(_Exponential.ORDER, 1, -1):
+        for order in range(_Squaring.ORDER, 1, -1):
             series = identity + matrix @ series / order
         power, lost = identity + matrix @ series, (series * same) @ (leaks[:, :, None] * span)
         for done in range(squarings.max(initial=0)):

@@ -12,9 +12,9 @@ import pytest
 
 import derive
 from derive.export.names import matlab_name
+from tests.laws.test_catalogue import cold_standby
+from tests.numeric.test_slopes import first_of_two
 from tests.support import EXPECTED, close, edge, import_file, load, model, standby
-from tests.test_derivatives import first_of_two
-from tests.test_laws import cold_standby
 
 STRICT = ["-pedantic", "-Wall", "-Wextra", "-Werror"]
 

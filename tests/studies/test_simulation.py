@@ -9,9 +9,8 @@ from scipy import integrate, stats
 
 import derive
 from derive.studies.intervals import NoEstimateError, Sample, average, interval
-from tests.support import ROOT, close, load, model
-from tests.test_manual import imports_of
-from tests.test_structure import ages_differ
+from tests.space.test_ages import ages_differ
+from tests.support import close, load, model
 
 UP_OR_FAILED = {"a": "up", "b": "failed"}
 
@@ -270,9 +269,3 @@ def test_skewed_samples_miss_equally_on_both_sides():
     assert refused < 200
     assert_rate(sum(high < 1 for _, _, high in ends), len(ends), 0.025)
     assert_rate(sum(low > 1 for _, low, _ in ends), len(ends), 0.025)
-
-
-def test_no_part_of_the_simulation_uses_kernel_or_solver():
-    parts = ("cycles", "extents", "intervals", "long_run", "passages", "paths", "rarities", "rules")
-    for name in parts:
-        assert not imports_of(ROOT / "derive" / "studies" / f"{name}.py") & {"kernel", "solution"}

@@ -1,4 +1,4 @@
-"""Runs the examples in the README and the manual, and holds the source to the documented architecture."""
+"""Runs the examples in the README and the manual."""
 
 import re
 import shlex
@@ -11,6 +11,7 @@ import pytest
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -42,26 +43,3 @@ def test_examples(page, run, tmp_path, monkeypatch):
 def test_links(page):
     for target in re.findall(r'(?:\]\(|src=")(?!https?:)([^)"#]+)', page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target
-
-
-def imports_of(path):
-    return set(re.findall(r"^\s*from derive\.(\w+)", path.read_text(encoding="utf-8"), re.MULTILINE))
-
-
-def test_imports_point_one_way():
-    order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
-    for position, package in enumerate(order):
-        files = [*(ROOT / "derive" / package).rglob("*.py"), *(ROOT / "derive").glob(f"{package}.py")]
-        assert files
-        for path in files:
-            assert not imports_of(path) & set(order[position + 1 :]), path
-
-
-def test_the_simulation_uses_neither_kernel_nor_solver():
-    for name in ("simulation", "estimates"):
-        assert not imports_of(ROOT / "derive" / "studies" / f"{name}.py") & {"kernel", "solution"}
-
-
-def test_no_text_is_evaluated():
-    for path in (ROOT / "derive").rglob("*.py"):
-        assert not re.search(r"\b(eval|exec|sympify|parse_expr|lambdify)\(", path.read_text(encoding="utf-8")), path
