@@ -6,6 +6,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 
+# Characters of a line, problems and similar names that a message looks at, so that it stays short and quick.
+_EXCERPT, _MOST_PROBLEMS, _MOST_CANDIDATES = 100, 50, 2000
+
 
 class DeriveError(Exception):
     """The base of every error that derive raises."""
@@ -53,8 +56,8 @@ class Problem:
         message = ": ".join(part for part in (place, self.key, self.cause) if part)
         if not self.text:
             return message
-        start = max(0, self.column - 50) if len(self.text) > 100 else 0
-        excerpt = "".join(c if c.isprintable() else " " for c in self.text[start : start + 100])
+        start = max(0, self.column - _EXCERPT // 2) if len(self.text) > _EXCERPT else 0
+        excerpt = printable(self.text[start : start + _EXCERPT])
         indent = self.column - start
         marker = " " * indent + "^" * max(1, min(self.length, len(excerpt) - indent))
         margin = f"  line {self.line} | " if self.line else "  | "
@@ -69,7 +72,7 @@ class ModelError(DeriveError):
         super().__init__(self.problems)
 
     def __str__(self) -> str:
-        shown = [str(problem) for problem in self.problems[:50]]
+        shown = [str(problem) for problem in self.problems[:_MOST_PROBLEMS]]
         if len(self.problems) > len(shown):
             shown.append(f"... and {len(self.problems) - len(shown)} more")
         return "\n".join(shown)
@@ -79,8 +82,12 @@ class MissingValueError(ModelError):
     """A number was asked for, but a parameter has no value or a clock has no law."""
 
 
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
 def suggest(name: str, known: Iterable[str], likeness: float = 0.5) -> str:
     """Return a clause that offers the nearest known name, or nothing."""
     by_lower_case = {candidate.lower(): candidate for candidate in known}
-    close = get_close_matches(name[:100].lower(), list(by_lower_case)[:2000], n=1, cutoff=likeness)
+    close = get_close_matches(name[:_EXCERPT].lower(), list(by_lower_case)[:_MOST_CANDIDATES], n=1, cutoff=likeness)
     return f"; did you mean '{by_lower_case[close[0]]}'?" if close else ""

@@ -48,6 +48,5 @@ def by_dependence(uses: Mapping[str, Iterable[str]]) -> list[str]:
     position = {name: k for k, name in enumerate(uses)}
     if all(position.get(used, -1) < position[name] for name in uses for used in uses[name]):
         return list(uses)
-    return [
-        name for name in TopologicalSorter({name: sorted(uses[name]) for name in uses}).static_order() if name in uses
-    ]
+    order = TopologicalSorter({name: sorted(uses[name]) for name in uses}).static_order()
+    return [name for name in order if name in uses]

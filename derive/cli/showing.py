@@ -110,9 +110,8 @@ def _as_text(solution: Solution, name: str, formula: Layered) -> str:
     for number in sorted({int(entry.args[0]) for x in shown for entry in x.atoms(MatrixEntry)}):
         for (i, j), rate in solution.formulas.kernels.matrices[number - 1].entries.items():
             if rate != 0:
-                lines.append(
-                    plain.equation(f"  where A{number}[{i.spelled(':')}, {j.spelled(':')}]", rate, line_width())
-                )
+                entry = f"A{number}[{i.spelled(':')}, {j.spelled(':')}]"
+                lines.append(plain.equation(f"  where {entry}", rate, line_width()))
     if formula.expression.has(Named) and not formula.definitions:
         lines.append("  where p[i>(k)>j] is the probability of going from i through k to j, mu[i>(k)]")
         lines.append("  the mean time in k on the way, and m[i] the mean time to regenerate from i;")

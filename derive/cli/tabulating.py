@@ -13,12 +13,12 @@ import derive
 from derive.cli.terminal import print_json, print_table, progress_bar, say
 from derive.errors import DeriveError
 from derive.library.model import solution_of
-from derive.notation.latex import decimal_text
+from derive.notation.latex import FULL, TABULATED, decimal_text
 from derive.numeric.interface import Cost
 from derive.renewal.measures import When
 
-# As many as are promised.
-_DIGITS, _DIGITS_IN_TIME = 10, 8
+# The digits that inversion, a search and a sample can give.
+_DIGITS_IN_TIME, _OF_A_BEST_VALUE, _OF_A_BEST_PLACE, _OF_AN_ESTIMATE = 8, 9, 8, 6
 
 
 def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str | None, json: bool) -> None:
@@ -32,16 +32,15 @@ def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str
         beyond = [name for name, x in values.items() if digits is None and not sys.float_info.min < abs(x) < math.inf]
         extreme = {name: questions[name] for name in beyond if not questions[name].has_slope}
         if extreme and numbers.raw.cost(list(extreme.values())) == Cost.EXACT:
-            for name, x in numbers.digits(extreme, given, _DIGITS).items():
+            for name, x in numbers.digits(extreme, given, FULL).items():
                 if x.is_finite() and x:
                     say(f"warning: {name} is {x:g}, beyond the range of floating point; --digits gives it", aside=True)
-    shown = _DIGITS if when == "long run" else _DIGITS_IN_TIME
+    shown = FULL if when == "long run" else _DIGITS_IN_TIME
     if json:
         print_json(values)
     else:
-        print_table(
-            [(name, f"{x:g}" if isinstance(x, Decimal) else decimal_text(x, shown)) for name, x in values.items()]
-        )
+        texts = [f"{x:g}" if isinstance(x, Decimal) else decimal_text(x, shown) for x in values.values()]
+        print_table(list(zip(values, texts, strict=True)))
 
 
 def sweep(
@@ -58,7 +57,7 @@ def sweep(
     if json:
         print_json([dict(zip(result.columns, row, strict=True)) for row in result.rows()])
     elif output is None:
-        print_table([result.columns, *([decimal_text(value, 8) for value in row] for row in result.rows())])
+        print_table([result.columns, *([decimal_text(value, TABULATED) for value in row] for row in result.rows())])
     if output is not None:
         print(f"Wrote {output}", file=sys.stderr if json else sys.stdout)
 
@@ -93,7 +92,7 @@ def optimize(
         print_json(values)
     else:
         for name, value in values.items():
-            print(f"{name} = {decimal_text(value, 9 if name == best.measure else 8)}")
+            print(f"{name} = {decimal_text(value, _OF_A_BEST_VALUE if name == best.measure else _OF_A_BEST_PLACE)}")
     for name in best.on_boundary:
         say(f"The optimum is on the boundary of the range of {name}; a wider range may do better.", aside=json)
     for name in best.flat:
@@ -121,6 +120,10 @@ def sensitivity(model: derive.Model, measure: str, json: bool) -> None:
     print_table([("parameter", " derivative", " elasticity"), *rows])
 
 
+def _estimated(value: float | None) -> str:
+    return "-" if value is None else decimal_text(value, _OF_AN_ESTIMATE)
+
+
 def simulate(model: derive.Model, seed: int, runs: int, confidence: float, json: bool) -> None:
     with progress_bar("Simulating") as progress:
         found = derive.simulate(model, seed=seed, runs=runs, confidence=confidence, progress=progress)
@@ -128,7 +131,7 @@ def simulate(model: derive.Model, seed: int, runs: int, confidence: float, json:
         print_json({name: {k: x for k, x in asdict(e).items() if k != "note" or x} for name, e in found.items()})
     else:
         figures = {name: (entry.estimate, entry.low, entry.high) for name, entry in found.items()}
-        rows = [(name, *("-" if x is None else decimal_text(x, 6) for x in row)) for name, row in figures.items()]
+        rows = [(name, *map(_estimated, row)) for name, row in figures.items()]
         print_table([("measure", "estimate", f"low ({confidence:.4g})", "high"), *rows])
     for name, entry in found.items():
         if entry.note:

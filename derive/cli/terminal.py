@@ -12,6 +12,8 @@ from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any
 
+from derive.errors import printable
+
 # Lines have the usual width at most, and keep room for a formula however narrow the terminal is.
 _WIDEST, _NARROWEST = 80, 30
 
@@ -43,9 +45,8 @@ def print_json(value: Any) -> None:
 
 def say(text: str, aside: bool = False, indent: str = "") -> None:
     """Print a sentence. An aside goes to standard error, so that the output proper can be piped."""
-    printable = "".join(c if c.isprintable() else " " for c in text)
     wrapper = textwrap.TextWrapper(line_width(), indent, indent, break_on_hyphens=False, break_long_words=False)
-    print(wrapper.fill(printable), file=sys.stderr if aside else sys.stdout)
+    print(wrapper.fill(printable(text)), file=sys.stderr if aside else sys.stdout)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import derive
 from derive.cli.terminal import line_width, print_json, print_table, progress_bar, say
 from derive.formula.atoms import Expr
 from derive.library.model import solution_of
-from derive.notation.latex import decimal_text
+from derive.notation.latex import TABULATED, decimal_text
 from derive.studies.published import Comparison, Verdict
 
 
@@ -36,7 +36,7 @@ def _values(values: Mapping[str, Expr]) -> str:
 
 
 def _row(x: Comparison) -> tuple[str, ...]:
-    ours = decimal_text(x.ours, max(8, len(x.printed.as_tuple().digits) + 1))
+    ours = decimal_text(x.ours, max(TABULATED, len(x.printed.as_tuple().digits) + 1))
     return _values(x.values), x.measure, f"{x.printed:g}", ours, "agrees" if x.agrees else "differs"
 
 
@@ -59,11 +59,10 @@ def _print(model: derive.Model, verdict: Verdict) -> None:
     print(plain.equation(f"    printed {entry.measure}", entry.formula, line_width()))
     (point,) = verdict.comparisons
     laws = "".join(f", {name}={plain.law(law)}" for name, law in point.laws.items())
-    outcome = (
-        f"both give {point.ours:.12g}, and they are equal at every other point tried"
-        if point.agrees
-        else f"it gives {float(point.printed):.12g}, and ours {point.ours:.12g}"
-    )
+    if point.agrees:
+        outcome = f"both give {point.ours:.12g}, and they are equal at every other point tried"
+    else:
+        outcome = f"it gives {float(point.printed):.12g}, and ours {point.ours:.12g}"
     say(f"At {_values(point.values)}{laws} {outcome}.", indent="    ")
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+from derive.errors import printable
 from derive.formula.atoms import Passage, Slope
 from derive.formula.conditions import TOLERANCE, Condition
 from derive.formula.graph import BINDERS, NEGLIGIBLE, Node, ancestors
@@ -44,7 +45,7 @@ def distinct_names(
 
 
 def one_line(text: str) -> str:
-    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+    return " ".join(printable(text).split())
 
 
 def meaning(solution: Solution, measure: str) -> str:

@@ -21,6 +21,12 @@ _PAGE = 440, 430
 MOST_STATES, _MOST_ARROWS, _LONGEST_LABEL, _MOST_SYMBOLS = 30, 90, 26, 12
 # Room inside each outline, in the order of the legend.
 _WIDENING = {"up": 1.15, "down": 1.25, "failed": 1}
+# The widths of an em and of a mean letter, in the fonts of a state's name, its caption and an arrow's label.
+_NAME_EM, _NAME_LETTER, _CAPTION_LETTER, _LABEL_EM = 10, 5.8, 4.6, 9.5
+# Sizes that keep text clear of outlines and arrows. The heights are for one line of text and for two.
+_PADDING, _LEAST_WIDTH, _STATE_HEIGHTS, _LABEL_PADDING, _LABEL_HEIGHTS = 10, 38, (28.0, 38.0), 7, (14, 18)
+# The legend lies below the diagram: its line, an item's size and pitch, and the room for its last, longest text.
+_LEGEND_LINE, _ITEM_SIZE, _ITEM_PITCH, _LAST_TEXT, _LEGEND_SHIFT, _MARGIN = -20, (15, 9), 54, 90, 12, 2
 
 
 @dataclass(frozen=True)
@@ -97,13 +103,14 @@ def _caption(state: State) -> str:
 
 def _node(solution: Solution, name: str) -> Outline:
     state, symbols = solution.model.states[name], solution.latex.symbols
-    title = 10 * width(symbols.state(name)) if symbols.states_are_numbered else 5.8 * len(name)
-    inside = max(title + 10, 4.6 * len(_caption(state)))
-    return Outline(state.status, (max(38, inside * _WIDENING[state.status] + 10), 38.0 if _caption(state) else 28.0))
+    title = _NAME_EM * width(symbols.state(name)) if symbols.states_are_numbered else _NAME_LETTER * len(name)
+    inside = max(title + _PADDING, _CAPTION_LETTER * len(_caption(state)))
+    across = max(_LEAST_WIDTH, inside * _WIDENING[state.status] + _PADDING)
+    return Outline(state.status, (across, _STATE_HEIGHTS[1 if _caption(state) else 0]))
 
 
 def _label_size(latex: str) -> Dimensions:
-    return int(9.5 * width(latex)) + 7, 18 if "frac" in latex or "^" in latex else 14
+    return int(_LABEL_EM * width(latex)) + _LABEL_PADDING, _LABEL_HEIGHTS[1 if "frac" in latex or "^" in latex else 0]
 
 
 def drawing_of(solution: Solution) -> tuple[Drawing | None, bool]:
@@ -116,11 +123,8 @@ def drawing_of(solution: Solution) -> tuple[Drawing | None, bool]:
         return max((_drawing(solution, labels, plan) for plan in plans), key=lambda drawing: drawing.scale), False
     plan = ring_layout(nodes, edges)
     outcome = "has its states on a ring" if plan else "is left out, being too large for a ring"
-    warnings.warn(
-        f"Graphviz (the package pygraphviz) is not available, so the diagram of {solution.model.name} {outcome}",
-        DeriveWarning,
-        stacklevel=2,
-    )
+    cause = f"Graphviz (the package pygraphviz) is not available, so the diagram of {solution.model.name} {outcome}"
+    warnings.warn(cause, DeriveWarning, stacklevel=2)
     return _drawing(solution, labels, plan) if plan else None, True
 
 
@@ -129,22 +133,23 @@ def _drawing(solution: Solution, labels: dict[tuple[str, str], Expr], plan: Plan
     states = []
     for name, state in model.states.items():
         marks = symbols.state(name), _caption(state), entered[name] in ("yes", "sometimes"), name == model.initial
-        states.append(Shape(name, state.status, plan.centres[name], plan.sizes[name][0], plan.sizes[name][1], *marks))
+        across, height = plan.sizes[name]
+        states.append(Shape(name, state.status, plan.centres[name], across, height, *marks))
     arrows = [
         DrawnArrow(route.points, route.tip, solution.latex(labels[pair]), solution.plain(labels[pair]), route.label_at)
         for pair, route in plan.routes.items()
     ]
     right, top = plan.extent
     legend = list(_legend([status for status in _WIDENING if any(x.status == status for x in states)], right / 2))
-    ends = min(0, legend[0].centre[0] - 10), max(right, legend[-1].centre[0] + 90)
-    bounds = round(ends[0] - 2, 1), -30, round(ends[1] + 2, 1), top + 2
+    ends = min(0, legend[0].centre[0] - _PADDING), max(right, legend[-1].centre[0] + _LAST_TEXT)
+    bounds = round(ends[0] - _MARGIN, 1), _LEGEND_LINE - _PADDING, round(ends[1] + _MARGIN, 1), top + _MARGIN
     return Drawing(states, arrows, legend, bounds, symbols.states_are_numbered)
 
 
 def _legend(statuses: list[str], middle: float) -> Iterator[Shape]:
     items = [(status, status, False) for status in statuses]
     items += [("initial", "up", True), ("regeneration point", "", False)]
-    x = middle - 27 * len(items) - 12
+    x = middle - _ITEM_PITCH / 2 * len(items) - _LEGEND_SHIFT
     for name, status, initial in items:
-        yield Shape(name, status, (round(x, 1), -20), 15, 9, initial=initial)
-        x += 54
+        yield Shape(name, status, (round(x, 1), _LEGEND_LINE), *_ITEM_SIZE, initial=initial)
+        x += _ITEM_PITCH

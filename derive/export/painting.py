@@ -17,6 +17,7 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.path import Path
 
 from derive.export.diagram import Drawing, Shape
+from derive.export.placement.plan import INCH
 from derive.export.plots import Plot
 
 _STYLE: Any = {
@@ -35,6 +36,11 @@ _ARROW = {"arrowstyle": "-|>", "color": "black", "linewidth": 0.7, "shrinkA": 0,
 # A long curve has only about this many markers, so that they do not hide its line.
 _MARKERS_PER_CURVE = 10
 _SETTINGS_IN_USE = threading.Lock()
+# What journals ask for: dots per inch, and in inches one plot, or a row of two across the page.
+_RESOLUTION, _ONE_PLOT, _PAGE_WIDTH, _ROW_HEIGHT = 300, (4.8, 3.4), 7, 2.7
+# In points, to look like the report's diagram: lines, fonts, and the offsets of a name, a caption and a legend's text.
+_THIN, _THICK, _NAME_FONT, _CAPTION_FONT, _LABEL_FONT, _LEGEND_FONT = 0.7, 1.6, 10, 7.5, 9, 8.5
+_NAME_RISE, _CAPTION_DROP, _LEGEND_INDENT = 5, 6, 11
 
 
 @contextmanager
@@ -63,7 +69,8 @@ def _literal(text: str) -> str:
 def _saved(figure: Figure, suffix: str) -> bytes:
     file = io.BytesIO()
     undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(suffix)
-    figure.savefig(file, format=suffix, backend="agg" if suffix == "png" else suffix, dpi=300, metadata=undated)
+    backend = "agg" if suffix == "png" else suffix
+    figure.savefig(file, format=suffix, backend=backend, dpi=_RESOLUTION, metadata=undated)
     return file.getvalue()
 
 
@@ -72,7 +79,7 @@ def plot_picture(plots: Sequence[Plot], suffix: str) -> bytes:
     columns = 1 if len(plots) == 1 else 2
     rows = -(-len(plots) // columns)
     with _own_settings():
-        figure = Figure(figsize=(4.8, 3.4) if len(plots) == 1 else (7, 2.7 * rows), layout="constrained")
+        figure = Figure(_ONE_PLOT if len(plots) == 1 else (_PAGE_WIDTH, _ROW_HEIGHT * rows), layout="constrained")
         for position, plot in enumerate(plots, 1):
             axes = figure.add_subplot(rows, columns, position)
             for curve, line, marker in zip(plot.curves, itertools.cycle(_LINES), itertools.cycle(_MARKERS)):
@@ -96,7 +103,7 @@ def _draw_shape(axes: Any, shape: Shape) -> None:
     corners = shape.corners
     outline = patches.Polygon(corners) if corners else patches.Ellipse(shape.centre, shape.width, shape.height)
     fill = "0.88" if shape.status == "failed" else "white"
-    outline.set(edgecolor="black", facecolor=fill, linewidth=1.6 if shape.initial else 0.7)
+    outline.set(edgecolor="black", facecolor=fill, linewidth=_THICK if shape.initial else _THIN)
     axes.add_patch(outline)
 
 
@@ -104,28 +111,28 @@ def diagram_picture(drawing: Drawing) -> bytes:
     """Return the state diagram as a PNG. Its coordinates are in points."""
     with _own_settings():
         left, bottom, right, top = drawing.bounds
-        figure = Figure(figsize=((right - left) / 72, (top - bottom) / 72))
+        figure = Figure(figsize=((right - left) / INCH, (top - bottom) / INCH))
         axes = figure.add_axes((0, 0, 1, 1), xlim=(left, right), ylim=(bottom, top))
         axes.set_axis_off()
 
-        def write(x: float, y: float, text: str, size: float = 10, side: Literal["center", "left"] = "center") -> None:
+        def write(x: float, y: float, text: str, size: float, side: Literal["center", "left"] = "center") -> None:
             axes.text(x, y, text, ha=side, va="center", fontsize=size)
 
         for shape in drawing.states:
             _draw_shape(axes, shape)
             (x, y), mark = shape.centre, r" $\bullet$" if shape.regenerative else ""
             name = _mathematics(shape.latex, shape.name) if drawing.is_numbered else _literal(shape.name)
-            write(x, y + 5 if shape.label else y, name + mark)
-            write(x, y - 6, _literal(shape.label), 7.5)
+            write(x, y + _NAME_RISE if shape.label else y, name + mark, _NAME_FONT)
+            write(x, y - _CAPTION_DROP, _literal(shape.label), _CAPTION_FONT)
         for arrow in drawing.arrows:
             curve = Path(arrow.points, [Path.MOVETO] + [Path.CURVE4] * (len(arrow.points) - 1))
-            axes.add_patch(patches.PathPatch(curve, fill=False, linewidth=0.7))
+            axes.add_patch(patches.PathPatch(curve, fill=False, linewidth=_THIN))
             axes.annotate("", arrow.tip, arrow.points[-1], arrowprops=_ARROW)
-            write(*arrow.label_at, _mathematics(arrow.latex, arrow.text), 9)
+            write(*arrow.label_at, _mathematics(arrow.latex, arrow.text), _LABEL_FONT)
         for shape in drawing.legend:
             if shape.status:
                 _draw_shape(axes, shape)
             else:
-                write(*shape.centre, r"$\bullet$")
-            write(shape.centre[0] + 11, shape.centre[1], shape.name, 8.5, "left")
+                write(*shape.centre, r"$\bullet$", _NAME_FONT)
+            write(shape.centre[0] + _LEGEND_INDENT, shape.centre[1], shape.name, _LEGEND_FONT, "left")
         return _saved(figure, "png")

@@ -145,14 +145,11 @@ def _groups_in_time(solution: Solution) -> list[tuple[dict[str, Node], str]]:
 
 def _described(solution: Solution, name: str, when: str) -> tuple[str, str]:
     if name in ("reliability", "interval_availability"):
-        return (
-            name,
-            "The probability of no failure up to time t." if when == "at" else "The mean availability over (0, t].",
-        )
+        doc = "The probability of no failure up to time t." if when == "at" else "The mean availability over (0, t]."
+        return name, doc
     suffix = {"long run": "", "at": ", at time t", "until": ", accumulated over (0, t]"}[when]
-    return (
-        name if when == "long run" else f"{name}_{when}"
-    ), f"{name} = {_in_docstring(meaning(solution, name))}{suffix}."
+    function = name if when == "long run" else f"{name}_{when}"
+    return function, f"{name} = {_in_docstring(meaning(solution, name))}{suffix}."
 
 
 def _public_names(names: Sequence[str]) -> list[str]:

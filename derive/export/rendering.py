@@ -22,6 +22,8 @@ _LATEX_DELIMITERS: dict[str, Any] = {
     "comment_start_string": "<#",
     "comment_end_string": "#>",
 }
+# In ems. Several wider columns would not fit the page.
+_WIDEST_CELL = 9
 
 
 class Templates:
@@ -61,7 +63,7 @@ class Templates:
 
 def _cell(latex: str) -> str:
     """Return mathematics for a narrow column, scaled down if it is too wide."""
-    return f"${latex}$" if width(latex) < 9 else rf"\derivecell{{${latex}$}}"
+    return f"${latex}$" if width(latex) < _WIDEST_CELL else rf"\derivecell{{${latex}$}}"
 
 
 def _check_override(folder: Path, own: Path) -> None:
@@ -70,8 +72,6 @@ def _check_override(folder: Path, own: Path) -> None:
     known = sorted(path.name for path in own.iterdir())
     given = sorted(path.name for path in folder.iterdir())
     if not set(known) & set(given):
-        hint = (
-            next(filter(None, (suggest(name, known) for name in given)), "")
-            or f"; the templates are {', '.join(known)}"
-        )
+        near = next(filter(None, (suggest(name, known) for name in given)), "")
+        hint = near or f"; the templates are {', '.join(known)}"
         raise DeriveError(f"{folder}: no file here has the name of a template{hint}")

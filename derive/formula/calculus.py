@@ -92,9 +92,8 @@ def _integral_slopes(node: Node, changes: Sequence[Node], floor: Node) -> list[N
         graph.where(graph.less(graph.zero, graph.node("abs", graph.item(node, k))), node.args[k], bell) for k in moving
     )
     sizes = [floor * (x + (node.args[k + count] if paired else 0)) for k, x in zip(moving, own, strict=True)]
-    binder = graph.node(
-        "integrate", *(changes[k] for k in moving), *sizes, data=Binding(variable, 2 * len(moving), True)
-    )
+    binding = Binding(variable, 2 * len(moving), paired=True)
+    binder = graph.node("integrate", *(changes[k] for k in moving), *sizes, data=binding)
     return [graph.item(binder, moving.index(k)) if k in moving else graph.zero for k in range(count)]
 
 

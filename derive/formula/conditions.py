@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
@@ -11,17 +12,18 @@ Value = TypeVar("Value")
 # How far a sum of probabilities may be from 1 in floating point.
 TOLERANCE = 1e-10
 
-_PHRASES = {
-    ">= 0": "must not be negative",
-    "> 0": "must be positive",
-    "<= 0": "must be 0",
-    "<= 1": "must not exceed 1",
-    "<= limit": "must not exceed the limit of {limit:,}",
-    "< 1": "must be less than 1",
-    "= 1": "must be 1",
-    "= 0": "must be 0",
-    "!= 0": "must not be 0",
-    "whole": "must be a whole number",
+# What each demands in words, and its test of a number beside the condition's limit.
+_RELATIONS: dict[Relation, tuple[str, Callable[[Any, int], Any]]] = {
+    ">= 0": ("must not be negative", lambda x, _: x >= 0),
+    "> 0": ("must be positive", lambda x, _: x > 0),
+    "<= 0": ("must be 0", lambda x, _: x <= 0),
+    "<= 1": ("must not exceed 1", lambda x, _: x <= 1 + TOLERANCE),
+    "<= limit": ("must not exceed the limit of {limit:,}", lambda x, limit: x <= limit),
+    "< 1": ("must be less than 1", lambda x, _: x < 1),
+    "= 1": ("must be 1", lambda x, _: abs(x - 1) <= TOLERANCE),
+    "= 0": ("must be 0", lambda x, _: abs(x) <= TOLERANCE),
+    "!= 0": ("must not be 0", lambda x, _: abs(x) > 0),
+    "whole": ("must be a whole number", lambda x, _: x % 1 == 0),
 }
 
 
@@ -38,28 +40,10 @@ class Condition(Generic[Value]):
 
     @property
     def message(self) -> str:
-        return f"{self.subject} {_PHRASES[self.relation].format(limit=self.limit)}"
+        phrase, _ = _RELATIONS[self.relation]
+        return f"{self.subject} {phrase.format(limit=self.limit)}"
 
     def holds(self, number: Any) -> Any:
         """Test a number, or each element of an array. NaN meets no condition."""
-        match self.relation:
-            case ">= 0":
-                return number >= 0
-            case "> 0":
-                return number > 0
-            case "<= 0":
-                return number <= 0
-            case "<= 1":
-                return number <= 1 + TOLERANCE
-            case "<= limit":
-                return number <= self.limit
-            case "< 1":
-                return number < 1
-            case "= 1":
-                return abs(number - 1) <= TOLERANCE
-            case "= 0":
-                return abs(number) <= TOLERANCE
-            case "!= 0":
-                return abs(number) > 0
-            case "whole":
-                return number % 1 == 0
+        _, test = _RELATIONS[self.relation]
+        return test(number, self.limit)

@@ -6,9 +6,11 @@ graph is flattened to a fraction, printed in layers, evaluated, and emitted as c
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
+from functools import reduce
 from typing import Any, NamedTuple, TypeAlias
 
 from derive import limits
@@ -16,11 +18,20 @@ from derive.errors import TooLargeError
 
 Operand: TypeAlias = "Node | int | Fraction"
 
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negate": operator.neg,
+}
 # These operations call a function of one bound variable. Their data is a `Binding`; their arguments
 # are the function's results followed by ordinary operands.
 BINDERS = frozenset({"integrate", "tabulate", "invert"})
 # In floating point, the "negligible" operation holds if a rate is at most this times a time.
 NEGLIGIBLE = 1e-280
+# Constants are folded only up to this length, since exact products grow without end.
+_FOLDED_BITS = 256
 
 
 class Binding(NamedTuple):
@@ -125,16 +136,10 @@ class Graph:
         return self.node("divide", a, b)
 
     def total(self, terms: Iterable[Node]) -> Node:
-        result = self.zero
-        for term in terms:
-            result = self.add(result, term)
-        return result
+        return reduce(self.add, terms, self.zero)
 
     def product(self, factors: Iterable[Node]) -> Node:
-        result = self.one
-        for factor in factors:
-            result = self.multiply(result, factor)
-        return result
+        return reduce(self.multiply, factors, self.one)
 
     def exp(self, x: Node) -> Node:
         return self.one if x is self.zero else self.node("exp", x)
@@ -217,7 +222,7 @@ def too_deep() -> TooLargeError:
 
 
 def _is_short(value: Fraction) -> bool:
-    return value.numerator.bit_length() + value.denominator.bit_length() < 256
+    return value.numerator.bit_length() + value.denominator.bit_length() < _FOLDED_BITS
 
 
 def ancestors(outputs: Iterable[Node], follow: Callable[[Node], Iterable[Node]] | None = None) -> list[Node]:

@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-import operator
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import sympy
 
 from derive.formula.atoms import ZERO, Expr, Indicator, Named
 from derive.formula.field import Field, Ratio
-from derive.formula.graph import Node, ancestors
+from derive.formula.graph import OPERATORS, Node, ancestors
 
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "negate": operator.neg,
-}
-_LONGEST_LAYER = 8
+# A part gets a name beyond this many operations. An input does beyond so many symbols, if used once or more often.
+_LONGEST_LAYER, _LONGEST_INPUT, _LONGEST_SHARED_INPUT = 8, 6, 3
 _STAND_IN = sympy.Dummy()
 
 
@@ -54,13 +46,14 @@ def to_layers(outputs: Sequence[Node], names: Iterator[Expr]) -> tuple[list[tupl
     definitions = []
     written: dict[Node, tuple[Expr, int]] = {}
     for node in order:
-        if node.op in _ARITHMETIC:
-            value = _ARITHMETIC[node.op](*(written[arg][0] for arg in node.args))
+        if node.op in OPERATORS:
+            value = OPERATORS[node.op](*(written[arg][0] for arg in node.args))
             size = sum(written[arg][1] for arg in node.args)
             worth_naming = uses[node] > 1 or size > _LONGEST_LAYER
         else:
             value, size = _leaf(node), 1
-            worth_naming = node.op == "input" and _symbols(value) > (3 if uses[node] > 1 else 6)
+            longest = _LONGEST_SHARED_INPUT if uses[node] > 1 else _LONGEST_INPUT
+            worth_naming = node.op == "input" and _symbols(value) > longest
         if worth_naming and not (value.is_Atom or isinstance(value, Named)):
             definitions.append((next(names), value))
             value, size = definitions[-1][0], 1
@@ -108,8 +101,8 @@ def to_fractions(outputs: Sequence[Node], work: int, terms: int) -> list[Ratio]:
     field = Field([node.data for node in order if node.op == "input"], work, terms)
     values: dict[Node, Ratio] = {}
     for node in order:
-        if node.op in _ARITHMETIC:
-            values[node] = _ARITHMETIC[node.op](*(values[arg] for arg in node.args))
+        if node.op in OPERATORS:
+            values[node] = OPERATORS[node.op](*(values[arg] for arg in node.args))
         else:
             values[node] = field(_leaf(node))
     return [field.check_size(values[output]) for output in outputs]

@@ -19,6 +19,8 @@ _FUNCTIONS = {
     GammaTail: "gamma_tail",
     GammaHead: "gamma_head",
 }
+# Up to this power, multiplying is faster than `pow`.
+_HIGHEST_PRODUCT = 4
 
 
 class Translator:
@@ -88,7 +90,7 @@ class Translator:
         return self.graph.product(above) / self.graph.product(below)
 
     def _power(self, base: Node, exponent: Expr) -> Node:
-        if exponent in (1, 2, 3, 4):
+        if exponent.is_Integer and 0 < exponent.p <= _HIGHEST_PRODUCT:
             return self.graph.product([base] * int(exponent))
         if exponent == sympy.S.Half:
             return self.graph.node("sqrt", base)

@@ -146,9 +146,8 @@ class _SymbolicRace(Race[Expr, _ExponentialSum, Expr]):
         if matrix not in self._matrices:
             self._matrices.append(matrix)
         number, symbols = 1 + self._matrices.index(matrix), sympy.Tuple(*matrix.entries.values()).free_symbols
-        entries = (
-            MatrixEntry(number, space.place(entry), space.place(j), t, *sorted(symbols, key=str)) for j in reached
-        )
+        in_order = sorted(symbols, key=str)
+        entries = (MatrixEntry(number, space.place(entry), space.place(j), t, *in_order) for j in reached)
         return dict(zip(reached, map(self._function, entries), strict=True))
 
     def _connected(self, entry: int) -> list[int]:

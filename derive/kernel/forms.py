@@ -59,9 +59,8 @@ class Forms:
         differences = sorted(expression.atoms(Difference), key=str)
         pieces = {difference: list(partial_fractions(difference)) for difference in differences}
         try:
-            field = Field(
-                [expression, *(c for found in pieces.values() for c, _, _ in found)], limits.REPORT_FRACTION_WORK
-            )
+            coefficients = (c for found in pieces.values() for c, _, _ in found)
+            field = Field([expression, *coefficients], limits.REPORT_FRACTION_WORK)
             whole, sums = field(expression), dict[Expr, Ratio]()
             rest = whole.numerator
             for difference in differences:

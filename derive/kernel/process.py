@@ -104,9 +104,8 @@ class Process:
         if self.written:
             return [(i, [x for x in self.timers() if x.clock in clocks]) for i, clocks in self.written.races().items()]
         space, last = self.staged, {label.timer for label in self.staged.arrows.labels if label.event}
-        return [
-            (space.origin(i), [space.timers[k] for k in sorted(space.running[i] & last)]) for i in space.regenerative
-        ]
+        starts = space.regenerative
+        return [(space.origin(i), [space.timers[k] for k in sorted(space.running[i] & last)]) for i in starts]
 
     def opening_sides(self, parameter: str, values: Mapping[str, Expr]) -> list[int]:
         """Return the directions in which a change of a parameter brings arrows that change the closed classes."""

@@ -10,24 +10,14 @@ from collections.abc import Iterator, Mapping, Sequence
 import sympy
 
 from derive.errors import DeriveError
-from derive.formula.atoms import (
-    ONE,
-    ZERO,
-    Cdf,
-    ClockAtom,
-    Difference,
-    Expr,
-    Indicator,
-    Moment,
-    Pdf,
-    Survival,
-    Transform,
-    s,
-    t,
-)
+from derive.formula import atoms
+from derive.formula.atoms import ONE, ZERO, ClockAtom, Difference, Expr, Moment, Pdf, Survival, Transform, s, t
 from derive.formula.field import Field, canonical
 from derive.formula.integrals import closed_integral
 from derive.laws import Fixed, Law
+
+# L'Hôpital's rule is given up after this many rounds, so that it ends where there is no limit.
+_HIGHEST_ZERO = 8
 
 
 def laplace(weight: Expr, power: int, point: Expr) -> Expr:
@@ -42,7 +32,7 @@ def at_zero(transform: Expr) -> Expr:
         return value
     ratio = Field([transform])(transform)
     above, below = (ratio.field.expression(part) for part in (ratio.numerator, ratio.denominator))
-    for _ in range(8):
+    for _ in range(_HIGHEST_ZERO):
         if (divisor := below.xreplace({s: ZERO})) != 0:
             return above.xreplace({s: ZERO}) / divisor
         above, below = above.diff(s), below.diff(s)
@@ -65,14 +55,11 @@ def partial_fractions(difference: Expr) -> Iterator[tuple[Expr, int, Expr]]:
 
 def familiar(expression: Expr) -> Expr:
     """Replace each `Difference` by transforms, their derivatives, moments and named integrals."""
-    return expression.xreplace(
-        {
-            difference: sympy.Add(
-                *(c * integral(difference.args[0], k, x) for c, k, x in partial_fractions(difference))
-            )
-            for difference in expression.atoms(Difference)
-        }
-    )
+
+    def in_integrals(difference: Expr) -> Expr:
+        return sympy.Add(*(c * integral(difference.args[0], k, x) for c, k, x in partial_fractions(difference)))
+
+    return expression.xreplace({x: in_integrals(x) for x in expression.atoms(Difference)})
 
 
 def integral(weight: Expr, power: int, point: Expr) -> Expr:
@@ -91,7 +78,7 @@ def integral(weight: Expr, power: int, point: Expr) -> Expr:
         )
         return sympy.Mul(math.factorial(power), 1 - sympy.Add(*head), point ** -(power + 1))
     for factor in factors:
-        if isinstance(factor, Cdf):
+        if isinstance(factor, atoms.Cdf):
             rest = weight / factor
             return integral(rest, power, point) - integral(rest * Survival(factor.clock, t), power, point)
     clocks = sorted({factor.clock for factor in factors if isinstance(factor, Pdf | Survival)})
@@ -148,22 +135,16 @@ def _race(whole: sympy.Integral, laws: Mapping[str, Law]) -> Expr:
     total = ZERO
     for choice in itertools.product(*pieces):
         integrand = rest * sympy.Mul(*(formula for formula, _, _ in choice))
-        low, high = (
-            _extreme(sympy.Max, [p[1] for p in choice], ZERO),
-            _extreme(sympy.Min, [p[2] for p in choice], sympy.oo),
-        )
+        low = _extreme(sympy.Max, [start for _, start, _ in choice], ZERO)
+        high = _extreme(sympy.Min, [end for _, _, end in choice], sympy.oo)
         if instants:
             time = instants[0][1]
-            inside = (ONE if low == 0 else 1 - Indicator(time, low)) * (
-                ONE if high is sympy.oo else Indicator(time, high)
-            )
+            has_begun = ONE if low == 0 else 1 - atoms.Indicator(time, low)
+            inside = has_begun if high is sympy.oo else has_begun * atoms.Indicator(time, high)
             total += inside * integrand.xreplace({t: time})
         else:
-            high = (
-                high
-                if low == 0 or [(p[1], p[2]) for p in choice if p[2] is not sympy.oo] == [(low, high)]
-                else sympy.Max(low, high)
-            )
+            if low != 0 and [(start, end) for _, start, end in choice if end is not sympy.oo] != [(low, high)]:
+                high = sympy.Max(low, high)
             closed = ZERO if low == high else closed_integral(integrand, t, low, high)
             total += sympy.Integral(integrand, (t, low, high)) if closed is None else closed
     return total

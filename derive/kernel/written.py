@@ -11,21 +11,8 @@ from functools import cache, partial, reduce
 import sympy
 
 from derive.errors import DeriveError, ModelError, Problem
-from derive.formula.atoms import (
-    ONE,
-    ZERO,
-    Cdf,
-    ClockAtom,
-    Difference,
-    Expr,
-    Pdf,
-    Survival,
-    Transform,
-    s,
-    t,
-    to_plain_sympy,
-    transition_name,
-)
+from derive.formula import atoms
+from derive.formula.atoms import ONE, ZERO, Cdf, ClockAtom, Difference, Expr, Pdf, Survival, Transform, s, t
 from derive.formula.conditions import Condition
 from derive.formula.field import Field, canonical, factored, is_zero, unknowns_of
 from derive.formula.integrals import multiplied_out, powers_apart, split_term
@@ -159,10 +146,8 @@ class WrittenKernel:
         """Yield each state or beginning whose inflow and outflow are not plainly equal, with the two."""
         for path in dict.fromkeys([*self.leaving, *self.entering]):
             inflow = [self.entering[path]] if len(path) > 1 else []
-            sums = [
-                with_laws(familiar(at_zero(self._regular_sum(flows))), self.built_in)
-                for flows in (inflow, self.leaving[path])
-            ]
+            totals = (at_zero(self._regular_sum(flows)) for flows in (inflow, self.leaving[path]))
+            sums = [with_laws(familiar(total), self.built_in) for total in totals]
             entered = sums[0] if inflow else ONE
             if not is_zero(entered - sums[1]) and (inflow or any(flow.transform != 0 for flow in self.leaving[path])):
                 yield path, entered, sums[1]
@@ -180,14 +165,8 @@ class WrittenKernel:
                 factor = field.expression(polynomial)
                 if len(factor.free_symbols) > 1 and polynomial.total_degree() == 1 and factor.xreplace(values) == 0:
                     symbol = max(factor.free_symbols, key=lambda x: list(values).index(x))
-                    self.conditions.append(
-                        Condition(
-                            factor,
-                            "= 0",
-                            f"the sums tie {symbol} to other parameters (to vary them, define it so): {factor}",
-                            self._key(path),
-                        )
-                    )
+                    subject = f"the sums tie {symbol} to other parameters (to vary them, define it so): {factor}"
+                    self.conditions.append(Condition(factor, "= 0", subject, self._key(path)))
                     yield {symbol: symbol - factor / factor.diff(symbol)}
 
     def _key(self, path: tuple[str, ...]) -> tuple[str | int, ...]:
@@ -222,7 +201,7 @@ class WrittenKernel:
             return "infinity"
         number = self.model.put_values(value)
         figure = f"{float(number):.12g}" if number.is_Rational and abs(number) < sys.float_info.max else ""
-        formula = str(to_plain_sympy(tidy(value, self.unknowns.abbreviations)))[:_LONGEST_FORMULA]
+        formula = str(atoms.to_plain_sympy(tidy(value, self.unknowns.abbreviations)))[:_LONGEST_FORMULA]
         return figure if value.is_Rational else f"{formula} = {figure}" if figure else formula
 
     def _stay(self, path: tuple[str, ...]) -> Expr:
@@ -246,7 +225,7 @@ class WrittenKernel:
                     continue
                 density = entry.value if self.model.expand(entry.value).has(t) and not self.unknowns.pins else None
                 steps.append(Step(via, self._numbers[entry.path[-1]], entry.regenerates, transform, density))
-                events += [(transition_name(*entry.path[-2:]), transform), *self._clock_ends(transform)]
+                events += [(atoms.transition_name(*entry.path[-2:]), transform), *self._clock_ends(transform)]
                 paths += [] if entry.regenerates else [entry.path]
                 self.conditions += probability_signs(entry, transform)
                 self.conditions += delay_signs(entry, self.unknowns.working(entry.value))
@@ -307,9 +286,8 @@ def _chance(step: Step, supports: Supports) -> Chance:
     """An entry is possible if one of its terms is, and a term if the times of each of its races overlap."""
 
     def of_race(weight: Expr) -> Chance:
-        pdf, sf, cdf = (
-            [x.clock for x in sympy.Mul.make_args(weight) if isinstance(x, kind)] for kind in (Pdf, Survival, Cdf)
-        )
+        factors = sympy.Mul.make_args(weight)
+        pdf, sf, cdf = ([x.clock for x in factors if isinstance(x, kind)] for kind in (Pdf, Survival, Cdf))
         if len(pdf + sf + cdf) < 2:
             return SURE
         return supports.chance(pdf[0] if pdf else None, sf, reduce(supports.later, map(supports.earliest, cdf), ZERO))
@@ -336,9 +314,8 @@ def _delayed(transform: Expr) -> Expr:
     replacements = {}
     for difference in transform.atoms(Difference):
         weight, *nodes = difference.args
-        parts = (
-            Difference(weight, *(x.xreplace({s: ZERO}) for x in nodes[: k + 1]), *nodes[k:]) for k in range(len(nodes))
-        )
+        at_start = [x.xreplace({s: ZERO}) for x in nodes]
+        parts = (Difference(weight, *at_start[: k + 1], *nodes[k:]) for k in range(len(nodes)))
         replacements[difference] = sympy.Add(*parts)
     return transform.xreplace(replacements)
 
@@ -347,9 +324,8 @@ def _until(period: Period, goals: frozenset[int]) -> Period:
     """Cut every path at its first goal."""
     if not goals:
         return period
-    steps = (
-        replace(x, regenerates=x.regenerates or x.target in goals) for x in period.steps if goals.isdisjoint(x.via)
-    )
+    before = (step for step in period.steps if goals.isdisjoint(step.via))
+    steps = (replace(step, regenerates=step.regenerates or step.target in goals) for step in before)
     return Period(tuple(steps), tuple(stay for stay in period.stays if goals.isdisjoint(stay.via)), {})
 
 

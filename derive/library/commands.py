@@ -75,10 +75,8 @@ def sweep(
     from derive.studies.sweep import sweep as run
 
     suffix = None if output is None else sweep_suffix(Path(output))
-    names = [
-        canonical_name(name)
-        for name in ([measures] if isinstance(measures, str) else () if measures is None else measures)
-    ]
+    listed = [measures] if isinstance(measures, str) else () if measures is None else measures
+    names = list(map(canonical_name, listed))
     with _solving(model) as solution:
         result = run(solution, read_grid(vary, solution.model.parameters), names or None, None, accumulate, progress)
         if output is not None and suffix:

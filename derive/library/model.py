@@ -50,7 +50,7 @@ class Model:
 
     def _warn(self) -> None:
         # A law given for this run may well leave the file's own parameters unused.
-        found = cautions(self._specification, unused=not self._origin[4])
+        found = cautions(self._specification, unused=not self._origin[-1])
         messages = [str(problem).partition("\n")[0] for problem in found[:_MOST_WARNINGS]]
         if more := len(found) - len(messages):
             messages.append(f"and {more} more unused names or unreachable states")

@@ -150,9 +150,8 @@ class Measure:
     @in_turn
     def _repr_latex_(self) -> str | None:
         try:
-            equations = (
-                self._equations(None) if self._formulas.most_general.kernel.size <= _LARGEST_KERNEL_SHOWN else []
-            )
+            is_small = self._formulas.most_general.kernel.size <= _LARGEST_KERNEL_SHOWN
+            equations = self._equations(None) if is_small else []
         except DeriveError:
             return None
         return for_notebook([equation.aligned() for equation in equations]) if equations else None

@@ -4,26 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Concatenate, ParamSpec, Protocol, TypeVar
+from typing import Any, TypeVar, cast
 
-from derive.solution import Solution
-
-
-class _HasSolution(Protocol):
-    _solution: Solution
+Locked = TypeVar("Locked", bound=Callable[..., Any])
 
 
-Owner = TypeVar("Owner", bound=_HasSolution)
-Given = ParamSpec("Given")
-Returned = TypeVar("Returned")
+def in_turn(method: Locked) -> Locked:
+    """For the methods of an object that has a `_solution`."""
 
-
-def in_turn(
-    method: Callable[Concatenate[Owner, Given], Returned],
-) -> Callable[Concatenate[Owner, Given], Returned]:
     @wraps(method)
-    def locked(self: Owner, /, *arguments: Given.args, **keywords: Given.kwargs) -> Returned:
+    def locked(self: Any, /, *arguments: Any, **keywords: Any) -> Any:
         with self._solution.lock:
             return method(self, *arguments, **keywords)
 
-    return locked
+    return cast(Locked, locked)

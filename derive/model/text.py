@@ -7,6 +7,7 @@ import unicodedata
 from pathlib import Path
 
 from derive import limits
+from derive.errors import printable
 from derive.model.files import decoded, read_bytes
 
 _GREEK_NAMES = (
@@ -45,7 +46,7 @@ def is_name(name: str) -> bool:
 
 def quoted(text: object) -> str:
     """Quote a user's text for a message: short, and with no control characters."""
-    shown = "".join(c if c.isprintable() else " " for c in str(text)[: _LONGEST_QUOTE + 1])
+    shown = printable(str(text)[: _LONGEST_QUOTE + 1])
     return f"'{shown[: _LONGEST_QUOTE - 3]}...'" if len(shown) > _LONGEST_QUOTE else f"'{shown}'"
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
+from sys import float_info
 from typing import ClassVar
 
 import sympy
@@ -28,6 +30,12 @@ _CONSTANTS = {sympy.oo: r"\infty", -sympy.oo: r"-\infty", sympy.E: r"\mathrm{e}"
 _STEP_LETTERS = {"q": "q", "q*": "q", "p": "p", "p|x": "p", "m": "m"}
 _VARIABLES = {dummy_time(1): "u", dummy_time(2): "v", FAILURE_TIME: "x", REPAIR_TIME: "y"}
 _TALL = re.compile(r"\\frac|\\int")
+# A longer exponent, in characters, is too small to read, and becomes exp(...).
+_LONGEST_EXPONENT = 70
+# Significant digits: in a sentence, in a table, and all that the numbers promise.
+SHORT, TABULATED, FULL = 6, 8, 10
+# A number near 1 shows this many digits after its nines, since they are what tells it from 1.
+_NEAR_ONE, _AFTER_NINES = 0.9, 3
 
 
 class LatexPrinter(Printer):
@@ -46,11 +54,8 @@ class LatexPrinter(Printer):
 
     def bracket(self, text: str) -> str:
         """Use parentheses, then square brackets around those, then braces."""
-        depth = (
-            2
-            if r"\bigl[" in text or r"\left[" in text
-            else int(bool(re.search(r"\([^()]* [-+] |\\left\(|\\bigl", text)))
-        )
+        has_square = r"\bigl[" in text or r"\left[" in text
+        depth = 2 if has_square else 1 if re.search(r"\([^()]* [-+] |\\left\(|\\bigl", text) else 0
         left, right = (("(", ")"), ("[", "]"), (r"\{", r"\}"))[depth]
         if _TALL.search(text):
             return rf"\left{left}{text}\right{right}"
@@ -58,14 +63,13 @@ class LatexPrinter(Printer):
 
     def joined(self, factors: Sequence[str]) -> str:
         text = factors[0]
-        for before, factor in zip(factors, factors[1:], strict=False):  # noqa: RUF007
+        for before, factor in pairwise(factors):
             worded = any(re.match(r"\\(math|text)(it|rm)\{(?!e\})", x) for x in (before, factor))
             if factor[0].isdigit():
                 text += r" \cdot "
             else:
-                text += (
-                    r"\," if worded or factor.startswith(r"\int") or (before[-1] == ")" and factor[0] != "(") else " "
-                )
+                needs_room = worded or factor.startswith(r"\int") or (before[-1] == ")" and factor[0] != "(")
+                text += r"\," if needs_room else " "
             text += factor
         return text
 
@@ -83,10 +87,7 @@ class LatexPrinter(Printer):
         negative, above, below = self.fraction_parts(x)
         if not below or x.is_Add:
             return self(x)
-        divisor = self.product(below, alone=False)
-        return (
-            f"{'-' * negative}{self.product(above, alone=False)}/{self.bracket(divisor) if len(below) > 1 else divisor}"
-        )
+        return ("-" if negative else "") + super().fraction(above, below)
 
     def applied(self, function: str, argument: str) -> str:
         return rf"{function}\!\left({argument}\right)" if _TALL.search(argument) else f"{function}({argument})"
@@ -98,11 +99,9 @@ class LatexPrinter(Printer):
             return self._power(x)
         if isinstance(x, sympy.exp):
             exponent = self.inline(self.tidied(x.args[0]))
-            return (
-                self.applied(r"\exp", self.argument(x.args[0]))
-                if len(exponent) > 70 or _TALL.search(exponent)
-                else rf"\mathrm{{e}}^{{{exponent}}}"
-            )
+            if len(exponent) > _LONGEST_EXPONENT or _TALL.search(exponent):
+                return self.applied(r"\exp", self.argument(x.args[0]))
+            return rf"\mathrm{{e}}^{{{exponent}}}"
         if isinstance(x, atoms.ClockAtom):
             return self._of_clock(x)
         if isinstance(x, Named):
@@ -122,8 +121,6 @@ class LatexPrinter(Printer):
             matrix = subscripted(self.symbols.letter("matrix"), str(number))
             place = self.symbols.pair(x.places[0], x.places[1])
             return rf"\bigl[\mathrm{{e}}^{{{matrix} {self.base(time)}}}\bigr]_{{{place}}}"
-        if isinstance(x, atoms.Quotient):
-            return f"{self.base(x.args[0])}/{self.base(x.args[1])}"
         if isinstance(x, atoms.Indicator):
             return rf"\mathbf{{1}}\{{{self(x.args[0])} < {self(x.args[1])}\}}"
         if isinstance(x, atoms.Slope):
@@ -164,11 +161,8 @@ class LatexPrinter(Printer):
             order = int(x.args[1])
             marks = r"\prime" * order if order < 3 else f"({order})"
             return self.applied(f"{symbols.density(x.clock)}^{{*{marks}}}", self.argument(last))
-        function = (
-            symbols.density(x.clock)
-            if isinstance(x, atoms.Pdf)
-            else symbols.distribution(x.clock, isinstance(x, atoms.Survival))
-        )
+        is_survival = isinstance(x, atoms.Survival)
+        function = symbols.density(x.clock) if isinstance(x, atoms.Pdf) else symbols.distribution(x.clock, is_survival)
         return self.applied(function, r" \mid ".join(map(self, x.args[1:])))
 
     def _named(self, x: Named) -> str:
@@ -180,9 +174,8 @@ class LatexPrinter(Printer):
             suffix = "(t)" if len(kind) == 1 else "^{*}(0)" if kind == "b0" else "^{*}(s)"
             return subscripted(letter, symbols.index(indices[0])) + suffix
         if kind in ("N", "N*", "D", "D*", "D'"):
-            return subscripted(symbols.letter(kind[0]), x.variant) + (
-                "(s)" if star else "'(0)" if kind == "D'" else "(0)"
-            )
+            suffix = "(s)" if star else "'(0)" if kind == "D'" else "(0)"
+            return subscripted(symbols.letter(kind[0]), x.variant) + suffix
         letter = symbols.letter(_STEP_LETTERS.get(kind, {"cycle": "m"}.get(kind, kind.rstrip("*"))))
         via: Sequence[Place] = ()
         if kind in _STEP_LETTERS:
@@ -199,7 +192,7 @@ class LatexPrinter(Printer):
         return f"{letter}_{{{subscript}}}" + (f"^{{{raised}}}" if raised else "") + suffix
 
 
-def number(value: float, digits: int = 6) -> str:
+def number(value: float, digits: int = SHORT) -> str:
     """Return a number for mathematics, with enough digits that one near 1 does not print as 1."""
     return number_from_text(decimal_text(value, digits))
 
@@ -211,6 +204,7 @@ def number_from_text(text: str) -> str:
     return {"inf": r"\infty", "-inf": r"-\infty", "nan": r"\textrm{undefined}"}.get(text, text)
 
 
-def decimal_text(value: float, digits: int = 10) -> str:
-    nines = len(f"{value:.15f}"[2:]) - len(f"{value:.15f}"[2:].lstrip("9")) if 0.9 < value < 1 else 0
-    return f"{value:.{min(16, max(digits, nines + 3))}g}"
+def decimal_text(value: float, digits: int = FULL) -> str:
+    places = f"{value:.{float_info.dig}f}".removeprefix("0.")
+    nines = len(places) - len(places.lstrip("9")) if _NEAR_ONE < value < 1 else 0
+    return f"{value:.{min(float_info.dig + 1, max(digits, nines + _AFTER_NINES))}g}"

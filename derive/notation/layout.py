@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from derive.formula.atoms import Expr, Named, s
+from derive.formula.atoms import Expr, Named, dummy_time, s, t
 from derive.formula.layers import Layered
 from derive.formula.provisos import Proviso
 from derive.notation.latex import LatexPrinter
@@ -18,8 +18,12 @@ from derive.notation.width import width
 
 # In ems: the text width of the report, less the indentation and an equation number.
 LINE = 36.0
-_MOST_LINES = 8
-_SPACES_IN_A_CLAUSE = 2
+# In ems too: a sign with its spaces, the left side of a named part, and a sum too short to be worth a name.
+_SIGN, _PART_NAME, _SHORT_SUM, _SPACES_IN_A_CLAUSE = 1.5, 6, 5, 2
+# A longer sum, or a product of more factors that is too wide, is split in two.
+_MOST_LINES, _FEW_FACTORS = 8, 3
+# No race that can be derived has more inner integrals.
+_TIMES = {t, *map(dummy_time, range(1, 10))}
 
 
 @dataclass(frozen=True)
@@ -42,11 +46,9 @@ class Equation:
         return self.left + r" \\ ".join(f" &{line}" for line in self.lines)
 
     def __str__(self) -> str:
-        return (
-            f"{self.left} {self.lines[0]}"
-            if len(self.lines) == 1
-            else rf"\begin{{aligned}}[b] {self.aligned()} \end{{aligned}}"
-        )
+        if len(self.lines) == 1:
+            return f"{self.left} {self.lines[0]}"
+        return rf"\begin{{aligned}}[b] {self.aligned()} \end{{aligned}}"
 
 
 def text_equation(key: str, left: str, terms: Sequence[str], relation: str = "=") -> Equation:
@@ -79,13 +81,13 @@ class Layout:
     ) -> list[Equation]:
         """Return `name = value = ...`, after the definitions of any parts that it needs."""
         left = left or (name if isinstance(name, str) else self.printer(name))
-        room, before, lines, shown = (max(LINE / 2, LINE - width(left) - 1.5), list[Equation](), list[str](), [])
+        room, before, lines, shown = max(LINE / 2, LINE - width(left) - _SIGN), list[Equation](), list[str](), []
         for value in dict.fromkeys(values):
             value = self._with_integrals_named(value, before, keep=_shows_its_integral(name, value))
             value = self._fitted(value, room, before)
             terms = self.printer.signed_terms(value)
-            packed = _packed([f"= {terms[0]}", *terms[1:]], room + 1.5)
-            if len(packed) == 1 and lines and len(lines) == 1 and width(lines[0]) + width(packed[0]) <= room + 1.5:
+            packed = _packed([f"= {terms[0]}", *terms[1:]], room + _SIGN)
+            if len(packed) == 1 and lines and len(lines) == 1 and width(lines[0]) + width(packed[0]) <= room + _SIGN:
                 lines[0] += f" {packed[0]}"
             else:
                 lines += packed
@@ -109,7 +111,7 @@ class Layout:
             whole = value
             varies = value.has(s) or any(x.kind.endswith("*") or x.variant == "of s" for x in value.atoms(Named))
             if kind == "part" and value.is_Add:
-                value = self._fitted(value, LINE - 6, before)
+                value = self._fitted(value, LINE - _PART_NAME, before)
             number = str(next(self.numbers[kind]))
             self._names[whole] = name = Named(kind, "of s" if varies else "", number)
             before += self.equations(f"{kind}.{number}", name, value)
@@ -127,7 +129,7 @@ class Layout:
         if not value.is_Add:
             return self._narrowed(value, room, before)
         terms = [
-            (-1 if negative else 1, self._narrowed(term, room - 1.5, before))
+            (-1 if negative else 1, self._narrowed(term, room - _SIGN, before))
             for negative, term in self.printer.terms(value)
         ]
         total = sympy.Add(*(sign * term for sign, term in terms))
@@ -143,9 +145,9 @@ class Layout:
             factors = sorted(side, key=lambda x: (width(self.printer(x)), self.printer(x)))
             movable = [x for x in factors if not x.free_symbols & _TIMES]
             sums = [x.base if x.is_Pow else x for x in movable if (x.base if x.is_Pow else x).is_Add]
-            if sums and width(self.printer(sums[-1])) > 5:
+            if sums and width(self.printer(sums[-1])) > _SHORT_SUM:
                 term = term.xreplace({sums[-1]: self._name("part", sums[-1], before)})
-            elif len(movable) > 3:
+            elif len(movable) > _FEW_FACTORS:
                 part = sympy.Mul(*movable[: len(movable) // 2 + 1])
                 name = self._name("part", part, before)
                 term = term * (name / part if side is above else part / name)
@@ -171,26 +173,19 @@ def _shows_its_integral(name: Expr | str, value: Expr) -> bool:
     return name.kind == "p|x" or (len(holders) == 1 and isinstance(holders[0], sympy.Integral))
 
 
-_TIMES = {sympy.Symbol("t"), *(sympy.Symbol(f"t.{depth}") for depth in range(1, 10))}
-
-
 def one_display(equations: Sequence[Equation]) -> str:
     """Return an equation and then its parts, as one piece of mathematics."""
     *parts, main = equations
     if not parts and len(main.lines) == 1:
         return str(main)
-    rows = [
-        main.aligned(),
-        *((r"\text{where}\quad " if k == 0 else "") + part.aligned() for k, part in enumerate(parts)),
-    ]
+    rows = [main.aligned(), *(part.aligned() for part in parts)]
+    if parts:
+        rows[1] = r"\text{where}\quad " + rows[1]
     return "\\begin{aligned}\n" + ", \\\\\n".join(rows) + "\n\\end{aligned}"
 
 
 def for_notebook(rows: Sequence[str]) -> str:
     """Return aligned rows as display mathematics for MathJax, which knows no text commands."""
-    body = (
-        re.sub(r"\\text(rm|it)\{", r"\\math\1{", r" \\ ".join(rows))
-        .replace(r"\hspace{0pt}", "")
-        .replace(r"\ensuremath", "")
-    )
+    body = re.sub(r"\\text(rm|it)\{", r"\\math\1{", r" \\ ".join(rows))
+    body = body.replace(r"\hspace{0pt}", "").replace(r"\ensuremath", "")
     return rf"$$\begin{{aligned}} {body} \end{{aligned}}$$"

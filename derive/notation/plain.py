@@ -31,6 +31,8 @@ _KINDS = {"cycle": "m", "b0": "n"}
 # though not within a number such as 1/3.
 _BREAKS = re.compile(r"(?= [-+] )|(?<=\)[*/])"), re.compile(r"(?<=[*/,])(?!(?<=\d/)\d)")
 _INDENT = "    "
+# More primes are hard to count. A fraction of fewer characters reads well on one line.
+_MOST_PRIMES, _SHORT_FRACTION = 3, 30
 
 
 class PlainPrinter(Printer):
@@ -51,10 +53,6 @@ class PlainPrinter(Printer):
 
     def joined(self, factors: Sequence[str]) -> str:
         return "*".join(factors)
-
-    def fraction(self, above: Sequence[Expr], below: Sequence[Expr]) -> str:
-        divisor = self.product(below, alone=False)
-        return f"{self.product(above, alone=False)}/{self.bracket(divisor) if len(below) > 1 else divisor}"
 
     def law(self, law: Law) -> str:
         arguments = (self.law(x) if isinstance(x, Law) else self(x) for x in law.arguments)
@@ -79,8 +77,6 @@ class PlainPrinter(Printer):
             return text
         if isinstance(x, atoms.MatrixEntry):
             return f"expm(A{x.args[0]}*{self.base(x.args[3])})[{', '.join(place.spelled(':') for place in x.places)}]"
-        if isinstance(x, atoms.Quotient):
-            return f"{self.base(x.args[0])}/{self.base(x.args[1])}"
         if isinstance(x, atoms.Indicator):
             return f"[{self(x.args[0])} < {self(x.args[1])}]"
         if not x.args:
@@ -92,7 +88,7 @@ class PlainPrinter(Printer):
             return f"{x.clock}.mean" if x.args[1] == 1 else f"{x.clock}.moment({x.args[1]})"
         if isinstance(x, atoms.Transform):
             order = int(x.args[1])
-            marks = "'" * order if order < 4 else f"^({order})"
+            marks = "'" * order if order <= _MOST_PRIMES else f"^({order})"
             return f"{x.clock}.lst{marks}({self.argument(x.args[2])})"
         return f"{x.clock}.{atoms.FUNCTION_NAMES[type(x)]}({self(x.args[1])})"
 
@@ -105,7 +101,7 @@ class PlainPrinter(Printer):
         path = [start, *(f"({state})" for state in via), *end]
         return f"{_KINDS.get(x.kind, x.kind)}{x.variant if x.variant.isdigit() else ''}[{'>'.join(path)}]"
 
-    def equation(self, name: str, value: Expr, width: int = 80) -> str:
+    def equation(self, name: str, value: Expr, width: int) -> str:
         """Return `name = value`, with a fraction on two levels if it fits, and otherwise broken at its signs."""
         integrals = sorted((x for x in value.atoms(sympy.Integral) if x.variables[-1] == atoms.t), key=self)
         if not integrals or value in integrals:
@@ -119,11 +115,10 @@ class PlainPrinter(Printer):
         negative, above, below = self.fraction_parts(value)
         top, bottom = self.product(above), self.product(below) if below else ""
         length = max(len(top), len(bottom))
-        if below and not negative and len(self(value)) > 30 and len(head) + length <= width:
+        if below and not negative and len(self(value)) > _SHORT_FRACTION and len(head) + length <= width:
             margin = " " * len(head)
-            return "\n".join(
-                [(margin + top.center(length)).rstrip(), head + "-" * length, (margin + bottom.center(length)).rstrip()]
-            )
+            top, bottom = ((margin + line.center(length)).rstrip() for line in (top, bottom))
+            return "\n".join([top, head + "-" * length, bottom])
         text = head + self(value)
         masked = self._names_with_signs.sub(lambda name: "x" * len(name[0]), text)
         lines = [""]

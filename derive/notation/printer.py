@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from functools import cache
@@ -10,14 +11,20 @@ from typing import Any, ClassVar
 import sympy
 from flint import fmpz
 
-from derive.formula.atoms import ONE, Atom, Cdf, Expr, MatrixEntry, Moment, Named, Pdf, Survival, Transform, s, t
+from derive.formula import atoms
+from derive.formula.atoms import ONE, Atom, Cdf, Expr, Moment, Named, Pdf, Survival, Transform, s, t
 from derive.formula.provisos import Proviso
 from derive.formula.shorten import tidy
 from derive.formula.translate import is_negative_term
 from derive.model.unknowns import Unknowns
 
 _KIND_ORDER = {"U": 0, "U*": 0, "p": 1, "q*": 1, "q": 1}
+# A longer integer is shown as a power, if it is one.
 _LONGEST_INTEGER = 10**25
+# The order of the factors in a product.
+_NUMBER, _SYMBOL, _ENTRY, _MOMENT, _SUM, _NAME, _TIME, _EXP, _TRANSFORM, _DENSITY, _TAIL, _OTHER = range(12)
+_PLACES = {Moment: _MOMENT, sympy.exp: _EXP, Transform: _TRANSFORM, atoms.MatrixEntry: _TRANSFORM}
+_PLACES |= {Pdf: _DENSITY, Cdf: _TAIL, Survival: _TAIL}
 
 
 def factors_of(term: Expr) -> tuple[Expr, list[Expr], list[Expr]]:
@@ -66,20 +73,20 @@ class Printer:
 
     def _order(self, x: Expr) -> tuple[Any, ...]:
         if x.is_Pow:
-            return (*self._key(x.base), float(x.exp) if x.exp.is_Rational else 99.0)
+            return (*self._key(x.base), float(x.exp) if x.exp.is_Rational else math.inf)
         if x.is_Symbol:
             rank = self._rank.get(x.name, -1 if x == s else len(self._rank))
-            return (6 if x == t else 1, (rank, len(x.name), x.name))
+            return (_TIME if x == t else _SYMBOL, (rank, len(x.name), x.name))
         if isinstance(x, Named):
             positions = [self._position.get(place.origin, -1) for place in x.places] or [-1] * len(x.indices)
             indices = tuple((k, len(index), index) for k, index in zip(positions, x.indices, strict=True))
-            return (2 if x.kind in _KIND_ORDER else 5, (_KIND_ORDER.get(x.kind, 2), indices, x.kind, x.variant))
+            place = _ENTRY if x.kind in _KIND_ORDER else _NAME
+            return (place, (_KIND_ORDER.get(x.kind, 2), indices, x.kind, x.variant))
         if x.is_Add:
-            return (4, (x.has(Atom, sympy.exp), len(x.args), self(x)))
-        for place, kinds in ((3, Moment), (7, sympy.exp), (8, Transform | MatrixEntry), (9, Pdf), (10, Cdf | Survival)):
-            if isinstance(x, kinds):
-                return (place, (len(self(x)), self(x)))
-        return (0 if x.is_number else 11, (0, self(x)))
+            return (_SUM, (x.has(Atom, sympy.exp), len(x.args), self(x)))
+        if type(x) in _PLACES:
+            return (_PLACES[type(x)], (len(self(x)), self(x)))
+        return (_NUMBER if x.is_number else _OTHER, (0, self(x)))
 
     def terms(self, total: Expr) -> list[tuple[bool, Expr]]:
         """Return the terms of a sum in printing order, each as (is negative, its absolute value)."""
@@ -87,9 +94,9 @@ class Printer:
         def place(term: Expr) -> tuple[Any, ...]:
             coefficient, above, below = factors_of(term)
             keys = sorted(map(self._key, above))
-            named = [key for key in keys if key[0] == 2 and not key[1][0]] or [key for key in keys if key[0] == 5]
-            named = [key[1][1] for key in named]
-            sums = sum(key[0] == 4 for key in keys)
+            cofactors = [key[1][1] for key in keys if key[0] == _ENTRY and not key[1][0]]
+            named = cofactors or [key[1][1] for key in keys if key[0] == _NAME]
+            sums = sum(key[0] == _SUM for key in keys)
             divisors = sorted(map(self._key, below))
             return coefficient.p < 0, term != s, named, bool(below), sums, len(keys), keys, divisors
 
@@ -101,7 +108,8 @@ class Printer:
         printed: list[str] = []
         for negative, term in self.terms(total):
             text = self.bracket(self(term)) if term.is_Add else self(term)
-            printed.append(("- " if negative else "+ ") + text if printed else "-" * negative + text)
+            minus, plus = ("- ", "+ ") if printed else ("-", "")
+            printed.append((minus if negative else plus) + text)
         return printed
 
     def _print(self, x: Expr) -> str:
@@ -109,15 +117,19 @@ class Printer:
             return " ".join(self.signed_terms(x))
         if x.is_Mul or (x.is_Rational and x.q != 1) or (x.is_Pow and is_negative_term(x.exp)):
             negative, above, below = self.fraction_parts(x)
-            return "-" * negative + (self.fraction(above, below) if below else self.product(above, alone=not negative))
+            text = self.fraction(above, below) if below else self.product(above, alone=not negative)
+            return f"-{text}" if negative else text
+        if isinstance(x, atoms.Quotient):
+            return "/".join(map(self.base, x.args))
         x = _compact(x)
         return str(Decimal(x.p)) if x.is_Rational else self.leaf(x)
 
     def fraction_parts(self, x: Expr) -> tuple[bool, list[Expr], list[Expr]]:
         coefficient, above, below = factors_of(x)
         above, below = sorted(above, key=self._key), sorted(below, key=self._key)
-        above = [sympy.Integer(abs(coefficient.p))] * (abs(coefficient.p) != 1 or not above) + above
-        return coefficient.p < 0, above, [sympy.Integer(coefficient.q)] * (coefficient.q != 1) + below
+        top = [sympy.Integer(abs(coefficient.p))] if abs(coefficient.p) != 1 or not above else []
+        bottom = [sympy.Integer(coefficient.q)] if coefficient.q != 1 else []
+        return coefficient.p < 0, [*top, *above], [*bottom, *below]
 
     def product(self, factors: Sequence[Expr], alone: bool = True) -> str:
         if len(factors) == 1 and alone:
@@ -152,7 +164,9 @@ class Printer:
         raise NotImplementedError
 
     def fraction(self, above: Sequence[Expr], below: Sequence[Expr]) -> str:
-        raise NotImplementedError
+        """Print a fraction with a slash."""
+        divisor = self.product(below, alone=False)
+        return f"{self.product(above, alone=False)}/{self.bracket(divisor) if len(below) > 1 else divisor}"
 
     def leaf(self, x: Expr) -> str:
         """Print anything that is not a sum, a product or a number."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import string
 from collections.abc import Iterable, Mapping
 from functools import cache
 
@@ -39,6 +40,8 @@ _LETTERS = {
 }
 _MEASURE_LETTERS = {"mtsf": ("R", "Z"), "availability": ("A", "M"), "time": ("B C H Y", "W"), "count": ("V", "v")}
 _SPARE = "B C H J Y X W G O T V Z"
+# A list of states with this many characters gives way to the name of its measure.
+_LONG_LIST = 30
 
 
 def _word(word: str, style: str) -> str:
@@ -100,11 +103,8 @@ class Symbols:
     def _claim(self, candidates: Iterable[str]) -> str:
         first, *others = candidates
         typefaces = (["mathcal", "mathsf"] if first.isupper() else ["mathsf"]) if len(first) == 1 else []
-        options = [
-            first,
-            *others,
-            *(rf"\{style}{{{first}}}" for style in (*typefaces, "check", "breve", "dot", "ddot")),
-        ]
+        styled = (rf"\{style}{{{first}}}" for style in (*typefaces, "check", "breve", "dot", "ddot"))
+        options = [first, *others, *styled]
         letter = next((x for x in options if x not in self._taken), rf"{{{first}^{{[{len(self._taken)}]}}}}")
         self._taken.add(letter)
         return letter
@@ -155,7 +155,7 @@ class Symbols:
         if label == "mtsf":
             return r"\mathrm{MTSF}"
         states = ",".join(map(self.index, query.names))
-        time = rf"\mathcal{{T}}_{{{states}}}" if len(states) < 30 else rf"\mathcal{{T}}_{{\textrm{{{escape(label)}}}}}"
+        time = subscripted(r"\mathcal{T}", states if len(states) < _LONG_LIST else rf"\textrm{{{escape(label)}}}")
         if isinstance(query, VarianceTime):
             return rf"\mathrm{{Var}}[{time}]"
         return rf"\mathrm{{E}}[{time}]" if isinstance(query, MeanTime) else rf"\Pr({time} < \infty)"
@@ -193,4 +193,5 @@ class Symbols:
         first, second = self.index(source), self.index(target)
         if passing:
             return f"{first}({second})"
-        return first + second if len(first) == len(second) == 1 and len(self._indices) <= 10 else f"{first},{second}"
+        are_digits = len(first) == len(second) == 1 and len(self._indices) <= len(string.digits)
+        return first + second if are_digits else f"{first},{second}"

@@ -42,9 +42,11 @@ _INVISIBLE = re.compile(r"\\(math|text(rm|it)?$|operatorname|hat|bar|tilde|check
 _CAPITAL, _COMMAND, _LETTER, _FRACTION_ROOM = 0.85, 0.6, 0.55, 0.25
 # A script is set smaller and has a space after it, but none around its signs.
 _SCRIPT_SIZE, _SCRIPT_SPACE, _SCRIPT_SIGN = 0.78, 0.05, 0.78
+# Enough for the pieces of a long report.
+_REMEMBERED = 20_000
 
 
-@lru_cache(maxsize=20_000)
+@lru_cache(maxsize=_REMEMBERED)
 def width(latex: str) -> float:
     return _row(_TOKEN.findall(latex)[::-1], scripted=False)
 

@@ -35,10 +35,8 @@ class Calculator:
 
     def value_with(self, expression: Expr, arrays: Mapping[Expr, Any]) -> Any:
         """Evaluate with arrays in the place of some parts."""
-        names, expectations = (
-            {part: f"#{k}" for k, part in enumerate(arrays) if expression.has(part)},
-            self._expectations,
-        )
+        expectations = self._expectations
+        names = {part: f"#{k}" for k, part in enumerate(arrays) if expression.has(part)}
 
         def leaf(part: Expr) -> Node:
             return expectations.parameter(names[part]) if part in names else expectations.translate(part)

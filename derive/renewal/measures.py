@@ -156,9 +156,8 @@ class Measures:
         return [name for name in self.written if self[name].has(TimeIn, Count) and not self._is_timeless(name)]
 
     def _is_timeless(self, name: str) -> bool:
-        return any(
-            self.model.measures[x].has(Passage, Cutoff, Slope) for x in reachable([name], self._uses.__getitem__)
-        )
+        used = reachable([name], self._uses.__getitem__)
+        return any(self.model.measures[x].has(Passage, Cutoff, Slope) for x in used)
 
     def accumulable(self) -> list[str]:
         """Return those of them that are linear in time and counts, and so can be accumulated."""

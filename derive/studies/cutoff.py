@@ -18,7 +18,7 @@ from derive.renewal.measures import Question
 from derive.solution import Solution
 
 # A scan has this many points and decades on each side. A parameter of the dynamics gets fewer decades than a cost.
-_SAMPLES, _DECADES = 600, 12
+_SAMPLES, _DECADES, _DYNAMIC_DECADES = 600, 12, 9
 # One that shapes an integral, which may not settle far out, gets fewer points, within this factor of its value.
 _NARROW_SAMPLES, _NARROW_FACTOR = 120, 20
 # A gap below this share of the level, or else of the gap at the model's value, is rounding and no crossing.
@@ -108,13 +108,11 @@ def _everywhere(solution: Solution, parameter: str, question: Question) -> Any:
     """Cover many decades around the model's value, and (0, 1) in hundredths in case it is a probability."""
     model, symbol = solution.model, sympy.Symbol(parameter)
     centre = abs(float(model.values.get(parameter, 1))) or 1.0
-    shapes_an_integral = symbol in (
-        solution.measures.dynamic_parameters if model.kernel else solution.measures.law_parameters
-    )
-    if shapes_an_integral and solution.numbers.raw.cost([question]) >= Cost.INTEGRALS:
+    shaping = solution.measures.dynamic_parameters if model.kernel else solution.measures.law_parameters
+    if symbol in shaping and solution.numbers.raw.cost([question]) >= Cost.INTEGRALS:
         positive = centre * np.geomspace(1 / _NARROW_FACTOR, _NARROW_FACTOR, _NARROW_SAMPLES)
     else:
-        decades = _DECADES * 3 // 4 if symbol in solution.measures.dynamic_parameters else _DECADES
+        decades = _DYNAMIC_DECADES if symbol in solution.measures.dynamic_parameters else _DECADES
         positive = np.concatenate([centre * np.logspace(-decades, decades, _SAMPLES), np.linspace(0, 1, 101)])
     return np.unique(np.concatenate([-positive, positive]) + 0.0)
 

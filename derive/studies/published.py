@@ -32,6 +32,8 @@ _DIGITS, _PRECISE, _FLOATING = 30, Decimal("1e-27"), Decimal("1e-9")
 _ROUNDING = Decimal("4e-16")
 # A share by which to move a tied parameter. Any will do that is not a round number.
 _STEP = sympy.Rational(17, 100)
+# Random points lie mostly below the model's values, so that a probability tends to stay one.
+_PERCENTS = 30, 130
 
 
 @dataclass(frozen=True)
@@ -186,7 +188,7 @@ def _random_point(model: Specification, generator: random.Random, attempt: int) 
     """Start at the model's values; then move all of them and, if that keeps breaking conditions, only some."""
     point = {}
     for name, parameter in model.parameters.items():
-        value, factor = parameter.value, sympy.Rational(generator.randint(30, 130), 100)
+        value, factor = parameter.value, sympy.Rational(generator.randint(*_PERCENTS), 100)
         moves = attempt and generator.random() < (1 if attempt < _BOLD_ATTEMPTS else 0.5)
         point[name] = factor if value is None else (value or sympy.S.Half) * factor if moves else value
     return point

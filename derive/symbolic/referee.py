@@ -179,9 +179,8 @@ class Referee:
 
     def _infinite(self, formula: Layered, expression: Expr, values: Values, leaves: set[Expr]) -> Finding:
         """An infinite number refutes a formula that is finite, or undefined other than by a division by 0."""
-        is_open = any(
-            node.op == "unbounded" for node in ancestors(self._translate(x) for x in leaves if x.has(ClockAtom))
-        )
+        nodes = ancestors(self._translate(x) for x in leaves if x.has(ClockAtom))
+        is_open = any(node.op == "unbounded" for node in nodes)
         if not isinstance(expression, Query | ClockAtom) or sympy.oo in leaves or is_open:
             return Finding("agrees", math.inf, math.inf)
         finding, zeros = self._at(formula, sympy.S.Zero, values, rough=False)

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from derive.export.placement.plan import Edges, Outline, Plan, Position, Route
+from derive.export.placement.plan import INCH, Edges, Outline, Plan, Position, Route
 
 _EMPTY_BOX = (
     '<<TABLE BORDER="0" CELLPADDING="0" CELLSPACING="0" FIXEDSIZE="TRUE" WIDTH="{}" HEIGHT="{}">'
     "<TR><TD></TD></TR></TABLE>>"
 )
 _SHAPES = {"up": "ellipse", "down": "hexagon", "failed": "box"}
+# Closer, in inches, and with smaller arrowheads than Graphviz's own, so that a diagram fits the page.
+_GAP, _HEAD = 0.3, 0.6
 
 
 def graphviz_layouts(nodes: Mapping[str, Outline], edges: Edges) -> list[Plan]:
@@ -20,7 +22,7 @@ def graphviz_layouts(nodes: Mapping[str, Outline], edges: Edges) -> list[Plan]:
         from pygraphviz import AGraph
     except ImportError:
         return []
-    graphs = (AGraph(directed=True, strict=False, rankdir=way, nodesep=0.3, ranksep=0.3) for way in ("LR", "TB"))
+    graphs = (AGraph(directed=True, strict=False, rankdir=way, nodesep=_GAP, ranksep=_GAP) for way in ("LR", "TB"))
     return [_laid_out(graph, nodes, edges) for graph in graphs]
 
 
@@ -28,15 +30,15 @@ def _laid_out(graph: Any, nodes: Mapping[str, Outline], edges: Edges) -> Plan:
     # Graphviz never sees the user's names.
     numbers = {name: str(k) for k, name in enumerate(nodes)}
     for name, node in nodes.items():
-        width, height = (length / 72 for length in node.size)
+        width, height = (length / INCH for length in node.size)
         shape = _SHAPES[node.status]
         graph.add_node(numbers[name], label="", shape=shape, fixedsize="true", width=width, height=height)
     for (source, target), size in edges.items():
-        graph.add_edge(numbers[source], numbers[target], label=_EMPTY_BOX.format(*size), arrowsize=0.6)
+        graph.add_edge(numbers[source], numbers[target], label=_EMPTY_BOX.format(*size), arrowsize=_HEAD)
     graph.layout("dot")
     placed = {name: graph.get_node(number).attr for name, number in numbers.items()}
     centres = {name: _point(x["pos"]) for name, x in placed.items()}
-    sizes = {name: (round(float(x["width"]) * 72, 1), round(float(x["height"]) * 72, 1)) for name, x in placed.items()}
+    sizes = {k: (round(float(x["width"]) * INCH, 1), round(float(x["height"]) * INCH, 1)) for k, x in placed.items()}
     routes = {(a, b): _route(graph.get_edge(numbers[a], numbers[b]).attr) for a, b in edges}
     return Plan(centres, sizes, routes, _point(graph.graph_attr["bb"]))
 

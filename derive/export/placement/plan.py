@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
+INCH = 72
 Position: TypeAlias = tuple[float, float]
 Dimensions: TypeAlias = tuple[float, float]
 #: The size of the label on the arrow from one state to another.

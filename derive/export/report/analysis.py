@@ -73,9 +73,8 @@ class AnalysisWriter:
         self._layer_names = (Named("part", "", f"{number}") for number in displays.part_numbers)
 
     def analyses(self) -> list[Analysis]:
-        queries = [
-            (query, label) for query, label in self.solution.measures.labels.items() if label != "unavailability"
-        ]
+        labels = self.solution.measures.labels
+        queries = [(query, label) for query, label in labels.items() if label != "unavailability"]
         return [self._analysis(query, label, str(number)) for number, (query, label) in enumerate(queries, 1)]
 
     def _subject(self, query: Query) -> str:
@@ -134,10 +133,8 @@ class AnalysisWriter:
             section.operations = operations
         else:
             layered = self.solution.formulas.layered(query, names=self._layer_names)
-            provisos, parts = (
-                self.solution.formulas.provisos(query, layered),
-                self.displays.definitions(layered.definitions),
-            )
+            provisos = self.solution.formulas.provisos(query, layered)
+            parts = self.displays.definitions(layered.definitions)
             result = self.displays.equation(section.label, query, layered.expression, provisos=provisos)
             section.layers = self.displays.block([parts, result])
 

@@ -6,6 +6,7 @@ import contextlib
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from sys import float_info
 
 import sympy
 
@@ -15,26 +16,14 @@ from derive.export.report.analysis import AnalysisWriter
 from derive.export.report.displays import Display, Displays, safe_key
 from derive.export.report.setting import known_laws, value_text
 from derive.export.tables import Table, latex_tables
-from derive.formula.atoms import (
-    ZERO,
-    ClockAtom,
-    Expr,
-    MatrixEntry,
-    MeanTime,
-    Moment,
-    Named,
-    Place,
-    Query,
-    Transform,
-    s,
-    t,
-)
+from derive.formula import atoms
+from derive.formula.atoms import ZERO, ClockAtom, Expr, MeanTime, Moment, Named, Query, Transform, s, t
 from derive.formula.inverse import short_inverse
 from derive.formula.shorten import tidy
 from derive.kernel.transforms import with_laws
 from derive.model.records import Study
 from derive.notation.escape import escape
-from derive.notation.latex import number, number_from_text
+from derive.notation.latex import FULL, SHORT, number, number_from_text
 from derive.notation.layout import Equation
 from derive.notation.width import width
 from derive.renewal.measures import Question
@@ -44,8 +33,8 @@ from derive.symbolic.closed_forms import FOR_READING
 
 # Beyond these, a list of transforms and means, or a function of time (in ems), is too long to be of use.
 _MOST_SUBSTITUTIONS, _LARGEST_KERNEL_INVERTED, _WIDEST_INVERSE = 40, 10, 70
-# What inversion promises at the least.
-_AGREEMENT_IN_TIME = 1e-6
+# What inversion promises at the least, and digits enough for exponentials that cancel.
+_AGREEMENT_IN_TIME, _WORKING_DIGITS = 1e-6, 30
 
 
 @dataclass(frozen=True)
@@ -84,7 +73,7 @@ def particular(solution: Solution, displays: Displays, writer: AnalysisWriter) -
         except MismatchError as error:
             warnings.warn(str(error), DeriveWarning, stacklevel=2)
     # A result in the entries of a matrix exponential says no more than the general one, and its matrix is not shown.
-    useful = {query: x for query, x in results.items() if x is not None and not x.has(MatrixEntry)}
+    useful = {query: x for query, x in results.items() if x is not None and not x.has(atoms.MatrixEntry)}
     equations = [writer.result(safe_key(queries[query], "particular"), query, x) for query, x in useful.items()]
     lacks = len(closed) < len(pairs), len(equations) < len(results), len(results) < len(queries)
     return Particular(laws, substitutions, displays.lines(*equations), *lacks)
@@ -108,10 +97,9 @@ def inverses(solution: Solution, displays: Displays) -> Display:
         if value.has(t) and width(solution.latex(value)) <= _WIDEST_INVERSE and _holds(solution, name, value, roots):
             names = {root: Named("root", "", str(len(equations) + k + 1)) for k, (root, _) in enumerate(roots)}
             equations += [displays.equation(safe_key(name, "root"), names[root], x) for root, x in roots]
-            key, function = safe_key(name, "in_time"), Named("X", solution.measures.labels[query], Place(initial))
-            equations.append(
-                displays.equation(key, function, value.xreplace(names), provisos=solution.process.absences())
-            )
+            key, function = safe_key(name, "in_time"), Named("X", solution.measures.labels[query], atoms.Place(initial))
+            absences = solution.process.absences()
+            equations.append(displays.equation(key, function, value.xreplace(names), provisos=absences))
     return displays.lines(*equations)
 
 
@@ -124,7 +112,7 @@ def _holds(solution: Solution, name: str, function: Expr, roots: Sequence[tuple[
     rates = (abs(complex(x.args[0].diff(t))) for x in function.atoms(sympy.exp))
     time = sympy.Rational(1 / min(filter(None, rates), default=1))
     (number,) = solution.numbers.values({name: Question(solution.measures[name], "at")}, {"t": time}).values()
-    return bool(abs(complex(function.xreplace({t: time}).evalf(30)) - number) <= _AGREEMENT_IN_TIME)
+    return bool(abs(complex(function.xreplace({t: time}).evalf(_WORKING_DIGITS)) - number) <= _AGREEMENT_IN_TIME)
 
 
 @dataclass(frozen=True)
@@ -203,7 +191,7 @@ def comparisons(solution: Solution, displays: Displays) -> list[Printed]:
 def _row(solution: Solution, comparison: Comparison, exact: bool) -> tuple[str, str, str, str, str]:
     """Ours gets one digit more than a table prints."""
     printed, values = comparison.printed, settings_text(solution, comparison.values)
-    digits = min(15, max(6, len(printed.as_tuple().digits) + 1)) if exact else 10
+    digits = min(float_info.dig, max(SHORT, len(printed.as_tuple().digits) + 1)) if exact else FULL
     text = number_from_text(f"{printed:g}".lower()) if exact and printed.is_finite() else number(float(printed), digits)
     verdict = "agrees" if comparison.agrees else "differs"
     return escape(comparison.measure), values, text, number(comparison.ours, digits), verdict

@@ -133,11 +133,8 @@ class Displays:
                     rows[-1] = NumberedLine(rows[-1].label, rf"{rows[-1].latex}, \qquad {equation}", False)
                     used += _GAP + size
                 else:
-                    rows.append(
-                        NumberedLine(
-                            f"eq:{self._prefix}:{equation.key}", str(equation), equation.width > LINE + _OVERHANG
-                        )
-                    )
+                    is_wide = equation.width > LINE + _OVERHANG
+                    rows.append(NumberedLine(f"eq:{self._prefix}:{equation.key}", str(equation), is_wide))
                     used = size
         return Display(tuple(rows))
 

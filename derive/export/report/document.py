@@ -16,7 +16,7 @@ from derive.export.report.entries import EntryWriter
 from derive.export.report.setting import setting, value_text
 from derive.formula.atoms import Moment
 from derive.notation.escape import escape
-from derive.notation.latex import number
+from derive.notation.latex import TABULATED, number
 from derive.notation.layout import Layout, one_display
 from derive.solution import Solution
 
@@ -56,7 +56,7 @@ class Report:
             "derived": derived_measures(solution, displays),
             "particular": closing.particular(solution, displays, analysis),
             "inverses": closing.inverses(solution, displays),
-            "values": [(escape(name), symbols.name(name), number(value, 8)) for name, value in self.values.items()],
+            "values": [(escape(name), symbols.name(name), number(x, TABULATED)) for name, x in self.values.items()],
             "lacks_values": len(self.values) < len(model.measures),
             "tables": closing.exhibits(solution, model.tables),
             "figures": closing.exhibits(solution, model.figures),

@@ -11,21 +11,8 @@ from typing import Any
 import sympy
 
 from derive.errors import DeriveError
-from derive.formula.atoms import (
-    ZERO,
-    Cdf,
-    Difference,
-    Expr,
-    MatrixEntry,
-    Moment,
-    Pdf,
-    Quotient,
-    Survival,
-    Transform,
-    s,
-    t,
-    to_plain_sympy,
-)
+from derive.formula import atoms
+from derive.formula.atoms import ZERO, Cdf, Difference, Expr, MatrixEntry, Moment, Pdf, Survival, Transform, s, t
 from derive.formula.block import Block
 from derive.formula.bumps import centres
 from derive.formula.conditions import Condition
@@ -91,7 +78,7 @@ class Expectations:
             return duration.survival(time) if isinstance(leaf, Survival) else duration.distribution(time)
         if isinstance(leaf, MatrixEntry):
             return self._matrix_entry(leaf, translate(leaf.args[3]))
-        raise DeriveError(f"{to_plain_sympy(leaf)} cannot be evaluated here")
+        raise DeriveError(f"{atoms.to_plain_sympy(leaf)} cannot be evaluated here")
 
     def _with(self, outer: Translator, variable: Expr, value: Node) -> Translator:
         def leaf(x: Expr) -> Node:
@@ -113,7 +100,7 @@ class Expectations:
         rest = weight / densities[0] if densities else weight
         clocks = sorted({atom.clock for atom in rest.atoms(Pdf, Cdf, Survival)})
         marks = [mark for clock in clocks for mark in self._of_clock(clock).marks]
-        marks += [self.translate(x.args[1]) for x in sorted(rest.atoms(Quotient), key=str)]
+        marks += [self.translate(x.args[1]) for x in sorted(rest.atoms(atoms.Quotient), key=str)]
         return self._of_clock(densities[0].clock) if densities else None, rest, marks
 
     def _integral(self, integral: sympy.Integral, translate: Translator) -> Node:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from derive.formula.graph import NEGLIGIBLE
+from derive.formula.graph import NEGLIGIBLE, OPERATORS
 from derive.numeric.runtime import constants, filon, inversion, operations
 from derive.numeric.scalar.interpreter import Arithmetic
 
@@ -22,11 +22,7 @@ def _special(name: str, *arguments: Any) -> Any:
 FLOATING = Arithmetic(
     np.float64,
     {
-        "add": operator.add,
-        "subtract": operator.sub,
-        "multiply": operator.mul,
-        "divide": operator.truediv,
-        "negate": operator.neg,
+        **OPERATORS,
         "power": np.power,
         "less": operator.lt,
         "negligible": lambda leaving, time: leaving <= NEGLIGIBLE * time,

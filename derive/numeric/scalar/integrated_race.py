@@ -108,16 +108,14 @@ class IntegratedRace(Race[_Instant, Node, Node]):
 
     def _depth(self, tier: Tier) -> int:
         """Return how deep the integrals of a tier's occupancy nest."""
-        return max(
-            (self._depth(x.above) + (1 if self._needs_integral(tier, x) else 0) for x in tier.entrances), default=0
-        )
+        depths = (self._depth(x.above) + (1 if self._needs_integral(tier, x) else 0) for x in tier.entrances)
+        return max(depths, default=0)
 
     def entered(self, tier: Tier, entrance: Entrance, age: _Instant) -> Vector:
         ended, block, marks = entrance.ended, self._blocks[tier], self._marks(self._all - tier.timers)
         if ended is not None and not self._fixed(ended) and not self._needs_integral(tier, entrance):
-            return scale(
-                self.arriving(entrance, _Instant(age.time, ended)), self._durations[ended].distribution(age.time)
-            )
+            arrivals = self.arriving(entrance, _Instant(age.time, ended))
+            return scale(arrivals, self._durations[ended].distribution(age.time))
         return self._over_entries(entrance, lambda row, _moment, since: block.at(row, since), age, marks)
 
     def gathered(self, tier: Tier, ended: int | None) -> Vector:

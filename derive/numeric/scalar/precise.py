@@ -13,6 +13,8 @@ from typing import Any
 from flint import arb, arb_mat, ctx, fmpq
 
 from derive.errors import DeriveError
+from derive.formula.exponentials import generator
+from derive.formula.graph import OPERATORS
 from derive.formula.routine import Routine
 from derive.numeric.runtime.constants import _Quadrature, _Squaring
 from derive.numeric.scalar.interpreter import Arithmetic, interpret
@@ -85,12 +87,9 @@ def _propagate(
 ) -> list[Any]:
     size, time = len(groups), operands[0]
     matrix = arb_mat(size, size)
-    for i in range(size):
-        matrix[i, i] = -operands[1 + i]
-    for (i, j), rate in zip(places, operands[1 + size :], strict=True):
-        matrix[i, j] = rate
-        if groups[i] == groups[j]:
-            matrix[i, i] -= rate
+    moves = dict(zip(places, operands[1 + size :], strict=True))
+    for (i, j), entry in generator(moves, operands[1 : 1 + size], groups).items():
+        matrix[i, j] = entry
     matrix *= arb(time)
     norm = sum((abs(matrix[i, i]) for i in range(size)), arb(_Squaring.STEPS_PER_STATE * size))
     if not norm.is_finite():
@@ -152,9 +151,7 @@ def _arithmetic(bits: int) -> Arithmetic:
     return Arithmetic(
         lambda value: fmpq(value.numerator, value.denominator),
         {
-            "add": _exactly(operator.add),
-            "subtract": _exactly(operator.sub),
-            "multiply": _exactly(operator.mul),
+            **{op: _exactly(OPERATORS[op]) for op in ("add", "subtract", "multiply")},
             "divide": _exactly(_divide),
             "negate": operator.neg,
             "power": _power,

@@ -58,11 +58,8 @@ class Program:
 
     def room(self, parameter: str, side: int) -> Node:
         """Return whether a parameter can move that way. A count of stages is held only for the sake of the kernel."""
-        return (
-            self.graph.one
-            if sympy.Symbol(parameter) in self.process.stage_counts
-            else self.domain.room(parameter, side)
-        )
+        is_count = sympy.Symbol(parameter) in self.process.stage_counts
+        return self.graph.one if is_count else self.domain.room(parameter, side)
 
     def _derivative(self, expression: Expr, parameter: str) -> Node:
         """Return the derivative, which is one-sided at the end of a parameter's range and undefined at a kink."""

@@ -66,10 +66,8 @@ def _one_timer(
 ) -> Iterator[tuple[int, Weights[Node]]]:
     """With no rival, the integrals of a race are the law's own expectations, which may have closed forms."""
     (timer,) = space.running[starts[0]]
-    rows, block = (
-        [{states.index(start): expectations.graph.one} for start in starts],
-        block_of(space, states, expectations),
-    )
+    rows = [{states.index(start): expectations.graph.one} for start in starts]
+    block = block_of(space, states, expectations)
     ends, stays = expectations.duration(space.timers[timer]).advance(block, rows, expectations.shift)
     for start, end, stay in zip(starts, ends, stays, strict=True):
         parts = ((None, stay), (timer, end))

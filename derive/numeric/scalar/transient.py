@@ -77,9 +77,8 @@ class Transient:
         place = {state: k for k, state in enumerate(states)}
         moves = {(place[i], place[j]): x for i in states for j, x in rows[i].exits.items() if j in place and j != i}
         block = Block(moves, [graph.total(x for j, x in rows[i].exits.items() if j not in place) for i in states])
-        start = (
-            {place[initial]: graph.one} if initial in place else {place[j]: p for j, p in rows[initial].exits.items()}
-        )
+        chances = {initial: graph.one} if initial in place else rows[initial].exits
+        start = {place[state]: chance for state, chance in chances.items()}
         if not averaged:
             return {states[k]: x for k, x in block.at(start, self.time).items()}
         spent, begun = block.accumulated(start, self.time, graph.zero), graph.less(graph.zero, self.time)
