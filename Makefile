@@ -2,16 +2,19 @@ PYTHON ?= python3
 CASES ?= 2000
 BIN := .venv/bin
 
-.PHONY: example test soak lint generated benchmark
+.PHONY: example quick test soak lint generated benchmark
 
 example: .venv/.installed
 	$(BIN)/derive build models/series_standby.toml
+
+quick: .venv/.tools
+	$(BIN)/python -m pytest -n auto -m "not slow and not needs"
 
 test: .venv/.tools
 	$(BIN)/python -m pytest -n auto
 
 soak: .venv/.tools
-	DERIVE_CASES=$(CASES) $(BIN)/python -m pytest -n auto tests/test_properties.py tests/test_fuzz.py
+	DERIVE_CASES=$(CASES) $(BIN)/python -m pytest -n auto tests/whole/test_properties.py tests/model/test_fuzz.py
 
 lint: .venv/.tools
 	$(BIN)/ruff check .

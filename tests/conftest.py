@@ -14,6 +14,7 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "needs(program): skipped without this program, except in CI")
+    config.addinivalue_line("markers", "slow: takes two seconds or more, so `make quick` leaves it out")
 
 
 def pytest_runtest_setup(item):

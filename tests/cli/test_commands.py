@@ -50,6 +50,7 @@ def test_help_needs_no_sympy_and_has_examples(run):
 
 @pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
 @pytest.mark.parametrize("level", ["kernel", "general", "particular"])
+@pytest.mark.slow
 def test_show_fits_eighty_columns(run, path, level):
     status, output, _ = run("show", path, "--level", level)
     assert status == 0
@@ -126,6 +127,7 @@ def test_no_name_writes_outside_the_output_folder(name, tmp_path):
     assert {path.resolve().parent.parent for path in paths} == {tmp_path / "a" / "b"}
 
 
+@pytest.mark.slow
 def test_output_does_not_depend_on_hashing(tmp_path):
     for seed in "12":
         command = [

@@ -170,6 +170,7 @@ class Reader:
 
 
 @pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_the_displayed_steps_give_the_measures(path):
     reader, expected = Reader(derive.load(path)), DEFAULTS[path.name]
     found = {}
@@ -302,6 +303,7 @@ def test_several_models_in_one_manuscript(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["series_standby", "correlated_rest", "rest_markov", "awkward", "staged", "runs on"])
+@pytest.mark.slow
 def test_word_has_native_equations_and_the_diagram(name, tmp_path):
     (path,) = derive.build(BUILT[name](), tmp_path, to="docx")
     with zipfile.ZipFile(path) as archive:

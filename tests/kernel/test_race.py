@@ -93,6 +93,7 @@ def test_the_moments_of_a_heavy_life(shape, mean, variance):
 
 
 @pytest.mark.parametrize("shape", [1.02, 2.02])
+@pytest.mark.slow
 def test_a_race_of_heavy_tails_whose_moment_barely_exists(shape):
     built = model(
         clocks={"g": LOMAX(0.6), "h": LOMAX(round(shape - 0.6, 2))},

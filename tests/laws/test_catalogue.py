@@ -73,6 +73,7 @@ def cold_standby(law, rate):
 
 
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.slow
 def test_cold_standby_at_every_scale(law):
     built = standby(law, **{"lambda": 1})
     result, module = derive.solve(built), module_of(built)

@@ -304,6 +304,7 @@ def test_the_density_that_is_offered_has_the_laws_mean(name, mean, tmp_path):
         ({"failure": "q", "definitions": 'q = "0.99999^1000"'}, 0.99999**-1000),
     ],
 )
+@pytest.mark.slow
 def test_a_power_with_thousands_of_digits(parts, mtsf, run, tmp_path):
     path = written(tmp_path, unit(**parts))
     status, output, error = run("eval", path, "--json")

@@ -193,6 +193,7 @@ def repair_after_a_delay(law, **measures):
 
 
 @pytest.mark.parametrize("law", ["weibull(k, 1)", "gamma(k, 1)", "density(k*t^(k - 1)*exp(-t^k))"])
+@pytest.mark.slow
 def test_a_time_that_passes_the_start_of_a_density(law):
     with pytest.warns(derive.DeriveWarning, match="kink"):
         entry = derive.sensitivity(repair_after_a_delay(law), "repairs")["T"]

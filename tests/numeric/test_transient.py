@@ -62,6 +62,7 @@ def test_a_short_outage_is_not_missed():
     assert found[1] < 0.1 < 0.9 < min(found[0], found[2])
 
 
+@pytest.mark.slow
 def test_an_unresolved_oscillation_is_warned_about():
     with pytest.warns(RuntimeWarning, match="may be (off|wrong)"):
         derive.solve(load("proof_test"))["unavailability"].at(8760 * (1e6 + 0.9), lambda_=1e-4)
@@ -151,6 +152,7 @@ def test_the_swing_of_a_long_markov_ring():
     ],
 )
 @pytest.mark.parametrize("since", [0, 0.1, 3, 40])
+@pytest.mark.slow
 def test_a_short_repair_just_after_a_long_fixed_time(repair, unfinished, since):
     built = model(
         clocks={"test": "fixed(8760)", "g": repair},
@@ -198,6 +200,7 @@ def test_the_runtime_calls_no_built_in_that_a_measure_could_hide():
 
 
 @pytest.mark.parametrize(("rate", "time"), [(0.01, 500.9), (0.01, 5000.9), (1e-5, 5000.9)])
+@pytest.mark.slow
 def test_a_sawtooth_long_after_the_start(rate, time):
     built = model(
         clocks={"g": "fixed(1)"},
@@ -212,6 +215,7 @@ def test_a_sawtooth_long_after_the_start(rate, time):
 @pytest.mark.parametrize(
     ("up", "down", "time", "expected"), [(1000, 1e-6, 1000, 0), (23.99, 0.01, 2399.995, 0), (3, 1, 4e13, 1)]
 )
+@pytest.mark.slow
 def test_a_short_pulse_is_found_or_warned_about(up, down, time, expected):
     built = model(
         clocks={"g": f"fixed({up})", "h": f"fixed({down})"},

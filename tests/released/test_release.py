@@ -58,11 +58,13 @@ def needs(commands):
 
 
 @pytest.mark.parametrize(("release", "name", "path"), cases(observe.models_of))
+@pytest.mark.slow
 def test_a_model_opens_whole(release, name, path, tmp_path):
     check(recorded(release, name), observe.model(path, tmp_path))
 
 
 @pytest.mark.parametrize(("release", "name", "commands"), cases(observe.scripts_of, needs))
+@pytest.mark.slow
 def test_commands_and_programs(release, name, commands, run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     check(recorded(release, name), observe.script(release, commands, run))

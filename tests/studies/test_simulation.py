@@ -56,6 +56,7 @@ def parallel(life, repair):
     )
 
 
+@pytest.mark.slow
 def test_rare_ageing_among_frequent_events():
     found = simulated(daily_test(100_000), runs=5000)
     assert_covers(found["unavailability"], 0.001118593868269584, 0.25)
@@ -134,6 +135,7 @@ def test_a_tail_that_the_sample_misses_gets_a_note(law):
         assert_noted(found[name], "a long time of clock g")
 
 
+@pytest.mark.slow
 def test_a_variance_needs_a_lighter_tail_than_a_mean():
     found = simulated(alternating("density(3.5/(1 + t)^4.5)", spread="variance_time_to(b)"), runs=10_000)
     assert_covers(found["mtsf"], 0.4, 0.15)
@@ -250,6 +252,7 @@ def assert_rate(misses, trials, rate):
     assert stats.binomtest(misses, trials, rate).pvalue > 0.001, f"{misses} of {trials} intervals missed"
 
 
+@pytest.mark.slow
 def test_coverage_over_seeds():
     """At a level of 50%, a few seeds tell intervals that are too narrow, or too wide, from right ones."""
     built, mean = alternating("weibull(1.5, 1)", odds="availability/unavailability"), math.gamma(5 / 3)

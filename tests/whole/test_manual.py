@@ -22,6 +22,7 @@ def blocks_of(page):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if {"console", "python"} & dict(blocks_of(p)).keys()], ids=lambda p: p.name
 )
+@pytest.mark.slow
 def test_examples(page, run, tmp_path, monkeypatch):
     """A block that starts with a file name is saved. Each line shown after a command must be in its output."""
     shutil.copytree(ROOT / "models", tmp_path / "models")

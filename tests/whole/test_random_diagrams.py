@@ -14,6 +14,7 @@ from derive.errors import NoClosedFormError, TooLargeError
 from tests.dense import Chain
 from tests.support import both_ways, close, model, value_of
 
+pytestmark = pytest.mark.slow
 ORDINARY = [Fraction(1, 2), Fraction(1), Fraction(1), Fraction(3, 2), Fraction(2)]
 EXTREME = [Fraction(1, 10**12), Fraction(1, 10**6), Fraction(1), 1 + Fraction(1, 10**9), Fraction(1000), Fraction(0)]
 
