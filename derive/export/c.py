@@ -6,8 +6,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from derive.export.code import Language, default, distinct_names, general_clocks, meaning, measure_groups, one_line
-from derive.export.names import ascii_name, c_name, digest, reserved
+from derive.export.code import Language, default, general_clocks, meaning, measure_groups, one_line
+from derive.export.names import ascii_name, c_name, digest, distinct_names, reserved
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
 from derive.formula.routine import Routine

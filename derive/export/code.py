@@ -1,10 +1,10 @@
-"""What the Python, C and MATLAB printers share: safe names, and statements from a routine."""
+"""What the Python, C and MATLAB printers share: statements from a routine, and the measures to print."""
 
 from __future__ import annotations
 
 import heapq
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -26,22 +26,6 @@ _LONGEST_EXPRESSION, _REUSED_ABOVE = 70, 200
 _SHARED_ABOVE = 150
 # A measure may list thousands of states.
 _LONGEST_COMMENT = 300
-
-
-def distinct_names(
-    names: Iterable[str], is_reserved: Callable[[str], bool], spell: Callable[[str], str] = str
-) -> dict[str, str]:
-    """Map names to identifiers, adding underscores to those that are reserved or would repeat."""
-    spelled = {name: spell(name) for name in names}
-    taken = {name for name, spelling in spelled.items() if name == spelling and not is_reserved(name)}
-    result = {}
-    for name, spelling in spelled.items():
-        if name not in taken or name != spelling:
-            while spelling in taken or is_reserved(spelling):
-                spelling += "_"
-            taken.add(spelling)
-        result[name] = spelling
-    return result
 
 
 def one_line(text: str) -> str:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 
-from derive.export.code import Language, default, distinct_names, general_clocks, nodes_of, one_line
-from derive.export.names import ascii_name, identifier, matlab_name
+from derive.export.code import Language, default, general_clocks, nodes_of, one_line
+from derive.export.names import ascii_name, distinct_names, identifier, matlab_name
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
 from derive.formula.routine import Routine

@@ -1,4 +1,4 @@
-"""What a model's folder, files and identifiers are called. Each depends on the model's name alone."""
+"""What a model's folder and files are called, which depends on its name alone, and the identifiers in its code."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import keyword
 import re
 import sys
 import unicodedata
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
 
@@ -84,3 +85,19 @@ def reserved(kind: str) -> frozenset[str]:
     """Return the words of a list in `reserved/`."""
     text = (Path(__file__).parent / "reserved" / f"{kind}.txt").read_text(encoding="ascii")
     return frozenset(re.sub("#.*", "", text).split())
+
+
+def distinct_names(
+    names: Iterable[str], is_reserved: Callable[[str], bool], spell: Callable[[str], str] = str
+) -> dict[str, str]:
+    """Map names to identifiers, adding underscores to those that are reserved or would repeat."""
+    spelled = {name: spell(name) for name in names}
+    taken = {name for name, spelling in spelled.items() if name == spelling and not is_reserved(name)}
+    result = {}
+    for name, spelling in spelled.items():
+        if name not in taken or name != spelling:
+            while spelling in taken or is_reserved(spelling):
+                spelling += "_"
+            taken.add(spelling)
+        result[name] = spelling
+    return result

@@ -12,17 +12,8 @@ from typing import ClassVar
 
 import derive.numeric.runtime
 from derive.errors import TooLargeError
-from derive.export.code import (
-    Language,
-    Listing,
-    default,
-    distinct_names,
-    general_clocks,
-    meaning,
-    measure_groups,
-    nodes_of,
-    one_line,
-)
+from derive.export.code import Language, Listing, default, general_clocks, meaning, measure_groups, nodes_of, one_line
+from derive.export.names import distinct_names
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
 from derive.formula.routine import Routine

@@ -38,7 +38,7 @@ class Ratio:
     __slots__ = ("denominator", "field", "numerator")
 
     def __init__(self, field: Field, numerator: Polynomial, denominator: Polynomial) -> None:
-        self.field, self.numerator, self.denominator = (field, field.bounded(numerator), field.bounded(denominator))
+        self.field, self.numerator, self.denominator = field, field.bounded(numerator), field.bounded(denominator)
 
     def __bool__(self) -> bool:
         return not self.numerator.is_zero()

@@ -16,6 +16,7 @@ from derive import limits
 from derive.errors import TooLargeError
 from derive.formula.atoms import ONE, Expr, Indicator, Named, Transform
 from derive.formula.field import Field, Polynomial, Ratio, factored, unknowns_of
+from derive.formula.vectors import summed
 
 # A search tries a few splits of each short polynomial, for so many steps. Beyond that, the first split is taken.
 _SEARCHED_SPLITS, _SEARCHED_TERMS, _SEARCH_STEPS = 6, 9, 400
@@ -198,9 +199,7 @@ def _whole_multiples(polynomial: Polynomial, group: Polynomial) -> Polynomial:
 
 def _likely_sign(polynomial: Polynomial) -> int:
     """Guess a sign: that of the constant term or, failing one, that of the terms of lowest degree."""
-    weights: dict[int, int] = {}
-    for exponents, coefficient in polynomial.terms():
-        weights[sum(exponents)] = weights.get(sum(exponents), 0) + coefficient
+    weights = summed((sum(exponents), coefficient) for exponents, coefficient in polynomial.terms())
     return next((1 if weights[degree] > 0 else -1 for degree in sorted(weights) if weights[degree]), -1)
 
 

@@ -16,7 +16,7 @@ from derive.renewal.measures import Measures
 from derive.studies.intervals import NoEstimateError, Statistic, interval
 from derive.studies.long_run import LongRun
 from derive.studies.passages import Passages
-from derive.studies.rules import rules_of
+from derive.studies.rules import Rules
 from derive.studies.simulation import FEWEST_COPIES, Player
 
 # More copies than this do not fit in an ordinary memory.
@@ -45,7 +45,7 @@ def simulate(
     queries = sorted(set().union(*(measures[name].atoms(Query) for name in measures.written)), key=str)
     # Infinity stands for a clock that does not run and a trial that does not end. Whatever it spoils gets a note.
     with np.errstate(all="ignore"):
-        player = Player(rules_of(measures.model, calculator.value), runs, seed, progress)
+        player = Player(Rules(measures.model, calculator.value), runs, seed, progress)
         long_run = LongRun(player, [query for query in queries if not isinstance(query, Passage)])
         passages = cache(lambda names: Passages(player, names))
 

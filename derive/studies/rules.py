@@ -20,6 +20,8 @@ class Rules:
     """Moves are sorted by source and cause. The last, `start`, enters the initial state and has weight 0."""
 
     def __init__(self, model: Specification, value: Valuation) -> None:
+        if model.kernel:
+            raise DeriveError("simulation plays the rules of a diagram, so it needs [transitions] instead of [kernel]")
         moves = [move for move in model.transitions if value(move.weight) > 0]
         self.states, self.value = list(model.states), value
         self.clocks = [name for name in model.clocks if any(move.clock == name for move in moves)]
@@ -53,9 +55,3 @@ class Rules:
         self.keeps = self.running[self.sources] & self.running[self.targets] & ages
         self.keeps &= np.array([*untouched, [False] * len(self.clocks)], bool)
         self.starts = self.running[self.targets] & ~self.keeps
-
-
-def rules_of(model: Specification, value: Valuation) -> Rules:
-    if model.kernel:
-        raise DeriveError("simulation plays the rules of a diagram, so it needs [transitions] instead of [kernel]")
-    return Rules(model, value)

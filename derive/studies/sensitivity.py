@@ -32,9 +32,8 @@ def sensitivity(solution: Solution, measure: str) -> dict[str, Sensitivity]:
         raise DeriveError(f"{measure} is infinite here, so it has no derivatives")
     values, domain = solution.model.values, solution.numbers.domain
     for condition in (x for x in domain.conditions if x.relation in ("= 0", "= 1")):
-        if (names := domain.evaluator.needs([condition.value])) and domain.evaluator.cost(
-            [condition.value]
-        ) == Cost.EXACT:
+        names = domain.evaluator.needs([condition.value])
+        if names and domain.evaluator.cost([condition.value]) == Cost.EXACT:
             cause = f"{' and '.join(names)} cannot vary freely, so derivatives in them mean little: {condition.message}"
             warnings.warn(cause, DeriveWarning, stacklevel=3)
     found = {}

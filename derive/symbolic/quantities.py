@@ -7,6 +7,7 @@ from dataclasses import replace
 import sympy
 
 from derive.formula.atoms import ZERO, Count, Expr, Named, Query, s, transition_name
+from derive.formula.vectors import summed
 from derive.kernel.periods import Kernel, Stay, Step
 from derive.kernel.transforms import at_zero
 
@@ -52,11 +53,7 @@ class Quantities:
 
     def links(self, state: int) -> dict[int, list[Named]]:
         """Return the names of the steps to each next regenerative state."""
-        found: dict[int, list[Named]] = {}
-        for name, step in self.steps[state]:
-            if step.regenerates:
-                found.setdefault(step.target, []).append(name)
-        return found
+        return summed((step.target, [name]) for name, step in self.steps[state] if step.regenerates)
 
     def cycle(self, state: int) -> Expr:
         """Return the name of the mean time from this state to the next regeneration."""

@@ -127,10 +127,8 @@ class AnalysisWriter:
         has_clocks = len(formulas.kernel.rates) < len(formulas.kernel.states)
         if formulas.kernel.size > (_LARGEST_KERNEL if has_clocks else _LARGEST_MARKOV_KERNEL):
             section.operations = len(ancestors([self.solution.numbers.raw.program.node(Question(query))]))
-        elif (
-            operations := formulas.operations(query)
-        ) > _OPERATIONS_IN_A_LAYER * MOST_LAYERS or formulas.kernel.matrices:
-            section.operations = operations
+        elif formulas.operations(query) > _OPERATIONS_IN_A_LAYER * MOST_LAYERS or formulas.kernel.matrices:
+            section.operations = formulas.operations(query)
         else:
             layered = self.solution.formulas.layered(query, names=self._layer_names)
             provisos = self.solution.formulas.provisos(query, layered)
@@ -142,7 +140,7 @@ class AnalysisWriter:
         assert self.entries
         equations, displays, printer = steps.equations, self.displays, self.printer
         root = equations.place(equations.initial)
-        section.root, section.earlier = (printer.symbols.index(root), self._first_use.get(equations))
+        section.root, section.earlier = printer.symbols.index(root), self._first_use.get(equations)
         section.cofactors_are_relative = equations.cofactors.relative
         section.denominator_number = (section.earlier or section).number
         if not section.earlier:

@@ -146,9 +146,8 @@ class Expectations:
             """The part of the convolution that is free of s comes last, and is integrated out."""
 
             def later(time: Node, _left: Node) -> list[Node]:
-                value = self._with(self.translate, t, time)(rest) * convolution(
-                    list(map(self.translate, still)), graph.maximum(time - start, graph.zero)
-                )
+                value = self._with(self.translate, t, time)(rest)
+                value *= convolution(list(map(self.translate, still)), graph.maximum(time - start, graph.zero))
                 return [graph.where(graph.less(start, time), value, graph.zero)]
 
             inner = [*marks, start]
