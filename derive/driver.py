@@ -1,4 +1,4 @@
-"""The way from a model file to its outputs. Each stage takes the records before it, and changes none.
+"""The way from a model file to its outputs. Each step takes the records before it, and changes none.
 
 1. `parse`: a file becomes tables.
 2. `specify`: the tables become a checked `Specification`.

@@ -1,4 +1,4 @@
-"""What the stages make of one model."""
+"""What the driver makes of one model."""
 
 from __future__ import annotations
 

@@ -1,5 +1,7 @@
 """A second numeric method needs only the state space and a line in `method_for`."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import sympy
@@ -46,9 +48,11 @@ class Stationary:
 
 
 def pump(monkeypatch, factor):
+    stationary = cache(lambda process: Stationary(process, factor))
+
     def method_for(self, question):
         is_ours = question == Question(self.measures["availability"])
-        return Stationary(self.process, factor) if is_ours else self.scalar
+        return stationary(self.process) if is_ours else self.scalar
 
     monkeypatch.setattr(Dispatcher, "method_for", method_for)
     return model(
