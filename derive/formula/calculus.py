@@ -56,7 +56,9 @@ def differentiate(outputs: Sequence[Node], variable: Node, side: int = 1) -> lis
         elif old.op == "negligible":
             leaving = rebuilt.get(old.args[0], old.args[0])
             grows = graph.less(graph.zero, changes[0] * side)
-            opens = graph.either(opens, graph.where(graph.less(graph.zero, leaving), graph.zero, grows))
+            # A guard within an integral has its twin outside, and its variable has no meaning there.
+            if not old.scope:
+                opens = graph.either(opens, graph.where(graph.less(graph.zero, leaving), graph.zero, grows))
         elif old.op == "finite" and old.args[0].op == "multiply":
             # An empty piece that opens has the slope of its width, whatever that of its integrand is.
             (a, da), (b, db) = ((rebuilt.get(x, x), slopes.get(x, graph.zero)) for x in old.args[0].args)

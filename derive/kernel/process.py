@@ -105,7 +105,16 @@ class Process:
             return [(i, [x for x in self.timers() if x.clock in clocks]) for i, clocks in self.written.races().items()]
         space, last = self.staged, {label.timer for label in self.staged.arrows.labels if label.event}
         starts = space.regenerative
-        return [(space.origin(i), [space.timers[k] for k in sorted(space.running[i] & last)]) for i in starts]
+        found = [(space.origin(i), [space.timers[k] for k in sorted(space.running[i] & last)]) for i in starts]
+        return found + self._declared_rivals(self.pruned) if self.pruned else found
+
+    def _declared_rivals(self, pruned: StateSpace) -> list[tuple[str, list[Timer]]]:
+        """A timer that can at best tie is pruned, so ties are also looked for among the declared ones."""
+        space, endings, keeps = self.space, self.omissions.endings, self.unknowns.keeps
+        taken = ((j, x) for i in pruned.reached for j, x in space.arrows[i] if (i, x.timer) not in endings)
+        started = [(j, space.running[j] - x.kept) for j, x in taken if keeps(x.weight)]
+        groups = dict.fromkeys([(space.initial, space.running[space.initial]), *started])
+        return [(space.origin(state), [space.timers[k] for k in sorted(timers)]) for state, timers in groups]
 
     def opening_sides(self, parameter: str, values: Mapping[str, Expr]) -> list[int]:
         """Return the directions in which a change of a parameter brings arrows that change the closed classes."""
@@ -162,8 +171,9 @@ def process_of(model: Specification, space: StateSpace) -> Process:
 def _as_written(model: Specification, space: StateSpace) -> Process:
     pinned = written = WrittenKernel(space, Unknowns(model))
     omissions = fewest_omissions(written.presence(model))
+    pins = {symbol: value.xreplace(omissions.pins) for symbol, value in written.tied.items()} | omissions.pins
     try:
-        pinned = WrittenKernel(space, Unknowns(model, omissions.pins)) if omissions.pins else written
+        pinned = WrittenKernel(space, Unknowns(model, pins)) if omissions.pins else written
     except ModelError:
         # The entries are 0/0 at these values, so their formulas keep the parameters.
         omissions = fewest_omissions(omissions.presence, weights=False)

@@ -64,7 +64,8 @@ class WrittenKernel:
         #: Clocks whose ends cannot be told from the entries.
         self.uncountable: set[str] = set()
         self._regular = cache(regular)
-        self._tied: dict[Expr, Expr] = {}
+        #: What stands for each parameter that the sums tie to others.
+        self.tied: dict[Expr, Expr] = {}
         self._read({})
         while tie := next(self._ties(), None):
             self._read(tie)
@@ -72,13 +73,13 @@ class WrittenKernel:
         self._periods = {k: self._period(state) for state, k in self._numbers.items()}
 
     def _read(self, tie: dict[Expr, Expr]) -> None:
-        self._tied = {a: b.xreplace(tie) for a, b in self._tied.items()} | tie
+        self.tied = {a: b.xreplace(tie) for a, b in self.tied.items()} | tie
         self.leaving: dict[tuple[str, ...], list[_SplitEntry]] = defaultdict(list)
         self.entering: dict[tuple[str, ...], _SplitEntry] = {}
         problems = []
         for entry in self.model.kernel:
             try:
-                flow = self._flow(entry, self.unknowns.working(entry.value).xreplace(self._tied))
+                flow = self._flow(entry, self.unknowns.working(entry.value).xreplace(self.tied))
             except DeriveError as error:
                 problems.append(self.model.source.problem(entry.key, str(error)))
                 continue

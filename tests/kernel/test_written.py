@@ -190,3 +190,13 @@ def test_a_weibull_density_has_the_mean_that_papers_print(dynamics):
     a, k = sympy.symbols("a k")
     weibull = model(parameters={"a": 2, "k": 3}, states={"up": "up", "down": "failed"}, **dynamics)
     assert derive.solve(weibull)["mtsf"].particular == sympy.gamma(1 + 1 / k) * a ** (-1 / k)
+
+
+def test_tied_probabilities_of_one_and_zero():
+    built = model(
+        parameters={"a": 0.1, "p": 1, "q": 0},
+        states={"U": "up", "D": "failed", "X": "failed"},
+        kernel={"U -> D": "p*a/(s + a)", "U -> X": "q*a/(s + a)", "D -> U": "1/(s + 1)"},
+    )
+    availability, (a, p) = derive.solve(built)["availability"], sympy.symbols("a p")
+    assert (availability.general, availability.conditions()) == (1 / (1 + a), [sympy.Eq(p, 1)])

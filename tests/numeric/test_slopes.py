@@ -78,6 +78,27 @@ def test_a_number_of_stages_beside_a_fixed_time():
     assert derive.sensitivity(built, "availability")["k"].derivative == close(expected, 1e-7)
 
 
+def test_a_mixed_derivative_in_a_number_of_stages():
+    built = model(
+        parameters={"k": 2, "b": 1},
+        clocks={"g": "gamma(k, b)", "h": "fixed(2)"},
+        states={"U": "up", "V": "up", "X": "failed"},
+        transitions={"U -> V": "0.1", "V -> U": "g", "V -> X": "0.1", "X -> V": "g", "X -> U": "h"},
+        measures={"slope": "derivative(availability, k)", "mixed": "derivative(slope, b)"},
+    )
+
+    def availability(k, b):
+        def outlasts(x):
+            return gammaincc(k, b * x) - math.exp(0.1 * x) * (b / (b + 0.1)) ** k * gammaincc(k, (b + 0.1) * x)
+
+        up = 10 * (1 + outlasts(2))
+        return up / (up + quad(outlasts, 0, 2, epsabs=1e-14)[0])
+
+    step = 3e-4
+    corners = (i * j * availability(2 + i * step, 1 + j * step) for i in (-1, 1) for j in (-1, 1))
+    assert derive.solve(built)["mixed"]() == close(sum(corners) / (2 * step) ** 2, 1e-6)
+
+
 def test_the_shape_of_a_gamma_law_far_in_its_head():
     built = model(
         parameters={"k": 2.5},

@@ -57,3 +57,17 @@ def test_fixed_clocks_that_end_together_are_refused():
     for attempt in (derive.solve, derive.simulate):
         with pytest.raises(derive.DeriveError, match="same instant in state a"):
             attempt(built.replace(set={"T": 2}))
+
+
+@pytest.mark.parametrize("law", ["fixed(1)", "mixture(0.5, fixed(1), 0.5, fixed(2))"])
+@pytest.mark.parametrize("initial", ["A", "B"])
+def test_a_tie_is_refused_even_if_leaving_its_arrows_out_would_make_the_ages_equal(law, initial):
+    built = model(
+        initial=initial,
+        clocks={"g": law, "h": "fixed(1)"},
+        states={"A": "up", "B": "down", "C": "down", "F": "failed"},
+        transitions={"A -> B": "1", "B -> C": "g", "B -> F": "h", "C -> A": "g", "C -> B": "h", "F -> A": "1"},
+    )
+    for attempt in (derive.solve, derive.simulate):
+        with pytest.raises(derive.DeriveError, match="same instant in state B"):
+            attempt(built)
