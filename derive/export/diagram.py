@@ -11,7 +11,8 @@ from derive.export.placement.graphviz import graphviz_layouts
 from derive.export.placement.plan import Dimensions, Outline, Plan, Position
 from derive.export.placement.ring import ring_layout
 from derive.export.report.setting import entered_states
-from derive.formula.atoms import Expr, Named, Pdf, Place, t
+from derive.formula.atoms import Expr, Named, Place
+from derive.formula.vectors import summed
 from derive.model.records import State
 from derive.notation.width import width
 from derive.solution import Solution
@@ -82,11 +83,8 @@ class Drawing:
 
 def _labels(solution: Solution) -> dict[tuple[str, str], Expr]:
     """A diagram's arrows carry rates and densities; those of a written kernel, the entries that end with them."""
-    model, found = solution.model, dict[tuple[str, str], Expr]()
-    for move in model.transitions:
-        if solution.process.unknowns.working(move.weight) != 0:
-            label = move.weight * Pdf(move.clock, t) if move.clock else move.weight
-            found[move.source, move.target] = found.get((move.source, move.target), 0) + label
+    model, working = solution.model, solution.process.unknowns.working
+    found = summed(((x.source, x.target), x.label) for x in model.transitions if working(x.weight) != 0)
     found = {pair: x if len(x.free_symbols) <= _MOST_SYMBOLS else _entry(pair) for pair, x in found.items()}
     for entry in sorted(model.kernel, key=lambda entry: len(entry.path)):
         found.setdefault((entry.path[-2], entry.path[-1]), _entry(entry.path))

@@ -65,10 +65,8 @@ class Forms:
             rest = whole.numerator
             for difference in differences:
                 factor, rest = divmod(rest, field(difference).numerator)
-                if any(
-                    max(p.degrees()[field.unknowns.index(d)] for p in (factor, whole.denominator)) > 0
-                    for d in differences
-                ):
+                places = map(field.unknowns.index, differences)
+                if any(p.degrees()[k] > 0 for k in places for p in (factor, whole.denominator)):
                     return None
                 for c, power, node in pieces[difference]:
                     key = part(difference.args[0], power, node)

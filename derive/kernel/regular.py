@@ -18,6 +18,7 @@ from derive.errors import TooLargeError
 from derive.formula.atoms import ONE, ZERO, ClockAtom, Difference, Expr, Moment, Pdf, Survival, Transform, t
 from derive.formula.field import Field, Polynomial, Ratio, canonical, factored
 from derive.formula.shorten import Shortener
+from derive.formula.vectors import summed
 
 # The sum of coefficient * t^power * exp(-node t), keyed by (node, power).
 Exponentials: TypeAlias = dict[tuple[Expr, int], Ratio]
@@ -55,11 +56,8 @@ def _in_order(terms: Exponentials, order: Sequence[Expr], field: Field) -> list[
             form.append((list(order[:count]), start))
         following: Exponentials = {}
         for (other, power), c in terms.items():
-            for key, change in (
-                ((other, power), field(node) - field(other)),
-                ((other, power - 1), field.number(power)),
-            ):
-                following[key] = following.get(key, field.zero) + c * change
+            changes = {(other, power): c * (field(node) - field(other)), (other, power - 1): c * field.number(power)}
+            summed(changes.items(), into=following)
         terms = {key: coefficient for key, coefficient in following.items() if coefficient}
     return form
 
@@ -99,10 +97,7 @@ class _Rewriter:
         result = {ONE: field.number(int(content)) / field.of(ratio.denominator)}
         for factor, power in factors:
             for part in [self._polynomial(factor)] * int(power):
-                product: Combination = {}
-                for (a, x), (b, y) in itertools.product(result.items(), part.items()):
-                    product[a * b] = product.get(a * b, field.zero) + x * y
-                result = product
+                result = summed((a * b, x * y) for a, x in result.items() for b, y in part.items())
         return result
 
     def _polynomial(self, polynomial: Polynomial) -> Combination:
@@ -120,12 +115,8 @@ class _Rewriter:
                 key, sign = (self.nodes[atom], order), (-1) ** order if isinstance(atom, Transform) else 1
                 terms[key] = terms.get(key, field.zero) + field.of(coefficient * sign)
         terms[ZERO, 0] = terms.get((ZERO, 0), field.zero) + field.of(polynomial)
-        result: Combination = {}
-        for nodes, coefficient in newton_form(terms, field):
-            for product, factor in self.ratio(coefficient).items():
-                term = product * _expectation(clock, nodes)
-                result[term] = result.get(term, field.zero) + factor
-        return result
+        parts = ((_expectation(clock, nodes), self.ratio(c)) for nodes, c in newton_form(terms, field))
+        return summed((product * own, factor) for own, others in parts for product, factor in others.items())
 
     def expression(self, combination: Combination) -> Expr:
         shorten = Shortener(self.field, {})
@@ -158,8 +149,6 @@ def regular_integral(weight: Expr, terms: Sequence[tuple[Expr, int, Expr]]) -> E
     """Return the integral of a weight times the sum of c t^k exp(-x t), given as (c, k, x), in differences."""
     terms = [(coefficient, power, canonical(node)) for coefficient, power, node in terms]
     field = Field([x for coefficient, _, node in terms for x in (coefficient, node)], _WORK)
-    collected: Exponentials = {}
-    for coefficient, power, node in terms:
-        collected[node, power] = collected.get((node, power), field.zero) + field(coefficient)
+    collected = summed(((node, power), field(coefficient)) for coefficient, power, node in terms)
     shorten = Shortener(field, {})
     return sympy.Add(*(shorten(c) * Difference(weight, *nodes) for nodes, c in newton_form(collected, field)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -16,6 +15,7 @@ from derive.formula.atoms import ONE, ZERO, Expr, GammaHead, GammaTail, Quotient
 from derive.formula.conditions import Condition
 from derive.formula.field import canonical
 from derive.formula.translate import Translator
+from derive.formula.vectors import summed
 from derive.laws import compounds, durations
 from derive.laws.durations import Duration, TimeFunction
 from derive.laws.law import BY_NAME, NOT_NEGATIVE, POSITIVE, Law, Piece, Span, Valuation
@@ -360,9 +360,7 @@ class Stages(_Composite):
         spans = [Span(ZERO, ZERO)]
         for law in self.arguments:
             sums = (Span(a.low + b.low, a.high + b.high, a.weight * b.weight) for a in spans for b in law.support())
-            weights = defaultdict[tuple[Expr, Expr], Expr](lambda: ZERO)
-            for span in sums:
-                weights[span.low, sympy.oo if span.high.has(sympy.oo) else span.high] += span.weight
+            weights = summed(((x.low, sympy.oo if x.high.has(sympy.oo) else x.high), x.weight) for x in sums)
             spans = [Span(*ends, weight) for ends, weight in weights.items()]
             if len(spans) > _MOST_SPANS:
                 return [Span(ZERO, sympy.oo)]

@@ -11,7 +11,6 @@ from typing import Any
 
 from derive import driver
 from derive.errors import DeriveError, DeriveWarning
-from derive.formula.atoms import Pdf, t
 from derive.library.kernel import KernelView
 from derive.model.records import Specification
 from derive.model.source import Source
@@ -103,8 +102,7 @@ class Model:
         state = printer.symbols.state
         rows = [rf"{state(name)} &: \text{{{x.status}}}" for name, x in model.states.items()][:_MOST_ROWS_SHOWN]
         for move in model.transitions[:_MOST_ROWS_SHOWN]:
-            label = move.weight * Pdf(move.clock, t) if move.clock else move.weight
-            rows.append(rf"{state(move.source)} \to {state(move.target)} &: {printer(label)}")
+            rows.append(rf"{state(move.source)} \to {state(move.target)} &: {printer(move.label)}")
         for entry in model.kernel[:_MOST_ROWS_SHOWN]:
             rows.append(r" \to ".join(map(state, entry.path)) + f" &: {printer(entry.value)}")
         return for_notebook(rows)

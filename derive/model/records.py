@@ -9,7 +9,7 @@ from functools import cached_property
 
 import sympy
 
-from derive.formula.atoms import Expr
+from derive.formula.atoms import Expr, Pdf, t
 from derive.formula.conditions import Condition
 from derive.laws import Law
 from derive.model.source import Key, Source
@@ -48,6 +48,10 @@ class Transition:
     clock: str | None
     restart: frozenset[str]
     key: Key
+
+    @property
+    def label(self) -> Expr:
+        return self.weight * Pdf(self.clock, t) if self.clock else self.weight
 
 
 @dataclass(frozen=True)
