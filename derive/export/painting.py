@@ -32,7 +32,6 @@ _STYLE: Any = {
 _LINES = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv"
 _CURVE: Any = {"color": "black", "linewidth": 1, "markersize": 4, "markerfacecolor": "white"}
-_ARROW = {"arrowstyle": "-|>", "color": "black", "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0}
 # A long curve has only about this many markers, so that they do not hide its line.
 _MARKERS_PER_CURVE = 10
 _SETTINGS_IN_USE = threading.Lock()
@@ -41,6 +40,7 @@ _RESOLUTION, _ONE_PLOT, _PAGE_WIDTH, _ROW_HEIGHT = 300, (4.8, 3.4), 7, 2.7
 # In points, to look like the report's diagram: lines, fonts, and the offsets of a name, a caption and a legend's text.
 _THIN, _THICK, _NAME_FONT, _CAPTION_FONT, _LABEL_FONT, _LEGEND_FONT = 0.7, 1.6, 10, 7.5, 9, 8.5
 _NAME_RISE, _CAPTION_DROP, _LEGEND_INDENT = 5, 6, 11
+_ARROW = {"arrowstyle": "-|>", "color": "black", "linewidth": _THIN, "shrinkA": 0, "shrinkB": 0}
 
 
 @contextmanager

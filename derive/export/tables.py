@@ -5,9 +5,10 @@ from __future__ import annotations
 import csv
 import io
 from dataclasses import dataclass
+from sys import float_info
 from typing import TYPE_CHECKING
 
-from derive.notation.latex import decimal_text, number_from_text
+from derive.notation.latex import SHORT, decimal_text, number_from_text
 from derive.notation.width import width
 from derive.solution import Solution
 
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
 
 # In ems: a table that fits on the page, and the space between its columns.
 _WIDEST, _COLUMN_GAP = 40, 1.2
-# A parameter shows all the digits that a float keeps, and a result those that a reader needs.
-_EXACT_DIGITS, _RESULT_DIGITS = 15, 6
 # Results further apart than this ratio are not aligned, since the largest would get a long row of decimals.
 _ALIGNED_RATIO = 1000
 
@@ -46,7 +45,7 @@ def heading(solution: Solution, name: str, sweep: Sweep) -> str:
 
 def aligned_numbers(values: list[float], exact: bool) -> list[str]:
     """Give a column one number of decimals where its values are of one size, so that the points line up."""
-    texts = [decimal_text(value, _EXACT_DIGITS if exact else _RESULT_DIGITS) for value in values]
+    texts = [decimal_text(value, float_info.dig if exact else SHORT) for value in values]
     places = [len(text.partition(".")[2]) for text in texts]
     sizes = [abs(value) for value in values if value]
     are_apart = not exact and sizes and max(sizes) > _ALIGNED_RATIO * min(sizes)

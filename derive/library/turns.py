@@ -4,17 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Concatenate, ParamSpec, Protocol, TypeVar
 
-Locked = TypeVar("Locked", bound=Callable[..., Any])
+from derive.solution import Solution
 
 
-def in_turn(method: Locked) -> Locked:
-    """For the methods of an object that has a `_solution`."""
+class _HasSolution(Protocol):
+    _solution: Solution
 
+
+Owner = TypeVar("Owner", bound=_HasSolution)
+Given = ParamSpec("Given")
+Answer = TypeVar("Answer")
+
+
+def in_turn(method: Callable[Concatenate[Owner, Given], Answer]) -> Callable[Concatenate[Owner, Given], Answer]:
     @wraps(method)
-    def locked(self: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    def locked(self: Owner, /, *arguments: Given.args, **keywords: Given.kwargs) -> Answer:
         with self._solution.lock:
             return method(self, *arguments, **keywords)
 
-    return cast(Locked, locked)
+    return locked

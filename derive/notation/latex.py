@@ -205,6 +205,6 @@ def number_from_text(text: str) -> str:
 
 
 def decimal_text(value: float, digits: int = FULL) -> str:
-    places = f"{value:.{float_info.dig}f}".removeprefix("0.")
-    nines = len(places) - len(places.lstrip("9")) if _NEAR_ONE < value < 1 else 0
+    places = f"{value:.{float_info.dig}f}".removeprefix("0.") if _NEAR_ONE < value < 1 else ""
+    nines = len(places) - len(places.lstrip("9"))
     return f"{value:.{min(float_info.dig + 1, max(digits, nines + _AFTER_NINES))}g}"

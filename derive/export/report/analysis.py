@@ -127,8 +127,8 @@ class AnalysisWriter:
         has_clocks = len(formulas.kernel.rates) < len(formulas.kernel.states)
         if formulas.kernel.size > (_LARGEST_KERNEL if has_clocks else _LARGEST_MARKOV_KERNEL):
             section.operations = len(ancestors([self.solution.numbers.raw.program.node(Question(query))]))
-        elif formulas.operations(query) > _OPERATIONS_IN_A_LAYER * MOST_LAYERS or formulas.kernel.matrices:
-            section.operations = formulas.operations(query)
+        elif (count := formulas.operations(query)) > _OPERATIONS_IN_A_LAYER * MOST_LAYERS or formulas.kernel.matrices:
+            section.operations = count
         else:
             layered = self.solution.formulas.layered(query, names=self._layer_names)
             provisos = self.solution.formulas.provisos(query, layered)

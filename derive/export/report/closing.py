@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from sys import float_info
+from typing import cast
 
 import sympy
 
@@ -54,7 +55,7 @@ def particular(solution: Solution, displays: Displays, writer: AnalysisWriter) -
         return None
     shown = [value for equation in displays.shown for value in equation.values]
     parts: set[ClockAtom] = {moment for value in shown for moment in value.atoms(Moment)}
-    parts.update(*(Transform(name, 0, s).atoms(Transform) for name in solution.model.clocks))
+    parts |= {cast(Transform, Transform(name, 0, s)) for name in solution.model.clocks}
     in_order = sorted(parts, key=lambda x: (x.clock, isinstance(x, Moment), str(x)))
     pairs = [(part, with_laws(part, solution.formulas.kernels.laws)) for part in in_order]
     closed = [(part, value) for part, value in pairs if value != part][:_MOST_SUBSTITUTIONS]
