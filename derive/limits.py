@@ -26,5 +26,10 @@ FRACTION_WORK = 300_000_000
 FRACTION_TERMS = 100_000
 REPORT_FRACTION_WORK = 5_000_000
 REPORT_FRACTION_TERMS = 220
+EXPANSION_TERMS = 20
+# The most roots that are named: of a cycle of rates under a clock, and of a function of time.
+ROOTS_OF_A_CYCLE, ROOTS_IN_TIME = 6, 60
+# A measure whose plain elimination has more operations than this is not searched for a short form.
+SEARCHED_OPERATIONS = 600
 # A kernel with more entries than this is not listed, and no single fraction of it is short.
 REPORT_ENTRIES = 130

@@ -10,7 +10,6 @@ from derive.kernel.process import Process
 from derive.model.records import Specification
 from derive.notation.latex import LatexPrinter
 from derive.notation.plain import PlainPrinter
-from derive.notation.symbols import Symbols
 from derive.numeric.numbers import Numbers
 from derive.renewal.measures import Measures
 from derive.symbolic.formulas import Formulas
@@ -28,8 +27,8 @@ class Solution:
 
     @cached_property
     def latex(self) -> LatexPrinter:
-        return LatexPrinter(self.process.unknowns, Symbols(self.model, self.measures.labels))
+        return LatexPrinter(self.process.unknowns, self.formulas.symbols)
 
     @cached_property
     def plain(self) -> PlainPrinter:
-        return PlainPrinter(self.process.unknowns)
+        return PlainPrinter(self.process.unknowns, self.formulas.symbols)

@@ -24,10 +24,14 @@ def reachable(starts: Iterable[Vertex], successors: Callable[[Vertex], Iterable[
     return order
 
 
+def components(vertices: Sequence[Vertex], successors: Callable[[Vertex], Iterable[Vertex]]) -> list[list[Vertex]]:
+    """Return the strongly connected sets. The vertices include all their successors."""
+    return strongly_connected_components((vertices, [(i, j) for i in vertices for j in successors(i)]))
+
+
 def closed_classes(vertices: Sequence[Vertex], successors: Callable[[Vertex], Iterable[Vertex]]) -> list[list[Vertex]]:
-    """Return the strongly connected sets that nothing leads out of. The vertices include all their successors."""
-    components = strongly_connected_components((vertices, [(i, j) for i in vertices for j in successors(i)]))
-    return [group for group in components if {j for i in group for j in successors(i)} <= set(group)]
+    """Return the components that nothing leads out of."""
+    return [x for x in components(vertices, successors) if {j for i in x for j in successors(i)} <= set(x)]
 
 
 def before_any_cycle(vertices: Iterable[Vertex], successors: Callable[[Vertex], Iterable[Vertex]]) -> list[Vertex]:

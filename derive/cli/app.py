@@ -84,26 +84,46 @@ def build(
     showing.build(loading.load_all(models, values, laws), output, to or ["tex,python"], templates, json)
 
 
-@app.command(epilog="Example: derive show models/series_standby.toml mtsf --level particular --latex")
+@app.command(epilog="Example: derive show models/series_standby.toml mtsf --small omega1,omega2 --latex")
 def show(
     model: ModelFile,
-    measure: Annotated[str | None, Argument(metavar="[MEASURE]", help="Default: every measure.")] = None,
+    measures: Annotated[
+        list[str] | None, Argument(metavar="[MEASURE]...", help="Default: every measure. Or reliability, for R(t).")
+    ] = None,
     level: Annotated[
         LevelOption | None,
         Option(help="In p_ij and mean times, for arbitrary laws (the default), or with the model's laws."),
     ] = None,
+    small: Annotated[
+        list[str] | None, Option(metavar="NAMES", help="Approximate, as these parameters become small together.")
+    ] = None,
+    order: Annotated[int, Option(metavar="N", help="The terms of that approximation, after any constant.")] = 1,
+    in_time: Annotated[
+        bool, Option("--in-time", help="As functions of time, for laws made of exponential stages.")
+    ] = False,
     latex: Annotated[bool, Option("--latex", help="Print LaTeX.")] = False,
     fraction: Annotated[
-        bool | None, Option("--fraction/--layered", help="Insist on one fraction, or on small named parts.")
+        bool | None, Option("--fraction/--layered", help="One fraction for each measure, or named parts (the default).")
     ] = None,
     values: SetOption = None,
     laws: LawOption = None,
+    json: JsonOption = False,
 ) -> None:
-    """Print a formula, for the terminal or the clipboard."""
+    """Print formulas in their shortest form, for the terminal or the clipboard."""
     from derive.cli import loading, showing
 
-    form = "best" if fraction is None else "fraction" if fraction else "layered"
-    showing.show(loading.load(model, values, laws), measure, level and level.value, form, latex)
+    if latex and json:
+        raise DeriveError("choose one of --latex and --json")
+    showing.show(
+        loading.load(model, values, laws),
+        "json" if json else "latex" if latex else "text",
+        names=measures or [],
+        level=level and level.value,
+        small=[name.strip() for names in small or () for name in names.split(",")],
+        order=order,
+        timed=in_time,
+        as_fractions=bool(fraction),
+    )
 
 
 @app.command(

@@ -3,26 +3,35 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import sympy
 
 import derive
-from derive.cli.terminal import line_width, print_json, progress_bar, say
-from derive.errors import MismatchError, NoClosedFormError
-from derive.formula.atoms import Expr, MatrixEntry, Named, Query
-from derive.formula.layers import Layered
+from derive.cli.terminal import line_width, print_json, progress_bar, say, shows_mathematics
+from derive.export import listing
+from derive.formula.atoms import Expr, MatrixEntry
 from derive.library.model import solution_of
-from derive.model.grids import known_name
 from derive.notation.latex import decimal_text
-from derive.notation.layout import Layout, one_display
+from derive.notation.layout import one_display
+from derive.notation.plain import PlainPrinter
+from derive.notation.unicode import SAMPLE, UnicodePrinter
 from derive.solution import Solution
+from derive.symbolic import requests
+from derive.symbolic.sheets import Sheet
 
-# A longer formula is for the report.
-_MOST_LINES = 8
+# More symbols than this are for the report.
+_LONGEST_SUMMARY = 120
+
+
+def printer_for(solution: Solution) -> PlainPrinter:
+    """Output that is piped keeps the spelling of model files."""
+    if shows_mathematics(SAMPLE):
+        return UnicodePrinter(solution.process.unknowns, solution.formulas.symbols)
+    return solution.plain
 
 
 def build(
@@ -36,84 +45,60 @@ def build(
     for model in models:
         solution = solution_of(model)
         say(solution.model.title or model.name)
-        for name in solution.measures.written:
-            print(f"\n{_summary(solution, name)}")
-        print()
+        print(f"\n{_summary(solution)}\n")
     print("\n".join(f"Wrote {path}" for path in paths))
 
 
-def _summary(solution: Solution, name: str) -> str:
-    """Return a measure's formula for arbitrary laws, that for the model's own if it differs, and its value."""
-    written, blank = solution.measures.written[name], " " * len(name)
-    plain, texts, refusals = solution.plain, [], list[str]()
-    formulas = {written: list[str]()}
-    if name == "unavailability":
-        formulas = {1 - sympy.Symbol("availability"): []}
-    elif isinstance(written, Query):
-        formulas = {}
-        for level in ("general", "particular"):
-            try:
-                found = solution.formulas.readable(written, level)
-            except MismatchError:
-                refusals = [f"{blank} = (a formula is left out: it does not hold at these values)"]
-                continue
-            if found is not None and not found.has(MatrixEntry):
-                formulas[found] = plain.validity(solution.formulas.provisos(written, found), f"{blank}   ")
-    for formula, validity in formulas.items():
-        if (text := plain.equation(blank, formula, line_width())).count("\n") < _MOST_LINES:
-            texts.append("\n".join([text, *validity]))
-    texts = texts + refusals or [f"{blank} = (long: see the report, or `derive show`)"]
+def _is_brief(sheet: Sheet) -> bool:
+    return sheet.size <= _LONGEST_SUMMARY and not any(x.has(MatrixEntry) for x in sheet.parts.values())
+
+
+def _summary(solution: Solution) -> str:
+    """Return the measures for arbitrary laws with their values, and then for the model's own laws if that differs."""
+    sheet, plain, blocks = requests.reported(solution.formulas), printer_for(solution), []
+    symbols = {name: sympy.Symbol(name) for name in solution.measures.written}
+    shown = sheet.only(symbols.values()) if _is_brief(sheet) else Sheet()
+    notes: dict[Expr, str] = {}
+    for name, symbol in symbols.items():
+        note = f"{' ' * len(name)} {_value(solution, name)}"
+        if symbol not in shown.results:
+            cause = "a formula is left out: it does not hold at these values"
+            blocks.append(
+                f"{name} = ({cause if name in sheet.refusals else 'long: see the report, or `derive show`'})\n{note}"
+            )
+        elif note.strip() != f"= {plain(shown.results[symbol])}":
+            notes[symbol] = note
+    if shown.results:
+        blocks.insert(0, listing.as_text(solution, shown, plain, line_width(), notes))
+    if shown.results and (own := requests.particular_case(solution.formulas)) and _is_brief(own):
+        own = own.only([x for x in own.results if x in shown.results and solution.measures.is_basic(x.name)])
+        blocks += [
+            "With the model's laws:",
+            listing.as_text(solution, replace(own, meanings={}), plain, line_width()),
+        ] * bool(own.results)
+    return "\n\n".join(blocks)
+
+
+def _value(solution: Solution, name: str) -> str:
     value = solution.numbers.known_values.get(name)
     if value is None:
-        texts.append(f"{blank}   (no number: a parameter has no value, or a clock no law)")
-    elif math.isnan(value):
-        texts.append(f"{blank}   (no number: it is undefined, or not real, at these values)")
-    elif texts[-1].partition("\n")[0] != (last := f"{blank} = {decimal_text(value)}"):
-        texts.append(last)
-    return ("\n\n" if any("\n" in text for text in texts) else "\n").join(texts).replace(f"{blank} = ", f"{name} = ", 1)
+        return "  (no number: a parameter has no value, or a clock no law)"
+    return (
+        "  (no number: it is undefined, or not real, at these values)"
+        if math.isnan(value)
+        else f"= {decimal_text(value)}"
+    )
 
 
-def show(model: derive.Model, measure: str | None, level: Any, form: str, latex: bool) -> None:
-    solution, texts = solution_of(model), []
-    names = [known_name(measure, solution.measures.written, "measure")] if measure else list(solution.measures.written)
-    for name in names:
-        written, expression = solution.measures.written[name], solution.measures[name]
-        # In a list of all measures, one that is built from others is clearest as it stands.
-        as_it_stands = not measure and not written.has(Query)
-        try:
-            found = Layered((), written) if as_it_stands else solution.formulas.written_form(expression, level, form)
-        except NoClosedFormError as error:
-            if measure or (level == "general" and not solution.formulas.general):
-                raise
-            say(f"{name}: {error}", aside=True)
-            continue
-        if found.definitions and form == "best":
-            say(f"As one fraction {name} is too long to read, so here is the layered form.", aside=True)
-        provisos = () if as_it_stands else solution.formulas.provisos(expression, found)
-        if latex:
-            texts.append(one_display(Layout(solution.latex).layered(name, found, provisos)))
-        else:
-            texts.append("\n".join([_as_text(solution, name, found), *solution.plain.validity(provisos)]))
-    print("\n\n".join(texts))
-
-
-def _as_text(solution: Solution, name: str, formula: Layered) -> str:
-    plain, model = solution.plain, solution.model
-    shown: list[Expr] = [formula.expression, *(value for _, value in formula.definitions)]
-    lines = [plain.equation(plain(part), value, line_width()) for part, value in formula.definitions]
-    lines.append(plain.equation(name, formula.expression, line_width()))
-    words = set(re.findall(r"\w+", "\n".join(lines)))
-    for symbol, value in reversed(list(model.definitions.items())):
-        if symbol in words:
-            lines.append(plain.equation(f"  where {symbol}", value, line_width()))
-            words |= {x.name for x in value.free_symbols}
-    for number in sorted({int(entry.args[0]) for x in shown for entry in x.atoms(MatrixEntry)}):
-        for (i, j), rate in solution.formulas.kernels.matrices[number - 1].entries.items():
-            if rate != 0:
-                entry = f"A{number}[{i.spelled(':')}, {j.spelled(':')}]"
-                lines.append(plain.equation(f"  where {entry}", rate, line_width()))
-    if formula.expression.has(Named) and not formula.definitions:
-        lines.append("  where p[i>(k)>j] is the probability of going from i through k to j, mu[i>(k)]")
-        lines.append("  the mean time in k on the way, and m[i] the mean time to regenerate from i;")
-        lines.append("  a digit after p or mu marks paths cut at a failure, and i:2 is stage 2 of i")
-    return "\n".join(lines)
+def show(model: derive.Model, output: str, **request: Any) -> None:
+    """The `output` is text, latex or json."""
+    solution = solution_of(model)
+    sheet = requests.sheet(solution.formulas, **request)
+    for name, cause in sheet.refusals.items():
+        say(cause if cause.startswith(f"{name}: ") else f"{name}: {cause}", aside=True)
+    if output == "json":
+        print_json(listing.as_data(solution, sheet))
+    elif output == "latex" and sheet.results:
+        print(one_display(*listing.as_equations(solution, sheet)))
+    else:
+        print(listing.as_text(solution, sheet, printer_for(solution), line_width()))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import os
 import shutil
 import sys
 import textwrap
@@ -21,6 +22,15 @@ _WIDEST, _NARROWEST = 80, 30
 def line_width() -> int:
     """A line that the terminal had to wrap could break inside a name."""
     return max(_NARROWEST, min(_WIDEST, shutil.get_terminal_size().columns)) if sys.stdout.isatty() else _WIDEST
+
+
+def shows_mathematics(sample: str) -> bool:
+    """Tell whether output goes to a terminal that has these characters. The Linux console has few."""
+    try:
+        sample.encode(sys.stdout.encoding or "ascii")
+    except UnicodeEncodeError:
+        return False
+    return sys.stdout.isatty() and os.environ.get("TERM") not in ("dumb", "linux")
 
 
 def print_table(rows: Sequence[Sequence[str]], indent: str = "") -> None:

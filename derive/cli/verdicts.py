@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import derive
+from derive.cli.showing import printer_for
 from derive.cli.terminal import line_width, print_json, print_table, progress_bar, say
 from derive.formula.atoms import Expr
 from derive.library.model import solution_of
@@ -41,7 +42,7 @@ def _row(x: Comparison) -> tuple[str, ...]:
 
 
 def _print(model: derive.Model, verdict: Verdict) -> None:
-    entry, plain = verdict.entry, solution_of(model).plain
+    entry, plain = verdict.entry, printer_for(solution_of(model))
     outcomes = {
         (True, False): "agrees",
         (False, False): "DISAGREES",
@@ -58,7 +59,7 @@ def _print(model: derive.Model, verdict: Verdict) -> None:
         return
     print(plain.equation(f"    printed {entry.measure}", entry.formula, line_width()))
     (point,) = verdict.comparisons
-    laws = "".join(f", {name}={plain.law(law)}" for name, law in point.laws.items())
+    laws = "".join(f", {name}={solution_of(model).plain.law(law)}" for name, law in point.laws.items())
     if point.agrees:
         outcome = f"both give {point.ours:.12g}, and they are equal at every other point tried"
     else:

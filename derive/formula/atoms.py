@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Self, TypeAlias
 
@@ -18,11 +19,17 @@ ZERO = sympy.S.Zero
 ONE = sympy.S.One
 # The variables of Downton's pair of times. No model can spell their names.
 FAILURE_TIME, REPAIR_TIME = sympy.Symbol("x."), sympy.Symbol("y.")
+# The variable of a polynomial whose roots are named. No model can spell its name either.
+ROOT = sympy.Symbol("r.")
 
 
 def dummy_time(depth: int) -> Expr:
     """Return the variable of an inner integral. No model can spell its name."""
     return sympy.Symbol(f"t.{depth}")
+
+
+# No race that can be derived has more inner integrals.
+TIMES = frozenset({t, *map(dummy_time, range(1, 10))})
 
 
 class Place(Str):
@@ -174,6 +181,71 @@ class Named(Atom):
         return ZERO
 
 
+class Part(Named):
+    """A named part of a formula: a letter and a subscript, and perhaps the variable that it is a function of."""
+
+    @classmethod
+    def called(cls, letter: str, subscript: int | str = "", variable: str = "") -> Part:
+        return cls("part", letter, str(subscript), variable)
+
+    @property
+    def spelling(self) -> str:
+        return self.variant + self.indices[0]
+
+
+class Root(Atom):
+    """A root of a polynomial in `ROOT`. Arguments: the polynomial, and its number by falling real and imaginary part."""
+
+    @property
+    def free_symbols(self) -> set[sympy.Symbol]:  # type: ignore[override]
+        return self.args[0].free_symbols - {ROOT}
+
+
+class OverRoots(Atom):
+    """The sum of f(r_j)/Π(r_i - r_j), i ≠ j, over a polynomial's roots. Arguments: f and that, both in `ROOT`."""
+
+    @property
+    def free_symbols(self) -> set[sympy.Symbol]:  # type: ignore[override]
+        return sympy.Tuple(*self.args).free_symbols - {ROOT}
+
+    def written_out(self, roots: Sequence[Expr]) -> Expr:
+        values = [self.args[0].xreplace({ROOT: root}) for root in roots]
+        if len(roots) == 2:
+            return (values[0] - values[1]) / (roots[1] - roots[0])
+        gaps = (sympy.Mul(*(other - root for other in roots if other != root)) for root in roots)
+        return sympy.Add(*(value / gap for value, gap in zip(values, gaps, strict=True)))
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        function, polynomial = self.args
+        if polynomial.has(symbol):
+            return super()._eval_derivative(symbol)
+        number, rest = function.diff(symbol).as_coeff_Mul()
+        return number and number * OverRoots(rest, polynomial)
+
+
+class Applied(Atom):
+    """A part that is a function of s, at a point. Arguments: the part, and the point."""
+
+
+class RealPart(Atom):
+    """Re z."""
+
+
+class ImaginaryPart(Atom):
+    """Im z."""
+
+
+class InOrder(sympy.Add):
+    """A sum whose terms are printed as they stand, such as those of a series. It is for printing, not for algebra."""
+
+    def __new__(cls, *terms: Expr, evaluate: bool = False) -> Expr:  # type: ignore[misc]
+        if evaluate or len(terms) < 2:
+            return sympy.Add(*terms)
+        total: Expr = sympy.Expr.__new__(cls, *terms)
+        total.is_commutative = True
+        return total
+
+
 class GammaTail(Atom):
     """The regularised upper incomplete gamma function. Arguments: shape, point."""
 
@@ -235,6 +307,8 @@ def transition_name(source: str, target: str) -> str:
 
 def to_plain_sympy(expression: Expr) -> Expr:
     """Replace our atoms by ordinary functions and symbols, named as a model file spells them."""
+    if expression.has(InOrder):
+        expression = expression.replace(InOrder, sympy.Add)
     return expression.xreplace({atom: _plain(atom) for atom in expression.atoms(Atom)})
 
 
@@ -245,19 +319,60 @@ def _plain(atom: Expr) -> Expr:
     if isinstance(atom, Moment):
         return sympy.Symbol(f"{atom.clock}.mean" if last == 1 else f"{atom.clock}.moment{last}")
     if isinstance(atom, Transform):
-        function, order, point = sympy.Function(f"{atom.clock}.lst"), atom.args[1], sympy.expand_mul(last)
+        function, order = sympy.Function(f"{atom.clock}.lst"), atom.args[1]
+        point = sympy.expand_mul(to_plain_sympy(last))
         variable = sympy.Symbol("x.")
         return sympy.Subs(function(variable).diff(variable, order), variable, point) if order else function(point)
     if isinstance(atom, MatrixEntry):
         number, row, column, time = atom.args[:4]
         return sympy.Function(f"expm{number}[{row.name}, {column.name}]")(time)
     if isinstance(atom, Quotient):
-        return atom.args[0] / last
+        return to_plain_sympy(atom.args[0] / last)
+    if isinstance(atom, Part):
+        return sympy.Symbol(atom.spelling)
+    if isinstance(atom, OverRoots):
+        return _plain_sum(atom)
+    if isinstance(atom, Root):
+        return sympy.Function("root")(to_plain_sympy(atom.args[0]).xreplace({ROOT: s}), last)
+    if isinstance(atom, RealPart | ImaginaryPart):
+        return (sympy.re if isinstance(atom, RealPart) else sympy.im)(to_plain_sympy(last), evaluate=False)
     if isinstance(atom, Named):
         return sympy.Symbol(f"{atom.kind}{atom.variant and '.' + atom.variant}[{', '.join(atom.indices)}]")
     if isinstance(atom, Indicator):
-        return sympy.Piecewise((1, atom.args[0] < last), (0, True))
+        return sympy.Piecewise((1, to_plain_sympy(atom.args[0]) < to_plain_sympy(last)), (0, True))
     if isinstance(atom, GammaTail | GammaHead):
         incomplete = sympy.uppergamma if isinstance(atom, GammaTail) else sympy.lowergamma
-        return incomplete(*atom.args) / sympy.gamma(atom.args[0])
+        return to_plain_sympy(incomplete(*atom.args) / sympy.gamma(atom.args[0]))
     return atom
+
+
+def arguments_of(x: Expr) -> tuple[Expr, ...]:
+    """Return the last arguments of a function, which are formulas. An integral or the like has none."""
+    functions = sympy.Pow, sympy.Function, sympy.Max, sympy.Min, Indicator, Quotient, GammaHead, GammaTail
+    return x.args[2:] if isinstance(x, Transform) else x.args if isinstance(x, functions) else ()
+
+
+def coefficients_of(polynomial: Expr) -> list[Expr]:
+    """Return those of a polynomial in `ROOT` that is written as a sum of its powers, from the constant one up."""
+    found: dict[int, Expr] = {}
+    for term in sympy.Add.make_args(polynomial):
+        coefficient, power = term.as_independent(ROOT, as_Add=False)
+        degree = 0 if power == 1 else int(power.as_base_exp()[1])
+        found[degree] = found.get(degree, ZERO) + coefficient
+    return [found.get(degree, ZERO) for degree in range(max(found) + 1)]
+
+
+def _plain_sum(total: OverRoots) -> Expr:
+    function, polynomial = total.args
+    *lower, _ = coefficients_of(polynomial)
+    if len(lower) == 2:
+        spread = sympy.sqrt(lower[1] ** 2 - 4 * lower[0])
+        return to_plain_sympy(total.written_out([(-lower[1] - spread) / 2, (-lower[1] + spread) / 2]))
+    summand = (-1) ** (len(lower) - 1) * to_plain_sympy(function) / polynomial.diff(ROOT)
+    return sympy.RootSum(polynomial, sympy.Lambda(ROOT, summand), ROOT, auto=False)
+
+
+def nameable_in(expression: Expr) -> list[Expr]:
+    """Return the integrals and the sums over roots that do not depend on a time."""
+    found = (x for x in expression.atoms(sympy.Integral, OverRoots) if not x.free_symbols & TIMES)
+    return sorted(found, key=sympy.default_sort_key)

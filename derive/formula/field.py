@@ -30,6 +30,7 @@ _UNKNOWNS_PER_STEP, _BITS_PER_STEP, _UNWEIGHED_TERMS = 8, 128, 8
 _SPARE_TERMS = 2000
 # Beyond this many terms, a sum is built without SymPy's slow sorts.
 _SHORT_SUM = 20
+_SAFE_BITS = 31
 
 
 class Ratio:
@@ -165,7 +166,7 @@ class Field:
             return sum(map(self, expression.args), self.zero)
         if expression.is_Mul:
             return math.prod(map(self, expression.args), start=self.one)
-        base, exponent = _as_power(expression)
+        base, exponent = as_power(expression)
         return self(base) ** exponent
 
     def expression(self, polynomial: Polynomial) -> Expr:
@@ -194,7 +195,7 @@ def _sum_of_products(terms: list[list[Expr]]) -> Expr:
     return sympy.Add(*args, evaluate=False)
 
 
-def _as_power(expression: Expr) -> tuple[Expr, int]:
+def as_power(expression: Expr) -> tuple[Expr, int]:
     if expression.is_Pow and expression.exp.is_Integer and abs(expression.exp.p) <= _HIGHEST_DEGREE:
         return expression.base, expression.exp.p
     if isinstance(expression, sympy.exp):
@@ -214,7 +215,7 @@ def unknowns_of(expressions: Iterable[Expr]) -> set[Expr]:
         seen.add(expression)
         if expression.is_Add or expression.is_Mul:
             pending.extend(expression.args)
-        elif (base := _as_power(expression)[0]) is expression:
+        elif (base := as_power(expression)[0]) is expression:
             found.add(expression)
         else:
             pending.append(base)
@@ -222,7 +223,11 @@ def unknowns_of(expressions: Iterable[Expr]) -> set[Expr]:
 
 
 def factored(polynomial: Polynomial) -> tuple[int, list[tuple[Polynomial, int]]]:
-    """Factor over the rationals: python-flint 0.9 overflows on integer factors with coefficients above 2^31."""
+    """python-flint 0.9 overflows on integer factors with coefficients above 2^31, so those go by the rationals."""
+    # By Mignotte's bound, the coefficients of a factor are at most 2^degrees times the sum of these.
+    if int(sum(map(abs, polynomial.coeffs()))).bit_length() + sum(polynomial.degrees()) < _SAFE_BITS:
+        content, factors = polynomial.factor()
+        return int(content), [(x, int(power)) for x, power in factors]
     context = polynomial.context()
     content, factors = flint.fmpq_mpoly(polynomial, flint.fmpq_mpoly_ctx.get(context.names(), "lex")).factor()
     return int(content), [(context.from_dict({k: c.p for k, c in x.terms()}), int(power)) for x, power in factors]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy
 from sympy import Rel
@@ -25,6 +25,10 @@ class Proviso:
     arrow: tuple[str, str] | None = None
     happens: bool = True
     in_the_limit: bool = False
+
+    def replaced(self, names: Mapping[Expr, Expr]) -> Proviso:
+        relations = (type(x)(x.lhs.xreplace(names), x.rhs.xreplace(names), evaluate=False) for x in self.relations)
+        return replace(self, relations=tuple(relations))
 
 
 def _relation(kind: type[Rel], left: Expr, right: Expr) -> Rel:

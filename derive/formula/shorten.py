@@ -16,6 +16,7 @@ from derive import limits
 from derive.errors import TooLargeError
 from derive.formula.atoms import ONE, Expr, Indicator, Named, Transform
 from derive.formula.field import Field, Polynomial, Ratio, factored, unknowns_of
+from derive.formula.translate import is_negative_term
 from derive.formula.vectors import summed
 
 # A search tries a few splits of each short polynomial, for so many steps. Beyond that, the first split is taken.
@@ -55,6 +56,20 @@ class _Nesting:
 def scaled(number: Expr, rest: Expr) -> Expr:
     """Multiply by a number without letting SymPy spread it over a sum."""
     return sympy.Mul(number, rest, evaluate=False) if rest.is_Add and abs(number) != 1 else number * rest
+
+
+def with_signs_outside(expression: Expr) -> Expr:
+    """Write each factor such as (-a - b) as -(a + b)."""
+
+    def turned(product: Expr) -> Expr:
+        negative = [x for x in product.args if x.is_Add and all(map(is_negative_term, x.args))]
+        return (
+            sympy.Mul((-1) ** len(negative), *(-x if x in negative else x for x in product.args))
+            if negative
+            else product
+        )
+
+    return expression.replace(lambda x: x.is_Mul, turned)
 
 
 def _product(coefficient: int, factors: Sequence[tuple[_Nesting, int]]) -> _Nesting:

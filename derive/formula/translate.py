@@ -14,6 +14,8 @@ from derive.formula.graph import Graph, Node
 _FUNCTIONS = {
     sympy.exp: "exp",
     sympy.log: "log",
+    sympy.cos: "cos",
+    sympy.sin: "sin",
     sympy.erfc: "erfc",
     sympy.loggamma: "lgamma",
     GammaTail: "gamma_tail",

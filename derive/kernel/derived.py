@@ -14,13 +14,14 @@ from derive import limits
 from derive.errors import TooLargeError
 from derive.formula.atoms import ONE, ZERO, Cdf, Expr, MatrixEntry, Pdf, Survival, dummy_time, s, t
 from derive.formula.field import Field, Ratio
+from derive.formula.inverse import exponential_terms
 from derive.formula.shorten import Shortener
 from derive.formula.vectors import summed
 from derive.kernel.periods import Kernel, Period, Stay, Step, flows_of, row_of
-from derive.kernel.race import Entrance, Race, RateMatrix, Tier
+from derive.kernel.race import Entrance, Race, RateMatrix, Tier, resolvent_row
 from derive.kernel.transforms import laplace
 from derive.space.states import StateSpace, Timers
-from derive.walks import before_any_cycle, reachable
+from derive.walks import before_any_cycle, components, reachable
 
 # coefficient * t^power * exp(-rate t) * factor, as ((rate, power, factor), coefficient).
 _Term: TypeAlias = tuple[tuple[Expr, int, Expr], Ratio]
@@ -112,7 +113,7 @@ class _SymbolicRace(Race[Expr, _ExponentialSum, Expr]):
             found = {}
         self._field.renew(limits.FRACTION_WORK)
         if rest := [state for state in reached if state not in found]:
-            found |= self._spread_by_name(entry, rest)
+            found |= self._spread_by_roots(entry, reached, rest) or self._spread_by_name(entry, rest)
         return {tier.states.index(state): function for state, function in found.items()}
 
     def _spread_in_order(self, order: Sequence[int]) -> dict[int, _ExponentialSum]:
@@ -140,6 +141,21 @@ class _SymbolicRace(Race[Expr, _ExponentialSum, Expr]):
                 coefficient = coefficient / gap * number(1 if lower == power else lower + 1)
                 yield (rate, lower, ONE), -coefficient
             yield (own_rate, 0, ONE), coefficient
+
+    def _spread_by_roots(self, entry: int, reached: Sequence[int], wanted: Sequence[int]) -> dict[int, _ExponentialSum]:
+        """Invert the transform of exp(A t), if one clock runs and the cycles are short. A race has integrals anyway."""
+        space, cycles = self.space, components(reached, self._successors)
+        if len(space.running[self.start]) > 1 or not 1 < max(map(len, cycles)) <= limits.ROOTS_OF_A_CYCLE:
+            return {}
+        entries = RateMatrix.of(space, reached, lambda weight: weight).entries
+        try:
+            row = resolvent_row(Field([*entries.values(), s], limits.REPORT_FRACTION_WORK), entries, space.place(entry))
+            terms = {state: list(exponential_terms(row[space.place(state)])) for state in wanted}
+            found = {state: [((a, m, f), self._field(c)) for a, m, f, c in x] for state, x in terms.items()}
+        except TooLargeError:
+            return {}
+        is_short = sum(len(c) for x in found.values() for _, c in x) <= _MOST_TERMS
+        return {state: _ExponentialSum(x) for state, x in found.items()} if is_short else {}
 
     def _spread_by_name(self, entry: int, reached: Sequence[int]) -> dict[int, _ExponentialSum]:
         space, matrix = self.space, RateMatrix.of(self.space, self._connected(entry), lambda weight: weight)

@@ -22,10 +22,13 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from derive import limits
 from derive.errors import TooLargeError
-from derive.formula.atoms import ZERO, Expr, Place
+from derive.formula.atoms import ZERO, Expr, Place, s
+from derive.formula.elimination import Elimination
 from derive.formula.exponentials import generator
+from derive.formula.field import Field, Ratio
 from derive.formula.vectors import Summand, Value, scale, summed
 from derive.space.states import StateSpace, Timers
+from derive.walks import reachable
 
 Age = TypeVar("Age")
 #: For each state of a period: the time spent in it (under None), and the chance that each timer ends in it.
@@ -52,6 +55,20 @@ class RateMatrix(Generic[Value]):
     def entries(self) -> dict[tuple[Place, Place], Value]:
         found = generator(self.moves, self.leaks, [0] * len(self.leaks))
         return {(self.places[i], self.places[j]): entry for (i, j), entry in found.items()}
+
+
+def resolvent_row(field: Field, entries: Mapping[tuple[Place, Place], Expr], start: Place) -> dict[Place, Ratio]:
+    """Return a row of (sI - A)^-1, the transform of exp(A t). The field holds s and the entries."""
+    places = reachable([start], lambda i: (j for source, j in entries if source == i))
+    links = {
+        k: {places.index(j): field(x) for (i, j), x in entries.items() if i == place} for k, place in enumerate(places)
+    }
+    loops = {k: row.get(k, field.zero) for k, row in links.items()}
+    elimination = Elimination(links, loops=loops)
+    for state in elimination.order(0):
+        elimination.remove(state, field(s) - loops[state])
+    times = elimination.visits(dict.fromkeys(links, field.zero) | {0: field.one / (field(s) - loops[0])})
+    return {places[k]: time for k, time in times.items()}
 
 
 def check_size(space: StateSpace, states: Sequence[int]) -> None:

@@ -14,6 +14,7 @@ from derive.formula import atoms
 from derive.formula.atoms import ONE, ZERO, ClockAtom, Difference, Expr, Moment, Pdf, Survival, Transform, s, t
 from derive.formula.field import Field, canonical
 from derive.formula.integrals import closed_integral
+from derive.formula.inverse import over_roots
 from derive.laws import Fixed, Law
 
 # L'Hôpital's rule is given up after this many rounds, so that it ends where there is no limit.
@@ -78,6 +79,9 @@ def integral(weight: Expr, power: int, point: Expr) -> Expr:
         )
         return sympy.Mul(math.factorial(power), 1 - sympy.Add(*head), point ** -(power + 1))
     for factor in factors:
+        if isinstance(factor, atoms.OverRoots):
+            power_of_root = factor.args[0].xreplace({t: ZERO})
+            return over_roots(power_of_root * integral(weight / factor, power, point + atoms.ROOT), factor.args[1])
         if isinstance(factor, atoms.Cdf):
             rest = weight / factor
             return integral(rest, power, point) - integral(rest * Survival(factor.clock, t), power, point)

@@ -22,7 +22,7 @@ Kept: TypeAlias = Callable[[Vector, Node], Vector]
 # A time by which every exponential move has happened, and only a power of t is left of a density.
 FAR = 10**80
 # An exponent that is measured so far out, between times in this ratio, is good to this.
-_STRIDE, _EXPONENT_ERROR = 10**20, Fraction(1, 10**9)
+STRIDE, EXPONENT_ERROR = 10**20, Fraction(1, 10**9)
 # A tail that falls this much faster than a moment needs leaves 1e-40 of it beyond that time.
 _AMPLE_MARGIN = Fraction(1, 2)
 # Two stand-ins for infinity. The cube of each is a float, and each dwarfs every time in a model.
@@ -41,15 +41,15 @@ class Tail:
     @classmethod
     def of(cls, density: Callable[[Node], Node], unbounded: Node) -> Tail:
         graph = unbounded.graph
-        times = [graph.lift(FAR // _STRIDE**k) for k in (2, 1, 0)]
+        times = [graph.lift(FAR // STRIDE**k) for k in (2, 1, 0)]
         heights = [graph.node("log", density(time)) for time in times]
-        nearer, further = ((heights[k] - heights[k + 1]) / graph.node("log", graph.lift(_STRIDE)) for k in (0, 1))
-        is_power = graph.less(graph.node("abs", nearer - further), graph.lift(_EXPONENT_ERROR))
+        nearer, further = ((heights[k] - heights[k + 1]) / graph.node("log", graph.lift(STRIDE)) for k in (0, 1))
+        is_power = graph.less(graph.node("abs", nearer - further), graph.lift(EXPONENT_ERROR))
         exponent = graph.where(is_power, further - 1, graph.infinity)
         return cls(exponent, unbounded, density(times[-1]) * FAR / (further - 1))
 
     def lacks(self, moment: int) -> Node:
-        return self.exponent.graph.less(self.exponent, self.exponent.graph.lift(moment + _EXPONENT_ERROR))
+        return self.exponent.graph.less(self.exponent, self.exponent.graph.lift(moment + EXPONENT_ERROR))
 
     def beyond(self, moment: int, by_density: bool) -> Node:
         """Return what E[X^moment]/moment loses by a factor exp(-t/FAR) on the density, or on the survival function."""
@@ -108,7 +108,7 @@ def in_the_limit(value: Node, may_be_infinite: bool) -> Node:
     result = graph.where(graph.less(2 * after, before), graph.zero, after)
     for one in unbounded if len(unbounded) > 1 else ():
         change = graph.node("abs", _with_stand_ins(value, unbounded, [one]) - after)
-        result = graph.where(graph.less(_EXPONENT_ERROR * (1 + after), change), graph.undefined, result)
+        result = graph.where(graph.less(EXPONENT_ERROR * (1 + after), change), graph.undefined, result)
     return result
 
 

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
 from typing import Any
 
 import sympy
 
-from derive.errors import DeriveError, MismatchError, NoClosedFormError, TextError
+from derive.errors import DeriveError, NoClosedFormError, TextError
+from derive.export import listing
 from derive.formula.atoms import Expr, Query, s
 from derive.formula.layers import Layered
-from derive.formula.provisos import Proviso
 from derive.kernel.transforms import familiar, with_laws
 from derive.laws import General
 from derive.library.kernel import KernelView
 from derive.library.model import Model, solution_of
+from derive.library.sheet import FormulaSheet
 from derive.library.turns import in_turn
 from derive.model.grids import known_name
 from derive.notation.latex import number
 from derive.notation.layout import Equation, Layout, for_notebook, one_display
 from derive.renewal.measures import When
+from derive.symbolic import requests
 from derive.symbolic.formulas import Level
 
 # A notebook shows a measure unasked, so that must be quick.
@@ -112,25 +114,27 @@ class Measure:
     @in_turn
     def layered(self, level: Level | None = None) -> Layered:
         """Return the formula as `definitions`, a list of (symbol, expression) pairs, and a final `expression`."""
-        found, exported = self._formulas.layered(self._expression, level), self._formulas.exported
-        definitions = tuple((exported(name), exported(value)) for name, value in found.definitions)
-        return Layered(definitions, exported(found.expression))
+        found, exported = self._formulas.layered(self.name, level), self._formulas.exported
+        # The model's own definitions are written out.
+        own = self._solution.model.definitions
+        parts = ((name, value) for name, value in found.definitions if not (name.is_Symbol and name.name in own))
+        return Layered(tuple((exported(name), exported(value)) for name, value in parts), exported(found.expression))
 
-    def _equations(self, level: Level | None) -> list[Equation]:
-        formula = self._formulas.written_form(self._expression, level)
+    def _equations(self, level: Level | None) -> tuple[list[Equation], list[Equation]]:
+        formula = self._formulas.written_form(self.name, level)
         provisos = self._formulas.provisos(self._expression, formula)
-        return Layout(self._solution.latex).layered(self.name, formula, provisos)
+        return Layout(self._solution.latex).layered(sympy.Symbol(self.name), formula, provisos)
 
     @in_turn
     def conditions(self, level: Level | None = None) -> list[Expr]:
         """Return the relations between parameters under which the formula holds, beyond their being positive."""
-        provisos = self._formulas.provisos(self._expression, self._formulas.written_form(self._expression, level))
+        provisos = self._formulas.provisos(self._expression, self._formulas.written_form(self.name, level))
         return [self._formulas.exported(x) for proviso in provisos for x in proviso.relations]
 
     @in_turn
     def latex(self, level: Level | None = None) -> str:
-        """Return the equation for a manuscript: one fraction if that is readable, and otherwise in layers."""
-        return one_display(self._equations(level))
+        """Return the equation for a manuscript, with the parts that it needs, as the report names them."""
+        return one_display(*self._equations(level))
 
     def __call__(self, /, **values: Any) -> Any:
         """Return the value: a float, or an array if any argument is one."""
@@ -151,10 +155,9 @@ class Measure:
     def _repr_latex_(self) -> str | None:
         try:
             is_small = self._formulas.most_general.kernel.size <= _LARGEST_KERNEL_SHOWN
-            equations = self._equations(None) if is_small else []
+            return for_notebook(*self._equations(None)) if is_small else None
         except DeriveError:
             return None
-        return for_notebook([equation.aligned() for equation in equations]) if equations else None
 
 
 class Result(Mapping[str, Measure]):
@@ -182,6 +185,20 @@ class Result(Mapping[str, Measure]):
     def kernel(self) -> KernelView:
         return self.model.kernel
 
+    @in_turn
+    def formulas(
+        self,
+        *measures: str,
+        level: Level | None = None,
+        small: str | Iterable[str] = (),
+        order: int = 1,
+        in_time: bool = False,
+    ) -> FormulaSheet:
+        """Return some measures, or all, in their shortest form, as `derive show` does."""
+        names = [x for x in (small.split(",") if isinstance(small, str) else small) if x]
+        sheet = requests.sheet(self._solution.formulas, measures, level, names, order, in_time)
+        return FormulaSheet(self._solution, sheet)
+
     def __call__(self, /, **values: Any) -> dict[str, Any]:
         """Return the value of every measure."""
         return _evaluate(self.model, "long run", None, values)
@@ -204,23 +221,12 @@ class Result(Mapping[str, Measure]):
 
     @in_turn
     def _repr_latex_(self) -> str:
-        solution, rows = self._solution, []
-        values, layout = solution.numbers.known_values, Layout(solution.latex)
-        for name, written in solution.measures.written.items():
-            formula: Expr | None = written
-            provisos: tuple[Proviso, ...] = ()
-            if isinstance(written, Query):
-                try:
-                    formula = solution.formulas.readable(written)
-                    provisos = () if formula is None else solution.formulas.provisos(written, formula)
-                except MismatchError:
-                    formula = None
-            shown = [] if formula is None else layout.equations("", sympy.Symbol(name), formula, provisos=provisos)
-            lines = [x.aligned() for x in shown]
-            if provisos or not lines:
-                lines.append(solution.latex.symbols.name(name) + " &")
-            rows += [*lines[:-1], lines[-1] + (rf" \approx {number(values[name])}" if name in values else "")]
-        return for_notebook(rows)
+        solution = self._solution
+        sheet, values = requests.reported(solution.formulas), solution.numbers.known_values
+        results, parts = listing.as_equations(solution, sheet, values)
+        others = ((name, x) for name, x in values.items() if sympy.Symbol(name) not in sheet.results)
+        results += [Equation("", solution.latex.symbols.name(name), (rf"\approx {number(x)}",)) for name, x in others]
+        return for_notebook(results, parts)
 
 
 def solve(model: Model) -> Result:

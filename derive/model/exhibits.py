@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from decimal import Decimal
 from functools import partial
 from typing import Any
 
+import sympy
+
 from derive import limits
 from derive.errors import TextError
-from derive.formula.atoms import Expr
+from derive.formula.atoms import Expr, s, t
 from derive.model.grids import known_name, read_grid
 from derive.model.numerals import check_numeral, comma_advice, with_decimal_point
-from derive.model.parser import as_text, parse, parse_number
+from derive.model.parser import Parser, as_text, parse, parse_number
 from derive.model.reading import Reading
 from derive.model.records import Published, Study
 from derive.model.scope import TIME_MEASURES, Scope
@@ -41,6 +44,10 @@ def printed_number(value: Any) -> Decimal:
     return number
 
 
+def _of_one_argument(function: type[Expr]) -> Callable[[Parser], Expr]:
+    return lambda parser: function(parser.argument(parser.peek(-1)))
+
+
 class ResultsReader:
     """Reads the entries that name a model's parameters and measures."""
 
@@ -59,8 +66,19 @@ class ResultsReader:
         names = map(str, self._reading.several(value))
         return tuple(self._reading.attempt(key, known_name, name, known, what) or "" for name in names)
 
-    def published(self, value: Any, scope: Scope) -> tuple[Published, ...]:
-        reading, found = self._reading, []
+    def parameters(self, name: str, value: Any) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self._names((name,), value, self._parameters, "parameter")))
+
+    def published(self, value: Any, steady: Scope, varying: Scope) -> tuple[Published, ...]:
+        """A formula may use the names of the `varying` scope, unless they depend on s."""
+        reading, found, meanings = self._reading, [], varying.meanings
+        names = {name: x for name, x in varying.names.items() if not x.xreplace(meanings).has(s)}
+        waves = {
+            name: _of_one_argument(x)
+            for name, x in (("cos", sympy.cos), ("sin", sympy.sin))
+            if name not in (*names, *steady.forbidden)
+        }
+        scope = replace(steady, names=names, functions=waves, is_result=True)
         fields = ("where", "set", "disputed", "columns", "rows", "measure", "formula")
         for key, entry in reading.entries("published", value, fields):
             where = reading.text(key, entry, "where")
@@ -71,9 +89,11 @@ class ResultsReader:
             if given == {"columns", "rows"}:
                 found.append(Published(*common, *self._table(key, entry)))
             elif given == {"measure", "formula"}:
-                (measure,) = self._names((*key, "measure"), str(entry["measure"]), self._measures, "measure")
+                known = [*self._measures, *["reliability"] * ("mtsf" in self._measures)]
+                (measure,) = self._names((*key, "measure"), str(entry["measure"]), known, "measure")
                 formula = reading.attempt((*key, "formula"), parse, entry["formula"], scope)
-                found.append(Published(*common, measure=measure, formula=formula))
+                is_in_time = measure == "reliability" or (formula is not None and formula.xreplace(meanings).has(t))
+                found.append(Published(*common, measure=measure, formula=formula, is_in_time=is_in_time))
             else:
                 reading.report(key, "needs either 'columns' and 'rows', or 'measure' and 'formula'")
         return tuple(found)

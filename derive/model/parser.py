@@ -235,14 +235,14 @@ class Parser:
             return f"{canonical_name(self.peek(-3).text)}.{name}"
         return name if name in self.scope.names else _side_by_side(token.text)[-1]
 
-    def _argument(self, token: Token) -> Expr:
+    def argument(self, token: Token) -> Expr:
         arguments = self.listed(self._sum)
         if len(arguments) != 1:
             raise token.error(f"{token.text} takes one argument, and decimals need a point")
         return arguments[0]
 
     def _elementary(self, token: Token, name: str) -> Expr:
-        argument = self._argument(token)
+        argument = self.argument(token)
         if name == "sqrt":
             return self._build(token, sympy.Pow, argument, sympy.S.Half)
         if name != "exp":
@@ -266,11 +266,13 @@ class Parser:
             if self.peek().kind == "(" and self.peek(1).kind == ")":
                 self._position += 2
             return atoms.Moment(clock, 1)
-        if token.text == "lst":
-            return atoms.Transform(clock, 0, self._argument(token))
+        if self.scope.is_result and (moment := re.fullmatch(r"moment([1-9][0-9]?)", token.text)):
+            return atoms.Moment(clock, int(moment[1]))
+        if token.text.rstrip("'") == "lst" and (self.scope.is_result or token.text == "lst"):
+            return atoms.Transform(clock, token.text.count("'"), self.argument(token))
         if token.text not in _CLOCK_FUNCTIONS:
             raise token.error(f"a clock offers lst, pdf, cdf, sf and mean, not {quoted(token.text)}")
-        return _CLOCK_FUNCTIONS[token.text](clock, self._argument(token))
+        return _CLOCK_FUNCTIONS[token.text](clock, self.argument(token))
 
 
 def _side_by_side(word: str) -> list[str]:

@@ -75,6 +75,8 @@ class Published:
     rows: tuple[tuple[Expr | Decimal | None, ...], ...] = ()
     measure: str = ""
     formula: Expr | None = None
+    #: Whether the formula is one in t, for the measure at that time.
+    is_in_time: bool = False
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,8 @@ class Specification:
     conditions: tuple[Condition[Expr], ...] = ()
     #: The parameters whose values were given for this run.
     overridden: frozenset[str] = frozenset()
+    #: The parameters in which the report expands the measures.
+    small: tuple[str, ...] = ()
 
     @property
     def values(self) -> dict[str, Expr]:

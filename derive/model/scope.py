@@ -38,3 +38,5 @@ class Scope:
     meanings: Mapping[Expr, Expr] = field(default_factory=dict)
     #: The expression labels an arrow of a diagram, where a clock is written by its name alone.
     is_label: bool = False
+    #: The expression is a published result, which may use derivatives of transforms and higher moments.
+    is_result: bool = False

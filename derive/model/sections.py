@@ -31,7 +31,7 @@ from derive.walks import by_dependence
 FORMAT = 1
 KEYS = (
     *("format", "title", "source", "initial", "semi_markov", "parameters", "definitions", "clocks", "states"),
-    *("kernel", "transitions", "measures", "published", "tables", "figures"),
+    *("kernel", "transitions", "measures", "published", "tables", "figures", "small"),
 )
 _NAMED = ("parameters", "definitions", "clocks", "measures")
 _BUILT_IN = ("mtsf", "availability", "unavailability")
@@ -118,11 +118,12 @@ class _ModelReader(Reading):
             transitions=tuple(transitions),
             kernel=tuple(kernel),
             measures=measures,
-            published=results.published(data.get("published", []), self._scope(clocks=True)),
+            published=results.published(data.get("published", []), self._scope(clocks=True), self._scope(True, True)),
             tables=results.studies("tables", data.get("tables", [])),
             figures=results.studies("figures", data.get("figures", [])),
             source=self.source,
             overridden=overridden,
+            small=results.parameters("small", data.get("small", [])),
         )
         return with_conditions(specification, self, dynamics_read)
 

@@ -13,12 +13,17 @@ import sympy
 from derive.formula import atoms
 from derive.formula.atoms import FAILURE_TIME, REPAIR_TIME, Expr, Named, Place, dummy_time, s, t
 from derive.model.unknowns import Unknowns
+from derive.notation.escape import escape
 from derive.notation.printer import Printer
 from derive.notation.symbols import Symbols, subscripted
 
 _FUNCTIONS = {
     "I0": r"\mathrm{I}_0",
     "log": r"\ln",
+    "cos": r"\cos",
+    "sin": r"\sin",
+    "RealPart": r"\operatorname{Re}",
+    "ImaginaryPart": r"\operatorname{Im}",
     "gamma": r"\Gamma",
     "erfc": r"\operatorname{erfc}",
     "Max": r"\max",
@@ -42,8 +47,7 @@ class LatexPrinter(Printer):
     relations: ClassVar = {"<": "<", "<=": r"\leq", ">": ">", ">=": r"\geq", "==": "=", "!=": r"\neq"}
 
     def __init__(self, unknowns: Unknowns, symbols: Symbols) -> None:
-        super().__init__(unknowns)
-        self.symbols = symbols
+        super().__init__(unknowns, symbols)
         self._depths = {dummy_time(depth): depth for depth in range(len(self.model.clocks))}
 
     def words(self, text: str) -> str:
@@ -117,8 +121,7 @@ class LatexPrinter(Printer):
 
     def _other(self, x: Expr) -> str:
         if isinstance(x, atoms.MatrixEntry):
-            number, time = x.args[0], x.args[3]
-            matrix = subscripted(self.symbols.letter("matrix"), str(number))
+            matrix, time = subscripted(self.symbols.letter("matrix"), str(x.args[0])), x.args[3]
             place = self.symbols.pair(x.places[0], x.places[1])
             return rf"\bigl[\mathrm{{e}}^{{{matrix} {self.base(time)}}}\bigr]_{{{place}}}"
         if isinstance(x, atoms.Indicator):
@@ -127,10 +130,35 @@ class LatexPrinter(Printer):
             return rf"\frac{{\partial {self.base(x.args[0])}}}{{\partial {self(x.args[1])}}}"
         if isinstance(x, atoms.Cutoff):
             return rf"\bigl\{{{self(x.args[1])} : {self(x.args[0])} = 0\bigr\}}"
+        if isinstance(x, atoms.OverRoots):
+            return self._over_roots(x)
+        if isinstance(x, atoms.Root):
+            return rf"\text{{the roots of }} {self.polynomial(x.args[0], s)}"
+        if isinstance(x, atoms.Applied):
+            return f"{self(x.args[0]).removesuffix('(s)')}({self(x.args[1])})"
+        if x.is_Float:
+            return number(float(x))
         if not x.args:
             return _CONSTANTS.get(x, r"\textrm{undefined}")
         name = type(x).__name__
         return self.applied(_FUNCTIONS.get(name, rf"\operatorname{{{name}}}"), ", ".join(map(self, x.args)))
+
+    def _over_roots(self, x: atoms.OverRoots) -> str:
+        first, *others = self.symbols.parts.roots(x.args[1])
+        if len(others) == 1:
+            return self(self.written_out(x))
+        i, j = self.symbols.letter("i"), self.symbols.letter("j")
+        root, other = (atoms.Part.called(first.variant, index) for index in (j, i))
+        below = rf"\prod_{{{i} \neq {j}}} ({self(other)} - {self(root)})"
+        ends = rf"_{{{j} = {first.indices[0]}}}^{{{others[-1].indices[0]}}}"
+        return rf"\sum{ends} \frac{{{self(x.args[0].xreplace({atoms.ROOT: root}))}}}{{{below}}}"
+
+    def subject(self, subject: Place | Expr | str) -> str:
+        """Print what a meaning speaks of, as text."""
+        if isinstance(subject, str):
+            about = self.model.clocks[subject].about
+            return f"the {escape(about)}" if about else f"a time with density ${self.symbols.density(subject)}$"
+        return f"${self.symbols.state(subject) if isinstance(subject, Place) else self(subject)}$"
 
     def _symbol(self, x: Expr) -> str:
         if x in (s, t):
@@ -167,6 +195,8 @@ class LatexPrinter(Printer):
 
     def _named(self, x: Named) -> str:
         """Transforms of the kernel and the cofactors leave out their argument s, as papers do."""
+        if isinstance(x, atoms.Part):
+            return subscripted(x.variant, x.indices[0]) + (f"({x.indices[1]})" if x.indices[1] else "")
         symbols, kind, indices = self.symbols, x.kind, x.places
         star = "*" if kind.endswith("*") else ""
         if kind in ("X", "X*", "b", "b*", "b0"):
@@ -188,7 +218,7 @@ class LatexPrinter(Printer):
         mark = f"[{x.variant}]" if x.variant.isdigit() and x.variant != "1" else ""
         letter = rf"\hat{{{letter}}}" if x.variant.isdigit() else letter
         raised = mark + (f"({','.join(map(symbols.index, via))})" if via else "") + star
-        suffix = "(t)" if kind in ("q", "state") else "(s)" if x.variant == "of s" else ""
+        suffix = "(t)" if kind in ("q", "state") else ""
         return f"{letter}_{{{subscript}}}" + (f"^{{{raised}}}" if raised else "") + suffix
 
 

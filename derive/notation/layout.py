@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import sympy
 
-from derive.formula.atoms import Expr, Named, dummy_time, s, t
+from derive.formula.atoms import TIMES, Expr, Named, OverRoots, Part, nameable_in, s
 from derive.formula.layers import Layered
 from derive.formula.provisos import Proviso
 from derive.notation.latex import LatexPrinter
-from derive.notation.printer import factors_of
+from derive.notation.printer import factors_of, merged_roots
 from derive.notation.width import width
 
 # In ems: the text width of the report, less the indentation and an equation number.
 LINE = 36.0
-# In ems too: a sign with its spaces, the left side of a named part, and a sum too short to be worth a name.
-_SIGN, _PART_NAME, _SHORT_SUM, _SPACES_IN_A_CLAUSE = 1.5, 6, 5, 2
+# In ems too: a sign with its spaces, and a sum too short to be worth a name.
+_SIGN, _SHORT_SUM, _SPACES_IN_A_CLAUSE = 1.5, 5, 2
 # A longer sum, or a product of more factors that is too wide, is split in two.
 _MOST_LINES, _FEW_FACTORS = 8, 3
-# No race that can be derived has more inner integrals.
-_TIMES = {t, *map(dummy_time, range(1, 10))}
 
 
 @dataclass(frozen=True)
@@ -73,20 +70,32 @@ class Layout:
 
     def __init__(self, printer: LatexPrinter) -> None:
         self.printer = printer
-        self._names: dict[Expr, Expr] = {}
-        self.numbers = {kind: itertools.count(1) for kind in ("part", "integral")}
+        self._names = printer.symbols.parts
+        self._defined: set[Expr] = set()
 
     def equations(
-        self, key: str, name: Expr | str, *values: Expr, left: str = "", provisos: Sequence[Proviso] = ()
+        self,
+        key: str,
+        name: Expr | str,
+        *values: Expr,
+        left: str = "",
+        provisos: Sequence[Proviso] = (),
+        relation: str = "=",
     ) -> list[Equation]:
         """Return `name = value = ...`, after the definitions of any parts that it needs."""
         left = left or (name if isinstance(name, str) else self.printer(name))
         room, before, lines, shown = max(LINE / 2, LINE - width(left) - _SIGN), list[Equation](), list[str](), []
         for value in dict.fromkeys(values):
-            value = self._with_integrals_named(value, before, keep=_shows_its_integral(name, value))
+            before += self.definitions(self.printer.root_definitions(value))
+            if not _shows_its_integral(name, value):
+                named = {x: self._names.of(x) for x in nameable_in(value)}
+                before += self.definitions(
+                    sorted(((x, whole) for whole, x in named.items()), key=lambda pair: int(pair[0].indices[0]))
+                )
+                value = value.xreplace(named)
             value = self._fitted(value, room, before)
             terms = self.printer.signed_terms(value)
-            packed = _packed([f"= {terms[0]}", *terms[1:]], room + _SIGN)
+            packed = _packed([f"{relation} {terms[0]}", *terms[1:]], room + _SIGN)
             if len(packed) == 1 and lines and len(lines) == 1 and width(lines[0]) + width(packed[0]) <= room + _SIGN:
                 lines[0] += f" {packed[0]}"
             else:
@@ -101,26 +110,34 @@ class Layout:
                 lines.append(clause)
         return [*before, Equation(key, left, tuple(lines), None if isinstance(name, str) else name, tuple(shown))]
 
-    def layered(self, name: str, formula: Layered, provisos: Sequence[Proviso] = ()) -> list[Equation]:
-        """Return the definitions of a layered formula, and then its own equation."""
-        parts = [equation for part, value in formula.definitions for equation in self.equations("", part, value)]
-        return parts + self.equations("", sympy.Symbol(name), formula.expression, provisos=provisos)
+    def definitions(self, parts: Iterable[tuple[Expr, Expr]]) -> list[Equation]:
+        """Return the equations of those parts that have not been defined yet."""
+        found = []
+        for name, value in merged_roots(parts):
+            if name not in self._defined:
+                self._defined.add(name)
+                found += self.equations(key_of_part(name), name, value)
+        return found
 
-    def _name(self, kind: str, value: Expr, before: list[Equation]) -> Expr:
-        if value not in self._names:
-            whole = value
-            varies = value.has(s) or any(x.kind.endswith("*") or x.variant == "of s" for x in value.atoms(Named))
-            if kind == "part" and value.is_Add:
-                value = self._fitted(value, LINE - _PART_NAME, before)
-            number = str(next(self.numbers[kind]))
-            self._names[whole] = name = Named(kind, "of s" if varies else "", number)
-            before += self.equations(f"{kind}.{number}", name, value)
-            return name
-        return self._names[value]
+    def forget(self, names: Iterable[Expr]) -> None:
+        """Let some parts be defined once more, as they are in a particular case."""
+        self._defined -= set(names)
 
-    def _with_integrals_named(self, value: Expr, before: list[Equation], keep: bool) -> Expr:
-        wholes = [] if keep else [x for x in value.atoms(sympy.Integral) if not x.free_symbols & _TIMES]
-        return value.xreplace({x: self._name("integral", x, before) for x in sorted(wholes, key=self.printer)})
+    def layered(
+        self, left: Expr | str, formula: Layered, provisos: Sequence[Proviso] = (), relation: str = "="
+    ) -> tuple[list[Equation], list[Equation]]:
+        """Return a formula's own equation, and those of its parts."""
+        parts = self.definitions(formula.definitions)
+        *more, main = self.equations("", left, formula.expression, provisos=provisos, relation=relation)
+        return [main], parts + more
+
+    def _piece(self, value: Expr, before: list[Equation]) -> Expr:
+        varies = value.has(s) or any(
+            x.kind.endswith("*") or (isinstance(x, Part) and x.indices[1]) for x in value.atoms(Named)
+        )
+        name = self._names.piece(value, varies)
+        before += self.definitions([(name, value)])
+        return name
 
     def _fitted(self, value: Expr, room: float, before: list[Equation]) -> Expr:
         """Name parts until each term fits on a line, and the sum on a few."""
@@ -136,20 +153,20 @@ class Layout:
         if len(_packed(self.printer.signed_terms(total), room)) <= _MOST_LINES:
             return total
         halves = terms[: len(terms) // 2], terms[len(terms) // 2 :]
-        return sympy.Add(*(self._name("part", sympy.Add(*(sign * x for sign, x in half)), before) for half in halves))
+        return sympy.Add(*(self._piece(sympy.Add(*(sign * x for sign, x in half)), before) for half in halves))
 
     def _narrowed(self, term: Expr, room: float, before: list[Equation]) -> Expr:
         while width(self.printer(term)) > room:
             _, above, below = factors_of(term)
             side = max(above, below, key=lambda factors: sum(width(self.printer(x)) for x in factors))
             factors = sorted(side, key=lambda x: (width(self.printer(x)), self.printer(x)))
-            movable = [x for x in factors if not x.free_symbols & _TIMES]
+            movable = [x for x in factors if not x.free_symbols & TIMES]
             sums = [x.base if x.is_Pow else x for x in movable if (x.base if x.is_Pow else x).is_Add]
             if sums and width(self.printer(sums[-1])) > _SHORT_SUM:
-                term = term.xreplace({sums[-1]: self._name("part", sums[-1], before)})
+                term = term.xreplace({sums[-1]: self._piece(sums[-1], before)})
             elif len(movable) > _FEW_FACTORS:
                 part = sympy.Mul(*movable[: len(movable) // 2 + 1])
-                name = self._name("part", part, before)
+                name = self._piece(part, before)
                 term = term * (name / part if side is above else part / name)
             else:
                 return self._opened(term, room, before)
@@ -169,23 +186,35 @@ def _shows_its_integral(name: Expr | str, value: Expr) -> bool:
     """A kernel entry that is a multiple of one integral is clearer without a name for it."""
     if not isinstance(name, Named):
         return False
+    if isinstance(name, Part):
+        return isinstance(value, sympy.Integral | OverRoots)
+    if value.has(OverRoots):
+        return False
     holders = [factor for factor in sympy.Mul.make_args(value) if factor.has(sympy.Integral)]
     return name.kind == "p|x" or (len(holders) == 1 and isinstance(holders[0], sympy.Integral))
 
 
-def one_display(equations: Sequence[Equation]) -> str:
-    """Return an equation and then its parts, as one piece of mathematics."""
-    *parts, main = equations
-    if not parts and len(main.lines) == 1:
-        return str(main)
-    rows = [main.aligned(), *(part.aligned() for part in parts)]
+def key_of_part(name: Expr) -> str:
+    first = name.args[0] if isinstance(name, sympy.Tuple) else name
+    return "part." + ".".join(filter(None, (first.spelling, first.indices[1]))) if isinstance(first, Part) else ""
+
+
+def _rows(results: Sequence[Equation], parts: Sequence[Equation]) -> list[str]:
+    rows = [equation.aligned() for equation in (*results, *parts)]
     if parts:
-        rows[1] = r"\text{where}\quad " + rows[1]
-    return "\\begin{aligned}\n" + ", \\\\\n".join(rows) + "\n\\end{aligned}"
+        rows[len(results)] = r"\text{where}\quad " + rows[len(results)]
+    return rows
 
 
-def for_notebook(rows: Sequence[str]) -> str:
-    """Return aligned rows as display mathematics for MathJax, which knows no text commands."""
-    body = re.sub(r"\\text(rm|it)\{", r"\\math\1{", r" \\ ".join(rows))
+def one_display(results: Sequence[Equation], parts: Sequence[Equation]) -> str:
+    """Return some equations and then their parts, as one piece of mathematics."""
+    if not parts and len(results) == len(results[0].lines) == 1:
+        return str(results[0])
+    return "\\begin{aligned}\n" + ", \\\\\n".join(_rows(results, parts)) + "\n\\end{aligned}"
+
+
+def for_notebook(results: Sequence[Equation], parts: Sequence[Equation] = ()) -> str:
+    """Return them as display mathematics for MathJax, which knows no text commands."""
+    body = re.sub(r"\\text(rm|it)\{", r"\\math\1{", r" \\ ".join(_rows(results, parts)))
     body = body.replace(r"\hspace{0pt}", "").replace(r"\ensuremath", "")
     return rf"$$\begin{{aligned}} {body} \end{{aligned}}$$"

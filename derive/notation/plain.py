@@ -11,7 +11,7 @@ from typing import ClassVar
 import sympy
 
 from derive.formula import atoms
-from derive.formula.atoms import Expr, Named
+from derive.formula.atoms import Expr, Named, Place, s
 from derive.formula.provisos import Proviso
 from derive.laws import Law
 from derive.notation.printer import Printer
@@ -24,19 +24,29 @@ _QUERIES = {
     atoms.VarianceTime: "variance_time_to",
     atoms.Cutoff: "cutoff",
     atoms.Slope: "derivative",
+    atoms.RealPart: "re",
+    atoms.ImaginaryPart: "im",
     sympy.gamma: "Gamma",
 }
 _KINDS = {"cycle": "m", "b0": "n"}
 # Where a line may end: before a sign or after a bracketed factor; failing that, after any factor or argument,
 # though not within a number such as 1/3.
-_BREAKS = re.compile(r"(?= [-+] )|(?<=\)[*/])"), re.compile(r"(?<=[*/,])(?!(?<=\d/)\d)")
+_BREAKS = re.compile(r"(?= [-−+] )|(?<=\)[*·/])"), re.compile(r"(?<=[*·/,])(?!(?<=\d/)\d)")
 _INDENT = "    "
 # More primes are hard to count. A fraction of fewer characters reads well on one line.
 _MOST_PRIMES, _SHORT_FRACTION = 3, 30
+_DECIMALS = 6
 
 
 class PlainPrinter(Printer):
     relations: ClassVar = {sign: sign for sign in ("<", "<=", ">", ">=", "!=")} | {"==": "="}
+    about, rule = "~", "-"
+
+    def subject(self, subject: Place | Expr | str) -> str:
+        """Print what a meaning speaks of."""
+        if isinstance(subject, Place):
+            return subject.spelled(":")
+        return subject if isinstance(subject, str) else self(subject)
 
     def words(self, text: str) -> str:
         return text
@@ -68,6 +78,15 @@ class PlainPrinter(Printer):
             return self._of_clock(x)
         if isinstance(x, Named):
             return self._named(x)
+        if isinstance(x, atoms.OverRoots):
+            return self(self.written_out(x))
+        if isinstance(x, atoms.Root):
+            polynomial = self.polynomial(x.args[0], s)
+            return f"root({polynomial}, {x.args[1]})" if x.args[1] else f"roots({polynomial})"
+        if isinstance(x, atoms.Applied):
+            return f"{self(x.args[0]).partition('(')[0]}({self(x.args[1])})"
+        if x.is_Float:
+            return self.minus * (float(x) < 0) + f"{abs(float(x)):.{_DECIMALS}g}"
         if isinstance(x, atoms.Query):
             return f"{_QUERIES[type(x)]}({', '.join(x.names)})"
         if isinstance(x, sympy.Integral):
@@ -94,31 +113,23 @@ class PlainPrinter(Printer):
 
     @staticmethod
     def _named(x: Named) -> str:
-        if x.kind in ("L", "part", "integral"):
-            return f"{x.kind[0].upper() if x.kind != 'part' else 'E'}[{x.indices[0]}]"
+        if isinstance(x, atoms.Part):
+            return x.spelling + (f"({x.indices[1]})" if x.indices[1] else "")
         start, *rest = (place.spelled(":") for place in x.places)
         end, via = (rest[:1], rest[1:]) if x.kind in ("p", "q*", "m") else ([], rest)
         path = [start, *(f"({state})" for state in via), *end]
         return f"{_KINDS.get(x.kind, x.kind)}{x.variant if x.variant.isdigit() else ''}[{'>'.join(path)}]"
 
-    def equation(self, name: str, value: Expr, width: int) -> str:
+    def equation(self, name: str, value: Expr, width: int, relation: str = "=") -> str:
         """Return `name = value`, with a fraction on two levels if it fits, and otherwise broken at its signs."""
-        integrals = sorted((x for x in value.atoms(sympy.Integral) if x.variables[-1] == atoms.t), key=self)
-        if not integrals or value in integrals:
-            return self._one_equation(name, value, width)
-        names = {whole: Named("integral", "", str(number)) for number, whole in enumerate(integrals, 1)}
-        parts = (self._one_equation(f"  where {self(symbol)}", whole, width) for whole, symbol in names.items())
-        return "\n".join([self._one_equation(name, value.xreplace(names), width), *parts])
-
-    def _one_equation(self, name: str, value: Expr, width: int) -> str:
-        head = f"{name} = "
+        head, value = f"{name} {relation} ", self.with_sums_written_out(value)
         negative, above, below = self.fraction_parts(value)
         top, bottom = self.product(above), self.product(below) if below else ""
         length = max(len(top), len(bottom))
         if below and not negative and len(self(value)) > _SHORT_FRACTION and len(head) + length <= width:
             margin = " " * len(head)
             top, bottom = ((margin + line.center(length)).rstrip() for line in (top, bottom))
-            return "\n".join([top, head + "-" * length, bottom])
+            return "\n".join([top, head + self.rule * length, bottom])
         text = head + self(value)
         masked = self._names_with_signs.sub(lambda name: "x" * len(name[0]), text)
         lines = [""]
@@ -134,6 +145,17 @@ class PlainPrinter(Printer):
         """Matches the star of `q*[i>j]`, and the states whose names hold what looks like a place to break."""
         states = [name for name in self.model.states if re.search(r"[ */]", name)]
         return re.compile("|".join([*map(re.escape, sorted(states, key=len, reverse=True)), r"\*\d*\["]))
+
+
+class JsonPrinter(PlainPrinter):
+    """Spells moments and derivatives as a published formula may."""
+
+    def _of_clock(self, x: atoms.ClockAtom) -> str:
+        if isinstance(x, atoms.Moment) and x.args[1] != 1:
+            return f"{x.clock}.moment{x.args[1]}"
+        if isinstance(x, atoms.Transform):
+            return f"{x.clock}.lst" + "'" * int(x.args[1]) + f"({self.argument(x.args[2])})"
+        return super()._of_clock(x)
 
 
 def _pieces(text: str, start: int, end: int, room: int, breaks: Sequence[re.Pattern[str]]) -> Iterator[tuple[int, int]]:

@@ -3,20 +3,38 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import cache
+from itertools import groupby
 from typing import Any, ClassVar
 
 import sympy
 from flint import fmpz
 
 from derive.formula import atoms
-from derive.formula.atoms import ONE, Atom, Cdf, Expr, Moment, Named, Pdf, Survival, Transform, s, t
+from derive.formula.atoms import (
+    ONE,
+    ROOT,
+    Atom,
+    Cdf,
+    Expr,
+    InOrder,
+    Moment,
+    Named,
+    OverRoots,
+    Part,
+    Pdf,
+    Survival,
+    Transform,
+    s,
+    t,
+)
 from derive.formula.provisos import Proviso
 from derive.formula.shorten import tidy
 from derive.formula.translate import is_negative_term
 from derive.model.unknowns import Unknowns
+from derive.notation.symbols import Symbols
 
 _KIND_ORDER = {"U": 0, "U*": 0, "p": 1, "q*": 1, "q": 1}
 # A longer integer is shown as a power, if it is one.
@@ -24,6 +42,7 @@ _LONGEST_INTEGER = 10**25
 # The order of the factors in a product.
 _NUMBER, _SYMBOL, _ENTRY, _MOMENT, _SUM, _NAME, _TIME, _EXP, _TRANSFORM, _DENSITY, _TAIL, _OTHER = range(12)
 _PLACES = {Moment: _MOMENT, sympy.exp: _EXP, Transform: _TRANSFORM, atoms.MatrixEntry: _TRANSFORM}
+_PLACES |= {OverRoots: _TRANSFORM, atoms.Applied: _MOMENT, atoms.RealPart: _MOMENT, atoms.ImaginaryPart: _MOMENT}
 _PLACES |= {Pdf: _DENSITY, Cdf: _TAIL, Survival: _TAIL}
 
 
@@ -37,6 +56,9 @@ def factors_of(term: Expr) -> tuple[Expr, list[Expr], list[Expr]]:
             pending += factor.args
         elif factor.is_Rational:
             coefficient *= factor
+        elif factor.is_Float and factor < 0:
+            coefficient = -coefficient
+            above.append(-factor)
         elif isinstance(factor, sympy.exp):
             exponents.append(factor)
         elif factor.is_Pow and is_negative_term(factor.exp):
@@ -52,9 +74,11 @@ class Printer:
     """Prints a formula with positive terms first, and symbols in the order that the model declares them."""
 
     relations: ClassVar[Mapping[str, str]]
+    minus = "-"
 
-    def __init__(self, unknowns: Unknowns) -> None:
+    def __init__(self, unknowns: Unknowns, symbols: Symbols) -> None:
         self.model = model = unknowns.model
+        self.symbols, self._abbreviations = symbols, unknowns.abbreviations
         self._rank = {name: k for k, name in enumerate((*model.definitions, *model.parameters, *model.measures))}
         self._position = {name: k for k, name in enumerate(model.states)}
         self._printed = cache(self._print)
@@ -65,18 +89,39 @@ class Printer:
         return self._printed(expression)
 
     def tidied(self, argument: Expr) -> Expr:
-        """Rewrite a function's argument with the model's abbreviations."""
-        return argument if any(power.exp.is_negative for power in argument.atoms(sympy.Pow)) else self._tidied(argument)
+        """Rewrite a function's argument with the model's abbreviations, unless the search has written it."""
+        is_final = argument.has(Part, ROOT, sympy.Float) or any(
+            power.exp.is_negative for power in argument.atoms(sympy.Pow)
+        )
+        return argument if is_final else self._tidied(argument)
 
     def argument(self, expression: Expr) -> str:
         return self(self.tidied(expression))
+
+    def root_definitions(self, expression: Expr) -> list[tuple[Part, Expr]]:
+        """Return the roots that the sums in an expression run over."""
+        polynomials = sorted({x.args[1] for x in expression.atoms(OverRoots)}, key=sympy.default_sort_key)
+        return [pair for x in polynomials for pair in self.symbols.parts.root_definitions(x, self._abbreviations)]
+
+    def with_sums_written_out(self, expression: Expr) -> Expr:
+        return expression.xreplace({x: self.written_out(x) for x in expression.atoms(OverRoots)})
+
+    def written_out(self, total: OverRoots) -> Expr:
+        return total.written_out(self.symbols.parts.roots(total.args[1]))
+
+    def polynomial(self, polynomial: Expr, variable: Expr) -> str:
+        """Print one in `ROOT` by falling powers of another variable."""
+        terms = [x * variable**k for k, x in enumerate(atoms.coefficients_of(polynomial)) if x != 0]
+        return self(InOrder(*(x for term in terms[::-1] for x in sympy.Add.make_args(term))))
 
     def _order(self, x: Expr) -> tuple[Any, ...]:
         if x.is_Pow:
             return (*self._key(x.base), float(x.exp) if x.exp.is_Rational else math.inf)
         if x.is_Symbol:
-            rank = self._rank.get(x.name, -1 if x == s else len(self._rank))
+            rank = self._rank.get(x.name, -1 if x in (s, ROOT) else len(self._rank))
             return (_TIME if x == t else _SYMBOL, (rank, len(x.name), x.name))
+        if isinstance(x, Part):
+            return (_SYMBOL, (len(self._rank) + 1, len(x.indices[0]), x.spelling))
         if isinstance(x, Named):
             positions = [self._position.get(place.origin, -1) for place in x.places] or [-1] * len(x.indices)
             indices = tuple((k, len(index), index) for k, index in zip(positions, x.indices, strict=True))
@@ -100,7 +145,7 @@ class Printer:
             divisors = sorted(map(self._key, below))
             return coefficient.p < 0, term != s, named, bool(below), sums, len(keys), keys, divisors
 
-        ordered = sorted(sympy.Add.make_args(total), key=place)
+        ordered = total.args if isinstance(total, InOrder) else sorted(sympy.Add.make_args(total), key=place)
         return [(negative := factors_of(x)[0].p < 0, _negated(x) if negative else x) for x in ordered]
 
     def signed_terms(self, total: Expr) -> list[str]:
@@ -108,7 +153,7 @@ class Printer:
         printed: list[str] = []
         for negative, term in self.terms(total):
             text = self.bracket(self(term)) if term.is_Add else self(term)
-            minus, plus = ("- ", "+ ") if printed else ("-", "")
+            minus, plus = (f"{self.minus} ", "+ ") if printed else (self.minus, "")
             printed.append((minus if negative else plus) + text)
         return printed
 
@@ -118,18 +163,26 @@ class Printer:
         if x.is_Mul or (x.is_Rational and x.q != 1) or (x.is_Pow and is_negative_term(x.exp)):
             negative, above, below = self.fraction_parts(x)
             text = self.fraction(above, below) if below else self.product(above, alone=not negative)
-            return f"-{text}" if negative else text
+            return self.minus + text if negative else text
         if isinstance(x, atoms.Quotient):
             return "/".join(map(self.base, x.args))
+        if isinstance(x, sympy.Tuple):
+            return ", ".join(map(self, x.args))
         x = _compact(x)
         return str(Decimal(x.p)) if x.is_Rational else self.leaf(x)
 
     def fraction_parts(self, x: Expr) -> tuple[bool, list[Expr], list[Expr]]:
         coefficient, above, below = factors_of(x)
-        above, below = sorted(above, key=self._key), sorted(below, key=self._key)
+        above, below = (sorted(side, key=self._place_of_factor) for side in (above, below))
         top = [sympy.Integer(abs(coefficient.p))] if abs(coefficient.p) != 1 or not above else []
         bottom = [sympy.Integer(coefficient.q)] if coefficient.q != 1 else []
         return coefficient.p < 0, [*top, *above], [*bottom, *below]
+
+    def _place_of_factor(self, x: Expr) -> tuple[Any, ...]:
+        """The variable of a polynomial follows its coefficient."""
+        base = x.base if x.is_Pow else x
+        is_variable = base == s or (isinstance(base, Part) and base.variant == "s")
+        return (_SYMBOL, (math.inf, 0, self(base))) if is_variable else self._key(x)
 
     def product(self, factors: Sequence[Expr], alone: bool = True) -> str:
         if len(factors) == 1 and alone:
@@ -171,6 +224,12 @@ class Printer:
     def leaf(self, x: Expr) -> str:
         """Print anything that is not a sum, a product or a number."""
         raise NotImplementedError
+
+
+def merged_roots(definitions: Iterable[tuple[Expr, Expr]]) -> Iterator[tuple[Expr, Expr]]:
+    """Yield definitions, with the roots of one polynomial as one: all their names, and the root numbered 0."""
+    for key, group in groupby(definitions, lambda pair: pair[1].args[0] if isinstance(pair[1], atoms.Root) else None):
+        yield from group if key is None else [(sympy.Tuple(*(name for name, _ in group)), atoms.Root(key, 0))]
 
 
 def _compact(x: Expr) -> Expr:

@@ -8,8 +8,10 @@ from collections.abc import Iterable, Mapping
 from functools import cache
 
 from derive.formula.atoms import Count, MeanTime, Passage, Place, Query, VarianceTime
+from derive.laws import Downton
 from derive.model.records import Specification
 from derive.notation.escape import GREEK_LATEX, escape
+from derive.notation.parts import FAMILIES, PartNames, spare_letters
 
 # For each role, the letters to try. Past the last one, the first is set in another typeface.
 _LETTERS = {
@@ -21,9 +23,7 @@ _LETTERS = {
     "D": r"D \Delta",
     "U": "U",
     "mean": r"K M",
-    "L": r"L \Lambda",
-    "part": r"E \Xi",
-    "integral": "I J",
+    "L": r"\Lambda \Xi",
     "matrix": r"\mathbf{A}",
     "density": r"f \phi",
     "cdf": r"F \Phi",
@@ -35,7 +35,6 @@ _LETTERS = {
     "j": r"j \jmath",
     "k": r"k l \ell",
     "state": "P p X",
-    "root": r"r \rho \sigma",
     "generator": r"\mathbf{Q}",
 }
 _MEASURE_LETTERS = {"mtsf": ("R", "Z"), "availability": ("A", "M"), "time": ("B C H Y", "W"), "count": ("V", "v")}
@@ -99,6 +98,18 @@ class Symbols:
         self.functions: dict[str, tuple[str, str]] = {}
         for query, label in in_turn:
             self.functions[label] = self._measure_letters(query, label)
+        if any(isinstance(clock.law, Downton) for clock in model.clocks.values()):
+            self.letter("x"), self.letter("y")
+        self.parts = PartNames(model, {family: self._part_letter(family) for family in FAMILIES})
+
+    def _part_letter(self, family: str) -> str:
+        """A model that leaves no letter free shares one with its parts, whose subscripts then tell them apart."""
+        names = {_head(subscripted(*split_name(x))) for x in (*self.names, *self.model.clocks, *self.model.measures)}
+        letter = next(
+            (x for x in spare_letters(family) if x not in self._taken and x not in names), FAMILIES[family][0]
+        )
+        self._taken.add(letter)
+        return letter
 
     def _claim(self, candidates: Iterable[str]) -> str:
         first, *others = candidates

@@ -8,7 +8,7 @@ from functools import lru_cache
 _TOKEN = re.compile(r"\\[A-Za-z]+|\\.|\S")
 _WIDTHS = {
     **dict.fromkeys(("+", "-", r"\times"), 1.23),
-    **dict.fromkeys(("=", "<", ">", r"\equiv", r"\in", r"\to", r"\leq"), 1.45),
+    **dict.fromkeys(("=", "<", ">", r"\equiv", r"\in", r"\to", r"\leq", r"\approx"), 1.45),
     **dict.fromkeys("()", 0.42),
     **dict.fromkeys("[].:'|!", 0.38),
     ",": 0.45,
@@ -22,11 +22,12 @@ _WIDTHS = {
     r"\qquad": 2,
     r"\int": 1.1,
     r"\sum": 1.7,
+    r"\prod": 1.3,
     r"\sqrt": 1.0,
     r"\infty": 1,
     r"\cdot": 0.73,
     r"\ast": 0.95,
-    **dict.fromkeys((r"\exp", r"\lim"), 1.7),
+    **dict.fromkeys((r"\exp", r"\lim", r"\cos", r"\sin"), 1.7),
     **dict.fromkeys((r"\max", r"\min"), 2),
     r"\ln": 1.1,
     r"\omega": 0.67,

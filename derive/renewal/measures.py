@@ -75,6 +75,10 @@ class Measures:
             x: name if self.written[name] == x else f"{name}.{next(numbers[name])}" for x, name in self.owners.items()
         }
 
+    def is_basic(self, name: str) -> bool:
+        """Tell whether a measure has equations of its own, as against being a formula in other measures."""
+        return name != "unavailability" and self.written[name].has(Query)
+
     def query(self, name: str) -> Query:
         """Return the one query that a measure is."""
         expression = self[known_name(name, self.written, "measure")]

@@ -14,7 +14,7 @@ from typing import Any
 import sympy
 
 from derive.errors import DeriveError, DeriveWarning, MissingValueError, ModelError
-from derive.formula.atoms import ONE, ClockAtom, Expr
+from derive.formula.atoms import ONE, ClockAtom, Expr, MeanTime, t
 from derive.kernel.process import process_of
 from derive.laws import BY_NAME, General, Law
 from derive.model.records import Published, Specification
@@ -28,6 +28,10 @@ from derive.space.building import state_space
 _TRIALS, _ATTEMPTS, _BOLD_ATTEMPTS = 5, 100, 20
 # Digits that are computed where that is cheap, and the relative errors allowed there and in floating point.
 _DIGITS, _PRECISE, _FLOATING = 30, Decimal("1e-27"), Decimal("1e-9")
+# What the inversion of a transform promises, twice over.
+_INVERTED = Decimal("2e-6")
+# A function of time is tried from this share of the shortest time to this multiple of the longest, the middle first.
+_EARLY, _LATE, _ORDER_OF_TIMES = 0.7, 1.9, (2, 0, 4, 1, 3)
 # Our own float may be off by two roundings.
 _ROUNDING = Decimal("4e-16")
 # A share by which to move a tied parameter. Any will do that is not a round number.
@@ -122,20 +126,39 @@ class _Contest:
     def __init__(self, numbers: Dispatcher, entry: Published, laws: Mapping[str, Law]) -> None:
         self.numbers, self.model, self.entry, self.laws = numbers, numbers.process.model, entry, laws
         assert entry.formula is not None
-        self.questions = [Question(entry.formula), Question(numbers.measures[entry.measure])]
-        self.used = set(numbers.needs(self.questions))
+        self.formula = self.model.expand(entry.formula)
+        self.ours = numbers.measures.questions("at" if entry.is_in_time else "long run", [entry.measure])[entry.measure]
+        self.used = set(numbers.needs(self._questions({"t": ONE})))
+
+    def _questions(self, values: Mapping[str, Expr]) -> list[Question]:
+        return [Question(self.formula.xreplace({t: values["t"]}) if self.entry.is_in_time else self.formula), self.ours]
+
+    def _times(self, values: Mapping[str, Expr]) -> list[Expr]:
+        """Return times from the shortest that the model has to the longest, at which a wrong term would show."""
+        model, process = self.model.with_values(values), self.numbers.process
+        means = [*(1 / x for x in process.rates()), *(timer.law.moment(1) for timer in process.timers())]
+        found = [float(x) for mean in means if mean is not None and (x := model.value_of(mean)) is not None]
+        if isinstance(self.ours.expression, MeanTime):
+            found += self.numbers.values([Question(self.ours.expression)], values)
+        low, *_, high = sorted([x for x in found if 0 < x < math.inf] * 2) or (1.0, 1.0)
+        steps = (_EARLY * low * (_LATE * high / (_EARLY * low)) ** (k / (_TRIALS - 1)) for k in range(_TRIALS))
+        return [sympy.Rational(f"{x:.3g}") for x in steps]
 
     def comparisons(self, generator: random.Random) -> Iterator[Comparison]:
         points: list[dict[str, Expr]] = []
         for attempt in range(_ATTEMPTS):
             values = _random_point(self.model, generator, attempt) | dict(self.entry.settings)
             try:
+                if self.entry.is_in_time:
+                    values["t"] = self._times(values)[_ORDER_OF_TIMES[len(points)]]
                 comparison = self._at(values)
             except ModelError:
                 if attempt == _ATTEMPTS - 1 and not points:
                     raise
                 continue
-            if comparison.printed.is_nan() and not math.isnan(comparison.ours) and not attempt:
+            # A function of time may be written for real roots only, or for complex ones.
+            may_lack_a_value = not attempt or (self.entry.is_in_time and (points or attempt < _ATTEMPTS - 1))
+            if comparison.printed.is_nan() and not math.isnan(comparison.ours) and may_lack_a_value:
                 continue
             yield comparison
             points.append(values)
@@ -159,12 +182,15 @@ class _Contest:
                 warnings.warn(f"{self.entry.where}: {cause}", DeriveWarning, stacklevel=2)
 
     def _at(self, values: Mapping[str, Expr]) -> Comparison:
-        if self.numbers.cost(self.questions) == Cost.EXACT:
-            (printed, ours), tolerance = self.numbers.digits(self.questions, values, _DIGITS), _PRECISE
+        questions, floor = self._questions(values), Decimal(0)
+        if self.numbers.cost(questions) == Cost.EXACT:
+            (printed, ours), tolerance = self.numbers.digits(questions, values, _DIGITS), _PRECISE
         else:
-            (printed, ours), tolerance = map(Decimal, self.numbers.values(self.questions, values)), _FLOATING
+            (printed, ours), tolerance = map(Decimal, self.numbers.values(questions, values)), _FLOATING
+            if self.entry.is_in_time:
+                tolerance = floor = _INVERTED
         are_finite = printed.is_finite() and ours.is_finite()
-        agrees = printed == ours or (are_finite and abs(printed - ours) <= tolerance * abs(ours))
+        agrees = printed == ours or (are_finite and abs(printed - ours) <= max(floor, tolerance * abs(ours)))
         used = {name: value for name, value in values.items() if name in self.used}
         return Comparison(self.entry.measure, used, printed, float(ours), agrees, self.laws)
 

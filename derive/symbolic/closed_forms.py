@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache, cached_property
@@ -67,7 +67,13 @@ class ClosedForms:
         rows = self.kernel.absorbing(targets).rows()
         return self.kernel.space.initial, {i: x.map(self._leaf if x.in_rates else first_order) for i, x in rows.items()}
 
-    def _node(self, query: Query) -> Node:
+    def rows(self, targets: Collection[str]) -> dict[int, Row[Expr]]:
+        """Return the equations at s = 0, with these states absorbing."""
+        rows = self.kernel.absorbing(targets).rows()
+        return {state: row if row.in_rates else row.map(self.value) for state, row in rows.items()}
+
+    def node(self, query: Query) -> Node:
+        """Return the plain elimination."""
         node = self._answers(query)
         # With every rate positive, a chance of never arriving that is not identically 0 is positive.
         return self.graph.infinity if node.op == "where" else node
@@ -82,7 +88,7 @@ class ClosedForms:
     def _fraction_or_none(self, query: Query, budget: Budget) -> Ratio | None:
         try:
             ratio = self._fraction_free(query, budget)
-            return to_fractions([self._node(query)], budget.work, budget.terms)[0] if ratio is None else ratio
+            return to_fractions([self.node(query)], budget.work, budget.terms)[0] if ratio is None else ratio
         except TooLargeError:
             return None
 
@@ -90,17 +96,16 @@ class ClosedForms:
         is_passage = isinstance(query, Passage)
         if is_passage and (not isinstance(query, MeanTime) or self.model.initial in query.names):
             return None
-        rows = self.kernel.absorbing(query.names if is_passage else ()).rows()
-        rows = {state: row if row.in_rates else row.map(self.value) for state, row in rows.items()}
+        rows = self.rows(query.names if is_passage else ())
         field = Field({x for row in rows.values() for x in row.values()}, budget.work, budget.terms)
         ratio = fraction_free(field, self.kernel.space.initial, {i: row.map(field) for i, row in rows.items()}, query)
         return None if ratio is None else field.check_size(ratio)
 
-    def transform(self, query: Query, budget: Budget) -> Ratio:
-        """Return the Laplace transform of a query in time, or of the reliability, as one fraction in s."""
+    def transform(self, query: Query, budget: Budget, change: Callable[[Expr], Expr]) -> Ratio:
+        """Return the transform of a query in time, or of the reliability, as one fraction in s of changed entries."""
         is_passage, graph = isinstance(query, Passage), self.graph
         given = self.kernel.absorbing(query.names if is_passage else ()).rows()
-        rows = {state: row.map(lambda x: self._leaf(with_laws(familiar(x), self.laws))) for state, row in given.items()}
+        rows = {i: row.map(lambda x: self._leaf(change(with_laws(familiar(x), self.laws)))) for i, row in given.items()}
         reduced = Reduction(graph, self.kernel.space.initial, rows, guarded=False, s=graph.input(s), discounts=True)
         return to_fractions([reduced.expected_total(None if is_passage else query)], budget.work, budget.terms)[0]
 
@@ -121,12 +126,12 @@ class ClosedForms:
     def single(self, expression: Expr, budget: Budget) -> Expr:
         """Return an expression in queries as one fraction, or raise `TooLargeError`."""
         if isinstance(expression, Query):
-            is_infinite = self._node(expression) is self.graph.infinity
+            is_infinite = self.node(expression) is self.graph.infinity
             return sympy.oo if is_infinite else self._short(self.ratio(expression, budget))
         parts = {}
         for part in _outermost(expression):
             parts[part] = self.single(part, budget) if isinstance(part, Query) else self._by_parameter(part, budget)
-        whole = self._in_unknowns(expression, parts)
+        whole = self.in_unknowns(expression, parts)
         if any(part.is_infinite or part is sympy.nan for part in parts.values() if part.is_Atom):
             return whole
         try:
@@ -135,8 +140,22 @@ class ClosedForms:
         except TooLargeError:
             raise too_large() from None
 
-    def _in_unknowns(self, expression: Expr, parts: Mapping[Expr, Expr]) -> Expr:
+    def in_unknowns(self, expression: Expr, parts: Mapping[Expr, Expr]) -> Expr:
         return with_laws(self._unknowns.working(expression.xreplace(parts)), self.laws)
+
+    def mentions(self, clock: str) -> bool:
+        """Tell whether the equations still hold a transform or an integral of a clock."""
+        return any(
+            x.clock == clock for row in self.rows(()).values() for value in row.values() for x in value.atoms(ClockAtom)
+        )
+
+    def as_shown(self, expression: Expr) -> Expr:
+        """Put the pins and the laws into a formula in measures, and keep the abbreviations that still hold."""
+        pins = self._unknowns.pins
+        changed = {
+            x: self._unknowns.working(x) for x in expression.free_symbols if self.model.expand(x).has(*pins, ClockAtom)
+        }
+        return with_laws(expression.xreplace(changed), self.laws)
 
     def _by_parameter(self, atom: Expr, budget: Budget) -> Expr:
         inner, parameter = atom.args
@@ -163,14 +182,14 @@ class ClosedForms:
         return not hidden and (ratio.numerator.degrees()[k], ratio.denominator.degrees()[k]) == (1, 0)
 
     def operations(self, expression: Expr) -> int:
-        return len(ancestors(self._node(query) for query in expression.atoms(Query)))
+        return len(ancestors(self.node(query) for query in expression.atoms(Query)))
 
     def layered(self, expression: Expr, names: Iterator[Expr] | None = None) -> Layered:
         """Return an expression in queries as a list of small definitions."""
         names = names or (Named("L", "", str(number)) for number in itertools.count(1))
         outer = sorted(_outermost(expression), key=str)
         queries = [part for part in outer if isinstance(part, Query)]
-        definitions, values = to_layers([self._node(query) for query in queries], names)
+        definitions, values = to_layers([self.node(query) for query in queries], names)
         parts: dict[Expr, Expr] = dict(zip(queries, values, strict=True))
         for atom in outer:
             if atom not in parts:
@@ -181,7 +200,7 @@ class ClosedForms:
                 slope = layered_derivative(inner, parameter, names)
                 definitions += slope.definitions
                 parts[atom] = _slope_or_cutoff(atom, inner.expression, slope.expression)
-        result = parts[expression] if expression in parts else self._in_unknowns(expression, parts)
+        result = parts[expression] if expression in parts else self.in_unknowns(expression, parts)
         return Layered(tuple(definitions), result)
 
 

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Literal, TypeAlias
 
 import sympy
 
-from derive import limits
 from derive.errors import DeriveError, DeriveWarning, MismatchError, NoClosedFormError, TooLargeError
 from derive.formula.atoms import Atom, Cutoff, Expr, Named, Passage, Query, Slope, to_plain_sympy
 from derive.formula.layers import Layered, leaves_of
@@ -20,11 +18,13 @@ from derive.kernel.choice import Kernels
 from derive.kernel.process import Process
 from derive.laws import General
 from derive.notation.plain import PlainPrinter
+from derive.notation.symbols import Symbols
 from derive.numeric.dispatch import Dispatcher
 from derive.renewal.measures import Measures
-from derive.symbolic.closed_forms import FOR_READING, ON_REQUEST, Budget, ClosedForms
+from derive.symbolic.closed_forms import ON_REQUEST, Budget, ClosedForms
 from derive.symbolic.derivation import Derivation
 from derive.symbolic.referee import Referee
+from derive.symbolic.short_forms import ShortForms
 
 Level: TypeAlias = Literal["kernel", "general", "particular"]
 
@@ -34,7 +34,8 @@ class Formulas:
 
     def __init__(self, process: Process, measures: Measures, numbers: Dispatcher) -> None:
         self.process, self.measures, self.model, self.kernels = process, measures, process.model, Kernels(process)
-        self._numbers, self._vetted = numbers, cache(self._vet)
+        self.numbers, self._vetted = numbers, cache(self._vet)
+        self._short_forms: dict[ClosedForms, ShortForms] = {}
 
     @cached_property
     def general(self) -> ClosedForms | None:
@@ -78,28 +79,31 @@ class Formulas:
         self.provisos(expression, found)
         return found
 
-    def layered(self, expression: Expr, level: Level | None = None, names: Iterator[Expr] | None = None) -> Layered:
-        found = self._at(level or self.top_level).layered(expression, names)
-        self.provisos(expression, found)
+    @cached_property
+    def symbols(self) -> Symbols:
+        return Symbols(self.model, self.measures.labels)
+
+    def short_forms(self, level: Level | None = None) -> ShortForms:
+        forms = self._at(level or self.top_level)
+        if forms not in self._short_forms:
+            general = None if forms is self.most_general else self.short_forms()
+            self._short_forms[forms] = ShortForms(
+                forms, self.measures, self.process.unknowns, self.symbols.parts, general
+            )
+        return self._short_forms[forms]
+
+    def layered(self, name: str, level: Level | None = None) -> Layered:
+        """Return a measure as the report has it, or else by itself, with the parts that it needs."""
+        forms, symbol = self.short_forms(level), sympy.Symbol(name)
+        is_shared = forms.is_small and symbol in forms.together.results
+        found = (forms.together if is_shared else forms.apart([name])).layered(symbol)
+        self.provisos(self.measures[name], found)
         return found
 
-    def readable(self, expression: Expr, level: Level | None = None) -> Expr | None:
-        """Return the single formula if there is one and it is short enough to read. One that fails is refused."""
-        try:
-            if self.most_general.kernel.size > limits.REPORT_ENTRIES:
-                return None
-            return self.single(expression, level or self.top_level, FOR_READING)
-        except MismatchError:
-            raise
-        except (TooLargeError, NoClosedFormError):
-            return None
-
-    def written_form(self, expression: Expr, level: Level | None, form: str = "best") -> Layered:
-        """Return one `fraction`, the `layered` form, or the `best`: a fraction only if it is readable."""
-        if form == "fraction" or (level == "kernel" and form != "layered"):
-            return Layered((), self.single(expression, level or self.top_level))
-        single = self.readable(expression, level) if form == "best" else None
-        return self.layered(expression, level) if single is None else Layered((), single)
+    def written_form(self, name: str, level: Level | None) -> Layered:
+        if level != "kernel":
+            return self.layered(name, level)
+        return Layered((), self.single(self.measures[name], level))
 
     def exported(self, expression: Expr) -> Expr:
         """Return a formula in ordinary SymPy objects and in the parameters alone."""
@@ -122,17 +126,17 @@ class Formulas:
         return self._vetted(expression, formula if isinstance(formula, Layered) else Layered((), formula))
 
     @cached_property
-    def _referee(self) -> Referee:
-        return Referee(self._numbers, self.kernels)
+    def referee(self) -> Referee:
+        return Referee(self.numbers, self.kernels)
 
     def _name_of(self, expression: Expr) -> str:
         names = (name for name in self.measures.written if self.measures[name] == expression)
-        return next(names, None) or PlainPrinter(self.process.unknowns)(expression)
+        return next(names, None) or PlainPrinter(self.process.unknowns, self.symbols)(expression)
 
     def _vet(self, expression: Expr, formula: Layered) -> tuple[Proviso, ...]:
         if any(isinstance(leaf, Named) for leaf in leaves_of(formula)):
             formula = self.derivation.spelled_out(expression, formula.expression)
-        finding, name = self._referee.compare(formula, expression), self._name_of(expression)
+        finding, name = self.referee.compare(formula, expression), self._name_of(expression)
         if finding.outcome == "differs":
             found = "has no value" if math.isnan(finding.number) else f"is {finding.number:.10g}"
             raise MismatchError(
@@ -142,13 +146,16 @@ class Formulas:
         if finding.outcome == "unchecked":
             cause = f"the formula for {name} could not be compared with its number: its integrals are too hard"
             warnings.warn(cause, DeriveWarning, stacklevel=2)
-        systems = {query.names if isinstance(query, Passage) else () for query in expression.atoms(Query)}
-        found_in_systems = (x for names in sorted(systems) for x in self.process.provisos(names))
         # An integral is a gamma function only where it converges.
         orders = sorted((x.args[0] for x in leaves_of(formula) if isinstance(x, sympy.gamma)), key=str)
         convergent = (Proviso((relation,)) for order in orders for relation in is_positive(order))
-        provisos = dict.fromkeys((*found_in_systems, *convergent, *finding.provisos))
+        provisos = dict.fromkeys((*self.assumptions(expression), *convergent, *finding.provisos))
         return tuple(map(self._strict, provisos) if expression.has(Slope) else provisos)
+
+    def assumptions(self, expression: Expr) -> tuple[Proviso, ...]:
+        """Return what the equations of an expression's queries take for granted."""
+        systems = {query.names if isinstance(query, Passage) else () for query in expression.atoms(Query)}
+        return tuple(dict.fromkeys(x for names in sorted(systems) for x in self.process.provisos(names)))
 
     def _strict(self, proviso: Proviso) -> Proviso:
         """A derivative may have a kink where a condition just holds, unless it was seen to agree there."""

@@ -18,7 +18,7 @@ import sympy
 from flint import arb, fmpq
 
 from derive.errors import DeriveError, MissingValueError, ModelError
-from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, Query, Slope, VarianceTime
+from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, OverRoots, Query, Slope, VarianceTime
 from derive.formula.graph import Graph, ancestors
 from derive.formula.layers import Layered, leaves_of
 from derive.formula.provisos import Proviso, differs_from_zero, factors_of_numerator
@@ -30,6 +30,7 @@ from derive.numeric.scalar.evaluator import Evaluator
 from derive.numeric.scalar.expectations import Expectations
 from derive.numeric.scalar.precise import working_precision
 from derive.renewal.measures import Question
+from derive.symbolic.root_values import without_roots
 
 # A value with its relative error, which is 0 where it is good to all digits.
 _Figure: TypeAlias = tuple[Decimal, float]
@@ -57,6 +58,9 @@ class Finding:
     formula: float = math.nan
     number: float = math.nan
     provisos: tuple[Proviso, ...] = ()
+    #: The difference of the two as a share of the number, and how far that share is uncertain.
+    gap: float = math.nan
+    doubt: float = math.nan
 
 
 class _Balls:
@@ -102,7 +106,7 @@ class Referee:
 
     def __init__(self, numbers: Dispatcher, kernels: Kernels) -> None:
         self._numbers, self._model = numbers, numbers.process.model
-        laws = {**kernels.laws, **(kernels.general or kernels.particular).built_in}
+        self._laws = laws = {**kernels.laws, **(kernels.general or kernels.particular).built_in}
         self._translate = Expectations(self._model, laws, Shift(Graph().zero), kernels.matrices).translate
         self._parts = Evaluator(self._model, self._translate)
         self._known: dict[tuple[Any, ...], dict[Any, _Figure]] = {}
@@ -119,6 +123,13 @@ class Referee:
             return Finding("no number")
         except DeriveError:
             return Finding("unchecked")
+
+    def gap(self, formula: Layered, expression: Expr, values: Values) -> Finding:
+        """Compare a formula that is only an approximation, at any values."""
+        try:
+            return self._at(formula, expression, values, rough=False)[0]
+        except DeriveError:
+            return Finding("no number")
 
     def _nearby(self, formula: Layered, expression: Expr, finding: Finding, zeros: Iterable[Expr]) -> Finding:
         model, meanings = self._model, dict[Expr, Expr]()
@@ -149,6 +160,7 @@ class Referee:
 
     def _at(self, formula: Layered, expression: Expr, values: Values, rough: bool) -> tuple[Finding, list[Expr]]:
         """Return the finding, and the divisors that make the formula 0/0 if it is."""
+        formula = self._evaluable(formula, values)
         leaves = leaves_of(formula)
         asked = self._figures(self._numbers, map(Question, leaves_of(Layered((), expression))), values, rough=False)
         if any(value.is_nan() for value, _ in asked.values()):
@@ -175,7 +187,27 @@ class Referee:
             zeros = [x for x in balls.zeros if balls(x).rad() < _TRUE_ZERO]
             agrees = result.overlaps(number) if result.is_finite() else bool(balls.zeros) and not zeros
             zeros = sorted({part for x in zeros for part in balls.vanishing(x, dict(formula.definitions))}, key=str)
-            return Finding("agrees" if agrees or not number.is_finite() else "differs", *shown), zeros
+            gap = (result - number) / abs(number.mid())
+            outcome: Outcome = "agrees" if agrees or not number.is_finite() else "differs"
+            return Finding(outcome, *shown, gap=float(gap.mid()), doubt=float(gap.rad())), zeros
+
+    def _evaluable(self, formula: Layered, values: Values) -> Layered:
+        """Write out the parts in the arguments of functions, and put numbers for roots."""
+        put_values, definitions = self._model.with_values(values).put_values, dict(formula.definitions)
+
+        @cache
+        def opened(x: Expr) -> Expr:
+            return x.xreplace({name: opened(definitions[name]) for name in x.atoms(Named) if name in definitions})
+
+        leaves = {
+            x: without_roots(opened(x), put_values, self._laws) for x in leaves_of(formula) if x.has(Named, OverRoots)
+        }
+        lines = (
+            tuple((name, value.xreplace(leaves)) for name, value in formula.definitions)
+            if leaves
+            else formula.definitions
+        )
+        return Layered(lines, formula.expression.xreplace(leaves))
 
     def _infinite(self, formula: Layered, expression: Expr, values: Values, leaves: set[Expr]) -> Finding:
         """An infinite number refutes a formula that is finite, or undefined other than by a division by 0."""

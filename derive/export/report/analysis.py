@@ -8,28 +8,24 @@ from dataclasses import dataclass, field
 import sympy
 
 from derive.errors import DeriveWarning, MismatchError, NoClosedFormError
-from derive.export.report.displays import Display, Displays, listed, safe_key
+from derive.export.report.displays import Display, Displays, Results, Stored, listed, safe_key
 from derive.export.report.entries import EntryWriter
-from derive.formula.atoms import Count, Cutoff, Expr, Jump, MeanTime, Named, Passage, Query, TimeIn, VarianceTime
+from derive.formula.atoms import Count, Cutoff, Jump, MeanTime, Named, Passage, Query, TimeIn, VarianceTime
 from derive.formula.graph import ancestors
+from derive.formula.layers import Layered
 from derive.kernel.transforms import at_zero
 from derive.notation.escape import escape
 from derive.notation.layout import Equation, text_equation
-from derive.notation.width import width
 from derive.renewal.measures import Question
 from derive.solution import Solution
+from derive.symbolic import requests
 from derive.symbolic.derivation import FreeTerm, Working
-from derive.symbolic.formulas import Level
 from derive.symbolic.systems import RenewalSystem
 
-# More definitions than this fill pages that no one reads. A layer has about the other number of operations.
-MOST_LAYERS, _OPERATIONS_IN_A_LAYER = 150, 4
-# The size of a kernel that may give so few layers. Without clocks its entries are simpler.
-_LARGEST_KERNEL, _LARGEST_MARKOV_KERNEL = 150, 450
+# More definitions of cofactors than this fill pages that no one reads.
+MOST_LAYERS = 150
 # More states or transitions than this are not listed in a sentence, and more densities not in one bracket.
 _MOST_LISTED, _MOST_IN_A_BRACKET = 12, 3
-# In ems. A single fraction that is wider says less than its derivation does.
-_WIDEST_RESULT = 200
 
 
 @dataclass
@@ -58,19 +54,24 @@ class Analysis:
     denominator_number: str = ""
     classes: list[str] = field(default_factory=list)
     limit: Display = field(default_factory=Display)
-    result: Display = field(default_factory=Display)
-    layers: Display = field(default_factory=Display)
+    closed_form: Results = field(default_factory=Results)
     operations: int = 0
     is_refused: bool = False
+    #: Templates of the first release ask for this, and for `result`.
+    layers: Display = field(default_factory=Display)
+
+    @property
+    def result(self) -> Display:
+        return self.closed_form.whole
 
 
 class AnalysisWriter:
-    """`entries` is None if the kernel is too large to list; results are then given in layers, if at all."""
+    """`entries` is None if the kernel is too large to list; results then come without their steps."""
 
     def __init__(self, solution: Solution, displays: Displays, entries: EntryWriter | None) -> None:
         self.solution, self.displays, self.entries, self.printer = solution, displays, entries, solution.latex
         self._first_use: dict[RenewalSystem, Analysis] = {}
-        self._layer_names = (Named("part", "", f"{number}") for number in displays.part_numbers)
+        self._forms, self._sheet = solution.formulas.short_forms(), requests.reported(solution.formulas)
 
     def analyses(self) -> list[Analysis]:
         labels = self.solution.measures.labels
@@ -95,25 +96,21 @@ class AnalysisWriter:
         steps = self._steps(query)
         if steps:
             self._equations(section, steps, label)
+        key, refusal = self._forms.keys[query], self._sheet.refusals.get(self.solution.measures.owners[query])
         try:
-            result = self.short(query)
-            if steps:
+            if steps and not refusal:
                 self._limit(section, steps, query)
-            if result is not None:
-                section.result = self.displays.lines(self.result(section.label, query, result))
-            elif not section.limit:
-                self._in_layers(section, query)
         except MismatchError as error:
-            warnings.warn(str(error), DeriveWarning, stacklevel=2)
+            refusal = str(error)
+        if refusal:
+            warnings.warn(refusal, DeriveWarning, stacklevel=2)
             section.is_refused = True
+        # A matrix is shown only with the kernel.
+        elif key in self._sheet.results and (self.entries or not self._forms.forms.kernel.matrices):
+            section.closed_form = self.displays.results(self._sheet, {key: (section.label, query)})
+        elif not section.limit:
+            section.operations = self._operations(query)
         return section
-
-    def result(self, key: str, query: Query, formula: Expr) -> list[Equation]:
-        return self.displays.equation(key, query, formula, provisos=self.solution.formulas.provisos(query, formula))
-
-    def short(self, expression: Expr, level: Level | None = None) -> Expr | None:
-        result = self.solution.formulas.readable(expression, level)
-        return result if result is not None and width(self.printer(result)) <= _WIDEST_RESULT else None
 
     def _steps(self, query: Query) -> Working | None:
         try:
@@ -122,19 +119,10 @@ class AnalysisWriter:
             return None
         return steps if steps and len(steps.equations.cofactors.definitions) <= MOST_LAYERS else None
 
-    def _in_layers(self, section: Analysis, query: Query) -> None:
-        formulas = self.solution.formulas.most_general
-        has_clocks = len(formulas.kernel.rates) < len(formulas.kernel.states)
-        if formulas.kernel.size > (_LARGEST_KERNEL if has_clocks else _LARGEST_MARKOV_KERNEL):
-            section.operations = len(ancestors([self.solution.numbers.raw.program.node(Question(query))]))
-        elif (count := formulas.operations(query)) > _OPERATIONS_IN_A_LAYER * MOST_LAYERS or formulas.kernel.matrices:
-            section.operations = count
-        else:
-            layered = self.solution.formulas.layered(query, names=self._layer_names)
-            provisos = self.solution.formulas.provisos(query, layered)
-            parts = self.displays.definitions(layered.definitions)
-            result = self.displays.equation(section.label, query, layered.expression, provisos=provisos)
-            section.layers = self.displays.block([parts, result])
+    def _operations(self, query: Query) -> int:
+        if self._forms.is_small:
+            return self._forms.forms.operations(query)
+        return len(ancestors([self.solution.numbers.raw.program.node(Question(query))]))
 
     def _equations(self, section: Analysis, steps: Working, label: str) -> None:
         assert self.entries
@@ -201,7 +189,9 @@ class AnalysisWriter:
             displays.equation(safe_key(section.label, "N0"), above, steps.limit[0]),
             displays.equation(safe_key(section.label, "limit"), query, above / below, provisos=provisos),
         )
-        displays.formulas[safe_key(section.label, "kernel")] = section.symbol, steps.limit[0] / steps.limit[1], provisos
+        displays.formulas[safe_key(section.label, "kernel")] = Stored(
+            section.symbol, Layered((), steps.limit[0] / steps.limit[1]), provisos
+        )
 
 
 @dataclass(frozen=True)

@@ -3,53 +3,59 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from sys import float_info
 from typing import cast
 
-import sympy
-
-from derive.errors import DeriveError, DeriveWarning, MismatchError, MissingValueError, ModelError, TooLargeError
+from derive.errors import (
+    DeriveError,
+    DeriveWarning,
+    MismatchError,
+    MissingValueError,
+    ModelError,
+    NoClosedFormError,
+    TooLargeError,
+)
+from derive.export.listing import error_text, left_side
 from derive.export.plots import Plot, plots_of
-from derive.export.report.analysis import AnalysisWriter
-from derive.export.report.displays import Display, Displays, safe_key
+from derive.export.report.displays import Display, Displays, Results, Stored, listed, safe_key
 from derive.export.report.setting import known_laws, value_text
 from derive.export.tables import Table, latex_tables
 from derive.formula import atoms
-from derive.formula.atoms import ZERO, ClockAtom, Expr, MeanTime, Moment, Named, Query, Transform, s, t
-from derive.formula.inverse import short_inverse
-from derive.formula.shorten import tidy
+from derive.formula.atoms import ClockAtom, Expr, Moment, Named, Part, Root, Transform, s, t
 from derive.kernel.transforms import with_laws
 from derive.model.records import Study
 from derive.notation.escape import escape
 from derive.notation.latex import FULL, SHORT, number, number_from_text
 from derive.notation.layout import Equation
-from derive.notation.width import width
-from derive.renewal.measures import Question
 from derive.solution import Solution
 from derive.studies.published import Comparison, check
-from derive.symbolic.closed_forms import FOR_READING
+from derive.symbolic import requests
+from derive.symbolic.sheets import Sheet
 
-# Beyond these, a list of transforms and means, or a function of time (in ems), is too long to be of use.
-_MOST_SUBSTITUTIONS, _LARGEST_KERNEL_INVERTED, _WIDEST_INVERSE = 40, 10, 70
-# What inversion promises at the least, and digits enough for exponentials that cancel.
-_AGREEMENT_IN_TIME, _WORKING_DIGITS = 1e-6, 30
+# Beyond these, a list of transforms and means, or a function of time (in symbols), is too long to be of use.
+_MOST_SUBSTITUTIONS, _LARGEST_KERNEL_INVERTED, _LONGEST_INVERSE = 40, 12, 150
 
 
 @dataclass(frozen=True)
 class Particular:
     laws: list[tuple[str, str]]
     substitutions: Display
-    results: Display
+    closed_forms: Results
     #: Whether some transform or integral has no closed form, and whether some result is too long to print.
     has_open_integrals: bool
     has_long_results: bool
     has_refusals: bool
 
+    @property
+    def results(self) -> Display:
+        return self.closed_forms.whole
 
-def particular(solution: Solution, displays: Displays, writer: AnalysisWriter) -> Particular | None:
+
+def particular(solution: Solution, displays: Displays) -> Particular | None:
     laws = known_laws(solution)
     if not laws:
         return None
@@ -65,55 +71,76 @@ def particular(solution: Solution, displays: Displays, writer: AnalysisWriter) -
             provisos = () if part.has(s) else solution.formulas.provisos(part, value)
             stated += displays.equation(safe_key("law", part.clock), part, value, provisos=provisos)
     substitutions = displays.block([stated])
-    labels = solution.measures.labels if solution.formulas.general else {}
-    queries = {query: label for query, label in labels.items() if label != "unavailability"}
-    results = {}
-    for query in queries:
-        try:
-            results[query] = writer.short(query, "particular")
-        except MismatchError as error:
-            warnings.warn(str(error), DeriveWarning, stacklevel=2)
+    general, forms = solution.formulas.short_forms(), Results()
+    sheet = requests.particular_case(solution.formulas) if solution.formulas.general else None
     # A result in the entries of a matrix exponential says no more than the general one, and its matrix is not shown.
-    useful = {query: x for query, x in results.items() if x is not None and not x.has(atoms.MatrixEntry)}
-    equations = [writer.result(safe_key(queries[query], "particular"), query, x) for query, x in useful.items()]
-    lacks = len(closed) < len(pairs), len(equations) < len(results), len(results) < len(queries)
-    return Particular(laws, substitutions, displays.lines(*equations), *lacks)
+    if sheet and not any(x.has(atoms.MatrixEntry) for x in sheet.parts.values()):
+        for cause in sheet.refusals.values():
+            warnings.warn(cause, DeriveWarning, stacklevel=2)
+        labels = {x: label for x, label in solution.measures.labels.items() if label != "unavailability"}
+        keys = {general.keys[x]: (safe_key(label, "particular"), x) for x, label in labels.items()}
+        earlier = general.together.parts
+        changed = [name for name, value in sheet.parts.items() if earlier.get(name, value) != value]
+        forms = displays.results(sheet, {key: x for key, x in keys.items() if key in sheet.results}, changed)
+    is_long = bool(solution.formulas.general and closed and not forms.equations and not sheet)
+    return Particular(laws, substitutions, forms, len(closed) < len(pairs), is_long, bool(sheet and sheet.refusals))
 
 
-def inverses(solution: Solution, displays: Displays) -> Display:
-    """Return R(t) and A(t) for the model's own laws, where they are short."""
-    equations: list[list[Equation]] = []
-    if solution.formulas.most_general.kernel.size > _LARGEST_KERNEL_INVERTED:
-        return Display()
-    formulas, initial, unknowns = solution.formulas.particular, solution.model.initial, solution.process.unknowns
-    for name in ("mtsf", "availability"):
-        query = solution.measures.written.get(name)
-        if not isinstance(query, Query) or (isinstance(query, MeanTime) and initial in query.names):
-            continue
-        try:
-            found = short_inverse(formulas.transform(query, FOR_READING), lambda x: tidy(x, unknowns.abbreviations))
-        except TooLargeError:
-            continue
-        value, roots = found or (ZERO, [])
-        if value.has(t) and width(solution.latex(value)) <= _WIDEST_INVERSE and _holds(solution, name, value, roots):
-            names = {root: Named("root", "", str(len(equations) + k + 1)) for k, (root, _) in enumerate(roots)}
-            equations += [displays.equation(safe_key(name, "root"), names[root], x) for root, x in roots]
-            key, function = safe_key(name, "in_time"), Named("X", solution.measures.labels[query], atoms.Place(initial))
-            absences = solution.process.absences()
-            equations.append(displays.equation(key, function, value.xreplace(names), provisos=absences))
-    return displays.lines(*equations)
+def inverses(solution: Solution, displays: Displays) -> tuple[Results, Display]:
+    """Return R(t) and A(t) for the model's own laws, where they are short, and the same at its values."""
+    formulas, initial = solution.formulas, atoms.Place(solution.model.initial)
+    if formulas.most_general.kernel.size > _LARGEST_KERNEL_INVERTED:
+        return Results(), Display()
+    labels = {"reliability": "mtsf", "availability": "availability"}
+    try:
+        sheet = requests.in_time(
+            formulas, [x for x in labels if x in solution.measures.questions("at")], leniently=True
+        )
+    except (NoClosedFormError, TooLargeError):
+        return Results(), Display()
+    names = {x: Named("X", labels[x.name], initial) for x, value in sheet.results.items() if value.has(t)}
+    short = [x for x in names if sheet.only([x]).size <= _LONGEST_INVERSE]
+    found = displays.results(sheet, {x: (safe_key(labels[x.name], "in_time"), names[x]) for x in short})
+    for name in short:
+        for root in (
+            x for x in sheet.needs([name]) if isinstance(x, Part) and x.variant == "s" and not sheet.parts[x].has(Root)
+        ):
+            key = displays.unique(safe_key(labels[name.name], "root"))
+            displays.formulas[key] = Stored(solution.latex(root), sheet.layered(root))
+    numeric = Sheet(
+        {},
+        {x: value for x, value in sheet.numeric.items() if x in names and value != sheet.results[x]},
+        is_approximate=True,
+    )
+    shown = {x: (safe_key(labels[x.name], "in_time.values"), solution.latex(names[x])) for x in numeric.results}
+    return found, displays.results(numeric, shown).whole
 
 
-def _holds(solution: Solution, name: str, function: Expr, roots: Sequence[tuple[Expr, Expr]]) -> bool:
-    """Compare a function of time with its number, at a time when its slowest part is still changing."""
-    model = solution.model
-    function = model.put_values(function.xreplace(dict(roots)))
-    if function.free_symbols != {t} or function.has(sympy.nan, sympy.zoo):
-        return True
-    rates = (abs(complex(x.args[0].diff(t))) for x in function.atoms(sympy.exp))
-    time = sympy.Rational(1 / min(filter(None, rates), default=1))
-    (number,) = solution.numbers.values({name: Question(solution.measures[name], "at")}, {"t": time}).values()
-    return bool(abs(complex(function.xreplace({t: time}).evalf(_WORKING_DIGITS)) - number) <= _AGREEMENT_IN_TIME)
+@dataclass(frozen=True)
+class Approximations:
+    """`errors` are (symbol, relative error), and `refusals` say why a measure has no expansion."""
+
+    small: str
+    closed_forms: Results
+    errors: list[tuple[str, str]]
+    refusals: list[str]
+
+
+def approximations(solution: Solution, displays: Displays) -> Approximations | None:
+    if not (small := solution.model.small):
+        return None
+    try:
+        sheet = requests.approximate(solution.formulas, None, None, small, 1)
+    except NoClosedFormError as error:
+        sheet = Sheet(refusals={"": str(error)})
+    for cause in sheet.refusals.values():
+        warnings.warn(cause, DeriveWarning, stacklevel=2)
+    found = displays.results(sheet, {x: (safe_key(x.name, "small"), solution.latex(x)) for x in sheet.results})
+    errors = [
+        (solution.latex(name), number_from_text(error_text(x))) for name, x in sheet.errors.items() if not math.isnan(x)
+    ]
+    symbols = listed(map(solution.latex.symbols.name, small))
+    return Approximations(symbols, found, errors, list(map(escape, sheet.refusals.values())))
 
 
 @dataclass(frozen=True)
@@ -179,7 +206,7 @@ def comparisons(solution: Solution, displays: Displays) -> list[Printed]:
             raise ModelError([solution.model.source.problem(("published",), str(error))]) from None
         formula = Display()
         if entry.formula is not None:
-            key, left = safe_key("published", entry.measure), solution.latex.symbols.name(entry.measure)
+            key, left = safe_key("published", entry.measure), left_side(solution, entry.measure, entry.is_in_time)
             formula = displays.lines(displays.equation(key, left, entry.formula))
         shown = [] if formula and verdict.agrees else verdict.comparisons
         rows = [_row(solution, comparison, exact=not formula) for comparison in shown]

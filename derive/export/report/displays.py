@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import cast
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 from derive.export.names import DIGEST_LENGTH, ascii_name, digest, identifier
 from derive.formula.atoms import Expr, Named
+from derive.formula.layers import Layered
 from derive.formula.provisos import Proviso
 from derive.notation.latex import LatexPrinter
 from derive.notation.layout import LINE, Equation, Layout
+from derive.symbolic.sheets import Sheet
 
 _DIGEST = re.compile(rf"-u[0-9a-f]{{{DIGEST_LENGTH}}}")
 # In ems: a comma and \qquad, and what the margin can take.
@@ -48,6 +50,28 @@ class Display:
     @property
     def ref(self) -> str:
         return "--".join(rf"\eqref{{{row.label}}}" for row in dict.fromkeys((self.rows[0], self.rows[-1])))
+
+
+class Stored(NamedTuple):
+    """A formula for `formulas.tex`, as it was before it was fitted to the page."""
+
+    left: str
+    formula: Layered
+    provisos: Sequence[Proviso] = ()
+    relation: str = "="
+
+
+@dataclass(frozen=True)
+class Results:
+    """Some results, the parts that they are the first to need, and a clause on each part that has a meaning."""
+
+    equations: Display = Display()
+    parts: Display = Display()
+    meanings: Sequence[str] = ()
+
+    @property
+    def whole(self) -> Display:
+        return Display(self.equations.rows + self.parts.rows)
 
 
 def safe_key(*parts: str) -> str:
@@ -91,10 +115,8 @@ class Displays:
     def __init__(self, printer: LatexPrinter, model_name: str) -> None:
         self.printer, self._prefix = printer, model_key(model_name)
         self._layout = Layout(printer)
-        self.part_numbers = self._layout.numbers["part"]
         self.shown: list[Equation] = []
-        #: For each key, the left side, the last right side before any part was named, and its provisos.
-        self.formulas: dict[str, tuple[str, Expr, Sequence[Proviso]]] = {}
+        self.formulas: dict[str, Stored] = {}
         self._keys: set[str] = set()
 
     def unique(self, key: str) -> str:
@@ -108,8 +130,28 @@ class Displays:
     ) -> list[Equation]:
         key = self.unique(key)
         equations = self._layout.equations(key, name, *values, left=left, provisos=provisos)
-        self.formulas[key] = equations[-1].left, values[-1], provisos
+        self.formulas[key] = Stored(equations[-1].left, Layered((), values[-1]), provisos)
         return equations
+
+    def results(
+        self, sheet: Sheet, shown: Mapping[Expr, tuple[str, Expr | str]], anew: Collection[Expr] = ()
+    ) -> Results:
+        """Lay out some results of a sheet, each with its key and left side. The parts in `anew` are defined again."""
+        printer, layout, relation = self.printer, self._layout, r"\approx" if sheet.is_approximate else "="
+        layout.forget(anew)
+        # The model's own definitions are in the notation.
+        needed = [x for x in sheet.needs(shown) if x in sheet.parts and not x.is_Symbol]
+        parts, main = layout.definitions((x, sheet.parts[x]) for x in needed), []
+        for name, (key, left) in shown.items():
+            key, provisos = self.unique(key), sheet.provisos.get(name, ())
+            *pieces, own = layout.equations(key, left, sheet.results[name], provisos=provisos, relation=relation)
+            self.formulas[key] = Stored(own.left, sheet.layered(name), provisos, relation)
+            parts += pieces
+            main.append([own])
+        new = [x.name for x in parts if x.name in sheet.meanings and x.name not in anew]
+        meanings = [f"${printer(x)}$ is {sheet.meanings[x].worded(printer.subject)}" for x in new]
+        parts = [replace(x, key=self.unique(x.key)) for x in parts]
+        return Results(self.lines(*main), self.block([parts]), meanings)
 
     def definition(self, name: Named, *values: Expr, left: str = "") -> list[Equation]:
         return self.equation(key_of(name), name, *values, left=left)

@@ -11,10 +11,11 @@ from derive.export.rendering import Templates
 from derive.export.report import closing
 from derive.export.report.analysis import AnalysisWriter, derived_measures
 from derive.export.report.correlation import correlations
-from derive.export.report.displays import Displays, listed, model_key, safe_key, shortest_keys
+from derive.export.report.displays import Displays, Stored, listed, model_key, safe_key, shortest_keys
 from derive.export.report.entries import EntryWriter
 from derive.export.report.setting import setting, value_text
 from derive.formula.atoms import Moment
+from derive.formula.layers import Layered
 from derive.notation.escape import escape
 from derive.notation.latex import TABULATED, number
 from derive.notation.layout import Layout, one_display
@@ -54,8 +55,11 @@ class Report:
             "analyses": analysis.analyses(),
             "unavailability": symbols.name("unavailability"),
             "derived": derived_measures(solution, displays),
-            "particular": closing.particular(solution, displays, analysis),
-            "inverses": closing.inverses(solution, displays),
+            "particular": closing.particular(solution, displays),
+            "approximations": closing.approximations(solution, displays),
+            "in_time": (inverses := closing.inverses(solution, displays))[0],
+            "in_time_at_values": inverses[1],
+            "inverses": inverses[0].whole,
             "values": [(escape(name), symbols.name(name), number(x, TABULATED)) for name, x in self.values.items()],
             "lacks_values": len(self.values) < len(model.measures),
             "tables": closing.exhibits(solution, model.tables),
@@ -79,12 +83,10 @@ class Report:
         for name in model.measures:
             key, left = safe_key(name), printer.symbols.name(name)
             if name == "unavailability":
-                formulas[key] = left, 1 - solution.measures.written["availability"], ()
+                formulas[key] = Stored(left, Layered((), 1 - solution.measures.written["availability"]))
             elif key not in formulas and f"{key}.kernel" in formulas:
                 formulas[key] = formulas[f"{key}.kernel"]
-        laid_out = {
-            key: Layout(printer).equations(key, left, value, provisos=x) for key, (left, value, x) in formulas.items()
-        }
+        laid_out = {key: Layout(printer).layered(*stored) for key, stored in formulas.items()}
         values = {name: value_text(solution, value) for name, value in model.values.items()}
         values |= {name: number(value) for name, value in self.values.items()}
         keys = shortest_keys([*formulas, *map(safe_key, values)])
@@ -93,6 +95,6 @@ class Report:
             **self.content,
             drawing=self.drawing,
             digest=digest(model.name),
-            formulas=[(keys[key], one_display(equations)) for key, equations in laid_out.items()],
+            formulas=[(keys[key], one_display(*equations)) for key, equations in laid_out.items()],
             numbers=[(keys[safe_key(name)], text) for name, text in values.items()],
         )

@@ -31,7 +31,7 @@ FLOATING = Arithmetic(
         "unbounded": lambda: np.inf,
         "undefined": lambda: np.nan,
         "pi": lambda: np.pi,
-        **{name: getattr(np, name) for name in ("abs", "exp", "expm1", "log", "sqrt")},
+        **{name: getattr(np, name) for name in ("abs", "exp", "expm1", "log", "sqrt", "cos", "sin")},
         **{op: partial(_special, name) for op, name in constants.SPECIAL.items()},
         "pdf": lambda law, x: law.pdf(x),
         "cdf": lambda law, x: law.cdf(x),

@@ -28,7 +28,7 @@ _SPARE_SQUARINGS, _BITS_PER_STATE = 2, 8  # The entry for a long path is tiny, s
 # Balls do not overflow, so the nodes go outward, between these bounds of u, until so many in a row add nothing.
 _LEAST_REACH, _MOST_REACH, _QUIET_NODES = 2, 12, 2
 _HALVINGS, _INNER_HALVINGS = 14, 9  # More digits take a finer step than floating point does.
-_METHODS = "exp", "expm1", "log", "sqrt", "erfc", "lgamma", "digamma"
+_METHODS = "exp", "expm1", "log", "sqrt", "cos", "sin", "erfc", "lgamma", "digamma"
 _NAN = arb("nan")
 _PRECISION_LOCK = threading.RLock()
 

@@ -1,0 +1,1 @@
+"""The search for the shortest way to write some formulas together. It knows no model."""

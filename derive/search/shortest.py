@@ -1,0 +1,202 @@
+"""Chooses among drafts of some formulas, and polishes the best for as long as a budget of work lasts."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import TypeAlias
+
+from derive.search.moves import Rewriter
+from derive.search.network import Network
+from derive.search.splitting import Basis, Multiplied, Splitter, TooLongError
+from derive.search.tariff import Tariff
+from derive.search.terms import CALL, LEAF, PRODUCT, SUM, Term, factors_in, opened, unsigned, within
+
+#: One way to write each result of a group.
+Draft: TypeAlias = Sequence[Term]
+_MOST_UNKNOWNS, _HUBS, _KEPT = 24, 2, 4
+_SHORT_SUM, _SUMS_PASSED_ON = 4, 4
+# The shares of the budget that drafting may take, and that and a first polish of each draft.
+_DRAFTING, _SIFTING = 0.5, 0.6
+# A draft that is this many times as long as the best will not catch up.
+_HOPELESS = 1.6
+
+
+@dataclass(frozen=True)
+class Group:
+    """Results that come from the same equations: as plain elimination gives them, as last written, and otherwise."""
+
+    plain: Draft
+    earlier: Draft
+    drafts: Iterable[Draft] = ()
+
+
+class Search:
+    """`sums` are likely to recur, such as exit rates."""
+
+    def __init__(self, is_chance: Callable[[Term], bool], sums: Sequence[Term], tariff: Tariff) -> None:
+        self._is_chance, self._sums, self._tariff = is_chance, list(sums), tariff
+        self._tried: dict[object, Term | None] = {}
+
+    def simplified(self, term: Term) -> Term:
+        """Return a small term from its fraction, if that is shorter."""
+        return min((term, *(x for (x,) in itertools.islice(self._exact([term]), 1))), key=lambda x: x.size)
+
+    def shortest(self, groups: Sequence[Group], budget: int) -> Network:
+        algebra = groups[0].plain[0].algebra
+        start, ranked = algebra.work, []
+        for done, group in enumerate(groups, 1):
+            share = (start + budget * _SIFTING - algebra.work) / (len(groups) - done + 1)
+            drafted, sifted = (int(algebra.work + share * x) for x in (_DRAFTING, 1))
+            ranked.append([x.written() for x in self._best(self._drafts(group, drafted), sifted, depths=(2,))])
+            self._sums += _long_sums(ranked[-1][0])
+        choices = itertools.islice(_by_rank([len(drafts) for drafts in ranked]), _KEPT**2)
+        joint = [self._network([x for drafts, k in zip(ranked, choice) for x in drafts[k]]) for choice in choices]
+        best = self._best(joint, start + budget * 4 // 5, depths=(3,))
+        sizes = [len(group.plain) for group in groups]
+        again = [x for network in best[:2] for x in self._redrafted(network, sizes, start + budget)]
+        return self._best([*best, *again], start + budget, depths=(3, None))[0]
+
+    def _redrafted(self, network: Network, sizes: Sequence[int], until: int) -> Iterator[Network]:
+        """Take the simplest named values for the unknowns, and write each group from its fraction in those."""
+        results, heights = network.written(), dict[int, int]()
+        for form in network.in_order():
+            below = max(heights.get(item.value, 0) for item, _ in form.items)
+            heights[form.value] = 0 if form.kind is CALL else below + (not network.is_private(form))
+        named = {x: height for x, height in heights.items() if network.uses[x] > 1 and x not in network.roots}
+        for height in sorted(set(named.values()) & {1, 2}):
+            kept = {x for x, own in named.items() if own <= height}
+            for end, size in zip(itertools.accumulate(sizes), sizes, strict=True):
+                drafts = self._exact(results[end - size : end], kept, [Basis.CHANCES])
+                for draft in _until(until, drafts) if network.algebra.work < until else ():
+                    yield self._network([*results[: end - size], *draft, *results[end:]])
+
+    def _best(self, networks: Sequence[Network], until: int, depths: Sequence[int | None]) -> list[Network]:
+        """Polish the most promising first, to one depth after another."""
+        algebra = networks[0].algebra
+        rewriters = {x: Rewriter(x, self._is_chance, self._tried) for x in networks}
+        for done, depth in enumerate(depths):
+            limit = until - (until - algebra.work) * (len(depths) - done - 1) // (len(depths) + 1)
+            for count, network in enumerate(networks := _hopeful(networks)):
+                rewriters[network].polish(limit if count else until, depth)
+        return _hopeful(networks)[:_KEPT]
+
+    def _network(self, draft: Draft) -> Network:
+        draft[0].algebra.work += 2 * len((network := Network(draft, self._tariff)).forms)
+        return network
+
+    def _exact(self, terms: Draft, kept: Collection[int] = (), bases: Iterable[Basis] = Basis) -> Iterator[Draft]:
+        """Yield drafts from the fractions, in the unknowns and the values that are `kept`. Fewest terms come first."""
+
+        def is_unknown(term: Term) -> bool:
+            return term.kind in (LEAF, CALL) or term.value in kept
+
+        unknowns = list({x.value: x for x in within(terms, is_unknown) if is_unknown(x)}.values())
+        if not 0 < len(unknowns) <= _MOST_UNKNOWNS:
+            return
+        options = []
+        with contextlib.suppress(TooLongError):
+            splitter = Splitter(unknowns, lambda term: term, self._is_chance)
+            fractions = list(map(splitter.fraction, terms))
+            options.append((splitter, fractions))
+            for basis in (x for x in bases if x is not Basis.CHANCES and any(map(self._is_chance, unknowns))):
+                other = Splitter(unknowns, lambda term: term, self._is_chance, basis)
+                options.append((other, list(map(other.rebased, fractions))))
+        options.sort(key=lambda option: sum(len(x) for fraction in option[1] for x in fraction))
+        yield from _in_turn([_multiplied_out(*option, self._sums) for option in options])
+
+    def _drafts(self, group: Group, until: int) -> list[Network]:
+        """Drafts that rely on probabilities summing to 1 are left out if that does not hold identically."""
+        algebra, values = group.plain[0].algebra, [term.value for term in group.plain]
+        found = [group.earlier, group.plain, *_until((algebra.work + until) // 2, self._exact(group.plain))]
+        with contextlib.suppress(ZeroDivisionError):
+            found.extend(_until(until, group.drafts))
+        return [self._network(draft) for draft in found if [term.value for term in draft] == values]
+
+
+def _until(work: int, drafts: Iterable[Draft]) -> Iterator[Draft]:
+    for draft in drafts:
+        yield draft
+        if draft[0].algebra.work > work:
+            return
+
+
+def _in_turn(streams: list[Iterator[Draft]]) -> Iterator[Draft]:
+    for stream in streams:
+        if (draft := next(stream, None)) is not None:
+            streams.append(stream)
+            yield draft
+
+
+def _long_sums(draft: Draft) -> list[Term]:
+    """Return the sums of one group that the next may hold too."""
+    sums = {x.value: x for x in within(draft) if x.kind is SUM and x.size > _SHORT_SUM}
+    return sorted(sums.values(), key=lambda term: -term.size)[:_SUMS_PASSED_ON]
+
+
+def _hopeful(networks: Iterable[Network]) -> list[Network]:
+    in_order = sorted(networks, key=lambda network: network.cost)
+    # Those of one cost are most likely one form.
+    distinct: dict[int, Network] = {}
+    for network in in_order:
+        if network.cost <= _HOPELESS * in_order[0].cost:
+            distinct.setdefault(network.cost, network)
+    return list(distinct.values())
+
+
+def _by_rank(counts: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """Yield choices of one draft for each group: the best of each, then with one or two that are not."""
+    best = (0,) * len(counts)
+    yield best
+    for size in (1, 2):
+        for places in itertools.combinations(range(len(counts)), size):
+            for ranks in itertools.product(*(range(1, counts[k]) for k in places)):
+                yield tuple(dict(zip(places, ranks, strict=True)).get(k, 0) for k in range(len(counts)))
+
+
+def _multiplied_out(splitter: Splitter, fractions: Sequence[Multiplied], sums: Sequence[Term]) -> Iterator[Draft]:
+    """Write one result, the hub, from its fraction, and each other as a multiple of it if that is shorter."""
+
+    def ratio(k: int, hub: int) -> Multiplied:
+        above, below = fractions[k][0] * fractions[hub][1], fractions[k][1] * fractions[hub][0]
+        common = above.gcd(below)
+        return above / common, below / common
+
+    for total in sums:
+        with contextlib.suppress(TooLongError):
+            splitter.know(total)
+    indices = [k for k, (above, _) in enumerate(fractions) if not above.is_zero()]
+    lengths = {(k, j): splitter.length(*ratio(k, j)) for k, j in itertools.combinations(indices, 2)}
+    lengths |= {(j, k): length for (k, j), length in lengths.items()}
+    alone = {k: splitter.length(*fractions[k]) for k in indices}
+    hubs = sorted(indices, key=lambda j: alone[j] + sum(lengths.get((k, j), 0) for k in indices))
+    with contextlib.suppress(TooLongError, ZeroDivisionError):
+        for rank, hub in enumerate(hubs[:_HUBS]):
+            relative = [k for k in indices if k != hub and lengths[k, hub] < alone[k]]
+            draft = {k: splitter.term(*ratio(k, hub)) for k in relative}
+            for factor in (x for term in draft.values() for x, _ in factors_in(unsigned(term)[0]) if x.kind is SUM):
+                splitter.know(factor)
+            draft |= {k: splitter.term(*fractions[k]) for k in (hub, *range(len(fractions))) if k not in relative}
+            algebra = draft[hub].algebra
+            draft |= {k: algebra.product(opened([(draft[k], 1), (draft[hub], 1)], PRODUCT)) for k in relative}
+            yield [draft[k] for k in range(len(fractions))]
+            if not rank and len(indices) > 1:
+                yield _over_one_divisor(fractions, splitter)
+
+
+def _over_one_divisor(fractions: Sequence[Multiplied], splitter: Splitter) -> Draft:
+    """Write the numerators first, each as it is or as a complement, so that the divisor can be made of them."""
+    below = reduce(lambda a, b: a * (b / a.gcd(b)), (bottom for _, bottom in fractions))
+    unit, tops = below / below, []
+    for top, bottom in fractions:
+        above = top * (below / bottom)
+        is_complement = 0 < len(below - above) < len(above) - 1
+        tops.append((splitter.term(below - above if is_complement else above, unit), is_complement))
+        splitter.know(tops[-1][0])
+    divisor = splitter.term(below, unit)
+    algebra = divisor.algebra
+    shares = [(algebra.multiplied([(top, 1), (divisor, -1)]), is_complement) for top, is_complement in tops]
+    return [algebra.total([(algebra.one, 1), (x, -1)]) if is_complement else x for x, is_complement in shares]

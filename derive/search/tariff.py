@@ -1,0 +1,62 @@
+"""What a way of writing costs a reader, in hundredths of a symbol."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from derive.search.terms import CALL, NUMBER, PRIME, PRODUCT, SUM, Term
+
+#: A name takes two symbols, and some effort to remember unless it means something.
+SYMBOL, NAME, MEANINGFUL_NAME = 100, 230, 170
+_MINUS, _DIVISOR, _BRACKET, _DIGIT = 12, 2, 1, 8
+# A divisor that may be 0 makes a formula 0/0 where the measure has a value. Almost any other form is better.
+_FRAGILE_DIVISOR = 600
+
+
+class Tariff:
+    """`prices` are those of the names that differ from `NAME`, by value. Each of the `edges` is a point at which the
+    formulas should still hold, given by the values that some unknowns take there in the place of their own."""
+
+    def __init__(self, prices: Mapping[int, int], edges: Sequence[Mapping[int, int]] = ()) -> None:
+        self.prices = prices
+        self._edges = [dict[int, int | None](edge) for edge in edges]
+        self._fragile: dict[int, bool] = {}
+
+    def keep_edges_of(self, terms: Sequence[Term]) -> None:
+        """Forget the edges at which none of these terms is 0."""
+        self._edges = [edge for edge in self._edges if any(_at(edge, term) == 0 for term in terms)]
+
+    def cost(self, form: Term) -> int:
+        """Return the cost of a form beyond that of one of its items."""
+        cost = SYMBOL * form.own + _BRACKET
+        for item, count in form.items:
+            if item.kind is NUMBER and item.value > 1:
+                cost += _DIGIT * (item.data.bit_length() // 3 + 1)
+            if count < 0:
+                cost += _MINUS if form.kind is not PRODUCT else _FRAGILE_DIVISOR if self.is_fragile(item) else _DIVISOR
+        return cost
+
+    def is_fragile(self, term: Term) -> bool:
+        if self._edges and term.value not in self._fragile:
+            self._fragile[term.value] = any(_at(edge, term) == 0 for edge in self._edges)
+        return self._fragile.get(term.value, False)
+
+
+def _at(edge: dict[int, int | None], term: Term) -> int | None:
+    """Return a term's value at an edge, or None if it has none."""
+    if term.value in edge:
+        return edge[term.value]
+    term.algebra.work += 1 + len(term.items)
+    items = [(x, count) for item, count in term.items if (x := _at(edge, item)) is not None]
+    if len(items) < len(term.items) or (term.kind is PRODUCT and any(count < 0 and not x for x, count in items)):
+        value = None
+    elif term.kind is SUM:
+        value = sum(x * count for x, count in items) % PRIME
+    elif term.kind is PRODUCT:
+        value = 1
+        for x, count in items:
+            value = value * pow(x, count, PRIME) % PRIME
+    else:
+        value = term.data.at([x * count % PRIME for x, count in items]) if term.kind is CALL else term.value
+    edge[term.value] = value
+    return value

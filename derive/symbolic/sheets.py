@@ -1,0 +1,124 @@
+"""Some formulas that share their named parts."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import sympy
+
+from derive.formula.atoms import Expr, Moment, Named, Part, Query, Transform, nameable_in
+from derive.formula.layers import Layered
+from derive.formula.provisos import Proviso
+from derive.model.records import Specification
+from derive.notation.parts import Meaning, PartNames
+from derive.walks import reachable
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """Each of the `parts` uses only those before it, and a result may also use the results before it.
+
+    A result is named by the symbol of its measure, or by its query if that is only a piece of a measure.
+    """
+
+    parts: Mapping[Expr, Expr] = field(default_factory=dict)
+    results: Mapping[Expr, Expr] = field(default_factory=dict)
+    meanings: Mapping[Expr, Meaning] = field(default_factory=dict)
+    provisos: Mapping[Expr, Sequence[Proviso]] = field(default_factory=dict)
+    is_approximate: bool = False
+    #: The approximations' relative errors at the model's values. NaN stands for no number.
+    errors: Mapping[Expr, float] = field(default_factory=dict)
+    #: Whether the results are functions of time, and then their forms at the model's values.
+    is_in_time: bool = False
+    numeric: Mapping[Expr, Expr] = field(default_factory=dict)
+    #: Why some measures are left out.
+    refusals: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def spellings(self) -> set[str]:
+        return {name.spelling for name in self.parts if isinstance(name, Part)}
+
+    @cached_property
+    def lines(self) -> dict[Expr, Expr]:
+        return {**self.parts, **self.results}
+
+    @cached_property
+    def _uses(self) -> dict[Expr, list[Expr]]:
+        return {name: [x for x in names_in(value) if x in self.lines] for name, value in self.lines.items()}
+
+    def needs(self, names: Iterable[Expr]) -> list[Expr]:
+        """Return the lines that these use, directly or not, in their order."""
+        found = set(reachable((x for name in names for x in self._uses[name]), self._uses.__getitem__))
+        return [name for name in self.lines if name in found]
+
+    def layered(self, name: Expr) -> Layered:
+        """Return one result as it can stand alone."""
+        return Layered(tuple((x, self.lines[x]) for x in self.needs([name])), self.lines[name])
+
+    def only(self, names: Collection[Expr]) -> Sheet:
+        """Return these results, with the others that they use put in."""
+        needed, results, others = self.needs(names), {}, dict[Expr, Expr]()
+        for name, value in self.results.items():
+            if name in names:
+                results[name] = value.xreplace(others)
+            elif name in needed:
+                others[name] = value.xreplace(others)
+        parts = {name: self.parts[name] for name in needed if name in self.parts}
+        return replace(
+            self, parts=parts, results=results, meanings={k: x for k, x in self.meanings.items() if k in parts}
+        )
+
+    @cached_property
+    def size(self) -> int:
+        """The count of names and numbers, each left side included."""
+        return sum(1 + symbols_in(value) for value in self.lines.values())
+
+
+def with_definitions(model: Specification, sheet: Sheet) -> Sheet:
+    """Put the model's own definitions that a sheet uses before its parts."""
+    if not model.definitions:
+        return sheet
+    used, found = set().union(*map(names_in, sheet.lines.values())), {}
+    for name, value in reversed(list(model.definitions.items())):
+        if (symbol := sympy.Symbol(name)) in used:
+            found[symbol] = value
+            used |= value.free_symbols
+    return replace(sheet, parts=dict(reversed(found.items())) | dict(sheet.parts))
+
+
+def with_wholes_named(names: PartNames, sheet: Sheet) -> Sheet:
+    """Make a part of each integral, and of each sum over roots."""
+    named = {x: names.of(x) for name, value in sheet.lines.items() for x in nameable_in(value) if names.of(x) != name}
+    if not named:
+        return sheet
+    wholes = sorted(named, key=lambda x: (named[x].variant, int(named[x].indices[0])))
+    parts = {name: value if named.get(value) == name else value.xreplace(named) for name, value in sheet.parts.items()}
+    own = {name: value for name, value in parts.items() if name.is_Symbol}
+    results = {name: value.xreplace(named) for name, value in sheet.results.items()}
+    return replace(sheet, parts=own | {named[x]: x for x in wholes} | parts, results=results)
+
+
+def names_in(expression: Expr) -> set[Expr]:
+    return expression.atoms(sympy.Symbol, Named, Query)
+
+
+def symbols_in(x: Expr) -> int:
+    if x.is_Rational:
+        return 1 + (x.q != 1)
+    if x.is_Atom or isinstance(x, Named | Query | Moment):
+        return 1
+    if x.is_Add:
+        return sum(map(symbols_in, x.args))
+    if x.is_Mul or x.is_Pow:
+        count, has_top = 0, False
+        for factor in sympy.Mul.make_args(x):
+            base, exponent = factor.args if factor.is_Pow else (factor, sympy.S.One)
+            if factor.is_Rational:
+                count, has_top = count + (abs(factor.p) != 1) + (factor.q != 1), has_top or abs(factor.p) != 1
+            else:
+                count += symbols_in(base) + (1 if exponent.is_Rational else symbols_in(exponent)) * (abs(exponent) != 1)
+                has_top = has_top or not exponent.is_negative
+        return count + (not has_top)
+    return 1 + sum(map(symbols_in, x.args[2:] if isinstance(x, Transform) else x.args))

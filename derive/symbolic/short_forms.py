@@ -1,0 +1,153 @@
+"""A model's measures in their shortest form: all together, as the report prints them, or some by themselves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+
+import sympy
+
+from derive import limits
+from derive.formula.atoms import Cutoff, Expr, MeanTime, Passage, Query, Slope, nameable_in
+from derive.formula.layers import Layered, leaves_of
+from derive.kernel.transforms import with_laws
+from derive.model.unknowns import Unknowns
+from derive.notation.parts import PartNames
+from derive.renewal.measures import Measures
+from derive.search.shortest import Draft
+from derive.symbolic import meanings
+from derive.symbolic.closed_forms import ClosedForms
+from derive.symbolic.composer import Composer
+from derive.symbolic.drafts import Drafter
+from derive.symbolic.sheets import Sheet, with_definitions, with_wholes_named
+
+# The size of a kernel that may have a short form. Without clocks its entries are simpler.
+_LARGEST_KERNEL, _LARGEST_MARKOV_KERNEL = 150, 450
+# The share of the work for a search that starts from the form for arbitrary laws.
+_SECOND_EFFORT = 0.5
+
+
+class ShortForms:
+    """Those of one level. The names of the `general` level keep their meaning at the particular one."""
+
+    def __init__(
+        self, forms: ClosedForms, measures: Measures, unknowns: Unknowns, names: PartNames, general: ShortForms | None
+    ) -> None:
+        self.forms, self._measures, self._unknowns, self._names, self._general = (
+            forms,
+            measures,
+            unknowns,
+            names,
+            general,
+        )
+        #: What each query is called on a sheet.
+        self.keys = {x: sympy.Symbol(name) if name in measures.written else x for x, name in measures.labels.items()}
+
+    @property
+    def is_small(self) -> bool:
+        kernel = self.forms.kernel
+        return kernel.size <= (_LARGEST_KERNEL if len(kernel.rates) < len(kernel.states) else _LARGEST_MARKOV_KERNEL)
+
+    def _is_searchable(self, expression: Expr) -> bool:
+        return self.is_small and self.forms.operations(expression) <= limits.SEARCHED_OPERATIONS
+
+    @cached_property
+    def together(self) -> Sheet:
+        """Every query that is not too large, and the measures that are formulas in those."""
+        measures, complement = self._measures, sympy.Symbol("unavailability")
+        chosen = {key: x for x, key in self.keys.items() if key != complement and self._is_searchable(x)}
+        sheet, results = self._sheet(chosen, self._earlier()) if chosen else Sheet(), dict[Expr, Expr]()
+        for key, value in sheet.results.items():
+            results[key] = value
+            if key == sympy.Symbol("availability"):
+                results[complement] = 1 - (value if value.is_number else key)
+        for name in measures.in_order:
+            is_ready = {self.keys[x] for x in measures[name].atoms(Query)} <= results.keys()
+            if sympy.Symbol(name) not in results and is_ready and not measures[name].has(Slope, Cutoff):
+                results[sympy.Symbol(name)] = self.forms.as_shown(measures.written[name].xreplace(self.keys))
+        return with_definitions(self.forms.model, Sheet(sheet.parts, results, sheet.meanings))
+
+    def _earlier(self) -> list[Sheet]:
+        """The general sheet, with this level's laws put in."""
+        if self._general is None:
+            return []
+        sheet = self._general.together
+        parts, results = (
+            {k: with_laws(x, self.forms.laws) for k, x in part.items()} for part in (sheet.parts, sheet.results)
+        )
+        return [Sheet(parts, results, sheet.meanings)]
+
+    def whole(self, names: Sequence[str]) -> Sheet:
+        """Return the sheet of the report, with those of these measures that it lacks."""
+        shared = self.together
+        if not (missing := [x for x in names if sympy.Symbol(x) not in shared.results]):
+            return shared
+        # Those that are formulas in other measures stay so.
+        written = {sympy.Symbol(x): self._measures.written[x] for x in missing}
+        standing = {k: self.forms.as_shown(x) for k, x in written.items() if not x.has(Query, Slope, Cutoff)}
+        rest = self.apart([x for x in missing if sympy.Symbol(x) not in standing])
+        parts = {**shared.parts, **{name: x for name, x in rest.parts.items() if name not in shared.parts}}
+        return Sheet(parts, {**shared.results, **rest.results, **standing}, {**shared.meanings, **rest.meanings})
+
+    def apart(self, names: Sequence[str]) -> Sheet:
+        """Return some measures without the others, which may allow a shorter form."""
+        targets = {sympy.Symbol(name): self._measures[name] for name in self._measures.in_order if name in names}
+        if not any(map(self._is_searchable, targets.values())):
+            return self._in_layers(targets, ())
+        return self._sheet(targets, [self.together, *self._earlier()])
+
+    def _sheet(self, targets: Mapping[Expr, Expr], earlier: Sequence[Sheet]) -> Sheet:
+        plain = {name: self.forms.layered(x) for name, x in targets.items() if self._is_searchable(x)}
+        plain = {name: x for name, x in plain.items() if not leaves_of(x) & {sympy.oo, -sympy.oo, sympy.zoo, sympy.nan}}
+        found = (self._searched(targets, plain, earlier) if plain else None) or Sheet()
+        if len(found.results) == len(targets):
+            return found
+        rest = self._in_layers({name: x for name, x in targets.items() if name not in found.results}, [found, *earlier])
+        results = {**found.results, **rest.results}
+        return Sheet({**found.parts, **rest.parts}, {name: results[name] for name in targets}, found.meanings)
+
+    def _searched(
+        self, targets: Mapping[Expr, Expr], plain: Mapping[Expr, Layered], earlier: Sequence[Sheet]
+    ) -> Sheet | None:
+        composer = Composer(self._unknowns, self._names)
+        self._name_integrals()
+        meanings.note_rates(composer, self.forms.kernel)
+        before = [composer.follow(sheet) for sheet in earlier]
+        systems: dict[tuple[str, ...], dict[Query, Expr]] = {}
+        for name, x in targets.items():
+            if name in plain and isinstance(x, Query) and (isinstance(x, MeanTime) or not isinstance(x, Passage)):
+                systems.setdefault(x.names if isinstance(x, Passage) else (), {}).setdefault(x, name)
+        # A passage has fewer states, so what it finds is likely to be a part of the long run.
+        groups = [self._drafted(composer, *item) for item in sorted(systems.items(), key=lambda item: not item[0])]
+        long_run = list(systems.get((), {}).values())
+        meanings.note_results(composer, dict(zip(long_run, composer.terms(plain[x] for x in long_run), strict=True)))
+        effort = _SECOND_EFFORT if len(earlier) == 1 and self._general else 1
+        return composer.sheet(plain, groups, next(filter(None, before), None), effort=effort)
+
+    def _drafted(
+        self, composer: Composer, goals: tuple[str, ...], names: Mapping[Query, Expr]
+    ) -> tuple[list[Expr], Iterable[Draft]]:
+        kernel = self.forms.kernel.absorbing(goals)
+        if kernel.space.origin(kernel.space.initial) in goals:
+            return list(names.values()), ()
+        rows = {i: row.map(composer.entry) for i, row in self.forms.rows(goals).items()}
+        drafter = Drafter(composer.convert.algebra, rows, kernel.space.initial)
+        meanings.note_transforms(composer, kernel, [x for row in rows.values() for x in row.values()])
+        meanings.note_system(composer, kernel, drafter, names)
+        return list(names.values()), drafter.drafts(list(names))
+
+    def _name_integrals(self) -> None:
+        """Number them in the order of the kernel, as the report meets them."""
+        for row in self.forms.rows(()).values():
+            for value in row.values():
+                for whole in nameable_in(value):
+                    self._names.of(whole)
+
+    def _in_layers(self, targets: Mapping[Expr, Expr], earlier: Iterable[Sheet]) -> Sheet:
+        """Return the plain elimination, with a name for each step that is used twice or grows long."""
+        taken = {x for sheet in earlier for x in sheet.spellings}
+        found = self.forms.layered(sympy.Tuple(*targets.values()), self._names.unused("other", taken))
+        sheet = Sheet(dict(found.definitions), dict(zip(targets, found.expression.args, strict=True)))
+        return with_definitions(
+            self.forms.model, with_wholes_named(self._names, sheet) if self.forms.model.clocks else sheet
+        )
