@@ -10,7 +10,7 @@ from typing import Any
 import sympy
 
 from derive.formula.atoms import Applied, Expr, MatrixEntry, Named, Part, s
-from derive.notation.latex import decimal_text, number
+from derive.notation.latex import number
 from derive.notation.layout import Equation, Layout
 from derive.notation.plain import JsonPrinter, PlainPrinter
 from derive.notation.printer import Printer, merged_roots
@@ -75,7 +75,7 @@ def as_data(solution: Solution, sheet: Sheet) -> dict[str, Any]:
 
 
 def error_text(error: float) -> str:
-    return decimal_text(float(f"{error:.{_ERROR_DIGITS}g}"))
+    return f"{error:.{_ERROR_DIGITS}g}"
 
 
 def as_text(solution: Solution, sheet: Sheet, plain: PlainPrinter, width: int, notes: Mapping[Expr, str] = {}) -> str:

@@ -194,7 +194,7 @@ class Part(Named):
 
 
 class Root(Atom):
-    """A root of a polynomial in `ROOT`. Arguments: the polynomial, and its number by falling real and imaginary part."""
+    """A root of a polynomial in `ROOT`. Arguments: that, and its number by falling real and imaginary part."""
 
     @property
     def free_symbols(self) -> set[sympy.Symbol]:  # type: ignore[override]
@@ -207,6 +207,11 @@ class OverRoots(Atom):
     @property
     def free_symbols(self) -> set[sympy.Symbol]:  # type: ignore[override]
         return sympy.Tuple(*self.args).free_symbols - {ROOT}
+
+    @property
+    def power(self) -> int:
+        """That of the root itself in f."""
+        return int(self.args[0].as_powers_dict().get(ROOT, 0))
 
     def written_out(self, roots: Sequence[Expr]) -> Expr:
         values = [self.args[0].xreplace({ROOT: root}) for root in roots]
@@ -373,6 +378,7 @@ def _plain_sum(total: OverRoots) -> Expr:
 
 
 def nameable_in(expression: Expr) -> list[Expr]:
-    """Return the integrals and the sums over roots that do not depend on a time."""
-    found = (x for x in expression.atoms(sympy.Integral, OverRoots) if not x.free_symbols & TIMES)
-    return sorted(found, key=sympy.default_sort_key)
+    """Return the integrals that do not depend on a time, and the sums over roots, by rising powers of the root."""
+    wholes = (x for x in expression.atoms(sympy.Integral) if not x.free_symbols & TIMES)
+    sums = sorted(expression.atoms(OverRoots), key=sympy.default_sort_key)
+    return [*sorted(wholes, key=sympy.default_sort_key), *sorted(sums, key=lambda x: x.power)]

@@ -62,10 +62,10 @@ class _Residues:
             for factor in x.args:
                 product = product * self(factor, modulus) % modulus
             return product
-        if x.is_Pow and x.exp.is_Rational:
-            whole, rest = divmod(x.exp.p, x.exp.q)
+        if x.is_Pow and (exponent := self.definitions.get(x.exp, x.exp)).is_Rational:
+            whole, rest = divmod(exponent.p, exponent.q)
             base = self(x.base, modulus)
-            return pow(base, whole, modulus) * (self._point.draw((base, rest, x.exp.q), modulus) if rest else 1)
+            return pow(base, whole, modulus) * (self._point.draw((base, rest, exponent.q), modulus) if rest else 1)
         if modulus == PRIME and (x.is_Pow or x is sympy.E or isinstance(x, sympy.exp)):
             base = self._point.draw(self(x.base, modulus), modulus) ** 2 if x.is_Pow else _BASE
             return pow(base, self(x.args[-1] if x.args else ONE, _ORDER), modulus)

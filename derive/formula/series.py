@@ -25,7 +25,7 @@ class Coefficient(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Series:
+class PowerSeries:
     """`terms` rise in order and are not 0. Orders from `known` on are not known. A product keeps so many `orders`."""
 
     terms: Mapping[int, Coefficient]
@@ -33,7 +33,7 @@ class Series:
     orders: int
 
     @classmethod
-    def of(cls, terms: Iterable[tuple[int, Coefficient]], known: float, orders: int) -> Series:
+    def of(cls, terms: Iterable[tuple[int, Coefficient]], known: float, orders: int) -> PowerSeries:
         sums: dict[int, Coefficient] = {}
         for order, x in terms:
             if order < known:
@@ -50,31 +50,31 @@ class Series:
     def _is_monomial(self) -> bool:
         return len(self.terms) == 1 and self.known == math.inf
 
-    def __add__(self, other: Series) -> Series:
-        return Series.of((*self.terms.items(), *other.terms.items()), min(self.known, other.known), self.orders)
+    def __add__(self, other: PowerSeries) -> PowerSeries:
+        return PowerSeries.of((*self.terms.items(), *other.terms.items()), min(self.known, other.known), self.orders)
 
-    def __neg__(self) -> Series:
+    def __neg__(self) -> PowerSeries:
         terms = {order: Coefficient(-x.node, PRIME - x.residue) for order, x in self.terms.items()}
-        return Series(terms, self.known, self.orders)
+        return PowerSeries(terms, self.known, self.orders)
 
-    def __sub__(self, other: Series) -> Series:
+    def __sub__(self, other: PowerSeries) -> PowerSeries:
         return self + -other
 
-    def __mul__(self, other: Series) -> Series:
+    def __mul__(self, other: PowerSeries) -> PowerSeries:
         known = min(self.known + other.lowest, other.known + self.lowest)
         if not (self._is_monomial or other._is_monomial):
             known = min(known, self.lowest + other.lowest + self.orders)
         pairs = ((i + j, x, y) for i, x in self.terms.items() for j, y in other.terms.items() if i + j < known)
         products = ((order, Coefficient(x.node * y.node, x.residue * y.residue % PRIME)) for order, x, y in pairs)
-        return Series.of(products, known, self.orders)
+        return PowerSeries.of(products, known, self.orders)
 
-    def __truediv__(self, other: Series) -> Series:
+    def __truediv__(self, other: PowerSeries) -> PowerSeries:
         if not other.terms:
             raise ImpreciseError
         (shift, lead), *later = other.terms.items()
         reach = math.inf if other._is_monomial else min(self.orders, other.known - shift)
         left, inverse = (
-            Series.of(self.terms.items(), min(self.known, self.lowest + reach), self.orders),
+            PowerSeries.of(self.terms.items(), min(self.known, self.lowest + reach), self.orders),
             pow(lead.residue, -1, PRIME),
         )
         quotient: dict[int, Coefficient] = {}
@@ -83,10 +83,10 @@ class Series:
             quotient[order - shift] = share = Coefficient(x.node / lead.node, x.residue * inverse % PRIME)
             reached = ((order - shift + k, y) for k, y in later if order - shift + k < left.known)
             taken = ((k, Coefficient(-(share.node * y.node), -share.residue * y.residue % PRIME)) for k, y in reached)
-            left = Series.of((*rest, *taken), left.known, self.orders)
-        return Series(quotient, left.known - shift, self.orders)
+            left = PowerSeries.of((*rest, *taken), left.known, self.orders)
+        return PowerSeries(quotient, left.known - shift, self.orders)
 
-    def __pow__(self, exponent: int) -> Series:
+    def __pow__(self, exponent: int) -> PowerSeries:
         """For a positive exponent."""
         if exponent == 1:
             return self

@@ -14,7 +14,7 @@ import sympy
 
 from derive import limits
 from derive.errors import TooLargeError
-from derive.formula.atoms import ONE, Expr, Indicator, Named, Transform
+from derive.formula.atoms import ONE, ROOT, Expr, Indicator, Named, Transform, coefficients_of
 from derive.formula.field import Field, Polynomial, Ratio, factored, unknowns_of
 from derive.formula.translate import is_negative_term
 from derive.formula.vectors import summed
@@ -240,3 +240,9 @@ def tidy(expression: Expr, abbreviations: Mapping[Expr, Expr]) -> Expr:
         return Shortener(field, abbreviations)(field.check_size(field(expression)))
     except TooLargeError:
         return expression
+
+
+def tidy_polynomial(polynomial: Expr, abbreviations: Mapping[Expr, Expr]) -> Expr:
+    """Shorten each coefficient of one in `ROOT`."""
+    terms = (tidy(x, abbreviations) * ROOT**k for k, x in enumerate(coefficients_of(polynomial)))
+    return with_signs_outside(sympy.Add(*terms))

@@ -24,7 +24,7 @@ from derive.space.states import StateSpace, Timers
 from derive.walks import before_any_cycle, components, reachable
 
 # coefficient * t^power * exp(-rate t) * factor, as ((rate, power, factor), coefficient).
-_Term: TypeAlias = tuple[tuple[Expr, int, Expr], Ratio]
+_Decay: TypeAlias = tuple[tuple[Expr, int, Expr], Ratio]
 
 # With more terms than this from one start, the entries of exp(A t) are named instead.
 _MOST_TERMS = 600
@@ -47,7 +47,7 @@ def kernel_of(space: StateSpace, matrices: list[RateMatrix[Expr]]) -> Kernel:
 
 
 class _ExponentialSum:
-    def __init__(self, terms: Iterable[_Term] = ()) -> None:
+    def __init__(self, terms: Iterable[_Decay] = ()) -> None:
         self.terms = [(key, coefficient) for key, coefficient in summed(terms).items() if coefficient]
 
     def __add__(self, other: _ExponentialSum) -> _ExponentialSum:
@@ -95,7 +95,7 @@ class _SymbolicRace(Race[Expr, _ExponentialSum, Expr]):
         )
 
     def gathered(self, tier: Tier, ended: int | None) -> dict[int, Expr]:
-        def transform(term: _Term) -> Expr:
+        def transform(term: _Decay) -> Expr:
             (rate, power, factor), coefficient = term
             return self._shorten(coefficient) * laplace(factor * self._density(ended), power, s + rate)
 
@@ -130,7 +130,7 @@ class _SymbolicRace(Race[Expr, _ExponentialSum, Expr]):
                 raise TooLargeError("too many terms")
         return found
 
-    def _decaying(self, inflow: _ExponentialSum, exit_rate: Ratio) -> Iterator[_Term]:
+    def _decaying(self, inflow: _ExponentialSum, exit_rate: Ratio) -> Iterator[_Decay]:
         """Yield the terms of the convolution of an inflow with exp(-exit_rate t)."""
         number, own_rate = self._field.number, exit_rate.expression()
         for (rate, power, _), coefficient in inflow.terms:
@@ -176,7 +176,7 @@ class _SymbolicRace(Race[Expr, _ExponentialSum, Expr]):
                 links[target].append(state)
         return sorted(reachable([entry], links.__getitem__))
 
-    def _convolution(self, before: _ExponentialSum, density: Expr, after: _ExponentialSum, u: Expr) -> Iterator[_Term]:
+    def _convolution(self, before: _ExponentialSum, density: Expr, after: _ExponentialSum, u: Expr) -> Iterator[_Decay]:
         """Yield the terms of the integral over 0 < u < t of before(u) density(u) after(t - u)."""
         for (rate, power, factor), first in before.terms:
             for (later_rate, later_power, later_factor), second in after.terms:

@@ -13,7 +13,7 @@ from derive.formula.quadrature import Integrand
 from derive.formula.translate import Translator
 from derive.formula.triangular import matrix_function
 from derive.formula.vectors import add_into, row_times
-from derive.laws.durations import Duration, Part, PointMass, Shift, Smooth, Vectors
+from derive.laws.durations import Component, Duration, PointMass, Shift, Smooth, Vectors
 from derive.laws.tails import FAR
 from derive.walks import before_any_cycle
 
@@ -34,8 +34,8 @@ class Choice(Duration):
         columns = [[p * value for value in part.expect(f, before, marks)] for p, part in self.options]
         return [self._graph.total(column) for column in zip(*columns, strict=True)]
 
-    def parts(self) -> list[Part]:
-        return [Part(p * x.probability, x.delay, x.rest) for p, option in self.options for x in option.parts()]
+    def parts(self) -> list[Component]:
+        return [Component(p * x.probability, x.delay, x.rest) for p, option in self.options for x in option.parts()]
 
     def onsets(self) -> list[tuple[Node, Node]]:
         return [onset for _, option in self.options for onset in option.onsets()]
@@ -78,9 +78,9 @@ class Succession(Duration):
         earlier = (a.graph.gap(a, b) for a in ends for b in self.second.kinks)
         return self.first.expect(after_first, before, [*marks, *earlier])
 
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[Component]:
         return [
-            Part(a.probability * b.probability, a.delay + b.delay, _sum(a.rest, b.rest))
+            Component(a.probability * b.probability, a.delay + b.delay, _sum(a.rest, b.rest))
             for a in self.first.parts()
             for b in self.second.parts()
         ]
@@ -141,7 +141,7 @@ class KnownByTransform(Duration):
     def expect(self, f: Integrand, before: Node | None, marks: Sequence[Node]) -> list[Node]:
         raise self._refuse("races another clock")
 
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[Component]:
         raise self._refuse("races another clock")
 
     def survival(self, time: Node) -> Node:

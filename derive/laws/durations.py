@@ -46,7 +46,7 @@ class Shift:
 
 
 @dataclass(frozen=True)
-class Part:
+class Component:
     """With this probability, a time is a fixed delay plus, perhaps, a time with a density."""
 
     probability: Node
@@ -91,7 +91,7 @@ class Duration:
         """Return E[f(X); X < before]. `marks` are the kinks and peaks of f."""
         raise NotImplementedError
 
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[Component]:
         raise NotImplementedError
 
     def onsets(self) -> list[tuple[Node, Node]]:
@@ -153,8 +153,8 @@ class PointMass(Duration):
         values = f(self.time, graph.maximum(left, graph.zero))
         return [graph.where(graph.less(graph.zero, left), value, graph.zero) for value in values]
 
-    def parts(self) -> list[Part]:
-        return [Part(self.time.graph.one, self.time, None)]
+    def parts(self) -> list[Component]:
+        return [Component(self.time.graph.one, self.time, None)]
 
     def survival(self, time: Node) -> Node:
         graph = time.graph
@@ -199,8 +199,8 @@ class Smooth(Duration):
         high = graph.minimum(before, self.top) if before and self.top else before or self.top
         return graph.maximum(high, self.low) if before and high else high
 
-    def parts(self) -> list[Part]:
-        return [Part(self.low.graph.one, self.low.graph.zero, self)]
+    def parts(self) -> list[Component]:
+        return [Component(self.low.graph.one, self.low.graph.zero, self)]
 
     def onsets(self) -> list[tuple[Node, Node]]:
         return [(self.low, self.density(self.low))]

@@ -121,4 +121,4 @@ class KernelView:
         printer, names = self._solution.latex, [name for name in self._named.own if name.kind == "q*"][:_MOST_ENTRIES]
         layout = Layout(printer)
         groups = (layout.equations("", name, self._value(name), left=printer(name) + "(s)") for name in names)
-        return for_notebook([equation for group in groups for equation in group])
+        return for_notebook([equation.aligned() for group in groups for equation in group])

@@ -20,7 +20,7 @@ from derive.library.sheet import FormulaSheet
 from derive.library.turns import in_turn
 from derive.model.grids import known_name
 from derive.notation.latex import number
-from derive.notation.layout import Equation, Layout, for_notebook, one_display
+from derive.notation.layout import Equation, Layout, aligned_rows, for_notebook, one_display
 from derive.renewal.measures import When
 from derive.symbolic import requests
 from derive.symbolic.formulas import Level
@@ -155,7 +155,7 @@ class Measure:
     def _repr_latex_(self) -> str | None:
         try:
             is_small = self._formulas.most_general.kernel.size <= _LARGEST_KERNEL_SHOWN
-            return for_notebook(*self._equations(None)) if is_small else None
+            return for_notebook(aligned_rows(*self._equations(None))) if is_small else None
         except DeriveError:
             return None
 
@@ -226,7 +226,7 @@ class Result(Mapping[str, Measure]):
         results, parts = listing.as_equations(solution, sheet, values)
         others = ((name, x) for name, x in values.items() if sympy.Symbol(name) not in sheet.results)
         results += [Equation("", solution.latex.symbols.name(name), (rf"\approx {number(x)}",)) for name, x in others]
-        return for_notebook(results, parts)
+        return for_notebook(aligned_rows(results, parts))
 
 
 def solve(model: Model) -> Result:

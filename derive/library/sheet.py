@@ -7,7 +7,7 @@ import math
 from derive.export import listing
 from derive.formula.atoms import Expr, to_plain_sympy
 from derive.library.turns import in_turn
-from derive.notation.layout import for_notebook, one_display
+from derive.notation.layout import aligned_rows, for_notebook, one_display
 from derive.solution import Solution
 from derive.symbolic.sheets import Sheet
 
@@ -48,4 +48,4 @@ class FormulaSheet:
 
     @in_turn
     def _repr_latex_(self) -> str:
-        return for_notebook(*listing.as_equations(self._solution, self._sheet))
+        return for_notebook(aligned_rows(*listing.as_equations(self._solution, self._sheet)))

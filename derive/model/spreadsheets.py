@@ -37,9 +37,9 @@ def read_tables(path: Path, model: Specification) -> list[Published]:
     data = read_bytes(path)
     if not data.startswith((ZIP, OLD_OFFICE)):
         text = decoded(data, path)
-        readings = (_Sheet(path, model, _split(path, text, d), text=text, delimiter=d) for d in ",;\t|")
+        readings = (_Worksheet(path, model, _split(path, text, d), text=text, delimiter=d) for d in ",;\t|")
         return [max(readings, key=lambda table: table.score).published(path.name)]
-    sheets = [_Sheet(path, model, rows, sheet=name) for name, rows in read_sheets(data, path).items() if rows]
+    sheets = [_Worksheet(path, model, rows, sheet=name) for name, rows in read_sheets(data, path).items() if rows]
     if not sheets:
         raise refusal(path, "is empty")
     chosen = [table for table in sheets if table.has_results()] or [max(sheets, key=lambda table: table.score)]
@@ -70,7 +70,7 @@ def _trimmed(row: list[str]) -> list[Cell]:
     return [typed(text) for text in (*row[:_MOST_COLUMNS], *beyond)]
 
 
-class _Sheet:
+class _Worksheet:
     """One sheet, or a CSV file as one delimiter splits it."""
 
     def __init__(

@@ -149,7 +149,7 @@ class Layout:
             (-1 if negative else 1, self._narrowed(term, room - _SIGN, before))
             for negative, term in self.printer.terms(value)
         ]
-        total = sympy.Add(*(sign * term for sign, term in terms))
+        total = value.func(*(sign * term for sign, term in terms))
         if len(_packed(self.printer.signed_terms(total), room)) <= _MOST_LINES:
             return total
         halves = terms[: len(terms) // 2], terms[len(terms) // 2 :]
@@ -199,7 +199,7 @@ def key_of_part(name: Expr) -> str:
     return "part." + ".".join(filter(None, (first.spelling, first.indices[1]))) if isinstance(first, Part) else ""
 
 
-def _rows(results: Sequence[Equation], parts: Sequence[Equation]) -> list[str]:
+def aligned_rows(results: Sequence[Equation], parts: Sequence[Equation] = ()) -> list[str]:
     rows = [equation.aligned() for equation in (*results, *parts)]
     if parts:
         rows[len(results)] = r"\text{where}\quad " + rows[len(results)]
@@ -210,11 +210,11 @@ def one_display(results: Sequence[Equation], parts: Sequence[Equation]) -> str:
     """Return some equations and then their parts, as one piece of mathematics."""
     if not parts and len(results) == len(results[0].lines) == 1:
         return str(results[0])
-    return "\\begin{aligned}\n" + ", \\\\\n".join(_rows(results, parts)) + "\n\\end{aligned}"
+    return "\\begin{aligned}\n" + ", \\\\\n".join(aligned_rows(results, parts)) + "\n\\end{aligned}"
 
 
-def for_notebook(results: Sequence[Equation], parts: Sequence[Equation] = ()) -> str:
-    """Return them as display mathematics for MathJax, which knows no text commands."""
-    body = re.sub(r"\\text(rm|it)\{", r"\\math\1{", r" \\ ".join(_rows(results, parts)))
+def for_notebook(rows: Sequence[str]) -> str:
+    """Return aligned rows as display mathematics for MathJax, which knows no text commands."""
+    body = re.sub(r"\\text(rm|it)\{", r"\\math\1{", r" \\ ".join(rows))
     body = body.replace(r"\hspace{0pt}", "").replace(r"\ensuremath", "")
     return rf"$$\begin{{aligned}} {body} \end{{aligned}}$$"

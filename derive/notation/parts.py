@@ -1,4 +1,4 @@
-"""The names of a solution's parts. Each is a letter with at most a subscript, and has one meaning wherever it occurs."""
+"""The names of a solution's parts. Each is a letter with at most a subscript, and has one meaning everywhere."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import sympy
 
-from derive.formula.atoms import ROOT, ZERO, Expr, OverRoots, Part, Place, Root, coefficients_of, s
-from derive.formula.shorten import scaled, tidy
+from derive.formula.atoms import ZERO, Expr, OverRoots, Part, Place, Root, coefficients_of, s, t
+from derive.formula.shorten import scaled, tidy, tidy_polynomial
 from derive.model.records import Specification
 
 #: For each kind of part, the letters to try first. They are Latin, so that every output can spell them.
@@ -43,6 +43,9 @@ class Meaning:
 
     phrase: str
     subjects: tuple[Place | Expr | str, ...] = ()
+
+    def then(self, *others: Meaning) -> Meaning:
+        return Meaning(" ".join(x.phrase for x in (self, *others)), sum((x.subjects for x in others), self.subjects))
 
     def worded(self, spell: Callable[[Place | Expr | str], str]) -> str:
         return self.phrase.format(*map(spell, self.subjects))
@@ -78,17 +81,19 @@ class PartNames:
         return self._given[value]
 
     def of(self, whole: Expr) -> Part:
-        """A function of s has the letter of its value at 0, unless another function has taken that."""
+        """A function of s has the name of its value at 0, unless another function has taken that."""
         if whole not in self._given:
-            family = "mode" if isinstance(whole, OverRoots) else "integral"
-            start = whole.xreplace({s: ZERO})
+            family, start = "mode" if isinstance(whole, OverRoots) else "integral", whole.xreplace({s: ZERO})
             name = self._new(family) if start == whole else self.of(start)
-            if whole.has(s):
-                varying = Part.called(name.variant, name.indices[0], "s")
-                is_free = varying not in self._given.values()
-                name = varying if is_free else Part.called(name.variant, self._new(family).indices[0], "s")
-            self._given[whole] = name
+            variable = "s" if start != whole else "t" if t in whole.free_symbols else ""
+            if Part.called(name.variant, name.indices[0], variable) in self._given.values():
+                name = self._new(family)
+            self._given[whole] = Part.called(name.variant, name.indices[0], variable)
         return self._given[whole]
+
+    def is_function(self, part: Part) -> bool:
+        """Tell whether a bracket after a part could be read as its argument."""
+        return bool(part.indices[1]) or part.variant in (self.letters["mode"], self.letters["integral"])
 
     def roots(self, polynomial: Expr) -> list[Part]:
         if polynomial not in self._roots:
@@ -100,8 +105,7 @@ class PartNames:
         names, (constant, linear, *_) = self.roots(polynomial), coefficients_of(polynomial)
         product, total = tidy(constant, abbreviations), tidy(-linear, abbreviations)
         if len(names) > 2:
-            terms = (tidy(x, abbreviations) * ROOT**k for k, x in enumerate(coefficients_of(polynomial)))
-            shown = sympy.Add(*terms)
+            shown = tidy_polynomial(polynomial, abbreviations)
             return [(name, Root(shown, number)) for number, name in enumerate(names, 1)]
         spread = sympy.sqrt(total**2 + scaled(sympy.Integer(-4), product))
         return [(name, scaled(sympy.S.Half, total + sign * spread)) for name, sign in zip(names, (-1, 1), strict=True)]

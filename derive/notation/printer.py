@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import cache
@@ -31,12 +32,13 @@ from derive.formula.atoms import (
     t,
 )
 from derive.formula.provisos import Proviso
-from derive.formula.shorten import tidy
+from derive.formula.shorten import tidy, with_signs_outside
 from derive.formula.translate import is_negative_term
 from derive.model.unknowns import Unknowns
 from derive.notation.symbols import Symbols
 
 _KIND_ORDER = {"U": 0, "U*": 0, "p": 1, "q*": 1, "q": 1}
+_PADDED_DIGITS = 9
 # A longer integer is shown as a power, if it is one.
 _LONGEST_INTEGER = 10**25
 # The order of the factors in a product.
@@ -78,7 +80,8 @@ class Printer:
 
     def __init__(self, unknowns: Unknowns, symbols: Symbols) -> None:
         self.model = model = unknowns.model
-        self.symbols, self._abbreviations = symbols, unknowns.abbreviations
+        self.symbols = symbols
+        self._roots = cache(lambda polynomial: symbols.parts.root_definitions(polynomial, unknowns.abbreviations))
         self._rank = {name: k for k, name in enumerate((*model.definitions, *model.parameters, *model.measures))}
         self._position = {name: k for k, name in enumerate(model.states)}
         self._printed = cache(self._print)
@@ -101,7 +104,7 @@ class Printer:
     def root_definitions(self, expression: Expr) -> list[tuple[Part, Expr]]:
         """Return the roots that the sums in an expression run over."""
         polynomials = sorted({x.args[1] for x in expression.atoms(OverRoots)}, key=sympy.default_sort_key)
-        return [pair for x in polynomials for pair in self.symbols.parts.root_definitions(x, self._abbreviations)]
+        return [pair for x in polynomials for pair in self._roots(x)]
 
     def with_sums_written_out(self, expression: Expr) -> Expr:
         return expression.xreplace({x: self.written_out(x) for x in expression.atoms(OverRoots)})
@@ -111,7 +114,7 @@ class Printer:
 
     def polynomial(self, polynomial: Expr, variable: Expr) -> str:
         """Print one in `ROOT` by falling powers of another variable."""
-        terms = [x * variable**k for k, x in enumerate(atoms.coefficients_of(polynomial)) if x != 0]
+        terms = [with_signs_outside(x * variable**k) for k, x in enumerate(atoms.coefficients_of(polynomial)) if x != 0]
         return self(InOrder(*(x for term in terms[::-1] for x in sympy.Add.make_args(term))))
 
     def _order(self, x: Expr) -> tuple[Any, ...]:
@@ -121,14 +124,16 @@ class Printer:
             rank = self._rank.get(x.name, -1 if x in (s, ROOT) else len(self._rank))
             return (_TIME if x == t else _SYMBOL, (rank, len(x.name), x.name))
         if isinstance(x, Part):
-            return (_SYMBOL, (len(self._rank) + 1, len(x.indices[0]), x.spelling))
+            if self.symbols.parts.is_function(x):
+                return (_TRANSFORM, (0, _natural(x.spelling)))
+            return (_SYMBOL, (len(self._rank) + 1, 0, _natural(x.spelling)))
         if isinstance(x, Named):
             positions = [self._position.get(place.origin, -1) for place in x.places] or [-1] * len(x.indices)
             indices = tuple((k, len(index), index) for k, index in zip(positions, x.indices, strict=True))
             place = _ENTRY if x.kind in _KIND_ORDER else _NAME
             return (place, (_KIND_ORDER.get(x.kind, 2), indices, x.kind, x.variant))
         if x.is_Add:
-            return (_SUM, (x.has(Atom, sympy.exp), len(x.args), self(x)))
+            return (_SUM, (x.has(Atom, sympy.exp), len(x.args), _natural(self(x))))
         if type(x) in _PLACES:
             return (_PLACES[type(x)], (len(self(x)), self(x)))
         return (_NUMBER if x.is_number else _OTHER, (0, self(x)))
@@ -229,7 +234,13 @@ class Printer:
 def merged_roots(definitions: Iterable[tuple[Expr, Expr]]) -> Iterator[tuple[Expr, Expr]]:
     """Yield definitions, with the roots of one polynomial as one: all their names, and the root numbered 0."""
     for key, group in groupby(definitions, lambda pair: pair[1].args[0] if isinstance(pair[1], atoms.Root) else None):
-        yield from group if key is None else [(sympy.Tuple(*(name for name, _ in group)), atoms.Root(key, 0))]
+        pairs = list(group)
+        yield from pairs if key is None else [(sympy.Tuple(*(name for name, _ in pairs)), atoms.Root(key, 0))]
+
+
+def _natural(text: str) -> str:
+    """Return a key by which 2 comes before 10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(_PADDED_DIGITS), text)
 
 
 def _compact(x: Expr) -> Expr:

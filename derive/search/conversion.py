@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +12,12 @@ import sympy
 from derive.formula.atoms import Expr, Moment, Transform, arguments_of
 from derive.formula.field import as_power
 from derive.formula.shorten import is_probability, scaled
-from derive.search.terms import CALL, LEAF, NUMBER, PRIME, SUM, Algebra, Term
+from derive.search.terms import CALL, LEAF, NUMBER, PRIME, PRODUCT, Algebra, Term, unsigned
 
 # What an integral or the like is taken to be, at the plausible point: small, so that one minus it is positive.
 _OPAQUE_LEVEL = 0.1
+# Higher orders and exponents are cut to this, so that a level does not overflow.
+_HIGHEST_LEVELLED = 8
 
 
 class Head(NamedTuple):
@@ -22,6 +25,11 @@ class Head(NamedTuple):
 
     function: Any
     fixed: tuple[Expr, ...]
+
+    @property
+    def sign(self) -> int:
+        """A term stands for minus an odd derivative of a transform, which is positive."""
+        return -1 if self.function is Transform and int(self.fixed[1]) % 2 else 1
 
     def at(self, arguments: Sequence[int]) -> int:
         """Return a value that looks random, and depends on nothing but the function and its arguments."""
@@ -81,28 +89,35 @@ class Converter:
             value = self._unknowns.setdefault(x, _digest(str(len(self._unknowns))))
         if is_probability(x):
             self._chances.add(value)
-        return algebra.applied(head, terms, value, self._level(x, terms))
+        term = algebra.applied(head, terms, value, self._level(x, terms))
+        return algebra.signed(term, head.sign) if isinstance(head, Head) else term
 
     def _level(self, x: Expr, arguments: list[Term]) -> float:
-        """Laws are exponential here, with a mean of 1."""
-        if isinstance(x, Transform | sympy.exp):
-            return 1 / (1 + arguments[0].level)
-        return self._levels.get(x, 1 if x.is_Symbol or isinstance(x, Moment) or arguments else _OPAQUE_LEVEL)
+        """Arbitrary laws are exponential here, with a mean of 1."""
+        signed = [term.level * unsigned(term)[1] for term in arguments]
+        if isinstance(x, Transform | Moment):
+            order = min(int(x.args[1]), _HIGHEST_LEVELLED)
+            return math.factorial(order) / math.prod((1 + abs(point)) ** (order + 1) for point in signed)
+        if x.is_Pow or isinstance(x, sympy.exp):
+            return math.exp(min(_HIGHEST_LEVELLED, signed[-1] * (math.log(abs(signed[0])) if x.is_Pow else 1)))
+        return self._levels.get(x, 1 if x.is_Symbol or arguments else _OPAQUE_LEVEL)
 
 
 def expression_of(form: Term, item: Callable[[Term], Expr]) -> Expr:
     """Return one form, given what to write for each of its items."""
     if form.kind in (NUMBER, LEAF):
-        return sympy.Integer(form.data) if form.kind is NUMBER else form.data
+        leaf: Expr = sympy.Integer(form.data) if form.kind is NUMBER else form.data
+        return leaf
+    if form.kind is PRODUCT:
+        numbers, rests = zip(*((item(x) ** count).as_coeff_Mul() for x, count in form.items), strict=True)
+        return scaled(sympy.Mul(*numbers), sympy.Mul(*rests))
+    signed = [item(x) if sign > 0 else negated(item(x)) for x, sign in form.items]
     if form.kind is CALL:
-        return form.data.function(*form.data.fixed, *(sympy.Mul(sign, item(x)) for x, sign in form.items))  # type: ignore[no-any-return]
-    if form.kind is SUM or (len(form.items) == 1 and form.own == 0):
-        return sympy.Add(*(item(x) if sign > 0 else _negative(item(x)) for x, sign in form.items))
-    factors = [item(x) ** count for x, count in form.items]
-    numbers = sympy.Mul(*(x for x in factors if x.is_Rational))
-    return scaled(numbers, sympy.Mul(*(x for x in factors if not x.is_Rational)))
+        return sympy.Mul(form.data.sign, form.data.function(*form.data.fixed, *signed))
+    return sympy.Add(*signed)
 
 
-def _negative(x: Expr) -> Expr:
+def negated(x: Expr) -> Expr:
+    """Unlike SymPy, this leaves a number outside its bracket."""
     number, rest = x.as_coeff_Mul()
     return scaled(-number, rest)

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TypeAlias
 
 from derive.search.tariff import NAME, SYMBOL, Tariff
 from derive.search.terms import CALL, PRODUCT, SUM, Items, Kind, Term, unsigned
+from derive.walks import reachable
 
+#: New forms for some values, to be taken together.
+Option: TypeAlias = Sequence[Term]
 # A result has its name anyway, so it counts as used often. One that others go through needs a second name, as a part.
 _OFTEN, _DETOUR = 1000, 70
 
@@ -25,8 +30,6 @@ class Network:
             if term.items:
                 change.recount(term.value, _OFTEN - 1)
         self.cost = 0
-        #: The values whose form or number of uses the last improvement changed.
-        self.touched: list[int] = []
         self._commit(change)
 
     def form(self, term: Term) -> Term:
@@ -64,21 +67,27 @@ class Network:
         """Return what an item is made of, unless it is shared."""
         return self.flat(term, kind) if self.is_private(term) else [(term, 1)]
 
-    def in_order(self, starts: Iterable[int] | None = None) -> list[Term]:
+    def in_order(self) -> list[Term]:
         """Return the forms, each after those that it uses."""
-        found = _in_order(self.forms, self.roots if starts is None else starts)
+        found = _in_order(self.forms, self.roots)
         assert found is not None
         return found
 
+    @cached_property
     def parents(self) -> dict[int, list[int]]:
+        """For each value, those whose forms hold it."""
         found: dict[int, list[int]] = {}
         for value, form in self.forms.items():
             for item, _ in form.items:
                 found.setdefault(item.value, []).append(value)
         return found
 
-    def improve(self, options: Iterable[Sequence[Term]]) -> bool:
-        """Take the option that saves most, if any does. Each gives new forms for some values."""
+    def dependants(self, value: int) -> set[int]:
+        """Return a value and all that are written with it, none of which can be used to write it."""
+        return set(reachable([value], lambda x: self.parents.get(x, ())))
+
+    def improve(self, options: Iterable[Option]) -> list[int]:
+        """Take the option that saves most, if any does. Returns the values whose form or uses that changes."""
         changes = []
         for forms in options:
             change = _Change(self)
@@ -90,13 +99,14 @@ class Network:
         for change in sorted(changes, key=lambda change: change.cost):
             self.algebra.work += len(self.forms) // 2
             if _in_order(self.forms | change.forms, [*change.rewritten, *self.roots]) is not None:
+                touched = [x for x, uses in change.uses.items() if x in change.forms or uses != self.uses.get(x)]
                 self._commit(change)
-                return True
-        return False
+                return touched
+        return []
 
     def _commit(self, change: _Change) -> None:
         self.cost += change.cost
-        self.touched = [x for x, uses in change.uses.items() if x in change.forms or uses != self.uses.get(x)]
+        self.__dict__.pop("parents", None)
         for value, uses in change.uses.items():
             if uses:
                 self.uses[value] = uses

@@ -6,11 +6,11 @@ import contextlib
 import itertools
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from typing import TypeAlias
 
-from derive.search.moves import Rewriter
 from derive.search.network import Network
+from derive.search.polishing import Depth, Polisher
 from derive.search.splitting import Basis, Multiplied, Splitter, TooLongError
 from derive.search.tariff import Tariff
 from derive.search.terms import CALL, LEAF, PRODUCT, SUM, Term, factors_in, opened, unsigned, within
@@ -21,6 +21,7 @@ _MOST_UNKNOWNS, _HUBS, _KEPT = 24, 2, 4
 _SHORT_SUM, _SUMS_PASSED_ON = 4, 4
 # The shares of the budget that drafting may take, and that and a first polish of each draft.
 _DRAFTING, _SIFTING = 0.5, 0.6
+_FINISHING = 8000
 # A draft that is this many times as long as the best will not catch up.
 _HOPELESS = 1.6
 
@@ -39,7 +40,7 @@ class Search:
 
     def __init__(self, is_chance: Callable[[Term], bool], sums: Sequence[Term], tariff: Tariff) -> None:
         self._is_chance, self._sums, self._tariff = is_chance, list(sums), tariff
-        self._tried: dict[object, Term | None] = {}
+        self._polisher = cache(Polisher)
 
     def simplified(self, term: Term) -> Term:
         """Return a small term from its fraction, if that is shorter."""
@@ -51,14 +52,19 @@ class Search:
         for done, group in enumerate(groups, 1):
             share = (start + budget * _SIFTING - algebra.work) / (len(groups) - done + 1)
             drafted, sifted = (int(algebra.work + share * x) for x in (_DRAFTING, 1))
-            ranked.append([x.written() for x in self._best(self._drafts(group, drafted), sifted, depths=(2,))])
+            ranked.append([x.written() for x in self._best(self._drafts(group, drafted), sifted, Depth.RECOGNISING)])
             self._sums += _long_sums(ranked[-1][0])
         choices = itertools.islice(_by_rank([len(drafts) for drafts in ranked]), _KEPT**2)
-        joint = [self._network([x for drafts, k in zip(ranked, choice) for x in drafts[k]]) for choice in choices]
-        best = self._best(joint, start + budget * 4 // 5, depths=(3,))
+        joint = [
+            self._network([x for drafts, k in zip(ranked, choice, strict=True) for x in drafts[k]])
+            for choice in choices
+        ]
+        best = self._best(joint, start + budget * 4 // 5, Depth.RESCALING)
         sizes = [len(group.plain) for group in groups]
         again = [x for network in best[:2] for x in self._redrafted(network, sizes, start + budget)]
-        return self._best([*best, *again], start + budget, depths=(3, None))[0]
+        best = self._best([*best, *again], start + budget, Depth.RESCALING)
+        # Whatever the drafts have cost, the winner is not left with brackets to open or a name to use.
+        return self._best(best[:1], max(start + budget, algebra.work + _FINISHING), Depth.RECOGNISING)[0]
 
     def _redrafted(self, network: Network, sizes: Sequence[int], until: int) -> Iterator[Network]:
         """Take the simplest named values for the unknowns, and write each group from its fraction in those."""
@@ -74,15 +80,11 @@ class Search:
                 for draft in _until(until, drafts) if network.algebra.work < until else ():
                     yield self._network([*results[: end - size], *draft, *results[end:]])
 
-    def _best(self, networks: Sequence[Network], until: int, depths: Sequence[int | None]) -> list[Network]:
-        """Polish the most promising first, to one depth after another."""
-        algebra = networks[0].algebra
-        rewriters = {x: Rewriter(x, self._is_chance, self._tried) for x in networks}
-        for done, depth in enumerate(depths):
-            limit = until - (until - algebra.work) * (len(depths) - done - 1) // (len(depths) + 1)
-            for count, network in enumerate(networks := _hopeful(networks)):
-                rewriters[network].polish(limit if count else until, depth)
-        return _hopeful(networks)[:_KEPT]
+    def _best(self, networks: Iterable[Network], until: int, deepest: Depth) -> list[Network]:
+        """Polish the most promising first."""
+        for network in (hopeful := _hopeful(networks)):
+            self._polisher(network).polish(until, deepest)
+        return _hopeful(hopeful)[:_KEPT]
 
     def _network(self, draft: Draft) -> Network:
         draft[0].algebra.work += 2 * len((network := Network(draft, self._tariff)).forms)
@@ -99,11 +101,11 @@ class Search:
             return
         options = []
         with contextlib.suppress(TooLongError):
-            splitter = Splitter(unknowns, lambda term: term, self._is_chance)
+            splitter = Splitter(unknowns, self._is_chance)
             fractions = list(map(splitter.fraction, terms))
             options.append((splitter, fractions))
             for basis in (x for x in bases if x is not Basis.CHANCES and any(map(self._is_chance, unknowns))):
-                other = Splitter(unknowns, lambda term: term, self._is_chance, basis)
+                other = Splitter(unknowns, self._is_chance, basis)
                 options.append((other, list(map(other.rebased, fractions))))
         options.sort(key=lambda option: sum(len(x) for fraction in option[1] for x in fraction))
         yield from _in_turn([_multiplied_out(*option, self._sums) for option in options])

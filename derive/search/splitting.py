@@ -15,12 +15,13 @@ from typing import TypeAlias
 import flint
 
 from derive.formula.field import Polynomial, factored
-from derive.search.terms import CALL, LEAF, NUMBER, PRIME, PRODUCT, SUM, Term, factors_in, opened
+from derive.search.terms import CALL, LEAF, NUMBER, PRIME, PRODUCT, SUM, Term, factors_in, opened, unsigned
 
 # Beyond so many terms a polynomial has no short form that this could find.
 _MOST_TERMS = 250
 # The splits that are factored to see how long their pieces are. Only those of short polynomials are followed up.
 _FACTORED, _FOLLOWED, _SHORT = 4, 2, 30
+_DEEPEST = 30
 # A guess at the symbols in a factor: for each term, beyond one for each unknown.
 _PER_TERM = 1.1
 # The work of factoring, and its growth with each term.
@@ -71,16 +72,12 @@ def _length(powers: _Powers) -> float:
 
 
 class Splitter:
-    """Fractions in some `unknowns`, which may be parts with a form of their own. `form` gives a term's items."""
+    """Fractions in some `unknowns`, which may be parts with a form of their own."""
 
     def __init__(
-        self,
-        unknowns: Sequence[Term],
-        form: Callable[[Term], Term],
-        is_chance: Callable[[Term], bool],
-        basis: Basis = Basis.CHANCES,
+        self, unknowns: Sequence[Term], is_chance: Callable[[Term], bool], basis: Basis = Basis.CHANCES
     ) -> None:
-        self._form, self._algebra, one = form, unknowns[0].algebra, unknowns[0].algebra.one
+        self._algebra, one = unknowns[0].algebra, unknowns[0].algebra.one
         self._context = flint.fmpz_mpoly_ctx.get(("x", len(unknowns)), "lex")
         self._variables, self._unit, self._unknowns = self._context.gens(), self._context.constant(1), list(unknowns)
         self._fractions = {x.value: (v, self._unit) for x, v in zip(unknowns, self._variables, strict=True)}
@@ -96,13 +93,14 @@ class Splitter:
         self._factors = {x.value: _Factor(v, x.value, 1) for x, v in zip(self._unknowns, self._variables, strict=True)}
         self._factorings: dict[int, tuple[int, _Powers]] = {}
         self._known: dict[int, Polynomial] = {}
+        self._named, self._sizes = {x.value for x in unknowns}, dict[Term, int]()
         #: Those that are being split. A factor can be longer than its multiple, and so come round again.
         self._open: set[_Factor] = set()
 
     def fraction(self, term: Term) -> Multiplied:
         """Multiply a term out. Raises `TooLongError`."""
         if term.value not in self._fractions:
-            self._fractions[term.value] = self._multiplied_out(self._form(term))
+            self._fractions[term.value] = self._multiplied_out(term)
         return self._fractions[term.value]
 
     def _multiplied_out(self, term: Term) -> Multiplied:
@@ -147,8 +145,9 @@ class Splitter:
 
     def know(self, term: Term) -> None:
         """Offer a part that is there anyway, to be used as it stands."""
-        above, below = self.fraction(term)
+        above = self.fraction(term)[0]
         self._terms.setdefault(term.value, term)
+        self._named.add(unsigned(term)[0].value)
         if len(above) > 1:
             above = above / above.term_content()
             above = above if above.leading_coefficient() > 0 else -above
@@ -165,6 +164,13 @@ class Splitter:
             return self._algebra.zero
         (top, upper), (bottom, lower) = self._factored(above), self._factored(below)
         return self._scaled(top, bottom, self._written(_times(upper, lower, -1)))
+
+    def _size(self, term: Term) -> int:
+        """Count symbols, with one for each unknown and each known part."""
+        if term not in self._sizes:
+            is_named = term.value in self._named or not term.items
+            self._sizes[term] = 1 if is_named else 1 + term.own + sum(self._size(x) - 1 for x, _ in term.items)
+        return self._sizes[term]
 
     def _scaled(self, top: int, bottom: int, term: Term) -> Term:
         number = self._algebra.number
@@ -207,10 +213,12 @@ class Splitter:
     def _written(self, powers: _Powers) -> Term:
         algebra, value = self._algebra, 1
         for factor, count in powers.items():
-            value = value * pow(factor.value if count > 0 else algebra.inverse(factor.value), abs(count), PRIME) % PRIME
+            value = value * algebra.power(factor.value, count) % PRIME
         if value not in self._terms:
             known = self._terms.get(PRIME - value)
-            self._terms[value] = -known if known else algebra.least(self._afresh(powers))
+            self._terms[value] = (
+                -known if known else min(found := self._afresh(powers), algebra.least(found), key=self._size)
+            )
         return self._terms[value]
 
     def _afresh(self, powers: _Powers) -> Term:
@@ -227,14 +235,16 @@ class Splitter:
                 rest = _times(_times(powers, {main: side}, -1), divisors, -side)
                 inner = self._split(main, divisors)
                 options.append(algebra.product(opened([(inner, side), (self._written(rest), 1)], PRODUCT)))
-                if options[-1].size <= options[0].size:
+                if self._size(options[-1]) <= self._size(options[0]):
                     break
-        return min(options, key=lambda term: term.size)
+        return min(options, key=self._size)
 
     def _split(self, main: _Factor, divisors: _Powers) -> Term:
         """Write a polynomial times some powers as a sum of two."""
         polynomial = main.polynomial
-        is_plain = len(polynomial) == 2 or polynomial.total_degree() == 1 or main in self._open
+        is_plain = (
+            len(polynomial) == 2 or polynomial.total_degree() == 1 or main in self._open or len(self._open) > _DEEPEST
+        )
         splits = [] if is_plain else sorted(self._splits(polynomial, divisors), key=lambda split: split[0])
         if not splits:
             pieces = [self._context.term(c, exponents) for exponents, c in polynomial.terms()]
@@ -253,7 +263,7 @@ class Splitter:
             for _, pair, scale in ranked[: _FOLLOWED if len(polynomial) <= _SHORT else 1]
         ]
         self._open.remove(main)
-        return min(options, key=lambda term: term.size)
+        return min(options, key=self._size)
 
     def _piece(self, polynomial: Polynomial, others: _Powers, times: int = 1) -> tuple[int, _Powers]:
         number, powers = self._factored(polynomial)
@@ -264,11 +274,9 @@ class Splitter:
         common = {x: k for x, k in pieces[0][1].items() if all(other.get(x, 0) * k > 0 for _, other in pieces)}
         common = {x: min((other[x] for _, other in pieces), key=abs) for x in common}
         terms = [(self._scaled(n, 1, self._written(_times(powers, common, -1))), 1) for n, powers in pieces]
-        total = min(
-            algebra.total(opened(terms, SUM)),
-            algebra.factored(opened(terms, SUM), factors_in, algebra.least),
-            key=lambda term: term.size,
-        )
+        flat = opened(terms, SUM)
+        total, grouped = algebra.total(flat), algebra.factored(flat, factors_in, algebra.least)
+        total = grouped if grouped is not None and self._size(grouped) < self._size(total) else total
         return algebra.product(opened([(total, 1), *((self._written({x: 1}), k) for x, k in common.items())], PRODUCT))
 
     def _splits(
@@ -282,7 +290,9 @@ class Splitter:
         for divisor in sums.values():
             needed = divisor.degrees()
             if all(need <= have for need, have in zip(needed, degrees, strict=True)):
-                ways += [(divisor, k) for k, need in enumerate(needed) if need == 1]
+                ways += [(divisor, k) for k, need in enumerate(needed) if need == 1] or [
+                    (divisor, needed.index(max(needed)))
+                ]
         for divisor, k in ways:
             self._algebra.work += 6 + terms // 4
             if len(divisor) == 1 or degrees[k] > 1:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 
 from derive.search.terms import CALL, NUMBER, PRIME, PRODUCT, SUM, Term
 
 #: A name takes two symbols, and some effort to remember unless it means something.
 SYMBOL, NAME, MEANINGFUL_NAME = 100, 230, 170
-_MINUS, _DIVISOR, _BRACKET, _DIGIT = 12, 2, 1, 8
+# These decide among forms of one size: for few brackets, signs and digits, and for a 1 in the place of a repeat.
+_MINUS, _DIVISOR, _BRACKET, _DIGIT, _ONE = 12, 4, 6, 12, -14
 # A divisor that may be 0 makes a formula 0/0 where the measure has a value. Almost any other form is better.
 _FRAGILE_DIVISOR = 600
 
@@ -28,10 +30,10 @@ class Tariff:
 
     def cost(self, form: Term) -> int:
         """Return the cost of a form beyond that of one of its items."""
-        cost = SYMBOL * form.own + _BRACKET
+        cost = SYMBOL * form.own + (_BRACKET if form.kind is SUM else 1)
         for item, count in form.items:
-            if item.kind is NUMBER and item.value > 1:
-                cost += _DIGIT * (item.data.bit_length() // 3 + 1)
+            if item.kind is NUMBER:
+                cost += _ONE if item.value == 1 else int(_DIGIT * math.log10(item.data or 1))
             if count < 0:
                 cost += _MINUS if form.kind is not PRODUCT else _FRAGILE_DIVISOR if self.is_fragile(item) else _DIVISOR
         return cost

@@ -45,7 +45,7 @@ class Term:
 
     def __init__(self, algebra: Algebra, kind: Kind, items: Items, value: int, level: float, own: int) -> None:
         self.algebra, self.kind, self.items, self.value, self.own = algebra, kind, items, value, own
-        self.level = min(_MOST_LEVEL, max(_LEAST_LEVEL, level))
+        self.level = level if _LEAST_LEVEL < level < _MOST_LEVEL else _MOST_LEVEL if level > 1 else _LEAST_LEVEL
         self.data: Any = None
         self.size: int = 1 + own
         for item, _ in items:
@@ -148,6 +148,12 @@ class Algebra:
             return term.items[0][0]
         return Term(self, NEGATIVE, ((term, -1),), PRIME - term.value, term.level, 0)
 
+    def power(self, value: int, exponent: int) -> int:
+        return pow(value if exponent > 0 else self.inverse(value), abs(exponent), PRIME)
+
+    def built(self, kind: Kind, items: Items) -> Term:
+        return self.total(items) if kind is SUM else self.product(items)
+
     def total(self, items: Items) -> Term:
         counts: dict[int, tuple[Term, int]] = {}
         for term, count in items:
@@ -233,33 +239,38 @@ class Algebra:
         if len(unsigned(flat)[0].items) < len(terms) or flat.size < plain.size:
             plain = flat
         factored = self.factored(items, factors_in, self.least)
-        return factored if factored.size < plain.size else plain
+        return factored if factored is not None and factored.size < plain.size else plain
 
-    def factored(self, items: Items, split: Callable[[Term], Items], better: Callable[[Term], Term]) -> Term:
-        """Return a sum with common factors taken out. `split` gives a term's factors; `better` may rewrite a sum."""
+    def factored(self, items: Items, split: Callable[[Term], Items], better: Callable[[Term], Term]) -> Term | None:
+        """Return a sum with common factors taken out, if it has any.
+
+        `split` gives the factors of a term, and `better` may rewrite a sum in brackets.
+        """
         rows = []
         for signed, count in items:
             term, sign = unsigned(signed)
             if term.value:
-                rows.append((term, sign * count, _merged(x for x in split(term) if x[0].value != 1)))
+                rows.append((term, sign * count, _merged(split(term))))
+        self.work += len(rows)
         done = []
         while shared := _most_shared([factors for _, _, factors in rows]):
             positions, common = shared
-            self.work += len(rows)
-            rest = [
-                (self.product([*rows[k][2].values(), *((x, -n) for x, n in common)]), rows[k][1]) for k in positions
-            ]
-            inner, sign = unsigned(better(self.factored(rest, split, better)))
+            taken = [(x, -count) for x, count in common]
+            rest = [(self.product([*rows[k][2].values(), *taken]), rows[k][1]) for k in positions]
+            inner, sign = unsigned(better(self.factored(rest, split, better) or self.total(rest)))
             done.append((self.product([*common, *(split(inner) if inner.kind is PRODUCT else [(inner, 1)])]), sign))
             rows = [row for k, row in enumerate(rows) if k not in positions]
-        return self.total([*((term, sign) for term, sign, _ in rows), *done])
+        return self.total([*((term, sign) for term, sign, _ in rows), *done]) if done else None
 
 
 def _merged(items: Iterable[tuple[Term, int]]) -> dict[int, tuple[Term, int]]:
     counts: dict[int, tuple[Term, int]] = {}
-    for term, count in items:
-        if total := count + counts.pop(term.value, (term, 0))[1]:
-            counts[term.value] = term, total
+    for item in items:
+        if (value := item[0].value) not in counts:
+            counts[value] = item
+        elif total := item[1] + counts.pop(value)[1]:
+            counts[value] = item[0], total
+    counts.pop(1, None)
     return counts
 
 

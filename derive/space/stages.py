@@ -27,7 +27,7 @@ _FEW_STAGES = 40
 
 
 @dataclass
-class _Network:
+class _StageGraph:
     """The stages of one law, each with what follows it."""
 
     laws: list[Law] = field(default_factory=list)
@@ -49,13 +49,13 @@ class _Network:
         return [(len(self.laws) - 1, ONE)]
 
 
-def _network(law: Law, only_exponential: bool) -> _Network:
-    network = _Network()
+def _network(law: Law, only_exponential: bool) -> _StageGraph:
+    network = _StageGraph()
     network.first = network.add(law, [(None, ONE)])
     exponential = all(isinstance(stage, Exponential) for stage in network.laws)
     if exponential if only_exponential else len(network.laws) <= _FEW_STAGES or not exponential:
         return network
-    return _Network([law], [[(None, ONE)]], [(0, ONE)])
+    return _StageGraph([law], [[(None, ONE)]], [(0, ONE)])
 
 
 class _Expansion:

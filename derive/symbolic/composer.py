@@ -15,13 +15,13 @@ from derive.formula.residues import RandomPoint
 from derive.model.records import Specification
 from derive.model.unknowns import Unknowns
 from derive.notation.parts import Meaning, PartNames
-from derive.search.conversion import Converter, expression_of
+from derive.search.conversion import Converter, expression_of, negated
 from derive.search.lines import named_values
 from derive.search.network import Network
 from derive.search.shortest import Draft, Group, Search
 from derive.search.tariff import MEANINGFUL_NAME, NAME, SYMBOL, Tariff
 from derive.search.terms import CALL, LEAF, PRIME, PRODUCT, SUM, Term, unsigned, within
-from derive.symbolic.sheets import Sheet, with_definitions, with_wholes_named
+from derive.symbolic.sheets import Sheet, symbols_in, with_definitions, with_wholes_named
 
 # The work that a search may do: at least, for each symbol of the plain formulas, and at most. A unit is some 2 µs.
 _LEAST_WORK, _WORK_A_SYMBOL, _MOST_WORK = 30_000, 400, 130_000
@@ -29,7 +29,10 @@ _LEAST_WORK, _WORK_A_SYMBOL, _MOST_WORK = 30_000, 400, 130_000
 _WORTH_A_CHANGE = 2 * SYMBOL
 # A sum of rates is named if it occurs twice, although that saves nothing.
 _RATE_NAME = 95
-_LONGEST_ENTRY = 80
+# In symbols: a kernel entry that is multiplied out, and a formula that is searched by itself.
+_LONGEST_ENTRY, _LONGEST_SEARCHED = 80, 2500
+#: A search ends with these where a divisor is 0 at its point, or terms nest too deeply. The plain formula then stays.
+UNSEARCHABLE = ZeroDivisionError, RecursionError
 
 
 class Composer:
@@ -37,8 +40,7 @@ class Composer:
         self._unknowns, self._model, self._names = unknowns, unknowns.model, names
         self._dimensions = dimensions_of(self._model)
         self.convert = Converter(self._plausible_point())
-        #: What the values that may become parts mean, and the family of each that has one of its own.
-        self._meanings: dict[int, tuple[Meaning, str]] = {}
+        self._meanings: dict[int, Meaning] = {}
         self._prices: dict[int, int] = {}
         self._sums: list[Term] = []
         self._given: dict[int, Expr] = {}
@@ -53,14 +55,12 @@ class Composer:
         chances = {x: 1 / (1 + len(values) - len(rates)) for x in values if not self._dimensions[x]}
         return chances | {x: 1 + k / len(rates) for k, x in enumerate(rates)}
 
-    def note(self, term: Term, meaning: Meaning, family: str = "") -> None:
+    def note(self, term: Term, meaning: Meaning, is_rate: bool = False) -> None:
         """The first meaning of a value is the one that it keeps."""
         if term.items and term is unsigned(term)[0] and term.value not in self._meanings:
-            self._meanings[term.value] = meaning, family
-            self._prices[term.value] = (
-                _RATE_NAME if family == "rate" else NAME if term.kind is CALL else MEANINGFUL_NAME
-            )
-            self._sums += [term] if family == "rate" and term.kind is SUM else []
+            self._meanings[term.value] = meaning
+            self._prices[term.value] = _RATE_NAME if is_rate else NAME if term.kind is CALL else MEANINGFUL_NAME
+            self._sums += [term] * (is_rate and term.kind is SUM)
 
     def follow(self, earlier: Sheet) -> dict[Expr, Term]:
         """Keep the names of an earlier sheet for the same values, and avoid them for others. Returns its results."""
@@ -169,8 +169,8 @@ class Composer:
         found = {}
         for name, (term, sign) in zip(results, map(unsigned, results.values()), strict=True):
             value = expression_of(lines[term.value], item) if holders.get(term.value) == name else item(term)
-            found[name] = value if sign > 0 else -value
-        meanings = {names[x.value]: self._meanings[x.value][0] for x in parts if x.value in self._meanings.keys() - own}
+            found[name] = value if sign > 0 else negated(value)
+        meanings = {names[x.value]: self._meanings[x.value] for x in parts if x.value in self._meanings.keys() - own}
         return with_definitions(self._model, with_wholes_named(self._names, Sheet(written, found, meanings)))
 
     def _part_names(self, forms: Sequence[Term], network: Network, family: str) -> dict[int, Expr]:
@@ -191,13 +191,10 @@ class Composer:
     def _family(self, form: Term, network: Network) -> str:
         results = [network.form(unsigned(x)[0]) for x in network.results]
         divided = [x for x in results if x.kind is PRODUCT and any(y.value == form.value and k < 0 for y, k in x.items)]
-        if len(divided) > 1 and form.kind is SUM and not self._is_sum_of_rates(form):
+        if len(divided) > 1 and form.kind is SUM and form.value not in (x.value for x in self._sums):
             return "whole"
         dimension = self._dimension(form, {})
         return {-1: "rate", 0: "ratio", 1: "time", None: "other"}.get(dimension, "other")
-
-    def _is_sum_of_rates(self, form: Term) -> bool:
-        return form.value in self._meanings and self._meanings[form.value][1] == "rate"
 
     def _dimension(self, term: Term, known: dict[int, int | None]) -> int | None:
         if term.value not in known:
@@ -221,6 +218,22 @@ class Composer:
             return point.values([line for line in lines if line[0] != line[1]], plain) == expected
         except ValueError:
             return False
+
+
+def shortened(unknowns: Unknowns, names: PartNames, plain: Mapping[Expr, Layered], family: str, effort: float) -> Sheet:
+    """Search among the formulas that are short enough, and give the others a name for each step."""
+    sizes = {name: symbols_in(x.expression) + sum(symbols_in(y) for _, y in x.definitions) for name, x in plain.items()}
+    chosen = {name: x for name, x in plain.items() if sizes[name] <= _LONGEST_SEARCHED}
+    sheet, parts = Sheet(), dict[Expr, Expr]()
+    with contextlib.suppress(*UNSEARCHABLE):
+        sheet = (Composer(unknowns, names).sheet(chosen, family=family, effort=effort) if chosen else None) or sheet
+    fresh, results = names.unused(family, sheet.spellings), dict(sheet.results)
+    for name, formula in plain.items():
+        if name not in results:
+            renamed = {old: next(fresh) for old, _ in formula.definitions}
+            parts |= {renamed[old]: value.xreplace(renamed) for old, value in formula.definitions}
+            results[name] = formula.expression.xreplace(renamed)
+    return with_wholes_named(names, Sheet({**sheet.parts, **parts}, results))
 
 
 def dimensions_of(model: Specification) -> dict[Expr, int]:

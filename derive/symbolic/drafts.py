@@ -22,9 +22,11 @@ class Drafter:
         self.ended = {i: self._total([x for j, x in row.exits.items() if j not in rows]) for i, row in rows.items()}
         self.is_passage = any(self.ended.values())
         classes = closed_classes(list(rows), lambda i: [*links[i], *([start] if self.ended[i] else [])])
-        #: None unless the process stays in one class for ever.
+        #: Empty unless the process stays in one class for ever.
         self.states = sorted(classes[0]) if len(classes) == 1 and (start in classes[0] or not self.is_passage) else []
         self.rows, self._links = {i: rows[i] for i in self.states}, {i: links[i] for i in self.states}
+        #: The sum of each row's exits: a total rate, or 1.
+        self.weights = {i: self._total(list(row.exits.values())) for i, row in self.rows.items()}
         self.visits, self.means, self.column = cache(self._visits), cache(self._means), cache(self._column)
         self._eliminated = cache(self._reduced)
 
@@ -86,11 +88,10 @@ class Drafter:
             divisor = elimination.carried(dict(below))[root]
             yield [elimination.carried(dict(column))[root] / divisor for column in above]
 
-    def excursion(self, root: int) -> tuple[Term, Term, Term]:
-        """Return a state's total weight, and of that, for the time until it is entered again: the ending, and the time."""
+    def excursion(self, root: int) -> tuple[Term, Term]:
+        """Return the chance of ending before a state regenerates again, and the time until either, times its weight."""
         elimination, ended = self._eliminated(root, False)
-        spent = elimination.carried(dict(self.column(None)))
-        return self._total(list(self.rows[root].exits.values())), ended[root], spent[root]
+        return ended[root], elimination.carried(dict(self.column(None)))[root]
 
     def _means(self, root: int) -> dict[int, Term]:
         """Return the mean time of the passage from each state: that to reach one removed later, and on from there."""

@@ -18,13 +18,14 @@ from derive.formula.field import Ratio, factored
 from derive.formula.graph import OPERATORS, Graph, Node, ancestors
 from derive.formula.layers import Layered, leaves_of, to_fractions, to_layers
 from derive.formula.residues import RandomPoint
-from derive.formula.series import Coefficient, ImpreciseError, Series
+from derive.formula.series import Coefficient, ImpreciseError, PowerSeries
 from derive.formula.shorten import scaled
 from derive.kernel.transforms import with_laws
 from derive.laws import Law
 from derive.laws.moments import has_moment
 from derive.renewal.measures import Measures
 from derive.symbolic.closed_forms import ClosedForms
+from derive.symbolic.sheets import symbols_in
 from derive.symbolic.taylor import Lacking, Taylor, no_series
 
 # Terms are looked for this many orders beyond those asked for, since some may be 0.
@@ -86,23 +87,23 @@ class Expander:
         tends_to_one = series.lowest == 0 and series.terms and series.terms[0].residue == 1
         return 1 - self._measures.complement(fraction) if tends_to_one else fraction
 
-    def _of_measure(self, expression: Expr, orders: int) -> Series:
+    def _of_measure(self, expression: Expr, orders: int) -> PowerSeries:
         if expression.has(Slope, Cutoff):
-            formula, known = self._forms.layered(expression), dict[Expr, Series]()
+            formula, known = self._forms.layered(expression), dict[Expr, PowerSeries]()
             for name, value in (*formula.definitions, (expression, formula.expression)):
                 known[name] = self._combined(value.xreplace(self._opened), orders, known)
             return known[expression]
         known = {x: self._query(x, orders) for x in expression.atoms(Query)}
         return self._combined(self._forms.in_unknowns(expression, {}).xreplace(self._opened), orders, known)
 
-    def _combined(self, x: Expr, orders: int, known: Mapping[Expr, Series]) -> Series:
+    def _combined(self, x: Expr, orders: int, known: Mapping[Expr, PowerSeries]) -> PowerSeries:
         if x in known or not x.has(Query, Named):
             return known[x] if x in known else self._entry(x, orders)
         if found := self._arithmetic(x, lambda part: self._combined(part, orders, known)):
             return found
         raise no_series("it holds a function of a measure other than a power")
 
-    def _arithmetic(self, x: Expr, of: Callable[[Expr], Series]) -> Series | None:
+    def _arithmetic(self, x: Expr, of: Callable[[Expr], PowerSeries]) -> PowerSeries | None:
         if x.is_Add:
             return reduce(add, map(of, x.args))
         powers = [
@@ -114,11 +115,11 @@ class Expander:
         top = reduce(mul, above) if above else of(sympy.S.One)
         return top / reduce(mul, below) if below else top
 
-    def _eliminated(self, query: Query, orders: int) -> Series:
+    def _eliminated(self, query: Query, orders: int) -> PowerSeries:
         """Carry the series through the plain elimination."""
         if (last := self._forms.node(query)).op == "infinity":
             raise NoClosedFormError("it is infinite, so it has no expansion")
-        values: dict[Node, Series] = {}
+        values: dict[Node, PowerSeries] = {}
         for node in ancestors([last]):
             if node.op in OPERATORS:
                 values[node] = OPERATORS[node.op](*(values[arg] for arg in node.args))
@@ -129,10 +130,10 @@ class Expander:
                 values[node] = self._entry(leaf.xreplace(self._opened), orders)
         return values[last]
 
-    def _precisely(self, x: Expr, orders: int) -> Series:
+    def _precisely(self, x: Expr, orders: int) -> PowerSeries:
         """Expand a formula far enough that so many orders are left once its first terms have cancelled."""
         if not self._point.value(x):
-            return Series({}, math.inf, orders)
+            return PowerSeries({}, math.inf, orders)
         inner = orders
         while inner <= _MOST_CANCELLED:
             try:
@@ -141,22 +142,22 @@ class Expander:
                     known = (
                         series.known if len(series.terms) == 1 and series.known == math.inf else series.lowest + orders
                     )
-                    return Series.of(series.terms.items(), known, orders)
+                    return PowerSeries.of(series.terms.items(), known, orders)
             except ImpreciseError:
                 pass
             inner *= 2
         raise no_series("an entry of the kernel falls faster than every power")
 
-    def _expanded(self, x: Expr, orders: int) -> Series:
+    def _expanded(self, x: Expr, orders: int) -> PowerSeries:
         if not x.has(*self._small) or x.is_Symbol:
-            return Series.of([(int(x in self._small), self._coefficient(x))], math.inf, orders)
+            return PowerSeries.of([(int(x in self._small), self._coefficient(x))], math.inf, orders)
         if found := self._arithmetic(x, lambda part: self._series(part, orders)):
             return found
         if x not in self._known:
             self._known[x] = [], self._taylor.coefficients(x)
         listed, more = self._known[x]
         listed += itertools.islice(more, max(0, orders - len(listed)))
-        return Series.of(enumerate(map(self._coefficient, listed[:orders])), orders, orders)
+        return PowerSeries.of(enumerate(map(self._coefficient, listed[:orders])), orders, orders)
 
     def _coefficient(self, x: Expr) -> Coefficient:
         x = with_laws(x, self._later)
@@ -170,7 +171,7 @@ class Expander:
             (ratio,) = to_fractions([node], _WORK, _TERMS)
             product = _factored(ratio)
             formula = Layered((), product)
-            is_short = sympy.count_ops(product) <= max(limits.SEARCHED_OPERATIONS, operations)
+            is_short = len(ratio) <= limits.REPORT_FRACTION_TERMS or symbols_in(product) <= operations
         except TooLargeError:
             is_short = False
         if not is_short:

@@ -1,231 +1,105 @@
-"""Measures as functions of time, where every law consists of exponential stages: sums of exponentials, in real form."""
+"""Measures as functions of time: with short coefficients, and checked by their numbers."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 
 import sympy
 
-from derive import limits
-from derive.errors import NoClosedFormError, TooLargeError
-from derive.formula.atoms import (
-    ROOT,
-    ZERO,
-    Applied,
-    ClockAtom,
-    Expr,
-    ImaginaryPart,
-    InOrder,
-    Part,
-    Query,
-    RealPart,
-    Root,
-    s,
-    t,
-)
-from derive.formula.field import Field, Polynomial, Ratio, factored
-from derive.formula.inverse import Pole, Univariate, poles
-from derive.formula.provisos import Proviso, below, differs_from_zero, held_at
-from derive.model.records import Specification
-from derive.notation.parts import PartNames
-from derive.symbolic.closed_forms import Budget, ClosedForms
-from derive.symbolic.root_values import roots_at
+from derive.errors import MismatchError, MissingValueError, NoClosedFormError
+from derive.formula.atoms import ONE, ZERO, Expr, MeanTime, Query, t
+from derive.formula.layers import Layered
+from derive.formula.provisos import Proviso
+from derive.formula.shorten import with_signs_outside
+from derive.formula.translate import is_negative_term
+from derive.renewal.measures import Question
+from derive.symbolic.composer import shortened
+from derive.symbolic.formulas import Formulas
+from derive.symbolic.inverter import Inverter
+from derive.symbolic.root_values import at_values, in_decimals
+from derive.symbolic.sheets import Sheet, refusing, symbols_in, with_definitions
 
-# Beyond this, the coefficients are given at the model's values.
-_SYMBOLIC = Budget(4 * limits.REPORT_FRACTION_WORK, 4 * limits.REPORT_FRACTION_TERMS)
-_WITH_VALUES = Budget(limits.FRACTION_WORK, 2 * limits.ROOTS_IN_TIME + 2)
+# A coefficient gets a name beyond this many symbols, or beyond the other if it recurs.
+_LONGEST_UNNAMED, _LONGEST_REPEATED = 7, 2
+# What inversion promises at the least.
+_AGREEMENT_IN_TIME = 1e-6
+# Coefficients are polynomials, with little to find in them, so the search gets this share of its usual work.
+_EFFORT = 0.1
 
 
-@dataclass
-class Inverter:
-    """Gathers what some functions of time need. Their `coefficients` stand in them as dummies, to be shortened."""
+def in_time(formulas: Formulas, names: Sequence[str], longest: int | None = None) -> Sheet:
+    """Return the reliability, or measures built on `time` and `count`, at time t for the model's own laws.
 
-    forms: ClosedForms
-    names: PartNames
-    coefficients: dict[Expr, Expr] = field(default_factory=dict)
-    parts: dict[Expr, Expr] = field(default_factory=dict)
-    _roots: dict[tuple[Expr, ...], list[Expr]] = field(default_factory=dict)
+    With a limit, a measure that has no formula is left out, and one of more symbols is given only at the model's values.
+    """
+    model, measures = formulas.model, formulas.measures
+    questions, refusals = measures.questions("at", names or None), None if names and not longest else dict[str, str]()
+    inverter = Inverter(formulas.particular, formulas.symbols.parts)
+    results, provisos = dict[Expr, Expr](), dict[Expr, Sequence[Proviso]]()
+    for name, question in questions.items():
+        with refusing(name, refusals):
+            key = sympy.Symbol(name)
+            results[key], own = _function(formulas, inverter, name, question.expression)
+            provisos[key] = tuple(dict.fromkeys((*formulas.process.absences(), *own)))
+    if refusals and not results:
+        raise NoClosedFormError(next(iter(refusals.values())))
+    raw = Sheet({**inverter.coefficients, **inverter.parts}, results, provisos=provisos)
+    numeric = at_values(raw.lines, model.put_values)
+    for key in results:
+        _check(formulas, questions[key.name], key.name, numeric.get(key))
+    sums = [x for x in results if x in numeric and x.name in ("reliability", *measures.accumulable())]
+    short = _shortened(formulas, raw.only([x for x in results if not longest or raw.only([x]).size <= longest]))
+    return replace(short, is_in_time=True, numeric={x: in_decimals(numeric[x]) for x in sums}, refusals=refusals or {})
 
-    @property
-    def _model(self) -> Specification:
-        return self.forms.model
 
-    def function(self, terms: Mapping[Query | None, Expr]) -> tuple[Expr, list[Proviso]]:
-        """Return a sum of queries in time, each with its weight, and what that takes for granted. None is 1."""
+def _shortened(formulas: Formulas, raw: Sheet) -> Sheet:
+    """Search for short coefficients, and put in those that need no name."""
+    plain = {name: Layered((), value) for name, value in raw.parts.items() if isinstance(name, sympy.Dummy)}
+    found = shortened(formulas.process.unknowns, formulas.symbols.parts, plain, "coefficient", _EFFORT)
+    others = {name: value for name, value in raw.lines.items() if name not in plain}
+    uses = Counter(x for value in others.values() for x in sympy.preorder_traversal(value))
+    parts, written = dict(found.parts), dict[Expr, Expr]()
+    fresh = formulas.symbols.parts.unused("coefficient", found.spellings)
+    for dummy, value in found.results.items():
+        written[dummy] = value
+        if symbols_in(value) > (_LONGEST_REPEATED if uses[dummy] > 1 else _LONGEST_UNNAMED):
+            sign = -1 if is_negative_term(value) else 1
+            parts[name := next(fresh)] = sign * value
+            written[dummy] = sign * name
+    others = {name: with_signs_outside(value.xreplace(written)) for name, value in others.items()}
+    results = {name: others.pop(name) for name in raw.results}
+    provisos = {name: [x.replaced(written) for x in own] for name, own in raw.provisos.items()}
+    return with_definitions(formulas.model, Sheet(parts | others, results, provisos=provisos))
+
+
+def _function(formulas: Formulas, inverter: Inverter, name: str, expression: Expr) -> tuple[Expr, list[Proviso]]:
+    """A measure that is linear in its queries is one sum of exponentials."""
+    if isinstance(expression, MeanTime) and formulas.model.initial in expression.names:
+        return ZERO, []
+    queries = sorted(expression.atoms(Query), key=str)
+    stand_ins = {query: sympy.Dummy() for query in queries}
+    formula = formulas.particular.in_unknowns(expression, stand_ins)
+    if name == "reliability" or name in formulas.measures.accumulable():
+        weights: dict[Query | None, Expr] = {query: formula.diff(x) for query, x in stand_ins.items()}
+        return inverter.function(weights | {None: formula.xreplace(dict.fromkeys(stand_ins.values(), ZERO))})
+    found = {x: inverter.function({query: ONE}) for query, x in stand_ins.items()}
+    return formula.xreplace({x: value for x, (value, _) in found.items()}), [
+        x for _, own in found.values() for x in own
+    ]
+
+
+def _check(formulas: Formulas, question: Question, name: str, function: Expr | None) -> None:
+    """Compare a function with its number at times when its fastest and its slowest part are still changing."""
+    if function is None:
+        return
+    rates = [abs(complex(x.args[0].diff(t))) for x in function.atoms(sympy.exp)] or [1.0]
+    for rate in {min(rates), max(rates)}:
+        time = sympy.Rational(1 / (rate or 1))
         try:
-            pins, transform = self._without_ties(terms)
-        except TooLargeError:
-            pins = self._values()
-            transform = self._transform(terms, pins, _WITH_VALUES)
-        provisos, found = held_at(pins), list[Expr]()
-        if transform:
-            ring = Univariate(transform.field, s)
-            for pole in poles(transform, ring):
-                found += self._terms(pole, ring, provisos)
-        return InOrder(*found), provisos
-
-    def _values(self) -> dict[Expr, Expr]:
-        model, rows = self._model, self.forms.kernel.rows().values()
-        used = [
-            *(x for row in rows for x in row.values()),
-            *(x for law in self.forms.laws.values() for x in law.expressions()),
-        ]
-        symbols = model.parameter_symbols(model.expand(sympy.Tuple(*used)), having_values=True)
-        return {x: model.put_values(x) for x in symbols}
-
-    def _transform(self, terms: Mapping[Query | None, Expr], pins: Mapping[Expr, Expr], budget: Budget) -> Ratio:
-        def pinned(x: Expr) -> Expr:
-            if x.has(s) and any(leaf.has(s) for leaf in Field([x]).unknowns if leaf != s):
-                clocks = sorted({atom.clock for atom in x.atoms(ClockAtom)})
-                culprit = f"that of {clocks[0]} does" if clocks else "one of them does"
-                raise NoClosedFormError(
-                    f"a closed form in time needs laws that consist of exponential stages, and {culprit} not. "
-                    "`derive eval --at T` gives values"
-                )
-            return self._model.expand(x).xreplace(pins) if pins else x
-
-        try:
-            parts = [
-                pinned(x) * (1 / s if query is None else self.forms.transform(query, budget, pinned).expression())
-                for query, x in terms.items()
-            ]
-            whole = Field([*parts, s], budget.work)
-            transform = sum(map(whole, parts), whole.zero)
-        except TooLargeError:
-            transform = None
-        if transform is None or transform.denominator.degrees()[whole.unknowns.index(s)] > limits.ROOTS_IN_TIME:
-            raise TooLargeError("its closed form in time is too large to write out. `derive eval --at T` gives values")
-        return transform
-
-    def _without_ties(self, terms: Mapping[Query | None, Expr]) -> tuple[dict[Expr, Expr], Ratio]:
-        """Where roots that differ as formulas are equal at the model's values, hold a parameter so that they are one."""
-        pins: dict[Expr, Expr] = {}
-        while (tie := self._tie(transform := self._transform(terms, pins, _SYMBOLIC))) is not None:
-            if not (more := self._solved(tie, transform.field)):
-                raise TooLargeError("the tie is linear in no parameter")
-            pins = {x: value.xreplace(more) for x, value in pins.items()} | more
-        return pins, transform
-
-    def _tie(self, transform: Ratio) -> Polynomial | None:
-        """Return a polynomial in the parameters that is 0 at the model's values because two roots meet."""
-        whole, place = transform.field, transform.field.unknowns.index(s)
-        factors = [x for x, _ in factored(transform.denominator)[1] if x.degrees()[place]]
-        values = {
-            x: self._model.value_of(x)
-            for x in whole.unknowns
-            if x != s and any(f.degrees()[whole.unknowns.index(x)] for f in factors)
-        }
-        if not all(x is not None and x.is_Rational for x in values.values()):
-            return None
-        exact = Field([s])
-        numeric = [exact(whole.expression(x).xreplace(values)).numerator for x in factors]
-        for i, j in itertools.combinations_with_replacement(range(len(factors)), 2):
-            if not numeric[i].gcd(numeric[j] if i != j else numeric[i].derivative(0)).is_constant():
-                if len(factors[i]) * len(factors[j]) > limits.REPORT_FRACTION_TERMS:
-                    raise TooLargeError("the tie is too long to state")
-                tie = factors[i].resultant(factors[j] if i != j else factors[i].derivative(place), place)
-                return min((x for x, _ in factored(tie)[1] if whole.expression(x).xreplace(values) == 0), key=len)
-        return None
-
-    def _solved(self, tie: Polynomial, whole: Field) -> dict[Expr, Expr]:
-        expression = self._model.expand(whole.expression(tie))
-        for symbol in reversed(self._model.parameter_symbols(expression)):
-            slope = expression.diff(symbol)
-            if not slope.has(symbol) and self._model.value_of(slope) != 0:
-                return {symbol: -expression.xreplace({symbol: ZERO}) / slope}
-        return {}
-
-    def _dummy(self, value: Ratio) -> Expr:
-        expression = value.expression()
-        if expression.is_Rational:
-            return expression
-        for sign in (1, -1):
-            if known := next(
-                (x for x, other in self.coefficients.items() if other == (value if sign > 0 else -value).expression()),
-                None,
-            ):
-                return sign * known
-        self.coefficients[dummy := sympy.Dummy()] = expression
-        return dummy
-
-    def _new(self, family: str, value: Expr, variable: str = "") -> Expr:
-        taken = {x.spelling for x in self.parts if isinstance(x, Part)}
-        name = next(self.names.unused(family, taken))
-        self.parts[part := Part.called(name.variant, name.indices[0], variable)] = value
-        return part
-
-    def _polynomial(self, coefficients: Sequence[Ratio], variable: Expr) -> Expr:
-        terms = [self._dummy(x) * variable**k for k, x in enumerate(coefficients) if x]
-        return InOrder(*terms[::-1]) if variable != ROOT else sympy.Add(*terms)
-
-    def _terms(self, pole: Pole, ring: Univariate, provisos: list[Proviso]) -> Iterator[Expr]:
-        factor = ring.coefficients(pole.factor)
-        for power, weight in enumerate(pole.weights):
-            if len(factor) > 3:
-                terms = self._of_roots(factor, weight, ring, provisos) if weight else []
-            elif not (reduced := ring.coefficients(ring.remainder(weight, pole.factor))):
-                terms = []
-            elif len(factor) == 2:
-                terms = [self._dummy(reduced[0]) * sympy.exp(sympy.Mul(-1, self._dummy(factor[0]), t))]
-            else:
-                terms = [self._of_quadratic(factor, [*reduced, ring.field.zero], provisos)]
-            yield from (t**power * term for term in terms)
-
-    def _of_quadratic(self, factor: Sequence[Ratio], weight: Sequence[Ratio], provisos: list[Proviso]) -> Expr:
-        """The factor is s² + b s + c, and the weight u + v s."""
-        (c, b, _), (u, v, *_), number = factor, weight, factor[0].field.number
-        spread, key = b * b - number(4) * c, (c.expression(), b.expression())
-        value = self._model.value_of(spread.expression())
-        half, product = self._dummy(b / number(2)), self._dummy(c)
-        if value is not None and value < 0:
-            if key not in self._roots:
-                self._roots[key] = [self._new("frequency", sympy.sqrt(product - half**2))]
-            (frequency,) = self._roots[key]
-            provisos += [Proviso((below(half**2, product),))] * bool(spread.expression().free_symbols)
-            waves = (
-                self._dummy(v) * sympy.cos(frequency * t),
-                self._dummy(u - v * b / number(2)) / frequency * sympy.sin(frequency * t),
-            )
-            return sympy.exp(sympy.Mul(-1, half, t)) * InOrder(*(x for x in waves if x != 0))
-        if key not in self._roots:
-            self._roots[key] = [self._new("pole", InOrder(-half, x * sympy.sqrt(half**2 - product))) for x in (1, -1)]
-        first, second = self._roots[key]
-        if len({x > 0 for x in spread.numerator.coeffs()}) > 1:
-            provisos.append(Proviso((differs_from_zero(first - second),)))
-        # Since the roots add up to -b, either may be written by the other.
-        shifted = u - v * b
-        if len(shifted) < len(u):
-            tops = [self._dummy(shifted) - self._dummy(v) * other for other in (second, first)]
-        else:
-            tops = [self._dummy(u) + self._dummy(v) * root for root in (first, second)]
-        return (tops[0] * sympy.exp(first * t) - tops[1] * sympy.exp(second * t)) / (first - second)
-
-    def _of_roots(
-        self, factor: Sequence[Ratio], weight: Ratio, ring: Univariate, provisos: list[Proviso]
-    ) -> list[Expr]:
-        key = tuple(x.expression() for x in factor)
-        if key not in self._roots:
-            polynomial = self._polynomial(factor, ROOT)
-            self._roots[key] = [self._new("pole", Root(polynomial, k)) for k in range(1, len(factor))]
-        above, rest = (ring.coefficients(ring.field.of(x)) for x in (weight.numerator, weight.denominator))
-        slope = InOrder(*(k * self._dummy(x) * s ** (k - 1) for k, x in reversed(list(enumerate(factor))) if k and x))
-        above, rest = ([x / rest[-1] for x in side] for side in (above, rest))
-        share = self._new("weight", self._polynomial(above, s) / (self._polynomial(rest, s) * slope), "s")
-        numeric = self._model.put_values(sympy.Add(*(x * ROOT**k for k, x in enumerate(key))))
-        values = (
-            [ZERO] * len(key) if numeric.free_symbols != {ROOT} else [x for x, n in roots_at(numeric) for _ in range(n)]
-        )
-        terms = []
-        for root, value in zip(self._roots[key], values, strict=False):
-            size, height = Applied(share, root), value.as_real_imag()[1]
-            if height == 0:
-                terms.append(size * sympy.exp(root * t))
-            elif height > 0:
-                real, imaginary, cosine, sine = RealPart(root), ImaginaryPart(root), RealPart(size), ImaginaryPart(size)
-                terms.append(
-                    2 * sympy.exp(real * t) * (cosine * sympy.cos(imaginary * t) - sine * sympy.sin(imaginary * t))
-                )
-                provisos += [Proviso((below(ZERO, imaginary),))] * any(x.free_symbols for x in key)
-        return terms
+            (number,) = formulas.numbers.values([question], formulas.model.values | {"t": time})
+        except MissingValueError:
+            return
+        if not abs(complex(function.xreplace({t: time}).evalf()) - number) <= _AGREEMENT_IN_TIME * max(1, abs(number)):
+            raise MismatchError(f"no formula in time is given for {name}: it does not hold at the model's values")

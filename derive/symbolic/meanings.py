@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 from collections.abc import Mapping, Sequence
 
 import sympy
 
-from derive.formula.atoms import Count, Expr, Query, Transform
+from derive.formula.atoms import Count, Expr, Query, TimeIn, Transform
 from derive.kernel.periods import Kernel
 from derive.notation.parts import Meaning
 from derive.search.terms import CALL, SUM, Term, within
@@ -17,109 +16,104 @@ from derive.symbolic.drafts import Drafter
 
 # Visits are counted from this many states at most.
 _MOST_REFERENCES = 5
+_MTSF, _AVAILABILITY = sympy.Symbol("mtsf"), sympy.Symbol("availability")
+
+
+def _gathered(query: Query, name: Expr) -> Meaning:
+    if name == _AVAILABILITY:
+        return Meaning("up time")
+    return Meaning("number of the events of {}" if isinstance(query, Count) else "time in the states of {}", (name,))
 
 
 def note_rates(composer: Composer, kernel: Kernel) -> None:
     space = kernel.space
     for state in space.reached:
-        rates = [x.weight for _, x in space.arrows[state] if x.timer is None]
-        if len(rates) > 1 or (rates and rates[0].is_Add):
-            phrase = (
-                "the total rate of the exponential transitions from {}"
-                if space.running[state]
-                else "the rate of leaving {}"
-            )
-            composer.note(composer.convert(sympy.Add(*rates)), Meaning(phrase, (space.place(state),)), "rate")
+        total = sympy.Add(*(x.weight for j, x in space.arrows[state] if x.timer is None))
+        if total.is_Add:
+            what = "total rate of the exponential transitions from" if space.running[state] else "rate of leaving"
+            composer.note(composer.convert(total), Meaning(f"the {what} {{}}", (space.place(state),)), is_rate=True)
 
 
 def note_transforms(composer: Composer, kernel: Kernel, terms: Sequence[Term]) -> None:
-    """g*(a) is the chance that a clock ends before an event of rate a."""
-    space, one = kernel.space, composer.convert.algebra.one
+    """g*(a) is the probability that a clock ends before an event of rate a."""
+    space, one, stays = kernel.space, composer.convert.algebra.one, dict[tuple[str, int], int]()
+    for state in space.reached:
+        for timer in space.running[state] if len(space.running[state]) == 1 else ():
+            rate = composer.convert(sympy.Add(*space.exit_rates(state)))
+            stays.setdefault((space.timers[timer].clock, rate.value), state)
     for term in within(terms):
         if term.kind is CALL and term.data.function is Transform and term.data.fixed[1] == 0:
             clock, rate = term.data.fixed[0].name, term.items[0][0]
             if rate.kind is SUM:
-                composer.note(rate, Meaning("a total rate of transitions during {}", (clock,)), "rate")
-            timed = (i for i in space.reached if [space.timers[k].clock for k in space.running[i]] == [clock])
-            state = next(
-                (i for i in timed if composer.convert(sympy.Add(*space.exit_rates(i))).value == rate.value), None
-            )
-            if state is not None and space.arrows[state]:
-                subjects = space.place(state), clock
-                composer.note(term, Meaning("the chance that the system stays in {} throughout {}", subjects))
-                composer.note(one - term, Meaning("the chance that the system leaves {} during {}", subjects))
-                composer.note(one / term - one, Meaning("the odds that the system leaves {} during {}", subjects))
+                composer.note(rate, Meaning("a total rate of transitions during {}", (clock,)), is_rate=True)
+            if (clock, rate.value) in stays:
+                subjects = space.place(stays[clock, rate.value]), clock
+                composer.note(term, Meaning("the probability of staying in {} throughout {}", subjects))
+                composer.note(one - term, Meaning("the probability of leaving {} during {}", subjects))
+                composer.note(one / term - one, Meaning("the odds of leaving {} during {}", subjects))
 
 
 def note_system(composer: Composer, kernel: Kernel, drafter: Drafter, names: Mapping[Query, Expr]) -> None:
     """`names` are those of the system's results."""
     with contextlib.suppress(ZeroDivisionError):
-        _note_rows(composer, kernel, drafter)
-        for root in drafter.references()[:_MOST_REFERENCES]:
-            (_note_passage if drafter.is_passage else _note_long_run)(composer, kernel, drafter, root, names)
-
-
-def _note_rows(composer: Composer, kernel: Kernel, drafter: Drafter) -> None:
-    place, time = kernel.space.place, drafter.column(None)
-    until = ", or to the end of the passage" if drafter.is_passage else ""
-    for i, row in drafter.rows.items():
-        total = composer.convert.algebra.added([(x, 1) for x in row.exits.values()])
-        for j, exit_ in row.exits.items():
-            if j in drafter.rows and not drafter.is_passage:
-                composer.note(exit_ / total, Meaning("the chance that {} regenerates next in {}", (place(i), place(j))))
-        composer.note(time[i] / total, Meaning(f"the mean time from {{}} to the next regeneration{until}", (place(i),)))
         if drafter.is_passage:
-            composer.note(
-                drafter.ended[i] / total, Meaning("the chance that the passage ends in a period from {}", (place(i),))
-            )
+            _note_passage(composer, kernel, drafter, *names.values())
+        else:
+            _note_long_run(composer, kernel, drafter, names)
 
 
-def _note_long_run(
-    composer: Composer, kernel: Kernel, drafter: Drafter, root: int, names: Mapping[Query, Expr]
-) -> None:
-    place, row, algebra = kernel.space.place, drafter.rows[root], composer.convert.algebra
-    entries = algebra.added([(x, 1) for x in row.exits.values()])
-    whole = drafter.gathered(root, drafter.column(None))
-    composer.note(whole / entries, Meaning("the mean length of a cycle between regenerations in {}", (place(root),)))
-    composer.note(whole, Meaning("the total time for each unit of time in {}", (place(root),)))
-    for scale, per in ((entries, "in a cycle from {}"), (algebra.one, "for each unit of time in {}")):
-        for query, name in names.items():
-            what = (
-                "the mean number of the events that {} counts"
-                if isinstance(query, Count)
-                else "the mean time that counts for {}"
-            )
-            composer.note(
-                drafter.gathered(root, drafter.column(query)) / scale, Meaning(f"{what}, {per}", (name, place(root)))
-            )
-        for i, visits in drafter.visits(root).items():
-            what = "the mean time in {}" if drafter.rows[i].in_rates else "the mean number of regenerations in {}"
-            composer.note(visits / scale, Meaning(f"{what} {per}", (place(i), place(root))))
+def _note_long_run(composer: Composer, kernel: Kernel, drafter: Drafter, names: Mapping[Query, Expr]) -> None:
+    place, note, time = kernel.space.place, composer.note, drafter.column(None)
+    for i, row in drafter.rows.items():
+        note(time[i] / drafter.weights[i], Meaning("the mean time from {} to the next regeneration", (place(i),)))
+        for j, way in row.exits.items():
+            phrase = "the probability that the next regeneration after {} is in {}"
+            note(way / drafter.weights[i], Meaning(phrase, (place(i), place(j))))
+    for root in drafter.references()[:_MOST_REFERENCES]:
+        whole, entries, here = drafter.gathered(root, time), drafter.weights[root], (place(root),)
+        note(whole / entries, Meaning("the mean length of a cycle between regenerations in {}", here))
+        scales = [(entries, Meaning("in a cycle from {}", here))]
+        if drafter.rows[root].in_rates and time[root]:
+            scales.append((time[root], per := Meaning("per unit of time in {}", here)))
+            note(whole / time[root], Meaning("the total time").then(per))
+        for scale, per in scales:
+            for query, name in names.items():
+                total = drafter.gathered(root, drafter.column(query))
+                note(total / scale, Meaning("the mean").then(_gathered(query, name), per))
+            for i, visits in drafter.visits(root).items():
+                what = (
+                    "the mean time in {}"
+                    if drafter.rows[i].in_rates and time[i]
+                    else "the mean number of regenerations in {}"
+                )
+                note(visits / scale, Meaning(what, (place(i),)).then(per))
 
 
-def _note_passage(composer: Composer, kernel: Kernel, drafter: Drafter, root: int, names: Mapping[Query, Expr]) -> None:
-    place, (name,) = kernel.space.place, names.values()
-    for state, mean in drafter.means(root).items():
-        composer.note(mean, Meaning("the value of {} if the system starts in {}", (name, place(state))))
-    leaving, ending, spent = drafter.excursion(root)
-    subjects = place(root), name
-    composer.note(
-        ending / leaving, Meaning("the chance that the passage of {1} ends before the system is back in {0}", subjects)
-    )
-    composer.note(
-        (leaving - ending) / leaving,
-        Meaning("the chance that the system is back in {0} before the passage of {1} ends", subjects),
-    )
-    composer.note(
-        spent / leaving, Meaning("the mean time until the system is back in {0}, or the passage of {1} ends", subjects)
-    )
+def _note_passage(composer: Composer, kernel: Kernel, drafter: Drafter, name: Expr) -> None:
+    place, note, time = kernel.space.place, composer.note, drafter.column(None)
+    end = Meaning("system failure") if name == _MTSF else Meaning("the end of the passage of {}", (name,))
+    for i, weight in drafter.weights.items():
+        onward = Meaning("the mean time from {} to the next regeneration", (place(i),))
+        note(time[i] / weight, onward.then(Meaning("or to"), end) if drafter.ended[i] else onward)
+        note(
+            drafter.ended[i] / weight,
+            Meaning("the probability of").then(end, Meaning("between {} and the next regeneration", (place(i),))),
+        )
+    for root in drafter.references()[:_MOST_REFERENCES]:
+        for state, mean in drafter.means(root).items():
+            note(mean, Meaning("the mean time from {} to", (place(state),)).then(end))
+        (ending, spent), weight, here = drafter.excursion(root), drafter.weights[root], (place(root),)
+        note(ending / weight, Meaning("the probability of").then(end, Meaning("in a cycle from {}", here)))
+        note((weight - ending) / weight, Meaning("the probability of a return to {} before", here).then(end))
+        note(spent / weight, Meaning("the mean time from {} to its next regeneration or to", here).then(end))
 
 
-def note_results(composer: Composer, results: Mapping[Expr, Term]) -> None:
-    """A result may be the quotient of two parts, or a part that of two results."""
-    one = composer.convert.algebra.one
-    shown = {name: term for name, term in results.items() if term}
-    for name, term in shown.items():
-        composer.note(one / term, Meaning("the reciprocal of {}", (name,)))
-    for (first, above), (second, below) in itertools.permutations(shown.items(), 2):
-        composer.note(above / below, Meaning("the ratio of {} to {}", (first, second)))
+def note_results(composer: Composer, names: Mapping[Query, Expr], terms: Sequence[Term]) -> None:
+    """A part may be one long-run result divided by another."""
+    results = [(query, _gathered(query, name), x) for (query, name), x in zip(names.items(), terms, strict=True) if x]
+    for query, unit, below in results:
+        if isinstance(query, TimeIn):
+            per = Meaning("per unit of").then(unit)
+            composer.note(composer.convert.algebra.one / below, Meaning("the total time").then(per))
+            for _, what, above in results:
+                composer.note(above / below, Meaning("the").then(what, per))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import sympy
 
+from derive.errors import NoClosedFormError, TooLargeError
 from derive.formula.atoms import Expr, Moment, Named, Part, Query, Transform, nameable_in
 from derive.formula.layers import Layered
 from derive.formula.provisos import Proviso
@@ -70,10 +72,32 @@ class Sheet:
             self, parts=parts, results=results, meanings={k: x for k, x in self.meanings.items() if k in parts}
         )
 
+    def without_parts_up_to(self, symbols: int) -> Sheet:
+        """Write out the parts that are this short, but for the model's own definitions and what cannot be inline."""
+        parts, written = {}, dict[Expr, Expr]()
+        for name, value in self.parts.items():
+            value = value.xreplace(written)
+            if isinstance(name, Part) and not nameable_in(value) and symbols_in(value) <= symbols:
+                written[name] = value
+            else:
+                parts[name] = value
+        return replace(self, parts=parts, results={name: x.xreplace(written) for name, x in self.results.items()})
+
     @cached_property
     def size(self) -> int:
         """The count of names and numbers, each left side included."""
         return sum(1 + symbols_in(value) for value in self.lines.values())
+
+
+@contextmanager
+def refusing(name: str, refusals: dict[str, str] | None) -> Iterator[None]:
+    """In a list of all measures, one that has no formula is left out, with its cause. Otherwise that is an error."""
+    try:
+        yield
+    except (NoClosedFormError, TooLargeError) as error:
+        if refusals is None:
+            raise
+        refusals[name] = str(error)
 
 
 def with_definitions(model: Specification, sheet: Sheet) -> Sheet:

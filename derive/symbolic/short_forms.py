@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
@@ -17,14 +18,14 @@ from derive.renewal.measures import Measures
 from derive.search.shortest import Draft
 from derive.symbolic import meanings
 from derive.symbolic.closed_forms import ClosedForms
-from derive.symbolic.composer import Composer
+from derive.symbolic.composer import UNSEARCHABLE, Composer
 from derive.symbolic.drafts import Drafter
 from derive.symbolic.sheets import Sheet, with_definitions, with_wholes_named
 
 # The size of a kernel that may have a short form. Without clocks its entries are simpler.
 _LARGEST_KERNEL, _LARGEST_MARKOV_KERNEL = 150, 450
-# The share of the work for a search that starts from the form for arbitrary laws.
-_SECOND_EFFORT = 0.5
+# The shares of the usual work for a search that starts from the general form, and for one that no build waits for.
+_PARTICULAR, _APART = 0.4, 2
 
 
 class ShortForms:
@@ -56,7 +57,17 @@ class ShortForms:
         """Every query that is not too large, and the measures that are formulas in those."""
         measures, complement = self._measures, sympy.Symbol("unavailability")
         chosen = {key: x for x, key in self.keys.items() if key != complement and self._is_searchable(x)}
-        sheet, results = self._sheet(chosen, self._earlier()) if chosen else Sheet(), dict[Expr, Expr]()
+        # A measure with queries of its own, such as a cost, may be shorter than they are apart.
+        compound = (x for x in measures.in_order if measures.is_basic(x) and not isinstance(measures[x], Query))
+        chosen |= {
+            sympy.Symbol(x): measures[x]
+            for x in compound
+            if not measures[x].has(Slope, Cutoff) and self._is_searchable(measures[x])
+        }
+        sheet, results = (
+            self._sheet(chosen, self._earlier(), _PARTICULAR if self._general else 1) if chosen else Sheet(),
+            dict[Expr, Expr](),
+        )
         for key, value in sheet.results.items():
             results[key] = value
             if key == sympy.Symbol("availability"):
@@ -94,12 +105,14 @@ class ShortForms:
         targets = {sympy.Symbol(name): self._measures[name] for name in self._measures.in_order if name in names}
         if not any(map(self._is_searchable, targets.values())):
             return self._in_layers(targets, ())
-        return self._sheet(targets, [self.together, *self._earlier()])
+        return self._sheet(targets, [self.together, *self._earlier()], _APART)
 
-    def _sheet(self, targets: Mapping[Expr, Expr], earlier: Sequence[Sheet]) -> Sheet:
+    def _sheet(self, targets: Mapping[Expr, Expr], earlier: Sequence[Sheet], effort: float) -> Sheet:
         plain = {name: self.forms.layered(x) for name, x in targets.items() if self._is_searchable(x)}
         plain = {name: x for name, x in plain.items() if not leaves_of(x) & {sympy.oo, -sympy.oo, sympy.zoo, sympy.nan}}
-        found = (self._searched(targets, plain, earlier) if plain else None) or Sheet()
+        found = Sheet()
+        with contextlib.suppress(*UNSEARCHABLE):
+            found = (self._searched(targets, plain, earlier, effort) if plain else None) or found
         if len(found.results) == len(targets):
             return found
         rest = self._in_layers({name: x for name, x in targets.items() if name not in found.results}, [found, *earlier])
@@ -107,7 +120,7 @@ class ShortForms:
         return Sheet({**found.parts, **rest.parts}, {name: results[name] for name in targets}, found.meanings)
 
     def _searched(
-        self, targets: Mapping[Expr, Expr], plain: Mapping[Expr, Layered], earlier: Sequence[Sheet]
+        self, targets: Mapping[Expr, Expr], plain: Mapping[Expr, Layered], earlier: Sequence[Sheet], effort: float
     ) -> Sheet | None:
         composer = Composer(self._unknowns, self._names)
         self._name_integrals()
@@ -119,9 +132,8 @@ class ShortForms:
                 systems.setdefault(x.names if isinstance(x, Passage) else (), {}).setdefault(x, name)
         # A passage has fewer states, so what it finds is likely to be a part of the long run.
         groups = [self._drafted(composer, *item) for item in sorted(systems.items(), key=lambda item: not item[0])]
-        long_run = list(systems.get((), {}).values())
-        meanings.note_results(composer, dict(zip(long_run, composer.terms(plain[x] for x in long_run), strict=True)))
-        effort = _SECOND_EFFORT if len(earlier) == 1 and self._general else 1
+        long_run = systems.get((), {})
+        meanings.note_results(composer, long_run, composer.terms(plain[x] for x in long_run.values()))
         return composer.sheet(plain, groups, next(filter(None, before), None), effort=effort)
 
     def _drafted(

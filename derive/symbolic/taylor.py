@@ -73,7 +73,10 @@ class Taylor:
             if value.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo) and not value.has(sympy.Integral):
                 raise no_series("a law or a rate holds a fractional power of one, or an exponential of its reciprocal")
             yield value.xreplace({whole: _standard(whole) for whole in value.atoms(sympy.Integral)})
-            derivative = derivative.diff(_SCALE) / order
+            try:
+                derivative = derivative.diff(_SCALE) / order
+            except NoClosedFormError:
+                raise no_series("one of them is in a law, or in a time at which an arbitrary law is taken") from None
 
     def _at_zero(self, expression: Expr, variable: Expr, origin: Expr) -> Expr:
         vanishing = (x for x in expression.atoms(Transform) if x.args[2].xreplace({variable: ZERO}) == 0)

@@ -120,7 +120,7 @@ def test_keys_within_a_model_are_distinct_and_as_short_as_they_can_be(tmp_path):
     assert (values["duree"], values["cout"]) == ("4", "5")
     measures = [key for key in values if key.startswith("x") and key in formulas]
     assert len({formulas[key] for key in measures}) == len({formulas[f"{key}.kernel"] for key in measures}) == 2
-    assert not [key for key in formulas if "+" in key]
+    assert not [key for key in formulas if "+" in key.removesuffix(".root+")]
 
 
 @pytest.mark.parametrize("name", ["aux", "CON", "Nul", "com1", "LPT9", "COM²", "prn.v2", "aux .1", " con."])

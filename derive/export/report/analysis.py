@@ -200,17 +200,21 @@ class Derived:
 
     name: str
     equation: Display
+    closed_form: Results
     parameter: str = ""
     zero_of: str = ""
 
 
 def derived_measures(solution: Solution, displays: Displays) -> list[Derived]:
-    found, printer = [], solution.latex
+    found, printer, sheet = [], solution.latex, requests.reported(solution.formulas)
     for name in solution.measures.in_order:
         value, original = solution.measures.written[name], solution.model.measures[name]
         if isinstance(value, Query) and solution.measures.labels[value] == name:
             continue
         block = displays.lines(displays.equation(safe_key(name), sympy.Symbol(name), value))
         crossing = (printer(original.args[1]), printer(original.args[0])) if isinstance(original, Cutoff) else ()
-        found.append(Derived(escape(name), block, *crossing))
+        symbol = sympy.Symbol(name)
+        is_solved = solution.measures.is_basic(name) and not isinstance(value, Query) and symbol in sheet.results
+        solved = displays.results(sheet, {symbol: (safe_key(name, "general"), symbol)}) if is_solved else Results()
+        found.append(Derived(escape(name), block, solved, *crossing))
     return found

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from sys import float_info
 from typing import cast
 
+import sympy
+
 from derive.errors import (
     DeriveError,
     DeriveWarning,
@@ -25,7 +27,7 @@ from derive.export.report.displays import Display, Displays, Results, Stored, li
 from derive.export.report.setting import known_laws, value_text
 from derive.export.tables import Table, latex_tables
 from derive.formula import atoms
-from derive.formula.atoms import ClockAtom, Expr, Moment, Named, Part, Root, Transform, s, t
+from derive.formula.atoms import ClockAtom, Expr, Moment, Named, Part, Transform, s, t
 from derive.kernel.transforms import with_laws
 from derive.model.records import Study
 from derive.notation.escape import escape
@@ -34,10 +36,12 @@ from derive.notation.layout import Equation
 from derive.solution import Solution
 from derive.studies.published import Comparison, check
 from derive.symbolic import requests
+from derive.symbolic.approximations import approximate
+from derive.symbolic.in_time import in_time
 from derive.symbolic.sheets import Sheet
 
 # Beyond these, a list of transforms and means, or a function of time (in symbols), is too long to be of use.
-_MOST_SUBSTITUTIONS, _LARGEST_KERNEL_INVERTED, _LONGEST_INVERSE = 40, 12, 150
+_MOST_SUBSTITUTIONS, _LARGEST_KERNEL_INVERTED, _LONGEST_INVERSE = 40, 12, 220
 
 
 @dataclass(frozen=True)
@@ -75,10 +79,13 @@ def particular(solution: Solution, displays: Displays) -> Particular | None:
     sheet = requests.particular_case(solution.formulas) if solution.formulas.general else None
     # A result in the entries of a matrix exponential says no more than the general one, and its matrix is not shown.
     if sheet and not any(x.has(atoms.MatrixEntry) for x in sheet.parts.values()):
-        for cause in sheet.refusals.values():
-            warnings.warn(cause, DeriveWarning, stacklevel=2)
+        for name, cause in sheet.refusals.items():
+            if solution.measures.is_basic(name):
+                warnings.warn(cause, DeriveWarning, stacklevel=2)
         labels = {x: label for x, label in solution.measures.labels.items() if label != "unavailability"}
         keys = {general.keys[x]: (safe_key(label, "particular"), x) for x, label in labels.items()}
+        basic = (name for name in solution.measures.written if solution.measures.is_basic(name))
+        keys = keys | {x: (safe_key(x.name, "particular"), x) for x in map(sympy.Symbol, basic) if x not in keys}
         earlier = general.together.parts
         changed = [name for name, value in sheet.parts.items() if earlier.get(name, value) != value]
         forms = displays.results(sheet, {key: x for key, x in keys.items() if key in sheet.results}, changed)
@@ -93,25 +100,19 @@ def inverses(solution: Solution, displays: Displays) -> tuple[Results, Display]:
         return Results(), Display()
     labels = {"reliability": "mtsf", "availability": "availability"}
     try:
-        sheet = requests.in_time(
-            formulas, [x for x in labels if x in solution.measures.questions("at")], leniently=True
-        )
+        sheet = in_time(formulas, [x for x in labels if x in solution.measures.questions("at")], _LONGEST_INVERSE)
     except (NoClosedFormError, TooLargeError):
         return Results(), Display()
-    names = {x: Named("X", labels[x.name], initial) for x, value in sheet.results.items() if value.has(t)}
-    short = [x for x in names if sheet.only([x]).size <= _LONGEST_INVERSE]
+    names = {sympy.Symbol(name): Named("X", label, initial) for name, label in labels.items()}
+    short = [x for x, value in sheet.results.items() if value.has(t)]
     found = displays.results(sheet, {x: (safe_key(labels[x.name], "in_time"), names[x]) for x in short})
     for name in short:
-        for root in (
-            x for x in sheet.needs([name]) if isinstance(x, Part) and x.variant == "s" and not sheet.parts[x].has(Root)
-        ):
-            key = displays.unique(safe_key(labels[name.name], "root"))
-            displays.formulas[key] = Stored(solution.latex(root), sheet.layered(root))
-    numeric = Sheet(
-        {},
-        {x: value for x, value in sheet.numeric.items() if x in names and value != sheet.results[x]},
-        is_approximate=True,
-    )
+        roots = [x for x in sheet.needs([name]) if isinstance(x, Part) and x.variant == "s"]
+        for root in roots if len(roots) == 2 else ():
+            displays.formulas[displays.unique(safe_key(labels[name.name], "root"))] = Stored(
+                solution.latex(root), sheet.layered(root)
+            )
+    numeric = Sheet({}, {x: value for x, value in sheet.numeric.items() if value.has(t)}, is_approximate=True)
     shown = {x: (safe_key(labels[x.name], "in_time.values"), solution.latex(names[x])) for x in numeric.results}
     return found, displays.results(numeric, shown).whole
 
@@ -130,7 +131,7 @@ def approximations(solution: Solution, displays: Displays) -> Approximations | N
     if not (small := solution.model.small):
         return None
     try:
-        sheet = requests.approximate(solution.formulas, None, None, small, 1)
+        sheet = approximate(solution.formulas, None, None, small, 1)
     except NoClosedFormError as error:
         sheet = Sheet(refusals={"": str(error)})
     for cause in sheet.refusals.values():

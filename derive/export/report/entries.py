@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import sympy
 
 from derive.export.report.displays import Display, Displays, listed, safe_key
-from derive.formula.atoms import ONE, ZERO, Expr, MatrixEntry, Named, Place
+from derive.formula.atoms import ONE, ZERO, Expr, MatrixEntry, Named, OverRoots, Place, nameable_in, s
+from derive.formula.shorten import tidy_polynomial
 from derive.formula.vectors import summed
 from derive.kernel.forms import Forms
 from derive.kernel.periods import Step
@@ -37,6 +38,8 @@ class Entries:
     absorbing: list[str]
     has_passing: bool
     has_merged_paths: bool
+    #: For each cycle of rates under a clock, the names of its roots and their polynomial.
+    roots: list[tuple[str, str]]
 
 
 class EntryWriter:
@@ -78,7 +81,21 @@ class EntryWriter:
             absorbing=[self.printer.symbols.state(self._place(state)) for state in states if state not in moving],
             has_passing=bool(passing),
             has_merged_paths=any(all(x.regenerates for _, x in named.steps[state]) for state in passing),
+            roots=self._roots(named),
         )
+
+    def _roots(self, named: Quantities) -> list[tuple[str, str]]:
+        polynomials = dict.fromkeys(
+            x.args[1] for value in named.own.values() for x in nameable_in(value) if isinstance(x, OverRoots)
+        )
+        printer = self.printer
+        return [
+            (
+                listed(map(printer, printer.symbols.parts.roots(x))),
+                printer.polynomial(tidy_polynomial(x, self.solution.process.unknowns.abbreviations), s),
+            )
+            for x in polynomials
+        ]
 
     def _sums(self, state: int, named: Quantities) -> list[Equation]:
         """The steps to the next regeneration sum to 1, and so do the first steps."""

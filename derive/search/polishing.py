@@ -1,0 +1,54 @@
+"""Tries every move on every value of a network, for as long as one saves something."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from enum import IntEnum
+
+from derive.search.moves import Moves
+from derive.search.network import Network, Option
+from derive.search.recognition import Recogniser
+from derive.search.terms import CALL, Term
+
+
+class Depth(IntEnum):
+    """The kinds of move. The dear ones wait until the cheap ones have nothing left to do."""
+
+    REGROUPING = 0
+    RECOGNISING = 1
+    RESCALING = 2
+
+
+class Polisher:
+    def __init__(self, network: Network) -> None:
+        self._network, self._recogniser, moves = network, Recogniser(network), Moves(network)
+        kinds = [moves.tidied, moves.shared, moves.regrouped], [self._recogniser.recognised], [moves.rescaled]
+        #: For each depth and move, the values where it has failed since anything near them changed.
+        self._failed = [{move: set[int]() for move in group} for group in kinds]
+
+    def polish(self, until: int, deepest: Depth) -> None:
+        """Stop early once the algebra has done so much work."""
+        depth = 0
+        while depth <= deepest and self._network.algebra.work < until:
+            if depth == Depth.RECOGNISING:
+                self._recogniser.refresh()
+            depth = 0 if self._round(self._failed[depth], until) else depth + 1
+
+    def _round(self, moves: Mapping[Callable[[Term], Iterator[Option]], set[int]], until: int) -> bool:
+        network, before = self._network, self._network.cost
+        network.algebra.work += len(network.forms)
+        for value in [form.value for form in network.in_order() if form.kind is not CALL]:
+            for move, failed in moves.items():
+                if value in network.forms and value not in failed and network.algebra.work < until:
+                    failed.add(value)
+                    self._reconsider(network.improve(move(network.forms[value])))
+        return network.cost < before
+
+    def _reconsider(self, touched: list[int]) -> None:
+        if touched:
+            parents, forms = self._network.parents, self._network.forms
+            near = {*touched, *(x for value in touched for x in parents.get(value, ()))}
+            near |= {x for value in near for x in parents.get(value, ())}
+            near |= {item.value for value in touched if value in forms for item, _ in forms[value].items}
+            for failed in (x for moves in self._failed for x in moves.values()):
+                failed -= near

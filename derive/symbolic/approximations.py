@@ -1,0 +1,111 @@
+"""The leading terms of measures while some parameters are small, with their errors at the model's values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import sympy
+
+from derive import limits
+from derive.errors import DeriveError, MismatchError, NoClosedFormError
+from derive.formula.atoms import ONE, Expr, InOrder
+from derive.formula.layers import Layered
+from derive.formula.translate import is_negative_term
+from derive.model.grids import known_name
+from derive.symbolic.closed_forms import ClosedForms
+from derive.symbolic.composer import shortened
+from derive.symbolic.expansions import Expander
+from derive.symbolic.formulas import Formulas, Level
+from derive.symbolic.sheets import Sheet, refusing, with_definitions
+
+# An expansion must come within this share of its last term, as the parameters shrink by so many powers of ten.
+_CLOSE, _SHRINKINGS = 0.3, (0, 2, 4, 6, 9, 12, 18, 24)
+# The terms are short already, so the search gets this share of its usual work.
+_EFFORT = 0.3
+# One reasons with a formula that shows its parameters, so short parts are written out, unless there are many.
+_LONGEST_INLINE, _FEW_PARTS = 10, 8
+
+
+def approximate(
+    formulas: Formulas, names: Sequence[str] | None, level: Level | None, small: Sequence[str], count: int
+) -> Sheet:
+    """Return so many terms of each measure, as some parameters become small together."""
+    model, measures = formulas.model, formulas.measures
+    if not 1 <= count <= limits.EXPANSION_TERMS:
+        raise DeriveError(f"the order of an expansion must be between 1 and {limits.EXPANSION_TERMS}")
+    symbols = [sympy.Symbol(known_name(x, model.parameters, "parameter")) for x in small]
+    chosen = [known_name(x, measures.written, "measure") for x in names] if names else list(measures.written)
+    expander, refusals = _expander(formulas, level, symbols), None if names else dict[str, str]()
+    terms, errors, provisos = dict[Expr, list[Layered]](), dict[Expr, float](), {}
+    for name in chosen:
+        with refusing(name, refusals), _about(name):
+            found, stable = expander.terms(measures[name], count)
+            errors[symbol := sympy.Symbol(name)] = _error(formulas, found, stable, symbols)
+            terms[symbol], provisos[symbol] = found, formulas.assumptions(measures[name])
+    stand_ins = {name: [sympy.Dummy() for _ in found] for name, found in terms.items()}
+    plain = {x: term for name in terms for x, term in zip(stand_ins[name], terms[name], strict=True)}
+    sheet = shortened(formulas.process.unknowns, formulas.symbols.parts, plain, "small", _EFFORT)
+    sheet = sheet.without_parts_up_to(_LONGEST_INLINE if len(sheet.parts) <= _FEW_PARTS else 0)
+    results = {name: InOrder(*(_signed(sheet.results[x]) for x in dummies)) for name, dummies in stand_ins.items()}
+    found_sheet = Sheet(
+        sheet.parts, results, provisos=provisos, is_approximate=True, errors=errors, refusals=refusals or {}
+    )
+    return with_definitions(model, found_sheet)
+
+
+def _signed(term: Expr) -> Expr:
+    is_negative = term.is_Add and all(map(is_negative_term, term.args))
+    return sympy.Mul(-1, -term, evaluate=False) if is_negative else term
+
+
+@contextmanager
+def _about(name: str) -> Iterator[None]:
+    try:
+        yield
+    except NoClosedFormError as error:
+        raise type(error)(f"{name}: {error}") from None
+
+
+def _expander(formulas: Formulas, level: Level | None, small: Sequence[Expr]) -> Expander:
+    """A law that holds a small parameter must be put in. Unless the level is `particular`, the others stay arbitrary."""
+    model, laws, kernels = formulas.model, formulas.kernels.laws, formulas.kernels
+    if level == "kernel":
+        raise DeriveError("an expansion needs the rates themselves, so it has no kernel level")
+    if held := sorted(x.name for x in small if x in formulas.process.held):
+        raise NoClosedFormError(f"the formulas hold {held[0]} at its value, so it cannot become small")
+    holding = {name: law for name, law in laws.items() if any(model.expand(x).has(*small) for x in law.expressions())}
+    if holding and level == "general":
+        clock = next(iter(holding))
+        raise NoClosedFormError(
+            f"the law of {clock} holds a small parameter, so there is no expansion for arbitrary laws"
+        )
+    is_general = level == "general" or (level is None and not holding and kernels.general)
+    kernel = formulas.short_forms("general").forms.kernel if is_general else kernels.particular
+    forms = ClosedForms(kernel, formulas.process, laws if holding and level else holding)
+    if unknown := [name for name, law in holding.items() if law.transform(ONE) is None and forms.mentions(name)]:
+        raise NoClosedFormError(
+            f"the law of {unknown[0]} holds a small parameter, and has no closed transform to expand"
+        )
+    return Expander(forms, formulas.measures, small, {**kernel.built_in, **laws}, laws if level == "particular" else {})
+
+
+def _joined(terms: Sequence[Layered]) -> Layered:
+    return Layered(tuple(x for term in terms for x in term.definitions), sympy.Add(*(x.expression for x in terms)))
+
+
+def _error(formulas: Formulas, terms: Sequence[Layered], expression: Expr, small: Sequence[Expr]) -> float:
+    """Return the relative error at the model's values. Refuses terms that the numbers do not come close to."""
+    values, gap = formulas.model.values, formulas.referee.gap
+    here = gap(_joined(terms), expression, values)
+    # Fractions cancel exactly. Integrals may have relations that the algebra does not see, or be 0 or infinite.
+    if not formulas.model.clocks or not terms or here.outcome == "no number":
+        return abs(here.gap)
+    for power in _SHRINKINGS:
+        scaled = values | {x.name: values[x.name] / 10**power for x in small if x.name in values}
+        whole, without_last = (gap(_joined(x), expression, scaled) for x in (terms, terms[:-1]))
+        if whole.outcome == "agrees" or abs(whole.gap) <= _CLOSE * abs(whole.gap - without_last.gap):
+            return abs(here.gap)
+    raise MismatchError(
+        "its expansion does not hold for the model's own laws and values: a coefficient is 0, 0/0 or infinite there"
+    )
