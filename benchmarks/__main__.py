@@ -6,14 +6,15 @@ from pathlib import Path
 
 
 def main() -> None:
-    from benchmarks import builds, emitted, rivals
+    from benchmarks import builds, emitted, rivals, sizes
 
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("--limit", type=float, default=45, help="seconds that each solver may take")
-    parser.add_argument("--only", choices=["builds", "emitted", "rivals"])
+    parser.add_argument("--only", choices=["builds", "emitted", "rivals", "sizes"])
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         tables = {
+            "sizes": sizes.table(),
             "builds": builds.table(Path(name)),
             "emitted": emitted.table(Path(name)),
             "rivals": rivals.table(options.limit),

@@ -153,7 +153,7 @@ class Quotient(Atom):
     """A time divided by a scale, which SymPy would otherwise tear apart in (t/1000)^2.5."""
 
     def __new__(cls, time: Expr, scale: Expr) -> Expr:  # type: ignore[misc]
-        return super().__new__(cls, time, scale) if scale.is_Atom and scale != 1 else time / scale
+        return super().__new__(cls, time, scale) if scale.is_Atom and scale != 1 and time != 0 else time / scale
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         return (self.args[0] / self.args[1]).diff(symbol)

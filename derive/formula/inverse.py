@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -74,18 +74,25 @@ class Pole:
 
 
 def poles(transform: Ratio, ring: Univariate) -> list[Pole]:
-    """A repeated factor is lowered as Hermite does, by adding a derivative, whose inverse is a multiple of t."""
-    field, found = ring.field, []
-    for factor, count in ring.factors(transform):
-        levels = [transform, *[field.zero] * (count - 1)]
-        for power, order in itertools.combinations(range(count), 2):
-            order = count - order + 1
+    return [Pole(factor, _weights(transform, ring, factor, count)) for factor, count in ring.factors(transform)]
+
+
+def _weights(transform: Ratio, ring: Univariate, factor: Ratio, count: int) -> list[Ratio]:
+    field = ring.field
+    if len(ring.coefficients(factor)) == 2:
+        slopes = [transform * factor**count]
+        while len(slopes) < count:
+            slopes.append(ring.slope(slopes[-1]) / field.number(len(slopes)) if slopes[-1] else field.zero)
+        return [x / field.number(math.factorial(power)) for power, x in enumerate(reversed(slopes))]
+    # A repeated factor is lowered as Hermite does, by adding a derivative, whose inverse is a multiple of t.
+    levels = [transform, *[field.zero] * (count - 1)]
+    for power in range(count - 1):
+        for order in range(count - power, 1, -1):
             top = ring.remainder(levels[power] * factor**order / ring.slope(factor), factor)
             primitive = top / (field.number(order - 1) * factor ** (order - 1))
             levels[power] += ring.slope(primitive)
             levels[power + 1] += primitive
-        found.append(Pole(factor, [level * factor for level in levels]))
-    return found
+    return [level * factor for level in levels]
 
 
 def exponential_terms(transform: Ratio) -> Iterator[tuple[Expr, int, Expr, Expr]]:
@@ -97,7 +104,7 @@ def exponential_terms(transform: Ratio) -> Iterator[tuple[Expr, int, Expr, Expr]
         signed = [x if (len(factor) - k) % 2 else -x for k, x in enumerate(factor)]
         polynomial = sympy.Add(*(x.expression() * ROOT**k for k, x in enumerate(signed)))
         for power, weight in enumerate(pole.weights):
-            for k, coefficient in enumerate(ring.coefficients(ring.remainder(weight, pole.factor))):
+            for k, coefficient in enumerate(ring.coefficients(ring.remainder(weight, pole.factor)) if weight else ()):
                 if len(factor) == 2:
                     yield factor[0].expression(), power, ONE, coefficient.expression()
                 elif coefficient:

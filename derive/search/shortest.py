@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from functools import cache, reduce
 from typing import TypeAlias
 
+from derive.search.coordinates import Coordinates, Multiplied, TooLongError
 from derive.search.network import Network
 from derive.search.polishing import Depth, Polisher
-from derive.search.splitting import Basis, Multiplied, Splitter, TooLongError
+from derive.search.splitting import Splitter
 from derive.search.tariff import Tariff
 from derive.search.terms import CALL, LEAF, PRODUCT, SUM, Term, factors_in, opened, unsigned, within
 
@@ -76,7 +77,7 @@ class Search:
         for height in sorted(set(named.values()) & {1, 2}):
             kept = {x for x, own in named.items() if own <= height}
             for end, size in zip(itertools.accumulate(sizes), sizes, strict=True):
-                drafts = self._exact(results[end - size : end], kept, [Basis.CHANCES])
+                drafts = self._exact(results[end - size : end], kept)
                 for draft in _until(until, drafts) if network.algebra.work < until else ():
                     yield self._network([*results[: end - size], *draft, *results[end:]])
 
@@ -90,7 +91,7 @@ class Search:
         draft[0].algebra.work += 2 * len((network := Network(draft, self._tariff)).forms)
         return network
 
-    def _exact(self, terms: Draft, kept: Collection[int] = (), bases: Iterable[Basis] = Basis) -> Iterator[Draft]:
+    def _exact(self, terms: Draft, kept: Collection[int] = ()) -> Iterator[Draft]:
         """Yield drafts from the fractions, in the unknowns and the values that are `kept`. Fewest terms come first."""
 
         def is_unknown(term: Term) -> bool:
@@ -99,16 +100,14 @@ class Search:
         unknowns = list({x.value: x for x in within(terms, is_unknown) if is_unknown(x)}.values())
         if not 0 < len(unknowns) <= _MOST_UNKNOWNS:
             return
-        options = []
-        with contextlib.suppress(TooLongError):
-            splitter = Splitter(unknowns, self._is_chance)
-            fractions = list(map(splitter.fraction, terms))
-            options.append((splitter, fractions))
-            for basis in (x for x in bases if x is not Basis.CHANCES and any(map(self._is_chance, unknowns))):
-                other = Splitter(unknowns, self._is_chance, basis)
-                options.append((other, list(map(other.rebased, fractions))))
+        coordinates = Coordinates(unknowns, [k for k, x in enumerate(unknowns) if self._is_chance(x)], {})
+        try:
+            fractions = list(map(coordinates.fraction, terms))
+        except TooLongError:
+            return
+        options = [*(() if kept else coordinates.changes(fractions)), (coordinates, fractions)]
         options.sort(key=lambda option: sum(len(x) for fraction in option[1] for x in fraction))
-        yield from _in_turn([_multiplied_out(*option, self._sums) for option in options])
+        yield from _in_turn([_multiplied_out(Splitter(x), found, self._sums) for x, found in options])
 
     def _drafts(self, group: Group, until: int) -> list[Network]:
         """Drafts that rely on probabilities summing to 1 are left out if that does not hold identically."""

@@ -7,18 +7,14 @@ and what they have in common is taken out again.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
 from typing import TypeAlias
 
-import flint
-
 from derive.formula.field import Polynomial, factored
-from derive.search.terms import CALL, LEAF, NUMBER, PRIME, PRODUCT, SUM, Term, factors_in, opened, unsigned
+from derive.search.coordinates import MOST_TERMS, Coordinates, Substitute, TooLongError
+from derive.search.terms import PRIME, PRODUCT, SUM, Term, factors_in, opened, unsigned
 
-# Beyond so many terms a polynomial has no short form that this could find.
-_MOST_TERMS = 250
 # The splits that are factored to see how long their pieces are. Only those of short polynomials are followed up.
 _FACTORED, _FOLLOWED, _SHORT = 4, 2, 30
 _DEEPEST = 30
@@ -26,18 +22,6 @@ _DEEPEST = 30
 _PER_TERM = 1.1
 # The work of factoring, and its growth with each term.
 _FACTORING, _FACTORING_A_TERM = 30, 4
-
-
-class Basis(Enum):
-    """What stands for a probability p among the unknowns: p, 1 - p, or 1/p - 1."""
-
-    CHANCES = auto()
-    COMPLEMENTS = auto()
-    ODDS = auto()
-
-
-class TooLongError(Exception):
-    """The fraction has too many terms."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +33,6 @@ class _Factor:
     length: float
 
 
-#: A term multiplied out: its numerator and denominator.
-Multiplied: TypeAlias = tuple[Polynomial, Polynomial]
 #: A product of factors, each with its exponent.
 _Powers: TypeAlias = dict[_Factor, int]
 
@@ -72,80 +54,22 @@ def _length(powers: _Powers) -> float:
 
 
 class Splitter:
-    """Fractions in some `unknowns`, which may be parts with a form of their own."""
-
-    def __init__(
-        self, unknowns: Sequence[Term], is_chance: Callable[[Term], bool], basis: Basis = Basis.CHANCES
-    ) -> None:
-        self._algebra, one = unknowns[0].algebra, unknowns[0].algebra.one
-        self._context = flint.fmpz_mpoly_ctx.get(("x", len(unknowns)), "lex")
-        self._variables, self._unit, self._unknowns = self._context.gens(), self._context.constant(1), list(unknowns)
-        self._fractions = {x.value: (v, self._unit) for x, v in zip(unknowns, self._variables, strict=True)}
-        #: Each unknown for which a probability is conditioned on, with the value at which its complement is 0.
-        self._chances = {k: -1 if basis is Basis.ODDS else 1 for k, x in enumerate(unknowns) if is_chance(x)}
-        self._terms = {x.value: x for x in unknowns}
-        for k in self._chances if basis is not Basis.CHANCES else ():
-            chance, variable, is_odds = unknowns[k], self._variables[k], basis is Basis.ODDS
-            self._unknowns[k] = self._algebra.total([(one / chance, 1), (one, -1)]) if is_odds else one - chance
-            self._fractions[chance.value] = (self._unit, 1 + variable) if is_odds else (1 - variable, self._unit)
-            self._terms |= {x.value: x for x in (self._unknowns[k], one / chance)}
-        self._point = [flint.fmpz(x.value) for x in self._unknowns]
+    def __init__(self, coordinates: Coordinates) -> None:
+        self._coordinates, self._algebra, self._value = coordinates, coordinates.algebra, coordinates.value
+        self._unknowns, self._variables, self._unit = coordinates.unknowns, coordinates.variables, coordinates.unit
+        #: For each probability, the value of its variable at which conditioning on it splits.
+        self._chances = {k: -1 if coordinates.substitutes.get(k) is Substitute.ODDS else 1 for k in coordinates.chances}
+        self._terms = {x.value: x for x in coordinates.simple}
         self._factors = {x.value: _Factor(v, x.value, 1) for x, v in zip(self._unknowns, self._variables, strict=True)}
         self._factorings: dict[int, tuple[int, _Powers]] = {}
         self._known: dict[int, Polynomial] = {}
-        self._named, self._sizes = {x.value for x in unknowns}, dict[Term, int]()
+        self._named, self._sizes = set(self._terms), dict[Term, int]()
         #: Those that are being split. A factor can be longer than its multiple, and so come round again.
         self._open: set[_Factor] = set()
 
-    def fraction(self, term: Term) -> Multiplied:
-        """Multiply a term out. Raises `TooLongError`."""
-        if term.value not in self._fractions:
-            self._fractions[term.value] = self._multiplied_out(term)
-        return self._fractions[term.value]
-
-    def _multiplied_out(self, term: Term) -> Multiplied:
-        if term.kind is NUMBER:
-            return self._unit * term.data, self._unit
-        if term.kind in (LEAF, CALL):
-            raise TooLongError
-        above = below = self._unit
-        if term.kind is not PRODUCT:
-            above = above * 0
-        for item, count in term.items:
-            top, bottom = self.fraction(item)
-            if (work := (len(above) + len(below)) * (len(top) + len(bottom)) * abs(count) ** 2) > _MOST_TERMS**2:
-                raise TooLongError
-            self._algebra.work += 8 + work // 30
-            if term.kind is PRODUCT:
-                top, bottom = (top**count, bottom**count) if count > 0 else (bottom**-count, top**-count)
-                above, below = above * top, below * bottom
-            else:
-                common = below.gcd(bottom)
-                above, below = above * (bottom / common) + count * top * (below / common), below * (bottom / common)
-            if not (common := above.gcd(below)).is_one():
-                above, below = above / common, below / common
-            if len(above) + len(below) > 2 * _MOST_TERMS:
-                raise TooLongError
-        return above, below
-
-    def rebased(self, fraction: Multiplied) -> Multiplied:
-        """Return a fraction in probabilities as one in this basis."""
-        above, below = fraction
-        for k in self._chances:
-            degree = max(above.degrees()[k], below.degrees()[k])
-            if self._chances[k] < 0:
-                # Times 1/p to this power, it is a polynomial in 1/p.
-                above, below = (
-                    self._context.from_dict({(*e[:k], degree - e[k], *e[k + 1 :]): c for e, c in x.terms()})
-                    for x in (above, below)
-                )
-        changed = [1 - self._chances[k] * x if k in self._chances else x for k, x in enumerate(self._variables)]
-        self._algebra.work += (len(above) + len(below)) * len(self._chances) // 2
-        return above.compose(*changed), below.compose(*changed)
-
     def know(self, term: Term) -> None:
         """Offer a part that is there anyway, to be used as it stands."""
-        above = self.fraction(term)[0]
+        above = self._coordinates.fraction(term)[0]
         self._terms.setdefault(term.value, term)
         self._named.add(unsigned(term)[0].value)
         if len(above) > 1:
@@ -158,7 +82,7 @@ class Splitter:
         return _length(_times(self._factored(above)[1], self._factored(below)[1], -1))
 
     def term(self, above: Polynomial, below: Polynomial) -> Term:
-        if max(len(above), len(below)) > _MOST_TERMS:
+        if max(len(above), len(below)) > MOST_TERMS:
             raise TooLongError
         if above.is_zero():
             return self._algebra.zero
@@ -177,10 +101,6 @@ class Splitter:
         if top == bottom or top == -bottom:
             return self._algebra.signed(term, top // bottom)
         return self._algebra.product(opened([(number(top), 1), (number(bottom), -1), (term, 1)], PRODUCT))
-
-    def _value(self, polynomial: Polynomial) -> int:
-        self._algebra.work += 2 + len(polynomial) // 4
-        return int(polynomial(*self._point) % PRIME)
 
     def _factored(self, polynomial: Polynomial) -> tuple[int, _Powers]:
         if (value := self._value(polynomial)) not in self._factorings:
@@ -247,7 +167,7 @@ class Splitter:
         )
         splits = [] if is_plain else sorted(self._splits(polynomial, divisors), key=lambda split: split[0])
         if not splits:
-            pieces = [self._context.term(c, exponents) for exponents, c in polynomial.terms()]
+            pieces = [self._coordinates.context.term(c, exponents) for exponents, c in polynomial.terms()]
             return self._joined([self._piece(x, divisors) for x in pieces])
         ranked = []
         for _, divisor, quotient, remainder, scale in splits[:_FACTORED]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cache
 
 import sympy
 
@@ -22,6 +23,7 @@ from derive.formula.atoms import (
     Moment,
     OverRoots,
     Pdf,
+    Place,
     Transform,
     coefficients_of,
     s,
@@ -54,7 +56,7 @@ class Taylor:
         self, small: Collection[Expr], has_moment: Callable[[str, int], bool], matrices: Sequence[RateMatrix[Expr]]
     ) -> None:
         self._small, self._has_moment, self._matrices = small, has_moment, matrices
-        self._scaled = {x: _SCALE * x for x in small}
+        self._scaled, self._resolvent = {x: _SCALE * x for x in small}, cache(self._resolvent_row)
 
     def coefficients(self, x: Expr) -> Iterator[Expr]:
         """Yield those of the orders 0, 1, 2 and so on. Each holds the small parameters to its order."""
@@ -70,7 +72,7 @@ class Taylor:
         derivative = x.xreplace(self._scaled)
         for order in itertools.count(1):
             value = self._at_zero(derivative, _SCALE, x)
-            if value.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo) and not value.has(sympy.Integral):
+            if value.has(sympy.nan, sympy.zoo) or (value.has(sympy.oo, -sympy.oo) and not value.has(sympy.Integral)):
                 raise no_series("a law or a rate holds a fractional power of one, or an exponential of its reciprocal")
             yield value.xreplace({whole: _standard(whole) for whole in value.atoms(sympy.Integral)})
             try:
@@ -104,15 +106,16 @@ class Taylor:
                 parts.append(sign * (-1) ** power * coefficient * value)
             yield sympy.Add(*parts)
 
+    def _resolvent_row(self, number: int, start: Place) -> dict[Place, Ratio]:
+        rates = {pair: x.xreplace(self._scaled) for pair, x in self._matrices[number - 1].entries.items()}
+        return resolvent_row(Field([*rates.values(), s], limits.FRACTION_WORK), rates, start)
+
     def _of_matrix(self, whole: sympy.Integral) -> Iterator[Expr]:
         _, power, decay, rest = split_term(whole.function, t)
         entry, *others = (x for x in sympy.Mul.make_args(rest) if x.has(MatrixEntry))
         if others or not isinstance(entry, MatrixEntry) or decay or not isinstance(weight := rest / entry, ClockAtom):
             raise no_series("they are in a cycle of rates during a race of several clocks")
-        matrix = self._matrices[int(entry.args[0]) - 1]
-        rates = {pair: x.xreplace(self._scaled) for pair, x in matrix.entries.items()}
-        row = resolvent_row(Field([*rates.values(), s], limits.FRACTION_WORK), rates, entry.places[0])
-        for terms in _in_time(row[entry.places[1]]):
+        for terms in _in_time(self._resolvent(int(entry.args[0]), entry.places[0])[entry.places[1]]):
             parts = []
             for rate, more, mode, coefficient in terms:
                 value = integral(weight * mode, int(power) + more, rate)
@@ -128,11 +131,14 @@ def _in_time(transform: Ratio) -> Iterator[list[tuple[Expr, int, Expr, Expr]]]:
     while True:
         start = field.of(transform.numerator.subs({place: 0})) / field.of(transform.denominator.subs({place: 0}))
         yield list(exponential_terms(start)) if start else []
+        field.renew(limits.FRACTION_WORK)
         transform = (transform - start) / field(_SCALE)
 
 
 def _standard(whole: sympy.Integral) -> Expr:
     """Write an integral as the kernel would, so that what cancels there cancels here."""
+    if whole.limits[-1][1] == whole.limits[-1][2]:
+        return ZERO
     if whole.limits[-1] != (t, ZERO, sympy.oo) or len(whole.limits) > 1:
         return whole
     inner = {

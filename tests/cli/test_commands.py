@@ -160,12 +160,13 @@ def test_build_says_when_a_measure_has_no_value(run, tmp_path):
 
 
 def test_show_prints_the_matrix_of_the_level_asked_for(run, tmp_path):
-    """With h exponential, its rate nu joins the diagonal of the matrix under g."""
+    """With h exponential, its rate nu joins the diagonal of the matrix under g and k."""
     path = tmp_path / "m.toml"
     path.write_text(
         '[parameters]\na = 1\nb = 2\nnu = 3\n[clocks]\ng = "fixed(1)"\nh = "exponential(nu)"\n'
+        'k = "uniform(0, 2)"\n'
         '[states]\nS0 = "up"\nS1 = "up"\nS2 = "failed"\nS3 = "up"\n[transitions]\n"S0 -> S1" = "a"\n"S1 -> S0" = "b"\n'
-        '"S0 -> S3" = "g"\n"S3 -> S0" = "a"\n"S0 -> S2" = "h"\n"S1 -> S2" = ["g", "h"]\n'
+        '"S0 -> S3" = "g"\n"S3 -> S0" = "a"\n"S0 -> S2" = ["h", "k"]\n"S1 -> S2" = ["g", "h", "k"]\n'
     )
     shown = {level: run("show", path, "mtsf", "--level", level)[1] for level in ("general", "particular")}
     diagonal = {level: [x for x in text.splitlines() if "[S0, S0] =" in x] for level, text in shown.items()}

@@ -1,5 +1,7 @@
 """Pipes, code pages, long names and full disks."""
 
+import contextlib
+import io
 import os
 import subprocess
 import sys
@@ -43,3 +45,30 @@ def test_a_full_disk_is_one_line():
         command = [sys.executable, "-m", "derive", "eval", path_of("series_standby")]
         done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, check=False)
     assert (done.returncode, done.stderr) == (2, "error: the output cannot be written: No space left on device\n")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "term", "expected"),
+    [
+        ("utf-8", "xterm", ["ω₁", "g₂*(w)", "E[g₁]", "─", "−"]),
+        ("ascii", "xterm", ["omega1", "g2.lst(w)", "g1.mean"]),
+        ("utf-8", "dumb", ["omega1", "g2.lst(w)", "g1.mean"]),
+    ],
+)
+def test_a_terminal_shows_mathematics_where_it_can(encoding, term, expected, run, monkeypatch):
+    screen = io.TextIOWrapper(io.BytesIO(), encoding=encoding)
+    screen.isatty = lambda: True
+    monkeypatch.setenv("TERM", term)
+    with contextlib.redirect_stdout(screen):
+        run("show", path_of("series_standby"))
+        run("show", path_of("series_standby"), "mtsf", "--json")
+    *text, data = screen.buffer.getvalue().decode(encoding).splitlines()
+    assert all(symbol in "\n".join(text) for symbol in expected)
+    assert "g2.lst(w)" in data
+
+
+def test_a_pipe_keeps_the_spelling_of_model_files(run):
+    for options in ([], ["--small", "omega1"], ["reliability"]):
+        output = run("show", path_of("series_standby"), *options)[1]
+        assert output.isascii()
+        assert "omega1" in output

@@ -154,13 +154,15 @@ def holds(conditions, values):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_formula_gives_the_number_wherever_its_conditions_hold(seed):
     case, result, chance = solved(seed)
-    solution = solution_of(result.model)
     for measure in (result[name] for name in ("mtsf", "availability", "chance")):
         # Each of these is compared with its number, and raises if it differs.
         measure.layered("general"), measure.layered("particular"), measure.latex("general")
-        if solution.formulas.readable(solution.measures[measure.name], "particular") is None:
+        layers, conditions = measure.layered("particular"), measure.conditions("particular")
+        if len(layers.definitions) > 25:
             continue
-        formula, conditions = measure.particular, measure.conditions("particular")
+        formula = layers.expression
+        for name, value in reversed(layers.definitions):
+            formula = formula.xreplace({name: value})
         if "take its limit" in measure.latex("particular") or not is_plain(formula):
             continue
         assert holds(conditions, case.values)

@@ -12,6 +12,7 @@ from sympy.core.function import AppliedUndef
 import derive
 from derive.errors import NoClosedFormError, TooLargeError
 from tests.dense import Chain
+from tests.sheets import as_data, erlang, read
 from tests.support import both_ways, close, model, value_of
 
 pytestmark = pytest.mark.slow
@@ -197,3 +198,39 @@ def test_every_model_builds_and_its_particular_formula_gives_its_value(tmp_path_
     nested = any(x.function.has(sympy.Integral) or x.limits[1:] for x in formula.atoms(sympy.Integral))
     if not formula.atoms(AppliedUndef) and not nested:
         assert value_of(formula, built) == pytest.approx(measure(), rel=1e-9, abs=1e-25)
+
+
+@given(cases(clocks=("g",), most=4))
+@settings(max_examples=30)
+def test_short_forms_for_arbitrary_laws(case):
+    """They are derived with a fixed time, and read with the law that the separate solver has."""
+    sheet = as_data(derive.solve(case.model("fixed(1/{rate})")).formulas())
+    assume("cannot happen" not in str(sheet) and "limit" not in str(sheet) and "inf" not in str(sheet))
+    found, expected = read(sheet, case.model().parameters, {"g": erlang(*case.erlangs["g"])}), case.expected()
+    assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-9, abs=1e-30)
+
+
+@given(cases(most=3))
+@settings(max_examples=20)
+def test_closed_forms_in_time(case):
+    built, chain = case.model(), Chain(0, case.moves, case.erlangs, case.semi_markov)
+    sheet = as_data(derive.solve(built).formulas("reliability", "in0", "ends", in_time=True))
+    whole, cut = chain.at(0.7), chain.at(0.7, case.failed)
+    expected = [1 - chain.time(cut, case.failed), chain.time(whole, [0]), chain.count(whole, "g")]
+    assert list(read(sheet, built.parameters | {"t": 0.7}).values()) == pytest.approx(expected, abs=1e-11)
+
+
+@given(cases(clocks=("g",), most=4))
+@settings(max_examples=30)
+def test_two_terms_of_an_expansion(case):
+    """With the first rate a millionth of its size, they leave an error near 1e-12."""
+    rate = case.moves[0][2]
+    sheet = as_data(derive.solve(case.model()).formulas(small="r0", order=2))
+    assume("conditions" not in sheet)
+    moves = tuple(
+        (i, j, x / 10**6 if x == rate and not clock else x, clock, *rest) for i, j, x, clock, *rest in case.moves
+    )
+    found = read(sheet, case.model().parameters | {"r0": rate / 10**6}, {"g": erlang(*case.erlangs["g"])})
+    expected = {name: x for name, x in replace(case, moves=moves).expected().items() if name in found}
+    assert len(expected) >= len(case.statuses)
+    assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-8, abs=1e-300)
