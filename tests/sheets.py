@@ -38,7 +38,7 @@ def _python(text):
 
 
 def _root(polynomial, position):
-    coefficients = mpmath.taylor(polynomial, 0, 16, chop=False)
+    coefficients = mpmath.taylor(polynomial, 0, 20, chop=False)
     while abs(coefficients[-1]) < 1e-30:
         coefficients.pop()
     roots = mpmath.polyroots(coefficients[::-1], maxsteps=2000, extraprec=400)

@@ -27,11 +27,11 @@ _ERROR_DIGITS = 2
 
 def _parts(printer: Printer, sheet: Sheet) -> dict[Expr, Expr]:
     """Return the parts with the roots that they need, which follow the model's own definitions."""
-    roots = dict(printer.root_definitions(sympy.Tuple(*sheet.parts.values())))
+    roots = dict[Expr, Expr](printer.root_definitions(sympy.Tuple(*sheet.parts.values())))
     used = set().union(*(value.free_symbols for value in roots.values()))
     for name, value in reversed(list(printer.model.definitions.items())):
         used |= value.free_symbols if sympy.Symbol(name) in used else set()
-    own = {
+    own: dict[Expr, Expr] = {
         x: value
         for name, value in printer.model.definitions.items()
         if (x := sympy.Symbol(name)) in {*used, *sheet.parts}

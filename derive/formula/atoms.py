@@ -353,8 +353,10 @@ def _plain(atom: Expr) -> Expr:
 
 def arguments_of(x: Expr) -> tuple[Expr, ...]:
     """Return the last arguments of a function, which are formulas. An integral or the like has none."""
-    functions = sympy.Pow, sympy.Function, sympy.Max, sympy.Min, Indicator, Quotient, GammaHead, GammaTail
-    return x.args[2:] if isinstance(x, Transform) else x.args if isinstance(x, functions) else ()
+    is_call = (
+        x.is_Function or x.is_Pow or isinstance(x, sympy.Max | sympy.Min | Indicator | Quotient | GammaHead | GammaTail)
+    )
+    return x.args[2:] if isinstance(x, Transform) else x.args if is_call else ()
 
 
 def coefficients_of(polynomial: Expr) -> list[Expr]:

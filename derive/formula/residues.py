@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Hashable, Iterable
+from typing import Any
 
 import sympy
 
@@ -70,7 +71,7 @@ class _Residues:
             base = self._point.draw(self(x.base, modulus), modulus) ** 2 if x.is_Pow else _BASE
             return pow(base, self(x.args[-1] if x.args else ONE, _ORDER), modulus)
         arguments = arguments_of(x)
-        head = (x.func, x.args[: -len(arguments)]) if arguments else x
+        head: Any = (x.func, x.args[: -len(arguments)]) if arguments else x
         values = [self(argument, modulus) for argument in arguments]
         # SymPy keeps the arguments of these in an order of its own.
         return self._point.draw((head, *(sorted(values) if isinstance(x, sympy.Max | sympy.Min) else values)), modulus)

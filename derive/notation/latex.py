@@ -14,7 +14,7 @@ from derive.formula import atoms
 from derive.formula.atoms import FAILURE_TIME, REPAIR_TIME, Expr, Named, Place, dummy_time, s, t
 from derive.model.unknowns import Unknowns
 from derive.notation.escape import escape
-from derive.notation.printer import Printer
+from derive.notation.printer import Printer, decimal_of
 from derive.notation.symbols import Symbols, subscripted
 
 _FUNCTIONS = {
@@ -137,7 +137,7 @@ class LatexPrinter(Printer):
         if isinstance(x, atoms.Applied):
             return f"{self(x.args[0]).removesuffix('(s)')}({self(x.args[1])})"
         if x.is_Float:
-            return number(float(x))
+            return "-" * (float(x) < 0) + number_from_text(decimal_of(x))
         if not x.args:
             return _CONSTANTS.get(x, r"\textrm{undefined}")
         name = type(x).__name__

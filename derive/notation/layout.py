@@ -208,7 +208,7 @@ def aligned_rows(results: Sequence[Equation], parts: Sequence[Equation] = ()) ->
 
 def one_display(results: Sequence[Equation], parts: Sequence[Equation]) -> str:
     """Return some equations and then their parts, as one piece of mathematics."""
-    if not parts and len(results) == len(results[0].lines) == 1:
+    if not parts and len(results) == 1 and len(results[0].lines) == 1:
         return str(results[0])
     return "\\begin{aligned}\n" + ", \\\\\n".join(aligned_rows(results, parts)) + "\n\\end{aligned}"
 

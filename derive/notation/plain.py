@@ -14,7 +14,7 @@ from derive.formula import atoms
 from derive.formula.atoms import Expr, Named, Place, s
 from derive.formula.provisos import Proviso
 from derive.laws import Law
-from derive.notation.printer import Printer
+from derive.notation.printer import Printer, decimal_of
 
 _QUERIES = {
     atoms.TimeIn: "time",
@@ -35,7 +35,6 @@ _BREAKS = re.compile(r"(?= [-−+] )|(?<=\)[*·/])"), re.compile(r"(?<=[*·/,])(
 _INDENT = "    "
 # More primes are hard to count. A fraction of fewer characters reads well on one line.
 _MOST_PRIMES, _SHORT_FRACTION = 3, 30
-_DECIMALS = 6
 
 
 class PlainPrinter(Printer):
@@ -86,7 +85,7 @@ class PlainPrinter(Printer):
         if isinstance(x, atoms.Applied):
             return f"{self(x.args[0]).partition('(')[0]}({self(x.args[1])})"
         if x.is_Float:
-            return self.minus * (float(x) < 0) + f"{abs(float(x)):.{_DECIMALS}g}"
+            return self.minus * (float(x) < 0) + decimal_of(x)
         if isinstance(x, atoms.Query):
             return f"{_QUERIES[type(x)]}({', '.join(x.names)})"
         if isinstance(x, sympy.Integral):

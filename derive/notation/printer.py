@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from decimal import Decimal
+from decimal import MAX_PREC, Context, Decimal
 from functools import cache
 from itertools import groupby
 from typing import Any, ClassVar
@@ -236,6 +236,11 @@ def merged_roots(definitions: Iterable[tuple[Expr, Expr]]) -> Iterator[tuple[Exp
     for key, group in groupby(definitions, lambda pair: pair[1].args[0] if isinstance(pair[1], atoms.Root) else None):
         pairs = list(group)
         yield from pairs if key is None else [(sympy.Tuple(*(name for name, _ in pairs)), atoms.Root(key, 0))]
+
+
+def decimal_of(x: Expr) -> str:
+    """Return a float without its sign, to the digits that it has."""
+    return f"{Decimal(str(x)).copy_abs().normalize(Context(prec=MAX_PREC)):g}".replace("e+", "e")
 
 
 def _natural(text: str) -> str:

@@ -55,8 +55,8 @@ class UnicodePrinter(PlainPrinter):
             return f"{_spelled(x.clock)}*{'′' * int(x.args[1])}({self.argument(x.args[2])})"
         if isinstance(x, sympy.Integral):
             text = self.product([x.function], alone=False)
-            for variable, low, high in x.limits:
-                text = f"∫[{self(low)}, {self(high)}] {text} d{self(variable)}"
+            for time, low, high in x.limits:
+                text = f"∫[{self(low)}, {self(high)}] {text} d{self(time)}"
             return text
         name, bracket, rest = super().leaf(x).partition("(")
         return "∞" if x is sympy.oo else _FUNCTIONS.get(name, name) + bracket + rest

@@ -79,6 +79,10 @@ class Measures:
         """Tell whether a measure has equations of its own, as against being a formula in other measures."""
         return name != "unavailability" and self.written[name].has(Query)
 
+    def is_compound(self, name: str) -> bool:
+        """Tell whether a measure is a formula in queries of its own."""
+        return self.written[name].has(Query) and not isinstance(self.written[name], Query)
+
     def query(self, name: str) -> Query:
         """Return the one query that a measure is."""
         expression = self[known_name(name, self.written, "measure")]

@@ -128,13 +128,13 @@ class Moves:
         if form.kind is not SUM or form.value in network.roots or any(x.kind is CALL for x in users):
             return
         inner = [(x, -1 if k > 0 else 1) for term, _ in form.items for x, k in network.flat(term, PRODUCT)]
-        outer = []
+        outer: list[Items] = []
         for user in users:
             if user.kind is PRODUCT:
                 count = next(k for x, k in user.items if x.value == form.value)
                 outer.append([(x, 1 if k * count > 0 else -1) for x, k in user.items if x.value != form.value])
-        scales: list[Items] = [[x] for x in inner if x[0].value != 1] + [[x] for group in outer for x in group]
-        scales += [[(x, -k) for x, k in network.flat(term, PRODUCT)] for term, _ in form.items] + outer
+        scales: list[Items] = [[x] for group in (inner, *outer) for x in group if x[0].value != 1]
+        scales += [*([(x, -k) for x, k in network.flat(term, PRODUCT)] for term, _ in form.items), *outer]
         for scale in {tuple((x.value, k) for x, k in scale): scale for scale in scales if scale}.values():
             scaled = algebra.total(self._spread(form, scale))
             whole = algebra.product([(scaled, 1), *((x, -k) for x, k in scale)])

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from enum import IntEnum
+from typing import TypeAlias
 
 from derive.search.moves import Moves
 from derive.search.network import Network, Option
 from derive.search.recognition import Recogniser
 from derive.search.terms import CALL, Term
+
+_Move: TypeAlias = Callable[[Term], Iterator[Option]]
 
 
 class Depth(IntEnum):
@@ -24,7 +27,7 @@ class Polisher:
         self._network, self._recogniser, moves = network, Recogniser(network), Moves(network)
         kinds = [moves.tidied, moves.shared, moves.regrouped], [self._recogniser.recognised], [moves.rescaled]
         #: For each depth and move, the values where it has failed since anything near them changed.
-        self._failed = [{move: set[int]() for move in group} for group in kinds]
+        self._failed: list[dict[_Move, set[int]]] = [{move: set[int]() for move in group} for group in kinds]
 
     def polish(self, until: int, deepest: Depth) -> None:
         """Stop early once the algebra has done so much work."""
@@ -34,7 +37,7 @@ class Polisher:
                 self._recogniser.refresh()
             depth = 0 if self._round(self._failed[depth], until) else depth + 1
 
-    def _round(self, moves: Mapping[Callable[[Term], Iterator[Option]], set[int]], until: int) -> bool:
+    def _round(self, moves: Mapping[_Move, set[int]], until: int) -> bool:
         network, before = self._network, self._network.cost
         network.algebra.work += len(network.forms)
         for value in [form.value for form in network.in_order() if form.kind is not CALL]:

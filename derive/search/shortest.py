@@ -18,11 +18,14 @@ from derive.search.terms import CALL, LEAF, PRODUCT, SUM, Term, factors_in, open
 
 #: One way to write each result of a group.
 Draft: TypeAlias = Sequence[Term]
+# More unknowns than this are not multiplied out. So many results are tried as the hub, and so many drafts kept.
 _MOST_UNKNOWNS, _HUBS, _KEPT = 24, 2, 4
+# Of the sums of one group with more symbols than this, so many are offered to the next.
 _SHORT_SUM, _SUMS_PASSED_ON = 4, 4
-# The shares of the budget that drafting may take, and that and a first polish of each draft.
-_DRAFTING, _SIFTING = 0.5, 0.6
-_FINISHING = 8000
+# Shares of the budget: for the groups apart, of which drafting takes this much; and up to the end of a joint polish.
+_SIFTING, _DRAFTING, _JOINING = 0.6, 0.5, 0.8
+# Work beyond the budget: to complete a draft from its fraction, and to tidy the winner.
+_OVERTIME, _FINISHING = 3000, 8000
 # A draft that is this many times as long as the best will not catch up.
 _HOPELESS = 1.6
 
@@ -45,7 +48,8 @@ class Search:
 
     def simplified(self, term: Term) -> Term:
         """Return a small term from its fraction, if that is shorter."""
-        return min((term, *(x for (x,) in itertools.islice(self._exact([term]), 1))), key=lambda x: x.size)
+        (found,) = next(self._exact([term], term.algebra.work), [term])
+        return found if found.size < term.size else term
 
     def shortest(self, groups: Sequence[Group], budget: int) -> Network:
         algebra = groups[0].plain[0].algebra
@@ -55,12 +59,8 @@ class Search:
             drafted, sifted = (int(algebra.work + share * x) for x in (_DRAFTING, 1))
             ranked.append([x.written() for x in self._best(self._drafts(group, drafted), sifted, Depth.RECOGNISING)])
             self._sums += _long_sums(ranked[-1][0])
-        choices = itertools.islice(_by_rank([len(drafts) for drafts in ranked]), _KEPT**2)
-        joint = [
-            self._network([x for drafts, k in zip(ranked, choice, strict=True) for x in drafts[k]])
-            for choice in choices
-        ]
-        best = self._best(joint, start + budget * 4 // 5, Depth.RESCALING)
+        joint = list(map(self._network, itertools.islice(_combined(ranked), _KEPT**2)))
+        best = self._best(joint, start + int(budget * _JOINING), Depth.RESCALING)
         sizes = [len(group.plain) for group in groups]
         again = [x for network in best[:2] for x in self._redrafted(network, sizes, start + budget)]
         best = self._best([*best, *again], start + budget, Depth.RESCALING)
@@ -77,7 +77,7 @@ class Search:
         for height in sorted(set(named.values()) & {1, 2}):
             kept = {x for x, own in named.items() if own <= height}
             for end, size in zip(itertools.accumulate(sizes), sizes, strict=True):
-                drafts = self._exact(results[end - size : end], kept)
+                drafts = self._exact(results[end - size : end], until, kept)
                 for draft in _until(until, drafts) if network.algebra.work < until else ():
                     yield self._network([*results[: end - size], *draft, *results[end:]])
 
@@ -91,7 +91,7 @@ class Search:
         draft[0].algebra.work += 2 * len((network := Network(draft, self._tariff)).forms)
         return network
 
-    def _exact(self, terms: Draft, kept: Collection[int] = ()) -> Iterator[Draft]:
+    def _exact(self, terms: Draft, until: int, kept: Collection[int] = ()) -> Iterator[Draft]:
         """Yield drafts from the fractions, in the unknowns and the values that are `kept`. Fewest terms come first."""
 
         def is_unknown(term: Term) -> bool:
@@ -107,12 +107,14 @@ class Search:
             return
         options = [*(() if kept else coordinates.changes(fractions)), (coordinates, fractions)]
         options.sort(key=lambda option: sum(len(x) for fraction in option[1] for x in fraction))
-        yield from _in_turn([_multiplied_out(Splitter(x), found, self._sums) for x, found in options])
+        yield from _in_turn(
+            [_multiplied_out(Splitter(x, until + _OVERTIME), found, self._sums) for x, found in options]
+        )
 
     def _drafts(self, group: Group, until: int) -> list[Network]:
         """Drafts that rely on probabilities summing to 1 are left out if that does not hold identically."""
         algebra, values = group.plain[0].algebra, [term.value for term in group.plain]
-        found = [group.earlier, group.plain, *_until((algebra.work + until) // 2, self._exact(group.plain))]
+        found = [group.earlier, group.plain, *_until((algebra.work + until) // 2, self._exact(group.plain, until))]
         with contextlib.suppress(ZeroDivisionError):
             found.extend(_until(until, group.drafts))
         return [self._network(draft) for draft in found if [term.value for term in draft] == values]
@@ -148,14 +150,13 @@ def _hopeful(networks: Iterable[Network]) -> list[Network]:
     return list(distinct.values())
 
 
-def _by_rank(counts: Sequence[int]) -> Iterator[tuple[int, ...]]:
-    """Yield choices of one draft for each group: the best of each, then with one or two that are not."""
-    best = (0,) * len(counts)
-    yield best
-    for size in (1, 2):
-        for places in itertools.combinations(range(len(counts)), size):
-            for ranks in itertools.product(*(range(1, counts[k]) for k in places)):
-                yield tuple(dict(zip(places, ranks, strict=True)).get(k, 0) for k in range(len(counts)))
+def _combined(ranked: Sequence[Sequence[Draft]]) -> Iterator[Draft]:
+    """Yield one draft of each group, joined: the best of each, and then with one or two that are not."""
+    for size in range(3):
+        for places in itertools.combinations(range(len(ranked)), size):
+            choices = (drafts[1:] if k in places else drafts[:1] for k, drafts in enumerate(ranked))
+            for drafts in itertools.product(*choices):
+                yield [term for draft in drafts for term in draft]
 
 
 def _multiplied_out(splitter: Splitter, fractions: Sequence[Multiplied], sums: Sequence[Term]) -> Iterator[Draft]:

@@ -54,7 +54,9 @@ def _length(powers: _Powers) -> float:
 
 
 class Splitter:
-    def __init__(self, coordinates: Coordinates) -> None:
+    def __init__(self, coordinates: Coordinates, until: int) -> None:
+        """Once the algebra has done so much work, only the most promising split is tried."""
+        self._until = until
         self._coordinates, self._algebra, self._value = coordinates, coordinates.algebra, coordinates.value
         self._unknowns, self._variables, self._unit = coordinates.unknowns, coordinates.variables, coordinates.unit
         #: For each probability, the value of its variable at which conditioning on it splits.
@@ -170,7 +172,7 @@ class Splitter:
             pieces = [self._coordinates.context.term(c, exponents) for exponents, c in polynomial.terms()]
             return self._joined([self._piece(x, divisors) for x in pieces])
         ranked = []
-        for _, divisor, quotient, remainder, scale in splits[:_FACTORED]:
+        for _, divisor, quotient, remainder, scale in splits[: _FACTORED if self._algebra.work < self._until else 1]:
             under = divisors if scale is None else _times(divisors, self._factored(scale)[1], -1)
             first = self._piece(quotient, _times(under, self._factored(divisor)[1]), self._factored(divisor)[0])
             pair = [first, self._piece(remainder, under)]

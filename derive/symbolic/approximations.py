@@ -11,6 +11,7 @@ from derive import limits
 from derive.errors import DeriveError, MismatchError, NoClosedFormError
 from derive.formula.atoms import ONE, Expr, InOrder
 from derive.formula.layers import Layered
+from derive.formula.provisos import Proviso
 from derive.formula.translate import is_negative_term
 from derive.model.grids import known_name
 from derive.symbolic.closed_forms import ClosedForms
@@ -28,7 +29,7 @@ _LONGEST_INLINE, _FEW_PARTS = 10, 8
 
 
 def approximate(
-    formulas: Formulas, names: Sequence[str] | None, level: Level | None, small: Sequence[str], count: int
+    formulas: Formulas, names: Sequence[str], level: Level | None, small: Sequence[str], count: int
 ) -> Sheet:
     """Return so many terms of each measure, as some parameters become small together."""
     model, measures = formulas.model, formulas.measures
@@ -37,21 +38,21 @@ def approximate(
     symbols = [sympy.Symbol(known_name(x, model.parameters, "parameter")) for x in small]
     chosen = [known_name(x, measures.written, "measure") for x in names] if names else list(measures.written)
     expander, refusals = _expander(formulas, level, symbols), None if names else dict[str, str]()
-    terms, errors, provisos = dict[Expr, list[Layered]](), dict[Expr, float](), {}
+    terms, errors, provisos = dict[Expr, list[Layered]](), dict[Expr, float](), dict[Expr, Sequence[Proviso]]()
     for name in chosen:
         with refusing(name, refusals), _about(name):
             found, stable = expander.terms(measures[name], count)
             errors[symbol := sympy.Symbol(name)] = _error(formulas, found, stable, symbols)
             terms[symbol], provisos[symbol] = found, formulas.assumptions(measures[name])
     stand_ins = {name: [sympy.Dummy() for _ in found] for name, found in terms.items()}
-    plain = {x: term for name in terms for x, term in zip(stand_ins[name], terms[name], strict=True)}
+    plain: dict[Expr, Layered] = {
+        x: term for name in terms for x, term in zip(stand_ins[name], terms[name], strict=True)
+    }
     sheet = shortened(formulas.process.unknowns, formulas.symbols.parts, plain, "small", _EFFORT)
     sheet = sheet.without_parts_up_to(_LONGEST_INLINE if len(sheet.parts) <= _FEW_PARTS else 0)
     results = {name: InOrder(*(_signed(sheet.results[x]) for x in dummies)) for name, dummies in stand_ins.items()}
-    found_sheet = Sheet(
-        sheet.parts, results, provisos=provisos, is_approximate=True, errors=errors, refusals=refusals or {}
-    )
-    return with_definitions(model, found_sheet)
+    sheet = Sheet(sheet.parts, results, provisos=provisos, is_approximate=True, errors=errors, refusals=refusals or {})
+    return with_definitions(model, sheet)
 
 
 def _signed(term: Expr) -> Expr:
@@ -68,7 +69,7 @@ def _about(name: str) -> Iterator[None]:
 
 
 def _expander(formulas: Formulas, level: Level | None, small: Sequence[Expr]) -> Expander:
-    """A law that holds a small parameter must be put in. Unless the level is `particular`, the others stay arbitrary."""
+    """A law that holds a small parameter must be put in. Unless the level is particular, the others stay arbitrary."""
     model, laws, kernels = formulas.model, formulas.kernels.laws, formulas.kernels
     if level == "kernel":
         raise DeriveError("an expansion needs the rates themselves, so it has no kernel level")
@@ -104,7 +105,8 @@ def _error(formulas: Formulas, terms: Sequence[Layered], expression: Expr, small
     for power in _SHRINKINGS:
         scaled = values | {x.name: values[x.name] / 10**power for x in small if x.name in values}
         whole, without_last = (gap(_joined(x), expression, scaled) for x in (terms, terms[:-1]))
-        if whole.outcome == "agrees" or abs(whole.gap) <= _CLOSE * abs(whole.gap - without_last.gap):
+        # There is nothing to go by where the model's conditions do not let the parameters shrink.
+        if whole.outcome != "differs" or abs(whole.gap) <= _CLOSE * abs(whole.gap - without_last.gap):
             return abs(here.gap)
     raise MismatchError(
         "its expansion does not hold for the model's own laws and values: a coefficient is 0, 0/0 or infinite there"

@@ -54,6 +54,8 @@ class Expander:
         self._taylor = Taylor(
             small, cache(lambda clock, k: has_moment(laws[clock], k, model.put_values)), forms.kernel.matrices
         )
+        self._step_names = (Named("L", "", str(k)) for k in itertools.count(1))
+        self._written = cache(self._formula)
         self._known: dict[Expr, tuple[list[Expr], Iterator[Expr]]] = {}
         self._series, self._entry, self._query = cache(self._expanded), cache(self._precisely), cache(self._eliminated)
 
@@ -160,11 +162,11 @@ class Expander:
         return PowerSeries.of(enumerate(map(self._coefficient, listed[:orders])), orders, orders)
 
     def _coefficient(self, x: Expr) -> Coefficient:
-        x = with_laws(x, self._later)
+        x = with_laws(self._taylor.marked(x), self._later)
         node = self._graph.lift(Fraction(x.p, x.q)) if x.is_Rational else self._graph.input(x)
         return Coefficient(node, self._point.value(x))
 
-    def _written(self, node: Node) -> Layered:
+    def _formula(self, node: Node) -> Layered:
         """Return a coefficient as a product of polynomials or, if that is longer, as its steps."""
         operations = len(ancestors([node]))
         try:
@@ -175,7 +177,7 @@ class Expander:
         except TooLargeError:
             is_short = False
         if not is_short:
-            definitions, (value,) = to_layers([node], (Named("L", "", str(k)) for k in itertools.count(1)))
+            definitions, (value,) = to_layers([node], self._step_names)
             formula = Layered(tuple(definitions), value)
         if lacking := [x for x in leaves_of(formula) if isinstance(x, Lacking)]:
             order, clock = min((int(x.args[1]), x.args[0].name) for x in lacking)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import sympy
 
 from derive.errors import MismatchError, MissingValueError, NoClosedFormError
-from derive.formula.atoms import ONE, ZERO, Expr, MeanTime, Query, t
+from derive.formula.atoms import ONE, ZERO, Expr, MeanTime, Part, Query, t
 from derive.formula.layers import Layered
 from derive.formula.provisos import Proviso
 from derive.formula.shorten import with_signs_outside
@@ -23,6 +23,8 @@ from derive.symbolic.sheets import Sheet, refusing, symbols_in, with_definitions
 
 # A coefficient gets a name beyond this many symbols, or beyond the other if it recurs.
 _LONGEST_UNNAMED, _LONGEST_REPEATED = 7, 2
+# Of a function in decimals: beside a formula, and in the place of one.
+_FEW_DIGITS, _ALL_DIGITS = 6, 15
 # What inversion promises at the least.
 _AGREEMENT_IN_TIME = 1e-6
 # Coefficients are polynomials, with little to find in them, so the search gets this share of its usual work.
@@ -32,31 +34,55 @@ _EFFORT = 0.1
 def in_time(formulas: Formulas, names: Sequence[str], longest: int | None = None) -> Sheet:
     """Return the reliability, or measures built on `time` and `count`, at time t for the model's own laws.
 
-    With a limit, a measure that has no formula is left out, and one of more symbols is given only at the model's values.
+    With a limit, a measure that has no formula is left out, and a longer one is given only at the model's values.
     """
-    model, measures = formulas.model, formulas.measures
-    questions, refusals = measures.questions("at", names or None), None if names and not longest else dict[str, str]()
-    inverter = Inverter(formulas.particular, formulas.symbols.parts)
+    questions = formulas.measures.questions("at", names or None)
+    raw, in_numbers = _inverted(formulas, questions, None if names and not longest else {})
+    numeric = at_values(raw.lines, formulas.model.put_values)
+    for key in raw.results:
+        _check(formulas, questions[key.name], key.name, numeric.get(key))
+    sums = [x for x in raw.results if x in numeric and _is_linear(formulas, x.name)]
+    if longest:
+        raw = raw.only([x for x in raw.results if x not in in_numbers and raw.only([x]).size <= longest])
+    elif decimal := {x: in_decimals(numeric[x], _ALL_DIGITS) for x in sums if x in in_numbers}:
+        # Conditions on the roots go with the roots.
+        held = {
+            x: [p for p in raw.provisos[x] if not any(y.has(Part, sympy.Dummy) for y in p.relations)] for x in decimal
+        }
+        raw = replace(raw, results={**raw.results, **decimal}, provisos={**raw.provisos, **held}).only(raw.results)
+        sums = [x for x in sums if x not in decimal]
+    decimals = {x: in_decimals(numeric[x], _FEW_DIGITS) for x in sums}
+    return replace(_shortened(formulas, raw), is_in_time=True, numeric=decimals, refusals=raw.refusals)
+
+
+def _inverted(
+    formulas: Formulas, questions: Mapping[str, Question], refusals: dict[str, str] | None
+) -> tuple[Sheet, list[Expr]]:
+    """Return the functions with dummies for coefficients, and those of them that are long and in numbers alone."""
+    inverter, in_numbers = Inverter(formulas.particular, formulas.symbols.parts), list[Expr]()
     results, provisos = dict[Expr, Expr](), dict[Expr, Sequence[Proviso]]()
     for name, question in questions.items():
         with refusing(name, refusals):
             key = sympy.Symbol(name)
             results[key], own = _function(formulas, inverter, name, question.expression)
             provisos[key] = tuple(dict.fromkeys((*formulas.process.absences(), *own)))
+            in_numbers += [key] * inverter.has_values
     if refusals and not results:
         raise NoClosedFormError(next(iter(refusals.values())))
-    raw = Sheet({**inverter.coefficients, **inverter.parts}, results, provisos=provisos)
-    numeric = at_values(raw.lines, model.put_values)
-    for key in results:
-        _check(formulas, questions[key.name], key.name, numeric.get(key))
-    sums = [x for x in results if x in numeric and x.name in ("reliability", *measures.accumulable())]
-    short = _shortened(formulas, raw.only([x for x in results if not longest or raw.only([x]).size <= longest]))
-    return replace(short, is_in_time=True, numeric={x: in_decimals(numeric[x]) for x in sums}, refusals=refusals or {})
+    return Sheet(
+        {**inverter.coefficients, **inverter.parts}, results, provisos=provisos, refusals=refusals or {}
+    ), in_numbers
+
+
+def _is_linear(formulas: Formulas, name: str) -> bool:
+    return name == "reliability" or name in formulas.measures.accumulable()
 
 
 def _shortened(formulas: Formulas, raw: Sheet) -> Sheet:
     """Search for short coefficients, and put in those that need no name."""
-    plain = {name: Layered((), value) for name, value in raw.parts.items() if isinstance(name, sympy.Dummy)}
+    plain: dict[Expr, Layered] = {
+        name: Layered((), value) for name, value in raw.parts.items() if isinstance(name, sympy.Dummy)
+    }
     found = shortened(formulas.process.unknowns, formulas.symbols.parts, plain, "coefficient", _EFFORT)
     others = {name: value for name, value in raw.lines.items() if name not in plain}
     uses = Counter(x for value in others.values() for x in sympy.preorder_traversal(value))
@@ -78,16 +104,14 @@ def _function(formulas: Formulas, inverter: Inverter, name: str, expression: Exp
     """A measure that is linear in its queries is one sum of exponentials."""
     if isinstance(expression, MeanTime) and formulas.model.initial in expression.names:
         return ZERO, []
-    queries = sorted(expression.atoms(Query), key=str)
-    stand_ins = {query: sympy.Dummy() for query in queries}
-    formula = formulas.particular.in_unknowns(expression, stand_ins)
-    if name == "reliability" or name in formulas.measures.accumulable():
+    stand_ins = {query: sympy.Dummy() for query in sorted(expression.atoms(Query), key=str)}
+    formula = formulas.particular.in_unknowns(expression.xreplace(stand_ins), {})
+    if _is_linear(formulas, name):
         weights: dict[Query | None, Expr] = {query: formula.diff(x) for query, x in stand_ins.items()}
         return inverter.function(weights | {None: formula.xreplace(dict.fromkeys(stand_ins.values(), ZERO))})
     found = {x: inverter.function({query: ONE}) for query, x in stand_ins.items()}
-    return formula.xreplace({x: value for x, (value, _) in found.items()}), [
-        x for _, own in found.values() for x in own
-    ]
+    provisos = [x for _, own in found.values() for x in own]
+    return formula.xreplace({x: value for x, (value, _) in found.items()}), provisos
 
 
 def _check(formulas: Formulas, question: Question, name: str, function: Expr | None) -> None:

@@ -34,7 +34,8 @@ from derive.symbolic.closed_forms import Budget, ClosedForms
 from derive.symbolic.root_values import roots_at
 
 # Beyond this, the coefficients are given at the model's values.
-_SYMBOLIC = Budget(4 * limits.REPORT_FRACTION_WORK, 4 * limits.REPORT_FRACTION_TERMS)
+_SYMBOLIC = Budget(4 * limits.REPORT_FRACTION_WORK, 5 * limits.REPORT_FRACTION_TERMS)
+_SHORT_WITH_VALUES = 10
 _WITH_VALUES = Budget(limits.FRACTION_WORK, 2 * limits.ROOTS_IN_TIME + 2)
 
 
@@ -46,6 +47,8 @@ class Inverter:
     names: PartNames
     coefficients: dict[Expr, Expr] = field(default_factory=dict)
     parts: dict[Expr, Expr] = field(default_factory=dict)
+    #: Whether the latest function is a long one in numbers alone, which reads better in decimals.
+    has_values: bool = False
     _roots: dict[tuple[Expr, ...], list[Expr]] = field(default_factory=dict)
 
     @property
@@ -54,11 +57,13 @@ class Inverter:
 
     def function(self, terms: Mapping[Query | None, Expr]) -> tuple[Expr, list[Proviso]]:
         """Return a sum of queries in time, each with its weight, and what that takes for granted. None is 1."""
+        self.has_values = False
         try:
             pins, transform = self._without_ties(terms)
         except TooLargeError:
             pins = self._values()
             transform = self._transform(terms, pins, _WITH_VALUES)
+            self.has_values = len(transform) > _SHORT_WITH_VALUES
         provisos, found = held_at(pins), list[Expr]()
         if transform:
             ring = Univariate(transform.field, s)
@@ -100,7 +105,7 @@ class Inverter:
         return transform
 
     def _without_ties(self, terms: Mapping[Query | None, Expr]) -> tuple[dict[Expr, Expr], Ratio]:
-        """Where roots that differ as formulas are equal at the model's values, hold a parameter so that they are one."""
+        """Where different roots are equal at the model's values, hold a parameter so that they are one."""
         pins: dict[Expr, Expr] = {}
         while (tie := self._tie(transform := self._transform(terms, pins, _SYMBOLIC))) is not None:
             if not (more := self._solved(tie, transform.field)):
@@ -112,12 +117,9 @@ class Inverter:
         """Return a polynomial in the parameters that is 0 at the model's values because two roots meet."""
         whole, place = transform.field, transform.field.unknowns.index(s)
         factors = [x for x, _ in factored(transform.denominator)[1] if x.degrees()[place]]
-        values = {
-            x: self._model.value_of(x)
-            for x in whole.unknowns
-            if x != s and any(f.degrees()[whole.unknowns.index(x)] for f in factors)
-        }
-        if not all(x is not None and x.is_Rational for x in values.values()):
+        used = (x for k, x in enumerate(whole.unknowns) if x != s and any(factor.degrees()[k] for factor in factors))
+        values = {x: self._model.put_values(x) for x in used}
+        if not all(x.is_Rational for x in values.values()):
             return None
         exact = Field([s])
         numeric = [exact(whole.expression(x).xreplace(values)).numerator for x in factors]

@@ -28,7 +28,7 @@ def _gathered(query: Query, name: Expr) -> Meaning:
 def note_rates(composer: Composer, kernel: Kernel) -> None:
     space = kernel.space
     for state in space.reached:
-        total = sympy.Add(*(x.weight for j, x in space.arrows[state] if x.timer is None))
+        total = sympy.Add(*(x.weight for j, x in space.arrows[state] if x.timer is None and j != state))
         if total.is_Add:
             what = "total rate of the exponential transitions from" if space.running[state] else "rate of leaving"
             composer.note(composer.convert(total), Meaning(f"the {what} {{}}", (space.place(state),)), is_rate=True)
@@ -38,7 +38,8 @@ def note_transforms(composer: Composer, kernel: Kernel, terms: Sequence[Term]) -
     """g*(a) is the probability that a clock ends before an event of rate a."""
     space, one, stays = kernel.space, composer.convert.algebra.one, dict[tuple[str, int], int]()
     for state in space.reached:
-        for timer in space.running[state] if len(space.running[state]) == 1 else ():
+        restarts_itself = any(j == state and x.timer is None for j, x in space.arrows[state])
+        for timer in space.running[state] if len(space.running[state]) == 1 and not restarts_itself else ():
             rate = composer.convert(sympy.Add(*space.exit_rates(state)))
             stays.setdefault((space.timers[timer].clock, rate.value), state)
     for term in within(terms):

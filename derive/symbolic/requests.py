@@ -9,6 +9,7 @@ import sympy
 
 from derive.errors import DeriveError, NoClosedFormError
 from derive.formula.atoms import Cutoff, Expr, Query, Slope
+from derive.formula.provisos import Proviso
 from derive.model.grids import known_name
 from derive.symbolic.approximations import approximate
 from derive.symbolic.formulas import Formulas, Level
@@ -43,9 +44,10 @@ def sheet(
 
 def reported(formulas: Formulas, level: Level | None = None) -> Sheet:
     """Return the measures that are short enough for a report, without those that fail at the model's values."""
-    forms, measures, provisos, refusals = formulas.short_forms(level), formulas.measures, {}, dict[str, str]()
-    basic = {sympy.Symbol(name): (name, measures[name]) for name in measures.written if measures.is_basic(name)}
-    basic |= {query: (measures.owners[query], query) for query, key in forms.keys.items() if key == query}
+    forms, measures = formulas.short_forms(level), formulas.measures
+    provisos, refusals = dict[Expr, Sequence[Proviso]](), dict[str, str]()
+    basic: dict[Expr, tuple[str, Expr]] = {x: (measures.owners[x], x) for x, key in forms.keys.items() if key == x}
+    basic |= {sympy.Symbol(name): (name, measures[name]) for name in measures.written if measures.is_basic(name)}
     shared = forms.together
     for key, (name, expression) in basic.items():
         if key in shared.results:
@@ -57,11 +59,7 @@ def reported(formulas: Formulas, level: Level | None = None) -> Sheet:
 def particular_case(formulas: Formulas) -> Sheet | None:
     """Return the report's measures with the model's laws put in, unless those change nothing, or they are long."""
     general = formulas.short_forms()
-    if (
-        formulas.particular is general.forms
-        or not general.together.results
-        or general.together.size > _LONGEST_SPECIALISED
-    ):
+    if formulas.particular is general.forms or not 0 < general.together.size <= _LONGEST_SPECIALISED:
         return None
     found = reported(formulas, "particular")
     return None if found.lines == general.together.lines else found
@@ -70,40 +68,38 @@ def particular_case(formulas: Formulas) -> Sheet | None:
 def _without_refused(formulas: Formulas, found: Sheet, refusals: dict[str, str]) -> Sheet:
     measures = formulas.measures
     for name in measures.in_order if refusals else ():
-        used = {x.name for x in measures.written[name].free_symbols} | (
-            {"availability"} if name == "unavailability" else set()
-        )
+        used = {"availability"} if name == "unavailability" else {x.name for x in measures.written[name].free_symbols}
         if lacking := sorted(used & refusals.keys()):
             refusals.setdefault(name, f"it needs {lacking[0]}")
-    kept = [x for x in found.results if (x.name if x.is_Symbol else measures.owners[x]) not in refusals]
+    kept = [x for x in found.results if (measures.owners[x] if isinstance(x, Query) else x.name) not in refusals]
     return replace(found.only(kept), refusals=refusals)
 
 
-def exact(formulas: Formulas, names: Sequence[str] | None, level: Level | None, as_fractions: bool = False) -> Sheet:
-    """Return some measures or, for None, all that have a formula."""
+def exact(formulas: Formulas, names: Sequence[str], level: Level | None, as_fractions: bool = False) -> Sheet:
+    """Return some measures or, with no names, all that have a formula."""
     measures, level = formulas.measures, level or formulas.top_level
-    forms = formulas.short_forms(None if level == "kernel" else level)
-    chosen = [known_name(x, measures.written, "measure") for x in names] if names else measures.in_order
+    forms, is_single = formulas.short_forms(None if level == "kernel" else level), as_fractions or level == "kernel"
+    chosen = [known_name(x, measures.written, "measure") for x in names] or measures.in_order
     # In a list of all measures, one that is built from others is clearest as it stands.
     standing = [] if names else [x for x in chosen if not measures.written[x].has(Query, Slope, Cutoff)]
-    refusals, singles, provisos = None if names else dict[str, str](), dict[Expr, Expr](), {}
+    refusals = None if names else dict[str, str]()
+    singles, provisos = dict[Expr, Expr](), dict[Expr, Sequence[Proviso]]()
     for name in chosen:
         with refusing(name, refusals):
-            if as_fractions or level == "kernel":
+            if is_single:
                 formula = measures.written[name] if name in standing else formulas.single(measures[name], level)
                 singles[sympy.Symbol(name)] = formula
             elif measures[name].has(Slope, Cutoff):
+                # A derivative that has no formula is refused here, by itself.
                 forms.forms.layered(measures[name])
-    wanted = [x for x in chosen if x not in (refusals or {})]
-    if as_fractions or level == "kernel":
+    wanted = {sympy.Symbol(x): x for x in chosen if x not in (refusals or {})}
+    if is_single:
         found = with_wholes_named(formulas.symbols.parts, Sheet({}, singles))
     else:
-        found = forms.apart(wanted) if names and set(wanted) != set(measures.written) else forms.whole(wanted)
+        found = (forms.apart if names and len(wanted) < len(measures.written) else forms.whole)([*wanted.values()])
     found = with_definitions(formulas.model, found)
-    for name in (x for x in wanted if x not in standing or not measures[x].has(Query)):
-        with refusing(name, refusals):
-            single = singles.get(symbol := sympy.Symbol(name))
-            provisos[symbol] = formulas.provisos(measures[name], found.layered(symbol) if single is None else single)
-    return _without_refused(
-        formulas, replace(found.only(set(map(sympy.Symbol, wanted))), provisos=provisos), refusals or {}
-    )
+    for symbol, name in wanted.items():
+        if name not in standing or not measures[name].has(Query):
+            with refusing(name, refusals):
+                provisos[symbol] = formulas.provisos(measures[name], singles.get(symbol, found.layered(symbol)))
+    return _without_refused(formulas, replace(found.only(wanted.keys()), provisos=provisos), refusals or {})

@@ -5,13 +5,15 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, reduce
+from operator import add, mul
 
 import sympy
-from flint import fmpq, fmpq_poly
+from flint import acb, fmpq, fmpq_poly
 
 from derive.errors import MissingValueError
 from derive.formula.atoms import (
+    ONE,
     ROOT,
     ZERO,
     Applied,
@@ -51,12 +53,14 @@ def roots_at(polynomial: Expr) -> list[tuple[Expr, int]]:
     """Return those of a polynomial with numbers, and how often each counts, by falling real and imaginary part."""
     coefficients = [fmpq(x.p, x.q) for x in map(_rational, coefficients_of(polynomial))]
     with working_precision(_BITS):
-        balls = fmpq_poly(coefficients).complex_roots()
-        found = [
-            ([sympy.Float(x.mid().str(DIGITS, radius=False), DIGITS) for x in (z.real, z.imag)], n) for z, n in balls
-        ]
-    found.sort(key=lambda pair: (-pair[0][0].evalf(DIGITS // 2), -pair[0][1]))
-    return [(real + sympy.I * imaginary if imaginary else real, count) for (real, imaginary), count in found]
+        found = fmpq_poly(coefficients).complex_roots()
+        found.sort(key=lambda pair: (-float(pair[0].real), -float(pair[0].imag)))
+        return [(_complex(root), count) for root, count in found]
+
+
+def _complex(ball: acb) -> Expr:
+    real, imaginary = (sympy.Float(x.mid().str(DIGITS, radius=False), DIGITS) for x in (ball.real, ball.imag))
+    return real + sympy.I * imaginary if imaginary else real
 
 
 def without_roots(expression: Expr, put_values: Callable[[Expr], Expr], laws: Mapping[str, Law]) -> Expr:
@@ -90,8 +94,23 @@ def _real_part(transform: Transform, root: Expr, real: Expr, imaginary: Expr) ->
     weight = t**order * sympy.exp(-decay * t) * Pdf(transform.clock, t)
     # Each integrand is kept positive, so that its integral has a relative error.
     waves = (sympy.Integral(weight * (2 + wave(frequency * t)), (t, 0, sympy.oo)) for wave in (sympy.cos, sympy.sin))
-    cosine, sine = ((-1) ** int(order) * x - 2 * Transform(transform.clock, order, decay) for x in waves)
+    cosine, sine = ((-ONE) ** order * x - 2 * Transform(transform.clock, order, decay) for x in waves)
     return real * cosine + imaginary * sine
+
+
+def _at_a_root(fraction: Expr, root: Expr) -> Expr:
+    """SymPy is slow at complex arithmetic, so this evaluates a fraction in s with FLINT."""
+
+    def value(x: Expr) -> acb:
+        if x.is_Add or x.is_Mul:
+            return reduce(add if x.is_Add else mul, map(value, x.args))
+        if x.is_Pow and x.exp.is_Integer:
+            return value(x.base) ** x.exp.p
+        return point if x == s else acb(fmpq((exact := _rational(x)).p, exact.q))
+
+    with working_precision(_BITS):
+        point = acb(*(fmpq(x.p, x.q) for x in map(_rational, root.as_real_imag())))
+        return _complex(value(fraction))
 
 
 def at_values(lines: Mapping[Expr, Expr], put_values: Callable[[Expr], Expr]) -> dict[Expr, Expr]:
@@ -99,13 +118,14 @@ def at_values(lines: Mapping[Expr, Expr], put_values: Callable[[Expr], Expr]) ->
     known: dict[Expr, Expr] = {}
     roots = cache(lambda polynomial: [x for x, count in roots_at(polynomial) for _ in range(count)])
 
+    @cache
     def number(x: Expr) -> Expr:
         if x in known or x.is_Atom:
             return known.get(x, put_values(x))
         if isinstance(x, Root):
             return roots(number(x.args[0]))[int(x.args[1]) - 1]
         if isinstance(x, Applied):
-            return number(x.args[0]).xreplace({s: number(x.args[1])}).evalf(DIGITS).expand()
+            return _at_a_root(number(x.args[0]), number(x.args[1]))
         if isinstance(x, RealPart | ImaginaryPart):
             return number(x.args[0]).as_real_imag()[isinstance(x, ImaginaryPart)]
         if isinstance(x, Atom):
@@ -120,16 +140,19 @@ def at_values(lines: Mapping[Expr, Expr], put_values: Callable[[Expr], Expr]) ->
     return known
 
 
-def in_decimals(function: Expr) -> Expr:
-    """Return a function of time as a sum whose numbers are decimals, with the terms that last longest first."""
+def in_decimals(function: Expr, digits: int) -> Expr:
+    """Return a function of time as a sum with decimals, the slowest term first. Terms that cancel get more digits."""
     sums = summed(term.as_independent(t, as_Add=False)[::-1] for term in multiplied_out(function, t))
-    terms = [
-        x.evalf(DIGITS) * shape.xreplace({y: sympy.Float(y, DIGITS) for y in shape.atoms(sympy.Rational) if y.q > 1})
-        for shape, x in sums.items()
-        if abs(x) > _NEGLIGIBLE
-    ]
+    sums = {shape: x for shape, x in sums.items() if abs(x) > _NEGLIGIBLE}
+    sizes = [float(abs(x)) for shape, x in sums.items() if shape.xreplace({t: ZERO}) != 0]
+    start = max(1, float(abs(function.xreplace({t: ZERO}))))
+    digits += int(math.log10(max([start, *sizes]) / start))
 
-    def decay(term: Expr) -> tuple[float, str]:
-        return -sum(float(x.args[0].diff(t)) for x in term.atoms(sympy.exp)), str(term.as_independent(t)[1])
+    def rounded(x: Expr) -> Expr:
+        numbers = (y for y in x.atoms(sympy.Rational, sympy.Float) if not y.is_Integer)
+        return x.xreplace({y: sympy.Float(y, digits) for y in numbers})
 
-    return InOrder(*sorted(terms, key=decay))
+    def decay(shape: Expr) -> float:
+        return -sum(float(x.args[0].diff(t)) for x in shape.atoms(sympy.exp))
+
+    return InOrder(*(rounded(sums[shape] * shape) for shape in sorted(sums, key=decay)))

@@ -34,15 +34,12 @@ class ShortForms:
     def __init__(
         self, forms: ClosedForms, measures: Measures, unknowns: Unknowns, names: PartNames, general: ShortForms | None
     ) -> None:
-        self.forms, self._measures, self._unknowns, self._names, self._general = (
-            forms,
-            measures,
-            unknowns,
-            names,
-            general,
-        )
+        self.forms, self._general = forms, general
+        self._measures, self._unknowns, self._names = measures, unknowns, names
         #: What each query is called on a sheet.
-        self.keys = {x: sympy.Symbol(name) if name in measures.written else x for x, name in measures.labels.items()}
+        self.keys: dict[Query, Expr] = {
+            x: sympy.Symbol(name) if name in measures.written else x for x, name in measures.labels.items()
+        }
 
     @property
     def is_small(self) -> bool:
@@ -56,18 +53,12 @@ class ShortForms:
     def together(self) -> Sheet:
         """Every query that is not too large, and the measures that are formulas in those."""
         measures, complement = self._measures, sympy.Symbol("unavailability")
-        chosen = {key: x for x, key in self.keys.items() if key != complement and self._is_searchable(x)}
+        targets: dict[Expr, Expr] = {key: x for x, key in self.keys.items() if key != complement}
         # A measure with queries of its own, such as a cost, may be shorter than they are apart.
-        compound = (x for x in measures.in_order if measures.is_basic(x) and not isinstance(measures[x], Query))
-        chosen |= {
-            sympy.Symbol(x): measures[x]
-            for x in compound
-            if not measures[x].has(Slope, Cutoff) and self._is_searchable(measures[x])
-        }
-        sheet, results = (
-            self._sheet(chosen, self._earlier(), _PARTICULAR if self._general else 1) if chosen else Sheet(),
-            dict[Expr, Expr](),
-        )
+        targets |= {sympy.Symbol(name): measures[name] for name in measures.in_order if measures.is_compound(name)}
+        chosen = {key: x for key, x in targets.items() if not x.has(Slope, Cutoff) and self._is_searchable(x)}
+        sheet = self._sheet(chosen, self._earlier(), _PARTICULAR if self._general else 1) if chosen else Sheet()
+        results: dict[Expr, Expr] = {}
         for key, value in sheet.results.items():
             results[key] = value
             if key == sympy.Symbol("availability"):
@@ -83,10 +74,8 @@ class ShortForms:
         if self._general is None:
             return []
         sheet = self._general.together
-        parts, results = (
-            {k: with_laws(x, self.forms.laws) for k, x in part.items()} for part in (sheet.parts, sheet.results)
-        )
-        return [Sheet(parts, results, sheet.meanings)]
+        lines = {name: with_laws(value, self.forms.laws) for name, value in sheet.lines.items()}
+        return [Sheet({x: lines[x] for x in sheet.parts}, {x: lines[x] for x in sheet.results}, sheet.meanings)]
 
     def whole(self, names: Sequence[str]) -> Sheet:
         """Return the sheet of the report, with those of these measures that it lacks."""
@@ -94,7 +83,7 @@ class ShortForms:
         if not (missing := [x for x in names if sympy.Symbol(x) not in shared.results]):
             return shared
         # Those that are formulas in other measures stay so.
-        written = {sympy.Symbol(x): self._measures.written[x] for x in missing}
+        written: dict[Expr, Expr] = {sympy.Symbol(x): self._measures.written[x] for x in missing}
         standing = {k: self.forms.as_shown(x) for k, x in written.items() if not x.has(Query, Slope, Cutoff)}
         rest = self.apart([x for x in missing if sympy.Symbol(x) not in standing])
         parts = {**shared.parts, **{name: x for name, x in rest.parts.items() if name not in shared.parts}}
@@ -102,10 +91,8 @@ class ShortForms:
 
     def apart(self, names: Sequence[str]) -> Sheet:
         """Return some measures without the others, which may allow a shorter form."""
-        targets = {sympy.Symbol(name): self._measures[name] for name in self._measures.in_order if name in names}
-        if not any(map(self._is_searchable, targets.values())):
-            return self._in_layers(targets, ())
-        return self._sheet(targets, [self.together, *self._earlier()], _APART)
+        targets: dict[Expr, Expr] = {sympy.Symbol(x): self._measures[x] for x in self._measures.in_order if x in names}
+        return self._sheet(targets, [self.together, *self._earlier()] if self.is_small else [], _APART)
 
     def _sheet(self, targets: Mapping[Expr, Expr], earlier: Sequence[Sheet], effort: float) -> Sheet:
         plain = {name: self.forms.layered(x) for name, x in targets.items() if self._is_searchable(x)}
@@ -160,6 +147,5 @@ class ShortForms:
         taken = {x for sheet in earlier for x in sheet.spellings}
         found = self.forms.layered(sympy.Tuple(*targets.values()), self._names.unused("other", taken))
         sheet = Sheet(dict(found.definitions), dict(zip(targets, found.expression.args, strict=True)))
-        return with_definitions(
-            self.forms.model, with_wholes_named(self._names, sheet) if self.forms.model.clocks else sheet
-        )
+        model = self.forms.model
+        return with_definitions(model, with_wholes_named(self._names, sheet) if model.clocks else sheet)

@@ -68,6 +68,11 @@ class Taylor:
             return self._of_matrix(x)
         return self._by_derivatives(x)
 
+    def marked(self, x: Expr, origin: Expr = ZERO) -> Expr:
+        """Put `Lacking` for each moment that is infinite."""
+        infinite = (moment for moment in x.atoms(Moment) if not self._has_moment(moment.clock, int(moment.args[1])))
+        return x.xreplace({moment: Lacking(*moment.args, origin) for moment in infinite})
+
     def _by_derivatives(self, x: Expr) -> Iterator[Expr]:
         derivative = x.xreplace(self._scaled)
         for order in itertools.count(1):
@@ -118,9 +123,7 @@ class Taylor:
         for terms in _in_time(self._resolvent(int(entry.args[0]), entry.places[0])[entry.places[1]]):
             parts = []
             for rate, more, mode, coefficient in terms:
-                value = integral(weight * mode, int(power) + more, rate)
-                lacking = (x for x in value.atoms(Moment) if not self._has_moment(x.clock, int(x.args[1])))
-                parts.append(coefficient * value.xreplace({x: Lacking(*x.args, whole) for x in lacking}))
+                parts.append(coefficient * self.marked(integral(weight * mode, int(power) + more, rate), whole))
             yield sympy.Add(*parts)
 
 

@@ -214,7 +214,7 @@ def derived_measures(solution: Solution, displays: Displays) -> list[Derived]:
         block = displays.lines(displays.equation(safe_key(name), sympy.Symbol(name), value))
         crossing = (printer(original.args[1]), printer(original.args[0])) if isinstance(original, Cutoff) else ()
         symbol = sympy.Symbol(name)
-        is_solved = solution.measures.is_basic(name) and not isinstance(value, Query) and symbol in sheet.results
+        is_solved = solution.measures.is_compound(name) and symbol in sheet.results
         solved = displays.results(sheet, {symbol: (safe_key(name, "general"), symbol)}) if is_solved else Results()
         found.append(Derived(escape(name), block, solved, *crossing))
     return found

@@ -75,22 +75,24 @@ def particular(solution: Solution, displays: Displays) -> Particular | None:
             provisos = () if part.has(s) else solution.formulas.provisos(part, value)
             stated += displays.equation(safe_key("law", part.clock), part, value, provisos=provisos)
     substitutions = displays.block([stated])
-    general, forms = solution.formulas.short_forms(), Results()
     sheet = requests.particular_case(solution.formulas) if solution.formulas.general else None
-    # A result in the entries of a matrix exponential says no more than the general one, and its matrix is not shown.
-    if sheet and not any(x.has(atoms.MatrixEntry) for x in sheet.parts.values()):
-        for name, cause in sheet.refusals.items():
-            if solution.measures.is_basic(name):
-                warnings.warn(cause, DeriveWarning, stacklevel=2)
-        labels = {x: label for x, label in solution.measures.labels.items() if label != "unavailability"}
-        keys = {general.keys[x]: (safe_key(label, "particular"), x) for x, label in labels.items()}
-        basic = (name for name in solution.measures.written if solution.measures.is_basic(name))
-        keys = keys | {x: (safe_key(x.name, "particular"), x) for x in map(sympy.Symbol, basic) if x not in keys}
-        earlier = general.together.parts
-        changed = [name for name, value in sheet.parts.items() if earlier.get(name, value) != value]
-        forms = displays.results(sheet, {key: x for key, x in keys.items() if key in sheet.results}, changed)
-    is_long = bool(solution.formulas.general and closed and not forms.equations and not sheet)
+    forms = _specialised(solution, displays, sheet) if sheet else Results()
+    is_long = bool(solution.formulas.general and closed and not sheet)
     return Particular(laws, substitutions, forms, len(closed) < len(pairs), is_long, bool(sheet and sheet.refusals))
+
+
+def _specialised(solution: Solution, displays: Displays, sheet: Sheet) -> Results:
+    # A result in the entries of a matrix exponential says no more than the general one, and its matrix is not shown.
+    if any(x.has(atoms.MatrixEntry) for x in sheet.parts.values()):
+        return Results()
+    general, measures = solution.formulas.short_forms(), solution.measures
+    for cause in (x for name, x in sheet.refusals.items() if measures.is_basic(name)):
+        warnings.warn(cause, DeriveWarning, stacklevel=2)
+    labels = {general.keys[x]: label for x, label in measures.labels.items() if label != "unavailability"}
+    labels |= {sympy.Symbol(name): name for name in measures.written if measures.is_compound(name)}
+    shown = {key: (safe_key(label, "particular"), key) for key, label in labels.items() if key in sheet.results}
+    changed = [name for name, value in sheet.parts.items() if general.together.parts.get(name, value) != value]
+    return displays.results(sheet, shown, changed)
 
 
 def inverses(solution: Solution, displays: Displays) -> tuple[Results, Display]:
@@ -103,18 +105,19 @@ def inverses(solution: Solution, displays: Displays) -> tuple[Results, Display]:
         sheet = in_time(formulas, [x for x in labels if x in solution.measures.questions("at")], _LONGEST_INVERSE)
     except (NoClosedFormError, TooLargeError):
         return Results(), Display()
-    names = {sympy.Symbol(name): Named("X", label, initial) for name, label in labels.items()}
+    keys = {x: labels[x.name] for x in (*sheet.results, *sheet.numeric)}
+    names = {x: Named("X", label, initial) for x, label in keys.items()}
     short = [x for x, value in sheet.results.items() if value.has(t)]
-    found = displays.results(sheet, {x: (safe_key(labels[x.name], "in_time"), names[x]) for x in short})
+    found = displays.results(sheet, {x: (safe_key(keys[x], "in_time"), names[x]) for x in short})
     for name in short:
         roots = [x for x in sheet.needs([name]) if isinstance(x, Part) and x.variant == "s"]
         for root in roots if len(roots) == 2 else ():
-            displays.formulas[displays.unique(safe_key(labels[name.name], "root"))] = Stored(
-                solution.latex(root), sheet.layered(root)
-            )
-    numeric = Sheet({}, {x: value for x, value in sheet.numeric.items() if value.has(t)}, is_approximate=True)
-    shown = {x: (safe_key(labels[x.name], "in_time.values"), solution.latex(names[x])) for x in numeric.results}
-    return found, displays.results(numeric, shown).whole
+            key = displays.unique(safe_key(keys[name], "root"))
+            displays.formulas[key] = Stored(solution.latex(root), sheet.layered(root))
+    # A function that has no parameter is at the model's values already.
+    varying = {x: value for x, value in sheet.numeric.items() if value.has(t) and value != sheet.results.get(x)}
+    shown = {x: (safe_key(keys[x], "in_time.values"), solution.latex(names[x])) for x in varying}
+    return found, displays.results(Sheet({}, varying, is_approximate=True), shown).whole
 
 
 @dataclass(frozen=True)
@@ -131,7 +134,7 @@ def approximations(solution: Solution, displays: Displays) -> Approximations | N
     if not (small := solution.model.small):
         return None
     try:
-        sheet = approximate(solution.formulas, None, None, small, 1)
+        sheet = approximate(solution.formulas, (), None, small, 1)
     except NoClosedFormError as error:
         sheet = Sheet(refusals={"": str(error)})
     for cause in sheet.refusals.values():

@@ -148,7 +148,7 @@ class Displays:
             self.formulas[key] = Stored(own.left, sheet.layered(name), provisos, relation)
             parts += pieces
             main.append([own])
-        new = [x.name for x in parts if x.name in sheet.meanings and x.name not in anew]
+        new = [x.name for x in parts if x.name is not None and x.name in sheet.meanings and x.name not in anew]
         meanings = [f"${printer(x)}$ is {sheet.meanings[x].worded(printer.subject)}" for x in new]
         parts = [replace(x, key=self.unique(x.key)) for x in parts]
         return Results(self.lines(*main), self.block([parts]), meanings)
