@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Self, TypeAlias
@@ -249,6 +250,9 @@ class InOrder(sympy.Add):
         total: Expr = sympy.Expr.__new__(cls, *terms)
         total.is_commutative = True
         return total
+
+    def _eval_evalf(self, bits: int) -> Expr:
+        return sympy.Add(*self.args).evalf(math.ceil(bits * math.log10(2)))
 
 
 class GammaTail(Atom):

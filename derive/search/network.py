@@ -121,7 +121,7 @@ class Network:
         for form in self.in_order():
             items = [(whole.get(item.value, item), count) for item, count in form.items]
             whole[form.value] = copy = Term(algebra, form.kind, items, form.value, form.level, form.own)
-            copy.data = form.data
+            copy.data, copy.support = form.data, copy.support | form.support * (form.kind is CALL)
         return [algebra.signed(whole.get(x.value, x), sign) for x, sign in map(unsigned, self.results)]
 
 

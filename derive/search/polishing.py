@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import TypeAlias
 
@@ -20,10 +20,13 @@ class Depth(IntEnum):
     REGROUPING = 0
     RECOGNISING = 1
     RESCALING = 2
+    INTRODUCING = 3
 
 
 class Polisher:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, parts: Sequence[Term]) -> None:
+        """The `parts` have a meaning, and so may be worth bringing in."""
+        self._parts = parts
         self._network, self._recogniser, moves = network, Recogniser(network), Moves(network)
         kinds = [moves.tidied, moves.shared, moves.regrouped], [self._recogniser.recognised], [moves.rescaled]
         #: For each depth and move, the values where it has failed since anything near them changed.
@@ -33,9 +36,19 @@ class Polisher:
         """Stop early once the algebra has done so much work."""
         depth = 0
         while depth <= deepest and self._network.algebra.work < until:
-            if depth == Depth.RECOGNISING:
+            if depth in (Depth.RECOGNISING, Depth.INTRODUCING):
                 self._recogniser.refresh()
-            depth = 0 if self._round(self._failed[depth], until) else depth + 1
+            has_saved = (
+                self._introduced(until) if depth == Depth.INTRODUCING else self._round(self._failed[depth], until)
+            )
+            depth = 0 if has_saved else depth + 1
+
+    def _introduced(self, until: int) -> bool:
+        network, before = self._network, self._network.cost
+        for part in self._parts:
+            if part.value not in network.forms and network.algebra.work < until:
+                self._reconsider(network.improve(self._recogniser.introduced(network.algebra.least(part))))
+        return network.cost < before
 
     def _round(self, moves: Mapping[_Move, set[int]], until: int) -> bool:
         network, before = self._network, self._network.cost

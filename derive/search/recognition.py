@@ -6,7 +6,7 @@ This finds what is conserved, such as fractions of time that add up to 1, withou
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import TypeAlias
 
 from derive.search.network import Network, Option
@@ -16,6 +16,8 @@ from derive.search.terms import PRIME, PRODUCT, SUM, Items, Kind, Term
 _Pair: TypeAlias = tuple[Kind, Term, int, Term, int]
 # Pairs are listed among so many named values at most. Longer sums and products are not searched for pairs of items.
 _MOST_OPERANDS, _MOST_ITEMS = 40, 8
+# So many choices of where to use a new part, and of how to write it, are tried.
+_MOST_CHOICES = 3
 
 
 class Recogniser:
@@ -55,32 +57,60 @@ class Recogniser:
 
     def recognised(self, form: Term) -> Iterator[Option]:
         later = self._network.dependants(form.value)
-        yield from self._as_a_whole(form, later)
-        if 2 < len(form.items) <= _MOST_ITEMS:
-            yield from self._in_twos(form, later)
+        options = (
+            self._as_a_whole(form, later),
+            self._in_twos(form, later) if 2 < len(form.items) <= _MOST_ITEMS else (),
+        )
+        # An unknown that cancels would mislead, as a repair time does in the MTSF, and may even be infinite.
+        return ([x] for x in itertools.chain(*options) if not x.support & ~form.support)
 
-    def _as_a_whole(self, form: Term, later: Collection[int]) -> Iterator[Option]:
-        network, algebra, value = self._network, self._algebra, form.value
+    def _as_a_whole(self, form: Term, later: Collection[int]) -> Iterator[Term]:
         own = {x.value: x for x, _ in form.items}
-        may_pair = form.own > 1 or any(x.items and network.is_private(x) for x in own.values())
-        forms, pairs, singles, reciprocal = network.forms, self._pairs, self._operands, algebra.inverse(value)
-        algebra.work += len(singles)
-        for other, operand in (singles | own).items():
-            ways = (
+        may_pair = form.own > 1 or any(x.items and self._network.is_private(x) for x in own.values())
+        operands = (x for value, x in (self._operands | own).items() if value not in later)
+        for kind, items in self._with_one_of(operands, form.value, later, may_pair):
+            if kind is not form.kind or not all(x.value in own for x, _ in items):
+                yield self._algebra.built(kind, items)
+
+    def _with_one_of(
+        self, operands: Iterable[Term], value: int, later: Collection[int], may_pair: bool = True
+    ) -> Iterator[tuple[Kind, Items]]:
+        """Yield the ways to make a value from one of some operands, and one or two values that are there."""
+        algebra, forms, pairs, singles = self._algebra, self._network.forms, self._pairs, self._operands
+        reciprocal = algebra.inverse(value)
+        for operand in operands:
+            other = operand.value
+            algebra.work += 1
+            for rest, kind, count, way in (
                 ((value - other) % PRIME, SUM, 1, 1),
                 ((other - value) % PRIME, SUM, 1, -1),
                 ((value + other) % PRIME, SUM, -1, 1),
                 (value * algebra.inverse(other) % PRIME, PRODUCT, 1, 1),
                 (other * reciprocal % PRIME, PRODUCT, 1, -1),
                 (value * other % PRIME, PRODUCT, -1, 1),
-            )
-            for rest, kind, count, way in ways if other not in later else ():
-                if rest in pairs or rest in forms or rest in singles:
-                    found = self._known(rest, kind, later, may_pair)
-                    if found and not (kind is form.kind and other in own and all(x.value in own for x, _ in found)):
-                        yield [algebra.built(kind, [(operand, count), *((x, k * way) for x, k in found)])]
+            ):
+                is_there = rest in pairs or rest in forms or rest in singles
+                if is_there and (found := self._known(rest, kind, later, may_pair)):
+                    yield kind, [(operand, count), *((x, k * way) for x, k in found)]
 
-    def _in_twos(self, form: Term, later: Collection[int]) -> Iterator[Option]:
+    def introduced(self, part: Term) -> Iterator[Option]:
+        """Bring in a value that the network lacks, and write with it what can be."""
+        network, algebra = self._network, self._algebra
+        uses = []
+        for form in network.forms.values():
+            if not network.is_private(form) and form.own > 0 and not part.support & ~form.support:
+                ways = list(self._with_one_of([part], form.value, [form.value]))
+                uses += [(form, *min(ways, key=lambda way: len(way[1])))] if ways else []
+        for chosen in ([uses] * (len(uses) > 1) + [[use] for use in uses])[:_MOST_CHOICES]:
+            later = set().union(*(network.dependants(form.value) for form, _, _ in chosen))
+            operands = (x for value, x in self._operands.items() if value not in later)
+            recognised = (algebra.built(*way) for way in self._with_one_of(operands, part.value, later))
+            for written in (part, *itertools.islice(recognised, _MOST_CHOICES)):
+                found = [algebra.built(kind, [(written, items[0][1]), *items[1:]]) for _, kind, items in chosen]
+                if not any(new.support & ~form.support for new, (form, _, _) in zip(found, chosen, strict=True)):
+                    yield found
+
+    def _in_twos(self, form: Term, later: Collection[int]) -> Iterator[Term]:
         algebra, own = self._algebra, {x.value for x, _ in form.items}
         for two in itertools.combinations(form.items, 2):
             algebra.work += 2
@@ -92,4 +122,4 @@ class Recogniser:
             for way, wanted in ((1, joint), (-1, PRIME - joint if form.kind is SUM else algebra.inverse(joint))):
                 if (found := self._known(wanted, form.kind, later)) and not all(x.value in own for x, _ in found):
                     rest = [x for x in form.items if x not in two]
-                    yield [algebra.built(form.kind, [*rest, *((x, k * way) for x, k in found)])]
+                    yield algebra.built(form.kind, [*rest, *((x, k * way) for x, k in found)])

@@ -37,14 +37,18 @@ class Group:
     plain: Draft
     earlier: Draft
     drafts: Iterable[Draft] = ()
+    #: Gives them multiplied out, by a way that stays short where the steps of plain elimination do not.
+    fractions: Callable[[], Draft] = tuple
 
 
 class Search:
-    """`sums` are likely to recur, such as exit rates."""
+    """`sums` are likely to recur, such as exit rates. `parts` have a meaning."""
 
-    def __init__(self, is_chance: Callable[[Term], bool], sums: Sequence[Term], tariff: Tariff) -> None:
+    def __init__(
+        self, is_chance: Callable[[Term], bool], sums: Sequence[Term], tariff: Tariff, parts: Sequence[Term] = ()
+    ) -> None:
         self._is_chance, self._sums, self._tariff = is_chance, list(sums), tariff
-        self._polisher = cache(Polisher)
+        self._polisher = cache(lambda network: Polisher(network, parts))
 
     def simplified(self, term: Term) -> Term:
         """Return a small term from its fraction, if that is shorter."""
@@ -60,10 +64,10 @@ class Search:
             ranked.append([x.written() for x in self._best(self._drafts(group, drafted), sifted, Depth.RECOGNISING)])
             self._sums += _long_sums(ranked[-1][0])
         joint = list(map(self._network, itertools.islice(_combined(ranked), _KEPT**2)))
-        best = self._best(joint, start + int(budget * _JOINING), Depth.RESCALING)
+        best = self._best(joint, start + int(budget * _JOINING), Depth.INTRODUCING)
         sizes = [len(group.plain) for group in groups]
         again = [x for network in best[:2] for x in self._redrafted(network, sizes, start + budget)]
-        best = self._best([*best, *again], start + budget, Depth.RESCALING)
+        best = self._best([*best, *again], start + budget, Depth.INTRODUCING)
         # Whatever the drafts have cost, the winner is not left with brackets to open or a name to use.
         return self._best(best[:1], max(start + budget, algebra.work + _FINISHING), Depth.RECOGNISING)[0]
 
@@ -114,7 +118,9 @@ class Search:
     def _drafts(self, group: Group, until: int) -> list[Network]:
         """Drafts that rely on probabilities summing to 1 are left out if that does not hold identically."""
         algebra, values = group.plain[0].algebra, [term.value for term in group.plain]
-        found = [group.earlier, group.plain, *_until((algebra.work + until) // 2, self._exact(group.plain, until))]
+        halfway = (algebra.work + until) // 2
+        exact = list(_until(halfway, self._exact(group.plain, until)))
+        found = [group.earlier, group.plain, *(exact or _until(halfway, self._exact(group.fractions(), until)))]
         with contextlib.suppress(ZeroDivisionError):
             found.extend(_until(until, group.drafts))
         return [self._network(draft) for draft in found if [term.value for term in draft] == values]

@@ -39,17 +39,20 @@ class Term:
     """`level` is its size at a plausible real point, where every sum is turned so that it is positive.
 
     `own` counts the symbols that it adds to those of one of its items, and `size` all of them, with no part named.
+    `support` has a bit for each unknown in it.
     """
 
-    __slots__ = ("algebra", "data", "items", "kind", "level", "own", "size", "value")
+    __slots__ = ("algebra", "data", "items", "kind", "level", "own", "size", "support", "value")
 
     def __init__(self, algebra: Algebra, kind: Kind, items: Items, value: int, level: float, own: int) -> None:
         self.algebra, self.kind, self.items, self.value, self.own = algebra, kind, items, value, own
         self.level = level if _LEAST_LEVEL < level < _MOST_LEVEL else _MOST_LEVEL if level > 1 else _LEAST_LEVEL
         self.data: Any = None
-        self.size: int = 1 + own
+        size, support = 1 + own, 0
         for item, _ in items:
-            self.size += item.size - 1
+            size, support = size + item.size - 1, support | item.support
+        self.size: int = size
+        self.support: int = support
 
     def __bool__(self) -> bool:
         return self.value != 0
@@ -106,6 +109,7 @@ class Algebra:
         #: The smallest term so far for each value.
         self.smallest: dict[int, Term] = {}
         self._inverses: dict[int, int] = {}
+        self._unknowns: dict[int, int] = {}
         self.zero, self.one = self.number(0), self.number(1)
         self.minus_one = self.signed(self.one, -1)
 
@@ -139,6 +143,7 @@ class Algebra:
         items = [unsigned(x) for x in arguments]
         term = Term(self, CALL if items else LEAF, items, value, level, len(items))
         term.data = head
+        term.support |= 1 << self._unknowns.setdefault(value, len(self._unknowns))
         return self._noted(term)
 
     def signed(self, term: Term, sign: int) -> Term:

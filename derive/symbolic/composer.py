@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
+
+import sympy
 
 from derive.formula.atoms import Expr, Indicator, Part
 from derive.formula.layers import Layered
@@ -32,6 +36,14 @@ _LONGEST_ENTRY, _LONGEST_SEARCHED = 80, 2500
 UNSEARCHABLE = ZeroDivisionError, RecursionError
 
 
+class System(NamedTuple):
+    """Some results of one set of equations, with drafts of them, and a way to their single fractions."""
+
+    names: Sequence[Expr]
+    drafts: Iterable[Draft] = ()
+    fractions: Callable[[], Draft] = tuple
+
+
 class Composer:
     def __init__(self, unknowns: Unknowns, names: PartNames) -> None:
         self._unknowns, self._model, self._names = unknowns, unknowns.model, names
@@ -40,12 +52,18 @@ class Composer:
         self._meanings: dict[int, Meaning] = {}
         self._prices: dict[int, int] = {}
         self._sums: list[Term] = []
+        self._noted: list[Term] = []
         self._entries: dict[Expr, Term] = {}
 
     def note(self, term: Term, meaning: Meaning, is_rate: bool = False) -> None:
         """The first meaning of a value is the one that it keeps."""
-        if term.items and term is unsigned(term)[0] and term.value not in self._meanings:
+        if (
+            (term.items or isinstance(term.data, sympy.Integral))
+            and term is unsigned(term)[0]
+            and term.value not in self._meanings
+        ):
             self._meanings[term.value] = meaning
+            self._noted.append(term)
             self._prices[term.value] = _RATE_NAME if is_rate else NAME if term.kind is CALL else MEANINGFUL_NAME
             self._sums += [term] * (is_rate and term.kind is SUM)
 
@@ -83,30 +101,29 @@ class Composer:
     def sheet(
         self,
         plain: Mapping[Expr, Layered],
-        groups: Sequence[tuple[Sequence[Expr], Iterable[Draft]]] = (),
+        groups: Sequence[System] = (),
         earlier: Mapping[Expr, Term] | None = None,
         family: str = "",
         effort: float = 1,
     ) -> Sheet | None:
         """Return None if no short form can be proved.
 
-        Each of the `groups` has some names of results, and drafts of them. All parts are of the `family`, if one is
+        All parts are of the `family`, if one is
         given; no result is then used by another. The `earlier` form of the results is kept unless another is shorter.
         """
         terms = dict(zip(plain, self.terms(plain.values()), strict=True))
-        grouped = {name for names, _ in groups for name in names}
-        groups = [*groups, *(([name], ()) for name in plain if name not in grouped)]
-        order = [name for names, _ in groups for name in names]
+        grouped = {name for group in groups for name in group.names}
+        groups = [*groups, *(System([name]) for name in plain if name not in grouped)]
+        order = [name for group in groups for name in group.names]
         tariff = self._tariff(within(terms.values()))
-        search = Search(self.convert.is_chance, [*self._sums, *self._abbreviations.values()], tariff)
+        search = Search(self.convert.is_chance, [*self._sums, *self._abbreviations.values()], tariff, self._noted)
         before = terms | {
             name: x for name, x in (earlier or {}).items() if name in terms and x.value == terms[name].value
         }
         unsearched, kept = (Network([x[name] for name in order], tariff) for x in (terms, before))
         budget = int(effort * min(_MOST_WORK, _LEAST_WORK + _WORK_A_SYMBOL * unsearched.cost // SYMBOL))
-        found = search.shortest(
-            [Group([terms[x] for x in xs], [before[x] for x in xs], more) for xs, more in groups], budget
-        )
+        drafted = [Group([terms[x] for x in xs], [before[x] for x in xs], more, exact) for xs, more, exact in groups]
+        found = search.shortest(drafted, budget)
         for network in (kept if earlier and kept.cost <= found.cost + _WORTH_A_CHANGE else found, unsearched):
             results = dict(zip(order, network.results, strict=True))
             sheet = self._written(network, {name: results[name] for name in plain}, family)
@@ -153,8 +170,11 @@ class Composer:
         for name, (term, sign) in zip(results, map(unsigned, results.values()), strict=True):
             value = expression_of(lines[term.value], item) if holders.get(term.value) == name else item(term)
             found[name] = value if sign > 0 else negated(value)
-        meanings = {names[x.value]: self._meanings[x.value] for x in new if x.value in self._meanings}
-        return with_definitions(self._model, with_wholes_named(self._names, Sheet(written, found, meanings)))
+        sheet = with_wholes_named(self._names, Sheet(written, found))
+        values = {name: self.convert(x).value for name, x in sheet.parts.items() if isinstance(x, sympy.Integral)}
+        values |= {names[x.value]: x.value for x in new}
+        meanings = {name: self._meanings[value] for name, value in values.items() if value in self._meanings}
+        return with_definitions(self._model, replace(sheet, meanings=meanings))
 
     def _is_proved(self, sheet: Sheet, plain: Mapping[Expr, Layered]) -> bool:
         point, working = RandomPoint(), self._unknowns.working

@@ -96,9 +96,9 @@ def results_as_names(
     for position, (name, result) in enumerate(results.items()):
         core, sign = unsigned(result)
         first.setdefault(core.value, (position, name, sign > 0 and may_share))
-    repeats = Counter(unsigned(x)[0].value for x in results.values())
+    repeats = Counter(unsigned(result)[0].value for result in results.values())
     holders: dict[int, Expr] = {}
-    for value in reversed(lines):
+    for value in reversed(list(lines)):
         if value in first:
             position, name, is_usable = first[value]
             is_unused = not users[value] and repeats[value] == 1

@@ -9,6 +9,7 @@ from functools import cached_property
 import sympy
 
 from derive import limits
+from derive.errors import TooLargeError
 from derive.formula.atoms import Cutoff, Expr, MeanTime, Passage, Query, Slope, nameable_in
 from derive.formula.layers import Layered, leaves_of
 from derive.kernel.transforms import with_laws
@@ -17,8 +18,8 @@ from derive.notation.parts import PartNames
 from derive.renewal.measures import Measures
 from derive.search.shortest import Draft
 from derive.symbolic import meanings
-from derive.symbolic.closed_forms import ClosedForms
-from derive.symbolic.composer import UNSEARCHABLE, Composer
+from derive.symbolic.closed_forms import FOR_READING, ClosedForms
+from derive.symbolic.composer import UNSEARCHABLE, Composer, System
 from derive.symbolic.drafts import Drafter
 from derive.symbolic.sheets import Sheet, with_definitions, with_wholes_named
 
@@ -123,17 +124,21 @@ class ShortForms:
         meanings.note_results(composer, long_run, composer.terms(plain[x] for x in long_run.values()))
         return composer.sheet(plain, groups, next(filter(None, before), None), effort=effort)
 
-    def _drafted(
-        self, composer: Composer, goals: tuple[str, ...], names: Mapping[Query, Expr]
-    ) -> tuple[list[Expr], Iterable[Draft]]:
+    def _drafted(self, composer: Composer, goals: tuple[str, ...], names: Mapping[Query, Expr]) -> System:
         kernel = self.forms.kernel.absorbing(goals)
         if kernel.space.origin(kernel.space.initial) in goals:
-            return list(names.values()), ()
+            return System(list(names.values()))
         rows = {i: row.map(composer.entry) for i, row in self.forms.rows(goals).items()}
         drafter = Drafter(composer.convert.algebra, rows, kernel.space.initial)
         meanings.note_transforms(composer, kernel, [x for row in rows.values() for x in row.values()])
         meanings.note_system(composer, kernel, drafter, names)
-        return list(names.values()), drafter.drafts(list(names))
+
+        def fractions() -> Draft:
+            with contextlib.suppress(TooLargeError):
+                return [composer.convert(self.forms.ratio(query, FOR_READING).expression()) for query in names]
+            return ()
+
+        return System(list(names.values()), drafter.drafts(list(names)), fractions)
 
     def _name_integrals(self) -> None:
         """Number them in the order of the kernel, as the report meets them."""

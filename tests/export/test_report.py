@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import zipfile
 
+import numpy as np
 import pytest
 import sympy
 
@@ -13,7 +14,7 @@ import derive
 from benchmarks.families import crew, grid, machines, spares
 from derive.export.rendering import Templates
 from derive.export.report.document import Report
-from derive.formula.atoms import MatrixEntry, Named, Query, s
+from derive.formula.atoms import Applied, Named, Part, Query, coefficients_of, s
 from derive.formula.field import is_zero, unknowns_of
 from derive.kernel.transforms import with_laws
 from derive.library.model import solution_of
@@ -151,22 +152,8 @@ class Reader:
         known = {name: sympy.Float(self.number(self.definitions[name]), 30) for name in value.atoms(Named)}
         self.definitions |= known
         value = self.solution.model.expand(value.xreplace(known))
-        value = value.xreplace({x: self._matrix_entry(x) for x in value.atoms(MatrixEntry)})
         formulas = self.solution.formulas
         return value_of(formulas.exported(with_laws(value, formulas.kernels.laws)), self.built)
-
-    def _matrix_entry(self, entry):
-        matrix = self.solution.formulas.kernels.matrices[int(entry.args[0]) - 1]
-        values = {sympy.Symbol(name): value for name, value in self.built.parameters.items()}
-        rates = sympy.Matrix(
-            [
-                [self.solution.model.expand(sympy.S.Zero + matrix.entries.get((i, j), 0)) for j in matrix.places]
-                for i in matrix.places
-            ]
-        )
-        return (rates.xreplace(values) * entry.args[3]).exp()[
-            matrix.places.index(entry.args[1]), matrix.places.index(entry.args[2])
-        ]
 
 
 @pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
@@ -211,16 +198,34 @@ def test_the_denominator_vanishes_and_its_derivative_is_the_one_reported(name):
         assert difference.xreplace(point) == 0 if name.startswith("warm") else is_zero(difference)
 
 
-def test_the_short_inverse_is_the_reliability():
-    for built in (load("series_standby"), model(**spares(1))):
-        reader = Reader(built)
-        inverses = [e for e in reader.equations if e.key.endswith(".in_time")]
-        assert inverses
-        for equation in inverses:
-            name = {"mtsf": "reliability"}.get(equation.name.variant, equation.name.variant)
-            assert reader.number(equation.values[-1].xreplace({sympy.Symbol("t"): 3})) == close(
-                derive.solve(built).at(3)[name]
-            )
+@pytest.mark.parametrize("name", ["series_standby", "rest_markov", "one unit"])
+def test_the_printed_functions_of_time_are_the_measures(name):
+    built = model(**spares(1)) if name == "one unit" else load(name)
+    reader, time = Reader(built), sympy.Symbol("t")
+    for equation in reader.equations:
+        if isinstance(equation.name, sympy.Tuple):
+            coefficients = [reader.number(x) for x in coefficients_of(equation.values[-1].args[0])]
+            roots = sorted(np.roots(coefficients[::-1]), reverse=True)
+            reader.definitions |= dict(zip(equation.name.args, map(sympy.Float, roots), strict=True))
+    functions = {e.key: e.values[-1] for e in reader.equations if ".in_time" in e.key}
+    assert {"mtsf.in_time", "mtsf.in_time.values", "availability.in_time.values"} <= functions.keys()
+    for key, value in functions.items():
+        applied = {x: reader.definitions[x.args[0]].xreplace({s: x.args[1]}) for x in value.atoms(Applied)}
+        expected = derive.solve(built).at(3)["reliability" if key.startswith("mtsf") else "availability"]
+        found = reader.number(value.xreplace(applied).xreplace({time: 3}))
+        assert found == close(expected, 1e-5 if key.endswith("values") else 1e-10)
+
+
+@pytest.mark.parametrize("name", BUILT)
+@pytest.mark.slow
+def test_each_part_is_defined_and_shares_its_letter_with_nothing_else(name):
+    reader = Reader(BUILT[name]())
+    used = {x for e in reader.equations for value in e.values for x in value.atoms(Part)}
+    names = [e.name for e in reader.equations if e.name is not None]
+    assert used <= {x for name in names for x in (name.args if isinstance(name, sympy.Tuple) else [name])}
+    latex, model = reader.solution.latex, reader.solution.model
+    others = [x for x in names if not x.has(Part)] + list(map(sympy.Symbol, [*model.parameters, *model.measures]))
+    assert not {x.variant for x in used} & {re.split(r"[_^(]", latex(x))[0] for x in others}
 
 
 def report_text(built, tmp_path):
@@ -354,7 +359,9 @@ def test_notebook_display():
         (result["mtsf"], r"\mathrm{MTSF}"),
     ):
         assert part in shown._repr_latex_()
-    assert r"1 - g_{2}^{*}(w)" in result["mtsf"].latex()
+    assert r"g_{2}^{*}(w)" in result["mtsf"].latex()
+    for shown in (result, result["busy"], result.formulas("busy", "visits")):
+        assert shown._repr_latex_().count("L &= ") == 1
 
 
 def test_a_double_integral_with_nothing_between_its_signs():

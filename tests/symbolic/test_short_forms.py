@@ -188,3 +188,8 @@ def test_single_fractions_and_the_kernel_level_as_json(run):
 
 def test_a_condition_is_in_the_json(run):
     assert shown(run, path_of("correlated_rest"), "mtsf")["conditions"] == {"mtsf": ["r < 1"]}
+
+
+def test_the_mtsf_is_not_written_with_a_repair_time_that_cancels():
+    layers = derive.solve(load("rejuvenation"))["mtsf"].layered()
+    assert "repair" not in str(layers)

@@ -6,7 +6,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from sys import float_info
 from typing import cast
 
@@ -92,7 +92,9 @@ def _specialised(solution: Solution, displays: Displays, sheet: Sheet) -> Result
     labels |= {sympy.Symbol(name): name for name in measures.written if measures.is_compound(name)}
     shown = {key: (safe_key(label, "particular"), key) for key, label in labels.items() if key in sheet.results}
     changed = [name for name, value in sheet.parts.items() if general.together.parts.get(name, value) != value]
-    return displays.results(sheet, shown, changed)
+    # The report has not introduced the stages that a meaning may speak of.
+    meanings = {name: x for name, x in sheet.meanings.items() if not any(getattr(y, "stages", ()) for y in x.subjects)}
+    return displays.results(replace(sheet, meanings=meanings), shown, changed)
 
 
 def inverses(solution: Solution, displays: Displays) -> tuple[Results, Display]:
