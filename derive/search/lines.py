@@ -40,3 +40,8 @@ def named_values(network: Network, always: Collection[int]) -> list[Term]:
         if value in always or value in network.roots or (repeats >= network.tariff.prices.get(value, NAME) and repeats):
             named.add(value)
     return [form for form in order if form.value in named]
+
+
+def printed_cost(network: Network) -> int:
+    """Add the names that only keep a line from being too long or too deep."""
+    return network.cost + NAME * sum(map(network.is_private, named_values(network, ())))

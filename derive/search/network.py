@@ -89,7 +89,7 @@ class Network:
     def improve(self, options: Iterable[Option]) -> list[int]:
         """Take the option that saves most, if any does. Returns the values whose form or uses that changes."""
         changes = []
-        for forms in options:
+        for forms in filter(self._adds_no_unknown, options):
             change = _Change(self)
             for form in forms:
                 change.rewrite(form)
@@ -103,6 +103,10 @@ class Network:
                 self._commit(change)
                 return touched
         return []
+
+    def _adds_no_unknown(self, forms: Option) -> bool:
+        """One that cancels would mislead, as a repair time does in the MTSF, and may even be infinite."""
+        return not any(x.support & ~self.form(unsigned(x)[0]).support for x in forms)
 
     def _commit(self, change: _Change) -> None:
         self.cost += change.cost

@@ -61,8 +61,7 @@ class Recogniser:
             self._as_a_whole(form, later),
             self._in_twos(form, later) if 2 < len(form.items) <= _MOST_ITEMS else (),
         )
-        # An unknown that cancels would mislead, as a repair time does in the MTSF, and may even be infinite.
-        return ([x] for x in itertools.chain(*options) if not x.support & ~form.support)
+        return ([x] for x in itertools.chain(*options))
 
     def _as_a_whole(self, form: Term, later: Collection[int]) -> Iterator[Term]:
         own = {x.value: x for x, _ in form.items}
@@ -106,9 +105,7 @@ class Recogniser:
             operands = (x for value, x in self._operands.items() if value not in later)
             recognised = (algebra.built(*way) for way in self._with_one_of(operands, part.value, later))
             for written in (part, *itertools.islice(recognised, _MOST_CHOICES)):
-                found = [algebra.built(kind, [(written, items[0][1]), *items[1:]]) for _, kind, items in chosen]
-                if not any(new.support & ~form.support for new, (form, _, _) in zip(found, chosen, strict=True)):
-                    yield found
+                yield [algebra.built(kind, [(written, items[0][1]), *items[1:]]) for _, kind, items in chosen]
 
     def _in_twos(self, form: Term, later: Collection[int]) -> Iterator[Term]:
         algebra, own = self._algebra, {x.value for x, _ in form.items}

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from functools import cache, reduce
 from typing import TypeAlias
 
-from derive.search.coordinates import Coordinates, Multiplied, TooLongError
+from derive.search.coordinates import Coordinates, Multiplied, Substitute, TooLongError
+from derive.search.lines import printed_cost
 from derive.search.network import Network
 from derive.search.polishing import Depth, Polisher
 from derive.search.splitting import Splitter
@@ -73,17 +74,23 @@ class Search:
 
     def _redrafted(self, network: Network, sizes: Sequence[int], until: int) -> Iterator[Network]:
         """Take the simplest named values for the unknowns, and write each group from its fraction in those."""
-        results, heights = network.written(), dict[int, int]()
+        algebra, results, heights = network.algebra, network.written(), dict[int, int]()
         for form in network.in_order():
             below = max(heights.get(item.value, 0) for item, _ in form.items)
             heights[form.value] = 0 if form.kind is CALL else below + (not network.is_private(form))
         named = {x: height for x, height in heights.items() if network.uses[x] > 1 and x not in network.roots}
+        spans = [slice(end - size, end) for end, size in zip(itertools.accumulate(sizes), sizes, strict=True)]
         for height in sorted(set(named.values()) & {1, 2}):
             kept = {x for x, own in named.items() if own <= height}
-            for end, size in zip(itertools.accumulate(sizes), sizes, strict=True):
-                drafts = self._exact(results[end - size : end], until, kept)
-                for draft in _until(until, drafts) if network.algebra.work < until else ():
-                    yield self._network([*results[: end - size], *draft, *results[end:]])
+            for span in spans:
+                for draft in _until(until, self._exact(results[span], until, kept)) if algebra.work < until else ():
+                    yield self._network([*results[: span.start], *draft, *results[span.stop :]])
+            # A named ratio may serve better upside down, which all the groups must then agree on.
+            ratios = {x for x in kept if _is_ratio(network.forms[x])}
+            if height == 1 and ratios and algebra.work < until:
+                options = ([results[span], *self._exact(results[span], until, kept, ratios)] for span in spans)
+                turned = (min(x[1:] or x, key=lambda draft: self._network(draft).cost) for x in options)
+                yield self._network([term for draft in turned for term in draft])
 
     def _best(self, networks: Iterable[Network], until: int, deepest: Depth) -> list[Network]:
         """Polish the most promising first."""
@@ -95,8 +102,11 @@ class Search:
         draft[0].algebra.work += 2 * len((network := Network(draft, self._tariff)).forms)
         return network
 
-    def _exact(self, terms: Draft, until: int, kept: Collection[int] = ()) -> Iterator[Draft]:
-        """Yield drafts from the fractions, in the unknowns and the values that are `kept`. Fewest terms come first."""
+    def _exact(self, terms: Draft, until: int, kept: Collection[int] = (), turned: Collection[int] = ()) -> Iterator[Draft]:
+        """Yield drafts from the fractions, those with the fewest terms first.
+
+        They are in the unknowns and the values that are `kept`, or the reciprocals of those that are `turned`.
+        """
 
         def is_unknown(term: Term) -> bool:
             return term.kind in (LEAF, CALL) or term.value in kept
@@ -104,7 +114,8 @@ class Search:
         unknowns = list({x.value: x for x in within(terms, is_unknown) if is_unknown(x)}.values())
         if not 0 < len(unknowns) <= _MOST_UNKNOWNS:
             return
-        coordinates = Coordinates(unknowns, [k for k, x in enumerate(unknowns) if self._is_chance(x)], {})
+        reciprocals = {k: Substitute.RECIPROCAL for k, x in enumerate(unknowns) if x.value in turned}
+        coordinates = Coordinates(unknowns, [k for k, x in enumerate(unknowns) if self._is_chance(x)], reciprocals)
         try:
             fractions = list(map(coordinates.fraction, terms))
         except TooLongError:
@@ -140,6 +151,10 @@ def _in_turn(streams: list[Iterator[Draft]]) -> Iterator[Draft]:
             yield draft
 
 
+def _is_ratio(form: Term) -> bool:
+    return form.kind is PRODUCT and min(k for _, k in form.items) < 0 < max(k for _, k in form.items)
+
+
 def _long_sums(draft: Draft) -> list[Term]:
     """Return the sums of one group that the next may hold too."""
     sums = {x.value: x for x in within(draft) if x.kind is SUM and x.size > _SHORT_SUM}
@@ -147,7 +162,7 @@ def _long_sums(draft: Draft) -> list[Term]:
 
 
 def _hopeful(networks: Iterable[Network]) -> list[Network]:
-    in_order = sorted(networks, key=lambda network: network.cost)
+    in_order = sorted(networks, key=printed_cost)
     # Those of one cost are most likely one form.
     distinct: dict[int, Network] = {}
     for network in in_order:

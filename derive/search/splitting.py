@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 from derive.formula.field import Polynomial, factored
 from derive.search.coordinates import MOST_TERMS, Coordinates, Substitute, TooLongError
-from derive.search.terms import PRIME, PRODUCT, SUM, Term, factors_in, opened, unsigned
+from derive.search.terms import PRIME, PRODUCT, SUM, Items, Term, opened, unsigned
 
 # The splits that are factored to see how long their pieces are. Only those of short polynomials are followed up.
 _FACTORED, _FOLLOWED, _SHORT = 4, 2, 30
@@ -63,6 +63,8 @@ class Splitter:
         self._chances = {k: -1 if coordinates.substitutes.get(k) is Substitute.ODDS else 1 for k in coordinates.chances}
         self._terms = {x.value: x for x in coordinates.simple}
         self._factors = {x.value: _Factor(v, x.value, 1) for x, v in zip(self._unknowns, self._variables, strict=True)}
+        # An unknown that is a product stays in one piece.
+        self._closed = {x.value for x in self._unknowns if sum(y.value != 1 for y, _ in x.items) > 1}
         self._factorings: dict[int, tuple[int, _Powers]] = {}
         self._known: dict[int, Polynomial] = {}
         self._named, self._sizes = set(self._terms), dict[Term, int]()
@@ -98,11 +100,17 @@ class Splitter:
             self._sizes[term] = 1 if is_named else 1 + term.own + sum(self._size(x) - 1 for x, _ in term.items)
         return self._sizes[term]
 
+    def _opened(self, factors: Items) -> Items:
+        return opened(factors, PRODUCT, self._closed)
+
+    def _product(self, factors: Items) -> Term:
+        return self._algebra.product(self._opened(factors))
+
     def _scaled(self, top: int, bottom: int, term: Term) -> Term:
         number = self._algebra.number
         if top == bottom or top == -bottom:
             return self._algebra.signed(term, top // bottom)
-        return self._algebra.product(opened([(number(top), 1), (number(bottom), -1), (term, 1)], PRODUCT))
+        return self._product([(number(top), 1), (number(bottom), -1), (term, 1)])
 
     def _factored(self, polynomial: Polynomial) -> tuple[int, _Powers]:
         if (value := self._value(polynomial)) not in self._factorings:
@@ -144,11 +152,10 @@ class Splitter:
         return self._terms[value]
 
     def _afresh(self, powers: _Powers) -> Term:
-        algebra = self._algebra
         sums = [factor for factor in powers if len(factor.polynomial) > 1]
         if len(powers) == 1 and sums and powers[sums[0]] == 1:
             return self._split(sums[0], {})
-        options = [algebra.product(opened([(self._written({x: 1}), k) for x, k in powers.items()], PRODUCT))]
+        options = [self._product([(self._written({x: 1}), k) for x, k in powers.items()])]
         for main in sorted((x for x in sums if abs(powers[x]) == 1), key=lambda x: -x.length)[:2]:
             # A sum may be shorter divided through by what stands on the other side of the line.
             side = powers[main]
@@ -156,7 +163,7 @@ class Splitter:
             if divisors and (len(options) == 1 or len(main.polynomial) == 2):
                 rest = _times(_times(powers, {main: side}, -1), divisors, -side)
                 inner = self._split(main, divisors)
-                options.append(algebra.product(opened([(inner, side), (self._written(rest), 1)], PRODUCT)))
+                options.append(self._product([(inner, side), (self._written(rest), 1)]))
                 if self._size(options[-1]) <= self._size(options[0]):
                     break
         return min(options, key=self._size)
@@ -197,9 +204,9 @@ class Splitter:
         common = {x: min((other[x] for _, other in pieces), key=abs) for x in common}
         terms = [(self._scaled(n, 1, self._written(_times(powers, common, -1))), 1) for n, powers in pieces]
         flat = opened(terms, SUM)
-        total, grouped = algebra.total(flat), algebra.factored(flat, factors_in, algebra.least)
+        total, grouped = algebra.total(flat), algebra.factored(flat, lambda x: self._opened([(x, 1)]), algebra.least)
         total = grouped if grouped is not None and self._size(grouped) < self._size(total) else total
-        return algebra.product(opened([(total, 1), *((self._written({x: 1}), k) for x, k in common.items())], PRODUCT))
+        return self._product([(total, 1), *((self._written({x: 1}), k) for x, k in common.items())])
 
     def _splits(
         self, polynomial: Polynomial, divisors: _Powers

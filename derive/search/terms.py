@@ -7,7 +7,7 @@ something cancels, or is known already, without doing any algebra.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from enum import Enum, auto
 from typing import Any, TypeAlias
 
@@ -77,12 +77,12 @@ def unsigned(term: Term) -> tuple[Term, int]:
     return term.items[0] if term.kind is NEGATIVE else (term, 1)
 
 
-def opened(items: Items, kind: Kind) -> list[tuple[Term, int]]:
-    """Open the brackets of the sums in a sum, or of the products in a product."""
+def opened(items: Items, kind: Kind, closed: Collection[int] = ()) -> list[tuple[Term, int]]:
+    """Open the brackets of the sums in a sum, or of the products in a product, but for the `closed` values."""
     found, pending = [], list(items)[::-1]
     while pending:
         term, count = pending.pop()
-        if term.kind is kind or (term.kind is NEGATIVE and kind is SUM):
+        if (term.kind is kind and term.value not in closed) or (term.kind is NEGATIVE and kind is SUM):
             pending += [(item, count * k) for item, k in reversed(term.items)]
         elif term.kind is NEGATIVE and term.value != PRIME - 1:
             pending += [(term.items[0][0], count), (term.algebra.minus_one, count)]

@@ -22,7 +22,7 @@ _MTSF, _AVAILABILITY = sympy.Symbol("mtsf"), sympy.Symbol("availability")
 def _gathered(query: Query, name: Expr) -> Meaning:
     if name == _AVAILABILITY:
         return Meaning("up time")
-    return Meaning("number of the events of {}" if isinstance(query, Count) else "time in the states of {}", (name,))
+    return Meaning("number of events counted by {}" if isinstance(query, Count) else "time counted by {}", (name,))
 
 
 def note_rates(composer: Composer, kernel: Kernel) -> None:
@@ -72,7 +72,7 @@ def _note_long_run(composer: Composer, kernel: Kernel, drafter: Drafter, names: 
             note(way / drafter.weights[i], Meaning(phrase, (place(i), place(j))))
     for root in drafter.references()[:_MOST_REFERENCES]:
         whole, entries, here = drafter.gathered(root, time), drafter.weights[root], (place(root),)
-        note(whole / entries, Meaning("the mean length of a cycle between regenerations in {}", here))
+        note(whole / entries, Meaning("the mean length of a cycle from {}, which ends at the next regeneration there", here))
         scales = [(entries, Meaning("in a cycle from {}", here))]
         if drafter.rows[root].in_rates and time[root]:
             scales.append((time[root], per := Meaning("per unit of time in {}", here)))
@@ -105,7 +105,7 @@ def _note_passage(composer: Composer, kernel: Kernel, drafter: Drafter, name: Ex
             note(mean, Meaning("the mean time from {} to", (place(state),)).then(end))
         (ending, spent), weight, here = drafter.excursion(root), drafter.weights[root], (place(root),)
         note(ending / weight, Meaning("the probability of").then(end, Meaning("in a cycle from {}", here)))
-        note((weight - ending) / weight, Meaning("the probability of a return to {} before", here).then(end))
+        note((weight - ending) / weight, Meaning("the probability that a cycle from {} ends without", here).then(end))
         note(spent / weight, Meaning("the mean time from {} to its next regeneration or to", here).then(end))
 
 

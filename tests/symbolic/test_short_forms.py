@@ -58,7 +58,7 @@ def test_the_report_has_the_parts_that_are_shown(name, run, tmp_path):
 def test_the_denominator_is_written_once_and_says_what_it_is():
     sheet = derive.solve(derive.load(ROOT / "benchmarks/formulas/switching.toml")).formulas()
     assert all(sheet.measures[name].has(sympy.Symbol("L")) for name in ("availability", "busy", "visits"))
-    assert sheet.meanings["L"] == "the mean length of a cycle between regenerations in S1"
+    assert sheet.meanings["L"] == "the mean length of a cycle from S1, which ends at the next regeneration there"
     # From the start of a repair: its mean, and with no failure meanwhile, an idle time and perhaps a stuck switch.
     values, laws = {"lambda": 0.5, "c": 0.75, "theta": 2}, {"g": erlang(1, 1)}
     cycle = {"parts": as_data(sheet)["parts"], "measures": {"cycle": "L"}}
