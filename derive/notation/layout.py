@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from derive.formula.atoms import TIMES, Expr, Named, OverRoots, Part, nameable_in, s
+from derive.formula.atoms import TIMES, Expr, Named, OverRoots, Part, nameable_in, s, t
 from derive.formula.layers import Layered
 from derive.formula.provisos import Proviso
 from derive.notation.latex import LatexPrinter
@@ -132,10 +132,9 @@ class Layout:
         return [main], parts + more
 
     def _piece(self, value: Expr, before: list[Equation]) -> Expr:
-        varies = value.has(s) or any(
-            x.kind.endswith("*") or (isinstance(x, Part) and x.indices[1]) for x in value.atoms(Named)
-        )
-        name = self._names.piece(value, varies)
+        variables = {x.name for x in value.free_symbols & {s, t}} | {x.indices[1] for x in value.atoms(Part)}
+        variables |= {"s" for x in value.atoms(Named) if x.kind.endswith("*")}
+        name = self._names.piece(value, next((x for x in "st" if x in variables), ""))
         before += self.definitions([(name, value)])
         return name
 

@@ -73,11 +73,11 @@ class PartNames:
         self._taken.add(part.spelling)
         return part
 
-    def piece(self, value: Expr, varies: bool) -> Part:
+    def piece(self, value: Expr, variable: str) -> Part:
         """Return the name of what is too long for its line."""
         if value not in self._given:
             name = self._new("piece")
-            self._given[value] = Part.called(name.variant, name.indices[0], "s" * varies)
+            self._given[value] = Part.called(name.variant, name.indices[0], variable)
         return self._given[value]
 
     def of(self, whole: Expr) -> Part:

@@ -43,5 +43,10 @@ def named_values(network: Network, always: Collection[int]) -> list[Term]:
 
 
 def printed_cost(network: Network) -> int:
-    """Add the names that only keep a line from being too long or too deep."""
-    return network.cost + NAME * sum(map(network.is_private, named_values(network, ())))
+    """Add the names that only keep a line from being too long or too deep, and the results that may be 0/0."""
+    risks: dict[int, int] = {}
+    for form in network.in_order():
+        own = (network.tariff.risk(x) for x, count in form.items if count < 0 and form.kind is PRODUCT)
+        risks[form.value] = max([*own, *(risks.get(x.value, 0) for x, _ in form.items)])
+    forced = sum(map(network.is_private, named_values(network, ())))
+    return network.cost + NAME * forced + sum(risks.get(x, 0) for x in network.roots)

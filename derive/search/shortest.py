@@ -102,7 +102,9 @@ class Search:
         draft[0].algebra.work += 2 * len((network := Network(draft, self._tariff)).forms)
         return network
 
-    def _exact(self, terms: Draft, until: int, kept: Collection[int] = (), turned: Collection[int] = ()) -> Iterator[Draft]:
+    def _exact(
+        self, terms: Draft, until: int, kept: Collection[int] = (), turned: Collection[int] = ()
+    ) -> Iterator[Draft]:
         """Yield drafts from the fractions, those with the fewest terms first.
 
         They are in the unknowns and the values that are `kept`, or the reciprocals of those that are `turned`.

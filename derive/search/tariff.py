@@ -11,8 +11,9 @@ from derive.search.terms import CALL, NUMBER, PRIME, PRODUCT, SUM, Term
 SYMBOL, NAME, MEANINGFUL_NAME = 100, 230, 170
 # These decide among forms of one size: for few brackets, signs and digits, and for a 1 in the place of a repeat.
 _MINUS, _DIVISOR, _BRACKET, _DIGIT, _ONE = 12, 4, 6, 12, -14
-# A divisor that may be 0 makes a formula 0/0 where the measure has a value. Almost any other form is better.
-_FRAGILE_DIVISOR = 600
+# A divisor that may be 0 makes a formula 0/0 where the measure has a value. Almost any other form is better,
+# and any at all if the plain formulas hold there.
+_FRAGILE_DIVISOR, _NEEDLESSLY_FRAGILE = 600, 100_000
 
 
 class Tariff:
@@ -21,12 +22,17 @@ class Tariff:
 
     def __init__(self, prices: Mapping[int, int], edges: Sequence[Mapping[int, int]] = ()) -> None:
         self.prices = prices
-        self._edges = [dict[int, int | None](edge) for edge in edges]
-        self._fragile: dict[int, bool] = {}
+        self._edges = [(dict[int, int | None](edge), _FRAGILE_DIVISOR) for edge in edges]
+        self._risks: dict[int, int] = {}
 
     def keep_edges_of(self, terms: Sequence[Term]) -> None:
-        """Forget the edges at which none of these terms is 0."""
-        self._edges = [edge for edge in self._edges if any(_at(edge, term) == 0 for term in terms)]
+        """Forget the edges, after the first, at which none of these terms is 0."""
+        values = ([_at(edge, term) for term in terms] for edge, _ in self._edges)
+        self._edges = [
+            (edge, _FRAGILE_DIVISOR if None in own else _NEEDLESSLY_FRAGILE)
+            for k, ((edge, _), own) in enumerate(zip(self._edges, values, strict=True))
+            if not k or 0 in own
+        ]
 
     def cost(self, form: Term) -> int:
         """Return the cost of a form beyond that of one of its items."""
@@ -35,13 +41,13 @@ class Tariff:
             if item.kind is NUMBER:
                 cost += _ONE if item.value == 1 else int(_DIGIT * math.log10(item.data or 1))
             if count < 0:
-                cost += _MINUS if form.kind is not PRODUCT else _FRAGILE_DIVISOR if self.is_fragile(item) else _DIVISOR
+                cost += _MINUS if form.kind is not PRODUCT else _DIVISOR + self.risk(item)
         return cost
 
-    def is_fragile(self, term: Term) -> bool:
-        if self._edges and term.value not in self._fragile:
-            self._fragile[term.value] = any(_at(edge, term) == 0 for edge in self._edges)
-        return self._fragile.get(term.value, False)
+    def risk(self, divisor: Term) -> int:
+        if divisor.value not in self._risks:
+            self._risks[divisor.value] = max((x for edge, x in self._edges if _at(edge, divisor) == 0), default=0)
+        return self._risks[divisor.value]
 
 
 def _at(edge: dict[int, int | None], term: Term) -> int | None:

@@ -14,7 +14,7 @@ from typing import Any
 import sympy
 
 from derive.errors import DeriveError, DeriveWarning, MissingValueError, ModelError
-from derive.formula.atoms import ONE, ClockAtom, Expr, MeanTime, t
+from derive.formula.atoms import ONE, ZERO, ClockAtom, Expr, MeanTime, t
 from derive.kernel.process import process_of
 from derive.laws import BY_NAME, General, Law
 from derive.model.records import Published, Specification
@@ -30,6 +30,8 @@ _TRIALS, _ATTEMPTS, _BOLD_ATTEMPTS = 5, 100, 20
 _DIGITS, _PRECISE, _FLOATING = 30, Decimal("1e-27"), Decimal("1e-9")
 # What the inversion of a transform promises, twice over.
 _INVERTED = Decimal("2e-6")
+# That tells little about a number this close to 0 or 1. Raised to the power below, all parameters are of one size.
+_FAINT, _EVENING = 1000 * _INVERTED, 0.1
 # A function of time is tried from this share of the shortest time to this multiple of the longest, the middle first.
 _EARLY, _LATE, _ORDER_OF_TIMES = 0.7, 1.9, (2, 0, 4, 1, 3)
 # Our own float may be off by two roundings.
@@ -50,6 +52,8 @@ class Comparison:
     ours: float
     agrees: bool
     laws: Mapping[str, Law]
+    #: Whether our value is so close to 0 or 1 that its error could hide a wrong formula.
+    is_faint: bool = False
 
 
 @dataclass(frozen=True)
@@ -117,7 +121,10 @@ def _formula(solution: Solution, entry: Published) -> Comparison:
             if not comparison.agrees:
                 return comparison
             found.append(comparison)
-    return found[0]
+    if (clearest := min(found, key=lambda comparison: comparison.is_faint)).is_faint:
+        cause = f"the formula was compared only to within {_INVERTED:.0e}, and the measure stays close to 0 or 1"
+        warnings.warn(f"{entry.where}: {cause}", DeriveWarning, stacklevel=2)
+    return clearest
 
 
 class _Contest:
@@ -128,10 +135,8 @@ class _Contest:
         assert entry.formula is not None
         self.formula = self.model.expand(entry.formula)
         self.ours = numbers.measures.questions("at" if entry.is_in_time else "long run", [entry.measure])[entry.measure]
-        self.used = set(numbers.needs(self._questions({"t": ONE})))
-
-    def _questions(self, values: Mapping[str, Expr]) -> list[Question]:
-        return [Question(self.formula.xreplace({t: values["t"]}) if self.entry.is_in_time else self.formula), self.ours]
+        at_any_time = self.formula.xreplace({t: _STEP}).xreplace({sympy.I: ONE})
+        self.used = set(numbers.needs([Question(at_any_time), self.ours]))
 
     def _times(self, values: Mapping[str, Expr]) -> list[Expr]:
         """Return times from the shortest that the model has to the longest, at which a wrong term would show."""
@@ -145,9 +150,9 @@ class _Contest:
         return [sympy.Rational(f"{x:.3g}") for x in steps]
 
     def comparisons(self, generator: random.Random) -> Iterator[Comparison]:
-        points: list[dict[str, Expr]] = []
+        points, is_faint = list[dict[str, Expr]](), False
         for attempt in range(_ATTEMPTS):
-            values = _random_point(self.model, generator, attempt) | dict(self.entry.settings)
+            values = _random_point(self.model, generator, attempt, is_faint) | dict(self.entry.settings)
             try:
                 if self.entry.is_in_time:
                     values["t"] = self._times(values)[_ORDER_OF_TIMES[len(points)]]
@@ -156,12 +161,13 @@ class _Contest:
                 if attempt == _ATTEMPTS - 1 and not points:
                     raise
                 continue
-            # A function of time may be written for real roots only, or for complex ones.
+            # A function of time may be written for some values only.
             may_lack_a_value = not attempt or (self.entry.is_in_time and (points or attempt < _ATTEMPTS - 1))
             if comparison.printed.is_nan() and not math.isnan(comparison.ours) and may_lack_a_value:
                 continue
             yield comparison
             points.append(values)
+            is_faint |= comparison.is_faint
             if len(points) == _TRIALS:
                 break
         free = [name for name in self.model.parameters if name not in self.entry.settings]
@@ -182,17 +188,30 @@ class _Contest:
                 warnings.warn(f"{self.entry.where}: {cause}", DeriveWarning, stacklevel=2)
 
     def _at(self, values: Mapping[str, Expr]) -> Comparison:
-        questions, floor = self._questions(values), Decimal(0)
+        formula = self.formula.xreplace({t: values["t"]}) if self.entry.is_in_time else self.formula
+        questions, floor = [Question(ZERO if formula.has(sympy.I) else formula), self.ours], Decimal(0)
         if self.numbers.cost(questions) == Cost.EXACT:
             (printed, ours), tolerance = self.numbers.digits(questions, values, _DIGITS), _PRECISE
         else:
             (printed, ours), tolerance = map(Decimal, self.numbers.values(questions, values)), _FLOATING
             if self.entry.is_in_time:
                 tolerance = floor = _INVERTED
+        if printed.is_nan() or formula.has(sympy.I):
+            printed = _through_complex_numbers(self.model.with_values(values).put_values(formula))
         are_finite = printed.is_finite() and ours.is_finite()
         agrees = printed == ours or (are_finite and abs(printed - ours) <= max(floor, tolerance * abs(ours)))
         used = {name: value for name, value in values.items() if name in self.used}
-        return Comparison(self.entry.measure, used, printed, float(ours), agrees, self.laws)
+        is_faint = bool(floor) and are_finite and min(abs(ours), abs(1 - ours)) < _FAINT
+        return Comparison(self.entry.measure, used, printed, float(ours), agrees, self.laws, is_faint)
+
+
+def _through_complex_numbers(formula: Expr) -> Decimal:
+    """Return the value of a formula whose imaginary parts cancel, as those of two conjugate roots do."""
+    if not formula.has(ClockAtom) and (number := formula.evalf(2 * _DIGITS)).is_finite:
+        real, imaginary = number.as_real_imag()
+        if abs(imaginary) <= abs(real) * sympy.Float(str(_PRECISE)):
+            return Decimal(str(real))
+    return Decimal("nan")
 
 
 def _variants(solution: Solution, formula: Expr) -> Iterator[tuple[Dispatcher, dict[str, Law]]]:
@@ -210,11 +229,13 @@ def _variants(solution: Solution, formula: Expr) -> Iterator[tuple[Dispatcher, d
         yield Dispatcher(process_of(model, state_space(model)), Measures(model)), laws
 
 
-def _random_point(model: Specification, generator: random.Random, attempt: int) -> dict[str, Expr]:
+def _random_point(model: Specification, generator: random.Random, attempt: int, evenly: bool) -> dict[str, Expr]:
     """Start at the model's values; then move all of them and, if that keeps breaking conditions, only some."""
     point = {}
     for name, parameter in model.parameters.items():
         value, factor = parameter.value, sympy.Rational(generator.randint(*_PERCENTS), 100)
         moves = attempt and generator.random() < (1 if attempt < _BOLD_ATTEMPTS else 0.5)
+        if evenly and moves and value and value > 0:
+            value = sympy.Rational(f"{float(value) ** _EVENING:.3g}")
         point[name] = factor if value is None else (value or sympy.S.Half) * factor if moves else value
     return point

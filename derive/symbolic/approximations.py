@@ -18,10 +18,13 @@ from derive.symbolic.closed_forms import ClosedForms
 from derive.symbolic.composer import shortened
 from derive.symbolic.expansions import Expander
 from derive.symbolic.formulas import Formulas, Level
+from derive.symbolic.referee import Finding
 from derive.symbolic.sheets import Sheet, refusing, with_definitions
 
 # An expansion must come within this share of its last term, as the parameters shrink by so many powers of ten.
 _CLOSE, _SHRINKINGS = 0.3, (0, 2, 4, 6, 9, 12, 18, 24)
+# An error that is lost in a smaller doubt than this is that of an exact expansion.
+_NOISE = 1e-80
 # The terms are short already, so the search gets this share of its usual work.
 _EFFORT = 0.3
 # One reasons with a formula that shows its parameters, so short parts are written out, unless there are many.
@@ -42,8 +45,11 @@ def approximate(
     for name in chosen:
         with refusing(name, refusals), _about(name):
             found, stable = expander.terms(measures[name], count)
-            errors[symbol := sympy.Symbol(name)] = _error(formulas, found, stable, symbols)
-            terms[symbol], provisos[symbol] = found, formulas.assumptions(measures[name])
+            finding, symbol = _compared(formulas, found, stable, symbols), sympy.Symbol(name)
+            errors[symbol] = 0.0 if abs(finding.gap) <= finding.doubt < _NOISE else abs(finding.gap)
+            terms[symbol], provisos[symbol] = found, (*formulas.assumptions(measures[name]), *finding.provisos)
+    if refusals and not terms:
+        raise NoClosedFormError(next(iter(refusals.values())))
     stand_ins = {name: [sympy.Dummy() for _ in found] for name, found in terms.items()}
     plain: dict[Expr, Layered] = {
         x: term for name in terms for x, term in zip(stand_ins[name], terms[name], strict=True)
@@ -95,19 +101,19 @@ def _joined(terms: Sequence[Layered]) -> Layered:
     return Layered(tuple(x for term in terms for x in term.definitions), sympy.Add(*(x.expression for x in terms)))
 
 
-def _error(formulas: Formulas, terms: Sequence[Layered], expression: Expr, small: Sequence[Expr]) -> float:
-    """Return the relative error at the model's values. Refuses terms that the numbers do not come close to."""
+def _compared(formulas: Formulas, terms: Sequence[Layered], expression: Expr, small: Sequence[Expr]) -> Finding:
+    """Compare with the number at the model's values. Refuses terms that the numbers do not come close to."""
     values, gap = formulas.model.values, formulas.referee.gap
     here = gap(_joined(terms), expression, values)
     # Fractions cancel exactly. Integrals may have relations that the algebra does not see, or be 0 or infinite.
     if not formulas.model.clocks or not terms or here.outcome == "no number":
-        return abs(here.gap)
+        return here
     for power in _SHRINKINGS:
         scaled = values | {x.name: values[x.name] / 10**power for x in small if x.name in values}
         whole, without_last = (gap(_joined(x), expression, scaled) for x in (terms, terms[:-1]))
         # There is nothing to go by where the model's conditions do not let the parameters shrink.
         if whole.outcome != "differs" or abs(whole.gap) <= _CLOSE * abs(whole.gap - without_last.gap):
-            return abs(here.gap)
+            return here
     raise MismatchError(
         "its expansion does not hold for the model's own laws and values: a coefficient is 0, 0/0 or infinite there"
     )

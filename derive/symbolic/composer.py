@@ -16,7 +16,7 @@ from derive.formula.residues import RandomPoint
 from derive.model.unknowns import Unknowns
 from derive.notation.parts import Meaning, PartNames
 from derive.search.conversion import Converter, expression_of, negated
-from derive.search.lines import named_values
+from derive.search.lines import named_values, printed_cost
 from derive.search.network import Network
 from derive.search.shortest import Draft, Group, Search
 from derive.search.tariff import MEANINGFUL_NAME, NAME, SYMBOL, Tariff
@@ -124,7 +124,10 @@ class Composer:
         budget = int(effort * min(_MOST_WORK, _LEAST_WORK + _WORK_A_SYMBOL * unsearched.cost // SYMBOL))
         drafted = [Group([terms[x] for x in xs], [before[x] for x in xs], more, exact) for xs, more, exact in groups]
         found = search.shortest(drafted, budget)
-        for network in (kept if earlier and kept.cost <= found.cost + _WORTH_A_CHANGE else found, unsearched):
+        for network in (
+            kept if earlier and printed_cost(kept) <= printed_cost(found) + _WORTH_A_CHANGE else found,
+            unsearched,
+        ):
             results = dict(zip(order, network.results, strict=True))
             sheet = self._written(network, {name: results[name] for name in plain}, family)
             if self._is_proved(sheet, plain):

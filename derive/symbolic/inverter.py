@@ -82,6 +82,7 @@ class Inverter:
 
     def _transform(self, terms: Mapping[Query | None, Expr], pins: Mapping[Expr, Expr], budget: Budget) -> Ratio:
         def pinned(x: Expr) -> Expr:
+            x = self._model.expand(x).xreplace(pins) if pins else x
             if x.has(s) and any(leaf.has(s) for leaf in Field([x]).unknowns if leaf != s):
                 clocks = sorted({atom.clock for atom in x.atoms(ClockAtom)})
                 culprit = f"that of {clocks[0]} does" if clocks else "one of them does"
@@ -89,7 +90,7 @@ class Inverter:
                     f"a closed form in time needs laws that consist of exponential stages, and {culprit} not. "
                     "`derive eval --at T` gives values"
                 )
-            return self._model.expand(x).xreplace(pins) if pins else x
+            return x
 
         try:
             parts = [
@@ -104,9 +105,16 @@ class Inverter:
             raise TooLargeError("its closed form in time is too large to write out. `derive eval --at T` gives values")
         return transform
 
+    def _numbers_of_stages(self) -> dict[Expr, Expr]:
+        """Return the values of the parameters that say how many stages a law has."""
+        model, transforms = self._model, (law.transform(s) for law in self.forms.laws.values())
+        exponents = [x.exp for whole in transforms if whole is not None for x in whole.atoms(sympy.Pow)]
+        symbols = model.parameter_symbols(model.expand(sympy.Tuple(*exponents)), having_values=True)
+        return {x: model.put_values(x) for x in symbols}
+
     def _without_ties(self, terms: Mapping[Query | None, Expr]) -> tuple[dict[Expr, Expr], Ratio]:
         """Where different roots are equal at the model's values, hold a parameter so that they are one."""
-        pins: dict[Expr, Expr] = {}
+        pins = self._numbers_of_stages()
         while (tie := self._tie(transform := self._transform(terms, pins, _SYMBOLIC))) is not None:
             if not (more := self._solved(tie, transform.field)):
                 raise TooLargeError("the tie is linear in no parameter")

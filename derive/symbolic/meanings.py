@@ -72,7 +72,10 @@ def _note_long_run(composer: Composer, kernel: Kernel, drafter: Drafter, names: 
             note(way / drafter.weights[i], Meaning(phrase, (place(i), place(j))))
     for root in drafter.references()[:_MOST_REFERENCES]:
         whole, entries, here = drafter.gathered(root, time), drafter.weights[root], (place(root),)
-        note(whole / entries, Meaning("the mean length of a cycle from {}, which ends at the next regeneration there", here))
+        note(
+            whole / entries,
+            Meaning("the mean length of a cycle from {}, which ends at the next regeneration there", here),
+        )
         scales = [(entries, Meaning("in a cycle from {}", here))]
         if drafter.rows[root].in_rates and time[root]:
             scales.append((time[root], per := Meaning("per unit of time in {}", here)))

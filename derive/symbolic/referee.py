@@ -6,9 +6,10 @@ holds its error, and are combined in ball arithmetic: the two agree if their bal
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cache, reduce
 from operator import add, mul
@@ -22,6 +23,7 @@ from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, OverR
 from derive.formula.graph import Graph, ancestors
 from derive.formula.layers import Layered, leaves_of
 from derive.formula.provisos import Proviso, differs_from_zero, factors_of_numerator
+from derive.formula.residues import RandomPoint
 from derive.kernel.choice import Kernels
 from derive.laws.durations import Shift
 from derive.numeric.dispatch import Dispatcher
@@ -30,7 +32,7 @@ from derive.numeric.scalar.evaluator import Evaluator
 from derive.numeric.scalar.expectations import Expectations
 from derive.numeric.scalar.precise import working_precision
 from derive.renewal.measures import Question
-from derive.symbolic.root_values import without_roots
+from derive.symbolic.root_values import roots_at, without_roots
 
 # A value with its relative error, which is 0 where it is good to all digits.
 _Figure: TypeAlias = tuple[Decimal, float]
@@ -118,22 +120,53 @@ class Referee:
             finding, zeros = self._at(formula, expression, values, rough=True)
             if finding.outcome == "differs":
                 finding, zeros = self._at(formula, expression, values, rough=False)
-            return self._nearby(formula, expression, finding, zeros) if zeros else finding
+            if zeros:
+                return self._nearby(formula, expression, finding, zeros)
         except MissingValueError:
-            return Finding("no number")
+            finding = Finding("no number")
         except DeriveError:
-            return Finding("unchecked")
+            finding = Finding("unchecked")
+        return replace(finding, provisos=self._unseen_ties(formula, finding))
+
+    def _unseen_ties(self, formula: Layered, finding: Finding) -> tuple[Proviso, ...]:
+        """A formula may be 0/0 without its number showing that: roots may meet, or there may be no number."""
+        model, opened = self._model, _opener(formula)
+        for total in (x for leaf in leaves_of(formula) for x in leaf.atoms(OverRoots)):
+            with contextlib.suppress(MissingValueError):
+                if any(count > 1 for _, count in roots_at(model.put_values(opened(total.args[1])))):
+                    return (Proviso((), in_the_limit=True),)
+        if finding.outcome in ("no number", "unchecked") and (ties := self._rate_ties()):
+            symbols = {x for leaf in leaves_of(formula) for x in leaf.atoms(sympy.Symbol)}
+            known = [(x, value) for x in symbols if (value := model.put_values(x)) != x]
+            try:
+                RandomPoint().values([*known, *formula.definitions], [formula.expression])
+            except ValueError:
+                return (Proviso(tuple(map(differs_from_zero, ties)), in_the_limit=True),)
+        return ()
 
     def gap(self, formula: Layered, expression: Expr, values: Values) -> Finding:
-        """Compare a formula that is only an approximation, at any values."""
+        """Compare a formula that is only an approximation, at any values. Where it is 0/0, compare its limit."""
         try:
-            return self._at(formula, expression, values, rough=False)[0]
+            finding, zeros = self._at(formula, expression, values, rough=False)
+            for near, nudged in self._nudged(formula, expression, values, zeros):
+                halfway = {name: (x + nudged[name]) / 2 for name, x in values.items()}
+                nearer = self._at(formula, expression, halfway, rough=False)[0]
+                if _is_close(near.formula, nearer.formula) and _is_close(near.number, finding.number):
+                    return near
         except DeriveError:
             return Finding("no number")
+        return replace(finding, provisos=self._unseen_ties(formula, finding))
 
     def _nearby(self, formula: Layered, expression: Expr, finding: Finding, zeros: Iterable[Expr]) -> Finding:
+        findings = (x for x, _ in self._nudged(formula, expression, self._model.values, zeros))
+        return next((x for x in findings if x.outcome == "agrees" and _is_close(x.number, finding.number)), finding)
+
+    def _nudged(
+        self, formula: Layered, expression: Expr, values: Values, zeros: Iterable[Expr]
+    ) -> Iterator[tuple[Finding, Values]]:
+        """Yield the findings at nearby values, where these divisors are no longer 0."""
         model, meanings = self._model, dict[Expr, Expr]()
-        for name, value in formula.definitions:
+        for name, value in formula.definitions if zeros else ():
             meanings |= {name: value.xreplace(meanings)} if value.is_Add or not value.has(Named) else {}
         divisors = [model.expand(x.xreplace(meanings)) for x in zeros]
         factors = [f for x in divisors for f in factors_of_numerator(x) if model.value_of(f) == 0]
@@ -141,21 +174,22 @@ class Referee:
         # All together first; one alone may be all that the model's conditions allow.
         for moved in [symbols, *([x] for x in symbols)] if symbols else ():
             for way in (1, -1):
-                steps = {x.name: way * _NUDGE * (k + 1) * (model.values[x.name] or _NUDGE) for k, x in enumerate(moved)}
-                values = model.values | {name: model.values[name] + step for name, step in steps.items()}
+                steps = {x.name: way * _NUDGE * (k + 1) * (values[x.name] or _NUDGE) for k, x in enumerate(moved)}
+                nudged = {**values, **{name: values[name] + step for name, step in steps.items()}}
                 try:
-                    near, still = self._at(formula, expression, values, rough=False)
+                    near, still = self._at(formula, expression, nudged, rough=False)
                 except ModelError:
                     continue
-                size = abs(finding.number) or 1
-                if near.outcome == "agrees" and not still and abs(near.number - finding.number) <= _CONTINUITY * size:
+                if not still:
                     relations = tuple(dict.fromkeys(map(differs_from_zero, self._plainest(factors))))
-                    return Finding("agrees", near.formula, near.number, (Proviso(relations, in_the_limit=True),))
-        return finding
+                    yield replace(near, provisos=(Proviso(relations, in_the_limit=True),)), nudged
+
+    def _rate_ties(self) -> list[Expr]:
+        return self._numbers.process.omissions.presence.rate_ties()
 
     def _plainest(self, factors: list[Expr]) -> list[Expr]:
         """Put the ties between rates in the place of factors that vanish through exponentials or transforms."""
-        ties = self._numbers.process.omissions.presence.rate_ties()
+        ties = self._rate_ties()
         return [x for factor in factors for x in (ties if ties and not factor.is_polynomial() else [factor])]
 
     def _at(self, formula: Layered, expression: Expr, values: Values, rough: bool) -> tuple[Finding, list[Expr]]:
@@ -193,12 +227,7 @@ class Referee:
 
     def _evaluable(self, formula: Layered, values: Values) -> Layered:
         """Write out the parts in the arguments of functions, and put numbers for roots."""
-        put_values, definitions = self._model.with_values(values).put_values, dict(formula.definitions)
-
-        @cache
-        def opened(x: Expr) -> Expr:
-            return x.xreplace({name: opened(definitions[name]) for name in x.atoms(Named) if name in definitions})
-
+        put_values, opened = self._model.with_values(values).put_values, _opener(formula)
         leaves = {
             x: without_roots(opened(x), put_values, self._laws) for x in leaves_of(formula) if x.has(Named, OverRoots)
         }
@@ -245,6 +274,21 @@ class Referee:
                 )
                 known |= {x: (Decimal(value), error) for x, value in zip(group, found, strict=True)}
         return {x: known[x] for x in asked}
+
+
+def _opener(formula: Layered) -> Callable[[Expr], Expr]:
+    """Return a function that writes out a formula's parts."""
+    definitions = dict(formula.definitions)
+
+    @cache
+    def opened(x: Expr) -> Expr:
+        return x.xreplace({name: opened(definitions[name]) for name in x.atoms(Named) if name in definitions})
+
+    return opened
+
+
+def _is_close(value: float, other: float) -> bool:
+    return abs(value - other) <= _CONTINUITY * (abs(other) or 1)
 
 
 def _ball(value: Decimal, error: float) -> Any:

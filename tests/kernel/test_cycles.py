@@ -59,3 +59,15 @@ def test_the_single_fraction_and_the_kernel_are_ordinary_sympy(name):
     number = complex(formula.xreplace({sympy.Symbol(x): value for x, value in VALUES.items()}).evalf(30))
     assert number == pytest.approx(derive.solve(built)["availability"](), rel=1e-10)
     assert built.kernel.sums == {"S0": 1}
+
+
+@pytest.mark.parametrize(("rate", "roots_meet"), [("4*c", True), ("5*c", False)])
+def test_roots_that_meet_are_pointed_out(rate, roots_meet):
+    # The ring has the roots of r² - (2 + z) r + 1 + 2 z, which are equal at z = 4.
+    built = model(
+        parameters={"a": 1, "b": 1, "c": 1},
+        clocks={"g": "fixed(2)"},
+        states={"A": "up", "B": "up", "C": "up", "F": "failed"},
+        transitions={"A -> B": "a", "B -> C": "b", "C -> A": rate, "A -> A": "g", "B -> A": "g", "C -> F": "g"},
+    )
+    assert ("take its limit" in str(as_data(derive.solve(built).formulas("mtsf")))) == roots_meet

@@ -160,3 +160,31 @@ def test_the_report_has_the_expansions_that_the_model_asks_for(tmp_path):
     assert "model/mtsf.small" in formulas.read_text()
     with pytest.raises(derive.DeriveError, match="'mu' is not a parameter"):
         model(small=["mu"], **keys)
+
+
+def test_two_equal_rates_give_the_limit():
+    states = {"O": "up", "A": "up", "B": "up", "F": "failed"}
+    transitions = {"O -> A": "x", "A -> B": "a", "B -> F": "b", "A -> O": "g", "B -> O": "g"}
+    built = model(
+        parameters={"a": 1, "b": 1, "x": 0.01}, clocks={"g": "fixed(1)"}, states=states, transitions=transitions
+    )
+    sheet = as_data(derive.solve(built).formulas("mtsf", small=["x"]))
+    assert sheet["conditions"] == {"mtsf": ["a != b; at the model's values, take its limit"]}
+    # Two stages of rate 1 end within a time of 1 with chance 1 - 2/e, and last 2 - 3/e of it on average.
+    assert sheet["error"]["mtsf"] == pytest.approx((2 - 3 / math.e) / (102 - 3 / math.e), rel=1e-4)
+
+
+def test_an_exact_expansion_has_no_error():
+    sheet = derive.solve(standby("exponential(m)", "x", "x", x=0.3, m=0.7)).formulas("mtsf", small=["m"])
+    assert as_data(sheet)["error"] == {"mtsf": 0}
+
+
+@pytest.mark.slow
+def test_the_report_leaves_out_an_expansion_that_is_too_long(tmp_path):
+    states = {"A": "up", "B": "up", "C": "down", "F": "failed"}
+    ring = {"A -> B": "a", "B -> C": "b", "C -> A": "c", "A -> A": "g", "B -> A": "g", "C -> F": "x + g", "F -> A": "m"}
+    values = {"a": 1, "b": 1.2, "c": 0.9, "x": 0.1, "m": 2}
+    built = model(small=["x"], parameters=values, clocks={"g": "fixed(2)"}, states=states, transitions=ring)
+    report = derive.build(built, tmp_path, to="tex")[0].read_text()
+    assert "availability: too long to print" in report
+    assert "_{99}" not in report

@@ -1,5 +1,6 @@
 """Closed forms in time, against the matrix exponential, and published formulas in t."""
 
+import math
 from fractions import Fraction
 
 import pytest
@@ -166,3 +167,51 @@ def test_what_is_shown_can_be_published():
     assert derive.check(
         model(parameters={"x": 1}, clocks={"g": "fixed(1)"}, states=states, transitions=three, published=[formula])
     )[0].agrees
+
+
+def checked(built, measure, formula, **more):
+    entry = {"where": "(1)", "measure": measure, "formula": formula, **more}
+    return derive.check(model(**built._origin[0], published=[entry]))[0]
+
+
+@pytest.mark.parametrize(
+    ("measure", "formula"), [("unavailability", "17*x^2*(1 - exp(-t))"), ("availability", "1 + x^2*exp(-t)")]
+)
+def test_a_wrong_formula_does_not_hide_in_the_error_of_an_inversion(measure, formula):
+    built = standby("fixed(2)", "x", "x", x=1e-4)
+    assert not checked(built, measure, formula).agrees
+    with pytest.warns(derive.DeriveWarning, match="only to within 2e-6"):
+        checked(built, measure, formula, set={"x": 1e-4})
+
+
+def test_a_published_formula_may_pass_through_complex_numbers():
+    built, _ = chain_of({(0, 1): "a", (1, 2): "a", (2, 0): "c"}, values={"a": 1, "c": 1})
+    first, second = (f"((-2*a - c {sign} sqrt(c^2 - 4*a*c))/2)" for sign in "+-")
+    formula = f"a/(a + 2*c)*(1 + ({second}*exp({first}*t) - {first}*exp({second}*t))/sqrt(c^2 - 4*a*c))"
+    assert checked(built, "unavailability", formula).agrees
+    assert not checked(built, "unavailability", formula + " + sqrt(c^2 - 4*a*c)").agrees
+    assert not checked(built, "reliability", "sqrt(1 - t)").agrees
+
+
+def test_a_moment_is_read_in_both_spellings():
+    built = model(clocks={"g": "gamma(2, 3)"}, states={"A": "up", "F": "failed"}, transitions={"A -> F": "g"})
+    assert checked(built, "mtsf", "g.mean*g.moment(2)/g.moment2").agrees
+
+
+def test_no_coefficient_divides_by_zero_at_the_models_values():
+    values = {"w": 0.5, "x": 0.5, "p": 0.9, "z": 0.1}
+    rates = {(0, 1): "w", (0, 3): "x", (1, 2): "1", (2, 1): "p*w", (2, 3): "p*w", (3, 2): "(1 - p)*z"}
+    built, chain = chain_of(rates, values=values, measures={"busy": "time(S1)"})
+    result = derive.solve(built)
+    found = read(as_data(result.formulas(in_time=True)), values | {"t": 1.5})
+    separate = chain({"w": 0.5, "x": 0.5, "1": 1, "p*w": 0.45, "(1 - p)*z": 0.01})
+    assert found["reliability"] == close(separate.time(separate.at(1.5, [3]), range(3)))
+
+
+def test_the_number_of_stages_may_be_a_parameter():
+    keys = {"states": {"A": "up", "F": "failed"}, "transitions": {"A -> F": "g"}}
+    sheet = as_data(
+        derive.solve(model(parameters={"k": 2, "m": 1}, clocks={"g": "erlang(k, m)"}, **keys)).formulas("reliability")
+    )
+    assert sheet["conditions"] == {"reliability": ["k = 2"]}
+    assert read(sheet, {"m": 3, "t": 0.5})["reliability"] == close(2.5 * math.exp(-1.5))

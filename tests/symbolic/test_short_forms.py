@@ -193,3 +193,36 @@ def test_a_condition_is_in_the_json(run):
 def test_the_mtsf_is_not_written_with_a_repair_time_that_cancels():
     layers = derive.solve(load("rejuvenation"))["mtsf"].layered()
     assert "repair" not in str(layers)
+
+
+@pytest.mark.parametrize(("second", "is_tied"), [(1, True), (2, False)])
+def test_equal_rates_are_pointed_out_for_a_law_that_gives_no_number(second, is_tied):
+    built = model(
+        parameters={"a": 1, "b": second},
+        clocks={"T": "general", "g": "general"},
+        states={"A": "up", "B": "up", "F": "failed"},
+        transitions={"A -> A": "T", "A -> B": "a", "B -> F": "b", "B -> A": "T", "F -> A": "g"},
+    )
+    result = derive.solve(built)
+    assert ("take its limit" in str(as_data(result.formulas()).get("conditions"))) == is_tied
+    assert "g.mean" not in str(result["mtsf"].layered())
+
+
+def test_independent_units_keep_their_product_form():
+    states = {f"S{k}": "up" if k.bit_count() < 2 else "failed" for k in range(8)}
+    transitions = {f"S{k} -> S{k ^ 1 << i}": f"{'m' if k >> i & 1 else 'f'}{i}" for k in range(8) for i in range(3)}
+    values = {f"{letter}{i}": (i + 1) * scale for letter, scale in (("f", 0.01), ("m", 0.3)) for i in range(3)}
+    built = model(parameters=values, states=states, transitions=transitions, measures={"idle": "time(S0)"})
+    by_hand = {
+        "parts": {f"x{i}": f"f{i}/(m{i} + f{(i + 1) % 3} + f{(i + 2) % 3})" for i in range(3)}
+        | {f"r{i}": f"f{i}/m{i}" for i in range(3)},
+        "measures": {
+            "mtsf": "(1 + x0 + x1 + x2)/(f0 + f1 + f2 - m0*x0 - m1*x1 - m2*x2)",
+            "idle": "1/((1 + r0)*(1 + r1)*(1 + r2))",
+            "availability": "(1 + r0 + r1 + r2)*idle",
+            "unavailability": "1 - availability",
+        },
+    }
+    sheet = as_data(derive.solve(built).formulas())
+    assert read(sheet, values) == close(read(by_hand, values))
+    assert size(sheet) <= 1.1 * size(by_hand)

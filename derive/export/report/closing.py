@@ -40,8 +40,8 @@ from derive.symbolic.approximations import approximate
 from derive.symbolic.in_time import in_time
 from derive.symbolic.sheets import Sheet
 
-# Beyond these, a list of transforms and means, or a function of time (in symbols), is too long to be of use.
-_MOST_SUBSTITUTIONS, _LARGEST_KERNEL_INVERTED, _LONGEST_INVERSE = 40, 12, 220
+# Beyond these, a list of transforms and means, or a function of time or an expansion (in symbols), is of no use.
+_MOST_SUBSTITUTIONS, _LARGEST_KERNEL_INVERTED, _LONGEST_INVERSE, _LONGEST_APPROXIMATION = 40, 12, 220, 220
 
 
 @dataclass(frozen=True)
@@ -141,12 +141,14 @@ def approximations(solution: Solution, displays: Displays) -> Approximations | N
         sheet = Sheet(refusals={"": str(error)})
     for cause in sheet.refusals.values():
         warnings.warn(cause, DeriveWarning, stacklevel=2)
+    long = [x for x in sheet.results if sheet.only([x]).size > _LONGEST_APPROXIMATION]
+    refusals = [*sheet.refusals.values(), *(f"{x}: too long to print; derive show --small gives it" for x in long)]
+    sheet = sheet.only([x for x in sheet.results if x not in long])
     found = displays.results(sheet, {x: (safe_key(x.name, "small"), solution.latex(x)) for x in sheet.results})
-    errors = [
-        (solution.latex(name), number_from_text(error_text(x))) for name, x in sheet.errors.items() if not math.isnan(x)
-    ]
+    known = (x for x in sheet.results if not math.isnan(sheet.errors[x]))
+    errors = [(solution.latex(x), number_from_text(error_text(sheet.errors[x]))) for x in known]
     symbols = listed(map(solution.latex.symbols.name, small))
-    return Approximations(symbols, found, errors, list(map(escape, sheet.refusals.values())))
+    return Approximations(symbols, found, errors, list(map(escape, refusals)))
 
 
 @dataclass(frozen=True)
