@@ -57,7 +57,7 @@ def _summary(solution: Solution) -> str:
     """Return the measures for arbitrary laws with their values, and then for the model's own laws if that differs."""
     sheet, plain, blocks = requests.reported(solution.formulas), printer_for(solution), []
     symbols = {name: sympy.Symbol(name) for name in solution.measures.written}
-    shown = sheet.only(symbols.values()) if _is_brief(sheet) else Sheet()
+    shown = sheet.only([x for x in symbols.values() if x in sheet.results]) if _is_brief(sheet) else Sheet()
     notes: dict[Expr, str] = {}
     for name, symbol in symbols.items():
         note = f"{' ' * len(name)} {_value(solution, name)}"

@@ -40,6 +40,8 @@ class Templates:
             "trim_blocks": True,
             "lstrip_blocks": True,
             "keep_trailing_newline": True,
+            # A template runs a few times at most, so folding its constants costs more than it saves.
+            "optimized": False,
         }
         self._latex = SandboxedEnvironment(**common, **_LATEX_DELIMITERS)
         self._latex.filters |= {"text": escape, "cell": _cell}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self, TypeAlias
 
 import sympy
@@ -383,8 +383,9 @@ def _plain_sum(total: OverRoots) -> Expr:
     return sympy.RootSum(polynomial, sympy.Lambda(ROOT, summand), ROOT, auto=False)
 
 
-def nameable_in(expression: Expr) -> list[Expr]:
+@lru_cache(maxsize=1024)
+def nameable_in(expression: Expr) -> Sequence[Expr]:
     """Return the integrals that do not depend on a time, and the sums over roots, by rising powers of the root."""
     wholes = (x for x in expression.atoms(sympy.Integral) if not x.free_symbols & TIMES)
     sums = sorted(expression.atoms(OverRoots), key=sympy.default_sort_key)
-    return [*sorted(wholes, key=sympy.default_sort_key), *sorted(sums, key=lambda x: x.power)]
+    return *sorted(wholes, key=sympy.default_sort_key), *sorted(sums, key=lambda x: x.power)

@@ -14,7 +14,7 @@ from derive.search.lines import printed_cost
 from derive.search.network import Network
 from derive.search.polishing import Depth, Polisher
 from derive.search.splitting import Splitter
-from derive.search.tariff import Tariff
+from derive.search.tariff import SYMBOL, Tariff
 from derive.search.terms import CALL, LEAF, PRODUCT, SUM, Term, factors_in, opened, unsigned, within
 
 #: One way to write each result of a group.
@@ -27,6 +27,8 @@ _SHORT_SUM, _SUMS_PASSED_ON = 4, 4
 _SIFTING, _DRAFTING, _JOINING = 0.6, 0.5, 0.8
 # Work beyond the budget: to complete a draft from its fraction, and to tidy the winner.
 _OVERTIME, _FINISHING = 3000, 8000
+# In symbols. To write longer formulas anew from their fractions takes all the work that is left, and saves nothing.
+_LONGEST_REDRAFTED = 120
 # A draft that is this many times as long as the best will not catch up.
 _HOPELESS = 1.6
 
@@ -67,7 +69,8 @@ class Search:
         joint = list(map(self._network, itertools.islice(_combined(ranked), _KEPT**2)))
         best = self._best(joint, start + int(budget * _JOINING), Depth.INTRODUCING)
         sizes = [len(group.plain) for group in groups]
-        again = [x for network in best[:2] for x in self._redrafted(network, sizes, start + budget)]
+        short = (network for network in best[:2] if network.cost <= _LONGEST_REDRAFTED * SYMBOL)
+        again = [x for network in short for x in self._redrafted(network, sizes, start + budget)]
         best = self._best([*best, *again], start + budget, Depth.INTRODUCING)
         # Whatever the drafts have cost, the winner is not left with brackets to open or a name to use.
         return self._best(best[:1], max(start + budget, algebra.work + _FINISHING), Depth.RECOGNISING)[0]
@@ -164,13 +167,13 @@ def _long_sums(draft: Draft) -> list[Term]:
 
 
 def _hopeful(networks: Iterable[Network]) -> list[Network]:
-    in_order = sorted(networks, key=printed_cost)
+    in_order = sorted(networks, key=lambda network: network.cost)
     # Those of one cost are most likely one form.
     distinct: dict[int, Network] = {}
     for network in in_order:
         if network.cost <= _HOPELESS * in_order[0].cost:
             distinct.setdefault(network.cost, network)
-    return list(distinct.values())
+    return sorted(distinct.values(), key=printed_cost) if len(distinct) > 1 else list(distinct.values())
 
 
 def _combined(ranked: Sequence[Sequence[Draft]]) -> Iterator[Draft]:

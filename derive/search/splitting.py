@@ -18,6 +18,8 @@ from derive.search.terms import PRIME, PRODUCT, SUM, Items, Term, opened, unsign
 # The splits that are factored to see how long their pieces are. Only those of short polynomials are followed up.
 _FACTORED, _FOLLOWED, _SHORT = 4, 2, 30
 _DEEPEST = 30
+# The work allowed beyond the limit before a fraction is given up.
+_GRACE = 8000
 # A guess at the symbols in a factor: for each term, beyond one for each unknown.
 _PER_TERM = 1.1
 # The work of factoring, and its growth with each term.
@@ -170,6 +172,8 @@ class Splitter:
 
     def _split(self, main: _Factor, divisors: _Powers) -> Term:
         """Write a polynomial times some powers as a sum of two."""
+        if self._algebra.work > self._until + _GRACE:
+            raise TooLongError
         polynomial = main.polynomial
         is_plain = (
             len(polynomial) == 2 or polynomial.total_degree() == 1 or main in self._open or len(self._open) > _DEEPEST

@@ -25,7 +25,7 @@ from derive.symbolic.naming import Namer, results_as_names
 from derive.symbolic.sheets import Sheet, symbols_in, with_definitions, with_wholes_named
 
 # The work that a search may do: at least, for each symbol of the plain formulas, and at most. A unit is some 2 µs.
-_LEAST_WORK, _WORK_A_SYMBOL, _MOST_WORK = 55_000, 300, 130_000
+_LEAST_WORK, _WORK_A_SYMBOL, _MOST_WORK = 55_000, 300, 88_000
 # A form that an earlier sheet has is kept unless another saves more than this.
 _WORTH_A_CHANGE = 2 * SYMBOL
 # A sum of rates is named if it occurs twice, although that saves nothing.

@@ -26,7 +26,7 @@ from derive.symbolic.sheets import Sheet, with_definitions, with_wholes_named
 # The size of a kernel that may have a short form. Without clocks its entries are simpler.
 _LARGEST_KERNEL, _LARGEST_MARKOV_KERNEL = 150, 450
 # The shares of the usual work for a search that starts from the general form, and for one that no build waits for.
-_PARTICULAR, _APART = 0.4, 2
+_PARTICULAR, _APART = 0.2, 3
 
 
 class ShortForms:

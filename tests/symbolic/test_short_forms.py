@@ -11,7 +11,7 @@ import pytest
 import sympy
 
 import derive
-from benchmarks.families import crew, spares
+from benchmarks.families import as_toml, crew, spares
 from benchmarks.sizes import BY_HAND, size
 from derive.formula.residues import RandomPoint
 from derive.search.shortest import Search
@@ -226,3 +226,10 @@ def test_independent_units_keep_their_product_form():
     sheet = as_data(derive.solve(built).formulas())
     assert read(sheet, values) == close(read(by_hand, values))
     assert size(sheet) <= 1.1 * size(by_hand)
+
+
+def test_a_build_sums_up_a_model_too_large_to_search(run, tmp_path):
+    (path := tmp_path / "crew.toml").write_text(as_toml(crew(6)))
+    status, output, _ = run("build", path, "-o", tmp_path)
+    assert status == 0
+    assert "mtsf = (long" in output
