@@ -316,9 +316,10 @@ def transition_name(source: str, target: str) -> str:
 
 def to_plain_sympy(expression: Expr) -> Expr:
     """Replace our atoms by ordinary functions and symbols, named as a model file spells them."""
-    if expression.has(InOrder):
-        expression = expression.replace(InOrder, sympy.Add)
-    return expression.xreplace({atom: _plain(atom) for atom in expression.atoms(Atom)})
+    own = expression.atoms(Atom, InOrder)
+    if any(isinstance(x, InOrder) for x in own):
+        return to_plain_sympy(expression.replace(InOrder, sympy.Add))
+    return expression.xreplace({atom: _plain(atom) for atom in own})
 
 
 def _plain(atom: Expr) -> Expr:

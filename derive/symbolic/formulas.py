@@ -11,7 +11,7 @@ from typing import Literal, TypeAlias
 import sympy
 
 from derive.errors import DeriveError, DeriveWarning, MismatchError, NoClosedFormError, TooLargeError
-from derive.formula.atoms import Atom, Cutoff, Expr, Named, Passage, Query, Slope, to_plain_sympy
+from derive.formula.atoms import Cutoff, Expr, Named, Passage, Query, Slope, to_plain_sympy
 from derive.formula.layers import Layered, leaves_of
 from derive.formula.provisos import Proviso, is_positive
 from derive.kernel.choice import Kernels
@@ -107,8 +107,7 @@ class Formulas:
 
     def exported(self, expression: Expr) -> Expr:
         """Return a formula in ordinary SymPy objects and in the parameters alone."""
-        expression = self.model.expand(expression)
-        return to_plain_sympy(expression) if expression.has(Atom) else expression
+        return to_plain_sympy(self.model.expand(expression))
 
     def check_cutoffs(self) -> None:
         """Refuse a `cutoff` in a parameter of the dynamics, unless the formula shows that it is linear in that."""
