@@ -148,7 +148,7 @@ class Referee:
         """Compare a formula that is only an approximation, at any values. Where it is 0/0, compare its limit."""
         try:
             finding, zeros = self._at(formula, expression, values, rough=False)
-            for near, nudged in self._nudged(formula, expression, values, zeros):
+            for near, nudged in self._nudged(formula, expression, values, zeros) if zeros else ():
                 halfway = {name: (x + nudged[name]) / 2 for name, x in values.items()}
                 nearer = self._at(formula, expression, halfway, rough=False)[0]
                 if _is_close(near.formula, nearer.formula) and _is_close(near.number, finding.number):
@@ -166,7 +166,7 @@ class Referee:
     ) -> Iterator[tuple[Finding, Values]]:
         """Yield the findings at nearby values, where these divisors are no longer 0."""
         model, meanings = self._model, dict[Expr, Expr]()
-        for name, value in formula.definitions if zeros else ():
+        for name, value in formula.definitions:
             meanings |= {name: value.xreplace(meanings)} if value.is_Add or not value.has(Named) else {}
         divisors = [model.expand(x.xreplace(meanings)) for x in zeros]
         factors = [f for x in divisors for f in factors_of_numerator(x) if model.value_of(f) == 0]
@@ -231,11 +231,7 @@ class Referee:
         leaves = {
             x: without_roots(opened(x), put_values, self._laws) for x in leaves_of(formula) if x.has(Named, OverRoots)
         }
-        lines = (
-            tuple((name, value.xreplace(leaves)) for name, value in formula.definitions)
-            if leaves
-            else formula.definitions
-        )
+        lines = tuple((name, value.xreplace(leaves)) for name, value in formula.definitions)
         return Layered(lines, formula.expression.xreplace(leaves))
 
     def _infinite(self, formula: Layered, expression: Expr, values: Values, leaves: set[Expr]) -> Finding:

@@ -155,12 +155,8 @@ def test_cos_is_still_the_users_own_name():
 
 def test_what_is_shown_can_be_published():
     built = standby("uniform(1, 2)", "lambda", "2*lambda", **{"lambda": 0.5})
-    keys = built._origin[0]
     for formula, agrees in (("g.moment2", False), ("1/lambda + g.lst'(lambda)", False)):
-        assert (
-            derive.check(model(**keys, published=[{"where": "x", "measure": "mtsf", "formula": formula}]))[0].agrees
-            == agrees
-        )
+        assert checked(built, "mtsf", formula).agrees == agrees
     three = {"S0 -> S1": "x", "S1 -> S2": "x", "S2 -> S3": "x", "S1 -> S0": "g", "S2 -> S1": "g"}
     formula = {"where": "x", "measure": "mtsf", "formula": "(2 + 1/(1 + x*g.lst'(x) - g.lst(x)))/x"}
     states = {"S0": "up", "S1": "up", "S2": "up", "S3": "failed"}
