@@ -1,8 +1,9 @@
 """Limits on input and on formula size. docs/method.md lists them for users."""
 
-FILE_BYTES = 5_000_000
-STATES = 20_000
-TRANSITIONS = 100_000
+FILE_BYTES, TABLE_BYTES = 150_000_000, 5_000_000
+# That many states may also come of replacing laws by their stages.
+STATES = 500_000
+TRANSITIONS = 3_000_000
 NAME_LENGTH = 100
 EXPRESSION_LENGTH = 50_000
 NESTING = 50
@@ -13,9 +14,8 @@ REPORT_POINTS = 2000
 TIME_POINTS = 10_000
 DIGITS = 1000
 
-# Of one law, and of the diagram once laws are replaced by their stages.
-STAGES = 1000
-EXPANDED_STATES = 50_000
+# Of one Erlang law, and of a law with all its parts.
+STAGES, STAGES_IN_ALL = 1000, 50_000
 # The states that one non-exponential clock runs through: their matrix is dense.
 STATES_UNDER_A_CLOCK = 500
 NESTED_INTEGRALS = 3

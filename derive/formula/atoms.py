@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, cast
 
 import sympy
 from sympy.core.symbol import Str
@@ -52,18 +52,18 @@ class Place(Str):
         return self.name.replace("→", mark)
 
 
-class Jump(Str):
-    """A transition as `count` names it."""
+class Names(Str):
+    """Several names as one leaf, so that a walk over an expression does not visit 100,000 states."""
 
-    ends: tuple[str, str]
+    members: tuple[str, ...]
 
-    def __new__(cls, source: str, target: str) -> Self:
-        jump = super().__new__(cls, transition_name(source, target))
-        jump.ends = source, target
-        return jump
+    def __new__(cls, *members: str) -> Self:
+        names = super().__new__(cls, ",\n".join(members))
+        names.members = members
+        return names
 
-    def __getnewargs__(self) -> tuple[str, str]:
-        return self.ends
+    def __getnewargs__(self) -> tuple[str, ...]:
+        return self.members
 
 
 class Atom(sympy.Expr):
@@ -264,11 +264,14 @@ class GammaHead(Atom):
 
 
 class Query(Atom):
-    """A quantity that the renewal equations yield. Its arguments are names."""
+    """A quantity that the renewal equations yield, for some names."""
+
+    def __new__(cls, *names: Expr | str) -> Self:
+        return super().__new__(cls, names[0] if names and isinstance(names[0], Names) else Names(*map(str, names)))
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(arg.name for arg in self.args)
+        return cast(Names, self.args[0]).members
 
     @cached_property
     def name_set(self) -> frozenset[str]:
@@ -280,7 +283,7 @@ class TimeIn(Query):
 
 
 class Count(Query):
-    """The rate of events, each a clock or a `Jump`."""
+    """The rate of events, each a clock or a `transition_name`."""
 
 
 class Passage(Query):
@@ -312,6 +315,11 @@ FUNCTION_NAMES: dict[type[ClockAtom], str] = {Pdf: "pdf", Cdf: "cdf", Survival: 
 
 def transition_name(source: str, target: str) -> str:
     return f"{source} -> {target}"
+
+
+def transition_ends(names: Iterable[str]) -> list[tuple[str, str]]:
+    """Return the source and target of those names that are transitions."""
+    return [(source, target) for source, arrow, target in (name.partition(" -> ") for name in names) if arrow]
 
 
 def to_plain_sympy(expression: Expr) -> Expr:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
+from functools import partial
 
-from derive.errors import DeriveError
+from derive.errors import DeriveError, TooLargeError
 from derive.formula.exponentials import convolution, generator, propagator, propagator_parts
 from derive.formula.graph import Binding, Graph, Node, ancestors
 from derive.formula.quadrature import finite, integrate
@@ -65,6 +66,10 @@ def differentiate(outputs: Sequence[Node], variable: Node, side: int = 1) -> lis
             slopes[old] = finite(da * b) + finite(a * db)
         elif old.op == "integrate":
             item_slopes[old] = _integral_slopes(node, changes, floor).__getitem__
+        elif old.op == "defer":
+            slopes[old] = graph.node("defer", *changes, data=node.data)
+        elif old.op == "renew":
+            item_slopes[old] = partial(graph.item, _renewal_slopes(node, changes))
         elif old.op == "propagate":
             item_slopes[old] = _propagator_slope(node, changes)
         else:
@@ -97,6 +102,14 @@ def _integral_slopes(node: Node, changes: Sequence[Node], floor: Node) -> list[N
     binding = Binding(variable, 2 * len(moving), paired=True)
     binder = graph.node("integrate", *(changes[k] for k in moving), *sizes, data=binding)
     return [graph.item(binder, moving.index(k)) if k in moving else graph.zero for k in range(count)]
+
+
+def _renewal_slopes(node: Node, changes: Sequence[Node]) -> Node:
+    """The sparse solver carries one slope beside each number."""
+    chain, mode, has_slopes = node.data
+    if has_slopes:
+        raise TooLargeError("a derivative of a derivative is available only for a smaller model")
+    return node.graph.node("renew", *node.args, *changes, data=(chain, mode, True))
 
 
 def _slope(op: str, node: Node, args: Sequence[Node], changes: Sequence[Node]) -> Node:

@@ -24,7 +24,7 @@ def integrate(integrand: Integrand, low: Node, high: Node | None, marks: Sequenc
     derivative passes straight through the integral.
     """
     graph = low.graph
-    points = _ordered(graph, low, high, marks)
+    points = ordered(graph, low, high, marks)
 
     with graph.bound() as y:
         from_left, from_right = 1 / (1 + graph.exp(-y)), 1 / (1 + graph.exp(y))
@@ -53,7 +53,7 @@ def transformed(
     graph = low.graph
     with graph.bound() as time:
         values = [finite(value) for value in function(time)]
-    points = _ordered(graph, low, high, marks)
+    points = ordered(graph, low, high, marks)
     return graph.bind("tabulate", time, values, points, lambda table: graph.node("laplace", table, s))
 
 
@@ -62,7 +62,8 @@ def finite(value: Node) -> Node:
     return value if value.op == "constant" else value.graph.node("finite", value)
 
 
-def _ordered(graph: Graph, low: Node, high: Node | None, marks: Sequence[Node]) -> list[Node]:
+def ordered(graph: Graph, low: Node, high: Node | None, marks: Sequence[Node]) -> list[Node]:
+    """Return the limits with the marks between them, in rising order."""
     inner: list[Node] = []
     for mark in dict.fromkeys(marks):
         if mark in (low, high, graph.zero):

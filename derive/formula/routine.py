@@ -50,7 +50,9 @@ class Routine:
         return any(step.op in ops for step in self.all_steps())
 
     def integral_depth(self) -> int:
-        return max((body.integral_depth() + (s.op != "invert") for s, body in self.bodies.items()), default=0)
+        return max(
+            (body.integral_depth() + (s.op not in ("invert", "defer")) for s, body in self.bodies.items()), default=0
+        )
 
 
 def schedule(outputs: Sequence[Node], variable: Node | None = None) -> Routine:

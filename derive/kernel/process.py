@@ -24,7 +24,7 @@ from derive.model.records import Parameter, Specification
 from derive.model.unknowns import Unknowns
 from derive.space.building import rewritten
 from derive.space.omissions import Omissions, all_omissions, fewest_omissions
-from derive.space.presence import Presence, presence_in
+from derive.space.presence import Presence, lacks_no_arrow, presence_in
 from derive.space.stages import regenerating, with_laws_changed
 from derive.space.states import StateSpace, Timer, UnequalAgesError
 
@@ -38,7 +38,6 @@ class Process:
     #: As declared, and as numbers see it: in stages, with all running timers of one age.
     space: StateSpace
     staged: StateSpace
-    omissions: Omissions
     #: The parameters that count stages, where those must be followed one by one.
     stage_counts: Mapping[Expr, Expr] = field(default_factory=dict)
     #: The space without the omissions, if numbers need that too.
@@ -46,10 +45,20 @@ class Process:
     #: The kernel, if the model gives that in the place of arrows: as it stands, and with the pins put in.
     written: WrittenKernel | None = None
     pinned_kernel: WrittenKernel | None = None
+    #: The omissions, if the way in which the model is solved has settled them.
+    settled: Omissions | None = None
+
+    @cached_property
+    def omissions(self) -> Omissions:
+        return self.settled or fewest_omissions(presence_in(self.space, self.model))
 
     @cached_property
     def unknowns(self) -> Unknowns:
         return Unknowns(self.model, self.omissions.pins)
+
+    @cached_property
+    def is_markov(self) -> bool:
+        return not self.written and not self.timers()
 
     @property
     def held(self) -> set[Expr]:
@@ -91,7 +100,7 @@ class Process:
         """Return those that numbers need, beyond exponential stages."""
         if self.written:
             return [*self.space.timers, *(Timer(*pair) for pair in self.written.built_in.items())]
-        running = set().union(*(self.staged.running[state] for state in self.staged.reached))
+        running = set().union(*{self.staged.running[state] for state in self.staged.reached})
         return [self.staged.timers[k] for k in sorted(running)]
 
     def rates(self) -> list[Expr]:
@@ -104,7 +113,7 @@ class Process:
         if self.written:
             return [(i, [x for x in self.timers() if x.clock in clocks]) for i, clocks in self.written.races().items()]
         space, last = self.staged, {label.timer for label in self.staged.arrows.labels if label.event}
-        starts = space.regenerative
+        starts = [i for i in space.regenerative if len(space.running[i]) > 1] if space.timers[1:] else []
         found = [(space.origin(i), [space.timers[k] for k in sorted(space.running[i] & last)]) for i in starts]
         return found + self._declared_rivals(self.pruned) if self.pruned else found
 
@@ -123,6 +132,8 @@ class Process:
             model = self.model.with_values(point)
             return self.written.presence(model) if self.written else presence_in(self.space, model)
 
+        if not self.written and lacks_no_arrow(self.space, self.model.with_values(values)):
+            return []
         here = self.omissions.presence if values == self.model.values else at(values)
         sides = (-1, 1) if here.causes else ()
         return [x for x in sides if here.opens_a_class(at({**values, parameter: values[parameter] + x * _HAIR}))]
@@ -151,7 +162,7 @@ def process_of(model: Specification, space: StateSpace) -> Process:
     """Refuses a model that has no closed form."""
     if model.kernel:
         return _as_written(model, space)
-    process = Process(model, space, space, fewest_omissions(presence_in(space, model)))
+    process = Process(model, space, space)
     with contextlib.suppress(UnequalAgesError):
         return replace(process, staged=regenerating(space))
     # Timers differ in age. That may end with the numbers of Erlang stages as they stand, or without missing arrows.
@@ -160,7 +171,7 @@ def process_of(model: Specification, space: StateSpace) -> Process:
     process = replace(process, stage_counts={x: model.put_values(x) for x in counts})
     with contextlib.suppress(UnequalAgesError):
         return process._staged(process._with_whole_shape)
-    process = replace(process, omissions=all_omissions(process.omissions.presence))
+    process = replace(process, settled=all_omissions(presence_in(space, model)))
     pruned = rewritten(space, lambda x: x if process.unknowns.keeps(x) else ZERO, process.omissions.endings)
     try:
         return replace(process, pruned=pruned)._staged(process._with_whole_shape)
@@ -177,7 +188,7 @@ def _as_written(model: Specification, space: StateSpace) -> Process:
     except ModelError:
         # The entries are 0/0 at these values, so their formulas keep the parameters.
         omissions = fewest_omissions(omissions.presence, weights=False)
-    return Process(model, space, space, omissions, written=written, pinned_kernel=pinned)
+    return Process(model, space, space, written=written, pinned_kernel=pinned, settled=omissions)
 
 
 def _with_gammas(law: Law, change: Callable[[Law], Law]) -> Law:

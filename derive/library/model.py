@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,8 @@ _MOST_WARNINGS, _MOST_ROWS_SHOWN = 20, 60
 
 def _plain(value: Any) -> Any:
     """Copy the caller's tables, which the model reads again when it is changed or unpickled."""
+    if isinstance(value, str):
+        return value
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     return [_plain(item) for item in value] if isinstance(value, list) else value
@@ -101,7 +104,7 @@ class Model:
         printer = LatexPrinter(Unknowns(model), Symbols(model, {}))
         state = printer.symbols.state
         rows = [rf"{state(name)} &: \text{{{x.status}}}" for name, x in model.states.items()][:_MOST_ROWS_SHOWN]
-        for move in model.transitions[:_MOST_ROWS_SHOWN]:
+        for move in islice(model.transitions, _MOST_ROWS_SHOWN):
             rows.append(rf"{state(move.source)} \to {state(move.target)} &: {printer(move.label)}")
         for entry in model.kernel[:_MOST_ROWS_SHOWN]:
             rows.append(r" \to ".join(map(state, entry.path)) + f" &: {printer(entry.value)}")

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy
 
@@ -19,6 +19,9 @@ from derive.model.records import STATUSES, State
 from derive.model.scope import Scope
 from derive.model.text import canonical_name, quoted
 from derive.model.tokens import Token
+
+#: Lists the source and target of each transition.
+Steps: TypeAlias = Callable[[], Iterable[tuple[str, str]]]
 
 _LAW_VARIABLE = {laws.GivenDensity: atoms.t, laws.GivenTransform: atoms.s}
 
@@ -92,7 +95,7 @@ class StateNames:
 
     def __init__(self, states: Mapping[str, State]) -> None:
         self.states = states
-        self._by_spelling = {canonical_name(name): name for name in states}
+        self._by_spelling = dict(zip(map(canonical_name, states), states, strict=True))
 
     def one(self, text: str, start: int = 0) -> str:
         name = self._by_spelling.get(canonical_name(text))
@@ -108,7 +111,7 @@ class StateNames:
 
 
 def measure_functions(
-    states: StateNames, steps: frozenset[tuple[str, str]] | None, clocks: frozenset[str], parameters: Mapping[str, Expr]
+    states: StateNames, steps: Steps | None, clocks: frozenset[str], parameters: Mapping[str, Expr]
 ) -> dict[str, Callable[[Parser], Expr]]:
     """Return the parsers of `time`, `count` and the rest, for a model with these transitions, if they are known."""
 
@@ -128,15 +131,16 @@ def measure_functions(
 
         return read
 
-    def events(parser: Parser) -> Sequence[str | atoms.Jump]:
+    def events(parser: Parser) -> Sequence[str]:
         text, start = words(parser)
         if not parser.accept("->"):
             if canonical_name(text) not in clocks:
                 cause = f"{quoted(text)} is neither a clock nor a transition{suggest(text, clocks)}"
                 raise TextError(cause, start, len(text))
             return [canonical_name(text)]
-        sources, targets = states.group(text, start), set(states.group(*words(parser)))
-        found = [atoms.Jump(a, b) for a, b in sorted(steps or ()) if b in targets and a in sources]
+        sources, targets = set(states.group(text, start)), set(states.group(*words(parser)))
+        pairs = {(a, b) for a, b in (steps() if steps else ()) if b in targets and a in sources}
+        found = [atoms.transition_name(a, b) for a, b in sorted(pairs)]
         if not found and steps is not None:
             raise TextError("the model has no such transition", start, parser.peek().start - start)
         return found

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
+from decimal import Decimal
 from typing import Any
 
 import sympy
@@ -16,12 +17,14 @@ from derive.model.calls import StateNames
 from derive.model.doubts import doubt
 from derive.model.parser import parse
 from derive.model.reading import Reading
-from derive.model.records import KernelEntry, Transition
+from derive.model.records import KernelEntry, Transitions, Trigger
 from derive.model.scope import Scope
 from derive.model.source import Key
 from derive.model.text import ARROW, SIGNS, canonical_name, quoted
 
 _LIKE_A_LAW = re.compile(r"\s*exp\s*\(((?:[^-()]|(?<=\d[eE])-)*)\)\s*")
+# Values that their `repr` tells apart.
+_SPELLED = int, float, Decimal, list, dict
 
 
 def _path(text: str, states: StateNames) -> list[tuple[str, bool]]:
@@ -39,54 +42,95 @@ def _path(text: str, states: StateNames) -> list[tuple[str, bool]]:
     return path
 
 
-def _keyed(reading: Reading, name: str, value: Any, states: StateNames) -> Iterator[tuple[Key, Any, Any]]:
-    """Yield each key with its path, or None if that is wrong, and its value."""
+def _entries(reading: Reading, name: str, value: Any) -> dict[str, Any]:
     table = reading.table((name,), value)
     if len(table) > limits.TRANSITIONS:
         reading.report((name,), f"has more than the limit of {limits.TRANSITIONS:,} entries")
-        return
-    seen: dict[tuple[tuple[str, bool], ...], str] = {}
-    for text, item in table.items():
-        path = reading.attempt((name, text), _path, text, states)
-        if path and seen.setdefault(tuple(path), text) != text:
-            reading.report((name, text), f"repeats {quoted(seen[tuple(path)])}")
-        yield (name, text), path, item
+        return {}
+    return table
 
 
-def read_transitions(reading: Reading, value: Any, scope: Scope, states: StateNames) -> list[Transition]:
-    clocks = {name: sympy.Symbol(name) for name in sorted(scope.clocks)}
-    scope = replace(scope, names={**scope.names, **clocks}, clocks=frozenset(), is_label=True)
-    labels: dict[Any, dict[str | None, Expr]] = {}
+def _check_repeats(reading: Reading, name: str, texts: Sequence[str], paths: Sequence[Hashable]) -> None:
+    seen: dict[Hashable, str] = {}
+    for text, path in zip(texts, paths, strict=True) if len(set(paths)) < len(paths) else ():
+        if seen.setdefault(path, text) != text:
+            reading.report((name, text), f"repeats {quoted(seen[path])}")
 
-    def label(text: Any) -> dict[str | None, Expr]:
-        if not isinstance(text, str) or text not in labels:
-            terms = _terms(parse(text, scope), set(clocks.values()))
-            if isinstance(text, str) and (law := _LIKE_A_LAW.fullmatch(text.translate(SIGNS))):
+
+class _TriggerReader:
+    """Reads what stands to the right of a transition's key, and numbers the triggers in it."""
+
+    def __init__(self, reading: Reading, scope: Scope) -> None:
+        self._reading, self._clocks = reading, {name: sympy.Symbol(name) for name in sorted(scope.clocks)}
+        self._scope = replace(scope, names={**scope.names, **self._clocks}, clocks=frozenset(), is_label=True)
+        self._labels: dict[Any, dict[str | None, Expr]] = {}
+        self.numbers: dict[Trigger, int] = {}
+
+    def _label(self, text: Any) -> dict[str | None, Expr]:
+        if not isinstance(text, str) or text not in self._labels:
+            terms = _terms(parse(text, self._scope), set(self._clocks.values()))
+            if not isinstance(text, str):
+                return terms
+            if law := _LIKE_A_LAW.fullmatch(text.translate(SIGNS)):
                 doubt(
                     f"{quoted(text)} is read as a rate of e to that power; "
                     f"for an exponential time write {quoted(law[1])}, and for that rate {quoted(f'1*{text.strip()}')}"
                 )
-            labels[text] = terms
-        return labels[text]
+            self._labels[text] = terms
+        return self._labels[text]
 
-    transitions = []
-    for key, path, item in _keyed(reading, "transitions", value, states):
-        if path and (len(path) != 2 or path[0][1] or path[1][1]):
-            reading.report(key, "a transition joins two states; longer paths and parentheses belong in [kernel]")
+    def triggers(self, key: Key, item: Any) -> Iterator[Trigger]:
+        reading = self._reading
         if item == []:
             reading.report(key, "the list of transitions is empty")
         for part in reading.several(item):
             fields = reading.record(key, part, ("on", "restart"))
             restart = [str(name) for name in reading.several(fields.get("restart", []))]
             for name in restart:
-                if canonical_name(name) not in clocks:
-                    reading.report(key, f"{quoted(name)} is not a clock{suggest(name, clocks)}", name)
+                if canonical_name(name) not in self._clocks:
+                    reading.report(key, f"{quoted(name)} is not a clock{suggest(name, self._clocks)}", name)
             if "on" not in fields:
                 reading.report(key, "needs 'on', the rate or clock of the transition")
-            elif (terms := reading.attempt(key, label, fields["on"])) and path:
-                restarted = frozenset(map(canonical_name, restart))
-                transitions += [Transition(path[0][0], path[1][0], w, c, restarted, key) for c, w in terms.items()]
-    return transitions
+            elif terms := reading.attempt(key, self._label, fields["on"]):
+                yield from (Trigger(w, clock, frozenset(map(canonical_name, restart))) for clock, w in terms.items())
+
+
+def _ends(reading: Reading, text: str, states: StateNames) -> list[str]:
+    path = reading.attempt(("transitions", text), _path, text, states) or []
+    if path and (len(path) != 2 or path[0][1] or path[1][1]):
+        cause = "a transition joins two states; longer paths and parentheses belong in [kernel]"
+        reading.report(("transitions", text), cause)
+    return [name for name, _ in path]
+
+
+def read_transitions(reading: Reading, value: Any, scope: Scope, states: StateNames) -> Transitions:
+    """A large model has few different values, and keys that need no parser."""
+    reader, places = _TriggerReader(reading, scope), {name: k for k, name in enumerate(states.states)}
+    # After a hyphen, the arrow would be read as a longer one.
+    plain = {name: k for name, k in places.items() if name.isascii() and not name.endswith("-")}
+    known: dict[Hashable, list[int]] = {}
+    sources, targets, numbers, spellings = list[int](), list[int](), list[int](), list[str]()
+    for text, item in _entries(reading, "transitions", value).items():
+        before, _, after = text.partition("->")
+        source, target = plain.get(before.rstrip()), plain.get(after.lstrip())
+        if (source is None or target is None) and len(ends := _ends(reading, text, states)) == 2:
+            source, target = places[ends[0]], places[ends[1]]
+        spelled = item if type(item) is str else (repr(item),) if isinstance(item, _SPELLED) else object()
+        if (own := known.get(spelled)) is None or source is None or target is None:
+            mistakes, triggers = len(reading.problems), list(reader.triggers(("transitions", text), item))
+            if source is None or target is None:
+                continue
+            own = [reader.numbers.setdefault(trigger, len(reader.numbers)) for trigger in triggers]
+            if len(reading.problems) == mistakes:
+                known[spelled] = own
+        for number in own:
+            sources.append(source)
+            targets.append(target)
+            numbers.append(number)
+            spellings.append(text)
+    pairs = [source * len(places) + target for source, target in zip(sources, targets, strict=True)]
+    _check_repeats(reading, "transitions", spellings, pairs)
+    return Transitions(tuple(places), tuple(reader.numbers), sources, targets, numbers, spellings)
 
 
 def _terms(label: Expr, clocks: set[Expr]) -> dict[str | None, Expr]:
@@ -100,9 +144,11 @@ def _terms(label: Expr, clocks: set[Expr]) -> dict[str | None, Expr]:
 
 
 def read_kernel(reading: Reading, value: Any, scope: Scope, states: StateNames) -> list[KernelEntry]:
-    entries = []
-    for key, path, item in _keyed(reading, "kernel", value, states):
-        formula = reading.attempt(key, parse, item, scope)
+    entries, paths = [], dict[str, Hashable]()
+    for text, item in _entries(reading, "kernel", value).items():
+        key = ("kernel", text)
+        path, formula = reading.attempt(key, _path, text, states), reading.attempt(key, parse, item, scope)
+        paths[text] = tuple(path) if path else text
         if path and (path[0][1] or not all(passing for _, passing in path[1:-1])):
             rule = "a path starts at a regeneration point and has its inner states in parentheses"
             reading.report(key, f'{rule}: "S2 -> (S3) -> S1"')
@@ -113,6 +159,7 @@ def read_kernel(reading: Reading, value: Any, scope: Scope, states: StateNames) 
             elif any(atom.args[1] != t for atom in meaning.atoms(Pdf, Cdf, Survival)):
                 reading.report(key, "in a kernel, pdf, cdf and sf take t itself as their argument", str(item))
             entries.append(KernelEntry(tuple(name for name, _ in path), not path[-1][1], formula, key))
+    _check_repeats(reading, "kernel", list(paths), list(paths.values()))
     return entries
 
 

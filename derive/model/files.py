@@ -9,7 +9,6 @@ import unicodedata
 from itertools import islice
 from pathlib import Path
 
-from derive import limits
 from derive.errors import ModelError, Problem
 from derive.model.doubts import warn
 
@@ -43,14 +42,14 @@ def refusal(path: Path | str, cause: str, line: int = 0) -> ModelError:
     return ModelError([Problem(cause, file=str(path), line=line)])
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, most: int) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(limits.FILE_BYTES + 1)
+            data = file.read(most + 1)
     except (OSError, ValueError) as error:
         raise refusal(path, f"cannot be read: {getattr(error, 'strerror', error)}") from None
-    if len(data) > limits.FILE_BYTES:
-        raise refusal(path, f"is larger than the limit of {limits.FILE_BYTES:,} bytes")
+    if len(data) > most:
+        raise refusal(path, f"is larger than the limit of {most:,} bytes")
     return data
 
 
@@ -123,6 +122,8 @@ def _is_western(match: re.Match[str]) -> bool:
 
 def _is_utf8_by_chance(text: str, data: bytes) -> bool:
     """A few words of GBK can be valid UTF-8: 失效 becomes ʧЧ, a mixture of scripts that no language has."""
+    if text.isascii():
+        return False
     letters = re.sub("[«»\xa0]", " ", text)
     pairs = re.findall("[\x80-\u07ff][\u0180-\u02ff\u0530-\u07ff]|[\u0180-\u02ff\u0530-\u07ff][\x80-\u07ff]", letters)
     if all(len({unicodedata.name(c, c).split()[0] for c in pair}) == 1 for pair in set(pairs)):

@@ -57,9 +57,9 @@ class Reading:
         if not isinstance(value, Mapping):
             self.report(key, "must be a table of key = value lines")
             return {}
-        table = {str(name): item for name, item in value.items()}
-        for name in table:
-            if allowed and name not in allowed:
+        table = dict(value) if set(map(type, value)) <= {str} else {str(name): item for name, item in value.items()}
+        for name in table if allowed else ():
+            if name not in allowed:
                 hint = suggest(name, allowed) or f"; the keys here are {', '.join(allowed)}"
                 self.report((*key, name), f"{quoted(name)} is an unknown key{hint}", name)
         return table

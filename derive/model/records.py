@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
+from typing import NamedTuple
 
 import sympy
 
@@ -38,10 +39,16 @@ class State:
     about: str = ""
 
 
-@dataclass(frozen=True)
-class Transition:
+class Trigger(NamedTuple):
     """`weight` is a rate or, if there is a clock, the probability of this branch when it ends."""
 
+    weight: Expr
+    clock: str | None
+    restart: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Transition:
     source: str
     target: str
     weight: Expr
@@ -52,6 +59,38 @@ class Transition:
     @property
     def label(self) -> Expr:
         return self.weight * Pdf(self.clock, t) if self.clock else self.weight
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """In columns, since there may be millions. States and triggers are numbered, the latter by first appearance."""
+
+    states: Sequence[str]
+    triggers: Sequence[Trigger]
+    sources: Sequence[int]
+    targets: Sequence[int]
+    trigger_numbers: Sequence[int]
+    #: Each as its key spells it.
+    spellings: Sequence[str]
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    def __getitem__(self, k: int) -> Transition:
+        ends = self.states[self.sources[k]], self.states[self.targets[k]]
+        return Transition(*ends, *self.triggers[self.trigger_numbers[k]], ("transitions", self.spellings[k]))
+
+    def __iter__(self) -> Iterator[Transition]:
+        return map(self.__getitem__, range(len(self)))
+
+    def ends(self) -> Iterator[tuple[str, str]]:
+        return zip(map(self.states.__getitem__, self.sources), map(self.states.__getitem__, self.targets), strict=True)
+
+    def distinct(self) -> Iterator[Transition]:
+        """Yield the first transition with each trigger."""
+        place = 0
+        for number in range(len(self.triggers)):
+            yield self[place := self.trigger_numbers.index(number, place)]
 
 
 @dataclass(frozen=True)
@@ -103,7 +142,7 @@ class Specification:
     definitions: Mapping[str, Expr]
     clocks: Mapping[str, Clock]
     states: Mapping[str, State]
-    transitions: tuple[Transition, ...]
+    transitions: Transitions
     kernel: tuple[KernelEntry, ...]
     measures: Mapping[str, Expr]
     published: tuple[Published, ...]
@@ -130,7 +169,7 @@ class Specification:
         return [x for x in (self._numbers if having_values else map(sympy.Symbol, self.parameters)) if x in present]
 
     def dynamics(self) -> Iterator[Expr]:
-        yield from (transition.weight for transition in self.transitions)
+        yield from (trigger.weight for trigger in self.transitions.triggers)
         yield from (entry.value for entry in self.kernel)
 
     @cached_property

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from graphlib import CycleError
+from itertools import chain
 from typing import Any
 
 import sympy
@@ -13,7 +14,7 @@ from derive import laws, limits
 from derive.errors import Problem, TextError, suggest
 from derive.formula.atoms import Atom, Expr, MeanTime, TimeIn, s, t
 from derive.model import dynamics
-from derive.model.calls import StateNames, measure_functions, parse_law
+from derive.model.calls import StateNames, Steps, measure_functions, parse_law
 from derive.model.exhibits import ResultsReader
 from derive.model.grids import known_name
 from derive.model.hints import name_hint
@@ -102,8 +103,11 @@ class _ModelReader(Reading):
         dynamics_read = len(self.problems) == before
         if dynamics_read:
             dynamics.check_beginnings(self, kernel)
-        steps = {(move.source, move.target) for move in transitions} | {(e.path[-2], e.path[-1]) for e in kernel}
-        measures = self._measures(states, frozenset(steps) if dynamics_read else None)
+
+        def steps() -> Iterable[tuple[str, str]]:
+            return chain(transitions.ends(), ((entry.path[-2], entry.path[-1]) for entry in kernel))
+
+        measures = self._measures(states, steps if dynamics_read else None)
         results = ResultsReader(self, parameters, [*measures, *self.declared["measures"]])
         specification = Specification(
             name=name,
@@ -115,7 +119,7 @@ class _ModelReader(Reading):
             definitions=definitions,
             clocks=clocks,
             states=states.states,
-            transitions=tuple(transitions),
+            transitions=transitions,
             kernel=tuple(kernel),
             measures=measures,
             published=results.published(data.get("published", []), self._scope(clocks=True), self._scope(True, True)),
@@ -222,23 +226,27 @@ class _ModelReader(Reading):
         if not 0 < len(table) <= limits.STATES:
             self.report(("states",), f"a model needs between 1 and {limits.STATES:,} states")
             self.finish()
+        bare = {status: State(status) for status in STATUSES}
         for written, raw in table.items():
             key, name = ("states", written), written.strip()
-            fields = self.record(key, raw, ("status", "label", "about"))
-            status = self.attempt(key, _status, fields.get("status", ""))
-            is_printable = name.replace("\xa0", " ").isprintable()
-            if not 0 < len(name) <= limits.NAME_LENGTH or ARROW.search(name) or not is_printable:
+            states[name] = (type(raw) is str and bare.get(raw)) or self._state(key, raw)
+            is_spelled = name.replace("\xa0", " ").isprintable() and (name.isidentifier() or not ARROW.search(name))
+            if not (0 < len(name) <= limits.NAME_LENGTH and is_spelled):
                 self.report(key, f"a state's name has 1 to {limits.NAME_LENGTH} characters, and no arrow")
             elif spellings.setdefault(canonical_name(name), written) != written:
                 self.report(key, f"is the same name as {quoted(spellings[canonical_name(name)])}")
-            states[name] = State(status or "up", self.text(key, fields, "label"), self.text(key, fields, "about"))
         return states
 
-    def _measures(self, states: StateNames, steps: frozenset[tuple[str, str]] | None) -> dict[str, Expr]:
+    def _state(self, key: Key, raw: Any) -> State:
+        fields = self.record(key, raw, ("status", "label", "about"))
+        status = self.attempt(key, _status, fields.get("status", ""))
+        return State(status or "up", self.text(key, fields, "label"), self.text(key, fields, "about"))
+
+    def _measures(self, states: StateNames, steps: Steps | None) -> dict[str, Expr]:
         def having(*statuses: str) -> list[str]:
             return [name for name, state in states.states.items() if state.status in statuses]
 
-        measures: dict[str, Expr] = {"mtsf": MeanTime(*having("failed"))} if having("failed") else {}
+        measures: dict[str, Expr] = {"mtsf": MeanTime(*failed)} if (failed := having("failed")) else {}
         measures |= {"availability": TimeIn(*having("up")), "unavailability": TimeIn(*having("down", "failed"))}
         scope = self._scope(clocks=True)
         parameters = {name: sympy.Symbol(name) for name in self.declared["parameters"]}

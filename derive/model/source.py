@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
-import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from typing import Any, TypeAlias
+
+import tomli
 
 from derive import limits
 from derive.errors import ModelError, Problem
@@ -18,7 +20,11 @@ from derive.model.text import SIGNS, canonical_name
 
 Key: TypeAlias = tuple[str | int, ...]
 
+# Whole lines that need no repair, as nearly all of a large model's are: printable ASCII with simple strings.
+_SIMPLE = r"""(?:[A-Za-z_][A-Za-z0-9_]*+|[ =,]++|"(?!"")[ !#-\[\]-~]*+"|\d{1,20}+(?:\.\d{1,20}+)?(?![\w.])|-)"""
+_LINE = rf"(?:{_SIMPLE}|\{{(?:{_SIMPLE}|\[{_SIMPLE}*+\])*+\}})*+(?:#[^\n{UNREADABLE}]*+)?\n"
 _TOKEN = re.compile(
+    rf"""(?P<lines>(?<=\n)(?:"[ !#-\[\]-~]++" = "[ !#-\[\]-~]++"\n|{_LINE})++)|"""
     r'''(?P<string>"""(?:[^"\\]|\\.?|"(?!""))*+(?:"{3,5}|\Z)|\'\'\'.*?(?:'{3,5}|\Z)'''
     r"""|"(?:[^"\\\n]|\\[^\n])*+"|'[^'\n]*')|(?P<unclosed>"[^\n]*)"""
     r"|(?P<comment>\#[^\n]*)|(?P<word>\w+)|(?P<other>.)",
@@ -51,7 +57,11 @@ class Source:
 
     file: str = ""
     lines: tuple[str, ...] = ()
-    places: dict[Key, tuple[int, int, int]] = field(default_factory=dict)
+
+    @cached_property
+    def places(self) -> dict[Key, tuple[int, int, int]]:
+        """The row, column and width of each key. Only a message needs them."""
+        return _locate(self.lines, self.file)[0]
 
     def problem(self, key: Key, cause: str, text: str = "", start: int = 0, length: int = 0) -> Problem:
         """Place a mistake at `start` in `text`, the value of this key, or else at the key itself."""
@@ -73,15 +83,14 @@ class Source:
 def parse_toml(text: str, file: str) -> tuple[dict[str, Any], Source]:
     """Read TOML with exact decimals, Greek keys, LaTeX in double quotes, and typographic spaces and minus signs."""
     lines = tuple(text.split("\n"))
-    places, problems = _locate(lines, file)
     prepared, suspects = _prepare(text, lines, file)
     try:
-        return tomllib.loads(prepared, parse_float=Decimal), Source(file, lines, places)
-    except tomllib.TOMLDecodeError as error:
+        return tomli.loads(prepared, parse_float=Decimal), Source(file, lines)
+    except tomli.TOMLDecodeError as error:
         first = _explain(str(error), lines, file)
     except (ValueError, ArithmeticError):
         first = Problem(_TOO_MANY_DIGITS, file=file)
-    found = problems + suspects
+    found = _locate(lines, file)[1] + suspects
     raise ModelError(found if any(problem.line == first.line for problem in found) else [first, *found])
 
 
@@ -90,6 +99,10 @@ def _prepare(text: str, lines: tuple[str, ...], file: str) -> tuple[str, list[Pr
     pieces, suspects, depth, dots, row, line_start = [], dict[int, Problem](), 0, 0, 0, 0
     for token in _TOKEN.finditer(text):
         piece, column = token.group(), token.start() - line_start
+        if token.lastgroup == "lines":
+            pieces.append(piece)
+            row, line_start = row + piece.count("\n"), token.end()
+            continue
         if UNREADABLE in piece and token.lastgroup != "comment":
             raise refusal(file, NOT_UTF8, row + 1 + piece.count("\n", 0, piece.index(UNREADABLE)))
         if len(piece) > limits.DIGITS and piece.startswith(("0x", "0o", "0b")):

@@ -34,7 +34,7 @@ _MOST_ROWS = 5 * limits.REPORT_POINTS
 
 def read_tables(path: Path, model: Specification) -> list[Published]:
     """The header names parameters and measures. An empty cell is not compared, or repeats the parameter above."""
-    data = read_bytes(path)
+    data = read_bytes(path, limits.TABLE_BYTES)
     if not data.startswith((ZIP, OLD_OFFICE)):
         text = decoded(data, path)
         readings = (_Worksheet(path, model, _split(path, text, d), text=text, delimiter=d) for d in ",;\t|")

@@ -51,4 +51,4 @@ def quoted(text: object) -> str:
 
 
 def read_text(path: Path) -> str:
-    return decoded(read_bytes(path), path)
+    return decoded(read_bytes(path, limits.FILE_BYTES), path)

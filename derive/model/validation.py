@@ -25,7 +25,7 @@ def with_conditions(model: Specification, reading: Reading, dynamics_read: bool)
         for name, clock in model.clocks.items()
         for condition in clock.law.conditions()
     ]
-    for transition in model.transitions:
+    for transition in model.transitions.distinct():
         if model.expand(transition.weight).has(Atom):
             reading.report(transition.key, "a label cannot use a definition that depends on a clock")
         conditions += _signs(transition)
@@ -63,18 +63,26 @@ def _is_sum_of_products(weight: Expr) -> bool:
 
 
 def _branch_sums(model: Specification, reading: Reading) -> Iterator[Condition[Expr]]:
-    branches: dict[tuple[str, str], list[Transition]] = defaultdict(list)
-    for transition in model.transitions:
-        if transition.clock:
-            branches[transition.source, transition.clock].append(transition)
+    """Each different set of branches is summed once."""
+    moves, branches = model.transitions, defaultdict[tuple[int, str], list[int]](list)
+    clocks = [trigger.clock for trigger in moves.triggers]
+    for k, number in enumerate(moves.trigger_numbers if any(clocks) else ()):
+        if clock := clocks[number]:
+            branches[moves.sources[k], clock].append(k)
+    summed: set[tuple[int, ...]] = set()
     for (state, clock), group in branches.items():
-        try:
-            total = canonical(model.expand(sympy.Add(*(transition.weight for transition in group))))
-        except DeriveError as error:
-            reading.report(group[-1].key, str(error))
+        numbers = tuple(moves.trigger_numbers[k] for k in group)
+        if numbers in summed:
             continue
-        subject = f"the sum of the probabilities of clock {clock} out of {state}"
-        yield Condition(total, "= 1", subject if total.is_Number else f"{subject}, {total},", group[-1].key)
+        summed.add(numbers)
+        key = moves[group[-1]].key
+        try:
+            total = canonical(model.expand(sympy.Add(*(moves.triggers[x].weight for x in numbers))))
+        except DeriveError as error:
+            reading.report(key, str(error))
+            continue
+        subject = f"the sum of the probabilities of clock {clock} out of {moves.states[state]}"
+        yield Condition(total, "= 1", subject if total.is_Number else f"{subject}, {total},", key)
 
 
 def cautions(model: Specification, unused: bool) -> list[Problem]:
@@ -86,7 +94,7 @@ def cautions(model: Specification, unused: bool) -> list[Problem]:
         if name in used:
             expressions.append(value)
             used |= {symbol.name for symbol in value.free_symbols}
-    used |= {transition.clock for transition in model.transitions if transition.clock}
+    used |= {trigger.clock for trigger in model.transitions.triggers if trigger.clock}
     used |= {atom.clock for expression in set(expressions) for atom in expression.atoms(ClockAtom)}
     sections = {"parameters": model.parameters, "clocks": model.clocks} if unused else {}
     idle = [(section, name) for section, names in sections.items() for name in names if name not in used]
@@ -99,9 +107,10 @@ def cautions(model: Specification, unused: bool) -> list[Problem]:
 
 
 def _reached(model: Specification) -> set[str]:
-    successors = defaultdict(set)
-    for transition in model.transitions:
-        successors[transition.source].add(transition.target)
+    moves, places = model.transitions, {name: k for k, name in enumerate(model.states)}
+    successors: list[list[int]] = [[] for _ in places]
+    for source, target in zip(moves.sources, moves.targets, strict=True):
+        successors[source].append(target)
     for entry in model.kernel:
-        successors[entry.path[0]].add(entry.path[-1])
-    return set(reachable([model.initial], successors.__getitem__))
+        successors[places[entry.path[0]]].append(places[entry.path[-1]])
+    return {moves.states[k] for k in reachable([places[model.initial]], successors.__getitem__)}

@@ -19,7 +19,7 @@ from derive.model.files import OLD_OFFICE, refusal
 from derive.model.number_format import shown
 
 # A small file can unpack to a huge one, or span millions of cells, and all of it would be held in memory.
-_MOST_UNPACKED_BYTES, _MOST_CELLS, _MOST_MERGED_CELLS = 2 * limits.FILE_BYTES, 200_000, 50_000
+_MOST_UNPACKED_BYTES, _MOST_CELLS, _MOST_MERGED_CELLS = 2 * limits.TABLE_BYTES, 200_000, 50_000
 _SAVE = "save it as .xlsx or CSV"
 # openpyxl makes an object for every cell of these ranges.
 _RANGE = re.compile(rb"""[<:](?:mergeCell|hyperlink|comment)\s[^<>]*?\bref\s*=\s*["']([^"'<>]*:[^"'<>]*)""")

@@ -5,19 +5,34 @@ from __future__ import annotations
 import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
+from functools import cache, cached_property, partial
 from typing import Any
 
-from derive.formula.atoms import Expr
+from derive import limits
+from derive.errors import TooLargeError
+from derive.formula.atoms import Cutoff, Expr, Passage, Query, Slope
 from derive.kernel.process import Process
 from derive.numeric.interface import Cost, Method, Values
+from derive.numeric.runtime.effort import _OutOfReachError
 from derive.numeric.scalar.evaluator import Evaluator
 from derive.numeric.scalar.program import Program
+from derive.numeric.scalar.transient import LARGEST_MATRIX
+from derive.numeric.sizing import GraphSize, graph_size
 from derive.renewal.measures import Measures, Question
 
 _FILTERS_IN_USE = threading.RLock()
+
+# Up to this size, the graph is about as quick as loading SciPy, and it has exact arithmetic.
+_SMALL_GRAPH = GraphSize(operations=12_000, region=16)
+# Each point makes the sparse solver as much slower as this many operations make the graph.
+_OPERATIONS_PER_POINT = 2
+# Beyond this, the graph is no use as a second try.
+_TOLERABLE_GRAPH = GraphSize(limits.OPERATIONS, region=100)
+_LARGEST_GRAPH = GraphSize(limits.OPERATIONS, limits.STATES_UNDER_A_CLOCK)
+_ADVICE = "Try fewer states, such as by counting like units; or `derive simulate`, which gives estimates"
 
 
 class Dispatcher:
@@ -25,32 +40,44 @@ class Dispatcher:
 
     def __init__(self, process: Process, measures: Measures) -> None:
         self.process, self.measures = process, measures
-        #: Generated code is printed from this. Nothing in it is built before it is asked for.
+        #: Nothing in it is built before it is asked for.
         self.program = Program(process, measures)
         self.domain = self.program.domain
         self.scalar = Evaluator(process.model, self.program.node)
+        self.sparse = Evaluator[Question](process.model, lambda question: self.sparse_program.node(question))
+        self._size = cache(partial(graph_size, process))
 
-    def method_for(self, question: Question) -> Method[Question]:
-        """The one place where methods are chosen, by the question and by the state space of `self.process`."""
-        return self.scalar
+    @cached_property
+    def sparse_program(self) -> Program:
+        from derive.numeric.sparse.solver import SparseProgram
 
-    def _groups(self, questions: Sequence[Question]) -> dict[Method[Question], list[Question]]:
+        return SparseProgram(self.process, self.measures, self.program.graph)
+
+    def fits(self, questions: Iterable[Question], most: GraphSize = _LARGEST_GRAPH) -> bool:
+        """Tell whether the scalar graph of these questions stays within a size."""
+        queries = {query for question in questions for query in question.expression.atoms(Query)}
+        systems = {query.names if isinstance(query, Passage) else () for query in queries}
+        sizes = (self._size(goals, most.operations) for goals in sorted(systems, key=len))
+        return all(size.operations <= most.operations and size.region <= most.region for size in sizes)
+
+    def method_for(self, question: Question, points: int = 1) -> Method[Question]:
+        """The one place where methods are chosen, from an estimate of their cost for so many points."""
+        process, most = self.process, _SMALL_GRAPH
+        if question.when != "long run" and process.is_markov and question.expression.has(Query):
+            return self.scalar if len(process.staged.reached) <= LARGEST_MATRIX else self.sparse
+        if _order(question) > 1:
+            most = _LARGEST_GRAPH
+        elif question.when == "long run" and points * _OPERATIONS_PER_POINT > most.operations:
+            most = most._replace(
+                operations=min(limits.OPERATIONS / 10, 2 ** (points * _OPERATIONS_PER_POINT).bit_length())
+            )
+        return self.scalar if self.fits([question], most) else self.sparse
+
+    def _groups(self, questions: Sequence[Question], points: int = 1) -> dict[Method[Question], list[Question]]:
         groups = defaultdict(list)
         for question in dict.fromkeys(questions):
-            groups[self.method_for(question)].append(question)
+            groups[self.method_for(question, points)].append(question)
         return groups
-
-    def _answers(
-        self,
-        questions: Sequence[Question],
-        values: Values,
-        ask: Callable[[Method[Question], list[Question]], list[Any]],
-    ) -> list[Any]:
-        self.domain.check(values)
-        found: dict[Question, Any] = {}
-        for method, group in self._groups(questions).items():
-            found.update(zip(group, ask(method, group), strict=True))
-        return [found[question] for question in questions]
 
     def needs(self, questions: Sequence[Question]) -> list[str]:
         return [name for method, group in self._groups(questions).items() for name in method.needs(group)]
@@ -59,15 +86,53 @@ class Dispatcher:
         return max((method.cost(group) for method, group in self._groups(questions).items()), default=Cost.EXACT)
 
     def values(self, questions: Sequence[Question], values: Values, rough: bool = False) -> list[Any]:
-        return self._answers(questions, values, lambda method, group: method.values(group, values, rough))
+        self.domain.check(values)
+        found: dict[Question, Any] = {}
+        for method, group in self._groups(
+            questions, max((getattr(x, "size", 1) for x in values.values()), default=1)
+        ).items():
+            try:
+                found.update(zip(group, method.values(group, values, rough), strict=True))
+            except _OutOfReachError as error:
+                if not self.fits(group, _TOLERABLE_GRAPH):
+                    raise TooLargeError(f"the model cannot be solved: {error}. {_ADVICE}") from None
+                found.update(zip(group, self.scalar.values(group, values, rough), strict=True))
+        return [found[question] for question in questions]
 
     def digits(self, questions: Sequence[Question], values: Mapping[str, Expr], digits: int) -> list[Decimal]:
-        return self._answers(questions, values, lambda method, group: method.digits(group, values, digits))
+        """The sparse solver has floats only, so the graph stands in for it."""
+        self.domain.check(values)
+        found: dict[Question, Decimal] = {}
+        for method, group in self._groups(questions).items():
+            if method is self.sparse:
+                self.require_graph(group, "more digits than floating point has", "leave out --digits")
+            own = self.scalar if method is self.sparse else method
+            found.update(zip(group, own.digits(group, values, digits), strict=True))
+        return [found[question] for question in questions]
+
+    def require_graph(self, questions: Iterable[Question], wish: str, advice: str) -> None:
+        if not self.fits(questions):
+            raise TooLargeError(
+                f"with {len(self.process.staged.origins):,} states the model is too large for {wish}: that needs more "
+                f"than the limit of {limits.OPERATIONS:,} operations, or of {limits.STATES_UNDER_A_CLOCK} states "
+                f"under one clock; {advice}"
+            )
+
+
+def _order(question: Question) -> int:
+    """Return how many derivatives are taken one of another."""
+
+    def depth(x: Expr) -> int:
+        return isinstance(x, Slope | Cutoff) + max(map(depth, x.args), default=0)
+
+    return bool(question.parameter) + (depth(question.expression) if question.expression.has(Slope, Cutoff) else 0)
 
 
 @contextmanager
 def while_searching() -> Iterator[None]:
     """Drop warnings about integrals at points that are only tried. The filters are the process's, so threads wait."""
     with _FILTERS_IN_USE, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "an integral did not settle", RuntimeWarning)
+        warnings.filterwarnings(
+            "ignore", "an integral did not settle|a value is missing|a passage is beyond", RuntimeWarning
+        )
         yield

@@ -23,6 +23,8 @@ class Cost(IntEnum):
     INTEGRALS = 2
     #: Integrals nest so deeply that a rough answer is much faster.
     DEEP = 3
+    #: Each point is a large system of its own.
+    SPARSE = 4
 
 
 class Method(Protocol[Asked_contra]):

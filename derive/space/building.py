@@ -2,39 +2,49 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import replace
+from functools import cache, partial
 
 from derive.formula.atoms import Expr
-from derive.model.records import Specification, Transition
-from derive.space.states import Arrow, Arrows, Label, StateSpace, Timer, Timers, column
+from derive.model.records import Specification
+from derive.space.states import Arrows, Label, StateSpace, Timer, Timers, column
 
 
 def state_space(model: Specification) -> StateSpace:
     """A clock keeps its age from one state to the next if it can end in both. A written kernel has no arrows."""
-    numbers = {name: k for k, name in enumerate(model.states)}
+    moves, size = model.transitions, len(model.states)
     clocks = {name: k for k, name in enumerate(sorted(model.clocks))}
-    leaving: list[list[Transition]] = [[] for _ in numbers]
-    for transition in model.transitions:
-        leaving[numbers[transition.source]] += [transition] if transition.weight != 0 else []
-    running = _shared(frozenset(clocks[x.clock] for x in row if x.clock) for row in leaving)
+    present = [trigger.weight != 0 for trigger in moves.triggers]
+    order = sorted(range(len(moves)), key=moves.sources.__getitem__)
+    order = order if all(present) else [k for k in order if present[moves.trigger_numbers[k]]]
+    sources, targets, triggers = ([x[k] for k in order] for x in (moves.sources, moves.targets, moves.trigger_numbers))
+    timers = [clocks[trigger.clock] if trigger.clock else None for trigger in moves.triggers]
+    running = [frozenset[int]()] * size
+    for source, number in zip(sources, triggers, strict=True) if clocks else ():
+        if (timer := timers[number]) is not None:
+            running[source] |= {timer}
+    labels: dict[Label, int] = {}
 
-    def arrow(transition: Transition) -> Arrow:
-        source, target = numbers[transition.source], numbers[transition.target]
-        timer = clocks[transition.clock] if transition.clock else None
-        stopped = running[source] if model.semi_markov else {timer, *map(clocks.get, transition.restart)}
-        kept = running[source] & running[target] - stopped
-        return target, Label(transition.weight, timer, kept, clock=transition.clock)
+    @cache
+    def label_number(trigger: int, before: Timers = frozenset(), after: Timers = frozenset()) -> int:
+        weight, clock, restart = moves.triggers[trigger]
+        stopped = before if model.semi_markov else {timers[trigger], *map(clocks.get, restart)}
+        return labels.setdefault(Label(weight, timers[trigger], before & after - stopped, clock=clock), len(labels))
 
+    around = [map(running.__getitem__, ends) for ends in (sources, targets) if clocks]
+    numbers = column(map(label_number, triggers, *around))
+    starts = column(map(partial(bisect_left, sources), range(size + 1)))
     return StateSpace(
-        names=tuple(numbers),
+        names=tuple(model.states),
         statuses=tuple(state.status for state in model.states.values()),
-        origins=column(numbers.values()),
-        stages=((),) * len(numbers),
-        running=running,
+        origins=column(range(size)),
+        stages=((),) * size,
+        running=_shared(running),
         timers=tuple(Timer(name, model.clocks[name].law) for name in clocks),
-        arrows=Arrows.of(map(arrow, row) for row in leaving),
-        initial=numbers[model.initial],
+        arrows=Arrows(starts, column(targets), numbers, tuple(labels)),
+        initial=moves.states.index(model.initial),
     )
 
 

@@ -143,6 +143,12 @@ class Presence:
         return {symbol.name for symbol, value in pins if value == 0}
 
 
+def lacks_no_arrow(space: StateSpace, model: Specification) -> bool:
+    """Tell from the labels alone, which is quick, that every arrow exists."""
+    has_rivals = Supports(model).bounded and any(len(timers) > 1 for timers in set(space.running))
+    return not has_rivals and all(model.put_values(x) != 0 for x in {label.weight for label in space.arrows.labels})
+
+
 def presence_in(space: StateSpace, model: Specification) -> Presence:
     supports, has_weight = Supports(model), cache(lambda weight: model.value_of(weight) != 0)
     chance = cache(TimerEnds(space, supports, has_weight).chance) if supports.bounded else lambda _state, _timer: SURE

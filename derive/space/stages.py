@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import TypeAlias
 
 import sympy
@@ -19,8 +20,9 @@ from derive.walks import reachable
 
 # Stages by number, with their probabilities. None is the end of the clock.
 _Branches: TypeAlias = list[tuple[int | None, Expr]]
-# A state of the whole space, and the stage that each of its timers is in.
-_Situation: TypeAlias = tuple[int, tuple[tuple[int, int], ...]]
+# The stage that each timer is in, and a state of the whole space with that.
+_Phases: TypeAlias = tuple[tuple[int, int], ...]
+_Situation: TypeAlias = tuple[int, _Phases]
 
 # A law of more stages than this is cheaper to integrate, unless the diagram needs its stages.
 _FEW_STAGES = 40
@@ -42,8 +44,8 @@ class _StageGraph:
             for part in reversed(law.arguments):
                 after = self.add(part, after)
             return after
-        if len(self.laws) >= limits.EXPANDED_STATES:
-            raise TooLargeError(f"a law has more than the limit of {limits.EXPANDED_STATES:,} stages")
+        if len(self.laws) >= limits.STAGES_IN_ALL:
+            raise TooLargeError(f"a law has more than the limit of {limits.STAGES_IN_ALL:,} stages")
         self.laws.append(law)
         self.after.append(after)
         return [(len(self.laws) - 1, ONE)]
@@ -69,6 +71,8 @@ class _Expansion:
             if not isinstance(law, Exponential)
         }
         self.timers, self.numbers = tuple(timers.values()), {key: number for number, key in enumerate(timers)}
+        # A large space has few different labels and sets of stages.
+        self._taken, self._inner = cache(self._ways), cache(self._inner_steps)
 
     def timed(self, stages: dict[int, int]) -> Timers:
         return frozenset(self.numbers[key] for key in stages.items() if key in self.numbers)
@@ -77,11 +81,11 @@ class _Expansion:
         """A network numbers its stages from the last, and a reader from the first."""
         return tuple(size - stage for k, stage in stages.items() if (size := len(self.networks[k].laws)) > 1)
 
-    def entering(self, state: int, kept: dict[int, int]) -> Iterator[tuple[_Situation, Expr]]:
-        started = sorted(self.space.running[state] - kept.keys())
+    def entering(self, running: Timers, kept: dict[int, int]) -> Iterator[tuple[_Phases, Expr]]:
+        started = sorted(running - kept.keys())
         for choice in itertools.product(*(self.networks[timer].first for timer in started)):
             stages = {timer: k for timer, (k, _) in zip(started, choice, strict=True) if k is not None}
-            yield (state, tuple(sorted((kept | stages).items()))), math.prod((p for _, p in choice), start=ONE)
+            yield tuple(sorted((kept | stages).items())), math.prod((p for _, p in choice), start=ONE)
 
     def label(self, label: Label, stages: dict[int, int], kept: dict[int, int]) -> Label:
         """The end of an exponential stage becomes a rate."""
@@ -95,19 +99,30 @@ class _Expansion:
         rate = rate if weight == 1 else sympy.Mul(weight, rate, evaluate=not rate.is_Add)
         return label._replace(weight=rate, timer=None, certain=bool(weight.is_Rational))
 
-    def arrows(self, state: int, stages: dict[int, int]) -> Iterator[tuple[_Situation, Label]]:
-        following = {timer: self.networks[timer].after[stage] for timer, stage in stages.items()}
-        for timer, branches in following.items():
-            others = {k: stage for k, stage in stages.items() if k != timer}
-            for stage, probability in branches:
+    def _inner_steps(self, phases: _Phases) -> list[tuple[_Phases, Label]]:
+        stages, found = dict(phases), []
+        for timer, now in phases:
+            others = {k: stage for k, stage in phases if k != timer}
+            for stage, probability in self.networks[timer].after[now]:
                 if stage is not None:
-                    later = state, tuple((stages | {timer: stage}).items())
-                    yield later, self.label(Label(probability, timer, event=False), stages, others)
-        for target, label in self.space.arrows[state]:
-            if label.timer is None or following[label.timer][0][0] is None:
-                kept = {timer: stages[timer] for timer in label.kept}
-                for later, probability in self.entering(target, kept):
-                    yield later, self.label(label._replace(weight=label.weight * probability), stages, kept)
+                    later = tuple((stages | {timer: stage}).items())
+                    found.append((later, self.label(Label(probability, timer, event=False), stages, others)))
+        return found
+
+    def _ways(self, label: Label, phases: _Phases, running: Timers) -> list[tuple[_Phases, Label]]:
+        """Return the arrows that one becomes, given the timers of its target."""
+        stages = dict(phases)
+        if label.timer is not None and self.networks[label.timer].after[stages[label.timer]][0][0] is not None:
+            return []
+        kept = {timer: stages[timer] for timer in label.kept}
+        entries = self.entering(running, kept)
+        return [(later, self.label(label._replace(weight=label.weight * p), stages, kept)) for later, p in entries]
+
+    def arrows(self, state: int, phases: _Phases) -> list[tuple[_Situation, Label]]:
+        found, running = [((state, later), label) for later, label in self._inner(phases)], self.space.running
+        for target, declared in self.space.arrows[state]:
+            found += [((target, later), label) for later, label in self._taken(declared, phases, running[target])]
+        return found
 
 
 def in_stages(space: StateSpace, only_exponential: bool) -> StateSpace:
@@ -118,22 +133,24 @@ def in_stages(space: StateSpace, only_exponential: bool) -> StateSpace:
     if not space.timers:
         return space
     expansion = _Expansion(space, only_exponential)
-    first = [(later, Label(probability, event=False)) for later, probability in expansion.entering(space.initial, {})]
+    entries = expansion.entering(space.running[space.initial], {})
+    first = [((space.initial, phases), Label(probability, event=False)) for phases, probability in entries]
     rows: dict[_Situation, list[tuple[_Situation, Label]]] = {(START, ()): first} if first[1:] else {}
 
     def successors(situation: _Situation) -> list[_Situation]:
-        if len(rows) >= (most := limits.EXPANDED_STATES):
+        if len(rows) >= (most := limits.STATES):
             raise TooLargeError(f"with its stages the diagram has more than the limit of {most:,} states")
-        rows[situation] = list(expansion.arrows(situation[0], dict(situation[1])))
+        rows[situation] = expansion.arrows(*situation)
         return [later for later, _ in rows[situation]]
 
     reachable([later for later, _ in first], successors)
     numbers = {situation: k for k, situation in enumerate(sorted(rows, key=lambda situation: situation[0]))}
+    shown, timed = (cache(lambda phases, f=f: f(dict(phases))) for f in (expansion.shown, expansion.timed))
     return replace(
         space,
         origins=column(state for state, _ in numbers),
-        stages=tuple(expansion.shown(dict(stages)) for _, stages in numbers),
-        running=tuple(expansion.timed(dict(stages)) for _, stages in numbers),
+        stages=tuple(shown(phases) for _, phases in numbers),
+        running=tuple(timed(phases) for _, phases in numbers),
         timers=expansion.timers,
         arrows=Arrows.of(((numbers[later], label) for later, label in rows[situation]) for situation in numbers),
         initial=numbers[next(iter(rows))],

@@ -81,8 +81,8 @@ class Arrows:
         return self.targets[self.starts[state] : self.starts[state + 1]]
 
     def __getitem__(self, state: int) -> list[Arrow]:
-        span = range(self.starts[state], self.starts[state + 1])
-        return [(self.targets[k], self.labels[self.label_numbers[k]]) for k in span]
+        span = slice(self.starts[state], self.starts[state + 1])
+        return list(zip(self.targets[span], map(self.labels.__getitem__, self.label_numbers[span]), strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +139,8 @@ class StateSpace:
     @cached_property
     def regenerative(self) -> Sequence[int]:
         """The states that can be entered with every timer new. Refuses a space with timers of different ages."""
+        if not any(label.kept for label in self.arrows.labels):
+            return tuple(state for state in self.reached if state not in self.goals) if self.goals else self.reached
         fresh = {self.initial}
         for state in self.reached:
             for target, label in self.arrows[state]:

@@ -33,9 +33,13 @@ class Formulas:
     """Each is derived when it is first asked for. `numbers` serve only to check them."""
 
     def __init__(self, process: Process, measures: Measures, numbers: Dispatcher) -> None:
-        self.process, self.measures, self.model, self.kernels = process, measures, process.model, Kernels(process)
+        self.process, self.measures, self.model = process, measures, process.model
         self.numbers, self._vetted = numbers, cache(self._vet)
         self._short_forms: dict[ClosedForms, ShortForms] = {}
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        return Kernels(self.process)
 
     @cached_property
     def general(self) -> ClosedForms | None:

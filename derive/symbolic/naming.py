@@ -67,7 +67,7 @@ def _dimensions_of(model: Specification) -> dict[Expr, int]:
     weights = [model.expand(x) for x in dict.fromkeys(model.dynamics())]
     for total in (x for weight in weights for x in weight.atoms(sympy.Add) if sympy.S.One in x.args):
         found |= dict.fromkeys(total.free_symbols, 0)
-    for move in model.transitions:
+    for move in model.transitions.triggers:
         found |= dict.fromkeys(model.expand(move.weight).free_symbols, 0) if move.clock else {}
     for clock in model.clocks.values():
         mean = model.expand(clock.law.moment(1) or sympy.S.One)

@@ -107,10 +107,10 @@ def _checked(lambda_, mu, r, theta, alpha, beta, k0, k1):
         _require(np.asarray(mu) > 0, 'clock y: the mu of its downton law, mu, must be positive')
         _require(np.asarray(r) >= 0, 'clock y: the r of its downton law, r, must not be negative')
         _require(np.asarray(r) < 1, 'clock y: the r of its downton law, r, must be less than 1')
-        _require(np.asarray(beta) >= 0, 'beta, the rate of S1 -> S0, must not be negative')
-        _require(np.asarray(theta) >= 0, 'theta, the rate of S7 -> S0, must not be negative')
         _require(np.asarray(alpha) >= 0, 'alpha, the rate of S0 -> S1, must not be negative')
+        _require(np.asarray(beta) >= 0, 'beta, the rate of S1 -> S0, must not be negative')
         _require(np.asarray(lambda_ * (1.0 - r)) >= 0, 'a, the rate of S0 -> S2, must not be negative')
+        _require(np.asarray(theta) >= 0, 'theta, the rate of S7 -> S0, must not be negative')
     return [lambda_, mu, r, theta, alpha, beta, k0, k1]
 
 
@@ -140,7 +140,7 @@ def _routine2(lambda_, mu, r, theta, alpha, beta, k0, k1):
     _2 = lambda_ * _1
     _3 = mu * _1
     _4 = _2 / (beta + _3)
-    _5 = theta + alpha + _2
+    _5 = alpha + theta + _2
     _6 = _5 <= 1e-280 * 1.0
     _7 = _3 / np.where(_6, 1.0, _5)
     _8 = theta * _7
@@ -192,7 +192,7 @@ def _routine3(lambda_, mu, r, theta, alpha, beta, k0, k1):
     _2 = lambda_ * _1
     _3 = mu * _1
     _4 = _2 / (beta + _3)
-    _5 = theta + alpha + _2
+    _5 = alpha + theta + _2
     _6 = _5 <= 1e-280 * 1.0
     _7 = _3 / np.where(_6, 1.0, _5)
     _8 = theta * _7
@@ -242,7 +242,7 @@ def _routine4(lambda_, mu, r, theta, alpha, beta, k0, k1):
     _2 = lambda_ * _1
     _3 = mu * _1
     _4 = _2 / (beta + _3)
-    _5 = theta + alpha + _2
+    _5 = alpha + theta + _2
     _6 = _5 <= 1e-280 * 1.0
     _7 = _3 / np.where(_6, 1.0, _5)
     _8 = theta * _7
@@ -292,7 +292,7 @@ def _routine5(lambda_, mu, r, theta, alpha, beta, k0, k1):
     _2 = lambda_ * _1
     _3 = mu * _1
     _4 = _2 / (beta + _3)
-    _5 = theta + alpha + _2
+    _5 = alpha + theta + _2
     _6 = _5 <= 1e-280 * 1.0
     _7 = _3 / np.where(_6, 1.0, _5)
     _8 = theta * _7

@@ -90,11 +90,11 @@ def _checked(alpha, beta, gamma, delta, p, mu, T):
         _1 = 1.0 - p
         _require(np.asarray(mu) > 0, 'clock g: the rate of its erlang law, mu, must be positive')
         _require(np.asarray(T) > 0, 'clock h: the time of its fixed law, T, must be positive')
-        _require(np.asarray(alpha) >= 0, 'alpha, a part of the rate of S0 -> S1, must not be negative')
         _require(np.asarray(_1) >= 0, 'q, the probability of S1 -> S0, must not be negative')
         _require(np.asarray(_1) - 1 <= 1e-10, 'q, the probability of S1 -> S0, must not exceed 1')
         _require(np.asarray(p) >= 0, 'p, the probability of S1 -> S2, must not be negative')
         _require(np.asarray(p) - 1 <= 1e-10, 'p, the probability of S1 -> S2, must not exceed 1')
+        _require(np.asarray(alpha) >= 0, 'alpha, a part of the rate of S0 -> S1, must not be negative')
         _require(np.asarray(gamma) >= 0, 'gamma, the rate of S2 -> S0, must not be negative')
         _require(np.asarray(delta) >= 0, 'delta, the rate of S4 -> S1, must not be negative')
         _require(np.asarray(beta) >= 0, 'beta, a part of the rate of S0 -> S1, must not be negative')

@@ -16,9 +16,9 @@ from tests.support import MODELS, ROOT, model
 @pytest.mark.parametrize(
     ("system", "machine", "expected"),
     [
-        ("linux", "x86_64", {"pygraphviz", "pypandoc-binary"}),
+        ("linux", "x86_64", {"pygraphviz", "pymetis", "pypandoc-binary"}),
         ("linux", "aarch64", {"pygraphviz", "pypandoc-binary"}),
-        ("darwin", "arm64", {"pygraphviz", "pypandoc-binary"}),
+        ("darwin", "arm64", {"pygraphviz", "pymetis", "pypandoc-binary"}),
         ("win32", "AMD64", {"pygraphviz", "pypandoc-binary"}),
         ("win32", "ARM64", {"pypandoc"}),
     ],
@@ -26,6 +26,7 @@ from tests.support import MODELS, ROOT, model
 def test_a_platform_is_asked_only_for_wheels_that_it_has(system, machine, expected):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     platform = {"sys_platform": system, "platform_machine": machine, "platform_python_implementation": "CPython"}
+    platform["python_version"] = "3.11"
     requirements = map(Requirement, project["dependencies"] + project["optional-dependencies"]["docx"])
     assert {x.name for x in requirements if x.marker and x.marker.evaluate(platform)} == expected
 

@@ -50,7 +50,7 @@ class Stationary:
 def pump(monkeypatch, factor):
     stationary = cache(lambda process: Stationary(process, factor))
 
-    def method_for(self, question):
+    def method_for(self, question, points=1):
         is_ours = question == Question(self.measures["availability"])
         return stationary(self.process) if is_ours else self.scalar
 

@@ -10,7 +10,7 @@ import sympy
 from derive.errors import DeriveWarning, MismatchError, NoClosedFormError
 from derive.export.report.displays import Display, Displays, Results, Stored, listed, safe_key
 from derive.export.report.entries import EntryWriter
-from derive.formula.atoms import Count, Cutoff, Jump, MeanTime, Named, Passage, Query, TimeIn, VarianceTime
+from derive.formula.atoms import Count, Cutoff, MeanTime, Named, Passage, Query, TimeIn, VarianceTime, transition_ends
 from derive.formula.graph import ancestors
 from derive.formula.layers import Layered
 from derive.kernel.transforms import at_zero
@@ -82,7 +82,7 @@ class AnalysisWriter:
         symbols, model, names = self.printer.symbols, self.solution.model, query.names
         if not isinstance(query, Count):
             return listed(map(symbols.state, names)) if 0 < len(names) <= _MOST_LISTED else f"{len(names)} states"
-        moves = listed(self.printer.arrow(*x.ends) for x in query.args[:_MOST_LISTED] if isinstance(x, Jump))
+        moves = listed(self.printer.arrow(*ends) for ends in transition_ends(query.names[:_MOST_LISTED]))
         ends = listed(f"{symbols.density(name)}(t)" for name in names if name in model.clocks)
         more = " and others" if len(names) > _MOST_LISTED else ""
         parts = moves and f"transitions {moves}{more}", ends and f"ends of the times with density {ends}"

@@ -32,6 +32,8 @@ _RATIONAL, _SHORT = ("constant", "add", "subtract", "gap", "multiply", "divide",
 _FEWEST_POINTS, _MOST_POINTS, _MOST_FLOATS = 64, 2**14, 2**25
 # An integral multiplies the work of a point, and each point keeps a table of each law, of up to a few megabytes.
 _INTEGRALS_AT_ONCE, _FEWER_FOR_EACH_LEVEL, _TABLES_AT_ONCE = 1024, 16, 16
+# The sparse solver holds its weights this many times over.
+_COPIES_IN_A_SOLVE = 4
 _MISSING = {
     "parameter": ("parameters", "has no value; give one with --set {}=..."),
     "law": ("clocks", "has no law; give one with --law {}=..."),
@@ -63,6 +65,8 @@ class Evaluator(Generic[Asked]):
 
     def cost(self, questions: Sequence[Asked]) -> Cost:
         routine = self._routine(questions)
+        if routine.uses("renew"):
+            return Cost.SPARSE
         if routine.uses("integrate"):
             return Cost.DEEP if routine.integral_depth() >= limits.NESTED_INTEGRALS else Cost.INTEGRALS
         return Cost.EXACT if _is_cheap(routine) else Cost.FLOATING
@@ -114,7 +118,9 @@ class Evaluator(Generic[Asked]):
 
 
 def _is_cheap(routine: Routine) -> bool:
-    return not routine.bodies and all(len(matrix.data[0]) <= _SMALL_MATRIX for matrix in routine.wanted)
+    return not (routine.bodies or routine.uses("renew")) and all(
+        len(matrix.data[0]) <= _SMALL_MATRIX for matrix in routine.wanted
+    )
 
 
 def _refuse(leaf: Expr) -> Node:
@@ -125,6 +131,8 @@ def block_size(routine: Routine) -> int:
     """Return how many points to evaluate at once."""
     if routine.uses("tabulate"):
         return _TABLES_AT_ONCE
+    if routine.uses("renew") and not routine.uses("integrate"):
+        return max(1, min(_MOST_POINTS, _MOST_FLOATS // len(routine.steps) // _COPIES_IN_A_SOLVE))
     if not routine.uses("integrate"):
         return max(_FEWEST_POINTS, min(_MOST_POINTS, _MOST_FLOATS // (len(routine.steps) + 1)))
     widest = max(len(body.outputs) for body in routine.bodies.values())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from derive.formula.graph import NEGLIGIBLE, OPERATORS
-from derive.numeric.runtime import constants, filon, inversion, operations
+from derive.numeric.runtime import constants, filon, inversion, operations, panels
 from derive.numeric.scalar.interpreter import Arithmetic
 
 
@@ -17,6 +17,13 @@ def _special(name: str, *arguments: Any) -> Any:
     import scipy.special
 
     return getattr(scipy.special, name)(*arguments)
+
+
+def _renew(*arguments: Any) -> Any:
+    """SciPy is slow to import, so only a large model loads it."""
+    from derive.numeric.runtime import chains
+
+    return chains._renew(*arguments)
 
 
 FLOATING = Arithmetic(
@@ -42,6 +49,8 @@ FLOATING = Arithmetic(
         "tabulate": filon._tabulate,
         "laplace": filon._laplace,
         "invert": inversion._invert,
+        "defer": panels._defer,
+        "renew": _renew,
     },
 )
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from derive.formula.graph import Node
 from derive.formula.quadrature import integrate
 from derive.formula.vectors import Vector, add_into, scale
 from derive.kernel.race import Entrance, Race, RateMatrix, Tier
-from derive.laws.durations import PointMass, Shift, Smooth, Vectors, over_rows
+from derive.laws.durations import Duration, PointMass, Shift, Smooth, Vectors, over_rows
 from derive.laws.tails import FAR, Endless, Kept, Tail
 from derive.numeric.scalar.expectations import Expectations
 from derive.space.states import StateSpace, Timers
@@ -23,7 +23,7 @@ def block_of(space: StateSpace, states: Sequence[int], expectations: Expectation
     return Block(matrix.moves, matrix.leaks)
 
 
-class _Instant(NamedTuple):
+class Instant(NamedTuple):
     """An age, and the timer that ends at it, if any.
 
     Two fixed stages can then end together: the first by number goes first, which makes no difference to the clocks.
@@ -33,7 +33,33 @@ class _Instant(NamedTuple):
     ended: int | None = None
 
 
-class IntegratedRace(Race[_Instant, Node, Node]):
+class Rivals:
+    """Timers that started together, by their numbers."""
+
+    def __init__(self, durations: Mapping[int, Duration]) -> None:
+        self._durations = durations
+
+    def fixed(self, timer: int | None) -> Node | None:
+        duration = None if timer is None else self._durations[timer]
+        return duration.time if isinstance(duration, PointMass) else None
+
+    def goes_first(self, timer: int | None, other: int | None) -> Node | None:
+        """Return whether one timer ends before another, if both are fixed."""
+        mine, theirs = self.fixed(timer), self.fixed(other)
+        if timer is None or other is None or not (mine and theirs):
+            return None
+        return mine.graph.precedes(mine, theirs, on_a_tie=mine.graph.lift(int(timer < other)))
+
+    def surviving(self, timers: Timers, age: Instant) -> Node:
+        def survival(timer: int) -> Node:
+            first = self.goes_first(age.ended, timer)
+            return graph.where(first, graph.one, graph.zero) if first else self._durations[timer].survival(age.time)
+
+        graph = age.time.graph
+        return graph.product(map(survival, sorted(timers)))
+
+
+class IntegratedRace(Race[Instant, Node, Node]):
     """Each loser that runs on adds one integral, over the moment at which the race goes down a tier."""
 
     def __init__(self, space: StateSpace, start: int, expectations: Expectations) -> None:
@@ -41,59 +67,49 @@ class IntegratedRace(Race[_Instant, Node, Node]):
         self._expectations, self._graph, self._all = expectations, expectations.graph, space.running[start]
         self._blocks = {tier: block_of(space, tier.states, expectations) for tier in self.tiers}
         self._durations = {k: expectations.duration(space.timers[k]) for k in sorted(self._all)}
-
-    def _fixed(self, timer: int | None) -> Node | None:
-        duration = None if timer is None else self._durations[timer]
-        return duration.time if isinstance(duration, PointMass) else None
-
-    def _goes_first(self, timer: int | None, other: int | None) -> Node | None:
-        """Return whether one timer ends before another, if both are fixed."""
-        mine, theirs = self._fixed(timer), self._fixed(other)
-        if timer is None or other is None or not (mine and theirs):
-            return None
-        return self._graph.precedes(mine, theirs, on_a_tie=self._graph.lift(int(timer < other)))
+        self._rivals = Rivals(self._durations)
 
     def _marks(self, timers: Timers) -> list[Node]:
         return [mark for k in sorted(timers) for mark in self._durations[k].marks]
 
     def _range(self, running: Timers, ended: int | None, involved: Timers) -> tuple[Node | None, list[Node]]:
         """Return a time by which a rival of `ended` has surely ended, and the marks that may come before."""
-        rivals = [] if self._fixed(ended) else sorted(running - {ended})
+        rivals = [] if self._rivals.fixed(ended) else sorted(running - {ended})
         tops = [top for k in rivals if (top := self._durations[k].top)]
         return reduce(self._graph.minimum, tops) if tops else None, [x for x in self._marks(involved) if x not in tops]
 
     def constant(self, weight: Expr) -> Node:
         return self._expectations.translate(weight)
 
-    def surviving(self, timers: Timers, age: _Instant) -> Node:
-        def survival(timer: int) -> Node:
-            first = self._goes_first(age.ended, timer)
-            return graph.where(first, graph.one, graph.zero) if first else self._durations[timer].survival(age.time)
+    def surviving(self, timers: Timers, age: Instant) -> Node:
+        return self._rivals.surviving(timers, age)
 
-        graph = self._graph
-        return graph.product(map(survival, sorted(timers)))
-
-    def from_the_start(self, age: _Instant) -> Vector:
+    def from_the_start(self, age: Instant) -> Vector:
         return self._blocks[self.tiers[0]].at({0: self._graph.one}, age.time)
 
-    def occupancy(self, tier: Tier, age: _Instant) -> Vector:
+    def occupancy(self, tier: Tier, age: Instant) -> Vector:
         """Where a timer has surely ended the result counts for nothing, and an integral that far is slow to settle."""
         graph, time = self._graph, age.time
         for duration in (self._durations[k] for k in sorted(tier.timers) if tier.entrances):
-            if isinstance(duration, Smooth) and duration.tail and not duration.top and not self._fixed(age.ended):
+            if (
+                isinstance(duration, Smooth)
+                and duration.tail
+                and not duration.top
+                and not self._rivals.fixed(age.ended)
+            ):
                 time = graph.where(graph.less(graph.zero, duration.tail(time)), time, graph.zero)
-        return super().occupancy(tier, _Instant(time, age.ended))
+        return super().occupancy(tier, Instant(time, age.ended))
 
     def _over_entries(
-        self, entrance: Entrance, then: Callable[[Vector, Node, Node], Vector], end: _Instant | None, marks: list[Node]
+        self, entrance: Entrance, then: Callable[[Vector, Node, Node], Vector], end: Instant | None, marks: list[Node]
     ) -> Vector:
         """Integrate a function of what arrives, when, and how long before the `end`, if there is one."""
         graph, ended, time = self._graph, entrance.ended, end and end.time
 
         def at(moment: Node, since: Node) -> Vectors:
-            return [then(self.arriving(entrance, _Instant(moment, ended)), moment, since)]
+            return [then(self.arriving(entrance, Instant(moment, ended)), moment, since)]
 
-        if end and (first := self._goes_first(ended, end.ended)) and (moment := self._fixed(ended)):
+        if end and (first := self._rivals.goes_first(ended, end.ended)) and (moment := self._rivals.fixed(ended)):
             (row,) = at(moment, graph.where(first, graph.gap(end.time, moment), graph.zero))
             return {k: graph.where(first, x, graph.zero) for k, x in row.items()}
         if ended is None:
@@ -104,17 +120,17 @@ class IntegratedRace(Race[_Instant, Node, Node]):
         """Tell whether anything depends on the moment of this entrance, if that is not fixed."""
         above, ended = entrance.above, entrance.ended
         still = all(rate is self._graph.zero for x in (tier, above) for rate in self._blocks[x].exit_rates)
-        return not self._fixed(ended) and not (still and above.timers == self._all == tier.timers | {ended})
+        return not self._rivals.fixed(ended) and not (still and above.timers == self._all == tier.timers | {ended})
 
     def _depth(self, tier: Tier) -> int:
         """Return how deep the integrals of a tier's occupancy nest."""
         depths = (self._depth(x.above) + (1 if self._needs_integral(tier, x) else 0) for x in tier.entrances)
         return max(depths, default=0)
 
-    def entered(self, tier: Tier, entrance: Entrance, age: _Instant) -> Vector:
+    def entered(self, tier: Tier, entrance: Entrance, age: Instant) -> Vector:
         ended, block, marks = entrance.ended, self._blocks[tier], self._marks(self._all - tier.timers)
-        if ended is not None and not self._fixed(ended) and not self._needs_integral(tier, entrance):
-            arrivals = self.arriving(entrance, _Instant(age.time, ended))
+        if ended is not None and not self._rivals.fixed(ended) and not self._needs_integral(tier, entrance):
+            arrivals = self.arriving(entrance, Instant(age.time, ended))
             return scale(arrivals, self._durations[ended].distribution(age.time))
         return self._over_entries(entrance, lambda row, _moment, since: block.at(row, since), age, marks)
 
@@ -140,11 +156,11 @@ class IntegratedRace(Race[_Instant, Node, Node]):
         far, total, marks = self._graph.lift(FAR), Vector(), self._marks(self._all - tier.timers)
         for entrance in tier.entrances:
             add_into(total, self._over_entries(entrance, lambda row, _moment, _since: row, None, marks))
-        return self._blocks[tier].at(total, far) if tier.entrances else self.from_the_start(_Instant(far))
+        return self._blocks[tier].at(total, far) if tier.entrances else self.from_the_start(Instant(far))
 
     def _integrated(self, tier: Tier, ended: int | None, shift: Shift, kept: Kept) -> Vector:
         def at(time: Node, _remaining: Node) -> Vectors:
-            return [kept(self.present(tier, ended, _Instant(time, ended)), time)]
+            return [kept(self.present(tier, ended, Instant(time, ended)), time)]
 
         def onward(row: Vector, moment: Node, _since: Node) -> Vector:
             return self._after(tier, ended, moment, row, shift, kept)
@@ -159,7 +175,7 @@ class IntegratedRace(Race[_Instant, Node, Node]):
         total = Vector()
         for entrance in tier.entrances:
             top, marks = self._range(entrance.above.timers, entrance.ended, self._all)
-            add_into(total, self._over_entries(entrance, onward, _Instant(top) if top else None, marks))
+            add_into(total, self._over_entries(entrance, onward, Instant(top) if top else None, marks))
         return total
 
     def _after(self, tier: Tier, ended: int | None, moment: Node, row: Vector, shift: Shift, kept: Kept) -> Vector:
@@ -169,7 +185,7 @@ class IntegratedRace(Race[_Instant, Node, Node]):
         def at(since: Node, _remaining: Node) -> Vectors:
             time = moment + since
             density = ending.density(time) if isinstance(ending, Smooth) else graph.one
-            weight = density * self.surviving(tier.timers - {ended}, _Instant(time)) * shift.discount(time)
+            weight = density * self.surviving(tier.timers - {ended}, Instant(time)) * shift.discount(time)
             return [kept(scale(self._blocks[tier].at(row, since), weight), time)]
 
         top, marks = self._range(tier.timers, None, tier.timers)

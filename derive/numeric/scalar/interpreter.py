@@ -46,6 +46,8 @@ def _action(routine: Routine, step: Node, arithmetic: Arithmetic) -> Callable[..
     operation = arithmetic.operations[step.op]
     if step.op == "propagate":
         return lambda *operands: operation(*step.data, routine.wanted[step], operands)
+    if step.op == "renew":
+        return lambda *operands: operation(*step.data, operands)
     if step.op not in BINDERS:
         return operation
     body = interpret(routine.bodies[step], arithmetic)

@@ -13,6 +13,7 @@ from derive.formula.calculus import NOISE_FLOOR, differentiate, per_relative_cha
 from derive.formula.graph import Graph, Node
 from derive.formula.quadrature import integrate
 from derive.formula.translate import Translator
+from derive.kernel.periods import Row
 from derive.kernel.process import Process
 from derive.laws.durations import Shift
 from derive.laws.tails import in_the_limit, unless_unbounded
@@ -38,11 +39,16 @@ class Program:
         self.process, self.measures, self.graph = process, measures, graph or Graph()
         self._expectations = expectations_of(process, Shift(self.graph.zero))
         self.node = cache(self._node)
-        rows = cache(lambda targets, s: numeric_rows(process, targets, Shift(s)))
-        self._answers = Answers(self.graph, process.model.initial, rows, guarded=True)
-        self._transient = Transient(process, measures, self._expectations, rows)
+        self._answers = Answers(self.graph, process.model.initial, self._rows, guarded=True)
+        self._transient = Transient(process, measures, self._expectations)
         self._translate = Translator(self.graph, self._leaf)
         self._for_derivatives = Translator(self.graph, self._leaf_for_derivatives)
+
+    def _rows(self, targets: tuple[str, ...], s: Node) -> tuple[int, dict[int, Row[Node]]]:
+        return numeric_rows(self.process, targets, Shift(s))
+
+    def _answer(self, query: Query) -> Node:
+        return self._answers(query)
 
     @cached_property
     def domain(self) -> Domain:
@@ -118,14 +124,14 @@ class Program:
 
         def effect(slowness: Node, _remaining: Node) -> list[Node]:
             slowness = graph.maximum(slowness, graph.lift(_LEAST_SLOWNESS))
-            slope = differentiate([Program(extended, self.measures, graph)._for_derivatives(expression)], chance)
+            slope = differentiate([type(self)(extended, self.measures, graph)._for_derivatives(expression)], chance)
             return [substitute(slope, {chance: graph.zero, speed: 1 / slowness})[0] / slowness + cushion]
 
         return integrate(effect, graph.zero, graph.one, ())[0] - cushion
 
     def _leaf(self, leaf: Expr) -> Node:
         if isinstance(leaf, Query):
-            return in_the_limit(self._answers(leaf), may_be_infinite=isinstance(leaf, MeanTime | VarianceTime))
+            return in_the_limit(self._answer(leaf), may_be_infinite=isinstance(leaf, MeanTime | VarianceTime))
         if isinstance(leaf, Slope | Cutoff):
             inner, parameter = leaf.args
             slope = self.node(Question(inner, parameter=parameter.name))

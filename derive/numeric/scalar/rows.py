@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from derive.formula.atoms import Expr, s
 from derive.formula.graph import Node
@@ -16,14 +16,17 @@ from derive.numeric.scalar.integrated_race import IntegratedRace, block_of
 from derive.space.states import StateSpace
 
 
-def numeric_rows(process: Process, targets: tuple[str, ...], shift: Shift) -> tuple[int, dict[int, Row[Node]]]:
-    """Return the initial state and the rows, with these declared states absorbing."""
+def numeric_rows(
+    process: Process, targets: tuple[str, ...], shift: Shift, only: Collection[int] | None = None
+) -> tuple[int, dict[int, Row[Node]]]:
+    """Return the initial state and the rows, with these declared states absorbing. A written kernel gives all rows."""
     expectations = expectations_of(process, shift)
     if process.written:
         return process.space.initial, _written_rows(process.written.kernel(targets), expectations)
     space, translate, rows = process.staged.absorbing(targets), expectations.translate, {}
-    weights = dict(pair for group in _overlapping(space) for pair in _one_timer(space, *group, expectations))
-    for state in space.regenerative:
+    starts = space.regenerative if only is None else only
+    weights = dict(pair for group in _overlapping(space, starts) for pair in _one_timer(space, *group, expectations))
+    for state in starts:
         if space.running[state]:
             own = weights.get(state) or IntegratedRace(space, state, expectations).weights()
             stays = {i: x[None] for i, x in own.items() if None in x}
@@ -45,11 +48,11 @@ def _written_rows(kernel: Kernel, expectations: Expectations) -> dict[int, Row[N
     return {state: row.map(translate if shift.oscillates else to_first_order) for state, row in kernel.rows().items()}
 
 
-def _overlapping(space: StateSpace) -> list[tuple[list[int], list[int]]]:
+def _overlapping(space: StateSpace, wanted: Collection[int]) -> list[tuple[list[int], list[int]]]:
     """Group the starts of single-timer periods that share states, so that they share one matrix."""
     groups: list[tuple[list[int], list[int]]] = []
     owner: dict[int, int] = {}
-    for start in space.regenerative:
+    for start in wanted:
         if len(space.running[start]) == 1:
             starts, states = [start], space.region(start)
             for number in sorted({owner[state] for state in states if state in owner}):

@@ -16,14 +16,13 @@ from derive.laws.durations import Duration, Shift
 from derive.numeric.scalar.expectations import Expectations
 from derive.numeric.scalar.rows import numeric_rows
 from derive.renewal.measures import Measures, When
-from derive.renewal.queries import RowSource
 from derive.renewal.reduction import Reduction
 
 # The exponential is dense, so with more states than this inversion is faster.
-_LARGEST_MATRIX = 150
+LARGEST_MATRIX = 150
 # Inversion may spend this many operations on samples of the transform. Most steps count as one.
 _OPERATIONS, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**28, 2**11, 2**22
-_COSTS = {"integrate": 2**15, "propagate": 2**12, "laplace": 2**7}
+_COSTS = {"integrate": 2**15, "propagate": 2**12, "laplace": 2**7, "renew": 2**14}
 # Laws are tabulated up to this many times t: inversion damps what lies beyond by exp(-32).
 _HORIZON = 6
 # At t = 0 the transform is taken at s = 1e30 and beyond.
@@ -38,9 +37,10 @@ _RING = 8
 class Transient:
     """Measures as functions of the parameter t."""
 
-    def __init__(self, process: Process, measures: Measures, expectations: Expectations, rows: RowSource) -> None:
+    def __init__(self, process: Process, measures: Measures, expectations: Expectations) -> None:
         self.process, self.measures, self.graph = process, measures, expectations.graph
-        self._expectations, self._rows = expectations, rows
+        self._expectations = expectations
+        self._rows = cache(lambda targets: numeric_rows(process, targets, Shift(self.graph.zero)))
         self.time, self._variable = expectations.parameter("t"), self.graph.node("bound", data=0)
         self._translator = cache(self._all_queries)
 
@@ -65,8 +65,8 @@ class Transient:
         return Translator(self.graph, lambda leaf: known.get(leaf) or self._expectations.translate(leaf))
 
     def _values(self, targets: tuple[str, ...], queries: Sequence[Query | None], averaged: bool) -> list[Node]:
-        initial, rows = self._rows(targets, self.graph.zero)
-        if len(rows) > _LARGEST_MATRIX or not all(row.in_rates for row in rows.values()):
+        initial, rows = self._rows(targets)
+        if len(rows) > LARGEST_MATRIX or not all(row.in_rates for row in rows.values()):
             return self._by_inversion(targets, queries, averaged)
         shares, total = self._by_matrix(initial, rows, averaged), self.graph.total
         return [total(share * total(rows[i].gathered(query)) for i, share in shares.items()) for query in queries]
@@ -89,15 +89,23 @@ class Transient:
         begun = graph.less(graph.zero, self.time)
         with graph.inside(s):
             shift = Shift(s, graph.where(begun, _HORIZON * self.time, graph.lift(_HORIZON_AT_THE_START)))
-            reduced = Reduction(graph, *numeric_rows(self.process, targets, shift), guarded=False, s=s, discounts=True)
+            totals, size = self._transforms(targets, queries, shift)
         divisor = graph.where(begun, s * self.time, graph.one) if averaged else graph.one
-        transforms = [reduced.expected_total(query) / divisor for query in queries]
+        transforms = [total / divisor for total in totals]
         costs = (_COSTS.get(node.op, 1) for node in ancestors(transforms) if node.scope & s.scope)
         most = max(_FEWEST_SAMPLES, min(_MOST_SAMPLES, _OPERATIONS // (1 + sum(costs))))
         durations = list(map(self._expectations.duration, self.process.timers()))
         delays = dict.fromkeys(kink for duration in durations for kink in duration.kinks if kink is not graph.zero)
-        fastest = self._fastest(durations, len(reduced.rows), has_delays=bool(delays))
+        fastest = self._fastest(durations, size, has_delays=bool(delays))
         return graph.bind("invert", s, transforms, [self.time, graph.lift(most), fastest, *delays])
+
+    def _transforms(
+        self, targets: tuple[str, ...], queries: Sequence[Query | None], shift: Shift
+    ) -> tuple[list[Node], int]:
+        """Also return the number of equations."""
+        initial, rows = numeric_rows(self.process, targets, shift)
+        reduced = Reduction(self.graph, initial, rows, guarded=False, s=shift.value, discounts=True)
+        return [reduced.expected_total(query) for query in queries], len(rows)
 
     def _fastest(self, durations: Sequence[Duration], size: int, has_delays: bool) -> Node:
         """Return a frequency above which the function has only what reaches up from lower ones."""

@@ -1,0 +1,259 @@
+"""A large model's renewal equations as arrays, and the operation `renew`, which answers questions about them."""
+
+import base64
+import io
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse as _sparse
+from scipy.sparse import csgraph as _csgraph
+
+from derive.numeric.runtime.effort import _OutOfReachError, _tracked
+from derive.numeric.runtime.evolution import _evolved
+from derive.numeric.runtime.frontal import _ENDED, _TIME, _Blueprint, _by_label, _distinct, _Eliminated
+from derive.numeric.runtime.panels import _IMAGINARY_STEP, _Deferred
+from derive.numeric.runtime.regions import _AGED, _MOVE, _Region
+
+# The process is let fade at this rate. No time then overflows, and each closed class counts by the chance of entering it.
+_FADING = 1e-250
+# Two wells are one if their averages agree to this share, or to what the way into a well may add.
+_SAME_WELL, _WAY_IN = 1e-9, 1e-200
+# A passage that is less likely than this to fade, and yet can fall into a well, may take any time.
+_FADES = 1e-13
+# A longer mean time has no square.
+_LONGEST_SQUARED = 1e154
+
+
+class _Chain:
+    """Each entry has a source, a target, the number of its weight, and a channel. State 0 is the start.
+
+    Targets beyond the states are the `columns`. Each state's group is a number in `forms`, for the clocks that run
+    there, or else -1. A `passage` ends. `dissect` is for `_best_tree`. What holds at any values is worked out once.
+    """
+
+    def __init__(self, entries: Any, groups: Any, columns: int, forms: Any, passage: bool, dissect: Any = None) -> None:
+        self.entries, self.groups, self.columns, self.forms, self.passage = entries, groups, columns, forms, passage
+        sources, targets, weights, channels = np.asarray(entries, np.int64)
+        is_start = np.zeros(len(groups) + columns, bool)
+        is_start[np.r_[0, targets[channels != _MOVE], len(groups) + np.arange(columns)]] = True
+        places = np.where(is_start, np.cumsum(is_start) - 1, -1)
+        self.width, self.weight_count = places[-1] + 1, weights.max(initial=-1) + 1
+        self.size, self._dissect, self._blueprint, self.last = self.width - columns, dissect, None, {}
+        self._direct = []
+        for channel in (0, _AGED):
+            own = (groups[sources] < 0) & (channels == channel)
+            keys = _distinct(every := places[sources[own]] * self.width + places[targets[own]])
+            spread = np.ones(len(every)), (np.searchsorted(keys, every), weights[own])
+            self._direct.append((keys, _sparse.csr_array(spread, shape=(len(keys), self.weight_count))))
+        self._regions, inner = [], np.zeros(len(is_start), int)
+        members = zip(
+            forms,
+            _by_label(groups + 1, len(forms) + 1)[1:],
+            _by_label(groups[sources] + 1, len(forms) + 1)[1:],
+            strict=True,
+        )
+        for (*form, clocks), states, own in members:
+            inner[states] = np.arange(len(states))
+            ends = np.where(channels[own] == _MOVE, inner[targets[own]], places[targets[own]])
+            found = inner[sources[own]], ends, weights[own], channels[own]
+            self._regions.append(_Region(places[states], found, self.size + _TIME, self.width, form, clocks))
+
+    def blueprint(self, keys: Any) -> Any:
+        """Return one that has room for these entries. It is made anew only if underflow had hidden some."""
+        known = self._blueprint
+        if known is None or (known.keys is not keys and not np.isin(keys, known.keys, assume_unique=True).all()):
+            keys = keys if known is None else _distinct(np.r_[known.keys, keys])
+            known = self._blueprint = _Blueprint(self.size, self.columns, keys, self._dissect)
+        return known
+
+    def _eliminated(self, keys: Any, values: Any, fading: Any, **options: Any) -> Any:
+        blueprint = self.blueprint(keys)
+        if len(blueprint.keys) > len(keys):
+            given, values = values, np.zeros((len(values), len(blueprint.keys)), values.dtype)
+            values[:, np.searchsorted(blueprint.keys, keys)] = given
+        return _Eliminated(blueprint, values, fading, **options)
+
+    def _matrix(self, keys: Any, values: Any) -> Any:
+        return _sparse.csr_array((values, np.divmod(keys, self.width)), shape=(self.size, self.width))
+
+    def _rows(self, weights: Any, laws: Any, aged: bool) -> Any:
+        """Return the keys of the equations' entries and their values at each point, and then the aged ones."""
+        found = [(keys, (spread @ weights.T).T) for keys, spread in self._direct[: 1 + aged]]
+        regions = _tracked([*zip(self._regions, laws, strict=True)], [x.size for x in self._regions])
+        for region, law in regions:
+            for k, matrix in enumerate(x.tocoo() for x in region.rows(weights[0], law, aged)):
+                keys, values = np.r_[found[k][0], region.starts[matrix.row] * self.width + matrix.col], found[k][1]
+                order = np.argsort(keys)
+                found[k] = keys[order], np.r_[values[0], matrix.data][None, order]
+        return found
+
+    def _classes(self, keys: Any, exists: Any, reaching: Any) -> Any:
+        """Return which states are reached, and each one's closed class or else -1. The end is one more state."""
+        sources, targets = np.divmod(keys, self.width)
+        count, is_link = self.size + 1, targets <= self.size + _ENDED
+
+        def graph(chosen: Any) -> Any:
+            return _sparse.csr_array((np.ones(chosen.sum()), (sources[chosen], targets[chosen])), shape=(count, count))
+
+        is_reached, links = np.zeros(count, bool), is_link & exists
+        is_reached[_csgraph.breadth_first_order(graph(is_link & reaching), 0, return_predecessors=False)] = True
+        parts = _csgraph.connected_components(graph(links), connection="strong")[1]
+        is_open = np.zeros(count, bool)
+        is_open[parts[sources[links]][parts[sources[links]] != parts[targets[links]]]] = True
+        return is_reached[:-1], np.where(is_reached & ~is_open[parts], parts, -1)[:-1]
+
+    def limits(self, weights: Any, laws: Any, spread: bool) -> Any:
+        """Return the columns per unit time or, for a passage, its chance and mean, and with `spread` its variance.
+
+        The points have the same weights at 0. Where a slope would open a closed class, all is NaN.
+        """
+        parts = _tracked(range(2), [1 if laws else 0, 1])
+        next(parts)
+        (keys, values), *aged = self._rows(weights, laws, spread)
+        next(parts)
+        exists = (values != 0).any(0)
+        is_reached, classes = self._classes(keys, exists, exists)
+        count = len(np.unique(classes[classes >= 0]))
+        if (exists != (still := (values.real != 0).any(0))).any():
+            before = self._classes(keys, still, exists)[1]
+            if len(np.unique(before[before >= 0])) != count:
+                return np.full((len(weights), self.outputs(spread)), np.nan * (1 + 1j))
+        sources, targets = np.divmod(keys, self.width)
+        # What is gathered on the way to a closed class, or where the process never is, must not count at all.
+        values = np.where(is_reached[sources] & ((targets <= self.size + _TIME) | (classes[sources] >= 0)), values, 0)
+        values[:, ~is_reached[sources] & (targets == self.size + _TIME)] = 1 / _FADING
+        eliminated = self._eliminated(
+            keys, values, _FADING, keep=spread and not count, find_wells=count <= 1 - self.passage
+        )
+        next(parts, None)
+        if not self.passage:
+            results = eliminated.totals / eliminated.totals[:, _TIME, None]
+            return np.where(_in_other_wells(eliminated, results.real, is_reached)[:, None], np.nan, results)
+        return self._passage(eliminated, bool(count), (keys, values[0]), aged)
+
+    def outputs(self, spread: bool) -> int:
+        return 2 + spread if self.passage else self.columns
+
+    def _passage(self, eliminated: Any, is_trapped: bool, rows: Any, aged: Any) -> Any:
+        ended, time = eliminated.totals[:, _ENDED], eliminated.totals[:, _TIME]
+        if is_trapped:
+            return np.transpose([ended, *[np.full(len(time), np.inf, time.dtype)] * (1 + len(aged))])
+        # Fading cuts an attempt short, and the mean is the time of an attempt over its chance of success.
+        results = [np.ones(len(time)), np.where(ended.real > 0, time / ended, np.inf)]
+        for points, _ in eliminated.wells:
+            results[1][points[(_FADING * time[points]).real < _FADES]] = np.nan
+        for keys, values in aged:
+            visits, mean = eliminated.visits(np.eye(1, self.size)[0]), results[1][0]
+            later = visits @ self._matrix(keys, values[0])
+            rest = (eliminated.visits(later[: self.size]) @ self._matrix(*rows))[self.size + _TIME]
+            second = 2 * (later[self.size + _TIME] + rest)
+            results.append([np.inf if mean.real > _LONGEST_SQUARED else second - mean * mean])
+        if np.isinf(results).any():
+            warnings.warn(
+                "a passage is beyond the range of floating point, and is given as inf", RuntimeWarning, stacklevel=2
+            )
+        return np.transpose(results)
+
+    def transforms(self, weights: Any, laws: Any, horizon: float, s: Any) -> Any:
+        """Return the transforms of the columns. Weights have a row for each s, and those of clocks are the same in all."""
+        key = (weights[0, np.unique(self.entries[2][self.groups[self.entries[0]] >= 0])].tobytes(), horizon, *laws)
+        if (known := self.last.get("transforms", (None,)))[0] != key:
+            found = [x.transformed(weights[0].real, law, horizon) for x, law in zip(self._regions, laws, strict=True)]
+            keys = [
+                x.starts[rows] * self.width + columns
+                for x, (rows, columns, _) in zip(self._regions, found, strict=True)
+            ]
+            keys = np.concatenate([self._direct[0][0], *keys])
+            known = self.last["transforms"] = key, np.sort(keys), np.argsort(keys), [at for *_, at in found]
+        _, keys, order, functions = known
+        results, count = [], self.blueprint(keys).points_at_once()
+        for some in np.array_split(np.arange(len(s)), -(-len(s) // count)):
+            values = np.hstack([(self._direct[0][1] @ weights[some].T).T + 0j, *(at(s[some]) for at in functions)])
+            results.append(self._eliminated(keys, values[:, order], s[some]).totals)
+        return np.concatenate(results)
+
+    def in_time(self, weights: Any, times: Any, averaged: bool) -> Any:
+        """Return the columns of a Markov chain at these times."""
+        ((keys, values),) = self._rows(weights[None], (), aged=False)
+
+        def resolvent(rate: float) -> Any:
+            return self._eliminated(keys, values, rate, keep=True)
+
+        return _evolved(self._matrix(keys, values[0]), times, averaged, resolvent, lambda: self.blueprint(keys))
+
+    def points_at_once(self) -> int:
+        return 1 if self._regions else self.blueprint(self._direct[0][0]).points_at_once()
+
+
+def _in_other_wells(eliminated: Any, averages: Any, is_reached: Any) -> Any:
+    """Tell at which points one closed class has wells that differ, with no way between them in floating point."""
+    found = np.zeros(len(averages), bool)
+    for points, gathered in eliminated.wells:
+        own, whole = gathered[:, _TIME:] / gathered[:, _TIME, None], averages[points, _TIME:]
+        is_other = (np.abs(own - whole) > _SAME_WELL * whole + _WAY_IN).any(1)
+        found[points[is_other]] = True
+    return found
+
+
+def _renew(chain: Any, mode: str, has_slopes: bool, operands: Any) -> Any:
+    """The operands are the weights, the laws, and then t or else a horizon and s. Their slopes may follow."""
+    shape, count = np.broadcast_shapes(*{np.shape(x) for x in operands}), len(operands) // (1 + has_slopes)
+    size, laws = int(np.prod(shape)), slice(chain.weight_count, chain.weight_count + len(chain.forms))
+
+    def table(part: Any) -> Any:
+        rows = [np.broadcast_to(x, shape).reshape(-1) for x in part] if shape else part
+        return np.array(rows).reshape(len(part), size).T
+
+    weights, clocks, more = table(operands[: laws.start]), table(operands[laws]), table(operands[laws.stop : count])
+    if has_slopes:
+        weights = weights + _IMAGINARY_STEP * 1j * table(operands[count:][: laws.start])
+        for index, slope in np.ndenumerate(table(operands[count:][laws]).astype(np.object_)):
+            clocks[index] = clocks[index].moving(slope) if isinstance(slope, _Deferred) else clocks[index]
+    if mode == "transform":
+        results = chain.transforms(weights, clocks[0], more[0, 0].real, more[:, 1])
+    elif mode in ("at", "average"):
+        results = np.full((size, chain.columns), np.nan)
+        for same in _tracked(_alike(weights, np.isfinite(weights).all(1))):
+            results[same] = chain.in_time(weights[same[0]], more[same, 0], mode == "average")
+    else:
+        results = _limits(chain, weights, clocks, mode == "spread", is_single=not shape)
+    if has_slopes:
+        results = np.where(np.isfinite(results), results.imag / _IMAGINARY_STEP, np.nan)
+    return results.T.reshape(-1, *shape)
+
+
+def _alike(rows: Any, is_wanted: Any) -> Any:
+    """Return the positions of equal rows."""
+    found: Any = {}
+    for position in np.flatnonzero(is_wanted):
+        found.setdefault(rows[position].tobytes(), []).append(position)
+    return [np.array(positions) for positions in found.values()]
+
+
+def _limits(chain: Any, weights: Any, laws: Any, spread: bool, is_single: bool) -> Any:
+    """The last answer is kept, since a search over a cost asks for it again and again."""
+    key = weights.tobytes(), [law.key for law in laws.ravel()]
+    if (known := chain.last.get(spread, (None,)))[0] == key:
+        return known[1].copy()
+    results, batches = np.full((len(weights), chain.outputs(spread)), np.nan, weights.dtype), []
+    is_valid = np.isfinite(weights).all(1) & [all(np.isfinite(x.operands).all() for x in row) for row in laws]
+    for same in _alike(np.hstack([weights.real != 0, weights != 0]), is_valid):
+        batches += np.array_split(same, -(-len(same) // (1 if spread or len(same) == 1 else chain.points_at_once())))
+    for batch in _tracked(batches):
+        found = chain.limits(weights[batch], laws[batch[0]].tolist(), spread)
+        results[batch] = found if np.iscomplexobj(results) else found.real
+    if np.isnan(results[is_valid]).any() and not np.iscomplexobj(results):
+        cause = f"some of its states are left only after more than {1 / _FADING:.0e} units of time, which is beyond floating point"
+        if is_single:
+            raise _OutOfReachError(cause)
+        warnings.warn(f"a value is missing: {cause}", RuntimeWarning, stacklevel=2)
+    elif not np.iscomplexobj(results):
+        chain.last[spread] = key, results.copy()
+    return results
+
+
+def _unpacked(text: str, *more: Any) -> Any:
+    """Return a chain from its arrays as text, which is how a generated module holds them."""
+    arrays = np.load(io.BytesIO(base64.b85decode(text.replace("\n", ""))))
+    return _Chain(np.cumsum(arrays["steps"], 1), arrays["groups"], *more)

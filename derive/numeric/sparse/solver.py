@@ -1,0 +1,105 @@
+"""The measures of a large model as a graph, in which each system of equations is one operation on arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+
+from derive.formula.atoms import MeanTime, Passage, Probability, Query, TimeIn, VarianceTime
+from derive.formula.calculus import differentiate, substitute
+from derive.formula.graph import Graph, Node
+from derive.kernel.periods import Row
+from derive.kernel.process import Process
+from derive.laws.durations import Shift
+from derive.numeric.runtime.frontal import _TIME
+from derive.numeric.scalar.expectations import Expectations
+from derive.numeric.scalar.program import Program
+from derive.numeric.scalar.rows import numeric_rows
+from derive.numeric.scalar.transient import Transient
+from derive.numeric.sparse.assembly import FIRST_QUERY, Assembled, Assembler
+from derive.renewal.measures import Measures
+
+_OUTPUTS: dict[type[Query], int] = {Probability: 0, MeanTime: 1, VarianceTime: 2}
+
+
+class _Systems:
+    """Assembles each chain once. The long run has a column for every query of the model's, so one solve gives all."""
+
+    def __init__(self, process: Process, measures: Measures, expectations: Expectations) -> None:
+        self._process, self._expectations, self.graph = process, expectations, expectations.graph
+        own = [query for query in measures.owners if not isinstance(query, Passage)]
+        self._queries = tuple(dict.fromkeys([*own, *(measures.complement(x) for x in own if isinstance(x, TimeIn))]))
+        self._known: dict[tuple[object, ...], Assembled] = {}
+
+    def columns(self, goals: tuple[str, ...], queries: Sequence[Query | None]) -> tuple[Query, ...]:
+        return () if goals else tuple(dict.fromkeys([*self._queries, *filter(None, queries)]))
+
+    def assembled(self, goals: tuple[str, ...], queries: tuple[Query, ...], shift: Shift, aged: bool) -> Assembled:
+        def graph_rows(starts: Collection[int]) -> tuple[Mapping[int, Row[Node]], Mapping[int, Row[Node]]]:
+            return numeric_rows(self._process, goals, shift, starts)[1], self._aged(goals, starts) if aged else {}
+
+        plain = (goals, queries, shift.oscillates)
+        if not (found := self._known.get(plain) or self._known.get((*plain, aged))):
+            found = Assembler(self._process, goals, queries, self._expectations).assembled(graph_rows, shift.oscillates)
+            self._known[(*plain, aged) if found.has_graph_rows else plain] = found
+        return found
+
+    def _aged(self, goals: tuple[str, ...], starts: Collection[int]) -> dict[int, Row[Node]]:
+        """An entry weighted by its time is minus the slope of its transform."""
+        s = self.graph.input("s")
+        rows = numeric_rows(self._process, goals, Shift(s), starts)[1]
+        entries = [x for row in rows.values() for x in row.values()]
+        slopes = dict(zip(entries, substitute(differentiate(entries, s), {s: self.graph.zero}), strict=True))
+        return {
+            i: Row({i: self.graph.total(row.stays.values())}, {}, {}) if row.in_rates else row.map(lambda x: -slopes[x])
+            for i, row in rows.items()
+        }
+
+    def renewed(self, system: Assembled, mode: str, *more: Node) -> Node:
+        return self.graph.node("renew", *system.operands, *more, data=(system.chain, mode, False))
+
+
+class _SparseTransient(Transient):
+    def __init__(self, process: Process, measures: Measures, expectations: Expectations, systems: _Systems) -> None:
+        super().__init__(process, measures, expectations)
+        self._systems = systems
+
+    def _read(
+        self, targets: tuple[str, ...], queries: Sequence[Query | None], shift: Shift, mode: str, *more: Node
+    ) -> tuple[list[Node], int]:
+        columns = self._systems.columns(targets, queries)
+        system = self._systems.assembled(targets, columns, shift, aged=False)
+        node = self._systems.renewed(system, mode, *more)
+        places = (FIRST_QUERY + columns.index(query) if query else _TIME for query in queries)
+        return [self.graph.item(node, place) for place in places], system.chain.size
+
+    def _values(self, targets: tuple[str, ...], queries: Sequence[Query | None], averaged: bool) -> list[Node]:
+        if not self.process.is_markov:
+            return self._by_inversion(targets, queries, averaged)
+        return self._read(targets, queries, Shift(self.graph.zero), "average" if averaged else "at", self.time)[0]
+
+    def _transforms(
+        self, targets: tuple[str, ...], queries: Sequence[Query | None], shift: Shift
+    ) -> tuple[list[Node], int]:
+        assert shift.horizon
+        return self._read(targets, queries, shift, "transform", shift.horizon, shift.value)
+
+
+class SparseProgram(Program):
+    def __init__(self, process: Process, measures: Measures, graph: Graph | None = None) -> None:
+        super().__init__(process, measures, graph)
+        self._systems = _Systems(process, measures, self._expectations)
+        self._transient = _SparseTransient(process, measures, self._expectations, self._systems)
+
+    def _answer(self, query: Query) -> Node:
+        graph, systems, is_passage = self.graph, self._systems, isinstance(query, Passage)
+        goals, aged = query.names if is_passage else (), isinstance(query, VarianceTime)
+        if is_passage and self.process.model.initial in query.name_set:
+            return graph.one if isinstance(query, Probability) else graph.zero
+        if is_passage and not goals:
+            return graph.zero if isinstance(query, Probability) else graph.infinity
+        columns = systems.columns(goals, [query])
+        node = systems.renewed(
+            systems.assembled(goals, columns, Shift(graph.zero), aged), "spread" if aged else "limits"
+        )
+        value = graph.item(node, _OUTPUTS[type(query)] if is_passage else FIRST_QUERY + columns.index(query))
+        return graph.minimum(value, graph.one) if isinstance(query, TimeIn | Probability) else value
