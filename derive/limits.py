@@ -19,7 +19,8 @@ STAGES, STAGES_IN_ALL = 1000, 50_000
 # The states that one non-exponential clock runs through: their matrix is dense.
 STATES_UNDER_A_CLOCK = 500
 NESTED_INTEGRALS = 3
-OPERATIONS = 3_000_000
+# Of a scalar graph, and of formulas that are derived without being asked for in layers.
+OPERATIONS, SHOWN_OPERATIONS = 3_000_000, 250_000
 
 # Budgets count products of polynomial terms, not seconds, so that output is reproducible.
 FRACTION_WORK = 300_000_000

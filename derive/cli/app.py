@@ -16,6 +16,7 @@ import typer
 from typer import Argument, Option
 
 import derive
+from derive import limits
 from derive.cli.starter import write_starter
 from derive.errors import DeriveError
 
@@ -123,6 +124,7 @@ def show(
         order=order,
         timed=in_time,
         as_fractions=bool(fraction),
+        most=limits.OPERATIONS if fraction is False else limits.SHOWN_OPERATIONS,
     )
 
 

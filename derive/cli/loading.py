@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 import derive
+from derive.cli.terminal import progress_bar
 from derive.errors import DeriveError, ModelError
 from derive.model.text import canonical_name, quoted
+
+# In bytes. Reading more takes a second.
+_LONG_FILE = 4_000_000
 
 
 def pairs(option: str, texts: Sequence[str] | None) -> dict[str, str]:
@@ -24,7 +30,9 @@ def pairs(option: str, texts: Sequence[str] | None) -> dict[str, str]:
 
 
 def load(path: Path, values: Sequence[str] | None, laws: Sequence[str] | None) -> derive.Model:
-    return derive.load(path, pairs("--set", values), pairs("--law", laws))
+    is_long = os.path.isfile(path) and os.path.getsize(path) > _LONG_FILE
+    with progress_bar("Reading") if is_long else nullcontext():
+        return derive.load(path, pairs("--set", values), pairs("--law", laws))
 
 
 def load_all(paths: Sequence[Path], values: Sequence[str] | None, laws: Sequence[str] | None) -> list[derive.Model]:

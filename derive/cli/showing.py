@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +14,7 @@ import sympy
 import derive
 from derive.cli.terminal import line_width, print_json, progress_bar, say, shows_mathematics
 from derive.export import listing
+from derive.export.report.brief import is_brief, why_no_formula
 from derive.formula.atoms import Expr, MatrixEntry
 from derive.library.model import solution_of
 from derive.notation.latex import decimal_text
@@ -38,9 +40,11 @@ def build(
     models: Sequence[derive.Model], output: Path, formats: Sequence[str], templates: Path | None, json: bool
 ) -> None:
     with progress_bar("Deriving") as progress:
+        # Values come first, so that no file is written if they are refused or interrupted.
+        values = {model.name: solution_of(model).numbers.known_values for model in models}
         paths = derive.build(models, output, to=formats, templates=templates, progress=progress)
     if json:
-        print_json({model.name: solution_of(model).numbers.known_values for model in models})
+        print_json(values)
         return
     for model in models:
         solution = solution_of(model)
@@ -49,15 +53,19 @@ def build(
     print("\n".join(f"Wrote {path}" for path in paths))
 
 
-def _is_brief(sheet: Sheet) -> bool:
+def _is_short(sheet: Sheet) -> bool:
     return sheet.size <= _LONGEST_SUMMARY and not any(x.has(MatrixEntry) for x in sheet.parts.values())
 
 
 def _summary(solution: Solution) -> str:
     """Return the measures for arbitrary laws with their values, and then for the model's own laws if that differs."""
+    if is_brief(solution):
+        width = max(map(len, solution.measures.written))
+        lines = (f"{name:{width}} {_value(solution, name)}" for name in solution.measures.written)
+        return "\n".join([*lines, "", textwrap.fill(why_no_formula(solution), line_width())])
     sheet, plain, blocks = requests.reported(solution.formulas), printer_for(solution), []
     symbols = {name: sympy.Symbol(name) for name in solution.measures.written}
-    shown = sheet.only([x for x in symbols.values() if x in sheet.results]) if _is_brief(sheet) else Sheet()
+    shown = sheet.only([x for x in symbols.values() if x in sheet.results]) if _is_short(sheet) else Sheet()
     notes: dict[Expr, str] = {}
     for name, symbol in symbols.items():
         note = f"{' ' * len(name)} {_value(solution, name)}"
@@ -70,7 +78,7 @@ def _summary(solution: Solution) -> str:
             notes[symbol] = note
     if shown.results:
         blocks.insert(0, listing.as_text(solution, shown, plain, line_width(), notes))
-    if shown.results and (own := requests.particular_case(solution.formulas)) and _is_brief(own):
+    if shown.results and (own := requests.particular_case(solution.formulas)) and _is_short(own):
         own = own.only([x for x in own.results if x in shown.results and solution.measures.is_basic(x.name)])
         blocks += [
             "With the model's laws:",
@@ -92,8 +100,9 @@ def _value(solution: Solution, name: str) -> str:
 
 def show(model: derive.Model, output: str, **request: Any) -> None:
     """The `output` is text, latex or json."""
-    solution = solution_of(model)
-    sheet = requests.sheet(solution.formulas, **request)
+    with progress_bar("Deriving"):
+        solution = solution_of(model)
+        sheet = requests.sheet(solution.formulas, **request)
     for name, cause in sheet.refusals.items():
         say(cause if cause.startswith(f"{name}: ") else f"{name}: {cause}", aside=True)
     if output == "json":

@@ -25,9 +25,9 @@ def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str
     if at is not None and until is not None:
         raise DeriveError("give --at or --until, not both: they use the same names for different quantities")
     when: When = "at" if at is not None else "until" if until is not None else "long run"
-    solution, given = solution_of(model), {} if when == "long run" else {"t": until if at is None else at}
-    numbers, questions = solution.numbers, solution.measures.questions(when)
     with progress_bar("Evaluating"):
+        solution, given = solution_of(model), {} if when == "long run" else {"t": until if at is None else at}
+        numbers, questions = solution.numbers, solution.measures.questions(when)
         values = numbers.values(questions, given) if digits is None else numbers.digits(questions, given, digits)
         beyond = [name for name, x in values.items() if digits is None and not sys.float_info.min < abs(x) < math.inf]
         extreme = {name: questions[name] for name in beyond if not questions[name].has_slope}

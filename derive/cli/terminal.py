@@ -61,13 +61,16 @@ def say(text: str, aside: bool = False, indent: str = "") -> None:
 
 @contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[float], None] | None]:
-    """Yield a function that moves the bar, or None if no one is watching."""
+    """Yield a function that moves the bar, or None if no one is watching. A large solve adds a bar of its own."""
     if not sys.stderr.isatty():
         yield None
         return
     from rich.console import Console
     from rich.progress import Progress
 
+    from derive.numeric.dispatch import while_watching
+
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(description, total=None)
-        yield lambda share: bar.update(task, total=1, completed=share)
+        task, solve = bar.add_task(description, total=None), bar.add_task("Solving", total=1, visible=False)
+        with while_watching(lambda share: bar.update(solve, completed=share, visible=True)):
+            yield lambda share: bar.update(task, total=1, completed=share)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from derive.export.code import Language, default, general_clocks, meaning, measure_groups, one_line
+from derive.export.code import Language, default, general_clocks, meaning, measure_groups, nodes_of, one_line
 from derive.export.names import ascii_name, c_name, digest, distinct_names, reserved
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
@@ -102,12 +102,13 @@ def c_prefix(model_name: str) -> str:
 
 
 def c_header(solution: Solution, templates: Templates) -> str:
-    model, clocks, prefix = solution.model, general_clocks(solution), c_prefix(solution.model.name)
+    nodes = nodes_of(solution, "C")
+    model, clocks, prefix = solution.model, general_clocks(solution, nodes), c_prefix(solution.model.name)
     keywords, types = reserved("c_keywords"), ("derive_law",) if clocks else ()
     inputs, measures = [*model.parameters, *clocks], solution.measures.written
     fields = distinct_names(inputs, lambda x: x in keywords or x in types or bool(_MACRO.fullmatch(x)), ascii_name)
     names = distinct_names(measures, lambda x: x in _OWN_NAMES or f"{prefix}_{x}" in keywords, ascii_name)
-    language, groups = _C(prefix, fields, templates.text("runtime.h.j2")), measure_groups(solution)
+    language, groups = _C(prefix, fields, templates.text("runtime.h.j2")), measure_groups(solution, nodes)
     listings = [language.of_nodes(f"routine{k + 1}", list(group.values()))[0] for k, group in enumerate(groups)]
     return templates.render(
         "header.h.j2",

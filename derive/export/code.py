@@ -16,7 +16,6 @@ from derive.formula.routine import Routine
 from derive.laws import General
 from derive.model.records import Parameter
 from derive.numeric.scalar.evaluator import checked_schedule
-from derive.renewal.measures import When
 from derive.solution import Solution
 
 _SUM, _PRODUCT, _TIGHT = 1, 2, 3
@@ -26,6 +25,7 @@ _LONGEST_EXPRESSION, _REUSED_ABOVE = 70, 200
 _SHARED_ABOVE = 150
 # A measure may list thousands of states.
 _LONGEST_COMMENT = 300
+_BODY_NAMES = {"invert": "transform", "defer": "weights"}
 
 
 def one_line(text: str) -> str:
@@ -40,21 +40,21 @@ def default(parameter: Parameter, missing: str) -> str:
     return missing if parameter.value is None else repr(float(parameter.value))
 
 
-def nodes_of(solution: Solution, when: When = "long run") -> dict[str, Node]:
-    """Code is printed from the scalar graph, whichever method gives the numbers."""
-    return {name: solution.numbers.raw.program.node(x) for name, x in solution.measures.questions(when).items()}
+def nodes_of(solution: Solution, language: str) -> dict[str, Node]:
+    """Return the long-run measures in the scalar graph, for a language that has no sparse solver."""
+    raw, questions = solution.numbers.raw, solution.measures.questions()
+    raw.require_graph(questions.values(), f"{language} code", "the Python module solves it as a sparse system")
+    return {name: raw.program.node(x) for name, x in questions.items()}
 
 
-def general_clocks(solution: Solution) -> list[str]:
+def general_clocks(solution: Solution, nodes: Mapping[str, Node]) -> list[str]:
     """Return the clocks whose laws the caller must supply."""
-    nodes = ancestors(nodes_of(solution).values())
-    used = {node.data[1] for node in nodes if node.op == "input" and node.data[0] == "law"}
+    used = {node.data[1] for node in ancestors(nodes.values()) if node.op == "input" and node.data[0] == "law"}
     return [name for name, clock in solution.model.clocks.items() if isinstance(clock.law, General) and name in used]
 
 
-def measure_groups(solution: Solution) -> list[dict[str, Node]]:
+def measure_groups(solution: Solution, nodes: Mapping[str, Node]) -> list[dict[str, Node]]:
     """Return the measures in groups, each of which is computed by one routine."""
-    nodes = nodes_of(solution)
     if len(ancestors([nodes["availability"]])) <= _SHARED_ABOVE:
         return [{name: node} for name, node in nodes.items()]
     # These have much work of their own, which the others should not wait for.
@@ -111,7 +111,7 @@ class Language:
             body = routine.bodies[step]
             inputs = [self.variable.format("y"), *(self.captured(node, k) for k, node in enumerate(body.inputs[1:]))]
             listing = self.listing("", body, inputs)
-            self._body_names[step] = f"{'transform' if step.op == 'invert' else 'integrand'}{len(self.bodies) + 1}"
+            self._body_names[step] = f"{_BODY_NAMES.get(step.op, 'integrand')}{len(self.bodies) + 1}"
             self.bodies.append(replace(listing, name=self._body_names[step]))
         return self._body_names[step]
 
@@ -154,7 +154,7 @@ class Language:
         count = 0
         for step in routine.steps:
             self.used.add(step.op)
-            several = step.op in BINDERS or step.op == "propagate"
+            several = step.op in BINDERS or step.op in ("propagate", "renew")
             given = [texts[x] for x in operands[step]]
             text, tightness = ("", _TIGHT) if several else self._expression(step, routine, given)
             reads[step] = [source for x in operands[step] for source in reads[x]]

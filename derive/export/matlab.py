@@ -90,7 +90,8 @@ def _string(text: str) -> str:
 
 
 def matlab_function(solution: Solution, templates: Templates) -> str:
-    model, clocks, nodes = solution.model, general_clocks(solution), nodes_of(solution)
+    model, nodes = solution.model, nodes_of(solution, "MATLAB")
+    clocks = general_clocks(solution, nodes)
     fields = _fields([*model.parameters, *clocks])
     language = _Matlab(fields, templates.text("runtime.m.j2"))
     listing, _ = language.of_nodes("measures", list(nodes.values()))

@@ -2,31 +2,25 @@
 
 from __future__ import annotations
 
-import ast
 import keyword
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import derive.numeric.runtime
 from derive.errors import TooLargeError
-from derive.export.code import Language, Listing, default, general_clocks, meaning, measure_groups, nodes_of, one_line
+from derive.export.code import Language, Listing, default, general_clocks, meaning, measure_groups, one_line
 from derive.export.names import distinct_names
 from derive.export.rendering import Templates
+from derive.export.runtime_source import IMPORTED, chain_source, runtime_for
 from derive.formula.graph import Node
 from derive.formula.routine import Routine
 from derive.numeric.runtime.constants import SPECIAL
 from derive.numeric.scalar.evaluator import block_size
+from derive.renewal.measures import When
 from derive.solution import Solution
-from derive.walks import reachable
 
-# Time-dependent functions triple a module, so a model with more states than this goes without.
-MOST_STATES_WITH_TIME = 300
-
-_RUNTIME_FILES = ("constants.py", "operations.py", "filon.py", "inversion.py")
-_IMPORTED = ("np", "special", "warnings", "Any")
+# A module is made for arrays of about this many points.
+_USUAL_POINTS = 10_000
 # The built-in names that the runtime calls, which a measure's function must not hide.
 _BUILT_INS = {
     *("all", "complex", "float", "getattr", "hasattr", "int", "len", "map", "max", "min", "range", "reversed"),
@@ -60,6 +54,7 @@ class _Python(Language):
     def __init__(self, names: Mapping[str, str]) -> None:
         super().__init__()
         self.names = names
+        self.chains: dict[Any, str] = {}
 
     def input(self, node: Node) -> str:
         return self.names[node.data[1]]
@@ -72,6 +67,10 @@ class _Python(Language):
             groups, places = step.data
             shape = f"{list(groups)}, {list(places)}, {routine.wanted[step]}"
             return f"{variable} = _propagate({shape}, [{', '.join(operands)}])"
+        if step.op == "renew":
+            chain, mode, has_slopes = step.data
+            name = self.chains.setdefault(chain, f"_chain{len(self.chains) + 1}")
+            return f"{variable} = _renew({name}, {mode!r}, {has_slopes}, [{', '.join(operands)}])"
         count = len(routine.bodies[step].inputs) - 1
         last = f"{not step.scope}, {step.data.paired}" if step.op == "integrate" else f"[{', '.join(operands[count:])}]"
         return f"{variable} = _{step.op}(_{self.body_name(step, routine)}, [{', '.join(operands[:count])}], {last})"
@@ -88,11 +87,12 @@ class _Function:
 
 
 def python_module(solution: Solution, templates: Templates) -> str:
-    model, clocks = solution.model, general_clocks(solution)
+    model, nodes = solution.model, _nodes(solution, "long run")
+    clocks = general_clocks(solution, nodes)
     keywords = distinct_names([*model.parameters, *clocks], keyword.iskeyword)
-    inner = distinct_names([*keywords, "t"], lambda name: keyword.iskeyword(name) or name in _IMPORTED)
+    inner = distinct_names([*keywords, "t"], lambda name: keyword.iskeyword(name) or name in IMPORTED)
     language, listings, functions = _Python(inner), list[Listing](), list[_Function]()
-    groups = [(group, "long run") for group in measure_groups(solution)]
+    groups = [(group, "long run") for group in measure_groups(solution, nodes)]
     groups += (timed := _groups_in_time(solution))
     described = [_described(solution, name, when) for group, when in groups for name in group]
     public = _public_names([name for name, _ in described])
@@ -104,6 +104,17 @@ def python_module(solution: Solution, templates: Templates) -> str:
             functions.append(_Function(name, doc, listing.name, position, block_size(routine), when != "long run"))
     defaults = {name: default(p, "None") for name, p in model.parameters.items()}
     checks = language.checks(solution, "conditions", "np.asarray({})", one_line)
+    extras = [
+        "in_blocks",
+        "number",
+        "require",
+        *(["law"] if clocks else []),
+        *(["unpacked"] if language.chains else []),
+    ]
+    imports, runtime = runtime_for([*language.used, *extras], public)
+    runtime += [chain_source(name, chain) for chain, name in language.chains.items()]
+    # A user's copy of the first release's template has no place for more imports.
+    runtime = runtime if "imports" in templates.text("module.py.j2") else [*imports, *runtime]
     return templates.render(
         "module.py.j2",
         arguments=[(keywords[name], inner[name], name in clocks, defaults.get(name, "None")) for name in keywords],
@@ -115,19 +126,23 @@ def python_module(solution: Solution, templates: Templates) -> str:
         **checks,
         title=_in_docstring(model.title or model.name),
         has_time=bool(timed),
-        is_large=len(model.states) > MOST_STATES_WITH_TIME,
+        is_large=False,
+        is_sparse=bool(language.chains),
+        imports=imports,
         special=bool(language.used & SPECIAL.keys()),
-        warns=bool(language.used & {"integrate", "invert"}),
+        warns=bool(language.used & {"integrate", "invert", "renew"}),
         literal=repr,
-        runtime=_runtime_for([*language.used, "in_blocks", "number", "require", *(["law"] if clocks else [])]),
+        runtime=runtime,
     )
 
 
+def _nodes(solution: Solution, when: When) -> dict[str, Node]:
+    return {name: solution.numbers.raw.node(x, _USUAL_POINTS) for name, x in solution.measures.questions(when).items()}
+
+
 def _groups_in_time(solution: Solution) -> list[tuple[dict[str, Node], str]]:
-    if len(solution.model.states) > MOST_STATES_WITH_TIME:
-        return []
     try:
-        at, until = nodes_of(solution, "at"), nodes_of(solution, "until")
+        at, until = _nodes(solution, "at"), _nodes(solution, "until")
     except TooLargeError:
         return []
     alone = [({"reliability": at.pop("reliability")}, "at")] if "reliability" in at else []
@@ -147,7 +162,7 @@ def _public_names(names: Sequence[str]) -> list[str]:
     """The user's measures come first, and so keep their names."""
     taken: list[str] = []
     for name in names:
-        while keyword.iskeyword(name) or name in _BUILT_INS or name in _IMPORTED or name in taken:
+        while keyword.iskeyword(name) or name in _BUILT_INS or name in IMPORTED or name in taken:
             name += "_"
         taken.append(name)
     return taken
@@ -155,28 +170,3 @@ def _public_names(names: Sequence[str]) -> list[str]:
 
 def _in_docstring(text: str) -> str:
     return one_line(text).replace("\\", "\\\\").replace('"', '\\"')
-
-
-@cache
-def _runtime_units() -> dict[str, tuple[str, set[str]]]:
-    """Return the source of each function, class and constant of the runtime, and the names that it mentions."""
-    units = {}
-    for file in _RUNTIME_FILES:
-        source = Path(derive.numeric.runtime.__file__).with_name(file).read_text(encoding="utf-8")
-        lines, start = source.splitlines(), 0
-        for unit in ast.parse(source).body:
-            # From the end of the unit before, so that a comment comes along.
-            text, start = "\n".join(lines[start : unit.end_lineno]).strip(), unit.end_lineno or 0
-            if isinstance(unit, ast.FunctionDef | ast.ClassDef | ast.Assign):
-                target = ast.unparse(unit.targets[0]) if isinstance(unit, ast.Assign) else unit.name
-                for name in target.strip("()").split(", "):
-                    units[name] = text, {x.id for x in ast.walk(unit) if isinstance(x, ast.Name)}
-    return units
-
-
-def _runtime_for(operations: Iterable[str]) -> list[str]:
-    """Return the source of the runtime functions for these operations, and of all that they use."""
-    units = _runtime_units()
-    starts = (f"_{name}" for name in operations if f"_{name}" in units)
-    needed = set(reachable(starts, lambda name: units.keys() & units[name][1]))
-    return list(dict.fromkeys(text for name, (text, _) in units.items() if name in needed))

@@ -54,7 +54,8 @@ class Process:
 
     @cached_property
     def unknowns(self) -> Unknowns:
-        return Unknowns(self.model, self.omissions.pins)
+        is_whole = not self.settled and lacks_no_arrow(self.space, self.model)
+        return Unknowns(self.model, {} if is_whole else self.omissions.pins)
 
     @cached_property
     def is_markov(self) -> bool:

@@ -8,8 +8,10 @@ from typing import Any
 
 import sympy
 
+from derive import limits
 from derive.errors import DeriveError, NoClosedFormError, TextError
 from derive.export import listing
+from derive.export.report.brief import is_brief
 from derive.formula.atoms import Expr, Query, s
 from derive.formula.layers import Layered
 from derive.kernel.transforms import familiar, with_laws
@@ -24,6 +26,7 @@ from derive.notation.layout import Equation, Layout, aligned_rows, for_notebook,
 from derive.renewal.measures import When
 from derive.symbolic import requests
 from derive.symbolic.formulas import Level
+from derive.symbolic.sheets import Sheet
 
 # A notebook shows a measure unasked, so that must be quick.
 _LARGEST_KERNEL_SHOWN = 400
@@ -81,6 +84,7 @@ class Measure:
         return self._formulas.exported(self._formulas.single(self._expression, "particular"))
 
     def _fraction(self, query: Query) -> tuple[Expr, Expr]:
+        self._formulas.reach.require([query])
         laws = self._formulas.most_general.laws
         above, below = (with_laws(familiar(x), laws) for x in self._formulas.derivation.transform(query))
         return self._formulas.exported(above), self._formulas.exported(below)
@@ -154,6 +158,7 @@ class Measure:
     @in_turn
     def _repr_latex_(self) -> str | None:
         try:
+            self._formulas.reach.require([self._expression], limits.SHOWN_OPERATIONS)
             is_small = self._formulas.most_general.kernel.size <= _LARGEST_KERNEL_SHOWN
             return for_notebook(aligned_rows(*self._equations(None))) if is_small else None
         except DeriveError:
@@ -222,7 +227,10 @@ class Result(Mapping[str, Measure]):
     @in_turn
     def _repr_latex_(self) -> str:
         solution = self._solution
-        sheet, values = requests.reported(solution.formulas), solution.numbers.known_values
+        sheet, values = (
+            Sheet() if is_brief(solution) else requests.reported(solution.formulas),
+            solution.numbers.known_values,
+        )
         results, parts = listing.as_equations(solution, sheet, values)
         others = ((name, x) for name, x in values.items() if sympy.Symbol(name) not in sheet.results)
         results += [Equation("", solution.latex.symbols.name(name), (rf"\approx {number(x)}",)) for name, x in others]

@@ -77,8 +77,9 @@ class Transitions:
         return len(self.sources)
 
     def __getitem__(self, k: int) -> Transition:
-        ends = self.states[self.sources[k]], self.states[self.targets[k]]
-        return Transition(*ends, *self.triggers[self.trigger_numbers[k]], ("transitions", self.spellings[k]))
+        source, target = self.states[self.sources[k]], self.states[self.targets[k]]
+        weight, clock, restart = self.triggers[self.trigger_numbers[k]]
+        return Transition(source, target, weight, clock, restart, ("transitions", self.spellings[k]))
 
     def __iter__(self) -> Iterator[Transition]:
         return map(self.__getitem__, range(len(self)))

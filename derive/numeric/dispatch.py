@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from functools import cache, cached_property, partial
@@ -13,14 +13,15 @@ from typing import Any
 
 from derive import limits
 from derive.errors import TooLargeError
-from derive.formula.atoms import Cutoff, Expr, Passage, Query, Slope
+from derive.formula.atoms import Cutoff, Expr, Query, Slope
+from derive.formula.graph import Node
 from derive.kernel.process import Process
 from derive.numeric.interface import Cost, Method, Values
-from derive.numeric.runtime.effort import _OutOfReachError
+from derive.numeric.runtime.effort import _LISTENER, _OutOfReachError
 from derive.numeric.scalar.evaluator import Evaluator
 from derive.numeric.scalar.program import Program
 from derive.numeric.scalar.transient import LARGEST_MATRIX
-from derive.numeric.sizing import GraphSize, graph_size
+from derive.numeric.sizing import GraphSize, graph_size, systems_of
 from derive.renewal.measures import Measures, Question
 
 _FILTERS_IN_USE = threading.RLock()
@@ -45,7 +46,7 @@ class Dispatcher:
         self.domain = self.program.domain
         self.scalar = Evaluator(process.model, self.program.node)
         self.sparse = Evaluator[Question](process.model, lambda question: self.sparse_program.node(question))
-        self._size = cache(partial(graph_size, process))
+        self._size = cache(partial(graph_size, process, process.staged))
 
     @cached_property
     def sparse_program(self) -> Program:
@@ -55,9 +56,7 @@ class Dispatcher:
 
     def fits(self, questions: Iterable[Question], most: GraphSize = _LARGEST_GRAPH) -> bool:
         """Tell whether the scalar graph of these questions stays within a size."""
-        queries = {query for question in questions for query in question.expression.atoms(Query)}
-        systems = {query.names if isinstance(query, Passage) else () for query in queries}
-        sizes = (self._size(goals, most.operations) for goals in sorted(systems, key=len))
+        sizes = (self._size(goals, most.operations) for goals in systems_of(x.expression for x in questions))
         return all(size.operations <= most.operations and size.region <= most.region for size in sizes)
 
     def method_for(self, question: Question, points: int = 1) -> Method[Question]:
@@ -72,6 +71,12 @@ class Dispatcher:
                 operations=min(limits.OPERATIONS / 10, 2 ** (points * _OPERATIONS_PER_POINT).bit_length())
             )
         return self.scalar if self.fits([question], most) else self.sparse
+
+    def node(self, question: Question, points: int) -> Node:
+        """Return the node that the better method would run, for generated code."""
+        return (self.sparse_program if self.method_for(question, points) is self.sparse else self.program).node(
+            question
+        )
 
     def _groups(self, questions: Sequence[Question], points: int = 1) -> dict[Method[Question], list[Question]]:
         groups = defaultdict(list)
@@ -126,6 +131,16 @@ def _order(question: Question) -> int:
         return isinstance(x, Slope | Cutoff) + max(map(depth, x.args), default=0)
 
     return bool(question.parameter) + (depth(question.expression) if question.expression.has(Slope, Cutoff) else 0)
+
+
+@contextmanager
+def while_watching(listener: Callable[[float], None]) -> Iterator[None]:
+    """Have the sparse solver tell the share of each solve that is done."""
+    outer = _LISTENER.set(listener)
+    try:
+        yield
+    finally:
+        _LISTENER.reset(outer)
 
 
 @contextmanager

@@ -3,29 +3,42 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+from derive.formula.atoms import Expr, Passage, Query
 from derive.formula.elimination import Elimination
 from derive.kernel.process import Process
+from derive.space.states import StateSpace
+
+# With more, even the size takes long to find.
+_MOST_ARROWS = 250_000
 
 
 class GraphSize(NamedTuple):
-    """The operations, or infinity beyond a budget, and the most states that a period runs through."""
+    """`operations` are infinite beyond a budget. A period runs through at most `region` states."""
 
     operations: float
     region: int = 0
+    #: About how many the formulas of the periods have.
+    terms: int = 0
 
 
-def graph_size(process: Process, goals: Collection[str], budget: float) -> GraphSize:
+def systems_of(expressions: Iterable[Expr]) -> list[tuple[str, ...]]:
+    """Return the goals of each system of equations that these need. The long run has none, and comes first."""
+    queries = {query for expression in expressions for query in expression.atoms(Query)}
+    return sorted({query.names if isinstance(query, Passage) else () for query in queries}, key=len)
+
+
+def graph_size(process: Process, space: StateSpace, goals: Collection[str], budget: float) -> GraphSize:
     """This counts only what the graph surely needs: a product and a sum for each entry, and for each that fills in."""
-    space, operations, longest = process.staged, 0, 0
+    operations = longest = terms = 0
     links: dict[int, dict[int, float]] = {}
     if process.written:
         places = {name: k for k, name in enumerate(space.names)}
         for entry in (x for x in process.model.kernel if x.regenerates and x.path[0] not in goals):
             links.setdefault(places[entry.path[0]], {})[places[entry.path[-1]]] = 0.0
-    elif len(space.arrows.targets) > budget:
+    elif len(space.arrows.targets) > min(budget, _MOST_ARROWS):
         return GraphSize(math.inf)
     else:
         space = space.absorbing(goals)
@@ -34,6 +47,7 @@ def graph_size(process: Process, goals: Collection[str], budget: float) -> Graph
             labelled = [arrow for state in region for arrow in space.arrows[state]]
             links[start] = {target: 0.0 for target, label in labelled if not label.kept}
             operations, longest = operations + 2 * len(labelled), max(longest, len(region))
+            terms += len(region) ** 2 if space.running[start] else 0
             if operations > budget:
                 return GraphSize(math.inf, longest)
     elimination = Elimination(links)
@@ -42,4 +56,4 @@ def graph_size(process: Process, goals: Collection[str], budget: float) -> Graph
         if operations > budget:
             return GraphSize(math.inf, longest)
         elimination.remove(state, 1.0)
-    return GraphSize(operations, longest)
+    return GraphSize(operations, longest, terms)

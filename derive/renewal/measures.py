@@ -45,6 +45,7 @@ class Measures:
         self.model = model
         self.written: dict[str, Expr] = {}
         self._inlined: dict[Expr, Expr] = {}
+        self._complements: dict[TimeIn, TimeIn] = {}
         uses = {name: [x.name for x in value.free_symbols] for name, value in model.measures.items()}
         self._uses = {name: [x for x in used if x in uses] for name, used in uses.items()}
         self.in_order = by_dependence(self._uses)
@@ -183,9 +184,11 @@ class Measures:
 
         return expression.replace(lambda part: part.is_Add, rewritten) if expression.has(TimeIn) else expression
 
-    def complement(self, fraction: TimeIn) -> Expr:
-        chosen = set(fraction.names)
-        return TimeIn(*(state for state in self.model.states if state not in chosen))
+    def complement(self, fraction: TimeIn) -> TimeIn:
+        if fraction not in self._complements:
+            chosen = fraction.name_set
+            self._complements[fraction] = TimeIn(*(state for state in self.model.states if state not in chosen))
+        return self._complements[fraction]
 
 
 def _degree(expression: Expr) -> int:

@@ -14,13 +14,14 @@ from derive.errors import DeriveError
 from derive.model.grids import known_name
 from derive.numeric.dispatch import while_searching
 from derive.numeric.interface import Cost
-from derive.renewal.measures import Question
 from derive.solution import Solution
 
 # A scan has this many points and decades on each side. A parameter of the dynamics gets fewer decades than a cost.
 _SAMPLES, _DECADES, _DYNAMIC_DECADES = 600, 12, 9
 # One that shapes an integral, which may not settle far out, gets fewer points, within this factor of its value.
 _NARROW_SAMPLES, _NARROW_FACTOR = 120, 20
+# Where each point is a large solve, a scan has this many, over so many decades on each side.
+_COSTLY_SAMPLES, _COSTLY_DECADES = 33, 4
 # A gap below this share of the level, or else of the gap at the model's value, is rounding and no crossing.
 _LEVEL_NOISE, _GAP_NOISE = 4e-15, 1e-13
 # A root is refined to the last digits of a float, whatever its size. An infinite gap is cut, to interpolate with it.
@@ -63,7 +64,10 @@ def cutoff(
         return solution.numbers.raw.values(list(questions.values()), values | {parameter: np.atleast_1d(x)})[0] - level
 
     values = solution.model.values
-    points = _between(*between) if between else _everywhere(solution, parameter, questions[measure])
+    cost = solution.numbers.raw.cost([questions[measure]])
+    is_costly = cost == Cost.SPARSE and sympy.Symbol(parameter) in solution.measures.dynamic_parameters
+    count = _COSTLY_SAMPLES if is_costly else _SAMPLES
+    points = _between(*between, count) if between else _everywhere(solution, parameter, cost, is_costly)
     points = points[solution.numbers.domain.admits(values | {parameter: points})]
     # Far out, an integral may not settle; such points are dropped, and the range reported is the rest.
     with while_searching():
@@ -95,21 +99,24 @@ def cutoff(
     return Cutoffs(measure, parameter, level, (float(points[0]), float(points[-1])), tuple(crossings), side)
 
 
-def _between(low: float, high: float) -> Any:
+def _between(low: float, high: float, count: int) -> Any:
     if not (math.isfinite(low) and math.isfinite(high) and low < high):
         raise DeriveError("the range must go from a lower to a higher number")
-    points = np.linspace(low, high, _SAMPLES)
+    points = np.linspace(low, high, count)
     if low >= 0:
-        points = np.concatenate([points, np.geomspace(low or high * 10.0**-_DECADES, high, _SAMPLES)[1:-1]])
+        points = np.concatenate([points, np.geomspace(low or high * 10.0**-_DECADES, high, count)[1:-1]])
     return np.unique(points)
 
 
-def _everywhere(solution: Solution, parameter: str, question: Question) -> Any:
+def _everywhere(solution: Solution, parameter: str, cost: Cost, is_costly: bool) -> Any:
     """Cover many decades around the model's value, and (0, 1) in hundredths in case it is a probability."""
     model, symbol = solution.model, sympy.Symbol(parameter)
     centre = abs(float(model.values.get(parameter, 1))) or 1.0
     shaping = solution.measures.dynamic_parameters if model.kernel else solution.measures.law_parameters
-    if symbol in shaping and solution.numbers.raw.cost([question]) >= Cost.INTEGRALS:
+    if is_costly:
+        decades = math.log10(_NARROW_FACTOR) if symbol in shaping else _COSTLY_DECADES
+        positive = np.r_[centre * np.logspace(-decades, decades, _COSTLY_SAMPLES), [] if symbol in shaping else [0, 1]]
+    elif symbol in shaping and cost >= Cost.INTEGRALS:
         positive = centre * np.geomspace(1 / _NARROW_FACTOR, _NARROW_FACTOR, _NARROW_SAMPLES)
     else:
         decades = _DYNAMIC_DECADES if symbol in solution.measures.dynamic_parameters else _DECADES

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,14 @@ import numpy as np
 from derive.errors import DeriveError
 from derive.model.grids import known_name
 from derive.numeric.dispatch import while_searching
+from derive.numeric.interface import Cost
 from derive.renewal.measures import Question
 from derive.solution import Solution
 
 # A grid has about this many points, and no more than this along one axis. The best few start a descent each.
 _SAMPLES, _MOST_PER_AXIS, _STARTS = 1500, 300, 4
+# The same where each point is a large solve.
+_COSTLY_SAMPLES, _COSTLY_PER_AXIS = 125, 25
 # Every axis has two points at least, so the grid doubles with each further parameter.
 _MOST_PARAMETERS = 8
 # A range whose ends have a larger ratio is sampled by logarithms, or its low end would get few points.
@@ -86,9 +90,11 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
             raise DeriveError(f"{measure} has no value at {place}; choose a range in which it has one throughout")
         return found
 
+    @_remembered
     def height(unit: Any) -> Any:
         return cost(unit[None])[0]
 
+    @_remembered
     def gradient(unit: Any) -> Any:
         """At a kink this is the slope to the right. On a limit, where a class may close, it is that just inside."""
         inside = np.clip(unit, _HAIR, 1 - _HAIR)[None]
@@ -98,7 +104,7 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
     def point(unit: Any) -> dict[str, float]:
         return dict(zip(names, box.values(unit[None])[0].tolist(), strict=True))
 
-    samples = _samples(len(names))
+    samples = _samples(len(names), solution.numbers.raw.cost([minimised]) == Cost.SPARSE)
     costs = cost(samples)
     finite = costs[np.isfinite(costs)]
     candidates, spread = [], np.median(finite) - finite.min() if len(finite) else 0.0
@@ -135,6 +141,12 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
     return Optimum(measure, value, point(best), tuple(edge), tuple(flat), tuple(ties), kinks)
 
 
+def _remembered(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A search comes back to the same points many times."""
+    known = cache(lambda point: function(np.array(point)))
+    return lambda unit: known(tuple(unit))
+
+
 class _Box:
     """Maps the unit cube onto the ranges, by logarithms where a range spans decades."""
 
@@ -154,8 +166,9 @@ class _Box:
         return self.span * np.where(self.geometric, point, 1)
 
 
-def _samples(dimensions: int) -> Any:
-    axis = np.linspace(0, 1, min(_MOST_PER_AXIS, max(2, math.floor(_SAMPLES ** (1 / dimensions)))))
+def _samples(dimensions: int, is_costly: bool) -> Any:
+    count, most = (_COSTLY_SAMPLES, _COSTLY_PER_AXIS) if is_costly else (_SAMPLES, _MOST_PER_AXIS)
+    axis = np.linspace(0, 1, min(most, max(2, math.floor(count ** (1 / dimensions)))))
     return np.stack(np.meshgrid(*[axis] * dimensions), -1).reshape(-1, dimensions)
 
 

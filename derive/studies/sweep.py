@@ -10,6 +10,7 @@ import numpy as np
 
 from derive import limits
 from derive.errors import DeriveError
+from derive.numeric.interface import Cost
 from derive.solution import Solution
 
 # Called with the share of the work that is done.
@@ -55,7 +56,9 @@ def sweep(
     known = solution.measures
     questions = known.timed_questions(measures, accumulated) if timed else known.questions("long run", measures)
     parts = []
-    shows_progress = progress and (timed or size > _MANY_POINTS)
+    # The sparse solver shows its own progress, and passes through all times at once.
+    is_sparse = solution.numbers.raw.cost(list(questions.values())) == Cost.SPARSE
+    shows_progress = progress and (not timed if is_sparse else timed or size > _MANY_POINTS)
     for chunk in np.array_split(np.arange(size), min(size, _PROGRESS_STEPS) if shows_progress else 1):
         given = {**(settings or {}), **{name: x[chunk] for name, x in points.items()}}
         parts.append(solution.numbers.values(questions, given))

@@ -10,7 +10,8 @@ from typing import Literal, TypeAlias
 
 import sympy
 
-from derive.errors import DeriveError, DeriveWarning, MismatchError, NoClosedFormError, TooLargeError
+from derive import limits
+from derive.errors import DeriveError, DeriveWarning, MismatchError, ModelError, NoClosedFormError, TooLargeError
 from derive.formula.atoms import Cutoff, Expr, Named, Passage, Query, Slope, to_plain_sympy
 from derive.formula.layers import Layered, leaves_of
 from derive.formula.provisos import Proviso, is_positive
@@ -23,6 +24,7 @@ from derive.numeric.dispatch import Dispatcher
 from derive.renewal.measures import Measures
 from derive.symbolic.closed_forms import ON_REQUEST, Budget, ClosedForms
 from derive.symbolic.derivation import Derivation
+from derive.symbolic.reach import Reach
 from derive.symbolic.referee import Referee
 from derive.symbolic.short_forms import ShortForms
 
@@ -35,6 +37,7 @@ class Formulas:
     def __init__(self, process: Process, measures: Measures, numbers: Dispatcher) -> None:
         self.process, self.measures, self.model = process, measures, process.model
         self.numbers, self._vetted = numbers, cache(self._vet)
+        self.reach = Reach(process)
         self._short_forms: dict[ClosedForms, ShortForms] = {}
 
     @cached_property
@@ -74,6 +77,7 @@ class Formulas:
 
     def single(self, expression: Expr, level: Level, budget: Budget = ON_REQUEST) -> Expr:
         """Return an expression in queries as a single formula, with the model's abbreviations."""
+        self.reach.require([expression])
         if level != "kernel":
             found = self._at(level).single(expression, budget)
         elif expression.has(Slope, Cutoff):
@@ -98,6 +102,7 @@ class Formulas:
 
     def layered(self, name: str, level: Level | None = None) -> Layered:
         """Return a measure as the report has it, or else by itself, with the parts that it needs."""
+        self.reach.require([self.measures[name]])
         forms, symbol = self.short_forms(level), sympy.Symbol(name)
         is_shared = forms.is_small and symbol in forms.together.results
         found = (forms.together if is_shared else forms.apart([name])).layered(symbol)
@@ -117,6 +122,9 @@ class Formulas:
         """Refuse a `cutoff` in a parameter of the dynamics, unless the formula shows that it is linear in that."""
         for name, value in self.measures.written.items():
             for level, parameter in (cutoff.args for cutoff in value.atoms(Cutoff)):
+                if self.reach.operations([self.measures.inlined(level)], limits.OPERATIONS) == math.inf:
+                    cause = f"the model is too large for a formula of this cutoff in {parameter}; use `derive cutoff`"
+                    raise ModelError([self.model.source.problem(("measures", name), cause)])
                 try:
                     linear = self.particular.is_linear(self.measures.inlined(level), parameter)
                 except (NoClosedFormError, TooLargeError):

@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import sympy
 
+from derive import limits
 from derive.errors import DeriveError, NoClosedFormError
 from derive.formula.atoms import Cutoff, Expr, Query, Slope
 from derive.formula.provisos import Proviso
 from derive.model.grids import known_name
+from derive.model.text import canonical_name
 from derive.symbolic.approximations import approximate
 from derive.symbolic.formulas import Formulas, Level
 from derive.symbolic.in_time import in_time
@@ -28,6 +30,7 @@ def sheet(
     order: int = 1,
     timed: bool = False,
     as_fractions: bool = False,
+    most: int = limits.SHOWN_OPERATIONS,
 ) -> Sheet:
     """Return what `derive show` is asked for. With no names, that is all measures that have such a formula."""
     timed = timed or "reliability" in names
@@ -37,6 +40,9 @@ def sheet(
         raise DeriveError("choose one of an expansion, a function of time and a single fraction")
     if timed and level not in (None, "particular") and (formulas.model.clocks or level != "general"):
         raise NoClosedFormError("a function of time needs the laws themselves, so its level is particular")
+    measures = formulas.measures
+    asked = ("mtsf" if name == "reliability" else canonical_name(name) for name in names or measures.written)
+    formulas.reach.require((measures[name] for name in asked if name in measures.written), most)
     if timed:
         return in_time(formulas, names)
     return approximate(formulas, names, level, small, order) if small else exact(formulas, names, level, as_fractions)

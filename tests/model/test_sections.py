@@ -4,6 +4,7 @@ import pytest
 import sympy
 
 import derive
+from derive import limits
 from derive.model.parser import parse
 from derive.model.scope import Scope
 from tests.support import close, model
@@ -149,7 +150,7 @@ def test_expressions(text, expected):
 @pytest.mark.parametrize(
     "content",
     [
-        "#" * 5_000_001,
+        "#" * 1_500_001,
         "a = " + "[" * 9000,
         "a" + ".a" * 9000 + " = 1",
         "a = " + "9" * 9000,
@@ -159,7 +160,9 @@ def test_expressions(text, expected):
     ],
     ids=range(7),
 )
-def test_oversized_files_are_refused(content, tmp_path):
+def test_oversized_files_are_refused(content, tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "FILE_BYTES", 1_500_000)
+    monkeypatch.setattr(limits, "STATES", 20_000)
     with pytest.raises(derive.DeriveError, match=r"limit|too many|between 1 and"):
         derive.load(written(tmp_path, content))
 

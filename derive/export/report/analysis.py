@@ -11,12 +11,10 @@ from derive.errors import DeriveWarning, MismatchError, NoClosedFormError
 from derive.export.report.displays import Display, Displays, Results, Stored, listed, safe_key
 from derive.export.report.entries import EntryWriter
 from derive.formula.atoms import Count, Cutoff, MeanTime, Named, Passage, Query, TimeIn, VarianceTime, transition_ends
-from derive.formula.graph import ancestors
 from derive.formula.layers import Layered
 from derive.kernel.transforms import at_zero
 from derive.notation.escape import escape
 from derive.notation.layout import Equation, text_equation
-from derive.renewal.measures import Question
 from derive.solution import Solution
 from derive.symbolic import requests
 from derive.symbolic.derivation import FreeTerm, Working
@@ -122,7 +120,7 @@ class AnalysisWriter:
     def _operations(self, query: Query) -> int:
         if self._forms.is_small:
             return self._forms.forms.operations(query)
-        return len(ancestors([self.solution.numbers.raw.program.node(Question(query))]))
+        return int(self.solution.formulas.reach.operations([query]))
 
     def _equations(self, section: Analysis, steps: Working, label: str) -> None:
         assert self.entries

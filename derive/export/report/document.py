@@ -10,6 +10,7 @@ from derive.export.names import digest
 from derive.export.rendering import Templates
 from derive.export.report import closing
 from derive.export.report.analysis import AnalysisWriter, derived_measures
+from derive.export.report.brief import brief_content, is_brief
 from derive.export.report.correlation import correlations
 from derive.export.report.displays import Displays, Stored, listed, model_key, safe_key, shortest_keys
 from derive.export.report.entries import EntryWriter
@@ -23,6 +24,8 @@ from derive.solution import Solution
 
 # The kernel of more states would fill too many pages.
 _MOST_REGENERATIVE_STATES = 30
+# What the closing sections ask for.
+_NO_DERIVATION = dict.fromkeys(("particular", "approximations", "analyses", "derived", "inverses"), ())
 
 
 class Report:
@@ -30,36 +33,21 @@ class Report:
 
     def __init__(self, solution: Solution, templates: Templates) -> None:
         self.solution, self.templates = solution, templates
-        model, kernel, symbols = solution.model, solution.formulas.most_general.kernel, solution.latex.symbols
+        model, symbols = solution.model, solution.latex.symbols
         self.displays = displays = Displays(solution.latex, model.name)
-        is_listed = kernel.size <= limits.REPORT_ENTRIES and len(kernel.states) <= _MOST_REGENERATIVE_STATES
-        entries = EntryWriter(solution, displays) if is_listed else None
-        analysis = AnalysisWriter(solution, displays, entries)
+        self.is_brief = is_brief(solution)
+        derivation = {**_NO_DERIVATION, "brief": brief_content(solution)} if self.is_brief else self._derivation()
         self.values = solution.numbers.known_values
         self.content: dict[str, Any] = {
             "name": model_key(model.name),
             "title": escape(model.title or model.name),
             "citation": escape(model.citation),
             "semi_markov": model.semi_markov and bool(model.transitions and model.clocks),
-            "is_general": solution.formulas.general is not None,
             "state_count": len(model.states),
-            "regenerative_count": len(kernel.states),
-            "has_stages": any(kernel.space.stages),
             "is_numbered": symbols.states_are_numbered,
             "letter": symbols.letter,
             "listed": listed,
-            "setting": setting(solution, displays),
-            "kolmogorov": entries and entries.kolmogorov(),
-            "entries": entries and entries.entries(),
-            "correlations": correlations(solution, displays, entries.forms) if entries else [],
-            "analyses": analysis.analyses(),
-            "unavailability": symbols.name("unavailability"),
-            "derived": derived_measures(solution, displays),
-            "particular": closing.particular(solution, displays),
-            "approximations": closing.approximations(solution, displays),
-            "in_time": (inverses := closing.inverses(solution, displays))[0],
-            "in_time_at_values": inverses[1],
-            "inverses": inverses[0].whole,
+            **derivation,
             "values": [(escape(name), symbols.name(name), number(x, TABULATED)) for name, x in self.values.items()],
             "lacks_values": len(self.values) < len(model.measures),
             "tables": closing.exhibits(solution, model.tables),
@@ -68,10 +56,38 @@ class Report:
         }
         moments = (moment for equation in displays.shown for value in equation.values for moment in value.atoms(Moment))
         self.content["has_higher_moments"] = any(moment.args[1] > 1 for moment in moments)
-        self.drawing, self.content["lacks_graphviz"] = drawing_of(solution)
+        self.drawing, self.content["lacks_graphviz"] = (None, False) if self.is_brief else drawing_of(solution)
+
+    def _derivation(self) -> dict[str, Any]:
+        solution, displays, kernel = self.solution, self.displays, self.solution.formulas.most_general.kernel
+        is_listed = kernel.size <= limits.REPORT_ENTRIES and len(kernel.states) <= _MOST_REGENERATIVE_STATES
+        entries = EntryWriter(solution, displays) if is_listed else None
+        analysis = AnalysisWriter(solution, displays, entries)
+        return {
+            "brief": None,
+            "is_general": solution.formulas.general is not None,
+            "regenerative_count": len(kernel.states),
+            "has_stages": any(kernel.space.stages),
+            "setting": setting(solution, displays),
+            "kolmogorov": entries and entries.kolmogorov(),
+            "entries": entries and entries.entries(),
+            "correlations": correlations(solution, displays, entries.forms) if entries else [],
+            "analyses": analysis.analyses(),
+            "unavailability": solution.latex.symbols.name("unavailability"),
+            "derived": derived_measures(solution, displays),
+            "particular": closing.particular(solution, displays),
+            "approximations": closing.approximations(solution, displays),
+            "in_time": (inverses := closing.inverses(solution, displays))[0],
+            "in_time_at_values": inverses[1],
+            "inverses": inverses[0].whole,
+        }
 
     def latex(self, for_word: bool = False) -> str:
-        return self.templates.render("report.tex.j2", **self.content, drawing=self.drawing, word=for_word)
+        """A user's copy of the main template may know no brief report, and then the shipped one is taken."""
+        templates = self.templates
+        if self.is_brief and "brief" not in templates.text("report.tex.j2"):
+            templates = Templates()
+        return templates.render("report.tex.j2", **self.content, drawing=self.drawing, word=for_word)
 
     def diagram(self) -> str:
         return self.templates.render("diagram.tex.j2", **self.content, drawing=self.drawing)

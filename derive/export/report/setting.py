@@ -107,13 +107,18 @@ def known_laws(solution: Solution) -> list[tuple[str, str]]:
     return [(distribution(name), law_text(solution, x)) for name, x in laws.items() if not isinstance(x, General)]
 
 
-def setting(solution: Solution, displays: Displays) -> Setting:
-    model, symbols, entered = solution.model, solution.latex.symbols, entered_states(solution)
-    parameters, clocks, states = [], [], []
-    for name, parameter in list(model.parameters.items())[:MOST_TABLE_ROWS]:
+def parameter_rows(solution: Solution) -> list[tuple[str, str, str]]:
+    rows = []
+    for name, parameter in list(solution.model.parameters.items())[:MOST_TABLE_ROWS]:
         role = "parameter" if sympy.Symbol(name) in solution.measures.dynamic_parameters else "coefficient"
         value = "" if parameter.value is None else value_text(solution, parameter.value)
-        parameters.append((symbols.name(name), escape(parameter.about) or role, value))
+        rows.append((solution.latex.symbols.name(name), escape(parameter.about) or role, value))
+    return rows
+
+
+def setting(solution: Solution, displays: Displays) -> Setting:
+    model, symbols, entered = solution.model, solution.latex.symbols, entered_states(solution)
+    parameters, clocks, states = parameter_rows(solution), [], []
     for name, clock in model.clocks.items():
         functions = symbols.density(name), symbols.distribution(name), symbols.distribution(name, survival=True)
         clocks.append((*functions, symbols.mean(name), escape(clock.about) or f"duration ``{escape(name)}''"))

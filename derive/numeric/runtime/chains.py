@@ -3,6 +3,7 @@
 import base64
 import io
 import warnings
+import zlib
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from derive.numeric.runtime.frontal import _ENDED, _TIME, _Blueprint, _by_label,
 from derive.numeric.runtime.panels import _IMAGINARY_STEP, _Deferred
 from derive.numeric.runtime.regions import _AGED, _MOVE, _Region
 
-# The process is let fade at this rate. No time then overflows, and each closed class counts by the chance of entering it.
+# The process fades at this rate. No time then overflows, and each closed class counts by the chance of entering it.
 _FADING = 1e-250
 # Two wells are one if their averages agree to this share, or to what the way into a well may add.
 _SAME_WELL, _WAY_IN = 1e-9, 1e-200
@@ -39,7 +40,9 @@ class _Chain:
         is_start[np.r_[0, targets[channels != _MOVE], len(groups) + np.arange(columns)]] = True
         places = np.where(is_start, np.cumsum(is_start) - 1, -1)
         self.width, self.weight_count = places[-1] + 1, weights.max(initial=-1) + 1
-        self.size, self._dissect, self._blueprint, self.last = self.width - columns, dissect, None, {}
+        self.size, self._dissect = self.width - columns, dissect
+        self._blueprint: Any = None
+        self.last: Any = {}
         self._direct = []
         for channel in (0, _AGED):
             own = (groups[sources] < 0) & (channels == channel)
@@ -120,16 +123,14 @@ class _Chain:
             if len(np.unique(before[before >= 0])) != count:
                 return np.full((len(weights), self.outputs(spread)), np.nan * (1 + 1j))
         sources, targets = np.divmod(keys, self.width)
-        # What is gathered on the way to a closed class, or where the process never is, must not count at all.
-        values = np.where(is_reached[sources] & ((targets <= self.size + _TIME) | (classes[sources] >= 0)), values, 0)
-        values[:, ~is_reached[sources] & (targets == self.size + _TIME)] = 1 / _FADING
-        eliminated = self._eliminated(
-            keys, values, _FADING, keep=spread and not count, find_wells=count <= 1 - self.passage
-        )
+        # What is gathered on the way to a closed class must not count at all.
+        values = np.where((targets <= self.size + _TIME) | (classes[sources] >= 0), values, 0)
+        watched = is_reached if count == (0 if self.passage else 1) else None
+        eliminated = self._eliminated(keys, values, _FADING, keep=spread and not count, watched=watched)
         next(parts, None)
         if not self.passage:
             results = eliminated.totals / eliminated.totals[:, _TIME, None]
-            return np.where(_in_other_wells(eliminated, results.real, is_reached)[:, None], np.nan, results)
+            return np.where(_in_other_wells(eliminated, results.real)[:, None], np.nan, results)
         return self._passage(eliminated, bool(count), (keys, values[0]), aged)
 
     def outputs(self, spread: bool) -> int:
@@ -140,7 +141,7 @@ class _Chain:
         if is_trapped:
             return np.transpose([ended, *[np.full(len(time), np.inf, time.dtype)] * (1 + len(aged))])
         # Fading cuts an attempt short, and the mean is the time of an attempt over its chance of success.
-        results = [np.ones(len(time)), np.where(ended.real > 0, time / ended, np.inf)]
+        results: Any = [np.ones(len(time)), np.where(ended.real > 0, time / ended, np.inf)]
         for points, _ in eliminated.wells:
             results[1][points[(_FADING * time[points]).real < _FADES]] = np.nan
         for keys, values in aged:
@@ -156,15 +157,15 @@ class _Chain:
         return np.transpose(results)
 
     def transforms(self, weights: Any, laws: Any, horizon: float, s: Any) -> Any:
-        """Return the transforms of the columns. Weights have a row for each s, and those of clocks are the same in all."""
+        """Return the transforms of the columns. Weights have a row for each s, but those under clocks are constant."""
         key = (weights[0, np.unique(self.entries[2][self.groups[self.entries[0]] >= 0])].tobytes(), horizon, *laws)
         if (known := self.last.get("transforms", (None,)))[0] != key:
             found = [x.transformed(weights[0].real, law, horizon) for x, law in zip(self._regions, laws, strict=True)]
-            keys = [
+            own = [
                 x.starts[rows] * self.width + columns
                 for x, (rows, columns, _) in zip(self._regions, found, strict=True)
             ]
-            keys = np.concatenate([self._direct[0][0], *keys])
+            keys = np.concatenate([self._direct[0][0], *own])
             known = self.last["transforms"] = key, np.sort(keys), np.argsort(keys), [at for *_, at in found]
         _, keys, order, functions = known
         results, count = [], self.blueprint(keys).points_at_once()
@@ -186,7 +187,7 @@ class _Chain:
         return 1 if self._regions else self.blueprint(self._direct[0][0]).points_at_once()
 
 
-def _in_other_wells(eliminated: Any, averages: Any, is_reached: Any) -> Any:
+def _in_other_wells(eliminated: Any, averages: Any) -> Any:
     """Tell at which points one closed class has wells that differ, with no way between them in floating point."""
     found = np.zeros(len(averages), bool)
     for points, gathered in eliminated.wells:
@@ -244,7 +245,7 @@ def _limits(chain: Any, weights: Any, laws: Any, spread: bool, is_single: bool) 
         found = chain.limits(weights[batch], laws[batch[0]].tolist(), spread)
         results[batch] = found if np.iscomplexobj(results) else found.real
     if np.isnan(results[is_valid]).any() and not np.iscomplexobj(results):
-        cause = f"some of its states are left only after more than {1 / _FADING:.0e} units of time, which is beyond floating point"
+        cause = f"some of its states are left only after a time of over {1 / _FADING:.0e}, too long for floating point"
         if is_single:
             raise _OutOfReachError(cause)
         warnings.warn(f"a value is missing: {cause}", RuntimeWarning, stacklevel=2)
@@ -255,5 +256,5 @@ def _limits(chain: Any, weights: Any, laws: Any, spread: bool, is_single: bool) 
 
 def _unpacked(text: str, *more: Any) -> Any:
     """Return a chain from its arrays as text, which is how a generated module holds them."""
-    arrays = np.load(io.BytesIO(base64.b85decode(text.replace("\n", ""))))
-    return _Chain(np.cumsum(arrays["steps"], 1), arrays["groups"], *more)
+    data = io.BytesIO(zlib.decompress(base64.b85decode(text.replace("\n", ""))))
+    return _Chain(np.cumsum(np.load(data), 1), np.load(data), *more)

@@ -82,7 +82,7 @@ def _base_level(piece: Any, pace: float, size: int) -> int:
 
 
 def _leaves(piece: Any, base: int) -> Any:
-    """Return the Legendre series of the panels, by level and index. Those below the base are joined by their moments."""
+    """Return the panels' Legendre series, by level and index. Those below the base are joined by their moments."""
     found: Any = {}
     for k, (left, width) in enumerate(zip(piece.lefts, piece.widths, strict=True)):
         level = max(int(np.log2(width)), base)

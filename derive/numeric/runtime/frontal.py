@@ -170,17 +170,19 @@ def _inverse(links: Any, exits: Any) -> Any:
 class _Eliminated:
     """The equations at some points, where the process also fades at a rate: the Laplace variable, or next to nothing.
 
-    `totals` has, for each point, what each column gathers from state 0. `wells` has that for every state in a well,
-    as pairs of the point and the columns. With `keep`, the equations of one point can be solved again.
+    `totals` has, for each point, what each column gathers from state 0. `wells` has that for the `watched` states that
+    lie in a well, as pairs of the point and the columns. With `keep`, the equations of one point can be solved again.
     """
 
-    def __init__(self, blueprint: Any, values: Any, fading: Any, keep: bool = False, find_wells: bool = False) -> None:
+    def __init__(self, blueprint: Any, values: Any, fading: Any, keep: bool = False, watched: Any = None) -> None:
         if keep:
             _afford(
                 blueprint.task, blueprint.work, values.itemsize * (blueprint.most_entries + blueprint.kept_bytes / 8)
             )
         self._blueprint, self._factors, self.wells = blueprint, [], []
-        points, handed = len(values), {}
+        handed: Any = {}
+        points, is_watched = len(values), np.zeros(blueprint.size + 1, bool)
+        is_watched[blueprint.places] = False if watched is None else watched
         for number, stack in enumerate(_tracked(blueprint.stacks, [x.work for x in blueprint.stacks])):
             block, count = _assembled(stack, values, handed), stack.pivots.shape[1]
             for child, *_ in stack.children:
@@ -196,8 +198,9 @@ class _Eliminated:
             handed[number] = update.reshape(points, stack.shape[0], *update.shape[1:])
             if keep:
                 self._factors.append((visits, onward[:, :, :gathered], block[:, count:, :count].copy()))
-            if find_wells and (deep := np.nonzero((rates * onward[:, :, gathered + _TIME]).real > _WELL))[0].size:
-                self.wells.append((deep[0] // stack.shape[0], onward[*deep, gathered:].real))
+            if watched is not None and (deep := (rates * onward[:, :, gathered + _TIME]).real > _WELL).any():
+                fronts, rows = np.nonzero(deep & np.tile(is_watched[stack.pivots], (points, 1)))
+                self.wells.append((fronts // stack.shape[0], onward[fronts, rows, gathered:].real))
         self.totals = onward[:, -1]
 
     def visits(self, start: Any) -> Any:

@@ -27,7 +27,9 @@ _AT_A_KINK = 2.0**-10
 _NO_MASS, _SLIGHT_MASS = 1e-17, 1e-25
 # What all panels together may miss without a warning, and by how much the chances of ending may miss 1.
 _MISSED_MASS, _LOST_MASS = 1e-10, 1e-8
-_MOST_LEAVES, _OCTAVES_AT_ONCE, _LAST_TIME, _BESIDE_AN_END = 5000, 8, 1e250, 2.0**-20
+_MOST_LEAVES, _OCTAVES_AT_ONCE, _BESIDE_AN_END = 5000, 8, 2.0**-20
+# After the first time only a power of t is left, and only its mass counts. Its last values are noisy.
+_LONG_TIME, _LAST_TIME, _UNDERFLOWING = 1e20, 1e100, 1e-200
 # A Poisson probability underflows within this many deviations, and this many more events, from the mean.
 _DEVIATIONS, _MORE_EVENTS = 39, 250
 # One rule of quadrature spans this many deviations. Towards the ends of a piece the spans are halved this often.
@@ -74,7 +76,7 @@ class _Timing:
         masses = masses.reshape(atoms, self._channels)
         self.atoms = [(t, np.r_[x, t * x] if aged else x) for t, x in zip(times, masses, strict=True) if x.any()]
         self.pieces = [
-            _Stretch(self, k, starts[k], lengths[k], is_bounded or k < pieces - 1) for k in np.flatnonzero(lengths)
+            _Stretch(self, int(k), starts[k], lengths[k], is_bounded or k < pieces - 1) for k in np.flatnonzero(lengths)
         ]
         self.count = self._channels * (2 if aged else 1)
 
@@ -120,8 +122,12 @@ class _Stretch:
             return np.zeros(1), np.ones(1)
         peaks = self._timing.peaks - self.start.real
         low, high = np.frexp([peaks[peaks > 0].min(), peaks.max()] if (peaks > 0).any() else [1.0, 1.0])[1]
-        while (np.abs(self.weights(np.ldexp(1.0, high + np.arange(2)))) * 2.0**high > _TINY * _NO_MASS).any():
-            if 2.0**high > _LAST_TIME:
+        most = np.zeros(1)
+        while 2.0**high < _LAST_TIME:
+            u = np.ldexp(1.0, high + np.arange(-2, 2))
+            masses = np.abs(self.weights(u)) * u
+            most = np.maximum(most, masses.max(1))
+            if (masses[:, -2:].max(1) <= (_NO_MASS * most if u[0] > _LONG_TIME else _TINY * _NO_MASS)).all():
                 break
             high += _OCTAVES_AT_ONCE
         lefts = np.ldexp(1.0, np.arange(low - 1, high))
@@ -139,9 +145,10 @@ class _Stretch:
             high, low, masses = sizes.max(2), sizes[:, :, :_PANEL_TERMS].min(2), values @ _GAUSS_WEIGHTS * widths / 2
             misfit = np.abs(values @ _TO_LEGENDRE[-2:].T).sum(2)
             good = (high <= _PANEL_VARIATION * low) & (misfit <= _PANEL_TOLERANCE * high) | (high < _TINY * _NO_MASS)
-            is_slight = np.abs(masses) <= _SLIGHT_MASS * (total + np.abs(masses).sum(1))[:, None]
-            is_noise = (widths <= _NARROW_PANEL * lefts) & (misfit <= _PANEL_NOISE * high)
-            good |= (high <= 2 * low) & is_noise | (high <= _PANEL_VARIATION * low) & is_slight & is_noise
+            shares = np.abs(masses) / (total + np.abs(masses).sum(1) + _TINY)[:, None]
+            is_noise = (shares <= _SLIGHT_MASS) | (widths <= _NARROW_PANEL * lefts)
+            is_noise = is_noise & (misfit <= _PANEL_NOISE * high) | (high <= _UNDERFLOWING) & (lefts > _LONG_TIME)
+            good |= (high <= _PANEL_VARIATION * low) & is_noise
             good |= (lefts == 0) & (high * widths <= _NO_MASS * early[:, None])
             at_a_kink = (lefts >= 1 - _AT_A_KINK) & self.is_bounded | (lefts < _AT_A_KINK) & (self.start.real > 0)
             good |= at_a_kink & (misfit * widths <= _NO_MASS * total[:, None])
@@ -157,11 +164,9 @@ class _Stretch:
         matters = np.abs(self.masses).max(0) > 0
         self.lefts, self.widths = self.lefts[matters], self.widths[matters]
         self.values, self.masses = self.values[:, matters], self.masses[:, matters]
-        last = self.lefts >= self.lefts.max(initial=0) / 2**_OCTAVES_AT_ONCE
-        if self.lefts.max(initial=0) > np.sqrt(np.sqrt(_LAST_TIME)) and not self.is_bounded:
-            missed = missed + np.abs(self.masses[:, last]).sum(1) * 2**_OCTAVES_AT_ONCE
-            if (missed > _MISSED_MASS * total).any():
-                raise _OutOfReachError("the law of a clock has so heavy a tail that its moments could not be found")
+        is_last = self.lefts >= max(_LONG_TIME, self.lefts.max(initial=0) / 2)
+        if (np.abs(self.masses[:, is_last]).sum(1) > _PANEL_TOLERANCE * total).any():
+            raise _OutOfReachError("the law of a clock has so heavy a tail that its moments could not be found")
         if not (missed <= _MISSED_MASS * total + _TINY).all():
             message = f"an integral did not settle; its relative error may be {np.nanmax(missed / total):.0e}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)

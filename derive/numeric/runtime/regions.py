@@ -68,12 +68,15 @@ class _Region:
         moves, leaks, gathered = self._matrices(weights)
         timing = _Timing(deferred, self._form, aged)
         timing.fit((moves.sum(1) + leaks).real.max())
-        jobs, classes = [], np.where(self._sizes > _SMALL_REGION, 0, np.ceil(2 * np.log2(self._sizes)).astype(int) + 1)
+        stacks, classes = (
+            [],
+            np.where(self._sizes > _SMALL_REGION, 0, np.ceil(2 * np.log2(self._sizes)).astype(int) + 1),
+        )
         large, *small = _by_label(classes, classes.max() + 1)
         for parts in (parts for parts in small if len(parts)):
-            jobs += np.array_split(parts, 1 + len(parts) * (self._sizes[parts].max() + 1) ** 2 // _STACKED_ENTRIES)
+            stacks += np.array_split(parts, 1 + len(parts) * (self._sizes[parts].max() + 1) ** 2 // _STACKED_ENTRIES)
         jobs = [
-            _Job(self._firsts[x], self._sizes[x], self.starts, moves, leaks, timing) for x in [*jobs, *large[:, None]]
+            _Job(self._firsts[x], self._sizes[x], self.starts, moves, leaks, timing) for x in [*stacks, *large[:, None]]
         ]
         works = [job.work for job in jobs]
         task = f"following {self._clocks} through {self.size:,} states, up to {self._sizes.max():,} in one period,"
@@ -90,7 +93,7 @@ class _Region:
         timing = _Timing(deferred, self._form, aged=False)
         timing.fit(fastest := (moves.sum(1) + leaks).max())
         pace, reach = _PACE_MARGIN * fastest or 1 / horizon, min(horizon, timing.reach(_FAINT_TAIL))
-        task = f"following {self._clocks} through {self.size:,} states in time, with {pace * reach:,.0f} moves in a period,"
+        task = f"following {self._clocks} in time, through {self.size:,} states and {pace * reach:,.0f} moves,"
         _afford(task, pace * reach * _Effort.CALL * _USUAL_SAMPLES * _Effort.STREAM, 0)
         first, chances = _poisson(np.array([pace * reach]))
         count = first + 1 + np.flatnonzero(chances[0] > _FAINT_TAIL).max()
@@ -226,7 +229,8 @@ class _Job:
     def _in_strides(self) -> Any:
         """Evaluate the polynomial in the step from its first, sparse powers, as Paterson and Stockmeyer do."""
         step, weights = self._uniformisation()
-        size, power, powers = step.shape[0], _sparse.eye_array(step.shape[0], format="csr"), []
+        size, power = step.shape[0], _sparse.eye_array(step.shape[0], format="csr")
+        powers: Any = []
         while len(powers) ** 2 < weights.size and (len(powers) < 2 or len(powers) * power.nnz < _POWER_ENTRIES):
             powers.append(power)
             power = power @ step

@@ -21,8 +21,8 @@ from derive.renewal.reduction import Reduction
 # The exponential is dense, so with more states than this inversion is faster.
 LARGEST_MATRIX = 150
 # Inversion may spend this many operations on samples of the transform. Most steps count as one.
-_OPERATIONS, _FEWEST_SAMPLES, _MOST_SAMPLES = 2**28, 2**11, 2**22
-_COSTS = {"integrate": 2**15, "propagate": 2**12, "laplace": 2**7, "renew": 2**14}
+_OPERATIONS, _FEWEST_SAMPLES, _ENOUGH_SAMPLES, _MOST_SAMPLES = 2**28, 2**11, 2**14, 2**22
+_COSTS = {"integrate": 2**15, "propagate": 2**12, "laplace": 2**7}
 # Laws are tabulated up to this many times t: inversion damps what lies beyond by exp(-32).
 _HORIZON = 6
 # At t = 0 the transform is taken at s = 1e30 and beyond.
@@ -32,6 +32,15 @@ _HORIZON_AT_THE_START = Fraction(1, 10**28)
 _SETTLING, _SHARPNESS = 50, 20
 # A chain of n states swings at most n/π times as fast as it decays, and exp(-25) is nothing.
 _RING = 8
+
+
+def _cost(node: Node) -> int:
+    """A large system is allowed enough samples for a smooth function, however long they take."""
+    return (
+        min(_OPERATIONS // _ENOUGH_SAMPLES, 4 * node.data[0].entries.size)
+        if node.op == "renew"
+        else _COSTS.get(node.op, 1)
+    )
 
 
 class Transient:
@@ -92,7 +101,7 @@ class Transient:
             totals, size = self._transforms(targets, queries, shift)
         divisor = graph.where(begun, s * self.time, graph.one) if averaged else graph.one
         transforms = [total / divisor for total in totals]
-        costs = (_COSTS.get(node.op, 1) for node in ancestors(transforms) if node.scope & s.scope)
+        costs = (_cost(node) for node in ancestors(transforms) if node.scope & s.scope)
         most = max(_FEWEST_SAMPLES, min(_MOST_SAMPLES, _OPERATIONS // (1 + sum(costs))))
         durations = list(map(self._expectations.duration, self.process.timers()))
         delays = dict.fromkeys(kink for duration in durations for kink in duration.kinks if kink is not graph.zero)

@@ -15,8 +15,8 @@ from derive.formula.atoms import Count, Query, transition_ends
 from derive.formula.graph import Node
 from derive.kernel.periods import Row
 from derive.kernel.process import Process
-from derive.laws.compounds import KnownByTransform
-from derive.laws.durations import Smooth
+from derive.laws.compounds import Choice, KnownByTransform, Succession
+from derive.laws.durations import Duration, Smooth
 from derive.numeric.runtime.chains import _Chain
 from derive.numeric.runtime.frontal import _ENDED, _TIME
 from derive.numeric.runtime.regions import _AGED, _MOVE
@@ -30,7 +30,7 @@ GraphRows: TypeAlias = Callable[[Collection[int]], tuple[Mapping[int, Row[Node]]
 
 #: The column of the first query.
 FIRST_QUERY = _TIME + 1
-# The graph follows a heavy tail, and a stiff period in time, through regions of up to so many states.
+# The graph follows a hard law, and a stiff period in time, through regions of up to so many states.
 _SMALL_FOR_THE_GRAPH = 16
 # In time it is given only so many starts, since it is slow to build.
 _STARTS_FOR_THE_GRAPH = 3000
@@ -57,6 +57,11 @@ def _links(size: int, sources: Any, targets: Any) -> Any:
 
 def _reached(size: int, sources: Any, targets: Any, start: int) -> Any:
     return csgraph.breadth_first_order(_links(size, sources, targets), start, return_predecessors=False)
+
+
+def _is_hard(law: Duration) -> bool:
+    """Such a law may have an infinite moment, or a density that is singular after a delay."""
+    return isinstance(law, Choice | Succession) or (isinstance(law, Smooth) and law.heavy_tail is not None)
 
 
 class Assembler:
@@ -117,7 +122,7 @@ class Assembler:
             [np.repeat(states, np.diff(space.arrows.starts)), space.arrows.targets, space.arrows.label_numbers], int
         )
         arrows = arrows[:, ~self._is_goal[arrows[0]]]
-        is_live = np.isin(states, _reached(size, *arrows[:2], space.initial), kind="table") & ~self._is_goal
+        is_live = np.isin(states, _reached(size, arrows[0], arrows[1], space.initial), kind="table") & ~self._is_goal
         sources, targets, numbers = arrows = arrows[:, is_live[arrows[0]]]
 
         def by_label(values: list[Any]) -> Any:
@@ -165,8 +170,8 @@ class Assembler:
         )
         laws = [[self._expectations.duration(self._space.timers[k]) for k in timers] for timers in [*self._timers, ()]]
         is_opaque = np.array([any(isinstance(x, KnownByTransform) for x in own) for own in laws])
-        is_heavy = np.array([any(isinstance(x, Smooth) and x.heavy_tail for x in own) for own in laws])
-        needs = is_start & (is_opaque[groups] | is_heavy[groups] & is_small)
+        is_hard = np.array([any(map(_is_hard, own)) for own in laws])
+        needs = is_start & (is_opaque[groups] | is_hard[groups] & is_small)
         if in_time and np.count_nonzero(is_start & is_small) <= _STARTS_FOR_THE_GRAPH:
             needs |= is_start & is_small
         # Here the loser of a race runs on.
@@ -189,7 +194,7 @@ class Assembler:
         firsts = np.r_[representatives(entries, self._groups, columns), size + np.arange(columns)]
         entries = entries[:, firsts[entries[0]] == entries[0]]
         entries[1] = firsts[entries[1]]
-        order = _reached(size + columns, *entries[:2], firsts[self._space.initial])
+        order = _reached(size + columns, entries[0], entries[1], firsts[self._space.initial])
         order = order[order < size]
         places = np.full(size + columns, -1)
         places[order], places[size:] = np.arange(len(order)), len(order) + np.arange(columns)

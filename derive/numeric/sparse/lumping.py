@@ -32,7 +32,7 @@ def representatives(entries: Any, groups: Any, columns: int) -> Any:
         own = _mixed(colours[:size])
         np.add.at(own, sources, _mixed(kinds + colours[targets]))
         colours[:size], before = own, count
-        count = 1 + np.count_nonzero(np.diff(np.sort(own)))
+        count = 1 + int(np.count_nonzero(np.diff(np.sort(own))))
         if count in (before, size):
             _, firsts, classes = np.unique(own, return_index=True, return_inverse=True)
             return firsts[classes]

@@ -1,0 +1,70 @@
+"""The report of a model that is too large for formulas: what it is, why it has none, and its values."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from typing import Any
+
+from derive import limits
+from derive.export.report.setting import MOST_TABLE_ROWS, law_text, parameter_rows
+from derive.laws import General
+from derive.notation.escape import escape
+from derive.numeric.interface import Cost
+from derive.solution import Solution
+
+# A definition may list thousands of states.
+_LONGEST_DEFINITION = 120
+
+
+def _operations(solution: Solution) -> float:
+    return solution.formulas.reach.operations(map(solution.measures.__getitem__, solution.measures.written))
+
+
+def is_brief(solution: Solution) -> bool:
+    """Approximations can be short for a model whose states are too many to list."""
+    model = solution.model
+    if _operations(solution) == math.inf:
+        return True
+    is_long = len(model.states) > MOST_TABLE_ROWS and not model.small
+    return is_long and solution.numbers.raw.cost(list(solution.measures.questions().values())) == Cost.SPARSE
+
+
+def why_no_formula(solution: Solution) -> str:
+    operations = _operations(solution)
+    count = (
+        f"more than {limits.SHOWN_OPERATIONS:,}"
+        if operations == math.inf
+        else f"about {float(f'{operations:.2g}'):,.0f}"
+    )
+    return f"No formula is given, since one would take {count} operations to write down."
+
+
+def brief_content(solution: Solution) -> dict[str, Any]:
+    model, symbols = solution.model, solution.latex.symbols
+    statuses = Counter(state.status for state in model.states.values())
+    own = {
+        name: solution.plain(x)
+        for name, x in model.measures.items()
+        if name not in ("mtsf", "availability", "unavailability")
+    }
+    laws = {
+        name: "arbitrary" if isinstance(x.law, General) else law_text(solution, x.law)
+        for name, x in model.clocks.items()
+    }
+    return {
+        "statuses": [f"{count:,} {'is' if count == 1 else 'are'} {status}" for status, count in statuses.items()],
+        "arrow_count": len(set(model.transitions.spellings)) or len(model.kernel),
+        "initial": symbols.state(model.initial),
+        "parameters": parameter_rows(solution),
+        "more_parameters": max(0, len(model.parameters) - MOST_TABLE_ROWS),
+        "laws": [
+            (escape(model.clocks[name].about) or f"duration ``{escape(name)}''", text) for name, text in laws.items()
+        ],
+        "definitions": [(escape(name), escape(_cut(text))) for name, text in own.items()],
+        "why_no_formula": why_no_formula(solution),
+    }
+
+
+def _cut(text: str) -> str:
+    return text if len(text) <= _LONGEST_DEFINITION else text[:_LONGEST_DEFINITION].rpartition(" ")[0] + " ..."

@@ -1,0 +1,53 @@
+"""Whether a model's formulas are within reach, from the size of its equations and before any algebra."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterable
+from functools import cache, cached_property
+
+from derive import limits
+from derive.errors import TooLargeError
+from derive.formula.atoms import Expr
+from derive.kernel.process import Process
+from derive.numeric.sizing import graph_size, systems_of
+from derive.space.states import StateSpace, UnequalAgesError
+
+# A term of a kernel's entry takes as long to derive as this many operations of the elimination.
+_OPERATIONS_PER_TERM = 10
+
+
+class Reach:
+    def __init__(self, process: Process) -> None:
+        self._process, self._operations = process, cache(self._count)
+
+    @cached_property
+    def _space(self) -> StateSpace:
+        """Formulas take laws apart only if they must."""
+        with contextlib.suppress(UnequalAgesError):
+            _ = self._process.space.regenerative
+            return self._process.space
+        return self._process.staged
+
+    def _count(self, goals: tuple[str, ...], most: int) -> float:
+        size = graph_size(self._process, self._space, goals, most)
+        return size.operations + _OPERATIONS_PER_TERM * size.terms
+
+    def operations(self, expressions: Iterable[Expr], most: int = limits.SHOWN_OPERATIONS) -> float:
+        """Return about how many the largest system of these expressions takes, or infinity for more than the most."""
+        found = 0.0
+        for goals in systems_of(expressions):
+            if (found := max(found, self._operations(goals, most))) > most:
+                return math.inf
+        return found
+
+    def require(self, expressions: Iterable[Expr], most: int = limits.OPERATIONS) -> None:
+        expressions = list(expressions)
+        if self.operations(expressions, most) > most:
+            is_possible = most < limits.OPERATIONS and self.operations(expressions, limits.OPERATIONS) < math.inf
+            raise TooLargeError(
+                f"with {len(self._process.model.states):,} states the model is too large for formulas: they would take "
+                f"more than the limit of {most:,} operations. `derive eval` gives its values, and `derive build` a "
+                "Python module" + "; `derive show --layered` derives them all the same, in minutes" * is_possible
+            )
