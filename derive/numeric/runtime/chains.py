@@ -20,6 +20,8 @@ from derive.numeric.runtime.regions import _AGED, _MOVE, _Region
 _FADING = 1e-250
 # Two wells are one if their averages agree to this share, or to what the way into a well may add.
 _SAME_WELL, _WAY_IN = 1e-9, 1e-200
+# Unless the start returns this often before the process fades, the way in may outweigh a faint average.
+_MANY_RETURNS, _FAINT = 1e25, 1e-190
 # A passage that is less likely than this to fade, and yet can fall into a well, may take any time.
 _FADES = 1e-13
 # A longer mean time has no square.
@@ -39,7 +41,7 @@ class _Chain:
         is_start = np.zeros(len(groups) + columns, bool)
         is_start[np.r_[0, targets[channels != _MOVE], len(groups) + np.arange(columns)]] = True
         places = np.where(is_start, np.cumsum(is_start) - 1, -1)
-        self.width, self.weight_count = places[-1] + 1, weights.max(initial=-1) + 1
+        self.width, self.weight_count = int(places[-1]) + 1, int(weights.max(initial=-1)) + 1
         self.size, self._dissect = self.width - columns, dissect
         self._blueprint: Any = None
         self.last: Any = {}
@@ -130,7 +132,9 @@ class _Chain:
         next(parts, None)
         if not self.passage:
             results = eliminated.totals / eliminated.totals[:, _TIME, None]
-            return np.where(_in_other_wells(eliminated, results.real)[:, None], np.nan, results)
+            is_lost = _in_other_wells(eliminated, results.real)
+            results[(eliminated.returns < _MANY_RETURNS)[:, None] & (results.real < _FAINT) & (results.real > 0)] = 0
+            return np.where(is_lost[:, None], np.nan, results)
         return self._passage(eliminated, bool(count), (keys, values[0]), aged)
 
     def outputs(self, spread: bool) -> int:

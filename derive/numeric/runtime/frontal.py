@@ -170,7 +170,8 @@ def _inverse(links: Any, exits: Any) -> Any:
 class _Eliminated:
     """The equations at some points, where the process also fades at a rate: the Laplace variable, or next to nothing.
 
-    `totals` has, for each point, what each column gathers from state 0. `wells` has that for the `watched` states that
+    `totals` has, for each point, what each column gathers from state 0, and `returns` how much that row counts.
+    `wells` has that for the `watched` states that
     lie in a well, as pairs of the point and the columns. With `keep`, the equations of one point can be solved again.
     """
 
@@ -201,7 +202,7 @@ class _Eliminated:
             if watched is not None and (deep := (rates * onward[:, :, gathered + _TIME]).real > _WELL).any():
                 fronts, rows = np.nonzero(deep & np.tile(is_watched[stack.pivots], (points, 1)))
                 self.wells.append((fronts // stack.shape[0], onward[fronts, rows, gathered:].real))
-        self.totals = onward[:, -1]
+        self.totals, self.returns = onward[:, -1], visits[:, -1, -1].real
 
     def visits(self, start: Any) -> Any:
         """Return how much each row counts, if the process enters the states in these amounts."""
