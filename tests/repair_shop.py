@@ -1,4 +1,4 @@
-"""A separate solver for n machines with one repairer: inclusion and exclusion on the law's transform, in many digits."""
+"""A separate solver for n machines with one repairer: inclusion and exclusion on the transform, in many digits."""
 
 import mpmath
 

@@ -17,7 +17,18 @@ import derive.numeric.runtime
 from derive.walks import reachable
 
 _FILES = ("constants", "operations", "filon", "inversion")
-_SPARSE_FILES = ("effort", "ordering", "frontal", "panels", "doubling", "regions", "evolution", "chains")
+_SPARSE_FILES = (
+    "effort",
+    "ordering",
+    "frontal",
+    "panels",
+    "doubling",
+    "uniformisation",
+    "jobs",
+    "regions",
+    "evolution",
+    "chains",
+)
 #: What the module's template imports by itself.
 IMPORTED = ("np", "special", "warnings", "Any")
 _DATA_WIDTH = 116

@@ -47,9 +47,9 @@ def _signs(transition: Transition) -> Iterator[Condition[Expr]]:
     if weight.is_Number:
         yield Condition(weight, ">= 0", f"the {kind} of {arrow}", transition.key)
     elif _is_sum_of_products(weight):
-        for symbol in sorted(weight.free_symbols, key=str):
+        for symbol in sorted(weight.free_symbols, key=lambda symbol: symbol.name):
             role = "the" if weight == symbol else "a part of the"
-            yield Condition(symbol, ">= 0", f"{symbol}, {role} {kind} of {arrow},", transition.key)
+            yield Condition(symbol, ">= 0", f"{symbol.name}, {role} {kind} of {arrow},", transition.key)
     else:
         yield Condition(weight, ">= 0", f"{weight}, the {kind} of {arrow},", transition.key)
     if transition.clock:

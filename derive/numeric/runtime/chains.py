@@ -87,10 +87,9 @@ class _Chain:
         found = [(keys, (spread @ weights.T).T) for keys, spread in self._direct[: 1 + aged]]
         regions = _tracked([*zip(self._regions, laws, strict=True)], [x.size for x in self._regions])
         for region, law in regions:
-            for k, matrix in enumerate(x.tocoo() for x in region.rows(weights[0], law, aged)):
-                keys, values = np.r_[found[k][0], region.starts[matrix.row] * self.width + matrix.col], found[k][1]
-                order = np.argsort(keys)
-                found[k] = keys[order], np.r_[values[0], matrix.data][None, order]
+            for k, (keys, values) in enumerate(region.rows(weights[0], law, aged)):
+                order = np.argsort(keys := np.r_[found[k][0], keys], kind="stable")
+                found[k] = keys[order], np.r_[found[k][1][0], values][None, order]
         return found
 
     def _classes(self, keys: Any, exists: Any, reaching: Any) -> Any:
@@ -165,12 +164,8 @@ class _Chain:
         key = (weights[0, np.unique(self.entries[2][self.groups[self.entries[0]] >= 0])].tobytes(), horizon, *laws)
         if (known := self.last.get("transforms", (None,)))[0] != key:
             found = [x.transformed(weights[0].real, law, horizon) for x, law in zip(self._regions, laws, strict=True)]
-            own = [
-                x.starts[rows] * self.width + columns
-                for x, (rows, columns, _) in zip(self._regions, found, strict=True)
-            ]
-            keys = np.concatenate([self._direct[0][0], *own])
-            known = self.last["transforms"] = key, np.sort(keys), np.argsort(keys), [at for *_, at in found]
+            keys = np.concatenate([self._direct[0][0], *(own for own, _ in found)])
+            known = self.last["transforms"] = key, np.sort(keys), np.argsort(keys), [at for _, at in found]
         _, keys, order, functions = known
         results, count = [], self.blueprint(keys).points_at_once()
         for some in np.array_split(np.arange(len(s)), -(-len(s) // count)):

@@ -12,7 +12,7 @@ from derive.numeric.runtime.constants import _FEW_ROUNDINGS, _Squaring
 from derive.numeric.runtime.effort import _tracked
 from derive.numeric.runtime.panels import _GAUSS_NODES, _GAUSS_WEIGHTS, _PANEL_TERMS, _TO_LEGENDRE
 
-# Products of larger matrices skip the tiles that are 0.
+# Products of larger matrices go by tiles of rows, and skip the zeros at their ends.
 _TILE = 128
 # A Legendre term below this share of the first is rounding.
 _NO_TERM = 5e-14
@@ -20,26 +20,20 @@ _NO_TERM = 5e-14
 
 def _product(left: Any, right: Any) -> Any:
     """Moves that form no cycle make a matrix triangular, and a short time makes it a band."""
-    if left.shape[-1] <= 3 * _TILE:
+    if (size := left.shape[-1]) <= 3 * _TILE:
         return left @ right
 
-    def spans(filled: Any) -> Any:
-        tiles = np.logical_or.reduceat(filled, np.arange(0, len(filled), _TILE))
-        return [(k * _TILE, x.argmax(), len(x) - x[::-1].argmax()) for k, x in enumerate(tiles) if x.any()]
+    def spans(matrix: Any) -> Any:
+        """For each tile of rows, the first column that is filled, and the one after the last."""
+        tiles = (matrix[..., row : row + _TILE, :] for row in range(0, size, _TILE))
+        filled = (x.any(-2).reshape(-1, size).any(0) for x in tiles)
+        return np.array([(x.argmax(), size - x[::-1].argmax()) if x.any() else (size, 0) for x in filled])
 
-    stacks = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-    total = np.zeros((*stacks, left.shape[-2], right.shape[-1]), np.result_type(left, right))
-    filled = [(x != 0).reshape(-1, *x.shape[-2:]).any(0) for x in (left, right)]
-    across = spans(filled[1].T)
-    for row, first, last in spans(filled[0]):
-        for column, low, high in across:
-            rows, columns, inner = (
-                slice(row, row + _TILE),
-                slice(column, column + _TILE),
-                slice(max(first, low), min(last, high)),
-            )
-            if inner.start < inner.stop:
-                total[..., rows, columns] = left[..., rows, inner] @ right[..., inner, columns]
+    total, across = np.zeros(np.broadcast_shapes(left.shape, right.shape), np.result_type(left, right)), spans(right)
+    for row, (first, last) in zip(range(0, size, _TILE), spans(left), strict=True):
+        met = across[first // _TILE : (last - 1) // _TILE + 1]
+        rows, columns = slice(row, row + _TILE), slice(met[:, 0].min(initial=size), met[:, 1].max(initial=0))
+        np.matmul(left[..., rows, first:last], right[..., first:last, columns], out=total[..., rows, columns])
     return total
 
 

@@ -10,20 +10,20 @@ from scipy import sparse as _sparse
 from derive.numeric.runtime.effort import _afford, _Effort, _OutOfReachError, _tracked
 from derive.numeric.runtime.frontal import _TIME
 from derive.numeric.runtime.panels import _event_range, _poisson
-from derive.numeric.runtime.regions import _MOST_EVENTS, _PACE_MARGIN, _uniformised
+from derive.numeric.runtime.uniformisation import _MOST_EVENTS, _PACE_MARGIN, _uniformised
 
 # Uniformisation is right relative to each probability, so it is taken while it needs no more than this work.
 _WORTH_UNIFORMISING = 5e9
-# Times within this ratio share a resolvent, whose rate is this over the longest.
-_SHARED_TIMES, _RESOLVENT_RATE = 8, 40
+# Times within this ratio share a resolvent, whose rate is this over the longest. It is first applied so many times.
+_SHARED_TIMES, _RESOLVENT_RATE, _SMOOTHINGS = 3, 48, 16
 # The sizes of a Krylov space: the most, a usual one, and the step between looks at the result.
-_MOST_VECTORS, _USUAL_VECTORS, _VECTORS_PER_LOOK = 320, 60, 8
-# A result has settled if it changes by this share of itself, or by the other of its largest size on the way.
+_MOST_VECTORS, _USUAL_VECTORS, _VECTORS_PER_LOOK = 320, 80, 8
+# A result has settled if it changes by this share of itself. The terms that add up to it are rounded by the other.
 _SETTLED, _ROUNDED = 2e-11, 1e-14
-# What may be missed without a warning.
-_TIME_PROMISE = 1e-8
-# Padé's approximation of exp, with this many poles and one zero less, is squared this often.
-_POLES, _PADE_SQUARINGS = 6, 7
+# What may be missed without a warning, and the work that is spent to give a faint result all its digits.
+_TIME_PROMISE, _WORTH_THE_DIGITS = 1e-8, 60e9
+# Padé's approximation of exp has this many poles and one zero less, and makes so many steps for each smoothing.
+_POLES, _PADE_STEPS = 6, 32
 
 
 def _evolved(rows: Any, times: Any, averaged: bool, resolvent: Any, blueprint: Any) -> Any:
@@ -49,12 +49,15 @@ def _evolved(rows: Any, times: Any, averaged: bool, resolvent: Any, blueprint: A
         except _OutOfReachError:
             if not is_possible:
                 raise
-    results, doubts, far = np.empty((len(times), columns.shape[1])), np.zeros(len(times)), np.flatnonzero(~is_near)
+    results, doubts = np.zeros((2, len(times), columns.shape[1]))
+    far = np.flatnonzero(~is_near)
     octaves = np.floor(np.log(times.max() / times[far]) / np.log(_SHARED_TIMES))
     for chosen in _tracked([far[octaves == k] for k in np.unique(octaves)]):
         rate = _RESOLVENT_RATE / times[chosen].max()
         results[chosen], doubts[chosen] = _by_krylov(resolvent(rate), rate, start, columns, times[chosen], averaged)
-    is_near |= (doubts > 0) & (counts <= _MOST_EVENTS) & (works <= _Effort.MOST_WORK)
+    is_vague, doubts = (doubts > 5 * _SETTLED * results).any(1), doubts.max(1)
+    worth = np.where(doubts > _TIME_PROMISE, _Effort.MOST_WORK, _WORTH_THE_DIGITS)
+    is_near |= is_vague & (counts <= _MOST_EVENTS) & (works <= worth)
     if is_near.any():
         _afford(task, works[is_near].max(), 0)
         step = _uniformised(moves, leaks, pace).T.tocsr()
@@ -79,12 +82,25 @@ def _by_uniformisation(step: Any, chances: Any, columns: Any, means: Any, averag
 
 
 def _by_krylov(eliminated: Any, rate: float, start: Any, columns: Any, times: Any, averaged: bool) -> Any:
-    """Project onto the powers of the resolvent, which no stiffness slows down. Return the columns, and their doubts."""
-    basis, length = np.zeros((_MOST_VECTORS + 1, len(start))), np.linalg.norm(start)
+    """Project onto the powers of the resolvent, which no stiffness slows down. Return the columns, and their doubts.
+
+    The first powers are taken as they are. That removes what is soon over, whose rounding would hide a faint result.
+    """
+
+    def later(vector: Any) -> Any:
+        return rate * eliminated.visits(vector) * columns[:, _TIME]
+
+    gathered = 0
+    for _ in range(_SMOOTHINGS):
+        start = later(start)
+        gathered = gathered + start @ columns
+    basis, length = np.zeros((_MOST_VECTORS + 1, len(start))), start.max() or 1.0
     basis[0], hessenberg = start / length, np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
-    found, changes = np.full((len(times), columns.shape[1]), np.inf), [np.inf]
+    length *= np.linalg.norm(basis[0]) or 1.0
+    basis[0] = start / length
+    found = change = np.full((len(times), columns.shape[1]), np.inf)
     for count in range(1, _MOST_VECTORS + 1):
-        vector = rate * eliminated.visits(basis[count - 1]) * columns[:, _TIME]
+        vector = later(basis[count - 1])
         for _ in range(2):
             shares = basis[:count] @ vector
             vector -= shares @ basis[:count]
@@ -93,30 +109,37 @@ def _by_krylov(eliminated: Any, rate: float, start: Any, columns: Any, times: An
         is_whole = not rest or count == len(start)
         basis[count] = vector / (rest or 1)
         if is_whole or count % _VECTORS_PER_LOOK == 0:
-            outputs = length * basis[:count] @ columns
-            before, found = (
-                found,
-                np.array([_projected(hessenberg[:count, :count], outputs, rate * t, averaged) for t in times]),
+            outputs, before, earlier = length * basis[:count] @ columns, found, change
+            terms = [_projected(hessenberg[:count, :count], rate * t, averaged)[:, None] * outputs for t in times]
+            found, noise = (
+                np.sum(terms, 1) + averaged * gathered / (rate * times[:, None]),
+                _ROUNDED * np.abs(terms).sum(1),
             )
-            noise = _ROUNDED * np.abs(outputs).max(0)
             change = np.nan_to_num(np.abs(found - before), nan=np.inf, posinf=np.inf)
-            changes.append(np.where(change <= _SETTLED * np.abs(found) + noise, 0, change).max(1))
-            if is_whole or not (np.any(changes[-1]) or np.any(changes[-2])):
-                return np.where(found <= noise, 0, found), 0
-    return np.maximum(found, 0), np.maximum(changes[-1], changes[-2])
+            doubt = 0 if is_whole else np.maximum(change, earlier)
+            is_lost = (count >= _USUAL_VECTORS) & (doubt <= _ROUNDED * np.abs(outputs).max(0))
+            if ((doubt <= _SETTLED * np.abs(found) + noise) | is_lost).all():
+                break
+    return np.where(found < np.minimum(doubt + noise, _TIME_PROMISE), 0, found), doubt + noise
 
 
-def _projected(resolvent: Any, outputs: Any, span: float, averaged: bool) -> Any:
-    """Return the outputs of exp(span (1 - 1/resolvent)). The inverse is never formed, since fast rates make it huge."""
-    size, more = outputs.shape
+def _projected(resolvent: Any, span: float, averaged: bool) -> Any:
+    """Return the first column of exp(span (1 - 1/R)) over the smoothings' power of the resolvent R, or its average.
+
+    The inverse of R is never formed, since fast rates make it huge.
+    """
+    size = len(resolvent)
     if averaged:
-        resolvent = np.block([[resolvent, np.zeros((size, more))], [outputs.T @ resolvent / span, np.eye(more)]])
-    step, power = span / 2**_PADE_SQUARINGS * (resolvent - np.eye(len(resolvent))), np.eye(len(resolvent))
-    zeros, poles = (
+        # One more state feeds the first, and each then holds the integral of its own chance.
+        resolvent = np.block([[resolvent, resolvent[:, :1] / span], [np.eye(1, size + 1, size)]])
+    identity = np.eye(len(resolvent))
+    step = span / (_SMOOTHINGS * _PADE_STEPS) * (resolvent - identity)
+    zeros, (last, *poles) = (
         sign * np.roots([math.comb(order, k) * math.factorial(2 * _POLES - 1 - k) for k in range(order, -1, -1)])
         for sign, order in ((1, _POLES - 1), (-1, _POLES))
     )
-    for zero, pole in zip([*zeros, np.inf], poles, strict=True):
+    power = np.linalg.inv(resolvent - step / last)
+    for zero, pole in zip(zeros, poles, strict=True):
         power = np.linalg.solve(resolvent - step / pole, (resolvent - step / zero) @ power)
-    state = np.linalg.matrix_power(power.real, 2**_PADE_SQUARINGS)[:, 0]
-    return state[size:] if averaged else state @ outputs
+    power = np.linalg.matrix_power(resolvent @ power.real, _PADE_STEPS - 1) @ power.real
+    return np.linalg.matrix_power(power, _SMOOTHINGS)[:size, size if averaged else 0]

@@ -15,8 +15,8 @@ _DENSE_SHARE = 0.1
 _WIDE_LEVEL = 3000
 # Beyond this work, a second order is worth its time.
 _WORTH_A_SECOND_ORDER = 10e9
-# A front costs as much as this many flops for each entry that it hands on, and as much again for being there.
-_FLOPS_PER_ENTRY, _FLOPS_PER_FRONT = 120, 4000
+# A front costs as much as this many flops for each entry that it hands on, and this many for being there.
+_FLOPS_PER_ENTRY, _FLOPS_PER_FRONT, _SHARERS = 120, 10_000, 8
 
 
 def _by_minimum_degree(links: Any) -> Any:
@@ -129,7 +129,9 @@ def _merged(parents: Any, borders: Any) -> Any:
     for state in range(size - 1):
         parent, own, border = parents[state], pivots[state], borders[state]
         apart, joined = own + border, own + pivots[parent] + borders[parent]
-        if 2 * own * (joined * joined - apart * apart) <= _FLOPS_PER_ENTRY * border * border + _FLOPS_PER_FRONT:
+        saved = _FLOPS_PER_ENTRY * border * border + _FLOPS_PER_FRONT
+        # In a chain, the parent would share the cost of a front of its own with the states that follow.
+        if 2 * own * (joined * joined - apart * apart) <= saved * min(1, _SHARERS * pivots[parent] / own):
             pivots[parent] += own
             tops[state] = parent
     for state in reversed(range(size)):

@@ -78,6 +78,7 @@ class _Timing:
         self.pieces = [
             _Stretch(self, int(k), starts[k], lengths[k], is_bounded or k < pieces - 1) for k in np.flatnonzero(lengths)
         ]
+        self._weights: Any = {}
         self.count = self._channels * (2 if aged else 1)
 
     def weights(self, piece: Any, u: Any) -> Any:
@@ -98,13 +99,16 @@ class _Timing:
 
     def poisson_weights(self, pace: float, reach: float) -> Any:
         """Return the integral of each channel against the chance of k events at this pace, for each k."""
+        if (pace, reach) in self._weights:
+            return self._weights[pace, reach]
         total = np.zeros((self.count, _event_range(pace * reach)[1]), self._deferred.operands.dtype)
         rules = [(np.array([t]), x[:, None]) for t, x in self.atoms]
         for times, masses in [*rules, *(rule for piece in self.pieces for rule in piece.rules(pace, reach))]:
             first, chances = _poisson(pace * times)
             part = (masses @ chances)[:, : total.shape[1] - first]
             total[:, first : first + part.shape[1]] += part
-        return total
+        count = 1 + np.flatnonzero((np.abs(total) > _TINY * _NO_MASS).any(0)).max()
+        return self._weights.setdefault((pace, reach), total[:, :count])
 
 
 class _Stretch:
