@@ -25,20 +25,22 @@ module["mtsf"](), module["availability"]()
 """
 
 
-def _once(arguments: list[str | Path]) -> tuple[float, int]:
+def run_once(arguments: list[str | Path], status: int = 0) -> tuple[float, int]:
+    """Return the seconds and megabytes of a Python process, which must end with this status."""
     # Compiled modules are cached, as they are for an installed package.
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL, env=environment)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{arguments} failed")
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = subprocess.Popen([sys.executable, *arguments], **quiet, env=environment)
+    _, ending, usage = os.wait4(process.pid, 0)
+    if os.waitstatus_to_exitcode(ending) != status:
+        raise SystemExit(f"{arguments} did not end with status {status}")
     return time.perf_counter() - start, usage.ru_maxrss // 1024
 
 
 def _row(task: str, arguments: list[str | Path], target: str, repeats: int = 3) -> tuple[str, float]:
     """Each run is paired with an import just before it, so that a change in the machine's speed cancels."""
-    runs = [(_once(["-c", "import sympy"])[0], *_once(arguments)) for _ in range(repeats)]
+    runs = [(run_once(["-c", "import sympy"])[0], *run_once(arguments)) for _ in range(repeats)]
     ratio, seconds = (statistics.median(x / base for base, x, _ in runs), statistics.median(x for _, x, _ in runs))
     return f"| {task} | {seconds:.2f} s | {ratio:.1f} | {target} | {runs[-1][2]} MB |", seconds
 

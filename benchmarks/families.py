@@ -16,6 +16,11 @@ def _keys(parameters: dict[str, Any], moves: dict[tuple[str, str], str], states:
     }
 
 
+def _dissimilar(n: int) -> dict[str, str]:
+    units = range(1, n + 1)
+    return {f"lambda{k}": f"{k}/100" for k in units} | {f"mu{k}": f"1 + {k}/10" for k in units}
+
+
 def crew(n: int) -> dict[str, Any]:
     """n dissimilar units in parallel, and one repairer who takes the lowest index first."""
     moves = {}
@@ -23,10 +28,7 @@ def crew(n: int) -> dict[str, Any]:
         moves |= {(f"S{down}", f"S{down | 1 << k}"): f"lambda{k + 1}" for k in range(n) if not down >> k & 1}
         if down:
             moves[f"S{down}", f"S{down & (down - 1)}"] = f"mu{(down & -down).bit_length()}"
-    parameters = {f"lambda{k}": f"{k}/100" for k in range(1, n + 1)} | {
-        f"mu{k}": f"1 + {k}/10" for k in range(1, n + 1)
-    }
-    return _keys(parameters, moves, [f"S{down}" for down in range(2**n)])
+    return _keys(_dissimilar(n), moves, [f"S{down}" for down in range(2**n)])
 
 
 def grid(n: int) -> dict[str, Any]:
@@ -63,6 +65,49 @@ def machines(n: int) -> dict[str, Any]:
     }
     keys = _keys({"lambda": 0.05, "R": 1}, moves, [f"S{k}" for k in range(n + 1)])
     return keys | {"clocks": {"g": "fixed(R)"}}
+
+
+def components(n: int) -> dict[str, Any]:
+    """n dissimilar units in parallel, each with a repairer of its own."""
+    moves = {
+        (f"S{down}", f"S{down ^ 1 << k}"): f"{'mu' if down >> k & 1 else 'lambda'}{k + 1}"
+        for down in range(2**n)
+        for k in range(n)
+    }
+    return _keys(_dissimilar(n), moves, [f"S{down}" for down in range(2**n)])
+
+
+def weibull_machines(n: int, shape: float = 2, load: float = 1) -> dict[str, Any]:
+    """`machines` with a Weibull repair time. With all at work, `load` of them fail in its scale."""
+    return machines(n) | {"parameters": {"lambda": f"{load}/{n}", "R": 1}, "clocks": {"g": f"weibull({shape}, R)"}}
+
+
+CLUSTER_PARTS = ("station", "station", "switch", "switch", "line")
+CLUSTER_RATES = {"l_station": "1/500", "l_switch": "1/4000", "l_line": "1/5000", "inspect": 10}
+CLUSTER_RATES |= {"m_station": 2, "m_switch": 0.25, "m_line": 0.125}
+
+
+def cluster(n: int) -> dict[str, Any]:
+    """The workstation cluster of Haverkort, Hermanns and Katoen, which is up while n workstations are connected.
+
+    It has two halves of n workstations, a switch for each, a line between them, and one repairer.
+    """
+    full = (n, n, 1, 1, 1)
+    order: list[tuple[tuple[int, ...], int | None]] = [(full, None)]
+    numbers, transitions, states = {order[0]: 0}, {}, {}
+    for source, (good, repairing) in enumerate(order):
+        left, right, to_left, to_right, line = good
+        connected = max(left * to_left, right * to_right, (left + right) * to_left * to_right * line)
+        states[f"S{source}"] = "up" if connected >= n else "failed"
+        for k, kind in enumerate(CLUSTER_PARTS):
+            fewer, more = ((*good[:k], good[k] + change, *good[k + 1 :]) for change in (-1, 1))
+            moves = [((fewer, repairing), f"{good[k]}*l_{kind}")] * (good[k] > 0)
+            moves += [((good, k), "inspect")] * (repairing is None and good[k] < full[k])
+            for target, rate in moves + [((more, None), f"m_{kind}")] * (repairing == k):
+                if numbers.setdefault(target, len(order)) == len(order):
+                    order.append(target)
+                transitions[f"S{source} -> S{numbers[target]}"] = rate
+    return {"parameters": CLUSTER_RATES, "states": states, "transitions": transitions}
 
 
 def as_toml(keys: dict[str, Any]) -> str:

@@ -13,6 +13,8 @@ import sympy
 
 import derive
 from derive.library.model import solution_of
+from derive.numeric import dispatch
+from derive.numeric.sizing import GraphSize
 
 ROOT = Path(__file__).parent.parent
 MODELS = sorted((ROOT / "models").glob("*.toml"))
@@ -37,6 +39,11 @@ def model(**keys):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", derive.DeriveWarning)
         return derive.Model(**keys)
+
+
+def only_sparse(monkeypatch):
+    """Deny the graph its second try, where the sparse solver refuses."""
+    monkeypatch.setattr(dispatch, "_TOLERABLE_GRAPH", GraphSize(0))
 
 
 def close(expected, rel=1e-10):

@@ -104,7 +104,11 @@ def show(
     ] = False,
     latex: Annotated[bool, Option("--latex", help="Print LaTeX.")] = False,
     fraction: Annotated[
-        bool | None, Option("--fraction/--layered", help="One fraction for each measure, or named parts (the default).")
+        bool | None,
+        Option(
+            "--fraction/--layered",
+            help="One fraction for each measure, or named parts (the default; if given, however long they take).",
+        ),
     ] = None,
     values: SetOption = None,
     laws: LawOption = None,

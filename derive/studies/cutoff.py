@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from derive import limits
 from derive.errors import DeriveError
 from derive.model.grids import known_name
 from derive.numeric.dispatch import while_searching
@@ -20,8 +21,8 @@ from derive.solution import Solution
 _SAMPLES, _DECADES, _DYNAMIC_DECADES = 600, 12, 9
 # One that shapes an integral, which may not settle far out, gets fewer points, within this factor of its value.
 _NARROW_SAMPLES, _NARROW_FACTOR = 120, 20
-# Where each point is a large solve, a scan has this many, over so many decades on each side.
-_COSTLY_SAMPLES, _COSTLY_DECADES = 33, 4
+# Where each point is a large solve, a scan has this many, over so many decades on each side; then one a decade.
+_COSTLY_SAMPLES, _COSTLY_DECADES = 25, 3
 # A gap below this share of the level, or else of the gap at the model's value, is rounding and no crossing.
 _LEVEL_NOISE, _GAP_NOISE = 4e-15, 1e-13
 # A root is refined to the last digits of a float, whatever its size. An infinite gap is cut, to interpolate with it.
@@ -113,9 +114,15 @@ def _everywhere(solution: Solution, parameter: str, cost: Cost, is_costly: bool)
     model, symbol = solution.model, sympy.Symbol(parameter)
     centre = abs(float(model.values.get(parameter, 1))) or 1.0
     shaping = solution.measures.dynamic_parameters if model.kernel else solution.measures.law_parameters
-    if is_costly:
-        decades = math.log10(_NARROW_FACTOR) if symbol in shaping else _COSTLY_DECADES
-        positive = np.r_[centre * np.logspace(-decades, decades, _COSTLY_SAMPLES), [] if symbol in shaping else [0, 1]]
+    if is_costly and symbol in shaping:
+        positive = centre * np.geomspace(1 / _NARROW_FACTOR, _NARROW_FACTOR, _COSTLY_SAMPLES)
+    elif is_costly:
+        # Far out, a clock's period is so stiff that a long one may be out of reach.
+        is_wide = solution.process.is_markov or len(model.states) <= limits.STATES_UNDER_A_CLOCK
+        far = np.arange(-_DYNAMIC_DECADES, _DYNAMIC_DECADES + 1.0) if is_wide else []
+        positive = np.r_[
+            centre * 10 ** np.r_[np.linspace(-_COSTLY_DECADES, _COSTLY_DECADES, _COSTLY_SAMPLES), far], 0, 1
+        ]
     elif symbol in shaping and cost >= Cost.INTEGRALS:
         positive = centre * np.geomspace(1 / _NARROW_FACTOR, _NARROW_FACTOR, _NARROW_SAMPLES)
     else:

@@ -13,6 +13,8 @@ from derive.numeric.runtime.effort import _Effort
 _DENSE_SHARE = 0.1
 # With so many states at one distance from the start, minimum degree may take far longer than nested dissection.
 _WIDE_LEVEL = 3000
+# A model is a long chain if it has so many of those distances, and at most so many states at each.
+_MANY_LEVELS, _THIN_LEVEL = 200, 16
 # Beyond this work, a second order is worth its time.
 _WORTH_A_SECOND_ORDER = 10e9
 # A front costs as much as this many flops for each entry that it hands on, and this many for being there.
@@ -26,9 +28,9 @@ def _by_minimum_degree(links: Any) -> Any:
     return _linalg.spilu(matrix, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}, **options).perm_c
 
 
-def _widest_level(links: Any) -> int:
-    distances = _csgraph.dijkstra(links, indices=0, unweighted=True)
-    return int(np.bincount(distances[np.isfinite(distances)].astype(int)).max())
+def _levels(links: Any) -> Any:
+    """Return each state's distance from the start. One that is cut off is put at the start."""
+    return np.nan_to_num(_csgraph.dijkstra(links, indices=0, unweighted=True), posinf=0).astype(int)
 
 
 def _best_tree(size: int, sources: Any, targets: Any, dissect: Any) -> Any:
@@ -37,7 +39,11 @@ def _best_tree(size: int, sources: Any, targets: Any, dissect: Any) -> Any:
     links = (links + links.T).astype(float)
     if links.nnz >= _DENSE_SHARE * size**2:
         return _Fronts(np.roll(np.arange(size), 1), np.array([size]), np.array([0]), np.array([-1]))
-    if dissect and size > _WIDE_LEVEL and _widest_level(links) > _WIDE_LEVEL:
+    widths = np.bincount(levels := _levels(links))
+    if len(widths) > _MANY_LEVELS and widths.max() <= _THIN_LEVEL:
+        # Cyclic reduction: every other level goes at once, where minimum degree would take one after another.
+        return _fronts_of(links, np.argsort(np.lexsort((levels, levels & -levels))))
+    if dissect and widths.max() > _WIDE_LEVEL:
         return _fronts_of(links, dissect(links))
     found = _fronts_of(links, _by_minimum_degree(links))
     if dissect and found.work.sum() > _WORTH_A_SECOND_ORDER:
