@@ -27,6 +27,7 @@ _SPARSE_FILES = (
     "jobs",
     "regions",
     "evolution",
+    "long_times",
     "chains",
 )
 #: What the module's template imports by itself.

@@ -28,11 +28,12 @@ _FILTERS_IN_USE = threading.RLock()
 
 # Up to this size, the graph is about as quick as loading SciPy, and it has exact arithmetic.
 _SMALL_GRAPH = GraphSize(operations=12_000, region=16)
-# Each point makes the sparse solver as much slower as this many operations make the graph.
-_OPERATIONS_PER_POINT = 2
+# For so many points, the graph pays for its building up to this size.
+_MANY_POINTS, _GRAPH_FOR_ARRAYS = 2000, GraphSize(40_000, _SMALL_GRAPH.region)
 # Beyond this, the graph is no use as a second try.
 _TOLERABLE_GRAPH = GraphSize(limits.OPERATIONS, region=100)
 _LARGEST_GRAPH = GraphSize(limits.OPERATIONS, limits.STATES_UNDER_A_CLOCK)
+_AT_ONE_POINT = "an integral did not settle|a value is missing|a passage is beyond"
 _ADVICE = "Try fewer states, such as by counting like units; or `derive simulate`, which gives estimates"
 
 
@@ -66,17 +67,14 @@ class Dispatcher:
             return self.scalar if len(process.staged.reached) <= LARGEST_MATRIX else self.sparse
         if _order(question) > 1:
             most = _LARGEST_GRAPH
-        elif question.when == "long run" and points * _OPERATIONS_PER_POINT > most.operations:
-            most = most._replace(
-                operations=min(limits.OPERATIONS / 10, 2 ** (points * _OPERATIONS_PER_POINT).bit_length())
-            )
+        elif points >= _MANY_POINTS:
+            most = _GRAPH_FOR_ARRAYS
         return self.scalar if self.fits([question], most) else self.sparse
 
     def node(self, question: Question, points: int) -> Node:
         """Return the node that the better method would run, for generated code."""
-        return (self.sparse_program if self.method_for(question, points) is self.sparse else self.program).node(
-            question
-        )
+        program = self.sparse_program if self.method_for(question, points) is self.sparse else self.program
+        return program.node(question)
 
     def _groups(self, questions: Sequence[Question], points: int = 1) -> dict[Method[Question], list[Question]]:
         groups = defaultdict(list)
@@ -93,9 +91,8 @@ class Dispatcher:
     def values(self, questions: Sequence[Question], values: Values, rough: bool = False) -> list[Any]:
         self.domain.check(values)
         found: dict[Question, Any] = {}
-        for method, group in self._groups(
-            questions, max((getattr(x, "size", 1) for x in values.values()), default=1)
-        ).items():
+        points = max((getattr(x, "size", 1) for x in values.values()), default=1)
+        for method, group in self._groups(questions, points).items():
             try:
                 found.update(zip(group, method.values(group, values, rough), strict=True))
             except _OutOfReachError as error:
@@ -145,9 +142,7 @@ def while_watching(listener: Callable[[float], None]) -> Iterator[None]:
 
 @contextmanager
 def while_searching() -> Iterator[None]:
-    """Drop warnings about integrals at points that are only tried. The filters are the process's, so threads wait."""
+    """Drop warnings about points that are only tried. The filters are the process's, so threads wait."""
     with _FILTERS_IN_USE, warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "an integral did not settle|a value is missing|a passage is beyond", RuntimeWarning
-        )
+        warnings.filterwarnings("ignore", _AT_ONE_POINT, RuntimeWarning)
         yield

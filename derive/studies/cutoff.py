@@ -119,7 +119,7 @@ def _everywhere(solution: Solution, parameter: str, cost: Cost, is_costly: bool)
     elif is_costly:
         # Far out, a clock's period is so stiff that a long one may be out of reach.
         is_wide = solution.process.is_markov or len(model.states) <= limits.STATES_UNDER_A_CLOCK
-        far = np.arange(-_DYNAMIC_DECADES, _DYNAMIC_DECADES + 1.0) if is_wide else []
+        far = np.arange(-_DYNAMIC_DECADES, _DYNAMIC_DECADES + 1.0) if is_wide else np.zeros(0)
         positive = np.r_[
             centre * 10 ** np.r_[np.linspace(-_COSTLY_DECADES, _COSTLY_DECADES, _COSTLY_SAMPLES), far], 0, 1
         ]

@@ -171,6 +171,37 @@ def test_two_wells_are_refused_or_left_to_exact_arithmetic(monkeypatch):
         derive.solve(wells())["unavailability"]()
 
 
+@pytest.mark.parametrize("down", ["10", "1.2"])
+def test_an_end_that_comes_only_after_an_age(down):
+    built = walk(
+        2400, lambda k: "1", lambda k: down if k < 2399 else "0", measures={"chance": "probability_of(failed)"}
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        found = derive.solve(built)()
+    assert [found[x] for x in ("availability", "unavailability", "chance")] == close([0, 1, 1])
+
+
+def test_a_choice_of_ends_that_takes_an_age_is_refused(monkeypatch):
+    only_sparse(monkeypatch)
+    built = walk(
+        2400,
+        lambda k: "0" if k == 0 else "10" if k < 1200 else "1",
+        lambda k: "0" if k == 2399 else "1" if k < 1200 else "10",
+        initial="S1200",
+        measures={"chance": "probability_of(failed)"},
+    )
+    for name in ("availability", "chance"):
+        with pytest.raises(TooLargeError, match="left only after"):
+            derive.solve(built)[name]()
+
+
+def test_a_passage_that_is_either_short_or_endless():
+    built = walk(2400, lambda k: "1", lambda k: "10", initial="S2399")
+    with pytest.warns(RuntimeWarning, match="beyond the range"):
+        assert derive.solve(built)["mtsf"]() == math.inf
+
+
 def like_components(n, **measures):
     keys = families.components(n)
     transitions = {key: rate.rstrip("0123456789") for key, rate in keys["transitions"].items()}

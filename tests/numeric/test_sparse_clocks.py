@@ -119,6 +119,18 @@ def worn(n, life, limit):
     )
 
 
+def test_the_slope_of_a_rate_of_0_that_acts_all_through_a_long_period():
+    """Wear is over after a mean time of 30, and the rest of the period is spent where the rate acts."""
+    moves = {f"S{k} -> S{k + 1}": "1" for k in range(30)} | {f"S{k} -> S0": "g" for k in range(32)}
+    built = model(
+        parameters={"a": 0},
+        clocks={"g": "fixed(1e6)"},
+        states={f"S{k}": "up" if k < 31 else "down" for k in range(32)},
+        transitions=moves | {"S30 -> S31": "a"},
+    )
+    assert derive.sensitivity(built, "unavailability")["a"].derivative == close(((1e6 - 30) ** 2 + 30) / 2e6)
+
+
 @pytest.mark.parametrize("n", [30, 3000])
 def test_a_race_through_many_states(n):
     def cycle(limit):

@@ -14,7 +14,8 @@ from derive.renewal.measures import Question
 from tests.support import model
 
 pytestmark = pytest.mark.slow
-SEEDS = range(int(os.environ.get("DERIVE_CASES", "30")))
+# Seeds that hold a case which few others do, and then as many as are asked for.
+SEEDS = sorted({229, *range(int(os.environ.get("DERIVE_CASES", "24")))})
 RATES = [1e-12, 1e-9, 1e-6, 1e-3, 0.5, 1, 1, 2, 1e3]
 LAWS = [
     *("fixed(T)", "uniform(0, T)", "uniform(T, 3*T)", "weibull(0.7, T)", "weibull(3, T)", "gamma(2.5, 2/T)"),

@@ -8,24 +8,13 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse as _sparse
-from scipy.sparse import csgraph as _csgraph
 
 from derive.numeric.runtime.effort import _OutOfReachError, _tracked
 from derive.numeric.runtime.evolution import _evolved
-from derive.numeric.runtime.frontal import _ENDED, _TIME, _Blueprint, _by_label, _distinct, _Eliminated
+from derive.numeric.runtime.frontal import _TIME, _Blueprint, _by_label, _distinct, _Eliminated
+from derive.numeric.runtime.long_times import _FADING, _averages, _Classes, _passage
 from derive.numeric.runtime.panels import _IMAGINARY_STEP, _Deferred
 from derive.numeric.runtime.regions import _AGED, _MOVE, _Region
-
-# The process fades at this rate. No time then overflows, and each closed class counts by the chance of entering it.
-_FADING = 1e-250
-# Two wells are one if their averages agree to this share, or to what the way into a well may add.
-_SAME_WELL, _WAY_IN = 1e-9, 1e-200
-# Unless the start returns this often before the process fades, the way in may outweigh a faint average.
-_MANY_RETURNS, _FAINT = 1e25, 1e-190
-# A passage that is less likely than this to fade, and yet can fall into a well, may take any time.
-_FADES = 1e-13
-# A longer mean time has no square.
-_LONGEST_SQUARED = 1e154
 
 
 class _Chain:
@@ -52,13 +41,8 @@ class _Chain:
             spread = np.ones(len(every)), (np.searchsorted(keys, every), weights[own])
             self._direct.append((keys, _sparse.csr_array(spread, shape=(len(keys), self.weight_count))))
         self._regions, inner = [], np.zeros(len(is_start), int)
-        members = zip(
-            forms,
-            _by_label(groups + 1, len(forms) + 1)[1:],
-            _by_label(groups[sources] + 1, len(forms) + 1)[1:],
-            strict=True,
-        )
-        for (*form, clocks), states, own in members:
+        members = (_by_label(x + 1, len(forms) + 1)[1:] for x in (groups, groups[sources]))
+        for (*form, clocks), states, own in zip(forms, *members, strict=True):
             inner[states] = np.arange(len(states))
             ends = np.where(channels[own] == _MOVE, inner[targets[own]], places[targets[own]])
             found = inner[sources[own]], ends, weights[own], channels[own]
@@ -92,21 +76,6 @@ class _Chain:
                 found[k] = keys[order], np.r_[found[k][1][0], values][None, order]
         return found
 
-    def _classes(self, keys: Any, exists: Any, reaching: Any) -> Any:
-        """Return which states are reached, and each one's closed class or else -1. The end is one more state."""
-        sources, targets = np.divmod(keys, self.width)
-        count, is_link = self.size + 1, targets <= self.size + _ENDED
-
-        def graph(chosen: Any) -> Any:
-            return _sparse.csr_array((np.ones(chosen.sum()), (sources[chosen], targets[chosen])), shape=(count, count))
-
-        is_reached, links = np.zeros(count, bool), is_link & exists
-        is_reached[_csgraph.breadth_first_order(graph(is_link & reaching), 0, return_predecessors=False)] = True
-        parts = _csgraph.connected_components(graph(links), connection="strong")[1]
-        is_open = np.zeros(count, bool)
-        is_open[parts[sources[links]][parts[sources[links]] != parts[targets[links]]]] = True
-        return is_reached[:-1], np.where(is_reached & ~is_open[parts], parts, -1)[:-1]
-
     def limits(self, weights: Any, laws: Any, spread: bool) -> Any:
         """Return the columns per unit time or, for a passage, its chance and mean, and with `spread` its variance.
 
@@ -116,48 +85,21 @@ class _Chain:
         next(parts)
         (keys, values), *aged = self._rows(weights, laws, spread)
         next(parts)
-        exists = (values != 0).any(0)
-        is_reached, classes = self._classes(keys, exists, exists)
-        count = len(np.unique(classes[classes >= 0]))
-        if (exists != (still := (values.real != 0).any(0))).any():
-            before = self._classes(keys, still, exists)[1]
-            if len(np.unique(before[before >= 0])) != count:
-                return np.full((len(weights), self.outputs(spread)), np.nan * (1 + 1j))
-        sources, targets = np.divmod(keys, self.width)
-        # What is gathered on the way to a closed class must not count at all.
-        values = np.where((targets <= self.size + _TIME) | (classes[sources] >= 0), values, 0)
-        watched = is_reached if count == (0 if self.passage else 1) else None
-        eliminated = self._eliminated(keys, values, _FADING, keep=spread and not count, watched=watched)
+        structure, exists = (self.size, keys // self.width, keys % self.width), (values != 0).any(0)
+        classes, still = _Classes(*structure, exists, exists), (values.real != 0).any(0)
+        if (exists != still).any() and _Classes(*structure, still, exists).count != classes.count:
+            return np.full((len(weights), self.outputs(spread)), np.nan * (1 + 1j))
+        watched = classes.is_reached if classes.count == (0 if self.passage else 1) else None
+        values, keep = classes.prepared(values, self.passage), spread and not classes.count
+        eliminated = self._eliminated(keys, values, _FADING, keep=keep, watched=watched)
         next(parts, None)
         if not self.passage:
-            results = eliminated.totals / eliminated.totals[:, _TIME, None]
-            is_lost = _in_other_wells(eliminated, results.real)
-            results[(eliminated.returns < _MANY_RETURNS)[:, None] & (results.real < _FAINT) & (results.real > 0)] = 0
-            return np.where(is_lost[:, None], np.nan, results)
-        return self._passage(eliminated, bool(count), (keys, values[0]), aged)
+            return _averages(eliminated)
+        matrices = [self._matrix(own, x[0]) for own, x in [(keys, values), *aged]] if spread else []
+        return _passage(eliminated, bool(classes.count), matrices)
 
     def outputs(self, spread: bool) -> int:
         return 2 + spread if self.passage else self.columns
-
-    def _passage(self, eliminated: Any, is_trapped: bool, rows: Any, aged: Any) -> Any:
-        ended, time = eliminated.totals[:, _ENDED], eliminated.totals[:, _TIME]
-        if is_trapped:
-            return np.transpose([ended, *[np.full(len(time), np.inf, time.dtype)] * (1 + len(aged))])
-        # Fading cuts an attempt short, and the mean is the time of an attempt over its chance of success.
-        results: Any = [np.ones(len(time)), np.where(ended.real > 0, time / ended, np.inf)]
-        for points, _ in eliminated.wells:
-            results[1][points[(_FADING * time[points]).real < _FADES]] = np.nan
-        for keys, values in aged:
-            visits, mean = eliminated.visits(np.eye(1, self.size)[0]), results[1][0]
-            later = visits @ self._matrix(keys, values[0])
-            rest = (eliminated.visits(later[: self.size]) @ self._matrix(*rows))[self.size + _TIME]
-            second = 2 * (later[self.size + _TIME] + rest)
-            results.append([np.inf if mean.real > _LONGEST_SQUARED else second - mean * mean])
-        if np.isinf(results).any():
-            warnings.warn(
-                "a passage is beyond the range of floating point, and is given as inf", RuntimeWarning, stacklevel=2
-            )
-        return np.transpose(results)
 
     def transforms(self, weights: Any, laws: Any, horizon: float, s: Any) -> Any:
         """Return the transforms of the columns. Weights have a row for each s, but those under clocks are constant."""
@@ -184,16 +126,6 @@ class _Chain:
 
     def points_at_once(self) -> int:
         return 1 if self._regions else self.blueprint(self._direct[0][0]).points_at_once()
-
-
-def _in_other_wells(eliminated: Any, averages: Any) -> Any:
-    """Tell at which points one closed class has wells that differ, with no way between them in floating point."""
-    found = np.zeros(len(averages), bool)
-    for points, gathered in eliminated.wells:
-        own, whole = gathered[:, _TIME:] / gathered[:, _TIME, None], averages[points, _TIME:]
-        is_other = (np.abs(own - whole) > _SAME_WELL * whole + _WAY_IN).any(1)
-        found[points[is_other]] = True
-    return found
 
 
 def _renew(chain: Any, mode: str, has_slopes: bool, operands: Any) -> Any:
@@ -244,7 +176,7 @@ def _limits(chain: Any, weights: Any, laws: Any, spread: bool, is_single: bool) 
         found = chain.limits(weights[batch], laws[batch[0]].tolist(), spread)
         results[batch] = found if np.iscomplexobj(results) else found.real
     if np.isnan(results[is_valid]).any() and not np.iscomplexobj(results):
-        cause = f"some of its states are left only after a time of over {1 / _FADING:.0e}, too long for floating point"
+        cause = "some of its states are left only after a time of over 1e237 or so, too long for floating point"
         if is_single:
             raise _OutOfReachError(cause)
         warnings.warn(f"a value is missing: {cause}", RuntimeWarning, stacklevel=2)

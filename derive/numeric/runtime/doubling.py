@@ -50,8 +50,8 @@ def _squares(power: Any, count: int) -> Any:
     while len(found) <= count:
         power = _product(power, power)
         power /= power.sum(-1, keepdims=True)
-        change = (power - found[-1]) / (np.abs(power.real) + (power.real == 0))
-        if np.abs(change).max() <= _FEW_ROUNDINGS:
+        parts = [(power.real, found[-1].real), *([(power.imag, found[-1].imag)] if np.iscomplexobj(power) else [])]
+        if all((np.abs(new - old) <= _FEW_ROUNDINGS * np.abs(new)).all() for new, old in parts):
             break
         found.append(power)
     return found

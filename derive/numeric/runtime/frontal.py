@@ -11,7 +11,8 @@ import numpy as np
 from derive.numeric.runtime.effort import _afford, _tracked
 from derive.numeric.runtime.ordering import _best_tree
 
-_ENDED, _TIME = 0, 1
+# The third column is the time again, for the states outside all closed classes.
+_ENDED, _TIME, _PASSING = 0, 1, 2
 # Sizes are rounded up in these ratios to share a stack, which holds about this many entries and so stays in the cache.
 _PIVOT_RATIO, _BORDER_RATIO, _STACK_ENTRIES = 1.5, 1.3, 2**18
 # Up to this size, a block is inverted pivot by pivot.
@@ -170,9 +171,8 @@ def _inverse(links: Any, exits: Any) -> Any:
 class _Eliminated:
     """The equations at some points, where the process also fades at a rate: the Laplace variable, or next to nothing.
 
-    `totals` has, for each point, what each column gathers from state 0, and `returns` how much that row counts.
-    `wells` has that for the `watched` states that
-    lie in a well, as pairs of the point and the columns. With `keep`, the equations of one point can be solved again.
+    `totals` has, for each point, what each column gathers from state 0. `wells` has that for the other `watched` states
+    that lie in a well, as pairs of the points and the columns. With `keep`, one point's equations can be solved again.
     """
 
     def __init__(self, blueprint: Any, values: Any, fading: Any, keep: bool = False, watched: Any = None) -> None:
@@ -183,7 +183,7 @@ class _Eliminated:
         self._blueprint, self._factors, self.wells = blueprint, [], []
         handed: Any = {}
         points, is_watched = len(values), np.zeros(blueprint.size + 1, bool)
-        is_watched[blueprint.places] = False if watched is None else watched
+        is_watched[blueprint.places[1:]] = False if watched is None else watched[1:]
         for number, stack in enumerate(_tracked(blueprint.stacks, [x.work for x in blueprint.stacks])):
             block, count = _assembled(stack, values, handed), stack.pivots.shape[1]
             for child, *_ in stack.children:
@@ -202,7 +202,7 @@ class _Eliminated:
             if watched is not None and (deep := (rates * onward[:, :, gathered + _TIME]).real > _WELL).any():
                 fronts, rows = np.nonzero(deep & np.tile(is_watched[stack.pivots], (points, 1)))
                 self.wells.append((fronts // stack.shape[0], onward[fronts, rows, gathered:].real))
-        self.totals, self.returns = onward[:, -1], visits[:, -1, -1].real
+        self.totals = onward[:, -1]
 
     def visits(self, start: Any) -> Any:
         """Return how much each row counts, if the process enters the states in these amounts."""

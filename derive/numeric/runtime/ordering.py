@@ -38,7 +38,7 @@ def _best_tree(size: int, sources: Any, targets: Any, dissect: Any) -> Any:
     links = _sparse.csr_array((np.ones(len(sources), bool), (sources, targets)), shape=(size, size))
     links = (links + links.T).astype(float)
     if links.nnz >= _DENSE_SHARE * size**2:
-        return _Fronts(np.roll(np.arange(size), 1), np.array([size]), np.array([0]), np.array([-1]))
+        return _Fronts(np.roll(np.arange(size), 1), np.array([size - 1, 1]), np.array([1, 0]), np.array([1, -1]))
     widths = np.bincount(levels := _levels(links))
     if len(widths) > _MANY_LEVELS and widths.max() <= _THIN_LEVEL:
         # Cyclic reduction: every other level goes at once, where minimum degree would take one after another.
@@ -52,9 +52,10 @@ def _best_tree(size: int, sources: Any, targets: Any, dissect: Any) -> Any:
 
 
 class _Fronts:
-    """Runs of states that are eliminated together, children before parents. State 0 has the last of the `places`.
+    """Runs of states that are eliminated together, children before parents. State 0 is last, and alone.
 
-    A front has so many `pivots`, and its `border` is the number of later states that they are linked with by then.
+    Each state has one of the `places`. A front has so many `pivots`, and they are linked by then with as many later
+    states as its entry in `borders`.
     """
 
     def __init__(self, places: Any, pivots: Any, borders: Any, parents: Any) -> None:
@@ -132,7 +133,7 @@ def _merged(parents: Any, borders: Any) -> Any:
     """Join a front to its parent where the zeros that it adds cost less than handing on. Return each state's top."""
     size = len(parents)
     pivots, tops = [1] * size, [*range(size)]
-    for state in range(size - 1):
+    for state in (state for state in range(size - 1) if parents[state] < size - 1):
         parent, own, border = parents[state], pivots[state], borders[state]
         apart, joined = own + border, own + pivots[parent] + borders[parent]
         saved = _FLOPS_PER_ENTRY * border * border + _FLOPS_PER_FRONT

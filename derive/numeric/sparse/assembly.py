@@ -18,7 +18,7 @@ from derive.kernel.process import Process
 from derive.laws.compounds import Choice, KnownByTransform, Succession
 from derive.laws.durations import Duration, Smooth
 from derive.numeric.runtime.chains import _Chain
-from derive.numeric.runtime.frontal import _ENDED, _TIME
+from derive.numeric.runtime.frontal import _ENDED, _PASSING, _TIME
 from derive.numeric.runtime.regions import _AGED, _MOVE
 from derive.numeric.scalar.expectations import Expectations
 from derive.numeric.sparse.clock_weights import deferred_weights
@@ -29,7 +29,7 @@ from derive.space.states import START, Timers
 GraphRows: TypeAlias = Callable[[Collection[int]], tuple[Mapping[int, Row[Node]], Mapping[int, Row[Node]]]]
 
 #: The column of the first query.
-FIRST_QUERY = _TIME + 1
+FIRST_QUERY = _PASSING + 1
 # The graph follows a hard law, and a stiff period in time, through regions of up to so many states.
 _SMALL_FOR_THE_GRAPH = 16
 # In time it is given only so many starts, since it is slow to build.
@@ -140,7 +140,8 @@ class Assembler:
         ends = np.where(self._is_goal[targets], size + _ENDED, targets)
         self._add(is_own, sources, ends, weights, np.where(kept == -1, channels, _MOVE))
         lasts = is_live & (self._origins != START)
-        self._add(lasts, states, size + _TIME, 0, 0)
+        for column in (_TIME, _PASSING):
+            self._add(lasts, states, size + column, 0, 0)
         if self._goals:
             self._add(lasts & (groups < 0), states, states, 0, _AGED)
         for column, query in enumerate(self._queries, size + FIRST_QUERY):
@@ -183,7 +184,7 @@ class Assembler:
         size, found = self._size, list[tuple[int, int, Node]]()
         for state, row in rows.items():
             found += [(state, size + _ENDED if self._is_goal[j] else j, x) for j, x in row.exits.items()]
-            for column, query in enumerate([None, *self._queries], size + _TIME):
+            for column, query in enumerate([None, None, *self._queries], size + _TIME):
                 found += [(state, column, x) for x in row.gathered(query)]
         entries = [(i, j, self._number(x), channel) for i, j, x in found if x is not x.graph.zero]
         self._entries.append(np.array(entries, int).reshape(-1, 4).T)

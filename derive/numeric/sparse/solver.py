@@ -19,6 +19,8 @@ from derive.numeric.sparse.assembly import FIRST_QUERY, Assembled, Assembler
 from derive.renewal.measures import Measures
 
 _OUTPUTS: dict[type[Query], int] = {Probability: 0, MeanTime: 1, VarianceTime: 2}
+# A derivative needs the complement of a fraction of time. So many get a column in advance; others a chain of their own.
+_MOST_COMPLEMENTS = 10
 
 
 class _Systems:
@@ -27,7 +29,9 @@ class _Systems:
     def __init__(self, process: Process, measures: Measures, expectations: Expectations) -> None:
         self._process, self._expectations, self.graph = process, expectations, expectations.graph
         own = [query for query in measures.owners if not isinstance(query, Passage)]
-        self._queries = tuple(dict.fromkeys([*own, *(measures.complement(x) for x in own if isinstance(x, TimeIn))]))
+        rewritten = (x for name in measures.written for x in measures.with_complements(measures[name]).atoms(TimeIn))
+        complements = (measures.complement(x) for x in own[:_MOST_COMPLEMENTS] if isinstance(x, TimeIn))
+        self._queries = tuple(dict.fromkeys([*own, *sorted(rewritten, key=str), *complements]))
         self._known: dict[tuple[object, ...], Assembled] = {}
 
     def columns(self, goals: tuple[str, ...], queries: Sequence[Query | None]) -> tuple[Query, ...]:
