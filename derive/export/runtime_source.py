@@ -26,6 +26,7 @@ _SPARSE_FILES = (
     "uniformisation",
     "jobs",
     "regions",
+    "krylov",
     "evolution",
     "long_times",
     "chains",

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,6 +16,8 @@ from derive.errors import DeriveWarning
 from derive.formula.atoms import Expr, Slope
 from derive.model.parser import parse_number
 from derive.numeric.dispatch import Dispatcher, while_searching
+from derive.numeric.faint_slopes import sparse_slopes
+from derive.numeric.interface import Cost
 from derive.numeric.scalar.evaluator import are_exact
 from derive.numeric.scalar.program import KINK
 from derive.renewal.measures import Question
@@ -61,10 +64,14 @@ class Slopes:
         parameters = {atom.args[1].name for atom in self._measures[name].atoms(Slope)}
         return math.isnan(value) or any(self._opening_sides(x, values) for x in parameters)
 
+    def _is_sparse(self, expression: Expr) -> bool:
+        return self._raw.cost([Question(expression)]) == Cost.SPARSE
+
     def settled(self, name: str, value: Any, values: Mapping[str, Any]) -> Any:
         """Return a measure with derivatives in it, given its node's value or array. Where it has none, say why."""
         if are_exact(values):
-            return self._settled(name, values) if self.is_at_an_edge(name, value, values) else value
+            is_plain = not (self._is_sparse(self._measures[name]) or self.is_at_an_edge(name, value, values))
+            return value if is_plain else self._settled(name, values)
         import numpy
 
         result = numpy.array(value, dtype=float)
@@ -96,7 +103,8 @@ class Slopes:
     def at(self, expression: Expr, parameters: list[str], values: Mapping[str, Expr]) -> dict[str, Sides]:
         """Return the derivative in each parameter, with its sides if they differ."""
         questions = [Question(expression, parameter=name) for name in parameters]
-        found = dict(zip(parameters, self._raw.values(questions, values), strict=True))
+        ask = partial(sparse_slopes, self._raw) if self._is_sparse(expression) else self._raw.values
+        found = dict(zip(parameters, ask(questions, values), strict=True))
         opening = {name: self._opening_sides(name, values) for name in parameters}
         return {
             name: self._by_sides(expression, name, values, opening[name])

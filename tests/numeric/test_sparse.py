@@ -8,7 +8,6 @@ import mpmath
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.linalg import expm
 
 import derive
 from benchmarks import families
@@ -72,8 +71,12 @@ def test_rates_from_1e_12_to_1e3():
     assert found["slope"] == close(found["unavailability"] * MENDING[0] / FAILING[0] / (FAILING[0] + MENDING[0]), 1e-13)
 
 
+@pytest.mark.parametrize("by_krylov", [False, True])
 @pytest.mark.parametrize("time", [1e-6, 1, 1e4, 1e7, 1e10, 1e16])
-def test_faint_values_at_any_time(time):
+def test_faint_values_at_any_time(time, by_krylov, request, monkeypatch):
+    if by_krylov and time >= 1:
+        request.getfixturevalue("krylov_first")
+        monkeypatch.setattr(evolution, "_WORTH_THE_DIGITS", 0)
     result = derive.solve(stiff_components())
     found, scale = result.at(time), all_failed(time)
     assert (found["unavailability"], found["new"]) == close((float(scale), float(none_failed(time))))
@@ -89,19 +92,33 @@ def test_time_0_and_an_array_of_times():
 
 def ring(n):
     moves = {f"S{k} -> S{(k + 1) % n}": "1" for k in range(n)}
-    return model(states={f"S{k}": "up" if k < n // 2 else "down" for k in range(n)}, transitions=moves)
+    return model(states={f"S{k}": "up" if k < n - 1 else "down" for k in range(n)}, transitions=moves)
 
 
-@pytest.mark.slow
-def test_a_swing_that_the_krylov_space_cannot_follow_is_uniformised_or_warned_of(monkeypatch):
-    monkeypatch.setattr(evolution, "_WORTH_UNIFORMISING", 0)
-    monkeypatch.setattr(evolution, "_MOST_VECTORS", 24)
-    n, time = 400, 30_000
-    expected = expm((np.roll(np.eye(n), 1, 1) - np.eye(n)) * time)[0, : n // 2].sum()
-    assert derive.solve(ring(n))["availability"].at(time) == close(expected)
+def on_a_ring(n, time):
+    roots = np.exp(2j * np.pi * np.arange(n) / n)
+    return (roots * np.exp(time * (roots - 1))).mean().real
+
+
+@pytest.fixture
+def krylov_first(monkeypatch):
+    monkeypatch.setattr(evolution, "_WORTH_NO_SUBTRACTION", 0)
+    monkeypatch.setattr(evolution, "_USUAL_RUNGS", 0)
+
+
+@pytest.mark.parametrize("time", [900, 1e4, 3e4, 1e5, 1e7, 1e100])
+def test_a_ring_that_swings_for_long(time, krylov_first):
+    assert derive.solve(ring(400))["unavailability"].at(time) == close(on_a_ring(400, time), 1e-9)
+
+
+def test_a_swing_that_nothing_can_follow_is_refused(monkeypatch, krylov_first):
+    only_sparse(monkeypatch)
     monkeypatch.setattr(evolution, "_MOST_EVENTS", 1000)
-    with pytest.warns(RuntimeWarning, match="may be off"):
-        derive.solve(ring(n))["availability"].at(time)
+    monkeypatch.setattr(evolution, "_MATRICES_HELD", math.inf)
+    result = derive.solve(ring(400))["unavailability"]
+    with pytest.raises(TooLargeError, match="still swing"):
+        result.at(1e5)
+    assert result.at(1e7) == close(1 / 400)
 
 
 def test_a_passage_and_its_variance():
@@ -229,6 +246,25 @@ def test_studies_order_the_states_once(monkeypatch):
     assert best.parameters["mu1"] == close(math.sqrt(1e10 * others) - 0.01, 1e-8)
     assert derive.sensitivity(built, "unavailability")["mu8"].elasticity == close(float(shares[7] - 1))
     assert len(made) == 1
+
+
+@pytest.mark.slow
+def test_a_faint_slope_is_exact_or_warned_of():
+    def pair(n):
+        rates = families.components(n)["parameters"] | {"lambda1": 1000, "mu1": 1e-12}
+        return model(
+            **families.components(n) | {"parameters": rates}, measures={"slope": "derivative(unavailability, mu1)"}
+        )
+
+    found = derive.solve(pair(7))()
+    assert found["slope"] == close(-found["unavailability"] / 1000)
+    with pytest.warns(derive.DeriveWarning, match=r"loses digits .* mu1 \(0\)"):
+        derive.solve(pair(9))["slope"]()
+
+
+def test_no_points():
+    result = derive.solve(model(**families.cluster(2)))
+    assert result["availability"](inspect=[]).shape == result["availability"].at([]).shape == (0,)
 
 
 def test_what_only_the_graph_can_do():

@@ -100,6 +100,19 @@ def test_a_tail_that_falls_as_a_power():
         derive.solve(queue(30, "density(1/(1 + t)^2)"))["idle"]()
 
 
+@pytest.mark.parametrize("shape", [1, 2])
+def test_a_slope_that_is_singular_where_the_density_is_smooth(shape):
+    built = model(
+        parameters={"k": shape},
+        clocks={"g": "weibull(k, 3)"},
+        states={f"S{k}": "up" if k < 20 else "failed" for k in range(21)},
+        transitions={f"S{k} -> S{(k + 1) % 20}": str(k + 1) for k in range(20)}
+        | {f"S{k} -> S20": "g" for k in range(20)},
+    )
+    expected = float(mpmath.diff(lambda k: 3 * mpmath.gamma(1 + 1 / k), shape))
+    assert derive.sensitivity(built, "mtsf")["k"].derivative == close(expected)
+
+
 def test_a_law_from_scipy():
     result, expected = derive.solve(shop(20, "general", 0.03)), exact_shop(20, "uniform(R/2, 2*R)", 0.03)
     assert result["mtsf"](g=stats.uniform(0.5, 1.5)) == close(expected["mtsf"])

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse as _sparse
 
 from derive.numeric.runtime.effort import _OutOfReachError, _tracked
-from derive.numeric.runtime.evolution import _evolved
+from derive.numeric.runtime.evolution import _Evolution
 from derive.numeric.runtime.frontal import _TIME, _Blueprint, _by_label, _distinct, _Eliminated
 from derive.numeric.runtime.long_times import _FADING, _averages, _Classes, _passage
 from derive.numeric.runtime.panels import _IMAGINARY_STEP, _Deferred
@@ -122,7 +122,7 @@ class _Chain:
         def resolvent(rate: float) -> Any:
             return self._eliminated(keys, values, rate, keep=True)
 
-        return _evolved(self._matrix(keys, values[0]), times, averaged, resolvent, lambda: self.blueprint(keys))
+        return _Evolution(self._matrix(keys, values[0]), averaged).at(times, resolvent, lambda: self.blueprint(keys))
 
     def points_at_once(self) -> int:
         return 1 if self._regions else self.blueprint(self._direct[0][0]).points_at_once()
@@ -142,7 +142,9 @@ def _renew(chain: Any, mode: str, has_slopes: bool, operands: Any) -> Any:
         weights = weights + _IMAGINARY_STEP * 1j * table(operands[count:][: laws.start])
         for index, slope in np.ndenumerate(table(operands[count:][laws]).astype(np.object_)):
             clocks[index] = clocks[index].moving(slope) if isinstance(slope, _Deferred) else clocks[index]
-    if mode == "transform":
+    if not size:
+        results = np.empty((0, max(chain.columns, chain.outputs(spread=True))))
+    elif mode == "transform":
         results = chain.transforms(weights, clocks[0], more[0, 0].real, more[:, 1])
     elif mode in ("at", "average"):
         results = np.full((size, chain.columns), np.nan)
@@ -152,7 +154,7 @@ def _renew(chain: Any, mode: str, has_slopes: bool, operands: Any) -> Any:
         results = _limits(chain, weights, clocks, mode == "spread", is_single=not shape)
     if has_slopes:
         results = np.where(np.isfinite(results), results.imag / _IMAGINARY_STEP, np.nan)
-    return results.T.reshape(-1, *shape)
+    return results.T.reshape(results.shape[1], *shape)
 
 
 def _alike(rows: Any, is_wanted: Any) -> Any:
@@ -165,8 +167,8 @@ def _alike(rows: Any, is_wanted: Any) -> Any:
 
 def _limits(chain: Any, weights: Any, laws: Any, spread: bool, is_single: bool) -> Any:
     """The last answer is kept, since a search over a cost asks for it again and again."""
-    key = weights.tobytes(), [law.key for law in laws.ravel()]
-    if (known := chain.last.get(spread, (None,)))[0] == key:
+    key, is_slope = (weights.tobytes(), [law.key for law in laws.ravel()]), np.iscomplexobj(weights)
+    if (known := chain.last.get((spread, is_slope), (None,)))[0] == key:
         return known[1].copy()
     results, batches = np.full((len(weights), chain.outputs(spread)), np.nan, weights.dtype), []
     is_valid = np.isfinite(weights).all(1) & [all(np.isfinite(x.operands).all() for x in row) for row in laws]
@@ -174,14 +176,14 @@ def _limits(chain: Any, weights: Any, laws: Any, spread: bool, is_single: bool) 
         batches += np.array_split(same, -(-len(same) // (1 if spread or len(same) == 1 else chain.points_at_once())))
     for batch in _tracked(batches):
         found = chain.limits(weights[batch], laws[batch[0]].tolist(), spread)
-        results[batch] = found if np.iscomplexobj(results) else found.real
-    if np.isnan(results[is_valid]).any() and not np.iscomplexobj(results):
+        results[batch] = found if is_slope else found.real
+    if np.isnan(results[is_valid]).any() and not is_slope:
         cause = "some of its states are left only after a time of over 1e237 or so, too long for floating point"
         if is_single:
             raise _OutOfReachError(cause)
         warnings.warn(f"a value is missing: {cause}", RuntimeWarning, stacklevel=2)
-    elif not np.iscomplexobj(results):
-        chain.last[spread] = key, results.copy()
+    elif not (is_slope and laws.size):
+        chain.last[spread, is_slope] = key, results.copy()
     return results
 
 

@@ -4,17 +4,19 @@ A panel's integral is a combination of the integrals of exp(Au) against Legendre
 follow from those of half the width. Matrices come in stacks, and their last state stands for having left.
 """
 
+from collections import deque
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from derive.numeric.runtime.constants import _FEW_ROUNDINGS, _Squaring
+from derive.numeric.runtime.constants import _Squaring
 from derive.numeric.runtime.effort import _tracked
 from derive.numeric.runtime.panels import _GAUSS_NODES, _GAUSS_WEIGHTS, _PANEL_TERMS, _TO_LEGENDRE
 
 # Products of larger matrices go by tiles of rows, and skip the zeros at their ends.
 _TILE = 128
-# A Legendre term below this share of the first is rounding.
+# A Legendre term below this share of the first is rounding, and so is such a change in a square.
 _NO_TERM = 5e-14
 
 
@@ -44,17 +46,15 @@ def _taylor_terms(step: Any) -> Any:
     return np.array(terms)
 
 
-def _squares(power: Any, count: int) -> Any:
-    """Return a stochastic matrix and its squares, until they no longer change. Rows are scaled to conserve chance."""
-    found = [power]
-    while len(found) <= count:
-        power = _product(power, power)
+def _squares(power: Any) -> Any:
+    """Yield a stochastic matrix and its squares, until they no longer change. Rows are scaled to conserve chance."""
+    while True:
+        yield power
+        before, power = power, _product(power, power)
         power /= power.sum(-1, keepdims=True)
-        parts = [(power.real, found[-1].real), *([(power.imag, found[-1].imag)] if np.iscomplexobj(power) else [])]
-        if all((np.abs(new - old) <= _FEW_ROUNDINGS * np.abs(new)).all() for new, old in parts):
-            break
-        found.append(power)
-    return found
+        parts = [(power.real, before.real), *([(power.imag, before.imag)] if np.iscomplexobj(power) else [])]
+        if all((np.abs(new - old) <= _NO_TERM * np.abs(new)).all() for new, old in parts):
+            return
 
 
 def _first_level(pace: float, typical: float, size: int) -> int:
@@ -65,7 +65,7 @@ def _first_level(pace: float, typical: float, size: int) -> int:
 
 def _exponential(generator: Any, pace: float, time: Any) -> Any:
     level = _first_level(pace * time.real, 1, generator.shape[-1])
-    return _squares(_taylor_terms(generator * (time * 2.0**level)).sum(0), -level)[-1]
+    return deque(islice(_squares(_taylor_terms(generator * (time * 2.0**level)).sum(0)), 1 - level), 1).pop()
 
 
 def _base_level(piece: Any, pace: float, size: int) -> int:
@@ -120,7 +120,7 @@ def _over_a_piece(generator: Any, pace: float, piece: Any) -> Any:
     terms = _taylor_terms(generator * (piece.length * 2.0**base))
     powers = np.vander((1 + _GAUSS_NODES) / 2, len(terms), increasing=True)
     moments = np.tensordot(polynomials(_GAUSS_NODES) * _GAUSS_WEIGHTS @ powers * 2.0 ** (base - 1), terms, 1)
-    squares = _squares(terms.sum(0), int(np.ceil(np.log2((piece.lefts + piece.widths).max()))) - base)
+    squares = [*islice(_squares(terms.sum(0)), 1 + int(np.ceil(np.log2((piece.lefts + piece.widths).max()))) - base)]
     total = np.zeros((series.shape[1], *generator.shape), np.result_type(series, moments))
     # Once the squares have settled, a panel counts only by its mass.
     for level, panels in leaves.items():

@@ -85,6 +85,19 @@ class _Timing:
         values = self._deferred.at(u)[piece.number * self._channels :][: self._channels]
         return np.concatenate([values, values * (piece.start + piece.length * u)]) if self._aged else values
 
+    def slope_unit(self, values: Any) -> float:
+        """Return the ratio of slope to value that is typical of these weights, or of the times."""
+        operands, sizes = self._deferred.operands, np.abs(values.real).sum((1, 2))
+        ratios = np.abs(values.imag).sum((1, 2))[sizes > 0] / sizes[sizes > 0]
+        return (
+            float(
+                np.abs(np.r_[ratios, operands.imag[operands.real > 0] / operands.real[operands.real > 0]]).max(
+                    initial=0
+                )
+            )
+            or 1.0
+        )
+
     def fit(self, pace: float) -> None:
         """Find the panels, for moves at rates up to the `pace`."""
         for piece in self.pieces:
@@ -141,13 +154,16 @@ class _Stretch:
         """Set the panels' `lefts` and `widths`, and for each channel their `values` at the nodes and `masses`."""
         (lefts, widths), found = self._first_panels(), []
         probes = np.r_[(1 + _GAUSS_NODES) / 2, _BESIDE_AN_END, 1 - _BESIDE_AN_END]
-        scale = max(self.length.real, _TINY)
+        scale, unit = max(self.length.real, _TINY), 0
         total, early, missed, count = np.zeros(1), np.zeros(1), np.zeros(1), 0
         while len(lefts):
             values = self.weights(lefts[:, None] + widths[:, None] * probes)
-            sizes, values = np.abs(values), values[:, :, :_PANEL_TERMS]
+            unit = unit or self._timing.slope_unit(values * widths[:, None])
+            # A slope may be singular where its value is smooth, so the two are fitted together, at one size.
+            both = values.real + 1j * values.imag / unit if np.iscomplexobj(values) else values
+            sizes, values = np.abs(both), values[:, :, :_PANEL_TERMS]
             high, low, masses = sizes.max(2), sizes[:, :, :_PANEL_TERMS].min(2), values @ _GAUSS_WEIGHTS * widths / 2
-            misfit = np.abs(values @ _TO_LEGENDRE[-2:].T).sum(2)
+            misfit = np.abs(both[:, :, :_PANEL_TERMS] @ _TO_LEGENDRE[-2:].T).sum(2)
             good = (high <= _PANEL_VARIATION * low) & (misfit <= _PANEL_TOLERANCE * high) | (high < _TINY * _NO_MASS)
             shares = np.abs(masses) / (total + np.abs(masses).sum(1) + _TINY)[:, None]
             is_noise = (shares <= _SLIGHT_MASS) | (widths <= _NARROW_PANEL * lefts)
