@@ -35,8 +35,9 @@ def sparse_slopes(raw: Dispatcher, questions: Sequence[Question], values: Mappin
         if 0 < elasticity < _FAINT and raw.fits([question], _QUICK_GRAPH):
             (slopes[question],) = raw.scalar.values([question], values)
         elif 0 < elasticity < _BLURRED:
-            blurred.append(f"{question.parameter} ({max(0, round(math.log10(elasticity / _LOST)))})")
+            digits = round(math.log10(elasticity / _LOST))
+            blurred.append(f"that in {question.parameter} " + (f"has about {digits}" if digits > 0 else "may be 0"))
     if blurred:
-        cause = "a derivative that is tiny beside its measure loses digits in a large model; about so many are left for"
-        warnings.warn(f"{cause} {', '.join(blurred)}", DeriveWarning, stacklevel=2)
+        cause = "in a large model, a derivative that is tiny beside its measure loses digits"
+        warnings.warn(f"{cause}: {', '.join(blurred)}", DeriveWarning, stacklevel=2)
     return list(slopes.values())

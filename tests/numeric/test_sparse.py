@@ -258,7 +258,7 @@ def test_a_faint_slope_is_exact_or_warned_of():
 
     found = derive.solve(pair(7))()
     assert found["slope"] == close(-found["unavailability"] / 1000)
-    with pytest.warns(derive.DeriveWarning, match=r"loses digits .* mu1 \(0\)"):
+    with pytest.warns(derive.DeriveWarning, match="loses digits: that in mu1 may be 0"):
         derive.solve(pair(9))["slope"]()
 
 

@@ -25,6 +25,10 @@ _MORE_EVENTS_AT_NEED = 10
 _USUAL_SQUARINGS, _MATRICES_HELD = 100, 2 * _Squaring.ORDER + 4
 
 
+def _solve_work(blueprint: Any) -> Any:
+    return blueprint.kept_bytes / 8 * _Effort.STREAM + 2 * len(blueprint.stacks) * _Effort.CALL
+
+
 class _Evolution:
     """The `rows` of a chain at one point, as a sparse matrix."""
 
@@ -54,7 +58,7 @@ class _Evolution:
         works, worth = self._works(times, _MOST_EVENTS), _WORTH_NO_SUBTRACTION
         if np.min(works, 0).max() > worth:
             try:
-                usual = _USUAL_RUNGS * (blueprint().work + _USUAL_VECTORS * blueprint().kept_bytes / 8)
+                usual = _USUAL_RUNGS * (blueprint().work + _USUAL_VECTORS * _solve_work(blueprint()))
                 _afford(blueprint().task, usual, blueprint().kept_bytes + 8 * blueprint().most_entries)
                 worth = max(worth, usual)
             except _OutOfReachError:
@@ -63,7 +67,9 @@ class _Evolution:
         far = np.flatnonzero((np.min(works, 0) > worth) & (times > 0))
         bands = np.floor(np.log(times.max() / times[far]) / np.log(_SHARED_TIMES))
         for chosen in _tracked([far[bands == k] for k in np.unique(bands)]):
-            found = _by_krylov(resolvent, self._start, self._columns, self._pace, times[chosen], self._averaged)
+            spare = min(np.min(works, 0)[chosen].max(), _Effort.MOST_WORK)
+            most = spare / _USUAL_RUNGS / _solve_work(blueprint())
+            found = _by_krylov(resolvent, self._start, self._columns, self._pace, times[chosen], self._averaged, most)
             results[chosen], doubts[chosen] = found
         is_vague, doubts = (doubts > 5 * _SETTLED * results).any(1), doubts.max(1)
         is_off = ~(doubts <= _TIME_PROMISE)
@@ -73,7 +79,7 @@ class _Evolution:
         for time, doubt in zip(times[is_done & is_off], doubts[is_done & is_off], strict=True):
             if not np.isfinite(doubt):
                 raise _OutOfReachError(
-                    f"its {len(self._start):,} states still swing at t = {time:g}, too fast to follow"
+                    f"its {len(self._start):,} states may still swing at t = {time:g}, too fast to follow"
                 )
             warnings.warn(f"the value at t = {time:g} may be off by {doubt:.0e}", RuntimeWarning, stacklevel=2)
         is_stepped = ~is_done & ((works[0] <= works[1]) | (times == 0))

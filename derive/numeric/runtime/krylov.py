@@ -20,14 +20,16 @@ _TIME_PROMISE = 1e-8
 _POLES, _PADE_STEPS = 6, 32
 # A mode that decays by exp(-30) is over. The space sees a swing up to this many times the resolvent's rate.
 _OVER, _SEEN_SWING = 30, 4
-# Swings are looked for with rates in this ratio, by filters of these orders. The second try is the sharper.
-_RUNG_RATIO, _CUTOFF_ORDER, _CAYLEY_ORDERS, _NO_SWING = 16, 10, (32, 100), 1e-11
+# Swings are looked for with rates in this ratio, by filters of these orders: one for each try.
+_RUNG_RATIO, _CUTOFF_ORDER, _CAYLEY_ORDERS, _NO_SWING = 16, 10, (32, 100, 2000), 1e-11
+# A filter must not advance by more than the time. At the first rate that allows this order, and more in proportion.
+_FIRST_ORDER, _ORDERS_PER_RATE = 100, 2
 # A shorter vector is what rounding has left of nothing.
 _NO_LENGTH = 1e-140
 
 
-def _by_krylov(resolvent: Any, start: Any, columns: Any, pace: float, times: Any, averaged: bool) -> Any:
-    """Return the columns at some times that are near each other, and their doubts."""
+def _by_krylov(resolvent: Any, start: Any, columns: Any, pace: float, times: Any, averaged: bool, most: float) -> Any:
+    """Return the columns at times near each other, and their doubts. A filter's order is `most` at most."""
     rate = _RESOLVENT_RATE / times.max()
 
     def later(rate: float) -> Any:
@@ -36,7 +38,8 @@ def _by_krylov(resolvent: Any, start: Any, columns: Any, pace: float, times: Any
 
     # A chain's eigenvalues lie in a disc of its pace, and in a sector that its size bounds.
     fastest = min(np.sqrt(2 * _OVER * pace / times.min()), _OVER * len(start) / np.pi / times.min())
-    if fastest > _SEEN_SWING * rate and all(_swings(later, start, rate, fastest, x) for x in _CAYLEY_ORDERS):
+    orders = [order for order in _CAYLEY_ORDERS if order <= max(most, _FIRST_ORDER)]
+    if fastest > _SEEN_SWING * rate and all(_swings(later, start, rate, fastest, order) for order in orders):
         shape = len(times), columns.shape[1]
         return np.zeros(shape), np.full(shape, np.inf)
     found, doubts = _in_a_krylov_space(later(rate), rate, start, columns, times, averaged)
@@ -52,10 +55,10 @@ def _swings(later: Any, vector: Any, rate: float, fastest: float, order: int) ->
     """
     rungs = 1 + int(np.ceil(np.log(fastest / rate) / np.log(_RUNG_RATIO)))
     for rung in _tracked(range(rungs)):
-        step = later(rate * (fastest / rate) ** (rung / (rungs - 1)))
+        step = later(rate * (ratio := (fastest / rate) ** (rung / (rungs - 1))))
         for _ in range(_CUTOFF_ORDER if rung in (0, rungs - 1) else 0):
             vector = step(vector) if rung else vector - step(vector)
-        for _ in range(order):
+        for _ in range(min(order, max(_FIRST_ORDER, int(_ORDERS_PER_RATE * ratio)))):
             if np.abs(vector).sum() <= _NO_SWING:
                 break
             vector = 2 * step(vector) - vector
