@@ -24,7 +24,7 @@ _LONGEST_EXPRESSION, _REUSED_ABOVE = 70, 200
 # Measures get a routine each, for speed, until that would repeat more operations than this.
 _SHARED_ABOVE = 150
 # A measure may list thousands of states.
-_LONGEST_COMMENT = 300
+_LONGEST_MEANING = 300
 _BODY_NAMES = {"invert": "transform", "defer": "weights"}
 
 
@@ -33,7 +33,8 @@ def one_line(text: str) -> str:
 
 
 def meaning(solution: Solution, measure: str) -> str:
-    return solution.plain(solution.model.measures[measure])[:_LONGEST_COMMENT]
+    text = solution.plain(solution.model.measures[measure])
+    return text if len(text) <= _LONGEST_MEANING else text[:_LONGEST_MEANING].rsplit(" ", 1)[0] + " ..."
 
 
 def default(parameter: Parameter, missing: str) -> str:

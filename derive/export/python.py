@@ -104,14 +104,8 @@ def python_module(solution: Solution, templates: Templates) -> str:
             functions.append(_Function(name, doc, listing.name, position, block_size(routine), when != "long run"))
     defaults = {name: default(p, "None") for name, p in model.parameters.items()}
     checks = language.checks(solution, "conditions", "np.asarray({})", one_line)
-    extras = [
-        "in_blocks",
-        "number",
-        "require",
-        *(["law"] if clocks else []),
-        *(["unpacked"] if language.chains else []),
-    ]
-    imports, runtime = runtime_for([*language.used, *extras], public)
+    extras = {"in_blocks": True, "number": True, "require": True, "law": clocks, "unpacked": language.chains}
+    imports, runtime = runtime_for([*language.used, *filter(extras.get, extras)], public)
     runtime += [chain_source(name, chain) for chain, name in language.chains.items()]
     # A user's copy of the first release's template has no place for more imports.
     runtime = runtime if "imports" in templates.text("module.py.j2") else [*imports, *runtime]
@@ -126,7 +120,7 @@ def python_module(solution: Solution, templates: Templates) -> str:
         **checks,
         title=_in_docstring(model.title or model.name),
         has_time=bool(timed),
-        is_large=False,
+        is_large=False,  # The first release's template asks for this.
         is_sparse=bool(language.chains),
         imports=imports,
         special=bool(language.used & SPECIAL.keys()),

@@ -17,20 +17,8 @@ import derive.numeric.runtime
 from derive.walks import reachable
 
 _FILES = ("constants", "operations", "filon", "inversion")
-_SPARSE_FILES = (
-    "effort",
-    "ordering",
-    "frontal",
-    "panels",
-    "doubling",
-    "uniformisation",
-    "jobs",
-    "regions",
-    "krylov",
-    "evolution",
-    "long_times",
-    "chains",
-)
+_SPARSE_FILES: tuple[str, ...] = ("effort", "ordering", "frontal", "panels", "doubling", "uniformisation", "jobs")
+_SPARSE_FILES += ("regions", "krylov", "evolution", "long_times", "chains")
 #: What the module's template imports by itself.
 IMPORTED = ("np", "special", "warnings", "Any")
 _DATA_WIDTH = 116

@@ -35,7 +35,7 @@ KEYS = (
     *("kernel", "transitions", "measures", "published", "tables", "figures", "small"),
 )
 _NAMED = ("parameters", "definitions", "clocks", "measures")
-_BUILT_IN = ("mtsf", "availability", "unavailability")
+BUILT_IN_MEASURES = ("mtsf", "availability", "unavailability")
 # A message names only this much of a cycle of definitions, to stay short.
 _SHOWN_CYCLE = 10
 
@@ -76,7 +76,7 @@ class _ModelReader(Reading):
                     self.report(key, rule + name_hint(written))
                 elif name in ("s", "t"):
                     self.report(key, f"'{name}' is reserved for {'time' if name == 't' else 'the Laplace variable'}")
-                elif name in _BUILT_IN or (section == "measures" and name in TIME_MEASURES):
+                elif name in BUILT_IN_MEASURES or (section == "measures" and name in TIME_MEASURES):
                     self.report(key, f"'{name}' is a built-in measure; choose another name")
                 elif name in owners:
                     self.report(key, f"is the same name as {quoted(owners[name][1])} in [{owners[name][0]}]")
@@ -133,7 +133,9 @@ class _ModelReader(Reading):
 
     def _scope(self, clocks: bool = False, variables: bool = False) -> Scope:
         names = {name: sympy.Symbol(name) for section in _NAMED[:2] for name in self.declared[section]}
-        forbidden = dict.fromkeys([*self.declared["measures"], *_BUILT_IN], "is a measure, and cannot be used here")
+        forbidden = dict.fromkeys(
+            [*self.declared["measures"], *BUILT_IN_MEASURES], "is a measure, and cannot be used here"
+        )
         for clock in self.declared["clocks"]:
             usage = f"write {clock}.lst(s), {clock}.pdf(t), {clock}.sf(t) or {clock}.mean"
             forbidden[clock] = f"is a clock: {usage}" if clocks else "is a clock, and cannot be used here"
@@ -144,7 +146,9 @@ class _ModelReader(Reading):
             for symbol, meaning in self.meanings.items():
                 if meaning.has(s, t) or (meaning.has(Atom) and not clocks):
                     forbidden[names.pop(symbol.name).name] = "depends on s, t or a clock, so it cannot be used here"
-        roles = dict.fromkeys(_BUILT_IN, Role.BUILT_IN_MEASURE) | dict.fromkeys(self.declared["measures"], Role.MEASURE)
+        roles = dict.fromkeys(BUILT_IN_MEASURES, Role.BUILT_IN_MEASURE) | dict.fromkeys(
+            self.declared["measures"], Role.MEASURE
+        )
         roles |= dict.fromkeys(self.declared["clocks"], Role.CLOCK)
         roles |= {symbol.name: Role.VARYING for symbol, meaning in self.meanings.items() if meaning.has(s, t)}
         timers = frozenset(self.declared["clocks"] if clocks else ())

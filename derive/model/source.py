@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import tomli
@@ -16,15 +16,16 @@ from derive.model.escapes import with_commands_kept
 from derive.model.files import NOT_UTF8, UNREADABLE, refusal
 from derive.model.hints import PRIMES, name_hint
 from derive.model.numerals import comma_advice, with_decimal_point
+from derive.model.plain_lines import read_around_runs
 from derive.model.text import SIGNS, canonical_name
 
 Key: TypeAlias = tuple[str | int, ...]
 
-# Whole lines that need no repair, as nearly all of a large model's are: printable ASCII with simple strings.
+# Whole lines that need no repair, and are passed over at once: printable ASCII with simple strings.
 _SIMPLE = r"""(?:[A-Za-z_][A-Za-z0-9_]*+|[ =,]++|"(?!"")[ !#-\[\]-~]*+"|\d{1,20}+(?:\.\d{1,20}+)?(?![\w.])|-)"""
 _LINE = rf"(?:{_SIMPLE}|\{{(?:{_SIMPLE}|\[{_SIMPLE}*+\])*+\}})*+(?:#[^\n{UNREADABLE}]*+)?\n"
 _TOKEN = re.compile(
-    rf"""(?P<lines>(?<=\n)(?:"[ !#-\[\]-~]++" = "[ !#-\[\]-~]++"\n|{_LINE})++)|"""
+    rf"""(?P<lines>(?<=\n)(?:{_LINE})++)|"""
     r'''(?P<string>"""(?:[^"\\]|\\.?|"(?!""))*+(?:"{3,5}|\Z)|\'\'\'.*?(?:'{3,5}|\Z)'''
     r"""|"(?:[^"\\\n]|\\[^\n])*+"|'[^'\n]*')|(?P<unclosed>"[^\n]*)"""
     r"|(?P<comment>\#[^\n]*)|(?P<word>\w+)|(?P<other>.)",
@@ -83,9 +84,12 @@ class Source:
 def parse_toml(text: str, file: str) -> tuple[dict[str, Any], Source]:
     """Read TOML with exact decimals, Greek keys, LaTeX in double quotes, and typographic spaces and minus signs."""
     lines = tuple(text.split("\n"))
+    loads = partial(tomli.loads, parse_float=Decimal)
+    if tables := read_around_runs(text, lambda rest: loads(_prepare(rest, lines, file)[0])):
+        return tables, Source(file, lines)
     prepared, suspects = _prepare(text, lines, file)
     try:
-        return tomli.loads(prepared, parse_float=Decimal), Source(file, lines)
+        return loads(prepared), Source(file, lines)
     except tomli.TOMLDecodeError as error:
         first = _explain(str(error), lines, file)
     except (ValueError, ArithmeticError):

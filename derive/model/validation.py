@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
+from itertools import chain
 
 import sympy
 
@@ -99,18 +100,24 @@ def cautions(model: Specification, unused: bool) -> list[Problem]:
     sections = {"parameters": model.parameters, "clocks": model.clocks} if unused else {}
     idle = [(section, name) for section, names in sections.items() for name in names if name not in used]
     found = [model.source.problem(key, "is never used") for key in idle]
-    reached, cause = _reached(model), f"cannot be reached from {model.initial}"
-    found += [model.source.problem(("states", name), cause) for name in model.states if name not in reached]
+    cause = f"cannot be reached from {model.initial}"
+    found += [model.source.problem(("states", name), cause) for name in _unreached(model)]
     if model.semi_markov and model.kernel:
         found.append(model.source.problem(("semi_markov",), "has no effect on a written kernel"))
     return found
 
 
-def _reached(model: Specification) -> set[str]:
-    moves, places = model.transitions, {name: k for k, name in enumerate(model.states)}
-    successors: list[list[int]] = [[] for _ in places]
-    for source, target in zip(moves.sources, moves.targets, strict=True):
-        successors[source].append(target)
-    for entry in model.kernel:
-        successors[places[entry.path[0]]].append(places[entry.path[-1]])
-    return {moves.states[k] for k in reachable([places[model.initial]], successors.__getitem__)}
+def _unreached(model: Specification) -> list[str]:
+    """States that are listed in the order of their discovery are all reached in one pass over the transitions."""
+    moves, start = model.transitions, model.transitions.states.index(model.initial)
+    reached, waiting = [k == start for k in range(len(moves.states))], defaultdict[int, list[int]](list)
+    places = {name: k for k, name in enumerate(moves.states)} if model.kernel else {}
+    entries = ((places[entry.path[0]], places[entry.path[-1]]) for entry in model.kernel)
+    for source, target in chain(zip(moves.sources, moves.targets, strict=True), entries):
+        if reached[source]:
+            reached[target] = True
+        else:
+            waiting[source].append(target)
+    for state in reachable([k for k in waiting if reached[k]], lambda k: waiting.get(k, ())):
+        reached[state] = True
+    return [name for name, is_reached in zip(moves.states, reached, strict=True) if not is_reached]

@@ -1,10 +1,13 @@
 """Large files are read by short cuts, which must change nothing."""
 
+import re
+
 import pytest
 
 import derive
 from benchmarks import families
 from derive.errors import ModelError
+from derive.library.model import specification_of
 
 TEXT = families.as_toml(families.grid(30))
 LAST = '"S30_30 -> S29_30" = "mu1"'
@@ -48,6 +51,18 @@ def test_a_mistake_is_found_at_its_line(tmp_path, line, cause):
     with pytest.raises(ModelError, match=cause) as error:
         loaded(tmp_path, TEXT.replace(LAST, line))
     assert error.value.problems[-1].line == TEXT.splitlines().index(LAST) + 1
+
+
+def test_a_run_of_plain_lines_inside_a_string_stays_text(tmp_path):
+    run = TEXT[TEXT.index('"S0_0" =') : TEXT.index("[transitions]")]
+    assert specification_of(loaded(tmp_path, f"title = '''\n{run}'''\n{TEXT}")).title == run
+
+
+def test_states_keep_their_order_around_a_run(tmp_path):
+    text = re.sub(r'^"(S\w+)" =', r"\1 =", TEXT, flags=re.MULTILINE).replace('S15_0 = "up"', 'S15_0.status = "down"')
+    assert list(loaded(tmp_path, text).states.items()) == list(
+        (families.grid(30)["states"] | {"S15_0": "down"}).items()
+    )
 
 
 @pytest.mark.slow

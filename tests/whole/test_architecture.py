@@ -5,6 +5,7 @@ import importlib
 import re
 from collections import Counter
 
+from derive.export import runtime_source
 from tests.support import ROOT
 
 SOURCES = sorted((ROOT / "derive").rglob("*.py"))
@@ -49,6 +50,16 @@ def test_one_name_means_one_type():
 
 def test_one_name_means_one_file():
     assert not repeated(path.name for path in SOURCES if path.name != "__init__.py")
+
+
+def test_the_runtime_fits_in_one_module():
+    """A generated module holds it all under one set of names, and cannot import derive."""
+    files = [path for path in (ROOT / "derive" / "numeric" / "runtime").glob("*.py") if path.stem != "__init__"]
+    assert {path.stem for path in files} == {*runtime_source._FILES, *runtime_source._SPARSE_FILES}
+    assert not repeated(
+        x for path in files for x, unit in runtime_source._units(path.stem).items() if not unit.is_import
+    )
+    assert not [x for x in files if re.search(r"from derive\.(?!numeric\.runtime)", x.read_text(encoding="utf-8"))]
 
 
 def test_each_package_has_a_folder_of_tests():

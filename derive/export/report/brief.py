@@ -7,14 +7,13 @@ from collections import Counter
 from typing import Any
 
 from derive import limits
+from derive.export.code import meaning
 from derive.export.report.setting import MOST_TABLE_ROWS, law_text, parameter_rows
 from derive.laws import General
+from derive.model.sections import BUILT_IN_MEASURES
 from derive.notation.escape import escape
 from derive.numeric.interface import Cost
 from derive.solution import Solution
-
-# A definition may list thousands of states.
-_LONGEST_DEFINITION = 120
 
 
 def _operations(solution: Solution) -> float:
@@ -43,11 +42,7 @@ def why_no_formula(solution: Solution) -> str:
 def brief_content(solution: Solution) -> dict[str, Any]:
     model, symbols = solution.model, solution.latex.symbols
     statuses = Counter(state.status for state in model.states.values())
-    own = {
-        name: solution.plain(x)
-        for name, x in model.measures.items()
-        if name not in ("mtsf", "availability", "unavailability")
-    }
+    own = [name for name in model.measures if name not in BUILT_IN_MEASURES]
     laws = {
         name: "arbitrary" if isinstance(x.law, General) else law_text(solution, x.law)
         for name, x in model.clocks.items()
@@ -61,10 +56,6 @@ def brief_content(solution: Solution) -> dict[str, Any]:
         "laws": [
             (escape(model.clocks[name].about) or f"duration ``{escape(name)}''", text) for name, text in laws.items()
         ],
-        "definitions": [(escape(name), escape(_cut(text))) for name, text in own.items()],
+        "definitions": [(escape(name), escape(meaning(solution, name))) for name in own],
         "why_no_formula": why_no_formula(solution),
     }
-
-
-def _cut(text: str) -> str:
-    return text if len(text) <= _LONGEST_DEFINITION else text[:_LONGEST_DEFINITION].rpartition(" ")[0] + " ..."
