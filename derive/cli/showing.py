@@ -40,11 +40,14 @@ def build(
     models: Sequence[derive.Model], output: Path, formats: Sequence[str], templates: Path | None, json: bool
 ) -> None:
     with progress_bar("Deriving") as progress:
-        # Values come first, so that no file is written if they are refused or interrupted.
-        values = {model.name: solution_of(model).numbers.known_values for model in models}
+        for solution in map(solution_of, models):
+            # A large model's values come first, so that no file is written if they are refused or interrupted.
+            raw, questions = solution.numbers.raw, solution.measures.questions().values()
+            if any(raw.method_for(question) is raw.sparse for question in questions):
+                _ = solution.numbers.known_values
         paths = derive.build(models, output, to=formats, templates=templates, progress=progress)
     if json:
-        print_json(values)
+        print_json({model.name: solution_of(model).numbers.known_values for model in models})
         return
     for model in models:
         solution = solution_of(model)

@@ -21,7 +21,7 @@ from derive.solution import Solution
 
 # A module is made for arrays of about this many points.
 _USUAL_POINTS = 10_000
-# The built-in names that the runtime calls, which a measure's function must not hide.
+# A measure's function with one of these names gets an underscore, as in the first release.
 _BUILT_INS = {
     *("all", "complex", "float", "getattr", "hasattr", "int", "len", "map", "max", "min", "range", "reversed"),
     *("slice", "sorted", "str", "zip", "RuntimeWarning", "ValueError"),

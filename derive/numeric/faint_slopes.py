@@ -27,11 +27,12 @@ def sparse_slopes(raw: Dispatcher, questions: Sequence[Question], values: Mappin
     slopes, blurred = {question: found[question] for question in questions}, []
     for question in questions:
         here, elasticity = abs(float(values[question.parameter])), 0.0
-        for query in queries:
+        for query in (x for x in queries if here and question.parameter in raw.needs([Question(x)])):
             # The slope of a fraction of time near 1 comes from its complement.
             size = min(x := found[Question(query)], 1 - x) if isinstance(query, TimeIn) else found[Question(query)]
             slope = abs(found[Question(query, parameter=question.parameter)])
-            elasticity = max(elasticity, slope * here / size if size > 0 else math.inf if slope else 0)
+            # A slope of 0 may be all that rounding has left.
+            elasticity = max(elasticity, slope * here / size + _LOST**2 if 0 < size < math.inf else math.inf)
         if 0 < elasticity < _FAINT and raw.fits([question], _QUICK_GRAPH):
             (slopes[question],) = raw.scalar.values([question], values)
         elif 0 < elasticity < _BLURRED:

@@ -329,7 +329,7 @@ def _routine8(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
     _13 = np.where(_8 > 0.0, _8, 0.0)
     _14 = np.where(_9 > 0.0, _9, 0.0)
     _15 = np.where(_14 > 1.0, 1.0, _14)
-    return [np.where(_12 > 1.0, 1.0, _12), np.where(_13 > 1.0, 1.0, _13), _11, _15, _gap(C0 * _11, C1 * _15)]
+    return [np.where(_12 > 1.0, 1.0, _12), np.where(_13 > 1.0, 1.0, _13), _11, _15, _gap(_11 * C0, _15 * C1)]
 
 
 def _routine9(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):

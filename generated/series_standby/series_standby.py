@@ -238,7 +238,7 @@ def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _12 = np.where(_8 > 0.0, _8, 0.0)
     _13 = np.where(_12 > 1.0, 1.0, _12)
     _14 = np.where(_9 > 0.0, _9, 0.0)
-    return [_11, np.where(_14 > 1.0, 1.0, _14), _13, _6, _gap(C_R * _11, C_B * _13 + C_V * _6)]
+    return [_11, np.where(_14 > 1.0, 1.0, _14), _13, _6, _gap(_11 * C_R, _13 * C_B + _6 * C_V)]
 
 
 def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):

@@ -334,7 +334,7 @@ def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _10 = np.where(_6 > 0.0, _6, 0.0)
     _11 = np.where(_10 > 1.0, 1.0, _10)
     _12 = np.where(_7 > 0.0, _7, 0.0)
-    return [_9, np.where(_12 > 1.0, 1.0, _12), _11, _4, _gap(C_R * _9, C_B * _11 + C_V * _4)]
+    return [_9, np.where(_12 > 1.0, 1.0, _12), _11, _4, _gap(_9 * C_R, _11 * C_B + _4 * C_V)]
 
 
 def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):

@@ -103,7 +103,7 @@ def on_a_ring(n, time):
 @pytest.fixture
 def krylov_first(monkeypatch):
     monkeypatch.setattr(evolution, "_WORTH_NO_SUBTRACTION", 0)
-    monkeypatch.setattr(evolution, "_USUAL_RUNGS", 0)
+    monkeypatch.setattr(evolution, "_USUAL_RUNGS", 1e-9)
 
 
 @pytest.mark.parametrize("time", [900, 1e4, 3e4, 1e5, 1e7, 1e100])

@@ -2,6 +2,7 @@
 
 import builtins
 import json
+import keyword
 import math
 import re
 import warnings
@@ -194,9 +195,11 @@ def test_a_written_race_in_time():
         assert found[name] == pytest.approx(expected[name], abs=2e-8)
 
 
-def test_the_runtime_calls_no_built_in_that_a_measure_could_hide():
-    called = set().union(*(names for _, names in python._runtime_units().values())) & vars(builtins).keys()
-    assert called - {"bool"} <= python._BUILT_INS
+def test_a_measure_may_have_the_name_of_any_built_in():
+    names = [x for x in vars(builtins) if x.isalpha() and x not in python._BUILT_INS and not keyword.iskeyword(x)]
+    module = module_of(one_unit("weibull(2, 1)", measures=dict.fromkeys(names, "2*availability")))
+    assert module.sum() == close(2 / (1 + math.gamma(1.5)))
+    assert module.bool_at(200) == pytest.approx(module.bool(), abs=1e-8)
 
 
 @pytest.mark.parametrize(("rate", "time"), [(0.01, 500.9), (0.01, 5000.9), (1e-5, 5000.9)])
