@@ -77,6 +77,13 @@ def components(n: int) -> dict[str, Any]:
     return _keys(_dissimilar(n), moves, [f"S{down}" for down in range(2**n)])
 
 
+def braid(n: int) -> dict[str, Any]:
+    """A ring in which each state leads to the three on either side. Its long names make a long file."""
+    states = [f"position_{k:07}" for k in range(n)]
+    moves = {(states[k], states[(k + step) % n]): "ab"[step > 0] for k in range(n) for step in (-3, -2, -1, 1, 2, 3)}
+    return _keys({"a": 1, "b": 2}, moves, states)
+
+
 def weibull_machines(n: int, shape: float = 2, load: float = 1) -> dict[str, Any]:
     """`machines` with a Weibull repair time. With all at work, `load` of them fail in its scale."""
     return machines(n) | {"parameters": {"lambda": f"{load}/{n}", "R": 1}, "clocks": {"g": f"weibull({shape}, R)"}}

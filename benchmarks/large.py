@@ -133,7 +133,8 @@ def limits(folder: Path) -> Iterator[str]:
     yield "| `derive eval` on | file | outcome | time | in imports of SymPy | peak memory |"
     yield "| --- | --- | --- | --- | --- | --- |"
     for name, status, family, *sizes in (
-        ("cluster 116: 489,876 states", 0, "cluster", 116),
+        ("cluster 116: 490,932 states", 0, "cluster", 116),
+        ("a ring of 500,000 states and 3,000,000 transitions", 0, "braid", 500_000),
         ("a 707 × 707 grid: 499,849 states", 0, "grid", 706),
         ("spares 200,000, each with a label of its own", 0, "spares", 200_000),
         ("15 independent components", 0, "components", 15),

@@ -71,6 +71,7 @@ def test_rates_from_1e_12_to_1e3():
     assert found["slope"] == close(found["unavailability"] * MENDING[0] / FAILING[0] / (FAILING[0] + MENDING[0]), 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_krylov", [False, True])
 @pytest.mark.parametrize("time", [1e-6, 1, 1e4, 1e7, 1e10, 1e16])
 def test_faint_values_at_any_time(time, by_krylov, request, monkeypatch):

@@ -39,6 +39,7 @@ def test_a_million_moves_in_one_repair(law):
     assert measured(shop(20, law, 1e3, 1e3), expected) == close(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["_doubled", "_forwards", "_backwards"])
 @pytest.mark.parametrize("law", ["uniform(R/2, 2*R)", "weibull(2, R)", "fixed(R)"])
 def test_each_way_with_a_slope(law, way, monkeypatch):

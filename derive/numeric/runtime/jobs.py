@@ -8,15 +8,15 @@ from scipy import sparse as _sparse
 from scipy.sparse import csgraph as _csgraph
 
 from derive.numeric.runtime.doubling import _by_doubling, _doubling_products
-from derive.numeric.runtime.effort import _Effort
+from derive.numeric.runtime.effort import _Effort, _tracked
 from derive.numeric.runtime.frontal import _by_label
 from derive.numeric.runtime.panels import _event_range
 from derive.numeric.runtime.uniformisation import (
     _MOST_EVENTS,
     _PACE_MARGIN,
     _POWER_ENTRIES,
-    _in_strides,
     _stepped,
+    _Strides,
     _uniformised,
 )
 
@@ -176,10 +176,11 @@ class _Job:
 
     def _backwards(self) -> Any:
         (step, weights), (starts,) = self._uniformisation(), self._is_start
-        wide = [*_in_strides(step, weights[self._is_wide])] if self._is_wide.any() else []
+        pairs = [*zip(weights, self._gathered, self._is_wide, strict=True)]
+        if not self._is_wide.any():
+            return [_stepped(step, own[None], gathered.toarray())[0, starts] for own, gathered, _ in pairs]
+        strides = _Strides(step, weights[self._is_wide].size)
         return [
-            (gathered.T @ wide.pop(0)[starts].T).T
-            if is_wide
-            else _stepped(step, own[None], gathered.toarray())[0, starts]
-            for own, gathered, is_wide in zip(weights, self._gathered, self._is_wide, strict=True)
+            (gathered.T @ strides.whole(own)[starts].T).T if is_wide else strides.times(own, gathered.toarray())[starts]
+            for own, gathered, is_wide in _tracked(pairs, self._is_wide)
         ]

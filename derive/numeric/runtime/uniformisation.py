@@ -30,26 +30,39 @@ def _stepped(step: Any, weights: Any, columns: Any) -> Any:
     return total
 
 
-def _in_strides(step: Any, weights: Any) -> Any:
-    """Return the whole sum for each row of weights, from the first, sparse powers, as Paterson and Stockmeyer do."""
-    size, power = step.shape[0], _sparse.eye_array(step.shape[0], format="csr")
-    powers: Any = []
-    filled = np.zeros(size**2, bool)
-    while len(powers) ** 2 < weights.size and (len(powers) < 2 or len(powers) * power.nnz < _POWER_ENTRIES):
-        powers.append(
-            (np.repeat(np.arange(size, dtype=np.int32) * size, np.diff(power.indptr)) + power.indices, power.data)
-        )
-        filled[powers[-1][0]], power = True, power @ step
-    slots, stack = np.cumsum(filled, dtype=np.int32) - 1, np.zeros((len(powers), filled.sum()), step.dtype)
-    for row in stack:
-        spots, values = powers.pop(0)
-        row[slots[spots]] = values
-    weights = np.pad(weights, [(0, 0), (0, -weights.shape[1] % len(stack))]).reshape(len(weights), -1, len(stack))
-    total, stride = np.zeros((len(weights), size, size), np.result_type(step, weights)), power.toarray()
-    filled, strides = np.flatnonzero(filled), np.arange(weights.shape[1])[::-1]
-    for some in _tracked(np.array_split(strides, 1 + len(strides) // _STRIDES_AT_ONCE)):
-        for parts in (weights[:, some] @ stack).swapaxes(0, 1):
-            total = _product(stride, total)
-            for matrix, part in zip(total, parts, strict=True):
-                matrix.reshape(-1)[filled] += part
-    return total
+class _Strides:
+    """The first, sparse powers of a step, and the next as a stride, as Paterson and Stockmeyer use them."""
+
+    def __init__(self, step: Any, weight_count: int) -> None:
+        size, power, self._step = step.shape[0], _sparse.eye_array(step.shape[0], format="csr"), step
+        powers: Any = []
+        filled, rows = np.zeros(size**2, bool), np.arange(size, dtype=np.int32) * size
+        while len(powers) ** 2 < weight_count and (len(powers) < 2 or len(powers) * power.nnz < _POWER_ENTRIES):
+            powers.append((np.repeat(rows, np.diff(power.indptr)) + power.indices, power.data))
+            filled[powers[-1][0]], power = True, power @ step
+        slots, self._stack = np.cumsum(filled, dtype=np.int32) - 1, np.zeros((len(powers), filled.sum()), step.dtype)
+        for row in self._stack:
+            spots, values = powers.pop(0)
+            row[slots[spots]] = values
+        self._filled, self._stride = np.flatnonzero(filled), power.toarray()
+
+    def _from_the_last(self, weights: Any) -> Any:
+        return np.pad(weights, (0, -len(weights) % len(self._stack))).reshape(-1, len(self._stack))[::-1]
+
+    def whole(self, weights: Any) -> Any:
+        """Return the sum itself."""
+        total, strides = np.zeros(self._stride.shape, np.result_type(self._step, weights)), self._from_the_last(weights)
+        for some in _tracked(np.array_split(strides, 1 + len(strides) // _STRIDES_AT_ONCE)):
+            for part in some @ self._stack:
+                total = _product(self._stride, total)
+                total.reshape(-1)[self._filled] += part
+        return total
+
+    def times(self, weights: Any, columns: Any) -> Any:
+        """Return the sum times a few columns."""
+        first, total = [columns], 0 * columns
+        while len(first) < len(self._stack):
+            first.append(self._step @ first[-1])
+        for part in np.tensordot(self._from_the_last(weights), first, 1):
+            total = self._stride @ total + part
+        return total
