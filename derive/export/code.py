@@ -14,7 +14,7 @@ from derive.formula.conditions import TOLERANCE, Condition
 from derive.formula.graph import BINDERS, NEGLIGIBLE, Node, ancestors
 from derive.formula.routine import Routine
 from derive.laws import General
-from derive.model.records import Parameter
+from derive.model.records import STATUSES, Parameter
 from derive.numeric.scalar.evaluator import checked_schedule
 from derive.solution import Solution
 
@@ -33,7 +33,11 @@ def one_line(text: str) -> str:
 
 
 def meaning(solution: Solution, measure: str) -> str:
+    """Return a measure's definition. In a long one, a status stands for all its states."""
     text = solution.plain(solution.model.measures[measure])
+    for statuses in (*([x] for x in STATUSES), ["down", "failed"]) if len(text) > _LONGEST_MEANING else ():
+        names = ", ".join(name for name, state in solution.model.states.items() if state.status in statuses)
+        text = text.replace(f"({names})", f"({', '.join(statuses)})") if names else text
     return text if len(text) <= _LONGEST_MEANING else text[:_LONGEST_MEANING].rsplit(" ", 1)[0] + " ..."
 
 

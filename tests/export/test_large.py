@@ -65,6 +65,7 @@ def test_the_module_needs_only_numpy_and_scipy(cluster, tmp_path):
     assert module.sum(inspect=rates[0], l_station=rates[1]) == close(
         result["sum"](inspect=rates[0], l_station=rates[1])
     )
+    assert module.mtsf.__doc__ == "mtsf = mean_time_to(failed)."
     assert module.io() == close(result["io"]())
     assert module.reliability([1, 1e7]) == close(result.at([1, 1e7])["reliability"])
     with pytest.raises(ValueError, match="negative"):
