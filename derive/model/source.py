@@ -140,11 +140,24 @@ def _prepare(text: str, lines: tuple[str, ...], file: str) -> tuple[str, list[Pr
     return "".join(pieces), list(suspects.values())
 
 
+def _rows_in_strings(text: str) -> set[int]:
+    """Return the rows that go on with a string from an earlier one, and so hold no key."""
+    rows, row = set[int](), 0
+    for token in _TOKEN.finditer(text) if '"""' in text or "'''" in text else ():
+        first, row = row + 1, row + token[0].count("\n")
+        if token.lastgroup == "string":
+            rows.update(range(first, row + 1))
+    return rows
+
+
 def _locate(lines: tuple[str, ...], file: str) -> tuple[dict[Key, tuple[int, int, int]], list[Problem]]:
     places: dict[Key, tuple[int, int, int]] = {}
     repeated, entries = [], dict[Key, int]()
     section: Key = ()
+    in_strings = _rows_in_strings("\n".join(lines))
     for row, line in enumerate(lines):
+        if row in in_strings:
+            continue
         if not (match := _KEY_LINE.match(line[:_SEARCHED_LINE])) or (match[1] and "]" not in match[0]):
             continue
         parts: Key = tuple(part.strip("\"'") for part in re.findall(_KEY_PART, match[2]))

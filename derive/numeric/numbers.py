@@ -11,7 +11,7 @@ from typing import Any
 import sympy
 
 from derive import limits
-from derive.errors import DeriveError
+from derive.errors import DeriveError, ModelError
 from derive.kernel.process import Process
 from derive.model.parser import parse_number
 from derive.numeric.dispatch import Dispatcher
@@ -34,11 +34,11 @@ class Numbers:
 
     def values(self, questions: Mapping[str, Question], given: Mapping[str, Any]) -> dict[str, Any]:
         """Return floats for numbers, and arrays for arrays."""
-        results = self._settled(questions, self._with(given))
+        results = self._settled(questions, values := self._with(given))
         for name, value in results.items():
             is_undefined = math.isnan(value) if isinstance(value, float) else (value != value).any()
             if is_undefined and not questions[name].has_slope:
-                raise _undefined(name)
+                raise self._undefined(name, values)
         return results
 
     def _settled(self, questions: Mapping[str, Question], values: Values) -> dict[str, Any]:
@@ -55,7 +55,7 @@ class Numbers:
                 found = self.slopes.settled(name, float(value), values)
                 raise DeriveError(f"{name} has no digits here" + ("" if math.isnan(found) else "; leave out --digits"))
             if value.is_nan():
-                raise _undefined(name)
+                raise self._undefined(name, values)
         return results
 
     @cached_property
@@ -66,9 +66,12 @@ class Numbers:
             questions = {name: x for name, x in questions.items() if values.keys() >= set(self.raw.needs([x]))}
         return self._settled(questions, values)
 
-
-def _undefined(name: str) -> DeriveError:
-    return DeriveError(f"{name} has no value here: it is 0/0, or not real, or needs an integral that does not converge")
+    def _undefined(self, name: str, values: Values) -> DeriveError:
+        if problems := self.domain.infinities(values):
+            return ModelError(problems)
+        return DeriveError(
+            f"{name} has no value here: it is 0/0, or not real, or needs an integral that does not converge"
+        )
 
 
 def _as_value(name: str, value: Any) -> Any:

@@ -53,6 +53,21 @@ def test_a_mistake_is_found_at_its_line(tmp_path, line, cause):
     assert error.value.problems[-1].line == TEXT.splitlines().index(LAST) + 1
 
 
+def test_a_key_inside_a_string_is_not_its_place(tmp_path):
+    text = f"title = '''\n[transitions]\n{LAST}\n'''\n" + TEXT.replace(LAST, LAST.replace("mu1", "mu3"))
+    with pytest.raises(ModelError, match="mu3") as error:
+        loaded(tmp_path, text)
+    assert error.value.problems[-1].line == TEXT.splitlines().index(LAST) + 5
+
+
+@pytest.mark.parametrize("given", [{}, {"mu2": [3, 2]}])
+def test_an_infinite_rate_is_found_at_its_line(tmp_path, given):
+    built = loaded(tmp_path, TEXT.replace(LAST, LAST.replace("mu1", "1/(mu2 - 2)")))
+    with pytest.raises(ModelError, match="is infinite") as error:
+        derive.solve(built)["availability"](**given)
+    assert error.value.problems[-1].line == TEXT.splitlines().index(LAST) + 1
+
+
 def test_a_run_of_plain_lines_inside_a_string_stays_text(tmp_path):
     run = TEXT[TEXT.index('"S0_0" =') : TEXT.index("[transitions]")]
     assert specification_of(loaded(tmp_path, f"title = '''\n{run}'''\n{TEXT}")).title == run

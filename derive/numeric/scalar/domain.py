@@ -56,6 +56,11 @@ class Domain:
             if not (holds := condition.holds(value)).all():
                 raise ModelError([self._problem(condition, float(value[~holds].flat[0]))])
 
+    def infinities(self, values: Values) -> list[Problem]:
+        """Return a problem for each rate, or the like, that is infinite. That alone may still leave a result."""
+        infinite = (condition for condition, x in self._tested(values) if _is_ever_infinite(x))
+        return [self._source.problem(x.key, f"{x.subject} is infinite at these values") for x in infinite]
+
     def _problem(self, condition: Condition[Node], value: float) -> Problem:
         found = "it is not a number" if math.isnan(value) else f"it is {value:.12g}"
         advice = condition.advice and f"; {condition.advice}"
@@ -73,6 +78,10 @@ class Domain:
                 shrinks = graph.less(slope * side, graph.zero)
                 allowed = graph.where(graph.precedes(margin, graph.zero, shrinks), graph.zero, allowed)
         return allowed
+
+
+def _is_ever_infinite(value: Any) -> bool:
+    return math.isinf(value) if isinstance(value, float) else bool((abs(value) == math.inf).any())
 
 
 def domain_of(process: Process, expectations: Expectations) -> Domain:
