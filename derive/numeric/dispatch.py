@@ -34,6 +34,7 @@ _MANY_POINTS, _GRAPH_FOR_ARRAYS = 2000, GraphSize(40_000, _SMALL_GRAPH.region)
 _TOLERABLE_GRAPH = GraphSize(limits.OPERATIONS, region=100)
 _LARGEST_GRAPH = GraphSize(limits.OPERATIONS, limits.STATES_UNDER_A_CLOCK)
 _AT_ONE_POINT = "an integral did not settle|a value is missing|a passage is beyond"
+_INVERTED = "a faint value in time may lose digits, since its transform had to be inverted"
 _ADVICE = "Try fewer states, such as by counting like units; or `derive simulate`, which gives estimates"
 
 
@@ -80,6 +81,8 @@ class Dispatcher:
         groups = defaultdict(list)
         for question in dict.fromkeys(questions):
             groups[self.method_for(question, points)].append(question)
+        # The long run has the largest system. If that is refused first, no time has gone into the others.
+        groups.get(self.sparse, []).sort(key=lambda x: systems_of([x.expression])[:1])
         return groups
 
     def needs(self, questions: Sequence[Question]) -> list[str]:
@@ -98,6 +101,8 @@ class Dispatcher:
             except _OutOfReachError as error:
                 if not self.fits(group, _TOLERABLE_GRAPH):
                     raise TooLargeError(f"the model cannot be solved: {error}. {_ADVICE}") from None
+                if self.process.is_markov and any(x.when != "long run" for x in group):
+                    warnings.warn(f"{_INVERTED}: {error}", RuntimeWarning, stacklevel=2)
                 found.update(zip(group, self.scalar.values(group, values, rough), strict=True))
         return [found[question] for question in questions]
 

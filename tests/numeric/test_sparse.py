@@ -8,7 +8,7 @@ from importlib.util import find_spec
 import mpmath
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import derive
 from benchmarks import families
@@ -18,7 +18,7 @@ from derive.formula.graph import ancestors
 from derive.library.model import solution_of
 from derive.numeric.dispatch import while_watching
 from derive.numeric.interface import Cost
-from derive.numeric.runtime import chains, effort, evolution, ordering
+from derive.numeric.runtime import chains, effort, evolution, krylov, ordering
 from derive.numeric.runtime.frontal import _Blueprint, _Eliminated
 from derive.numeric.sparse.assembly import _nested_dissection
 from tests.support import close, model, only_sparse
@@ -121,6 +121,24 @@ def test_a_swing_that_nothing_can_follow_is_refused(monkeypatch, krylov_first):
     with pytest.raises(TooLargeError, match="still swing"):
         result.at(1e5)
     assert result.at(1e7) == close(1 / 400)
+
+
+def test_a_swing_that_is_left_to_inversion_says_so(monkeypatch, krylov_first):
+    monkeypatch.setattr(evolution, "_MOST_EVENTS", 100)
+    monkeypatch.setattr(evolution, "_MATRICES_HELD", math.inf)
+    with pytest.warns(RuntimeWarning, match="may lose digits.*still swing"):
+        found = derive.solve(ring(200))["unavailability"].at(5000)
+    assert found == pytest.approx(on_a_ring(200, 5000), abs=1e-8)
+
+
+def test_rounding_does_not_pass_for_a_faint_value(monkeypatch, krylov_first):
+    """After 150 steps on average, the chance of none is exp(-150)."""
+    monkeypatch.setattr(evolution, "_WORTH_THE_DIGITS", 0)
+    monkeypatch.setattr(krylov, "_NO_SWING", math.inf)
+    built = walk(299, lambda k: "1", lambda k: "0", measures={"start": "time(S0)", "middle": "time(S150)"})
+    with pytest.warns(RuntimeWarning, match="faint value in time may be off"):
+        found = derive.solve(built).at(150)
+    assert (found["start"], found["middle"]) == close((0, stats.poisson.pmf(150, 150)))
 
 
 def test_a_passage_and_its_variance():
@@ -292,6 +310,20 @@ def test_too_much_work_is_refused_before_it_starts(monkeypatch):
     monkeypatch.setattr(chains, "_Eliminated", None)
     with pytest.raises(TooLargeError, match=r"its 1,024 states, in dense blocks of up to \d+, .* GB.*derive simulate"):
         derive.solve(model(**families.components(10)))["availability"]()
+
+
+def test_no_passage_is_solved_before_the_long_run_is_refused(monkeypatch):
+    keys = families.components(10)
+    states = {name: "failed" if int(name[1:]).bit_count() > 3 else "up" for name in keys["states"]}
+    monkeypatch.setattr(effort._Effort, "MOST_BYTES", 1e6)
+    built = model(**keys | {"states": states})
+    assert solution_of(built).numbers.raw.cost([solution_of(built).measures.questions()["mtsf"]]) == Cost.SPARSE
+    assert derive.solve(built)["mtsf"]() > 0
+    monkeypatch.setattr(chains, "_Eliminated", None)
+    with pytest.raises(TooLargeError, match="its 1,024 states"):
+        derive.solve(model(**keys | {"states": states}))()
+    with pytest.raises(TooLargeError, match="its 1,024 states"):
+        _ = solution_of(model(**keys | {"states": states})).numbers.known_values
 
 
 def test_progress_rises_to_the_end():

@@ -9,7 +9,9 @@ from scipy import stats
 import derive
 from benchmarks import families
 from derive.errors import TooLargeError
+from derive.numeric import dispatch
 from derive.numeric.runtime import effort, jobs
+from derive.numeric.sizing import GraphSize
 from tests.repair_shop import LAWS, exact_shop, shop
 from tests.support import close, model, only_sparse
 
@@ -172,3 +174,29 @@ def test_an_integrated_law_gives_what_its_stages_give():
     assert whole() == close(staged())
     assert whole.at(7) == pytest.approx(staged.at(7), abs=1e-8)
     assert whole.until(7) == pytest.approx(staged.until(7), abs=1e-7)
+
+
+@pytest.fixture
+def however_small(monkeypatch):
+    monkeypatch.setattr(dispatch, "_SMALL_GRAPH", GraphSize(0))
+
+
+def test_a_slope_where_a_fixed_time_meets_the_start_of_a_law(however_small):
+    """Up for 2, down for min(T, uniform), and then failed for 10 if T came first: A = 2/(2 + T + 10) for T <= 1."""
+    built = model(
+        parameters={"T": 1},
+        clocks={"g": "uniform(1, 2)", "h": "fixed(T)"},
+        states={"a": "up", "b": "down", "c": "failed"},
+        transitions={"a -> b": 0.5, "b -> a": "g", "b -> c": "h", "c -> a": 0.1},
+        measures={"slope": "derivative(availability, T)"},
+    )
+    with pytest.warns(derive.DeriveWarning, match=f"left is {-2 / 13**2:.10g}.*right is {18 / 13**2:.10g}") as caught:
+        derive.solve(built)["slope"]()
+    assert len(caught) == 1
+
+
+def test_an_inversion_shows_no_share_of_its_many_solves(however_small):
+    shares = []
+    with dispatch.while_watching(shares.append):
+        derive.solve(shop(3, "fixed(R)", 0.1))["availability"].at(0.5)
+    assert not shares

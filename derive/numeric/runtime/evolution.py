@@ -10,7 +10,7 @@ from derive.numeric.runtime.constants import _Squaring
 from derive.numeric.runtime.doubling import _first_level, _squares, _taylor_terms
 from derive.numeric.runtime.effort import _afford, _Effort, _OutOfReachError, _tracked
 from derive.numeric.runtime.frontal import _ENDED, _TIME
-from derive.numeric.runtime.krylov import _SETTLED, _TIME_PROMISE, _USUAL_VECTORS, _by_krylov
+from derive.numeric.runtime.krylov import _SETTLED, _TIME_PROMISE, _UNDERSTATED, _USUAL_VECTORS, _by_krylov
 from derive.numeric.runtime.panels import _event_range, _poisson
 from derive.numeric.runtime.uniformisation import _MOST_EVENTS, _PACE_MARGIN, _uniformised
 
@@ -71,6 +71,7 @@ class _Evolution:
             most = spare / _USUAL_RUNGS / _solve_work(blueprint())
             found = _by_krylov(resolvent, self._start, self._columns, self._pace, times[chosen], self._averaged, most)
             results[chosen], doubts[chosen] = found
+        misses = np.where(doubts > _TIME_PROMISE * results, _UNDERSTATED * doubts, 0)[:, _TIME:].max(1)
         is_vague, doubts = (doubts > 5 * _SETTLED * results).any(1), doubts.max(1)
         is_off = ~(doubts <= _TIME_PROMISE)
         works = np.where(is_off, self._works(times, _MORE_EVENTS_AT_NEED * _MOST_EVENTS), works)
@@ -82,6 +83,10 @@ class _Evolution:
                     f"its {len(self._start):,} states may still swing at t = {time:g}, too fast to follow"
                 )
             warnings.warn(f"the value at t = {time:g} may be off by {doubt:.0e}", RuntimeWarning, stacklevel=2)
+        if miss := misses[is_done & ~is_off].max(initial=0):
+            warnings.warn(
+                f"a faint value in time may be off by {miss:.0e}, or given as 0", RuntimeWarning, stacklevel=2
+            )
         is_stepped = ~is_done & ((works[0] <= works[1]) | (times == 0))
         if is_stepped.any():
             results[is_stepped] = self._by_uniformisation(self._pace * times[is_stepped])

@@ -14,8 +14,8 @@ _RESOLVENT_RATE, _SMOOTHINGS = 48, 16
 _MOST_VECTORS, _USUAL_VECTORS, _VECTORS_PER_LOOK = 320, 80, 8
 # A result has settled if it changes by this share of itself. The terms that add up to it are rounded by the other.
 _SETTLED, _ROUNDED = 2e-11, 1e-14
-# What may be missed without a warning.
-_TIME_PROMISE = 1e-8
+# What may be missed without a warning. A doubt is only estimated, and the error may be so many times as large.
+_TIME_PROMISE, _UNDERSTATED = 1e-8, 30
 # Padé's approximation of exp has this many poles and one zero less, and makes so many steps for each smoothing.
 _POLES, _PADE_STEPS = 6, 32
 # A mode that decays by exp(-30) is over. The space sees a swing up to this many times the resolvent's rate.
@@ -44,7 +44,7 @@ def _by_krylov(resolvent: Any, start: Any, columns: Any, pace: float, times: Any
         return np.zeros(shape), np.full(shape, np.inf)
     found, doubts = _in_a_krylov_space(later(rate), rate, start, columns, times, averaged)
     doubts = doubts + np.maximum(0, found - columns.max(0))
-    return np.where(found < np.minimum(doubts, _TIME_PROMISE), 0, found), doubts
+    return np.where(found < np.minimum(_UNDERSTATED * doubts, _TIME_PROMISE), 0, found), doubts
 
 
 def _swings(later: Any, vector: Any, rate: float, fastest: float, order: int) -> bool:

@@ -93,6 +93,7 @@ def _passage(eliminated: Any, is_trapped: bool, matrices: Any) -> Any:
         second = 2 * (later + eliminated.visits(later[:size]) @ rows)[size + _TIME]
         results.append(np.where(mean.real > _LONGEST_SQUARED, np.inf, second - mean * mean))
     if np.isinf(results).any():
-        message = "a passage is beyond the range of floating point, and is given as inf"
+        moment = "mean" if np.isinf(mean).any() else "variance"
+        message = f"a passage is beyond the range of floating point, and its {moment} is given as inf"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return np.transpose(results)

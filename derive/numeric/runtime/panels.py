@@ -165,7 +165,8 @@ class _Stretch:
             high, low, masses = sizes.max(2), sizes[:, :, :_PANEL_TERMS].min(2), values @ _GAUSS_WEIGHTS * widths / 2
             misfit = np.abs(both[:, :, :_PANEL_TERMS] @ _TO_LEGENDRE[-2:].T).sum(2)
             good = (high <= _PANEL_VARIATION * low) & (misfit <= _PANEL_TOLERANCE * high) | (high < _TINY * _NO_MASS)
-            shares = np.abs(masses) / (total + np.abs(masses).sum(1) + _TINY)[:, None]
+            amounts = np.abs(both[:, :, :_PANEL_TERMS] @ _GAUSS_WEIGHTS) * widths / 2
+            shares = amounts / (total + amounts.sum(1) + _TINY)[:, None]
             is_noise = (shares <= _SLIGHT_MASS) | (widths <= _NARROW_PANEL * lefts)
             is_noise = is_noise & (misfit <= _PANEL_NOISE * high) | (high <= _UNDERFLOWING) & (lefts > _LONG_TIME)
             good |= (high <= _PANEL_VARIATION * low) & is_noise
@@ -176,7 +177,7 @@ class _Stretch:
             good |= count + len(lefts) > _MOST_LEAVES
             found.append((lefts[good], widths[good], values[:, good], masses[:, good]))
             is_early = good & (pace * scale * (lefts + widths) <= 1)
-            total, early = total + np.abs(masses[:, good]).sum(1), early + np.abs(masses[:, is_early]).sum(1)
+            total, early = total + amounts[:, good].sum(1), early + amounts[:, is_early].sum(1)
             missed, count = missed + (misfit * widths)[:, good].sum(1), count + good.sum()
             lefts, widths = _halved(lefts[~good], widths[~good])
         parts = [*zip(*found, strict=True)]
