@@ -68,9 +68,9 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None] | None]:
     from rich.console import Console
     from rich.progress import Progress
 
-    from derive.numeric.dispatch import while_watching
+    from derive.numeric.runtime.effort import _while_watching
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task, solve = bar.add_task(description, total=None), bar.add_task("Solving", total=1, visible=False)
-        with while_watching(lambda share: bar.update(solve, completed=share, visible=True)):
+        with _while_watching(lambda share: bar.update(solve, completed=share, visible=True)):
             yield lambda share: bar.update(task, total=1, completed=share)

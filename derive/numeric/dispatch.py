@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from functools import cache, cached_property, partial
@@ -17,7 +17,7 @@ from derive.formula.atoms import Cutoff, Expr, Query, Slope
 from derive.formula.graph import Node
 from derive.kernel.process import Process
 from derive.numeric.interface import Cost, Method, Values
-from derive.numeric.runtime.effort import _LISTENER, _OutOfReachError
+from derive.numeric.runtime.effort import _OutOfReachError
 from derive.numeric.scalar.evaluator import Evaluator
 from derive.numeric.scalar.program import Program
 from derive.numeric.scalar.transient import LARGEST_MATRIX
@@ -133,16 +133,6 @@ def _order(question: Question) -> int:
         return isinstance(x, Slope | Cutoff) + max(map(depth, x.args), default=0)
 
     return bool(question.parameter) + (depth(question.expression) if question.expression.has(Slope, Cutoff) else 0)
-
-
-@contextmanager
-def while_watching(listener: Callable[[float], None]) -> Iterator[None]:
-    """Have the sparse solver tell the share of each solve that is done."""
-    outer = _LISTENER.set(listener)
-    try:
-        yield
-    finally:
-        _LISTENER.reset(outer)
 
 
 @contextmanager

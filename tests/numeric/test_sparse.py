@@ -16,7 +16,6 @@ from benchmarks.large import CLUSTER
 from derive.errors import TooLargeError
 from derive.formula.graph import ancestors
 from derive.library.model import solution_of
-from derive.numeric.dispatch import while_watching
 from derive.numeric.interface import Cost
 from derive.numeric.runtime import chains, effort, evolution, krylov, ordering
 from derive.numeric.runtime.frontal import _Blueprint, _Eliminated
@@ -328,7 +327,7 @@ def test_no_passage_is_solved_before_the_long_run_is_refused(monkeypatch):
 
 def test_progress_rises_to_the_end():
     shares = []
-    with while_watching(shares.append):
+    with effort._while_watching(shares.append):
         derive.solve(model(**families.cluster(4)))["availability"](inspect=[1, 0, 2])
     assert len(set(shares)) > 10
     assert np.diff(shares).min() > -1e-12

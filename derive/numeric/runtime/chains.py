@@ -4,13 +4,12 @@ import base64
 import io
 import warnings
 import zlib
-from contextvars import copy_context
 from typing import Any
 
 import numpy as np
 from scipy import sparse as _sparse
 
-from derive.numeric.runtime.effort import _LISTENER, _OutOfReachError, _tracked
+from derive.numeric.runtime.effort import _OutOfReachError, _tracked, _while_watching
 from derive.numeric.runtime.evolution import _Evolution
 from derive.numeric.runtime.frontal import _TIME, _Blueprint, _by_label, _distinct, _Eliminated
 from derive.numeric.runtime.long_times import _FADING, _averages, _Classes, _passage
@@ -147,9 +146,8 @@ def _renew(chain: Any, mode: str, has_slopes: bool, operands: Any) -> Any:
         results = np.empty((0, max(chain.columns, chain.outputs(spread=True))))
     elif mode == "transform":
         # An inversion takes an unknown number of solves, so the share of one says nothing.
-        quiet = copy_context()
-        quiet.run(_LISTENER.set, None)
-        results = quiet.run(chain.transforms, weights, clocks[0], more[0, 0].real, more[:, 1])
+        with _while_watching(None):
+            results = chain.transforms(weights, clocks[0], more[0, 0].real, more[:, 1])
     elif mode in ("at", "average"):
         results = np.full((size, chain.columns), np.nan)
         for same in _tracked(_alike(weights, np.isfinite(weights).all(1))):

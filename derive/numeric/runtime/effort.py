@@ -1,5 +1,6 @@
 """What the sparse solver may spend, and how it shows its progress. Importing this loads no NumPy."""
 
+from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import accumulate, pairwise
 from typing import Any
@@ -29,6 +30,16 @@ def _afford(task: str, work: float, memory: float) -> None:
 
 # Is called with the share of a solve that is done.
 _LISTENER: ContextVar[Any] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def _while_watching(listener: Any) -> Any:
+    """Have the sparse solver tell this listener its progress, or nobody if it is None."""
+    outer = _LISTENER.set(listener)
+    try:
+        yield
+    finally:
+        _LISTENER.reset(outer)
 
 
 def _tracked(items: Any, sizes: Any = None) -> Any:
