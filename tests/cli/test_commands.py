@@ -105,8 +105,16 @@ def test_a_failed_build_leaves_earlier_output_whole(run, tmp_path):
     assert files_in(tmp_path / "out") == before
 
 
+@pytest.fixture
+def interruptible():
+    """A job that a shell starts in the background inherits an ignored SIGINT."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 @pytest.mark.parametrize(("moment", "is_finished"), [("write_bytes", False), ("replace", True)])
-def test_an_interrupt_leaves_the_old_files_or_the_new(run, tmp_path, monkeypatch, moment, is_finished):
+def test_an_interrupt_leaves_the_old_files_or_the_new(run, tmp_path, monkeypatch, interruptible, moment, is_finished):
     run("build", SERIES, "-o", tmp_path / "out")
     run("build", SERIES, "-o", tmp_path / "new", "--set", "omega1=0.5")
     old, original = files_in(tmp_path / "out"), getattr(Path, moment)
