@@ -44,6 +44,8 @@ SetOption = Annotated[
     list[str] | None, Option("--set", metavar="NAME=VALUE", help="Replace a parameter's value. Repeatable.")
 ]
 LawOption = Annotated[list[str] | None, Option("--law", metavar="CLOCK=LAW", help="Replace a clock's law. Repeatable.")]
+AtOption = Annotated[str | None, Option(metavar="T", help="Reliability and the other measures at time T.")]
+UntilOption = Annotated[str | None, Option(metavar="T", help="Measures accumulated over (0, T].")]
 JsonOption = Annotated[bool, Option("--json", help="Print JSON only.")]
 Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="Each model gets a folder in here.")]
 
@@ -138,8 +140,8 @@ def show(
 def evaluate(
     model: ModelFile,
     digits: Annotated[int | None, Option(metavar="N", help="Give this many correct digits.")] = None,
-    at: Annotated[str | None, Option(metavar="T", help="Reliability and the other measures at time T.")] = None,
-    until: Annotated[str | None, Option(metavar="T", help="Measures accumulated over (0, T].")] = None,
+    at: AtOption = None,
+    until: UntilOption = None,
     values: SetOption = None,
     laws: LawOption = None,
     json: JsonOption = False,
@@ -229,6 +231,8 @@ def simulate(
     seed: Annotated[int, Option(metavar="N", help="The same seed gives the same estimates.")] = 0,
     runs: Annotated[int, Option(metavar="N", help="Four times the runs halve the intervals.")] = 10_000,
     confidence: Annotated[float, Option(metavar="P", help="The level of the intervals.")] = 0.95,
+    at: AtOption = None,
+    until: UntilOption = None,
     values: SetOption = None,
     laws: LawOption = None,
     json: JsonOption = False,
@@ -236,7 +240,7 @@ def simulate(
     """Estimate the measures by simulation, with confidence intervals."""
     from derive.cli import loading, tabulating
 
-    tabulating.simulate(loading.load(model, values, laws), seed, runs, confidence, json)
+    tabulating.simulate(loading.load(model, values, laws), seed, runs, confidence, at, until, json)
 
 
 @app.command(epilog="Example: derive check models/rest_markov.toml")

@@ -11,22 +11,19 @@ from pathlib import Path
 
 import derive
 from derive.cli.terminal import print_json, print_table, progress_bar, say
-from derive.errors import DeriveError
 from derive.library.model import solution_of
 from derive.notation.latex import FULL, TABULATED, decimal_text
 from derive.numeric.interface import Cost
-from derive.renewal.measures import When
+from derive.renewal.measures import when_asked
 
 # The digits that inversion, a search and a sample can give.
 _DIGITS_IN_TIME, _OF_A_BEST_VALUE, _OF_A_BEST_PLACE, _OF_AN_ESTIMATE = 8, 9, 8, 6
 
 
 def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str | None, json: bool) -> None:
-    if at is not None and until is not None:
-        raise DeriveError("give --at or --until, not both: they use the same names for different quantities")
-    when: When = "at" if at is not None else "until" if until is not None else "long run"
+    when, time = when_asked(at, until)
     with progress_bar("Evaluating"):
-        solution, given = solution_of(model), {} if when == "long run" else {"t": until if at is None else at}
+        solution, given = solution_of(model), {} if when == "long run" else {"t": time}
         numbers, questions = solution.numbers, solution.measures.questions(when)
         values = numbers.values(questions, given) if digits is None else numbers.digits(questions, given, digits)
         beyond = [name for name, x in values.items() if digits is None and not sys.float_info.min < abs(x) < math.inf]
@@ -124,9 +121,13 @@ def _estimated(value: float | None) -> str:
     return "-" if value is None else decimal_text(value, _OF_AN_ESTIMATE)
 
 
-def simulate(model: derive.Model, seed: int, runs: int, confidence: float, json: bool) -> None:
+def simulate(
+    model: derive.Model, seed: int, runs: int, confidence: float, at: str | None, until: str | None, json: bool
+) -> None:
     with progress_bar("Simulating") as progress:
-        found = derive.simulate(model, seed=seed, runs=runs, confidence=confidence, progress=progress)
+        found = derive.simulate(
+            model, seed=seed, runs=runs, confidence=confidence, progress=progress, at=at, until=until
+        )
     if json:
         print_json({name: {k: x for k, x in asdict(e).items() if k != "note" or x} for name, e in found.items()})
     else:

@@ -130,7 +130,7 @@ def _drawing(solution: Solution, labels: dict[tuple[str, str], Expr], plan: Plan
     model, symbols, entered = solution.model, solution.latex.symbols, entered_states(solution)
     states = []
     for name, state in model.states.items():
-        marks = symbols.state(name), _caption(state), entered[name] in ("yes", "sometimes"), name == model.initial
+        marks = symbols.state(name), _caption(state), entered[name] in ("yes", "sometimes"), name in model.initial
         across, height = plan.sizes[name]
         states.append(Shape(name, state.status, plan.centres[name], across, height, *marks))
     arrows = [

@@ -11,8 +11,9 @@ from derive.kernel.periods import Kernel
 from derive.kernel.process import Process
 from derive.kernel.race import RateMatrix
 from derive.space.building import rewritten
+from derive.space.nesting import UnequalAgesError
 from derive.space.stages import in_stages, with_laws_changed
-from derive.space.states import StateSpace, UnequalAgesError
+from derive.space.states import StateSpace
 
 
 class Kernels:

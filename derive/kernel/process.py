@@ -23,10 +23,11 @@ from derive.laws import Exponential, Gamma, Law, Mixture, Stages
 from derive.model.records import Parameter, Specification
 from derive.model.unknowns import Unknowns
 from derive.space.building import rewritten
+from derive.space.nesting import UnequalAgesError
 from derive.space.omissions import Omissions, all_omissions, fewest_omissions
 from derive.space.presence import Presence, lacks_no_arrow, presence_in
 from derive.space.stages import regenerating, with_laws_changed
-from derive.space.states import StateSpace, Timer, UnequalAgesError
+from derive.space.states import StateSpace, Timer
 
 # A change so small that it decides no comparison but a tie.
 _HAIR = sympy.Rational(1, 10**60)

@@ -71,6 +71,11 @@ class WrittenKernel:
             self._read(tie)
         self._check_sums()
         self._periods = {k: self._period(state) for state, k in self._numbers.items()}
+        if not self.model.only_start:
+            chances = ((j, unknowns.working(x.weight).xreplace(self.tied)) for j, x in space.arrows[space.initial])
+            self._periods[space.initial] = Period(tuple(Step((), j, True, x) for j, x in chances if x != 0), (), {})
+        # Like clocks have one symbol in the entries.
+        self.uncountable |= {x for name, clock in self.model.clocks.items() if clock.like for x in (name, clock.like)}
 
     def _read(self, tie: dict[Expr, Expr]) -> None:
         self.tied = {a: b.xreplace(tie) for a, b in self.tied.items()} | tie
@@ -332,8 +337,8 @@ def _until(period: Period, goals: frozenset[int]) -> Period:
 
 def _as_rates(period: Period) -> list[Arrow] | None:
     """Return the rates of a state whose entries are those of exponential exits, so that all of them may be 0."""
-    if not period.steps:
-        return []
+    if not period.steps or not period.stays:
+        return [(step.target, Label(step.transform, event=False)) for step in period.steps]
     stay = period.stays[0].transform
     if len(period.stays) > 1 or stay == 0 or any(step.transform.has(Difference) for step in period.steps):
         return None

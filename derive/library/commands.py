@@ -17,7 +17,7 @@ from derive.library.model import Model, solution_of, specification_of
 from derive.model.grids import exact_value, read_grid
 from derive.model.spreadsheets import read_tables
 from derive.model.text import canonical_name
-from derive.renewal.measures import Measures
+from derive.renewal.measures import Measures, when_asked
 from derive.solution import Solution
 from derive.studies import published
 from derive.studies import sensitivity as sensitivities
@@ -120,12 +120,21 @@ def sensitivity(model: Model, measure: str) -> dict[str, sensitivities.Sensitivi
 
 
 def simulate(
-    model: Model, *, seed: int = 0, runs: int = 10_000, confidence: float = 0.95, progress: Progress | None = None
+    model: Model,
+    *,
+    seed: int = 0,
+    runs: int = 10_000,
+    confidence: float = 0.95,
+    progress: Progress | None = None,
+    at: Any = None,
+    until: Any = None,
 ) -> dict[str, Estimate]:
-    """Estimate every measure by playing the diagram. This needs no closed form."""
+    """Estimate every measure by playing the diagram: in the long run, `at` a time, or accumulated `until` one."""
     from derive.studies.estimates import simulate as run
 
-    return run(Measures(specification_of(model)), seed, runs, confidence, progress)
+    when, time = when_asked(at, until)
+    time = 0 if time is None else float(exact_value(time))
+    return run(Measures(specification_of(model)), seed, runs, confidence, progress, when, time)
 
 
 def check(model: Model, table: File | None = None, *, progress: Progress | None = None) -> list[published.Verdict]:

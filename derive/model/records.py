@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
@@ -30,6 +30,10 @@ class Clock:
     law: Law
     about: str = ""
     latex: str = ""
+    #: The states in which it keeps its age, and does not advance.
+    paused_in: frozenset[str] = frozenset()
+    #: The clock whose law and symbol it shares. That one is like no other.
+    like: str = ""
 
 
 @dataclass(frozen=True)
@@ -137,7 +141,8 @@ class Specification:
     name: str
     title: str
     citation: str
-    initial: str
+    #: The probability of each state at time 0.
+    initial: Mapping[str, Expr]
     semi_markov: bool
     parameters: Mapping[str, Parameter]
     definitions: Mapping[str, Expr]
@@ -161,6 +166,19 @@ class Specification:
     def values(self) -> dict[str, Expr]:
         return {name: p.value for name, p in self.parameters.items() if p.value is not None}
 
+    @property
+    def only_start(self) -> str | None:
+        """The initial state, unless it is chosen at random."""
+        return next(iter(self.initial)) if list(self.initial.values()) == [1] else None
+
+    def starts_in(self, states: Collection[str]) -> bool:
+        return all(name in states for name in self.initial)
+
+    @property
+    def unlike_clocks(self) -> dict[str, Clock]:
+        """Those that have a law and a symbol of their own."""
+        return {name: clock for name, clock in self.clocks.items() if not clock.like}
+
     def with_values(self, values: Mapping[str, Expr]) -> Specification:
         return replace(self, parameters={n: replace(p, value=values.get(n)) for n, p in self.parameters.items()})
 
@@ -172,6 +190,7 @@ class Specification:
     def dynamics(self) -> Iterator[Expr]:
         yield from (trigger.weight for trigger in self.transitions.triggers)
         yield from (entry.value for entry in self.kernel)
+        yield from () if self.only_start else self.initial.values()
 
     @cached_property
     def _meanings(self) -> dict[Expr, Expr]:

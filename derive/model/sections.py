@@ -10,18 +10,19 @@ from typing import Any
 
 import sympy
 
-from derive import laws, limits
+from derive import limits
 from derive.errors import Problem, TextError, suggest
 from derive.formula.atoms import Atom, Expr, MeanTime, TimeIn, s, t
 from derive.model import dynamics
-from derive.model.calls import StateNames, Steps, measure_functions, parse_law
+from derive.model.calls import StateNames, Steps, measure_functions
+from derive.model.clocks import check_pauses, read_clocks, read_initial, with_shared_symbols
 from derive.model.exhibits import ResultsReader
 from derive.model.grids import known_name
 from derive.model.hints import name_hint
 from derive.model.mathematics import checked_latex
 from derive.model.parser import parse, parse_number
 from derive.model.reading import Reading
-from derive.model.records import STATUSES, Clock, Parameter, Specification, State
+from derive.model.records import STATUSES, Parameter, Specification, State
 from derive.model.scope import TIME_MEASURES, Role, Scope
 from derive.model.size import Gauge
 from derive.model.source import Key, Source
@@ -88,11 +89,9 @@ class _ModelReader(Reading):
         data = self.data
         parameters, overridden = self._parameters(values)
         definitions = self._definitions()
-        clocks = self._clocks(new_laws)
-        states = StateNames(self._states())
-        initial = next(iter(states.states), "")
-        if "initial" in data:
-            initial = self.attempt(("initial",), states.one, str(data["initial"])) or initial
+        states, replaced = StateNames(self._states()), self._replacements("--law", new_laws, "clocks")
+        clocks = read_clocks(self, self.declared["clocks"], replaced, self._scope(), states, self._described)
+        initial = read_initial(self, data.get("initial"), self._scope(), states)
         if not isinstance(data.get("semi_markov", False), bool):
             self.report(("semi_markov",), "must be true or false, without quotes")
         if ("kernel" in data) == ("transitions" in data):
@@ -103,6 +102,9 @@ class _ModelReader(Reading):
         dynamics_read = len(self.problems) == before
         if dynamics_read:
             dynamics.check_beginnings(self, kernel)
+        check_pauses(
+            self, {x: key for x, (key, _) in self.declared["clocks"].items()}, clocks, transitions, bool(kernel)
+        )
 
         def steps() -> Iterable[tuple[str, str]]:
             return chain(transitions.ends(), ((entry.path[-2], entry.path[-1]) for entry in kernel))
@@ -129,7 +131,7 @@ class _ModelReader(Reading):
             overridden=overridden,
             small=results.parameters("small", data.get("small", [])),
         )
-        return with_conditions(specification, self, dynamics_read)
+        return with_conditions(with_shared_symbols(specification), self, dynamics_read)
 
     def _scope(self, clocks: bool = False, variables: bool = False) -> Scope:
         names = {name: sympy.Symbol(name) for section in _NAMED[:2] for name in self.declared[section]}
@@ -214,16 +216,6 @@ class _ModelReader(Reading):
             if self.attempt(key, Gauge(), meaning):
                 self.meanings[sympy.Symbol(name)] = meaning
         return {name: value for name, value in definitions.items() if sympy.Symbol(name) in self.meanings}
-
-    def _clocks(self, new_laws: Mapping[str, Any]) -> dict[str, Clock]:
-        clocks, scope, replaced = {}, self._scope(), self._replacements("--law", new_laws, "clocks")
-        for name, (key, raw) in self.declared["clocks"].items():
-            fields = self.record(key, raw, ("law", "about", "latex"))
-            law = self.attempt(key, parse_law, fields.get("law", "general"), scope)
-            if name in replaced:
-                law = self.attempt(replaced[name][0], parse_law, replaced[name][1], scope)
-            clocks[name] = Clock(law or laws.General(), *self._described(key, fields))
-        return clocks
 
     def _states(self) -> dict[str, State]:
         table, states, spellings = self.table(("states",), self.data.get("states", {})), {}, dict[str, str]()

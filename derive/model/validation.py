@@ -14,6 +14,7 @@ from derive.errors import DeriveError, Problem
 from derive.formula.atoms import Atom, ClockAtom, Expr
 from derive.formula.conditions import Condition
 from derive.formula.field import canonical
+from derive.model.discards import Discards
 from derive.model.reading import Reading
 from derive.model.records import Specification, Transition
 from derive.walks import reachable
@@ -23,9 +24,10 @@ def with_conditions(model: Specification, reading: Reading, dynamics_read: bool)
     """Attach the conditions that values must meet."""
     conditions = [
         replace(condition, subject=f"clock {name}: {condition.subject}", key=("clocks", name))
-        for name, clock in model.clocks.items()
+        for name, clock in model.unlike_clocks.items()
         for condition in clock.law.conditions()
     ]
+    conditions += _initial_chances(model, reading)
     for transition in model.transitions.distinct():
         if model.expand(transition.weight).has(Atom):
             reading.report(transition.key, "a label cannot use a definition that depends on a clock")
@@ -40,6 +42,18 @@ def with_conditions(model: Specification, reading: Reading, dynamics_read: bool)
 def _always_holds(condition: Condition[Expr]) -> bool:
     value = condition.value
     return bool(value.is_Rational) and condition.holds(Fraction(value.p, value.q))
+
+
+def _initial_chances(model: Specification, reading: Reading) -> Iterator[Condition[Expr]]:
+    for state, chance in model.initial.items():
+        subject = f"the initial probability of {state}"
+        yield Condition(chance, ">= 0", subject if chance.is_Number else f"{chance}, {subject},", ("initial", state))
+    try:
+        total, subject = canonical(model.expand(sympy.Add(*model.initial.values()))), "the sum of the probabilities"
+    except DeriveError as error:
+        reading.report(("initial",), str(error))
+        return
+    yield Condition(total, "= 1", subject if total.is_Number else f"{subject}, {total},", ("initial",))
 
 
 def _signs(transition: Transition) -> Iterator[Condition[Expr]]:
@@ -87,7 +101,7 @@ def _branch_sums(model: Specification, reading: Reading) -> Iterator[Condition[E
 
 
 def cautions(model: Specification, unused: bool) -> list[Problem]:
-    """Return a warning for each name that nothing uses, and each state that is never reached."""
+    """Return a warning for each name that nothing uses, each state that is never reached, and each doubtful restart."""
     expressions = [*model.dynamics(), *model.measures.values()]
     expressions += [x for clock in model.clocks.values() for x in clock.law.expressions()]
     used = {symbol.name for expression in set(expressions) for symbol in expression.free_symbols}
@@ -97,20 +111,24 @@ def cautions(model: Specification, unused: bool) -> list[Problem]:
             used |= {symbol.name for symbol in value.free_symbols}
     used |= {trigger.clock for trigger in model.transitions.triggers if trigger.clock}
     used |= {atom.clock for expression in set(expressions) for atom in expression.atoms(ClockAtom)}
+    used |= {clock.like for clock in model.clocks.values()}
+    used |= {name for name, clock in model.clocks.items() if clock.like and model.kernel}
     sections = {"parameters": model.parameters, "clocks": model.clocks} if unused else {}
     idle = [(section, name) for section, names in sections.items() for name in names if name not in used]
     found = [model.source.problem(key, "is never used") for key in idle]
-    cause = f"cannot be reached from {model.initial}"
+    cause = f"cannot be reached from {model.only_start or 'an initial state'}"
     found += [model.source.problem(("states", name), cause) for name in _unreached(model)]
     if model.semi_markov and model.kernel:
         found.append(model.source.problem(("semi_markov",), "has no effect on a written kernel"))
-    return found
+    for name in (x for x, clock in model.clocks.items() if clock.paused_in and model.semi_markov):
+        found.append(model.source.problem(("clocks", name), "is never paused, since semi_markov restarts every clock"))
+    return [*Discards(model).doubts(), *found]
 
 
 def _unreached(model: Specification) -> list[str]:
     """States that are listed in the order of their discovery are all reached in one pass over the transitions."""
-    moves, start = model.transitions, model.transitions.states.index(model.initial)
-    reached, waiting = [k == start for k in range(len(moves.states))], defaultdict[int, list[int]](list)
+    moves = model.transitions
+    reached, waiting = [name in model.initial for name in moves.states], defaultdict[int, list[int]](list)
     places = {name: k for k, name in enumerate(moves.states)} if model.kernel else {}
     entries = ((places[entry.path[0]], places[entry.path[-1]]) for entry in model.kernel)
     for source, target in chain(zip(moves.sources, moves.targets, strict=True), entries):

@@ -36,6 +36,7 @@ def graph_size(process: Process, space: StateSpace, goals: Collection[str], budg
     links: dict[int, dict[int, float]] = {}
     if process.written:
         places = {name: k for k, name in enumerate(space.names)}
+        links[space.initial] = dict.fromkeys(space.arrows.successors(space.initial), 0.0)
         for entry in (x for x in process.model.kernel if x.regenerates and x.path[0] not in goals):
             links.setdefault(places[entry.path[0]], {})[places[entry.path[-1]]] = 0.0
     elif len(space.arrows.targets) > min(budget, _MOST_ARROWS):

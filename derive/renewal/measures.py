@@ -5,11 +5,11 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import sympy
 
-from derive.errors import ModelError, NoClosedFormError
+from derive.errors import DeriveError, ModelError, NoClosedFormError
 from derive.formula.atoms import ClockAtom, Count, Cutoff, Expr, MeanTime, Passage, Query, Slope, TimeIn
 from derive.formula.field import is_zero
 from derive.formula.shorten import tidy
@@ -20,6 +20,13 @@ from derive.walks import by_dependence, reachable
 
 #: At the time t, accumulated until then, and that divided by t.
 When: TypeAlias = Literal["long run", "at", "until", "average"]
+
+
+def when_asked(at: Any, until: Any) -> tuple[When, Any]:
+    """Return which of these times was given, if any, and that time."""
+    if at is not None and until is not None:
+        raise DeriveError("give --at or --until, not both: they use the same names for different quantities")
+    return ("at", at) if at is not None else ("long run" if until is None else "until", until)
 
 
 class Question(NamedTuple):

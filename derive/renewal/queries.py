@@ -10,6 +10,7 @@ from derive.formula.atoms import MeanTime, Passage, Probability, Query
 from derive.formula.calculus import differentiate, substitute
 from derive.formula.graph import Graph, Node
 from derive.kernel.periods import Row
+from derive.model.records import Specification
 from derive.renewal.reduction import Reduction
 
 # Given the absorbing states and s, returns the initial state and rows that are right to first order in s.
@@ -19,15 +20,15 @@ RowSource: TypeAlias = Callable[[tuple[str, ...], Node], tuple[int, Mapping[int,
 class Answers:
     """Answers queries, reducing each set of equations once."""
 
-    def __init__(self, graph: Graph, initial: str, rows: RowSource, guarded: bool) -> None:
-        self.graph, self._initial = graph, initial
+    def __init__(self, graph: Graph, model: Specification, rows: RowSource, guarded: bool) -> None:
+        self.graph, self._model = graph, model
         self._reduced = cache(lambda targets, s: Reduction(graph, *rows(targets, s), guarded, s))
 
     def __call__(self, query: Query) -> Node:
         graph = self.graph
         if not isinstance(query, Passage):
             return self._reduced((), graph.zero).long_run_rate(query)
-        if self._initial in query.names:
+        if self._model.starts_in(query.name_set):
             return graph.one if isinstance(query, Probability) else graph.zero
         passage = self._reduced(query.names, graph.zero)
         ended, trapped = passage.ended[passage.root], passage.trapped[passage.root]

@@ -1,10 +1,11 @@
-"""Replaces clocks by the stages that their laws are made of."""
+"""Replaces clocks by the stages that their laws are made of, and tells a paused clock from one that has not begun."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import TypeAlias
@@ -15,12 +16,14 @@ from derive import limits
 from derive.errors import TooLargeError
 from derive.formula.atoms import ONE, Expr
 from derive.laws import Exponential, Law, Mixture, Stages
-from derive.space.states import START, Arrows, Label, StateSpace, Timer, Timers, UnequalAgesError, column
+from derive.space.building import rewritten
+from derive.space.nesting import UnequalAgesError
+from derive.space.states import START, Arrows, Label, StateSpace, Timers, column
 from derive.walks import reachable
 
 # Stages by number, with their probabilities. None is the end of the clock.
 _Branches: TypeAlias = list[tuple[int | None, Expr]]
-# The stage that each timer is in, and a state of the whole space with that.
+# The stage that each timer is in, if it runs or is paused, and a state of the whole space with that.
 _Phases: TypeAlias = tuple[tuple[int, int], ...]
 _Situation: TypeAlias = tuple[int, _Phases]
 
@@ -57,25 +60,31 @@ def _network(law: Law, only_exponential: bool) -> _StageGraph:
     exponential = all(isinstance(stage, Exponential) for stage in network.laws)
     if exponential if only_exponential else len(network.laws) <= _FEW_STAGES or not exponential:
         return network
+    return _whole(law)
+
+
+def _whole(law: Law) -> _StageGraph:
     return _StageGraph([law], [[(None, ONE)]], [(0, ONE)])
 
 
 class _Expansion:
-    def __init__(self, space: StateSpace, only_exponential: bool) -> None:
-        self.space = space
-        self.networks = [_network(timer.law, only_exponential) for timer in space.timers]
+    """With `as_rates`, an exponential stage is no timer."""
+
+    def __init__(self, space: StateSpace, networks: Sequence[_StageGraph], as_rates: bool) -> None:
+        self.space, self.networks = rewritten(space, lambda x: x, ()) if space.has_pauses else space, networks
         timers = {
-            (k, stage): Timer(space.timers[k].clock, law, stage if network.laws[1:] else None)
-            for k, network in enumerate(self.networks)
+            (k, stage): space.timers[k]._replace(law=law, stage=stage if network.laws[1:] else None)
+            for k, network in enumerate(networks)
             for stage, law in enumerate(network.laws)
-            if not isinstance(law, Exponential)
+            if not (as_rates and isinstance(law, Exponential))
         }
+        self._ageless = {k for k, network in enumerate(networks) if not network.laws[1:] and (k, 0) not in timers}
         self.timers, self.numbers = tuple(timers.values()), {key: number for number, key in enumerate(timers)}
         # A large space has few different labels and sets of stages.
         self._taken, self._inner = cache(self._ways), cache(self._inner_steps)
 
-    def timed(self, stages: dict[int, int]) -> Timers:
-        return frozenset(self.numbers[key] for key in stages.items() if key in self.numbers)
+    def timed(self, stages: dict[int, int], among: Collection[int]) -> Timers:
+        return frozenset(self.numbers[key] for key in stages.items() if key in self.numbers and key[0] in among)
 
     def shown(self, stages: dict[int, int]) -> tuple[int, ...]:
         """A network numbers its stages from the last, and a reader from the first."""
@@ -89,7 +98,7 @@ class _Expansion:
 
     def label(self, label: Label, stages: dict[int, int], kept: dict[int, int]) -> Label:
         """The end of an exponential stage becomes a rate."""
-        label = label._replace(kept=self.timed(kept))
+        label = label._replace(kept=self.timed(kept, kept))
         if label.timer is None:
             return label
         stage, weight = stages[label.timer], label.weight
@@ -99,9 +108,9 @@ class _Expansion:
         rate = rate if weight == 1 else sympy.Mul(weight, rate, evaluate=not rate.is_Add)
         return label._replace(weight=rate, timer=None, certain=bool(weight.is_Rational))
 
-    def _inner_steps(self, phases: _Phases) -> list[tuple[_Phases, Label]]:
+    def _inner_steps(self, phases: _Phases, running: Timers) -> list[tuple[_Phases, Label]]:
         stages, found = dict(phases), []
-        for timer, now in phases:
+        for timer, now in (phase for phase in phases if phase[0] in running):
             others = {k: stage for k, stage in phases if k != timer}
             for stage, probability in self.networks[timer].after[now]:
                 if stage is not None:
@@ -110,16 +119,17 @@ class _Expansion:
         return found
 
     def _ways(self, label: Label, phases: _Phases, running: Timers) -> list[tuple[_Phases, Label]]:
-        """Return the arrows that one becomes, given the timers of its target."""
+        """Return the arrows that one becomes, given the timers that run in its target."""
         stages = dict(phases)
         if label.timer is not None and self.networks[label.timer].after[stages[label.timer]][0][0] is not None:
             return []
-        kept = {timer: stages[timer] for timer in label.kept}
+        kept = {k: stages[k] for k in label.kept if k in stages and (k in running or k not in self._ageless)}
         entries = self.entering(running, kept)
         return [(later, self.label(label._replace(weight=label.weight * p), stages, kept)) for later, p in entries]
 
     def arrows(self, state: int, phases: _Phases) -> list[tuple[_Situation, Label]]:
-        found, running = [((state, later), label) for later, label in self._inner(phases)], self.space.running
+        running = self.space.running
+        found = [((state, later), label) for later, label in self._inner(phases, running[state])]
         for target, declared in self.space.arrows[state]:
             found += [((target, later), label) for later, label in self._taken(declared, phases, running[target])]
         return found
@@ -132,7 +142,16 @@ def in_stages(space: StateSpace, only_exponential: bool) -> StateSpace:
     """
     if not space.timers:
         return space
-    expansion = _Expansion(space, only_exponential)
+    return _expanded(_Expansion(space, [_network(x.law, only_exponential) for x in space.timers], as_rates=True))
+
+
+def with_begun_pauses(space: StateSpace) -> StateSpace:
+    """Return an equivalent space with whole laws, in which a paused timer has begun, and may yet resume."""
+    return _expanded(_Expansion(space, [_whole(x.law) for x in space.timers], False)) if space.has_pauses else space
+
+
+def _expanded(expansion: _Expansion) -> StateSpace:
+    space = expansion.space
     entries = expansion.entering(space.running[space.initial], {})
     first = [((space.initial, phases), Label(probability, event=False)) for phases, probability in entries]
     rows: dict[_Situation, list[tuple[_Situation, Label]]] = {(START, ()): first} if first[1:] else {}
@@ -145,16 +164,30 @@ def in_stages(space: StateSpace, only_exponential: bool) -> StateSpace:
 
     reachable([later for later, _ in first], successors)
     numbers = {situation: k for k, situation in enumerate(sorted(rows, key=lambda situation: situation[0]))}
-    shown, timed = (cache(lambda phases, f=f: f(dict(phases))) for f in (expansion.shown, expansion.timed))
+    shown = cache(lambda phases: expansion.shown(dict(phases)))
+    timed = cache(lambda phases, among: expansion.timed(dict(phases), among))
+    stages = [shown(phases) for _, phases in numbers]
     return replace(
         space,
-        origins=column(state for state, _ in numbers),
-        stages=tuple(shown(phases) for _, phases in numbers),
-        running=tuple(timed(phases) for _, phases in numbers),
+        origins=column(START if state == START else space.origins[state] for state, _ in numbers),
+        stages=tuple(_told_apart(space, list(numbers), stages) if space.has_pauses else stages),
+        running=tuple(timed(phases, space.running[state]) for state, phases in numbers),
+        paused=tuple(timed(phases, space.paused[state]) for state, phases in numbers),
+        goals=frozenset(k for (state, _), k in numbers.items() if state in space.goals),
         timers=expansion.timers,
         arrows=Arrows.of(((numbers[later], label) for later, label in rows[situation]) for situation in numbers),
         initial=numbers[next(iter(rows))],
     )
+
+
+def _told_apart(
+    space: StateSpace, situations: Sequence[_Situation], stages: Sequence[tuple[int, ...]]
+) -> Iterator[tuple[int, ...]]:
+    """Where it makes a difference, add 1 for each paused timer that has begun, and 0 for each that has not."""
+    places = Counter((state, own) for (state, _), own in zip(situations, stages, strict=True))
+    alike = {state for (state, _), count in places.items() if count > 1}
+    for (state, phases), own in zip(situations, stages, strict=True):
+        yield (*own, *(int(k in dict(phases)) for k in sorted(space.paused[state]))) if state in alike else own
 
 
 def with_laws_changed(space: StateSpace, change: Callable[[Law], Law]) -> StateSpace:

@@ -8,18 +8,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
-from derive.errors import NoClosedFormError
 from derive.formula.atoms import Expr, Place, transition_name
 from derive.laws import Law
+from derive.space.nesting import Nesting, unequal_ages
 from derive.walks import reachable
 
 #: The origin of a state that takes no time, and whose arrows choose among several initial states.
 START = -1
 Timers: TypeAlias = frozenset[int]
-
-
-class UnequalAgesError(NoClosedFormError):
-    """A timer starts while another runs on."""
 
 
 class Timer(NamedTuple):
@@ -28,16 +24,22 @@ class Timer(NamedTuple):
     clock: str
     law: Law
     stage: int | None = None
+    like: str = ""
+
+    @property
+    def symbol(self) -> str:
+        """The clock under whose name formulas and callers know its law."""
+        return self.like or self.clock
 
     @property
     def key(self) -> Hashable:
-        return self.clock if self.stage is None else (self.clock, self.stage)
+        return self.symbol if self.stage is None else (self.symbol, self.stage)
 
 
 class Label(NamedTuple):
     """What an arrow does. Its weight is a rate or, if it has a timer, its probability when that ends.
 
-    It regenerates if no timer is `kept` running. `count` sees it as a transition if it is an `event`, and as the
+    It regenerates if no timer has its age `kept`. `count` sees it as a transition if it is an `event`, and as the
     end of the declared `clock`; the end of an inner stage is neither. A rate that is `certain` cannot be 0.
     """
 
@@ -96,11 +98,16 @@ class StateSpace:
     origins: Sequence[int]
     stages: tuple[tuple[int, ...], ...]
     running: tuple[Timers, ...]
+    #: Those that stand still. As declared, they need not have begun; in the spaces made from that, they have.
+    paused: tuple[Timers, ...]
     timers: tuple[Timer, ...]
     arrows: Arrows
     initial: int
     #: The states that end a first passage.
     goals: frozenset[int] = frozenset()
+
+    def live(self, state: int) -> Timers:
+        return self.running[state] | self.paused[state]
 
     def origin(self, state: int) -> str:
         """Return the name of a state's declared state. `START` has none."""
@@ -133,8 +140,19 @@ class StateSpace:
             found = [] if state in goals else self.arrows[state]
             return ((j, x._replace(kept=stopped) if j in goals else x) for j, x in found)
 
-        running = tuple(stopped if state in goals else timers for state, timers in enumerate(self.running))
-        return replace(self, arrows=Arrows.of(map(arrows, range(len(running)))), running=running, goals=goals)
+        running, paused = (
+            tuple(stopped if i in goals else x for i, x in enumerate(xs)) for xs in (self.running, self.paused)
+        )
+        rows = Arrows.of(map(arrows, range(len(running))))
+        return replace(self, arrows=rows, running=running, paused=paused, goals=goals)
+
+    @cached_property
+    def has_pauses(self) -> bool:
+        return any(self.paused) and any(self.paused[state] for state in self.reached)
+
+    @cached_property
+    def nesting(self) -> Nesting:
+        return Nesting(self)
 
     @cached_property
     def regenerative(self) -> Sequence[int]:
@@ -146,18 +164,11 @@ class StateSpace:
             for target, label in self.arrows[state]:
                 if not label.kept:
                     fresh.add(target)
-                elif started := self.running[target] - label.kept:
-                    raise self._unequal_ages(state, target, started, label.kept)
+                elif not self.has_pauses and (started := self.running[target] - label.kept):
+                    raise unequal_ages(self, state, target, started, label.kept)
+        for state in sorted(fresh) if self.has_pauses else ():
+            self.nesting.period(state)
         return tuple(sorted(fresh - self.goals))
-
-    def _unequal_ages(self, source: int, target: int, started: Timers, kept: Timers) -> UnequalAgesError:
-        new, old = (" and ".join(sorted({self.timers[k].clock for k in group})) for group in (started, kept))
-        return UnequalAgesError(
-            f"no closed form: in state {self.origin(target)}, entered from {self.origin(source)}, clock {new} "
-            f"starts while clock {old} runs on, so their ages differ. That can be solved only if all but one are "
-            f"exponential or made of exponential stages. If {old} should start afresh, add "
-            "restart = [...] to the transition; otherwise `derive simulate` gives estimates"
-        )
 
     def region(self, state: int) -> list[int]:
         """Return the states that can be visited from a regeneration in this one until the next."""

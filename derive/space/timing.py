@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import sympy
 from sympy import Rel
@@ -99,7 +100,7 @@ class TimerEnds:
 
     def __init__(self, space: StateSpace, supports: Supports, has_weight: Callable[[Expr], bool]) -> None:
         self._space, self._supports = space, supports
-        self._ages = {space.initial: _Ages(dict.fromkeys(space.running[space.initial], ZERO), frozenset())}
+        self._ages = {space.initial: _Ages(dict.fromkeys(space.live(space.initial), ZERO), frozenset())}
         self._spread(lambda state, _target, x: has_weight(x.weight) and self.chance(state, x.timer).possible)
         # A state that is never reached still has its equation, so it is judged by the ways that could lead there.
         reached = set(self._ages)
@@ -121,14 +122,15 @@ class TimerEnds:
                     pending.append(target)
 
     def _after(self, state: int, target: int, label: Label) -> _Ages:
-        ages, running = self._ages[state], self._space.running[target]
+        ages, live = self._ages[state], self._space.live(target)
         moment = self.chance(state, label.timer).earliest
+        ahead = ages.older.union(product(self._space.running[state], self._space.paused[state]))
         least = {
-            x: ages.least[x] if (label.timer, x) in ages.older else self._supports.later(ages.least[x], moment)
+            x: ages.least[x] if (label.timer, x) in ahead else self._supports.later(ages.least[x], moment)
             for x in label.kept
         }
-        older = {(a, b) for a in label.kept for b in running if b not in label.kept or (a, b) in ages.older}
-        return _Ages(dict.fromkeys(running, ZERO) | least, frozenset(older))
+        older = {(a, b) for a in label.kept for b in live if b not in label.kept or (a, b) in ahead}
+        return _Ages(dict.fromkeys(live, ZERO) | least, frozenset(older))
 
     def _enter(self, state: int, ages: _Ages) -> bool:
         """Widen what is known of a state by one more way in, and tell whether that changed it."""

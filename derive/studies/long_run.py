@@ -24,10 +24,8 @@ class LongRun:
     def __init__(self, player: Player, queries: Sequence[Query]) -> None:
         self._player, self._queries = player, list(queries)
         rules = player.rules
-        self._inside = np.array([np.isin(rules.states, [] if isinstance(q, Count) else q.names) for q in queries]).T
-        counted = [set(q.names) if isinstance(q, Count) else set() for q in queries]
-        per_move = [[len(names.intersection(event)) for names in counted] for event in rules.events]
-        self._rewards = Rewards(self._inside[rules.sources].astype(float), np.array(per_move, float))
+        self._inside, per_move = rules.earnings(queries)
+        self._rewards = Rewards(self._inside[rules.sources].astype(float), per_move)
         self._classes = player.paths.closed_classes()
         recurrent = np.any(self._classes, axis=0)
         self._entry = play_until(player, recurrent)

@@ -109,10 +109,13 @@ class _Zones:
         return bool(allows.all())
 
     def _after(self, move: int, bounds: Any) -> Any:
-        cause = self._rules.causes[move]
-        kept, started = np.append(False, self._rules.keeps[move]), np.append(True, self._rules.starts[move])
+        rules, cause = self._rules, self._rules.causes[move]
+        running = np.append(True, rules.running[rules.targets[move]])
+        kept = running & np.append(False, rules.keeps[move] & rules.running[rules.sources[move]])
+        # A clock that resumes may have anything left, up to its longest time.
+        fresh = np.where(np.append(True, rules.starts[move]), self._least, 0)
         # The present moves to the end of a clock or, for a rate, to any time before the first of them.
         behind = bounds[1:].min(0) if cause == BY_RATE else bounds[cause]
-        most = np.where(kept, bounds[:, cause], np.where(started, self._most, np.inf))
-        least = np.where(kept, np.maximum(-behind, 0), np.where(started, self._least, -np.inf))
+        most = np.where(kept, bounds[:, cause], np.where(running, self._most, np.inf))
+        least = np.where(kept, np.maximum(-behind, 0), np.where(running, fresh, -np.inf))
         return np.minimum(most[:, None] - least, np.where(np.outer(kept, kept), bounds, np.inf))

@@ -101,6 +101,7 @@ def _expected_moves(player: Player, record: Record, onward: Any) -> Any:
     """Return about how often, at most, each rare move is expected in a play like this one, and 0 for the others."""
     rules, shares = player.rules, player.rules.shares
     rare, by_rate = player.paths.possible & (record.counts < FEWEST_EVENTS), rules.causes == BY_RATE
+    by_rate &= ~(rules.starts_at_random & (rules.sources == rules.initial))
     visited = np.bincount(rules.sources, record.counts, len(rules.states)) > 0
     # A clock that never ended in a state is taken to be just about to.
     endings = np.bincount(rules.places, record.counts)[rules.places] + visited[rules.sources]

@@ -2,35 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from derive.errors import DeriveError
-from derive.formula.atoms import transition_name
+from derive.formula.atoms import Count, Query, transition_name
 from derive.laws import Exponential
 from derive.laws.law import Valuation
-from derive.model.records import Specification
+from derive.model.records import Specification, Transition
 
 # The cause of a move that no clock brings about. The end of clock c is cause 1 + c.
 BY_RATE = 0
 
 
 class Rules:
-    """Moves are sorted by source and cause. The last, `start`, enters the initial state and has weight 0."""
+    """Moves are sorted by source and cause. The last, `start`, enters the initial state and has weight 0.
+
+    If the system `starts_at_random`, that is one more state, which has no name and takes no time.
+    """
 
     def __init__(self, model: Specification, value: Valuation) -> None:
         if model.kernel:
             raise DeriveError("simulation plays the rules of a diagram, so it needs [transitions] instead of [kernel]")
-        moves = [move for move in model.transitions if value(move.weight) > 0]
-        self.states, self.value = list(model.states), value
+        self.starts_at_random, self.value = not model.only_start, value
+        self.states = [*model.states, *[""] * self.starts_at_random]
+        firsts = [Transition("", state, chance, None, frozenset(), ()) for state, chance in model.initial.items()]
+        moves = [move for move in (*model.transitions, *firsts * self.starts_at_random) if value(move.weight) > 0]
         self.clocks = [name for name in model.clocks if any(move.clock == name for move in moves)]
         self.laws = [model.clocks[name].law for name in self.clocks]
         number = {state: k for k, state in enumerate(self.states)}
         cause = {None: BY_RATE} | {name: 1 + k for k, name in enumerate(self.clocks)}
         moves.sort(key=lambda move: (number[move.source], cause[move.clock]))
 
-        self.start, self.initial = len(moves), number[model.initial]
+        self.start, self.initial = len(moves), number[model.only_start or ""]
         self.sources = np.array([*(number[move.source] for move in moves), self.initial])
         self.targets = np.array([*(number[move.target] for move in moves), self.initial])
         self.causes = np.array([*(cause[move.clock] for move in moves), BY_RATE])
@@ -52,6 +58,23 @@ class Rules:
         ages = np.array([not (model.semi_markov or isinstance(law.simplest(), Exponential)) for law in self.laws], bool)
         untouched = [[c != move.clock and c not in move.restart for c in self.clocks] for move in moves]
         #: For each move and clock, whether the clock keeps its age, and whether it starts anew.
-        self.keeps = self.running[self.sources] & self.running[self.targets] & ages
-        self.keeps &= np.array([*untouched, [False] * len(self.clocks)], bool)
-        self.starts = self.running[self.targets] & ~self.keeps
+        self.keeps = np.array([*untouched, [False] * len(self.clocks)], bool) & ages
+        #: For each state and clock, whether it runs or is paused. One that has not begun waits with its whole time.
+        self.live = self._live([model.clocks[name].paused_in for name in self.clocks])
+        self.keeps &= self.live[self.sources] & self.live[self.targets]
+        self.starts = self.live[self.targets] & ~self.keeps
+
+    def _live(self, paused_in: Sequence[frozenset[str]]) -> Any:
+        """A clock that can never resume is not paused, but gone."""
+        live = self.running.copy()
+        for clock in (k for k, states in enumerate(paused_in) if states):
+            waits = np.isin(self.states, list(paused_in[clock]))[self.sources] & self.keeps[:, clock]
+            while (found := waits & live[self.targets, clock] & ~live[self.sources, clock]).any():
+                live[self.sources[found], clock] = True
+        return live
+
+    def earnings(self, queries: Sequence[Query]) -> tuple[Any, Any]:
+        """Return, with a column for each query, whether it names each state, and how often it counts each move."""
+        inside = np.array([np.isin(self.states, [] if isinstance(q, Count) else q.names) for q in queries]).T
+        counted = [q.name_set if isinstance(q, Count) else frozenset() for q in queries]
+        return inside, np.array([[len(names.intersection(x)) for names in counted] for x in self.events], float)

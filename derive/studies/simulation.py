@@ -85,13 +85,15 @@ class Player:
         self._atomic = np.flatnonzero([extent.has_atoms for extent in self.extents])
         self._keeps, self._starts = rules.keeps.T.copy(), rules.starts.T.copy()
         self._rates = rules.totals[:, BY_RATE].copy()
+        self._rates[rules.initial] = np.inf if rules.starts_at_random else self._rates[rules.initial]
+        self._running = rules.running.T.copy() if (rules.live != rules.running).any() else None
         self._thresholds = _thresholds(rules)
 
     def entering(self, moves: Any) -> Copies:
         """Return copies that have just made these moves, but with every clock new."""
         left = np.full((len(self.rules.clocks), len(moves)), np.inf)
-        for clock, running in enumerate(self.rules.running[self.rules.targets[moves]].T):
-            left[clock, running] = self._draw(clock, running.sum())
+        for clock, live in enumerate(self.rules.live[self.rules.targets[moves]].T):
+            left[clock, live] = self._draw(clock, live.sum())
         return Copies(moves, left, made_up=bool((moves != self.rules.start).any()))
 
     def play(
@@ -138,7 +140,7 @@ class Player:
                 save(slice(None))
                 return record
             record.steps += 1
-            state, stay = self._step(now, born, record.steps)
+            state, stay = self.step(now, born, record.steps)
             elapsed += stay
             np.add.at(record.counts, now.move, 1.0)
             np.add.at(record.dates, now.move, elapsed)
@@ -146,16 +148,19 @@ class Player:
             if rewards:
                 earned += rewards.per_time.take(now.move, 0) * stay[:, None] + rewards.per_move.take(now.move, 0)
 
-    def _step(self, copies: Copies, born: Any, step: int) -> tuple[Any, Any]:
+    def step(self, copies: Copies, born: Any, step: int) -> tuple[Any, Any]:
         """Move each copy, and return the state that it left and its stay there."""
         size, state = len(copies), self.rules.targets[copies.move]
         stay, cause = self.random.standard_exponential(size) / self._rates[state], np.full(size, BY_RATE)
-        for clock, left in enumerate(copies.left):
+        due = copies.left if self._running is None else np.where(self._running[:, state], copies.left, np.inf)
+        for clock, left in enumerate(due):
             cause = np.where(left < stay, 1 + clock, cause)
             stay = np.minimum(stay, left)
-        copies.left -= stay
+        due -= stay
+        if self._running is not None:
+            copies.left = np.where(self._running[:, state], due, copies.left)
         if len(self._atomic) > 1 and not copies.made_up:
-            self._refuse_ties(copies.left[self._atomic] <= SAME_INSTANT * stay, state)
+            self._refuse_ties(due[self._atomic] <= SAME_INSTANT * stay, state)
         place = state * self.rules.totals.shape[1] + cause
         tickets = place * _TICKETS + (self.random.random(size) * _TICKETS).astype(np.int64)
         copies.move = self._thresholds.searchsorted(tickets, "right")

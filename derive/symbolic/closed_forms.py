@@ -45,7 +45,7 @@ class ClosedForms:
     def __init__(self, kernel: Kernel, process: Process, laws: Mapping[str, Law]) -> None:
         self.kernel, self.model, self.laws = kernel, process.model, {**kernel.built_in, **laws}
         self._held, self._unknowns, self.graph = process.held, process.unknowns, Graph()
-        self._answers = Answers(self.graph, self.model.initial, self._rows, guarded=False)
+        self._answers = Answers(self.graph, self.model, self._rows, guarded=False)
         self.value = cache(self._value)
         self._fraction = cache(self._fraction_or_none)
         self._short = cache(self._shortened)
@@ -94,7 +94,7 @@ class ClosedForms:
 
     def _fraction_free(self, query: Query, budget: Budget) -> Ratio | None:
         is_passage = isinstance(query, Passage)
-        if is_passage and (not isinstance(query, MeanTime) or self.model.initial in query.names):
+        if is_passage and (not isinstance(query, MeanTime) or self.model.starts_in(query.names)):
             return None
         rows = self.rows(query.names if is_passage else ())
         field = Field({x for row in rows.values() for x in row.values()}, budget.work, budget.terms)

@@ -102,7 +102,7 @@ def _shortened(formulas: Formulas, raw: Sheet) -> Sheet:
 
 def _function(formulas: Formulas, inverter: Inverter, name: str, expression: Expr) -> tuple[Expr, list[Proviso]]:
     """A measure that is linear in its queries is one sum of exponentials."""
-    if isinstance(expression, MeanTime) and formulas.model.initial in expression.names:
+    if isinstance(expression, MeanTime) and formulas.model.starts_in(expression.names):
         return ZERO, []
     stand_ins = {query: sympy.Dummy() for query in sorted(expression.atoms(Query), key=str)}
     formula = formulas.particular.in_unknowns(expression.xreplace(stand_ins), {})

@@ -12,7 +12,8 @@ from derive.errors import TooLargeError
 from derive.formula.atoms import Expr
 from derive.kernel.process import Process
 from derive.numeric.sizing import graph_size, systems_of
-from derive.space.states import StateSpace, UnequalAgesError
+from derive.space.nesting import UnequalAgesError
+from derive.space.states import StateSpace
 
 # A term of a kernel's entry takes as long to derive as this many operations of the elimination.
 _OPERATIONS_PER_TERM = 10

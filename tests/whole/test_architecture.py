@@ -25,7 +25,7 @@ def test_imports_point_one_way():
 
 
 def test_the_simulation_uses_neither_kernel_nor_solver():
-    parts = ("cycles", "extents", "intervals", "long_run", "passages", "paths", "rarities", "rules")
+    parts = ("cycles", "extents", "horizon", "intervals", "long_run", "passages", "paths", "rarities", "rules")
     for name in ("simulation", "estimates", *parts):
         assert not imports_of(ROOT / "derive" / "studies" / f"{name}.py") & {"space", "kernel", "solution"}
 

@@ -9,6 +9,7 @@ from typing import Any
 from derive import limits
 from derive.export.code import meaning
 from derive.export.report.setting import MOST_TABLE_ROWS, law_text, parameter_rows
+from derive.formula import atoms
 from derive.laws import General
 from derive.model.sections import BUILT_IN_MEASURES
 from derive.notation.escape import escape
@@ -50,7 +51,7 @@ def brief_content(solution: Solution) -> dict[str, Any]:
     return {
         "statuses": [f"{count:,} {'is' if count == 1 else 'are'} {status}" for status, count in statuses.items()],
         "arrow_count": len(set(model.transitions.spellings)) or len(model.kernel),
-        "initial": symbols.state(model.initial),
+        "initial": symbols.state(atoms.Place(model.only_start or "")),
         "parameters": parameter_rows(solution),
         "more_parameters": max(0, len(model.parameters) - MOST_TABLE_ROWS),
         "laws": [

@@ -99,7 +99,7 @@ def _specialised(solution: Solution, displays: Displays, sheet: Sheet) -> Result
 
 def inverses(solution: Solution, displays: Displays) -> tuple[Results, Display]:
     """Return R(t) and A(t) for the model's own laws, where they are short, and the same at its values."""
-    formulas, initial = solution.formulas, atoms.Place(solution.model.initial)
+    formulas, initial = solution.formulas, atoms.Place(solution.model.only_start or "")
     if formulas.most_general.kernel.size > _LARGEST_KERNEL_INVERTED:
         return Results(), Display()
     labels = {"reliability": "mtsf", "availability": "availability"}

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import sympy
 
 from derive.export.report.displays import Display, Displays, safe_key
-from derive.formula.atoms import Expr
+from derive.formula.atoms import Expr, Place
 from derive.laws import General, Law
 from derive.notation.escape import escape
 from derive.notation.latex import number
@@ -136,7 +136,7 @@ def setting(solution: Solution, displays: Displays) -> Setting:
         states,
         len(model.parameters) - len(parameters),
         len(model.states) - len(states),
-        symbols.state(model.initial),
+        symbols.state(Place(model.only_start or "")),
         [symbols.name(name) for name in model.parameters if name in zeroed],
         [symbols.name(name) for name in sorted(solution.process.omissions.presence.zero_parameters() - zeroed)],
         [solution.latex.proviso(x) for x in special],

@@ -39,7 +39,7 @@ class Program:
         self.process, self.measures, self.graph = process, measures, graph or Graph()
         self._expectations = expectations_of(process, Shift(self.graph.zero))
         self.node = cache(self._node)
-        self._answers = Answers(self.graph, process.model.initial, self._rows, guarded=True)
+        self._answers = Answers(self.graph, process.model, self._rows, guarded=True)
         self._transient = Transient(process, measures, self._expectations)
         self._translate = Translator(self.graph, self._leaf)
         self._for_derivatives = Translator(self.graph, self._leaf_for_derivatives)

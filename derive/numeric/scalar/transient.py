@@ -57,7 +57,7 @@ class Transient:
         if not isinstance(expression, MeanTime):
             value = self._translator(when != "at")(self.measures.with_complements(expression))
             return self.time * value if when == "until" else value
-        if self.process.model.initial in expression.names:
+        if self.process.model.starts_in(expression.names):
             return self.graph.zero
         return self._fraction(self._values(expression.names, [None], averaged=False)[0])
 
@@ -87,7 +87,7 @@ class Transient:
         moves = {(place[i], place[j]): x for i in states for j, x in rows[i].exits.items() if j in place and j != i}
         block = Block(moves, [graph.total(x for j, x in rows[i].exits.items() if j not in place) for i in states])
         chances = {initial: graph.one} if initial in place else rows[initial].exits
-        start = {place[state]: chance for state, chance in chances.items()}
+        start = {place[state]: chance for state, chance in chances.items() if state in place}
         if not averaged:
             return {states[k]: x for k, x in block.at(start, self.time).items()}
         spent, begun = block.accumulated(start, self.time, graph.zero), graph.less(graph.zero, self.time)

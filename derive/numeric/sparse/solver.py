@@ -97,7 +97,7 @@ class SparseProgram(Program):
     def _answer(self, query: Query) -> Node:
         graph, systems, is_passage = self.graph, self._systems, isinstance(query, Passage)
         goals, aged = query.names if is_passage else (), isinstance(query, VarianceTime)
-        if is_passage and self.process.model.initial in query.name_set:
+        if is_passage and self.process.model.starts_in(query.name_set):
             return graph.one if isinstance(query, Probability) else graph.zero
         if is_passage and not goals:
             return graph.zero if isinstance(query, Probability) else graph.infinity
