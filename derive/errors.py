@@ -30,6 +30,10 @@ class TooLargeError(DeriveError):
     """A formula exceeds its size budget."""
 
 
+class UndefinedError(DeriveError):
+    """One measure has no value, though the others may."""
+
+
 class TextError(DeriveError):
     """A mistake at a known place in one expression."""
 

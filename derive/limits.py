@@ -19,6 +19,8 @@ STAGES, STAGES_IN_ALL = 1000, 50_000
 # The states that one non-exponential clock runs through: their matrix is dense.
 STATES_UNDER_A_CLOCK = 500
 NESTED_INTEGRALS = 3
+# Where clocks differ in age: how many may have an age as one starts, that one included, and the states.
+AGES, STATES_WITH_AGES = 3, 1000
 # Of a scalar graph, and of formulas that are derived without being asked for in layers.
 OPERATIONS, SHOWN_OPERATIONS = 3_000_000, 250_000
 

@@ -12,6 +12,7 @@ from typing import Any
 import sympy
 
 import derive
+from derive.cli.tabulating import error_note, value_text
 from derive.cli.terminal import line_width, print_json, progress_bar, say, shows_mathematics
 from derive.export import listing
 from derive.export.report.brief import is_brief, why_no_formula
@@ -43,7 +44,7 @@ def build(
         for solution in map(solution_of, models):
             # A large model's values come first, so that no file is written if they are refused or interrupted.
             raw, questions = solution.numbers.raw, solution.measures.questions().values()
-            if any(raw.method_for(question) is raw.sparse for question in questions):
+            if any(raw.method_for(question) is not raw.scalar for question in questions):
                 _ = solution.numbers.known_values
         paths = derive.build(models, output, to=formats, templates=templates, progress=progress)
     if json:
@@ -73,10 +74,12 @@ def _summary(solution: Solution) -> str:
     for name, symbol in symbols.items():
         note = f"{' ' * len(name)} {_value(solution, name)}"
         if symbol not in shown.results:
-            cause = "a formula is left out: it does not hold at these values"
-            blocks.append(
-                f"{name} = ({cause if name in sheet.refusals else 'long: see the report, or `derive show`'})\n{note}"
-            )
+            cause = "long: see the report, or `derive show`"
+            if not solution.formulas.most_general.has(solution.measures[name]):
+                cause = "no closed form: its clocks differ in age"
+            elif name in sheet.refusals:
+                cause = "a formula is left out: it does not hold at these values"
+            blocks.append(f"{name} = ({cause})\n{note}")
         elif note.strip() != f"= {plain(shown.results[symbol])}":
             notes[symbol] = note
     if shown.results:
@@ -91,7 +94,11 @@ def _summary(solution: Solution) -> str:
 
 
 def _value(solution: Solution, name: str) -> str:
-    value = solution.numbers.known_values.get(name)
+    value, error = solution.numbers.known_values.get(name), solution.numbers.known_errors.get(name)
+    if name in solution.numbers.known_refusals:
+        return "  (no number: it cannot be solved)"
+    if value is not None and error:
+        return f"= {value_text(value, error)} ({error_note(error)})"
     if value is None:
         return "  (no number: a parameter has no value, or a clock no law)"
     return (

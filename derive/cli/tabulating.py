@@ -7,12 +7,15 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import derive
 from derive.cli.terminal import print_json, print_table, progress_bar, say
 from derive.library.model import solution_of
-from derive.notation.latex import FULL, TABULATED, decimal_text
+from derive.notation.latex import FULL, TABULATED, decimal_text, digits_within, rounded_up
+from derive.numeric.independence import each_on_its_own
 from derive.numeric.interface import Cost
 from derive.renewal.measures import when_asked
 
@@ -25,7 +28,13 @@ def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str
     with progress_bar("Evaluating"):
         solution, given = solution_of(model), {} if when == "long run" else {"t": time}
         numbers, questions = solution.numbers, solution.measures.questions(when)
-        values = numbers.values(questions, given) if digits is None else numbers.digits(questions, given, digits)
+        answer = (
+            partial(numbers.values, given=given)
+            if digits is None
+            else partial(numbers.digits, given=given, digits=digits)
+        )
+        values: dict[str, Any] = each_on_its_own(questions, answer)[0]
+        errors = numbers.errors({name: questions[name] for name in values}, given)
         beyond = [name for name, x in values.items() if digits is None and not sys.float_info.min < abs(x) < math.inf]
         extreme = {name: questions[name] for name in beyond if not questions[name].has_slope}
         if extreme and numbers.raw.cost(list(extreme.values())) == Cost.EXACT:
@@ -35,9 +44,23 @@ def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str
     shown = FULL if when == "long run" else _DIGITS_IN_TIME
     if json:
         print_json(values)
+        for name, error in errors.items():
+            say(f"{name}: {error_note(error)}", aside=True)
     else:
-        texts = [f"{x:g}" if isinstance(x, Decimal) else decimal_text(x, shown) for x in values.values()]
-        print_table(list(zip(values, texts, strict=True)))
+        texts = [
+            f"{x:g}" if isinstance(x, Decimal) else value_text(x, errors.get(name, 0), shown)
+            for name, x in values.items()
+        ]
+        notes = [f"({error_note(errors[name])})" if name in errors else "" for name in values]
+        print_table(list(zip(values, texts, notes, strict=True)))
+
+
+def value_text(value: float, error: float, most: int = FULL) -> str:
+    return f"{value:.{digits_within(value, error, most)}g}" if error else decimal_text(value, most)
+
+
+def error_note(error: float) -> str:
+    return f"estimated error {rounded_up(error):.0e}" if error else "exact"
 
 
 def sweep(

@@ -105,7 +105,7 @@ def c_header(solution: Solution, templates: Templates) -> str:
     nodes = nodes_of(solution, "C")
     model, clocks, prefix = solution.model, general_clocks(solution, nodes), c_prefix(solution.model.name)
     keywords, types = reserved("c_keywords"), ("derive_law",) if clocks else ()
-    inputs, measures = [*model.parameters, *clocks], solution.measures.written
+    inputs, measures = [*model.parameters, *clocks], list(nodes)
     fields = distinct_names(inputs, lambda x: x in keywords or x in types or bool(_MACRO.fullmatch(x)), ascii_name)
     names = distinct_names(measures, lambda x: x in _OWN_NAMES or f"{prefix}_{x}" in keywords, ascii_name)
     language, groups = _C(prefix, fields, templates.text("runtime.h.j2")), measure_groups(solution, nodes)

@@ -15,7 +15,9 @@ from derive.formula.graph import BINDERS, NEGLIGIBLE, Node, ancestors
 from derive.formula.routine import Routine
 from derive.laws import General
 from derive.model.records import STATUSES, Parameter
+from derive.numeric.independence import each_on_its_own
 from derive.numeric.scalar.evaluator import checked_schedule
+from derive.renewal.measures import Question
 from derive.solution import Solution
 
 _SUM, _PRODUCT, _TIGHT = 1, 2, 3
@@ -46,10 +48,14 @@ def default(parameter: Parameter, missing: str) -> str:
 
 
 def nodes_of(solution: Solution, language: str) -> dict[str, Node]:
-    """Return the long-run measures in the scalar graph, for a language that has no sparse solver."""
-    raw, questions = solution.numbers.raw, solution.measures.questions()
-    raw.require_graph(questions.values(), f"{language} code", "the Python module solves it as a sparse system")
-    return {name: raw.program.node(x) for name, x in questions.items()}
+    """Return the long-run measures in the scalar graph, for a language that has no other solver."""
+    raw = solution.numbers.raw
+
+    def nodes(questions: Mapping[str, Question]) -> dict[str, Node]:
+        raw.require_graph(questions.values(), f"{language} code", "the Python module solves it")
+        return {name: raw.program.node(x) for name, x in questions.items()}
+
+    return each_on_its_own(solution.measures.questions(), nodes)[0]
 
 
 def general_clocks(solution: Solution, nodes: Mapping[str, Node]) -> list[str]:
@@ -60,7 +66,7 @@ def general_clocks(solution: Solution, nodes: Mapping[str, Node]) -> list[str]:
 
 def measure_groups(solution: Solution, nodes: Mapping[str, Node]) -> list[dict[str, Node]]:
     """Return the measures in groups, each of which is computed by one routine."""
-    if len(ancestors([nodes["availability"]])) <= _SHARED_ABOVE:
+    if "availability" not in nodes or len(ancestors([nodes["availability"]])) <= _SHARED_ABOVE:
         return [{name: node} for name, node in nodes.items()]
     # These have much work of their own, which the others should not wait for.
     apart = [name for name in nodes if solution.measures[name].has(Passage, Slope)]
@@ -159,7 +165,7 @@ class Language:
         count = 0
         for step in routine.steps:
             self.used.add(step.op)
-            several = step.op in BINDERS or step.op in ("propagate", "renew")
+            several = step.op in BINDERS or step.op in ("propagate", "renew", "age")
             given = [texts[x] for x in operands[step]]
             text, tightness = ("", _TIGHT) if several else self._expression(step, routine, given)
             reads[step] = [source for x in operands[step] for source in reads[x]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import keyword
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,12 +12,13 @@ from derive.errors import TooLargeError
 from derive.export.code import Language, Listing, default, general_clocks, meaning, measure_groups, one_line
 from derive.export.names import distinct_names
 from derive.export.rendering import Templates
-from derive.export.runtime_source import IMPORTED, chain_source, runtime_for
+from derive.export.runtime_source import IMPORTED, chain_source, runtime_for, web_source
 from derive.formula.graph import Node
 from derive.formula.routine import Routine
+from derive.numeric.independence import each_on_its_own
 from derive.numeric.runtime.constants import SPECIAL
 from derive.numeric.scalar.evaluator import block_size
-from derive.renewal.measures import When
+from derive.renewal.measures import Question, When
 from derive.solution import Solution
 
 # A module is made for arrays of about this many points.
@@ -55,6 +57,7 @@ class _Python(Language):
         super().__init__()
         self.names = names
         self.chains: dict[Any, str] = {}
+        self.webs: dict[Any, str] = {}
 
     def input(self, node: Node) -> str:
         return self.names[node.data[1]]
@@ -71,6 +74,10 @@ class _Python(Language):
             chain, mode, has_slopes = step.data
             name = self.chains.setdefault(chain, f"_chain{len(self.chains) + 1}")
             return f"{variable} = _renew({name}, {mode!r}, {has_slopes}, [{', '.join(operands)}])"
+        if step.op == "age":
+            web, mode = step.data
+            name = self.webs.setdefault(web, f"_web{len(self.webs) + 1}")
+            return f"{variable} = _age({name}, {mode!r}, [{', '.join(operands)}])"
         count = len(routine.bodies[step].inputs) - 1
         last = f"{not step.scope}, {step.data.paired}" if step.op == "integrate" else f"[{', '.join(operands[count:])}]"
         return f"{variable} = _{step.op}(_{self.body_name(step, routine)}, [{', '.join(operands[:count])}], {last})"
@@ -105,8 +112,10 @@ def python_module(solution: Solution, templates: Templates) -> str:
     defaults = {name: default(p, "None") for name, p in model.parameters.items()}
     checks = language.checks(solution, "conditions", "np.asarray({})", one_line)
     extras = {"in_blocks": True, "number": True, "require": True, "law": clocks, "unpacked": language.chains}
+    extras["Web"] = language.webs
     imports, runtime = runtime_for([*language.used, *filter(extras.get, extras)], public)
     runtime += [chain_source(name, chain) for chain, name in language.chains.items()]
+    runtime += [web_source(name, web) for web, name in language.webs.items()]
     # A user's copy of the first release's template has no place for more imports.
     runtime = runtime if "imports" in templates.text("module.py.j2") else [*imports, *runtime]
     return templates.render(
@@ -122,25 +131,29 @@ def python_module(solution: Solution, templates: Templates) -> str:
         has_time=bool(timed),
         is_large=False,  # The first release's template asks for this.
         is_sparse=bool(language.chains),
+        has_ages=bool(language.webs),
         imports=imports,
         special=bool(language.used & SPECIAL.keys()),
-        warns=bool(language.used & {"integrate", "invert", "renew"}),
+        warns=bool(language.used & {"integrate", "invert", "renew", "age"}),
         literal=repr,
         runtime=runtime,
     )
 
 
 def _nodes(solution: Solution, when: When) -> dict[str, Node]:
-    return {name: solution.numbers.raw.node(x, _USUAL_POINTS) for name, x in solution.measures.questions(when).items()}
+    def nodes(questions: Mapping[str, Question]) -> dict[str, Node]:
+        return {name: solution.numbers.raw.node(x, _USUAL_POINTS) for name, x in questions.items()}
+
+    return each_on_its_own(solution.measures.questions(when), nodes)[0]
 
 
 def _groups_in_time(solution: Solution) -> list[tuple[dict[str, Node], str]]:
-    try:
-        at, until = _nodes(solution, "at"), _nodes(solution, "until")
-    except TooLargeError:
-        return []
-    alone = [({"reliability": at.pop("reliability")}, "at")] if "reliability" in at else []
-    return [*alone, (at, "at"), (until, "until")]
+    at, until = dict[str, Node](), dict[str, Node]()
+    with contextlib.suppress(TooLargeError):
+        at = _nodes(solution, "at")
+        until = _nodes(solution, "until")
+    alone = {"reliability": at.pop("reliability")} if "reliability" in at else {}
+    return [(group, when) for group, when in ((alone, "at"), (at, "at"), (until, "until")) if group]
 
 
 def _described(solution: Solution, name: str, when: str) -> tuple[str, str]:

@@ -19,6 +19,7 @@ from derive.walks import reachable
 _FILES = ("constants", "operations", "filon", "inversion")
 _SPARSE_FILES: tuple[str, ...] = ("effort", "ordering", "frontal", "panels", "doubling", "uniformisation", "jobs")
 _SPARSE_FILES += ("regions", "krylov", "evolution", "long_times", "chains")
+_AGEING_FILES = ("remainders", "lockstep", "transport", "flows", "smoothing", "ages")
 #: What the module's template imports by itself.
 IMPORTED = ("np", "special", "warnings", "Any")
 _DATA_WIDTH = 116
@@ -57,7 +58,7 @@ def runtime_for(operations: Collection[str], public: Collection[str]) -> tuple[l
 
     A name that a `public` function hides, such as `sum`, is saved under another among the imports.
     """
-    files = (*_FILES, *(_SPARSE_FILES if "renew" in operations else ()))
+    files = (*_FILES, *(_SPARSE_FILES + _AGEING_FILES if {"renew", "age"} & set(operations) else ()))
     units = {name: unit for file in files for name, unit in _units(file).items()}
     starts = (f"_{name}" for name in operations if f"_{name}" in units)
     needed = set(reachable(starts, lambda name: units.keys() & units[name].mentions))
@@ -76,6 +77,12 @@ def _renamed(text: str, names: Iterable[str]) -> str:
         line = lines[use.lineno - 1]
         lines[use.lineno - 1] = line[: use.col_offset] + b"_hidden_" + line[use.col_offset :]
     return b"\n".join(lines).decode()
+
+
+def web_source(name: str, web: Any) -> str:
+    states, *others = web.arguments
+    rows = "".join(f"        {state!r},\n" for state in states)
+    return f"{name} = _Web(\n    [\n{rows}    ],\n" + "".join(f"    {x!r},\n" for x in others) + ")"
 
 
 def chain_source(name: str, chain: Any) -> str:

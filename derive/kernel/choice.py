@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
-from derive.errors import NoClosedFormError
 from derive.formula.atoms import ZERO, Difference, Expr, Pdf, Survival
 from derive.kernel.derived import kernel_of
 from derive.kernel.periods import Kernel
 from derive.kernel.process import Process
 from derive.kernel.race import RateMatrix
+from derive.space.balance import in_means
 from derive.space.building import rewritten
-from derive.space.nesting import UnequalAgesError
-from derive.space.stages import in_stages, with_laws_changed
+from derive.space.stages import in_stages, with_begun_pauses, with_laws_changed
 from derive.space.states import StateSpace
 
 
@@ -29,33 +29,32 @@ class Kernels:
         space = rewritten(process.space, lambda x: self._working(x) if keeps(x) else ZERO, process.omissions.endings)
         return with_laws_changed(space, lambda law: process.counted(law).map(self._working))
 
+    def _kernel(self, space: StateSpace) -> Kernel:
+        kernel = kernel_of(space, self.matrices)
+        markov = in_means(space, self._process.model) if kernel.obstacle else None
+        return replace(kernel, resting=kernel_of(markov, self.matrices)) if markov else kernel
+
     @cached_property
-    def general(self) -> Kernel | None:
-        """There is none if timers differ in age."""
+    def general(self) -> Kernel:
         if written := self._process.pinned_kernel:
             return written.kernel(without=self._process.omissions.endings)
-        try:
-            return kernel_of(self._space, self.matrices)
-        except UnequalAgesError:
-            return None
+        return self._kernel(with_begun_pauses(self._space))
 
     @cached_property
     def particular(self) -> Kernel:
-        """Stages replace integrals that would otherwise stay undone."""
-        if self.general and (self._process.written or not _has_integrals(self.general)):
+        """Stages replace integrals that would otherwise stay undone, and may leave all timers of one age."""
+        if not self.general.obstacle and (self._process.written or not _has_integrals(self.general)):
             return self.general
-        try:
-            return kernel_of(in_stages(self._space, only_exponential=True), self.matrices)
-        except UnequalAgesError:
-            raise NoClosedFormError("the clocks differ in age, so this model has numbers but no formula") from None
+        return self._kernel(in_stages(self._space, only_exponential=True))
 
     def passed_states(self) -> set[str]:
         """Return the declared states that can be entered at a point that is no regeneration."""
-        space, entries = self._space, self._process.model.kernel
+        space, entries = with_begun_pauses(self._space), self._process.model.kernel
         passed = {space.origin(j) for i in space.reached for j, label in space.arrows[i] if label.kept and j != i}
         return passed | {entry.path[-1] for entry in entries if not entry.regenerates}
 
 
 def _has_integrals(kernel: Kernel) -> bool:
+    kernel = kernel.at_rest(())
     stays = (stay for state in kernel.states if state not in kernel.rates for stay in kernel.period(state).stays)
     return any(not isinstance(x.args[0], Pdf | Survival) for stay in stays for x in stay.transform.atoms(Difference))

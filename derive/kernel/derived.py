@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import TypeAlias
 
@@ -15,12 +16,14 @@ from derive.errors import TooLargeError
 from derive.formula.atoms import ONE, ZERO, Cdf, Expr, MatrixEntry, Pdf, Survival, dummy_time, s, t
 from derive.formula.field import Field, Ratio
 from derive.formula.inverse import exponential_terms
-from derive.formula.shorten import Shortener
+from derive.formula.shorten import Shortener, tidy
 from derive.formula.vectors import summed
+from derive.kernel.pauses import Pausing, has_pause
 from derive.kernel.periods import Kernel, Period, Stay, Step, flows_of, row_of
-from derive.kernel.race import Entrance, Race, RateMatrix, Tier, resolvent_row
-from derive.kernel.transforms import laplace
-from derive.space.states import StateSpace, Timers
+from derive.kernel.race import Entrance, Race, RateMatrix, Tier, Weights, resolvent_row
+from derive.kernel.transforms import at_zero, familiar, laplace
+from derive.space.nesting import UnequalAgesError
+from derive.space.states import Arrows, StateSpace, Timers
 from derive.walks import before_any_cycle, components, reachable
 
 # coefficient * t^power * exp(-rate t) * factor, as ((rate, power, factor), coefficient).
@@ -34,16 +37,69 @@ _TERMS_IN_AN_ENTRY = 8
 
 def kernel_of(space: StateSpace, matrices: list[RateMatrix[Expr]]) -> Kernel:
     """A period adds each matrix that it names to `matrices`, where the place in the list is its number."""
+    until = cache(lambda names: kernel_of(space.absorbing(names), matrices))
+    race = cache(lambda state: _SymbolicRace(space, state, matrices).period())
+    try:
+        states = space.regenerative
+    except UnequalAgesError as error:
+        return Kernel(space, (), {}, race, until, 0, matrices, obstacle=str(error))
     sizes = {i: sum(1 + len(x.weight.args) // _TERMS_IN_AN_ENTRY for _, x in space.arrows[i]) for i in space.reached}
-    return Kernel(
-        space,
-        space.regenerative,
-        {state: space.arrows[state] for state in space.regenerative if not space.running[state]},
-        cache(lambda state: _SymbolicRace(space, state, matrices).period()),
-        cache(lambda names: kernel_of(space.absorbing(names), matrices)),
-        sum(sizes[state] for start in space.regenerative for state in space.region(start)),
-        matrices,
-    )
+    rates = {state: space.arrows[state] for state in states if not space.running[state]}
+    size = sum(sizes[state] for start in states for state in space.region(start))
+
+    def kernel(variable: Expr) -> Kernel:
+        pausing = cache(lambda: _PausingFormulas(space, variable, matrices))
+        period = cache(lambda state: pausing().as_period(state) if has_pause(space, state) else race(state))
+        returns = (lambda: pausing().resumptions()) if space.has_pauses else dict
+        return Kernel(space, states, rates, period, until, size, matrices, returns=returns)
+
+    return replace(kernel(s), resting=kernel(ZERO)) if space.has_pauses else kernel(s)
+
+
+class _PausingFormulas(Pausing[Expr]):
+    """Where s is 0, a pause that surely ends where it began changes no rate."""
+
+    def __init__(self, space: StateSpace, variable: Expr, matrices: list[RateMatrix[Expr]]) -> None:
+        super().__init__(space, variable)
+        self._matrices = matrices
+
+    def constant(self, weight: Expr) -> Expr:
+        return weight
+
+    def tidied(self, value: Expr) -> Expr:
+        return tidy(familiar(value), {})
+
+    def weights(self, start: int) -> Weights[Expr]:
+        space, region = self.by_age, set(self.by_age.region(start))
+        rows = [space.arrows[state] if state in region else [] for state in range(len(space.origins))]
+        symbols = {x for row in rows for _, label in row for x in label.weight.free_symbols & self.returns.keys()}
+        values = {symbol: self.value(symbol) for symbol in sorted(symbols, key=str)}
+        arrows = Arrows.of([(j, x._replace(weight=x.weight.xreplace(values))) for j, x in row] for row in rows)
+        found = _SymbolicRace(replace(space, arrows=arrows, initial=start), start, self._matrices).weights()
+        return found if self.s == s else {i: {k: at_zero(x) for k, x in own.items()} for i, own in found.items()}
+
+    def resumptions(self) -> dict[tuple[int, int], Expr]:
+        return {
+            (x.entry, state): self.value(symbol) for symbol, (x, state) in self.returns.items() if state is not None
+        }
+
+    def as_period(self, start: int) -> Period:
+        course = self.period(start)
+
+        def via(state: int) -> tuple[int, ...]:
+            return () if state == start else (state,)
+
+        steps = tuple(Step(via(source), end.state, True, x) for (source, end), x in course.ends.items())
+        return Period(steps, tuple(Stay(via(state), state, x) for state, x in course.stays.items()), course.events)
+
+
+def _up_to_now(integrand: Expr, u: Expr) -> tuple[Expr, int]:
+    """Return the integral over 0 < u < t, and what to divide it by. That of f F^k is one over like clocks."""
+    for density in integrand.atoms(Pdf):
+        base, power = (integrand / density * Cdf(density.clock, u)).as_base_exp()
+        if base == Cdf(density.clock, u) and density.args[1] == u:
+            return Cdf(density.clock, t) ** power, int(power)
+    return sympy.Integral(integrand, (u, 0, t)), 1
 
 
 class _ExponentialSum:
@@ -75,13 +131,13 @@ class _SymbolicRace(Race[Expr, _ExponentialSum, Expr]):
         return _ExponentialSum([((rate, 0, factor), self._field.one)])
 
     def _density(self, timer: int | None) -> Expr:
-        return ONE if timer is None else Pdf(self.space.timers[timer].clock, t)
+        return ONE if timer is None else Pdf(self.space.timers[timer].symbol, t)
 
     def constant(self, weight: Expr) -> _ExponentialSum:
         return _ExponentialSum([((ZERO, 0, ONE), self._field(weight))])
 
     def surviving(self, timers: Timers, age: Expr) -> _ExponentialSum:
-        return self._function(sympy.Mul(*(Survival(self.space.timers[k].clock, age) for k in timers)))
+        return self._function(sympy.Mul(*(Survival(self.space.timers[k].symbol, age) for k in timers)))
 
     def from_the_start(self, age: Expr) -> dict[int, _ExponentialSum]:
         return self._spread(self.tiers[0], self.start)
@@ -148,6 +204,8 @@ class _SymbolicRace(Race[Expr, _ExponentialSum, Expr]):
         if len(space.running[self.start]) > 1 or not 1 < max(map(len, cycles)) <= limits.ROOTS_OF_A_CYCLE:
             return {}
         entries = RateMatrix.of(space, reached, lambda weight: weight).entries
+        if any(entry.has(s) for entry in entries.values()):
+            return {}
         try:
             row = resolvent_row(Field([*entries.values(), s], limits.REPORT_FRACTION_WORK), entries, space.place(entry))
             terms = {state: list(exponential_terms(row[space.place(state)])) for state in wanted}
@@ -184,8 +242,8 @@ class _SymbolicRace(Race[Expr, _ExponentialSum, Expr]):
                 rest = sympy.exp(-gap * u) * (factor * density).xreplace({t: u}) * later_factor.xreplace({t: t - u})
                 for k in range(later_power + 1):
                     whole = u ** (power + k) * rest
-                    integral = Cdf(whole.clock, t) if isinstance(whole, Pdf) else sympy.Integral(whole, (u, 0, t))
-                    binomial = self._field.number((-1) ** k * math.comb(later_power, k))
+                    integral, divisor = _up_to_now(whole, u)
+                    binomial = self._field.number((-1) ** k * math.comb(later_power, k)) / self._field.number(divisor)
                     yield (later_rate, later_power - k, integral), first * second * binomial
 
     def _only_paths(self) -> dict[int, tuple[int, ...]] | None:

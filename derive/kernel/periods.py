@@ -8,6 +8,7 @@ from typing import Generic, TypeAlias, TypeVar
 
 import sympy
 
+from derive.errors import NoClosedFormError
 from derive.formula.atoms import ONE, ZERO, Count, Expr, Query, s, t
 from derive.formula.vectors import Number, Value, summed
 from derive.kernel.race import RateMatrix, Weights
@@ -133,6 +134,25 @@ class Kernel:
     #: Those whose exponentials the periods derived so far name, instead of deriving them.
     matrices: Sequence[RateMatrix[Expr]] = ()
     built_in: Mapping[str, Law] = field(default_factory=dict)
+    #: Why there are no periods, if timers differ in age. A first passage may still have a kernel.
+    obstacle: str = ""
+    #: A simpler kernel, which holds only at s = 0.
+    resting: Kernel | None = None
+    #: Gives the transform of the time from the beginning of each pause to each state in which it may resume.
+    returns: Callable[[], Mapping[tuple[int, int], Expr]] = dict
+
+    def at_rest(self, names: Collection[str]) -> Kernel:
+        """Return the simplest kernel for the mean of the passage to some states or, with none, for the long run."""
+        return (kernel := self.absorbing(names)).resting or kernel
+
+    def require_periods(self) -> None:
+        if self.obstacle and self.resting:
+            raise NoClosedFormError("the clocks differ in age, so only the long run has a closed form, in their means")
+        if self.obstacle:
+            raise NoClosedFormError(
+                f"no closed form: {self.obstacle}. `derive eval` gives the value. If the older clock should start "
+                "afresh, add restart = [...] to the transition"
+            )
 
     def absorbing(self, names: Collection[str]) -> Kernel:
         """Return the kernel of the first passage to these declared states."""
@@ -152,4 +172,5 @@ class Kernel:
         )
 
     def rows(self) -> dict[int, Row[Expr]]:
+        self.require_periods()
         return {state: self.row(state) for state in self.states}

@@ -9,24 +9,26 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import sympy
 
-from derive.errors import ModelError, NoClosedFormError
-from derive.formula.atoms import ZERO, Expr
+from derive.errors import ModelError
+from derive.formula.atoms import ZERO, Expr, Passage, Query
 from derive.formula.conditions import Condition
 from derive.formula.provisos import Proviso, held_at
+from derive.kernel.pauses import is_invertible
 from derive.kernel.written import WrittenKernel
 from derive.laws import Exponential, Gamma, Law, Mixture, Stages
 from derive.model.records import Parameter, Specification
 from derive.model.unknowns import Unknowns
+from derive.space.balance import in_means
 from derive.space.building import rewritten
 from derive.space.nesting import UnequalAgesError
 from derive.space.omissions import Omissions, all_omissions, fewest_omissions
 from derive.space.presence import Presence, lacks_no_arrow, presence_in
-from derive.space.stages import regenerating, with_laws_changed
+from derive.space.stages import in_stages, regenerating, with_begun_pauses, with_laws_changed
 from derive.space.states import StateSpace, Timer
 
 # A change so small that it decides no comparison but a tie.
@@ -36,7 +38,7 @@ _HAIR = sympy.Rational(1, 10**60)
 @dataclass(frozen=True, eq=False)
 class Process:
     model: Specification
-    #: As declared, and as numbers see it: in stages, with all running timers of one age.
+    #: As declared, and as numbers see it: in stages, with all running timers of one age unless there is an `obstacle`.
     space: StateSpace
     staged: StateSpace
     #: The parameters that count stages, where those must be followed one by one.
@@ -48,6 +50,37 @@ class Process:
     pinned_kernel: WrittenKernel | None = None
     #: The omissions, if the way in which the model is solved has settled them.
     settled: Omissions | None = None
+    #: Where timers differ in age, if they do. Each system of equations is then a `part` of its own.
+    obstacle: str = ""
+
+    @cached_property
+    def part(self) -> Callable[[tuple[str, ...]], Process]:
+        """Gives what has the same first passage to some states or, with none, the same long run."""
+        return cache(self._part)
+
+    def _part(self, goals: tuple[str, ...]) -> Process:
+        if not self.obstacle:
+            return self
+        if goals:
+            try:
+                return replace(self, staged=regenerating(self.space.absorbing(goals)), obstacle="")
+            except UnequalAgesError as error:
+                return replace(self, obstacle=str(error))
+        whole = in_means(with_begun_pauses(self.space), self.model)
+        markov = whole or in_means(in_stages(self.space, only_exponential=True), self.model)
+        return replace(self, staged=markov, obstacle="") if markov else self
+
+    def needs_ages(self, query: Query, in_time: bool = False) -> bool:
+        """Tell whether a query has no renewal equations that numbers can be found from."""
+        goals = query.names if isinstance(query, Passage) else ()
+        if isinstance(query, Passage) and (not goals or self.model.starts_in(goals)):
+            return False
+        part = self.part(goals) if goals or not in_time else self
+        return bool(part.obstacle) or (in_time and not is_invertible(part.staged, goals))
+
+    def in_ages(self, goals: tuple[str, ...]) -> StateSpace:
+        """Return the space in which the ages of timers are followed."""
+        return in_stages(self.space.absorbing(goals), only_exponential=False)
 
     @cached_property
     def omissions(self) -> Omissions:
@@ -115,8 +148,10 @@ class Process:
         if self.written:
             return [(i, [x for x in self.timers() if x.clock in clocks]) for i, clocks in self.written.races().items()]
         space, last = self.staged, {label.timer for label in self.staged.arrows.labels if label.event}
-        starts = [i for i in space.regenerative if len(space.running[i]) > 1] if space.timers[1:] else []
-        found = [(space.origin(i), [space.timers[k] for k in sorted(space.running[i] & last)]) for i in starts]
+        arrows = (arrow for i in space.reached for arrow in space.arrows[i]) if space.timers[1:] else ()
+        starts = {(space.initial, space.running[space.initial]), *((j, space.running[j] - x.kept) for j, x in arrows)}
+        groups = sorted((i, sorted(timers & last)) for i, timers in starts if len(timers) > 1)
+        found = [(space.origin(i), [space.timers[k] for k in timers]) for i, timers in groups]
         return found + self._declared_rivals(self.pruned) if self.pruned else found
 
     def _declared_rivals(self, pruned: StateSpace) -> list[tuple[str, list[Timer]]]:
@@ -161,12 +196,13 @@ class Process:
 
 
 def process_of(model: Specification, space: StateSpace) -> Process:
-    """Refuses a model that has no closed form."""
     if model.kernel:
         return _as_written(model, space)
     process = Process(model, space, space)
-    with contextlib.suppress(UnequalAgesError):
+    try:
         return replace(process, staged=regenerating(space))
+    except UnequalAgesError as error:
+        ageing = replace(process, staged=in_stages(space, only_exponential=False), obstacle=str(error))
     # Timers differ in age. That may end with the numbers of Erlang stages as they stand, or without missing arrows.
     shapes = [model.expand(shape) for timer in space.timers for shape in _shapes(timer.law)]
     counts = (x for shape in shapes if model.put_values(shape).is_Integer for x in model.parameter_symbols(shape))
@@ -175,10 +211,9 @@ def process_of(model: Specification, space: StateSpace) -> Process:
         return process._staged(process._with_whole_shape)
     process = replace(process, settled=all_omissions(presence_in(space, model)))
     pruned = rewritten(space, lambda x: x if process.unknowns.keeps(x) else ZERO, process.omissions.endings)
-    try:
+    with contextlib.suppress(UnequalAgesError):
         return replace(process, pruned=pruned)._staged(process._with_whole_shape)
-    except UnequalAgesError as error:
-        raise NoClosedFormError(str(model.source.problem((), str(error)))) from None
+    return ageing
 
 
 def _as_written(model: Specification, space: StateSpace) -> Process:

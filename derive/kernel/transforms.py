@@ -82,23 +82,28 @@ def integral(weight: Expr, power: int, point: Expr) -> Expr:
         if isinstance(factor, atoms.OverRoots):
             power_of_root = factor.args[0].xreplace({t: ZERO})
             return over_roots(power_of_root * integral(weight / factor, power, point + atoms.ROOT), factor.args[1])
-        if isinstance(factor, atoms.Cdf):
-            rest = weight / factor
-            return integral(rest, power, point) - integral(rest * Survival(factor.clock, t), power, point)
-    clocks = sorted({factor.clock for factor in factors if isinstance(factor, Pdf | Survival)})
-    if len(clocks) == len(factors) and [f.clock for f in factors if isinstance(f, Pdf)] == clocks[-1:]:
+        base, times = factor.as_base_exp()
+        if isinstance(base, atoms.Cdf):
+            terms = (
+                ((-1) ** k * math.comb(int(times), k), Survival(base.clock, t) ** k) for k in range(int(times) + 1)
+            )
+            return sympy.Add(*(c * integral(weight / factor * x, power, point) for c, x in terms))
+    clocks = Counter[str]()
+    for base, times in weight.as_powers_dict().items():
+        clocks[base.clock if isinstance(base, Pdf | Survival) else ""] += int(times) if times.is_Integer else 0
+    if "" not in clocks and [f.clock for f in factors if isinstance(f, Pdf)] == [max(clocks)]:
         return _by_parts(clocks, power, point)
     integrand = t**power * sympy.exp(sympy.Mul(-1, point, t)) * weight
     closed = None if weight.has(ClockAtom) else closed_integral(integrand, t, ZERO, sympy.oo)
     return sympy.Integral(integrand, (t, 0, sympy.oo)) if closed is None else closed
 
 
-def _by_parts(clocks: Sequence[str], power: int, point: Expr) -> Expr:
-    """The last clock wins the race if the others do not, so its integral follows from theirs."""
-    none_ended = sympy.Mul(*(Survival(clock, t) for clock in clocks))
-    others = (integral(none_ended / Survival(clock, t) * Pdf(clock, t), power, point) for clock in clocks[:-1])
+def _by_parts(clocks: Mapping[str, int], power: int, point: Expr) -> Expr:
+    """The last clock, or one of its like, wins the race if the others do not, so its integral follows from theirs."""
+    none_ended, (*first, last) = sympy.Mul(*(Survival(x, t) ** count for x, count in clocks.items())), sorted(clocks)
+    others = (clocks[x] * integral(none_ended / Survival(x, t) * Pdf(x, t), power, point) for x in first)
     start = power * integral(none_ended, power - 1, point) if power else ONE
-    return start - point * integral(none_ended, power, point) - sympy.Add(*others)
+    return (start - point * integral(none_ended, power, point) - sympy.Add(*others)) / clocks[last]
 
 
 def with_laws(expression: Expr, laws: Mapping[str, Law]) -> Expr:
@@ -106,10 +111,14 @@ def with_laws(expression: Expr, laws: Mapping[str, Law]) -> Expr:
     if not laws:
         return expression
     replacements: dict[Expr, Expr] = {}
-    for atom in expression.atoms(Transform, Moment):
-        if law := laws.get(atom.clock):
-            value = law.moment(int(atom.args[1])) if isinstance(atom, Moment) else _transform(law, *atom.args[1:])
-            replacements[atom] = atom if value is None else value
+    for moment in expression.atoms(Moment):
+        if (law := laws.get(moment.clock)) and (value := law.moment(int(moment.args[1]))) is not None:
+            replacements[moment] = value
+    for atom in expression.atoms(Transform):
+        # The point holds the transforms of what happens during a pause.
+        point = with_laws(atom.args[2], laws) if atom.args[2].has(ClockAtom) else atom.args[2]
+        value = _transform(law, atom.args[1], point) if (law := laws.get(atom.clock)) else None
+        replacements[atom] = Transform(atom.clock, atom.args[1], point) if value is None else value
     for whole in expression.atoms(sympy.Integral):
         if whole.limits == ((t, ZERO, sympy.oo),) and whole.has(ClockAtom):
             replacements[whole] = _race(whole, laws)
@@ -127,18 +136,18 @@ def _transform(law: Law, order: Expr, point: Expr) -> Expr | None:
 
 def _race(whole: sympy.Integral, laws: Mapping[str, Law]) -> Expr:
     """Write an integral over several laws piece by piece, and do the pieces that can be done."""
-    factors = sympy.Mul.make_args(whole.function)
-    known = {f: laws[f.clock].simplest() for f in factors if isinstance(f, Pdf | Survival) and f.clock in laws}
-    rest = sympy.Mul(*(factor for factor in factors if factor not in known))
+    heads = (x for x in whole.function.atoms(atoms.Cdf) if x.clock in laws and x.args[1] == t)
+    function = whole.function.xreplace({x: 1 - Survival(x.clock, t) for x in heads})
+    present = sorted((x for x in function.atoms(Pdf, Survival) if x.args[1] == t), key=str)
+    known = {f: laws[f.clock].simplest() for f in present if f.clock in laws}
     instants = [(f, law.arguments[0]) for f, law in known.items() if isinstance(f, Pdf) and isinstance(law, Fixed)]
     pieces = []
     for factor, law in known.items():
-        if not instants or factor != instants[0][0]:
-            survival = isinstance(factor, Survival)
-            pieces.append(laws[factor.clock].pieces(survival) or law.pieces(survival) or [(factor, ZERO, sympy.oo)])
+        survival, own = isinstance(factor, Survival), ONE if instants and factor == instants[0][0] else factor
+        pieces.append(laws[factor.clock].pieces(survival) or law.pieces(survival) or [(own, ZERO, sympy.oo)])
     total = ZERO
     for choice in itertools.product(*pieces):
-        integrand = rest * sympy.Mul(*(formula for formula, _, _ in choice))
+        integrand = function.xreplace({factor: piece[0] for factor, piece in zip(known, choice, strict=True)})
         low = _extreme(sympy.Max, [start for _, start, _ in choice], ZERO)
         high = _extreme(sympy.Min, [end for _, _, end in choice], sympy.oo)
         if instants:

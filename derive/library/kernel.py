@@ -25,6 +25,7 @@ class KernelView:
         self._formulas, self._exported = solution.formulas, solution.formulas.exported
         with solution.lock:
             self._kernel = self._formulas.most_general.kernel
+            self._kernel.require_periods()
             self._forms = Forms(solution.process.unknowns.abbreviations, self._kernel.built_in)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import sympy
@@ -23,7 +24,8 @@ from derive.library.turns import in_turn
 from derive.model.grids import known_name
 from derive.notation.latex import number
 from derive.notation.layout import Equation, Layout, aligned_rows, for_notebook, one_display
-from derive.renewal.measures import When
+from derive.numeric.independence import each_on_its_own
+from derive.renewal.measures import When, when_asked
 from derive.symbolic import requests
 from derive.symbolic.formulas import Level
 from derive.symbolic.sheets import Sheet
@@ -51,7 +53,8 @@ def _evaluate(model: Model, when: When, names: list[str] | None, given: Mapping[
             laws |= {} if isinstance(clock.law, General) else {name: "general"}
     solution = solution_of(model.replace(law=laws) if laws else model)
     with solution.lock:
-        return solution.numbers.values(solution.measures.questions(when, names), values)
+        questions, answer = solution.measures.questions(when, names), partial(solution.numbers.values, given=values)
+        return answer(questions) if names else each_on_its_own(questions, answer)[0]
 
 
 class Measure:
@@ -159,7 +162,7 @@ class Measure:
     def _repr_latex_(self) -> str | None:
         try:
             self._formulas.reach.require([self._expression], limits.SHOWN_OPERATIONS)
-            is_small = self._formulas.most_general.kernel.size <= _LARGEST_KERNEL_SHOWN
+            is_small = self._formulas.most_general.size <= _LARGEST_KERNEL_SHOWN
             return for_notebook(aligned_rows(*self._equations(None))) if is_small else None
         except DeriveError:
             return None
@@ -219,7 +222,15 @@ class Result(Mapping[str, Measure]):
     @in_turn
     def digits(self, digits: int) -> dict[str, Decimal]:
         """Return every measure to this many correct digits."""
-        return self._solution.numbers.digits(self._solution.measures.questions(), {}, digits)
+        answer = partial(self._solution.numbers.digits, given={}, digits=digits)
+        return each_on_its_own(self._solution.measures.questions(), answer)[0]
+
+    @in_turn
+    def errors(self, *, at: Any = None, until: Any = None) -> dict[str, Any]:
+        """Return the estimated error of each value that depends on clocks of different ages. Others are not listed."""
+        when, time = when_asked(at, until)
+        answer = partial(self._solution.numbers.errors, given={} if time is None else {"t": time})
+        return each_on_its_own(self._solution.measures.questions(when), answer)[0]
 
     def __repr__(self) -> str:
         return f"<Result of {self.model.name}: {', '.join(self)}>"

@@ -31,6 +31,8 @@ class Discards:
     def of(self, clock: str) -> list[Transition]:
         """Return the transitions that stop a clock before its end, if it can start afresh later."""
         running, paused = self._running(clock), self._model.clocks[clock].paused_in
+        if isinstance(self._model.clocks[clock].law.simplest(), Exponential):
+            return []
 
         def keeps(move: Transition) -> bool:
             return clock not in (move.clock, *move.restart) and (move.target in running or move.target in paused)
@@ -50,14 +52,13 @@ class Discards:
         return found
 
     def doubts(self) -> Iterator[Problem]:
-        for name, clock in self._model.clocks.items():
-            if not isinstance(clock.law.simplest(), Exponential):
-                for move in [x for x in self.of(name) if self._looks_like_a_pause(name, x)][:1]:
-                    yield self._model.source.problem(
-                        move.key,
-                        f"this interrupts {name}, which starts afresh on the return to {move.source}. If it should "
-                        f'resume, give the clock paused_in = ["{move.target}"]; if not, add restart = ["{name}"] here',
-                    )
+        for name in self._model.clocks:
+            for move in [x for x in self.of(name) if self._looks_like_a_pause(name, x)][:1]:
+                yield self._model.source.problem(
+                    move.key,
+                    f"this interrupts {name}, which starts afresh on the return to {move.source}. If it should "
+                    f'resume, give the clock paused_in = ["{move.target}"]; if not, add restart = ["{name}"] here',
+                )
 
     def _looks_like_a_pause(self, clock: str, move: Transition) -> bool:
         """A repair is interrupted at random, and the system comes straight back to the same repair.

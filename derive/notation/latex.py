@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from itertools import pairwise
@@ -235,6 +236,19 @@ def number_from_text(text: str) -> str:
     if exponent:
         return ("" if mantissa == "1" else rf"{mantissa} \times ") + f"10^{{{int(exponent)}}}"
     return {"inf": r"\infty", "-inf": r"-\infty", "nan": r"\textrm{undefined}"}.get(text, text)
+
+
+def rounded_up(error: float) -> float:
+    """Return an error with one digit."""
+    unit = 10.0 ** math.floor(math.log10(error)) if 0 < error < math.inf else 0
+    return math.ceil(error / unit) * unit if unit else error
+
+
+def digits_within(value: float, error: float, most: int) -> int:
+    """Return how many digits of a value reach to the place of its error."""
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return most
+    return min(most, max(1, 1 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))))
 
 
 def decimal_text(value: float, digits: int = FULL) -> str:

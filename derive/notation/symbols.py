@@ -35,6 +35,8 @@ _LETTERS = {
     "j": r"j \jmath",
     "k": r"k l \ell",
     "state": "P p X",
+    "return": r"r \rho \chi",
+    "rate": r"a \gamma \eta",
     "generator": r"\mathbf{Q}",
 }
 _MEASURE_LETTERS = {"mtsf": ("R", "Z"), "availability": ("A", "M"), "time": ("B C H Y", "W"), "count": ("V", "v")}
@@ -123,8 +125,8 @@ class Symbols:
     def _clock_letters(self) -> dict[str, tuple[str, str, str, str]]:
         """Return each clock's letters for density and distribution, their subscript, and that of its mean."""
         found, free = {}, set(self._taken)
-        parts = {name: split_name(name) for name in self.model.clocks}
-        for name, clock in self.model.clocks.items():
+        parts = {name: split_name(name) for name in self.model.unlike_clocks}
+        for name, clock in self.model.unlike_clocks.items():
             letter, subscript = parts[name]
             whole = clock.latex or subscripted(letter, subscript).replace(r"\mathit", r"\mathrm")
             one_letter = len({x for x, _ in parts.values()}) == 1 and len(set(parts.values())) == len(parts)
@@ -139,7 +141,8 @@ class Symbols:
             else:
                 whole = rf"\textrm{{{escape(name)}}}" if twin else whole
                 found[name] = "", "", whole, whole if twin else of_mean
-        return {n: (a or self.letter("density"), b or self.letter("cdf"), c, d) for n, (a, b, c, d) in found.items()}
+        own = {n: (a or self.letter("density"), b or self.letter("cdf"), c, d) for n, (a, b, c, d) in found.items()}
+        return {name: own[clock.like or name] for name, clock in self.model.clocks.items()}
 
     def _measure_letters(self, query: Query, label: str) -> tuple[str, str]:
         if label == "unavailability":

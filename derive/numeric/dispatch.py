@@ -5,10 +5,10 @@ from __future__ import annotations
 import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any
 
 from derive import limits
@@ -33,7 +33,7 @@ _MANY_POINTS, _GRAPH_FOR_ARRAYS = 2000, GraphSize(40_000, _SMALL_GRAPH.region)
 # Beyond this, the graph is no use as a second try.
 _TOLERABLE_GRAPH = GraphSize(limits.OPERATIONS, region=100)
 _LARGEST_GRAPH = GraphSize(limits.OPERATIONS, limits.STATES_UNDER_A_CLOCK)
-_AT_ONE_POINT = "an integral did not settle|a value is missing|a passage is beyond"
+_AT_ONE_POINT = "an integral did not settle|a value is missing|the densities of|a passage is beyond"
 _INVERTED = "a faint value in time may lose digits, since its transform had to be inverted"
 _ADVICE = "Try fewer states, such as by counting like units; or `derive simulate`, which gives estimates"
 
@@ -48,7 +48,8 @@ class Dispatcher:
         self.domain = self.program.domain
         self.scalar = Evaluator(process.model, self.program.node)
         self.sparse = Evaluator[Question](process.model, lambda question: self.sparse_program.node(question))
-        self._size = cache(partial(graph_size, process, process.staged))
+        self.ageing = Evaluator[Question](process.model, lambda question: self.ageing_program.node(question))
+        self._size = cache(lambda goals, most: graph_size(process, process.part(goals).staged, goals, most))
 
     @cached_property
     def sparse_program(self) -> Program:
@@ -56,16 +57,42 @@ class Dispatcher:
 
         return SparseProgram(self.process, self.measures, self.program.graph)
 
+    @cached_property
+    def ageing_program(self) -> Program:
+        from derive.numeric.ageing.densities import AgeingProgram
+
+        def others(query: Query) -> Program:
+            return self._program_of(self.method_for(Question(query)))
+
+        return AgeingProgram(self.process, self.measures, self.program.graph, others)
+
+    def _program_of(self, method: Method[Question]) -> Program:
+        return (
+            self.ageing_program
+            if method is self.ageing
+            else self.sparse_program
+            if method is self.sparse
+            else self.program
+        )
+
+    def needs_ages(self, question: Question) -> bool:
+        if not (self.process.obstacle or self.process.staged.has_pauses):
+            return False
+        return any(self.process.needs_ages(x, question.when != "long run") for x in question.expression.atoms(Query))
+
     def fits(self, questions: Iterable[Question], most: GraphSize = _LARGEST_GRAPH) -> bool:
         """Tell whether the scalar graph of these questions stays within a size."""
-        sizes = (self._size(goals, most.operations) for goals in systems_of(x.expression for x in questions))
+        systems = systems_of(x.expression for x in questions)
+        sizes = (self._size(goals, most.operations) for goals in systems if not self.process.part(goals).obstacle)
         return all(size.operations <= most.operations and size.region <= most.region for size in sizes)
 
     def method_for(self, question: Question, points: int = 1) -> Method[Question]:
         """The one place where methods are chosen, from an estimate of their cost for so many points."""
-        process, most = self.process, _SMALL_GRAPH
-        if question.when != "long run" and process.is_markov and question.expression.has(Query):
-            return self.scalar if len(process.staged.reached) <= LARGEST_MATRIX else self.sparse
+        if self.needs_ages(question):
+            return self.ageing
+        parts, most = list(map(self.process.part, systems_of([question.expression]))), _SMALL_GRAPH
+        if question.when != "long run" and parts and parts[0].is_markov:
+            return self.scalar if len(parts[0].staged.reached) <= LARGEST_MATRIX else self.sparse
         if _order(question) > 1:
             most = _LARGEST_GRAPH
         elif points >= _MANY_POINTS:
@@ -74,8 +101,7 @@ class Dispatcher:
 
     def node(self, question: Question, points: int) -> Node:
         """Return the node that the better method would run, for generated code."""
-        program = self.sparse_program if self.method_for(question, points) is self.sparse else self.program
-        return program.node(question)
+        return self._program_of(self.method_for(question, points)).node(question)
 
     def _groups(self, questions: Sequence[Question], points: int = 1) -> dict[Method[Question], list[Question]]:
         groups = defaultdict(list)
@@ -99,6 +125,8 @@ class Dispatcher:
             try:
                 found.update(zip(group, method.values(group, values, rough), strict=True))
             except _OutOfReachError as error:
+                if method is self.ageing:
+                    raise TooLargeError(f"{error}; `derive simulate` gives estimates") from None
                 if not self.fits(group, _TOLERABLE_GRAPH):
                     raise TooLargeError(f"the model cannot be solved: {error}. {_ADVICE}") from None
                 if self.process.is_markov and any(x.when != "long run" for x in group):
@@ -111,13 +139,17 @@ class Dispatcher:
         self.domain.check(values)
         found: dict[Question, Decimal] = {}
         for method, group in self._groups(questions).items():
-            if method is self.sparse:
+            if method in (self.sparse, self.ageing):
                 self.require_graph(group, "more digits than floating point has", "leave out --digits")
             own = self.scalar if method is self.sparse else method
             found.update(zip(group, own.digits(group, values, digits), strict=True))
         return [found[question] for question in questions]
 
-    def require_graph(self, questions: Iterable[Question], wish: str, advice: str) -> None:
+    def require_graph(self, questions: Collection[Question], wish: str, advice: str) -> None:
+        if any(map(self.needs_ages, questions)):
+            raise TooLargeError(
+                f"clocks of different ages are followed numerically, which cannot give {wish}; {advice}"
+            )
         if not self.fits(questions):
             raise TooLargeError(
                 f"with {len(self.process.staged.origins):,} states the model is too large for {wish}: that needs more "

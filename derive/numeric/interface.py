@@ -25,6 +25,8 @@ class Cost(IntEnum):
     DEEP = 3
     #: Each point is a large system of its own.
     SPARSE = 4
+    #: And is refined until it settles, which gives only some digits.
+    AGES = 5
 
 
 class Method(Protocol[Asked_contra]):

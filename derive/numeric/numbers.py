@@ -11,10 +11,12 @@ from typing import Any
 import sympy
 
 from derive import limits
-from derive.errors import DeriveError, ModelError
+from derive.errors import DeriveError, ModelError, UndefinedError
+from derive.formula.atoms import Cutoff, Slope
 from derive.kernel.process import Process
 from derive.model.parser import parse_number
-from derive.numeric.dispatch import Dispatcher
+from derive.numeric.dispatch import Dispatcher, while_searching
+from derive.numeric.independence import each_on_its_own
 from derive.numeric.interface import Values
 from derive.numeric.slopes import Slopes
 from derive.renewal.measures import Measures, Question
@@ -38,8 +40,17 @@ class Numbers:
         for name, value in results.items():
             is_undefined = math.isnan(value) if isinstance(value, float) else (value != value).any()
             if is_undefined and not questions[name].has_slope:
-                raise self._undefined(name, values)
+                raise self._undefined(name, values, self.raw.needs_ages(questions[name]))
         return results
+
+    def errors(self, questions: Mapping[str, Question], given: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the estimated error of each value that comes from the densities of ages. A derivative has none."""
+        asked = {name: x._replace(is_error=True) for name, x in questions.items() if self.raw.needs_ages(x)}
+        asked = {name: x for name, x in asked.items() if not x.expression.has(Slope, Cutoff)}
+        with while_searching():
+            return (
+                dict(zip(asked, self.raw.values(list(asked.values()), self._with(given)), strict=True)) if asked else {}
+            )
 
     def _settled(self, questions: Mapping[str, Question], values: Values) -> dict[str, Any]:
         found = zip(questions, self.raw.values(list(questions.values()), values), strict=True)
@@ -59,19 +70,34 @@ class Numbers:
         return results
 
     @cached_property
-    def known_values(self) -> dict[str, float]:
-        """The measures whose parameters all have values and whose clocks all have laws."""
-        questions, values = self.measures.questions(), self.model.values
-        if not values.keys() >= set(self.raw.needs(list(questions.values()))):
-            questions = {name: x for name, x in questions.items() if values.keys() >= set(self.raw.needs([x]))}
-        return self._settled(questions, values)
+    def _known(self) -> tuple[dict[str, float], dict[str, str]]:
+        values = self.model.values
 
-    def _undefined(self, name: str, values: Values) -> DeriveError:
+        def settled(questions: Mapping[str, Question]) -> dict[str, float]:
+            if not values.keys() >= set(self.raw.needs(list(questions.values()))):
+                questions = {name: x for name, x in questions.items() if values.keys() >= set(self.raw.needs([x]))}
+            return self._settled(questions, values)
+
+        return each_on_its_own(self.measures.questions(), settled)
+
+    @property
+    def known_values(self) -> dict[str, float]:
+        """The measures that can be solved, whose parameters all have values and whose clocks all have laws."""
+        return self._known[0]
+
+    @property
+    def known_refusals(self) -> dict[str, str]:
+        return self._known[1]
+
+    @cached_property
+    def known_errors(self) -> dict[str, float]:
+        return self.errors(self.measures.questions(names=[x for x, y in self.known_values.items() if y == y]), {})
+
+    def _undefined(self, name: str, values: Values, by_ages: bool = False) -> DeriveError:
         if problems := self.domain.infinities(values):
             return ModelError(problems)
-        return DeriveError(
-            f"{name} has no value here: it is 0/0, or not real, or needs an integral that does not converge"
-        )
+        cause = "the densities of ages do not settle" if by_ages else "needs an integral that does not converge"
+        return UndefinedError(f"{name} has no value here: it is 0/0, or not real, or {cause}")
 
 
 def _as_value(name: str, value: Any) -> Any:

@@ -25,7 +25,7 @@ from derive.renewal.measures import Question
 # A limit of slopes is taken over steps of 1e-3 and less. Those from 0 can be far shorter than relative ones.
 _DECADES, _DECADES_FROM_ZERO = range(3, 13), range(3, 25)
 # Such a limit is accepted once it is this steady.
-_STEADY = 1e-6
+_STEADY, _STEADY_WITH_AGES = 1e-6, 1e-2
 # In an array, only this many points without a derivative are looked at one by one.
 _MOST_EDGES = 20
 
@@ -126,7 +126,8 @@ class Slopes:
             found.append(slope + 0.0 if can_move else None)
         slopes = [x for x in found if x is not None]
         size = abs(value / (float(values[parameter]) or 1)) * KINK + sum(map(abs, slopes))
-        if slopes and math.isfinite(size) and max(slopes) - min(slopes) <= _STEADY * size:
+        steady = _STEADY_WITH_AGES if raw.needs_ages(Question(expression)) else _STEADY
+        if slopes and math.isfinite(size) and max(slopes) - min(slopes) <= steady * size:
             return Sides(sum(slopes) / len(slopes))
         return Sides(math.nan, *found)
 

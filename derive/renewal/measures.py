@@ -39,6 +39,8 @@ class Question(NamedTuple):
     when: When = "long run"
     parameter: str = ""
     side: int = 0
+    #: Asks for an estimate of the value's error instead.
+    is_error: bool = False
 
     @property
     def has_slope(self) -> bool:
@@ -82,6 +84,14 @@ class Measures:
         return {
             x: name if self.written[name] == x else f"{name}.{next(numbers[name])}" for x, name in self.owners.items()
         }
+
+    @cached_property
+    def long_run_queries(self) -> list[Query]:
+        """All that the measures need, with the complements that stand in for some."""
+        rewritten = (x for name in self.written for x in self.with_complements(self[name]).atoms(TimeIn))
+        return list(
+            dict.fromkeys([*(x for x in self.owners if not isinstance(x, Passage)), *sorted(rewritten, key=str)])
+        )
 
     def is_basic(self, name: str) -> bool:
         """Tell whether a measure has equations of its own, as against being a formula in other measures."""

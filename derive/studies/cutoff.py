@@ -27,6 +27,8 @@ _COSTLY_SAMPLES, _COSTLY_DECADES = 25, 3
 _LEVEL_NOISE, _GAP_NOISE = 4e-15, 1e-13
 # A root is refined to the last digits of a float, whatever its size. An infinite gap is cut, to interpolate with it.
 _TO_THE_LAST_DIGIT, _LARGEST_GAP = {"xtol": 1e-300, "rtol": 1e-15}, 1e300
+# Values from the densities of ages have fewer digits, and so has the root.
+_NOISIER_WITH_AGES, _WITH_AGES = 1e5, 1e-9
 # The closest dips are searched, to this share of their width. One shallower than this share may be rounding.
 _MOST_DIPS, _DIP_TOLERANCE, _LEAST_DIP = 10, 1e-10, 1e-9
 
@@ -66,7 +68,7 @@ def cutoff(
 
     values = solution.model.values
     cost = solution.numbers.raw.cost([questions[measure]])
-    is_costly = cost == Cost.SPARSE and sympy.Symbol(parameter) in solution.measures.dynamic_parameters
+    is_costly = cost >= Cost.SPARSE and sympy.Symbol(parameter) in solution.measures.dynamic_parameters
     count = _COSTLY_SAMPLES if is_costly else _SAMPLES
     points = _between(*between, count) if between else _everywhere(solution, parameter, cost, is_costly)
     points = points[solution.numbers.domain.admits(values | {parameter: points})]
@@ -79,6 +81,9 @@ def cutoff(
         points, gaps = _with_turning_points(points, gaps, gap)
     typical = abs(gaps[np.abs(points - float(values.get(parameter, 1))).argmin()])
     noise = _LEVEL_NOISE * abs(level) if level or math.isinf(typical) else _GAP_NOISE * typical
+    tolerances = _TO_THE_LAST_DIGIT
+    if cost == Cost.AGES:
+        noise, tolerances = noise * _NOISIER_WITH_AGES, {**tolerances, "rtol": _WITH_AGES}
     signs = np.where(np.abs(gaps) <= noise, 0, np.sign(gaps))
     clear, crossings = np.nonzero(signs)[0], []
 
@@ -87,7 +92,7 @@ def cutoff(
 
     for a, b in pairwise(clear):
         if signs[a] != signs[b] and np.sign(gap(points[a])[0]) == signs[a] == -np.sign(gap(points[b])[0]):
-            root = brentq(finite_gap, points[a], points[b], disp=False, **_TO_THE_LAST_DIGIT)
+            root = brentq(finite_gap, points[a], points[b], disp=False, **tolerances)
             # A pole changes the sign too, but the measure grows towards it.
             if abs(gap(root)[0]) <= min(abs(gaps[a]), abs(gaps[b])):
                 crossings.append(Crossing(float(root), bool(signs[b] > 0)))
@@ -114,7 +119,7 @@ def _everywhere(solution: Solution, parameter: str, cost: Cost, is_costly: bool)
     model, symbol = solution.model, sympy.Symbol(parameter)
     centre = abs(float(model.values.get(parameter, 1))) or 1.0
     shaping = solution.measures.dynamic_parameters if model.kernel else solution.measures.law_parameters
-    if is_costly and symbol in shaping:
+    if is_costly and (symbol in shaping or cost == Cost.AGES):
         positive = centre * np.geomspace(1 / _NARROW_FACTOR, _NARROW_FACTOR, _COSTLY_SAMPLES)
     elif is_costly:
         # Far out, a clock's period is so stiff that a long one may be out of reach.

@@ -33,6 +33,8 @@ _LEVEL = 1e-6
 _FURTHER, _STEEPER = 100, 10
 # A descent goes on until only rounding is left. Newton's steps follow, with differences over this share of a range.
 _DESCENT, _NEWTON_STEPS, _DIFFERENCE = {"ftol": 1e-15, "gtol": 1e-13}, 3, 1e-6
+# The same for values from the densities of ages, and the share within which two of those are equal.
+_ROUGH_DESCENT, _ROUGH_TIE = {"ftol": 1e-11, "gtol": 1e-7, "maxls": 8}, 1e-7
 # A kink is closed in on by a wide simplex and then a narrow one, down to this share of a range.
 _SIMPLEX_SIZES, _SIMPLEX_END = (0.01, 1e-4), 1e-12
 # The shares of a cost that are put down to rounding: between optima, in a Newton step, and along a plateau.
@@ -104,7 +106,9 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
     def point(unit: Any) -> dict[str, float]:
         return dict(zip(names, box.values(unit[None])[0].tolist(), strict=True))
 
-    samples = _samples(len(names), solution.numbers.raw.cost([minimised]) == Cost.SPARSE)
+    price = solution.numbers.raw.cost([minimised])
+    # Slopes are then differences, which can neither place a kink nor add digits.
+    is_rough, samples = price == Cost.AGES, _samples(len(names), price >= Cost.SPARSE)
     costs = cost(samples)
     finite = costs[np.isfinite(costs)]
     candidates, spread = [], np.median(finite) - finite.min() if len(finite) else 0.0
@@ -116,22 +120,24 @@ def optimize(solution: Solution, measure: str, ranges: Mapping[str, tuple[float,
             jac=True,
             method="L-BFGS-B",
             bounds=[(0, 1)] * len(names),
-            options=_DESCENT,
+            options=_ROUGH_DESCENT if is_rough else _DESCENT,
         )
-        candidates.append(_at_a_corner(_polished(found.x, gradient, height), gradient, height, spread))
+        candidates.append(
+            found.x if is_rough else _at_a_corner(_polished(found.x, gradient, height), gradient, height, spread)
+        )
     candidates = sorted(candidates or [samples[costs.argmin()]], key=height)
     best = _pushed_outward(candidates[0], gradient, height) if np.isfinite(costs.min()) else candidates[0]
     lowest, axes = height(best), np.eye(len(names))
 
     def as_good(unit: Any) -> bool:
-        return bool(np.all(np.isclose(cost(unit), lowest, rtol=_TIE_NOISE, atol=0)))
+        return bool(np.all(np.isclose(cost(unit), lowest, rtol=_ROUGH_TIE if is_rough else _TIE_NOISE, atol=0)))
 
     flat = [name for name, axis in zip(names, axes, strict=True) if as_good(np.where(axis, _PROBES, best))]
     edge = [name for name, u in zip(names, best, strict=True) if u in (0, 1) and name not in flat]
     distant = (u for u in candidates[1:] if np.abs(u - best).max() > _APART)
     ties = [point(u) for u in distant if as_good(u[None]) and not as_good((u[None] + best) / 2)]
     kinks = {}
-    for k in _unsteady(best, gradient, spread) if np.isfinite(lowest) else ():
+    for k in _unsteady(best, gradient, spread) if np.isfinite(lowest) and not is_rough else ():
         beside = (best + side * _BESIDE * axes[k] for side in (-1, 1))
         left, right = (float(slope_sign * gradient(u)[k] / box.stretch(box.values(u[None])[0])[k]) for u in beside)
         kinks[names[k]] = left, right

@@ -30,6 +30,8 @@ _TRIALS, _ATTEMPTS, _BOLD_ATTEMPTS = 5, 100, 20
 _DIGITS, _PRECISE, _FLOATING = 30, Decimal("1e-27"), Decimal("1e-9")
 # What the inversion of a transform promises, twice over.
 _INVERTED = Decimal("2e-6")
+# Likewise for the densities of ages.
+_AGED, _AGED_IN_TIME = Decimal("2e-6"), Decimal("2e-4")
 # That tells little about a number this close to 0 or 1. Raised to the power below, all parameters are of one size.
 _FAINT, _EVENING = 1000 * _INVERTED, 0.1
 # A function of time is tried from this share of the shortest time to this multiple of the longest, the middle first.
@@ -196,6 +198,8 @@ class _Contest:
             (printed, ours), tolerance = map(Decimal, self.numbers.values(questions, values)), _FLOATING
             if self.entry.is_in_time:
                 tolerance = floor = _INVERTED
+            if self.numbers.needs_ages(self.ours):
+                tolerance, floor = (_AGED_IN_TIME, _AGED_IN_TIME) if self.entry.is_in_time else (_AGED, floor)
         if printed.is_nan() or formula.has(sympy.I):
             printed = _through_complex_numbers(self.model.with_values(values).put_values(formula))
         are_finite = printed.is_finite() and ours.is_finite()
@@ -216,15 +220,21 @@ def _through_complex_numbers(formula: Expr) -> Decimal:
 
 def _variants(solution: Solution, formula: Expr) -> Iterator[tuple[Dispatcher, dict[str, Law]]]:
     model = solution.model
-    open_clocks = [name for name, clock in model.clocks.items() if isinstance(clock.law, General)]
+    open_clocks = [name for name, clock in model.unlike_clocks.items() if isinstance(clock.law, General)]
     if not open_clocks:
         yield solution.numbers.raw, {}
     named = {atom.clock for atom in formula.atoms(ClockAtom)}
-    changed = [name for name in model.clocks if name in open_clocks or (name in named and solution.formulas.general)]
+    changed = [
+        name
+        for name in model.unlike_clocks
+        if name in open_clocks or (name in named and solution.formulas.top_level == "general")
+    ]
     if changed:
         spans = ((sympy.Rational(k + 1, 4), sympy.Integer(2 * k + 3)) for k in range(len(changed)))
         laws = dict(zip(changed, map(BY_NAME["uniform"], spans), strict=True))
-        clocks = {name: replace(clock, law=laws.get(name, clock.law)) for name, clock in model.clocks.items()}
+        clocks = {
+            name: replace(clock, law=laws.get(clock.like or name, clock.law)) for name, clock in model.clocks.items()
+        }
         model = replace(model, clocks=clocks, overridden=frozenset())
         yield Dispatcher(process_of(model, state_space(model)), Measures(model)), laws
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from derive import limits
 from derive.errors import DeriveError
-from derive.numeric.interface import Cost
+from derive.numeric.independence import each_on_its_own
 from derive.solution import Solution
 
 # Called with the share of the work that is done.
@@ -57,11 +58,14 @@ def sweep(
     questions = known.timed_questions(measures, accumulated) if timed else known.questions("long run", measures)
     parts = []
     # The sparse solver shows its own progress, and passes through all times at once.
-    is_sparse = solution.numbers.raw.cost(list(questions.values())) == Cost.SPARSE
+    raw = solution.numbers.raw
+    is_sparse = any(raw.method_for(question) is not raw.scalar for question in questions.values())
     shows_progress = progress and (not timed if is_sparse else timed or size > _MANY_POINTS)
     for chunk in np.array_split(np.arange(size), min(size, _PROGRESS_STEPS) if shows_progress else 1):
         given = {**(settings or {}), **{name: x[chunk] for name, x in points.items()}}
-        parts.append(solution.numbers.values(questions, given))
+        answer = partial(solution.numbers.values, given=given)
+        parts.append(answer(questions) if measures else each_on_its_own(questions, answer)[0])
+        questions = {name: questions[name] for name in parts[-1]}
         if progress:
             progress((chunk[-1] + 1) / size)
     values = {name: np.concatenate([part[name] for part in parts]).reshape(shape) for name in questions}

@@ -87,7 +87,7 @@ def _expander(formulas: Formulas, level: Level | None, small: Sequence[Expr]) ->
         raise NoClosedFormError(
             f"the law of {clock} holds a small parameter, so there is no expansion for arbitrary laws"
         )
-    is_general = level == "general" or (level is None and not holding and kernels.general)
+    is_general = level == "general" or (level is None and not holding and formulas.top_level == "general")
     kernel = formulas.short_forms("general").forms.kernel if is_general else kernels.particular
     forms = ClosedForms(kernel, formulas.process, laws if holding and level else holding)
     if unknown := [name for name, law in holding.items() if law.transform(ONE) is None and forms.mentions(name)]:

@@ -12,15 +12,17 @@ import sympy
 
 from derive import limits
 from derive.errors import NoClosedFormError, TooLargeError
-from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, Passage, Query, Slope, s
+from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, Passage, Query, Slope, nameable_in, s
 from derive.formula.field import Field, Ratio, unknowns_of
 from derive.formula.graph import Graph, Node, ancestors
 from derive.formula.layers import Layered, layered_derivative, partial_derivative, to_fractions, to_layers
 from derive.formula.shorten import shortest
 from derive.kernel.periods import Kernel, Row
 from derive.kernel.process import Process
+from derive.kernel.symmetry import joined_integrals
 from derive.kernel.transforms import at_zero, familiar, with_laws
 from derive.laws import Law
+from derive.numeric.sizing import systems_of
 from derive.renewal.queries import Answers
 from derive.renewal.reduction import Reduction
 from derive.symbolic.fraction_free import fraction_free
@@ -54,7 +56,25 @@ class ClosedForms:
         """Return a kernel quantity at s = 0."""
         if transform.is_Atom:
             return transform.xreplace({s: sympy.S.Zero})
-        return with_laws(familiar(at_zero(transform)), self.laws)
+        return with_laws(familiar(at_zero(transform)).xreplace(self._joined), self.laws)
+
+    @cached_property
+    def _joined(self) -> dict[Expr, Expr]:
+        if not (shared := {clock.like for clock in self.model.clocks.values()} - {""}):
+            return {}
+        queries = dict.fromkeys(
+            x for value in self.model.measures.values() for x in sorted(value.atoms(Query), key=str)
+        )
+        columns, sums = [None, *(x for x in queries if not isinstance(x, Passage))], list[Expr]()
+        for goals in systems_of(queries):
+            kernel = self.kernel.at_rest(goals)
+            for row in () if kernel.obstacle else (kernel.row(i) for i in kernel.states if i not in kernel.rates):
+                sums += [*(sympy.Add(*row.gathered(x)) for x in columns[: 1 if goals else None]), *row.exits.values()]
+        return joined_integrals((familiar(at_zero(total)) for total in sums), shared)
+
+    def sums_over_like_clocks(self) -> list[Expr]:
+        wholes = (x for value in self._joined.values() for x in nameable_in(value))
+        return [with_laws(x, self.laws) for x in wholes if any(y.is_Add for y in sympy.Mul.make_args(x.args[0]))]
 
     def _leaf(self, value: Expr) -> Node:
         return self.graph.lift(Fraction(value.p, value.q)) if value.is_Rational else self.graph.input(value)
@@ -64,13 +84,47 @@ class ClosedForms:
             value = self._leaf(self.value(transform))
             return value if shift is self.graph.zero else value + shift * self._leaf(self.value(transform.diff(s)))
 
-        rows = self.kernel.absorbing(targets).rows()
-        return self.kernel.space.initial, {i: x.map(self._leaf if x.in_rates else first_order) for i, x in rows.items()}
+        kernel = self.kernel.at_rest(targets) if shift is self.graph.zero else self.kernel.absorbing(targets)
+        return kernel.space.initial, {
+            i: x.map(self._rate if x.in_rates else first_order) for i, x in kernel.rows().items()
+        }
+
+    def _rate(self, rate: Expr) -> Node:
+        return self._leaf(self._with_means(rate))
+
+    def _with_means(self, rate: Expr) -> Expr:
+        return with_laws(rate, self.laws) if self.kernel.obstacle else rate
+
+    def has(self, expression: Expr) -> bool:
+        """Tell whether all equations of an expression's queries have a kernel."""
+        return not any(kernel.obstacle for kernel in self._kernels_of(expression))
+
+    def require(self, expression: Expr) -> None:
+        for kernel in self._kernels_of(expression):
+            kernel.require_periods()
+
+    def _kernels_of(self, expression: Expr) -> list[Kernel]:
+        systems = systems_of([expression]) if self.kernel.obstacle else ()
+        return [self.kernel.at_rest(goals) for goals in systems if not self.model.starts_in(goals)]
+
+    @cached_property
+    def kernels(self) -> list[Kernel]:
+        """The kernel of the whole or, if there is none, those that the measures do have."""
+        found = self._kernels_of(sympy.Tuple(*self.model.measures.values())) if self.kernel.obstacle else [self.kernel]
+        return [kernel for kernel in found if not kernel.obstacle]
+
+    @property
+    def size(self) -> int:
+        return max((kernel.size for kernel in self.kernels), default=0)
 
     def rows(self, targets: Collection[str]) -> dict[int, Row[Expr]]:
         """Return the equations at s = 0, with these states absorbing."""
-        rows = self.kernel.absorbing(targets).rows()
-        return {state: row if row.in_rates else row.map(self.value) for state, row in rows.items()}
+        rows = self.kernel.at_rest(targets).rows()
+        return {state: row.map(self._with_means if row.in_rates else self.value) for state, row in rows.items()}
+
+    def all_rows(self) -> Iterator[Row[Expr]]:
+        for kernel in self.kernels:
+            yield from self.rows([kernel.space.origin(state) for state in kernel.space.goals]).values()
 
     def node(self, query: Query) -> Node:
         """Return the plain elimination."""
@@ -112,7 +166,8 @@ class ClosedForms:
     @cached_property
     def _groups(self) -> list[Expr]:
         """The sums that recur in the kernel's denominators, such as exit rates, to be kept together."""
-        rows = self.kernel.rows().values() if len(self.kernel.states) <= _MOST_STATES_GROUPED else ()
+        kernels = [x.at_rest(()) for x in self.kernels if len(x.states) <= _MOST_STATES_GROUPED]
+        rows = [row for kernel in kernels for row in kernel.rows().values()]
         stays = [1 / sympy.Add(*row.exits.values()) for row in rows if row.in_rates and row.exits]
         stays += [self.value(stay) for row in rows if not row.in_rates for stay in row.stays.values()]
         powers = {power for stay in stays for power in stay.atoms(sympy.Pow)}
@@ -146,7 +201,7 @@ class ClosedForms:
     def mentions(self, clock: str) -> bool:
         """Tell whether the equations still hold a transform or an integral of a clock."""
         return any(
-            x.clock == clock for row in self.rows(()).values() for value in row.values() for x in value.atoms(ClockAtom)
+            x.clock == clock for row in self.all_rows() for value in row.values() for x in value.atoms(ClockAtom)
         )
 
     def as_shown(self, expression: Expr) -> Expr:

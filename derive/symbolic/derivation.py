@@ -11,6 +11,7 @@ from derive.formula.atoms import Expr, MeanTime, Named, Passage, Query
 from derive.formula.layers import Layered
 from derive.kernel.periods import Kernel
 from derive.kernel.transforms import at_zero
+from derive.renewal.measures import Measures
 from derive.symbolic.quantities import Quantities, at_start
 from derive.symbolic.systems import RenewalSystem
 
@@ -43,10 +44,10 @@ class Working:
 
 
 class Derivation:
-    """The derivations that share one kernel. `labels` name the queries."""
+    """The derivations that share one kernel."""
 
-    def __init__(self, kernel: Kernel, labels: dict[Query, str]) -> None:
-        self.kernel, self.labels = kernel, labels
+    def __init__(self, kernel: Kernel, measures: Measures) -> None:
+        self.kernel, self.labels, self._model = kernel, measures.labels, measures.model
         self.steps = cache(self._steps)
         self._passages: dict[tuple[str, ...], RenewalSystem] = {}
 
@@ -67,8 +68,9 @@ class Derivation:
     def system(self, query: Query) -> tuple[RenewalSystem, dict[int, FreeTerm]]:
         """Return a query's equations and their free terms, unsolved."""
         is_passage = isinstance(query, Passage)
-        if is_passage and self.kernel.space.origin(self.kernel.space.initial) in query.names:
+        if is_passage and self._model.starts_in(query.names):
             raise NoClosedFormError("the system starts in one of these states, so there are no equations to solve")
+        self.kernel.absorbing(query.names if is_passage else ()).require_periods()
         equations = self._passage(query.names) if is_passage else self.long_run
         free = {}
         for state in equations.states:
@@ -79,7 +81,8 @@ class Derivation:
         return equations, free
 
     def _steps(self, query: Query) -> Working:
-        if len(self.kernel.states) > _MOST_STATES:
+        is_apart = self.kernel.obstacle and isinstance(query, Passage)
+        if len(self.kernel.absorbing(query.names if is_apart else ()).states) > _MOST_STATES:
             raise _too_large()
         equations, free = self.system(query)
         numerator = equations.weighted({state: term.name for state, term in free.items()})

@@ -45,39 +45,46 @@ class Formulas:
         return Kernels(self.process)
 
     @cached_property
-    def general(self) -> ClosedForms | None:
-        return ClosedForms(self.kernels.general, self.process, {}) if self.kernels.general else None
+    def general(self) -> ClosedForms:
+        return ClosedForms(self.kernels.general, self.process, {})
 
     @cached_property
     def particular(self) -> ClosedForms:
-        if self.general and all(isinstance(law, General) for law in self.kernels.laws.values()):
+        if all(isinstance(law, General) for law in self.kernels.laws.values()):
             return self.general
         return ClosedForms(self.kernels.particular, self.process, self.kernels.laws)
 
     @property
     def most_general(self) -> ClosedForms:
-        return self.general or self.particular
+        return self.general if self.top_level == "general" else self.particular
 
-    @property
+    @cached_property
     def top_level(self) -> Level:
-        return "general" if self.general else "particular"
+        """Laws are arbitrary unless the model's own give more measures a formula."""
+        lacking = (query for query in self.measures.labels if not self.general.has(query))
+        return "particular" if any(self.particular.has(query) for query in lacking) else "general"
+
+    def require(self, expression: Expr, level: Level) -> None:
+        """Refuse an expression whose equations have no kernel at this level."""
+        if level == "general" and not self.general.has(expression) and self.particular.has(expression):
+            cause = "the clocks differ in age, so there is no formula for arbitrary laws; use the particular level"
+            raise NoClosedFormError(cause)
+        (self.most_general if level == "kernel" else self._at(level)).require(expression)
 
     @cached_property
     def derivation(self) -> Derivation:
-        return Derivation(self.most_general.kernel, self.measures.labels)
+        return Derivation(self.most_general.kernel, self.measures)
 
     def _at(self, level: Level) -> ClosedForms:
         if level not in ("general", "particular"):
             cause = f"the level is kernel, general or particular, and layers have the last two; not {level!r}"
             raise DeriveError(cause)
-        if level == "general" and self.general is None:
-            cause = "the clocks differ in age, so there is no formula for arbitrary laws; use the particular level"
-            raise NoClosedFormError(cause)
-        return self.most_general if level == "general" else self.particular
+        return self.general if level == "general" else self.particular
 
     def single(self, expression: Expr, level: Level, budget: Budget = ON_REQUEST) -> Expr:
         """Return an expression in queries as a single formula, with the model's abbreviations."""
         self.reach.require([expression])
+        self.require(expression, level)
         if level != "kernel":
             found = self._at(level).single(expression, budget)
         elif expression.has(Slope, Cutoff):
@@ -94,7 +101,7 @@ class Formulas:
     def short_forms(self, level: Level | None = None) -> ShortForms:
         forms = self._at(level or self.top_level)
         if forms not in self._short_forms:
-            general = None if forms is self.most_general else self.short_forms()
+            general = self.short_forms() if self.most_general is self.general is not forms else None
             self._short_forms[forms] = ShortForms(
                 forms, self.measures, self.process.unknowns, self.symbols.parts, general
             )
@@ -103,6 +110,7 @@ class Formulas:
     def layered(self, name: str, level: Level | None = None) -> Layered:
         """Return a measure as the report has it, or else by itself, with the parts that it needs."""
         self.reach.require([self.measures[name]])
+        self.require(self.measures[name], level or self.top_level)
         forms, symbol = self.short_forms(level), sympy.Symbol(name)
         is_shared = forms.is_small and symbol in forms.together.results
         found = (forms.together if is_shared else forms.apart([name])).layered(symbol)

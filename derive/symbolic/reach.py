@@ -13,6 +13,7 @@ from derive.formula.atoms import Expr
 from derive.kernel.process import Process
 from derive.numeric.sizing import graph_size, systems_of
 from derive.space.nesting import UnequalAgesError
+from derive.space.stages import with_begun_pauses
 from derive.space.states import StateSpace
 
 # A term of a kernel's entry takes as long to derive as this many operations of the elimination.
@@ -24,15 +25,18 @@ class Reach:
         self._process, self._operations = process, cache(self._count)
 
     @cached_property
-    def _space(self) -> StateSpace:
+    def _whole(self) -> StateSpace | None:
         """Formulas take laws apart only if they must."""
         with contextlib.suppress(UnequalAgesError):
-            _ = self._process.space.regenerative
-            return self._process.space
-        return self._process.staged
+            space = with_begun_pauses(self._process.space)
+            _ = space.regenerative
+            return space
+        return None
 
     def _count(self, goals: tuple[str, ...], most: int) -> float:
-        size = graph_size(self._process, self._space, goals, most)
+        if (part := self._process.part(goals)).obstacle:
+            return 0
+        size = graph_size(self._process, self._whole or part.staged, goals, most)
         return size.operations + _OPERATIONS_PER_TERM * size.terms
 
     def operations(self, expressions: Iterable[Expr], most: int = limits.SHOWN_OPERATIONS) -> float:

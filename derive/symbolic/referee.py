@@ -42,8 +42,8 @@ Outcome: TypeAlias = Literal["agrees", "differs", "no number", "unchecked"]
 _DIGITS, _BITS = 100, 400
 # The error of a part that has all those digits, and that of a sum of such parts.
 _PRECISE, _TRUE_ZERO = 1e-98, 1e-90
-# The relative error allowed to a part: in floating point, and where deep integrals are taken roughly.
-_FLOATING, _ROUGH = 1e-9, 1e-4
+# The relative error allowed to a part: in floating point, from ages, and where deep integrals are taken roughly.
+_FLOATING, _AGED, _ROUGH = 1e-9, 1e-5, 1e-4
 # Floating point cannot tell less than this from 0.
 _UNDERFLOW = 1e-270
 # An infinite mean is put in as a time that dwarfs all others, and a result beyond its root is infinite.
@@ -108,7 +108,7 @@ class Referee:
 
     def __init__(self, numbers: Dispatcher, kernels: Kernels) -> None:
         self._numbers, self._model = numbers, numbers.process.model
-        self._laws = laws = {**kernels.laws, **(kernels.general or kernels.particular).built_in}
+        self._laws = laws = {**kernels.laws, **kernels.general.built_in}
         self._translate = Expectations(self._model, laws, Shift(Graph().zero), kernels.matrices).translate
         self._parts = Evaluator(self._model, self._translate)
         self._known: dict[tuple[Any, ...], dict[Any, _Figure]] = {}
@@ -262,8 +262,9 @@ class Referee:
         fresh = [x for x in asked if x not in known or (known[x][1] == _ROUGH and not rough)]
         exact = fresh if method.cost(fresh) == Cost.EXACT else [x for x in fresh if method.cost([x]) == Cost.EXACT]
         deep = [x for x in fresh if rough and x not in exact and method.cost([x]) == Cost.DEEP]
-        rest = [x for x in fresh if x not in exact and x not in deep]
-        for group, error in ((exact, 0.0), (deep, _ROUGH), (rest, _FLOATING)):
+        aged = [x for x in fresh if x not in exact and method.cost([x]) == Cost.AGES]
+        rest = [x for x in fresh if x not in exact and x not in deep and x not in aged]
+        for group, error in ((exact, 0.0), (deep, _ROUGH), (aged, _AGED), (rest, _FLOATING)):
             if group:
                 found = (
                     method.values(group, values, error == _ROUGH) if error else method.digits(group, values, _DIGITS)

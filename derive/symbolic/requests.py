@@ -92,6 +92,7 @@ def exact(formulas: Formulas, names: Sequence[str], level: Level | None, as_frac
     singles, provisos = dict[Expr, Expr](), dict[Expr, Sequence[Proviso]]()
     for name in chosen:
         with refusing(name, refusals):
+            formulas.require(measures[name], level)
             if is_single:
                 formula = measures.written[name] if name in standing else formulas.single(measures[name], level)
                 singles[sympy.Symbol(name)] = formula
@@ -99,6 +100,8 @@ def exact(formulas: Formulas, names: Sequence[str], level: Level | None, as_frac
                 # A derivative that has no formula is refused here, by itself.
                 forms.forms.layered(measures[name])
     wanted = {sympy.Symbol(x): x for x in chosen if x not in (refusals or {})}
+    if refusals and not any(forms.forms.has(query) for query in measures.labels):
+        raise NoClosedFormError(next(iter(refusals.values())))
     if is_single:
         found = with_wholes_named(formulas.symbols.parts, Sheet({}, singles))
     else:

@@ -12,6 +12,7 @@ from derive import limits
 from derive.errors import TooLargeError
 from derive.formula.atoms import Cutoff, Expr, MeanTime, Passage, Query, Slope, nameable_in
 from derive.formula.layers import Layered, leaves_of
+from derive.kernel.periods import Kernel
 from derive.kernel.transforms import with_laws
 from derive.model.unknowns import Unknowns
 from derive.notation.parts import PartNames
@@ -24,7 +25,7 @@ from derive.symbolic.drafts import Drafter
 from derive.symbolic.sheets import Sheet, with_definitions, with_wholes_named
 
 # The size of a kernel that may have a short form. Without clocks its entries are simpler.
-_LARGEST_KERNEL, _LARGEST_MARKOV_KERNEL = 150, 450
+_LARGEST_KERNEL, _LARGEST_MARKOV_KERNEL, _LARGEST_SYMMETRIC_KERNEL = 150, 450, 600
 # The shares of the usual work for a search that starts from the general form, and for one that no build waits for.
 _PARTICULAR, _APART = 0.2, 3
 
@@ -42,13 +43,20 @@ class ShortForms:
             x: sympy.Symbol(name) if name in measures.written else x for x, name in measures.labels.items()
         }
 
-    @property
+    @cached_property
     def is_small(self) -> bool:
-        kernel = self.forms.kernel
-        return kernel.size <= (_LARGEST_KERNEL if len(kernel.rates) < len(kernel.states) else _LARGEST_MARKOV_KERNEL)
+        return all(map(self._is_small, self.forms.kernels))
+
+    def _is_small(self, kernel: Kernel) -> bool:
+        """Like clocks make many entries equal."""
+        most = _LARGEST_KERNEL if len(kernel.rates) < len(kernel.states) else _LARGEST_MARKOV_KERNEL
+        if most < kernel.size <= _LARGEST_SYMMETRIC_KERNEL and any(x.like for x in self.forms.model.clocks.values()):
+            return sum(len(set(row.values())) for row in kernel.at_rest(()).rows().values()) <= most
+        return kernel.size <= most
 
     def _is_searchable(self, expression: Expr) -> bool:
-        return self.is_small and self.forms.operations(expression) <= limits.SEARCHED_OPERATIONS
+        forms = self.forms
+        return self.is_small and forms.has(expression) and forms.operations(expression) <= limits.SEARCHED_OPERATIONS
 
     @cached_property
     def together(self) -> Sheet:
@@ -125,8 +133,8 @@ class ShortForms:
         return composer.sheet(plain, groups, next(filter(None, before), None), effort=effort)
 
     def _drafted(self, composer: Composer, goals: tuple[str, ...], names: Mapping[Query, Expr]) -> System:
-        kernel = self.forms.kernel.absorbing(goals)
-        if kernel.space.origin(kernel.space.initial) in goals:
+        kernel = self.forms.kernel.at_rest(goals)
+        if self.forms.model.starts_in(goals):
             return System(list(names.values()))
         rows = {i: row.map(composer.entry) for i, row in self.forms.rows(goals).items()}
         drafter = Drafter(composer.convert.algebra, rows, kernel.space.initial)
@@ -142,10 +150,9 @@ class ShortForms:
 
     def _name_integrals(self) -> None:
         """Number them in the order of the kernel, as the report meets them."""
-        for row in self.forms.rows(()).values():
-            for value in row.values():
-                for whole in nameable_in(value):
-                    self._names.of(whole)
+        for value in (*self.forms.sums_over_like_clocks(), *(x for row in self.forms.all_rows() for x in row.values())):
+            for whole in nameable_in(value):
+                self._names.of(whole)
 
     def _in_layers(self, targets: Mapping[Expr, Expr], earlier: Iterable[Sheet]) -> Sheet:
         """Return the plain elimination, with a name for each step that is used twice or grows long."""

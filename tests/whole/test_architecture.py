@@ -55,7 +55,11 @@ def test_one_name_means_one_file():
 def test_the_runtime_fits_in_one_module():
     """A generated module holds it all under one set of names, and cannot import derive."""
     files = [path for path in (ROOT / "derive" / "numeric" / "runtime").glob("*.py") if path.stem != "__init__"]
-    assert {path.stem for path in files} == {*runtime_source._FILES, *runtime_source._SPARSE_FILES}
+    assert {path.stem for path in files} == {
+        *runtime_source._FILES,
+        *runtime_source._SPARSE_FILES,
+        *runtime_source._AGEING_FILES,
+    }
     assert not repeated(
         x for path in files for x, unit in runtime_source._units(path.stem).items() if not unit.is_import
     )

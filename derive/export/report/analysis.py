@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import sympy
 
@@ -55,6 +55,7 @@ class Analysis:
     closed_form: Results = field(default_factory=Results)
     operations: int = 0
     is_refused: bool = False
+    lacks_kernel: bool = False
     #: Templates of the first release ask for this, and for `result`.
     layers: Display = field(default_factory=Display)
 
@@ -91,6 +92,8 @@ class AnalysisWriter:
         kind = label if label in ("mtsf", "availability") else kinds.get(type(query), "probability")
         name, letters = escape(self.solution.measures.owners[query]), self.printer.symbols.functions[label]
         section = Analysis(kind, name, safe_key(label), self._subject(query), self.printer(query), *letters, number)
+        if not self._forms.forms.has(query):
+            return replace(section, lacks_kernel=True)
         steps = self._steps(query)
         if steps:
             self._equations(section, steps, label)

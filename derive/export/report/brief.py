@@ -13,7 +13,6 @@ from derive.formula import atoms
 from derive.laws import General
 from derive.model.sections import BUILT_IN_MEASURES
 from derive.notation.escape import escape
-from derive.numeric.interface import Cost
 from derive.solution import Solution
 
 
@@ -26,12 +25,15 @@ def is_brief(solution: Solution) -> bool:
     model = solution.model
     if _operations(solution) == math.inf:
         return True
-    is_long = len(model.states) > MOST_TABLE_ROWS and not model.small
-    return is_long and solution.numbers.raw.cost(list(solution.measures.questions().values())) == Cost.SPARSE
+    is_long, raw = len(model.states) > MOST_TABLE_ROWS and not model.small, solution.numbers.raw
+    return is_long and any(
+        raw.method_for(x) in (raw.sparse, raw.ageing) for x in solution.measures.questions().values()
+    )
 
 
 def why_no_formula(solution: Solution) -> str:
-    operations = _operations(solution)
+    if not (operations := _operations(solution)):
+        return "No formula is given, since its durations differ in age."
     count = (
         f"more than {limits.SHOWN_OPERATIONS:,}"
         if operations == math.inf
@@ -46,7 +48,7 @@ def brief_content(solution: Solution) -> dict[str, Any]:
     own = [name for name in model.measures if name not in BUILT_IN_MEASURES]
     laws = {
         name: "arbitrary" if isinstance(x.law, General) else law_text(solution, x.law)
-        for name, x in model.clocks.items()
+        for name, x in model.unlike_clocks.items()
     }
     return {
         "statuses": [f"{count:,} {'is' if count == 1 else 'are'} {status}" for status, count in statuses.items()],

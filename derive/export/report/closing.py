@@ -65,7 +65,7 @@ def particular(solution: Solution, displays: Displays) -> Particular | None:
         return None
     shown = [value for equation in displays.shown for value in equation.values]
     parts: set[ClockAtom] = {moment for value in shown for moment in value.atoms(Moment)}
-    parts |= {cast(Transform, Transform(name, 0, s)) for name in solution.model.clocks}
+    parts |= {cast(Transform, Transform(name, 0, s)) for name in solution.model.unlike_clocks}
     in_order = sorted(parts, key=lambda x: (x.clock, isinstance(x, Moment), str(x)))
     pairs = [(part, with_laws(part, solution.formulas.kernels.laws)) for part in in_order]
     closed = [(part, value) for part, value in pairs if value != part][:_MOST_SUBSTITUTIONS]
@@ -74,10 +74,10 @@ def particular(solution: Solution, displays: Displays) -> Particular | None:
         with contextlib.suppress(MismatchError):
             provisos = () if part.has(s) else solution.formulas.provisos(part, value)
             stated += displays.equation(safe_key("law", part.clock), part, value, provisos=provisos)
-    substitutions = displays.block([stated])
-    sheet = requests.particular_case(solution.formulas) if solution.formulas.general else None
+    substitutions, is_general = displays.block([stated]), solution.formulas.top_level == "general"
+    sheet = requests.particular_case(solution.formulas) if is_general else None
     forms = _specialised(solution, displays, sheet) if sheet else Results()
-    is_long = bool(solution.formulas.general and closed and not sheet)
+    is_long = bool(is_general and closed and not sheet)
     return Particular(laws, substitutions, forms, len(closed) < len(pairs), is_long, bool(sheet and sheet.refusals))
 
 
@@ -100,7 +100,7 @@ def _specialised(solution: Solution, displays: Displays, sheet: Sheet) -> Result
 def inverses(solution: Solution, displays: Displays) -> tuple[Results, Display]:
     """Return R(t) and A(t) for the model's own laws, where they are short, and the same at its values."""
     formulas, initial = solution.formulas, atoms.Place(solution.model.only_start or "")
-    if formulas.most_general.kernel.size > _LARGEST_KERNEL_INVERTED:
+    if formulas.most_general.size > _LARGEST_KERNEL_INVERTED:
         return Results(), Display()
     labels = {"reliability": "mtsf", "availability": "availability"}
     try:

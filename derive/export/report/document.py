@@ -11,14 +11,16 @@ from derive.export.rendering import Templates
 from derive.export.report import closing
 from derive.export.report.analysis import AnalysisWriter, derived_measures
 from derive.export.report.brief import brief_content, is_brief
+from derive.export.report.constructions import ages_of, assumptions_of, returns_of
 from derive.export.report.correlation import correlations
 from derive.export.report.displays import Displays, Stored, listed, model_key, safe_key, shortest_keys
 from derive.export.report.entries import EntryWriter
 from derive.export.report.setting import setting, value_text
-from derive.formula.atoms import Moment
+from derive.formula.atoms import MatrixEntry, Moment, s
 from derive.formula.layers import Layered
+from derive.kernel.periods import Kernel
 from derive.notation.escape import escape
-from derive.notation.latex import TABULATED, number
+from derive.notation.latex import FULL, TABULATED, digits_within, number, rounded_up
 from derive.notation.layout import Layout, one_display
 from derive.solution import Solution
 
@@ -26,6 +28,14 @@ from derive.solution import Solution
 _MOST_REGENERATIVE_STATES = 30
 # What the closing sections ask for.
 _NO_DERIVATION = dict.fromkeys(("particular", "approximations", "analyses", "derived", "inverses"), ())
+
+
+def _can_be_listed(kernel: Kernel) -> bool:
+    """The mean times have no formula if a matrix depends on s, as that of a cycle under a paused clock does."""
+    if kernel.size > limits.REPORT_ENTRIES or len(kernel.states) > _MOST_REGENERATIVE_STATES:
+        return False
+    entries = (x for row in kernel.rows().values() for x in row.values()) if kernel.space.has_pauses else ()
+    return not any(x.has(s) for entry in entries for x in entry.atoms(MatrixEntry))
 
 
 class Report:
@@ -37,7 +47,8 @@ class Report:
         self.displays = displays = Displays(solution.latex, model.name)
         self.is_brief = is_brief(solution)
         derivation = {**_NO_DERIVATION, "brief": brief_content(solution)} if self.is_brief else self._derivation()
-        self.values = solution.numbers.known_values
+        self.values, errors = solution.numbers.known_values, solution.numbers.known_errors
+        digits = {name: digits_within(x, errors.get(name, 0), TABULATED) for name, x in self.values.items()}
         self.content: dict[str, Any] = {
             "name": model_key(model.name),
             "title": escape(model.title or model.name),
@@ -47,9 +58,12 @@ class Report:
             "is_numbered": symbols.states_are_numbered,
             "letter": symbols.letter,
             "listed": listed,
+            "assumptions": assumptions_of(solution),
             **derivation,
-            "values": [(escape(name), symbols.name(name), number(x, TABULATED)) for name, x in self.values.items()],
-            "lacks_values": len(self.values) < len(model.measures),
+            "values": [(escape(name), symbols.name(name), number(x, digits[name])) for name, x in self.values.items()],
+            "errors": {escape(name): f"${number(rounded_up(x), 1)}$" for name, x in errors.items()},
+            "refusals": [(escape(name), escape(cause)) for name, cause in solution.numbers.known_refusals.items()],
+            "lacks_values": len(self.values) + len(solution.numbers.known_refusals) < len(model.measures),
             "tables": closing.exhibits(solution, model.tables),
             "figures": closing.exhibits(solution, model.figures),
             "published": closing.comparisons(solution, displays),
@@ -59,16 +73,20 @@ class Report:
         self.drawing, self.content["lacks_graphviz"] = (None, False) if self.is_brief else drawing_of(solution)
 
     def _derivation(self) -> dict[str, Any]:
-        solution, displays, kernel = self.solution, self.displays, self.solution.formulas.most_general.kernel
-        is_listed = kernel.size <= limits.REPORT_ENTRIES and len(kernel.states) <= _MOST_REGENERATIVE_STATES
-        entries = EntryWriter(solution, displays) if is_listed else None
-        analysis = AnalysisWriter(solution, displays, entries)
+        solution, displays, forms = self.solution, self.displays, self.solution.formulas.most_general
+        kernel, is_listed = forms.kernel, all(map(_can_be_listed, forms.kernels))
+        writer = EntryWriter(solution, displays) if is_listed else None
+        analysis, entries = AnalysisWriter(solution, displays, writer), None if kernel.obstacle else writer
         return {
             "brief": None,
-            "is_general": solution.formulas.general is not None,
+            "is_general": solution.formulas.top_level == "general",
             "regenerative_count": len(kernel.states),
             "has_stages": any(kernel.space.stages),
             "setting": setting(solution, displays),
+            "ages": ages_of(solution, displays, is_listed),
+            "has_passage_kernel": bool(kernel.obstacle and is_listed and any(x.space.goals for x in forms.kernels)),
+            "has_pauses": kernel.space.has_pauses,
+            "returns": entries and returns_of(solution, displays),
             "kolmogorov": entries and entries.kolmogorov(),
             "entries": entries and entries.entries(),
             "correlations": correlations(solution, displays, entries.forms) if entries else [],
@@ -95,7 +113,7 @@ class Report:
     def formulas(self) -> str:
         """Each formula stands alone here, so it brings the definitions of its own parts."""
         solution, formulas = self.solution, dict(self.displays.formulas)
-        printer, model = solution.latex, solution.model
+        printer, model, errors = solution.latex, solution.model, solution.numbers.known_errors
         for name in model.measures:
             key, left = safe_key(name), printer.symbols.name(name)
             if name == "unavailability":
@@ -104,7 +122,7 @@ class Report:
                 formulas[key] = formulas[f"{key}.kernel"]
         laid_out = {key: Layout(printer).layered(*stored) for key, stored in formulas.items()}
         values = {name: value_text(solution, value) for name, value in model.values.items()}
-        values |= {name: number(value) for name, value in self.values.items()}
+        values |= {name: number(x, digits_within(x, errors.get(name, 0), FULL)) for name, x in self.values.items()}
         keys = shortest_keys([*formulas, *map(safe_key, values)])
         return self.templates.render(
             "formulas.tex.j2",

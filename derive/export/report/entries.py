@@ -19,6 +19,7 @@ from derive.notation.layout import LINE, Equation, text_equation
 from derive.notation.symbols import subscripted
 from derive.notation.width import width
 from derive.solution import Solution
+from derive.space.states import START
 from derive.symbolic.quantities import Quantities
 
 # A larger matrix is shown by its entries. Its name and brackets take this many ems.
@@ -113,6 +114,8 @@ class EntryWriter:
 
     def _cycle(self, state: int, named: Quantities) -> list[Equation]:
         total = sympy.Add(*(name.as_kind("m") for name, step in named.steps[state] if step.regenerates))
+        if not named.stays[state]:
+            return []
         name = named.cycle(state)
         if not isinstance(name, Named) or name.kind != "cycle":
             return [self._total(safe_key("msum", self._place(state).name), total, name)]
@@ -158,6 +161,7 @@ class EntryWriter:
         states, rates, symbols = self.kernel.states, self.kernel.rates, self.printer.symbols
         if len(rates) < len(states) or self.solution.model.clocks:
             return None
+        states = [state for state in states if self.kernel.space.origins[state] != START]
         moves = summed(((k, states.index(j)), x.weight) for k, i in enumerate(states) for j, x in rates[i] if j != i)
         matrix = RateMatrix(tuple(map(self._place, states)), moves, [ZERO] * len(states))
         entries, equations = self._tidy_entries(matrix), []

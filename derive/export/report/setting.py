@@ -51,7 +51,9 @@ class Setting:
 def entered_states(solution: Solution) -> dict[str, str]:
     """Tell for each state whether its entries are regeneration points: `yes`, `no`, `sometimes` or `never entered`."""
     kernel = solution.formulas.most_general.kernel
-    fresh = {kernel.space.origin(state) for state in kernel.states}
+    space = kernel.space
+    entries = (j for i in space.reached for j, label in space.arrows[i] if not label.kept)
+    fresh = set(map(space.origin, (space.initial, *entries) if kernel.obstacle else kernel.states))
     passed = solution.formulas.kernels.passed_states()
     words = {(True, True): "sometimes", (True, False): "yes", (False, True): "no", (False, False): "never entered"}
     return {name: words[name in fresh, name in passed] for name in solution.model.states}
@@ -102,7 +104,7 @@ _PHRASES = {
 
 
 def known_laws(solution: Solution) -> list[tuple[str, str]]:
-    laws = {name: solution.process.counted(x.law) for name, x in solution.model.clocks.items()}
+    laws = {name: solution.process.counted(x.law) for name, x in solution.model.unlike_clocks.items()}
     distribution = solution.latex.symbols.distribution
     return [(distribution(name), law_text(solution, x)) for name, x in laws.items() if not isinstance(x, General)]
 
@@ -119,7 +121,7 @@ def parameter_rows(solution: Solution) -> list[tuple[str, str, str]]:
 def setting(solution: Solution, displays: Displays) -> Setting:
     model, symbols, entered = solution.model, solution.latex.symbols, entered_states(solution)
     parameters, clocks, states = parameter_rows(solution), [], []
-    for name, clock in model.clocks.items():
+    for name, clock in model.unlike_clocks.items():
         functions = symbols.density(name), symbols.distribution(name), symbols.distribution(name, survival=True)
         clocks.append((*functions, symbols.mean(name), escape(clock.about) or f"duration ``{escape(name)}''"))
     for name, state in list(model.states.items())[:MOST_TABLE_ROWS]:

@@ -9,7 +9,7 @@ from itertools import combinations
 from typing import Any
 
 from derive.errors import ModelError, Problem
-from derive.formula.calculus import differentiate
+from derive.formula.calculus import differentiate, substitute
 from derive.formula.conditions import Condition
 from derive.formula.graph import Node
 from derive.kernel.process import Process
@@ -66,12 +66,26 @@ class Domain:
         advice = condition.advice and f"; {condition.advice}"
         return self._source.problem(condition.key, f"{condition.message}, but {found}" + advice)
 
-    def _room(self, parameter: str, side: int) -> Node:
-        """Return 1 if the inequalities let a parameter fall, or rise, and otherwise 0."""
+    def _margins(self) -> list[Node]:
         graph = self._expectations.graph
         margins = [x.value for x in self.conditions if x.relation == ">= 0"]
         margins += [-x.value for x in self.conditions if x.relation == "<= 0"]
-        margins += [graph.gap(graph.one, x.value) for x in self.conditions if x.relation == "<= 1"]
+        return margins + [graph.gap(graph.one, x.value) for x in self.conditions if x.relation == "<= 1"]
+
+    def allows(self, variable: Node, value: Node) -> Node:
+        """Return whether the inequalities hold with another value of a parameter."""
+        graph = self._expectations.graph
+        strict = [
+            x.value if x.relation == "> 0" else 1 - x.value for x in self.conditions if x.relation in ("> 0", "< 1")
+        ]
+        allowed = graph.one
+        for margin in substitute([*self._margins(), *strict], {variable: value}):
+            allowed = graph.where(graph.less(margin, graph.zero), graph.zero, allowed)
+        return allowed
+
+    def _room(self, parameter: str, side: int) -> Node:
+        """Return 1 if the inequalities let a parameter fall, or rise, and otherwise 0."""
+        graph, margins = self._expectations.graph, self._margins()
         slopes, allowed = differentiate(margins, self._expectations.parameter(parameter), side), graph.one
         for margin, slope in zip(margins, slopes, strict=True):
             if slope is not graph.zero:

@@ -65,8 +65,8 @@ class Evaluator(Generic[Asked]):
 
     def cost(self, questions: Sequence[Asked]) -> Cost:
         routine = self._routine(questions)
-        if routine.uses("renew"):
-            return Cost.SPARSE
+        if routine.uses("renew", "age"):
+            return Cost.AGES if routine.uses("age") else Cost.SPARSE
         if routine.uses("integrate"):
             return Cost.DEEP if routine.integral_depth() >= limits.NESTED_INTEGRALS else Cost.INTEGRALS
         return Cost.EXACT if _is_cheap(routine) else Cost.FLOATING
@@ -118,7 +118,7 @@ class Evaluator(Generic[Asked]):
 
 
 def _is_cheap(routine: Routine) -> bool:
-    return not (routine.bodies or routine.uses("renew")) and all(
+    return not (routine.bodies or routine.uses("renew", "age")) and all(
         len(matrix.data[0]) <= _SMALL_MATRIX for matrix in routine.wanted
     )
 

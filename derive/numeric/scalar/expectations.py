@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -38,6 +38,8 @@ class Expectations:
         self.graph: Graph = shift.value.graph
         self.translate = Translator(self.graph, self._leaf)
         self.duration = cache(self._duration)
+        #: Symbols that are not the model's, each with what gives its node.
+        self.pending: dict[Expr, Callable[[Expr], Node]] = {}
 
     def _duration(self, timer: Timer) -> Duration:
         return timer.law.duration(self.translate, timer.key)
@@ -58,6 +60,8 @@ class Expectations:
             return self.parameter(leaf.name)
         if isinstance(leaf, sympy.Symbol) and leaf.name in self.model.definitions:
             return self.translate(self.model.expand(leaf))
+        if leaf in self.pending:
+            return self.pending[leaf](leaf)
         if isinstance(leaf, Moment):
             order = int(leaf.args[1])
             return math.factorial(order) * self._difference(Survival(leaf.clock, t), [ZERO] * order)

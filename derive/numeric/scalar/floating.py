@@ -26,6 +26,12 @@ def _renew(*arguments: Any) -> Any:
     return chains._renew(*arguments)
 
 
+def _age(*arguments: Any) -> Any:
+    from derive.numeric.runtime import ages
+
+    return ages._age(*arguments)
+
+
 FLOATING = Arithmetic(
     np.float64,
     {
@@ -51,6 +57,7 @@ FLOATING = Arithmetic(
         "invert": inversion._invert,
         "defer": panels._defer,
         "renew": _renew,
+        "age": _age,
     },
 )
 

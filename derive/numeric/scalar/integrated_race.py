@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 from derive.formula.atoms import Expr
@@ -67,7 +67,8 @@ class IntegratedRace(Race[Instant, Node, Node]):
         self._expectations, self._graph, self._all = expectations, expectations.graph, space.running[start]
         self._blocks = {tier: block_of(space, tier.states, expectations) for tier in self.tiers}
         self._durations = {k: expectations.duration(space.timers[k]) for k in sorted(self._all)}
-        self._rivals = Rivals(self._durations)
+        self._rivals, self._is_counted = Rivals(self._durations), cache(self._all_like_ends)
+        self._depth, self._occupancies = cache(self._nesting), dict[tuple[Tier, Instant], Vector]()
 
     def _marks(self, timers: Timers) -> list[Node]:
         return [mark for k in sorted(timers) for mark in self._durations[k].marks]
@@ -90,7 +91,7 @@ class IntegratedRace(Race[Instant, Node, Node]):
     def occupancy(self, tier: Tier, age: Instant) -> Vector:
         """Where a timer has surely ended the result counts for nothing, and an integral that far is slow to settle."""
         graph, time = self._graph, age.time
-        for duration in (self._durations[k] for k in sorted(tier.timers) if tier.entrances):
+        for duration in (self._durations[k] for k in sorted(tier.timers) if self._depth(tier)):
             if (
                 isinstance(duration, Smooth)
                 and duration.tail
@@ -98,7 +99,11 @@ class IntegratedRace(Race[Instant, Node, Node]):
                 and not self._rivals.fixed(age.ended)
             ):
                 time = graph.where(graph.less(graph.zero, duration.tail(time)), time, graph.zero)
-        return super().occupancy(tier, Instant(time, age.ended))
+        if self._depth(tier):
+            return super().occupancy(tier, Instant(time, age.ended))
+        if (tier, age) not in self._occupancies:
+            self._occupancies[tier, age] = super().occupancy(tier, Instant(time, age.ended))
+        return self._occupancies[tier, age]
 
     def _over_entries(
         self, entrance: Entrance, then: Callable[[Vector, Node, Node], Vector], end: Instant | None, marks: list[Node]
@@ -118,11 +123,19 @@ class IntegratedRace(Race[Instant, Node, Node]):
 
     def _needs_integral(self, tier: Tier, entrance: Entrance) -> bool:
         """Tell whether anything depends on the moment of this entrance, if that is not fixed."""
-        above, ended = entrance.above, entrance.ended
-        still = all(rate is self._graph.zero for x in (tier, above) for rate in self._blocks[x].exit_rates)
-        return not self._rivals.fixed(ended) and not (still and above.timers == self._all == tier.timers | {ended})
+        return not self._rivals.fixed(entrance.ended) and not self._only_like_ends(tier, entrance)
 
-    def _depth(self, tier: Tier) -> int:
+    def _only_like_ends(self, tier: Tier, entrance: Entrance) -> bool:
+        """Tell whether nothing but the ends of k like timers leads here, so that the chance goes as F^k."""
+        above, laws = entrance.above, {self.space.timers[k].key for k in self._all - tier.timers}
+        still = all(rate is self._graph.zero for x in (tier, above) for rate in self._blocks[x].exit_rates)
+        is_next = above.timers == tier.timers | {entrance.ended} and len(laws) == 1
+        return still and is_next and self._is_counted(above)
+
+    def _all_like_ends(self, tier: Tier) -> bool:
+        return all(self._only_like_ends(tier, entrance) for entrance in tier.entrances)
+
+    def _nesting(self, tier: Tier) -> int:
         """Return how deep the integrals of a tier's occupancy nest."""
         depths = (self._depth(x.above) + (1 if self._needs_integral(tier, x) else 0) for x in tier.entrances)
         return max(depths, default=0)
@@ -131,7 +144,7 @@ class IntegratedRace(Race[Instant, Node, Node]):
         ended, block, marks = entrance.ended, self._blocks[tier], self._marks(self._all - tier.timers)
         if ended is not None and not self._rivals.fixed(ended) and not self._needs_integral(tier, entrance):
             arrivals = self.arriving(entrance, Instant(age.time, ended))
-            return scale(arrivals, self._durations[ended].distribution(age.time))
+            return scale(arrivals, self._durations[ended].distribution(age.time) / len(self._all - tier.timers))
         return self._over_entries(entrance, lambda row, _moment, since: block.at(row, since), age, marks)
 
     def gathered(self, tier: Tier, ended: int | None) -> Vector:

@@ -46,7 +46,7 @@ def _action(routine: Routine, step: Node, arithmetic: Arithmetic) -> Callable[..
     operation = arithmetic.operations[step.op]
     if step.op == "propagate":
         return lambda *operands: operation(*step.data, routine.wanted[step], operands)
-    if step.op == "renew":
+    if step.op in ("renew", "age"):
         return lambda *operands: operation(*step.data, operands)
     if step.op not in BINDERS:
         return operation

@@ -35,6 +35,8 @@ _LEAST_SLOWNESS = Fraction(1, 10**15)
 class Program:
     """Builds the node of each question when it is first asked."""
 
+    kink, rounding = KINK, _ROUNDING
+
     def __init__(self, process: Process, measures: Measures, graph: Graph | None = None) -> None:
         self.process, self.measures, self.graph = process, measures, graph or Graph()
         self._expectations = expectations_of(process, Shift(self.graph.zero))
@@ -47,7 +49,7 @@ class Program:
     def _rows(self, targets: tuple[str, ...], s: Node) -> tuple[int, dict[int, Row[Node]]]:
         return numeric_rows(self.process, targets, Shift(s))
 
-    def _answer(self, query: Query) -> Node:
+    def answer(self, query: Query) -> Node:
         return self._answers(query)
 
     @cached_property
@@ -55,7 +57,9 @@ class Program:
         return domain_of(self.process, self._expectations)
 
     def _node(self, question: Question) -> Node:
-        expression, when, parameter, side = question
+        expression, when, parameter, side, is_error = question
+        if is_error:
+            return self.graph.zero
         if when != "long run":
             return self._transient.node(expression, when)
         if not parameter:
@@ -74,8 +78,8 @@ class Program:
         both = right
         if left is not right:
             left_size, right_size, size, gap = (graph.node("abs", x) for x in (left, right, value, right - left))
-            noise = size * per_relative_change(self._expectations.parameter(parameter)) * _ROUNDING
-            is_kink = graph.less((left_size + right_size) * KINK + noise, gap)
+            noise = size * per_relative_change(self._expectations.parameter(parameter)) * self.rounding
+            is_kink = graph.less((left_size + right_size) * self.kink + noise, gap)
             both = graph.where(is_kink, graph.undefined, (left + right) / 2)
         can_fall, can_rise = (self.room(parameter, side) for side in (-1, 1))
         return graph.where(can_rise, graph.where(can_fall, both, right), graph.where(can_fall, left, graph.undefined))
@@ -131,7 +135,7 @@ class Program:
 
     def _leaf(self, leaf: Expr) -> Node:
         if isinstance(leaf, Query):
-            return in_the_limit(self._answer(leaf), may_be_infinite=isinstance(leaf, MeanTime | VarianceTime))
+            return in_the_limit(self.answer(leaf), may_be_infinite=isinstance(leaf, MeanTime | VarianceTime))
         if isinstance(leaf, Slope | Cutoff):
             inner, parameter = leaf.args
             slope = self.node(Question(inner, parameter=parameter.name))

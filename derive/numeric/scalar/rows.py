@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
 from derive.formula.atoms import Expr, s
+from derive.formula.block import Block
 from derive.formula.graph import Node
+from derive.formula.vectors import summed
+from derive.kernel.pauses import Pausing
 from derive.kernel.periods import Kernel, Row, flows_of, rate_row, row_of
 from derive.kernel.process import Process
 from derive.kernel.race import Weights, check_size
@@ -13,6 +17,7 @@ from derive.kernel.transforms import at_zero
 from derive.laws.durations import Shift
 from derive.numeric.scalar.expectations import Expectations, expectations_of
 from derive.numeric.scalar.integrated_race import IntegratedRace, block_of
+from derive.space.nesting import Way
 from derive.space.states import StateSpace
 
 
@@ -23,8 +28,10 @@ def numeric_rows(
     expectations = expectations_of(process, shift)
     if process.written:
         return process.space.initial, _written_rows(process.written.kernel(targets), expectations)
-    space, translate, rows = process.staged.absorbing(targets), expectations.translate, {}
+    space, translate, rows = process.part(targets).staged.absorbing(targets), expectations.translate, {}
     starts = space.regenerative if only is None else only
+    if space.has_pauses:
+        return space.initial, _PausingNumbers(space, expectations).rows(starts)
     weights = dict(pair for group in _overlapping(space, starts) for pair in _one_timer(space, *group, expectations))
     for state in starts:
         if space.running[state]:
@@ -34,6 +41,48 @@ def numeric_rows(
         else:
             rows[state] = rate_row(space, state, space.arrows[state], translate)
     return space.initial, rows
+
+
+class _PausingNumbers(Pausing[Node]):
+    def __init__(self, space: StateSpace, expectations: Expectations) -> None:
+        super().__init__(space, expectations.shift.value)
+        self._expectations, self._graph = expectations, expectations.graph
+        expectations.pending |= dict.fromkeys(self.returns, self.value)
+        groups = _overlapping(self.by_age, sorted(space.nesting.periods))
+        self._groups = {start: group for group in groups for start in group[0]}
+        self._weights: dict[int, Weights[Node]] = {}
+
+    def constant(self, weight: Expr) -> Node:
+        return self._expectations.translate(weight)
+
+    def weights(self, start: int) -> Weights[Node]:
+        if start not in self._groups:
+            return IntegratedRace(self.by_age, start, self._expectations).weights()
+        if start not in self._weights:
+            # A table of a law must be free of s, so for inversion a period's own states are taken alone.
+            is_alone = self._expectations.shift.oscillates
+            group = ([start], self.by_age.region(start)) if is_alone else self._groups[start]
+            self._weights |= dict(_one_timer(self.by_age, *group, self._expectations))
+        return self._weights[start]
+
+    def guarded(self, exits: Node, divisor: Node) -> tuple[Node, Node]:
+        graph = self._graph
+        closed = graph.zero if self._expectations.shift.oscillates else graph.node("negligible", exits, graph.zero)
+        return graph.where(closed, graph.one, divisor), graph.where(closed, graph.one, graph.zero)
+
+    def rows(self, starts: Collection[int]) -> dict[int, Row[Node]]:
+        """Where rates of 0 make a pause last for ever, its states count too. None of them then resumes."""
+        space, rows, states = self.space, {}, list(starts)
+        for state in states:
+            if not space.live(state):
+                rows[state] = rate_row(space, state, space.arrows[state], self.constant)
+                continue
+            course = self.period(state)
+            ends = {key: x for key, x in course.ends.items() if key[1].way is not Way.RESUMING}
+            exits = summed((end.state, x) for (_, end), x in ends.items())
+            rows[state] = Row(exits, summed((space.origin(i), x) for i, x in course.stays.items()), course.events)
+            states += [j for j in exits if space.paused[j] and j not in states]
+        return rows
 
 
 def _written_rows(kernel: Kernel, expectations: Expectations) -> dict[int, Row[Node]]:
@@ -70,8 +119,11 @@ def _one_timer(
     """With no rival, the integrals of a race are the law's own expectations, which may have closed forms."""
     (timer,) = space.running[starts[0]]
     rows = [{states.index(start): expectations.graph.one} for start in starts]
-    block = block_of(space, states, expectations)
-    ends, stays = expectations.duration(space.timers[timer]).advance(block, rows, expectations.shift)
+    block, shift = block_of(space, states, expectations), expectations.shift
+    if shift.oscillates and block.size == 1 and block.leaks[0].scope:
+        # A pause makes the rate depend on s, and so changes the point at which the transform is taken.
+        block, shift = Block({}, [block.graph.zero]), replace(shift, value=shift.value + block.leaks[0])
+    ends, stays = expectations.duration(space.timers[timer]).advance(block, rows, shift)
     for start, end, stay in zip(starts, ends, stays, strict=True):
         parts = ((None, stay), (timer, end))
         yield start, {states[k]: {key: row[k] for key, row in parts if k in row} for k in stay | end}

@@ -103,9 +103,9 @@ class Transient:
         transforms = [total / divisor for total in totals]
         costs = (_cost(node) for node in ancestors(transforms) if node.scope & s.scope)
         most = max(_FEWEST_SAMPLES, min(_MOST_SAMPLES, _OPERATIONS // (1 + sum(costs))))
-        durations = list(map(self._expectations.duration, self.process.timers()))
+        durations = list(map(self._expectations.duration, self.process.part(targets).timers()))
         delays = dict.fromkeys(kink for duration in durations for kink in duration.kinks if kink is not graph.zero)
-        fastest = self._fastest(durations, size, has_delays=bool(delays))
+        fastest = self._fastest(self.process.part(targets), durations, size, has_delays=bool(delays))
         return graph.bind("invert", s, transforms, [self.time, graph.lift(most), fastest, *delays])
 
     def _transforms(
@@ -116,12 +116,12 @@ class Transient:
         reduced = Reduction(self.graph, initial, rows, guarded=False, s=shift.value, discounts=True)
         return [reduced.expected_total(query) for query in queries], len(rows)
 
-    def _fastest(self, durations: Sequence[Duration], size: int, has_delays: bool) -> Node:
+    def _fastest(self, part: Process, durations: Sequence[Duration], size: int, has_delays: bool) -> Node:
         """Return a frequency above which the function has only what reaches up from lower ones."""
         graph = self.graph
         if not all(duration.marks for duration in durations):
             return graph.infinity
-        rates = graph.total(map(self._expectations.translate, self.process.rates()))
+        rates = graph.total(map(self._expectations.translate, part.rates()))
         by_laws = graph.total(1 / peak for duration in durations for peak in dict.fromkeys(duration.peaks))
         if has_delays:
             return _SETTLING * (rates + by_laws * _SHARPNESS)

@@ -166,9 +166,8 @@ class Assembler:
             return np.zeros(size, bool), []
         regions = csgraph.connected_components(_links(size, sources[keeps], targets[keeps]), connection="weak")[1]
         is_small = np.bincount(regions)[regions] <= _SMALL_FOR_THE_GRAPH
-        is_start = (
-            np.isin(np.arange(size), np.r_[self._space.initial, targets[~keeps]]) & (groups >= 0) & ~self._is_goal
-        )
+        is_entered = np.isin(np.arange(size), np.r_[self._space.initial, targets[~keeps]])
+        is_start = is_entered & (groups >= 0) & ~self._is_goal
         laws = [[self._expectations.duration(self._space.timers[k]) for k in timers] for timers in [*self._timers, ()]]
         is_opaque = np.array([any(isinstance(x, KnownByTransform) for x in own) for own in laws])
         is_hard = np.array([any(map(_is_hard, own)) for own in laws])
@@ -177,8 +176,9 @@ class Assembler:
             needs |= is_start & is_small
         # Here the loser of a race runs on.
         needs[sources[keeps & (kept != groups[sources])]] = True
+        needs |= np.array(list(map(bool, self._space.paused))) if self._space.has_pauses else False
         chosen = np.isin(regions, regions[needs])
-        return chosen, np.flatnonzero(chosen & is_start).tolist()
+        return chosen, np.flatnonzero(chosen & is_entered & ~self._is_goal).tolist()
 
     def _add_rows(self, rows: Mapping[int, Row[Node]], channel: int) -> None:
         size, found = self._size, list[tuple[int, int, Node]]()

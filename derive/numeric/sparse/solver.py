@@ -18,7 +18,7 @@ from derive.numeric.scalar.transient import Transient
 from derive.numeric.sparse.assembly import FIRST_QUERY, Assembled, Assembler
 from derive.renewal.measures import Measures
 
-_OUTPUTS: dict[type[Query], int] = {Probability: 0, MeanTime: 1, VarianceTime: 2}
+PASSAGE_OUTPUTS: dict[type[Query], int] = {Probability: 0, MeanTime: 1, VarianceTime: 2}
 # A derivative needs the complement of a fraction of time. So many get a column in advance; others a chain of their own.
 _MOST_COMPLEMENTS = 10
 
@@ -29,9 +29,8 @@ class _Systems:
     def __init__(self, process: Process, measures: Measures, expectations: Expectations) -> None:
         self._process, self._expectations, self.graph = process, expectations, expectations.graph
         own = [query for query in measures.owners if not isinstance(query, Passage)]
-        rewritten = (x for name in measures.written for x in measures.with_complements(measures[name]).atoms(TimeIn))
         complements = (measures.complement(x) for x in own[:_MOST_COMPLEMENTS] if isinstance(x, TimeIn))
-        self._queries = tuple(dict.fromkeys([*own, *sorted(rewritten, key=str), *complements]))
+        self._queries = tuple(dict.fromkeys([*measures.long_run_queries, *complements]))
         self._known: dict[tuple[object, ...], Assembled] = {}
 
     def columns(self, goals: tuple[str, ...], queries: Sequence[Query | None]) -> tuple[Query, ...]:
@@ -43,7 +42,9 @@ class _Systems:
 
         plain = (goals, queries, shift.oscillates)
         if not (found := self._known.get(plain) or self._known.get((*plain, aged))):
-            found = Assembler(self._process, goals, queries, self._expectations).assembled(graph_rows, shift.oscillates)
+            found = Assembler(self._process.part(goals), goals, queries, self._expectations).assembled(
+                graph_rows, shift.oscillates
+            )
             self._known[(*plain, aged) if found.has_graph_rows else plain] = found
         return found
 
@@ -77,7 +78,7 @@ class _SparseTransient(Transient):
         return [self.graph.item(node, place) for place in places], system.chain.size
 
     def _values(self, targets: tuple[str, ...], queries: Sequence[Query | None], averaged: bool) -> list[Node]:
-        if not self.process.is_markov:
+        if not self.process.part(targets).is_markov:
             return self._by_inversion(targets, queries, averaged)
         return self._read(targets, queries, Shift(self.graph.zero), "average" if averaged else "at", self.time)[0]
 
@@ -94,7 +95,7 @@ class SparseProgram(Program):
         self._systems = _Systems(process, measures, self._expectations)
         self._transient = _SparseTransient(process, measures, self._expectations, self._systems)
 
-    def _answer(self, query: Query) -> Node:
+    def answer(self, query: Query) -> Node:
         graph, systems, is_passage = self.graph, self._systems, isinstance(query, Passage)
         goals, aged = query.names if is_passage else (), isinstance(query, VarianceTime)
         if is_passage and self.process.model.starts_in(query.name_set):
@@ -105,5 +106,5 @@ class SparseProgram(Program):
         node = systems.renewed(
             systems.assembled(goals, columns, Shift(graph.zero), aged), "spread" if aged else "limits"
         )
-        value = graph.item(node, _OUTPUTS[type(query)] if is_passage else FIRST_QUERY + columns.index(query))
+        value = graph.item(node, PASSAGE_OUTPUTS[type(query)] if is_passage else FIRST_QUERY + columns.index(query))
         return graph.minimum(value, graph.one) if isinstance(query, TimeIn | Probability) else value

@@ -1,0 +1,96 @@
+"""What a report says about the start, about pauses and restarts, and about clocks of different ages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from derive.export.report.displays import Display, Displays, listed, safe_key
+from derive.formula.atoms import Place
+from derive.model.discards import Discards
+from derive.notation.escape import escape
+from derive.notation.symbols import subscripted
+from derive.solution import Solution
+
+# A sentence lists no more states or transitions than this.
+_MOST_IN_A_SENTENCE = 8
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """Each is a list of phrases. A clock's come in pairs, of its name and what the sentence says of it."""
+
+    starts: Sequence[str]
+    alike: Sequence[tuple[str, str]]
+    pauses: Sequence[tuple[str, str]]
+    discards: Sequence[tuple[str, str, bool]]
+
+
+def _some(symbols: Iterable[str]) -> str:
+    *first, rest = [*symbols] or [""]
+    more = len(first) + 1 - _MOST_IN_A_SENTENCE
+    return (
+        listed([*first, rest])
+        if more <= 1
+        else ", ".join(f"${x}$" for x in first[:_MOST_IN_A_SENTENCE]) + f" and {more} others"
+    )
+
+
+def assumptions_of(solution: Solution) -> Assumptions:
+    model, printer, discards = solution.model, solution.latex, Discards(solution.model)
+
+    def called(clock: str) -> str:
+        return escape(model.clocks[clock].about) or f"duration ``{escape(clock)}''"
+
+    chances = [
+        f"${printer.symbols.state(name)}$ with probability ${printer.inline(x)}$" for name, x in model.initial.items()
+    ]
+    if len(chances) > _MOST_IN_A_SENTENCE + 1:
+        chances[_MOST_IN_A_SENTENCE:] = ["other states otherwise"]
+    pausing = {name: x.paused_in for name, x in model.clocks.items() if x.paused_in and not model.semi_markov}
+    cut = {name: dict.fromkeys(printer.arrow(x.source, x.target) for x in discards.of(name)) for name in model.clocks}
+    return Assumptions(
+        [] if model.only_start else chances,
+        [(called(name), called(clock.like)) for name, clock in model.clocks.items() if clock.like],
+        [
+            (called(name), _some(printer.symbols.state(x) for x in model.states if x in own))
+            for name, own in pausing.items()
+        ],
+        [(called(name), _some(arrows), len(arrows) > 1) for name, arrows in cut.items() if arrows],
+    )
+
+
+def returns_of(solution: Solution, displays: Displays) -> Display:
+    """Return the transform of the time from the beginning of each pause to each state in which it may resume."""
+    kernel, symbols = solution.formulas.most_general.kernel, solution.latex.symbols
+    equations = []
+    for (entry, resumed), value in kernel.returns().items():
+        places: tuple[Place, Place] = kernel.space.place(entry), kernel.space.place(resumed)
+        left = subscripted(symbols.letter("return"), symbols.pair(*places)) + "^{*}(s)"
+        equations.append(displays.equation(safe_key("return", *(x.spelled("-") for x in places)), left, value))
+    return displays.packed(equations)
+
+
+@dataclass(frozen=True)
+class Ages:
+    """Where clocks differ in age. If the long run is `in_means`, `rates` are those of the Markov process."""
+
+    obstacle: str
+    in_means: bool
+    rates: Display
+    #: Whether some value comes from the densities of the remaining times.
+    by_densities: bool
+
+
+def ages_of(solution: Solution, displays: Displays, is_listed: bool) -> Ages | None:
+    formulas, symbols = solution.formulas, solution.latex.symbols
+    if not (kernel := formulas.most_general.kernel).obstacle:
+        return None
+    equations, markov = [], kernel.resting
+    for state, row in markov.rows().items() if markov and is_listed else ():
+        for target, rate in row.exits.items() if row.stays else ():
+            places = kernel.space.place(state), kernel.space.place(target)
+            left = subscripted(symbols.letter("rate"), symbols.pair(*places))
+            equations.append(displays.equation(safe_key("rate", *(x.spelled("-") for x in places)), left, rate))
+    by_densities = any(map(solution.numbers.raw.needs_ages, solution.measures.questions().values()))
+    return Ages(escape(kernel.obstacle), bool(markov), displays.packed(equations), by_densities)

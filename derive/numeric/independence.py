@@ -1,0 +1,46 @@
+"""Keeps a measure that cannot be solved from blocking the others."""
+
+from __future__ import annotations
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from derive.errors import DeriveError, DeriveWarning, ModelError, UndefinedError
+from derive.formula.atoms import Cutoff, Query, Slope, VarianceTime
+from derive.numeric.sizing import systems_of
+from derive.renewal.measures import Question
+
+Answer = TypeVar("Answer")
+
+
+def each_on_its_own(
+    questions: Mapping[str, Question], answer: Callable[[Mapping[str, Question]], Mapping[str, Answer]]
+) -> tuple[dict[str, Answer], dict[str, str]]:
+    """Return the answers, and why the other measures have none, with a warning for each cause.
+
+    A mistake in the model is raised, and so is the first refusal if no equations at all can be solved.
+    """
+    groups = defaultdict[tuple[Any, ...], dict[str, Question]](dict)
+    for name, question in questions.items():
+        expression = question.expression
+        groups[*systems_of([expression]), expression.has(Slope, Cutoff), expression.has(VarianceTime)][name] = question
+    found, errors, waiting = dict[str, Answer](), dict[str, DeriveError](), list(groups.values())
+    for group in waiting:
+        try:
+            found |= answer(group)
+        except ModelError:
+            raise
+        except DeriveError as error:
+            if len(group) > 1 and isinstance(error, UndefinedError):
+                waiting += [{name: question} for name, question in group.items()]
+            else:
+                errors |= dict.fromkeys(group, error)
+    if errors and all(name in errors for name, x in questions.items() if x.expression.has(Query)):
+        raise next(errors[name] for name in questions if name in errors)
+    for cause in dict.fromkeys(map(str, errors.values())):
+        *others, last = [name for name in questions if str(errors.get(name)) == cause]
+        subject = f"{', '.join(others)} and {last} are" if others else f"{last} is"
+        warnings.warn(f"{subject} left out: {cause}", DeriveWarning, stacklevel=2)
+    return {name: found[name] for name in questions if name in found}, {name: str(x) for name, x in errors.items()}

@@ -1,0 +1,160 @@
+"""Solves for the flows through the gates: in the long run, during a passage, and discounted.
+
+Iteration finds only the shapes of the densities. Their masses come from an elimination that never subtracts, so a
+rare gate is as accurate as a common one.
+"""
+
+from graphlib import TopologicalSorter as _TopologicalSorter
+from typing import Any
+
+import numpy as np
+from scipy.sparse import linalg as _linalg
+
+from derive.numeric.runtime.effort import _OutOfReachError
+from derive.numeric.runtime.frontal import _inverse
+from derive.numeric.runtime.lockstep import _require_drift
+from derive.numeric.runtime.transport import _parts
+
+# The residual at which iteration stops, the vectors that it may keep, and how often the masses are balanced anew.
+_RESIDUAL, _MOST_VECTORS, _BALANCINGS = 1e-11, 400, 8
+_DISCOUNTED_RESIDUAL, _FLOW_ENTRIES = 1e-9, 2**26
+# In so many events, a mesh may blur the distance between two fixed timers.
+_BLURRING_EVENTS = 200
+
+
+def _iterated(apply: Any, right: Any, tolerance: float) -> Any:
+    """Return x with x - apply(x) = right, and whether it was found."""
+    operator = _linalg.LinearOperator((len(right),) * 2, lambda x: x - apply(x), dtype=right.dtype)
+    vectors = min(_MOST_VECTORS, _FLOW_ENTRIES // len(right))
+    found, failures = _linalg.gmres(operator, right, rtol=0, atol=tolerance, restart=vectors, maxiter=2)
+    return found, not failures
+
+
+class _Flows:
+    """The gates that are reached, in strongly connected sets, each before those that it leads to."""
+
+    def __init__(self, transport: Any, laws: Any) -> None:
+        self._transport, self._laws, count = transport, laws, len(transport.gates)
+        transport.weigh()
+        self.start = 1.0 * (transport.owners == 0)
+        self._seed = self._reached()
+        self._links = transport.gathered(self._seed)[:, transport.columns :] != 0
+        parts, reached = _parts(count, np.argwhere(self._links), "strong"), transport.masses(self._seed) > 0
+        sources: Any = {part: set() for part in parts[reached]}
+        for before, after in parts[np.argwhere(self._links & reached)]:
+            sources[after] |= {before} - {after}
+        self._sets = [parts == part for part in _TopologicalSorter(sources).static_order()]
+        for gate in np.flatnonzero(reached):
+            if fault := transport.spots[transport.gates[gate][0]].fault:
+                raise _OutOfReachError(fault)
+
+    def _reached(self) -> Any:
+        """Return a flow with mass in just the cells that can be reached, since bounded laws may rule out a gate."""
+        transport, seed, fresh = self._transport, self.start.copy(), self.start
+        while fresh.any():
+            later = np.abs(transport.onward(fresh)) * transport.is_mass
+            later /= np.where(masses := transport.masses(later), masses, 1)[transport.owners]
+            fresh, seed = later * (seed == 0), seed + later
+            fresh /= np.where(masses := transport.masses(fresh), masses, 1)[transport.owners]
+        return seed
+
+    def through(self, inflow: Any) -> Any:
+        """Return the flow until a closed class is entered, and the mass and the steady flow of each of those."""
+        transport, passing, classes = self._transport, np.zeros(len(inflow)), []
+        for gates in self._sets:
+            if not (own := inflow * gates[transport.owners]).any():
+                continue
+            is_closed = not self._links[gates][:, ~gates].any()
+            flow = self._settled(gates, own, is_closed) if self._links[gates][:, gates].any() else own
+            if is_closed:
+                classes.append((transport.masses(own).sum(), flow))
+            else:
+                passing, inflow = passing + flow, inflow + transport.onward(flow)
+        return passing, classes
+
+    def _balanced(self, gates: Any, flow: Any, entering: Any, is_closed: bool) -> Any:
+        """Return the flow of the same shapes whose masses balance."""
+        transport, masses = self._transport, self._transport.masses(flow)
+        flow = np.where((masses > 0)[transport.owners], flow, self._seed) * gates[transport.owners]
+        masses = np.where(gates, transport.masses(flow), 1)
+        chances = np.maximum(transport.gathered(flow / masses[transport.owners])[gates, transport.columns :], 0)
+        inner, exits, entering = chances[:, gates], chances[:, ~gates].sum(1), entering[gates]
+        if is_closed:
+            root = np.arange(len(inner)) == masses[gates].argmax()
+            inner, exits, entering = inner * ~root, inner @ root, 1.0 * root
+        visits = np.zeros(len(gates))
+        visits[gates] = entering @ _inverse(inner[None], exits[None])[0]
+        return flow * (visits / masses)[transport.owners]
+
+    def _settled(self, gates: Any, inflow: Any, is_closed: bool) -> Any:
+        """What leaves is put in again as the inflow, so that a rare exit does not make the equations singular."""
+        transport, inside = self._transport, gates[self._transport.owners]
+        entering = transport.masses(inflow)
+        again, is_mass = (inflow / entering.sum())[inside], transport.is_mass[inside]
+        flow = self._balanced(gates, self._seed, entering, is_closed)
+
+        def onward(part: Any) -> Any:
+            later = transport.onward(_placed(part, inside))
+            return later[inside] + again * later[transport.is_mass & ~inside].sum()
+
+        for _ in range(_BALANCINGS):
+            masses = transport.masses(flow)
+            guess, scale = flow[inside] / masses.sum(), (masses / masses.sum())[transport.owners[inside]]
+            if not (np.isfinite(guess).all() and scale.all()):
+                break
+            later = onward(guess)
+            residual = (later - guess * later[is_mass].sum()) / scale
+            # The masses balance as they are. What the quadrature has not conserved shows only in them.
+            residual -= guess / scale * transport.masses(_placed(residual, inside))[transport.owners[inside]]
+            if np.linalg.norm(residual) < 10 * _RESIDUAL:
+                self._check_drift(gates, is_closed or masses.sum() > _BLURRING_EVENTS * entering.sum())
+                return flow
+
+            def scaled(x: Any, guess: Any = guess, scale: Any = scale) -> Any:
+                return (onward(x * scale) - guess * (x * scale)[is_mass].sum()) / scale
+
+            change = _iterated(scaled, residual, max(_RESIDUAL, _RESIDUAL * np.linalg.norm(residual)))[0]
+            flow = self._balanced(gates, _placed(guess + change * scale, inside), entering, is_closed)
+        return np.full(len(inside), np.nan)
+
+    def _check_drift(self, gates: Any, lasts: bool) -> None:
+        transport = self._transport
+        if lasts:
+            moves = [(i, x) for i, x in transport.events if gates[transport.numbers[x.target, x.kept]]]
+            states = {state for (state, _), is_inside in zip(transport.gates, gates, strict=True) if is_inside}
+            # A sojourn's states share their timers, so any that has those of a gate inside may be a source.
+            lives = {transport.spots[state][1:3] for state in states}
+            _require_drift(transport.spots, self._laws, [x for x in moves if transport.spots[x[0]][1:3] in lives])
+
+    def long_run(self) -> Any:
+        """Return the columns per unit time."""
+        columns, (_, classes) = self._transport.columns, self.through(self.start)
+        totals = [(mass, self._transport.gathered(flow)[:, :columns].sum(0)) for mass, flow in classes]
+        return np.sum([mass * total / total[0] for mass, total in totals], 0) / np.sum([mass for mass, _ in totals])
+
+    def passage(self, spread: bool) -> Any:
+        """Return its chance and mean and, with `spread`, its variance. A goal is a state that takes no time."""
+        transport, (passing, classes) = self._transport, self.through(self.start)
+        masses, is_trap = np.transpose([(mass, transport.gathered(flow)[:, 0].any()) for mass, flow in classes])
+        if is_trap.any():
+            return np.array([masses[is_trap == 0].sum() / masses.sum(), np.inf, np.inf][: 2 + spread])
+        mean = transport.gathered(passing)[:, 0].sum()
+        if not spread:
+            return np.array([1, mean])
+        transport.weigh(aged=True)
+        later, own = transport.onward(passing), transport.gathered(passing)[:, 0].sum()
+        transport.weigh()
+        second = 2 * (own + transport.gathered(self.through(later)[0])[:, 0].sum())
+        return np.array([1, mean, second - mean**2])
+
+    def transform(self, s: complex) -> Any:
+        """Return those of the columns."""
+        self._transport.weigh(s)
+        flow, is_found = _iterated(self._transport.onward, self.start + 0j, _DISCOUNTED_RESIDUAL)
+        return self._transport.gathered(flow)[:, : self._transport.columns].sum(0) * (1 if is_found else np.nan)
+
+
+def _placed(part: Any, inside: Any) -> Any:
+    whole = np.zeros(len(inside))
+    whole[inside] = part
+    return whole

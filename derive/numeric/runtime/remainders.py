@@ -1,0 +1,216 @@
+"""The time that a timer has left, as a density that is a polynomial on each cell of a mesh.
+
+A density is kept as its integrals against the Legendre polynomials of each cell, so the first is the cell's mass.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from derive.numeric.runtime.constants import _TINY
+from derive.numeric.runtime.panels import _GAUSS_NODES, _GAUSS_WEIGHTS, _PANEL_TERMS, _TO_LEGENDRE, _Timing
+
+# Times that differ by less than this share are the same.
+_COINCIDENT = 1e-12
+# A cell ends at most so many times as late as it begins.
+_CELL_RATIO = 4
+_MOST_CELLS = 120
+
+
+class _Fineness:
+    """One level of refinement. All that limits the accuracy changes from each to the next, so that it shows."""
+
+    TERMS = 4, 6, 8, 11, 15
+
+    def __init__(self, level: int) -> None:
+        self.terms = self.TERMS[level]
+        #: What a law's last terms in a cell may amount to, and the share of its variance that its tail may lose.
+        self.misfit, self.tail = 3e-3 / 8**level, 1e-9 / 100**level
+        #: Kinks are passed on from timer to timer. So many of them become ends of cells.
+        self.kinks = 8 + 6 * level
+        #: Whether cells also shrink to the time scale of the fastest rate.
+        self.follows_rates = level >= 2
+
+
+class _Atom:
+    """A fixed time."""
+
+    def __init__(self, time: float) -> None:
+        self.mean, self.variance, self.kinks, self.shortest = time, 0.0, [time], time
+        self.onset = 0.0
+
+    def top(self, share: float, wanted: float) -> float:
+        return self.mean
+
+
+class _Spread:
+    """A law with a density, as polynomials on the panels of a `_Timing`."""
+
+    def __init__(self, timing: Any) -> None:
+        pieces = [x for x in timing.pieces if len(x.lefts)]
+        lefts = np.concatenate([x.start + x.length * x.lefts for x in pieces])
+        widths = np.concatenate([x.length * x.widths for x in pieces])
+        values = np.concatenate([x.values[1] / x.length for x in pieces])
+        order = np.argsort(lefts)[(values.any(1) & (widths > 0))[np.argsort(lefts)]]
+        self._lefts, self._widths, values = lefts[order], widths[order], values[order]
+        self._series, self._edges = values @ _TO_LEGENDRE.T, np.r_[self._lefts, self._lefts + self._widths]
+        times = self._lefts[:, None] + self._widths[:, None] * (1 + _GAUSS_NODES) / 2
+        masses = values * _GAUSS_WEIGHTS * self._widths[:, None] / 2
+        self.mean = float((masses * times).sum())
+        self.variance = float((masses * (times - self.mean) ** 2).sum())
+        self._beyond = np.cumsum((masses * (1 + times / self.mean) ** 2).sum(1)[::-1])[::-1]
+        self.shortest = float(times.ravel()[np.searchsorted(np.cumsum(masses), 1 / 2)])
+        first = timing.pieces[0]
+        #: The density at time 0.
+        self.onset = float(first.weights(np.array([_TINY]))[1, 0] / first.length)
+        self.is_bounded = all(x.is_bounded for x in timing.pieces)
+        self.kinks = [x.start for x in timing.pieces if x.start] + [self._edges.max()] * self.is_bounded
+
+    def top(self, share: float, wanted: float) -> float:
+        """Return where the tail is below a share. A rare event may lie further out, up to the time `wanted`."""
+        ends = self._lefts + self._widths
+        least, most = (ends[self._beyond > x * self._beyond[0]].max() for x in (share, share**4))
+        return float(ends.max() if self.is_bounded else max(least, min(most, wanted)))
+
+    def moments(self, mesh: Any, terms: int) -> Any:
+        edges = np.unique(np.r_[mesh, self._edges[self._edges < mesh[-1]]])
+        middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
+        panels = np.maximum(np.searchsorted(self._lefts, middles) - 1, 0)
+        inside = np.abs(middles - self._lefts[panels] - self._widths[panels] / 2) < self._widths[panels] / 2
+        panels, halves = panels[inside], halves[inside, None]
+        times, cells = middles[inside, None] + halves * _GAUSS_NODES, np.searchsorted(mesh, middles[inside]) - 1
+        within = 2 * (times - self._lefts[panels, None]) / self._widths[panels, None] - 1
+        masses = (_legendre(within, _PANEL_TERMS) @ self._series[panels, :, None])[..., 0] * halves * _GAUSS_WEIGHTS
+        found = np.zeros((len(mesh) - 1, terms))
+        np.add.at(found, cells, (masses[:, None] @ _legendre(_in_cell(mesh, cells[:, None], times), terms))[:, 0])
+        return found
+
+
+def _law_of(deferred: Any, form: Any, pace: float) -> Any:
+    timing = _Timing(deferred, form, aged=False)
+    if timing.atoms:
+        return _Atom(float(timing.atoms[0][0]))
+    timing.fit(pace + 1 / timing.peaks[timing.peaks > 0].min(initial=np.inf))
+    return _Spread(timing)
+
+
+def _legendre(x: Any, terms: int) -> Any:
+    return np.polynomial.legendre.legvander(x, terms - 1)
+
+
+def _in_cell(mesh: Any, cells: Any, times: Any) -> Any:
+    return np.clip(2 * (times - mesh[cells]) / (mesh[cells + 1] - mesh[cells]) - 1, -1, 1)
+
+
+def _apart(times: Any, unit: float = 0) -> Any:
+    """Return the times in order, without those that differ from the one before by rounding alone."""
+    times = np.sort(times)
+    return times[np.r_[True, np.diff(times) > _COINCIDENT * np.maximum(times[1:], unit)]]
+
+
+def _passed_on(kinks: Any, top: float, most: int) -> Any:
+    """Return 0, the kinks, and the sums and differences of as few of them as make so many times."""
+    kinks = _apart(np.r_[0, kinks])
+    found = kinks[kinks <= top * (1 + _COINCIDENT)]
+    while len(found) <= most:
+        more = _apart(np.abs(np.add.outer(found, np.r_[kinks, -kinks])).ravel(), kinks[-1])
+        is_new = np.abs(more[:, None] - found).min(1) > _COINCIDENT * np.maximum(more, kinks[-1])
+        if not len(more := more[is_new & (more < top)]):
+            break
+        found = np.r_[found, more[: max(len(kinks) ** 2, most + 1 - len(found))][: 2 * most]]
+    return np.sort(found)
+
+
+def _mesh_for(laws: Any, fineness: Any, shortest: float) -> Any:
+    """Return the ends of the cells that some laws share, and how many cells each needs."""
+    kinks = [kink for law in laws for kink in law.kinks]
+    wanted = max([*kinks, *(law.mean for law in laws)]) * 2
+    tops = [law.top(fineness.tail, wanted) for law in laws]
+    mesh = _apart(np.r_[_passed_on(kinks, max(tops), fineness.kinks), max(tops)])
+    shortest = min([shortest, *(law.shortest for law in laws if law.shortest)])
+    while len(mesh) <= _MOST_CELLS:
+        lefts, rights = mesh[:-1], mesh[1:]
+        is_long = rights > np.where(lefts, _CELL_RATIO * lefts, shortest) * (1 + _COINCIDENT)
+        is_rough = np.zeros(len(lefts), bool)
+        for law in laws:
+            if isinstance(law, _Spread):
+                is_rough |= np.abs(law.moments(mesh, fineness.terms + 2)[:, -2:]).sum(1) > fineness.misfit
+        if not (chosen := is_long | is_rough & (rights - lefts > _COINCIDENT * rights * _MOST_CELLS)).any():
+            break
+        cuts = np.where(is_long | (lefts == 0), np.maximum(rights / _CELL_RATIO, 2 * lefts), (lefts + rights) / 2)
+        mesh = np.sort(np.r_[mesh, cuts[chosen]])
+    return mesh, [max(1, int(np.searchsorted(mesh, top * (1 - _COINCIDENT)))) for top in tops]
+
+
+def _rule(edges: Any, count: int) -> Any:
+    """Return the nodes and weights of Gauss's rule between each two edges, along the last axis."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    halves = np.diff(edges)[..., None] / 2
+    return edges[..., :-1, None] + halves * (1 + nodes), halves * weights
+
+
+class _Axis:
+    """One timer's remaining time. What running for a time does to it is a matrix, from its density or, if it is new,
+    from the number 1, to its density again, to the chance that it still runs, or to the rate at which it ends."""
+
+    def __init__(self, law: Any, mesh: Any, terms: int) -> None:
+        self.law, self.mesh, self.terms, self.size = law, mesh, terms, (len(mesh) - 1) * terms
+        self._scales = (2 * np.arange(terms) + 1) / np.diff(mesh)[:, None]
+        if isinstance(law, _Spread):
+            self._new = (moments := law.moments(mesh, terms)).ravel() / moments[:, 0].sum()
+
+    def _cells(self, times: Any) -> Any:
+        return np.clip(np.searchsorted(self.mesh, times, "right") - 1, 0, len(self.mesh) - 2)
+
+    def _spread_out(self, cells: Any, values: Any) -> Any:
+        found = np.zeros((len(cells), *self._scales.shape))
+        found[np.arange(len(cells)), cells] = values
+        return found
+
+    def ending(self, times: Any, is_new: bool) -> Any:
+        cells = self._cells(times)
+        values = _legendre(_in_cell(self.mesh, cells, times), self.terms) * self._scales[cells]
+        return self._from(self._spread_out(cells, values * (times < self.mesh[-1])[:, None]), is_new)
+
+    def lasting(self, times: Any, is_new: bool) -> Any:
+        if is_new and isinstance(self.law, _Atom):
+            return 1.0 * (times < self.law.mean)[:, None, None]
+        cells = self._cells(times := self._snapped(times, times))
+        points, weights = _rule(np.c_[np.minimum(times, self.mesh[-1]), self.mesh[cells + 1]], self.terms)
+        values = weights @ _legendre(_in_cell(self.mesh, cells[:, None], points[:, 0]), self.terms)
+        found = self._spread_out(cells, values[:, 0] * self._scales[cells])
+        found[:, :, 0] += np.arange(len(self.mesh) - 1) > cells[:, None]
+        return self._from(found, is_new)
+
+    def _from(self, values: Any, is_new: bool) -> Any:
+        values = values.reshape(len(values), -1)
+        return (values @ self._new)[:, None, None] if is_new else values[:, :, None]
+
+    def _snapped(self, times: Any, sizes: Any) -> Any:
+        """Rounding must not take a sliver of mass into a cell that has none."""
+        cells = self._cells(times)
+        nearest = self.mesh[cells + (2 * times > self.mesh[cells] + self.mesh[cells + 1])]
+        return np.where(np.abs(times - nearest) <= _COINCIDENT * sizes, nearest, times)
+
+    def shifted(self, times: Any, is_new: bool) -> Any:
+        mesh, terms, count = self.mesh, self.terms, len(times)
+        if is_new and isinstance(self.law, _Atom):
+            left = np.maximum(self.law.mean - times, 0)
+            cells = self._cells(left * (1 - _COINCIDENT))
+            values = _legendre(_in_cell(mesh, cells, left), terms) * (times <= self.law.mean)[:, None]
+            return self._spread_out(cells, values).reshape(count, 1, -1)
+        moved = np.maximum(self._snapped(mesh - times[:, None], times[:, None]), 0)
+        edges = np.sort(np.c_[moved, np.minimum(mesh, moved[:, -1:])], 1)
+        rows, pieces = np.nonzero(np.diff(edges) > 0)
+        points, weights = (x[:, 0] for x in _rule(np.c_[edges[rows, pieces], edges[rows, pieces + 1]], terms))
+        after, before = self._cells(points.mean(1)), self._cells(points.mean(1) + times[rows])
+        old = _legendre(_in_cell(mesh, before[:, None], points + times[rows, None]), terms) * self._scales[before, None]
+        new = _legendre(_in_cell(mesh, after[:, None], points), terms) * weights[..., None]
+        if is_new:
+            found = np.zeros((count, len(mesh) - 1, terms))
+            density = old @ self._new.reshape(-1, terms, 1)[before]
+            np.add.at(found, (rows, after), (density * new).sum(1))
+            return found.reshape(count, 1, -1)
+        found = np.zeros((count, len(mesh) - 1, terms, len(mesh) - 1, terms))
+        np.add.at(found.transpose(0, 1, 3, 2, 4), (rows, before, after), old.transpose(0, 2, 1) @ new)
+        return found.reshape(count, self.size, self.size)

@@ -1,0 +1,315 @@
+"""Carries the densities of remaining times from one event to the next.
+
+An *event* starts, ends, stops, pauses or resumes a timer. A *gate* is a state as an event enters it, with the timers
+that keep their age then. What flows through it is a density of their remaining times. Between events, those times
+just shrink while rates move the system by exp(At), so the next flow is an integral over t that is done exactly but
+for the quadrature.
+"""
+
+from collections import defaultdict as _defaultdict
+from typing import Any
+
+import numpy as np
+from scipy import sparse as _sparse
+from scipy.sparse import csgraph as _csgraph
+
+from derive.numeric.runtime.effort import _Effort
+from derive.numeric.runtime.operations import _propagate
+from derive.numeric.runtime.remainders import _apart, _Atom, _Axis, _mesh_for, _rule
+
+# The radians of a frequency that each node of a rule follows, and the multiple of t beyond which none need to.
+_RADIANS_A_NODE, _SEEN_BEYOND = 1.3, 2
+# About how often a solution applies the flows, and the products that a matrix exponential takes.
+_USUAL_SWEEPS, _PRODUCTS = 60, 30
+
+
+def _parts(size: int, pairs: Any, connection: str) -> Any:
+    sources, targets = np.reshape(pairs, (-1, 2)).T.astype(int)
+    links = _sparse.csr_array((np.ones(len(sources)), (sources, targets)), shape=(size, size))
+    return _csgraph.connected_components(links, connection=connection)[1]
+
+
+def _is_event(spots: Any, source: int, move: Any) -> bool:
+    before, after = spots[source], spots[move.target]
+    same = before.running == after.running and before.paused == after.paused
+    return not (
+        same and before.running and move.timer is None and len(move.kept) == len(before.running + before.paused)
+    )
+
+
+def _through(values: Any, matrix: Any) -> Any:
+    """Return values @ matrix, without a complex copy of the matrix."""
+    if not np.iscomplexobj(values):
+        return values @ matrix
+    both = np.concatenate([values.real, values.imag], -2) @ matrix
+    return both[..., : values.shape[-2], :] + 1j * both[..., values.shape[-2] :, :]
+
+
+class _Transport:
+    """A flow is one vector, with a density for each gate. Gate 0 is the start.
+
+    Values up to a time `horizon` need frequencies up to `highest`.
+    """
+
+    def __init__(self, spots: Any, laws: Any, columns: int, fineness: Any, horizon: float = 0, highest: float = 0):
+        self.spots, self.columns, self.horizon, self.highest = spots, columns, horizon, highest
+        self.axes, self.nodes = _axes(spots, laws, fineness, horizon), fineness.terms + 1
+        arrows = [(i, move, _is_event(spots, i, move)) for i, spot in enumerate(spots) for move in spot.moves]
+        self.events = [(i, move) for i, move, is_event in arrows if is_event]
+        regions = _parts(len(spots), [(i, move.target) for i, move, is_event in arrows if not is_event], "weak")
+        bundles = _defaultdict(list)
+        for state, kept in dict.fromkeys([(0, ()), *((move.target, move.kept) for _, move in self.events)]):
+            bundles[regions[state], kept].append(state)
+        self.gates = [(state, kept) for (_, kept), states in bundles.items() for state in states]
+        self.numbers = {gate: k for k, gate in enumerate(self.gates)}
+        sizes = [int(np.prod([self.axes[k].size for k in kept])) for _, kept in self.gates]
+        self.starts, self.owners = np.r_[0, np.cumsum(sizes)], np.repeat(np.arange(len(sizes)), sizes)
+        #: Whether each entry of a flow is the mass of a cell.
+        self.is_mass = np.concatenate([self.masses_among(kept).ravel() for _, kept in self.gates]) > 0
+        self.matrices: Any = {}
+        stays = {region: _Sojourn(self, np.flatnonzero(regions == region)) for region, _ in bundles}
+        self.legs = [
+            _Leg(self, stays[region], states, kept, ended)
+            for (region, kept), states in bundles.items()
+            for ended in (None, *spots[states[0]].running)
+        ]
+        sweep = sum(leg.work for leg in self.legs)
+        self.memory = 8.0 * sum(self.matrices.values()) + 16.0 * sum(leg.entries for leg in self.legs)
+        self.setup = self.memory * _Effort.STREAM + sum(x.work for x in stays.values())
+        self.work, self.sweep, self.matrices = self.setup + _USUAL_SWEEPS * sweep, sweep, {}
+
+    def masses_among(self, timers: Any) -> Any:
+        found = np.ones(())
+        for axis in map(self.axes.get, timers):
+            found = np.multiply.outer(found, np.arange(axis.size) % axis.terms == 0)
+        return found
+
+    def masses(self, flow: Any) -> Any:
+        return np.bincount(self.owners, flow * self.is_mass, len(self.gates))
+
+    def weigh(self, s: Any = 0, aged: bool = False) -> None:
+        """From now on, discount what follows at the rate s or, if `aged`, weigh it by the time until then."""
+        for leg in self.legs:
+            leg.weigh(s, aged)
+
+    def onward(self, flow: Any) -> Any:
+        """Return the flow at the next event."""
+        found = np.zeros_like(flow)
+        for leg in self.legs:
+            if (own := flow[leg.span]).any():
+                leg.add_onward(own, found)
+        return found
+
+    def gathered(self, flow: Any) -> Any:
+        """Return what each gate's flow adds to the columns until the next event, and then its mass at each gate."""
+        found = np.zeros((len(self.gates), self.columns + len(self.gates)), flow.dtype)
+        for leg in self.legs:
+            if (own := flow[leg.span]).any():
+                found[leg.gates] += leg.gathered(own)
+        return found
+
+
+def _axes(spots: Any, laws: Any, fineness: Any, horizon: float) -> Any:
+    """Timers that meet, directly or not, share a mesh."""
+    lives = [spot.running + spot.paused for spot in spots]
+    companies, found = _parts(1 + max(laws), [(live[0], k) for live in lives for k in live], "weak"), dict[int, Any]()
+    for company in {companies[live[0]] for live in lives if live}:
+        own = [spot for spot, live in zip(spots, lives, strict=True) if live and companies[live[0]] == company]
+        timers = sorted({k for spot in own for k in spot.running + spot.paused})
+        pace = max(sum(x.weight for x in spot.moves if x.timer is None) for spot in own) * fineness.follows_rates
+        shortest = min(1 / pace if pace else np.inf, horizon or np.inf)
+        distinct = list({x.mean if isinstance(x, _Atom) else x: x for x in map(laws.get, timers)}.items())
+        mesh, counts = _mesh_for([law for _, law in distinct], fineness, shortest)
+        axes = {key: _Axis(law, mesh[: n + 1], fineness.terms) for (key, law), n in zip(distinct, counts, strict=True)}
+        found |= {k: axes[laws[k].mean if isinstance(laws[k], _Atom) else laws[k]] for k in timers}
+    return found
+
+
+class _Sojourn:
+    """States among which rates move the system with no event, and the rule for the time until the next."""
+
+    def __init__(self, transport: Any, states: Any) -> None:
+        spots, self.states = transport.spots, states.tolist()
+        self.running, self.paused = spots[states[0]].running, spots[states[0]].paused
+        self._moves, self.leaks = _defaultdict[Any, float](float), np.zeros(len(states))
+        for i, state in enumerate(self.states):
+            for move in (x for x in spots[state].moves if x.timer is None):
+                if _is_event(spots, state, move):
+                    self.leaks[i] += move.weight
+                elif move.target != state:
+                    self._moves[i, self.states.index(move.target)] += move.weight
+        pace = self.leaks.max() + max(self._moves.values(), default=0) * 2
+        self.times, self.weights = np.zeros(1), np.ones(1)
+        if self.running:
+            edges = _edges([transport.axes[k] for k in self.running], pace, transport)
+            self.times, self.weights = (x.ravel() for x in _rule(edges, transport.nodes))
+        self.work = _PRODUCTS * len(self.times) * (len(states) ** 3 * 8 * _Effort.FLOP + len(states) ** 2)
+        self._known: Any = {}
+
+    def occupancy(self, times: Any) -> Any:
+        """Return exp(At)."""
+        if (key := times.tobytes()) not in self._known:
+            size = len(self.states)
+            operands = [times, *self.leaks, *self._moves.values()]
+            entries = _propagate([0] * size, list(self._moves), list(np.ndindex(size, size)), operands)
+            self._known[key] = entries.T.reshape(len(times), size, size)
+        return self._known[key]
+
+
+def _edges(axes: Any, pace: float, transport: Any) -> Any:
+    """Return times between which all that depends on the length of a sojourn is smooth."""
+    top = min(axis.law.mean if isinstance(axis.law, _Atom) else axis.mesh[-1] for axis in axes)
+    mirrored = [kink - axis.mesh for axis in axes for kink in axis.law.kinks] if axes[1:] or axes[0].law.kinks else []
+    by_rates: Any = 2.0 ** np.arange(-1, np.log2(max(1, pace * top))) / pace if pace else []
+    edges = np.concatenate([*(axis.mesh for axis in axes), *mirrored, by_rates])
+    edges = _apart(np.r_[0, edges[(edges > 0) & (edges < top)], top])
+    if not transport.highest:
+        return edges
+    reach = _SEEN_BEYOND * transport.horizon
+    edges = _apart(np.r_[edges, min(reach, top)])
+    counts = np.where(edges[:-1] < reach, np.diff(edges) * transport.highest / _RADIANS_A_NODE / transport.nodes, 1)
+    cuts = zip(edges[:-1], edges[1:], np.ceil(counts).astype(int), strict=True)
+    return np.concatenate([*(np.linspace(a, b, n, endpoint=False) for a, b, n in cuts), edges[-1:]])
+
+
+class _Leg:
+    """From the gates of a sojourn that keep the same timers, to the end of one timer or, for None, to a rate."""
+
+    def __init__(self, transport: Any, sojourn: Any, entries: Any, kept: Any, ended: Any) -> None:
+        self._transport, self._sojourn, self._kept, self._ended = transport, sojourn, kept, ended
+        first, axes, spots = transport.numbers[entries[0], kept], transport.axes, transport.spots
+        self.gates, self._rows = slice(first, first + len(entries)), list(map(sojourn.states.index, entries))
+        self.span = slice(transport.starts[first], transport.starts[self.gates.stop])
+        self._is_sudden = ended is not None and ended not in kept and isinstance(axes[ended].law, _Atom)
+        self._times = np.array([axes[ended].law.mean]) if self._is_sudden else sojourn.times
+        self._gains = np.zeros((len(sojourn.states), transport.columns + len(transport.gates)))
+        targets: Any = _defaultdict(dict)
+        for i, state in enumerate(sojourn.states):
+            self._gains[i, list(spots[state].columns)] = ended is None
+            for move in (x for x in spots[state].moves if x.timer == ended):
+                np.add.at(self._gains[i], list(move.counted), move.weight)
+                if _is_event(spots, state, move):
+                    gate = transport.numbers[move.target, move.kept]
+                    self._gains[i, transport.columns + gate] += move.weight
+                    targets[move.kept][gate] = np.arange(*transport.starts[gate : gate + 2])
+        #: For each set of timers that are kept next: the weights from each state to the gates, and their places.
+        self._exits = {
+            after: (self._gains[:, transport.columns + np.array(list(own))], np.array(list(own.values())))
+            for after, own in targets.items()
+        }
+        self.work = self.entries = 0.0
+        for after, (weights, _) in self._exits.items():
+            self._estimate(after, weights.shape[1])
+
+    def _estimate(self, after: Any, targets: int) -> None:
+        axes, count, gates = self._transport.axes, len(self._times), len(self._rows)
+        before, later = (np.prod([axes[k].size for k in timers]) for timers in (self._kept, after))
+        shifted = [axes[k] for k in self._sojourn.running if k in self._kept and k in after]
+        self._transport.matrices |= {(axis, self._times.tobytes()): count * axis.size**2 for axis in shifted}
+        if self._is_plain(after):
+            self.entries += gates * targets * before * later
+            self.work += gates * targets * before * later * (_Effort.STREAM + count * _Effort.FLOP / _USUAL_SWEEPS)
+        else:
+            between = np.prod([axes[k].size for k in self._kept if k in after])
+            products = (
+                gates * (before + between * sum(axis.size for axis in shifted) + between * targets) + targets * later
+            )
+            self.work += count * (4 * _Effort.FLOP * products + _Effort.STREAM * gates * between * (1 + len(shifted)))
+        self.work += 5 * _Effort.CALL
+
+    def _is_plain(self, after: Any) -> bool:
+        """With one timer that runs on, the integral over t is a matrix that is small enough to keep."""
+        return bool(len(after) == 1 and after == self._kept and after[0] in self._sojourn.running)
+
+    def weigh(self, s: Any, aged: bool) -> None:
+        sojourn, times = self._sojourn, self._times
+        if sojourn.running:
+            factors = np.exp(-s * times) * (times if aged else 1) * (1 if self._is_sudden else sojourn.weights)
+            self._occupancy = sojourn.occupancy(times)[:, self._rows] * factors[:, None, None]
+        else:
+            takes_time = 0 in self._transport.spots[sojourn.states[0]].columns
+            # A state that is never left is a closed class, in which only ratios count.
+            rate = sojourn.leaks[0] + s * takes_time or 1.0
+            self._occupancy = np.full((1, 1, 1), takes_time / rate**2 if aged else 1 / rate)
+        self._mixes: Any = {}
+
+    def _matrix(self, timer: int, after: Any) -> Any:
+        axis, times, is_new = self._transport.axes[timer], self._times, timer not in self._kept
+        if timer == self._ended and self._is_sudden:
+            return np.ones((1, 1, 1))
+        action = "ending" if timer == self._ended else "shifted" if timer in after else "lasting"
+        if (key := (axis, action, is_new, times.tobytes())) not in self._transport.matrices:
+            self._transport.matrices[key] = getattr(axis, action)(times, is_new)
+        if self._is_sudden and is_new and isinstance(axis.law, _Atom) and axis.law.mean == times[0]:
+            # Of two that end together, the first by number goes first.
+            return (self._transport.matrices[key] if timer in after else np.ones((1, 1, 1))) * (timer > self._ended)
+        return self._transport.matrices[key]
+
+    def _ready(self, flow: Any, after: Any) -> Any:
+        """Return the densities with an axis for the nodes, the gates, and each timer that runs or is paused."""
+        sojourn, axes = self._sojourn, self._transport.axes
+        live = sorted(sojourn.running + sojourn.paused)
+        values = flow.reshape(1, len(self._rows), *(axes[k].size if k in self._kept else 1 for k in live))
+        for place, timer in enumerate(live, 2):
+            if timer in sojourn.paused and timer not in after:
+                values = values.take(np.arange(0, axes[timer].size, axes[timer].terms), place).sum(place, keepdims=True)
+        steps = [(place, self._matrix(k, after)) for place, k in enumerate(live, 2) if k in sojourn.running]
+        return values, sorted(steps, key=lambda step: step[1].shape[2] / step[1].shape[1])
+
+    def gathered(self, flow: Any) -> Any:
+        values, steps = self._ready(flow, ())
+        for step in steps:
+            values = _along(values, *step)
+        return (values.reshape(len(values), -1, 1) * self._occupancy).sum(0) @ self._gains
+
+    def _mix(self, after: Any, steps: Any) -> Any:
+        """Return the weight from each gate to each next one at each node, with the factors that are mere numbers."""
+        if after not in self._mixes:
+            mix = self._occupancy @ self._exits[after][0]
+            for _, matrix in steps:
+                mix = mix * matrix if matrix[0].size == 1 else mix
+            if self._is_plain(after):
+                (shift,), (_, gates, targets) = [x for _, x in steps if x[0].size > 1], mix.shape
+                mix = _through(mix.reshape(len(mix), -1).T, shift.reshape(len(mix), -1))
+                mix = mix.reshape(gates, targets, *shift.shape[1:]).swapaxes(1, 2).reshape(gates * shift.shape[1], -1)
+            self._mixes[after] = mix
+        return self._mixes[after]
+
+    def add_onward(self, flow: Any, found: Any) -> None:
+        for after, (_, places) in self._exits.items():
+            if self._is_plain(after) and after in self._mixes:
+                found[places] += (flow @ self._mixes[after]).reshape(places.shape)
+                continue
+            values, steps = self._ready(flow, after)
+            mix, steps = self._mix(after, steps), [step for step in steps if step[1][0].size > 1]
+            if self._is_plain(after):
+                found[places] += (flow @ mix).reshape(places.shape)
+                continue
+            shrinking = [step for step in steps if step[1].shape[2] == 1]
+            for step in shrinking:
+                values = _along(values, *step)
+            values = (mix.swapaxes(1, 2) @ values.reshape(*values.shape[:2], -1)).reshape(
+                len(mix), -1, *values.shape[2:]
+            )
+            for step in steps[len(shrinking) : -1]:
+                values = _along(values, *step)
+            values = (
+                _along(values, steps[-1][0], steps[-1][1], summing=True)
+                if len(steps) > len(shrinking)
+                else values.sum(0)
+            )
+            found[places] += values.reshape(places.shape)
+
+
+def _along(values: Any, place: int, matrices: Any, summing: bool = False) -> Any:
+    """Apply each node's matrix along one axis and, if `summing`, add up the nodes."""
+    values = np.moveaxis(values, place, -1)
+    shape, (count, before, after) = values.shape[1:-1], matrices.shape
+    values = values.reshape(len(values), -1, before)
+    if summing:
+        found = _through(values.swapaxes(0, 1).reshape(-1, count * before), matrices.reshape(-1, after))
+    elif len(values) == 1 == after:
+        found = _through(values[0], matrices[:, :, 0].T).T
+    else:
+        found = _through(values, matrices)
+    return np.moveaxis(found.reshape(-1, *shape, after), -1, place)
