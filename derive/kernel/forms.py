@@ -9,7 +9,7 @@ import sympy
 
 from derive import limits
 from derive.errors import TooLargeError
-from derive.formula.atoms import Atom, Difference, Expr, Pdf, Survival, s, t
+from derive.formula.atoms import Atom, Difference, Expr, Pdf, Survival, Transform, s, t
 from derive.formula.field import Field, Ratio, canonical
 from derive.formula.shorten import Shortener, scaled, tidy
 from derive.formula.translate import is_negative_term
@@ -42,7 +42,9 @@ class Forms:
         """Return an entry in transforms, means and named integrals."""
         plain = not self._built_in and all(isinstance(d.args[0], Pdf | Survival) for d in expression.atoms(Difference))
         collected = self._collected(expression, integral) if plain else None
-        return self.tidy(with_laws(familiar(expression), self._built_in)) if collected is None else collected
+        found = self.tidy(with_laws(familiar(expression), self._built_in)) if collected is None else collected
+        paused = (x for x in found.atoms(Transform) if x.args[2].has(s) and (x.args[2] - s).has(s))
+        return found.xreplace({x: Transform(x.clock, x.args[1], s + self.tidy(x.args[2] - s)) for x in paused})
 
     def in_time(self, transform: Expr) -> Expr | None:
         """Return the function that has this transform, if that can be read off."""

@@ -107,8 +107,6 @@ class Dispatcher:
         groups = defaultdict(list)
         for question in dict.fromkeys(questions):
             groups[self.method_for(question, points)].append(question)
-        # The long run has the largest system. If that is refused first, no time has gone into the others.
-        groups.get(self.sparse, []).sort(key=lambda x: systems_of([x.expression])[:1])
         return groups
 
     def needs(self, questions: Sequence[Question]) -> list[str]:

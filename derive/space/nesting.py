@@ -60,7 +60,7 @@ def unequal_ages(space: StateSpace, source: int, target: int, new: Timers, old: 
     )
 
 
-class Nesting:
+class PauseStack:
     """Raises `UnequalAgesError` unless the timers that were paused last are always the first to resume."""
 
     def __init__(self, space: StateSpace) -> None:

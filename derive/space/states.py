@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 from derive.formula.atoms import Expr, Place, transition_name
 from derive.laws import Law
-from derive.space.nesting import Nesting, unequal_ages
+from derive.space.nesting import PauseStack, unequal_ages
 from derive.walks import reachable
 
 #: The origin of a state that takes no time, and whose arrows choose among several initial states.
@@ -151,8 +151,8 @@ class StateSpace:
         return any(self.paused) and any(self.paused[state] for state in self.reached)
 
     @cached_property
-    def nesting(self) -> Nesting:
-        return Nesting(self)
+    def nesting(self) -> PauseStack:
+        return PauseStack(self)
 
     @cached_property
     def regenerative(self) -> Sequence[int]:

@@ -69,8 +69,8 @@ def test_each_measure_goes_to_its_own_method(monkeypatch):
     assert result() == close({"mtsf": 1, "availability": 0.4, "unavailability": 0.2})
     assert list(result["availability"](a=[1, 4])) == close([0.4, 0.25])
     assert list(derive.sweep(built, {"a": [1, 4]}).values["availability"]) == close([0.4, 0.25])
-    with pytest.raises(DeriveError, match="floats only"):
-        result.digits(20)
+    with pytest.warns(derive.DeriveWarning, match="availability and unavailability are left out: .*floats only"):
+        assert result.digits(20) == {"mtsf": 1}
     with pytest.raises(DeriveError, match="negative"):
         result["availability"](a=-1)
 

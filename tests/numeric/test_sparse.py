@@ -311,18 +311,18 @@ def test_too_much_work_is_refused_before_it_starts(monkeypatch):
         derive.solve(model(**families.components(10)))["availability"]()
 
 
-def test_no_passage_is_solved_before_the_long_run_is_refused(monkeypatch):
+def test_a_long_run_that_is_refused_does_not_block_a_passage(monkeypatch):
     keys = families.components(10)
     states = {name: "failed" if int(name[1:]).bit_count() > 3 else "up" for name in keys["states"]}
     monkeypatch.setattr(effort._Effort, "MOST_BYTES", 1e6)
     built = model(**keys | {"states": states})
     assert solution_of(built).numbers.raw.cost([solution_of(built).measures.questions()["mtsf"]]) == Cost.SPARSE
-    assert derive.solve(built)["mtsf"]() > 0
-    monkeypatch.setattr(chains, "_Eliminated", None)
+    alone = {"mtsf": derive.solve(built)["mtsf"]()}
     with pytest.raises(TooLargeError, match="its 1,024 states"):
-        derive.solve(model(**keys | {"states": states}))()
-    with pytest.raises(TooLargeError, match="its 1,024 states"):
-        _ = solution_of(model(**keys | {"states": states})).numbers.known_values
+        derive.solve(built)["availability"]()
+    for all_values in (lambda x: derive.solve(x)(), lambda x: solution_of(x).numbers.known_values):
+        with pytest.warns(derive.DeriveWarning, match="availability and unavailability are left out.*its 1,024 states"):
+            assert all_values(model(**keys | {"states": states})) == alone
 
 
 def test_progress_rises_to_the_end():

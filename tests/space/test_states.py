@@ -67,6 +67,7 @@ def test_a_space_of_two_hundred_thousand_states():
         origins=column([0] * (size - 1) + [1]),
         stages=((),) * size,
         running=(frozenset(), *[repair] * (size - 1)),
+        paused=(frozenset(),) * size,
         timers=(Timer("g", law),),
         arrows=Arrows.of(rows),
         initial=0,

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from derive.export.report.displays import Display, Displays, listed, safe_key
 from derive.formula.atoms import Place
 from derive.model.discards import Discards
+from derive.model.records import Transition
 from derive.notation.escape import escape
 from derive.notation.symbols import subscripted
 from derive.solution import Solution
@@ -42,13 +44,19 @@ def assumptions_of(solution: Solution) -> Assumptions:
     def called(clock: str) -> str:
         return escape(model.clocks[clock].about) or f"duration ``{escape(clock)}''"
 
+    def arrow(move: Transition) -> str:
+        """One that has others beside it is told apart by its label."""
+        text = printer.arrow(move.source, move.target)
+        return rf"{text} \text{{ by }} {printer.inline(move.label)}" if parallel[move.source, move.target] > 1 else text
+
+    parallel = Counter(model.transitions.ends() if model.clocks else ())
     chances = [
         f"${printer.symbols.state(name)}$ with probability ${printer.inline(x)}$" for name, x in model.initial.items()
     ]
     if len(chances) > _MOST_IN_A_SENTENCE + 1:
         chances[_MOST_IN_A_SENTENCE:] = ["other states otherwise"]
     pausing = {name: x.paused_in for name, x in model.clocks.items() if x.paused_in and not model.semi_markov}
-    cut = {name: dict.fromkeys(printer.arrow(x.source, x.target) for x in discards.of(name)) for name in model.clocks}
+    cut = {name: dict.fromkeys(map(arrow, discards.of(name))) for name in model.clocks}
     return Assumptions(
         [] if model.only_start else chances,
         [(called(name), called(clock.like)) for name, clock in model.clocks.items() if clock.like],
@@ -72,7 +80,7 @@ def returns_of(solution: Solution, displays: Displays) -> Display:
 
 
 @dataclass(frozen=True)
-class Ages:
+class AgeSection:
     """Where clocks differ in age. If the long run is `in_means`, `rates` are those of the Markov process."""
 
     obstacle: str
@@ -82,7 +90,7 @@ class Ages:
     by_densities: bool
 
 
-def ages_of(solution: Solution, displays: Displays, is_listed: bool) -> Ages | None:
+def ages_of(solution: Solution, displays: Displays, is_listed: bool) -> AgeSection | None:
     formulas, symbols = solution.formulas, solution.latex.symbols
     if not (kernel := formulas.most_general.kernel).obstacle:
         return None
@@ -93,4 +101,4 @@ def ages_of(solution: Solution, displays: Displays, is_listed: bool) -> Ages | N
             left = subscripted(symbols.letter("rate"), symbols.pair(*places))
             equations.append(displays.equation(safe_key("rate", *(x.spelled("-") for x in places)), left, rate))
     by_densities = any(map(solution.numbers.raw.needs_ages, solution.measures.questions().values()))
-    return Ages(escape(kernel.obstacle), bool(markov), displays.packed(equations), by_densities)
+    return AgeSection(escape(kernel.obstacle), bool(markov), displays.packed(equations), by_densities)

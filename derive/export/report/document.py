@@ -20,7 +20,7 @@ from derive.formula.atoms import MatrixEntry, Moment, s
 from derive.formula.layers import Layered
 from derive.kernel.periods import Kernel
 from derive.notation.escape import escape
-from derive.notation.latex import FULL, TABULATED, digits_within, number, rounded_up
+from derive.notation.latex import SHORT, TABULATED, digits_within, number, rounded_up
 from derive.notation.layout import Layout, one_display
 from derive.solution import Solution
 
@@ -122,7 +122,7 @@ class Report:
                 formulas[key] = formulas[f"{key}.kernel"]
         laid_out = {key: Layout(printer).layered(*stored) for key, stored in formulas.items()}
         values = {name: value_text(solution, value) for name, value in model.values.items()}
-        values |= {name: number(x, digits_within(x, errors.get(name, 0), FULL)) for name, x in self.values.items()}
+        values |= {name: number(x, digits_within(x, errors.get(name, 0), SHORT)) for name, x in self.values.items()}
         keys = shortest_keys([*formulas, *map(safe_key, values)])
         return self.templates.render(
             "formulas.tex.j2",

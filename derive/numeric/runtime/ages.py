@@ -7,7 +7,7 @@ import numpy as np
 
 from derive.numeric.runtime.effort import _OutOfReachError, _tracked
 from derive.numeric.runtime.flows import _Flows
-from derive.numeric.runtime.lockstep import _in_step, _Move, _Spot
+from derive.numeric.runtime.lockstep import _Hop, _in_step, _Spot
 from derive.numeric.runtime.panels import _Deferred
 from derive.numeric.runtime.remainders import _Fineness, _law_of
 from derive.numeric.runtime.smoothing import _Smoothing
@@ -19,8 +19,8 @@ _IN_THE_LIMIT, _AT_A_TIME, _USELESS = 1e-6, 1e-4, 300
 _DISTRUST, _LEAST_ERROR, _LEAST_AT_A_TIME = 3, 1e-9, 1e-6
 # What one level may take, in the nanoseconds and bytes of `_Effort`. Those after the second are tried only if needed.
 _LEVEL_WORK, _LEVEL_BYTES = 60e9, 2e9
-# The sweeps that one frequency takes.
-_DISCOUNTED_SWEEPS = 25
+# The sweeps that one frequency takes. One with less weight than this is solved no more roughly.
+_DISCOUNTED_SWEEPS, _LEAST_WEIGHT = 15, 1e-3
 
 
 class _Web:
@@ -43,7 +43,7 @@ class _Web:
         numbers, order, spots = {0: 0}, [0], []
         for state in order:
             *fields, moves = self.states[state]
-            moves = [_Move(j, weights[k], *rest) for j, k, *rest in moves if weights[k] > 0]
+            moves = [_Hop(j, weights[k], *rest) for j, k, *rest in moves if weights[k] > 0]
             order += (new := [j for j in dict.fromkeys(x.target for x in moves) if j not in numbers])
             numbers |= {j: k for k, j in enumerate(new, len(numbers))}
             spots.append(_Spot(*fields)._replace(moves=[x._replace(target=numbers[x.target]) for x in moves]))
@@ -140,15 +140,17 @@ def _by_level(web: Any, spots: Any, laws: Any, mode: str, time: float) -> Any:
         return _Transport(spots, laws, web.columns, _Fineness(level), time, smoothing.points(level)[-1].imag)
 
     def work(level: int, transport: Any) -> Any:
-        return len(smoothing.points(level)) * (transport.setup / 4 + _DISCOUNTED_SWEEPS * transport.sweep)
+        return len(smoothing.points(level)) * (transport.setup / 8 + _DISCOUNTED_SWEEPS * transport.sweep)
 
     for level, transport in _transports(make, work):
         flows, points = _Flows(transport, laws), smoothing.points(level)
-        transforms = np.array([flows.transform(s) for s in _tracked(points)])
+        weights = smoothing.weights(level)
+        tolerances = _LEAST_AT_A_TIME / 10 / np.abs(weights * time).max(0).clip(_LEAST_WEIGHT)
+        transforms = np.array([flows.transform(*x) for x in _tracked([*zip(points, tolerances, strict=True)])])
         if not web.passage:
             # All time together has the transform 1/s, which takes out what the quadrature has not conserved.
             transforms /= (points * transforms[:, 0])[:, None]
-        yield smoothing.values(level, transforms)
+        yield (values := (weights @ transforms).real), smoothing.doubts(values)
 
 
 def _refined(levels: Any, is_limit: bool, count: int) -> Any:

@@ -16,8 +16,9 @@ from derive.numeric.runtime.lockstep import _require_drift
 from derive.numeric.runtime.transport import _parts
 
 # The residual at which iteration stops, the vectors that it may keep, and how often the masses are balanced anew.
-_RESIDUAL, _MOST_VECTORS, _BALANCINGS = 1e-11, 400, 8
-_DISCOUNTED_RESIDUAL, _FLOW_ENTRIES = 1e-9, 2**26
+_RESIDUAL, _KEPT_VECTORS, _BALANCINGS = 1e-11, 400, 8
+# All the vectors together have at most so many entries.
+_FLOW_ENTRIES = 2**26
 # In so many events, a mesh may blur the distance between two fixed timers.
 _BLURRING_EVENTS = 200
 
@@ -25,7 +26,7 @@ _BLURRING_EVENTS = 200
 def _iterated(apply: Any, right: Any, tolerance: float) -> Any:
     """Return x with x - apply(x) = right, and whether it was found."""
     operator = _linalg.LinearOperator((len(right),) * 2, lambda x: x - apply(x), dtype=right.dtype)
-    vectors = min(_MOST_VECTORS, _FLOW_ENTRIES // len(right))
+    vectors = min(_KEPT_VECTORS, _FLOW_ENTRIES // len(right))
     found, failures = _linalg.gmres(operator, right, rtol=0, atol=tolerance, restart=vectors, maxiter=2)
     return found, not failures
 
@@ -147,10 +148,10 @@ class _Flows:
         second = 2 * (own + transport.gathered(self.through(later)[0])[:, 0].sum())
         return np.array([1, mean, second - mean**2])
 
-    def transform(self, s: complex) -> Any:
+    def transform(self, s: complex, tolerance: float) -> Any:
         """Return those of the columns."""
         self._transport.weigh(s)
-        flow, is_found = _iterated(self._transport.onward, self.start + 0j, _DISCOUNTED_RESIDUAL)
+        flow, is_found = _iterated(self._transport.onward, self.start + 0j, tolerance)
         return self._transport.gathered(flow)[:, : self._transport.columns].sum(0) * (1 if is_found else np.nan)
 
 

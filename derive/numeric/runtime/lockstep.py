@@ -6,13 +6,13 @@ Densities cannot hold such a distance exactly, and it may last for ever, as betw
 from typing import Any, NamedTuple
 
 from derive.numeric.runtime.effort import _OutOfReachError
-from derive.numeric.runtime.remainders import _COINCIDENT, _Atom
+from derive.numeric.runtime.remainders import _COINCIDENT, _Delay
 
 # With more states than this, fixed timers stay apart.
 _MOST_IN_STEP = 400
 
 
-class _Move(NamedTuple):
+class _Hop(NamedTuple):
     """An arrow. Its `weight` is a rate if its `timer` is None. `counted` lists the columns that count it."""
 
     target: int
@@ -34,7 +34,7 @@ class _Spot(NamedTuple):
     fault: str = ""
 
 
-class _Steps:
+class _Lockstep:
     """Finds the states in which each fixed timer that is never paused belongs to a group.
 
     A group is the time from its last step to its next, and for each member how much longer that runs.
@@ -42,7 +42,7 @@ class _Steps:
 
     def __init__(self, spots: Any, laws: Any, names: Any, endings: Any) -> None:
         paused = {timer for spot in spots for timer in spot.paused}
-        self._times = {k: law.mean for k, law in laws.items() if isinstance(law, _Atom) and k not in paused}
+        self._times = {k: law.mean for k, law in laws.items() if isinstance(law, _Delay) and k not in paused}
         self._spots, self._names, self._endings, self.laws = spots, names, endings, dict(laws)
         self._known = [0.0, *self._times.values()]
         self._longest = max(self._known)
@@ -65,7 +65,7 @@ class _Steps:
         step, new = self._rounded(min(left.values(), default=0)), []
         if left:
             timer = self._timers.setdefault((step, *sorted(left)), len(self._names) + len(self._timers))
-            self.laws.setdefault(timer, _Atom(step))
+            self.laws.setdefault(timer, _Delay(step))
             new = [(timer, tuple((k, self._rounded(x - step)) for k, x in sorted(left.items())))]
         if (situation := (state, tuple(sorted(older + new)))) not in self._numbers:
             self._numbers[situation] = len(self._situations)
@@ -95,11 +95,11 @@ class _Steps:
             if len(final := [k for k in due if k in self._endings]) > 1:
                 clocks = " and ".join(self._names[k] for k in final)
                 fault = f"clocks {clocks} would end at the same instant in state {spot.name}"
-                moves.append(_Move(len(self._situations), 1.0, timer, ()))
+                moves.append(_Hop(len(self._situations), 1.0, timer, ()))
                 self._situations.append((-1, fault))
                 continue
             # If the member that this step was for has been stopped, the others just go on.
-            idle = [_Move(state, 1.0, None, (*spot.running, *spot.paused))]
+            idle = [_Hop(state, 1.0, None, (*spot.running, *spot.paused))]
             for move in [x for x in spot.moves if x.timer == due[0]] if due else idle:
                 target, kept = self._entered(move.target, move.kept, others, dict(members))
                 moves.append(move._replace(target=target, timer=timer, kept=kept))
@@ -109,7 +109,7 @@ class _Steps:
 
 def _in_step(spots: Any, laws: Any, names: Any, endings: Any) -> Any:
     """Return the states and the laws. State 0 is the start. The timers in `endings` are the last stages of clocks."""
-    steps = _Steps(spots, laws, names, endings)
+    steps = _Lockstep(spots, laws, names, endings)
     return (spots, laws) if (found := steps.spots()) is None else (found, steps.laws)
 
 
@@ -120,9 +120,9 @@ def _require_drift(spots: Any, laws: Any, moves: Any) -> None:
     """
     for source, move in moves:
         before, after = (spots[state].running for state in (source, move.target))
-        kept = [k for k in move.kept if isinstance(laws[k], _Atom)]
-        begun = [k for k in after if isinstance(laws[k], _Atom) and not (k in move.kept and k in before)]
-        is_random = move.timer is None or not isinstance(laws[move.timer], _Atom)
+        kept = [k for k in move.kept if isinstance(laws[k], _Delay)]
+        begun = [k for k in after if isinstance(laws[k], _Delay) and not (k in move.kept and k in before)]
+        is_random = move.timer is None or not isinstance(laws[move.timer], _Delay)
         others = [k for k in kept if k not in begun]
         if not kept or (is_random and begun and len(others) == 1 and others[0] in before):
             return

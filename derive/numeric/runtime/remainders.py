@@ -14,7 +14,8 @@ from derive.numeric.runtime.panels import _GAUSS_NODES, _GAUSS_WEIGHTS, _PANEL_T
 _COINCIDENT = 1e-12
 # A cell ends at most so many times as late as it begins.
 _CELL_RATIO = 4
-_MOST_CELLS = 120
+# Beyond these, a mesh is too costly anyway.
+_MOST_CELLS, _MOST_DIVISIONS = 120, 10_000
 
 
 class _Fineness:
@@ -32,7 +33,7 @@ class _Fineness:
         self.follows_rates = level >= 2
 
 
-class _Atom:
+class _Delay:
     """A fixed time."""
 
     def __init__(self, time: float) -> None:
@@ -89,7 +90,7 @@ class _Spread:
 def _law_of(deferred: Any, form: Any, pace: float) -> Any:
     timing = _Timing(deferred, form, aged=False)
     if timing.atoms:
-        return _Atom(float(timing.atoms[0][0]))
+        return _Delay(float(timing.atoms[0][0]))
     timing.fit(pace + 1 / timing.peaks[timing.peaks > 0].min(initial=np.inf))
     return _Spread(timing)
 
@@ -121,12 +122,16 @@ def _passed_on(kinks: Any, top: float, most: int) -> Any:
     return np.sort(found)
 
 
-def _mesh_for(laws: Any, fineness: Any, shortest: float) -> Any:
-    """Return the ends of the cells that some laws share, and how many cells each needs."""
+def _mesh_for(laws: Any, fineness: Any, horizon: float, shortest: float, widest: float) -> Any:
+    """Return the ends of the cells that some laws share, and how many cells each needs.
+
+    Kinks before the `horizon` travel through the cells below them, which are therefore no wider than the `widest`.
+    """
     kinks = [kink for law in laws for kink in law.kinks]
     wanted = max([*kinks, *(law.mean for law in laws)]) * 2
     tops = [law.top(fineness.tail, wanted) for law in laws]
-    mesh = _apart(np.r_[_passed_on(kinks, max(tops), fineness.kinks), max(tops)])
+    mesh = _apart(np.r_[_passed_on(kinks, max(tops), fineness.kinks), max(tops) or 1])
+    mesh = _divided(mesh, max((x for x in kinks if x < horizon), default=0), widest)
     shortest = min([shortest, *(law.shortest for law in laws if law.shortest)])
     while len(mesh) <= _MOST_CELLS:
         lefts, rights = mesh[:-1], mesh[1:]
@@ -140,6 +145,13 @@ def _mesh_for(laws: Any, fineness: Any, shortest: float) -> Any:
         cuts = np.where(is_long | (lefts == 0), np.maximum(rights / _CELL_RATIO, 2 * lefts), (lefts + rights) / 2)
         mesh = np.sort(np.r_[mesh, cuts[chosen]])
     return mesh, [max(1, int(np.searchsorted(mesh, top * (1 - _COINCIDENT)))) for top in tops]
+
+
+def _divided(edges: Any, reach: float, widest: float) -> Any:
+    """Divide the cells that end by a time into equal ones of at most some width."""
+    counts = np.where(edges[1:] <= reach * (1 + _COINCIDENT), np.ceil(np.diff(edges) / widest), 1)
+    cuts = zip(edges[:-1], edges[1:], np.clip(counts, 1, _MOST_DIVISIONS).astype(int), strict=True)
+    return np.concatenate([*(np.linspace(a, b, n, endpoint=False) for a, b, n in cuts), edges[-1:]])
 
 
 def _rule(edges: Any, count: int) -> Any:
@@ -173,7 +185,7 @@ class _Axis:
         return self._from(self._spread_out(cells, values * (times < self.mesh[-1])[:, None]), is_new)
 
     def lasting(self, times: Any, is_new: bool) -> Any:
-        if is_new and isinstance(self.law, _Atom):
+        if is_new and isinstance(self.law, _Delay):
             return 1.0 * (times < self.law.mean)[:, None, None]
         cells = self._cells(times := self._snapped(times, times))
         points, weights = _rule(np.c_[np.minimum(times, self.mesh[-1]), self.mesh[cells + 1]], self.terms)
@@ -194,7 +206,7 @@ class _Axis:
 
     def shifted(self, times: Any, is_new: bool) -> Any:
         mesh, terms, count = self.mesh, self.terms, len(times)
-        if is_new and isinstance(self.law, _Atom):
+        if is_new and isinstance(self.law, _Delay):
             left = np.maximum(self.law.mean - times, 0)
             cells = self._cells(left * (1 - _COINCIDENT))
             values = _legendre(_in_cell(mesh, cells, left), terms) * (times <= self.law.mean)[:, None]

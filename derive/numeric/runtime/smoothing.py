@@ -1,25 +1,25 @@
 """Values at a time from few samples of their transforms, where `inversion.py` would take thousands.
 
-The value is an average over a narrow bell that is corrected to be exact for polynomials. The bell lies on the time or,
-near a kink or a jump, beside it.
+The value is an average over a narrow bell that is corrected to be exact for polynomials. Near a kink or a jump, it is
+made exact for that too.
 """
 
+import heapq as _heapq
 from typing import Any
 
 import numpy as np
 
-from derive.numeric.runtime.inversion import _HORIZON, _nearest_kinks
-from derive.numeric.runtime.remainders import _Atom
+from derive.numeric.runtime.inversion import _HORIZON, _SAME_TIME, _nearest_kinks
+from derive.numeric.runtime.remainders import _Delay, _rule
 
 # In units of 1/t: the real part of s. The series has the period 2t, so repeats are damped by exp(-16).
 _FADE = 8
-_FEWEST_POINTS, _POINTS_BESIDE_A_KINK = 20, 12
-# In widths of a bell: the highest frequency, and how far aside it lies. Then the degrees for which it is exact.
-_CUTOFF, _ASIDE, _CENTRED_DEGREE, _ASIDE_DEGREE = 8, 5.5, 11, 4
-# A cycle may be this many times as long as its longest timer, and its swing counts until it has fallen by exp(-this).
-_CYCLE_LENGTH, _DIED_AWAY = 3, 14
-# A rate keeps a cycle regular only if it acts this often during its longest timer.
-_PROMPT = 0.3
+_FEWEST_POINTS, _POINTS_BESIDE_A_KINK, _MORE_POINTS = 28, 4, 1.6
+# In widths of a bell: the highest frequency, and how far it reaches.
+_CUTOFF, _BELL_REACH = 8.5, 6
+_HERMITE_TERMS, _DEGREE_AT_A_KINK = 11, 5
+# The swing of a cycle counts until it has fallen by about exp(-this). It then needs so many points for each period.
+_DIED_AWAY, _POINTS_A_BEAT = 25, 6
 
 
 class _Smoothing:
@@ -29,46 +29,48 @@ class _Smoothing:
         if not time:
             return
         delays = sorted({kink / time for law in laws.values() for kink in law.kinks if 0 < kink < _HORIZON * time})
-        self._side, self._near, self._room = _nearest_kinks(delays)
-        self._has_kinks = bool(delays)
-        swings = [2 * np.pi * time / law.mean for k, law in laws.items() if self._keeps_swinging(k, law)]
-        self._fewest = max([_FEWEST_POINTS + _POINTS_BESIDE_A_KINK * self._has_kinks, *(x * 3 / np.pi for x in swings)])
+        self._side, self._near, _ = _nearest_kinks(delays)
+        beats = [_POINTS_A_BEAT * time / self._period(k) for k in laws]
+        self._fewest = max([_FEWEST_POINTS + _POINTS_BESIDE_A_KINK * bool(delays), *beats])
 
-    def _keeps_swinging(self, timer: int, law: Any) -> bool:
-        """Tell whether a timer starts again so regularly that the time is too short to forget its beat."""
-        if not law.mean or 2 * np.pi**2 * law.variance * self._time > _DIED_AWAY * (_CYCLE_LENGTH * law.mean) ** 3:
-            return False
-
-        def soon(state: int) -> Any:
-            moves = self._spots[state].moves
-            is_prompt = sum(x.weight for x in moves if x.timer is None) * law.mean >= _PROMPT
-            return [x.target for x in moves if (is_prompt if x.timer is None else self._laws[x.timer].mean <= law.mean)]
-
-        found = [x.target for spot in self._spots for x in spot.moves if x.timer == timer]
-        for state in found:
-            found += [j for j in soon(state) if j not in found]
-        return any(timer in self._spots[state].running for state in found)
+    def _period(self, timer: int) -> float:
+        """Return that of the most regular cycle through a timer, if the time is too short to forget its beat."""
+        law, seen = self._laws[timer], set()
+        waiting = [(law.variance, law.mean, x.target) for spot in self._spots for x in spot.moves if x.timer == timer]
+        _heapq.heapify(waiting)
+        while waiting:
+            variance, period, state = _heapq.heappop(waiting)
+            if timer in (spot := self._spots[state]).running:
+                return period if 2 * np.pi**2 * variance * self._time < _DIED_AWAY * period**3 else np.inf
+            pace = sum(x.weight for x in spot.moves if x.timer is None)
+            for move in spot.moves if state not in seen else ():
+                own = self._laws.get(move.timer)
+                spread, mean = (own.variance, own.mean) if own else (pace**-2, 1 / pace)
+                _heapq.heappush(waiting, (variance + spread, period + mean, move.target))
+            seen.add(state)
+        return np.inf
 
     def points(self, level: int) -> Any:
-        return (_FADE + 1j * np.pi * np.arange(min(1e6, self._fewest * 1.6**level) // 1 + 1)) / self._time
+        return (_FADE + 1j * np.pi * np.arange(min(1e6, self._fewest * _MORE_POINTS**level) // 1 + 1)) / self._time
 
-    def values(self, level: int, transforms: Any) -> Any:
-        """Return a row for each bell, and what else is in doubt."""
+    def weights(self, level: int) -> Any:
+        """Return those of the points for a bell that expects nothing, a kink, and a jump."""
         s = self.points(level) * self._time
-        terms = transforms / self._time / (s[:, None] if self._averaged else 1)
-        terms = terms * (np.exp(_FADE) * (-1.0) ** np.arange(len(s)) * np.where(s.imag, 1, 1 / 2))[:, None]
         width = _CUTOFF / s[-1].imag
-        centred = (_bell(s * width, 0, _CENTRED_DEGREE) @ terms).real
-        if not self._has_kinks or self._near > 2 * _ASIDE * width:
-            return np.array([centred, centred]), 0
-        aside = (_bell(s * width, self._side * _ASIDE, _ASIDE_DEGREE) @ terms).real
-        # On a jump, the centred bell settles on the middle.
-        may_jump = (
-            np.isin(np.arange(len(centred)), self._counts) if self._averaged is False else np.zeros(len(centred), bool)
+        place = -self._side * self._near / width * (self._near > _SAME_TIME)
+        orders = [(), (1, 2), (0, 1, 2)] if abs(place) < _BELL_REACH else [()] * 3
+        series = np.exp((s * width) ** 2 / 2) * np.polynomial.polynomial.polyval(
+            s * width, np.transpose([_bell(place, x) for x in orders])
         )
-        if any(isinstance(self._laws[k], _Atom) for state in self._first() for k in self._spots[state].running):
-            may_jump |= np.isin(np.arange(len(centred)), self._counts) if self._averaged else True
-        return np.array([centred, aside]), np.array([may_jump * np.abs(centred - aside), 0 * aside])
+        signs = np.exp(_FADE) * (-1.0) ** np.arange(len(s)) * np.where(s.imag, 1, 1 / 2)
+        return series * signs / self._time / (s if self._averaged else 1)
+
+    def doubts(self, values: Any) -> Any:
+        """On a jump, a bell that expects none settles on the middle."""
+        counts = np.isin(np.arange(values.shape[1]), self._counts)
+        is_punctual = any(isinstance(self._laws[k], _Delay) for i in self._first() for k in self._spots[i].running)
+        may_jump = counts & is_punctual if self._averaged else counts | is_punctual
+        return may_jump * np.abs(values - values[-1])
 
     def _first(self) -> Any:
         """Return the probability of each state at time 0."""
@@ -92,9 +94,20 @@ class _Smoothing:
         return found
 
 
-def _bell(x: Any, aside: float, degree: int) -> Any:
-    """Return the transform of a bell, times the beginning of the series of its reciprocal."""
-    series = [1.0, -aside]
-    for k in range(2, degree + 1):
-        series.append(-(aside * series[-1] + series[-2]) / k)
-    return np.exp(aside * x + x**2 / 2) * np.polynomial.polynomial.polyval(x, series)
+def _bell(place: float, orders: Any) -> Any:
+    """Return the c_m for which Σ c_m E[f(Z) He_m(Z)] is f(0), with Z standard normal.
+
+    It is exact for polynomials, and for these powers of the distance beyond a place. At a jump it looks ahead.
+    """
+    side, scales = 1 if place > 0 else -1, np.sqrt(np.cumprod(np.r_[1, 1:_HERMITE_TERMS]))
+    rows = []
+    spans: Any = [
+        (-2 * _BELL_REACH, 2 * _BELL_REACH, range(_DEGREE_AT_A_KINK + 1 if orders else _HERMITE_TERMS), 0),
+        (*sorted([place, side * 2 * _BELL_REACH]), orders, place),
+    ]
+    for low, high, powers, origin in spans:
+        z, weights = (x.ravel() for x in _rule(np.linspace(low, high, 1 + 2 * _BELL_REACH), _HERMITE_TERMS))
+        basis = np.polynomial.hermite_e.hermevander(z, _HERMITE_TERMS - 1) / scales
+        rows += [(weights * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) * (z - origin) ** k) @ basis for k in powers]
+    sizes = np.linalg.norm(rows, axis=1)
+    return np.linalg.lstsq(rows / sizes[:, None], np.eye(len(rows))[0] / sizes)[0] / scales

@@ -15,10 +15,10 @@ from scipy.sparse import csgraph as _csgraph
 
 from derive.numeric.runtime.effort import _Effort
 from derive.numeric.runtime.operations import _propagate
-from derive.numeric.runtime.remainders import _apart, _Atom, _Axis, _mesh_for, _rule
+from derive.numeric.runtime.remainders import _apart, _Axis, _Delay, _divided, _mesh_for, _rule
 
-# The radians of a frequency that each node of a rule follows, and the multiple of t beyond which none need to.
-_RADIANS_A_NODE, _SEEN_BEYOND = 1.3, 2
+# The radians of a frequency that a node of a rule and a term of a cell follow, up to this multiple of t.
+_RADIANS_A_NODE, _RADIANS_A_TERM, _SEEN_BEYOND = 1.5, 3, 2
 # About how often a solution applies the flows, and the products that a matrix exponential takes.
 _USUAL_SWEEPS, _PRODUCTS = 60, 30
 
@@ -53,7 +53,7 @@ class _Transport:
 
     def __init__(self, spots: Any, laws: Any, columns: int, fineness: Any, horizon: float = 0, highest: float = 0):
         self.spots, self.columns, self.horizon, self.highest = spots, columns, horizon, highest
-        self.axes, self.nodes = _axes(spots, laws, fineness, horizon), fineness.terms + 1
+        self.axes, self.nodes = _axes(spots, laws, fineness, horizon, highest), fineness.terms + 1
         arrows = [(i, move, _is_event(spots, i, move)) for i, spot in enumerate(spots) for move in spot.moves]
         self.events = [(i, move) for i, move, is_event in arrows if is_event]
         regions = _parts(len(spots), [(i, move.target) for i, move, is_event in arrows if not is_event], "weak")
@@ -109,7 +109,7 @@ class _Transport:
         return found
 
 
-def _axes(spots: Any, laws: Any, fineness: Any, horizon: float) -> Any:
+def _axes(spots: Any, laws: Any, fineness: Any, horizon: float, highest: float) -> Any:
     """Timers that meet, directly or not, share a mesh."""
     lives = [spot.running + spot.paused for spot in spots]
     companies, found = _parts(1 + max(laws), [(live[0], k) for live in lives for k in live], "weak"), dict[int, Any]()
@@ -118,10 +118,13 @@ def _axes(spots: Any, laws: Any, fineness: Any, horizon: float) -> Any:
         timers = sorted({k for spot in own for k in spot.running + spot.paused})
         pace = max(sum(x.weight for x in spot.moves if x.timer is None) for spot in own) * fineness.follows_rates
         shortest = min(1 / pace if pace else np.inf, horizon or np.inf)
-        distinct = list({x.mean if isinstance(x, _Atom) else x: x for x in map(laws.get, timers)}.items())
-        mesh, counts = _mesh_for([law for _, law in distinct], fineness, shortest)
+        distinct = list({x.mean if isinstance(x, _Delay) else x: x for x in map(laws.get, timers)}.items())
+        # Densities of two times are too large to follow as much.
+        radians = _RADIANS_A_TERM * max(len(spot.running + spot.paused) - 1 for spot in own) ** 2
+        widest = radians * fineness.terms / highest if highest and radians else np.inf
+        mesh, counts = _mesh_for([law for _, law in distinct], fineness, _SEEN_BEYOND * horizon, shortest, widest)
         axes = {key: _Axis(law, mesh[: n + 1], fineness.terms) for (key, law), n in zip(distinct, counts, strict=True)}
-        found |= {k: axes[laws[k].mean if isinstance(laws[k], _Atom) else laws[k]] for k in timers}
+        found |= {k: axes[laws[k].mean if isinstance(laws[k], _Delay) else laws[k]] for k in timers}
     return found
 
 
@@ -158,18 +161,15 @@ class _Sojourn:
 
 def _edges(axes: Any, pace: float, transport: Any) -> Any:
     """Return times between which all that depends on the length of a sojourn is smooth."""
-    top = min(axis.law.mean if isinstance(axis.law, _Atom) else axis.mesh[-1] for axis in axes)
-    mirrored = [kink - axis.mesh for axis in axes for kink in axis.law.kinks] if axes[1:] or axes[0].law.kinks else []
+    top = min(axis.mesh[-1] for axis in axes)
+    mirrored = [kink - axis.mesh for axis in axes for kink in axis.law.kinks]
     by_rates: Any = 2.0 ** np.arange(-1, np.log2(max(1, pace * top))) / pace if pace else []
     edges = np.concatenate([*(axis.mesh for axis in axes), *mirrored, by_rates])
     edges = _apart(np.r_[0, edges[(edges > 0) & (edges < top)], top])
     if not transport.highest:
         return edges
     reach = _SEEN_BEYOND * transport.horizon
-    edges = _apart(np.r_[edges, min(reach, top)])
-    counts = np.where(edges[:-1] < reach, np.diff(edges) * transport.highest / _RADIANS_A_NODE / transport.nodes, 1)
-    cuts = zip(edges[:-1], edges[1:], np.ceil(counts).astype(int), strict=True)
-    return np.concatenate([*(np.linspace(a, b, n, endpoint=False) for a, b, n in cuts), edges[-1:]])
+    return _divided(_apart(np.r_[edges, min(reach, top)]), reach, _RADIANS_A_NODE * transport.nodes / transport.highest)
 
 
 class _Leg:
@@ -180,7 +180,7 @@ class _Leg:
         first, axes, spots = transport.numbers[entries[0], kept], transport.axes, transport.spots
         self.gates, self._rows = slice(first, first + len(entries)), list(map(sojourn.states.index, entries))
         self.span = slice(transport.starts[first], transport.starts[self.gates.stop])
-        self._is_sudden = ended is not None and ended not in kept and isinstance(axes[ended].law, _Atom)
+        self._is_sudden = ended is not None and ended not in kept and isinstance(axes[ended].law, _Delay)
         self._times = np.array([axes[ended].law.mean]) if self._is_sudden else sojourn.times
         self._gains = np.zeros((len(sojourn.states), transport.columns + len(transport.gates)))
         targets: Any = _defaultdict(dict)
@@ -198,6 +198,7 @@ class _Leg:
             for after, own in targets.items()
         }
         self.work = self.entries = 0.0
+        self._steps: Any = {}
         for after, (weights, _) in self._exits.items():
             self._estimate(after, weights.shape[1])
 
@@ -240,7 +241,7 @@ class _Leg:
         action = "ending" if timer == self._ended else "shifted" if timer in after else "lasting"
         if (key := (axis, action, is_new, times.tobytes())) not in self._transport.matrices:
             self._transport.matrices[key] = getattr(axis, action)(times, is_new)
-        if self._is_sudden and is_new and isinstance(axis.law, _Atom) and axis.law.mean == times[0]:
+        if self._is_sudden and is_new and isinstance(axis.law, _Delay) and axis.law.mean == times[0]:
             # Of two that end together, the first by number goes first.
             return (self._transport.matrices[key] if timer in after else np.ones((1, 1, 1))) * (timer > self._ended)
         return self._transport.matrices[key]
@@ -253,8 +254,10 @@ class _Leg:
         for place, timer in enumerate(live, 2):
             if timer in sojourn.paused and timer not in after:
                 values = values.take(np.arange(0, axes[timer].size, axes[timer].terms), place).sum(place, keepdims=True)
-        steps = [(place, self._matrix(k, after)) for place, k in enumerate(live, 2) if k in sojourn.running]
-        return values, sorted(steps, key=lambda step: step[1].shape[2] / step[1].shape[1])
+        if after not in self._steps:
+            steps = [(place, self._matrix(k, after)) for place, k in enumerate(live, 2) if k in sojourn.running]
+            self._steps[after] = sorted(steps, key=lambda step: step[1].shape[2] / step[1].shape[1])
+        return values, self._steps[after]
 
     def gathered(self, flow: Any) -> Any:
         values, steps = self._ready(flow, ())
@@ -303,7 +306,7 @@ class _Leg:
 
 def _along(values: Any, place: int, matrices: Any, summing: bool = False) -> Any:
     """Apply each node's matrix along one axis and, if `summing`, add up the nodes."""
-    values = np.moveaxis(values, place, -1)
+    values = values.swapaxes(place, -1)
     shape, (count, before, after) = values.shape[1:-1], matrices.shape
     values = values.reshape(len(values), -1, before)
     if summing:
@@ -312,4 +315,4 @@ def _along(values: Any, place: int, matrices: Any, summing: bool = False) -> Any
         found = _through(values[0], matrices[:, :, 0].T).T
     else:
         found = _through(values, matrices)
-    return np.moveaxis(found.reshape(-1, *shape, after), -1, place)
+    return found.reshape(-1, *shape, after).swapaxes(place, -1)

@@ -62,7 +62,7 @@ class Transient:
         return self._fraction(self._values(expression.names, [None], averaged=False)[0])
 
     def _fraction(self, value: Node) -> Node:
-        return self.graph.minimum(self.graph.maximum(value, self.graph.zero), self.graph.one)
+        return self.graph.minimum(self.graph.maximum(self.graph.zero, value), self.graph.one)
 
     def _all_queries(self, averaged: bool) -> Translator:
         """The queries of all measures share one exponential, or one inversion."""
