@@ -24,7 +24,7 @@ _STEP = Fraction(1, 1000)
 class _Webs:
     def __init__(self, process: Process, measures: Measures, expectations: Expectations) -> None:
         self._process, self._measures, self._expectations = process, measures, expectations
-        self._web = cache(lambda goals, queries: web_of(process.in_ages(goals), queries, expectations))
+        self._web = cache(lambda goals, queries: web_of(process.in_ages(goals), queries, expectations, bool(goals)))
 
     def columns(self, goals: tuple[str, ...], queries: Sequence[Query | None]) -> tuple[Query, ...]:
         return () if goals else tuple(dict.fromkeys([*self._measures.long_run_queries, *filter(None, queries)]))

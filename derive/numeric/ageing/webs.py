@@ -38,7 +38,9 @@ def check_limits(space: StateSpace) -> None:
                 )
 
 
-def web_of(space: StateSpace, queries: Sequence[Query], expectations: Expectations) -> tuple[_Web, list[Node]]:
+def web_of(
+    space: StateSpace, queries: Sequence[Query], expectations: Expectations, is_passage: bool
+) -> tuple[_Web, list[Node]]:
     """Return the web and its operands. Column 0 is the time, and the queries follow."""
     check_limits(space)
     order = sorted(space.reached, key=lambda state: state != space.initial)
@@ -63,5 +65,5 @@ def web_of(space: StateSpace, queries: Sequence[Query], expectations: Expectatio
     last = {label.timer for label in space.arrows.labels if label.event}
     timers = [(x.clock, list(used).index(x.key) if k in running else 0, k in last) for k, x in enumerate(space.timers)]
     counts = [k for k, x in columns if isinstance(x, Count)]
-    web = _Web(states, timers, [tuple(form) for _, form in laws], 1 + len(queries), counts, bool(space.goals))
+    web = _Web(states, timers, [tuple(form) for _, form in laws], 1 + len(queries), counts, is_passage)
     return web, [*weights, *(node for node, _ in laws)]

@@ -124,7 +124,7 @@ def _transports(make: Any, work: Any) -> Any:
 
 def _limits_by_level(web: Any, spots: Any, laws: Any, mode: str) -> Any:
     """Yield the values of each level, as the only row, and what else is in doubt."""
-    for _, transport in _transports(lambda k: _Transport(spots, laws, web.columns, _Fineness(k)), lambda _, x: x.work):
+    for _, transport in _transports(lambda k: _Transport(spots, laws, web.columns, k), lambda _, x: x.work):
         flows = _Flows(transport, laws)
         yield (flows.passage(mode == "spread") if web.passage else flows.long_run())[None], 0
 
@@ -137,10 +137,12 @@ def _by_level(web: Any, spots: Any, laws: Any, mode: str, time: float) -> Any:
         return
 
     def make(level: int) -> Any:
-        return _Transport(spots, laws, web.columns, _Fineness(level), time, smoothing.points(level)[-1].imag)
+        return _Transport(spots, laws, web.columns, level, time, smoothing.points(level)[-1].imag)
 
     def work(level: int, transport: Any) -> Any:
-        return len(smoothing.points(level)) * (transport.setup / 8 + _DISCOUNTED_SWEEPS * transport.sweep)
+        return transport.work + len(smoothing.points(level)) * (
+            2 * transport.weighing + _DISCOUNTED_SWEEPS * transport.sweep
+        )
 
     for level, transport in _transports(make, work):
         flows, points = _Flows(transport, laws), smoothing.points(level)

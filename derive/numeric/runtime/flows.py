@@ -16,7 +16,9 @@ from derive.numeric.runtime.lockstep import _require_drift
 from derive.numeric.runtime.transport import _parts
 
 # The residual at which iteration stops, the vectors that it may keep, and how often the masses are balanced anew.
-_RESIDUAL, _KEPT_VECTORS, _BALANCINGS = 1e-11, 400, 8
+_RESIDUAL, _KEPT_VECTORS, _BALANCINGS = 3e-11, 400, 8
+# At each level, a residual is measured by the mass of its cell plus this share of that of its gate.
+_LEAST_SCALES = 1e-1, 1e-2, 1e-3, 1e-4, 1e-4
 # All the vectors together have at most so many entries.
 _FLOW_ENTRIES = 2**26
 # In so many events, a mesh may blur the distance between two fixed timers.
@@ -100,13 +102,15 @@ class _Flows:
 
         for _ in range(_BALANCINGS):
             masses = transport.masses(flow)
-            guess, scale = flow[inside] / masses.sum(), (masses / masses.sum())[transport.owners[inside]]
-            if not (np.isfinite(guess).all() and scale.all()):
+            guess, shares = flow[inside] / masses.sum(), (masses / masses.sum())[transport.owners[inside]]
+            if not (np.isfinite(guess).all() and shares.all()):
                 break
-            later = onward(guess)
-            residual = (later - guess * later[is_mass].sum()) / scale
+            # A far cell has little mass, and may still hold the system for very many events.
+            scale = np.abs(flow[transport.leaders[inside]]) / masses.sum() + _LEAST_SCALES[transport.level] * shares
+            change = onward(guess) - guess
             # The masses balance as they are. What the quadrature has not conserved shows only in them.
-            residual -= guess / scale * transport.masses(_placed(residual, inside))[transport.owners[inside]]
+            excess = transport.masses(_placed(change, inside))[transport.owners[inside]]
+            residual = (change - guess * excess / shares) / scale
             if np.linalg.norm(residual) < 10 * _RESIDUAL:
                 self._check_drift(gates, is_closed or masses.sum() > _BLURRING_EVENTS * entering.sum())
                 return flow

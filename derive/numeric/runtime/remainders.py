@@ -6,6 +6,7 @@ A density is kept as its integrals against the Legendre polynomials of each cell
 from typing import Any
 
 import numpy as np
+from scipy import sparse as _sparse
 
 from derive.numeric.runtime.constants import _TINY
 from derive.numeric.runtime.panels import _GAUSS_NODES, _GAUSS_WEIGHTS, _PANEL_TERMS, _TO_LEGENDRE, _Timing
@@ -15,22 +16,28 @@ _COINCIDENT = 1e-12
 # A cell ends at most so many times as late as it begins.
 _CELL_RATIO = 4
 # Beyond these, a mesh is too costly anyway.
-_MOST_CELLS, _MOST_DIVISIONS = 120, 10_000
+_MOST_CELLS, _MOST_DIVISIONS = 400, 10_000
 
 
 class _Fineness:
-    """One level of refinement. All that limits the accuracy changes from each to the next, so that it shows."""
+    """One level of refinement. All that limits the accuracy changes from each to the next, so that it shows.
 
-    TERMS = 4, 6, 8, 11, 15
+    Densities of two times are costly, so their meshes are `lean`.
+    """
 
-    def __init__(self, level: int) -> None:
+    TERMS, KINKS, LEAN_KINKS = (4, 6, 8, 11, 15), (8, 16, 36, 120, 240), (4, 6, 9, 12, 16)
+
+    def __init__(self, level: int, is_lean: bool, in_time: bool) -> None:
         self.terms = self.TERMS[level]
         #: What a law's last terms in a cell may amount to, and the share of its variance that its tail may lose.
-        self.misfit, self.tail = 3e-3 / 8**level, 1e-9 / 100**level
-        #: Kinks are passed on from timer to timer. So many of them become ends of cells.
-        self.kinks = 8 + 6 * level
+        self.misfit, self.tail = 3e-3 / (3 if is_lean else 8) ** level, 1e-9 / 100**level
+        #: Kinks are passed on from timer to timer. So many become ends of cells, up to this multiple of the last.
+        self.kinks = (self.LEAN_KINKS if is_lean or in_time else self.KINKS)[level]
+        self.reach = level + (1 if is_lean else 3)
         #: Whether cells also shrink to the time scale of the fastest rate.
-        self.follows_rates = level >= 2
+        self.follows_rates = level >= 2 + is_lean
+        #: The radians of a frequency that each term of a cell follows.
+        self.radians = 10 if is_lean else 3
 
 
 class _Delay:
@@ -118,7 +125,7 @@ def _passed_on(kinks: Any, top: float, most: int) -> Any:
         is_new = np.abs(more[:, None] - found).min(1) > _COINCIDENT * np.maximum(more, kinks[-1])
         if not len(more := more[is_new & (more < top)]):
             break
-        found = np.r_[found, more[: max(len(kinks) ** 2, most + 1 - len(found))][: 2 * most]]
+        found = np.r_[found, more[: most + len(kinks) - len(found)]]
     return np.sort(found)
 
 
@@ -130,7 +137,8 @@ def _mesh_for(laws: Any, fineness: Any, horizon: float, shortest: float, widest:
     kinks = [kink for law in laws for kink in law.kinks]
     wanted = max([*kinks, *(law.mean for law in laws)]) * 2
     tops = [law.top(fineness.tail, wanted) for law in laws]
-    mesh = _apart(np.r_[_passed_on(kinks, max(tops), fineness.kinks), max(tops) or 1])
+    reach = min(max(tops), fineness.reach * max(kinks, default=0))
+    mesh = _apart(np.r_[_passed_on(kinks, reach, fineness.kinks), max(tops) or 1])
     mesh = _divided(mesh, max((x for x in kinks if x < horizon), default=0), widest)
     shortest = min([shortest, *(law.shortest for law in laws if law.shortest)])
     while len(mesh) <= _MOST_CELLS:
@@ -205,6 +213,7 @@ class _Axis:
         return np.where(np.abs(times - nearest) <= _COINCIDENT * sizes, nearest, times)
 
     def shifted(self, times: Any, is_new: bool) -> Any:
+        """Unless the timer is new, each time's matrix is one row of a sparse one."""
         mesh, terms, count = self.mesh, self.terms, len(times)
         if is_new and isinstance(self.law, _Delay):
             left = np.maximum(self.law.mean - times, 0)
@@ -223,6 +232,7 @@ class _Axis:
             density = old @ self._new.reshape(-1, terms, 1)[before]
             np.add.at(found, (rows, after), (density * new).sum(1))
             return found.reshape(count, 1, -1)
-        found = np.zeros((count, len(mesh) - 1, terms, len(mesh) - 1, terms))
-        np.add.at(found.transpose(0, 1, 3, 2, 4), (rows, before, after), old.transpose(0, 2, 1) @ new)
-        return found.reshape(count, self.size, self.size)
+        sources, targets = (cells[:, None] * terms + np.arange(terms) for cells in (before, after))
+        places = (sources[:, :, None] * self.size + targets[:, None]).ravel()
+        starts = np.searchsorted(rows, np.arange(count + 1)) * terms**2
+        return _sparse.csr_array(((old.swapaxes(1, 2) @ new).ravel(), places, starts), shape=(count, self.size**2))

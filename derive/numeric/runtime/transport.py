@@ -15,12 +15,16 @@ from scipy.sparse import csgraph as _csgraph
 
 from derive.numeric.runtime.effort import _Effort
 from derive.numeric.runtime.operations import _propagate
-from derive.numeric.runtime.remainders import _apart, _Axis, _Delay, _divided, _mesh_for, _rule
+from derive.numeric.runtime.remainders import _apart, _Axis, _Delay, _divided, _Fineness, _mesh_for, _rule
 
-# The radians of a frequency that a node of a rule and a term of a cell follow, up to this multiple of t.
-_RADIANS_A_NODE, _RADIANS_A_TERM, _SEEN_BEYOND = 1.5, 3, 2
+# The radians of a frequency that each node of a rule follows, up to this multiple of t.
+_RADIANS_A_NODE, _SEEN_BEYOND = 1.5, 2
+# Where kinks make very many cells, each needs few terms.
+_LONGEST_AXIS, _FEWEST_TERMS = 800, 3
 # About how often a solution applies the flows, and the products that a matrix exponential takes.
 _USUAL_SWEEPS, _PRODUCTS = 60, 30
+# Building a sparse matrix holds this many numbers for each entry of one block in a row.
+_BUILDING = 8
 
 
 def _parts(size: int, pairs: Any, connection: str) -> Any:
@@ -51,11 +55,11 @@ class _Transport:
     Values up to a time `horizon` need frequencies up to `highest`.
     """
 
-    def __init__(self, spots: Any, laws: Any, columns: int, fineness: Any, horizon: float = 0, highest: float = 0):
+    def __init__(self, spots: Any, laws: Any, columns: int, level: int, horizon: float = 0, highest: float = 0):
         self.spots, self.columns, self.horizon, self.highest = spots, columns, horizon, highest
-        self.axes, self.nodes = _axes(spots, laws, fineness, horizon, highest), fineness.terms + 1
         arrows = [(i, move, _is_event(spots, i, move)) for i, spot in enumerate(spots) for move in spot.moves]
         self.events = [(i, move) for i, move, is_event in arrows if is_event]
+        self.axes = _axes(self, laws, level)
         regions = _parts(len(spots), [(i, move.target) for i, move, is_event in arrows if not is_event], "weak")
         bundles = _defaultdict(list)
         for state, kept in dict.fromkeys([(0, ()), *((move.target, move.kept) for _, move in self.events)]):
@@ -64,8 +68,9 @@ class _Transport:
         self.numbers = {gate: k for k, gate in enumerate(self.gates)}
         sizes = [int(np.prod([self.axes[k].size for k in kept])) for _, kept in self.gates]
         self.starts, self.owners = np.r_[0, np.cumsum(sizes)], np.repeat(np.arange(len(sizes)), sizes)
-        #: Whether each entry of a flow is the mass of a cell.
-        self.is_mass = np.concatenate([self.masses_among(kept).ravel() for _, kept in self.gates]) > 0
+        #: For each entry of a flow, the one that is the mass of its cell.
+        self.leaders = np.concatenate([self._leaders(kept) for _, kept in self.gates]) + self.starts[self.owners]
+        self.is_mass, self.level = self.leaders == np.arange(len(self.leaders)), level
         self.matrices: Any = {}
         stays = {region: _Sojourn(self, np.flatnonzero(regions == region)) for region, _ in bundles}
         self.legs = [
@@ -75,13 +80,14 @@ class _Transport:
         ]
         sweep = sum(leg.work for leg in self.legs)
         self.memory = 8.0 * sum(self.matrices.values()) + 16.0 * sum(leg.entries for leg in self.legs)
-        self.setup = self.memory * _Effort.STREAM + sum(x.work for x in stays.values())
-        self.work, self.sweep, self.matrices = self.setup + _USUAL_SWEEPS * sweep, sweep, {}
+        self.sweep, self.weighing, self.matrices = sweep, sum(leg.weighing for leg in self.legs), {}
+        setup = self.memory * _Effort.STREAM + sum(x.work for x in stays.values())
+        self.work = setup + self.weighing + _USUAL_SWEEPS * sweep
 
-    def masses_among(self, timers: Any) -> Any:
-        found = np.ones(())
+    def _leaders(self, timers: Any) -> Any:
+        found = np.zeros(1, int)
         for axis in map(self.axes.get, timers):
-            found = np.multiply.outer(found, np.arange(axis.size) % axis.terms == 0)
+            found = np.add.outer(found * axis.size, np.arange(axis.size) // axis.terms * axis.terms).ravel()
         return found
 
     def masses(self, flow: Any) -> Any:
@@ -109,21 +115,22 @@ class _Transport:
         return found
 
 
-def _axes(spots: Any, laws: Any, fineness: Any, horizon: float, highest: float) -> Any:
+def _axes(transport: Any, laws: Any, level: int) -> Any:
     """Timers that meet, directly or not, share a mesh."""
+    spots, horizon, highest = transport.spots, transport.horizon, transport.highest
     lives = [spot.running + spot.paused for spot in spots]
     companies, found = _parts(1 + max(laws), [(live[0], k) for live in lives for k in live], "weak"), dict[int, Any]()
     for company in {companies[live[0]] for live in lives if live}:
         own = [spot for spot, live in zip(spots, lives, strict=True) if live and companies[live[0]] == company]
         timers = sorted({k for spot in own for k in spot.running + spot.paused})
+        fineness = _Fineness(level, any(x.kept[1:] and x.kept[0] in timers for _, x in transport.events), bool(horizon))
         pace = max(sum(x.weight for x in spot.moves if x.timer is None) for spot in own) * fineness.follows_rates
         shortest = min(1 / pace if pace else np.inf, horizon or np.inf)
         distinct = list({x.mean if isinstance(x, _Delay) else x: x for x in map(laws.get, timers)}.items())
-        # Densities of two times are too large to follow as much.
-        radians = _RADIANS_A_TERM * max(len(spot.running + spot.paused) - 1 for spot in own) ** 2
-        widest = radians * fineness.terms / highest if highest and radians else np.inf
+        widest = fineness.radians * fineness.terms / highest if highest else np.inf
         mesh, counts = _mesh_for([law for _, law in distinct], fineness, _SEEN_BEYOND * horizon, shortest, widest)
-        axes = {key: _Axis(law, mesh[: n + 1], fineness.terms) for (key, law), n in zip(distinct, counts, strict=True)}
+        terms = min(fineness.terms, max(_FEWEST_TERMS + level // 2, _LONGEST_AXIS // len(mesh)))
+        axes = {key: _Axis(law, mesh[: n + 1], terms) for (key, law), n in zip(distinct, counts, strict=True)}
         found |= {k: axes[laws[k].mean if isinstance(laws[k], _Delay) else laws[k]] for k in timers}
     return found
 
@@ -145,7 +152,7 @@ class _Sojourn:
         self.times, self.weights = np.zeros(1), np.ones(1)
         if self.running:
             edges = _edges([transport.axes[k] for k in self.running], pace, transport)
-            self.times, self.weights = (x.ravel() for x in _rule(edges, transport.nodes))
+            self.times, self.weights = (x.ravel() for x in _rule(edges, transport.axes[self.running[0]].terms + 1))
         self.work = _PRODUCTS * len(self.times) * (len(states) ** 3 * 8 * _Effort.FLOP + len(states) ** 2)
         self._known: Any = {}
 
@@ -169,7 +176,9 @@ def _edges(axes: Any, pace: float, transport: Any) -> Any:
     if not transport.highest:
         return edges
     reach = _SEEN_BEYOND * transport.horizon
-    return _divided(_apart(np.r_[edges, min(reach, top)]), reach, _RADIANS_A_NODE * transport.nodes / transport.highest)
+    return _divided(
+        _apart(np.r_[edges, min(reach, top)]), reach, _RADIANS_A_NODE * (axes[0].terms + 1) / transport.highest
+    )
 
 
 class _Leg:
@@ -197,7 +206,7 @@ class _Leg:
             after: (self._gains[:, transport.columns + np.array(list(own))], np.array(list(own.values())))
             for after, own in targets.items()
         }
-        self.work = self.entries = 0.0
+        self.work = self.weighing = self.entries = 0.0
         self._steps: Any = {}
         for after, (weights, _) in self._exits.items():
             self._estimate(after, weights.shape[1])
@@ -206,10 +215,16 @@ class _Leg:
         axes, count, gates = self._transport.axes, len(self._times), len(self._rows)
         before, later = (np.prod([axes[k].size for k in timers]) for timers in (self._kept, after))
         shifted = [axes[k] for k in self._sojourn.running if k in self._kept and k in after]
-        self._transport.matrices |= {(axis, self._times.tobytes()): count * axis.size**2 for axis in shifted}
-        if self._is_plain(after):
+        is_plain = self._is_plain(after)
+        sizes = {
+            (axis, is_plain, self._times.tobytes()): axis.size * (_BUILDING * axis.terms if is_plain else axis.size)
+            for axis in shifted
+        }
+        self._transport.matrices |= {key: count * size for key, size in sizes.items()}
+        if is_plain:
             self.entries += gates * targets * before * later
-            self.work += gates * targets * before * later * (_Effort.STREAM + count * _Effort.FLOP / _USUAL_SWEEPS)
+            self.weighing += gates * targets * count * before * shifted[0].terms * 2 * _Effort.STREAM
+            self.work += gates * targets * before * later * _Effort.STREAM / 2
         else:
             between = np.prod([axes[k].size for k in self._kept if k in after])
             products = (
@@ -239,8 +254,10 @@ class _Leg:
         if timer == self._ended and self._is_sudden:
             return np.ones((1, 1, 1))
         action = "ending" if timer == self._ended else "shifted" if timer in after else "lasting"
-        if (key := (axis, action, is_new, times.tobytes())) not in self._transport.matrices:
-            self._transport.matrices[key] = getattr(axis, action)(times, is_new)
+        is_dense = action == "shifted" and not is_new and not self._is_plain(after)
+        if (key := (axis, action, is_new, is_dense, times.tobytes())) not in self._transport.matrices:
+            found = getattr(axis, action)(times, is_new)
+            self._transport.matrices[key] = found.toarray().reshape(-1, axis.size, axis.size) if is_dense else found
         if self._is_sudden and is_new and isinstance(axis.law, _Delay) and axis.law.mean == times[0]:
             # Of two that end together, the first by number goes first.
             return (self._transport.matrices[key] if timer in after else np.ones((1, 1, 1))) * (timer > self._ended)
@@ -265,29 +282,30 @@ class _Leg:
             values = _along(values, *step)
         return (values.reshape(len(values), -1, 1) * self._occupancy).sum(0) @ self._gains
 
-    def _mix(self, after: Any, steps: Any) -> Any:
+    def _mix(self, after: Any) -> Any:
         """Return the weight from each gate to each next one at each node, with the factors that are mere numbers."""
         if after not in self._mixes:
-            mix = self._occupancy @ self._exits[after][0]
-            for _, matrix in steps:
-                mix = mix * matrix if matrix[0].size == 1 else mix
+            mix, matrices = (
+                self._occupancy @ self._exits[after][0],
+                [self._matrix(k, after) for k in self._sojourn.running],
+            )
+            for matrix in (x for x in matrices if x.shape[1:] == (1, 1)):
+                mix = mix * matrix
             if self._is_plain(after):
-                (shift,), (_, gates, targets) = [x for _, x in steps if x[0].size > 1], mix.shape
-                mix = _through(mix.reshape(len(mix), -1).T, shift.reshape(len(mix), -1))
-                mix = mix.reshape(gates, targets, *shift.shape[1:]).swapaxes(1, 2).reshape(gates * shift.shape[1], -1)
+                (_, gates, targets), size = mix.shape, self._transport.axes[after[0]].size
+                mix = _through(mix.reshape(len(mix), -1).T, self._matrix(after[0], after))
+                mix = mix.reshape(gates, targets, size, size).swapaxes(1, 2).reshape(gates * size, -1)
             self._mixes[after] = mix
         return self._mixes[after]
 
     def add_onward(self, flow: Any, found: Any) -> None:
         for after, (_, places) in self._exits.items():
-            if self._is_plain(after) and after in self._mixes:
-                found[places] += (flow @ self._mixes[after]).reshape(places.shape)
-                continue
-            values, steps = self._ready(flow, after)
-            mix, steps = self._mix(after, steps), [step for step in steps if step[1][0].size > 1]
+            mix = self._mix(after)
             if self._is_plain(after):
                 found[places] += (flow @ mix).reshape(places.shape)
                 continue
+            values, steps = self._ready(flow, after)
+            steps = [step for step in steps if step[1].shape[1:] != (1, 1)]
             shrinking = [step for step in steps if step[1].shape[2] == 1]
             for step in shrinking:
                 values = _along(values, *step)
