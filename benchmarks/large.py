@@ -123,10 +123,15 @@ def table(folder: Path) -> Iterator[str]:
         ("the same, shape 1.5, load 50", "weibull_machines", 1000, 1.5, 50),
         ("the same, shape 0.7, load 1", "weibull_machines", 1000, 0.7, 1),
     ):
-        command = ["-m", "derive", "eval", _file(folder, family, *sizes)]
-        runs = [(run_once(["-c", "import sympy"])[0], *run_once(command)) for _ in range(_REPEATS + 2)]
-        ratios = _span([seconds / unit for unit, seconds, _ in runs], 1)
-        yield f"| {name} | {_span([x[1] for x in runs], 1)} s | {ratios} | 10 | {runs[-1][2]} MB |"
+        yield evaluated(name, [_file(folder, family, *sizes)], "10")
+
+
+def evaluated(name: str, arguments: Sequence[Any], target: str) -> str:
+    """Return the row of a whole `derive eval`."""
+    command = ["-m", "derive", "eval", *arguments]
+    runs = [(run_once(["-c", "import sympy"])[0], *run_once(command)) for _ in range(_REPEATS + 2)]
+    ratios = _span([seconds / unit for unit, seconds, _ in runs], 1)
+    return f"| {name} | {_span([x[1] for x in runs], 1)} s | {ratios} | {target} | {runs[-1][2]} MB |"
 
 
 def limits(folder: Path) -> Iterator[str]:

@@ -108,7 +108,7 @@ def _routine4(t, T, c_planned, c_failure):
     _s9 = _tabulate(_integrand4, [T], [0.0, np.where(_7 < 1000.0, _7, 1000.0), _7])
     _s10 = _invert(_transform5, [T, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _s4, _s9], [t, 1001624.0, 1.0, T])
     _8 = _s10[2]
-    _9 = np.where(_8 > 0.0, _8, 0.0)
+    _9 = np.where(_8 < 0.0, 0.0, _8)
     return [np.where(_9 > 1.0, 1.0, _9), 0.0, c_failure * _s10[1] + c_planned * _s10[0]]
 
 
@@ -125,7 +125,7 @@ def _routine5(t, T, c_planned, c_failure):
     _s10 = _tabulate(_integrand4, [T], [0.0, np.where(_8 < 1000.0, _8, 1000.0), _8])
     _s11 = _invert(_transform6, [t, T, np.exp((-1.0) * np.power(T / 1000.0, 2.5)), _1, _s5, _s10], [t, 983280.0, 1.0, T])
     _9 = _s11[2]
-    _10 = np.where(_9 > 0.0, _9, 0.0)
+    _10 = np.where(_9 < 0.0, 0.0, _9)
     _11 = np.where(_10 > 1.0, 1.0, _10)
     return [t * _11, 0.0, t * (c_failure * _s11[1] + c_planned * _s11[0]), _11]
 

@@ -177,7 +177,7 @@ def _routine5(t, lambda_, R):
     _3 = _s2[1]
     _s5 = _invert(_transform1, [lambda_, R, _1, R * _1 * lambda_, _2, _3, _2 * (-1.0), _3 * (-1.0)], [t, 4194304.0, lambda_ * 50.0, R])
     _4 = _s5[0]
-    _5 = np.where(_4 > 0.0, _4, 0.0)
+    _5 = np.where(_4 < 0.0, 0.0, _4)
     return [np.where(_5 > 1.0, 1.0, _5)]
 
 
@@ -191,9 +191,9 @@ def _routine6(t, lambda_, R):
     _4 = _s6[0]
     _5 = _s6[1]
     _6 = _s6[2]
-    _7 = np.where(_4 > 0.0, _4, 0.0)
-    _8 = np.where(_5 > 0.0, _5, 0.0)
-    _9 = np.where(_6 > 0.0, _6, 0.0)
+    _7 = np.where(_4 < 0.0, 0.0, _4)
+    _8 = np.where(_5 < 0.0, 0.0, _5)
+    _9 = np.where(_6 < 0.0, 0.0, _6)
     return [np.where(_7 > 1.0, 1.0, _7), np.where(_9 > 1.0, 1.0, _9), np.where(_8 > 1.0, 1.0, _8)]
 
 
@@ -207,10 +207,10 @@ def _routine7(t, lambda_, R):
     _4 = _s6[0]
     _5 = _s6[1]
     _6 = _s6[2]
-    _7 = np.where(_4 > 0.0, _4, 0.0)
+    _7 = np.where(_4 < 0.0, 0.0, _4)
     _8 = np.where(_7 > 1.0, 1.0, _7)
-    _9 = np.where(_5 > 0.0, _5, 0.0)
-    _10 = np.where(_6 > 0.0, _6, 0.0)
+    _9 = np.where(_5 < 0.0, 0.0, _5)
+    _10 = np.where(_6 < 0.0, 0.0, _6)
     return [t * _8, t * np.where(_10 > 1.0, 1.0, _10), t * np.where(_9 > 1.0, 1.0, _9), _8]
 
 

@@ -205,7 +205,7 @@ def _routine7(t, aging, crash, T):
     _2 = _s1[1]
     _s4 = _invert(_transform1, [T, aging, crash, aging * _convolve(aging, crash, T), np.exp(-(T * aging)), _1, _2, _1 * (-1.0), _2 * (-1.0)], [t, 4194304.0, (aging + crash) * 50.0, 10.0, 360.0, T])
     _3 = _s4[0]
-    _4 = np.where(_3 > 0.0, _3, 0.0)
+    _4 = np.where(_3 < 0.0, 0.0, _3)
     return [np.where(_4 > 1.0, 1.0, _4)]
 
 
@@ -218,10 +218,10 @@ def _routine8(t, aging, crash, T):
     _4 = _s4[2]
     _5 = _s4[3]
     _6 = _s4[4]
-    _7 = np.where(_3 > 0.0, _3, 0.0)
-    _8 = np.where(_4 > 0.0, _4, 0.0)
-    _9 = np.where(_5 > 0.0, _5, 0.0)
-    _10 = np.where(_6 > 0.0, _6, 0.0)
+    _7 = np.where(_3 < 0.0, 0.0, _3)
+    _8 = np.where(_4 < 0.0, 0.0, _4)
+    _9 = np.where(_5 < 0.0, 0.0, _5)
+    _10 = np.where(_6 < 0.0, 0.0, _6)
     return [np.where(_10 > 1.0, 1.0, _10), np.where(_8 > 1.0, 1.0, _8), np.where(_9 > 1.0, 1.0, _9), np.where(_7 > 1.0, 1.0, _7), _s4[0]]
 
 
@@ -234,10 +234,10 @@ def _routine9(t, aging, crash, T):
     _4 = _s4[2]
     _5 = _s4[3]
     _6 = _s4[4]
-    _7 = np.where(_3 > 0.0, _3, 0.0)
-    _8 = np.where(_4 > 0.0, _4, 0.0)
-    _9 = np.where(_5 > 0.0, _5, 0.0)
-    _10 = np.where(_6 > 0.0, _6, 0.0)
+    _7 = np.where(_3 < 0.0, 0.0, _3)
+    _8 = np.where(_4 < 0.0, 0.0, _4)
+    _9 = np.where(_5 < 0.0, 0.0, _5)
+    _10 = np.where(_6 < 0.0, 0.0, _6)
     _11 = np.where(_10 > 1.0, 1.0, _10)
     return [t * _11, t * np.where(_8 > 1.0, 1.0, _8), t * np.where(_9 > 1.0, 1.0, _9), t * np.where(_7 > 1.0, 1.0, _7), t * _s4[0], _11]
 

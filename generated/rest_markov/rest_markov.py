@@ -308,7 +308,7 @@ def _routine6(lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
 def _routine7(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
     _s1 = _propagate([0, 0, 0, 0], [(0, 1), (1, 0), (1, 2), (2, 0), (2, 3), (3, 2)], [(0, 0), (0, 1), (0, 2), (0, 3)], [t, 0.0, 0.0, 0.0, beta, lambda_, eta, alpha, gamma, delta, eta1])
     _1 = _s1[0] + _s1[1] + _s1[2] + _s1[3]
-    _2 = np.where(_1 > 0.0, _1, 0.0)
+    _2 = np.where(_1 < 0.0, 0.0, _1)
     return [np.where(_2 > 1.0, 1.0, _2)]
 
 
@@ -323,11 +323,11 @@ def _routine8(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
     _7 = _1 + _3
     _8 = _2 + _4 + _5
     _9 = _3 + _4 + _5
-    _10 = np.where(_6 > 0.0, _6, 0.0)
+    _10 = np.where(_6 < 0.0, 0.0, _6)
     _11 = np.where(_10 > 1.0, 1.0, _10)
-    _12 = np.where(_7 > 0.0, _7, 0.0)
-    _13 = np.where(_8 > 0.0, _8, 0.0)
-    _14 = np.where(_9 > 0.0, _9, 0.0)
+    _12 = np.where(_7 < 0.0, 0.0, _7)
+    _13 = np.where(_8 < 0.0, 0.0, _8)
+    _14 = np.where(_9 < 0.0, 0.0, _9)
     _15 = np.where(_14 > 1.0, 1.0, _14)
     return [np.where(_12 > 1.0, 1.0, _12), np.where(_13 > 1.0, 1.0, _13), _11, _15, _gap(_11 * C0, _15 * C1)]
 
@@ -344,12 +344,12 @@ def _routine9(t, lambda_, delta, eta, eta1, alpha, beta, gamma, theta, C0, C1):
     _8 = _2 + _4
     _9 = _3 + _5 + _6
     _10 = _4 + _5 + _6
-    _11 = np.where(_7 > 0.0, _7, 0.0)
+    _11 = np.where(_7 < 0.0, 0.0, _7)
     _12 = np.where(_11 > 1.0, 1.0, _11)
-    _13 = np.where(_8 > 0.0, _8, 0.0)
+    _13 = np.where(_8 < 0.0, 0.0, _8)
     _14 = np.where(_13 > 1.0, 1.0, _13)
-    _15 = np.where(_9 > 0.0, _9, 0.0)
-    _16 = np.where(_10 > 0.0, _10, 0.0)
+    _15 = np.where(_9 < 0.0, 0.0, _9)
+    _16 = np.where(_10 < 0.0, 0.0, _10)
     _17 = np.where(_16 > 1.0, 1.0, _16)
     return [t * _14, t * np.where(_15 > 1.0, 1.0, _15), t * _12, t * _17, t * _gap(C0 * _12, C1 * _17), _14]
 

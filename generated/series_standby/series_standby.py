@@ -218,7 +218,7 @@ def _routine8(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
 def _routine9(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _s1 = _propagate([0, 0], [(0, 1), (1, 0)], [(0, 0), (0, 1)], [t, omega1, omega1 + omega2, omega2, alpha2])
     _1 = _s1[0] + _s1[1]
-    _2 = np.where(_1 > 0.0, _1, 0.0)
+    _2 = np.where(_1 < 0.0, 0.0, _1)
     return [np.where(_2 > 1.0, 1.0, _2)]
 
 
@@ -233,11 +233,11 @@ def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _7 = _1 + _3
     _8 = _2 + _3 + _4 + _5
     _9 = _2 + _4 + _5
-    _10 = np.where(_7 > 0.0, _7, 0.0)
+    _10 = np.where(_7 < 0.0, 0.0, _7)
     _11 = np.where(_10 > 1.0, 1.0, _10)
-    _12 = np.where(_8 > 0.0, _8, 0.0)
+    _12 = np.where(_8 < 0.0, 0.0, _8)
     _13 = np.where(_12 > 1.0, 1.0, _12)
-    _14 = np.where(_9 > 0.0, _9, 0.0)
+    _14 = np.where(_9 < 0.0, 0.0, _9)
     return [_11, np.where(_14 > 1.0, 1.0, _14), _13, _6, _gap(_11 * C_R, _13 * C_B + _6 * C_V)]
 
 
@@ -253,11 +253,11 @@ def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _8 = _2 + _4
     _9 = _3 + _4 + _5 + _6
     _10 = _3 + _5 + _6
-    _11 = np.where(_8 > 0.0, _8, 0.0)
+    _11 = np.where(_8 < 0.0, 0.0, _8)
     _12 = np.where(_11 > 1.0, 1.0, _11)
-    _13 = np.where(_9 > 0.0, _9, 0.0)
+    _13 = np.where(_9 < 0.0, 0.0, _9)
     _14 = np.where(_13 > 1.0, 1.0, _13)
-    _15 = np.where(_10 > 0.0, _10, 0.0)
+    _15 = np.where(_10 < 0.0, 0.0, _10)
     return [t * _12, t * np.where(_15 > 1.0, 1.0, _15), t * _14, t * _7, t * _gap(C_R * _12, C_B * _14 + C_V * _7), _12]
 
 

@@ -316,7 +316,7 @@ def _routine9(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _3 = (1.0 / (1.0 / alpha1) + 1.0 / (1.0 / alpha2)) * 50.0 + np.where(np.inf < _2, np.inf, _2)
     _s4 = _invert(_transform1, [alpha2, omega1, omega2, _1], [t, 4194304.0, _3])
     _4 = _s4[0]
-    _5 = np.where(_4 > 0.0, _4, 0.0)
+    _5 = np.where(_4 < 0.0, 0.0, _4)
     return [np.where(_5 > 1.0, 1.0, _5)]
 
 
@@ -329,11 +329,11 @@ def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _5 = _s4[1]
     _6 = _s4[2]
     _7 = _s4[3]
-    _8 = np.where(_5 > 0.0, _5, 0.0)
+    _8 = np.where(_5 < 0.0, 0.0, _5)
     _9 = np.where(_8 > 1.0, 1.0, _8)
-    _10 = np.where(_6 > 0.0, _6, 0.0)
+    _10 = np.where(_6 < 0.0, 0.0, _6)
     _11 = np.where(_10 > 1.0, 1.0, _10)
-    _12 = np.where(_7 > 0.0, _7, 0.0)
+    _12 = np.where(_7 < 0.0, 0.0, _7)
     return [_9, np.where(_12 > 1.0, 1.0, _12), _11, _4, _gap(_9 * C_R, _11 * C_B + _4 * C_V)]
 
 
@@ -346,11 +346,11 @@ def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _5 = _s4[1]
     _6 = _s4[2]
     _7 = _s4[3]
-    _8 = np.where(_5 > 0.0, _5, 0.0)
+    _8 = np.where(_5 < 0.0, 0.0, _5)
     _9 = np.where(_8 > 1.0, 1.0, _8)
-    _10 = np.where(_6 > 0.0, _6, 0.0)
+    _10 = np.where(_6 < 0.0, 0.0, _6)
     _11 = np.where(_10 > 1.0, 1.0, _10)
-    _12 = np.where(_7 > 0.0, _7, 0.0)
+    _12 = np.where(_7 < 0.0, 0.0, _7)
     return [t * _9, t * np.where(_12 > 1.0, 1.0, _12), t * _11, t * _4, t * _gap(C_R * _9, C_B * _11 + C_V * _4), _9]
 
 

@@ -277,7 +277,7 @@ def _routine3(t, alpha, beta, gamma, delta, p, mu, T):
     _7 = mu * p
     _s9 = _invert(_transform1, [mu, T, alpha, gamma, delta, beta, _1, np.exp(-(T * _1)), delta * _convolve(_1, _2, T), np.exp(-(T * _2)), _3, _4, _5, _6, _7, delta + _6 + _7, mu + alpha, _3 * (-1.0), _4 * (-1.0), _5 * (-1.0)], [t, 1973790.0, (mu + _1 + alpha + _6 + _7 + gamma + delta + beta) * 50.0, T])
     _8 = _s9[0]
-    _9 = np.where(_8 > 0.0, _8, 0.0)
+    _9 = np.where(_8 < 0.0, 0.0, _8)
     return [np.where(_9 > 1.0, 1.0, _9)]
 
 
@@ -294,9 +294,9 @@ def _routine4(t, alpha, beta, gamma, delta, p, mu, T):
     _8 = _s9[0]
     _9 = _s9[1]
     _10 = _s9[2]
-    _11 = np.where(_8 > 0.0, _8, 0.0)
-    _12 = np.where(_9 > 0.0, _9, 0.0)
-    _13 = np.where(_10 > 0.0, _10, 0.0)
+    _11 = np.where(_8 < 0.0, 0.0, _8)
+    _12 = np.where(_9 < 0.0, 0.0, _9)
+    _13 = np.where(_10 < 0.0, 0.0, _10)
     return [np.where(_11 > 1.0, 1.0, _11), np.where(_13 > 1.0, 1.0, _13), np.where(_12 > 1.0, 1.0, _12)]
 
 
@@ -313,10 +313,10 @@ def _routine5(t, alpha, beta, gamma, delta, p, mu, T):
     _8 = _s9[0]
     _9 = _s9[1]
     _10 = _s9[2]
-    _11 = np.where(_8 > 0.0, _8, 0.0)
+    _11 = np.where(_8 < 0.0, 0.0, _8)
     _12 = np.where(_11 > 1.0, 1.0, _11)
-    _13 = np.where(_9 > 0.0, _9, 0.0)
-    _14 = np.where(_10 > 0.0, _10, 0.0)
+    _13 = np.where(_9 < 0.0, 0.0, _9)
+    _14 = np.where(_10 < 0.0, 0.0, _10)
     return [t * _12, t * np.where(_14 > 1.0, 1.0, _14), t * np.where(_13 > 1.0, 1.0, _13), _12]
 
 

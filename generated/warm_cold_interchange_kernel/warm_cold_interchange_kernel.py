@@ -294,7 +294,7 @@ def _routine3(t, alpha, beta, gamma, delta, p, mu, T):
     _5 = alpha + _1 + (alpha + gamma) + _3 + delta + (gamma + delta) + 1.0 / (2.0 / mu) * 20.0
     _s7 = _invert(_transform1, [mu, T, alpha, beta, _1, p, _2, gamma, delta, _2 * delta, p * delta, alpha * delta, _3, _1 * delta, np.exp(-(T * _1)), np.exp(-(T * _3)), _convolve(_1, _3, T), _4, _s4[0] * (-1.0), _4 * (-1.0)], [t, 2049125.0, _5 * 50.0, T])
     _6 = _s7[0]
-    _7 = np.where(_6 > 0.0, _6, 0.0)
+    _7 = np.where(_6 < 0.0, 0.0, _6)
     return [np.where(_7 > 1.0, 1.0, _7)]
 
 
@@ -310,9 +310,9 @@ def _routine4(t, alpha, beta, gamma, delta, p, mu, T):
     _7 = _s8[0]
     _8 = _s8[1]
     _9 = _s8[2]
-    _10 = np.where(_7 > 0.0, _7, 0.0)
-    _11 = np.where(_8 > 0.0, _8, 0.0)
-    _12 = np.where(_9 > 0.0, _9, 0.0)
+    _10 = np.where(_7 < 0.0, 0.0, _7)
+    _11 = np.where(_8 < 0.0, 0.0, _8)
+    _12 = np.where(_9 < 0.0, 0.0, _9)
     return [np.where(_10 > 1.0, 1.0, _10), np.where(_12 > 1.0, 1.0, _12), np.where(_11 > 1.0, 1.0, _11)]
 
 
@@ -328,10 +328,10 @@ def _routine5(t, alpha, beta, gamma, delta, p, mu, T):
     _7 = _s8[0]
     _8 = _s8[1]
     _9 = _s8[2]
-    _10 = np.where(_7 > 0.0, _7, 0.0)
+    _10 = np.where(_7 < 0.0, 0.0, _7)
     _11 = np.where(_10 > 1.0, 1.0, _10)
-    _12 = np.where(_8 > 0.0, _8, 0.0)
-    _13 = np.where(_9 > 0.0, _9, 0.0)
+    _12 = np.where(_8 < 0.0, 0.0, _8)
+    _13 = np.where(_9 < 0.0, 0.0, _9)
     return [t * _11, t * np.where(_13 > 1.0, 1.0, _13), t * np.where(_12 > 1.0, 1.0, _12), _11]
 
 

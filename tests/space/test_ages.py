@@ -18,10 +18,10 @@ def ages_differ(first, second, rate=1):
     )
 
 
-def test_clocks_of_different_ages_are_refused():
+def test_clocks_of_different_ages_have_no_formula():
     built = ages_differ("fixed(2)", "uniform(0, 1)")
-    with pytest.raises(derive.DeriveError, match=r"(?s)state S1.*clock h.*clock g.*restart.*simulate"):
-        derive.solve(built)
+    with pytest.raises(derive.DeriveError, match=r"(?s)state S1.*clock h.*clock g.*eval.*restart"):
+        derive.solve(built).formulas()
 
 
 def test_stages_solve_different_ages_at_the_particular_level_only():

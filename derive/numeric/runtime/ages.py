@@ -16,9 +16,11 @@ from derive.numeric.runtime.transport import _Transport
 # The error that is promised: relative in the limit, and at a time absolute. Beyond a multiple of it there is no value.
 _IN_THE_LIMIT, _AT_A_TIME, _USELESS = 1e-6, 1e-4, 300
 # The error is taken to be this many times the change from the level before, and at least that of the iteration.
-_DISTRUST, _LEAST_ERROR, _LEAST_AT_A_TIME = 3, 1e-9, 1e-6
+_DISTRUST, _LEAST_ERROR, _LEAST_AT_A_TIME = 3, 1e-8, 1e-6
 # What one level may take, in the nanoseconds and bytes of `_Effort`. Those after the second are tried only if needed.
 _LEVEL_WORK, _LEVEL_BYTES = 60e9, 2e9
+# Values at a time may go on to more frequencies, where a level takes that many times less.
+_MORE_LEVELS_IN_TIME = 4
 # The sweeps that one frequency takes. One with less weight than this is solved no more roughly.
 _DISCOUNTED_SWEEPS, _LEAST_WEIGHT = 15, 1e-3
 
@@ -115,9 +117,10 @@ def _transports(make: Any, work: Any) -> Any:
     """Yield each level that can be afforded. The second is looked at first, so that a refusal is quick."""
     second = make(1)
     _affordable(1, work(1, second), second.memory)
-    for level in range(len(_Fineness.TERMS)):
+    for level in range(len(_Fineness.TERMS) + (_MORE_LEVELS_IN_TIME if second.horizon else 0)):
         transport, second = (second, None) if level == 1 else (make(level), second)
-        if not _affordable(level, work(level, transport), transport.memory):
+        reluctance = 1 if level < len(_Fineness.TERMS) else _MORE_LEVELS_IN_TIME
+        if not _affordable(level, reluctance * work(level, transport), transport.memory):
             return
         yield level, transport
 

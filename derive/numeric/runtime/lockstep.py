@@ -3,7 +3,8 @@
 Densities cannot hold such a distance exactly, and it may last for ever, as between two staggered tests.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
+from typing import NamedTuple as _NamedTuple
 
 from derive.numeric.runtime.effort import _OutOfReachError
 from derive.numeric.runtime.remainders import _COINCIDENT, _Delay
@@ -12,7 +13,7 @@ from derive.numeric.runtime.remainders import _COINCIDENT, _Delay
 _MOST_IN_STEP = 400
 
 
-class _Hop(NamedTuple):
+class _Hop(_NamedTuple):
     """An arrow. Its `weight` is a rate if its `timer` is None. `counted` lists the columns that count it."""
 
     target: int
@@ -22,7 +23,7 @@ class _Hop(NamedTuple):
     counted: Any = ()
 
 
-class _Spot(NamedTuple):
+class _Spot(_NamedTuple):
     """A state, with the columns that its time adds to. The first is all time, so one without it takes none."""
 
     name: str

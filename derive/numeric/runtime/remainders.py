@@ -28,9 +28,11 @@ class _Fineness:
     TERMS, KINKS, LEAN_KINKS = (4, 6, 8, 11, 15), (8, 16, 36, 120, 240), (4, 6, 9, 12, 16)
 
     def __init__(self, level: int, is_lean: bool, in_time: bool) -> None:
+        level = min(level, len(self.TERMS) - 1)
         self.terms = self.TERMS[level]
         #: What a law's last terms in a cell may amount to, and the share of its variance that its tail may lose.
         self.misfit, self.tail = 3e-3 / (3 if is_lean else 8) ** level, 1e-9 / 100**level
+        self.tail_power = 0 if in_time else 1 / 4 if is_lean else 1 / 2
         #: Kinks are passed on from timer to timer. So many become ends of cells, up to this multiple of the last.
         self.kinks = (self.LEAN_KINKS if is_lean or in_time else self.KINKS)[level]
         self.reach = level + (1 if is_lean else 3)
@@ -147,7 +149,10 @@ def _mesh_for(laws: Any, fineness: Any, horizon: float, shortest: float, widest:
         is_rough = np.zeros(len(lefts), bool)
         for law in laws:
             if isinstance(law, _Spread):
-                is_rough |= np.abs(law.moments(mesh, fineness.terms + 2)[:, -2:]).sum(1) > fineness.misfit
+                moments = law.moments(mesh, fineness.terms + 2)
+                # A rare event may come of the tail, so less is allowed there.
+                beyond = np.abs(np.cumsum(moments[::-1, 0])[::-1]) + fineness.tail
+                is_rough |= np.abs(moments[:, -2:]).sum(1) > fineness.misfit * beyond**fineness.tail_power
         if not (chosen := is_long | is_rough & (rights - lefts > _COINCIDENT * rights * _MOST_CELLS)).any():
             break
         cuts = np.where(is_long | (lefts == 0), np.maximum(rights / _CELL_RATIO, 2 * lefts), (lefts + rights) / 2)
