@@ -12,12 +12,14 @@ import pytest
 import sympy
 
 import derive
+from derive.formula.atoms import t, to_plain_sympy
 from derive.library.model import solution_of
 from derive.numeric import dispatch
 from derive.numeric.sizing import GraphSize
 
 ROOT = Path(__file__).parent.parent
 MODELS = sorted((ROOT / "models").glob("*.toml"))
+WITH_FORMULAS = [path for path in MODELS if path.stem != "two_sources"]
 EXPECTED = json.loads((ROOT / "tests" / "expected.json").read_text())
 
 
@@ -82,6 +84,11 @@ def both_ways(built, names=None):
 
 def value_of(formula, built):
     """Evaluate a formula with SymPy alone, at the model's values."""
+    for call in formula.atoms(sympy.core.function.AppliedUndef):
+        clock, _, kind = call.name.partition(".")
+        if kind == "lst" and (density := solution_of(built).model.clocks[clock].law.density()):
+            integrand = to_plain_sympy(density) * sympy.exp(-call.args[0] * t)
+            formula = formula.xreplace({call: sympy.Integral(integrand, (t, 0, sympy.oo))})
     formula = formula.xreplace({sympy.Symbol(name): value for name, value in built.parameters.items()})
     with mpmath.workdps(30):
         integrals = {x: sympy.Float(_integral(x), 30) for x in formula.atoms(sympy.Integral)}

@@ -112,6 +112,7 @@ def c_header(solution: Solution, templates: Templates) -> str:
     listings = [language.of_nodes(f"routine{k + 1}", list(group.values()))[0] for k, group in enumerate(groups)]
     return templates.render(
         "header.h.j2",
+        example=names.get("availability") or names[measures[0]],
         prefix=prefix,
         digest=digest(model.name),
         title=_comment(model.title or model.name),

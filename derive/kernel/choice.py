@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
+from derive import limits
 from derive.formula.atoms import ZERO, Difference, Expr, Pdf, Survival
 from derive.kernel.derived import kernel_of
 from derive.kernel.periods import Kernel
@@ -12,7 +13,7 @@ from derive.kernel.process import Process
 from derive.kernel.race import RateMatrix
 from derive.space.balance import in_means
 from derive.space.building import rewritten
-from derive.space.stages import in_stages, with_begun_pauses, with_laws_changed
+from derive.space.stages import in_stages, size_in_stages, with_begun_pauses, with_laws_changed
 from derive.space.states import StateSpace
 
 
@@ -44,6 +45,8 @@ class Kernels:
     def particular(self) -> Kernel:
         """Stages replace integrals that would otherwise stay undone, and may leave all timers of one age."""
         if not self.general.obstacle and (self._process.written or not _has_integrals(self.general)):
+            return self.general
+        if self._process.obstacle and size_in_stages(self._space) > limits.STATES_WITH_AGES:
             return self.general
         return self._kernel(in_stages(self._space, only_exponential=True))
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import sympy
 
+from derive import limits
 from derive.errors import ModelError
 from derive.formula.atoms import ZERO, Expr, Passage, Query
 from derive.formula.conditions import Condition
@@ -28,17 +29,19 @@ from derive.space.building import rewritten
 from derive.space.nesting import UnequalAgesError
 from derive.space.omissions import Omissions, all_omissions, fewest_omissions
 from derive.space.presence import Presence, lacks_no_arrow, presence_in
-from derive.space.stages import in_stages, regenerating, with_begun_pauses, with_laws_changed
+from derive.space.stages import in_stages, regenerating, size_in_stages, with_begun_pauses, with_laws_changed
 from derive.space.states import StateSpace, Timer
 
 # A change so small that it decides no comparison but a tie.
 _HAIR = sympy.Rational(1, 10**60)
+# With more states than this, stages are a last resort.
+_MANY_STAGES = 5000
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
     model: Specification
-    #: As declared, and as numbers see it: in stages, with all running timers of one age unless there is an `obstacle`.
+    #: As declared, and as numbers see it: in stages, with all running timers of one age, or else with an `obstacle`.
     space: StateSpace
     staged: StateSpace
     #: The parameters that count stages, where those must be followed one by one.
@@ -66,8 +69,9 @@ class Process:
                 return replace(self, staged=regenerating(self.space.absorbing(goals)), obstacle="")
             except UnequalAgesError as error:
                 return replace(self, obstacle=str(error))
-        whole = in_means(with_begun_pauses(self.space), self.model)
-        markov = whole or in_means(in_stages(self.space, only_exponential=True), self.model)
+        markov = in_means(self.staged, self.model)
+        if not markov and size_in_stages(self.space) <= _MANY_STAGES:
+            markov = in_means(in_stages(self.space, only_exponential=True), self.model)
         return replace(self, staged=markov, obstacle="") if markov else self
 
     def needs_ages(self, query: Query, in_time: bool = False) -> bool:
@@ -80,7 +84,10 @@ class Process:
 
     def in_ages(self, goals: tuple[str, ...]) -> StateSpace:
         """Return the space in which the ages of timers are followed."""
-        return in_stages(self.space.absorbing(goals), only_exponential=False)
+        space = self.space.absorbing(goals)
+        if size_in_stages(space) > limits.STATES_WITH_AGES:
+            return in_stages(space, only_exponential=False, few=1)
+        return in_stages(space, only_exponential=False)
 
     @cached_property
     def omissions(self) -> Omissions:
@@ -200,9 +207,12 @@ def process_of(model: Specification, space: StateSpace) -> Process:
         return _as_written(model, space)
     process = Process(model, space, space)
     try:
+        _refuse_needless_stages(space, model)
         return replace(process, staged=regenerating(space))
     except UnequalAgesError as error:
-        ageing = replace(process, staged=in_stages(space, only_exponential=False), obstacle=str(error))
+        ageing = replace(process, staged=with_begun_pauses(space), obstacle=str(error))
+    if size_in_stages(space) > _MANY_STAGES:
+        return ageing
     # Timers differ in age. That may end with the numbers of Erlang stages as they stand, or without missing arrows.
     shapes = [model.expand(shape) for timer in space.timers for shape in _shapes(timer.law)]
     counts = (x for shape in shapes if model.put_values(shape).is_Integer for x in model.parameter_symbols(shape))
@@ -214,6 +224,12 @@ def process_of(model: Specification, space: StateSpace) -> Process:
     with contextlib.suppress(UnequalAgesError):
         return replace(process, pruned=pruned)._staged(process._with_whole_shape)
     return ageing
+
+
+def _refuse_needless_stages(space: StateSpace, model: Specification) -> None:
+    """Raise `UnequalAgesError` if timers differ in age, and their means are much quicker than their stages."""
+    if space.timers[1:] and size_in_stages(space) > _MANY_STAGES and in_means(whole := with_begun_pauses(space), model):
+        _ = whole.regenerative
 
 
 def _as_written(model: Specification, space: StateSpace) -> Process:

@@ -19,14 +19,14 @@ class Discards:
     def __init__(self, model: Specification) -> None:
         self._model = model
         is_searched = model.clocks and not model.semi_markov and len(model.transitions) <= _MOST_TRANSITIONS
-        self._moves = [move for move in model.transitions if move.weight != 0] if is_searched else []
+        self.moves = [move for move in model.transitions if move.weight != 0] if is_searched else []
         self._leaving, self._entering = (defaultdict[str, list[Transition]](list) for _ in range(2))
-        for move in self._moves:
+        for move in self.moves:
             self._leaving[move.source].append(move)
             self._entering[move.target].append(move)
 
     def _running(self, clock: str) -> set[str]:
-        return {move.source for move in self._moves if move.clock == clock}
+        return {move.source for move in self.moves if move.clock == clock}
 
     def of(self, clock: str) -> list[Transition]:
         """Return the transitions that stop a clock before its end, if it can start afresh later."""
@@ -39,7 +39,7 @@ class Discards:
 
         begun = set(reachable(running, lambda state: (x.target for x in self._leaving[state] if keeps(x))))
         hopeful = set(reachable(running, lambda state: (x.source for x in self._entering[state])))
-        stopping = (x for x in self._moves if x.source in begun and x.clock != clock and not keeps(x))
+        stopping = (x for x in self.moves if x.source in begun and x.clock != clock and not keeps(x))
         return [x for x in stopping if x.target in hopeful and x.source in self._distances]
 
     @cached_property

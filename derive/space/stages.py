@@ -54,11 +54,11 @@ class _StageGraph:
         return [(len(self.laws) - 1, ONE)]
 
 
-def _network(law: Law, only_exponential: bool) -> _StageGraph:
+def _network(law: Law, only_exponential: bool, few: int = _FEW_STAGES) -> _StageGraph:
     network = _StageGraph()
     network.first = network.add(law, [(None, ONE)])
     exponential = all(isinstance(stage, Exponential) for stage in network.laws)
-    if exponential if only_exponential else len(network.laws) <= _FEW_STAGES or not exponential:
+    if exponential if only_exponential else len(network.laws) <= few or not exponential:
         return network
     return _whole(law)
 
@@ -135,14 +135,22 @@ class _Expansion:
         return found
 
 
-def in_stages(space: StateSpace, only_exponential: bool) -> StateSpace:
+def size_in_stages(space: StateSpace) -> int:
+    """Return the most states that a space can have with all its laws of exponential stages taken apart."""
+    sizes = [len(_network(timer.law, only_exponential=True).laws) for timer in space.timers]
+    groups = Counter(map(space.live, space.reached))
+    return sum(count * math.prod(sizes[k] for k in timers) for timers, count in groups.items())
+
+
+def in_stages(space: StateSpace, only_exponential: bool, few: int = _FEW_STAGES) -> StateSpace:
     """Return an equivalent space in which exponential stages are rates, and other stages are timers.
 
-    With `only_exponential`, a law that has any other stage stays whole.
+    With `only_exponential`, a law that has any other stage stays whole. Otherwise one that has none does, if it has
+    more than a `few` stages.
     """
     if not space.timers:
         return space
-    return _expanded(_Expansion(space, [_network(x.law, only_exponential) for x in space.timers], as_rates=True))
+    return _expanded(_Expansion(space, [_network(x.law, only_exponential, few) for x in space.timers], as_rates=True))
 
 
 def with_begun_pauses(space: StateSpace) -> StateSpace:
@@ -196,6 +204,9 @@ def with_laws_changed(space: StateSpace, change: Callable[[Law], Law]) -> StateS
 
 def regenerating(space: StateSpace) -> StateSpace:
     """Return the space in as many stages as leave all running timers of one age, or raise `UnequalAgesError`."""
+    if space.timers[1:] and size_in_stages(space) > limits.STATES:
+        # Stages cannot make up for different ages then.
+        _ = with_begun_pauses(space).regenerative
     try:
         staged = in_stages(space, only_exponential=False)
         _ = staged.regenerative

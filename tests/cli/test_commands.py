@@ -11,7 +11,7 @@ import pytest
 
 import derive
 from derive.cli.app import app
-from tests.support import MODELS, model, path_of
+from tests.support import WITH_FORMULAS, model, path_of
 
 SERIES = path_of("series_standby")
 
@@ -48,13 +48,13 @@ def test_help_needs_no_sympy_and_has_examples(run):
     assert run("--version")[1] == f"derive {derive.__version__}\n"
 
 
-@pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", WITH_FORMULAS, ids=lambda path: path.stem)
 @pytest.mark.parametrize("level", ["kernel", "general", "particular"])
 @pytest.mark.slow
 def test_show_fits_eighty_columns(run, path, level):
     status, output, _ = run("show", path, "--level", level)
     assert status == 0
-    assert "availability = " in output
+    assert ("mtsf = " if (path.stem, level) == ("two_crews", "kernel") else "availability = ") in output
     assert max(map(len, output.splitlines())) <= 80
 
 

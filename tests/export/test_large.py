@@ -87,8 +87,12 @@ def test_a_module_with_a_clock_in_time():
 
 @pytest.mark.parametrize("to", ["c", "matlab"])
 def test_other_languages_point_to_python(to, tmp_path):
-    with pytest.raises(TooLargeError, match=r"2,772 states .* the Python module"):
-        derive.build(model(**families.cluster(8)), tmp_path, to=to)
+    with pytest.warns(derive.DeriveWarning, match=r"availability are left out.*2,772 states .* the Python module"):
+        text = derive.build(model(**families.cluster(8)), tmp_path, to=to)[0].read_text()
+    assert "mtsf" in text
+    assert "availability" not in text
+    with pytest.raises(TooLargeError, match=r"4,096 states .* the Python module"):
+        derive.build(model(**families.components(12)), tmp_path, to=to)
 
 
 @pytest.mark.parametrize("keys", [families.machines(200), families.components(8)], ids=["machines", "components"])

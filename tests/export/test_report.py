@@ -20,7 +20,7 @@ from derive.kernel.transforms import with_laws
 from derive.library.model import solution_of
 from derive.notation.width import width
 from derive.symbolic.quantities import at_start
-from tests.support import EXPECTED, MODELS, close, load, model, path_of, pdflatex, value_of
+from tests.support import EXPECTED, MODELS, WITH_FORMULAS, close, load, model, path_of, pdflatex, value_of
 
 AWKWARD = r"& % $ # _ { } \ ^ ~ <a> -- é ő Ω λ"
 DEFAULTS = {entry["model"]: entry["values"] for entry in EXPECTED if entry.keys() == {"model", "values"}}
@@ -156,7 +156,7 @@ class Reader:
         return value_of(formulas.exported(with_laws(value, formulas.kernels.laws)), self.built)
 
 
-@pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", WITH_FORMULAS, ids=lambda path: path.stem)
 @pytest.mark.slow
 def test_the_displayed_steps_give_the_measures(path):
     reader, expected = Reader(derive.load(path)), DEFAULTS[path.name]

@@ -53,6 +53,7 @@ def test_the_queue_of_oris(run):
         pytest.param(
             [("weibull(2, 10)", "gamma(2.3, 1)"), ("lognormal(2, 2)", "inverse_gaussian(2, 5)")], marks=pytest.mark.slow
         ),
+        [("exponential(0.3)", "erlang(1000, 500)"), ("exponential(0.2)", "erlang(900, 300)")],
         [("exponential(0.1)", "fixed(3)"), ("exponential(0.05)", "uniform(1, 2)"), ("exponential(0.2)", "fixed(2)")],
     ],
     ids=str,

@@ -298,10 +298,10 @@ def test_what_only_the_graph_can_do():
 @pytest.mark.slow
 def test_what_the_graph_cannot_do_is_refused():
     keys = families.cluster(8)
-    with pytest.raises(TooLargeError, match=r"2,772 states .* leave out --digits"):
-        derive.solve(model(**keys)).digits(20)
+    with pytest.warns(derive.DeriveWarning, match=r"availability are left out.*2,772 states .* leave out --digits"):
+        assert list(derive.solve(model(**keys)).digits(20)) == ["mtsf"]
     with pytest.raises(TooLargeError, match="derivative of a derivative"):
-        derive.solve(model(**keys, measures={"x": "derivative(derivative(availability, inspect), inspect)"}))()
+        derive.solve(model(**keys, measures={"x": "derivative(derivative(availability, inspect), inspect)"}))["x"]()
 
 
 def test_too_much_work_is_refused_before_it_starts(monkeypatch):

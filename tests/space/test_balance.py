@@ -84,6 +84,11 @@ def test_many_units_with_their_own_crews_and_an_mtsf_that_is_out_of_reach():
             assert values["unavailability"] == close(0.5 * 1.5 * 2.5 * 3.5 * 4.5 * 5.5 / (3 * 4 * 5 * 6 * 7 * 8))
 
 
+def test_stages_are_not_listed_where_the_means_will_do():
+    built = independent(*[("erlang(20, 10)", "erlang(30, 30)")] * 7)
+    assert derive.solve(built)["unavailability"]() == close(3.0**-7)
+
+
 def test_fixed_times_alone_never_forget_their_phase():
     """One unit is down in (3, 4) and the other in (1.5, 2.5) or (2.5, 3.5) of every 4, so the means do not decide."""
     for life, overlap in ((1.5, 0), (2.5, 1 / 8)):

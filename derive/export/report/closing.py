@@ -63,9 +63,10 @@ def particular(solution: Solution, displays: Displays) -> Particular | None:
     laws = known_laws(solution)
     if not laws:
         return None
+    has_formulas = bool(solution.formulas.most_general.kernels)
     shown = [value for equation in displays.shown for value in equation.values]
     parts: set[ClockAtom] = {moment for value in shown for moment in value.atoms(Moment)}
-    parts |= {cast(Transform, Transform(name, 0, s)) for name in solution.model.unlike_clocks}
+    parts |= {cast(Transform, Transform(name, 0, s)) for name in solution.model.unlike_clocks if has_formulas}
     in_order = sorted(parts, key=lambda x: (x.clock, isinstance(x, Moment), str(x)))
     pairs = [(part, with_laws(part, solution.formulas.kernels.laws)) for part in in_order]
     closed = [(part, value) for part, value in pairs if value != part][:_MOST_SUBSTITUTIONS]

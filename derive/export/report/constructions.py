@@ -49,7 +49,7 @@ def assumptions_of(solution: Solution) -> Assumptions:
         text = printer.arrow(move.source, move.target)
         return rf"{text} \text{{ by }} {printer.inline(move.label)}" if parallel[move.source, move.target] > 1 else text
 
-    parallel = Counter(model.transitions.ends() if model.clocks else ())
+    parallel = Counter((move.source, move.target) for move in discards.moves)
     chances = [
         f"${printer.symbols.state(name)}$ with probability ${printer.inline(x)}$" for name, x in model.initial.items()
     ]

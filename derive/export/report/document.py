@@ -85,7 +85,7 @@ class Report:
             "setting": setting(solution, displays),
             "ages": ages_of(solution, displays, is_listed),
             "has_passage_kernel": bool(kernel.obstacle and is_listed and any(x.space.goals for x in forms.kernels)),
-            "has_pauses": kernel.space.has_pauses,
+            "has_pauses": any(x.space.has_pauses for x in forms.kernels),
             "returns": entries and returns_of(solution, displays),
             "kolmogorov": entries and entries.kolmogorov(),
             "entries": entries and entries.entries(),
