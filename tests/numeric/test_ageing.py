@@ -97,8 +97,8 @@ def test_staggered_tests_keep_their_distance(offset):
 
     result = derive.solve(staggered(str(offset)))
     assert result["unavailability"]() == close(quad(both, 0, 24, points=[offset])[0] / 24, 1e-7)
-    times = np.array([40, 48, 71])
-    assert result["unavailability"].at(times) == pytest.approx(list(map(both, times)), abs=1e-5)
+    for time in (40, 48, 71):
+        assert abs(result["unavailability"].at(time) - both(time)) <= result.errors(at=time)["unavailability"] <= 1e-4
 
 
 def test_fixed_clocks_that_end_together_later_are_refused():

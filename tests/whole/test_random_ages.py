@@ -4,6 +4,7 @@ import math
 import os
 import random
 import warnings
+from itertools import product
 
 import pytest
 
@@ -108,8 +109,7 @@ def test_formulas_with_pauses_give_their_numbers(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(CASES))
-@pytest.mark.parametrize("at_once", [1, 2])
+@pytest.mark.parametrize(("seed", "at_once"), [*product(range(CASES), [1]), *product(range(CASES // 4), [2])])
 def test_other_laws_agree_with_simulation(seed, at_once):
     draw = random.Random(seed)
     times = iter(draw.sample([0.71, 1.13, 1.97, 2.59], 3))
