@@ -77,6 +77,8 @@ def _summary(solution: Solution) -> str:
             cause = "long: see the report, or `derive show`"
             if not solution.formulas.most_general.has(solution.measures[name]):
                 cause = "no closed form: its clocks differ in age"
+            elif solution.formulas.most_general.refusal(solution.measures[name]):
+                cause = "no closed form"
             elif name in sheet.refusals:
                 cause = "a formula is left out: it does not hold at these values"
             blocks.append(f"{name} = ({cause})\n{note}")

@@ -21,6 +21,7 @@ from derive.renewal.measures import when_asked
 
 # The digits that inversion, a search and a sample can give.
 _DIGITS_IN_TIME, _OF_A_BEST_VALUE, _OF_A_BEST_PLACE, _OF_AN_ESTIMATE = 8, 9, 8, 6
+_OF_A_DIFFERENCE, _BY_DIFFERENCES = 5, "from differences, good to about four digits"
 
 
 def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str | None, json: bool) -> None:
@@ -52,6 +53,9 @@ def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str
             for name, x in values.items()
         ]
         notes = [f"({error_note(errors[name])})" if name in errors else "" for name in values]
+        for k, name in enumerate(values):
+            if name not in errors and numbers.raw.needs_ages(questions[name]):
+                texts[k], notes[k] = f"{values[name] + 0.0:.{_OF_A_DIFFERENCE}g}", f"({_BY_DIFFERENCES})"
         print_table(list(zip(values, texts, notes, strict=True)))
 
 
@@ -138,6 +142,9 @@ def sensitivity(model: derive.Model, measure: str, json: bool) -> None:
         return
     rows = [(name, _signed(None if x.note else x.derivative), _signed(x.elasticity)) for name, x in found.items()]
     print_table([("parameter", " derivative", " elasticity"), *rows])
+    solution = solution_of(model)
+    if any(map(solution.numbers.raw.needs_ages, solution.measures.questions(names=[measure]).values())):
+        say(f"Clocks differ in age, so these are {_BY_DIFFERENCES}.")
 
 
 def _estimated(value: float | None) -> str:

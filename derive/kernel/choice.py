@@ -32,7 +32,7 @@ class Kernels:
 
     def _kernel(self, space: StateSpace) -> Kernel:
         kernel = kernel_of(space, self.matrices)
-        markov = in_means(space, self._process.model) if kernel.obstacle else None
+        markov = in_means(space, self._process.model, surely=False) if kernel.obstacle else None
         return replace(kernel, resting=kernel_of(markov, self.matrices)) if markov else kernel
 
     @cached_property

@@ -13,7 +13,7 @@ import sympy
 
 from derive import limits
 from derive.errors import TooLargeError
-from derive.formula.atoms import ONE, ZERO, Cdf, Expr, MatrixEntry, Pdf, Survival, dummy_time, s, t
+from derive.formula.atoms import ONE, ZERO, Cdf, ClockAtom, Expr, MatrixEntry, Pdf, Survival, dummy_time, s, t
 from derive.formula.field import Field, Ratio
 from derive.formula.inverse import exponential_terms
 from derive.formula.shorten import Shortener, tidy
@@ -204,7 +204,8 @@ class _SymbolicRace(Race[Expr, _ExponentialSum, Expr]):
         if len(space.running[self.start]) > 1 or not 1 < max(map(len, cycles)) <= limits.ROOTS_OF_A_CYCLE:
             return {}
         entries = RateMatrix.of(space, reached, lambda weight: weight).entries
-        if any(entry.has(s) for entry in entries.values()):
+        # The roots of a polynomial that holds the transforms of a pause could be neither differentiated nor checked.
+        if any(entry.has(s, ClockAtom, sympy.Integral) for entry in entries.values()):
             return {}
         try:
             row = resolvent_row(Field([*entries.values(), s], limits.REPORT_FRACTION_WORK), entries, space.place(entry))

@@ -44,7 +44,7 @@ class PlainPrinter(Printer):
     def subject(self, subject: Place | Expr | str) -> str:
         """Print what a meaning speaks of."""
         if isinstance(subject, Place):
-            return subject.spelled(":")
+            return subject.spelled(":") if subject.origin else "the start"
         return subject if isinstance(subject, str) else self(subject)
 
     def words(self, text: str) -> str:

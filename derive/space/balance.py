@@ -37,8 +37,11 @@ class _Flux(NamedTuple):
     started: int | None
 
 
-def in_means(space: StateSpace, model: Specification) -> StateSpace | None:
-    """Return the Markov space that has the same long run for all values, if there is one. Timers have whole laws."""
+def in_means(space: StateSpace, model: Specification, surely: bool = True) -> StateSpace | None:
+    """Return the Markov space that has the same long run for all values, if there is one. Timers have whole laws.
+
+    Unless that is to hold `surely`, the model's own laws may be among the few with which the start is never forgotten.
+    """
     classes = closed_classes(space.reached, space.arrows.successors)
 
     def rate(label: Label) -> Expr:
@@ -48,7 +51,11 @@ def in_means(space: StateSpace, model: Specification) -> StateSpace | None:
     value = cache(lambda label: field(point.value(model.expand(rate(label)))))
     # A division by 0 at the random point comes of weights that cancel, and proves nothing.
     with contextlib.suppress(ValueError, ZeroDivisionError):
-        if len(classes) == 1 and _is_balanced(space, classes[0], value, field(1)) and _mixes(space, classes[0], model):
+        if (
+            len(classes) == 1
+            and _is_balanced(space, classes[0], value, field(1))
+            and (not surely or _mixes(space, classes[0], model))
+        ):
             labels = tuple(x._replace(weight=rate(x), timer=None, kept=frozenset()) for x in space.arrows.labels)
             idle = (frozenset[int](),) * len(space.origins)
             arrows = Arrows(space.arrows.starts, space.arrows.targets, space.arrows.label_numbers, labels)

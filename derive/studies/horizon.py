@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from derive.formula.atoms import Count, MeanTime, Query
-from derive.laws import Fixed, Law
+from derive.laws import Law
 from derive.renewal.measures import When
 from derive.studies.intervals import FEWEST_EVENTS, NoEstimateError, Sample, Statistic, average
 from derive.studies.paths import SAME_INSTANT
@@ -86,8 +86,6 @@ class Horizon:
         return rates
 
     def _hazard(self, law: Law, ages: Any) -> Any:
-        if isinstance(law, Fixed):
-            return 0.0
         value, found = self._rules.value, []
         for survival in (False, True):
             if not (pieces := law.pieces(survival) or law.simplest().pieces(survival)):

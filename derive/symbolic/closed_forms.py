@@ -12,7 +12,19 @@ import sympy
 
 from derive import limits
 from derive.errors import NoClosedFormError, TooLargeError
-from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, Passage, Query, Slope, nameable_in, s
+from derive.formula.atoms import (
+    ClockAtom,
+    Cutoff,
+    Expr,
+    MeanTime,
+    Named,
+    Passage,
+    Query,
+    Slope,
+    VarianceTime,
+    nameable_in,
+    s,
+)
 from derive.formula.field import Field, Ratio, unknowns_of
 from derive.formula.graph import Graph, Node, ancestors
 from derive.formula.layers import Layered, layered_derivative, partial_derivative, to_fractions, to_layers
@@ -99,9 +111,19 @@ class ClosedForms:
         """Tell whether all equations of an expression's queries have a kernel."""
         return not any(kernel.obstacle for kernel in self._kernels_of(expression))
 
-    def require(self, expression: Expr) -> None:
-        for kernel in self._kernels_of(expression):
-            kernel.require_periods()
+    def refusal(self, expression: Expr) -> str:
+        """Return why the equations of an expression's queries give no formula, if that is so."""
+        try:
+            for kernel in self._kernels_of(expression):
+                kernel.require_periods()
+        except NoClosedFormError as error:
+            return str(error)
+        for query in expression.atoms(VarianceTime) if self.kernel.space.has_pauses else ():
+            try:
+                self.node(query)
+            except NoClosedFormError:
+                return "no closed form: a variance has none where pauses and rates form a cycle while a clock runs"
+        return ""
 
     def _kernels_of(self, expression: Expr) -> list[Kernel]:
         systems = systems_of([expression]) if self.kernel.obstacle else ()

@@ -69,7 +69,8 @@ class Formulas:
         if level == "general" and not self.general.has(expression) and self.particular.has(expression):
             cause = "the clocks differ in age, so there is no formula for arbitrary laws; use the particular level"
             raise NoClosedFormError(cause)
-        (self.most_general if level == "kernel" else self._at(level)).require(expression)
+        if cause := (self.most_general if level == "kernel" else self._at(level)).refusal(expression):
+            raise NoClosedFormError(cause)
 
     @cached_property
     def derivation(self) -> Derivation:
@@ -152,10 +153,20 @@ class Formulas:
         names = (name for name in self.measures.written if self.measures[name] == expression)
         return next(names, None) or PlainPrinter(self.process.unknowns, self.symbols)(expression)
 
+    def _needs_confirming(self, expression: Expr) -> bool:
+        """Tell whether a formula in the means is for a system that the diagram does not show to forget its start."""
+        is_long_run = any(not isinstance(query, Passage) for query in expression.atoms(Query))
+        return bool(is_long_run and self.most_general.kernel.obstacle and self.process.part(()).obstacle)
+
     def _vet(self, expression: Expr, formula: Layered) -> tuple[Proviso, ...]:
         if any(isinstance(leaf, Named) for leaf in leaves_of(formula)):
             formula = self.derivation.spelled_out(expression, formula.expression)
         finding, name = self.referee.compare(formula, expression), self._name_of(expression)
+        if finding.outcome != "agrees" and self._needs_confirming(expression):
+            raise MismatchError(
+                f"no formula is given for {name}: the one in the means holds only if the system forgets its start, "
+                "which its fixed times may prevent, and its number does not confirm it"
+            )
         if finding.outcome == "differs":
             found = "has no value" if math.isnan(finding.number) else f"is {finding.number:.10g}"
             raise MismatchError(

@@ -56,7 +56,11 @@ class ShortForms:
 
     def _is_searchable(self, expression: Expr) -> bool:
         forms = self.forms
-        return self.is_small and forms.has(expression) and forms.operations(expression) <= limits.SEARCHED_OPERATIONS
+        return (
+            self.is_small
+            and not forms.refusal(expression)
+            and forms.operations(expression) <= limits.SEARCHED_OPERATIONS
+        )
 
     @cached_property
     def together(self) -> Sheet:

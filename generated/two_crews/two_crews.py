@@ -1367,6 +1367,8 @@ def _require_drift(spots: Any, laws: Any, moves: Any) -> None:
 
     They do not if all are new at some time, or if one starts at a random point in the run of the only other.
     """
+    if len({k for _, x in moves for k in spots[x.target].running + x.kept if isinstance(laws[k], _Delay)}) < 2:
+        return
     for source, move in moves:
         before, after = (spots[state].running for state in (source, move.target))
         kept = [k for k in move.kept if isinstance(laws[k], _Delay)]
@@ -1701,6 +1703,8 @@ def _along(values: Any, place: int, matrices: Any, summing: bool = False) -> Any
 
 # The residual at which iteration stops, the vectors that it may keep, and how often the masses are balanced anew.
 _RESIDUAL, _KEPT_VECTORS, _BALANCINGS = 3e-11, 400, 8
+# If rounding stops it early, a residual up to this will do.
+_TOLERABLE_RESIDUAL = 1e-7
 # At each level, a residual is measured by the mass of its cell plus this share of that of its gate.
 _LEAST_SCALES = 1e-1, 1e-2, 1e-3, 1e-4, 1e-4
 # All the vectors together have at most so many entries.
@@ -1713,7 +1717,7 @@ def _iterated(apply: Any, right: Any, tolerance: float) -> Any:
     """Return x with x - apply(x) = right, and whether it was found."""
     operator = _linalg.LinearOperator((len(right),) * 2, lambda x: x - apply(x), dtype=right.dtype)
     vectors = min(_KEPT_VECTORS, _FLOW_ENTRIES // len(right))
-    found, failures = _linalg.gmres(operator, right, rtol=0, atol=tolerance, restart=vectors, maxiter=2)
+    found, failures = _linalg.gmres(operator, right, rtol=0, atol=tolerance, restart=vectors, maxiter=1)
     return found, not failures
 
 
@@ -1762,9 +1766,10 @@ class _Flows:
     def _balanced(self, gates: Any, flow: Any, entering: Any, is_closed: bool) -> Any:
         """Return the flow of the same shapes whose masses balance."""
         transport, masses = self._transport, self._transport.masses(flow)
-        flow = np.where((masses > 0)[transport.owners], flow, self._seed) * gates[transport.owners]
+        flow = np.where((masses != 0)[transport.owners], flow, self._seed) * gates[transport.owners]
         masses = np.where(gates, transport.masses(flow), 1)
-        chances = np.maximum(transport.gathered(flow / masses[transport.owners])[gates, transport.columns :], 0)
+        # A polynomial may make a tiny chance negative. It stays so, or the shapes would not fit.
+        chances = transport.gathered(flow / masses[transport.owners])[gates, transport.columns :]
         inner, exits, entering = chances[:, gates], chances[:, ~gates].sum(1), entering[gates]
         if is_closed:
             root = np.arange(len(inner)) == masses[gates].argmax()
@@ -1784,27 +1789,28 @@ class _Flows:
             later = transport.onward(_placed(part, inside))
             return later[inside] + again * later[transport.is_mass & ~inside].sum()
 
+        best, least, owners = np.full(len(inside), np.nan), _TOLERABLE_RESIDUAL, transport.owners[inside]
         for _ in range(_BALANCINGS):
-            masses = transport.masses(flow)
-            guess, shares = flow[inside] / masses.sum(), (masses / masses.sum())[transport.owners[inside]]
-            if not (np.isfinite(guess).all() and shares.all()):
-                break
+            total = transport.masses(flow).sum()
+            guess, cells = flow[inside] / total, np.abs(flow[transport.leaders[inside]] / total)
+            shares = np.bincount(owners, cells * is_mass)[owners] + _TINY
             # A far cell has little mass, and may still hold the system for very many events.
-            scale = np.abs(flow[transport.leaders[inside]]) / masses.sum() + _LEAST_SCALES[transport.level] * shares
-            change = onward(guess) - guess
+            scale, change = cells + _LEAST_SCALES[transport.level] * shares, onward(guess) - guess
             # The masses balance as they are. What the quadrature has not conserved shows only in them.
-            excess = transport.masses(_placed(change, inside))[transport.owners[inside]]
-            residual = (change - guess * excess / shares) / scale
-            if np.linalg.norm(residual) < 10 * _RESIDUAL:
-                self._check_drift(gates, is_closed or masses.sum() > _BLURRING_EVENTS * entering.sum())
-                return flow
+            residual = (change - np.abs(guess) * np.bincount(owners, change * is_mass)[owners] / shares) / scale
+            size = float(np.linalg.norm(residual))
+            is_stuck = not np.isfinite(size) or (least < _TOLERABLE_RESIDUAL and size > least / 2)
+            best, least = (flow, size) if size < least else (best, least)
+            if size < 10 * _RESIDUAL or is_stuck:
+                break
 
             def scaled(x: Any, guess: Any = guess, scale: Any = scale) -> Any:
                 return (onward(x * scale) - guess * (x * scale)[is_mass].sum()) / scale
 
-            change = _iterated(scaled, residual, max(_RESIDUAL, _RESIDUAL * np.linalg.norm(residual)))[0]
+            change = _iterated(scaled, residual, _RESIDUAL * max(1, size))[0]
             flow = self._balanced(gates, _placed(guess + change * scale, inside), entering, is_closed)
-        return np.full(len(inside), np.nan)
+        self._check_drift(gates, is_closed or transport.masses(best).sum() > _BLURRING_EVENTS * entering.sum())
+        return best
 
     def _check_drift(self, gates: Any, lasts: bool) -> None:
         transport = self._transport
@@ -1824,6 +1830,8 @@ class _Flows:
     def passage(self, spread: bool) -> Any:
         """Return its chance and mean and, with `spread`, its variance. A goal is a state that takes no time."""
         transport, (passing, classes) = self._transport, self.through(self.start)
+        if not np.isfinite(passing).all():
+            return np.full(2 + spread, np.nan)
         masses, is_trap = np.transpose([(mass, transport.gathered(flow)[:, 0].any()) for mass, flow in classes])
         if is_trap.any():
             return np.array([masses[is_trap == 0].sum() / masses.sum(), np.inf, np.inf][: 2 + spread])

@@ -112,6 +112,20 @@ def test_values_at_a_time(law):
     assert not result.errors(at=15)
 
 
+def test_a_pause_in_a_cycle_that_can_be_given_up(tmp_path):
+    built = model(
+        clocks={"g": {"law": "fixed(1)", "paused_in": "B"}, "h": "weibull(2, 2)"},
+        states={"A": "up", "C": "down", "B": "down", "Z": "up", "X": "failed"},
+        transitions={"Z -> A": "0.1", "A -> Z": "g", "C -> Z": "g", "A -> C": "0.2", "C -> B": "0.3", "B -> A": "h"}
+        | {"B -> X": "0.1", "X -> Z": "1"},
+        measures={"spread": "variance_time_to(X)"},
+    )
+    sheet = derive.solve(built).formulas()
+    assert list(sheet.measures) == ["mtsf", "availability", "unavailability"]
+    assert "a variance has none" in sheet.refusals["spread"]
+    assert "so it has no closed form" in derive.build(built, tmp_path)[0].read_text()
+
+
 def test_a_pause_out_of_turn_has_numbers_but_no_formula():
     """The repairer alternates between two jobs, and gives each half of the time."""
     built = model(

@@ -10,7 +10,7 @@ from scipy.integrate import quad
 import derive
 from derive.errors import TooLargeError
 from derive.kernel import process
-from derive.numeric.runtime import ages
+from derive.numeric.runtime import ages, flows
 from tests.space.test_balance import crews, independent
 from tests.support import close, json_of, load, model, module_of, path_of
 
@@ -125,6 +125,39 @@ def test_equal_times_end_in_the_order_in_which_they_began():
     # With T = 1, a round fails if the second starts within 1. Else it lasts 2, or 1 beyond that start.
     fails, rounds = 1 - math.exp(-1), 1 + 2 * math.exp(-2) + quad(lambda u: (u + 1) * math.exp(-u), 0, 2)[0]
     assert result["mtsf"](T=1) == close(rounds / fails, 1e-7)
+
+
+def inspected(first, second, a, b):
+    """Each unit fails unnoticed, and is renewed whenever its own clock ends."""
+    return model(
+        clocks={"g": first, "h": second},
+        states={"UU": "up", "DU": "up", "UD": "up", "DD": "failed"},
+        transitions={"UU -> DU": a, "UU -> UD": b, "DU -> DD": b, "UD -> DD": a, "UU -> UU": "g + h", "DU -> UU": "g"}
+        | {"DU -> DU": "h", "UD -> UU": "h", "UD -> UD": "g", "DD -> UD": "g", "DD -> DU": "h"},
+    )
+
+
+@pytest.mark.parametrize("rate", [17.5, 70, 100, 1000])
+def test_gates_that_are_hardly_ever_reached(rate):
+    """The first unit is down but for 1/rate after each test, so the system fails just after the second does."""
+    mtsf = derive.solve(inspected("fixed(2)", "weibull(2, 3)", rate, 0.2))["mtsf"]()
+    assert 5 < mtsf < 5 + 2 / rate**2
+
+
+def test_a_passage_that_does_not_settle_is_not_taken_for_endless(monkeypatch):
+    monkeypatch.setattr(flows, "_TOLERABLE_RESIDUAL", 0)
+    with pytest.raises(TooLargeError, match="did not settle"):
+        derive.solve(inspected("fixed(2)", "weibull(2, 3)", 1, 0.2))["mtsf"]()
+
+
+def test_one_fixed_clock_is_in_step_with_none():
+    """Neither clock can end before 0.5, and by then two rates of 60 have acted."""
+    built = model(
+        clocks={"g": "fixed(1)", "h": "uniform(0.5, 2)"},
+        states={"a": "up", "b": "up", "c": "failed"},
+        transitions={"a -> c": "h", "a -> b": "60", "b -> c": "g + 60", "b -> b": "h"},
+    )
+    assert derive.solve(built)["mtsf"]() == close(1 / 30, 1e-6)
 
 
 def test_a_passage_that_regenerates_has_its_formula_though_the_long_run_has_none(run, tmp_path):

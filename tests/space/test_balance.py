@@ -89,6 +89,12 @@ def test_stages_are_not_listed_where_the_means_will_do():
     assert derive.solve(built)["unavailability"]() == close(3.0**-7)
 
 
+def test_a_formula_that_the_diagram_leaves_in_doubt_is_confirmed_by_its_number():
+    result = derive.solve(independent(("uniform(5, 9)", "fixed(1)"), ("uniform(4, 8)", "fixed(2)")))
+    assert result["unavailability"].particular == sympy.Rational(1, 8) * sympy.Rational(2, 8)
+    assert "unavailability" in result.errors()
+
+
 def test_fixed_times_alone_never_forget_their_phase():
     """One unit is down in (3, 4) and the other in (1.5, 2.5) or (2.5, 3.5) of every 4, so the means do not decide."""
     for life, overlap in ((1.5, 0), (2.5, 1 / 8)):

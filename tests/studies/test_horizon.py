@@ -27,6 +27,11 @@ def test_the_rate_at_which_a_clock_ends():
     assert estimate.low < -math.expm1(-1.2) < estimate.high < estimate.low + 0.05
 
 
+def test_a_fixed_clock_has_no_hazard():
+    built = one_unit("fixed(2)", rate=0.5, measures={"moves": "count(g, up -> broken)"})
+    assert "--until" in derive.simulate(built, at=3)["moves"].note
+
+
 def test_what_happens_at_the_instant_has_happened():
     built = model(
         clocks={"test": "fixed(0.1)"},

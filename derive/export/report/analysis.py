@@ -56,6 +56,7 @@ class Analysis:
     operations: int = 0
     is_refused: bool = False
     lacks_kernel: bool = False
+    lacks_formula: bool = False
     #: Templates of the first release ask for this, and for `result`.
     layers: Display = field(default_factory=Display)
 
@@ -94,6 +95,8 @@ class AnalysisWriter:
         section = Analysis(kind, name, safe_key(label), self._subject(query), self.printer(query), *letters, number)
         if not self._forms.forms.has(query):
             return replace(section, lacks_kernel=True)
+        if self._forms.forms.refusal(query):
+            return replace(section, lacks_formula=True)
         steps = self._steps(query)
         if steps:
             self._equations(section, steps, label)

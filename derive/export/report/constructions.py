@@ -85,6 +85,8 @@ class AgeSection:
 
     obstacle: str
     in_means: bool
+    #: Whether the diagram shows that the system forgets its start.
+    is_sure: bool
     rates: Display
     #: Whether some value comes from the densities of the remaining times.
     by_densities: bool
@@ -101,4 +103,10 @@ def ages_of(solution: Solution, displays: Displays, is_listed: bool) -> AgeSecti
             left = subscripted(symbols.letter("rate"), symbols.pair(*places))
             equations.append(displays.equation(safe_key("rate", *(x.spelled("-") for x in places)), left, rate))
     by_densities = any(map(solution.numbers.raw.needs_ages, solution.measures.questions().values()))
-    return AgeSection(escape(kernel.obstacle), bool(markov), displays.packed(equations), by_densities)
+    return AgeSection(
+        escape(kernel.obstacle),
+        bool(markov),
+        not solution.process.part(()).obstacle,
+        displays.packed(equations),
+        by_densities,
+    )

@@ -119,6 +119,8 @@ def _require_drift(spots: Any, laws: Any, moves: Any) -> None:
 
     They do not if all are new at some time, or if one starts at a random point in the run of the only other.
     """
+    if len({k for _, x in moves for k in spots[x.target].running + x.kept if isinstance(laws[k], _Delay)}) < 2:
+        return
     for source, move in moves:
         before, after = (spots[state].running for state in (source, move.target))
         kept = [k for k in move.kept if isinstance(laws[k], _Delay)]
