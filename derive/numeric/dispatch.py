@@ -67,13 +67,9 @@ class Dispatcher:
         return AgeingProgram(self.process, self.measures, self.program.graph, others)
 
     def _program_of(self, method: Method[Question]) -> Program:
-        return (
-            self.ageing_program
-            if method is self.ageing
-            else self.sparse_program
-            if method is self.sparse
-            else self.program
-        )
+        if method is self.ageing:
+            return self.ageing_program
+        return self.sparse_program if method is self.sparse else self.program
 
     def needs_ages(self, question: Question) -> bool:
         if not (self.process.obstacle or self.process.staged.has_pauses):
