@@ -12,12 +12,12 @@ from functools import cache, cached_property
 from typing import Any
 
 from derive import limits
-from derive.errors import TooLargeError
+from derive.errors import DeriveError, TooLargeError
 from derive.formula.atoms import Cutoff, Expr, Query, Slope
 from derive.formula.graph import Node
 from derive.kernel.process import Process
 from derive.numeric.interface import Cost, Method, Values
-from derive.numeric.runtime.effort import _OutOfReachError
+from derive.numeric.runtime.effort import _OutOfReachError, _TieError
 from derive.numeric.scalar.evaluator import Evaluator
 from derive.numeric.scalar.program import Program
 from derive.numeric.scalar.transient import LARGEST_MATRIX
@@ -118,6 +118,8 @@ class Dispatcher:
         for method, group in self._groups(questions, points).items():
             try:
                 found.update(zip(group, method.values(group, values, rough), strict=True))
+            except _TieError as error:
+                raise DeriveError(str(error)) from None
             except _OutOfReachError as error:
                 if method is self.ageing:
                     raise TooLargeError(f"{error}; `derive simulate` gives estimates") from None

@@ -755,6 +755,10 @@ class _OutOfReachError(ValueError):
     """The sparse solver cannot answer."""
 
 
+class _TieError(_OutOfReachError):
+    """Two clocks end together, so no method can."""
+
+
 # Is called with the share of a solve that is done.
 _LISTENER: ContextVar[Any] = ContextVar("listener", default=None)
 
@@ -1737,7 +1741,7 @@ class _Flows:
         self._sets = [parts == part for part in _TopologicalSorter(sources).static_order()]
         for gate in np.flatnonzero(reached):
             if fault := transport.spots[transport.gates[gate][0]].fault:
-                raise _OutOfReachError(fault)
+                raise _TieError(fault)
 
     def _reached(self) -> Any:
         """Return a flow with mass in just the cells that can be reached, since bounded laws may rule out a gate."""

@@ -11,6 +11,7 @@ from sympy.core.function import AppliedUndef
 
 import derive
 from derive.errors import NoClosedFormError, TooLargeError
+from derive.library.model import solution_of
 from tests.dense import Chain
 from tests.sheets import as_data, erlang, read
 from tests.support import both_ways, close, model, value_of
@@ -97,6 +98,12 @@ def test_integration_matches_the_dense_solution(case):
     assert derive.solve(built)() == close(derive.solve(built)() | expected)
 
 
+def with_a_kernel(built):
+    """Clocks of different ages have tests of their own."""
+    assume(not solution_of(built).process.obstacle)
+    return built
+
+
 def in_quadrature(case):
     """Return the model with its Erlang laws as gamma laws of a symbolic shape, which are integrated."""
     return case.model("gamma({stages} + 1e-14, {rate})")
@@ -105,10 +112,7 @@ def in_quadrature(case):
 @settings(max_examples=40)
 @given(cases(most=4))
 def test_races_by_quadrature_match_the_dense_solution(case):
-    try:
-        result = derive.solve(in_quadrature(case))
-    except NoClosedFormError:
-        assume(False)
+    result = derive.solve(with_a_kernel(in_quadrature(case)))
     expected = case.expected()
     del expected["spread"]
     assert {name: result[name]() for name in expected} == close(expected)
@@ -185,11 +189,8 @@ CLOSED_LAWS = [
     cases(most=3), st.sampled_from(CLOSED_LAWS), st.sampled_from(["fixed(0.77)", "weibull(2, 3)", "uniform(0.3, 1.1)"])
 )
 def test_every_model_builds_and_its_particular_formula_gives_its_value(tmp_path_factory, case, first, second):
-    built = case.model({"g": first, "h": second})
-    try:
-        measure = derive.solve(built)["in0"]
-    except NoClosedFormError:
-        assume(False)
+    built = with_a_kernel(case.model({"g": first, "h": second}))
+    measure = derive.solve(built)["in0"]
     derive.build(built, tmp_path_factory.mktemp("out"), to="tex,python,c,matlab")
     try:
         formula = measure.particular

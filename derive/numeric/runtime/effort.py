@@ -20,6 +20,10 @@ class _OutOfReachError(ValueError):
     """The sparse solver cannot answer."""
 
 
+class _TieError(_OutOfReachError):
+    """Two clocks end together, so no method can."""
+
+
 def _afford(task: str, work: float, memory: float) -> None:
     if not (work <= _Effort.MOST_WORK and memory <= _Effort.MOST_BYTES):
         raise _OutOfReachError(

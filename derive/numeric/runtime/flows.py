@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import linalg as _linalg
 
 from derive.numeric.runtime.constants import _TINY
-from derive.numeric.runtime.effort import _OutOfReachError
+from derive.numeric.runtime.effort import _TieError
 from derive.numeric.runtime.frontal import _inverse
 from derive.numeric.runtime.lockstep import _require_drift
 from derive.numeric.runtime.transport import _parts
@@ -52,7 +52,7 @@ class _Flows:
         self._sets = [parts == part for part in _TopologicalSorter(sources).static_order()]
         for gate in np.flatnonzero(reached):
             if fault := transport.spots[transport.gates[gate][0]].fault:
-                raise _OutOfReachError(fault)
+                raise _TieError(fault)
 
     def _reached(self) -> Any:
         """Return a flow with mass in just the cells that can be reached, since bounded laws may rule out a gate."""
