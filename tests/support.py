@@ -93,6 +93,8 @@ def value_of(formula, built):
     with mpmath.workdps(30):
         integrals = {x: sympy.Float(_integral(x), 30) for x in formula.atoms(sympy.Integral)}
     value = formula.xreplace(integrals).evalf(40)
+    if value.is_finite and abs(sympy.im(value)) < 1e-25 * abs(value):
+        value = sympy.re(value)  # a sum over conjugate roots leaves a rounding error times i
     return float(sympy.nan if value is sympy.zoo else value)
 
 

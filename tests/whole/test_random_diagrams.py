@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sympy.core.function import AppliedUndef
 
 import derive
-from derive.errors import NoClosedFormError, TooLargeError
+from derive.errors import TooLargeError
 from derive.library.model import solution_of
 from tests.dense import Chain
 from tests.sheets import as_data, erlang, read
@@ -139,11 +139,8 @@ def test_closed_forms_match_the_dense_solution(case):
     st.sampled_from(["uniform(0.3, 1.1)", "fixed(0.77)", "erlang(2, 3)"]),
 )
 def test_fixed_and_uniform_laws_match_simulation(case, first, second):
-    built = case.model({"g": first, "h": second})
-    try:
-        exact = derive.solve(built)()
-    except NoClosedFormError:
-        assume(False)
+    built = with_a_kernel(case.model({"g": first, "h": second}))
+    exact = derive.solve(built)()
     estimates = derive.simulate(built, runs=2000, confidence=1 - 1e-6)
     assert any(entry.estimate is not None for entry in estimates.values())
     for name, entry in estimates.items():

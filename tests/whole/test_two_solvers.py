@@ -6,7 +6,7 @@ import warnings
 
 import pytest
 
-from derive.errors import ModelError, NoClosedFormError
+from derive.errors import ModelError
 from derive.library.model import solution_of
 from derive.model.parser import parse_number
 from derive.numeric.sparse import assembly
@@ -75,9 +75,11 @@ def both(built, questions, **more):
 def solvable(seed, rates):
     try:
         built = random_model(seed, rates)
-        return built, solution_of(built).measures
-    except (ModelError, NoClosedFormError):
-        return solvable(seed + 3_000_000, rates)
+        if not solution_of(built).process.obstacle:
+            return built, solution_of(built).measures
+    except ModelError:
+        pass
+    return solvable(seed + 3_000_000, rates)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
