@@ -15,9 +15,6 @@ from derive.studies.paths import SAME_INSTANT
 from derive.studies.rules import BY_RATE
 from derive.studies.simulation import FEWEST_COPIES, MOST_STEPS, Player
 
-# So many copies show how many steps the time takes, and so how many more the budget allows.
-_SCOUTS = FEWEST_COPIES
-
 
 class Horizon:
     """Plays copies up to a time. What happens at that very instant has happened."""
@@ -25,7 +22,8 @@ class Horizon:
     def __init__(self, player: Player, time: float, queries: Sequence[Query]) -> None:
         self._player, self._rules, self._time, self._queries = player, player.rules, time, list(queries)
         self._inside, self._counted = player.rules.earnings(queries)
-        steps = self._play(_SCOUTS)
+        # A few copies show how many steps the time takes, and so how many more the budget allows.
+        steps = self._play(FEWEST_COPIES)
         if steps < MOST_STEPS:
             steps = self._play(int(np.clip(player.budget // steps, FEWEST_COPIES, player.runs)))
         self._is_finished, self._sample = steps < MOST_STEPS, Sample(len(self._states))

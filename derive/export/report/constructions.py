@@ -29,13 +29,10 @@ class Assumptions:
 
 
 def _some(symbols: Iterable[str]) -> str:
-    *first, rest = [*symbols] or [""]
-    more = len(first) + 1 - _MOST_IN_A_SENTENCE
-    return (
-        listed([*first, rest])
-        if more <= 1
-        else ", ".join(f"${x}$" for x in first[:_MOST_IN_A_SENTENCE]) + f" and {more} others"
-    )
+    every = list(symbols)
+    if (more := len(every) - _MOST_IN_A_SENTENCE) <= 1:
+        return listed(every)
+    return ", ".join(f"${x}$" for x in every[:_MOST_IN_A_SENTENCE]) + f" and {more} others"
 
 
 def assumptions_of(solution: Solution) -> Assumptions:
