@@ -18,6 +18,7 @@ from derive.errors import DeriveError, DeriveWarning, ModelError
 from derive.export.formats import FORMATS, Build
 from derive.export.names import folder_name
 from derive.export.rendering import Templates
+from derive.export.styles import Style
 from derive.kernel.process import Process, process_of
 from derive.model.prism import PrismText
 from derive.model.records import Specification
@@ -91,8 +92,10 @@ def solve(model: Specification) -> Solution:
     return Solution(model, process, measures, numbers, formulas, solve)
 
 
-def write(solution: Solution, formats: Iterable[str], templates: Templates, output: Path) -> dict[Path, str | bytes]:
-    build, folder = Build(solution, templates), output / folder_name(solution.model.name)
+def write(
+    solution: Solution, formats: Iterable[str], templates: Templates, style: Style, output: Path
+) -> dict[Path, str | bytes]:
+    build, folder = Build(solution, templates, style), output / folder_name(solution.model.name)
     return {folder / name: content for key in formats for name, content in FORMATS[key](build).items()}
 
 

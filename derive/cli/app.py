@@ -84,6 +84,9 @@ def build(
     templates: Annotated[
         Path | None, Option(metavar="DIR", help="Templates to use instead of those of the same name.")
     ] = None,
+    style: Annotated[
+        str, Option(metavar="NAME", help="The report's class and column: article, ieee, elsevier or springer.")
+    ] = "article",
     values: SetOption = None,
     laws: LawOption = None,
     props: PropsOption = None,
@@ -98,6 +101,7 @@ def build(
         output,
         to or ["tex,python"],
         templates,
+        style,
         json,
     )
 

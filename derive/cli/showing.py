@@ -38,7 +38,7 @@ def printer_for(solution: Solution) -> PlainPrinter:
 
 
 def build(
-    models: Sequence[derive.Model], output: Path, formats: Sequence[str], templates: Path | None, json: bool
+    models: Sequence[derive.Model], output: Path, formats: Sequence[str], templates: Path | None, style: str, json: bool
 ) -> None:
     with progress_bar("Deriving") as progress:
         for solution in map(solution_of, models):
@@ -46,7 +46,7 @@ def build(
             raw, questions = solution.numbers.raw, solution.measures.questions().values()
             if any(raw.method_for(question) is not raw.scalar for question in questions):
                 _ = solution.numbers.known_values
-        paths = derive.build(models, output, to=formats, templates=templates, progress=progress)
+        paths = derive.build(models, output, to=formats, templates=templates, style=style, progress=progress)
     if json:
         print_json({model.name: solution_of(model).numbers.known_values for model in models})
         return

@@ -2,32 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from derive.errors import DeriveWarning
-from derive.export.placement.graphviz import graphviz_layouts
-from derive.export.placement.plan import Dimensions, Outline, Plan, Position
-from derive.export.placement.ring import ring_layout
+from derive.export.placement.judging import LABEL_SIZE, Judged, best_layout
+from derive.export.placement.plan import Dimensions, Outline, Position
 from derive.export.report.setting import entered_states
+from derive.export.styles import Style
 from derive.formula.atoms import Expr, Named, Place
 from derive.formula.vectors import summed
-from derive.model.records import State
-from derive.notation.width import width
+from derive.notation.labels import Span, label_spans
+from derive.notation.width import text_width, width
 from derive.solution import Solution
 
-# The room for a figure in the report, and what can still be read when it is scaled to that.
-_PAGE = 440, 430
-MOST_STATES, _MOST_ARROWS, _LONGEST_LABEL, _MOST_SYMBOLS = 30, 90, 26, 12
-# Room inside each outline, in the order of the legend.
-_WIDENING = {"up": 1.15, "down": 1.25, "failed": 1}
-# The widths of an em and of a mean letter, in the fonts of a state's name, its caption and an arrow's label.
-_NAME_EM, _NAME_LETTER, _CAPTION_LETTER, _LABEL_EM = 10, 5.8, 4.6, 9.5
+# More cannot be read on a page. A diagram that is placed by hand may have so many times as much.
+_MOST_STATES, _MOST_ARROWS, _BY_HAND = 30, 90, 3
+# A wider caption, in ems, is left to the table of states, and an arrow with more symbols gets its kernel entry.
+_WIDEST_CAPTION, _MOST_SYMBOLS = 12, 12
+# Room inside each outline, in the order of the legend: for a name alone, and with a caption below the middle.
+_WIDENING = {"up": (1.1, 1.22), "down": (1.15, 1.25), "failed": (1, 1)}
+# The type of a state's name, and the width of the mark of a regeneration point.
+_NAME_SIZE, _BULLET = 10, 7
 # Sizes that keep text clear of outlines and arrows. The heights are for one line of text and for two.
-_PADDING, _LEAST_WIDTH, _STATE_HEIGHTS, _LABEL_PADDING, _LABEL_HEIGHTS = 10, 38, (28.0, 38.0), 7, (14, 18)
-# The legend lies below the diagram: its line, an item's size and pitch, and the room for its last, longest text.
-_LEGEND_LINE, _ITEM_SIZE, _ITEM_PITCH, _LAST_TEXT, _LEGEND_SHIFT, _MARGIN = -20, (15, 9), 54, 90, 12, 2
+_PADDING, _LEAST_WIDTH, _STATE_HEIGHTS, _LABEL_PADDING, _LABEL_HEIGHTS = 7, 36, (24.0, 36.0), 3, (11, 14, 18)
+# The legend lies below the diagram: a line's height, an item's size, and the room before and after its text.
+_LEGEND_LINE, _ITEM_SIZE, _BEFORE_TEXT, _AFTER_TEXT, _MARGIN = 16, (15, 9), 19, 12, 2
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,9 @@ class Shape:
     label: str = ""
     regenerative: bool = False
     initial: bool = False
+    #: The name and the label, as they are set.
+    title: Sequence[Span] = ()
+    caption: Sequence[Span] = ()
 
     @property
     def corners(self) -> list[Position]:
@@ -74,11 +76,9 @@ class Drawing:
     legend: list[Shape]
     bounds: tuple[float, float, float, float]
     is_numbered: bool
-
-    @property
-    def scale(self) -> float:
-        left, bottom, right, top = self.bounds
-        return round(min(1.0, _PAGE[0] / (right - left), _PAGE[1] / (top - bottom)), 3)
+    scale: float
+    #: Whether it needs both columns of a page that has two.
+    is_wide: bool
 
 
 def _labels(solution: Solution) -> dict[tuple[str, str], Expr]:
@@ -95,59 +95,91 @@ def _entry(path: tuple[str, ...]) -> Expr:
     return Named("q", "", *map(Place, (path[0], path[-1], *path[1:-1])))
 
 
-def _caption(state: State) -> str:
-    return state.label if len(state.label) <= _LONGEST_LABEL else ""
+def _ems(spans: Sequence[Span]) -> float:
+    return sum(width(x.latex) if x.latex else text_width(x.text) for x in spans)
 
 
-def _node(solution: Solution, name: str) -> Outline:
-    state, symbols = solution.model.states[name], solution.latex.symbols
-    title = _NAME_EM * width(symbols.state(name)) if symbols.states_are_numbered else _NAME_LETTER * len(name)
-    inside = max(title + _PADDING, _CAPTION_LETTER * len(_caption(state)))
-    across = max(_LEAST_WIDTH, inside * _WIDENING[state.status] + _PADDING)
-    return Outline(state.status, (across, _STATE_HEIGHTS[1 if _caption(state) else 0]))
+def _outlines(solution: Solution, captions: Mapping[str, Sequence[Span]]) -> dict[str, Outline]:
+    model, found = solution.model, {}
+    for name in dict.fromkeys([*model.initial, *model.states]):
+        state, caption = model.states[name], captions.get(name, ())
+        title = _NAME_SIZE * _ems(solution.latex.symbols.state_spans(name)) + _BULLET
+        across = max(title, LABEL_SIZE * _ems(caption)) * _WIDENING[state.status][bool(caption)] + _PADDING
+        found[name] = Outline(state.status, (max(_LEAST_WIDTH, round(across)), _STATE_HEIGHTS[bool(caption)]), state.at)
+    return found
 
 
 def _label_size(latex: str) -> Dimensions:
-    return int(_LABEL_EM * width(latex)) + _LABEL_PADDING, _LABEL_HEIGHTS[1 if "frac" in latex or "^" in latex else 0]
+    return int(LABEL_SIZE * width(latex)) + _LABEL_PADDING, _LABEL_HEIGHTS[2 if "frac" in latex else "^" in latex]
 
 
-def drawing_of(solution: Solution) -> tuple[Drawing | None, bool]:
-    """Return the drawing, or None if the model is too large; and whether Graphviz was wanted but is missing."""
-    if len(solution.model.states) > MOST_STATES or len(labels := _labels(solution)) > _MOST_ARROWS:
-        return None, False
-    nodes = {name: _node(solution, name) for name in solution.model.states}
-    edges = {pair: _label_size(solution.latex(label)) for pair, label in labels.items()}
-    if plans := graphviz_layouts(nodes, edges):
-        return max((_drawing(solution, labels, plan) for plan in plans), key=lambda drawing: drawing.scale), False
-    plan = ring_layout(nodes, edges)
-    outcome = "has its states on a ring" if plan else "is left out, being too large for a ring"
-    cause = f"Graphviz (the package pygraphviz) is not available, so the diagram of {solution.model.name} {outcome}"
-    warnings.warn(cause, DeriveWarning, stacklevel=2)
-    return _drawing(solution, labels, plan) if plan else None, True
+def drawing_of(solution: Solution, style: Style) -> Drawing | None:
+    """Return None if the model is too large. One that does not fit gets both columns, and then loses its captions."""
+    states = solution.model.states
+    times = _BY_HAND if all(x.at for x in states.values()) else 1
+    if len(states) > _MOST_STATES * times or len(labels := _labels(solution)) > _MOST_ARROWS * times:
+        return None
+    edges = {pair: _label_size(solution.latex.inline(label)) for pair, label in labels.items()}
+    captions = {name: spans for name, x in states.items() if 0 < _ems(spans := label_spans(x.label)) <= _WIDEST_CAPTION}
+    rooms = dict.fromkeys((style.column, style.page))
+    trials = []
+    for own, room in [*((captions, x) for x in rooms), *[({}, style.page)] * bool(captions)]:
+        nodes = _outlines(solution, own)
+        found = best_layout(nodes, edges, (room - 2 * _MARGIN, style.height))
+        trials.append((found, nodes, own, room))
+        if not found.faults or (room == style.page and found.is_settled(edges)):
+            break
+    found, nodes, own, room = min(trials, key=lambda trial: trial[0].faults)
+    return _drawing(solution, labels, found, nodes, own, room, room > style.column)
 
 
-def _drawing(solution: Solution, labels: dict[tuple[str, str], Expr], plan: Plan) -> Drawing:
-    model, symbols, entered = solution.model, solution.latex.symbols, entered_states(solution)
-    states = []
-    for name, state in model.states.items():
-        marks = symbols.state(name), _caption(state), entered[name] in ("yes", "sometimes"), name in model.initial
-        across, height = plan.sizes[name]
-        states.append(Shape(name, state.status, plan.centres[name], across, height, *marks))
+def _drawing(
+    solution: Solution,
+    labels: Mapping[tuple[str, str], Expr],
+    found: Judged,
+    nodes: Mapping[str, Outline],
+    captions: Mapping[str, Sequence[Span]],
+    room: float,
+    is_wide: bool,
+) -> Drawing:
+    model, symbols, entered, plan = solution.model, solution.latex.symbols, entered_states(solution), found.plan
+    states = [
+        Shape(
+            name,
+            state.status,
+            plan.centres[name],
+            *nodes[name].size,
+            latex=symbols.state(name),
+            label=state.label if name in captions else "",
+            regenerative=entered[name] in ("yes", "sometimes"),
+            initial=name in model.initial,
+            title=symbols.state_spans(name),
+            caption=captions.get(name, ()),
+        )
+        for name, state in model.states.items()
+    ]
     arrows = [
-        DrawnArrow(route.points, route.tip, solution.latex(labels[pair]), solution.plain(labels[pair]), route.label_at)
-        for pair, route in plan.routes.items()
+        DrawnArrow(x.points, x.tip, solution.latex.inline(labels[pair]), solution.plain(labels[pair]), x.label_at)
+        for pair, x in plan.routes.items()
     ]
     right, top = plan.extent
-    legend = list(_legend([status for status in _WIDENING if any(x.status == status for x in states)], right / 2))
-    ends = min(0, legend[0].centre[0] - _PADDING), max(right, legend[-1].centre[0] + _LAST_TEXT)
-    bounds = round(ends[0] - _MARGIN, 1), _LEGEND_LINE - _PADDING, round(ends[1] + _MARGIN, 1), top + _MARGIN
-    return Drawing(states, arrows, legend, bounds, symbols.states_are_numbered)
+    statuses = [status for status in _WIDENING if any(x.status == status for x in states)]
+    legend = list(_legend(statuses, right / 2, room / found.scale - 2 * _MARGIN))
+    left = round(min(0, *(x.centre[0] - x.width / 2 for x in legend)) - _MARGIN, 1)
+    bounds = left, legend[-1].centre[1] - _PADDING, round(right - left, 1), round(top + _MARGIN, 1)
+    return Drawing(states, arrows, legend, bounds, symbols.states_are_numbered, found.scale, is_wide)
 
 
-def _legend(statuses: list[str], middle: float) -> Iterator[Shape]:
-    items = [(status, status, False) for status in statuses]
-    items += [("initial", "up", True), ("regeneration point", "", False)]
-    x = middle - _ITEM_PITCH / 2 * len(items) - _LEGEND_SHIFT
-    for name, status, initial in items:
-        yield Shape(name, status, (round(x, 1), _LEGEND_LINE), *_ITEM_SIZE, initial=initial)
-        x += _ITEM_PITCH
+def _legend(statuses: list[str], middle: float, room: float) -> Iterator[Shape]:
+    """The statuses get a line of their own if one line would be too long."""
+
+    def length(names: Sequence[str]) -> float:
+        return sum(_BEFORE_TEXT + LABEL_SIZE * text_width(x) + _AFTER_TEXT for x in names)
+
+    marks = {"initial": "up", "regeneration point": ""}
+    lines = [[*statuses, *marks]] if length([*statuses, *marks]) <= room else [statuses, list(marks)]
+    for row, names in enumerate(lines, 1):
+        start = middle - (length(names) - _AFTER_TEXT - _ITEM_SIZE[0]) / 2
+        for k, name in enumerate(names):
+            centre = round(start + length(names[:k]), 1), -_PADDING - _LEGEND_LINE * row
+            yield Shape(name, marks.get(name, name), centre, *_ITEM_SIZE, initial=name == "initial")

@@ -14,6 +14,7 @@ from derive.export.python import python_module
 from derive.export.rendering import Templates
 from derive.export.report.displays import model_key
 from derive.export.report.document import Report
+from derive.export.styles import Style
 from derive.export.word import pandoc, word_file
 from derive.model.text import quoted
 from derive.solution import Solution
@@ -22,12 +23,12 @@ from derive.solution import Solution
 class Build:
     """The outputs of one model. The report's content is shared by the formats that show it."""
 
-    def __init__(self, solution: Solution, templates: Templates) -> None:
-        self.solution, self.templates, self.name = solution, templates, solution.model.name
+    def __init__(self, solution: Solution, templates: Templates, style: Style) -> None:
+        self.solution, self.templates, self.style, self.name = solution, templates, style, solution.model.name
 
     @cached_property
     def report(self) -> Report:
-        return Report(self.solution, self.templates)
+        return Report(self.solution, self.templates, self.style)
 
 
 FORMATS: dict[str, Callable[[Build], Mapping[str, str | bytes]]] = {

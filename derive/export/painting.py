@@ -6,19 +6,25 @@ import io
 import itertools
 import re
 import threading
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal
 
 import matplotlib
 from matplotlib import patches
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from matplotlib.mathtext import MathTextParser
 from matplotlib.path import Path
 
 from derive.export.diagram import Drawing, Shape
+from derive.export.fonts import fonts_for
+from derive.export.placement.judging import LABEL_SIZE
 from derive.export.placement.plan import INCH
 from derive.export.plots import Plot
+from derive.notation.escape import is_foreign
+from derive.notation.labels import Span
 
 _STYLE: Any = {
     "font.family": "STIXGeneral",
@@ -29,6 +35,7 @@ _STYLE: Any = {
     "axes.formatter.useoffset": False,
     "axes.formatter.use_mathtext": True,
 }
+_SPACE = "\\ "
 _LINES = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv"
 _CURVE: Any = {"color": "black", "linewidth": 1, "markersize": 4, "markerfacecolor": "white"}
@@ -38,28 +45,43 @@ _SETTINGS_IN_USE = threading.Lock()
 # What journals ask for: dots per inch, and in inches one plot, or a row of two across the page.
 _RESOLUTION, _ONE_PLOT, _PAGE_WIDTH, _ROW_HEIGHT = 300, (4.8, 3.4), 7, 2.7
 # In points, to look like the report's diagram: lines, fonts, and the offsets of a name, a caption and a legend's text.
-_THIN, _THICK, _NAME_FONT, _CAPTION_FONT, _LABEL_FONT, _LEGEND_FONT = 0.7, 1.6, 10, 7.5, 9, 8.5
-_NAME_RISE, _CAPTION_DROP, _LEGEND_INDENT = 5, 6, 11
+_THIN, _THICK, _NAME_FONT = 0.7, 1.6, 10
+_NAME_RISE, _CAPTION_DROP, _LEGEND_INDENT = 6.5, 5.5, 11
 _ARROW = {"arrowstyle": "-|>", "color": "black", "linewidth": _THIN, "shrinkA": 0, "shrinkB": 0}
 
 
 @contextmanager
-def _own_settings() -> Iterator[None]:
+def _own_settings(texts: Iterable[str]) -> Iterator[None]:
     """Set the user's settings aside. They are global, so two threads at once would restore each other's."""
+    fonts = fonts_for(filter(is_foreign, {c for text in texts for c in text}))
+    style = _STYLE | {"font.family": [_STYLE["font.family"], *(x.family for x in fonts)]}
     defaults: Any = {key: value for key, value in matplotlib.rcParamsDefault.items() if key != "backend"}
-    with _SETTINGS_IN_USE, matplotlib.rc_context(defaults | _STYLE):
+    with _SETTINGS_IN_USE, matplotlib.rc_context(defaults | style), warnings.catch_warnings():
+        # The report has said which letters no font has.
+        warnings.filterwarnings("ignore", "Glyph .* missing", UserWarning)
+        for font in (x for x in fonts if x.family not in fontManager.get_font_names()):
+            fontManager.addfont(font.file)
         yield
 
 
 def _mathematics(latex: str, fallback: str) -> str:
     """Return a label in the part of LaTeX that Matplotlib knows, or else the plain text."""
-    known = re.sub(r"\\big[lr]|\\!", "", latex).replace(r"\textrm", r"\mathrm").replace(r"\textit", r"\mathit")
-    text = f"${known}$"
+    if not latex.isascii():
+        return _literal(fallback)
+    known = re.sub(r"\\text(rm|it)\{([^{}]*)\}", lambda x: rf"\math{x[1]}{{{x[2].replace(' ', _SPACE)}}}", latex)
+    text = "$" + re.sub(r"\\big[lr]|\\!", "", known) + "$"
     try:
         MathTextParser("path").parse(text)
     except ValueError:
         return _literal(fallback)
     return text
+
+
+def _spelled(spans: Sequence[Span]) -> str:
+    """Matplotlib takes no other fonts in a line that has mathematics."""
+    if any(map(is_foreign, typed := "".join(x.text for x in spans))):
+        return _literal(typed)
+    return "".join(_mathematics(x.latex, x.text) if x.latex else _literal(x.text) for x in spans)
 
 
 def _literal(text: str) -> str:
@@ -78,12 +100,12 @@ def plot_picture(plots: Sequence[Plot], suffix: str) -> bytes:
     """Return the plots as panels of one figure, in PDF, PNG or SVG."""
     columns = 1 if len(plots) == 1 else 2
     rows = -(-len(plots) // columns)
-    with _own_settings():
+    with _own_settings(x for plot in plots for x in (*plot.names, *(curve.text for curve in plot.curves))):
         figure = Figure(_ONE_PLOT if len(plots) == 1 else (_PAGE_WIDTH, _ROW_HEIGHT * rows), layout="constrained")
         for position, plot in enumerate(plots, 1):
             axes = figure.add_subplot(rows, columns, position)
             for curve, line, marker in zip(plot.curves, itertools.cycle(_LINES), itertools.cycle(_MARKERS)):
-                label = _mathematics(curve.label, curve.label) if curve.label else None
+                label = _mathematics(curve.label, curve.text) if curve.label else None
                 style = _CURVE | {"marker": marker, "markevery": max(1, len(curve.points) // _MARKERS_PER_CURVE)}
                 axes.plot(*zip(*curve.points, strict=True), linestyle=line, label=label, **style)
             axes.set_xlabel(_mathematics(plot.x_label, plot.names[0]))
@@ -109,7 +131,7 @@ def _draw_shape(axes: Any, shape: Shape) -> None:
 
 def diagram_picture(drawing: Drawing) -> bytes:
     """Return the state diagram as a PNG. Its coordinates are in points."""
-    with _own_settings():
+    with _own_settings([*(x.name + x.label for x in drawing.states), *(x.text for x in drawing.arrows)]):
         left, bottom, right, top = drawing.bounds
         figure = Figure(figsize=((right - left) / INCH, (top - bottom) / INCH))
         axes = figure.add_axes((0, 0, 1, 1), xlim=(left, right), ylim=(bottom, top))
@@ -120,19 +142,18 @@ def diagram_picture(drawing: Drawing) -> bytes:
 
         for shape in drawing.states:
             _draw_shape(axes, shape)
-            (x, y), mark = shape.centre, r" $\bullet$" if shape.regenerative else ""
-            name = _mathematics(shape.latex, shape.name) if drawing.is_numbered else _literal(shape.name)
-            write(x, y + _NAME_RISE if shape.label else y, name + mark, _NAME_FONT)
-            write(x, y - _CAPTION_DROP, _literal(shape.label), _CAPTION_FONT)
+            (x, y), mark = shape.centre, " •" if shape.regenerative else ""
+            write(x, y + _NAME_RISE if shape.label else y, _spelled(shape.title) + mark, _NAME_FONT)
+            write(x, y - _CAPTION_DROP, _spelled(shape.caption), LABEL_SIZE)
         for arrow in drawing.arrows:
             curve = Path(arrow.points, [Path.MOVETO] + [Path.CURVE4] * (len(arrow.points) - 1))
             axes.add_patch(patches.PathPatch(curve, fill=False, linewidth=_THIN))
             axes.annotate("", arrow.tip, arrow.points[-1], arrowprops=_ARROW)
-            write(*arrow.label_at, _mathematics(arrow.latex, arrow.text), _LABEL_FONT)
+            write(*arrow.label_at, _mathematics(arrow.latex, arrow.text), LABEL_SIZE)
         for shape in drawing.legend:
             if shape.status:
                 _draw_shape(axes, shape)
             else:
-                write(*shape.centre, r"$\bullet$", _NAME_FONT)
-            write(shape.centre[0] + _LEGEND_INDENT, shape.centre[1], shape.name, _LEGEND_FONT, "left")
+                write(*shape.centre, "•", _NAME_FONT)
+            write(shape.centre[0] + _LEGEND_INDENT, shape.centre[1], shape.name, LABEL_SIZE, "left")
         return _saved(figure, "png")

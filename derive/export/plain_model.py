@@ -123,7 +123,7 @@ class _Writer:
         ]
         return type(query)(*whole, *(x for x in names if states[x].status not in whole))
 
-    def _measures(self) -> dict[str, str]:
+    def _measures(self) -> dict[str, Any]:
         model, found = self._model, dict[str, str]()
         lacking = set() if self._by_status.get("failed") else {"mtsf"}
         own = {name: x for name, x in model.measures.items() if not model.is_built_in(name)}
@@ -138,8 +138,13 @@ class _Writer:
                 self.left_out.append(name)
             else:
                 found[name] = self._printer(own[name].xreplace(spelled))
-        return {
-            name + "_" * (name in (*BUILT_IN_MEASURES, *TIME_MEASURES)): found[name] for name in own if name in found
+        captions = {name: x._asdict() for name, x in model.captions.items() if any(x)}
+        return {name: _record("formula", None, **x) for name, x in captions.items() if model.is_built_in(name)} | {
+            name + "_" * (name in (*BUILT_IN_MEASURES, *TIME_MEASURES)): _record(
+                "formula", found[name], **captions.get(name, {})
+            )
+            for name in own
+            if name in found
         }
 
     def _common(self, section: str, entry: Published | Study, names: list[str]) -> dict[str, Any] | None:
@@ -174,7 +179,8 @@ class _Writer:
             "definitions": {name: self._printer(x) for name, x in model.definitions.items()},
             "clocks": {name: self._clock(x) for name, x in model.clocks.items()},
             "states": {
-                name: _record("status", x.status, label=x.label, about=x.about) for name, x in model.states.items()
+                name: _record("status", x.status, label=x.label, about=x.about, at=x.at)
+                for name, x in model.states.items()
             },
             **({"kernel": self._kernel()} if model.kernel else {"transitions": self._transitions()}),
             "measures": self._measures(),

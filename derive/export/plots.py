@@ -6,15 +6,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from derive.errors import DeriveError
-from derive.export.tables import aligned_numbers, heading
+from derive.export.tables import HeadedSweep, aligned_numbers
 from derive.notation.latex import number
-from derive.solution import Solution
-
-if TYPE_CHECKING:
-    from derive.studies.sweep import Sweep
 
 # More curves than this, or more steps between the ticks of an axis, would crowd a plot.
 MOST_CURVES, _MOST_STEPS = 12, 5
@@ -30,6 +25,8 @@ _MARGIN_PART, _RANGE_PART = 20, 10
 class Curve:
     label: str
     points: Sequence[tuple[float, float]]
+    #: The label as plain text.
+    text: str = ""
 
 
 @dataclass(frozen=True)
@@ -86,23 +83,24 @@ def _spans_decades(values: Sequence[float]) -> bool:
     return bool(values) and min(values) > 0 and max(values) > _LOGARITHMIC_RATIO * min(values)
 
 
-def plots_of(solution: Solution, sweep: Sweep) -> list[Plot]:
+def plots_of(headed: HeadedSweep) -> list[Plot]:
     """Return a plot for each measure, with a curve for each value of the second parameter."""
+    sweep, heading = headed
     first, *second = sweep.grid
     if len(second) > 1 or (second and len(sweep.grid[second[0]]) > MOST_CURVES):
         raise DeriveError(f"a plot varies one parameter along its axis, and at most {MOST_CURVES} values of a second")
     xs = sweep.grid[first]
-    labels = [f"{heading(solution, name, sweep)} = {number(x)}" for name in second for x in sweep.grid[name]] or [""]
+    labels = [(f"{heading[name]} = {number(x)}", f"{name} = {x:g}") for name in second for x in sweep.grid[name]]
     uneven = len(xs) > 2 and sorted(xs)[len(xs) // 2] < max(xs) / _UNEVEN_RATIO
     plots = []
     for name, values in sweep.values.items():
         columns = values.reshape(len(xs), -1).T.tolist()
         curves = [
-            Curve(label, sorted((x, y) for x, y in zip(xs, ys, strict=True) if math.isfinite(y)))
-            for label, ys in zip(labels, columns, strict=True)
+            Curve(label, sorted((x, y) for x, y in zip(xs, ys, strict=True) if math.isfinite(y)), text)
+            for (label, text), ys in zip(labels or [("", "")], columns, strict=True)
         ]
         ys = [y for curve in curves for _, y in curve.points]
-        axes = heading(solution, first, sweep), heading(solution, name, sweep)
+        axes = heading[first], heading[name]
         logarithmic = _spans_decades(xs) and uneven, _spans_decades(ys) and first != "t"
         plots.append(Plot(*axes, (first, name), curves, *logarithmic))
     return plots

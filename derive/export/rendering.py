@@ -10,6 +10,7 @@ from jinja2.sandbox import SandboxedEnvironment
 
 from derive.errors import DeriveError, suggest
 from derive.notation.escape import escape
+from derive.notation.labels import as_running_text, capitalised
 from derive.notation.width import width
 from derive.numeric.runtime import constants
 from derive.resources import shipped
@@ -44,7 +45,7 @@ class Templates:
             "optimized": False,
         }
         self._latex = SandboxedEnvironment(**common, **_LATEX_DELIMITERS)
-        self._latex.filters |= {"text": escape, "cell": _cell}
+        self._latex.filters |= {"text": escape, "cell": _cell, "spans": as_running_text, "capitalised": capitalised}
         self._code = SandboxedEnvironment(**common)
         # The sandbox hides a name that starts with an underscore.
         self._code.globals["constants"] = {k.lstrip("_"): x for k, x in vars(constants).items() if k[1] != "_"}
@@ -52,6 +53,10 @@ class Templates:
     def text(self, template: str) -> str:
         path = next(folder / template for folder in self._folders if (folder / template).is_file())
         return path.read_text("utf-8", errors="replace")
+
+    def overriding_text(self) -> str:
+        """Return the text of all the user's LaTeX templates."""
+        return "".join(self.text(path.name) for folder in self._folders[:-1] for path in folder.glob("*.tex.j2"))
 
     def render(self, template: str, /, **values: Any) -> str:
         environment = self._latex if template.endswith(".tex.j2") else self._code

@@ -7,7 +7,9 @@ from pathlib import Path
 from derive.errors import DeriveError
 from derive.export.plots import plots_of
 from derive.export.rendering import Templates
-from derive.export.tables import csv_text, latex_tables
+from derive.export.scripts import with_code_points
+from derive.export.styles import ARTICLE
+from derive.export.tables import csv_text, headed_sweep, latex_tables
 from derive.solution import Solution
 from derive.studies.sweep import Sweep
 
@@ -24,8 +26,9 @@ def sweep_suffix(path: Path) -> str:
 def sweep_file(solution: Solution, sweep: Sweep, suffix: str) -> str | bytes:
     if suffix == "csv":
         return csv_text(sweep)
+    headed, templates = headed_sweep(solution, sweep), Templates()
     if suffix == "tex":
-        return Templates().render("sweep.tex.j2", tables=latex_tables(solution, sweep))
+        return with_code_points(templates.render("sweep.tex.j2", tables=latex_tables(headed, ARTICLE)), templates)
     from derive.export.painting import plot_picture
 
-    return plot_picture(plots_of(solution, sweep), suffix)
+    return plot_picture(plots_of(headed), suffix)

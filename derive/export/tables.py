@@ -4,29 +4,54 @@ from __future__ import annotations
 
 import csv
 import io
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby, product
 from sys import float_info
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from derive.notation.latex import SHORT, decimal_text, number_from_text
+from derive.export.styles import Style
+from derive.notation.latex import SHORT, decimal_text, number, number_from_text
 from derive.notation.width import width
 from derive.solution import Solution
 
 if TYPE_CHECKING:
     from derive.studies.sweep import Sweep
 
-# In ems: a table that fits on the page, and the space between its columns.
-_WIDEST, _COLUMN_GAP = 40, 1.2
+# In ems, the space between columns. A parameter with more values than the other goes down the table.
+_COLUMN_GAP, _MOST_ACROSS = 1.2, 6
 # Results further apart than this ratio are not aligned, since the largest would get a long row of decimals.
 _ALIGNED_RATIO = 1000
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells are LaTeX for text mode."""
+    """Cells are LaTeX for text mode. The `header` says in one row what the `spanners` and `subheader` say in two."""
 
     header: list[str]
     rows: list[list[str]]
+    subheader: list[str]
+    #: In a two-way table, each measure with its first and last column, counted from 1.
+    spanners: list[tuple[str, int, int]]
+    #: Whether it needs both columns of a page that has two.
+    is_wide: bool
+
+
+class HeadedSweep(NamedTuple):
+    """A sweep, with the symbol of each of its columns as mathematics."""
+
+    sweep: Sweep
+    headings: Mapping[str, str]
+
+
+class _Column(NamedTuple):
+    spanner: str
+    top: str
+    cells: list[str]
+
+
+def headed_sweep(solution: Solution, sweep: Sweep) -> HeadedSweep:
+    return HeadedSweep(sweep, {name: heading(solution, name, sweep) for name in sweep.columns})
 
 
 def heading(solution: Solution, name: str, sweep: Sweep) -> str:
@@ -37,7 +62,7 @@ def heading(solution: Solution, name: str, sweep: Sweep) -> str:
     if name == "reliability" and name not in solution.model.measures:
         return symbols.functions["mtsf"][0] + "(t)"
     if name == "interval_availability" and name not in solution.model.measures:
-        return r"\mathrm{interval\ availability}"
+        return r"\textrm{interval availability}"
     if "t" not in sweep.grid:
         return symbols.name(name)
     return rf"\int_0^t {symbols.name(name)}" if sweep.accumulated else f"{symbols.name(name)}(t)"
@@ -54,30 +79,73 @@ def aligned_numbers(values: list[float], exact: bool) -> list[str]:
     return [f"{value:.{max(places)}f}" for value in values]
 
 
-def latex_tables(solution: Solution, sweep: Sweep) -> list[Table]:
-    """Return one table or, if the measures do not fit side by side, several."""
-    columns = [
-        [heading(solution, name, sweep), *aligned_numbers(list(values), name in sweep.grid)]
-        for name, values in zip(sweep.columns, zip(*sweep.rows(), strict=True), strict=True)
+def _columns(headed: HeadedSweep) -> tuple[list[_Column], list[list[_Column]]]:
+    """Return the columns of the parameters, and those of each measure.
+
+    Of several parameters, one goes across the table, as in papers: the last, unless it has too many values.
+    """
+    grid, heading = headed.sweep.grid, headed.headings
+    *_, last = grid
+    across = (
+        ""
+        if len(grid) == 1
+        else last
+        if len(grid[last]) <= _MOST_ACROSS
+        else min(reversed(list(grid)), key=lambda x: len(grid[x]))
+    )
+    down = [name for name in grid if name != across]
+    # The first parameter changes fastest.
+    axes, points = (
+        [list(grid).index(x) for x in (across, *down[::-1]) if x],
+        list(product(*(grid[x] for x in down[::-1]))),
+    )
+    inputs = [
+        _Column("", heading[name], aligned_numbers([x[-k] for x in points], exact=True))
+        for k, name in enumerate(down, 1)
     ]
-    inputs, outputs, groups = columns[: len(sweep.grid)], columns[len(sweep.grid) :], list[list[list[str]]]()
-    if len(inputs) == 2 and len(outputs) == 1:
-        # Each value of the second parameter gets a column, as in papers.
-        (first, second), (values,), length = inputs, outputs, len(next(iter(sweep.grid.values())))
-        inputs, starts = [first[: length + 1]], range(1, len(values), length)
-        outputs = [[rf"{values[0]} \; ({second[0]} = {second[k]})", *values[k : k + length]] for k in starts]
-    for column in outputs:
-        if not groups or sum(max(map(width, other)) + _COLUMN_GAP for other in (*groups[-1], column)) > _WIDEST:
-            groups.append(list(inputs))
-        groups[-1].append(column)
-    tables = [[[f"${cell}$" for cell in row] for row in zip(*group, strict=True)] for group in groups]
-    return [Table(rows[0], rows[1:]) for rows in tables]
+    outputs = []
+    for name, values in headed.sweep.values.items():
+        cells = aligned_numbers(values.transpose(axes).ravel().tolist(), exact=False)
+        tops = [(heading[name], f"{heading[across]} = {number(x, float_info.dig)}") for x in grid.get(across, ())]
+        size = len(points)
+        outputs.append(
+            [_Column(*top, cells[k * size : (k + 1) * size]) for k, top in enumerate(tops or [("", heading[name])])]
+        )
+    return inputs, outputs
+
+
+def _ems(columns: Sequence[_Column]) -> float:
+    return sum(max(map(width, (x.top, *x.cells))) + _COLUMN_GAP for x in columns)
+
+
+def _table(columns: Sequence[_Column], style: Style) -> Table:
+    spanners, first = [], 1
+    for text, group in groupby(columns, lambda x: x.spanner):
+        last = first + len(list(group)) - 1
+        spanners += [(f"${text}$", first, last)] * bool(text)
+        first = last + 1
+    header = [rf"${x.spanner} \; ({x.top})$" if x.spanner else f"${x.top}$" for x in columns]
+    rows = [[f"${cell}$" for cell in row] for row in zip(*(x.cells for x in columns), strict=True)]
+    is_wide = style.has_two_columns and _ems(columns) > style.column / style.table_type
+    return Table(header, rows, [f"${x.top}$" for x in columns], spanners, is_wide)
+
+
+def latex_tables(headed: HeadedSweep, style: Style) -> list[Table]:
+    """Return one table or, if the measures do not fit side by side, several. A measure is parted only if it must be."""
+    (inputs, outputs), groups = _columns(headed), list[list[_Column]]()
+    room = style.page / style.table_type - _ems(inputs)
+    for columns in outputs:
+        for piece in [columns] if _ems(columns) <= room else [[x] for x in columns]:
+            if not groups or _ems([*groups[-1], *piece]) > room:
+                groups.append([])
+            groups[-1] += piece
+    return [_table([*inputs, *group], style) for group in groups]
 
 
 def csv_text(sweep: Sweep) -> str:
-    """Names start with a letter and the rest is numbers, so no cell can be a spreadsheet formula."""
+    """A model's name may start as a spreadsheet formula does, and is then marked as text."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(sweep.columns)
+    writer.writerow(f"'{name}" if name.lstrip()[:1] in "=+-@" else name for name in sweep.columns)
     writer.writerows(["'-inf" if value == float("-inf") else repr(value) for value in row] for row in sweep.rows())
     return text.getvalue()

@@ -12,6 +12,7 @@ from derive import driver
 from derive.errors import DeriveError
 from derive.export.formats import check_distinct, checked_formats
 from derive.export.rendering import Templates
+from derive.export.styles import style_named
 from derive.export.writing import write_files
 from derive.library.model import File, Model, solution_of, specification_of
 from derive.model.grids import exact_value, read_grid
@@ -46,16 +47,17 @@ def build(
     *,
     to: str | Iterable[str] = ("tex", "python"),
     templates: File | None = None,
+    style: str = "article",
     progress: Progress | None = None,
 ) -> list[Path]:
     """Write each model's files into a folder of its name under `output`. Nothing is written unless all succeed."""
     formats, found = checked_formats(to), Templates(None if templates is None else Path(templates))
-    listed = list(models) if isinstance(models, Iterable) else [models]
+    listed, journal = list(models) if isinstance(models, Iterable) else [models], style_named(style)
     check_distinct([specification_of(model).name for model in listed], formats)
     files: dict[Path, str | bytes] = {}
     for number, model in enumerate(listed, 1):
         with _solving(model) as solution:
-            files |= driver.write(solution, formats, found, Path(output))
+            files |= driver.write(solution, formats, found, journal, Path(output))
         if progress:
             progress(number / len(listed))
     write_files(files)

@@ -45,6 +45,15 @@ class State:
     status: str
     label: str = ""
     about: str = ""
+    #: The column and row in which the diagram puts it.
+    at: tuple[float, float] | None = None
+
+
+class Caption(NamedTuple):
+    """What a report calls a measure, in words and as a symbol."""
+
+    about: str = ""
+    latex: str = ""
 
 
 class Trigger(NamedTuple):
@@ -202,6 +211,8 @@ class Specification:
     #: Diagrams with the same parameters that are solved by themselves, and what each `Composite` makes of them.
     submodels: Mapping[str, Specification] = field(default_factory=dict)
     recipes: Mapping[str, Recipe] = field(default_factory=dict)
+    #: For those measures that have one.
+    captions: Mapping[str, Caption] = field(default_factory=dict)
 
     def is_built_in(self, measure: str) -> bool:
         return self.has_statuses and measure in BUILT_IN_MEASURES

@@ -26,7 +26,7 @@ from derive.model.listed import listed_diagram
 from derive.model.mathematics import checked_latex
 from derive.model.parser import parse, parse_number
 from derive.model.reading import Reading
-from derive.model.records import BUILT_IN_MEASURES, Parameter, Specification
+from derive.model.records import BUILT_IN_MEASURES, Caption, Parameter, Specification
 from derive.model.scope import TIME_MEASURES, Role, Scope
 from derive.model.size import Gauge
 from derive.model.source import Key, Source
@@ -68,6 +68,7 @@ class _ModelReader(Reading):
         super().__init__(source)
         self._check_format(data.get("format", FORMAT))
         self.data = self.table((), data, KEYS)
+        self.captions: dict[str, Caption] = {}
         self.declared = self._declarations()
         self.gauge = Gauge()
         self.meanings: dict[Expr, Expr] = {}
@@ -103,6 +104,14 @@ class _ModelReader(Reading):
         for section in _NAMED:
             for written, value in self.table((section,), self.data.get(section, {})).items():
                 key, name = (section, written), canonical_name(written)
+                if section == "measures" and isinstance(value, Mapping):
+                    fields = self.table(key, value, ("formula", "about", "latex"))
+                    self.captions[name] = Caption(*self._described(key, fields))
+                    if "formula" not in fields:
+                        if name not in BUILT_IN_MEASURES:
+                            self.report(key, f'needs its formula, as in {written} = {{ formula = "time(up)" }}')
+                        continue
+                    value = fields["formula"]
                 if not is_name(name):
                     rule = "a name has letters, digits and underscores, and starts with a letter"
                     self.report(key, rule + name_hint(written))
@@ -154,6 +163,7 @@ class _ModelReader(Reading):
             source=self.source,
             overridden=frozenset(replaced.keys() & parameters),
             sizes=sizes,
+            captions={name: x for name, x in self.captions.items() if name in measures},
             provenance=diagram.provenance and replace(diagram.provenance, written=written),
             small=results.parameters("small", data.get("small", [])),
         )

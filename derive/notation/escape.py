@@ -1,4 +1,4 @@
-"""Turns any text into LaTeX that prints it as typed, under pdflatex."""
+"""Turns any text into LaTeX that prints it as typed. What pdflatex has no glyph for stays as it is."""
 
 from __future__ import annotations
 
@@ -59,13 +59,26 @@ _NATIVE = re.compile(r"(?![ĦħĸĿŀŉŦŧſ\xad])[\xa1-\u017e–—‘’“�
 # A longer word than this, such as an address, may break after punctuation or, lacking that, after 12 characters.
 _LONGEST_WORD = 20
 _PART = re.compile(r".{1,12}?[/:._-]|.{1,12}")
+# An accent, or a long word, shows that Greek letters are the language and no symbols.
+_GREEK_PROSE = re.compile("[\u0386-\u0390\u03aa-\u03b0\u03ca-\u03ce\u1f00-\u1fff]|[\u0391-\u03c9]{5}")
+# These join and part letters in Indian scripts and in Persian.
+_JOINERS = "\u200c\u200d"
+
+
+def is_foreign(c: str) -> bool:
+    """Tell whether a character of escaped text needs a font that pdflatex lacks."""
+    return not (c.isascii() or _NATIVE.match(c))
 
 
 def escape(text: str) -> str:
-    pieces = []
-    for word in unicodedata.normalize("NFC", text).split():
-        parts = _PART.findall(word) if len(word) > _LONGEST_WORD else [word]
-        pieces.append(r"\hspace{0pt}".join("".join(map(_character, part)) for part in parts))
+    pieces, text = [], unicodedata.normalize("NFC", text)
+    kept = {c for c in text if "GREEK" in unicodedata.name(c, "")} if _GREEK_PROSE.search(text) else set()
+    for word in text.split():
+        joiners = _JOINERS if any(is_foreign(_character(c)[:1]) for c in word) else ""
+        # Scripts whose letters change shape are not cut. Chinese and Japanese break anywhere, as a last step.
+        parts = _PART.findall(word) if len(word) > _LONGEST_WORD and not joiners else [word]
+        spelled = ("".join(c if c in kept or c in joiners else _character(c) for c in part) for part in parts)
+        pieces.append(r"\hspace{0pt}".join(spelled))
     return re.sub(r"([-,])(?=\1)", r"\1{}", " ".join(pieces))
 
 
@@ -85,9 +98,13 @@ def _character(c: str) -> str:
     base, *marks = list(unicodedata.normalize("NFKD", c))
     if script := re.match(r"<(sub|super)>", unicodedata.decomposition(c)):
         return rf"\text{script[1]}script{{{_character(base)}}}"
-    if base != c and all(mark in _ACCENTS for mark in marks):
+    if base != c and (base.isascii() or not marks) and all(x in _ACCENTS for x in marks) and not is_wide(c):
         result = _character(base)
         for mark in marks:
             result = f"\\{_ACCENTS[mark]}{{{result}}}"
         return result
-    return f"{{[}}U+{ord(c):04X}{{]}}"
+    return c
+
+
+def is_wide(c: str) -> bool:
+    return unicodedata.east_asian_width(c) in "WF"

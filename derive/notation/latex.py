@@ -161,7 +161,7 @@ class LatexPrinter(Printer):
             return f"the {escape(about)}" if about else f"a time with density ${self.symbols.density(subject)}$"
         # A measure's own symbol may be introduced only in a later section.
         if not isinstance(subject, Place) and subject.is_Symbol:
-            return f"``{escape(subject.name)}''"
+            return f"``{self.symbols.words(subject.name)}''"
         return f"${self.symbols.state(subject) if isinstance(subject, Place) else self(subject)}$"
 
     def _symbol(self, x: Expr) -> str:

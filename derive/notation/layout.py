@@ -48,11 +48,6 @@ class Equation:
         return rf"\begin{{aligned}}[b] {self.aligned()} \end{{aligned}}"
 
 
-def text_equation(key: str, left: str, terms: Sequence[str], relation: str = "=") -> Equation:
-    """Lay out a sum whose terms are already LaTeX."""
-    return Equation(key, left, tuple(_packed([f"{relation} {terms[0]}", *terms[1:]], LINE - width(left))))
-
-
 def _packed(terms: Sequence[str], room: float) -> list[str]:
     lines, used = [terms[0]], width(terms[0])
     for term in terms[1:]:
@@ -68,10 +63,14 @@ def _packed(terms: Sequence[str], room: float) -> list[str]:
 class Layout:
     """Lays out the equations of one document, in which each named part is defined once."""
 
-    def __init__(self, printer: LatexPrinter) -> None:
-        self.printer = printer
+    def __init__(self, printer: LatexPrinter, line: float = LINE) -> None:
+        self.printer, self.line = printer, line
         self._names = printer.symbols.parts
         self._defined: set[Expr] = set()
+
+    def text_equation(self, key: str, left: str, terms: Sequence[str], relation: str = "=") -> Equation:
+        """Lay out a sum whose terms are already LaTeX."""
+        return Equation(key, left, tuple(_packed([f"{relation} {terms[0]}", *terms[1:]], self.line - width(left))))
 
     def equations(
         self,
@@ -84,7 +83,12 @@ class Layout:
     ) -> list[Equation]:
         """Return `name = value = ...`, after the definitions of any parts that it needs."""
         left = left or (name if isinstance(name, str) else self.printer(name))
-        room, before, lines, shown = max(LINE / 2, LINE - width(left) - _SIGN), list[Equation](), list[str](), []
+        room, before, lines, shown = (
+            max(self.line / 2, self.line - width(left) - _SIGN),
+            list[Equation](),
+            list[str](),
+            [],
+        )
         for value in dict.fromkeys(values):
             before += self.definitions(self.printer.root_definitions(value))
             if not _shows_its_integral(name, value):

@@ -5,12 +5,13 @@ from __future__ import annotations
 import re
 import string
 from collections.abc import Iterable, Mapping
-from functools import cache
+from functools import cache, cached_property
 
 from derive.formula.atoms import Count, MeanTime, Passage, Place, Query, VarianceTime
 from derive.laws import Downton
-from derive.model.records import Specification
+from derive.model.records import Caption, Specification
 from derive.notation.escape import GREEK_LATEX, escape
+from derive.notation.labels import Span, as_mathematics, in_words, label_spans
 from derive.notation.parts import FAMILIES, PartNames, spare_letters
 
 # For each role, the letters to try. Past the last one, the first is set in another typeface.
@@ -39,6 +40,9 @@ _LETTERS = {
     "rate": r"a \gamma \eta",
     "generator": r"\mathbf{Q}",
 }
+# These always carry a subscript: a pair of states, one state, or a number. So a user's p or mu is no rival.
+_SUBSCRIPTS = {"q": {"pair"}, "p": {"pair"}, "m": {"pair", "state"}, "mu": {"state"}, "U": {"state"}}
+_SUBSCRIPTS |= {"N": {"number"}, "D": {"number"}}
 _MEASURE_LETTERS = {"mtsf": ("R", "Z"), "availability": ("A", "M"), "time": ("B C H Y", "W"), "count": ("V", "v")}
 _SPARE = "B C H J Y X W G O T V Z"
 # A list of states with this many characters gives way to the name of its measure.
@@ -68,9 +72,19 @@ def _head(latex: str) -> str:
     return re.split(r"[_^]", latex)[0].strip("{ ").removesuffix("}" if latex.startswith("{") else " ")
 
 
+def _subscript(latex: str) -> str:
+    """Return a symbol's subscript, without typefaces and braces."""
+    lowered = latex.partition("_")[2].partition("^")[0]
+    return re.sub(r"\\(?:math|text)[a-z]*|\\[,;!]|[{} ]", "", lowered)
+
+
+def _as_one_factor(latex: str) -> str:
+    return f"({latex})" if re.search(r"[-+/=]", re.sub(r"\{[^{}]*\}", "", latex)) else latex
+
+
 def _common_prefix(states: list[str]) -> str:
     """Return the letter of states that are named like S0, S1 and S2, or nothing."""
-    matches = [match for name in states if (match := re.fullmatch(r"([A-Za-z])_?(0|[1-9][0-9]*)", name))]
+    matches = [match for name in states if (match := re.fullmatch(r"([A-Za-z])_?((?:0|[1-9][0-9]*)'*)", name))]
     letters, numbers = ({match[k] for match in matches} for k in (1, 2))
     return letters.pop() if len(letters) == 1 and len(numbers) == len(states) else ""
 
@@ -85,14 +99,15 @@ class Symbols:
             latex = own.latex if (own := model.parameters.get(name) or model.sizes.get(name)) else ""
             latex = latex or subscripted(*split_name(name))
             self.names[name] = latex if latex not in self.names.values() else rf"\textit{{{escape(name)}}}"
-        self._taken = {"s", "t", *map(_head, self.names.values())}
+        self._measures = self._measure_symbols()
+        self._users = [*self.names.values(), *self._measures.values()]
+        self._taken = {"s", "t", *map(_head, self._users)}
         self._prefix: str = _common_prefix(list(model.states))
-        self._indices = {
-            name: re.sub(r"\D", "", name) if self._prefix else str(k) for k, name in enumerate(model.states)
-        }
+        self._indices = {name: name[1:].lstrip("_") if self._prefix else str(k) for k, name in enumerate(model.states)}
         self._state_letter = self._prefix and self._claim([self._prefix])
-        self.letter = cache(lambda role: self._claim(_LETTERS[role].split()))
+        self.letter = cache(self._letter)
         self._clocks = self._clock_letters()
+        self._users += [*map(self.density, model.clocks), *map(self.distribution, model.clocks)]
         for role in ("q", "p", "mu", "m", "N", "D", "U", "mean", "L"):
             self.letter(role)
         # A busy period is B by custom, so it chooses before other fractions of time.
@@ -103,6 +118,31 @@ class Symbols:
         if any(isinstance(clock.law, Downton) for clock in model.clocks.values()):
             self.letter("x"), self.letter("y")
         self.parts = PartNames(model, {family: self._part_letter(family) for family in FAMILIES})
+
+    def _measure_symbols(self) -> dict[str, str]:
+        """Return those that the user chose: by `latex`, or by a name such as `P0`."""
+        found: dict[str, str] = {}
+        for name in self.model.measures:
+            letter, subscript = split_name(name)
+            own = subscripted(letter, subscript) if len(letter) == 1 or letter in GREEK_LATEX.values() else ""
+            own = self.model.captions.get(name, Caption()).latex or own
+            if own and own not in (*self.names.values(), *found.values()):
+                found[name] = own
+        return found
+
+    def _kinds_of(self, subscript: str) -> set[str]:
+        """Return which of our subscripts a user's could be taken for."""
+        indices = {*self._indices.values(), *"ijk"}
+        halves = subscript.split(",") if "," in subscript else list(subscript)
+        kinds = {"state": subscript in indices, "pair": len(halves) == 2 and indices.issuperset(halves)}
+        return {kind for kind, holds in (kinds | {"number": subscript.isdigit()}).items() if holds}
+
+    def _letter(self, role: str) -> str:
+        first = (candidates := _LETTERS[role].split())[0]
+        rivals = (self._kinds_of(_subscript(x)) for x in self._users if _head(x) == first)
+        if role in _SUBSCRIPTS and first != self._state_letter and not any(x & _SUBSCRIPTS[role] for x in rivals):
+            self._taken.discard(first)
+        return self._claim(candidates)
 
     def _part_letter(self, family: str) -> str:
         """A model that leaves no letter free shares one with its parts, whose subscripts then tell them apart."""
@@ -146,30 +186,41 @@ class Symbols:
 
     def _measure_letters(self, query: Query, label: str) -> tuple[str, str]:
         if label == self.model.complement_name:
-            return rf"\bar{{{self.functions['availability'][0]}}}", ""
+            head, mark, rest = self._measures.get("availability", self.functions["availability"][0]).partition("_")
+            return rf"\bar{{{head}}}{mark}{rest}", ""
         kind = label if label in _MEASURE_LETTERS else "count" if isinstance(query, Count) else "time"
         function, free = _MEASURE_LETTERS["mtsf" if isinstance(query, Passage) else kind]
+        # As in papers, the busy period B_0 is the limit of B_0(t).
+        own = _head(self._measures.get(label, ""))
+        if own in function.split() and [_head(x) for x in self._users].count(own) == 1:
+            self._taken.discard(function := own)
         letter = self._claim([*function.split(), *(_SPARE.split() if kind != "availability" else [])])
         return letter, self._claim([free, *([letter.lower()] if len(letter) == 1 else [])])
 
     def name(self, name: str) -> str:
         """Return the symbol of a parameter, a definition or a measure."""
-        if name in self.names:
-            latex = self.names[name]
-            return f"({latex})" if re.search(r"[-+/=]", re.sub(r"\{[^{}]*\}", "", latex)) else latex
+        if latex := self.names.get(name) or self._measures.get(name):
+            return _as_one_factor(latex)
         value = self.model.measures[name]
         if isinstance(value, Query) and self.labels[value] == name:
             return self.query(value)
-        return rf"\mathrm{{{escape(name)}}}" if name.isascii() else rf"\textrm{{{escape(name)}}}"
+        is_word = name.isascii() and "_" not in name
+        return rf"\mathrm{{{name}}}" if is_word else rf"\textrm{{{self.words(name)}}}"
+
+    def words(self, measure: str) -> str:
+        """Return a measure's name as text."""
+        return "MTSF" if measure == "mtsf" and self.model.has_statuses else escape(in_words(measure))
 
     def query(self, query: Query) -> str:
         label = self.labels[query]
+        if label in self._measures:
+            return self.name(label)
         if label == "mtsf":
             return r"\mathrm{MTSF}"
         if not isinstance(query, Passage):
             return self.functions[label][0]
         states = ",".join(map(self.index, query.names))
-        time = subscripted(r"\mathcal{T}", states if len(states) < _LONG_LIST else rf"\textrm{{{escape(label)}}}")
+        time = subscripted(r"\mathcal{T}", states if len(states) < _LONG_LIST else rf"\textrm{{{self.words(label)}}}")
         if isinstance(query, VarianceTime):
             return rf"\mathrm{{Var}}[{time}]"
         return rf"\mathrm{{E}}[{time}]" if isinstance(query, MeanTime) else rf"\Pr({time} < \infty)"
@@ -200,8 +251,20 @@ class Symbols:
         """Return a state's name, for mathematics."""
         place = Place(state) if isinstance(state, str) else state
         if self._prefix or not place.origin:
-            return subscripted(self._state_letter or "S", self.index(place))
-        return subscripted(rf"\textrm{{{escape(place.origin)}}}", *map(str, place.stages))
+            index = self.index(place)
+            return subscripted(self._state_letter or "S", bare := index.rstrip("'")) + index[len(bare) :]
+        name = as_mathematics(self.state_spans(place.origin))
+        return subscripted(f"{{{name}}}", *map(str, place.stages)) if place.stages else name
+
+    @cached_property
+    def _are_set_alike(self) -> bool:
+        return len({as_mathematics(label_spans(name)) for name in self.model.states}) < len(self.model.states)
+
+    def state_spans(self, name: str) -> list[Span]:
+        """Return a state's name, for text. Names stay as they were typed if two would look the same."""
+        if self._prefix:
+            return [Span(name, self.state(name))]
+        return [Span(name)] if self._are_set_alike else label_spans(name)
 
     def pair(self, source: Place, target: Place, passing: bool = False) -> str:
         first, second = self.index(source), self.index(target)

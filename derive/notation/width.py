@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from functools import lru_cache
+
+from derive.notation.escape import is_wide
 
 _TOKEN = re.compile(r"\\[A-Za-z]+|\\.|\S")
 _WIDTHS = {
@@ -41,6 +44,13 @@ _WIDTHS = {
 _INVISIBLE = re.compile(r"\\(math|text(rm|it)?$|operatorname|hat|bar|tilde|check|breve|d?dot|ensuremath|boldsymbol)")
 # What is not listed goes by its kind. A fraction has some room at its sides.
 _CAPITAL, _COMMAND, _LETTER, _FRACTION_ROOM = 0.85, 0.6, 0.55, 0.25
+_IN_TEXT = (
+    dict.fromkeys(" ,.;:'il", 0.31)
+    | dict.fromkeys("fjrst()", 0.39)
+    | dict.fromkeys("mw=%&+<>", 0.82)
+    | {"M": 0.94, "W": 1.05}
+)
+_TEXT_CAPITAL, _FOREIGN = 0.76, 0.66
 # A script is set smaller and has a space after it, but none around its signs.
 _SCRIPT_SIZE, _SCRIPT_SPACE, _SCRIPT_SIGN = 0.78, 0.05, 0.78
 # Enough for the pieces of a long report.
@@ -50,6 +60,18 @@ _REMEMBERED = 20_000
 @lru_cache(maxsize=_REMEMBERED)
 def width(latex: str) -> float:
     return _row(_TOKEN.findall(latex)[::-1], scripted=False)
+
+
+def text_width(text: str) -> float:
+    """The same for text as it was typed."""
+    return sum(
+        _IN_TEXT.get(c) or (_foreign(c) if not c.isascii() else _TEXT_CAPITAL if c.isupper() else _LETTER) for c in text
+    )
+
+
+def _foreign(c: str) -> float:
+    """Fonts for other scripts are wider than TeX's own."""
+    return 0 if unicodedata.category(c) in ("Mn", "Cf") else 1 if is_wide(c) else _CAPITAL if c.isupper() else _FOREIGN
 
 
 def _row(tokens: list[str], scripted: bool) -> float:
@@ -75,4 +97,6 @@ def _item(tokens: list[str], scripted: bool) -> float:
         return _SCRIPT_SIGN
     if _INVISIBLE.match(token):
         return 0
+    if not token.isascii():
+        return _foreign(token[-1])
     return _WIDTHS.get(token, _CAPITAL if token.lstrip("\\")[:1].isupper() else _COMMAND if len(token) > 1 else _LETTER)

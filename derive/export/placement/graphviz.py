@@ -38,9 +38,8 @@ def _laid_out(graph: Any, nodes: Mapping[str, Outline], edges: Edges) -> Plan:
     graph.layout("dot")
     placed = {name: graph.get_node(number).attr for name, number in numbers.items()}
     centres = {name: _point(x["pos"]) for name, x in placed.items()}
-    sizes = {k: (round(float(x["width"]) * INCH, 1), round(float(x["height"]) * INCH, 1)) for k, x in placed.items()}
     routes = {(a, b): _route(graph.get_edge(numbers[a], numbers[b]).attr) for a, b in edges}
-    return Plan(centres, sizes, routes, _point(graph.graph_attr["bb"]))
+    return Plan(centres, routes, _point(graph.graph_attr["bb"]))
 
 
 def _point(text: str) -> Position:

@@ -12,6 +12,7 @@ from derive.errors import DeriveWarning, MismatchError, NoClosedFormError, liste
 from derive.export.code import meaning
 from derive.export.report.displays import Display, Displays, Results, Stored, listed, safe_key
 from derive.export.report.entries import EntryWriter
+from derive.export.report.setting import about_of
 from derive.formula.atoms import (
     Average,
     Composite,
@@ -31,7 +32,7 @@ from derive.formula.atoms import (
 from derive.formula.layers import Layered
 from derive.kernel.transforms import at_zero
 from derive.notation.escape import escape
-from derive.notation.layout import Equation, text_equation
+from derive.notation.layout import Equation
 from derive.solution import Solution
 from derive.symbolic import requests
 from derive.symbolic.derivation import FreeTerm, Working
@@ -39,8 +40,8 @@ from derive.symbolic.systems import RenewalSystem
 
 # More definitions of cofactors than this fill pages that no one reads.
 MOST_LAYERS = 150
-# More states or transitions than this are not listed in a sentence, and more densities not in one bracket.
-_MOST_LISTED, _MOST_IN_A_BRACKET = 12, 3
+# More states or transitions than this are not listed in a sentence. A bracket has a density for so many ems of a line.
+_MOST_LISTED, _ROOM_FOR_A_DENSITY = 12, 10.5
 _KINDS: dict[type, str] = {TimeIn: "time", Average: "average", Count: "count"}
 _KINDS |= {MeanTime: "mean", VarianceTime: "variance", Probability: "probability"}
 
@@ -78,6 +79,8 @@ class Analysis:
     lacks_formula: bool = False
     #: How a quantity that has no equations of its own is found.
     composition: str = ""
+    #: What the user says that the measure is.
+    about: str = ""
     #: Templates of the first release ask for this, and for `result`.
     layers: Display = field(default_factory=Display)
 
@@ -120,11 +123,13 @@ class AnalysisWriter:
     def _analysis(self, query: Query, label: str, number: str) -> Analysis:
         model, direct = self.solution.model, self.solution.measures.direct(query)
         kind = label if model.is_built_in(label) and type(direct) in _KINDS else _KINDS.get(type(direct), "composite")
-        name, letters = escape(owner := self.solution.measures.owners[query]), self.printer.symbols.functions[label]
+        owner, symbols = self.solution.measures.owners[query], self.printer.symbols
+        name, letters = symbols.words(owner), symbols.functions[label]
         subject = (
             self._subject(cast(Query, direct)) if type(direct) in _KINDS else escape(meaning(self.solution, owner))
         )
         section = Analysis(kind, name, safe_key(label), subject, self.printer(query), *letters, number)
+        section.about = about_of(self.solution, label)
         if isinstance(query, Composite):
             section.composition = (
                 "timed" if model.recipe(query).is_timed else "product" if model.has_independent_groups else "changed"
@@ -195,14 +200,15 @@ class AnalysisWriter:
     def _relation(self, steps: Working, label: str, state: int) -> Equation:
         printer, place = self.printer, steps.equations.place
         terms = [printer(Named("b", label, place(state)))] if state in steps.free else []
+        most = max(1, int(self.displays.line // _ROOM_FOR_A_DENSITY))
         for target, names in steps.equations.links[state].items():
-            for k in range(0, len(names), _MOST_IN_A_BRACKET):
-                piece = [printer(name.as_kind("q")) for name in names[k : k + _MOST_IN_A_BRACKET]]
+            for k in range(0, len(names), most):
+                piece = [printer(name.as_kind("q")) for name in names[k : k + most]]
                 factor = piece[0] if len(piece) == 1 else rf"\bigl[{' + '.join(piece)}\bigr]"
                 terms.append(rf"{factor} \ast {printer(Named('X', label, place(target)))}")
         signed = [*(terms[:1] or ["0"]), *(f"+ {term}" for term in terms[1:])]
         key = self.displays.unique(safe_key(label, "relation", place(state).name))
-        return text_equation(key, printer(Named("X", label, place(state))), signed)
+        return self.displays.layout.text_equation(key, printer(Named("X", label, place(state))), signed)
 
     def _free_term(self, term: FreeTerm) -> list[Equation]:
         assert self.entries
@@ -247,6 +253,7 @@ class Derived:
     closed_form: Results
     parameter: str = ""
     zero_of: str = ""
+    about: str = ""
 
 
 def derived_measures(solution: Solution, displays: Displays) -> list[Derived]:
@@ -256,9 +263,9 @@ def derived_measures(solution: Solution, displays: Displays) -> list[Derived]:
         if isinstance(value, Query) and solution.measures.labels[value] == name:
             continue
         block = displays.lines(displays.equation(safe_key(name), sympy.Symbol(name), value))
-        crossing = (printer(original.args[1]), printer(original.args[0])) if isinstance(original, Cutoff) else ()
+        crossing = (printer(original.args[1]), printer(original.args[0])) if isinstance(original, Cutoff) else ("", "")
         symbol = sympy.Symbol(name)
         is_solved = solution.measures.is_compound(name) and symbol in sheet.results
         solved = displays.results(sheet, {symbol: (safe_key(name, "general"), symbol)}) if is_solved else Results()
-        found.append(Derived(escape(name), block, solved, *crossing))
+        found.append(Derived(printer.symbols.words(name), block, solved, *crossing, about=about_of(solution, name)))
     return found

@@ -76,7 +76,7 @@ def brief_content(solution: Solution, displays: Displays) -> dict[str, Any]:
         "laws": [
             (escape(model.clocks[name].about) or f"duration ``{escape(name)}''", text) for name, text in laws.items()
         ],
-        "definitions": [(escape(name), escape(meaning(solution, name))) for name in own],
+        "definitions": [(symbols.words(name), escape(meaning(solution, name))) for name in own],
         "is_apart": model.has_independent_groups,
         "products": _products(solution, displays),
         "why_no_formula": why_no_formula(solution),

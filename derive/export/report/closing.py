@@ -20,19 +20,23 @@ from derive.errors import (
     ModelError,
     NoClosedFormError,
     TooLargeError,
+    listed_in_words,
 )
 from derive.export.listing import error_text, left_side
 from derive.export.plots import Plot, plots_of
 from derive.export.report.displays import Display, Displays, Results, Stored, listed, safe_key
-from derive.export.report.setting import known_laws, value_text
-from derive.export.tables import Table, latex_tables
+from derive.export.report.setting import known_laws, measure_titles, value_text
+from derive.export.styles import Style
+from derive.export.tables import Table, headed_sweep, latex_tables
 from derive.formula import atoms
 from derive.formula.atoms import ClockAtom, Expr, Moment, Named, Part, Transform, s, t
 from derive.kernel.transforms import with_laws
 from derive.model.records import Study
 from derive.notation.escape import escape
+from derive.notation.labels import as_running_text, capitalised
 from derive.notation.latex import FULL, SHORT, number, number_from_text
 from derive.notation.layout import Equation
+from derive.notation.remarks import remark_spans
 from derive.solution import Solution
 from derive.studies.published import Comparison, check
 from derive.symbolic import requests
@@ -162,8 +166,8 @@ class Exhibit:
     plots: Sequence[Plot]
 
 
-def exhibits(solution: Solution, studies: Sequence[Study]) -> list[Exhibit]:
-    found = []
+def exhibits(solution: Solution, studies: Sequence[Study], style: Style) -> list[Exhibit]:
+    found, titles = [], measure_titles(solution)
     for study in studies:
         from derive.studies.sweep import sweep
 
@@ -176,12 +180,19 @@ def exhibits(solution: Solution, studies: Sequence[Study]) -> list[Exhibit]:
         kind, position = study.key
         symbols = solution.latex.symbols
         varied = " and ".join(f"${name if name == 't' else symbols.name(name)}$" for name in study.vary)
-        caption = escape(study.title).rstrip(".") or f"{escape(', '.join(study.measures))} against {varied}"
+        named = listed_in_words(titles.get(name) or symbols.words(name) for name in study.measures)
+        caption = escape(study.title).rstrip(".") or capitalised(f"{named} against {varied}")
         caption += f", with {settings_text(solution, study.settings)}." if study.settings else "."
         label = safe_key(solution.model.name, str(kind), str(int(position) + 1))
-        tables, plots = (latex_tables(solution, result), []) if kind == "tables" else ([], plots_of(solution, result))
+        headed = headed_sweep(solution, result)
+        tables, plots = (latex_tables(headed, style), []) if kind == "tables" else ([], plots_of(headed))
         found.append(Exhibit(caption, label, tables, plots))
     return found
+
+
+def wide_labels(found: Sequence[Exhibit]) -> set[str]:
+    """Return the labels of the tables that need both columns of a page."""
+    return {f"tab:{x.label}" + f":{k}" * (k > 1) for x in found for k, table in enumerate(x.tables, 1) if table.is_wide}
 
 
 def settings_text(solution: Solution, values: Mapping[str, Expr]) -> str:
@@ -220,7 +231,8 @@ def comparisons(solution: Solution, displays: Displays) -> list[Printed]:
         shown = [] if formula and verdict.agrees else verdict.comparisons
         rows = [_row(solution, comparison, exact=not formula) for comparison in shown]
         other_laws = any(comparison.laws for comparison in shown)
-        texts = escape(entry.where), settings_text(solution, entry.settings), escape(entry.disputed)
+        remark = as_running_text(remark_spans(entry.disputed, solution.latex.symbols))
+        texts = escape(entry.where), settings_text(solution, entry.settings), remark
         found.append(Printed(*texts, verdict.agrees, formula, rows, other_laws))
     return found
 
@@ -231,4 +243,4 @@ def _row(solution: Solution, comparison: Comparison, exact: bool) -> tuple[str, 
     digits = min(float_info.dig, max(SHORT, len(printed.as_tuple().digits) + 1)) if exact else FULL
     text = number_from_text(f"{printed:g}".lower()) if exact and printed.is_finite() else number(float(printed), digits)
     verdict = "agrees" if comparison.agrees else "differs"
-    return escape(comparison.measure), values, text, number(comparison.ours, digits), verdict
+    return solution.latex.symbols.words(comparison.measure), values, text, number(comparison.ours, digits), verdict

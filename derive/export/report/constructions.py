@@ -11,6 +11,7 @@ from derive.formula.atoms import Place
 from derive.model.discards import Discards
 from derive.model.records import Transition
 from derive.notation.escape import escape
+from derive.notation.labels import as_running_text, in_words, label_spans
 from derive.notation.symbols import subscripted
 from derive.solution import Solution
 
@@ -78,9 +79,8 @@ class FoundStates:
 def found_states(solution: Solution) -> FoundStates | None:
     if not (own := solution.model.provenance):
         return None
-    groups, legend = (
-        [(escape(name), escape(text)) for name, text in pairs] for pairs in (own.groups.items(), own.legend)
-    )
+    groups = [(escape(in_words(name)), escape(text)) for name, text in own.groups.items()]
+    legend = [(as_running_text(label_spans(name)), escape(text)) for name, text in own.legend]
     return FoundStates(groups, list(map(escape, own.rules)), legend, own.is_whole)
 
 

@@ -13,7 +13,7 @@ from derive.formula.atoms import Expr, Named
 from derive.formula.layers import Layered
 from derive.formula.provisos import Proviso
 from derive.notation.latex import LatexPrinter
-from derive.notation.layout import LINE, Equation, Layout
+from derive.notation.layout import Equation, Layout
 from derive.symbolic.sheets import Sheet
 
 _DIGEST = re.compile(rf"-u[0-9a-f]{{{DIGEST_LENGTH}}}")
@@ -112,9 +112,9 @@ def listed(symbols: Iterable[str]) -> str:
 class Displays:
     """Lays equations out in the order of the document."""
 
-    def __init__(self, printer: LatexPrinter, model_name: str) -> None:
+    def __init__(self, printer: LatexPrinter, model_name: str, line: float) -> None:
         self.printer, self._prefix = printer, model_key(model_name)
-        self._layout = Layout(printer)
+        self.layout, self.line = Layout(printer, line), line
         self.shown: list[Equation] = []
         self.formulas: dict[str, Stored] = {}
         self._keys: set[str] = set()
@@ -129,7 +129,7 @@ class Displays:
         self, key: str, name: Expr | str, *values: Expr, left: str = "", provisos: Sequence[Proviso] = ()
     ) -> list[Equation]:
         key = self.unique(key)
-        equations = self._layout.equations(key, name, *values, left=left, provisos=provisos)
+        equations = self.layout.equations(key, name, *values, left=left, provisos=provisos)
         self.formulas[key] = Stored(equations[-1].left, Layered((), values[-1]), provisos)
         return equations
 
@@ -137,7 +137,7 @@ class Displays:
         self, sheet: Sheet, shown: Mapping[Expr, tuple[str, Expr | str]], anew: Collection[Expr] = ()
     ) -> Results:
         """Lay out some results of a sheet, each with its key and left side. The parts in `anew` are defined again."""
-        printer, layout, relation = self.printer, self._layout, r"\approx" if sheet.is_approximate else "="
+        printer, layout, relation = self.printer, self.layout, r"\approx" if sheet.is_approximate else "="
         layout.forget(anew)
         # The model's own definitions are in the notation.
         needed = [x for x in sheet.needs(shown) if x in sheet.parts and not x.is_Symbol]
@@ -167,15 +167,15 @@ class Displays:
         """Number the equations. Short ones of the same group share a line."""
         rows: list[NumberedLine] = []
         for group in groups:
-            used = LINE
+            used = self.line
             for equation in group:
                 self.shown.append(equation)
-                size = equation.width if len(equation.lines) == 1 else LINE
-                if used + _GAP + size <= LINE:
+                size = equation.width if len(equation.lines) == 1 else self.line
+                if used + _GAP + size <= self.line:
                     rows[-1] = NumberedLine(rows[-1].label, rf"{rows[-1].latex}, \qquad {equation}", False)
                     used += _GAP + size
                 else:
-                    is_wide = equation.width > LINE + _OVERHANG
+                    is_wide = equation.width > self.line + _OVERHANG
                     rows.append(NumberedLine(f"eq:{self._prefix}:{equation.key}", str(equation), is_wide))
                     used = size
         return Display(tuple(rows))

@@ -15,7 +15,9 @@ from derive.export.report.constructions import ages_of, assumptions_of, found_st
 from derive.export.report.correlation import correlations
 from derive.export.report.displays import Displays, Stored, listed, model_key, safe_key, shortest_keys
 from derive.export.report.entries import EntryWriter
-from derive.export.report.setting import setting, value_text
+from derive.export.report.setting import measure_titles, setting, value_text
+from derive.export.scripts import with_code_points, with_fonts
+from derive.export.styles import ARTICLE, Style
 from derive.formula.atoms import MatrixEntry, Moment, s
 from derive.formula.layers import Layered
 from derive.kernel.periods import Kernel
@@ -41,18 +43,20 @@ def _can_be_listed(kernel: Kernel) -> bool:
 class Report:
     """The sections are built in the order of the document, so that each named part is defined before its use."""
 
-    def __init__(self, solution: Solution, templates: Templates) -> None:
-        self.solution, self.templates = solution, templates
+    def __init__(self, solution: Solution, templates: Templates, style: Style = ARTICLE) -> None:
+        self.solution, self.templates, self.style = solution, templates, style
         model, symbols = solution.model, solution.latex.symbols
-        self.displays = displays = Displays(solution.latex, model.name)
+        self.displays = displays = Displays(solution.latex, model.name, style.line)
         self.is_brief = is_brief(solution)
         derivation = (
             {**_NO_DERIVATION, "brief": brief_content(solution, displays)} if self.is_brief else self._derivation()
         )
         self.values, errors = solution.numbers.known_values, solution.numbers.known_errors
         digits = {name: digits_within(x, errors.get(name, 0), TABULATED) for name, x in self.values.items()}
+        called = measure_titles(solution)
         self.content: dict[str, Any] = {
             "name": model_key(model.name),
+            "style": style,
             "title": escape(model.title or model.name),
             "citation": escape(model.citation),
             "semi_markov": model.semi_markov and bool(model.transitions and model.clocks),
@@ -63,17 +67,20 @@ class Report:
             "found": found_states(solution),
             "assumptions": assumptions_of(solution),
             **derivation,
-            "values": [(escape(name), symbols.name(name), number(x, digits[name])) for name, x in self.values.items()],
-            "errors": {escape(name): f"${number(rounded_up(x), 1)}$" for name, x in errors.items()},
-            "refusals": [(escape(name), escape(cause)) for name, cause in solution.numbers.known_refusals.items()],
+            "values": [(called[name], symbols.name(name), number(x, digits[name])) for name, x in self.values.items()],
+            "errors": {called[name]: f"${number(rounded_up(x), 1)}$" for name, x in errors.items()},
+            "refusals": [
+                (symbols.words(name), escape(cause)) for name, cause in solution.numbers.known_refusals.items()
+            ],
             "lacks_values": len(self.values) + len(solution.numbers.known_refusals) < len(model.measures),
-            "tables": closing.exhibits(solution, model.tables),
-            "figures": closing.exhibits(solution, model.figures),
+            "tables": closing.exhibits(solution, model.tables, style),
+            "figures": closing.exhibits(solution, model.figures, style),
             "published": closing.comparisons(solution, displays),
         }
+        self.content["wide_tables"] = closing.wide_labels(self.content["tables"])
         moments = (moment for equation in displays.shown for value in equation.values for moment in value.atoms(Moment))
         self.content["has_higher_moments"] = any(moment.args[1] > 1 for moment in moments)
-        self.drawing, self.content["lacks_graphviz"] = (None, False) if self.is_brief else drawing_of(solution)
+        self.drawing = None if self.is_brief else drawing_of(solution, style)
 
     def _derivation(self) -> dict[str, Any]:
         solution, displays, forms = self.solution, self.displays, self.solution.formulas.most_general
@@ -108,10 +115,12 @@ class Report:
         templates = self.templates
         if self.is_brief and "brief" not in templates.text("report.tex.j2"):
             templates = Templates()
-        return templates.render("report.tex.j2", **self.content, drawing=self.drawing, word=for_word)
+        latex = templates.render("report.tex.j2", **self.content, drawing=self.drawing, word=for_word)
+        return latex if for_word else with_fonts(latex, templates, self.style)
 
     def diagram(self) -> str:
-        return self.templates.render("diagram.tex.j2", **self.content, drawing=self.drawing)
+        latex = self.templates.render("diagram.tex.j2", **self.content, drawing=self.drawing)
+        return with_code_points(latex, self.templates)
 
     def formulas(self) -> str:
         """Each formula stands alone here, so it brings the definitions of its own parts."""
@@ -123,11 +132,11 @@ class Report:
                 formulas[key] = Stored(left, Layered((), 1 - solution.measures.written["availability"]))
             elif key not in formulas and f"{key}.kernel" in formulas:
                 formulas[key] = formulas[f"{key}.kernel"]
-        laid_out = {key: Layout(printer).layered(*stored) for key, stored in formulas.items()}
+        laid_out = {key: Layout(printer, self.style.line).layered(*stored) for key, stored in formulas.items()}
         values = {name: value_text(solution, value) for name, value in model.values.items()}
         values |= {name: number(x, digits_within(x, errors.get(name, 0), SHORT)) for name, x in self.values.items()}
         keys = shortest_keys([*formulas, *map(safe_key, values)])
-        return self.templates.render(
+        latex = self.templates.render(
             "formulas.tex.j2",
             **self.content,
             drawing=self.drawing,
@@ -135,3 +144,4 @@ class Report:
             formulas=[(keys[key], one_display(*equations)) for key, equations in laid_out.items()],
             numbers=[(keys[safe_key(name)], text) for name, text in values.items()],
         )
+        return with_code_points(latex, self.templates)

@@ -15,7 +15,7 @@ from derive.formula.vectors import summed
 from derive.kernel.forms import Forms
 from derive.kernel.periods import Step
 from derive.kernel.race import RateMatrix
-from derive.notation.layout import LINE, Equation, text_equation
+from derive.notation.layout import Equation
 from derive.notation.symbols import subscripted
 from derive.notation.width import width
 from derive.solution import Solution
@@ -109,7 +109,7 @@ class EntryWriter:
 
     def _total(self, key: str, total: Expr, value: Expr) -> Equation:
         terms, key = self.printer.signed_terms(total), self.displays.unique(key)
-        laid_out = text_equation(key, "", [*terms, f"= {self.printer(value)}"], relation="")
+        laid_out = self.displays.layout.text_equation(key, "", [*terms, f"= {self.printer(value)}"], relation="")
         return Equation(key, "", laid_out.lines, total, (value,))
 
     def _cycle(self, state: int, named: Quantities) -> list[Equation]:
@@ -137,7 +137,7 @@ class EntryWriter:
         entries = self._tidy_entries(matrix)
         cells = [[self.printer(entries.get((i, j), ZERO)) for j in matrix.places] for i in matrix.places]
         size = sum(max(map(width, column)) + 1 for column in zip(*cells, strict=True))
-        if len(cells) <= _LARGEST_MATRIX and size + _MATRIX_MARGIN <= LINE:
+        if len(cells) <= _LARGEST_MATRIX and size + _MATRIX_MARGIN <= self.displays.line:
             body = r"\begin{pmatrix} " + r" \\ ".join(" & ".join(row) for row in cells) + r" \end{pmatrix}"
             whole = Equation(self.displays.unique(key), name, (f"= {body}",), size=size + _MATRIX_MARGIN)
             return self.displays.lines([whole])

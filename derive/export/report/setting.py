@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import re
 import sys
+from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
 
 import sympy
 
 from derive.export.report.displays import Display, Displays, safe_key
+from derive.export.report.roles import roles_of
 from derive.formula.atoms import Expr, Place
 from derive.laws import General, Law
+from derive.model.records import Caption
 from derive.notation.escape import escape
+from derive.notation.labels import as_running_text, label_spans
 from derive.notation.latex import number
-from derive.notation.width import width
+from derive.notation.width import text_width, width
 from derive.solution import Solution
 
 # Longer tables are cut, and say how many rows are left out.
@@ -47,6 +52,11 @@ class Setting:
     zero_by_default: list[str]
     #: What else the derivation takes for granted, as mathematics.
     special_case: list[str]
+    #: The symbol and the meaning of each measure that the user has given either.
+    measures: list[tuple[str, str]]
+    #: In ems, of the widest name of a state, and the widest description.
+    name_width: float
+    description_width: float
 
 
 def entered_states(solution: Solution) -> dict[str, str]:
@@ -104,6 +114,21 @@ _PHRASES = {
 }
 
 
+def about_of(solution: Solution, measure: str) -> str:
+    """Return a measure's description, to follow the word "the"."""
+    return re.sub(r"^[Tt]he |\.$", "", escape(solution.model.captions.get(measure, Caption()).about))
+
+
+def measure_titles(solution: Solution) -> dict[str, str]:
+    """Return each measure's description or, if it has none of its own, its name."""
+    words, abouts = solution.latex.symbols.words, {name: about_of(solution, name) for name in solution.model.measures}
+    uses = Counter([*abouts.values(), *map(words, abouts)])
+    return {
+        name: words(name) if not x or x == words(name) else x if uses[x] == 1 else f"{x} ({words(name)})"
+        for name, x in abouts.items()
+    }
+
+
 def known_laws(solution: Solution) -> list[tuple[str, str]]:
     laws = {name: solution.process.counted(x.law) for name, x in solution.model.unlike_clocks.items()}
     distribution = solution.latex.symbols.distribution
@@ -111,15 +136,11 @@ def known_laws(solution: Solution) -> list[tuple[str, str]]:
 
 
 def parameter_rows(solution: Solution) -> list[tuple[str, str, str]]:
-    rows, sizes = [], solution.model.sizes
-    for name, parameter in [
-        *islice(solution.model.parameters.items(), MOST_TABLE_ROWS),
-        *islice(sizes.items(), MOST_TABLE_ROWS),
-    ]:
-        role = "parameter" if sympy.Symbol(name) in solution.measures.dynamic_parameters else "coefficient"
-        role = "size" if name in sizes else role
+    rows, parameters = [], dict(islice(solution.model.parameters.items(), MOST_TABLE_ROWS))
+    roles = roles_of(solution, {name for name, x in parameters.items() if not x.about})
+    for name, parameter in [*parameters.items(), *islice(solution.model.sizes.items(), MOST_TABLE_ROWS)]:
         value = "" if parameter.value is None else value_text(solution, parameter.value)
-        rows.append((solution.latex.symbols.name(name), escape(parameter.about) or role, value))
+        rows.append((solution.latex.symbols.name(name), escape(parameter.about) or roles.get(name, "size"), value))
     return rows
 
 
@@ -129,9 +150,10 @@ def setting(solution: Solution, displays: Displays) -> Setting:
     for name, clock in model.unlike_clocks.items():
         functions = symbols.density(name), symbols.distribution(name), symbols.distribution(name, survival=True)
         clocks.append((*functions, symbols.mean(name), escape(clock.about) or f"duration ``{escape(name)}''"))
-    for name, state in list(model.states.items())[:MOST_TABLE_ROWS]:
-        shown = f"${symbols.state(name)}$" if symbols.states_are_numbered else escape(name)
-        description = ": ".join(filter(None, (escape(state.label), escape(state.about))))
+    listed_states = dict(islice(model.states.items(), MOST_TABLE_ROWS))
+    for name, state in listed_states.items():
+        shown = as_running_text(symbols.state_spans(name))
+        description = ": ".join(filter(None, (as_running_text(label_spans(state.label)), escape(state.about))))
         states.append(StateRow(shown, symbols.index(name), state.status, entered[name], description))
     definitions = list(model.definitions.items())[:MOST_TABLE_ROWS]
     zeroed = {symbol.name for symbol, value in solution.process.omissions.pins.items() if value == 0}
@@ -147,4 +169,7 @@ def setting(solution: Solution, displays: Displays) -> Setting:
         [symbols.name(name) for name in model.parameters if name in zeroed],
         [symbols.name(name) for name in sorted(solution.process.omissions.presence.zero_parameters() - zeroed)],
         [solution.latex.proviso(x) for x in special],
+        [(symbols.name(name), x) for name, x in measure_titles(solution).items() if any(model.captions.get(name, ()))],
+        max(map(text_width, listed_states)),
+        max(text_width(x.label + x.about) for x in listed_states.values()),
     )

@@ -1,0 +1,118 @@
+"""Finds the formulas in a user's sentence, such as `p02*p21^(3)` or `lambda = 0.1`, and sets them as mathematics."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+from derive.errors import TextError
+from derive.model.mathematics import checked_latex
+from derive.model.text import canonical_name
+from derive.notation.escape import GREEK_LATEX
+from derive.notation.labels import Span, in_words
+from derive.notation.symbols import Symbols, split_name, subscripted
+
+# As in Markdown, so that two prices are no formula.
+_IN_DOLLARS = re.compile(r"(?<![\w$])(\$[^\s$](?:[^$]*[^\s$])?\$)(?![\w$])")
+_TOKEN = re.compile(r"\d+(?:\.\d+)?(?:e-?\d+)?(?!\w)|\w+(?:\.(?:lst|pdf|cdf|sf|mean)\b)?|[<>!]=|\s+|.")
+_SIGNS = {"<=": r"\leq", ">=": r"\geq", "!=": r"\neq", "≤": r"\leq", "≥": r"\geq", "≠": r"\neq", "−": "-", "·": "*"}
+_SIGNS |= {x: x for x in "+-*/^=<>"}
+_FUNCTIONS = {"exp": r"\exp", "log": r"\ln", "ln": r"\ln", "min": r"\min", "max": r"\max"}
+# No formula in a sentence has more brackets within each other.
+_DEEPEST = 12
+
+
+class _Sentence:
+    """Each rule reads from a position, and returns LaTeX and the position after it, or None."""
+
+    def __init__(self, text: str, symbols: Symbols) -> None:
+        self.tokens, self.symbols, self.model = [*_TOKEN.findall(text), "", "", ""], symbols, symbols.model
+
+    def _name(self, token: str) -> str:
+        symbols, model, (name, _, kind) = self.symbols, self.model, canonical_name(token).partition(".")
+        if name in model.clocks:
+            density = symbols.density(name)
+            own = {"lst": f"{density}^{{*}}", "mean": symbols.mean(name), "cdf": symbols.distribution(name)}
+            return (own | {"sf": symbols.distribution(name, survival=True)}).get(kind, density)
+        if kind:
+            return ""
+        if token in model.states and symbols.states_are_numbered:
+            return symbols.state(token)
+        if name in symbols.names or name in model.measures:
+            return symbols.name(name)
+        letter, subscript = split_name(name)
+        is_symbol = name.isascii() and name[:1].isalpha() and (len(letter) == 1 or letter in GREEK_LATEX.values())
+        return subscripted(letter, subscript) if is_symbol else ""
+
+    def _operand(self, k: int, depth: int) -> tuple[str, int] | None:
+        token = self.tokens[k]
+        if token == "(" and depth < _DEEPEST and (inner := self._formula(k + 1, depth + 1)):
+            return (f"({inner[0]})", inner[1] + 1) if self.tokens[inner[1]] == ")" else None
+        if re.fullmatch(r"[0-9.]+(?:e-?[0-9]+)?", token) and token != ".":
+            mantissa, _, exponent = token.partition("e")
+            return (rf"{mantissa} \times 10^{{{exponent}}}" if exponent else token), k + 1
+        is_applied = self.tokens[k + 1] == "("
+        if not (name := self._name(token) or (is_applied and _FUNCTIONS.get(token))):
+            return None
+        argument = self._operand(k + 1, depth) if is_applied else None
+        return (name + argument[0], argument[1]) if argument else (name, k + 1)
+
+    def _signed(self, k: int, depth: int) -> tuple[str, int] | None:
+        is_negative = _SIGNS.get(self.tokens[k]) == "-"
+        found = self._operand(k + is_negative, depth)
+        return found and ("-" * is_negative + found[0], found[1])
+
+    def _formula(self, k: int, depth: int) -> tuple[str, int] | None:
+        if not (first := self._signed(k, depth)):
+            return None
+        (last, k), before = first, ""
+        while sign := _SIGNS.get(self.tokens[(at := k + self.tokens[k].isspace())]):
+            if not (found := self._signed(at + 1 + self.tokens[at + 1].isspace(), depth)):
+                break
+            operand, k = found
+            if sign == "^":
+                # A whole number in brackets is the field's mark of a state that is passed.
+                is_plain = operand[0] == "(" and not re.fullmatch(r"\([0-9]+\)", operand)
+                base = f"{{{last}}}" if "^" in last or "'" in last else last
+                last = f"{base}^{{{operand[1:-1] if is_plain else operand}}}"
+            else:
+                sign = (r"\cdot" if operand[0] in "-0123456789" else r"\,") if sign == "*" else sign
+                before, last = f"{before}{last} {sign} ", operand
+        return before + last, k
+
+    def _is_mathematics(self, tokens: list[str]) -> bool:
+        """A lone word or number is prose, and so is a range such as 28-32."""
+        names = [x for x in tokens if x[0].isalpha()]
+        if any(x in _SIGNS and x not in "-−/" for x in tokens):
+            return True
+        if len(names) > 1 and any(x in _SIGNS for x in tokens):
+            return any(canonical_name(x) in self.symbols.names for x in names)
+        return any(
+            canonical_name(x) in GREEK_LATEX
+            or (not x.isalpha() and x not in self.model.measures)
+            or (len(x) == 1 and x in self.symbols.names and x not in "aAI")
+            for x in names
+        )
+
+    def spans(self) -> Iterator[Span]:
+        k, prose = 0, ""
+        while token := self.tokens[k]:
+            is_attached = k and self.tokens[k - 1] in ("'", "’", ".", "\\", "/", "-")
+            found = None if is_attached else self._formula(k, 0)
+            if found and self._is_mathematics(own := self.tokens[k : found[1]]):
+                yield from (Span(prose), Span("".join(own), found[0]))
+                k, prose = found[1], ""
+            else:
+                k, prose = k + 1, prose + (in_words(token) if token in self.model.measures else token)
+        yield Span(prose)
+
+
+def remark_spans(text: str, symbols: Symbols) -> list[Span]:
+    """LaTeX between dollar signs is taken too, if it is mathematics and nothing else."""
+    spans: list[Span] = []
+    for k, piece in enumerate(_IN_DOLLARS.split(" ".join(text.split()))):
+        try:
+            spans += [Span(piece, checked_latex(piece))] if k % 2 else _Sentence(piece, symbols).spans()
+        except TextError:
+            spans.append(Span(piece))
+    return [x for x in spans if x.text]
