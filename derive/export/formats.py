@@ -15,7 +15,7 @@ from derive.export.rendering import Templates
 from derive.export.report.displays import model_key
 from derive.export.report.document import Report
 from derive.export.styles import Style
-from derive.export.word import pandoc, word_file
+from derive.export.word.docx import pandoc, word_file
 from derive.model.text import quoted
 from derive.solution import Solution
 

@@ -82,6 +82,19 @@ def escape(text: str) -> str:
     return re.sub(r"([-,])(?=\1)", r"\1{}", " ".join(pieces))
 
 
+def unescaped(latex: str) -> str:
+    """Return the text that `escape` was given, as nearly as its LaTeX tells."""
+    meanings = {x: c for c, x in reversed(_MATHEMATICS.items())} | {f"\\{x}": c for c, x in _COMMANDS.items()}
+    meanings |= {x: c for c, name in GREEK.items() if (x := GREEK_LATEX[name])} | {f"\\{c}": c for c in "&%$#_{} "}
+    accents, text, marks = {f"\\{x}": mark for mark, x in _ACCENTS.items()}, "", ""
+    for token in re.findall(r"\\hspace\{0pt\}|\\[A-Za-z]+|\\.|[^{}]", latex):
+        if token in accents:
+            marks = accents[token] + marks
+        else:
+            text, marks = text + (meanings.get(token, "") if token[0] == "\\" else token) + marks, ""
+    return unicodedata.normalize("NFC", text)
+
+
 def _character(c: str) -> str:
     if c in "&%$#_{}":
         return f"\\{c}"

@@ -15,7 +15,7 @@ from derive.export.report.constructions import ages_of, assumptions_of, found_st
 from derive.export.report.correlation import correlations
 from derive.export.report.displays import Displays, Stored, listed, model_key, safe_key, shortest_keys
 from derive.export.report.entries import EntryWriter
-from derive.export.report.setting import measure_titles, setting, value_text
+from derive.export.report.setting import measure_titles, setting, summary_of, value_text
 from derive.export.scripts import with_code_points, with_fonts
 from derive.export.styles import ARTICLE, Style
 from derive.formula.atoms import MatrixEntry, Moment, s
@@ -64,6 +64,7 @@ class Report:
             "is_numbered": symbols.states_are_numbered,
             "letter": symbols.letter,
             "listed": listed,
+            "summary": summary_of(solution),
             "found": found_states(solution),
             "assumptions": assumptions_of(solution),
             **derivation,

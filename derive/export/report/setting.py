@@ -10,6 +10,7 @@ from itertools import islice
 
 import sympy
 
+from derive.errors import listed_in_words
 from derive.export.report.displays import Display, Displays, safe_key
 from derive.export.report.roles import roles_of
 from derive.formula.atoms import Expr, Place
@@ -23,6 +24,7 @@ from derive.solution import Solution
 
 # Longer tables are cut, and say how many rows are left out.
 MOST_TABLE_ROWS = 200
+_MOST_IN_AN_ABSTRACT = 7
 # A fraction that is wider, in ems, reads better as a decimal. No float has more decimal places than the other.
 _WIDEST_VALUE, _MOST_PLACES = 8, 310
 
@@ -127,6 +129,18 @@ def measure_titles(solution: Solution) -> dict[str, str]:
         name: words(name) if not x or x == words(name) else x if uses[x] == 1 else f"{x} ({words(name)})"
         for name, x in abouts.items()
     }
+
+
+def summary_of(solution: Solution) -> str:
+    """Return what an abstract says is found."""
+    model = solution.model
+    usual = {"mtsf": "mean time to system failure", "availability": "availability", "profit": "profit"}
+    usual |= {"busy": "busy period", "visits": "expected number of visits"}
+    phrases = [f"the {x}" for name in model.measures if (x := about_of(solution, name) or usual.get(name))]
+    phrases = phrases[:_MOST_IN_AN_ABSTRACT]
+    others = len(model.measures) - len(phrases) - model.has_statuses
+    more = f"{others} {'further ' * bool(phrases)}measure{'s' * (others > 1)}".replace("1 ", "one ", others == 1)
+    return listed_in_words([*phrases, *[more] * (others > 0)])
 
 
 def known_laws(solution: Solution) -> list[tuple[str, str]]:
