@@ -6,7 +6,20 @@ from typing import TYPE_CHECKING, Any
 from derive.errors import DeriveError, DeriveWarning
 
 if TYPE_CHECKING:
-    from derive.library import Model, build, check, convert, cutoff, load, optimize, sensitivity, simulate, solve, sweep
+    from derive.library import (
+        Model,
+        build,
+        check,
+        compare,
+        convert,
+        cutoff,
+        load,
+        optimize,
+        sensitivity,
+        simulate,
+        solve,
+        sweep,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -15,6 +28,7 @@ __all__ = [
     "Model",
     "build",
     "check",
+    "compare",
     "convert",
     "cutoff",
     "load",

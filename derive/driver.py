@@ -39,9 +39,13 @@ Content: TypeAlias = Mapping[str, Any] | PrismText
 _PRISM_SUFFIXES = (".sm", ".prism", ".pm", ".nm")
 
 
+def is_prism(file: Path) -> bool:
+    return file.suffix.lower() in _PRISM_SUFFIXES
+
+
 def parse(file: Path, properties: Sequence[Path] = (), failed: str | None = None) -> tuple[Content, Source]:
     """Return what a file says, and where each key stands. This is the one place that tells the formats of input."""
-    if file.suffix.lower() in _PRISM_SUFFIXES:
+    if is_prism(file):
         texts = {str(path): read_text(path) for path in properties}
         return PrismText(read_text(file), tuple(texts.items()), failed), Source(str(file))
     if properties or failed is not None:

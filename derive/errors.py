@@ -14,6 +14,17 @@ class DeriveError(Exception):
     """The base of every error that derive raises."""
 
 
+class InfeasibleError(DeriveError):
+    """No point of a search is valid and meets its constraints."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"nothing is feasible: {self.cause}"
+
+
 class DeriveWarning(UserWarning):
     """Something in a model or a result deserves a second look."""
 

@@ -8,7 +8,6 @@ import io
 import os
 import sys
 import warnings
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any, NoReturn, TextIO
 
@@ -17,6 +16,24 @@ from typer import Argument, Option
 
 import derive
 from derive import limits
+from derive.cli.options import (
+    VARY,
+    AccumulateOption,
+    AtOption,
+    BetweenOption,
+    FailedOption,
+    Folder,
+    JsonOption,
+    LawOption,
+    LevelOption,
+    MeasureName,
+    ModelFile,
+    ModelFiles,
+    PropsOption,
+    SetOption,
+    StyleOption,
+    UntilOption,
+)
 from derive.cli.starter import write_starter
 from derive.errors import DeriveError
 
@@ -30,31 +47,6 @@ app = typer.Typer(
     context_settings={"help_option_names": ["--help", "-h"]},
 )
 
-
-class LevelOption(StrEnum):
-    kernel = "kernel"
-    general = "general"
-    particular = "particular"
-
-
-ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model file, or a PRISM ctmc.")]
-ModelFiles = Annotated[list[Path], Argument(metavar="MODEL...", help="Model files.")]
-MeasureName = Annotated[str, Argument(metavar="MEASURE", help="A measure, such as mtsf or availability.")]
-SetOption = Annotated[
-    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Replace a parameter's value, or a size. Repeatable.")
-]
-LawOption = Annotated[list[str] | None, Option("--law", metavar="CLOCK=LAW", help="Replace a clock's law. Repeatable.")]
-PropsOption = Annotated[
-    list[Path] | None,
-    Option("--props", metavar="FILE", help="For a PRISM model: properties, which become measures. Repeatable."),
-]
-FailedOption = Annotated[
-    str | None, Option("--failed", metavar="CONDITION", help="For a PRISM model: where the system is failed.")
-]
-AtOption = Annotated[str | None, Option(metavar="T", help="Reliability and the other measures at time T.")]
-UntilOption = Annotated[str | None, Option(metavar="T", help="Measures accumulated over (0, T].")]
-JsonOption = Annotated[bool, Option("--json", help="Print JSON only.")]
-Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="Each model gets a folder in here.")]
 
 # A build makes millions of small objects and no garbage to speak of, so garbage is collected rarely.
 _COLLECTION_THRESHOLDS = 200_000, 50, 100
@@ -84,9 +76,7 @@ def build(
     templates: Annotated[
         Path | None, Option(metavar="DIR", help="Templates to use instead of those of the same name.")
     ] = None,
-    style: Annotated[
-        str, Option(metavar="NAME", help="The report's class and column: article, ieee, elsevier or springer.")
-    ] = "article",
+    style: StyleOption = "article",
     values: SetOption = None,
     laws: LawOption = None,
     props: PropsOption = None,
@@ -178,20 +168,14 @@ def evaluate(
 @app.command(epilog="Example: derive sweep models/rest_markov.toml --vary lambda=0.1:1:0.1 --measure mtsf -o mtsf.pdf")
 def sweep(
     model: ModelFile,
-    vary: Annotated[
-        list[str],
-        Option(
-            metavar="NAME=VALUES",
-            help="start:end:step, a list a,b,c, or start:end for a size. The name t varies time. Repeatable.",
-        ),
-    ],
+    vary: Annotated[list[str], VARY],
     measures: Annotated[
         list[str] | None, Option("--measure", metavar="NAME", help="Default: every measure. Repeatable.")
     ] = None,
     output: Annotated[
         Path | None, Option("--output", "-o", metavar="FILE", help="A table (.csv, .tex) or a plot (.pdf, .png, .svg).")
     ] = None,
-    accumulate: Annotated[bool, Option("--accumulate", help="With t, accumulate the measures over (0, t].")] = False,
+    accumulate: AccumulateOption = False,
     values: SetOption = None,
     laws: LawOption = None,
     props: PropsOption = None,
@@ -212,7 +196,7 @@ def cutoff(
     measure: MeasureName,
     parameter: Annotated[str, Option("--for", metavar="NAME", help="The parameter to solve for.")],
     equals: Annotated[str, Option(metavar="X", help="The level.")] = "0",
-    between: Annotated[tuple[str, str] | None, Option(metavar="A B", help="The range to search.")] = None,
+    between: BetweenOption = None,
     values: SetOption = None,
     laws: LawOption = None,
     props: PropsOption = None,
@@ -232,6 +216,38 @@ def cutoff(
     )
 
 
+@app.command(epilog="Example: derive compare cold.toml warm.toml --measure profit --for C1 -o section.tex")
+def compare(
+    models: ModelFiles,
+    measures: Annotated[list[str], Option("--measure", metavar="NAME", help="The measure to compare.")],
+    vary: Annotated[list[str] | None, VARY] = None,
+    parameter: Annotated[
+        str | None,
+        Option("--for", metavar="NAME", help="For two models: find where they break even in this parameter."),
+    ] = None,
+    between: BetweenOption = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help="A table (.csv), a plot (.pdf, .png, .svg) or a section (.tex)."),
+    ] = None,
+    style: StyleOption = "article",
+    accumulate: AccumulateOption = False,
+    values: SetOption = None,
+    laws: LawOption = None,
+    props: PropsOption = None,
+    failed: FailedOption = None,
+    json: JsonOption = False,
+) -> None:
+    """Put designs side by side, and find where they break even."""
+    from derive.cli import comparing, loading
+
+    if len(measures) > 1 or "," in measures[0]:
+        raise DeriveError("compare takes one measure at a time")
+    grid = loading.pairs("--vary", vary)
+    loaded = loading.load_designs(models, loading.ModelOptions(values, laws, props, failed), grid)
+    comparing.compare(loaded, measures[0], grid, parameter, between, accumulate, output, style, json)
+
+
 @app.command(epilog="Example: derive optimize models/age_replacement.toml --min cost --over T=100:2000")
 def optimize(
     model: ModelFile,
@@ -241,6 +257,9 @@ def optimize(
     ] = None,
     maximize: Annotated[str | None, Option("--max", metavar="MEASURE", help="The measure to maximise.")] = None,
     minimize: Annotated[str | None, Option("--min", metavar="MEASURE", help="The measure to minimise.")] = None,
+    where: Annotated[
+        list[str] | None, Option(metavar="CONSTRAINT", help='Such as "availability >= 0.99", in quotes. Repeatable.')
+    ] = None,
     values: SetOption = None,
     laws: LawOption = None,
     props: PropsOption = None,
@@ -252,7 +271,7 @@ def optimize(
 
     ranges = loading.pairs("--over", [*over, *(more or [])])
     loaded = loading.load(model, loading.ModelOptions(values, laws, props, failed), ranges)
-    tabulating.optimize(loaded, ranges, maximize, minimize, json)
+    tabulating.optimize(loaded, ranges, maximize, minimize, where or (), json)
 
 
 @app.command(epilog="Example: derive sensitivity models/series_standby.toml availability")

@@ -9,8 +9,11 @@ from typing import NamedTuple
 
 import derive
 from derive.cli.terminal import progress_bar
-from derive.errors import DeriveError, ModelError, UnsetSizeError
+from derive.driver import is_prism
+from derive.errors import DeriveError, ModelError, Problem, UnsetSizeError
 from derive.model.text import canonical_name, quoted
+
+_UNKNOWN_NAME = re.compile(r"^'[^']*' is not a (?:parameter|clock|constant)|no clocks$")
 
 
 def pairs(option: str, texts: Sequence[str] | None) -> dict[str, str]:
@@ -47,6 +50,36 @@ def load(path: Path, options: ModelOptions, varied: Mapping[str, str] | None = N
                 if not (span := waiting.pop(name, None) or waiting.pop(name.removesuffix("_"), None)):
                     raise
                 values[name] = re.split("[:,]", span)[0]
+
+
+def load_designs(paths: Sequence[Path], options: ModelOptions, varied: Mapping[str, str]) -> list[derive.Model]:
+    """Each model takes the values and laws whose names it has. One of them must have each."""
+    models, refusals = [], dict[str, list[Problem]]()
+    given = {
+        f"{option} {name}": f"{name}={x}"
+        for option, own in (("--set", options.values), ("--law", options.laws))
+        for name, x in pairs(option, own).items()
+    }
+    has_prism = any(map(is_prism, paths))
+    for path in paths:
+        kept, extras = (
+            dict(given),
+            (None, None) if has_prism and not is_prism(path) else (options.props, options.failed),
+        )
+        while True:
+            values, laws = ([x for key, x in kept.items() if key.startswith(option)] for option in ("--set", "--law"))
+            try:
+                models.append(load(path, ModelOptions(values, laws, *extras), varied))
+                break
+            except ModelError as error:
+                if not (unknown := [x for x in error.problems if x.key in kept and _UNKNOWN_NAME.search(x.cause)]):
+                    raise
+                for problem in unknown:
+                    del kept[problem.key]
+                    refusals.setdefault(problem.key, []).append(problem)
+    if nowhere := [x for own in refusals.values() if len(own) == len(paths) for x in own]:
+        raise ModelError(nowhere)
+    return models
 
 
 def load_all(paths: Sequence[Path], options: ModelOptions) -> list[derive.Model]:

@@ -18,6 +18,7 @@ from derive.notation.latex import FULL, TABULATED, decimal_text, digits_within, 
 from derive.numeric.independence import each_on_its_own
 from derive.numeric.interface import Cost
 from derive.renewal.measures import when_asked
+from derive.studies.sweep import Sweep
 
 # The digits that inversion, a search and a sample can give.
 _DIGITS_IN_TIME, _OF_A_BEST_VALUE, _OF_A_BEST_PLACE, _OF_AN_ESTIMATE = 8, 9, 8, 6
@@ -78,12 +79,17 @@ def sweep(
     names = [name for text in measures or () for name in text.split(",")]
     with progress_bar("Sweeping") as progress:
         result = derive.sweep(model, vary, names, accumulate=accumulate, output=output, progress=progress)
-    if json:
-        print_json([dict(zip(result.columns, row, strict=True)) for row in result.rows()])
-    elif output is None:
-        print_table([result.columns, *([decimal_text(value, TABULATED) for value in row] for row in result.rows())])
+    if json or output is None:
+        print_sweep(result, json)
     if output is not None:
         print(f"Wrote {output}", file=sys.stderr if json else sys.stdout)
+
+
+def print_sweep(result: Sweep, json: bool) -> None:
+    if json:
+        print_json([dict(zip(result.columns, row, strict=True)) for row in result.rows()])
+    else:
+        print_table([result.columns, *([decimal_text(value, TABULATED) for value in row] for row in result.rows())])
 
 
 def cutoff(
@@ -107,16 +113,25 @@ def cutoff(
 
 
 def optimize(
-    model: derive.Model, over: Mapping[str, str], maximize: str | None, minimize: str | None, json: bool
+    model: derive.Model,
+    over: Mapping[str, str],
+    maximize: str | None,
+    minimize: str | None,
+    where: Sequence[str],
+    json: bool,
 ) -> None:
     with progress_bar("Optimising"):
-        best = derive.optimize(model, over, maximize=maximize, minimize=minimize)
+        best = derive.optimize(model, over, maximize=maximize, minimize=minimize, where=where)
     values = {**best.parameters, best.measure: best.value}
     if json:
         print_json(values)
     else:
         for name, value in values.items():
             print(f"{name} = {decimal_text(value, _OF_A_BEST_VALUE if name == best.measure else _OF_A_BEST_PLACE)}")
+    for text, binds in best.binds.items():
+        say(f"The constraint {text} {'binds' if binds else 'does not bind'}.", aside=json)
+    for requirement in best.edges:
+        say(f"The optimum is at the edge of where the model is valid: {requirement}.", aside=json)
     for name in best.on_boundary:
         say(f"The optimum is on the boundary of the range of {name}; a wider range may do better.", aside=json)
     for name in best.flat:

@@ -16,6 +16,7 @@ from matplotlib import patches
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.mathtext import MathTextParser
+from matplotlib.offsetbox import AnnotationBbox, HPacker, TextArea
 from matplotlib.path import Path
 
 from derive.export.diagram import Drawing, Shape
@@ -77,11 +78,11 @@ def _mathematics(latex: str, fallback: str) -> str:
     return text
 
 
-def _spelled(spans: Sequence[Span]) -> str:
-    """Matplotlib takes no other fonts in a line that has mathematics."""
-    if any(map(is_foreign, typed := "".join(x.text for x in spans))):
-        return _literal(typed)
-    return "".join(_mathematics(x.latex, x.text) if x.latex else _literal(x.text) for x in spans)
+def _write_spans(axes: Any, centre: tuple[float, float], spans: Sequence[Span], size: float) -> None:
+    """Matplotlib takes no other fonts in a text that has mathematics, so each span is a text of its own."""
+    texts = (_mathematics(x.latex, x.text) if x.latex else _literal(x.text) for x in spans)
+    line = HPacker(children=[TextArea(x, textprops={"fontsize": size}) for x in texts], align="baseline", pad=0, sep=0)
+    axes.add_artist(AnnotationBbox(line, centre, frameon=False, pad=0))
 
 
 def _literal(text: str) -> str:
@@ -108,6 +109,8 @@ def plot_picture(plots: Sequence[Plot], suffix: str) -> bytes:
                 label = _mathematics(curve.label, curve.text) if curve.label else None
                 style = _CURVE | {"marker": marker, "markevery": max(1, len(curve.points) // _MARKERS_PER_CURVE)}
                 axes.plot(*zip(*curve.points, strict=True), linestyle=line, label=label, **style)
+            for x in plot.marks:
+                axes.axvline(x, color="black", linestyle=":", linewidth=_THIN)
             axes.set_xlabel(_mathematics(plot.x_label, plot.names[0]))
             axes.set_ylabel(_mathematics(plot.y_label, plot.names[1]))
             axes.set_xscale("log" if plot.x_is_logarithmic else "linear")
@@ -142,9 +145,10 @@ def diagram_picture(drawing: Drawing) -> bytes:
 
         for shape in drawing.states:
             _draw_shape(axes, shape)
-            (x, y), mark = shape.centre, " •" if shape.regenerative else ""
-            write(x, y + _NAME_RISE if shape.label else y, _spelled(shape.title) + mark, _NAME_FONT)
-            write(x, y - _CAPTION_DROP, _spelled(shape.caption), LABEL_SIZE)
+            (x, y), title = shape.centre, [*shape.title, *[Span(" •")] * shape.regenerative]
+            _write_spans(axes, (x, y + _NAME_RISE if shape.caption else y), title, _NAME_FONT)
+            if shape.caption:
+                _write_spans(axes, (x, y - _CAPTION_DROP), shape.caption, LABEL_SIZE)
         for arrow in drawing.arrows:
             curve = Path(arrow.points, [Path.MOVETO] + [Path.CURVE4] * (len(arrow.points) - 1))
             axes.add_patch(patches.PathPatch(curve, fill=False, linewidth=_THIN))

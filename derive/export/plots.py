@@ -9,6 +9,7 @@ from functools import cached_property
 
 from derive.errors import DeriveError
 from derive.export.tables import HeadedSweep, aligned_numbers
+from derive.model.grids import round_step
 from derive.notation.latex import number
 
 # More curves than this, or more steps between the ticks of an axis, would crowd a plot.
@@ -39,6 +40,8 @@ class Plot:
     curves: Sequence[Curve]
     x_is_logarithmic: bool
     y_is_logarithmic: bool
+    #: Values of x at which an upright line is drawn.
+    marks: Sequence[float] = ()
 
     @cached_property
     def _y_offset(self) -> float:
@@ -69,8 +72,7 @@ def _axis(name: str, values: Sequence[float], logarithmic: bool, offset: float) 
     if logarithmic:
         return f"{name}mode=log"
     low, high = _limits(values)
-    unit = 10.0 ** math.floor(math.log10((high - low) / (_MOST_STEPS / 2)))
-    step = next(unit * k for k in (1, 2, 5, 10) if (high - low) / (unit * k) <= _MOST_STEPS)
+    step = round_step(high - low, _MOST_STEPS)
     low, high = low - (high - low) / _MARGIN_PART, high + (high - low) / _MARGIN_PART
     ticks = [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
     places = ",".join(f"{x - offset:.8g}" for x in ticks)

@@ -43,6 +43,11 @@ class Condition(Generic[Value]):
         phrase, _ = _RELATIONS[self.relation]
         return f"{self.subject} {phrase.format(limit=self.limit)}"
 
+    def margin(self, number: Any) -> Any:
+        """Return how far a number is from breaking an inequality, or None if this is no inequality."""
+        bound = {"<= 1": 1, "< 1": 1, "<= limit": self.limit}.get(self.relation)
+        return number if self.relation in (">= 0", "> 0") else None if bound is None else bound - number
+
     def holds(self, number: Any) -> Any:
         """Test a number, or each element of an array. NaN meets no condition."""
         _, test = _RELATIONS[self.relation]

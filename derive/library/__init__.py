@@ -1,6 +1,6 @@
 """The Python interface: models, results, and one call for each command."""
 
-from derive.library.commands import build, check, convert, cutoff, optimize, sensitivity, simulate, sweep
+from derive.library.commands import build, check, compare, convert, cutoff, optimize, sensitivity, simulate, sweep
 from derive.library.model import Model, load
 from derive.library.result import solve
 
@@ -8,6 +8,7 @@ __all__ = [
     "Model",
     "build",
     "check",
+    "compare",
     "convert",
     "cutoff",
     "load",

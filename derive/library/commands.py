@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +26,7 @@ from derive.studies.sweep import Progress
 
 if TYPE_CHECKING:
     from derive.studies.cutoff import Cutoffs
+    from derive.studies.designs import Rivalry
     from derive.studies.estimates import Estimate
     from derive.studies.optimum import Optimum
     from derive.studies.sweep import Sweep
@@ -126,17 +127,61 @@ def cutoff(model: Model, measure: str, parameter: str, *, equals: Any = 0, betwe
         return run(solution, measure, parameter, level, None if between is None else _range(between))
 
 
+def compare(
+    models: Iterable[Model],
+    measure: str,
+    vary: Mapping[str, Any] | None = None,
+    *,
+    parameter: str | None = None,
+    between: Any = None,
+    accumulate: bool = False,
+    output: File | None = None,
+    style: str = "article",
+    progress: Progress | None = None,
+) -> Rivalry:
+    """Put a measure of several models side by side, on a grid if one is given. Two break even in a `parameter`."""
+    from derive.export.rivalry_files import rivalry_file
+    from derive.export.sweep_files import sweep_suffix
+    from derive.studies.designs import Designs
+
+    suffix = None if output is None else sweep_suffix(Path(output))
+    journal = style_named(style)
+    designs = Designs(list(map(solution_of, models)) if isinstance(models, Iterable) else [solution_of(models)])
+    with ExitStack() as locks:
+        # In one order, so that two comparisons cannot wait for each other.
+        for solution in sorted(designs.solutions.values(), key=id):
+            locks.enter_context(solution.lock)
+        grid = read_grid(vary, designs.parameters, sizes=designs.sizes) if vary else {}
+        found = designs.compared(
+            measure, grid, accumulate, parameter, None if between is None else _range(between), progress
+        )
+        if output is not None and suffix:
+            write_files({Path(output): rivalry_file(designs, found, between is not None, suffix, journal)})
+    return found
+
+
 def optimize(
-    model: Model, over: Mapping[str, Any], *, maximize: str | None = None, minimize: str | None = None
+    model: Model,
+    over: Mapping[str, Any],
+    *,
+    maximize: str | None = None,
+    minimize: str | None = None,
+    where: str | Iterable[str] = (),
 ) -> Optimum:
-    """Find the best values of parameters within ranges, such as `{"T": (100, 2000)}`."""
+    """Find the best values within ranges, such as `{"T": (100, 2000)}`, `where` all of some constraints hold."""
     from derive.studies.best_sizes import optimize_with_sizes as run
 
     if (maximize is None) == (minimize is None):
         raise DeriveError("give one measure, either to maximise or to minimise")
     ranges = {name: _range(ends) for name, ends in over.items()}
     with _solving(model) as solution:
-        return run(solution, maximize or minimize or "", ranges, maximize is not None)
+        return run(
+            solution,
+            maximize or minimize or "",
+            ranges,
+            maximize is not None,
+            [where] if isinstance(where, str) else list(where),
+        )
 
 
 def sensitivity(model: Model, measure: str) -> dict[str, sensitivities.Sensitivity]:

@@ -138,6 +138,12 @@ def _as_meant(value: Any, most: int) -> list[float]:
         return grid_values(error.meant, most)
 
 
+def round_step(span: float, most: int) -> float:
+    """Return the least of 1, 2 or 5 times a power of ten that crosses a span in at most so many steps."""
+    unit = 10.0 ** math.floor(math.log10(span / most))
+    return next(unit * k for k in (1, 2, 5, 10, 20) if span / (unit * k) <= most)
+
+
 def combinations_of(sizes: Mapping[str, Sequence[float]]) -> list[dict[str, float]]:
     """The last size changes fastest."""
     if math.prod(map(len, sizes.values())) > limits.SIZES_TRIED:

@@ -174,7 +174,7 @@ class Measures:
         def solved(level: Expr, parameter: Expr) -> Expr:
             if parameter in self.dynamic_parameters and self.inlined(level).has(Query, ClockAtom):
                 return Cutoff(level, parameter)
-            opened = self._opened(level, parameter)
+            opened = self.opened(level, parameter)
             if any(atom.has(parameter) for atom in opened.atoms(Slope, Cutoff)):
                 return Cutoff(level, parameter)
             slope = opened.diff(parameter)
@@ -184,7 +184,7 @@ class Measures:
 
         return expression.replace(Cutoff, solved) if expression.has(Cutoff) else expression
 
-    def _opened(self, expression: Expr, parameter: Expr) -> Expr:
+    def opened(self, expression: Expr, parameter: Expr) -> Expr:
         """Write out the measures and definitions that depend on a parameter."""
         meanings = {**self.model.definitions, **self.written}
         while True:

@@ -1,11 +1,12 @@
-"""Where a measure crosses a level."""
+"""Where a measure crosses a level, or the same measure of another model."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -15,6 +16,7 @@ from derive.errors import DeriveError
 from derive.model.grids import known_name
 from derive.numeric.dispatch import while_searching
 from derive.numeric.interface import Cost
+from derive.renewal.measures import Question
 from derive.solution import Solution
 
 # A scan has this many points and decades on each side. A parameter of the dynamics gets fewer decades than a cost.
@@ -29,6 +31,8 @@ _LEVEL_NOISE, _GAP_NOISE = 4e-15, 1e-13
 _TO_THE_LAST_DIGIT, _LARGEST_GAP = {"xtol": 1e-300, "rtol": 1e-15}, 1e300
 # Values from the densities of ages have fewer digits, and so has the root.
 _NOISIER_WITH_AGES, _WITH_AGES = 1e5, 1e-9
+# Two measures that differ by less than this share, for each way of finding them, are equal.
+_RIVAL_NOISE = {Cost.EXACT: 1e-12, Cost.INTEGRALS: 1e-9, Cost.AGES: 1e-6}
 # The closest dips are searched, to this share of their width. One shallower than this share may be rounding.
 _MOST_DIPS, _DIP_TOLERANCE, _LEAST_DIP = 10, 1e-10, 1e-9
 
@@ -53,25 +57,72 @@ class Cutoffs:
     side: str
 
 
+class Contender(NamedTuple):
+    """A measure of a model, with values for its parameters."""
+
+    solution: Solution
+    measure: str
+    values: Mapping[str, Any]
+
+    def at(self, parameter: str, x: Any, measure: str = "") -> Any:
+        question = Question(self.solution.measures[measure or self.measure])
+        return self.solution.numbers.raw.values([question], {**self.values, parameter: np.atleast_1d(x)})[0]
+
+    @property
+    def cost(self) -> Cost:
+        return self.solution.numbers.raw.cost([Question(self.solution.measures[self.measure])])
+
+
 def cutoff(
     solution: Solution, measure: str, parameter: str, level: float = 0, between: tuple[float, float] | None = None
+) -> Cutoffs:
+    parameter = known_name(parameter, solution.model.parameters, "parameter")
+    (measure,) = solution.measures.questions("long run", [measure])
+    own = Contender(solution, measure, solution.model.values)
+
+    def noise(points: Any, gaps: Any) -> float:
+        typical = abs(gaps[np.abs(points - float(own.values.get(parameter, 1))).argmin()])
+        least = _LEVEL_NOISE * abs(level) if level or math.isinf(typical) else _GAP_NOISE * typical
+        return least * _NOISIER_WITH_AGES if own.cost == Cost.AGES else least
+
+    return replace(_scanned([own], parameter, between, lambda x: own.at(parameter, x) - level, noise), level=level)
+
+
+def crossings_between(
+    first: Contender, second: Contender, parameter: str, between: tuple[float, float] | None
+) -> Cutoffs:
+    """Find where the first measure less the second is 0. Availability goes by its complement, for its digits."""
+    has_complement = first.measure == "availability" and all(x.solution.model.complement_name for x in (first, second))
+    higher, lower, measure = (second, first, "unavailability") if has_complement else (first, second, first.measure)
+    share = _RIVAL_NOISE[max(x for x in _RIVAL_NOISE if x <= max(first.cost, second.cost))]
+
+    def gap(x: Any) -> Any:
+        with np.errstate(invalid="ignore"):
+            return higher.at(parameter, x, measure) - lower.at(parameter, x, measure)
+
+    def noise(points: Any, gaps: Any) -> Any:
+        return share * np.nan_to_num(abs(first.at(parameter, points, measure)), posinf=0)
+
+    return _scanned([first, second], parameter, between, gap, noise)
+
+
+def _scanned(
+    contenders: Sequence[Contender],
+    parameter: str,
+    between: tuple[float, float] | None,
+    gap: Callable[[Any], Any],
+    noise: Callable[[Any, Any], Any],
 ) -> Cutoffs:
     """Scan the range, or all the values that the parameter may take, and refine each change of sign."""
     from scipy.optimize import brentq
 
-    parameter = known_name(parameter, solution.model.parameters, "parameter")
-    questions = solution.measures.questions("long run", [measure])
-    (measure,) = questions
-
-    def gap(x: Any) -> Any:
-        return solution.numbers.raw.values(list(questions.values()), values | {parameter: np.atleast_1d(x)})[0] - level
-
-    values = solution.model.values
-    cost = solution.numbers.raw.cost([questions[measure]])
+    owners, measure = [x for x in contenders if parameter in x.solution.model.parameters], contenders[0].measure
+    solution, cost = max(((x.solution, x.cost) for x in owners), key=lambda pair: pair[1])
     is_costly = cost >= Cost.SPARSE and sympy.Symbol(parameter) in solution.measures.dynamic_parameters
     count = _COSTLY_SAMPLES if is_costly else _SAMPLES
     points = _between(*between, count) if between else _everywhere(solution, parameter, cost, is_costly)
-    points = points[solution.numbers.domain.admits(values | {parameter: points})]
+    for x in owners:
+        points = points[x.solution.numbers.domain.admits({**x.values, parameter: points})]
     # Far out, an integral may not settle; such points are dropped, and the range reported is the rest.
     with while_searching():
         gaps = gap(points)
@@ -79,12 +130,8 @@ def cutoff(
         if len(points) < 2:
             raise DeriveError(f"{measure} has no values for {parameter} in this range")
         points, gaps = _with_turning_points(points, gaps, gap)
-    typical = abs(gaps[np.abs(points - float(values.get(parameter, 1))).argmin()])
-    noise = _LEVEL_NOISE * abs(level) if level or math.isinf(typical) else _GAP_NOISE * typical
-    tolerances = _TO_THE_LAST_DIGIT
-    if cost == Cost.AGES:
-        noise, tolerances = noise * _NOISIER_WITH_AGES, {**tolerances, "rtol": _WITH_AGES}
-    signs = np.where(np.abs(gaps) <= noise, 0, np.sign(gaps))
+        signs = np.where(np.abs(gaps) <= noise(points, gaps), 0, np.sign(gaps))
+    tolerances = _TO_THE_LAST_DIGIT | ({"rtol": _WITH_AGES} if cost == Cost.AGES else {})
     clear, crossings = np.nonzero(signs)[0], []
 
     def finite_gap(x: float) -> float:
@@ -102,7 +149,7 @@ def cutoff(
         crossings.append(Crossing(float(points[-1]), bool(signs[-2] < 0)))
     sides = {(): "equal to", (1,): "above", (-1,): "below"}
     side = "" if crossings else sides.get(tuple(np.unique(signs[clear])), "on both sides of")
-    return Cutoffs(measure, parameter, level, (float(points[0]), float(points[-1])), tuple(crossings), side)
+    return Cutoffs(measure, parameter, 0, (float(points[0]), float(points[-1])), tuple(crossings), side)
 
 
 def _between(low: float, high: float, count: int) -> Any:

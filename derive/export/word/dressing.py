@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import zipfile
+from itertools import pairwise
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -104,6 +105,9 @@ def _arrange(document: Element) -> None:
         for row in table.iterfind("w:tr", _SPACES):
             _set(row, "trPr", "<w:cantSplit/>")
             _set(row[-1], "tcPr", '<w:vAlign w:val="center"/>')
+    for before, block in pairwise(document.iterfind("w:body/*", _SPACES)):
+        if (before.tag, block.tag) == (_W + "p", _W + "tbl"):
+            _set(before, "pPr", "<w:keepNext/>")
     for alignment in document.iterfind(".//m:oMathParaPr/m:jc", _SPACES):
         alignment.set(_M + "val", "left")
     shown = {HIDDEN + k: k for k in range(128)}

@@ -29,6 +29,7 @@ _AS_TEXT = {
     "|": "|",
 }
 _AS_TEXT |= {r"\quad": "\u2003", r"\qquad": "\u2003" * 2, r"\,": "\u2009", r"\partial": "∂", "!": "!", ":": ":"}
+_AS_TEXT |= {"'": "′", r"\prime": "′"}
 _BINARY = ("=", "<", ">", "+", "-", "/", r"\approx", r"\times", r"\ast", r"\cdot", r"\leq", r"\geq", r"\neq", r"\to")
 _NOTHING = "\\text{\u200b}"
 
@@ -94,6 +95,10 @@ def _atoms(items: Sequence[Piece]) -> Iterator[str]:
             yield (
                 item + source if is_mathematics else text.replace(r"\text", r"\textit") if item.endswith("it") else text
             )
+        elif item == "^" and pending and isinstance(raised := pending[-1], Group) and r"\prime" in raised.items:
+            # A prime is raised already.
+            rest = [x for x in raised.items if x != r"\prime"]
+            pending[-1:] = ["'"] * (len(raised.items) - len(rest)) + ([Group("{", rest, "}"), "^"] if rest else [])
         elif item in ("^", "_") and pending and isinstance(pending[-1], str):
             yield from (item, f"{{{_written([pending.pop()])}}}")
         else:
@@ -109,7 +114,7 @@ def _written(items: Sequence[Piece]) -> str:
         elif atom in _CLOSING and len(rows) > 1:
             opening, *inner = rows.pop()
             rows[-1].append(rf"\left{opening} {_joined(inner)} \right{atom}")
-        else:
+        elif not (atom == _text(_AS_TEXT[r"\,"]) and rows[-1] and rows[-1][-1].startswith(r"\left")):
             rows[-1].append(_text(atom[-1]) if atom in _CLOSING else atom)
     return _joined([*rows[0], *(x for opening, *rest in rows[1:] for x in (_text(opening[-1]), *rest))])
 

@@ -27,7 +27,7 @@ class Domain:
         self.evaluator = Evaluator[Node](expectations.model, lambda node: node)
         self.room = cache(self._room)
 
-    def _tested(self, values: Values) -> Iterator[tuple[Condition[Node], Any]]:
+    def tested(self, values: Values) -> Iterator[tuple[Condition[Node], Any]]:
         conditions, needs = self.conditions, self.evaluator.needs
         if not values.keys() >= set(needs([x.value for x in conditions])):
             conditions = [x for x in conditions if values.keys() >= set(needs([x.value]))]
@@ -38,13 +38,13 @@ class Domain:
         import numpy
 
         result = numpy.full(numpy.broadcast_shapes(*map(numpy.shape, values.values())), True)
-        for condition, value in self._tested(values):
+        for condition, value in self.tested(values):
             result &= condition.holds(value)
         return result
 
     def violations(self, values: Values) -> list[Problem]:
         """Return a problem for each condition that these exact values break."""
-        return [self._problem(condition, x) for condition, x in self._tested(values) if not condition.holds(x)]
+        return [self._problem(condition, x) for condition, x in self.tested(values) if not condition.holds(x)]
 
     def check(self, values: Values) -> None:
         """Refuse values that break a condition. Of arrays, the first such element is reported."""
@@ -52,13 +52,13 @@ class Domain:
             if problems := self.violations(values):
                 raise ModelError(problems)
             return
-        for condition, value in self._tested(values):
+        for condition, value in self.tested(values):
             if not (holds := condition.holds(value)).all():
                 raise ModelError([self._problem(condition, float(value[~holds].flat[0]))])
 
     def infinities(self, values: Values) -> list[Problem]:
         """Return a problem for each rate, or the like, that is infinite. That alone may still leave a result."""
-        infinite = (condition for condition, x in self._tested(values) if _is_ever_infinite(x))
+        infinite = (condition for condition, x in self.tested(values) if _is_ever_infinite(x))
         return [self._source.problem(x.key, f"{x.subject} is infinite at these values") for x in infinite]
 
     def _problem(self, condition: Condition[Node], value: float) -> Problem:

@@ -1,0 +1,74 @@
+"""The output of `compare`."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from pathlib import Path
+
+import derive
+from derive.cli.tabulating import print_sweep
+from derive.cli.terminal import line_width, print_json, print_table, progress_bar, say
+from derive.notation.latex import decimal_text
+from derive.studies.cutoff import Cutoffs
+from derive.studies.designs import Rivalry
+
+
+def compare(
+    models: Sequence[derive.Model],
+    measure: str,
+    vary: Mapping[str, str],
+    parameter: str | None,
+    between: tuple[str, str] | None,
+    accumulate: bool,
+    output: Path | None,
+    style: str,
+    json: bool,
+) -> None:
+    with progress_bar("Comparing") as progress:
+        found = derive.compare(
+            models,
+            measure,
+            vary,
+            parameter=parameter,
+            between=between,
+            accumulate=accumulate,
+            output=output,
+            style=style,
+            progress=progress,
+        )
+    if json and (crossings := found.break_even):
+        print_json({crossings.parameter: [x.value for x in crossings.crossings]})
+    elif found.sweep and (json or output is None):
+        print_sweep(found.sweep, json)
+    elif json:
+        print_json(dict(found.values))
+    elif found.values:
+        print_table([("model", found.measure), *((name, decimal_text(x)) for name, x in found.values.items())])
+    if found.break_even:
+        _print_break_even(found, found.break_even, json)
+    if output is not None:
+        print(f"Wrote {output}", file=sys.stderr if json else sys.stdout)
+
+
+def _print_break_even(found: Rivalry, even: Cutoffs, aside: bool) -> None:
+    name, stream = even.parameter, sys.stderr if aside else sys.stdout
+    verdict = "is better" if found.merit == "better" else f"has the higher {found.measure}"
+    span = f"{name} from {even.searched[0]:.6g} to {even.searched[1]:.6g}"
+    print(file=stream, end="\n" * bool(not aside and (found.values or found.sweep)))
+    if not even.crossings:
+        otherwise = "they are equal" if even.side == "equal to" else "the lead changes only where the difference jumps"
+        say(
+            f"No break-even point: for {span}, {f'{found.leaders[0]} {verdict}' if found.leaders else otherwise}.",
+            aside,
+        )
+    elif len(even.crossings) > 1:
+        say(f"More than one break-even point: there are {len(even.crossings)} for {span}.", aside)
+    formulas = {x.value: x for x in found.formulas}
+    for crossing, (below, above) in zip(even.crossings, pairwise(found.leaders), strict=True):
+        print(f"{name} = {decimal_text(crossing.value)}", file=stream)
+        if formula := formulas.get(crossing.value):
+            for expression in formula.expressions:
+                print(formula.plain.equation(" " * len(name), expression, line_width()), file=stream)
+        say(f"Just below this value {below} {verdict}; just above it, {above}.", aside, indent="  ")

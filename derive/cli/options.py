@@ -1,0 +1,42 @@
+"""The arguments and options that several commands take."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+
+class LevelOption(StrEnum):
+    kernel = "kernel"
+    general = "general"
+    particular = "particular"
+
+
+ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model file, or a PRISM ctmc.")]
+ModelFiles = Annotated[list[Path], Argument(metavar="MODEL...", help="Model files.")]
+MeasureName = Annotated[str, Argument(metavar="MEASURE", help="A measure, such as mtsf or availability.")]
+SetOption = Annotated[
+    list[str] | None, Option("--set", metavar="NAME=VALUE", help="Replace a parameter's value, or a size. Repeatable.")
+]
+LawOption = Annotated[list[str] | None, Option("--law", metavar="CLOCK=LAW", help="Replace a clock's law. Repeatable.")]
+PropsOption = Annotated[
+    list[Path] | None,
+    Option("--props", metavar="FILE", help="For a PRISM model: properties, which become measures. Repeatable."),
+]
+FailedOption = Annotated[
+    str | None, Option("--failed", metavar="CONDITION", help="For a PRISM model: where the system is failed.")
+]
+AtOption = Annotated[str | None, Option(metavar="T", help="Reliability and the other measures at time T.")]
+UntilOption = Annotated[str | None, Option(metavar="T", help="Measures accumulated over (0, T].")]
+JsonOption = Annotated[bool, Option("--json", help="Print JSON only.")]
+Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="Each model gets a folder in here.")]
+AccumulateOption = Annotated[bool, Option("--accumulate", help="With t, accumulate the measures over (0, t].")]
+StyleOption = Annotated[
+    str, Option("--style", metavar="NAME", help="The journal's class and column: article, ieee, elsevier or springer.")
+]
+BetweenOption = Annotated[tuple[str, str] | None, Option(metavar="A B", help="The range to search.")]
+VARY = Option(
+    metavar="NAME=VALUES",
+    help="start:end:step, a list a,b,c, or start:end for a size. The name t varies time. Repeatable.",
+)
