@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -13,13 +14,27 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "needs(program): skipped without this program, except in CI")
+    config.addinivalue_line("markers", "needs(program): skipped without this program, class or font, except in CI")
     config.addinivalue_line("markers", "slow: takes two seconds or more, so `make quick` leaves it out")
+
+
+def is_installed(name):
+    """A name is that of a program, of a class of LaTeX, or of a language that some font must have."""
+    finder = (
+        ["kpsewhich", name]
+        if name.endswith((".cls", ".sty"))
+        else ["fc-list", name]
+        if name.startswith(":lang")
+        else None
+    )
+    if not finder:
+        return shutil.which(name)
+    return shutil.which(finder[0]) and subprocess.run(finder, capture_output=True, check=False).stdout
 
 
 def pytest_runtest_setup(item):
     for mark in item.iter_markers("needs"):
-        if not shutil.which(mark.args[0]):
+        if not is_installed(mark.args[0]):
             (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{mark.args[0]} is not installed")
 
 

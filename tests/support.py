@@ -127,10 +127,14 @@ def standby(law, first="lambda", second="lambda", **parameters):
     )
 
 
-def pdflatex(folder, name="report"):
+def text_of(pdf, *options):
+    return subprocess.run(["pdftotext", *options, pdf, "-"], capture_output=True, encoding="utf-8", check=True).stdout
+
+
+def pdflatex(folder, name="report", engine="pdflatex"):
     """Compile until references are settled, and return the log."""
     for _ in range(3):
-        command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", f"{name}.tex"]
+        command = [engine, "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", f"{name}.tex"]
         done = subprocess.run(command, cwd=folder, capture_output=True, check=False)
         log = (folder / f"{name}.log").read_text(errors="replace")
         assert done.returncode == 0, log[-2000:]

@@ -11,7 +11,7 @@ from derive.export.report.setting import entered_states
 from derive.export.styles import Style
 from derive.formula.atoms import Expr, Named, Place
 from derive.formula.vectors import summed
-from derive.notation.labels import Span, label_spans
+from derive.notation.labels import TextSpan, label_spans
 from derive.notation.width import text_width, width
 from derive.solution import Solution
 
@@ -43,8 +43,8 @@ class Shape:
     regenerative: bool = False
     initial: bool = False
     #: The name and the label, as they are set.
-    title: Sequence[Span] = ()
-    caption: Sequence[Span] = ()
+    title: Sequence[TextSpan] = ()
+    caption: Sequence[TextSpan] = ()
 
     @property
     def corners(self) -> list[Position]:
@@ -95,11 +95,11 @@ def _entry(path: tuple[str, ...]) -> Expr:
     return Named("q", "", *map(Place, (path[0], path[-1], *path[1:-1])))
 
 
-def _ems(spans: Sequence[Span]) -> float:
+def _ems(spans: Sequence[TextSpan]) -> float:
     return sum(width(x.latex) if x.latex else text_width(x.text) for x in spans)
 
 
-def _outlines(solution: Solution, captions: Mapping[str, Sequence[Span]]) -> dict[str, Outline]:
+def _outlines(solution: Solution, captions: Mapping[str, Sequence[TextSpan]]) -> dict[str, Outline]:
     model, found = solution.model, {}
     for name in dict.fromkeys([*model.initial, *model.states]):
         state, caption = model.states[name], captions.get(name, ())
@@ -138,7 +138,7 @@ def _drawing(
     labels: Mapping[tuple[str, str], Expr],
     found: Judged,
     nodes: Mapping[str, Outline],
-    captions: Mapping[str, Sequence[Span]],
+    captions: Mapping[str, Sequence[TextSpan]],
     room: float,
     is_wide: bool,
 ) -> Drawing:

@@ -25,7 +25,7 @@ from derive.export.placement.judging import LABEL_SIZE
 from derive.export.placement.plan import INCH
 from derive.export.plots import Plot
 from derive.notation.escape import is_foreign
-from derive.notation.labels import Span
+from derive.notation.labels import TextSpan
 
 _STYLE: Any = {
     "font.family": "STIXGeneral",
@@ -78,7 +78,7 @@ def _mathematics(latex: str, fallback: str) -> str:
     return text
 
 
-def _write_spans(axes: Any, centre: tuple[float, float], spans: Sequence[Span], size: float) -> None:
+def _write_spans(axes: Any, centre: tuple[float, float], spans: Sequence[TextSpan], size: float) -> None:
     """Matplotlib takes no other fonts in a text that has mathematics, so each span is a text of its own."""
     texts = (_mathematics(x.latex, x.text) if x.latex else _literal(x.text) for x in spans)
     line = HPacker(children=[TextArea(x, textprops={"fontsize": size}) for x in texts], align="baseline", pad=0, sep=0)
@@ -145,7 +145,7 @@ def diagram_picture(drawing: Drawing) -> bytes:
 
         for shape in drawing.states:
             _draw_shape(axes, shape)
-            (x, y), title = shape.centre, [*shape.title, *[Span(" •")] * shape.regenerative]
+            (x, y), title = shape.centre, [*shape.title, *[TextSpan(" •")] * shape.regenerative]
             _write_spans(axes, (x, y + _NAME_RISE if shape.caption else y), title, _NAME_FONT)
             if shape.caption:
                 _write_spans(axes, (x, y - _CAPTION_DROP), shape.caption, LABEL_SIZE)

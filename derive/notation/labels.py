@@ -15,7 +15,7 @@ _MARK = re.compile(r"([A-Za-z]+)(?:_?(\d+(?:_\d+)+)|(\d+[a-z]?)|_([A-Za-z0-9]+))
 _ABBREVIATION = re.compile(r"[A-Za-z]|[A-Z][a-z]|[A-Z]{2}[A-Za-z]{0,2}")
 
 
-class Span(NamedTuple):
+class TextSpan(NamedTuple):
     """Text as it was typed or, with `latex`, mathematics."""
 
     text: str
@@ -45,16 +45,16 @@ def _mathematics(word: str, is_variable: bool) -> str:
     return (f"{letter}_{{{lowered}}}" if lowered else letter) + primes
 
 
-def label_spans(label: str) -> list[Span]:
+def label_spans(label: str) -> list[TextSpan]:
     worded = _WORD.sub(lambda x: x[0] if _mathematics(x[0], False) else in_words(x[0]), " ".join(label.split()))
-    pieces, spans = _WORD.split(worded), list[Span]()
+    pieces, spans = _WORD.split(worded), list[TextSpan]()
     for k, piece in enumerate(pieces):
         if k % 2 and (latex := _mathematics(piece, pieces[k + 1].lstrip().startswith("="))):
-            spans.append(Span(piece, latex))
+            spans.append(TextSpan(piece, latex))
         elif spans and not spans[-1].latex:
-            spans[-1] = Span(spans[-1].text + piece)
+            spans[-1] = TextSpan(spans[-1].text + piece)
         elif piece:
-            spans.append(Span(piece))
+            spans.append(TextSpan(piece))
     return spans
 
 
@@ -62,9 +62,9 @@ def _spaced(text: str) -> str:
     return " " * text.startswith(" ") + escape(text) + " " * (text.endswith(" ") and not text.isspace())
 
 
-def as_running_text(spans: Iterable[Span]) -> str:
+def as_running_text(spans: Iterable[TextSpan]) -> str:
     return "".join(f"${x.latex}$" if x.latex else _spaced(x.text) for x in spans).replace("$$", r"\,")
 
 
-def as_mathematics(spans: Iterable[Span]) -> str:
+def as_mathematics(spans: Iterable[TextSpan]) -> str:
     return "".join(x.latex or rf"\textrm{{{_spaced(x.text)}}}" for x in spans)

@@ -15,7 +15,7 @@ from derive.formula import atoms
 from derive.formula.atoms import FAILURE_TIME, REPAIR_TIME, Expr, Named, Place, dummy_time, s, t
 from derive.model.unknowns import Unknowns
 from derive.notation.escape import escape
-from derive.notation.printer import Printer, decimal_of
+from derive.notation.printer import Printer, by_falling_powers, decimal_of
 from derive.notation.symbols import Symbols, subscripted
 
 _FUNCTIONS = {
@@ -56,6 +56,13 @@ class LatexPrinter(Printer):
 
     def arrow(self, source: str, target: str) -> str:
         return rf"{self.symbols.state(source)} \to {self.symbols.state(target)}"
+
+    def signed_terms(self, total: Expr) -> list[str]:
+        """The polynomial of some roots can break across lines too."""
+        if not isinstance(total, atoms.Root):
+            return super().signed_terms(total)
+        first, *others = super().signed_terms(by_falling_powers(total.args[0], s))
+        return [rf"\text{{the roots of }} {first}", *others]
 
     def bracket(self, text: str) -> str:
         """Use parentheses, then square brackets around those, then braces."""
@@ -134,7 +141,7 @@ class LatexPrinter(Printer):
         if isinstance(x, atoms.OverRoots):
             return self._over_roots(x)
         if isinstance(x, atoms.Root):
-            return rf"\text{{the roots of }} {self.polynomial(x.args[0], s)}"
+            return " ".join(self.signed_terms(x))
         if isinstance(x, atoms.Applied):
             return f"{self(x.args[0]).removesuffix('(s)')}({self(x.args[1])})"
         if x.is_Float:

@@ -114,8 +114,7 @@ class Printer:
 
     def polynomial(self, polynomial: Expr, variable: Expr) -> str:
         """Print one in `ROOT` by falling powers of another variable."""
-        terms = [with_signs_outside(x * variable**k) for k, x in enumerate(atoms.coefficients_of(polynomial)) if x != 0]
-        return self(InOrder(*(x for term in terms[::-1] for x in sympy.Add.make_args(term))))
+        return self(by_falling_powers(polynomial, variable))
 
     def _order(self, x: Expr) -> tuple[Any, ...]:
         if x.is_Pow:
@@ -229,6 +228,11 @@ class Printer:
     def leaf(self, x: Expr) -> str:
         """Print anything that is not a sum, a product or a number."""
         raise NotImplementedError
+
+
+def by_falling_powers(polynomial: Expr, variable: Expr) -> Expr:
+    terms = [with_signs_outside(x * variable**k) for k, x in enumerate(atoms.coefficients_of(polynomial)) if x != 0]
+    return InOrder(*(x for term in terms[::-1] for x in sympy.Add.make_args(term)))
 
 
 def merged_roots(definitions: Iterable[tuple[Expr, Expr]]) -> Iterator[tuple[Expr, Expr]]:

@@ -9,7 +9,7 @@ from derive.errors import TextError
 from derive.model.mathematics import checked_latex
 from derive.model.text import canonical_name
 from derive.notation.escape import GREEK_LATEX
-from derive.notation.labels import Span, in_words
+from derive.notation.labels import TextSpan, in_words
 from derive.notation.symbols import Symbols, split_name, subscripted
 
 # As in Markdown, so that two prices are no formula.
@@ -73,7 +73,7 @@ class _Sentence:
             if sign == "^":
                 # A whole number in brackets is the field's mark of a state that is passed.
                 is_plain = operand[0] == "(" and not re.fullmatch(r"\([0-9]+\)", operand)
-                base = f"{{{last}}}" if "^" in last or "'" in last else last
+                base = f"{{{last}}}" if last[-1] != ")" and ("^" in last or "'" in last) else last
                 last = f"{base}^{{{operand[1:-1] if is_plain else operand}}}"
             else:
                 sign = (r"\cdot" if operand[0] in "-0123456789" else r"\,") if sign == "*" else sign
@@ -94,25 +94,25 @@ class _Sentence:
             for x in names
         )
 
-    def spans(self) -> Iterator[Span]:
+    def spans(self) -> Iterator[TextSpan]:
         k, prose = 0, ""
         while token := self.tokens[k]:
             is_attached = k and self.tokens[k - 1] in ("'", "’", ".", "\\", "/", "-")
             found = None if is_attached else self._formula(k, 0)
             if found and self._is_mathematics(own := self.tokens[k : found[1]]):
-                yield from (Span(prose), Span("".join(own), found[0]))
+                yield from (TextSpan(prose), TextSpan("".join(own), found[0]))
                 k, prose = found[1], ""
             else:
                 k, prose = k + 1, prose + (in_words(token) if token in self.model.measures else token)
-        yield Span(prose)
+        yield TextSpan(prose)
 
 
-def remark_spans(text: str, symbols: Symbols) -> list[Span]:
+def remark_spans(text: str, symbols: Symbols) -> list[TextSpan]:
     """LaTeX between dollar signs is taken too, if it is mathematics and nothing else."""
-    spans: list[Span] = []
+    spans: list[TextSpan] = []
     for k, piece in enumerate(_IN_DOLLARS.split(" ".join(text.split()))):
         try:
-            spans += [Span(piece, checked_latex(piece))] if k % 2 else _Sentence(piece, symbols).spans()
+            spans += [TextSpan(piece, checked_latex(piece))] if k % 2 else _Sentence(piece, symbols).spans()
         except TextError:
-            spans.append(Span(piece))
+            spans.append(TextSpan(piece))
     return [x for x in spans if x.text]

@@ -11,7 +11,7 @@ from derive.formula.atoms import Count, MeanTime, Passage, Place, Query, Varianc
 from derive.laws import Downton
 from derive.model.records import Caption, Specification
 from derive.notation.escape import GREEK_LATEX, escape
-from derive.notation.labels import Span, as_mathematics, in_words, label_spans
+from derive.notation.labels import TextSpan, as_mathematics, in_words, label_spans
 from derive.notation.parts import FAMILIES, PartNames, spare_letters
 
 # For each role, the letters to try. Past the last one, the first is set in another typeface.
@@ -40,9 +40,9 @@ _LETTERS = {
     "rate": r"a \gamma \eta",
     "generator": r"\mathbf{Q}",
 }
-# These always carry a subscript: a pair of states, one state, or a number. So a user's p or mu is no rival.
+# The subscripts that these carry: a pair of states, one state, a number, or none. So a user's p or mu is no rival.
 _SUBSCRIPTS = {"q": {"pair"}, "p": {"pair"}, "m": {"pair", "state"}, "mu": {"state"}, "U": {"state"}}
-_SUBSCRIPTS |= {"N": {"number"}, "D": {"number"}}
+_SUBSCRIPTS |= {"N": {"number"}, "D": {"number"}, "i": {"none"}, "j": {"none"}, "k": {"none"}}
 _MEASURE_LETTERS = {"mtsf": ("R", "Z"), "availability": ("A", "M"), "time": ("B C H Y", "W"), "count": ("V", "v")}
 _SPARE = "B C H J Y X W G O T V Z"
 # A list of states with this many characters gives way to the name of its measure.
@@ -101,11 +101,11 @@ class Symbols:
             self.names[name] = latex if latex not in self.names.values() else rf"\textit{{{escape(name)}}}"
         self._measures = self._measure_symbols()
         self._users = [*self.names.values(), *self._measures.values()]
-        self._taken = {"s", "t", *map(_head, self._users)}
+        self._taken, self._ours = {"s", "t", *map(_head, self._users)}, set[str]()
         self._prefix: str = _common_prefix(list(model.states))
         self._indices = {name: name[1:].lstrip("_") if self._prefix else str(k) for k, name in enumerate(model.states)}
         self._state_letter = self._prefix and self._claim([self._prefix])
-        self.letter = cache(self._letter)
+        self.letter = cache(lambda role: self._claim(_LETTERS[role].split(), _SUBSCRIPTS.get(role)))
         self._clocks = self._clock_letters()
         self._users += [*map(self.density, model.clocks), *map(self.distribution, model.clocks)]
         for role in ("q", "p", "mu", "m", "N", "D", "U", "mean", "L"):
@@ -135,14 +135,9 @@ class Symbols:
         indices = {*self._indices.values(), *"ijk"}
         halves = subscript.split(",") if "," in subscript else list(subscript)
         kinds = {"state": subscript in indices, "pair": len(halves) == 2 and indices.issuperset(halves)}
-        return {kind for kind, holds in (kinds | {"number": subscript.isdigit()}).items() if holds}
-
-    def _letter(self, role: str) -> str:
-        first = (candidates := _LETTERS[role].split())[0]
-        rivals = (self._kinds_of(_subscript(x)) for x in self._users if _head(x) == first)
-        if role in _SUBSCRIPTS and first != self._state_letter and not any(x & _SUBSCRIPTS[role] for x in rivals):
-            self._taken.discard(first)
-        return self._claim(candidates)
+        return {
+            kind for kind, holds in (kinds | {"number": subscript.isdigit(), "none": not subscript}).items() if holds
+        }
 
     def _part_letter(self, family: str) -> str:
         """A model that leaves no letter free shares one with its parts, whose subscripts then tell them apart."""
@@ -153,13 +148,18 @@ class Symbols:
         self._taken.add(letter)
         return letter
 
-    def _claim(self, candidates: Iterable[str]) -> str:
+    def _claim(self, candidates: Iterable[str], subscripts: set[str] | None = None) -> str:
+        """Given the kinds of subscript that it carries, the first letter yields only to a symbol with such a one."""
         first, *others = candidates
+        rivals = (self._kinds_of(_subscript(x)) for x in self._users if _head(x) == first)
+        if subscripts and first not in self._ours and not any(x & subscripts for x in rivals):
+            self._taken.discard(first)
         typefaces = (["mathcal", "mathsf"] if first.isupper() else ["mathsf"]) if len(first) == 1 else []
         styled = (rf"\{style}{{{first}}}" for style in (*typefaces, "check", "breve", "dot", "ddot"))
         options = [first, *others, *styled]
         letter = next((x for x in options if x not in self._taken), rf"{{{first}^{{[{len(self._taken)}]}}}}")
         self._taken.add(letter)
+        self._ours.add(letter)
         return letter
 
     def _clock_letters(self) -> dict[str, tuple[str, str, str, str]]:
@@ -192,10 +192,16 @@ class Symbols:
         function, free = _MEASURE_LETTERS["mtsf" if isinstance(query, Passage) else kind]
         # As in papers, the busy period B_0 is the limit of B_0(t).
         own = _head(self._measures.get(label, ""))
-        if own in function.split() and [_head(x) for x in self._users].count(own) == 1:
+        if own in function.split() and [_head(x) for x in self._users].count(own) == 1 and own not in self._ours:
             self._taken.discard(function := own)
-        letter = self._claim([*function.split(), *(_SPARE.split() if kind != "availability" else [])])
-        return letter, self._claim([free, *([letter.lower()] if len(letter) == 1 else [])])
+        # A clock's letters are functions of time too. A passage's letter never stands alone, as the others do.
+        of_clocks = {_head(x) for own in self._clocks.values() for x in own[:2]}
+        spare = _SPARE.split() if kind != "availability" else []
+        letter = self._claim(
+            [*function.split(), *spare], {"state"} if function == "R" and "R" not in of_clocks else None
+        )
+        lower = [letter.lower()] if len(letter) == 1 else []
+        return letter, self._claim([free, *lower], None if free in of_clocks else {"state"})
 
     def name(self, name: str) -> str:
         """Return the symbol of a parameter, a definition or a measure."""
@@ -260,11 +266,11 @@ class Symbols:
     def _are_set_alike(self) -> bool:
         return len({as_mathematics(label_spans(name)) for name in self.model.states}) < len(self.model.states)
 
-    def state_spans(self, name: str) -> list[Span]:
+    def state_spans(self, name: str) -> list[TextSpan]:
         """Return a state's name, for text. Names stay as they were typed if two would look the same."""
         if self._prefix:
-            return [Span(name, self.state(name))]
-        return [Span(name)] if self._are_set_alike else label_spans(name)
+            return [TextSpan(name, self.state(name))]
+        return [TextSpan(name)] if self._are_set_alike else label_spans(name)
 
     def pair(self, source: Place, target: Place, passing: bool = False) -> str:
         first, second = self.index(source), self.index(target)

@@ -59,7 +59,7 @@ def design_label(name: str) -> str:
     return as_mathematics(label_spans(name))
 
 
-class _Difference:
+class _Margin:
     """Each quantity that belongs to one design becomes a symbol with that design's name."""
 
     def __init__(self, contenders: Sequence[Contender], parameter: str) -> None:
@@ -132,7 +132,7 @@ class _Difference:
 
 def closed_forms(first: Contender, second: Contender, found: Cutoffs) -> list[BreakEven]:
     """A formula is given only if its value is that of a crossing."""
-    difference, forms = _Difference([first, second], found.parameter), {x.value: list[Expr]() for x in found.crossings}
+    difference, forms = _Margin([first, second], found.parameter), {x.value: list[Expr]() for x in found.crossings}
     for form in (difference.in_measures, difference.in_parameters) if forms else ():
         with suppress(DeriveError):
             for root in difference.roots(form(first), form(second)):

@@ -34,10 +34,11 @@ def descended(land: Landscape, start: Any, spread: float) -> Any:
     """The result may be infeasible, if the start is."""
     is_open = not (len(land.are_equations) or np.isnan(land.sampled[:, 0]).any())
     unit = _freely(land, start) if is_open else _among_constraints(land, start)
-    if not land.is_rough:
-        unit = _polished(land, unit)
-        unit = _at_a_corner(land, unit, spread) if land.is_feasible(unit) and not binding(land, unit).any() else unit
-    return start if land.height(start) < land.height(unit) else unit
+    unit = unit if land.is_rough else _polished(land, unit)
+    unit = start if land.height(start) < land.height(unit) else unit
+    if land.is_rough or not land.is_feasible(unit) or binding(land, unit).any():
+        return unit
+    return _at_a_corner(land, unit, spread)
 
 
 def binding(land: Landscape, unit: Any) -> Any:

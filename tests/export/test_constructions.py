@@ -42,4 +42,4 @@ def test_harder_pauses_are_typeset(make, tmp_path):
 def test_a_measure_that_is_left_out_has_its_reason(tmp_path):
     with pytest.warns(derive.DeriveWarning, match="mtsf is left out"):
         report = derive.build(independent(*[("gamma(2.5, 1)", "fixed(1)")] * 4), tmp_path, to="tex")[0]
-    assert "The measure ``mtsf'' is left out: clocks" in report.read_text()
+    assert "The measure ``MTSF'' is left out: clocks" in report.read_text()

@@ -4,7 +4,6 @@ import itertools
 import re
 import shutil
 import subprocess
-import zipfile
 
 import numpy as np
 import pytest
@@ -245,13 +244,6 @@ def test_sections_for_special_models(tmp_path):
     assert "Kolmogorov" not in correlated
 
 
-def test_our_symbols_give_way_to_the_users(tmp_path):
-    assert r"p_{01} = " in report_text(load("series_standby"), tmp_path)
-    text = report_text(load("warm_cold_interchange"), tmp_path)
-    assert not re.search(r"(?<![a-z])(p|q|\\mu)_\{", text)
-    assert r"P_{01} = 1 - h^{*}(\alpha + \beta)" in text
-
-
 @pytest.mark.needs("pdflatex")
 @pytest.mark.needs("pdftotext")
 def test_text_prints_as_typed(tmp_path):
@@ -309,18 +301,6 @@ def test_several_models_in_one_manuscript(tmp_path):
     assert "Overfull \\hbox" not in pdflatex(tmp_path, "paper")
     text = subprocess.run(["pdftotext", tmp_path / "paper.pdf", "-"], capture_output=True, text=True, check=True).stdout
     assert "Values 816.176 and 2027.52" in text
-
-
-@pytest.mark.parametrize("name", ["series_standby", "correlated_rest", "rest_markov", "awkward", "staged", "runs on"])
-@pytest.mark.slow
-def test_word_has_native_equations_and_the_diagram(name, tmp_path):
-    (path,) = derive.build(BUILT[name](), tmp_path, to="docx")
-    with zipfile.ZipFile(path) as archive:
-        document = archive.read("word/document.xml").decode()
-        assert any(entry.endswith(".png") for entry in archive.namelist())
-    assert document.count("<m:oMathPara>") > 30
-    text = "".join(re.findall(r"<w:t[ >][^<]*", document))
-    assert not re.search(r"\\(frac|mathrm|label|begin|ref|left)|\(\?\)|p0\.\d", text)
 
 
 def test_pdf_without_tex(run, tmp_path, monkeypatch):

@@ -12,9 +12,9 @@ import numpy as np
 from derive.export.placement.geometry import along, covers, crossings_of, gaps, pieces_of, runs_into, trace_of
 from derive.export.placement.plan import Dimensions, Edges, Outline, Plan, Position, Route
 
-_Pair: TypeAlias = tuple[str, str]
+_StatePair: TypeAlias = tuple[str, str]
 #: For one arrow or two opposite ones, the four points of a Bézier curve and the tip.
-_Bundle: TypeAlias = dict[_Pair, list[complex]]
+_Bundle: TypeAlias = dict[_StatePair, list[complex]]
 
 # In points: an arrow's head, its shift away from the arrow back, a loop's reach, and the room between two ends.
 _HEAD, _ASIDE, _LOOP, _BETWEEN_ENDS = 5, 3.5, 24, 4
@@ -29,7 +29,7 @@ _THROUGH, _CROSSING, _CROWDED = 100, 30, 8
 _SHARES = np.array((0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18, 0.82, 0.1, 0.9))
 # A label keeps this far from its arrow, and that far from another, which it might seem to label.
 _LABEL_GAP, _STRANGER_GAP = 1.5, 7
-_HIDDEN, _MISLEADING, _PASSES = 200, 5, 3
+_HIDDEN, _CRAMPED, _MISLEADING, _PASSES = 200, 25, 5, 3
 
 
 def routed(nodes: Mapping[str, Outline], edges: Edges, centres: Mapping[str, complex]) -> Plan:
@@ -53,7 +53,7 @@ def _curves(nodes: Mapping[str, Outline], edges: Edges, centres: Mapping[str, co
     """Short arrows go first. Each is straight, unless a bend takes it round a state or another arrow."""
     pairs = list({frozenset(pair): pair for pair in edges}.values())
     pairs.sort(key=lambda pair: round(abs(centres[pair[0]] - centres[pair[1]])) or math.inf)
-    chosen, pieces = dict[_Pair, _Bundle](), dict[_Pair, Any]()
+    chosen, pieces = dict[_StatePair, _Bundle](), dict[_StatePair, Any]()
 
     def bundle(a: str, b: str, turn: float) -> _Bundle:
         if a == b:
@@ -62,7 +62,7 @@ def _curves(nodes: Mapping[str, Outline], edges: Edges, centres: Mapping[str, co
         both = {(a, b): turn} | ({(b, a): -turn} if aside else {})
         return {(x, y): _arc(centres[x], nodes[x], centres[y], nodes[y], own, aside) for (x, y), own in both.items()}
 
-    def choose(pair: _Pair) -> float:
+    def choose(pair: _StatePair) -> float:
         others = [x for other, x in pieces.items() if other != pair]
         ends = np.array([x[k] for other in chosen if other != pair for x in chosen[other].values() for k in (0, 4)])
         least = math.inf
@@ -126,22 +126,25 @@ def _label_places(
     edges: Edges,
     centres: Mapping[str, complex],
     curves: _Bundle,
-    traces: Mapping[_Pair, Any],
-) -> dict[_Pair, complex]:
+    traces: Mapping[_StatePair, Any],
+) -> dict[_StatePair, complex]:
     """Each label in turn takes the best of its places, given those of the others."""
     places, costs, middle = {}, {}, sum(centres.values()) / len(centres)
+    boxes = np.array([complex(*x.size) for x in nodes.values()])
     for pair, size in edges.items():
         curve = curves[pair]
         outward = (along(curve, 0.5) + 1j - 0.5 - middle) / ((curve[3] - curve[0]) * 1j)
         side = 1j if pair[::-1] in edges or outward.real > 0 else -1j
         places[pair] = own = _beside(curve, size, [side] if pair[::-1] in edges else [side, -side])
         cost = np.arange(len(own)) + _HIDDEN * sum(covers(own, size, centres[x], nodes[x]) for x in nodes)
+        # Beside a round state, the corner of its box is free, but looks cramped.
+        cost += _CRAMPED * (gaps(own, size, np.array([centres[x] for x in nodes]), boxes) < 0).sum(axis=1)
         twins = np.concatenate([traces[x] for x in (pair, pair[::-1]) if x in traces])
         strangers = np.concatenate([[], *(x for other, x in traces.items() if {*other} != {*pair})])
         room = gaps(own, size, strangers).min(axis=1, initial=_STRANGER_GAP).round(1)
         costs[pair] = cost + _MISLEADING * (_STRANGER_GAP - room.clip(0))
         costs[pair] += _HIDDEN * ((room < 1) | (gaps(own, size, twins).min(axis=1) < 0.2))
-    chosen: dict[_Pair, complex] = {}
+    chosen: dict[_StatePair, complex] = {}
     for pair in sorted(edges, key=lambda pair: int((costs[pair] < _HIDDEN).sum())) * _PASSES:
         others = [x for x in chosen if x != pair]
         sizes = np.array([complex(*edges[x]) for x in others], dtype=complex)

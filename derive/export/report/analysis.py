@@ -124,7 +124,8 @@ class AnalysisWriter:
         model, direct = self.solution.model, self.solution.measures.direct(query)
         kind = label if model.is_built_in(label) and type(direct) in _KINDS else _KINDS.get(type(direct), "composite")
         owner, symbols = self.solution.measures.owners[query], self.printer.symbols
-        name, letters = symbols.words(owner), symbols.functions[label]
+        name = symbols.words(owner) + (f", part {label.removeprefix(owner + '.')}" if label != owner else "")
+        letters = symbols.functions[label]
         subject = (
             self._subject(cast(Query, direct)) if type(direct) in _KINDS else escape(meaning(self.solution, owner))
         )

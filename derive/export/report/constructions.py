@@ -80,7 +80,11 @@ def found_states(solution: Solution) -> FoundStates | None:
     if not (own := solution.model.provenance):
         return None
     groups = [(escape(in_words(name)), escape(text)) for name, text in own.groups.items()]
-    legend = [(as_running_text(label_spans(name)), escape(text)) for name, text in own.legend]
+    # A variable is set as it is in a label, where its value follows it.
+    legend = [
+        (as_running_text(label_spans(name if groups else f"{name} =")).removesuffix(" ="), escape(text))
+        for name, text in own.legend
+    ]
     return FoundStates(groups, list(map(escape, own.rules)), legend, own.is_whole)
 
 

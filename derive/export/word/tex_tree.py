@@ -34,15 +34,15 @@ _BINARY = ("=", "<", ">", "+", "-", "/", r"\approx", r"\times", r"\ast", r"\cdot
 _NOTHING = "\\text{\u200b}"
 
 
-class Group(NamedTuple):
+class Enclosure(NamedTuple):
     """Braces or an environment, with what they hold."""
 
     opening: str
-    items: list[Piece]
+    items: list[TexItem]
     closing: str
 
 
-Piece: TypeAlias = "str | Group"
+TexItem: TypeAlias = "str | Enclosure"
 
 
 class DisplayRow(NamedTuple):
@@ -52,21 +52,21 @@ class DisplayRow(NamedTuple):
     lines: list[tuple[str, str]]
 
 
-def _parsed(tokens: Iterator[str], opening: str = "") -> Group:
-    items: list[Piece] = []
+def _parsed(tokens: Iterator[str], opening: str = "") -> Enclosure:
+    items: list[TexItem] = []
     for token in tokens:
         if token == "}" or token.startswith(r"\end{"):
-            return Group(opening, items, token)
+            return Enclosure(opening, items, token)
         items.append(_parsed(tokens, token) if token == "{" or token.startswith(r"\begin{") else token)
-    return Group(opening, items, "")
+    return Enclosure(opening, items, "")
 
 
-def _source(items: Sequence[Piece]) -> str:
+def _source(items: Sequence[TexItem]) -> str:
     return "".join(x if isinstance(x, str) else x.opening + _source(x.items) + x.closing for x in items)
 
 
-def _split(items: Sequence[Piece], sign: str) -> list[list[Piece]]:
-    parts: list[list[Piece]] = [[]]
+def _split(items: Sequence[TexItem], sign: str) -> list[list[TexItem]]:
+    parts: list[list[TexItem]] = [[]]
     for item in items:
         parts.append([]) if item == sign else parts[-1].append(item)
     return parts
@@ -76,17 +76,17 @@ def _text(text: str) -> str:
     return r"\text{" + "".join(chr(HIDDEN + ord(c)) if c.isascii() and not c.isalnum() else c for c in text) + "}"
 
 
-def _atoms(items: Sequence[Piece]) -> Iterator[str]:
+def _atoms(items: Sequence[TexItem]) -> Iterator[str]:
     """Yield each piece as LaTeX, with a command for text joined to its argument."""
     pending = [x for x in reversed(items) if x not in _DROPPED and not (isinstance(x, str) and x.isspace())]
     while pending:
         item = pending.pop()
-        if isinstance(item, Group) and item.opening == "{":
+        if isinstance(item, Enclosure) and item.opening == "{":
             yield f"{{{_written(item.items)}}}" if item.items else _NOTHING
-        elif isinstance(item, Group):
+        elif isinstance(item, Enclosure):
             rows = (" & ".join(map(_written, _split(row, "&"))) for row in _split(item.items, "\\\\"))
             yield item.opening.removesuffix("[b]") + r" \\ ".join(rows) + item.closing
-        elif item in _TEXTS and pending and isinstance(pending[-1], Group):
+        elif item in _TEXTS and pending and isinstance(pending[-1], Enclosure):
             source = _source([pending.pop()])
             is_mathematics = item.startswith(r"\math") and re.search(
                 r"(?<!\\)[_^]|\\(?!hspace|ensuremath)[a-z]{2}", source
@@ -95,17 +95,17 @@ def _atoms(items: Sequence[Piece]) -> Iterator[str]:
             yield (
                 item + source if is_mathematics else text.replace(r"\text", r"\textit") if item.endswith("it") else text
             )
-        elif item == "^" and pending and isinstance(raised := pending[-1], Group) and r"\prime" in raised.items:
+        elif item == "^" and pending and isinstance(raised := pending[-1], Enclosure) and r"\prime" in raised.items:
             # A prime is raised already.
             rest = [x for x in raised.items if x != r"\prime"]
-            pending[-1:] = ["'"] * (len(raised.items) - len(rest)) + ([Group("{", rest, "}"), "^"] if rest else [])
+            pending[-1:] = ["'"] * (len(raised.items) - len(rest)) + ([Enclosure("{", rest, "}"), "^"] if rest else [])
         elif item in ("^", "_") and pending and isinstance(pending[-1], str):
             yield from (item, f"{{{_written([pending.pop()])}}}")
         else:
             yield _text(_AS_TEXT[item]) if item in _AS_TEXT else _RENAMED.get(item, item)
 
 
-def _written(items: Sequence[Piece]) -> str:
+def _written(items: Sequence[TexItem]) -> str:
     """Pair the brackets. One that has no partner is text."""
     rows: list[list[str]] = [[]]
     for atom in _atoms(items):
@@ -132,10 +132,12 @@ def inline_formula(latex: str) -> str:
     return _written(_parsed(iter(_TOKEN.findall(latex))).items)
 
 
-def _without(items: Sequence[Piece], opening: str) -> list[Piece] | None:
+def _without(items: Sequence[TexItem], opening: str) -> list[TexItem] | None:
     """Return the content of the one environment that these pieces are, if it is of this kind."""
-    own = [x for x in items if isinstance(x, Group) or not x.isspace()]
-    return own[0].items if len(own) == 1 and isinstance(own[0], Group) and own[0].opening.startswith(opening) else None
+    own = [x for x in items if isinstance(x, Enclosure) or not x.isspace()]
+    return (
+        own[0].items if len(own) == 1 and isinstance(own[0], Enclosure) and own[0].opening.startswith(opening) else None
+    )
 
 
 def display_rows(latex: str) -> Iterator[DisplayRow]:
