@@ -13,6 +13,7 @@ from pathlib import Path
 from benchmarks import families
 
 MODELS = Path(__file__).parent.parent / "models"
+TWO_AGES = Path(__file__).parent.parent / "tests" / "edges" / "two_ages.toml"
 PAPERS = ("series_standby", "warm_cold_interchange", "warm_cold_interchange_kernel", "rest_markov", "correlated_rest")
 
 _LAYERED = """
@@ -57,6 +58,9 @@ def table(folder: Path) -> Iterator[str]:
         yield _row(f"build {name}", ["-m", "derive", "build", MODELS / f"{name}.toml", "-o", folder], "4", repeats=5)[0]
     for family, size in (("crew", 6), ("grid", 12), ("machines", 15)):
         yield _row(f"build {family} {size}", ["-m", "derive", "build", file(family, size), "-o", folder], "15")[0]
+    search = ["-m", "derive", "optimize", TWO_AGES, "--min", "cost", "--over", "tau=100:600", "T=200:800"]
+    yield _row("optimize two ages", search, "10", repeats=5)[0]
+    yield _row("the same, with a constraint", [*search, "--where", "availability >= 0.992"], "10", repeats=5)[0]
     seconds = {}
     for family, size in (("grid", 30), ("spares", 200), ("spares", 2000)):
         row, seconds[size] = _row(

@@ -78,7 +78,7 @@ def judged(plan: Plan, nodes: Mapping[str, Outline], edges: Edges, room: Dimensi
     return Judged(plan, crossings, overlaps, _scale(plan.extent, room))
 
 
-class _Contest:
+class _Layouts:
     def __init__(self, nodes: Mapping[str, Outline], edges: Edges, room: Dimensions) -> None:
         self.nodes, self.edges, self.room = nodes, edges, room
         self.neighbours = {a: [b for b in nodes if b != a and ((a, b) in edges or (b, a) in edges)] for a in nodes}
@@ -169,4 +169,4 @@ class _Contest:
 
 def best_layout(nodes: Mapping[str, Outline], edges: Edges, room: Dimensions) -> Judged:
     """Lay a diagram out for a room on the page. The first of the `nodes` is where the system starts."""
-    return _Contest(nodes, edges, room).run()
+    return _Layouts(nodes, edges, room).run()
