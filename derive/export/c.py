@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from derive.export.code import Language, default, general_clocks, meaning, measure_groups, nodes_of, one_line
+from derive.export.code import Language, default, described, general_clocks, measure_groups, nodes_of, one_line
 from derive.export.names import ascii_name, c_name, digest, distinct_names, reserved
 from derive.export.rendering import Templates
 from derive.formula.graph import Node
@@ -119,7 +119,7 @@ def c_header(solution: Solution, templates: Templates) -> str:
         parameters=[(fields[name], default(p, "NAN"), _comment(p.about)) for name, p in model.parameters.items()],
         clocks=[fields[name] for name in clocks],
         routines=[
-            (listing, [(names[name], _comment(meaning(solution, name))) for name in group])
+            (listing, [(names[name], _comment(described(solution, name))) for name in group])
             for listing, group in zip(listings, groups, strict=True)
         ],
         bodies=language.bodies,

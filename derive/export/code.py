@@ -14,7 +14,7 @@ from derive.formula.conditions import TOLERANCE, Condition
 from derive.formula.graph import BINDERS, NEGLIGIBLE, Node, ancestors
 from derive.formula.routine import Routine
 from derive.laws import General
-from derive.model.records import STATUSES, Parameter
+from derive.model.records import STATUSES, Caption, Parameter
 from derive.numeric.independence import each_on_its_own
 from derive.numeric.scalar.evaluator import checked_schedule
 from derive.renewal.measures import Question
@@ -42,6 +42,12 @@ def meaning(solution: Solution, measure: str) -> str:
         names = ", ".join(name for name, state in solution.model.states.items() if state.status in statuses)
         text = text.replace(f"({names})", f"({', '.join(statuses)})") if names else text
     return text if len(text) <= _LONGEST_MEANING else text[:_LONGEST_MEANING].rsplit(" ", 1)[0] + " ..."
+
+
+def described(solution: Solution, measure: str) -> str:
+    """Return a measure's definition for a comment, with what the user says of it."""
+    about = one_line(solution.model.captions.get(measure, Caption()).about)
+    return meaning(solution, measure) + f" ({about})" * bool(about)
 
 
 def default(parameter: Parameter, missing: str) -> str:

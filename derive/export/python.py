@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from derive.errors import TooLargeError
-from derive.export.code import Language, Listing, default, general_clocks, meaning, measure_groups, one_line
+from derive.export.code import Language, Listing, default, described, general_clocks, measure_groups, one_line
 from derive.export.names import distinct_names
 from derive.export.rendering import Templates
 from derive.export.runtime_source import IMPORTED, chain_source, runtime_for, web_source
@@ -101,7 +101,7 @@ def python_module(solution: Solution, templates: Templates) -> str:
     language, listings, functions = _Python(inner), list[Listing](), list[_Function]()
     groups = [(group, "long run") for group in measure_groups(solution, nodes)]
     groups += (timed := _groups_in_time(solution))
-    described = [_described(solution, name, when) for group, when in groups for name in group]
+    described = [_documented(solution, name, when) for group, when in groups for name in group]
     public = _public_names([name for name, _ in described])
     for group, when in groups:
         listing, routine = language.of_nodes(f"routine{len(listings) + 1}", list(group.values()))
@@ -156,13 +156,13 @@ def _groups_in_time(solution: Solution) -> list[tuple[dict[str, Node], str]]:
     return [(group, when) for group, when in ((alone, "at"), (at, "at"), (until, "until")) if group]
 
 
-def _described(solution: Solution, name: str, when: str) -> tuple[str, str]:
+def _documented(solution: Solution, name: str, when: str) -> tuple[str, str]:
     if name in ("reliability", "interval_availability"):
         doc = "The probability of no failure up to time t." if when == "at" else "The mean availability over (0, t]."
         return name, doc
     suffix = {"long run": "", "at": ", at time t", "until": ", accumulated over (0, t]"}[when]
     function = name if when == "long run" else f"{name}_{when}"
-    return function, f"{name} = {_in_docstring(meaning(solution, name))}{suffix}."
+    return function, f"{name} = {_in_docstring(described(solution, name))}{suffix}."
 
 
 def _public_names(names: Sequence[str]) -> list[str]:

@@ -149,14 +149,20 @@ class Layout:
         if not value.is_Add:
             return self._narrowed(value, room, before)
         terms = [
-            (-1 if negative else 1, self._narrowed(term, room - _SIGN, before))
+            (-1 if negative else 1, x)
             for negative, term in self.printer.terms(value)
+            for x in self._pieces_of(term, room - _SIGN, before)
         ]
         total = value.func(*(sign * term for sign, term in terms))
         if len(_packed(self.printer.signed_terms(total), room)) <= _MOST_LINES:
             return total
         halves = terms[: len(terms) // 2], terms[len(terms) // 2 :]
         return sympy.Add(*(self._piece(sympy.Add(*(sign * x for sign, x in half)), before) for half in halves))
+
+    def _pieces_of(self, term: Expr, room: float, before: list[Equation]) -> Sequence[Expr]:
+        """A term that was multiplied out is several."""
+        narrowed = self._narrowed(term, room, before)
+        return [term] if narrowed == term else sympy.Add.make_args(narrowed)
 
     def _narrowed(self, term: Expr, room: float, before: list[Equation]) -> Expr:
         while width(self.printer(term)) > room:
@@ -218,6 +224,7 @@ def one_display(results: Sequence[Equation], parts: Sequence[Equation]) -> str:
 
 def for_notebook(rows: Sequence[str]) -> str:
     """Return aligned rows as display mathematics for MathJax, which knows no text commands."""
-    body = re.sub(r"\\text(rm|it)\{", r"\\math\1{", r" \\ ".join(rows))
+    spaced = re.sub(r"\\text(?:rm|it)\{[^{}]*", lambda text: text[0].replace(" ", "~"), r" \\ ".join(rows))
+    body = re.sub(r"\\text(rm|it)\{", r"\\math\1{", spaced)
     body = body.replace(r"\hspace{0pt}", "").replace(r"\ensuremath", "")
     return rf"$$\begin{{aligned}} {body} \end{{aligned}}$$"

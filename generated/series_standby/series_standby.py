@@ -48,12 +48,12 @@ def profit(omega1=0.001, omega2=0.005, alpha1=0.2, alpha2=0.1, C_R=60.0, C_B=500
 
 
 def least_revenue(omega1=0.001, omega2=0.005, alpha1=0.2, alpha2=0.1, C_R=60.0, C_B=500.0, C_V=200.0):
-    """least_revenue = cutoff(profit, C_R)."""
+    """least_revenue = cutoff(profit, C_R) (least revenue that pays)."""
     return _in_blocks(_routine7, _checked(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V), 16384)[0]
 
 
 def most_repair_cost(omega1=0.001, omega2=0.005, alpha1=0.2, alpha2=0.1, C_R=60.0, C_B=500.0, C_V=200.0):
-    """most_repair_cost = cutoff(profit, C_B)."""
+    """most_repair_cost = cutoff(profit, C_B) (highest repair cost that pays)."""
     return _in_blocks(_routine8, _checked(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V), 16384)[0]
 
 

@@ -83,5 +83,7 @@ def test_a_formula_is_nested_as_word_needs():
     assert inline_formula(r"\bar{G}(0, t]") == r"\overline {G }\left( 0,t  \right]"
     rows = r"\begin{aligned}[b] x &= 1 \\ &= 2 \end{aligned} \label{a}\\ y = 3 \label{b}"
     first, second = display_rows(r"\begin{gather}" + rows + r"\end{gather}")
-    assert (first.label, [x.replace("\u200b", "") for _, x in first.lines]) == ("a", ["x =1", r"\text{}=2"])
-    assert second == ("b", [("", "y =3")])
+    assert (first.label, first.lines) == ("a", ["x =1", "\\text{\u2003}=2"])
+    assert second == ("b", ["y =3"])
+    (long,) = display_rows("x = " + " + ".join(["(a + b)"] * 9))
+    assert [x.count(r"\left(") for x in long.lines] == [7, 2]

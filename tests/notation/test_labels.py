@@ -104,6 +104,8 @@ def test_a_measure_has_its_description_and_symbol_also_once_converted(tmp_path):
         text = report_text(own, tmp_path)
         for part in ("P_0 = c A_0 - B_0", "The expected profit is", r"\section{Busy period of the crew}", "B_{0}(t) ="):
             assert part in text
+    assert "(busy period of the crew)" in derive.build(built, tmp_path, to="python")[0].read_text()
+    assert r"\mathrm{net~gain}" in derive.solve(built)._repr_latex_()
     assert "P_0 &= c A_0" in derive.solve(built)["profit"].latex()
 
 

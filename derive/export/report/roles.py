@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
-from itertools import chain
 
 from derive.errors import listed_in_words
 from derive.export.report.displays import listed
@@ -22,15 +21,12 @@ def roles_of(solution: Solution, names: Collection[str]) -> dict[str, str]:
     def mentioned(expressions: Iterable[Expr]) -> set[str]:
         return {x.name for expression in expressions for x in model.expand(expression).free_symbols if x.name in names}
 
-    # By parameter, and by whether it is the whole of a rate, a part of one, or part of a probability.
+    # By parameter, and by what it enters.
     arrows = defaultdict[str, dict[str, dict[tuple[str, str], None]]](lambda: defaultdict(dict))
-    uses = [
-        [
-            (name, "probability" if x.clock else "whole" if x.weight.is_Symbol and x.weight.name == name else "rate")
-            for name in mentioned([x.weight])
-        ]
-        for x in moves.triggers
-    ]
+    uses = [[(name, "probability" if x.clock else "rate") for name in mentioned([x.weight])] for x in moves.triggers]
+    factors = mentioned(
+        x.weight for x in moves.triggers if not (x.clock or (x.weight.is_Symbol and x.weight.name in model.parameters))
+    )
     for ends, number in zip(moves.ends(), moves.trigger_numbers, strict=True) if any(uses) and model.is_whole else ():
         for name, kind in uses[number]:
             arrows[name][kind][ends] = None
@@ -53,8 +49,8 @@ def roles_of(solution: Solution, names: Collection[str]) -> dict[str, str]:
 
     def role(name: str) -> str:
         own, parts = arrows[name], []
-        if rates := dict.fromkeys(chain(own["whole"], own["rate"])):
-            parts.append(f"{'enters the rate' if own['rate'] else 'rate'} of {some(rates)}")
+        if own["rate"]:
+            parts.append(f"{'enters the rate' if name in factors else 'rate'} of {some(own['rate'])}")
         if own["probability"]:
             parts.append(f"enters the probability of {some(own['probability'])}")
         if own["kernel"]:

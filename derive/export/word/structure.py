@@ -13,8 +13,8 @@ from derive.notation.width import text_width, width
 #: An element of Pandoc's JSON: its type `t`, and its content `c`.
 Element: TypeAlias = dict[str, Any]
 
-# In ems: the text's width, an equation's number, a cell's margins, and the most that a line is indented.
-TEXT_EMS, _NUMBER_EMS, _CELL_MARGINS, _MOST_INDENTED = 41.2, 3.4, 1.7, 7
+# In ems: the text's width, an equation's number, and a cell's margins.
+_TEXT_EMS, _NUMBER_EMS, _CELL_MARGINS = 41.2, 3.4, 1.7
 # In a table that is too wide, a column this narrow keeps its width, and the others wrap.
 _NARROW = 8
 # Pandoc numbers its own bookmarks from 1.
@@ -64,20 +64,20 @@ def _ems(cell: Sequence[Any]) -> float:
 
 
 def _fit_columns(table: Element) -> None:
-    """Give each column the width that its cells need. A second row of headings joins the head."""
+    """Give each column the width that its cells need. Pandoc does not see a head of two rows."""
     _, _, columns, (_, head), bodies, _ = table["c"]
     rows = bodies[0][3] if bodies else []
-    if rows and any(cell[3] > 1 or not cell[4] for _, cells in head for cell in cells):
-        head.append(rows.pop(0))
+    if not head and rows and any(cell[3] > 1 or not cell[4] for cell in rows[0][1]):
+        head[:], rows[:] = rows[:2], rows[2:]
     whole = [cells for _, cells in (*head, *rows) if len(cells) == len(columns)]
     wanted = [max((_ems(cells[k]) for cells in whole), default=_NARROW) for k in range(len(columns))]
     kept = sum(x for x in wanted if x <= _NARROW)
-    if sum(wanted) > TEXT_EMS > kept:
+    if sum(wanted) > _TEXT_EMS > kept:
         wide = [x for x in wanted if x > _NARROW]
-        spare = max(0, TEXT_EMS - kept - _NARROW * len(wide)) / (sum(wide) - _NARROW * len(wide))
+        spare = max(0, _TEXT_EMS - kept - _NARROW * len(wide)) / (sum(wide) - _NARROW * len(wide))
         wanted = [x if x <= _NARROW else _NARROW + spare * (x - _NARROW) for x in wanted]
     for column, ems in zip(columns, wanted, strict=True):
-        column[1] = _element("ColWidth", ems / max(TEXT_EMS, sum(wanted)))
+        column[1] = _element("ColWidth", ems / max(_TEXT_EMS, sum(wanted)))
 
 
 class _Numbering:
@@ -101,19 +101,16 @@ class _Numbering:
             block["c"] = [_element("Str", f"{kind}\xa0"), self._number(kind, label), _element("Str", ". "), *block["c"]]
 
     def _equation(self, row: DisplayRow) -> list[Any]:
-        def line(indentation: str, latex: str) -> Element:
-            space = r"\text{" + "\u2003" * min(_MOST_INDENTED, round(width(indentation))) + "}" if indentation else ""
-            return _element("Plain", [_element("Math", _element("DisplayMath"), space + latex)])
-
+        lines = [_element("Plain", [_element("Math", _element("DisplayMath"), x)]) for x in row.lines]
         number = [_element("Str", "("), self._number("Equation", row.label), _element("Str", ")")] if row.label else []
         return [
             _NO_ATTRIBUTES,
-            [_cell([line(*x) for x in row.lines]), _cell([_element("Plain", number)], "AlignRight")],
+            [_cell(lines), _cell([_element("Plain", number)], "AlignRight")],
         ]
 
     def _display(self, latex: str) -> Element:
         """A table without rules is how Word puts a number in the margin, beside an equation of full size."""
-        shares = 1 - _NUMBER_EMS / TEXT_EMS, _NUMBER_EMS / TEXT_EMS
+        shares = 1 - _NUMBER_EMS / _TEXT_EMS, _NUMBER_EMS / _TEXT_EMS
         columns = [[_element("AlignDefault"), _element("ColWidth", x)] for x in shares]
         body = [_NO_ATTRIBUTES, 0, [], list(map(self._equation, display_rows(latex)))]
         style, empty = ["", [], [["custom-style", "Equation"]]], [_NO_ATTRIBUTES, []]

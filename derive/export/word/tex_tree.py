@@ -7,9 +7,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import NamedTuple, TypeAlias
 
 from derive.notation.escape import unescaped
+from derive.notation.width import width
 
 #: Pandoc would read the signs in a text as TeX, so each is moved here, among the private characters, until it is done.
 HIDDEN = 0xF0000
@@ -31,6 +33,8 @@ _AS_TEXT = {
 _AS_TEXT |= {r"\quad": "\u2003", r"\qquad": "\u2003" * 2, r"\,": "\u2009", r"\partial": "∂", "!": "!", ":": ":"}
 _AS_TEXT |= {"'": "′", r"\prime": "′"}
 _BINARY = ("=", "<", ">", "+", "-", "/", r"\approx", r"\times", r"\ast", r"\cdot", r"\leq", r"\geq", r"\neq", r"\to")
+# In TeX's ems: the room for a line, and the most that one is indented.
+_ROOM, _MOST_INDENTED = 32, 6
 _NOTHING = "\\text{\u200b}"
 
 
@@ -46,10 +50,10 @@ TexItem: TypeAlias = "str | Enclosure"
 
 
 class DisplayRow(NamedTuple):
-    """One numbered equation. Each line has its indentation, as the LaTeX that it should clear."""
+    """One numbered equation."""
 
     label: str
-    lines: list[tuple[str, str]]
+    lines: list[str]
 
 
 def _parsed(tokens: Iterator[str], opening: str = "") -> Enclosure:
@@ -140,6 +144,23 @@ def _without(items: Sequence[TexItem], opening: str) -> list[TexItem] | None:
     )
 
 
+def _wrapped(line: Sequence[TexItem], room: float) -> Iterator[Sequence[TexItem]]:
+    """Word's type is wider than TeX's, so a full line is broken once more: between equations, or before a sign."""
+    depths = accumulate((x in _OPENING) - (x in _CLOSING) for x in line)
+    places = [k for k, depth in enumerate(depths) if not depth and line[k] in (r"\qquad", "+", "-")]
+
+    def ems(items: Sequence[TexItem]) -> float:
+        return width(_source([r"\quad" if x == r"\qquad" else x for x in items]))
+
+    fitting = [k for k in places if room / 3 < ems(line[:k]) <= room]
+    if ems(line) <= room or not fitting:
+        yield line
+    elif gaps := [k for k in fitting if line[k] == r"\qquad"]:
+        yield from (line[: gaps[-1]], line[gaps[-1] + 1 :])
+    else:
+        yield from (line[: fitting[-1]], [r"\qquad", *line[fitting[-1] :]])
+
+
 def display_rows(latex: str) -> Iterator[DisplayRow]:
     """Take a display apart into its equations, and each of those into its lines."""
     whole = _parsed(iter(_TOKEN.findall(latex))).items
@@ -149,7 +170,9 @@ def display_rows(latex: str) -> Iterator[DisplayRow]:
             at = row.index(r"\label")
             label, row = _source(row[at + 1 : at + 2])[1:-1], row[:at] + row[at + 2 :]
         first, *others = (_split(line, "&") for line in _split(_without(row, r"\begin{aligned") or row, "\\\\"))
-        lines = [
-            (_source(first[0]) * bool(k), [x for cell in line for x in cell]) for k, line in enumerate((first, *others))
-        ]
-        yield DisplayRow(label, [(indentation, _written(line)) for indentation, line in lines])
+        lines = []
+        for k, cells in enumerate((first, *others)):
+            indentation = min(_MOST_INDENTED, round(width(_source(first[0])))) if k else 0
+            own = _wrapped([x for cell in cells for x in cell], _ROOM - indentation)
+            lines += [_written([r"\quad"] * indentation + list(line)) for line in own]
+        yield DisplayRow(label, lines)
