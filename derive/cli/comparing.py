@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from pathlib import Path
 
 import derive
 from derive.cli.tabulating import print_sweep
 from derive.cli.terminal import line_width, print_json, print_table, progress_bar, say
-from derive.notation.latex import decimal_text
+from derive.notation.latex import SHORT, decimal_text
 from derive.studies.cutoff import Cutoffs
 from derive.studies.designs import Rivalry
 
@@ -55,20 +54,16 @@ def compare(
 def _print_break_even(found: Rivalry, even: Cutoffs, aside: bool) -> None:
     name, stream = even.parameter, sys.stderr if aside else sys.stdout
     verdict = "is better" if found.merit == "better" else f"has the higher {found.measure}"
-    span = f"{name} from {even.searched[0]:.6g} to {even.searched[1]:.6g}"
     print(file=stream, end="\n" * bool(not aside and (found.values or found.sweep)))
-    if not even.crossings:
-        otherwise = "they are equal" if even.side == "equal to" else "the lead changes only where the difference jumps"
-        say(
-            f"No break-even point: for {span}, {f'{found.leaders[0]} {verdict}' if found.leaders else otherwise}.",
-            aside,
-        )
-    elif len(even.crossings) > 1:
-        say(f"More than one break-even point: there are {len(even.crossings)} for {span}.", aside)
+    if len(even.crossings) != 1:
+        say(f"There are {len(even.crossings)} break-even points." if even.crossings else "No break-even point.", aside)
     formulas = {x.value: x for x in found.formulas}
-    for crossing, (below, above) in zip(even.crossings, pairwise(found.leaders), strict=True):
+    for crossing in even.crossings:
         print(f"{name} = {decimal_text(crossing.value)}", file=stream)
         if formula := formulas.get(crossing.value):
             for expression in formula.expressions:
                 print(formula.plain.equation(" " * len(name), expression, line_width()), file=stream)
-        say(f"Just below this value {below} {verdict}; just above it, {above}.", aside, indent="  ")
+    for low, high, leader in found.leads:
+        ends = [decimal_text(x, SHORT) for x in (low, high)]
+        span = f"At {name} = {ends[0]}" if ends[0] == ends[1] else f"For {name} from {ends[0]} to {ends[1]}"
+        say(f"{span}, {f'{leader} {verdict}' if leader else 'they are equal'}.", aside)

@@ -122,7 +122,7 @@ def optimize(
 ) -> None:
     with progress_bar("Optimising"):
         best = derive.optimize(model, over, maximize=maximize, minimize=minimize, where=where)
-    values = {**best.parameters, best.measure: best.value}
+    values = {**best.parameters, best.measure: best.parameters.get(best.measure, best.value)}
     if json:
         print_json(values)
     else:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from derive.errors import DeriveWarning
 from derive.export.placement.judging import LABEL_SIZE, Judged, best_layout
 from derive.export.placement.plan import Dimensions, Outline, Position
 from derive.export.report.setting import entered_states
@@ -130,6 +132,10 @@ def drawing_of(solution: Solution, style: Style) -> Drawing | None:
         if not found.faults or (room == style.page and found.is_settled(edges)):
             break
     found, nodes, own, room = min(trials, key=lambda trial: trial[0].faults)
+    if any(x.at for x in states.values()) and found.faults > found.crossings:
+        fault = "or arrows overlap" if found.overlaps else f"have only {LABEL_SIZE * found.scale:.1f} pt"
+        cause = f"in the diagram of {solution.model.name}, some labels {fault}; give its states other places"
+        warnings.warn(cause, DeriveWarning, stacklevel=2)
     return _drawing(solution, labels, found, nodes, own, room, room > style.column)
 
 

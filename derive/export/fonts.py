@@ -29,8 +29,6 @@ _SUITED = (
 )
 _UNSUITED = ("Mono", "Emoji", "Math", "Display", "Last", "Nastaliq")
 _UPRIGHT = ("Regular", "Book", "Roman", "Normal", "Medium", "Light")
-#: What may stand between the words of one phrase.
-BETWEEN_WORDS = " ,.:;!?-0123456789"
 
 
 class Font(NamedTuple):
@@ -39,8 +37,6 @@ class Font(NamedTuple):
     #: The ISO code of the script for which it was chosen, and the characters that it is to set.
     script: str
     letters: frozenset[str]
-    #: Those of `BETWEEN_WORDS` that it has.
-    signs: str
 
 
 @cache
@@ -59,15 +55,17 @@ def _installed() -> list[tuple[str, str]]:
 
 def fonts_for(letters: Iterable[str]) -> list[Font]:
     """Each script gets the font that has most of its letters, and so on. A letter that none has is left out."""
-    groups, found = defaultdict[str, set[str]](set), []
+    groups, found = defaultdict[str, set[str]](set), list[Font]()
     for c in letters:
         # Chinese, Japanese and Korean mix their scripts and signs.
         groups["Hani" if is_wide(c) else scripts.script(c)].add(c)
-    shared = groups.pop("Zinh", set())
-    for script, wanted in sorted(groups.items()):
+    # Signs that several scripts share go with each font that has them.
+    shared = groups.pop("Zinh", set()) | groups.pop("Zyyy", set())
+    for script in [*sorted(groups), "Zyyy"]:
+        wanted = groups.get(script) or shared - {c for x in found for c in x.letters}
         have = [
-            Font(family, file, script, frozenset(_among(face, wanted | shared)), _among(face, BETWEEN_WORDS))
-            for family, file in _installed()
+            Font(family, file, script, frozenset(_among(face, wanted | shared)))
+            for family, file in (_installed() if wanted else ())
             if _among(face := FT2Font(file), wanted)
         ]
         while have and (best := max(have, key=lambda x: len(x.letters & wanted))).letters & wanted:

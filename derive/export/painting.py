@@ -26,6 +26,7 @@ from derive.export.placement.plan import INCH
 from derive.export.plots import Plot
 from derive.notation.escape import is_foreign
 from derive.notation.labels import TextSpan
+from derive.notation.width import width
 
 _STYLE: Any = {
     "font.family": "STIXGeneral",
@@ -48,6 +49,8 @@ _RESOLUTION, _ONE_PLOT, _PAGE_WIDTH, _ROW_HEIGHT = 300, (4.8, 3.4), 7, 2.7
 # In points, to look like the report's diagram: lines, fonts, and the offsets of a name, a caption and a legend's text.
 _THIN, _THICK, _NAME_FONT = 0.7, 1.6, 10
 _NAME_RISE, _CAPTION_DROP, _LEGEND_INDENT = 6.5, 5.5, 11
+# In ems: what a legend has for each inch, and what a curve's sample takes.
+_LEGEND_EMS, _HANDLE = 6.5, 5
 _ARROW = {"arrowstyle": "-|>", "color": "black", "linewidth": _THIN, "shrinkA": 0, "shrinkB": 0}
 
 
@@ -119,7 +122,8 @@ def plot_picture(plots: Sequence[Plot], suffix: str) -> bytes:
             if not any(curve.points for curve in plot.curves):
                 axes.text(0.5, 0.5, "infinite throughout", ha="center", transform=axes.transAxes)
             elif position == 1 and plot.curves[0].label:
-                across = min(len(plot.curves), 2 + columns)
+                fitting = int(_LEGEND_EMS * figure.get_figwidth() / max(width(x.label) + _HANDLE for x in plot.curves))
+                across = max(1, min(len(plot.curves), 2 + columns, fitting))
                 figure.legend(loc="outside upper center", ncols=across, frameon=False, handlelength=3)
         return _saved(figure, suffix)
 
@@ -153,7 +157,11 @@ def diagram_picture(drawing: Drawing) -> bytes:
             curve = Path(arrow.points, [Path.MOVETO] + [Path.CURVE4] * (len(arrow.points) - 1))
             axes.add_patch(patches.PathPatch(curve, fill=False, linewidth=_THIN))
             axes.annotate("", arrow.tip, arrow.points[-1], arrowprops=_ARROW)
-            write(*arrow.label_at, _mathematics(arrow.latex, arrow.text), LABEL_SIZE)
+            write(
+                *arrow.label_at,
+                _mathematics(arrow.latex, arrow.text.replace(".pdf(", "(").replace("*", "·")),
+                LABEL_SIZE,
+            )
         for shape in drawing.legend:
             if shape.status:
                 _draw_shape(axes, shape)

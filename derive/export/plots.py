@@ -72,7 +72,7 @@ def _axis(name: str, values: Sequence[float], logarithmic: bool, offset: float) 
     if logarithmic:
         return f"{name}mode=log"
     low, high = _limits(values)
-    step = round_step(high - low, _MOST_STEPS)
+    step = max(round_step(high - low, _MOST_STEPS), all(isinstance(x, int) for x in values) and len(set(values)) > 1)
     low, high = low - (high - low) / _MARGIN_PART, high + (high - low) / _MARGIN_PART
     ticks = [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
     places = ",".join(f"{x - offset:.8g}" for x in ticks)

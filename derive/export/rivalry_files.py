@@ -52,8 +52,7 @@ def _plot(designs: Designs, found: Rivalry, sweep: Sweep) -> Plot:
         y_label=heading(solution, found.measure, sweep),
         names=(along, found.measure),
         curves=curves,
-        y_is_logarithmic=all(any(y > 0 for _, y in x.points) and all(y > 0 for _, y in x.points) for x in curves)
-        and any(x.y_is_logarithmic for x in plots),
+        y_is_logarithmic=any(x.y_is_logarithmic for x in plots) and all(y > 0 for x in curves for _, y in x.points),
         marks=[x for x in marks if min(sweep.grid[along]) <= x <= max(sweep.grid[along])],
     )
 
@@ -116,9 +115,7 @@ def _section(
         tables=latex_tables(_headed(designs, tabled), style) if tabled else [],
         panel=_plot(designs, found, plotted) if plotted and is_plotted else None,
         parameter=parameter and symbols.name(parameter),
-        searched=crossings and [number(x) for x in crossings.searched],
-        side=crossings and crossings.side,
         crossings=[(number(x.value), formulas.get(x.value)) for x in crossings.crossings] if crossings else [],
-        leaders=[names[name] for name in found.leaders],
+        leads=[(number(low), number(high), names.get(leader or "")) for low, high, leader in found.leads],
     )
     return with_code_points(latex, templates)

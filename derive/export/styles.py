@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from derive.errors import DeriveError, suggest
 from derive.notation.layout import LINE
@@ -34,6 +34,8 @@ STYLES = {
     )
 }
 ARTICLE = STYLES["article"]
+#: Word's tables take more room than TeX's.
+WORD = replace(ARTICLE, table_type=13)
 
 
 def style_named(name: str) -> Style:

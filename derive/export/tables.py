@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, product
@@ -33,8 +34,6 @@ class Table:
     subheader: list[str]
     #: In a two-way table, each measure with its first and last column, counted from 1.
     spanners: list[tuple[str, int, int]]
-    #: Whether it needs both columns of a page that has two.
-    is_wide: bool
 
 
 class HeadedSweep(NamedTuple):
@@ -118,7 +117,7 @@ def _ems(columns: Sequence[_Column]) -> float:
     return sum(max(map(width, (x.top, *x.cells))) + _COLUMN_GAP for x in columns)
 
 
-def _table(columns: Sequence[_Column], style: Style) -> Table:
+def _table(columns: Sequence[_Column]) -> Table:
     spanners, first = [], 1
     for text, group in groupby(columns, lambda x: x.spanner):
         last = first + len(list(group)) - 1
@@ -126,20 +125,22 @@ def _table(columns: Sequence[_Column], style: Style) -> Table:
         first = last + 1
     header = [rf"${x.spanner} \; ({x.top})$" if x.spanner else f"${x.top}$" for x in columns]
     rows = [[f"${cell}$" for cell in row] for row in zip(*(x.cells for x in columns), strict=True)]
-    is_wide = style.has_two_columns and _ems(columns) > style.column / style.table_type
-    return Table(header, rows, [f"${x.top}$" for x in columns], spanners, is_wide)
+    return Table(header, rows, [f"${x.top}$" for x in columns], spanners)
 
 
 def latex_tables(headed: HeadedSweep, style: Style) -> list[Table]:
-    """Return one table or, if the measures do not fit side by side, several. A measure is parted only if it must be."""
-    (inputs, outputs), groups = _columns(headed), list[list[_Column]]()
-    room = style.page / style.table_type - _ems(inputs)
+    """Return one table or, if the measures do not fit side by side, several. One that must be parted has its own."""
+    (inputs, outputs), groups, is_open = _columns(headed), list[list[_Column]](), False
+    room = style.column / style.table_type - _ems(inputs)
     for columns in outputs:
-        for piece in [columns] if _ems(columns) <= room else [[x] for x in columns]:
-            if not groups or _ems([*groups[-1], *piece]) > room:
-                groups.append([])
-            groups[-1] += piece
-    return [_table([*inputs, *group], style) for group in groups]
+        count = next((k for k in range(len(columns), 1, -1) if _ems(columns) * k / len(columns) <= room), 1)
+        if is_open and _ems([*groups[-1], *columns]) <= room:
+            groups[-1] += columns
+        else:
+            size = math.ceil(len(columns) / math.ceil(len(columns) / count))
+            groups += (columns[k : k + size] for k in range(0, len(columns), size))
+            is_open = count == len(columns)
+    return [_table([*inputs, *group]) for group in groups]
 
 
 def csv_text(sweep: Sweep) -> str:

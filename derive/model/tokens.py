@@ -25,6 +25,7 @@ _SPELLINGS = {"**": "^", "[": "(", "{": "(", "]": ")", "}": ")"} | dict.fromkeys
 _SPELLINGS |= {"≤": "<=", "≥": ">=", "≠": "!="}
 RELATIONS = ("==", "!=", "<", "<=", ">", ">=")
 _LOGICAL_SIGNS = {"&": "and", "∧": "and", "|": "or", "∨": "or", "!": "not", "~": "not", "¬": "not"}
+_OF_STATES = ("time", "count", "mean_time_to", "variance_time_to", "probability_of")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -50,15 +51,22 @@ def _name_before(tokens: list[Token]) -> str:
     return last.text if last and last.kind == "name" else ""
 
 
+def _names_states(tokens: list[Token], opened: list[Token]) -> bool:
+    """A state may have a prime, as no other name may."""
+    return bool(opened) and tokens[tokens.index(opened[-1]) - 1].text in _OF_STATES
+
+
 def tokenize(text: str, spare_length: int = 0, with_relations: bool = False) -> list[Token]:
     if len(text) > (most := limits.EXPRESSION_LENGTH + spare_length):
         raise TextError(f"the expression is longer than the limit of {most:,} characters")
     tokens: list[Token] = []
-    opened = []
+    opened: list[Token] = []
     for match in (_WITH_RELATIONS if with_relations else _TOKEN).finditer(text.translate(SIGNS)):
         kind, piece = match.lastgroup or "", match.group()
         token = Token(_SPELLINGS.get(piece, piece) if kind == "sign" else kind, piece, match.start())
-        if kind == "other":
+        if piece in "'′" and not with_relations and _names_states(tokens, opened):
+            token = Token("name", piece, match.start())
+        elif kind == "other":
             hint = character_hint(piece, _name_before(tokens))
             hint = f"; write {_LOGICAL_SIGNS[piece]}" if with_relations and piece in _LOGICAL_SIGNS else hint
             name = unicodedata.name(piece, "a control character").lower()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from derive.model.text import canonical_name
 from derive.notation.escape import GREEK_LATEX, escape
 
-_WORD = re.compile(r"(\w+['′]*)")
+_WORD = re.compile(r"(\w+(?:\.\d\w*)*['′]*)")
 # A mark is a letter or an abbreviation, such as F or FUr, with a subscript.
 _MARK = re.compile(r"([A-Za-z]+)(?:_?(\d+(?:_\d+)+)|(\d+[a-z]?)|_([A-Za-z0-9]+))?('*)")
 _ABBREVIATION = re.compile(r"[A-Za-z]|[A-Z][a-z]|[A-Z]{2}[A-Za-z]{0,2}")

@@ -78,6 +78,11 @@ def _subscript(latex: str) -> str:
     return re.sub(r"\\(?:math|text)[a-z]*|\\[,;!]|[{} ]", "", lowered)
 
 
+def _glyphs(latex: str) -> str:
+    """Return what is the same for A_0 and A_{0}."""
+    return re.sub(r"[{} ]", "", latex)
+
+
 def _as_one_factor(latex: str) -> str:
     return f"({latex})" if re.search(r"[-+/=]", re.sub(r"\{[^{}]*\}", "", latex)) else latex
 
@@ -95,10 +100,11 @@ class Symbols:
     def __init__(self, model: Specification, labels: Mapping[Query, str]) -> None:
         self.model, self.labels = model, labels
         self.names: dict[str, str] = {}
+        self._spelled: set[str] = set()
         for name in (*model.parameters, *model.definitions, *model.sizes):
             latex = own.latex if (own := model.parameters.get(name) or model.sizes.get(name)) else ""
             latex = latex or subscripted(*split_name(name))
-            self.names[name] = latex if latex not in self.names.values() else rf"\textit{{{escape(name)}}}"
+            self.names[name] = latex if self._is_new(latex) else rf"\textit{{{escape(name)}}}"
         self._measures = self._measure_symbols()
         self._users = [*self.names.values(), *self._measures.values()]
         self._taken, self._ours = {"s", "t", *map(_head, self._users)}, set[str]()
@@ -119,6 +125,12 @@ class Symbols:
             self.letter("x"), self.letter("y")
         self.parts = PartNames(model, {family: self._part_letter(family) for family in FAMILIES})
 
+    def _is_new(self, latex: str) -> bool:
+        """Note a user's symbol, and tell whether it is the first that looks so."""
+        is_new = _glyphs(latex) not in self._spelled
+        self._spelled.add(_glyphs(latex))
+        return is_new
+
     def _measure_symbols(self) -> dict[str, str]:
         """Return those that the user chose: by `latex`, or by a name such as `P0`."""
         found: dict[str, str] = {}
@@ -126,7 +138,7 @@ class Symbols:
             letter, subscript = split_name(name)
             own = subscripted(letter, subscript) if len(letter) == 1 or letter in GREEK_LATEX.values() else ""
             own = self.model.captions.get(name, Caption()).latex or own
-            if own and own not in (*self.names.values(), *found.values()):
+            if own and self._is_new(own):
                 found[name] = own
         return found
 
@@ -166,15 +178,18 @@ class Symbols:
         """Return each clock's letters for density and distribution, their subscript, and that of its mean."""
         found, free = {}, set(self._taken)
         parts = {name: split_name(name) for name in self.model.unlike_clocks}
+        self._spelled |= {
+            _glyphs(subscripted(*parts[x])) for x, own in self.model.unlike_clocks.items() if not own.latex
+        }
         for name, clock in self.model.unlike_clocks.items():
-            letter, subscript = parts[name]
-            whole = clock.latex or subscripted(letter, subscript).replace(r"\mathit", r"\mathrm")
+            (letter, subscript), latex = parts[name], clock.latex if self._is_new(clock.latex) else ""
+            whole = latex or subscripted(letter, subscript).replace(r"\mathit", r"\mathrm")
             one_letter = len({x for x, _ in parts.values()}) == 1 and len(set(parts.values())) == len(parts)
             of_mean = subscript if one_letter else whole
             twin = list(parts.values()).count(parts[name]) > 1
-            if clock.latex:
-                self._taken.add(_head(clock.latex))
-                found[name] = f"{{{clock.latex}}}", subscripted(self.letter("cdf"), whole), "", of_mean
+            if latex:
+                self._taken.add(_head(latex))
+                found[name] = f"{{{latex}}}", subscripted(self.letter("cdf"), whole), "", of_mean
             elif len(letter) == 1 and letter.islower() and not {letter, letter.upper()} & free and not twin:
                 self._taken |= {letter, letter.upper()}
                 found[name] = letter, letter.upper(), subscript, of_mean

@@ -13,7 +13,7 @@ from derive.model.grids import combinations_of, known_name
 from derive.renewal.measures import Question
 from derive.solution import Solution
 from derive.studies.constraints import read_constraints
-from derive.studies.landscape import cost_of
+from derive.studies.landscape import cost_of, objective_of
 from derive.studies.optimum import Optimum, optimize
 
 # Values that differ by this share are put down to rounding.
@@ -95,8 +95,8 @@ def _at(
         except InfeasibleError:
             best = optimize(own, measure, ranges, maximum)
     else:
-        ((name, value),) = own.numbers.values(own.measures.questions(names=[measure]), {}).items()
-        best = Optimum(name, value, {}, (), (), ())
+        name, objective = objective_of(own, measure)
+        best = Optimum(name, own.numbers.values({name: Question(objective)}, {})[name], {}, (), (), ())
 
     def value_of(expression: Expr) -> float:
         return float(own.numbers.values({best.measure: Question(expression)}, best.parameters)[best.measure])

@@ -135,9 +135,11 @@ def closed_forms(first: Contender, second: Contender, found: Cutoffs) -> list[Br
     difference, forms = _Margin([first, second], found.parameter), {x.value: list[Expr]() for x in found.crossings}
     for form in (difference.in_measures, difference.in_parameters) if forms else ():
         with suppress(DeriveError):
+            waiting = dict(forms)
             for root in difference.roots(form(first), form(second)):
                 value, size = difference.value_of(root), symbols_in(root)
-                for own in (own for x, own in forms.items() if math.isclose(x, value, rel_tol=_AGREEMENT)):
+                # Two roots may meet at these values, and are still not one formula.
+                for own in [waiting.pop(x) for x in list(waiting) if math.isclose(x, value, rel_tol=_AGREEMENT)]:
                     if root not in own and not root.is_Integer and size <= (_LONGEST_BESIDE if own else _LONGEST):
                         own.append(root)
     spelling = joint_symbols([first.solution, second.solution], difference.named)

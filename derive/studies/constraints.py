@@ -30,6 +30,12 @@ class Constraint(NamedTuple):
     #: Whether it is not met where they are equal. That matters for sizes, which have no values in between.
     is_strict: bool
 
+    def margin(self, measures: Measures) -> Expr:
+        """Availability near 1 has few digits left, so it goes by its complement."""
+        rest, margin = measures.model.complement_name, self.larger - self.smaller
+        is_plain = rest and measures["availability"] in (self.larger, self.smaller)
+        return margin.xreplace({measures["availability"]: 1 - measures[rest]}) if rest and is_plain else margin
+
 
 def read_constraints(measures: Measures, texts: Iterable[str]) -> list[Constraint]:
     """A chain such as `1 <= x <= 2` is two constraints."""
@@ -48,7 +54,9 @@ def read_constraints(measures: Measures, texts: Iterable[str]) -> list[Constrain
         try:
             sides = [measures.inlined(parse(x, scope)) for x in pieces[::2]]
         except TextError as error:
-            raise DeriveError(f"in the constraint {quoted(text)}: {error}") from None
+            is_condition = re.search(r"\b(and|or|time|count|average)\b", str(text))
+            advice = ". Give each constraint by itself, in measures that the model names" * bool(is_condition)
+            raise DeriveError(f"in the constraint {quoted(text)}: {error}{advice}") from None
         for k, (sign, (left, right)) in enumerate(zip(pieces[1::2], pairwise(sides), strict=True)):
             larger, smaller = (right, left) if sign[0] in "<≤" else (left, right)
             found.append(Constraint(" ".join(pieces[2 * k : 2 * k + 3]), larger, smaller, sign[0] == "=", sign in "<>"))

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,10 @@ _TO_THE_LAST_DIGIT, _LARGEST_GAP = {"xtol": 1e-300, "rtol": 1e-15}, 1e300
 _NOISIER_WITH_AGES, _WITH_AGES = 1e5, 1e-9
 # Two measures that differ by less than this share, for each way of finding them, are equal.
 _RIVAL_NOISE = {Cost.EXACT: 1e-12, Cost.INTEGRALS: 1e-9, Cost.AGES: 1e-6}
+# A share of a value that is too small to matter, and the share of the gap beside it that is left at a true root.
+_HAIR, _AT_A_ROOT = 1e-13, 1e-5
+# So many halvings place the end of a range in which two measures are equal.
+_HALVINGS = 30
 # The closest dips are searched, to this share of their width. One shallower than this share may be rounding.
 _MOST_DIPS, _DIP_TOLERANCE, _LEAST_DIP = 10, 1e-10, 1e-9
 
@@ -45,6 +49,14 @@ class Crossing:
     rising: bool
 
 
+class Stretch(NamedTuple):
+    """A range in which the measure is above the level (1), below it (-1) or equal to it (0)."""
+
+    low: float
+    high: float
+    sign: int
+
+
 @dataclass(frozen=True)
 class Cutoffs:
     """The crossings found in the range that was searched. Without any, `side` says where the measure lies."""
@@ -55,6 +67,8 @@ class Cutoffs:
     searched: tuple[float, float]
     crossings: tuple[Crossing, ...]
     side: str
+    #: The whole range, cut wherever the sign changes, also by a jump. One of no length is a point of touching.
+    stretches: tuple[Stretch, ...] = ()
 
 
 class Contender(NamedTuple):
@@ -66,7 +80,10 @@ class Contender(NamedTuple):
 
     def at(self, parameter: str, x: Any, measure: str = "") -> Any:
         question = Question(self.solution.measures[measure or self.measure])
-        return self.solution.numbers.raw.values([question], {**self.values, parameter: np.atleast_1d(x)})[0]
+        numbers, x = self.solution.numbers, np.atleast_1d(x)
+        # A search for a jump may hit the very point at which two clocks tie.
+        x = np.where(numbers.domain.admits({**self.values, parameter: x}), x, x * (1 + _HAIR))
+        return numbers.raw.values([question], {**self.values, parameter: x})[0]
 
     @property
     def cost(self) -> Cost:
@@ -132,24 +149,57 @@ def _scanned(
         points, gaps = _with_turning_points(points, gaps, gap)
         signs = np.where(np.abs(gaps) <= noise(points, gaps), 0, np.sign(gaps))
     tolerances = _TO_THE_LAST_DIGIT | ({"rtol": _WITH_AGES} if cost == Cost.AGES else {})
-    clear, crossings = np.nonzero(signs)[0], []
+    clear, crossings, cuts = np.flatnonzero(signs).tolist(), [], dict[int, float]()
 
     def finite_gap(x: float) -> float:
         return float(np.clip(gap(x)[0], -_LARGEST_GAP, _LARGEST_GAP))
 
     for a, b in pairwise(clear):
         if signs[a] != signs[b] and np.sign(gap(points[a])[0]) == signs[a] == -np.sign(gap(points[b])[0]):
-            root = brentq(finite_gap, points[a], points[b], disp=False, **tolerances)
-            # A pole changes the sign too, but the measure grows towards it.
-            if abs(gap(root)[0]) <= min(abs(gaps[a]), abs(gaps[b])):
-                crossings.append(Crossing(float(root), bool(signs[b] > 0)))
+            cuts[a] = root = float(brentq(finite_gap, points[a], points[b], disp=False, **tolerances))
+            # A pole changes the sign too, but the measure grows towards it. Two designs are not even at a jump.
+            beside = sorted(map(abs, (gaps[a], gaps[b])))
+            if abs(gap(root)[0]) <= (min(beside[0], _AT_A_ROOT * beside[1]) if contenders[1:] else beside[0]):
+                crossings.append(Crossing(root, bool(signs[b] > 0)))
     if between and not signs[0] and signs[1]:
         crossings.insert(0, Crossing(float(points[0]), bool(signs[1] > 0)))
     if between and not signs[-1] and signs[-2]:
         crossings.append(Crossing(float(points[-1]), bool(signs[-2] < 0)))
     sides = {(): "equal to", (1,): "above", (-1,): "below"}
     side = "" if crossings else sides.get(tuple(np.unique(signs[clear])), "on both sides of")
-    return Cutoffs(measure, parameter, 0, (float(points[0]), float(points[-1])), tuple(crossings), side)
+    with while_searching():
+        stretches = _stretches(points, signs, cuts, lambda x: abs(gap(x)) <= noise(x, gap(x))) if contenders[1:] else ()
+    return Cutoffs(
+        measure, parameter, 0, (float(points[0]), float(points[-1])), tuple(crossings), side, tuple(stretches)
+    )
+
+
+def _stretches(points: Any, signs: Any, cuts: Mapping[int, float], is_level: Callable[[Any], Any]) -> Iterator[Stretch]:
+    """`cuts` has the place of each change of sign, by the last sample before it."""
+
+    def end_of_level(level: float, other: float) -> float:
+        for _ in range(_HALVINGS):
+            middle = (level + other) / 2
+            level, other = (middle, other) if is_level(np.array([middle]))[0] else (level, middle)
+        return float(level)
+
+    runs = [(int(sign), list(own)) for sign, own in groupby(range(len(points)), signs.__getitem__)]
+    # A lone level sample at an end, or at a crossing, is no stretch.
+    runs = [
+        (sign, own)
+        for sign, own in runs
+        if sign or len(own) > 1 or not (own[0] - 1 in cuts or own[0] in (0, len(points) - 1))
+    ]
+    low = float(points[0])
+    for (sign, own), (after, following) in pairwise(runs):
+        if sign and after:
+            high = cuts.get(own[-1], float(points[own[-1]]))
+        else:
+            level, other = (following, own[-1]) if sign else (own[::-1], following[0])
+            high = end_of_level(points[level[0]], points[other]) if len(level) > 1 else float(points[level[0]])
+        yield Stretch(low, high, sign)
+        low = high
+    yield Stretch(low, float(points[-1]), runs[-1][0])
 
 
 def _between(low: float, high: float, count: int) -> Any:

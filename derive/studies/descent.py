@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import minimize, nnls
 
 from derive.studies.landscape import Landscape
 
@@ -22,6 +22,12 @@ _DESCENT, _NEWTON_STEPS, _DIFFERENCE = {"ftol": 1e-15, "gtol": 1e-13}, 3, 1e-6
 _ROUGH_DESCENT = {"ftol": 1e-11, "gtol": 1e-7, "maxls": 8}
 # Among constraints: the shares of the cost at which to stop, the most steps, the first, and an invalid point's cost.
 _SETTLED, _ROUGHLY_SETTLED, _MOST_STEPS, _FIRST_STEP, _INVALID = 1e-12, 1e-9, 80, 0.1, 1e6
+# A descent begins again so often at most, while it gains this share. The cost is as a logarithm over so large a ratio.
+_MOST_ATTEMPTS, _GAIN, _LOGARITHMIC = 12, 1e-7, 100
+# A parameter then shrinks by at most this share of itself, since at 0 a rate or a cost may have no slope.
+_MOST_OF_A_REACH = 0.99
+# A value that is within this share of one with so few digits may be meant to be that.
+_NEARLY, _FEW_DIGITS = 1e-8, 6
 # A margin within so many times the slack binds. Newton's steps aim for the other, so that rounding leaves it met.
 _BINDING, _JUST_MET = 100, 1e-12
 # A kink is closed in on by a wide simplex and then a narrow one, down to this share of a range.
@@ -31,14 +37,51 @@ _STEP_NOISE, _PLATEAU_NOISE = 1e-13, 1e-14
 
 
 def descended(land: Landscape, start: Any, spread: float) -> Any:
-    """The result may be infeasible, if the start is."""
-    is_open = not (len(land.are_equations) or np.isnan(land.sampled[:, 0]).any())
-    unit = _freely(land, start) if is_open else _among_constraints(land, start)
-    unit = unit if land.is_rough else _polished(land, unit)
-    unit = start if land.height(start) < land.height(unit) else unit
+    """The result may be infeasible, if the start is.
+
+    A descent goes by the scales at its start. Where values span decades it stalls, and begins again with new ones.
+    """
+    is_open, unit, idle = not (len(land.are_equations) or np.isnan(land.sampled[:, 0]).any()), start, 0
+    for attempt in range(1 if land.is_rough else _MOST_ATTEMPTS):
+        reach = _reach(land, unit) if attempt % 2 else np.ones(len(unit))
+        moved = _freely(land, unit) if is_open and not attempt else _among_constraints(land, unit, reach)
+        moved = moved if land.is_rough else _polished(land, moved)
+        before, after = _standing(land, unit), _standing(land, moved)
+        idle = 0 if after < (before[0] * (1 - _GAIN), before[1] - _GAIN * abs(before[1])) else idle + 1
+        unit = moved if after <= before else unit
+        if idle == 2 or land.is_rough or _is_stationary(land, unit):
+            break
     if land.is_rough or not land.is_feasible(unit) or binding(land, unit).any():
         return unit
     return _at_a_corner(land, unit, spread)
+
+
+def _reach(land: Landscape, unit: Any) -> Any:
+    """Return the steps over which neither a parameter nor the cost changes by more than its size."""
+    reach, size = land.box.reach(unit), abs(land.rows(unit[None])[0, 0])
+    return reach / np.maximum(1, abs(land.gradient(unit)) * reach / size) if 0 < size < np.inf else reach
+
+
+def _standing(land: Landscape, unit: Any) -> tuple[float, float]:
+    """A feasible point comes before any other, and among those the one that misses least."""
+    row = land.rows(unit[None])
+    if np.isnan(row[0, 0]):
+        return np.inf, 0.0
+    return (0.0, float(row[0, 0])) if land.is_feasible(unit) else (float(land.shortfalls(row).sum()), 0.0)
+
+
+def _is_stationary(land: Landscape, unit: Any) -> bool:
+    """Tell whether the limits and margins that bind can balance the slope (Karush, Kuhn and Tucker)."""
+    if not (land.is_feasible(unit) and np.isfinite(land.height(unit))):
+        return land.is_feasible(unit)
+    slopes, axes = land.slopes(unit[None])[0] * land.box.reach(unit), np.eye(len(unit))
+    normals = np.vstack(
+        [slopes[1:][binding(land, unit)], -slopes[1:][land.are_equations], axes[unit == 0], -axes[unit == 1]]
+    )
+    size = abs(land.height(unit)) or float(np.linalg.norm(slopes[0])) or 1.0
+    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(np.finfo(float).tiny)
+    left = nnls(normals.T, slopes[0] / size)[1] if len(normals) else np.linalg.norm(slopes[0] / size)
+    return bool(left <= _GAIN)
 
 
 def binding(land: Landscape, unit: Any) -> Any:
@@ -54,48 +97,77 @@ def _freely(land: Landscape, start: Any) -> Any:
     return minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=[(0, 1)] * len(start), options=options).x
 
 
-def _among_constraints(land: Landscape, start: Any) -> Any:
-    first = land.rows(start[None])[0, 0]
-    scale = float(np.linalg.norm(land.gradient(start))) / _FIRST_STEP or abs(first) or 1.0
+def _among_constraints(land: Landscape, start: Any, reach: Any) -> Any:
+    """A step of 1 is a `reach`. Large values are drawn in by asinh, which is nearly a logarithm and keeps the sign."""
+    row, gradient = land.rows(start[None])[0], land.gradient(start) * reach
+    # A slope that only presses against a limit says nothing of the steps to take.
+    gradient[np.where(gradient > 0, start == 0, start == 1)] = 0
+    sizes = np.r_[abs(row[0]) / _LOGARITHMIC or 1.0, np.ones(len(row) - 1)]
 
-    def cost(unit: Any) -> float:
-        return float(np.nan_to_num((land.rows(unit[None])[0, 0] - first) / scale, nan=_INVALID, posinf=_INVALID))
+    def unit_of(step: Any) -> Any:
+        return np.nan_to_num(start + step * reach).clip(0, 1)
 
-    def margins(unit: Any, chosen: Any) -> Any:
-        return np.nan_to_num(land.rows(unit[None])[0, 1:][chosen], posinf=_INVALID, neginf=-_INVALID)
+    def values(step: Any) -> Any:
+        found = np.arcsinh(land.rows(unit_of(step)[None])[0] / sizes)
+        found[0] = (found[0] - np.arcsinh(row[0] / sizes[0])) / scale
+        found[0] = found[0] if np.isfinite(found[0]) and (found[1:] > -np.inf).all() else np.nan
+        return np.nan_to_num(found, nan=_INVALID, posinf=_INVALID, neginf=-_INVALID)
 
+    def slopes(step: Any) -> Any:
+        unit = unit_of(step)[None]
+        found = land.slopes(unit)[0] * reach / np.hypot(sizes, land.rows(unit)[0])[:, None]
+        found[0] /= scale
+        return np.nan_to_num(found)
+
+    scale = float(np.linalg.norm(gradient) / np.hypot(sizes[0], row[0])) / _FIRST_STEP or 1.0
     constraints = [
-        {"type": kind, "fun": margins, "jac": lambda u, chosen: land.slopes(u[None])[0, 1:][chosen], "args": (chosen,)}
-        for kind, chosen in (("eq", land.are_equations), ("ineq", ~land.are_equations))
-        if chosen.any()
+        {"type": kind, "fun": lambda x, own=own: values(x)[1:][own], "jac": lambda x, own=own: slopes(x)[1:][own]}
+        for kind, own in (("eq", land.are_equations), ("ineq", ~land.are_equations))
+        if own.any()
     ]
-    settled = (_ROUGHLY_SETTLED if land.is_rough else _SETTLED) * max(1, abs(first) / scale)
+    settled = min(land.slack, (_ROUGHLY_SETTLED if land.is_rough else _SETTLED) * max(1, 1 / scale))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
         found = minimize(
-            cost,
-            start,
-            jac=lambda unit: land.gradient(unit) / scale,
+            lambda x: values(x)[0],
+            np.zeros(len(start)),
+            jac=lambda x: slopes(x)[0].copy(),
             method="SLSQP",
-            bounds=[(0, 1)] * len(start),
+            bounds=list(
+                zip(
+                    np.maximum(-start / reach, -_MOST_OF_A_REACH if (reach < 1).any() else -1),
+                    (1 - start) / reach,
+                    strict=True,
+                )
+            ),
             constraints=constraints,
-            options={"ftol": min(settled, land.slack), "maxiter": _MOST_STEPS},
+            options={"ftol": settled, "maxiter": _MOST_STEPS},
         )
-    unit = np.nan_to_num(found.x).clip(0, 1)
-    return np.where(unit < BESIDE, 0, np.where(unit > 1 - BESIDE, 1, unit)) if not land.walls else unit
+    unit = unit_of(found.x)
+    limited = np.where(unit < BESIDE * reach, 0, np.where(unit > 1 - BESIDE * reach, 1, unit))
+    return limited if land.is_feasible(limited) else unit
 
 
 def _polished(land: Landscape, unit: Any) -> Any:
     """Values near an optimum differ too little to place it well. Lagrange's equations do, with what binds."""
-    free = np.flatnonzero((unit > _DIFFERENCE) & (unit < 1 - _DIFFERENCE))
-    held, steps = 1 + np.flatnonzero(binding(land, unit)), _DIFFERENCE * np.eye(len(unit))[free]
+    lengths = _DIFFERENCE * np.maximum(land.box.reach(unit), np.minimum(unit, 1 - unit))
+    free = np.flatnonzero((unit > lengths) & (unit < 1 - lengths))
+    # Differences are taken away from the edge of the model's validity.
+    walls = slice(1 + len(land.constraints), None)
+    lengths *= np.where(
+        land.slopes(unit[None])[0, walls][binding(land, unit)[len(land.constraints) :]].sum(axis=0) < 0, -1, 1
+    )
+    is_missed = land.shortfalls(land.rows(unit[None]))[0] > 0
+    held, steps, lengths = 1 + np.flatnonzero(binding(land, unit) | is_missed), np.diag(lengths)[free], lengths[free]
     for _ in range(_NEWTON_STEPS if len(free) else 0):
         row, slopes = land.rows(unit[None])[0], land.slopes(np.vstack([unit, unit + steps]))[:, :, free]
         normals, size = slopes[0, held], abs(row[0]) or 1.0
+        if not np.isfinite(row[0]):
+            break
         pulls = np.linalg.lstsq(normals.T, slopes[0, 0])[0] if len(held) else np.zeros(0)
         residuals = (slopes[:, 0] - pulls @ slopes[:, held]) / size
         matrix = np.block(
-            [[(residuals[1:] - residuals[0]) / _DIFFERENCE, -normals.T], [normals, np.zeros((len(held),) * 2)]]
+            [[(residuals[1:] - residuals[0]) / lengths[:, None], -normals.T], [normals, np.zeros((len(held),) * 2)]]
         )
         wanted = np.r_[residuals[0], row[held] - _JUST_MET * ~land.are_equations[held - 1]]
         if not (np.isfinite(matrix).all() and np.isfinite(wanted).all()):
@@ -106,7 +178,7 @@ def _polished(land: Landscape, unit: Any) -> Any:
         allowed = _STEP_NOISE * size + 2 * abs(pulls) @ abs(wanted[len(free) :])
         if not land.height(moved) <= land.height(unit) + allowed or land.height(moved) == np.inf:
             break
-        unit, is_settled = moved, abs(moved - unit).max() < _DIFFERENCE / _FURTHER
+        unit, is_settled = moved, (abs(moved - unit)[free] < abs(lengths) / _FURTHER).all()
         if is_settled:
             break
     return unit
@@ -130,6 +202,16 @@ def _at_a_corner(land: Landscape, unit: Any, spread: float) -> Any:
         options = {"initial_simplex": corners, "xatol": _SIMPLEX_END, "fatol": np.inf}
         with np.errstate(invalid="ignore"):
             unit = minimize(land.height, unit, method="Nelder-Mead", bounds=[(0, 1)] * len(unit), options=options).x
+    return unit
+
+
+def rounded(land: Landscape, unit: Any) -> Any:
+    """A search stops just short of a limit such as c = 1. Take the limit itself, if that is no worse."""
+    for k, value in enumerate(land.box.values(unit) if binding(land, unit).any() else ()):
+        if abs((plain := float(f"{value:.{_FEW_DIGITS}g}")) - value) <= _NEARLY * abs(value):
+            moved = unit.copy()
+            moved[k] = land.box.units(np.where(np.arange(len(unit)) == k, plain, land.box.values(unit)))[k]
+            unit = moved if land.height(moved) <= land.height(unit) else unit
     return unit
 
 

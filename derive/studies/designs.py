@@ -52,13 +52,11 @@ class Rivalry:
         return ranked[0] if ranked and not math.isclose(*(self.values[x] for x in ranked[:2]), rel_tol=_TIE) else None
 
     @property
-    def leaders(self) -> list[str]:
-        """The design that leads below the first crossing, and then above each."""
-        if not self.break_even:
-            return []
-        crossings, side = self.break_even.crossings, {"above": [True], "below": [False]}.get(self.break_even.side, [])
-        is_first_higher = [not crossings[0].rising, *(x.rising for x in crossings)] if crossings else side
-        return [self.designs[x != _HIGHER_IS_BETTER.get(self.measure, True)] for x in is_first_higher]
+    def leads(self) -> list[tuple[float, float, str | None]]:
+        """The stretches of the range searched, each with its ends and its leader, or None if they are equal."""
+        wanted = 1 if _HIGHER_IS_BETTER.get(self.measure, True) else -1
+        stretches = self.break_even.stretches if self.break_even else ()
+        return [(low, high, self.designs[sign != wanted] if sign else None) for low, high, sign in stretches]
 
 
 class Designs:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import sympy
 
 from derive.errors import DeriveError, InfeasibleError, MissingValueError, ModelError, TooLargeError
 from derive.formula.atoms import Expr
+from derive.model.grids import known_name
 from derive.numeric.dispatch import while_searching
 from derive.numeric.interface import Cost
 from derive.renewal.measures import Question
@@ -42,15 +44,32 @@ class Box:
         inside = np.where(self.geometric, self.low * factor, self.low + unit * self.span)
         return np.where(unit >= 1, self.high, np.clip(inside, self.low, self.high))
 
+    def units(self, values: Any) -> Any:
+        ratios = np.where(self.geometric, values / np.where(self.low, self.low, 1), 1)
+        return (np.where(self.geometric, np.log(ratios), values - self.low) / self.span).clip(0, 1)
+
+    def reach(self, unit: Any) -> Any:
+        """Return the share of each range over which a parameter changes by its own size, or by less."""
+        return np.where((values := abs(self.values(unit))) > 0, np.minimum(1, values / self.stretch(unit)), 1)
+
     def stretch(self, unit: Any) -> Any:
         return self.span * np.where(self.geometric, self.values(unit), 1)
 
 
-def cost_of(solution: Solution, measure: str, maximum: bool) -> Expr:
+def objective_of(solution: Solution, name: str) -> tuple[str, Expr]:
+    """Return a measure or, if the name is that of none, a parameter or size, whose least value may be what is asked."""
+    model = solution.model
+    name = known_name(name, [*model.measures, *model.parameters, *model.sizes], "measure")
+    if name in model.measures:
+        return name, solution.measures[name]
+    return name, sympy.Symbol(name) if name in model.parameters else cast(Expr, model.sizes[name].value)
+
+
+def cost_of(solution: Solution, name: str, maximum: bool) -> Expr:
     """Return what is minimised. Availability near 1 has few digits left, so that goes by its complement."""
-    if measure == "availability" and (rest := solution.model.complement_name):
-        measure, maximum = rest, not maximum
-    return -solution.measures[measure] if maximum else solution.measures[measure]
+    if name == "availability" and (rest := solution.model.complement_name):
+        name, maximum = rest, not maximum
+    return (-1 if maximum else 1) * objective_of(solution, name)[1]
 
 
 class Landscape:
@@ -65,12 +84,13 @@ class Landscape:
     ) -> None:
         self.solution, self.names, self.constraints = solution, list(ranges), constraints
         self.box = Box(*np.transpose(list(ranges.values())).astype(float))
-        self._questions = [Question(x) for x in (cost, *(x.larger - x.smaller for x in constraints))]
+        self._questions = [Question(x) for x in (cost, *(x.margin(solution.measures) for x in constraints))]
         self._slopes = [x._replace(parameter=name, side=1) for x in self._questions for name in self.names]
         self._rows, self._gradients = dict[bytes, Any](), dict[bytes, Any]()
         price = solution.numbers.raw.cost(self._questions)
         #: Slopes are then differences, which can neither place a kink nor add digits.
         self.is_rough = price == Cost.AGES
+        self.is_cheap = price < Cost.INTEGRALS
         self.slack = _ROUGH_SLACK if self.is_rough else _SLACK
         count, most = _SAMPLES[max(x for x in _SAMPLES if x <= price)]
         axis = np.linspace(0, 1, min(most, max(2, math.floor(count ** (1 / len(ranges))))))
@@ -82,7 +102,9 @@ class Landscape:
         for x, margins in zip(constraints, sampled.T[1:], strict=False):
             if x.is_strict and (margins == 0).any() and not np.nan_to_num(margins).any():
                 raise InfeasibleError(f"no point in the ranges meets {x.text}, since its sides are equal")
-        self._scales = np.array([1, *map(_spread, sampled.T[1:])])
+        limits = [abs(float(x.expression.as_coeff_Add()[0])) for x in self._questions[1:]] + [0] * len(self.walls)
+        spreads = (min(_spread(x), limit or np.inf) for x, limit in zip(sampled.T[1:], limits, strict=True))
+        self._scales = np.array([1, *spreads])
         self.sampled = self._scaled(sampled)
 
     def given(self, units: Any) -> dict[str, Any]:

@@ -14,11 +14,11 @@ from derive.numeric.dispatch import while_searching
 from derive.renewal.measures import Question
 from derive.solution import Solution
 from derive.studies.constraints import read_constraints
-from derive.studies.descent import BESIDE, binding, descended, pushed_outward, unsteady
-from derive.studies.landscape import Landscape, cost_of
+from derive.studies.descent import BESIDE, binding, descended, pushed_outward, rounded, unsteady
+from derive.studies.landscape import Landscape, cost_of, objective_of
 
-# The best few samples start a descent each.
-_STARTS = 4
+# The best few samples start a descent each, and fewer of each further kind.
+_STARTS, _FURTHER_STARTS = 4, 2
 # Every axis has two points at least, so the grid doubles with each further parameter.
 _MOST_PARAMETERS = 8
 # The share of a cost that is put down to rounding between optima, and the same for values from the densities of ages.
@@ -59,8 +59,8 @@ def optimize(
     names = [known_name(name, solution.model.parameters, "parameter") for name in ranges]
     if not 0 < len(set(names)) == len(names) <= _MOST_PARAMETERS:
         raise DeriveError("name between one and eight parameters to optimise over, each once")
-    questions = solution.measures.questions("long run", [measure])
-    (measure,) = questions
+    measure, objective = objective_of(solution, measure)
+    questions = {measure: Question(objective)}
     ranges, constraints = dict(zip(names, ranges.values(), strict=True)), read_constraints(solution.measures, where)
     land = Landscape(solution, cost_of(solution, measure, maximum), ranges, constraints)
     finite = land.sampled[np.isfinite(land.sampled[:, 0]), 0]
@@ -107,7 +107,15 @@ def _candidates(land: Landscape, measure: str, spread: float) -> list[Any]:
         found = [land.samples[np.lexsort((missed, feasible))[0]]]
     else:
         with np.errstate(invalid="ignore"):
-            starts = _starts(land.samples, np.where(is_valid, costs + _PENALTY * (spread or 1) * missed, np.inf))
+            merits = np.where(is_valid, costs + _PENALTY * (spread or 1) * missed, np.inf)
+        starts = _starts(land.samples, merits)
+        if land.is_cheap and len(land.names) > 1:
+            # On a coarse grid, the limits hide the valleys beside them, and a constraint those along it.
+            is_inner = ((land.samples > 0) & (land.samples < 1)).all(axis=1)
+            others = (np.where(is_inner, x, np.inf) for x in (merits, feasible, *[missed] * bool(land.constraints)))
+            starts = list(
+                dict.fromkeys([*starts, *(k for x in others for k in _starts(land.samples, x)[:_FURTHER_STARTS])])
+            )
         found = [descended(land, land.samples[k], spread) for k in starts]
         # The penalty may have led every start astray.
         safest = int(np.lexsort((np.where(np.isfinite(costs), missed, np.inf), feasible))[0])
@@ -115,7 +123,7 @@ def _candidates(land: Landscape, measure: str, spread: float) -> list[Any]:
             found.append(descended(land, land.samples[safest], spread))
     if not (kept := sorted(filter(land.is_feasible, found), key=land.height)):
         raise _unmet(land, np.vstack([land.sampled, land.rows(np.array(found))]), np.vstack([land.samples, found]))
-    return [pushed_outward(land, kept[0]) if np.isfinite(land.height(kept[0])) else kept[0], *kept[1:]]
+    return [rounded(land, pushed_outward(land, kept[0])) if np.isfinite(land.height(kept[0])) else kept[0], *kept[1:]]
 
 
 def _starts(samples: Any, costs: Any) -> list[int]:
@@ -138,7 +146,9 @@ def _invalid_throughout(land: Landscape, measure: str) -> InfeasibleError:
     middle, cause = land.samples[len(land.samples) // 2], f"{measure}, or a constraint, has no value"
     try:
         with while_searching():
-            land.solution.numbers.raw.values([Question(land.solution.measures[measure])], land.given(middle[None]))
+            land.solution.numbers.raw.values(
+                [Question(objective_of(land.solution, measure)[1])], land.given(middle[None])
+            )
     except DeriveError as error:
         cause = str(error)
     return InfeasibleError(f"the model is invalid at every point tried. At {_place(land, middle)}: {cause}")

@@ -164,6 +164,11 @@ def test_states_go_where_they_are_put(unit):
     picture.assert_nothing_is_hidden()
 
 
+def test_places_that_make_the_labels_too_small_get_a_warning():
+    with pytest.warns(derive.DeriveWarning, match=r"labels have only \d\.\d pt"):
+        Picture(diagram(["ab", "bc"], a=[0, 0], b=[1, 0], c=[20, 0]))
+
+
 def test_the_other_states_go_around_those_that_are_put():
     picture = Picture(diagram(["ab", "bc", "cd", "da", "ae", "ec"], a=[2, 0], c=[0, 0]))
     assert picture.centres["c"].real < picture.centres["a"].real

@@ -34,6 +34,10 @@ def test_a_label(label, expected):
         ("At omega1 = 1e-3, in S2.", r"At $\omega_{1} = 1 \times 10^{-3}$, in $S_{2}$."),
         ("It has (1 - g2.lst(w))^2/g1.mean.", "It has $(1 - g_{2}^{*}(w))^{2} / K_{1}$."),
         ("exp(-w*t)^(n + 1) is it", r"$\exp(-w \, t)^{n + 1}$ is it"),
+        ("g2*(w) in q01*(s), not p02*(1 - p21)", r"$g_{2}^{*}(w)$ in $q_{01}^{*}(s)$, not $p_{02} \, (1 - p_{21})$"),
+        ("D2'(0) or g1*'(0), as w -> 0", r"$D_{2}^{\prime}(0)$ or $g_{1}^{*\prime}(0)$, as $w \to 0$"),
+        ("[1 - p01]*2 + w^2omega1", r"$[1 - p_{01}] \cdot 2 + w^{2} \, \omega_{1}$"),
+        ("Table A1 of the B737, w.r.t. the 2nd", "Table A1 of the B737, w.r.t. the 2nd"),
         ("Equations 28-32, i.e. a profit and/or I.", "Equations 28-32, i.e. a profit and/or I."),
         (r"Use $\bar{G}_2(t)$, at $5 or $6.", r"Use $\bar{G}_2(t)$, at \$5 or \$6."),
         (r"$\input{x}$", r"\$\textbackslash{}input\{x\}\$"),
@@ -97,7 +101,7 @@ def test_the_notation_says_what_each_parameter_drives(tmp_path):
 def test_a_measure_has_its_description_and_symbol_also_once_converted(tmp_path):
     built = described(
         availability={"latex": "A_0"},
-        busy={"formula": "time(S1)", "about": "busy period of the crew", "latex": "B_0"},
+        busy={"formula": "time(S1, S1')", "about": "busy period of the crew", "latex": "B_0"},
         profit={"formula": "c*availability - busy", "about": "The expected profit.", "latex": "P_0"},
     )
     for own in (built, derive.load(derive.convert(built, tmp_path / "again.toml"))):
@@ -121,6 +125,18 @@ def test_a_measure_has_its_description_and_symbol_also_once_converted(tmp_path):
 def test_a_measure_that_is_refused(measures, cause):
     with pytest.raises(derive.DeriveError, match=cause):
         described(**measures)
+
+
+def test_two_symbols_of_the_users_never_look_alike():
+    built = model(
+        parameters={"A0": 1},
+        clocks={"g": "general", "h": {"law": "general", "latex": "g"}},
+        states={"S0": "up", "S1": "failed"},
+        transitions={"S0 -> S1": "g", "S1 -> S0": "h"},
+        measures={"availability": {"latex": "A_0"}},
+    )
+    symbols = solution_of(built).latex.symbols
+    assert (symbols.name("A0"), symbols.name("availability"), symbols.density("h")) == ("A_{0}", r"\mathcal{A}", "h")
 
 
 def test_two_states_never_look_alike():

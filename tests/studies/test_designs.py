@@ -28,6 +28,10 @@ def designs():
     return list(map(derive.load, FILES))
 
 
+def leaders(found):
+    return [name for *_, name in found.leads]
+
+
 def test_side_by_side_with_a_value_that_only_one_has(run):
     expected = {name: x["availability"] for name, x in by_hand(lam=0.02, alpha=0.001).items()}
     assert json_of(run, *COMPARE, "availability", "--set", "λ=0.02", "--set", "alpha=0.001") == close(expected)
@@ -46,7 +50,7 @@ def test_the_break_even_cost_in_measures(run):
     assert json_of(run, *COMPARE, "profit", "--for", "C1") == {"C1": [close(expected)]}
     _, output, _ = run(*COMPARE, "profit", "--for", "C1")
     assert "C0*(availability[warm] - availability[cold])" in output
-    assert "Just below this value warm is better; just above it, cold." in output
+    assert "to 30.7792, warm is better.\nFor C1 from 30.7792 to 4e+14, cold is better." in output
 
 
 @pytest.mark.parametrize("measure", ["mtsf", "unavailability"])
@@ -56,7 +60,7 @@ def test_the_break_even_probability_in_parameters(measure):
     cold, warm = (x[measure.removeprefix("un")] for x in by_hand(lam, mu, p, alpha).values())
     ((formula,),) = (x.expressions for x in found.formulas)
     assert sympy.cancel((cold - warm).subs(p, formula)) == 0
-    assert (found.leaders, found.break_even.crossings[0].value) == (["warm", "cold"], close(0.51 / 0.514))
+    assert (leaders(found), found.break_even.crossings[0].value) == (["warm", "cold"], close(0.51 / 0.514))
 
 
 def test_a_transform_without_a_closed_form_stays_in_the_formula(run):
@@ -82,7 +86,7 @@ def test_several_crossings_of_which_one_has_a_formula():
     found = derive.compare([named("a", "(x - y)*x^2"), named("b", "(x - y)*y")], "f", parameter="x", between=(0, 5))
     assert [x.value for x in found.break_even.crossings] == close([2**0.5, 2])
     assert [(x.value, x.expressions) for x in found.formulas] == [(close(2), [sympy.Symbol("y")])]
-    assert (found.merit, found.leaders) == ("higher", ["a", "b", "a"])
+    assert (found.merit, leaders(found)) == ("higher", ["a", "b", "a"])
 
 
 def test_designs_that_never_cross(run):
@@ -92,7 +96,37 @@ def test_designs_that_never_cross(run):
     found = derive.compare(
         [named("a", "(x + y)^2"), named("b", "x^2 + 2*x*y + y^2")], "f", parameter="x", between=(0, 5)
     )
-    assert (found.break_even.side, found.leaders, found.leader) == ("equal to", [], None)
+    assert (found.break_even.side, found.leads, found.leader) == ("equal to", [(0, 5, None)], None)
+
+
+@pytest.mark.parametrize(
+    ("difference", "crossings", "leads"),
+    [
+        ("(x - 2)*(x - 5)/(x - 3)", [2, 5], [(2, "b"), (3, "a"), (5, "b"), (7, "a")]),
+        ("(x - 2)^2", [], [(2, "a"), (2, None), (7, "a")]),
+        ("x - 3 + sqrt((x - 3)^2)", [], [(3, None), (7, "a")]),
+    ],
+)
+def test_the_lead_past_a_pole_a_touch_and_a_range_of_equality(difference, crossings, leads):
+    found = derive.compare([named("a", f"1 + {difference}"), named("b", "1")], "f", parameter="x", between=(0.1, 7))
+    assert [x.value for x in found.break_even.crossings] == close(crossings)
+    assert [x[1:] for x in found.leads] == [(close(end, 1e-6), name) for end, name in leads]
+
+
+def test_the_lead_changes_by_a_jump_where_two_fixed_times_pass():
+    """A repair takes 2, or is given up at T for one of mean 1; the rival's takes 2.5."""
+    states = {"A": "up", "R": "failed", "X": "failed"}
+    timed = model(
+        name="timed",
+        parameters={"T": 1},
+        clocks={"g": "fixed(2)", "limit": "fixed(T)"},
+        states=states,
+        transitions={"A -> R": "0.1", "R -> A": "g", "R -> X": "limit", "X -> A": "1"},
+    )
+    plain = model(name="plain", states=states, transitions={"A -> R": "0.1", "R -> A": "0.4"})
+    found = derive.compare([timed, plain], "availability", parameter="T", between=(0.3, 5.1))
+    assert [x.value for x in found.break_even.crossings] == close([1.5])
+    assert [x[1:] for x in found.leads] == [(close(1.5), "timed"), (close(2), "plain"), (5.1, "timed")]
 
 
 def test_a_parameter_takes_its_value_from_the_model_that_has_one():

@@ -1,6 +1,7 @@
 """Best values within ranges."""
 
 import json
+import math
 
 import pytest
 
@@ -116,3 +117,42 @@ def test_a_whole_number_is_not_searched_as_if_it_were_any():
     built = standby("erlang(k, 2)", k=2, **{"lambda": 1})
     with pytest.raises(derive.DeriveError, match="whole number, which leaves no range of k"):
         derive.optimize(built, {"k": (1, 5)}, maximize="mtsf")
+
+
+def covered_pair():
+    return model(
+        parameters={"lam": 0.01, "mu": 0.5, "c": 0.9, "th": 2},
+        states={"A": "up", "B": "up", "F": "failed", "G": "failed"},
+        transitions={"A -> B": "2*c*lam", "A -> G": "2*(1 - c)*lam", "G -> B": "th", "B -> A": "mu"}
+        | {"B -> F": "lam", "F -> B": "mu"},
+        measures={"spend": "2*mu + 0.01/lam + 0.3*th + 0.05/(1.01 - c)"},
+    )
+
+
+def test_a_measure_that_spans_decades_is_followed_to_the_constraint():
+    """All that is left of the budget goes to mu."""
+    built = covered_pair().replace(set={"lam": 0.001})
+    best = derive.optimize(built, {"mu": (0.001, 1e4), "c": (0.5, 1)}, minimize="unavailability", where="spend <= 1310")
+    assert best.parameters == close({"mu": (1310 - 10 - 0.6 - 5) / 2, "c": 1}, 1e-8)
+
+
+def test_what_is_feasible_lies_between_0_and_the_first_sample():
+    ranges, where = {"mu": (0.1, 10), "th": (0.1, 10), "lam": (0, 0.1)}, ["availability >= 0.999986", "spend <= 82.5"]
+    # From the formulas by hand, with another optimiser.
+    assert derive.optimize(covered_pair(), ranges, maximize="mtsf", where=where).value == close(
+        math.exp(10.605714113), 1e-7
+    )
+
+
+def test_a_probability_ends_at_1_though_its_range_goes_on():
+    best = derive.optimize(covered_pair(), {"lam": (1e-6, 1), "c": (0.5, 1.005)}, maximize="mtsf")
+    assert best.value == close((3e-6 + 0.5) / 2e-12, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("low", "where", "rate"),
+    [(0, "mtsf = 500", 1 / 500), (0, "mtsf = 10000", 1e-4), (1e-15, "availability >= 0.999999999999", 1e-12)],
+)
+def test_the_greatest_rate_that_meets_a_target(low, where, rate):
+    best = derive.optimize(one_unit("fixed(1)"), {"lambda": (low, 0.1)}, maximize="lambda", where=where)
+    assert (best.measure, best.value) == ("lambda", close(rate, 1e-8))

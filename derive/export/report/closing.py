@@ -27,7 +27,7 @@ from derive.export.plots import Plot, plots_of
 from derive.export.report.displays import Display, Displays, Results, Stored, listed, safe_key
 from derive.export.report.setting import known_laws, measure_titles, value_text
 from derive.export.styles import Style
-from derive.export.tables import Table, headed_sweep, latex_tables
+from derive.export.tables import HeadedSweep, Table, headed_sweep, latex_tables
 from derive.formula import atoms
 from derive.formula.atoms import ClockAtom, Expr, Moment, Named, Part, Transform, s, t
 from derive.kernel.transforms import with_laws
@@ -46,6 +46,8 @@ from derive.symbolic.sheets import Sheet
 
 # Beyond these, a list of transforms and means, or a function of time or an expansion (in symbols), is of no use.
 _MOST_SUBSTITUTIONS, _LARGEST_KERNEL_INVERTED, _LONGEST_INVERSE, _LONGEST_APPROXIMATION = 40, 12, 220, 220
+# More would not fit on a page.
+_ROWS_OF_PANELS = 3
 
 
 @dataclass(frozen=True)
@@ -164,6 +166,10 @@ class Exhibit:
     label: str
     tables: Sequence[Table]
     plots: Sequence[Plot]
+    headed: HeadedSweep
+
+    def in_style(self, style: Style) -> Exhibit:
+        return replace(self, tables=latex_tables(self.headed, style))
 
 
 def exhibits(solution: Solution, studies: Sequence[Study], style: Style) -> list[Exhibit]:
@@ -185,14 +191,14 @@ def exhibits(solution: Solution, studies: Sequence[Study], style: Style) -> list
         caption += f", with {settings_text(solution, study.settings)}." if study.settings else "."
         label = safe_key(solution.model.name, str(kind), str(int(position) + 1))
         headed = headed_sweep(solution, result)
-        tables, plots = (latex_tables(headed, style), []) if kind == "tables" else ([], plots_of(headed))
-        found.append(Exhibit(caption, label, tables, plots))
+        if kind == "tables":
+            found.append(Exhibit(caption, label, latex_tables(headed, style), [], headed))
+            continue
+        plots, most = plots_of(headed), _ROWS_OF_PANELS * (1 if style.has_two_columns else 2)
+        for k in range(0, len(plots), most):
+            more = " Further measures." * bool(k), f":{k // most + 1}" * bool(k)
+            found.append(Exhibit(caption + more[0], label + more[1], [], plots[k : k + most], headed))
     return found
-
-
-def wide_labels(found: Sequence[Exhibit]) -> set[str]:
-    """Return the labels of the tables that need both columns of a page."""
-    return {f"tab:{x.label}" + f":{k}" * (k > 1) for x in found for k, table in enumerate(x.tables, 1) if table.is_wide}
 
 
 def settings_text(solution: Solution, values: Mapping[str, Expr]) -> str:

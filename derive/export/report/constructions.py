@@ -124,7 +124,7 @@ def ages_of(solution: Solution, displays: Displays, is_listed: bool) -> AgeSecti
             equations.append(displays.equation(safe_key("rate", *(x.spelled("-") for x in places)), left, rate))
     by_densities = any(map(solution.numbers.raw.needs_ages, solution.measures.questions().values()))
     return AgeSection(
-        escape(kernel.obstacle),
+        as_running_text(label_spans(kernel.obstacle)),
         bool(markov),
         not solution.process.part(()).obstacle,
         displays.packed(equations),

@@ -17,7 +17,7 @@ from derive.export.report.displays import Displays, Stored, listed, model_key, s
 from derive.export.report.entries import EntryWriter
 from derive.export.report.setting import measure_titles, setting, summary_of, value_text
 from derive.export.scripts import with_code_points, with_fonts
-from derive.export.styles import ARTICLE, Style
+from derive.export.styles import ARTICLE, WORD, Style
 from derive.formula.atoms import MatrixEntry, Moment, s
 from derive.formula.layers import Layered
 from derive.kernel.periods import Kernel
@@ -78,7 +78,6 @@ class Report:
             "figures": closing.exhibits(solution, model.figures, style),
             "published": closing.comparisons(solution, displays),
         }
-        self.content["wide_tables"] = closing.wide_labels(self.content["tables"])
         moments = (moment for equation in displays.shown for value in equation.values for moment in value.atoms(Moment))
         self.content["has_higher_moments"] = any(moment.args[1] > 1 for moment in moments)
         self.drawing = None if self.is_brief else drawing_of(solution, style)
@@ -116,7 +115,8 @@ class Report:
         templates = self.templates
         if self.is_brief and "brief" not in templates.text("report.tex.j2"):
             templates = Templates()
-        latex = templates.render("report.tex.j2", **self.content, drawing=self.drawing, word=for_word)
+        content = self.content | ({"tables": [x.in_style(WORD) for x in self.content["tables"]]} if for_word else {})
+        latex = templates.render("report.tex.j2", **content, drawing=self.drawing, word=for_word)
         return latex if for_word else with_fonts(latex, templates, self.style)
 
     def diagram(self) -> str:

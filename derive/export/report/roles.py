@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 
 from derive.errors import listed_in_words
 from derive.export.report.displays import listed
-from derive.formula.atoms import Expr
+from derive.formula.atoms import Cutoff, Expr, Slope
 from derive.notation.escape import escape
 from derive.solution import Solution
 
@@ -61,7 +61,8 @@ def roles_of(solution: Solution, names: Collection[str]) -> dict[str, str]:
         if not parts and name in dynamic:
             parts.append("enters the rates of the units")
         if measures := [measure for measure, used in formulas.items() if name in used]:
-            parts.append(f"coefficient in {listed_in_words(measures)}")
+            is_plain = not any(x.has(Slope, Cutoff) and name in mentioned([x]) for x in model.measures.values())
+            parts.append(f"{'coefficient' if is_plain else 'appears'} in {listed_in_words(measures)}")
         return "; ".join(parts) or "not used"
 
     return {name: role(name) for name in names}
