@@ -84,7 +84,7 @@ def annealed(
 
 
 def lattice_around(pins: Cells, columns: int, rows: int) -> list[complex]:
-    """Return the free cells of a lattice that reaches past any pins, in longer steps if those are far apart."""
+    """With pins, return the free cells nearest to them, in longer steps if they are far apart."""
 
     def axis(values: Sequence[float], count: int) -> range:
         if not values:
@@ -95,4 +95,5 @@ def lattice_around(pins: Cells, columns: int, rows: int) -> list[complex]:
         return range(low - step, high + spare * step, step)
 
     xs, ys = axis([z.real for z in pins.values()], columns), axis([z.imag for z in pins.values()], rows)
-    return [z for y in ys for x in xs if (z := complex(x, y)) not in pins.values()]
+    cells = [z for y in ys for x in xs if (z := complex(x, y)) not in pins.values()]
+    return sorted(cells, key=lambda z: min((abs(z - x) for x in pins.values()), default=0))[: columns * rows]

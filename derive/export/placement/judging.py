@@ -159,7 +159,7 @@ class _Layouts:
     def run(self) -> Judged:
         for cells in self._cells():
             self._drawn(cells)
-            if self.best and not self.best.faults:
+            if self.best and self.best.crossings <= 1 and self.best.is_settled(self.edges):
                 return self.best
         for plan in () if self.pins else graphviz_layouts(self.nodes, self.edges):
             self._judged(plan)
