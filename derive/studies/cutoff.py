@@ -159,7 +159,10 @@ def _scanned(
             cuts[a] = root = float(brentq(finite_gap, points[a], points[b], disp=False, **tolerances))
             # A pole changes the sign too, but the measure grows towards it. Two designs are not even at a jump.
             beside = sorted(map(abs, (gaps[a], gaps[b])))
-            if abs(gap(root)[0]) <= (min(beside[0], _AT_A_ROOT * beside[1]) if contenders[1:] else beside[0]):
+            left, place = abs(gap(root)), np.array([root])
+            if left[0] <= beside[0] and not (
+                contenders[1:] and left > np.maximum(_AT_A_ROOT * beside[1], noise(place, left))
+            ):
                 crossings.append(Crossing(root, bool(signs[b] > 0)))
     if between and not signs[0] and signs[1]:
         crossings.insert(0, Crossing(float(points[0]), bool(signs[1] > 0)))

@@ -1,13 +1,15 @@
-"""A copy of a release's templates still gives C and MATLAB that compute the release's values."""
+"""A copy of a release's templates still gives a report, and C and MATLAB that compute the release's values."""
 
+import shutil
 from functools import partial
 
 import pytest
 
 import derive
 from tests.export.test_code import run_c, run_octave
+from tests.export.test_report import assert_clean
 from tests.released.test_release import RELEASES, recorded
-from tests.support import close
+from tests.support import close, load, pdflatex
 
 
 @pytest.mark.parametrize(
@@ -25,3 +27,19 @@ def test_code_from_a_releases_templates(runner, path, tmp_path, monkeypatch):
     monkeypatch.setattr(derive, "build", partial(derive.build, templates=release / "templates"))
     expected = recorded(release, f"models/{path.name}")["values"]
     assert runner(derive.load(path), [(name, {}) for name in expected], tmp_path) == close([*expected.values()], 2e-10)
+
+
+@pytest.mark.needs("pdflatex")
+@pytest.mark.parametrize("pattern", ["preamble", "report", "macros", "results", "states", "diagram", "*"])
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+@pytest.mark.slow
+def test_a_report_from_one_or_all_of_a_releases_templates(release, pattern, tmp_path):
+    for path in release.glob(f"templates/{pattern}.tex.j2"):
+        shutil.copy(path, tmp_path)
+    report, *_ = derive.build(load("series_standby"), tmp_path / "out", to="tex,docx", templates=tmp_path)
+    assert_clean(pdflatex(report.parent))
+
+
+def test_a_style_does_not_silently_yield_to_an_older_preamble(tmp_path):
+    with pytest.warns(derive.DeriveWarning, match="sets the class"):
+        derive.build(load("weather"), tmp_path, to="tex", templates=RELEASES[0] / "templates", style="ieee")

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 from derive import limits
+from derive.errors import DeriveWarning
 from derive.export.diagram import drawing_of
 from derive.export.names import digest
 from derive.export.rendering import Templates
@@ -115,6 +117,10 @@ class Report:
         templates = self.templates
         if self.is_brief and "brief" not in templates.text("report.tex.j2"):
             templates = Templates()
+        if self.style != ARTICLE and not for_word and "style.name" not in templates.text("preamble.tex.j2"):
+            warnings.warn(
+                "your preamble.tex.j2 sets the class, so --style only narrows the lines", DeriveWarning, stacklevel=2
+            )
         content = self.content | ({"tables": [x.in_style(WORD) for x in self.content["tables"]]} if for_word else {})
         latex = templates.render("report.tex.j2", **content, drawing=self.drawing, word=for_word)
         return latex if for_word else with_fonts(latex, templates, self.style)

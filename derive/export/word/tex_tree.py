@@ -72,7 +72,10 @@ def _source(items: Sequence[TexItem]) -> str:
 def _split(items: Sequence[TexItem], sign: str) -> list[list[TexItem]]:
     parts: list[list[TexItem]] = [[]]
     for item in items:
-        parts.append([]) if item == sign else parts[-1].append(item)
+        if item == sign:
+            parts.append([])
+        else:
+            parts[-1].append(item)
     return parts
 
 
