@@ -49,7 +49,7 @@ class Crossing:
     rising: bool
 
 
-class Stretch(NamedTuple):
+class SignedRange(NamedTuple):
     """A range in which the measure is above the level (1), below it (-1) or equal to it (0)."""
 
     low: float
@@ -68,7 +68,7 @@ class Cutoffs:
     crossings: tuple[Crossing, ...]
     side: str
     #: The whole range, cut wherever the sign changes, also by a jump. One of no length is a point of touching.
-    stretches: tuple[Stretch, ...] = ()
+    stretches: tuple[SignedRange, ...] = ()
 
 
 class Contender(NamedTuple):
@@ -177,7 +177,9 @@ def _scanned(
     )
 
 
-def _stretches(points: Any, signs: Any, cuts: Mapping[int, float], is_level: Callable[[Any], Any]) -> Iterator[Stretch]:
+def _stretches(
+    points: Any, signs: Any, cuts: Mapping[int, float], is_level: Callable[[Any], Any]
+) -> Iterator[SignedRange]:
     """`cuts` has the place of each change of sign, by the last sample before it."""
 
     def end_of_level(level: float, other: float) -> float:
@@ -200,9 +202,9 @@ def _stretches(points: Any, signs: Any, cuts: Mapping[int, float], is_level: Cal
         else:
             level, other = (following, own[-1]) if sign else (own[::-1], following[0])
             high = end_of_level(points[level[0]], points[other]) if len(level) > 1 else float(points[level[0]])
-        yield Stretch(low, high, sign)
+        yield SignedRange(low, high, sign)
         low = high
-    yield Stretch(low, float(points[-1]), runs[-1][0])
+    yield SignedRange(low, float(points[-1]), runs[-1][0])
 
 
 def _between(low: float, high: float, count: int) -> Any:
