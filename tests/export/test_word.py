@@ -65,6 +65,11 @@ def test_text_stays_as_it_was_typed(built):
     assert "[#2] {é}" in text_in(document, M)
 
 
+@pytest.mark.slow
+def test_a_number_in_a_table_is_text(built):
+    assert "816.17647" in map(text_in, document_of(built("series_standby")[0]).iter(W + "tc"))
+
+
 @pytest.mark.needs("soffice")
 @pytest.mark.needs("pdftotext")
 @pytest.mark.parametrize("name", ["rest_markov", "awkward", "staged", "two_crews", "many_scripts"])

@@ -17,6 +17,8 @@ Element: TypeAlias = dict[str, Any]
 _TEXT_EMS, _NUMBER_EMS, _CELL_MARGINS = 41.2, 3.4, 1.7
 # In a table that is too wide, a column this narrow keeps its width, and the others wrap.
 _NARROW = 8
+# LibreOffice sets formulas in larger type than the text.
+_LARGER_MATHEMATICS = 1.2
 # Pandoc numbers its own bookmarks from 1.
 _FIRST_BOOKMARK = 1_000_000
 _NO_ATTRIBUTES: list[Any] = ["", [], []]
@@ -58,13 +60,20 @@ def _cell(blocks: list[Element], alignment: str = "AlignLeft") -> list[Any]:
 def _ems(cell: Sequence[Any]) -> float:
     def own(x: Element) -> float:
         text = x["c"] if x["t"] == "Str" else x["c"][1] if x["t"] == "Code" else " " * (x["t"] == "Space")
-        return width(x["c"][1]) if x["t"] == "Math" else text_width(text)
+        return _LARGER_MATHEMATICS * width(x["c"][1]) if x["t"] == "Math" else text_width(text)
 
     return sum(map(own, _walk(cell))) + _CELL_MARGINS
 
 
+def _number_as_text(x: Element) -> list[Element]:
+    """In a font that is wider than was reckoned with, a formula would lose its last digits. Text wraps."""
+    is_number = x["t"] == "Math" and x["c"][1].removeprefix("-").replace(".", "", 1).isdigit()
+    return [_element("Str", x["c"][1].replace("-", "−")) if is_number else x]
+
+
 def _fit_columns(table: Element) -> None:
     """Give each column the width that its cells need. Pandoc does not see a head of two rows."""
+    table["c"][4] = _replaced(table["c"][4], _number_as_text)
     _, _, columns, (_, head), bodies, _ = table["c"]
     rows = bodies[0][3] if bodies else []
     if not head and rows and any(cell[3] > 1 or not cell[4] for cell in rows[0][1]):
