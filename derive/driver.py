@@ -20,7 +20,7 @@ from derive.export.names import folder_name
 from derive.export.rendering import Templates
 from derive.export.styles import Style
 from derive.kernel.process import Process, process_of
-from derive.model.prism import PrismText
+from derive.model.prism import PrismText, is_prism
 from derive.model.records import Specification
 from derive.model.sections import read_model
 from derive.model.source import Source, parse_toml
@@ -35,22 +35,22 @@ from derive.symbolic.formulas import Formulas
 
 #: A model file's tables, or a PRISM model.
 Content: TypeAlias = Mapping[str, Any] | PrismText
-# The last two are for other types of model, which are then refused as such.
-_PRISM_SUFFIXES = (".sm", ".prism", ".pm", ".nm")
 
 
-def is_prism(file: Path) -> bool:
-    return file.suffix.lower() in _PRISM_SUFFIXES
+def parse(
+    file: Path, properties: Sequence[Path] = (), failed: str | None = None, text: str | None = None
+) -> tuple[Content, Source]:
+    """Return what a file says, or an editor's `text` of it, and where each key stands.
 
-
-def parse(file: Path, properties: Sequence[Path] = (), failed: str | None = None) -> tuple[Content, Source]:
-    """Return what a file says, and where each key stands. This is the one place that tells the formats of input."""
+    This is the one place that tells the formats of input.
+    """
+    text = read_text(file) if text is None else text
     if is_prism(file):
         texts = {str(path): read_text(path) for path in properties}
-        return PrismText(read_text(file), tuple(texts.items()), failed), Source(str(file))
+        return PrismText(text, tuple(texts.items()), failed), Source(str(file))
     if properties or failed is not None:
         raise DeriveError(f"{file}: --props and --failed are for PRISM models, whose files end in .sm or .prism")
-    return parse_toml(read_text(file), str(file))
+    return parse_toml(text, str(file))
 
 
 def specify(

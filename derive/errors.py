@@ -8,6 +8,7 @@ from difflib import get_close_matches
 
 # Characters of a line, problems and similar names that a message looks at, so that it stays short and quick.
 _EXCERPT, _MOST_PROBLEMS, _MOST_CANDIDATES = 100, 50, 2000
+TOO_LARGE = "the model is too large or too deeply nested for this machine"
 
 
 class DeriveError(Exception):

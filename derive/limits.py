@@ -1,6 +1,8 @@
 """Limits on input and on formula size. docs/method.md lists them for users."""
 
 FILE_BYTES, TABLE_BYTES = 150_000_000, 5_000_000
+# Of a model in the editor of `derive serve`, and of one request, which escapes some characters.
+EDITED_BYTES, REQUEST_BYTES = 2_000_000, 5_000_000
 # That many states may also come of replacing laws by their stages.
 STATES = 500_000
 TRANSITIONS = 3_000_000
@@ -40,3 +42,6 @@ ROOTS_OF_A_CYCLE, ROOTS_IN_TIME = 6, 60
 SEARCHED_OPERATIONS = 600
 # A kernel with more entries than this is not listed, and no single fraction of it is short.
 REPORT_ENTRIES = 130
+
+# A derivation makes millions of small objects and no garbage to speak of, so garbage is collected rarely.
+COLLECTION_THRESHOLDS = 200_000, 50, 100

@@ -8,3 +8,7 @@ def shipped(folder: str) -> Path:
     package = Path(__file__).parent
     installed = package / "data" / folder
     return installed if installed.is_dir() else package.parent / folder
+
+
+def shipped_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(shipped("models").glob("*.toml"))}

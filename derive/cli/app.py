@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-import codecs
 import gc
-import io
-import os
-import sys
-import warnings
 from pathlib import Path
-from typing import Annotated, Any, NoReturn, TextIO
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
@@ -34,22 +29,19 @@ from derive.cli.options import (
     StyleOption,
     UntilOption,
 )
+from derive.cli.running import run_command
 from derive.cli.starter import write_starter
 from derive.errors import DeriveError
 
 app = typer.Typer(
     help="Closed forms, LaTeX and numeric code for reliability models, by the regenerative point technique.",
-    epilog="Example: derive new pump.toml, then derive build pump.toml",
+    epilog="Example: derive serve. Or derive new pump.toml, then derive build pump.toml",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
-
-
-# A build makes millions of small objects and no garbage to speak of, so garbage is collected rarely.
-_COLLECTION_THRESHOLDS = 200_000, 50, 100
 
 
 def _version(asked: bool) -> None:
@@ -71,7 +63,7 @@ def build(
     output: Folder = Path("generated"),
     to: Annotated[
         list[str] | None,
-        Option(metavar="FORMATS", help="Any of tex, python, pdf, docx, c, matlab. Default: tex,python."),
+        Option(metavar="FORMATS", help="Any of tex, python, pdf, docx, html, c, matlab. Default: tex,python."),
     ] = None,
     templates: Annotated[
         Path | None, Option(metavar="DIR", help="Templates to use instead of those of the same name.")
@@ -359,47 +351,29 @@ def new(
     print(f"Wrote {file}. Edit it, then run: derive build {file}")
 
 
-def _show_warning(message: Warning | str, *_place: Any, **_more: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+@app.command(epilog="Example: derive serve pump.toml")
+def serve(
+    model: Annotated[
+        Path | None, Argument(metavar="[MODEL]", help="The model to edit or to create. Default: a new one.")
+    ] = None,
+    port: Annotated[int, Option(metavar="N", min=0, max=65535, help="Default: any free port.", show_default=False)] = 0,
+    no_browser: Annotated[bool, Option("--no-browser", help="Only print the page's address.")] = False,
+    props: PropsOption = None,
+    failed: FailedOption = None,
+) -> None:
+    """Edit a model in a browser, and see its diagram, formulas and plots."""
+    from derive.serve.server import serve_page
 
-
-def _fail(cause: object) -> NoReturn:
-    print(f"error: {cause}", file=sys.stderr)
-    sys.exit(2)
-
-
-def _keep_every_symbol(stream: TextIO) -> None:
-    """Windows gives a pipe or a file its legacy code page. A terminal shows only what its own encoding has."""
-    if isinstance(stream, io.TextIOWrapper):
-        keep = stream.isatty() or codecs.lookup(stream.encoding).name.startswith("utf")
-        stream.reconfigure(encoding=stream.encoding if keep else "utf-8", errors="backslashreplace")
+    serve_page(model, port, not no_browser, props or [], failed)
 
 
 def main(arguments: list[str] | None = None) -> None:
-    _keep_every_symbol(sys.stdout)
-    _keep_every_symbol(sys.stderr)
-    with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
-        warnings.simplefilter("default", RuntimeWarning)
-        warnings.simplefilter("default", derive.DeriveWarning)
-        try:
-            try:
-                app(arguments, prog_name="derive")
-            finally:
-                sys.stdout.flush()
-        except OSError as error:
-            # What could not be written would fail once more as Python exits.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            _fail(f"{error.filename or 'the output cannot be written'}: {error.strerror}")
-        except DeriveError as error:
-            _fail(error)
-        except (RecursionError, MemoryError):
-            _fail("the model is too large or too deeply nested for this machine")
+    run_command(lambda: app(arguments, prog_name="derive"))
 
 
 def script() -> None:
     """Run as a process."""
-    gc.set_threshold(*_COLLECTION_THRESHOLDS)
+    gc.set_threshold(*limits.COLLECTION_THRESHOLDS)
     try:
         main()
     finally:

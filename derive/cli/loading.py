@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import derive
 from derive.cli.terminal import progress_bar
-from derive.driver import is_prism
 from derive.errors import DeriveError, ModelError, Problem, UnsetSizeError
+from derive.model.prism import is_prism
 from derive.model.text import canonical_name, quoted
 
 _UNKNOWN_NAME = re.compile(r"^'[^']*' is not a (?:parameter|clock|constant)|no clocks$")

@@ -12,12 +12,12 @@ from typing import Any
 import sympy
 
 import derive
-from derive.cli.tabulating import error_note, value_text
 from derive.cli.terminal import line_width, print_json, progress_bar, say, shows_mathematics
 from derive.export import listing
 from derive.export.report.brief import is_brief, why_no_formula
 from derive.formula.atoms import Composite, Expr, MatrixEntry
 from derive.library.model import solution_of
+from derive.notation.accuracy import value_with_note
 from derive.notation.latex import decimal_text
 from derive.notation.layout import one_display
 from derive.notation.plain import PlainPrinter
@@ -102,7 +102,7 @@ def _value(solution: Solution, name: str) -> str:
     if name in solution.numbers.known_refusals:
         return "  (no number: it cannot be solved)"
     if value is not None and error:
-        return f"= {value_text(value, error)} ({error_note(error)})"
+        return "= {} ({})".format(*value_with_note(value, error))
     if value is None:
         return "  (no number: a parameter has no value, or a clock no law)"
     return (

@@ -5,13 +5,13 @@ from __future__ import annotations
 from pathlib import Path
 
 from derive.errors import DeriveError, suggest
-from derive.resources import shipped
+from derive.resources import shipped, shipped_models
 
 
 def write_starter(file: Path, example: str | None) -> None:
     source = shipped("templates") / "starter.toml"
     if example is not None:
-        examples = {path.stem: path for path in sorted(shipped("models").glob("*.toml"))}
+        examples = shipped_models()
         name = example.removesuffix(".toml")
         if name not in examples:
             hint = suggest(name, examples) or "."

@@ -14,7 +14,8 @@ from typing import Any
 import derive
 from derive.cli.terminal import print_json, print_table, progress_bar, say
 from derive.library.model import solution_of
-from derive.notation.latex import FULL, TABULATED, decimal_text, digits_within, rounded_up
+from derive.notation.accuracy import BY_DIFFERENCES, error_note, value_with_note
+from derive.notation.latex import FULL, TABULATED, decimal_text
 from derive.numeric.independence import each_on_its_own
 from derive.numeric.interface import Cost
 from derive.renewal.measures import when_asked
@@ -22,7 +23,6 @@ from derive.studies.sweep import Sweep
 
 # The digits that inversion, a search and a sample can give.
 _DIGITS_IN_TIME, _OF_A_BEST_VALUE, _OF_A_BEST_PLACE, _OF_AN_ESTIMATE = 8, 9, 8, 6
-_OF_A_DIFFERENCE, _BY_DIFFERENCES = 5, "from differences, good to about four digits"
 
 
 def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str | None, json: bool) -> None:
@@ -49,23 +49,13 @@ def evaluate(model: derive.Model, digits: int | None, at: str | None, until: str
         for name, error in errors.items():
             say(f"{name}: {error_note(error)}", aside=True)
     else:
-        texts = [
-            f"{x:g}" if isinstance(x, Decimal) else value_text(x, errors.get(name, 0), shown)
+        rows = (
+            (name, f"{x:g}", "")
+            if isinstance(x, Decimal)
+            else (name, *value_with_note(x, errors.get(name), numbers.raw.needs_ages(questions[name]), shown))
             for name, x in values.items()
-        ]
-        notes = [f"({error_note(errors[name])})" if name in errors else "" for name in values]
-        for k, name in enumerate(values):
-            if name not in errors and numbers.raw.needs_ages(questions[name]):
-                texts[k], notes[k] = f"{values[name] + 0.0:.{_OF_A_DIFFERENCE}g}", f"({_BY_DIFFERENCES})"
-        print_table(list(zip(values, texts, notes, strict=True)))
-
-
-def value_text(value: float, error: float, most: int = FULL) -> str:
-    return f"{value:.{digits_within(value, error, most)}g}" if error else decimal_text(value, most)
-
-
-def error_note(error: float) -> str:
-    return f"estimated error {rounded_up(error):.0e}" if error else "exact"
+        )
+        print_table([(name, text, note and f"({note})") for name, text, note in rows])
 
 
 def sweep(
@@ -159,7 +149,7 @@ def sensitivity(model: derive.Model, measure: str, json: bool) -> None:
     print_table([("parameter", " derivative", " elasticity"), *rows])
     solution = solution_of(model)
     if any(map(solution.numbers.raw.needs_ages, solution.measures.questions(names=[measure]).values())):
-        say(f"Clocks differ in age, so these are {_BY_DIFFERENCES}.")
+        say(f"Clocks differ in age, so these are {BY_DIFFERENCES}.")
 
 
 def _estimated(value: float | None) -> str:

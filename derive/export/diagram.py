@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from derive.errors import DeriveWarning
 from derive.export.placement.judging import LABEL_SIZE, Judged, best_layout
-from derive.export.placement.plan import Dimensions, Outline, Position
+from derive.export.placement.plan import Cells, Dimensions, Outline, Position
+from derive.export.report.brief import is_brief
 from derive.export.report.setting import entered_states
 from derive.export.styles import Style
 from derive.formula.atoms import Expr, Named, Place
@@ -81,6 +82,9 @@ class Drawing:
     scale: float
     #: Whether it needs both columns of a page that has two.
     is_wide: bool
+    #: What each state's `at` would be, and how far apart two columns and two rows are.
+    cells: Cells
+    pitch: Dimensions
 
 
 def _labels(solution: Solution) -> dict[tuple[str, str], Expr]:
@@ -120,6 +124,8 @@ def drawing_of(solution: Solution, style: Style) -> Drawing | None:
     states = solution.model.states
     times = _BY_HAND if all(x.at for x in states.values()) else 1
     if len(states) > _MOST_STATES * times or len(labels := _labels(solution)) > _MOST_ARROWS * times:
+        return None
+    if is_brief(solution):
         return None
     edges = {pair: _label_size(solution.latex.inline(label)) for pair, label in labels.items()}
     captions = {name: spans for name, x in states.items() if 0 < _ems(spans := label_spans(x.label)) <= _WIDEST_CAPTION}
@@ -173,7 +179,9 @@ def _drawing(
     legend = list(_legend(statuses, right / 2, room / found.scale - 2 * _MARGIN))
     left = round(min(0, *(x.centre[0] - x.width / 2 for x in legend)) - _MARGIN, 1)
     bounds = left, legend[-1].centre[1] - _PADDING, round(right - left, 1), round(top + _MARGIN, 1)
-    return Drawing(states, arrows, legend, bounds, symbols.states_are_numbered, found.scale, is_wide)
+    return Drawing(
+        states, arrows, legend, bounds, symbols.states_are_numbered, found.scale, is_wide, found.cells, found.pitch
+    )
 
 
 def _legend(statuses: list[str], middle: float, room: float) -> Iterator[Shape]:

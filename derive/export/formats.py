@@ -9,13 +9,14 @@ from derive.errors import DeriveError, suggest
 from derive.export.c import c_header, c_prefix
 from derive.export.matlab import matlab_function
 from derive.export.names import c_name, folder_name, matlab_name, python_name
+from derive.export.pandoc.converter import pandoc
 from derive.export.pdf import compile_pdf, pdflatex
 from derive.export.python import python_module
 from derive.export.rendering import Templates
 from derive.export.report.displays import model_key
 from derive.export.report.document import Report
 from derive.export.styles import Style
-from derive.export.word.docx import pandoc, word_file
+from derive.export.word.docx import word_file
 from derive.model.text import quoted
 from derive.solution import Solution
 
@@ -31,6 +32,12 @@ class Build:
         return Report(self.solution, self.templates, self.style)
 
 
+def _html(build: Build) -> dict[str, str]:
+    from derive.export.web.html_report import html_file
+
+    return {"report.html": html_file(build.report)}
+
+
 FORMATS: dict[str, Callable[[Build], Mapping[str, str | bytes]]] = {
     "tex": lambda b: {
         "report.tex": b.report.latex(),
@@ -40,6 +47,7 @@ FORMATS: dict[str, Callable[[Build], Mapping[str, str | bytes]]] = {
     "python": lambda b: {f"{python_name(b.name)}.py": python_module(b.solution, b.templates)},
     "pdf": lambda b: {"report.pdf": compile_pdf(b.report.latex())},
     "docx": lambda b: {"report.docx": word_file(b.report)},
+    "html": _html,
     "c": lambda b: {f"{c_name(b.name)}.h": c_header(b.solution, b.templates)},
     "matlab": lambda b: {f"{matlab_name(b.name)}.m": matlab_function(b.solution, b.templates)},
 }
@@ -77,7 +85,7 @@ def checked_formats(formats: str | Iterable[str]) -> list[str]:
         if name not in FORMATS:
             hint = suggest(name, FORMATS) or f"; choose from {', '.join(FORMATS)}"
             raise DeriveError(f"'{name}' is not an output format{hint}")
-    for name, find_tool in (("pdf", pdflatex), ("docx", pandoc)):
+    for name, find_tool in (("pdf", pdflatex), ("docx", pandoc), ("html", pandoc)):
         if name in names:
             find_tool()
     return list(dict.fromkeys(names))

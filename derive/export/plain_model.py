@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from decimal import MAX_PREC, Context, Decimal
+from collections.abc import Iterator
 from typing import Any
 
 import sympy
@@ -14,6 +12,7 @@ import sympy
 from derive.errors import DeriveWarning, listed_in_words
 from derive.formula.atoms import ZERO, Average, Composite, Count, Expr, Indicator, Passage, Query, transition_name
 from derive.model.discards import Discards
+from derive.model.editing import exact_decimal, toml_lines
 from derive.model.records import BUILT_IN_MEASURES, Clock, Published, Specification, Study, Trigger
 from derive.model.scope import TIME_MEASURES
 from derive.model.sections import FORMAT
@@ -22,24 +21,8 @@ from derive.notation.plain import JsonPrinter
 from derive.notation.symbols import Symbols
 from derive.walks import by_dependence
 
-_BARE_KEY, _ESCAPED = re.compile(r"[A-Za-z0-9_]+"), re.compile(r'["\\\x00-\x1f\x7f]')
-# A value with more decimal places is clearer as a fraction. More states than the other are named by their status.
-_MOST_PLACES, _MOST_NAMED = 30, 12
-
-
-def _toml(value: Any) -> str:
-    """A control character is given by its number, since a model file keeps \\t and \\n for LaTeX."""
-    if isinstance(value, str):
-        return '"' + _ESCAPED.sub(lambda x: f"\\{x[0]}" if x[0] in '"\\' else f"\\u{ord(x[0]):04X}", value) + '"'
-    if isinstance(value, Mapping):
-        return f"{{ {', '.join(_lines(value))} }}" if value else "{}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_toml, value))}]"
-    return str(value).lower()
-
-
-def _lines(table: Mapping[str, Any]) -> Iterator[str]:
-    return (f"{key if _BARE_KEY.fullmatch(key) else _toml(key)} = {_toml(value)}" for key, value in table.items())
+# More states than this are named by their status.
+_MOST_NAMED = 12
 
 
 def _record(first: str, value: Any, **others: Any) -> Any:
@@ -59,9 +42,7 @@ class _Writer:
             self._by_status[state.status].append(name)
 
     def _value(self, value: Expr) -> Any:
-        if value.is_Rational and 10**_MOST_PLACES % value.q == 0:
-            return Decimal(f"{value.p * 10**_MOST_PLACES // value.q}e-{_MOST_PLACES}").normalize(Context(prec=MAX_PREC))
-        return self._printer(value)
+        return self._printer(value) if (decimal := exact_decimal(value)) is None else decimal
 
     def _clock(self, clock: Clock) -> Any:
         paused = [name for name in self._model.states if name in clock.paused_in]
@@ -170,7 +151,7 @@ class _Writer:
         model = self._model
         initial = model.only_start or {name: self._printer(x) for name, x in model.initial.items()}
         head = {"title": model.title, "source": model.citation, "initial": initial, "semi_markov": model.semi_markov}
-        yield list(_lines({x: y for x, y in {"format": FORMAT, **head, "small": model.small}.items() if y}))
+        yield list(toml_lines({x: y for x, y in {"format": FORMAT, **head, "small": model.small}.items() if y}))
         values = {name: None if x.value is None else self._value(x.value) for name, x in model.parameters.items()}
         sections = {
             "parameters": {
@@ -185,9 +166,11 @@ class _Writer:
             **({"kernel": self._kernel()} if model.kernel else {"transitions": self._transitions()}),
             "measures": self._measures(),
         }
-        yield from ([f"[{name}]", *_lines(table)] for name, table in sections.items() if table or name == "transitions")
+        yield from (
+            [f"[{name}]", *toml_lines(table)] for name, table in sections.items() if table or name == "transitions"
+        )
         for name, entry in self._entries():
-            yield [f"[[{name}]]", *_lines({key: x for key, x in entry.items() if x})]
+            yield [f"[[{name}]]", *toml_lines({key: x for key, x in entry.items() if x})]
 
 
 def plain_model(model: Specification) -> str:

@@ -1,4 +1,4 @@
-"""A sweep as plots: what to draw, for pgfplots in the report and for Matplotlib alike."""
+"""A sweep as plots: what to draw, for pgfplots, SVG and Matplotlib alike."""
 
 from __future__ import annotations
 
@@ -31,6 +31,32 @@ class Curve:
 
 
 @dataclass(frozen=True)
+class Axis:
+    """On a logarithmic axis, the ends and the ticks are exponents of ten."""
+
+    low: float
+    high: float
+    ticks: Sequence[float]
+    labels: Sequence[str]
+    is_logarithmic: bool
+
+    def tick_share(self, tick: float) -> float:
+        return (tick - self.low) / (self.high - self.low)
+
+    def share(self, value: float) -> float:
+        """Return how far along the axis a value lies, from 0 to 1."""
+        return self.tick_share(math.log10(value) if self.is_logarithmic else value)
+
+    def options(self, name: str, offset: float) -> str:
+        """Return it for pgfplots."""
+        if self.is_logarithmic:
+            return f"{name}mode=log"
+        places, labels = ",".join(f"{x - offset:.8g}" for x in self.ticks), ",".join(f"${x}$" for x in self.labels)
+        ends = f"{name}min={self.low - offset:.8g}, {name}max={self.high - offset:.8g}"
+        return f"{ends}, {name}tick={{{places}}}, {name}ticklabels={{{labels}}}"
+
+
+@dataclass(frozen=True)
 class Plot:
     """One measure against one parameter. Labels are mathematics; `names` are their plain equivalents."""
 
@@ -52,13 +78,21 @@ class Plot:
     def plotted(self, y: float) -> float:
         return y - self._y_offset
 
+    @cached_property
+    def x_scale(self) -> Axis:
+        return _axis([x for curve in self.curves for x, _ in curve.points], self.x_is_logarithmic)
+
+    @cached_property
+    def y_scale(self) -> Axis:
+        return _axis([y for curve in self.curves for _, y in curve.points], self.y_is_logarithmic)
+
     @property
     def x_axis(self) -> str:
-        return _axis("x", [x for curve in self.curves for x, _ in curve.points], self.x_is_logarithmic, 0.0)
+        return self.x_scale.options("x", 0.0)
 
     @property
     def y_axis(self) -> str:
-        return _axis("y", [y for curve in self.curves for _, y in curve.points], self.y_is_logarithmic, self._y_offset)
+        return self.y_scale.options("y", self._y_offset)
 
 
 def _limits(values: Sequence[float]) -> tuple[float, float]:
@@ -67,21 +101,18 @@ def _limits(values: Sequence[float]) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _axis(name: str, values: Sequence[float], logarithmic: bool, offset: float) -> str:
-    """Return the pgfplots options for an axis with round ticks, whose labels have all the digits they need."""
-    if logarithmic:
-        return f"{name}mode=log"
-    low, high = _limits(values)
-    step = max(round_step(high - low, _MOST_STEPS), all(isinstance(x, int) for x in values) and len(set(values)) > 1)
+def _axis(values: Sequence[float], is_logarithmic: bool) -> Axis:
+    """Return an axis with round ticks, whose labels have all the digits they need."""
+    low, high = _limits([math.log10(x) for x in values] if is_logarithmic else values)
+    is_whole = is_logarithmic or (all(isinstance(x, int) for x in values) and len(set(values)) > 1)
+    step = max(round_step(high - low, _MOST_STEPS), is_whole)
     low, high = low - (high - low) / _MARGIN_PART, high + (high - low) / _MARGIN_PART
     ticks = [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
-    places = ",".join(f"{x - offset:.8g}" for x in ticks)
-    labels = ",".join(f"${x}$" for x in aligned_numbers(ticks, exact=True))
-    ends = f"{name}min={low - offset:.8g}, {name}max={high - offset:.8g}"
-    return f"{ends}, {name}tick={{{places}}}, {name}ticklabels={{{labels}}}"
+    labels = [f"10^{{{x:.0f}}}" for x in ticks] if is_logarithmic else aligned_numbers(ticks, exact=True)
+    return Axis(low, high, ticks, labels, is_logarithmic)
 
 
-def _spans_decades(values: Sequence[float]) -> bool:
+def spans_decades(values: Sequence[float]) -> bool:
     return bool(values) and min(values) > 0 and max(values) > _LOGARITHMIC_RATIO * min(values)
 
 
@@ -103,6 +134,6 @@ def plots_of(headed: HeadedSweep) -> list[Plot]:
         ]
         ys = [y for curve in curves for _, y in curve.points]
         axes = heading[first], heading[name]
-        logarithmic = _spans_decades(xs) and uneven, _spans_decades(ys) and first != "t"
+        logarithmic = spans_decades(xs) and uneven, spans_decades(ys) and first != "t"
         plots.append(Plot(*axes, (first, name), curves, *logarithmic))
     return plots

@@ -23,6 +23,7 @@ _LATEX_DELIMITERS: dict[str, Any] = {
     "comment_start_string": "<#",
     "comment_end_string": "#>",
 }
+_MARKUP = (".html.j2", ".svg.j2")
 # In ems. Several wider columns would not fit the page.
 _WIDEST_CELL = 9
 
@@ -46,7 +47,7 @@ class Templates:
         }
         self._latex = SandboxedEnvironment(**common, **_LATEX_DELIMITERS)
         self._latex.filters |= {"text": escape, "cell": _cell, "spans": as_running_text, "capitalised": capitalised}
-        self._code = SandboxedEnvironment(**common)
+        self._code = SandboxedEnvironment(**common, autoescape=lambda name: str(name).endswith(_MARKUP))
         # The sandbox hides a name that starts with an underscore.
         self._code.globals["constants"] = {k.lstrip("_"): x for k, x in vars(constants).items() if k[1] != "_"}
 

@@ -8,7 +8,7 @@ import shutil
 import signal
 import stat
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from derive.errors import DeriveError
@@ -55,13 +55,17 @@ class _Replacement:
                 remove()
 
 
-def write_files(files: Mapping[Path, str | bytes]) -> None:
-    """Write every file beside its place first, and then move them all in, uninterrupted."""
+def write_files(files: Mapping[Path, str | bytes], last_step: Callable[[Path], None] = lambda draft: None) -> None:
+    """Write every file beside its place first, and then move them all in, uninterrupted.
+
+    The `last_step` gets each draft before any is moved, and may refuse.
+    """
     replacements = [_Replacement(path) for path in files]
     try:
         for replacement in replacements:
             try:
                 replacement.prepare(files[replacement.path])
+                last_step(replacement.draft)
             except OSError as error:
                 raise _failure(replacement.path, error, []) from None
         with _uninterrupted():

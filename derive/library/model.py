@@ -12,6 +12,8 @@ from typing import Any, TypeAlias
 
 from derive import driver
 from derive.errors import DeriveError, DeriveWarning
+from derive.export.rendering import Templates
+from derive.export.styles import ARTICLE
 from derive.library.kernel import KernelView
 from derive.model.records import Specification
 from derive.model.source import Source
@@ -52,14 +54,14 @@ class Model:
         if self._specification.kernel:
             _ = self._solution
 
-    def _warn(self) -> None:
+    def _warn(self, stacklevel: int = 3) -> None:
         # A law given for this run may well leave the file's own parameters unused.
         found = cautions(self._specification, unused=not self._origin[-1])
         messages = [str(problem).partition("\n")[0] for problem in found[:_MOST_WARNINGS]]
         if more := len(found) - len(messages):
             messages.append(f"and {more} more unused names or unreachable states")
         for message in messages:
-            warnings.warn(message, DeriveWarning, stacklevel=3)
+            warnings.warn(message, DeriveWarning, stacklevel=stacklevel)
 
     @cached_property
     def _solution(self) -> Solution:
@@ -119,6 +121,21 @@ class Model:
             rows.append(r" \to ".join(map(state, entry.path)) + f" &: {printer(entry.value)}")
         return for_notebook(rows)
 
+    def _repr_svg_(self) -> str | None:
+        """Return the report's diagram. A model that has none is shown as a list."""
+        from derive.export.diagram import drawing_of
+        from derive.export.web.svg import diagram_svg
+
+        try:
+            with self._solution.lock:
+                drawing = drawing_of(self._solution, ARTICLE)
+            return str(diagram_svg(drawing, Templates())) if drawing else None
+        except DeriveError:
+            return None
+
+    # Notebooks prefer LaTeX to SVG, and HTML to both.
+    _repr_html_ = _repr_svg_
+
 
 def load(
     path: File,
@@ -130,9 +147,15 @@ def load(
 ) -> Model:
     """Read a model file or a PRISM model. The other arguments do what `--set`, `--law`, `--props` and `--failed` do."""
     file, files = Path(path), [props] if isinstance(props, str | os.PathLike) else props
+    return model_of(*driver.parse(file, list(map(Path, files)), failed), file.stem, dict(set or {}), dict(law or {}))
+
+
+def model_of(
+    content: driver.Content, source: Source, name: str, values: Mapping[str, Any], laws: Mapping[str, Any]
+) -> Model:
     model = Model.__new__(Model)
-    model._read(*driver.parse(file, list(map(Path, files)), failed), file.stem, dict(set or {}), dict(law or {}))
-    model._warn()
+    model._read(content, source, name, values, laws)
+    model._warn(stacklevel=4)
     return model
 
 

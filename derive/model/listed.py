@@ -13,15 +13,12 @@ from derive.model import dynamics
 from derive.model.calls import StateNames, state_functions
 from derive.model.clocks import check_pauses, read_initial, with_paused_states
 from derive.model.diagrams import Declared, Diagram
-from derive.model.grids import exact_value
+from derive.model.places import check_places, read_place
 from derive.model.reading import Reading
 from derive.model.records import STATUSES, Clock, State
 from derive.model.scope import Scope
 from derive.model.source import Key
 from derive.model.text import ARROW, canonical_name, quoted
-
-# Columns and rows beyond this, or finer than these decimals, would leave the rest of a diagram too small to see.
-_FURTHEST_PLACE, _PLACE_DIGITS = 1000, 2
 
 
 def listed_diagram(
@@ -72,27 +69,15 @@ def _states(reading: Reading, value: Any) -> dict[str, State]:
             reading.report(key, f"a state's name has 1 to {limits.NAME_LENGTH} characters, and no arrow")
         elif spellings.setdefault(canonical_name(name), written) != written:
             reading.report(key, f"is the same name as {quoted(spellings[canonical_name(name)])}")
-    places: dict[tuple[float, float], str] = {}
-    for written in table:
-        if (at := states[written.strip()].at) and places.setdefault(at, written) != written:
-            reading.report(("states", written, "at"), f"is the same place as that of {quoted(places[at])}")
+    check_places(reading, ((x, states[x.strip()].at) for x, raw in table.items() if type(raw) is not str))
     return states
 
 
 def _state(reading: Reading, key: Key, raw: Any) -> State:
     fields = reading.record(key, raw, ("status", "label", "about", "at"))
     status = reading.attempt(key, _status, fields.get("status", ""))
-    at = reading.attempt((*key, "at"), _place, fields["at"]) if "at" in fields else None
+    at = reading.attempt((*key, "at"), read_place, fields["at"]) if "at" in fields else None
     return State(status or "up", reading.text(key, fields, "label"), reading.text(key, fields, "about"), at)
-
-
-def _place(value: Any) -> tuple[float, float]:
-    if not isinstance(value, list | tuple) or len(value) != 2:
-        raise TextError("must be a column and a row, as in at = [1, 0]")
-    column, row = map(exact_value, value)
-    if max(abs(column), abs(row)) > _FURTHEST_PLACE:
-        raise TextError(f"a column or row lies between -{_FURTHEST_PLACE} and {_FURTHEST_PLACE}")
-    return float(round(column, _PLACE_DIGITS)), float(round(row, _PLACE_DIGITS))
 
 
 def _status(value: Any) -> str:

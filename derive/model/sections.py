@@ -25,6 +25,7 @@ from derive.model.hints import name_hint
 from derive.model.listed import listed_diagram
 from derive.model.mathematics import checked_latex
 from derive.model.parser import parse, parse_number
+from derive.model.places import holds_only_places, with_places
 from derive.model.reading import Reading
 from derive.model.records import BUILT_IN_MEASURES, Caption, Parameter, Specification
 from derive.model.scope import TIME_MEASURES, Role, Scope
@@ -84,6 +85,8 @@ class _ModelReader(Reading):
             return None
         own = next(x for x in kinds[0].sections if x in self.data)
         for other in (x for x in (*_LISTED, *(kinds[1].sections if kinds[1:] else ())) if x in self.data):
+            if other == "states" and holds_only_places(self.data[other]):
+                continue
             ways = "[states] and [transitions], or [variables] and [[events]], or [units] and [system]"
             cause = f"cannot stand beside [{own}]: a model has {ways}"
             self.report((other,), "the start is given by the variables or units" if other == "initial" else cause)
@@ -139,6 +142,7 @@ class _ModelReader(Reading):
             self.report(("semi_markov",), "must be true or false, without quotes")
         if self.description:
             diagram = self.description.diagram(clocks, self._with_variables(self._scope(clocks=True)), apart)
+            diagram = replace(diagram, states=with_places(self, data.get("states", {}), diagram.states))
         else:
             diagram = listed_diagram(self, data, self.declared["clocks"], clocks, self._scope)
         measures = self._measures(diagram)

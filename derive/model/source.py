@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property, partial
@@ -24,13 +25,12 @@ Key: TypeAlias = tuple[str | int, ...]
 # Whole lines that need no repair, and are passed over at once: printable ASCII with simple strings.
 _SIMPLE = r"""(?:[A-Za-z_][A-Za-z0-9_]*+|[ =,]++|"(?!"")[ !#-\[\]-~]*+"|\d{1,20}+(?:\.\d{1,20}+)?(?![\w.])|-)"""
 _LINE = rf"(?:{_SIMPLE}|\{{(?:{_SIMPLE}|\[{_SIMPLE}*+\])*+\}})*+(?:#[^\n{UNREADABLE}]*+)?\n"
-_TOKEN = re.compile(
-    rf"""(?P<lines>(?<=\n)(?:{_LINE})++)|"""
+_PIECE = (
     r'''(?P<string>"""(?:[^"\\]|\\.?|"(?!""))*+(?:"{3,5}|\Z)|\'\'\'.*?(?:'{3,5}|\Z)'''
     r"""|"(?:[^"\\\n]|\\[^\n])*+"|'[^'\n]*')|(?P<unclosed>"[^\n]*)"""
-    r"|(?P<comment>\#[^\n]*)|(?P<word>\w+)|(?P<other>.)",
-    re.DOTALL,
+    r"|(?P<comment>\#[^\n]*)|(?P<word>\w+)|(?P<other>.)"
 )
+_TOKEN = re.compile(rf"(?P<lines>(?<=\n)(?:{_LINE})++)|{_PIECE}", re.DOTALL)
 _KEY_PART = r"""(?:"[^"\n]*"|'[^'\n]*'|[\w-]+)"""
 _KEY_LINE = re.compile(rf"\s*(\[*)\s*({_KEY_PART}(?:\s*\.\s*{_KEY_PART})*)\s*[=\]]")
 _PRIMED_KEY = re.compile(rf"\s*(\w+[{PRIMES}]+)\s*=")
@@ -41,6 +41,11 @@ _CURLY = "“”„‘’«»"
 _SHOWN_KEY, _SHOWN_VALUE, _SHOWN_CAUSE = 80, 60, 200
 # Patterns search only this much of a key or a line, and a value is looked for in this many lines, to bound the time.
 _SEARCHED_KEY, _SEARCHED_LINE, _SEARCHED_ROWS = 200, 1000, 20
+
+
+def tokens_of(text: str) -> Iterator[re.Match[str]]:
+    """Yield each string, comment, word and other character. A typographic space or sign is given as the plain one."""
+    return re.finditer(_PIECE, text.translate(SIGNS), re.DOTALL)
 
 
 def key_text(key: Key) -> str:

@@ -31,12 +31,12 @@ class Numbers:
         self.raw = Dispatcher(process, measures)
         self.domain, self.slopes = self.raw.domain, Slopes(self.raw)
 
-    def _with(self, given: Mapping[str, Any]) -> Values:
+    def with_given(self, given: Mapping[str, Any]) -> Values:
         return self.model.values | {name: _as_value(name, value) for name, value in given.items()}
 
     def values(self, questions: Mapping[str, Question], given: Mapping[str, Any]) -> dict[str, Any]:
         """Return floats for numbers, and arrays for arrays."""
-        results = self._settled(questions, values := self._with(given))
+        results = self._settled(questions, values := self.with_given(given))
         for name, value in results.items():
             is_undefined = math.isnan(value) if isinstance(value, float) else (value != value).any()
             if is_undefined and not questions[name].has_slope:
@@ -49,7 +49,9 @@ class Numbers:
         asked = {name: x for name, x in asked.items() if not x.expression.has(Slope, Cutoff)}
         with while_searching():
             return (
-                dict(zip(asked, self.raw.values(list(asked.values()), self._with(given)), strict=True)) if asked else {}
+                dict(zip(asked, self.raw.values(list(asked.values()), self.with_given(given)), strict=True))
+                if asked
+                else {}
             )
 
     def _settled(self, questions: Mapping[str, Question], values: Values) -> dict[str, Any]:
@@ -59,7 +61,7 @@ class Numbers:
     def digits(self, questions: Mapping[str, Question], given: Mapping[str, Any], digits: int) -> dict[str, Decimal]:
         if not 1 <= digits <= limits.DIGITS:
             raise DeriveError(f"the number of digits must be between 1 and {limits.DIGITS}")
-        values = self._with(given)
+        values = self.with_given(given)
         results = dict(zip(questions, self.raw.digits(list(questions.values()), values, digits), strict=True))
         for name, value in results.items():
             if questions[name].has_slope and self.slopes.is_at_an_edge(name, float(value), values):
@@ -69,9 +71,9 @@ class Numbers:
                 raise self._undefined(name, values)
         return results
 
-    @cached_property
-    def _known(self) -> tuple[dict[str, float], dict[str, str]]:
-        values = self.model.values
+    def known(self, given: Mapping[str, Any]) -> tuple[dict[str, float], dict[str, str]]:
+        """Return the measures that have all the values they need, and why some of those cannot be solved."""
+        values = self.with_given(given)
 
         def settled(questions: Mapping[str, Question]) -> dict[str, float]:
             if not values.keys() >= set(self.raw.needs(list(questions.values()))):
@@ -79,6 +81,10 @@ class Numbers:
             return self._settled(questions, values)
 
         return each_on_its_own(self.measures.questions(), settled)
+
+    @cached_property
+    def _known(self) -> tuple[dict[str, float], dict[str, str]]:
+        return self.known({})
 
     @property
     def known_values(self) -> dict[str, float]:

@@ -221,5 +221,5 @@ def test_a_platform_is_asked_only_for_wheels_that_it_has(system, machine, expect
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     platform = {"sys_platform": system, "platform_machine": machine, "platform_python_implementation": "CPython"}
     platform["python_version"] = "3.11"
-    requirements = map(Requirement, project["dependencies"] + project["optional-dependencies"]["docx"])
+    requirements = map(Requirement, project["dependencies"])
     assert {x.name for x in requirements if x.marker and x.marker.evaluate(platform)} == expected

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import pytest
 
 import derive
-from derive.export.word.tex_tree import display_rows, inline_formula
+from derive.export.pandoc.tex_tree import display_rows, inline_formula
 from tests.export.test_pages import PHRASES
 from tests.export.test_report import AWKWARD, BUILT
 from tests.support import edge, text_of

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from itertools import combinations
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +32,8 @@ _UNTANGLED_SIZES = (9, 8.5, 8, 8, 7.5, 7.5)
 _MOST_CELLS, _LEAST_CELLS, _DRAWN = 56, 1.5, 3
 # Against 1 for a crossing: an overlap, type that is too small, and each point by which it is.
 _OVERLAP, _ILLEGIBLE, _EACH_POINT = 2.5, 3, 4
+# Most edits of a model leave its diagram as it is.
+_REMEMBERED_LAYOUTS = 8
 
 
 class Judged(NamedTuple):
@@ -37,6 +41,9 @@ class Judged(NamedTuple):
     crossings: int
     overlaps: int
     scale: float
+    #: The states' columns and rows, and the distance between two columns and between two rows.
+    cells: Cells = MappingProxyType({})
+    pitch: Dimensions = (1, 1)
 
     @property
     def faults(self) -> float:
@@ -86,7 +93,7 @@ class _Layouts:
         self.largest = max(x.size[0] for x in nodes.values()), max(x.size[1] for x in nodes.values())
         self.best: Judged | None = None
 
-    def _centres(self, cells: Cells, gap: Dimensions) -> dict[str, complex]:
+    def _pitch(self, cells: Cells, gap: Dimensions) -> Dimensions:
         """Columns are evenly spaced, as far apart as any two states of a row and the label between them need."""
         across, down = 0.0, self.largest[1] + gap[1]
         for a, b in combinations(cells, 2):
@@ -101,11 +108,10 @@ class _Layouts:
         rows = sorted({z.imag for z in cells.values()})
         # Places that were given in tens mean the same as in ones.
         down /= max(1, min(np.diff(rows), default=1)) if self.pins else 1
-        across = across or self.largest[0] + gap[0]
-        return {name: complex(cells[name].real * across, -cells[name].imag * down) for name in self.nodes}
+        return across or self.largest[0] + gap[0], down
 
-    def _judged(self, plan: Plan) -> Judged:
-        found = judged(plan, self.nodes, self.edges, self.room)
+    def _judged(self, plan: Plan, cells: Cells, pitch: Dimensions) -> Judged:
+        found = judged(plan, self.nodes, self.edges, self.room)._replace(cells=cells, pitch=pitch)
         self.best = min(self.best or found, found, key=lambda x: x.rank)
         return found
 
@@ -113,13 +119,15 @@ class _Layouts:
         """Try other gaps between the states, while one could mend what is wrong."""
         last, margin = None, 0j
         for gap in _GAPS:
-            centres = np.array(list((places := self._centres(cells, gap)).values()))
+            across, down = self._pitch(cells, gap)
+            places = {name: complex(cells[name].real * across, -cells[name].imag * down) for name in self.nodes}
+            centres = np.array(list(places.values()))
             span = complex(np.ptp(centres.real), np.ptp(centres.imag))
             if last and self.best:
                 scale = _scale(((span + margin).real, (span + margin).imag), self.room)
                 if self.best.rank <= last._replace(overlaps=0, scale=scale).rank:
                     continue
-            last = self._judged(routed(self.nodes, self.edges, places))
+            last = self._judged(routed(self.nodes, self.edges, places), cells, (across, down))
             margin = complex(*last.plan.extent) - span
 
     def _fitting(self, size: float) -> tuple[float, float]:
@@ -161,12 +169,21 @@ class _Layouts:
             self._drawn(cells)
             if self.best and self.best.crossings <= 1 and self.best.is_settled(self.edges):
                 return self.best
+        across, down = self._pitch({}, _GAPS[0])
         for plan in () if self.pins else graphviz_layouts(self.nodes, self.edges):
-            self._judged(plan)
+            cells = {name: complex(x / across, (plan.extent[1] - y) / down) for name, (x, y) in plan.centres.items()}
+            self._judged(plan, cells, (across, down))
         assert self.best
         return self.best
 
 
 def best_layout(nodes: Mapping[str, Outline], edges: Edges, room: Dimensions) -> Judged:
     """Lay a diagram out for a room on the page. The first of the `nodes` is where the system starts."""
-    return _Layouts(nodes, edges, room).run()
+    return _remembered_layout(tuple(nodes.items()), tuple(edges.items()), room)
+
+
+@lru_cache(maxsize=_REMEMBERED_LAYOUTS)
+def _remembered_layout(
+    nodes: tuple[tuple[str, Outline], ...], edges: tuple[tuple[tuple[str, str], Dimensions], ...], room: Dimensions
+) -> Judged:
+    return _Layouts(dict(nodes), dict(edges), room).run()

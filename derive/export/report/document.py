@@ -82,7 +82,7 @@ class Report:
         }
         moments = (moment for equation in displays.shown for value in equation.values for moment in value.atoms(Moment))
         self.content["has_higher_moments"] = any(moment.args[1] > 1 for moment in moments)
-        self.drawing = None if self.is_brief else drawing_of(solution, style)
+        self.drawing = drawing_of(solution, style)
 
     def _derivation(self) -> dict[str, Any]:
         solution, displays, forms = self.solution, self.displays, self.solution.formulas.most_general
@@ -112,18 +112,18 @@ class Report:
             "inverses": inverses[0].whole,
         }
 
-    def latex(self, for_word: bool = False) -> str:
+    def latex(self, for_pandoc: bool = False) -> str:
         """A user's copy of the main template may know no brief report, and then the shipped one is taken."""
         templates = self.templates
         if self.is_brief and "brief" not in templates.text("report.tex.j2"):
             templates = Templates()
-        if self.style != ARTICLE and not for_word and "style.name" not in templates.text("preamble.tex.j2"):
+        if self.style != ARTICLE and not for_pandoc and "style.name" not in templates.text("preamble.tex.j2"):
             warnings.warn(
                 "your preamble.tex.j2 sets the class, so --style only narrows the lines", DeriveWarning, stacklevel=2
             )
-        content = self.content | ({"tables": [x.in_style(WORD) for x in self.content["tables"]]} if for_word else {})
-        latex = templates.render("report.tex.j2", **content, drawing=self.drawing, word=for_word)
-        return latex if for_word else with_fonts(latex, templates, self.style)
+        content = self.content | ({"tables": [x.in_style(WORD) for x in self.content["tables"]]} if for_pandoc else {})
+        latex = templates.render("report.tex.j2", **content, drawing=self.drawing, word=for_pandoc)
+        return latex if for_pandoc else with_fonts(latex, templates, self.style)
 
     def diagram(self) -> str:
         latex = self.templates.render("diagram.tex.j2", **self.content, drawing=self.drawing)

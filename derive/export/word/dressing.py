@@ -8,7 +8,7 @@ from itertools import pairwise
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from derive.export.word.tex_tree import HIDDEN
+from derive.export.pandoc.tex_tree import UNHIDDEN
 
 _SPACES = {
     "w": "http://schemas.openxmlformats.org/wordprocessingml/2006/main",
@@ -110,9 +110,8 @@ def _arrange(document: Element) -> None:
             _set(before, "pPr", "<w:keepNext/>")
     for alignment in document.iterfind(".//m:oMathParaPr/m:jc", _SPACES):
         alignment.set(_M + "val", "left")
-    shown = {HIDDEN + k: k for k in range(128)}
     for text in document.iter(_M + "t"):
-        text.text = (text.text or "").translate(shown)
+        text.text = (text.text or "").translate(UNHIDDEN)
         text.set(_PRESERVED, "preserve")
     for properties in document.iterfind(".//m:rPr[m:nor]", _SPACES):
         # The schema allows a run to be text or to have a style, but not both.

@@ -2,6 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
+
+# The last two are for other types of model, which are then refused as such.
+_SUFFIXES = (".sm", ".prism", ".pm", ".nm")
+
+
+def is_prism(file: Path) -> bool:
+    return file.suffix.lower() in _SUFFIXES
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ from typing import NamedTuple, TypeAlias
 from derive.notation.escape import unescaped
 from derive.notation.width import width
 
-#: Pandoc would read the signs in a text as TeX, so each is moved here, among the private characters, until it is done.
-HIDDEN = 0xF0000
+# Pandoc would read the signs in a text as TeX, so each is moved here, among the private characters, until it is done.
+_HIDDEN = 0xF0000
+UNHIDDEN = {_HIDDEN + k: k for k in range(128)}
 _TOKEN = re.compile(r"\\(?:begin|end)\{[a-z*]+\}(?:\[b\])?|\\[A-Za-z]+|\\.|.", re.DOTALL)
 _OPENING, _CLOSING = ("(", "[", r"\{", r"\langle"), (")", "]", r"\}", r"\rangle")
 _DROPPED = (r"\bigl", r"\bigr", r"\left", r"\right", r"\!", r"\ensuremath")
@@ -80,7 +81,7 @@ def _split(items: Sequence[TexItem], sign: str) -> list[list[TexItem]]:
 
 
 def _text(text: str) -> str:
-    return r"\text{" + "".join(chr(HIDDEN + ord(c)) if c.isascii() and not c.isalnum() else c for c in text) + "}"
+    return r"\text{" + "".join(chr(_HIDDEN + ord(c)) if c.isascii() and not c.isalnum() else c for c in text) + "}"
 
 
 def _atoms(items: Sequence[TexItem]) -> Iterator[str]:
@@ -164,14 +165,24 @@ def _wrapped(line: Sequence[TexItem], room: float) -> Iterator[Sequence[TexItem]
         yield from (line[: fitting[-1]], [r"\qquad", *line[fitting[-1] :]])
 
 
-def display_rows(latex: str) -> Iterator[DisplayRow]:
-    """Take a display apart into its equations, and each of those into its lines."""
+def _equations(latex: str) -> Iterator[tuple[str, list[TexItem]]]:
     whole = _parsed(iter(_TOKEN.findall(latex))).items
     for row in _split(_without(whole, r"\begin{gather") or _without(whole, r"\begin{equation") or whole, "\\\\"):
-        label = ""
         if r"\label" in row:
             at = row.index(r"\label")
-            label, row = _source(row[at + 1 : at + 2])[1:-1], row[:at] + row[at + 2 :]
+            yield _source(row[at + 1 : at + 2])[1:-1], row[:at] + row[at + 2 :]
+        else:
+            yield "", row
+
+
+def labelled_equations(latex: str) -> list[tuple[str, str]]:
+    """Take a display apart into its equations, each with its label, and its LaTeX as it was."""
+    return [(label, _source(row)) for label, row in _equations(latex)]
+
+
+def display_rows(latex: str) -> Iterator[DisplayRow]:
+    """Take a display apart into its equations, and each of those into its lines."""
+    for label, row in _equations(latex):
         first, *others = (_split(line, "&") for line in _split(_without(row, r"\begin{aligned") or row, "\\\\"))
         lines = []
         for k, cells in enumerate((first, *others)):

@@ -1,0 +1,137 @@
+"""The values of the measures, and a control for each size and parameter."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from derive.errors import DeriveError
+from derive.export.web.mathml import MathML
+from derive.library.model import solution_of
+from derive.model.editing import with_fields
+from derive.model.grids import exact_value
+from derive.model.prism import is_prism
+from derive.model.records import Caption
+from derive.model.source import parse_toml
+from derive.model.text import canonical_name
+from derive.notation.accuracy import value_with_note
+from derive.notation.latex import TABULATED
+from derive.serve.markup import pane
+from derive.serve.sketch import Sketch, noted_warnings
+from derive.solution import Solution
+
+# A slider goes from a tenth of the value to ten times it, in so many steps each way. A size goes so far up.
+_STEPS, _FURTHER_SIZES = 30, 5
+
+
+class Control(NamedTuple):
+    name: str
+    symbol: str
+    about: str
+    written: str
+    value: str
+    #: The values that its slider can take.
+    stops: Sequence[str]
+    is_size: bool
+
+
+def admitted(solution: Solution, name: str, candidates: Sequence[float], others: Any = None) -> list[bool]:
+    values = solution.numbers.with_given({**(others or {}), name: list(candidates)})
+    return list(solution.numbers.domain.admits(values))
+
+
+def _stops(solution: Solution, name: str, written: str) -> list[str]:
+    value = float(exact_value(written or 0))
+    if name in solution.model.sizes:
+        whole = range(min(1, int(value)), int(value) + _FURTHER_SIZES + 1) if value.is_integer() else ()
+        return list(map(str, whole[-2 * _STEPS :])) or [written]
+    stops = [float(f"{value * 10 ** (k / _STEPS):.2g}") for k in range(-_STEPS, _STEPS + 1)]
+    stops = [x for x in stops if math.isfinite(x)]
+    if not (value and all(admitted(solution, name, stops))):
+        # It is a probability or a correlation, or has no size of its own.
+        stops += [k / 100 for k in range(-100 * (value < 0), 101)] if abs(value) <= 1 else []
+    kept = {x: f"{x:g}" for x, is_valid in zip(stops, admitted(solution, name, stops), strict=True) if is_valid}
+    return [text for _, text in sorted((kept | ({value: written} if written else {})).items())]
+
+
+def _controls(sketch: Sketch) -> list[Control]:
+    solution = solution_of(sketch.model)
+    model, symbols = solution.model, solution.latex.symbols
+    abouts = {name: x.about for name, x in (*model.sizes.items(), *model.parameters.items())}
+    return [
+        Control(
+            name,
+            symbols.name(name),
+            abouts[name],
+            x,
+            sketch.trials.get(name, x),
+            _stops(solution, name, x),
+            name in model.sizes,
+        )
+        for name, x in sketch.written.items()
+    ]
+
+
+def _nearest(stops: Sequence[str], value: str) -> int:
+    with contextlib.suppress(DeriveError, ValueError):
+        return min(range(len(stops)), key=lambda k: abs(exact_value(stops[k]) - exact_value(value)))
+    return 0
+
+
+def controls_pane(sketch: Sketch) -> str:
+    controls, solution = _controls(sketch), solution_of(sketch.model)
+    model = solution.model
+    # One run of Pandoc also converts the symbols that the values need.
+    mathml = MathML([*(x.symbol for x in controls), *map(solution.latex.symbols.name, model.measures)])
+    more = len(model.sizes) + len(model.parameters) - len(controls)
+    return pane("controls", controls=controls, mathml=mathml, nearest=_nearest, more=more)
+
+
+def slider_places(sketch: Sketch, names: Sequence[str]) -> dict[str, int]:
+    """Return where some sliders belong, for values that were typed."""
+    solution, written = solution_of(sketch.model), sketch.written
+    return {
+        x: _nearest(_stops(solution, x, written[x]), sketch.trials.get(x, written[x])) for x in names if x in written
+    }
+
+
+def values_pane(sketch: Sketch) -> str:
+    solution = sketch.solution
+    numbers, questions, symbols = solution.numbers, solution.measures.questions(), solution.latex.symbols
+    with noted_warnings() as notes:
+        values, refusals = numbers.known(sketch.values)
+        errors = numbers.errors({x: questions[x] for x in values if not math.isnan(values[x])}, sketch.values)
+
+    def shown(name: str) -> tuple[str, str]:
+        if name not in values:
+            return "none", "" if name in refusals else "a parameter has no value, or a clock no law"
+        if math.isnan(values[name]):
+            return "undefined", ""
+        text, note = value_with_note(values[name], errors.get(name), numbers.raw.needs_ages(questions[name]), TABULATED)
+        return text.replace("inf", "∞"), note
+
+    rows = [(x, symbols.name(x), solution.model.captions.get(x, Caption()).about, *shown(x)) for x in questions]
+    return pane("values", rows=rows, mathml=MathML(row[1] for row in rows), notes=notes)
+
+
+def _as_written(value: str) -> Decimal | str:
+    with contextlib.suppress(ArithmeticError):
+        return Decimal(value)
+    return value
+
+
+def with_trials_written(sketch: Sketch) -> str:
+    if is_prism(Path(sketch.name)):
+        raise DeriveError("derive does not edit a PRISM file; type the values of its constants")
+    # Values that the model refuses do not get into its text.
+    sketch.model.replace(sketch.trials)
+    text, tables = sketch.text, parse_toml(sketch.text, sketch.name)[0]
+    for section in ("sizes", "parameters"):
+        spellings = {canonical_name(written): written for written in tables.get(section, {})}
+        values = {spellings[name]: _as_written(x) for name, x in sketch.trials.items() if name in spellings}
+        text = with_fields(text, section, "value", values, first="value")
+    return text

@@ -1,0 +1,110 @@
+"""The formulas at one level, each with what its buttons copy."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from derive.errors import DeriveError
+from derive.export import listing
+from derive.export.web.mathml import MathML
+from derive.formula.atoms import ClockAtom, Expr, MatrixEntry
+from derive.notation.escape import escape, unescaped
+from derive.notation.labels import TextSpan
+from derive.notation.layout import Equation, one_display
+from derive.serve.markup import pane
+from derive.serve.sketch import noted_warnings
+from derive.solution import Solution
+from derive.symbolic import requests
+from derive.symbolic.sheets import Sheet
+
+# In symbols. More would be no pleasure to read, and would slow the browser.
+_LONGEST = 3000
+
+
+class _Copyable(NamedTuple):
+    """A formula as it is shown, and as it is copied: with the parts that it needs, so that it can stand alone."""
+
+    name: str
+    equation: Equation
+    parts: list[Equation]
+    remark: str = ""
+
+    @property
+    def latex(self) -> str:
+        return one_display([self.equation], self.parts)
+
+    @property
+    def rows(self) -> list[str]:
+        return [str(self.equation), *(("" if k else r"\text{where}\quad ") + str(x) for k, x in enumerate(self.parts))]
+
+
+def _sheet(solution: Solution, level: str, notes: list[str]) -> Sheet:
+    formulas, small = solution.formulas, solution.model.small
+    if level == "small" and not small:
+        raise DeriveError('name the rates that are small at the top of the text, as in small = ["lambda"]')
+    if level in ("small", "time"):
+        return requests.sheet(formulas, [], None, small if level == "small" else (), timed=level == "time")
+    if level == "general" and formulas.top_level != "general":
+        notes.append("No formula holds for arbitrary laws, so these are for the model's own.")
+    return requests.sheet(
+        formulas, [], "kernel" if level == "kernel" else "particular" if level == "particular" else None
+    )
+
+
+def _result(solution: Solution, sheet: Sheet, name: Expr) -> _Copyable:
+    """Where it uses an earlier measure, that is among its parts."""
+    used = [x for x in sheet.needs([name]) if x in sheet.results]
+    (*earlier, equation), parts = listing.as_equations(solution, sheet.only([*used, name]))
+    error = sheet.errors.get(name, math.nan)
+    remark = "" if math.isnan(error) else f"The relative error at the text's values is {listing.error_text(error)}."
+    return _Copyable(name.name, equation, [*parts, *earlier], remark)
+
+
+def _at_values(solution: Solution, sheet: Sheet) -> Iterator[_Copyable]:
+    for name, value in sheet.numeric.items():
+        if value != sheet.results.get(name):
+            own = Sheet({}, {name: value}, is_approximate=True, is_in_time=True)
+            yield _result(solution, own, name)._replace(remark="This is at the text's values.")
+
+
+def _spans(latex: str) -> list[TextSpan]:
+    pieces = re.split(r"(?<!\\)\$", latex.replace("``", "“").replace("''", "”"))
+    return [TextSpan("", x) if k % 2 else TextSpan(unescaped(x)) for k, x in enumerate(pieces)]
+
+
+def _meanings(solution: Solution, sheet: Sheet) -> Iterator[str]:
+    """Yield a sentence in LaTeX for each part that has a meaning, and for each clock that occurs."""
+    printer, symbols = solution.latex, solution.latex.symbols
+    yield from (f"${printer(name)}$ is {x.worded(printer.subject)}." for name, x in sheet.meanings.items())
+    occurring = {atom.clock for x in sheet.lines.values() for atom in x.atoms(ClockAtom)}
+    for name, clock in solution.model.unlike_clocks.items():
+        if name in occurring:
+            density, about = symbols.density(name), escape(clock.about or f"duration “{name}”")
+            yield (
+                f"The {about} has the density ${density}$, the transform ${density}^{{*}}$, "
+                f"the distribution ${symbols.distribution(name)}$ and the mean ${symbols.mean(name)}$."
+            )
+
+
+def formulas_pane(solution: Solution, level: str) -> str:
+    with noted_warnings() as notes:
+        try:
+            sheet = _sheet(solution, level, notes)
+        except DeriveError as error:
+            return pane("notes", notes=[str(error)])
+    if sheet.size > _LONGEST:
+        return pane(
+            "notes", notes=[f"these formulas have {sheet.size:,} symbols, too many to show; derive show prints them"]
+        )
+    notes += [cause if cause.startswith(f"{name}: ") else f"{name}: {cause}" for name, cause in sheet.refusals.items()]
+    if any(x.has(MatrixEntry) for x in sheet.lines.values()):
+        notes.append("The report gives the matrix of rates whose exponential occurs here.")
+    parts = [_Copyable("", x, []) for x in listing.as_equations(solution, sheet)[1]]
+    results = [*(_result(solution, sheet, name) for name in sheet.results), *_at_values(solution, sheet)]
+    meanings = list(map(_spans, _meanings(solution, sheet)))
+    rows = [row for x in (*results, *parts) for row in x.rows]
+    mathml = MathML([*rows, *(x.latex for spans in meanings for x in spans if x.latex)])
+    return pane("formulas", results=results, parts=parts, meanings=meanings, mathml=mathml, notes=notes, level=level)

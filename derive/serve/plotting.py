@@ -1,0 +1,140 @@
+"""The page's plot: one measure against a parameter, a size or time. What the user leaves open is chosen here."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from derive.errors import DeriveError, ModelError
+from derive.export.plots import plots_of, spans_decades
+from derive.export.rendering import Templates
+from derive.export.tables import headed_sweep
+from derive.export.web.svg import plot_svg
+from derive.library.model import solution_of
+from derive.model.grids import exact_value, round_step
+from derive.numeric.interface import Cost
+from derive.serve.controls import admitted
+from derive.serve.markup import pane
+from derive.serve.sketch import Sketch, noted_warnings
+from derive.solution import Solution
+from derive.studies.sweep import Progress, Sweep, sweep
+
+_POINTS = {Cost.EXACT: 41, Cost.FLOATING: 41, Cost.INTEGRALS: 21}
+# Where each point is costly. A size gets so many at most, and by default so many at each side of its value.
+_FEW_POINTS, _MOST_SIZES, _NEAR_SIZES = 11, 40, 2
+# Time runs for so many mean times to failure, or mean times of an outage. Without either it runs for the last.
+_LIVES, _OUTAGES, _ANY_TIME = 3, 8, 100
+_ONLY_IN_TIME = ("reliability", "interval_availability")
+
+
+class PlotChoice(NamedTuple):
+    measure: str
+    against: str
+    start: str
+    end: str
+    accumulated: bool
+
+
+def _offers(sketch: Sketch) -> tuple[list[str], list[str]]:
+    """Return the measures, and what they can be plotted against."""
+    measures = solution_of(sketch.model).measures
+    timed = [x for x in _ONLY_IN_TIME if x in measures.questions("at") or x in measures.questions("until")]
+    return list(dict.fromkeys([*measures.written, *timed])), [*sketch.written, "t"]
+
+
+def plot_choice(sketch: Sketch, asked: Mapping[str, Any]) -> PlotChoice:
+    measures, axes = _offers(sketch)
+    measure, against = asked.get("measure"), asked.get("against")
+    if measure not in measures:
+        measure = "availability" if "availability" in measures else next(iter(measures), "")
+    if against not in axes:
+        moving = {x.name for x in solution_of(sketch.model).measures.dynamic_parameters}
+        against, asked = next((x for x in axes if x in moving), "t"), {}
+    ends = (str(asked.get(x, "")).strip() for x in ("start", "end"))
+    return PlotChoice(
+        str(measure), str(against), next(ends), next(ends), bool(asked.get("accumulated")) and against == "t"
+    )
+
+
+def choice_pane(sketch: Sketch, choice: PlotChoice) -> str:
+    measures, axes = _offers(sketch)
+    return pane("choice", measures=measures, axes=axes, choice=choice)
+
+
+def _horizon(solution: Solution, measure: str) -> float:
+    """It goes by the values in the text, so that the axis stays still while a control moves."""
+    known = solution.numbers.known_values if solution.model.has_statuses else {}
+    life, up, down = (known.get(name, math.nan) for name in ("mtsf", "availability", "unavailability"))
+    outages = [_OUTAGES * life * down / up] if measure != "reliability" and 0 < down < up else []
+    span = next((x for x in (*outages, _LIVES * life) if 0 < x < math.inf), _ANY_TIME)
+    return round_step(span, 1)
+
+
+def _usual_range(sketch: Sketch, choice: PlotChoice) -> tuple[float, float]:
+    name = choice.against
+    if name == "t":
+        return 0, _horizon(sketch.solution, choice.measure)
+    value = float(exact_value(sketch.written[name] or 0))
+    tried = float(exact_value(sketch.trials.get(name, value)))
+    is_size = name in sketch.solution.model.sizes
+    ends = (min(value, max(1, value - _NEAR_SIZES)), value + _NEAR_SIZES) if is_size else (value / 2, 2 * value or 1)
+    return min(*ends, tried), max(*ends, tried)
+
+
+def _over_a_size(sketch: Sketch, measure: str, name: str, low: float, high: float, progress: Progress) -> Sweep:
+    """A size at which the model is not valid is left out."""
+    sizes, found = range(math.ceil(low), math.floor(high) + 1), dict[float, float]()
+    if not sizes or sizes[_MOST_SIZES:]:
+        raise DeriveError(f"give a range of 1 to {_MOST_SIZES} whole numbers for {name}")
+    for k, size in enumerate(sizes):
+        progress(k / len(sizes))
+        with contextlib.suppress(*[ModelError] * bool(found or size < sizes[-1])):
+            own = sweep(solution_of(sketch.model), {name: [size]}, [measure], sketch.trials)
+            found[size] = own.values[measure][0]
+    return Sweep({name: list(found)}, {measure: np.array(list(found.values()))})
+
+
+def plotted_sweep(sketch: Sketch, choice: PlotChoice, progress: Progress) -> Sweep:
+    solution, name = sketch.solution, choice.against
+    measures, measure = solution.measures, choice.measure
+    if name == "t" and measure == "mtsf" and "reliability" in measures.questions("at"):
+        choice = choice._replace(measure=(measure := "reliability"))
+    elif name != "t" and measure not in measures.written:
+        raise DeriveError(
+            f"{measure} is a function of time, so plot it against t" if measure else "there is no measure"
+        )
+    usual = _usual_range(sketch, choice)
+    low, high = (
+        float(exact_value(text)) if text else x for text, x in zip((choice.start, choice.end), usual, strict=True)
+    )
+    if not low < high:
+        raise DeriveError(f"the range goes from {low:g} to {high:g}; give it an end that lies above its start")
+    if name in solution.model.sizes:
+        return _over_a_size(sketch, measure, name, low, high, progress)
+    asked = (
+        measures.timed_questions([measure], choice.accumulated) if name == "t" else measures.questions(names=[measure])
+    )
+    count = _POINTS.get(solution.numbers.raw.cost(list(asked.values())), _FEW_POINTS)
+    spaced = (np.geomspace if spans_decades([low, high]) else np.linspace)(low, high, count)
+    xs = [float(f"{x:.12g}") for x in spaced]
+    if name != "t":
+        # If none is valid, the sweep says why.
+        xs = [x for x, is_valid in zip(xs, admitted(solution, name, xs, sketch.values), strict=True) if is_valid] or xs
+    return sweep(solution, {name: xs}, [measure], sketch.values, choice.accumulated)
+
+
+def plot_pane(sketch: Sketch, choice: PlotChoice, templates: Templates, progress: Progress) -> str:
+    try:
+        with noted_warnings() as notes:
+            found = plotted_sweep(sketch, choice, progress)
+    except DeriveError as error:
+        return pane("notes", notes=[str(error).partition("\n")[0]])
+    (plot,), xs = plots_of(headed_sweep(sketch.solution, found)), [x for x, *_ in found.rows()]
+    current = sketch.trials.get(choice.against) or sketch.written.get(choice.against)
+    marks = [x for x in ([float(exact_value(current))] if current else ()) if xs[0] <= x <= xs[-1]]
+    return str(plot_svg(replace(plot, marks=marks), templates)) + pane("notes", notes=notes)

@@ -1,0 +1,65 @@
+"""Starts the server, on loopback only, and the browser."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import os
+import secrets
+import socket
+import sys
+import threading
+import webbrowser
+from collections.abc import Sequence
+from pathlib import Path
+
+import uvicorn
+
+from derive.errors import DeriveError
+from derive.model.prism import is_prism
+from derive.serve.guard import LOOPBACK, Guard
+from derive.serve.routes import Site
+from derive.serve.shelf import Shelf
+
+_TOKEN_BYTES = 24
+
+
+def _listening(port: int) -> socket.socket:
+    try:
+        listener = socket.create_server((LOOPBACK, port))
+    except OSError as error:
+        cause = os.strerror(error.errno or 0)
+        raise DeriveError(f"port {port} cannot be used: {cause}; leave out --port to get a free one") from None
+    # Or else each short answer would wait for the one before it to be acknowledged.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def serve_page(model: Path | None, port: int, opens_browser: bool, props: Sequence[Path], failed: str | None) -> None:
+    """Return when the user presses Ctrl-C."""
+    if (props or failed is not None) and not (model and is_prism(model)):
+        raise DeriveError("--props and --failed are for PRISM models, whose files end in .sm or .prism")
+    if model and is_prism(model) and not model.exists():
+        raise DeriveError(f"{model}: no such file. A new model's name ends in .toml")
+    token = secrets.token_hex(_TOKEN_BYTES)
+    site = Site(token, Shelf(Path.cwd(), model), {"props": list(map(str, props)), "failed": failed})
+    # A file that cannot be opened is refused here, where the user is looking.
+    site.first_document()
+    with _listening(port) as listener:
+        port = listener.getsockname()[1]
+        url = f"http://{LOOPBACK}:{port}/?token={token}"
+        print(url, flush=True)
+        print("The page is at this address while this window stays open. Ctrl-C ends it.", file=sys.stderr)
+        if opens_browser:
+            threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
+        config = uvicorn.Config(
+            Guard(site.app(), token, port),
+            ws="none",
+            log_level="error",
+            proxy_headers=False,
+            server_header=False,
+            timeout_graceful_shutdown=1,
+        )
+        with contextlib.suppress(KeyboardInterrupt):
+            # The default loop is the one that can start processes on Windows.
+            asyncio.run(uvicorn.Server(config).serve([listener]))

@@ -1,0 +1,10 @@
+// Starts the page. The server does all the mathematics, and writes the panes; these files only pass things on.
+
+import "./diagram.js";
+import "./downloads.js";
+import { byId } from "./elements.js";
+import { start } from "./files.js";
+
+for (const button of document.querySelectorAll("dialog .close")) button.onclick = () => button.closest("dialog").close();
+byId("help").onclick = () => byId("helping").showModal();
+start();

@@ -1,0 +1,140 @@
+// Keeps the panes up to date with the text. While that has a mistake, they go on with the last good one.
+
+import * as controls from "./controls.js";
+import * as editor from "./editor.js";
+import { byId, say } from "./elements.js";
+import { Lane } from "./requests.js";
+
+// In milliseconds: the pause in typing after which work begins, and how long a moving control waits for an answer.
+const TYPING_PAUSE = 60;
+const PATIENCE = 300;
+
+let name = "";
+// The last text that was read without a mistake, and the last that had one, each with its problems.
+let good = null;
+let broken = null;
+
+const goodText = () => (editor.text() === broken?.text ? good?.text : editor.text());
+export const plotChoice = () => Object.fromEntries(new FormData(byId("choice")));
+export const sketch = () => ({ name, text: editor.text(), trials: controls.trials() });
+
+// A lane that runs its task whenever the order for it changes.
+class View extends Lane {
+  constructor(task, panes, order) {
+    super(task, panes);
+    Object.assign(this, { task, order });
+  }
+
+  refresh(details = {}, listener = () => {}) {
+    const order = { name, text: goodText(), ...this.order() };
+    const key = JSON.stringify(order);
+    if (key === this.asked) return;
+    this.asked = key;
+    if (order.text === undefined || key === this.shown) return this.cancel();
+    this.run(this.task, { ...order, ...details }, (answer) => {
+      if (answer.panes) this.shown = null;
+      if (answer.panes?.[this.panes.at(-1).id] !== undefined) this.shown = key;
+      if (answer.problems) noteProblems(order.text, answer);
+      listener(answer);
+    });
+  }
+
+  onRetry = () => {
+    this.asked = this.shown = null;
+    refresh();
+  };
+
+  // Have the server change the text. That is dropped if the user has typed meanwhile.
+  async rewrite(task, details) {
+    const order = { ...sketch(), ...details };
+    this.asked = this.shown = null;
+    const isDone = await this.run(task, order, (answer) => {
+      if (answer.problems) say("First mend the mistake in the text.", true);
+      if (answer.text && editor.text() === order.text) editor.setText(answer.text);
+    });
+    if (isDone) refresh();
+    await this.finished;
+  }
+}
+
+const level = () => byId("levels").querySelector(":checked").value;
+export const numbers = new View("numbers", ["values", "plot"], () => ({ trials: controls.trials(), plot: plotChoice() }));
+export const diagram = new View("diagram", ["diagram"], () => ({ trials: controls.trials(".size") }));
+const formulas = new View("formulas", ["formulas"], () => ({ trials: controls.trials(".size"), level: level() }));
+
+function noteProblems(text, { problems, is_valid }) {
+  if (is_valid) good = { text, problems };
+  else broken = { text, problems };
+  showProblems();
+  if (!is_valid) refresh();
+}
+
+function showProblems() {
+  const known = [good, broken].find((x) => x?.text === editor.text());
+  if (!known) return;
+  editor.showProblems(known.problems);
+  byId("outdated").hidden = known === good || !good;
+}
+
+function refresh() {
+  const details = { is_new: goodText() !== good?.text, typed: controls.typedNames() };
+  numbers.refresh(details, (answer) => {
+    if (answer.panes?.controls) controls.markTrials();
+    if (answer.sliders) controls.placeSliders(answer.sliders);
+  });
+  diagram.refresh();
+  formulas.refresh();
+}
+
+// Nothing of the model before stays, unless it has only been given another name.
+export function begin(newName, isRenamed = false) {
+  name = newName;
+  good = broken = null;
+  for (const id of isRenamed ? [] : ["diagram", "formulas", "values", "controls", "choice", "plot"]) byId(id).replaceChildren();
+  for (const view of [numbers, diagram, formulas]) view.asked = view.shown = null;
+  controls.markTrials();
+  refresh();
+}
+
+let typing;
+editor.onChange(() => {
+  clearTimeout(typing);
+  typing = setTimeout(() => {
+    showProblems();
+    refresh();
+  }, TYPING_PAUSE);
+});
+
+// If each step of a slider cancelled the last, no answer would ever come.
+let isWaiting = false;
+controls.onMove(async () => {
+  if (isWaiting) return;
+  isWaiting = true;
+  await Promise.race([numbers.finished, new Promise((wake) => setTimeout(wake, PATIENCE))]);
+  isWaiting = false;
+  refresh();
+});
+
+byId("keep").onclick = async () => {
+  await numbers.rewrite("keep");
+  byId("controls").querySelector("input:enabled")?.focus();
+};
+byId("levels").onchange = refresh;
+byId("choice").onchange = ({ target }) => {
+  if (target.name === "against") byId("plot-start").value = byId("plot-end").value = "";
+  refresh();
+};
+byId("choice").onsubmit = (event) => event.preventDefault();
+
+byId("formulas").onclick = async ({ target }) => {
+  if (!target.dataset.copy) return;
+  const label = (target.dataset.label ??= target.textContent);
+  try {
+    await navigator.clipboard.writeText(target.dataset.copy);
+  } catch {
+    return say("The browser does not let this page copy.", true);
+  }
+  say(label === "Word" ? "Copied. Paste it into Word, where it becomes an equation." : "Copied as LaTeX.");
+  target.textContent = "Copied";
+  setTimeout(() => (target.textContent = label), 1200);
+};
