@@ -2,7 +2,7 @@ PYTHON ?= python3
 CASES ?= 2000
 BIN := .venv/bin
 
-.PHONY: example quick test soak lint generated benchmark
+.PHONY: example quick test soak lint generated vendor benchmark
 
 example: .venv/.installed
 	$(BIN)/derive build models/series_standby.toml
@@ -23,6 +23,10 @@ lint: .venv/.tools
 
 generated: .venv/.installed
 	$(BIN)/derive build models/*.toml > /dev/null
+
+vendor: .venv/.installed
+	$(BIN)/python -m pip install --quiet brotli
+	$(BIN)/python vendor/build.py
 
 benchmark: .venv/.installed
 	$(BIN)/python -m pip install --quiet -e ".[benchmark]"

@@ -6,18 +6,19 @@ from pathlib import Path
 
 
 def main() -> None:
-    from benchmarks import ages, builds, described, emitted, large, rivals, sizes
+    from benchmarks import ages, builds, described, emitted, large, live, rivals, sizes
 
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("--limit", type=float, default=45, help="seconds that each solver may take")
     parser.add_argument(
-        "--only", choices=["ages", "builds", "described", "emitted", "large", "limits", "rivals", "sizes"]
+        "--only", choices=["ages", "builds", "described", "emitted", "large", "limits", "live", "rivals", "sizes"]
     )
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         tables = {
             "sizes": sizes.table(),
             "builds": builds.table(Path(name)),
+            "live": live.table(Path(name)),
             "emitted": emitted.table(Path(name)),
             "large": large.table(Path(name)),
             "described": described.table(Path(name)),

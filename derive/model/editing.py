@@ -110,11 +110,22 @@ def _line(key: Key, value: Any) -> str:
     return ".".join(x if _BARE_KEY.fullmatch(x) else as_toml(x) for x in map(str, key)) + f" = {as_toml(value)}"
 
 
+def _in_place_of(old: str, value: Any) -> str:
+    """A list may have comments between its items, and then those are replaced one by one."""
+    tokens = list(tokens_of(old))
+    if not any(x.lastgroup == "comment" for x in tokens):
+        return as_toml(value)
+    bare = "".join(" " * len(x[0]) if x.lastgroup == "comment" else x[0] for x in tokens)
+    for item, new in reversed(list(zip(re.finditer(r"[^][,\s]([^][,]*[^][,\s])?", bare), value, strict=False))):
+        old = old[: item.start()] + as_toml(new) + old[item.end() :]
+    return old
+
+
 def _with_field(text: str, section: str, name: str, field: str, value: Any, first: str) -> str:
     found, key = _Scanner(text).found, (section, name, field)
     own, entry = (next((x for x in found if x.key == key[:n] and x.start < x.end), None) for n in (3, 2))
     if own:
-        return text[: own.start] + as_toml(value) + text[own.end :]
+        return text[: own.start] + _in_place_of(text[own.start : own.end], value) + text[own.end :]
     if entry and text[entry.start] != "{":
         whole = f"{{ {first} = {text[entry.start : entry.end]}, {_line((field,), value)} }}"
         return text[: entry.start] + (as_toml(value) if field == first else whole) + text[entry.end :]

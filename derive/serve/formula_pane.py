@@ -15,13 +15,16 @@ from derive.notation.escape import escape, unescaped
 from derive.notation.labels import TextSpan
 from derive.notation.layout import Equation, one_display
 from derive.serve.markup import pane
-from derive.serve.sketch import noted_warnings
+from derive.serve.sketch import Sketch, noted_warnings
 from derive.solution import Solution
 from derive.symbolic import requests
 from derive.symbolic.sheets import Sheet
 
 # In symbols. More would be no pleasure to read, and would slow the browser.
 _LONGEST = 3000
+# A dragged state, a comment or an undone edit needs no new search.
+_REMEMBERED = 20
+_recent: dict[tuple[str, str], str] = {}
 
 
 class _Copyable(NamedTuple):
@@ -67,7 +70,9 @@ def _at_values(solution: Solution, sheet: Sheet) -> Iterator[_Copyable]:
     for name, value in sheet.numeric.items():
         if value != sheet.results.get(name):
             own = Sheet({}, {name: value}, is_approximate=True, is_in_time=True)
-            yield _result(solution, own, name)._replace(remark="This is at the text's values.")
+            yield _result(solution, own, name)._replace(
+                name=f"{name.name} in numbers", remark="This is at the text's values."
+            )
 
 
 def _spans(latex: str) -> list[TextSpan]:
@@ -89,7 +94,15 @@ def _meanings(solution: Solution, sheet: Sheet) -> Iterator[str]:
             )
 
 
-def formulas_pane(solution: Solution, level: str) -> str:
+def formulas_pane(sketch: Sketch, level: str) -> str:
+    if (key := (sketch.substance, level)) not in _recent:
+        _recent[key] = _written_out(sketch.solution, level)
+        for old in list(_recent)[:-_REMEMBERED]:
+            del _recent[old]
+    return _recent[key]
+
+
+def _written_out(solution: Solution, level: str) -> str:
     with noted_warnings() as notes:
         try:
             sheet = _sheet(solution, level, notes)

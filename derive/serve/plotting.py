@@ -119,13 +119,15 @@ def plotted_sweep(sketch: Sketch, choice: PlotChoice, progress: Progress) -> Swe
     asked = (
         measures.timed_questions([measure], choice.accumulated) if name == "t" else measures.questions(names=[measure])
     )
-    count = _POINTS.get(solution.numbers.raw.cost(list(asked.values())), _FEW_POINTS)
+    count = _POINTS.get(cost := solution.numbers.raw.cost(list(asked.values())), _FEW_POINTS)
     spaced = (np.geomspace if spans_decades([low, high]) else np.linspace)(low, high, count)
     xs = [float(f"{x:.12g}") for x in spaced]
     if name != "t":
         # If none is valid, the sweep says why.
         xs = [x for x, is_valid in zip(xs, admitted(solution, name, xs, sketch.values), strict=True) if is_valid] or xs
-    return sweep(solution, {name: xs}, [measure], sketch.values, choice.accumulated)
+    # Reporting progress would slow a quick sweep.
+    reporter = progress if cost > Cost.FLOATING else None
+    return sweep(solution, {name: xs}, [measure], sketch.values, choice.accumulated, reporter)
 
 
 def plot_pane(sketch: Sketch, choice: PlotChoice, templates: Templates, progress: Progress) -> str:

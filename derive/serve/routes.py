@@ -67,7 +67,9 @@ class Site:
         self._given = next(iter(shelf.paths), None)
         self._lanes = {name: Lane(_ASKED if name == "files" else _UNASKED) for name in _LANES.values()}
         self._examples = {name: shipped("templates") / file for name, file in _STARTERS.items()} | shipped_models()
-        self._assets = {path.name: path for path in (*_STATIC.iterdir(), MATH_FONT) if path.suffix in _TYPES}
+        self._assets = {
+            path.name: path for path in (*_STATIC.iterdir(), *MATH_FONT.parent.iterdir()) if path.suffix in _TYPES
+        }
 
     def _example(self, key: str) -> Document:
         if key not in self._examples:

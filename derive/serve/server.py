@@ -45,7 +45,7 @@ def serve_page(model: Path | None, port: int, opens_browser: bool, props: Sequen
     site = Site(token, Shelf(Path.cwd(), model), {"props": list(map(str, props)), "failed": failed})
     # A file that cannot be opened is refused here, where the user is looking.
     site.first_document()
-    with _listening(port) as listener:
+    with _listening(port) as listener, contextlib.suppress(KeyboardInterrupt):
         port = listener.getsockname()[1]
         url = f"http://{LOOPBACK}:{port}/?token={token}"
         print(url, flush=True)
@@ -60,6 +60,5 @@ def serve_page(model: Path | None, port: int, opens_browser: bool, props: Sequen
             server_header=False,
             timeout_graceful_shutdown=1,
         )
-        with contextlib.suppress(KeyboardInterrupt):
-            # The default loop is the one that can start processes on Windows.
-            asyncio.run(uvicorn.Server(config).serve([listener]))
+        # The default loop is the one that can start processes on Windows.
+        asyncio.run(uvicorn.Server(config).serve([listener]))

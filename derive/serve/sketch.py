@@ -17,10 +17,12 @@ from derive.formula.atoms import Expr
 from derive.library.model import Model, model_of, solution_of, specification_of
 from derive.model.editing import exact_decimal
 from derive.model.prism import is_prism
+from derive.model.source import parse_toml
 from derive.solution import Solution
 
 # Beyond these exponents, a number is clearer in scientific notation.
 _PLAIN_EXPONENTS = range(-5, 10)
+_ONLY_REPORTED = ("title", "source", "tables", "figures", "published")
 
 
 @contextmanager
@@ -85,6 +87,16 @@ class Sketch:
     def solution(self) -> Solution:
         """With the sizes that are tried. Other values are given when a number is asked for."""
         return solution_of(_resized(self.model, tuple(self.sizes.items())))
+
+    @property
+    def substance(self) -> str:
+        """What the formulas depend on: neither comments nor places, nor what only the report shows."""
+        if is_prism(Path(self.name)):
+            return repr((self.text, self.sizes))
+        tables = {key: x for key, x in parse_toml(self.text, self.name)[0].items() if key not in _ONLY_REPORTED}
+        own = specification_of(self.model)
+        tables["states"] = None if own.provenance else [(name, x.status, x.label) for name, x in own.states.items()]
+        return repr((sorted(tables.items()), self.sizes))
 
     @property
     def cautions(self) -> list[Problem]:

@@ -56,7 +56,7 @@ def _diagram(sketch: Sketch, order: Order, progress: Progress) -> Answers:
 
 
 def _formulas(sketch: Sketch, order: Order, progress: Progress) -> Answers:
-    yield {"panes": {"formulas": formulas_pane(sketch.solution, order.get("level", "general"))}}
+    yield {"panes": {"formulas": formulas_pane(sketch, order.get("level", "general"))}}
 
 
 def _move(sketch: Sketch, order: Order, progress: Progress) -> Answers:

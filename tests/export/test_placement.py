@@ -15,6 +15,7 @@ from packaging.requirements import Requirement
 import derive
 from benchmarks.families import crew, grid, machines
 from derive.export.diagram import drawing_of
+from derive.export.placement import judging
 from derive.export.rendering import Templates
 from derive.export.styles import STYLES
 from derive.library.model import solution_of
@@ -196,12 +197,14 @@ def test_the_layout_does_not_depend_on_chance_or_on_graphviz(monkeypatch):
     first = Picture(loaded(MAINTENANCE)).text
     monkeypatch.setitem(sys.modules, "pygraphviz", None)
     np.random.seed(1)
+    judging._remembered_layout.cache_clear()
     assert Picture(derive.load(MAINTENANCE)).text == first
 
 
 @pytest.mark.slow
 def test_a_tangled_diagram_is_drawn_without_graphviz(monkeypatch):
     monkeypatch.setitem(sys.modules, "pygraphviz", None)
+    judging._remembered_layout.cache_clear()
     picture = Picture(built := model(**crew(4)))
     assert picture.pairs == pairs_of(built)
     picture.assert_nothing_is_hidden()

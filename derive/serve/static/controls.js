@@ -51,7 +51,10 @@ export function onMove(listener) {
     moved();
   });
   byId("reset").onclick = () => {
-    for (const control of all()) boxOf(control).value = control.dataset.written;
+    for (const control of all()) {
+      boxOf(control).value = control.dataset.written;
+      sliderOf(control).value = JSON.parse(control.dataset.stops).indexOf(control.dataset.written);
+    }
     moved();
     byId("controls").querySelector("input:enabled")?.focus();
   };

@@ -2,7 +2,7 @@
 
 import { byId, make } from "./elements.js";
 import { Lane } from "./requests.js";
-import { plotChoice, sketch } from "./results.js";
+import { sketch } from "./results.js";
 
 const lane = new Lane("files", []);
 const tell = (...notes) => byId("downloaded").replaceChildren(...notes.map((note) => make("p", note)));
@@ -22,7 +22,7 @@ byId("download").onclick = () => {
 byId("downloading").addEventListener("click", async ({ target }) => {
   const format = target.closest("[data-format]")?.dataset.format;
   if (!format) return;
-  const order = { ...sketch(), format, style: byId("style").value, plot: plotChoice() };
+  const order = { ...sketch(), format, style: byId("style").value };
   if (format === "text") return offer(order.name, order.text);
   const waiting = make("p", "Preparing the file…");
   byId("downloaded").replaceChildren(waiting);

@@ -8,15 +8,19 @@ import { Lane } from "./requests.js";
 // In milliseconds: the pause in typing after which work begins, and how long a moving control waits for an answer.
 const TYPING_PAUSE = 60;
 const PATIENCE = 300;
+// A line that is half typed is nearly always wrong, so a mistake is shown only after this longer pause.
+const MISTAKE_PAUSE = 500;
 
 let name = "";
 // The last text that was read without a mistake, and the last that had one, each with its problems.
 let good = null;
 let broken = null;
+let isTyping = false;
+// What the user has chosen to plot. The server chooses the rest.
+let plot = {};
 
 const goodText = () => (editor.text() === broken?.text ? good?.text : editor.text());
-export const plotChoice = () => Object.fromEntries(new FormData(byId("choice")));
-export const sketch = () => ({ name, text: editor.text(), trials: controls.trials() });
+export const sketch = () => ({ name, text: editor.text(), trials: controls.trials(), plot });
 
 // A lane that runs its task whenever the order for it changes.
 class View extends Lane {
@@ -28,7 +32,7 @@ class View extends Lane {
   refresh(details = {}, listener = () => {}) {
     const order = { name, text: goodText(), ...this.order() };
     const key = JSON.stringify(order);
-    if (key === this.asked) return;
+    if (key === this.asked || this.isRewriting) return;
     this.asked = key;
     if (order.text === undefined || key === this.shown) return this.cancel();
     this.run(this.task, { ...order, ...details }, (answer) => {
@@ -48,17 +52,19 @@ class View extends Lane {
   async rewrite(task, details) {
     const order = { ...sketch(), ...details };
     this.asked = this.shown = null;
+    this.isRewriting = true;
     const isDone = await this.run(task, order, (answer) => {
       if (answer.problems) say("First mend the mistake in the text.", true);
       if (answer.text && editor.text() === order.text) editor.setText(answer.text);
     });
-    if (isDone) refresh();
+    this.isRewriting = false;
+    if (isDone || editor.text() !== order.text) refresh();
     await this.finished;
   }
 }
 
 const level = () => byId("levels").querySelector(":checked").value;
-export const numbers = new View("numbers", ["values", "plot"], () => ({ trials: controls.trials(), plot: plotChoice() }));
+export const numbers = new View("numbers", ["values", "plot"], () => ({ trials: controls.trials(), plot }));
 export const diagram = new View("diagram", ["diagram"], () => ({ trials: controls.trials(".size") }));
 const formulas = new View("formulas", ["formulas"], () => ({ trials: controls.trials(".size"), level: level() }));
 
@@ -71,7 +77,7 @@ function noteProblems(text, { problems, is_valid }) {
 
 function showProblems() {
   const known = [good, broken].find((x) => x?.text === editor.text());
-  if (!known) return;
+  if (!known || (known === broken && isTyping)) return;
   editor.showProblems(known.problems);
   byId("outdated").hidden = known === good || !good;
 }
@@ -90,19 +96,26 @@ function refresh() {
 export function begin(newName, isRenamed = false) {
   name = newName;
   good = broken = null;
-  for (const id of isRenamed ? [] : ["diagram", "formulas", "values", "controls", "choice", "plot"]) byId(id).replaceChildren();
+  if (!isRenamed) {
+    plot = {};
+    for (const id of ["diagram", "formulas", "values", "controls", "choice", "plot"]) byId(id).replaceChildren();
+  }
   for (const view of [numbers, diagram, formulas]) view.asked = view.shown = null;
   controls.markTrials();
   refresh();
 }
 
-let typing;
+let timers = [];
 editor.onChange(() => {
-  clearTimeout(typing);
-  typing = setTimeout(() => {
-    showProblems();
-    refresh();
-  }, TYPING_PAUSE);
+  isTyping = true;
+  timers.forEach(clearTimeout);
+  timers = [TYPING_PAUSE, MISTAKE_PAUSE].map((pause) =>
+    setTimeout(() => {
+      isTyping = pause !== MISTAKE_PAUSE;
+      showProblems();
+      refresh();
+    }, pause),
+  );
 });
 
 // If each step of a slider cancelled the last, no answer would ever come.
@@ -122,6 +135,7 @@ byId("keep").onclick = async () => {
 byId("levels").onchange = refresh;
 byId("choice").onchange = ({ target }) => {
   if (target.name === "against") byId("plot-start").value = byId("plot-end").value = "";
+  plot = Object.fromEntries(new FormData(byId("choice")));
   refresh();
 };
 byId("choice").onsubmit = (event) => event.preventDefault();
