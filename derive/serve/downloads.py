@@ -12,7 +12,7 @@ from derive.export.names import folder_name
 from derive.export.plain_model import plain_model
 from derive.export.prism_chain import prism_chain
 from derive.export.rendering import Templates
-from derive.export.styles import style_named
+from derive.export.styles import ARTICLE, style_named
 from derive.export.sweep_files import sweep_file
 from derive.library.model import solution_of
 from derive.serve.plotting import plot_choice, plotted_sweep
@@ -40,7 +40,8 @@ def download(
     solution = solution_of(sketch.model.replace(sketch.trials))
     if kind in _CONVERSIONS:
         return f"{stem}_{kind}", _CONVERSIONS[kind](solution.model.together())
-    files = FORMATS[checked_formats(kind)[0]](Build(solution, templates, style_named(order.get("style", "article"))))
+    style = style_named(order.get("style", "article")) if kind in ("tex", "pdf") else ARTICLE
+    files = FORMATS[checked_formats(kind)[0]](Build(solution, templates, style))
     if len(files) > 1:
         return f"{stem}_{kind}.zip", _zipped(files)
     ((name, content),) = files.items()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from derive.errors import DeriveError
 from derive.export import listing
-from derive.export.web.mathml import MathML
+from derive.export.web.mathml import MathML, display_width
 from derive.formula.atoms import ClockAtom, Expr, MatrixEntry
 from derive.notation.escape import escape, unescaped
 from derive.notation.labels import TextSpan
@@ -38,6 +38,10 @@ class _Copyable(NamedTuple):
     @property
     def latex(self) -> str:
         return one_display([self.equation], self.parts)
+
+    @property
+    def ems(self) -> float:
+        return display_width(str(self.equation))
 
     @property
     def rows(self) -> list[str]:

@@ -194,9 +194,8 @@ def test_every_format_and_style_is_offered():
 @pytest.mark.slow
 def test_a_download_is_what_a_build_writes_with_the_trials(tmp_path):
     (tmp_path / "m.toml").write_text(PUMP)
-    built = derive.build(
-        derive.load(tmp_path / "m.toml", {"mu": 2}), tmp_path, to="tex,python,c,matlab,html", style="ieee"
-    )
+    tried = derive.load(tmp_path / "m.toml", {"mu": 2})
+    built = derive.build(tried, tmp_path, style="ieee") + derive.build(tried, tmp_path, to="c,matlab,html")
     order, files = {"trials": {"mu": ["2", "0.5"]}, "style": "ieee"}, {}
     with zipfile.ZipFile(io.BytesIO(downloaded("tex", **order)[1])) as archive:
         files |= {name: archive.read(name) for name in archive.namelist()}

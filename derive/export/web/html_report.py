@@ -16,7 +16,7 @@ from derive.export.pandoc.structure import Counted, Element, Numbering, element,
 from derive.export.pandoc.tex_tree import labelled_equations
 from derive.export.report.document import Report
 from derive.export.web import MATH_FONT
-from derive.export.web.mathml import MathML
+from derive.export.web.mathml import MathML, display_width
 from derive.export.web.svg import diagram_formulas, diagram_svg, plot_formulas, plot_svg
 
 # A browser would break the line between a formula and these.
@@ -47,8 +47,10 @@ class _HtmlNumbering(Numbering):
 
 
 def _set(x: Element, mathml: MathML, pictures: Mapping[str, str]) -> list[Element]:
+    if is_display(x):
+        return [_raw(f'<div style="--ems: {display_width(x["c"][1])}">{mathml.block(x["c"][1])}</div>')]
     if x["t"] == "Math":
-        return [_raw(f"<div>{mathml.block(x['c'][1])}</div>" if is_display(x) else mathml.inline(x["c"][1]))]
+        return [_raw(mathml.inline(x["c"][1]))]
     if x["t"] != "Image":
         return [x]
     if (name := x["c"][2][0]) not in pictures:

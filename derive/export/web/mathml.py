@@ -12,6 +12,7 @@ from markupsafe import Markup
 
 from derive.export.pandoc.converter import converted
 from derive.export.pandoc.tex_tree import UNHIDDEN, inline_formula
+from derive.notation.width import width
 
 _NAMESPACE = "http://www.w3.org/1998/Math/MathML"
 _FORMULA = re.compile(r"<math\b[^>]*><semantics>(.*?)<annotation\b", re.DOTALL)
@@ -65,6 +66,12 @@ def _converted(formulas: list[str]) -> dict[str, str]:
     pieces = converted(source, "latex", "html", "--mathml", "--wrap=none").split(_SEPARATOR)
     found = {latex: _FORMULA.search(piece) for latex, piece in zip(formulas, pieces, strict=True)}
     return {latex: _fitted(x[1]) if x else f"<mtext>{html.escape(latex)}</mtext>" for latex, x in found.items()}
+
+
+def display_width(latex: str) -> float:
+    """Return the ems that an equation needs, so that a style sheet can scale down one that would not fit."""
+    lines = [line.rpartition("&") for line in re.sub(r"\\(?:begin|end)\{\w+\}(?:\[b\])?", "", latex).split("\\\\")]
+    return round(max(1, max(width(x[0]) for x in lines) + max(width(x[2]) for x in lines)), 1)
 
 
 class MathML:

@@ -123,7 +123,7 @@ byId("chosen-file").onchange = reporting(async ({ target }) => {
 addEventListener("keydown", (event) => {
   if (!(event.ctrlKey || event.metaKey) || event.key !== "s") return;
   event.preventDefault();
-  if (!document.querySelector("dialog[open]")) byId("save").click();
+  if (!document.querySelector(":modal")) byId("save").click();
 });
 addEventListener("beforeunload", (event) => isEdited() && event.preventDefault());
 addEventListener("focus", followDisk);

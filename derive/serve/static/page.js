@@ -6,5 +6,6 @@ import { byId } from "./elements.js";
 import { start } from "./files.js";
 
 for (const button of document.querySelectorAll("dialog .close")) button.onclick = () => button.closest("dialog").close();
-byId("help").onclick = () => byId("helping").showModal();
+byId("help").onclick = () => (byId("helping").open ? byId("helping").close() : byId("helping").show());
+byId("helping").onkeydown = (event) => event.key === "Escape" && byId("helping").close();
 start();
