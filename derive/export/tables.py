@@ -69,6 +69,8 @@ def heading(solution: Solution, name: str, sweep: Sweep) -> str:
 
 def aligned_numbers(values: list[float], exact: bool) -> list[str]:
     """Give a column one number of decimals where its values are of one size, so that the points line up."""
+    # Adding 0 turns -0 into 0.
+    values = [value + 0 for value in values]
     texts = [decimal_text(value, float_info.dig if exact else SHORT) for value in values]
     places = [len(text.partition(".")[2]) for text in texts]
     sizes = [abs(value) for value in values if value]

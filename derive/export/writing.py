@@ -28,9 +28,16 @@ class _Replacement:
             raise DeriveError(f"{self.path}: cannot be written: it is a folder")
         self._new_folders = [folder for folder in self.path.parents if not folder.exists()]
         self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._old = self.path.lstat() if os.path.lexists(self.path) else None
+        # Both are made anew, so that a link left in their place is not followed, and are as private as the old file.
+        mode = (self._old.st_mode if self._old else 0o666) & 0o666 | 0o600
+        for own in (self.draft, self.backup):
+            own.unlink(missing_ok=True)
+        self.draft.touch(mode, exist_ok=False)
         self.draft.write_bytes(content.encode("utf-8", "replace") if isinstance(content, str) else content)
-        if os.path.lexists(self.path):
-            self._old = self.path.lstat()
+        if self._old:
+            if not self.path.is_symlink():
+                self.backup.touch(mode, exist_ok=False)
             # The file's flags are not copied, since a locked copy could not be removed.
             shutil.copyfile(self.path, self.backup, follow_symlinks=False)
 

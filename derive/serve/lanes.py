@@ -9,6 +9,7 @@ import asyncio
 import contextlib
 import json
 import os
+import signal
 import sys
 import time
 from asyncio.subprocess import PIPE, Process
@@ -66,8 +67,12 @@ class Lane:
     async def _kill(self) -> None:
         if process := self._process:
             self._process = None
-            with contextlib.suppress(ProcessLookupError):
-                process.kill()
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                if sys.platform == "win32":
+                    process.kill()
+                else:
+                    # With the Pandoc or TeX that it may be waiting for.
+                    os.killpg(process.pid, signal.SIGKILL)
             await process.communicate()
 
     async def _work(self, ticket: _Ticket, process: Process) -> None:

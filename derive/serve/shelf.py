@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import shutil
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -56,7 +57,8 @@ class Shelf:
 
     def _new_path(self, name: str) -> Path:
         path = Path(name)
-        if f"{folder_name(path.stem)}{path.suffix}" != name or not (path.suffix == ".toml" or is_prism(path)):
+        stem = "".join("_" if c in "()+," or unicodedata.category(c)[0] == "M" else c for c in path.stem)
+        if path.name != name or folder_name(stem) != stem or not (path.suffix == ".toml" or is_prism(path)):
             rule = "letters, digits, spaces, - and _, and ends in .toml, or in .sm for PRISM"
             raise DeriveError(f"{quoted(name)} cannot be a model's name, which has {rule}")
         return self.folder / name

@@ -57,6 +57,7 @@ def test_it_has_what_the_latex_report_has_and_needs_nothing_else(path, tmp_path)
     cited = [f"#Equation-{labels.index(x) + 1}" for x in re.findall(r"\\eqref{(.*?)}", latex)]
     assert [x for x in page.values("href") if "Equation" in x] == cited
     assert (page.tags["h1"], page.tags["svg"]) == (1 + latex.count(r"\section"), latex.count(r"\begin{tikzpicture}"))
+    assert page.tags["caption"] + page.tags["figcaption"] == latex.count(r"\caption")
     assert page.tags["mfrac"] == len(re.findall(r"\\t?frac", latex))
     assert len(set(page.values("id"))) == len(page.values("id"))
     assert {x.removeprefix("#") for x in page.values("href")} <= set(page.values("id"))
@@ -109,6 +110,8 @@ def test_a_users_template_shapes_it_too(tmp_path):
     ("latex", "expected"),
     [
         (r"g_{2}^{*\prime}(s)", "<msubsup><mi>g</mi><mn>2</mn><mtext>∗</mtext></msubsup><mtext>′</mtext>"),
+        (r"\sqrt[3]{x}", "<mroot><mi>x</mi><mn>3</mn></mroot>"),
+        (r"\mathbf{x}\boldsymbol{x}", "<mtext>𝐱</mtext><mi>𝒙</mi>"),
         (r"\bar{G}", "<mover><mi>G</mi><mo>¯</mo></mover>"),
         (r"\text{if } a < b", "<mtext>if\xa0</mtext><mi>a</mi><mo>&lt;</mo>"),
         (r"\sum_{j}^{n} x", "<munderover><mo>∑</mo><mi>j</mi><mi>n</mi></munderover>"),
@@ -116,6 +119,12 @@ def test_a_users_template_shapes_it_too(tmp_path):
 )
 def test_mathml(latex, expected):
     assert expected in re.sub(r' [\w-]+=".*?"', "", MathML([latex]).inline(latex))
+
+
+def test_a_long_formula_in_a_sentence_can_break():
+    latex = r"s^{3} - s (a + b + c + d + e) + \frac{a + b}{c} \left(x + \frac{1}{y}\right)"
+    pieces = [re.sub("<.*?>", "", x) for x in MathML([latex]).in_a_sentence(latex).split("<wbr>")]
+    assert pieces == ["s3−", "s(a+", "b+", "c+", "d+", "e)+", "a+bc(x+1y)"]
 
 
 @pytest.mark.parametrize("is_logarithmic", [False, True])

@@ -108,7 +108,8 @@ def test_an_example_is_opened_and_edited(page, server):
     page.click("#open")
     page.get_by_role("button", name="pump.toml").click()
     expect(value(page, "mtsf")).to_have_text("100")
-    assert server.model.read_text() == PUMP
+    page.keyboard.press("Control+z")
+    assert server.model.read_text() == text_of(page) == PUMP
 
 
 def test_a_mistake_is_marked_while_the_last_good_result_stays_and_works(page):
@@ -121,6 +122,11 @@ def test_a_mistake_is_marked_while_the_last_good_result_stays_and_works(page):
     page.get_by_label("In time").check()
     expect(value(page, "mtsf")).to_have_text("4")
     expect(page.locator("[data-formula=reliability]").first).to_be_visible()
+    page.click("#save-as")
+    page.keyboard.type("copy\n")
+    expect(page.locator("#name")).to_have_text("copy.toml")
+    settle(page)
+    expect(page.locator("#outdated")).to_be_visible()
     page.click("#problems button")
     page.keyboard.press("Delete")
     page.keyboard.press("Delete")

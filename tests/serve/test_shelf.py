@@ -102,3 +102,18 @@ def test_a_file_that_was_deleted_is_written_again(file):
     file.unlink()
     shelf.save(edited)
     assert file.read_text() == "a = 2\n"
+
+
+def test_a_link_at_the_name_of_a_draft_is_not_followed(file):
+    (other := file.with_name("other.txt")).write_text("theirs")
+    for end in ("part", "old"):
+        file.with_name(f".m.toml.{os.getpid()}.{end}").symlink_to(other)
+    shelf, edited = opened(file)
+    shelf.save(edited)
+    assert (other.read_text(), file.read_text(), file.is_symlink()) == ("theirs", "a = 2\n", False)
+
+
+@pytest.mark.parametrize("name", ["विफल.toml", "pump (1).toml"])
+def test_names_that_people_give(tmp_path, name):
+    Shelf(tmp_path, None).save(Document(name, ""))
+    assert os.listdir(tmp_path) == [name]

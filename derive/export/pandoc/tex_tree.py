@@ -103,6 +103,9 @@ def _atoms(items: Sequence[TexItem]) -> Iterator[str]:
             yield (
                 item + source if is_mathematics else text.replace(r"\text", r"\textit") if item.endswith("it") else text
             )
+        elif item == r"\sqrt" and pending[-1:] == ["["] and "]" in pending:
+            index = [pending.pop() for _ in range(pending[::-1].index("]") + 1)]
+            yield rf"\sqrt[{_written(index[1:-1])}]"
         elif item == "^" and pending and isinstance(raised := pending[-1], Enclosure) and r"\prime" in raised.items:
             # A prime is raised already.
             rest = [x for x in raised.items if x != r"\prime"]

@@ -19,7 +19,7 @@ from derive.export.report.displays import Displays, Stored, listed, model_key, s
 from derive.export.report.entries import EntryWriter
 from derive.export.report.setting import measure_titles, setting, summary_of, value_text
 from derive.export.scripts import with_code_points, with_fonts
-from derive.export.styles import ARTICLE, WORD, Style
+from derive.export.styles import ARTICLE, Style
 from derive.formula.atoms import MatrixEntry, Moment, s
 from derive.formula.layers import Layered
 from derive.kernel.periods import Kernel
@@ -112,18 +112,24 @@ class Report:
             "inverses": inverses[0].whole,
         }
 
-    def latex(self, for_pandoc: bool = False) -> str:
+    @property
+    def _main_templates(self) -> Templates:
         """A user's copy of the main template may know no brief report, and then the shipped one is taken."""
-        templates = self.templates
-        if self.is_brief and "brief" not in templates.text("report.tex.j2"):
-            templates = Templates()
-        if self.style != ARTICLE and not for_pandoc and "style.name" not in templates.text("preamble.tex.j2"):
+        return Templates() if self.is_brief and "brief" not in self.templates.text("report.tex.j2") else self.templates
+
+    def latex(self) -> str:
+        templates = self._main_templates
+        if self.style != ARTICLE and "style.name" not in templates.text("preamble.tex.j2"):
             warnings.warn(
                 "your preamble.tex.j2 sets the class, so --style only narrows the lines", DeriveWarning, stacklevel=2
             )
-        content = self.content | ({"tables": [x.in_style(WORD) for x in self.content["tables"]]} if for_pandoc else {})
-        latex = templates.render("report.tex.j2", **content, drawing=self.drawing, word=for_pandoc)
-        return latex if for_pandoc else with_fonts(latex, templates, self.style)
+        latex = templates.render("report.tex.j2", **self.content, drawing=self.drawing, word=False)
+        return with_fonts(latex, templates, self.style)
+
+    def latex_for_pandoc(self, of_tables: Style) -> str:
+        """Return the plainer LaTeX that templates write if `word` is true. Wide tables are parted to fit a style."""
+        content = self.content | {"tables": [x.in_style(of_tables) for x in self.content["tables"]]}
+        return self._main_templates.render("report.tex.j2", **content, drawing=self.drawing, word=True)
 
     def diagram(self) -> str:
         latex = self.templates.render("diagram.tex.j2", **self.content, drawing=self.drawing)

@@ -50,7 +50,7 @@ def _set(x: Element, mathml: MathML, pictures: Mapping[str, str]) -> list[Elemen
     if is_display(x):
         return [_raw(f'<div style="--ems: {display_width(x["c"][1])}">{mathml.block(x["c"][1])}</div>')]
     if x["t"] == "Math":
-        return [_raw(mathml.inline(x["c"][1]))]
+        return [_raw(mathml.in_a_sentence(x["c"][1]))]
     if x["t"] != "Image":
         return [x]
     if (name := x["c"][2][0]) not in pictures:
@@ -61,7 +61,7 @@ def _set(x: Element, mathml: MathML, pictures: Mapping[str, str]) -> list[Elemen
 def html_file(report: Report) -> str:
     drawing, templates, model = report.drawing, report.templates, report.solution.model
     figures = [x.plots for x in report.content["figures"]]
-    tree = _HtmlNumbering().restructured(tree_of(report.latex(for_pandoc=True)))
+    tree = _HtmlNumbering().restructured(tree_of(report.latex_for_pandoc(report.style)))
     title = tree["meta"].get("title", {}).get("c", [])
     tree["blocks"].insert(0, element("Header", 1, ["", ["title", "unnumbered"], []], title))
     formulas = [x["c"][1] for x in elements_in(tree) if x["t"] == "Math"]

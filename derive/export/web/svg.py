@@ -20,6 +20,8 @@ _BARB = 0.36
 _FRAME, _BELOW, _LEFT, _TICK_SIZE = (195, 130), 36, 28, 9
 # Above the frame and at its right. A curve has about so many markers.
 _MARGIN, _MARKERS = 8, 10
+# The type of an axis's label, unless that is too long.
+_LABEL_SIZE = 10
 # The legend: a line's height, and what a curve's sample takes with the gaps at its sides.
 _LEGEND_LINE, _SAMPLE = 14, 42
 
@@ -62,6 +64,10 @@ def _legend(labels: Sequence[str], room: float) -> list[Position]:
     return [(round(left + step * (k % columns), 1), _LEGEND_LINE * (k // columns + 0.5)) for k in range(len(labels))]
 
 
+def _fitted_size(label: str, length: float) -> float:
+    return round(min(_LABEL_SIZE, (length + 2 * _MARGIN) / max(1, width(label))), 1)
+
+
 def plot_svg(plot: Plot, templates: Templates) -> Markup:
     (across, down), xs, ys = _FRAME, plot.x_scale, plot.y_scale
     left = math.ceil(_LEFT + _TICK_SIZE * max(map(width, ys.labels), default=0))
@@ -80,8 +86,9 @@ def plot_svg(plot: Plot, templates: Templates) -> Markup:
             size=(left + across + right, top + down + _BELOW),
             corner=(left, top),
             frame=_FRAME,
-            x_ticks=_ticks(xs, across),
-            y_ticks=_ticks(ys, down),
+            label_sizes=[_fitted_size(x, room) for x, room in ((plot.x_label, across), (plot.y_label, down))],
+            x_ticks=_ticks(xs, across) if any(curves) else [],
+            y_ticks=_ticks(ys, down) if any(curves) else [],
             curves=[(points, points[:: max(1, len(points) // _MARKERS)]) for points in curves],
             marks=[round(across * xs.share(x), 1) for x in plot.marks],
             legend=legend,

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from derive.export.pandoc.converter import converted, tree_of
 from derive.export.report.document import Report
+from derive.export.styles import WORD
 
 
 def word_file(report: Report) -> bytes:
@@ -21,6 +22,6 @@ def word_file(report: Report) -> bytes:
             (folder / "diagram.png").write_bytes(diagram_picture(report.drawing))
         for number, figure in enumerate(report.content["figures"], 1):
             (folder / f"figure{number}.png").write_bytes(plot_picture(figure.plots, "png"))
-        tree = json.dumps(WordNumbering().restructured(tree_of(report.latex(for_pandoc=True))))
+        tree = json.dumps(WordNumbering().restructured(tree_of(report.latex_for_pandoc(WORD))))
         converted(tree, "json", "docx", f"--resource-path={folder}", "--number-sections", file=folder / "report.docx")
         return dressed((folder / "report.docx").read_bytes())

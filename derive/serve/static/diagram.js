@@ -1,7 +1,7 @@
 // Moves a state with the pointer or the arrow keys. The server says where it lands, and writes that into the text.
 
 import { byId } from "./elements.js";
-import { diagram } from "./results.js";
+import { diagram, modelsOpened } from "./results.js";
 
 const STEPS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 // In the diagram's points. Less than this is a click.
@@ -10,7 +10,8 @@ const LEAST_DRAG = 3;
 // Each move starts from the text that the one before has left.
 let moves = Promise.resolve();
 function move(state, how) {
-  moves = moves.then(() => diagram.rewrite("move", { state: state.dataset.state, ...how }));
+  const model = modelsOpened;
+  moves = moves.then(() => model === modelsOpened && diagram.rewrite("move", { state: state.dataset.state, ...how }));
   moves.then(() => state.removeAttribute("transform"));
 }
 

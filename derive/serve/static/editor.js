@@ -33,6 +33,7 @@ const PRISM = {
 };
 
 const language = new cm.Compartment();
+const history = new cm.Compartment();
 const listeners = [];
 const view = new cm.EditorView({
   parent: byId("editor"),
@@ -41,7 +42,7 @@ const view = new cm.EditorView({
     cm.lintGutter(),
     cm.highlightActiveLineGutter(),
     cm.highlightSpecialChars(),
-    cm.history(),
+    history.of([]),
     cm.bracketMatching(),
     cm.syntaxHighlighting(cm.classHighlighter),
     cm.keymap.of([...cm.defaultKeymap, ...cm.historyKeymap, ...cm.searchKeymap, ...cm.lintKeymap]),
@@ -55,13 +56,8 @@ const view = new cm.EditorView({
 export const text = () => view.state.doc.toString();
 export const onChange = (listener) => listeners.push(listener);
 
-export function highlightFor(name) {
-  const rules = /\.(sm|prism)$/i.test(name) ? PRISM : TOML;
-  view.dispatch({ effects: language.reconfigure(cm.StreamLanguage.define(cm.simpleMode(rules))) });
-}
-
-// Replace only the part that differs, so that the cursor stays. It is one step to undo, unless it is the first text.
-export function setText(wanted, isFirst = false) {
+// Replace only the part that differs, so that the cursor stays. It is one step to undo.
+export function setText(wanted) {
   const old = text();
   const most = Math.min(old.length, wanted.length);
   let [same, sameAtEnd] = [0, 0];
@@ -69,13 +65,23 @@ export function setText(wanted, isFirst = false) {
   while (same + sameAtEnd < most && old.at(-1 - sameAtEnd) === wanted.at(-1 - sameAtEnd)) sameAtEnd++;
   view.dispatch({
     changes: { from: same, to: old.length - sameAtEnd, insert: wanted.slice(same, wanted.length - sameAtEnd) },
-    annotations: isFirst ? cm.Transaction.addToHistory.of(false) : cm.isolateHistory.of("full"),
+    annotations: cm.isolateHistory.of("full"),
   });
 }
 
-export function goTo(position) {
+function goTo(position) {
   view.dispatch({ selection: { anchor: Math.min(position, view.state.doc.length) }, scrollIntoView: true });
   view.focus();
+}
+
+// Undoing never leads back to another model, which could then be saved under this one's name.
+export function begin(name, wanted) {
+  const rules = /\.(sm|prism)$/i.test(name) ? PRISM : TOML;
+  view.dispatch({ effects: [history.reconfigure([]), language.reconfigure(cm.StreamLanguage.define(cm.simpleMode(rules)))] });
+  setText(wanted);
+  view.dispatch({ effects: history.reconfigure(cm.history()) });
+  showProblems([]);
+  goTo(0);
 }
 
 function placeOf({ line, start, end }) {

@@ -19,19 +19,24 @@ function remember() {
   byId("unsaved").hidden = !isEdited() && file.version !== null;
   document.title = `${isEdited() ? "• " : ""}${file.name} – derive`;
   try {
+    sessionStorage.removeItem(STORAGE_KEY);
     sessionStorage.setItem(STORAGE_KEY, JSON.stringify({ file, text: editor.text() }));
   } catch {
-    sessionStorage.removeItem(STORAGE_KEY);
     say("The browser cannot keep this text across a reload, so save it first.", true);
   }
 }
 
+function remembered() {
+  try {
+    return JSON.parse(sessionStorage.getItem(STORAGE_KEY));
+  } catch {
+    return null;
+  }
+}
+
 function show(opened, text = opened.text) {
-  const isFirst = file === null;
   file = opened;
-  editor.highlightFor(file.name);
-  editor.setText(text, isFirst);
-  editor.goTo(0);
+  editor.begin(file.name, text);
   remember();
   results.begin(file.name);
 }
@@ -46,8 +51,13 @@ async function open(address, options) {
 // Follow a change that another program has made, unless there are changes here too.
 async function followDisk() {
   const before = file;
-  const found = file?.version && (await fromDisk().catch(() => null));
+  const found = file?.version && (await fromDisk().catch((error) => error.failure && { text: null }));
   if (!found || file !== before || found.version === file.version) return;
+  if (found.text === null) {
+    file = { ...file, text: null };
+    remember();
+    return say(`${file.name} can no longer be read, so save this text.`, true);
+  }
   if (isEdited()) return say(`${file.name} has been changed by another program, and saving will not overwrite that.`, true);
   takeDisk(found);
 }
@@ -81,7 +91,7 @@ function save(name) {
     if (file !== before) return;
     file = { name, text, version: saved.version };
     remember();
-    if (name !== before.name) results.begin(name, true);
+    if (name !== before.name) results.rename(name);
   });
   saves = saves.catch((error) => (error.failure ? askForName(error) : say(error.message, true)));
 }
@@ -121,7 +131,9 @@ byId("chosen-file").onchange = reporting(async ({ target }) => {
 });
 
 addEventListener("keydown", (event) => {
-  if (!(event.ctrlKey || event.metaKey) || event.key !== "s") return;
+  // A keyboard without Latin letters has the shortcut at the same place.
+  const isS = /^[a-z]$/i.test(event.key) ? event.key.toLowerCase() === "s" : event.code === "KeyS";
+  if (!(event.ctrlKey || event.metaKey) || event.altKey || !isS) return;
   event.preventDefault();
   if (!document.querySelector(":modal")) byId("save").click();
 });
@@ -133,7 +145,7 @@ editor.onChange(() => {
 });
 
 export const start = reporting(async () => {
-  const kept = JSON.parse(sessionStorage.getItem(STORAGE_KEY));
+  const kept = remembered();
   if (!kept) return show(await fetched("open"));
   show(kept.file, kept.text);
   await followDisk();

@@ -12,6 +12,7 @@ const PATIENCE = 300;
 const MISTAKE_PAUSE = 500;
 
 let name = "";
+export let modelsOpened = 0;
 // The last text that was read without a mistake, and the last that had one, each with its problems.
 let good = null;
 let broken = null;
@@ -92,16 +93,20 @@ function refresh() {
   formulas.refresh();
 }
 
-// Nothing of the model before stays, unless it has only been given another name.
-export function begin(newName, isRenamed = false) {
-  name = newName;
+// Nothing of the model before stays.
+export function begin(newName) {
+  modelsOpened++;
   good = broken = null;
-  if (!isRenamed) {
-    plot = {};
-    for (const id of ["diagram", "formulas", "values", "controls", "choice", "plot"]) byId(id).replaceChildren();
-  }
+  plot = {};
+  for (const id of ["diagram", "formulas", "values", "controls", "choice", "plot"]) byId(id).replaceChildren();
   for (const view of [numbers, diagram, formulas]) view.asked = view.shown = null;
+  byId("outdated").hidden = true;
   controls.markTrials();
+  rename(newName);
+}
+
+export function rename(newName) {
+  name = newName;
   refresh();
 }
 
