@@ -85,6 +85,7 @@ class Drawing:
     #: What each state's `at` would be, and how far apart two columns and two rows are.
     cells: Cells
     pitch: Dimensions
+    has_overlaps: bool
 
 
 def _labels(solution: Solution) -> dict[tuple[str, str], Expr]:
@@ -180,7 +181,16 @@ def _drawing(
     left = round(min(0, *(x.centre[0] - x.width / 2 for x in legend)) - _MARGIN, 1)
     bounds = left, legend[-1].centre[1] - _PADDING, round(right - left, 1), round(top + _MARGIN, 1)
     return Drawing(
-        states, arrows, legend, bounds, symbols.states_are_numbered, found.scale, is_wide, found.cells, found.pitch
+        states,
+        arrows,
+        legend,
+        bounds,
+        symbols.states_are_numbered,
+        found.scale,
+        is_wide,
+        found.cells,
+        found.pitch,
+        bool(found.overlaps),
     )
 
 

@@ -31,7 +31,7 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Axis:
+class PlotScale:
     """On a logarithmic axis, the ends and the ticks are exponents of ten."""
 
     low: float
@@ -79,11 +79,11 @@ class Plot:
         return y - self._y_offset
 
     @cached_property
-    def x_scale(self) -> Axis:
+    def x_scale(self) -> PlotScale:
         return _axis([x for curve in self.curves for x, _ in curve.points], self.x_is_logarithmic)
 
     @cached_property
-    def y_scale(self) -> Axis:
+    def y_scale(self) -> PlotScale:
         return _axis([y for curve in self.curves for _, y in curve.points], self.y_is_logarithmic)
 
     @property
@@ -101,7 +101,7 @@ def _limits(values: Sequence[float]) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _axis(values: Sequence[float], is_logarithmic: bool) -> Axis:
+def _axis(values: Sequence[float], is_logarithmic: bool) -> PlotScale:
     """Return an axis with round ticks, whose labels have all the digits they need."""
     low, high = _limits([math.log10(x) for x in values] if is_logarithmic else values)
     is_whole = is_logarithmic or (all(isinstance(x, int) for x in values) and len(set(values)) > 1)
@@ -109,7 +109,7 @@ def _axis(values: Sequence[float], is_logarithmic: bool) -> Axis:
     low, high = low - (high - low) / _MARGIN_PART, high + (high - low) / _MARGIN_PART
     ticks = [k * step for k in range(math.ceil(low / step), math.floor(high / step) + 1)]
     labels = [f"10^{{{x:.0f}}}" for x in ticks] if is_logarithmic else aligned_numbers(ticks, exact=True)
-    return Axis(low, high, ticks, labels, is_logarithmic)
+    return PlotScale(low, high, ticks, labels, is_logarithmic)
 
 
 def spans_decades(values: Sequence[float]) -> bool:

@@ -118,7 +118,8 @@ def _advice(written: str, following: str, scope: Scope) -> str:
     known = [*scope.names, "s", "t"]
     for k in range(1, len(name)):
         if name[:k] in scope.names and (name[k:] in known or name[k:] == "exp"):
-            return f"for a product write {name[:k]}*{name[k:]}"
+            plural = f"did you mean '{name[:k]}'? Otherwise " if name[k:] == "s" and k > 2 else ""
+            return f"{plural}for a product write {name[:k]}*{name[k:]}"
     return ""
 
 

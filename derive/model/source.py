@@ -197,6 +197,14 @@ def _explain(message: str, lines: tuple[str, ...], file: str) -> Problem:
         cause += '; the line has a curly quote, where a straight one may be meant: "'
     elif equals and re.search("->|→", key) and key[0] not in "\"'":
         cause += f'; a transition needs quotes: "{key[:_SHOWN_VALUE]}"'
+    elif equals and not value:
+        cause += f"; {key[:_SHOWN_VALUE]} needs a value after the ="
+    elif value.lower() in ("true", "false") and not value.islower():
+        cause += f"; write {value.lower()}"
+    elif line[column:].lstrip().startswith(";"):
+        cause += "; a line ends without a semicolon"
+    elif re.match(r"\s*(?:%\s*[^\W\d]|//)", line[column:]):
+        cause += "; a comment starts with #"
     elif re.fullmatch(r"-?\d+,\d+(?:[eE]-?\d+)?", value) and not re.fullmatch(r"[1-9]\d*,\d{3}", value):
         cause += f"; write a decimal point: {value.replace(',', '.')}"
     elif with_decimal_point(value) != value and value[0] not in "\"'":

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from derive.errors import DeriveError
+from derive.errors import DeriveError, listed_in_words
 from derive.export.web.mathml import MathML
 from derive.library.model import solution_of
 from derive.model.editing import with_fields
 from derive.model.grids import exact_value
 from derive.model.prism import is_prism
-from derive.model.records import Caption
+from derive.model.records import Caption, Specification
 from derive.model.source import parse_toml
 from derive.model.text import canonical_name
 from derive.notation.accuracy import value_with_note
@@ -26,6 +26,8 @@ from derive.solution import Solution
 
 # A slider goes from a tenth of the value to ten times it, in so many steps each way. A size goes so far up.
 _STEPS, _FURTHER_SIZES = 30, 5
+# A note names no more states than this.
+_MOST_NAMED = 5
 
 
 class Control(NamedTuple):
@@ -36,11 +38,10 @@ class Control(NamedTuple):
     value: str
     #: The values that its slider can take.
     stops: Sequence[str]
-    is_size: bool
 
 
-def admitted(solution: Solution, name: str, candidates: Sequence[float], others: Any = None) -> list[bool]:
-    values = solution.numbers.with_given({**(others or {}), name: list(candidates)})
+def admitted(solution: Solution, name: str, candidates: Sequence[float], others: Mapping[str, str] = {}) -> list[bool]:
+    values = solution.numbers.with_given({**others, name: list(candidates)})
     return list(solution.numbers.domain.admits(values))
 
 
@@ -63,15 +64,7 @@ def _controls(sketch: Sketch) -> list[Control]:
     model, symbols = solution.model, solution.latex.symbols
     abouts = {name: x.about for name, x in (*model.sizes.items(), *model.parameters.items())}
     return [
-        Control(
-            name,
-            symbols.name(name),
-            abouts[name],
-            x,
-            sketch.trials.get(name, x),
-            _stops(solution, name, x),
-            name in model.sizes,
-        )
+        Control(name, symbols.name(name), abouts[name], x, sketch.trials.get(name, x), _stops(solution, name, x))
         for name, x in sketch.written.items()
     ]
 
@@ -99,6 +92,14 @@ def slider_places(sketch: Sketch, names: Sequence[str]) -> dict[str, int]:
     }
 
 
+def _dead_ends(model: Specification) -> list[str]:
+    """They may be meant, so no command warns of them. But a newcomer has more often left out an arrow."""
+    moves = model.transitions
+    ends = () if model.provenance else sorted(set(moves.targets) - set(moves.sources))
+    names = listed_in_words(moves.states[k] for k in ends[:_MOST_NAMED])
+    return [f"No arrow leaves {names}, so the system stays there for ever."] if ends else []
+
+
 def values_pane(sketch: Sketch) -> str:
     solution = sketch.solution
     numbers, questions, symbols = solution.numbers, solution.measures.questions(), solution.latex.symbols
@@ -106,9 +107,14 @@ def values_pane(sketch: Sketch) -> str:
         values, refusals = numbers.known(sketch.values)
         errors = numbers.errors({x: questions[x] for x in values if not math.isnan(values[x])}, sketch.values)
 
+    wanted = numbers.raw.needs([x for name, x in questions.items() if name not in values and name not in refusals])
+    for name in dict.fromkeys(x for x in wanted if x not in solution.model.values and x not in sketch.values):
+        notes.append(f"{name} needs a {'law' if name in solution.model.clocks else 'value'}.")
+    notes += _dead_ends(solution.model)
+
     def shown(name: str) -> tuple[str, str]:
         if name not in values:
-            return "none", "" if name in refusals else "a parameter has no value, or a clock no law"
+            return "none", ""
         if math.isnan(values[name]):
             return "undefined", ""
         text, note = value_with_note(values[name], errors.get(name), numbers.raw.needs_ages(questions[name]), TABULATED)

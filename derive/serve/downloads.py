@@ -14,7 +14,6 @@ from derive.export.prism_chain import prism_chain
 from derive.export.rendering import Templates
 from derive.export.styles import ARTICLE, style_named
 from derive.export.sweep_files import sweep_file
-from derive.library.model import solution_of
 from derive.serve.plotting import plot_choice, plotted_sweep
 from derive.serve.sketch import Sketch
 from derive.studies.sweep import Progress
@@ -37,7 +36,7 @@ def download(
     if kind.startswith("plot."):
         found = plotted_sweep(sketch, plot_choice(sketch, order.get("plot", {})), progress)
         return f"{stem}_{kind}", sweep_file(sketch.solution, found, kind.removeprefix("plot."))
-    solution = solution_of(sketch.model.replace(sketch.trials))
+    solution = sketch.tried
     if kind in _CONVERSIONS:
         return f"{stem}_{kind}", _CONVERSIONS[kind](solution.model.together())
     style = style_named(order.get("style", "article")) if kind in ("tex", "pdf") else ARTICLE

@@ -24,9 +24,13 @@ _SNAP, _SWAP = 0.5, 0.6
 
 def diagram_pane(sketch: Sketch, templates: Templates) -> str:
     with noted_warnings() as notes:
-        drawing = drawing_of(sketch.solution, ARTICLE)
+        drawing = drawing_of(sketch.tried, ARTICLE)
     if not drawing:
         return pane("notes", notes=["this system has too many states or transitions for a legible diagram"])
+    if drawing.has_overlaps and not notes:
+        notes.append("Some arrows or labels run into others here. Drag the states apart.")
+    if (found := sketch.tried.model.provenance) and found.legend and any(x.caption for x in drawing.states):
+        notes.append("; ".join(f"{mark}: {meaning}" for mark, meaning in found.legend))
     return str(diagram_svg(drawing, templates, not is_prism(Path(sketch.name)))) + pane("notes", notes=notes)
 
 
@@ -37,7 +41,7 @@ def _short(x: float) -> float:
 
 def with_state_moved(sketch: Sketch, move: Mapping[str, Any]) -> str:
     """The `state` is `dragged` by some points, or goes some `steps`. The others get their `at` too, and so stay put."""
-    drawing, name = drawing_of(sketch.solution, ARTICLE), move["state"]
+    drawing, name = drawing_of(sketch.tried, ARTICLE), move["state"]
     if is_prism(Path(sketch.name)) or not drawing or name not in drawing.cells:
         raise DeriveError("this state cannot be moved")
     cells = dict(drawing.cells)
@@ -50,7 +54,7 @@ def with_state_moved(sketch: Sketch, move: Mapping[str, Any]) -> str:
         cells[name] = complex(round(aim.real / _SNAP), round(aim.imag / _SNAP)) * _SNAP
     if cells == drawing.cells:
         return sketch.text
-    states, listed = sketch.solution.model.states, parse_toml(sketch.text, sketch.name)[0].get("states", {})
+    states, listed = sketch.tried.model.states, parse_toml(sketch.text, sketch.name)[0].get("states", {})
     spellings, places = (
         {x.strip(): x for x in listed},
         {x: (_short(cells[x].real), _short(cells[x].imag)) for x in states},

@@ -66,7 +66,7 @@ def _result(solution: Solution, sheet: Sheet, name: Expr) -> _Copyable:
     used = [x for x in sheet.needs([name]) if x in sheet.results]
     (*earlier, equation), parts = listing.as_equations(solution, sheet.only([*used, name]))
     error = sheet.errors.get(name, math.nan)
-    remark = "" if math.isnan(error) else f"The relative error at the text's values is {listing.error_text(error)}."
+    remark = "" if math.isnan(error) else f"The relative error at the present values is {listing.error_text(error)}."
     return _Copyable(name.name, equation, [*parts, *earlier], remark)
 
 
@@ -75,7 +75,7 @@ def _at_values(solution: Solution, sheet: Sheet) -> Iterator[_Copyable]:
         if value != sheet.results.get(name):
             own = Sheet({}, {name: value}, is_approximate=True, is_in_time=True)
             yield _result(solution, own, name)._replace(
-                name=f"{name.name} in numbers", remark="This is at the text's values."
+                name=f"{name.name} in numbers", remark="This is at the present values."
             )
 
 
@@ -100,7 +100,7 @@ def _meanings(solution: Solution, sheet: Sheet) -> Iterator[str]:
 
 def formulas_pane(sketch: Sketch, level: str) -> str:
     if (key := (sketch.substance, level)) not in _recent:
-        _recent[key] = _written_out(sketch.solution, level)
+        _recent[key] = _written_out(sketch.tried, level)
         for old in list(_recent)[:-_REMEMBERED]:
             del _recent[old]
     return _recent[key]

@@ -16,8 +16,8 @@ from asyncio.subprocess import PIPE, Process
 from collections.abc import AsyncIterator, Coroutine, Mapping, Sequence
 from typing import Any
 
-# In seconds: how long a worker may take to stop before it is replaced, and how often a waiting page hears from it.
-_GRACE, _HEARTBEAT = 1.0, 1.0
+# In seconds: how long a worker may take to stop before it is replaced, and how often a silent task is timed.
+_GRACE, _HEARTBEAT = 1.0, 0.25
 # An answer may hold a whole file.
 _LONGEST_LINE = 2**30
 # Without -P, a file in the user's folder could take the place of a module.
@@ -133,16 +133,17 @@ class Lane:
             self._newest.cancelled.set()
         self._newest = ticket = _Ticket(order)
         self._in_the_background(self._run(ticket))
-        start = time.monotonic()
+        start, told = time.monotonic(), 0
         try:
             while True:
-                try:
-                    line = await asyncio.wait_for(ticket.answers.get(), _HEARTBEAT)
-                except TimeoutError:
-                    line = json_line({"seconds": round(time.monotonic() - start)})
-                if line is None:
-                    return
-                yield line
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_HEARTBEAT):
+                        line = await ticket.answers.get()
+                    if line is None:
+                        return
+                    yield line
+                if (seconds := int(time.monotonic() - start)) > told:
+                    yield json_line({"seconds": (told := seconds)})
         finally:
             ticket.cancelled.set()
 

@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import contextlib
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from derive.errors import DeriveError, ModelError
+from derive.errors import DeriveError, DeriveWarning, MissingValueError, ModelError
 from derive.export.plots import plots_of, spans_decades
 from derive.export.rendering import Templates
 from derive.export.tables import headed_sweep
 from derive.export.web.svg import plot_svg
 from derive.library.model import solution_of
-from derive.model.grids import exact_value, round_step
+from derive.model.editing import toml_lines
+from derive.model.grids import exact_value, grid_values, round_step
+from derive.model.prism import is_prism
 from derive.numeric.interface import Cost
 from derive.serve.controls import admitted
 from derive.serve.markup import pane
-from derive.serve.sketch import Sketch, noted_warnings
+from derive.serve.sketch import Sketch, in_brief, noted_warnings
 from derive.solution import Solution
 from derive.studies.sweep import Progress, Sweep, sweep
 
@@ -86,6 +90,12 @@ def _usual_range(sketch: Sketch, choice: PlotChoice) -> tuple[float, float]:
     return min(*ends, tried), max(*ends, tried)
 
 
+def _note_gaps(name: str, valid: int, count: int) -> None:
+    if valid < count:
+        cause = f"The model is not valid at {count - valid} of {count} values of {name}, which are left out."
+        warnings.warn(cause, DeriveWarning, stacklevel=2)
+
+
 def _over_a_size(sketch: Sketch, measure: str, name: str, low: float, high: float, progress: Progress) -> Sweep:
     """A size at which the model is not valid is left out."""
     sizes, found = range(math.ceil(low), math.floor(high) + 1), dict[float, float]()
@@ -96,6 +106,7 @@ def _over_a_size(sketch: Sketch, measure: str, name: str, low: float, high: floa
         with contextlib.suppress(*[ModelError] * bool(found or size < sizes[-1])):
             own = sweep(solution_of(sketch.model), {name: [size]}, [measure], sketch.trials)
             found[size] = own.values[measure][0]
+    _note_gaps(name, len(found), len(sizes))
     return Sweep({name: list(found)}, {measure: np.array(list(found.values()))})
 
 
@@ -106,7 +117,7 @@ def plotted_sweep(sketch: Sketch, choice: PlotChoice, progress: Progress) -> Swe
         choice = choice._replace(measure=(measure := "reliability"))
     elif name != "t" and measure not in measures.written:
         raise DeriveError(
-            f"{measure} is a function of time, so plot it against t" if measure else "there is no measure"
+            f"{measure} is a function of time, so plot it against time" if measure else "there is no measure"
         )
     usual = _usual_range(sketch, choice)
     low, high = (
@@ -125,17 +136,34 @@ def plotted_sweep(sketch: Sketch, choice: PlotChoice, progress: Progress) -> Swe
     if name != "t":
         # If none is valid, the sweep says why.
         xs = [x for x, is_valid in zip(xs, admitted(solution, name, xs, sketch.values), strict=True) if is_valid] or xs
+        _note_gaps(name, len(xs), count)
     # Reporting progress would slow a quick sweep.
     reporter = progress if cost > Cost.FLOATING else None
     return sweep(solution, {name: xs}, [measure], sketch.values, choice.accumulated, reporter)
+
+
+def with_figure(sketch: Sketch, choice: PlotChoice, progress: Progress) -> str:
+    """Return the text with an entry that puts this plot into the report."""
+    if choice.accumulated or is_prism(Path(sketch.name)):
+        raise DeriveError("a report cannot have this plot, but Download has it as a picture")
+    found = plotted_sweep(sketch, choice, progress)
+    ((name, xs),) = found.grid.items()
+    xs = xs if name in sketch.solution.model.sizes else xs[::2]
+    step = float(f"{(xs[-1] - xs[0]) / max(1, len(xs) - 1):.12g}")
+    span = f"{xs[0]:.12g}:{xs[-1]:.12g}:{step:.12g}"
+    values = span if len(xs) > 2 and grid_values(span) == list(xs) else xs
+    entry = toml_lines({"vary": {name: values}, "measures": list(found.values)})
+    return "\n".join([sketch.text.rstrip("\n"), "", "[[figures]]", *entry, ""])
 
 
 def plot_pane(sketch: Sketch, choice: PlotChoice, templates: Templates, progress: Progress) -> str:
     try:
         with noted_warnings() as notes:
             found = plotted_sweep(sketch, choice, progress)
+    except MissingValueError:
+        return pane("notes", notes=["There is no plot until the measure has all the values and laws that it needs."])
     except DeriveError as error:
-        return pane("notes", notes=[str(error).partition("\n")[0]])
+        return pane("notes", notes=[in_brief(error)])
     (plot,), xs = plots_of(headed_sweep(sketch.solution, found)), [x for x, *_ in found.rows()]
     current = sketch.trials.get(choice.against) or sketch.written.get(choice.against)
     marks = [x for x in ([float(exact_value(current))] if current else ()) if xs[0] <= x <= xs[-1]]

@@ -28,8 +28,8 @@ _STATIC = Path(__file__).with_name("static")
 # Windows takes these from its registry, where they are often wrong.
 _TYPES = {".js": "text/javascript", ".css": "text/css", ".txt": "text/plain", ".woff2": "font/woff2"}
 # Each task's lane, so that a long derivation holds up neither the values nor a download.
-_LANES = {"numbers": "numbers", "keep": "numbers", "diagram": "diagram", "move": "diagram"}
-_LANES |= {"formulas": "formulas", "download": "files"}
+_LANES = {"numbers": "numbers", "keep": "numbers", "figure": "numbers", "diagram": "diagram"}
+_LANES |= {"move": "diagram", "formulas": "formulas", "download": "files"}
 # In seconds: for what follows an edit unasked, and for a download.
 _UNASKED, _ASKED = 300, 1800
 _STARTERS = {"units": "starter.toml", "states": "starter_states.toml"}

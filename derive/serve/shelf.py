@@ -66,7 +66,8 @@ class Shelf:
     def _replaceable(self, name: str, path: Path, version: str | None) -> bytes | None:
         """Return what is there, unless it must be kept."""
         if os.path.lexists(path) and (name not in self.paths or version is None):
-            raise ConflictError(f"{name} exists already, and is left as it is")
+            advice = "" if name in self.paths else f". To work on that file, start again with: derive serve {name}"
+            raise ConflictError(f"{name} exists already, and is left as it is{advice}")
         if (data := self._bytes(path)) is not None and _version(data) != version:
             raise ConflictError(f"{name} was changed by another program, and is left as it is")
         return data

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from derive import driver
-from derive.errors import DeriveWarning, Problem
+from derive.errors import DeriveError, DeriveWarning, ModelError, Problem
 from derive.export.report.setting import MOST_TABLE_ROWS
 from derive.formula.atoms import Expr
 from derive.library.model import Model, model_of, solution_of, specification_of
@@ -49,15 +49,23 @@ def _read(name: str, text: str, props: tuple[str, ...], failed: str | None) -> t
     return model, notes
 
 
-@lru_cache(maxsize=1)
-def _resized(model: Model, sizes: tuple[tuple[str, str], ...]) -> Model:
-    return model.replace(dict(sizes)) if sizes else model
+@lru_cache(maxsize=2)
+def _replaced(model: Model, values: tuple[tuple[str, str], ...]) -> Model:
+    return model.replace(dict(values)) if values else model
 
 
 def forget_models() -> None:
     """A solution whose work was interrupted cannot be trusted."""
     _read.cache_clear()
-    _resized.cache_clear()
+    _replaced.cache_clear()
+
+
+def in_brief(error: DeriveError) -> str:
+    """Return a refusal that is no mistake in the text, without the text's lines and the options of commands."""
+    if not isinstance(error, ModelError):
+        return str(error)
+    first = error.problems[0]
+    return ": ".join(filter(None, (first.key.removeprefix("--set "), first.cause)))
 
 
 def typed(solution: Solution, value: Expr | None) -> str:
@@ -85,18 +93,23 @@ class Sketch:
 
     @property
     def solution(self) -> Solution:
-        """With the sizes that are tried. Other values are given when a number is asked for."""
-        return solution_of(_resized(self.model, tuple(self.sizes.items())))
+        """With the sizes that are tried. Other values are given when a number is asked for, which is quicker."""
+        return solution_of(_replaced(self.model, tuple(self.sizes.items())))
+
+    @property
+    def tried(self) -> Solution:
+        """With all trials, as `--set` gives them. A value may decide which arrows exist, and which formulas hold."""
+        return solution_of(_replaced(self.model, tuple(self.trials.items())))
 
     @property
     def substance(self) -> str:
         """What the formulas depend on: neither comments nor places, nor what only the report shows."""
         if is_prism(Path(self.name)):
-            return repr((self.text, self.sizes))
+            return repr((self.text, self.trials))
         tables = {key: x for key, x in parse_toml(self.text, self.name)[0].items() if key not in _ONLY_REPORTED}
         own = specification_of(self.model)
         tables["states"] = None if own.provenance else [(name, x.status, x.label) for name, x in own.states.items()]
-        return repr((sorted(tables.items()), self.sizes))
+        return repr((sorted(tables.items()), self.trials))
 
     @property
     def cautions(self) -> list[Problem]:

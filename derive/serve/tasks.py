@@ -12,11 +12,11 @@ from derive.export.rendering import Templates
 from derive.serve import controls, dragging, plotting
 from derive.serve.downloads import download
 from derive.serve.formula_pane import formulas_pane
-from derive.serve.sketch import Sketch, noted_warnings
+from derive.serve.sketch import Sketch, in_brief, noted_warnings
 from derive.studies.sweep import Progress
 
 Order: TypeAlias = Mapping[str, Any]
-Answers: TypeAlias = Iterator[Mapping[str, Any]]
+Replies: TypeAlias = Iterator[Mapping[str, Any]]
 
 # More would bury the editor.
 _MOST_PROBLEMS = 50
@@ -41,7 +41,7 @@ def _marks(problems: Sequence[Problem], name: str, severity: str) -> list[dict[s
     ]
 
 
-def _numbers(sketch: Sketch, order: Order, progress: Progress) -> Answers:
+def _numbers(sketch: Sketch, order: Order, progress: Progress) -> Replies:
     choice = plotting.plot_choice(sketch, order.get("plot", {}))
     if order.get("is_new"):
         panes = {"controls": controls.controls_pane(sketch), "choice": plotting.choice_pane(sketch, choice)}
@@ -51,41 +51,48 @@ def _numbers(sketch: Sketch, order: Order, progress: Progress) -> Answers:
     yield {"panes": {"plot": plotting.plot_pane(sketch, choice, _templates(), progress)}}
 
 
-def _diagram(sketch: Sketch, order: Order, progress: Progress) -> Answers:
+def _diagram(sketch: Sketch, order: Order, progress: Progress) -> Replies:
     yield {"panes": {"diagram": dragging.diagram_pane(sketch, _templates())}}
 
 
-def _formulas(sketch: Sketch, order: Order, progress: Progress) -> Answers:
+def _formulas(sketch: Sketch, order: Order, progress: Progress) -> Replies:
     yield {"panes": {"formulas": formulas_pane(sketch, order.get("level", "general"))}}
 
 
-def _move(sketch: Sketch, order: Order, progress: Progress) -> Answers:
+def _move(sketch: Sketch, order: Order, progress: Progress) -> Replies:
     yield {"text": dragging.with_state_moved(sketch, order)}
 
 
-def _keep_trials(sketch: Sketch, order: Order, progress: Progress) -> Answers:
+def _keep_trials(sketch: Sketch, order: Order, progress: Progress) -> Replies:
     yield {"text": controls.with_trials_written(sketch)}
 
 
-def _download(sketch: Sketch, order: Order, progress: Progress) -> Answers:
+def _add_figure(sketch: Sketch, order: Order, progress: Progress) -> Replies:
+    yield {"text": plotting.with_figure(sketch, plotting.plot_choice(sketch, order.get("plot", {})), progress)}
+
+
+def _download(sketch: Sketch, order: Order, progress: Progress) -> Replies:
     with noted_warnings() as notes:
         name, content = download(sketch, order, _templates(), progress)
     data = content.encode(errors="replace") if isinstance(content, str) else content
     yield {"file": name, "content": base64.b64encode(data).decode(), "notes": notes}
 
 
-_TASKS: dict[str, Callable[[Sketch, Order, Progress], Answers]] = {
+_TASKS: dict[str, Callable[[Sketch, Order, Progress], Replies]] = {
     "numbers": _numbers,
     "diagram": _diagram,
     "formulas": _formulas,
     "move": _move,
     "keep": _keep_trials,
+    "figure": _add_figure,
     "download": _download,
 }
 
 
-def answers_to(order: Order, progress: Progress) -> Answers:
+def answers_to(order: Order, progress: Progress) -> Replies:
     try:
+        if not order["text"].strip():
+            raise DeriveError("The text is empty. Open has models to start from, and Help tells how to write one.")
         sketch = Sketch(order)
     except DeriveError as error:
         problems = error.problems if isinstance(error, ModelError) else [Problem(str(error))]
@@ -95,5 +102,5 @@ def answers_to(order: Order, progress: Progress) -> Answers:
     with noted_warnings():
         try:
             yield from _TASKS[order["task"]](sketch, order, progress)
-        except ModelError as error:
-            raise DeriveError("; ".join(x.cause for x in error.problems[:_MOST_PROBLEMS])) from None
+        except DeriveError as error:
+            raise DeriveError(in_brief(error)) from None

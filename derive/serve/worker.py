@@ -95,7 +95,7 @@ class _Worker:
             try:
                 self._answer(task)
             except DeriveError as error:
-                self._send(json_line({"failure": str(error)}))
+                self._send(json_line({"failure": str(error), "is_refusal": True}))
             except _Cancelled:
                 forget_models()
             except (RecursionError, MemoryError):

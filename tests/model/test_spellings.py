@@ -352,3 +352,20 @@ def test_a_transition_that_looks_like_an_exponential_law(rate, tmp_path):
 def test_a_slip_in_a_law_is_named(changes, cause, tmp_path):
     with pytest.raises(derive.DeriveError, match=cause):
         derive.load(written(tmp_path, unit(**changes)))
+
+
+@pytest.mark.parametrize(
+    ("line", "hint"),
+    [
+        ("a = 0.02;", "without a semicolon"),
+        ('a = "b" ; % note', "without a semicolon"),
+        ("a = 0.02 % per hour", "a comment starts with #"),
+        ("% the rates", "a comment starts with #"),
+        ("a = False", "write false"),
+        ("a =", "a needs a value"),
+    ],
+)
+def test_habits_from_matlab_and_python(line, hint, tmp_path):
+    (tmp_path / "m.toml").write_text(f"[parameters]\n{line}\n")
+    with pytest.raises(derive.DeriveError, match=hint):
+        derive.load(tmp_path / "m.toml")

@@ -75,6 +75,42 @@ def test_a_size_that_is_tried_changes_the_diagram_and_the_formulas():
     assert r"\mathrm{MTSF} = \frac{1}{\lambda}" in asked("formulas", UNITS, trials=trials)["formulas"]
 
 
+def test_the_formulas_are_those_of_the_case_that_is_tried():
+    text = PUMP.replace('= "lambda"', '= "g"\n"good -> good" = "h"').replace("lambda = 0.01", "T = 4")
+    text += '[clocks]\ng = "fixed(5)"\nh = { law = "fixed(T)" }\n'
+    text = text.replace('"good -> good" = "h"', '"good -> good" = { on = "h", restart = ["g"] }')
+    assert r"\infty" in copies(text)["mtsf"][0]
+    assert values(text, trials={"T": ["6", "4"]})["mtsf"] == "5"
+    assert r"\infty" not in copies(text, trials={"T": ["6", "4"]})["mtsf"][0].partition("int")[0]
+
+
+def test_notes_on_what_a_newcomer_leaves_out():
+    assert "mu needs a value" in asked("numbers", PUMP.replace("value = 0.5, ", ""))["values"]
+    assert "No arrow leaves bad" in asked("numbers", PUMP.replace('"bad -> good" = "mu"', ""))["values"]
+    assert "note" not in asked("numbers")["values"]
+    assert "not valid at 20 of 41" in asked("numbers", plot={"against": "mu", "start": "-1", "end": "1"})["plot"]
+    assert "Open has models" in asked("numbers", " ")["problems"][0]["message"]
+    assert "CS: " in asked("diagram", UNITS)["diagram"]
+
+
+@pytest.mark.parametrize(
+    ("text", "plot"),
+    [
+        (PUMP, {}),
+        (PUMP, {"against": "mu", "start": "1e-4", "end": "1"}),
+        (PUMP, {"against": "mu", "start": "1/3", "end": "1"}),
+        (PUMP, {"measure": "mtsf", "against": "t"}),
+        (UNITS, {"against": "n"}),
+    ],
+)
+def test_a_plot_is_added_to_the_report(text, plot, tmp_path):
+    (tmp_path / "m.toml").write_text(changed := asked("figure", text, plot=plot)["text"], encoding="utf-8")
+    latex = derive.build(derive.load(tmp_path / "m.toml"), tmp_path, to="tex")[0].read_text(encoding="utf-8")
+    drawn = [float(x) for x in re.findall(r"\((.*?),", re.search("coordinates {(.*?)}", latex)[1])]
+    assert changed.startswith(text)
+    assert drawn == close([x for x, _ in curve(text, **plot)][:: 1 if text is UNITS else 2], 1e-7)
+
+
 def test_a_slider_has_the_value_and_only_valid_others():
     text = PUMP.replace('= "mu"', '= "(1 - p)*mu"').replace("lambda = 0.01", 'lambda = "1/300"\np = 0.995')
     found = stops(text)
@@ -130,8 +166,8 @@ def test_mistakes_and_warnings_have_their_places():
     assert found["is_valid"]
 
 
-def copies(text, level="general"):
-    found = asked("formulas", text, level=level)["formulas"]
+def copies(text, level="general", **order):
+    found = asked("formulas", text, level=level, **order)["formulas"]
     rows = re.findall(r'data-formula="(\w+)".*?data-copy="(.*?)".*?data-copy="(.*?)"', found, re.S)
     return {name: tuple(map(html.unescape, texts)) for name, *texts in rows}
 

@@ -9,7 +9,7 @@ from markupsafe import Markup
 
 from derive.export.diagram import Drawing, DrawnArrow
 from derive.export.placement.plan import Position
-from derive.export.plots import Axis, Plot
+from derive.export.plots import Plot, PlotScale
 from derive.export.rendering import Templates
 from derive.export.web.mathml import MathML
 from derive.notation.width import width
@@ -48,7 +48,7 @@ def plot_formulas(plots: Iterable[Plot]) -> Iterator[str]:
         yield from (plot.x_label, plot.y_label, *(curve.label for curve in plot.curves if curve.label))
 
 
-def _ticks(axis: Axis, length: float) -> list[tuple[float, str, str]]:
+def _ticks(axis: PlotScale, length: float) -> list[tuple[float, str, str]]:
     """Return each tick's place, and its label up to any exponent, and that. No run of Pandoc is needed for them."""
     texts = (x.replace("-", "−").replace(r" \times ", "×").removesuffix("}").partition("^{") for x in axis.labels)
     return [

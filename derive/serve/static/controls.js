@@ -7,9 +7,9 @@ const sliderOf = (control) => control.querySelector("[type=range]");
 const boxOf = (control) => control.querySelector("[type=text]");
 
 // By name, each value that is being tried, and the text's value that it replaces.
-export function trials(selector = "*") {
+export function trials() {
   const isTried = (control) => ![control.dataset.written, ""].includes(boxOf(control).value.trim());
-  const tried = all().filter((control) => control.matches(selector) && isTried(control));
+  const tried = all().filter(isTried);
   return Object.fromEntries(tried.map((x) => [x.dataset.name, [boxOf(x).value.trim(), x.dataset.written]]));
 }
 

@@ -70,7 +70,7 @@ function takeDisk(found) {
 }
 
 function askForName(refusal) {
-  byId("save-failure").textContent = refusal ? `${refusal.message}. Choose another name.` : "";
+  byId("save-failure").textContent = refusal ? `Choose another name: ${refusal.message}` : "";
   byId("changed").hidden = !(refusal?.is_conflict && file.version);
   if (!byId("saving").open) {
     byId("save-name").value = file.name;
@@ -87,7 +87,10 @@ function save(name) {
     const body = JSON.stringify({ name, text, version: name === file.name ? file.version : null });
     const saved = await fetched("save", { method: "POST", body });
     byId("saving").close();
-    say(`Saved ${saved.path}`);
+    const notes = [`Saved ${saved.path}.`];
+    if (!byId("trying").hidden) notes.push("The values that you are trying are not in it.");
+    if (!before.version || name !== before.name) notes.push(`Another day, open it with: derive serve "${saved.path}"`);
+    say(notes.join(" "));
     if (file !== before) return;
     file = { name, text, version: saved.version };
     remember();

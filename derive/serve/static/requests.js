@@ -50,11 +50,11 @@ export class Lane {
   }
 
   async #run(task, order, listener, signal) {
-    const fail = (cause) => {
+    const fail = (cause, isRefusal = false) => {
       const waiting = this.panes.filter((pane) => pane.ariaBusy === "true");
       this.cancel();
       for (const pane of waiting) pane.classList.add("stale");
-      this.#show(cause, "Try again", this.onRetry ?? (() => this.run(task, order, listener)), true);
+      this.#show(cause, isRefusal ? "" : "Try again", this.onRetry ?? (() => this.run(task, order, listener)), true);
       return false;
     };
     const progress = this.status.querySelector("progress");
@@ -64,7 +64,7 @@ export class Lane {
       const response = await request(`work/${task}`, { method: "POST", body: JSON.stringify(order), signal });
       for await (const answer of answersIn(response)) {
         if (signal.aborted) return false;
-        if (answer.failure) return fail(answer.failure);
+        if (answer.failure) return fail(answer.failure, answer.is_refusal);
         if (answer.progress) progress.value = answer.progress;
         if (answer.seconds) this.#show(`Working for ${answer.seconds} s`, "Stop", () => fail("Stopped."), false);
         for (const [id, html] of Object.entries(answer.panes ?? {})) {
@@ -85,6 +85,6 @@ export class Lane {
     this.status.hidden = false;
     this.status.classList.toggle("failure", isFailure);
     this.status.querySelector("span").textContent = text;
-    Object.assign(this.status.querySelector("button"), { textContent: label, onclick: action });
+    Object.assign(this.status.querySelector("button"), { textContent: label, onclick: action, hidden: !label });
   }
 }

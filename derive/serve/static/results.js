@@ -17,6 +17,7 @@ export let modelsOpened = 0;
 let good = null;
 let broken = null;
 let isTyping = false;
+let isSliding = false;
 // What the user has chosen to plot. The server chooses the rest.
 let plot = {};
 
@@ -66,8 +67,8 @@ class View extends Lane {
 
 const level = () => byId("levels").querySelector(":checked").value;
 export const numbers = new View("numbers", ["values", "plot"], () => ({ trials: controls.trials(), plot }));
-export const diagram = new View("diagram", ["diagram"], () => ({ trials: controls.trials(".size") }));
-const formulas = new View("formulas", ["formulas"], () => ({ trials: controls.trials(".size"), level: level() }));
+export const diagram = new View("diagram", ["diagram"], () => ({ trials: controls.trials() }));
+const formulas = new View("formulas", ["formulas"], () => ({ trials: controls.trials(), level: level() }));
 
 function noteProblems(text, { problems, is_valid }) {
   if (is_valid) good = { text, problems };
@@ -89,6 +90,7 @@ function refresh() {
     if (answer.panes?.controls) controls.markTrials();
     if (answer.sliders) controls.placeSliders(answer.sliders);
   });
+  if (isSliding) return;
   diagram.refresh();
   formulas.refresh();
 }
@@ -125,7 +127,15 @@ editor.onChange(() => {
 
 // If each step of a slider cancelled the last, no answer would ever come.
 let isWaiting = false;
+let sliding;
 controls.onMove(async () => {
+  // The diagram and the formulas wait until it rests, and so leave the processor to the numbers.
+  isSliding = true;
+  clearTimeout(sliding);
+  sliding = setTimeout(() => {
+    isSliding = false;
+    refresh();
+  }, PATIENCE);
   if (isWaiting) return;
   isWaiting = true;
   await Promise.race([numbers.finished, new Promise((wake) => setTimeout(wake, PATIENCE))]);
@@ -136,6 +146,11 @@ controls.onMove(async () => {
 byId("keep").onclick = async () => {
   await numbers.rewrite("keep");
   byId("controls").querySelector("input:enabled")?.focus();
+};
+byId("figure").onclick = async () => {
+  const before = editor.text();
+  await numbers.rewrite("figure");
+  if (editor.text() !== before) say("The plot is now a figure of the report: see the end of the text.");
 };
 byId("levels").onchange = refresh;
 byId("choice").onchange = ({ target }) => {
