@@ -14,6 +14,7 @@ from derive.export.report.setting import entered_states
 from derive.export.styles import Style
 from derive.formula.atoms import Expr, Named, Place
 from derive.formula.vectors import summed
+from derive.model.records import Specification
 from derive.notation.labels import TextSpan, label_spans
 from derive.notation.width import text_width, width
 from derive.solution import Solution
@@ -120,13 +121,20 @@ def _label_size(latex: str) -> Dimensions:
     return int(LABEL_SIZE * width(latex)) + _LABEL_PADDING, _LABEL_HEIGHTS[2 if "frac" in latex else "^" in latex]
 
 
+def _allowance(model: Specification) -> int:
+    return _BY_HAND if all(x.at for x in model.states.values()) else 1
+
+
+def has_few_states(model: Specification) -> bool:
+    return len(model.states) <= _MOST_STATES * _allowance(model)
+
+
 def drawing_of(solution: Solution, style: Style) -> Drawing | None:
     """Return None if the model is too large. One that does not fit gets both columns, and then loses its captions."""
     states = solution.model.states
-    times = _BY_HAND if all(x.at for x in states.values()) else 1
-    if len(states) > _MOST_STATES * times or len(labels := _labels(solution)) > _MOST_ARROWS * times:
+    if not has_few_states(solution.model) or is_brief(solution):
         return None
-    if is_brief(solution):
+    if len(labels := _labels(solution)) > _MOST_ARROWS * _allowance(solution.model):
         return None
     edges = {pair: _label_size(solution.latex.inline(label)) for pair, label in labels.items()}
     captions = {name: spans for name, x in states.items() if 0 < _ems(spans := label_spans(x.label)) <= _WIDEST_CAPTION}

@@ -123,9 +123,11 @@ class Model:
 
     def _repr_svg_(self) -> str | None:
         """Return the report's diagram. A model that has none is shown as a list."""
-        from derive.export.diagram import drawing_of
+        from derive.export.diagram import drawing_of, has_few_states
         from derive.export.web.svg import diagram_svg
 
+        if not has_few_states(self._specification):
+            return None
         try:
             with self._solution.lock:
                 drawing = drawing_of(self._solution, ARTICLE)

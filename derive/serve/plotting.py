@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import warnings
 from collections.abc import Mapping
@@ -59,10 +58,8 @@ def plot_choice(sketch: Sketch, asked: Mapping[str, Any]) -> PlotChoice:
     if against not in axes:
         moving = {x.name for x in solution_of(sketch.model).measures.dynamic_parameters}
         against, asked = next((x for x in axes if x in moving), "t"), {}
-    ends = (str(asked.get(x, "")).strip() for x in ("start", "end"))
-    return PlotChoice(
-        str(measure), str(against), next(ends), next(ends), bool(asked.get("accumulated")) and against == "t"
-    )
+    start, end = (str(asked.get(x, "")).strip() for x in ("start", "end"))
+    return PlotChoice(str(measure), str(against), start, end, bool(asked.get("accumulated")) and against == "t")
 
 
 def choice_pane(sketch: Sketch, choice: PlotChoice) -> str:
@@ -103,9 +100,11 @@ def _over_a_size(sketch: Sketch, measure: str, name: str, low: float, high: floa
         raise DeriveError(f"give a range of 1 to {_MOST_SIZES} whole numbers for {name}")
     for k, size in enumerate(sizes):
         progress(k / len(sizes))
-        with contextlib.suppress(*[ModelError] * bool(found or size < sizes[-1])):
-            own = sweep(solution_of(sketch.model), {name: [size]}, [measure], sketch.trials)
-            found[size] = own.values[measure][0]
+        try:
+            found[size] = sweep(solution_of(sketch.model), {name: [size]}, [measure], sketch.trials).values[measure][0]
+        except ModelError:
+            if not found and size == sizes[-1]:
+                raise
     _note_gaps(name, len(found), len(sizes))
     return Sweep({name: list(found)}, {measure: np.array(list(found.values()))})
 

@@ -27,14 +27,15 @@ _ONLY_REPORTED = ("title", "source", "tables", "figures", "published")
 
 @contextmanager
 def noted_warnings() -> Iterator[list[str]]:
+    """Collect the doubts about a model, and those about a number's accuracy."""
     notes: list[str] = []
 
     def note(message: Warning | str, *_place: Any, **_more: Any) -> None:
-        if isinstance(message, DeriveWarning) and str(message) not in notes:
+        if isinstance(message, DeriveWarning | RuntimeWarning) and str(message) not in notes:
             notes.append(str(message))
 
     with warnings.catch_warnings():
-        warnings.simplefilter("always", DeriveWarning)
+        warnings.simplefilter("always")
         warnings.showwarning = note
         yield notes
 

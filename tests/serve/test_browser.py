@@ -180,6 +180,12 @@ def test_a_control_moves_the_values_and_the_plot_but_not_the_text(page):
     page.click("#keep")
     expect(page.locator("#trying")).to_be_hidden()
     assert text_of(page) == PUMP.replace("0.01", "0.001")
+    page.get_by_label("value of lambda").fill("0")
+    page.keyboard.press("Enter")
+    expect(page.locator("[data-formula=mtsf]")).to_contain_text("∞")
+    page.click("#reset")
+    page.click("#figure")
+    expect(page.locator(".cm-content")).to_contain_text("[[figures]]")
 
 
 def test_a_formula_is_copied(page):

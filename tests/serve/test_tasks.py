@@ -7,6 +7,7 @@ import json
 import math
 import re
 import tomllib
+import warnings
 import zipfile
 
 import pytest
@@ -15,6 +16,7 @@ import derive
 from derive.errors import DeriveError
 from derive.export.formats import FORMATS
 from derive.export.styles import STYLES
+from derive.numeric.numbers import Numbers
 from derive.serve.markup import pane
 from derive.serve.tasks import answers_to
 from tests.serve.conftest import PUMP
@@ -82,6 +84,17 @@ def test_the_formulas_are_those_of_the_case_that_is_tried():
     assert r"\infty" in copies(text)["mtsf"][0]
     assert values(text, trials={"T": ["6", "4"]})["mtsf"] == "5"
     assert r"\infty" not in copies(text, trials={"T": ["6", "4"]})["mtsf"][0].partition("int")[0]
+
+
+def test_a_doubt_about_a_numbers_accuracy_is_shown(monkeypatch):
+    def doubtful(self, *arguments):
+        warnings.warn("an integral has not settled", RuntimeWarning, stacklevel=2)
+        return settled(self, *arguments)
+
+    settled = Numbers._settled
+    monkeypatch.setattr(Numbers, "_settled", doubtful)
+    found = asked("numbers")
+    assert all("has not settled" in found[name] for name in ("values", "plot"))
 
 
 def test_notes_on_what_a_newcomer_leaves_out():

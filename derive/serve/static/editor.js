@@ -100,4 +100,6 @@ export function showProblems(problems) {
     return item;
   });
   byId("problems").querySelector("ul").replaceChildren(...items);
+  // The list takes its room from the editor, and may have covered the line being typed.
+  if (view.hasFocus && problems.some((x) => x.severity === "error")) view.dispatch({ scrollIntoView: true });
 }

@@ -64,7 +64,6 @@ export class Lane {
       const response = await request(`work/${task}`, { method: "POST", body: JSON.stringify(order), signal });
       for await (const answer of answersIn(response)) {
         if (signal.aborted) return false;
-        if (answer.failure) return fail(answer.failure, answer.is_refusal);
         if (answer.progress) progress.value = answer.progress;
         if (answer.seconds) this.#show(`Working for ${answer.seconds} s`, "Stop", () => fail("Stopped."), false);
         for (const [id, html] of Object.entries(answer.panes ?? {})) {
@@ -72,6 +71,7 @@ export class Lane {
           byId(id).ariaBusy = "false";
         }
         listener(answer);
+        if (answer.failure) return fail(answer.failure, answer.is_refusal);
       }
     } catch (error) {
       return signal.aborted ? false : fail(error instanceof TypeError ? GONE : error.message);

@@ -55,12 +55,13 @@ class View extends Lane {
     const order = { ...sketch(), ...details };
     this.asked = this.shown = null;
     this.isRewriting = true;
-    const isDone = await this.run(task, order, (answer) => {
+    await this.run(task, order, (answer) => {
       if (answer.problems) say("First mend the mistake in the text.", true);
+      if (answer.failure) say(answer.failure, true);
       if (answer.text && editor.text() === order.text) editor.setText(answer.text);
     });
     this.isRewriting = false;
-    if (isDone || editor.text() !== order.text) refresh();
+    refresh();
     await this.finished;
   }
 }
