@@ -63,11 +63,12 @@ def _sheet(solution: Solution, level: str, notes: list[str]) -> Sheet:
 
 def _result(solution: Solution, sheet: Sheet, name: Expr) -> _Copyable:
     """Where it uses an earlier measure, that is among its parts."""
-    used = [x for x in sheet.needs([name]) if x in sheet.results]
-    (*earlier, equation), parts = listing.as_equations(solution, sheet.only([*used, name]))
+    own = sheet.only([*sheet.needs([name]), name])
+    measures, parts = listing.as_equations(solution, own)
+    equation = measures.pop(list(own.results).index(name))
     error = sheet.errors.get(name, math.nan)
     remark = "" if math.isnan(error) else f"The relative error at the present values is {listing.error_text(error)}."
-    return _Copyable(name.name, equation, [*parts, *earlier], remark)
+    return _Copyable(name.name, equation, [*parts, *measures], remark)
 
 
 def _at_values(solution: Solution, sheet: Sheet) -> Iterator[_Copyable]:

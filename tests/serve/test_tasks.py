@@ -192,6 +192,16 @@ def test_a_copied_formula_brings_its_parts():
     assert re.sub(r"<.*?>|\s", "", mathml).endswith("wherew=ω1+ω2")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("level", ["general", "particular", "kernel", "time"])
+def test_the_pane_shows_every_line_that_a_copy_needs(level):
+    found = asked("formulas", path_of("correlated_rest").read_text(encoding="utf-8"), level=level)["formulas"]
+    copied = map(html.unescape, re.findall(r'id="latex-[^"]*" data-copy="(.*?)"', found, re.S))
+    lines = [re.sub(r"\\(begin|end){aligned}|\\text{where}\\quad|&", "", x).strip().split(", \\\\\n") for x in copied]
+    shown = {" ".join(own[0].split()) for own in lines}
+    assert {" ".join(x.split()) for own in lines for x in own} == shown
+
+
 def test_each_level_has_its_own_formulas():
     text = UNITS.replace("[sizes]", 'small = ["lambda"]\n[sizes]')
     marks = {"general": r"g^{*}(\lambda)", "particular": r"\mu", "kernel": "p_{1", "small": r"\approx"}
