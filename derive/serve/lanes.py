@@ -113,6 +113,9 @@ class Lane:
                     await self._work(ticket, process)
         except OSError as error:
             ticket.fail(f"The calculation could not start: {error.strerror}.")
+        except asyncio.CancelledError:
+            ticket.fail("derive serve has been ended.")
+            raise
         finally:
             ticket.answers.put_nowait(None)
 

@@ -123,8 +123,11 @@ class Site:
         try:
             yield
         finally:
-            for lane in self._lanes.values():
-                await lane.close()
+            await self.end_work()
+
+    async def end_work(self) -> None:
+        for lane in self._lanes.values():
+            await lane.close()
 
     def app(self) -> Starlette:
         routes = [

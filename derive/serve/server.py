@@ -23,6 +23,17 @@ from derive.serve.shelf import Shelf
 _TOKEN_BYTES = 24
 
 
+class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config, site: Site) -> None:
+        super().__init__(config)
+        self._site = site
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        """Or else it would wait for the work under way, and then cut that off with a traceback."""
+        await self._site.end_work()
+        await super().shutdown(sockets)
+
+
 def _listening(port: int) -> socket.socket:
     try:
         listener = socket.create_server((LOOPBACK, port))
@@ -60,4 +71,4 @@ def serve_page(model: Path | None, port: int, opens_browser: bool, props: Sequen
             timeout_graceful_shutdown=1,
         )
         # The default loop is the one that can start processes on Windows.
-        asyncio.run(uvicorn.Server(config).serve([listener]))
+        asyncio.run(_Server(config, site).serve([listener]))

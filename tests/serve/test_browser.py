@@ -278,7 +278,8 @@ def test_the_page_outlives_work_that_hangs_its_workers_and_the_server(page, serv
         for worker in (workers := server.workers()):
             os.kill(worker, signal.SIGSTOP)
         retype(page, PUMP.replace("0.01", rate))
-        expect(page.locator("#numbers-status")).to_contain_text("Working for")
+        for lane in ("numbers", "diagram", "formulas"):
+            expect(page.locator(f"#{lane}-status").get_by_text("Working for")).to_be_visible()
         return workers
 
     freeze_and_edit("0.02")

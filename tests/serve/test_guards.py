@@ -1,5 +1,7 @@
 """Who is let in, and which files can be reached. Every request goes to a server that the test has started."""
 
+import os
+import signal
 import socket
 from pathlib import Path
 
@@ -26,7 +28,7 @@ def test_it_listens_on_loopback_only():
 
 def test_each_run_has_its_own_token_and_can_be_given_a_port(server, tmp_path):
     assert server.url == f"http://127.0.0.1:{server.port}/?token={server.token}"
-    assert len(server.token) >= 32
+    assert (len(server.token) >= 32, status(server, "files")) == (True, 200)
     assert server.stop() == 0
     with served(tmp_path, "--port", server.port) as again:
         assert again.port == server.port
@@ -122,3 +124,16 @@ def test_a_file_in_the_folder_does_not_replace_a_module(tmp_path):
     (tmp_path / "sympy.py").write_text("raise SystemExit")
     with served(tmp_path) as server:
         assert "<svg" in server.answers("diagram", PUMP)[-1]["panes"]["diagram"]
+
+
+@pytest.mark.needs("pgrep")
+def test_ctrl_c_during_work_ends_it_quietly(tmp_path, capfd):
+    with served(tmp_path) as server:
+        server.answers("formulas", PUMP)
+        for worker in server.workers():
+            os.kill(worker, signal.SIGSTOP)
+        with server.request("work/formulas", ORDER) as response:
+            assert b"seconds" in response.readline()
+            assert server.stop() == 0
+            assert b"has been ended" in response.read()
+    assert len(capfd.readouterr().err.splitlines()) == 1

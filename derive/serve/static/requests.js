@@ -43,6 +43,7 @@ export class Lane {
   cancel() {
     this.control?.abort();
     this.status.hidden = true;
+    this.status.querySelector("span").textContent = "";
     for (const pane of this.panes) {
       pane.ariaBusy = "false";
       pane.classList.remove("stale");
