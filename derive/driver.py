@@ -20,7 +20,7 @@ from derive.export.names import folder_name
 from derive.export.rendering import Templates
 from derive.export.styles import Style
 from derive.kernel.process import Process, process_of
-from derive.model.prism import PrismText, is_prism
+from derive.model.prism import PRISM_ONLY, PrismText, is_prism
 from derive.model.records import Specification
 from derive.model.sections import read_model
 from derive.model.source import Source, parse_toml
@@ -49,7 +49,7 @@ def parse(
         texts = {str(path): read_text(path) for path in properties}
         return PrismText(text, tuple(texts.items()), failed), Source(str(file))
     if properties or failed is not None:
-        raise DeriveError(f"{file}: --props and --failed are for PRISM models, whose files end in .sm or .prism")
+        raise DeriveError(f"{file}: {PRISM_ONLY}")
     return parse_toml(text, str(file))
 
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from copy import deepcopy
 from decimal import MAX_PREC, Context, Decimal
 from typing import Any, NamedTuple
 
@@ -38,7 +37,7 @@ def as_toml(value: Any) -> str:
 
 
 def toml_lines(table: Mapping[str, Any]) -> Iterator[str]:
-    return (f"{key if _BARE_KEY.fullmatch(key) else as_toml(key)} = {as_toml(value)}" for key, value in table.items())
+    return (_line((key,), value) for key, value in table.items())
 
 
 class _Assignment(NamedTuple):
@@ -147,7 +146,7 @@ def _with_field(text: str, section: str, name: str, field: str, value: Any, firs
 
 def with_fields(text: str, section: str, field: str, values: Mapping[str, Any], first: str) -> str:
     """Set one field of some entries, which are named as the file spells them. A plain value is the field `first`."""
-    expected = deepcopy(parse_toml(text, "")[0])
+    expected = parse_toml(text, "")[0]
     for name, value in values.items():
         text = _with_field(text, section, name, field, value, first)
         entries, read = expected.setdefault(section, {}), parse_toml(_line(("x",), value), "")[0]["x"]

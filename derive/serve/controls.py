@@ -1,4 +1,4 @@
-"""The values of the measures, and a control for each size and parameter."""
+"""A control for each size and parameter, and the text with the values that they try."""
 
 from __future__ import annotations
 
@@ -6,28 +6,22 @@ import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
-from pathlib import Path
+from itertools import compress
 from typing import NamedTuple
 
-from derive.errors import DeriveError, listed_in_words
+from derive.errors import DeriveError
 from derive.export.web.mathml import MathML
 from derive.library.model import solution_of
 from derive.model.editing import with_fields
 from derive.model.grids import exact_value
-from derive.model.prism import is_prism
-from derive.model.records import Caption, Specification
 from derive.model.source import parse_toml
 from derive.model.text import canonical_name
-from derive.notation.accuracy import value_with_note
-from derive.notation.latex import TABULATED
 from derive.serve.markup import pane
-from derive.serve.sketch import Sketch, noted_warnings
+from derive.serve.sketch import Sketch
 from derive.solution import Solution
 
 # A slider goes from a tenth of the value to ten times it, in so many steps each way. A size goes so far up.
 _STEPS, _FURTHER_SIZES = 30, 5
-# A note names no more states than this.
-_MOST_NAMED = 5
 
 
 class Control(NamedTuple):
@@ -40,9 +34,9 @@ class Control(NamedTuple):
     stops: Sequence[str]
 
 
-def admitted(solution: Solution, name: str, candidates: Sequence[float], others: Mapping[str, str] = {}) -> list[bool]:
+def admitted(solution: Solution, name: str, candidates: Sequence[float], others: Mapping[str, str] = {}) -> list[float]:
     values = solution.numbers.with_given({**others, name: list(candidates)})
-    return list(solution.numbers.domain.admits(values))
+    return list(compress(candidates, solution.numbers.domain.admits(values)))
 
 
 def _stops(solution: Solution, name: str, written: str) -> list[str]:
@@ -52,10 +46,11 @@ def _stops(solution: Solution, name: str, written: str) -> list[str]:
         return list(map(str, whole[-2 * _STEPS :])) or [written]
     stops = [float(f"{value * 10 ** (k / _STEPS):.2g}") for k in range(-_STEPS, _STEPS + 1)]
     stops = [x for x in stops if math.isfinite(x)]
-    if not (value and all(admitted(solution, name, stops))):
+    valid = admitted(solution, name, stops)
+    if not (value and valid == stops) and abs(value) <= 1:
         # It is a probability or a correlation, or has no size of its own.
-        stops += [k / 100 for k in range(-100 * (value < 0), 101)] if abs(value) <= 1 else []
-    kept = {x: f"{x:g}" for x, is_valid in zip(stops, admitted(solution, name, stops), strict=True) if is_valid}
+        valid += admitted(solution, name, [k / 100 for k in range(-100 * (value < 0), 101)])
+    kept = {x: f"{x:g}" for x in valid}
     return [text for _, text in sorted((kept | ({value: written} if written else {})).items())]
 
 
@@ -92,38 +87,6 @@ def slider_places(sketch: Sketch, names: Sequence[str]) -> dict[str, int]:
     }
 
 
-def _dead_ends(model: Specification) -> list[str]:
-    """They may be meant, so no command warns of them. But a newcomer has more often left out an arrow."""
-    moves = model.transitions
-    ends = () if model.provenance else sorted(set(moves.targets) - set(moves.sources))
-    names = listed_in_words(moves.states[k] for k in ends[:_MOST_NAMED])
-    return [f"No arrow leaves {names}, so the system stays there for ever."] if ends else []
-
-
-def values_pane(sketch: Sketch) -> str:
-    solution = sketch.solution
-    numbers, questions, symbols = solution.numbers, solution.measures.questions(), solution.latex.symbols
-    with noted_warnings() as notes:
-        values, refusals = numbers.known(sketch.values)
-        errors = numbers.errors({x: questions[x] for x in values if not math.isnan(values[x])}, sketch.values)
-
-    wanted = numbers.raw.needs([x for name, x in questions.items() if name not in values and name not in refusals])
-    for name in dict.fromkeys(x for x in wanted if x not in solution.model.values and x not in sketch.values):
-        notes.append(f"{name} needs a {'law' if name in solution.model.clocks else 'value'}.")
-    notes += _dead_ends(solution.model)
-
-    def shown(name: str) -> tuple[str, str]:
-        if name not in values:
-            return "none", ""
-        if math.isnan(values[name]):
-            return "undefined", ""
-        text, note = value_with_note(values[name], errors.get(name), numbers.raw.needs_ages(questions[name]), TABULATED)
-        return text.replace("inf", "∞"), note
-
-    rows = [(x, symbols.name(x), solution.model.captions.get(x, Caption()).about, *shown(x)) for x in questions]
-    return pane("values", rows=rows, mathml=MathML(row[1] for row in rows), notes=notes)
-
-
 def _as_written(value: str) -> Decimal | str:
     with contextlib.suppress(ArithmeticError):
         return Decimal(value)
@@ -131,7 +94,7 @@ def _as_written(value: str) -> Decimal | str:
 
 
 def with_trials_written(sketch: Sketch) -> str:
-    if is_prism(Path(sketch.name)):
+    if sketch.is_prism:
         raise DeriveError("derive does not edit a PRISM file; type the values of its constants")
     # Values that the model refuses do not get into its text.
     sketch.model.replace(sketch.trials)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from derive.errors import DeriveError
@@ -13,7 +12,6 @@ from derive.export.styles import ARTICLE
 from derive.export.web.svg import diagram_svg
 from derive.model.editing import with_fields
 from derive.model.places import PLACE_DIGITS
-from derive.model.prism import is_prism
 from derive.model.source import parse_toml
 from derive.serve.markup import pane
 from derive.serve.sketch import Sketch, noted_warnings
@@ -31,7 +29,7 @@ def diagram_pane(sketch: Sketch, templates: Templates) -> str:
         notes.append("Some arrows or labels run into others here. Drag the states apart.")
     if (found := sketch.tried.model.provenance) and found.legend and any(x.caption for x in drawing.states):
         notes.append("; ".join(f"{mark}: {meaning}" for mark, meaning in found.legend))
-    return str(diagram_svg(drawing, templates, not is_prism(Path(sketch.name)))) + pane("notes", notes=notes)
+    return str(diagram_svg(drawing, templates, not sketch.is_prism)) + pane("notes", notes=notes)
 
 
 def _short(x: float) -> float:
@@ -42,7 +40,7 @@ def _short(x: float) -> float:
 def with_state_moved(sketch: Sketch, move: Mapping[str, Any]) -> str:
     """The `state` is `dragged` by some points, or goes some `steps`. The others get their `at` too, and so stay put."""
     drawing, name = drawing_of(sketch.tried, ARTICLE), move["state"]
-    if is_prism(Path(sketch.name)) or not drawing or name not in drawing.cells:
+    if sketch.is_prism or not drawing or name not in drawing.cells:
         raise DeriveError("this state cannot be moved")
     cells = dict(drawing.cells)
     steps = move.get("steps") or [x / pitch for x, pitch in zip(move["dragged"], drawing.pitch, strict=True)]

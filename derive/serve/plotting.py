@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +18,6 @@ from derive.export.web.svg import plot_svg
 from derive.library.model import solution_of
 from derive.model.editing import toml_lines
 from derive.model.grids import exact_value, grid_values, round_step
-from derive.model.prism import is_prism
 from derive.numeric.interface import Cost
 from derive.serve.controls import admitted
 from derive.serve.markup import pane
@@ -134,7 +132,7 @@ def plotted_sweep(sketch: Sketch, choice: PlotChoice, progress: Progress) -> Swe
     xs = [float(f"{x:.12g}") for x in spaced]
     if name != "t":
         # If none is valid, the sweep says why.
-        xs = [x for x, is_valid in zip(xs, admitted(solution, name, xs, sketch.values), strict=True) if is_valid] or xs
+        xs = admitted(solution, name, xs, sketch.values) or xs
         _note_gaps(name, len(xs), count)
     # Reporting progress would slow a quick sweep.
     reporter = progress if cost > Cost.FLOATING else None
@@ -143,7 +141,7 @@ def plotted_sweep(sketch: Sketch, choice: PlotChoice, progress: Progress) -> Swe
 
 def with_figure(sketch: Sketch, choice: PlotChoice, progress: Progress) -> str:
     """Return the text with an entry that puts this plot into the report."""
-    if choice.accumulated or is_prism(Path(sketch.name)):
+    if choice.accumulated or sketch.is_prism:
         raise DeriveError("a report cannot have this plot, but Download has it as a picture")
     found = plotted_sweep(sketch, choice, progress)
     ((name, xs),) = found.grid.items()

@@ -15,7 +15,7 @@ from pathlib import Path
 import uvicorn
 
 from derive.errors import DeriveError
-from derive.model.prism import is_prism
+from derive.model.prism import PRISM_ONLY, is_prism
 from derive.serve.guard import LOOPBACK, Guard
 from derive.serve.routes import Site
 from derive.serve.shelf import Shelf
@@ -48,7 +48,7 @@ def _listening(port: int) -> socket.socket:
 def serve_page(model: Path | None, port: int, opens_browser: bool, props: Sequence[Path], failed: str | None) -> None:
     """Return when the user presses Ctrl-C."""
     if (props or failed is not None) and not (model and is_prism(model)):
-        raise DeriveError("--props and --failed are for PRISM models, whose files end in .sm or .prism")
+        raise DeriveError(PRISM_ONLY)
     if model and is_prism(model) and not model.exists():
         raise DeriveError(f"{model}: no such file. A new model's name ends in .toml")
     token = secrets.token_hex(_TOKEN_BYTES)

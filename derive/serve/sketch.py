@@ -81,6 +81,7 @@ class Sketch:
 
     def __init__(self, order: Mapping[str, Any]) -> None:
         self.name, self.text = str(order["name"]), str(order["text"])
+        self.is_prism = is_prism(Path(self.name))
         self.model, self._notes = _read(self.name, self.text, tuple(order.get("props", ())), order.get("failed"))
         own, solution = specification_of(self.model), solution_of(self.model)
         entries = list({**own.sizes, **own.parameters}.items())[:MOST_TABLE_ROWS]
@@ -105,7 +106,7 @@ class Sketch:
     @property
     def substance(self) -> str:
         """What the formulas depend on: neither comments nor places, nor what only the report shows."""
-        if is_prism(Path(self.name)):
+        if self.is_prism:
             return repr((self.text, self.trials))
         tables = {key: x for key, x in parse_toml(self.text, self.name)[0].items() if key not in _ONLY_REPORTED}
         own = specification_of(self.model)

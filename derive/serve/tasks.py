@@ -13,6 +13,7 @@ from derive.serve import controls, dragging, plotting
 from derive.serve.downloads import download
 from derive.serve.formula_pane import formulas_pane
 from derive.serve.sketch import Sketch, in_brief, noted_warnings
+from derive.serve.values_pane import values_pane
 from derive.studies.sweep import Progress
 
 Order: TypeAlias = Mapping[str, Any]
@@ -47,7 +48,7 @@ def _numbers(sketch: Sketch, order: Order, progress: Progress) -> Replies:
         panes = {"controls": controls.controls_pane(sketch), "choice": plotting.choice_pane(sketch, choice)}
         yield {"problems": _marks(sketch.cautions, sketch.name, "warning"), "is_valid": True, "panes": panes}
     yield {"sliders": controls.slider_places(sketch, order.get("typed", []))}
-    yield {"panes": {"values": controls.values_pane(sketch)}}
+    yield {"panes": {"values": values_pane(sketch)}}
     yield {"panes": {"plot": plotting.plot_pane(sketch, choice, _templates(), progress)}}
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 # The last two are for other types of model, which are then refused as such.
 _SUFFIXES = (".sm", ".prism", ".pm", ".nm")
+PRISM_ONLY = "--props and --failed are for PRISM models, whose files end in .sm or .prism"
 
 
 def is_prism(file: Path) -> bool:

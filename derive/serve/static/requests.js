@@ -33,7 +33,7 @@ export class Lane {
     this.finished = Promise.resolve();
   }
 
-  // Resolves to whether the task ran to its end. `listener` gets each answer.
+  // Resolves when the task is over. `listener` gets each answer.
   run(task, order, listener) {
     this.cancel();
     this.finished = this.#run(task, order, listener, (this.control = new AbortController()).signal);
@@ -56,7 +56,6 @@ export class Lane {
       this.cancel();
       for (const pane of waiting) pane.classList.add("stale");
       this.#show(cause, isRefusal ? "" : "Try again", this.onRetry ?? (() => this.run(task, order, listener)), true);
-      return false;
     };
     const progress = this.status.querySelector("progress");
     progress.removeAttribute("value");
@@ -64,7 +63,7 @@ export class Lane {
     try {
       const response = await request(`work/${task}`, { method: "POST", body: JSON.stringify(order), signal });
       for await (const answer of answersIn(response)) {
-        if (signal.aborted) return false;
+        if (signal.aborted) return;
         if (answer.progress) progress.value = answer.progress;
         if (answer.seconds) this.#show(`Working for ${answer.seconds} s`, "Stop", () => fail("Stopped."), false);
         for (const [id, html] of Object.entries(answer.panes ?? {})) {
@@ -75,11 +74,9 @@ export class Lane {
         if (answer.failure) return fail(answer.failure, answer.is_refusal);
       }
     } catch (error) {
-      return signal.aborted ? false : fail(error instanceof TypeError ? GONE : error.message);
+      if (!signal.aborted) fail(error instanceof TypeError ? GONE : error.message);
     }
-    if (signal.aborted) return false;
-    this.cancel();
-    return true;
+    if (!signal.aborted) this.cancel();
   }
 
   #show(text, label, action, isFailure) {
