@@ -1,6 +1,7 @@
 PYTHON ?= python3
 CASES ?= 2000
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -n auto --dist worksteal
 
 .PHONY: example quick test soak lint generated vendor benchmark
 
@@ -8,13 +9,13 @@ example: .venv/.installed
 	$(BIN)/derive build models/series_standby.toml
 
 quick: .venv/.tools
-	$(BIN)/python -m pytest -n auto -m "not slow and not needs"
+	$(PYTEST) -m "not slow and not needs"
 
 test: .venv/.tools
-	$(BIN)/python -m pytest -n auto
+	$(PYTEST)
 
 soak: .venv/.tools
-	DERIVE_CASES=$(CASES) $(BIN)/python -m pytest -n auto tests/whole/test_properties.py tests/whole/test_two_solvers.py tests/whole/test_random_ages.py tests/model/test_fuzz.py tests/model/test_units.py tests/model/test_mutations.py
+	DERIVE_CASES=$(CASES) $(PYTEST)
 
 lint: .venv/.tools
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from derive.cli.app import main
+from tests import soak
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -16,6 +17,13 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     config.addinivalue_line("markers", "needs(program): skipped without this program, class or font, except in CI")
     config.addinivalue_line("markers", "slow: takes two seconds or more, so `make quick` leaves it out")
+    config.addinivalue_line("markers", "soak: repeats a check that another case makes, so only `make soak` runs it")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not soak.CASES:
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("soak")])
+        items[:] = [item for item in items if not item.get_closest_marker("soak")]
 
 
 def is_installed(name):

@@ -20,8 +20,7 @@ from derive.library.model import solution_of
 from tests.lattice import STEPS, Lattice, extrapolated
 from tests.support import model, value_of
 
-pytestmark = pytest.mark.slow
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error:.*could not be compared")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning", "error:.*could not be compared")]
 # Seeds that hold a case which few others do, and then as many as are asked for.
 SEEDS = sorted({424, 429, 497, 1149, 1262, 1565, 1948, *range(int(os.environ.get("DERIVE_CASES", "24")))})
 CHOICES = {"T": (0.5, 1, 1, 1.5, 2), "r": (0, 0.5, 1, 1, 2), "p": (0, 0.25, 0.25, 1), "x": (0.5, 1, 1)}

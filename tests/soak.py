@@ -1,0 +1,22 @@
+"""What only `make soak` runs. It sets DERIVE_CASES, the number of cases for a property test."""
+
+import os
+
+import pytest
+
+CASES = int(os.environ.get("DERIVE_CASES", "0"))
+
+
+def how_many(usual, cost=1):
+    """Return the number of cases to try. A soak tries fewer of those that cost more, but never fewer than usual."""
+    return max(usual, CASES // cost)
+
+
+def sampled(values, *names):
+    """Return parameters of which only those named run outside a soak. A file's name is its stem."""
+    by_name = {getattr(value, "stem", value): value for value in values}
+    assert set(names) <= by_name.keys(), names
+    return [
+        pytest.param(value, id=str(name), marks=() if name in names else pytest.mark.soak)
+        for name, value in by_name.items()
+    ]
