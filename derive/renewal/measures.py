@@ -19,6 +19,7 @@ from derive.formula.atoms import (
     Expr,
     MeanTime,
     Passage,
+    Probability,
     Query,
     Share,
     Slope,
@@ -45,7 +46,8 @@ def when_asked(at: Any, until: Any) -> tuple[When, Any]:
 class Question(NamedTuple):
     """An expression in queries or, with a `parameter`, its derivative: from the left (-1), the right (1) or both.
 
-    The mean time of a passage, asked at a time, stands for the chance that it has not happened yet.
+    Asked at a time, the mean time of a passage stands for the chance that it has not happened yet, and its
+    probability for the chance that it has.
     """
 
     expression: Expr
@@ -133,8 +135,7 @@ class Measures:
             what, found = "measure", {name: Question(self[name]) for name in self.written}
         elif when == "at":
             what, found = "measure that has a value at a time", {x: Question(self[x], when) for x in self.at_a_time()}
-            if self.model.has_statuses and "mtsf" in self.written and isinstance(self["mtsf"], MeanTime):
-                found = {"reliability": Question(self["mtsf"], when)} | found
+            found = self._reliability_questions() | found
         else:
             what, found = (
                 "measure that can be accumulated",
@@ -144,17 +145,30 @@ class Measures:
                 found["interval_availability"] = Question(self.direct(self["availability"]), "average")
         return found if names is None else {x: found[x] for x in (known_name(name, found, what) for name in names)}
 
+    def _reliability_questions(self) -> dict[str, Question]:
+        """Return the reliability and, unless the user has given that name to something else, the unreliability."""
+        model = self.model
+        if not (model.has_statuses and "mtsf" in self.written and isinstance(mtsf := self["mtsf"], MeanTime)):
+            return {}
+        found = {"reliability": Question(mtsf, "at")}
+        own_names = self.written, model.parameters, model.sizes, model.definitions, model.clocks
+        if not any("unreliability" in names for names in own_names):
+            found["unreliability"] = Question(Probability(*mtsf.args), "at")
+        return found
+
     def direct(self, expression: Expr) -> Expr:
         """Write what is composed from submodels in the queries of the whole diagram, where there is one."""
         recipes = ((x, self.model.recipe(x)) for x in expression.atoms(Composite))
         return expression.xreplace({x: recipe.direct for x, recipe in recipes if recipe.direct is not None})
 
     def timed_questions(self, names: Sequence[str] | None, accumulated: bool = False) -> dict[str, Question]:
-        """Return measures as functions of time. Reliability and interval availability have one meaning only."""
+        """Return measures as functions of time. The built-in functions of time have one meaning only."""
         usual: When = "until" if accumulated else "at"
         if names is None:
-            return self.questions(usual)
-        special: dict[str, When] = {"reliability": "at", "interval_availability": "until"}
+            # Programs read these as columns, so the unreliability comes only by name.
+            return {name: x for name, x in self.questions(usual).items() if not isinstance(x.expression, Probability)}
+        special: dict[str, When] = dict.fromkeys(["reliability", *self._reliability_questions()], "at")
+        special["interval_availability"] = "until"
         return {known: x for name in names for known, x in self.questions(special.get(name, usual), [name]).items()}
 
     @cached_property

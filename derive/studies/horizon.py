@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from derive.formula.atoms import Count, MeanTime, Query
+from derive.formula.atoms import Count, MeanTime, Probability, Query
 from derive.laws import Law
 from derive.renewal.measures import When
 from derive.studies.intervals import FEWEST_EVENTS, NoEstimateError, Sample, Statistic, average
@@ -55,6 +55,8 @@ class Horizon:
         column = self._queries.index(query)
         if isinstance(query, MeanTime):
             values = 1.0 - self._entered[:, column]
+        elif isinstance(query, Probability):
+            values = 1.0 * self._entered[:, column]
         elif when == "average" and self._time:
             values = self._gathered[:, column] / self._time
         else:

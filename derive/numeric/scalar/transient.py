@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from functools import cache
 
-from derive.formula.atoms import Composite, Expr, MeanTime, Query, TimeIn
+from derive.formula.atoms import Composite, Expr, MeanTime, Passage, Query, TimeIn
 from derive.formula.block import Block
 from derive.formula.graph import Node, ancestors
 from derive.formula.translate import Translator
@@ -59,12 +59,13 @@ class Transient:
                 return composed(x, "at" if when == "at" else "average")
             return self._answers(when != "at")[x] if isinstance(x, Query) else self._expectations.translate(x)
 
-        if not isinstance(expression, MeanTime):
+        if not isinstance(expression, Passage):
             value = Translator(self.graph, leaf)(self.measures.with_complements(expression))
             return self.time * value if when == "until" else value
-        if self.process.model.starts_in(expression.names):
-            return self.graph.zero
-        return self._fraction(self._values(expression.names, [None], averaged=False)[0])
+        lasting = self.graph.zero
+        if not self.process.model.starts_in(expression.names):
+            lasting = self._fraction(self._values(expression.names, [None], averaged=False)[0])
+        return lasting if isinstance(expression, MeanTime) else 1 - lasting
 
     def _fraction(self, value: Node) -> Node:
         return self.graph.minimum(self.graph.maximum(self.graph.zero, value), self.graph.one)
@@ -73,7 +74,7 @@ class Transient:
         """The queries of all measures share one exponential, or one inversion."""
         questions = self.measures.questions("until" if averaged else "at").values()
         found = {x for question in questions for x in self.measures.with_complements(question.expression).atoms(Query)}
-        queries = sorted((x for x in found if not isinstance(x, MeanTime | Composite)), key=str)
+        queries = sorted((x for x in found if not isinstance(x, Passage | Composite)), key=str)
         values = zip(queries, self._values((), queries, averaged), strict=True)
         return {query: self._fraction(x) if isinstance(query, TimeIn) else x for query, x in values}
 
