@@ -65,6 +65,11 @@ def _signs(transition: Transition, model: Specification) -> Iterator[Condition[E
     kind = "probability" if transition.clock else "rate"
     if weight.is_Number:
         yield Condition(weight, ">= 0", f"the {kind} of {arrow}", transition.key)
+    elif _is_sum_of_products(weight) and model.provenance and model.provenance.kind == "prism":
+        # PRISM asks this of the whole rate alone. Without their numbers, multiples of one rate give one condition.
+        part = weight.primitive()[1]
+        role = "the" if weight == part else "a factor of the"
+        yield Condition(part, ">= 0", f"{part}, {role} {kind} of {arrow},", transition.key)
     elif _is_sum_of_products(weight):
         for symbol in sorted(weight.free_symbols, key=lambda symbol: symbol.name):
             role = "the" if weight == symbol else "a part of the"

@@ -156,7 +156,8 @@ def test_doubles_stay_symbols_and_a_deadlock_is_never_left(read):
     ("expression", "value"),
     [
         ("22/7 + x", 22 / 7 + 3),
-        ("-2^2 + 2^x^2 - 1 - 2", 4 + 64 - 3),
+        ("-2^2 + 2^x^2 - 1 - 2", 4 + 512 - 3),
+        ("2^3^2 + 2^-1^2 + (2^3)^2 + min(x) + max(x/2)", 512 + 2 + 64 + 3 + 1.5),
         ("floor(x/2) + 10*ceil(x/2) + 100*round(x/2) + 1000*round(-x/2)", 1 + 20 + 200 - 1000),
         ("floor(x/49*49) + mod(-x, 5) + func(max, 1, x, 2)", 3 + 2 + 3),
         ("pow(x, 2) + log(8, x - 1) + min(x/2, 7)", 9 + 3 + 1.5),
@@ -217,6 +218,100 @@ def test_renamings_are_made_at_once_and_after_formulas(read):
     assert len(read(text, "S=? [ x = y ]").states) == 7
 
 
+def mtsf_of(read, declarations, commands, **values):
+    """That of a module whose variable x starts at 0, and fails at 2."""
+    text = f"ctmc {declarations} module m x : [0..3]; {commands} endmodule"
+    return [x["mtsf"] for x in both_ways(read(text, failed="x = 2", set=values))]
+
+
+@pytest.mark.parametrize(
+    ("rate", "renaming", "rates"),
+    [
+        ("max(1, 2)", "max = min", (2, 1)),
+        ("func(floor, 1.5) + 4*ceil(1.5)", "floor = ceil, ceil = floor", (9, 6)),
+        ("larger", "max = pow", (3, 8)),
+    ],
+)
+def test_functions_are_renamed(read, rate, renaming, rates):
+    text = f"""ctmc formula larger = max(2, 3); module a x : bool; [] !x -> {rate} : (x' = true); endmodule
+    module b = a [x = y, {renaming}] endmodule"""
+    assert derive.solve(read(text, "P=? [ !x U y ]"))["property1"]() == close(rates[1] / sum(rates))
+
+
+@pytest.mark.parametrize(
+    ("rate", "a", "b", "expected"),
+    [("a + b*x", 1, -0.5, 1 + 2), ("a*b*(x + 1)", -1, -0.5, 2 + 1), ("a + 3*b*x", 0.75, -0.25, math.inf)],
+)
+def test_only_the_whole_rate_must_not_be_negative(read, rate, a, b, expected):
+    parts = "const double a; const double b;", f"[] x < 2 -> {rate} : (x' = x + 1);"
+    assert mtsf_of(read, *parts, a=a, b=b) == close([expected] * 2)
+    with pytest.raises(derive.DeriveError, match="must not be negative"):
+        mtsf_of(read, *parts, a=1, b=-2)
+
+
+@pytest.mark.parametrize("kind", ["int", "double"])
+@pytest.mark.parametrize(
+    "command",
+    [
+        "[] T > 0 & x = 1 -> 1/T : (x' = 0);",
+        "[] x = 1 & T > 0 -> often : (x' = 0);",
+        "[] T > 0 & mod(x, T) = 0 -> (x' = 0);",
+        "[] !(T = 0 | x/T < 1) & (T != 0 => mod(4, T) = 1) -> (x' = 0);",
+        "[] T > 0 -> log(T, 2) + pow(T, -1) + (T - 1)^0.5 + log(x, T + 1) : (x' = mod(x + 1, T));",
+        "[] x = 3 -> often : (x' = floor(1/T));",
+        "[] x = 1 -> (x = 3 ? 1/T : 0) : (x' = 0);",
+        "[go] true -> 1/T : (x' = 0); endmodule module other [go] T > 0 -> true;",
+    ],
+)
+def test_a_false_guard_switches_the_rest_off(read, kind, command):
+    constants = f"const {kind} T = 0; const double often = 1/T;"
+    assert mtsf_of(read, constants, f"[] x < 2 -> 4 : (x' = x + 1); {command}") == close([0.5] * 2)
+
+
+def test_a_false_guard_switches_a_reward_off(read):
+    text = f"{PAIR} const int T = 0; rewards T > 0 : 1/T; [] k > 2 : 1/T; k = 1 : 3; endrewards"
+    assert derive.solve(read(text, "R{2}=? [ F k = 2 ]"))["property1"](mu=1) == close(300)
+
+
+def test_a_constant_that_nothing_needs_may_lack_a_value(read):
+    unused = """const int N; const int M = 2*N; const bool b; const double z; const double w = z/N;
+    const double v = 2*z; const int K = floor(z); formula f = M; label "l" = b;
+    rewards true : v; endrewards"""
+    assert mtsf_of(read, unused, "[] x < 2 -> 4 : (x' = x + 1);") == close([0.5] * 2)
+    with pytest.raises(derive.DeriveError, match="N: has no value"):
+        mtsf_of(read, unused, "[] x < f -> 4 : (x' = x + 1);")
+
+
+def test_brackets_may_stand_around_a_path_or_a_property(read):
+    built = read(PAIR, "R=? [ (F k = 2) ] R=? [ ((F (k = 2))) ]\n(P=? [ (((k < 2) U (k = 2))) ])", set={"mu": 1})
+    assert list(derive.solve(built)().values()) == close([100, 100, 1])
+
+
+@pytest.mark.parametrize(
+    ("span", "condition", "start"),
+    [
+        ("[0..100]", "x + y + z = 0", (0, 0, 0)),
+        ("[0..1000000000]", "x + y + z > 2999999999", (10**9,) * 3),
+        ("int", "x = y + 1 & y = 2*z & z = -5000000", (-9_999_999, -(10**7), -5_000_000)),
+        ("[-999..999]", "(x - 7)^2 + pow(y + 3, 2) + z*z < 1", (7, -3, 0)),
+        ("[2..999]", "x*y*z = 1001 & x < y & !(z <= y)", (7, 11, 13)),
+        ("[0..999]", "mod(x + 1, 1000) = 0 & pow(2, y) = 8 & (z > 5 ? 0 : z/49*49) = 5", (999, 3, 5)),
+        ("[1..999]", "max(x, y) = 1 & (1/(z - 500) = 1/4 | log(z, 2) > 10)", (1, 1, 504)),
+    ],
+)
+def test_the_one_initial_state_is_found_in_large_ranges(read, span, condition, start):
+    text = f"ctmc module m x : {span}; y : {span}; z : {span}; endmodule init {condition} endinit"
+    assert derive.solve(read(text, "S=? [ x = {} & y = {} & z = {} ]".format(*start)))["property1"]() == 1
+
+
+def test_the_initial_state_of_many_variables(read):
+    names = [f"x{k}" for k in range(40)]
+    text = f"ctmc module m {' '.join(f'{x} : [0..9];' for x in names)} endmodule init {' + '.join(names)} {{}} endinit"
+    assert derive.solve(read(text.format("= 360"), "S=? [ x17 = 9 ]"))["property1"]() == 1
+    with pytest.raises(derive.DeriveError, match="several do"):
+        read(text.format("< 2"))
+
+
 def test_names_that_mean_something_else_here(read):
     text = "ctmc const double s = 2; module m x : bool; [] !x -> s : (x' = true); [] x -> 1 : (x' = false); endmodule"
     names = 'const double t; "availability": P=? [ F<=t x ]; "unavailability": S=? [ !x ]; "s_": S=? [ x ]'
@@ -256,12 +351,44 @@ def test_a_size_with_no_value_is_swept(run, tmp_path):
         ("P=? [ G\n k = 1 ]", "globally"),
         ('P=? [ F^{rew{"a"}<=1} k = 1 ]', "bound on a reward"),
         ('"b": 1 - "a"', "no operator"),
-        ("P=? [ F k = ]; P=? [ F k = 1 ]", "unexpected ']'"),
+        ("P=? [ F k = ];", "unexpected ']'"),
         ("Pmax=? [ F k = 2 ]", "operator Pmax"),
         ("filter(max, P=? [ F k = 2 ], k = 1)", r"filter\(...\)"),
         ("P=? [ F k = 2 {k = 1} ]", "filter in braces"),
         ("R=? [ C ]", "total reward C"),
         ("1 - S=? [ k = 2 ]", "expression around an operator"),
+        ('R{"a"}/{"b"}=? [ S ]', "ratio of rewards"),
+        ("S=? [ k = 1 ]\n / S=? [ k = 2 ]", "expression around an operator"),
+        ('S=? [ "first" ]', "another property"),
+    ],
+)
+def test_other_properties_are_left_out_with_their_reason(read, text, cause):
+    """The pair ends with both units failed, after one visit or more to k = 1."""
+    with pytest.warns(derive.DeriveWarning, match=rf"p.csl:2: \w+ is left out: .*{cause}") as warned:
+        built = read(PAIR, f'"first": S=? [ k = 0 ]\n{text} // ]\nR=? [ F k = 2 ]', set={"mu": 1})
+    assert len(warned) == 1
+    assert derive.solve(built)() == close({"first": 0, "property3": 100})
+
+
+def test_what_is_left_out_is_named_by_every_command(run, tmp_path):
+    (file := tmp_path / "m.sm").write_text(PAIR)
+    unread = 'const int K; "g": P=? [ G<=K k < 2 ] /* ; */\n' + "P>0.5 [ F k = 2 ] " * 30
+    (props := tmp_path / "p.csl").write_text(unread + '"worn": R=? [ F k = 2 ]')
+    for command in (["eval"], ["show", "worn"], ["simulate"], ["build", "-o", tmp_path, "--to", "python"]):
+        status, _, error = run(command[0], file, *command[1:], "--props", props, "--set", "mu=1")
+        assert (status, "p.csl:1: g is left out: the operator G" in error) == (0, True)
+        assert "property30 and property31 are left out: a P operator with a threshold" in error
+    props.write_text(unread)
+    status, _, error = run("eval", file, "--props", props)
+    assert (status, "p.csl:1: the operator G (globally) is not supported" in error) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("P=? [ F k = 2\nS=? [ k = 1 ]", "unexpected 'S'"),
+        ("const double T\nS=? [ k = 1 ]", "';' missing"),
+        ("P=? [ F<=(1/0) k = 2 ]", "time has no value"),
         ('R{"gain"}=? [ S ]', "no rewards 'gain'"),
         ('S=? [ "none" ]', "'none' is not a label"),
         ("S=? [ k ]", "a number, where a condition is needed"),
@@ -269,8 +396,9 @@ def test_a_size_with_no_value_is_swept(run, tmp_path):
         ("P=? [ F[2,1] k = 2 ]", "interval must not be negative"),
     ],
 )
-def test_other_properties_are_refused_at_their_line(read, text, cause):
-    with pytest.raises(derive.DeriveError, match=f"p.csl:2: .*{cause}"):
+def test_a_mistake_among_the_properties_is_refused_at_its_line(read, text, cause):
+    line = 1 + len(text.splitlines())
+    with pytest.raises(derive.DeriveError, match=f"p.csl:{line}: .*{cause}"):
         read(PAIR, f"S=? [ k = 0 ];\n{text}\n")
 
 
@@ -285,13 +413,18 @@ def test_other_properties_are_refused_at_their_line(read, text, cause):
         ("endmodule", "endmodule module twin = pair [mu = lambda] endmodule", 4, "must rename every variable"),
         ("endmodule", "endmodule module m [] true -> (k' = 0); endmodule", 7, "neither a variable of this module"),
         ("-> mu", "-> sqrt(mu)", 6, "function sqrt"),
-        ("-> mu", "-> min(3)", 6, "takes two arguments"),
+        ("-> mu", "-> pow(3)", 6, "takes two arguments"),
         ("k = 1 : 1", "[mend] k = 1 : 1", 8, "no command has the action mend"),
         ("-> mu", "-> nu", 6, "'nu' is not declared; did you mean 'mu'"),
         ("(k' = 0)", "(k' = 3)", 6, "in the state k = 1: this makes k 3, which is outside its range of 0 to 2"),
         ("(k' = 0);", "(k' = 0)", 7, "';' missing"),
         ("k : [0..2];", "k : [0..2] init 5;", 4, "outside its range"),
         ("= 0.01", "= 2*lambda", 2, "refers to itself"),
+        ("-> mu", "-> 1/0", 6, "in the state k = 1: the rate has no meaning: it divides by zero"),
+        ("[] k = 1", "[] k = 1 & mod(k, 0) = 0", 6, "in the state k = 1: the condition has no value"),
+        ("(k' = 0)", "(k' = mod(3, 0))", 6, "in the state k = 1: this gives k no value"),
+        ("endmodule", "endmodule init k > 2 endinit", 7, "exactly one state meets it, but none does"),
+        ("-> mu", "-> 1 + 3*lambda - 2*k", 6, "must not be negative, but it is -0.97"),
         ("= 0.01", "= -1", 5, "must not be negative"),
         ("= 0.01", "= 9^(9^9)", 2, "exponent exceeds"),
     ],

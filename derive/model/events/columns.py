@@ -18,7 +18,7 @@ _ROUNDING = 2.0**-48
 # Beyond this, floats skip whole numbers.
 _LAST_WHOLE = 2.0**53
 # NaN stands for an undefined value. It spreads, unless an earlier operand has decided the result.
-_ON_ARRAYS: dict[Any, Callable[..., Any]] = {
+ON_ARRAYS: dict[Any, Callable[..., Any]] = {
     "<": lambda gap: np.heaviside(gap, 0),
     "<=": lambda gap: np.heaviside(gap, 1),
     "==": lambda gap: 1 - np.abs(np.sign(gap)),
@@ -65,12 +65,12 @@ class Columns:
         if isinstance(x, Operation):
             values = list(map(self._value, x.operands))
             if x.kind in COMPARISONS:
-                values = [_total([values[1], -values[0]], all(map(is_whole, x.operands)))]
-            return _ON_ARRAYS[x.kind](*values)
+                values = [sum_of([values[1], -values[0]], all(map(is_whole, x.operands)))]
+            return ON_ARRAYS[x.kind](*values)
         if x.is_Add:
-            return _total(list(map(self._value, x.args)), is_whole(x))
-        if x.func in _ON_ARRAYS:
-            return _ON_ARRAYS[x.func](*map(self._value, x.args))
+            return sum_of(list(map(self._value, x.args)), is_whole(x))
+        if x.func in ON_ARRAYS:
+            return ON_ARRAYS[x.func](*map(self._value, x.args))
         if x.is_number:
             return np.float64(x if x.is_real else np.nan)
         # A parameter gets a value that has nothing to do with any other.
@@ -89,7 +89,7 @@ class Columns:
         if x.is_Pow:
             return self._is_zero(x.base) & (self._value(x.exp) > 0)
         if isinstance(x, Operation) and x.kind == "if":
-            return _ON_ARRAYS["if"](self._value(x.operands[0]), *map(self._is_zero, x.operands[1:])) == 1
+            return ON_ARRAYS["if"](self._value(x.operands[0]), *map(self._is_zero, x.operands[1:])) == 1
         if x.is_Add and not is_whole(x):
             cancels = (self._value(x) == 0) & (sum(np.abs(self._value(term)) for term in x.args) > 0)
             return cancels | reduce(np.logical_and, map(self._is_zero, x.args))
@@ -111,6 +111,7 @@ def _exactly(value: float) -> Expr:
     return sympy.Integer(int(value)) if abs(value) < _LAST_WHOLE else sympy.nan
 
 
-def _total(terms: list[Any], is_exact: bool) -> Any:
+def sum_of(terms: list[Any], is_exact: bool) -> Any:
+    """Add some arrays. Unless they are exact, a sum that is only a rounding error is 0."""
     total = reduce(np.add, terms)
     return total if is_exact else np.where(np.abs(total) < _ROUNDING * sum(map(np.abs, terms)), 0.0, total)

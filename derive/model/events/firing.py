@@ -65,7 +65,8 @@ class Firing:
         columns, found = self.columns(table), [(np.zeros(0, int), np.zeros(0, int), table[:, :0])]
         for number, event in enumerate(self.rulebook.events):
             if np.isnan(guards := columns(event.guard)).any():
-                raise self.refusal(event.key, "the condition has no value", table[:, np.isnan(guards).argmax()])
+                cause = "the condition has no value, as after a division by 0"
+                raise self.refusal(event.key, cause, table[:, np.isnan(guards).argmax()])
             chosen, targets = self._fired(number, table, guards)
             found += [(chosen, np.full(len(chosen), number), targets)] * bool(len(chosen))
         sources, events, targets = (np.concatenate(x, axis=-1) for x in zip(*found, strict=True))

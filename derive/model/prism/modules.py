@@ -9,21 +9,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import sympy
 
 from derive import limits
-from derive.errors import ModelError, suggest
+from derive.errors import ModelError, TextError, suggest
 from derive.formula.atoms import ONE, Expr
-from derive.model.events.columns import Columns
 from derive.model.events.firing import LARGEST_VALUE
-from derive.model.events.logic import Operation, Variable, all_of
+from derive.model.events.logic import Variable, all_of
 from derive.model.events.rulebook import Event, Rulebook
+from derive.model.prism.initial_state import only_state
 from derive.model.prism.namespace import Context, Namespace
 from derive.model.prism.syntax import place_of
-
-# So many combinations of values are tried against an init ... endinit.
-_MOST_STARTS = 1_000_000
 
 
 class _Module(NamedTuple):
@@ -99,22 +95,13 @@ class Composition:
         return Rulebook(start, list(self._events()), (), ranges=ranges, flags=frozenset(flags))
 
     def _only_start(self, tree: Any, ranges: dict[Variable, tuple[int, int]]) -> dict[Variable, int]:
-        """A part of the condition in one variable narrows that down first."""
-        condition, choices = self._names.condition(Context(self._file), tree.children[0]), {}
+        condition = self._names.condition(Context(self._file), tree.children[0])
         if any(x.children[2] is not None for _, x in self._declared.values()):
             raise self._names.error(self._file, tree, "with init ... endinit, a variable has no init of its own")
-        parts = condition.operands if isinstance(condition, Operation) and condition.kind == "and" else [condition]
-        for variable in self._declared:
-            low, high = ranges.get(variable, (-_MOST_STARTS, _MOST_STARTS))
-            values = np.arange(low, min(high, low + 2 * _MOST_STARTS) + 1)
-            own = all_of(x for x in parts if x.atoms(Variable) == {variable})
-            choices[variable] = values[Columns({variable: 0}, values[None])(own) == 1]
-        if math.prod(map(len, choices.values())) <= _MOST_STARTS:
-            table = np.array(list(itertools.product(*choices.values())), int).T
-            starts = table[:, Columns({x: k for k, x in enumerate(choices)}, table)(condition) == 1]
-            if starts.shape[1] == 1:
-                return dict(zip(choices, starts[:, 0].tolist(), strict=True))
-        raise self._names.error(self._file, tree, "init ... endinit is supported only if exactly one state meets it")
+        try:
+            return only_state(condition, {x: ranges.get(x, (-LARGEST_VALUE, LARGEST_VALUE)) for x in self._declared})
+        except TextError as error:
+            raise self._names.error(self._file, tree, str(error)) from None
 
     def _commands(self, module: _Module) -> Iterator[Event]:
         """Yield an event for each update."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from decimal import Decimal
 from functools import reduce
 from typing import Any, NamedTuple
@@ -15,10 +15,11 @@ from derive.formula.atoms import ONE, ZERO, Expr
 from derive.model import rounding
 from derive.model.events.logic import Operation, Variable, all_of, any_of, compared, negated, variables_in
 from derive.model.parser import parse_number
-from derive.model.prism.syntax import PrismSource, place_of
+from derive.model.prism.syntax import PrismSource, place_of, words_in
 from derive.model.records import BUILT_IN_MEASURES, Parameter
-from derive.model.size import Gauge, exact_number
+from derive.model.size import Gauge, Size, exact_number
 from derive.model.text import quoted
+from derive.walks import reachable
 
 _ARGUMENTS = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
 
@@ -39,10 +40,13 @@ class Context(NamedTuple):
 
 
 class Namespace:
-    """A double stays a symbol, unless it is `held` at its value because the states depend on it."""
+    """A double stays a symbol, unless it is `held` at its value because the states depend on it.
+
+    What has no value, such as 1/0, is NaN. That is a mistake only in a state that needs it, so a guard can rule it out.
+    """
 
     def __init__(self, source: PrismSource, held: frozenset[str]) -> None:
-        self.source, self._held, self._gauge = source, held, Gauge()
+        self.source, self._held, self._gauge = source, held, Gauge({sympy.nan: Size()})
         #: Each declaration by name, with its file.
         self._declared: dict[str, tuple[str, Any]] = {}
         self._known: dict[tuple[str, Context | None], Typed] = {}
@@ -76,8 +80,11 @@ class Namespace:
         self.variables[name] = Typed(variable := Variable(name), is_flag)
         return variable
 
-    def set_constants(self, values: Mapping[str, Any], measures: Sequence[str]) -> None:
-        """A constant whose name is taken, such as t, gets an underscore."""
+    def set_constants(self, values: Mapping[str, Any], measures: Sequence[str], users: Iterable[Any]) -> None:
+        """A constant whose name is taken, such as t, gets an underscore.
+
+        One that lacks a value is passed over, unless some of the trees of the `users` lead to it.
+        """
         constants = [name for name, (_, tree) in self._declared.items() if tree.data == "constant"]
         taken = {"s", "t", *BUILT_IN_MEASURES, *measures}
         for name in constants:
@@ -94,9 +101,21 @@ class Namespace:
                 cause = f"{quoted(written)} is not a constant{suggest(written, constants)}"
                 raise ModelError([self.source.problem((f"--set {written}",), cause)])
             self._given[name] = value
+        unset = {name for name in constants if name not in self._given and not self._declared[name][1].children[2]}
+        used = self._needed_by(word for tree in users for word in words_in(tree))
         for name in constants:
-            if self._kind(name) == "double" or name in self._given or self._declared[name][1].children[2]:
-                self._meaning(name, None)
+            if name in used or not unset or unset.isdisjoint(self._needed_by([name])):
+                # It is raised again wherever the value is needed.
+                with suppress(UnsetSizeError):
+                    self._meaning(name, None)
+
+    def _needed_by(self, words: Iterable[str]) -> set[str]:
+        """Return some words, with those in their declarations, and so on."""
+
+        def declaring(word: str) -> list[str]:
+            return words_in(self._declared[word][1]) if word in self._declared and word not in self._given else []
+
+        return set(reachable(set(words), declaring))
 
     @property
     def overridden(self) -> frozenset[str]:
@@ -126,6 +145,8 @@ class Namespace:
             value = self._checked(Context(file), written, kind == "bool")
             if variables_in(value):
                 raise self.error(file, written, "a constant cannot depend on a variable")
+        if value is sympy.nan:
+            return Typed(value, kind == "bool")
         if kind == "double" and symbol not in self._held:
             if value is not None and value.free_symbols:
                 self.definitions[symbol] = value
@@ -134,7 +155,9 @@ class Namespace:
             return Typed(sympy.Symbol(symbol))
         if value is None:
             raise self._unset(symbol)
-        if not (value := self.fixed(value)).is_Integer and kind == "int":
+        if (value := self.fixed(value)) is sympy.nan:
+            return Typed(value, kind == "bool")
+        if not value.is_Integer and kind == "int":
             raise self.error(file, written, f"{name} is an int, but this is {float(value):.6g}")
         if written is None or not any(written.find_data("name")):
             self.sizes[symbol] = Parameter(value)
@@ -155,7 +178,7 @@ class Namespace:
                 raise self._unset(unset[0])
             self.needed |= {x.name for x in symbols}
             value = value.xreplace({x: own for x, own in known.items() if own is not None})
-        return value
+        return _real(value)
 
     @contextmanager
     def _inside(self, name: str) -> Iterator[None]:
@@ -165,8 +188,10 @@ class Namespace:
                 file, tree, f"{name} refers to itself: {' uses '.join([*self._open[self._open.index(name) :], name])}"
             )
         self._open.append(name)
-        yield
-        self._open.pop()
+        try:
+            yield
+        finally:
+            self._open.pop()
 
     def _meaning(self, name: str, context: Context | None) -> Typed:
         """A formula is written out before its module is renamed, so it is read in that context."""
@@ -221,7 +246,7 @@ class Namespace:
         if kind in ("true", "false"):
             return Typed(ONE if kind == "true" else ZERO, True)
         if kind == "choice":
-            # A branch that is not taken may well divide by 0.
+            # A branch that is not taken may well use a constant that has no value.
             if (test := self.condition(context, parts[0])).is_Integer:
                 return self._typed(context, parts[1 if test else 2])
             first = self._typed(context, parts[1])
@@ -249,29 +274,35 @@ class Namespace:
         elif kind == "product":
             value = sympy.Mul(*(1 / x if sign == "/" else x for sign, x in zip(signs, operands, strict=True)))
         elif kind == "call":
-            value = self._call(str(parts[0]), operands)
+            value = self._call(context.renamed(parts[0]), operands)
         else:
-            value = -operands[0] if kind == "negative" else reduce(self._power, operands)
-        self._gauge(value)
+            value = -operands[0] if kind == "negative" else self._power(*operands)
+        self._gauge(value := _real(value))
         return value
 
     def _power(self, base: Expr, exponent: Expr) -> Expr:
+        if base.is_number and exponent.is_number and base.is_real and exponent.is_real:
+            is_defined = exponent >= 0 if base == 0 else base > 0 or exponent.is_Integer
+            if not is_defined:
+                return sympy.nan
         self._gauge.combine(sympy.Pow, [self._gauge(base), self._gauge(exponent)])
         return rounding.power(base, exponent, rounding.FORMULA_DIGITS)
 
     def _call(self, name: str, operands: Sequence[Expr]) -> Expr:
         if name not in (*_ARGUMENTS, "min", "max"):
             raise TextError(f"the function {name} is not supported")
-        if len(operands) != (count := _ARGUMENTS.get(name, max(2, len(operands)))):
+        if len(operands) != (count := _ARGUMENTS.get(name, len(operands))):
             raise TextError(f"{name} takes {'one argument' if count == 1 else 'two arguments'}")
         if name in ("pow", "log"):
             return self._power(*operands) if name == "pow" else sympy.log(operands[0]) / sympy.log(operands[1])
         first, *others = map(self.fixed, operands)
-        if name == "mod" and others[0].is_number and others[0] <= 0:
-            raise TextError("the second argument of mod must be positive")
         if name == "ceil":
             return -Operation("floor", -first)
         return Operation("floor", first + sympy.S.Half) if name == "round" else Operation(name, first, *others)
+
+
+def _real(value: Expr) -> Expr:
+    return sympy.nan if value.has(sympy.zoo, sympy.I) else value
 
 
 _LOGIC: dict[str, Callable[[list[Expr]], Expr]] = {

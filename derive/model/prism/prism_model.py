@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from derive.errors import ModelError, Problem, TextError
-from derive.formula.atoms import ONE, ZERO, Expr
+from derive.errors import ModelError, Problem, TextError, listed_in_words
+from derive.formula.atoms import ONE, Expr
 from derive.formula.conditions import Condition
 from derive.model.events.census import Census
 from derive.model.events.description import built_in_measures, start_doubts
@@ -20,7 +21,7 @@ from derive.model.prism.checking import Checker
 from derive.model.prism.modules import Composition
 from derive.model.prism.namespace import Context, Namespace
 from derive.model.prism.properties import Property, PropertyReader, property_names
-from derive.model.prism.syntax import PrismSource, parsed
+from derive.model.prism.syntax import PrismSource, parsed, parsed_properties
 from derive.model.reading import Reading
 from derive.model.records import BUILT_IN_MEASURES, Provenance, Specification
 from derive.model.scope import TIME_MEASURES
@@ -28,6 +29,7 @@ from derive.model.source import Key
 from derive.model.validation import with_conditions
 
 _FAILED = "--failed"
+_DECLARATIONS = ("constant", "formula", "label")
 
 
 def read_prism(
@@ -42,34 +44,44 @@ def read_prism(
         raise ModelError(
             [source.problem((file, 1, 1), "the model must be declared a ctmc; without a type it is an mdp")]
         )
-    trees |= {own: parsed(source, own, "properties").children for own, _ in text.properties}
+    trees |= {own: parsed_properties(source, own) for own, _ in text.properties}
     failed = None if text.failed is None else parsed(source, _FAILED, "expression")
     names = Namespace(source, frozenset())
-    rulebook, properties = _translated(names, trees, failed, values)
+    rulebook, properties, left_out = _translated(names, trees, failed, values)
     if names.needed:
         names = Namespace(source, frozenset(names.needed))
-        rulebook, properties = _translated(names, trees, failed, values)
+        rulebook, properties, left_out = _translated(names, trees, failed, values)
+    if left_out and not properties and failed is None:
+        raise ModelError(list(left_out.values()))
     reading = Reading(source)
-    model = _specified(name, names, Census(explore(rulebook, source)), properties, failed is not None)
+    model = _specified(name, names, Census(explore(rulebook, source)), properties, left_out, failed is not None)
     return with_conditions(model, reading, dynamics_read=True), reading.problems
 
 
 def _translated(
     names: Namespace, trees: Mapping[str, Sequence[Any]], failed: Any, values: Mapping[str, Any]
-) -> tuple[Rulebook, dict[str, Property]]:
+) -> tuple[Rulebook, dict[str, Property], dict[str, Problem]]:
+    """Return the rulebook, the properties that are read, and why the others are not."""
     file, everything = names.source.file, [(own, tree) for own, statements in trees.items() for tree in statements]
-    for own, tree in (x for x in everything if x[1].data in ("constant", "formula", "label")):
+    for own, tree in (x for x in everything if x[1].data in _DECLARATIONS):
         names.declare(own, tree)
     composition, asked = Composition(names, file, trees[file]), [x for x in everything if x[1].data == "property"]
     titles = property_names([tree for _, tree in asked])
-    names.set_constants(values, titles)
+    has_rewards = any(any(tree.find_data("reward")) for _, tree in asked)
+    idle = _DECLARATIONS if has_rewards else (*_DECLARATIONS, "rewards")
+    users = [tree for _, tree in everything if tree.data not in idle]
+    names.set_constants(values, titles, users if failed is None else [*users, failed])
     rulebook = composition.rulebook()
     names.labels.setdefault("init", lambda: all_of(compared(x, "==", value) for x, value in rulebook.start.items()))
     names.labels.setdefault(
         "deadlock", lambda: negated(any_of(all_of([x.guard, Operation("nonzero", x.label)]) for x in rulebook.events))
     )
     reader, properties = PropertyReader(names, file, trees[file], rulebook, composition.actions), dict[str, Property]()
+    left_out, results = dict[str, Problem](), {tree.children[0] for _, tree in asked}
     for title, (own, tree) in zip(titles, asked, strict=True):
+        if problem := reader.why_unread(own, tree, results):
+            left_out[title] = problem
+            continue
         if title in properties:
             raise names.error(own, tree, f"another property has the name {title}")
         if failed is not None and title in (*BUILT_IN_MEASURES, *TIME_MEASURES):
@@ -78,7 +90,18 @@ def _translated(
             )
         properties[title] = reader.read(own, tree)
         names.source.declared["measures", title] = properties[title].key
-    return replace(rulebook, failed=ZERO if failed is None else names.condition(Context(_FAILED), failed)), properties
+    if failed is not None:
+        rulebook = replace(rulebook, failed=names.condition(Context(_FAILED), failed))
+    return rulebook, properties, left_out
+
+
+def _omissions(left_out: Mapping[str, Problem]) -> Iterator[Problem]:
+    """Yield a warning for each cause, at the first property that has it."""
+    by_cause = defaultdict[str, list[str]](list)
+    for title, problem in left_out.items():
+        by_cause[problem.cause].append(title)
+    for titles in by_cause.values():
+        yield replace(left_out[titles[0]], key=f"{listed_in_words(titles)} {'are' if titles[1:] else 'is'} left out")
 
 
 def _time_conditions(properties: Sequence[Property]) -> Iterator[Condition[Expr]]:
@@ -94,14 +117,20 @@ def _time_conditions(properties: Sequence[Property]) -> Iterator[Condition[Expr]
 
 
 def _specified(
-    name: str, names: Namespace, census: Census, properties: Mapping[str, Property], has_statuses: bool
+    name: str,
+    names: Namespace,
+    census: Census,
+    properties: Mapping[str, Property],
+    left_out: Mapping[str, Problem],
+    has_statuses: bool,
 ) -> Specification:
     source, submodels = names.source, Submodels()
     key: Key = _FAILED, 1, 1
     try:
         states, transitions = census.states(), census.transitions(())
         measures = built_in_measures(census.rulebook, census, True) if has_statuses else {}
-        checker, doubts = Checker(census, states, transitions, submodels), list(start_doubts(census, source, key))
+        checker = Checker(census, states, transitions, submodels)
+        doubts = [*start_doubts(census, source, key), *_omissions(left_out)]
         for title, asked in properties.items():
             key = asked.key
             measures[title] = checker.measure(title, asked)

@@ -9,7 +9,7 @@ from typing import Any
 
 import sympy
 
-from derive.errors import suggest
+from derive.errors import Problem, suggest
 from derive.formula.atoms import ONE, ZERO, Expr
 from derive.model.events.logic import Operation, all_of, variables_in
 from derive.model.events.rulebook import Rulebook
@@ -56,6 +56,17 @@ class PropertyReader:
             if action and action not in actions:
                 raise names.error(file, action, f"no command has the action {action}{suggest(action, actions)}")
 
+    def why_unread(self, file: str, tree: Any, results: Collection[str]) -> Problem | None:
+        """Return what is not supported in a property. The `results` are the names of all, in their quotes."""
+        if isinstance(operator := tree.children[1], Problem):
+            return operator
+        body = operator.children[-1]
+        for name in (x.children[0] for x in body.find_data("quoted")):
+            if name in results and name.strip('"') not in self._names.labels:
+                cause = "the result of another property is not supported as a condition"
+                return self._names.source.problem(place_of(file, name), cause)
+        return None
+
     def read(self, file: str, tree: Any) -> Property:
         names, context, operator = self._names, Context(file), tree.children[1]
         text = "\n".join(names.source.texts[file])[operator.meta.start_pos : operator.meta.end_pos]
@@ -77,6 +88,8 @@ class PropertyReader:
     def _time(self, context: Context, tree: Any) -> Expr:
         if variables_in(time := self._names.number(context, tree)):
             raise self._names.error(context.file, tree, "a time cannot depend on a variable")
+        if time is sympy.nan:
+            raise self._names.error(context.file, tree, "this time has no value")
         return time
 
     def _span(self, context: Context, bound: Any) -> tuple[Expr, Expr | None]:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from lark import Lark, Token, UnexpectedInput
+from lark import Lark, Token, Tree, UnexpectedInput
 
 from derive.errors import ModelError, Problem
 from derive.model.source import Key, Source
@@ -27,7 +27,7 @@ _IN_PROPERTIES = tuple(
     (pattern, f"{name} is not supported; {_FORMS}")
     for pattern, name in (
         (r"\b(filter|multi|quantile)\s*\(", "{0}(...)"),
-        (r"\b([PRST]m(?:in|ax))\b|\}\s*(min|max)\s*=", "the operator {0}"),
+        (r"\b([PRST](?:min|max){1,2})\b|\}\s*(min|max)\s*=", "the operator {0}"),
         (r"\[.*\b([PSR])\s*(?:\{[^}]*\})?\s*(?:[<>]=?[^][]*|=\s*\?\s*)\[.*\]\s*.*\]", "a nested {0} operator"),
         (r"\b([PSR])\s*(?:\{[^}]*\})?\s*[<>][^][]*\[", "a {0} operator with a threshold"),
         (r"\b(LRA|T|E|A)\s*(?:=\s*\?\s*)?\[", "the operator {0}"),
@@ -36,17 +36,21 @@ _IN_PROPERTIES = tuple(
         (r"\[.*?\b(W)\b", "the operator W (weak until)"),
         (r"\[.*?\b(R)\b", "the operator R (release)"),
         (r"\b[FU]\s*(\^)", "a bound on a reward"),
+        (r"\}\s*(/)\s*\{", "a ratio of rewards"),
         (r"\[.*(\{)", "a filter in braces"),
         (r"\[\s*(C)\s*\]", "the total reward C"),
         (r"\bR\b[^[]*\[\s*(F)\s*[<>=[]", "a reward with a time bound on F"),
         (r"\[.*\b[FU]\b.*\b([FU])\b", "a path formula with a second {0} (LTL)"),
         (r"\[.*[!&|>]\s*\(*\s*\b(F)\b", "a path formula inside an expression (LTL)"),
         (r"(\]\s*[-+*/^&|<>=)]|[-+*/^(&|!]\s*[PSR]\s*(?:\{[^}]*\})?\s*=\s*\?)", "an expression around an operator"),
-        (r'^(?!const|formula|label)[^[]*?("_*"|\w)\s*;?\s*$', "a property with no operator"),
+        (r'^[^[]*?("_*"|\w)\s*;?\s*$', "a property with no operator"),
     )
 )
 # Patterns search only this much of it, to bound the time.
 _SEARCHED = 300
+_DECLARATION = re.compile(r"(const|rate|prob|formula|label)\b")
+# The words and signs with which a property can begin, and with which it can end.
+_BEGINNING, _ENDING = re.compile(r'\w+|"_*"|[(!]'), re.compile(r'\w+|"_*"|\)')
 
 
 @dataclass(frozen=True)
@@ -80,43 +84,99 @@ def place_of(file: str, part: Any) -> Key:
     return file, where.line or 1, where.column or 1
 
 
+def words_in(tree: Any) -> list[str]:
+    return [str(token) for token in tree.scan_values(lambda x: isinstance(x, Token))]
+
+
 def parsed(source: PrismSource, file: str, start: str) -> Any:
-    lines = source.texts[file]
+    """Return the tree of a model, or of one expression."""
+    whole = "\n".join(source.texts[file])
     try:
-        return _parser().parse("\n".join(lines), start)
+        return _parser().parse(whole, start)
     except UnexpectedInput as error:
-        line, column = max(1, error.line or 1), max(1, error.column or 1)
-        raise ModelError([source.problem(*_explained(error, file, lines, line, column, start))]) from None
+        stop = _stop(error, whole)
+        line = whole.rfind("\n", 0, stop) + 1, f"{whole}\n".index("\n", stop)
+        found = _named(_IN_MODELS, _blanked(whole), line) if start == "model" else None
+        position, cause = found or _unexpected(error, whole)
+        raise ModelError([source.problem(_place_at(file, whole, position), cause)]) from None
+
+
+def parsed_properties(source: PrismSource, file: str) -> list[Any]:
+    """Return the tree of each statement. In a property that is not read, a `Problem` stands for the operator."""
+    whole = "\n".join(source.texts[file])
+    bare, spaces, trees = _blanked(whole), re.sub(".", " ", whole), list[Any]()
+    for first, last in _statements(bare):
+        text, statement = spaces[:first] + whole[first:last], bare[first:last]
+        try:
+            trees += _parser().parse(text, "properties").children
+        except UnexpectedInput as error:
+            # Where a bracket is missing, later properties would be lost with this one.
+            is_property = not _DECLARATION.match(statement) and sum(map(_depth, statement)) == 0
+            found = _named(_IN_PROPERTIES, bare, (first, last)) if is_property else None
+            position, cause = found or _unexpected(error, text, f"; {_FORMS}" if is_property else "")
+            problem = source.problem(_place_at(file, whole, position), cause)
+            if not is_property:
+                raise ModelError([problem]) from None
+            name = re.match(r'("_*")\s*:', statement)
+            trees.append(Tree("property", [name and whole[first : first + name.end(1)], problem]))
+    return trees
+
+
+def _depth(word: str) -> int:
+    return (word in ("(", "[", "{")) - (word in (")", "]", "}"))
+
+
+def _statements(bare: str) -> Iterator[tuple[int, int]]:
+    """Yield where each statement begins and ends. A property needs no semicolon."""
+    first, last, depth, previous = None, 0, 0, ""
+    for word in re.finditer(r'\w+|"_*"|!=|\S', bare):
+        if first is not None and depth == 0 and _BEGINNING.fullmatch(word[0]):
+            is_over = previous == "]" or (_ENDING.fullmatch(previous) and "\n" in bare[last : word.start()])
+            if is_over and not _DECLARATION.match(bare, first):
+                yield first, last
+                first = None
+        first = word.start() if first is None else first
+        last, depth, previous = word.end(), depth + _depth(word[0]), word[0]
+        if previous == ";":
+            yield first, last
+            first, depth = None, 0
+    if first is not None:
+        yield first, last
 
 
 def _blanked(text: str) -> str:
     """Hide comments and the insides of labels, and keep every position."""
     return re.sub(
-        r'//.*|"[^"\n]*"', lambda x: " " * len(x[0]) if x[0][0] == "/" else f'"{"_" * (len(x[0]) - 2)}"', text
+        r'//.*|/\*(?s:.*?)\*/|"[^"\n]*"',
+        lambda x: re.sub(".", " ", x[0]) if x[0][0] == "/" else f'"{"_" * (len(x[0]) - 2)}"',
+        text,
     )
 
 
-def _explained(error: Any, file: str, lines: Sequence[str], line: int, column: int, start: str) -> tuple[Key, str]:
-    text, whole = lines[line - 1], "\n".join(lines)
-    bare = _blanked(whole)
-    here = sum(len(x) + 1 for x in lines[: line - 1]) + column - 1
-    ends = [0, *(x.end() for x in re.finditer("\n" if start == "model" else r";|\][ \t]*\n", bare)), len(bare) + 1]
-    first, last = max(x for x in ends if x <= here), min(x for x in ends if x > min(here, len(bare)))
-    first += len(bare[first:last]) - len(bare[first:last].lstrip())
-    statement = bare[first:last][:_SEARCHED].replace("\n", " ")
-    for pattern, cause in _IN_MODELS if start == "model" else _IN_PROPERTIES if start == "properties" else ():
-        if found := re.search(pattern, statement):
-            before = whole[: first + found.start(found.lastindex or 0)]
-            return (file, before.count("\n") + 1, len(before) - before.rfind("\n")), cause.format(
-                found[found.lastindex or 0]
-            )
-    if text[column - 1 : column] == "(" and (name := re.search(r"\w+(?=\s*$)", text[: column - 1][-_SEARCHED:])):
+def _place_at(file: str, text: str, position: int) -> Key:
+    return file, text.count("\n", 0, position) + 1, position - text.rfind("\n", 0, position)
+
+
+def _stop(error: UnexpectedInput, text: str) -> int:
+    return min(max(0, error.pos_in_stream or 0), len(text))
+
+
+def _named(constructs: Sequence[tuple[str, str]], bare: str, span: tuple[int, int]) -> tuple[int, str] | None:
+    """Return the position of the first of these constructs that stands in a span, and its cause."""
+    statement = bare[slice(*span)].lstrip()
+    for pattern, cause in constructs:
+        if found := re.search(pattern, statement[:_SEARCHED].replace("\n", " ")):
+            group = found.lastindex or 0
+            return span[1] - len(statement) + found.start(group), cause.format(found[group])
+    return None
+
+
+def _unexpected(error: UnexpectedInput, text: str, advice: str = "") -> tuple[int, str]:
+    stop = _stop(error, text)
+    if text[stop : stop + 1] == "(" and (name := re.search(r"(\w+)[ \t]*\Z", text[:stop][-_SEARCHED:])):
         known = "min, max, floor, ceil, round, pow, mod and log"
-        return (file, line, column - len(name[0])), f"the function {name[0]} is not supported; there are {known}"
+        return stop - len(name[0]), f"the function {name[1]} is not supported; there are {known}"
     token = getattr(error, "token", None)
-    found_text = (
-        "end of the text" if token is not None and token.type == "$END" else quoted(token or text[column - 1 : column])
-    )
+    found = "end of the text" if token is not None and token.type == "$END" else quoted(token or text[stop : stop + 1])
     expected = getattr(error, "accepts", None) or getattr(error, "allowed", None) or ()
-    hint = "; is a ';' missing before it?" if "SEMICOLON" in expected else ""
-    return (file, line, column), f"unexpected {found_text}" + (f"; {_FORMS}" if start == "properties" else hint)
+    return stop, f"unexpected {found}" + (advice or "; is a ';' missing before it?" * ("SEMICOLON" in expected))
