@@ -23,11 +23,13 @@ from derive.space.building import state_space
 from derive.space.stages import in_stages, with_laws_changed
 from derive.space.states import START, StateSpace
 
+# Those of PRISM, PRISM-games and Storm. They cannot be names, not even in quotes.
 _KEYWORDS = (
-    "A bool C ceil clock const csg ctmc ctmdp double dtmc E endinit endinvariant endmodule endobservables endplayer "
-    "endrewards endsystem F false filter floor formula func G global I init int invariant label log ma max mdp min mod "
-    "module nondeterministic observable observables of P player Pmax Pmin pomdp popta pow prob probabilistic pta R "
-    "rate rewards Rmax Rmin round S smg stochastic system true U W X"
+    "A array bool C ceil clock const csg ctmc ctmdp double dtmc E endinit endinvariant endmodule endobservables "
+    "endplayer endrewards endsystem enum F false filter floor formula func G global I idtmc imdp init int invariant "
+    "ipomdp label log lts ma max maxmax maxmin mdp min minmax minmin mod module nondeterministic observable "
+    "observables of P player Pmax Pmaxmax Pmaxmin Pmin Pminmax Pminmin pomdp popta pow prob probabilistic pta R rate "
+    "rewards Rmax Rmaxmax Rmaxmin Rmin Rminmax Rminmin round S smg stochastic struct system tptg true U W X"
 )
 # PRISM's whole numbers have 32 bits. A longer list of conditions is bracketed in halves, for recursive parsers.
 _LARGEST_INT, _LONGEST_LIST = 2**31 - 1, 16
@@ -52,8 +54,9 @@ def _chain(model: Specification) -> StateSpace:
     return space
 
 
-def _identifiers(names: Iterable[str], taken: Sequence[str]) -> dict[str, str]:
-    return distinct_names(names, taken.__contains__, partial(re.sub, r"[^A-Za-z0-9_]", lambda x: f"u{ord(x[0]):x}"))
+def _identifiers(names: Iterable[str], taken: Iterable[str]) -> dict[str, str]:
+    in_ascii = partial(re.sub, r"[^A-Za-z0-9_]", lambda x: f"u{ord(x[0]):x}")
+    return distinct_names(names, {*_KEYWORDS.split(), *taken}.__contains__, in_ascii)
 
 
 def _either(conditions: Sequence[str]) -> str:
@@ -74,7 +77,15 @@ class _ChainWriter:
         self._numbers = {state: k for k, state in enumerate(self._space.reached)}
         self.left_out: list[str] = []
         self._text = cache(self._spelled)
-        self._names = _identifiers([*model.parameters, *model.definitions], [*_KEYWORDS.split(), "s", "chain"])
+        self._names = _identifiers([*model.parameters, *model.definitions], ["s", "chain"])
+        # Labels and properties share their names, and rewards are named after their properties.
+        self._quoted = {*STATUSES, "time", "deadlock"}
+        self._titles = _identifiers(model.measures, self._quoted)
+        self._quoted.update(self._titles.values())
+
+    def _new_title(self, wish: str) -> str:
+        self._quoted.add(title := _identifiers([wish], self._quoted)[wish])
+        return title
 
     def _spelled(self, x: Expr) -> str:
         if x.is_Symbol:
@@ -132,7 +143,8 @@ class _ChainWriter:
             value = self._model.value_of(amount)
             is_cost = is_negative_term(amount) if value is None else bool(value < 0)
             sides[is_cost].append(f"  {condition} : {self._text(-amount if is_cost else amount)};")
-        for title, items in zip((f"{name}__plus", f"{name}__minus") if sides[1] else [name], sides, strict=False):
+        titles = [self._new_title(f"{name}__{side}") for side in ("plus", "minus")] if sides[1] else [name]
+        for title, items in zip(titles, sides, strict=False):
             yield (
                 f'"{title}": R{{"{title}"}}=? [ S ];',
                 [f'rewards "{title}"', *(items or ["  true : 0;"]), "endrewards"],
@@ -141,18 +153,15 @@ class _ChainWriter:
     def _measures(self) -> Iterator[tuple[str, list[str]]]:
         """Yield the property of each measure that is one, and the labels or rewards that it needs."""
         measures = Measures(self._model)
-        linear, names = (
-            measures.accumulable(),
-            _identifiers(list(measures.written), [*STATUSES, "time", "init", "deadlock"]),
-        )
-        for measure, name in names.items():
+        linear = measures.accumulable()
+        for measure, name in self._titles.items():
             x = measures[measure]
             if isinstance(x, MeanTime | Probability):
-                goal = "failed" if self._model.is_built_in(measure) else name
+                goal = "failed" if self._model.is_built_in(measure) else self._new_title(f"{name}_goal")
                 operator = 'R{"time"}' if isinstance(x, MeanTime) else "P"
                 yield (
                     f'"{name}": {operator}=? [ F "{goal}" ];',
-                    [f'label "{name}" = {self._named(x.names)};'] * (goal == name),
+                    [f'label "{goal}" = {self._named(x.names)};'] * (goal != "failed"),
                 )
             elif (
                 measure in linear

@@ -63,6 +63,42 @@ def test_text_stays_text(tmp_path):
     assert derive.solve(chain)() == close(derive.solve(built)())
 
 
+# From the tokens of PRISM's parser.
+KEYWORDS = """A C E F G I P R S U W X bool clock const ctmc double dtmc endinit endinvariant endmodule endobservables
+endrewards endsystem false filter formula func global init int invariant label max maxmax maxmin mdp min minmax minmin
+module nondeterministic observable observables Pmax Pmaxmax Pmaxmin Pmin Pminmax Pminmin pomdp popta prob probabilistic
+pta rate rewards Rmax Rmaxmax Rmaxmin Rmin Rminmax Rminmin stochastic system true"""
+
+
+def names_in_prism(tmp_path, **keys):
+    """Return the names that are declared, by kind, and the values of the properties."""
+    built = model(states={"a": "up", "b": "failed"}, transitions={"a -> b": "1", "b -> a": "3"}, **keys)
+    text = derive.convert(built, tmp_path / "copy.sm").read_text()
+    (tmp_path / "copy.csl").write_text("\n".join(re.findall(r'^//\s+(".*;)$', text, re.MULTILINE)))
+    values = derive.solve(derive.load(tmp_path / "copy.sm", props=tmp_path / "copy.csl"))()
+    kinds = ("const double", "label", "rewards")
+    return {kind: re.findall(rf'^{kind} "?(\w+)', text, re.MULTILINE) for kind in kinds}, values
+
+
+@pytest.mark.parametrize(("section", "value"), [("parameters", 1), ("measures", "time(a)")])
+def test_no_name_is_a_keyword_of_prism(tmp_path, section, value):
+    keywords = KEYWORDS.split()
+    names, values = names_in_prism(tmp_path, **{section: dict.fromkeys(keywords, value)})
+    written = {*values, *(name for own in names.values() for name in own)}
+    assert written.isdisjoint(keywords)
+    assert written >= {f"{name}_" for name in keywords}
+
+
+def test_no_property_has_the_name_of_a_label_or_of_another(tmp_path):
+    measures = {"wait": "mean_time_to(b)", "wait_goal": "probability_of(b)", "up": "time(a)", "deadlock": "time(b)"}
+    measures |= {"net": "8*time(a) - 4*time(b)", "net__plus": "2*time(a)"}
+    names, values = names_in_prism(tmp_path, measures=measures)
+    quoted = [*names["label"], *values, "init", "deadlock"]
+    assert (len(set(quoted)), len(set(names["rewards"]))) == (len(quoted), len(names["rewards"]))
+    expected = {"wait": 1, "wait_goal": 1, "up_": 0.75, "net__plus_": 6, "net__minus": 1, "net__plus": 1.5}
+    assert {name: values[name] for name in expected} == close(expected)
+
+
 @pytest.mark.slow
 def test_a_long_list_of_states_is_read_back(tmp_path):
     units = {"a": {"count": 12_000, "needed": 1, "standby": "cold", "fails": 1, "repair": 1}}
