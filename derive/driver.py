@@ -8,18 +8,21 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from derive import limits
 from derive.errors import DeriveError, DeriveWarning, ModelError
 from derive.export.formats import FORMATS, Build
 from derive.export.names import folder_name
 from derive.export.rendering import Templates
 from derive.export.styles import Style
 from derive.kernel.process import Process, process_of
+from derive.model.files import decoded, read_bytes, refusal
 from derive.model.prism import PRISM_ONLY, PrismText, is_prism
 from derive.model.records import Specification
 from derive.model.sections import read_model
@@ -36,6 +39,12 @@ from derive.symbolic.formulas import Formulas
 #: A model file's tables, or a PRISM model.
 Content: TypeAlias = Mapping[str, Any] | PrismText
 
+_SECTION = re.compile(r"(?m)^[ \t]*\[+ *(parameters|clocks|states|transitions|kernel|units|events)\b(?!.*->.*;)")
+_OTHER_FORMAT = (
+    "is not in a format that derive reads. Those are its own model files (.toml) and PRISM's ctmc models "
+    "(.sm or .prism); `derive new NAME.toml` writes a model file to start from"
+)
+
 
 def parse(
     file: Path, properties: Sequence[Path] = (), failed: str | None = None, text: str | None = None
@@ -44,13 +53,21 @@ def parse(
 
     This is the one place that tells the formats of input.
     """
-    text = read_text(file) if text is None else text
     if is_prism(file):
+        text = read_text(file) if text is None else text
         texts = {str(path): read_text(path) for path in properties}
         return PrismText(text, tuple(texts.items()), failed), Source(str(file))
-    if properties or failed is not None:
-        raise DeriveError(f"{file}: {PRISM_ONLY}")
-    return parse_toml(text, str(file))
+    data = read_bytes(file, limits.FILE_BYTES) if text is None else b""
+    try:
+        text = decoded(data, file) if text is None else text
+        if properties or failed is not None:
+            raise DeriveError(f"{file}: {PRISM_ONLY}")
+        return parse_toml(text, str(file))
+    except ModelError:
+        # A model file may have any name, so only one that is not like a model file is taken for another format.
+        if file.suffix.lower() == ".toml" or _SECTION.search(text or data.decode("latin-1")):
+            raise
+        raise refusal(file, _OTHER_FORMAT) from None
 
 
 def specify(
