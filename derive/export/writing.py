@@ -97,7 +97,8 @@ def _failure(path: Path, error: OSError, changed: list[Path]) -> DeriveError:
 
 @contextlib.contextmanager
 def _uninterrupted() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
+    # A handler that is None belongs to a program that embeds Python, and could not be put back.
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) is None:
         yield
         return
     previous = signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -12,7 +12,7 @@ import os
 import signal
 import sys
 import time
-from asyncio.subprocess import PIPE, Process
+from asyncio.subprocess import DEVNULL, PIPE, Process
 from collections.abc import AsyncIterator, Coroutine, Mapping, Sequence
 from typing import Any
 
@@ -24,10 +24,26 @@ _LONGEST_LINE = 2**30
 WORKER = (sys.executable, "-P", "-m", "derive.serve.worker")
 _SUPERSEDED = "Stopped for newer work, perhaps from another tab."
 _CRASHED = "The calculation crashed, perhaps for want of memory. Your text is safe."
+# Windows has no sessions. This is its CREATE_NEW_PROCESS_GROUP, which `subprocess` names only there.
+_NEW_PROCESS_GROUP = 0x200
 
 
 def json_line(message: Mapping[str, Any]) -> bytes:
     return json.dumps(message).encode() + b"\n"
+
+
+async def _kill_with_children(process: Process) -> None:
+    """End a worker, and the Pandoc or TeX that it may be waiting for."""
+    if sys.platform != "win32":
+        os.killpg(process.pid, signal.SIGKILL)
+    elif process.returncode is None:
+        # Given a bare name, Windows would first look in the user's folder.
+        taskkill = os.path.join(os.environ.get("SYSTEMROOT", r"C:\Windows"), "System32", "taskkill.exe")
+        with contextlib.suppress(OSError):
+            arguments = "/F", "/T", "/PID", str(process.pid)
+            killer = await asyncio.create_subprocess_exec(taskkill, *arguments, stdout=DEVNULL, stderr=DEVNULL)
+            await killer.wait()
+        process.kill()
 
 
 class _Ticket:
@@ -51,7 +67,7 @@ class Lane:
         """Return a worker that has imported what it needs."""
         if self._process is None or self._process.returncode is not None:
             paths = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-            # In a session of its own, it does not hear the terminal's Ctrl-C.
+            # In a process group of its own, it does not hear the terminal's Ctrl-C.
             self._process = await asyncio.create_subprocess_exec(
                 *self._command,
                 stdin=PIPE,
@@ -59,6 +75,7 @@ class Lane:
                 limit=_LONGEST_LINE,
                 env=os.environ | paths,
                 start_new_session=True,
+                creationflags=_NEW_PROCESS_GROUP if sys.platform == "win32" else 0,
             )
             assert self._process.stdout
             await self._process.stdout.readline()
@@ -68,11 +85,7 @@ class Lane:
         if process := self._process:
             self._process = None
             with contextlib.suppress(ProcessLookupError, PermissionError):
-                if sys.platform == "win32":
-                    process.kill()
-                else:
-                    # With the Pandoc or TeX that it may be waiting for.
-                    os.killpg(process.pid, signal.SIGKILL)
+                await _kill_with_children(process)
             await process.communicate()
 
     async def _work(self, ticket: _Ticket, process: Process) -> None:

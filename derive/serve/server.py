@@ -15,6 +15,7 @@ from pathlib import Path
 import uvicorn
 
 from derive.errors import DeriveError
+from derive.export.pandoc.converter import pandoc
 from derive.model.prism import PRISM_ONLY, is_prism
 from derive.serve.guard import LOOPBACK, Guard
 from derive.serve.routes import Site
@@ -55,6 +56,8 @@ def serve_page(model: Path | None, port: int, opens_browser: bool, props: Sequen
     site = Site(token, Shelf(Path.cwd(), model), {"props": list(map(str, props)), "failed": failed})
     # A file that cannot be opened is refused here, where the user is looking.
     site.first_document()
+    # Every pane needs it for its symbols.
+    pandoc()
     with _listening(port) as listener, contextlib.suppress(KeyboardInterrupt):
         port = listener.getsockname()[1]
         url = f"http://{LOOPBACK}:{port}/?token={token}"
