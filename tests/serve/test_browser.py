@@ -155,9 +155,15 @@ def test_a_dragged_state_gets_its_place_and_the_comments_stay(page, server):
     settle(page)
     (x, y), below = centre(page, "good"), centre(page, "bad")
     assert (below[0], below[1] > y + 40) == (pytest.approx(x, abs=1), True)
-    page.click(".cm-content")
-    page.keyboard.press("Control+z")
-    assert text_of(page) == PUMP
+    expect(page.locator(".cm-content")).not_to_be_focused()
+    for keys, expected in [
+        ("Control+z", PUMP),
+        ("Control+y", placed),
+        ("Control+z", PUMP),
+        ("Control+Shift+Z", placed),
+    ]:
+        page.keyboard.press(keys)
+        assert text_of(page) == expected, keys
 
 
 def test_a_control_moves_the_values_and_the_plot_but_not_the_text(page):
@@ -188,6 +194,19 @@ def test_a_control_moves_the_values_and_the_plot_but_not_the_text(page):
     expect(page.locator(".cm-content")).to_contain_text("[[figures]]")
 
 
+def test_a_buttons_edit_is_not_undone_from_a_dialog_nor_with_the_next_edit(page):
+    page.click("#figure")
+    expect(page.locator(".cm-content")).to_contain_text("[[figures]]")
+    first = text_of(page)
+    page.click("#download")
+    page.keyboard.press("Control+z")
+    assert text_of(page) == first
+    page.keyboard.press("Escape")
+    retype(page, "# mine")
+    page.keyboard.press("Control+z")
+    assert text_of(page) == first
+
+
 def test_a_formula_is_copied(page):
     page.get_by_label("Copy mtsf as LaTeX").click()
     expect(page.locator("#message")).to_contain_text("LaTeX")
@@ -210,7 +229,6 @@ def test_unsaved_text_survives_a_reload_and_a_change_on_disk_is_never_overwritte
     assert (server.model.read_text(), text_of(page)) == (theirs, ours)
     page.click("#take-disk")
     expect(value(page, "mtsf")).to_have_text("25")
-    page.click(".cm-content")
     page.keyboard.press("Control+z")
     assert text_of(page) == ours
 

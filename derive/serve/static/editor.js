@@ -1,7 +1,7 @@
 // The model's text, in CodeMirror, and the list of its mistakes.
 
 import * as cm from "./codemirror.js";
-import { byId, make } from "./elements.js";
+import { byId, isShortcut, make } from "./elements.js";
 
 const NUMBER = { regex: /\d[\d_]*(?:\.\d+)?(?:[eE][-+]?\d+)?/, token: "number" };
 const STRING = { regex: /"(?:[^"\\]|\\.)*"?|'[^']*'?/, token: "string" };
@@ -83,6 +83,16 @@ export function begin(name, wanted) {
   showProblems([]);
   goTo(0);
 }
+
+// A drag or a button changes the text while the focus is elsewhere, so undo and redo work from there too.
+const [undo, redo] = ["Mod-z", "Mod-y"].map((key) => cm.historyKeymap.find((binding) => binding.key === key).run);
+addEventListener("keydown", (event) => {
+  if (!isShortcut(event, "Z") && !isShortcut(event, "Y")) return;
+  if (event.target.closest(".cm-editor, input[type=text]") || document.querySelector(":modal")) return;
+  event.preventDefault();
+  const command = isShortcut(event, "Y") || event.shiftKey ? redo : undo;
+  command(view);
+});
 
 function placeOf({ line, start, end }) {
   const { from, to } = view.state.doc.line(Math.min(line, view.state.doc.lines));

@@ -16,6 +16,12 @@ export function showPane(id, html) {
   if (focused) [...pane.querySelectorAll("[id], [data-state]")].find((x) => keyOf(x) === focused)?.focus();
 }
 
+// Whether Ctrl, or Cmd on a Mac, is pressed with this letter. A keyboard without Latin letters has it at the same place.
+export function isShortcut(event, letter) {
+  const isLetter = /^[a-z]$/i.test(event.key) ? event.key.toUpperCase() === letter : event.code === `Key${letter}`;
+  return isLetter && (event.ctrlKey || event.metaKey) && !event.altKey;
+}
+
 export function say(text, isFailure = false) {
   Object.assign(byId("message"), { textContent: text, className: isFailure ? "failure" : "" });
 }

@@ -1,7 +1,7 @@
 // Opening and saving. The tab keeps unsaved text across a reload.
 
 import * as editor from "./editor.js";
-import { byId, make, say } from "./elements.js";
+import { byId, isShortcut, make, say } from "./elements.js";
 import { request } from "./requests.js";
 import * as results from "./results.js";
 
@@ -134,9 +134,7 @@ byId("chosen-file").onchange = reporting(async ({ target }) => {
 });
 
 addEventListener("keydown", (event) => {
-  // A keyboard without Latin letters has the shortcut at the same place.
-  const isS = /^[a-z]$/i.test(event.key) ? event.key.toLowerCase() === "s" : event.code === "KeyS";
-  if (!(event.ctrlKey || event.metaKey) || event.altKey || !isS) return;
+  if (!isShortcut(event, "S")) return;
   event.preventDefault();
   if (!document.querySelector(":modal")) byId("save").click();
 });
