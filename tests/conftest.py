@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -5,6 +6,7 @@ import subprocess
 import pytest
 from hypothesis import HealthCheck, settings
 
+from derive import limits
 from derive.cli.app import main
 from tests import soak
 
@@ -15,9 +17,12 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
+    # As in the program itself, which spends less time on garbage that way.
+    gc.set_threshold(*limits.COLLECTION_THRESHOLDS)
     config.addinivalue_line("markers", "needs(program): skipped without this program, class or font, except in CI")
     config.addinivalue_line("markers", "slow: takes two seconds or more, so `make quick` leaves it out")
     config.addinivalue_line("markers", "soak: repeats a check that another case makes, so only `make soak` runs it")
+    config.addinivalue_line("markers", "compares(least): fails unless it adds so many cases to `compared`")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -44,6 +49,20 @@ def pytest_runtest_setup(item):
     for mark in item.iter_markers("needs"):
         if not is_installed(mark.args[0]):
             (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{mark.args[0]} is not installed")
+
+
+@pytest.fixture
+def compared():
+    """The cases that a test did not pass over. All examples of a property test share one list."""
+    return []
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    yield
+    for mark in item.iter_markers("compares"):
+        count, (least,) = len(item.funcargs["compared"]), mark.args
+        assert count >= least, "too many cases were passed over"
 
 
 @pytest.fixture

@@ -12,6 +12,11 @@ def how_many(usual, cost=1):
     return max(usual, CASES // cost)
 
 
+def batches(size, cost=1):
+    """Return ranges of seeds, for a test that counts how many of its cases it compares."""
+    return [range(k * size, (k + 1) * size) for k in range(how_many(size, cost) // size)]
+
+
 def sampled(values, *names):
     """Return parameters of which only those named run outside a soak. A file's name is its stem."""
     by_name = {getattr(value, "stem", value): value for value in values}

@@ -1,7 +1,6 @@
-"""Any input gives a result or a DeriveError. DERIVE_CASES sets the number of examples for each test."""
+"""Any input gives a result or a DeriveError. Results are counted, so that refusing everything does not pass."""
 
 import contextlib
-import os
 from fractions import Fraction
 
 import pytest
@@ -14,11 +13,12 @@ from derive.model.calls import parse_law
 from derive.model.grids import grid_values
 from derive.model.parser import parse
 from derive.model.scope import Role, Scope
+from tests.soak import how_many
 from tests.support import load, path_of
 from tests.typed import repacked, unit, workbook, written
 
 pytestmark = pytest.mark.filterwarnings("ignore::derive.DeriveWarning")
-cases = settings(max_examples=int(os.environ.get("DERIVE_CASES", "200")))
+cases = settings(max_examples=how_many(200))
 
 SCOPE = Scope(
     {name: sympy.Symbol(name) for name in ("x", "y", "lambda", "mu", "e", "d", "gamma", "t", "mtsf", "f")},
@@ -51,14 +51,16 @@ FORMULAS = st.recursive(
 )
 
 
+@pytest.mark.compares(30)
 @cases
 @given(TEXTS | FORMULAS)
 @example("exp(12 + 999*log(0.99999/1e300))")
 @example("(-1e-300^1000)^(x/24) + (1e-300^999)^1e-150")
 @example("(0.5^1000)^1000 + 999")
-def test_any_text_is_an_expression_that_prints_or_an_error(text):
+def test_any_text_is_an_expression_that_prints_or_an_error(compared, text):
     with contextlib.suppress(derive.DeriveError):
         assert "zoo" not in str(parse(text, SCOPE))
+        compared.append(text)
 
 
 LITERALS = st.from_regex(r"([1-9][0-9]{0,3}(\.[0-9]{0,4})?|0?\.[0-9]{0,3}[1-9])([eE][-+]?[0-9]{1,2})?", fullmatch=True)
@@ -74,18 +76,27 @@ def test_ordinary_numbers_raise_no_doubt(first, second, third, comma):
     assert grid_values(comma.join((first, second, third))) == [float(a), float(b), float(c)]
 
 
+LAWS = st.builds(
+    str.format, st.sampled_from(["fixed({})", "weibull({}, {})", "stages(fixed({}), {})"]), FORMULAS, FORMULAS | TEXTS
+)
+
+
+@pytest.mark.compares(20)
 @cases
-@given(TEXTS)
-def test_any_text_is_a_law_or_an_error(text):
+@given(TEXTS | LAWS)
+def test_any_text_is_a_law_or_an_error(compared, text):
     with contextlib.suppress(derive.DeriveError):
         assert parse_law(text, SCOPE).name in text.lower().replace("deterministic", "fixed")
+        compared.append(text)
 
 
+@pytest.mark.compares(10)
 @cases
-@given(TEXTS | st.text("0125,;:. -e", max_size=12))
-def test_any_text_is_a_grid_or_an_error(text):
+@given(TEXTS | st.text("0125,;:. -e", max_size=12) | st.lists(LITERALS, max_size=3).map(":".join))
+def test_any_text_is_a_grid_or_an_error(compared, text):
     with contextlib.suppress(derive.DeriveError):
         assert 0 < len(grid_values(text, 100)) <= 100
+        compared.append(text)
 
 
 FRAGMENTS = (
@@ -110,6 +121,7 @@ def damaged(text, edits, opening="", closing=""):
     return text
 
 
+@pytest.mark.compares(10)
 @cases
 @given(
     st.sampled_from(["series_standby", "series_standby_kernel", "correlated_rest", "age_replacement"]),
@@ -117,18 +129,21 @@ def damaged(text, edits, opening="", closing=""):
     st.sampled_from(["", "= "]),
     ENCODINGS,
 )
-def test_any_damage_to_a_file_gives_a_model_or_an_error(tmp_path_factory, name, edits, opening, encoding):
+def test_any_damage_to_a_file_gives_a_model_or_an_error(tmp_path_factory, compared, name, edits, opening, encoding):
     content = damaged(path_of(name).read_text(encoding="utf-8"), edits, opening, "\n").encode(encoding, "replace")
     with contextlib.suppress(derive.DeriveError):
         assert "availability" in derive.solve(derive.load(written(tmp_path_factory.getbasetemp(), content)))()
+        compared.append(content)
 
 
+@pytest.mark.compares(70)
 @cases
 @given(st.sampled_from(["rate", "failure"]), FORMULAS)
-def test_any_formula_in_a_file_gives_a_model_or_an_error(tmp_path_factory, place, formula):
+def test_any_formula_in_a_file_gives_a_model_or_an_error(tmp_path_factory, compared, place, formula):
     content = unit(parameters="x = 0.5", **{place: f'"{formula}"' if place == "rate" else formula})
     with contextlib.suppress(derive.DeriveError):
         assert derive.load(written(tmp_path_factory.getbasetemp(), content)).states == {"U": "up", "F": "failed"}
+        compared.append(content)
 
 
 @cases
@@ -138,17 +153,19 @@ def test_arbitrary_bytes_are_refused(tmp_path_factory, content):
         derive.load(written(tmp_path_factory.getbasetemp(), content))
 
 
-@pytest.fixture(scope="module")
-def check(tmp_path_factory):
+@pytest.fixture
+def check(tmp_path_factory, compared):
     built = load("rest_markov")
 
     def compare(content):
         with contextlib.suppress(derive.DeriveError):
             assert derive.check(built, written(tmp_path_factory.getbasetemp(), content, "table"))[0].comparisons
+            compared.append(content)
 
     return compare
 
 
+@pytest.mark.compares(15)
 @cases
 @given(EDITS, st.sampled_from(["", ","]), ENCODINGS)
 def test_any_damage_to_a_csv_file_gives_a_verdict_or_an_error(check, edits, opening, encoding):
@@ -159,6 +176,7 @@ def test_any_damage_to_a_csv_file_gives_a_verdict_or_an_error(check, edits, open
 BOOK = workbook(["A1:B1"], A=[["Table 1"], ["lambda", "mtsf"], [0.1, (80.417, "0.000")], ["0,2", 42], [0.3, 29]])
 
 
+@pytest.mark.compares(10)
 @cases
 @given(
     st.sampled_from(["sheet1", "styles", "workbook", "Strings"]),
@@ -172,6 +190,7 @@ def test_any_damage_to_a_workbook_gives_a_verdict_or_an_error(check, part, edits
     check(repacked(BOOK, change))
 
 
+@pytest.mark.compares(100)
 @cases
 @given(st.floats() | st.integers(), st.text('0#?.,%E+-;"[]<>\\_* /@', max_size=12))
 def test_any_number_format_gives_a_verdict_or_an_error(check, value, number_format):

@@ -1,6 +1,5 @@
 """A system with a slip in its units, events or PRISM text gives a result or a DeriveError."""
 
-import os
 import random
 import re
 import warnings
@@ -10,9 +9,10 @@ import pytest
 import derive
 from derive import limits
 from tests.model.test_prism import WORKSHOP, expected_properties
+from tests.soak import how_many
 from tests.support import path_of
 
-CASES = int(os.environ.get("DERIVE_CASES", "40"))
+CASES = how_many(40)
 SPARE = "0 1 -1 0.5 ( ) , < == not and min( time( average( -> k g t s true ? : ; mod( pow( / * ^ up a.failed"
 
 

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import random
 import warnings
 from collections import namedtuple
@@ -14,10 +13,11 @@ import sympy
 import derive
 from derive.errors import TooLargeError
 from tests.markov import Markov
+from tests.soak import how_many
 from tests.support import ROOT, both_ways, close, json_of, load, model, module_of, path_of
 
 SYSTEMS = ROOT / "tests" / "systems"
-CASES = int(os.environ.get("DERIVE_CASES", "0")) // 10 or 60
+CASES = how_many(60, cost=10)
 # A life or a repair is (stages, rate), and `standby` a rate or "hot".
 Group = namedtuple("Group", "count needed standby life repair")
 

@@ -4,6 +4,10 @@ import ast
 import importlib
 import re
 from collections import Counter
+from functools import cache
+from importlib.util import resolve_name
+
+import pytest
 
 from derive.export import runtime_source
 from tests.support import ROOT
@@ -11,23 +15,72 @@ from tests.support import ROOT
 SOURCES = sorted((ROOT / "derive").rglob("*.py"))
 
 
-def imports_of(path):
-    return set(re.findall(r"^\s*from derive\.(\w+)", path.read_text(encoding="utf-8"), re.MULTILINE))
+def name_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {name_of(path): path for path in SOURCES}
+
+
+def imports_in(text, package):
+    """Return the modules of derive that a source imports, in any spelling and at any depth."""
+    found = set()
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import):
+            found |= {x.name for x in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            found |= {name if (name := f"{base}.{x.name}") in MODULES else base for x in node.names}
+    # The top package offers the library's names.
+    return {"derive.library" if name == "derive" else name for name in found & MODULES.keys()}
+
+
+@cache
+def imports_of(module):
+    path = MODULES[module]
+    return imports_in(path.read_text(encoding="utf-8"), name_of(path.parent))
+
+
+def package_of(module):
+    return module.split(".")[1]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("from derive.numeric.dispatch import Dispatcher", "derive.numeric.dispatch"),
+        ("from derive.numeric import dispatch", "derive.numeric.dispatch"),
+        ("from ..numeric import dispatch", "derive.numeric.dispatch"),
+        ("def f():\n    import os, derive.symbolic.formulas as x", "derive.symbolic.formulas"),
+        ("from derive import driver", "derive.driver"),
+        ("from derive import solve", "derive.library"),
+        ("import derive", "derive.library"),
+    ],
+)
+def test_every_spelling_of_an_import_is_seen(text, expected):
+    assert imports_in(text, "derive.studies") == {expected}
 
 
 def test_imports_point_one_way():
     order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
-    for position, package in enumerate(order):
-        files = [*(ROOT / "derive" / package).rglob("*.py"), *(ROOT / "derive").glob(f"{package}.py")]
-        assert files
-        for path in files:
-            assert not imports_of(path) & set(order[position + 1 :]), path
+    # Anything may import these.
+    order = ["errors", "limits", "resources", "walks", *order, "__main__"]
+    modules = sorted(MODULES.keys() - {"derive"})
+    assert set(order) == set(map(package_of, modules))
+    for module in modules:
+        later = order[order.index(package_of(module)) + 1 :]
+        assert not [name for name in imports_of(module) if package_of(name) in later], module
 
 
 def test_the_simulation_uses_neither_kernel_nor_solver():
-    parts = ("cycles", "extents", "horizon", "intervals", "long_run", "passages", "paths", "rarities", "rules")
-    for name in ("simulation", "estimates", *parts):
-        assert not imports_of(ROOT / "derive" / "studies" / f"{name}.py") & {"space", "kernel", "solution"}
+    """Its files are all those of `studies` that it imports, however indirectly. They may use only what is listed."""
+    own, waiting = set(), {"derive.studies.estimates", "derive.studies.simulation"}
+    while waiting:
+        own |= waiting
+        waiting = {name for module in waiting for name in imports_of(module) if package_of(name) == "studies"} - own
+    used = {name for module in own for name in imports_of(module)} - own
+    others = {name for name in used if package_of(name) not in ("errors", "limits", "walks", "laws", "model")}
+    assert others == {"derive.formula.atoms", "derive.numeric.calculator", "derive.renewal.measures"}
 
 
 def test_no_text_is_evaluated():

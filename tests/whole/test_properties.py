@@ -5,7 +5,6 @@ DERIVE_CASES sets how many are tried; `make soak` tries thousands.
 
 import contextlib
 import math
-import os
 import random
 from dataclasses import dataclass
 
@@ -18,11 +17,14 @@ import derive
 from derive.errors import ModelError
 from derive.library.model import solution_of
 from tests.lattice import STEPS, Lattice, extrapolated
+from tests.soak import batches, how_many
 from tests.support import model, value_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning", "error:.*could not be compared")]
 # Seeds that hold a case which few others do, and then as many as are asked for.
-SEEDS = sorted({424, 429, 497, 1149, 1262, 1565, 1948, *range(int(os.environ.get("DERIVE_CASES", "24")))})
+RARE_SEEDS = (424, 429, 497, 1149, 1262, 1565, 1948)
+SEEDS = sorted({*RARE_SEEDS, *range(how_many(24))})
+BATCHES = [pytest.param(RARE_SEEDS, id="rare"), *batches(24)]
 CHOICES = {"T": (0.5, 1, 1, 1.5, 2), "r": (0, 0.5, 1, 1, 2), "p": (0, 0.25, 0.25, 1), "x": (0.5, 1, 1)}
 
 
@@ -150,8 +152,14 @@ def holds(conditions, values):
     )
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_a_formula_gives_the_number_wherever_its_conditions_hold(seed):
+@pytest.mark.compares(40)
+@pytest.mark.parametrize("seeds", BATCHES, ids=str)
+def test_a_formula_gives_the_number_wherever_its_conditions_hold(seeds, compared):
+    for seed in seeds:
+        check_formulas(seed, compared)
+
+
+def check_formulas(seed, compared):
     case, result, chance = solved(seed)
     for measure in (result[name] for name in ("mtsf", "availability", "chance")):
         # Each of these is compared with its number, and raises if it differs.
@@ -174,6 +182,7 @@ def test_a_formula_gives_the_number_wherever_its_conditions_hold(seed):
             with contextlib.suppress(ModelError):
                 if holds(conditions, values):
                     assert_gives(formula, result.model.replace(values), measure(**values))
+                    compared.append(values)
 
 
 def assert_gives(formula, built, number):
@@ -199,8 +208,14 @@ def quotient(measure, name, value, side, fineness=15):
     return (-11 * f[0] + 18 * f[1] - 9 * f[2] + 2 * f[3]) / (6 * float(step))
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_derivatives_match_differences_on_each_side(seed):
+@pytest.mark.compares(25)
+@pytest.mark.parametrize("seeds", BATCHES, ids=str)
+def test_derivatives_match_differences_on_each_side(seeds, compared):
+    for seed in seeds:
+        check_derivatives(seed, compared)
+
+
+def check_derivatives(seed, compared):
     case, result, chance = solved(seed)
     measure = result["mtsf" if seed % 2 and math.isfinite(result["mtsf"]()) else "availability"]
     solution = solution_of(result.model)
@@ -217,4 +232,5 @@ def test_derivatives_match_differences_on_each_side(seed):
                 assert math.isinf(slope), (name, side)
             elif expected is not None:
                 assert slope == pytest.approx(expected, rel=1e-5, abs=1e-7 * size), (name, side)
+                compared.append(name)
         assert not is_kink or None in sides or entry.left != pytest.approx(entry.right, rel=1e-7, abs=1e-10)

@@ -1,19 +1,19 @@
 """Random diagrams with pauses, restarts, several ages and a random start, against stages and against simulation."""
 
 import math
-import os
 import random
-import warnings
 from itertools import product
 
 import pytest
 
 import derive
 from derive.errors import MismatchError, NoClosedFormError
+from tests.sheets import as_data, erlang, read
+from tests.soak import batches, how_many
 from tests.stage_solver import StageSolver
 from tests.support import model
 
-CASES = int(os.environ.get("DERIVE_CASES", "0")) // 10 or 12
+CASES = how_many(12, cost=10)
 OTHER_LAWS = (
     *("fixed({a})", "fixed({a})", "uniform({a}, {a} + 1.3)", "uniform(0, 2*{a})", "weibull(2.5, {a})"),
     *("weibull(0.8, {a})", "lognormal(0, 0.6)", "mixture(0.4, fixed({a}), 0.6, gamma(1.5, 2))"),
@@ -93,19 +93,38 @@ def test_erlang_laws_agree_with_their_stages(seed, at_once):
         check(result.until(time), result.errors(until=time), measures(solver.until(time)), 1e-4, floor=time)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(CASES))
-def test_formulas_with_pauses_give_their_numbers(seed):
-    """Each formula is compared with its number, which the test above compares with the stages."""
-    result = derive.solve(built(random_diagram(seed, 1), lambda n, rate: f"gamma({n}.5, {rate})"))
-    for name in ("mtsf", "availability", "ends"):
+def check_formulas(seed, compared):
+    diagram = random_diagram(seed, 1)
+    result, solver = derive.solve(built(diagram, lambda n, rate: f"gamma({n}.5, {rate})")), StageSolver(diagram)
+    shares = solver.long_run()
+    expected = {
+        "mtsf": solver.passage()[1],
+        "availability": shares[solver.statuses == "up"].sum(),
+        "ends": shares @ solver.rates_of("g"),
+    }
+    transforms = {clock: erlang(stages, rate) for clock, (stages, rate, _) in diagram["clocks"].items()}
+    for name, value in expected.items():
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", derive.DeriveWarning)
-                assert result[name].layered().expression is not None
+            sheet = as_data(result.formulas(name))
         except NoClosedFormError as error:
             assert not isinstance(error, MismatchError)
             assert name in result.errors()
+            continue
+        if sheet["measures"][name] == "inf":
+            assert value == math.inf, name
+        elif "integral" not in str(sheet):
+            assert read(sheet, {}, transforms)[name] == pytest.approx(value, rel=1e-9, abs=1e-13), name
+            compared.append(name)
+
+
+@pytest.mark.slow
+@pytest.mark.compares(20)
+@pytest.mark.filterwarnings("error::derive.DeriveWarning")
+@pytest.mark.parametrize("seeds", batches(12, cost=10), ids=str)
+def test_formulas_with_pauses_agree_with_stages(seeds, compared):
+    """They are derived with gamma laws that have no stages, and read with the laws that the separate solver has."""
+    for seed in seeds:
+        check_formulas(seed, compared)
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from derive.errors import TooLargeError
 from derive.library.model import solution_of
 from tests.dense import Chain
 from tests.sheets import as_data, erlang, read
+from tests.soak import how_many
 from tests.support import both_ways, close, model, value_of
 
 pytestmark = pytest.mark.slow
@@ -78,7 +79,7 @@ def cases(draw, rates=ORDINARY, clocks=("g", "h"), most=5):
     return Case(statuses, tuple(moves), erlangs, draw(st.sampled_from([False, False, False, True])))
 
 
-@settings(max_examples=60)
+@settings(max_examples=how_many(60, cost=10))
 @given(cases(EXTREME))
 def test_numbers_match_the_dense_solution(case):
     expected = case.expected()
@@ -87,7 +88,7 @@ def test_numbers_match_the_dense_solution(case):
         assert sum(value for name, value in found.items() if name.startswith("in")) == close(1)
 
 
-@settings(max_examples=40)
+@settings(max_examples=how_many(40, cost=10))
 @given(cases(EXTREME, clocks=("g",)))
 def test_integration_matches_the_dense_solution(case):
     """A shape that is written as a density is integrated numerically, instead of being split into stages."""
@@ -109,18 +110,21 @@ def in_quadrature(case):
     return case.model("gamma({stages} + 1e-14, {rate})")
 
 
-@settings(max_examples=40)
+@pytest.mark.compares(30)
+@settings(max_examples=how_many(40, cost=10))
 @given(cases(most=4))
-def test_races_by_quadrature_match_the_dense_solution(case):
+def test_races_by_quadrature_match_the_dense_solution(compared, case):
     result = derive.solve(with_a_kernel(in_quadrature(case)))
     expected = case.expected()
     del expected["spread"]
     assert {name: result[name]() for name in expected} == close(expected)
+    compared.append(case)
 
 
-@settings(max_examples=40)
+@pytest.mark.compares(150)
+@settings(max_examples=how_many(40, cost=10))
 @given(cases(most=4))
-def test_closed_forms_match_the_dense_solution(case):
+def test_closed_forms_match_the_dense_solution(compared, case):
     built, expected = case.model(), case.expected()
     # Parameters of equal value stand for one rate, so only the clocks' rates can make a formula 0/0.
     result = derive.solve(built)
@@ -130,24 +134,28 @@ def test_closed_forms_match_the_dense_solution(case):
         except TooLargeError:
             continue
         assert value_of(formula, built) == close(expected[name]), name
+        compared.append(name)
 
 
-@settings(max_examples=15)
+@pytest.mark.compares(75)
+@settings(max_examples=how_many(15, cost=10))
 @given(
     cases(most=4),
     st.sampled_from(["fixed(1/{rate})", "uniform(1/(2*{rate}), 2/{rate})"]),
     st.sampled_from(["uniform(0.3, 1.1)", "fixed(0.77)", "erlang(2, 3)"]),
 )
-def test_fixed_and_uniform_laws_match_simulation(case, first, second):
+def test_fixed_and_uniform_laws_match_simulation(compared, case, first, second):
     built = with_a_kernel(case.model({"g": first, "h": second}))
     exact = derive.solve(built)()
     estimates = derive.simulate(built, runs=2000, confidence=1 - 1e-6)
     assert any(entry.estimate is not None for entry in estimates.values())
     for name, entry in estimates.items():
-        assert entry.estimate is None or entry.low - 1e-9 <= exact[name] <= entry.high + 1e-9, name
+        if entry.estimate is not None:
+            assert entry.low - 1e-9 <= exact[name] <= entry.high + 1e-9, name
+            compared.append(name)
 
 
-@settings(max_examples=25)
+@settings(max_examples=how_many(25, cost=10))
 @given(cases(clocks=("g",)), st.sampled_from(["fixed(1/{rate})", "weibull(1.5, 1/{rate})", "uniform(0, 1/{rate})"]))
 def test_names_order_and_the_unit_of_time_change_nothing_else(case, law):
     built = case.model(law)
@@ -161,7 +169,7 @@ def test_names_order_and_the_unit_of_time_change_nothing_else(case, law):
     )
 
 
-@settings(max_examples=20)
+@settings(max_examples=how_many(20, cost=10))
 @given(cases(clocks=("g",), most=4), st.sampled_from([0, 0.01, 1.5, 20]))
 def test_inversion_matches_the_matrix_exponential(case, time):
     chain = Chain(0, case.moves, case.erlangs, case.semi_markov)
@@ -181,11 +189,12 @@ CLOSED_LAWS = [
 ]
 
 
-@settings(max_examples=25)
+@pytest.mark.compares(15)
+@settings(max_examples=how_many(25, cost=10))
 @given(
     cases(most=3), st.sampled_from(CLOSED_LAWS), st.sampled_from(["fixed(0.77)", "weibull(2, 3)", "uniform(0.3, 1.1)"])
 )
-def test_every_model_builds_and_its_particular_formula_gives_its_value(tmp_path_factory, case, first, second):
+def test_every_model_builds_and_its_particular_formula_gives_its_value(tmp_path_factory, compared, case, first, second):
     built = with_a_kernel(case.model({"g": first, "h": second}))
     measure = derive.solve(built)["in0"]
     derive.build(built, tmp_path_factory.mktemp("out"), to="tex,python,c,matlab")
@@ -196,20 +205,23 @@ def test_every_model_builds_and_its_particular_formula_gives_its_value(tmp_path_
     nested = any(x.function.has(sympy.Integral) or x.limits[1:] for x in formula.atoms(sympy.Integral))
     if not formula.atoms(AppliedUndef) and not nested:
         assert value_of(formula, built) == pytest.approx(measure(), rel=1e-9, abs=1e-25)
+        compared.append(case)
 
 
+@pytest.mark.compares(20)
 @given(cases(clocks=("g",), most=4))
-@settings(max_examples=30)
-def test_short_forms_for_arbitrary_laws(case):
+@settings(max_examples=how_many(30, cost=10))
+def test_short_forms_for_arbitrary_laws(compared, case):
     """They are derived with a fixed time, and read with the law that the separate solver has."""
     sheet = as_data(derive.solve(case.model("fixed(1/{rate})")).formulas())
     assume("cannot happen" not in str(sheet) and "limit" not in str(sheet) and "inf" not in str(sheet))
     found, expected = read(sheet, case.model().parameters, {"g": erlang(*case.erlangs["g"])}), case.expected()
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-9, abs=1e-30)
+    compared.append(case)
 
 
 @given(cases(most=3))
-@settings(max_examples=20)
+@settings(max_examples=how_many(20, cost=10))
 def test_closed_forms_in_time(case):
     built, chain = case.model(), Chain(0, case.moves, case.erlangs, case.semi_markov)
     sheet = as_data(derive.solve(built).formulas("reliability", "in0", "ends", in_time=True))
@@ -218,9 +230,10 @@ def test_closed_forms_in_time(case):
     assert list(read(sheet, built.parameters | {"t": 0.7}).values()) == pytest.approx(expected, abs=1e-11)
 
 
+@pytest.mark.compares(20)
 @given(cases(clocks=("g",), most=4))
-@settings(max_examples=30)
-def test_two_terms_of_an_expansion(case):
+@settings(max_examples=how_many(30, cost=10))
+def test_two_terms_of_an_expansion(compared, case):
     """With the first rate a millionth of its size, they leave an error near 1e-12."""
     rate = case.moves[0][2]
     sheet = as_data(derive.solve(case.model()).formulas(small="r0", order=2))
@@ -232,3 +245,4 @@ def test_two_terms_of_an_expansion(case):
     expected = {name: x for name, x in replace(case, moves=moves).expected().items() if name in found}
     assert len(expected) >= len(case.statuses)
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-8, abs=1e-300)
+    compared.append(case)
