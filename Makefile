@@ -2,6 +2,8 @@ PYTHON ?= python3
 CASES ?= 2000
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n auto --dist worksteal
+# Without bytecode, each of the tests' many processes would compile derive again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: example quick test soak lint generated vendor benchmark
 
@@ -38,6 +40,7 @@ benchmark: .venv/.installed
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-.venv/.tools: .venv/.installed
+.venv/.tools: pyproject.toml
+	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet -e ".[dev]"
-	touch $@
+	touch .venv/.installed $@
