@@ -72,7 +72,7 @@ def script(release, commands, run):
     shutil.copytree(release / "manual", ".", dirs_exist_ok=True)
     found, outputs = {}, set()
     for command in commands:
-        before, words = set(Path().rglob("*")), shlex.split(command)
+        before, words = set(Path().rglob("*")), shlex.split(command, comments=True)
         status, output, error = run(*words[1:]) if words[0] == "derive" else process(*words)
         assert words[0] == "derive" or not status, f"{command}\n{output[-2000:]}{error}"
         found[command] = seen = {"status": status, "error": error}
