@@ -2,13 +2,16 @@ import gc
 import os
 import shutil
 import subprocess
+from contextlib import suppress
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+import derive
 from derive import limits
 from derive.cli.app import main
 from tests import soak
+from tests.support import load
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -20,7 +23,7 @@ def pytest_configure(config):
     # As in the program itself, which spends less time on garbage that way.
     gc.set_threshold(*limits.COLLECTION_THRESHOLDS)
     config.addinivalue_line("markers", "needs(program): skipped without this program, class or font, except in CI")
-    config.addinivalue_line("markers", "slow: takes two seconds or more, so `make quick` leaves it out")
+    config.addinivalue_line("markers", "slow: takes about half a second or more, so `make quick` leaves it out")
     config.addinivalue_line("markers", "soak: repeats a check that another case makes, so only `make soak` runs it")
     config.addinivalue_line("markers", "compares(least): fails unless it adds so many cases to `compared`")
 
@@ -49,6 +52,24 @@ def pytest_runtest_setup(item):
     for mark in item.iter_markers("needs"):
         if not is_installed(mark.args[0]):
             (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{mark.args[0]} is not installed")
+
+
+@pytest.fixture(scope="session")
+def shipped(tmp_path_factory):
+    """Return the folder of a shipped model's LaTeX, Python and HTML, which is built once and must not be changed."""
+    own = tmp_path_factory.getbasetemp()
+    shared = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "shipped"
+    shared.mkdir(exist_ok=True)
+
+    def folder_of(name):
+        if not (shared / name).exists():
+            first, *_ = derive.build(load(name), tmp_path_factory.mktemp("shipped"), to="tex,python,html")
+            # Another worker sees the whole folder or none. If it was building too, the first to finish wins.
+            with suppress(OSError):
+                first.parent.rename(shared / name)
+        return shared / name
+
+    return folder_of
 
 
 @pytest.fixture

@@ -17,11 +17,12 @@ def batches(size, cost=1):
     return [range(k * size, (k + 1) * size) for k in range(how_many(size, cost) // size)]
 
 
-def sampled(values, *names):
-    """Return parameters of which only those named run outside a soak. A file's name is its stem."""
-    by_name = {getattr(value, "stem", value): value for value in values}
-    assert set(names) <= by_name.keys(), names
-    return [
-        pytest.param(value, id=str(name), marks=() if name in names else pytest.mark.soak)
-        for name, value in by_name.items()
-    ]
+def soak_unless(is_usual):
+    """Return the marks of a case that otherwise repeats what another checks."""
+    return [] if is_usual else [pytest.mark.soak]
+
+
+def sampled(values, *usual):
+    """Return parameters of which only those named run outside a soak."""
+    assert set(usual) <= set(values), usual
+    return [pytest.param(value, marks=soak_unless(value in usual)) for value in values]

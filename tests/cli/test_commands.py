@@ -20,6 +20,7 @@ def files_in(folder):
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_new_then_build(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run("new", "pump.toml") == (0, "Wrote pump.toml. Edit it, then run: derive build pump.toml\n", "")
@@ -35,6 +36,7 @@ def test_new_then_build(run, tmp_path, monkeypatch):
     assert Path("test.toml").read_text() == path_of("proof_test").read_text()
 
 
+@pytest.mark.slow
 def test_help_needs_no_sympy_and_has_examples(run):
     script = (
         "import sys, derive.cli.app as a\ntry: a.main(['--help'])\nexcept SystemExit: print('sympy' in sys.modules)"
@@ -97,6 +99,7 @@ def test_bad_arguments(run, arguments, cause):
     assert cause in error
 
 
+@pytest.mark.slow
 def test_a_failed_build_leaves_earlier_output_whole(run, tmp_path):
     assert run("build", SERIES, "-o", tmp_path / "out")[0] == 0
     before = files_in(tmp_path / "out")
@@ -113,6 +116,7 @@ def interruptible():
     signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("moment", "is_finished"), [("write_bytes", False), ("replace", True)])
 def test_an_interrupt_leaves_the_old_files_or_the_new(run, tmp_path, monkeypatch, interruptible, moment, is_finished):
     run("build", SERIES, "-o", tmp_path / "out")
@@ -128,6 +132,7 @@ def test_an_interrupt_leaves_the_old_files_or_the_new(run, tmp_path, monkeypatch
     assert files_in(tmp_path / "out") == (files_in(tmp_path / "new") if is_finished else old)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["..", "../../up", "/absolute", "a\nb", "", "x" * 300])
 def test_no_name_writes_outside_the_output_folder(name, tmp_path):
     built = model(name=name, states={"a": "up"}, transitions={"a -> a": "1"})
@@ -154,12 +159,14 @@ def test_output_does_not_depend_on_hashing(tmp_path):
     assert files_in(tmp_path / "1") == files_in(tmp_path / "2")
 
 
+@pytest.mark.slow
 def test_a_build_needs_no_numbers(run, tmp_path):
     status, output, _ = run("build", SERIES, "--law", "g2=general", "-o", tmp_path)
     assert status == 0
     assert "no number" in output
 
 
+@pytest.mark.slow
 def test_build_says_when_a_measure_has_no_value(run, tmp_path):
     path = tmp_path / "m.toml"
     path.write_text(SERIES.read_text().replace("[measures]", '[measures]\nroot = "sqrt(omega1 - omega2)"'))
@@ -167,6 +174,7 @@ def test_build_says_when_a_measure_has_no_value(run, tmp_path):
     assert (status, output.count("it is undefined, or not real"), "nan" in output.split()) == (0, 1, False)
 
 
+@pytest.mark.slow
 def test_show_prints_the_matrix_of_the_level_asked_for(run, tmp_path):
     """With h exponential, its rate nu joins the diagonal of the matrix under g and k."""
     path = tmp_path / "m.toml"

@@ -13,6 +13,7 @@ from derive.cli.terminal import say
 from tests.support import path_of
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "environment",
     [
@@ -39,6 +40,7 @@ def test_a_sentence_keeps_a_long_name_whole(capsys):
     assert "x" * 90 in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
 def test_a_full_disk_is_one_line():
     with open("/dev/full", "w") as full:
@@ -47,6 +49,7 @@ def test_a_full_disk_is_one_line():
     assert (done.returncode, done.stderr) == (2, "error: the output cannot be written: No space left on device\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("encoding", "term", "expected"),
     [
@@ -67,6 +70,7 @@ def test_a_terminal_shows_mathematics_where_it_can(encoding, term, expected, run
     assert "g2.lst(w)" in data
 
 
+@pytest.mark.slow
 def test_a_pipe_keeps_the_spelling_of_model_files(run):
     for options in ([], ["--small", "omega1"], ["reliability"]):
         output = run("show", path_of("series_standby"), *options)[1]

@@ -39,6 +39,7 @@ def test_harder_pauses_are_typeset(make, tmp_path):
     assert "Overfull" not in pdflatex(derive.build(make(), tmp_path, to="tex")[0].parent)
 
 
+@pytest.mark.slow
 def test_a_measure_that_is_left_out_has_its_reason(tmp_path):
     with pytest.warns(derive.DeriveWarning, match="mtsf is left out"):
         report = derive.build(independent(*[("gamma(2.5, 1)", "fixed(1)")] * 4), tmp_path, to="tex")[0]

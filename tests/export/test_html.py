@@ -36,15 +36,19 @@ class Page(HTMLParser):
         return [value for key, value in self.attributes if key == name]
 
 
+def reports_in(folder):
+    return [(folder / name).read_text(encoding="utf-8") for name in ("report.html", "report.tex")]
+
+
 def built(own, folder, **options):
     derive.build(own, folder, to="html,tex", **options)
-    return [(folder / own.name / name).read_text(encoding="utf-8") for name in ("report.html", "report.tex")]
+    return reports_in(folder / own.name)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
-def test_it_has_what_the_latex_report_has_and_needs_nothing_else(path, tmp_path):
-    source, latex = built(derive.load(path), tmp_path)
+def test_it_has_what_the_latex_report_has_and_needs_nothing_else(path, shipped):
+    source, latex = reports_in(shipped(path.stem))
     page = Page(source)
     labels = [
         x
@@ -65,6 +69,7 @@ def test_it_has_what_the_latex_report_has_and_needs_nothing_else(path, tmp_path)
     assert re.findall(r'url\("?(\w+)|@import', source) == ["data"]
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(tmp_path):
     odd = '</title></svg><script>x</script> &amp; "q" $x$ \\input{y}'
     own = model(
@@ -83,6 +88,7 @@ def test_users_text_stays_text(tmp_path):
     assert "<u>&lt;" in "".join(ElementTree.fromstring(own._repr_svg_()).itertext())
 
 
+@pytest.mark.slow
 def test_other_scripts_need_no_font_of_tex(tmp_path):
     own = edge("many_scripts")
     derive.build(own, tmp_path, to="html")
@@ -91,14 +97,16 @@ def test_other_scripts_need_no_font_of_tex(tmp_path):
     assert (text.replace("\u200b", "").count(title), "U+" in text) == (2, False)
 
 
-def test_a_notebook_shows_the_reports_diagram(tmp_path):
+@pytest.mark.slow
+def test_a_notebook_shows_the_reports_diagram(shipped):
     own = load("cold_standby_general")
     assert own._repr_html_() == own._repr_svg_()
-    assert own._repr_svg_().strip() in built(own, tmp_path)[0]
+    assert own._repr_svg_().strip() in reports_in(shipped(own.name))[0]
     large = model(units={"pump": {"count": 200, "needed": 1, "standby": "hot", "fails": 1, "repair": 2}})
     assert large._repr_html_() is None
 
 
+@pytest.mark.slow
 def test_a_users_template_shapes_it_too(tmp_path):
     (tmp_path / "assumptions.tex.j2").write_text(r"Our own sentence, $\nonesuch{<b>}$. \includegraphics{logo.png}")
     with pytest.warns(derive.DeriveWarning, match="leaves out the picture logo.png"):
@@ -143,8 +151,8 @@ def test_a_curve_passes_through_the_ticks_of_its_values(is_logarithmic):
 @pytest.mark.slow
 @pytest.mark.needs("chromium")
 @pytest.mark.needs("pdftotext")
-def test_it_prints_within_the_margins_with_its_own_font(tmp_path):
-    (file,), fetched = derive.build(load("correlated_rest"), tmp_path, to="html"), []
+def test_it_prints_within_the_margins_with_its_own_font(shipped, tmp_path):
+    file, fetched = shipped("correlated_rest") / "report.html", []
     with chromium() as browser:
         # The text of an A4 page is so wide.
         page = browser.new_page(viewport={"width": 627, "height": 900})

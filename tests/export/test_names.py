@@ -106,6 +106,7 @@ def test_a_name_shared_between_builds_stops_the_compiler(tmp_path):
     assert "Two models have the prefix my_pump" in compiled.stderr
 
 
+@pytest.mark.slow
 def test_keys_within_a_model_are_distinct_and_as_short_as_they_can_be(tmp_path):
     built = model(
         parameters={"отказ": 1, "износ": 2, "durée": 3, "duree": 4, "coût": 5},

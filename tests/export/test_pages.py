@@ -11,18 +11,20 @@ from PIL import Image
 import derive
 from derive.export import fonts
 from tests.export.test_report import BUILT, assert_clean, report_text
-from tests.support import MODELS, edge, load, model, path_of, pdflatex, text_of
+from tests.soak import soak_unless
+from tests.support import MODELS, edge, model, path_of, pdflatex, text_of
 
 CLASSES = {"ieee": "IEEEtran", "elsevier": "elsarticle", "springer": "llncs"}
-IN_A_STYLE = [
-    "series_standby",
-    "warm_cold_interchange",
-    "correlated_rest",
-    "rest_markov",
-    "awkward",
-    "long names",
-    "spares 300",
-]
+# The soak sets each of these in the other styles too.
+IN_A_STYLE = {
+    "series_standby": ["ieee", "elsevier", "springer"],
+    "warm_cold_interchange": ["ieee"],
+    "correlated_rest": ["elsevier"],
+    "rest_markov": ["springer"],
+    "awkward": ["springer"],
+    "long names": ["ieee"],
+    "spares 300": ["elsevier"],
+}
 PHRASES = (
     "Насос с резервом",
     "备用泵系统的可靠性分析",
@@ -33,8 +35,14 @@ PHRASES = (
 with_fonts = pytest.mark.needs(":lang=zh-cn")
 
 
-@pytest.mark.parametrize("style", [pytest.param(x, marks=pytest.mark.needs(f"{y}.cls")) for x, y in CLASSES.items()])
-@pytest.mark.parametrize("name", IN_A_STYLE)
+@pytest.mark.parametrize(
+    ("name", "style"),
+    [
+        pytest.param(name, style, marks=[pytest.mark.needs(f"{file}.cls"), *soak_unless(style in usual)])
+        for name, usual in IN_A_STYLE.items()
+        for style, file in CLASSES.items()
+    ],
+)
 @pytest.mark.slow
 def test_a_journals_class_takes_the_report(name, style, tmp_path):
     report = derive.build(BUILT[name](), tmp_path, to="tex", style=style)[0]
@@ -57,9 +65,10 @@ def test_an_unknown_style_is_refused(run, tmp_path):
     "path", [x for x in MODELS if "[[figures]]" in x.read_text("utf-8")], ids=lambda path: path.stem
 )
 @pytest.mark.slow
-def test_no_page_but_the_last_has_a_gap_of_a_third(path, tmp_path):
-    (pdf,) = derive.build(derive.load(path), tmp_path, to="pdf")
-    subprocess.run(["pdftoppm", "-r", "30", "-gray", pdf, tmp_path / "page"], check=True)
+def test_no_page_but_the_last_has_a_gap_of_a_third(path, shipped, tmp_path):
+    shutil.copy(shipped(path.stem) / "report.tex", tmp_path)
+    pdflatex(tmp_path)
+    subprocess.run(["pdftoppm", "-r", "30", "-gray", tmp_path / "report.pdf", tmp_path / "page"], check=True)
     *pages, _ = sorted(tmp_path.glob("page*"))
     assert pages
     for page in pages:
@@ -91,8 +100,9 @@ def test_a_long_parameter_goes_down_the_table_and_a_third_joins_it(tmp_path):
     )
 
 
-def test_a_dispute_is_a_remark(tmp_path):
-    (remark,) = re.findall(r"\\begin\{remark\}.*\n(.*)", report_text(load("series_standby"), tmp_path))
+@pytest.mark.slow
+def test_a_dispute_is_a_remark(shipped):
+    (remark,) = re.findall(r"\\begin\{remark\}.*\n(.*)", (shipped("series_standby") / "report.tex").read_text())
     assert r"lacks the term $p_{02} \, p_{21}^{(3)} \, K_{1}$. Table II" in remark
 
 

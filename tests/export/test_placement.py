@@ -135,6 +135,7 @@ def test_a_chain_is_a_line(size):
     assert steps[0].real > 0 or steps[0].imag < 0
 
 
+@pytest.mark.slow
 def test_a_chain_that_is_too_long_is_folded():
     picture = Picture(model(**machines(24)))
     assert picture.least_type >= 7

@@ -4,6 +4,7 @@ import itertools
 import re
 import shutil
 import subprocess
+from functools import cache
 
 import numpy as np
 import pytest
@@ -98,7 +99,8 @@ def runs_on():
     )
 
 
-BUILT = {path.stem: lambda path=path: derive.load(path) for path in MODELS} | {
+SHIPPED = {path.stem: lambda path=path: derive.load(path) for path in MODELS}
+OTHERS = {
     "crew 4": lambda: model(**crew(4)),
     "grid 3": lambda: model(**grid(3)),
     "machines 5": lambda: model(**machines(5)),
@@ -109,6 +111,13 @@ BUILT = {path.stem: lambda path=path: derive.load(path) for path in MODELS} | {
     "staged": staged,
     "runs on": runs_on,
 }
+# A model keeps the formulas that were found for it, so the tests share one of each.
+BUILT = {name: cache(make) for name, make in (SHIPPED | OTHERS).items()}
+
+
+@cache
+def report_of(built):
+    return Report(solution_of(built), Templates())
 
 
 def assert_clean(log):
@@ -117,8 +126,17 @@ def assert_clean(log):
 
 
 @pytest.mark.needs("pdflatex")
-@pytest.mark.parametrize("name", BUILT)
-def test_reports_compile_cleanly(name, tmp_path):
+@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.slow
+def test_shipped_reports_compile_cleanly(name, shipped, tmp_path):
+    shutil.copy(shipped(name) / "report.tex", tmp_path)
+    assert_clean(pdflatex(tmp_path))
+
+
+@pytest.mark.needs("pdflatex")
+@pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.slow
+def test_other_reports_compile_cleanly(name, tmp_path):
     assert_clean(pdflatex(derive.build(BUILT[name](), tmp_path, to="tex")[0].parent))
 
 
@@ -127,7 +145,7 @@ class Reader:
 
     def __init__(self, built):
         self.built, self.solution = built, solution_of(built)
-        self.equations = Report(self.solution, Templates()).displays.shown
+        self.equations = report_of(built).displays.shown
         self.definitions = {}
         for equation in self.equations:
             if isinstance(equation.name, Named):
@@ -158,7 +176,7 @@ class Reader:
 @pytest.mark.parametrize("path", WITH_FORMULAS, ids=lambda path: path.stem)
 @pytest.mark.slow
 def test_the_displayed_steps_give_the_measures(path):
-    reader, expected = Reader(derive.load(path)), DEFAULTS[path.name]
+    reader, expected = Reader(BUILT[path.stem]()), DEFAULTS[path.name]
     found = {}
     for equation in reader.equations:
         if isinstance(equation.name, Query):
@@ -177,18 +195,20 @@ def test_the_displayed_steps_give_the_measures(path):
                 assert reader.number(formula.xreplace(numbers)) == close(value, 1e-8), name
 
 
+@pytest.mark.slow
 def test_the_steps_of_a_large_model_in_layers():
-    built = model(**crew(4))
+    built = BUILT["crew 4"]()
     reader = Reader(built)
     limits = {e.key: reader.number(e.values[-1]) for e in reader.equations if e.key.endswith(".limit")}
     assert limits == close({f"{name}.limit": derive.solve(built)[name]() for name in ("mtsf", "availability")}, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["series_standby", "series_standby_kernel", "rest_markov", "warm_cold_interchange", "rejuvenation"]
 )
 def test_the_denominator_vanishes_and_its_derivative_is_the_one_reported(name):
-    reader = Reader(load(name))
+    reader = Reader(BUILT[name]())
     (transform,) = (e.values[-1] for e in reader.equations if e.key == "availability.D")
     (slope,) = (e.values[-1] for e in reader.equations if e.key == "availability.D0")
     denominator, reported = (reader.solution.model.expand(reader.written_out(x)) for x in (transform, slope))
@@ -203,7 +223,7 @@ def test_the_denominator_vanishes_and_its_derivative_is_the_one_reported(name):
 
 @pytest.mark.parametrize("name", ["series_standby", "rest_markov", "one unit"])
 def test_the_printed_functions_of_time_are_the_measures(name):
-    built = model(**spares(1)) if name == "one unit" else load(name)
+    built = model(**spares(1)) if name == "one unit" else BUILT[name]()
     reader, time = Reader(built), sympy.Symbol("t")
     for equation in reader.equations:
         if isinstance(equation.name, sympy.Tuple):
@@ -235,8 +255,9 @@ def report_text(built, tmp_path):
     return derive.build(built, tmp_path, to="tex")[0].read_text()
 
 
-def test_sections_for_special_models(tmp_path):
-    markov, correlated = (report_text(load(name), tmp_path) for name in ("rest_markov", "correlated_rest"))
+@pytest.mark.slow
+def test_sections_for_special_models(shipped):
+    markov, correlated = ((shipped(name) / "report.tex").read_text() for name in ("rest_markov", "correlated_rest"))
     assert r"P_{1}'(t) = \lambda P_{0}(t) - (\eta + \alpha)\,P_{1}(t)" in markov
     assert r"\theta & 0 & 0 & 0 & -\theta" in markov
     assert "Downton" in correlated
@@ -247,7 +268,7 @@ def test_sections_for_special_models(tmp_path):
 @pytest.mark.needs("pdflatex")
 @pytest.mark.needs("pdftotext")
 def test_text_prints_as_typed(tmp_path):
-    (pdf,) = derive.build(awkward(), tmp_path, to="pdf")
+    (pdf,) = derive.build(BUILT["awkward"](), tmp_path, to="pdf")
     text = subprocess.run(["pdftotext", pdf, "-"], capture_output=True, text=True, check=True).stdout.replace(
         "\u2126", "Ω"
     )
@@ -279,7 +300,7 @@ def test_a_latex_key_holds_mathematics_only(latex):
 @pytest.mark.needs("pdflatex")
 @pytest.mark.needs("pdftotext")
 def test_several_models_in_one_manuscript(tmp_path):
-    built = [load("series_standby"), load("warm_cold_interchange"), awkward()]
+    built = [BUILT[name]() for name in ("series_standby", "warm_cold_interchange", "awkward")]
     inputs = [path for path in derive.build(built, tmp_path, to="tex") if path.name == "formulas.tex"]
     names = [
         name for path in inputs for name in re.findall(r"\\derivestore\{formula\}\{([^/]*)/([^}]*)\}", path.read_text())
@@ -310,6 +331,7 @@ def test_pdf_without_tex(run, tmp_path, monkeypatch):
     assert "needs pdflatex" in error
 
 
+@pytest.mark.slow
 def test_templates_can_be_overridden(run, tmp_path):
     (tmp_path / "states.tex.j2").write_text("Mine has << state_count >> states.")
     arguments = "build", path_of("proof_test"), "-o", tmp_path / "out", "--templates", tmp_path
@@ -323,9 +345,10 @@ def test_templates_can_be_overridden(run, tmp_path):
     assert "Mine has 4 states." in report.read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["series_standby", "warm_cold_interchange", "crew 4", "awkward"])
 def test_labels_in_the_diagram_do_not_overlap(name):
-    drawing = Report(solution_of(BUILT[name]()), Templates()).drawing
+    drawing = report_of(BUILT[name]()).drawing
     boxes = [(*x.centre, x.width, x.height) for x in drawing.states] + [
         (*x.label_at, 9 * width(x.latex), 10) for x in drawing.arrows
     ]

@@ -12,6 +12,7 @@ import derive
 from derive.export.pandoc.tex_tree import display_rows, inline_formula
 from tests.export.test_pages import PHRASES
 from tests.export.test_report import AWKWARD, BUILT
+from tests.soak import sampled
 from tests.support import edge, text_of
 
 W = "{http://schemas.openxmlformats.org/wordprocessingml/2006/main}"
@@ -72,7 +73,12 @@ def test_a_number_in_a_table_is_text(built):
 
 @pytest.mark.needs("soffice")
 @pytest.mark.needs("pdftotext")
-@pytest.mark.parametrize("name", ["rest_markov", "awkward", "staged", "two_crews", "many_scripts"])
+@pytest.mark.parametrize(
+    "name",
+    sampled(
+        ["rest_markov", "awkward", "staged", "two_crews", "many_scripts"], "rest_markov", "awkward", "many_scripts"
+    ),
+)
 @pytest.mark.slow
 def test_libreoffice_shows_no_error_mark(name, built, tmp_path):
     profile = f"-env:UserInstallation={(tmp_path / 'profile').as_uri()}"

@@ -29,6 +29,7 @@ def lock(monkeypatch, is_locked):
     monkeypatch.setattr(Path, "replace", replace)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("locked", ["report.tex", "diagram.tex", "proof_test.py"])
 def test_a_locked_file_leaves_everything_as_it_was(locked, run, tmp_path, monkeypatch):
     run("build", path_of("proof_test"), "-o", tmp_path)

@@ -44,6 +44,7 @@ def test_the_general_form_holds_for_another_law_and_other_rates(name, law):
     assert read(sheet, at, {"g": erlang(3, 2)}) == close(expected, 1e-12)
 
 
+@pytest.mark.slow
 def test_the_paper_with_a_cycle(run):
     sheet, built = shown(run, path_of("correlated_rest")), derive.load(path_of("correlated_rest"))
     (expected,) = (x["values"] for x in EXPECTED if x.keys() == {"model", "values"} and "correlated" in x["model"])

@@ -112,6 +112,7 @@ def test_values_at_a_time(law):
     assert not result.errors(at=15)
 
 
+@pytest.mark.slow
 def test_a_pause_in_a_cycle_that_can_be_given_up(tmp_path):
     built = model(
         clocks={"g": {"law": "fixed(1)", "paused_in": "B"}, "h": "weibull(2, 2)"},

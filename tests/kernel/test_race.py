@@ -18,12 +18,14 @@ def depth(built):
     return checked_schedule(nodes_of(built, "long run")).integral_depth()
 
 
+@pytest.mark.slow
 def test_four_clocks_need_integrals_only_two_deep():
     expected = {"mtsf": 0.6883854570, "availability": 0.3825433564}
     assert both_ways(edge("four_clocks"), expected) == [close(expected, 2e-10)] * 2
     assert depth(edge("four_clocks")) == depth(edge("slow_c")) == 2
 
 
+@pytest.mark.slow
 def test_three_losers_among_rates_match_the_dense_solution():
     moves = [(0, 1, 1, "g", ()), (0, 3, 1, "h", ()), (0, 3, 1, "k", ()), (1, 2, 1, "h", ()), (1, 3, 1, "k", ())]
     moves += [(2, 3, 1, "k", ()), (0, 3, 0.5, None, ()), (1, 2, 2, None, ()), (3, 0, 1, None, ())]

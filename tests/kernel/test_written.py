@@ -114,6 +114,7 @@ def test_a_written_kernel_equals_its_diagram(case, values):
         assert found == close(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_time_dependent_values_and_the_report(case, tmp_path):
     clocks, kernel, transitions = CASES[case]
@@ -132,6 +133,7 @@ def test_general_formulas_are_identical(case):
         assert sympy.cancel(first[name].general - second[name].general) == 0
 
 
+@pytest.mark.slow
 def test_rates_that_meet_or_vanish():
     kernel, diagram = (module_of(load("warm_cold_interchange_kernel")), module_of(load("warm_cold_interchange")))
     alpha, delta = np.array([1e-12, 1e-12, 5, 1e3, 0.01, 0]), np.array([1e3, 1e-12, 5 + 1e-11, 1e-9, 0, 1])

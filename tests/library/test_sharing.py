@@ -29,6 +29,7 @@ def tasks(result, other):
     ]
 
 
+@pytest.mark.slow
 def test_threads_get_the_values_of_one_thread():
     def fresh():
         return tasks(derive.solve(load("series_standby")), derive.solve(edge("slope_at_scale")))
@@ -43,6 +44,7 @@ def test_threads_get_the_values_of_one_thread():
     assert (found, flint.ctx.prec) == (expected * 2, precision)
 
 
+@pytest.mark.slow
 def test_a_solved_model_goes_to_another_process():
     result = derive.solve(load("series_standby", set={"omega1": 0.002}))
     formula, mtsf = result["mtsf"].general, result["mtsf"]()

@@ -59,6 +59,7 @@ def test_a_comment_inside_the_old_value_is_kept():
     assert placed(text) == "[states.a]\nat = [\n  1, # column\n  -2.5, # row\n]\n"
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(st.lists(st.text("ab#=[]{},.'\"\\ ", min_size=1, max_size=6), min_size=2, max_size=2, unique=True))
 def test_any_name_and_comment(names):

@@ -60,6 +60,7 @@ def test_measures_take_conditions(measure, weight, service):
     assert float(found.particular.subs({sympy.Symbol("lambda"): 1, sympy.Symbol("mu"): 2})) == close(expected[0])
 
 
+@pytest.mark.slow
 def test_an_average_in_each_solver():
     measures = {"m": "average(k)"}
     large = derive.solve(model(**queue(5000, service="1.001", measures=measures)))["m"]()
@@ -73,6 +74,7 @@ def test_an_average_in_each_solver():
     assert estimate.low < values["m"] < estimate.high
 
 
+@pytest.mark.slow
 def test_parallel_events_are_counted_apart():
     events = [event("1", "k = 1", "k == 0", name="wear"), event("2", "k = 1", "k == 0", name="shock")]
     events += [event("0.25*g", "k = 0", "k == 1", name="g"), event("0.75*g", "k = 0", "k == 1", name="rest")]
@@ -121,6 +123,7 @@ def test_the_shipped_models_by_their_stages():
     assert found["cost"] == close(chain.limit()[0] @ (5 * chain.rates_of("inspection") + 100 * out))
 
 
+@pytest.mark.slow
 def test_states_of_a_long_thin_diagram_are_all_found_in_order(tmp_path):
     events = [event("1", "r = 1", "r == 0 and k < 3000"), event("1", "r = 0, k = k + 1", "r == 1")]
     events += [event("1", "r = 2", "k == 1500 and r == 0"), event("1", "k = k - 7", "r == 2 and k > 0")]
@@ -133,11 +136,13 @@ def test_states_of_a_long_thin_diagram_are_all_found_in_order(tmp_path):
     assert [x["label"] for x in written["states"].values()] == [f"k = {k}, r = {r}" for k, r in chain.states]
 
 
+@pytest.mark.slow
 def test_a_rate_that_only_underflows_is_no_zero():
     built = model(parameters={"p": 0.999}, variables={"k": 0}, events=[event("exp(-k) + p^k", "k = k + 1", "k < 900")])
     assert len(built.states) == 901
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("events", "cause"),
     [
@@ -207,6 +212,7 @@ def test_a_mistake_is_shown_at_its_line(run, tmp_path):
     assert f"m.toml:{line}: [[events]] entry 1 when: 'm' is not declared" in run("eval", file)[2]
 
 
+@pytest.mark.slow
 def test_a_system_that_cannot_fail_has_an_infinite_mtsf(run, tmp_path):
     (file := tmp_path / "m.toml").write_text(MACHINES.read_text().replace('failed = "k == n"', 'failed = "k == 4"'))
     rows = json_of(run, "sweep", file, "--vary", "n=3:4", "--measure", "mtsf")
@@ -220,6 +226,7 @@ def test_new_words_yield_to_a_users_names():
     assert derive.solve(built)() == close(derive.solve(built)() | {"m": 31, "k": 7 * 8 / 15})
 
 
+@pytest.mark.slow
 def test_published_results_and_tables_at_other_sizes(tmp_path):
     published = [
         {"where": "Table", "columns": ["n", "mtsf"], "rows": [[1, "1.000"], [2, "4.000"]]},

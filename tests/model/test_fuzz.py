@@ -51,6 +51,7 @@ FORMULAS = st.recursive(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.compares(30)
 @cases
 @given(TEXTS | FORMULAS)
@@ -66,6 +67,7 @@ def test_any_text_is_an_expression_that_prints_or_an_error(compared, text):
 LITERALS = st.from_regex(r"([1-9][0-9]{0,3}(\.[0-9]{0,4})?|0?\.[0-9]{0,3}[1-9])([eE][-+]?[0-9]{1,2})?", fullmatch=True)
 
 
+@pytest.mark.slow
 @cases
 @given(LITERALS, LITERALS, LITERALS, st.sampled_from([",", ", "]))
 @pytest.mark.filterwarnings("error::derive.DeriveWarning")
@@ -121,6 +123,7 @@ def damaged(text, edits, opening="", closing=""):
     return text
 
 
+@pytest.mark.slow
 @pytest.mark.compares(10)
 @cases
 @given(
@@ -136,6 +139,7 @@ def test_any_damage_to_a_file_gives_a_model_or_an_error(tmp_path_factory, compar
         compared.append(content)
 
 
+@pytest.mark.slow
 @pytest.mark.compares(70)
 @cases
 @given(st.sampled_from(["rate", "failure"]), FORMULAS)
@@ -165,6 +169,7 @@ def check(tmp_path_factory, compared):
     return compare
 
 
+@pytest.mark.slow
 @pytest.mark.compares(15)
 @cases
 @given(EDITS, st.sampled_from(["", ","]), ENCODINGS)
@@ -176,6 +181,7 @@ def test_any_damage_to_a_csv_file_gives_a_verdict_or_an_error(check, edits, open
 BOOK = workbook(["A1:B1"], A=[["Table 1"], ["lambda", "mtsf"], [0.1, (80.417, "0.000")], ["0,2", 42], [0.3, 29]])
 
 
+@pytest.mark.slow
 @pytest.mark.compares(10)
 @cases
 @given(
@@ -190,6 +196,7 @@ def test_any_damage_to_a_workbook_gives_a_verdict_or_an_error(check, part, edits
     check(repacked(BOOK, change))
 
 
+@pytest.mark.slow
 @pytest.mark.compares(100)
 @cases
 @given(st.floats() | st.integers(), st.text('0#?.,%E+-;"[]<>\\_* /@', max_size=12))

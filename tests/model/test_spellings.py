@@ -325,6 +325,7 @@ def test_a_long_value_can_be_given_back(tmp_path):
     assert derive.solve(built.replace(set=built.parameters))["mtsf"]() == close(0.99999**-1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{"failure": "lambda*0.99999^200"}, {"clocks": 'g = "erlang(1000, 0.99999)"', "failure": "g"}]
 )

@@ -155,6 +155,7 @@ def test_reference_values(name, values):
     assert both_ways(derive.load(SYSTEMS / f"{name}.toml"), values) == [close(values)] * 2
 
 
+@pytest.mark.slow
 def test_units_give_the_formulas_of_the_diagram():
     built, drawn = derive.load(SYSTEMS / "series_standby_by_units.toml"), load("series_standby")
     for name in ("mtsf", "availability"):
@@ -164,6 +165,7 @@ def test_units_give_the_formulas_of_the_diagram():
     assert ours <= theirs
 
 
+@pytest.mark.slow
 def test_states_are_labelled_as_in_papers(tmp_path):
     built = derive.load(SYSTEMS / "series_standby_by_units.toml")
     text = derive.convert(built, tmp_path / "states.toml").read_text()
@@ -197,6 +199,7 @@ def down_at(time):
     return RATES / (RATES + 0.5) * -np.expm1(-(RATES + 0.5) * time)
 
 
+@pytest.mark.slow
 def test_thirty_components_in_series():
     result = derive.solve(components(" and ".join(NAMES), measures={"f": "count(c3.fails)", "b": "average(busy)"}))
     down = down_at(np.inf)
@@ -214,6 +217,7 @@ def test_thirty_components_in_series():
     assert slope == close(-expected["availability"] / (RATES[2] + 0.5))
 
 
+@pytest.mark.slow
 def test_a_tiny_unavailability_of_many_components_keeps_its_digits():
     result, chances = derive.solve(components(f"at_least(15, {', '.join(NAMES)})")), np.ones(1)
     for down in down_at(np.inf):
@@ -285,6 +289,7 @@ def test_restarts_by_every_transition_tie_the_groups():
     assert derive.solve(built)["availability"]() == close(Markov((0, 0), moves).limit()[0, 0])
 
 
+@pytest.mark.slow
 def test_a_product_is_reported_for_arbitrary_laws_though_the_mtsf_has_no_such_formula(tmp_path):
     units = {
         "a": {"count": 2, "needed": 1, "standby": "hot", "fails": 0.1, "repair": "g"},
@@ -309,6 +314,7 @@ def test_a_clock_and_its_event_are_both_counted(stops):
     ]() == close(0.8 / 1.1)
 
 
+@pytest.mark.slow
 def test_the_failure_frequency_of_many_components():
     down = down_at(np.inf)
     pairs = 1 - down[::2] * down[1::2]
@@ -361,6 +367,7 @@ def test_a_rate_may_share_a_load():
     assert derive.solve(built)["mtsf"]() == close(3 / 6)
 
 
+@pytest.mark.slow
 def test_sizes_are_swept_and_optimised(run):
     def expected(n, rate=0.02):
         chain, is_up, failed = followed([Group(n, 2, 0, (1, rate), (2, 0.2))], lambda a: a, 1, "first_come", True)

@@ -69,6 +69,7 @@ def test_the_fields_letters_yield_only_to_the_same_symbol(names, letters):
     assert [symbols.letter(x) for x in ("p", "q", "mu", "m", "N", "D")] == letters.split()
 
 
+@pytest.mark.slow
 def test_a_paper_with_p_q_and_mu_keeps_the_fields_notation(tmp_path):
     text = report_text(load("warm_cold_interchange"), tmp_path)
     assert r"p_{01} = 1 - h^{*}(\alpha + \beta)" in text
@@ -85,6 +86,7 @@ def described(**measures):
     )
 
 
+@pytest.mark.slow
 def test_the_notation_says_what_each_parameter_drives(tmp_path):
     text = report_text(described(), tmp_path)
     for row in (
@@ -98,6 +100,7 @@ def test_the_notation_says_what_each_parameter_drives(tmp_path):
         assert row in text
 
 
+@pytest.mark.slow
 def test_a_measure_has_its_description_and_symbol_also_once_converted(tmp_path):
     built = described(
         availability={"latex": "A_0"},

@@ -35,6 +35,7 @@ def test_a_fixed_time_at_the_mean_or_median_of_its_rival(law, density):
     assert derive.solve(edge("slope_at_scale", law={"life": law}))["dq"]() == close(density / 1000)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_where_times_coincide():
     built = model(
         parameters={"T": 1, "eta": 1},
@@ -78,6 +79,7 @@ def test_a_number_of_stages_beside_a_fixed_time():
     assert derive.sensitivity(built, "availability")["k"].derivative == close(expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_mixed_derivative_in_a_number_of_stages():
     built = model(
         parameters={"k": 2, "b": 1},
@@ -184,6 +186,7 @@ def test_the_end_of_a_range_has_one_side():
     assert derive.sensitivity(edge("zero_delay", set={"psi": 0}), "mtsf")["psi"].derivative == close(expected, 1e-8)
 
 
+@pytest.mark.slow
 def test_an_optimum_at_a_kink():
     best = derive.optimize(first_of_two(cost="3*planned + T"), {"T": (0.2, 2.3)}, minimize="cost")
     assert (best.parameters, best.value) == (close({"T": 1}), close(1))

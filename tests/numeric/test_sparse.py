@@ -85,6 +85,7 @@ def test_faint_values_at_any_time(time, by_krylov, request, monkeypatch):
     assert result["unavailability"].until(time) == close(float(mean * scale * time))
 
 
+@pytest.mark.slow
 def test_time_0_and_an_array_of_times():
     times = [0, 3, 0.5, 2e6, 5e6]
     found = derive.solve(stiff_components())["new"].at(times)
@@ -174,6 +175,7 @@ def test_a_rate_of_0_within_an_array():
     assert list(result["mtsf"](a=[0, 2], b=0)) == close([math.inf, 900])
 
 
+@pytest.mark.slow
 def test_a_slope_that_opens_a_closed_class():
     built = walk(2400, lambda k: "1", lambda k: "mu" if k == 2399 else "1", parameters={"mu": 0})
     assert derive.sensitivity(built, "availability")["mu"].derivative == close(2400, 1e-6)
@@ -286,6 +288,7 @@ def test_no_points():
     assert result["availability"](inspect=[]).shape == result["availability"].at([]).shape == (0,)
 
 
+@pytest.mark.slow
 def test_what_only_the_graph_can_do():
     built = model(**families.grid(15), measures={"curve": "derivative(derivative(unavailability, mu2), mu2)"})
     result, step = derive.solve(built), 1e-3
@@ -304,6 +307,7 @@ def test_what_the_graph_cannot_do_is_refused():
         derive.solve(model(**keys, measures={"x": "derivative(derivative(availability, inspect), inspect)"}))["x"]()
 
 
+@pytest.mark.slow
 def test_too_much_work_is_refused_before_it_starts(monkeypatch):
     monkeypatch.setattr(effort._Effort, "MOST_BYTES", 1e6)
     monkeypatch.setattr(chains, "_Eliminated", None)
@@ -311,6 +315,7 @@ def test_too_much_work_is_refused_before_it_starts(monkeypatch):
         derive.solve(model(**families.components(10)))["availability"]()
 
 
+@pytest.mark.slow
 def test_a_long_run_that_is_refused_does_not_block_a_passage(monkeypatch):
     keys = families.components(10)
     states = {name: "failed" if int(name[1:]).bit_count() > 3 else "up" for name in keys["states"]}

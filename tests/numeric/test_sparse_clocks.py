@@ -13,6 +13,7 @@ from derive.numeric import dispatch
 from derive.numeric.runtime import effort, jobs
 from derive.numeric.sizing import GraphSize
 from tests.repair_shop import LAWS, exact_shop, shop
+from tests.soak import sampled
 from tests.support import close, model, only_sparse
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -28,6 +29,7 @@ def measured(built, expected):
     return {name: found[name] for name in expected}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("rate", [1e-8, 0.03, 1])
 def test_every_kind_of_law(law, rate):
@@ -43,7 +45,9 @@ def test_a_million_moves_in_one_repair(law):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("way", ["_doubled", "_forwards", "_backwards"])
-@pytest.mark.parametrize("law", ["uniform(R/2, 2*R)", "weibull(2, R)", "fixed(R)"])
+@pytest.mark.parametrize(
+    "law", sampled(["uniform(R/2, 2*R)", "weibull(2, R)", "fixed(R)"], "uniform(R/2, 2*R)", "fixed(R)")
+)
 def test_each_way_with_a_slope(law, way, monkeypatch):
     def run(job):
         job._way, job._is_wide = getattr(job, way), job._is_wide | [False, True]
@@ -103,6 +107,7 @@ def test_a_tail_that_falls_as_a_power():
         derive.solve(queue(30, "density(1/(1 + t)^2)"))["idle"]()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [1, 2])
 def test_a_slope_that_is_singular_where_the_density_is_smooth(shape):
     built = model(
@@ -147,6 +152,7 @@ def test_the_slope_of_a_rate_of_0_that_acts_all_through_a_long_period():
     assert derive.sensitivity(built, "unavailability")["a"].derivative == close(((1e6 - 30) ** 2 + 30) / 2e6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [30, 3000])
 def test_a_race_through_many_states(n):
     def cycle(limit):

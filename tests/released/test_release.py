@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.released import observe
+from tests.soak import soak_unless
 
 # The oldest comes first.
 RELEASES = [Path(__file__).parent / commit for commit in ("3fce320", "9a69ccc")]
@@ -65,12 +66,12 @@ def cases(parts_of, marks):
 def marks_of_a_model(release, name, path):
     """A file that an earlier release has too is left to the soak."""
     earlier = [x / name for x in RELEASES[: RELEASES.index(release)]]
-    return [pytest.mark.soak] * any(x.is_file() and x.read_bytes() == path.read_bytes() for x in earlier)
+    return soak_unless(not any(x.is_file() and x.read_bytes() == path.read_bytes() for x in earlier))
 
 
 def marks_of_a_script(release, name, commands):
     programs = {line.split()[0] for line in commands} & {"gcc", "octave-cli", "pdflatex"}
-    return [*map(pytest.mark.needs, programs), *[pytest.mark.soak] * name.endswith("(soak)")]
+    return [*map(pytest.mark.needs, programs), *soak_unless(not name.endswith("(soak)"))]
 
 
 def test_every_release_is_listed():

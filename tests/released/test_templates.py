@@ -7,9 +7,13 @@ import pytest
 
 import derive
 from tests.export.test_code import run_c, run_octave
-from tests.export.test_report import assert_clean
+from tests.export.test_report import BUILT, assert_clean
 from tests.released.test_release import RELEASES, recorded
+from tests.soak import sampled, soak_unless
 from tests.support import close, load, pdflatex
+
+# The soak tries the other models too.
+USUAL = ("series_standby", "correlated_rest", "age_replacement", "warm_cold_interchange", "weather")
 
 
 @pytest.mark.parametrize(
@@ -20,7 +24,14 @@ from tests.support import close, load, pdflatex
     ],
 )
 @pytest.mark.parametrize(
-    "path", [path for release in RELEASES for path in sorted(release.glob("models/*.toml"))], ids=lambda path: path.stem
+    "path",
+    [
+        pytest.param(path, id=f"{release.name} {path.stem}", marks=soak_unless(path.stem in USUAL))
+        for release in RELEASES
+        for path in sorted(release.glob("models/*.toml"))
+        # Its clocks differ in age, so it has no C or MATLAB.
+        if path.stem != "two_sources"
+    ],
 )
 def test_code_from_a_releases_templates(runner, path, tmp_path, monkeypatch):
     release = path.parent.parent
@@ -30,13 +41,15 @@ def test_code_from_a_releases_templates(runner, path, tmp_path, monkeypatch):
 
 
 @pytest.mark.needs("pdflatex")
-@pytest.mark.parametrize("pattern", ["preamble", "report", "macros", "results", "states", "diagram", "*"])
+@pytest.mark.parametrize(
+    "pattern", sampled(["preamble", "report", "macros", "results", "states", "diagram", "*"], "preamble", "macros", "*")
+)
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 @pytest.mark.slow
 def test_a_report_from_one_or_all_of_a_releases_templates(release, pattern, tmp_path):
     for path in release.glob(f"templates/{pattern}.tex.j2"):
         shutil.copy(path, tmp_path)
-    report, *_ = derive.build(load("series_standby"), tmp_path / "out", to="tex,docx", templates=tmp_path)
+    report, *_ = derive.build(BUILT["series_standby"](), tmp_path / "out", to="tex,docx", templates=tmp_path)
     assert_clean(pdflatex(report.parent))
 
 

@@ -1,6 +1,7 @@
 """Several closed classes and other degenerate diagrams, with values derived by hand."""
 
 import numpy as np
+import pytest
 
 import derive
 from benchmarks.families import spares
@@ -50,6 +51,7 @@ def test_a_periodic_model():
         assert found == {"mtsf": 3, "availability": 0.75, "unavailability": 0.25, "spread": 0}
 
 
+@pytest.mark.slow
 def test_a_chain_that_drifts_away_from_its_start_does_not_overflow():
     built = model(**spares(400)).replace(set={"lambda": 10, "nu": 0, "mu": 1})
     for found in both_ways(built, ["availability"]):

@@ -106,6 +106,7 @@ def test_notes_on_what_a_newcomer_leaves_out():
     assert "CS: " in asked("diagram", UNITS)["diagram"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "plot"),
     [
@@ -202,6 +203,7 @@ def test_the_pane_shows_every_line_that_a_copy_needs(level):
     assert {" ".join(x.split()) for own in lines for x in own} == shown
 
 
+@pytest.mark.slow
 def test_each_level_has_its_own_formulas():
     text = UNITS.replace("[sizes]", 'small = ["lambda"]\n[sizes]')
     marks = {"general": r"g^{*}(\lambda)", "particular": r"\mu", "kernel": "p_{1", "small": r"\approx"}

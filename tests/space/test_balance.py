@@ -31,6 +31,7 @@ def test_two_crews():
     assert not result.errors()
 
 
+@pytest.mark.slow
 def test_only_the_long_run_is_insensitive():
     result = derive.solve(crews())
     for attempt in (lambda: result["availability"].transform, lambda: result.formulas("availability", in_time=True)):
@@ -77,6 +78,7 @@ def independent(*units):
     )
 
 
+@pytest.mark.slow
 def test_many_units_with_their_own_crews_and_an_mtsf_that_is_out_of_reach():
     built = independent(*[("gamma(2.5, 1)", f"fixed({k}.5)") for k in range(6)])
     with pytest.warns(derive.DeriveWarning, match="mtsf is left out.*the limit is 2.*simulate"):

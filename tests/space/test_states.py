@@ -46,6 +46,7 @@ def content(process):
     return repr([of_space(process.space), of_space(process.staged), model.states, model.transitions, model.clocks])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [lambda: load("series_standby"), lambda: ages_differ("erlang(2, 3)", "fixed(1)")])
 def test_no_later_stage_changes_an_earlier_record(make, tmp_path):
     built = make()
@@ -55,6 +56,7 @@ def test_no_later_stage_changes_an_earlier_record(make, tmp_path):
     assert content(solution_of(built).process) == before
 
 
+@pytest.mark.slow
 def test_a_space_of_two_hundred_thousand_states():
     """A repair runs on through every failure, and ends in the state below."""
     size, repair = 200_000, frozenset({0})

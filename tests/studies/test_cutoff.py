@@ -38,6 +38,7 @@ def test_crossings(formula, between, roots):
     assert [crossing.value for crossing in found.crossings] == pytest.approx(roots, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_noise_where_a_derivative_has_died_away_is_no_crossing():
     data = tomllib.loads(path_of("age_replacement").read_text())
     data["measures"]["slope"] = "derivative(cost, T)"

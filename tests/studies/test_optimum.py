@@ -15,6 +15,7 @@ def test_the_best_age_of_replacement(run):
     assert "boundary" in run("optimize", path_of("age_replacement"), "--min", "cost", "--over", "T=600:2000")[1]
 
 
+@pytest.mark.slow
 def test_optima():
     best = derive.optimize(formula_model("(x - 1)^2 + 3*(x + y - 0.5)^2"), {"x": (-3, 3), "y": (-3, 3)}, minimize="f")
     assert (best.parameters, best.on_boundary) == (close({"x": 1, "y": -0.5}, 1e-8), ())
@@ -48,6 +49,7 @@ def test_two_ages_of_which_many_pairs_are_invalid(run):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "where", "point", "binds"),
     [
@@ -66,6 +68,7 @@ def test_constraints(formula, where, point, binds):
     assert (tuple(best.parameters.values()), list(best.binds.values())) == (close(point, 1e-7), binds)
 
 
+@pytest.mark.slow
 def test_an_optimum_at_the_edge_of_validity():
     built = model(
         parameters={"x": 0.2, "y": 0.2},
@@ -97,6 +100,7 @@ def test_sizes_under_constraints():
         derive.optimize(built, {"n": (1, 3)}, minimize="cost", where="availability >= 0.9")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -129,6 +133,7 @@ def covered_pair():
     )
 
 
+@pytest.mark.slow
 def test_a_measure_that_spans_decades_is_followed_to_the_constraint():
     """All that is left of the budget goes to mu."""
     built = covered_pair().replace(set={"lam": 0.001})
@@ -136,6 +141,7 @@ def test_a_measure_that_spans_decades_is_followed_to_the_constraint():
     assert best.parameters == close({"mu": (1310 - 10 - 0.6 - 5) / 2, "c": 1}, 1e-8)
 
 
+@pytest.mark.slow
 def test_what_is_feasible_lies_between_0_and_the_first_sample():
     ranges, where = {"mu": (0.1, 10), "th": (0.1, 10), "lam": (0, 0.1)}, ["availability >= 0.999986", "spend <= 82.5"]
     # From the formulas by hand, with another optimiser.
@@ -144,14 +150,20 @@ def test_what_is_feasible_lies_between_0_and_the_first_sample():
     )
 
 
+@pytest.mark.slow
 def test_a_probability_ends_at_1_though_its_range_goes_on():
     best = derive.optimize(covered_pair(), {"lam": (1e-6, 1), "c": (0.5, 1.005)}, maximize="mtsf")
     assert best.value == close((3e-6 + 0.5) / 2e-12, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("low", "where", "rate"),
-    [(0, "mtsf = 500", 1 / 500), (0, "mtsf = 10000", 1e-4), (1e-15, "availability >= 0.999999999999", 1e-12)],
+    [
+        pytest.param(0, "mtsf = 500", 1 / 500, marks=pytest.mark.soak),
+        (0, "mtsf = 10000", 1e-4),
+        (1e-15, "availability >= 0.999999999999", 1e-12),
+    ],
 )
 def test_the_greatest_rate_that_meets_a_target(low, where, rate):
     best = derive.optimize(one_unit("fixed(1)"), {"lambda": (low, 0.1)}, maximize="lambda", where=where)

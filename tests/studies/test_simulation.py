@@ -63,15 +63,18 @@ def test_rare_ageing_among_frequent_events():
     assert_covers(found["mtsf"], 100_000 * math.gamma(4 / 3), 0.15)
 
 
+@pytest.mark.slow
 def test_rare_ageing_without_regeneration():
     found = simulated(daily_test(20_000, **{"F -> F": "test"}), runs=2000)
     assert_covers(found["unavailability"], 100 / (100 + 20_000 * math.gamma(4 / 3)), 0.2)
 
 
+@pytest.mark.slow
 def test_ageing_too_slow_to_see_is_named():
     assert_noted(simulated(daily_test(1e8), runs=200)["unavailability"], "clock life")
 
 
+@pytest.mark.slow
 def test_clocks_of_different_ages():
     """Clock g ticks every 2, and is new in S0 after each tick or repair. The system fails if a tick finds it in S1.
 
@@ -95,10 +98,12 @@ def test_clocks_of_different_ages():
     assert_covers(found["mtsf"], 2 / chance, 0.1)
 
 
+@pytest.mark.slow
 def test_units_that_start_in_step_are_warmed_up():
     assert_covers(simulated(parallel("uniform(9, 11)", "uniform(0.9, 1.1)"), runs=2000)["unavailability"], 1 / 121, 0.1)
 
 
+@pytest.mark.slow
 def test_timers_that_drift_too_slowly_get_a_note():
     built = model(
         clocks={"g": "fixed(24)", "h": "fixed(24.00001)"},
@@ -142,12 +147,14 @@ def test_a_variance_needs_a_lighter_tail_than_a_mean():
     assert_noted(found["spread"], "clock g")
 
 
+@pytest.mark.slow
 def test_a_tail_is_harmless_only_if_something_cuts_it_short():
     assert_covers(simulated(racing("density(0.5/(1 + t)^1.5)", "fixed(3)"))["mtsf"], 2, 0.15)
     rarely_long = "mixture(0.9999, exponential(1), 0.0001, uniform(1e8, 2e8))"
     assert_noted(simulated(racing(rarely_long, rarely_long), runs=200)["mtsf"], "a long time of clock")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "detour",
     [
@@ -205,6 +212,7 @@ def test_closed_classes_are_weighed():
     assert_covers(found["lost"], 0.75, 0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("detour", [{}, {"R -> Q": "1", "Q -> R": "1", "Q -> U": "g", "Q -> X": "h"}])
 def test_an_arrow_that_the_laws_rule_out(detour):
     def scrapping(repair):
@@ -241,6 +249,7 @@ def test_a_formula_that_bends_within_the_error_gets_a_note():
     assert_covers(found["odds"], 1, 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rejuvenation", "warm_cold_interchange", "cold_standby_general", "age_replacement"])
 def test_ordinary_models_need_no_note(name):
     found = simulated(load(name))
@@ -261,6 +270,7 @@ def test_coverage_over_seeds():
     assert_rate(sum(not entry.low <= mean <= entry.high for entry in entries), len(entries), 0.5)
 
 
+@pytest.mark.slow
 def test_skewed_samples_miss_equally_on_both_sides():
     """Student's interval is too low for these about twice as often as it is too high."""
     random, ends, refused = np.random.default_rng(0), [], 0

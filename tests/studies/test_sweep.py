@@ -30,6 +30,7 @@ def test_a_range_includes_its_end(run, tmp_path):
     assert [float(rows[k][2]) for k in (0, 19)] == pytest.approx([80.417, 11.291], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suffix", "start"), [("pdf", b"%PDF"), ("png", b"\x89PNG"), ("svg", b"<?xml")])
 def test_plots(suffix, start, tmp_path):
     derive.sweep(

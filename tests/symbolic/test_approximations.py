@@ -146,6 +146,7 @@ def test_refusals(options, cause, run):
     assert cause.lower() in error.lower()
 
 
+@pytest.mark.slow
 def test_the_report_has_the_expansions_that_the_model_asks_for(tmp_path):
     keys = {
         "parameters": {"lambda": 0.01},

@@ -48,6 +48,7 @@ def test_cutoff_in_a_rate_must_be_linear():
         derive.solve(built("lambda"))
 
 
+@pytest.mark.slow
 def test_a_fraction_that_is_too_large_points_to_the_layers():
     mtsf = derive.solve(model(**crew(6)))["mtsf"]
     with pytest.raises(derive.DeriveError, match="layered"):

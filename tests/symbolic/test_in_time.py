@@ -180,6 +180,7 @@ def test_a_wrong_formula_does_not_hide_in_the_error_of_an_inversion(measure, for
         checked(built, measure, formula, set={"x": 1e-4})
 
 
+@pytest.mark.slow
 def test_a_published_formula_may_pass_through_complex_numbers():
     built, _ = chain_of({(0, 1): "a", (1, 2): "a", (2, 0): "c"}, values={"a": 1, "c": 1})
     first, second = (f"((-2*a - c {sign} sqrt(c^2 - 4*a*c))/2)" for sign in "+-")
@@ -194,6 +195,7 @@ def test_a_moment_is_read_in_both_spellings():
     assert checked(built, "mtsf", "g.mean*g.moment(2)/g.moment2").agrees
 
 
+@pytest.mark.slow
 def test_no_coefficient_divides_by_zero_at_the_models_values():
     values = {"w": 0.5, "x": 0.5, "p": 0.9, "z": 0.1}
     rates = {(0, 1): "w", (0, 3): "x", (1, 2): "1", (2, 1): "p*w", (2, 3): "p*w", (3, 2): "(1 - p)*z"}

@@ -30,6 +30,7 @@ def other_point(built):
     return values, {name: erlang(k + 2, Fraction(3, k + 1)) for k, name in enumerate(clocks)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BY_HAND)
 def test_a_form_equals_the_one_by_hand_and_is_about_as_short(name, run):
     by_hand = BY_HAND[name]
@@ -65,12 +66,14 @@ def test_the_denominator_is_written_once_and_says_what_it_is():
     assert read(cycle, values, laws) == close({"cycle": 1 + (1 / 0.5 + 0.25 / 2) / 1.5})
 
 
+@pytest.mark.slow
 def test_a_sum_of_rates_is_named():
     sheet = derive.solve(derive.load(ROOT / "benchmarks/formulas/maintenance.toml")).formulas()
     (name,) = (name for name, value in sheet.parts.items() if value == sum(sympy.symbols("lambda alpha")))
     assert sheet.meanings[name] == "the rate of leaving S0"
 
 
+@pytest.mark.slow
 def test_parts_give_way_to_every_name_of_the_users():
     letters = "abcdfghmnpqrwxyzABCDEFGHIJKLMNPQRTUVWXYZ"
     names = [*letters, *(f"{x}{k}" for x in "axLTz" for k in (1, 2))]
@@ -86,6 +89,7 @@ def test_parts_give_way_to_every_name_of_the_users():
     assert read(as_data(sheet), dict.fromkeys(names, 1))["availability"] == close(2 / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["series_standby", "rejuvenation", "cold_standby_general"])
 def test_a_name_has_one_meaning_at_both_levels_and_in_any_choice_of_measures(name):
     built = load(name)
@@ -115,6 +119,7 @@ def test_no_divisor_is_a_weight_that_may_be_zero():
     assert read(sheet, {"c": 1, "a": 1, "b": 2, "d": 3, "m": 5}) == {"availability": 1, "in1": 0, "in2": 0, "in3": 0}
 
 
+@pytest.mark.slow
 def test_a_rate_of_zero_or_a_tie_leaves_a_formula_its_value():
     built = model(
         parameters={"a": 1, "b": 1, "z": 0, "m": 2},
@@ -186,6 +191,7 @@ def test_single_fractions_and_the_kernel_level_as_json(run):
     assert "mu[S0]" in shown(run, path_of("series_standby"), "mtsf", "--level", "kernel")["measures"]["mtsf"]
 
 
+@pytest.mark.slow
 def test_a_condition_is_in_the_json(run):
     assert shown(run, path_of("correlated_rest"), "mtsf")["conditions"] == {"mtsf": ["r < 1"]}
 
@@ -228,6 +234,7 @@ def test_independent_units_keep_their_product_form():
     assert size(sheet) <= 1.1 * size(by_hand)
 
 
+@pytest.mark.slow
 def test_a_build_sums_up_a_model_too_large_to_search(run, tmp_path):
     (path := tmp_path / "crew.toml").write_text(as_toml(crew(6)))
     status, output, _ = run("build", path, "-o", tmp_path)

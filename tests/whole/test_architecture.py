@@ -92,6 +92,7 @@ def repeated(names):
     return [name for name, count in Counter(names).items() if count > 1]
 
 
+@pytest.mark.slow
 def test_one_name_means_one_type():
     statements = [x for path in SOURCES for x in ast.parse(path.read_text(encoding="utf-8")).body]
     classes = [x.name for x in statements if isinstance(x, ast.ClassDef)]

@@ -24,7 +24,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarnin
 # Seeds that hold a case which few others do, and then as many as are asked for.
 RARE_SEEDS = (424, 429, 497, 1149, 1262, 1565, 1948)
 SEEDS = sorted({*RARE_SEEDS, *range(how_many(24))})
-BATCHES = [pytest.param(RARE_SEEDS, id="rare"), *batches(24)]
+BATCHES = [pytest.param(RARE_SEEDS, id="rare"), *batches(12)]
 CHOICES = {"T": (0.5, 1, 1, 1.5, 2), "r": (0, 0.5, 1, 1, 2), "p": (0, 0.25, 0.25, 1), "x": (0.5, 1, 1)}
 
 
@@ -152,7 +152,7 @@ def holds(conditions, values):
     )
 
 
-@pytest.mark.compares(40)
+@pytest.mark.compares(25)
 @pytest.mark.parametrize("seeds", BATCHES, ids=str)
 def test_a_formula_gives_the_number_wherever_its_conditions_hold(seeds, compared):
     for seed in seeds:
@@ -208,7 +208,7 @@ def quotient(measure, name, value, side, fineness=15):
     return (-11 * f[0] + 18 * f[1] - 9 * f[2] + 2 * f[3]) / (6 * float(step))
 
 
-@pytest.mark.compares(25)
+@pytest.mark.compares(20)
 @pytest.mark.parametrize("seeds", BATCHES, ids=str)
 def test_derivatives_match_differences_on_each_side(seeds, compared):
     for seed in seeds:

@@ -13,7 +13,10 @@ from tests.soak import batches, how_many
 from tests.stage_solver import StageSolver
 from tests.support import model
 
-CASES = how_many(12, cost=10)
+# Two clocks at once cost much more than one.
+CASES = [*product(range(how_many(12, cost=10)), [1]), *product(range(how_many(3, cost=10)), [2])]
+SIMULATED = [*product(range(how_many(6, cost=10)), [1]), *product(range(1, how_many(3, cost=40)), [2])]
+SIMULATED.append(pytest.param(0, 2, marks=pytest.mark.soak))
 OTHER_LAWS = (
     *("fixed({a})", "fixed({a})", "uniform({a}, {a} + 1.3)", "uniform(0, 2*{a})", "weibull(2.5, {a})"),
     *("weibull(0.8, {a})", "lognormal(0, 0.6)", "mixture(0.4, fixed({a}), 0.6, gamma(1.5, 2))"),
@@ -74,8 +77,7 @@ def check(found, errors, expected, rel, floor=0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(CASES))
-@pytest.mark.parametrize("at_once", [1, 2])
+@pytest.mark.parametrize(("seed", "at_once"), CASES)
 def test_erlang_laws_agree_with_their_stages(seed, at_once):
     diagram = random_diagram(seed, at_once)
     solver, time = StageSolver(diagram), 2.5
@@ -128,7 +130,7 @@ def test_formulas_with_pauses_agree_with_stages(seeds, compared):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "at_once"), [*product(range(CASES), [1]), *product(range(CASES // 4), [2])])
+@pytest.mark.parametrize(("seed", "at_once"), SIMULATED)
 def test_other_laws_agree_with_simulation(seed, at_once):
     draw = random.Random(seed)
     times = iter(draw.sample([0.71, 1.13, 1.97, 2.59], 3))

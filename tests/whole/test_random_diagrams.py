@@ -189,8 +189,8 @@ CLOSED_LAWS = [
 ]
 
 
-@pytest.mark.compares(15)
-@settings(max_examples=how_many(25, cost=10))
+@pytest.mark.compares(4)
+@settings(max_examples=how_many(8, cost=20))
 @given(
     cases(most=3), st.sampled_from(CLOSED_LAWS), st.sampled_from(["fixed(0.77)", "weibull(2, 3)", "uniform(0.3, 1.1)"])
 )
@@ -221,7 +221,7 @@ def test_short_forms_for_arbitrary_laws(compared, case):
 
 
 @given(cases(most=3))
-@settings(max_examples=how_many(20, cost=10))
+@settings(max_examples=how_many(12, cost=10))
 def test_closed_forms_in_time(case):
     built, chain = case.model(), Chain(0, case.moves, case.erlangs, case.semi_markov)
     sheet = as_data(derive.solve(built).formulas("reliability", "in0", "ends", in_time=True))

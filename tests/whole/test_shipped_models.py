@@ -22,6 +22,7 @@ def test_expected_values(entry, run):
     assert {name: getattr(module, name)(**given) for name in entry["values"]} == close(entry["values"], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", [e for e in EXPECTED if "set" not in e and "law" not in e], ids=lambda e: e["model"])
 def test_formulas_give_the_expected_values(entry):
     model = load(entry["model"])
@@ -35,6 +36,7 @@ def test_formulas_give_the_expected_values(entry):
             assert value_of(derive.solve(model)[name].particular, model) == close(expected, 1e-9), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["series_standby", "warm_cold_interchange"])
 def test_kernel_and_diagram_give_identical_general_formulas(name):
     diagram, kernel = derive.solve(load(name)), derive.solve(load(f"{name}_kernel"))
@@ -79,10 +81,9 @@ def test_series_standby_kernel_as_the_paper_prints_it():
     assert sympy.cancel(kernel.m["S2", "S0"] + kernel.m["S2", "S3", "S1"] + kernel.m["S2", "S4", "S2"] - mean) == 0
 
 
-def test_generated_files_are_fresh(tmp_path):
-    written = derive.build([derive.load(path) for path in MODELS], tmp_path)
-    stale = [
-        path for path in written if path.read_bytes() != (ROOT / "generated" / path.relative_to(tmp_path)).read_bytes()
-    ]
-    assert not stale, "run `make generated`"
-    assert {path.name for path in MODELS} <= {f"{path.name}.toml" for path in (ROOT / "generated").iterdir()}
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [path.stem for path in MODELS])
+def test_generated_files_are_fresh(name, shipped):
+    for file in ("report.tex", "formulas.tex", "diagram.tex", f"{name}.py"):
+        is_fresh = (shipped(name) / file).read_bytes() == (ROOT / "generated" / name / file).read_bytes()
+        assert is_fresh, f"{file} is stale: run `make generated`"
