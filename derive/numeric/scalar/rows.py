@@ -78,8 +78,9 @@ class _PausingNumbers(Pausing[Node]):
                 rows[state] = rate_row(space, state, space.arrows[state], self.constant)
                 continue
             course = self.period(state)
-            ends = {key: x for key, x in course.ends.items() if key[1].way is not Way.RESUMING}
-            exits = summed((end.state, x) for (_, end), x in ends.items())
+            # Such a row counts only where it cannot resume. Elsewhere it must not be closed, as it may take no time.
+            ends = course.ends.items()
+            exits = summed((space.initial if end.way is Way.RESUMING else end.state, x) for (_, end), x in ends)
             rows[state] = Row(exits, summed((space.origin(i), x) for i, x in course.stays.items()), course.events)
             states += [j for j in exits if space.paused[j] and j not in states]
         return rows
