@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from derive.errors import printable
 from derive.formula.atoms import Passage, Slope
 from derive.formula.conditions import TOLERANCE, Condition
-from derive.formula.graph import BINDERS, NEGLIGIBLE, Node, ancestors
+from derive.formula.graph import BINDERS, NEGLIGIBLE, SOLVERS, Node, ancestors
 from derive.formula.routine import Routine
 from derive.laws import General
 from derive.model.records import STATUSES, Caption, Parameter
@@ -172,7 +172,7 @@ class Language:
         count = 0
         for step in routine.steps:
             self.used.add(step.op)
-            several = step.op in BINDERS or step.op in ("propagate", "renew", "age")
+            several = step.op in BINDERS | SOLVERS or step.op == "propagate"
             given = [texts[x] for x in operands[step]]
             text, tightness = ("", _TIGHT) if several else self._expression(step, routine, given)
             reads[step] = [source for x in operands[step] for source in reads[x]]

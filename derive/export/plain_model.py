@@ -47,7 +47,8 @@ class _Writer:
     def _clock(self, clock: Clock) -> Any:
         paused = [name for name in self._model.states if name in clock.paused_in]
         law = None if clock.like else self._printer.law(clock.law)
-        return _record("law", law, like=clock.like, paused_in=paused, about=clock.about, latex=clock.latex)
+        timing = {"like": clock.like, "paused_in": paused, "priority": clock.priority or None}
+        return _record("law", law, **timing, about=clock.about, latex=clock.latex)
 
     def _trigger(self, trigger: Trigger) -> Any:
         label = self._printer(trigger.weight * sympy.Symbol(trigger.clock) if trigger.clock else trigger.weight)

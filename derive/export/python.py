@@ -13,6 +13,7 @@ from derive.export.code import Language, Listing, default, described, general_cl
 from derive.export.names import distinct_names
 from derive.export.rendering import Templates
 from derive.export.runtime_source import IMPORTED, chain_source, runtime_for, web_source
+from derive.formula.atoms import Passage
 from derive.formula.graph import Node
 from derive.formula.routine import Routine
 from derive.numeric.independence import each_on_its_own
@@ -23,6 +24,11 @@ from derive.solution import Solution
 
 # A module is made for arrays of about this many points.
 _USUAL_POINTS = 10_000
+_FUNCTIONS_OF_TIME = {
+    "reliability": "The probability of no failure up to time t.",
+    "unreliability": "The probability of a failure by time t.",
+    "interval_availability": "The mean availability over (0, t].",
+}
 # A measure's function with one of these names gets an underscore, as in the first release.
 _BUILT_INS = {
     *("all", "complex", "float", "getattr", "hasattr", "int", "len", "map", "max", "min", "range", "reversed"),
@@ -47,6 +53,7 @@ class _Python(Language):
         "convolve": "_convolve({}, {}, {})",
         "gap": "_gap({}, {})",
         "laplace": "_laplace({}, {})",
+        "known": "_known({}, {}, {}, {})",
         "infinity": "np.inf",
         "unbounded": "np.inf",
         "undefined": "np.nan",
@@ -74,10 +81,10 @@ class _Python(Language):
             chain, mode, has_slopes = step.data
             name = self.chains.setdefault(chain, f"_chain{len(self.chains) + 1}")
             return f"{variable} = _renew({name}, {mode!r}, {has_slopes}, [{', '.join(operands)}])"
-        if step.op == "age":
+        if step.op in ("age", "march"):
             web, mode = step.data
             name = self.webs.setdefault(web, f"_web{len(self.webs) + 1}")
-            return f"{variable} = _age({name}, {mode!r}, [{', '.join(operands)}])"
+            return f"{variable} = _{step.op}({name}, {mode!r}, [{', '.join(operands)}])"
         count = len(routine.bodies[step].inputs) - 1
         last = f"{not step.scope}, {step.data.paired}" if step.op == "integrate" else f"[{', '.join(operands[count:])}]"
         return f"{variable} = _{step.op}(_{self.body_name(step, routine)}, [{', '.join(operands[:count])}], {last})"
@@ -131,7 +138,7 @@ def python_module(solution: Solution, templates: Templates) -> str:
         has_time=bool(timed),
         is_large=False,  # The first release's template asks for this.
         is_sparse=bool(language.chains),
-        has_ages=bool(language.webs),
+        has_ages="age" in language.used,
         imports=imports,
         special=bool(language.used & SPECIAL.keys()),
         warns=bool(language.used & {"integrate", "invert", "renew", "age"}),
@@ -152,14 +159,14 @@ def _groups_in_time(solution: Solution) -> list[tuple[dict[str, Node], str]]:
     with contextlib.suppress(TooLargeError):
         at = _nodes(solution, "at")
         until = _nodes(solution, "until")
-    alone = {"reliability": at.pop("reliability")} if "reliability" in at else {}
+    questions = solution.measures.questions("at")
+    alone = {name: at.pop(name) for name in list(at) if isinstance(questions[name].expression, Passage)}
     return [(group, when) for group, when in ((alone, "at"), (at, "at"), (until, "until")) if group]
 
 
 def _documented(solution: Solution, name: str, when: str) -> tuple[str, str]:
-    if name in ("reliability", "interval_availability"):
-        doc = "The probability of no failure up to time t." if when == "at" else "The mean availability over (0, t]."
-        return name, doc
+    if name not in solution.measures.written:
+        return name, _FUNCTIONS_OF_TIME[name]
     suffix = {"long run": "", "at": ", at time t", "until": ", accumulated over (0, t]"}[when]
     function = name if when == "long run" else f"{name}_{when}"
     return function, f"{name} = {_in_docstring(described(solution, name))}{suffix}."

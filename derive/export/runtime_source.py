@@ -16,10 +16,13 @@ from typing import Any
 import derive.numeric.runtime
 from derive.walks import reachable
 
-_FILES = ("constants", "operations", "filon", "inversion")
-_SPARSE_FILES: tuple[str, ...] = ("effort", "ordering", "frontal", "panels", "doubling", "uniformisation", "jobs")
+# Each file comes after those whose names it needs as it loads.
+_FILES = ("constants", "operations", "filon", "inversion", "known_digits", "effort", "panels")
+_MARCHING_FILES: tuple[str, ...] = ("fitted_laws", "timed_states", "tie_order", "lockstep", "epochs", "histories")
+_MARCHING_FILES += ("collocation", "stepping", "marching")
+_SPARSE_FILES: tuple[str, ...] = ("adjacency", "ordering", "frontal", "doubling", "uniformisation", "jobs")
 _SPARSE_FILES += ("regions", "krylov", "evolution", "long_times", "chains")
-_AGEING_FILES = ("remainders", "lockstep", "transport", "flows", "smoothing", "ages")
+_AGEING_FILES = ("remainders", "transport", "flows", "smoothing", "embedding", "ages")
 #: What the module's template imports by itself.
 IMPORTED = ("np", "special", "warnings", "Any")
 _DATA_WIDTH = 116
@@ -58,7 +61,7 @@ def runtime_for(operations: Collection[str], public: Collection[str]) -> tuple[l
 
     A name that a `public` function hides, such as `sum`, is saved under another among the imports.
     """
-    files = (*_FILES, *(_SPARSE_FILES + _AGEING_FILES if {"renew", "age"} & set(operations) else ()))
+    files = (*_FILES, *_MARCHING_FILES, *(_SPARSE_FILES + _AGEING_FILES if {"renew", "age"} & set(operations) else ()))
     units = {name: unit for file in files for name, unit in _units(file).items()}
     starts = (f"_{name}" for name in operations if f"_{name}" in units)
     needed = set(reachable(starts, lambda name: units.keys() & units[name].mentions))

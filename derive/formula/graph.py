@@ -28,6 +28,8 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 # These operations call a function of one bound variable. Their data is a `Binding`; their arguments
 # are the function's results followed by ordinary operands.
 BINDERS = frozenset({"integrate", "tabulate", "invert", "defer"})
+# These solve a whole system of equations, which their data describes.
+SOLVERS = frozenset({"renew", "age", "march"})
 # In floating point, the "negligible" operation holds if a rate is at most this times a time.
 NEGLIGIBLE = 1e-280
 # Constants are folded only up to this length, since exact products grow without end.

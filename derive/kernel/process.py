@@ -221,7 +221,10 @@ def process_of(model: Specification, space: StateSpace) -> Process:
     process = replace(process, stage_counts=counts_of_stages(space, model))
     with contextlib.suppress(UnequalAgesError):
         return process._staged(process._with_whole_shape)
-    process = replace(process, settled=all_omissions(presence_in(space, model)))
+    process = replace(process, settled=all_omissions(presence := presence_in(space, model)))
+    if any(link.chance.loses_a_tie for link in presence.links):
+        # The order of a tie must be judged with all its arrows.
+        return ageing
     pruned = rewritten(space, lambda x: x if process.unknowns.keeps(x) else ZERO, process.omissions.endings)
     with contextlib.suppress(UnequalAgesError):
         return replace(process, pruned=pruned)._staged(process._with_whole_shape)

@@ -18,7 +18,7 @@ from derive.model.scope import Scope
 from derive.model.source import Key
 from derive.walks import by_dependence
 
-_FIELDS = ("law", "like", "paused_in", "paused_when", "about", "latex")
+_FIELDS = ("law", "like", "paused_in", "paused_when", "priority", "about", "latex")
 
 
 def read_clocks(
@@ -39,7 +39,10 @@ def read_clocks(
             models[name] = reading.attempt((*key, "like"), known_name, str(fields["like"]), declared, "clock") or ""
         if name in replaced:
             law = reading.attempt(replaced[name][0], parse_law, replaced[name][1], scope)
-        clocks[name] = Clock(law or laws.General(), *described(key, fields))
+        if type(priority := fields.get("priority", 0)) is not int:
+            reading.report((*key, "priority"), "must be a whole number without quotes, such as 1", "priority")
+            priority = 0
+        clocks[name] = Clock(law or laws.General(), *described(key, fields), priority=priority)
     try:
         order = by_dependence({name: [model] for name, model in models.items()})
     except CycleError as error:

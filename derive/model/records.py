@@ -38,6 +38,10 @@ class Clock:
     paused_in: frozenset[str] = frozenset()
     #: The clock whose law and symbol it shares. That one is like no other.
     like: str = ""
+    #: Of clocks that end at the same instant, one with a higher priority ends first.
+    priority: int = 0
+    #: The copies that serve one group of units in one way share this name, and can change places.
+    pool: str = ""
 
 
 @dataclass(frozen=True)
@@ -273,6 +277,11 @@ class Specification:
     def unlike_clocks(self) -> dict[str, Clock]:
         """Those that have a law and a symbol of their own."""
         return {name: clock for name, clock in self.clocks.items() if not clock.like}
+
+    @cached_property
+    def clocks_in_order(self) -> list[str]:
+        """The clocks in the order in which they end, if they are due at the same instant."""
+        return sorted(self.clocks, key=lambda name: (-self.clocks[name].priority, name))
 
     def with_values(self, values: Mapping[str, Expr]) -> Specification:
         return replace(self, parameters={n: replace(p, value=values.get(n)) for n, p in self.parameters.items()})

@@ -33,7 +33,7 @@ _MANY_POINTS, _GRAPH_FOR_ARRAYS = 2000, GraphSize(40_000, _SMALL_GRAPH.region)
 # Beyond this, the graph is no use as a second try.
 _TOLERABLE_GRAPH = GraphSize(limits.OPERATIONS, region=100)
 _LARGEST_GRAPH = GraphSize(limits.OPERATIONS, limits.STATES_UNDER_A_CLOCK)
-_AT_ONE_POINT = "an integral did not settle|a value is missing|the densities of|a passage is beyond"
+_AT_ONE_POINT = "an integral did not settle|a value is missing|the densities of|a passage is beyond|the value .*at t ="
 _INVERTED = "a faint value in time may lose digits, since its transform had to be inverted"
 _ADVICE = "Try fewer states, such as by counting like units; or `derive simulate`, which gives estimates"
 

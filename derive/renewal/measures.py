@@ -102,6 +102,10 @@ class Measures:
             x: name if self.written[name] == x else f"{name}.{next(numbers[name])}" for x, name in self.owners.items()
         }
 
+    def label(self, query: Query) -> str:
+        """Return what a message calls a query."""
+        return self.owners.get(query, "a measure")
+
     @cached_property
     def long_run_queries(self) -> list[Query]:
         """All that the measures need, with the complements that stand in for some."""

@@ -68,6 +68,10 @@ class Reduction:
         """Return what a query gathers until the process ends, or without one the time, discounted by s."""
         return self._elimination.carried(self._column(query))[self.root] / self._elimination.pivots[-1].divisor
 
+    def chance_of_ending(self) -> Node:
+        """Return the chance that the process ends, discounted by s."""
+        return self.ended[self.root] / self._elimination.pivots[-1].divisor
+
     def long_run_rate(self, query: Query) -> Node:
         """Return what it gathers per unit time: that of each closed class, weighted by the chance of ending in it."""
         column, weighted = self._elimination.carried(self._column(query)), dict.fromkeys(self.rows, self.graph.zero)

@@ -15,7 +15,7 @@ from derive.space.states import START, Arrows, Label, StateSpace, Timer, Timers,
 def state_space(model: Specification) -> StateSpace:
     """A clock keeps its age between two states in which it can end or is paused. A written kernel has no arrows."""
     moves, size = model.transitions, len(model.states)
-    clocks = {name: k for k, name in enumerate(sorted(model.clocks))}
+    clocks = {name: k for k, name in enumerate(model.clocks_in_order)}
     present = [trigger.weight != 0 for trigger in moves.triggers]
     order = sorted(range(len(moves)), key=moves.sources.__getitem__)
     order = order if all(present) else [k for k in order if present[moves.trigger_numbers[k]]]

@@ -25,6 +25,8 @@ class Chance:
     earliest: Expr = ZERO
     #: Whether a law takes part that cannot take every time.
     is_contested: bool = False
+    #: Whether it cannot happen only because another fixed time, of the same length, ends first.
+    loses_a_tie: bool = False
 
 
 SURE = Chance(True)
@@ -36,6 +38,7 @@ class Supports:
     def __init__(self, model: Specification) -> None:
         self._value = model.value_of
         self._spans = {name: clock.law.support() for name, clock in model.clocks.items()}
+        self._order = model.clocks_in_order
         self.bounded = {name for name, spans in self._spans.items() if any(x.high is not sympy.oo for x in spans)}
 
     def is_below(self, a: Expr, b: Expr) -> bool | None:
@@ -63,27 +66,38 @@ class Supports:
         """Return whether a clock of this age, or else an exponential move, can end before rivals at least as old."""
         spans = self._spans[clock] if clock else [Span(ZERO, sympy.oo)]
         limiting = sorted(self.bounded.intersection(rivals))
-        found = [self._within(span, limiting, age) for span in self._present(spans)]
+        found = [self._within(clock, span, limiting, age) for span in self._present(spans)]
         contested = bool(limiting) or clock in self.bounded
         if not (possible := [x for x in found if x.possible]):
-            return Chance(False, (*self._absent(spans), *(r for x in found for r in x.because)), ZERO, contested)
+            because = (*self._absent(spans), *(r for x in found for r in x.because))
+            return Chance(False, because, ZERO, contested, any(x.loses_a_tie for x in found))
         earliest = possible[0].earliest
         for other in possible[1:]:
             earliest = self.earlier(earliest, other.earliest)
         return Chance(True, min((x.because for x in possible), key=len), earliest, contested)
 
-    def _within(self, span: Span, rivals: Sequence[str], age: Expr) -> Chance:
-        if age != 0 and self.is_below(age, span.high) is False:
+    def _is_at(self, span: Span, time: Expr) -> bool:
+        """Tell whether a span is the one instant at this time."""
+        return bool(span.low == span.high and self._value(span.high - time) == 0)
+
+    def _within(self, clock: str | None, span: Span, rivals: Sequence[str], age: Expr) -> Chance:
+        # After a tie, a fixed time may be due at the very age that it has.
+        is_due = age != 0 and self._is_at(span, age)
+        if age != 0 and not is_due and self.is_below(age, span.high) is False:
             return Chance(False, (at_most(span.high, age),))
         start = self.later(span.low, age)
-        because = [*is_positive(span.weight), *([below(age, span.high)] if age != 0 else [])]
+        because = [*is_positive(span.weight), *([(at_most if is_due else below)(age, span.high)] if age != 0 else [])]
         for rival in rivals:
             present = self._present(self._spans[rival])
-            # Two atoms at one time are refused elsewhere, so a tie is no chance.
-            if not (open_spans := [x for x in present if self.is_below(start, x.high) is not False]):
-                return Chance(False, (*self._absent(self._spans[rival]), *(at_most(x.high, start) for x in present)))
-            if start != 0:
-                because += [below(start, open_spans[-1].high), *is_positive(open_spans[-1].weight)]
+            tied = [x for x in present if self._is_at(span, start) and self._is_at(x, start)]
+            if open_spans := [x for x in present if self.is_below(start, x.high) is not False]:
+                if start != 0:
+                    because += [below(start, open_spans[-1].high), *is_positive(open_spans[-1].weight)]
+            elif clock and tied and self._order.index(clock) < self._order.index(rival):
+                because += [at_most(start, tied[-1].high), *is_positive(tied[-1].weight)]
+            else:
+                reasons = (*self._absent(self._spans[rival]), *(at_most(x.high, start) for x in present))
+                return Chance(False, reasons, loses_a_tie=bool(tied))
         return Chance(True, tuple(because), start)
 
 

@@ -1,8 +1,9 @@
 """Plays a closed class in whole cycles, so that where a copy starts and stops does not bias its averages.
 
 A cycle runs from one visit of an anchor to the next: an entry into one state, with the same clocks new each time. If
-all are new the system regenerates, and by Wald's identity no warm-up is needed. If not, the copies are played until
-the ages of the other clocks no longer show how they began.
+all are new the system regenerates, and by Wald's identity no warm-up is needed. It does too if the others are fixed
+clocks that have the same time left at each visit, as periodic tests have. Otherwise the copies are played until the
+ages of the other clocks no longer show how they began.
 """
 
 from __future__ import annotations
@@ -29,6 +30,8 @@ _CYCLES_IN_BUDGET = 4
 _SIGNIFICANCE = 0.01
 # Copies are counted for this many times the warm-up, which dilutes any bias that is left.
 _COUNTED_PER_WARM_UP = 2
+# Times left are compared in this many times their rounding. If so many copies have the same, that is no chance.
+_TICK, _LEAST_ALIKE = 100, 3
 # Plays are up to this share longer, at random, to put the copies of a nearly periodic system out of step.
 _JITTER = 0.25
 
@@ -40,12 +43,16 @@ class Anchor:
     moves: Any
     kept: Any
     steps: float
+    #: The time left on each of those clocks, if it is the same at each visit, and NaN for the others.
+    left: Any = None
 
 
 def play_cycles(player: Player, copies: Copies, rewards: Rewards) -> tuple[Anchor, Record]:
     anchor = _find_anchor(player, copies[:FEWEST_COPIES])
+    if anchor.kept.any() and np.count_nonzero(player.slack) > 1:
+        anchor = _anchor_in_step(player, copies) or anchor
     copies = copies[: max(FEWEST_COPIES, int(player.budget / (_CYCLES_IN_BUDGET * anchor.steps)))]
-    if anchor.kept.any():
+    if anchor.kept.any() and anchor.left is None:
         copies, warm_up = _warmed_up(player, copies, anchor)
     else:
         copies, warm_up = _to_anchor(player, copies, anchor, 0).ends, 0
@@ -72,9 +79,33 @@ def _find_anchor(player: Player, copies: Copies) -> Anchor:
     raise NoEstimateError(f"too slow to simulate: clock {slowest} runs through too many other events")
 
 
+def _anchor_in_step(player: Player, copies: Copies) -> Anchor | None:
+    """Return an entry at which the old clocks have the same times left again and again, if every copy has one."""
+    rules, is_fixed = player.rules, player.slack > 0
+    at_fixed_ends = np.append(False, is_fixed)[rules.causes] & ~rules.keeps[:, ~is_fixed].any(1)
+    ends = player.play(copies, at_fixed_ends, earliest=_ROUNDS[0], most_steps=_ROUNDS[1]).ends
+    ends = ends[at_fixed_ends[ends.move]]
+    if not len(ends):
+        return None
+    left = np.where(rules.keeps[ends.move], ends.left.T, np.nan)
+    ticks = np.nan_to_num(np.round(left / (_TICK * player.slack)), nan=-1)
+    _, firsts, counts = np.unique(np.c_[rules.targets[ends.move], ticks], axis=0, return_index=True, return_counts=True)
+    if counts.max() < _LEAST_ALIKE:
+        return None
+    move, left = ends.move[firsts[counts.argmax()]], left[firsts[counts.argmax()]]
+    moves = (rules.targets == rules.targets[move]) & (rules.keeps == rules.keeps[move]).all(1)
+    trial = player.play(ends[:FEWEST_COPIES], moves, earliest=1, left=left, most_steps=_ROUNDS[-1])
+    return (
+        Anchor(moves, rules.keeps[move], trial.counts.sum() / len(trial.ends), left) if trial.finished.all() else None
+    )
+
+
 def _to_anchor(player: Player, copies: Copies, anchor: Anchor, steps: int, rewards: Rewards | None = None) -> Record:
     earliest = player.random.integers(steps, steps + int(_JITTER * steps), len(copies), endpoint=True)
-    record = player.play(copies, anchor.moves, earliest=earliest, renewing=anchor.kept.any(), rewards=rewards)
+    is_renewing = anchor.kept.any() and anchor.left is None
+    record = player.play(
+        copies, anchor.moves, earliest=earliest, renewing=is_renewing, left=anchor.left, rewards=rewards
+    )
     if not record.finished.all():
         state = player.rules.states[player.rules.targets[anchor.moves.argmax()]]
         runs = f"{(~record.finished).sum():,} of {len(copies):,} runs"

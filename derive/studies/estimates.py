@@ -76,8 +76,16 @@ def simulate(
             {x for expression in asked for x in expression.atoms(Query) if not isinstance(x, Composite)}, key=str
         )
         stream = seed if submodel is None else [seed, 1 + list(model.submodels).index(submodel)]
-        player = Player(Rules(own, calculator.value), runs, stream, progress)
-        return _for_ever(player, queries) if until is None else Horizon(player, until, queries).statistic
+        player = Player(Rules(own, calculator.value), queries, runs, stream, progress)
+        estimated = _for_ever(player, queries) if until is None else Horizon(player, until, queries).statistic
+
+        def unless_ambiguous(query: Query, when: When) -> Statistic:
+            found = estimated(query, when)
+            if query in player.ties.ambiguous:
+                raise NoEstimateError(player.ties.ambiguous[query])
+            return found
+
+        return unless_ambiguous
 
     def statistic(leaf: Query | Borrowed, asked: When) -> Statistic:
         until = None if when == "long run" else time

@@ -57,7 +57,9 @@ class Paths:
 
         rules = self._rules
         sources, targets = rules.sources[self.possible], rules.targets[self.possible]
-        links = csr_array((np.ones(len(sources)), (sources, targets)), shape=(len(rules.states),) * 2)
+        # Before SciPy 1.17.1, some of its graph routines take only 32-bit indices.
+        ends = sources.astype(np.int32), targets.astype(np.int32)
+        links = csr_array((np.ones(len(sources)), ends), shape=(len(rules.states),) * 2)
         labels = connected_components(links, connection="strong")[1]
         left = labels[sources[labels[sources] != labels[targets]]]
         return [labels == label for label in np.setdiff1d(labels[[rules.initial, *targets]], left)]
@@ -75,7 +77,7 @@ class _Zones:
         self._least = np.array([0, *(extent.least for extent in extents)])
         self._most = np.array([0, *(extent.most for extent in extents)])
         atoms = np.array([False, *(extent.has_atoms for extent in extents)])
-        # Only clocks with atoms can tie. That is an error, which is left for the simulation to meet.
+        # Only clocks with atoms can tie, and then either may come first.
         self._can_tie = np.outer(atoms, atoms)
         self._slack = SAME_INSTANT * np.where(np.isfinite(self._most), self._most, self._least)
 

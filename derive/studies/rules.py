@@ -32,6 +32,10 @@ class Rules:
         moves = [move for move in (*model.transitions, *firsts * self.starts_at_random) if value(move.weight) > 0]
         self.clocks = [name for name in model.clocks if any(move.clock == name for move in moves)]
         self.laws = [model.clocks[name].law for name in self.clocks]
+        self.priorities = [model.clocks[name].priority for name in self.clocks]
+        self.pools = [model.clocks[name].pool for name in self.clocks]
+        #: The states as a message calls them.
+        self.shown = list(map(model.shown, model.states))
         number = {state: k for k, state in enumerate(self.states)}
         cause = {None: BY_RATE} | {name: 1 + k for k, name in enumerate(self.clocks)}
         moves.sort(key=lambda move: (number[move.source], cause[move.clock]))

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from derive.errors import DeriveError
+from derive.formula.atoms import Query
 from derive.studies.extents import extent_of
-from derive.studies.paths import SAME_INSTANT, Paths
+from derive.studies.paths import Paths
 from derive.studies.rules import BY_RATE, Rules
+from derive.studies.simultaneous import SimultaneousEnds
 
 # Fewer independent copies than this give a poor standard error.
 FEWEST_COPIES = 200
@@ -29,6 +31,8 @@ _TICKETS = 2**40
 _BATCH = 2**15
 # An infinite time means that a clock does not run, so a draw that overflows is cut to this.
 _LONGEST_DRAW = 1e300
+# The time left on a clock gathers a rounding at each move, up to this share of its whole time.
+_GATHERED_ROUNDING = 1e-11
 # The work is not known beforehand. An ordinary study takes about a quarter of a budget, shown as 1 - e^-2 done.
 _PROGRESS_RATE = 8
 
@@ -76,7 +80,12 @@ class Player:
     """Moves many copies at once, one step at a time."""
 
     def __init__(
-        self, rules: Rules, runs: int, seed: int | list[int], progress: Callable[[float], None] | None
+        self,
+        rules: Rules,
+        queries: Sequence[Query],
+        runs: int,
+        seed: int | list[int],
+        progress: Callable[[float], None] | None,
     ) -> None:
         self.rules, self.runs, self.random = rules, runs, np.random.default_rng(seed)
         self.budget = max(_LEAST_BUDGET, _MOVES_PER_RUN * runs)
@@ -85,6 +94,9 @@ class Player:
         self.extents = [extent_of(law, rules.value) for law in rules.laws]
         self.paths = Paths(rules, self.extents)
         self._atomic = np.flatnonzero([extent.has_atoms for extent in self.extents])
+        #: For each clock, by how much two times left on it may differ and be the same.
+        self.slack = _GATHERED_ROUNDING * np.array([x.mean if x.has_atoms else 0 for x in self.extents])
+        self.ties = SimultaneousEnds(rules, queries)
         self._keeps, self._starts = rules.keeps.T.copy(), rules.starts.T.copy()
         self._rates = rules.totals[:, BY_RATE].copy()
         self._rates[rules.initial] = np.inf if rules.starts_at_random else self._rates[rules.initial]
@@ -105,13 +117,15 @@ class Player:
         *,
         earliest: Any = 0,
         renewing: bool = False,
+        left: Any = None,
         rewards: Rewards | None = None,
         patience: int | None = None,
         most_steps: int = MOST_STEPS,
     ) -> Record:
         """Play each copy until, from step `earliest` on, its last move is one of the `goal`.
 
-        If `renewing`, it also goes on until no clock is left that started before that step.
+        If `renewing`, it also goes on until no clock is left that started before that step. Where `left` has a
+        number for a clock, that must be the time left on it.
         """
         rules, size = self.rules, len(copies)
         # What follows an impossible move means nothing.
@@ -132,6 +146,8 @@ class Player:
                 waits = earliest > record.steps
                 if renewing:
                     waits |= ((born < earliest) & (now.left < np.inf)).any(0)
+                if left is not None:
+                    waits |= ~self.has_left(now, left)
                 if (done := done & (~waits | astray[now.move])).any():
                     save(np.flatnonzero(done))
                     record.finished[going[done]], rest = True, np.flatnonzero(~done)
@@ -150,6 +166,10 @@ class Player:
             if rewards:
                 earned += rewards.per_time.take(now.move, 0) * stay[:, None] + rewards.per_move.take(now.move, 0)
 
+    def has_left(self, copies: Copies, left: Any) -> Any:
+        """Tell which copies have these times left on their clocks. NaN stands for any time."""
+        return ~(np.abs(copies.left - left[:, None]) > self.slack[:, None]).any(0)
+
     def step(self, copies: Copies, born: Any, step: int) -> tuple[Any, Any]:
         """Move each copy, and return the state that it left and its stay there."""
         size, state = len(copies), self.rules.targets[copies.move]
@@ -159,10 +179,10 @@ class Player:
             cause = np.where(left < stay, 1 + clock, cause)
             stay = np.minimum(stay, left)
         due -= stay
+        if len(self._atomic) > 1:
+            self._order_ties(due, state, cause, copies.made_up)
         if self._running is not None:
             copies.left = np.where(self._running[:, state], due, copies.left)
-        if len(self._atomic) > 1 and not copies.made_up:
-            self._refuse_ties(due[self._atomic] <= SAME_INSTANT * stay, state)
         place = state * self.rules.totals.shape[1] + cause
         tickets = place * _TICKETS + (self.random.random(size) * _TICKETS).astype(np.int64)
         copies.move = self._thresholds.searchsorted(tickets, "right")
@@ -175,12 +195,20 @@ class Player:
             self._progress(-math.expm1(-_PROGRESS_RATE * self._work / self.budget))
         return state, stay
 
-    def _refuse_ties(self, due: Any, state: Any) -> None:
-        # One chance coincidence of continuous times is possible; many are not.
-        if len(tied := np.flatnonzero(due.sum(0) > 1)) > 1:
-            names = " and ".join(self.rules.clocks[clock] for clock in self._atomic[due[:, tied[0]]])
-            place = self.rules.states[state[tied[0]]]
-            raise DeriveError(f"clocks {names} would end at the same instant in state {place}")
+    def _order_ties(self, left: Any, state: Any, cause: Any, made_up: bool) -> None:
+        """Where several clocks are due, make the first the cause, and leave the others no time at all."""
+        is_due = left[self._atomic] <= self.slack[self._atomic, None]
+        tied = np.flatnonzero((is_due.sum(0) > 1) & (cause != BY_RATE))
+        if not len(tied):
+            return
+        kinds = np.vstack([state[tied], np.packbits(is_due[:, tied], 0)])
+        order = np.lexsort(kinds)
+        for copies in np.split(tied[order], 1 + np.flatnonzero(np.diff(kinds[:, order]).any(0))):
+            place, clocks = int(state[copies[0]]), self._atomic[is_due[:, copies[0]]]
+            due = frozenset(clocks.tolist())
+            if not made_up:
+                self.ties.check(place, due, len(copies))
+            cause[copies], left[np.ix_(clocks, copies)] = 1 + self.ties.candidates(place, due)[0], 0
 
     def _draw(self, clock: int, size: int) -> Any:
         if size > len(self._stock[clock]):

@@ -58,6 +58,5 @@ def test_one_distribution_serves_all_like_clocks():
     assert derive.solve(units(3))["mtsf"](f0=expon()) == close(1 + 1 / 2 + 1 / 3)
 
 
-def test_like_fixed_clocks_that_start_together_tie():
-    with pytest.raises(derive.DeriveError, match="same instant"):
-        derive.solve(units(2, law="fixed(1)"))
+def test_like_fixed_clocks_that_start_together_end_together():
+    assert derive.solve(units(2, law="fixed(1)"))["mtsf"]() == close(1)

@@ -101,9 +101,11 @@ def test_staggered_tests_keep_their_distance(offset):
         assert abs(result["unavailability"].at(time) - both(time)) <= result.errors(at=time)["unavailability"] <= 1e-4
 
 
-def test_fixed_clocks_that_end_together_later_are_refused():
-    with pytest.raises(derive.DeriveError, match="same instant"):
-        derive.solve(staggered("T/2", "T/2"))["unavailability"]()
+def test_staggered_tests_that_end_together_later():
+    def both(time):
+        return math.expm1(-0.01 * time) * math.expm1(-0.01 * (time % 12))
+
+    assert derive.solve(staggered("T/2", "T/2"))["unavailability"]() == close(quad(both, 0, 24, points=[12])[0] / 24)
 
 
 def test_a_random_distance_that_lasts_for_ever_is_refused():

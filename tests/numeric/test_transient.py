@@ -4,8 +4,6 @@ import builtins
 import json
 import keyword
 import math
-import re
-import warnings
 
 import mpmath
 import numpy as np
@@ -63,10 +61,21 @@ def test_a_short_outage_is_not_missed():
     assert found[1] < 0.1 < 0.9 < min(found[0], found[2])
 
 
+def test_a_million_tests():
+    found = derive.solve(load("proof_test"))["unavailability"].at(8760 * (1e6 + 0.9), lambda_=1e-4)
+    assert found == close((-math.expm1(-0.876 * 0.9)) ** 3, 1e-8)
+
+
 @pytest.mark.slow
 def test_an_unresolved_oscillation_is_warned_about():
+    """A written kernel can only be inverted."""
+    built = model(
+        clocks={"g": "fixed(1)", "h": "fixed(2)"},
+        states={"U": "up", "X": "failed"},
+        kernel={"U -> X": "g.pdf(t)", "X -> U": "h.pdf(t)"},
+    )
     with pytest.warns(RuntimeWarning, match="may be (off|wrong)"):
-        derive.solve(load("proof_test"))["unavailability"].at(8760 * (1e6 + 0.9), lambda_=1e-4)
+        derive.solve(built)["availability"].at(3e6 + 0.5)
 
 
 def test_a_uniform_repair():
@@ -123,7 +132,8 @@ def test_the_command(run):
     status, output, _ = run("eval", path_of("series_standby"), "--at", "0", "--json")
     assert status == 0
     assert json.loads(output) == close(
-        {"reliability": 1, "availability": 1, "unavailability": 0, "busy": 0, "visits": 0.006, "profit": 58.8}
+        {"reliability": 1, "unreliability": 0, "availability": 1, "unavailability": 0}
+        | {"busy": 0, "visits": 0.006, "profit": 58.8}
     )
     assert run("eval", path_of("series_standby"), "--at", "-1")[0] == 2
 
@@ -203,32 +213,25 @@ def test_a_measure_may_have_the_name_of_any_built_in():
 
 
 @pytest.mark.parametrize(("rate", "time"), [(0.01, 500.9), (0.01, 5000.9), (1e-5, 5000.9)])
-@pytest.mark.slow
 def test_a_sawtooth_long_after_the_start(rate, time):
     built = model(
         clocks={"g": "fixed(1)"},
         states={"U": "up", "X": "failed"},
         transitions={"U -> X": str(rate), "U -> U": "g", "X -> U": "g"},
     )
-    with warnings.catch_warnings(record=True, action="always") as warned:
-        is_right = derive.solve(built)["availability"].at(time) == pytest.approx(math.exp(-rate * 0.9), abs=1e-6)
-    assert (is_right and not warned) or (warned and time > 1000)
+    assert derive.solve(built)["availability"].at(time) == close(math.exp(-rate * 0.9), 1e-8)
 
 
 @pytest.mark.parametrize(
     ("up", "down", "time", "expected"), [(1000, 1e-6, 1000, 0), (23.99, 0.01, 2399.995, 0), (3, 1, 4e13, 1)]
 )
-@pytest.mark.slow
-def test_a_short_pulse_is_found_or_warned_about(up, down, time, expected):
+def test_a_short_pulse_is_found(up, down, time, expected):
     built = model(
         clocks={"g": f"fixed({up})", "h": f"fixed({down})"},
         states={"U": "up", "X": "failed"},
         transitions={"U -> X": "g", "X -> U": "h"},
     )
-    with warnings.catch_warnings(record=True, action="always") as warned:
-        found = derive.solve(built)["availability"].at(time)
-    is_warned = any(re.search("may be (wrong|off by .e-01)", str(x.message)) for x in warned)
-    assert is_warned or found == pytest.approx(expected, abs=1e-6)
+    assert derive.solve(built)["availability"].at(time) == expected
 
 
 def test_the_count_of_a_fixed_clock_before_it_can_end():

@@ -143,7 +143,7 @@ class Shop:
         elif isinstance(timing, str):
             self.uncountable.add(timing)
 
-    def _copy(self, clock: str) -> str:
+    def _copy(self, clock: str, pool: str = "") -> str:
         """The first use of a clock keeps its name."""
         names = (f"{clock}_{k}" if k > 1 else clock for k in itertools.count(1))
         name = next(x for x in names if x not in self._pauses and (x == clock or x not in self._taken))
@@ -151,6 +151,7 @@ class Shop:
             own = self.clocks[clock]
             about = own.about and f"{own.about} (copy {name.rpartition('_')[2]})"
             self.clocks[name] = replace(own, about=about, latex="", like=own.like or clock)
+        self.clocks[name] = replace(self.clocks[name], pool=pool)
         self._pauses[name] = self._own_pauses.get(clock, ZERO)
         self.tags[clock].append(name)
         return name
@@ -170,7 +171,7 @@ class Shop:
             self._note_rate(group.life, name if of_spares == 0 else None)
             return
         slots = {
-            self._variable(f"{group.name}.life{k + 1}", 1): self._copy(str(group.life))
+            self._variable(f"{group.name}.life{k + 1}", 1): self._copy(str(group.life), name)
             for k in range(group.most_exposed)
         }
         for slot, clock in slots.items():
@@ -183,10 +184,10 @@ class Shop:
         self._settling.append(_into_first_empty(list(slots), compared(_total(list(slots)), "<", group.exposed), ONE))
         self.slots.append(slots)
 
-    def _repair_clock(self, clock: str) -> str:
+    def _repair_clock(self, clock: str, pool: str) -> str:
         """One crew that never leaves a repair needs no copies."""
         if self.plant.crews > 1 or self.plant.order in ("resume", "repeat"):
-            return self._copy(clock)
+            return self._copy(clock, pool)
         if clock not in self._single_repairs:
             self._single_repairs[clock] = self._copy(clock)
         return self._single_repairs[clock]
@@ -203,7 +204,8 @@ class Shop:
             return
         yields = plant.share_crews and plant.order in ("resume", "repeat") and group != plant.repaired[0]
         slots = {
-            self._variable(f"{group.name}.repair{k + 1}"): self._repair_clock(str(group.repair)) for k in range(at_once)
+            self._variable(f"{group.name}.repair{k + 1}"): self._repair_clock(str(group.repair), name)
+            for k in range(at_once)
         }
         for slot, clock in slots.items():
             runs = all_of([compared(slot, ">", 0), compared(slot, "<=", count)])

@@ -4,6 +4,8 @@ _FEW_ROUNDINGS = 1e-15  # Two numbers within this share of each other may differ
 _NO_SPREAD = 1e-30  # Below this x, (1 - exp(-x))/x is 1 in floating point, but may come out as 0/0.
 _TINY = 1e-280  # Added to a size, since a number near the least float has too few digits to settle.
 _GAMMA_TERMS = 200, 12  # The incomplete gamma takes a + b √shape terms, since the law's width grows as that root.
+# A value at a time is right to this share of itself. Its error is only estimated, so a method aims well within that.
+_PROMISED_SHARE, _AIMED_SHARE = 1e-6, 3e-7
 # The operations that `scipy.special` supplies, with their names there.
 SPECIAL = {
     "erfc": "erfc",

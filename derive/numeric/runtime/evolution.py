@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse as _sparse
 
-from derive.numeric.runtime.constants import _Squaring
+from derive.numeric.runtime.constants import _PROMISED_SHARE, _Squaring
 from derive.numeric.runtime.doubling import _first_level, _squares, _taylor_terms
 from derive.numeric.runtime.effort import _afford, _Effort, _OutOfReachError, _tracked
 from derive.numeric.runtime.frontal import _ENDED, _TIME
+from derive.numeric.runtime.known_digits import _rounded_to_error
 from derive.numeric.runtime.krylov import _SETTLED, _TIME_PROMISE, _UNDERSTATED, _USUAL_VECTORS, _by_krylov
 from derive.numeric.runtime.panels import _event_range, _poisson
 from derive.numeric.runtime.uniformisation import _MOST_EVENTS, _PACE_MARGIN, _uniformised
@@ -71,7 +72,9 @@ class _Evolution:
             most = spare / _USUAL_RUNGS / _solve_work(blueprint())
             found = _by_krylov(resolvent, self._start, self._columns, self._pace, times[chosen], self._averaged, most)
             results[chosen], doubts[chosen] = found
-        misses = np.where(doubts > _TIME_PROMISE * results, _UNDERSTATED * doubts, 0)[:, _TIME:].max(1)
+        for place in np.flatnonzero(doubts > _PROMISED_SHARE * results):
+            results.flat[place] = _rounded_to_error(float(results.flat[place]), float(doubts.flat[place]))
+        misses = np.where(doubts > _TIME_PROMISE * results, _UNDERSTATED * doubts, 0).max(1)
         is_vague, doubts = (doubts > 5 * _SETTLED * results).any(1), doubts.max(1)
         is_off = ~(doubts <= _TIME_PROMISE)
         works = np.where(is_off, self._works(times, _MORE_EVENTS_AT_NEED * _MOST_EVENTS), works)

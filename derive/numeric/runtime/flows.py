@@ -22,6 +22,8 @@ _RESIDUAL, _KEPT_VECTORS, _BALANCINGS = 3e-11, 400, 8
 _TOLERABLE_RESIDUAL = 1e-7
 # At each level, a residual is measured by the mass of its cell plus this share of that of its gate.
 _LEAST_SCALES = 1e-1, 1e-2, 1e-3, 1e-4, 1e-4
+# The sizes of the flows are found in so many rough solutions, with this residual.
+_SCALINGS, _ROUGH_RESIDUAL = 2, 1e-4
 # All the vectors together have at most so many entries.
 _FLOW_ENTRIES = 2**26
 # In so many events, a mesh may blur the distance between two fixed timers.
@@ -43,7 +45,7 @@ class _Flows:
         self._transport, self._laws, count = transport, laws, len(transport.gates)
         transport.weigh()
         self.start = 1.0 * (transport.owners == 0)
-        self._seed = self._reached()
+        self._seed, self._scales = self._reached(), np.ones(len(self.start))
         self._links = transport.gathered(self._seed)[:, transport.columns :] != 0
         parts, reached = _parts(count, np.argwhere(self._links), "strong"), transport.masses(self._seed) > 0
         sources: Any = {part: set() for part in parts[reached]}
@@ -159,10 +161,27 @@ class _Flows:
         second = 2 * (own + transport.gathered(self.through(later)[0])[:, 0].sum())
         return np.array([1, mean, second - mean**2])
 
+    def scale_at(self, s: float) -> None:
+        """Find about how much flows through each gate at a rate of discount, to measure its residual by."""
+        transport, flow = self._transport, self._seed
+        transport.weigh(s)
+        for _ in range(_SCALINGS):
+            masses = np.abs(transport.masses(flow))
+            chances = np.abs(transport.gathered(flow / np.where(masses, masses, 1)[transport.owners]))
+            inner = chances[:, transport.columns :]
+            exits = np.maximum(1 - inner.sum(1), _RESIDUAL)
+            self._scales = np.clip(_inverse(inner[None], exits[None])[0, 0], _TINY, 1)[transport.owners]
+            flow = self._discounted(_ROUGH_RESIDUAL)[0].real
+
+    def _discounted(self, tolerance: float) -> Any:
+        scales = self._scales
+        flow, is_found = _iterated(lambda x: self._transport.onward(x * scales) / scales, self.start + 0j, tolerance)
+        return flow * scales, is_found
+
     def transform(self, s: complex, tolerance: float) -> Any:
-        """Return those of the columns."""
+        """Return the transforms of the columns."""
         self._transport.weigh(s)
-        flow, is_found = _iterated(self._transport.onward, self.start + 0j, tolerance)
+        flow, is_found = self._discounted(tolerance)
         return self._transport.gathered(flow)[:, : self._transport.columns].sum(0) * (1 if is_found else np.nan)
 
 

@@ -6,16 +6,19 @@ nothing, so a much shorter period does for it unless the repeats fall on somethi
 to look far above the frequencies at which the series seems to have converged.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from derive.numeric.runtime.constants import _TINY
+
 # Times are in units of t, and frequencies in units of 1/t.
-_PROMISED, _PROMISED_WITH_DELAYS = 1e-8, 1e-6  # The accuracy that is missed only with a warning.
+_PROMISED, _PROMISED_WITH_DELAYS = 1e-8, 1e-6  # The accuracy aimed at, as a share of a function's size.
 _MARGIN = 10  # The factor between levels that must stay apart, such as the promise and an octave's largest doubt.
 _CAUTION, _NOISE_CAUTION = 3, 30  # An error and the noise are only estimated, and may be this many times as large.
 _DAMPING = 6.5  # The real part of s. Repeats of the function are damped by exp(-26), and rounding grows by exp(6.5).
+_TERMS_OF_ONE = 780  # The terms of the low band add up to this in absolute value, for a function that is always 1.
+_LATE_RATES, _REPEAT = (0.25, 1), 5  # The transform at these s bounds a rising function at its first repeat.
 _LOW_BAND = 128  # Where the low band ends. An octave from Ω on feels what happens within about 130/Ω.
 _DELAY_BAND = 50  # The octaves go on to at least this over the shortest delay, so that its pulses are seen.
 _LAST_BAND = 2**41  # Beyond this, rounding leaves nothing of the phase of a delay.
@@ -38,11 +41,15 @@ _RATIOS, _LAST_STEP = (0.09, 0.95), 10  # A sequence is taken to have 1/10 to 19
 
 
 def _invert(transform: Any, captured: Any, operands: Any) -> Any:
-    """The operands are t, the most samples, the highest frequency at which anything can start, and the delays."""
+    """Return the values of some functions, and then their errors. Where t is NaN, so are they.
+
+    The operands are t, the most samples, the highest frequency at which anything can start, the number of
+    functions, and the delays.
+    """
     shape = np.broadcast_shapes(*map(np.shape, (*captured, *operands)))
     results = []
     for index in np.ndindex(shape):
-        here, (time, most, fastest, *delays) = (
+        here, (time, most, fastest, count, *delays) = (
             [np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in group] for group in (captured, operands)
         )
 
@@ -50,20 +57,29 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
             parts = np.array_split(s, 1 + len(s) // min(_BLOCK, int(most) // _FEWEST_BLOCKS))
             return np.concatenate([np.broadcast_arrays(part, *transform(part, *here))[1:] for part in parts], 1)
 
-        if time == 0:
-            # The initial value theorem.
-            near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (_FAR, _FARTHER))
-            results.append(np.where(far < (1 - _DRIFT) * near, 0, np.where(far > (1 + _DRIFT) * near, np.inf, far)))
-            continue
-        delays = sorted({float(delay / time) for delay in delays if 0 < delay < _HORIZON * time})
-        promised = _PROMISED_WITH_DELAYS if delays else _PROMISED
-        series = _Series(lambda s, time=time, f=sample: f(s / time) / time, most, promised / _MARGIN**2, delays)
-        value, error = _bromwich(series, fastest * time, _DELAY_BAND / min(delays, default=np.inf))
-        if not (error <= promised * np.maximum(1, np.abs(value))).all():
-            size = f"off by {error.max():.0e}" if np.isfinite(error).all() else "wrong: it changes too fast to follow"
-            warnings.warn(f"the value at t = {time:g} may be {size}", RuntimeWarning, stacklevel=2)
-        results.append(np.where(np.abs(value) < np.minimum(error, promised), 0, value))
+        if np.isnan(time):
+            results.append(np.full(2 * int(count), np.nan))
+        else:
+            results.append(np.concatenate(_inverted(sample, time, most, fastest, delays) if time else _initial(sample)))
     return np.transpose(results).reshape(-1, *shape)
+
+
+def _initial(sample: Any) -> Any:
+    """Return the values at time 0 by the initial value theorem, and their errors."""
+    near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (_FAR, _FARTHER))
+    values = np.where(far < (1 - _DRIFT) * near, 0, np.where(far > (1 + _DRIFT) * near, np.inf, far))
+    return values, np.zeros(len(values))
+
+
+def _inverted(sample: Any, time: Any, most: Any, fastest: Any, delays: Any) -> Any:
+    """Return the values at a time and their errors, each in proportion to the size of its function."""
+    delays = sorted({float(delay / time) for delay in delays if 0 < delay < _HORIZON * time})
+    promised = _PROMISED_WITH_DELAYS if delays else _PROMISED
+    series = _Series(lambda s: sample(s / time) / time, most, promised / _MARGIN**2, delays)
+    values, errors = _bromwich(series, fastest * time, _DELAY_BAND / min(delays, default=np.inf))
+    rates = np.array(_LATE_RATES, complex)
+    later = np.fmin.reduce(np.abs(series.sample(rates) * rates * np.exp(_REPEAT * rates)), 1)
+    return values * series.sizes, (errors + later * np.exp((1 - _REPEAT) * _DAMPING)) * series.sizes
 
 
 def _bromwich(series: Any, fastest: float, for_delays: float) -> Any:
@@ -90,15 +106,24 @@ def _bromwich(series: Any, fastest: float, for_delays: float) -> Any:
 
 
 class _Series:
-    """The Fourier series up to the frequency `edge`, with the value that it gives at time 1."""
+    """The Fourier series up to the frequency `edge`, with the value that it gives at time 1.
+
+    Each function is divided by its size, so that a small one gets as many digits as a large one.
+    """
 
     def __init__(self, sample: Any, samples_left: Any, aim: float, delays: Any) -> None:
-        self.sample, self.samples_left, self.aim = sample, samples_left, aim
+        self._sample, self.samples_left, self.aim = sample, samples_left, aim
         self.side, self.near, self.room = _nearest_kinks(delays)
-        self.s, self.terms = _band(sample, 0, _LOW_BAND, 1)
+        self.s, terms = _band(sample, 0, _LOW_BAND, 1)
+        sizes = np.abs(terms).sum(1) / _TERMS_OF_ONE
+        self.sizes = np.where(sizes > _TINY, np.minimum(sizes, 1), 1)
+        self.terms = terms / self.sizes[:, None]
         self.value, self.rounding = self.terms.sum(1).real, _ROUNDING * np.abs(self.terms).sum(1)
         self.edge, self.size, self.content = _LOW_BAND, 1.0, np.inf
         self.one_sided: Any = []
+
+    def sample(self, s: Any) -> Any:
+        return self._sample(s) / self.sizes[:, None]
 
     def add_octave(self) -> bool:
         """Double the edge and estimate the value anew, or return False if the octave cannot be resolved."""

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse as _sparse
 from scipy.sparse import csgraph as _csgraph
 
+from derive.numeric.runtime.adjacency import _adjacency
 from derive.numeric.runtime.doubling import _by_doubling, _doubling_products
 from derive.numeric.runtime.effort import _Effort, _tracked
 from derive.numeric.runtime.frontal import _by_label
@@ -84,7 +85,7 @@ def _best_jobs(interior: Any, states: Any, is_start: Any, share: float) -> Any:
         return whole
     if count < len(states):
         count = interior.timing.poisson_weights(pace, reach).shape[1]
-    links, parts = (interior.moves[states][:, states] != 0).astype(float), []
+    links, parts = _adjacency(len(states), *interior.moves[states][:, states].nonzero()), []
     for starts in np.array_split(np.flatnonzero(is_start), 1 + is_start.sum() // _STARTS_AT_ONCE):
         moves = _csgraph.dijkstra(links, indices=starts, min_only=True, limit=count)
         near = np.flatnonzero(np.isfinite(moves))

@@ -3,115 +3,161 @@
 Densities cannot hold such a distance exactly, and it may last for ever, as between two staggered tests.
 """
 
+from bisect import bisect_left as _bisect_left
 from typing import Any
-from typing import NamedTuple as _NamedTuple
 
 from derive.numeric.runtime.effort import _OutOfReachError
-from derive.numeric.runtime.remainders import _COINCIDENT, _Delay
+from derive.numeric.runtime.fitted_laws import _COINCIDENT, _Delay, _law_of
+from derive.numeric.runtime.tie_order import _Ties
+from derive.numeric.runtime.timed_states import _Hop, _Spot
 
-# With more states than this, fixed timers stay apart.
-_MOST_IN_STEP = 400
-
-
-class _Hop(_NamedTuple):
-    """An arrow. Its `weight` is a rate if its `timer` is None. `counted` lists the columns that count it."""
-
-    target: int
-    weight: Any
-    timer: Any
-    kept: Any
-    counted: Any = ()
+# With more states than this, fixed timers stay apart: if they alone run, and if others run beside them.
+_MOST_IN_STEP, _MOST_BESIDE_OTHERS = 20_000, 1000
 
 
-class _Spot(_NamedTuple):
-    """A state, with the columns that its time adds to. The first is all time, so one without it takes none."""
+class _OutOfStepError(_OutOfReachError):
+    """Some timers of a group pause at a random moment, and others run on."""
 
-    name: str
-    running: Any = ()
-    paused: Any = ()
-    columns: Any = ()
-    moves: Any = ()
-    #: Why the model has no value if this state is entered.
-    fault: str = ""
+
+def _at_values(web: Any, weights: Any, deferred: Any) -> Any:
+    """Return the states that these weights reach, and the laws of their timers."""
+    spots = web.spots(weights)
+    used = {k: web.laws[k] for spot in spots for k in spot.running + spot.paused}
+    pace = max((x.weight for spot in spots for x in spot.moves if x.timer is None), default=0)
+    laws = {k: _law_of(deferred[k], web.forms[k][:-1], pace) for k in set(used.values())}
+    return spots, {k: laws[law] for k, law in used.items()}
+
+
+def _is_near(a: float, b: float) -> bool:
+    return abs(a - b) <= _COINCIDENT * max(a, b)
 
 
 class _Lockstep:
-    """Finds the states in which each fixed timer that is never paused belongs to a group.
+    """Finds the states in which each fixed timer belongs to a group, except for those that are kept `apart`.
 
-    A group is the time from its last step to its next, and for each member how much longer that runs.
+    A group is the time from its last step to its next, and for each member how much longer that runs. A timer that
+    pauses at a step leaves its group, and waits with the time that it has left. State 0 is the start.
     """
 
-    def __init__(self, spots: Any, laws: Any, names: Any, endings: Any) -> None:
-        paused = {timer for spot in spots for timer in spot.paused}
-        self._times = {k: law.mean for k, law in laws.items() if isinstance(law, _Delay) and k not in paused}
-        self._spots, self._names, self._endings, self.laws = spots, names, endings, dict(laws)
-        self._known = [0.0, *self._times.values()]
-        self._longest = max(self._known)
+    def __init__(self, web: Any, spots: Any, laws: Any, apart: Any = ()) -> None:
+        self._times = {k: law.mean for k, law in laws.items() if isinstance(law, _Delay) and k not in apart}
+        self._spots, self._clocks, self.laws = spots, [x.clock for x in web.timers], dict(laws)
+        self._ties = _Ties(spots.__getitem__, web.timers, web.counts, _is_near)
+        self._known = sorted({0.0, *self._times.values()})
         self._numbers: Any = {}
         self._timers: Any = {}
         self._situations: Any = []
+        self._found: Any = {}
+        self._entered(0, (), (), {})
 
     def _rounded(self, time: float) -> float:
-        known = next((x for x in self._known if abs(x - time) <= _COINCIDENT * self._longest), None)
-        self._known += [time] * (known is None)
-        return time if known is None else known
+        """Return a time that was met before, if this one differs from it by rounding alone."""
+        slack = _COINCIDENT * self._known[-1]
+        place = _bisect_left(self._known, time - slack)
+        if place == len(self._known) or self._known[place] > time + slack:
+            self._known.insert(place, time)
+        return self._known[place]
 
-    def _entered(self, state: int, kept: Any, groups: Any, left: Any) -> Any:
-        """Return the number of a situation. The timers in `left` join those that start, with those times to go."""
-        left = {
-            k: left.get(k, self._times[k]) if k in kept else self._times[k] for k in self._joining(state, kept, left)
-        }
+    def spot(self, number: int) -> Any:
+        """Return a state. Its moves may lead to states that are not yet worked out, and there may be no last."""
+        if number not in self._found:
+            self._found[number] = self._spot(*self._situations[number])
+        return self._found[number]
+
+    def later(self, number: int, timer: int, elapsed: float) -> Any:
+        """Return a state as it is when one group has run for a known time, and the timers other than that group's."""
+        state, groups, waiting = self._situations[number]
+        spot, others = self._spots[state], [group for group in groups if group[0] != timer]
+        known = {k: self.laws[timer].mean - elapsed + more for k, more in dict(groups)[timer]}
+        return self._entered(state, spot.running + spot.paused, others, dict(waiting) | known)
+
+    def spots(self) -> Any:
+        """Return all states, or None if there are too many or a group falls apart."""
+        found: Any = []
+        most = _MOST_IN_STEP
+        try:
+            while len(found) < len(self._situations) <= most + len(self._spots):
+                found.append(spot := self.spot(len(found)))
+                if not _has_one_fixed_timer(spot, self.laws):
+                    most = _MOST_BESIDE_OTHERS
+        except _OutOfStepError:
+            return None
+        return found if len(found) == len(self._situations) else None
+
+    def _entered(self, state: int, kept: Any, groups: Any, known: Any) -> Any:
+        """Return the number of a situation, and the timers that are kept. Some have a `known` time to go."""
+        spot, known = self._spots[state], {k: time for k, time in known.items() if k in kept}
         groups = [(timer, tuple(x for x in members if x[0] in kept)) for timer, members in groups]
-        older = [group for group in groups if group[1]]
-        step, new = self._rounded(min(left.values(), default=0)), []
+        older, new = [group for group in groups if group[1]], []
+        left = {k: self._times[k] for k in spot.running if k in self._times and k not in kept}
+        left |= {k: time for k, time in known.items() if k in spot.running}
         if left:
-            timer = self._timers.setdefault((step, *sorted(left)), len(self._names) + len(self._timers))
+            step = self._rounded(min(left.values()))
+            timer = self._timers.setdefault((step, *sorted(left)), len(self._clocks) + len(self._timers))
             self.laws.setdefault(timer, _Delay(step))
             new = [(timer, tuple((k, self._rounded(x - step)) for k, x in sorted(left.items())))]
-        if (situation := (state, tuple(sorted(older + new)))) not in self._numbers:
+        waiting = tuple(sorted((k, time) for k, time in known.items() if k in spot.paused))
+        if (situation := (state, tuple(sorted(older + new)), waiting)) not in self._numbers:
             self._numbers[situation] = len(self._situations)
             self._situations.append(situation)
         return self._numbers[situation], tuple(sorted([*(k for k in kept if k not in self._times), *dict(older)]))
 
-    def _joining(self, state: int, kept: Any, left: Any) -> Any:
-        return [k for k in self._spots[state].running if k in self._times and (k not in kept or k in left)]
-
-    def spots(self) -> Any:
-        """Return None if there are too many."""
-        self._entered(0, (), (), {})
-        found = []
-        for state, groups in self._situations:
-            if len(self._situations) > _MOST_IN_STEP + len(self._spots):
-                return None
-            found.append(self._spot(state, groups) if state >= 0 else _Spot("", columns=(0,), fault=groups))
-        return found
-
-    def _spot(self, state: int, groups: Any) -> Any:
+    def _spot(self, state: int, groups: Any, waiting: Any) -> Any:
         spot, moves = self._spots[state], []
-        for move in (x for x in spot.moves if x.timer not in self._times):
-            target, kept = self._entered(move.target, move.kept, groups, {})
+        # While a step takes no time, nothing else can happen.
+        sudden = [timer for timer, members in groups if not self.laws[timer].mean and members[0][0] in spot.running]
+        for move in (x for x in spot.moves if x.timer not in self._times and not sudden):
+            target, kept = self._entered(move.target, move.kept, groups, dict(waiting))
             moves.append(move._replace(target=target, kept=kept))
+        running, paused = ([k for k in timers if k not in self._times] for timers in (spot.running, spot.paused))
         for timer, members in groups:
-            others, due = [x for x in groups if x[0] != timer], [k for k, more in members if not more]
-            if len(final := [k for k in due if k in self._endings]) > 1:
-                clocks = " and ".join(self._names[k] for k in final)
-                fault = f"clocks {clocks} would end at the same instant in state {spot.name}"
-                moves.append(_Hop(len(self._situations), 1.0, timer, ()))
-                self._situations.append((-1, fault))
-                continue
-            # If the member that this step was for has been stopped, the others just go on.
-            idle = [_Hop(state, 1.0, None, (*spot.running, *spot.paused))]
-            for move in [x for x in spot.moves if x.timer == due[0]] if due else idle:
-                target, kept = self._entered(move.target, move.kept, others, dict(members))
-                moves.append(move._replace(target=target, timer=timer, kept=kept))
-        running = tuple(sorted([*(k for k in spot.running if k not in self._times), *dict(groups)]))
-        return spot._replace(running=running, moves=moves)
+            standing = [k in spot.paused for k, _ in members]
+            if any(standing) != all(standing):
+                raise _OutOfStepError("fixed clocks that were in step pause at different times")
+            (paused if all(standing) else running).append(timer)
+            if not all(standing) and (timer in sudden or not sudden):
+                others = [group for group in groups if group[0] != timer]
+                moves += self._steps(state, timer, dict(members), others, dict(waiting))
+        return spot._replace(running=tuple(sorted(running)), paused=tuple(sorted(paused)), moves=moves)
+
+    def _steps(self, state: int, timer: int, members: Any, others: Any, waiting: Any) -> Any:
+        """Return the moves at the next step of a group. Of those that are due, one ends, and the rest stay due."""
+        spot, due = self._spots[state], [k for k, more in members.items() if not more]
+        if difference := self._ties.difference(state, due):
+            clocks = " and ".join(self._clocks[k] for k in due)
+            fault = f"clocks {clocks} would end at the same instant in state {spot.name}, and {difference}"
+            self._found[len(self._situations)] = _Spot("", columns=(0,), fault=fault)
+            self._situations.append(None)
+            return [_Hop(len(self._situations) - 1, 1.0, timer, ())]
+        # If the member that this step was for has been stopped, the others just go on.
+        moves = [_Hop(state, 1.0, None, (*spot.running, *spot.paused))]
+        if due:
+            first = self._ties.candidates(state, due)[0]
+            moves = [move for move in spot.moves if move.timer == first]
+        entries = (self._entered(move.target, move.kept, others, waiting | members) for move in moves)
+        return [x._replace(target=j, timer=timer, kept=kept) for x, (j, kept) in zip(moves, entries, strict=True)]
 
 
-def _in_step(spots: Any, laws: Any, names: Any, endings: Any) -> Any:
-    """Return the states and the laws. State 0 is the start. The timers in `endings` are the last stages of clocks."""
-    steps = _Lockstep(spots, laws, names, endings)
-    return (spots, laws) if (found := steps.spots()) is None else (found, steps.laws)
+def _has_one_fixed_timer(spot: Any, laws: Any) -> bool:
+    """Tell whether nothing but rates and at most one fixed timer act in a state."""
+    return not (spot.paused or spot.running[1:]) and all(isinstance(laws[k], _Delay) for k in spot.running)
+
+
+def _in_step(web: Any, spots: Any, laws: Any) -> Any:
+    """Return the states and the laws, with as many fixed timers in groups as can be."""
+    paused = frozenset(timer for spot in spots for timer in spot.paused)
+    for apart in dict.fromkeys([frozenset[int](), paused]):
+        steps = _Lockstep(web, spots, laws, apart)
+        if (found := steps.spots()) is not None:
+            spots, laws = found, steps.laws
+            break
+    for state, kept in [(0, ()), *((x.target, x.kept) for spot in spots for x in spot.moves)]:
+        times = [laws[k].mean for k in spots[state].running if k not in kept and isinstance(laws[k], _Delay)]
+        if any(_is_near(time, other) for k, time in enumerate(times) for other in times[:k]):
+            raise _OutOfReachError(
+                f"equal fixed clocks start together in state {spots[state].name}, and cannot be followed in step"
+            )
+    return spots, laws
 
 
 def _require_drift(spots: Any, laws: Any, moves: Any) -> None:

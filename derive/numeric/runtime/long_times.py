@@ -8,9 +8,9 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy import sparse as _sparse
 from scipy.sparse import csgraph as _csgraph
 
+from derive.numeric.runtime.adjacency import _adjacency
 from derive.numeric.runtime.frontal import _ENDED, _PASSING, _TIME
 
 _FADING = 1e-250
@@ -40,8 +40,7 @@ class _Classes:
         self.count = len(np.unique(parts[:-1][self._is_closed]))
 
     def _graph(self, chosen: Any) -> Any:
-        entries = np.ones(chosen.sum()), (self._sources[chosen], self._targets[chosen])
-        return _sparse.csr_array(entries, shape=(self._size + 1, self._size + 1))
+        return _adjacency(self._size + 1, self._sources[chosen], self._targets[chosen])
 
     def prepared(self, values: Any, passage: bool) -> Any:
         """Return the entries without what is gathered on the way to a closed class, which must not count at all."""

@@ -7,6 +7,7 @@ from scipy import sparse as _sparse
 from scipy.sparse import csgraph as _csgraph
 from scipy.sparse import linalg as _linalg
 
+from derive.numeric.runtime.adjacency import _adjacency
 from derive.numeric.runtime.effort import _Effort
 
 # With more than this share of all possible arrows, every order fills the matrix.
@@ -35,7 +36,7 @@ def _levels(links: Any) -> Any:
 
 def _best_tree(size: int, sources: Any, targets: Any, dissect: Any) -> Any:
     """`dissect` gives each state's place in a nested dissection, if a library for that is at hand."""
-    links = _sparse.csr_array((np.ones(len(sources), bool), (sources, targets)), shape=(size, size))
+    links = _adjacency(size, sources, targets).astype(bool)
     links = (links + links.T).astype(float)
     if links.nnz >= _DENSE_SHARE * size**2:
         return _Fronts(np.roll(np.arange(size), 1), np.array([size - 1, 1]), np.array([1, 0]), np.array([1, -1]))
@@ -84,7 +85,7 @@ def _fronts_of(links: Any, places: Any) -> Any:
 
 def _elimination_tree(size: int, early: Any, late: Any) -> Any:
     """A state's parent is the first later one that it comes to be linked with. A spanning tree decides that."""
-    spanning = _csgraph.minimum_spanning_tree(_sparse.csr_array((late + 1.0, (early, late)), shape=(size, size)))
+    spanning = _csgraph.minimum_spanning_tree(_adjacency(size, early, late, late + 1.0))
     spanning = spanning.tocoo()
     early, late = np.sort([spanning.row, spanning.col], axis=0)[:, np.argsort(spanning.data)].tolist()
     parents, leaders = [size - 1] * size, [*range(size)]

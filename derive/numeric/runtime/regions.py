@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse as _sparse
 from scipy.sparse import csgraph as _csgraph
 
+from derive.numeric.runtime.adjacency import _adjacency
 from derive.numeric.runtime.effort import _afford, _Effort, _tracked
 from derive.numeric.runtime.filon import _Fit
 from derive.numeric.runtime.jobs import _FAINT_TAIL, _Interior, _jobs, _needs
@@ -32,7 +33,7 @@ class _Region:
         self.size, self._exits, self._width, self._form = len(starts), exits, width, form
         self._clocks, self._is_move = clocks, self._channels == _MOVE
         ends = sources[self._is_move], targets[self._is_move]
-        moves = _sparse.csr_array((np.ones(len(ends[0])), ends), shape=(self.size, self.size))
+        moves = _adjacency(self.size, *ends)
         count, parts = _csgraph.connected_components(moves, connection="weak")
         order = np.lexsort((-_csgraph.connected_components(moves, connection="strong")[1], parts))
         places = np.argsort(order)

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from derive.numeric.runtime.fitted_laws import _Delay, _rule
 from derive.numeric.runtime.inversion import _HORIZON, _SAME_TIME, _nearest_kinks
-from derive.numeric.runtime.remainders import _Delay, _rule
 
 # In units of 1/t: the real part of s. The series has the period 2t, so repeats are damped by exp(-16).
 _FADE = 8
+# What the repeat at 3t may add, as a share of a function's mean at the discount rate 1/t.
+_REPEATS = np.exp(3 - 2 * _FADE)
 _FEWEST_POINTS, _POINTS_BESIDE_A_KINK, _MORE_POINTS = 28, 4, 1.6
 # In widths of a bell: the highest frequency, and how far it reaches.
 _CUTOFF, _BELL_REACH = 8.5, 6
@@ -67,7 +69,7 @@ class _Smoothing:
 
     def doubts(self, values: Any) -> Any:
         """On a jump, a bell that expects none settles on the middle."""
-        counts = np.isin(np.arange(values.shape[1]), self._counts)
+        counts = np.isin(np.arange(values.shape[1]), list(self._counts))
         is_punctual = any(isinstance(self._laws[k], _Delay) for i in self._first() for k in self._spots[i].running)
         may_jump = counts & is_punctual if self._averaged else counts | is_punctual
         return may_jump * np.abs(values - values[-1])

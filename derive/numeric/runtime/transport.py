@@ -10,13 +10,16 @@ from collections import defaultdict as _defaultdict
 from typing import Any
 
 import numpy as np
-from scipy import sparse as _sparse
 from scipy.sparse import csgraph as _csgraph
 
-from derive.numeric.runtime.effort import _Effort
-from derive.numeric.runtime.operations import _propagate
-from derive.numeric.runtime.remainders import _apart, _Axis, _Delay, _divided, _Fineness, _mesh_for, _rule
+from derive.numeric.runtime.adjacency import _adjacency
+from derive.numeric.runtime.effort import _Effort, _OutOfReachError
+from derive.numeric.runtime.fitted_laws import _apart, _Delay, _rule
+from derive.numeric.runtime.operations import _exponentials
+from derive.numeric.runtime.remainders import _Axis, _divided, _Fineness, _mesh_for
 
+# A density has at most so many dimensions.
+_MOST_AGES = 2
 # The radians of a frequency that each node of a rule follows, up to this multiple of t.
 _RADIANS_A_NODE, _SEEN_BEYOND = 1.5, 2
 # Where kinks make very many cells, each needs few terms.
@@ -29,8 +32,7 @@ _BUILDING = 8
 
 def _parts(size: int, pairs: Any, connection: str) -> Any:
     sources, targets = np.reshape(pairs, (-1, 2)).T.astype(int)
-    links = _sparse.csr_array((np.ones(len(sources)), (sources, targets)), shape=(size, size))
-    return _csgraph.connected_components(links, connection=connection)[1]
+    return _csgraph.connected_components(_adjacency(size, sources, targets), connection=connection)[1]
 
 
 def _is_event(spots: Any, source: int, move: Any) -> bool:
@@ -59,6 +61,8 @@ class _Transport:
         self.spots, self.columns, self.horizon, self.highest = spots, columns, horizon, highest
         arrows = [(i, move, _is_event(spots, i, move)) for i, spot in enumerate(spots) for move in spot.moves]
         self.events = [(i, move) for i, move, is_event in arrows if is_event]
+        if any(len(move.kept) > _MOST_AGES for _, move in self.events):
+            raise _OutOfReachError(f"more than {_MOST_AGES} clocks keep unknown ages as another starts or stops")
         self.axes = _axes(self, laws, level)
         regions = _parts(len(spots), [(i, move.target) for i, move, is_event in arrows if not is_event], "weak")
         bundles = _defaultdict(list)
@@ -141,14 +145,14 @@ class _Sojourn:
     def __init__(self, transport: Any, states: Any) -> None:
         spots, self.states = transport.spots, states.tolist()
         self.running, self.paused = spots[states[0]].running, spots[states[0]].paused
-        self._moves, self.leaks = _defaultdict[Any, float](float), np.zeros(len(states))
+        self._moves, self.leaks = np.zeros((len(states),) * 2), np.zeros(len(states))
         for i, state in enumerate(self.states):
             for move in (x for x in spots[state].moves if x.timer is None):
                 if _is_event(spots, state, move):
                     self.leaks[i] += move.weight
                 elif move.target != state:
                     self._moves[i, self.states.index(move.target)] += move.weight
-        pace = self.leaks.max() + max(self._moves.values(), default=0) * 2
+        pace = self.leaks.max() + self._moves.max() * 2
         self.times, self.weights = np.zeros(1), np.ones(1)
         if self.running:
             edges = _edges([transport.axes[k] for k in self.running], pace, transport)
@@ -159,10 +163,7 @@ class _Sojourn:
     def occupancy(self, times: Any) -> Any:
         """Return exp(At)."""
         if (key := times.tobytes()) not in self._known:
-            size = len(self.states)
-            operands = [times, *self.leaks, *self._moves.values()]
-            entries = _propagate([0] * size, list(self._moves), list(np.ndindex(size, size)), operands)
-            self._known[key] = entries.T.reshape(len(times), size, size)
+            self._known[key] = _exponentials(np.zeros(len(self.states)), self._moves, self.leaks, times)
         return self._known[key]
 
 

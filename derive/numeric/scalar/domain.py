@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from functools import cache
-from itertools import combinations
+from itertools import combinations, product, starmap
 from typing import Any
 
 from derive.errors import ModelError, Problem
@@ -14,6 +14,7 @@ from derive.formula.conditions import Condition
 from derive.formula.graph import Node
 from derive.kernel.process import Process
 from derive.numeric.interface import Values
+from derive.numeric.race_order import why_no_tie
 from derive.numeric.scalar.evaluator import Evaluator, are_exact
 from derive.numeric.scalar.expectations import Expectations
 
@@ -115,11 +116,13 @@ def domain_of(process: Process, expectations: Expectations) -> Domain:
 
 
 def _tie_conditions(process: Process, expectations: Expectations) -> Iterator[Condition[Node]]:
-    """Require that no two timers that start together can end at the same instant."""
+    """Require that no two timers that start together end at the same instant, if their order would matter."""
     for state, timers in process.rivals():
         for first, second in combinations(timers, 2):
-            tie = f"clocks {first.clock} and {second.clock} would end at the same instant in state {state}"
-            for a in expectations.duration(first).atoms:
-                for b in expectations.duration(second).atoms:
-                    gap = expectations.graph.gap(a, b)
-                    yield Condition(gap, "!= 0", f"{tie}: the gap between their fixed times", ("clocks", first.clock))
+            atoms = product(*(expectations.duration(timer).atoms for timer in (first, second)))
+            gaps = [gap for gap in starmap(expectations.graph.gap, atoms) if not (gap.op == "constant" and gap.data)]
+            if gaps and (obstacle := why_no_tie(process, first, second)):
+                place = f"in state {process.model.shown(state)}" if state else "after the start"
+                tie = f"clocks {first.clock} and {second.clock} would end at the same instant {place}"
+                subject, key = f"{tie}: the gap between their fixed times", ("clocks", first.clock)
+                yield from (Condition(gap, "!= 0", subject, key, advice=obstacle) for gap in gaps)

@@ -12,7 +12,7 @@ import sympy
 from derive import limits
 from derive.errors import DeriveError, MissingValueError
 from derive.formula.atoms import Expr
-from derive.formula.graph import Graph, Node, too_deep
+from derive.formula.graph import SOLVERS, Graph, Node, too_deep
 from derive.formula.routine import Routine, schedule
 from derive.formula.translate import Translator
 from derive.model.records import Specification
@@ -118,7 +118,7 @@ class Evaluator(Generic[Asked]):
 
 
 def _is_cheap(routine: Routine) -> bool:
-    return not (routine.bodies or routine.uses("renew", "age")) and all(
+    return not (routine.bodies or routine.uses(*SOLVERS)) and all(
         len(matrix.data[0]) <= _SMALL_MATRIX for matrix in routine.wanted
     )
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from derive.formula.graph import NEGLIGIBLE, OPERATORS
-from derive.numeric.runtime import constants, filon, inversion, operations, panels
+from derive.numeric.runtime import constants, filon, inversion, known_digits, operations, panels
 from derive.numeric.scalar.interpreter import Arithmetic
 
 
@@ -30,6 +30,12 @@ def _age(*arguments: Any) -> Any:
     from derive.numeric.runtime import ages
 
     return ages._age(*arguments)
+
+
+def _march(*arguments: Any) -> Any:
+    from derive.numeric.runtime import marching
+
+    return marching._march(*arguments)
 
 
 FLOATING = Arithmetic(
@@ -58,6 +64,8 @@ FLOATING = Arithmetic(
         "defer": panels._defer,
         "renew": _renew,
         "age": _age,
+        "march": _march,
+        "known": known_digits._known,
     },
 )
 

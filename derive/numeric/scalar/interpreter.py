@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
-from derive.formula.graph import BINDERS, Node
+from derive.formula.graph import BINDERS, SOLVERS, Node
 from derive.formula.routine import Routine
 
 
@@ -46,7 +46,7 @@ def _action(routine: Routine, step: Node, arithmetic: Arithmetic) -> Callable[..
     operation = arithmetic.operations[step.op]
     if step.op == "propagate":
         return lambda *operands: operation(*step.data, routine.wanted[step], operands)
-    if step.op in ("renew", "age"):
+    if step.op in SOLVERS:
         return lambda *operands: operation(*step.data, operands)
     if step.op not in BINDERS:
         return operation

@@ -90,12 +90,28 @@ class Program:
     def _node(self, question: Question) -> Node:
         expression, when, parameter, side, is_error = question
         if is_error:
-            return self.graph.zero
+            return self._error(self.node(question._replace(is_error=False)))
         if when != "long run":
             return self._transient.node(expression, when, self._composed)
         if not parameter:
             return self._translate(self.measures.with_complements(expression))
         return self._one_sided(expression, parameter, side) if side else self._derivative(expression, parameter)
+
+    def _error(self, value: Node) -> Node:
+        """Add up how far a value moves as each estimate in it moves by its own error, either way."""
+        graph, total = self.graph, self.graph.zero
+        for estimate in ancestors([value], lambda x: () if x.op == "known" else x.args):
+            if estimate.op == "known":
+                unrounded, error, *_ = estimate.args
+                error += graph.node("abs", estimate - unrounded)
+            elif estimate.op == "item" and estimate.args[0].op == "age":
+                web, mode = estimate.args[0].data
+                error = graph.item(estimate.args[0], estimate.data + web.outputs(mode))
+            else:
+                continue
+            moved = (substitute([value], {estimate: other})[0] for other in (estimate + error, estimate - error))
+            total += graph.maximum(*(graph.node("abs", x - value) for x in moved))
+        return graph.where(graph.less(graph.node("abs", value), graph.infinity), total, graph.zero)
 
     def room(self, parameter: str, side: int) -> Node:
         """Return whether a parameter can move that way. A count of stages is held only for the sake of the kernel."""

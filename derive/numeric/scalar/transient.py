@@ -1,18 +1,28 @@
-"""Measures at a time and over an interval: by matrix exponential for a Markov model, otherwise by inversion."""
+"""Measures at a time and over an interval.
+
+A Markov model takes a matrix exponential. Otherwise the transforms are inverted or the system is followed in time,
+and the second of those is run only where the first leaves a value in doubt.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from functools import cache
+from functools import cache, reduce
+from typing import NamedTuple
 
-from derive.formula.atoms import Composite, Expr, MeanTime, Passage, Query, TimeIn
+from derive import limits
+from derive.errors import TooLargeError
+from derive.formula.atoms import Composite, Expr, MeanTime, Passage, Probability, Query, TimeIn
 from derive.formula.block import Block
-from derive.formula.graph import Node, ancestors
+from derive.formula.graph import Binding, Node, ancestors
 from derive.formula.translate import Translator
+from derive.formula.vectors import summed
 from derive.kernel.periods import Row
 from derive.kernel.process import Process
 from derive.laws.durations import Duration, Shift
+from derive.numeric.ageing.webs import WebSystem, is_scheduled
+from derive.numeric.runtime.constants import _AIMED_SHARE, _TINY
 from derive.numeric.scalar.expectations import Expectations
 from derive.numeric.scalar.rows import numeric_rows
 from derive.renewal.measures import Measures, When
@@ -32,6 +42,17 @@ _HORIZON_AT_THE_START = Fraction(1, 10**28)
 _SETTLING, _SHARPNESS = 50, 20
 # A chain of n states swings at most n/π times as fast as it decays, and exp(-25) is nothing.
 _RING = 8
+# A chance is taken from its complement if that is below this. So many fractions of time get one for the purpose.
+_NEAR_ONE, _MOST_COMPLEMENTS = Fraction(1, 100), 10
+# A system that was followed in time to this error is not solved again in another way.
+_FOLLOWED = Fraction(1, 10**5)
+
+
+class Estimate(NamedTuple):
+    """A value and its error. A method that keeps every digit, or that warns by itself, gives no error."""
+
+    value: Node
+    error: Node | None = None
 
 
 def _cost(node: Node) -> int:
@@ -46,12 +67,14 @@ def _cost(node: Node) -> int:
 class Transient:
     """Measures as functions of the parameter t."""
 
+    absolute_error = Fraction(0)
+
     def __init__(self, process: Process, measures: Measures, expectations: Expectations) -> None:
         self.process, self.measures, self.graph = process, measures, expectations.graph
         self._expectations = expectations
         self._rows = cache(lambda targets: numeric_rows(process, targets, Shift(self.graph.zero)))
         self.time, self._variable = expectations.parameter("t"), self.graph.node("bound", data=0)
-        self._answers = cache(self._all_queries)
+        self._answers, self._passage = cache(self._all_queries), cache(self._both_chances)
 
     def node(self, expression: Expr, when: When, composed: Callable[[Composite, When], Node]) -> Node:
         def leaf(x: Expr) -> Node:
@@ -59,66 +82,163 @@ class Transient:
                 return composed(x, "at" if when == "at" else "average")
             return self._answers(when != "at")[x] if isinstance(x, Query) else self._expectations.translate(x)
 
-        if not isinstance(expression, Passage):
-            value = Translator(self.graph, leaf)(self.measures.with_complements(expression))
-            return self.time * value if when == "until" else value
-        lasting = self.graph.zero
-        if not self.process.model.starts_in(expression.names):
-            lasting = self._fraction(self._values(expression.names, [None], averaged=False)[0])
-        return lasting if isinstance(expression, MeanTime) else 1 - lasting
+        if isinstance(expression, Passage):
+            return self._passage(expression.names)[isinstance(expression, Probability)]
+        value = Translator(self.graph, leaf)(self.measures.with_complements(expression))
+        return self.time * value if when == "until" else value
 
-    def _fraction(self, value: Node) -> Node:
-        return self.graph.minimum(self.graph.maximum(self.graph.zero, value), self.graph.one)
+    def _both_chances(self, targets: tuple[str, ...]) -> tuple[Node, Node]:
+        """Return the chances that a passage has not ended, and that it has."""
+        if self.process.model.starts_in(targets):
+            return self.graph.zero, self.graph.one
+        if not targets:
+            return self.graph.one, self.graph.zero
+        lasting, ended = self._estimates(targets, [MeanTime(*targets), Probability(*targets)], averaged=False)
+        return self._chance(lasting, ended), self._chance(ended, None)
 
     def _all_queries(self, averaged: bool) -> dict[Query, Node]:
         """The queries of all measures share one exponential, or one inversion."""
         questions = self.measures.questions("until" if averaged else "at").values()
         found = {x for question in questions for x in self.measures.with_complements(question.expression).atoms(Query)}
         queries = sorted((x for x in found if not isinstance(x, Passage | Composite)), key=str)
-        values = zip(queries, self._values((), queries, averaged), strict=True)
-        return {query: self._fraction(x) if isinstance(query, TimeIn) else x for query, x in values}
+        owned = [x for x in self.measures.owners if isinstance(x, TimeIn) and x in found]
+        complements = {x: self.measures.complement(x) for x in owned[:_MOST_COMPLEMENTS]}
+        asked = list(dict.fromkeys([*queries, *complements.values()]))
+        estimates = dict(zip(asked, self._estimates((), asked, averaged), strict=True))
 
-    def _values(self, targets: tuple[str, ...], queries: Sequence[Query | None], averaged: bool) -> list[Node]:
+        def answer(query: Query) -> Node:
+            if not isinstance(query, TimeIn):
+                return self._known(estimates[query])
+            return self._chance(estimates[query], estimates[complements[query]] if query in complements else None)
+
+        return {query: answer(query) for query in queries}
+
+    def _chance(self, estimate: Estimate, complement: Estimate | None) -> Node:
+        """Return a probability. One near 1 is only as accurate as its complement, and so is taken from that."""
+        graph = self.graph
+        if complement:
+            is_near_one = graph.less(complement.value, graph.lift(_NEAR_ONE))
+            estimate = self._chosen(is_near_one, complement._replace(value=1 - complement.value), estimate)
+        fraction = graph.minimum(graph.maximum(graph.zero, estimate.value), graph.one)
+        return self._known(estimate._replace(value=fraction))
+
+    def _known(self, estimate: Estimate) -> Node:
+        """Return the digits of a value that its error leaves, with a warning if they are fewer than promised."""
+        if estimate.error is None:
+            return estimate.value
+        return self.graph.node("known", estimate.value, estimate.error, self.time, self.graph.lift(self.absolute_error))
+
+    def _chosen(self, condition: Node, then: Estimate, otherwise: Estimate) -> Estimate:
+        error = then.error and otherwise.error and self.graph.where(condition, then.error, otherwise.error)
+        return Estimate(self.graph.where(condition, then.value, otherwise.value), error)
+
+    def _estimates(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[Estimate]:
         initial, rows = self._rows(targets)
         if len(rows) > LARGEST_MATRIX or not all(row.in_rates for row in rows.values()):
-            return self._by_inversion(targets, queries, averaged)
+            return self._with_clocks(targets, queries, averaged)
         shares, total = self._by_matrix(initial, rows, averaged), self.graph.total
-        return [total(share * total(rows[i].gathered(query)) for i, share in shares.items()) for query in queries]
+        ended = shares.pop(None, self.graph.zero)
 
-    def _by_matrix(self, initial: int, rows: Mapping[int, Row[Node]], averaged: bool) -> dict[int, Node]:
-        """Return the probability of each state. One that takes no time chooses where to start."""
-        graph, states = self.graph, [state for state, row in rows.items() if row.stays]
+        def value(query: Query) -> Node:
+            own = None if isinstance(query, MeanTime) else query
+            return total(share * total(rows[i].gathered(own)) for i, share in shares.items() if i is not None)
+
+        return [Estimate(ended if isinstance(query, Probability) else value(query)) for query in queries]
+
+    def _by_matrix(self, initial: int, rows: Mapping[int, Row[Node]], averaged: bool) -> dict[int | None, Node]:
+        """Return the probability of each state, and under None that of having left them all.
+
+        A state that takes no time chooses where to start.
+        """
+        graph = self.graph
+        states: list[int | None] = [state for state, row in rows.items() if row.stays]
+        if any(target not in rows for row in rows.values() for target in row.exits):
+            states.append(None)
         place = {state: k for k, state in enumerate(states)}
-        moves = {(place[i], place[j]): x for i in states for j, x in rows[i].exits.items() if j in place and j != i}
-        block = Block(moves, [graph.total(x for j, x in rows[i].exits.items() if j not in place) for i in states])
-        chances = {initial: graph.one} if initial in place else rows[initial].exits
-        start = {place[state]: chance for state, chance in chances.items() if state in place}
+
+        def exits(state: int) -> dict[int, Node]:
+            pairs = rows[state].exits.items()
+            return summed((place[j if j in rows else None], rate) for j, rate in pairs if j != state)
+
+        moves = {(place[i], j): rate for i in states if i is not None for j, rate in exits(i).items()}
+        block = Block(moves, [graph.zero] * len(states))
+        start = {place[initial]: graph.one} if initial in place else exits(initial)
         if not averaged:
             return {states[k]: x for k, x in block.at(start, self.time).items()}
         spent, begun = block.accumulated(start, self.time, graph.zero), graph.less(graph.zero, self.time)
         return {states[k]: graph.where(begun, x / self.time, start.get(k, graph.zero)) for k, x in spent.items()}
 
-    def _by_inversion(self, targets: tuple[str, ...], queries: Sequence[Query | None], averaged: bool) -> list[Node]:
+    def _with_clocks(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[Estimate]:
+        graph, process = self.graph, self.process
+
+        def by_inversion(time: Node) -> list[Estimate]:
+            return self._by_inversion(targets, queries, averaged, time)
+
+        if process.written or process.part(targets).is_markov or len(process.space.origins) > limits.STATES_WITH_AGES:
+            return by_inversion(self.time)
+        try:
+            system = self._system(targets, queries)
+        except TooLargeError:
+            return by_inversion(self.time)
+        if is_scheduled(system.space):
+            return self._unless_known(self._solved(system, "march", queries, averaged, self.time), by_inversion)
+        inverted = by_inversion(self.time)
+        is_enough = self._all_within(inverted, Fraction(_AIMED_SHARE), Fraction(_TINY))
+        followed = self._solved(system, "march", queries, averaged, graph.where(is_enough, graph.undefined, self.time))
+        return [
+            self._chosen(graph.less(second.error or graph.zero, first.error or graph.zero), second, first)
+            for first, second in zip(inverted, followed, strict=True)
+        ]
+
+    def _unless_known(self, followed: Sequence[Estimate], other: Callable[[Node], list[Estimate]]) -> list[Estimate]:
+        """Return what following the system gave or, where that failed, what another method gives at that time."""
+        is_enough = self._all_within(followed, _FOLLOWED, _FOLLOWED)
+        others = other(self.graph.where(is_enough, self.graph.undefined, self.time))
+        return [self._chosen(is_enough, *pair) for pair in zip(followed, others, strict=True)]
+
+    def _all_within(self, estimates: Sequence[Estimate], relative: Fraction, absolute: Fraction) -> Node:
+        graph = self.graph
+        tests = (graph.less(x.error, graph.node("abs", x.value) * relative + absolute) for x in estimates if x.error)
+        return reduce(graph.both, tests, graph.one)
+
+    def _system(self, targets: tuple[str, ...], queries: Sequence[Query]) -> WebSystem:
+        return WebSystem(self.process.in_ages(targets), queries, self._expectations, self.measures.label)
+
+    @staticmethod
+    def _solved(system: WebSystem, op: str, queries: Sequence[Query], averaged: bool, time: Node) -> list[Estimate]:
+        """Nothing is done where the time is undefined."""
+        solved = system.solved(op, "average" if averaged else "at", time)
+        return [Estimate(system.read(solved, query), system.read(solved, query, is_error=True)) for query in queries]
+
+    def _by_inversion(
+        self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool, time: Node
+    ) -> list[Estimate]:
+        """Nothing is done where the time is undefined. Elsewhere it is t."""
         graph, s = self.graph, self._variable
         begun = graph.less(graph.zero, self.time)
         with graph.inside(s):
             shift = Shift(s, graph.where(begun, _HORIZON * self.time, graph.lift(_HORIZON_AT_THE_START)))
             totals, size = self._transforms(targets, queries, shift)
         divisor = graph.where(begun, s * self.time, graph.one) if averaged else graph.one
-        transforms = [total / divisor for total in totals]
+        # What a passage gives for its end is the transform of a density.
+        transforms = [x / (s if isinstance(q, Probability) else divisor) for x, q in zip(totals, queries, strict=True)]
         costs = (_cost(node) for node in ancestors(transforms) if node.scope & s.scope)
         most = max(_FEWEST_SAMPLES, min(_MOST_SAMPLES, _OPERATIONS // (1 + sum(costs))))
         durations = list(map(self._expectations.duration, self.process.part(targets).timers()))
         delays = dict.fromkeys(kink for duration in durations for kink in duration.kinks if kink is not graph.zero)
         fastest = self._fastest(self.process.part(targets), durations, size, has_delays=bool(delays))
-        return graph.bind("invert", s, transforms, [self.time, graph.lift(most), fastest, *delays])
+        places = {x: k for k, x in enumerate(dict.fromkeys(x for x in transforms if x is not graph.zero))}
+        operands = time, graph.lift(most), fastest, graph.lift(len(places)), *delays
+        inverted = graph.node("invert", *places, *operands, data=Binding(s, len(places)))
+        found = {x: Estimate(graph.item(inverted, k), graph.item(inverted, len(places) + k)) for x, k in places.items()}
+        return [found.get(x, Estimate(graph.zero, graph.zero)) for x in transforms]
 
-    def _transforms(
-        self, targets: tuple[str, ...], queries: Sequence[Query | None], shift: Shift
-    ) -> tuple[list[Node], int]:
+    def _transforms(self, targets: tuple[str, ...], queries: Sequence[Query], shift: Shift) -> tuple[list[Node], int]:
         """Also return the number of equations."""
         initial, rows = numeric_rows(self.process, targets, shift)
         reduced = Reduction(self.graph, initial, rows, guarded=False, s=shift.value, discounts=True)
+        if targets:
+            return [reduced.expected_total(None), reduced.chance_of_ending()], len(rows)
         return [reduced.expected_total(query) for query in queries], len(rows)
 
     def _fastest(self, part: Process, durations: Sequence[Duration], size: int, has_delays: bool) -> Node:

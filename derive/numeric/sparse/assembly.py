@@ -8,7 +8,6 @@ from importlib.util import find_spec
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csgraph
 
 from derive.formula.atoms import Average, Count, Query, transition_ends
@@ -17,6 +16,7 @@ from derive.kernel.periods import Row
 from derive.kernel.process import Process
 from derive.laws.compounds import Choice, KnownByTransform, Succession
 from derive.laws.durations import Duration, Smooth
+from derive.numeric.runtime.adjacency import _adjacency
 from derive.numeric.runtime.chains import _Chain
 from derive.numeric.runtime.frontal import _ENDED, _PASSING, _TIME
 from derive.numeric.runtime.regions import _AGED, _MOVE
@@ -51,12 +51,8 @@ def _nested_dissection(links: Any) -> Any:
     return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(links.indptr, links.indices))[1])
 
 
-def _links(size: int, sources: Any, targets: Any) -> Any:
-    return sparse.csr_array((np.ones(len(sources)), (sources, targets)), shape=(size, size))
-
-
 def _reached(size: int, sources: Any, targets: Any, start: int) -> Any:
-    return csgraph.breadth_first_order(_links(size, sources, targets), start, return_predecessors=False)
+    return csgraph.breadth_first_order(_adjacency(size, sources, targets), start, return_predecessors=False)
 
 
 def _is_hard(law: Duration) -> bool:
@@ -168,7 +164,7 @@ class Assembler:
         size, groups, keeps = self._size, self._groups, kept != -1
         if not self._timers:
             return np.zeros(size, bool), []
-        regions = csgraph.connected_components(_links(size, sources[keeps], targets[keeps]), connection="weak")[1]
+        regions = csgraph.connected_components(_adjacency(size, sources[keeps], targets[keeps]), connection="weak")[1]
         is_small = np.bincount(regions)[regions] <= _SMALL_FOR_THE_GRAPH
         is_entered = np.isin(np.arange(size), np.r_[self._space.initial, targets[~keeps]])
         is_start = is_entered & (groups >= 0) & ~self._is_goal

@@ -10,11 +10,11 @@ from derive.formula.graph import Graph, Node
 from derive.kernel.periods import Row
 from derive.kernel.process import Process
 from derive.laws.durations import Shift
-from derive.numeric.runtime.frontal import _TIME
+from derive.numeric.runtime.frontal import _ENDED, _TIME
 from derive.numeric.scalar.expectations import Expectations
 from derive.numeric.scalar.program import Lender, Program
 from derive.numeric.scalar.rows import numeric_rows
-from derive.numeric.scalar.transient import Transient
+from derive.numeric.scalar.transient import Estimate, Transient
 from derive.numeric.sparse.assembly import FIRST_QUERY, Assembled, Assembler
 from derive.renewal.measures import Measures
 
@@ -33,8 +33,8 @@ class _Systems:
         self._queries = tuple(dict.fromkeys([*measures.long_run_queries, *complements]))
         self._known: dict[tuple[object, ...], Assembled] = {}
 
-    def columns(self, goals: tuple[str, ...], queries: Sequence[Query | None]) -> tuple[Query, ...]:
-        return () if goals else tuple(dict.fromkeys([*self._queries, *filter(None, queries)]))
+    def columns(self, goals: tuple[str, ...], queries: Sequence[Query]) -> tuple[Query, ...]:
+        return () if goals else tuple(dict.fromkeys([*self._queries, *queries]))
 
     def assembled(self, goals: tuple[str, ...], queries: tuple[Query, ...], shift: Shift, aged: bool) -> Assembled:
         def graph_rows(starts: Collection[int]) -> tuple[Mapping[int, Row[Node]], Mapping[int, Row[Node]]]:
@@ -69,22 +69,28 @@ class _SparseTransient(Transient):
         self._systems = systems
 
     def _read(
-        self, targets: tuple[str, ...], queries: Sequence[Query | None], shift: Shift, mode: str, *more: Node
+        self, targets: tuple[str, ...], queries: Sequence[Query], shift: Shift, mode: str, *more: Node
     ) -> tuple[list[Node], int]:
         columns = self._systems.columns(targets, queries)
         system = self._systems.assembled(targets, columns, shift, aged=False)
         node = self._systems.renewed(system, mode, *more)
-        places = (FIRST_QUERY + columns.index(query) if query else _TIME for query in queries)
+        ends: dict[type[Query], int] = {MeanTime: _TIME, Probability: _ENDED}
+        places = (ends[type(query)] if targets else FIRST_QUERY + columns.index(query) for query in queries)
         return [self.graph.item(node, place) for place in places], system.chain.size
 
-    def _values(self, targets: tuple[str, ...], queries: Sequence[Query | None], averaged: bool) -> list[Node]:
+    def _estimates(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[Estimate]:
         if not self.process.part(targets).is_markov:
-            return self._by_inversion(targets, queries, averaged)
-        return self._read(targets, queries, Shift(self.graph.zero), "average" if averaged else "at", self.time)[0]
+            return self._with_clocks(targets, queries, averaged)
+        at_rest = Shift(self.graph.zero)
+        values = self._read(targets, queries, at_rest, "average" if averaged else "at", self.time)[0]
+        if targets:
+            # A passage has ended at once, or at its mean rate of ending for so long.
+            initial = (x for name, x in self.process.model.initial.items() if name in queries[1].name_set)
+            rate = self._read(targets, queries, at_rest, "average", self.time)[0][1]
+            values[1] = self.graph.total(map(self._expectations.translate, initial)) + rate * self.time
+        return list(map(Estimate, values))
 
-    def _transforms(
-        self, targets: tuple[str, ...], queries: Sequence[Query | None], shift: Shift
-    ) -> tuple[list[Node], int]:
+    def _transforms(self, targets: tuple[str, ...], queries: Sequence[Query], shift: Shift) -> tuple[list[Node], int]:
         assert shift.horizon
         return self._read(targets, queries, shift, "transform", shift.horizon, shift.value)
 

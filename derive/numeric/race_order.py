@@ -1,0 +1,55 @@
+"""Whether two timers that start together may also end together, in the equations that have a kernel."""
+
+from __future__ import annotations
+
+from functools import cache, partial
+
+import sympy
+
+from derive.formula.atoms import Count, Expr, Query
+from derive.kernel.process import Process
+from derive.numeric.ageing.webs import count_names, is_fixed, spot_of, tickers_of
+from derive.numeric.runtime.tie_order import _Ties
+from derive.numeric.sizing import systems_of
+from derive.space.states import StateSpace, Timer
+from derive.walks import reachable
+
+
+def why_no_tie(process: Process, first: Timer, second: Timer) -> str:
+    """Return why the two must not end at the same instant, or no text if they may."""
+    if process.written:
+        return "a written kernel does not say which ends first"
+    if process.pruned:
+        return "give these values in the model itself, which is then solved in another way"
+    model, pair = process.model, frozenset(map(process.staged.timers.index, (first, second)))
+    owners = {query: name for name, measure in model.measures.items() for query in measure.atoms(Query)}
+    for goals in systems_of(model.measures.values()):
+        # Where ages are followed, a tie is judged when it is met.
+        if process.part(goals).obstacle:
+            continue
+        space = process.staged.absorbing(goals)
+        if not all(is_fixed(space, timer) for timer in pair):
+            return "a law that joins several times cannot tie in a race, so let one clock end a little earlier"
+        counts = [] if goals else sorted((x for x in owners if isinstance(x, Count)), key=str)
+        spot = cache(partial(spot_of, space, model, columns=counts, weight=model.expand))
+        ties = _Ties(spot, tickers_of(space, model), count_names(counts, owners.__getitem__), _is_same)
+        starts = _starts(space, pair)
+        for state in reachable(starts, partial(_keeping, space, pair)):
+            if difference := ties.difference(state, pair):
+                return difference if state in starts else f"once in {spot(state).name}, {difference}"
+    return ""
+
+
+def _is_same(a: Expr, b: Expr) -> bool:
+    return bool(sympy.expand(a - b) == 0)
+
+
+def _starts(space: StateSpace, pair: frozenset[int]) -> list[int]:
+    """Return the states in which two timers start together."""
+    arrows = (arrow for state in space.reached for arrow in space.arrows[state])
+    entries = [space.initial, *(target for target, label in arrows if not pair & label.kept)]
+    return list(dict.fromkeys(state for state in entries if pair <= space.running[state]))
+
+
+def _keeping(space: StateSpace, pair: frozenset[int], state: int) -> list[int]:
+    return [target for target, label in space.arrows[state] if pair <= label.kept]
