@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import heapq
+import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from derive.errors import printable
+from derive import limits
+from derive.errors import TooLargeError, printable
 from derive.formula.atoms import Passage, Slope
 from derive.formula.conditions import TOLERANCE, Condition
 from derive.formula.graph import BINDERS, NEGLIGIBLE, SOLVERS, Node, ancestors
@@ -17,6 +19,7 @@ from derive.laws import General
 from derive.model.records import STATUSES, Caption, Parameter
 from derive.numeric.independence import each_on_its_own
 from derive.numeric.scalar.evaluator import checked_schedule
+from derive.numeric.sizing import GraphSize
 from derive.renewal.measures import Question
 from derive.solution import Solution
 
@@ -56,11 +59,20 @@ def default(parameter: Parameter, missing: str) -> str:
 
 def nodes_of(solution: Solution, language: str) -> dict[str, Node]:
     """Return the long-run measures in the scalar graph, for a language that has no other solver."""
-    raw = solution.numbers.raw
+    raw, advice = solution.numbers.raw, "the Python module solves it"
+    most = GraphSize(limits.CODE_OPERATIONS, limits.STATES_UNDER_A_CLOCK)
 
     def nodes(questions: Mapping[str, Question]) -> dict[str, Node]:
-        raw.require_graph(questions.values(), f"{language} code", "the Python module solves it")
-        return {name: raw.program.node(x) for name, x in questions.items()}
+        raw.require_graph(questions.values(), f"{language} code", advice)
+        # The estimate is quick, but only a lower bound.
+        if raw.fits(questions.values(), most):
+            found = {name: raw.program.node(x) for name, x in questions.items()}
+            if len(ancestors(found.values())) <= most.operations:
+                return found
+        raise TooLargeError(
+            f"with {len(solution.process.staged.origins):,} states the model is too large for {language} code: "
+            f"that needs more than the limit of {most.operations:,} operations; {advice}"
+        )
 
     return each_on_its_own(solution.measures.questions(), nodes)[0]
 
@@ -102,11 +114,16 @@ class Language:
     first_index: ClassVar[int] = 0
     absolute: ClassVar[str] = "abs({})"
     remainder: ClassVar[str]
-    #: For a user's copy of the first release's runtime template, which lacks these functions and takes no `paired`.
+    #: For a user's copy of an earlier runtime template, which lacks the functions of these operations.
     stand_ins: ClassVar[Mapping[str, str]] = {}
 
     def __init__(self, runtime: str = "") -> None:
+        #: That of the first release takes no `paired`.
         self.has_first_runtime = bool(runtime) and "derive_gap" not in runtime
+        self._spellings = dict(self.functions)
+        for op, stand_in in self.stand_ins.items() if runtime else ():
+            if any(name not in runtime for name in re.findall(r"derive_\w+", self.functions[op])):
+                self._spellings[op] = stand_in
         self.bodies: list[Listing] = []
         self.used: set[str] = set()
         self._body_names: dict[Node, str] = {}
@@ -218,5 +235,4 @@ class Language:
             return f"{operands[0][0]} <= {bound}", 0
         if step.op == "item":
             return self.item.format(operands[0][0], routine.position(step) + self.first_index), _TIGHT
-        spellings = self.stand_ins if self.has_first_runtime and step.op in self.stand_ins else self.functions
-        return spellings[step.op].format(*(text for text, _ in operands)), _TIGHT
+        return self._spellings[step.op].format(*(text for text, _ in operands)), _TIGHT

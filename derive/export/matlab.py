@@ -20,6 +20,8 @@ _KEYWORDS = {
     *("return", "spmd", "switch", "try", "until", "unwind_protect", "while"),
 }
 _LONGEST_FIELD = 63
+# Both branches of a choice are computed. Below 0 these would stop MATLAB, or give a complex number that stops others.
+_OF_NONNEGATIVES = {"log": "log", "sqrt": "sqrt", "lgamma": "gammaln", "digamma": "psi"}
 
 
 def _fields(names: Iterable[str]) -> dict[str, str]:
@@ -37,12 +39,13 @@ class _Matlab(Language):
     first_index = 1
     remainder = "mod({}, 1)"
     functions: ClassVar = {
-        **{name: f"{name}({{}})" for name in ("abs", "exp", "expm1", "log", "sqrt", "erfc")},
+        **{name: f"{name}({{}})" for name in ("abs", "exp", "expm1", "erfc")},
+        **{op: f"{name}(derive_nonnegative({{}}))" for op, name in _OF_NONNEGATIVES.items()},
         **{name: f"{{}}.{name}({{}})" for name in ("pdf", "cdf", "sf")},
         "lowest": "{}.low",
         "median": "{}.median",
         "highest": "derive_where(isfinite({0}.high), {0}.high, {0}.median)",
-        "power": "power({}, {})",
+        "power": "derive_power({}, {})",
         "where": "derive_where({}, {}, {})",
         "finite": "derive_finite({})",
         "pi": "pi",
@@ -51,14 +54,14 @@ class _Matlab(Language):
         "infinity": "Inf",
         "unbounded": "Inf",
         "undefined": "NaN",
-        "lgamma": "gammaln({})",
-        "digamma": "psi({})",
         "gamma_tail": "derive_incomplete_gamma({}, {}, true)",
         "gamma_head": "derive_incomplete_gamma({}, {}, false)",
     }
     stand_ins: ClassVar = {
         "gap": f"derive_where(abs(({{0}}) - ({{1}})) < {_FEW_ROUNDINGS} * abs({{0}}), 0, ({{0}}) - ({{1}}))",
         "finite": "derive_where(isfinite({0}), {0}, 0)",
+        "power": "power({}, {})",
+        **{op: f"{name}({{}})" for op, name in _OF_NONNEGATIVES.items()},
     }
 
     def __init__(self, fields: Mapping[str, str], runtime: str) -> None:

@@ -9,8 +9,10 @@ import warnings
 from fractions import Fraction
 
 import pytest
+from scipy.special import expn
 
 import derive
+from derive import limits
 from derive.export.names import matlab_name
 from tests.laws.test_catalogue import cold_standby
 from tests.numeric.test_slopes import first_of_two
@@ -47,6 +49,24 @@ def octave(script, folder):
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
 
 
+# What MATLAB refuses, and Octave computes. A complex number would be refused by some function further on.
+REFUSED_BY_MATLAB = {
+    "gammaln": "~isreal(x) || any(x(:) < 0)",
+    "psi": "~isreal(x) || any(x(:) < 0)",
+    "erfc": "~isreal(x)",
+    "log": "~isreal(x) || any(x(:) < 0)",
+    "sqrt": "~isreal(x) || any(x(:) < 0)",
+    "exp": "~isreal(x)",
+}
+
+
+def as_strict_as_matlab(folder):
+    """Shadow Octave's functions for a script that runs in this folder."""
+    for name, is_refused in REFUSED_BY_MATLAB.items():
+        check = f"if {is_refused}, error('{name} is out of its domain'); end"
+        (folder / f"{name}.m").write_text(f"function y = {name}(x)\n{check}\ny = builtin('{name}', x);\nend\n")
+
+
 def objections_of_matlab(file):
     """Octave knows its own operators, and MISS_HIT parses the rest as MATLAB does."""
     parser = [sys.executable, "-m", "miss_hit_core.mh_style", "--no-style", "--brief", "--single"]
@@ -66,6 +86,7 @@ def run_octave(built, calls, folder, more=""):
         for measure, values in calls
     ]
     assert not objections_of_matlab(file)
+    as_strict_as_matlab(file.parent)
     done = octave("\n".join(lines), file.parent)
     assert done.returncode == 0, done.stderr
     sys.stderr.write(done.stderr)
@@ -162,6 +183,40 @@ def test_heavy_tails(runner, tmp_path):
         transitions={"U -> F": "1", "F -> U": "g"},
     )
     assert runner(built, [("availability", {"k": k}) for k in (3, 1.01, 1)], tmp_path) == close([2 / 3, 1 / 101, 0])
+
+
+@pytest.mark.needs("octave-cli")
+def test_matlab_gets_no_argument_out_of_range_in_a_branch_that_is_not_taken(tmp_path):
+    """The mean repair time is 1/(a - 1), and g*(x) = a exp(x) E(a + 1, x), with the exponential integral E."""
+    built = standby("density(a*(1 + t)^(-a - 1))", a=4, **{"lambda": 0.01})
+    transforms = [(a, a * math.exp(0.01) * expn(a + 1, 0.01)) for a in (2, 4)]
+    expected = [1 / (transform + 0.01 / (a - 1)) for a, transform in transforms]
+    assert run_octave(built, [("availability", {"a": [2, 4]})], tmp_path) == close(expected)
+
+
+@pytest.mark.needs("octave-cli")
+def test_matlab_has_nan_where_a_value_would_be_complex(tmp_path):
+    formulas = {"a": "log(x)", "b": "sqrt(x)", "c": "x^y", "d": "x^(4*y)"}
+    built = model(parameters={"x": 1, "y": 0.5}, states={"u": "up"}, transitions={"u -> u": "1"}, measures=formulas)
+    found = run_octave(built, [(name, {"x": [-4, 4]}) for name in formulas], tmp_path)
+    assert found == pytest.approx([math.nan, math.log(4), math.nan, 2, math.nan, 2, 16, 16], nan_ok=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("to", ["c", "matlab"])
+def test_code_that_is_too_long_is_refused_before_it_is_built(to, tmp_path, monkeypatch):
+    """Of 299 units any number can fail during one repair, so the equations are dense."""
+    units = {"A": {"count": 299, "needed": 298, "standby": "hot", "fails": 0.05, "repair": "g"}}
+    built = model(clocks={"g": "weibull(2, 2)"}, units=units, system={"stops": False})
+    monkeypatch.setattr(limits, "OPERATIONS", 10_000)
+    with pytest.warns(derive.DeriveWarning, match="availability are left out: .* 300,000 operations; the Python"):
+        assert "mtsf" in derive.build(built, tmp_path, to=to)[0].read_text()
+
+
+def test_code_is_also_refused_where_the_estimate_was_too_low(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "CODE_OPERATIONS", 30)
+    with pytest.raises(derive.DeriveError, match="too large for C code"):
+        derive.build(standby("weibull(2, 2)", **{"lambda": 1}), tmp_path, to="c")
 
 
 @pytest.mark.parametrize("runner", RUNNERS)
