@@ -15,6 +15,7 @@ from packaging.requirements import Requirement
 import derive
 from derive.export.pandoc import converter
 from derive.export.writing import write_files
+from derive.notation.escape import escape
 from derive.serve import lanes
 from tests.support import ROOT, path_of
 
@@ -81,6 +82,14 @@ def test_a_pandoc_that_is_missing_or_too_old_is_named(foreign_pandoc, tmp_path):
     (tmp_path / "pandoc").chmod(0o755)
     with pytest.raises(derive.DeriveError, match=r"but pandoc is version 2\.17"):
         converter.pandoc()
+
+
+def test_quotes_do_not_depend_on_the_version_of_pandoc(monkeypatch):
+    """Versions up to 3.6 at least know none of their commands, and drop them."""
+    convert = converter.converted
+    monkeypatch.setattr(converter, "converted", lambda text, *more: convert(text.replace(r"\text", r"\unknown"), *more))
+    (paragraph,) = converter.tree_of(escape(text := "a\"b'c`d"))["blocks"]
+    assert "".join(x["c"] for x in paragraph["c"] if x["t"] == "Str") == text
 
 
 @on_posix

@@ -6,6 +6,7 @@ import json
 import logging
 import os
 import platform
+import re
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,9 @@ from derive.errors import DeriveError
 _OLDEST = 3
 _NEED = f"Word, HTML and the page of `derive serve` need Pandoc {_OLDEST} or later"
 _ADVICE = "Install it from pandoc.org or with your system's package manager, so that it is on the PATH"
+# An older Pandoc drops these commands, so they go through it as private characters, from this one on.
+_QUOTES = {"textquotedbl": '"', "textquotesingle": "'", "textasciigrave": "`"}
+_QUOTE, _PRIVATE = re.compile(rf"\\({'|'.join(_QUOTES)})\{{\}}"), 0xF0100
 
 
 def pandoc() -> Any:
@@ -58,4 +62,5 @@ def converted(text: str, source: str, target: str, *options: str, file: Path | N
 
 
 def tree_of(latex: str) -> Any:
-    return json.loads(converted(latex, "latex", "json"))
+    tree = converted(_QUOTE.sub(lambda x: chr(_PRIVATE + ord(_QUOTES[x[1]])), latex), "latex", "json")
+    return json.loads(tree.translate({_PRIVATE + ord(x): f"\\u{ord(x):04x}" for x in _QUOTES.values()}))
