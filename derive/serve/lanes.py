@@ -152,14 +152,17 @@ class Lane:
         start, told = time.monotonic(), 0
         try:
             while True:
+                line: bytes | None = b""
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(_HEARTBEAT):
                         line = await ticket.answers.get()
-                    if line is None:
-                        return
-                    yield line
+                if line is None:
+                    return
+                # The time goes before an answer, which may be the last.
                 if (seconds := int(time.monotonic() - start)) > told:
                     yield json_line({"seconds": (told := seconds)})
+                if line:
+                    yield line
         finally:
             ticket.cancelled.set()
 
