@@ -80,10 +80,12 @@ def simulate(
         estimated = _for_ever(player, queries) if until is None else Horizon(player, until, queries).statistic
 
         def unless_ambiguous(query: Query, when: When) -> Statistic:
-            found = estimated(query, when)
-            if query in player.ties.ambiguous:
-                raise NoEstimateError(player.ties.ambiguous[query])
-            return found
+            # The ties are known only once the copies are played, and they outrank any other note.
+            try:
+                return estimated(query, when)
+            finally:
+                if query in player.ties.ambiguous:
+                    raise NoEstimateError(player.ties.ambiguous[query])
 
         return unless_ambiguous
 

@@ -77,7 +77,7 @@ def test_a_late_tie_whose_order_matters(attempt):
 
 @pytest.mark.parametrize(("winner", "expected"), [("repair", 10 / 12), ("limit", 10 / 13)])
 def test_a_priority_chooses(winner, expected, tmp_path):
-    built = deadline(**{winner: {"law": "fixed(2)", "priority": 1}})
+    built = deadline(**{"limit": "fixed(T)", winner: {"law": "fixed(T)", "priority": 1}})
     converted = derive.load(derive.convert(built, tmp_path / "converted.toml"))
     assert [derive.solve(x)["availability"]() for x in (built, converted)] == close([expected] * 2)
     assert float(derive.solve(built)["availability"].particular.subs("T", 2)) == close(expected)
@@ -86,7 +86,7 @@ def test_a_priority_chooses(winner, expected, tmp_path):
 
 
 def test_a_priority_is_a_whole_number():
-    with pytest.raises(derive.DeriveError, match="priority.*whole number"):
+    with pytest.raises(derive.DeriveError, match=r"priority.*whole number"):
         deadline({"law": "fixed(2)", "priority": "high"})
 
 

@@ -127,9 +127,10 @@ def _by_level(web: Any, spots: Any, laws: Any, mode: str, time: float) -> Any:
         flows, points = _Flows(transport, laws), smoothing.points(level)
         weights = smoothing.weights(level)
         tolerances = _LEAST_AT_A_TIME / 10 / np.abs(weights * time).max(0).clip(_LEAST_WEIGHT)
+        flows.scale_at(1 / time)
+        means = np.abs(flows.transform(1 / time, _LEAST_WEIGHT)) / time
         flows.scale_at(points[0].real)
         transforms = np.array([flows.transform(*x) for x in _tracked([*zip(points, tolerances, strict=True)])])
-        means = np.abs(flows.transform(1 / time, _LEAST_WEIGHT)) / time
         if web.passage:
             # The flow into the states that end a passage is the density of its time.
             transforms[:, 1], means[1] = transforms[:, 1] / points, means[1] * time
