@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 
 import pytest
 
@@ -20,7 +21,9 @@ def test_a_model_file_keeps_its_values(path, tmp_path):
         original = derive.load(path)
         copy = derive.load(derive.convert(original, tmp_path / "copy.toml"))
     before, after = map(specification_of, (original, copy))
-    assert (after.states, after.parameters, after.clocks) == (before.states, before.parameters, before.clocks)
+    # Only units have pools of clocks.
+    clocks = {name: replace(x, pool="") for name, x in before.clocks.items()}
+    assert (after.states, after.parameters, after.clocks) == (before.states, before.parameters, clocks)
     assert (after.title, after.published, after.figures) == (before.title, before.published, before.figures)
     assert after.provenance is None
     assert derive.solve(copy)._solution.numbers.known_values == close(

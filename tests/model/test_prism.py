@@ -370,6 +370,7 @@ def test_other_properties_are_left_out_with_their_reason(read, text, cause):
     assert derive.solve(built)() == close({"first": 0, "property3": 100})
 
 
+@pytest.mark.slow
 def test_what_is_left_out_is_named_by_every_command(run, tmp_path):
     (file := tmp_path / "m.sm").write_text(PAIR)
     unread = 'const int K; "g": P=? [ G<=K k < 2 ] /* ; */\n' + "P>0.5 [ F k = 2 ] " * 30
