@@ -5,11 +5,13 @@ from __future__ import annotations
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import sympy
 
 from derive.errors import DeriveWarning, listed_in_words
+from derive.export.names import distinct_names
 from derive.formula.atoms import ZERO, Average, Composite, Count, Expr, Indicator, Passage, Query, transition_name
 from derive.model.discards import Discards
 from derive.model.editing import exact_decimal, toml_lines
@@ -174,8 +176,24 @@ class _Writer:
             yield [f"[[{name}]]", *toml_lines({key: x for key, x in entry.items() if x})]
 
 
+def _with_signed_rates_defined(model: Specification) -> Specification:
+    """A model file refuses a negative part of a plain rate, which PRISM allows. It allows one in a definition."""
+    if not (model.provenance and model.provenance.kind == "prism"):
+        return model
+    symbols = map(sympy.Symbol, [*model.parameters, *model.definitions])
+    negative = {x for x in symbols if (model.value_of(x) or 0) < 0}
+    moves = model.transitions
+    rates = dict.fromkeys(x.weight for x in moves.triggers if x.weight.free_symbols & negative)
+    taken = {*model.parameters, *model.definitions, *model.measures}
+    names = distinct_names((f"rate{k + 1}" for k in range(len(rates))), taken.__contains__).values()
+    defined = dict(zip(rates, map(sympy.Symbol, names), strict=True))
+    triggers = [x._replace(weight=defined.get(x.weight, x.weight)) for x in moves.triggers]
+    definitions = {**model.definitions, **dict(zip(names, rates, strict=True))}
+    return replace(model, definitions=definitions, transitions=replace(moves, triggers=triggers))
+
+
 def plain_model(model: Specification) -> str:
-    writer = _Writer(model)
+    writer = _Writer(_with_signed_rates_defined(model))
     text = "\n\n".join(map("\n".join, writer.blocks())) + "\n"
     if writer.left_out:
         cause = f"a file of states cannot express, and leaves out, {listed_in_words(dict.fromkeys(writer.left_out))}"

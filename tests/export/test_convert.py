@@ -102,6 +102,13 @@ def test_no_property_has_the_name_of_a_label_or_of_another(tmp_path):
     assert {name: values[name] for name in expected} == close(expected)
 
 
+def test_a_prism_rate_with_a_negative_part_is_read_back(tmp_path):
+    text = "ctmc const double a = 1; const double b = -0.5; module m x : [0..2]; [] x < 2 -> a + b*x : (x' = x + 1);"
+    (file := tmp_path / "m.sm").write_text(f"{text} endmodule")
+    copy = derive.load(derive.convert(derive.load(file, failed="x = 2"), tmp_path / "copy.toml"))
+    assert derive.solve(copy)["mtsf"]() == close(1 + 2)
+
+
 @pytest.mark.slow
 def test_a_long_list_of_states_is_read_back(tmp_path):
     units = {"a": {"count": 12_000, "needed": 1, "standby": "cold", "fails": 1, "repair": 1}}

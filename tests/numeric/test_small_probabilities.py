@@ -237,3 +237,28 @@ def test_the_unreliability_in_a_sweep_and_a_simulation():
     assert "unreliability" not in derive.sweep(built, {"t": [1]}).columns
     estimate = derive.simulate(built, at=2, runs=2000, confidence=0.999)["unreliability"]
     assert estimate.low < -math.expm1(-1) < estimate.high
+
+
+@pytest.mark.slow
+def test_staggered_channels_with_a_crew_each():
+    """Both repairs could run at once, but hardly ever do. The channels are independent, so their chances multiply."""
+
+    def system(names):
+        events = [{"when": "begun == 0", "on": "offset", "then": "begun = 1"}]
+        for x in names:
+            events += [
+                {"when": f"{x} == 0", "on": "1e-7", "then": f"{x} = 1"},
+                {"when": f"begun == 1 or {int(x == 'a')} == 1", "on": f"test_{x}", "then": f"{x} = min(2*{x}, 2)"},
+                {"when": f"{x} == 2", "on": f"repair_{x}", "then": f"{x} = 0"},
+            ]
+        laws = {"test": "fixed(730)", "repair": "weibull(2, 8)"}
+        return model(
+            clocks={"offset": "fixed(365)"} | {f"{kind}_{x}": law for kind, law in laws.items() for x in names},
+            variables=dict.fromkeys(["begun", *names], 0),
+            status={"failed": " and ".join(f"{x} > 0" for x in names)},
+            events=events,
+        )
+
+    times = 730 * 6 + np.array([1, 25, 400])
+    first, second, both = (derive.solve(system(x))["unavailability"].at(times) for x in ("a", "b", "ab"))
+    assert both == close(first * second, 1e-6)

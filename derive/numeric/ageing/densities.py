@@ -15,6 +15,8 @@ from derive.numeric.scalar.transient import Estimate, Transient
 from derive.numeric.sparse.solver import PASSAGE_OUTPUTS
 from derive.renewal.measures import Measures
 
+# Densities cannot better a value whose error is this share of it, nor one that is so faint.
+_BEYOND_DENSITIES, _TOO_FAINT = Fraction(1, 10**5), Fraction(1, 10**25)
 # The weights of the rises after one step and after two, in a slope.
 _SECOND_ORDER = 2, Fraction(-1, 2)
 
@@ -25,12 +27,15 @@ class _AgeingTransient(Transient):
 
     def _estimates(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[Estimate]:
         system = self._system(targets, queries)
-        check_ages(system.space)
+
+        followed = self._solved(system, "march", queries, averaged, self.time)
+        will_do = self._all_within(followed, self.absolute_error, self.absolute_error)
+        is_optional = self.graph.where(will_do, self.graph.one, self.graph.zero)
 
         def by_densities(time: Node) -> list[Estimate]:
-            return self._solved(system, "age", queries, averaged, time)
+            return self._solved(system, "age", queries, averaged, is_optional, time)
 
-        return self._unless_known(self._solved(system, "march", queries, averaged, self.time), by_densities)
+        return self._improved(followed, by_densities, _BEYOND_DENSITIES, _TOO_FAINT)
 
 
 class AgeingProgram(Program):

@@ -29,7 +29,11 @@ _DISCOUNTED_SWEEPS, _LEAST_WEIGHT = 15, 1e-3
 
 
 def _age(web: Any, mode: str, operands: Any) -> Any:
-    """The operands are the weights, the laws, and perhaps t. Returns the values, and then their errors."""
+    """Return the values, and then their errors.
+
+    The operands are the weights and the laws. At a time there follow whether to be silent where that is out of reach,
+    since another method has a value, and t.
+    """
     shape = np.broadcast_shapes(*{np.shape(x) for x in operands})
     results = np.full((*shape, 2 * web.outputs(mode)), np.nan)
     for index in _tracked(list(np.ndindex(shape))):
@@ -40,6 +44,8 @@ def _age(web: Any, mode: str, operands: Any) -> Any:
         try:
             results[index] = _remembered(web, mode, numbers, laws)
         except _OutOfReachError as error:
+            if mode not in ("limits", "spread") and numbers[-2]:
+                continue
             if not shape:
                 raise
             warnings.warn(f"a value is missing: {error}", RuntimeWarning, stacklevel=2)

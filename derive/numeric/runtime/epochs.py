@@ -1,7 +1,8 @@
 """Cuts time at the ends of *scheduled* timers: fixed ones that started at a known instant, as periodic tests do.
 
 An *epoch* is the time from one such end to the next. Any other timers that run in a state are its *ageing* ones, and
-must have started together. The states that have the same ageing timers form a *stratum*.
+must have started together. The states that have the same ageing timers form a *stratum*. Where they would not
+have, the system is *lost*: the chance of that is an error in every result.
 """
 
 from functools import cached_property as _cached_property
@@ -13,6 +14,7 @@ import numpy as np
 from derive.numeric.runtime.effort import _Effort, _OutOfReachError
 from derive.numeric.runtime.fitted_laws import _Delay
 from derive.numeric.runtime.operations import _exponentials
+from derive.numeric.runtime.timed_states import _Spot
 
 # The matrices are dense, so an epoch has at most this many states. An exponential takes about this many products.
 _MOST_IN_AN_EPOCH, _USUAL_PRODUCTS = 1500, 25
@@ -44,6 +46,9 @@ class _Scheduled(_NamedTuple):
     left: float = np.inf
 
 
+_LOST = _Scheduled(-1)
+
+
 class _Stratum(_NamedTuple):
     """The rates that keep the ageing timers, and those that do not.
 
@@ -63,10 +68,11 @@ class _Stratum(_NamedTuple):
 
 
 class _Schedule:
-    """The epochs of a `_Lockstep`, each made once. After the web's columns comes the chance of a fault."""
+    """The epochs of a `_Lockstep`, each made once. After the web's columns come the chances of a loss and a fault."""
 
     def __init__(self, steps: Any, columns: int, budget: Any) -> None:
-        self.steps, self.columns, self.budget, self.fault = steps, columns + 1, budget, ""
+        self.steps, self.columns, self.budget, self.fault = steps, columns + 2, budget, ""
+        self._lost = _Spot("", columns=(0, columns))
         self._epochs: Any = {}
 
     def start(self) -> Any:
@@ -82,32 +88,37 @@ class _Schedule:
             self._epochs[key] = _Epoch(self, sorted(key))
         return self._epochs[key]
 
+    def spot(self, state: int) -> Any:
+        """Return a state of the lockstep or, if it cannot be followed, one in which the system is lost."""
+        try:
+            spot = self._lost if state == _LOST.state else self.steps.spot(state)
+        except _OutOfReachError:
+            return self._lost
+        return self._lost if spot.paused else spot
+
     def on_schedule(self, state: int, kept: Any) -> Any:
         """Return a state that is entered at a known instant. The fixed timers that start then are one group."""
-        for timer in self.steps.spot(state).running:
+        for timer in self.spot(state).running:
             if timer not in kept and isinstance(law := self.steps.laws[timer], _Delay):
                 return _Scheduled(state, timer, law.mean)
         return _Scheduled(state)
 
     def ageing(self, scheduled: Any) -> Any:
-        spot = self.steps.spot(scheduled.state)
-        if spot.paused:
-            raise _OutOfReachError("a clock pauses at a random age")
-        return tuple(timer for timer in spot.running if timer != scheduled.timer)
+        return tuple(timer for timer in self.spot(scheduled.state).running if timer != scheduled.timer)
 
-    def keeps_ages(self, source: Any, move: Any, target: Any) -> bool:
-        """Tell whether a move keeps the ageing timers, as against starting all anew."""
+    def followed(self, source: Any, move: Any, target: Any) -> Any:
+        """Return where a move leads, and whether it keeps the ageing timers as against starting all anew."""
         kept = tuple(timer for timer in move.kept if timer != source.timer)
-        if kept and not kept == self.ageing(source) == self.ageing(target):
-            raise _OutOfReachError("a clock runs on at a random age as another starts or stops")
-        return bool(kept) or not (self.ageing(source) or self.ageing(target))
+        if self.spot(target.state) is self._lost or (kept and not kept == self.ageing(source) == self.ageing(target)):
+            target, kept = _LOST, ()
+        return target, bool(kept) or not (self.ageing(source) or self.ageing(target))
 
 
 class _Epoch:
     """`places` numbers the states, stratum by stratum, and `spans` has each stratum's range by its ageing timers."""
 
     def __init__(self, schedule: Any, first_states: Any) -> None:
-        self._schedule, spot = schedule, schedule.steps.spot
+        self._schedule, spot = schedule, schedule.spot
         moves: Any = dict.fromkeys(waiting := list(first_states))
         for source in waiting:
             moves[source] = self._random_moves(source)
@@ -135,10 +146,10 @@ class _Epoch:
     def _random_moves(self, source: Any) -> Any:
         """Return each move that is not scheduled, with its target and whether it stays in the stratum."""
         found = []
-        for move in self._schedule.steps.spot(source.state).moves:
+        for move in self._schedule.spot(source.state).moves:
             if move.timer != source.timer:
                 target = source._replace(state=move.target) if source.timer in move.kept else _Scheduled(move.target)
-                found.append((move, target, self._schedule.keeps_ages(source, move, target)))
+                found.append((move, *self._schedule.followed(source, move, target)))
         return found
 
     def _stratum(self, timers: Any, states: Any, moves: Any, entries: Any) -> Any:
@@ -147,7 +158,7 @@ class _Epoch:
         gains = np.zeros((1 + len(timers), len(states), len(entries) + schedule.columns))
         columns = gains[:, :, len(entries) :]
         for i, state in enumerate(states):
-            spot = schedule.steps.spot(state.state)
+            spot = schedule.spot(state.state)
             columns[0, i, list(spot.columns)] = 1
             columns[0, i, -1] = bool(spot.fault)
             schedule.fault = schedule.fault or spot.fault
@@ -174,9 +185,9 @@ class _Epoch:
                     (i, schedule.on_schedule(*steps.later(source.state, source.timer, self.length)), 1.0, True, ())
                 )
             else:
-                for move in (x for x in steps.spot(source.state).moves if x.timer == source.timer):
-                    target = schedule.on_schedule(move.target, move.kept)
-                    found.append((i, target, move.weight, schedule.keeps_ages(source, move, target), move.counted))
+                for move in (x for x in schedule.spot(source.state).moves if x.timer == source.timer):
+                    target, stays = schedule.followed(source, move, schedule.on_schedule(move.target, move.kept))
+                    found.append((i, target, move.weight, stays, move.counted))
         return found
 
     @_cached_property

@@ -79,7 +79,8 @@ def _inverted(sample: Any, time: Any, most: Any, fastest: Any, delays: Any) -> A
     values, errors = _bromwich(series, fastest * time, _DELAY_BAND / min(delays, default=np.inf))
     rates = np.array(_LATE_RATES, complex)
     later = np.fmin.reduce(np.abs(series.sample(rates) * rates * np.exp(_REPEAT * rates)), 1)
-    return values * series.sizes, (errors + later * np.exp((1 - _REPEAT) * _DAMPING)) * series.sizes
+    errors = errors + later * np.exp((1 - _REPEAT) * _DAMPING)
+    return values * series.sizes, np.where(np.isnan(errors), np.inf, errors * series.sizes)
 
 
 def _bromwich(series: Any, fastest: float, for_delays: float) -> Any:

@@ -16,7 +16,12 @@ from derive.numeric.runtime.inversion import _SAME_TIME
 from derive.numeric.runtime.lockstep import _at_values, _Lockstep
 from derive.numeric.runtime.stepping import _Accuracy, _Stepper
 
-_LEVELS = _Accuracy(10, 1e-7, 1e-24), _Accuracy(12, 3e-9, 1e-30), _Accuracy(15, 1e-10, 1e-40), _Accuracy(18, 1e-11, 0)
+_LEVELS = (
+    _Accuracy(10, 1e-7, 1e-24),
+    _Accuracy(12, 3e-9, 1e-30),
+    _Accuracy(15, 1e-10, 1e-40),
+    _Accuracy(18, 1e-11, 1e-50),
+)
 # A level follows chances down to this share of the least value that the one before found.
 _BELOW_THE_LEAST = 1e-12
 # The nanoseconds that the first level may take, and each later one.
@@ -56,21 +61,28 @@ def _in_time(web: Any, weights: Any, laws: Any, times: Any, averaged: bool) -> A
     except _OutOfReachError:
         return values[order], errors[order]
     schedule, before = _Schedule(steps, web.columns, _Budget(_FIRST_LEVEL_WORK)), values.copy()
+    # A system that is lost may be in any state, and may do what is counted at the fastest pace that there is.
+    paces = [*weights, *(1 / law.mean for law in steps.laws.values() if law.mean)]
+    if_lost = np.where(np.isin(np.arange(web.columns), list(web.counts)), max(paces, default=0), 1)
     wanted, floor = np.arange(len(times)), 1.0
     for accuracy in _LEVELS:
-        course = _Course(schedule, accuracy._replace(floor=min(accuracy.floor or floor, floor)), averaged)
-        found = course.columns(times[wanted])
+        floor = min(accuracy.floor, floor)
+        course = _Course(schedule, accuracy._replace(floor=floor), averaged)
+        found, lost = np.split(course.columns(times[wanted]), [-1], 1)
         wanted = wanted[: len(found)]
-        # Whatever probability has been lost or gained shows in the total.
-        drift = np.abs(found[:, : 1 + web.passage].sum(1, keepdims=True) - 1)
-        changes = 0 if course.is_exact else np.nan_to_num(np.abs(found - before[wanted]), nan=np.inf)
+        own = _OF_EXPONENTIALS * np.abs(found)
+        if not course.is_exact:
+            changes = np.nan_to_num(np.abs(found - before[wanted]), nan=np.inf, posinf=np.inf)
+            own = changes + _OF_STEPS * np.abs(found) + floor * (found != 0)
+        # Whatever probability has leaked or been gained shows in the total.
+        own += np.abs(found * (found[:, : 1 + web.passage].sum(1, keepdims=True) - 1))
         values[wanted] = before[wanted] = found
-        errors[wanted] = changes + np.abs(found) * (drift + (_OF_EXPONENTIALS if course.is_exact else _OF_STEPS))
-        wanted = wanted[~(errors[wanted] <= _AIMED_SHARE * np.abs(values[wanted])).all(1)]
+        errors[wanted] = own + np.abs(lost) * if_lost
+        wanted = wanted[(own > _AIMED_SHARE * np.abs(found) + np.abs(lost) * if_lost).any(1)]
         if not len(wanted):
             break
         least = np.abs(values[wanted][values[wanted] != 0]).min(initial=1)
-        floor, schedule.budget.work = max(_TINY, _BELOW_THE_LEAST * min(least, floor * 1e18)), _LATER_LEVEL_WORK
+        floor, schedule.budget.work = max(_TINY, _BELOW_THE_LEAST * least), _LATER_LEVEL_WORK
     return values[order], errors[order]
 
 
@@ -85,7 +97,7 @@ class _Course:
         self.is_exact = True
 
     def columns(self, times: Any) -> Any:
-        """Return a row for each of these rising times, up to the last that can be reached."""
+        """Return a row for each of these rising times, up to the last in reach. The chance of a loss comes last."""
         rows: Any = []
         try:
             if self._averaged and not times[0]:

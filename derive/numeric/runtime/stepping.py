@@ -13,6 +13,8 @@ from derive.numeric.runtime.histories import _History, _Rivalry
 
 # The share of a polynomial's largest value that its last terms may have from rounding alone.
 _ROUNDED_TERMS = 1e-13
+# Once the system is lost with this chance, it is followed no further.
+_MOST_LOST = 1e-5
 # A step this far within its tolerance is followed by one four times as long.
 _EASY_STEP = 1e-5
 # Up to so many times the mean of a law, a step spans at most so many of its deviations, so that no peak is missed.
@@ -136,6 +138,8 @@ class _Stepper:
                 self._add_kinks(equations, now)
             places = self._places(times, now, width)
             columns = solution[equations.flows :].T
+            if columns[-1, -2] > _MOST_LOST:
+                raise _OutOfReachError("too often, clocks of different unknown ages run at once")
             yield from self._read(places, width, columns, total)
             total += width * (self._whole @ columns)
             contents, times = step.advanced(contents, solution), times[len(places) :]

@@ -44,8 +44,6 @@ _SETTLING, _SHARPNESS = 50, 20
 _RING = 8
 # A chance is taken from its complement if that is below this. So many fractions of time get one for the purpose.
 _NEAR_ONE, _MOST_COMPLEMENTS = Fraction(1, 100), 10
-# A system that was followed in time to this error is not solved again in another way.
-_FOLLOWED = Fraction(1, 10**5)
 
 
 class Estimate(NamedTuple):
@@ -169,7 +167,7 @@ class Transient:
         return {states[k]: graph.where(begun, x / self.time, start.get(k, graph.zero)) for k, x in spent.items()}
 
     def _with_clocks(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[Estimate]:
-        graph, process = self.graph, self.process
+        process = self.process
 
         def by_inversion(time: Node) -> list[Estimate]:
             return self._by_inversion(targets, queries, averaged, time)
@@ -180,21 +178,30 @@ class Transient:
             system = self._system(targets, queries)
         except TooLargeError:
             return by_inversion(self.time)
-        if is_scheduled(system.space):
-            return self._unless_known(self._solved(system, "march", queries, averaged, self.time), by_inversion)
-        inverted = by_inversion(self.time)
-        is_enough = self._all_within(inverted, Fraction(_AIMED_SHARE), Fraction(_TINY))
-        followed = self._solved(system, "march", queries, averaged, graph.where(is_enough, graph.undefined, self.time))
-        return [
-            self._chosen(graph.less(second.error or graph.zero, first.error or graph.zero), second, first)
-            for first, second in zip(inverted, followed, strict=True)
-        ]
 
-    def _unless_known(self, followed: Sequence[Estimate], other: Callable[[Node], list[Estimate]]) -> list[Estimate]:
-        """Return what following the system gave or, where that failed, what another method gives at that time."""
-        is_enough = self._all_within(followed, _FOLLOWED, _FOLLOWED)
-        others = other(self.graph.where(is_enough, self.graph.undefined, self.time))
-        return [self._chosen(is_enough, *pair) for pair in zip(followed, others, strict=True)]
+        def by_marching(time: Node) -> list[Estimate]:
+            return self._solved(system, "march", queries, averaged, time)
+
+        first, second = (by_marching, by_inversion) if is_scheduled(system.space) else (by_inversion, by_marching)
+        return self._improved(first(self.time), second, Fraction(_AIMED_SHARE), Fraction(_TINY))
+
+    def _improved(
+        self,
+        estimates: Sequence[Estimate],
+        other: Callable[[Node], list[Estimate]],
+        relative: Fraction,
+        least: Fraction,
+    ) -> list[Estimate]:
+        """Where an error exceeds a share of its value, and a least size, try another method and take the better."""
+        graph, better = self.graph, []
+        time = graph.where(self._all_within(estimates, relative, least), graph.undefined, self.time)
+        for first, second in zip(estimates, other(time), strict=True):
+            assert first.error
+            assert second.error
+            has_value = graph.less(-graph.one, graph.node("abs", first.value))
+            is_better = graph.where(has_value, graph.less(second.error, first.error), graph.one)
+            better.append(self._chosen(is_better, second, first))
+        return better
 
     def _all_within(self, estimates: Sequence[Estimate], relative: Fraction, absolute: Fraction) -> Node:
         graph = self.graph
@@ -205,9 +212,9 @@ class Transient:
         return WebSystem(self.process.in_ages(targets), queries, self._expectations, self.measures.label)
 
     @staticmethod
-    def _solved(system: WebSystem, op: str, queries: Sequence[Query], averaged: bool, time: Node) -> list[Estimate]:
-        """Nothing is done where the time is undefined."""
-        solved = system.solved(op, "average" if averaged else "at", time)
+    def _solved(system: WebSystem, op: str, queries: Sequence[Query], averaged: bool, *more: Node) -> list[Estimate]:
+        """The last operand is the time. Nothing is done where that is undefined."""
+        solved = system.solved(op, "average" if averaged else "at", *more)
         return [Estimate(system.read(solved, query), system.read(solved, query, is_error=True)) for query in queries]
 
     def _by_inversion(
