@@ -32,6 +32,8 @@ _UNTANGLED_SIZES = (9, 8.5, 8, 8, 7.5, 7.5)
 _MOST_CELLS, _LEAST_CELLS, _DRAWN = 56, 1.5, 3
 # Against 1 for a crossing: an overlap, type that is too small, and each point by which it is.
 _OVERLAP, _ILLEGIBLE, _EACH_POINT = 2.5, 3, 4
+# Other gaps do little for a tangle with more faults than this, and are slowest to try there.
+_CROWDED = 20
 # Most edits of a model leave its diagram as it is.
 _REMEMBERED_LAYOUTS = 8
 
@@ -128,6 +130,8 @@ class _Layouts:
                 if self.best.rank <= last._replace(overlaps=0, scale=scale).rank:
                     continue
             last = self._judged(routed(self.nodes, self.edges, places), cells, (across, down))
+            if last.faults > _CROWDED and not _is_planar(self.edges):
+                return
             margin = complex(*last.plan.extent) - span
 
     def _fitting(self, size: float) -> tuple[float, float]:
