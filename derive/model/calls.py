@@ -13,7 +13,7 @@ from derive import laws
 from derive.errors import TextError, suggest
 from derive.formula import atoms
 from derive.formula.atoms import Expr
-from derive.model.hints import unknown_law
+from derive.model.hints import LOCATIONS, location_advice, sum_advice, unknown_law
 from derive.model.parser import Parser, as_text
 from derive.model.records import STATUSES, State
 from derive.model.scope import Scope
@@ -29,7 +29,10 @@ _LAW_VARIABLE = {laws.GivenDensity: atoms.t, laws.GivenTransform: atoms.s}
 def parse_law(value: Any, scope: Scope) -> laws.Law:
     if not isinstance(value, str):
         raise TextError('must be a law in quotes, such as "exponential(mu)"')
-    return Parser(as_text(value), scope).whole(_law)
+    text = as_text(value)
+    if advice := sum_advice(text):
+        raise TextError(advice, 0, len(text))
+    return Parser(text, scope).whole(_law)
 
 
 def _law(parser: Parser, nested: bool = False) -> laws.Law:
@@ -57,6 +60,8 @@ def _law(parser: Parser, nested: bool = False) -> laws.Law:
         parser.scope = replace(outer, names={**outer.names, variable.name: variable})
     law = kind(_arguments(parser, token, kind))
     parser.scope = outer
+    if kind is laws.Uniform and law.arguments[0] == law.arguments[1]:
+        return laws.Fixed(law.arguments[:1])
     if variable is not None and not law.arguments[0].has(variable):
         raise token.error(f"the argument of {kind.name} must be written in {variable}")
     if kind is laws.GivenTransform and law.arguments[0].xreplace({atoms.s: atoms.ZERO}).has(sympy.zoo):
@@ -68,6 +73,11 @@ def _arguments(parser: Parser, law: Token, kind: type[laws.Law]) -> tuple[Expr, 
     usage = f"{kind.name}({', '.join(name for name in kind.ranges if name not in kind.optional)})"
     given: dict[str, Expr] = {}
 
+    def location_hint(start: int) -> str:
+        """Return a clause on the argument at hand, taken as the time at which the law starts."""
+        takes_one = kind not in (laws.Fixed, laws.Uniform, *_LAW_VARIABLE)
+        return location_advice(parser.text[law.start : start], parser.text[parser.peek().start :]) * takes_one
+
     def argument() -> None:
         token = parser.peek()
         name = next((name for name in kind.ranges if name not in given), None)
@@ -76,9 +86,10 @@ def _arguments(parser: Parser, law: Token, kind: type[laws.Law]) -> tuple[Expr, 
             parser.take()
             if name not in kind.ranges or name in given:
                 fault = "given twice in" if name in given else "no argument of"
-                raise token.error(f"{quoted(name)} is {fault} {usage}")
+                hint = location_hint(token.start) if name.lower() in LOCATIONS else ""
+                raise token.error(f"{quoted(name)} is {fault} {usage}{hint}")
         elif name is None:
-            raise token.error(f"too many arguments for {usage}{parser.comma_hint()}")
+            raise token.error(f"too many arguments for {usage}{location_hint(token.start)}{parser.comma_hint()}")
         elif list(given) != list(kind.ranges)[: len(given)]:
             raise token.error(f"name this argument too, or keep the order of {usage}")
         given[name] = parser.expression()

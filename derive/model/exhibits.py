@@ -19,7 +19,7 @@ from derive.model.numerals import check_numeral, comma_advice, with_decimal_poin
 from derive.model.parser import Parser, as_text, parse, parse_number
 from derive.model.reading import Reading
 from derive.model.records import Published, Study
-from derive.model.scope import TIME_MEASURES, Scope
+from derive.model.scope import ONLY_IN_TIME, RELIABILITIES, Scope
 from derive.model.size import exact_number
 from derive.model.source import Key
 from derive.model.text import RAISED, SIGNS, quoted
@@ -92,10 +92,11 @@ class ResultsReader:
             if given == {"columns", "rows"}:
                 found.append(Published(*common, *self._table(key, entry)))
             elif given == {"measure", "formula"}:
-                known = [*self._measures, *["reliability"] * ("mtsf" in self._measures)]
+                known = [*self._measures, *RELIABILITIES * ("mtsf" in self._measures)]
                 (measure,) = self._names((*key, "measure"), str(entry["measure"]), known, "measure")
                 formula = reading.attempt((*key, "formula"), parse, entry["formula"], scope)
-                is_in_time = measure == "reliability" or (formula is not None and formula.xreplace(meanings).has(t))
+                is_function = measure in RELIABILITIES and measure not in self._measures
+                is_in_time = is_function or (formula is not None and formula.xreplace(meanings).has(t))
                 found.append(Published(*common, measure=measure, formula=formula, is_in_time=is_in_time))
             else:
                 reading.report(key, "needs either 'columns' and 'rows', or 'measure' and 'formula'")
@@ -103,7 +104,7 @@ class ResultsReader:
 
     def _table(self, key: Key, entry: Mapping[str, Any]) -> tuple[tuple[str, ...], tuple[tuple[Any, ...], ...]]:
         reading, inputs = self._reading, [*self._settable, "t"]
-        known = [*inputs, *self._measures, *TIME_MEASURES]
+        known = [*inputs, *self._measures, *ONLY_IN_TIME]
         columns = self._names((*key, "columns"), entry["columns"], known, "parameter or measure")
         if all(columns) and (all(name in inputs for name in columns) or len(set(columns)) < len(columns)):
             reading.report((*key, "columns"), "must name at least one measure, and no column twice")
@@ -127,7 +128,7 @@ class ResultsReader:
                 read_grid, parameters=self._parameters, sizes=self._sizes, most=limits.REPORT_POINTS, in_a_file=True
             )
             grid = reading.attempt((*key, "vary"), read, vary) or {}
-            known = [*self._measures, *(TIME_MEASURES if "t" in vary else ())]
+            known = [*self._measures, *(ONLY_IN_TIME if "t" in vary else ())]
             measures = self._names((*key, "measures"), entry.get("measures", []), known, "measure")
             if not measures:
                 reading.report(key, "needs 'measures', the measures to show")

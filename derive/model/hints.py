@@ -8,7 +8,7 @@ from collections.abc import Collection
 
 from derive import laws, limits
 from derive.errors import suggest
-from derive.model.scope import TIME_MEASURES, Role, Scope
+from derive.model.scope import ONLY_IN_TIME, Role, Scope
 from derive.model.text import GREEK, SIGNS, canonical_name, quoted
 
 _BY_CLOCK = "for a gamma or Erlang time, declare a clock g and write g.pdf(t) or g.mean"
@@ -111,7 +111,7 @@ def _advice(written: str, following: str, scope: Scope) -> str:
         return f"a function needs parentheses: {name}(x)"
     if scope.is_label and name.lower() in laws.BY_NAME:
         return f'a law belongs in [clocks]: declare g = "{name.lower()}(...)" there, and write g here'
-    if name in TIME_MEASURES:
+    if name in ONLY_IN_TIME:
         return "it depends on time: ask for it with --at, or vary t in [[tables]]"
     if name.endswith("dt") and (name == "dt" or name[:-2] in scope.names):
         return "leave out dt"
@@ -157,6 +157,8 @@ _LAWS = {
     "mixture(p, exponential(a), 1 - p, exponential(b))": "hyperexponential hyperexp hyper h2",
     "stages(exponential(a), exponential(b))": "hypoexponential hypoexp hypo generalized_erlang sum convolution series",
     "mixture(p, exponential(a), 1 - p, stages(exponential(a), exponential(b)))": "coxian cox phase_type ph",
+    "stages(fixed(location), weibull(shape, scale))": "weibull3 weibull3p three_parameter_weibull shifted_weibull",
+    "stages(fixed(location), exponential(rate))": "exponential2 two_parameter_exponential shifted_exponential shifted",
     "gamma(k/2, 1/2)": "chi2 chisquare chisquared",
     "inverse_gaussian(mean, shape)": "wald invgauss",
     "general": "arbitrary any unknown",
@@ -179,3 +181,31 @@ def unknown_law(written: str, laws: Collection[str]) -> str:
     alike = [law for law in laws if abs(len(law.replace("_", "")) - len(name)) < _SLIP_LETTERS and law[0] == name[:1]]
     listing = f"; the laws are {', '.join(laws)}. Give any other by its density in t"
     return f"{quoted(written)} is not a law{suggest(written, alike, _SLIP_LIKENESS) or listing}"
+
+
+#: What other programs call the time at which a law starts.
+LOCATIONS = ("loc", "location", "shift", "threshold", "offset", "delay", "gamma", "t0")
+# One argument, which may have brackets of its own.
+_ARGUMENT = r"(?:[^(),]|\([^()]*\))+"
+
+
+def _delayed(law: str, location: str) -> str:
+    return f"stages(fixed({location.strip()}), {law.strip()})"
+
+
+def location_advice(before: str, after: str) -> str:
+    """Return a clause on a location among a law's arguments, given the call before it and the text from its value."""
+    found = re.match(rf"({_ARGUMENT})((?:,{_ARGUMENT})*)\)", after[:_SEARCHED_TEXT])
+    if not found or len(before) > _SEARCHED_TEXT or not all("=" in x for x in found[2].split(",")[1:]):
+        return ""
+    call = re.sub(r"\(,\s*", "(", before.rstrip(", ") + found[2]) + ")"
+    return f"; for a law that starts at {found[1].strip()}, write {_delayed(call, found[1])}"
+
+
+def sum_advice(text: str) -> str:
+    """Say how a law is written that is given as a time plus a law, if this is one."""
+    law = rf"(?P<law>(?i:{'|'.join(laws.BY_NAME)})\({_ARGUMENT}(?:,{_ARGUMENT})*\))"
+    for pattern in (rf"(?P<time>[\w.*/ ]+)\+\s*{law}", rf"{law}\s*\+(?P<time>[\w.*/ ]+)"):
+        if len(text) <= _SEARCHED_TEXT and (found := re.fullmatch(pattern, text.strip())):
+            return f"a time cannot be added to a law; write {_delayed(found['law'], found['time'])}"
+    return ""

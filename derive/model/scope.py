@@ -10,7 +10,12 @@ from typing import Any
 from derive.formula.atoms import Expr
 from derive.model.size import Gauge
 
+#: The names that no measure may have.
 TIME_MEASURES = ("reliability", "interval_availability")
+#: The functions of time that come with the MTSF. A user's own `unreliability` keeps its meaning.
+RELIABILITIES = ("reliability", "unreliability")
+#: All built-in measures that have values only at a time.
+ONLY_IN_TIME = (*RELIABILITIES, "interval_availability")
 
 
 class Role(Enum):

@@ -20,7 +20,7 @@ from derive.model.numerals import with_decimal_point
 from derive.model.parser import parse_number
 from derive.model.reading import MOST_PROBLEMS
 from derive.model.records import Published, Specification
-from derive.model.scope import TIME_MEASURES
+from derive.model.scope import ONLY_IN_TIME
 from derive.model.text import canonical_name, quoted
 from derive.model.workbook import read_sheets
 
@@ -84,7 +84,7 @@ class _Worksheet:
     ) -> None:
         self.path, self.sheet, self._lines = path, sheet, text.split("\n") if delimiter else []
         self._inputs = [*model.parameters, *model.sizes, "t"]
-        self._known = [*self._inputs, *model.measures, *TIME_MEASURES]
+        self._known = list(dict.fromkeys([*self._inputs, *model.measures, *ONLY_IN_TIME]))
         self._problems: list[Problem] = []
         column = cache(partial(_column, known=self._known))
         headings = ([cell.text for cell in cells if cell.text] for _, cells in rows[:_HEADER_ROWS])

@@ -20,7 +20,7 @@ from derive.studies.sweep import Progress, Sweep, sweep
 
 # Measures whose names tell whether more of them is better.
 _HIGHER_IS_BETTER = dict.fromkeys(("mtsf", "availability", "reliability", "profit"), True)
-_HIGHER_IS_BETTER |= dict.fromkeys(("unavailability", "cost"), False)
+_HIGHER_IS_BETTER |= dict.fromkeys(("unavailability", "unreliability", "cost"), False)
 # A share of a step that rounding may take from the end of a range, and that of a value within which two are equal.
 _ROUNDING, _TIE = 1e-9, 1e-12
 

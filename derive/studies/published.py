@@ -15,7 +15,7 @@ from typing import Any
 import sympy
 
 from derive.errors import DeriveError, DeriveWarning, MissingValueError, ModelError
-from derive.formula.atoms import ONE, ZERO, ClockAtom, Expr, MeanTime, t
+from derive.formula.atoms import ONE, ZERO, ClockAtom, Expr, MeanTime, Passage, t
 from derive.kernel.process import process_of
 from derive.laws import BY_NAME, General, Law
 from derive.model.records import Published, Specification
@@ -155,8 +155,8 @@ class _Contest:
         model, process = self.model.with_values(values), self.numbers.process
         means = [*(1 / x for x in process.rates()), *(timer.law.moment(1) for timer in process.timers())]
         found = [float(x) for mean in means if mean is not None and (x := model.value_of(mean)) is not None]
-        if isinstance(self.ours.expression, MeanTime):
-            found += self.numbers.values([Question(self.ours.expression)], values)
+        if isinstance(self.ours.expression, Passage):
+            found += self.numbers.values([Question(MeanTime(*self.ours.expression.args))], values)
         low, *_, high = sorted([x for x in found if 0 < x < math.inf] * 2) or (1.0, 1.0)
         steps = (_EARLY * low * (_LATE * high / (_EARLY * low)) ** (k / (_TRIALS - 1)) for k in range(_TRIALS))
         return [sympy.Rational(f"{x:.3g}") for x in steps]
