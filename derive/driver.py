@@ -80,7 +80,9 @@ def specify(
 ) -> Specification:
     """Read a model with some values and laws replaced, and report all mistakes together."""
 
-    def reread(more: Mapping[str, Any], apart: bool = True) -> Specification:
+    def reread(more: Mapping[str, Any], apart: bool = True, as_written: bool = False) -> Specification:
+        if as_written:
+            return specify(content, source, name, more, {}, apart) if values or laws or more else checked
         return specify(content, source, name, {**values, **more}, laws, apart)
 
     if isinstance(content, PrismText):
@@ -97,7 +99,8 @@ def specify(
             raise
     if problems:
         raise ModelError(list(dict.fromkeys(problems)))
-    return replace(model, reread=reread)
+    checked = replace(model, reread=reread)
+    return checked
 
 
 def solve(model: Specification) -> Solution:

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property
+from typing import Any, TypeVar
 
-from derive.errors import ModelError
+from derive.errors import DeriveError, ModelError, NoClosedFormError, TooLargeError
+from derive.formula.atoms import Expr
+from derive.formula.provisos import Proviso, ties_in
 from derive.kernel.process import Process
+from derive.kernel.ties import ties_of, with_ties
 from derive.model.records import Specification
 from derive.notation.latex import LatexPrinter
 from derive.notation.plain import PlainPrinter
 from derive.numeric.numbers import Numbers
 from derive.renewal.measures import Measures
 from derive.symbolic.formulas import Formulas
+from derive.symbolic.sheets import Sheet
+
+Derived = TypeVar("Derived")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +51,43 @@ class Solution:
             raise type(error)(
                 [replace(x, key=x.key.removeprefix("--set "), cause=f"with {place}: {x.cause}") for x in error.problems]
             ) from None
+
+    @cached_property
+    def as_written(self) -> Solution | None:
+        """The solution at the file's own values and laws. That is this one if none was changed, or None if invalid."""
+        model = self.model
+        try:
+            written = model.reread({}, as_written=True) if model.reread else model
+            is_same = (written.values, written.sizes, written.clocks) == (model.values, model.sizes, model.clocks)
+            return self if is_same else self.solve(written)
+        except DeriveError:
+            return None
+
+    def with_limits(
+        self, derive: Callable[[Solution], Derived], provisos: Callable[[Derived], Iterable[Proviso]]
+    ) -> tuple[Solution, Derived]:
+        """Derive some formulas. If they are 0/0 at the model's values, derive them again with the rates equal.
+
+        The solution that comes with them is the one to print them with.
+        """
+        found = derive(self)
+        if ties := tuple(x for x in ties_in(provisos(found)) if x not in ties_of(self.process)):
+            # A derivative in a tied parameter needs the general case.
+            with contextlib.suppress(NoClosedFormError, TooLargeError):
+                return self._tied(ties).with_limits(derive, provisos)
+        return self, found
+
+    def sheet(self, derive: Callable[[Formulas], Sheet]) -> tuple[Solution, Sheet]:
+        """Return a sheet `with_limits`."""
+        return self.with_limits(lambda own: derive(own.formulas), lambda sheet: sheet.all_provisos)
+
+    @cached_property
+    def _tied(self) -> Callable[[tuple[Expr, ...]], Solution]:
+        def tied(ties: tuple[Expr, ...]) -> Solution:
+            process = with_ties(self.process, ties)
+            return replace(self, process=process, formulas=Formulas(process, self.measures, self.numbers.raw))
+
+        return cache(tied)
 
     @cached_property
     def latex(self) -> LatexPrinter:

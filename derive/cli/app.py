@@ -92,7 +92,11 @@ def build(
 def show(
     model: ModelFile,
     measures: Annotated[
-        list[str] | None, Argument(metavar="[MEASURE]...", help="Default: every measure. Or reliability, for R(t).")
+        list[str] | None,
+        Argument(
+            metavar="[MEASURE]...",
+            help="Default: every measure. Or reliability and unreliability, for R(t) and 1 - R(t).",
+        ),
     ] = None,
     level: Annotated[
         LevelOption | None,

@@ -67,7 +67,8 @@ def _summary(solution: Solution) -> str:
         width = max(map(len, solution.measures.written))
         lines = (f"{name:{width}} {_value(solution, name)}" for name in solution.measures.written)
         return "\n".join([*lines, "", textwrap.fill(why_no_formula(solution), line_width())])
-    sheet, plain, blocks = requests.reported(solution.formulas), printer_for(solution), []
+    solution, sheet = solution.sheet(requests.at_a_glance)
+    plain, blocks = printer_for(solution), []
     symbols = {name: sympy.Symbol(name) for name in solution.measures.written}
     shown = sheet.only([x for x in symbols.values() if x in sheet.results]) if _is_short(sheet) else Sheet()
     notes: dict[Expr, str] = {}
@@ -77,6 +78,8 @@ def _summary(solution: Solution) -> str:
             cause = "long: see the report, or `derive show`"
             if any(solution.model.recipe(x).why_no_formula for x in solution.measures[name].atoms(Composite)):
                 cause = "no closed form"
+            elif solution.formulas.level_of(solution.measures[name]) != solution.formulas.top_level == "general":
+                cause = "a formula only for the model's laws: see `derive show`"
             elif not solution.formulas.most_general.has(solution.measures[name]):
                 cause = "no closed form: its clocks differ in age"
             elif solution.formulas.most_general.refusal(solution.measures[name]):
@@ -88,11 +91,12 @@ def _summary(solution: Solution) -> str:
             notes[symbol] = note
     if shown.results:
         blocks.insert(0, listing.as_text(solution, shown, plain, line_width(), notes))
-    if shown.results and (own := requests.particular_case(solution.formulas)) and _is_short(own):
+        solution, own = solution.sheet(lambda formulas: requests.particular_case(formulas) or Sheet())
+        own = own if _is_short(own) else Sheet()
         own = own.only([x for x in own.results if x in shown.results and solution.measures.is_basic(x.name)])
         blocks += [
             "With the model's laws:",
-            listing.as_text(solution, replace(own, meanings={}), plain, line_width()),
+            listing.as_text(solution, replace(own, meanings={}), printer_for(solution), line_width()),
         ] * bool(own.results)
     return "\n\n".join(blocks)
 
@@ -115,8 +119,7 @@ def _value(solution: Solution, name: str) -> str:
 def show(model: derive.Model, output: str, **request: Any) -> None:
     """The `output` is text, latex or json."""
     with progress_bar("Deriving"):
-        solution = solution_of(model)
-        sheet = requests.sheet(solution.formulas, **request)
+        solution, sheet = solution_of(model).sheet(lambda formulas: requests.sheet(formulas, **request))
     for name, cause in sheet.refusals.items():
         say(cause if cause.startswith(f"{name}: ") else f"{name}: {cause}", aside=True)
     if output == "json":

@@ -64,12 +64,12 @@ def as_data(solution: Solution, sheet: Sheet) -> dict[str, Any]:
         "parts": {name: plain(x) for name, x in _matrix_entries(solution, sheet)}
         | {plain(k): plain(x) for k, x in parts.items()},
         "measures": {name.name: plain(x) for name, x in results.items()},
+        "levels": {name.name: sheet.levels[name] for name in results},
     }
     if sheet.errors:
         data["error"] = {name.name: None if math.isnan(x) else x for name, x in sheet.errors.items()}
-    if conditions := {
-        name.name: list(map(plain.proviso, x)) for name, x in sheet.provisos.items() if x and name in results
-    }:
+    provisos = {name: [x for x in sheet.provisos.get(name, ()) if not x.needs_own_laws] for name in results}
+    if conditions := {name.name: list(map(plain.proviso, x)) for name, x in provisos.items() if x}:
         data["conditions"] = conditions
     return data
 
@@ -82,7 +82,7 @@ def as_text(solution: Solution, sheet: Sheet, plain: PlainPrinter, width: int, n
     """Each result is followed by its conditions and its note, and all of them by the parts and what those mean."""
     blocks = []
     for name, value in sheet.results.items():
-        left = name.name + "(t)" * sheet.is_in_time
+        left = name.name + "(t)" * (name in sheet.in_time)
         lines = [plain.equation(left, value, width, plain.about if sheet.is_approximate else "=")]
         lines += plain.validity(sheet.provisos.get(name, ()))
         if name in sheet.numeric and sheet.numeric[name] != value:
@@ -105,8 +105,7 @@ def as_text(solution: Solution, sheet: Sheet, plain: PlainPrinter, width: int, n
 
 def left_side(solution: Solution, measure: str, is_in_time: bool) -> str:
     symbols = solution.latex.symbols
-    symbol = symbols.functions["mtsf"][0] if measure == "reliability" else symbols.name(measure)
-    return symbol + "(t)" * is_in_time
+    return symbols.in_time(measure) if is_in_time else symbols.name(measure)
 
 
 def as_equations(
@@ -116,7 +115,10 @@ def as_equations(
     layout, results = Layout(solution.latex), list[Equation]()
     parts = layout.definitions(sheet.parts.items())
     for name, value in sheet.results.items():
-        left, relation = left_side(solution, name.name, sheet.is_in_time), r"\approx" if sheet.is_approximate else "="
+        left, relation = (
+            left_side(solution, name.name, name in sheet.in_time),
+            r"\approx" if sheet.is_approximate else "=",
+        )
         *more, main = layout.equations(
             "", name, value, left=left, provisos=sheet.provisos.get(name, ()), relation=relation
         )

@@ -12,6 +12,7 @@ from sys import float_info
 from typing import TYPE_CHECKING, NamedTuple
 
 from derive.export.styles import Style
+from derive.model.scope import RELIABILITIES
 from derive.notation.latex import SHORT, decimal_text, number, number_from_text
 from derive.notation.width import width
 from derive.solution import Solution
@@ -58,17 +59,23 @@ def heading(solution: Solution, name: str, sweep: Sweep) -> str:
     symbols = solution.latex.symbols
     if name == "t" or name in sweep.grid:
         return "t" if name == "t" else symbols.name(name)
-    if name == "reliability" and name not in solution.model.measures:
-        return symbols.functions["mtsf"][0] + "(t)"
+    if name in RELIABILITIES and name not in solution.model.measures:
+        return symbols.in_time(name)
     if name == "interval_availability" and name not in solution.model.measures:
         return r"\textrm{interval availability}"
     if "t" not in sweep.grid:
         return symbols.name(name)
-    return rf"\int_0^t {symbols.name(name)}" if sweep.accumulated else f"{symbols.name(name)}(t)"
+    if sweep.accumulated:
+        return rf"\int_0^t {symbols.name(name)}"
+    # A(t) has one meaning in the field, but papers write a profit's or a count's symbol with (t) for its total.
+    return symbols.in_time(name) if solution.model.is_built_in(name) else rf"{symbols.name(name)}\textrm{{ at time }}t"
 
 
 def aligned_numbers(values: list[float], exact: bool) -> list[str]:
     """Give a column one number of decimals where its values are of one size, so that the points line up."""
+    if any(map(math.isnan, values)):
+        known = iter(aligned_numbers([x for x in values if not math.isnan(x)], exact))
+        return [number(x) if math.isnan(x) else next(known) for x in values]
     # Adding 0 turns -0 into 0.
     values = [value + 0 for value in values]
     texts = [decimal_text(value, float_info.dig if exact else SHORT) for value in values]

@@ -25,10 +25,22 @@ class Proviso:
     arrow: tuple[str, str] | None = None
     happens: bool = True
     in_the_limit: bool = False
+    #: Whether it says instead that the formula is at the particular level.
+    needs_own_laws: bool = False
+    #: A clock that the formula takes to end at once.
+    instant: str = ""
 
     def replaced(self, names: Mapping[Expr, Expr]) -> Proviso:
         relations = (type(x)(x.lhs.xreplace(names), x.rhs.xreplace(names), evaluate=False) for x in self.relations)
         return replace(self, relations=tuple(relations))
+
+
+OWN_LAWS = Proviso((), needs_own_laws=True)
+
+
+def ties_in(provisos: Iterable[Proviso]) -> list[Expr]:
+    """Return the differences whose being 0 at the model's values makes some formulas 0/0."""
+    return list(dict.fromkeys(x.lhs - x.rhs for proviso in provisos if proviso.in_the_limit for x in proviso.relations))
 
 
 def _relation(kind: type[Rel], left: Expr, right: Expr) -> Rel:

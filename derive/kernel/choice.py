@@ -12,10 +12,14 @@ from derive.kernel.derived import kernel_of
 from derive.kernel.periods import Kernel
 from derive.kernel.process import Process
 from derive.kernel.race import RateMatrix
+from derive.kernel.ties import tied_submodel, ties_of, with_pins
+from derive.laws import Fixed
+from derive.model.instants import instant_clocks
 from derive.space.balance import in_means
 from derive.space.building import rewritten
 from derive.space.stages import in_stages, size_in_stages, with_begun_pauses, with_laws_changed
 from derive.space.states import StateSpace
+from derive.space.vanishing import past_vanishing_states, without_ages
 
 
 class Kernels:
@@ -24,23 +28,41 @@ class Kernels:
         self.laws = {name: process.counted(x.law).map(self._working) for name, x in process.model.clocks.items()}
         #: One list serves all kernels, so that a matrix's number means the same in each.
         self.matrices = [] if matrices is None else matrices
-        self.submodel: Callable[[str], Kernels] = cache(lambda name: Kernels(process.submodel(name), self.matrices))
+        self.submodel: Callable[[str], Kernels] = cache(
+            lambda name: Kernels(tied_submodel(process, name), self.matrices)
+        )
 
     @cached_property
     def _space(self) -> StateSpace:
         process, keeps = self._process, self._process.unknowns.keeps
-        space = rewritten(process.space, lambda x: self._working(x) if keeps(x) else ZERO, process.omissions.endings)
+        space = without_ages(process.space, instant_clocks(process.model))
+        space = rewritten(space, lambda x: self._working(x) if keeps(x) else ZERO, process.omissions.endings)
         return with_laws_changed(space, lambda law: process.counted(law).map(self._working))
 
     def _kernel(self, space: StateSpace) -> Kernel:
-        kernel = kernel_of(space, self.matrices)
+        kernel = self._with_fewest_ages(space)
         markov = in_means(space, self._process.model, surely=False) if kernel.obstacle else None
-        return replace(kernel, resting=kernel_of(markov, self.matrices)) if markov else kernel
+        return self._with_instants(replace(kernel, resting=kernel_of(markov, self.matrices)) if markov else kernel)
+
+    def _with_fewest_ages(self, space: StateSpace) -> Kernel:
+        """A clock that takes no time is over before its age can differ from another's."""
+        kernel = kernel_of(space, self.matrices)
+        if not (kernel.obstacle and (instants := instant_clocks(self._process.model))):
+            return kernel
+        kernel = kernel_of(past_vanishing_states(space, instants), self.matrices)
+        # A passage may end in a vanishing state.
+        return replace(kernel, until=cache(lambda names: self._with_fewest_ages(space.absorbing(names))))
+
+    def _with_instants(self, kernel: Kernel) -> Kernel:
+        """A time of 0 is put in at every level, since a formula for other laws may divide by it."""
+        instants = dict.fromkeys(instant_clocks(self._process.model), Fixed((ZERO,)))
+        return replace(kernel, built_in={**kernel.built_in, **instants}) if instants else kernel
 
     @cached_property
     def general(self) -> Kernel:
         if written := self._process.pinned_kernel:
-            return written.kernel(without=self._process.omissions.endings)
+            kernel = self._with_instants(written.kernel(without=self._process.omissions.endings))
+            return with_pins(kernel, self._process.omissions.pins) if ties_of(self._process) else kernel
         return self._kernel(with_begun_pauses(self._space))
 
     @cached_property

@@ -152,10 +152,7 @@ class Kernel:
         if self.obstacle and self.resting:
             raise NoClosedFormError("the clocks differ in age, so only the long run has a closed form, in their means")
         if self.obstacle:
-            raise NoClosedFormError(
-                f"no closed form: {self.obstacle}. `derive eval` gives the value. If the older clock should start "
-                "afresh, add restart = [...] to the transition"
-            )
+            raise NoClosedFormError(f"no closed form: {self.obstacle}. `derive eval` gives the value")
 
     def absorbing(self, names: Collection[str]) -> Kernel:
         """Return the kernel of the first passage to these declared states."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import sympy
 
@@ -13,7 +13,7 @@ from derive.errors import DeriveError
 from derive.formula import atoms
 from derive.formula.atoms import ONE, ZERO, ClockAtom, Difference, Expr, Moment, Pdf, Survival, Transform, s, t
 from derive.formula.field import Field, canonical
-from derive.formula.integrals import closed_integral
+from derive.formula.integrals import closed_integral, split_term
 from derive.formula.inverse import over_roots
 from derive.laws import Fixed, Law
 
@@ -110,6 +110,8 @@ def with_laws(expression: Expr, laws: Mapping[str, Law]) -> Expr:
     """Put these laws into a familiar formula. What has no closed form stays as it is."""
     if not laws:
         return expression
+    if expression.has(sympy.Integral) and (instants := {x for x, law in laws.items() if law == Fixed((ZERO,))}):
+        expression = expression.xreplace({x: _at_once(x, instants) for x in atoms.nameable_in(expression)})
     replacements: dict[Expr, Expr] = {}
     for moment in expression.atoms(Moment):
         if (law := laws.get(moment.clock)) and (value := law.moment(int(moment.args[1]))) is not None:
@@ -123,6 +125,28 @@ def with_laws(expression: Expr, laws: Mapping[str, Law]) -> Expr:
         if whole.limits == ((t, ZERO, sympy.oo),) and whole.has(ClockAtom):
             replacements[whole] = _race(whole, laws)
     return expression.xreplace(replacements)
+
+
+def _at_once(whole: Expr, instants: Collection[str]) -> Expr:
+    """Do the inner integrals over the ends of clocks that take no time."""
+
+    def done(inner: sympy.Integral) -> Expr:
+        *rest, (variable, _, _) = inner.limits
+        function = sympy.Integral(inner.function, *rest) if rest else inner.function
+        densities = [x for x in function.atoms(Pdf) if x.clock in instants and x.args[1] == variable != t]
+        if not densities:
+            return inner
+        value = function.xreplace({densities[0]: ONE}).xreplace({variable: ZERO})
+        return value.xreplace({x: ONE for x in value.atoms(Survival) if x.args[1] == 0})
+
+    if not isinstance(whole, sympy.Integral) or whole.limits != ((t, ZERO, sympy.oo),):
+        return whole
+    ended = {x: ONE for x in whole.function.atoms(atoms.Cdf) if x.clock in instants}
+    function = whole.function.xreplace(ended).replace(lambda x: isinstance(x, sympy.Integral), done)
+    if function == whole.function:
+        return whole
+    coefficient, power, decay, weight = split_term(function, t)
+    return coefficient * integral(weight, int(power), decay.get(ONE, ZERO))
 
 
 def _transform(law: Law, order: Expr, point: Expr) -> Expr | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
 
@@ -25,7 +25,8 @@ from derive.kernel.regular import regular, regular_integral
 from derive.kernel.signs import delay_signs, probability_signs
 from derive.kernel.transforms import at_zero, familiar, integral, with_laws
 from derive.laws import Fixed, GivenTransform, Law
-from derive.model.records import KernelEntry, Specification
+from derive.model.instants import cycles_take_time, means_that_may_vanish
+from derive.model.records import KernelEntry, Specification, Transition
 from derive.model.unknowns import Unknowns
 from derive.space.presence import Link, Presence
 from derive.space.states import Arrow, Label, StateSpace
@@ -71,6 +72,8 @@ class WrittenKernel:
             self._read(tie)
         self._check_sums()
         self._periods = {k: self._period(state) for state, k in self._numbers.items()}
+        means = means_that_may_vanish({name: x.law for name, x in self.model.clocks.items()} | self.built_in)
+        self.conditions += cycles_take_time(self.model, means, list(self._instant_moves(means)))
         if not self.model.only_start:
             chances = ((j, unknowns.working(x.weight).xreplace(self.tied)) for j, x in space.arrows[space.initial])
             self._periods[space.initial] = Period(tuple(Step((), j, True, x) for j, x in chances if x != 0), (), {})
@@ -236,6 +239,22 @@ class WrittenKernel:
                 self.conditions += probability_signs(entry, transform)
                 self.conditions += delay_signs(entry, self.unknowns.working(entry.value))
         return Period(tuple(steps), tuple(stays), summed(events))
+
+    def _instant_moves(self, means: Mapping[str, Expr]) -> Iterator[Transition]:
+        """Yield the steps of each period that is over at once if one of these clocks is, or all that are so now."""
+        zeros = [name for name, mean in means.items() if self.model.value_of(mean) == 0]
+        for state, period in self._periods.items() if means else ():
+            time = familiar(at_zero(sympy.Add(*(stay.transform for stay in period.stays))))
+            clocks = sorted({atom.clock for atom in time.atoms(ClockAtom)} & means.keys())
+            for group in dict.fromkeys([*((x,) for x in clocks), tuple(x for x in clocks if x in zeros)]):
+                laws = dict.fromkeys(group, Fixed((ZERO,)))
+                if not group or not is_zero(with_laws(time, laws)):
+                    continue
+                source = self.space.origin(state)
+                for step in (step for step in period.steps if step.regenerates):
+                    target, chance = self.space.origin(step.target), with_laws(familiar(at_zero(step.transform)), laws)
+                    if chance != 0:
+                        yield Transition(source, target, chance, group[0], frozenset(), self._key((source,)))
 
     def _clock_ends(self, transform: Expr) -> Iterator[tuple[str, Expr]]:
         for term in sympy.Add.make_args(transform):

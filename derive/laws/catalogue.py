@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import sympy
@@ -121,16 +121,13 @@ class Erlang(Gamma):
 
 class Fixed(Law):
     name = "fixed"
-    ranges: ClassVar = {"time": POSITIVE}
+    ranges: ClassVar = {"time": NOT_NEGATIVE}
 
     def transform(self, x: Expr) -> Expr:
         return exp(-x * self.arguments[0])
 
     def moment(self, order: int) -> Expr:
         return self.arguments[0] ** order
-
-    def conditions_as_a_part(self) -> list[Condition[Expr]]:
-        return [replace(condition, relation=">= 0") for condition in self.conditions()]
 
     def support(self) -> list[Span]:
         return [Span(self.arguments[0], self.arguments[0])]
@@ -294,7 +291,7 @@ class Downton(Law):
 
 @dataclass(frozen=True)
 class _OfParts(Law):
-    """A law made of others, which stand among its arguments. A part may take no time, but not all of them."""
+    """A law made of others, which stand among its arguments."""
 
     arguments: tuple[Any, ...] = ()
 
@@ -303,13 +300,6 @@ class _OfParts(Law):
 
     def expressions(self) -> list[Expr]:
         return [x for a in self.arguments for x in (a.expressions() if isinstance(a, Law) else [a])]
-
-    def conditions(self) -> list[Condition[Expr]]:
-        spans, found = self.support(), self.conditions_as_a_part()
-        if all(span.low == span.high for span in spans):
-            mean = sympy.Add(*(span.weight * span.low for span in spans))
-            found.append(Condition(mean, "> 0", self.describe("mean", mean)))
-        return found
 
 
 class Mixture(_OfParts):
@@ -324,11 +314,11 @@ class Mixture(_OfParts):
     def support(self) -> list[Span]:
         return [Span(x.low, x.high, p * x.weight) for p, law in self.parts for x in law.support()]
 
-    def conditions_as_a_part(self) -> list[Condition[Expr]]:
+    def conditions(self) -> list[Condition[Expr]]:
         found = [Condition(p, ">= 0", self.describe("probability", p)) for p, _ in self.parts]
         total = canonical(sympy.Add(*self.arguments[::2]))
         found.append(Condition(total, "= 1", self.describe("sum of the probabilities", total)))
-        return found + [condition for _, law in self.parts for condition in law.conditions_as_a_part()]
+        return found + [condition for _, law in self.parts for condition in law.conditions()]
 
     def _mean_of(self, values: Sequence[Expr | None]) -> Expr | None:
         terms = [p * value for (p, _), value in zip(self.parts, values, strict=True) if value is not None]
@@ -366,8 +356,8 @@ class Stages(_OfParts):
                 return [Span(ZERO, sympy.oo)]
         return spans
 
-    def conditions_as_a_part(self) -> list[Condition[Expr]]:
-        return [condition for law in dict.fromkeys(self.arguments) for condition in law.conditions_as_a_part()]
+    def conditions(self) -> list[Condition[Expr]]:
+        return [condition for law in dict.fromkeys(self.arguments) for condition in law.conditions()]
 
     def equivalent(self) -> Law | None:
         return self.arguments[0] if len(self.arguments) == 1 else None
@@ -396,3 +386,13 @@ class Stages(_OfParts):
 
     def sample(self, random: Any, size: int, value: Valuation) -> Any:
         return sum(law.sample(random, size, value) for law in self.arguments)
+
+
+def has_exponential_stages(law: Law, put_values: Callable[[Expr], Expr]) -> bool:
+    """Tell whether a law consists of exponential stages at a model's values, however many those are."""
+    if isinstance(law, Gamma):
+        return bool(put_values(law.arguments[0]).is_Integer)
+    if isinstance(law, _OfParts):
+        return all(has_exponential_stages(part, put_values) for part in law.arguments if isinstance(part, Law))
+    simpler = law.equivalent()
+    return has_exponential_stages(simpler, put_values) if simpler else isinstance(law, Exponential)

@@ -36,7 +36,7 @@ class Span:
 
 @dataclass(frozen=True)
 class Law:
-    """A distribution on (0, ∞).
+    """A distribution on [0, ∞).
 
     A new law gives `name`, `ranges`, and either `equivalent` or `density`, `typical` and `sample`.
     `survival`, `distribution`, `transform` and `moment` are for the laws that have them in closed form,
@@ -78,7 +78,6 @@ class Law:
         return found
 
     def conditions_as_a_part(self) -> list[Condition[Expr]]:
-        """Return the conditions on a stage or an option of another law, which may take no time."""
         return self.conditions()
 
     def describe(self, argument: str, value: Expr) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ from derive.export import listing
 from derive.export.report.brief import is_brief
 from derive.formula.atoms import Composite, Expr, Query, s
 from derive.formula.layers import Layered
-from derive.kernel.transforms import familiar, with_laws
+from derive.formula.provisos import OWN_LAWS, Proviso
 from derive.laws import General
 from derive.library.kernel import KernelView
 from derive.library.model import Model, solution_of
@@ -26,9 +26,10 @@ from derive.notation.latex import number
 from derive.notation.layout import Equation, Layout, aligned_rows, for_notebook, one_display
 from derive.numeric.independence import each_on_its_own
 from derive.renewal.measures import When, when_asked
+from derive.solution import Solution
 from derive.symbolic import requests
-from derive.symbolic.formulas import Level
-from derive.symbolic.sheets import Sheet
+from derive.symbolic.formulas import Formulas
+from derive.symbolic.sheets import Level, Sheet
 
 # A notebook shows a measure unasked, so that must be quick.
 _LARGEST_KERNEL_SHOWN = 400
@@ -78,37 +79,45 @@ class Measure:
     @in_turn
     def kernel(self) -> Expr:
         """The formula in p_ij, μ_i and m_i."""
-        return self._formulas.exported(self._formulas.single(self._expression, "kernel"))
+        return self._single("kernel")
 
     @property
     @in_turn
     def general(self) -> Expr:
         """The formula for arbitrary laws, in functions and symbols such as `g.lst(x)` and `g.mean`."""
-        return self._formulas.exported(self._formulas.single(self._expression, "general"))
+        return self._single("general")
 
     @property
     @in_turn
     def particular(self) -> Expr:
         """The formula with the model's laws put in."""
-        return self._formulas.exported(self._formulas.single(self._expression, "particular"))
+        return self._single("particular")
 
-    def _fraction(self, query: Query) -> tuple[Expr, Expr]:
-        self._formulas.reach.require([query])
-        laws = self._formulas.most_general.laws
-        above, below = (with_laws(familiar(x), laws) for x in self._formulas.derivation.transform(query))
-        return self._formulas.exported(above), self._formulas.exported(below)
+    def _derived(self, derive: Callable[[Formulas], Layered]) -> tuple[Solution, Layered, Sequence[Proviso]]:
+        """Return a formula or, where it is 0/0 at the model's values, its limit."""
+
+        def vetted(solution: Solution) -> tuple[Layered, Sequence[Proviso]]:
+            formula = derive(solution.formulas)
+            return formula, solution.formulas.provisos(self._expression, formula)
+
+        solution, (formula, provisos) = self._solution.with_limits(vetted, lambda pair: pair[1])
+        return solution, formula, provisos
+
+    def _single(self, level: Level) -> Expr:
+        _, formula, _ = self._derived(lambda formulas: Layered((), formulas.single(self._expression, level)))
+        return self._formulas.exported(formula.expression)
 
     @property
     @in_turn
     def numerator(self) -> Expr:
         """N(s)."""
-        return self._fraction(self._solution.measures.query(self.name))[0]
+        return self._formulas.transform(self._solution.measures.query(self.name))[0]
 
     @property
     @in_turn
     def denominator(self) -> Expr:
         """D(s)."""
-        return self._fraction(self._solution.measures.query(self.name))[1]
+        return self._formulas.transform(self._solution.measures.query(self.name))[1]
 
     @property
     @in_turn
@@ -122,28 +131,30 @@ class Measure:
             raise NoClosedFormError(f"{self.name} is composed from several diagrams, so it has no transform")
         queries = expression.atoms(Query)
         constant = expression.xreplace(dict.fromkeys(queries, sympy.S.Zero))
-        fractions = {query: self._fraction(query) for query in queries}
+        fractions = {query: self._formulas.transform(query) for query in queries}
         whole = expression.xreplace({query: above / below for query, (above, below) in fractions.items()})
         return self._formulas.exported(whole - constant + constant / s)
 
     @in_turn
     def layered(self, level: Level | None = None) -> Layered:
         """Return the formula as `definitions`, a list of (symbol, expression) pairs, and a final `expression`."""
-        found, exported = self._formulas.layered(self.name, level), self._formulas.exported
+        _, found, _ = self._derived(lambda formulas: formulas.layered(self.name, level))
+        exported = self._formulas.exported
         # The model's own definitions are written out.
         own = self._solution.model.definitions
         parts = ((name, value) for name, value in found.definitions if not (name.is_Symbol and name.name in own))
         return Layered(tuple((exported(name), exported(value)) for name, value in parts), exported(found.expression))
 
     def _equations(self, level: Level | None) -> tuple[list[Equation], list[Equation]]:
-        formula = self._formulas.written_form(self.name, level)
-        provisos = self._formulas.provisos(self._expression, formula)
-        return Layout(self._solution.latex).layered(sympy.Symbol(self.name), formula, provisos)
+        solution, formula, provisos = self._derived(lambda formulas: formulas.written_form(self.name, level))
+        if level is None and self._formulas.level_of(self._expression) == "particular":
+            provisos = (OWN_LAWS, *provisos)
+        return Layout(solution.latex).layered(sympy.Symbol(self.name), formula, provisos)
 
     @in_turn
     def conditions(self, level: Level | None = None) -> list[Expr]:
         """Return the relations between parameters under which the formula holds, beyond their being positive."""
-        provisos = self._formulas.provisos(self._expression, self._formulas.written_form(self.name, level))
+        _, _, provisos = self._derived(lambda formulas: formulas.written_form(self.name, level))
         return [self._formulas.exported(x) for proviso in provisos for x in proviso.relations]
 
     @in_turn
@@ -212,8 +223,7 @@ class Result(Mapping[str, Measure]):
     ) -> FormulaSheet:
         """Return some measures, or all, in their shortest form, as `derive show` does."""
         names = [x for x in (small.split(",") if isinstance(small, str) else small) if x]
-        sheet = requests.sheet(self._solution.formulas, measures, level, names, order, in_time)
-        return FormulaSheet(self._solution, sheet)
+        return FormulaSheet(*self._solution.sheet(lambda x: requests.sheet(x, measures, level, names, order, in_time)))
 
     def __call__(self, /, **values: Any) -> dict[str, Any]:
         """Return the value of every measure."""
@@ -245,11 +255,8 @@ class Result(Mapping[str, Measure]):
 
     @in_turn
     def _repr_latex_(self) -> str:
-        solution = self._solution
-        sheet, values = (
-            Sheet() if is_brief(solution) else requests.reported(solution.formulas),
-            solution.numbers.known_values,
-        )
+        solution, values = self._solution, self._solution.numbers.known_values
+        solution, sheet = (solution, Sheet()) if is_brief(solution) else solution.sheet(requests.at_a_glance)
         results, parts = listing.as_equations(solution, sheet, values)
         others = ((name, x) for name, x in values.items() if sympy.Symbol(name) not in sheet.results)
         results += [Equation("", solution.latex.symbols.name(name), (rf"\approx {number(x)}",)) for name, x in others]

@@ -26,6 +26,8 @@ class FormulaSheet:
             plain(name): to_plain_sympy(plain.with_sums_written_out(x)) for name, x in parts.items()
         }
         self.measures: dict[str, Expr] = {name.name: to_plain_sympy(x) for name, x in results.items()}
+        #: For each measure, the level of its formula.
+        self.levels = {name.name: sheet.levels[name] for name in results}
         #: What the parts stand for, where they have a meaning.
         self.meanings = {plain(name): x.worded(plain.subject) for name, x in sheet.meanings.items()}
         #: For each measure, the relations under which its formula holds.

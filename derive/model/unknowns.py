@@ -30,12 +30,13 @@ class Unknowns:
         """A definition that is a product stays one unknown, unless the dynamics also spell it out."""
         definitions, working = self.model.definitions, dict(self.pins)
         spelled = set().union(*(expression.free_symbols for expression in self.model.dynamics()))
+        tied = set(self.pins).union(*(value.free_symbols for value in self.pins.values()))
         mentions = Counter(symbol for value in definitions.values() for symbol in value.free_symbols)
         for name, value in definitions.items():
             meaning = self.model.expand(sympy.Symbol(name))
             nested = value.free_symbols - meaning.free_symbols
             shared = nested or all(symbol in spelled or mentions[symbol] > 1 for symbol in meaning.free_symbols)
-            if value.is_Add or value.is_Atom or shared or meaning.has(s, t, Atom, *self.pins):
+            if value.is_Add or value.is_Atom or shared or meaning.has(s, t, Atom, *tied):
                 working[sympy.Symbol(name)] = value.xreplace(working)
         return working
 

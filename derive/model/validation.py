@@ -15,6 +15,7 @@ from derive.formula.atoms import Atom, ClockAtom, Expr
 from derive.formula.conditions import Condition
 from derive.formula.field import canonical
 from derive.model.discards import Discards
+from derive.model.instants import diagram_takes_time
 from derive.model.reading import Reading
 from derive.model.records import Specification, Transition
 from derive.walks import reachable
@@ -35,6 +36,7 @@ def with_conditions(model: Specification, reading: Reading, dynamics_read: bool)
             conditions += _signs(transition, model)
     if dynamics_read:
         conditions += _branch_sums(model, reading)
+        conditions += (x for own in (model, *model.submodels.values()) for x in diagram_takes_time(own))
     distinct = {(condition.value, condition.relation): condition for condition in reversed(conditions)}
     kept = tuple(condition for condition in reversed(distinct.values()) if not _always_holds(condition))
     return replace(model, conditions=kept)

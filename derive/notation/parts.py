@@ -68,6 +68,11 @@ class PartNames:
             if spelling not in taken and spelling not in self._users and spelling not in self._taken:
                 yield Part.called(self.letters[family], subscript)
 
+    def another(self, part: Part, taken: Collection[str]) -> Part:
+        """Return a name with the same letter that is not `taken`."""
+        family = next(family for family, letter in self.letters.items() if letter == part.variant)
+        return Part.called(part.variant, next(self.unused(family, taken)).indices[0], part.indices[1])
+
     def _new(self, family: str) -> Part:
         part = next(self.unused(family, ()))
         self._taken.add(part.spelling)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, count, pairwise
 from typing import ClassVar
 
 import sympy
@@ -13,7 +13,8 @@ import sympy
 from derive.formula import atoms
 from derive.formula.atoms import Expr, Named, Place, s
 from derive.formula.provisos import Proviso
-from derive.laws import Law
+from derive.laws import General, Law
+from derive.model.instants import instant_clocks
 from derive.notation.printer import Printer, decimal_of
 
 _QUERIES = {
@@ -35,6 +36,8 @@ _BREAKS = re.compile(r"(?= [-−+] )|(?<=\)[*·/])"), re.compile(r"(?<=[*·/,])(
 _INDENT = "    "
 # More primes are hard to count. A fraction of fewer characters reads well on one line.
 _MOST_PRIMES, _SHORT_FRACTION = 3, 30
+# A longer list of laws does not fit on the line of a condition.
+_LONGEST_LAWS = 45
 
 
 class PlainPrinter(Printer):
@@ -67,9 +70,18 @@ class PlainPrinter(Printer):
         arguments = (self.law(x) if isinstance(x, Law) else self(x) for x in law.arguments)
         return f"{law.name}({', '.join(arguments)})" if law.arguments else law.name
 
+    def takes_no_time(self, clock: str) -> str:
+        return f"{clock} takes no time"
+
+    def own_laws(self) -> str:
+        instants = instant_clocks(self.model)
+        clocks = ((name, x) for name, x in self.model.unlike_clocks.items() if name not in instants)
+        laws = ", ".join(f"{name} is {self.law(x.law)}" for name, x in clocks if not isinstance(x.law, General))
+        return (laws if len(laws) <= _LONGEST_LAWS else "the laws are the model's own") + " (the particular level)"
+
     def leaf(self, x: Expr) -> str:
         if x.is_Symbol:
-            return str(x.name)
+            return self._inner_times.get(x, str(x.name))
         if x.is_Pow:
             base = self.bracket(self(x.base)) if isinstance(x.base, atoms.Quotient) else self.base(x.base)
             return f"sqrt({self(x.base)})" if x.exp == sympy.S.Half else f"{base}^{self.base(x.exp)}"
@@ -144,6 +156,14 @@ class PlainPrinter(Printer):
             else:
                 lines[-1] += text[start:end]
         return "\n".join(lines)
+
+    @cached_property
+    def _inner_times(self) -> dict[Expr, str]:
+        """The names of the variables of inner integrals. No part has their letters."""
+        model = self.model
+        taken = {*model.parameters, *model.definitions, *model.sizes, *model.clocks, *model.measures}
+        names = chain("uv", (f"u{k}" for k in count(1)))
+        return dict(zip(sorted(atoms.TIMES - {atoms.t}, key=str), (x for x in names if x not in taken), strict=False))
 
     @cached_property
     def _names_with_signs(self) -> re.Pattern[str]:

@@ -199,6 +199,10 @@ class Printer:
 
     def proviso(self, proviso: Proviso) -> str:
         """Return a condition, to follow the word "if"."""
+        if proviso.needs_own_laws:
+            return self.own_laws()
+        if proviso.instant:
+            return self.takes_no_time(proviso.instant)
         relations = ", ".join(f"{self(x.lhs)} {self.relations[x.rel_op]} {self(x.rhs)}" for x in proviso.relations)
         if proviso.in_the_limit:
             start = relations or self.words("no divisor is 0")
@@ -207,6 +211,14 @@ class Printer:
             return relations
         arrow, verb = self.arrow(*proviso.arrow), " can happen" if proviso.happens else " cannot happen"
         return f"{arrow}{self.words(verb + ' ')}({relations})" if relations else arrow + self.words(verb)
+
+    def takes_no_time(self, clock: str) -> str:
+        """Return the condition that a clock's mean is 0."""
+        return f"{self(Moment(clock, 1))} = 0"
+
+    def own_laws(self) -> str:
+        """Return the condition of a formula at the particular level."""
+        return self.words("the laws are the particular ones")
 
     def words(self, text: str) -> str:
         raise NotImplementedError

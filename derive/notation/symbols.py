@@ -228,6 +228,13 @@ class Symbols:
         is_word = name.isascii() and "_" not in name
         return rf"\mathrm{{{name}}}" if is_word else rf"\textrm{{{self.words(name)}}}"
 
+    def in_time(self, measure: str) -> str:
+        """Return the symbol of a measure as a function of time."""
+        if measure in self.model.measures:
+            return f"{self.name(measure)}(t)"
+        letter = self.functions["mtsf"][0]
+        return f"{letter}(t)" if measure == "reliability" else rf"\bar{{{letter}}}(t)"
+
     def words(self, measure: str) -> str:
         """Return a measure's name as text."""
         return "MTSF" if measure == "mtsf" and self.model.has_statuses else escape(in_words(measure))

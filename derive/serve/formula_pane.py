@@ -18,6 +18,7 @@ from derive.serve.markup import pane
 from derive.serve.sketch import Sketch, noted_warnings
 from derive.solution import Solution
 from derive.symbolic import requests
+from derive.symbolic.formulas import Formulas
 from derive.symbolic.sheets import Sheet
 
 # In symbols. More would be no pleasure to read, and would slow the browser.
@@ -48,14 +49,12 @@ class _Copyable(NamedTuple):
         return [str(self.equation), *(("" if k else r"\text{where}\quad ") + str(x) for k, x in enumerate(self.parts))]
 
 
-def _sheet(solution: Solution, level: str, notes: list[str]) -> Sheet:
-    formulas, small = solution.formulas, solution.model.small
+def _sheet(formulas: Formulas, level: str) -> Sheet:
+    small = formulas.model.small
     if level == "small" and not small:
         raise DeriveError('name the rates that are small at the top of the text, as in small = ["lambda"]')
     if level in ("small", "time"):
         return requests.sheet(formulas, [], None, small if level == "small" else (), timed=level == "time")
-    if level == "general" and formulas.top_level != "general":
-        notes.append("No formula holds for arbitrary laws, so these are for the model's own.")
     return requests.sheet(
         formulas, [], "kernel" if level == "kernel" else "particular" if level == "particular" else None
     )
@@ -74,7 +73,7 @@ def _result(solution: Solution, sheet: Sheet, name: Expr) -> _Copyable:
 def _at_values(solution: Solution, sheet: Sheet) -> Iterator[_Copyable]:
     for name, value in sheet.numeric.items():
         if value != sheet.results.get(name):
-            own = Sheet({}, {name: value}, is_approximate=True, is_in_time=True)
+            own = Sheet({}, {name: value}, is_approximate=True, in_time=frozenset([name]))
             yield _result(solution, own, name)._replace(
                 name=f"{name.name} in numbers", remark="This is at the present values."
             )
@@ -110,7 +109,7 @@ def formulas_pane(sketch: Sketch, level: str) -> str:
 def _written_out(solution: Solution, level: str) -> str:
     with noted_warnings() as notes:
         try:
-            sheet = _sheet(solution, level, notes)
+            solution, sheet = solution.sheet(lambda formulas: _sheet(formulas, level))
         except DeriveError as error:
             return pane("notes", notes=[str(error)])
     if sheet.size > _LONGEST:
@@ -118,6 +117,9 @@ def _written_out(solution: Solution, level: str) -> str:
             "notes", notes=[f"these formulas have {sheet.size:,} symbols, too many to show; derive show prints them"]
         )
     notes += [cause if cause.startswith(f"{name}: ") else f"{name}: {cause}" for name, cause in sheet.refusals.items()]
+    particular = [name.name for name in sheet.results if sheet.levels[name] == "particular"]
+    if level == "general" and particular:
+        notes.append(f"No formula holds for arbitrary laws, so these are for the model's own: {', '.join(particular)}.")
     if any(x.has(MatrixEntry) for x in sheet.lines.values()):
         notes.append("The report gives the matrix of rates whose exponential occurs here.")
     parts = [_Copyable("", x, []) for x in listing.as_equations(solution, sheet)[1]]

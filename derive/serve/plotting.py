@@ -18,19 +18,20 @@ from derive.export.web.svg import plot_svg
 from derive.library.model import solution_of
 from derive.model.editing import toml_lines
 from derive.model.grids import exact_value, grid_values, round_step
+from derive.model.scope import ONLY_IN_TIME, RELIABILITIES
 from derive.numeric.interface import Cost
 from derive.serve.controls import admitted
 from derive.serve.markup import pane
 from derive.serve.sketch import Sketch, in_brief, noted_warnings
 from derive.solution import Solution
 from derive.studies.sweep import Progress, Sweep, sweep
+from derive.studies.valid_points import sweep_with_gaps
 
 _POINTS = {Cost.EXACT: 41, Cost.FLOATING: 41, Cost.INTEGRALS: 21}
 # Where each point is costly. A size gets so many at most, and by default so many at each side of its value.
 _FEW_POINTS, _MOST_SIZES, _NEAR_SIZES = 11, 40, 2
 # Time runs for so many mean times to failure, or mean times of an outage. Without either it runs for the last.
 _LIVES, _OUTAGES, _ANY_TIME = 3, 8, 100
-_ONLY_IN_TIME = ("reliability", "interval_availability")
 
 
 class PlotChoice(NamedTuple):
@@ -44,7 +45,7 @@ class PlotChoice(NamedTuple):
 def _offers(sketch: Sketch) -> tuple[list[str], list[str]]:
     """Return the measures, and what they can be plotted against."""
     measures = solution_of(sketch.model).measures
-    timed = [x for x in _ONLY_IN_TIME if x in measures.questions("at") or x in measures.questions("until")]
+    timed = [x for x in ONLY_IN_TIME if x in measures.questions("at") or x in measures.questions("until")]
     return list(dict.fromkeys([*measures.written, *timed])), [*sketch.written, "t"]
 
 
@@ -69,7 +70,7 @@ def _horizon(solution: Solution, measure: str) -> float:
     """It goes by the values in the text, so that the axis stays still while a control moves."""
     known = solution.numbers.known_values if solution.model.has_statuses else {}
     life, up, down = (known.get(name, math.nan) for name in ("mtsf", "availability", "unavailability"))
-    outages = [_OUTAGES * life * down / up] if measure != "reliability" and 0 < down < up else []
+    outages = [_OUTAGES * life * down / up] if measure not in RELIABILITIES and 0 < down < up else []
     span = next((x for x in (*outages, _LIVES * life) if 0 < x < math.inf), _ANY_TIME)
     return round_step(span, 1)
 
@@ -93,18 +94,16 @@ def _note_gaps(name: str, valid: int, count: int) -> None:
 
 def _over_a_size(sketch: Sketch, measure: str, name: str, low: float, high: float, progress: Progress) -> Sweep:
     """A size at which the model is not valid is left out."""
-    sizes, found = range(math.ceil(low), math.floor(high) + 1), dict[float, float]()
+    sizes = range(math.ceil(low), math.floor(high) + 1)
     if not sizes or sizes[_MOST_SIZES:]:
         raise DeriveError(f"give a range of 1 to {_MOST_SIZES} whole numbers for {name}")
-    for k, size in enumerate(sizes):
-        progress(k / len(sizes))
-        try:
-            found[size] = sweep(solution_of(sketch.model), {name: [size]}, [measure], sketch.trials).values[measure][0]
-        except ModelError:
-            if not found and size == sizes[-1]:
-                raise
-    _note_gaps(name, len(found), len(sizes))
-    return Sweep({name: list(found)}, {measure: np.array(list(found.values()))})
+    found, gaps = sweep_with_gaps(solution_of(sketch.model), {name: list(sizes)}, [measure], sketch.trials, progress)
+    for gap in gaps[::-1]:
+        if found is None or not isinstance(gap.error, ModelError):
+            raise gap.error
+    assert found
+    _note_gaps(name, len(sizes) - len(gaps), len(sizes))
+    return found
 
 
 def plotted_sweep(sketch: Sketch, choice: PlotChoice, progress: Progress) -> Sweep:

@@ -14,6 +14,7 @@ from functools import cache, cached_property
 from sympy import Rel
 
 from derive.formula.atoms import ZERO, Expr
+from derive.formula.field import is_zero
 from derive.formula.provisos import Proviso, held_at, informative, is_positive
 from derive.space.presence import Cause, Link, Presence
 
@@ -27,10 +28,21 @@ class Omissions:
 
     presence: Presence
     causes: Sequence[Cause]
+    #: The differences of rates that the formulas take to be 0, as they are at the model's values.
+    ties: tuple[Expr, ...] = ()
 
     @cached_property
     def pins(self) -> dict[Expr, Expr]:
-        """What to put in the place of parameters. Ties that share one could undo each other, so theirs are held."""
+        """What to put in the place of parameters."""
+        pins = self._pins_of_weights()
+        for tie in (*map(self.presence.model.expand, self.presence.instants.values()), *self.ties):
+            if not is_zero(gap := tie.xreplace(pins)):
+                more = dict(self.presence.pins_for(gap))
+                pins = {symbol: value.xreplace(more) for symbol, value in pins.items()} | more
+        return pins
+
+    def _pins_of_weights(self) -> dict[Expr, Expr]:
+        """Those that share a parameter could undo each other, so theirs are held at their values."""
         pins = list(dict.fromkeys(pin for cause in self.causes for pin in cause.pins))
         if len(symbols := [x for pin in pins for x in _symbols(pin)]) == len(set(symbols)):
             return dict(pins)
@@ -44,8 +56,14 @@ class Omissions:
         """Return the provisos that come from what is left out."""
         presence = self.presence
         reached = set(presence.reached(presence.without(self.causes), goals)) if self.endings else set()
-        omitted = (x for x in presence.links if x.ending in self.endings and x.source in reached)
-        return [*held_at(self.pins), *dict.fromkeys(self._of_ending(x) for x in omitted if x.source[-1] not in goals)]
+        stated = self.endings - presence.forestalled
+        omitted = (x for x in presence.links if x.ending in stated and x.source in reached)
+        instants = (Proviso((), instant=name) for name in presence.instants if not presence.model.clocks[name].like)
+        return [
+            *held_at(self.pins),
+            *instants,
+            *dict.fromkeys(self._of_ending(x) for x in omitted if x.source[-1] not in goals),
+        ]
 
     def provisos(self, goals: frozenset[int]) -> list[Proviso]:
         """Return what a formula with these absorbing states needs: the absences, and the links it cannot lose."""
@@ -122,8 +140,10 @@ def fewest_omissions(presence: Presence, weights: bool = True) -> Omissions:
 
 
 def _is_special_case(presence: Presence, cause: Cause) -> bool:
-    """Values that were set for this run are put in, and so are those at which a formula would be 0/0."""
+    """Values that were set for this run are put in, and so are times of 0, and what would make a formula 0/0."""
     pins, model = dict(cause.pins), presence.model
+    if cause.ending in presence.forestalled:
+        return True
     if cause == Cause() or any(x.name in model.overridden for pin in cause.pins for x in _symbols(pin)):
         return True
     groups = ({model.expand(rate) for rate in (ZERO, *group)} for group in (presence.rate_groups if pins else ()))

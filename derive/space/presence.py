@@ -15,7 +15,9 @@ from typing import TypeAlias
 import sympy
 
 from derive.formula.atoms import ZERO, Atom, Expr, Passage, s
+from derive.formula.field import is_zero
 from derive.formula.provisos import factors_of_numerator
+from derive.model.instants import instant_clocks
 from derive.model.records import Specification
 from derive.space.states import Label, StateSpace
 from derive.space.timing import SURE, Chance, Supports, TimerEnds
@@ -57,9 +59,18 @@ class Presence:
     ) -> None:
         self.model, self.space, self.links, self.rate_groups = model, space, links, rate_groups
         self.by_weight = cache(self._weight_causes)
+        self.instants = instant_clocks(model)
         #: For each missing link.
         self.causes = {k: causes for k, link in enumerate(links) if (causes := self._causes_of(link))}
         self.existing = frozenset(range(len(links))).difference(self.causes)
+
+    @cached_property
+    def forestalled(self) -> frozenset[Hashable]:
+        """The endings that never come because a clock that takes no time runs beside them."""
+        space = self.space
+        timers = {k for k, timer in enumerate(space.timers) if timer.clock in self.instants}
+        missing = (x for x in self.links if not x.chance.possible) if timers else ()
+        return frozenset(x.ending for x in missing if space.running[x.source[-1]] & timers)
 
     def _causes_of(self, link: Link) -> list[Cause]:
         return [*self.by_weight(link.weight), *([] if link.chance.possible else [Cause(ending=link.ending)])]
@@ -71,9 +82,9 @@ class Presence:
         if not meaning.free_symbols:
             return [Cause()]
         factors = factors_of_numerator(meaning)
-        return [Cause(self._pins(x)) for x in factors if model.put_values(x) == 0] or [Cause(self._pins(meaning))]
+        return [Cause(self.pins_for(x)) for x in factors if model.put_values(x) == 0] or [Cause(self.pins_for(meaning))]
 
-    def _pins(self, factor: Expr) -> tuple[tuple[Expr, Expr], ...]:
+    def pins_for(self, factor: Expr) -> tuple[tuple[Expr, Expr], ...]:
         """Say as little as makes a factor 0: its parameters that are 0, or one tie, or else all their values."""
         values = {x: self.model.put_values(x) for x in self.model.parameter_symbols(factor, having_values=True)}
         zeros = {x: ZERO for x, value in values.items() if value == 0}
@@ -132,10 +143,7 @@ class Presence:
 
     def rate_ties(self) -> list[Expr]:
         """Return the differences of rates that formulas divide by, and that are 0 at the model's values."""
-        groups = (sorted({self.model.expand(rate) for rate in group}, key=str) for group in self.rate_groups)
-        differences = (a - b for group in groups for a, b in combinations(group, 2))
-        factors = (x for gap in differences if self.model.put_values(gap) == 0 for x in factors_of_numerator(gap))
-        return [x for x in dict.fromkeys(factors) if self.model.put_values(x) == 0]
+        return ties_among(self.model, self.rate_groups)
 
     def zero_parameters(self) -> set[str]:
         """Return the parameters that remove a link by being 0."""
@@ -143,15 +151,38 @@ class Presence:
         return {symbol.name for symbol, value in pins if value == 0}
 
 
+def ties_among(model: Specification, groups: Iterable[Collection[Expr]]) -> list[Expr]:
+    """Return the factors that make two different rates of a group equal at the model's values."""
+    by_value = defaultdict[tuple[int, Expr], set[Expr]](set)
+    for number, group in enumerate(groups):
+        for rate in group:
+            by_value[number, model.put_values(rate)].add(model.expand(rate))
+    gaps = (a - b for rates in by_value.values() for a, b in combinations(sorted(rates, key=str), 2))
+    factors = (factor for gap in gaps if not is_zero(gap) for factor in factors_of_numerator(gap))
+    return [factor for factor in dict.fromkeys(factors) if model.put_values(factor) == 0]
+
+
 def lacks_no_arrow(space: StateSpace, model: Specification) -> bool:
     """Tell from the labels alone, which is quick, that every arrow exists."""
     has_rivals = Supports(model).bounded and any(len(timers) > 1 for timers in set(space.running))
-    return not has_rivals and all(model.put_values(x) != 0 for x in {label.weight for label in space.arrows.labels})
+    if has_rivals or instant_clocks(model):
+        return False
+    return all(model.put_values(x) != 0 for x in {label.weight for label in space.arrows.labels})
 
 
 def presence_in(space: StateSpace, model: Specification) -> Presence:
     supports, has_weight = Supports(model), cache(lambda weight: model.value_of(weight) != 0)
-    chance = cache(TimerEnds(space, supports, has_weight).chance) if supports.bounded else lambda _state, _timer: SURE
+    ends, instants = TimerEnds(space, supports, has_weight) if supports.bounded else None, instant_clocks(model)
+
+    @cache
+    def chance(state: int, timer: int | None) -> Chance:
+        if ends is None:
+            return SURE
+        if timer is not None and space.timers[timer].clock in instants:
+            return ends.chance(state, timer)
+        # Neither a rate nor an older clock has a chance against a clock that takes no time.
+        at_once = supports.chance(None, (space.timers[k].clock for k in space.running[state]), ZERO)
+        return ends.chance(state, timer) if at_once.possible else at_once
 
     def entered(target: int, label: Label) -> Trail:
         return (_RUNNING_ON, target) if label.kept else (target,)

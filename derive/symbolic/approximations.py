@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import sympy
 
@@ -13,13 +14,14 @@ from derive.formula.atoms import ONE, Expr, InOrder
 from derive.formula.layers import Layered
 from derive.formula.provisos import Proviso
 from derive.formula.translate import is_negative_term
+from derive.laws import Law
 from derive.model.grids import known_name
 from derive.symbolic.closed_forms import ClosedForms
 from derive.symbolic.composer import shortened
 from derive.symbolic.expansions import Expander
-from derive.symbolic.formulas import Formulas, Level
+from derive.symbolic.formulas import Formulas
 from derive.symbolic.referee import Finding
-from derive.symbolic.sheets import Sheet, refusing, with_definitions
+from derive.symbolic.sheets import Level, Sheet, refusing, with_definitions
 
 # An expansion must come within this share of its last term, as the parameters shrink by so many powers of ten.
 _CLOSE, _SHRINKINGS = 0.3, (0, 2, 4, 6, 9, 12, 18, 24)
@@ -40,16 +42,21 @@ def approximate(
         raise DeriveError(f"the order of an expansion must be between 1 and {limits.EXPANSION_TERMS}")
     symbols = [sympy.Symbol(known_name(x, model.parameters, "parameter")) for x in small]
     chosen = [known_name(x, measures.written, "measure") for x in names] if names else list(measures.written)
-    expander, refusals = _expander(formulas, level, symbols), None if names else dict[str, str]()
+    holding = _laws_holding(formulas, level, symbols)
+    levels: dict[Expr, Level] = {
+        sympy.Symbol(x): level or ("particular" if holding else formulas.level_of(measures[x])) for x in chosen
+    }
+    expanders = {own: _expander(formulas, own, level, symbols, holding) for own in set(levels.values())}
+    refusals = None if names else dict[str, str]()
     terms, errors, provisos = dict[Expr, list[Layered]](), dict[Expr, float](), dict[Expr, Sequence[Proviso]]()
     for name in chosen:
         with refusing(name, refusals), _about(name):
-            found, stable = expander.terms(measures[name], count)
+            found, stable = expanders[levels[sympy.Symbol(name)]].terms(measures[name], count)
             finding, symbol = _compared(formulas, found, stable, symbols), sympy.Symbol(name)
             errors[symbol] = 0.0 if abs(finding.gap) <= finding.doubt < _NOISE else abs(finding.gap)
             terms[symbol], provisos[symbol] = found, (*formulas.assumptions(measures[name]), *finding.provisos)
-    if refusals and not terms:
-        raise NoClosedFormError(next(iter(refusals.values())))
+    if not terms:
+        return Sheet(refusals=refusals or {})
     stand_ins = {name: [sympy.Dummy() for _ in found] for name, found in terms.items()}
     plain: dict[Expr, Layered] = {
         x: term for name in terms for x, term in zip(stand_ins[name], terms[name], strict=True)
@@ -58,7 +65,7 @@ def approximate(
     sheet = sheet.without_parts_up_to(_LONGEST_INLINE if len(sheet.parts) <= _FEW_PARTS else 0)
     results = {name: InOrder(*(_signed(sheet.results[x]) for x in dummies)) for name, dummies in stand_ins.items()}
     sheet = Sheet(sheet.parts, results, provisos=provisos, is_approximate=True, errors=errors, refusals=refusals or {})
-    return with_definitions(model, sheet)
+    return with_definitions(model, replace(sheet, levels=levels))
 
 
 def _signed(term: Expr) -> Expr:
@@ -74,12 +81,12 @@ def _about(name: str) -> Iterator[None]:
         raise type(error)(f"{name}: {error}") from None
 
 
-def _expander(formulas: Formulas, level: Level | None, small: Sequence[Expr]) -> Expander:
-    """A law that holds a small parameter must be put in. Unless the level is particular, the others stay arbitrary."""
-    model, laws, kernels = formulas.model, formulas.kernels.laws, formulas.kernels
+def _laws_holding(formulas: Formulas, level: Level | None, small: Sequence[Expr]) -> dict[str, Law]:
+    """Return the laws that hold a small parameter, and so must be put in. Refuses what cannot be expanded at all."""
+    model, laws = formulas.model, formulas.kernels.laws
     if level == "kernel":
         raise DeriveError("an expansion needs the rates themselves, so it has no kernel level")
-    if held := sorted(x.name for x in small if x in formulas.process.held):
+    if held := sorted(x.name for x in small if x in _held(formulas, small)):
         raise NoClosedFormError(f"the formulas hold {held[0]} at its value, so it cannot become small")
     holding = {name: law for name, law in laws.items() if any(model.expand(x).has(*small) for x in law.expressions())}
     if holding and level == "general":
@@ -87,14 +94,29 @@ def _expander(formulas: Formulas, level: Level | None, small: Sequence[Expr]) ->
         raise NoClosedFormError(
             f"the law of {clock} holds a small parameter, so there is no expansion for arbitrary laws"
         )
-    is_general = level == "general" or (level is None and not holding and formulas.top_level == "general")
-    forms = ClosedForms(kernels, is_general, formulas.process, laws if holding and level else holding)
+    return holding
+
+
+def _held(formulas: Formulas, small: Sequence[Expr]) -> set[Expr]:
+    """Return the parameters that cannot become small. A tie such as b = 2a still holds while both do."""
+    process, halved = formulas.process, {x: x / 2 for x in small}
+    pins = process.omissions.pins.items()
+    broken = ((x, value) for x, value in pins if value == 0 or (x - value).xreplace(halved) != (x - value) / 2)
+    return set(process.stage_counts).union(*({x, *value.free_symbols} for x, value in broken))
+
+
+def _expander(
+    formulas: Formulas, level: Level, asked: Level | None, small: Sequence[Expr], holding: Mapping[str, Law]
+) -> Expander:
+    """Unless the particular level is `asked` for, the laws that hold no small parameter stay arbitrary."""
+    laws = formulas.kernels.laws
+    forms = ClosedForms(formulas.kernels, level == "general", formulas.process, laws if holding and asked else holding)
     if unknown := [name for name, law in holding.items() if law.transform(ONE) is None and forms.mentions(name)]:
         raise NoClosedFormError(
             f"the law of {unknown[0]} holds a small parameter, and has no closed transform to expand"
         )
     return Expander(
-        forms, formulas.measures, small, {**forms.kernel.built_in, **laws}, laws if level == "particular" else {}
+        forms, formulas.measures, small, {**forms.kernel.built_in, **laws}, laws if asked == "particular" else {}
     )
 
 

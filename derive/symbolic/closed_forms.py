@@ -36,6 +36,7 @@ from derive.kernel.choice import Kernels
 from derive.kernel.periods import Kernel, Row
 from derive.kernel.process import Process
 from derive.kernel.symmetry import joined_integrals
+from derive.kernel.ties import tied_submodel
 from derive.kernel.transforms import at_zero, familiar, with_laws
 from derive.laws import Law
 from derive.numeric.sizing import systems_of
@@ -45,6 +46,7 @@ from derive.symbolic.fraction_free import fraction_free
 
 # A kernel with more states has too many sums to try, and no short formula anyway.
 _MOST_STATES_GROUPED = 30
+_RESTART = "If the older clock should start afresh, add restart = [...] to the transition"
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class ClosedForms:
 
     def __init__(self, kernels: Kernels, is_general: bool, process: Process, laws: Mapping[str, Law]) -> None:
         kernel = kernels.general if is_general else kernels.particular
-        self._submodel = cache(lambda x: ClosedForms(kernels.submodel(x), is_general, process.submodel(x), laws))
+        self._submodel = cache(lambda x: ClosedForms(kernels.submodel(x), is_general, tied_submodel(process, x), laws))
         self.kernel, self.model, self.laws = kernel, process.model, {**kernel.built_in, **laws}
         self._held, self._unknowns, self.graph = process.held, process.unknowns, Graph()
         self._answers = Answers(self.graph, self.model, self._rows, guarded=False)
@@ -131,11 +133,12 @@ class ClosedForms:
         causes = [self.model.recipe(x).why_no_formula for x in sorted(expression.atoms(Composite), key=str)]
         if cause := next(filter(None, [*causes, *(forms.refusal(x) for forms, x in self._loans(expression))]), ""):
             return cause
-        try:
-            for kernel in self._kernels_of(expression):
+        for kernel in self._kernels_of(expression):
+            try:
                 kernel.require_periods()
-        except NoClosedFormError as error:
-            return str(error)
+            except NoClosedFormError as error:
+                has_units = self.model.provenance and self.model.provenance.kind == "units"
+                return str(error) if has_units or kernel.resting else f"{error}. {_RESTART}"
         for query in expression.atoms(VarianceTime) if self.kernel.space.has_pauses else ():
             try:
                 self.node(query)

@@ -6,7 +6,6 @@ import math
 import warnings
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Literal, TypeAlias
 
 import sympy
 
@@ -17,7 +16,10 @@ from derive.formula.layers import Layered, leaves_of
 from derive.formula.provisos import Proviso, is_positive
 from derive.kernel.choice import Kernels
 from derive.kernel.process import Process
+from derive.kernel.ties import tied_submodel
+from derive.kernel.transforms import familiar, with_laws
 from derive.laws import General
+from derive.model.instants import instant_clocks
 from derive.notation.plain import PlainPrinter
 from derive.notation.symbols import Symbols
 from derive.numeric.dispatch import Dispatcher
@@ -27,9 +29,8 @@ from derive.symbolic.closed_forms import ON_REQUEST, Budget, ClosedForms
 from derive.symbolic.derivation import Derivation
 from derive.symbolic.reach import Reach
 from derive.symbolic.referee import Referee
+from derive.symbolic.sheets import Level
 from derive.symbolic.short_forms import ShortForms
-
-Level: TypeAlias = Literal["kernel", "general", "particular"]
 
 
 class Formulas:
@@ -51,7 +52,8 @@ class Formulas:
 
     @cached_property
     def particular(self) -> ClosedForms:
-        if all(isinstance(law, General) for law in self.kernels.laws.values()):
+        instants = instant_clocks(self.model)
+        if all(isinstance(law, General) or name in instants for name, law in self.kernels.laws.items()):
             return self.general
         return ClosedForms(self.kernels, False, self.process, self.kernels.laws)
 
@@ -68,6 +70,33 @@ class Formulas:
             return "general"
         lacking = (query for query in self.measures.labels if not self.general.has(query))
         return "particular" if any(self.particular.has(query) for query in lacking) else "general"
+
+    def level_of(self, expression: Expr, most: int = limits.OPERATIONS) -> Level:
+        """Return the most general level at which an expression has a formula, or else the one to refuse it at."""
+        if self.reach.operations([expression], most) > most:
+            return "general"
+        if not self.general.refusal(expression) and not self._looks_into_a_law(expression):
+            return "general"
+        has_formula = self.particular is not self.general and not self.particular.refusal(expression)
+        return "particular" if has_formula else self.top_level
+
+    def _looks_into_a_law(self, expression: Expr) -> bool:
+        """Tell whether it has a derivative in a parameter that a formula for arbitrary laws would hide."""
+        if not any(x.args[1] in self.measures.law_parameters for x in expression.atoms(Slope, Cutoff)):
+            return False
+        try:
+            self.general.layered(expression)
+        except NoClosedFormError:
+            return True
+        return False
+
+    def transform(self, query: Query) -> tuple[Expr, Expr]:
+        """Return N(s) and D(s), for arbitrary laws if the query's own equations allow."""
+        self.reach.require([query])
+        forms = self.most_general if self.general.kernel.absorbing(query.goals).obstacle else self.general
+        derivation = self.derivation if forms is self.most_general else Derivation(forms.kernel, self.measures)
+        above, below = (self.exported(with_laws(familiar(x), forms.laws)) for x in derivation.transform(query))
+        return above, below
 
     def require(self, expression: Expr, level: Level) -> None:
         """Refuse an expression whose equations have no kernel at this level."""
@@ -116,7 +145,7 @@ class Formulas:
     def layered(self, name: str, level: Level | None = None) -> Layered:
         """Return a measure as the report has it, or else by itself, with the parts that it needs."""
         self.reach.require([self.measures[name]])
-        self.require(self.measures[name], level or self.top_level)
+        self.require(self.measures[name], level := level or self.level_of(self.measures[name]))
         forms, symbol = self.short_forms(level), sympy.Symbol(name)
         is_shared = (forms.is_small or self.model.recipes) and symbol in forms.together.results
         found = (forms.together if is_shared else forms.apart([name])).layered(symbol)
@@ -191,7 +220,7 @@ class Formulas:
         """Return what the equations of an expression's queries take for granted."""
         systems = [(self.process, goals) for goals in sorted(systems_of([expression]))]
         for borrowed in self.model.borrowed(expression):
-            process = self.process.submodel(borrowed.submodel)
+            process = tied_submodel(self.process, borrowed.submodel)
             systems += [(process, goals) for goals in systems_of([process.model.measures[borrowed.measure]])]
         return tuple(dict.fromkeys(x for process, goals in dict.fromkeys(systems) for x in process.provisos(goals)))
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import sympy
 
 from derive.errors import MismatchError, MissingValueError, NoClosedFormError
-from derive.formula.atoms import ONE, ZERO, Composite, Expr, MeanTime, Part, Query, t
+from derive.formula.atoms import ONE, ZERO, ClockAtom, Composite, Expr, MeanTime, Part, Passage, Probability, Query, t
 from derive.formula.layers import Layered
 from derive.formula.provisos import Proviso
 from derive.formula.shorten import with_signs_outside
@@ -19,7 +19,7 @@ from derive.symbolic.composer import shortened
 from derive.symbolic.formulas import Formulas
 from derive.symbolic.inverter import Inverter
 from derive.symbolic.root_values import at_values, in_decimals
-from derive.symbolic.sheets import Sheet, refusing, symbols_in, with_definitions
+from derive.symbolic.sheets import Level, Sheet, refusing, symbols_in, with_definitions
 
 # A coefficient gets a name beyond this many symbols, or beyond the other if it recurs.
 _LONGEST_UNNAMED, _LONGEST_REPEATED = 7, 2
@@ -31,13 +31,13 @@ _AGREEMENT_IN_TIME = 1e-6
 _EFFORT = 0.1
 
 
-def in_time(formulas: Formulas, names: Sequence[str], longest: int | None = None) -> Sheet:
+def in_time(formulas: Formulas, names: Sequence[str], longest: int | None = None, is_list: bool = False) -> Sheet:
     """Return the reliability, or measures built on `time` and `count`, at time t for the model's own laws.
 
-    With a limit, a measure that has no formula is left out, and a longer one is given only at the model's values.
+    In a list, a measure that has no formula is left out. One beyond the `longest` is given only at the model's values.
     """
-    questions = formulas.measures.questions("at", names or None)
-    raw, in_numbers = _inverted(formulas, questions, None if names and not longest else {})
+    questions = formulas.measures.questions("at", names)
+    raw, in_numbers = _inverted(formulas, questions, {} if is_list else None)
     numeric = at_values(raw.lines, formulas.model.put_values)
     for key in raw.results:
         _check(formulas, questions[key.name], key.name, numeric.get(key))
@@ -52,7 +52,19 @@ def in_time(formulas: Formulas, names: Sequence[str], longest: int | None = None
         raw = replace(raw, results={**raw.results, **decimal}, provisos={**raw.provisos, **held}).only(raw.results)
         sums = [x for x in sums if x not in decimal]
     decimals = {x: in_decimals(numeric[x], _FEW_DIGITS) for x in sums}
-    return replace(_shortened(formulas, raw), is_in_time=True, numeric=decimals, refusals=raw.refusals)
+    levels = {x: _level(formulas, questions[x.name].expression) for x in raw.results}
+    found = _shortened(formulas, raw)
+    return replace(found, in_time=frozenset(raw.results), numeric=decimals, refusals=raw.refusals, levels=levels)
+
+
+def _level(formulas: Formulas, expression: Expr) -> Level:
+    """A function of time holds for arbitrary laws only if no clock runs in its equations."""
+    expression = formulas.measures.direct(expression)
+    kernels = (formulas.general.kernel.absorbing(query.goals) for query in expression.atoms(Query))
+    has_clocks = formulas.model.expand(expression).has(ClockAtom) or any(
+        kernel.obstacle or len(kernel.rates) < len(kernel.states) for kernel in kernels
+    )
+    return "particular" if has_clocks and formulas.particular is not formulas.general else "general"
 
 
 def _inverted(
@@ -75,7 +87,7 @@ def _inverted(
 
 
 def _is_linear(formulas: Formulas, name: str) -> bool:
-    return name == "reliability" or name in formulas.measures.accumulable()
+    return name not in formulas.measures.written or name in formulas.measures.accumulable()
 
 
 def _shortened(formulas: Formulas, raw: Sheet) -> Sheet:
@@ -104,8 +116,10 @@ def _function(formulas: Formulas, inverter: Inverter, name: str, expression: Exp
     """A measure that is linear in its queries is one sum of exponentials."""
     if (expression := formulas.measures.direct(expression)).has(Composite):
         raise NoClosedFormError("the groups have too many states together for a function of time")
-    if isinstance(expression, MeanTime) and formulas.model.starts_in(expression.names):
-        return ZERO, []
+    if isinstance(expression, Passage) and formulas.model.starts_in(expression.names):
+        return ONE if isinstance(expression, Probability) else ZERO, []
+    if isinstance(expression, Probability):
+        expression = 1 - MeanTime(*expression.args)
     stand_ins = {query: sympy.Dummy() for query in sorted(expression.atoms(Query), key=str)}
     formula = formulas.particular.in_unknowns(expression.xreplace(stand_ins), {})
     if _is_linear(formulas, name):

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import sympy
 
 from derive import limits
-from derive.errors import NoClosedFormError, TooLargeError
+from derive.errors import DeriveError, NoClosedFormError, TooLargeError
 from derive.formula.atoms import (
     ROOT,
     ZERO,
@@ -28,6 +28,7 @@ from derive.formula.atoms import (
 from derive.formula.field import Field, Polynomial, Ratio, factored
 from derive.formula.inverse import Pole, Univariate, poles
 from derive.formula.provisos import Proviso, below, differs_from_zero, held_at
+from derive.laws.catalogue import has_exponential_stages
 from derive.model.records import Specification
 from derive.notation.parts import PartNames
 from derive.symbolic.closed_forms import Budget, ClosedForms
@@ -36,6 +37,8 @@ from derive.symbolic.root_values import roots_at
 # Beyond this, the coefficients are given at the model's values.
 _SYMBOLIC = Budget(4 * limits.REPORT_FRACTION_WORK, 5 * limits.REPORT_FRACTION_TERMS)
 _SHORT_WITH_VALUES = 10
+_ADVICE = "`derive eval --at T` gives values"
+_TOO_LARGE = f"its closed form in time is too large to write out. {_ADVICE}"
 _WITH_VALUES = Budget(limits.FRACTION_WORK, 2 * limits.ROOTS_IN_TIME + 2)
 
 
@@ -84,12 +87,7 @@ class Inverter:
         def pinned(x: Expr) -> Expr:
             x = self._model.expand(x).xreplace(pins) if pins else x
             if x.has(s) and any(leaf.has(s) for leaf in Field([x]).unknowns if leaf != s):
-                clocks = sorted({atom.clock for atom in x.atoms(ClockAtom)})
-                culprit = f"that of {clocks[0]} does" if clocks else "one of them does"
-                raise NoClosedFormError(
-                    f"a closed form in time needs laws that consist of exponential stages, and {culprit} not. "
-                    "`derive eval --at T` gives values"
-                )
+                raise self._why_no_fraction(x)
             return x
 
         try:
@@ -102,8 +100,22 @@ class Inverter:
         except TooLargeError:
             transform = None
         if transform is None or transform.denominator.degrees()[whole.unknowns.index(s)] > limits.ROOTS_IN_TIME:
-            raise TooLargeError("its closed form in time is too large to write out. `derive eval --at T` gives values")
+            raise TooLargeError(_TOO_LARGE)
         return transform
+
+    def _why_no_fraction(self, entry: Expr) -> DeriveError:
+        """Return the refusal for an entry that is no fraction in s. That of very many stages is not written out."""
+        model, named = self._model, {atom.clock for atom in entry.atoms(ClockAtom)}
+        others = [
+            name for name, x in model.unlike_clocks.items() if not has_exponential_stages(x.law, model.put_values)
+        ]
+        culprits = [name for name in others if name in named] if named else others
+        if not culprits and (named or not model.kernel):
+            return TooLargeError(_TOO_LARGE)
+        culprit = f"that of {culprits[0]} does" if culprits and (named or not culprits[1:]) else "one of them does"
+        return NoClosedFormError(
+            f"a closed form in time needs laws that consist of exponential stages, and {culprit} not. {_ADVICE}"
+        )
 
     def _numbers_of_stages(self) -> dict[Expr, Expr]:
         """Return the values of the parameters that say how many stages a law has."""

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import sympy
 
@@ -13,10 +15,34 @@ from derive.notation.parts import Meaning
 from derive.search.terms import CALL, SUM, Term, within
 from derive.symbolic.composer import Composer
 from derive.symbolic.drafts import Drafter
+from derive.symbolic.sheets import Sheet
 
 # Visits are counted from this many states at most.
 _MOST_REFERENCES = 5
 _MTSF, _AVAILABILITY = sympy.Symbol("mtsf"), sympy.Symbol("availability")
+
+
+class _Phrases(NamedTuple):
+    """What the quantities of the long run are called."""
+
+    period: str
+    step: str
+    cycle: str
+    visits: str
+
+
+_OF_REGENERATIONS = _Phrases(
+    "the mean time from {} to the next regeneration",
+    "the probability that the next regeneration after {} is in {}",
+    "the mean length of a cycle from {}, which ends at the next regeneration there",
+    "the mean number of regenerations in {}",
+)
+_OF_ENTRIES = _Phrases(
+    "the mean length of a stay in {}, in the long run",
+    "the long-run share of the transitions from {} that lead to {}",
+    "the mean length of a cycle from one entry to {} to the next, in the long run",
+    "the mean number of entries to {}",
+)
 
 
 def _gathered(query: Query, name: Expr) -> Meaning:
@@ -56,28 +82,28 @@ def note_transforms(composer: Composer, kernel: Kernel, terms: Sequence[Term]) -
                 composer.note(one / term - one, Meaning("the odds of leaving {} during {}", subjects))
 
 
-def note_system(composer: Composer, kernel: Kernel, drafter: Drafter, names: Mapping[Query, Expr]) -> None:
-    """`names` are those of the system's results."""
+def note_system(
+    composer: Composer, kernel: Kernel, drafter: Drafter, names: Mapping[Query, Expr], in_means: bool
+) -> None:
+    """`names` are those of the system's results. The equations of a long run `in_means` are not of regenerations."""
     with contextlib.suppress(ZeroDivisionError):
         if drafter.is_passage:
             _note_passage(composer, kernel, drafter, *names.values())
         else:
-            _note_long_run(composer, kernel, drafter, names)
+            _note_long_run(composer, kernel, drafter, names, _OF_ENTRIES if in_means else _OF_REGENERATIONS)
 
 
-def _note_long_run(composer: Composer, kernel: Kernel, drafter: Drafter, names: Mapping[Query, Expr]) -> None:
+def _note_long_run(
+    composer: Composer, kernel: Kernel, drafter: Drafter, names: Mapping[Query, Expr], phrases: _Phrases
+) -> None:
     place, note, time = kernel.space.place, composer.note, drafter.column(None)
     for i, row in drafter.rows.items():
-        note(time[i] / drafter.weights[i], Meaning("the mean time from {} to the next regeneration", (place(i),)))
+        note(time[i] / drafter.weights[i], Meaning(phrases.period, (place(i),)))
         for j, way in row.exits.items():
-            phrase = "the probability that the next regeneration after {} is in {}"
-            note(way / drafter.weights[i], Meaning(phrase, (place(i), place(j))))
+            note(way / drafter.weights[i], Meaning(phrases.step, (place(i), place(j))))
     for root in drafter.references()[:_MOST_REFERENCES]:
         whole, entries, here = drafter.gathered(root, time), drafter.weights[root], (place(root),)
-        note(
-            whole / entries,
-            Meaning("the mean length of a cycle from {}, which ends at the next regeneration there", here),
-        )
+        note(whole / entries, Meaning(phrases.cycle, here))
         scales = [(entries, Meaning("in a cycle from {}", here))]
         if drafter.rows[root].in_rates and time[root]:
             scales.append((time[root], per := Meaning("per unit of time in {}", here)))
@@ -87,11 +113,7 @@ def _note_long_run(composer: Composer, kernel: Kernel, drafter: Drafter, names: 
                 total = drafter.gathered(root, drafter.column(query))
                 note(total / scale, Meaning("the mean").then(_gathered(query, name), per))
             for i, visits in drafter.visits(root).items():
-                what = (
-                    "the mean time in {}"
-                    if drafter.rows[i].in_rates and time[i]
-                    else "the mean number of regenerations in {}"
-                )
+                what = "the mean time in {}" if drafter.rows[i].in_rates and time[i] else phrases.visits
                 note(visits / scale, Meaning(what, (place(i),)).then(per))
 
 
@@ -123,3 +145,9 @@ def note_results(composer: Composer, names: Mapping[Query, Expr], terms: Sequenc
             composer.note(composer.convert.algebra.one / below, Meaning("the total time").then(per))
             for _, what, above in results:
                 composer.note(above / below, Meaning("the").then(what, per))
+
+
+def without_regenerations(sheet: Sheet) -> Sheet:
+    """Drop the meanings that depend on which states regenerate, for a reader who has been shown another kernel."""
+    kept = {name: x for name, x in sheet.meanings.items() if "regenerat" not in x.phrase and "cycle" not in x.phrase}
+    return replace(sheet, meanings=kept)

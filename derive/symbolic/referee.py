@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -19,7 +20,18 @@ import sympy
 from flint import arb, fmpq
 
 from derive.errors import DeriveError, MissingValueError, ModelError
-from derive.formula.atoms import ClockAtom, Cutoff, Expr, MeanTime, Named, OverRoots, Query, Slope, VarianceTime
+from derive.formula.atoms import (
+    ClockAtom,
+    Cutoff,
+    Expr,
+    MeanTime,
+    Named,
+    OverRoots,
+    Query,
+    Slope,
+    Transform,
+    VarianceTime,
+)
 from derive.formula.graph import Graph, ancestors
 from derive.formula.layers import Layered, leaves_of
 from derive.formula.provisos import Proviso, differs_from_zero, factors_of_numerator
@@ -32,6 +44,7 @@ from derive.numeric.scalar.evaluator import Evaluator
 from derive.numeric.scalar.expectations import Expectations
 from derive.numeric.scalar.precise import working_precision
 from derive.renewal.measures import Question
+from derive.space.presence import ties_among
 from derive.symbolic.root_values import roots_at, without_roots
 
 # A value with its relative error, which is 0 where it is good to all digits.
@@ -84,10 +97,7 @@ class _Balls:
             return getattr(parts[0], type(x).__name__)()
         if parts[1] < 0 and parts[0].is_finite() and parts[0].contains(0):
             self.zeros.append(x.base)
-        # FLINT's own power is undefined on a ball that holds 0.
-        if x.exp.is_Integer and x.exp > 0 and parts[0].contains(0):
-            return arb(0, abs(parts[0]).upper() ** parts[1])
-        return parts[0] ** parts[1]
+        return _power(*parts)
 
     def vanishing(self, zero: Expr, definitions: Mapping[Expr, Expr]) -> set[Expr]:
         """Return the smallest parts that make an expression 0."""
@@ -101,6 +111,15 @@ class _Balls:
             return set().union(*map(within, parts)) if is_inherited else {x}
 
         return within(zero)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """FLINT's own is undefined where the base may be 0, or is negative and the exponent only nearly whole."""
+    if exponent.rad() < _TRUE_ZERO and (whole := exponent.unique_fmpz()) is not None:
+        exponent = arb(whole)
+    if base.is_finite() and base.contains(0) and exponent > 0:
+        return arb(0) if base.is_zero() else arb(0, abs(base).upper() ** exponent)
+    return base**exponent
 
 
 class Referee:
@@ -133,9 +152,11 @@ class Referee:
         model, opened = self._model, _opener(formula)
         for total in (x for leaf in leaves_of(formula) for x in leaf.atoms(OverRoots)):
             with contextlib.suppress(MissingValueError):
-                if any(count > 1 for _, count in roots_at(model.put_values(opened(total.args[1])))):
-                    return (Proviso((), in_the_limit=True),)
-        if finding.outcome in ("no number", "unchecked") and (ties := self._rate_ties()):
+                polynomial = model.expand(opened(total.args[1]))
+                if any(count > 1 for _, count in roots_at(model.put_values(polynomial))):
+                    gaps = (x - model.put_values(x) for x in model.parameter_symbols(polynomial))
+                    return (Proviso(tuple(map(differs_from_zero, gaps)), in_the_limit=True),)
+        if finding.outcome in ("no number", "unchecked") and (ties := self._rate_ties(formula, _lines(formula))):
             symbols = {x for leaf in leaves_of(formula) for x in leaf.atoms(sympy.Symbol)}
             known = [(x, value) for x in symbols if (value := model.put_values(x)) != x]
             try:
@@ -181,16 +202,23 @@ class Referee:
                 except ModelError:
                     continue
                 if not still:
-                    relations = tuple(dict.fromkeys(map(differs_from_zero, self._plainest(factors))))
+                    relations = tuple(dict.fromkeys(map(differs_from_zero, self._plainest(formula, factors))))
                     yield replace(near, provisos=(Proviso(relations, in_the_limit=True),)), nudged
 
-    def _rate_ties(self) -> list[Expr]:
-        return self._numbers.process.omissions.presence.rate_ties()
+    def _rate_ties(self, formula: Layered, within: Iterable[Expr]) -> list[Expr]:
+        """Return the differences that make two transforms or exponentials equal here, or else two rates of a period."""
+        model, opened, points = self._model, _opener(formula), defaultdict[str, set[Expr]](set)
+        for x in sympy.Tuple(*within).atoms(Transform, sympy.exp):
+            points[x.clock if isinstance(x, Transform) else ""].add(opened(x.args[-1]))
+        return ties_among(model, points.values()) or self._numbers.process.omissions.presence.rate_ties()
 
-    def _plainest(self, factors: list[Expr]) -> list[Expr]:
+    def _plainest(self, formula: Layered, factors: list[Expr]) -> list[Expr]:
         """Put the ties between rates in the place of factors that vanish through exponentials or transforms."""
-        ties = self._rate_ties()
-        return [x for factor in factors for x in (ties if ties and not factor.is_polynomial() else [factor])]
+        if not factors:
+            return self._rate_ties(formula, _lines(formula))
+        plain = [factor for factor in factors if not factor.has(sympy.exp, ClockAtom)]
+        others = [factor for factor in factors if factor not in plain]
+        return plain + ((self._rate_ties(formula, others) or others) if others else [])
 
     def _at(self, formula: Layered, expression: Expr, values: Values, rough: bool) -> tuple[Finding, list[Expr]]:
         """Return the finding, and the divisors that make the formula 0/0 if it is."""
@@ -211,6 +239,10 @@ class Referee:
         with working_precision(_BITS):
             number = _Balls({x.expression: _ball(*asked[x]) + arb(0, floors[x]) for x in asked})(expression)
             balls = _Balls({leaf: _ball(*reading) for leaf, reading in found.items()})
+            # A parameter is exact, so that log(1) is 0 itself, and its root no wider than any other part.
+            balls.known |= {
+                x: balls(values[x.name]) for x in leaves if x.is_Symbol and values.get(x.name, x).is_Rational
+            }
             for name, value in formula.definitions:
                 balls.known[name] = balls(value)
             result = balls(formula.expression)
@@ -271,6 +303,10 @@ class Referee:
                 )
                 known |= {x: (Decimal(value), error) for x, value in zip(group, found, strict=True)}
         return {x: known[x] for x in asked}
+
+
+def _lines(formula: Layered) -> list[Expr]:
+    return [formula.expression, *(value for _, value in formula.definitions)]
 
 
 def _opener(formula: Layered) -> Callable[[Expr], Expr]:

@@ -12,11 +12,12 @@ from derive.errors import DeriveError, NoClosedFormError
 from derive.formula.atoms import Cutoff, Expr, Query, Slope
 from derive.formula.provisos import Proviso
 from derive.model.grids import known_name
+from derive.model.scope import RELIABILITIES
 from derive.model.text import canonical_name
 from derive.symbolic.approximations import approximate
-from derive.symbolic.formulas import Formulas, Level
+from derive.symbolic.formulas import Formulas
 from derive.symbolic.in_time import in_time
-from derive.symbolic.sheets import Sheet, refusing, with_definitions, with_wholes_named
+from derive.symbolic.sheets import Level, Sheet, refusing, with_definitions, with_wholes_named
 
 # A longer sheet is not worth printing again with the laws put in.
 _LONGEST_SPECIALISED = 130
@@ -33,15 +34,16 @@ def sheet(
     most: int = limits.SHOWN_OPERATIONS,
 ) -> Sheet:
     """Return what `derive show` is asked for. With no names, that is all measures that have such a formula."""
-    timed = timed or ("reliability" in names and "reliability" not in formulas.measures.written)
+    measures = formulas.measures
+    names = list(map(canonical_name, names))
+    timed = timed or any(name in RELIABILITIES and name not in measures.written for name in names)
     if order != 1 and not small:
         raise DeriveError("an order is that of an expansion; name the small parameters too")
     if sum(map(bool, (timed, small, as_fractions))) > 1:
         raise DeriveError("choose one of an expansion, a function of time and a single fraction")
     if timed and level not in (None, "particular") and (formulas.model.clocks or level != "general"):
         raise NoClosedFormError("a function of time needs the laws themselves, so its level is particular")
-    measures = formulas.measures
-    asked = ("mtsf" if name == "reliability" else canonical_name(name) for name in names or measures.written)
+    asked = ("mtsf" if x in RELIABILITIES and x not in measures.written else x for x in names or measures.written)
     expressions = [measures[name] for name in asked if name in measures.written]
     # Independent groups may have short formulas, though the diagram that a passage needs is large.
     is_partial = not (names or timed or small) and formulas.model.has_independent_groups
@@ -49,12 +51,30 @@ def sheet(
         [] if is_partial else list(map(measures.direct, expressions)) if timed else expressions, most
     )
     if timed:
+        found = _with_functions_of_time(formulas, names, level, most)
+    elif not small:
+        found = exact(formulas, names, level, as_fractions, most)
+    elif not (found := approximate(formulas, names, level, small, order)).results:
+        raise NoClosedFormError(next(iter(found.refusals.values())))
+    if level == "kernel" and formulas.top_level == "particular":
+        # The states of this kernel are the stages of the model's own laws.
+        return found.needing_own_laws(found.results)
+    return found if level else found.with_levels_stated()
+
+
+def _with_functions_of_time(formulas: Formulas, names: Sequence[str], level: Level | None, most: int) -> Sheet:
+    """A measure that has no value at a time, such as the MTSF, is given as it is if it is named beside one that has."""
+    measures = formulas.measures
+    timeless = [name for name in measures.written if name not in measures.questions("at")]
+    if not names:
+        found = in_time(formulas, list(measures.timed_questions(None)), is_list=True)
+        others = (name for name in timeless if not formulas.model.is_built_in(name))
+        return replace(found, refusals={**found.refusals, **dict.fromkeys(others, "it has no value at a time")})
+    steady = [name for name in names if name in timeless]
+    if not steady or steady == names:
         return in_time(formulas, names)
-    return (
-        approximate(formulas, names, level, small, order)
-        if small
-        else exact(formulas, names, level, as_fractions, most)
-    )
+    functions = in_time(formulas, [name for name in names if name not in steady])
+    return exact(formulas, steady, level, most=most).followed_by(functions, formulas.symbols.parts)
 
 
 def reported(formulas: Formulas, level: Level | None = None) -> Sheet:
@@ -68,7 +88,23 @@ def reported(formulas: Formulas, level: Level | None = None) -> Sheet:
         if key in shared.results:
             with refusing(name, refusals):
                 provisos[key] = formulas.provisos(expression, shared.layered(key))
-    return _without_refused(formulas, replace(shared, provisos=provisos), refusals)
+    found = _without_refused(formulas, replace(shared, provisos=provisos), refusals)
+    if level or formulas.top_level == "general":
+        return found
+    return found.needing_own_laws(provisos)
+
+
+def general_case(formulas: Formulas) -> Sheet:
+    """Return those of the report's measures that hold for arbitrary laws, if the report is for the model's own."""
+    if formulas.top_level == "general" or not any(map(formulas.general.has, formulas.measures.labels)):
+        return Sheet()
+    return reported(formulas, "general")
+
+
+def at_a_glance(formulas: Formulas) -> Sheet:
+    """Return the report's measures, each at its most general level."""
+    general = general_case(formulas)
+    return general.followed_by(reported(formulas), formulas.symbols.parts) if general.results else reported(formulas)
 
 
 def particular_case(formulas: Formulas) -> Sheet | None:
@@ -101,10 +137,28 @@ def exact(
     as_fractions: bool = False,
     most: int = limits.OPERATIONS,
 ) -> Sheet:
-    """Return some measures or, with no names, all that have a formula."""
-    measures, level = formulas.measures, level or formulas.top_level
+    """Return some measures or, with no names, all that have a formula. With no level, each has its most general."""
+    measures = formulas.measures
+    names = [known_name(x, measures.written, "measure") for x in names]
+    levels = {name: level or formulas.level_of(measures[name], most) for name in names or measures.in_order}
+    general = [name for name in levels if levels[name] == "general"]
+    if len(used := set(levels.values())) == 1:
+        return _at_one_level(formulas, names, used.pop(), as_fractions, most)
+    others = [name for name in names if name not in general]
+    particular = _at_one_level(formulas, others, "particular", as_fractions, most)
+    try:
+        first = _at_one_level(formulas, general if names else [], "general", as_fractions, most)
+    except NoClosedFormError:
+        if names:
+            raise
+        return particular
+    return first.followed_by(particular, formulas.symbols.parts)
+
+
+def _at_one_level(formulas: Formulas, names: Sequence[str], level: Level, as_fractions: bool, most: int) -> Sheet:
+    measures = formulas.measures
     forms, is_single = formulas.short_forms(None if level == "kernel" else level), as_fractions or level == "kernel"
-    chosen = [known_name(x, measures.written, "measure") for x in names] or measures.in_order
+    chosen = names or measures.in_order
     # In a list of all measures, one that is built from others is clearest as it stands.
     standing = [] if names else [x for x in chosen if not measures.written[x].has(Query, Slope, Cutoff)]
     refusals = None if names else dict[str, str]()
@@ -131,4 +185,5 @@ def exact(
         if name not in standing or not measures[name].has(Query):
             with refusing(name, refusals):
                 provisos[symbol] = formulas.provisos(measures[name], singles.get(symbol, found.layered(symbol)))
-    return _without_refused(formulas, replace(found.only(wanted.keys()), provisos=provisos), refusals or {})
+    found = replace(found.only(wanted.keys()), provisos=provisos)
+    return _without_refused(formulas, found, refusals or {}).at_level(level)

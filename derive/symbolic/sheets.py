@@ -6,16 +6,19 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal, TypeAlias
 
 import sympy
 
 from derive.errors import NoClosedFormError, TooLargeError
-from derive.formula.atoms import Expr, Moment, Named, Part, Query, Transform, nameable_in
+from derive.formula.atoms import Expr, Moment, Named, Part, Query, Root, Transform, nameable_in
 from derive.formula.layers import Layered
-from derive.formula.provisos import Proviso
+from derive.formula.provisos import OWN_LAWS, Proviso
 from derive.model.records import Specification
 from derive.notation.parts import Meaning, PartNames
 from derive.walks import reachable
+
+Level: TypeAlias = Literal["kernel", "general", "particular"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +35,60 @@ class Sheet:
     is_approximate: bool = False
     #: The approximations' relative errors at the model's values. NaN stands for no number.
     errors: Mapping[Expr, float] = field(default_factory=dict)
-    #: Whether the results are functions of time, and then their forms at the model's values.
-    is_in_time: bool = False
+    #: The results that are functions of time, and their forms at the model's values.
+    in_time: frozenset[Expr] = frozenset()
     numeric: Mapping[Expr, Expr] = field(default_factory=dict)
     #: Why some measures are left out.
     refusals: Mapping[str, str] = field(default_factory=dict)
+    levels: Mapping[Expr, Level] = field(default_factory=dict)
+
+    @property
+    def all_provisos(self) -> list[Proviso]:
+        return [proviso for name in self.results for proviso in self.provisos.get(name, ())]
+
+    def at_level(self, level: Level) -> Sheet:
+        return replace(self, levels=dict.fromkeys(self.results, level))
+
+    def with_levels_stated(self) -> Sheet:
+        """Make it a condition of each result at the particular level that the laws are the model's own."""
+        return self.needing_own_laws([name for name, level in self.levels.items() if level == "particular"])
+
+    def needing_own_laws(self, names: Iterable[Expr]) -> Sheet:
+        stated = {name: (OWN_LAWS, *self.provisos.get(name, ())) for name in names}
+        return replace(self, provisos={**self.provisos, **stated})
+
+    def apart_from(self, other: Sheet, names: PartNames) -> Sheet:
+        """Rename the parts whose letters another sheet has too. An integral's name has one meaning everywhere."""
+        taken, renamed = self.spellings | other.spellings, dict[Expr, Expr]()
+        for part in self.parts:
+            if isinstance(part, Part) and part in other.parts and not names.is_function(part):
+                renamed[part] = new = names.another(part, taken)
+                taken.add(new.spelling)
+        return replace(
+            self,
+            parts={renamed.get(name, name): x.xreplace(renamed) for name, x in self.parts.items()},
+            results={name: x.xreplace(renamed) for name, x in self.results.items()},
+            meanings={renamed.get(name, name): x for name, x in self.meanings.items()},
+            provisos={name: [x.replaced(renamed) for x in own] for name, own in self.provisos.items()},
+        )
+
+    def followed_by(self, other: Sheet, names: PartNames) -> Sheet:
+        """Return these results, and then those of another sheet that this one lacks."""
+        other = other.apart_from(self, names)
+        lines = {name: x for name, x in other.lines.items() if name not in self.lines}
+        parts = {**self.parts, **{name: x for name, x in lines.items() if name in other.parts}}
+        results = {**self.results, **{name: x for name, x in lines.items() if name in other.results}}
+        refusals = {**self.refusals, **other.refusals}
+        return Sheet(
+            dict(sorted(parts.items(), key=lambda part: not part[0].is_Symbol)),
+            results,
+            meanings={**other.meanings, **self.meanings},
+            provisos={**other.provisos, **self.provisos},
+            in_time=self.in_time | other.in_time,
+            numeric={**other.numeric, **self.numeric},
+            refusals={name: x for name, x in refusals.items() if sympy.Symbol(name) not in results},
+            levels={**other.levels, **self.levels},
+        ).only(results)
 
     @property
     def spellings(self) -> set[str]:
@@ -48,7 +100,12 @@ class Sheet:
 
     @cached_property
     def _uses(self) -> dict[Expr, list[Expr]]:
-        return {name: [x for x in names_in(value) if x in self.lines] for name, value in self.lines.items()}
+        """The roots of one polynomial are named together, though a formula may need only one of two conjugates."""
+        uses = {name: [x for x in names_in(value) if x in self.lines] for name, value in self.lines.items()}
+        polynomials = {name: value.args[0] for name, value in self.parts.items() if isinstance(value, Root)}
+        for name, polynomial in polynomials.items():
+            uses[name] += [other for other, its in polynomials.items() if its == polynomial]
+        return uses
 
     def needs(self, names: Iterable[Expr]) -> list[Expr]:
         """Return the lines that these use, directly or not, in their order."""

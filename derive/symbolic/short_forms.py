@@ -159,7 +159,7 @@ class ShortForms:
         rows = {i: row.map(composer.entry) for i, row in self.forms.rows(goals).items()}
         drafter = Drafter(composer.convert.algebra, rows, kernel.space.initial)
         meanings.note_transforms(composer, kernel, [x for row in rows.values() for x in row.values()])
-        meanings.note_system(composer, kernel, drafter, names)
+        meanings.note_system(composer, kernel, drafter, names, in_means=bool(self.forms.kernel.obstacle))
 
         def fractions() -> Draft:
             with contextlib.suppress(TooLargeError):

@@ -71,4 +71,4 @@ def test_roots_that_meet_are_pointed_out(rate, roots_meet):
         states={"A": "up", "B": "up", "C": "up", "F": "failed"},
         transitions={"A -> B": "a", "B -> C": "b", "C -> A": rate, "A -> A": "g", "B -> A": "g", "C -> F": "g"},
     )
-    assert ("take its limit" in str(as_data(derive.solve(built).formulas("mtsf")))) == roots_meet
+    assert ("a = 1, b = 1, c = 1" in str(as_data(derive.solve(built).formulas("mtsf")))) == roots_meet

@@ -170,7 +170,7 @@ def test_two_equal_rates_give_the_limit():
         parameters={"a": 1, "b": 1, "x": 0.01}, clocks={"g": "fixed(1)"}, states=states, transitions=transitions
     )
     sheet = as_data(derive.solve(built).formulas("mtsf", small=["x"]))
-    assert sheet["conditions"] == {"mtsf": ["a != b; at the model's values, take its limit"]}
+    assert sheet["conditions"] == {"mtsf": ["b = a"]}
     # Two stages of rate 1 end within a time of 1 with chance 1 - 2/e, and last 2 - 3/e of it on average.
     assert sheet["error"]["mtsf"] == pytest.approx((2 - 3 / math.e) / (102 - 3 / math.e), rel=1e-4)
 

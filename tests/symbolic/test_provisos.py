@@ -8,7 +8,7 @@ import sympy
 import derive
 from derive.errors import MismatchError
 from derive.symbolic.closed_forms import ClosedForms
-from tests.support import ROOT, both_ways, close, edge, model, one_unit, pdflatex, standby, value_of
+from tests.support import ROOT, both_ways, close, edge, model, pdflatex, standby, value_of
 
 INFINITY = float("inf")
 
@@ -179,19 +179,6 @@ def test_an_impossible_arrow_cannot_make_the_ages_differ():
         derive.solve(built)["mtsf"](T=1.5)
 
 
-def test_equal_rates_ask_for_the_limit():
-    built = model(
-        parameters={"a": 1, "b": 1},
-        clocks={"g": "fixed(1)"},
-        states={"A": "up", "B": "up", "F": "failed"},
-        transitions={"A -> B": "a", "B -> F": "b", "A -> A": "g", "B -> A": "g"},
-    )
-    measure, (a, b) = derive.solve(built)["mtsf"], sympy.symbols("a b")
-    assert conditions(measure) == ["Ne(a, b)"]
-    assert "take its limit" in measure.latex()
-    assert float(sympy.limit(measure.particular.subs(a, 1), b, 1)) == close((2 - 3 / math.e) / (1 - 2 / math.e))
-
-
 def test_a_moment_holds_where_its_integral_converges(tmp_path):
     built = model(
         parameters={"k": 3},
@@ -260,10 +247,3 @@ def test_a_whole_kernel_without_laws_or_values_is_accepted():
     assert derive.solve(model(**keys, kernel=race))["mtsf"](p=0.5, g="exponential(1)", h="fixed(9)") == close(2)
     with pytest.raises(derive.DeriveError, match="leaving A"):
         model(**keys, kernel=race | {"A -> A": "(1 - p)*g.pdf(t)*h.sf(t)"})
-
-
-def test_a_law_may_not_be_zero_as_a_whole():
-    for law in ("fixed(0)", "stages(fixed(0), fixed(0))", "mixture(1, fixed(0), 0, fixed(1))"):
-        with pytest.raises(derive.DeriveError, match="must be positive"):
-            one_unit(law)
-    assert derive.solve(one_unit("mixture(0.5, fixed(0), 0.5, fixed(2))"))["availability"]() == close(0.5)

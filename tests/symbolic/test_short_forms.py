@@ -210,7 +210,7 @@ def test_equal_rates_are_pointed_out_for_a_law_that_gives_no_number(second, is_t
         transitions={"A -> A": "T", "A -> B": "a", "B -> F": "b", "B -> A": "T", "F -> A": "g"},
     )
     result = derive.solve(built)
-    assert ("take its limit" in str(as_data(result.formulas()).get("conditions"))) == is_tied
+    assert ("b = a" in str(as_data(result.formulas()).get("conditions"))) == is_tied
     assert "g.mean" not in str(result["mtsf"].layered())
 
 

@@ -36,6 +36,8 @@ from derive.notation.layout import Equation
 from derive.solution import Solution
 from derive.symbolic import requests
 from derive.symbolic.derivation import FreeTerm, Working
+from derive.symbolic.meanings import without_regenerations
+from derive.symbolic.sheets import Sheet
 from derive.symbolic.systems import RenewalSystem
 
 # More definitions of cofactors than this fill pages that no one reads.
@@ -73,6 +75,10 @@ class Analysis:
     classes: list[str] = field(default_factory=list)
     limit: Display = field(default_factory=Display)
     closed_form: Results = field(default_factory=Results)
+    #: The result for arbitrary laws, where the report's kernel is for the model's own.
+    general_form: Results = field(default_factory=Results)
+    #: Whether one that `lacks_kernel` has a formula for the model's own laws.
+    has_particular_form: bool = False
     operations: int = 0
     is_refused: bool = False
     lacks_kernel: bool = False
@@ -89,6 +95,10 @@ class Analysis:
         return self.closed_form.whole
 
 
+def _has_matrix(sheet: Sheet, key: Expr) -> bool:
+    return any(sheet.lines[x].has(MatrixEntry) for x in (key, *sheet.needs([key])))
+
+
 class AnalysisWriter:
     """`entries` is None if the kernel is too large to list; results then come without their steps."""
 
@@ -97,6 +107,8 @@ class AnalysisWriter:
         self._events = {x.event for x in solution.model.transitions.triggers}
         self._first_use: dict[RenewalSystem, Analysis] = {}
         self._forms, self._sheet = solution.formulas.short_forms(), requests.reported(solution.formulas)
+        general = requests.general_case(solution.formulas).apart_from(self._sheet, self.printer.symbols.parts)
+        self._general = without_regenerations(general)
 
     def analyses(self) -> list[Analysis]:
         labels = self.solution.measures.labels
@@ -136,7 +148,7 @@ class AnalysisWriter:
                 "timed" if model.recipe(query).is_timed else "product" if model.has_independent_groups else "changed"
             )
         if not self._forms.forms.has(query):
-            return replace(section, lacks_kernel=True)
+            return replace(section, lacks_kernel=True, has_particular_form=self._has_particular_form(query))
         if self._forms.forms.refusal(query):
             return replace(section, lacks_formula=True)
         steps = self._steps(query)
@@ -152,14 +164,18 @@ class AnalysisWriter:
             warnings.warn(refusal, DeriveWarning, stacklevel=2)
             section.is_refused = True
         # A matrix is shown only with the kernel.
-        elif key in self._sheet.results and (self.entries or not self._has_matrix(key)):
+        elif key in self._sheet.results and (self.entries or not _has_matrix(self._sheet, key)):
             section.closed_form = self.displays.results(self._sheet, {key: (section.label, query)})
         elif not section.limit:
             section.operations = self._operations(query)
+        if key in self._general.results and not _has_matrix(self._general, key):
+            shown = {key: (safe_key(label, "general"), query)}
+            section.general_form = self.displays.results(self._general, shown)
         return section
 
-    def _has_matrix(self, key: Expr) -> bool:
-        return any(self._sheet.lines[x].has(MatrixEntry) for x in (key, *self._sheet.needs([key])))
+    def _has_particular_form(self, query: Query) -> bool:
+        formulas = self.solution.formulas
+        return formulas.top_level == "general" and formulas.level_of(query) == "particular"
 
     def _steps(self, query: Query) -> Working | None:
         try:

@@ -1,53 +1,41 @@
-"""The closing sections: the particular case, values in time, numbers, and the comparison with printed results."""
+"""The closing sections: the particular case, approximations and functions of time."""
 
 from __future__ import annotations
 
 import contextlib
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from sys import float_info
 from typing import cast
 
 import sympy
 
 from derive.errors import (
-    DeriveError,
     DeriveWarning,
     MismatchError,
-    MissingValueError,
-    ModelError,
     NoClosedFormError,
     TooLargeError,
     listed_in_words,
 )
-from derive.export.listing import error_text, left_side
-from derive.export.plots import Plot, plots_of
+from derive.export.listing import error_text
 from derive.export.report.displays import Display, Displays, Results, Stored, listed, safe_key
-from derive.export.report.setting import known_laws, measure_titles, value_text
-from derive.export.styles import Style
-from derive.export.tables import HeadedSweep, Table, headed_sweep, latex_tables
+from derive.export.report.setting import known_laws, without_advice
 from derive.formula import atoms
-from derive.formula.atoms import ClockAtom, Expr, Moment, Named, Part, Transform, s, t
+from derive.formula.atoms import ClockAtom, Moment, Named, Part, Transform, s, t
 from derive.kernel.transforms import with_laws
-from derive.model.records import Study
 from derive.notation.escape import escape
-from derive.notation.labels import as_running_text, capitalised
-from derive.notation.latex import FULL, SHORT, number, number_from_text
+from derive.notation.latex import number_from_text
 from derive.notation.layout import Equation
-from derive.notation.remarks import remark_spans
 from derive.solution import Solution
-from derive.studies.published import Comparison, check
 from derive.symbolic import requests
 from derive.symbolic.approximations import approximate
 from derive.symbolic.in_time import in_time
+from derive.symbolic.meanings import without_regenerations
 from derive.symbolic.sheets import Sheet
 
 # Beyond these, a list of transforms and means, or a function of time or an expansion (in symbols), is of no use.
 _MOST_SUBSTITUTIONS, _LARGEST_KERNEL_INVERTED, _LONGEST_INVERSE, _LONGEST_APPROXIMATION = 40, 12, 220, 220
-# More would not fit on a page.
-_ROWS_OF_PANELS = 3
 
 
 @dataclass(frozen=True)
@@ -84,7 +72,7 @@ def particular(solution: Solution, displays: Displays) -> Particular | None:
     substitutions, is_general = displays.block([stated]), solution.formulas.top_level == "general"
     sheet = requests.particular_case(solution.formulas) if is_general else None
     forms = _specialised(solution, displays, sheet) if sheet else Results()
-    is_long = bool(is_general and closed and not sheet)
+    is_long = bool(is_general and closed and not forms.equations)
     return Particular(laws, substitutions, forms, len(closed) < len(pairs), is_long, bool(sheet and sheet.refusals))
 
 
@@ -101,19 +89,22 @@ def _specialised(solution: Solution, displays: Displays, sheet: Sheet) -> Result
     changed = [name for name, value in sheet.parts.items() if general.together.parts.get(name, value) != value]
     # The report has not introduced the stages that a meaning may speak of.
     meanings = {name: x for name, x in sheet.meanings.items() if not any(getattr(y, "stages", ()) for y in x.subjects)}
-    return displays.results(replace(sheet, meanings=meanings), shown, changed)
+    sheet = replace(sheet, meanings=meanings)
+    is_staged = solution.formulas.particular.kernel is not solution.formulas.general.kernel
+    return displays.results(without_regenerations(sheet) if is_staged else sheet, shown, changed)
 
 
-def inverses(solution: Solution, displays: Displays) -> tuple[Results, Display]:
-    """Return R(t) and A(t) for the model's own laws, where they are short, and the same at its values."""
+def inverses(solution: Solution, displays: Displays) -> tuple[Results, Display, list[str]]:
+    """Return R(t) and A(t) for the model's own laws where they are short, the same at its values, and the others."""
     formulas, initial = solution.formulas, atoms.Place(solution.model.only_start or "")
     if formulas.most_general.size > _LARGEST_KERNEL_INVERTED or not solution.model.has_statuses:
-        return Results(), Display()
+        return Results(), Display(), []
     labels = {"reliability": "mtsf", "availability": "availability"}
     try:
-        sheet = in_time(formulas, [x for x in labels if x in solution.measures.questions("at")], _LONGEST_INVERSE)
+        asked = [x for x in labels if x in solution.measures.questions("at")]
+        sheet = in_time(formulas, asked, _LONGEST_INVERSE, is_list=True)
     except (NoClosedFormError, TooLargeError):
-        return Results(), Display()
+        return Results(), Display(), []
     keys = {x: labels[x.name] for x in (*sheet.results, *sheet.numeric)}
     names = {x: Named("X", label, initial) for x, label in keys.items()}
     short = [x for x, value in sheet.results.items() if value.has(t)]
@@ -126,7 +117,8 @@ def inverses(solution: Solution, displays: Displays) -> tuple[Results, Display]:
     # A function that has no parameter is at the model's values already.
     varying = {x: value for x, value in sheet.numeric.items() if value.has(t) and value != sheet.results.get(x)}
     shown = {x: (safe_key(keys[x], "in_time.values"), solution.latex(names[x])) for x in varying}
-    return found, displays.results(Sheet({}, varying, is_approximate=True), shown).whole
+    others = [solution.latex(Named("X", labels[x], initial)) for x in asked if sympy.Symbol(x) not in keys]
+    return found, displays.results(Sheet({}, varying, is_approximate=True), shown).whole, others
 
 
 @dataclass(frozen=True)
@@ -143,110 +135,29 @@ def approximations(solution: Solution, displays: Displays) -> Approximations | N
     if not (small := solution.model.small):
         return None
     try:
-        sheet = approximate(solution.formulas, (), None, small, 1)
+        sheet = approximate(solution.formulas, (), None, small, 1).with_levels_stated()
     except NoClosedFormError as error:
-        sheet = Sheet(refusals={"": str(error)})
-    for cause in sheet.refusals.values():
-        warnings.warn(cause, DeriveWarning, stacklevel=2)
+        sheet = Sheet(refusals=dict.fromkeys(solution.measures.written, str(error)))
+    causes = {name: cause.removeprefix(f"{name}: ") for name, cause in sheet.refusals.items()}
+    for cause, names in _by_cause(causes).items():
+        warnings.warn(f"{listed_in_words(names)}: {cause}", DeriveWarning, stacklevel=2)
+    for name, cause in causes.items():
+        has_kernel = solution.formulas.particular.has(solution.measures[name])
+        causes[name] = (
+            without_advice(cause) if has_kernel else "the durations differ in age, so there is no formula to expand"
+        )
     long = [x for x in sheet.results if sheet.only([x]).size > _LONGEST_APPROXIMATION]
-    refusals = [*sheet.refusals.values(), *(f"{x}: too long to print; derive show --small gives it" for x in long)]
+    causes |= {x.name: "the leading term is too long to print" for x in long}
+    words = solution.latex.symbols.words
+    refusals = [f"{listed_in_words(map(words, names))}: {escape(x)}" for x, names in _by_cause(causes).items()]
     sheet = sheet.only([x for x in sheet.results if x not in long])
     found = displays.results(sheet, {x: (safe_key(x.name, "small"), solution.latex(x)) for x in sheet.results})
     known = (x for x in sheet.results if not math.isnan(sheet.errors[x]))
     errors = [(solution.latex(x), number_from_text(error_text(sheet.errors[x]))) for x in known]
     symbols = listed(map(solution.latex.symbols.name, small))
-    return Approximations(symbols, found, errors, list(map(escape, refusals)))
+    return Approximations(symbols, found, errors, refusals)
 
 
-@dataclass(frozen=True)
-class Exhibit:
-    """A table or a figure that the model asks for."""
-
-    caption: str
-    label: str
-    tables: Sequence[Table]
-    plots: Sequence[Plot]
-    headed: HeadedSweep
-
-    def in_style(self, style: Style) -> Exhibit:
-        return replace(self, tables=latex_tables(self.headed, style))
-
-
-def exhibits(solution: Solution, studies: Sequence[Study], style: Style) -> list[Exhibit]:
-    found, titles = [], measure_titles(solution)
-    for study in studies:
-        from derive.studies.sweep import sweep
-
-        try:
-            result = sweep(solution, study.vary, study.measures, study.settings)
-        except MissingValueError:
-            continue
-        except DeriveError as error:
-            raise ModelError([solution.model.source.problem(study.key, str(error))]) from None
-        kind, position = study.key
-        symbols = solution.latex.symbols
-        varied = " and ".join(f"${name if name == 't' else symbols.name(name)}$" for name in study.vary)
-        named = listed_in_words(titles.get(name) or symbols.words(name) for name in study.measures)
-        caption = escape(study.title).rstrip(".") or capitalised(f"{named} against {varied}")
-        caption += f", with {settings_text(solution, study.settings)}." if study.settings else "."
-        label = safe_key(solution.model.name, str(kind), str(int(position) + 1))
-        headed = headed_sweep(solution, result)
-        if kind == "tables":
-            found.append(Exhibit(caption, label, latex_tables(headed, style), [], headed))
-            continue
-        plots, most = plots_of(headed), _ROWS_OF_PANELS * (1 if style.has_two_columns else 2)
-        for k in range(0, len(plots), most):
-            more = " Further measures." * bool(k), f":{k // most + 1}" * bool(k)
-            found.append(Exhibit(caption + more[0], label + more[1], [], plots[k : k + most], headed))
-    return found
-
-
-def settings_text(solution: Solution, values: Mapping[str, Expr]) -> str:
-    symbols = solution.latex.symbols
-    return ", ".join(
-        f"${name if name == 't' else symbols.name(name)} = {value_text(solution, x)}$" for name, x in values.items()
-    )
-
-
-@dataclass(frozen=True)
-class Printed:
-    """One published entry. Rows are (measure, parameter values, printed, ours, verdict)."""
-
-    where: str
-    settings: str
-    disputed: str
-    agrees: bool
-    formula: Display
-    rows: list[tuple[str, str, str, str, str]]
-    other_laws: bool
-
-
-def comparisons(solution: Solution, displays: Displays) -> list[Printed]:
-    found = []
-    for entry in solution.model.published:
-        try:
-            (verdict,) = check(solution, [entry])
-        except MissingValueError:
-            continue
-        except DeriveError as error:
-            raise ModelError([solution.model.source.problem(("published",), str(error))]) from None
-        formula = Display()
-        if entry.formula is not None:
-            key, left = safe_key("published", entry.measure), left_side(solution, entry.measure, entry.is_in_time)
-            formula = displays.lines(displays.equation(key, left, entry.formula))
-        shown = [] if formula and verdict.agrees else verdict.comparisons
-        rows = [_row(solution, comparison, exact=not formula) for comparison in shown]
-        other_laws = any(comparison.laws for comparison in shown)
-        remark = as_running_text(remark_spans(entry.disputed, solution.latex.symbols))
-        texts = escape(entry.where), settings_text(solution, entry.settings), remark
-        found.append(Printed(*texts, verdict.agrees, formula, rows, other_laws))
-    return found
-
-
-def _row(solution: Solution, comparison: Comparison, exact: bool) -> tuple[str, str, str, str, str]:
-    """Ours gets one digit more than a table prints."""
-    printed, values = comparison.printed, settings_text(solution, comparison.values)
-    digits = min(float_info.dig, max(SHORT, len(printed.as_tuple().digits) + 1)) if exact else FULL
-    text = number_from_text(f"{printed:g}".lower()) if exact and printed.is_finite() else number(float(printed), digits)
-    verdict = "agrees" if comparison.agrees else "differs"
-    return solution.latex.symbols.words(comparison.measure), values, text, number(comparison.ours, digits), verdict
+def _by_cause(causes: Mapping[str, str]) -> dict[str, list[str]]:
+    """Return the measures that are left out for each cause."""
+    return {cause: [name for name in causes if causes[name] == cause] for cause in causes.values()}

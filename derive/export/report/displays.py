@@ -119,6 +119,10 @@ class Displays:
         self.formulas: dict[str, Stored] = {}
         self._keys: set[str] = set()
 
+    @property
+    def provisos(self) -> list[Proviso]:
+        return [proviso for stored in self.formulas.values() for proviso in stored.provisos]
+
     def unique(self, key: str) -> str:
         while key in self._keys:
             key += "+"

@@ -13,11 +13,13 @@ from derive.export.rendering import Templates
 from derive.export.report import closing
 from derive.export.report.analysis import AnalysisWriter, derived_measures
 from derive.export.report.brief import brief_content, is_brief
+from derive.export.report.comparison import comparisons
 from derive.export.report.constructions import ages_of, assumptions_of, found_states, returns_of
 from derive.export.report.correlation import correlations
 from derive.export.report.displays import Displays, Stored, listed, model_key, safe_key, shortest_keys
 from derive.export.report.entries import EntryWriter
-from derive.export.report.setting import measure_titles, setting, summary_of, value_text
+from derive.export.report.setting import measure_titles, setting, summary_of, value_text, without_advice
+from derive.export.report.sweeps import exhibits
 from derive.export.scripts import with_code_points, with_fonts
 from derive.export.styles import ARTICLE, Style
 from derive.formula.atoms import MatrixEntry, Moment, s
@@ -46,16 +48,15 @@ class Report:
     """The sections are built in the order of the document, so that each named part is defined before its use."""
 
     def __init__(self, solution: Solution, templates: Templates, style: Style = ARTICLE) -> None:
-        self.solution, self.templates, self.style = solution, templates, style
+        self.templates, self.style, self.is_brief = templates, style, is_brief(solution)
+        solution, (displays, derivation) = solution.with_limits(self._mathematics, lambda pair: pair[0].provisos)
+        self.solution, self.displays = solution, displays
         model, symbols = solution.model, solution.latex.symbols
-        self.displays = displays = Displays(solution.latex, model.name, style.line)
-        self.is_brief = is_brief(solution)
-        derivation = (
-            {**_NO_DERIVATION, "brief": brief_content(solution, displays)} if self.is_brief else self._derivation()
-        )
         self.values, errors = solution.numbers.known_values, solution.numbers.known_errors
         digits = {name: digits_within(x, errors.get(name, 0), TABULATED) for name, x in self.values.items()}
         called = measure_titles(solution)
+        tables, omitted_tables = exhibits(solution, model.tables, style)
+        figures, omitted_figures = exhibits(solution, model.figures, style)
         self.content: dict[str, Any] = {
             "name": model_key(model.name),
             "style": style,
@@ -73,19 +74,28 @@ class Report:
             "values": [(called[name], symbols.name(name), number(x, digits[name])) for name, x in self.values.items()],
             "errors": {called[name]: f"${number(rounded_up(x), 1)}$" for name, x in errors.items()},
             "refusals": [
-                (symbols.words(name), escape(cause)) for name, cause in solution.numbers.known_refusals.items()
+                (symbols.words(name), escape(without_advice(cause)))
+                for name, cause in solution.numbers.known_refusals.items()
             ],
             "lacks_values": len(self.values) + len(solution.numbers.known_refusals) < len(model.measures),
-            "tables": closing.exhibits(solution, model.tables, style),
-            "figures": closing.exhibits(solution, model.figures, style),
-            "published": closing.comparisons(solution, displays),
+            "tables": tables,
+            "figures": figures,
+            "omitted_exhibits": [*omitted_tables, *omitted_figures],
+            "published": comparisons(solution, displays),
         }
         moments = (moment for equation in displays.shown for value in equation.values for moment in value.atoms(Moment))
         self.content["has_higher_moments"] = any(moment.args[1] > 1 for moment in moments)
         self.drawing = drawing_of(solution, style)
 
-    def _derivation(self) -> dict[str, Any]:
-        solution, displays, forms = self.solution, self.displays, self.solution.formulas.most_general
+    def _mathematics(self, solution: Solution) -> tuple[Displays, dict[str, Any]]:
+        displays = Displays(solution.latex, solution.model.name, self.style.line)
+        if self.is_brief:
+            return displays, {**_NO_DERIVATION, "brief": brief_content(solution, displays)}
+        return displays, self._derivation(solution, displays)
+
+    @staticmethod
+    def _derivation(solution: Solution, displays: Displays) -> dict[str, Any]:
+        forms = solution.formulas.most_general
         kernel, is_listed = forms.kernel, all(map(_can_be_listed, forms.kernels))
         writer = EntryWriter(solution, displays) if is_listed else None
         analysis, entries = AnalysisWriter(solution, displays, writer), None if kernel.obstacle else writer
@@ -109,6 +119,7 @@ class Report:
             "approximations": closing.approximations(solution, displays),
             "in_time": (inverses := closing.inverses(solution, displays))[0],
             "in_time_at_values": inverses[1],
+            "without_inverse": inverses[2],
             "inverses": inverses[0].whole,
         }
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import sys
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import islice
 
@@ -59,6 +60,8 @@ class Setting:
     #: In ems, of the widest name of a state, and the widest description.
     name_width: float
     description_width: float
+    #: Whether some clock takes no time.
+    has_instants: bool = False
 
 
 def entered_states(solution: Solution) -> dict[str, str]:
@@ -78,6 +81,13 @@ def value_text(solution: Solution, value: Expr) -> str:
     if is_decimal or width(solution.latex(value)) > _WIDEST_VALUE:
         return number(float(value), sys.float_info.dig)
     return solution.latex.inline(value)
+
+
+def settings_text(solution: Solution, values: Mapping[str, Expr]) -> str:
+    symbols = solution.latex.symbols
+    return ", ".join(
+        f"${name if name == 't' else symbols.name(name)} = {value_text(solution, x)}$" for name, x in values.items()
+    )
 
 
 def law_text(solution: Solution, law: Law) -> str:
@@ -114,6 +124,12 @@ _PHRASES = {
     "transform": "given by the transform",
     "downton": "the repair time of Downton's pair with parameters",
 }
+
+
+def without_advice(refusal: str) -> str:
+    """Return a refusal as a paper can print it: up to its first clause on a command, an option or a thing to try."""
+    advice = re.search(r"[;.] (?=Try |[^;.]*(?:`|--\w))", refusal)
+    return refusal[: advice.start()] if advice else refusal
 
 
 def about_of(solution: Solution, measure: str) -> str:
@@ -171,7 +187,7 @@ def setting(solution: Solution, displays: Displays) -> Setting:
         states.append(StateRow(shown, symbols.index(name), state.status, entered[name], description))
     definitions = list(model.definitions.items())[:MOST_TABLE_ROWS]
     zeroed = {symbol.name for symbol, value in solution.process.omissions.pins.items() if value == 0}
-    special = [x for x in solution.process.absences() if x.arrow or any(r.rhs != 0 for r in x.relations)]
+    special = [x for x in solution.process.absences() if x.arrow or x.instant or any(r.rhs != 0 for r in x.relations)]
     return Setting(
         parameters,
         clocks,
@@ -186,4 +202,5 @@ def setting(solution: Solution, displays: Displays) -> Setting:
         [(symbols.name(name), x) for name, x in measure_titles(solution).items() if any(model.captions.get(name, ()))],
         max(map(text_width, listed_states)),
         max(text_width(x.label + x.about) for x in listed_states.values()),
+        any(x.instant for x in special),
     )
