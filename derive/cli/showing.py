@@ -120,8 +120,8 @@ def show(model: derive.Model, output: str, **request: Any) -> None:
     """The `output` is text, latex or json."""
     with progress_bar("Deriving"):
         solution, sheet = solution_of(model).sheet(lambda formulas: requests.sheet(formulas, **request))
-    for name, cause in sheet.refusals.items():
-        say(cause if cause.startswith(f"{name}: ") else f"{name}: {cause}", aside=True)
+    for note in sheet.left_out:
+        say(note, aside=True)
     if output == "json":
         print_json(listing.as_data(solution, sheet))
     elif output == "latex" and sheet.results:

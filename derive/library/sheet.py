@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 
 from derive.export import listing
 from derive.formula.atoms import Expr, to_plain_sympy
@@ -46,7 +47,8 @@ class FormulaSheet:
 
     @in_turn
     def __repr__(self) -> str:
-        return listing.as_text(self._solution, self._sheet, self._solution.plain, _WIDTH)
+        text = listing.as_text(self._solution, self._sheet, self._solution.plain, _WIDTH)
+        return "\n\n".join([text, *(textwrap.fill(note, _WIDTH) for note in self._sheet.left_out)])
 
     @in_turn
     def _repr_latex_(self) -> str:

@@ -116,7 +116,7 @@ def _written_out(solution: Solution, level: str) -> str:
         return pane(
             "notes", notes=[f"these formulas have {sheet.size:,} symbols, too many to show; derive show prints them"]
         )
-    notes += [cause if cause.startswith(f"{name}: ") else f"{name}: {cause}" for name, cause in sheet.refusals.items()]
+    notes += sheet.left_out
     particular = [name.name for name in sheet.results if sheet.levels[name] == "particular"]
     if level == "general" and particular:
         notes.append(f"No formula holds for arbitrary laws, so these are for the model's own: {', '.join(particular)}.")

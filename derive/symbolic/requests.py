@@ -67,9 +67,8 @@ def _with_functions_of_time(formulas: Formulas, names: Sequence[str], level: Lev
     measures = formulas.measures
     timeless = [name for name in measures.written if name not in measures.questions("at")]
     if not names:
-        found = in_time(formulas, list(measures.timed_questions(None)), is_list=True)
-        others = (name for name in timeless if not formulas.model.is_built_in(name))
-        return replace(found, refusals={**found.refusals, **dict.fromkeys(others, "it has no value at a time")})
+        found = in_time(formulas, list(measures.questions("at")), is_list=True)
+        return replace(found, timeless=[name for name in timeless if not formulas.model.is_built_in(name)])
     steady = [name for name in names if name in timeless]
     if not steady or steady == names:
         return in_time(formulas, names)

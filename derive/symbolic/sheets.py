@@ -41,6 +41,14 @@ class Sheet:
     #: Why some measures are left out.
     refusals: Mapping[str, str] = field(default_factory=dict)
     levels: Mapping[Expr, Level] = field(default_factory=dict)
+    #: The measures that a list of functions of time passes over, since they are none.
+    timeless: Sequence[str] = ()
+
+    @property
+    def left_out(self) -> list[str]:
+        """A note on each measure that is left out."""
+        causes = {**self.refusals, **dict.fromkeys(self.timeless, "it has no value at a time")}
+        return [cause if cause.startswith(f"{name}: ") else f"{name}: {cause}" for name, cause in causes.items()]
 
     @property
     def all_provisos(self) -> list[Proviso]:

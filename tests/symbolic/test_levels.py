@@ -71,7 +71,7 @@ def test_a_measure_without_a_time_stands_beside_functions_of_time():
 
 def test_a_list_of_functions_of_time_says_what_it_leaves_out():
     result = derive.solve(one_unit("exponential(2)", measures={"twice": "2*mtsf"}))
-    assert result.formulas(in_time=True).refusals == {"twice": "it has no value at a time"}
+    assert str(result.formulas(in_time=True)).endswith("twice: it has no value at a time")
 
 
 def test_a_users_own_unreliability_keeps_its_meaning():
