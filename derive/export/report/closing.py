@@ -147,7 +147,7 @@ def approximations(solution: Solution, displays: Displays) -> Approximations | N
             without_advice(cause) if has_kernel else "the durations differ in age, so there is no formula to expand"
         )
     long = [x for x in sheet.results if sheet.only([x]).size > _LONGEST_APPROXIMATION]
-    causes |= {x.name: "the leading term is too long to print" for x in long}
+    causes |= {x.name: "too long to print" for x in long}
     words = solution.latex.symbols.words
     refusals = [f"{listed_in_words(map(words, names))}: {escape(x)}" for x, names in _by_cause(causes).items()]
     sheet = sheet.only([x for x in sheet.results if x not in long])
