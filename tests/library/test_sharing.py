@@ -57,6 +57,11 @@ def test_a_solved_model_goes_to_another_process():
             pool.apply(result, kwds={"omega1": -1})
 
 
+def with_scipy(name):
+    return pytest.mark.skipif(not hasattr(scipy.stats, name), reason=f"this SciPy has no {name}")
+
+
+@with_scipy("make_distribution")
 @pytest.mark.parametrize(
     ("law", "mean"),
     [
@@ -74,9 +79,14 @@ def test_the_newer_distributions_of_scipy(law, mean):
 
 @pytest.mark.parametrize(
     "law",
-    [scipy.stats.Normal(), scipy.stats.Binomial(n=3, p=0.5), scipy.stats.poisson(2), scipy.stats.gamma],
+    [
+        pytest.param(lambda: scipy.stats.Normal(), marks=with_scipy("Normal")),
+        pytest.param(lambda: scipy.stats.Binomial(n=3, p=0.5), marks=with_scipy("Binomial")),
+        lambda: scipy.stats.poisson(2),
+        lambda: scipy.stats.gamma,
+    ],
     ids=range(4),
 )
 def test_a_distribution_that_is_no_law_of_a_time(law):
     with pytest.raises(derive.DeriveError, match="g: it must be"):
-        derive.solve(one_unit("general"))(g=law)
+        derive.solve(one_unit("general"))(g=law())
