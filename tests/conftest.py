@@ -23,7 +23,9 @@ def pytest_configure(config):
     # As in the program itself, which spends less time on garbage that way.
     gc.set_threshold(*limits.COLLECTION_THRESHOLDS)
     config.addinivalue_line("markers", "needs(program): skipped without this program, class or font, except in CI")
-    config.addinivalue_line("markers", "slow: takes about half a second or more, so `make quick` leaves it out")
+    config.addinivalue_line(
+        "markers", "slow: a case takes 0.3 s or more, or all of them seconds, so `make quick` leaves it out"
+    )
     config.addinivalue_line("markers", "soak: repeats a check that another case makes, so only `make soak` runs it")
     config.addinivalue_line("markers", "compares(least): fails unless it adds so many cases to `compared`")
 

@@ -60,6 +60,7 @@ def test_show_fits_eighty_columns(run, path, level):
     assert max(map(len, output.splitlines())) <= 80
 
 
+@pytest.mark.slow
 def test_json(run):
     assert json.loads(run("eval", path_of("proof_test"), "--set", "λ=0", "--json")[1]) == {
         "mtsf": "inf",

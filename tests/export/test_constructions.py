@@ -18,6 +18,7 @@ def cycling():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "phrases"),
     [

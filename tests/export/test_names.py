@@ -73,6 +73,7 @@ def test_one_build_refuses_a_shared_name(first, second, to, cause, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_name_shared_only_in_another_format_is_no_obstacle(tmp_path):
     assert len(derive.build([unit("my-pump"), unit("my_pump")], tmp_path, to="tex")) == 6
 

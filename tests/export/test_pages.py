@@ -93,6 +93,7 @@ def test_a_table_over_two_parameters_is_two_way(tmp_path):
     assert r"$2$ & $142$ & $152$ & $8$ & $10$ \\" in text
 
 
+@pytest.mark.slow
 def test_a_long_parameter_goes_down_the_table_and_a_third_joins_it(tmp_path):
     assert r"$7$ & $171$ & $172$ \\" in report_text(product({"x": [1, 2], "y": "1:9:1"}, "f"), tmp_path)
     assert r"$2$ & $3$ & $532$ & $632$ \\" in report_text(

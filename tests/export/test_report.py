@@ -221,6 +221,7 @@ def test_the_denominator_vanishes_and_its_derivative_is_the_one_reported(name):
         assert difference.xreplace(point) == 0 if name.startswith("warm") else is_zero(difference)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["series_standby", "rest_markov", "one unit"])
 def test_the_printed_functions_of_time_are_the_measures(name):
     built = model(**spares(1)) if name == "one unit" else BUILT[name]()
@@ -356,6 +357,7 @@ def test_labels_in_the_diagram_do_not_overlap(name):
         assert abs(x - u) >= (w + a) / 2 or abs(y - v) >= (h + b) / 2
 
 
+@pytest.mark.slow
 def test_notebook_display():
     built = load("series_standby")
     result = derive.solve(built)

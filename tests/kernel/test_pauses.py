@@ -60,6 +60,7 @@ def test_pauses_nest():
     assert sympy.expand(inner.args[0] - s - c * (1 - lst("k")(s))) == 0
 
 
+@pytest.mark.slow
 def test_the_variance_of_a_time_with_pauses():
     """A time X with pauses Y at the rate b has the variance Var X (1 + b E Y)^2 + b E X E Y^2."""
     inner_mean, inner_variance = 1.5 * 1.15, 1.15**2 / 12 + 0.3 * 1.5 * 0.25
@@ -91,6 +92,7 @@ def test_a_rate_of_zero_makes_a_pause_last_for_ever():
     assert derive.solve(load("weather", set={"c": 0}))["availability"].general == 0
 
 
+@pytest.mark.slow
 def test_the_sparse_solver_takes_pauses(monkeypatch):
     expected = derive.solve(nested())()
     only_sparse(monkeypatch)

@@ -105,6 +105,7 @@ def built(clocks, **dynamics):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("values", [{}, {"a": "1e-9", "b": "1e-12"}, {"a": 20, "b": 1000}], ids=str)
 def test_a_written_kernel_equals_its_diagram(case, values):

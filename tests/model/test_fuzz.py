@@ -83,6 +83,7 @@ LAWS = st.builds(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.compares(20)
 @cases
 @given(TEXTS | LAWS)
@@ -92,6 +93,7 @@ def test_any_text_is_a_law_or_an_error(compared, text):
         compared.append(text)
 
 
+@pytest.mark.slow
 @pytest.mark.compares(10)
 @cases
 @given(TEXTS | st.text("0125,;:. -e", max_size=12) | st.lists(LITERALS, max_size=3).map(":".join))

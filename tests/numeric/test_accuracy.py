@@ -55,6 +55,7 @@ def test_a_stiff_cycle_under_a_long_clock():
         assert found["unavailability"] == close(expected)
 
 
+@pytest.mark.slow
 def test_one_minus_availability_keeps_its_digits():
     built = one_unit(
         "fixed(1)",

@@ -253,6 +253,7 @@ def test_like_states_are_merged_unless_a_measure_tells_them_apart():
     assert [found[x] for x in ("unavailability", "first", "mended")] == close([4**-10, 3**9 / 4**10, 3**9 / 4**10])
 
 
+@pytest.mark.slow
 def test_studies_order_the_states_once(monkeypatch):
     made = []
     monkeypatch.setattr(chains, "_Blueprint", lambda *x: made.append(x) or _Blueprint(*x))

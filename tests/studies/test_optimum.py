@@ -83,6 +83,7 @@ def test_an_optimum_at_the_edge_of_validity():
     assert (best.parameters, best.edges) == (close({"x": 0.2}, 1e-8), ("g must have a value",))
 
 
+@pytest.mark.slow
 def test_sizes_under_constraints():
     """With exponential repair at the rate of failure, n cold units are down for 1/(n + 1) of the time."""
     built = model(

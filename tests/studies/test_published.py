@@ -6,6 +6,7 @@ import derive
 from tests.support import MODELS, json_of, model, path_of
 
 
+@pytest.mark.slow
 def test_the_shipped_models_check_out(run):
     verdicts = json_of(run, "check", *MODELS)
     assert all(verdict["agrees"] != bool(verdict["disputed"]) for verdict in verdicts)

@@ -113,6 +113,7 @@ def test_timers_that_drift_too_slowly_get_a_note():
     assert_noted(simulated(built, runs=200)["unavailability"], "do not forget")
 
 
+@pytest.mark.slow
 def test_a_periodic_system_is_exact():
     built = model(
         clocks={"g": "fixed(0.3)", "h": "fixed(0.1)"},
@@ -125,6 +126,7 @@ def test_a_periodic_system_is_exact():
         assert_covers(found[name], exact, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law",
     [
@@ -181,6 +183,7 @@ def test_a_rare_move_that_hardly_matters_costs_nothing():
     assert_covers(found["mtsf"], 1 + 1e-8, 0.25)
 
 
+@pytest.mark.slow
 def test_a_rare_short_cut_through_fixed_times_gets_a_note():
     """Every run that is seen is the same, so an interval from the sample alone would have no width."""
     built = model(

@@ -196,6 +196,7 @@ def test_a_condition_is_in_the_json(run):
     assert shown(run, path_of("correlated_rest"), "mtsf")["conditions"] == {"mtsf": ["r < 1"]}
 
 
+@pytest.mark.slow
 def test_the_mtsf_is_not_written_with_a_repair_time_that_cancels():
     layers = derive.solve(load("rejuvenation"))["mtsf"].layered()
     assert "repair" not in str(layers)
@@ -214,6 +215,7 @@ def test_equal_rates_are_pointed_out_for_a_law_that_gives_no_number(second, is_t
     assert "g.mean" not in str(result["mtsf"].layered())
 
 
+@pytest.mark.slow
 def test_independent_units_keep_their_product_form():
     states = {f"S{k}": "up" if k.bit_count() < 2 else "failed" for k in range(8)}
     transitions = {f"S{k} -> S{k ^ 1 << i}": f"{'m' if k >> i & 1 else 'f'}{i}" for k in range(8) for i in range(3)}

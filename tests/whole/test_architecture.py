@@ -61,6 +61,7 @@ def test_every_spelling_of_an_import_is_seen(text, expected):
     assert imports_in(text, "derive.studies") == {expected}
 
 
+@pytest.mark.slow
 def test_imports_point_one_way():
     order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
     # Anything may import these.
