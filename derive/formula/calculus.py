@@ -214,6 +214,17 @@ def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> li
     return [new.get(output, output) for output in outputs]
 
 
+def propagated_error(value: Node, errors: Mapping[Node, Node]) -> Node:
+    """Add up how far a value moves as each of some nodes in it moves by its own error, either way."""
+    graph, total = value.graph, value.graph.zero
+    if value in errors:
+        return errors[value]
+    for node, error in errors.items():
+        moved = (substitute([value], {node: other})[0] for other in (node + error, node - error))
+        total += graph.maximum(*(graph.node("abs", x - value) for x in moved))
+    return total
+
+
 def _with_arguments(node: Node, args: Sequence[Node]) -> Node:
     if node.op in _FOLDING:
         return _FOLDING[node.op](node.graph, *args)

@@ -140,7 +140,7 @@ class Process:
             subject = f"the closed form holds only for {limit}, so its distance from that"
             yield Condition(sympy.Max(*excess, evaluate=False), "<= 0", subject, key)
         for law in self.written.built_in.values() if self.written else ():
-            yield from law.conditions_as_a_part()
+            yield from law.conditions()
 
     def timers(self) -> list[Timer]:
         """Return those that numbers need, beyond exponential stages."""

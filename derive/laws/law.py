@@ -77,9 +77,6 @@ class Law:
             found.append(Condition(self.arguments[0], "<= limit", subject, limit=self.sharpest, advice=advice))
         return found
 
-    def conditions_as_a_part(self) -> list[Condition[Expr]]:
-        return self.conditions()
-
     def describe(self, argument: str, value: Expr) -> str:
         return f"the {argument} of its {self.name} law" + ("" if value.is_Number else f", {value},")
 

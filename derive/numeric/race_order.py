@@ -8,7 +8,7 @@ import sympy
 
 from derive.formula.atoms import Count, Expr, Query
 from derive.kernel.process import Process
-from derive.numeric.ageing.webs import count_names, is_fixed, spot_of, tickers_of
+from derive.numeric.ageing.webs import count_names, is_fixed, spot_of, timer_ranks
 from derive.numeric.runtime.tie_order import _Ties
 from derive.numeric.sizing import systems_of
 from derive.space.states import StateSpace, Timer
@@ -32,7 +32,7 @@ def why_no_tie(process: Process, first: Timer, second: Timer) -> str:
             return "a law that joins several times cannot tie in a race, so let one clock end a little earlier"
         counts = [] if goals else sorted((x for x in owners if isinstance(x, Count)), key=str)
         spot = cache(partial(spot_of, space, model, columns=counts, weight=model.expand))
-        ties = _Ties(spot, tickers_of(space, model), count_names(counts, owners.__getitem__), _is_same)
+        ties = _Ties(spot, timer_ranks(space, model), count_names(counts, owners.__getitem__), _is_same)
         starts = _starts(space, pair)
         for state in reachable(starts, partial(_keeping, space, pair)):
             if difference := ties.difference(state, pair):

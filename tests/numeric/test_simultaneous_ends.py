@@ -139,3 +139,9 @@ def test_a_count_that_hangs_on_the_order_is_named():
 def test_like_units_with_spares_may_fail_together():
     built = model(clocks={"f": "fixed(3)"}, units={"a": {"count": 5, "needed": 2, "standby": "cold", "fails": "f"}})
     assert derive.solve(built)["mtsf"]() == close(6)
+
+
+@pytest.mark.slow
+def test_the_report_states_the_priorities(tmp_path):
+    report, *_ = derive.build(deadline({"law": "fixed(T)", "priority": 1}), tmp_path, to="tex")
+    assert "in this order: the duration ``g''; then the duration ``h''." in report.read_text(encoding="utf-8")

@@ -3,7 +3,6 @@
 import math
 import random
 import re
-import warnings
 from itertools import product
 
 import mpmath
@@ -204,7 +203,7 @@ def test_a_late_tail_that_only_inversion_reaches_keeps_its_known_digits():
 
 
 @pytest.mark.slow
-def test_a_small_value_from_the_densities_of_ages_keeps_its_known_digits():
+def test_a_small_value_from_the_densities_of_ages():
     """Two ages are unknown at once. No repair can end by t = 1, so both units have just to fail."""
     built = model(
         clocks={"g": "uniform(4, 5)", "h": "uniform(4, 6)"},
@@ -213,12 +212,8 @@ def test_a_small_value_from_the_densities_of_ages_keeps_its_known_digits():
         | {"DU -> UU": "g", "DD -> UD": "g", "UD -> UU": "h", "DD -> DU": "h"},
     )
     result = derive.solve(built)
-    with warnings.catch_warnings(record=True, action="always") as warned:
-        found = result["unavailability"].at(1)
-    error = result.errors(at=1)["unavailability"]
-    assert abs(found - math.expm1(-1e-6) * math.expm1(-2e-6)) <= error <= 2e-3 * found
-    assert any("may be off by" in str(x.message) for x in warned)
-    assert found == float(f"{found:.6g}")
+    found, error = result["unavailability"].at(1), result.errors(at=1)["unavailability"]
+    assert abs(found - math.expm1(-1e-6) * math.expm1(-2e-6)) <= error <= 1e-6 * found
 
 
 @pytest.mark.parametrize("own", ["measure", "parameter"])

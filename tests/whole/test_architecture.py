@@ -112,6 +112,7 @@ def test_the_runtime_fits_in_one_module():
     files = [path for path in (ROOT / "derive" / "numeric" / "runtime").glob("*.py") if path.stem != "__init__"]
     assert {path.stem for path in files} == {
         *runtime_source._FILES,
+        *runtime_source._MARCHING_FILES,
         *runtime_source._SPARSE_FILES,
         *runtime_source._AGEING_FILES,
     }

@@ -123,6 +123,7 @@ def assert_near(found, values, tolerance):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.filterwarnings("ignore:the value at t = .* is given as 0")
 def test_numbers_and_values_at_a_time_match_the_lattice(seed):
     case, result, chance = solved(seed)
     up, failed = case.having("up"), case.having("failed")

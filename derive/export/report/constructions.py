@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from derive.errors import listed_in_words
 from derive.export.report.displays import Display, Displays, listed, safe_key
 from derive.formula.atoms import Place
 from derive.model.discards import Discards
@@ -27,6 +28,8 @@ class Assumptions:
     alike: Sequence[tuple[str, str]]
     pauses: Sequence[tuple[str, str]]
     discards: Sequence[tuple[str, str, bool]]
+    #: The clocks of each priority, from the highest, if there are several.
+    ranks: Sequence[str]
 
 
 def _some(symbols: Iterable[str]) -> str:
@@ -55,6 +58,9 @@ def assumptions_of(solution: Solution) -> Assumptions:
         chances[_MOST_IN_A_SENTENCE:] = ["other states otherwise"]
     pausing = {name: x.paused_in for name, x in model.clocks.items() if x.paused_in and not model.semi_markov}
     cut = {name: dict.fromkeys(map(arrow, discards.of(name))) for name in model.clocks}
+    ranks = defaultdict[int, list[str]](list)
+    for name in model.clocks_in_order:
+        ranks[model.clocks[name].priority].append(f"the {called(name)}")
     return Assumptions(
         [] if model.only_start else chances,
         [(called(name), called(clock.like)) for name, clock in model.clocks.items() if clock.like],
@@ -63,6 +69,7 @@ def assumptions_of(solution: Solution) -> Assumptions:
             for name, own in pausing.items()
         ],
         [(called(name), _some(arrows), len(arrows) > 1) for name, arrows in cut.items() if arrows],
+        list(map(listed_in_words, ranks.values())) if len(ranks) > 1 else [],
     )
 
 

@@ -22,7 +22,6 @@ _SECOND_ORDER = 2, Fraction(-1, 2)
 
 
 class _AgeingTransient(Transient):
-    #: The densities of ages promise this error for a value that is not small.
     absolute_error = Fraction(1, 10**4)
 
     def _estimates(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[Estimate]:

@@ -11,7 +11,7 @@ from derive.formula.atoms import Average, Count, Expr, Probability, Query, TimeI
 from derive.formula.graph import Node
 from derive.laws import Fixed, GivenTransform
 from derive.model.records import Specification
-from derive.numeric.runtime.timed_states import _Hop, _Spot, _Ticker, _Web
+from derive.numeric.runtime.timed_states import _Hop, _Spot, _TimerRank, _Web
 from derive.numeric.scalar.expectations import Expectations
 from derive.numeric.sparse.clock_weights import deferred_weights
 from derive.space.states import START, StateSpace
@@ -58,10 +58,10 @@ def check_ages(space: StateSpace) -> None:
                 )
 
 
-def tickers_of(space: StateSpace, model: Specification) -> list[_Ticker]:
+def timer_ranks(space: StateSpace, model: Specification) -> list[_TimerRank]:
     last = {label.timer for label in space.arrows.labels if label.event}
     clocks = [model.clocks[timer.clock] for timer in space.timers]
-    return [_Ticker(space.timers[k].clock, k in last, x.priority, x.pool) for k, x in enumerate(clocks)]
+    return [_TimerRank(space.timers[k].clock, k in last, x.priority, x.pool) for k, x in enumerate(clocks)]
 
 
 def spot_of(
@@ -109,7 +109,7 @@ class WebSystem:
         is_passage = any(query.goals for query in queries)
         self._web = _Web(
             states,
-            list(map(tuple, tickers_of(space, model))),
+            list(map(tuple, timer_ranks(space, model))),
             {k: list(used).index(space.timers[k].key) for k in running},
             [tuple(form) for _, form in laws],
             1 + (is_passage or len(self._columns)),

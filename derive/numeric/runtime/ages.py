@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from derive.numeric.runtime.constants import _NOT_SMALL, _PROMISED_SHARE
 from derive.numeric.runtime.effort import _OutOfReachError, _tracked
 from derive.numeric.runtime.embedding import _embedded_limits
 from derive.numeric.runtime.flows import _Flows
@@ -17,9 +18,9 @@ from derive.numeric.runtime.transport import _Transport
 # The error that is promised: relative in the limit, and at a time absolute. Beyond a multiple of it there is no value.
 _IN_THE_LIMIT, _AT_A_TIME, _USELESS = 1e-6, 1e-4, 300
 # The error is taken to be this many times the change from the level before, and at least that of the iteration.
-_DISTRUST, _LEAST_ERROR, _LEAST_AT_A_TIME = 3, 1e-8, 1e-6
-# A small value at a time is refined until its error is this share of it, or of its mean over the time before.
-_OF_A_SMALL_VALUE = 1e-3
+_DISTRUST, _LEAST_ERROR, _LEAST_AT_A_TIME = 3, 1e-8, 1e-7
+# A small value at a time is refined further, to the share that is promised, but only up to this level.
+_LAST_FOR_SMALL_VALUES = 3
 # What one level may take, in the nanoseconds and bytes of `_Effort`. Those after the second are tried only if needed.
 _LEVEL_WORK, _LEVEL_BYTES = 60e9, 2e9
 # Values at a time may go on to more frequencies, where a level takes that many times less.
@@ -151,7 +152,7 @@ def _by_level(web: Any, spots: Any, laws: Any, mode: str, time: float) -> Any:
 def _refined(levels: Any, is_limit: bool, count: int) -> Any:
     """Return the values, their errors, and those as multiples of what is promised."""
     before, values, errors, missed = None, np.full(count, np.nan), np.full(count, np.inf), np.full(count, np.inf)
-    for found, doubts, sizes in levels:
+    for level, (found, doubts, sizes) in enumerate(levels):
         if before is not None:
             changes = np.where(found == before, 0, np.abs(found - before))
             own = _DISTRUST * changes + doubts + (_LEAST_ERROR if is_limit else _LEAST_AT_A_TIME) * sizes
@@ -160,7 +161,8 @@ def _refined(levels: Any, is_limit: bool, count: int) -> Any:
             values, errors, sizes = found[best], own[best], np.broadcast_to(sizes, found.shape)[best]
             allowed = _IN_THE_LIMIT * sizes if is_limit else _AT_A_TIME * np.maximum(1, np.abs(values))
             missed = np.where(errors == 0, 0, np.nan_to_num(errors / allowed, nan=np.inf))
-            if (missed <= 1).all() and (is_limit or (errors <= _OF_A_SMALL_VALUE * sizes).all()):
+            is_vague = (np.abs(values) < _NOT_SMALL) & (errors > _PROMISED_SHARE * sizes)
+            if (missed <= 1).all() and (is_limit or level >= _LAST_FOR_SMALL_VALUES or not is_vague.any()):
                 break
         before = found
     return values, errors, missed

@@ -31,15 +31,15 @@ class _Nodes:
         return places[:, None] * (self.gauss_weights @ self.basis(places[:, None] * self.gauss))
 
 
-class _StratumKernel:
-    """What an entry into a stratum gives at each age: the flows and columns, and then the chance of each state."""
+class _LocalKernel:
+    """What an entry into a chain gives at each age: the flows and columns, and then the chance of each state."""
 
-    def __init__(self, stratum: Any, rivalry: Any, nodes: Any, budget: Any) -> None:
-        self.stratum, self.rivalry, self._nodes, self._budget = stratum, rivalry, nodes, budget
-        self.pace = float((stratum.moves.sum(1) + stratum.leaks).max())
-        states = np.zeros((len(stratum.gains), *stratum.moves.shape))
-        states[0] = np.eye(len(stratum.moves))
-        self.gains = np.concatenate([stratum.gains, states], 2)
+    def __init__(self, chain: Any, risks: Any, nodes: Any, budget: Any) -> None:
+        self.chain, self.risks, self._nodes, self._budget = chain, risks, nodes, budget
+        self.pace = float((chain.moves.sum(1) + chain.leaks).max())
+        states = np.zeros((len(chain.gains), *chain.moves.shape))
+        states[0] = np.eye(len(chain.moves))
+        self.gains = np.concatenate([chain.gains, states], 2)
         self._panels: Any = {}
 
     def _octaves(self, end: float) -> Any:
@@ -48,7 +48,7 @@ class _StratumKernel:
         return ages[ages < end]
 
     def _from_entries(self, ages: Any) -> Any:
-        found = self.stratum.occupancy(ages.ravel(), self._budget)[:, self.stratum.entries]
+        found = self.chain.occupancy(ages.ravel(), self._budget)[:, self.chain.entries]
         return found.reshape(*ages.shape, *found.shape[1:])
 
     def _on_panels(self, edges: Any) -> Any:
@@ -56,33 +56,33 @@ class _StratumKernel:
         panels = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
         if missing := [x for x in panels if x not in self._panels]:
             ages, weights = (x[:, 0] for x in _rule(np.array(missing), self._nodes.terms))
-            gains = np.tensordot(self.rivalry.channels(ages) * weights, self.gains, (0, 0))
+            gains = np.tensordot(self.risks.channels(ages) * weights, self.gains, (0, 0))
             self._panels |= zip(missing, self._from_entries(ages) @ gains, strict=True)
         return _rule(edges, self._nodes.terms)[0].ravel(), np.concatenate([self._panels[x] for x in panels])
 
     def response(self, width: float) -> Any:
         """Return what the flow at each node gives within a step: by entry, that node, the output, and its node."""
-        nodes, rivalry, times = self._nodes, self.rivalry, width * self._nodes.places
-        total = np.zeros((nodes.terms, nodes.terms, len(self.stratum.entries), self.gains.shape[2]))
-        if not len(self.stratum.entries):
+        nodes, risks, times = self._nodes, self.risks, width * self._nodes.places
+        total = np.zeros((nodes.terms, nodes.terms, len(self.chain.entries), self.gains.shape[2]))
+        if not len(self.chain.entries):
             return total.transpose(2, 1, 3, 0)
-        if end := min(width, rivalry.reach):
-            starts = [0, *rivalry.kinks]
-            edges = np.concatenate([rivalry.edges, times, *(start + self._octaves(end) for start in starts)])
+        if end := min(width, risks.reach):
+            starts = [0, *risks.kinks]
+            edges = np.concatenate([risks.edges, times, *(start + self._octaves(end) for start in starts)])
             ages, kernel = self._on_panels(np.unique(np.minimum(edges, end)))
             self._budget.spend(50 * _Effort.CALL + len(ages) * (3000 + 2 * total.size * _Effort.FLOP))
             before = times[:, None] - ages
             basis = nodes.basis(np.maximum(before, 0) / width) * (before > 0)[..., None]
             total += np.tensordot(basis, kernel, (1, 0))
-        if (is_within := rivalry.ages_at_the_delay(times) < 0).any():
-            (occupancy,) = self._from_entries(np.array([rivalry.delay]))
-            ending = occupancy @ np.tensordot(rivalry.at_the_delay(), self.gains, 1)
-            total[is_within] += np.multiply.outer(nodes.basis((times[is_within] - rivalry.delay) / width), ending)
+        if (is_within := risks.ages_at_the_delay(times) < 0).any():
+            (occupancy,) = self._from_entries(np.array([risks.delay]))
+            ending = occupancy @ np.tensordot(risks.at_the_delay(), self.gains, 1)
+            total[is_within] += np.multiply.outer(nodes.basis((times[is_within] - risks.delay) / width), ending)
         return total.transpose(2, 1, 3, 0)
 
     def newcomers(self, width: float) -> Any:
         """Return cells of age after a step, and the density that the flow at each entry and node leaves on them."""
-        nodes, end = self._nodes, min(width, self.rivalry.reach)
+        nodes, end = self._nodes, min(width, self.risks.reach)
         edges = np.r_[0, self._octaves(end)[1:], end]
         ages = _rule(edges, nodes.terms)[0]
         basis, occupancy = nodes.basis(1 - ages / width), self._from_entries(ages)
@@ -91,28 +91,28 @@ class _StratumKernel:
 
 
 class _TimeStep:
-    """The equations of a step of one width, for the kernels of all strata."""
+    """The equations of a step of one width, for the kernels of all chains."""
 
     def __init__(self, kernels: Any, width: float, nodes: Any, budget: Any) -> None:
         self.times, self._kernels = width * nodes.places, kernels
-        sizes = [len(kernel.stratum.entries) * nodes.terms for kernel in kernels]
-        self._size, outputs = sum(sizes), kernels[0].stratum.gains.shape[2]
+        sizes = [len(kernel.chain.entries) * nodes.terms for kernel in kernels]
+        self._size, outputs = sum(sizes), kernels[0].chain.gains.shape[2]
         budget.spend(self._size**3 * 4 * _Effort.FLOP + self._size * outputs * nodes.terms * 10 * _Effort.ENTRY)
         self._spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
         responses = [kernel.response(width) for kernel in kernels]
         self._response = np.concatenate([x[:, :, :outputs].reshape(-1, outputs * nodes.terms) for x in responses])
         self._inverse = _inverse_by_blocks(np.eye(self._size) - self._response[:, : self._size], nodes.terms)
-        occupancies = [kernel.stratum.occupancy(self.times, budget) for kernel in kernels]
-        self._readings = [x @ kernel.stratum.gains[:, None] for x, kernel in zip(occupancies, kernels, strict=True)]
+        occupancies = [kernel.chain.occupancy(self.times, budget) for kernel in kernels]
+        self._readings = [x @ kernel.chain.gains[:, None] for x, kernel in zip(occupancies, kernels, strict=True)]
         self._onward = [x[-1] for x in occupancies]
         self._arrivals = [x[:, :, outputs:, -1].reshape(-1, x.shape[2] - outputs) for x in responses]
-        self._newcomers = [kernel.newcomers(width) if kernel.stratum.laws else None for kernel in kernels]
+        self._newcomers = [kernel.newcomers(width) if kernel.chain.laws else None for kernel in kernels]
 
     def solved(self, contents: Any) -> Any:
-        """Return the flows and the columns at the nodes. A stratum holds a history or, with no timer, chances."""
+        """Return the flows and the columns at the nodes. A chain holds a history or, with no timer, chances."""
         known = 0
         for content, reading, kernel in zip(contents, self._readings, self._kernels, strict=True):
-            if kernel.stratum.laws:
+            if kernel.chain.laws:
                 known = known + np.einsum("cin,cino->oi", content.later(self.times), reading)
             else:
                 known = known + (content @ reading[0]).T
@@ -120,7 +120,7 @@ class _TimeStep:
         return known + (flows @ self._response).reshape(np.shape(known))
 
     def advanced(self, contents: Any, solution: Any) -> Any:
-        """Return what the strata hold at the end of the step."""
+        """Return what the chains hold at the end of the step."""
         found = []
         for k, content in enumerate(contents):
             flows = solution.ravel()[self._spans[k]]

@@ -6,6 +6,7 @@ _TINY = 1e-280  # Added to a size, since a number near the least float has too f
 _GAMMA_TERMS = 200, 12  # The incomplete gamma takes a + b √shape terms, since the law's width grows as that root.
 # A value at a time is right to this share of itself. Its error is only estimated, so a method aims well within that.
 _PROMISED_SHARE, _AIMED_SHARE = 1e-6, 3e-7
+_NOT_SMALL = 0.1  # From this size on, a method may promise an absolute error instead.
 # The operations that `scipy.special` supplies, with their names there.
 SPECIAL = {
     "erfc": "erfc",

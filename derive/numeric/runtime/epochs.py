@@ -1,7 +1,7 @@
 """Cuts time at the ends of *scheduled* timers: fixed ones that started at a known instant, as periodic tests do.
 
 An *epoch* is the time from one such end to the next. Any other timers that run in a state are its *ageing* ones, and
-must have started together. The states that have the same ageing timers form a *stratum*. Where they would not
+must have started together. The states that have the same ageing timers form a *subordinated chain*. Where they would not
 have, the system is *lost*: the chance of that is an error in every result.
 """
 
@@ -49,7 +49,7 @@ class _Scheduled(_NamedTuple):
 _LOST = _Scheduled(-1)
 
 
-class _Stratum(_NamedTuple):
+class _SubordinatedChain(_NamedTuple):
     """The rates that keep the ageing timers, and those that do not.
 
     `gains` has a matrix for each *channel*: first for the time in each state, and then for the end of each timer. It
@@ -115,7 +115,7 @@ class _Schedule:
 
 
 class _Epoch:
-    """`places` numbers the states, stratum by stratum, and `spans` has each stratum's range by its ageing timers."""
+    """`places` numbers the states, chain by chain, and `spans` has each chain's range by its ageing timers."""
 
     def __init__(self, schedule: Any, first_states: Any) -> None:
         self._schedule, spot = schedule, schedule.spot
@@ -139,12 +139,12 @@ class _Epoch:
         for state in states:
             members.setdefault(schedule.ageing(state), []).append(state)
         self.spans = {key: slice(self.places[own[0]], self.places[own[-1]] + 1) for key, own in members.items()}
-        self.strata = {key: self._stratum(key, own, moves, entries) for key, own in members.items()}
-        self.is_markov = not any(self.strata)
+        self.chains = {key: self._chain(key, own, moves, entries) for key, own in members.items()}
+        self.is_markov = not any(self.chains)
         self._endings: Any = {}
 
     def _random_moves(self, source: Any) -> Any:
-        """Return each move that is not scheduled, with its target and whether it stays in the stratum."""
+        """Return each move that is not scheduled, with its target and whether it stays in the chain."""
         found = []
         for move in self._schedule.spot(source.state).moves:
             if move.timer != source.timer:
@@ -152,7 +152,7 @@ class _Epoch:
                 found.append((move, *self._schedule.followed(source, move, target)))
         return found
 
-    def _stratum(self, timers: Any, states: Any, moves: Any, entries: Any) -> Any:
+    def _chain(self, timers: Any, states: Any, moves: Any, entries: Any) -> Any:
         schedule, first = self._schedule, self.spans[timers].start
         rates, leaks = np.zeros((len(states),) * 2), np.zeros(len(states))
         gains = np.zeros((1 + len(timers), len(states), len(entries) + schedule.columns))
@@ -171,7 +171,9 @@ class _Epoch:
                     gains[channel, i, entries[target]] += move.weight
                     leaks[i] += move.weight * (move.timer is None)
         own = [i for i, state in enumerate(states) if state in entries]
-        return _Stratum(tuple(schedule.steps.laws[k] for k in timers), rates, leaks, gains, np.array(own, int))
+        return _SubordinatedChain(
+            tuple(schedule.steps.laws[k] for k in timers), rates, leaks, gains, np.array(own, int)
+        )
 
     @_cached_property
     def _arrows(self) -> Any:

@@ -22,8 +22,8 @@ _RESIDUAL, _KEPT_VECTORS, _BALANCINGS = 3e-11, 400, 8
 _TOLERABLE_RESIDUAL = 1e-7
 # At each level, a residual is measured by the mass of its cell plus this share of that of its gate.
 _LEAST_SCALES = 1e-1, 1e-2, 1e-3, 1e-4, 1e-4
-# The sizes of the flows are found in so many rough solutions, with this residual.
-_SCALINGS, _ROUGH_RESIDUAL = 2, 1e-4
+# The sizes of the flows come from a solution with this residual.
+_ROUGH_RESIDUAL = 1e-4
 # All the vectors together have at most so many entries.
 _FLOW_ENTRIES = 2**26
 # In so many events, a mesh may blur the distance between two fixed timers.
@@ -165,13 +165,15 @@ class _Flows:
         """Find about how much flows through each gate at a rate of discount, to measure its residual by."""
         transport, flow = self._transport, self._seed
         transport.weigh(s)
-        for _ in range(_SCALINGS):
-            masses = np.abs(transport.masses(flow))
-            chances = np.abs(transport.gathered(flow / np.where(masses, masses, 1)[transport.owners]))
-            inner = chances[:, transport.columns :]
-            exits = np.maximum(1 - inner.sum(1), _RESIDUAL)
-            self._scales = np.clip(_inverse(inner[None], exits[None])[0, 0], _TINY, 1)[transport.owners]
-            flow = self._discounted(_ROUGH_RESIDUAL)[0].real
+        for is_first in (True, False):
+            flow = np.where((transport.masses(flow) > 0)[transport.owners], flow, self._seed)
+            masses = transport.masses(flow)
+            chances = transport.gathered(flow / np.where(masses, masses, 1)[transport.owners])[:, transport.columns :]
+            exits = np.maximum(1 - np.abs(chances).sum(1), _RESIDUAL)
+            self._scales = np.clip(_inverse(np.abs(chances)[None], exits[None])[0, 0], _TINY, 1)[transport.owners]
+            # The first shapes are only guessed. A rough solution gives better ones.
+            if is_first:
+                flow = self.start + transport.onward(self._discounted(_ROUGH_RESIDUAL)[0].real)
 
     def _discounted(self, tolerance: float) -> Any:
         scales = self._scales

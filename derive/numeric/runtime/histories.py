@@ -1,4 +1,4 @@
-"""What is in a stratum, by the age of its timers, and the integrals of their laws against that.
+"""What is in a subordinated chain, by the age of its timers, and the integrals of their laws against that.
 
 A *history* leaves the chance that the timers still run out of its densities, and takes it in when it is read.
 """
@@ -18,8 +18,8 @@ _FINITE_ONSET = 0.99
 _REMEMBERED_BYTES, _NODE_WORK = 3e8, 500
 
 
-class _Rivalry:
-    """The laws of a stratum's ageing timers, of which at most one is fixed. Chances below the `floor` are dropped."""
+class _CompetingRisks:
+    """The laws of a chain's ageing timers, of which at most one is fixed. Chances below the `floor` are dropped."""
 
     def __init__(self, laws: Any, terms: int, floor: float, budget: Any) -> None:
         self._laws, self.terms, self._budget = laws, terms, budget
@@ -143,14 +143,14 @@ def _power_at_zero(law: Any) -> float:
 class _History:
     """A density of age for each state, as Legendre series on cells, and *atoms*: what started at known instants."""
 
-    def __init__(self, rivalry: Any, size: int) -> None:
-        self.rivalry = rivalry
-        self._edges, self._series = np.zeros(1), np.zeros((0, rivalry.terms, size))
+    def __init__(self, risks: Any, size: int) -> None:
+        self.risks = risks
+        self._edges, self._series = np.zeros(1), np.zeros((0, risks.terms, size))
         self._ages, self._masses = np.zeros(0), np.zeros((0, size))
 
     def later(self, times: Any) -> Any:
         """Return each channel at each of these times from now, if no rate acted meanwhile."""
-        (weights,) = self.rivalry.remembered(self.rivalry.weights, times, self._edges, self._ages)
+        (weights,) = self.risks.remembered(self.risks.weights, times, self._edges, self._ages)
         return weights @ np.concatenate([self._series.reshape(-1, self._masses.shape[1]), self._masses])
 
     def chances(self) -> Any:
@@ -166,12 +166,12 @@ class _History:
 
     def grow(self, time: float, edges: Any, series: Any) -> None:
         """Let a time pass, in which a density of younger ages has come in."""
-        rivalry, self._ages = self.rivalry, self._ages + time
-        runs = self._ages < min(law.edges[-1] for law in rivalry.spread) if len(self._ages) else slice(None)
+        risks, self._ages = self.risks, self._ages + time
+        runs = self._ages < min(law.edges[-1] for law in risks.spread) if len(self._ages) else slice(None)
         self._ages, self._masses = self._ages[runs], self._masses[runs]
-        if not rivalry.reach or not (len(self._series) or series.any()):
+        if not risks.reach or not (len(self._series) or series.any()):
             return
-        if time < rivalry.reach:
+        if time < risks.reach:
             edges, series = np.concatenate([edges, self._edges[1:] + time]), np.concatenate([series, self._series])
-        self._edges, firsts, shares = rivalry.remembered(rivalry.coarser, edges)
+        self._edges, firsts, shares = risks.remembered(risks.coarser, edges)
         self._series = np.add.reduceat(shares @ series[: len(shares)], firsts) if len(shares) else series[: len(firsts)]

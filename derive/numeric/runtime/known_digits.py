@@ -7,13 +7,8 @@ import numpy as np
 
 from derive.numeric.runtime.constants import _PROMISED_SHARE
 
-# From this size on a value is not small, and a method may promise an absolute error instead.
-_NOT_SMALL = 0.1
-
-
-def _allowed_errors(values: Any, absolute: float) -> Any:
-    sizes = np.abs(values)
-    return np.maximum(_PROMISED_SHARE * sizes, np.where(sizes < _NOT_SMALL, 0, absolute * np.maximum(1, sizes)))
+# The digits of a chance this near to 1 are read as those of its complement.
+_NEAR_ONE = 0.01
 
 
 def _rounded_to_error(value: float, error: float) -> float:
@@ -23,12 +18,11 @@ def _rounded_to_error(value: float, error: float) -> float:
     return round(value, -int(np.floor(np.log10(error)))) if error < abs(value) else 0.0
 
 
-def _known(values: Any, errors: Any, times: Any, absolute: float) -> Any:
-    """Return values with only the digits that are known, and warn of each that misses the promise."""
+def _known(values: Any, errors: Any, times: Any, allowed: Any) -> Any:
+    """Return values with only the digits that are known, and warn where an error is neither promised nor `allowed`."""
     values, errors, times = (np.array(x, float) for x in np.broadcast_arrays(values, errors, times))
-    misses = ~(errors <= _allowed_errors(values, absolute)) & np.isfinite(values)
-    # The digits of a chance near 1 are read as those of its complement.
-    is_near_one = (values < 1) & (errors > _PROMISED_SHARE * (1 - values)) & (1 - values < _NOT_SMALL**2)
+    misses = ~(errors <= np.maximum(_PROMISED_SHARE * np.abs(values), allowed)) & np.isfinite(values)
+    is_near_one = (values < 1) & (errors > _PROMISED_SHARE * (1 - values)) & (1 - values < _NEAR_ONE)
     for place in np.flatnonzero(misses | is_near_one):
         values.flat[place] = _rounded_to_error(float(values.flat[place]), float(errors.flat[place]))
     if misses.any():

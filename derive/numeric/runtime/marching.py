@@ -67,11 +67,11 @@ def _in_time(web: Any, weights: Any, laws: Any, times: Any, averaged: bool) -> A
     wanted, floor = np.arange(len(times)), 1.0
     for accuracy in _LEVELS:
         floor = min(accuracy.floor, floor)
-        course = _Course(schedule, accuracy._replace(floor=floor), averaged)
-        found, lost = np.split(course.columns(times[wanted]), [-1], 1)
+        run = _Pass(schedule, accuracy._replace(floor=floor), averaged)
+        found, lost = np.split(run.columns(times[wanted]), [-1], 1)
         wanted = wanted[: len(found)]
         own = _OF_EXPONENTIALS * np.abs(found)
-        if not course.is_exact:
+        if not run.is_exact:
             changes = np.nan_to_num(np.abs(found - before[wanted]), nan=np.inf, posinf=np.inf)
             own = changes + _OF_STEPS * np.abs(found) + floor * (found != 0)
         # Whatever probability has leaked or been gained shows in the total.
@@ -86,7 +86,7 @@ def _in_time(web: Any, weights: Any, laws: Any, times: Any, averaged: bool) -> A
     return values[order], errors[order]
 
 
-class _Course:
+class _Pass:
     """One pass through the epochs of a schedule."""
 
     def __init__(self, schedule: Any, accuracy: Any, averaged: bool) -> None:
@@ -101,7 +101,7 @@ class _Course:
         rows: Any = []
         try:
             if self._averaged and not times[0]:
-                rows.append(next(_Course(self._schedule, _LEVELS[0], False)._rows(times[:1])))
+                rows.append(next(_Pass(self._schedule, _LEVELS[0], False)._rows(times[:1])))
                 self.is_exact = self._schedule.start()[0].is_markov
             for time, row in zip(times[len(rows) :], self._rows(times[len(rows) :]), strict=False):
                 rows.append(row / time if self._averaged else row)
@@ -145,10 +145,10 @@ class _Course:
 
     def _exponentials(self, epoch: Any, times: Any) -> Any:
         """Return exp(At) of a Markov epoch, and its integral times the gains, as one larger exponential."""
-        stratum, columns = epoch.strata[()], self._schedule.columns
-        size, more = len(stratum.leaks), columns * self._averaged
+        chain, columns = epoch.chains[()], self._schedule.columns
+        size, more = len(chain.leaks), columns * self._averaged
         moves = np.zeros((size + more,) * 2)
-        moves[:size] = np.c_[stratum.moves, stratum.gains[0, :, :more]]
+        moves[:size] = np.c_[chain.moves, chain.gains[0, :, :more]]
         groups = np.r_[np.zeros(size), 1 + np.arange(more)]
         found = self._budget.exponentials(groups, moves, np.zeros(size + more), times)[:, :size]
         return found[:, :, :size], found[:, :, size:] if self._averaged else np.zeros((len(times), size, columns))
@@ -157,15 +157,15 @@ class _Course:
         for offset in offsets:
             (occupancy,), (gathered,) = self._exponentials(epoch, np.array([offset]))
             yield (
-                self._total + chances @ gathered if self._averaged else chances @ occupancy @ epoch.strata[()].gains[0]
+                self._total + chances @ gathered if self._averaged else chances @ occupancy @ epoch.chains[()].gains[0]
             )
 
     def _passage(self, epoch: Any) -> Any:
         """Return the chances from each state of a Markov epoch to those of the next, and what is gathered."""
         if epoch not in self._passages:
             _, kept, fresh, counted = epoch.ending()
-            stratum = epoch.strata[()]
-            key = epoch.length, stratum.moves.tobytes(), stratum.gains.tobytes()
+            chain = epoch.chains[()]
+            key = epoch.length, chain.moves.tobytes(), chain.gains.tobytes()
             if key not in self._passages:
                 self._passages[key] = self._exponentials(epoch, np.array([epoch.length]))
             (occupancy,), (gathered,) = self._passages[key]

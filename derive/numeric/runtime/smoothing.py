@@ -12,8 +12,8 @@ import numpy as np
 from derive.numeric.runtime.fitted_laws import _Delay, _rule
 from derive.numeric.runtime.inversion import _HORIZON, _SAME_TIME, _nearest_kinks
 
-# In units of 1/t: the real part of s. The series has the period 2t, so repeats are damped by exp(-16).
-_FADE = 8
+# In units of 1/t: the real part of s. The series has the period 2t, so repeats are damped by exp(-19).
+_FADE = 9.5
 # What the repeat at 3t may add, as a share of a function's mean at the discount rate 1/t.
 _REPEATS = np.exp(3 - 2 * _FADE)
 _FEWEST_POINTS, _POINTS_BESIDE_A_KINK, _MORE_POINTS = 28, 4, 1.6

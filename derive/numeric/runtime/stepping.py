@@ -6,10 +6,10 @@ from typing import NamedTuple as _NamedTuple
 
 import numpy as np
 
-from derive.numeric.runtime.collocation import _Nodes, _StratumKernel, _TimeStep
+from derive.numeric.runtime.collocation import _LocalKernel, _Nodes, _TimeStep
 from derive.numeric.runtime.effort import _Effort, _OutOfReachError
 from derive.numeric.runtime.fitted_laws import _COINCIDENT
-from derive.numeric.runtime.histories import _History, _Rivalry
+from derive.numeric.runtime.histories import _CompetingRisks, _History
 
 # The share of a polynomial's largest value that its last terms may have from rounding alone.
 _ROUNDED_TERMS = 1e-13
@@ -32,17 +32,17 @@ class _Accuracy(_NamedTuple):
 
 
 class _Equations:
-    """The kernels of an epoch's strata, with the steps made so far, and the width that served at each time."""
+    """The kernels of an epoch's chains, with the steps made so far, and the width that served at each time."""
 
     def __init__(self, kernels: Any, nodes: Any, budget: Any) -> None:
         self._kernels, self._nodes, self._budget = kernels, nodes, budget
-        rivalries = [kernel.rivalry for kernel in kernels]
-        self.flows = sum(len(kernel.stratum.entries) for kernel in kernels)
-        self.kinks = sorted({kink for rivalry in rivalries for kink in rivalry.kinks})
-        self.power = min(rivalry.power for rivalry in rivalries)
-        self.peaks = [(law.mean, np.sqrt(law.variance)) for rivalry in rivalries for law in rivalry.spread]
+        all_risks = [kernel.risks for kernel in kernels]
+        self.flows = sum(len(kernel.chain.entries) for kernel in kernels)
+        self.kinks = sorted({kink for risks in all_risks for kink in risks.kinks})
+        self.power = min(risks.power for risks in all_risks)
+        self.peaks = [(law.mean, np.sqrt(law.variance)) for risks in all_risks for law in risks.spread]
         scales = [1 / kernel.pace for kernel in kernels if kernel.pace]
-        scales += [min(law.shortest, np.sqrt(law.variance)) for rivalry in rivalries for law in rivalry.spread]
+        scales += [min(law.shortest, np.sqrt(law.variance)) for risks in all_risks for law in risks.spread]
         #: The shortest time in which anything changes much.
         self.scale = min([*scales, *self.kinks], default=np.inf)
         self.widths: Any = {}
@@ -64,31 +64,31 @@ def _power_of_two(most: float) -> float:
 
 
 class _Stepper:
-    """Holds what each stratum contains, by its ageing timers. If `averaged`, the columns are accumulated."""
+    """Holds what each chain contains, by its ageing timers. If `averaged`, the columns are accumulated."""
 
     def __init__(self, accuracy: Any, averaged: bool, budget: Any) -> None:
         self._accuracy, self._averaged, self._budget = accuracy, averaged, budget
         self._nodes = _Nodes(accuracy.terms)
         self._whole = self._nodes.areas(np.ones(1))[0]
-        self._rivalries: Any = {}
+        self._all_risks: Any = {}
         self._shared: Any = {}
         self._equations: Any = {}
         self._contents: Any = {}
         #: The times from the start of the epoch at which a flow may have a kink or a jump.
         self._kinks: Any = []
 
-    def _rivalry(self, laws: Any) -> Any:
+    def _risks(self, laws: Any) -> Any:
         key = tuple(law if law.variance else law.mean for law in laws)
-        if key not in self._rivalries:
-            self._rivalries[key] = _Rivalry(laws, self._accuracy.terms, self._accuracy.floor, self._budget)
-        return self._rivalries[key]
+        if key not in self._all_risks:
+            self._all_risks[key] = _CompetingRisks(laws, self._accuracy.terms, self._accuracy.floor, self._budget)
+        return self._all_risks[key]
 
     def _equations_of(self, epoch: Any) -> Any:
         if epoch not in self._equations:
-            strata = [(self._rivalry(x.laws), x) for x in epoch.strata.values()]
-            key = tuple((rivalry, *(array.tobytes() for array in x[1:])) for rivalry, x in strata)
+            chains = [(self._risks(x.laws), x) for x in epoch.chains.values()]
+            key = tuple((risks, *(array.tobytes() for array in x[1:])) for risks, x in chains)
             if key not in self._shared:
-                kernels = [_StratumKernel(x, rivalry, self._nodes, self._budget) for rivalry, x in strata]
+                kernels = [_LocalKernel(x, risks, self._nodes, self._budget) for risks, x in chains]
                 self._shared[key] = _Equations(kernels, self._nodes, self._budget)
             self._equations[epoch] = self._shared[key]
         return self._equations[epoch]
@@ -100,7 +100,7 @@ class _Stepper:
                 self._contents[timers] = self._contents.get(timers, 0) + chances[span]
                 continue
             if timers not in self._contents:
-                self._contents[timers] = _History(self._rivalry(epoch.strata[timers].laws), span.stop - span.start)
+                self._contents[timers] = _History(self._risks(epoch.chains[timers].laws), span.stop - span.start)
             self._contents[timers].add_atom(chances[span])
 
     def leave(self, epoch: Any) -> Any:

@@ -26,8 +26,8 @@ class _Spot(_NamedTuple):
     fault: str = ""
 
 
-class _Ticker(_NamedTuple):
-    """A timer: a clock, or one stage of it."""
+class _TimerRank(_NamedTuple):
+    """What decides the place of a timer, which is a clock or one stage of it, among others that end with it."""
 
     clock: str
     is_last_stage: bool
@@ -39,7 +39,7 @@ class _Ticker(_NamedTuple):
 class _Web:
     """A diagram without its values. Each state is the fields of a `_Spot`, and each weight a number among the operands.
 
-    Each timer is the fields of a `_Ticker`, and has the number of its form in `laws`. State 0 is the start. `counts`
+    Each timer is the fields of a `_TimerRank`, and has the number of its form in `laws`. State 0 is the start. `counts`
     names the columns that count events. A `passage` ends in states that have no moves, and only the column 1.
     """
 
@@ -48,7 +48,7 @@ class _Web:
     ) -> None:
         self.arguments = states, timers, laws, forms, columns, counts, passage
         self.states, _, self.laws, self.forms, self.columns, self.counts, self.passage = self.arguments
-        self.timers = [_Ticker(*fields) for fields in timers]
+        self.timers = [_TimerRank(*fields) for fields in timers]
         self.last: Any = {}
 
     def outputs(self, mode: str) -> int:

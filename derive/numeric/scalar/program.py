@@ -12,7 +12,7 @@ import sympy
 
 from derive.errors import TooLargeError
 from derive.formula.atoms import Borrowed, Composite, Cutoff, Expr, MeanTime, Query, Share, Slope, TimeIn, VarianceTime
-from derive.formula.calculus import NOISE_FLOOR, differentiate, per_relative_change, substitute
+from derive.formula.calculus import NOISE_FLOOR, differentiate, per_relative_change, propagated_error, substitute
 from derive.formula.graph import Graph, Node, ancestors
 from derive.formula.quadrature import integrate
 from derive.formula.translate import Translator
@@ -98,20 +98,17 @@ class Program:
         return self._one_sided(expression, parameter, side) if side else self._derivative(expression, parameter)
 
     def _error(self, value: Node) -> Node:
-        """Add up how far a value moves as each estimate in it moves by its own error, either way."""
-        graph, total = self.graph, self.graph.zero
-        for estimate in ancestors([value], lambda x: () if x.op == "known" else x.args):
-            if estimate.op == "known":
-                unrounded, error, *_ = estimate.args
-                error += graph.node("abs", estimate - unrounded)
-            elif estimate.op == "item" and estimate.args[0].op == "age":
-                web, mode = estimate.args[0].data
-                error = graph.item(estimate.args[0], estimate.data + web.outputs(mode))
-            else:
-                continue
-            moved = (substitute([value], {estimate: other})[0] for other in (estimate + error, estimate - error))
-            total += graph.maximum(*(graph.node("abs", x - value) for x in moved))
-        return graph.where(graph.less(graph.node("abs", value), graph.infinity), total, graph.zero)
+        """Return the error that a value has from the estimates in it."""
+        graph, errors = self.graph, {}
+        for node in ancestors([value]):
+            if node.op == "known":
+                unrounded, error, *_ = node.args
+                errors[node] = error + graph.node("abs", node - unrounded)
+            elif node.op == "item" and node.args[0].op == "age" and node.args[0].data[1] in ("limits", "spread"):
+                web, mode = node.args[0].data
+                errors[node] = graph.item(node.args[0], node.data + web.outputs(mode))
+        is_finite = graph.less(graph.node("abs", value), graph.infinity)
+        return graph.where(is_finite, propagated_error(value, errors), graph.zero)
 
     def room(self, parameter: str, side: int) -> Node:
         """Return whether a parameter can move that way. A count of stages is held only for the sake of the kernel."""

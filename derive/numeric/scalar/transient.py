@@ -15,6 +15,7 @@ from derive import limits
 from derive.errors import TooLargeError
 from derive.formula.atoms import Composite, Expr, MeanTime, Passage, Probability, Query, TimeIn
 from derive.formula.block import Block
+from derive.formula.calculus import propagated_error
 from derive.formula.graph import Binding, Node, ancestors
 from derive.formula.translate import Translator
 from derive.formula.vectors import summed
@@ -22,7 +23,7 @@ from derive.kernel.periods import Row
 from derive.kernel.process import Process
 from derive.laws.durations import Duration, Shift
 from derive.numeric.ageing.webs import WebSystem, is_scheduled
-from derive.numeric.runtime.constants import _AIMED_SHARE, _TINY
+from derive.numeric.runtime.constants import _AIMED_SHARE, _NOT_SMALL, _TINY
 from derive.numeric.scalar.expectations import Expectations
 from derive.numeric.scalar.rows import numeric_rows
 from derive.renewal.measures import Measures, When
@@ -65,7 +66,8 @@ def _cost(node: Node) -> int:
 class Transient:
     """Measures as functions of the parameter t."""
 
-    absolute_error = Fraction(0)
+    #: What is promised of a value that is not small.
+    absolute_error = Fraction(1, 10**6)
 
     def __init__(self, process: Process, measures: Measures, expectations: Expectations) -> None:
         self.process, self.measures, self.graph = process, measures, expectations.graph
@@ -75,26 +77,44 @@ class Transient:
         self._answers, self._passage = cache(self._all_queries), cache(self._both_chances)
 
     def node(self, expression: Expr, when: When, composed: Callable[[Composite, When], Node]) -> Node:
+        errors: dict[Node, Node] = {}
+
         def leaf(x: Expr) -> Node:
             if isinstance(x, Composite):
                 return composed(x, "at" if when == "at" else "average")
-            return self._answers(when != "at")[x] if isinstance(x, Query) else self._expectations.translate(x)
+            if not isinstance(x, Query):
+                return self._expectations.translate(x)
+            value, error = self._passage(x.names)[isinstance(x, Probability)] if isinstance(x, Passage) else answer(x)
+            if error and value.op != "constant":
+                errors[value] = error
+            return value
 
-        if isinstance(expression, Passage):
-            return self._passage(expression.names)[isinstance(expression, Probability)]
+        def answer(query: Query) -> Estimate:
+            return self._answers(when != "at")[query]
+
         value = Translator(self.graph, leaf)(self.measures.with_complements(expression))
-        return self.time * value if when == "until" else value
+        factor = self.time if when == "until" else self.graph.one
+        if not errors:
+            return factor * value
+        error, allowed = propagated_error(value, errors), self._allowed_error(value)
+        return self.graph.node("known", factor * value, factor * error, self.time, factor * allowed)
 
-    def _both_chances(self, targets: tuple[str, ...]) -> tuple[Node, Node]:
+    def _allowed_error(self, value: Node) -> Node:
+        """Return the error that needs no warning, beside the share that is promised of every value."""
+        graph, size = self.graph, self.graph.node("abs", value)
+        is_small = graph.less(size, graph.lift(Fraction(_NOT_SMALL)))
+        return graph.where(is_small, graph.zero, graph.maximum(size, graph.one) * self.absolute_error)
+
+    def _both_chances(self, targets: tuple[str, ...]) -> tuple[Estimate, Estimate]:
         """Return the chances that a passage has not ended, and that it has."""
         if self.process.model.starts_in(targets):
-            return self.graph.zero, self.graph.one
+            return Estimate(self.graph.zero), Estimate(self.graph.one)
         if not targets:
-            return self.graph.one, self.graph.zero
+            return Estimate(self.graph.one), Estimate(self.graph.zero)
         lasting, ended = self._estimates(targets, [MeanTime(*targets), Probability(*targets)], averaged=False)
         return self._chance(lasting, ended), self._chance(ended, None)
 
-    def _all_queries(self, averaged: bool) -> dict[Query, Node]:
+    def _all_queries(self, averaged: bool) -> dict[Query, Estimate]:
         """The queries of all measures share one exponential, or one inversion."""
         questions = self.measures.questions("until" if averaged else "at").values()
         found = {x for question in questions for x in self.measures.with_complements(question.expression).atoms(Query)}
@@ -104,27 +124,21 @@ class Transient:
         asked = list(dict.fromkeys([*queries, *complements.values()]))
         estimates = dict(zip(asked, self._estimates((), asked, averaged), strict=True))
 
-        def answer(query: Query) -> Node:
+        def answer(query: Query) -> Estimate:
             if not isinstance(query, TimeIn):
-                return self._known(estimates[query])
+                return estimates[query]
             return self._chance(estimates[query], estimates[complements[query]] if query in complements else None)
 
         return {query: answer(query) for query in queries}
 
-    def _chance(self, estimate: Estimate, complement: Estimate | None) -> Node:
+    def _chance(self, estimate: Estimate, complement: Estimate | None) -> Estimate:
         """Return a probability. One near 1 is only as accurate as its complement, and so is taken from that."""
         graph = self.graph
         if complement:
             is_near_one = graph.less(complement.value, graph.lift(_NEAR_ONE))
             estimate = self._chosen(is_near_one, complement._replace(value=1 - complement.value), estimate)
         fraction = graph.minimum(graph.maximum(graph.zero, estimate.value), graph.one)
-        return self._known(estimate._replace(value=fraction))
-
-    def _known(self, estimate: Estimate) -> Node:
-        """Return the digits of a value that its error leaves, with a warning if they are fewer than promised."""
-        if estimate.error is None:
-            return estimate.value
-        return self.graph.node("known", estimate.value, estimate.error, self.time, self.graph.lift(self.absolute_error))
+        return estimate._replace(value=fraction)
 
     def _chosen(self, condition: Node, then: Estimate, otherwise: Estimate) -> Estimate:
         error = then.error and otherwise.error and self.graph.where(condition, then.error, otherwise.error)
