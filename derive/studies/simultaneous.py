@@ -22,7 +22,7 @@ _ROUNDING = 1e-12
 _BY_CHANCE = 2
 
 
-class _Outcome(NamedTuple):
+class _TieOutcome(NamedTuple):
     """The chance of each state with the clocks that are old there, and for each query its count or its passage."""
 
     ends: dict[tuple[int, frozenset[int]], float]
@@ -55,10 +55,10 @@ class SimultaneousEnds:
         if self._seen[state, due] > _BY_CHANCE:
             self._outcome(state, due, frozenset(np.flatnonzero(self._rules.live[state]).tolist()))
 
-    def _played(self, state: int, due: frozenset[int], old: frozenset[int]) -> _Outcome:
+    def _played(self, state: int, due: frozenset[int], old: frozenset[int]) -> _TieOutcome:
         outcomes = {clock: self._after(clock, state, due, old) for clock in self.candidates(state, due)}
         if not outcomes:
-            return _Outcome({(state, old): 1.0}, np.zeros(len(self._queries)))
+            return _TieOutcome({(state, old): 1.0}, np.zeros(len(self._queries)))
         (first, outcome), *others = outcomes.items()
         for second, other in others:
             names = self._rules.clocks[first], self._rules.clocks[second]
@@ -79,7 +79,7 @@ class SimultaneousEnds:
                 self.ambiguous[self._queries[int(k)]] = f"{tie}, and the order matters: {what} is {both}. {advice}"
         return outcome
 
-    def _after(self, clock: int, state: int, due: frozenset[int], old: frozenset[int]) -> _Outcome:
+    def _after(self, clock: int, state: int, due: frozenset[int], old: frozenset[int]) -> _TieOutcome:
         """Return the outcome if this clock ends first."""
         rules, ends, earned = self._rules, defaultdict[Any, float](float), np.zeros(len(self._queries))
         for move in np.flatnonzero((rules.sources == state) & (rules.causes == 1 + clock)):
@@ -88,9 +88,9 @@ class SimultaneousEnds:
             for end, chance in later.ends.items():
                 ends[end] += rules.shares[move] * chance
             earned += rules.shares[move] * np.where(self._is_goal[target], 1, self._counted[move] + later.earned)
-        return _Outcome(dict(ends), earned)
+        return _TieOutcome(dict(ends), earned)
 
-    def _places(self, outcome: _Outcome, shows_ages: bool) -> str:
+    def _places(self, outcome: _TieOutcome, shows_ages: bool) -> str:
         places = []
         for (state, old), chance in outcome.ends.items():
             text, names = self._rules.shown[state], " and ".join(self._rules.clocks[clock] for clock in sorted(old))

@@ -8,6 +8,12 @@ import warnings
 from typing import Any
 
 import numpy as np
+import heapq as _heapq
+from bisect import bisect_left as _bisect_left
+from fractions import Fraction as _Fraction
+from functools import cached_property as _cached_property
+from itertools import pairwise as _pairwise
+from typing import NamedTuple as _NamedTuple
 
 
 def mtsf(lambda_=0.2, R=4.0):
@@ -33,6 +39,11 @@ def busy(lambda_=0.2, R=4.0):
 def reliability(t, lambda_=0.2, R=4.0):
     """The probability of no failure up to time t."""
     return _in_blocks(_routine5, [_time(t), *_checked(lambda_, R)], 16384)[0]
+
+
+def unreliability(t, lambda_=0.2, R=4.0):
+    """The probability of a failure by time t."""
+    return _in_blocks(_routine5, [_time(t), *_checked(lambda_, R)], 16384)[1]
 
 
 def availability_at(t, lambda_=0.2, R=4.0):
@@ -75,7 +86,7 @@ def _checked(lambda_, R):
     R = _number('R', R)
     with np.errstate(all="ignore"):
         _require(np.asarray(lambda_) > 0, 'clock life: the rate of its erlang law, lambda, must be positive')
-        _require(np.asarray(R) > 0, 'clock repair: the time of its fixed law, R, must be positive')
+        _require(np.asarray(R) >= 0, 'clock repair: the time of its fixed law, R, must not be negative')
     return [lambda_, R]
 
 
@@ -175,10 +186,33 @@ def _routine5(t, lambda_, R):
     _s2 = _propagate([0, 0, 2, 3], [(0, 1), (0, 2), (1, 3)], [(0, 2), (0, 3)], [R, 0.0, lambda_, 0.0, 0.0, lambda_, 1.0, 1.0])
     _2 = _s2[0]
     _3 = _s2[1]
-    _s5 = _invert(_transform1, [lambda_, R, _1, R * _1 * lambda_, _2, _3, _2 * (-1.0), _3 * (-1.0)], [t, 4194304.0, lambda_ * 50.0, R])
-    _4 = _s5[0]
-    _5 = np.where(_4 < 0.0, 0.0, _4)
-    return [np.where(_5 > 1.0, 1.0, _5)]
+    _s5 = _defer(_weights1, [R], [0.0, R, R, 0.0, 1.0])
+    _s6 = _invert(_transform2, [lambda_, R, _1, R * _1 * lambda_, _2, _3, _2 * (-1.0), _3 * (-1.0)], [t, 4194304.0, lambda_ * 50.0, 2.0, R])
+    _4 = _s6[0]
+    _5 = _s6[2]
+    _6 = _s6[1]
+    _7 = _s6[3]
+    _8 = np.abs(_4)
+    _9 = np.abs(_6)
+    _10 = np.where(np.where(_5 < _8 * 3e-07 + 1e-280, _7 < 1e-280 + 3e-07 * _9, 0.0), np.nan, t)
+    _s14 = _march(_web1, 'at', [lambda_, 1.0, _s5, _10])
+    _11 = _s14[2]
+    _12 = _s14[3]
+    _13 = np.where(_8 > -1.0, _11 < _5, 1.0)
+    _14 = np.where(_9 > -1.0, _12 < _7, 1.0)
+    _15 = np.where(_14, _12, _7)
+    _16 = np.where(_14, _s14[1], _6)
+    _17 = _16 < 0.01
+    _18 = np.where(_17, 1.0 - _16, np.where(_13, _s14[0], _4))
+    _19 = np.where(_18 < 0.0, 0.0, _18)
+    _20 = np.where(_19 > 1.0, 1.0, _19)
+    _21 = np.where(_16 < 0.0, 0.0, _16)
+    _22 = np.where(_21 > 1.0, 1.0, _21)
+    _23 = np.abs(_20)
+    _24 = _known(_20, np.where(_17, _15, np.where(_13, _11, _5)), t, np.where(_23 < 0.1, 0.0, np.where(_23 > 1.0, _23, 1.0) * 1e-06))
+    _25 = np.abs(_22)
+    _26 = _known(_22, _15, t, np.where(_25 < 0.1, 0.0, 1e-06 * np.where(_25 > 1.0, _25, 1.0)))
+    return [_24, _26]
 
 
 def _routine6(t, lambda_, R):
@@ -187,14 +221,54 @@ def _routine6(t, lambda_, R):
     _1 = _s2[0]
     _2 = _s2[1]
     _3 = _s2[2]
-    _s6 = _invert(_transform2, [lambda_, R, _s1[0], _s1[1], _s1[2], _1, _2, _3, _1 * (-1.0), _2 * (-1.0), _3 * (-1.0)], [t, 4006499.0, lambda_ * 50.0, R])
-    _4 = _s6[0]
-    _5 = _s6[1]
-    _6 = _s6[2]
-    _7 = np.where(_4 < 0.0, 0.0, _4)
-    _8 = np.where(_5 < 0.0, 0.0, _5)
-    _9 = np.where(_6 < 0.0, 0.0, _6)
-    return [np.where(_7 > 1.0, 1.0, _7), np.where(_9 > 1.0, 1.0, _9), np.where(_8 > 1.0, 1.0, _8)]
+    _s6 = _defer(_weights1, [R], [0.0, R, R, 0.0, 1.0])
+    _s7 = _invert(_transform3, [lambda_, R, _s1[0], _s1[1], _s1[2], _1, _2, _3, _1 * (-1.0), _2 * (-1.0), _3 * (-1.0)], [t, 3890368.0, lambda_ * 50.0, 4.0, R])
+    _4 = _s7[0]
+    _5 = _s7[4]
+    _6 = _s7[1]
+    _7 = _s7[5]
+    _8 = _s7[2]
+    _9 = _s7[6]
+    _10 = _s7[3]
+    _11 = _s7[7]
+    _12 = np.abs(_4)
+    _13 = np.abs(_6)
+    _14 = np.abs(_8)
+    _15 = np.where(np.where(_5 < 1e-280 + 3e-07 * _12, _7 < 1e-280 + 3e-07 * _13, 0.0), _9 < 1e-280 + 3e-07 * _14, 0.0)
+    _16 = np.abs(_10)
+    _s21 = _march(_web2, 'at', [lambda_, 1.0, _s6, np.where(np.where(_15, _11 < 1e-280 + 3e-07 * _16, 0.0), np.nan, t)])
+    _17 = _s21[6]
+    _18 = _s21[7]
+    _19 = _s21[8]
+    _20 = _s21[9]
+    _21 = np.where(_12 > -1.0, _17 < _5, 1.0)
+    _22 = np.where(_21, _17, _5)
+    _23 = np.where(_21, _s21[1], _4)
+    _24 = np.where(_13 > -1.0, _18 < _7, 1.0)
+    _25 = np.where(_14 > -1.0, _19 < _9, 1.0)
+    _26 = np.where(_25, _19, _9)
+    _27 = np.where(_25, _s21[3], _8)
+    _28 = np.where(_16 > -1.0, _20 < _11, 1.0)
+    _29 = np.where(_28, _s21[4], _10)
+    _30 = _27 < 0.01
+    _31 = np.where(_30, 1.0 - _27, _23)
+    _32 = np.where(_31 < 0.0, 0.0, _31)
+    _33 = np.where(_32 > 1.0, 1.0, _32)
+    _34 = _29 < 0.01
+    _35 = np.where(_34, 1.0 - _29, np.where(_24, _s21[2], _6))
+    _36 = np.where(_35 < 0.0, 0.0, _35)
+    _37 = np.where(_36 > 1.0, 1.0, _36)
+    _38 = _23 < 0.01
+    _39 = np.where(_38, 1.0 - _23, _27)
+    _40 = np.where(_39 < 0.0, 0.0, _39)
+    _41 = np.where(_40 > 1.0, 1.0, _40)
+    _42 = np.abs(_33)
+    _43 = _known(_33, np.where(_30, _26, _22), t, np.where(_42 < 0.1, 0.0, 1e-06 * np.where(_42 > 1.0, _42, 1.0)))
+    _44 = np.abs(_41)
+    _45 = _known(_41, np.where(_38, _22, _26), t, np.where(_44 < 0.1, 0.0, 1e-06 * np.where(_44 > 1.0, _44, 1.0)))
+    _46 = np.abs(_37)
+    _47 = _known(_37, np.where(_34, np.where(_28, _20, _11), np.where(_24, _18, _7)), t, np.where(_46 < 0.1, 0.0, 1e-06 * np.where(_46 > 1.0, _46, 1.0)))
+    return [_43, _45, _47]
 
 
 def _routine7(t, lambda_, R):
@@ -203,18 +277,62 @@ def _routine7(t, lambda_, R):
     _1 = _s2[0]
     _2 = _s2[1]
     _3 = _s2[2]
-    _s6 = _invert(_transform3, [t, lambda_, R, _s1[0], _s1[1], _s1[2], _1, _2, _3, t > 0.0, _1 * (-1.0), _2 * (-1.0), _3 * (-1.0)], [t, 3728270.0, lambda_ * 50.0, R])
-    _4 = _s6[0]
-    _5 = _s6[1]
-    _6 = _s6[2]
-    _7 = np.where(_4 < 0.0, 0.0, _4)
-    _8 = np.where(_7 > 1.0, 1.0, _7)
-    _9 = np.where(_5 < 0.0, 0.0, _5)
-    _10 = np.where(_6 < 0.0, 0.0, _6)
-    return [t * _8, t * np.where(_10 > 1.0, 1.0, _10), t * np.where(_9 > 1.0, 1.0, _9), _8]
+    _s6 = _defer(_weights1, [R], [0.0, R, R, 0.0, 1.0])
+    _s7 = _invert(_transform4, [t, lambda_, R, _s1[0], _s1[1], _s1[2], _1, _2, _3, t > 0.0, _1 * (-1.0), _2 * (-1.0), _3 * (-1.0)], [t, 3579139.0, lambda_ * 50.0, 4.0, R])
+    _4 = _s7[0]
+    _5 = _s7[4]
+    _6 = _s7[1]
+    _7 = _s7[5]
+    _8 = _s7[2]
+    _9 = _s7[6]
+    _10 = _s7[3]
+    _11 = _s7[7]
+    _12 = np.abs(_4)
+    _13 = np.abs(_6)
+    _14 = np.abs(_8)
+    _15 = np.where(np.where(_5 < 1e-280 + 3e-07 * _12, _7 < 1e-280 + 3e-07 * _13, 0.0), _9 < 1e-280 + 3e-07 * _14, 0.0)
+    _16 = np.abs(_10)
+    _s21 = _march(_web3, 'average', [lambda_, 1.0, _s6, np.where(np.where(_15, _11 < 1e-280 + 3e-07 * _16, 0.0), np.nan, t)])
+    _17 = _s21[6]
+    _18 = _s21[7]
+    _19 = _s21[8]
+    _20 = _s21[9]
+    _21 = np.where(_12 > -1.0, _17 < _5, 1.0)
+    _22 = np.where(_21, _17, _5)
+    _23 = np.where(_21, _s21[1], _4)
+    _24 = np.where(_13 > -1.0, _18 < _7, 1.0)
+    _25 = np.where(_14 > -1.0, _19 < _9, 1.0)
+    _26 = np.where(_25, _19, _9)
+    _27 = np.where(_25, _s21[3], _8)
+    _28 = np.where(_16 > -1.0, _20 < _11, 1.0)
+    _29 = np.where(_28, _s21[4], _10)
+    _30 = _27 < 0.01
+    _31 = np.where(_30, _26, _22)
+    _32 = np.where(_30, 1.0 - _27, _23)
+    _33 = np.where(_32 < 0.0, 0.0, _32)
+    _34 = np.where(_33 > 1.0, 1.0, _33)
+    _35 = _29 < 0.01
+    _36 = np.where(_35, 1.0 - _29, np.where(_24, _s21[2], _6))
+    _37 = np.where(_36 < 0.0, 0.0, _36)
+    _38 = np.where(_37 > 1.0, 1.0, _37)
+    _39 = _23 < 0.01
+    _40 = np.where(_39, 1.0 - _23, _27)
+    _41 = np.where(_40 < 0.0, 0.0, _40)
+    _42 = np.where(_41 > 1.0, 1.0, _41)
+    _43 = np.abs(_34)
+    _44 = np.where(_43 < 0.1, 0.0, 1e-06 * np.where(_43 > 1.0, _43, 1.0))
+    _45 = np.abs(_42)
+    _46 = _known(t * _42, t * np.where(_39, _22, _26), t, t * np.where(_45 < 0.1, 0.0, 1e-06 * np.where(_45 > 1.0, _45, 1.0)))
+    _47 = np.abs(_38)
+    _48 = _known(t * _38, t * np.where(_35, np.where(_28, _20, _11), np.where(_24, _18, _7)), t, t * np.where(_47 < 0.1, 0.0, 1e-06 * np.where(_47 > 1.0, _47, 1.0)))
+    return [_known(t * _34, t * _31, t, t * _44), _46, _48, _known(_34, _31, t, _44)]
 
 
-def _transform1(_y, lambda_, R, _c2, _c3, _c4, _c5, _c6, _c7):
+def _weights1(_y, R):
+    return [_finite(R * np.where(_gap(_y * R, R) < 0.0, 1.0, 0.0)), 0.0]
+
+
+def _transform2(_y, lambda_, R, _c2, _c3, _c4, _c5, _c6, _c7):
     _1 = _y * R
     _2 = np.exp(-_1)
     _3 = _c2 * _2
@@ -232,10 +350,12 @@ def _transform1(_y, lambda_, R, _c2, _c3, _c4, _c5, _c6, _c7):
     _15 = _11 * _13
     _16 = lambda_ / (_3 * _13 + _15 + _y * _14)
     _17 = 1.0 + _14 * _16
-    return [_17 / (_15 * _16 + _y * _17)]
+    _18 = _15 * _16
+    _19 = _18 + _y * _17
+    return [_17 / _19, _18 / _19 / _y]
 
 
-def _transform2(_y, lambda_, R, _c2, _c3, _c4, _c5, _c6, _c7, _c8, _c9, _c10):
+def _transform3(_y, lambda_, R, _c2, _c3, _c4, _c5, _c6, _c7, _c8, _c9, _c10):
     _1 = _y * R
     _2 = np.exp(-_1)
     _3 = np.abs(_1) < 1.0
@@ -254,10 +374,10 @@ def _transform2(_y, lambda_, R, _c2, _c3, _c4, _c5, _c6, _c7, _c8, _c9, _c10):
     _16 = 1.0 + _15
     _17 = lambda_ / (_8 * _14 + _y * _16)
     _18 = _y * (1.0 + _16 * _17)
-    return [(1.0 + _17 * (1.0 + _12 * _14)) / _18, _15 * _17 / _18, _11 * _14 * _17 / _18]
+    return [(1.0 + _17 * (1.0 + _12 * _14)) / _18, _15 * _17 / _18, _11 * _14 * _17 / _18, (1.0 + _17) / _18]
 
 
-def _transform3(_y, t, lambda_, R, _c3, _c4, _c5, _c6, _c7, _c8, _c9, _c10, _c11, _c12):
+def _transform4(_y, t, lambda_, R, _c3, _c4, _c5, _c6, _c7, _c8, _c9, _c10, _c11, _c12):
     _1 = _y * R
     _2 = np.exp(-_1)
     _3 = np.abs(_1) < 1.0
@@ -277,10 +397,14 @@ def _transform3(_y, t, lambda_, R, _c3, _c4, _c5, _c6, _c7, _c8, _c9, _c10, _c11
     _17 = lambda_ / (_8 * _14 + _y * _16)
     _18 = _y * (1.0 + _16 * _17)
     _19 = np.where(_c9, t * _y, 1.0)
-    return [(1.0 + _17 * (1.0 + _12 * _14)) / _18 / _19, _15 * _17 / _18 / _19, _11 * _14 * _17 / _18 / _19]
+    return [(1.0 + _17 * (1.0 + _12 * _14)) / _18 / _19, _15 * _17 / _18 / _19, _11 * _14 * _17 / _18 / _19, (1.0 + _17) / _18 / _19]
 
 
+_FEW_ROUNDINGS = 1e-15  # Two numbers within this share of each other may differ by rounding alone.
 _NO_SPREAD = 1e-30  # Below this x, (1 - exp(-x))/x is 1 in floating point, but may come out as 0/0.
+_TINY = 1e-280  # Added to a size, since a number near the least float has too few digits to settle.
+# A value at a time is right to this share of itself. Its error is only estimated, so a method aims well within that.
+_PROMISED_SHARE, _AIMED_SHARE = 1e-6, 3e-7
 
 
 class _Squaring:
@@ -321,6 +445,15 @@ def _require(holds: Any, message: str) -> None:
         raise ValueError(message)
 
 
+def _finite(x: Any) -> Any:
+    return np.where(np.isfinite(x), x, 0.0)
+
+
+def _gap(a: Any, b: Any) -> Any:
+    """Return a - b, or 0 if that is no more than a few roundings."""
+    return np.where(np.abs(a - b) < _FEW_ROUNDINGS * np.abs(a), 0.0, a - b)
+
+
 def _convolve(a: Any, b: Any, time: Any) -> Any:
     """Return (exp(-a t) - exp(-b t))/(b - a), also where a is near b."""
     swap = np.real(a) > np.real(b)
@@ -330,44 +463,50 @@ def _convolve(a: Any, b: Any, time: Any) -> Any:
 
 
 def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
-    """Return entries of exp(A t), each to full relative accuracy.
-
-    The operands are t, the leak of each state, and the entry of A at each of the places. While
-    squaring, each group of states is rescaled to conserve probability, which keeps rounding errors
-    from doubling at each step.
-    """
+    """Return entries of exp(A t). The operands are t, the leak of each state, and the entry of A at each place."""
     size, shape = len(groups), np.broadcast_shapes(*map(np.shape, operands))
     table = np.stack([np.broadcast_to(x, shape).reshape(-1) for x in operands], 1)
-    same, identity = np.equal.outer(groups, groups), np.eye(size)
     (rows, columns), results = np.reshape(places, (-1, 2)).T.astype(int), []
     for part in np.array_split(table, 1 + len(table) * size**2 // _ENTRIES_AT_ONCE):
-        time, leaks = part[:, 0].real, part[:, 1 : size + 1]
-        matrix = np.zeros((len(part), size, size), table.dtype)
-        matrix[:, rows, columns] = part[:, size + 1 :]
-        exits = leaks + (matrix * same).sum(2)
-        by_exits = _Squaring.STEPS_PER_EXIT * np.abs(exits).max(1) * time
-        steps = np.maximum(by_exits, _Squaring.STEPS_PER_STATE * size)
-        squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
-        span = np.ldexp(time, -squarings)[:, None, None]
-        matrix, series = (matrix - exits[:, :, None] * identity) * span, identity
-        for order in range(_Squaring.ORDER, 1, -1):
-            series = identity + matrix @ series / order
-        power, lost = identity + matrix @ series, (series * same) @ (leaks[:, :, None] * span)
-        for done in range(squarings.max(initial=0)):
-            active = slice(None) if done < squarings.min() else np.nonzero(squarings > done)[0]
-            old, gone = power[active], lost[active]
-            new, gone = old @ old, gone + (old * same) @ gone
-            kept = np.where(gone.real < 0, 1, (new * same).sum(2, keepdims=True) + gone)
-            power[active], lost[active] = np.where(same, new / kept, new), gone / kept
-        results.append(power[:, *np.transpose(wanted)])
+        moves = np.zeros((len(part), size, size), table.dtype)
+        moves[:, rows, columns] = part[:, size + 1 :]
+        powers = _exponentials(groups, moves, part[:, 1 : size + 1], part[:, 0].real)
+        results.append(powers[:, *np.transpose(wanted)])
     return np.concatenate(results).T.reshape(len(wanted), *shape)
 
 
+def _exponentials(groups: Any, moves: Any, leaks: Any, times: Any) -> Any:
+    """Return exp(A t) at each time, with each entry to full relative accuracy. Each time may have its own A.
+
+    While squaring, each group of states is rescaled to conserve probability, which keeps rounding errors
+    from doubling at each step.
+    """
+    same, identity = np.equal.outer(groups, groups), np.eye(len(groups))
+    exits = leaks + (moves * same).sum(-1)
+    by_exits = _Squaring.STEPS_PER_EXIT * np.abs(exits).max(-1) * times
+    steps = np.maximum(by_exits, _Squaring.STEPS_PER_STATE * len(groups))
+    squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
+    span = np.ldexp(times, -squarings)[:, None, None]
+    matrix, series = (moves - exits[..., None] * identity) * span, identity
+    for order in range(_Squaring.ORDER, 1, -1):
+        series = identity + matrix @ series / order
+    power, lost = identity + matrix @ series, (series * same) @ (leaks[..., None] * span)
+    for done in range(squarings.max(initial=0)):
+        active = slice(None) if done < squarings.min() else np.nonzero(squarings > done)[0]
+        old, gone = power[active], lost[active]
+        new, gone = old @ old, gone + (old * same) @ gone
+        kept = np.where(gone.real < 0, 1, (new * same).sum(2, keepdims=True) + gone)
+        power[active], lost[active] = np.where(same, new / kept, new), gone / kept
+    return power
+
+
 # Times are in units of t, and frequencies in units of 1/t.
-_PROMISED, _PROMISED_WITH_DELAYS = 1e-8, 1e-6  # The accuracy that is missed only with a warning.
+_PROMISED, _PROMISED_WITH_DELAYS = 1e-8, 1e-6  # The accuracy aimed at, as a share of a function's size.
 _MARGIN = 10  # The factor between levels that must stay apart, such as the promise and an octave's largest doubt.
 _CAUTION, _NOISE_CAUTION = 3, 30  # An error and the noise are only estimated, and may be this many times as large.
 _DAMPING = 6.5  # The real part of s. Repeats of the function are damped by exp(-26), and rounding grows by exp(6.5).
+_TERMS_OF_ONE = 780  # The terms of the low band add up to this in absolute value, for a function that is always 1.
+_LATE_RATES, _REPEAT = (0.25, 1), 5  # The transform at these s bounds a rising function at its first repeat.
 _LOW_BAND = 128  # Where the low band ends. An octave from Ω on feels what happens within about 130/Ω.
 _DELAY_BAND = 50  # The octaves go on to at least this over the shortest delay, so that its pulses are seen.
 _LAST_BAND = 2**41  # Beyond this, rounding leaves nothing of the phase of a delay.
@@ -390,11 +529,15 @@ _RATIOS, _LAST_STEP = (0.09, 0.95), 10  # A sequence is taken to have 1/10 to 19
 
 
 def _invert(transform: Any, captured: Any, operands: Any) -> Any:
-    """The operands are t, the most samples, the highest frequency at which anything can start, and the delays."""
+    """Return the values of some functions, and then their errors. Where t is NaN, so are they.
+
+    The operands are t, the most samples, the highest frequency at which anything can start, the number of
+    functions, and the delays.
+    """
     shape = np.broadcast_shapes(*map(np.shape, (*captured, *operands)))
     results = []
     for index in np.ndindex(shape):
-        here, (time, most, fastest, *delays) = (
+        here, (time, most, fastest, count, *delays) = (
             [np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in group] for group in (captured, operands)
         )
 
@@ -402,20 +545,30 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
             parts = np.array_split(s, 1 + len(s) // min(_BLOCK, int(most) // _FEWEST_BLOCKS))
             return np.concatenate([np.broadcast_arrays(part, *transform(part, *here))[1:] for part in parts], 1)
 
-        if time == 0:
-            # The initial value theorem.
-            near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (_FAR, _FARTHER))
-            results.append(np.where(far < (1 - _DRIFT) * near, 0, np.where(far > (1 + _DRIFT) * near, np.inf, far)))
-            continue
-        delays = sorted({float(delay / time) for delay in delays if 0 < delay < _HORIZON * time})
-        promised = _PROMISED_WITH_DELAYS if delays else _PROMISED
-        series = _Series(lambda s, time=time, f=sample: f(s / time) / time, most, promised / _MARGIN**2, delays)
-        value, error = _bromwich(series, fastest * time, _DELAY_BAND / min(delays, default=np.inf))
-        if not (error <= promised * np.maximum(1, np.abs(value))).all():
-            size = f"off by {error.max():.0e}" if np.isfinite(error).all() else "wrong: it changes too fast to follow"
-            warnings.warn(f"the value at t = {time:g} may be {size}", RuntimeWarning, stacklevel=2)
-        results.append(np.where(np.abs(value) < np.minimum(error, promised), 0, value))
+        if np.isnan(time):
+            results.append(np.full(2 * int(count), np.nan))
+        else:
+            results.append(np.concatenate(_inverted(sample, time, most, fastest, delays) if time else _initial(sample)))
     return np.transpose(results).reshape(-1, *shape)
+
+
+def _initial(sample: Any) -> Any:
+    """Return the values at time 0 by the initial value theorem, and their errors."""
+    near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (_FAR, _FARTHER))
+    values = np.where(far < (1 - _DRIFT) * near, 0, np.where(far > (1 + _DRIFT) * near, np.inf, far))
+    return values, np.zeros(len(values))
+
+
+def _inverted(sample: Any, time: Any, most: Any, fastest: Any, delays: Any) -> Any:
+    """Return the values at a time and their errors, each in proportion to the size of its function."""
+    delays = sorted({float(delay / time) for delay in delays if 0 < delay < _HORIZON * time})
+    promised = _PROMISED_WITH_DELAYS if delays else _PROMISED
+    series = _Series(lambda s: sample(s / time) / time, most, promised / _MARGIN**2, delays)
+    values, errors = _bromwich(series, fastest * time, _DELAY_BAND / min(delays, default=np.inf))
+    rates = np.array(_LATE_RATES, complex)
+    later = np.fmin.reduce(np.abs(series.sample(rates) * rates * np.exp(_REPEAT * rates)), 1)
+    errors = errors + later * np.exp((1 - _REPEAT) * _DAMPING)
+    return values * series.sizes, np.where(np.isnan(errors), np.inf, errors * series.sizes)
 
 
 def _bromwich(series: Any, fastest: float, for_delays: float) -> Any:
@@ -442,15 +595,24 @@ def _bromwich(series: Any, fastest: float, for_delays: float) -> Any:
 
 
 class _Series:
-    """The Fourier series up to the frequency `edge`, with the value that it gives at time 1."""
+    """The Fourier series up to the frequency `edge`, with the value that it gives at time 1.
+
+    Each function is divided by its size, so that a small one gets as many digits as a large one.
+    """
 
     def __init__(self, sample: Any, samples_left: Any, aim: float, delays: Any) -> None:
-        self.sample, self.samples_left, self.aim = sample, samples_left, aim
+        self._sample, self.samples_left, self.aim = sample, samples_left, aim
         self.side, self.near, self.room = _nearest_kinks(delays)
-        self.s, self.terms = _band(sample, 0, _LOW_BAND, 1)
+        self.s, terms = _band(sample, 0, _LOW_BAND, 1)
+        sizes = np.abs(terms).sum(1) / _TERMS_OF_ONE
+        self.sizes = np.where(sizes > _TINY, np.minimum(sizes, 1), 1)
+        self.terms = terms / self.sizes[:, None]
         self.value, self.rounding = self.terms.sum(1).real, _ROUNDING * np.abs(self.terms).sum(1)
         self.edge, self.size, self.content = _LOW_BAND, 1.0, np.inf
         self.one_sided: Any = []
+
+    def sample(self, s: Any) -> Any:
+        return self._sample(s) / self.sizes[:, None]
 
     def add_octave(self) -> bool:
         """Double the edge and estimate the value anew, or return False if the octave cannot be resolved."""
@@ -603,3 +765,1589 @@ def _nearest_kinks(delays: Any) -> Any:
     after = kinks > 1 + _SAME_TIME
     right, left = kinks[after].min(initial=_HORIZON) - 1, 1 - kinks[~after].max()
     return (1, left, right) if right >= left else (-1, right, left)
+
+
+# The digits of a chance this near to 1 are read as those of its complement.
+_NEAR_ONE = 0.01
+
+
+def _rounded_to_error(value: float, error: float) -> float:
+    """Return the digits of a value down to the place of its error, or 0 if it has none."""
+    if not (0 < error < np.inf and np.isfinite(value)):
+        return value if error < np.inf else float(f"{value:.1g}")
+    return round(value, -int(np.floor(np.log10(error)))) if error < abs(value) else 0.0
+
+
+def _known(values: Any, errors: Any, times: Any, allowed: Any) -> Any:
+    """Return values with only the digits that are known, and warn where an error is neither promised nor `allowed`."""
+    values, errors, times = (np.array(x, float) for x in np.broadcast_arrays(values, errors, times))
+    misses = ~(errors <= np.maximum(_PROMISED_SHARE * np.abs(values), allowed)) & np.isfinite(values)
+    is_near_one = (values < 1) & (errors > _PROMISED_SHARE * (1 - values)) & (1 - values < _NEAR_ONE)
+    for place in np.flatnonzero(misses | is_near_one):
+        values.flat[place] = _rounded_to_error(float(values.flat[place]), float(errors.flat[place]))
+    if misses.any():
+        worst = np.where(misses, errors / np.maximum(np.abs(values), errors.clip(max=1)), -1).argmax()
+        value, error, time = (x.flat[worst] for x in (values, errors, times))
+        if not error < np.inf:
+            text = f"the value {value:.8g} at t = {time:.12g} may be wrong: it changes too fast to follow"
+        elif value:
+            text = f"the value {value:.8g} at t = {time:.12g} may be off by {error:.0e}, so it has no more digits"
+        else:
+            text = f"the value at t = {time:.12g} is given as 0, but may be off by {2 * error:.0e}"
+        others = f"; {misses.sum() - 1} more have lost digits too" if misses.sum() > 1 else ""
+        warnings.warn(text + others, RuntimeWarning, stacklevel=2)
+    return values[()]
+
+
+class _Effort:
+    """Work is estimated in the nanoseconds of a usual computer, from sizes alone, so that choices are reproducible."""
+
+    FLOP = 0.025  # In a product of large dense matrices.
+    ENTRY = 6.0  # For an entry that is moved by its index.
+    STREAM = 1.5  # For an entry of a sparse matrix that meets a vector.
+    CALL = 8000.0  # For a few calls of NumPy.
+    MOST_WORK, MOST_BYTES = 600e9, 6e9
+
+
+class _OutOfReachError(ValueError):
+    """The sparse solver cannot answer."""
+
+
+class _TieError(_OutOfReachError):
+    """Two clocks end together, so no method can."""
+
+
+# A slope is carried as this multiple of i. Its square is lost in rounding, so nothing is approximated.
+_IMAGINARY_STEP = 2.0**-120
+_PANEL_TERMS = 20
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(_PANEL_TERMS)
+_TO_LEGENDRE = np.linalg.inv(np.polynomial.legendre.legvander(_GAUSS_NODES, _PANEL_TERMS - 1))
+# Each panel is right relative to its own size, so it may vary only so much, and its last terms must be this small.
+_PANEL_VARIATION, _PANEL_TOLERANCE = 300, 1e-12
+# On a panel that is narrow and level, a misfit up to this is the noise of the law's own formula.
+_PANEL_NOISE, _NARROW_PANEL = 1e-10, 1 / 64
+# This close to a kink, the time left to it is rounded, so a panel need not be right relative to its own size.
+_AT_A_KINK = 2.0**-10
+# Shares of a weight: what does not count beside the start, and what counts only for its order of size.
+_NO_MASS, _SLIGHT_MASS = 1e-17, 1e-25
+# What all panels together may miss without a warning, and by how much the chances of ending may miss 1.
+_MISSED_MASS, _LOST_MASS = 1e-10, 1e-8
+_MOST_LEAVES, _OCTAVES_AT_ONCE, _BESIDE_AN_END = 5000, 8, 2.0**-20
+# After the first time only a power of t is left, and only its mass counts. Its last values are noisy.
+_LONG_TIME, _LAST_TIME, _UNDERFLOWING = 1e20, 1e100, 1e-200
+# A Poisson probability underflows within this many deviations, and this many more events, from the mean.
+_DEVIATIONS, _MORE_EVENTS = 39, 250
+# One rule of quadrature spans this many deviations. Towards the ends of a piece the spans are halved this often.
+_DEVIATIONS_PER_RULE, _END_HALVINGS = 4, 12
+
+
+class _Deferred:
+    """A function of time with some numbers, for the sparse solver to call. `slope` is another, with their slopes."""
+
+    def __init__(self, function: Any, captured: Any, operands: Any, slope: Any = None) -> None:
+        self._function, self._captured, self._slope = function, captured, slope
+        self.key = [*captured, *operands]
+        self.operands = np.array(operands, float) + (_IMAGINARY_STEP * 1j * slope.operands if slope else 0)
+
+    def at(self, u: Any) -> Any:
+        values = np.array(np.broadcast_arrays(u, *self._function(u, *self._captured))[1:])
+        return values + _IMAGINARY_STEP * 1j * self._slope.at(u) if self._slope else values
+
+    def moving(self, slope: Any) -> Any:
+        return _Deferred(self._function, self._captured, self.operands, slope)
+
+
+def _defer(function: Any, captured: Any, operands: Any) -> Any:
+    """Return a `_Deferred` for each element of the arrays among the arguments."""
+    shape = np.broadcast_shapes(*map(np.shape, (*captured, *operands)))
+    found = np.empty(shape, np.object_)
+    for index in np.ndindex(shape):
+        here, own = ([np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in xs] for xs in (captured, operands))
+        found[index] = _Deferred(function, here, own)
+    return found[()]
+
+
+class _Timing:
+    """The pieces and atoms of one set of clocks. If `aged`, each channel is repeated with a factor t.
+
+    The deferred operands are the pieces' starts and lengths, the atoms' times and masses, and the laws' peaks.
+    """
+
+    def __init__(self, deferred: Any, form: Any, aged: bool) -> None:
+        pieces, atoms, self._channels, is_bounded = form
+        ends = np.cumsum([pieces, pieces, atoms, atoms * self._channels])
+        starts, lengths, times, masses, self.peaks = np.split(deferred.operands, ends)
+        self._deferred, self._aged, self.peaks = deferred, aged, self.peaks.real
+        masses = masses.reshape(atoms, self._channels)
+        self.atoms = [(t, np.r_[x, t * x] if aged else x) for t, x in zip(times, masses, strict=True) if x.any()]
+        self.pieces = [
+            _Stretch(self, int(k), starts[k], lengths[k], is_bounded or k < pieces - 1) for k in np.flatnonzero(lengths)
+        ]
+        self._weights: Any = {}
+        self.count = self._channels * (2 if aged else 1)
+
+    def weights(self, piece: Any, u: Any) -> Any:
+        values = self._deferred.at(u)[piece.number * self._channels :][: self._channels]
+        return np.concatenate([values, values * (piece.start + piece.length * u)]) if self._aged else values
+
+    def slope_unit(self, values: Any) -> float:
+        """Return the ratio of slope to value that is typical of these weights, or of the times."""
+        operands, sizes = self._deferred.operands, np.abs(values.real).sum((1, 2))
+        ratios = np.abs(values.imag).sum((1, 2))[sizes > 0] / sizes[sizes > 0]
+        return (
+            float(
+                np.abs(np.r_[ratios, operands.imag[operands.real > 0] / operands.real[operands.real > 0]]).max(
+                    initial=0
+                )
+            )
+            or 1.0
+        )
+
+    def fit(self, pace: float) -> None:
+        """Find the panels, for moves at rates up to the `pace`."""
+        for piece in self.pieces:
+            piece.fit(pace)
+        masses = [*(x for _, x in self.atoms), *(piece.masses.sum(1) for piece in self.pieces)]
+        if not abs(np.sum(masses, 0)[1 : self._channels].sum().real - 1) <= _LOST_MASS:
+            raise _OutOfReachError("the law of a clock could not be integrated")
+
+    def reach(self, share: float) -> float:
+        """Return a time beyond which each channel has less than this share."""
+        return float(np.max([*(t.real for t, _ in self.atoms), *(piece.reach(share) for piece in self.pieces)]))
+
+    def poisson_weights(self, pace: float, reach: float) -> Any:
+        """Return the integral of each channel against the chance of k events at this pace, for each k."""
+        if (pace, reach) in self._weights:
+            return self._weights[pace, reach]
+        total = np.zeros((self.count, _event_range(pace * reach)[1]), self._deferred.operands.dtype)
+        rules = [(np.array([t]), x[:, None]) for t, x in self.atoms]
+        for times, masses in [*rules, *(rule for piece in self.pieces for rule in piece.rules(pace, reach))]:
+            first, chances = _poisson(pace * times)
+            part = (masses @ chances)[:, : total.shape[1] - first]
+            total[:, first : first + part.shape[1]] += part
+        count = 1 + np.flatnonzero((np.abs(total) > _TINY * _NO_MASS).any(0)).max()
+        return self._weights.setdefault((pace, reach), total[:, :count])
+
+
+class _Stretch:
+    """A piece of time: u runs from 0 to 1, or for ever. Each panel is a power of 2 wide, and starts at a multiple."""
+
+    def __init__(self, timing: Any, number: int, start: Any, length: Any, is_bounded: bool) -> None:
+        self.number, self.start, self.length, self.is_bounded, self._timing = number, start, length, is_bounded, timing
+
+    def weights(self, u: Any) -> Any:
+        return self._timing.weights(self, u)
+
+    def _first_panels(self) -> Any:
+        """Return octaves on to where nothing is left."""
+        if self.is_bounded:
+            return np.zeros(1), np.ones(1)
+        peaks = self._timing.peaks - self.start.real
+        low, high = np.frexp([peaks[peaks > 0].min(), peaks.max()] if (peaks > 0).any() else [1.0, 1.0])[1]
+        most = np.zeros(1)
+        while 2.0**high < _LAST_TIME:
+            u = np.ldexp(1.0, high + np.arange(-2, 2))
+            masses = np.abs(self.weights(u)) * u
+            most = np.maximum(most, masses.max(1))
+            if (masses[:, -2:].max(1) <= (_NO_MASS * most if u[0] > _LONG_TIME else _TINY * _NO_MASS)).all():
+                break
+            high += _OCTAVES_AT_ONCE
+        lefts = np.ldexp(1.0, np.arange(low - 1, high))
+        return np.r_[0, lefts], np.r_[lefts[0], lefts]
+
+    def fit(self, pace: float) -> None:
+        """Set the panels' `lefts` and `widths`, and for each channel their `values` at the nodes and `masses`."""
+        (lefts, widths), found = self._first_panels(), []
+        probes = np.r_[(1 + _GAUSS_NODES) / 2, _BESIDE_AN_END, 1 - _BESIDE_AN_END]
+        scale, unit = max(self.length.real, _TINY), 0
+        total, early, missed, count = np.zeros(1), np.zeros(1), np.zeros(1), 0
+        while len(lefts):
+            values = self.weights(lefts[:, None] + widths[:, None] * probes)
+            unit = unit or self._timing.slope_unit(values * widths[:, None])
+            # A slope may be singular where its value is smooth, so the two are fitted together, at one size.
+            both = values.real + 1j * values.imag / unit if np.iscomplexobj(values) else values
+            sizes, values = np.abs(both), values[:, :, :_PANEL_TERMS]
+            high, low, masses = sizes.max(2), sizes[:, :, :_PANEL_TERMS].min(2), values @ _GAUSS_WEIGHTS * widths / 2
+            misfit = np.abs(both[:, :, :_PANEL_TERMS] @ _TO_LEGENDRE[-2:].T).sum(2)
+            good = (high <= _PANEL_VARIATION * low) & (misfit <= _PANEL_TOLERANCE * high) | (high < _TINY * _NO_MASS)
+            amounts = np.abs(both[:, :, :_PANEL_TERMS] @ _GAUSS_WEIGHTS) * widths / 2
+            shares = amounts / (total + amounts.sum(1) + _TINY)[:, None]
+            is_noise = (shares <= _SLIGHT_MASS) | (widths <= _NARROW_PANEL * lefts)
+            is_noise = is_noise & (misfit <= _PANEL_NOISE * high) | (high <= _UNDERFLOWING) & (lefts > _LONG_TIME)
+            good |= (high <= _PANEL_VARIATION * low) & is_noise
+            good |= (lefts == 0) & (high * widths <= _NO_MASS * early[:, None])
+            at_a_kink = (lefts >= 1 - _AT_A_KINK) & self.is_bounded | (lefts < _AT_A_KINK) & (self.start.real > 0)
+            good |= at_a_kink & (misfit * widths <= _NO_MASS * total[:, None])
+            good = good.all(0) | (widths < _FEW_ROUNDINGS * (lefts + self.start.real / scale)) | (widths < _TINY)
+            good |= count + len(lefts) > _MOST_LEAVES
+            found.append((lefts[good], widths[good], values[:, good], masses[:, good]))
+            is_early = good & (pace * scale * (lefts + widths) <= 1)
+            total, early = total + amounts[:, good].sum(1), early + amounts[:, is_early].sum(1)
+            missed, count = missed + (misfit * widths)[:, good].sum(1), count + good.sum()
+            lefts, widths = _halved(lefts[~good], widths[~good])
+        parts = [*zip(*found, strict=True)]
+        self.lefts, self.widths, self.values, self.masses = map(np.concatenate, parts, (0, 0, 1, 1))
+        matters = np.abs(self.masses).max(0) > 0
+        self.lefts, self.widths = self.lefts[matters], self.widths[matters]
+        self.values, self.masses = self.values[:, matters], self.masses[:, matters]
+        is_last = self.lefts >= max(_LONG_TIME, self.lefts.max(initial=0) / 2)
+        if (np.abs(self.masses[:, is_last]).sum(1) > _PANEL_TOLERANCE * total).any():
+            raise _OutOfReachError("the law of a clock has so heavy a tail that its moments could not be found")
+        if not (missed <= _MISSED_MASS * total + _TINY).all():
+            message = f"an integral did not settle; its relative error may be {np.nanmax(missed / total):.0e}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def reach(self, share: float) -> float:
+        order = np.argsort(-self.lefts)
+        beyond = np.cumsum(np.abs(self.masses[:, order]), 1)
+        needed = order[(beyond > share * beyond[:, -1:]).any(0)]
+        return float((self.start + self.length * (self.lefts + self.widths)[needed].max(initial=0)).real)
+
+    def rules(self, pace: float, reach: float) -> Any:
+        """Yield times and their masses, close enough to follow a Poisson probability."""
+        start, length = self.start.real, self.length.real
+        end = min((self.lefts + self.widths).max(initial=0), (reach - start) / length if length else 1)
+        roots = np.arange(np.sqrt(pace * start), np.sqrt(pace * (start + length * end)), _DEVIATIONS_PER_RULE / 2)[1:]
+        cuts, near = (roots**2 / pace - start) / length, 2.0 ** -np.arange(1, _END_HALVINGS)
+        inner = np.r_[0, cuts, end]
+        cuts = np.r_[inner, self.lefts, inner[1] * near, end - (end - inner[-2]) * near]
+        cuts = np.unique(cuts[(cuts >= 0) & (cuts <= end)])
+        halves = np.diff(cuts)[:, None] / 2
+        u = cuts[:-1, None] + halves * (1 + _GAUSS_NODES)
+        masses = self.weights(u) * (halves * _GAUSS_WEIGHTS)
+        yield from zip(self.start + self.length * u, masses.swapaxes(0, 1), strict=True)
+
+
+def _halved(lefts: Any, widths: Any) -> Any:
+    """Split panels in two, and the one at 0, where a density may be singular, into several octaves."""
+    octaves = (widths[lefts == 0, None] * 2.0 ** -np.arange(1, _OCTAVES_AT_ONCE + 1)).ravel()
+    lefts, halves = lefts[lefts > 0], widths[lefts > 0] / 2
+    return np.r_[0 * octaves[-1:], octaves, lefts, lefts + halves], np.r_[octaves[-1:], octaves, halves, halves]
+
+
+def _event_range(mean: float) -> Any:
+    spread = _DEVIATIONS * np.sqrt(mean)
+    return int(max(0, mean - spread)), int(mean + spread) + _MORE_EVENTS
+
+
+def _poisson(means: Any) -> Any:
+    """Return the first count that matters, and from it on the chances for each of some means that are near each other.
+
+    They are multiplied outwards from the mode and then scaled, as Fox and Glynn do, which loses no digits.
+    """
+    first, last = _event_range(means.real.min())[0], _event_range(means.real.max())[1]
+    mode, means = int(means.real.mean()), means[:, None]
+    rising = np.cumprod(means / np.arange(mode + 1, last), 1)
+    falling = np.cumprod(np.arange(mode, first, -1) / means, 1)
+    chances = np.hstack([falling[:, ::-1], np.ones_like(means), rising])
+    return first, chances / chances.sum(1, keepdims=True)
+
+
+# Times that differ by less than this share are the same.
+_COINCIDENT = 1e-12
+
+
+class _Delay:
+    """A fixed time."""
+
+    def __init__(self, time: float) -> None:
+        self.mean, self.variance, self.kinks, self.shortest = time, 0.0, [time], time
+        self.onset = 0.0
+
+    def top(self, share: float, wanted: float) -> float:
+        return self.mean
+
+
+class _Spread:
+    """A law with a density, as polynomials on the panels of a `_Timing`."""
+
+    def __init__(self, timing: Any) -> None:
+        pieces = [x for x in timing.pieces if len(x.lefts)]
+        lefts = np.concatenate([x.start + x.length * x.lefts for x in pieces])
+        widths = np.concatenate([x.length * x.widths for x in pieces])
+        survivals, values = np.concatenate([x.values / x.length for x in pieces], 1)
+        order = np.argsort(lefts)[(widths > 0)[np.argsort(lefts)]]
+        #: The ends of all panels, and on each the survival function and the density.
+        self.edges = np.r_[lefts[order], lefts[order[-1]] + widths[order[-1]]]
+        self._curves = np.stack([survivals[order], values[order]], 1) @ _TO_LEGENDRE.T
+        order = order[values[order].any(1)]
+        self._lefts, self._widths, values = lefts[order], widths[order], values[order]
+        self._series, self._edges = values @ _TO_LEGENDRE.T, np.r_[self._lefts, self._lefts + self._widths]
+        times = self._lefts[:, None] + self._widths[:, None] * (1 + _GAUSS_NODES) / 2
+        masses = values * _GAUSS_WEIGHTS * self._widths[:, None] / 2
+        self.mean = float((masses * times).sum())
+        self.variance = float((masses * (times - self.mean) ** 2).sum())
+        self._beyond = np.cumsum((masses * (1 + times / self.mean) ** 2).sum(1)[::-1])[::-1]
+        self.shortest = float(times.ravel()[np.searchsorted(np.cumsum(masses), 1 / 2)])
+        first = timing.pieces[0]
+        #: The density at time 0.
+        self.onset = float(first.weights(np.array([_TINY]))[1, 0] / first.length)
+        self.is_bounded = all(x.is_bounded for x in timing.pieces)
+        self.kinks = [x.start for x in timing.pieces if x.start] + [self._edges.max()] * self.is_bounded
+
+    def at(self, ages: Any) -> Any:
+        """Return the survival function and the density, each right relative to its own size."""
+        panels = np.clip(np.searchsorted(self.edges, ages, "right") - 1, 0, len(self._curves) - 1)
+        basis = _legendre(_in_cell(self.edges, panels, ages), _PANEL_TERMS)
+        survival, density = np.einsum("...ck,...k->c...", self._curves[panels], basis) * (ages < self.edges[-1])
+        return survival, np.where(ages > 0, density, self.onset)
+
+    def top(self, share: float, wanted: float) -> float:
+        """Return where the tail is below a share. A rare event may lie further out, up to the time `wanted`."""
+        ends = self._lefts + self._widths
+        least, most = (ends[self._beyond > x * self._beyond[0]].max() for x in (share, share**4))
+        return float(ends.max() if self.is_bounded else max(least, min(most, wanted)))
+
+    def moments(self, mesh: Any, terms: int) -> Any:
+        edges = np.unique(np.r_[mesh, self._edges[self._edges < mesh[-1]]])
+        middles, halves = (edges[1:] + edges[:-1]) / 2, np.diff(edges) / 2
+        panels = np.maximum(np.searchsorted(self._lefts, middles) - 1, 0)
+        inside = np.abs(middles - self._lefts[panels] - self._widths[panels] / 2) < self._widths[panels] / 2
+        panels, halves = panels[inside], halves[inside, None]
+        times, cells = middles[inside, None] + halves * _GAUSS_NODES, np.searchsorted(mesh, middles[inside]) - 1
+        within = 2 * (times - self._lefts[panels, None]) / self._widths[panels, None] - 1
+        masses = (_legendre(within, _PANEL_TERMS) @ self._series[panels, :, None])[..., 0] * halves * _GAUSS_WEIGHTS
+        found = np.zeros((len(mesh) - 1, terms))
+        np.add.at(found, cells, (masses[:, None] @ _legendre(_in_cell(mesh, cells[:, None], times), terms))[:, 0])
+        return found
+
+
+def _law_of(deferred: Any, form: Any, pace: float) -> Any:
+    timing = _Timing(deferred, form, aged=False)
+    if timing.atoms:
+        return _Delay(float(timing.atoms[0][0]))
+    timing.fit(pace + 1 / timing.peaks[timing.peaks > 0].min(initial=np.inf))
+    return _Spread(timing)
+
+
+def _legendre(x: Any, terms: int) -> Any:
+    return np.polynomial.legendre.legvander(x, terms - 1)
+
+
+def _in_cell(mesh: Any, cells: Any, times: Any) -> Any:
+    return np.clip(2 * (times - mesh[cells]) / (mesh[cells + 1] - mesh[cells]) - 1, -1, 1)
+
+
+def _rule(edges: Any, count: int) -> Any:
+    """Return the nodes and weights of Gauss's rule between each two edges, along the last axis."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    halves = np.diff(edges)[..., None] / 2
+    return edges[..., :-1, None] + halves * (1 + nodes), halves * weights
+
+
+class _Hop(_NamedTuple):
+    """An arrow. Its `weight` is a rate if its `timer` is None. `counted` lists the columns that count it."""
+
+    target: int
+    weight: Any
+    timer: Any
+    kept: Any
+    counted: Any = ()
+
+
+class _Spot(_NamedTuple):
+    """A state, with the columns that its time adds to. The first is all time, so one without it takes none."""
+
+    name: str
+    running: Any = ()
+    paused: Any = ()
+    columns: Any = ()
+    moves: Any = ()
+    #: Why the model has no value if this state is entered.
+    fault: str = ""
+
+
+class _TimerRank(_NamedTuple):
+    """What decides the place of a timer, which is a clock or one stage of it, among others that end with it."""
+
+    clock: str
+    is_last_stage: bool
+    priority: int
+    #: Copies of a clock that serve one group of units share this name, and can change places.
+    pool: str
+
+
+class _Web:
+    """A diagram without its values. Each state is the fields of a `_Spot`, and each weight a number among the operands.
+
+    Each timer is the fields of a `_TimerRank`, and has the number of its form in `laws`. State 0 is the start. `counts`
+    names the columns that count events. A `passage` ends in states that have no moves, and only the column 1.
+    """
+
+    def __init__(
+        self, states: Any, timers: Any, laws: Any, forms: Any, columns: int, counts: Any, passage: bool
+    ) -> None:
+        self.arguments = states, timers, laws, forms, columns, counts, passage
+        self.states, _, self.laws, self.forms, self.columns, self.counts, self.passage = self.arguments
+        self.timers = [_TimerRank(*fields) for fields in timers]
+        self.last: Any = {}
+
+    def outputs(self, mode: str) -> int:
+        return 2 + (mode == "spread") if self.passage and mode in ("limits", "spread") else self.columns
+
+    def spots(self, weights: Any) -> Any:
+        """Return the states that these weights reach."""
+        numbers, order, spots = {0: 0}, [0], []
+        for state in order:
+            *fields, moves = self.states[state]
+            moves = [_Hop(j, weights[k], *rest) for j, k, *rest in moves if weights[k] > 0]
+            order += (new := [j for j in dict.fromkeys(x.target for x in moves) if j not in numbers])
+            numbers |= {j: k for k, j in enumerate(new, len(numbers))}
+            spots.append(_Spot(*fields)._replace(moves=[x._replace(target=numbers[x.target]) for x in moves]))
+        return spots
+
+
+_HOW_TO_CHOOSE = 'To choose, give the one to end first a priority, as in {} = {{ law = "...", priority = 1 }}'
+
+
+class _OrderMattersError(Exception):
+    """Two orders of the same timers have different outcomes, which the text shows."""
+
+
+class _Ties:
+    """Plays every order that the priorities allow. `spot` gives a state by number, and `is_same` compares two weights.
+
+    An *outcome* has the chance of each pair of a state and the timers that are still old there, and the mean of
+    each column in `counts`.
+    """
+
+    def __init__(self, spot: Any, timers: Any, counts: Any, is_same: Any) -> None:
+        self._spot, self._timers, self._counts, self._is_same = spot, timers, counts, is_same
+        self._outcomes: Any = {}
+
+    def candidates(self, state: int, due: Any) -> Any:
+        """Return the timers that may end first. The end of an inner stage changes nothing for the others."""
+        running = [k for k in self._spot(state).running if k in due]
+        if inner := [k for k in running if not self._timers[k].is_last_stage]:
+            return inner[:1]
+        highest = max((self._timers[k].priority for k in running), default=0)
+        pools: Any = {}
+        for k in running:
+            if self._timers[k].priority == highest:
+                pools.setdefault(self._timers[k].pool or k, k)
+        return list(pools.values())
+
+    def difference(self, state: int, due: Any) -> str:
+        """Return two outcomes that differ and how to choose one, or no text if the order makes no difference."""
+        if len(self.candidates(state, due)) < 2:
+            return ""
+        spot = self._spot(state)
+        try:
+            self._outcome(state, frozenset(due), frozenset(spot.running + spot.paused))
+        except _OrderMattersError as error:
+            return str(error)
+        return ""
+
+    def _outcome(self, state: int, due: Any, old: Any) -> Any:
+        if (state, due, old) in self._outcomes:
+            return self._outcomes[state, due, old]
+        outcomes = {k: self._after(k, state, due, old) for k in self.candidates(state, due)}
+        if not outcomes:
+            # All the states that end a passage are one outcome.
+            return {(state if 0 in self._spot(state).columns else None, old): 1}
+        (first, outcome), *others = outcomes.items()
+        for second, other in others:
+            differing = [x for x in outcome | other if not self._is_same(outcome.get(x, 0), other.get(x, 0))]
+            if differing:
+                raise _OrderMattersError(self._contrast({first: outcome, second: other}, differing))
+        return self._outcomes.setdefault((state, due, old), outcome)
+
+    def _after(self, timer: int, state: int, due: Any, old: Any) -> Any:
+        """Return the outcome if this timer ends first."""
+        total: Any = {}
+        for move in self._spot(state).moves:
+            if move.timer == timer:
+                later = self._outcome(move.target, due.intersection(move.kept), old.intersection(move.kept))
+                for key, amount in [*later.items(), *((column, 1) for column in move.counted)]:
+                    total[key] = total.get(key, 0) + move.weight * amount
+        return total
+
+    def _contrast(self, outcomes: Any, differing: Any) -> str:
+        ends = [key for key in differing if isinstance(key, tuple)]
+        states = [{key[0] for key in outcome if isinstance(key, tuple)} for outcome in outcomes.values()]
+        shows_ages = states[0] == states[1] and len(ends) > len({state for state, _ in ends})
+        clauses = []
+        for timer, outcome in outcomes.items():
+            if ends:
+                places = [self._place(key, x, shows_ages) for key, x in outcome.items() if isinstance(key, tuple)]
+                effect = "the system goes to " + " or ".join(places)
+            else:
+                effect = f"{self._counts[differing[0]]} counts {_as_text(outcome.get(differing[0], 0))}"
+            clauses.append(f"if {self._timers[timer].clock} ends first, {effect}")
+        advice = _HOW_TO_CHOOSE.format(self._timers[next(iter(outcomes))].clock)
+        return f"the order matters: {'; '.join(clauses)}. {advice}"
+
+    def _place(self, end: Any, chance: Any, shows_ages: bool) -> str:
+        state, old = end
+        text = "a state that ends the first passage" if state is None else self._spot(state).name
+        if shows_ages:
+            names = " and ".join(self._timers[k].clock for k in sorted(old))
+            text += f" with {names} not restarted" if old else " with every clock new"
+        return text if self._is_same(chance, 1) else f"{text} with probability {_as_text(chance)}"
+
+
+def _as_text(weight: Any) -> str:
+    return f"{weight:.6g}" if isinstance(weight, float) else str(weight)
+
+
+# With more states than this, fixed timers stay apart: if they alone run, and if others run beside them.
+_MOST_IN_STEP, _MOST_BESIDE_OTHERS = 20_000, 1000
+
+
+class _OutOfStepError(_OutOfReachError):
+    """Some timers of a group pause at a random moment, and others run on."""
+
+
+def _at_values(web: Any, weights: Any, deferred: Any) -> Any:
+    """Return the states that these weights reach, and the laws of their timers."""
+    spots = web.spots(weights)
+    used = {k: web.laws[k] for spot in spots for k in spot.running + spot.paused}
+    pace = max((x.weight for spot in spots for x in spot.moves if x.timer is None), default=0)
+    laws = {k: _law_of(deferred[k], web.forms[k][:-1], pace) for k in set(used.values())}
+    return spots, {k: laws[law] for k, law in used.items()}
+
+
+def _is_near(a: float, b: float) -> bool:
+    return abs(a - b) <= _COINCIDENT * max(a, b)
+
+
+class _Lockstep:
+    """Finds the states in which each fixed timer belongs to a group, except for those that are kept `apart`.
+
+    A group is the time from its last step to its next, and for each member how much longer that runs. A timer that
+    pauses at a step leaves its group, and waits with the time that it has left. State 0 is the start.
+    """
+
+    def __init__(self, web: Any, spots: Any, laws: Any, apart: Any = ()) -> None:
+        self._times = {k: law.mean for k, law in laws.items() if isinstance(law, _Delay) and k not in apart}
+        self._spots, self._clocks, self.laws = spots, [x.clock for x in web.timers], dict(laws)
+        self._ties = _Ties(spots.__getitem__, web.timers, web.counts, _is_near)
+        self._known = sorted({0.0, *self._times.values()})
+        self._numbers: Any = {}
+        self._timers: Any = {}
+        self._situations: Any = []
+        self._found: Any = {}
+        self._entered(0, (), (), {})
+
+    def _rounded(self, time: float) -> float:
+        """Return a time that was met before, if this one differs from it by rounding alone."""
+        slack = _COINCIDENT * self._known[-1]
+        place = _bisect_left(self._known, time - slack)
+        if place == len(self._known) or self._known[place] > time + slack:
+            self._known.insert(place, time)
+        return self._known[place]
+
+    def spot(self, number: int) -> Any:
+        """Return a state. Its moves may lead to states that are not yet worked out, and there may be no last."""
+        if number not in self._found:
+            self._found[number] = self._spot(*self._situations[number])
+        return self._found[number]
+
+    def later(self, number: int, timer: int, elapsed: float) -> Any:
+        """Return a state as it is when one group has run for a known time, and the timers other than that group's."""
+        state, groups, waiting = self._situations[number]
+        spot, others = self._spots[state], [group for group in groups if group[0] != timer]
+        known = {k: self.laws[timer].mean - elapsed + more for k, more in dict(groups)[timer]}
+        return self._entered(state, spot.running + spot.paused, others, dict(waiting) | known)
+
+    def spots(self) -> Any:
+        """Return all states, or None if there are too many or a group falls apart."""
+        found: Any = []
+        most = _MOST_IN_STEP
+        try:
+            while len(found) < len(self._situations) <= most + len(self._spots):
+                found.append(spot := self.spot(len(found)))
+                if not _has_one_fixed_timer(spot, self.laws):
+                    most = _MOST_BESIDE_OTHERS
+        except _OutOfStepError:
+            return None
+        return found if len(found) == len(self._situations) else None
+
+    def _entered(self, state: int, kept: Any, groups: Any, known: Any) -> Any:
+        """Return the number of a situation, and the timers that are kept. Some have a `known` time to go."""
+        spot, known = self._spots[state], {k: time for k, time in known.items() if k in kept}
+        groups = [(timer, tuple(x for x in members if x[0] in kept)) for timer, members in groups]
+        older, new = [group for group in groups if group[1]], []
+        left = {k: self._times[k] for k in spot.running if k in self._times and k not in kept}
+        left |= {k: time for k, time in known.items() if k in spot.running}
+        if left:
+            step = self._rounded(min(left.values()))
+            timer = self._timers.setdefault((step, *sorted(left)), len(self._clocks) + len(self._timers))
+            self.laws.setdefault(timer, _Delay(step))
+            new = [(timer, tuple((k, self._rounded(x - step)) for k, x in sorted(left.items())))]
+        waiting = tuple(sorted((k, time) for k, time in known.items() if k in spot.paused))
+        if (situation := (state, tuple(sorted(older + new)), waiting)) not in self._numbers:
+            self._numbers[situation] = len(self._situations)
+            self._situations.append(situation)
+        return self._numbers[situation], tuple(sorted([*(k for k in kept if k not in self._times), *dict(older)]))
+
+    def _spot(self, state: int, groups: Any, waiting: Any) -> Any:
+        spot, moves = self._spots[state], []
+        # While a step takes no time, nothing else can happen.
+        sudden = [timer for timer, members in groups if not self.laws[timer].mean and members[0][0] in spot.running]
+        for move in (x for x in spot.moves if x.timer not in self._times and not sudden):
+            target, kept = self._entered(move.target, move.kept, groups, dict(waiting))
+            moves.append(move._replace(target=target, kept=kept))
+        running, paused = ([k for k in timers if k not in self._times] for timers in (spot.running, spot.paused))
+        for timer, members in groups:
+            standing = [k in spot.paused for k, _ in members]
+            if any(standing) != all(standing):
+                raise _OutOfStepError("fixed clocks that were in step pause at different times")
+            (paused if all(standing) else running).append(timer)
+            if not all(standing) and (timer in sudden or not sudden):
+                others = [group for group in groups if group[0] != timer]
+                moves += self._steps(state, timer, dict(members), others, dict(waiting))
+        return spot._replace(running=tuple(sorted(running)), paused=tuple(sorted(paused)), moves=moves)
+
+    def _steps(self, state: int, timer: int, members: Any, others: Any, waiting: Any) -> Any:
+        """Return the moves at the next step of a group. Of those that are due, one ends, and the rest stay due."""
+        spot, due = self._spots[state], [k for k, more in members.items() if not more]
+        if difference := self._ties.difference(state, due):
+            clocks = " and ".join(self._clocks[k] for k in due)
+            fault = f"clocks {clocks} would end at the same instant in state {spot.name}, and {difference}"
+            self._found[len(self._situations)] = _Spot("", columns=(0,), fault=fault)
+            self._situations.append(None)
+            return [_Hop(len(self._situations) - 1, 1.0, timer, ())]
+        # If the member that this step was for has been stopped, the others just go on.
+        moves = [_Hop(state, 1.0, None, (*spot.running, *spot.paused))]
+        if due:
+            first = self._ties.candidates(state, due)[0]
+            moves = [move for move in spot.moves if move.timer == first]
+        entries = (self._entered(move.target, move.kept, others, waiting | members) for move in moves)
+        return [x._replace(target=j, timer=timer, kept=kept) for x, (j, kept) in zip(moves, entries, strict=True)]
+
+
+def _has_one_fixed_timer(spot: Any, laws: Any) -> bool:
+    """Tell whether nothing but rates and at most one fixed timer act in a state."""
+    return not (spot.paused or spot.running[1:]) and all(isinstance(laws[k], _Delay) for k in spot.running)
+
+
+# The matrices are dense, so an epoch has at most this many states. An exponential takes about this many products.
+_MOST_IN_AN_EPOCH, _USUAL_PRODUCTS = 1500, 25
+
+
+class _Budget:
+    """The work that may still be done, in the nanoseconds of `_Effort`."""
+
+    def __init__(self, work: float) -> None:
+        self.work = work
+
+    def spend(self, work: float) -> None:
+        self.work -= work
+        if self.work < 0:
+            raise _OutOfReachError("following its clocks up to that time would take too long")
+
+    def exponentials(self, groups: Any, moves: Any, leaks: Any, times: Any) -> Any:
+        size = len(groups)
+        product = 2 * size**3 * _Effort.FLOP + size**2 * _Effort.ENTRY
+        self.spend(_USUAL_PRODUCTS * (2 * _Effort.CALL + len(times) * product))
+        return _exponentials(groups, moves, leaks, times)
+
+
+class _Scheduled(_NamedTuple):
+    """A state, with its scheduled timer (or -1) and the time that this has left as the epoch begins."""
+
+    state: int
+    timer: int = -1
+    left: float = np.inf
+
+
+_LOST = _Scheduled(-1)
+
+
+class _SubordinatedChain(_NamedTuple):
+    """The rates that keep the ageing timers, and those that do not.
+
+    `gains` has a matrix for each *channel*: first for the time in each state, and then for the end of each timer. It
+    gives the flows into the epoch's entries, and then the columns. `entries` are the states that are entered anew.
+    """
+
+    laws: Any
+    moves: Any
+    leaks: Any
+    gains: Any
+    entries: Any
+
+    def occupancy(self, times: Any, budget: Any) -> Any:
+        """Return exp(At)."""
+        return budget.exponentials(np.zeros(len(self.leaks)), self.moves, self.leaks, times)
+
+
+class _Schedule:
+    """The epochs of a `_Lockstep`, each made once. After the web's columns come the chances of a loss and a fault."""
+
+    def __init__(self, steps: Any, columns: int, budget: Any) -> None:
+        self.steps, self.columns, self.budget, self.fault = steps, columns + 2, budget, ""
+        self._lost = _Spot("", columns=(0, columns))
+        self._epochs: Any = {}
+
+    def start(self) -> Any:
+        """Return the first epoch, and the chance of each of its states."""
+        spot = self.steps.spot(0)
+        choices = [(0, 1.0)] if spot.columns else [(move.target, move.weight) for move in spot.moves]
+        chances = [(self.on_schedule(state, ()), chance) for state, chance in choices]
+        epoch = self.epoch([state for state, _ in chances])
+        return epoch, np.bincount([epoch.places[x] for x, _ in chances], [x for _, x in chances], len(epoch.places))
+
+    def epoch(self, first_states: Any) -> Any:
+        if (key := frozenset(first_states)) not in self._epochs:
+            self._epochs[key] = _Epoch(self, sorted(key))
+        return self._epochs[key]
+
+    def spot(self, state: int) -> Any:
+        """Return a state of the lockstep or, if it cannot be followed, one in which the system is lost."""
+        try:
+            spot = self._lost if state == _LOST.state else self.steps.spot(state)
+        except _OutOfReachError:
+            return self._lost
+        return self._lost if spot.paused else spot
+
+    def on_schedule(self, state: int, kept: Any) -> Any:
+        """Return a state that is entered at a known instant. The fixed timers that start then are one group."""
+        for timer in self.spot(state).running:
+            if timer not in kept and isinstance(law := self.steps.laws[timer], _Delay):
+                return _Scheduled(state, timer, law.mean)
+        return _Scheduled(state)
+
+    def ageing(self, scheduled: Any) -> Any:
+        return tuple(timer for timer in self.spot(scheduled.state).running if timer != scheduled.timer)
+
+    def followed(self, source: Any, move: Any, target: Any) -> Any:
+        """Return where a move leads, and whether it keeps the ageing timers as against starting all anew."""
+        kept = tuple(timer for timer in move.kept if timer != source.timer)
+        if self.spot(target.state) is self._lost or (kept and not kept == self.ageing(source) == self.ageing(target)):
+            target, kept = _LOST, ()
+        return target, bool(kept) or not (self.ageing(source) or self.ageing(target))
+
+
+class _Epoch:
+    """`places` numbers the states, chain by chain, and `spans` has each chain's range by its ageing timers."""
+
+    def __init__(self, schedule: Any, first_states: Any) -> None:
+        self._schedule, spot = schedule, schedule.spot
+        moves: Any = dict.fromkeys(waiting := list(first_states))
+        for source in waiting:
+            moves[source] = self._random_moves(source)
+            for _, target, _ in moves[source]:
+                if target not in moves:
+                    moves[target] = None
+                    waiting.append(target)
+            schedule.budget.spend(5 * _Effort.CALL * (1 + len(moves[source])))
+            if len(waiting) > _MOST_IN_AN_EPOCH:
+                raise _OutOfReachError("too many states lie between the ends of its fixed clocks")
+        # Epochs that differ only in what is scheduled later then have equal matrices, and share their work.
+        states = sorted(moves, key=lambda x: (schedule.ageing(x), spot(x.state).name, x.left))
+        self.places = {state: k for k, state in enumerate(states)}
+        self.length = min(state.left for state in states)
+        entered = {target for own in moves.values() for _, target, stays in own if not stays}
+        entries = {state: k for k, state in enumerate(sorted(entered, key=self.places.__getitem__))}
+        members: Any = {}
+        for state in states:
+            members.setdefault(schedule.ageing(state), []).append(state)
+        self.spans = {key: slice(self.places[own[0]], self.places[own[-1]] + 1) for key, own in members.items()}
+        self.chains = {key: self._chain(key, own, moves, entries) for key, own in members.items()}
+        self.is_markov = not any(self.chains)
+        self._endings: Any = {}
+
+    def _random_moves(self, source: Any) -> Any:
+        """Return each move that is not scheduled, with its target and whether it stays in the chain."""
+        found = []
+        for move in self._schedule.spot(source.state).moves:
+            if move.timer != source.timer:
+                target = source._replace(state=move.target) if source.timer in move.kept else _Scheduled(move.target)
+                found.append((move, *self._schedule.followed(source, move, target)))
+        return found
+
+    def _chain(self, timers: Any, states: Any, moves: Any, entries: Any) -> Any:
+        schedule, first = self._schedule, self.spans[timers].start
+        rates, leaks = np.zeros((len(states),) * 2), np.zeros(len(states))
+        gains = np.zeros((1 + len(timers), len(states), len(entries) + schedule.columns))
+        columns = gains[:, :, len(entries) :]
+        for i, state in enumerate(states):
+            spot = schedule.spot(state.state)
+            columns[0, i, list(spot.columns)] = 1
+            columns[0, i, -1] = bool(spot.fault)
+            schedule.fault = schedule.fault or spot.fault
+            for move, target, stays in moves[state]:
+                channel = 0 if move.timer is None else 1 + timers.index(move.timer)
+                np.add.at(columns[channel, i], list(move.counted), move.weight)
+                if stays:
+                    rates[i, self.places[target] - first] += move.weight * (target != state)
+                else:
+                    gains[channel, i, entries[target]] += move.weight
+                    leaks[i] += move.weight * (move.timer is None)
+        own = [i for i, state in enumerate(states) if state in entries]
+        return _SubordinatedChain(
+            tuple(schedule.steps.laws[k] for k in timers), rates, leaks, gains, np.array(own, int)
+        )
+
+    @_cached_property
+    def _arrows(self) -> Any:
+        """What happens as the epoch ends: each source, target, chance, whether ages are kept, and what is counted."""
+        schedule, steps, found = self._schedule, self._schedule.steps, []
+        for source, i in self.places.items():
+            if source.timer < 0:
+                found.append((i, source, 1.0, True, ()))
+            elif source.left > self.length:
+                found.append(
+                    (i, schedule.on_schedule(*steps.later(source.state, source.timer, self.length)), 1.0, True, ())
+                )
+            else:
+                for move in (x for x in schedule.spot(source.state).moves if x.timer == source.timer):
+                    target, stays = schedule.followed(source, move, schedule.on_schedule(move.target, move.kept))
+                    found.append((i, target, move.weight, stays, move.counted))
+        return found
+
+    @_cached_property
+    def _to_timers(self) -> Any:
+        """The scheduled timers of the next epoch, and the chance that each state leads to each of them."""
+        timers = sorted({target.timer for _, target, *_ in self._arrows})
+        chances = np.zeros((len(self.places), len(timers)))
+        for i, target, chance, *_ in self._arrows:
+            chances[i, timers.index(target.timer)] += chance
+        return np.array(timers), chances
+
+    def negligible(self, chances: Any, floor: float) -> Any:
+        """Return the timers of the next epoch that are too unlikely to follow, as a long train of rare repairs is."""
+        timers, onward = self._to_timers
+        return frozenset(timers[np.abs(chances @ onward) < floor].tolist())
+
+    def ending(self, left_out: Any = frozenset()) -> Any:
+        """Return the next epoch, the chances of reaching its states with ages kept and with none, and the counts."""
+        if left_out not in self._endings:
+            following = self._schedule.epoch([x for _, x, *_ in self._arrows if x.timer not in left_out])
+            kept, fresh = np.zeros((2, len(self.places), len(following.places)))
+            counts = np.zeros((len(self.places), self._schedule.columns))
+            for i, target, chance, stays, counted in self._arrows:
+                np.add.at(counts[i], list(counted), chance)
+                if target.timer not in left_out:
+                    (kept if stays else fresh)[i, following.places[target]] += chance
+            self._endings[left_out] = following, kept, fresh, counts
+        return self._endings[left_out]
+
+
+# A density that starts as a lower power of the age than this is infinite there.
+_FINITE_ONSET = 0.99
+# The weights that are remembered, for the next period of a schedule, and the nanoseconds of one node in an integral.
+_REMEMBERED_BYTES, _NODE_WORK = 3e8, 500
+
+
+class _CompetingRisks:
+    """The laws of a chain's ageing timers, of which at most one is fixed. Chances below the `floor` are dropped."""
+
+    def __init__(self, laws: Any, terms: int, floor: float, budget: Any) -> None:
+        self._laws, self.terms, self._budget = laws, terms, budget
+        self.spread = [law for law in laws if not isinstance(law, _Delay)]
+        self.delay = min((law.mean for law in laws if isinstance(law, _Delay)), default=np.inf)
+        #: The age beyond which nothing runs, and the ages at which the laws are not smooth.
+        self.reach = min([self.delay, *(law.top(floor, 0) for law in self.spread)])
+        self.kinks = sorted({kink for law in laws for kink in law.kinks if 0 < kink <= self.reach})
+        edges = np.concatenate([[0, self.reach], *(law.edges for law in self.spread)])
+        self.edges = np.unique(edges[edges <= self.reach])
+        self.deviation = min((np.sqrt(law.variance) for law in self.spread), default=np.inf)
+        #: The chance of ending by a small age is a power of it. This is the least, or else 1.
+        self.power = min([1.0, *(_power_at_zero(law) for law in self.spread)])
+        self._known: Any = {}
+        self._integrals: Any = {}
+        self._bytes = 0
+
+    def channels(self, ages: Any) -> Any:
+        """Return the chance that all still run, and each one's density of ending first. A fixed one has none."""
+        curves = [(1.0, 0.0) if isinstance(law, _Delay) else law.at(ages) for law in self._laws]
+        found = np.ones((1 + len(curves), *np.shape(ages))) * (ages <= self.delay)
+        for k, (survival, density) in enumerate(curves, 1):
+            found[:k] *= survival
+            found[k] *= density
+            found[k + 1 :] *= survival
+        return found
+
+    def at_the_delay(self) -> Any:
+        """Return for each channel the chance of ending at the fixed time."""
+        is_fixed = np.array([False, *(isinstance(law, _Delay) for law in self._laws)])
+        return is_fixed * self.channels(np.array([self.delay]))[0, 0]
+
+    def ages_at_the_delay(self, times: Any) -> Any:
+        """Return the present age of what meets the fixed time at these times, or is yet to start if it is negative.
+
+        Functions may jump, so the first time is taken from the right, and the others from the left.
+        """
+        return self.delay * (1 + np.where(times > 0, _COINCIDENT, -_COINCIDENT)) - times - _TINY
+
+    def remembered(self, work: Any, *arrays: Any) -> Any:
+        """Return what a method gives for some arrays. A periodic schedule asks for the same again and again."""
+        key = (work.__name__, *(x.tobytes() for x in arrays))
+        if key not in self._known:
+            if self._bytes > _REMEMBERED_BYTES:
+                self._known, self._integrals, self._bytes = {}, {}, 0
+            self._budget.spend(40 * _Effort.CALL)
+            self._known[key] = found = work(*arrays)
+            self._bytes += sum(x.nbytes for x in found)
+        return self._known[key]
+
+    def weights(self, times: Any, edges: Any, ages: Any) -> Any:
+        """Return the channels at later times, as multiples of the coefficients on some cells and of some atoms."""
+        later = ages + times[:, None]
+        later *= 1 + np.where(times[:, None] > 0, -_COINCIDENT, _COINCIDENT)
+        if self.power < _FINITE_ONSET and times[1:].any():
+            later = np.maximum(later, times[1] / 4)
+        by_cells = np.zeros((1 + len(self._laws), len(times), len(edges) - 1, self.terms))
+        # A longer history begins with the same young cells as that of a period before.
+        known = self._integrals.setdefault(times.tobytes(), {})
+        cells = list(_pairwise(edges.tolist()))
+        if missing := [k for k, cell in enumerate(cells) if cell not in known]:
+            first, last = missing[0], missing[-1] + 1
+            known |= zip(cells[first:last], self._on_cells(times, edges[first : last + 1]), strict=True)
+        for k, cell in enumerate(cells):
+            by_cells[:, :, k] = known[cell]
+        if len(edges) > 1 and self.delay < np.inf:
+            sources = self.ages_at_the_delay(times)
+            (rows,) = np.nonzero((sources >= 0) & (sources < edges[-1] + 2 * _COINCIDENT * self.delay))
+            met = np.minimum(np.searchsorted(edges, sources[rows], "right"), len(edges) - 1) - 1
+            basis = _legendre(_in_cell(edges, met, self.delay - times[rows]), self.terms)
+            by_cells[:, rows, met] += self.at_the_delay()[:, None, None] * basis
+        return (np.concatenate([by_cells.reshape(*by_cells.shape[:2], -1), self.channels(later)], 2),)
+
+    def _on_cells(self, times: Any, edges: Any) -> Any:
+        """Integrate between the ends of the cells and those of the laws' panels, where both are polynomials."""
+        total = np.zeros((len(edges) - 1, 1 + len(self._laws), len(times), self.terms))
+        last = np.clip(self.reach - times, edges[0], edges[-1])[:, None]
+        cuts = np.c_[np.tile(edges, (len(times), 1)), self.edges - times[:, None]]
+        cuts = np.sort(np.clip(cuts, edges[0], last), 1)
+        rows, pieces = np.nonzero(np.diff(cuts) > 0)
+        self._budget.spend(60 * _Effort.CALL + len(rows) * self.terms * _NODE_WORK)
+        ages, weights = (x[:, 0] for x in _rule(np.c_[cuts[rows, pieces], cuts[rows, pieces + 1]], self.terms))
+        cells = np.searchsorted(edges, cuts[rows, pieces], "right") - 1
+        basis = _legendre(_in_cell(edges, cells[:, None], ages), self.terms)
+        values = (self.channels(ages + times[rows, None]) * weights).swapaxes(0, 1) @ basis
+        firsts = np.flatnonzero(np.diff(rows * len(edges) + cells, prepend=-1))
+        if len(firsts):
+            total[cells[firsts], :, rows[firsts]] = np.add.reduceat(values, firsts)
+        return total
+
+    def coarser(self, edges: Any) -> Any:
+        """Return the ends of fewer cells, the first old cell in each, and how each old cell's coefficients add to it.
+
+        Where no kink lies ahead, only the integrals of a density against polynomials count, which joining keeps.
+        """
+        count = min(len(edges) - 1, int(np.searchsorted(edges, self.reach)))
+        firsts = [0]
+        for k in range(1, count):
+            left = edges[firsts[-1]]
+            is_smooth = not self.kinks and edges[k + 1] - left <= min(left, self.deviation)
+            if not is_smooth and edges[k + 1] > edges[k] > left:
+                firsts.append(k)
+        joined, old = edges[[*firsts, count]], edges[: count + 1]
+        if len(firsts) == count:
+            return joined, np.array(firsts), np.zeros(0)
+        self._budget.spend(30 * _Effort.CALL)
+        cells = np.repeat(np.arange(len(firsts)), np.diff([*firsts, count]))
+        ages, weights = _rule(old, self.terms)
+        inner = _legendre(2 * _rule(np.array([0.0, 1.0]), self.terms)[0][0] - 1, self.terms)
+        outer = _legendre(_in_cell(joined, cells[:, None], ages), self.terms) * weights[..., None]
+        scales = (2 * np.arange(self.terms) + 1) / np.diff(joined)[cells, None]
+        return joined, np.array(firsts), scales[..., None] * (outer.swapaxes(1, 2) @ inner)
+
+
+def _power_at_zero(law: Any) -> float:
+    if not law.onset:
+        return 1.0
+    return float(1 + np.log(law.onset * law.shortest) / np.log(_TINY / law.shortest))
+
+
+class _History:
+    """A density of age for each state, as Legendre series on cells, and *atoms*: what started at known instants."""
+
+    def __init__(self, risks: Any, size: int) -> None:
+        self.risks = risks
+        self._edges, self._series = np.zeros(1), np.zeros((0, risks.terms, size))
+        self._ages, self._masses = np.zeros(0), np.zeros((0, size))
+
+    def later(self, times: Any) -> Any:
+        """Return each channel at each of these times from now, if no rate acted meanwhile."""
+        (weights,) = self.risks.remembered(self.risks.weights, times, self._edges, self._ages)
+        return weights @ np.concatenate([self._series.reshape(-1, self._masses.shape[1]), self._masses])
+
+    def chances(self) -> Any:
+        return self.later(np.zeros(1))[0, 0]
+
+    def add_atom(self, masses: Any) -> None:
+        if masses.any():
+            self._ages, self._masses = np.append(0.0, self._ages), np.vstack([masses, self._masses])
+
+    def move(self, chances: Any) -> None:
+        """Change the states by a matrix, and keep the ages."""
+        self._series, self._masses = self._series @ chances, self._masses @ chances
+
+    def grow(self, time: float, edges: Any, series: Any) -> None:
+        """Let a time pass, in which a density of younger ages has come in."""
+        risks, self._ages = self.risks, self._ages + time
+        runs = self._ages < min(law.edges[-1] for law in risks.spread) if len(self._ages) else slice(None)
+        self._ages, self._masses = self._ages[runs], self._masses[runs]
+        if not risks.reach or not (len(self._series) or series.any()):
+            return
+        if time < risks.reach:
+            edges, series = np.concatenate([edges, self._edges[1:] + time]), np.concatenate([series, self._series])
+        self._edges, firsts, shares = risks.remembered(risks.coarser, edges)
+        self._series = np.add.reduceat(shares @ series[: len(shares)], firsts) if len(shares) else series[: len(firsts)]
+
+
+class _Nodes:
+    """The nodes on (0, 1), and the polynomials through them."""
+
+    def __init__(self, terms: int) -> None:
+        radau = np.polynomial.legendre.legroots([0] * (terms - 2) + [-1, 1]).real
+        self.terms, self.places = terms, np.r_[0, (1 + np.sort(radau)[:-1]) / 2, 1]
+        self.to_series = np.linalg.inv(_legendre(2 * self.places - 1, terms))
+        (self.gauss,), (self.gauss_weights,) = _rule(np.array([0.0, 1.0]), terms)
+        self.from_gauss = np.linalg.inv(_legendre(2 * self.gauss - 1, terms))
+
+    def basis(self, places: Any) -> Any:
+        """Return the weight of each node in the value at these places."""
+        return _legendre(2 * places - 1, self.terms) @ self.to_series
+
+    def areas(self, places: Any) -> Any:
+        """Return the weight of each node in the integral up to these places."""
+        return places[:, None] * (self.gauss_weights @ self.basis(places[:, None] * self.gauss))
+
+
+class _LocalKernel:
+    """What an entry into a chain gives at each age: the flows and columns, and then the chance of each state."""
+
+    def __init__(self, chain: Any, risks: Any, nodes: Any, budget: Any) -> None:
+        self.chain, self.risks, self._nodes, self._budget = chain, risks, nodes, budget
+        self.pace = float((chain.moves.sum(1) + chain.leaks).max())
+        states = np.zeros((len(chain.gains), *chain.moves.shape))
+        states[0] = np.eye(len(chain.moves))
+        self.gains = np.concatenate([chain.gains, states], 2)
+        self._panels: Any = {}
+
+    def _octaves(self, end: float) -> Any:
+        """Return ages up to an end, between which exp(At) is smooth."""
+        ages = 2.0 ** np.arange(np.floor(-np.log2(self.pace)), np.log2(end)) if self.pace and end else np.zeros(0)
+        return ages[ages < end]
+
+    def _from_entries(self, ages: Any) -> Any:
+        found = self.chain.occupancy(ages.ravel(), self._budget)[:, self.chain.entries]
+        return found.reshape(*ages.shape, *found.shape[1:])
+
+    def _on_panels(self, edges: Any) -> Any:
+        """Return Gauss's nodes between these ages, and the kernel there times their weights."""
+        panels = list(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True))
+        if missing := [x for x in panels if x not in self._panels]:
+            ages, weights = (x[:, 0] for x in _rule(np.array(missing), self._nodes.terms))
+            gains = np.tensordot(self.risks.channels(ages) * weights, self.gains, (0, 0))
+            self._panels |= zip(missing, self._from_entries(ages) @ gains, strict=True)
+        return _rule(edges, self._nodes.terms)[0].ravel(), np.concatenate([self._panels[x] for x in panels])
+
+    def response(self, width: float) -> Any:
+        """Return what the flow at each node gives within a step: by entry, that node, the output, and its node."""
+        nodes, risks, times = self._nodes, self.risks, width * self._nodes.places
+        total = np.zeros((nodes.terms, nodes.terms, len(self.chain.entries), self.gains.shape[2]))
+        if not len(self.chain.entries):
+            return total.transpose(2, 1, 3, 0)
+        if end := min(width, risks.reach):
+            starts = [0, *risks.kinks]
+            edges = np.concatenate([risks.edges, times, *(start + self._octaves(end) for start in starts)])
+            ages, kernel = self._on_panels(np.unique(np.minimum(edges, end)))
+            self._budget.spend(50 * _Effort.CALL + len(ages) * (3000 + 2 * total.size * _Effort.FLOP))
+            before = times[:, None] - ages
+            basis = nodes.basis(np.maximum(before, 0) / width) * (before > 0)[..., None]
+            total += np.tensordot(basis, kernel, (1, 0))
+        if (is_within := risks.ages_at_the_delay(times) < 0).any():
+            (occupancy,) = self._from_entries(np.array([risks.delay]))
+            ending = occupancy @ np.tensordot(risks.at_the_delay(), self.gains, 1)
+            total[is_within] += np.multiply.outer(nodes.basis((times[is_within] - risks.delay) / width), ending)
+        return total.transpose(2, 1, 3, 0)
+
+    def newcomers(self, width: float) -> Any:
+        """Return cells of age after a step, and the density that the flow at each entry and node leaves on them."""
+        nodes, end = self._nodes, min(width, self.risks.reach)
+        edges = np.r_[0, self._octaves(end)[1:], end]
+        ages = _rule(edges, nodes.terms)[0]
+        basis, occupancy = nodes.basis(1 - ages / width), self._from_entries(ages)
+        densities = np.einsum("kq,cqm,cqgn->gmckn", nodes.from_gauss, basis, occupancy, optimize=True)
+        return edges, densities.reshape(len(densities) * nodes.terms, *densities.shape[2:])
+
+
+class _TimeStep:
+    """The equations of a step of one width, for the kernels of all chains."""
+
+    def __init__(self, kernels: Any, width: float, nodes: Any, budget: Any) -> None:
+        self.times, self._kernels = width * nodes.places, kernels
+        sizes = [len(kernel.chain.entries) * nodes.terms for kernel in kernels]
+        self._size, outputs = sum(sizes), kernels[0].chain.gains.shape[2]
+        budget.spend(self._size**3 * 4 * _Effort.FLOP + self._size * outputs * nodes.terms * 10 * _Effort.ENTRY)
+        self._spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+        responses = [kernel.response(width) for kernel in kernels]
+        self._response = np.concatenate([x[:, :, :outputs].reshape(-1, outputs * nodes.terms) for x in responses])
+        self._inverse = _inverse_by_blocks(np.eye(self._size) - self._response[:, : self._size], nodes.terms)
+        occupancies = [kernel.chain.occupancy(self.times, budget) for kernel in kernels]
+        self._readings = [x @ kernel.chain.gains[:, None] for x, kernel in zip(occupancies, kernels, strict=True)]
+        self._onward = [x[-1] for x in occupancies]
+        self._arrivals = [x[:, :, outputs:, -1].reshape(-1, x.shape[2] - outputs) for x in responses]
+        self._newcomers = [kernel.newcomers(width) if kernel.chain.laws else None for kernel in kernels]
+
+    def solved(self, contents: Any) -> Any:
+        """Return the flows and the columns at the nodes. A chain holds a history or, with no timer, chances."""
+        known = 0
+        for content, reading, kernel in zip(contents, self._readings, self._kernels, strict=True):
+            if kernel.chain.laws:
+                known = known + np.einsum("cin,cino->oi", content.later(self.times), reading)
+            else:
+                known = known + (content @ reading[0]).T
+        flows = np.ravel(known)[: self._size] @ self._inverse
+        return known + (flows @ self._response).reshape(np.shape(known))
+
+    def advanced(self, contents: Any, solution: Any) -> Any:
+        """Return what the chains hold at the end of the step."""
+        found = []
+        for k, content in enumerate(contents):
+            flows = solution.ravel()[self._spans[k]]
+            if newcomers := self._newcomers[k]:
+                edges, densities = newcomers
+                content.move(self._onward[k])
+                content.grow(self.times[-1], edges, np.tensordot(flows, densities, 1))
+                found.append(content)
+            else:
+                found.append(content @ self._onward[k] + flows @ self._arrivals[k])
+        return found
+
+
+def _inverse_by_blocks(matrix: Any, size: int) -> Any:
+    """Invert by Gauss and Jordan, with pivots only inside each block, so that no large flow swamps a small one."""
+    matrix = matrix.copy()
+    for start in range(0, len(matrix), size):
+        block = slice(start, start + size)
+        pivot, column = np.linalg.inv(matrix[block, block]), matrix[:, block].copy()
+        matrix[:, block] = 0
+        matrix[block, block] = np.eye(size)
+        row = pivot @ matrix[block]
+        matrix -= column @ row
+        matrix[block] = row
+    return matrix
+
+
+# The share of a polynomial's largest value that its last terms may have from rounding alone.
+_ROUNDED_TERMS = 1e-13
+# Once the system is lost with this chance, it is followed no further.
+_MOST_LOST = 1e-5
+# A step this far within its tolerance is followed by one four times as long.
+_EASY_STEP = 1e-5
+# Up to so many times the mean of a law, a step spans at most so many of its deviations, so that no peak is missed.
+_PEAKED_MEANS, _PEAK_DEVIATIONS = 3, 6
+# Two steps meet at a kink if, this share of a step on, they differ by this many tolerances.
+_BEYOND_A_KINK, _KINK_TOLERANCES = 0.05, 30
+
+
+class _Accuracy(_NamedTuple):
+    """The terms of each polynomial, the share of a value that its last ones may have, and the least chance to count."""
+
+    terms: int
+    tolerance: float
+    floor: float
+
+
+class _Equations:
+    """The kernels of an epoch's chains, with the steps made so far, and the width that served at each time."""
+
+    def __init__(self, kernels: Any, nodes: Any, budget: Any) -> None:
+        self._kernels, self._nodes, self._budget = kernels, nodes, budget
+        all_risks = [kernel.risks for kernel in kernels]
+        self.flows = sum(len(kernel.chain.entries) for kernel in kernels)
+        self.kinks = sorted({kink for risks in all_risks for kink in risks.kinks})
+        self.power = min(risks.power for risks in all_risks)
+        self.peaks = [(law.mean, np.sqrt(law.variance)) for risks in all_risks for law in risks.spread]
+        scales = [1 / kernel.pace for kernel in kernels if kernel.pace]
+        scales += [min(law.shortest, np.sqrt(law.variance)) for risks in all_risks for law in risks.spread]
+        #: The shortest time in which anything changes much.
+        self.scale = min([*scales, *self.kinks], default=np.inf)
+        self.widths: Any = {}
+        self._steps: Any = {}
+
+    def step(self, width: float) -> Any:
+        if width not in self._steps:
+            self._steps[width] = _TimeStep(self._kernels, width, self._nodes, self._budget)
+        self._budget.spend((6 + 8 * len(self._kernels)) * _Effort.CALL)
+        return self._steps[width]
+
+    def widest(self, since_a_kink: float) -> float:
+        widths = (_PEAK_DEVIATIONS * spread for mean, spread in self.peaks if since_a_kink < _PEAKED_MEANS * mean)
+        return min(widths, default=np.inf)
+
+
+def _power_of_two(most: float) -> float:
+    return float(np.ldexp(0.5, np.frexp(most)[1])) if most < np.inf else most
+
+
+class _Stepper:
+    """Holds what each chain contains, by its ageing timers. If `averaged`, the columns are accumulated."""
+
+    def __init__(self, accuracy: Any, averaged: bool, budget: Any) -> None:
+        self._accuracy, self._averaged, self._budget = accuracy, averaged, budget
+        self._nodes = _Nodes(accuracy.terms)
+        self._whole = self._nodes.areas(np.ones(1))[0]
+        self._all_risks: Any = {}
+        self._shared: Any = {}
+        self._equations: Any = {}
+        self._contents: Any = {}
+        #: The times from the start of the epoch at which a flow may have a kink or a jump.
+        self._kinks: Any = []
+
+    def _risks(self, laws: Any) -> Any:
+        key = tuple(law if law.variance else law.mean for law in laws)
+        if key not in self._all_risks:
+            self._all_risks[key] = _CompetingRisks(laws, self._accuracy.terms, self._accuracy.floor, self._budget)
+        return self._all_risks[key]
+
+    def _equations_of(self, epoch: Any) -> Any:
+        if epoch not in self._equations:
+            chains = [(self._risks(x.laws), x) for x in epoch.chains.values()]
+            key = tuple((risks, *(array.tobytes() for array in x[1:])) for risks, x in chains)
+            if key not in self._shared:
+                kernels = [_LocalKernel(x, risks, self._nodes, self._budget) for risks, x in chains]
+                self._shared[key] = _Equations(kernels, self._nodes, self._budget)
+            self._equations[epoch] = self._shared[key]
+        return self._equations[epoch]
+
+    def enter(self, epoch: Any, chances: Any) -> None:
+        """Add the chances of some states, whose ageing timers start now."""
+        for timers, span in epoch.spans.items():
+            if not timers:
+                self._contents[timers] = self._contents.get(timers, 0) + chances[span]
+                continue
+            if timers not in self._contents:
+                self._contents[timers] = _History(self._risks(epoch.chains[timers].laws), span.stop - span.start)
+            self._contents[timers].add_atom(chances[span])
+
+    def leave(self, epoch: Any) -> Any:
+        """End an epoch. Return the next, what is counted meanwhile, and the chances of its states that hold no age."""
+        contents = [self._contents[timers] for timers in epoch.spans]
+        chances = np.concatenate([x.chances() if isinstance(x, _History) else x for x in contents])
+        following, kept, fresh, counted = epoch.ending(epoch.negligible(chances, self._accuracy.floor))
+        entering, self._contents = chances @ fresh, {}
+        for (timers, span), content in zip(epoch.spans.items(), contents, strict=True):
+            if not timers:
+                entering += content @ kept[span]
+            elif timers in following.spans:
+                content.move(kept[span, following.spans[timers]])
+                self._contents[timers] = content
+        self._kinks = [time - epoch.length for time in self._kinks]
+        return following, chances @ counted, entering
+
+    def through(self, epoch: Any, times: Any, total: Any, is_last: bool) -> Any:
+        """Step through an epoch, adding to the `total` of the columns. Yield the columns at these times in it."""
+        equations, now, last_kink, before = self._equations_of(epoch), 0.0, 0.0, None
+        contents, width = [self._contents[timers] for timers in epoch.spans], 0.0
+        is_usual = not len(times)
+        self._add_kinks(equations, now)
+        while now < epoch.length * (1 - _COINCIDENT) and (len(times) or not is_last):
+            is_at_a_kink = self._pass_kinks(now)
+            if is_at_a_kink or not now:
+                last_kink, width = now, _power_of_two(min(equations.scale, 2 * times[-1] or 1 if is_last else np.inf))
+            room = min([epoch.length, *self._kinks[:1]]) - now
+            width = equations.widths.get(now, min(width, _power_of_two(equations.widest(now - last_kink))))
+            step, solution, excess, was_cut = self._accepted(equations, contents, now, min(width, room), times, total)
+            width = step.times[-1]
+            if is_usual and width < room:
+                equations.widths[now] = width
+            if is_at_a_kink and before and self._is_a_kink(before, (width, solution[: equations.flows])):
+                self._add_kinks(equations, now)
+            places = self._places(times, now, width)
+            columns = solution[equations.flows :].T
+            if columns[-1, -2] > _MOST_LOST:
+                raise _OutOfReachError("too often, clocks of different unknown ages run at once")
+            yield from self._read(places, width, columns, total)
+            total += width * (self._whole @ columns)
+            contents, times = step.advanced(contents, solution), times[len(places) :]
+            now, before = now + width, (width, solution[: equations.flows])
+            width = _power_of_two(width * (1 if was_cut else 4 if excess < _EASY_STEP else 2))
+        self._contents = dict(zip(epoch.spans, contents, strict=True))
+
+    def _add_kinks(self, equations: Any, now: float) -> None:
+        for kink in equations.kinks:
+            _heapq.heappush(self._kinks, now + kink)
+
+    def _pass_kinks(self, now: float) -> bool:
+        count = len(self._kinks)
+        while self._kinks and self._kinks[0] <= now * (1 + _COINCIDENT):
+            _heapq.heappop(self._kinks)
+        return len(self._kinks) < count
+
+    def _is_a_kink(self, before: Any, after: Any) -> bool:
+        """Tell whether the flows of two steps fail to be one polynomial, so that the laws pass a kink on."""
+        (early_width, early), (late_width, late) = before, after
+        offsets = np.array([0, _BEYOND_A_KINK * min(early_width, late_width)])
+        continued = early @ self._nodes.basis(1 + offsets / early_width).T
+        found = late @ self._nodes.basis(offsets / late_width).T
+        allowed = _KINK_TOLERANCES * self._accuracy.tolerance * np.abs(found) + self._accuracy.floor / late_width
+        return bool((np.abs(found - continued) > allowed).any())
+
+    @staticmethod
+    def _places(times: Any, now: float, width: float) -> Any:
+        """Return where some times lie in a step. One at its very end belongs to the next."""
+        return np.maximum(times[times < (now + width) * (1 - _COINCIDENT)] - now, 0) / width
+
+    def _read(self, places: Any, width: float, columns: Any, total: Any) -> Any:
+        if not len(places):
+            return columns[:0]
+        if self._averaged:
+            return total + width * self._nodes.areas(places) @ columns
+        return np.where(places[:, None] > 0, self._nodes.basis(places) @ columns, columns[0])
+
+    def _accepted(self, equations: Any, contents: Any, now: float, width: float, times: Any, total: Any) -> Any:
+        """Shorten a step until it is accurate. Return it, its solution, its error in tolerances, and if it was cut."""
+        scale = min([equations.scale, *(times[times > now * (1 + _COINCIDENT)][:1] - now)])
+        was_cut = False
+        while True:
+            step = equations.step(width)
+            solution = step.solved(contents)
+            # A step that is short beside all else holds little of any flow, even where a density is infinite.
+            leniency = max(1, scale / width if scale < np.inf else 1) ** equations.power
+            excess = self._excess(solution, equations.flows, width, self._places(times, now, width), total, leniency)
+            if not np.isfinite(excess):
+                raise _OutOfReachError("its renewal equations have no finite solution")
+            if excess <= 1 or width <= 10 * _COINCIDENT * now:
+                return step, solution, excess, was_cut
+            width, was_cut = _power_of_two(0.7 * width), True
+
+    def _excess(self, solution: Any, flows: int, width: float, places: Any, total: Any, leniency: float) -> float:
+        """Return the largest last terms of a polynomial, as a multiple of what they may be.
+
+        A flow is measured by its value at the end, which is the least if it falls. A column counts where it is read.
+        """
+        _, tolerance, floor = self._accuracy
+        misfits = np.abs(solution @ self._nodes.to_series[-2:].T).sum(1)
+        largest = np.abs(solution).max(1)
+        allowed = np.full(len(solution), np.inf)
+        allowed[:flows] = tolerance * leniency * np.abs(solution[:flows, -1]) + floor / width
+        allowed[:flows] += np.where(tolerance * leniency > 1, largest[:flows], _ROUNDED_TERMS * largest[:flows])
+        places = np.append(places, 1.0) if self._averaged else places
+        if places.any():
+            values = np.abs(self._read(places[places > 0], width, solution[flows:].T, total)).min(0)
+            by_width = leniency / width if self._averaged else 1
+            allowed[flows:] = (tolerance * values + floor) * by_width
+        return float(np.max(misfits / allowed, initial=0))
+
+
+_LEVELS = (
+    _Accuracy(10, 1e-7, 1e-24),
+    _Accuracy(12, 3e-9, 1e-30),
+    _Accuracy(15, 1e-10, 1e-40),
+    _Accuracy(18, 1e-11, 1e-50),
+)
+# A level follows chances down to this share of the least value that the one before found.
+_BELOW_THE_LEAST = 1e-12
+# The nanoseconds that the first level may take, and each later one.
+_FIRST_LEVEL_WORK, _LATER_LEVEL_WORK = 15e9, 40e9
+# The relative error of a product of exponentials, and the least of a solution in steps.
+_OF_EXPONENTIALS, _OF_STEPS = 1e-12, 1e-10
+
+
+def _march(web: Any, mode: str, operands: Any) -> Any:
+    """The operands are the weights, the laws and t. Returns the columns, and then their errors.
+
+    All the times that have the same weights and laws are passed in one go. Where t is NaN, so are the results.
+    """
+    shape = np.broadcast_shapes(*{np.shape(x) for x in operands})
+    *inputs, times = (np.broadcast_to(x, shape).reshape(-1) for x in operands)
+    count, results = len(inputs) - len(web.forms), np.full((len(times), 2 * web.columns), np.nan)
+    alike: Any = {}
+    for point in np.flatnonzero(np.isfinite(times)):
+        weights, laws = [x[point] for x in inputs[:count]], [x[point] for x in inputs[count:]]
+        if np.isfinite(np.concatenate([weights, *(law.operands for law in laws)])).all():
+            key = tuple(np.asarray(x).item() for x in (*weights, *(x for law in laws for x in law.key)))
+            alike.setdefault(key, (weights, laws, []))[2].append(point)
+    for key, (weights, laws, points) in alike.items():
+        # The last answer is kept, since its error is asked for next.
+        if web.last.get(("march", mode), (None,))[0] != (asked := (key, times[points].tobytes())):
+            web.last["march", mode] = asked, np.hstack(_in_time(web, weights, laws, times[points], mode == "average"))
+        results[points] = web.last["march", mode][1]
+    return results.T.reshape(2 * web.columns, *shape)
+
+
+def _in_time(web: Any, weights: Any, laws: Any, times: Any, averaged: bool) -> Any:
+    """Return the columns at these times and their errors, which are infinite where this method cannot answer."""
+    times, order = np.unique(times, return_inverse=True)
+    values, errors = np.full((len(times), web.columns), np.nan), np.full((len(times), web.columns), np.inf)
+    try:
+        steps = _Lockstep(web, *_at_values(web, weights, laws))
+    except _OutOfReachError:
+        return values[order], errors[order]
+    schedule, before = _Schedule(steps, web.columns, _Budget(_FIRST_LEVEL_WORK)), values.copy()
+    # A system that is lost may be in any state, and may do what is counted at the fastest pace that there is.
+    paces = [*weights, *(1 / law.mean for law in steps.laws.values() if law.mean)]
+    if_lost = np.where(np.isin(np.arange(web.columns), list(web.counts)), max(paces, default=0), 1)
+    wanted, floor = np.arange(len(times)), 1.0
+    for accuracy in _LEVELS:
+        floor = min(accuracy.floor, floor)
+        run = _Pass(schedule, accuracy._replace(floor=floor), averaged)
+        found, lost = np.split(run.columns(times[wanted]), [-1], 1)
+        wanted = wanted[: len(found)]
+        own = _OF_EXPONENTIALS * np.abs(found)
+        if not run.is_exact:
+            changes = np.nan_to_num(np.abs(found - before[wanted]), nan=np.inf, posinf=np.inf)
+            own = changes + _OF_STEPS * np.abs(found) + floor * (found != 0)
+        # Whatever probability has leaked or been gained shows in the total.
+        own += np.abs(found * (found[:, : 1 + web.passage].sum(1, keepdims=True) - 1))
+        values[wanted] = before[wanted] = found
+        errors[wanted] = own + np.abs(lost) * if_lost
+        wanted = wanted[(own > _AIMED_SHARE * np.abs(found) + np.abs(lost) * if_lost).any(1)]
+        if not len(wanted):
+            break
+        least = np.abs(values[wanted][values[wanted] != 0]).min(initial=1)
+        floor, schedule.budget.work = max(_TINY, _BELOW_THE_LEAST * least), _LATER_LEVEL_WORK
+    return values[order], errors[order]
+
+
+class _Pass:
+    """One pass through the epochs of a schedule."""
+
+    def __init__(self, schedule: Any, accuracy: Any, averaged: bool) -> None:
+        self._schedule, self._budget, self._averaged = schedule, schedule.budget, averaged
+        self._stepper, self._total = _Stepper(accuracy, averaged, self._budget), np.zeros(schedule.columns)
+        self._passages: Any = {}
+        #: Whether no timer has aged so far.
+        self.is_exact = True
+
+    def columns(self, times: Any) -> Any:
+        """Return a row for each of these rising times, up to the last in reach. The chance of a loss comes last."""
+        rows: Any = []
+        try:
+            if self._averaged and not times[0]:
+                rows.append(next(_Pass(self._schedule, _LEVELS[0], False)._rows(times[:1])))
+                self.is_exact = self._schedule.start()[0].is_markov
+            for time, row in zip(times[len(rows) :], self._rows(times[len(rows) :]), strict=False):
+                rows.append(row / time if self._averaged else row)
+        except (_OutOfReachError, np.linalg.LinAlgError):
+            pass
+        found = np.reshape(rows, (-1, self._schedule.columns))
+        if found[:, -1].any():
+            raise _TieError(self._schedule.fault)
+        return found[:, :-1]
+
+    def _rows(self, times: Any) -> Any:
+        """Yield the columns at each time, or their totals. What is due at that very instant has happened."""
+        (epoch, chances), now = self._schedule.start(), _Fraction(0)
+        # The epochs since timers last aged, or since the last skip, in which a period is looked for.
+        visited: Any = {}
+        while True:
+            if epoch in visited:
+                period = list(visited)[visited[epoch] :]
+                chances, now = self._skipped(period, chances, now, times[0])
+                visited = {}
+            inside = times[times < (float(now) + epoch.length) * (1 - _SAME_TIME)]
+            offsets = np.array([float(_Fraction(time) - now) for time in inside])
+            offsets, times = np.where(offsets > _SAME_TIME * inside, offsets, 0), times[len(inside) :]
+            self._budget.spend(3 * _Effort.CALL)
+            if epoch.is_markov:
+                visited[epoch] = len(visited)
+                yield from self._within(epoch, chances, offsets)
+            else:
+                self.is_exact, visited = False, {}
+                self._stepper.enter(epoch, chances)
+                yield from self._stepper.through(epoch, offsets, self._total, is_last=not len(times))
+            if not len(times):
+                return
+            now += _Fraction(epoch.length)
+            if epoch.is_markov:
+                onward, gathered = self._passage(epoch)
+                epoch, counted, chances = epoch.ending()[0], chances @ gathered, chances @ onward
+            else:
+                epoch, counted, chances = self._stepper.leave(epoch)
+            self._total += counted
+
+    def _exponentials(self, epoch: Any, times: Any) -> Any:
+        """Return exp(At) of a Markov epoch, and its integral times the gains, as one larger exponential."""
+        chain, columns = epoch.chains[()], self._schedule.columns
+        size, more = len(chain.leaks), columns * self._averaged
+        moves = np.zeros((size + more,) * 2)
+        moves[:size] = np.c_[chain.moves, chain.gains[0, :, :more]]
+        groups = np.r_[np.zeros(size), 1 + np.arange(more)]
+        found = self._budget.exponentials(groups, moves, np.zeros(size + more), times)[:, :size]
+        return found[:, :, :size], found[:, :, size:] if self._averaged else np.zeros((len(times), size, columns))
+
+    def _within(self, epoch: Any, chances: Any, offsets: Any) -> Any:
+        for offset in offsets:
+            (occupancy,), (gathered,) = self._exponentials(epoch, np.array([offset]))
+            yield (
+                self._total + chances @ gathered if self._averaged else chances @ occupancy @ epoch.chains[()].gains[0]
+            )
+
+    def _passage(self, epoch: Any) -> Any:
+        """Return the chances from each state of a Markov epoch to those of the next, and what is gathered."""
+        if epoch not in self._passages:
+            _, kept, fresh, counted = epoch.ending()
+            chain = epoch.chains[()]
+            key = epoch.length, chain.moves.tobytes(), chain.gains.tobytes()
+            if key not in self._passages:
+                self._passages[key] = self._exponentials(epoch, np.array([epoch.length]))
+            (occupancy,), (gathered,) = self._passages[key]
+            self._passages[epoch] = occupancy @ (kept + fresh), gathered + occupancy @ counted
+        return self._passages[epoch]
+
+    def _skipped(self, period: Any, chances: Any, now: Any, time: float) -> Any:
+        """Pass all but the last whole period before a time, by squaring. Return the chances and the time then."""
+        length = sum(_Fraction(epoch.length) for epoch in period)
+        if not length:
+            raise _OutOfReachError("its clocks end again and again while no time passes")
+        count = max(0, (_Fraction(time) - now) // length - 1)
+        if not count:
+            return chances, now
+        power, gathered = np.eye(len(chances)), np.zeros((len(chances), len(self._total)))
+        self._budget.spend((len(period) + count.bit_length()) * (_Effort.CALL + 2 * len(chances) ** 3 * _Effort.FLOP))
+        for onward, own in map(self._passage, period):
+            power, gathered = power @ onward, gathered + power @ own
+        for digit in reversed(f"{count:b}"):
+            if digit == "1":
+                self._total += chances @ gathered
+                chances = chances @ power
+            power, gathered = power @ power, gathered + power @ gathered
+            power /= power.sum(1, keepdims=True)
+        return chances, now + count * length
+
+
+_web1 = _Web(
+    [
+        ('S0', (), (), (0,), [(1, 0, None, (), ())]),
+        ('S0', (), (), (0,), [(2, 0, None, (), ())]),
+        ('S1', (0,), (), (0,), [(3, 0, None, (0,), ()), (0, 1, 0, (), ())]),
+        ('S1', (0,), (), (0,), [(1, 1, 0, (), ()), (4, 0, None, (), ())]),
+        ('S2', (), (), (1,), []),
+    ],
+    [('repair', True, 0, '')],
+    {0: 0},
+    [(1, 1, 2, True, 'repair')],
+    2,
+    {},
+    True,
+)
+_web2 = _Web(
+    [
+        ('S0', (), (), (0, 1, 4), [(1, 0, None, (), ())]),
+        ('S0', (), (), (0, 1, 4), [(2, 0, None, (), ())]),
+        ('S1', (0,), (), (0, 1, 2), [(3, 0, None, (0,), ()), (0, 1, 0, (), ())]),
+        ('S1', (0,), (), (0, 1, 2), [(1, 1, 0, (), ()), (4, 0, None, (0,), ())]),
+        ('S2', (0,), (), (0, 2, 3), [(2, 1, 0, (), ())]),
+    ],
+    [('repair', True, 0, '')],
+    {0: 0},
+    [(1, 1, 2, True, 'repair')],
+    5,
+    {},
+    False,
+)
+_web3 = _Web(
+    [
+        ('S0', (), (), (0, 1, 4), [(1, 0, None, (), ())]),
+        ('S0', (), (), (0, 1, 4), [(2, 0, None, (), ())]),
+        ('S1', (0,), (), (0, 1, 2), [(3, 0, None, (0,), ()), (0, 1, 0, (), ())]),
+        ('S1', (0,), (), (0, 1, 2), [(1, 1, 0, (), ()), (4, 0, None, (0,), ())]),
+        ('S2', (0,), (), (0, 2, 3), [(2, 1, 0, (), ())]),
+    ],
+    [('repair', True, 0, '')],
+    {0: 0},
+    [(1, 1, 2, True, 'repair')],
+    5,
+    {},
+    False,
+)

@@ -48,6 +48,11 @@ def reliability(t, lambda_=2.0, mu=10.0, r=0.5, theta=10.0, alpha=4.0, beta=3.0,
     return _in_blocks(_routine6, [_time(t), *_checked(lambda_, mu, r, theta, alpha, beta, k0, k1)], 16384)[0]
 
 
+def unreliability(t, lambda_=2.0, mu=10.0, r=0.5, theta=10.0, alpha=4.0, beta=3.0, k0=100.0, k1=20.0):
+    """The probability of a failure by time t."""
+    return _in_blocks(_routine6, [_time(t), *_checked(lambda_, mu, r, theta, alpha, beta, k0, k1)], 16384)[1]
+
+
 def availability_at(t, lambda_=2.0, mu=10.0, r=0.5, theta=10.0, alpha=4.0, beta=3.0, k0=100.0, k1=20.0):
     """availability = time(S0, S1, S2, S5, S7), at time t."""
     return _in_blocks(_routine7, [_time(t), *_checked(lambda_, mu, r, theta, alpha, beta, k0, k1)], 16384)[0]
@@ -350,10 +355,12 @@ def _routine5(lambda_, mu, r, theta, alpha, beta, k0, k1):
 def _routine6(t, lambda_, mu, r, theta, alpha, beta, k0, k1):
     _1 = 1.0 - r
     _2 = lambda_ * _1
-    _s3 = _propagate([0, 0, 0], [(0, 1), (0, 2), (1, 0), (2, 0)], [(0, 0), (0, 1), (0, 2)], [t, 0.0, _2, alpha + _2, alpha, _2, beta, mu * _1])
-    _3 = _s3[0] + _s3[1] + _s3[2]
-    _4 = np.where(_3 < 0.0, 0.0, _3)
-    return [np.where(_4 > 1.0, 1.0, _4)]
+    _s3 = _propagate([0, 0, 0, 0], [(0, 1), (0, 2), (1, 0), (1, 3), (2, 0), (2, 3)], [(0, 0), (0, 1), (0, 2), (0, 3)], [t, 0.0, 0.0, 0.0, 0.0, alpha, _2, beta, _2, mu * _1, alpha + _2])
+    _3 = _s3[3]
+    _4 = np.where(_3 < 0.01, 1.0 - _3, _s3[0] + _s3[1] + _s3[2])
+    _5 = np.where(_4 < 0.0, 0.0, _4)
+    _6 = np.where(_3 < 0.0, 0.0, _3)
+    return [np.where(_5 > 1.0, 1.0, _5), np.where(_6 > 1.0, 1.0, _6)]
 
 
 def _routine7(t, lambda_, mu, r, theta, alpha, beta, k0, k1):
@@ -367,15 +374,18 @@ def _routine7(t, lambda_, mu, r, theta, alpha, beta, k0, k1):
     _7 = _s4[5]
     _8 = _s4[6]
     _9 = _s4[7]
-    _10 = _s4[0] + _s4[1] + _4 + _8 + _9
-    _11 = _4 + _5 + _6 + _7 + _8 + _9
+    _10 = _s4[0] + _s4[1]
+    _11 = _4 + _10 + _8 + _9
     _12 = _5 + _6 + _7
-    _13 = np.where(_10 < 0.0, 0.0, _10)
-    _14 = np.where(_13 > 1.0, 1.0, _13)
-    _15 = np.where(_11 < 0.0, 0.0, _11)
-    _16 = np.where(_15 > 1.0, 1.0, _15)
-    _17 = np.where(_12 < 0.0, 0.0, _12)
-    return [_14, np.where(_17 > 1.0, 1.0, _17), _16, _gap(k0 * _14, k1 * _16)]
+    _13 = np.where(_12 < 0.01, 1.0 - _12, _11)
+    _14 = np.where(_13 < 0.0, 0.0, _13)
+    _15 = np.where(_14 > 1.0, 1.0, _14)
+    _16 = np.where(_10 < 0.01, 1.0 - _10, _4 + _5 + _6 + _7 + _8 + _9)
+    _17 = np.where(_16 < 0.0, 0.0, _16)
+    _18 = np.where(_17 > 1.0, 1.0, _17)
+    _19 = np.where(_11 < 0.01, 1.0 - _11, _12)
+    _20 = np.where(_19 < 0.0, 0.0, _19)
+    return [_15, np.where(_20 > 1.0, 1.0, _20), _18, _gap(k0 * _15, k1 * _18)]
 
 
 def _routine8(t, lambda_, mu, r, theta, alpha, beta, k0, k1):
@@ -390,16 +400,18 @@ def _routine8(t, lambda_, mu, r, theta, alpha, beta, k0, k1):
     _8 = np.where(_4, _s4[5] / t, 0.0)
     _9 = np.where(_4, _s4[6] / t, 0.0)
     _10 = np.where(_4, _s4[7] / t, 0.0)
-    _11 = np.where(_4, _s4[0] / t, 1.0) + np.where(_4, _s4[1] / t, 0.0) + _5 + _9
-    _12 = _10 + _11
-    _13 = _5 + _6 + _7 + _8 + _9 + _10
-    _14 = _6 + _7 + _8
-    _15 = np.where(_12 < 0.0, 0.0, _12)
+    _11 = np.where(_4, _s4[0] / t, 1.0) + np.where(_4, _s4[1] / t, 0.0)
+    _12 = _5 + _11 + _9 + _10
+    _13 = _6 + _7 + _8
+    _14 = np.where(_13 < 0.01, 1.0 - _13, _12)
+    _15 = np.where(_14 < 0.0, 0.0, _14)
     _16 = np.where(_15 > 1.0, 1.0, _15)
-    _17 = np.where(_13 < 0.0, 0.0, _13)
-    _18 = np.where(_17 > 1.0, 1.0, _17)
-    _19 = np.where(_14 < 0.0, 0.0, _14)
-    return [t * _16, t * np.where(_19 > 1.0, 1.0, _19), t * _18, t * _gap(k0 * _16, k1 * _18), _16]
+    _17 = np.where(_11 < 0.01, 1.0 - _11, _5 + _6 + _7 + _8 + _9 + _10)
+    _18 = np.where(_17 < 0.0, 0.0, _17)
+    _19 = np.where(_18 > 1.0, 1.0, _18)
+    _20 = np.where(_12 < 0.01, 1.0 - _12, _13)
+    _21 = np.where(_20 < 0.0, 0.0, _20)
+    return [t * _16, t * np.where(_21 > 1.0, 1.0, _21), t * _19, t * _gap(k0 * _16, k1 * _19), _16]
 
 
 _FEW_ROUNDINGS = 1e-15  # Two numbers within this share of each other may differ by rounding alone.
@@ -449,34 +461,38 @@ def _gap(a: Any, b: Any) -> Any:
 
 
 def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
-    """Return entries of exp(A t), each to full relative accuracy.
-
-    The operands are t, the leak of each state, and the entry of A at each of the places. While
-    squaring, each group of states is rescaled to conserve probability, which keeps rounding errors
-    from doubling at each step.
-    """
+    """Return entries of exp(A t). The operands are t, the leak of each state, and the entry of A at each place."""
     size, shape = len(groups), np.broadcast_shapes(*map(np.shape, operands))
     table = np.stack([np.broadcast_to(x, shape).reshape(-1) for x in operands], 1)
-    same, identity = np.equal.outer(groups, groups), np.eye(size)
     (rows, columns), results = np.reshape(places, (-1, 2)).T.astype(int), []
     for part in np.array_split(table, 1 + len(table) * size**2 // _ENTRIES_AT_ONCE):
-        time, leaks = part[:, 0].real, part[:, 1 : size + 1]
-        matrix = np.zeros((len(part), size, size), table.dtype)
-        matrix[:, rows, columns] = part[:, size + 1 :]
-        exits = leaks + (matrix * same).sum(2)
-        by_exits = _Squaring.STEPS_PER_EXIT * np.abs(exits).max(1) * time
-        steps = np.maximum(by_exits, _Squaring.STEPS_PER_STATE * size)
-        squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
-        span = np.ldexp(time, -squarings)[:, None, None]
-        matrix, series = (matrix - exits[:, :, None] * identity) * span, identity
-        for order in range(_Squaring.ORDER, 1, -1):
-            series = identity + matrix @ series / order
-        power, lost = identity + matrix @ series, (series * same) @ (leaks[:, :, None] * span)
-        for done in range(squarings.max(initial=0)):
-            active = slice(None) if done < squarings.min() else np.nonzero(squarings > done)[0]
-            old, gone = power[active], lost[active]
-            new, gone = old @ old, gone + (old * same) @ gone
-            kept = np.where(gone.real < 0, 1, (new * same).sum(2, keepdims=True) + gone)
-            power[active], lost[active] = np.where(same, new / kept, new), gone / kept
-        results.append(power[:, *np.transpose(wanted)])
+        moves = np.zeros((len(part), size, size), table.dtype)
+        moves[:, rows, columns] = part[:, size + 1 :]
+        powers = _exponentials(groups, moves, part[:, 1 : size + 1], part[:, 0].real)
+        results.append(powers[:, *np.transpose(wanted)])
     return np.concatenate(results).T.reshape(len(wanted), *shape)
+
+
+def _exponentials(groups: Any, moves: Any, leaks: Any, times: Any) -> Any:
+    """Return exp(A t) at each time, with each entry to full relative accuracy. Each time may have its own A.
+
+    While squaring, each group of states is rescaled to conserve probability, which keeps rounding errors
+    from doubling at each step.
+    """
+    same, identity = np.equal.outer(groups, groups), np.eye(len(groups))
+    exits = leaks + (moves * same).sum(-1)
+    by_exits = _Squaring.STEPS_PER_EXIT * np.abs(exits).max(-1) * times
+    steps = np.maximum(by_exits, _Squaring.STEPS_PER_STATE * len(groups))
+    squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
+    span = np.ldexp(times, -squarings)[:, None, None]
+    matrix, series = (moves - exits[..., None] * identity) * span, identity
+    for order in range(_Squaring.ORDER, 1, -1):
+        series = identity + matrix @ series / order
+    power, lost = identity + matrix @ series, (series * same) @ (leaks[..., None] * span)
+    for done in range(squarings.max(initial=0)):
+        active = slice(None) if done < squarings.min() else np.nonzero(squarings > done)[0]
+        old, gone = power[active], lost[active]
+        new, gone = old @ old, gone + (old * same) @ gone
+        kept = np.where(gone.real < 0, 1, (new * same).sum(2, keepdims=True) + gone)
+        power[active], lost[active] = np.where(same, new / kept, new), gone / kept
+    return power

@@ -50,6 +50,11 @@ def reliability(t, lambda_=0.02, mu=0.2, C0=100.0, C1=20.0, C2=1.0):
     return _in_blocks(_routine7, [_time(t), *_checked(lambda_, mu, C0, C1, C2)], 16384)[0]
 
 
+def unreliability(t, lambda_=0.02, mu=0.2, C0=100.0, C1=20.0, C2=1.0):
+    """The probability of a failure by time t."""
+    return _in_blocks(_routine7, [_time(t), *_checked(lambda_, mu, C0, C1, C2)], 16384)[1]
+
+
 def availability_at(t, lambda_=0.02, mu=0.2, C0=100.0, C1=20.0, C2=1.0):
     """availability = time(up), at time t."""
     return _in_blocks(_routine8, [_time(t), *_checked(lambda_, mu, C0, C1, C2)], 16384)[0]
@@ -220,53 +225,61 @@ def _routine6(lambda_, mu, C0, C1, C2):
 
 def _routine7(t, lambda_, mu, C0, C1, C2):
     _1 = lambda_ * 2.0
-    _s2 = _propagate([0, 0, 0, 0, 0], [(0, 1), (1, 2), (1, 3), (2, 4), (2, 0), (3, 4), (4, 1)], [(0, 0), (0, 1), (0, 2), (0, 3), (0, 4)], [t, 0.0, 0.0, 0.0, _1, _1, _1, mu, _1, _1, mu, mu, mu])
-    _2 = _s2[0] + _s2[1] + _s2[2] + _s2[3] + _s2[4]
-    _3 = np.where(_2 < 0.0, 0.0, _2)
-    return [np.where(_3 > 1.0, 1.0, _3)]
+    _s2 = _propagate([0, 0, 0, 0, 0, 0], [(0, 1), (1, 2), (1, 3), (2, 4), (2, 0), (3, 4), (3, 5), (4, 5), (4, 1)], [(0, 0), (0, 1), (0, 2), (0, 3), (0, 4), (0, 5)], [t, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, _1, mu, _1, _1, mu, mu, _1, _1, mu])
+    _2 = _s2[5]
+    _3 = np.where(_2 < 0.01, 1.0 - _2, _s2[0] + _s2[1] + _s2[2] + _s2[3] + _s2[4])
+    _4 = np.where(_3 < 0.0, 0.0, _3)
+    _5 = np.where(_2 < 0.0, 0.0, _2)
+    return [np.where(_4 > 1.0, 1.0, _4), np.where(_5 > 1.0, 1.0, _5)]
 
 
 def _routine8(t, lambda_, mu, C0, C1, C2):
     _1 = lambda_ * 2.0
     _s2 = _propagate([0, 0, 0, 0, 0, 0, 0], [(0, 1), (1, 2), (1, 3), (2, 4), (2, 0), (3, 4), (3, 5), (4, 6), (4, 1), (5, 6), (6, 3)], [(0, 0), (0, 1), (0, 2), (0, 3), (0, 4), (0, 5), (0, 6)], [t, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, _1, mu, _1, _1, mu, mu, _1, _1, mu, mu, mu])
-    _2 = _s2[1]
-    _3 = _s2[2]
-    _4 = _s2[3]
-    _5 = _s2[4]
-    _6 = _s2[5]
-    _7 = _s2[6]
-    _8 = _2 + _3
-    _9 = _s2[0] + _2 + _3 + _4 + _5
-    _10 = _4 + _8 + _5 + _6 + _7
-    _11 = _6 + _7
-    _12 = np.where(_9 < 0.0, 0.0, _9)
-    _13 = np.where(_12 > 1.0, 1.0, _12)
-    _14 = np.where(_10 < 0.0, 0.0, _10)
-    _15 = np.where(_14 > 1.0, 1.0, _14)
-    _16 = np.where(_11 < 0.0, 0.0, _11)
-    return [_13, np.where(_16 > 1.0, 1.0, _16), _15, _8 + 2.0 * _4 + 2.0 * _5 + 3.0 * _6 + 3.0 * _7, _gap(_13 * C0, 4.0 * C2 + _15 * C1)]
+    _2 = _s2[0]
+    _3 = _s2[1]
+    _4 = _s2[2]
+    _5 = _s2[3]
+    _6 = _s2[4]
+    _7 = _s2[5]
+    _8 = _s2[6]
+    _9 = _3 + _4
+    _10 = _2 + _3 + _4 + _5 + _6
+    _11 = _7 + _8
+    _12 = np.where(_11 < 0.01, 1.0 - _11, _10)
+    _13 = np.where(_12 < 0.0, 0.0, _12)
+    _14 = np.where(_13 > 1.0, 1.0, _13)
+    _15 = np.where(_2 < 0.01, 1.0 - _2, _5 + _9 + _6 + _7 + _8)
+    _16 = np.where(_15 < 0.0, 0.0, _15)
+    _17 = np.where(_16 > 1.0, 1.0, _16)
+    _18 = np.where(_10 < 0.01, 1.0 - _10, _11)
+    _19 = np.where(_18 < 0.0, 0.0, _18)
+    return [_14, np.where(_19 > 1.0, 1.0, _19), _17, _9 + 2.0 * _5 + 2.0 * _6 + 3.0 * _7 + 3.0 * _8, _gap(_14 * C0, 4.0 * C2 + _17 * C1)]
 
 
 def _routine9(t, lambda_, mu, C0, C1, C2):
     _1 = lambda_ * 2.0
     _s2 = _propagate([0, 0, 0, 0, 0, 0, 0, 7, 8, 9, 10, 11, 12, 13], [(0, 1), (1, 2), (1, 3), (2, 4), (2, 0), (3, 4), (3, 5), (4, 6), (4, 1), (5, 6), (6, 3), (0, 7), (1, 8), (2, 9), (3, 10), (4, 11), (5, 12), (6, 13)], [(0, 7), (0, 8), (0, 9), (0, 10), (0, 11), (0, 12), (0, 13)], [t, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, _1, mu, _1, _1, mu, mu, _1, _1, mu, mu, mu, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0])
     _2 = t > 0.0
-    _3 = np.where(_2, _s2[1] / t, 0.0)
-    _4 = np.where(_2, _s2[2] / t, 0.0)
-    _5 = np.where(_2, _s2[3] / t, 0.0)
-    _6 = np.where(_2, _s2[4] / t, 0.0)
-    _7 = np.where(_2, _s2[5] / t, 0.0)
-    _8 = np.where(_2, _s2[6] / t, 0.0)
-    _9 = _3 + _4
-    _10 = np.where(_2, _s2[0] / t, 1.0) + _3 + _4 + _5 + _6
-    _11 = _5 + _9 + _6 + _7 + _8
-    _12 = _7 + _8
-    _13 = np.where(_10 < 0.0, 0.0, _10)
-    _14 = np.where(_13 > 1.0, 1.0, _13)
-    _15 = np.where(_11 < 0.0, 0.0, _11)
-    _16 = np.where(_15 > 1.0, 1.0, _15)
-    _17 = np.where(_12 < 0.0, 0.0, _12)
-    return [t * _14, t * np.where(_17 > 1.0, 1.0, _17), t * _16, t * (_9 + 2.0 * _5 + 2.0 * _6 + 3.0 * _7 + 3.0 * _8), t * _gap(C0 * _14, 4.0 * C2 + C1 * _16), _14]
+    _3 = np.where(_2, _s2[0] / t, 1.0)
+    _4 = np.where(_2, _s2[1] / t, 0.0)
+    _5 = np.where(_2, _s2[2] / t, 0.0)
+    _6 = np.where(_2, _s2[3] / t, 0.0)
+    _7 = np.where(_2, _s2[4] / t, 0.0)
+    _8 = np.where(_2, _s2[5] / t, 0.0)
+    _9 = np.where(_2, _s2[6] / t, 0.0)
+    _10 = _4 + _5
+    _11 = _3 + _4 + _5 + _6 + _7
+    _12 = _8 + _9
+    _13 = np.where(_12 < 0.01, 1.0 - _12, _11)
+    _14 = np.where(_13 < 0.0, 0.0, _13)
+    _15 = np.where(_14 > 1.0, 1.0, _14)
+    _16 = np.where(_3 < 0.01, 1.0 - _3, _6 + _10 + _7 + _8 + _9)
+    _17 = np.where(_16 < 0.0, 0.0, _16)
+    _18 = np.where(_17 > 1.0, 1.0, _17)
+    _19 = np.where(_11 < 0.01, 1.0 - _11, _12)
+    _20 = np.where(_19 < 0.0, 0.0, _19)
+    return [t * _15, t * np.where(_20 > 1.0, 1.0, _20), t * _18, t * (_10 + 2.0 * _6 + 2.0 * _7 + 3.0 * _8 + 3.0 * _9), t * _gap(C0 * _15, 4.0 * C2 + C1 * _18), _15]
 
 
 _FEW_ROUNDINGS = 1e-15  # Two numbers within this share of each other may differ by rounding alone.
@@ -316,34 +329,38 @@ def _gap(a: Any, b: Any) -> Any:
 
 
 def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
-    """Return entries of exp(A t), each to full relative accuracy.
-
-    The operands are t, the leak of each state, and the entry of A at each of the places. While
-    squaring, each group of states is rescaled to conserve probability, which keeps rounding errors
-    from doubling at each step.
-    """
+    """Return entries of exp(A t). The operands are t, the leak of each state, and the entry of A at each place."""
     size, shape = len(groups), np.broadcast_shapes(*map(np.shape, operands))
     table = np.stack([np.broadcast_to(x, shape).reshape(-1) for x in operands], 1)
-    same, identity = np.equal.outer(groups, groups), np.eye(size)
     (rows, columns), results = np.reshape(places, (-1, 2)).T.astype(int), []
     for part in np.array_split(table, 1 + len(table) * size**2 // _ENTRIES_AT_ONCE):
-        time, leaks = part[:, 0].real, part[:, 1 : size + 1]
-        matrix = np.zeros((len(part), size, size), table.dtype)
-        matrix[:, rows, columns] = part[:, size + 1 :]
-        exits = leaks + (matrix * same).sum(2)
-        by_exits = _Squaring.STEPS_PER_EXIT * np.abs(exits).max(1) * time
-        steps = np.maximum(by_exits, _Squaring.STEPS_PER_STATE * size)
-        squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
-        span = np.ldexp(time, -squarings)[:, None, None]
-        matrix, series = (matrix - exits[:, :, None] * identity) * span, identity
-        for order in range(_Squaring.ORDER, 1, -1):
-            series = identity + matrix @ series / order
-        power, lost = identity + matrix @ series, (series * same) @ (leaks[:, :, None] * span)
-        for done in range(squarings.max(initial=0)):
-            active = slice(None) if done < squarings.min() else np.nonzero(squarings > done)[0]
-            old, gone = power[active], lost[active]
-            new, gone = old @ old, gone + (old * same) @ gone
-            kept = np.where(gone.real < 0, 1, (new * same).sum(2, keepdims=True) + gone)
-            power[active], lost[active] = np.where(same, new / kept, new), gone / kept
-        results.append(power[:, *np.transpose(wanted)])
+        moves = np.zeros((len(part), size, size), table.dtype)
+        moves[:, rows, columns] = part[:, size + 1 :]
+        powers = _exponentials(groups, moves, part[:, 1 : size + 1], part[:, 0].real)
+        results.append(powers[:, *np.transpose(wanted)])
     return np.concatenate(results).T.reshape(len(wanted), *shape)
+
+
+def _exponentials(groups: Any, moves: Any, leaks: Any, times: Any) -> Any:
+    """Return exp(A t) at each time, with each entry to full relative accuracy. Each time may have its own A.
+
+    While squaring, each group of states is rescaled to conserve probability, which keeps rounding errors
+    from doubling at each step.
+    """
+    same, identity = np.equal.outer(groups, groups), np.eye(len(groups))
+    exits = leaks + (moves * same).sum(-1)
+    by_exits = _Squaring.STEPS_PER_EXIT * np.abs(exits).max(-1) * times
+    steps = np.maximum(by_exits, _Squaring.STEPS_PER_STATE * len(groups))
+    squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
+    span = np.ldexp(times, -squarings)[:, None, None]
+    matrix, series = (moves - exits[..., None] * identity) * span, identity
+    for order in range(_Squaring.ORDER, 1, -1):
+        series = identity + matrix @ series / order
+    power, lost = identity + matrix @ series, (series * same) @ (leaks[..., None] * span)
+    for done in range(squarings.max(initial=0)):
+        active = slice(None) if done < squarings.min() else np.nonzero(squarings > done)[0]
+        old, gone = power[active], lost[active]
+        new, gone = old @ old, gone + (old * same) @ gone
+        kept = np.where(gone.real < 0, 1, (new * same).sum(2, keepdims=True) + gone)
+        power[active], lost[active] = np.where(same, new / kept, new), gone / kept
+    return power

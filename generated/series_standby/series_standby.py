@@ -62,6 +62,11 @@ def reliability(t, omega1=0.001, omega2=0.005, alpha1=0.2, alpha2=0.1, C_R=60.0,
     return _in_blocks(_routine9, [_time(t), *_checked(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V)], 16384)[0]
 
 
+def unreliability(t, omega1=0.001, omega2=0.005, alpha1=0.2, alpha2=0.1, C_R=60.0, C_B=500.0, C_V=200.0):
+    """The probability of a failure by time t."""
+    return _in_blocks(_routine9, [_time(t), *_checked(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V)], 16384)[1]
+
+
 def availability_at(t, omega1=0.001, omega2=0.005, alpha1=0.2, alpha2=0.1, C_R=60.0, C_B=500.0, C_V=200.0):
     """availability = time(S0, S2), at time t."""
     return _in_blocks(_routine10, [_time(t), *_checked(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V)], 16384)[0]
@@ -216,10 +221,12 @@ def _routine8(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
 
 
 def _routine9(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
-    _s1 = _propagate([0, 0], [(0, 1), (1, 0)], [(0, 0), (0, 1)], [t, omega1, omega1 + omega2, omega2, alpha2])
-    _1 = _s1[0] + _s1[1]
-    _2 = np.where(_1 < 0.0, 0.0, _1)
-    return [np.where(_2 > 1.0, 1.0, _2)]
+    _s1 = _propagate([0, 0, 0], [(0, 2), (0, 1), (1, 0), (1, 2)], [(0, 0), (0, 2), (0, 1)], [t, 0.0, 0.0, 0.0, omega1, omega2, alpha2, omega1 + omega2])
+    _1 = _s1[1]
+    _2 = np.where(_1 < 0.01, 1.0 - _1, _s1[0] + _s1[2])
+    _3 = np.where(_2 < 0.0, 0.0, _2)
+    _4 = np.where(_1 < 0.0, 0.0, _1)
+    return [np.where(_3 > 1.0, 1.0, _3), np.where(_4 > 1.0, 1.0, _4)]
 
 
 def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
@@ -231,14 +238,16 @@ def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _5 = _s1[4]
     _6 = (omega1 + omega2) * _1
     _7 = _1 + _3
-    _8 = _2 + _3 + _4 + _5
-    _9 = _2 + _4 + _5
-    _10 = np.where(_7 < 0.0, 0.0, _7)
+    _8 = _2 + _4 + _5
+    _9 = np.where(_8 < 0.01, 1.0 - _8, _7)
+    _10 = np.where(_9 < 0.0, 0.0, _9)
     _11 = np.where(_10 > 1.0, 1.0, _10)
-    _12 = np.where(_8 < 0.0, 0.0, _8)
-    _13 = np.where(_12 > 1.0, 1.0, _12)
-    _14 = np.where(_9 < 0.0, 0.0, _9)
-    return [_11, np.where(_14 > 1.0, 1.0, _14), _13, _6, _gap(_11 * C_R, _13 * C_B + _6 * C_V)]
+    _12 = np.where(_1 < 0.01, 1.0 - _1, _2 + _3 + _4 + _5)
+    _13 = np.where(_12 < 0.0, 0.0, _12)
+    _14 = np.where(_13 > 1.0, 1.0, _13)
+    _15 = np.where(_7 < 0.01, 1.0 - _7, _8)
+    _16 = np.where(_15 < 0.0, 0.0, _15)
+    return [_11, np.where(_16 > 1.0, 1.0, _16), _14, _6, _gap(_11 * C_R, _14 * C_B + _6 * C_V)]
 
 
 def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
@@ -251,14 +260,16 @@ def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _6 = np.where(_1, _s1[4] / t, 0.0)
     _7 = (omega1 + omega2) * _2
     _8 = _2 + _4
-    _9 = _3 + _4 + _5 + _6
-    _10 = _3 + _5 + _6
-    _11 = np.where(_8 < 0.0, 0.0, _8)
+    _9 = _3 + _5 + _6
+    _10 = np.where(_9 < 0.01, 1.0 - _9, _8)
+    _11 = np.where(_10 < 0.0, 0.0, _10)
     _12 = np.where(_11 > 1.0, 1.0, _11)
-    _13 = np.where(_9 < 0.0, 0.0, _9)
-    _14 = np.where(_13 > 1.0, 1.0, _13)
-    _15 = np.where(_10 < 0.0, 0.0, _10)
-    return [t * _12, t * np.where(_15 > 1.0, 1.0, _15), t * _14, t * _7, t * _gap(C_R * _12, C_B * _14 + C_V * _7), _12]
+    _13 = np.where(_2 < 0.01, 1.0 - _2, _3 + _4 + _5 + _6)
+    _14 = np.where(_13 < 0.0, 0.0, _13)
+    _15 = np.where(_14 > 1.0, 1.0, _14)
+    _16 = np.where(_8 < 0.01, 1.0 - _8, _9)
+    _17 = np.where(_16 < 0.0, 0.0, _16)
+    return [t * _12, t * np.where(_17 > 1.0, 1.0, _17), t * _15, t * _7, t * _gap(C_R * _12, C_B * _15 + C_V * _7), _12]
 
 
 _FEW_ROUNDINGS = 1e-15  # Two numbers within this share of each other may differ by rounding alone.
@@ -308,34 +319,38 @@ def _gap(a: Any, b: Any) -> Any:
 
 
 def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
-    """Return entries of exp(A t), each to full relative accuracy.
-
-    The operands are t, the leak of each state, and the entry of A at each of the places. While
-    squaring, each group of states is rescaled to conserve probability, which keeps rounding errors
-    from doubling at each step.
-    """
+    """Return entries of exp(A t). The operands are t, the leak of each state, and the entry of A at each place."""
     size, shape = len(groups), np.broadcast_shapes(*map(np.shape, operands))
     table = np.stack([np.broadcast_to(x, shape).reshape(-1) for x in operands], 1)
-    same, identity = np.equal.outer(groups, groups), np.eye(size)
     (rows, columns), results = np.reshape(places, (-1, 2)).T.astype(int), []
     for part in np.array_split(table, 1 + len(table) * size**2 // _ENTRIES_AT_ONCE):
-        time, leaks = part[:, 0].real, part[:, 1 : size + 1]
-        matrix = np.zeros((len(part), size, size), table.dtype)
-        matrix[:, rows, columns] = part[:, size + 1 :]
-        exits = leaks + (matrix * same).sum(2)
-        by_exits = _Squaring.STEPS_PER_EXIT * np.abs(exits).max(1) * time
-        steps = np.maximum(by_exits, _Squaring.STEPS_PER_STATE * size)
-        squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
-        span = np.ldexp(time, -squarings)[:, None, None]
-        matrix, series = (matrix - exits[:, :, None] * identity) * span, identity
-        for order in range(_Squaring.ORDER, 1, -1):
-            series = identity + matrix @ series / order
-        power, lost = identity + matrix @ series, (series * same) @ (leaks[:, :, None] * span)
-        for done in range(squarings.max(initial=0)):
-            active = slice(None) if done < squarings.min() else np.nonzero(squarings > done)[0]
-            old, gone = power[active], lost[active]
-            new, gone = old @ old, gone + (old * same) @ gone
-            kept = np.where(gone.real < 0, 1, (new * same).sum(2, keepdims=True) + gone)
-            power[active], lost[active] = np.where(same, new / kept, new), gone / kept
-        results.append(power[:, *np.transpose(wanted)])
+        moves = np.zeros((len(part), size, size), table.dtype)
+        moves[:, rows, columns] = part[:, size + 1 :]
+        powers = _exponentials(groups, moves, part[:, 1 : size + 1], part[:, 0].real)
+        results.append(powers[:, *np.transpose(wanted)])
     return np.concatenate(results).T.reshape(len(wanted), *shape)
+
+
+def _exponentials(groups: Any, moves: Any, leaks: Any, times: Any) -> Any:
+    """Return exp(A t) at each time, with each entry to full relative accuracy. Each time may have its own A.
+
+    While squaring, each group of states is rescaled to conserve probability, which keeps rounding errors
+    from doubling at each step.
+    """
+    same, identity = np.equal.outer(groups, groups), np.eye(len(groups))
+    exits = leaks + (moves * same).sum(-1)
+    by_exits = _Squaring.STEPS_PER_EXIT * np.abs(exits).max(-1) * times
+    steps = np.maximum(by_exits, _Squaring.STEPS_PER_STATE * len(groups))
+    squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
+    span = np.ldexp(times, -squarings)[:, None, None]
+    matrix, series = (moves - exits[..., None] * identity) * span, identity
+    for order in range(_Squaring.ORDER, 1, -1):
+        series = identity + matrix @ series / order
+    power, lost = identity + matrix @ series, (series * same) @ (leaks[..., None] * span)
+    for done in range(squarings.max(initial=0)):
+        active = slice(None) if done < squarings.min() else np.nonzero(squarings > done)[0]
+        old, gone = power[active], lost[active]
+        new, gone = old @ old, gone + (old * same) @ gone
+        kept = np.where(gone.real < 0, 1, (new * same).sum(2, keepdims=True) + gone)
+        power[active], lost[active] = np.where(same, new / kept, new), gone / kept
+    return power

@@ -63,6 +63,11 @@ def reliability(t, omega1=0.001, omega2=0.005, alpha1=0.2, alpha2=0.1, C_R=60.0,
     return _in_blocks(_routine9, [_time(t), *_checked(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V)], 16384)[0]
 
 
+def unreliability(t, omega1=0.001, omega2=0.005, alpha1=0.2, alpha2=0.1, C_R=60.0, C_B=500.0, C_V=200.0):
+    """The probability of a failure by time t."""
+    return _in_blocks(_routine9, [_time(t), *_checked(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V)], 16384)[1]
+
+
 def availability_at(t, omega1=0.001, omega2=0.005, alpha1=0.2, alpha2=0.1, C_R=60.0, C_B=500.0, C_V=200.0):
     """availability = time(S0, S2), at time t."""
     return _in_blocks(_routine10, [_time(t), *_checked(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V)], 16384)[0]
@@ -314,44 +319,122 @@ def _routine9(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _1 = omega1 + omega2
     _2 = _1 * 2.0
     _3 = (1.0 / (1.0 / alpha1) + 1.0 / (1.0 / alpha2)) * 50.0 + np.where(np.inf < _2, np.inf, _2)
-    _s4 = _invert(_transform1, [alpha2, omega1, omega2, _1], [t, 4194304.0, _3])
-    _4 = _s4[0]
-    _5 = np.where(_4 < 0.0, 0.0, _4)
-    return [np.where(_5 > 1.0, 1.0, _5)]
+    _s4 = _invert(_transform1, [alpha2, omega1, omega2, _1], [t, 4194304.0, _3, 2.0])
+    _4 = _s4[1]
+    _5 = _s4[3]
+    _6 = _4 < 0.01
+    _7 = np.where(_6, 1.0 - _4, _s4[0])
+    _8 = np.where(_7 < 0.0, 0.0, _7)
+    _9 = np.where(_8 > 1.0, 1.0, _8)
+    _10 = np.where(_4 < 0.0, 0.0, _4)
+    _11 = np.where(_10 > 1.0, 1.0, _10)
+    _12 = np.abs(_9)
+    _13 = _known(_9, np.where(_6, _5, _s4[2]), t, np.where(_12 < 0.1, 0.0, np.where(_12 > 1.0, _12, 1.0) * 1e-06))
+    _14 = np.abs(_11)
+    _15 = _known(_11, _5, t, np.where(_14 < 0.1, 0.0, 1e-06 * np.where(_14 > 1.0, _14, 1.0)))
+    return [_13, _15]
 
 
 def _routine10(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _1 = omega1 + omega2
     _2 = _1 * 2.0
     _3 = (1.0 / (1.0 / alpha1) + 1.0 / (1.0 / alpha2)) * 50.0 + np.where(np.inf < _2, np.inf, _2)
-    _s4 = _invert(_transform2, [alpha1, alpha2, omega1, omega2, _1], [t, 4194304.0, _3])
+    _s4 = _invert(_transform2, [alpha1, alpha2, omega1, omega2, _1], [t, 4194304.0, _3, 5.0])
     _4 = _s4[0]
-    _5 = _s4[1]
-    _6 = _s4[2]
-    _7 = _s4[3]
-    _8 = np.where(_5 < 0.0, 0.0, _5)
-    _9 = np.where(_8 > 1.0, 1.0, _8)
-    _10 = np.where(_6 < 0.0, 0.0, _6)
-    _11 = np.where(_10 > 1.0, 1.0, _10)
-    _12 = np.where(_7 < 0.0, 0.0, _7)
-    return [_9, np.where(_12 > 1.0, 1.0, _12), _11, _4, _gap(_9 * C_R, _11 * C_B + _4 * C_V)]
+    _5 = _s4[5]
+    _6 = _s4[1]
+    _7 = _s4[6]
+    _8 = _s4[3]
+    _9 = _s4[8]
+    _10 = _s4[4]
+    _11 = _8 < 0.01
+    _12 = np.where(_11, _9, _7)
+    _13 = np.where(_11, 1.0 - _8, _6)
+    _14 = np.where(_13 < 0.0, 0.0, _13)
+    _15 = np.where(_14 > 1.0, 1.0, _14)
+    _16 = _10 < 0.01
+    _17 = np.where(_16, _s4[9], _s4[7])
+    _18 = np.where(_16, 1.0 - _10, _s4[2])
+    _19 = np.where(_18 < 0.0, 0.0, _18)
+    _20 = np.where(_19 > 1.0, 1.0, _19)
+    _21 = _6 < 0.01
+    _22 = np.where(_21, 1.0 - _6, _8)
+    _23 = np.where(_22 < 0.0, 0.0, _22)
+    _24 = np.where(_23 > 1.0, 1.0, _23)
+    _25 = np.abs(_15)
+    _26 = _known(_15, _12, t, np.where(_25 < 0.1, 0.0, 1e-06 * np.where(_25 > 1.0, _25, 1.0)))
+    _27 = np.abs(_24)
+    _28 = _known(_24, np.where(_21, _7, _9), t, np.where(_27 < 0.1, 0.0, 1e-06 * np.where(_27 > 1.0, _27, 1.0)))
+    _29 = np.abs(_20)
+    _30 = _known(_20, _17, t, np.where(_29 < 0.1, 0.0, 1e-06 * np.where(_29 > 1.0, _29, 1.0)))
+    _31 = np.abs(_4)
+    _32 = _known(_4, _5, t, np.where(_31 < 0.1, 0.0, 1e-06 * np.where(_31 > 1.0, _31, 1.0)))
+    _33 = _15 * C_R
+    _34 = _20 * C_B
+    _35 = _4 * C_V
+    _36 = _34 + _35
+    _37 = _gap(_33, _36)
+    _38 = np.abs(_gap(C_R * (_12 + _15), _36) - _37)
+    _39 = np.abs(_gap(C_R * (_15 - _12), _36) - _37)
+    _40 = np.abs(_gap(_33, _35 + C_B * (_17 + _20)) - _37)
+    _41 = np.abs(_gap(_33, _35 + C_B * (_20 - _17)) - _37)
+    _42 = np.abs(_gap(_33, _34 + C_V * (_4 + _5)) - _37)
+    _43 = np.abs(_gap(_33, _34 + C_V * (_4 - _5)) - _37)
+    _44 = np.where(_39 < _38, _38, _39) + np.where(_41 < _40, _40, _41) + np.where(_43 < _42, _42, _43)
+    _45 = np.abs(_37)
+    _46 = _known(_37, _44, t, np.where(_45 < 0.1, 0.0, 1e-06 * np.where(_45 > 1.0, _45, 1.0)))
+    return [_26, _28, _30, _32, _46]
 
 
 def _routine11(t, omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     _1 = omega1 + omega2
     _2 = _1 * 2.0
     _3 = (1.0 / (1.0 / alpha1) + 1.0 / (1.0 / alpha2)) * 50.0 + np.where(np.inf < _2, np.inf, _2)
-    _s4 = _invert(_transform3, [t, alpha1, alpha2, omega1, omega2, _1, t > 0.0], [t, 4194304.0, _3])
+    _s4 = _invert(_transform3, [t, alpha1, alpha2, omega1, omega2, _1, t > 0.0], [t, 4194304.0, _3, 5.0])
     _4 = _s4[0]
-    _5 = _s4[1]
-    _6 = _s4[2]
-    _7 = _s4[3]
-    _8 = np.where(_5 < 0.0, 0.0, _5)
-    _9 = np.where(_8 > 1.0, 1.0, _8)
-    _10 = np.where(_6 < 0.0, 0.0, _6)
-    _11 = np.where(_10 > 1.0, 1.0, _10)
-    _12 = np.where(_7 < 0.0, 0.0, _7)
-    return [t * _9, t * np.where(_12 > 1.0, 1.0, _12), t * _11, t * _4, t * _gap(C_R * _9, C_B * _11 + C_V * _4), _9]
+    _5 = _s4[5]
+    _6 = _s4[1]
+    _7 = _s4[6]
+    _8 = _s4[3]
+    _9 = _s4[8]
+    _10 = _s4[4]
+    _11 = _8 < 0.01
+    _12 = np.where(_11, _9, _7)
+    _13 = np.where(_11, 1.0 - _8, _6)
+    _14 = np.where(_13 < 0.0, 0.0, _13)
+    _15 = np.where(_14 > 1.0, 1.0, _14)
+    _16 = _10 < 0.01
+    _17 = np.where(_16, _s4[9], _s4[7])
+    _18 = np.where(_16, 1.0 - _10, _s4[2])
+    _19 = np.where(_18 < 0.0, 0.0, _18)
+    _20 = np.where(_19 > 1.0, 1.0, _19)
+    _21 = _6 < 0.01
+    _22 = np.where(_21, 1.0 - _6, _8)
+    _23 = np.where(_22 < 0.0, 0.0, _22)
+    _24 = np.where(_23 > 1.0, 1.0, _23)
+    _25 = np.abs(_15)
+    _26 = np.where(_25 < 0.1, 0.0, 1e-06 * np.where(_25 > 1.0, _25, 1.0))
+    _27 = np.abs(_24)
+    _28 = _known(t * _24, t * np.where(_21, _7, _9), t, t * np.where(_27 < 0.1, 0.0, 1e-06 * np.where(_27 > 1.0, _27, 1.0)))
+    _29 = np.abs(_20)
+    _30 = _known(t * _20, t * _17, t, t * np.where(_29 < 0.1, 0.0, 1e-06 * np.where(_29 > 1.0, _29, 1.0)))
+    _31 = np.abs(_4)
+    _32 = _known(t * _4, t * _5, t, t * np.where(_31 < 0.1, 0.0, 1e-06 * np.where(_31 > 1.0, _31, 1.0)))
+    _33 = C_R * _15
+    _34 = C_B * _20
+    _35 = C_V * _4
+    _36 = _34 + _35
+    _37 = _gap(_33, _36)
+    _38 = np.abs(_gap(C_R * (_12 + _15), _36) - _37)
+    _39 = np.abs(_gap(C_R * (_15 - _12), _36) - _37)
+    _40 = np.abs(_gap(_33, _35 + C_B * (_17 + _20)) - _37)
+    _41 = np.abs(_gap(_33, _35 + C_B * (_20 - _17)) - _37)
+    _42 = np.abs(_gap(_33, _34 + C_V * (_4 + _5)) - _37)
+    _43 = np.abs(_gap(_33, _34 + C_V * (_4 - _5)) - _37)
+    _44 = np.where(_39 < _38, _38, _39) + np.where(_41 < _40, _40, _41) + np.where(_43 < _42, _42, _43)
+    _45 = np.abs(_37)
+    _46 = _known(t * _37, t * _44, t, t * np.where(_45 < 0.1, 0.0, 1e-06 * np.where(_45 > 1.0, _45, 1.0)))
+    return [_known(t * _15, t * _12, t, t * _26), _28, _30, _32, _46, _known(_15, _12, t, _26)]
 
 
 def _transform1(_y, alpha2, omega1, omega2, _c3):
@@ -359,7 +442,9 @@ def _transform1(_y, alpha2, omega1, omega2, _c3):
     _2 = omega1 * _1 + omega2 * _1
     _3 = omega2 / (alpha2 * _1 + _2 + _y * _1)
     _4 = 1.0 + _1 * _3
-    return [_4 / (omega1 + _2 * _3 + _y * _4)]
+    _5 = omega1 + _2 * _3
+    _6 = _5 + _y * _4
+    return [_4 / _6, _5 / _6 / _y]
 
 
 def _transform2(_y, alpha1, alpha2, omega1, omega2, _c4):
@@ -375,7 +460,7 @@ def _transform2(_y, alpha1, alpha2, omega1, omega2, _c4):
     _10 = _8 * _9
     _11 = (omega1 + _5 * _9) / (alpha1 * _3 + _y * _3) * _3
     _12 = _y * (1.0 + _10 + _11)
-    return [_c4 / _12, (1.0 + _2 * _9) / _12, (_10 + _11) / _12, (_11 + _9 * (_6 + _7)) / _12]
+    return [_c4 / _12, (1.0 + _2 * _9) / _12, (_10 + _11) / _12, (_11 + _9 * (_6 + _7)) / _12, 1.0 / _12]
 
 
 def _transform3(_y, t, alpha1, alpha2, omega1, omega2, _c5, _c6):
@@ -392,10 +477,13 @@ def _transform3(_y, t, alpha1, alpha2, omega1, omega2, _c5, _c6):
     _11 = (omega1 + _5 * _9) / (alpha1 * _3 + _y * _3) * _3
     _12 = _y * (1.0 + _10 + _11)
     _13 = np.where(_c6, t * _y, 1.0)
-    return [_c5 / _12 / _13, (1.0 + _2 * _9) / _12 / _13, (_10 + _11) / _12 / _13, (_11 + _9 * (_6 + _7)) / _12 / _13]
+    return [_c5 / _12 / _13, (1.0 + _2 * _9) / _12 / _13, (_10 + _11) / _12 / _13, (_11 + _9 * (_6 + _7)) / _12 / _13, 1.0 / _12 / _13]
 
 
 _FEW_ROUNDINGS = 1e-15  # Two numbers within this share of each other may differ by rounding alone.
+_TINY = 1e-280  # Added to a size, since a number near the least float has too few digits to settle.
+# A value at a time is right to this share of itself. Its error is only estimated, so a method aims well within that.
+_PROMISED_SHARE, _AIMED_SHARE = 1e-6, 3e-7
 
 
 def _in_blocks(routine: Any, arguments: Any, block: int) -> Any:
@@ -434,10 +522,12 @@ def _gap(a: Any, b: Any) -> Any:
 
 
 # Times are in units of t, and frequencies in units of 1/t.
-_PROMISED, _PROMISED_WITH_DELAYS = 1e-8, 1e-6  # The accuracy that is missed only with a warning.
+_PROMISED, _PROMISED_WITH_DELAYS = 1e-8, 1e-6  # The accuracy aimed at, as a share of a function's size.
 _MARGIN = 10  # The factor between levels that must stay apart, such as the promise and an octave's largest doubt.
 _CAUTION, _NOISE_CAUTION = 3, 30  # An error and the noise are only estimated, and may be this many times as large.
 _DAMPING = 6.5  # The real part of s. Repeats of the function are damped by exp(-26), and rounding grows by exp(6.5).
+_TERMS_OF_ONE = 780  # The terms of the low band add up to this in absolute value, for a function that is always 1.
+_LATE_RATES, _REPEAT = (0.25, 1), 5  # The transform at these s bounds a rising function at its first repeat.
 _LOW_BAND = 128  # Where the low band ends. An octave from Ω on feels what happens within about 130/Ω.
 _DELAY_BAND = 50  # The octaves go on to at least this over the shortest delay, so that its pulses are seen.
 _LAST_BAND = 2**41  # Beyond this, rounding leaves nothing of the phase of a delay.
@@ -460,11 +550,15 @@ _RATIOS, _LAST_STEP = (0.09, 0.95), 10  # A sequence is taken to have 1/10 to 19
 
 
 def _invert(transform: Any, captured: Any, operands: Any) -> Any:
-    """The operands are t, the most samples, the highest frequency at which anything can start, and the delays."""
+    """Return the values of some functions, and then their errors. Where t is NaN, so are they.
+
+    The operands are t, the most samples, the highest frequency at which anything can start, the number of
+    functions, and the delays.
+    """
     shape = np.broadcast_shapes(*map(np.shape, (*captured, *operands)))
     results = []
     for index in np.ndindex(shape):
-        here, (time, most, fastest, *delays) = (
+        here, (time, most, fastest, count, *delays) = (
             [np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in group] for group in (captured, operands)
         )
 
@@ -472,20 +566,30 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
             parts = np.array_split(s, 1 + len(s) // min(_BLOCK, int(most) // _FEWEST_BLOCKS))
             return np.concatenate([np.broadcast_arrays(part, *transform(part, *here))[1:] for part in parts], 1)
 
-        if time == 0:
-            # The initial value theorem.
-            near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (_FAR, _FARTHER))
-            results.append(np.where(far < (1 - _DRIFT) * near, 0, np.where(far > (1 + _DRIFT) * near, np.inf, far)))
-            continue
-        delays = sorted({float(delay / time) for delay in delays if 0 < delay < _HORIZON * time})
-        promised = _PROMISED_WITH_DELAYS if delays else _PROMISED
-        series = _Series(lambda s, time=time, f=sample: f(s / time) / time, most, promised / _MARGIN**2, delays)
-        value, error = _bromwich(series, fastest * time, _DELAY_BAND / min(delays, default=np.inf))
-        if not (error <= promised * np.maximum(1, np.abs(value))).all():
-            size = f"off by {error.max():.0e}" if np.isfinite(error).all() else "wrong: it changes too fast to follow"
-            warnings.warn(f"the value at t = {time:g} may be {size}", RuntimeWarning, stacklevel=2)
-        results.append(np.where(np.abs(value) < np.minimum(error, promised), 0, value))
+        if np.isnan(time):
+            results.append(np.full(2 * int(count), np.nan))
+        else:
+            results.append(np.concatenate(_inverted(sample, time, most, fastest, delays) if time else _initial(sample)))
     return np.transpose(results).reshape(-1, *shape)
+
+
+def _initial(sample: Any) -> Any:
+    """Return the values at time 0 by the initial value theorem, and their errors."""
+    near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (_FAR, _FARTHER))
+    values = np.where(far < (1 - _DRIFT) * near, 0, np.where(far > (1 + _DRIFT) * near, np.inf, far))
+    return values, np.zeros(len(values))
+
+
+def _inverted(sample: Any, time: Any, most: Any, fastest: Any, delays: Any) -> Any:
+    """Return the values at a time and their errors, each in proportion to the size of its function."""
+    delays = sorted({float(delay / time) for delay in delays if 0 < delay < _HORIZON * time})
+    promised = _PROMISED_WITH_DELAYS if delays else _PROMISED
+    series = _Series(lambda s: sample(s / time) / time, most, promised / _MARGIN**2, delays)
+    values, errors = _bromwich(series, fastest * time, _DELAY_BAND / min(delays, default=np.inf))
+    rates = np.array(_LATE_RATES, complex)
+    later = np.fmin.reduce(np.abs(series.sample(rates) * rates * np.exp(_REPEAT * rates)), 1)
+    errors = errors + later * np.exp((1 - _REPEAT) * _DAMPING)
+    return values * series.sizes, np.where(np.isnan(errors), np.inf, errors * series.sizes)
 
 
 def _bromwich(series: Any, fastest: float, for_delays: float) -> Any:
@@ -512,15 +616,24 @@ def _bromwich(series: Any, fastest: float, for_delays: float) -> Any:
 
 
 class _Series:
-    """The Fourier series up to the frequency `edge`, with the value that it gives at time 1."""
+    """The Fourier series up to the frequency `edge`, with the value that it gives at time 1.
+
+    Each function is divided by its size, so that a small one gets as many digits as a large one.
+    """
 
     def __init__(self, sample: Any, samples_left: Any, aim: float, delays: Any) -> None:
-        self.sample, self.samples_left, self.aim = sample, samples_left, aim
+        self._sample, self.samples_left, self.aim = sample, samples_left, aim
         self.side, self.near, self.room = _nearest_kinks(delays)
-        self.s, self.terms = _band(sample, 0, _LOW_BAND, 1)
+        self.s, terms = _band(sample, 0, _LOW_BAND, 1)
+        sizes = np.abs(terms).sum(1) / _TERMS_OF_ONE
+        self.sizes = np.where(sizes > _TINY, np.minimum(sizes, 1), 1)
+        self.terms = terms / self.sizes[:, None]
         self.value, self.rounding = self.terms.sum(1).real, _ROUNDING * np.abs(self.terms).sum(1)
         self.edge, self.size, self.content = _LOW_BAND, 1.0, np.inf
         self.one_sided: Any = []
+
+    def sample(self, s: Any) -> Any:
+        return self._sample(s) / self.sizes[:, None]
 
     def add_octave(self) -> bool:
         """Double the edge and estimate the value anew, or return False if the octave cannot be resolved."""
@@ -673,3 +786,35 @@ def _nearest_kinks(delays: Any) -> Any:
     after = kinks > 1 + _SAME_TIME
     right, left = kinks[after].min(initial=_HORIZON) - 1, 1 - kinks[~after].max()
     return (1, left, right) if right >= left else (-1, right, left)
+
+
+# The digits of a chance this near to 1 are read as those of its complement.
+_NEAR_ONE = 0.01
+
+
+def _rounded_to_error(value: float, error: float) -> float:
+    """Return the digits of a value down to the place of its error, or 0 if it has none."""
+    if not (0 < error < np.inf and np.isfinite(value)):
+        return value if error < np.inf else float(f"{value:.1g}")
+    return round(value, -int(np.floor(np.log10(error)))) if error < abs(value) else 0.0
+
+
+def _known(values: Any, errors: Any, times: Any, allowed: Any) -> Any:
+    """Return values with only the digits that are known, and warn where an error is neither promised nor `allowed`."""
+    values, errors, times = (np.array(x, float) for x in np.broadcast_arrays(values, errors, times))
+    misses = ~(errors <= np.maximum(_PROMISED_SHARE * np.abs(values), allowed)) & np.isfinite(values)
+    is_near_one = (values < 1) & (errors > _PROMISED_SHARE * (1 - values)) & (1 - values < _NEAR_ONE)
+    for place in np.flatnonzero(misses | is_near_one):
+        values.flat[place] = _rounded_to_error(float(values.flat[place]), float(errors.flat[place]))
+    if misses.any():
+        worst = np.where(misses, errors / np.maximum(np.abs(values), errors.clip(max=1)), -1).argmax()
+        value, error, time = (x.flat[worst] for x in (values, errors, times))
+        if not error < np.inf:
+            text = f"the value {value:.8g} at t = {time:.12g} may be wrong: it changes too fast to follow"
+        elif value:
+            text = f"the value {value:.8g} at t = {time:.12g} may be off by {error:.0e}, so it has no more digits"
+        else:
+            text = f"the value at t = {time:.12g} is given as 0, but may be off by {2 * error:.0e}"
+        others = f"; {misses.sum() - 1} more have lost digits too" if misses.sum() > 1 else ""
+        warnings.warn(text + others, RuntimeWarning, stacklevel=2)
+    return values[()]

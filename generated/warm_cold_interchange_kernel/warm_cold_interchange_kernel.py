@@ -43,6 +43,11 @@ def reliability(t, alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4,
     return _in_blocks(_routine3, [_time(t), *_checked(alpha, beta, gamma, delta, p, mu, T)], 16384)[0]
 
 
+def unreliability(t, alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
+    """The probability of a failure by time t."""
+    return _in_blocks(_routine3, [_time(t), *_checked(alpha, beta, gamma, delta, p, mu, T)], 16384)[1]
+
+
 def availability_at(t, alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
     """availability = time(S0, S1, S2), at time t."""
     return _in_blocks(_routine4, [_time(t), *_checked(alpha, beta, gamma, delta, p, mu, T)], 16384)[0]
@@ -93,7 +98,7 @@ def _checked(alpha, beta, gamma, delta, p, mu, T):
         _4 = alpha * delta
         _5 = gamma + delta
         _require(np.asarray(mu) > 0, 'clock g: the rate of its erlang law, mu, must be positive')
-        _require(np.asarray(T) > 0, 'clock h: the time of its fixed law, T, must be positive')
+        _require(np.asarray(T) >= 0, 'clock h: the time of its fixed law, T, must not be negative')
         _require(np.asarray(alpha * _2) >= 0, 'a factor in alpha, p of the probability in "S1 -> (S3) -> S1", must not be negative')
         _require(np.asarray(alpha * p) >= 0, 'a factor in alpha, p of the probability in "S1 -> (S3) -> S4", must not be negative')
         _require(np.asarray(gamma * _3) >= 0, 'a factor in alpha, gamma of the probability in "S2 -> S0", must not be negative')
@@ -292,10 +297,20 @@ def _routine3(t, alpha, beta, gamma, delta, p, mu, T):
     _s4 = _propagate([0, 1, 2, 3], [(0, 1), (0, 2), (1, 3)], [(0, 2), (0, 3)], [T, _1, _3, 0.0, 0.0, 1.0, 1.0, 1.0])
     _4 = _s4[1]
     _5 = alpha + _1 + (alpha + gamma) + _3 + delta + (gamma + delta) + 1.0 / (2.0 / mu) * 20.0
-    _s7 = _invert(_transform1, [mu, T, alpha, beta, _1, p, _2, gamma, delta, _2 * delta, p * delta, alpha * delta, _3, _1 * delta, np.exp(-(T * _1)), np.exp(-(T * _3)), _convolve(_1, _3, T), _4, _s4[0] * (-1.0), _4 * (-1.0)], [t, 2049125.0, _5 * 50.0, T])
-    _6 = _s7[0]
-    _7 = np.where(_6 < 0.0, 0.0, _6)
-    return [np.where(_7 > 1.0, 1.0, _7)]
+    _s7 = _invert(_transform1, [mu, T, alpha, beta, _1, p, _2, gamma, delta, _2 * delta, p * delta, alpha * delta, _3, _1 * delta, np.exp(-(T * _1)), np.exp(-(T * _3)), _convolve(_1, _3, T), _4, _s4[0] * (-1.0), _4 * (-1.0)], [t, 2018311.0, _5 * 50.0, 2.0, T])
+    _6 = _s7[1]
+    _7 = _s7[3]
+    _8 = _6 < 0.01
+    _9 = np.where(_8, 1.0 - _6, _s7[0])
+    _10 = np.where(_9 < 0.0, 0.0, _9)
+    _11 = np.where(_10 > 1.0, 1.0, _10)
+    _12 = np.where(_6 < 0.0, 0.0, _6)
+    _13 = np.where(_12 > 1.0, 1.0, _12)
+    _14 = np.abs(_11)
+    _15 = _known(_11, np.where(_8, _7, _s7[2]), t, np.where(_14 < 0.1, 0.0, np.where(_14 > 1.0, _14, 1.0) * 1e-06))
+    _16 = np.abs(_13)
+    _17 = _known(_13, _7, t, np.where(_16 < 0.1, 0.0, 1e-06 * np.where(_16 > 1.0, _16, 1.0)))
+    return [_15, _17]
 
 
 def _routine4(t, alpha, beta, gamma, delta, p, mu, T):
@@ -306,14 +321,31 @@ def _routine4(t, alpha, beta, gamma, delta, p, mu, T):
     _s5 = _propagate([0, 1, 2, 3], [(0, 1), (0, 2), (1, 3)], [(0, 2), (0, 3)], [T, _1, _4, 0.0, 0.0, 1.0, 1.0, 1.0])
     _5 = _s5[1]
     _6 = alpha + _1 + (alpha + gamma) + _4 + delta + (gamma + delta) + 1.0 / (2.0 / mu) * 20.0
-    _s8 = _invert(_transform2, [mu, T, alpha, beta, _1, p, _2, alpha * p, gamma, delta, _2 * delta, p * delta, _3, _2 * _3, _4, _1 * delta, np.exp(-(T * _1)), np.exp(-(T * _4)), _convolve(_1, _4, T), _5, _s5[0] * (-1.0), _5 * (-1.0)], [t, 1483068.0, _6 * 50.0, T])
+    _s8 = _invert(_transform2, [mu, T, alpha, beta, _1, p, _2, alpha * p, gamma, delta, _2 * delta, p * delta, _3, _2 * _3, _4, _1 * delta, np.exp(-(T * _1)), np.exp(-(T * _4)), _convolve(_1, _4, T), _5, _s5[0] * (-1.0), _5 * (-1.0)], [t, 1405421.0, _6 * 50.0, 4.0, T])
     _7 = _s8[0]
-    _8 = _s8[1]
+    _8 = _s8[4]
     _9 = _s8[2]
-    _10 = np.where(_7 < 0.0, 0.0, _7)
-    _11 = np.where(_8 < 0.0, 0.0, _8)
-    _12 = np.where(_9 < 0.0, 0.0, _9)
-    return [np.where(_10 > 1.0, 1.0, _10), np.where(_12 > 1.0, 1.0, _12), np.where(_11 > 1.0, 1.0, _11)]
+    _10 = _s8[6]
+    _11 = _s8[3]
+    _12 = _9 < 0.01
+    _13 = np.where(_12, 1.0 - _9, _7)
+    _14 = np.where(_13 < 0.0, 0.0, _13)
+    _15 = np.where(_14 > 1.0, 1.0, _14)
+    _16 = _11 < 0.01
+    _17 = np.where(_16, 1.0 - _11, _s8[1])
+    _18 = np.where(_17 < 0.0, 0.0, _17)
+    _19 = np.where(_18 > 1.0, 1.0, _18)
+    _20 = _7 < 0.01
+    _21 = np.where(_20, 1.0 - _7, _9)
+    _22 = np.where(_21 < 0.0, 0.0, _21)
+    _23 = np.where(_22 > 1.0, 1.0, _22)
+    _24 = np.abs(_15)
+    _25 = _known(_15, np.where(_12, _10, _8), t, np.where(_24 < 0.1, 0.0, 1e-06 * np.where(_24 > 1.0, _24, 1.0)))
+    _26 = np.abs(_23)
+    _27 = _known(_23, np.where(_20, _8, _10), t, np.where(_26 < 0.1, 0.0, 1e-06 * np.where(_26 > 1.0, _26, 1.0)))
+    _28 = np.abs(_19)
+    _29 = _known(_19, np.where(_16, _s8[7], _s8[5]), t, np.where(_28 < 0.1, 0.0, 1e-06 * np.where(_28 > 1.0, _28, 1.0)))
+    return [_25, _27, _29]
 
 
 def _routine5(t, alpha, beta, gamma, delta, p, mu, T):
@@ -324,15 +356,32 @@ def _routine5(t, alpha, beta, gamma, delta, p, mu, T):
     _s5 = _propagate([0, 1, 2, 3], [(0, 1), (0, 2), (1, 3)], [(0, 2), (0, 3)], [T, _1, _4, 0.0, 0.0, 1.0, 1.0, 1.0])
     _5 = _s5[1]
     _6 = alpha + _1 + (alpha + gamma) + _4 + delta + (gamma + delta) + 1.0 / (2.0 / mu) * 20.0
-    _s8 = _invert(_transform3, [t, mu, T, alpha, beta, _1, p, _2, alpha * p, gamma, delta, _2 * delta, p * delta, _3, _2 * _3, _4, _1 * delta, np.exp(-(T * _1)), np.exp(-(T * _4)), _convolve(_1, _4, T), _5, t > 0.0, _s5[0] * (-1.0), _5 * (-1.0)], [t, 1443201.0, _6 * 50.0, T])
+    _s8 = _invert(_transform3, [t, mu, T, alpha, beta, _1, p, _2, alpha * p, gamma, delta, _2 * delta, p * delta, _3, _2 * _3, _4, _1 * delta, np.exp(-(T * _1)), np.exp(-(T * _4)), _convolve(_1, _4, T), _5, t > 0.0, _s5[0] * (-1.0), _5 * (-1.0)], [t, 1362616.0, _6 * 50.0, 4.0, T])
     _7 = _s8[0]
-    _8 = _s8[1]
+    _8 = _s8[4]
     _9 = _s8[2]
-    _10 = np.where(_7 < 0.0, 0.0, _7)
-    _11 = np.where(_10 > 1.0, 1.0, _10)
-    _12 = np.where(_8 < 0.0, 0.0, _8)
-    _13 = np.where(_9 < 0.0, 0.0, _9)
-    return [t * _11, t * np.where(_13 > 1.0, 1.0, _13), t * np.where(_12 > 1.0, 1.0, _12), _11]
+    _10 = _s8[6]
+    _11 = _s8[3]
+    _12 = _9 < 0.01
+    _13 = np.where(_12, _10, _8)
+    _14 = np.where(_12, 1.0 - _9, _7)
+    _15 = np.where(_14 < 0.0, 0.0, _14)
+    _16 = np.where(_15 > 1.0, 1.0, _15)
+    _17 = _11 < 0.01
+    _18 = np.where(_17, 1.0 - _11, _s8[1])
+    _19 = np.where(_18 < 0.0, 0.0, _18)
+    _20 = np.where(_19 > 1.0, 1.0, _19)
+    _21 = _7 < 0.01
+    _22 = np.where(_21, 1.0 - _7, _9)
+    _23 = np.where(_22 < 0.0, 0.0, _22)
+    _24 = np.where(_23 > 1.0, 1.0, _23)
+    _25 = np.abs(_16)
+    _26 = np.where(_25 < 0.1, 0.0, 1e-06 * np.where(_25 > 1.0, _25, 1.0))
+    _27 = np.abs(_24)
+    _28 = _known(t * _24, t * np.where(_21, _8, _10), t, t * np.where(_27 < 0.1, 0.0, 1e-06 * np.where(_27 > 1.0, _27, 1.0)))
+    _29 = np.abs(_20)
+    _30 = _known(t * _20, t * np.where(_17, _s8[7], _s8[5]), t, t * np.where(_29 < 0.1, 0.0, 1e-06 * np.where(_29 > 1.0, _29, 1.0)))
+    return [_known(t * _16, t * _13, t, t * _26), _28, _30, _known(_16, _13, t, _26)]
 
 
 def _transform1(_y, mu, T, alpha, beta, _c4, p, _c6, gamma, delta, _c9, _c10, _c11, _c12, _c13, _c14, _c15, _c16, _c17, _c18, _c19):
@@ -386,7 +435,9 @@ def _transform1(_y, mu, T, alpha, beta, _c4, p, _c6, gamma, delta, _c9, _c10, _c
     _48 = alpha * _10 + _43 * _46
     _49 = (_c4 * _4 + _41 * _45) / (_c6 * _9 + _40 * _46 + _48 + _y * _47)
     _50 = _4 + _42 * _45 + _47 * _49
-    return [_50 / (_43 * _45 + _48 * _49 + _y * _50)]
+    _51 = _43 * _45 + _48 * _49
+    _52 = _51 + _y * _50
+    return [_50 / _52, _51 / _52 / _y]
 
 
 def _transform2(_y, mu, T, alpha, beta, _c4, p, _c6, _c7, gamma, delta, _c10, _c11, _c12, _c13, _c14, _c15, _c16, _c17, _c18, _c19, _c20, _c21):
@@ -428,34 +479,36 @@ def _transform2(_y, mu, T, alpha, beta, _c4, p, _c6, _c7, gamma, delta, _c10, _c
     _36 = 1.0 + _32 * _33
     _37 = p * _14 / (_23 * _33 + _35 + _34 + _y * _36)
     _38 = _c6 * _14 + _c11 * _18 + _35 * _37
-    _39 = _7 / _5
-    _40 = (_8 + mu * _39) / _5
-    _41 = alpha * (_39 + _40)
-    _42 = _16 / _5
-    _43 = (_17 + mu * _42) / _5
-    _44 = _c12 * (_42 + _43)
-    _45 = _10 + _41
-    _46 = _15 + _20 + _44
-    _47 = _34 * _37 + mu * _43 * _c13
-    _48 = _36 * _37 + _46
-    _49 = _19 + _38 + _47 + _y * _48
-    _50 = mu * _40 * _c7 / _49
-    _51 = alpha / _49
-    _52 = gamma + _19 * _51
-    _53 = _47 * _51
-    _54 = 1.0 + _48 * _51
-    _55 = _52 + _53 + _y * _54
-    _56 = _c16 * _2 / _55
-    _57 = (p * _9 + _38 * _50) / _55
-    _58 = _45 + _48 * _50 + _54 * _57
-    _59 = (_c4 * _4 + _53 * _56) / (_c6 * _9 + _19 * _50 + _52 * _57 + _y * _58)
-    _60 = _y * (_4 + _54 * _56 + _58 * _59)
-    _61 = _20 + _31 * _33 * _37
-    _62 = 1.0 + _51 * _61
-    _63 = _46 * _51
-    _64 = _15 + _44 + _37 * (1.0 + _22 * _33)
-    _65 = _51 * _64
-    return [(_4 + _56 * _62 + _59 * (_10 + _50 * _61 + _57 * _62)) / _60, (_56 * _63 + _59 * (_45 + _46 * _50 + _57 * _63)) / _60, (_56 * _65 + _59 * (_41 + _50 * _64 + _57 * _65)) / _60]
+    _39 = _36 * _37
+    _40 = _7 / _5
+    _41 = (_8 + mu * _40) / _5
+    _42 = alpha * (_40 + _41)
+    _43 = _16 / _5
+    _44 = (_17 + mu * _43) / _5
+    _45 = _c12 * (_43 + _44)
+    _46 = _10 + _42
+    _47 = _15 + _20 + _45
+    _48 = _34 * _37 + mu * _44 * _c13
+    _49 = _39 + _47
+    _50 = _19 + _38 + _48 + _y * _49
+    _51 = mu * _41 * _c7 / _50
+    _52 = alpha / _50
+    _53 = gamma + _19 * _52
+    _54 = _48 * _52
+    _55 = 1.0 + _49 * _52
+    _56 = _53 + _54 + _y * _55
+    _57 = _c16 * _2 / _56
+    _58 = (p * _9 + _38 * _51) / _56
+    _59 = _46 + _49 * _51 + _55 * _58
+    _60 = (_c4 * _4 + _54 * _57) / (_c6 * _9 + _19 * _51 + _53 * _58 + _y * _59)
+    _61 = _y * (_4 + _55 * _57 + _59 * _60)
+    _62 = _20 + _31 * _33 * _37
+    _63 = 1.0 + _52 * _62
+    _64 = _47 * _52
+    _65 = _15 + _45 + _37 * (1.0 + _22 * _33)
+    _66 = _52 * _65
+    _67 = 1.0 + _39 * _52
+    return [(_4 + _57 * _63 + _60 * (_10 + _51 * _62 + _58 * _63)) / _61, (_57 * _64 + _60 * (_46 + _47 * _51 + _58 * _64)) / _61, (_57 * _66 + _60 * (_42 + _51 * _65 + _58 * _66)) / _61, (_4 + _57 * _67 + _60 * (_39 * _51 + _58 * _67)) / _61]
 
 
 def _transform3(_y, t, mu, T, alpha, beta, _c5, p, _c7, _c8, gamma, delta, _c11, _c12, _c13, _c14, _c15, _c16, _c17, _c18, _c19, _c20, _c21, _c22, _c23):
@@ -497,38 +550,43 @@ def _transform3(_y, t, mu, T, alpha, beta, _c5, p, _c7, _c8, gamma, delta, _c11,
     _36 = 1.0 + _32 * _33
     _37 = p * _14 / (_23 * _33 + _35 + _34 + _y * _36)
     _38 = _c7 * _14 + _c12 * _18 + _35 * _37
-    _39 = _7 / _5
-    _40 = (_8 + mu * _39) / _5
-    _41 = alpha * (_39 + _40)
-    _42 = _16 / _5
-    _43 = (_17 + mu * _42) / _5
-    _44 = _c13 * (_42 + _43)
-    _45 = _10 + _41
-    _46 = _15 + _20 + _44
-    _47 = _34 * _37 + mu * _43 * _c14
-    _48 = _36 * _37 + _46
-    _49 = _19 + _38 + _47 + _y * _48
-    _50 = mu * _40 * _c8 / _49
-    _51 = alpha / _49
-    _52 = gamma + _19 * _51
-    _53 = _47 * _51
-    _54 = 1.0 + _48 * _51
-    _55 = _52 + _53 + _y * _54
-    _56 = _c17 * _2 / _55
-    _57 = (p * _9 + _38 * _50) / _55
-    _58 = _45 + _48 * _50 + _54 * _57
-    _59 = (_c5 * _4 + _53 * _56) / (_c7 * _9 + _19 * _50 + _52 * _57 + _y * _58)
-    _60 = _y * (_4 + _54 * _56 + _58 * _59)
-    _61 = _20 + _31 * _33 * _37
-    _62 = 1.0 + _51 * _61
-    _63 = _46 * _51
-    _64 = _15 + _44 + _37 * (1.0 + _22 * _33)
-    _65 = _51 * _64
-    _66 = np.where(_c21, t * _y, 1.0)
-    return [(_4 + _56 * _62 + _59 * (_10 + _50 * _61 + _57 * _62)) / _60 / _66, (_56 * _63 + _59 * (_45 + _46 * _50 + _57 * _63)) / _60 / _66, (_56 * _65 + _59 * (_41 + _50 * _64 + _57 * _65)) / _60 / _66]
+    _39 = _36 * _37
+    _40 = _7 / _5
+    _41 = (_8 + mu * _40) / _5
+    _42 = alpha * (_40 + _41)
+    _43 = _16 / _5
+    _44 = (_17 + mu * _43) / _5
+    _45 = _c13 * (_43 + _44)
+    _46 = _10 + _42
+    _47 = _15 + _20 + _45
+    _48 = _34 * _37 + mu * _44 * _c14
+    _49 = _39 + _47
+    _50 = _19 + _38 + _48 + _y * _49
+    _51 = mu * _41 * _c8 / _50
+    _52 = alpha / _50
+    _53 = gamma + _19 * _52
+    _54 = _48 * _52
+    _55 = 1.0 + _49 * _52
+    _56 = _53 + _54 + _y * _55
+    _57 = _c17 * _2 / _56
+    _58 = (p * _9 + _38 * _51) / _56
+    _59 = _46 + _49 * _51 + _55 * _58
+    _60 = (_c5 * _4 + _54 * _57) / (_c7 * _9 + _19 * _51 + _53 * _58 + _y * _59)
+    _61 = _y * (_4 + _55 * _57 + _59 * _60)
+    _62 = _20 + _31 * _33 * _37
+    _63 = 1.0 + _52 * _62
+    _64 = _47 * _52
+    _65 = _15 + _45 + _37 * (1.0 + _22 * _33)
+    _66 = _52 * _65
+    _67 = 1.0 + _39 * _52
+    _68 = np.where(_c21, t * _y, 1.0)
+    return [(_4 + _57 * _63 + _60 * (_10 + _51 * _62 + _58 * _63)) / _61 / _68, (_57 * _64 + _60 * (_46 + _47 * _51 + _58 * _64)) / _61 / _68, (_57 * _66 + _60 * (_42 + _51 * _65 + _58 * _66)) / _61 / _68, (_4 + _57 * _67 + _60 * (_39 * _51 + _58 * _67)) / _61 / _68]
 
 
 _NO_SPREAD = 1e-30  # Below this x, (1 - exp(-x))/x is 1 in floating point, but may come out as 0/0.
+_TINY = 1e-280  # Added to a size, since a number near the least float has too few digits to settle.
+# A value at a time is right to this share of itself. Its error is only estimated, so a method aims well within that.
+_PROMISED_SHARE, _AIMED_SHARE = 1e-6, 3e-7
 
 
 class _Squaring:
@@ -578,44 +636,50 @@ def _convolve(a: Any, b: Any, time: Any) -> Any:
 
 
 def _propagate(groups: Any, places: Any, wanted: Any, operands: Any) -> Any:
-    """Return entries of exp(A t), each to full relative accuracy.
-
-    The operands are t, the leak of each state, and the entry of A at each of the places. While
-    squaring, each group of states is rescaled to conserve probability, which keeps rounding errors
-    from doubling at each step.
-    """
+    """Return entries of exp(A t). The operands are t, the leak of each state, and the entry of A at each place."""
     size, shape = len(groups), np.broadcast_shapes(*map(np.shape, operands))
     table = np.stack([np.broadcast_to(x, shape).reshape(-1) for x in operands], 1)
-    same, identity = np.equal.outer(groups, groups), np.eye(size)
     (rows, columns), results = np.reshape(places, (-1, 2)).T.astype(int), []
     for part in np.array_split(table, 1 + len(table) * size**2 // _ENTRIES_AT_ONCE):
-        time, leaks = part[:, 0].real, part[:, 1 : size + 1]
-        matrix = np.zeros((len(part), size, size), table.dtype)
-        matrix[:, rows, columns] = part[:, size + 1 :]
-        exits = leaks + (matrix * same).sum(2)
-        by_exits = _Squaring.STEPS_PER_EXIT * np.abs(exits).max(1) * time
-        steps = np.maximum(by_exits, _Squaring.STEPS_PER_STATE * size)
-        squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
-        span = np.ldexp(time, -squarings)[:, None, None]
-        matrix, series = (matrix - exits[:, :, None] * identity) * span, identity
-        for order in range(_Squaring.ORDER, 1, -1):
-            series = identity + matrix @ series / order
-        power, lost = identity + matrix @ series, (series * same) @ (leaks[:, :, None] * span)
-        for done in range(squarings.max(initial=0)):
-            active = slice(None) if done < squarings.min() else np.nonzero(squarings > done)[0]
-            old, gone = power[active], lost[active]
-            new, gone = old @ old, gone + (old * same) @ gone
-            kept = np.where(gone.real < 0, 1, (new * same).sum(2, keepdims=True) + gone)
-            power[active], lost[active] = np.where(same, new / kept, new), gone / kept
-        results.append(power[:, *np.transpose(wanted)])
+        moves = np.zeros((len(part), size, size), table.dtype)
+        moves[:, rows, columns] = part[:, size + 1 :]
+        powers = _exponentials(groups, moves, part[:, 1 : size + 1], part[:, 0].real)
+        results.append(powers[:, *np.transpose(wanted)])
     return np.concatenate(results).T.reshape(len(wanted), *shape)
 
 
+def _exponentials(groups: Any, moves: Any, leaks: Any, times: Any) -> Any:
+    """Return exp(A t) at each time, with each entry to full relative accuracy. Each time may have its own A.
+
+    While squaring, each group of states is rescaled to conserve probability, which keeps rounding errors
+    from doubling at each step.
+    """
+    same, identity = np.equal.outer(groups, groups), np.eye(len(groups))
+    exits = leaks + (moves * same).sum(-1)
+    by_exits = _Squaring.STEPS_PER_EXIT * np.abs(exits).max(-1) * times
+    steps = np.maximum(by_exits, _Squaring.STEPS_PER_STATE * len(groups))
+    squarings = np.ceil(np.log2(np.nan_to_num(steps, nan=1))).astype(int)
+    span = np.ldexp(times, -squarings)[:, None, None]
+    matrix, series = (moves - exits[..., None] * identity) * span, identity
+    for order in range(_Squaring.ORDER, 1, -1):
+        series = identity + matrix @ series / order
+    power, lost = identity + matrix @ series, (series * same) @ (leaks[..., None] * span)
+    for done in range(squarings.max(initial=0)):
+        active = slice(None) if done < squarings.min() else np.nonzero(squarings > done)[0]
+        old, gone = power[active], lost[active]
+        new, gone = old @ old, gone + (old * same) @ gone
+        kept = np.where(gone.real < 0, 1, (new * same).sum(2, keepdims=True) + gone)
+        power[active], lost[active] = np.where(same, new / kept, new), gone / kept
+    return power
+
+
 # Times are in units of t, and frequencies in units of 1/t.
-_PROMISED, _PROMISED_WITH_DELAYS = 1e-8, 1e-6  # The accuracy that is missed only with a warning.
+_PROMISED, _PROMISED_WITH_DELAYS = 1e-8, 1e-6  # The accuracy aimed at, as a share of a function's size.
 _MARGIN = 10  # The factor between levels that must stay apart, such as the promise and an octave's largest doubt.
 _CAUTION, _NOISE_CAUTION = 3, 30  # An error and the noise are only estimated, and may be this many times as large.
 _DAMPING = 6.5  # The real part of s. Repeats of the function are damped by exp(-26), and rounding grows by exp(6.5).
+_TERMS_OF_ONE = 780  # The terms of the low band add up to this in absolute value, for a function that is always 1.
+_LATE_RATES, _REPEAT = (0.25, 1), 5  # The transform at these s bounds a rising function at its first repeat.
 _LOW_BAND = 128  # Where the low band ends. An octave from Ω on feels what happens within about 130/Ω.
 _DELAY_BAND = 50  # The octaves go on to at least this over the shortest delay, so that its pulses are seen.
 _LAST_BAND = 2**41  # Beyond this, rounding leaves nothing of the phase of a delay.
@@ -638,11 +702,15 @@ _RATIOS, _LAST_STEP = (0.09, 0.95), 10  # A sequence is taken to have 1/10 to 19
 
 
 def _invert(transform: Any, captured: Any, operands: Any) -> Any:
-    """The operands are t, the most samples, the highest frequency at which anything can start, and the delays."""
+    """Return the values of some functions, and then their errors. Where t is NaN, so are they.
+
+    The operands are t, the most samples, the highest frequency at which anything can start, the number of
+    functions, and the delays.
+    """
     shape = np.broadcast_shapes(*map(np.shape, (*captured, *operands)))
     results = []
     for index in np.ndindex(shape):
-        here, (time, most, fastest, *delays) = (
+        here, (time, most, fastest, count, *delays) = (
             [np.broadcast_to(x, shape)[index] if np.ndim(x) else x for x in group] for group in (captured, operands)
         )
 
@@ -650,20 +718,30 @@ def _invert(transform: Any, captured: Any, operands: Any) -> Any:
             parts = np.array_split(s, 1 + len(s) // min(_BLOCK, int(most) // _FEWEST_BLOCKS))
             return np.concatenate([np.broadcast_arrays(part, *transform(part, *here))[1:] for part in parts], 1)
 
-        if time == 0:
-            # The initial value theorem.
-            near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (_FAR, _FARTHER))
-            results.append(np.where(far < (1 - _DRIFT) * near, 0, np.where(far > (1 + _DRIFT) * near, np.inf, far)))
-            continue
-        delays = sorted({float(delay / time) for delay in delays if 0 < delay < _HORIZON * time})
-        promised = _PROMISED_WITH_DELAYS if delays else _PROMISED
-        series = _Series(lambda s, time=time, f=sample: f(s / time) / time, most, promised / _MARGIN**2, delays)
-        value, error = _bromwich(series, fastest * time, _DELAY_BAND / min(delays, default=np.inf))
-        if not (error <= promised * np.maximum(1, np.abs(value))).all():
-            size = f"off by {error.max():.0e}" if np.isfinite(error).all() else "wrong: it changes too fast to follow"
-            warnings.warn(f"the value at t = {time:g} may be {size}", RuntimeWarning, stacklevel=2)
-        results.append(np.where(np.abs(value) < np.minimum(error, promised), 0, value))
+        if np.isnan(time):
+            results.append(np.full(2 * int(count), np.nan))
+        else:
+            results.append(np.concatenate(_inverted(sample, time, most, fastest, delays) if time else _initial(sample)))
     return np.transpose(results).reshape(-1, *shape)
+
+
+def _initial(sample: Any) -> Any:
+    """Return the values at time 0 by the initial value theorem, and their errors."""
+    near, far = (s * sample(np.array([s], complex))[:, 0].real for s in (_FAR, _FARTHER))
+    values = np.where(far < (1 - _DRIFT) * near, 0, np.where(far > (1 + _DRIFT) * near, np.inf, far))
+    return values, np.zeros(len(values))
+
+
+def _inverted(sample: Any, time: Any, most: Any, fastest: Any, delays: Any) -> Any:
+    """Return the values at a time and their errors, each in proportion to the size of its function."""
+    delays = sorted({float(delay / time) for delay in delays if 0 < delay < _HORIZON * time})
+    promised = _PROMISED_WITH_DELAYS if delays else _PROMISED
+    series = _Series(lambda s: sample(s / time) / time, most, promised / _MARGIN**2, delays)
+    values, errors = _bromwich(series, fastest * time, _DELAY_BAND / min(delays, default=np.inf))
+    rates = np.array(_LATE_RATES, complex)
+    later = np.fmin.reduce(np.abs(series.sample(rates) * rates * np.exp(_REPEAT * rates)), 1)
+    errors = errors + later * np.exp((1 - _REPEAT) * _DAMPING)
+    return values * series.sizes, np.where(np.isnan(errors), np.inf, errors * series.sizes)
 
 
 def _bromwich(series: Any, fastest: float, for_delays: float) -> Any:
@@ -690,15 +768,24 @@ def _bromwich(series: Any, fastest: float, for_delays: float) -> Any:
 
 
 class _Series:
-    """The Fourier series up to the frequency `edge`, with the value that it gives at time 1."""
+    """The Fourier series up to the frequency `edge`, with the value that it gives at time 1.
+
+    Each function is divided by its size, so that a small one gets as many digits as a large one.
+    """
 
     def __init__(self, sample: Any, samples_left: Any, aim: float, delays: Any) -> None:
-        self.sample, self.samples_left, self.aim = sample, samples_left, aim
+        self._sample, self.samples_left, self.aim = sample, samples_left, aim
         self.side, self.near, self.room = _nearest_kinks(delays)
-        self.s, self.terms = _band(sample, 0, _LOW_BAND, 1)
+        self.s, terms = _band(sample, 0, _LOW_BAND, 1)
+        sizes = np.abs(terms).sum(1) / _TERMS_OF_ONE
+        self.sizes = np.where(sizes > _TINY, np.minimum(sizes, 1), 1)
+        self.terms = terms / self.sizes[:, None]
         self.value, self.rounding = self.terms.sum(1).real, _ROUNDING * np.abs(self.terms).sum(1)
         self.edge, self.size, self.content = _LOW_BAND, 1.0, np.inf
         self.one_sided: Any = []
+
+    def sample(self, s: Any) -> Any:
+        return self._sample(s) / self.sizes[:, None]
 
     def add_octave(self) -> bool:
         """Double the edge and estimate the value anew, or return False if the octave cannot be resolved."""
@@ -851,3 +938,35 @@ def _nearest_kinks(delays: Any) -> Any:
     after = kinks > 1 + _SAME_TIME
     right, left = kinks[after].min(initial=_HORIZON) - 1, 1 - kinks[~after].max()
     return (1, left, right) if right >= left else (-1, right, left)
+
+
+# The digits of a chance this near to 1 are read as those of its complement.
+_NEAR_ONE = 0.01
+
+
+def _rounded_to_error(value: float, error: float) -> float:
+    """Return the digits of a value down to the place of its error, or 0 if it has none."""
+    if not (0 < error < np.inf and np.isfinite(value)):
+        return value if error < np.inf else float(f"{value:.1g}")
+    return round(value, -int(np.floor(np.log10(error)))) if error < abs(value) else 0.0
+
+
+def _known(values: Any, errors: Any, times: Any, allowed: Any) -> Any:
+    """Return values with only the digits that are known, and warn where an error is neither promised nor `allowed`."""
+    values, errors, times = (np.array(x, float) for x in np.broadcast_arrays(values, errors, times))
+    misses = ~(errors <= np.maximum(_PROMISED_SHARE * np.abs(values), allowed)) & np.isfinite(values)
+    is_near_one = (values < 1) & (errors > _PROMISED_SHARE * (1 - values)) & (1 - values < _NEAR_ONE)
+    for place in np.flatnonzero(misses | is_near_one):
+        values.flat[place] = _rounded_to_error(float(values.flat[place]), float(errors.flat[place]))
+    if misses.any():
+        worst = np.where(misses, errors / np.maximum(np.abs(values), errors.clip(max=1)), -1).argmax()
+        value, error, time = (x.flat[worst] for x in (values, errors, times))
+        if not error < np.inf:
+            text = f"the value {value:.8g} at t = {time:.12g} may be wrong: it changes too fast to follow"
+        elif value:
+            text = f"the value {value:.8g} at t = {time:.12g} may be off by {error:.0e}, so it has no more digits"
+        else:
+            text = f"the value at t = {time:.12g} is given as 0, but may be off by {2 * error:.0e}"
+        others = f"; {misses.sum() - 1} more have lost digits too" if misses.sum() > 1 else ""
+        warnings.warn(text + others, RuntimeWarning, stacklevel=2)
+    return values[()]

@@ -260,8 +260,7 @@ def test_units_with_fixed_times_alone_are_not_taken_for_independent():
         units={x: {"fails": "f", "repair": "g"} for x in "ab"},
         system={"crews": "each", "stops": False},
     )
-    with pytest.raises(derive.DeriveError, match="same instant"):
-        derive.solve(built)["availability"]()
+    assert derive.solve(built)["availability"]() == close(3 / 4)
 
 
 def test_many_exponential_clocks_are_counted():

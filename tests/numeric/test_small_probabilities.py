@@ -257,3 +257,23 @@ def test_staggered_channels_with_a_crew_each():
     times = 730 * 6 + np.array([1, 25, 400])
     first, second, both = (derive.solve(system(x))["unavailability"].at(times) for x in ("a", "b", "ab"))
     assert both == close(first * second, 1e-6)
+
+
+def test_a_time_within_rounding_of_a_test_does_not_disturb_the_others():
+    built = model(
+        clocks={"test": "fixed(100)", "f": "weibull(2, 1e5)"},
+        states={"U": "up", "H": "failed", "R": "failed"},
+        transitions={"U -> H": "f", "U -> U": {"on": "test", "restart": "f"}, "H -> R": "test", "R -> U": "f"}
+        | {"R -> R": "test"},
+    )
+    times = np.array([100 - 5e-11, 100.5])
+    assert derive.solve(built)["unavailability"].at(times) == close([1e-6, 1e-6 + 2.5e-11], 1e-6)
+
+
+def test_a_very_long_fixed_time_does_not_blur_short_ones():
+    built = model(
+        clocks={"never": "fixed(1e10)", "g": "fixed(8)", "h": "fixed(8.001)"},
+        states={"U": "up", "D": "failed", "X": "failed"},
+        transitions={"U -> D": "g", "D -> U": "h", "U -> X": "never"},
+    )
+    assert derive.solve(built)["unavailability"].at([16.0005, 16.0015]) == close([1, 0])

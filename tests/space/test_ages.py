@@ -68,6 +68,6 @@ def test_a_tie_is_refused_even_if_leaving_its_arrows_out_would_make_the_ages_equ
         states={"A": "up", "B": "down", "C": "down", "F": "failed"},
         transitions={"A -> B": "1", "B -> C": "g", "B -> F": "h", "C -> A": "g", "C -> B": "h", "F -> A": "1"},
     )
-    for attempt in (derive.solve, derive.simulate):
+    for attempt in (lambda x: derive.solve(x)(), derive.simulate):
         with pytest.raises(derive.DeriveError, match="same instant in state B"):
             attempt(built)

@@ -11,7 +11,7 @@ from derive.formula.graph import Graph, Node
 from derive.kernel.process import Process
 from derive.numeric.ageing.webs import WebSystem, check_ages
 from derive.numeric.scalar.program import Lender, Program
-from derive.numeric.scalar.transient import Estimate, Transient
+from derive.numeric.scalar.transient import Transient, WithError
 from derive.numeric.sparse.solver import PASSAGE_OUTPUTS
 from derive.renewal.measures import Measures
 
@@ -24,14 +24,14 @@ _SECOND_ORDER = 2, Fraction(-1, 2)
 class _AgeingTransient(Transient):
     absolute_error = Fraction(1, 10**4)
 
-    def _estimates(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[Estimate]:
+    def _estimates(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[WithError]:
         system = self._system(targets, queries)
 
         followed = self._solved(system, "march", queries, averaged, self.time)
         will_do = self._all_within(followed, self.absolute_error, self.absolute_error)
         is_optional = self.graph.where(will_do, self.graph.one, self.graph.zero)
 
-        def by_densities(time: Node) -> list[Estimate]:
+        def by_densities(time: Node) -> list[WithError]:
             return self._solved(system, "age", queries, averaged, is_optional, time)
 
         return self._improved(followed, by_densities, _BEYOND_DENSITIES, _TOO_FAINT)

@@ -132,6 +132,9 @@ def _by_level(web: Any, spots: Any, laws: Any, mode: str, time: float) -> Any:
 
     for level, transport in _transports(make, work):
         flows, points = _Flows(transport, laws), smoothing.points(level)
+        if web.passage and time >= flows.longest_passage():
+            yield from [(np.array([[0.0, 1.0]]), 0, 0)] * 2
+            return
         weights = smoothing.weights(level)
         tolerances = _LEAST_AT_A_TIME / 10 / np.abs(weights * time).max(0).clip(_LEAST_WEIGHT)
         flows.scale_at(1 / time)

@@ -1,8 +1,8 @@
 """Cuts time at the ends of *scheduled* timers: fixed ones that started at a known instant, as periodic tests do.
 
 An *epoch* is the time from one such end to the next. Any other timers that run in a state are its *ageing* ones, and
-must have started together. The states that have the same ageing timers form a *subordinated chain*. Where they would not
-have, the system is *lost*: the chance of that is an error in every result.
+the states that have the same form a *subordinated chain*. Ageing timers must start together and stop together. Where
+they do not, the system is *lost*, and the chance of that is an error in every result.
 """
 
 from functools import cached_property as _cached_property
@@ -20,7 +20,7 @@ from derive.numeric.runtime.timed_states import _Spot
 _MOST_IN_AN_EPOCH, _USUAL_PRODUCTS = 1500, 25
 
 
-class _Budget:
+class _WorkLimit:
     """The work that may still be done, in the nanoseconds of `_Effort`."""
 
     def __init__(self, work: float) -> None:
@@ -177,15 +177,14 @@ class _Epoch:
 
     @_cached_property
     def _arrows(self) -> Any:
-        """What happens as the epoch ends: each source, target, chance, whether ages are kept, and what is counted."""
+        """The moves as the epoch ends: each source, target, chance, whether ages are kept, and what is counted."""
         schedule, steps, found = self._schedule, self._schedule.steps, []
         for source, i in self.places.items():
             if source.timer < 0:
                 found.append((i, source, 1.0, True, ()))
             elif source.left > self.length:
-                found.append(
-                    (i, schedule.on_schedule(*steps.later(source.state, source.timer, self.length)), 1.0, True, ())
-                )
+                later = schedule.on_schedule(*steps.later(source.state, source.timer, self.length))
+                found.append((i, later, 1.0, True, ()))
             else:
                 for move in (x for x in schedule.spot(source.state).moves if x.timer == source.timer):
                     target, stays = schedule.followed(source, move, schedule.on_schedule(move.target, move.kept))
@@ -207,7 +206,7 @@ class _Epoch:
         return frozenset(timers[np.abs(chances @ onward) < floor].tolist())
 
     def ending(self, left_out: Any = frozenset()) -> Any:
-        """Return the next epoch, the chances of reaching its states with ages kept and with none, and the counts."""
+        """Return the next epoch, the chances of its states with ages kept and with none, and the counts."""
         if left_out not in self._endings:
             following = self._schedule.epoch([x for _, x, *_ in self._arrows if x.timer not in left_out])
             kept, fresh = np.zeros((2, len(self.places), len(following.places)))

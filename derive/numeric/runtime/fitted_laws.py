@@ -16,7 +16,7 @@ class _Delay:
 
     def __init__(self, time: float) -> None:
         self.mean, self.variance, self.kinks, self.shortest = time, 0.0, [time], time
-        self.onset = 0.0
+        self.onset, self.is_bounded = 0.0, True
 
     def top(self, share: float, wanted: float) -> float:
         return self.mean

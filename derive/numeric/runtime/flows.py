@@ -161,6 +161,20 @@ class _Flows:
         second = 2 * (own + transport.gathered(self.through(later)[0])[:, 0].sum())
         return np.array([1, mean, second - mean**2])
 
+    def longest_passage(self) -> float:
+        """Return a time by which a passage has surely ended. There is one if no gate recurs and each has a deadline."""
+        transport, latest = self._transport, np.zeros(len(self._links))
+        for gates in self._sets:
+            if self._links[gates][:, gates].any():
+                return np.inf
+            gate = gates.argmax()
+            spot = transport.spots[transport.gates[gate][0]]
+            latest[gate] = latest[self._links[:, gate]].max(initial=0)
+            if 0 in spot.columns:
+                laws = (self._laws[k] for k in spot.running)
+                latest[gate] += min((law.top(0, 0) for law in laws if law.is_bounded), default=np.inf)
+        return float(latest.max())
+
     def scale_at(self, s: float) -> None:
         """Find about how much flows through each gate at a rate of discount, to measure its residual by."""
         transport, flow = self._transport, self._seed

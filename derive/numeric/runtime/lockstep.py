@@ -4,6 +4,7 @@ Densities cannot hold such a distance exactly, and it may last for ever, as betw
 """
 
 from bisect import bisect_left as _bisect_left
+from contextlib import suppress as _suppress
 from typing import Any
 
 from derive.numeric.runtime.effort import _OutOfReachError
@@ -13,10 +14,12 @@ from derive.numeric.runtime.timed_states import _Hop, _Spot
 
 # With more states than this, fixed timers stay apart: if they alone run, and if others run beside them.
 _MOST_IN_STEP, _MOST_BESIDE_OTHERS = 20_000, 1000
+# A step must be at least this share of each timer that it shortens.
+_FINEST_STEP = 10 * _COINCIDENT
 
 
 class _OutOfStepError(_OutOfReachError):
-    """Some timers of a group pause at a random moment, and others run on."""
+    """The distance between some fixed timers can no longer be known."""
 
 
 def _at_values(web: Any, weights: Any, deferred: Any) -> Any:
@@ -50,9 +53,9 @@ class _Lockstep:
         self._found: Any = {}
         self._entered(0, (), (), {})
 
-    def _rounded(self, time: float) -> float:
-        """Return a time that was met before, if this one differs from it by rounding alone."""
-        slack = _COINCIDENT * self._known[-1]
+    def _rounded(self, time: float, timer: int) -> float:
+        """Return a time that was met before, if what is left of a timer differs from it by rounding alone."""
+        slack = _COINCIDENT * self._times[timer]
         place = _bisect_left(self._known, time - slack)
         if place == len(self._known) or self._known[place] > time + slack:
             self._known.insert(place, time)
@@ -72,17 +75,16 @@ class _Lockstep:
         return self._entered(state, spot.running + spot.paused, others, dict(waiting) | known)
 
     def spots(self) -> Any:
-        """Return all states, or None if there are too many or a group falls apart."""
+        """Return all states."""
         found: Any = []
         most = _MOST_IN_STEP
-        try:
-            while len(found) < len(self._situations) <= most + len(self._spots):
-                found.append(spot := self.spot(len(found)))
-                if not _has_one_fixed_timer(spot, self.laws):
-                    most = _MOST_BESIDE_OTHERS
-        except _OutOfStepError:
-            return None
-        return found if len(found) == len(self._situations) else None
+        while len(found) < len(self._situations):
+            if len(self._situations) > most + len(self._spots):
+                raise _OutOfStepError("fixed clocks have too many different distances")
+            found.append(spot := self.spot(len(found)))
+            if not _has_one_fixed_timer(spot, self.laws):
+                most = _MOST_BESIDE_OTHERS
+        return found
 
     def _entered(self, state: int, kept: Any, groups: Any, known: Any) -> Any:
         """Return the number of a situation, and the timers that are kept. Some have a `known` time to go."""
@@ -92,10 +94,14 @@ class _Lockstep:
         left = {k: self._times[k] for k in spot.running if k in self._times and k not in kept}
         left |= {k: time for k, time in known.items() if k in spot.running}
         if left:
-            step = self._rounded(min(left.values()))
+            first = min(left, key=left.__getitem__)
+            step = self._rounded(left[first], first)
             timer = self._timers.setdefault((step, *sorted(left)), len(self._clocks) + len(self._timers))
             self.laws.setdefault(timer, _Delay(step))
-            new = [(timer, tuple((k, self._rounded(x - step)) for k, x in sorted(left.items())))]
+            longer = {k: max(k, first, key=self._times.__getitem__) for k in left}
+            if any(0 < step < _FINEST_STEP * self._times[k] for k in longer.values()):
+                raise _OutOfStepError("one fixed time is lost in the rounding of another")
+            new = [(timer, tuple((k, self._rounded(x - step, longer[k])) for k, x in sorted(left.items())))]
         waiting = tuple(sorted((k, time) for k, time in known.items() if k in spot.paused))
         if (situation := (state, tuple(sorted(older + new)), waiting)) not in self._numbers:
             self._numbers[situation] = len(self._situations)
@@ -147,9 +153,9 @@ def _in_step(web: Any, spots: Any, laws: Any) -> Any:
     """Return the states and the laws, with as many fixed timers in groups as can be."""
     paused = frozenset(timer for spot in spots for timer in spot.paused)
     for apart in dict.fromkeys([frozenset[int](), paused]):
-        steps = _Lockstep(web, spots, laws, apart)
-        if (found := steps.spots()) is not None:
-            spots, laws = found, steps.laws
+        with _suppress(_OutOfStepError):
+            steps = _Lockstep(web, spots, laws, apart)
+            spots, laws = steps.spots(), steps.laws
             break
     for state, kept in [(0, ()), *((x.target, x.kept) for spot in spots for x in spot.moves)]:
         times = [laws[k].mean for k in spots[state].running if k not in kept and isinstance(laws[k], _Delay)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from derive.numeric.runtime.constants import _AIMED_SHARE, _TINY
 from derive.numeric.runtime.effort import _Effort, _OutOfReachError, _TieError
-from derive.numeric.runtime.epochs import _Budget, _Schedule
+from derive.numeric.runtime.epochs import _Schedule, _WorkLimit
 from derive.numeric.runtime.inversion import _SAME_TIME
 from derive.numeric.runtime.lockstep import _at_values, _Lockstep
 from derive.numeric.runtime.stepping import _Accuracy, _Stepper
@@ -60,7 +60,7 @@ def _in_time(web: Any, weights: Any, laws: Any, times: Any, averaged: bool) -> A
         steps = _Lockstep(web, *_at_values(web, weights, laws))
     except _OutOfReachError:
         return values[order], errors[order]
-    schedule, before = _Schedule(steps, web.columns, _Budget(_FIRST_LEVEL_WORK)), values.copy()
+    schedule, before = _Schedule(steps, web.columns, _WorkLimit(_FIRST_LEVEL_WORK)), values.copy()
     # A system that is lost may be in any state, and may do what is counted at the fastest pace that there is.
     paces = [*weights, *(1 / law.mean for law in steps.laws.values() if law.mean)]
     if_lost = np.where(np.isin(np.arange(web.columns), list(web.counts)), max(paces, default=0), 1)

@@ -120,30 +120,32 @@ class _Stepper:
 
     def through(self, epoch: Any, times: Any, total: Any, is_last: bool) -> Any:
         """Step through an epoch, adding to the `total` of the columns. Yield the columns at these times in it."""
-        equations, now, last_kink, before = self._equations_of(epoch), 0.0, 0.0, None
-        contents, width = [self._contents[timers] for timers in epoch.spans], 0.0
-        is_usual = not len(times)
+        equations, contents = self._equations_of(epoch), [self._contents[timers] for timers in epoch.spans]
+        now = last_kink = width = 0.0
+        first_width = _power_of_two(min(equations.scale, (2 * times[-1] or 1) if is_last else np.inf))
+        # Steps that were shortened for a time that is asked would only slow the other epochs down.
+        is_usual, before = not len(times), None
         self._add_kinks(equations, now)
         while now < epoch.length * (1 - _COINCIDENT) and (len(times) or not is_last):
             is_at_a_kink = self._pass_kinks(now)
             if is_at_a_kink or not now:
-                last_kink, width = now, _power_of_two(min(equations.scale, 2 * times[-1] or 1 if is_last else np.inf))
+                last_kink, width = now, first_width
             room = min([epoch.length, *self._kinks[:1]]) - now
-            width = equations.widths.get(now, min(width, _power_of_two(equations.widest(now - last_kink))))
+            width = min(width, equations.widths.get(now, np.inf), _power_of_two(equations.widest(now - last_kink)))
             step, solution, excess, was_cut = self._accepted(equations, contents, now, min(width, room), times, total)
-            width = step.times[-1]
-            if is_usual and width < room:
-                equations.widths[now] = width
-            if is_at_a_kink and before and self._is_a_kink(before, (width, solution[: equations.flows])):
-                self._add_kinks(equations, now)
-            places = self._places(times, now, width)
-            columns = solution[equations.flows :].T
+            width, flows, columns = step.times[-1], solution[: equations.flows], solution[equations.flows :].T
             if columns[-1, -2] > _MOST_LOST:
                 raise _OutOfReachError("too often, clocks of different unknown ages run at once")
+            if is_usual and width < room:
+                equations.widths[now] = width
+            if is_at_a_kink and before and self._is_a_kink(before, (width, flows)):
+                self._add_kinks(equations, now)
+            ends_the_epoch = now + width >= epoch.length * (1 - _COINCIDENT)
+            places = (times - now).clip(0) / width if ends_the_epoch else self._places(times, now, width)
             yield from self._read(places, width, columns, total)
             total += width * (self._whole @ columns)
             contents, times = step.advanced(contents, solution), times[len(places) :]
-            now, before = now + width, (width, solution[: equations.flows])
+            now, before = now + width, (width, flows)
             width = _power_of_two(width * (1 if was_cut else 4 if excess < _EASY_STEP else 2))
         self._contents = dict(zip(epoch.spans, contents, strict=True))
 

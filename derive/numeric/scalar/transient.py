@@ -47,7 +47,7 @@ _RING = 8
 _NEAR_ONE, _MOST_COMPLEMENTS = Fraction(1, 100), 10
 
 
-class Estimate(NamedTuple):
+class WithError(NamedTuple):
     """A value and its error. A method that keeps every digit, or that warns by itself, gives no error."""
 
     value: Node
@@ -89,7 +89,7 @@ class Transient:
                 errors[value] = error
             return value
 
-        def answer(query: Query) -> Estimate:
+        def answer(query: Query) -> WithError:
             return self._answers(when != "at")[query]
 
         value = Translator(self.graph, leaf)(self.measures.with_complements(expression))
@@ -105,16 +105,16 @@ class Transient:
         is_small = graph.less(size, graph.lift(Fraction(_NOT_SMALL)))
         return graph.where(is_small, graph.zero, graph.maximum(size, graph.one) * self.absolute_error)
 
-    def _both_chances(self, targets: tuple[str, ...]) -> tuple[Estimate, Estimate]:
+    def _both_chances(self, targets: tuple[str, ...]) -> tuple[WithError, WithError]:
         """Return the chances that a passage has not ended, and that it has."""
         if self.process.model.starts_in(targets):
-            return Estimate(self.graph.zero), Estimate(self.graph.one)
+            return WithError(self.graph.zero), WithError(self.graph.one)
         if not targets:
-            return Estimate(self.graph.one), Estimate(self.graph.zero)
+            return WithError(self.graph.one), WithError(self.graph.zero)
         lasting, ended = self._estimates(targets, [MeanTime(*targets), Probability(*targets)], averaged=False)
         return self._chance(lasting, ended), self._chance(ended, None)
 
-    def _all_queries(self, averaged: bool) -> dict[Query, Estimate]:
+    def _all_queries(self, averaged: bool) -> dict[Query, WithError]:
         """The queries of all measures share one exponential, or one inversion."""
         questions = self.measures.questions("until" if averaged else "at").values()
         found = {x for question in questions for x in self.measures.with_complements(question.expression).atoms(Query)}
@@ -124,14 +124,14 @@ class Transient:
         asked = list(dict.fromkeys([*queries, *complements.values()]))
         estimates = dict(zip(asked, self._estimates((), asked, averaged), strict=True))
 
-        def answer(query: Query) -> Estimate:
+        def answer(query: Query) -> WithError:
             if not isinstance(query, TimeIn):
                 return estimates[query]
             return self._chance(estimates[query], estimates[complements[query]] if query in complements else None)
 
         return {query: answer(query) for query in queries}
 
-    def _chance(self, estimate: Estimate, complement: Estimate | None) -> Estimate:
+    def _chance(self, estimate: WithError, complement: WithError | None) -> WithError:
         """Return a probability. One near 1 is only as accurate as its complement, and so is taken from that."""
         graph = self.graph
         if complement:
@@ -140,11 +140,11 @@ class Transient:
         fraction = graph.minimum(graph.maximum(graph.zero, estimate.value), graph.one)
         return estimate._replace(value=fraction)
 
-    def _chosen(self, condition: Node, then: Estimate, otherwise: Estimate) -> Estimate:
+    def _chosen(self, condition: Node, then: WithError, otherwise: WithError) -> WithError:
         error = then.error and otherwise.error and self.graph.where(condition, then.error, otherwise.error)
-        return Estimate(self.graph.where(condition, then.value, otherwise.value), error)
+        return WithError(self.graph.where(condition, then.value, otherwise.value), error)
 
-    def _estimates(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[Estimate]:
+    def _estimates(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[WithError]:
         initial, rows = self._rows(targets)
         if len(rows) > LARGEST_MATRIX or not all(row.in_rates for row in rows.values()):
             return self._with_clocks(targets, queries, averaged)
@@ -155,7 +155,7 @@ class Transient:
             own = None if isinstance(query, MeanTime) else query
             return total(share * total(rows[i].gathered(own)) for i, share in shares.items() if i is not None)
 
-        return [Estimate(ended if isinstance(query, Probability) else value(query)) for query in queries]
+        return [WithError(ended if isinstance(query, Probability) else value(query)) for query in queries]
 
     def _by_matrix(self, initial: int, rows: Mapping[int, Row[Node]], averaged: bool) -> dict[int | None, Node]:
         """Return the probability of each state, and under None that of having left them all.
@@ -180,10 +180,10 @@ class Transient:
         spent, begun = block.accumulated(start, self.time, graph.zero), graph.less(graph.zero, self.time)
         return {states[k]: graph.where(begun, x / self.time, start.get(k, graph.zero)) for k, x in spent.items()}
 
-    def _with_clocks(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[Estimate]:
+    def _with_clocks(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[WithError]:
         process = self.process
 
-        def by_inversion(time: Node) -> list[Estimate]:
+        def by_inversion(time: Node) -> list[WithError]:
             return self._by_inversion(targets, queries, averaged, time)
 
         if process.written or process.part(targets).is_markov or len(process.space.origins) > limits.STATES_WITH_AGES:
@@ -193,7 +193,7 @@ class Transient:
         except TooLargeError:
             return by_inversion(self.time)
 
-        def by_marching(time: Node) -> list[Estimate]:
+        def by_marching(time: Node) -> list[WithError]:
             return self._solved(system, "march", queries, averaged, time)
 
         first, second = (by_marching, by_inversion) if is_scheduled(system.space) else (by_inversion, by_marching)
@@ -201,11 +201,11 @@ class Transient:
 
     def _improved(
         self,
-        estimates: Sequence[Estimate],
-        other: Callable[[Node], list[Estimate]],
+        estimates: Sequence[WithError],
+        other: Callable[[Node], list[WithError]],
         relative: Fraction,
         least: Fraction,
-    ) -> list[Estimate]:
+    ) -> list[WithError]:
         """Where an error exceeds a share of its value, and a least size, try another method and take the better."""
         graph, better = self.graph, []
         time = graph.where(self._all_within(estimates, relative, least), graph.undefined, self.time)
@@ -217,7 +217,7 @@ class Transient:
             better.append(self._chosen(is_better, second, first))
         return better
 
-    def _all_within(self, estimates: Sequence[Estimate], relative: Fraction, absolute: Fraction) -> Node:
+    def _all_within(self, estimates: Sequence[WithError], relative: Fraction, absolute: Fraction) -> Node:
         graph = self.graph
         tests = (graph.less(x.error, graph.node("abs", x.value) * relative + absolute) for x in estimates if x.error)
         return reduce(graph.both, tests, graph.one)
@@ -226,14 +226,14 @@ class Transient:
         return WebSystem(self.process.in_ages(targets), queries, self._expectations, self.measures.label)
 
     @staticmethod
-    def _solved(system: WebSystem, op: str, queries: Sequence[Query], averaged: bool, *more: Node) -> list[Estimate]:
+    def _solved(system: WebSystem, op: str, queries: Sequence[Query], averaged: bool, *more: Node) -> list[WithError]:
         """The last operand is the time. Nothing is done where that is undefined."""
         solved = system.solved(op, "average" if averaged else "at", *more)
-        return [Estimate(system.read(solved, query), system.read(solved, query, is_error=True)) for query in queries]
+        return [WithError(system.read(solved, query), system.read(solved, query, is_error=True)) for query in queries]
 
     def _by_inversion(
         self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool, time: Node
-    ) -> list[Estimate]:
+    ) -> list[WithError]:
         """Nothing is done where the time is undefined. Elsewhere it is t."""
         graph, s = self.graph, self._variable
         begun = graph.less(graph.zero, self.time)
@@ -251,8 +251,10 @@ class Transient:
         places = {x: k for k, x in enumerate(dict.fromkeys(x for x in transforms if x is not graph.zero))}
         operands = time, graph.lift(most), fastest, graph.lift(len(places)), *delays
         inverted = graph.node("invert", *places, *operands, data=Binding(s, len(places)))
-        found = {x: Estimate(graph.item(inverted, k), graph.item(inverted, len(places) + k)) for x, k in places.items()}
-        return [found.get(x, Estimate(graph.zero, graph.zero)) for x in transforms]
+        found = {
+            x: WithError(graph.item(inverted, k), graph.item(inverted, len(places) + k)) for x, k in places.items()
+        }
+        return [found.get(x, WithError(graph.zero, graph.zero)) for x in transforms]
 
     def _transforms(self, targets: tuple[str, ...], queries: Sequence[Query], shift: Shift) -> tuple[list[Node], int]:
         """Also return the number of equations."""

@@ -14,7 +14,7 @@ from derive.numeric.runtime.frontal import _ENDED, _TIME
 from derive.numeric.scalar.expectations import Expectations
 from derive.numeric.scalar.program import Lender, Program
 from derive.numeric.scalar.rows import numeric_rows
-from derive.numeric.scalar.transient import Estimate, Transient
+from derive.numeric.scalar.transient import Transient, WithError
 from derive.numeric.sparse.assembly import FIRST_QUERY, Assembled, Assembler
 from derive.renewal.measures import Measures
 
@@ -78,7 +78,7 @@ class _SparseTransient(Transient):
         places = (ends[type(query)] if targets else FIRST_QUERY + columns.index(query) for query in queries)
         return [self.graph.item(node, place) for place in places], system.chain.size
 
-    def _estimates(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[Estimate]:
+    def _estimates(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[WithError]:
         if not self.process.part(targets).is_markov:
             return self._with_clocks(targets, queries, averaged)
         at_rest = Shift(self.graph.zero)
@@ -88,7 +88,7 @@ class _SparseTransient(Transient):
             initial = (x for name, x in self.process.model.initial.items() if name in queries[1].name_set)
             rate = self._read(targets, queries, at_rest, "average", self.time)[0][1]
             values[1] = self.graph.total(map(self._expectations.translate, initial)) + rate * self.time
-        return list(map(Estimate, values))
+        return list(map(WithError, values))
 
     def _transforms(self, targets: tuple[str, ...], queries: Sequence[Query], shift: Shift) -> tuple[list[Node], int]:
         assert shift.horizon
