@@ -23,6 +23,7 @@ def soak_unless(is_usual):
 
 
 def sampled(values, *usual):
-    """Return parameters of which only those named run outside a soak."""
-    assert set(usual) <= set(values), usual
-    return [pytest.param(value, marks=soak_unless(value in usual)) for value in values]
+    """Return parameters of which only those named run outside a soak. A file is named by its stem."""
+    named = {getattr(value, "stem", value): value for value in values}
+    assert set(usual) <= set(named), usual
+    return [pytest.param(value, id=str(name), marks=soak_unless(name in usual)) for name, value in named.items()]

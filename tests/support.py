@@ -20,6 +20,8 @@ from derive.numeric.sizing import GraphSize
 ROOT = Path(__file__).parent.parent
 MODELS = sorted((ROOT / "models").glob("*.toml"))
 WITH_FORMULAS = [path for path in MODELS if path.stem != "two_sources"]
+# One model of each kind, for checks whose other cases are left to the soak.
+VARIED = ("series_standby", "correlated_rest", "rest_markov", "age_replacement", "k_out_of_n", "weather", "two_crews")
 EXPECTED = json.loads((ROOT / "tests" / "expected.json").read_text())
 
 

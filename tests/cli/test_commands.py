@@ -11,7 +11,8 @@ import pytest
 
 import derive
 from derive.cli.app import app
-from tests.support import WITH_FORMULAS, model, path_of
+from tests.soak import sampled
+from tests.support import VARIED, WITH_FORMULAS, model, path_of
 
 SERIES = path_of("series_standby")
 
@@ -50,7 +51,7 @@ def test_help_needs_no_sympy_and_has_examples(run):
     assert run("--version")[1] == f"derive {derive.__version__}\n"
 
 
-@pytest.mark.parametrize("path", WITH_FORMULAS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sampled(WITH_FORMULAS, *VARIED, "warm_cold_interchange"))
 @pytest.mark.parametrize("level", ["kernel", "general", "particular"])
 @pytest.mark.slow
 def test_show_fits_eighty_columns(run, path, level):

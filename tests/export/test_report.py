@@ -20,7 +20,8 @@ from derive.kernel.transforms import with_laws
 from derive.library.model import solution_of
 from derive.notation.width import width
 from derive.symbolic.quantities import at_start
-from tests.support import EXPECTED, MODELS, WITH_FORMULAS, close, load, model, path_of, pdflatex, value_of
+from tests.soak import sampled
+from tests.support import EXPECTED, MODELS, VARIED, WITH_FORMULAS, close, load, model, path_of, pdflatex, value_of
 
 AWKWARD = r"& % $ # _ { } \ ^ ~ <a> -- é ő Ω λ"
 DEFAULTS = {entry["model"]: entry["values"] for entry in EXPECTED if entry.keys() == {"model", "values"}}
@@ -111,6 +112,7 @@ OTHERS = {
     "staged": staged,
     "runs on": runs_on,
 }
+UNUSUAL = ("crew 4", "machines 15", "spares 300", "awkward", "long names", "staged", "runs on")
 # A model keeps the formulas that were found for it, so the tests share one of each.
 BUILT = {name: cache(make) for name, make in (SHIPPED | OTHERS).items()}
 
@@ -126,7 +128,7 @@ def assert_clean(log):
 
 
 @pytest.mark.needs("pdflatex")
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", sampled(SHIPPED, *VARIED, "series_standby_kernel", "degrading_unit", "two_sources"))
 @pytest.mark.slow
 def test_shipped_reports_compile_cleanly(name, shipped, tmp_path):
     shutil.copy(shipped(name) / "report.tex", tmp_path)
@@ -134,7 +136,7 @@ def test_shipped_reports_compile_cleanly(name, shipped, tmp_path):
 
 
 @pytest.mark.needs("pdflatex")
-@pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.parametrize("name", sampled(OTHERS, *UNUSUAL))
 @pytest.mark.slow
 def test_other_reports_compile_cleanly(name, tmp_path):
     assert_clean(pdflatex(derive.build(BUILT[name](), tmp_path, to="tex")[0].parent))
@@ -240,7 +242,7 @@ def test_the_printed_functions_of_time_are_the_measures(name):
         assert found == close(expected, 1e-5 if key.endswith("values") else 1e-10)
 
 
-@pytest.mark.parametrize("name", BUILT)
+@pytest.mark.parametrize("name", sampled(BUILT, *SHIPPED, *UNUSUAL))
 @pytest.mark.slow
 def test_each_part_is_defined_and_shares_its_letter_with_nothing_else(name):
     reader = Reader(BUILT[name]())

@@ -20,6 +20,7 @@ from derive.numeric.interface import Cost
 from derive.numeric.runtime import chains, effort, evolution, krylov, ordering
 from derive.numeric.runtime.frontal import _Blueprint, _Eliminated
 from derive.numeric.sparse.assembly import _nested_dissection
+from tests.soak import sampled
 from tests.support import close, model, only_sparse
 
 FAILING = [1e-12, 3e-9, 1e-6, 2e-4, 1e-2, 1, 5, 1e-7, 1e3]
@@ -73,7 +74,7 @@ def test_rates_from_1e_12_to_1e3():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("by_krylov", [False, True])
-@pytest.mark.parametrize("time", [1e-6, 1, 1e4, 1e7, 1e10, 1e16])
+@pytest.mark.parametrize("time", sampled([1e-6, 1, 1e4, 1e7, 1e10, 1e16], 1e-6, 1, 1e7, 1e16))
 def test_faint_values_at_any_time(time, by_krylov, request, monkeypatch):
     if by_krylov and time >= 1:
         request.getfixturevalue("krylov_first")

@@ -8,6 +8,7 @@ import pytest
 
 from tests.released import observe
 from tests.soak import soak_unless
+from tests.support import ROOT
 
 # The oldest comes first.
 RELEASES = [Path(__file__).parent / commit for commit in ("3fce320", "9a69ccc")]
@@ -64,9 +65,9 @@ def cases(parts_of, marks):
 
 
 def marks_of_a_model(release, name, path):
-    """A file that an earlier release has too is left to the soak."""
-    earlier = [x / name for x in RELEASES[: RELEASES.index(release)]]
-    return soak_unless(not any(x.is_file() and x.read_bytes() == path.read_bytes() for x in earlier))
+    """A file that an earlier release has too, or that is still shipped unchanged, is left to the soak."""
+    copies = [folder / name for folder in (ROOT, *RELEASES[: RELEASES.index(release)])]
+    return soak_unless(not any(x.is_file() and x.read_bytes() == path.read_bytes() for x in copies))
 
 
 def marks_of_a_script(release, name, commands):

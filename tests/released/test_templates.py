@@ -13,7 +13,7 @@ from tests.soak import sampled, soak_unless
 from tests.support import close, load, pdflatex
 
 # The soak tries the other models too.
-USUAL = ("series_standby", "correlated_rest", "age_replacement", "warm_cold_interchange", "weather")
+USUAL = ("series_standby", "correlated_rest", "age_replacement", "weather")
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_code_from_a_releases_templates(runner, path, tmp_path, monkeypatch):
 
 @pytest.mark.needs("pdflatex")
 @pytest.mark.parametrize(
-    "pattern", sampled(["preamble", "report", "macros", "results", "states", "diagram", "*"], "preamble", "macros", "*")
+    "pattern", sampled(["preamble", "report", "macros", "results", "states", "diagram", "*"], "preamble", "*")
 )
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 @pytest.mark.slow

@@ -20,7 +20,8 @@ from derive.numeric.numbers import Numbers
 from derive.serve.markup import pane
 from derive.serve.tasks import answers_to
 from tests.serve.conftest import PUMP
-from tests.support import MODELS, ROOT, close, path_of
+from tests.soak import sampled
+from tests.support import ROOT, VARIED, WITH_FORMULAS, close, path_of
 
 UNITS = (ROOT / "templates" / "starter.toml").read_text(encoding="utf-8")
 PRISM = "ctmc\nconst double a = 2;\nmodule m\n x : [0..1];\n [] x=0 -> a : (x'=1);\n [] x=1 -> 6 : (x'=0);\nendmodule\n"
@@ -267,7 +268,7 @@ def test_a_download_is_what_a_build_writes_with_the_trials(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", [x for x in MODELS if x.stem != "two_sources"], ids=lambda x: x.stem)
+@pytest.mark.parametrize("path", sampled(WITH_FORMULAS, *VARIED, "series_standby_kernel"))
 def test_every_example_fills_the_panes_and_can_be_dragged(path):
     text = path.read_text(encoding="utf-8")
     assert "<polyline" in asked("numbers", text, is_new=True)["plot"]

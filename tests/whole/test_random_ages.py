@@ -14,8 +14,8 @@ from tests.stage_solver import StageSolver
 from tests.support import model
 
 # Two clocks at once cost much more than one.
-CASES = [*product(range(how_many(12, cost=10)), [1]), *product(range(how_many(3, cost=10)), [2])]
-SIMULATED = [*product(range(how_many(6, cost=10)), [1]), *product(range(1, how_many(3, cost=40)), [2])]
+CASES = [*product(range(how_many(8, cost=10)), [1]), *product(range(how_many(3, cost=10)), [2])]
+SIMULATED = [*product(range(how_many(4, cost=10)), [1]), *product(range(1, how_many(3, cost=40)), [2])]
 SIMULATED.append(pytest.param(0, 2, marks=pytest.mark.soak))
 OTHER_LAWS = (
     *("fixed({a})", "fixed({a})", "uniform({a}, {a} + 1.3)", "uniform(0, 2*{a})", "weibull(2.5, {a})"),

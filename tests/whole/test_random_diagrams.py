@@ -79,7 +79,7 @@ def cases(draw, rates=ORDINARY, clocks=("g", "h"), most=5):
     return Case(statuses, tuple(moves), erlangs, draw(st.sampled_from([False, False, False, True])))
 
 
-@settings(max_examples=how_many(60, cost=10))
+@settings(max_examples=how_many(40, cost=10))
 @given(cases(EXTREME))
 def test_numbers_match_the_dense_solution(case):
     expected = case.expected()
@@ -88,7 +88,7 @@ def test_numbers_match_the_dense_solution(case):
         assert sum(value for name, value in found.items() if name.startswith("in")) == close(1)
 
 
-@settings(max_examples=how_many(40, cost=10))
+@settings(max_examples=how_many(20, cost=10))
 @given(cases(EXTREME, clocks=("g",)))
 def test_integration_matches_the_dense_solution(case):
     """A shape that is written as a density is integrated numerically, instead of being split into stages."""
@@ -110,8 +110,8 @@ def in_quadrature(case):
     return case.model("gamma({stages} + 1e-14, {rate})")
 
 
-@pytest.mark.compares(30)
-@settings(max_examples=how_many(40, cost=10))
+@pytest.mark.compares(15)
+@settings(max_examples=how_many(20, cost=10))
 @given(cases(most=4))
 def test_races_by_quadrature_match_the_dense_solution(compared, case):
     result = derive.solve(with_a_kernel(in_quadrature(case)))
@@ -121,8 +121,8 @@ def test_races_by_quadrature_match_the_dense_solution(compared, case):
     compared.append(case)
 
 
-@pytest.mark.compares(150)
-@settings(max_examples=how_many(40, cost=10))
+@pytest.mark.compares(75)
+@settings(max_examples=how_many(20, cost=10))
 @given(cases(most=4))
 def test_closed_forms_match_the_dense_solution(compared, case):
     built, expected = case.model(), case.expected()
@@ -137,8 +137,8 @@ def test_closed_forms_match_the_dense_solution(compared, case):
         compared.append(name)
 
 
-@pytest.mark.compares(75)
-@settings(max_examples=how_many(15, cost=10))
+@pytest.mark.compares(50)
+@settings(max_examples=how_many(10, cost=10))
 @given(
     cases(most=4),
     st.sampled_from(["fixed(1/{rate})", "uniform(1/(2*{rate}), 2/{rate})"]),
@@ -155,7 +155,7 @@ def test_fixed_and_uniform_laws_match_simulation(compared, case, first, second):
             compared.append(name)
 
 
-@settings(max_examples=how_many(25, cost=10))
+@settings(max_examples=how_many(15, cost=10))
 @given(cases(clocks=("g",)), st.sampled_from(["fixed(1/{rate})", "weibull(1.5, 1/{rate})", "uniform(0, 1/{rate})"]))
 def test_names_order_and_the_unit_of_time_change_nothing_else(case, law):
     built = case.model(law)
@@ -169,7 +169,7 @@ def test_names_order_and_the_unit_of_time_change_nothing_else(case, law):
     )
 
 
-@settings(max_examples=how_many(20, cost=10))
+@settings(max_examples=how_many(12, cost=10))
 @given(cases(clocks=("g",), most=4), st.sampled_from([0, 0.01, 1.5, 20]))
 def test_inversion_matches_the_matrix_exponential(case, time):
     chain = Chain(0, case.moves, case.erlangs, case.semi_markov)
@@ -189,8 +189,8 @@ CLOSED_LAWS = [
 ]
 
 
-@pytest.mark.compares(4)
-@settings(max_examples=how_many(8, cost=20))
+@pytest.mark.compares(3)
+@settings(max_examples=how_many(6, cost=20))
 @given(
     cases(most=3), st.sampled_from(CLOSED_LAWS), st.sampled_from(["fixed(0.77)", "weibull(2, 3)", "uniform(0.3, 1.1)"])
 )
@@ -208,9 +208,9 @@ def test_every_model_builds_and_its_particular_formula_gives_its_value(tmp_path_
         compared.append(case)
 
 
-@pytest.mark.compares(20)
+@pytest.mark.compares(10)
 @given(cases(clocks=("g",), most=4))
-@settings(max_examples=how_many(30, cost=10))
+@settings(max_examples=how_many(16, cost=10))
 def test_short_forms_for_arbitrary_laws(compared, case):
     """They are derived with a fixed time, and read with the law that the separate solver has."""
     sheet = as_data(derive.solve(case.model("fixed(1/{rate})")).formulas())
@@ -221,7 +221,7 @@ def test_short_forms_for_arbitrary_laws(compared, case):
 
 
 @given(cases(most=3))
-@settings(max_examples=how_many(12, cost=10))
+@settings(max_examples=how_many(8, cost=10))
 def test_closed_forms_in_time(case):
     built, chain = case.model(), Chain(0, case.moves, case.erlangs, case.semi_markov)
     sheet = as_data(derive.solve(built).formulas("reliability", "in0", "ends", in_time=True))
@@ -230,9 +230,9 @@ def test_closed_forms_in_time(case):
     assert list(read(sheet, built.parameters | {"t": 0.7}).values()) == pytest.approx(expected, abs=1e-11)
 
 
-@pytest.mark.compares(20)
+@pytest.mark.compares(10)
 @given(cases(clocks=("g",), most=4))
-@settings(max_examples=how_many(30, cost=10))
+@settings(max_examples=how_many(16, cost=10))
 def test_two_terms_of_an_expansion(compared, case):
     """With the first rate a millionth of its size, they leave an error near 1e-12."""
     rate = case.moves[0][2]

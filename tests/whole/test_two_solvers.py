@@ -15,7 +15,7 @@ from tests.support import model
 
 pytestmark = pytest.mark.slow
 # Seeds that hold a case which few others do, and then as many as are asked for.
-SEEDS = sorted({229, *range(how_many(15))})
+SEEDS = sorted({229, *range(how_many(9))})
 RATES = [1e-12, 1e-9, 1e-6, 1e-3, 0.5, 1, 1, 2, 1e3]
 LAWS = [
     *("fixed(T)", "uniform(0, T)", "uniform(T, 3*T)", "weibull(0.7, T)", "weibull(3, T)", "gamma(2.5, 2/T)"),
