@@ -39,7 +39,9 @@ def text_in(element, kind=W):
     return "".join(x.text or "" for x in element.iter(kind + "t"))
 
 
-@pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.parametrize(
+    "name", sampled(SAMPLES, "series_standby", "rest_markov", "awkward", "runs on", "many_scripts")
+)
 @pytest.mark.slow
 def test_each_equation_is_native_and_has_its_number_in_the_margin(name, built):
     docx, tex = built(name)

@@ -16,6 +16,8 @@ RELEASES = [Path(__file__).parent / commit for commit in ("3fce320", "9a69ccc")]
 ROUGH = re.compile(r"standby.toml --(at|until)|optimize|two_sources.toml")
 # A command's comment may give the absolute accuracy that the release promised for it, as for values at a time.
 PROMISED = re.compile(r"# within (\S+)")
+# The release's other scripts, which record their JSON, give the same commands and options.
+REPEATED = {"3fce320 README.md", "3fce320 docs/tutorial.md", "3fce320 docs/commands.md"}
 
 
 def recorded(release, name):
@@ -72,7 +74,10 @@ def marks_of_a_model(release, name, path):
 
 def marks_of_a_script(release, name, commands):
     programs = {line.split()[0] for line in commands} & {"gcc", "octave-cli", "pdflatex"}
-    return [*map(pytest.mark.needs, programs), *soak_unless(not name.endswith("(soak)"))]
+    return [
+        *map(pytest.mark.needs, programs),
+        *soak_unless(not name.endswith("(soak)") and f"{release.name} {name}" not in REPEATED),
+    ]
 
 
 def test_every_release_is_listed():
