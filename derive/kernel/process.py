@@ -10,6 +10,7 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from itertools import permutations
 from typing import Any
 
 import sympy
@@ -21,7 +22,7 @@ from derive.formula.conditions import Condition
 from derive.formula.provisos import Proviso, held_at
 from derive.kernel.pauses import is_invertible
 from derive.kernel.written import WrittenKernel
-from derive.laws import Exponential, Gamma, Law, Mixture, Stages
+from derive.laws import Exponential, Fixed, Gamma, Law, Mixture, Stages
 from derive.model.records import Parameter, Specification
 from derive.model.unknowns import Unknowns
 from derive.space.balance import in_means
@@ -70,7 +71,7 @@ class Process:
             return self
         if goals:
             try:
-                return replace(self, staged=regenerating(self.space.absorbing(goals)), obstacle="")
+                return replace(self, staged=_with_a_kernel(self.space.absorbing(goals), self.model), obstacle="")
             except UnequalAgesError as error:
                 return replace(self, obstacle=str(error))
         markov = in_means(self.staged, self.model)
@@ -203,7 +204,7 @@ class Process:
 
     def _staged(self, change: Callable[[Law], Law]) -> Process:
         space = with_laws_changed(self.pruned or self.space, lambda law: _with_gammas(law, change))
-        return replace(self, staged=regenerating(space))
+        return replace(self, staged=_with_a_kernel(space, self.model))
 
 
 def process_of(model: Specification, space: StateSpace) -> Process:
@@ -212,7 +213,7 @@ def process_of(model: Specification, space: StateSpace) -> Process:
     process = Process(model, space, space)
     try:
         _refuse_needless_stages(space, model)
-        return replace(process, staged=regenerating(space))
+        return replace(process, staged=_with_a_kernel(space, model))
     except UnequalAgesError as error:
         ageing = replace(process, staged=with_begun_pauses(space), obstacle=str(error))
     if size_in_stages(space) > _MANY_STAGES:
@@ -229,6 +230,20 @@ def process_of(model: Specification, space: StateSpace) -> Process:
     with contextlib.suppress(UnequalAgesError):
         return replace(process, pruned=pruned)._staged(process._with_whole_shape)
     return ageing
+
+
+def _with_a_kernel(space: StateSpace, model: Specification) -> StateSpace:
+    """Return the space in stages that regenerate. A race cannot order a tie with a law that it has kept whole."""
+    staged = regenerating(space)
+
+    def fixed_times(timer: Timer) -> set[Expr | None]:
+        return {model.value_of(span.low) for span in timer.law.support() if span.low == span.high} - {None}
+
+    for timers in set(staged.running) if staged.timers[1:] else ():
+        for whole, other in permutations(map(staged.timers.__getitem__, sorted(timers)), 2):
+            if not isinstance(whole.law.simplest(), Fixed) and fixed_times(whole) & fixed_times(other):
+                raise UnequalAgesError(f"clock {whole.clock} has stages, and may end together with clock {other.clock}")
+    return staged
 
 
 def counts_of_stages(space: StateSpace, model: Specification) -> dict[Expr, Expr]:

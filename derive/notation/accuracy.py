@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from derive.notation.latex import FULL, decimal_text, digits_within, rounded_up
+from derive.notation.latex import FULL, digits_shown, digits_within, rounded_up
 
 _OF_A_DIFFERENCE, BY_DIFFERENCES = 5, "from differences, good to about four digits"
 
@@ -15,5 +15,5 @@ def value_with_note(value: float, error: float | None, needs_ages: bool = False,
     """Of the values that come from the densities of ages, a derivative has no estimate of its error."""
     if error is None and needs_ages:
         return f"{value + 0.0:.{_OF_A_DIFFERENCE}g}", BY_DIFFERENCES
-    text = f"{value:.{digits_within(value, error, most)}g}" if error else decimal_text(value, most)
+    text = f"{value:.{digits_within(value, error or 0, digits_shown(value, most))}g}"
     return text, "" if error is None else error_note(error)

@@ -258,7 +258,12 @@ def digits_within(value: float, error: float, most: int) -> int:
     return min(most, max(1, 1 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))))
 
 
-def decimal_text(value: float, digits: int = FULL) -> str:
+def digits_shown(value: float, digits: int) -> int:
+    """Return so many digits or, for a value near 1, enough to show how near."""
     places = f"{value:.{float_info.dig}f}".removeprefix("0.") if _NEAR_ONE < value < 1 else ""
     nines = len(places) - len(places.lstrip("9"))
-    return f"{value:.{min(float_info.dig + 1, max(digits, nines + _AFTER_NINES))}g}"
+    return min(float_info.dig + 1, max(digits, nines + _AFTER_NINES))
+
+
+def decimal_text(value: float, digits: int = FULL) -> str:
+    return f"{value:.{digits_shown(value, digits)}g}"

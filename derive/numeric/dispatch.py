@@ -12,7 +12,7 @@ from functools import cache, cached_property, partial
 from typing import Any, cast
 
 from derive import limits
-from derive.errors import DeriveError, TooLargeError
+from derive.errors import TooLargeError, UndefinedError
 from derive.formula.atoms import Borrowed, Cutoff, Expr, Query, Slope
 from derive.formula.graph import Graph, Node
 from derive.kernel.process import Process
@@ -143,7 +143,7 @@ class Dispatcher:
             try:
                 found.update(zip(group, method.values(group, values, rough), strict=True))
             except _TieError as error:
-                raise DeriveError(str(error)) from None
+                raise UndefinedError(str(error)) from None
             except _OutOfReachError as error:
                 if method is self.ageing:
                     raise TooLargeError(f"{error}; `derive simulate` gives estimates") from None

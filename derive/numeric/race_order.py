@@ -14,13 +14,15 @@ from derive.numeric.sizing import systems_of
 from derive.space.states import StateSpace, Timer
 from derive.walks import reachable
 
+_SOLVED_OTHERWISE = "give these values in the model itself, which is then solved in another way"
+
 
 def why_no_tie(process: Process, first: Timer, second: Timer) -> str:
     """Return why the two must not end at the same instant, or no text if they may."""
     if process.written:
         return "a written kernel does not say which ends first"
     if process.pruned:
-        return "give these values in the model itself, which is then solved in another way"
+        return _SOLVED_OTHERWISE
     model, pair = process.model, frozenset(map(process.staged.timers.index, (first, second)))
     owners = {query: name for name, measure in model.measures.items() for query in measure.atoms(Query)}
     for goals in systems_of(model.measures.values()):
@@ -29,7 +31,7 @@ def why_no_tie(process: Process, first: Timer, second: Timer) -> str:
             continue
         space = process.staged.absorbing(goals)
         if not all(is_fixed(space, timer) for timer in pair):
-            return "a law that joins several times cannot tie in a race, so let one clock end a little earlier"
+            return _SOLVED_OTHERWISE
         counts = [] if goals else sorted((x for x in owners if isinstance(x, Count)), key=str)
         spot = cache(partial(spot_of, space, model, columns=counts, weight=model.expand))
         ties = _Ties(spot, timer_ranks(space, model), count_names(counts, owners.__getitem__), _is_same)

@@ -11,6 +11,7 @@ import numpy as np
 import heapq as _heapq
 from bisect import bisect_left as _bisect_left
 from fractions import Fraction as _Fraction
+from functools import cache as _cache
 from functools import cached_property as _cached_property
 from itertools import pairwise as _pairwise
 from typing import NamedTuple as _NamedTuple
@@ -588,10 +589,13 @@ _NEAR_ONE = 0.01
 
 
 def _rounded_to_error(value: float, error: float) -> float:
-    """Return the digits of a value down to the place of its error, or 0 if it has none."""
-    if not (0 < error < np.inf and np.isfinite(value)):
-        return value if error < np.inf else float(f"{value:.1g}")
-    return round(value, -int(np.floor(np.log10(error)))) if error < abs(value) else 0.0
+    """Return a value down to the last place that is twice its error, or one digit, or 0 if even that is unknown."""
+    if not (error > 0 and np.isfinite(value)):
+        return value
+    if abs(value) <= error < np.inf:
+        return 0.0
+    place = np.fmin(np.ceil(np.log10(2 * error)), np.floor(np.log10(abs(value) or 1)))
+    return round(value, -int(place))
 
 
 def _known(values: Any, errors: Any, times: Any, allowed: Any) -> Any:
@@ -600,16 +604,21 @@ def _known(values: Any, errors: Any, times: Any, allowed: Any) -> Any:
     misses = ~(errors <= np.maximum(_PROMISED_SHARE * np.abs(values), allowed)) & np.isfinite(values)
     is_near_one = (values < 1) & (errors > _PROMISED_SHARE * (1 - values)) & (1 - values < _NEAR_ONE)
     for place in np.flatnonzero(misses | is_near_one):
-        values.flat[place] = _rounded_to_error(float(values.flat[place]), float(errors.flat[place]))
+        value, error = float(values.flat[place]), float(errors.flat[place])
+        # One that keeps the promise keeps a doubtful digit too, since rounding that away could break it.
+        values.flat[place] = _rounded_to_error(value, error if misses.flat[place] else error / 20)
+        errors.flat[place] += abs(values.flat[place] - value)
     if misses.any():
         worst = np.where(misses, errors / np.maximum(np.abs(values), errors.clip(max=1)), -1).argmax()
         value, error, time = (x.flat[worst] for x in (values, errors, times))
+        unit = 10 ** np.floor(np.log10(error))
+        error = np.ceil(error / unit) * unit if error < np.inf else error
         if not error < np.inf:
             text = f"the value {value:.8g} at t = {time:.12g} may be wrong: it changes too fast to follow"
         elif value:
             text = f"the value {value:.8g} at t = {time:.12g} may be off by {error:.0e}, so it has no more digits"
         else:
-            text = f"the value at t = {time:.12g} is given as 0, but may be off by {2 * error:.0e}"
+            text = f"the value at t = {time:.12g} is given as 0, but may be off by {error:.0e}"
         others = f"; {misses.sum() - 1} more have lost digits too" if misses.sum() > 1 else ""
         warnings.warn(text + others, RuntimeWarning, stacklevel=2)
     return values[()]
@@ -868,7 +877,7 @@ class _Delay:
 
     def __init__(self, time: float) -> None:
         self.mean, self.variance, self.kinks, self.shortest = time, 0.0, [time], time
-        self.onset = 0.0
+        self.onset, self.is_bounded = 0.0, True
 
     def top(self, share: float, wanted: float) -> float:
         return self.mean
@@ -944,9 +953,12 @@ def _in_cell(mesh: Any, cells: Any, times: Any) -> Any:
     return np.clip(2 * (times - mesh[cells]) / (mesh[cells + 1] - mesh[cells]) - 1, -1, 1)
 
 
+_gauss = _cache(np.polynomial.legendre.leggauss)
+
+
 def _rule(edges: Any, count: int) -> Any:
     """Return the nodes and weights of Gauss's rule between each two edges, along the last axis."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
+    nodes, weights = _gauss(count)
     halves = np.diff(edges)[..., None] / 2
     return edges[..., :-1, None] + halves * (1 + nodes), halves * weights
 
@@ -1030,6 +1042,7 @@ class _Ties:
     def __init__(self, spot: Any, timers: Any, counts: Any, is_same: Any) -> None:
         self._spot, self._timers, self._counts, self._is_same = spot, timers, counts, is_same
         self._outcomes: Any = {}
+        self._goal: Any = None
 
     def candidates(self, state: int, due: Any) -> Any:
         """Return the timers that may end first. The end of an inner stage changes nothing for the others."""
@@ -1059,8 +1072,10 @@ class _Ties:
             return self._outcomes[state, due, old]
         outcomes = {k: self._after(k, state, due, old) for k in self.candidates(state, due)}
         if not outcomes:
-            # All the states that end a passage are one outcome.
-            return {(state if 0 in self._spot(state).columns else None, old): 1}
+            # All the states that end a passage are one outcome, which goes by the first of them.
+            if 0 not in self._spot(state).columns:
+                state = self._goal = state if self._goal is None else self._goal
+            return {(state, old): 1}
         (first, outcome), *others = outcomes.items()
         for second, other in others:
             differing = [x for x in outcome | other if not self._is_same(outcome.get(x, 0), other.get(x, 0))]
@@ -1074,32 +1089,34 @@ class _Ties:
         for move in self._spot(state).moves:
             if move.timer == timer:
                 later = self._outcome(move.target, due.intersection(move.kept), old.intersection(move.kept))
-                for key, amount in [*later.items(), *((column, 1) for column in move.counted)]:
+                counts = [(column, 1) for column in move.counted if column in self._counts]
+                for key, amount in [*later.items(), *counts]:
                     total[key] = total.get(key, 0) + move.weight * amount
         return total
 
     def _contrast(self, outcomes: Any, differing: Any) -> str:
-        ends = [key for key in differing if isinstance(key, tuple)]
-        states = [{key[0] for key in outcome if isinstance(key, tuple)} for outcome in outcomes.values()]
-        shows_ages = states[0] == states[1] and len(ends) > len({state for state, _ in ends})
-        clauses = []
-        for timer, outcome in outcomes.items():
-            if ends:
-                places = [self._place(key, x, shows_ages) for key, x in outcome.items() if isinstance(key, tuple)]
-                effect = "the system goes to " + " or ".join(places)
-            else:
-                effect = f"{self._counts[differing[0]]} counts {_as_text(outcome.get(differing[0], 0))}"
-            clauses.append(f"if {self._timers[timer].clock} ends first, {effect}")
-        advice = _HOW_TO_CHOOSE.format(self._timers[next(iter(outcomes))].clock)
-        return f"the order matters: {'; '.join(clauses)}. {advice}"
+        if all(key in self._counts for key in differing):
+            column = differing[0]
+            effects = [f"{self._counts[column]} counts {_as_text(x.get(column, 0))}" for x in outcomes.values()]
+        else:
+            effects = [self._places(outcome, shows_ages=False) for outcome in outcomes.values()]
+            if effects[0] == effects[1]:
+                effects = [self._places(outcome, shows_ages=True) for outcome in outcomes.values()]
+        clocks = [self._timers[timer].clock for timer in outcomes]
+        both = "; ".join(f"if {clock} ends first, {effect}" for clock, effect in zip(clocks, effects, strict=True))
+        return f"the order matters: {both}. {_HOW_TO_CHOOSE.format(clocks[0])}"
 
-    def _place(self, end: Any, chance: Any, shows_ages: bool) -> str:
-        state, old = end
-        text = "a state that ends the first passage" if state is None else self._spot(state).name
-        if shows_ages:
-            names = " and ".join(self._timers[k].clock for k in sorted(old))
-            text += f" with {names} not restarted" if old else " with every clock new"
-        return text if self._is_same(chance, 1) else f"{text} with probability {_as_text(chance)}"
+    def _places(self, outcome: Any, shows_ages: bool) -> str:
+        """Say where an outcome leads. The stages of a state have its name, and so stand together."""
+        chances: Any = {}
+        for state, old in (key for key in outcome if key not in self._counts):
+            text = self._spot(state).name
+            if shows_ages:
+                names = " and ".join(self._timers[k].clock for k in sorted(old))
+                text += f" with {names} not restarted" if old else " with every clock new"
+            chances[text] = chances.get(text, 0) + outcome[state, old]
+        places = [f"{text} with probability {_as_text(x)}" if len(chances) > 1 else text for text, x in chances.items()]
+        return "the system goes to " + " or ".join(sorted(places))
 
 
 def _as_text(weight: Any) -> str:
@@ -1108,10 +1125,12 @@ def _as_text(weight: Any) -> str:
 
 # With more states than this, fixed timers stay apart: if they alone run, and if others run beside them.
 _MOST_IN_STEP, _MOST_BESIDE_OTHERS = 20_000, 1000
+# A step must be at least this share of each timer that it shortens.
+_FINEST_STEP = 10 * _COINCIDENT
 
 
 class _OutOfStepError(_OutOfReachError):
-    """Some timers of a group pause at a random moment, and others run on."""
+    """The distance between some fixed timers can no longer be known."""
 
 
 def _at_values(web: Any, weights: Any, deferred: Any) -> Any:
@@ -1132,12 +1151,13 @@ class _Lockstep:
 
     A group is the time from its last step to its next, and for each member how much longer that runs. A timer that
     pauses at a step leaves its group, and waits with the time that it has left. State 0 is the start.
+    A rate at a time leaves out the ends of fixed timers, so only a caller that `counts_ends` minds their counts.
     """
 
-    def __init__(self, web: Any, spots: Any, laws: Any, apart: Any = ()) -> None:
+    def __init__(self, web: Any, spots: Any, laws: Any, apart: Any = (), *, counts_ends: bool) -> None:
         self._times = {k: law.mean for k, law in laws.items() if isinstance(law, _Delay) and k not in apart}
         self._spots, self._clocks, self.laws = spots, [x.clock for x in web.timers], dict(laws)
-        self._ties = _Ties(spots.__getitem__, web.timers, web.counts, _is_near)
+        self._ties = _Ties(spots.__getitem__, web.timers, web.counts if counts_ends else {}, _is_near)
         self._known = sorted({0.0, *self._times.values()})
         self._numbers: Any = {}
         self._timers: Any = {}
@@ -1145,9 +1165,9 @@ class _Lockstep:
         self._found: Any = {}
         self._entered(0, (), (), {})
 
-    def _rounded(self, time: float) -> float:
-        """Return a time that was met before, if this one differs from it by rounding alone."""
-        slack = _COINCIDENT * self._known[-1]
+    def _rounded(self, time: float, timer: int) -> float:
+        """Return a time that was met before, if what is left of a timer differs from it by rounding alone."""
+        slack = _COINCIDENT * self._times[timer]
         place = _bisect_left(self._known, time - slack)
         if place == len(self._known) or self._known[place] > time + slack:
             self._known.insert(place, time)
@@ -1167,17 +1187,16 @@ class _Lockstep:
         return self._entered(state, spot.running + spot.paused, others, dict(waiting) | known)
 
     def spots(self) -> Any:
-        """Return all states, or None if there are too many or a group falls apart."""
+        """Return all states."""
         found: Any = []
         most = _MOST_IN_STEP
-        try:
-            while len(found) < len(self._situations) <= most + len(self._spots):
-                found.append(spot := self.spot(len(found)))
-                if not _has_one_fixed_timer(spot, self.laws):
-                    most = _MOST_BESIDE_OTHERS
-        except _OutOfStepError:
-            return None
-        return found if len(found) == len(self._situations) else None
+        while len(found) < len(self._situations):
+            if len(self._situations) > most + len(self._spots):
+                raise _OutOfStepError("fixed clocks have too many different distances")
+            found.append(spot := self.spot(len(found)))
+            if not _has_one_fixed_timer(spot, self.laws):
+                most = _MOST_BESIDE_OTHERS
+        return found
 
     def _entered(self, state: int, kept: Any, groups: Any, known: Any) -> Any:
         """Return the number of a situation, and the timers that are kept. Some have a `known` time to go."""
@@ -1187,10 +1206,14 @@ class _Lockstep:
         left = {k: self._times[k] for k in spot.running if k in self._times and k not in kept}
         left |= {k: time for k, time in known.items() if k in spot.running}
         if left:
-            step = self._rounded(min(left.values()))
+            first = min(left, key=left.__getitem__)
+            step = self._rounded(left[first], first)
             timer = self._timers.setdefault((step, *sorted(left)), len(self._clocks) + len(self._timers))
             self.laws.setdefault(timer, _Delay(step))
-            new = [(timer, tuple((k, self._rounded(x - step)) for k, x in sorted(left.items())))]
+            longer = {k: max(k, first, key=self._times.__getitem__) for k in left}
+            if any(0 < step < _FINEST_STEP * self._times[k] for k in longer.values()):
+                raise _OutOfStepError("one fixed time is lost in the rounding of another")
+            new = [(timer, tuple((k, self._rounded(x - step, longer[k])) for k, x in sorted(left.items())))]
         waiting = tuple(sorted((k, time) for k, time in known.items() if k in spot.paused))
         if (situation := (state, tuple(sorted(older + new)), waiting)) not in self._numbers:
             self._numbers[situation] = len(self._situations)
@@ -1242,7 +1265,7 @@ def _has_one_fixed_timer(spot: Any, laws: Any) -> bool:
 _MOST_IN_AN_EPOCH, _USUAL_PRODUCTS = 1500, 25
 
 
-class _Budget:
+class _WorkLimit:
     """The work that may still be done, in the nanoseconds of `_Effort`."""
 
     def __init__(self, work: float) -> None:
@@ -1362,6 +1385,8 @@ class _Epoch:
             members.setdefault(schedule.ageing(state), []).append(state)
         self.spans = {key: slice(self.places[own[0]], self.places[own[-1]] + 1) for key, own in members.items()}
         self.chains = {key: self._chain(key, own, moves, entries) for key, own in members.items()}
+        #: For each state, whether the system is lost there, and whether it has a fault.
+        self.mishaps = np.concatenate([chain.gains[0, :, -2:] for chain in self.chains.values()])
         self.is_markov = not any(self.chains)
         self._endings: Any = {}
 
@@ -1399,15 +1424,14 @@ class _Epoch:
 
     @_cached_property
     def _arrows(self) -> Any:
-        """What happens as the epoch ends: each source, target, chance, whether ages are kept, and what is counted."""
+        """The moves as the epoch ends: each source, target, chance, whether ages are kept, and what is counted."""
         schedule, steps, found = self._schedule, self._schedule.steps, []
         for source, i in self.places.items():
             if source.timer < 0:
                 found.append((i, source, 1.0, True, ()))
             elif source.left > self.length:
-                found.append(
-                    (i, schedule.on_schedule(*steps.later(source.state, source.timer, self.length)), 1.0, True, ())
-                )
+                later = schedule.on_schedule(*steps.later(source.state, source.timer, self.length))
+                found.append((i, later, 1.0, True, ()))
             else:
                 for move in (x for x in schedule.spot(source.state).moves if x.timer == source.timer):
                     target, stays = schedule.followed(source, move, schedule.on_schedule(move.target, move.kept))
@@ -1429,7 +1453,7 @@ class _Epoch:
         return frozenset(timers[np.abs(chances @ onward) < floor].tolist())
 
     def ending(self, left_out: Any = frozenset()) -> Any:
-        """Return the next epoch, the chances of reaching its states with ages kept and with none, and the counts."""
+        """Return the next epoch, the chances of its states with ages kept and with none, and the counts."""
         if left_out not in self._endings:
             following = self._schedule.epoch([x for _, x, *_ in self._arrows if x.timer not in left_out])
             kept, fresh = np.zeros((2, len(self.places), len(following.places)))
@@ -1593,6 +1617,13 @@ class _History:
     def move(self, chances: Any) -> None:
         """Change the states by a matrix, and keep the ages."""
         self._series, self._masses = self._series @ chances, self._masses @ chances
+
+    def forget_the_empty(self) -> None:
+        """Drop the ages that hold nothing, as after a test that restarts the timers."""
+        holds = self._masses.any(1)
+        self._ages, self._masses = self._ages[holds], self._masses[holds]
+        if not self._series.any():
+            self._edges, self._series = self._edges[:1], self._series[:0]
 
     def grow(self, time: float, edges: Any, series: Any) -> None:
         """Let a time pass, in which a density of younger ages has come in."""
@@ -1846,36 +1877,39 @@ class _Stepper:
                 entering += content @ kept[span]
             elif timers in following.spans:
                 content.move(kept[span, following.spans[timers]])
+                content.forget_the_empty()
                 self._contents[timers] = content
         self._kinks = [time - epoch.length for time in self._kinks]
         return following, chances @ counted, entering
 
     def through(self, epoch: Any, times: Any, total: Any, is_last: bool) -> Any:
         """Step through an epoch, adding to the `total` of the columns. Yield the columns at these times in it."""
-        equations, now, last_kink, before = self._equations_of(epoch), 0.0, 0.0, None
-        contents, width = [self._contents[timers] for timers in epoch.spans], 0.0
-        is_usual = not len(times)
+        equations, contents = self._equations_of(epoch), [self._contents[timers] for timers in epoch.spans]
+        now = last_kink = width = 0.0
+        first_width = _power_of_two(min(equations.scale, (2 * times[-1] or 1) if is_last else np.inf))
+        # Steps that were shortened for a time that is asked would only slow the other epochs down.
+        is_usual, before = not len(times), None
         self._add_kinks(equations, now)
         while now < epoch.length * (1 - _COINCIDENT) and (len(times) or not is_last):
             is_at_a_kink = self._pass_kinks(now)
             if is_at_a_kink or not now:
-                last_kink, width = now, _power_of_two(min(equations.scale, 2 * times[-1] or 1 if is_last else np.inf))
+                last_kink, width = now, first_width
             room = min([epoch.length, *self._kinks[:1]]) - now
-            width = equations.widths.get(now, min(width, _power_of_two(equations.widest(now - last_kink))))
+            width = min(width, equations.widths.get(now, np.inf), _power_of_two(equations.widest(now - last_kink)))
             step, solution, excess, was_cut = self._accepted(equations, contents, now, min(width, room), times, total)
-            width = step.times[-1]
-            if is_usual and width < room:
-                equations.widths[now] = width
-            if is_at_a_kink and before and self._is_a_kink(before, (width, solution[: equations.flows])):
-                self._add_kinks(equations, now)
-            places = self._places(times, now, width)
-            columns = solution[equations.flows :].T
+            width, flows, columns = step.times[-1], solution[: equations.flows], solution[equations.flows :].T
             if columns[-1, -2] > _MOST_LOST:
                 raise _OutOfReachError("too often, clocks of different unknown ages run at once")
+            if is_usual and width < room:
+                equations.widths[now] = width
+            if is_at_a_kink and before and self._is_a_kink(before, (width, flows)):
+                self._add_kinks(equations, now)
+            ends_the_epoch = now + width >= epoch.length * (1 - _COINCIDENT)
+            places = (times - now).clip(0) / width if ends_the_epoch else self._places(times, now, width)
             yield from self._read(places, width, columns, total)
             total += width * (self._whole @ columns)
             contents, times = step.advanced(contents, solution), times[len(places) :]
-            now, before = now + width, (width, solution[: equations.flows])
+            now, before = now + width, (width, flows)
             width = _power_of_two(width * (1 if was_cut else 4 if excess < _EASY_STEP else 2))
         self._contents = dict(zip(epoch.spans, contents, strict=True))
 
@@ -1986,10 +2020,10 @@ def _in_time(web: Any, weights: Any, laws: Any, times: Any, averaged: bool) -> A
     times, order = np.unique(times, return_inverse=True)
     values, errors = np.full((len(times), web.columns), np.nan), np.full((len(times), web.columns), np.inf)
     try:
-        steps = _Lockstep(web, *_at_values(web, weights, laws))
+        steps = _Lockstep(web, *_at_values(web, weights, laws), counts_ends=averaged)
     except _OutOfReachError:
         return values[order], errors[order]
-    schedule, before = _Schedule(steps, web.columns, _Budget(_FIRST_LEVEL_WORK)), values.copy()
+    schedule, before = _Schedule(steps, web.columns, _WorkLimit(_FIRST_LEVEL_WORK)), values.copy()
     # A system that is lost may be in any state, and may do what is counted at the fastest pace that there is.
     paces = [*weights, *(1 / law.mean for law in steps.laws.values() if law.mean)]
     if_lost = np.where(np.isin(np.arange(web.columns), list(web.counts)), max(paces, default=0), 1)
@@ -2022,6 +2056,7 @@ class _Pass:
         self._schedule, self._budget, self._averaged = schedule, schedule.budget, averaged
         self._stepper, self._total = _Stepper(accuracy, averaged, self._budget), np.zeros(schedule.columns)
         self._passages: Any = {}
+        self._mishaps = np.zeros(2)
         #: Whether no timer has aged so far.
         self.is_exact = True
 
@@ -2034,6 +2069,8 @@ class _Pass:
                 self.is_exact = self._schedule.start()[0].is_markov
             for time, row in zip(times[len(rows) :], self._rows(times[len(rows) :]), strict=False):
                 rows.append(row / time if self._averaged else row)
+                # A mishap at the last instant has lasted no time, but may have kept something from being counted.
+                rows[-1][-2:] = np.maximum(rows[-1][-2:], self._mishaps)
         except (_OutOfReachError, np.linalg.LinAlgError):
             pass
         found = np.reshape(rows, (-1, self._schedule.columns))
@@ -2055,6 +2092,7 @@ class _Pass:
             offsets = np.array([float(_Fraction(time) - now) for time in inside])
             offsets, times = np.where(offsets > _SAME_TIME * inside, offsets, 0), times[len(inside) :]
             self._budget.spend(3 * _Effort.CALL)
+            self._mishaps = chances @ epoch.mishaps
             if epoch.is_markov:
                 visited[epoch] = len(visited)
                 yield from self._within(epoch, chances, offsets)

@@ -134,6 +134,21 @@ def test_a_count_that_hangs_on_the_order_is_named():
     )
     with pytest.raises(derive.DeriveError, match="if long ends first, visits counts 0; if short ends first, visits"):
         derive.solve(built)["visits"]()
+    with pytest.warns(derive.DeriveWarning, match="visits is left out"):
+        assert derive.solve(built)()["availability"] == close(-math.expm1(-1))
+    with pytest.raises(derive.DeriveError, match="order matters"):
+        derive.solve(built)["visits"].until(3)
+    assert derive.solve(built)["visits"].until(2.5) == close(2)
+
+
+@pytest.mark.parametrize(
+    "law", ["stages(fixed(0.5), fixed(1.5))", "mixture(0.4, fixed(1), 0.6, stages(fixed(1), fixed(1)))"]
+)
+def test_a_tie_with_a_law_of_several_stages(law):
+    mean = 2 if law.startswith("stages") else 1.6
+    assert derive.solve(deadline({"law": law, "priority": 1}))()["availability"] == close(10 / (10 + mean))
+    with pytest.raises(derive.DeriveError, match="order matters"):
+        derive.solve(deadline(law))()
 
 
 def test_like_units_with_spares_may_fail_together():

@@ -197,7 +197,7 @@ def test_a_late_tail_that_only_inversion_reaches_keeps_its_known_digits():
         found = result["availability"].at(24)
     error = float(re.search(r"off by (\S+),", str(warned[0].message))[1])
     assert abs(found - gamma(2.5).sf(24)) < error < found
-    assert found == round(found, 1 - math.floor(math.log10(error)))
+    assert found == round(found, -math.floor(math.log10(error)))
     with pytest.warns(RuntimeWarning, match="given as 0"):
         assert result["availability"].at(60) == 0
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache
+from itertools import chain
 
-from derive.formula.atoms import Expr, MeanTime, Query, TimeIn, VarianceTime
+from derive.formula.atoms import Count, Expr, MeanTime, Query, TimeIn, VarianceTime
 from derive.formula.graph import Graph, Node
 from derive.kernel.process import Process
-from derive.numeric.ageing.webs import WebSystem, check_ages
+from derive.numeric.ageing.webs import WebSystem, check_ages, is_fixed
 from derive.numeric.scalar.program import Lender, Program
 from derive.numeric.scalar.transient import Transient, WithError
 from derive.numeric.sparse.solver import PASSAGE_OUTPUTS
@@ -21,10 +22,25 @@ _BEYOND_DENSITIES, _TOO_FAINT = Fraction(1, 10**5), Fraction(1, 10**25)
 _SECOND_ORDER = 2, Fraction(-1, 2)
 
 
+def _solved_together(process: Process, queries: Sequence[Query]) -> list[tuple[Query, ...]]:
+    """Return the queries in groups. Where only fixed clocks run, a count may hang on a tie, and so stands alone."""
+    space = process.in_ages(())
+    timers = {timer for state in space.reached for timer in space.running[state]}
+    if not all(is_fixed(space, timer) for timer in timers):
+        return [tuple(queries)]
+    counts = [(query,) for query in queries if isinstance(query, Count)]
+    return [*filter(None, [tuple(query for query in queries if not isinstance(query, Count))]), *counts]
+
+
 class _AgeingTransient(Transient):
     absolute_error = Fraction(1, 10**4)
 
     def _estimates(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[WithError]:
+        groups = _solved_together(self.process, queries) if averaged else [tuple(queries)]
+        found = (zip(group, self._of_a_group(targets, group, averaged), strict=True) for group in groups)
+        return list(map(dict(chain.from_iterable(found)).__getitem__, queries))
+
+    def _of_a_group(self, targets: tuple[str, ...], queries: Sequence[Query], averaged: bool) -> list[WithError]:
         system = self._system(targets, queries)
 
         followed = self._solved(system, "march", queries, averaged, self.time)
@@ -61,7 +77,8 @@ class AgeingProgram(Program):
             system = self._system(query.goals, (MeanTime(*query.args),))
             solved = system.solved("age", "spread" if isinstance(query, VarianceTime) else "limits")
             return self.graph.item(solved, PASSAGE_OUTPUTS[type(query)])
-        system = self._system((), tuple(dict.fromkeys([*self.measures.long_run_queries, query])))
+        queries = list(dict.fromkeys([*self.measures.long_run_queries, query]))
+        system = self._system((), next(x for x in _solved_together(self.process, queries) if query in x))
         value = system.read(system.solved("age", "limits"), query)
         return self.graph.minimum(value, self.graph.one) if isinstance(query, TimeIn) else value
 

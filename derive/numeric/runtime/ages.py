@@ -76,7 +76,8 @@ def _remembered(web: Any, mode: str, numbers: Any, laws: Any) -> Any:
 
 def _answers(web: Any, mode: str, numbers: Any, deferred: Any) -> Any:
     """Return the values, their errors, and those as multiples of what is promised."""
-    spots, laws = _in_step(web, *_at_values(web, numbers, deferred))
+    spots, laws = _at_values(web, numbers, deferred)
+    spots, laws = _in_step(web, spots, laws, counts_ends=mode != "at")
     if mode not in ("limits", "spread"):
         return _refined(_by_level(web, spots, laws, mode, numbers[-1]), False, web.outputs(mode))
     if not all(_has_one_fixed_timer(spot, laws) for spot in spots):
@@ -156,6 +157,8 @@ def _refined(levels: Any, is_limit: bool, count: int) -> Any:
     """Return the values, their errors, and those as multiples of what is promised."""
     before, values, errors, missed = None, np.full(count, np.nan), np.full(count, np.inf), np.full(count, np.inf)
     for level, (found, doubts, sizes) in enumerate(levels):
+        if level > 1 and np.isnan(found).all():
+            break
         if before is not None:
             changes = np.where(found == before, 0, np.abs(found - before))
             own = _DISTRUST * changes + doubts + (_LEAST_ERROR if is_limit else _LEAST_AT_A_TIME) * sizes

@@ -140,6 +140,8 @@ class _Epoch:
             members.setdefault(schedule.ageing(state), []).append(state)
         self.spans = {key: slice(self.places[own[0]], self.places[own[-1]] + 1) for key, own in members.items()}
         self.chains = {key: self._chain(key, own, moves, entries) for key, own in members.items()}
+        #: For each state, whether the system is lost there, and whether it has a fault.
+        self.mishaps = np.concatenate([chain.gains[0, :, -2:] for chain in self.chains.values()])
         self.is_markov = not any(self.chains)
         self._endings: Any = {}
 

@@ -1,5 +1,6 @@
 """The law of one timer at given values: a fixed time, or polynomials on panels."""
 
+from functools import cache as _cache
 from typing import Any
 
 import numpy as np
@@ -98,8 +99,11 @@ def _apart(times: Any, unit: float = 0) -> Any:
     return times[np.r_[True, np.diff(times) > _COINCIDENT * np.maximum(times[1:], unit)]]
 
 
+_gauss = _cache(np.polynomial.legendre.leggauss)
+
+
 def _rule(edges: Any, count: int) -> Any:
     """Return the nodes and weights of Gauss's rule between each two edges, along the last axis."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
+    nodes, weights = _gauss(count)
     halves = np.diff(edges)[..., None] / 2
     return edges[..., :-1, None] + halves * (1 + nodes), halves * weights

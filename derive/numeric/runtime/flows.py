@@ -22,8 +22,8 @@ _RESIDUAL, _KEPT_VECTORS, _BALANCINGS = 3e-11, 400, 8
 _TOLERABLE_RESIDUAL = 1e-7
 # At each level, a residual is measured by the mass of its cell plus this share of that of its gate.
 _LEAST_SCALES = 1e-1, 1e-2, 1e-3, 1e-4, 1e-4
-# The sizes of the flows come from a solution with this residual.
-_ROUGH_RESIDUAL = 1e-4
+# The sizes of the flows come from a solution with the first residual. Rounding leaves about the second.
+_ROUGH_RESIDUAL, _LEAST_RESIDUAL = 1e-4, 1e-13
 # All the vectors together have at most so many entries.
 _FLOW_ENTRIES = 2**26
 # In so many events, a mesh may blur the distance between two fixed timers.
@@ -191,7 +191,12 @@ class _Flows:
 
     def _discounted(self, tolerance: float) -> Any:
         scales = self._scales
-        flow, is_found = _iterated(lambda x: self._transport.onward(x * scales) / scales, self.start + 0j, tolerance)
+
+        def onward(x: Any) -> Any:
+            return self._transport.onward(x * scales) / scales
+
+        flow, is_found = _iterated(onward, self.start + 0j, max(tolerance, _LEAST_RESIDUAL))
+        is_found = is_found or np.linalg.norm(self.start + onward(flow) - flow) < _RESIDUAL
         return flow * scales, is_found
 
     def transform(self, s: complex, tolerance: float) -> Any:

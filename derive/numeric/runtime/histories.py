@@ -164,6 +164,13 @@ class _History:
         """Change the states by a matrix, and keep the ages."""
         self._series, self._masses = self._series @ chances, self._masses @ chances
 
+    def forget_the_empty(self) -> None:
+        """Drop the ages that hold nothing, as after a test that restarts the timers."""
+        holds = self._masses.any(1)
+        self._ages, self._masses = self._ages[holds], self._masses[holds]
+        if not self._series.any():
+            self._edges, self._series = self._edges[:1], self._series[:0]
+
     def grow(self, time: float, edges: Any, series: Any) -> None:
         """Let a time pass, in which a density of younger ages has come in."""
         risks, self._ages = self.risks, self._ages + time

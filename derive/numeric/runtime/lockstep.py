@@ -40,12 +40,13 @@ class _Lockstep:
 
     A group is the time from its last step to its next, and for each member how much longer that runs. A timer that
     pauses at a step leaves its group, and waits with the time that it has left. State 0 is the start.
+    A rate at a time leaves out the ends of fixed timers, so only a caller that `counts_ends` minds their counts.
     """
 
-    def __init__(self, web: Any, spots: Any, laws: Any, apart: Any = ()) -> None:
+    def __init__(self, web: Any, spots: Any, laws: Any, apart: Any = (), *, counts_ends: bool) -> None:
         self._times = {k: law.mean for k, law in laws.items() if isinstance(law, _Delay) and k not in apart}
         self._spots, self._clocks, self.laws = spots, [x.clock for x in web.timers], dict(laws)
-        self._ties = _Ties(spots.__getitem__, web.timers, web.counts, _is_near)
+        self._ties = _Ties(spots.__getitem__, web.timers, web.counts if counts_ends else {}, _is_near)
         self._known = sorted({0.0, *self._times.values()})
         self._numbers: Any = {}
         self._timers: Any = {}
@@ -149,12 +150,12 @@ def _has_one_fixed_timer(spot: Any, laws: Any) -> bool:
     return not (spot.paused or spot.running[1:]) and all(isinstance(laws[k], _Delay) for k in spot.running)
 
 
-def _in_step(web: Any, spots: Any, laws: Any) -> Any:
+def _in_step(web: Any, spots: Any, laws: Any, counts_ends: bool) -> Any:
     """Return the states and the laws, with as many fixed timers in groups as can be."""
     paused = frozenset(timer for spot in spots for timer in spot.paused)
     for apart in dict.fromkeys([frozenset[int](), paused]):
         with _suppress(_OutOfStepError):
-            steps = _Lockstep(web, spots, laws, apart)
+            steps = _Lockstep(web, spots, laws, apart, counts_ends=counts_ends)
             spots, laws = steps.spots(), steps.laws
             break
     for state, kept in [(0, ()), *((x.target, x.kept) for spot in spots for x in spot.moves)]:

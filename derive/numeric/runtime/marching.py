@@ -57,7 +57,7 @@ def _in_time(web: Any, weights: Any, laws: Any, times: Any, averaged: bool) -> A
     times, order = np.unique(times, return_inverse=True)
     values, errors = np.full((len(times), web.columns), np.nan), np.full((len(times), web.columns), np.inf)
     try:
-        steps = _Lockstep(web, *_at_values(web, weights, laws))
+        steps = _Lockstep(web, *_at_values(web, weights, laws), counts_ends=averaged)
     except _OutOfReachError:
         return values[order], errors[order]
     schedule, before = _Schedule(steps, web.columns, _WorkLimit(_FIRST_LEVEL_WORK)), values.copy()
@@ -93,6 +93,7 @@ class _Pass:
         self._schedule, self._budget, self._averaged = schedule, schedule.budget, averaged
         self._stepper, self._total = _Stepper(accuracy, averaged, self._budget), np.zeros(schedule.columns)
         self._passages: Any = {}
+        self._mishaps = np.zeros(2)
         #: Whether no timer has aged so far.
         self.is_exact = True
 
@@ -105,6 +106,8 @@ class _Pass:
                 self.is_exact = self._schedule.start()[0].is_markov
             for time, row in zip(times[len(rows) :], self._rows(times[len(rows) :]), strict=False):
                 rows.append(row / time if self._averaged else row)
+                # A mishap at the last instant has lasted no time, but may have kept something from being counted.
+                rows[-1][-2:] = np.maximum(rows[-1][-2:], self._mishaps)
         except (_OutOfReachError, np.linalg.LinAlgError):
             pass
         found = np.reshape(rows, (-1, self._schedule.columns))
@@ -126,6 +129,7 @@ class _Pass:
             offsets = np.array([float(_Fraction(time) - now) for time in inside])
             offsets, times = np.where(offsets > _SAME_TIME * inside, offsets, 0), times[len(inside) :]
             self._budget.spend(3 * _Effort.CALL)
+            self._mishaps = chances @ epoch.mishaps
             if epoch.is_markov:
                 visited[epoch] = len(visited)
                 yield from self._within(epoch, chances, offsets)

@@ -114,6 +114,7 @@ class _Stepper:
                 entering += content @ kept[span]
             elif timers in following.spans:
                 content.move(kept[span, following.spans[timers]])
+                content.forget_the_empty()
                 self._contents[timers] = content
         self._kinks = [time - epoch.length for time in self._kinks]
         return following, chances @ counted, entering

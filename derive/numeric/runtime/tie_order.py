@@ -19,6 +19,7 @@ class _Ties:
     def __init__(self, spot: Any, timers: Any, counts: Any, is_same: Any) -> None:
         self._spot, self._timers, self._counts, self._is_same = spot, timers, counts, is_same
         self._outcomes: Any = {}
+        self._goal: Any = None
 
     def candidates(self, state: int, due: Any) -> Any:
         """Return the timers that may end first. The end of an inner stage changes nothing for the others."""
@@ -48,8 +49,10 @@ class _Ties:
             return self._outcomes[state, due, old]
         outcomes = {k: self._after(k, state, due, old) for k in self.candidates(state, due)}
         if not outcomes:
-            # All the states that end a passage are one outcome.
-            return {(state if 0 in self._spot(state).columns else None, old): 1}
+            # All the states that end a passage are one outcome, which goes by the first of them.
+            if 0 not in self._spot(state).columns:
+                state = self._goal = state if self._goal is None else self._goal
+            return {(state, old): 1}
         (first, outcome), *others = outcomes.items()
         for second, other in others:
             differing = [x for x in outcome | other if not self._is_same(outcome.get(x, 0), other.get(x, 0))]
@@ -63,32 +66,34 @@ class _Ties:
         for move in self._spot(state).moves:
             if move.timer == timer:
                 later = self._outcome(move.target, due.intersection(move.kept), old.intersection(move.kept))
-                for key, amount in [*later.items(), *((column, 1) for column in move.counted)]:
+                counts = [(column, 1) for column in move.counted if column in self._counts]
+                for key, amount in [*later.items(), *counts]:
                     total[key] = total.get(key, 0) + move.weight * amount
         return total
 
     def _contrast(self, outcomes: Any, differing: Any) -> str:
-        ends = [key for key in differing if isinstance(key, tuple)]
-        states = [{key[0] for key in outcome if isinstance(key, tuple)} for outcome in outcomes.values()]
-        shows_ages = states[0] == states[1] and len(ends) > len({state for state, _ in ends})
-        clauses = []
-        for timer, outcome in outcomes.items():
-            if ends:
-                places = [self._place(key, x, shows_ages) for key, x in outcome.items() if isinstance(key, tuple)]
-                effect = "the system goes to " + " or ".join(places)
-            else:
-                effect = f"{self._counts[differing[0]]} counts {_as_text(outcome.get(differing[0], 0))}"
-            clauses.append(f"if {self._timers[timer].clock} ends first, {effect}")
-        advice = _HOW_TO_CHOOSE.format(self._timers[next(iter(outcomes))].clock)
-        return f"the order matters: {'; '.join(clauses)}. {advice}"
+        if all(key in self._counts for key in differing):
+            column = differing[0]
+            effects = [f"{self._counts[column]} counts {_as_text(x.get(column, 0))}" for x in outcomes.values()]
+        else:
+            effects = [self._places(outcome, shows_ages=False) for outcome in outcomes.values()]
+            if effects[0] == effects[1]:
+                effects = [self._places(outcome, shows_ages=True) for outcome in outcomes.values()]
+        clocks = [self._timers[timer].clock for timer in outcomes]
+        both = "; ".join(f"if {clock} ends first, {effect}" for clock, effect in zip(clocks, effects, strict=True))
+        return f"the order matters: {both}. {_HOW_TO_CHOOSE.format(clocks[0])}"
 
-    def _place(self, end: Any, chance: Any, shows_ages: bool) -> str:
-        state, old = end
-        text = "a state that ends the first passage" if state is None else self._spot(state).name
-        if shows_ages:
-            names = " and ".join(self._timers[k].clock for k in sorted(old))
-            text += f" with {names} not restarted" if old else " with every clock new"
-        return text if self._is_same(chance, 1) else f"{text} with probability {_as_text(chance)}"
+    def _places(self, outcome: Any, shows_ages: bool) -> str:
+        """Say where an outcome leads. The stages of a state have its name, and so stand together."""
+        chances: Any = {}
+        for state, old in (key for key in outcome if key not in self._counts):
+            text = self._spot(state).name
+            if shows_ages:
+                names = " and ".join(self._timers[k].clock for k in sorted(old))
+                text += f" with {names} not restarted" if old else " with every clock new"
+            chances[text] = chances.get(text, 0) + outcome[state, old]
+        places = [f"{text} with probability {_as_text(x)}" if len(chances) > 1 else text for text, x in chances.items()]
+        return "the system goes to " + " or ".join(sorted(places))
 
 
 def _as_text(weight: Any) -> str:
