@@ -29,7 +29,7 @@ NESTED_INTEGRALS = 3
 AGES, STATES_WITH_AGES = 3, 1000
 # Of a scalar graph, and of formulas that are derived without being asked for in layers.
 OPERATIONS, SHOWN_OPERATIONS = 3_000_000, 250_000
-# Of C and MATLAB code, which has a statement for every few of them.
+# By the estimate, of C and MATLAB code, which has a statement for every few of them.
 CODE_OPERATIONS = 300_000
 
 # Budgets count products of polynomial terms, not seconds, so that output is reproducible.

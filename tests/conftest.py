@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 import subprocess
+from collections import Counter
 from contextlib import suppress
 
 import pytest
@@ -27,13 +28,22 @@ def pytest_configure(config):
         "markers", "slow: a case takes 0.3 s or more, or all of them seconds, so `make quick` leaves it out"
     )
     config.addinivalue_line("markers", "soak: repeats a check that another case makes, so only `make soak` runs it")
+    config.addinivalue_line("markers", "one_in(n): runs only every n-th of its cases, except in a soak")
     config.addinivalue_line("markers", "compares(least): fails unless it adds so many cases to `compared`")
 
 
 def pytest_collection_modifyitems(config, items):
-    if not soak.CASES:
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("soak")])
-        items[:] = [item for item in items if not item.get_closest_marker("soak")]
+    if soak.CASES:
+        return
+    earlier, usual, repeats = Counter(), [], []
+    for item in items:
+        is_repeat = bool(item.get_closest_marker("soak"))
+        if not is_repeat and (mark := item.get_closest_marker("one_in")):
+            is_repeat = bool(earlier[item.function] % mark.args[0])
+            earlier[item.function] += 1
+        (repeats if is_repeat else usual).append(item)
+    config.hook.pytest_deselected(items=repeats)
+    items[:] = usual
 
 
 def is_installed(name):

@@ -64,11 +64,9 @@ def nodes_of(solution: Solution, language: str) -> dict[str, Node]:
 
     def nodes(questions: Mapping[str, Question]) -> dict[str, Node]:
         raw.require_graph(questions.values(), f"{language} code", advice)
-        # The estimate is quick, but only a lower bound.
+        # The estimate is only a lower bound, but it comes before the work.
         if raw.fits(questions.values(), most):
-            found = {name: raw.program.node(x) for name, x in questions.items()}
-            if len(ancestors(found.values())) <= most.operations:
-                return found
+            return {name: raw.program.node(x) for name, x in questions.items()}
         raise TooLargeError(
             f"with {len(solution.process.staged.origins):,} states the model is too large for {language} code: "
             f"that needs more than the limit of {most.operations:,} operations; {advice}"

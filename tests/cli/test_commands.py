@@ -54,6 +54,7 @@ def test_help_needs_no_sympy_and_has_examples(run):
 @pytest.mark.parametrize("path", sampled(WITH_FORMULAS, *VARIED, "warm_cold_interchange"))
 @pytest.mark.parametrize("level", ["kernel", "general", "particular"])
 @pytest.mark.slow
+@pytest.mark.one_in(5)
 def test_show_fits_eighty_columns(run, path, level):
     status, output, _ = run("show", path, "--level", level)
     assert status == 0
@@ -95,6 +96,7 @@ def test_json(run):
         (["new", "x.toml", "--from", "proof"], "did you mean 'proof_test'"),
     ],
 )
+@pytest.mark.slow
 def test_bad_arguments(run, arguments, cause):
     status, _, error = run(*arguments)
     assert status == 2

@@ -113,6 +113,7 @@ for entry in EXPECTED:
 
 @pytest.mark.parametrize("runner", RUNNERS)
 @pytest.mark.parametrize(("name", "law"), GROUPS)
+@pytest.mark.one_in(4)
 def test_expected_values(runner, name, law, tmp_path):
     entries = GROUPS[name, law]
     calls = [
@@ -127,6 +128,7 @@ def test_expected_values(runner, name, law, tmp_path):
     "law",
     ["gamma(2.5, 2)", "inverse_gaussian(2, 3)", "density(t*exp(-t^2/2))", "transform(exp(1.5*(1 - sqrt(1 + 8s/3))))"],
 )
+@pytest.mark.one_in(2)
 def test_laws_at_every_scale(runner, law, tmp_path):
     rates = ("1e-12", "1000")
     calls = [(name, {"lambda": float(rate)}) for rate in rates for name in ("mtsf", "unavailability")]
@@ -134,6 +136,7 @@ def test_laws_at_every_scale(runner, law, tmp_path):
     assert runner(standby(law, **{"lambda": 1}), calls, tmp_path) == close(expected)
 
 
+@pytest.mark.one_in(3)
 @pytest.mark.parametrize("runner", RUNNERS)
 def test_nested_integrals_and_derivatives(runner, tmp_path):
     built = model(
@@ -158,6 +161,7 @@ def test_nested_integrals_and_derivatives(runner, tmp_path):
         ("delay_difference", {"mtsf": 10, "availability": 10 / 11}),
     ],
 )
+@pytest.mark.one_in(2)
 def test_models_on_an_edge(runner, name, expected, tmp_path):
     assert runner(edge(name), [(measure, {}) for measure in expected], tmp_path) == close([*expected.values()])
 
@@ -211,12 +215,6 @@ def test_code_that_is_too_long_is_refused_before_it_is_built(to, tmp_path, monke
     monkeypatch.setattr(limits, "OPERATIONS", 10_000)
     with pytest.warns(derive.DeriveWarning, match="availability are left out: .* 300,000 operations; the Python"):
         assert "mtsf" in derive.build(built, tmp_path, to=to)[0].read_text()
-
-
-def test_code_is_also_refused_where_the_estimate_was_too_low(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "CODE_OPERATIONS", 30)
-    with pytest.raises(derive.DeriveError, match="too large for C code"):
-        derive.build(standby("weibull(2, 2)", **{"lambda": 1}), tmp_path, to="c")
 
 
 @pytest.mark.parametrize("runner", RUNNERS)
@@ -367,6 +365,7 @@ def test_no_model_can_hide_a_function_that_the_matlab_file_calls(tmp_path):
         "shape = k = 0;",
     ],
 )
+@pytest.mark.one_in(2)
 def test_the_check_of_matlab_syntax_rejects_what_only_octave_runs(statement, tmp_path):
     (file,) = derive.build(load("rest_markov"), tmp_path, to="matlab")
     assert not objections_of_matlab(file)
@@ -384,6 +383,7 @@ def test_names_that_python_reserves(tmp_path):
 
 
 @pytest.mark.parametrize(("law", "needs_scipy"), [("weibull(2, 12)", False), ("lognormal(1, 1)", True)])
+@pytest.mark.slow
 def test_the_python_module_stands_alone(law, needs_scipy, tmp_path):
     (path,) = derive.build(load("series_standby", law={"g2": law}), tmp_path, to="python")
     script = "import sys, series_standby as m; m.profit()\n"

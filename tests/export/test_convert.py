@@ -15,6 +15,7 @@ RELEASED = sorted((ROOT / "tests" / "released").glob("*/written/*.toml"))
 
 
 @pytest.mark.parametrize("path", [*WITH_FORMULAS, *SYSTEMS, *RELEASED], ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_model_file_keeps_its_values(path, tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", derive.DeriveWarning)
@@ -38,6 +39,7 @@ def in_stages(built):
 
 
 @pytest.mark.parametrize("path", [x for x in (*MODELS, *SYSTEMS) if "kernel" not in x.stem], ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_prism_file_keeps_its_values(path, tmp_path):
     original = in_stages(derive.load(path))
     text = derive.convert(original, tmp_path / "copy.sm").read_text()

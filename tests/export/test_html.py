@@ -6,9 +6,7 @@ from collections import Counter
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
-import pypandoc
 import pytest
-from packaging.version import Version
 
 import derive
 from derive.export.plots import Curve, Plot
@@ -19,9 +17,6 @@ from tests.served import chromium
 from tests.support import MODELS, ROOT, edge, load, model
 
 SVG = "{http://www.w3.org/2000/svg}"
-with_bold_italics = pytest.mark.skipif(
-    Version(pypandoc.get_pandoc_version()) < Version("3.9"), reason="this Pandoc sets bold symbols upright"
-)
 
 
 class Page(HTMLParser):
@@ -52,6 +47,7 @@ def built(own, folder, **options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
+@pytest.mark.one_in(3)
 def test_it_has_what_the_latex_report_has_and_needs_nothing_else(path, shipped):
     source, latex = reports_in(shipped(path.stem))
     page = Page(source)
@@ -125,7 +121,7 @@ def test_a_users_template_shapes_it_too(tmp_path):
         (r"g_{2}^{*\prime}(s)", "<msubsup><mi>g</mi><mn>2</mn><mtext>∗</mtext></msubsup><mtext>′</mtext>"),
         (r"\sqrt[3]{x}", "<mroot><mi>x</mi><mn>3</mn></mroot>"),
         (r"\mathbf{x}", "<mtext>𝐱</mtext>"),
-        pytest.param(r"\mathbf{x}\boldsymbol{x}", "<mtext>𝐱</mtext><mi>𝒙</mi>", marks=with_bold_italics),
+        (r"\mathbf{x}\boldsymbol{x}", "<mtext>𝐱</mtext><mi>𝒙</mi>"),
         (r"\bar{G}", "<mover><mi>G</mi><mo>¯</mo></mover>"),
         (r"\text{if } a < b", "<mtext>if\xa0</mtext><mi>a</mi><mo>&lt;</mo>"),
         (r"\sum_{j}^{n} x", "<munderover><mo>∑</mo><mi>j</mi><mi>n</mi></munderover>"),

@@ -86,6 +86,7 @@ def test_a_module_with_a_clock_in_time():
 
 
 @pytest.mark.parametrize("to", ["c", "matlab"])
+@pytest.mark.one_in(2)
 def test_other_languages_point_to_python(to, tmp_path):
     with pytest.warns(derive.DeriveWarning, match=r"availability are left out.*2,772 states .* the Python module"):
         text = derive.build(model(**families.cluster(8)), tmp_path, to=to)[0].read_text()

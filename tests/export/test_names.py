@@ -133,6 +133,7 @@ def test_windows_can_write_every_path(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["operator", "platform", "random", "numpy", "class", "µ_pump", "насос"])
+@pytest.mark.slow
 def test_the_module_can_be_imported_from_its_folder(name, tmp_path):
     (path,) = derive.build(unit(name), tmp_path, to="python")
     assert path.stem not in sys.stdlib_module_names

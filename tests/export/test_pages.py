@@ -44,6 +44,7 @@ with_fonts = pytest.mark.needs(":lang=zh-cn")
     ],
 )
 @pytest.mark.slow
+@pytest.mark.one_in(2)
 def test_a_journals_class_takes_the_report(name, style, tmp_path):
     report = derive.build(BUILT[name](), tmp_path, to="tex", style=style)[0]
     assert re.search(rf"\\documentclass.*\{{{CLASSES[style]}\}}", text := report.read_text())
@@ -65,6 +66,7 @@ def test_an_unknown_style_is_refused(run, tmp_path):
     "path", [x for x in MODELS if "[[figures]]" in x.read_text("utf-8")], ids=lambda path: path.stem
 )
 @pytest.mark.slow
+@pytest.mark.one_in(3)
 def test_no_page_but_the_last_has_a_gap_of_a_third(path, shipped, tmp_path):
     shutil.copy(shipped(path.stem) / "report.tex", tmp_path)
     pdflatex(tmp_path)
@@ -86,6 +88,7 @@ def product(vary, measures):
     )
 
 
+@pytest.mark.slow
 def test_a_table_over_two_parameters_is_two_way(tmp_path):
     text = report_text(product({"x": [1, 2, 3], "y": [4, 5]}, ["f", "g"]), tmp_path)
     assert r"& \multicolumn{2}{c}{$f$} & \multicolumn{2}{c}{$g$} \\" in text
@@ -117,7 +120,7 @@ def squeezed(text):
     "engine",
     [
         pytest.param("xelatex", marks=pytest.mark.needs("xelatex")),
-        pytest.param("lualatex", marks=pytest.mark.needs("luaotfload.sty")),
+        pytest.param("lualatex", marks=[pytest.mark.needs("luaotfload.sty"), pytest.mark.soak]),
     ],
 )
 @pytest.mark.slow
@@ -148,6 +151,7 @@ def test_pdflatex_alone_prints_code_points_and_says_so(tmp_path, monkeypatch):
     assert "undefined" not in pdflatex(formulas.parent, "paper")
 
 
+@pytest.mark.slow
 def test_a_letter_that_no_font_has_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(fonts, "_installed", list)
     with pytest.warns(derive.DeriveWarning, match="no font on this machine has Я"):

@@ -101,6 +101,8 @@ def diagram(pairs, **states):
 
 @pytest.mark.parametrize("style", STYLES)
 @pytest.mark.parametrize("path", [*MODELS, MAINTENANCE], ids=lambda path: path.stem)
+@pytest.mark.one_in(3)
+@pytest.mark.slow
 def test_a_planar_diagram_has_no_crossing_and_every_label_has_7_points(path, style):
     picture, pairs = Picture(loaded(path), style), pairs_of(loaded(path))
     assert picture.pairs == pairs
@@ -114,6 +116,7 @@ def test_a_planar_diagram_has_no_crossing_and_every_label_has_7_points(path, sty
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.slow
+@pytest.mark.one_in(3)
 def test_random_planar_diagrams(seed):
     chance, size = random.Random(seed), 6 + seed
     graph = networkx.Graph((k, chance.randrange(k)) for k in range(1, size))

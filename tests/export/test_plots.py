@@ -20,6 +20,7 @@ SETTINGS = {
 
 @pytest.mark.parametrize("suffix", ["png", "svg", "pdf", "docx"])
 @pytest.mark.slow
+@pytest.mark.one_in(2)
 def test_matplotlib_settings_are_neither_used_nor_changed(suffix, tmp_path):
     def pictures():
         if suffix == "docx":

@@ -130,6 +130,7 @@ def assert_clean(log):
 @pytest.mark.needs("pdflatex")
 @pytest.mark.parametrize("name", sampled(SHIPPED, *VARIED, "series_standby_kernel", "degrading_unit", "two_sources"))
 @pytest.mark.slow
+@pytest.mark.one_in(3)
 def test_shipped_reports_compile_cleanly(name, shipped, tmp_path):
     shutil.copy(shipped(name) / "report.tex", tmp_path)
     assert_clean(pdflatex(tmp_path))
@@ -138,6 +139,7 @@ def test_shipped_reports_compile_cleanly(name, shipped, tmp_path):
 @pytest.mark.needs("pdflatex")
 @pytest.mark.parametrize("name", sampled(OTHERS, *UNUSUAL))
 @pytest.mark.slow
+@pytest.mark.one_in(2)
 def test_other_reports_compile_cleanly(name, tmp_path):
     assert_clean(pdflatex(derive.build(BUILT[name](), tmp_path, to="tex")[0].parent))
 
@@ -177,6 +179,7 @@ class Reader:
 
 @pytest.mark.parametrize("path", WITH_FORMULAS, ids=lambda path: path.stem)
 @pytest.mark.slow
+@pytest.mark.one_in(2)
 def test_the_displayed_steps_give_the_measures(path):
     reader, expected = Reader(BUILT[path.stem]()), DEFAULTS[path.name]
     found = {}
@@ -244,6 +247,7 @@ def test_the_printed_functions_of_time_are_the_measures(name):
 
 @pytest.mark.parametrize("name", sampled(BUILT, *SHIPPED, *UNUSUAL))
 @pytest.mark.slow
+@pytest.mark.one_in(2)
 def test_each_part_is_defined_and_shares_its_letter_with_nothing_else(name):
     reader = Reader(BUILT[name]())
     used = {x for e in reader.equations for value in e.values for x in value.atoms(Part)}

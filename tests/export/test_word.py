@@ -43,6 +43,7 @@ def text_in(element, kind=W):
     "name", sampled(SAMPLES, "series_standby", "rest_markov", "awkward", "runs on", "many_scripts")
 )
 @pytest.mark.slow
+@pytest.mark.one_in(2)
 def test_each_equation_is_native_and_has_its_number_in_the_margin(name, built):
     docx, tex = built(name)
     document, labels = document_of(docx), re.findall(r"\\label\{(eq:[^}]*)\}", source := tex.read_text("utf-8"))
@@ -82,6 +83,7 @@ def test_a_number_in_a_table_is_text(built):
     ),
 )
 @pytest.mark.slow
+@pytest.mark.one_in(2)
 def test_libreoffice_shows_no_error_mark(name, built, tmp_path):
     profile = f"-env:UserInstallation={(tmp_path / 'profile').as_uri()}"
     command = ["soffice", profile, "--headless", "--convert-to", "pdf", "--outdir", tmp_path, built(name)[0]]

@@ -19,6 +19,7 @@ def pump(**keys):
     return one_unit("exponential(2)", rate=0.5, **keys)
 
 
+@pytest.mark.slow
 def test_a_rate_at_a_time_is_not_headed_as_a_total(tmp_path):
     study = {"vary": {"t": [1, 2]}, "measures": ["profit", "availability", "unreliability"]}
     captions = {"profit": {"formula": "availability - 0.6", "latex": "E_p"}}
@@ -44,6 +45,7 @@ def test_a_lower_unreliability_is_better():
     assert (found.merit, found.sweep.values["rate2"][0]) == ("better", close(1 - math.exp(-2)))
 
 
+@pytest.mark.slow
 def test_the_page_plots_the_unreliability_and_names_a_level():
     from tests.serve.test_tasks import asked
 
@@ -60,6 +62,7 @@ def test_no_regeneration_is_spoken_of_where_there_is_none(tmp_path):
 
 
 @pytest.mark.parametrize("changes", [{"set": {"lambda": 0.25}}, {"law": {"g": "fixed(3)"}}])
+@pytest.mark.slow
 def test_a_paper_is_compared_at_its_own_values(changes, tmp_path):
     built = pump(published=[{"where": "Table 1", "columns": ["availability"], "rows": [["0.800"]]}])
     sentence = "the comparison is made at the paper's own"
@@ -68,6 +71,7 @@ def test_a_paper_is_compared_at_its_own_values(changes, tmp_path):
     assert sentence in report and "The printed values agree with ours." in report
 
 
+@pytest.mark.slow
 def test_a_paper_that_needs_a_value_of_this_run_says_so(tmp_path):
     built = one_unit("general", published=[{"where": "Table 1", "columns": ["availability"], "rows": [["0.800"]]}])
     assert "may not be the paper's" in report_of(built.replace(law={"g": "fixed(3)"}), tmp_path)
@@ -87,6 +91,7 @@ def test_an_invalid_size_is_left_out_of_a_table(tmp_path):
     assert re.findall(r"^\$(\d)\$ &", table, re.MULTILINE) == list("34567")
 
 
+@pytest.mark.slow
 def test_invalid_values_are_left_out_of_tables_and_figures(tmp_path):
     def study(**vary):
         return {"title": "Lives", "vary": vary, "measures": ["mtsf"]}

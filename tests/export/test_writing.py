@@ -31,6 +31,7 @@ def lock(monkeypatch, is_locked):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("locked", ["report.tex", "diagram.tex", "proof_test.py"])
+@pytest.mark.one_in(2)
 def test_a_locked_file_leaves_everything_as_it_was(locked, run, tmp_path, monkeypatch):
     run("build", path_of("proof_test"), "-o", tmp_path)
     (tmp_path / "proof_test" / "formulas.tex").chmod(0o600)

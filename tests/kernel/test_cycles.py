@@ -32,6 +32,7 @@ def periodic_test(rates, law):
 @pytest.mark.parametrize("law", ["fixed(1)", "weibull(2, 1)"])
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error")
+@pytest.mark.one_in(3)
 def test_the_general_form_holds_for_another_law_and_other_rates(name, law):
     rates, last, at = CYCLES[name], max(map(max, CYCLES[name])), {"a": 5, "b": 4, "c": 7}
     sheet = as_data(derive.solve(periodic_test(rates, law)).formulas("mtsf", "availability"))

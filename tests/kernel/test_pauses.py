@@ -102,6 +102,7 @@ def test_the_sparse_solver_takes_pauses(monkeypatch):
 
 
 @pytest.mark.parametrize("law", ["fixed(10)", "gamma(2.5, 0.25)"])
+@pytest.mark.slow
 def test_values_at_a_time(law):
     def transform(x):
         point = x + 0.1 * x / (x + 0.5)

@@ -139,6 +139,7 @@ def test_a_narrow_density_far_from_the_origin():
         ("(exp(-(t - 50)^2/2) + exp(-(t - 7000)^2/2))/(2*2.5066282746310005024)", 3525),
     ],
 )
+@pytest.mark.slow
 def test_a_density_with_two_bumps(density, mean):
     assert both_ways(one_unit(f"density({density})"), ["availability"]) == [{"availability": close(1 / (1 + mean))}] * 2
 

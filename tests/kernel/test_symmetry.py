@@ -29,6 +29,7 @@ def units(n, needed=1, law="weibull(2, 500)"):
     return model(clocks=clocks, states=dict.fromkeys(names.values(), "up") | {"out": "failed"}, transitions=transitions)
 
 
+@pytest.mark.slow
 def test_the_ageing_pair_has_the_one_integral_of_the_textbook():
     result = derive.solve(load("ageing_pair"))
     assert len(integrals(result.formulas("cost", level="particular"))) == 1

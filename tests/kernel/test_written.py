@@ -117,6 +117,7 @@ def test_a_written_kernel_equals_its_diagram(case, values):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.one_in(2)
 def test_time_dependent_values_and_the_report(case, tmp_path):
     clocks, kernel, transitions = CASES[case]
     written = built(clocks, kernel=kernel)

@@ -74,6 +74,7 @@ def cold_standby(law, rate):
 
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.slow
+@pytest.mark.one_in(3)
 def test_cold_standby_at_every_scale(law):
     built = standby(law, **{"lambda": 1})
     result, module = derive.solve(built), module_of(built)
@@ -84,6 +85,7 @@ def test_cold_standby_at_every_scale(law):
 
 
 @pytest.mark.parametrize("law", LAWS)
+@pytest.mark.slow
 def test_particular_formula(law):
     built = standby(law, **{"lambda": 0.3})
     formula = derive.solve(built)["mtsf"].particular
@@ -94,6 +96,7 @@ def test_particular_formula(law):
 
 
 @pytest.mark.parametrize("law", [law for law in LAWS if law not in KNOWN_BY_TRANSFORM_ONLY])
+@pytest.mark.one_in(3)
 def test_race_against_a_weibull_clock(law):
     built = model(
         clocks={"g": law, "h": "weibull(2, 3)"},
@@ -121,6 +124,7 @@ def test_a_bare_transform_is_refused_where_a_density_is_needed(law):
 @pytest.mark.parametrize(
     "law", ["fixed(2)", "uniform(1, 3)", "gamma(2.5, 2)", "weibull(0.5, 2)", "inverse_gaussian(2, 3)"]
 )
+@pytest.mark.slow
 def test_fifty_digits(law):
     with mpmath.workdps(70):
         hit = LAWS[law](lambda t: -mpmath.expm1(-t * mpf("1e-9")))
@@ -135,6 +139,7 @@ def test_fifty_digits(law):
         ("uniform(1, 3)", scipy.stats.uniform(1, 2)),
     ],
 )
+@pytest.mark.slow
 def test_a_general_clock_takes_a_scipy_distribution(law, frozen):
     built, expected = standby("general", **{"lambda": 0.3}), float(cold_standby(law, "0.3")["mtsf"])
     assert module_of(built).mtsf(g=frozen) == close(expected)

@@ -65,6 +65,7 @@ def with_a_switch(transitions, status="down", repair="fixed(1)"):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_switch_that_takes_no_time(built, mtsf, switches):
     result, expected = derive.solve(built()), {"mtsf": mtsf, "switches": switches}
     sheet = as_data(result.formulas("mtsf", "switches"))

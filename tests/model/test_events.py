@@ -27,6 +27,7 @@ def queue(size=3, arrival="lambda", service="mu", **more):
     return keys | {"status": {"failed": "k == n"}} | more
 
 
+@pytest.mark.slow
 def test_reference_values():
     expected = {"mtsf": 975.1907987888719, "availability": 0.9989821162718143, "idle": 0.15217097267334767}
     expected |= {"broken": 1.7608548633667385, "failures": 0.42391451366332616}

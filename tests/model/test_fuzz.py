@@ -154,6 +154,7 @@ def test_any_formula_in_a_file_gives_a_model_or_an_error(tmp_path_factory, compa
 
 @cases
 @given(st.binary() | st.text().map(lambda text: text.encode(errors="replace")))
+@pytest.mark.slow
 def test_arbitrary_bytes_are_refused(tmp_path_factory, content):
     with pytest.raises(derive.DeriveError):
         derive.load(written(tmp_path_factory.getbasetemp(), content))

@@ -104,6 +104,7 @@ def expected_properties(n, time):
 
 
 @pytest.mark.parametrize(("n", "time"), [(1, 0), (1, 1.5), (1, 3), pytest.param(5, 2, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_every_form_of_property(read, n, time):
     expected = expected_properties(n, time)
     built = read(WORKSHOP, "const double T;\n" + "\n".join(expected), set={"N": n, "T": time})
@@ -178,6 +179,7 @@ def test_expressions(read, expression, value):
 @pytest.mark.parametrize(
     ("cover", "expected"), [(1, [100, 0, math.inf]), (0.5, [math.inf] * 3), (0, [math.inf, math.inf, 0])]
 )
+@pytest.mark.slow
 def test_a_reward_is_infinite_just_where_the_values_let_its_goal_be_missed(read, cover, expected):
     text = """ctmc const double c; module m x : [0..3];
     [] x = 0 -> c : (x' = 1) + (1 - c) : (x' = 3); [] x = 1 -> (x' = 2); endmodule
@@ -304,6 +306,7 @@ def test_the_one_initial_state_is_found_in_large_ranges(read, span, condition, s
     assert derive.solve(read(text, "S=? [ x = {} & y = {} & z = {} ]".format(*start)))["property1"]() == 1
 
 
+@pytest.mark.slow
 def test_the_initial_state_of_many_variables(read):
     names = [f"x{k}" for k in range(40)]
     text = f"ctmc module m {' '.join(f'{x} : [0..9];' for x in names)} endmodule init {' + '.join(names)} {{}} endinit"

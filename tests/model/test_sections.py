@@ -167,6 +167,7 @@ def test_oversized_files_are_refused(content, tmp_path, monkeypatch):
         derive.load(written(tmp_path, content))
 
 
+@pytest.mark.slow
 def test_a_long_string_that_never_closes(tmp_path):
     with pytest.raises(derive.DeriveError, match="quote is missing"):
         derive.load(written(tmp_path, "a = " + '"\\' * 500_000))

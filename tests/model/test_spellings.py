@@ -305,6 +305,7 @@ def test_the_density_that_is_offered_has_the_laws_mean(name, mean, tmp_path):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.one_in(3)
 def test_a_power_with_thousands_of_digits(parts, mtsf, run, tmp_path):
     path = written(tmp_path, unit(**parts))
     status, output, error = run("eval", path, "--json")

@@ -94,6 +94,7 @@ STRUCTURES = {
 
 
 @pytest.mark.parametrize("seed", range(CASES))
+@pytest.mark.slow
 def test_random_systems_agree_with_their_units_followed_one_by_one(seed):
     rng = random.Random(seed)
     size, groups = rng.choice([1, 2, 2, 2, 3]), []
@@ -176,6 +177,7 @@ def test_states_are_labelled_as_in_papers(tmp_path):
     assert "WS &" not in report
 
 
+@pytest.mark.slow
 def test_independent_groups_get_the_product_formula(run):
     shown = json_of(run, "show", SYSTEMS / "supplies_and_motors.toml", "availability")
     assert shown["measures"]["availability"] == "(1 - la^2/(la + ma)^2)*(1 - lm^2/(lm + mm)^2)"

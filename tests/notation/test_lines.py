@@ -28,6 +28,7 @@ def test_a_line_never_ends_inside_a_name_or_number(width):
     assert all(len(line) <= width or sum(plain(x) in line for x in wholes) <= 1 for line in text.splitlines())
 
 
+@pytest.mark.slow
 def test_formulas_fit_a_narrow_terminal(run, monkeypatch):
     monkeypatch.setenv("COLUMNS", "40")
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)

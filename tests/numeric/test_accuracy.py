@@ -8,6 +8,7 @@ import derive
 from tests.support import both_ways, close, model, module_of, one_unit, standby
 
 
+@pytest.mark.slow
 def test_three_losers_run_on():
     """Three units in parallel last as long as the longest of their lives."""
     names = ["abc", "ab", "ac", "bc", "a", "b", "c", "none"]

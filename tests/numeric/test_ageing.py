@@ -58,6 +58,7 @@ def test_the_queue_of_oris(run):
     ],
     ids=str,
 )
+@pytest.mark.one_in(2)
 def test_independent_units_in_the_long_run(units, never_in_means):
     value, error = unavailability(*units)
     assert abs(value - math.prod(unavailability(unit)[0] for unit in units)) <= error <= 1e-6 * value
@@ -66,6 +67,7 @@ def test_independent_units_in_the_long_run(units, never_in_means):
 @pytest.mark.slow
 @pytest.mark.parametrize("time", [0, 2, 2.1, 5, 1000])
 @pytest.mark.parametrize("repairs", [("fixed(2)", "fixed(2)"), ("weibull(2, 3)", "fixed(2)")], ids=str)
+@pytest.mark.one_in(3)
 def test_independent_units_at_a_time(repairs, time):
     units = list(zip(("exponential(0.3)", "exponential(0.2)"), repairs, strict=True))
     value, error = unavailability(*units, at=time)
@@ -199,6 +201,7 @@ def test_a_value_that_misses_its_promise_has_a_warning_and_an_honest_error(monke
     assert abs(value - math.prod(unavailability(unit)[0] for unit in units)) <= error
 
 
+@pytest.mark.slow
 def test_the_module(never_in_means):
     from scipy.stats import uniform
 

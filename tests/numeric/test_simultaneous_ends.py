@@ -34,6 +34,7 @@ def test_the_simulation_of_tests_in_step():
 
 
 @pytest.mark.parametrize("intervals", [("1/12", "1/4", "1", "10"), ("0.1", "0.3", "0.7", "2.1")])
+@pytest.mark.slow
 def test_four_levels_of_test(intervals):
     """Each part of a series system is renewed by its own test."""
     names, rates = "abcd", np.array([0.3, 0.1, 0.02, 0.001])
@@ -76,6 +77,7 @@ def test_a_late_tie_whose_order_matters(attempt):
 
 
 @pytest.mark.parametrize(("winner", "expected"), [("repair", 10 / 12), ("limit", 10 / 13)])
+@pytest.mark.slow
 def test_a_priority_chooses(winner, expected, tmp_path):
     built = deadline(**{"limit": "fixed(T)", winner: {"law": "fixed(T)", "priority": 1}})
     converted = derive.load(derive.convert(built, tmp_path / "converted.toml"))

@@ -124,6 +124,7 @@ def first_of_two(**more):
     )
 
 
+@pytest.mark.slow
 def test_a_kink_has_two_slopes_and_no_derivative(run):
     built = first_of_two(slope="derivative(planned, T)")
     with pytest.warns(derive.DeriveWarning, match="kink at T = 1.*left is -1, .*right is 0"):
@@ -228,6 +229,7 @@ def test_a_time_that_passes_the_start_of_a_density(law):
     assert math.isnan(module_of(steep).slope())
 
 
+@pytest.mark.slow
 def test_no_second_derivative_at_a_kink():
     built = first_of_two(slope="derivative(planned, T)", curve="derivative(slope, T)")
     assert math.isnan(module_of(built).curve())

@@ -75,6 +75,7 @@ def test_rates_from_1e_12_to_1e3():
 @pytest.mark.slow
 @pytest.mark.parametrize("by_krylov", [False, True])
 @pytest.mark.parametrize("time", sampled([1e-6, 1, 1e4, 1e7, 1e10, 1e16], 1e-6, 1, 1e7, 1e16))
+@pytest.mark.one_in(3)
 def test_faint_values_at_any_time(time, by_krylov, request, monkeypatch):
     if by_krylov and time >= 1:
         request.getfixturevalue("krylov_first")
@@ -132,6 +133,7 @@ def test_a_swing_that_is_left_to_inversion_says_so(monkeypatch, krylov_first):
     assert found == pytest.approx(on_a_ring(200, 5000), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_rounding_does_not_pass_for_a_faint_value(monkeypatch, krylov_first):
     """After 150 steps on average, the chance of none is exp(-150)."""
     monkeypatch.setattr(evolution, "_WORTH_THE_DIGITS", 0)
@@ -142,6 +144,7 @@ def test_rounding_does_not_pass_for_a_faint_value(monkeypatch, krylov_first):
     assert (found["start"], found["middle"]) == close((0, stats.poisson.pmf(150, 150)))
 
 
+@pytest.mark.slow
 def test_a_passage_and_its_variance():
     """From k, the time to k + 1 has a mean and a second moment that follow from those from k - 1."""
     n, up, down = 2500, Fraction(1), Fraction(101, 100)

@@ -32,6 +32,7 @@ def measured(built, expected):
 @pytest.mark.slow
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("rate", [1e-8, 0.03, 1])
+@pytest.mark.one_in(2)
 def test_every_kind_of_law(law, rate):
     expected = exact_shop(20, law, rate)
     assert measured(shop(20, law, rate), expected) == close(expected)

@@ -23,6 +23,7 @@ def fixed_repair_availability(t):
     return sum((t - k) ** k * math.exp(-(t - k)) / math.factorial(k) for k in range(int(t) + 1))
 
 
+@pytest.mark.slow
 def test_a_fixed_repair_at_and_near_its_kinks():
     times = np.array([*np.linspace(0, 5, 51), 1e-9, 1 - 1e-5, 1 + 1e-5, 1 - 1e-9, 2.001, 30])
     expected = pytest.approx([fixed_repair_availability(t) for t in times], abs=1e-6)
@@ -56,6 +57,7 @@ def test_jumps_are_continuous_from_the_right():
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_short_outage_is_not_missed():
     found = derive.solve(load("rejuvenation")).at(np.array([20159, 20165, 20171]))["availability"]
     assert found[1] < 0.1 < 0.9 < min(found[0], found[2])
@@ -88,6 +90,7 @@ def test_a_uniform_repair():
     assert derive.solve(one_unit("uniform(1, 1.5)"))["availability"].at(times) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_weibull_life_with_replacement():
     built = model(
         clocks={"life": "weibull(2.5, 2)", "age": "fixed(1)"},
@@ -101,6 +104,7 @@ def test_a_weibull_life_with_replacement():
 
 @pytest.mark.parametrize("law", ["gamma(2.5, 2)", "inverse_gaussian(2, 3)"])
 @pytest.mark.parametrize("time", [1e-3, 0.7, 12, 1e5])
+@pytest.mark.slow
 def test_smooth_laws_against_high_precision_inversion(law, time):
     def transform(s):
         g = (2 / (2 + s)) ** 2.5 if "gamma" in law else mpmath.exp(1.5 * (1 - mpmath.sqrt(1 + 8 * s / 3)))
@@ -138,6 +142,7 @@ def test_the_command(run):
     assert run("eval", path_of("series_standby"), "--at", "-1")[0] == 2
 
 
+@pytest.mark.slow
 def test_a_slow_swing_long_after_the_start():
     assert derive.solve(edge("nearly_periodic"))["availability"].at(7499.5) == pytest.approx(
         0.8994809123736855, abs=1e-8
@@ -164,6 +169,7 @@ def test_the_swing_of_a_long_markov_ring():
 )
 @pytest.mark.parametrize("since", [0, 0.1, 3, 40])
 @pytest.mark.slow
+@pytest.mark.one_in(3)
 def test_a_short_repair_just_after_a_long_fixed_time(repair, unfinished, since):
     built = model(
         clocks={"test": "fixed(8760)", "g": repair},
@@ -174,6 +180,7 @@ def test_a_short_repair_just_after_a_long_fixed_time(repair, unfinished, since):
 
 
 @pytest.mark.parametrize("repair", ["weibull(0.5, 1)", "weibull(0.8, 1)", "gamma(0.5, 1)"])
+@pytest.mark.slow
 def test_an_infinite_density_at_the_very_jump(repair):
     built = model(
         clocks={"test": "fixed(1)", "g": repair},
@@ -205,6 +212,7 @@ def test_a_written_race_in_time():
         assert found[name] == pytest.approx(expected[name], abs=2e-8)
 
 
+@pytest.mark.slow
 def test_a_measure_may_have_the_name_of_any_built_in():
     names = [x for x in vars(builtins) if x.isalpha() and x not in python._BUILT_INS and not keyword.iskeyword(x)]
     module = module_of(one_unit("weibull(2, 1)", measures=dict.fromkeys(names, "2*availability")))

@@ -187,6 +187,7 @@ def copies(text, level="general", **order):
     return {name: tuple(map(html.unescape, texts)) for name, *texts in rows}
 
 
+@pytest.mark.slow
 def test_a_copied_formula_brings_its_parts():
     latex, mathml = copies(path_of("series_standby").read_text(encoding="utf-8"))["mtsf"]
     assert r"w &= \omega_{1} + \omega_{2}" in latex
@@ -269,6 +270,7 @@ def test_a_download_is_what_a_build_writes_with_the_trials(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sampled(WITH_FORMULAS, *VARIED, "series_standby_kernel"))
+@pytest.mark.one_in(2)
 def test_every_example_fills_the_panes_and_can_be_dragged(path):
     text = path.read_text(encoding="utf-8")
     assert "<polyline" in asked("numbers", text, is_new=True)["plot"]

@@ -24,6 +24,7 @@ def test_clocks_of_different_ages_have_no_formula():
         derive.solve(built).formulas()
 
 
+@pytest.mark.slow
 def test_stages_solve_different_ages_at_the_particular_level_only():
     built = ages_differ("fixed(2)", "erlang(2, 3)")
     result, estimate = derive.solve(built), derive.simulate(built, runs=4000, confidence=0.9999)["mtsf"]

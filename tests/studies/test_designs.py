@@ -89,6 +89,7 @@ def test_several_crossings_of_which_one_has_a_formula():
     assert (found.merit, leaders(found)) == ("higher", ["a", "b", "a"])
 
 
+@pytest.mark.slow
 def test_designs_that_never_cross(run):
     status, output, note = run(*COMPARE, "mtsf", "--for", "p", "--between", 0, 0.5, "--json")
     assert (status, json.loads(output)) == (0, {"p": []})

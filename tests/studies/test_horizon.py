@@ -10,6 +10,7 @@ from tests.support import json_of, load, model, one_unit, path_of
 
 @pytest.mark.parametrize("option", ["--at", "--until"])
 @pytest.mark.parametrize("name", ["series_standby", "priority_resume", "cold_standby_general"])
+@pytest.mark.slow
 def test_estimates_cover_the_values(name, option, run):
     values = json_of(run, "eval", path_of(name), option, 31)
     estimates = json_of(run, "simulate", path_of(name), option, 31, "--confidence", 0.9999, "--runs", 40_000)

@@ -105,7 +105,11 @@ def test_sizes_under_constraints():
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (("T=100:2000", "--where", "cost <= 0.001"), "nothing is feasible: no point in the ranges meets cost <= 0.001"),
+        pytest.param(
+            ("T=100:2000", "--where", "cost <= 0.001"),
+            "nothing is feasible: no point in the ranges meets cost <= 0.001",
+            marks=pytest.mark.soak,
+        ),
         (("T=100:2000", "--where", "T < 200", "--where", "T > 300"), "T < 200 and T > 300 together"),
         (("T=-5:-1",), "nothing is feasible: the model is invalid at every point tried"),
         (("T=100:2000", "--where", "cost"), "compares two formulas"),

@@ -173,6 +173,7 @@ def test_a_slow_mode_that_is_never_seen_gets_a_note(detour):
         assert_noted(found[name], "too rare")
 
 
+@pytest.mark.slow
 def test_a_rare_move_that_hardly_matters_costs_nothing():
     built = model(
         states=UP_OR_FAILED | {"c": "up"},
@@ -196,14 +197,17 @@ def test_a_rare_short_cut_through_fixed_times_gets_a_note():
         assert_noted(found[name], "a -> b")
 
 
+@pytest.mark.slow
 def test_a_stage_that_takes_no_time():
     assert_covers(simulated(alternating("stages(fixed(0), uniform(0, 6))"))["availability"], 0.75, 0.02)
 
 
+@pytest.mark.slow
 def test_a_sharp_law_needs_no_note():
     assert_covers(simulated(alternating("weibull(50, 0.965)"))["mtsf"], 0.965 * math.gamma(1.02), 0.01)
 
 
+@pytest.mark.slow
 def test_closed_classes_are_weighed():
     built = model(
         states={"s": "up", "x": "failed"} | UP_OR_FAILED,
@@ -246,6 +250,7 @@ def test_a_timer_that_is_not_restarted_catches_up():
     assert_covers(simulated(timers([]))["mtsf"], 50.5, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_formula_that_bends_within_the_error_gets_a_note():
     found = simulated(alternating("exponential(1)", pole="1/(availability - 0.5)", odds="availability/unavailability"))
     assert_noted(found["pole"], "far from linear")

@@ -43,6 +43,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_sums_of_exponentials(name):
     rates, values, mark = CASES[name]
     built, chain = chain_of(rates, values=values)
@@ -78,7 +79,15 @@ def test_stages_and_measures_of_every_kind(run):
         shown(run, path_of("series_standby"), "--in-time", "--law", law),
         load("series_standby", law=dict([law.split("=")])),
     )
-    assert list(sheet["measures"]) == ["reliability", "availability", "unavailability", "busy", "visits", "profit"]
+    assert list(sheet["measures"]) == [
+        "reliability",
+        "unreliability",
+        "availability",
+        "unavailability",
+        "busy",
+        "visits",
+        "profit",
+    ]
     assert read(sheet, built.parameters | {"t": 7}) == close(derive.solve(built).at(7), 1e-9)
 
 

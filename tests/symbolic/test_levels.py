@@ -25,6 +25,7 @@ def test_the_level_is_chosen_for_each_measure(run, names):
         assert found["availability"] == close(derive.solve(edge("show_level"))["availability"]())
 
 
+@pytest.mark.slow
 def test_a_level_that_is_not_the_general_one_is_named(run):
     result = derive.solve(edge("show_level"))
     for name, is_named in (("mtsf", False), ("availability", True)):
@@ -85,6 +86,7 @@ def test_all_roots_of_a_polynomial_are_named():
 
 
 @pytest.mark.parametrize(("rate", "variable"), [("b", "u"), ("u", "v")])
+@pytest.mark.slow
 def test_an_inner_variable_has_a_free_name(run, tmp_path, rate, variable):
     path = tmp_path / "inner.toml"
     path.write_text(re.sub(r"\bb\b", rate, (EDGES / "inner_variable.toml").read_text()))

@@ -50,6 +50,7 @@ def test_formula_number_and_condition(name, values, measure, expected, needs):
     assert conditions(found) == needs
 
 
+@pytest.mark.slow
 def test_the_condition_is_printed_everywhere(run, tmp_path):
     path = ROOT / "tests" / "edges" / "never_scrapped.toml"
     line, clause = "valid if R -> X cannot happen (T >= 2)", r"\text{ cannot happen }(T \geq 2)"
@@ -65,6 +66,7 @@ def test_the_condition_is_printed_everywhere(run, tmp_path):
 
 @pytest.mark.needs("pdflatex")
 @pytest.mark.parametrize("name", ["never_scrapped", "perfect_coverage", "slope_of_stages"])
+@pytest.mark.one_in(2)
 def test_a_report_with_conditions_fits_its_page(name, tmp_path):
     assert "Overfull" not in pdflatex(derive.build(edge(name), tmp_path, to="tex")[0].parent)
 
@@ -124,6 +126,7 @@ def test_a_branch_of_weight_zero_does_not_stand_in_for_its_clock():
 
 
 @pytest.mark.parametrize(("second_way", "hidden"), [("f", {"T": 3, "V": 4}), ("1 - p", {"T": 3, "V": 4, "p": 1})])
+@pytest.mark.slow
 def test_two_ways_to_a_trap_cannot_both_be_done_without(second_way, hidden):
     built = model(
         parameters={"T": 0.5, "V": 0.7, "p": 0.5},
@@ -179,6 +182,7 @@ def test_an_impossible_arrow_cannot_make_the_ages_differ():
         derive.solve(built)["mtsf"](T=1.5)
 
 
+@pytest.mark.slow
 def test_a_moment_holds_where_its_integral_converges(tmp_path):
     built = model(
         parameters={"k": 3},

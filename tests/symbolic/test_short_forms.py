@@ -49,6 +49,7 @@ def test_together_they_are_no_longer_than_by_hand(run):
 
 @pytest.mark.parametrize("name", ["series_standby", "rest_markov", "rejuvenation", "correlated_rest"])
 @pytest.mark.slow
+@pytest.mark.one_in(2)
 def test_the_report_has_the_parts_that_are_shown(name, run, tmp_path):
     sheet, report = shown(run, path_of(name)), derive.build(load(name), tmp_path, to="tex")[0].read_text()
     for part in sheet["parts"]:
@@ -203,6 +204,7 @@ def test_the_mtsf_is_not_written_with_a_repair_time_that_cancels():
 
 
 @pytest.mark.parametrize(("second", "is_tied"), [(1, True), (2, False)])
+@pytest.mark.slow
 def test_equal_rates_are_pointed_out_for_a_law_that_gives_no_number(second, is_tied):
     built = model(
         parameters={"a": 1, "b": second},

@@ -38,6 +38,7 @@ def two_steps(law="fixed(1)", **keys):
         ({"parameters": {"a": 1, "c": 0}, "definitions": {"b": "a + c"}}, "c = 0"),
     ],
 )
+@pytest.mark.slow
 def test_equal_rates_give_the_limit_itself(keys, condition):
     built = two_steps(**keys)
     sheet = as_data(derive.solve(built).formulas("mtsf"))
@@ -45,6 +46,7 @@ def test_equal_rates_give_the_limit_itself(keys, condition):
     assert read(sheet, built.parameters, {"g": fixed(1)})["mtsf"] == close(MTSF)
 
 
+@pytest.mark.slow
 def test_the_limit_is_given_in_the_library_and_the_report(tmp_path):
     built = two_steps()
     measure = derive.solve(built)["mtsf"]
@@ -55,6 +57,7 @@ def test_the_limit_is_given_in_the_library_and_the_report(tmp_path):
     assert "take its limit" not in report + measure.latex() + measure.latex("kernel")
 
 
+@pytest.mark.slow
 def test_three_equal_rates_keep_one_parameter():
     built = model(
         parameters={"a": 1, "b": 1, "c": 1},

@@ -62,8 +62,13 @@ def test_every_spelling_of_an_import_is_seen(text, expected):
 
 
 @pytest.mark.slow
+def section(title):
+    text = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    return text.partition(f"\n## {title}\n")[2].partition("\n## ")[0]
+
+
 def test_imports_point_one_way():
-    order = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
+    order = re.findall(r"^\| `(\w+)` \|", section("Packages"), re.MULTILINE)
     # Anything may import these.
     order = ["errors", "limits", "resources", "walks", *order, "__main__"]
     modules = sorted(MODULES.keys() - {"derive"})

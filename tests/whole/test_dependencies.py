@@ -17,7 +17,7 @@ from derive.export.placement.graphviz import graphviz_layouts
 from derive.export.placement.plan import Outline
 from tests.serve.conftest import PUMP
 from tests.served import served
-from tests.support import one_unit
+from tests.support import ROOT, close, json_of, one_unit
 
 
 def test_matplotlib_draws_a_plot(tmp_path):
@@ -60,3 +60,27 @@ def test_graphviz_lays_a_chain_out_sideways_and_upright():
     sideways, upright = graphviz_layouts(nodes, {("a", "b"): (10, 10)})
     assert sideways.centres["a"][0] + 30 < sideways.centres["b"][0]
     assert upright.centres["a"][1] > upright.centres["b"][1] + 20
+
+
+def test_scipy_orders_a_grid_of_states(run):
+    """Some versions of its graph routines take only 32-bit indices."""
+    assert json_of(run, "eval", ROOT / "tests/edges/grid.sm", "--failed", "y=15")["mtsf"] == close(2560.474146, 1e-9)
+
+
+def test_typer_names_a_missing_argument(run):
+    status, _, error = run("eval")
+    assert status == 2
+    assert "MODEL" in error.upper()
+
+
+def test_tomli_reads_an_inline_table_over_several_lines(tmp_path):
+    text = PUMP.replace('{ value = 0.5, about = "repair rate" }', '{\n  value = 0.25,\n  about = "repair rate",\n}')
+    (tmp_path / "pump.toml").write_text(text)
+    assert float(derive.load(tmp_path / "pump.toml").parameters["mu"]) == close(0.25)
+
+
+def test_jinja_keeps_a_template_in_its_sandbox(tmp_path):
+    """Before 3.1.6, the filter `attr` gave a string's own `format`, which reaches any attribute."""
+    (tmp_path / "report.tex.j2").write_text('<< ("{0.__class__.__name__}" | attr("format"))(1) >>')
+    with pytest.raises(derive.DeriveError, match="unsafe"):
+        derive.build(one_unit("exponential(1)"), tmp_path / "out", to="tex", templates=tmp_path)

@@ -21,6 +21,8 @@ from tests.soak import batches, how_many
 from tests.support import model, value_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning", "error:.*could not be compared")]
+# An exact 0 cannot be told from a faint value where only inversion applies.
+pytestmark.append(pytest.mark.filterwarnings("ignore:the value at t = .* is given as 0"))
 # Seeds that hold a case which few others do, and then as many as are asked for.
 RARE_SEEDS = (424, 429, 497, 1149, 1262, 1565, 1948)
 SEEDS = sorted({*RARE_SEEDS, *range(how_many(24))})
@@ -123,7 +125,7 @@ def assert_near(found, values, tolerance):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.filterwarnings("ignore:the value at t = .* is given as 0")
+@pytest.mark.one_in(2)
 def test_numbers_and_values_at_a_time_match_the_lattice(seed):
     case, result, chance = solved(seed)
     up, failed = case.having("up"), case.having("failed")

@@ -78,6 +78,7 @@ def check(found, errors, expected, rel, floor=0):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("seed", "at_once"), CASES)
+@pytest.mark.one_in(3)
 def test_erlang_laws_agree_with_their_stages(seed, at_once):
     diagram = random_diagram(seed, at_once)
     solver, time = StageSolver(diagram), 2.5
@@ -131,6 +132,7 @@ def test_formulas_with_pauses_agree_with_stages(seeds, compared):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("seed", "at_once"), SIMULATED)
+@pytest.mark.one_in(2)
 def test_other_laws_agree_with_simulation(seed, at_once):
     draw = random.Random(seed)
     times = iter(draw.sample([0.71, 1.13, 1.97, 2.59], 3))

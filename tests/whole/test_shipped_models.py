@@ -24,6 +24,7 @@ def test_expected_values(entry, run):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("entry", [e for e in EXPECTED if "set" not in e and "law" not in e], ids=lambda e: e["model"])
+@pytest.mark.one_in(2)
 def test_formulas_give_the_expected_values(entry):
     model = load(entry["model"])
     for name, expected in entry["values"].items():

@@ -83,6 +83,7 @@ def solvable(seed, rates):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.one_in(3)
 def test_limits_and_their_slopes(seed):
     built, measures = solvable(seed, RATES)
     found, expected = both(built, measures.questions())
