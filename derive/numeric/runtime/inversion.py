@@ -19,6 +19,7 @@ _CAUTION, _NOISE_CAUTION = 3, 30  # An error and the noise are only estimated, a
 _DAMPING = 6.5  # The real part of s. Repeats of the function are damped by exp(-26), and rounding grows by exp(6.5).
 _TERMS_OF_ONE = 780  # The terms of the low band add up to this in absolute value, for a function that is always 1.
 _LATE_RATES, _REPEAT = (0.25, 1), 5  # The transform at these s bounds a rising function at its first repeat.
+_UNSEEN_WITH_DELAYS = 5e-9  # Transforms with delays cancel, which may cost this share of a function's size unseen.
 _LOW_BAND = 128  # Where the low band ends. An octave from Ω on feels what happens within about 130/Ω.
 _DELAY_BAND = 50  # The octaves go on to at least this over the shortest delay, so that its pulses are seen.
 _LAST_BAND = 2**41  # Beyond this, rounding leaves nothing of the phase of a delay.
@@ -79,7 +80,7 @@ def _inverted(sample: Any, time: Any, most: Any, fastest: Any, delays: Any) -> A
     values, errors = _bromwich(series, fastest * time, _DELAY_BAND / min(delays, default=np.inf))
     rates = np.array(_LATE_RATES, complex)
     later = np.fmin.reduce(np.abs(series.sample(rates) * rates * np.exp(_REPEAT * rates)), 1)
-    errors = errors + later * np.exp((1 - _REPEAT) * _DAMPING)
+    errors = errors + later * np.exp((1 - _REPEAT) * _DAMPING) + _UNSEEN_WITH_DELAYS * bool(delays)
     return values * series.sizes, np.where(np.isnan(errors), np.inf, errors * series.sizes)
 
 
