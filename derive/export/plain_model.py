@@ -49,7 +49,7 @@ class _Writer:
     def _clock(self, clock: Clock) -> Any:
         paused = [name for name in self._model.states if name in clock.paused_in]
         law = None if clock.like else self._printer.law(clock.law)
-        timing = {"like": clock.like, "paused_in": paused, "priority": clock.priority or None}
+        timing = {"like": clock.like, "paused_in": paused, "priority": clock.priority}
         return _record("law", law, **timing, about=clock.about, latex=clock.latex)
 
     def _trigger(self, trigger: Trigger) -> Any:

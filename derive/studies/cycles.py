@@ -46,13 +46,17 @@ class Anchor:
     #: The time left on each of those clocks, if it is the same at each visit, and NaN for the others.
     left: Any = None
 
+    @property
+    def keeps_unknown_ages(self) -> bool:
+        return bool(self.kept.any()) and self.left is None
+
 
 def play_cycles(player: Player, copies: Copies, rewards: Rewards) -> tuple[Anchor, Record]:
     anchor = _find_anchor(player, copies[:FEWEST_COPIES])
     if anchor.kept.any() and np.count_nonzero(player.slack) > 1:
         anchor = _anchor_in_step(player, copies) or anchor
     copies = copies[: max(FEWEST_COPIES, int(player.budget / (_CYCLES_IN_BUDGET * anchor.steps)))]
-    if anchor.kept.any() and anchor.left is None:
+    if anchor.keeps_unknown_ages:
         copies, warm_up = _warmed_up(player, copies, anchor)
     else:
         copies, warm_up = _to_anchor(player, copies, anchor, 0).ends, 0
@@ -102,9 +106,8 @@ def _anchor_in_step(player: Player, copies: Copies) -> Anchor | None:
 
 def _to_anchor(player: Player, copies: Copies, anchor: Anchor, steps: int, rewards: Rewards | None = None) -> Record:
     earliest = player.random.integers(steps, steps + int(_JITTER * steps), len(copies), endpoint=True)
-    is_renewing = anchor.kept.any() and anchor.left is None
     record = player.play(
-        copies, anchor.moves, earliest=earliest, renewing=is_renewing, left=anchor.left, rewards=rewards
+        copies, anchor.moves, earliest=earliest, renewing=anchor.keeps_unknown_ages, left=anchor.left, rewards=rewards
     )
     if not record.finished.all():
         state = player.rules.states[player.rules.targets[anchor.moves.argmax()]]

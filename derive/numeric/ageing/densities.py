@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 from itertools import chain
 
 from derive.formula.atoms import Count, Expr, MeanTime, Query, TimeIn, VarianceTime
@@ -63,6 +63,7 @@ class AgeingProgram(Program):
     ) -> None:
         super().__init__(process, measures, graph, lend)
         self._others, self._system = others, cache(self._web_system)
+        self._groups = cache(partial(_solved_together, process))
         self._transient = _AgeingTransient(process, measures, self._expectations)
 
     def _web_system(self, goals: tuple[str, ...], queries: tuple[Query, ...]) -> WebSystem:
@@ -77,8 +78,8 @@ class AgeingProgram(Program):
             system = self._system(query.goals, (MeanTime(*query.args),))
             solved = system.solved("age", "spread" if isinstance(query, VarianceTime) else "limits")
             return self.graph.item(solved, PASSAGE_OUTPUTS[type(query)])
-        queries = list(dict.fromkeys([*self.measures.long_run_queries, query]))
-        system = self._system((), next(x for x in _solved_together(self.process, queries) if query in x))
+        queries = tuple(dict.fromkeys([*self.measures.long_run_queries, query]))
+        system = self._system((), next(x for x in self._groups(queries) if query in x))
         value = system.read(system.solved("age", "limits"), query)
         return self.graph.minimum(value, self.graph.one) if isinstance(query, TimeIn) else value
 
