@@ -23,7 +23,7 @@ from derive.model.explicit import ExplicitModel
 from derive.model.source import Source
 from derive.planning import expansion
 from derive.planning.planner import Planner
-from derive.readers.files import decoded, read_bytes, read_text
+from derive.readers.files import decode, read_bytes, read_text
 from derive.readers.prism import is_prism, refuse_prism_arguments
 from derive.readers.toml.model_reader import read_model
 from derive.readers.toml.syntax import parse_toml
@@ -51,7 +51,7 @@ def open_document(
         return Document(PrismText(text, tuple(texts.items()), failed), Source(str(file)), file.stem)
     data = read_bytes(file, limits.FILE_BYTES) if text is None else b""
     try:
-        text = decoded(data, file) if text is None else text
+        text = decode(data, file) if text is None else text
         tables, source = parse_toml(text, str(file))
     except ModelError:
         # A model file may have any name, so only one that is not like a model file is taken for another format.

@@ -14,8 +14,7 @@ from typing import Any
 
 from derive.api.model import Model, locked_solution
 from derive.model.measures import Question, when_asked
-from derive.printing.accuracy import BY_DIFFERENCES, error_note, value_with_note
-from derive.printing.latex import FULL, SHORT, TABULATED, decimal_text
+from derive.printing.accuracy import BY_DIFFERENCES, FULL, SHORT, TABULATED, decimal_text, error_note, value_with_note
 from derive.solvers.interface import Cost
 from derive.solvers.numbers import Numbers
 from derive.solvers.results import Value

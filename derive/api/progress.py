@@ -8,6 +8,6 @@ from contextlib import AbstractContextManager
 from derive.solvers.runtime.effort import _reporting_progress
 
 
-def watching_solvers(listener: Callable[[float], object]) -> AbstractContextManager[None]:
+def reporting_progress(listener: Callable[[float], object]) -> AbstractContextManager[None]:
     """Return a context in which each long solve calls `listener` with the share that is done, from 0 to 1."""
     return _reporting_progress(listener)

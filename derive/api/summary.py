@@ -14,8 +14,7 @@ from derive.api.formula_text import TextStyle, printer_for
 from derive.api.model import Model, explicit_model_of, locked_solution
 from derive.errors import DeriveError
 from derive.planning.plan import Solver
-from derive.printing.accuracy import value_with_note
-from derive.printing.latex import decimal_text
+from derive.printing.accuracy import decimal_text, value_with_note
 from derive.report import sheet_formats
 from derive.report.sections.brief import is_brief, why_no_formula
 from derive.solution import Solution
@@ -113,7 +112,7 @@ def _why_omitted(solution: Solution, sheet: Sheet, name: str) -> Omission:
         return Omission.NO_CLOSED_FORM
     if formulas.level_of(measure) != "general" and formulas.top_level == "general":
         return Omission.NEEDS_THE_MODELS_LAWS
-    if not formulas.most_general.has(measure):
+    if not formulas.most_general.has_kernels(measure):
         return Omission.CLOCKS_DIFFER_IN_AGE
     if formulas.most_general.refusal(measure):
         return Omission.NO_CLOSED_FORM

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from derive.algebra.atoms import Expr
 from derive.api.formula_text import TextStyle, printer_for
 from derive.api.model import Model, locked_solution
-from derive.printing.latex import TABULATED, decimal_text
+from derive.printing.accuracy import TABULATED, decimal_text
 from derive.studies.published import Comparison, Verdict
 
 __all__ = ["ComparisonRow", "FormulaVerdict", "Verdict", "as_data", "formula_verdict", "table_rows", "title"]

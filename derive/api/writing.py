@@ -19,7 +19,7 @@ class _Replacement:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.candidate = path.with_name(f".{path.name}.{os.getpid()}.part")
+        self.temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
         self.backup = path.with_name(f".{path.name}.{os.getpid()}.old")
         self._old: os.stat_result | None = None
         self._new_folders: list[Path] = []
@@ -33,10 +33,10 @@ class _Replacement:
         self._old = self.path.lstat() if os.path.lexists(self.path) else None
         # Both are made anew, so that a link left in their place is not followed, and are as private as the old file.
         mode = (self._old.st_mode if self._old else 0o666) & 0o666 | 0o600
-        self.candidate.unlink(missing_ok=True)
+        self.temporary.unlink(missing_ok=True)
         self.backup.unlink(missing_ok=True)
-        self.candidate.touch(mode, exist_ok=False)
-        self.candidate.write_bytes(content.encode("utf-8", "replace") if isinstance(content, str) else content)
+        self.temporary.touch(mode, exist_ok=False)
+        self.temporary.write_bytes(content.encode("utf-8", "replace") if isinstance(content, str) else content)
         if self._old:
             if not self.path.is_symlink():
                 self.backup.touch(mode, exist_ok=False)
@@ -59,28 +59,28 @@ class _Replacement:
 
     def clean_up(self) -> None:
         """Remove the hidden files, and the new folders that are still empty."""
-        for remove in (self.candidate.unlink, self.backup.unlink, *(folder.rmdir for folder in self._new_folders)):
+        for remove in (self.temporary.unlink, self.backup.unlink, *(folder.rmdir for folder in self._new_folders)):
             with contextlib.suppress(OSError):
                 remove()
 
 
-def write_files(files: Mapping[Path, str | bytes], last_step: Callable[[Path], None] = lambda candidate: None) -> None:
+def write_files(files: Mapping[Path, str | bytes], last_step: Callable[[Path], None] = lambda temporary: None) -> None:
     """Write every file beside its place first, and then move them all in, uninterrupted.
 
-    The `last_step` gets each candidate before any is moved, and may refuse.
+    The `last_step` gets each temporary file before any is moved, and may refuse.
     """
     replacements = [_Replacement(path) for path in files]
     try:
         for replacement in replacements:
             try:
                 replacement.prepare(files[replacement.path])
-                last_step(replacement.candidate)
+                last_step(replacement.temporary)
             except OSError as error:
                 raise _failure(replacement.path, error, []) from None
         with _uninterrupted():
             for count, replacement in enumerate(replacements):
                 try:
-                    replacement.candidate.replace(replacement.path)
+                    replacement.temporary.replace(replacement.path)
                 except OSError as error:
                     changed = [done.path for done in replacements[:count] if not done.undo()]
                     raise _failure(replacement.path, error, changed) from None

@@ -85,10 +85,10 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None] | None]:
     from rich.console import Console
     from rich.progress import Progress
 
-    from derive.api.progress import watching_solvers
+    from derive.api.progress import reporting_progress
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         command_task = bar.add_task(description, total=None)
         solver_task = bar.add_task("Solving", total=1, visible=False)
-        with watching_solvers(lambda share: bar.update(solver_task, completed=share, visible=True)):
+        with reporting_progress(lambda share: bar.update(solver_task, completed=share, visible=True)):
             yield lambda share: bar.update(command_task, total=1, completed=share)

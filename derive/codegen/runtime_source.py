@@ -76,6 +76,10 @@ class _Import:
     name: str
 
 
+# A module warns with the standard class. Only derive's own searches need to tell the warnings about one point.
+_STANDARD_WARNING = _Definition("_PointWarning = RuntimeWarning", frozenset())
+
+
 def _paths(folders: Iterable[str]) -> list[Path]:
     """Return the runtime's files in some of its folders, in the order in which they load."""
     root = Path(derive.solvers.runtime.__file__).parent
@@ -86,8 +90,6 @@ def _paths(folders: Iterable[str]) -> list[Path]:
 def _parse(file: Path) -> tuple[dict[str, _Definition], dict[str, _Import]]:
     """Return a file's definitions, and the imports that a copy of them may need, each by the name that it binds."""
     source = file.read_text(encoding="utf-8")
-    # A module warns with the standard class. Only derive's own searches need to tell the warnings about one point.
-    source = source.replace(" _PointWarning,", " RuntimeWarning,")
     lines = source.splitlines()
     definitions: dict[str, _Definition] = {}
     imports: dict[str, _Import] = {}
@@ -153,6 +155,7 @@ def runtime_for(operations: Collection[str], public: Collection[str]) -> tuple[l
         file_definitions, file_imports = _parse(file)
         definitions |= file_definitions
         imports |= file_imports
+    definitions["_PointWarning"] = _STANDARD_WARNING
     entry_points = [f"_{name}" for name in operations if f"_{name}" in definitions]
     needed = set(reachable(entry_points, lambda name: definitions.keys() & definitions[name].mentions))
     # A statement that binds several names is copied once.

@@ -24,6 +24,9 @@ class GraphSize(NamedTuple):
     #: About how many terms the formulas of the periods have.
     terms: int = 0
 
+    def is_within(self, limit: GraphSize) -> bool:
+        return self.operations <= limit.operations and self.region <= limit.region
+
 
 def graph_size(process: Process, space: StateSpace, goals: Collection[str], budget: float) -> GraphSize:
     """Estimate the cost of the equations that end in the goals, by a symbolic elimination of their states.

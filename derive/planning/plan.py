@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -25,11 +26,16 @@ class ProcessKind(Enum):
 
 
 class Solver(Enum):
-    """A way to numbers. Each has a package in `solvers`."""
+    """A numeric solver. Each has a package in `solvers`, and takes more processes than the one before it."""
 
     SCALAR = "scalar"
     SPARSE = "sparse"
     SUPPLEMENTARY = "supplementary"
+
+
+def most_general(solvers: Iterable[Solver]) -> Solver:
+    """Return the solver that can put together the answers of all these."""
+    return max(solvers, key=list(Solver).index, default=Solver.SCALAR)
 
 
 class Reason(Enum):
@@ -141,6 +147,21 @@ class Plan:
     solver: Solver
     leaves: tuple[Leaf, ...]
     splits: tuple[Split, ...]
+
+    @property
+    def parts(self) -> list[Subplan]:
+        return [part for split in self.splits for part in split.parts]
+
+    def all_leaves(self) -> Iterator[Leaf]:
+        """Yield the leaves of the whole tree."""
+        yield from self.leaves
+        for part in self.parts:
+            yield from part.plan.all_leaves()
+
+    @property
+    def uses_generators(self) -> bool:
+        """Whether all values in time come from the generators of Markov chains."""
+        return all(leaf.uses_generator for leaf in self.all_leaves())
 
     @property
     def is_exact(self) -> bool:

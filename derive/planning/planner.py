@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import NamedTuple, cast
@@ -18,7 +18,7 @@ from derive.model.explicit import ExplicitModel
 from derive.model.measures import Measures, Question, When
 from derive.model.queries import Cutoff, PartialDerivative, Query, rewards_among, systems_of
 from derive.planning.cost import GraphSize, graph_size
-from derive.planning.plan import Leaf, Plan, Reason, Rule, Solver, Split, Subplan
+from derive.planning.plan import Leaf, Plan, Reason, Rule, Solver, Split, Subplan, most_general
 from derive.planning.process import Process, process_of
 from derive.statespace.building import state_space
 from derive.statespace.nesting import NotRegenerativeError
@@ -60,12 +60,18 @@ class Planner:
         """Return the plan for a question that is to be answered at so many points."""
         return self._plans(question, _GRAPH_FOR_ARRAYS if points >= _MANY_POINTS else _SMALL_GRAPH)
 
-    def plan_for_digits(self, question: Question) -> Plan:
-        """Return the plan for more digits than floating point has. Raises `TooLargeError` if there is none."""
+    def require_digits(self, question: Question) -> None:
+        """Refuse more digits than floating point has, unless the scalar solver can take the question."""
         if self.plan(question).solver is Solver.SCALAR:
-            return self.plan(question)
+            return
         if cause := self.why_not_scalar([question], "more digits than floating point has"):
             raise TooLargeError(cause, Remedy.DROP_DIGITS)
+
+    def plan_for_digits(self, question: Question) -> Plan:
+        """Return the plan for more digits than floating point has. Raises `TooLargeError` if there is none."""
+        self.require_digits(question)
+        if self.plan(question).solver is Solver.SCALAR:
+            return self.plan(question)
         plan = self._plans(question, _LARGEST_GRAPH)
         leaves = tuple(replace(leaf, solver=Solver.SCALAR, reason=Reason.MORE_DIGITS) for leaf in plan.leaves)
         return replace(plan, solver=Solver.SCALAR, leaves=leaves)
@@ -82,26 +88,12 @@ class Planner:
             # The sparse solver has first derivatives only.
             budget = _LARGEST_GRAPH
         choices = {goals: self._choice(question, goals, budget) for goals in systems_of([question.expression])}
-        solver = self._joint_solver(question, choices, splits, budget)
+        needed = [choice.solver for choice in choices.values()]
+        needed += [part.plan.solver for split in splits for part in split.parts]
+        solver = most_general(needed)
         solved = [goals for goals in choices if self._has_equations(question, goals)]
         leaves = tuple(self._leaf(question, goals, choices[goals], solver, budget) for goals in solved)
         return Plan(question, solver, leaves, splits)
-
-    def _joint_solver(
-        self, question: Question, choices: Mapping[tuple[str, ...], _Choice], splits: Iterable[Split], budget: GraphSize
-    ) -> Solver:
-        """Return the solver of a whole question: the most general one that any of its parts needs."""
-        of_parts = {part.plan.solver for split in splits for part in split.parts}
-        if Solver.SUPPLEMENTARY in of_parts | {choice.solver for choice in choices.values()}:
-            return Solver.SUPPLEMENTARY
-        if Solver.SPARSE in of_parts:
-            return Solver.SPARSE
-        if question.when != "long run" and choices:
-            # The system with the fewest targets decides, since it has the most states.
-            goals = min(choices, key=len)
-            if self.process.part(goals).is_markov:
-                return choices[goals].solver
-        return Solver.SCALAR if self.fits([question], budget) else Solver.SPARSE
 
     def _has_equations(self, question: Question, goals: tuple[str, ...]) -> bool:
         """Tell whether a system must be solved. A passage needs none if it has no target, or starts in one."""
@@ -121,7 +113,8 @@ class Planner:
             if len(part.staged.reached) <= limits.DENSE_MATRIX_STATES:
                 return _Choice(Solver.SCALAR, Reason.SMALL)
             return _Choice(Solver.SPARSE, Reason.TOO_MANY_STATES)
-        if self._system_fits(goals, budget):
+        # A passage that needs no equations adds nothing to the graph, even if its process has no kernel.
+        if part.why_not_regenerative or self._size(goals, budget.operations).is_within(budget):
             return _Choice(Solver.SCALAR, Reason.SMALL)
         if len(part.staged.transitions.targets) > budget.operations:
             return _Choice(Solver.SPARSE, Reason.TOO_MANY_TRANSITIONS)
@@ -137,8 +130,6 @@ class Planner:
             choice = _Choice(joint, Reason.OTHER_PART_NOT_REGENERATIVE)
         elif joint is Solver.SPARSE and choice.solver is Solver.SCALAR:
             choice = _Choice(joint, Reason.OTHER_PART_LARGE)
-        elif joint is Solver.SCALAR:
-            choice = _Choice(joint, Reason.SMALL)
         # Insensitivity replaces the process by a Markov chain only in the long run, and not at a time.
         process = self.process if in_time and not goals else self.process.part(goals)
         cost = None if choice.solver is Solver.SUPPLEMENTARY else self._size(goals, budget.operations)
@@ -157,7 +148,7 @@ class Planner:
         else:
             rule = Rule.TIME_INTERVAL if any(submodel.clocks for submodel in submodels) else Rule.TIME_BOUND
         refusal = combination.refusal
-        if when in ("until", "average") and not all(leaf.uses_generator for part in parts for leaf in part.plan.leaves):
+        if when in ("until", "average") and not all(part.plan.uses_generators for part in parts):
             # The combination is integrated over time, and an inversion at each point of that would take too long.
             cause = "so many independent groups can be accumulated only if their laws have exponential stages"
             refusal = refusal or TooLargeError(cause)
@@ -172,14 +163,10 @@ class Planner:
             when = "at"
         return planner, Question(planner.measures[measure.measure], when)
 
-    def _delegations(self, question: Question) -> list[tuple[Planner, Question]]:
-        measures = self.model.decomposition.measures_in(question.expression)
-        return [self.delegated(measure, question.when) for measure in measures]
-
     def systems(self, expression: Expr) -> Iterator[tuple[Process, tuple[str, ...]]]:
         """Yield the process and the target set of each system of equations that a measure needs, in any diagram."""
         yield from ((self.process, goals) for goals in sorted(systems_of([expression])))
-        for planner, question in self._delegations(Question(expression)):
+        for planner, question in map(self.delegated, self.model.decomposition.measures_in(expression)):
             yield from planner.systems(question.expression)
 
     def constrained_processes(self) -> list[Process]:
@@ -193,21 +180,10 @@ class Planner:
     def _graph_size(self, goals: tuple[str, ...], limit: float) -> GraphSize:
         return graph_size(self.process, self.process.part(goals).staged, goals, limit)
 
-    def _system_fits(self, goals: tuple[str, ...], limit: GraphSize) -> bool:
-        if self.process.part(goals).why_not_regenerative:
-            # Such a system has no kernel, and adds nothing to the graph.
-            return True
-        size = self._size(goals, limit.operations)
-        return size.operations <= limit.operations and size.region <= limit.region
-
     def fits(self, questions: Collection[Question], limit: GraphSize = _LARGEST_GRAPH) -> bool:
         """Tell whether the scalar solver's graph for some questions stays within a size."""
-        delegations = (delegation for question in questions for delegation in self._delegations(question))
-        if not all(planner.fits([question], limit) for planner, question in delegations):
-            return False
-        return all(
-            self._system_fits(goals, limit) for goals in systems_of(question.expression for question in questions)
-        )
+        leaves = (leaf for question in questions for leaf in self._plans(question, limit).all_leaves())
+        return all(leaf.cost is None or leaf.cost.is_within(limit) for leaf in leaves)
 
     def has_scalar_fallback(self, questions: Collection[Question]) -> bool:
         """Tell whether the scalar solver may try what the sparse solver has refused."""
@@ -218,12 +194,12 @@ class Planner:
 
         The `feature` is what only that solver gives, such as C code.
         """
-        if not all(self.plan(question).is_exact for question in questions):
+        plans = [self.plan(question) for question in questions]
+        if not all(plan.is_exact for plan in plans):
             return f"clocks of different ages are followed numerically, which cannot give {feature}"
-        for planner, question in (delegation for asked in questions for delegation in self._delegations(asked)):
-            is_dense = planner.process.is_markov and planner.plan(question).solver is Solver.SCALAR
-            if question.when != "long run" and not is_dense:
-                return f"a value at a time cannot give {feature} beyond {limits.DENSE_MATRIX_STATES} states"
+        timed = (part.plan for plan in plans for part in plan.parts if part.plan.question.when != "long run")
+        if not all(plan.solver is Solver.SCALAR and plan.uses_generators for plan in timed):
+            return f"a value at a time cannot give {feature} beyond {limits.DENSE_MATRIX_STATES} states"
         too_large = f"with {len(self.process.staged.origins):,} states the model is too large for {feature}"
         if not self.fits(questions):
             return (

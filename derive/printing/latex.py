@@ -1,12 +1,10 @@
-"""Prints formulas and numbers as LaTeX, and chooses how many digits a number shows."""
+"""Prints formulas and numbers as LaTeX."""
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Sequence
 from itertools import pairwise
-from sys import float_info
 from typing import ClassVar
 
 import sympy
@@ -15,6 +13,7 @@ from derive.algebra import atoms
 from derive.algebra.atoms import FAILURE_TIME, REPAIR_TIME, Expr, Named, Place, dummy_time, s, t
 from derive.model import queries
 from derive.model.unknowns import Unknowns
+from derive.printing.accuracy import SHORT, decimal_text
 from derive.printing.escape import escape
 from derive.printing.printer import Printer, by_falling_powers, decimal_of
 from derive.printing.symbols import Symbols, subscripted
@@ -45,16 +44,6 @@ _VARIABLES = {dummy_time(1): "u", dummy_time(2): "v", FAILURE_TIME: "x", REPAIR_
 _TALL = re.compile(r"\\frac|\\int")
 # A longer exponent, in characters, is too small to read, and becomes exp(...).
 _LONGEST_EXPONENT = 70
-#: The significant digits of a number in a sentence.
-SHORT = 6
-#: The significant digits of a number in a table.
-TABULATED = 8
-#: All the significant digits that the solvers promise.
-FULL = 10
-# A number between this and 1 counts as near 1.
-_NEAR_ONE = 0.9
-# A number near 1 shows this many digits after its nines, since they are what tells it from 1.
-_AFTER_NINES = 3
 
 
 class LatexPrinter(Printer):
@@ -69,7 +58,7 @@ class LatexPrinter(Printer):
     def words(self, text: str) -> str:
         return rf"\text{{{text}}}"
 
-    def arrow(self, source: str, target: str) -> str:
+    def transition(self, source: str, target: str) -> str:
         return rf"{self.symbols.state(source)} \to {self.symbols.state(target)}"
 
     def signed_terms(self, total: Expr) -> list[str]:
@@ -293,28 +282,3 @@ def number_from_text(text: str) -> str:
     if exponent:
         return ("" if mantissa == "1" else rf"{mantissa} \times ") + f"10^{{{int(exponent)}}}"
     return {"inf": r"\infty", "-inf": r"-\infty", "nan": r"\textrm{undefined}"}.get(text, text)
-
-
-def rounded_up(error: float) -> float:
-    """Return an error rounded up to one significant digit."""
-    unit = 10.0 ** math.floor(math.log10(error)) if 0 < error < math.inf else 0
-    return math.ceil(error / unit) * unit if unit else error
-
-
-def digits_within(value: float, error: float, most: int) -> int:
-    """Return how many digits of a value reach to the place of its error."""
-    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
-        return most
-    return min(most, max(1, 1 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))))
-
-
-def digits_shown(value: float, digits: int) -> int:
-    """Return how many digits of a value to show: `digits` or, for a value near 1, enough to show how near."""
-    places = f"{value:.{float_info.dig}f}".removeprefix("0.") if _NEAR_ONE < value < 1 else ""
-    nines = len(places) - len(places.lstrip("9"))
-    return min(float_info.dig + 1, max(digits, nines + _AFTER_NINES))
-
-
-def decimal_text(value: float, digits: int = FULL) -> str:
-    """Return a number as plain text, with enough digits that one near 1 does not print as 1."""
-    return f"{value:.{digits_shown(value, digits)}g}"

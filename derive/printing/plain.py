@@ -59,7 +59,7 @@ class PlainPrinter(Printer):
     def words(self, text: str) -> str:
         return text
 
-    def arrow(self, source: str, target: str) -> str:
+    def transition(self, source: str, target: str) -> str:
         return queries.transition_name(source, target)
 
     def validity(self, validity_conditions: Sequence[ValidityCondition], indent: str = "  ") -> list[str]:

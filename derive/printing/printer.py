@@ -111,7 +111,7 @@ def factors_of(term: Expr) -> tuple[Expr, list[Expr], list[Expr]]:
 class Printer:
     """Prints a formula with positive terms first, and symbols in the order that the model declares them.
 
-    Call a printer on an expression. A subclass gives the notation: `relations`, `words`, `arrow`, `bracket`, `joined`
+    Call a printer on an expression. A subclass gives the notation: `relations`, `words`, `transition`, `bracket`, `joined`
     and `leaf`.
     """
 
@@ -267,7 +267,7 @@ class Printer:
             return start + self.words("; at the model's values, take its limit")
         if condition.transition is None:
             return relations
-        transition = self.arrow(*condition.transition)
+        transition = self.transition(*condition.transition)
         verb = " can happen" if condition.happens else " cannot happen"
         return f"{transition}{self.words(verb + ' ')}({relations})" if relations else transition + self.words(verb)
 
@@ -283,7 +283,7 @@ class Printer:
         """Print ordinary words inside a formula."""
         raise NotImplementedError
 
-    def arrow(self, source: str, target: str) -> str:
+    def transition(self, source: str, target: str) -> str:
         """Print the transition between two states, given their names."""
         raise NotImplementedError
 

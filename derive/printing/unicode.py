@@ -37,7 +37,7 @@ class UnicodePrinter(PlainPrinter):
     minus = "−"
     rule = "─"
 
-    def arrow(self, source: str, target: str) -> str:
+    def transition(self, source: str, target: str) -> str:
         return f"{source} → {target}"
 
     def joined(self, factors: Sequence[str]) -> str:

@@ -46,7 +46,7 @@ _MOST_MESS = 2.5
 _SAMPLE_BYTES = 32
 
 
-def refusal(path: Path | str, cause: str, line: int = 0) -> ModelError:
+def file_error(path: Path | str, cause: str, line: int = 0) -> ModelError:
     """Return the error for a file that cannot be used."""
     return ModelError([Problem(cause, file=str(path), line=line)])
 
@@ -57,9 +57,9 @@ def read_bytes(path: Path, most: int) -> bytes:
         with path.open("rb") as file:
             data = file.read(most + 1)
     except (OSError, ValueError) as error:
-        raise refusal(path, f"cannot be read: {getattr(error, 'strerror', error)}") from None
+        raise file_error(path, f"cannot be read: {getattr(error, 'strerror', error)}") from None
     if len(data) > most:
-        raise refusal(path, f"is larger than the limit of {most:,} bytes")
+        raise file_error(path, f"is larger than the limit of {most:,} bytes")
     return data
 
 
@@ -90,13 +90,13 @@ def lossless_encoding(data: bytes) -> str:
     return "utf_8" if match is None or _encoding(match).startswith(("ascii", "utf")) else _encoding(match)
 
 
-def decoded(data: bytes, path: Path) -> str:
+def decode(data: bytes, path: Path) -> str:
     """Return a file's bytes as text, with \\n at the end of each line. Warn if the encoding is a guess."""
     if data.startswith(_DOCUMENTS):
-        raise refusal(path, "is a Word, Excel or PDF document; save it as plain text")
+        raise file_error(path, "is a Word, Excel or PDF document; save it as plain text")
     match = _best_match(data)
     if match is None:
-        raise refusal(path, "is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+        raise file_error(path, "is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
     if guess := _GUESSES.get(_encoding(match)):
         advice = "if that shows the wrong letters, save it as UTF-8"
         warn(DeriveWarning(f"{path}: is not UTF-8, and is read as {guess}; {advice}"))
@@ -106,4 +106,4 @@ def decoded(data: bytes, path: Path) -> str:
 
 def read_text(path: Path) -> str:
     """Return the text of a model file or a file of properties."""
-    return decoded(read_bytes(path, limits.FILE_BYTES), path)
+    return decode(read_bytes(path, limits.FILE_BYTES), path)

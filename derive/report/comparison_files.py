@@ -8,9 +8,10 @@ import sympy
 
 from derive.advice import Remedy
 from derive.errors import DeriveError
+from derive.printing.accuracy import TABULATED
 from derive.printing.escape import escape
 from derive.printing.labels import as_running_text, label_spans
-from derive.printing.latex import TABULATED, number
+from derive.printing.latex import number
 from derive.report.non_latin import with_code_points
 from derive.report.plots import MOST_CURVES, Curve, Plot, plots_of
 from derive.report.sections.displays import Display, Displays, safe_key

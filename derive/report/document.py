@@ -11,8 +11,9 @@ from derive.codegen.names import digest
 from derive.errors import DeriveWarning
 from derive.graph.layers import Layered
 from derive.kernel.periods import Kernel
+from derive.printing.accuracy import SHORT, TABULATED, digits_within, rounded_up
 from derive.printing.escape import escape
-from derive.printing.latex import SHORT, TABULATED, digits_within, number, rounded_up
+from derive.printing.latex import number
 from derive.printing.layout import Layout, one_display
 from derive.report.diagram import drawing_of
 from derive.report.non_latin import with_code_points, with_fonts

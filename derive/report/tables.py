@@ -12,7 +12,8 @@ from sys import float_info
 from typing import TYPE_CHECKING, NamedTuple
 
 from derive.model.names import RELIABILITIES
-from derive.printing.latex import SHORT, decimal_text, number, number_from_text
+from derive.printing.accuracy import SHORT, decimal_text
+from derive.printing.latex import number, number_from_text
 from derive.printing.width import width
 from derive.report.styles import Style
 from derive.solution import Solution

@@ -11,7 +11,7 @@ from derive.graph.nodes import Graph, Node
 from derive.graph.translate import Translator
 from derive.laws.durations import LaplaceVariable
 from derive.model.explicit import ExplicitModel
-from derive.solvers.interface import Figure
+from derive.solvers.interface import Numeric
 from derive.solvers.scalar.domain import Domain
 from derive.solvers.scalar.evaluator import Evaluator
 from derive.solvers.scalar.expectations import Expectations
@@ -32,11 +32,11 @@ class Calculator:
         conditions = map(self._expectations.condition, self.model.conditions)
         return Domain(self._expectations, conditions).violations(self.model.values)
 
-    def value(self, expression: Expr, times: Figure | None = None) -> Figure:
+    def value(self, expression: Expr, times: Numeric | None = None) -> Numeric:
         """Return the value of an expression, or its values at an array of times t."""
         return self._constant(expression) if times is None else self.value_with(expression, {t: times})
 
-    def value_with(self, expression: Expr, arrays: Mapping[Expr, Figure]) -> Figure:
+    def value_with(self, expression: Expr, arrays: Mapping[Expr, Numeric]) -> Numeric:
         """Evaluate an expression with arrays in the place of some of its parts."""
         expectations = self._expectations
         names = {part: f"#{k}" for k, part in enumerate(arrays) if expression.has(part)}

@@ -23,7 +23,7 @@ from derive.planning.cost import GraphSize
 from derive.planning.plan import Solver
 from derive.readers.expressions.parser import parse_number
 from derive.solvers.dispatch import Dispatcher, while_searching
-from derive.solvers.interface import Cost, Figure, Values
+from derive.solvers.interface import Cost, Numeric, Values
 from derive.solvers.scalar.evaluator import are_exact
 from derive.solvers.scalar.program import KINK
 
@@ -94,7 +94,7 @@ class Derivatives:
     def _is_sparse(self, expression: Expr) -> bool:
         return self._dispatcher.cost([Question(expression)]) == Cost.SPARSE
 
-    def corrected(self, name: str, value: Figure, values: Values) -> Figure:
+    def corrected(self, name: str, value: Numeric, values: Values) -> Numeric:
         """Return a measure that contains derivatives, given its node's `value`. Warn where the measure has no value."""
         if are_exact(values):
             if self._is_sparse(self._measures[name]) or self.is_at_an_edge(name, value, values):

@@ -19,7 +19,7 @@ from derive.model.queries import Query
 from derive.planning.plan import Solver
 from derive.planning.planner import Planner
 from derive.solvers.combining import combined_node
-from derive.solvers.interface import Cost, Figure, Method, Values
+from derive.solvers.interface import Cost, Method, Numeric, Values
 from derive.solvers.runtime.constants import _PointWarning
 from derive.solvers.runtime.effort import _OutOfReachError, _TieError
 from derive.solvers.scalar.evaluator import Evaluator
@@ -101,15 +101,15 @@ class Dispatcher:
         groups = self._by_solver(questions)
         return max((self.methods[solver].cost(group) for solver, group in groups.items()), default=Cost.EXACT)
 
-    def values(self, questions: Sequence[Question], values: Values, rough: bool = False) -> list[Figure]:
+    def values(self, questions: Sequence[Question], values: Values, rough: bool = False) -> list[Numeric]:
         self.domain.check(values)
-        answers: dict[Question, Figure] = {}
+        answers: dict[Question, Numeric] = {}
         points = max((getattr(value, "size", 1) for value in values.values()), default=1)
         for solver, group in self._by_solver(questions, points).items():
             answers.update(zip(group, self._values_by(solver, group, values, rough), strict=True))
         return [answers[question] for question in questions]
 
-    def _values_by(self, solver: Solver, questions: Sequence[Question], values: Values, rough: bool) -> list[Figure]:
+    def _values_by(self, solver: Solver, questions: Sequence[Question], values: Values, rough: bool) -> list[Numeric]:
         """Run one solver. What the sparse solver refuses, the scalar solver tries if it is small enough."""
         try:
             return self.methods[solver].values(questions, values, rough)
@@ -128,11 +128,9 @@ class Dispatcher:
     def digits(self, questions: Sequence[Question], values: Mapping[str, Expr], digits: int) -> list[Decimal]:
         """Return so many correct digits. Only the scalar solver has more than floating point, so it takes all."""
         self.domain.check(values)
-        answers: dict[Question, Decimal] = {}
-        for group in self._by_solver(questions).values():
-            (solver,) = {self.planner.plan_for_digits(question).solver for question in group}
-            answers.update(zip(group, self.methods[solver].digits(group, values, digits), strict=True))
-        return [answers[question] for question in questions]
+        for question in questions:
+            self.planner.require_digits(question)
+        return self.methods[Solver.SCALAR].digits(questions, values, digits)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from derive.algebra.atoms import Expr
 #: By name: for a parameter or the time t, an exact number or an array of floats; for a clock, a SciPy distribution.
 Values: TypeAlias = Mapping[str, Any]
 #: An answer: a float if all values are exact numbers, and otherwise an array of floats.
-Figure: TypeAlias = Any
+Numeric: TypeAlias = Any
 Asked_contra = TypeVar("Asked_contra", contravariant=True)
 
 
@@ -30,7 +30,7 @@ class Cost(IntEnum):
     #: Each point is a large system of its own.
     SPARSE = 4
     #: Each point is solved by supplementary variables, on a mesh that is refined until some digits settle.
-    AGES = 5
+    SUPPLEMENTARY = 5
 
 
 class Method(Protocol[Asked_contra]):
@@ -46,7 +46,7 @@ class Method(Protocol[Asked_contra]):
     def cost(self, questions: Sequence[Asked_contra]) -> Cost:
         """Return the cost of answering the questions at one point."""
 
-    def values(self, questions: Sequence[Asked_contra], values: Values, rough: bool = False) -> list[Figure]:
+    def values(self, questions: Sequence[Asked_contra], values: Values, rough: bool = False) -> list[Numeric]:
         """Return floats if all values are exact, and otherwise arrays. A `rough` answer needs only a few digits."""
 
     def digits(self, questions: Sequence[Asked_contra], values: Mapping[str, Expr], digits: int) -> list[Decimal]:

@@ -19,7 +19,7 @@ from derive.planning.planner import Planner
 from derive.readers.expressions.parser import parse_number
 from derive.solvers.derivatives import Derivatives
 from derive.solvers.dispatch import Dispatcher, while_searching
-from derive.solvers.interface import Figure, Values
+from derive.solvers.interface import Numeric, Values
 from derive.solvers.results import Results, Value, each_on_its_own
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class Numbers:
         """Return the model's values, with the given ones checked and put in."""
         return self.model.values | {name: _as_value(name, value) for name, value in given.items()}
 
-    def values(self, questions: Mapping[str, Question], given: Mapping[str, Any]) -> dict[str, Figure]:
+    def values(self, questions: Mapping[str, Question], given: Mapping[str, Any]) -> dict[str, Numeric]:
         """Return each measure as a float, or as an array if arrays are given. An undefined measure is refused."""
         values = self.with_given(given)
         results = self._settled(questions, values)
@@ -56,7 +56,7 @@ class Numbers:
                 raise self._undefined(name, values, is_supplementary=not self.planner.plan(questions[name]).is_exact)
         return results
 
-    def errors(self, questions: Mapping[str, Question], given: Mapping[str, Any]) -> dict[str, Figure]:
+    def errors(self, questions: Mapping[str, Question], given: Mapping[str, Any]) -> dict[str, Numeric]:
         """Return the estimated error of each value that is limited by a mesh. A derivative has none."""
         asked = {
             name: question._replace(is_error=True)
@@ -68,7 +68,7 @@ class Numbers:
         with while_searching():
             return dict(zip(asked, self.dispatcher.values(list(asked.values()), self.with_given(given)), strict=True))
 
-    def _settled(self, questions: Mapping[str, Question], values: Values) -> dict[str, Figure]:
+    def _settled(self, questions: Mapping[str, Question], values: Values) -> dict[str, Numeric]:
         """Return the solvers' answers, after checking each derivative among them for a kink or a jump."""
         answers = dict(zip(questions, self.dispatcher.values(list(questions.values()), values), strict=True))
         for name, question in questions.items():
@@ -106,7 +106,7 @@ class Numbers:
         values = self.with_given(given)
         lacking: dict[str, list[str]] = {}
 
-        def answer(questions: Mapping[str, Question]) -> dict[str, Figure]:
+        def answer(questions: Mapping[str, Question]) -> dict[str, Numeric]:
             if not values.keys() >= set(self.dispatcher.needs(list(questions.values()))):
                 for name, question in questions.items():
                     if missing := [needed for needed in self.dispatcher.needs([question]) if needed not in values]:
@@ -123,7 +123,7 @@ class Numbers:
         return self.available({})
 
     def _with_errors(
-        self, questions: Mapping[str, Question], numbers: Mapping[str, Figure], given: Mapping[str, Any]
+        self, questions: Mapping[str, Question], numbers: Mapping[str, Numeric], given: Mapping[str, Any]
     ) -> dict[str, Value]:
         """Return each number together with its plan and its estimated error."""
         errors = self.errors({name: questions[name] for name in numbers if not math.isnan(numbers[name])}, given)

@@ -48,8 +48,8 @@ def why_no_tie(process: Process, first: Timer, second: Timer) -> str:
 
 
 def _is_same(a: Expr, b: Expr) -> bool:
-    """Tell whether two weights are equal when multiplied out. Fractions are not put over a common denominator."""
-    return bool(sympy.expand(a - b) == 0)
+    """Tell whether two weights are equal as rational functions."""
+    return bool(sympy.cancel(sympy.expand(a - b)) == 0)
 
 
 def _common_starts(space: StateSpace, pair: frozenset[int]) -> list[int]:

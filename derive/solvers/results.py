@@ -12,7 +12,7 @@ from derive.errors import DeriveError, ModelError, UndefinedError, listed_in_wor
 from derive.model.measures import Question
 from derive.model.queries import Cutoff, PartialDerivative, PassageMoment, Query, is_composite, systems_of
 from derive.planning.plan import Plan
-from derive.solvers.interface import Figure
+from derive.solvers.interface import Numeric
 
 Answer = TypeVar("Answer")
 
@@ -21,10 +21,10 @@ Answer = TypeVar("Answer")
 class Value:
     """The number of one measure, and the plan by which it was found."""
 
-    number: Figure
+    number: Numeric
     plan: Plan
     #: The estimate of the error, for a solver that is limited by a mesh. A derivative has none.
-    error: Figure | None = None
+    error: Numeric | None = None
 
     @property
     def is_from_differences(self) -> bool:
@@ -42,11 +42,11 @@ class Results:
     lacking: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
-    def numbers(self) -> dict[str, Figure]:
+    def numbers(self) -> dict[str, Numeric]:
         return {name: value.number for name, value in self.values.items()}
 
     @property
-    def errors(self) -> dict[str, Figure]:
+    def errors(self) -> dict[str, Numeric]:
         return {name: value.error for name, value in self.values.items() if value.error is not None}
 
 

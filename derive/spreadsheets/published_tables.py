@@ -20,7 +20,7 @@ from derive.model.report_request import Published
 from derive.readers.expressions.ambiguities import warn, with_warning_listener
 from derive.readers.expressions.numerals import with_decimal_point
 from derive.readers.expressions.parser import parse_number
-from derive.readers.files import OLD_OFFICE, ZIP, decoded, read_bytes, refusal
+from derive.readers.files import OLD_OFFICE, ZIP, decode, file_error, read_bytes
 from derive.readers.toml.reading import MOST_PROBLEMS
 from derive.readers.toml.report_sections import printed_number
 from derive.spreadsheets.cells import Cell, CellRow, text_cell
@@ -50,7 +50,7 @@ def read_tables(path: Path, model: ExplicitModel) -> list[Published]:
     data = read_bytes(path, limits.TABLE_BYTES)
     if data.startswith((ZIP, OLD_OFFICE)):
         return _read_workbook(data, path, model)
-    text = decoded(data, path)
+    text = decode(data, path)
     candidates = (
         _Table(path, model, _csv_rows(path, text, delimiter), text=text, delimiter=delimiter)
         for delimiter in _DELIMITERS
@@ -62,7 +62,7 @@ def _read_workbook(data: bytes, path: Path, model: ExplicitModel) -> list[Publis
     """Return a table for each sheet that has results, and warn of the other sheets."""
     tables = [_Table(path, model, rows, sheet=name) for name, rows in read_sheets(data, path).items() if rows]
     if not tables:
-        raise refusal(path, "is empty")
+        raise file_error(path, "is empty")
     chosen = [table for table in tables if table.has_results()]
     if not chosen:
         # The likeliest sheet is read all the same, to say what is wrong with it.
@@ -88,7 +88,7 @@ def _csv_rows(path: Path, text: str, delimiter: str) -> list[CellRow]:
             if len(rows) > _HEADER_ROWS + _MOST_ROWS:
                 break
     except csv.Error as error:
-        raise refusal(path, f"is not a CSV table: {error}", reader.line_num) from None
+        raise file_error(path, f"is not a CSV table: {error}", reader.line_num) from None
     return rows
 
 
@@ -146,7 +146,7 @@ class _Table:
     def published(self, where: str) -> Published:
         """Return the table as published results with the title `where`, or raise all its problems together."""
         if not self._header:
-            raise refusal(self.path, "is empty")
+            raise file_error(self.path, "is empty")
         self._check_header()
         values = [] if self._problems else self._rows()
         if not self._problems and not (0 < len(values) <= limits.REPORT_POINTS and len(self._body) <= _MOST_ROWS):

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from derive import limits
 from derive.errors import DeriveError
-from derive.readers.files import OLD_OFFICE, refusal
+from derive.readers.files import OLD_OFFICE, file_error
 from derive.spreadsheets.cells import Cell, CellRow, text_cell
 from derive.spreadsheets.number_format import as_displayed
 
@@ -37,7 +37,7 @@ _FORMULA = re.compile(rb"[<:]f[\s>]")
 def read_sheets(data: bytes, path: Path) -> dict[str, list[CellRow]]:
     """Return the rows that hold anything, for each visible sheet."""
     if data.startswith(OLD_OFFICE):
-        raise refusal(path, f"is an old .xls workbook, or has a password; {_SAVE}, without a password")
+        raise file_error(path, f"is an old .xls workbook, or has a password; {_SAVE}, without a password")
     import openpyxl
 
     try:
@@ -55,7 +55,7 @@ def read_sheets(data: bytes, path: Path) -> dict[str, list[CellRow]]:
     except DeriveError:
         raise
     except Exception:  # noqa: BLE001 - openpyxl meets a damaged file with exceptions of every kind
-        raise refusal(path, f"is damaged, or is no .xlsx workbook; open it and {_SAVE}") from None
+        raise file_error(path, f"is damaged, or is no .xlsx workbook; open it and {_SAVE}") from None
 
 
 def _inspect(data: bytes, path: Path) -> bool:
@@ -65,16 +65,16 @@ def _inspect(data: bytes, path: Path) -> bool:
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if {"content.xml", "xl/workbook.bin", "word/document.xml", "Index/Document.iwa"} & set(archive.namelist()):
-            raise refusal(path, f"is an .ods, .xlsb, Numbers or Word document; {_SAVE}")
+            raise file_error(path, f"is an .ods, .xlsb, Numbers or Word document; {_SAVE}")
         if sum(part.file_size for part in archive.infolist()) > _MOST_UNPACKED_BYTES:
-            raise refusal(path, f"unpacks to more than the limit of {_MOST_UNPACKED_BYTES:,} bytes")
+            raise file_error(path, f"unpacks to more than the limit of {_MOST_UNPACKED_BYTES:,} bytes")
         content = b"".join(archive.read(part) for part in archive.infolist())
     area = 0
     for reference in _RANGE.findall(content):
         left, top, right, bottom = range_boundaries(reference.decode())
         area += abs((right or MAX_COLUMN) - (left or 1) + 1) * abs((bottom or MAX_ROW) - (top or 1) + 1)
     if area > _MOST_MERGED_CELLS:
-        raise refusal(path, f"has more than the limit of {_MOST_MERGED_CELLS:,} merged or linked cells")
+        raise file_error(path, f"has more than the limit of {_MOST_MERGED_CELLS:,} merged or linked cells")
     return bool(_FORMULA.search(content))
 
 
@@ -96,7 +96,7 @@ def _rows(sheet: Worksheet, formula_sheet: Worksheet, path: Path) -> list[CellRo
             if is_number or column == merged.min_col:
                 rows[row][column] = first
     if sum(max(cells) for cells in rows.values()) > _MOST_CELLS:
-        raise refusal(path, f"has a sheet of more than the limit of {_MOST_CELLS:,} cells")
+        raise file_error(path, f"has a sheet of more than the limit of {_MOST_CELLS:,} cells")
     return [(row, [cells.get(k + 1, Cell()) for k in range(max(cells))]) for row, cells in sorted(rows.items())]
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from enum import Enum, auto
 from typing import TYPE_CHECKING, NamedTuple
 
-from derive.errors import NoClosedFormError
+from derive.errors import NoClosedFormError, listed_in_words
 
 if TYPE_CHECKING:
     from derive.statespace.states import Label, StateSpace, Timers
@@ -59,19 +59,22 @@ class Extent(NamedTuple):
 def unequal_ages_error(space: StateSpace, source: int, target: int, new: Timers, old: Timers) -> NotRegenerativeError:
     """Return the error for a transition that starts, pauses or resumes the `new` timers apart from the `old` ones."""
 
-    def clocks(timers: Timers) -> str:
-        return " and ".join(sorted({space.timers[k].clock for k in timers}))
+    def clause(timers: Timers, singular: str, plural: str) -> str:
+        clocks = sorted({space.timers[k].clock for k in timers})
+        return f"clock {clocks[0]} {singular}" if len(clocks) == 1 else f"clocks {listed_in_words(clocks)} {plural}"
 
     if new & space.paused[target]:
-        new_verb = "pauses"
+        change = clause(new, "pauses", "pause")
     elif new & space.paused[source]:
-        new_verb = "resumes"
+        change = clause(new, "resumes", "resume")
     else:
-        new_verb = "starts"
-    old_verb = "is paused" if old & space.paused[target] else "runs on"
+        change = clause(new, "starts", "start")
+    meanwhile = (
+        clause(old, "is paused", "are paused") if old & space.paused[target] else clause(old, "runs on", "run on")
+    )
     return NotRegenerativeError(
-        f"in state {space.origin(target)}, entered from {space.origin(source)}, clock {clocks(new)} {new_verb} "
-        f"while clock {clocks(old)} {old_verb}, so their ages differ"
+        f"in state {space.origin(target)}, entered from {space.origin(source)}, {change} while {meanwhile}, "
+        "so their ages differ"
     )
 
 

@@ -52,7 +52,7 @@ _GAP_NOISE = 1e-13
 # The approximate values of the supplementary variable method have more noise, by this factor.
 _APPROXIMATE_NOISE_FACTOR = 1e5
 # The measures of two models are equal within this relative difference, for each way of computing them.
-_COMPARISON_NOISE = {Cost.EXACT: TIE_TOLERANCE, Cost.INTEGRALS: 1e-9, Cost.AGES: 1e-6}
+_COMPARISON_NOISE = {Cost.EXACT: TIE_TOLERANCE, Cost.INTEGRALS: 1e-9, Cost.SUPPLEMENTARY: 1e-6}
 
 # A root is refined to the last digits of a float, whatever its size, unless the values are approximate.
 _ROOT_ABSOLUTE_TOLERANCE = 1e-300
@@ -148,7 +148,7 @@ def cutoff(
         nearest_to_model = np.abs(points - float(subject.values.get(parameter, 1))).argmin()
         typical_gap = float(abs(gaps[nearest_to_model]))
         rounding = _LEVEL_NOISE * abs(level) if level or math.isinf(typical_gap) else _GAP_NOISE * typical_gap
-        return rounding * _APPROXIMATE_NOISE_FACTOR if subject.cost == Cost.AGES else rounding
+        return rounding * _APPROXIMATE_NOISE_FACTOR if subject.cost == Cost.SUPPLEMENTARY else rounding
 
     return replace(_find_crossings([subject], parameter, between, gap, noise), level=level)
 
@@ -240,7 +240,7 @@ def _root(gap: _GapFunction, low: float, high: float, cost: Cost) -> float:
     def finite_gap(value: float) -> float:
         return float(np.clip(gap(value)[0], -_LARGEST_GAP, _LARGEST_GAP))
 
-    tolerance = _APPROXIMATE_ROOT_TOLERANCE if cost == Cost.AGES else _ROOT_TOLERANCE
+    tolerance = _APPROXIMATE_ROOT_TOLERANCE if cost == Cost.SUPPLEMENTARY else _ROOT_TOLERANCE
     return float(brentq(finite_gap, low, high, disp=False, xtol=_ROOT_ABSOLUTE_TOLERANCE, rtol=tolerance))
 
 
@@ -319,7 +319,7 @@ def _points_everywhere(solution: Solution, parameter: str, cost: Cost, is_costly
     shapes_a_law = symbol in (
         solution.measures.dynamic_parameters if model.kernel else solution.measures.law_parameters
     )
-    if is_costly and (shapes_a_law or cost == Cost.AGES):
+    if is_costly and (shapes_a_law or cost == Cost.SUPPLEMENTARY):
         positive = centre * np.geomspace(1 / _NARROW_FACTOR, _NARROW_FACTOR, _COSTLY_SAMPLES)
     elif is_costly:
         exponents = np.linspace(-_COSTLY_DECADES, _COSTLY_DECADES, _COSTLY_SAMPLES)

@@ -134,7 +134,7 @@ class OptimisationProblem:
 
         expense = solution.numbers.dispatcher.cost(self._questions)
         #: Whether values have few digits. Derivatives are then differences, which cannot place a kink or add digits.
-        self.is_approximate = expense == Cost.AGES
+        self.is_approximate = expense == Cost.SUPPLEMENTARY
         self.is_cheap = expense < Cost.INTEGRALS
         #: The largest violation that a feasible point may have.
         self.tolerance = _APPROXIMATE_TOLERANCE if self.is_approximate else _TOLERANCE

@@ -52,12 +52,12 @@ class FileStore:
             raise ConflictError(f"{name} is read-only, and is left as it is")
         data = text_files.encode_text(name, text, old)
 
-        def last_step(candidate: Path) -> None:
-            with candidate.open("rb+") as file:
+        def last_step(temporary: Path) -> None:
+            with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
-            # The file may have changed while the candidate was written.
+            # The file may have changed while the temporary one was written.
             if self._bytes_to_replace(name, path, version) is not None:
-                shutil.copymode(path, candidate)
+                shutil.copymode(path, temporary)
 
         write_files({path: data}, last_step)
         self.paths[name] = path

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from derive.api.interactive import controls, diagram, plotting
 from derive.api.interactive.downloads import download
 from derive.api.interactive.formulas import formula_list
-from derive.api.interactive.monitoring import collected_warnings
+from derive.api.interactive.notes import collected_warnings
 from derive.api.interactive.unsaved_model import Trial, UnsavedModel
 from derive.api.interactive.values import value_table
 from derive.errors import DeriveError

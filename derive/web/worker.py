@@ -20,8 +20,8 @@ from types import FrameType
 from typing import BinaryIO
 
 from derive import limits
-from derive.api.interactive.monitoring import reporting_progress
 from derive.api.interactive.unsaved_model import forget_models
+from derive.api.progress import reporting_progress
 from derive.errors import TOO_LARGE, DeriveError
 from derive.web.tasks import Order, answers_to
 from derive.web.wording import PAGE

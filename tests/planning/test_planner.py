@@ -143,3 +143,12 @@ def test_the_plan_keeps_out_of_the_json(run):
     _, output, errors = run("eval", path_of("k_out_of_n"), "--explain", "--json", "--at", 0)
     assert json.loads(output)["availability"] == close(1)
     assert "the state probabilities in time" in errors
+
+
+def test_several_clocks_that_run_on_are_named_in_the_plural():
+    built = model(
+        clocks=dict.fromkeys("fgh", "weibull(2, 1)"),
+        states={"A": "up", "B": "up", "C": "failed"},
+        transitions={"A -> B": "1", "A -> C": ["f", "g"], "B -> C": ["f", "g", "h"], "C -> A": "1"},
+    )
+    assert "clock h starts while clocks f and g run on" in " ".join(derive.solve(built).explain().split())

@@ -6,7 +6,7 @@ import pytest
 
 import derive
 from derive.api.model import explicit_model_of
-from derive.readers.files import decoded
+from derive.readers.files import decode
 from tests.support import close, model
 from tests.typed import unit, written
 
@@ -108,7 +108,7 @@ def test_western_text_is_read_with_a_warning(title, tmp_path):
 def test_unicode_is_read_without_a_warning(encoding):
     for word in [*UNICODE, *WESTERN]:
         for text in ("", word, f"# coding: latin-1\n# {word}\n", unit(top=f'title = "{word}"')):
-            assert decoded(text.encode(encoding), Path("m.toml")) == text
+            assert decode(text.encode(encoding), Path("m.toml")) == text
 
 
 def test_a_mixture_of_encodings_gets_a_warning(tmp_path):
@@ -126,4 +126,4 @@ def test_bytes_that_are_no_text_are_refused(tmp_path):
 def test_a_short_table_in_utf16_without_a_mark(encoding):
     text = "ปั๊ม\r\nlambda,mtsf\r\n0.39,77.195\r\n0.62,0.299\r\n"
     with pytest.warns(derive.DeriveWarning, match="UTF-16"):
-        assert decoded(text.encode(encoding), "table.csv") == text.replace("\r", "")
+        assert decode(text.encode(encoding), "table.csv") == text.replace("\r", "")

@@ -162,3 +162,22 @@ def test_like_units_with_spares_may_fail_together():
 def test_the_report_states_the_priorities(tmp_path):
     report, *_ = derive.build(deadline({"law": "fixed(T)", "priority": 1}), tmp_path, to="tex")
     assert "in this order: the duration ``g''; then the duration ``h''." in report.read_text(encoding="utf-8")
+
+
+def test_a_harmless_tie_whose_branches_are_fractions():
+    """Both tasks take 2, and the system is up again after both, whichever way the first one ends."""
+    built = model(
+        parameters={"a": 1, "b": 3, "T": 2},
+        clocks={"g": "fixed(T)", "h": "fixed(2)"},
+        states={"U": "up", "R": "down", "P": "down", "Q": "down", "H": "down"},
+        transitions={
+            "U -> R": "0.1",
+            "R -> P": "g*a/(a + b)",
+            "R -> Q": "g*b/(a + b)",
+            "P -> U": "h",
+            "Q -> U": "h",
+            "R -> H": "h",
+            "H -> U": "g",
+        },
+    )
+    assert derive.solve(built)["availability"]() == close(10 / 12)

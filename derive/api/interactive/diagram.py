@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from markupsafe import Markup
 
-from derive.api.interactive.monitoring import collected_warnings
+from derive.api.interactive.notes import collected_warnings
 from derive.api.interactive.unsaved_model import UnsavedModel
 from derive.errors import DeriveError, Message
 from derive.readers.toml.editing import with_fields

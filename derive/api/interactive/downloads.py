@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from derive.api.formats import CONVERTERS, FORMATS, Build, checked_formats
-from derive.api.interactive.monitoring import collected_warnings
+from derive.api.interactive.notes import collected_warnings
 from derive.api.interactive.plotting import plot_choice, plotted_sweep
 from derive.api.interactive.unsaved_model import UnsavedModel
 from derive.codegen.names import folder_name

@@ -12,7 +12,7 @@ from markupsafe import Markup
 
 from derive.advice import Remedy
 from derive.algebra.atoms import ClockAtom, Expr, MatrixEntry
-from derive.api.interactive.monitoring import collected_warnings
+from derive.api.interactive.notes import collected_warnings
 from derive.api.interactive.unsaved_model import UnsavedModel
 from derive.errors import DeriveError, DeriveWarning, Message, TooLargeError
 from derive.printing.escape import escape, unescaped

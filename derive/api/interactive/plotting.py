@@ -13,7 +13,7 @@ import numpy as np
 from markupsafe import Markup
 
 from derive.api.interactive.controls import valid_values
-from derive.api.interactive.monitoring import collected_warnings
+from derive.api.interactive.notes import collected_warnings
 from derive.api.interactive.unsaved_model import UnsavedModel
 from derive.errors import DeriveError, DeriveWarning, Message, ModelError
 from derive.model.names import ONLY_IN_TIME, RELIABILITIES

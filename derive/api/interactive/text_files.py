@@ -11,7 +11,7 @@ from derive.codegen.names import folder_name
 from derive.errors import DeriveError
 from derive.model.names import quoted
 from derive.readers import prism
-from derive.readers.files import decoded, lossless_encoding, read_bytes
+from derive.readers.files import decode, lossless_encoding, read_bytes
 from derive.readers.prism import PRISM_SUFFIXES as PRISM_SUFFIXES
 
 _TITLE = re.compile(r'^title = "(.*)"', re.MULTILINE)
@@ -49,7 +49,7 @@ def read_editable_bytes(file: Path) -> bytes:
 def decode_text(name: str, data: bytes) -> str:
     """Return the text of a model's file, in whichever encoding it was saved."""
     _check_size(name, data)
-    return decoded(data, Path(name))
+    return decode(data, Path(name))
 
 
 def encode_text(name: str, text: str, old: bytes | None) -> bytes:

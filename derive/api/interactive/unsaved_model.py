@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from derive import driver
 from derive.algebra.atoms import Expr
-from derive.api.interactive.monitoring import collected_warnings
+from derive.api.interactive.notes import collected_warnings
 from derive.api.model import Model, explicit_model_of, model_of, solution_of
 from derive.errors import Message
 from derive.model.declared import Document, PrismText

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 from markupsafe import Markup
 
-from derive.api.interactive.monitoring import collected_warnings
+from derive.api.interactive.notes import collected_warnings
 from derive.api.interactive.unsaved_model import UnsavedModel
 from derive.errors import DeriveWarning, Message, listed_in_words
 from derive.model.explicit import ExplicitModel
 from derive.model.records import Caption
-from derive.printing.accuracy import value_with_note
-from derive.printing.latex import TABULATED
+from derive.printing.accuracy import TABULATED, value_with_note
 from derive.report.html.mathml import MathML
 from derive.solvers.results import Value
 

@@ -13,7 +13,7 @@ from derive import limits
 from derive.errors import Problem
 from derive.model.names import SIGNS
 from derive.readers.expressions.hints import PRIMES, name_hint
-from derive.readers.files import refusal
+from derive.readers.files import file_error
 from derive.readers.toml.escapes import with_commands_kept
 from derive.readers.toml.scanner import tokens
 
@@ -60,15 +60,15 @@ def repair(text: str, lines: tuple[str, ...], file: str) -> Repaired:
         if kind == "other":
             key_depth = 0 if piece in "\n,=" else key_depth + (piece == ".")
             if key_depth > limits.NESTING:
-                raise refusal(file, f"a key nests deeper than the limit of {limits.NESTING}", row + 1)
+                raise file_error(file, f"a key nests deeper than the limit of {limits.NESTING}", row + 1)
             piece = piece.translate(SIGNS)
             bracket_depth = max(0, bracket_depth + (piece in "[{") - (piece in "]}"))
             if bracket_depth > limits.NESTING:
-                raise refusal(file, f"brackets nest deeper than the limit of {limits.NESTING}", row + 1)
+                raise file_error(file, f"brackets nest deeper than the limit of {limits.NESTING}", row + 1)
             cause = _stray_quote_cause(piece, lines[row])
         elif kind == "word":
             if len(piece) > limits.DIGITS and piece.startswith(("0x", "0o", "0b")):
-                raise refusal(file, TOO_MANY_DIGITS, row + 1)
+                raise file_error(file, TOO_MANY_DIGITS, row + 1)
             if not piece.isascii():
                 piece = f'"{piece}"'
         elif kind == "unclosed":

@@ -48,7 +48,7 @@ def approximations(solution: Solution, displays: Displays) -> Approximations | N
         advice = sheet.refusals[names[0]].advice
         warnings.warn(DeriveWarning(f"{listed_in_words(names)}: {cause}", *advice), stacklevel=2)
     for name in causes:
-        if not solution.formulas.particular.has(solution.measures[name]):
+        if not solution.formulas.particular.has_kernels(solution.measures[name]):
             causes[name] = "the durations differ in age, so there is no formula to expand"
     too_long = [x for x in sheet.results if sheet.only([x]).size > _LONGEST_APPROXIMATION]
     causes |= {x.name: "too long to print" for x in too_long}

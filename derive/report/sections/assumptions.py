@@ -54,7 +54,7 @@ def assumptions_of(solution: Solution) -> Assumptions:
 
     def transition_text(transition: Transition) -> str:
         """Return a transition as an arrow, with its label if other transitions join the same states."""
-        arrow = printer.arrow(transition.source, transition.target)
+        arrow = printer.transition(transition.source, transition.target)
         if parallel_count[transition.source, transition.target] > 1:
             return rf"{arrow} \text{{ by }} {printer.inline(transition.label)}"
         return arrow

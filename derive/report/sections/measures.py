@@ -160,7 +160,7 @@ class AnalysisWriter:
     def _counted_events(self, names: Sequence[str]) -> str:
         """Return a phrase for the transitions, ends of clocks and named events that a query counts."""
         phrases = []
-        if transitions := listed(self.printer.arrow(*ends) for ends in transition_ends(names[:_MOST_LISTED])):
+        if transitions := listed(self.printer.transition(*ends) for ends in transition_ends(names[:_MOST_LISTED])):
             more = " and others" if len(names) > _MOST_LISTED else ""
             phrases.append(f"transitions {transitions}{more}")
         clocks = [name for name in names if name in self.solution.model.clocks]
@@ -196,7 +196,7 @@ class AnalysisWriter:
     def _analysis(self, query: Query, label: str, number: str) -> Analysis:
         """Return a query's section, with as much of the derivation as can be printed."""
         section = self._introduction(query, label, number)
-        if not self._forms.forms.has(query):
+        if not self._forms.forms.has_kernels(query):
             return replace(section, lacks_kernel=True, has_particular_form=self._has_particular_form(query))
         if self._forms.forms.refusal(query):
             return replace(section, lacks_formula=True)

@@ -74,7 +74,7 @@ class _Roles:
 
     def _listed(self, transitions: _Transitions) -> str:
         """List some transitions, or the first few with a count of the others."""
-        shown = [self._printer.arrow(*ends) for ends in islice(transitions, _MOST_TRANSITIONS)]
+        shown = [self._printer.transition(*ends) for ends in islice(transitions, _MOST_TRANSITIONS)]
         if len(transitions) <= _MOST_TRANSITIONS:
             return listed(shown)
         other_count = len(transitions) - _MOST_TRANSITIONS + 1

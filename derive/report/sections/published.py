@@ -8,10 +8,11 @@ from sys import float_info
 
 from derive.driver import as_written
 from derive.errors import DeriveError, MissingValueError, ModelError
+from derive.printing.accuracy import FULL, SHORT
 from derive.printing.escape import escape
 from derive.printing.inline_math import remark_spans
 from derive.printing.labels import as_running_text
-from derive.printing.latex import FULL, SHORT, number, number_from_text
+from derive.printing.latex import number, number_from_text
 from derive.report.sections.displays import Display, Displays, safe_key
 from derive.report.sections.phrases import settings_text
 from derive.report.sheet_formats import left_side

@@ -16,7 +16,7 @@ from derive.errors import ModelError, Problem
 from derive.graph.calculus import differentiate, substitute
 from derive.graph.nodes import Node
 from derive.planning.process import Process
-from derive.solvers.interface import Figure, Values
+from derive.solvers.interface import Numeric, Values
 from derive.solvers.race_order import why_no_tie
 from derive.solvers.scalar.evaluator import Evaluator, are_exact
 from derive.solvers.scalar.expectations import Expectations
@@ -47,7 +47,7 @@ class Domain:
         self.evaluator: Evaluator[Node] = Evaluator(expectations.model, lambda node: node)
         self.can_move = cache(self._can_move)
 
-    def tested(self, values: Values) -> Iterator[tuple[Condition[Node], Figure]]:
+    def tested(self, values: Values) -> Iterator[tuple[Condition[Node], Numeric]]:
         """Return each condition that can be tested at these values, with the number that it constrains."""
         conditions = self.conditions
         needs = self.evaluator.needs
@@ -121,7 +121,7 @@ class Domain:
         return allowed
 
 
-def _is_ever_infinite(value: Figure) -> bool:
+def _is_ever_infinite(value: Numeric) -> bool:
     return math.isinf(value) if isinstance(value, float) else bool((abs(value) == math.inf).any())
 
 

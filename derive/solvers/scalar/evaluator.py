@@ -17,7 +17,7 @@ from derive.graph.nodes import SOLVERS, Graph, Node, too_deep
 from derive.graph.routine import Routine, schedule
 from derive.graph.translate import Translator
 from derive.model.explicit import ExplicitModel
-from derive.solvers.interface import Cost, Figure, Values
+from derive.solvers.interface import Cost, Numeric, Values
 from derive.solvers.scalar.interpreter import interpret
 from derive.solvers.scalar.precise import evaluate_precisely
 
@@ -82,14 +82,14 @@ class Evaluator(Generic[Asked]):
     def cost(self, questions: Sequence[Asked]) -> Cost:
         routine = self._routine(questions)
         if routine.uses("age"):
-            return Cost.AGES
+            return Cost.SUPPLEMENTARY
         if routine.uses("renew"):
             return Cost.SPARSE
         if routine.uses("integrate"):
             return Cost.DEEP if routine.integral_depth() >= limits.NESTED_INTEGRALS else Cost.INTEGRALS
         return Cost.EXACT if _is_cheap(routine) else Cost.FLOATING
 
-    def values(self, questions: Sequence[Asked], values: Values, rough: bool = False) -> list[Figure]:
+    def values(self, questions: Sequence[Asked], values: Values, rough: bool = False) -> list[Numeric]:
         if not are_exact(values):
             return self.arrays(questions, values, rough)
         routine = self._routine(questions)
@@ -103,7 +103,7 @@ class Evaluator(Generic[Asked]):
             raise DeriveError("time-dependent values come to more digits only for a Markov model", Remedy.DROP_DIGITS)
         return self._precisely(routine, values, digits)
 
-    def arrays(self, questions: Sequence[Asked], values: Values, rough: bool = False) -> list[Figure]:
+    def arrays(self, questions: Sequence[Asked], values: Values, rough: bool = False) -> list[Numeric]:
         """Evaluate in double precision, broadcasting arrays."""
         import numpy
 

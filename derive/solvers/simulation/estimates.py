@@ -17,7 +17,7 @@ from derive.model.decomposition import SubmodelMeasure
 from derive.model.measures import Measures, Question, When
 from derive.model.queries import Cutoff, DiagramQuery, PartialDerivative, Query
 from derive.solvers.calculator import Calculator
-from derive.solvers.interface import Figure
+from derive.solvers.interface import Numeric
 from derive.solvers.simulation.horizon import Horizon
 from derive.solvers.simulation.intervals import NoEstimateError, Statistic, interval, linearised
 from derive.solvers.simulation.long_run import LongRun
@@ -161,9 +161,9 @@ def _estimate(
     # If one of these passages is infinite, so is the measure.
     passages = {combination.infinite_with for combination in combinations.values()}
 
-    def measure_at(points: NDArray[np.float64]) -> Figure:
+    def measure_at(points: NDArray[np.float64]) -> Numeric:
         """Evaluate the measure, given a row of values for each leaf."""
-        known: dict[Expr, Figure] = dict(zip(leaves, points, strict=True))
+        known: dict[Expr, Numeric] = dict(zip(leaves, points, strict=True))
         for query, combination in combinations.items():
             known[query] = combination.value(lambda part: known[part] if part in known else calculator.value(part))
         return calculator.value_with(expression, known)

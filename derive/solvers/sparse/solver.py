@@ -138,7 +138,7 @@ class SparseProgram(Program):
         is_variance = query.moment is PassageMoment.VARIANCE
         columns = self._systems.columns(query.goals, [query])
         system = self._systems.assembled(query.goals, columns, LaplaceVariable(graph.zero), is_variance)
-        node = self._systems.solved(system, "spread" if is_variance else "limits")
+        node = self._systems.solved(system, "variance" if is_variance else "limits")
         # The outputs of a passage are in the order of its moments.
         value = graph.item(node, FIRST_QUERY + columns.index(query) if query.moment is None else int(query.moment))
         return graph.minimum(value, graph.one) if query.is_probability else value

@@ -103,7 +103,7 @@ class SupplementaryProgram(Program):
             elif node.op == "item" and node.args[0].op == "age":
                 solved = node.args[0]
                 gsmp, mode = solved.data
-                if mode in ("limits", "spread"):
+                if mode in ("limits", "variance"):
                     errors[node] = graph.item(solved, node.data + gsmp.outputs(mode))
         is_finite = graph.less(graph.node("abs", value), graph.infinity)
         return graph.where(is_finite, propagated_error(value, errors), graph.zero)
@@ -113,7 +113,7 @@ class SupplementaryProgram(Program):
             return self._regenerative_answer(query)
         if query.moment is not None:
             system = self._system(query.goals, (query.with_moment(PassageMoment.MEAN),))
-            solved = system.solved("age", "spread" if query.moment is PassageMoment.VARIANCE else "limits")
+            solved = system.solved("age", "variance" if query.moment is PassageMoment.VARIANCE else "limits")
             # The outputs of a passage are in the order of its moments.
             return self.graph.item(solved, int(query.moment))
         queries = tuple(dict.fromkeys([*self.measures.long_run_queries, query]))

@@ -134,11 +134,11 @@ class ClosedForms:
         """Put the laws into a rate of the Markov chain that stands in for an insensitive process."""
         return with_laws(rate, self.laws) if self.kernel.why_not_regenerative else rate
 
-    def has(self, expression: Expr) -> bool:
+    def has_kernels(self, expression: Expr) -> bool:
         """Tell whether all equations of an expression's queries have a kernel."""
         if any(kernel.why_not_regenerative for kernel in self._kernels_of(expression)):
             return False
-        return all(forms.has(query) for forms, query in self._submodel_queries(expression))
+        return all(forms.has_kernels(query) for forms, query in self._submodel_queries(expression))
 
     def _submodel_query(self, measure: SubmodelMeasure) -> tuple[ClosedForms, Query]:
         """Return the formulas of a submodel, and the query there that a measure stands for."""

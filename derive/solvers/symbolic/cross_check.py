@@ -336,7 +336,7 @@ class CrossCheck:
         fresh = [x for x in asked if x not in known or (known[x][1] == _ROUGH and not rough)]
         exact = fresh if method.cost(fresh) == Cost.EXACT else [x for x in fresh if method.cost([x]) == Cost.EXACT]
         deep = [x for x in fresh if rough and x not in exact and method.cost([x]) == Cost.DEEP]
-        on_mesh = [x for x in fresh if x not in exact and method.cost([x]) == Cost.AGES]
+        on_mesh = [x for x in fresh if x not in exact and method.cost([x]) == Cost.SUPPLEMENTARY]
         rest = [x for x in fresh if x not in exact and x not in deep and x not in on_mesh]
         for group, error in ((exact, 0.0), (deep, _ROUGH), (on_mesh, _SUPPLEMENTARY), (rest, _FLOATING)):
             if not group:

@@ -83,10 +83,10 @@ class Formulas:
         It is always general if a measure of independent groups has a formula at that level.
         """
         decomposition = self.model.decomposition
-        if any(decomposition.measures_in(query) and self.general.has(query) for query in self.measures.labels):
+        if any(decomposition.measures_in(query) and self.general.has_kernels(query) for query in self.measures.labels):
             return "general"
-        without_formula = (query for query in self.measures.labels if not self.general.has(query))
-        return "particular" if any(self.particular.has(query) for query in without_formula) else "general"
+        without_formula = (query for query in self.measures.labels if not self.general.has_kernels(query))
+        return "particular" if any(self.particular.has_kernels(query) for query in without_formula) else "general"
 
     def level_of(self, expression: Expr, most: int = limits.OPERATIONS) -> Level:
         """Return the most general level at which an expression has a formula, or else the one to refuse it at."""
@@ -117,7 +117,7 @@ class Formulas:
 
     def require(self, expression: Expr, level: Level) -> None:
         """Refuse an expression whose equations have no kernel at this level."""
-        if level == "general" and not self.general.has(expression) and self.particular.has(expression):
+        if level == "general" and not self.general.has_kernels(expression) and self.particular.has_kernels(expression):
             cause = "the clocks differ in age, so there is no formula for arbitrary laws; use the particular level"
             raise NoClosedFormError(cause)
         forms = self.most_general if level == "kernel" else self._forms_at(level)
@@ -238,7 +238,8 @@ class Formulas:
             value = "has no value" if math.isnan(finding.number) else f"is {finding.number:.10g}"
             raise MismatchError(
                 f"no formula is given for {name}: the one derived does not hold at the model's values, where it "
-                f"{value}. That happens at a kink, with an infinite mean, and with an arrow too rare for floating point"
+                f"{value}. That happens at a kink, with an infinite mean, and with a transition too rare "
+                "for floating point"
             )
         if finding.outcome == "unchecked":
             cause = f"the formula for {name} could not be compared with its number: its integrals are too hard"

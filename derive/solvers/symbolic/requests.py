@@ -110,7 +110,7 @@ def reported(formulas: Formulas, level: Level | None = None) -> Sheet:
 
 def general_case(formulas: Formulas) -> Sheet:
     """Return those of the report's measures that hold for arbitrary laws, if the report is for the model's own."""
-    if formulas.top_level == "general" or not any(map(formulas.general.has, formulas.measures.labels)):
+    if formulas.top_level == "general" or not any(map(formulas.general.has_kernels, formulas.measures.labels)):
         return Sheet()
     return reported(formulas, "general")
 
@@ -195,7 +195,7 @@ def _at_one_level(formulas: Formulas, names: Sequence[str], level: Level, as_fra
                 # A derivative that has no formula is refused here, by itself.
                 short_forms.forms.layered(measures[name])
     wanted = {sympy.Symbol(x): x for x in chosen if x not in (refusals or {})}
-    if refusals and not (wanted and any(short_forms.forms.has(query) for query in measures.labels)):
+    if refusals and not (wanted and any(short_forms.forms.has_kernels(query) for query in measures.labels)):
         raise first_refusal(refusals)
 
     if is_single:

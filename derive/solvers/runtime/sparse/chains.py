@@ -234,7 +234,7 @@ def _renew(chain: _Chain, mode: str, has_derivatives: bool, operands: Sequence[_
     """Solve a chain at each point of the operands, and return the results along the first axis.
 
     The operands are the weights, the laws, and then what the mode needs:
-    "limits": nothing. See `_Chain.limits`. "spread" is the same, with a passage's variance.
+    "limits": nothing. See `_Chain.limits`. "variance" is the same, with a passage's variance.
     "at" or "average": the time.
     "transform": a horizon, and s.
     If `has_derivatives`, the derivatives of all these operands follow, and the results are derivatives too.
@@ -265,7 +265,7 @@ def _renew(chain: _Chain, mode: str, has_derivatives: bool, operands: Sequence[_
         for points in _with_progress(_equal_rows(weights, np.isfinite(weights).all(1))):
             results[points] = chain.in_time(weights[points[0]], arguments[points, 0], mode == "average")
     else:
-        results = _limits_at_points(chain, weights, laws, mode == "spread", is_single=not shape)
+        results = _limits_at_points(chain, weights, laws, mode == "variance", is_single=not shape)
     if has_derivatives:
         results = np.where(np.isfinite(results), results.imag / _IMAGINARY_STEP, np.nan)
     return results.T.reshape(results.shape[1], *shape)

@@ -132,7 +132,7 @@ def _solve_gsmp(gsmp: _Gsmp, mode: str, numbers: list[float], deferred_laws: lis
     if not _is_limit_mode(mode):
         levels = _transients_by_level(gsmp, states, laws, time=numbers[-1], averaged=mode == "average")
         return _refine_until_settled(levels, gsmp.outputs(mode), is_limit=False)
-    with_variance = mode == "spread"
+    with_variance = mode == "variance"
     if all(_has_at_most_one_fixed_clock(state, laws) for state in states):
         values, errors = _embedded_limits(gsmp, states, laws, with_variance)
         return _RefinedValues(values, errors, np.where(np.isnan(values), np.inf, 0))

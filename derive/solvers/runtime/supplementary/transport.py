@@ -26,7 +26,7 @@ from derive.solvers.runtime.time_stepping.fitted_laws import (
 )
 from derive.solvers.runtime.time_stepping.gsmp import _GsmpState, _GsmpTransition
 
-# A density has at most so many dimensions.
+# A density has at most so many dimensions. The planner tests this beforehand, as far as it can without the values.
 _MOST_KEPT_CLOCKS = 2
 # The radians of an oscillation that each node of a quadrature rule follows.
 _RADIANS_PER_SOJOURN_NODE = 1.5

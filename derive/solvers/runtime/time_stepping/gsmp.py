@@ -51,9 +51,9 @@ class _ClockRank(_NamedTuple):
 def _is_limit_mode(mode: str) -> bool:
     """Tell whether a mode asks for the long run or a whole passage, and not for values at a time.
 
-    The modes are "limits", "spread" (which adds a passage's variance), "at" a time, and "average" up to a time.
+    The modes are "limits", "variance" (which adds a passage's variance), "at" a time, and "average" up to a time.
     """
-    return mode in ("limits", "spread")
+    return mode in ("limits", "variance")
 
 
 class _Gsmp:
@@ -90,7 +90,7 @@ class _Gsmp:
     def outputs(self, mode: str) -> int:
         """Return the number of values in a mode: the columns, or a passage's probability, mean and maybe variance."""
         if self.passage and _is_limit_mode(mode):
-            return 3 if mode == "spread" else 2
+            return 3 if mode == "variance" else 2
         return self.columns
 
     def reachable_states(self, weights: Sequence[float]) -> list[_GsmpState]:

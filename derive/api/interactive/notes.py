@@ -1,14 +1,12 @@
-"""Receives what a calculation reports while it runs: its warnings and its progress."""
+"""Collects the warnings of a calculation, so that a front end can show them beside its result."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 
 from derive.errors import DeriveWarning, Message
-from derive.solvers.runtime.effort import _reporting_progress
-from derive.studies.sweep import Progress
 
 
 @contextmanager
@@ -26,8 +24,3 @@ def collected_warnings() -> Iterator[list[Message]]:
         warnings.simplefilter("always")
         warnings.showwarning = collect
         yield collected
-
-
-def reporting_progress(progress: Progress) -> AbstractContextManager[None]:
-    """Return a context in which the numerical solvers call `progress` with the share of their work that is done."""
-    return _reporting_progress(progress)
