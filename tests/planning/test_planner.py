@@ -7,6 +7,7 @@ import pytest
 
 import derive
 from derive.api.model import solution_of
+from derive.model.decomposition import SubmodelMeasure
 from derive.planning.plan import ProcessKind, Reason, Rule, Solver
 from derive.solvers.dispatch import Dispatcher
 from tests.support import close, load, model, one_unit, path_of, standby
@@ -152,3 +153,18 @@ def test_several_clocks_that_run_on_are_named_in_the_plural():
         transitions={"A -> B": "1", "A -> C": ["f", "g"], "B -> C": ["f", "g", "h"], "C -> A": "1"},
     )
     assert "clock h starts while clocks f and g run on" in " ".join(derive.solve(built).explain().split())
+
+
+def test_a_count_takes_the_groups_in_the_order_in_which_they_were_declared():
+    built = model(
+        units={name: {"fails": "0.1", "repair": "1"} for name in "DACB"},
+        system={"crews": "each", "stops": False, "works": "at_least(2, A, B, C, D)"},
+        measures={"failures": "count(up -> failed)"},
+    )
+    solution = solution_of(built)
+    (rule,) = solution.model.decomposition.combinations_in(solution.measures["failures"]).values()
+    measures = [step for _, step in rule.readable.definitions if isinstance(step, SubmodelMeasure)]
+    flows = [x.submodel for x in measures if solution.model.decomposition.query_of(x).events]
+    assert "".join(dict.fromkeys(flows)) == "DACB"
+    # Exactly two of the four work, and one of those fails.
+    assert derive.solve(built)["failures"]() == close(6 * (10 / 11) ** 2 * (1 / 11) ** 2 * 0.2)
