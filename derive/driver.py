@@ -96,13 +96,13 @@ def solve(model: ExplicitModel) -> Solution:
     planner = Planner(model)
     numbers = Numbers(planner)
     numbers.domain.check(model.values)
-    _check_given_kernel(planner)
+    _check_written_kernel(planner)
     formulas = Formulas(numbers.dispatcher)
     formulas.check_cutoffs()
     return Solution(planner, numbers, formulas)
 
 
-def _check_given_kernel(planner: Planner) -> None:
+def _check_written_kernel(planner: Planner) -> None:
     """Check a kernel that the user wrote: its probabilities sum to 1, and it shows the events that measures count."""
     kernel = planner.process.written
     if not kernel:

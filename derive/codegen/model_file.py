@@ -109,7 +109,7 @@ class _Writer:
         return {name: parallel if len(parallel) > 1 else parallel[0] for name, parallel in by_name.items()}
 
     def _kernel(self) -> dict[str, str]:
-        """Return the table of a given kernel. A state that a path enters without regenerating is in parentheses."""
+        """Return the table of a written kernel. A state that a path enters without regenerating is in parentheses."""
         table = {}
         for entry in self._model.kernel:
             first, *passed, last = entry.path

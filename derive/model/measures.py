@@ -253,7 +253,7 @@ class Measures:
         return ModelError([self.model.source.problem(("measures", name), cause).advising(Remedy.SEARCH_CUTOFF)])
 
     def check_counts(self, uncountable: set[str]) -> None:
-        """Refuse a measure that counts the ends of a clock which a given kernel does not show."""
+        """Refuse a measure that counts the ends of a clock which a written kernel does not show."""
         for name in self.written:
             counted = {event for query in self[name].atoms(Count) for event in query.names}
             if clocks := uncountable & counted:

@@ -1,4 +1,4 @@
-"""The parts of a model as plain records: parameters, clocks, states, transitions and the entries of a given kernel."""
+"""The parts of a model as plain records: parameters, clocks, states, transitions and the entries of a written kernel."""
 
 from __future__ import annotations
 

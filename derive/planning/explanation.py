@@ -137,7 +137,7 @@ def _subject(leaf: Leaf, in_time: bool) -> str:
 
 def _process(leaf: Leaf) -> str:
     kind = leaf.kind
-    if kind is ProcessKind.GIVEN_KERNEL:
+    if kind is ProcessKind.WRITTEN_KERNEL:
         return f"a {kind.value}, on {_counted(len(leaf.process.model.states), 'state')}"
     space = leaf.space
     states = [state for state in space.reached if state not in space.goals]

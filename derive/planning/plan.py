@@ -21,12 +21,12 @@ class ProcessKind(Enum):
 
     MARKOV_CHAIN = "continuous-time Markov chain"
     MARKOV_REGENERATIVE = "Markov regenerative process"
-    GIVEN_KERNEL = "Markov renewal process with a given kernel"
+    WRITTEN_KERNEL = "Markov renewal process with a given kernel"
     GENERAL = "generalised semi-Markov process"
 
 
 class Solver(Enum):
-    """A numeric solver. Each has a package in `solvers`, and takes more processes than the one before it."""
+    """A numeric solver. Each has a package in `solvers`, and takes larger or more general processes than the last."""
 
     SCALAR = "scalar"
     SPARSE = "sparse"
@@ -86,7 +86,7 @@ class Leaf:
     @property
     def kind(self) -> ProcessKind:
         if self.process.written:
-            return ProcessKind.GIVEN_KERNEL
+            return ProcessKind.WRITTEN_KERNEL
         if self.process.why_not_regenerative:
             return ProcessKind.GENERAL
         has_clocks = any(self.space.running[state] for state in self.space.reached)

@@ -1,4 +1,7 @@
-"""The planner: the one place that chooses a solver for each part of a measure, from estimates made before the work."""
+"""The planner, which chooses a numeric solver for each part of a measure, from estimates made before the work.
+
+It also says whether the scalar solver may try again where the sparse one has failed, and whether formulas are in reach.
+"""
 
 from __future__ import annotations
 

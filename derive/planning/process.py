@@ -252,7 +252,7 @@ def _as_condition(relation: Rel) -> Condition[Expr]:
 def process_of(model: ExplicitModel, space: StateSpace) -> Process:
     """Return the process of a model: a Markov regenerative one if there is a way, and otherwise a general one."""
     if model.kernel:
-        return _process_of_given_kernel(model, space)
+        return _process_of_written_kernel(model, space)
     process = Process(model, space, space)
     try:
         _refuse_needless_stages(space, model)
@@ -315,7 +315,7 @@ def _refuse_needless_stages(space: StateSpace, model: ExplicitModel) -> None:
             with_whole_laws.require_regenerative()
 
 
-def _process_of_given_kernel(model: ExplicitModel, space: StateSpace) -> Process:
+def _process_of_written_kernel(model: ExplicitModel, space: StateSpace) -> Process:
     """Return the process of a model that gives its kernel in the place of transitions."""
     pinned = written = WrittenKernel(space, Unknowns(model))
     omissions = fewest_omissions(written.presence(model))

@@ -64,12 +64,12 @@ def _with_headings(designs: Designs, sweep: Sweep) -> LabelledSweep:
 
 def _joint_plot(designs: Designs, comparison: DesignComparison, sweep: Sweep) -> Plot:
     """Put the curves of all designs on one pair of axes, with a mark at each break-even point."""
-    headed = _with_headings(designs, sweep)
-    plots = plots_of(headed)
+    labelled = _with_headings(designs, sweep)
+    plots = plots_of(labelled)
     curves = []
     for design, plot in zip(sweep.values, plots, strict=True):
         for curve in plot.curves:
-            label = r",\;".join(filter(None, (headed.headings[design], curve.label)))
+            label = r",\;".join(filter(None, (labelled.headings[design], curve.label)))
             text = ", ".join(filter(None, (design, curve.text)))
             curves.append(Curve(label, curve.points, text))
     if len(curves) > MOST_CURVES:
@@ -129,7 +129,7 @@ def _latex_section(
     names = {name: as_running_text(label_spans(name)) for name in designs.solutions}
     titles = {name: title for solution in reversed(solutions) for name, title in measure_titles(solution).items()}
     formulas = _break_even_displays(comparison, parameter, key, style)
-    headed = _with_headings(designs, table_sweep) if table_sweep else None
+    labelled = _with_headings(designs, table_sweep) if table_sweep else None
     panel = None
     if plot_sweep and _fits_one_plot(plot_sweep, len(names)):
         panel = _joint_plot(designs, comparison, plot_sweep)
@@ -152,8 +152,8 @@ def _latex_section(
         values=[(names[name], number(value, TABULATED)) for name, value in comparison.values.items()],
         leader=names.get(comparison.leader or ""),
         merit=comparison.merit,
-        varied=[headed.headings[name] for name in headed.sweep.grid] if headed else [],
-        tables=latex_tables(headed, style) if headed else [],
+        varied=[labelled.headings[name] for name in labelled.sweep.grid] if labelled else [],
+        tables=latex_tables(labelled, style) if labelled else [],
         panel=panel,
         parameter=parameter and symbols.name(parameter),
         crossings=[(number(x.value), formulas.get(x.value)) for x in crossings],

@@ -148,9 +148,9 @@ def spans_decades(values: Sequence[float]) -> bool:
     return bool(values) and min(values) > 0 and max(values) > _LOGARITHMIC_RATIO * min(values)
 
 
-def plots_of(headed: LabelledSweep) -> list[Plot]:
+def plots_of(labelled: LabelledSweep) -> list[Plot]:
     """Return a plot for each measure, with a curve for each value of the second parameter."""
-    sweep, headings = headed
+    sweep, headings = labelled
     parameter, *others = sweep.grid
     if len(others) > 1 or (others and len(sweep.grid[others[0]]) > MOST_CURVES):
         raise DeriveError(f"a plot varies one parameter along its axis, and at most {MOST_CURVES} values of a second")

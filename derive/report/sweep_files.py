@@ -28,10 +28,10 @@ def sweep_file(solution: Solution, sweep: Sweep, suffix: str) -> str | bytes:
     """Return the content of a sweep's file: a table in CSV or LaTeX, or plots in PDF, PNG or SVG."""
     if suffix == "csv":
         return csv_text(sweep)
-    headed = labelled_sweep(solution, sweep)
+    labelled = labelled_sweep(solution, sweep)
     if suffix == "tex":
         templates = Templates()
-        return with_code_points(templates.render("sweep.tex.j2", tables=latex_tables(headed, ARTICLE)), templates)
+        return with_code_points(templates.render("sweep.tex.j2", tables=latex_tables(labelled, ARTICLE)), templates)
     from derive.report.rendering import plot_picture
 
-    return plot_picture(plots_of(headed), suffix)
+    return plot_picture(plots_of(labelled), suffix)

@@ -113,9 +113,9 @@ def _parameter_across(grid: Mapping[str, Sequence[float]]) -> str:
     return min(reversed(names), key=lambda name: len(grid[name]))
 
 
-def _columns(headed: LabelledSweep) -> tuple[list[_Column], list[list[_Column]]]:
+def _columns(labelled: LabelledSweep) -> tuple[list[_Column], list[list[_Column]]]:
     """Return the columns of the parameters that go down the table, and the columns of each measure."""
-    sweep, headings = headed
+    sweep, headings = labelled
     across = _parameter_across(sweep.grid)
     down = [name for name in sweep.grid if name != across]
     # From row to row, the first parameter changes fastest.
@@ -159,12 +159,12 @@ def _table(columns: Sequence[_Column]) -> Table:
     return Table(header, rows, [f"${x.heading}$" for x in columns], spanners)
 
 
-def latex_tables(headed: LabelledSweep, style: Style) -> list[Table]:
+def latex_tables(labelled: LabelledSweep, style: Style) -> list[Table]:
     """Return a sweep as one table or, if the measures do not fit side by side, as several.
 
     A measure whose own columns do not fit is split evenly over tables that hold no other measure.
     """
-    parameter_columns, measure_columns = _columns(headed)
+    parameter_columns, measure_columns = _columns(labelled)
     room = style.column / style.table_type - _ems(parameter_columns)
     # The measures' columns in each table.
     groups: list[list[_Column]] = []

@@ -8,7 +8,8 @@ from decimal import ROUND_HALF_UP, Context, Decimal
 
 # The parts of a format that place no digit: quoted text, escapes, padding, colours and conditions.
 _LITERAL = re.compile(r'"[^"]*"|\\.|[_*].|\[[^\]]*\]')
-_SECTION = re.compile(r'(?:"[^"]*"|\\.|[^;])+')
+# A section may be empty, and then hides its numbers.
+_SECTION = re.compile(r'(?:^|;)((?:"[^"]*"|\\.|[^;])*)')
 _CONDITION = re.compile(r"\[(<=|>=|<>|<|>|=)(-?\d+\.?\d*)\]")
 _RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "=": operator.eq}
 _DIGITS = re.compile(r"(?=\.?[0#?])(?P<whole>[0#?,]*)(?:\.(?P<fraction>[0#?]*))?(?P<commas>,*)(?P<exponent>[eE][-+])?")
@@ -49,7 +50,7 @@ def _section(number: Decimal, number_format: str) -> str:
 
     Unless they have conditions, the sections are for positive numbers, negative numbers and zero.
     """
-    sections = _SECTION.findall(number_format) or [""]
+    sections = _SECTION.findall(number_format)
     if not _CONDITION.search(number_format):
         if number < 0 and len(sections) > 1:
             return str(sections[1])

@@ -35,7 +35,7 @@ _RUNNING_ON = -1
 
 @dataclass(frozen=True)
 class CandidateTransition:
-    """A transition, or an entry of a given kernel, that may be missing at some values."""
+    """A transition, or an entry of a written kernel, that may be missing at some values."""
 
     source: Vertex
     target: Vertex

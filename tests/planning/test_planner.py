@@ -30,7 +30,7 @@ def machines(count, **more):
         (lambda: standby("fixed(1)", 1, 1), "availability", ProcessKind.MARKOV_REGENERATIVE, Solver.SCALAR),
         # No repair runs before the first failure.
         (lambda: one_unit("fixed(1)"), "mtsf", ProcessKind.MARKOV_CHAIN, Solver.SCALAR),
-        (lambda: load("series_standby_kernel"), "mtsf", ProcessKind.GIVEN_KERNEL, Solver.SCALAR),
+        (lambda: load("series_standby_kernel"), "mtsf", ProcessKind.WRITTEN_KERNEL, Solver.SCALAR),
         (lambda: load("two_sources"), "availability", ProcessKind.GENERAL, Solver.SUPPLEMENTARY),
     ],
 )

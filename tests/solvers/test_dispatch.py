@@ -1,4 +1,4 @@
-"""A second numeric method needs only the state space and a place in the planner's choice."""
+"""The library, the studies and the check of formulas all take each measure from the solver that its plan names."""
 
 from dataclasses import replace
 from decimal import Decimal

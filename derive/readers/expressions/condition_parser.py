@@ -139,7 +139,7 @@ def _at_least(parser: ConditionParser) -> Expr:
 
 
 #: The parsers of the functions that take whole numbers and conditions.
-WHOLE_FUNCTIONS = {"min": _extreme("min"), "max": _extreme("max"), "at_least": _at_least}
+INTEGER_FUNCTIONS = {"min": _extreme("min"), "max": _extreme("max"), "at_least": _at_least}
 
 
 def parse_condition(value: object, scope: Scope) -> Expr:
@@ -148,7 +148,7 @@ def parse_condition(value: object, scope: Scope) -> Expr:
     return ConditionParser(text, scope).whole(ConditionParser.condition)
 
 
-def parse_whole(value: object, scope: Scope) -> Expr:
+def parse_integer(value: object, scope: Scope) -> Expr:
     """Read an expression in the sizes whose value is a whole number."""
     expression = parse(value, scope)
     number = at_sizes(expression)

@@ -84,7 +84,7 @@ def with_paused_states(
 def check_pauses(
     reading: Reading, keys: Mapping[str, Key], clocks: Mapping[str, Clock], transitions: Transitions, has_kernel: bool
 ) -> None:
-    """Report each clock that is paused in a model with a given kernel, or in a state where the clock ends."""
+    """Report each clock that is paused in a model with a written kernel, or in a state where the clock ends."""
     paused_in = {name: clock.paused_in for name, clock in clocks.items() if clock.paused_in}
     if not paused_in:
         return

@@ -17,7 +17,7 @@ from derive.model.records import Clock, label_terms
 from derive.model.source import Key
 from derive.model.state_expressions import Variable, at_sizes, templated
 from derive.readers.expressions.condition_calls import SelectionReader
-from derive.readers.expressions.condition_parser import ConditionParser, parse_whole
+from derive.readers.expressions.condition_parser import ConditionParser, parse_integer
 from derive.readers.expressions.scope import Scope
 from derive.readers.toml.systems import RulesReader, SystemReading, reading_of_rules, with_statuses
 from derive.readers.toml.transitions import label_scope, parse_label, read_event_name, read_restart
@@ -56,7 +56,7 @@ class EventsReader(RulesReader):
                 reading.report(key, f"is the same name as {quoted(name)} in [{owners[name]}]")
             owners[name] = "variables"
             self.variables[name] = Variable(name)
-            self._start[Variable(name)] = reading.attempt(key, parse_whole, fields.get("value", 0), sizes) or ZERO
+            self._start[Variable(name)] = reading.attempt(key, parse_integer, fields.get("value", 0), sizes) or ZERO
             if about := reading.text(key, fields, "about"):
                 self._legend.append((name, about))
         if not self._start:

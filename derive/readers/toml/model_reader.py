@@ -22,7 +22,7 @@ from derive.model.report_request import ReportRequest
 from derive.model.source import Key, Source
 from derive.model.state_expressions import Size, at_sizes, variables_in
 from derive.readers.expressions.calls import parameter_functions
-from derive.readers.expressions.condition_parser import WHOLE_FUNCTIONS, ConditionParser, parse_whole
+from derive.readers.expressions.condition_parser import INTEGER_FUNCTIONS, ConditionParser, parse_integer
 from derive.readers.expressions.hints import name_hint
 from derive.readers.expressions.latex_check import checked_latex
 from derive.readers.expressions.parser import parse, parse_number
@@ -232,24 +232,24 @@ class _ModelReader(Reading):
     def _with_variables(self, scope: Scope) -> Scope:
         """Add the state variables to a scope. A definition that is a whole number can then shape the diagram."""
         names = {**scope.names, **self.whole_definitions, **self.variables}
-        functions = {name: read for name, read in WHOLE_FUNCTIONS.items() if name not in names}
+        functions = {name: read for name, read in INTEGER_FUNCTIONS.items() if name not in names}
         return self._with_size_symbols(replace(scope, names=names, functions=functions, parser=ConditionParser))
 
     def _size_scope(self) -> Scope:
         """Return the scope of an expression in whole numbers and the sizes read so far."""
         cause = "cannot be used here, where only whole numbers and earlier sizes can"
         forbidden = {name: cause for section in _NAMING_SECTIONS for name in self.declared[section]}
-        return self._with_size_symbols(Scope(functions=WHOLE_FUNCTIONS, forbidden=forbidden, parser=ConditionParser))
+        return self._with_size_symbols(Scope(functions=INTEGER_FUNCTIONS, forbidden=forbidden, parser=ConditionParser))
 
     def _read_sizes(self, replaced: Declared) -> dict[str, Parameter]:
         """Read `[sizes]`, and enter each size in `self.sizes` for the expressions that follow."""
         sizes = {}
         for name, (key, raw) in self.declared["sizes"].items():
             fields = self.record(key, raw, ("value", "about", "latex"))
-            formula = self.attempt(key, parse_whole, fields.get("value"), self._size_scope())
+            formula = self.attempt(key, parse_integer, fields.get("value"), self._size_scope())
             if name in replaced:
                 new_key, new_value = replaced[name]
-                formula = self.attempt(new_key, parse_whole, new_value, Scope())
+                formula = self.attempt(new_key, parse_integer, new_value, Scope())
             formula = ONE if formula is None else formula
             # A size that follows from earlier ones is its formula in those.
             self.sizes[name] = Size(name, formula) if self.rules and formula.is_Integer else formula

@@ -18,7 +18,7 @@ from derive.model.source import Key
 from derive.model.state_expressions import all_of, at_sizes, negated
 from derive.model.structure import ORDERS, RateOrClock, SystemStructure, UnitGroup
 from derive.readers.expressions.condition_calls import SelectionReader
-from derive.readers.expressions.condition_parser import parse_whole
+from derive.readers.expressions.condition_parser import parse_integer
 from derive.readers.expressions.scope import Scope
 from derive.readers.toml.systems import RulesReader, SystemReading, reading_of_rules, with_statuses
 from derive.readers.toml.transitions import label_scope, parse_label
@@ -96,7 +96,7 @@ class UnitsReader(RulesReader):
 
     def _positive(self, key: Key, fields: Mapping[str, Any], name: str, default: Expr, sizes: Scope) -> Expr:
         """Read a whole number of 1 or more, in terms of the sizes."""
-        number = self.reading.attempt((*key, name), parse_whole, fields[name], sizes) if name in fields else None
+        number = self.reading.attempt((*key, name), parse_integer, fields[name], sizes) if name in fields else None
         if number is None:
             return default
         if at_sizes(number) < 1:

@@ -80,7 +80,7 @@ def runs_into(trace: Points, centre: complex, state: Outline) -> bool:
     if abs(offsets).min() > sum(state.size) / 2 + _CLEARANCE:
         return False
     wider = Outline(state.status, (state.size[0] + 2 * _CLEARANCE, state.size[1] + 2 * _CLEARANCE))
-    return bool((wider.complexity(offsets.real, offsets.imag) < 1).any())
+    return bool((wider.gauge(offsets.real, offsets.imag) < 1).any())
 
 
 def gaps(centres: Points, size: Dimensions, others: Points, other_sizes: Points | complex = 0j) -> NDArray[np.float64]:
@@ -98,4 +98,4 @@ def covers(centres: Points, size: Dimensions, state_centre: complex, state: Outl
     offsets = np.asarray(centres) - state_centre
     x = np.maximum(abs(offsets.real) - size[0] / 2, 0)
     y = np.maximum(abs(offsets.imag) - size[1] / 2, 0)
-    return state.complexity(x, y) < 1
+    return state.gauge(x, y) < 1

@@ -40,7 +40,7 @@ class Outline:
     #: The column and row that the user gave.
     at: Position | None = None
 
-    def complexity(self, dx: _Real, dy: _Real) -> _Real:
+    def gauge(self, dx: _Real, dy: _Real) -> _Real:
         """Return the shape's gauge function at an offset from the centre: 1 on the outline, and less inside."""
         x = abs(2 * dx / self.size[0])
         y = abs(2 * dy / self.size[1])

@@ -191,7 +191,7 @@ def _on_outline(node: Outline, direction: complex, origin: complex = 0) -> compl
     for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
         point = origin + middle * direction
-        if node.complexity(point.real, point.imag) < 1:
+        if node.gauge(point.real, point.imag) < 1:
             inside = middle
         else:
             outside = middle

@@ -38,11 +38,11 @@ class TableOrFigure:
     label: str
     tables: Sequence[Table]
     plots: Sequence[Plot]
-    headed: LabelledSweep
+    labelled: LabelledSweep
 
     def in_style(self, style: Style) -> TableOrFigure:
         """Return a copy whose tables are split to fit another style's page."""
-        return replace(self, tables=latex_tables(self.headed, style))
+        return replace(self, tables=latex_tables(self.labelled, style))
 
 
 def tables_or_figures(
@@ -72,11 +72,11 @@ def tables_or_figures(
         if gaps:
             caption += f" There is no value {_gap_places(solution, result, gaps)}, where {_gap_cause(gaps)}."
         label = safe_key(solution.model.name, str(kind), str(int(position) + 1))
-        headed = labelled_sweep(solution, result)
+        labelled = labelled_sweep(solution, result)
         if kind == "tables":
-            shown.append(TableOrFigure(caption, label, latex_tables(headed, style), [], headed))
+            shown.append(TableOrFigure(caption, label, latex_tables(labelled, style), [], labelled))
         else:
-            shown += _figures(caption, label, headed, style)
+            shown += _figures(caption, label, labelled, style)
     return shown, omitted
 
 
@@ -88,17 +88,17 @@ def _title(solution: Solution, study: Study, titles: Mapping[str, str]) -> str:
     return escape(study.title).rstrip(".") or capitalised(f"{measures} against {varied}")
 
 
-def _figures(caption: str, label: str, headed: LabelledSweep, style: Style) -> list[TableOrFigure]:
+def _figures(caption: str, label: str, labelled: LabelledSweep, style: Style) -> list[TableOrFigure]:
     """Return the plots of a sweep, in as many figures as they need."""
-    plots = plots_of(headed)
+    plots = plots_of(labelled)
     per_figure = _ROWS_OF_PANELS * (1 if style.has_two_columns else 2)
     figures = []
     for number, start in enumerate(range(0, len(plots), per_figure), 1):
         panels = plots[start : start + per_figure]
         if number == 1:
-            figures.append(TableOrFigure(caption, label, [], panels, headed))
+            figures.append(TableOrFigure(caption, label, [], panels, labelled))
         else:
-            figures.append(TableOrFigure(f"{caption} Further measures.", f"{label}:{number}", [], panels, headed))
+            figures.append(TableOrFigure(f"{caption} Further measures.", f"{label}:{number}", [], panels, labelled))
     return figures
 
 
