@@ -1,4 +1,4 @@
-"""The output formats: the files that each format of a build makes, and the writers of converted models."""
+"""The output formats: the files that each one makes, and the checks of a build's formats and file names."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Loads models for a study: with a size that the study varies, or several designs that share their values.
+"""Loads models for commands: where a varied size has no value yet, or where several designs share the given values.
 
 Names that a user types are put into their `canonical_name` first, and are `quoted` in messages.
 """

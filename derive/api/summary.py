@@ -1,4 +1,4 @@
-"""The summary that goes with a build: the value of each measure, and the formulas that are short."""
+"""The summary that is printed after a build: a model's title, the value of each measure, and the short formulas."""
 
 from __future__ import annotations
 

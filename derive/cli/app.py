@@ -1,4 +1,4 @@
-"""The commands, with their arguments and their help.
+"""The command line's entry point, and its commands with their arguments and their help.
 
 Each command imports the modules that do its work when it runs, so that help does not wait for SymPy.
 """

@@ -1,4 +1,4 @@
-"""Writes the model file that `new` gives a user to start from."""
+"""Copies the starter template, or a shipped example, to a new model file for `derive new`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Runs and prints the commands that give a table at the model's own values: `eval`, `sensitivity` and `simulate`."""
+"""Runs the commands `eval`, `sensitivity` and `simulate`, and prints their tables."""
 
 from __future__ import annotations
 

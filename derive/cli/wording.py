@@ -1,4 +1,4 @@
-"""The command line's words for advice: its own commands and flags."""
+"""The wording of advice in errors and warnings for the command line, which names commands and flags."""
 
 from derive.advice import ABOUT_THE_MODEL, Argument, Remedy, Wording
 

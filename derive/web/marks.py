@@ -1,4 +1,4 @@
-"""The marks by which the editor shows the mistakes and warnings of a model's text."""
+"""Turns a model's errors and warnings into the marks that the editor shows at their lines and columns."""
 
 from __future__ import annotations
 

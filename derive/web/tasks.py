@@ -1,4 +1,4 @@
-"""The tasks that a worker can be given. A task yields its answers as they come, and the page puts each in its place."""
+"""The page's tasks, such as to compute values or to draw the diagram. Each runs in a worker, and yields JSON."""
 
 from __future__ import annotations
 

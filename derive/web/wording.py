@@ -1,4 +1,4 @@
-"""The page's words for advice: its own panes and buttons. A remedy that the page does not offer is left out."""
+"""The wording of errors for the page, which names panes and buttons. Advice that the page cannot follow is left out."""
 
 from derive.advice import ABOUT_THE_MODEL, Remedy, Wording
 from derive.errors import DeriveError, ModelError, Problem

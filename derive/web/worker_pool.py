@@ -1,4 +1,4 @@
-"""Worker processes, as the server sees them. Each does one task at a time, and a newer task cancels the older.
+"""Starts, feeds and stops the server's worker processes. Each does one task at a time; a newer task cancels the older.
 
 A task is a line of JSON, and so is each of its answers. An empty line means "stop" to a worker, and "done" from it.
 """

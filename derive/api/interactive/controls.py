@@ -1,4 +1,4 @@
-"""The sliders that try other values for a model's sizes and parameters, and writing those values into the text."""
+"""The sliders that try other values of sizes and parameters, and a function that writes those values into the text."""
 
 from __future__ import annotations
 

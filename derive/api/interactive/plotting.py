@@ -1,4 +1,4 @@
-"""A plot of one measure against a parameter, a size or time. What the user leaves open is chosen here."""
+"""Plots one measure against a parameter, a size or time, with default ranges, and adds the plot to a model's text."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A model's file as an editor needs it: its name, its text and its bytes. Importing this module loads no SymPy."""
+"""Checks the name and size of a model's file for an editor, and converts its bytes to text and back. Loads no SymPy."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What showing MathML needs: Pandoc to make it, and a font for the browser. Importing this module loads no SymPy."""
+"""Finds the two things that showing MathML needs: Pandoc, and a font for the browser. Loads no SymPy."""
 
 from pathlib import Path
 
