@@ -1,1 +1,1 @@
-"""Decides how each measure is solved: how the system splits, and which solver takes each part."""
+"""Expands a model into states, finds its independent parts and their processes, and chooses a solver for each."""

@@ -1,4 +1,4 @@
-"""The limits of the methods that follow the ages of clocks, which are tested on the state space before any work."""
+"""Refuses a state space that the methods which follow clock ages, such as supplementary variables, cannot solve."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Estimates the size of the scalar graph of a system of equations, from its transitions alone and without NumPy."""
+"""Estimates how many operations the scalar solver needs for a system of equations, from its transitions alone."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class GraphSize(NamedTuple):
 
 
 def graph_size(process: Process, space: StateSpace, goals: Collection[str], budget: float) -> GraphSize:
-    """Estimate the cost of the equations that end in the goals, by a symbolic elimination of their states.
+    """Estimate the cost of the equations that end in the goals, by eliminating states on the sparsity pattern.
 
     This counts only what the graph surely needs: a product and a sum for each entry, and for each entry that fills in.
     """

@@ -1,4 +1,7 @@
-"""Expands a declared model into its states and transitions, and splits its system into independent parts."""
+"""Expands a declared model into its states and transitions, and turns the conditions in its measures into queries.
+
+Independent groups become submodels. Warnings tell what only the states show, such as an event that never fires.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +45,7 @@ class Selector(Protocol):
 
 @dataclass(frozen=True)
 class _GeneratedStates:
-    """The states that were found from a model's rules, and the way from its selections to queries."""
+    """The states that were found from a model's rules, and the selector that turns conditions on them into queries."""
 
     explored: ReachableStates
     states: Mapping[str, State]

@@ -1,4 +1,4 @@
-"""Independent decomposition: groups of units that cannot affect each other are each solved as a submodel."""
+"""Makes a submodel of each group of units that no other group affects, and the rules that combine their measures."""
 
 from __future__ import annotations
 
@@ -29,10 +29,10 @@ from derive.statespace.exploration import explore
 from derive.statespace.reachable import ReachableStates
 from derive.statespace.unit_commands import UnitCommands
 
-# So many states of the groups together are found: all of them, or else those before a failure.
+# The most states of the joint diagram of all groups. If it has more, only the states up to a failure are explored.
 _MOST_TOGETHER = 5000
 _MOST_TOGETHER_WITH_CLOCKS = 300
-# The binomial sum of more like units is longer than their chain, and its coefficients overflow at last.
+# For more identical units, a binomial sum is longer than their chain's formula, and its coefficients may overflow.
 _MOST_LIKE_UNITS = 12
 _MOST_LIKE_UNITS_WITH_CLOCKS = 100
 
@@ -56,7 +56,7 @@ def _is_solved_as_one_unit(structure: SystemStructure, group: UnitGroup) -> bool
 def has_independent_groups(structure: SystemStructure, clocks: Mapping[str, Clock]) -> bool:
     """Tell whether a system is a product of several factors that can be solved by themselves.
 
-    The long run of a product is the product of the long runs, unless two factors keep a rhythm of fixed times.
+    The long run of a product is the product of the long runs, unless fixed times make two factors periodic.
     """
     rates = [timing for group in structure.groups for timing in group.timings if not isinstance(timing, str)]
     if structure.stops or structure.share_crews or structure.pauses or any(map(variables_in, rates)):

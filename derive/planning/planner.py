@@ -1,6 +1,7 @@
 """The planner, which chooses a numeric solver for each part of a measure, from estimates made before the work.
 
-It also says whether the scalar solver may try again where the sparse one has failed, and whether formulas are in reach.
+It also says whether a model is small enough for formulas, and for the scalar solver where only that one will do: for
+more digits, for C code, or for a second try after the sparse solver has failed.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ from derive.statespace.states import StateSpace
 
 # Up to this size, the scalar solver is about as quick as loading SciPy, and it has exact arithmetic.
 _SMALL_GRAPH = GraphSize(operations=12_000, region=16)
-# For so many points, the scalar solver's graph pays for its building up to a larger size.
+# For so many points, a larger graph is worth the time that the scalar solver takes to build it.
 _MANY_POINTS = 2000
 _GRAPH_FOR_ARRAYS = GraphSize(40_000, _SMALL_GRAPH.region)
 # Beyond this, the scalar solver is no use as a second try.

@@ -106,8 +106,8 @@ class Process:
     @cached_property
     def unknowns(self) -> Unknowns:
         """The symbols in which formulas are derived."""
-        is_whole = not self.settled and lacks_no_transition(self.space, self.model)
-        return Unknowns(self.model, {} if is_whole else self.omissions.pins)
+        has_every_transition = not self.settled and lacks_no_transition(self.space, self.model)
+        return Unknowns(self.model, {} if has_every_transition else self.omissions.pins)
 
     @cached_property
     def is_markov(self) -> bool:
@@ -123,7 +123,7 @@ class Process:
         """Return a law as formulas show it, with the numbers of stages put in."""
         return law.map(lambda x: self.model.expand(x).xreplace(self.stage_counts)) if self.stage_counts else law
 
-    def _with_whole_shape(self, gamma: Law) -> Law:
+    def _with_integer_shape(self, gamma: Law) -> Law:
         """Return a gamma law with the number of stages put into its shape.
 
         That number stays a parameter in the rate, where it has a derivative of its own.
@@ -135,7 +135,7 @@ class Process:
         return [*held_at(self.stage_counts), *self.omissions.omission_conditions()]
 
     def validity_conditions(self, goals: tuple[str, ...]) -> list[ValidityCondition]:
-        """Return what the limits with these absorbing states take for granted."""
+        """Return the validity conditions of the long run or, with `goals`, of the first passage to those states."""
         return [*held_at(self.stage_counts), *self.omissions.validity_conditions(self.space.named(goals))]
 
     def conditions(self) -> Iterator[Condition[Expr]]:
@@ -187,7 +187,7 @@ class Process:
         return races + self._declared_races(self.pruned) if self.pruned else races
 
     def _declared_races(self, pruned: StateSpace) -> list[tuple[str, list[Timer]]]:
-        """Return the groups of declared timers that start together. The pruned space lacks any that can at best tie."""
+        """Return the groups of declared timers that start together, even timers whose ends the pruned space omits."""
         space = self.space
         omitted = self.omissions.endings
         keeps = self.unknowns.keeps
@@ -219,13 +219,13 @@ class Process:
         return sides
 
     def with_one_more_stage(self, parameter: Expr, chance: Expr, speed: Expr) -> Process:
-        """Return the process whose counted laws may have one more stage, `speed` times as fast.
+        """Return the process in which Erlang laws may have one more stage, `speed` times as fast.
 
         That stage's probability is `chance` times the derivative of the law's shape in the parameter.
         """
 
         def extended(law: Law) -> Law:
-            counted = self._with_whole_shape(law)
+            counted = self._with_integer_shape(law)
             weight = chance * self.model.expand(law.arguments[0]).diff(parameter)
             longer = Stages((counted, Exponential((law.arguments[1] * speed,))))
             return counted if weight == 0 else Mixture((1 - weight, counted, weight, longer))
@@ -264,7 +264,7 @@ def process_of(model: ExplicitModel, space: StateSpace) -> Process:
     # Timers differ in age. That may end if the numbers of Erlang stages are held at their values.
     process = replace(process, stage_counts=counts_of_stages(space, model))
     with contextlib.suppress(NotRegenerativeError):
-        return process._restaged(process._with_whole_shape)
+        return process._restaged(process._with_integer_shape)
     # It may also end without the transitions that are missing at the model's values.
     presence = presence_in(space, model)
     process = replace(process, settled=all_omissions(presence))
@@ -275,7 +275,7 @@ def process_of(model: ExplicitModel, space: StateSpace) -> Process:
         space, lambda weight: weight if process.unknowns.keeps(weight) else ZERO, process.omissions.endings
     )
     with contextlib.suppress(NotRegenerativeError):
-        return replace(process, pruned=pruned)._restaged(process._with_whole_shape)
+        return replace(process, pruned=pruned)._restaged(process._with_integer_shape)
     return general
 
 
@@ -301,14 +301,17 @@ def _regenerative_stages(space: StateSpace, model: ExplicitModel) -> StateSpace:
 
 
 def counts_of_stages(space: StateSpace, model: ExplicitModel) -> dict[Expr, Expr]:
-    """Return the values of the parameters in those shapes of gamma laws that are whole numbers."""
+    """Return the values of the parameters in those shapes of gamma laws that are integers."""
     shapes = [model.expand(shape) for timer in space.timers for shape in _gamma_shapes(timer.law)]
-    whole_shapes = (shape for shape in shapes if model.put_values(shape).is_Integer)
-    return {symbol: model.put_values(symbol) for shape in whole_shapes for symbol in model.parameter_symbols(shape)}
+    integer_shapes = (shape for shape in shapes if model.put_values(shape).is_Integer)
+    return {symbol: model.put_values(symbol) for shape in integer_shapes for symbol in model.parameter_symbols(shape)}
 
 
 def _refuse_needless_stages(space: StateSpace, model: ExplicitModel) -> None:
-    """Raise `NotRegenerativeError` if timers differ in age, and their means are much quicker than their stages."""
+    """Raise `NotRegenerativeError` if timers differ in age, the stages are many, and the system is insensitive.
+
+    The Markov chain in the laws' means is then much quicker to solve than the space in stages.
+    """
     if len(space.timers) > 1 and size_in_stages(space) > _MANY_STAGES:
         with_whole_laws = with_begun_pauses(space)
         if in_means(with_whole_laws, model):

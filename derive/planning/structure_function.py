@@ -1,4 +1,4 @@
-"""The mean of an expression in the failed units of independent groups, from the probabilities of each group.
+"""Finds the mean of an expression in independent groups' numbers of failed units, from each group's probabilities.
 
 Independent parts are combined by the series and parallel rules. Any other expression is taken apart by pivotal
 (Shannon) decomposition on one variable at a time.

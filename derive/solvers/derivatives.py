@@ -1,4 +1,4 @@
-"""Derivatives of measures at given values, including the points where the graph's own derivative is not enough.
+"""Computes derivatives of measures at given values, also where automatic differentiation fails or loses digits.
 
 At a kink, a jump or the end of a parameter's range, the derivatives to the left and right are compared. Where a change
 of the parameter alters the closed classes, a one-sided derivative is a limit, found by Richardson extrapolation. A tiny
@@ -79,7 +79,7 @@ class Sides:
 
 
 class Derivatives:
-    """Computes the derivatives of one model's measures, and says why where there is none."""
+    """Computes the derivatives of one model's measures, and gives the reason where a derivative does not exist."""
 
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher = dispatcher
@@ -87,7 +87,7 @@ class Derivatives:
         self._opening_sides = dispatcher.process.opening_sides
 
     def is_at_an_edge(self, name: str, value: float, values: Mapping[str, Expr]) -> bool:
-        """Tell whether a measure's derivatives need a closer look than its node gives them."""
+        """Tell whether a measure's `value` is NaN, or a parameter of its derivatives can change the closed classes."""
         parameters = {atom.args[1].name for atom in self._measures[name].atoms(PartialDerivative)}
         return math.isnan(value) or any(self._opening_sides(parameter, values) for parameter in parameters)
 

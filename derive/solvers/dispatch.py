@@ -126,7 +126,7 @@ class Dispatcher:
         return self.methods[Solver.SCALAR].values(questions, values, rough)
 
     def digits(self, questions: Sequence[Question], values: Mapping[str, Expr], digits: int) -> list[Decimal]:
-        """Return so many correct digits. Only the scalar solver has more than floating point, so it takes all."""
+        """Return so many correct digits. The scalar solver answers all questions, as no other has more digits."""
         self.domain.check(values)
         for question in questions:
             self.planner.require_digits(question)
@@ -135,7 +135,7 @@ class Dispatcher:
 
 @contextmanager
 def while_searching() -> Iterator[None]:
-    """Drop warnings about points that a search only tries.
+    """Suppress warnings about single points, for a caller that only tries values, such as a search for an optimum.
 
     All threads share the warning filters, so other threads wait meanwhile.
     """

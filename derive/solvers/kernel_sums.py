@@ -21,7 +21,10 @@ from derive.solvers.scalar.expectations import Expectations
 
 
 def open_sum_problems(written: WrittenKernel) -> list[Problem]:
-    """Return a problem for each open sum that is not 1, with laws and values picked where the model has none."""
+    """Return a problem for each row that does not sum to 1 when test laws and values replace the missing ones.
+
+    A model that has all its laws and values is not tested here: its sums are among the conditions on its values.
+    """
     model = written.model
     general = {name for name, clock in model.clocks.items() if isinstance(clock.law, General)}
     if len(model.values) == len(model.parameters) and not general:
@@ -33,7 +36,7 @@ def open_sum_problems(written: WrittenKernel) -> list[Problem]:
 def open_sum_warnings(written: WrittenKernel) -> list[Problem]:
     """Return a warning for each open sum that is not 1 when every law is replaced by another.
 
-    A missing entry may be too rare to show in the sum, and still decide the MTSF. Other laws bring it out.
+    A missing entry may be too rare to show in the sum, and still decide the MTSF. Other laws can make it likely.
     """
     model = written.model
     supports = [clock.law.support() for clock in model.clocks.values()]
@@ -52,7 +55,7 @@ def _with_picked_laws(written: WrittenKernel, clocks: Collection[str], advice: s
     picked = {name: sympy.Rational(1, 2 * len(model.parameters) + k + 1) for k, name in enumerate(model.parameters)}
     values = picked | model.values
     rates = [rate for rate in map(model.with_values(values).value_of, written.rates()) if rate]
-    # With laws as slow as the slowest rate, no entry is too rare to be missed.
+    # With laws as slow as the slowest rate, no entry is too rare to be noticed.
     slowest = min(map(abs, rates), default=sympy.S.One)
     laws = {
         name: Gamma((sympy.Integer(2), slowest * (k + 2))) if name in clocks else clock.law

@@ -1,4 +1,4 @@
-"""Computes the numbers of measures: checks the parameters that a user gives, runs the solvers, and refuses NaN."""
+"""Computes the numeric values of measures and their errors: checks the user's parameters, and runs the solvers."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Numbers:
         self.planner = planner
         self.model = planner.model
         self.measures = planner.measures
-        #: Runs the solvers, and returns NaN where a measure is undefined. Searches use it directly.
+        #: Runs the solvers, and returns NaN where a measure is undefined. Studies that try many values use it directly.
         self.dispatcher = Dispatcher(planner)
         self.domain = self.dispatcher.domain
         self.derivatives = Derivatives(self.dispatcher)
@@ -102,7 +102,7 @@ class Numbers:
         return Results(self._with_errors(questions, numbers, given), refusals)
 
     def available(self, given: Mapping[str, Any]) -> Results:
-        """Return the long-run measures as far as the values allow. One that is undefined there is NaN."""
+        """Return the long-run measures whose parameters and laws are all given. An undefined measure is NaN."""
         values = self.with_given(given)
         lacking: dict[str, list[str]] = {}
 

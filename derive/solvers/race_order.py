@@ -1,4 +1,4 @@
-"""Decides whether two timers that start together may also end at the same instant, in a Markov regenerative process.
+"""Decides whether a Markov regenerative process can be solved if two timers start together and end at one instant.
 
 Such a tie is allowed if both orders of ending have the same outcome.
 """

@@ -1,4 +1,7 @@
-"""Numeric results: each measure's value with its error and its plan, or the refusal that stands in its place."""
+"""Numeric results: each measure's value with its error and its plan, or the refusal that stands in its place.
+
+`each_on_its_own` answers several questions so that the refusal of one does not block the others.
+"""
 
 from __future__ import annotations
 

@@ -1,6 +1,7 @@
-"""The domain of a model: the parameter values that meet its validity conditions, such as that no rate is negative.
+"""The domain of a model: the parameter values that meet its conditions, such as that no rate is negative.
 
-The conditions are short expressions, so the scalar solver tests them for all solvers.
+This module collects the conditions, tests them, and tells in which directions a parameter can move within them. The
+conditions are short expressions, so the scalar solver tests them for all solvers.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ _STRICT_MARGINS: Mapping[Relation, Callable[[Node], Node]] = {
 
 
 class Domain:
-    """Tests a model's validity conditions at given values. A condition that lacks one of its values is skipped."""
+    """Tests a model's conditions at given values. A condition that lacks one of its values is skipped."""
 
     def __init__(self, expectations: Expectations, conditions: Iterable[Condition[Node]]) -> None:
         self._source = expectations.model.source
@@ -81,7 +82,7 @@ class Domain:
                 raise ModelError([self._problem(condition, float(value[~holds].flat[0]))])
 
     def infinities(self, values: Values) -> list[Problem]:
-        """Return a problem for each rate, or the like, that is infinite. That alone may still leave a result."""
+        """Return a problem for each constrained value, such as a rate, that is infinite. A result may still exist."""
         infinite = (condition for condition, value in self.tested(values) if _is_ever_infinite(value))
         return [self._source.problem(x.key, f"{x.subject} is infinite at these values") for x in infinite]
 
@@ -126,7 +127,7 @@ def _is_ever_infinite(value: Numeric) -> bool:
 
 
 def domain_of(processes: Iterable[Process], expectations: Expectations) -> Domain:
-    """Return the values that some processes admit. Conditions that repeat, or that always hold, are left out."""
+    """Return the domain of some processes. Conditions that repeat, or that always hold, are left out."""
     conditions: list[Condition[Node]] = []
     for process in processes:
         conditions += map(expectations.condition, process.conditions())

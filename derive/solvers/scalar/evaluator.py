@@ -31,9 +31,9 @@ _SMALL_MATRIX = 24
 _RATIONAL = ("constant", "add", "subtract", "gap", "multiply", "divide", "negate")
 # A rational expression of up to this many nodes is taken for one of the model's own, such as a weight.
 _SHORT = 60
-# Points are evaluated in blocks. This many hide Python's overhead.
+# Points are evaluated in blocks. With this many in a block, Python's overhead is small.
 _FEWEST_POINTS = 64
-# More points than this do not fit in the cache.
+# More points than this do not fit in the processor's cache.
 _MOST_POINTS = 2**14
 # The intermediate values of a block may hold this many floats.
 _MOST_FLOATS = 2**25

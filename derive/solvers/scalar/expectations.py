@@ -1,7 +1,7 @@
 """Translates a model's expressions to nodes of the numeric graph.
 
 Every expectation over a clock, such as a moment or a transform, becomes the integral of a positive function, or a
-closed form of that integral, so that nothing cancels.
+closed form of that integral, so that no digits are lost by cancellation.
 """
 
 from __future__ import annotations
@@ -154,10 +154,10 @@ class Expectations:
         return integrate(integrand, low, high, marks)[0]
 
     def _split_nodes(self, nodes: Sequence[Expr], law: Law | None) -> tuple[Expr, list[Expr], list[Expr]]:
-        """Return the part that serves as the Laplace variable, the nodes that hold it, and the nodes that do not.
+        """Split a divided difference's nodes: return the term in s, the nodes that have it, and the other nodes.
 
-        That part is whatever the nodes that depend on s have in common. Where taking it out is impossible or does not
-        help, it is 0, and all nodes hold it.
+        These nodes are the arguments of a `Difference`, not graph nodes. The term serves as the Laplace variable.
+        Where taking it out is impossible or does not help, it is 0, and all nodes count as having it.
         """
         with_s = [node for node in nodes if node.has(s)]
         without_s = [node for node in nodes if not node.has(s)]

@@ -1,4 +1,4 @@
-"""The interpreter's double-precision arithmetic on NumPy arrays, which is the same as in a generated module.
+"""The graph's operations in double precision on NumPy arrays, for `interpreter`. Generated Python uses the same ones.
 
 SciPy is slow to import, so the operations that need it import their modules only when they are called.
 """

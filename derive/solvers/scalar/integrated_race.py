@@ -1,6 +1,7 @@
 """Computes a period in which several timers start together, by doing the integrals of their race with quadrature.
 
-`derive.kernel.race` states the integrals. A *mark* is a time at which quadrature splits its range: a kink or a peak.
+`derive.kernel.race` states the integrals, and defines a *tier*. A *mark* is a time at which quadrature splits its
+range: a kink or a peak.
 """
 
 from __future__ import annotations
@@ -73,9 +74,9 @@ class Rivals:
 
 
 class IntegratedRace(Race[Instant, Node, Node]):
-    """One period as graph nodes.
+    """Builds the integrals of one period's race as graph nodes.
 
-    Each loser that runs on adds one level of integrals, over the moment at which the race goes down a tier.
+    Where timers keep running into a lower tier, the moment of entry to that tier may add one level of integrals.
     """
 
     def __init__(self, space: StateSpace, start: int, expectations: Expectations) -> None:

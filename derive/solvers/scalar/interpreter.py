@@ -1,4 +1,4 @@
-"""Runs a routine step by step, in whichever arithmetic it is given."""
+"""Runs a routine, which is a list of graph nodes in order of evaluation, in whichever arithmetic it is given."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Evaluation to any number of digits: exact while values are short fractions, then in ball arithmetic.
+"""Evaluates graph nodes to any number of digits: exactly while values are short fractions, then in ball arithmetic.
 
 A *ball* is a midpoint with a radius that bounds its error, as FLINT's type `arb` has. The operations here are the
 counterparts of those in `runtime/operations.py`.
@@ -27,7 +27,7 @@ from derive.solvers.scalar.interpreter import Arithmetic, Function, interpret
 Number: TypeAlias = fmpq | arb
 
 _LONGEST_FRACTION = 2000  # Exact fractions grow with each operation, so one of more bits becomes a ball.
-_LARGEST_WHOLE_POWER = 10**6  # Repeated squaring takes a step for each bit of the exponent.
+_LARGEST_INTEGER_POWER = 10**6  # Repeated squaring takes a step for each bit of the exponent.
 _BITS_PER_DIGIT = 3.33  # log2(10), rounded up.
 _BITS_PER_E = 1.45  # log2(e), rounded up.
 _SPARE_BITS = 10  # A result has this many bits more than its digits need.
@@ -78,11 +78,11 @@ def _divide(a: Number, b: Number) -> Number:
 
 
 def _power(base: Number, exponent: Number) -> Number:
-    if type(exponent) is fmpq and exponent.q == 1 and abs(exponent) < _LARGEST_WHOLE_POWER:
-        whole = int(exponent.p)
-        stays_short = type(base) is fmpq and base.height_bits() * abs(whole) < _LONGEST_FRACTION
-        value = (base if stays_short else arb(base)) ** abs(whole)
-        return value if whole >= 0 else _divide(fmpq(1), value)
+    if type(exponent) is fmpq and exponent.q == 1 and abs(exponent) < _LARGEST_INTEGER_POWER:
+        integer = int(exponent.p)
+        stays_short = type(base) is fmpq and base.height_bits() * abs(integer) < _LONGEST_FRACTION
+        value = (base if stays_short else arb(base)) ** abs(integer)
+        return value if integer >= 0 else _divide(fmpq(1), value)
     return fmpq(0) if base == 0 and exponent > 0 else arb(base) ** arb(exponent)
 
 

@@ -163,7 +163,7 @@ class Program:
         """Return the part of a derivative that comes from the shapes of gamma laws that are followed stage by stage.
 
         A gamma time of shape k + ε is that of shape k plus, with probability ε dv/v, an exponential
-        time of v times its rate, for each v > 1. That model has whole stages again.
+        time of v times its rate, for each v > 1. That model again has an integer number of stages.
         """
         graph = self.graph
         if any(atom.args[1] in self.process.stage_counts for atom in expression.atoms(PartialDerivative, Cutoff)):
@@ -171,7 +171,7 @@ class Program:
         symbols = sympy.symbols("→chance →speed")
         extended = self.process.with_one_more_stage(sympy.Symbol(parameter), *symbols)
         probability, speed = (self.expectations.parameter(symbol.name) for symbol in symbols)
-        # Gives the integral a size to converge by where the derivative is 0.
+        # The offset lets the integral meet its relative tolerance where the derivative is 0.
         offset = self.node(Question(expression)) * NOISE_FLOOR
 
         def integrand(length: Node, _remaining: Node) -> list[Node]:

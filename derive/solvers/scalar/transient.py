@@ -57,7 +57,7 @@ _MOST_COMPLEMENTS = 10
 
 
 class WithError(NamedTuple):
-    """A value and its error. A method that keeps every digit, or that warns by itself, gives no error."""
+    """A value and its estimated error. The error is None if the method keeps every digit, or warns by itself."""
 
     value: Node
     error: Node | None = None
@@ -120,7 +120,7 @@ class Transient:
         return self.graph.node("known", factor * value, factor * error, self.time, factor * allowed)
 
     def _allowed_error(self, value: Node) -> Node:
-        """Return the error that needs no warning, beside the share that is promised of every value."""
+        """Return the absolute error that needs no warning, apart from the relative error that every value may have."""
         graph = self.graph
         size = graph.node("abs", value)
         is_small = graph.less(size, graph.lift(Fraction(_NOT_SMALL)))
@@ -323,6 +323,6 @@ class Transient:
         rates_of_laws = graph.total(1 / peak for duration in durations for peak in dict.fromkeys(duration.peaks))
         if has_delays:
             return _BANDWIDTH * (rates + rates_of_laws * _SHARPNESS)
-        # With no delay to set it off, a fast rate shows late only as the oscillation of a ring of states.
+        # With no fixed delay, a fast rate matters at late times only as the oscillation of a cycle of states.
         oscillation = graph.infinity if self.process.written else _OSCILLATION_PER_STATE * equations / self.time
         return _BANDWIDTH * rates_of_laws + graph.minimum(2 * rates, oscillation)

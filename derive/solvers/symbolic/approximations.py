@@ -31,7 +31,7 @@ _SHRINK_POWERS = (0, 2, 4, 6, 9, 12, 18, 24)
 _MAX_SHARE_OF_LAST_TERM = 0.3
 # An expansion is exact if its error is within its uncertainty, and the uncertainty is below this.
 _NOISE = 1e-80
-# The terms are short already, so the search gets this share of its usual work.
+# The terms are short already, so the search for a short form gets this share of its usual work.
 _EFFORT = 0.3
 # An approximation should show its parameters, so a part of at most this many symbols is written out.
 _LONGEST_INLINE = 10
@@ -130,7 +130,7 @@ def _laws_with_small_parameters(formulas: Formulas, level: Level | None, small: 
 
 
 def _fixed_parameters(formulas: Formulas, small: Sequence[Expr]) -> set[Expr]:
-    """Return the parameters that cannot become small. A tie such as b = 2a still holds while both become small."""
+    """Return the parameters that are held at their values. Two that are tied, as by b = 2a, may shrink together."""
     process = formulas.process
     halved = {x: x / 2 for x in small}
     fixed: set[Expr] = set(process.stage_counts)
@@ -178,7 +178,7 @@ def _compared(formulas: Formulas, terms: Sequence[Layered], expression: Expr, sm
         whole = gap(_sum_of(terms), expression, scaled)
         without_last = gap(_sum_of(terms[:-1]), expression, scaled)
         last_term = abs(whole.gap - without_last.gap)
-        # There is nothing to go by where the model's conditions do not let the parameters shrink.
+        # The terms are also accepted if there is no number, as where the model's conditions forbid smaller values.
         if whole.outcome != "differs" or abs(whole.gap) <= _MAX_SHARE_OF_LAST_TERM * last_term:
             return at_model_values
     raise MismatchError(

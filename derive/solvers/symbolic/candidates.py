@@ -1,4 +1,4 @@
-"""Solves the renewal equations in several equivalent ways, to give the search for a short form its candidates.
+"""Solves the renewal equations in several equivalent ways. The search for a short formula starts from the results.
 
 Each way eliminates all states but one reference state, the *root*. The values are terms of `derive.simplify`.
 """
@@ -20,7 +20,7 @@ from derive.simplify.terms import Algebra, Term
 class CandidateBuilder:
     """Solves the equations of one first passage, or of the long run. A passage that ends begins again at `start`.
 
-    The methods `visits`, `means` and `column` are the cached forms of those with an underscore.
+    The methods `visits`, `means` and `column` are cached versions of `_visits`, `_means` and `_column`.
     """
 
     def __init__(self, algebra: Algebra, rows: Mapping[int, Row[Term]], start: int) -> None:
@@ -83,7 +83,7 @@ class CandidateBuilder:
         return elimination, ended
 
     def _visits(self, root: int) -> dict[int, Term]:
-        """Return the periods begun in each state for each one begun in the root; for a row in rates, the time."""
+        """Return the mean number of periods in each state, per period in the root. A row in rates gives a mean time."""
         direct = dict.fromkeys(self.states, self._algebra.zero) | {root: self._algebra.one}
         return self._eliminated(root, True)[0].visits(direct)
 
@@ -109,7 +109,7 @@ class CandidateBuilder:
             if self.is_passage:
                 yield [self.means(root)[self.start]]
                 continue
-            # The whole time is also the sum of the measured time with the longest formula, and the rest.
+            # The total time can also be written as the longest numerator of a fraction of time, plus the rest.
             if times := [k for k, query in enumerate(queries) if query.is_fraction_of_time]:
                 longest = max(times, key=lambda k: numerators[k].size)
                 rest = self.gathered(root, {i: time[i] - above[longest][i] for i in self.states})

@@ -1,7 +1,8 @@
-"""Derives measures as exact formulas from one kernel, for arbitrary laws or for the model's own.
+"""Derives the exact formulas of measures and their Laplace transforms at one level, or says why there are none.
 
-Each query is first solved into an expression graph. A formula is then written either *in layers*, as a sequence of
-named steps, or multiplied out as a single fraction.
+The equations come from the kernel of the process, from the kernels of single first passages, or from submodels. Each
+query is first solved into an expression graph. A formula is then written either *in layers*, as a sequence of named
+steps, or multiplied out as a single fraction.
 """
 
 from __future__ import annotations
@@ -44,7 +45,7 @@ from derive.planning.planner import Planner
 from derive.solvers.symbolic.fraction_free import fraction_free
 from derive.solvers.symbolic.kernels import Kernels
 
-# A kernel with more states has too many sums to try, and no short formula anyway.
+# A kernel with more states is not searched for recurring sums: it has too many, and no short formula anyway.
 _MOST_STATES_GROUPED = 30
 
 
@@ -63,7 +64,10 @@ FOR_READING = Budget(limits.REPORT_FRACTION_WORK, limits.REPORT_FRACTION_TERMS)
 
 
 class ClosedForms:
-    """The formulas that follow from the general or the particular kernel, with `laws` put in."""
+    """Derives a model's exact formulas at the general or the particular level.
+
+    `laws` are put into the formulas. The law of any other clock stays arbitrary, unless it is built into the kernel.
+    """
 
     def __init__(self, kernels: Kernels, is_general: bool, planner: Planner, laws: Mapping[str, Law]) -> None:
         self.kernel = kernels.general if is_general else kernels.particular
@@ -87,7 +91,7 @@ class ClosedForms:
 
     @cached_property
     def _joined_integrals(self) -> dict[Expr, Expr]:
-        """The replacements by which integrals over clocks of one law join, in the sums that the equations need."""
+        """Replacements that turn a sum of integrals in the equations into one integral, where clocks share a law."""
         shared = {clock.like for clock in self.model.clocks.values()} - {""}
         if not shared:
             return {}
@@ -225,7 +229,7 @@ class ClosedForms:
         return combination.value(self._combination_leaf, readable=True)
 
     def _combination_leaf(self, part: Expr) -> Node:
-        """Return a submodel's formula, or a coefficient, in this graph and in these unknowns."""
+        """Return a submodel's formula, or a coefficient, as a node of the main model's graph and in its unknowns."""
         if not isinstance(part, SubmodelMeasure):
             return self._leaf(self.in_unknowns(part, {}))
         forms, query = self._submodel_query(part)

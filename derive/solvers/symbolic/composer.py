@@ -1,7 +1,8 @@
-"""Shortens formulas: searches for their shortest form, names their shared subexpressions, and checks the result.
+"""Shortens formulas: searches for a short form, names their shared subexpressions, and checks the result.
 
 This module connects a model to `derive.simplify`. A term's "value" here is its fingerprint: the number that it takes at
-a random point of a finite field. The check evaluates both forms at a second such point, by separate code.
+a random point of a finite field. A *plain* formula is one that is not yet shortened. The check evaluates the plain and
+the short form at a second random point, by separate code.
 """
 
 from __future__ import annotations
@@ -40,7 +41,7 @@ _RATE_NAME = 95
 _LONGEST_ENTRY = 80
 # In symbols: the longest formula that `shortened` searches.
 _LONGEST_SEARCHED = 2500
-#: A search ends with these where a divisor is 0 at its point, or terms nest too deeply. The plain formula then stays.
+#: A search raises these if a divisor is 0 at its random point, or terms nest too deeply. The plain formula is kept.
 UNSEARCHABLE = ZeroDivisionError, RecursionError
 
 
@@ -86,7 +87,7 @@ class Composer:
             self._prices[term.value] = NAME if term.kind is CALL else MEANINGFUL_NAME
 
     def follow(self, earlier: Sheet) -> dict[Expr, Term]:
-        """Keep an earlier sheet's names for the same values, and avoid them for others. Return its results as terms."""
+        """Reuse an earlier sheet's names for equal parts, and for no other parts. Return its results as terms."""
         self._namer.taken |= earlier.spellings
         lines = self._lines_of(earlier)
         with contextlib.suppress(ZeroDivisionError):
@@ -248,7 +249,7 @@ def _divides_by_a_difference(term: Term) -> bool:
 
 
 def shortened(unknowns: Unknowns, names: PartNames, plain: Mapping[Expr, Layered], family: str, effort: float) -> Sheet:
-    """Return a sheet of some formulas. A short one is shortened by the search, and a long one stays as it is."""
+    """Return a sheet with a short form of each formula. A formula that is too long to search stays as it is."""
     searched = {name: formula for name, formula in plain.items() if _size(formula) <= _LONGEST_SEARCHED}
     sheet = Sheet()
     if searched:

@@ -1,7 +1,8 @@
-"""Evaluates a formula at the model's values, and compares it with the number that it stands for.
+"""Compares a formula with the numeric solvers' value of the same measure, which is called its *number*.
 
-Formulas cancel where numbers do not. So their parts are evaluated one by one, each as a ball that
-holds its error, and are combined in ball arithmetic: the two agree if their balls meet.
+The comparison also finds the validity conditions of a formula that is 0/0 at the model's values, and measures the
+error of an approximation. A formula may lose many digits by cancellation, so both sides are evaluated in ball
+arithmetic by `ball_values`. They agree if their balls overlap.
 """
 
 from __future__ import annotations
@@ -12,12 +13,11 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from functools import cache, reduce
-from operator import add, mul
+from functools import cache
 from typing import Literal, TypeAlias, TypeVar
 
 import sympy
-from flint import arb, fmpq
+from flint import arb
 
 from derive.algebra.atoms import ClockAtom, Expr, Named, OverRoots, Transform
 from derive.algebra.finite_field import RandomPoint
@@ -33,34 +33,25 @@ from derive.solvers.interface import Cost, Method, Values
 from derive.solvers.scalar.evaluator import Evaluator
 from derive.solvers.scalar.expectations import Expectations
 from derive.solvers.scalar.precise import working_precision
+from derive.solvers.symbolic.ball_values import HUGE, BallEvaluator, Estimate, ball_of, evaluate_formula
 from derive.solvers.symbolic.kernels import Kernels
 from derive.solvers.symbolic.root_values import roots_at, without_roots
 from derive.statespace.presence import ties_among
 
-# A value with its relative error, which is 0 where it is good to all digits.
-_Estimate: TypeAlias = tuple[Decimal, float]
 # What a numeric method is asked for: a question, or a leaf of a formula.
 _Asked = TypeVar("_Asked", bound=Hashable)
 Outcome: TypeAlias = Literal["agrees", "differs", "no number", "unchecked"]
 
-# Enough for a formula that loses 12 digits to each of several small rates.
+# The digits of a precise leaf. They are enough for a formula that loses 12 digits to each of several small rates.
 _DIGITS = 100
 # The precision of the ball arithmetic, which holds those digits with some to spare.
 _BITS = 400
-# The relative error of a part that has all those digits.
-_PRECISE = 1e-98
-# The error of a sum of such parts. A narrower ball about 0 is taken to be 0 itself.
-_TRUE_ZERO = 1e-90
-# The relative error allowed to a part that is computed in floating point.
+# The relative error allowed to a value that is computed in floating point.
 _FLOATING = 1e-9
-# The relative error allowed to a part that is computed with supplementary variables, on a mesh.
+# The relative error allowed to a value that is computed with supplementary variables, on a mesh.
 _SUPPLEMENTARY = 1e-5
-# The relative error allowed to a part whose deeply nested integrals are taken roughly.
+# The relative error allowed to a value whose deeply nested integrals are taken roughly.
 _ROUGH = 1e-4
-# Floating point cannot tell less than this from 0.
-_UNDERFLOW = 1e-270
-# An infinite mean is put in as a time that dwarfs all others, and a result beyond its square root is infinite.
-_HUGE = 1e120
 # Where a formula is 0/0, the parameters are changed by about this share.
 _PERTURBATION = sympy.Rational(1, 10**5)
 # The number must then change by no more than this share.
@@ -80,65 +71,8 @@ class Finding:
     gap_uncertainty: float = math.nan
 
 
-class _BallEvaluator:
-    """Evaluates expressions in ball arithmetic from the balls of their leaves, noting each divisor that may be 0."""
-
-    def __init__(self, leaves: Mapping[Expr, arb]) -> None:
-        self.known = dict(leaves)
-        #: The divisors whose balls contain 0.
-        self.zeros: list[Expr] = []
-
-    def __call__(self, expression: Expr) -> arb:
-        if expression not in self.known:
-            if expression.is_Rational:
-                self.known[expression] = arb(fmpq(expression.p, expression.q))
-            else:
-                self.known[expression] = self._combined(expression, list(map(self, expression.args)))
-        return self.known[expression]
-
-    def _combined(self, expression: Expr, arguments: list[arb]) -> arb:
-        """Apply an expression's outermost operation to the balls of its arguments."""
-        if expression.is_Add or expression.is_Mul:
-            return reduce(add if expression.is_Add else mul, arguments)
-        if not expression.is_Pow:
-            # FLINT has a method with the name of each SymPy function that can occur here.
-            return getattr(arguments[0], type(expression).__name__)()
-        base, exponent = arguments
-        if exponent < 0 and base.is_finite() and base.contains(0):
-            self.zeros.append(expression.base)
-        return _power(base, exponent)
-
-    def vanishing(self, zero: Expr, definitions: Mapping[Expr, Expr]) -> set[Expr]:
-        """Return the smallest parts that make an expression 0."""
-
-        @cache
-        def within(expression: Expr) -> set[Expr]:
-            if expression in definitions:
-                return within(definitions[expression])
-            if not (expression.is_Add or expression.is_Mul or expression.is_Pow):
-                return {expression}
-            zero_parts = [part for part in expression.args if self(part).contains(0)]
-            cancels = expression.is_Add and len(zero_parts) < len(expression.args)
-            return set().union(*map(within, zero_parts)) if zero_parts and not cancels else {expression}
-
-        return within(zero)
-
-
-def _power(base: arb, exponent: arb) -> arb:
-    """Return a ball to the power of another.
-
-    FLINT's power is undefined where the base may be 0, or is negative and the exponent only nearly whole.
-    """
-    whole = exponent.unique_fmpz() if exponent.rad() < _TRUE_ZERO else None
-    if whole is not None:
-        exponent = arb(whole)
-    if base.is_finite() and base.contains(0) and exponent > 0:
-        return arb(0) if base.is_zero() else arb(0, abs(base).upper() ** exponent)
-    return base**exponent
-
-
 class CrossCheck:
-    """Compares the formulas that come from some kernels with a model's numbers."""
+    """Compares one model's formulas with its numbers. `kernels` has the laws and matrices that the formulas use."""
 
     def __init__(self, numbers: Dispatcher, kernels: Kernels) -> None:
         self._numbers = numbers
@@ -149,7 +83,7 @@ class CrossCheck:
         ).translate
         self._leaf_evaluator = Evaluator(self._model, self._translate)
         #: For each set of values, the estimates of the questions and leaves that have been computed there.
-        self._known: dict[Hashable, dict[Hashable, _Estimate]] = {}
+        self._known: dict[Hashable, dict[Hashable, Estimate]] = {}
 
     def compare(self, formula: Layered, expression: Expr) -> Finding:
         """Compare a formula with the number of an expression in queries and laws, at the model's values."""
@@ -192,7 +126,7 @@ class CrossCheck:
         return ()
 
     def gap(self, formula: Layered, expression: Expr, values: Values) -> Finding:
-        """Compare a formula that is only an approximation, at any values. Where it is 0/0, compare its limit."""
+        """Measure the error of an approximate formula at any values. Where it is 0/0, measure that at nearby values."""
         try:
             finding, zeros = self._compare_at(formula, expression, values, rough=False)
             if zeros:
@@ -224,7 +158,7 @@ class CrossCheck:
         symbols = model.parameter_symbols(sympy.Tuple(*(factors or divisors)), having_values=True)
         if not symbols:
             return
-        # All together first; one alone may be all that the model's conditions allow.
+        # Change all the parameters first, and then each alone, since the model's conditions may forbid some changes.
         for changed in [symbols, *([x] for x in symbols)]:
             for sign in (1, -1):
                 perturbed = dict(values)
@@ -255,7 +189,7 @@ class CrossCheck:
         return ties or self._numbers.process.omissions.presence.rate_ties()
 
     def _simplest_differences(self, formula: Layered, factors: list[Expr]) -> list[Expr]:
-        """Return the factors that are 0, with ties of rates in the place of those with exponentials or transforms."""
+        """Return the factors that are 0. Differences of rates replace factors that have exponentials or transforms."""
         if not factors:
             return self._rate_ties(formula, _lines(formula))
         plain = [factor for factor in factors if not factor.has(sympy.exp, ClockAtom)]
@@ -278,7 +212,7 @@ class CrossCheck:
             return self._compare_with_infinity(formula, expression, values, leaves), []
         if any(leaf in (sympy.oo, -sympy.oo, sympy.zoo, sympy.nan) for leaf in leaves):
             leaves = set()
-            formula = Layered((), sympy.Integer(int(_HUGE)))
+            formula = Layered((), sympy.Integer(int(HUGE)))
         of_leaves = self._estimates(self._leaf_evaluator, leaves, values, rough)
         absolute_errors = {
             question: self._cancellation_error(question.expression, values) if error else 0.0
@@ -287,12 +221,12 @@ class CrossCheck:
         if any(value.is_nan() and error for value, error in of_leaves.values()):
             return Finding("unchecked"), []
         with working_precision(_BITS):
-            answer_balls = {x.expression: _ball(*answers[x]) + arb(0, absolute_errors[x]) for x in answers}
-            number = _BallEvaluator(answer_balls)(expression)
+            answer_balls = {x.expression: ball_of(*answers[x]) + arb(0, absolute_errors[x]) for x in answers}
+            number = BallEvaluator(answer_balls)(expression)
             return _compare_balls(formula, of_leaves, values, number)
 
     def _evaluable(self, formula: Layered, values: Values) -> Layered:
-        """Write out the parts in the arguments of functions, and put numbers for roots."""
+        """Return a formula whose leaves can be evaluated: with no named parts, and with roots replaced by numbers."""
         put_values = self._model.with_values(values).put_values
         inlined = _inliner(formula)
         leaves = {
@@ -312,7 +246,7 @@ class CrossCheck:
             return Finding("agrees", formula=math.inf, number=math.inf)
         finding, zeros = self._compare_at(formula, sympy.S.Zero, values, rough=False)
         is_undefined = math.isnan(finding.formula) and finding.outcome == "differs" and not zeros
-        is_refuted = is_undefined or abs(finding.formula) < _HUGE**0.5
+        is_refuted = is_undefined or abs(finding.formula) < HUGE**0.5
         return Finding("differs" if is_refuted else "agrees", finding.formula, math.inf)
 
     def _cancellation_error(self, leaf: Expr, values: Values) -> float:
@@ -329,7 +263,7 @@ class CrossCheck:
 
     def _estimates(
         self, method: Method[_Asked], asked: Iterable[_Asked], values: Values, rough: bool
-    ) -> dict[_Asked, _Estimate]:
+    ) -> dict[_Asked, Estimate]:
         """Return the estimate of each thing asked, with as many digits as the method can give cheaply."""
         known = self._known.setdefault(tuple(values.items()), {})
         asked = list(asked)
@@ -348,21 +282,12 @@ class CrossCheck:
 
 
 def _compare_balls(
-    formula: Layered, leaves: Mapping[Expr, _Estimate], values: Values, number: arb
+    formula: Layered, leaves: Mapping[Expr, Estimate], values: Values, number: arb
 ) -> tuple[Finding, list[Expr]]:
-    """Evaluate a formula from its leaves, and return the finding and any divisors that make the formula 0/0."""
-    balls = _BallEvaluator({leaf: _ball(*estimate) for leaf, estimate in leaves.items()})
-    # A parameter is exact, so that log(1) is 0 itself, and its root no wider than any other part.
-    balls.known |= {x: balls(values[x.name]) for x in leaves if x.is_Symbol and values.get(x.name, x).is_Rational}
-    for name, value in formula.definitions:
-        balls.known[name] = balls(value)
-    result = balls(formula.expression)
-    if any(value.is_infinite() for value, _ in leaves.values()):
-        result += arb(0, _HUGE**-0.5)
-    # A divisor that is merely lost in the error of its parts says nothing against the formula.
-    true_zeros = [x for x in balls.zeros if balls(x).rad() < _TRUE_ZERO]
-    agrees = result.overlaps(number) if result.is_finite() else bool(balls.zeros) and not true_zeros
-    vanishing = {part for x in true_zeros for part in balls.vanishing(x, dict(formula.definitions))}
+    """Compare a formula's ball with a number's. Return the finding, and any divisors that make the formula 0/0."""
+    result, has_uncertain_divisor, zeros = evaluate_formula(formula, leaves, values)
+    # A divisor that cannot be told from 0 for lack of digits says nothing against the formula.
+    agrees = result.overlaps(number) if result.is_finite() else has_uncertain_divisor
     gap = (result - number) / abs(number.mid())
     finding = Finding(
         "agrees" if agrees or not number.is_finite() else "differs",
@@ -371,7 +296,7 @@ def _compare_balls(
         gap=float(gap.mid()),
         gap_uncertainty=float(gap.rad()),
     )
-    return finding, sorted(vanishing, key=str)
+    return finding, zeros
 
 
 def _lines(formula: Layered) -> list[Expr]:
@@ -380,7 +305,7 @@ def _lines(formula: Layered) -> list[Expr]:
 
 
 def _inliner(formula: Layered) -> Callable[[Expr], Expr]:
-    """Return a function that writes out a formula's parts."""
+    """Return a function that replaces each named part of a formula by its definition."""
     definitions = dict(formula.definitions)
 
     @cache
@@ -392,11 +317,3 @@ def _inliner(formula: Layered) -> Callable[[Expr], Expr]:
 
 def _is_close(value: float, other: float) -> bool:
     return abs(value - other) <= _CONTINUITY * (abs(other) or 1)
-
-
-def _ball(value: Decimal, error: float) -> arb:
-    """Return the ball about a value with a relative error. An infinite value becomes a huge one."""
-    if not value.is_finite():
-        return arb(_HUGE if value.is_infinite() else math.nan)
-    middle = arb(str(value))
-    return middle * arb(1, error or _PRECISE) + arb(0, _UNDERFLOW if error else 0)

@@ -1,4 +1,4 @@
-"""The special case in which some rates are equal, for formulas that are 0/0 there in the general case.
+"""Makes processes and kernels in which some rates are equal, for use where the usual formula is 0/0 at equal rates.
 
 A *tie* is a difference of rates that is taken to be 0. A *pin* is the value that a parameter is replaced by.
 """
@@ -23,7 +23,7 @@ def ties_of(process: Process) -> tuple[Expr, ...]:
 
 
 def with_ties(process: Process, ties: Sequence[Expr]) -> Process:
-    """Return the process whose formulas take these differences to be 0 as well. It is not for numbers."""
+    """Return a process whose formulas also take these differences to be 0. Numeric solvers must not use it."""
     return replace(process, settled=replace(process.omissions, ties=(*ties_of(process), *ties)))
 
 

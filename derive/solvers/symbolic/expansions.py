@@ -39,7 +39,7 @@ _SPARE_ORDERS = 8
 _MOST_CANCELLED = 4 * limits.STATES_UNDER_A_CLOCK
 # The work that multiplying out one coefficient may take.
 _MAX_WORK = 10 * limits.REPORT_FRACTION_WORK
-# The terms that the coefficient may have then.
+# The most terms that a coefficient may have once it is multiplied out.
 _MAX_TERMS = 5000
 _MOMENT_NAMES = {1: "mean", 2: "second moment", 3: "third moment"}
 
@@ -80,7 +80,7 @@ class Expander:
         self._query = cache(self._expand_query)
 
     def terms(self, expression: Expr, count: int) -> tuple[list[Layered], Expr]:
-        """Return any constant term and `count` more terms, and the expression in a form that does not cancel."""
+        """Return any constant term and `count` more terms, and the expression in a form that loses no digits."""
         expression = expression.xreplace(
             {x: self._by_complement(x) for x in expression.atoms(Query) if x.is_fraction_of_time}
         )
@@ -134,7 +134,7 @@ class Expander:
         raise no_series("it holds a function of a measure other than a power")
 
     def _arithmetic(self, expression: Expr, series_of: Callable[[Expr], PowerSeries]) -> PowerSeries | None:
-        """Return the series of a sum, a product or a whole power from the series of its parts, or else None."""
+        """Return the series of a sum, a product or an integer power from the series of its parts, or else None."""
         if expression.is_Add:
             return reduce(add, map(series_of, expression.args))
         factors = sympy.Mul.make_args(expression)

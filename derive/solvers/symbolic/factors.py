@@ -1,4 +1,4 @@
-"""Writes a measure of many independent groups with one named factor for each group, and no search for a short form."""
+"""Writes a measure of many independent groups as a formula in named parts, one for each measure of a group."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from derive.printing.parts import Meaning, PartNames
 from derive.solvers.symbolic.closed_forms import ClosedForms
 from derive.solvers.symbolic.sheets import Sheet, symbols_in
 
-# With fewer groups a search finds a better form. With more it only scatters the factors.
+# With fewer groups, the search for a short form does better. With more, it only scatters the groups' factors.
 _FEWEST_GROUPS = 4
 # A step is written out if it is used once, or has so few symbols.
 _SHORT_STEP = 2

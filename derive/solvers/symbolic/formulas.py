@@ -1,7 +1,7 @@
-"""The entry to a model's formulas, at each level. Every formula is compared with its number before it is returned.
+"""Gives one model's exact formulas at each level, chooses the level, and finds each formula's validity conditions.
 
 The *kernel* level is in the names of the kernel's entries, the *general* level is for arbitrary laws, and the
-*particular* level has the model's own laws put in.
+*particular* level has the model's own laws put in. A formula that differs from the measure's numeric value is refused.
 """
 
 from __future__ import annotations
@@ -164,7 +164,7 @@ class Formulas:
         return self._short_forms[forms]
 
     def layered(self, name: str, level: Level | None = None) -> Layered:
-        """Return a measure as the report has it, or else by itself, with the parts that it needs."""
+        """Return a measure's formula with its named parts: from the report's sheet, or else shortened by itself."""
         self.planner.require_formulas([self.measures[name]])
         level = level or self.level_of(self.measures[name])
         self.require(self.measures[name], level)
@@ -186,7 +186,7 @@ class Formulas:
         return to_plain_sympy(self.model.expand(expression))
 
     def check_cutoffs(self) -> None:
-        """Refuse a `cutoff` in a parameter of the dynamics, unless the formula shows that it is linear in that."""
+        """Refuse a `cutoff` in a parameter of the dynamics, unless its argument is linear in that parameter."""
         for name, value in self.measures.written.items():
             for argument, parameter in (cutoff.args for cutoff in value.atoms(Cutoff)):
                 if self.planner.formula_operations([self.measures.inlined(argument)], limits.OPERATIONS) == math.inf:
@@ -201,7 +201,7 @@ class Formulas:
                     raise self.measures.not_linear(name, parameter)
 
     def validity_conditions(self, expression: Expr, formula: Expr | Layered) -> tuple[ValidityCondition, ...]:
-        """Return what a formula at any level takes for granted. Refuses one that fails at the model's values."""
+        """Return the conditions under which a formula holds. Refuses a formula that is wrong at the model's values."""
         return self._checked(expression, formula if isinstance(formula, Layered) else Layered((), formula))
 
     @cached_property
@@ -253,7 +253,7 @@ class Formulas:
         return tuple(conditions)
 
     def assumptions(self, expression: Expr) -> tuple[ValidityCondition, ...]:
-        """Return what the equations of an expression's queries take for granted."""
+        """Return the conditions under which the equations of an expression's queries hold."""
         conditions: list[ValidityCondition] = []
         for process, goals in dict.fromkeys(self.planner.systems(expression)):
             tied = self.process if process is self.planner.process else with_ties_of(self.process, process)

@@ -1,8 +1,8 @@
 """Multiplies out a measure as one fraction, by fraction-free elimination on polynomials.
 
-A row may be scaled freely, so no denominators are kept: two rows are combined crosswise, and the
-result is divided by a common factor. At first that factor is known without a search, as in Bareiss's
-method. Repeated rates leave further factors, so once entries grow long, they are searched for.
+A row may be scaled freely, so no denominators are kept: two rows are combined by cross-multiplication, and the result
+is divided by a common factor. At first that factor is known in advance, as in Bareiss's method. Repeated rates leave
+further factors, so once the entries grow long, their greatest common divisor is computed.
 """
 
 from __future__ import annotations
@@ -18,12 +18,12 @@ from derive.algebra.field import Field, Polynomial, Ratio
 from derive.kernel.periods import Row
 from derive.model.queries import Query
 
-# With more terms than this in a divisor, a search for the common factor costs less than it saves.
-_SEARCH_ABOVE = 600
+# With more terms than this in a divisor, computing the greatest common divisor costs less than it saves.
+_GCD_ABOVE = 600
 
 
 class _Determinants:
-    """The common factors of rows that are known without a search.
+    """The common factors of rows that are known without computing a greatest common divisor.
 
     Each row is a multiple of the determinants of the eliminated strongly connected components that it reaches. By
     Sylvester's identity, two rows combined are divisible by the determinants that they share.
@@ -68,7 +68,7 @@ class _FractionFreeElimination(Elimination[Polynomial]):
     ) -> None:
         super().__init__(transitions, columns)
         self._field = field
-        #: None once common factors are searched for.
+        #: None once greatest common divisors are computed instead.
         self.determinants: _Determinants | None = _Determinants(field, transitions)
 
     def merge(self, source: int, state: int, divisor: Polynomial) -> Polynomial:
@@ -132,7 +132,7 @@ def fraction_free(field: Field, root: int, rows: Mapping[int, Row[Ratio]], query
             return None
         # Lengths grow at least in proportion to the states still to come, so failure can be foreseen.
         field.check_terms(len(divisor) * (len(rows) - done) * max(1, len(onward)))
-        if len(divisor) > _SEARCH_ABOVE:
+        if len(divisor) > _GCD_ABOVE:
             elimination.determinants = None
         pivot = elimination.remove(state, divisor)
         if elimination.determinants:

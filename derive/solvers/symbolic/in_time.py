@@ -35,15 +35,15 @@ _FEW_DIGITS = 6
 _ALL_DIGITS = 15
 # The least accuracy of the numerical inversion that a function is compared with.
 _AGREEMENT_IN_TIME = 1e-6
-# Coefficients are polynomials, with little to find in them, so the search gets this share of its usual work.
+# Coefficients can seldom be shortened much, so the search for a short form gets this share of its usual work.
 _EFFORT = 0.1
 
 
 def in_time(formulas: Formulas, names: Sequence[str], longest: int | None = None, is_list: bool = False) -> Sheet:
     """Return the reliability, or measures built on `time` and `count`, at time t for the model's own laws.
 
-    In a list, a measure that has no formula is left out. A formula with more symbols than `longest` is given only at
-    the model's values.
+    With `is_list`, a measure that has no formula is left out. A formula with more symbols than `longest` is given only
+    at the model's values.
     """
     questions = formulas.measures.questions("at", names)
     raw, better_in_decimals = _inverted(formulas, questions, {} if is_list else None)

@@ -1,4 +1,4 @@
-"""The kernels that formulas come from: one for arbitrary laws, and one to put the model's own laws into."""
+"""Builds the symbolic kernels of a process: the general one for arbitrary laws, and the particular one for its own."""
 
 from __future__ import annotations
 
@@ -90,7 +90,7 @@ class Kernels:
     def particular(self) -> Kernel:
         """The kernel for the model's own laws, with laws split into exponential stages where that helps.
 
-        Stages replace integrals that would otherwise stay unevaluated, and may leave all timers of one age.
+        Stages replace integrals that would otherwise stay unevaluated, and may make the process Markov regenerative.
         """
         if not self.general.why_not_regenerative and (self.process.written or not _has_integrals(self.general)):
             return self.general

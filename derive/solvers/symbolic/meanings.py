@@ -1,6 +1,7 @@
-"""Tells a composer what the quantities of the renewal equations mean in words.
+"""Describes in words the quantities of the renewal equations, such as the mean length of a cycle.
 
-If a named part of a short formula turns out to equal one of these quantities, the sheet gives its meaning.
+The descriptions are passed to a `Composer`. If a named part of a short formula turns out to equal one of these
+quantities, the sheet gives its meaning.
 """
 
 from __future__ import annotations

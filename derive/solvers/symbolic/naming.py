@@ -1,5 +1,6 @@
-"""Chooses the names of a sheet's parts. Dimensional analysis tells whether a part is a rate, a ratio or a time.
+"""Chooses the names of a sheet's parts, from a guess of whether each is a rate, a ratio or a time.
 
+It also finds the parts that can take a result's name, and gives plausible values to rates and probabilities.
 A *family* is a kind of part, and has its own letter (see `derive.printing.parts`). A *dimension* is a power of time.
 """
 
@@ -143,7 +144,7 @@ class _FirstResult(NamedTuple):
 def results_as_names(
     dag: ExpressionDag, lines: Mapping[int, Term], results: Mapping[Expr, Term], may_share: bool
 ) -> dict[int, Expr]:
-    """Return the lines that need no name as a part, because a result's name serves: that name, by value.
+    """Find the lines that can take a result's name, and so need no name as a part. Return those names by value.
 
     Such a line is used by no other line or, if results `may_share`, only by later results.
     """

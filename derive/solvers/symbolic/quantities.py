@@ -1,4 +1,4 @@
-"""The kernel's entries under the names that papers give them: q_ij, p_ij, m_ij, μ_i and m_i."""
+"""Names a kernel's entries as papers do (q_ij, p_ij, m_ij, μ_i, m_i), and writes a period's rewards in those names."""
 
 from __future__ import annotations
 

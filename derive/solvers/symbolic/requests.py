@@ -1,6 +1,6 @@
-"""The sheets of formulas that front ends and reports ask for: exact, approximate or in time.
+"""Makes the sheets of formulas that front ends and reports ask for: exact, approximate, or functions of time.
 
-Each result has been compared with its number. A parameter `most` limits the operations that a formula may need.
+Each result is compared with its numeric value. The argument `most` limits the operations that a formula may need.
 """
 
 from __future__ import annotations
@@ -74,7 +74,8 @@ def sheet(
 def _with_functions_of_time(formulas: Formulas, names: Sequence[str], level: Level | None, most: int) -> Sheet:
     """Return some measures as functions of time.
 
-    A measure that has no value at a time, such as the MTSF, is given as it is if it is named beside one that has.
+    A measure that does not depend on time, such as the MTSF, gets its usual formula if it is named together with a
+    measure that depends on time.
     """
     measures = formulas.measures
     timeless = [name for name in measures.written if name not in measures.questions("at")]
@@ -109,7 +110,7 @@ def reported(formulas: Formulas, level: Level | None = None) -> Sheet:
 
 
 def general_case(formulas: Formulas) -> Sheet:
-    """Return those of the report's measures that hold for arbitrary laws, if the report is for the model's own."""
+    """Return the report's measures that have formulas for arbitrary laws, if the report's level is particular."""
     if formulas.top_level == "general" or not any(map(formulas.general.has_kernels, formulas.measures.labels)):
         return Sheet()
     return reported(formulas, "general")

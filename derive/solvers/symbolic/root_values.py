@@ -1,4 +1,4 @@
-"""Evaluates formulas that contain named roots of polynomials, so that they can be checked or shown in decimals.
+"""Finds the roots of polynomials, evaluates formulas that contain them, and writes functions of time in decimals.
 
 The roots are isolated in FLINT's ball arithmetic, to far more digits than any check uses.
 """
@@ -84,7 +84,7 @@ def repeated_roots_at(polynomial: Expr) -> list[Expr]:
 
 
 def without_roots(expression: Expr, put_values: Callable[[Expr], Expr], laws: Mapping[str, Law]) -> Expr:
-    """Write each sum over roots in an expression in numbers and in real integrals."""
+    """Replace each sum over roots in an expression by numbers and real integrals."""
     expression = expression.xreplace({x: familiar(x) for x in expression.atoms(Difference) if x.has(OverRoots)})
     sums = {x: _sum_over_roots(put_values(with_laws(x, laws))) for x in expression.atoms(OverRoots)}
     return expression.xreplace(sums)

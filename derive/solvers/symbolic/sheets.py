@@ -1,4 +1,7 @@
-"""The `Sheet`, which holds the formulas of some measures with the named parts that they share, and its helpers."""
+"""The `Sheet`, which holds the formulas of some measures with the named parts that they share.
+
+The functions add parts to a sheet, record why a measure has no formula, and count the symbols of an expression.
+"""
 
 from __future__ import annotations
 
@@ -71,7 +74,7 @@ class Sheet:
         return replace(self, validity_conditions={**self.validity_conditions, **stated})
 
     def apart_from(self, other: Sheet, names: PartNames) -> Sheet:
-        """Rename the parts whose letters another sheet has too. An integral's name has one meaning everywhere."""
+        """Rename the parts whose names another sheet has too. An integral's name has one meaning everywhere."""
         taken = self.spellings | other.spellings
         renamed: dict[Expr, Expr] = {}
         for part in self.parts:
@@ -209,11 +212,11 @@ def with_integrals_named(names: PartNames, sheet: Sheet) -> Sheet:
     named = {x: names.of(x) for name, value in sheet.lines.items() for x in nameable_in(value) if names.of(x) != name}
     if not named:
         return sheet
-    wholes = sorted(named, key=lambda x: (named[x].variant, int(named[x].indices[0])))
+    nameables = sorted(named, key=lambda x: (named[x].variant, int(named[x].indices[0])))
     parts = {name: value if named.get(value) == name else value.xreplace(named) for name, value in sheet.parts.items()}
     definitions = {name: value for name, value in parts.items() if name.is_Symbol}
     results = {name: value.xreplace(named) for name, value in sheet.results.items()}
-    return replace(sheet, parts=definitions | {named[x]: x for x in wholes} | parts, results=results)
+    return replace(sheet, parts=definitions | {named[x]: x for x in nameables} | parts, results=results)
 
 
 def names_in(expression: Expr) -> set[Expr]:

@@ -1,4 +1,7 @@
-"""A model's measures in their shortest form: all together, as the report prints them, or some by themselves."""
+"""Makes sheets of short exact formulas: of all measures together, as the report prints them, or of some alone.
+
+A formula that is too large to search for a short form is written in layers, as the elimination gives it.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +43,7 @@ _LARGEST_MARKOV_KERNEL = 450
 _LARGEST_SYMMETRIC_KERNEL = 600
 # The multiple of the usual work for a search that starts from the general form.
 _PARTICULAR_EFFORT = 0.2
-# The multiple for a search for some measures by themselves, which no build waits for.
+# The multiple for a search for some measures by themselves. It can be high, since a report does not wait for it.
 _APART_EFFORT = 3
 
 
@@ -179,7 +182,7 @@ class ShortForms:
         for name, target in targets.items():
             if name in plain and isinstance(target, Query) and target.is_one_ratio:
                 systems.setdefault(target.goals, {}).setdefault(target, name)
-        # A passage has fewer states, so what it finds is likely to be a part of the long run.
+        # A passage has fewer states, so the parts of its formula are likely to recur in the long-run formulas.
         passages_first = sorted(systems, key=lambda goals: not goals)
         groups = [self._candidates_for(composer, goals, systems[goals]) for goals in passages_first]
         long_run = systems.get((), {})
@@ -206,8 +209,8 @@ class ShortForms:
     def _name_integrals(self) -> None:
         """Name the integrals in the order of the kernel, which is the order in which the report shows them."""
         for value in (*self.forms.sums_over_like_clocks(), *(x for row in self.forms.all_rows() for x in row.values())):
-            for whole in nameable_in(value):
-                self._names.of(whole)
+            for nameable in nameable_in(value):
+                self._names.of(nameable)
 
     def _in_layers(self, targets: Mapping[Expr, Expr], earlier: Iterable[Sheet]) -> Sheet:
         """Return the plain elimination, with a name for each step that is used twice or grows long."""

@@ -45,7 +45,7 @@ _SCALE = sympy.Dummy()
 class Lacking(Atom):
     """A placeholder for a moment that is infinite. Arguments: the clock, the order, and the transform it came from.
 
-    A transform then has no term of that order, and what it has in its place cancels against no other transform's.
+    The transform's series has no term of that order. Placeholders from different transforms differ, so none cancel.
     """
 
 
