@@ -1,6 +1,6 @@
-"""Finds and renders the Jinja templates of all outputs, in Jinja's sandbox.
+"""Finds and renders the Jinja templates of reports and generated code, in Jinja's sandbox.
 
-LaTeX templates have their own delimiters, since braces are everywhere in them.
+A user's folder may replace shipped templates. LaTeX templates have their own delimiters, since LaTeX is full of braces.
 """
 
 from __future__ import annotations
@@ -73,7 +73,7 @@ class Templates:
         return "".join(self.text(name) for name in self._users if name.endswith(".tex.j2"))
 
     def users_copy_lacks(self, template: str, value_name: str) -> bool:
-        """Tell whether the user's own copy of a template never mentions a value, as a copy of an old one may not."""
+        """Tell whether the user has a copy of a template that never mentions a value, as happens with an old copy."""
         return template in self._users and value_name not in self.text(template)
 
     def render(self, template: str, /, **values: object) -> str:

@@ -1,1 +1,1 @@
-"""How formulas are written, in LaTeX and for the terminal."""
+"""Prints formulas, numbers and the names that users type, as LaTeX and as plain text."""

@@ -1,4 +1,4 @@
-"""Chooses how many digits of a number to show, and words a note on its error."""
+"""Formats a number with only the digits that are known, and writes a note on its error."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def rounded_up(error: float) -> float:
 
 
 def digits_within(value: float, error: float, most: int) -> int:
-    """Return how many digits of a value reach to the place of its error."""
+    """Return how many significant digits a value has, down to the first digit of its error, up to `most`."""
     if not (0 < error < math.inf and 0 < abs(value) < math.inf):
         return most
     return min(most, max(1, 1 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))))

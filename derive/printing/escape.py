@@ -1,6 +1,6 @@
 """Turns any text into LaTeX that prints it as it was typed, and back again.
 
-A character for which pdflatex has no glyph stays as it is, and `is_foreign` tells so.
+A character for which pdflatex has no glyph stays as it is. `is_foreign` recognises such a character.
 """
 
 from __future__ import annotations

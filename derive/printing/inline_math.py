@@ -28,11 +28,11 @@ _OPERATORS = {
 }
 _CLOSING_BRACKETS = {"(": ")", "[": "]"}
 _PRIMES = ("'", "′")
-# The symbols that papers use, such as p01 or N1. Alone in a sentence, other letters with a number are more likely to
+# The symbols that papers use, such as p01 or N1. Another letter with a number, alone in a sentence, is more likely to
 # name a table or a machine.
 _CONVENTIONAL_SYMBOL = re.compile(r"[pqmKND]_?[0-9]+")
 _FUNCTIONS = {"exp": r"\exp", "log": r"\ln", "ln": r"\ln", "min": r"\min", "max": r"\max"}
-# No formula in a sentence has more brackets within each other.
+# Brackets that are nested more deeply than this are not read as a formula.
 _MAX_DEPTH = 12
 # This many empty tokens follow a sentence, so that the parser can look ahead without a check.
 _LOOKAHEAD = 5

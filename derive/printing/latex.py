@@ -33,11 +33,11 @@ _FUNCTIONS = {
     "GammaHead": r"\Gamma_{\mathrm{reg}}",
 }
 _CONSTANTS = {sympy.oo: r"\infty", -sympy.oo: r"-\infty", sympy.E: r"\mathrm{e}", sympy.pi: r"\pi"}
-# For each kind of name of a step between two states, the role of its letter in `Symbols.letter`.
+# For each kind of `Named` quantity that goes from one state to another, the role of its letter in `Symbols.letter`.
 _STEP_LETTERS = {"q": "q", "q*": "q", "p": "p", "p|x": "p", "m": "m"}
-# What follows each kind of name of a measure from one state (X), or of its free term (b).
+# The text after the symbol of a measure from one state (X), or of the free term of its renewal equation (b), by kind.
 _MEASURE_SUFFIXES = {"X": "(t)", "X*": "^{*}(s)", "b": "(t)", "b*": "^{*}(s)", "b0": "^{*}(0)"}
-# What follows each kind of name of a numerator or a denominator.
+# The text after the symbol of a numerator (N) or a denominator (D), by kind.
 _RATIO_SUFFIXES = {"N": "(0)", "N*": "(s)", "D": "(0)", "D*": "(s)", "D'": "'(0)"}
 _VARIABLES = {dummy_time(1): "u", dummy_time(2): "v", FAILURE_TIME: "x", REPAIR_TIME: "y"}
 # LaTeX that is higher than a line, and so needs brackets that grow.

@@ -1,4 +1,7 @@
-"""Breaks LaTeX equations into lines that fit the page. A sum breaks before a sign; what cannot break gets a name."""
+"""Breaks LaTeX equations into lines that fit the page, and aligns several equations in one display.
+
+A sum breaks before a sign. A subexpression that is still too wide gets a name, and an equation that defines it.
+"""
 
 from __future__ import annotations
 
@@ -136,7 +139,7 @@ class Layout:
         return equations
 
     def forget(self, names: Iterable[Expr]) -> None:
-        """Let some parts be defined once more, as they are in a particular case."""
+        """Allow some parts to be defined again, since their values change in the particular case."""
         self._defined -= set(names)
 
     def layered(
@@ -211,7 +214,7 @@ class Layout:
         return term
 
     def _multiply_out(self, term: Expr, room: float, preceding: list[Equation]) -> Expr:
-        """Multiply out the widest bracket of a term. This serves where it depends on time, and so cannot be named."""
+        """Multiply out the widest bracket of a term. This is for brackets that depend on time, and so get no name."""
         sums = [x for x in sympy.Mul.make_args(term) if x.is_Add]
         if not sums or term.is_Add:
             return term
@@ -222,7 +225,7 @@ class Layout:
 def _shows_its_integral(name: Expr | str, value: Expr) -> bool:
     """Tell whether an equation keeps its integrals or sums over roots in place, without names for them.
 
-    The definition of such a name does. So does a kernel entry that is a multiple of one integral, which is clearer.
+    It does if it defines the name of that integral or sum, or a kernel entry that is a multiple of one integral.
     """
     if not isinstance(name, Named):
         return False

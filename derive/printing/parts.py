@@ -110,32 +110,32 @@ class PartNames:
         return self._given[value]
 
     def factor(self, key: Expr, family: str) -> Part:
-        """Return the name of a step in a formula of independent groups."""
+        """Return the name of a subexpression in a formula that combines independent groups of units."""
         if key not in self._given:
             self._given[key] = self._new(family)
         return self._given[key]
 
-    def of(self, whole: Expr) -> Part:
+    def of(self, expression: Expr) -> Part:
         """Return the name of an integral or of a sum over roots.
 
         A function of s has the name of its value at 0, unless another function has taken that.
         """
-        if whole not in self._given:
-            family = "mode" if isinstance(whole, OverRoots) else "integral"
-            at_zero = whole.xreplace({s: ZERO})
-            if at_zero == whole:
+        if expression not in self._given:
+            family = "mode" if isinstance(expression, OverRoots) else "integral"
+            at_zero = expression.xreplace({s: ZERO})
+            if at_zero == expression:
                 name = self._new(family)
-                variable = "t" if t in whole.free_symbols else ""
+                variable = "t" if t in expression.free_symbols else ""
             else:
                 name = self.of(at_zero)
                 variable = "s"
             if Part.called(name.variant, name.indices[0], variable) in self._given.values():
                 name = self._new(family)
-            self._given[whole] = Part.called(name.variant, name.indices[0], variable)
-        return self._given[whole]
+            self._given[expression] = Part.called(name.variant, name.indices[0], variable)
+        return self._given[expression]
 
     def is_function(self, part: Part) -> bool:
-        """Tell whether a bracket after a part could be read as its argument."""
+        """Tell whether a part looks like a function, so that a bracket after it could be read as its argument."""
         return bool(part.indices[1]) or part.variant in (self.letters["mode"], self.letters["integral"])
 
     def roots(self, polynomial: Expr) -> list[Part]:

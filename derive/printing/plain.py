@@ -1,4 +1,7 @@
-"""Prints formulas as plain text for the terminal and for JSON, in the syntax of model files."""
+"""Prints formulas as plain text for the terminal and for JSON, and breaks long equations into lines.
+
+The syntax is close to that of model files. Some notation, such as `p[S0>S1]` for a probability, is only for output.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +45,7 @@ _LONGEST_LAWS = 45
 
 
 class PlainPrinter(Printer):
-    """Prints formulas in ASCII."""
+    """Prints formulas with ASCII operators and function names."""
 
     relations: ClassVar = {sign: sign for sign in ("<", "<=", ">", ">=", "!=")} | {"==": "="}
     #: The sign for "is approximately".
@@ -185,7 +188,10 @@ class PlainPrinter(Printer):
 
     @cached_property
     def _inner_times(self) -> dict[Expr, str]:
-        """The names of the variables of inner integrals. No part has their letters."""
+        """The printed name of each variable of integration other than t: u, v, u1, u2 and so on.
+
+        The model's own names are skipped. No clash with a named part is possible, since parts never use u or v.
+        """
         model = self.model
         taken = {*model.parameters, *model.definitions, *model.sizes, *model.clocks, *model.measures}
         names = chain("uv", (f"u{k}" for k in count(1)))
@@ -194,13 +200,13 @@ class PlainPrinter(Printer):
 
     @cached_property
     def _names_with_signs(self) -> re.Pattern[str]:
-        """A pattern for what only looks like a place to break: the star of `q*[i>j]`, and signs in names of states."""
+        """A pattern for names with a sign at which no line may break: the star of `q*[i>j]`, and some states."""
         states = [name for name in self.model.states if re.search(r"[ */]", name)]
         return re.compile("|".join([*map(re.escape, sorted(states, key=len, reverse=True)), r"\*\d*\["]))
 
 
 class JsonPrinter(PlainPrinter):
-    """A plain printer whose moments and derivatives can be read back, as the published formulas of a model file are."""
+    """A plain printer that writes moments and derivatives of transforms as a model file's published formulas do."""
 
     def _of_clock(self, x: atoms.ClockAtom) -> str:
         if isinstance(x, atoms.Moment) and x.args[1] != 1:

@@ -111,8 +111,8 @@ def factors_of(term: Expr) -> tuple[Expr, list[Expr], list[Expr]]:
 class Printer:
     """Prints a formula with positive terms first, and symbols in the order that the model declares them.
 
-    Call a printer on an expression. A subclass gives the notation: `relations`, `words`, `transition`, `bracket`, `joined`
-    and `leaf`.
+    Call a printer on an expression. A subclass gives the notation: `relations`, `words`, `transition`, `bracket`,
+    `joined` and `leaf`.
     """
 
     #: The sign that is printed for each of SymPy's relations, such as "<=".
@@ -134,7 +134,7 @@ class Printer:
         return self._printed(expression)
 
     def tidied(self, argument: Expr) -> Expr:
-        """Rewrite a function's argument with the model's abbreviations, unless the search has written it."""
+        """Put the model's abbreviations into a function's argument, unless it has parts, roots, floats or divisors."""
         if argument.has(Part, ROOT, sympy.Float) or any(x.exp.is_negative for x in argument.atoms(sympy.Pow)):
             return argument
         return self._tidied(argument)
@@ -272,11 +272,11 @@ class Printer:
         return f"{transition}{self.words(verb + ' ')}({relations})" if relations else transition + self.words(verb)
 
     def takes_no_time(self, clock: str) -> str:
-        """Return the condition that a clock's mean is 0."""
+        """Print the condition that a clock's mean is 0."""
         return f"{self(Moment(clock, 1))} = 0"
 
     def own_laws(self) -> str:
-        """Return the condition of a formula at the particular level."""
+        """Print the condition that the laws are the model's own, which a formula at the particular level needs."""
         return self.words("the laws are the particular ones")
 
     def words(self, text: str) -> str:
@@ -301,7 +301,7 @@ class Printer:
         return f"{self.product(above, alone=False)}/{self.bracket(divisor) if len(below) > 1 else divisor}"
 
     def leaf(self, x: Expr) -> str:
-        """Print anything that is not a sum, a product or a number."""
+        """Print anything that is not a sum, a product, a quotient or a rational number."""
         raise NotImplementedError
 
 

@@ -20,7 +20,7 @@ from derive.printing.escape import GREEK_LATEX, escape
 from derive.printing.labels import TextSpan, as_mathematics, in_words, label_spans
 from derive.printing.parts import FAMILIES, PartNames, spare_letters
 
-# For each role, the letters to try. Past the last one, the first is set in another typeface.
+# For each role in the derivation, the letters to try. If all are taken, the first gets another typeface or an accent.
 _LETTERS = {
     "q": r"q k \kappa",
     "p": r"p P \pi",
@@ -64,7 +64,7 @@ _SUBSCRIPTS = {
 _MEASURE_LETTERS = {"mtsf": ("R", "Z"), "availability": ("A", "M"), "time": ("B C H Y", "W"), "count": ("V", "v")}
 # The letters to try for a measure once those of its kind are taken.
 _SPARE_LETTERS = "B C H J Y X W G O T V Z"
-# A list of states with this many characters gives way to the name of its measure.
+# In a subscript, a list of states with this many characters or more is replaced by the name of its measure.
 _LONG_LIST = 30
 _MOMENTS = {
     PassageMoment.PROBABILITY: r"\Pr(%s < \infty)",
@@ -359,7 +359,7 @@ class Symbols:
         return bool(self._prefix)
 
     def state(self, state: str | Place) -> str:
-        """Return a state's name, for mathematics."""
+        """Return a state's name as LaTeX for math mode."""
         place = Place(state) if isinstance(state, str) else state
         if self._prefix or not place.origin:
             index = self.index(place)
@@ -375,13 +375,13 @@ class Symbols:
         return len({as_mathematics(label_spans(name)) for name in self.model.states}) < len(self.model.states)
 
     def state_spans(self, name: str) -> list[TextSpan]:
-        """Return a state's name, for text. Names stay as they were typed if two would look the same."""
+        """Return a state's name as spans of text. Names stay as they were typed if two would look the same."""
         if self._prefix:
             return [TextSpan(name, self.state(name))]
         return [TextSpan(name)] if self._states_look_alike else label_spans(name)
 
     def pair(self, source: Place, target: Place, passing: bool = False) -> str:
-        """Return the subscript of a step between two states. A `passing` step ends at no regeneration."""
+        """Return the subscript of a step between two states. A `passing` step does not end at a regeneration point."""
         first = self.index(source)
         second = self.index(target)
         if passing:

@@ -1,4 +1,7 @@
-"""Estimates how wide a formula is when TeX sets it in display style, in ems. It errs on the wide side."""
+"""Estimates the width in ems of plain text, and of a formula that TeX sets in display style.
+
+The estimate for a formula is meant to be too large rather than too small.
+"""
 
 from __future__ import annotations
 

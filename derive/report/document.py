@@ -22,12 +22,12 @@ from derive.report.sections.approximations import approximations
 from derive.report.sections.assumptions import assumptions_of, generated_states
 from derive.report.sections.brief import brief_content, is_brief
 from derive.report.sections.correlation import correlations
-from derive.report.sections.displays import Displays, StoredFormula, listed, model_key, safe_key, shortest_keys
+from derive.report.sections.displays import Displays, StoredFormula, model_key, safe_key, shortest_keys
 from derive.report.sections.kernel import KernelWriter, pause_transforms
 from derive.report.sections.measures import AnalysisWriter, derived_measures
 from derive.report.sections.notation_and_states import measure_titles, measures_in_abstract, setting
 from derive.report.sections.particular_case import particular_case
-from derive.report.sections.phrases import value_text
+from derive.report.sections.phrases import listed, value_text
 from derive.report.sections.published import published_entries
 from derive.report.sections.tables_and_figures import tables_or_figures
 from derive.report.sections.time_functions import time_functions
@@ -107,7 +107,7 @@ class Report:
         self.drawing = drawing_of(solution, style)
 
     def _mathematics(self, solution: Solution) -> tuple[Displays, dict[str, object]]:
-        """Return the equations and the content of the sections with formulas, which may be made more than once."""
+        """Return the equations and the content of the sections with formulas. `with_limits` may call this again."""
         displays = Displays(solution.latex, solution.model.name, self.style.line)
         if self.is_brief:
             return displays, {**_NO_DERIVATION, "brief": brief_content(solution, displays)}
@@ -154,7 +154,7 @@ class Report:
 
     @property
     def _main_templates(self) -> Templates:
-        """The templates for the report: the shipped ones if it is brief and the user's know no brief report."""
+        """The templates to use. A brief report uses the shipped ones if the user's template has no brief form."""
         if self.is_brief and self.templates.users_copy_lacks("report.tex.j2", "brief"):
             return Templates()
         return self.templates
@@ -170,7 +170,7 @@ class Report:
         return with_fonts(latex, templates, self.style)
 
     def latex_for_pandoc(self, table_style: Style) -> str:
-        """Return the plainer LaTeX that templates write if `word` is true. Wide tables are split to fit a style."""
+        """Return the report as simpler LaTeX, for conversion to Word or HTML. Wide tables are split to fit a style."""
         content = self.content | {"tables": [x.in_style(table_style) for x in self.content["tables"]]}
         return self._main_templates.render("report.tex.j2", **content, drawing=self.drawing, word=True)
 

@@ -1,4 +1,4 @@
-"""Draws plots and the state diagram with Matplotlib, in black and white, as PNG, PDF or SVG files."""
+"""Draws with Matplotlib, in black and white: plots as PNG, PDF or SVG, and the state diagram as PNG."""
 
 from __future__ import annotations
 
@@ -74,7 +74,7 @@ def _report_settings(texts: Iterable[str]) -> Iterator[None]:
     settings |= _RC_PARAMS
     settings["font.family"] = [_FONT_FAMILY, *(font.family for font in fonts)]
     with _SETTINGS_LOCK, matplotlib.rc_context(settings), warnings.catch_warnings():
-        # The report has already warned of the letters that no font has.
+        # `non_latin.with_fonts` warns of the letters that no font has, when the LaTeX report is made.
         warnings.filterwarnings("ignore", "Glyph .* missing", UserWarning)
         for font in fonts:
             if font.family not in fontManager.get_font_names():

@@ -1,4 +1,7 @@
-"""The tables of a sweep: CSV text, or the cells of LaTeX tables that fit a journal's column."""
+"""The tables of a sweep: CSV text, or the cells of LaTeX tables that fit a journal's column.
+
+Plots use the same headings and the same format of numbers for their axes.
+"""
 
 from __future__ import annotations
 

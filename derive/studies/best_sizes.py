@@ -1,4 +1,7 @@
-"""Optimises over sizes, which are whole numbers, by trying every combination with the best parameters for it."""
+"""Optimises a measure over a model's sizes, such as the number of units, and over its parameters.
+
+Sizes are integers, so every combination of them is tried. For each combination, `optimum` searches the parameters.
+"""
 
 from __future__ import annotations
 
@@ -88,7 +91,7 @@ def _flat_sizes(sizes: Mapping[str, range], best: Optimum, ties: Sequence[Optimu
 def _binding_constraints(best: Optimum, lowest: float, candidates: Iterator[_Candidate]) -> dict[str, bool]:
     """Tell, for each constraint, whether it binds at the best sizes or keeps out better sizes.
 
-    A candidate may cost a search, so no more are taken once every constraint is known to bind.
+    A candidate may need an optimisation of its own, so no more are taken once every constraint is known to bind.
     """
     binds = dict(best.binds)
     for candidate in candidates:
@@ -123,7 +126,7 @@ class _SizeSearch:
                 self._infeasible.append(index)
 
     def relaxed_candidates(self) -> Iterator[_Candidate]:
-        """Yield the optimum without constraints of each infeasible combination. It shows which constraints matter."""
+        """Yield the unconstrained optimum of each infeasible combination, to show which constraints matter."""
         while self._infeasible:
             if candidate := self._attempt(self._infeasible.pop(0), ()):
                 yield candidate

@@ -1,6 +1,7 @@
 """Formulas for the break-even point of two designs: the value of a parameter at which their measures are equal.
 
 The difference of the two measures is factorised. Each factor that is linear in the parameter gives a formula.
+This module also chooses the symbols that the designs share, for these formulas and for the tables of a comparison.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ from derive.solvers.symbolic.closed_forms import FOR_READING
 from derive.solvers.symbolic.sheets import symbols_in
 from derive.studies.cutoff import Cutoffs, ModelMeasure
 
-# A formula is given only if its value is within this relative distance of a crossing that the search found.
+# A formula is given only if its value is within this relative distance of a crossing that was found numerically.
 _AGREEMENT = 1e-6
 # The most symbols that the first formula of a crossing may have.
 _MOST_SYMBOLS = 160
@@ -176,7 +177,7 @@ class _BreakEvenEquation:
 
 
 def closed_forms(first: ModelMeasure, second: ModelMeasure, cutoffs: Cutoffs) -> list[BreakEven]:
-    """Return the formulas of those crossings that have any. A formula must give the value that the search found."""
+    """Return the formulas of those crossings that have any. A formula must give its crossing's numerical value."""
     if not cutoffs.crossings:
         return []
     equation = _BreakEvenEquation([first, second], cutoffs.parameter)

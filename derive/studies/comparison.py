@@ -1,4 +1,4 @@
-"""Compares one measure across several models, which are called designs.
+"""Compares one measure across several models, called designs: at their own values, on a grid, or by break-even points.
 
 Parameters that have the same name in different designs are one parameter.
 """
@@ -126,7 +126,7 @@ class Designs:
         return DesignComparison(measure, tuple(self.solutions), values, None, cutoffs, formulas)
 
     def sweep_around(self, measure: str, cutoffs: Cutoffs, is_given: bool, points: int) -> Sweep:
-        """Return a sweep with about so many points, for a plot of the break-even points.
+        """Return a sweep of about `points` values, for a table or a plot around the break-even points.
 
         It covers the range searched if that range `is_given` by the user. Otherwise it surrounds the crossings or, if
         there are none, the parameter's value.

@@ -1,7 +1,7 @@
 """Finds the values of a parameter at which a measure crosses a level, or crosses the same measure of another model.
 
 The *gap* is the measure minus what it is compared with. A scan over the parameter finds where the gap changes its
-sign, and Brent's method refines each such root.
+sign, and Brent's method refines each such root. Crossings outside the scan, or very close together, can be missed.
 """
 
 from __future__ import annotations
@@ -38,10 +38,10 @@ _SAMPLES = 600
 _DECADES = 12
 # A parameter that changes the dynamics, unlike a price, gets fewer decades.
 _DYNAMIC_DECADES = 9
-# An integral may not converge far out, so a parameter that shapes one stays within this factor of its value.
+# An integral may not converge at extreme values, so a parameter in one stays within this factor of the model's value.
 _NARROW_FACTOR = 20
 _NARROW_SAMPLES = 120
-# Where each point is a large solve, a scan has few points over few decades on each side, and then one a decade.
+# If each point needs a large system solved, a scan has few points over few decades on each side, then one per decade.
 _COSTLY_SAMPLES = 25
 _COSTLY_DECADES = 3
 
@@ -97,7 +97,7 @@ class SignedRange(NamedTuple):
 
 @dataclass(frozen=True)
 class Cutoffs:
-    """The crossings found in the range that was searched. Without any, `side` says where the measure lies."""
+    """The crossings found in the range that was searched. If there are none, `side` says where the measure lies."""
 
     measure: str
     parameter: str
@@ -136,7 +136,7 @@ class ModelMeasure(NamedTuple):
 def cutoff(
     solution: Solution, measure: str, parameter: str, level: float = 0, between: tuple[float, float] | None = None
 ) -> Cutoffs:
-    """Find where a measure crosses a level, within a range or else among all the values of the parameter."""
+    """Find where a measure crosses a level, within a range or else in a wide scan around the model's value."""
     parameter = known_name(parameter, solution.model.parameters, "parameter")
     (measure,) = solution.measures.questions("long run", [measure])
     subject = ModelMeasure(solution, measure, solution.model.values)
@@ -165,7 +165,7 @@ def crossings_between(
         measure = first.measure
         added, subtracted = first, second
     cost = max(first.cost, second.cost)
-    relative_noise = _COMPARISON_NOISE[max(level for level in _COMPARISON_NOISE if level <= cost)]
+    relative_noise = _COMPARISON_NOISE[max(listed for listed in _COMPARISON_NOISE if listed <= cost)]
 
     def gap(points: float | _Floats) -> _Floats:
         with np.errstate(invalid="ignore"):
@@ -190,7 +190,7 @@ def _find_crossings(
     points, cost = _scan_points(subjects, parameter, between)
     with while_searching():
         gaps = gap(points)
-        # Far out, an integral may not converge. Such points are dropped, and the range reported is the rest.
+        # At extreme values, an integral may not converge. Such points are dropped, and the range reported is the rest.
         has_value = ~np.isnan(gaps)
         if has_value.sum() < 2:
             raise DeriveError(f"{measure} has no values for {parameter} in this range")
@@ -222,13 +222,13 @@ def _find_crossings(
         crossings.append(Crossing(float(points[-1]), rising=bool(signs[-2] < 0)))
     side = "" if crossings else _SIDES.get(tuple(np.unique(signs[signs != 0])), "on both sides of")
 
-    def is_level(value: float) -> bool:
+    def is_gap_zero(value: float) -> bool:
         point = np.array([value])
         gaps = gap(point)
         return bool((abs(gaps) <= noise(point, gaps))[0])
 
     with while_searching():
-        stretches = _signed_ranges(points, signs, sign_changes, is_level) if is_comparison else ()
+        stretches = _signed_ranges(points, signs, sign_changes, is_gap_zero) if is_comparison else ()
     searched = float(points[0]), float(points[-1])
     return Cutoffs(measure, parameter, 0, searched, tuple(crossings), side, tuple(stretches))
 
@@ -245,24 +245,24 @@ def _root(gap: _GapFunction, low: float, high: float, cost: Cost) -> float:
 
 
 def _signed_ranges(
-    points: _Floats, signs: _Floats, sign_changes: Mapping[int, float], is_level: Callable[[float], bool]
+    points: _Floats, signs: _Floats, sign_changes: Mapping[int, float], is_gap_zero: Callable[[float], bool]
 ) -> Iterator[SignedRange]:
     """Cut the scanned range into parts of one sign.
 
     `sign_changes` has the place of each change of sign, by the index of the last sample before it.
     """
 
-    def end_of_level(level_run: Sequence[int], outside: int) -> float:
+    def end_of_zero_run(zero_run: Sequence[int], outside: int) -> float:
         """Bisect between the first sample of a run in which the gap is 0, and the sample beside it."""
-        level, other = points[level_run[0]], points[outside]
-        if len(level_run) > 1:
+        inside, other = points[zero_run[0]], points[outside]
+        if len(zero_run) > 1:
             for _ in range(_BISECTIONS):
-                middle = (level + other) / 2
-                if is_level(middle):
-                    level = middle
+                middle = (inside + other) / 2
+                if is_gap_zero(middle):
+                    inside = middle
                 else:
                     other = middle
-        return float(level)
+        return float(inside)
 
     runs = []
     for sign, group in groupby(range(len(points)), signs.__getitem__):
@@ -276,9 +276,9 @@ def _signed_ranges(
         if sign and next_sign:
             high = sign_changes.get(run[-1], float(points[run[-1]]))
         elif sign:
-            high = end_of_level(next_run, run[-1])
+            high = end_of_zero_run(next_run, run[-1])
         else:
-            high = end_of_level(run[::-1], next_run[0])
+            high = end_of_zero_run(run[::-1], next_run[0])
         yield SignedRange(low, high, sign)
         low = high
     yield SignedRange(low, float(points[-1]), runs[-1][0])
@@ -323,7 +323,7 @@ def _points_everywhere(solution: Solution, parameter: str, cost: Cost, is_costly
         positive = centre * np.geomspace(1 / _NARROW_FACTOR, _NARROW_FACTOR, _COSTLY_SAMPLES)
     elif is_costly:
         exponents = np.linspace(-_COSTLY_DECADES, _COSTLY_DECADES, _COSTLY_SAMPLES)
-        # Far out, the equations during a clock's time are so stiff that a large model may be out of reach.
+        # At extreme values, the equations while a clock runs are so stiff that a large model may not be solved.
         if solution.process.is_markov or len(model.states) <= limits.STATES_UNDER_A_CLOCK:
             exponents = np.r_[exponents, np.arange(-_DYNAMIC_DECADES, _DYNAMIC_DECADES + 1.0)]
         positive = np.r_[centre * 10**exponents, 0, 1]

@@ -1,7 +1,8 @@
-"""Local minimisation, from a starting point to the nearest optimum of an `OptimisationProblem`.
+"""Finds a local minimum of an `OptimisationProblem` from a starting point, and examines and rounds that minimum.
 
 L-BFGS-B, or SLSQP where there are constraints, comes close to the optimum. Newton's method on the Lagrange conditions
-then adds the last digits. At a kink, where derivatives do not help, the Nelder-Mead simplex method does so.
+then adds the last digits. At a kink, where derivatives do not help, the Nelder-Mead simplex method adds them.
+Other functions find the active constraints and the kinks at a point, and move it to round values or to range limits.
 """
 
 from __future__ import annotations
@@ -14,9 +15,9 @@ from scipy.optimize import minimize, nnls
 
 from derive.studies.optimisation_problem import Floats, OptimisationProblem, Point
 
-# The search is restarted until it has made this many attempts.
+# The most runs of the optimiser from one start. Each run continues from the best point so far.
 _MOST_ATTEMPTS = 12
-# A smaller relative gain is no progress. A smaller relative gradient is stationary.
+# A smaller relative gain is no progress. A point with a smaller relative gradient counts as stationary.
 _LEAST_GAIN = 1e-7
 # A constraint is active if its margin is within this many times the tolerance.
 _ACTIVE_TOLERANCES = 100
@@ -121,7 +122,7 @@ def nonsmooth_axes(problem: OptimisationProblem, point: Point, cost_spread: floa
 def snap_to_round_values(problem: OptimisationProblem, point: Point) -> Point:
     """Replace nearly round values by round ones, where that is no worse.
 
-    A search stops just short of a constraint such as c <= 1.
+    An optimiser stops just short of a constraint such as c <= 1.
     """
     if not active_constraints(problem, point).any():
         return point
@@ -136,7 +137,7 @@ def snap_to_round_values(problem: OptimisationProblem, point: Point) -> Point:
 
 
 def snap_to_range_limits(problem: OptimisationProblem, point: Point) -> Point:
-    """Move each coordinate to a limit of its range, if the cost is level all the way to that limit."""
+    """Move each coordinate to a limit of its range, if the cost is no higher there and halfway there."""
     for axis in range(len(point)):
         downhill_first = (1.0, 0.0) if problem.gradient(point)[axis] < 0 else (0.0, 1.0)
         ends = np.array([_with_entry(point, axis, limit) for limit in downhill_first])
@@ -212,7 +213,7 @@ def _lbfgs(problem: OptimisationProblem, start: Point) -> Point:
 
 
 class _RescaledProblem:
-    """A problem as SLSQP sees it, with finite values of moderate size.
+    """An optimisation problem that is rescaled for SLSQP, to have finite values of moderate size.
 
     The unknown is a step from the start, in units of `scales`. The cost and the margins are compressed by asinh, which
     is nearly a logarithm and keeps the sign.

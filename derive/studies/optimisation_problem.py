@@ -49,7 +49,7 @@ _VALIDITY_CLEARANCE = 1e-10
 
 
 class Box:
-    """The map from the unit cube onto the ranges of the parameters, by logarithms where a range spans decades."""
+    """The map from the unit cube onto the ranges of the parameters. It is logarithmic where a range spans decades."""
 
     def __init__(self, low: Floats, high: Floats) -> None:
         if not (np.isfinite(low) & np.isfinite(high) & (low < high)).all():
@@ -171,8 +171,8 @@ class OptimisationProblem:
     def jacobians(self, points: Points) -> Floats:
         """Return the derivatives of the rows, indexed by point, by entry of the row, and by coordinate.
 
-        At a kink, the derivative is that from the right. On a limit of a range, where a class of states may close,
-        it is that just inside.
+        At a kink, the derivative is that from the right. On a limit of a range, where a rate of 0 may change which
+        states can be left, it is the derivative just inside the range.
         """
         if new := [point for point in points if point.tobytes() not in self._known_jacobians]:
             jacobians = self._new_jacobians(np.clip(new, _NUDGE, 1 - _NUDGE))
@@ -238,7 +238,7 @@ class OptimisationProblem:
                 raise InfeasibleError(f"no point in the ranges meets {constraint.text}, since its sides are equal")
 
     def _column_scales(self, sample_rows: Floats) -> Floats:
-        """Return the divisor of each entry of a row. That of a constraint is at most its constant term."""
+        """Return the divisor of each entry of a row. A constraint's divisor is at most its constant term, if any."""
         scales = np.array([1, *map(_typical_margin, sample_rows.T[1:])], float)
         for k, question in enumerate(self._questions[1:], start=1):
             constant, _ = question.expression.as_coeff_Add()

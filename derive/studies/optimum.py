@@ -1,6 +1,7 @@
-"""Finds the values of some parameters that minimise or maximise a measure, under constraints.
+"""Searches for the values of some parameters that minimise or maximise a measure, under constraints.
 
-The method is multistart: sample a grid over the ranges, and run a local search from each of the best samples.
+The method is multistart: sample a grid over the ranges, and run a local search from each of the best samples. So the
+result need not be the global optimum. It comes with any ties, kinks, binding constraints and parameters without effect.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ from derive.studies.local_search import (
 from derive.studies.optimisation_problem import Floats, OptimisationProblem, Point, Points, cost_of, objective_of
 from derive.studies.ties import TIE_TOLERANCE
 
-# A local search starts from each of this many samples.
+# The first ranking of the samples gives up to this many starts for a local search.
 _STARTS = 4
 # Each further ranking of the samples adds up to this many starts.
 _FURTHER_STARTS = 2
@@ -104,7 +105,7 @@ def optimize(
 
 
 def infeasible_because(beginning: str, error: DeriveError) -> InfeasibleError:
-    """Return an error that quotes another after a beginning, and leaves the wording of advice to the front end."""
+    """Return an `InfeasibleError` with the text `beginning`, followed by the cause and the advice of `error`."""
     if isinstance(error, InfeasibleError):
         return InfeasibleError(beginning + error.cause, *error.advice)
     # A ModelError has its advice inside its list of problems, from where it cannot be passed on.

@@ -30,18 +30,18 @@ from derive.solution import Solution
 from derive.solvers.dispatch import Dispatcher
 from derive.solvers.interface import Cost
 
-# A formula must agree at so many points.
+# A formula must agree at this many points.
 _POINTS = 5
-# So many random points are drawn at most, to find those among them.
+# At most this many random points are drawn, since the model may be invalid at some.
 _ATTEMPTS = 100
-# The first so many attempts change every parameter, and later ones about half of them.
+# Attempts before this one change every parameter, apart from the first attempt. Later ones change about half of them.
 _ATTEMPTS_CHANGING_ALL = 20
-# A random point has from the first to the second percentage of each value, so that a probability tends to stay one.
+# The range of a random value, in percent of the model's value. It leans below 100, so that probabilities stay valid.
 _PERCENTS = 30, 130
 # A share by which to change a constrained parameter. Any will do that is not a round number.
 _STEP = sympy.Rational(17, 100)
 
-# So many digits are computed where that is cheap.
+# This many digits are computed where that is cheap.
 _DIGITS = 30
 # The relative difference that is allowed with those digits.
 _PRECISE_TOLERANCE = Decimal("1e-27")
@@ -51,14 +51,14 @@ _FLOAT_TOLERANCE = Decimal("1e-9")
 _INVERSION_TOLERANCE = Decimal("2e-6")
 # Twice the error that the solver by supplementary variables promises.
 _SUPPLEMENTARY_TOLERANCE = Decimal("2e-6")
-# The same, for a value at a time.
+# Twice the error that the same solver promises for a value at a given time.
 _SUPPLEMENTARY_TOLERANCE_IN_TIME = Decimal("2e-4")
 # Our own float may be off by two roundings.
 _ROUNDING = Decimal("4e-16")
 
 # An absolute tolerance tells little about a number this close to 0 or 1.
 _NEAR_A_BOUND = 1000 * _INVERSION_TOLERANCE
-# The parameters are then raised to this power, which brings them all to one size.
+# The parameters are then raised to this power, which brings them all to a similar magnitude.
 _LEVELLING_POWER = 0.1
 # A function of time is compared from this share of the model's shortest time on.
 _EARLY = 0.7
@@ -84,7 +84,7 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Verdict:
-    """The comparisons of one published entry. A formula has only one: a point where it differs, if there is any."""
+    """The comparisons of one published table or formula. A formula has one, at a point where it differs if any."""
 
     entry: Published
     comparisons: tuple[Comparison, ...]
@@ -151,7 +151,7 @@ def _within_last_digit(printed: Decimal, ours: float) -> bool:
 def _compare_formula(solution: Solution, entry: Published) -> Comparison:
     """Return a comparison at which a printed formula differs from ours, or else one at which it agrees.
 
-    Two different analytic functions do not agree to many digits at random points, so a few points decide.
+    Two different analytic functions rarely agree to many digits at random points, so a few points are enough.
     A formula in g*(·) or means claims to hold for every law, and is also tried with other laws.
     """
     assert entry.formula is not None
@@ -197,7 +197,7 @@ class _FormulaCheck:
         self._used_names = set(dispatcher.needs([Question(in_real_numbers), self._question]))
 
     def _times(self, values: Mapping[str, Expr]) -> list[Expr]:
-        """Return times from the shortest that the model has to the longest, at which a wrong term would show."""
+        """Return the times at which to compare a function of time. They span the model's mean times."""
         model = self._model.with_values(values)
         process = self._dispatcher.process
         means = [*(1 / rate for rate in process.rates()), *(timer.law.moment(1) for timer in process.timers())]
@@ -326,7 +326,7 @@ def _choices_of_laws(solution: Solution, formula: Expr) -> Iterator[tuple[Dispat
 
 
 def _random_point(model: ExplicitModel, generator: random.Random, attempt: int, levelled: bool) -> dict[str, Expr]:
-    """Return a value for each parameter. If `levelled`, those that change are first brought to one size.
+    """Return a value for each parameter. If `levelled`, those that change are first brought to a similar magnitude.
 
     The first attempt has the model's values. Later ones change all of them and, if that keeps failing, only some.
     """

@@ -1,4 +1,4 @@
-"""Converts formulas from LaTeX to MathML with Pandoc, and adapts the result to the part that browsers support."""
+"""Converts formulas from LaTeX to MathML with Pandoc, and adapts the result to what browsers can display."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """Places states on a lattice by simulated annealing, so that straight arrows are short and seldom cross.
 
-Costs are whole numbers, so every machine finds the same places.
+Costs are integers, so every machine finds the same places.
 """
 
 from __future__ import annotations
@@ -29,11 +29,11 @@ _THROUGH_COST = 220
 _SHARED_CELL_COST = 900
 # The cost of each column and row between the first state and the upper left corner.
 _CORNER_COST = 3
-# Arrows that meet at a narrow angle leave no room for labels. The cost below each tangent, given as (rise, run).
+# Arrows that meet at a narrow angle leave no room for labels. A key (a, b) has the cost for tan(angle) < a/b.
 _NARROW_ANGLE_COSTS = {(1, 2): 14, (1, 4): 40}
 # How far an arrow stays from the centre of a state that it passes, in cells.
 _CLEARANCE = 0.44
-# Coordinates are rounded to this many parts of a cell, to make them whole numbers.
+# Coordinates are rounded to this many parts of a cell, to make them integers.
 _SUBDIVISIONS = 10
 # The number of independent searches, which run together as the rows of arrays.
 _SEARCHES = 24

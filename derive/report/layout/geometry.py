@@ -1,6 +1,6 @@
 """Plane geometry for the layout: Bézier curves, crossings of segments, and overlaps of boxes.
 
-A point is a complex number. A *trace* is an array of closely spaced points along an arrow.
+A point is a complex number. A *trace* is an array of closely spaced points along an arrow. Lengths are in pt.
 """
 
 from __future__ import annotations
@@ -17,9 +17,9 @@ Points: TypeAlias = NDArray[np.complex128]
 #: Straight segments, as two rows: their starts and their ends.
 Segments: TypeAlias = NDArray[np.complex128]
 
-# The distance between the points of a trace, in points.
+# The distance between the points of a trace.
 _STEP = 3
-# How far an arrow stays from a state that it passes, in points.
+# How far an arrow stays from a state that it passes.
 _CLEARANCE = 4
 # To count crossings, a trace is cut into about this many segments.
 _SEGMENTS = 12

@@ -23,7 +23,7 @@ _HEAD_SCALE = 0.6
 
 
 def graphviz_layouts(nodes: Mapping[str, Outline], edges: Edges) -> list[Layout]:
-    """Return a left-to-right and a top-to-bottom layout, or neither if Graphviz is missing."""
+    """Return a left-to-right and a top-to-bottom layout, or an empty list if pygraphviz is missing."""
     try:
         from pygraphviz import AGraph
     except ImportError:

@@ -30,13 +30,13 @@ from derive.report.layout.records import Dimensions, Edges, Layout, Outline, Pos
 _Curve: TypeAlias = list[complex]
 _Curves: TypeAlias = dict[StatePair, _Curve]
 
-# The length of an arrowhead, in points.
+# The length of an arrowhead, in pt.
 _HEAD_LENGTH = 5
-# How far each of two opposite arrows is shifted to its side, in points.
+# How far each of two opposite arrows is shifted to its side, in pt.
 _OPPOSITE_SHIFT = 3.5
-# How far the control points of a loop are from its state, in points.
+# How far the control points of a loop are from its state, in pt.
 _LOOP_REACH = 24
-# The distance that the ends of two arrows should keep, in points.
+# The distance that the ends of two arrows should keep, in pt.
 _END_GAP = 4
 # The angles by which an arrow may leave the straight line, in degrees, the best first.
 _BENDS = (0, 20, -20, 35, -35, 50, -50, 65, -65, 80, -80, 100, -100)
@@ -56,9 +56,9 @@ _CLOSE_ENDS_COST = 8
 
 # Where along its arrow a label may go, from 0 to 1, the best first.
 _LABEL_POSITIONS = np.array((0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18, 0.82, 0.1, 0.9))
-# The distance of a label from its arrow, in points.
+# The distance of a label from its arrow, in pt.
 _LABEL_GAP = 1.5
-# The distance that a label should keep from another arrow, which it might seem to label, in points.
+# The distance that a label should keep from another arrow, which it might seem to label, in pt.
 _OTHER_ARROW_GAP = 7
 # How often each label chooses its place.
 _LABEL_PASSES = 3
@@ -161,7 +161,7 @@ class _Router:
         }
 
     def _arc(self, source: str, target: str, bend: float, shift: float) -> _Curve:
-        """Return the curve between two states that leaves `bend` degrees, and `shift` points, to the left."""
+        """Return the curve between two states that leaves `bend` degrees, and `shift` pt, to the left."""
         start, end = self._centres[source], self._centres[target]
         direction = (end - start) / abs(end - start)
         turn = cmath.rect(1, math.radians(bend))

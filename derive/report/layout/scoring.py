@@ -82,7 +82,7 @@ def is_planar(edges: Edges) -> bool:
     return _is_planar(tuple(edges))
 
 
-# A search asks about the same diagram for each layout that it tries.
+# Planarity is asked for again with each layout of the same diagram, so the answer is cached.
 @lru_cache(maxsize=8)
 def _is_planar(pairs: tuple[StatePair, ...]) -> bool:
     import networkx

@@ -49,11 +49,11 @@ _LEAST_CELLS_PER_STATE = 1.5
 _RESULTS_TRIED = 3
 # The horizontal and vertical gaps between neighbouring states, in points, in the order in which they are tried.
 _GAPS = ((44, 38), (30, 28), (40, 56), (62, 44), (66, 66), (90, 60), (96, 92))
-# How much longer than its label a level arrow is, in points.
+# How much longer than its label a horizontal arrow is, in points.
 _LABEL_MARGIN = 12
-# An arrow is level if the heights of its ends differ by less than this share of a row.
-_LEVEL_SHARE = 0.5
-# Other gaps do little for a non-planar diagram with a larger penalty than this, and are slowest to try there.
+# An arrow counts as horizontal if the heights of its ends differ by less than this share of a row.
+_HORIZONTAL_SHARE = 0.5
+# If a non-planar diagram has a larger penalty than this, no other gaps are tried: they are slow and help little.
 _HOPELESS_PENALTY = 20
 # Layouts are cached, since most edits of a model leave its diagram as it is.
 _CACHED_LAYOUTS = 8
@@ -187,12 +187,12 @@ class _Search:
                 down = max(down, (self.tallest + row_gap) / abs(step))
                 continue
             wanted = column_gap
-            if abs(step.imag) < _LEVEL_SHARE:
+            if abs(step.imag) < _HORIZONTAL_SHARE:
                 label_width = max(self.edges.get(pair, (0, 0))[0] for pair in ((a, b), (b, a)))
                 wanted = max(column_gap, label_width + _LABEL_MARGIN)
             half_widths = (self.nodes[a].size[0] + self.nodes[b].size[0]) / 2
             across = max(across, (half_widths + wanted) / abs(step))
-        # Places that were given in tens mean the same as in ones.
+        # Rows that the user numbered 10, 20, 30 are spaced like rows 1, 2, 3.
         rows = sorted({cell.imag for cell in cells.values()})
         row_unit = max(1, min(np.diff(rows), default=1)) if self.pins else 1
         return across or self.widest + column_gap, down / row_unit

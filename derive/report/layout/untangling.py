@@ -31,7 +31,7 @@ _LAST_REACH = 0.15
 
 
 def untangled(neighbours: Neighbours, columns: float, rows: float, seed: int) -> Cells:
-    """Return places without a crossing, within so many columns and rows. They need not be whole numbers.
+    """Return places without a crossing, within the given columns and rows. Coordinates need not be integers.
 
     The seed also decides which of the diagram's planar drawings is the start.
     """

@@ -1,4 +1,7 @@
-"""Numbers the equations, tables and figures in Pandoc's syntax tree of the report, and resolves references to them."""
+"""Numbers the equations, tables and figures in Pandoc's syntax tree of the report, and resolves references to them.
+
+The same pass mends each table: it restores a head of two rows, and turns formulas that are plain numbers into text.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 """Parses a formula's LaTeX into a tree, and rewrites it so that Pandoc, Word and LibreOffice all read it as meant.
 
-TeX's formulas are a row of glyphs, but Word's nest: a pair of brackets holds its content, and a binary operator needs
-an operand on each side.
+A formula in TeX is a row of glyphs, but a formula in Word is nested: a pair of brackets holds its content, and a binary
+operator needs an operand on each side. This module also splits a display into equations, and those into lines for Word.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""The section on durations of different ages, for a model that is not Markov regenerative."""
+"""The section on a model that is not Markov regenerative, because clocks of different ages run at the same time.
+
+It gives the reason and the method that is used instead: insensitivity to the laws, or supplementary variables.
+"""
 
 from __future__ import annotations
 
@@ -12,13 +15,13 @@ from derive.solution import Solution
 
 @dataclass(frozen=True)
 class AgeSection:
-    """Why a model has no kernel for all time, and how it is solved without one."""
+    """The reason why a model is not Markov regenerative, and how the model is solved."""
 
     #: Why the process is not Markov regenerative.
     obstacle: str
     #: Whether the long run is insensitive, that is, depends on the means of the laws alone.
     in_means: bool
-    #: Whether the diagram shows that the system forgets its start.
+    #: Whether the long run is known not to depend on the start, without a numerical check.
     is_sure: bool
     #: The rates of the Markov process that stands in for an insensitive one.
     rates: Display

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from derive.errors import DeriveWarning, NoClosedFormError, listed_in_words
 from derive.printing.escape import escape
 from derive.printing.latex import number_from_text
-from derive.report.sections.displays import DisplayedResults, Displays, listed, safe_key
+from derive.report.sections.displays import DisplayedResults, Displays, safe_key
+from derive.report.sections.phrases import listed
 from derive.report.sheet_formats import error_text
 from derive.solution import Solution
 from derive.solvers.symbolic.approximations import approximate

@@ -1,4 +1,4 @@
-"""What the section on states says in sentences: the start, pauses, restarts, and how states were generated."""
+"""Phrases for the section on states: the initial states, the rules of the clocks, and how the states were generated."""
 
 from __future__ import annotations
 
@@ -11,8 +11,7 @@ from derive.errors import listed_in_words
 from derive.model.records import Transition
 from derive.printing.escape import escape
 from derive.printing.labels import as_running_text, in_words, label_spans
-from derive.report.sections.displays import listed
-from derive.report.sections.phrases import clock_description
+from derive.report.sections.phrases import clock_description, listed
 from derive.solution import Solution
 from derive.statespace.restarts import Restarts
 
@@ -84,7 +83,7 @@ def assumptions_of(solution: Solution) -> Assumptions:
 
 @dataclass(frozen=True)
 class GeneratedStates:
-    """What a reader needs to understand states that were generated from rules, and not listed by the user."""
+    """The explanation of states that were generated from rules, and not listed by the user."""
 
     #: The name and the description of each group of units.
     groups: Sequence[tuple[str, str]]

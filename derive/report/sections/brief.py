@@ -1,4 +1,7 @@
-"""The report of a model that is too large for formulas: what it is, why it has none, and its values."""
+"""Decides whether a model gets the brief report, which has no derivation, and gathers that report's content.
+
+The content is a summary of the model, the reason why formulas are left out, and any formulas of independent groups.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,7 @@ def _formula_operations(solution: Solution) -> float:
 def is_brief(solution: Solution) -> bool:
     """Tell whether a model gets the brief report, which has no derivation.
 
-    A model that asks for approximations gets the full report even with many states, since those can be short.
+    A model that asks for approximations gets the full report even with many states, since approximations can be short.
     """
     model = solution.model
     if not model.is_whole or _formula_operations(solution) == math.inf:

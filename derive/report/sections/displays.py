@@ -1,4 +1,4 @@
-"""Numbered displays of equations, their LaTeX labels, and the record of every equation that a report shows."""
+"""Lays out and numbers the equations of a report, makes their keys and LaTeX labels, and stores their formulas."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _DIGEST = re.compile(rf"-u[0-9a-f]{{{DIGEST_LENGTH}}}")
 _GAP = 2.5
 # In ems: how far a line may reach into the margin.
 _OVERHANG = 0.5
-# How a key spells the kinds of `Named` that it does not take as they are.
+# The kinds of `Named` quantity that have another spelling in a key.
 _KINDS_IN_KEYS = {"q*": "qs", "cycle": "m", "p|x": "px", "U*": "Us", "L*": "L", "b*": "bs"}
 
 
@@ -71,7 +71,7 @@ class StoredFormula(NamedTuple):
 
 @dataclass(frozen=True)
 class DisplayedResults:
-    """Some results, the parts that they are the first to need, and a clause on each part that has a meaning."""
+    """The displays of some results and of their parts that were not defined earlier, with the parts' meanings."""
 
     equations: Display = Display()
     parts: Display = Display()
@@ -111,14 +111,8 @@ def key_of(name: Named) -> str:
     return safe_key(_KINDS_IN_KEYS.get(name.kind, name.kind), name.variant, *path)
 
 
-def listed(symbols: Iterable[str]) -> str:
-    """Return symbols as inline mathematics: `$a$, $b$ and $c$`."""
-    *first, last = [f"${symbol}$" for symbol in symbols] or [""]
-    return f"{', '.join(first)} and {last}" if first else last
-
-
 class Displays:
-    """Lays equations out in the order of the document."""
+    """Lays out and numbers the equations of one document. Its methods must be called in the order of the document."""
 
     def __init__(self, printer: LatexPrinter, model_name: str, line: float) -> None:
         self.printer = printer

@@ -17,7 +17,8 @@ from derive.kernel.race import RateMatrix
 from derive.printing.layout import Equation
 from derive.printing.symbols import subscripted
 from derive.printing.width import width
-from derive.report.sections.displays import Display, Displays, listed, safe_key
+from derive.report.sections.displays import Display, Displays, safe_key
+from derive.report.sections.phrases import listed
 from derive.solution import Solution
 from derive.solvers.symbolic.quantities import Quantities
 from derive.statespace.states import START

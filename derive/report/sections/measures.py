@@ -1,4 +1,7 @@
-"""The section on each measure: its renewal equations, their solution N(s)/D(s), the limit and the result."""
+"""The section on each measure: its renewal equations, their solution N(s)/D(s), the limit and the result.
+
+A measure that is a formula in other measures, such as the profit, gets only that formula and its closed form.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +22,9 @@ from derive.model.queries import Cutoff, DiagramQuery, Query, transition_ends
 from derive.planning.plan import Rule
 from derive.printing.escape import escape
 from derive.printing.layout import Equation
-from derive.report.sections.displays import Display, DisplayedResults, Displays, StoredFormula, listed, safe_key
+from derive.report.sections.displays import Display, DisplayedResults, Displays, StoredFormula, safe_key
 from derive.report.sections.kernel import KernelWriter
-from derive.report.sections.phrases import measure_description
+from derive.report.sections.phrases import listed, measure_description
 from derive.solution import Solution
 from derive.solvers.symbolic import requests
 from derive.solvers.symbolic.derivation import DerivationSteps, FreeTerm
@@ -33,9 +36,9 @@ from derive.solvers.symbolic.systems import RenewalSystem
 _MOST_COFACTORS = 150
 # More states or transitions than this are not listed in a sentence.
 _MOST_LISTED = 12
-# A sum of densities cannot be broken inside its brackets, so each pair holds one density for so many ems of a line.
+# A line cannot break inside brackets. So a bracketed sum has at most one density per this many ems of a line.
 _EMS_PER_DENSITY = 10.5
-# What the templates call each way to combine a query from parts.
+# The templates' name for each rule that computes a query from other queries.
 _COMPOSITIONS = {
     Rule.TIME_BOUND: "timed",
     Rule.TIME_INTERVAL: "timed",

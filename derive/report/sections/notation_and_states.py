@@ -64,9 +64,9 @@ class Setting:
     zero_by_default: list[str]
     #: What else the derivation takes for granted, as mathematics.
     special_case: list[str]
-    #: The symbol and the meaning of each measure that the user has given either.
+    #: The symbol and the meaning of each measure for which the user gave a symbol or a description.
     measures: list[tuple[str, str]]
-    #: In ems, of the widest name of a state, and the widest description.
+    #: The widths of the widest name of a state and of the widest description, in ems.
     name_width: float
     description_width: float
     #: Whether some clock takes no time.
@@ -74,7 +74,7 @@ class Setting:
 
 
 def regeneration_by_state(solution: Solution) -> dict[str, str]:
-    """Tell for each state whether its entries are regeneration points: `yes`, `no`, `sometimes` or `never entered`."""
+    """Tell for each state whether entering it is a regeneration point: `yes`, `no`, `sometimes` or `never entered`."""
     kernel = solution.formulas.most_general.kernel
     space = kernel.space
     if kernel.why_not_regenerative:

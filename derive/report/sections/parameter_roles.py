@@ -11,7 +11,7 @@ from derive.algebra.atoms import Expr
 from derive.errors import listed_in_words
 from derive.model.queries import Cutoff, PartialDerivative
 from derive.printing.escape import escape
-from derive.report.sections.displays import listed
+from derive.report.sections.phrases import listed
 from derive.solution import Solution
 
 # A cell of the table lists no more transitions than this.

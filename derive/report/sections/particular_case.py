@@ -1,4 +1,4 @@
-"""The section on the particular case: the general results with the model's own laws put in."""
+"""The section on the particular case: the results for the model's own laws, in the place of arbitrary laws."""
 
 from __future__ import annotations
 

@@ -1,10 +1,10 @@
-"""LaTeX phrases that several sections share: for values, laws, clocks and measures."""
+"""LaTeX phrases that several sections share: for lists of symbols, values, laws, clocks and measures."""
 
 from __future__ import annotations
 
 import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from derive.algebra.atoms import Expr
 from derive.errors import listed_in_words
@@ -15,11 +15,11 @@ from derive.printing.latex import number
 from derive.printing.width import width
 from derive.solution import Solution
 
-# A fraction that is wider, in ems, reads better as a decimal.
+# A value whose formula is wider, in ems, reads better as a rounded decimal.
 _WIDEST_VALUE = 8
-# No float has more decimal places.
+# A fraction is shown as a decimal if it ends within this many decimal places. The least normal float is near 1e-308.
 _MOST_PLACES = 310
-# The names of other laws get a capital letter.
+# How a sentence spells these laws. The name of any other law gets a capital letter.
 _LAW_NAMES = {
     "exponential": "exponential",
     "gamma": "gamma",
@@ -47,8 +47,17 @@ _LAW_PHRASES = {
 }
 
 
+def listed(symbols: Iterable[str]) -> str:
+    """Return symbols as inline mathematics: `$a$, $b$ and $c$`."""
+    *first, last = [f"${symbol}$" for symbol in symbols] or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
 def value_text(solution: Solution, value: Expr) -> str:
-    """Return a parameter's value as a decimal if that is exact, and otherwise as it was given."""
+    """Return a value as LaTeX: as a decimal if it is one or if its formula is wide, and otherwise as that formula.
+
+    A decimal is rounded to the 15 significant digits of a float.
+    """
     is_decimal = value.is_Rational and 10**_MOST_PLACES % value.q == 0
     if is_decimal or width(solution.latex(value)) > _WIDEST_VALUE:
         return number(float(value), sys.float_info.dig)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 # More rows of panels would not fit on a page.
 _ROWS_OF_PANELS = 3
-# A caption names no more points without a value than this. It gives the count of more.
+# A caption names at most this many points that have no value. If there are more, it gives only their number.
 _MOST_GAPS_NAMED = 4
 
 
