@@ -1,4 +1,8 @@
-"""The remedies that errors and warnings suggest, and the library's words for them. Other front ends have their own."""
+"""The remedies that errors and warnings suggest, and the inputs besides the model file that a message can name.
+
+A `Wording` gives the text for each `Remedy` and each `Argument`. The wording for the Python library is here. The
+command line and the browser page each define another wording, which names their options or controls.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +45,7 @@ class Remedy(Enum):
 
 
 class Argument(StrEnum):
-    """An input that is given beside a model's file. A message names it as the place of a mistake."""
+    """An input other than the model file, such as a new value. A message names it as the location of a mistake."""
 
     VALUE = "the value given for"
     LAW = "the law given for"

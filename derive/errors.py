@@ -10,7 +10,7 @@ from typing import Self
 
 from derive.advice import LIBRARY, Advice, Argument, Remedy, Wording, worded_advice
 
-# A message looks at only so many characters of a line, problems and similar names, to stay short and quick.
+# Limits that keep a message short and quick: the characters quoted, the problems listed and the names compared.
 _EXCERPT = 100
 _MOST_PROBLEMS = 50
 _MOST_CANDIDATES = 2000
@@ -18,7 +18,7 @@ TOO_LARGE = "the model is too large or too deeply nested for this machine"
 
 
 class Message(Exception):
-    """What errors and warnings share: a cause that names no front end, and advice that each front end words."""
+    """The base of errors and warnings: a cause that is the same in every front end, and advice that is not."""
 
     def __init__(self, cause: str = "", *advice: Advice | Remedy) -> None:
         super().__init__(cause)
@@ -56,7 +56,7 @@ class DeriveWarning(Message, UserWarning):
 
 
 class ModelWarning(DeriveWarning):
-    """A warning about one place in a model's text."""
+    """A warning about one location in a model's text."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem.cause, *problem.advice)
@@ -68,7 +68,7 @@ class ModelWarning(DeriveWarning):
 
 
 class InfeasibleError(DeriveError):
-    """No point of a search is valid and meets its constraints."""
+    """No point that an optimisation has tried is valid and meets the constraints."""
 
     def worded(self, wording: Wording) -> str:
         return f"nothing is feasible: {super().worded(wording)}"
@@ -91,7 +91,7 @@ class UndefinedError(DeriveError):
 
 
 class TextError(DeriveError):
-    """A mistake at a known place in one expression."""
+    """A mistake at a known location in one expression."""
 
     def __init__(self, cause: str, start: int = 0, length: int = 0, advice: Iterable[Advice | Remedy] = ()) -> None:
         super().__init__(cause, *advice)
@@ -105,7 +105,7 @@ class UnknownNameError(TextError):
 
 @dataclass(frozen=True)
 class Problem:
-    """One mistake in a model, with as much of its place as is known."""
+    """One mistake in a model, with as much of its location as is known."""
 
     cause: str
     key: str = ""
@@ -115,7 +115,7 @@ class Problem:
     column: int = 0
     length: int = 0
     advice: tuple[Advice | Remedy, ...] = ()
-    #: The kind of replacement that holds the mistake, if the file does not. The key is then any replaced name.
+    #: The input that holds the mistake, if that is not the model file. The key is then the name it sets, if any.
     argument: Argument | None = None
     #: Whether the mistake is that the model has nothing of this name.
     is_unknown_name: bool = False
@@ -123,9 +123,9 @@ class Problem:
     at_sizes: tuple[tuple[str, object], ...] = ()
 
     def headline(self, wording: Wording) -> str:
-        """Return the place and the cause on one line."""
+        """Return the location and the cause on one line."""
         file = named(self.file, wording) if isinstance(self.file, Argument) else self.file
-        place = f"{file}:{self.line}" if self.line else file
+        location = f"{file}:{self.line}" if self.line else file
         key = self.key
         cause = self.cause + worded_advice(self.advice, wording)
         if self.argument and key:
@@ -133,7 +133,7 @@ class Problem:
         elif self.argument:
             cause = f"{named(self.argument, wording)} {cause}"
         sizes = ", ".join(f"{name} = {value}" for name, value in self.at_sizes)
-        return ": ".join(part for part in (place, key, sizes and f"with {sizes}", cause) if part)
+        return ": ".join(part for part in (location, key, sizes and f"with {sizes}", cause) if part)
 
     def worded(self, wording: Wording) -> str:
         """Return the headline, and under it the user's own text with the mistake marked."""

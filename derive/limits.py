@@ -1,14 +1,14 @@
-"""Limits on input and on formula size. docs/method.md lists them for users."""
+"""Limits on the size of input, models and formulas, and related thresholds. docs/method.md lists them for users."""
 
 FILE_BYTES, TABLE_BYTES = 150_000_000, 5_000_000
-# Of a model in the editor of the page, and of one request, which escapes some characters.
+# The size of a model in the browser page's editor, and of one HTTP request, in which some characters are escaped.
 EDITED_BYTES, REQUEST_BYTES = 2_000_000, 5_000_000
-# That many states may also come of replacing laws by their stages.
+# This limit also applies after laws are replaced by their stages.
 STATES = 500_000
 TRANSITIONS = 3_000_000
-# Of a system that is given by events: those, and its states times its variables.
+# For a system that is given by events: the number of events, and the number of states times the number of variables.
 EVENTS, VALUES_OF_VARIABLES = 50_000, 50_000_000
-# Of a state variable, which is kept in four bytes.
+# The largest value of a state variable, which is kept in four bytes.
 VARIABLE_VALUE = 2**31 - 1
 NAME_LENGTH = 100
 EXPRESSION_LENGTH = 50_000
@@ -22,18 +22,18 @@ SIZES_TRIED = 1000
 TIME_POINTS = 10_000
 DIGITS = 1000
 
-# Of one Erlang law, and of a law with all its parts.
+# The stages of one Erlang law, and of a law with all its parts.
 STAGES, STAGES_IN_ALL = 1000, 50_000
 # The states that one non-exponential clock runs through: their matrix is dense.
 STATES_UNDER_A_CLOCK = 500
-# Of a Markov chain whose values in time come from a dense matrix exponential. Beyond, other methods are faster.
+# The states of a Markov chain that is solved in time by a dense matrix exponential. Larger chains use other methods.
 DENSE_MATRIX_STATES = 150
 NESTED_INTEGRALS = 3
-# Where clocks differ in age: how many may have an age as one starts, that one included, and the states.
+# Where clocks differ in age: the clocks that have an age when one starts (that one included), and the number of states.
 AGES, STATES_WITH_AGES = 3, 1000
-# Of a scalar graph, and of formulas that are derived without being asked for in layers.
+# The operations of a scalar graph, and of formulas that are derived without being asked for in layers.
 OPERATIONS, SHOWN_OPERATIONS = 3_000_000, 250_000
-# By the estimate, of C and MATLAB code, which has a statement for every few of them.
+# The estimated operations of generated C and MATLAB code, which has one statement for every few operations.
 CODE_OPERATIONS = 300_000
 
 # Budgets count products of polynomial terms, not seconds, so that output is reproducible.
@@ -49,5 +49,5 @@ SEARCHED_OPERATIONS = 600
 # A kernel with more entries than this is not listed, and no single fraction of it is short.
 REPORT_ENTRIES = 130
 
-# A derivation makes millions of small objects and no garbage to speak of, so garbage is collected rarely.
+# A derivation makes millions of small objects and almost no garbage, so garbage is collected rarely.
 COLLECTION_THRESHOLDS = 200_000, 50, 100

@@ -1,4 +1,4 @@
-"""Refuses expressions that would take too long or too much memory to work with."""
+"""Measures the complexity of expressions, and refuses expressions and numbers that are too large to work with."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from derive.errors import TextError
 _MAX_DECIMAL_EXPONENT = 300
 # The largest power of two that a computed number may have. A float ends at 2^1024.
 _MAX_BINARY_EXPONENT = 1020
-# A long number weighs as one more symbol for each this many bits, so that the limit on size bounds its powers too.
+# A long number weighs as one more symbol for each this many bits, so that the limit on weight bounds its powers too.
 _BITS_PER_SYMBOL = 16
 _FLOAT_FUNCTIONS: dict[type, Callable[..., float]] = {
     sympy.Add: lambda *terms: math.fsum(terms),
@@ -29,8 +29,8 @@ _FLOAT_FUNCTIONS: dict[type, Callable[..., float]] = {
 
 
 @dataclass(frozen=True)
-class Size:
-    """The size of an expression, with the definitions that it uses written out."""
+class Complexity:
+    """The length and depth of an expression, with the definitions that it uses written out."""
 
     #: The number of symbols, with powers multiplied out.
     weight: float = 1
@@ -51,28 +51,28 @@ def exact_number(number: Decimal) -> Expr:
 
 
 class ComplexityCheck:
-    """Measures the size of expressions, given the sizes of their definitions, and refuses any that is too large."""
+    """Measures the complexity of expressions, given that of their definitions, and refuses any that is too large."""
 
-    def __init__(self, definitions: Mapping[Expr, Size] | None = None) -> None:
-        self.known: dict[Expr, Size] = dict(definitions or {})
+    def __init__(self, definitions: Mapping[Expr, Complexity] | None = None) -> None:
+        self.known: dict[Expr, Complexity] = dict(definitions or {})
 
-    def __call__(self, expression: Expr) -> Size:
+    def __call__(self, expression: Expr) -> Complexity:
         if expression in self.known:
             return self.known[expression]
         if expression.is_Rational:
-            size = _size_of_fraction(expression.p, expression.q)
+            complexity = _complexity_of_fraction(expression.p, expression.q)
         elif expression is sympy.E:
-            size = Size(value=math.e)
+            complexity = Complexity(value=math.e)
         elif expression in (sympy.zoo, sympy.nan, sympy.oo, -sympy.oo, sympy.I):
             raise TextError("it divides by zero, or is not a real number")
         else:
-            size = self.combine(expression.func, [self(arg) for arg in expression.args])
-        self.known[expression] = size
-        return size
+            complexity = self.combine(expression.func, [self(arg) for arg in expression.args])
+        self.known[expression] = complexity
+        return complexity
 
     @staticmethod
-    def combine(function: type, parts: list[Size]) -> Size:
-        """Return the size of a function of these parts, without building the expression."""
+    def combine(function: type, parts: list[Complexity]) -> Complexity:
+        """Return the complexity of a function of these parts, without building the expression."""
         weight = 1 + sum(part.weight for part in parts)
         exponent = parts[-1].value if function in (sympy.Pow, sympy.exp) else None
         if exponent and abs(exponent) > limits.EXPONENT:
@@ -84,14 +84,14 @@ class ComplexityCheck:
             raise TextError(f"written out, it exceeds the limit of {limits.EXPANDED_SIZE:,} symbols")
         if depth > 2 * limits.NESTING:
             raise TextError(f"written out, it nests deeper than the limit of {2 * limits.NESTING} operations")
-        return Size(weight, depth, _value(function, [part.value for part in parts]))
+        return Complexity(weight, depth, _value(function, [part.value for part in parts]))
 
 
-def _size_of_fraction(numerator: int, denominator: int) -> Size:
+def _complexity_of_fraction(numerator: int, denominator: int) -> Complexity:
     if numerator.bit_length() - denominator.bit_length() > _MAX_BINARY_EXPONENT:
         raise TextError("a number in it is too large")
     bits = numerator.bit_length() + denominator.bit_length()
-    return Size(weight=1 + bits / _BITS_PER_SYMBOL, value=numerator / denominator)
+    return Complexity(weight=1 + bits / _BITS_PER_SYMBOL, value=numerator / denominator)
 
 
 def _value(function: type, values: list[float | None]) -> float | None:

@@ -31,7 +31,7 @@ class PrismText:
 
 @dataclass(frozen=True, eq=False)
 class Document:
-    """All that a model is read from: a model file's tables or a PRISM text, and what replaces its values and laws."""
+    """The input of a reader: a model file's tables or a PRISM text, and the values and laws given for this run."""
 
     content: Mapping[str, Any] | PrismText
     source: Source
@@ -66,7 +66,7 @@ class Declarations:
     title: str = ""
     citation: str = ""
     parameters: Mapping[str, Parameter]
-    #: The whole numbers that shape the diagram.
+    #: The integers on which the set of states depends, such as the number of units.
     sizes: Mapping[str, Parameter]
     definitions: Mapping[str, Expr]
     clocks: Mapping[str, Clock]

@@ -93,7 +93,7 @@ class Combination:
         return NoClosedFormError(self.refusal.cause, *self.refusal.advice) if self.refusal else None
 
     def value(self, leaf: Callable[[Expr], Value], readable: bool = False) -> Value:
-        """Work the rule out in any arithmetic. `leaf` gives the submodels' measures and the coefficients."""
+        """Evaluate the rule in any arithmetic. `leaf` gives the submodels' measures and the coefficients."""
         if self.refusal:
             raise TooLargeError(self.refusal.cause, *self.refusal.advice)
         formula = self.readable if readable and self.readable else self.stable
@@ -176,7 +176,7 @@ class Decomposition:
         return list(dict.fromkeys(measure for rule in combinations for measure in rule.submodel_measures))
 
     def on_whole_diagram(self, expression: Expr) -> Expr:
-        """Write composite queries in those of the model's own diagram, where that has all states."""
+        """Replace composite queries by queries on the model's own diagram, if that diagram has all states."""
         forms = {query: rule.on_whole_diagram for query, rule in self.combinations_in(expression).items()}
         return expression.xreplace({query: form for query, form in forms.items() if form is not None})
 

@@ -19,7 +19,7 @@ from derive.model.report_request import ReportRequest
 
 @dataclass(frozen=True)
 class Generation:
-    """What is known of states that were generated from rules, and not listed."""
+    """Facts about a diagram whose states were generated from events, units or a PRISM model, and not listed."""
 
     kind: Literal["events", "units", "prism"]
     #: The marks in the states' labels, each with its meaning.
@@ -31,7 +31,7 @@ class Generation:
     warnings: Sequence[Problem] = ()
     #: The names that the rules use, whether or not a transition does.
     mentioned: frozenset[str] = frozenset()
-    #: The states of independent groups may be too many. The diagram then stops at a failure, or at the start.
+    #: Whether the diagram has all states. If independent groups have too many, it stops at a failure or at the start.
     is_whole: bool = True
     #: The number of states of a whole system of units.
     state_count: int = 0

@@ -1,4 +1,4 @@
-"""Finds the clocks that may take no time, and the conditions under which no cycle of them loops for ever at once."""
+"""Finds the clocks whose time may be 0, and the conditions that rule out an endless cycle in zero time."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from derive.laws import Law
 from derive.model.explicit import ExplicitModel
 from derive.model.records import Transition
 
-# With more different times that may be 0, they are not tried in every combination.
+# Up to this many different times that may be 0 are tried in every combination.
 _MOST_COMBINED_TIMES = 4
 # A message names this many states.
 _MOST_NAMED_STATES = 4

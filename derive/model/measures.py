@@ -1,4 +1,8 @@
-"""A model's measures as questions for the solvers: with `cutoff` solved, and with the times at which each exists."""
+"""Turns a model's measures into questions for the solvers: in the long run, at a time, or accumulated up to a time.
+
+`Measures` also writes each measure out in queries, names those queries, and solves each `cutoff` of a parameter that
+no query depends on.
+"""
 
 from __future__ import annotations
 
@@ -276,7 +280,7 @@ class Measures:
         return [name for name in self.at_a_time() if _degree(self[name]) == 1]
 
     def with_complements(self, expression: Expr) -> Expr:
-        """Write 1 - time(some states) as time(the others), which does not cancel."""
+        """Write 1 - time(some states) as time(the others), which avoids the loss of digits in a subtraction."""
 
         def rewritten(total: Expr) -> Expr:
             for term in total.args:

@@ -1,4 +1,7 @@
-"""The names in a model: their canonical spelling, the signs and Greek letters that people type, and their quoting."""
+"""The names in a model: their canonical spelling, their look-up, and their quoting in messages.
+
+The tables of Greek letters and typographic signs are here, and so are the names of the built-in functions of time.
+"""
 
 from __future__ import annotations
 

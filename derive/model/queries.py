@@ -237,7 +237,10 @@ def rewards_among(queries: Iterable[Query]) -> list[Query]:
 
 
 def systems_of(expressions: Iterable[Expr]) -> list[tuple[str, ...]]:
-    """Return the target set of each system of equations that some measures need. The rewards' is empty, and first."""
+    """Return the target set of each system of equations that some measures need.
+
+    The system for the rewards has an empty target set, and comes first.
+    """
     queries = {query for expression in expressions for query in expression.atoms(DiagramQuery)}
     return sorted({query.goals for query in queries}, key=len)
 

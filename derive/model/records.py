@@ -1,4 +1,4 @@
-"""The parts of a model as plain records: parameters, clocks, states, transitions and the entries of a written kernel."""
+"""The parts of a model as plain records: parameters, clocks, states, transitions and kernel entries."""
 
 from __future__ import annotations
 
@@ -33,11 +33,11 @@ class Clock:
     latex: str = ""
     #: The states in which it keeps its age, and does not advance.
     paused_in: frozenset[str] = frozenset()
-    #: The clock whose law and symbol it shares. That one is like no other.
+    #: The clock whose law and symbol it shares. The `like` of that clock is always empty.
     like: str = ""
     #: Of clocks that end at the same instant, one with a higher priority ends first.
     priority: int = 0
-    #: The copies that serve one group of units in one way share this name, and can change places.
+    #: The copies that serve one group of units in one way share this name, and are interchangeable.
     pool: str = ""
 
 
@@ -120,10 +120,10 @@ class Transitions:
 
     def distinct(self) -> Iterator[Transition]:
         """Yield the first transition with each label."""
-        place = 0
+        index = 0
         for number in range(len(self.labels)):
-            place = self.label_numbers.index(number, place)
-            yield self[place]
+            index = self.label_numbers.index(number, index)
+            yield self[index]
 
 
 @dataclass(frozen=True)

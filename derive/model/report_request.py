@@ -45,5 +45,5 @@ class ReportRequest:
     figures: tuple[Study, ...] = ()
     #: The parameters in which the report expands the measures.
     small: tuple[str, ...] = ()
-    #: The column and row in the diagram of states that are found, and not listed.
+    #: The position in the diagram, as a column and a row, of states that are generated and not listed.
     places: Mapping[str, tuple[float, float] | None] = field(default_factory=dict)

@@ -1,4 +1,4 @@
-"""Where a model came from, so that a message can point at the user's own text."""
+"""The source file of a model and the keys of its values, by which a message points at the user's own text."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def key_text(key: Key) -> str:
 
 @dataclass(frozen=True)
 class Source:
-    """The file of a model. A model built in Python has none. Each reader has a subclass that finds its own keys."""
+    """The file of a model, if it has one. Each file format has a subclass that finds the line and column of a key."""
 
     file: str = ""
     lines: tuple[str, ...] = ()

@@ -23,12 +23,12 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "mod": lambda a, b: a % b if b > 0 else sympy.nan,
     "not": lambda a: 1 - a,
 }
-# Expressions are asked about again for each layer of a search.
+# The breadth-first search for states examines the same expressions in every layer, so the answers are cached.
 _CACHE_SIZE = 2**16
 
 
 class Variable(Atom):
-    """A state variable, whose values are whole numbers."""
+    """A state variable, whose values are integers."""
 
     def __new__(cls, name: Expr | str) -> Self:
         variable = super().__new__(cls, name)
@@ -141,12 +141,12 @@ def is_condition(expression: Expr) -> bool:
 
 
 @lru_cache(_CACHE_SIZE)
-def is_whole(expression: Expr) -> bool:
-    """Tell whether an expression is a whole number in every state, and holds no parameter."""
+def is_integer_valued(expression: Expr) -> bool:
+    """Tell whether an expression is an integer in every state, and holds no parameter."""
     if isinstance(expression, Operation):
-        return expression.kind not in ("if", "min", "max", "mod") or all(map(is_whole, expression.operands))
+        return expression.kind not in ("if", "min", "max", "mod") or all(map(is_integer_valued, expression.operands))
     if expression.is_Add or expression.is_Mul:
-        return all(map(is_whole, expression.args))
+        return all(map(is_integer_valued, expression.args))
     return isinstance(expression, Variable) or bool(expression.is_Integer)
 
 
@@ -158,7 +158,7 @@ def variables_in(expression: Expr) -> frozenset[Variable]:
 
 
 def templated(expression: Expr) -> tuple[Expr, dict[Expr, Expr]]:
-    """Put a dummy symbol in the place of each largest part that is a whole number and depends on the state.
+    """Put a dummy symbol in the place of each largest part that is an integer and depends on the state.
 
     Returns the expression with the dummies, and the parts by their dummies.
     """
@@ -167,11 +167,11 @@ def templated(expression: Expr) -> tuple[Expr, dict[Expr, Expr]]:
     def with_dummies(part: Expr) -> Expr:
         if not variables_in(part):
             return part
-        if is_whole(part):
+        if is_integer_valued(part):
             return dummies.setdefault(part, sympy.Dummy())
         if part.is_Add:
             content, primitive = part.primitive()
-            if content != 1 and is_whole(primitive):
+            if content != 1 and is_integer_valued(primitive):
                 return content * with_dummies(primitive)
         return part.func(*map(with_dummies, part.args))
 

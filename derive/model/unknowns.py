@@ -23,7 +23,7 @@ class Unknowns:
     pins: Mapping[Expr, Expr] = field(default_factory=dict)
 
     def keeps(self, weight: Expr) -> bool:
-        """Tell whether a weight is still not 0 once the pins are put in."""
+        """Tell whether a weight is still not 0 once the values in `pins` are put in."""
         expanded = self.model.expand(weight)
         if expanded.has(*self.pins):
             return not is_zero(expanded.xreplace(self.pins))

@@ -1,4 +1,7 @@
-"""Reads the values of a sweep's parameters: a list `0,0.5` or a range `0.1:1:0.1` that includes its end."""
+"""Reads the grid of a sweep: for each parameter, a list `0,0.5` or a range `0.1:1:0.1` that includes its end.
+
+It also lists the combinations of sizes, and chooses a round step for a grid that the user has not given.
+"""
 
 from __future__ import annotations
 

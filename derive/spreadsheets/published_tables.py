@@ -158,12 +158,12 @@ class _Table:
         return Published(where, columns=tuple(name for name in self._columns if name), rows=tuple(values))
 
     def _problem(self, line: int, cause: str, cell: str = "", column: int | None = None) -> Problem:
-        """Return a problem at its place: a cell of a sheet, or a line of a CSV file."""
+        """Return a problem at its location: a cell of a sheet, or a line of a CSV file."""
         if not self._lines:
             from openpyxl.utils import get_column_letter
 
-            place = f"row {line}" if column is None else f"cell {get_column_letter(column + 1)}{line}"
-            return Problem(cause, f"sheet {quoted(self.sheet)}, {place}", str(self.path))
+            location = f"row {line}" if column is None else f"cell {get_column_letter(column + 1)}{line}"
+            return Problem(cause, f"sheet {quoted(self.sheet)}, {location}", str(self.path))
         text = self._lines[min(line, len(self._lines)) - 1]
         return Problem(cause, "", str(self.path), line, text, max(0, text.find(cell)), len(cell))
 

@@ -79,7 +79,7 @@ def _inspect(data: bytes, path: Path) -> bool:
 
 
 def _rows(sheet: Worksheet, formula_sheet: Worksheet, path: Path) -> list[CellRow]:
-    """Return the rows that hold anything. `formula_sheet` is the same sheet, loaded with formulas for values."""
+    """Return the rows that hold anything. `formula_sheet` is the same sheet, with formulas instead of values."""
     rows: dict[int, dict[int, Cell]] = defaultdict(dict)
     # iter_rows would make every cell up to the last formatted one, which may be a million rows down.
     for (row, column), source in sheet._cells.items():

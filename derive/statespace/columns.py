@@ -12,7 +12,7 @@ import sympy
 from numpy.typing import NDArray
 
 from derive.algebra.atoms import Expr
-from derive.model.state_expressions import COMPARISONS, Operation, Variable, is_whole, templated
+from derive.model.state_expressions import COMPARISONS, Operation, Variable, is_integer_valued, templated
 
 Floats: TypeAlias = NDArray[np.float64]
 #: Some states, with a row for each variable and a column for each state.
@@ -23,7 +23,7 @@ _Truths: TypeAlias = NDArray[np.bool_] | np.bool_ | bool
 
 # A sum of fractions that is this small beside its terms is 0, as 49/49 - 1 must be.
 _ROUNDING = 2.0**-48
-# Beyond this, floats skip whole numbers.
+# Beyond this, floats skip some integers.
 _LARGEST_EXACT_INTEGER = 2.0**53
 #: Each operation as a function of arrays. True is 1 and false is 0. A comparison takes its right side less its left.
 #: NaN stands for an undefined value. It spreads, unless an earlier operand has decided the result.
@@ -48,10 +48,10 @@ ON_ARRAYS: dict[str | type, Callable[..., Floats]] = {
 
 
 class StateEvaluator:
-    """Evaluates expressions in each state of a table. `places` gives the row of each variable."""
+    """Evaluates expressions in each state of a table. `rows` gives the row of each variable."""
 
-    def __init__(self, places: Mapping[Variable, int], table: StateTable) -> None:
-        self._places = places
+    def __init__(self, rows: Mapping[Variable, int], table: StateTable) -> None:
+        self._rows = rows
         self._table = table
         self._cache: dict[Expr, _Values] = {}
 
@@ -69,21 +69,21 @@ class StateEvaluator:
 
     def _evaluate(self, expression: Expr) -> _Values:
         if isinstance(expression, Variable):
-            return np.asarray(self._table[self._places[expression]], float)
+            return np.asarray(self._table[self._rows[expression]], float)
         if isinstance(expression, Operation) and expression.kind == "nonzero":
             return np.subtract(1.0, self._is_zero(expression.operands[0]))
         if isinstance(expression, Operation):
             values = list(map(self._value, expression.operands))
             if expression.kind in COMPARISONS:
-                values = [sum_of([values[1], -values[0]], all(map(is_whole, expression.operands)))]
+                values = [sum_of([values[1], -values[0]], all(map(is_integer_valued, expression.operands)))]
             return ON_ARRAYS[expression.kind](*values)
         if expression.is_Add:
-            return sum_of(list(map(self._value, expression.args)), is_whole(expression))
+            return sum_of(list(map(self._value, expression.args)), is_integer_valued(expression))
         if expression.func in ON_ARRAYS:
             return ON_ARRAYS[expression.func](*map(self._value, expression.args))
         if expression.is_number:
             return np.float64(expression if expression.is_real else np.nan)
-        # A parameter gets a value that has nothing to do with any other.
+        # A parameter gets a pseudo-random value from its name, so that different parameters do not cancel.
         return np.float64(1 + zlib.crc32(str(expression).encode()) / 2**32) / 3
 
     def vanishes(self, expression: Expr) -> NDArray[np.bool_]:
@@ -102,7 +102,7 @@ class StateEvaluator:
         if isinstance(expression, Operation) and expression.kind == "if":
             test, *branches = expression.operands
             return np.equal(ON_ARRAYS["if"](self._value(test), *map(self._is_zero, branches)), 1)
-        if expression.is_Add and not is_whole(expression):
+        if expression.is_Add and not is_integer_valued(expression):
             size = sum(np.abs(self._value(term)) for term in expression.args)
             cancels = np.equal(self._value(expression), 0) & (size > 0)
             return cancels | reduce(np.logical_and, map(self._is_zero, expression.args))
@@ -114,13 +114,13 @@ class StateEvaluator:
         Parameters stay as symbols.
         """
         template, parts = templated(expression)
-        rows = np.array([self(part) for part in parts.values()])
+        part_values = np.array([self(part) for part in parts.values()])
         indices = np.zeros(self._table.shape[1], int)
-        for row in rows:
+        for row in part_values:
             levels, level_indices = np.unique(row, return_inverse=True)
             indices = np.unique(indices * len(levels) + level_indices, return_inverse=True)[1]
         first_states = np.unique(indices, return_index=True)[1]
-        points = (map(_exact_integer, rows[:, state].tolist()) if parts else () for state in first_states)
+        points = (map(_exact_integer, part_values[:, state].tolist()) if parts else () for state in first_states)
         return [template.xreplace(dict(zip(parts, point, strict=True))) for point in points], indices
 
 

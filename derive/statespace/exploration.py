@@ -1,8 +1,9 @@
 """Finds the reachable states of a system of guarded commands, by breadth-first search on arrays.
 
-A long, thin diagram has too few states in each layer for arrays to pay. There the search is *accelerated*: it finds a
-cycle of events that repeats, and tries many rounds of the cycle at once. The same cycles show which variable grows
-without bound, when a system has too many states.
+The search handles one layer at a time: the states at the same distance from the start. This is slow if there are many
+small layers, as in a long birth-death chain. The search is then *accelerated*: it finds a sequence of events that has
+just repeated (a *cycle*), and computes the states after many more repetitions (*rounds*) in one array operation.
+If a system has too many states, a cycle that can repeat for ever shows which variable grows without bound.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from derive.statespace.firing import Firing, Indices
 _CELLS_IN_A_BATCH = 2**23
 # A batch may have this many states, however many variables and events there are.
 _SMALLEST_BATCH = 16
-# A layer of fewer states is thin: it costs more in calls than in work.
+# A layer with fewer states is thin: the overhead of NumPy's calls is then greater than the arithmetic.
 _THIN_LAYER = 200
 # After this many thin layers the search tries to accelerate. Each failure makes it wait this much longer.
 _LAYERS_BEFORE_ACCELERATING = 17
@@ -71,7 +72,7 @@ class _Search:
     def __init__(self, firing: Firing) -> None:
         self._firing = firing
         self._commands = firing.commands
-        self._width = len(firing.places)
+        self._width = len(firing.rows)
         self._most_states = min(limits.STATES, limits.VALUES_OF_VARIABLES // max(1, self._width))
         #: The number of each state, by the bytes of its variables.
         self._numbers: dict[bytes, int] = {}

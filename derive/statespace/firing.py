@@ -20,7 +20,7 @@ Indices: TypeAlias = NDArray[np.intp]
 
 # A message shows this many characters of a state.
 _LONGEST_STATE = 200
-# A new value that is this close to a whole number is taken for it.
+# A new value that is this close to an integer is rounded to that integer.
 _ROUNDING = 1e-9
 
 
@@ -31,7 +31,7 @@ class Firing:
         self.commands = commands
         self.source = source
         #: The row of each variable in a table.
-        self.places = {variable: row for row, variable in enumerate(commands.start)}
+        self.rows = {variable: row for row, variable in enumerate(commands.start)}
         ranges = [commands.ranges.get(variable, (-np.inf, np.inf)) for variable in commands.start]
         bounds = np.array(ranges, float).reshape(-1, 2)
         # As columns, with a row for each variable.
@@ -46,10 +46,10 @@ class Firing:
 
     def evaluator(self, table: StateTable) -> StateEvaluator:
         """Return an evaluator of expressions in these states."""
-        return StateEvaluator(self.places, table)
+        return StateEvaluator(self.rows, table)
 
     def refusal(self, key: Key, cause: str, state: ArrayLike | None = None) -> ModelError:
-        """Return the error for a place in the model file. It names the state, if one is given by its variables."""
+        """Return the error for a key in the model file. It names the state, if one is given by its variables."""
         shown = "" if state is None else self.commands.shown(np.asarray(state).tolist())
         if len(shown) > _LONGEST_STATE:
             shown = f"{shown[:_LONGEST_STATE].rpartition(',')[0]}, ..."
@@ -60,7 +60,7 @@ class Firing:
         evaluate = self.evaluator(table)
         updated = table.astype(float)
         for variable, value in changes.items():
-            updated[self.places[variable]] = evaluate(value)
+            updated[self.rows[variable]] = evaluate(value)
         return updated
 
     def _settled(self, table: StateTable) -> StateTable:
@@ -80,7 +80,7 @@ class Firing:
         return enabled, self._updated(sources, self.commands.events[event].changes)
 
     def _is_valid(self, table: StateTable) -> NDArray[np.bool_]:
-        """Tell for each entry whether it is a whole number within the range of its variable."""
+        """Tell for each entry whether it is an integer within the range of its variable."""
         is_valid: NDArray[np.bool_] = (table == np.rint(table)) & (table >= self._low) & (table <= self._high)
         return is_valid
 
@@ -103,10 +103,10 @@ class Firing:
         events = events[order]
         targets = self._settled(targets[:, order])
 
-        # A product such as 3*(k/3) is whole, though rounding may say otherwise.
+        # A product such as 3*(k/3) is an integer, though rounding may say otherwise.
         with np.errstate(invalid="ignore"):
-            whole = np.rint(targets)
-            targets = np.where(np.abs(targets - whole) < _ROUNDING, whole, targets)
+            nearest = np.rint(targets)
+            targets = np.where(np.abs(targets - nearest) < _ROUNDING, nearest, targets)
         is_valid = self._is_valid(targets) & (np.abs(targets) <= limits.VARIABLE_VALUE)
         if not is_valid.all():
             transition = int(is_valid.all(0).argmin())
@@ -116,7 +116,7 @@ class Firing:
         return sources, events, targets.astype(np.int32)
 
     def _why_invalid(self, row: int, value: float) -> str:
-        variable = list(self.places)[row]
+        variable = list(self.rows)[row]
         name = variable.name
         if not np.isfinite(value):
             return f"this gives {name} no value"

@@ -1,4 +1,6 @@
-"""Tests local balance, which makes the long run insensitive: it then depends on the laws through their means alone.
+"""Tests for insensitivity by local balance, and builds the Markov process that then has the same long run.
+
+A system is insensitive if its long run depends on the laws through their means alone.
 
 Give each timer the rate 1/mean, and let p be the long-run probabilities of that Markov process. Suppose that in every
 state, each timer that runs there ends as often as the state is entered with that timer new, and no other. Then p times
@@ -25,7 +27,8 @@ from derive.digraphs import closed_classes, reachable
 from derive.model.explicit import ExplicitModel
 from derive.statespace.states import NO_TIMERS, Label, StateSpace
 
-# States whose ratios follow from one equation are taken together. The test is not made on more groups than this.
+# States are grouped where one equation gives the ratio of their probabilities.
+# The test is not made on more groups than this.
 _MOST_GROUPS = 400
 
 # A state, and a timer that runs in it.
@@ -45,7 +48,7 @@ class _Transition(NamedTuple):
 def in_means(space: StateSpace, model: ExplicitModel, surely: bool = True) -> StateSpace | None:
     """Return the Markov space with the rates 1/mean, if it has the same long run for all values and laws.
 
-    The timers must have whole laws, not stages. With `surely`, the system must also be shown to forget its start.
+    The laws must not be split into stages. With `surely`, the system must also be shown to forget its start.
     Without it, the model's own laws may be among the few with which the start is never forgotten.
     """
     classes = closed_classes(space.reached, space.transitions.successors)

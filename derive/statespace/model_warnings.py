@@ -1,4 +1,4 @@
-"""Finds what is valid in a model but probably not meant: unused names, unreachable states and idle settings."""
+"""Warns of what is valid but probably not meant, such as unused names, unreachable states and ignored settings."""
 
 from __future__ import annotations
 

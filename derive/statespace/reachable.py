@@ -93,12 +93,12 @@ class ReachableStates:
         """Return the transitions with their exact labels. A firing whose label has several terms gives several."""
         exploration = self.exploration
         clock_symbols: set[Expr] = set(map(sympy.Symbol, clocks))
-        complexity = ComplexityCheck()
+        complexity_check = ComplexityCheck()
         labels: list[KeyedLabel] = []
         # Each block has a column for each of some transitions: the index of its firing, and that of its label.
         blocks = [np.zeros((2, 0), int)]
         for firings in self._firings_by_event():
-            blocks += self._label_firings(firings, clock_symbols, complexity, labels)
+            blocks += self._label_firings(firings, clock_symbols, complexity_check, labels)
         firings, label_numbers = np.hstack(blocks)
         order = np.argsort(firings, kind="stable")
         sources = exploration.sources[firings[order]]
@@ -114,7 +114,7 @@ class ReachableStates:
         return np.split(order, np.flatnonzero(np.diff(events[order])) + 1)
 
     def _label_firings(
-        self, firings: Indices, clock_symbols: set[Expr], complexity: ComplexityCheck, labels: list[KeyedLabel]
+        self, firings: Indices, clock_symbols: set[Expr], complexity_check: ComplexityCheck, labels: list[KeyedLabel]
     ) -> list[Indices]:
         """Add the labels of one event's firings to `labels`. Each different value of its label is worked out once.
 
@@ -130,7 +130,7 @@ class ReachableStates:
         label_numbers: defaultdict[str | None, Indices] = defaultdict(lambda: np.full(len(values), -1))
         for k, value in enumerate(values):
             try:
-                complexity(value)
+                complexity_check(value)
                 terms = label_terms(value, clock_symbols)
             except TextError as error:
                 state = source_states[:, (value_numbers == k).argmax()]

@@ -1,6 +1,7 @@
 """The method of stages: replaces each clock by the stages of its law, and exponential stages by rates.
 
-The same expansion, with every law left whole, tells a paused clock that has begun from one that has not.
+`regenerating` chooses the laws to split so that the process is Markov regenerative. `with_begun_pauses` splits no
+law: it uses the same expansion to make separate states for a paused clock that has begun and one that has not.
 """
 
 from __future__ import annotations

@@ -66,7 +66,7 @@ Successor: TypeAlias = tuple[int, Label]
 
 
 def column(numbers: Iterable[int]) -> Sequence[int]:
-    """Return a read-only array of whole numbers at four bytes each, which NumPy reads without a copy."""
+    """Return a read-only array of integers at four bytes each, which NumPy reads without a copy."""
     return memoryview(array("i", numbers)).toreadonly()
 
 

@@ -1,4 +1,4 @@
-"""Decides which clocks can end first in each state, where laws have bounded supports, as fixed and uniform laws do."""
+"""Finds which clocks may end first in each state, where laws have bounded supports, as fixed and uniform laws do."""
 
 from __future__ import annotations
 

@@ -24,7 +24,7 @@ from derive.statespace.reachable import ReachableStates
 
 #: Holds the number of the group whose unit has just failed, until that unit has joined the queue.
 _NEWCOMER = Variable("newcomer")
-# The most places in the repair queue. Where there is room for more, the states are too many long before it is full.
+# The most positions in the repair queue. A longer queue exceeds the limit on states long before it is full.
 _LONGEST_QUEUE = 1000
 # The most copies of one clock in one group. Only simulation can follow more than a few.
 _MOST_SLOTS = 100
@@ -66,7 +66,7 @@ class UnitCommands:
         self.slots: list[dict[Variable, str]] = []
         #: How many repairs of each group are interrupted, and will resume.
         self.interrupted: dict[str, Expr] = {}
-        #: The places of a first-come repair queue. Each holds the number of its unit's group, from 1, or 0.
+        #: The positions of a first-come repair queue. Each holds the number of its unit's group, from 1, or 0.
         self.queue: list[Variable] = []
         #: How many units of each group are under repair.
         self.in_repair = self._assign_crews()
@@ -130,11 +130,11 @@ class UnitCommands:
         self.queue = queue
         self._start[_NEWCOMER] = 0
 
-        # A unit that has just failed takes the first empty place. If there is none, it stays, which is out of range.
+        # A unit that has just failed takes the first empty position. If there is none, it stays, which is out of range.
         joining: dict[Variable, Expr] = {}
-        for ahead, place in zip([ONE, *queue], queue, strict=False):
-            is_first_empty = all_of([compared(place, "==", 0), compared(ahead, "!=", 0)])
-            joining[place] = Operation("if", is_first_empty, _NEWCOMER, place)
+        for ahead, position in zip([ONE, *queue], queue, strict=False):
+            is_first_empty = all_of([compared(position, "==", 0), compared(ahead, "!=", 0)])
+            joining[position] = Operation("if", is_first_empty, _NEWCOMER, position)
         joining[_NEWCOMER] = _NEWCOMER * compared(queue[-1], "!=", 0)
         self._settling.append(joining)
 
@@ -142,8 +142,8 @@ class UnitCommands:
         serving: dict[Variable, Expr] = {}
         for number, count in enumerate(counts, 1):
             serving[count] = count + all_of([has_free_crew, compared(queue[0], "==", number)])
-        for place, behind in zip(queue, [*queue[1:], ZERO], strict=True):
-            serving[place] = Operation("if", has_free_crew, behind, place)
+        for position, behind in zip(queue, [*queue[1:], ZERO], strict=True):
+            serving[position] = Operation("if", has_free_crew, behind, position)
         self._settling.append(serving)
 
     def _as_rate(self, group: UnitGroup, timing: RateOrClock, at_once: int) -> Expr | None:

@@ -84,7 +84,7 @@ class UnitLabels:
     def _queue_notes(self, state: int) -> list[str]:
         """Return a note on the order of the queue, if units of several groups wait."""
         exploration = self._explored.exploration
-        rows = [exploration.firing.places[place] for place in self._units.queue]
+        rows = [exploration.firing.rows[position] for position in self._units.queue]
         repaired = self._units.structure.repaired
         waiting = [repaired[int(number) - 1].name for number in exploration.table[rows, state] if number]
         return [f"waiting in the order {', '.join(waiting)}"] if len(set(waiting)) > 1 else []

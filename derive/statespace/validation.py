@@ -1,4 +1,7 @@
-"""Collects the conditions that a model's values must meet: rates are not negative, and probabilities sum to 1."""
+"""Collects the conditions that a model's values must meet.
+
+The arguments of laws are in range, rates are not negative, probabilities sum to 1, and every endless cycle takes time.
+"""
 
 from __future__ import annotations
 

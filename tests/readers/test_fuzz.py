@@ -9,7 +9,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import derive
-from derive.readers.expressions.calls import parse_law
+from derive.readers.expressions.law_calls import parse_law
 from derive.readers.expressions.parser import parse
 from derive.readers.expressions.scope import Role, Scope
 from derive.readers.grids import grid_values

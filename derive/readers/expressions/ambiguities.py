@@ -1,4 +1,4 @@
-"""Warnings about ambiguous text: text that is read in one way, but may have been meant in another."""
+"""Issues the readers' warnings, above all about ambiguous text, which may not be meant in the way that it is read."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _listener: ContextVar[Callable[[DeriveWarning], None]] = ContextVar("listener", 
 
 
 def warn_of_ambiguity(cause: str, *advice: Remedy) -> None:
-    """Warn of ambiguous text. The current listener, if there is one, adds the place of the text."""
+    """Warn of ambiguous text. The current listener, if there is one, adds the location of the text."""
     _listener.get()(DeriveWarning(cause, *advice))
 
 

@@ -1,4 +1,7 @@
-"""Adds conditions, variables and assignments to the expression language."""
+"""Parses expressions in state variables and sizes: conditions, assignments and integer expressions.
+
+These add comparisons, `and`, `or`, `not`, and the functions `min`, `max` and `at_least` to the expression language.
+"""
 
 from __future__ import annotations
 
@@ -101,8 +104,8 @@ class ConditionParser(Parser):
     def condition(self) -> Expr:
         return self._as_condition(self.peek(), self._sum())
 
-    def amount(self) -> Expr:
-        """Read an expression in variables and sizes."""
+    def state_expression(self) -> Expr:
+        """Read an expression in state variables and sizes, and refuse any parameter in it."""
         return self.without_parameters(self.peek(), self._sum())
 
     def assignments(self) -> dict[Variable, Expr]:
@@ -116,7 +119,7 @@ class ConditionParser(Parser):
             if variable in changes:
                 raise token.error(f"{quoted(token.text)} is assigned twice; all assignments are made at once")
             self.expect("=", "'=' and the new value, as in k = k + 1")
-            changes[variable] = self.amount()
+            changes[variable] = self.state_expression()
             if self.peek().kind != "end":
                 self.expect(",", "',' between assignments")
         return changes
@@ -124,32 +127,32 @@ class ConditionParser(Parser):
 
 def _extreme(name: str) -> Callable[[ConditionParser], Expr]:
     """Return the parser of `min` or `max`."""
-    return lambda parser: Operation(name, *parser.listed(parser.amount))
+    return lambda parser: Operation(name, *parser.listed(parser.state_expression))
 
 
 def _at_least(parser: ConditionParser) -> Expr:
     """Read the arguments of at_least(k, a, b, ...), the k-out-of-n condition."""
     start = parser.peek(1)
     # The first argument is a number, and all others are conditions.
-    rules = chain([parser.amount], repeat(parser.condition))
+    rules = chain([parser.state_expression], repeat(parser.condition))
     least, *conditions = parser.listed(lambda: next(rules)())
     if not (parser.at_sizes(least).is_Integer and conditions):
         raise start.error("write a whole number and then conditions, as in at_least(2, a, b, c)")
     return Operation("at_least", least, *conditions)
 
 
-#: The parsers of the functions that take whole numbers and conditions.
+#: The parsers of the functions that take integers and conditions.
 INTEGER_FUNCTIONS = {"min": _extreme("min"), "max": _extreme("max"), "at_least": _at_least}
 
 
 def parse_condition(value: object, scope: Scope) -> Expr:
     """Read a condition, given as text or as true or false."""
     text = str(int(value)) if isinstance(value, bool) else as_text(value)
-    return ConditionParser(text, scope).whole(ConditionParser.condition)
+    return ConditionParser(text, scope).read_all(ConditionParser.condition)
 
 
 def parse_integer(value: object, scope: Scope) -> Expr:
-    """Read an expression in the sizes whose value is a whole number."""
+    """Read an expression in the sizes whose value is an integer."""
     expression = parse(value, scope)
     number = at_sizes(expression)
     if not number.is_Integer:

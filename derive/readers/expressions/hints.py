@@ -1,4 +1,4 @@
-"""Hints for error messages: how to spell, in derive's expressions, notation that is copied from a paper.
+"""Hints for error messages: how to write names, functions and laws that are copied from a paper or another program.
 
 A function named `..._hint` returns a clause that begins with "; ", to be added to a message, or else nothing.
 """
@@ -171,7 +171,7 @@ def _clock_function_message(written: str, following: str, scope: Scope) -> str:
     return f"{shown} cannot be read; {declare}write {name}.{function}({argument})"
 
 
-# What to write, for the names that laws have elsewhere.
+# Each spelling of a law in derive, with the names that the law has in other programs and books.
 _OTHER_LAW_NAMES = {
     "exponential(rate)": "exp expo expon exponent negexp negative_exponential markov memoryless poisson rate",
     "fixed(time)": "constant const det dirac degenerate delay periodic",
@@ -219,7 +219,7 @@ def _delayed(law: str, location: str) -> str:
     return f"stages(fixed({location.strip()}), {law.strip()})"
 
 
-def location_advice(before: str, after: str) -> str:
+def location_parameter_hint(before: str, after: str) -> str:
     """Return a hint on a location parameter among a law's arguments.
 
     `before` is the call up to that argument, and `after` is the text from its value on.

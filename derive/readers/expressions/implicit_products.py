@@ -1,6 +1,6 @@
-"""Checks implicit products, which have no `*`, where they look like a call, a subscript or a longer exponent.
+"""Checks products that may be misread: a(b) that looks like a call or a subscript, e^-2t, and 1/2.5×10^4.
 
-A spelling that nobody means as a product is refused. One that somebody might mean so gets a warning.
+A spelling that nobody means as a product is refused. A spelling that might be meant as a product gets a warning.
 """
 
 from __future__ import annotations

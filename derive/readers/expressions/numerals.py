@@ -1,6 +1,7 @@
-"""Recognises numbers as print and other countries spell them, such as 5×10-3, which arithmetic would misread.
+"""Recognises spellings of numbers that the parser would misread as arithmetic, such as 5×10-3, 1·5 or 0,05.
 
-A spelling that nobody means as arithmetic is refused. One that somebody might is read so, with a warning.
+These come from printed papers and from other countries' conventions. A spelling that nobody means as arithmetic is
+refused. A spelling that might be meant as arithmetic is read as arithmetic, with a warning.
 """
 
 from __future__ import annotations
@@ -168,7 +169,7 @@ _RULES = (_point_for_times, _no_times, _lost_power, _letter_exponent, _bracketed
 
 
 def with_raised_dots_as_points(text: str) -> str:
-    """Read the raised dot of 0·5 and 2·05 as a decimal point. Every character keeps its place."""
+    """Read the raised dot of 0·5 and 2·05 as a decimal point. Every character keeps its offset."""
     return _SURE_POINT.sub(r"\1.", text)
 
 
@@ -203,7 +204,7 @@ def comma_advice(text: str) -> str:
 
 
 def with_decimal_point(text: str) -> str:
-    """Read a raised dot as a decimal point, in a place that holds one number and no arithmetic."""
+    """Read a raised dot as a decimal point, in a text that holds one number and no arithmetic."""
     match = _RAISED_POINT.search(text[:_LOOKAHEAD].translate(_SIGNS))
     if not match or match["gap"] != "·" or text[: match.start()].translate(SIGNS).strip() not in ("", "-", "+"):
         return text

@@ -91,7 +91,7 @@ class Parser:
                 return f"; {advice}"
         return ""
 
-    def whole(self, rule: Callable[[Self], Item]) -> Item:
+    def read_all(self, rule: Callable[[Self], Item]) -> Item:
         """Read the whole text by one rule of the grammar."""
         result = rule(self)
         self.expect("end", "an operator or the end")
@@ -182,12 +182,12 @@ class Parser:
         """Apply an operation. Its result must be real and of a tolerable size, at the values of the sizes."""
         if len(args) == 1 and function in (sympy.Add, sympy.Mul):
             return args[0]
-        complexity = self.scope.complexity
+        complexity_check = self.scope.complexity_check
         valued = tuple(map(self.at_sizes, args))
         try:
-            complexity.combine(function, [complexity(arg) for arg in valued])
+            complexity_check.combine(function, [complexity_check(arg) for arg in valued])
             result = self._raised(*valued) if function is sympy.Pow else function(*valued)
-            complexity(result)
+            complexity_check(result)
         except TextError as error:
             raise token.error(error.cause) from None
         if valued == args or (function is sympy.Pow and rounding.is_long(*self._definitions_expanded(valued))):
@@ -377,7 +377,7 @@ def as_text(value: object) -> str:
 def parse(value: object, scope: Scope) -> Expr:
     """Read an expression, given as text or as a number."""
     parser = (scope.parser or Parser)(as_text(value), scope)
-    return parser.whole(Parser.expression)
+    return parser.read_all(Parser.expression)
 
 
 def parse_number(value: object, scope: Scope | None = None) -> Expr:
@@ -386,4 +386,4 @@ def parse_number(value: object, scope: Scope | None = None) -> Expr:
         # A value that was read before may have more digits than can be typed.
         ComplexityCheck()(value)
         return rounding.shortened(value, rounding.VALUE_DIGITS)
-    return Parser(as_text(value), scope or Scope(), rounding.VALUE_DIGITS).whole(Parser.expression)
+    return Parser(as_text(value), scope or Scope(), rounding.VALUE_DIGITS).read_all(Parser.expression)

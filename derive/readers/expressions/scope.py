@@ -1,4 +1,4 @@
-"""What the names in an expression stand for."""
+"""The scope of an expression: the names and functions that it may use, and what each name stands for."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ class Scope:
     #: The model's other names, each with the reason why it cannot be used here.
     forbidden: Mapping[str, str] = field(default_factory=dict)
     #: Measures the complexity of expressions, and refuses those that are too large.
-    complexity: ComplexityCheck = field(default_factory=ComplexityCheck)
+    complexity_check: ComplexityCheck = field(default_factory=ComplexityCheck)
     roles: Mapping[str, Role] = field(default_factory=dict)
     #: What the definitions stand for, as far as they have been read.
     meanings: Mapping[Expr, Expr] = field(default_factory=dict)

@@ -66,7 +66,7 @@ def _name_before(tokens: list[Token]) -> str:
 
 
 def _is_in_state_function(tokens: list[Token], open_brackets: list[Token]) -> bool:
-    """Tell whether the innermost open bracket holds states. A state may have a prime, as no other name may."""
+    """Tell whether the innermost open bracket holds states. Only the name of a state may have a prime."""
     return bool(open_brackets) and tokens[tokens.index(open_brackets[-1]) - 1].text in _STATE_FUNCTIONS
 
 

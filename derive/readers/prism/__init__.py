@@ -1,4 +1,7 @@
-"""Reads PRISM models and their properties. This module itself does not load the parser."""
+"""The reader of PRISM models and their properties.
+
+This module only recognises a PRISM file, and refuses PRISM's arguments for any other. It does not load the parser.
+"""
 
 from pathlib import Path
 

@@ -1,6 +1,6 @@
 """Finds the one state that meets the condition of PRISM's `init ... endinit`, by bisection with interval arithmetic.
 
-A box is a range of whole numbers for each variable. Boxes in which the condition cannot hold are dropped, and the
+A box is a range of integers for each variable. Boxes in which the condition cannot hold are dropped, and the
 others are halved.
 """
 
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from derive.algebra.atoms import Expr
 from derive.errors import TextError
-from derive.model.state_expressions import COMPARISONS, Operation, Variable, is_condition, is_whole
+from derive.model.state_expressions import COMPARISONS, Operation, Variable, is_condition, is_integer_valued
 from derive.statespace.columns import ON_ARRAYS, StateEvaluator, sum_of
 
 # This many boxes are tested in one step.
@@ -105,7 +105,7 @@ class _IntervalEvaluator:
         lows = [low for low, _ in parts]
         highs = [high for _, high in parts]
         if kind in COMPARISONS:
-            is_exact = all(map(is_whole, operands))
+            is_exact = all(map(is_integer_valued, operands))
             # The bounds of the right side minus the left.
             least = sum_of([lows[1], -highs[0]], is_exact)
             most = sum_of([highs[1], -lows[0]], is_exact)
@@ -121,7 +121,7 @@ class _IntervalEvaluator:
         if kind == "mod":
             return _remainder(*parts)
         if expression.is_Add:
-            return sum_of(lows, is_whole(expression)), sum_of(highs, is_whole(expression))
+            return sum_of(lows, is_integer_valued(expression)), sum_of(highs, is_integer_valued(expression))
         if expression.is_Mul:
             return reduce(_product, parts)
         return _power(*parts) if expression.is_Pow else (np.nan, np.nan)

@@ -60,7 +60,7 @@ def read_prism(document: Document, text: PrismText) -> Model:
     names = Namespace(source, frozenset())
     commands, properties, left_out = _translated(names, trees, failed, values)
     if names.needed:
-        # Some doubles turned out to shape the diagram, so all is read again with those held at their values.
+        # The states depend on some constants of type double, so the model is read again with their values put in.
         names = Namespace(source, frozenset(names.needed))
         commands, properties, left_out = _translated(names, trees, failed, values)
     if left_out and not properties and failed is None:

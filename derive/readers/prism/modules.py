@@ -18,7 +18,7 @@ from derive.model.commands import Event, GuardedCommands
 from derive.model.state_expressions import Variable, all_of
 from derive.readers.prism.initial_state import only_state
 from derive.readers.prism.namespace import Context, Namespace
-from derive.readers.prism.syntax import Node, place_of
+from derive.readers.prism.syntax import Node, location_of
 from derive.readers.prism.trees import subtree, token
 
 
@@ -96,7 +96,7 @@ class Composition:
         read = self._names.condition if is_flag else self._names.number
         return self._names.at_values(read(context, tree))
 
-    def _whole_number(self, context: Context, tree: Node, is_flag: bool = False) -> int:
+    def _integer(self, context: Context, tree: Node, is_flag: bool = False) -> int:
         value = self._value(context, tree, is_flag)
         if not value.is_Integer or abs(value) > limits.VARIABLE_VALUE:
             raise self._names.error(
@@ -116,9 +116,9 @@ class Composition:
                 flags.add(variable)
             elif kind.data == "span":
                 lower, upper = kind.children
-                ranges[variable] = self._whole_number(context, lower), self._whole_number(context, upper)
+                ranges[variable] = self._integer(context, lower), self._integer(context, upper)
             low, high = ranges.get(variable, (0, limits.VARIABLE_VALUE))
-            start[variable] = low if initial is None else self._whole_number(context, initial, variable in flags)
+            start[variable] = low if initial is None else self._integer(context, initial, variable in flags)
             if variable in ranges and not low <= start[variable] <= high:
                 cause = f"{variable.name} starts at {start[variable]}, outside its range of {low} to {high}"
                 raise self._names.error(self._file, name, cause)
@@ -151,7 +151,7 @@ class Composition:
                 *rate, update = branch.children
                 changes = self._changes(module, update)
                 label = self._names.number(context, rate[0]) if rate else ONE
-                yield Event(name, condition, label, changes, place_of(self._file, command))
+                yield Event(name, condition, label, changes, location_of(self._file, command))
 
     def _changes(self, module: _Module, update: Node) -> dict[Variable, Expr]:
         """Return the new value of each variable that an update assigns to."""

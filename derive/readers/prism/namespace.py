@@ -16,13 +16,13 @@ from derive.advice import Advice, Argument, Remedy
 from derive.algebra.atoms import ONE, ZERO, Expr
 from derive.digraphs import reachable
 from derive.errors import ModelError, TextError, UnsetSizeError, suggest
-from derive.model.complexity import ComplexityCheck, Size, exact_number
+from derive.model.complexity import Complexity, ComplexityCheck, exact_number
 from derive.model.names import quoted
 from derive.model.records import BUILT_IN_MEASURES, Parameter
 from derive.model.state_expressions import Operation, Variable, all_of, any_of, compared, negated, variables_in
 from derive.readers.expressions import rounding
 from derive.readers.expressions.parser import parse_number
-from derive.readers.prism.syntax import PrismSource, place_of, words_in
+from derive.readers.prism.syntax import PrismSource, location_of, words_in
 from derive.readers.prism.trees import optional_subtree, subtree, subtrees, token, tokens
 
 # How many arguments each function takes. Besides these, min and max take any number.
@@ -77,7 +77,7 @@ class Namespace:
     def __init__(self, source: PrismSource, held: frozenset[str]) -> None:
         self.source = source
         self._held = held
-        self._gauge = ComplexityCheck({sympy.nan: Size()})
+        self._complexity_check = ComplexityCheck({sympy.nan: Complexity()})
         #: The declarations by name. A label's name keeps its quotes.
         self._declared: dict[str, _Declaration] = {}
         self._meanings: dict[tuple[str, Context | None], Typed] = {}
@@ -93,12 +93,12 @@ class Namespace:
         self.parameters: dict[str, Parameter] = {}
         self.definitions: dict[str, Expr] = {}
         self.sizes: dict[str, Parameter] = {}
-        #: The doubles whose values turned out to be needed.
+        #: The constants of type double whose values were put in, because the states depend on them.
         self.needed: set[str] = set()
 
     def error(self, file: str, part: ParseTree | Token, cause: str) -> ModelError:
         """Return an error that points at a part of a file."""
-        return ModelError([self.source.problem(place_of(file, part), cause)])
+        return ModelError([self.source.problem(location_of(file, part), cause)])
 
     def declare(self, file: str, tree: ParseTree) -> None:
         """Add a constant, a formula or a label. Several files may repeat the same declaration."""
@@ -146,7 +146,7 @@ class Namespace:
             self._symbols[name] = symbol
             taken.add(symbol)
             file, tree = self._declared[name]
-            self.source.declared["parameters", symbol] = place_of(file, token(tree, 1))
+            self.source.declared["parameters", symbol] = location_of(file, token(tree, 1))
 
     def _take_values(self, constants: Sequence[str], values: Mapping[str, Any]) -> None:
         """Note the values given for this run, each under a constant's own name or under its symbol."""
@@ -369,7 +369,7 @@ class Namespace:
             value = self._power(*operands)
         value = _real(value)
         # This refuses a value that is too large.
-        self._gauge(value)
+        self._complexity_check(value)
         return value
 
     def _power(self, base: Expr, exponent: Expr) -> Expr:
@@ -378,7 +378,7 @@ class Namespace:
             is_defined = (exponent >= 0) if base == 0 else (base > 0 or exponent.is_Integer)
             if not is_defined:
                 return sympy.nan
-        self._gauge.combine(sympy.Pow, [self._gauge(base), self._gauge(exponent)])
+        self._complexity_check.combine(sympy.Pow, [self._complexity_check(base), self._complexity_check(exponent)])
         return rounding.power(base, exponent, rounding.FORMULA_DIGITS)
 
     def _call(self, name: str, operands: Sequence[Expr]) -> Expr:

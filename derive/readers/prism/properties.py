@@ -1,4 +1,4 @@
-"""Reads PRISM's properties and rewards, before any state is known."""
+"""Reads PRISM's properties and the reward structures that they use into `Property` records."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from derive.model.names import quoted
 from derive.model.selections import Property
 from derive.model.state_expressions import Operation, all_of, variables_in
 from derive.readers.prism.namespace import Context, Namespace
-from derive.readers.prism.syntax import place_of
+from derive.readers.prism.syntax import location_of
 from derive.readers.prism.trees import optional_name, optional_subtree, subtree, subtrees, token
 
 
@@ -71,7 +71,7 @@ class PropertyReader:
             name = token(label, 0)
             if name in quoted_names and name.strip('"') not in self._names.labels:
                 cause = "the result of another property is not supported as a condition"
-                return self._names.source.problem(place_of(file, name), cause)
+                return self._names.source.problem(location_of(file, name), cause)
         return None
 
     def read(self, name: str, file: str, tree: ParseTree) -> Property:
@@ -79,7 +79,7 @@ class PropertyReader:
         names = self._names
         context = Context(file)
         operator = subtree(tree, 1)
-        key = place_of(file, operator)
+        key = location_of(file, operator)
         written = "\n".join(names.source.texts[file])[operator.meta.start_pos : operator.meta.end_pos]
         text = " ".join(written.split())
         if operator.data == "steady":

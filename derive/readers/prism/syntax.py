@@ -61,9 +61,9 @@ _ENDING = re.compile(r'\w+|"_*"|\)')
 
 @dataclass(frozen=True)
 class PrismSource(Source):
-    """The text of a PRISM model and its property files, in which a message finds a place.
+    """The text of a PRISM model and its property files, in which a message finds a location.
 
-    A key is either a place, as (file, line, column), or the key of something that is `declared` at a place.
+    A key is either a location, as (file, line, column), or the key of something that is `declared` at a location.
     """
 
     #: The lines of each file.
@@ -71,8 +71,8 @@ class PrismSource(Source):
     declared: dict[Key, Key] = field(default_factory=dict)
 
     def problem(self, key: Key, cause: str, text: str = "", start: int = 0, length: int = 0) -> Problem:
-        subject, place = (str(key[1]), self.declared[key]) if key in self.declared else ("", key)
-        match place:
+        subject, location = (str(key[1]), self.declared[key]) if key in self.declared else ("", key)
+        match location:
             case (str(file), int(line), int(column)):
                 shown = self.texts[file][line - 1]
                 word = re.match(r'\w+|"[^"]*"|', shown[column - 1 :])
@@ -88,7 +88,7 @@ def _parser() -> Lark:
     return Lark(grammar, parser="lalr", start=["model", "properties", "expression"], propagate_positions=True)
 
 
-def place_of(file: str, part: Node | Token) -> Key:
+def location_of(file: str, part: Node | Token) -> Key:
     """Return the file, the line and the column at which a node or a token begins."""
     where = part if isinstance(part, Token) else part.meta
     return file, where.line or 1, where.column or 1
@@ -109,7 +109,7 @@ def parsed(source: PrismSource, file: str, start: str) -> Node:
         line = whole.rfind("\n", 0, stop) + 1, f"{whole}\n".index("\n", stop)
         unsupported = _find_construct(_UNSUPPORTED_IN_MODELS, _blanked(whole), line) if start == "model" else None
         position, cause = unsupported or _unexpected(error, whole)
-        raise ModelError([source.problem(_place_at(file, whole, position), cause)]) from None
+        raise ModelError([source.problem(_location_at(file, whole, position), cause)]) from None
 
 
 def parsed_properties(source: PrismSource, file: str) -> list[Node]:
@@ -132,7 +132,7 @@ def parsed_properties(source: PrismSource, file: str) -> list[Node]:
             position, cause = unsupported or _unexpected(
                 error, text, f"; {_SUPPORTED_PROPERTIES}" if is_property else ""
             )
-            problem = source.problem(_place_at(file, whole, position), cause)
+            problem = source.problem(_location_at(file, whole, position), cause)
             if not is_property:
                 raise ModelError([problem]) from None
             name = re.match(r'("_*")\s*:', statement)
@@ -180,7 +180,7 @@ def _blanked(text: str) -> str:
     return re.sub(r'//.*|/\*(?s:.*?)\*/|"[^"\n]*"', blank, text)
 
 
-def _place_at(file: str, text: str, position: int) -> Key:
+def _location_at(file: str, text: str, position: int) -> Key:
     return file, text.count("\n", 0, position) + 1, position - text.rfind("\n", 0, position)
 
 

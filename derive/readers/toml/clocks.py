@@ -1,4 +1,4 @@
-"""Reads `[clocks]` and `initial`: the laws, which clocks are alike, where they pause, and where the system starts."""
+"""Reads `[clocks]`: each clock's law or the clock whose law it shares, and the listed states in which it pauses."""
 
 from __future__ import annotations
 
@@ -8,14 +8,13 @@ from graphlib import CycleError
 from typing import Any
 
 from derive import laws
-from derive.algebra.atoms import ONE, Expr
 from derive.digraphs import by_dependence
 from derive.model.names import known_name
 from derive.model.records import Clock, Transitions
 from derive.model.source import Key
-from derive.readers.expressions.calls import StateNames, parse_law
-from derive.readers.expressions.parser import parse
+from derive.readers.expressions.law_calls import parse_law
 from derive.readers.expressions.scope import Scope
+from derive.readers.expressions.state_names import StateNames
 from derive.readers.toml.reading import Declared, Reading
 
 _FIELDS = ("law", "like", "paused_in", "paused_when", "priority", "about", "latex")
@@ -96,26 +95,3 @@ def check_pauses(
         if transition.clock and transition.source in paused_in.get(transition.clock, ()):
             cause = f"cannot be paused in {transition.source}, where it ends by the transition {transition.key[-1]}"
             reading.report((*keys[transition.clock], "paused_in"), cause, transition.source)
-
-
-def read_initial(reading: Reading, value: Any, scope: Scope, states: StateNames) -> dict[str, Expr]:
-    """Return the probability of each state at time 0. By default, or after a mistake, the first state has it all."""
-    default = {next(iter(states.states)): ONE}
-    if not isinstance(value, Mapping):
-        name = None if value is None else reading.attempt(("initial",), states.one, str(value))
-        return {name: ONE} if name else default
-    if not value:
-        reading.report(("initial",), "names no state")
-    earlier_problems = len(reading.problems)
-    probabilities: dict[str, Expr] = {}
-    for written, text in value.items():
-        key = ("initial", str(written))
-        name = reading.attempt(key, states.one, str(written))
-        probability = reading.attempt(key, parse, text, scope)
-        if name in probabilities:
-            reading.report(key, f"names the state {name} a second time")
-        elif name and probability is not None:
-            probabilities[name] = probability
-    if len(reading.problems) > earlier_problems or not probabilities:
-        return default
-    return {name: probability for name, probability in probabilities.items() if probability != 0} or probabilities

@@ -26,7 +26,7 @@ from derive.readers.toml.transitions import label_scope, parse_label, read_event
 def _parse_changes(value: Any, scope: Scope) -> Changes:
     if not isinstance(value, str):
         raise TextError('must be assignments in quotes, such as "k = k + 1, r = 0"')
-    return ConditionParser(value, scope).whole(ConditionParser.assignments)
+    return ConditionParser(value, scope).read_all(ConditionParser.assignments)
 
 
 def _parse_event_label(value: Any, scope: Scope) -> Expr:

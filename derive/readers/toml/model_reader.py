@@ -1,4 +1,7 @@
-"""Reads the tables of a model file, section by section, into a `Model`."""
+"""Reads the tables of a model file, section by section, into a `Model`.
+
+Parameters, sizes, definitions and measures are read here. This module also builds the scope of each expression.
+"""
 
 from __future__ import annotations
 
@@ -21,15 +24,15 @@ from derive.model.records import BUILT_IN_MEASURES, Caption, Parameter
 from derive.model.report_request import ReportRequest
 from derive.model.source import Key, Source
 from derive.model.state_expressions import Size, at_sizes, variables_in
-from derive.readers.expressions.calls import parameter_functions
 from derive.readers.expressions.condition_parser import INTEGER_FUNCTIONS, ConditionParser, parse_integer
 from derive.readers.expressions.hints import name_hint
 from derive.readers.expressions.latex_check import checked_latex
+from derive.readers.expressions.measure_calls import parameter_functions
 from derive.readers.expressions.parser import parse, parse_number
 from derive.readers.expressions.scope import Role, Scope
 from derive.readers.toml.clocks import read_clocks
 from derive.readers.toml.events import EventsReader
-from derive.readers.toml.places import holds_only_places, read_places
+from derive.readers.toml.places import holds_only_positions, read_positions
 from derive.readers.toml.reading import Declared, Reading
 from derive.readers.toml.report_sections import ReportReader
 from derive.readers.toml.states import read_listed_states
@@ -69,13 +72,13 @@ class _ModelReader(Reading):
         self.data = self.table((), data, KEYS)
         self.captions: dict[str, Caption] = {}
         self.declared = self._declarations()
-        self.complexity = ComplexityCheck()
+        self.complexity_check = ComplexityCheck()
         #: What each definition stands for, in parameters alone and at the sizes' values.
         self.meanings: dict[Expr, Expr] = {}
         #: What each size stands for: a `Size` in a system that is given by rules, and otherwise its value.
         self.sizes: dict[str, Expr] = {}
-        #: The definitions that are whole numbers, in terms of the sizes.
-        self.whole_definitions: dict[str, Expr] = {}
+        #: The definitions that are integers, in terms of the sizes.
+        self.integer_definitions: dict[str, Expr] = {}
         #: What the names stand for whose values depend on the state.
         self.variables: dict[str, Expr] = {}
         self.rules = self._rules_reader()
@@ -89,7 +92,7 @@ class _ModelReader(Reading):
         section = next(name for name in chosen.sections if name in self.data)
         conflicting = [*_KEYS_OF_LISTED_STATES, *(name for reader in others for name in reader.sections)]
         for name in conflicting:
-            if name not in self.data or (name == "states" and holds_only_places(self.data[name])):
+            if name not in self.data or (name == "states" and holds_only_positions(self.data[name])):
                 continue
             ways = "[states] and [transitions], or [variables] and [[events]], or [units] and [system]"
             cause = f"cannot stand beside [{section}]: a model has {ways}"
@@ -149,10 +152,10 @@ class _ModelReader(Reading):
             self.report(("semi_markov",), "must be true or false, without quotes")
         if self.rules:
             system = self.rules.read(clocks, self._with_variables(self._scope(clocks=True)))
-            places = read_places(self, data.get("states", {}))
+            positions = read_positions(self, data.get("states", {}))
         else:
             system = read_listed_states(self, data, self.declared["clocks"], clocks, self._scope)
-            places = {}
+            positions = {}
         measures = self._measures(system)
         spellings = {name: str(raw) for name, (_, raw) in self.declared["measures"].items()}
         return Model(
@@ -172,7 +175,7 @@ class _ModelReader(Reading):
             selections=tuple(system.selections),
             spellings=_BUILT_IN_SPELLINGS | spellings if self.rules else {},
             captions={name: caption for name, caption in self.captions.items() if name in measures},
-            report=replace(self._report_request(parameters, measures), places=places),
+            report=replace(self._report_request(parameters, measures), places=positions),
             warnings=system.warnings,
         )
 
@@ -213,7 +216,7 @@ class _ModelReader(Reading):
             names=names | sizes,
             clocks=frozenset(self.declared["clocks"] if clocks else ()),
             forbidden=forbidden,
-            complexity=self.complexity,
+            complexity_check=self.complexity_check,
             roles=self._roles(),
             meanings=self.meanings,
         )
@@ -230,13 +233,13 @@ class _ModelReader(Reading):
         return replace(scope, names={**scope.names, **self.sizes}, has_sizes=bool(self.rules and self.sizes))
 
     def _with_variables(self, scope: Scope) -> Scope:
-        """Add the state variables to a scope. A definition that is a whole number can then shape the diagram."""
-        names = {**scope.names, **self.whole_definitions, **self.variables}
+        """Add the state variables to a scope. A definition that is an integer can then shape the diagram."""
+        names = {**scope.names, **self.integer_definitions, **self.variables}
         functions = {name: read for name, read in INTEGER_FUNCTIONS.items() if name not in names}
         return self._with_size_symbols(replace(scope, names=names, functions=functions, parser=ConditionParser))
 
     def _size_scope(self) -> Scope:
-        """Return the scope of an expression in whole numbers and the sizes read so far."""
+        """Return the scope of an expression in integers and the sizes read so far."""
         cause = "cannot be used here, where only whole numbers and earlier sizes can"
         forbidden = {name: cause for section in _NAMING_SECTIONS for name in self.declared[section]}
         return self._with_size_symbols(Scope(functions=INTEGER_FUNCTIONS, forbidden=forbidden, parser=ConditionParser))
@@ -301,14 +304,16 @@ class _ModelReader(Reading):
             self.report(entries[cycle[0]][0], f"refers to itself: {' uses '.join(cycle[:_SHOWN_CYCLE])}")
             return {}
         # The complexity of each expression is measured again, now with the definitions put in.
-        self.complexity = ComplexityCheck({symbol: self.complexity.known[symbol] for symbol in self.meanings})
+        self.complexity_check = ComplexityCheck(
+            {symbol: self.complexity_check.known[symbol] for symbol in self.meanings}
+        )
         accepted: dict[str, Expr] = {}
         for name in order:
             if not all(used in accepted for used in uses[name]):
                 continue
             key, _ = entries[name]
-            if complexity := self.attempt(key, self.complexity, at_sizes(readable[name])):
-                self.complexity.known[sympy.Symbol(name)] = complexity
+            if complexity := self.attempt(key, self.complexity_check, at_sizes(readable[name])):
+                self.complexity_check.known[sympy.Symbol(name)] = complexity
                 accepted[name] = readable[name]
         return accepted
 
@@ -317,7 +322,7 @@ class _ModelReader(Reading):
         return self._with_variables(scope) if self.rules else scope
 
     def _definitions(self) -> dict[str, Expr]:
-        """Read `[definitions]`, and fill in `meanings` and `whole_definitions`."""
+        """Read `[definitions]`, and fill in `meanings` and `integer_definitions`."""
         scope = self._definition_scope()
         definitions = self._in_order("definitions", lambda _key: scope)
         # This scope sees the meanings as they are added below.
@@ -339,7 +344,7 @@ class _ModelReader(Reading):
                 if meaning.is_Integer:
                     # A parameter may drop out at these sizes alone, as in (n - 1)*lambda.
                     formula = in_sizes[sympy.Symbol(name)]
-                    self.whole_definitions[name] = meaning if formula.free_symbols else formula
+                    self.integer_definitions[name] = meaning if formula.free_symbols else formula
         return {name: value for name, value in definitions.items() if sympy.Symbol(name) in self.meanings}
 
     def _without_variables(self, definitions: Mapping[str, Expr]) -> dict[str, Expr]:
@@ -355,8 +360,8 @@ class _ModelReader(Reading):
                     self.report(self.declared["definitions"][name][0], "uses a variable, so it cannot use s or t")
                 continue
             constant[name] = value
-            if name in self.whole_definitions:
-                written_out[symbol] = self.whole_definitions[name]
+            if name in self.integer_definitions:
+                written_out[symbol] = self.integer_definitions[name]
         return constant
 
     def _measures(self, system: SystemReading) -> dict[str, Expr]:

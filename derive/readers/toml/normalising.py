@@ -28,7 +28,7 @@ _PRIMED_KEY = re.compile(rf"\s*(\w+[{PRIMES}]+)\s*=")
 _SHORTEST_RUN = 4000
 
 
-class Repaired(NamedTuple):
+class Normalised(NamedTuple):
     """A model file as strict TOML."""
 
     #: The text, when joined.
@@ -39,7 +39,7 @@ class Repaired(NamedTuple):
     wrong_quotes: list[Problem]
 
 
-def repair(text: str, lines: tuple[str, ...], file: str) -> Repaired:
+def normalise(text: str, lines: tuple[str, ...], file: str) -> Normalised:
     """Rewrite a text, which is also given as `lines`, as strict TOML with the same number of lines."""
     pieces: list[str] = []
     long_runs: list[int] = []
@@ -82,7 +82,7 @@ def repair(text: str, lines: tuple[str, ...], file: str) -> Repaired:
             row += piece.count("\n")
             line_start = token.start() + token[0].rindex("\n") + 1
         pieces.append(piece)
-    return Repaired(pieces, long_runs, list(wrong_quotes.values()))
+    return Normalised(pieces, long_runs, list(wrong_quotes.values()))
 
 
 def _stray_quote_cause(character: str, line: str) -> str:

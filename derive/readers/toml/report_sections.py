@@ -1,4 +1,7 @@
-"""Reads what a model says about its results: `[[published]]`, `[[tables]]` and `[[figures]]`."""
+"""Reads what a model file asks of its report: `[[published]]`, `[[tables]]`, `[[figures]]` and `small`.
+
+`printed_number` reads one published result with its printed digits, also for the tables in spreadsheets.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
-"""The scanner of TOML text: its tokens, and the places of its keys and values.
+"""The scanner of TOML text: its tokens, and the locations of its keys and values.
 
-`tomli` reads the values, but gives no places, and refuses the spellings that derive allows. This scanner serves the
-repair of those spellings, messages that point at a key, and edits that keep the rest of a file. It accepts any text.
+`tomli` reads the values, but gives no locations, and refuses some spellings that derive allows. This scanner is used
+to normalise those spellings, to point a message at a key, and to edit one value of a file. It accepts any text.
 """
 
 from __future__ import annotations
@@ -98,7 +98,7 @@ def tokens(text: str) -> Iterator[re.Match[str]]:
     """Yield tokens that cover the whole text. The `lastgroup` of each is its kind.
 
     The kinds are `string`, `unclosed` (a string without its last quote), `comment`, `word` and `other` (one character).
-    For speed, whole lines that need no repair are one token: a `run` of `key = "text"` lines, or other simple `lines`.
+    For speed, lines that need no normalising are one token: a `run` of `key = "text"` lines, or other simple `lines`.
     """
     return _TOKEN.finditer(text)
 

@@ -12,8 +12,8 @@ from derive.errors import ModelError, Problem
 from derive.model.source import Source
 from derive.readers.expressions.hints import name_hint
 from derive.readers.expressions.numerals import comma_advice, with_decimal_point
-from derive.readers.toml.key_places import TomlSource
-from derive.readers.toml.normalising import CURLY_QUOTES, SEARCHED_KEY, TOO_MANY_DIGITS, Repaired, repair
+from derive.readers.toml.key_locations import TomlSource
+from derive.readers.toml.normalising import CURLY_QUOTES, SEARCHED_KEY, TOO_MANY_DIGITS, Normalised, normalise
 from derive.readers.toml.scanner import split_run
 
 # A placeholder key begins with the character NUL, which TOML spells in this way.
@@ -29,16 +29,16 @@ _SEARCHED_LINE = 1000
 def parse_toml(text: str, file: str) -> tuple[dict[str, Any], Source]:
     """Read TOML with exact decimals, Greek keys, LaTeX in double quotes, and typographic spaces and minus signs."""
     source = TomlSource(file, tuple(text.split("\n")))
-    repaired = repair(text, source.lines, file)
-    if repaired.long_runs and _ESCAPED_NUL not in text and (tables := _load_around_runs(repaired)):
+    normalised = normalise(text, source.lines, file)
+    if normalised.long_runs and _ESCAPED_NUL not in text and (tables := _load_around_runs(normalised)):
         return tables, source
     try:
-        return _load(repaired.pieces), source
+        return _load(normalised.pieces), source
     except tomli.TOMLDecodeError as error:
         syntax_error = _explain(str(error), source.lines, file)
     except (ValueError, ArithmeticError):
         syntax_error = Problem(TOO_MANY_DIGITS, file=file)
-    problems = source.repeated_keys() + repaired.wrong_quotes
+    problems = source.repeated_keys() + normalised.wrong_quotes
     if all(problem.line != syntax_error.line for problem in problems):
         problems.insert(0, syntax_error)
     raise ModelError(problems)
@@ -48,15 +48,15 @@ def _load(pieces: list[str]) -> dict[str, Any]:
     return tomli.loads("".join(pieces), parse_float=Decimal)
 
 
-def _load_around_runs(repaired: Repaired) -> dict[str, Any] | None:
+def _load_around_runs(normalised: Normalised) -> dict[str, Any] | None:
     """Parse a large file quickly. Return None if anything is wrong, so that a full parse can say what.
 
     Long runs of `key = "text"` lines are nearly all of a large model, and splitting them is faster than parsing them.
     So tomli sees one placeholder key for each run, and the run's entries then take the place of that key.
     """
-    pieces = list(repaired.pieces)
+    pieces = list(normalised.pieces)
     runs: dict[str, str] = {}
-    for index in repaired.long_runs:
+    for index in normalised.long_runs:
         runs[f"\0{index}"] = pieces[index]
         pieces[index] = f'"{_ESCAPED_NUL}{index}" = 0\n'
     try:
@@ -80,16 +80,16 @@ def _load_around_runs(repaired: Repaired) -> dict[str, Any] | None:
 
 
 def _explain(message: str, lines: tuple[str, ...], file: str) -> Problem:
-    """Turn tomli's message into a problem with a place and a hint."""
-    place = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)", message)
-    if place and place[1]:
-        line_number = min(int(place[1]), len(lines))
-        column = min(int(place[2]) - 1, len(lines[line_number - 1]))
+    """Turn tomli's message into a problem with a location and a hint."""
+    location = re.search(r" \(at (?:line (\d+), column (\d+)|end of document)\)", message)
+    if location and location[1]:
+        line_number = min(int(location[1]), len(lines))
+        column = min(int(location[2]) - 1, len(lines[line_number - 1]))
     else:
         line_number = len(lines)
         column = len(lines[-1])
     line = lines[line_number - 1]
-    complaint = message[: place.start()] if place else message
+    complaint = message[: location.start()] if location else message
     cause = f"not valid TOML: {complaint}"[:_SHOWN_CAUSE] + _hint(line, column)
     return Problem(cause, "", file, line_number, line, column, 1)
 

@@ -1,4 +1,4 @@
-"""What the readers of the three ways to describe a system share: listed states, events, and units."""
+"""The result of reading a system in any form, and the base class for the readers of events and of units."""
 
 from __future__ import annotations
 
@@ -47,12 +47,12 @@ def reading_of_rules(
 
 
 def with_statuses(scope: Scope, statuses: Mapping[str, Expr]) -> Scope:
-    """Add the names up, down and failed to a scope. They yield to the user's own names."""
+    """Add the names up, down and failed to a scope. A name that the user has declared takes precedence."""
     return replace(scope, names={**statuses, **scope.names})
 
 
 class RulesReader:
-    """Reads rules from which the states follow.
+    """The base of the readers of rules, which are the events or the units from which the states are generated.
 
     It works in two steps, since definitions may use its `variables`, and its rates may use definitions.
     """

@@ -1,4 +1,4 @@
-"""Reads `[transitions]` and `[kernel]`."""
+"""Reads `[transitions]` and `[kernel]`, and the labels, restarts and event names that other sections also use."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from derive.model.names import ARROW, SIGNS, canonical_name, is_name, quoted
 from derive.model.records import KernelEntry, TransitionLabel, Transitions, label_terms
 from derive.model.source import Key
 from derive.readers.expressions.ambiguities import warn_of_ambiguity
-from derive.readers.expressions.calls import StateNames
 from derive.readers.expressions.parser import parse
 from derive.readers.expressions.scope import Scope
+from derive.readers.expressions.state_names import StateNames
 from derive.readers.toml.reading import Reading
 
 # A label such as exp(mu), which may be meant as an exponential law. Its argument has no minus sign.

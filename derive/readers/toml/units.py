@@ -26,7 +26,7 @@ from derive.readers.toml.transitions import label_scope, parse_label
 _GROUP_FIELDS = ("count", "needed", "standby", "fails", "repair", "about")
 _SYSTEM_FIELDS = ("works", "crews", "order", "stops")
 _STANDBY = '"cold", "hot", or the rate at which a spare fails'
-# More groups than this nest too deeply.
+# With more groups than this, the expressions for the system nest too deeply.
 _MOST_GROUPS = 100
 
 
@@ -61,7 +61,7 @@ class UnitsReader(RulesReader):
         if not isinstance(stops, bool):
             reading.report(("system", "stops"), "must be true or false, without quotes")
         self._structure = SystemStructure(groups, crews, order, stops=bool(stops))
-        # These names yield to the user's own.
+        # A name that the user has declared takes precedence over these names.
         taken = {name for section, names in self.declared.items() if section != "measures" for name in names}
         optional = {"busy": self._structure.busy} | {group.name: group.works for group in groups}
         self.variables = {group.failed.name: group.failed for group in groups}

@@ -16,8 +16,8 @@ from derive.readers.toml.scanner import begins_with_key, entries
 _SEARCHED_ROWS = 20
 
 
-class _KeyPlaces:
-    """The place of each header, and of each key outside braces."""
+class _KeyLocations:
+    """The location of each header, and of each key outside braces."""
 
     def __init__(self, lines: tuple[str, ...]) -> None:
         self._line_starts = list(accumulate((len(line) + 1 for line in lines), initial=0))
@@ -35,7 +35,7 @@ class _KeyPlaces:
             if name != key[-1]:
                 self.spans.setdefault((*key[:-1], name), span)
 
-    def place(self, span: tuple[int, int]) -> tuple[int, int, int]:
+    def location(self, span: tuple[int, int]) -> tuple[int, int, int]:
         """Return the row and the column, both from 0, and the width of the text between two offsets."""
         start, end = span
         row = bisect_right(self._line_starts, start) - 1
@@ -44,22 +44,22 @@ class _KeyPlaces:
 
 @dataclass(frozen=True)
 class TomlSource(Source):
-    """The lines of a TOML file, in which a message finds the place of a key."""
+    """The lines of a TOML file, in which a message finds the location of a key."""
 
     @cached_property
-    def _places(self) -> _KeyPlaces:
-        return _KeyPlaces(self.lines)
+    def _locations(self) -> _KeyLocations:
+        return _KeyLocations(self.lines)
 
     def problem(self, key: Key, cause: str, text: str = "", start: int = 0, length: int = 0) -> Problem:
-        """Place a mistake at `start` in `text`, which is the value of this key, or else at the key itself."""
-        spans = self._places.spans
+        """Return a mistake at `start` in `text`, which is the value of this key, or else at the key itself."""
+        spans = self._locations.spans
         nearest = next((key[:n] for n in range(len(key), 0, -1) if key[:n] in spans), None)
         length = length or len(text) - start
         if nearest is None:
             return super().problem(key, cause, text, start, length)
-        row, column, width = self._places.place(spans[nearest])
-        if text and (value_place := self._find_value(text, row, column + width)):
-            row, value_column = value_place
+        row, column, width = self._locations.location(spans[nearest])
+        if text and (value_location := self._find_value(text, row, column + width)):
+            row, value_column = value_location
             column, width = value_column + start, length
         return Problem(cause, key_text(key), self.file, row + 1, self.lines[row], column, width)
 
@@ -79,11 +79,11 @@ class TomlSource(Source):
     def repeated_keys(self) -> list[Problem]:
         """Return a problem for each key that has appeared before."""
         problems = []
-        for key, span in self._places.repeats:
-            first_row, _, _ = self._places.place(self._places.spans[key])
+        for key, span in self._locations.repeats:
+            first_row, _, _ = self._locations.location(self._locations.spans[key])
             cause = f"is repeated; it first appears on line {first_row + 1}"
             if key[0] == "transitions" and len(key) > 1:
                 cause += ". Add the two labels, or give a list of them"
-            row, column, width = self._places.place(span)
+            row, column, width = self._locations.location(span)
             problems.append(Problem(cause, key_text(key), self.file, row + 1, self.lines[row], column, width))
         return problems
