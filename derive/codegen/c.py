@@ -6,15 +6,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
-from derive.codegen.language import (
-    Language,
-    default_value,
-    general_clocks,
-    measure_comment,
-    measure_groups,
-    one_line,
-    scalar_nodes,
-)
+from derive.codegen.language import Language, default_value, measure_comment, one_line
+from derive.codegen.measure_nodes import general_clocks, measure_groups, scalar_nodes
 from derive.codegen.names import ascii_name, c_name, digest, distinct_names, reserved
 from derive.graph.nodes import Node
 from derive.graph.routine import Routine

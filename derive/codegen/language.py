@@ -1,4 +1,7 @@
-"""What the Python, C and MATLAB printers share: the choice of measures, and the printing of routines as statements."""
+"""Prints routines of the graph as statements: the base class of the Python, C and MATLAB printers.
+
+The text that generated code quotes from a model is made here too: definitions of measures, descriptions and defaults.
+"""
 
 from __future__ import annotations
 
@@ -9,17 +12,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from derive import limits
 from derive.algebra.conditions import TOLERANCE, Condition
-from derive.errors import TooLargeError, printable
-from derive.graph.nodes import BINDERS, NEGLIGIBLE, SOLVERS, Node, ancestors
+from derive.errors import printable
+from derive.graph.nodes import BINDERS, NEGLIGIBLE, SOLVERS, Node
 from derive.graph.routine import Routine
-from derive.laws import General
-from derive.model.measures import Question
 from derive.model.records import STATUSES, Caption, Parameter
-from derive.planning.cost import GraphSize
 from derive.solution import Solution
-from derive.solvers.results import each_on_its_own
 from derive.solvers.scalar.evaluator import checked_schedule
 
 # The precedence of an expression, which decides where it needs brackets.
@@ -31,8 +29,6 @@ _ATOM = 3
 _LONGEST_EXPRESSION = 70
 # Only a routine with more steps reuses variables. A short one reads better if no variable changes its meaning.
 _REUSED_ABOVE = 200
-# Measures get a routine each, for speed, until that would repeat more operations than this.
-_SHARED_ABOVE = 150
 # A measure may list thousands of states.
 _LONGEST_DEFINITION = 300
 # What the function that an operation calls is named. The others are integrands.
@@ -67,36 +63,6 @@ def measure_comment(solution: Solution, measure: str) -> str:
 def default_value(parameter: Parameter, missing: str) -> str:
     """Return a parameter's value as a literal, or the text `missing` if it has no value."""
     return missing if parameter.value is None else repr(float(parameter.value))
-
-
-def scalar_nodes(solution: Solution, language: str) -> dict[str, Node]:
-    """Return the long-run measures in the scalar graph, for a language that has no other solver."""
-    most = GraphSize(limits.CODE_OPERATIONS, limits.STATES_UNDER_A_CLOCK)
-
-    def nodes(questions: Mapping[str, Question]) -> dict[str, Node]:
-        # The estimate is only a lower bound, but it comes before the work.
-        if cause := solution.planner.why_not_scalar(questions.values(), f"{language} code", most):
-            raise TooLargeError(f"{cause}; the Python module solves it")
-        return {name: solution.numbers.dispatcher.program.node(question) for name, question in questions.items()}
-
-    return each_on_its_own(solution.measures.questions(), nodes)[0]
-
-
-def general_clocks(solution: Solution, nodes: Mapping[str, Node]) -> list[str]:
-    """Return the clocks whose laws the caller must supply."""
-    used = {node.data[1] for node in ancestors(nodes.values()) if node.op == "input" and node.data[0] == "law"}
-    return [name for name, clock in solution.model.clocks.items() if isinstance(clock.law, General) and name in used]
-
-
-def measure_groups(solution: Solution, nodes: Mapping[str, Node]) -> list[dict[str, Node]]:
-    """Return the measures in groups, each of which is computed by one routine."""
-    if "availability" not in nodes or len(ancestors([nodes["availability"]])) <= _SHARED_ABOVE:
-        return [{name: node} for name, node in nodes.items()]
-    # Passages and derivatives have much work of their own, which the others should not wait for.
-    questions = solution.measures.questions()
-    separate = [name for name in nodes if questions[name].has_passage or questions[name].has_derivative]
-    shared = {name: node for name, node in nodes.items() if name not in separate}
-    return [*({name: nodes[name]} for name in separate), shared]
 
 
 @dataclass(frozen=True)

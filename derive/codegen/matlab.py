@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import ClassVar
 
-from derive.codegen.language import Language, default_value, general_clocks, one_line, scalar_nodes
+from derive.codegen.language import Language, default_value, one_line
+from derive.codegen.measure_nodes import general_clocks, scalar_nodes
 from derive.codegen.names import ascii_name, distinct_names, identifier, matlab_name
 from derive.graph.nodes import Node
 from derive.graph.routine import Routine
@@ -20,7 +21,8 @@ _KEYWORDS = {
     *("return", "spmd", "switch", "try", "until", "unwind_protect", "while"),
 }
 _LONGEST_FIELD = 63
-# Both branches of a choice are computed. Below 0 these would stop MATLAB, or give a complex number that stops others.
+# Both branches of a choice are computed, so these functions may get a negative argument. That would be an error in
+# MATLAB, or give a complex number on which other functions fail.
 _OF_NONNEGATIVES = {"log": "log", "sqrt": "sqrt", "lgamma": "gammaln", "digamma": "psi"}
 
 

@@ -33,7 +33,7 @@ _OTHER_MODULES = ("numpy", "scipy", "sitecustomize", "usercustomize", "__init__"
 def digest(name: str) -> str:
     """Return a short hash of a name.
 
-    Accents count alike whether composed or not, since macOS gives file names in the second form.
+    Accents count alike whether composed or not, since macOS gives file names in decomposed form.
     """
     data = unicodedata.normalize("NFC", name).encode("utf-8", "surrogatepass")
     return hashlib.sha256(data).hexdigest()[:DIGEST_LENGTH]

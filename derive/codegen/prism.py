@@ -1,4 +1,4 @@
-"""Writes a model whose laws have exponential stages as a PRISM ctmc, with one variable for the state."""
+"""Writes a model whose laws have exponential stages as a PRISM ctmc, with its measures as PRISM properties."""
 
 from __future__ import annotations
 
@@ -205,7 +205,7 @@ class _ChainWriter:
                 self.left_out.append(measure)
 
     def _constants(self) -> Iterator[str]:
-        """Yield a constant for each parameter, and for each definition that is a plain number."""
+        """Yield a constant for each parameter, and for each definition that depends on parameters alone."""
         model = self._model
         values = {name: parameter.value for name, parameter in model.parameters.items()}
         values |= {name: value for name, value in model.definitions.items() if not model.expand(value).has(Atom, s, t)}

@@ -8,15 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
-from derive.codegen.language import (
-    Language,
-    Listing,
-    default_value,
-    general_clocks,
-    measure_comment,
-    measure_groups,
-    one_line,
-)
+from derive.codegen.language import Language, Listing, default_value, measure_comment, one_line
+from derive.codegen.measure_nodes import general_clocks, measure_groups
 from derive.codegen.names import distinct_names
 from derive.codegen.runtime_source import IMPORTED, chain_source, gsmp_source, runtime_for
 from derive.errors import TooLargeError

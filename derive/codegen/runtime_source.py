@@ -1,7 +1,7 @@
-"""Copies the definitions that a generated Python module needs out of `solvers/runtime/`, as source text.
+"""Writes the support code of a generated Python module: definitions copied from `solvers/runtime/`, and large data.
 
-A definition is needed if an operation of the module mentions its name, directly or through other definitions. The
-module's large data, such as the arrays of a chain, are written as source here too.
+A definition is copied if an operation of the module mentions its name, directly or through other definitions. The data
+are the arrays of a sparse chain, and the states of a generalised semi-Markov process.
 """
 
 from __future__ import annotations
@@ -26,10 +26,21 @@ if TYPE_CHECKING:
 
 # The runtime's files, by folder. Each file comes after those whose names it needs as it loads.
 _FILES = {
-    "": ("constants", "broadcasting", "operations", "filon", "inversion", "known_digits", "effort", "panels"),
+    "": (
+        "constants",
+        "broadcasting",
+        "operations",
+        "filon",
+        "inversion",
+        "known_digits",
+        "effort",
+        "poisson",
+        "panels",
+    ),
     "time_stepping": (
-        "fitted_laws",
+        "legendre",
         "gsmp",
+        "fitted_laws",
         "tie_order",
         "fixed_offsets",
         "epochs",
@@ -76,7 +87,7 @@ class _Import:
     name: str
 
 
-# A module warns with the standard class. Only derive's own searches need to tell the warnings about one point.
+# A module warns with the standard class. Only derive's own searches over many points need a separate class.
 _STANDARD_WARNING = _Definition("_PointWarning = RuntimeWarning", frozenset())
 
 

@@ -1,6 +1,6 @@
-"""Constants shared by the versions of a routine in NumPy, ball arithmetic, C and MATLAB.
+"""Tolerances, settings and a warning class that the numerical routines share, in NumPy and in other arithmetics.
 
-The templates of C and MATLAB read them by name. Importing this module loads no NumPy.
+The templates of C and MATLAB read the constants by name. Importing this module loads no NumPy.
 """
 
 _FEW_ROUNDINGS = 1e-15  # Two numbers within this share of each other may differ by rounding alone.

@@ -29,7 +29,7 @@ class _OutOfReachError(ValueError):
 
 
 class _TieError(_OutOfReachError):
-    """Two clocks end at the same instant, so no method can answer."""
+    """Two clocks end at the same instant and their order matters, so no method can answer."""
 
 
 def _check_limits(task: str, work: float, memory: float) -> None:

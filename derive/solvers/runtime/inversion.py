@@ -1,9 +1,9 @@
-"""Numerical inversion of Laplace transforms, by the Bromwich integral as a Fourier series.
+"""Numerical inversion of Laplace transforms with error estimates, by the Bromwich integral as a Fourier series.
 
 The integral is split into a low band of frequencies and octaves above it. The low band is a Fourier series of period
 4t. An octave holds only what changes at its own frequencies, which at most times is nothing. So a much shorter period
-does for an octave, unless an alias (a periodic repeat of the time) falls on such a change. That makes it cheap to look
-far above the frequencies at which the series seems to have converged.
+is enough for an octave, unless an alias (a periodic repeat of the time) falls on such a change. That makes it cheap to
+look far above the frequencies at which the series seems to have converged.
 
 A *kink* is a time at which the function or a derivative jumps. Kinks lie at sums of the *delays*, such as fixed times.
 """
@@ -68,7 +68,7 @@ _WINDOW_OFFSET = 7.5  # Each window lies this many widths aside, so that only 3e
 _SHIFT_COUNT = 4  # Near a kink an octave is also needed at this many times, which reach to where the windows begin.
 _SHIFT_STEP = 25  # The distance between those times, in 1/Ω.
 _CONVERGENCE_RATIOS = 0.09, 0.95  # A sequence is taken to have 1/10 to 19 times its last step still to go.
-_LAST_STEP_DIVISOR = 10  # With only one step to judge by, the least of these is taken.
+_LAST_STEP_DIVISOR = 10  # With only one step to judge by, the lower of those two factors is taken.
 
 
 def _invert(
@@ -190,7 +190,7 @@ class _BromwichSeries:
     ) -> tuple[NDArray[np.complex128], NDArray[np.complex128], NDArray[np.float64], int]:
         """Sample the next octave with ever longer periods, until it is seen to be empty or two periods agree.
 
-        A looser tolerance will do once that proves hard: what is left is then the error of the laws' tables.
+        After many samples the tolerance is loosened, since what is left is then the error of the laws' tables.
         Return s, the terms, their estimated aliasing error and the samples spent. Set the next octave's first stretch.
         """
         edge = self.edge

@@ -1,4 +1,4 @@
-"""Rounds a value at a time to the digits that its error leaves, and warns if the promised accuracy is missed."""
+"""Rounds the values of time-dependent measures to their known digits, and warns of those that are too inexact."""
 
 import warnings
 

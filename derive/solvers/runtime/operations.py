@@ -1,7 +1,8 @@
-"""The basic operations of a compiled graph on arrays, and the checks of a generated function's arguments.
+"""Adaptive quadrature, the matrix exponential and the smaller operations of a compiled graph, on NumPy arrays.
 
-The chief operations are double-exponential quadrature (`_integrate`) and the matrix exponential by scaling and
-squaring (`_propagate`). C, MATLAB and ball arithmetic have their own versions of these.
+`_integrate` is double-exponential quadrature, and `_propagate` is scaling and squaring. C, MATLAB and ball arithmetic
+have their own versions of both. This file also runs a compiled graph in blocks of points, and checks the numbers and
+the SciPy distributions that a caller gives to it.
 """
 
 import warnings

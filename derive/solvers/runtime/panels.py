@@ -1,9 +1,10 @@
-"""The laws of clocks that start together, as polynomials on panels of time, and as the weights of uniformisation.
+"""Fits piecewise polynomials to the joint law of clocks that start together, and integrates it for uniformisation.
 
 Time is cut into *pieces* at the laws' kinks. In a piece, t = start + length * u, and each *channel* has a weight in u:
 first the probability that all clocks still run, and then for each clock the density of its ending first. A piece is
 cut further into *panels*, on each of which a Legendre series fits every weight. An *atom* is a fixed time of ending.
 
+The operation `defer` hands the weights to a solver as a function, which the solver evaluates where it needs.
 Derivatives are taken by the complex-step method: each number carries its derivative as a tiny imaginary part.
 """
 
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 from derive.solvers.runtime.broadcasting import _arguments_at, _broadcast_shape, _NodeValue, _Subroutine
 from derive.solvers.runtime.constants import _FEW_ROUNDINGS, _TINY, _PointWarning
 from derive.solvers.runtime.effort import _OutOfReachError
+from derive.solvers.runtime.poisson import _poisson_probabilities, _poisson_range
 
 # The numbers of pieces, atoms and channels of some clocks, and whether the last piece is bounded.
 _LawLayout: TypeAlias = tuple[int, int, int, bool]
@@ -43,8 +45,6 @@ _BESIDE_AN_END = 2.0**-20  # A weight is also sampled at this share of a panel f
 _LONG_TIME = 1e20  # After this time only a power of t is left of a weight, and only its mass counts.
 _LAST_TIME = 1e100  # The search for the end of a tail stops here.
 _UNDERFLOWING = 1e-200  # Below this, the last values of a tail are noisy.
-_POISSON_DEVIATIONS = 39  # A Poisson probability underflows within this many standard deviations from the mean,
-_MORE_EVENTS = 250  # and this many more events above it.
 _DEVIATIONS_PER_RULE = 4  # One rule of quadrature spans this many standard deviations.
 _END_HALVINGS = 12  # Towards the ends of a piece the spans of the rules are halved this often.
 
@@ -165,21 +165,21 @@ class _LawPiece:
     carry a derivative.
     """
 
-    def __init__(self, timing: _JointLaw, number: int, start: float, length: float, is_bounded: bool) -> None:
-        self._timing = timing
+    def __init__(self, joint_law: _JointLaw, number: int, start: float, length: float, is_bounded: bool) -> None:
+        self._joint_law = joint_law
         self.number = number
         self.start = start
         self.length = length
         self.is_bounded = is_bounded
 
     def weights(self, u: NDArray[np.float64]) -> NDArray[np.inexact]:
-        return self._timing.weights(self, u)
+        return self._joint_law.weights(self, u)
 
     def _first_panels(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Return the left ends and widths to start from: one panel, or octaves on to where no mass is left."""
         if self.is_bounded:
             return np.zeros(1), np.ones(1)
-        peaks = self._timing.peaks - self.start.real
+        peaks = self._joint_law.peaks - self.start.real
         peak_range = [peaks[peaks > 0].min(), peaks.max()] if (peaks > 0).any() else [1.0, 1.0]
         low, high = np.frexp(peak_range)[1]
         largest: NDArray[np.float64] = np.zeros(1)
@@ -213,7 +213,7 @@ class _LawPiece:
             samples = self.weights(lefts[:, None] + widths[:, None] * probes)
             values = samples[:, :, :_PANEL_TERMS]
             masses = values @ _GAUSS_WEIGHTS * widths / 2
-            derivative_scale = derivative_scale or self._timing.derivative_scale(samples * widths[:, None])
+            derivative_scale = derivative_scale or self._joint_law.derivative_scale(samples * widths[:, None])
             if np.iscomplexobj(samples):
                 # A derivative may be singular where its value is smooth, so the two are fitted together, at one size.
                 samples = samples.real + 1j * samples.imag / derivative_scale
@@ -298,24 +298,3 @@ def _split_panels(
     halves = widths[lefts > 0] / 2
     lefts = lefts[lefts > 0]
     return np.r_[0 * innermost, octaves, lefts, lefts + halves], np.r_[innermost, octaves, halves, halves]
-
-
-def _poisson_range(mean: float) -> tuple[int, int]:
-    """Return the range of counts outside which a Poisson probability underflows."""
-    spread = _POISSON_DEVIATIONS * np.sqrt(mean)
-    return int(max(0, mean - spread)), int(mean + spread) + _MORE_EVENTS
-
-
-def _poisson_probabilities(means: NDArray[np.inexact]) -> tuple[int, NDArray[np.inexact]]:
-    """Return the first count that matters and, from it on, the Poisson probabilities for each of some close means.
-
-    They are multiplied outwards from the mode and then scaled, as Fox and Glynn do, which loses no digits.
-    """
-    first = _poisson_range(means.real.min())[0]
-    last = _poisson_range(means.real.max())[1]
-    mode = int(means.real.mean())
-    means = means[:, None]
-    above = np.cumprod(means / np.arange(mode + 1, last), 1)
-    below = np.cumprod(np.arange(mode, first, -1) / means, 1)
-    unscaled = np.hstack([below[:, ::-1], np.ones_like(means), above])
-    return first, unscaled / unscaled.sum(1, keepdims=True)

@@ -18,7 +18,7 @@ from derive.solvers.simulation.simulator import FEWEST_REPLICATIONS, Record, Rep
 
 # A replication is counted for at least this many steps, and then to the end of its cycle.
 _COUNTED_STEPS = 3000
-# The search for an anchor and the warm-up each go on in rounds of these many steps, until they succeed.
+# The search for an anchor and the warm-up each go on in rounds with these numbers of steps, until they succeed.
 _ROUNDS = (250, 500, 1000, 2000, 4000, 8000)
 # An anchor that regenerates is exact, so it is preferred to one that comes up to this many times as often.
 _REGENERATION_BONUS = 10
@@ -132,7 +132,7 @@ def _find_periodic_anchor(simulator: Simulator, replications: Replications) -> A
 def _run_to_anchor(
     simulator: Simulator, replications: Replications, anchor: Anchor, steps: int, rewards: Rewards | None = None
 ) -> Record:
-    """Simulate each replication for at least so many steps, and then until its next visit of the anchor."""
+    """Simulate each replication for at least this number of `steps`, and then until its next visit of the anchor."""
     earliest = simulator.random.integers(steps, steps + int(_JITTER * steps), len(replications), endpoint=True)
     record = simulator.run(
         replications,

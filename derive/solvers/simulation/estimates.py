@@ -1,4 +1,4 @@
-"""Estimates of a model's measures from simulation, with confidence intervals."""
+"""The entry point of simulation: chooses an estimator for each measure, and returns estimates with their intervals."""
 
 from __future__ import annotations
 

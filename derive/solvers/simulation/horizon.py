@@ -34,7 +34,7 @@ class Horizon:
         self._sample = Sample(len(self._states))
 
     def _run(self, size: int) -> int:
-        """Run so many replications up to the time, and keep their outcomes. Return the number of steps taken."""
+        """Run `size` replications up to the time, and keep their outcomes. Return the number of steps taken."""
         arrays = self._arrays
         replications = self._simulator.entering(np.full(size, arrays.start))
         # The outcomes: the last state, each clock's age, each query's reward, and whether its states were entered.

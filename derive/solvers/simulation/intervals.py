@@ -17,7 +17,7 @@ from derive.errors import DeriveError
 # An event seen fewer times than this is rare: its frequency says too little about its probability.
 FEWEST_EVENTS = 30
 # The largest Lyapunov ratio, the sum of |error / standard error|^3, that is accepted. Even before the correction for
-# skewness, a 95% interval loses only about a quarter of its square in coverage.
+# skewness, a 95% interval loses only about a quarter of that ratio's square in coverage.
 _MOST_LYAPUNOV = 0.25
 # Terms of fewer standard errors than this reach that ratio only if they are so many that the sample would show them.
 _HARMLESS = (_MOST_LYAPUNOV / FEWEST_EVENTS) ** (1 / 3)

@@ -13,9 +13,9 @@ from derive.solvers.simulation.intervals import FEWEST_EVENTS, NoEstimateError, 
 from derive.solvers.simulation.rare_events import Trials, try_rare_events
 from derive.solvers.simulation.simulator import FEWEST_REPLICATIONS, Record, Simulator
 
-# If few replications have arrived after this many steps, the run is given up for a longer one.
+# If few replications have arrived after this many steps, the batch is given up for a longer one.
 _PATIENCE = 400
-# That run has fewer replications, and more steps, by this factor.
+# That batch has fewer replications, and more steps, by this factor.
 _THINNING = 10
 
 

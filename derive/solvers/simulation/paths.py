@@ -1,4 +1,4 @@
-"""Reachability in a simulated model, without the transitions that the bounds of its laws make impossible."""
+"""Reachability and closed classes of a simulated model, without the transitions that bounded laws make impossible."""
 
 from __future__ import annotations
 

@@ -129,7 +129,7 @@ def _stays_before(simulator: Simulator, record: Record, transitions: NDArray[np.
 
 
 def _repeats(simulator: Simulator, event_count: int) -> int:
-    """Return how many trials each of so many events gets."""
+    """Return how many trials each event gets."""
     return int(np.clip(simulator.runs // max(1, event_count), 1, _REPEATS))
 
 

@@ -1,6 +1,6 @@
 """Discrete-event simulation of a model's diagram, with many replications at once in NumPy arrays.
 
-The simulator shares no code with the kernel or the solvers, and so can check them.
+The simulator uses neither the state space nor the kernel of the other solvers, and so can check those solvers.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ _LEAST_BUDGET = 2000 * _TRANSITIONS_PER_RUN
 MOST_STEPS = 60_000
 # A batch has stalled if this share of it is still going when its patience ends: the rest would outlast the budget.
 _STALLED_SHARE = 0.85
-# A branch is chosen by a random whole number below this, which leaves room in 64 bits for the state and the cause.
+# A branch is chosen by a random integer below this, which leaves room in 64 bits for the state and the cause.
 _BRANCH_RESOLUTION = 2**40
 # A law is sampled this many times at once, since a call can cost much more than a draw.
 _DRAWS_AT_ONCE = 2**15
@@ -49,7 +49,7 @@ class Replications:
     transition: NDArray[np.intp]
     #: The time left on each clock, with a row for each clock. It is infinite if the clock neither runs nor is paused.
     times_left: NDArray[np.float64]
-    #: Whether their start was forced. They can then do what real ones cannot: tie, or take an impossible path.
+    #: Whether the replications began in a forced state. They may then tie, or take an impossible path.
     is_artificial: bool = False
 
     def __len__(self) -> int:
@@ -282,7 +282,7 @@ class Simulator:
             left[np.ix_(clocks, group)] = 0
 
     def _draw(self, clock: int, size: int) -> NDArray[np.float64]:
-        """Return so many new times for a clock, from those sampled ahead."""
+        """Return `size` new times for a clock, from those sampled ahead."""
         unused = self._unused_draws[clock]
         if size > len(unused):
             unused = self._sample(clock, max(size, _DRAWS_AT_ONCE))
@@ -298,7 +298,7 @@ class Simulator:
 
 
 def _branch_thresholds(arrays: TransitionArrays) -> NDArray[np.int64]:
-    """Return the cumulative probabilities of all transitions, as one rising array of whole numbers.
+    """Return the cumulative probabilities of all transitions, as one rising array of integers.
 
     Each pair of a state and a cause has its own range of `_BRANCH_RESOLUTION` numbers, which its branches share.
     """

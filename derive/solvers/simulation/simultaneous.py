@@ -1,6 +1,6 @@
 """Clocks that end at the same instant in a simulation: which ends first, and whether that matters.
 
-The solvers answer the same question by their own code, so that each can check the other.
+The other solvers use `runtime/time_stepping/tie_order.py` for this, so that each version can check the other.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from derive.solvers.simulation.transition_arrays import TransitionArrays
 
 # Two probabilities or counts that differ by less than this are the same.
 _ROUNDING = 1e-12
-# One chance coincidence of continuous times is possible, and so are two. More are not.
+# Continuous times may coincide by chance, so a tie is tested only once it has been met more often than this.
 _BY_CHANCE = 2
 
 
@@ -60,7 +60,7 @@ class SimultaneousEnds:
         return list(first_of_pool.values())
 
     def check(self, state: int, due: frozenset[int], replications: int) -> None:
-        """Test a tie that so many replications have met.
+        """Test a tie that this number of replications have met.
 
         The tie is refused if its orders lead to different states. Queries that depend on the order become `ambiguous`.
         """

@@ -1,4 +1,4 @@
-"""Turns a process into the arrays of a `_Chain`, which the sparse solver takes. The weights stay nodes of the graph.
+"""Builds the arrays of a process's renewal equations (a `_Chain`) for the sparse solver. Weights stay graph nodes.
 
 An *entry* is a source, a target, the number of a weight, and a channel. A target beyond the states is a column of
 rewards. The channel is 0 for a rate, k for the end of the k-th running timer, or else `_INNER_TRANSITION` or `_AGED`.
@@ -39,13 +39,13 @@ _Mask: TypeAlias = NDArray[np.bool_]
 
 #: The column of the first query.
 FIRST_QUERY = _TRANSIENT_TIME + 1
-# The scalar solver follows a hard law, and a stiff period in time, through regions of up to so many states.
+# A region of up to this many states goes to the scalar solver if a law `_is_hard`, and for values in time.
 _SMALL_REGION = 16
-# In time it is given only so many regeneration states, since its rows are slow to build.
+# For values in time, that holds only up to this many regeneration states, since the scalar rows are slow to build.
 _MOST_SCALAR_STARTS = 3000
 # Each set of timers that run together is a group with a number. The empty set has this one.
 _NO_TIMERS = -1
-# The number of a set of timers that is the whole group of no state.
+# The number for any set of timers that differs from the running timers of every state.
 _OTHER_TIMERS = -2
 
 
@@ -251,7 +251,7 @@ class Assembler:
         needs_scalar = is_start & (lacks_density[groups] | (is_hard[groups] & is_small))
         if in_time and np.count_nonzero(is_start & is_small) <= _MOST_SCALAR_STARTS:
             needs_scalar |= is_start & is_small
-        # Here the loser of a race runs on.
+        # In these states some timers keep running while another one ends or stops.
         needs_scalar[sources[keeps & (kept != groups[sources])]] = True
         if space.has_pauses:
             needs_scalar |= np.array(list(map(bool, space.paused)))

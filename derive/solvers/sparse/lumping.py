@@ -1,4 +1,4 @@
-"""Lumping: finds the states that no values and no measure can tell apart, such as mirror images.
+"""Lumping: finds the states that are equivalent at all parameter values and for all measures, such as mirror images.
 
 The method is partition refinement by hashing, also known as colour refinement.
 """
@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-# Lumping is given up if classes still split after the root of the number of states in rounds, and this many more.
+# With n states, lumping is given up if classes still split after √n rounds and this many more.
 # Such a model is thin, and so is solved quickly as it is.
 _EXTRA_ROUNDS = 20
-# The classes are counted only after every so many rounds.
+# The classes are counted only after each batch of this many rounds.
 _ROUNDS_AT_ONCE = 4
 # The constants of the SplitMix64 generator: an offset, and a shift and a factor for each of two steps.
 _OFFSET = 0x9E3779B97F4A7C15

@@ -19,7 +19,8 @@ from derive.solvers.scalar.rows import numeric_rows
 from derive.solvers.scalar.transient import Transient, WithError
 from derive.solvers.sparse.assembly import FIRST_QUERY, Assembled, Assembler
 
-# A derivative needs the complement of a fraction of time. So many get a column in advance; others a chain of their own.
+# A derivative needs the complement of a fraction of time. This many complements get a column in advance, and any other
+# complement gets a chain of its own.
 _MOST_COMPLEMENTS = 10
 
 

@@ -1,6 +1,7 @@
-"""Turns a state space into a generalised semi-Markov process (GSMP) in plain lists. Weights and laws stay nodes.
+"""Turns a state space into a generalised semi-Markov process (GSMP) in plain lists, and builds nodes that solve it.
 
 Two operations of the graph take such a process: `age` solves it by supplementary variables, and `march` steps in time.
+`is_scheduled` recognises the state spaces for which `march` is tried before Laplace inversion.
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
 """Builds the measures of a generalised semi-Markov process as a graph, with one node for each system of equations.
 
 The supplementary variables are the times left on the clocks. Their densities lie on a mesh, so each value has an error.
+Values at a time come from time stepping first, and from the densities only where stepping is not accurate enough.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""A large model's renewal equations as arrays, and the operation `renew`, which answers questions about them."""
+"""A large model's renewal equations as arrays, and the operation `renew`, which solves them at given values.
+
+The results are long-run averages, first-passage moments, values at a time or Laplace transforms, or their derivatives.
+"""
 
 import base64
 import io
@@ -27,7 +30,8 @@ class _Chain:
 
     `entries` has four rows: each entry's source, its target, the number of its weight, and its channel. State 0 is the
     start, and targets beyond the states are the `columns`. A state's entry in `groups` is -1 if no clock runs there, or
-    else a number in `forms`. A form is the layout of some clocks' law, and then their name. A `passage` has an end.
+    else a number in `forms`. A form is the layout of some clocks' law, and then their name. If `passage`, the
+    process ends when it reaches a goal.
 
     Only the regeneration states get a row in the equations. They are `size` in number, and a row is `width` long. The
     *key* of an entry of the equations is row * width + column.

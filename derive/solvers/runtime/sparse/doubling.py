@@ -1,4 +1,4 @@
-"""Integrates exp(At) against the weights of some clocks by scaling and squaring, which no stiffness slows down.
+"""Computes exp(At), and its integrals against the law of some clocks, by scaling and squaring, which suits stiff A.
 
 A panel's integral is a combination of the *moments*: the integrals of exp(Au) against Legendre polynomials. The moments
 for one width follow from those for half the width. The *level* of a width is its logarithm to base 2. Matrices come in
@@ -126,11 +126,11 @@ def _series_by_level(piece: _LawPiece, base: int) -> dict[int, dict[int, NDArray
     return by_level
 
 
-def _doubling_cost(timing: _JointLaw, rate: float, slowest_rate: float, size: int) -> tuple[float, float]:
+def _doubling_cost(joint_law: _JointLaw, rate: float, slowest_rate: float, size: int) -> tuple[float, float]:
     """Return about how many products of matrices `_integrals_by_doubling` takes, and how many matrices it holds."""
-    doublings = [np.log2(2 + _Squaring.STEPS_PER_STATE * size + rate * time.real) for time, _ in timing.atoms]
+    doublings = [np.log2(2 + _Squaring.STEPS_PER_STATE * size + rate * time.real) for time, _ in joint_law.atoms]
     products = np.sum(doublings)
-    for piece in timing.pieces:
+    for piece in joint_law.pieces:
         if not len(piece.lefts):
             continue
         # No transient outlasts the slowest rate by much, unless several rare transitions must come in a row.
@@ -138,7 +138,7 @@ def _doubling_cost(timing: _JointLaw, rate: float, slowest_rate: float, size: in
         end = min(steady_from, (piece.lefts + piece.widths).max())
         doublings.append(max(1, np.log2(end) - _base_level(piece, rate, size)))
         panels = (piece.lefts < end).sum()
-        products += doublings[-1] * (2 + min(_PANEL_TERMS, 2 * panels)) + timing.channel_count * panels
+        products += doublings[-1] * (2 + min(_PANEL_TERMS, 2 * panels)) + joint_law.channel_count * panels
     return products + 2 * _Squaring.ORDER, max(doublings) + 4 * _PANEL_TERMS
 
 
@@ -201,12 +201,12 @@ def _sum_panels(
     return total
 
 
-def _integrals_by_doubling(generator: NDArray[np.inexact], rate: float, timing: _JointLaw) -> NDArray[np.inexact]:
+def _integrals_by_doubling(generator: NDArray[np.inexact], rate: float, joint_law: _JointLaw) -> NDArray[np.inexact]:
     """Return the integral of exp(At) against each channel."""
     total: NDArray[np.inexact] = np.zeros((), generator.dtype)
-    for time, masses in timing.atoms:
+    for time, masses in joint_law.atoms:
         total = total + np.multiply.outer(masses, _transition_matrix(generator, rate, time))
-    for piece in _with_progress([piece for piece in timing.pieces if len(piece.lefts)]):
+    for piece in _with_progress([piece for piece in joint_law.pieces if len(piece.lefts)]):
         part = _integrals_over_piece(generator, rate, piece)
         if piece.start:
             part = _banded_product(_transition_matrix(generator, rate, piece.start), part)

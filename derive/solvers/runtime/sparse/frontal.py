@@ -189,7 +189,7 @@ def _inverse(weights: NDArray[np.inexact], exits: NDArray[np.inexact]) -> NDArra
     """
     size = weights.shape[-1]
     if size <= _SMALL_BLOCK:
-        # Gauss-Jordan elimination on [links, exits, identity], with the blocks along the last axis.
+        # Gauss-Jordan elimination on [weights, exits, identity], with the blocks along the last axis.
         table = np.zeros((size, 2 * size + 1, len(weights)), weights.dtype)
         table[:, :size] = weights.transpose(1, 2, 0)
         table[:, size] = exits.T

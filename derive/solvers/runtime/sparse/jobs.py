@@ -1,4 +1,4 @@
-"""Splits the integrals of a subordinated chain into jobs, and chooses the cheapest method for each job.
+"""Splits the integrals of a subordinated Markov chain into jobs, and runs each job by the method that costs least.
 
 The *subordinated chain* is the Markov chain that runs while some clocks do. Its integrals are those of exp(At) against
 each channel of the clocks' law. The methods are doubling, and uniformisation forwards or backwards.
@@ -14,7 +14,8 @@ from scipy import sparse as _sparse
 from scipy.sparse import csgraph as _csgraph
 
 from derive.solvers.runtime.effort import _Effort, _with_progress
-from derive.solvers.runtime.panels import _JointLaw, _poisson_range
+from derive.solvers.runtime.panels import _JointLaw
+from derive.solvers.runtime.poisson import _poisson_range
 from derive.solvers.runtime.sparse.adjacency import _adjacency
 from derive.solvers.runtime.sparse.doubling import _doubling_cost, _integrals_by_doubling
 from derive.solvers.runtime.sparse.grouping import _positions_by_label
@@ -44,7 +45,7 @@ class _RegionRates:
     """The numbers of a subordinated chain at one point.
 
     `transitions` keep the clocks running, and `leaks` are the rates of stopping the clocks. `rewards` has a matrix for
-    each channel of the `timing`, with what each state adds to a row under that channel's weight.
+    each channel of the `joint_law`, with what each state adds to a row under that channel's weight.
     """
 
     def __init__(
@@ -52,12 +53,12 @@ class _RegionRates:
         transitions: _sparse.csr_array,
         leaks: NDArray[np.inexact],
         rewards: Sequence[_sparse.csr_array],
-        timing: _JointLaw,
+        joint_law: _JointLaw,
     ) -> None:
         self.transitions = transitions
         self.leaks = leaks
         self.rewards = rewards
-        self.timing = timing
+        self.joint_law = joint_law
         self.exit_rates: NDArray[np.inexact] = transitions.sum(1) + leaks
 
     def uniformisation_rate(self, states: NDArray[np.intp]) -> float:
@@ -80,7 +81,7 @@ class _Job:
         end: float = 0,
         events: int = 0,
     ) -> None:
-        self._timing = region.timing
+        self._joint_law = region.joint_law
         self._rate = rate
         self._end = end
         self._is_state = states >= 0
@@ -102,7 +103,7 @@ class _Job:
         stack_entries = float(len(states) * (size + 1) ** 2)
         product_work = stack_entries * (2 * size * _Effort.FLOP + 2 * _Effort.STREAM) + _Effort.CALL
         rates = np.r_[self._transitions.data, self._leaks].real
-        products, matrices_held = _doubling_cost(self._timing, rate, rates[rates > 0].min(initial=1e300), size)
+        products, matrices_held = _doubling_cost(self._joint_law, rate, rates[rates > 0].min(initial=1e300), size)
         methods: list[_JobMethod] = [(products * product_work, 8 * stack_entries * matrices_held, self._by_doubling)]
         if events:
             methods += self._uniformisation_methods(events, product_work)
@@ -151,7 +152,8 @@ class _Job:
         generator[components[transitions.row], places[transitions.row], places[transitions.col]] = transitions.data
         generator[components, places, size] = self._leaks
         generator[:, range(size), range(size)] = -generator[:, :size].sum(2)
-        integrals = _integrals_by_doubling(generator, self._rate, self._timing)[:, :, :size, :size][:, self._is_start]
+        integrals = _integrals_by_doubling(generator, self._rate, self._joint_law)
+        integrals = integrals[:, :, :size, :size][:, self._is_start]
         # Legendre polynomials have signs, so what is next to nothing may come out below 0.
         integrals.real = np.maximum(integrals.real, 0)
         # Each start gets a row over all states of the job, with entries in its own component.
@@ -167,7 +169,7 @@ class _Job:
 
     def _step_and_weights(self) -> tuple[_sparse.csr_array, NDArray[np.inexact]]:
         step = _step_matrix(self._transitions, self._leaks, self._rate)
-        return step, self._timing.poisson_weights(self._rate, self._end)
+        return step, self._joint_law.poisson_weights(self._rate, self._end)
 
     def _forwards(self) -> list[NDArray[np.inexact]]:
         step, weights = self._step_and_weights()
@@ -240,7 +242,7 @@ def _cheapest_jobs(
 ) -> list[_Job]:
     """Return one job for a whole component or, if that is cheaper, a job for each batch of its starts."""
     rate = region.uniformisation_rate(states)
-    end = region.timing.tail_start(tail_share)
+    end = region.joint_law.tail_start(tail_share)
     events = _poisson_range(rate * end)[1]
     if not rate or events > _MOST_EVENTS:
         return [_Job(region, states[None], is_start[None], rate)]
@@ -248,7 +250,7 @@ def _cheapest_jobs(
     if len(states) <= _LARGE_COMPONENT:
         return whole
     if events < len(states):
-        events = region.timing.poisson_weights(rate, end).shape[1]
+        events = region.joint_law.poisson_weights(rate, end).shape[1]
     graph = _adjacency(len(states), *region.transitions[states][:, states].nonzero())
     parts = []
     for starts in np.array_split(np.flatnonzero(is_start), 1 + is_start.sum() // _STARTS_AT_ONCE):

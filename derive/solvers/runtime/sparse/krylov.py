@@ -1,7 +1,7 @@
-"""A Markov chain's values in time by the shift-and-invert Arnoldi method, which no stiffness slows down.
+"""The transient solution of a stiff Markov chain by the shift-and-invert Arnoldi method, with error estimates.
 
 The chain is projected onto the Krylov space of the powers of one resolvent, R = rate (rate - A)^-1. That space cannot
-show a fast oscillation that lasts, so a filter looks for one first.
+show a fast oscillation that lasts, so a filter first tests whether the chain has such an oscillation.
 """
 
 import math
@@ -21,7 +21,7 @@ _RESOLVENT_RATE = 48  # The resolvent's rate is this over the longest time.
 _SMOOTHINGS = 16  # The resolvent is applied this many times before the Krylov space begins.
 _MOST_VECTORS = 320  # The largest dimension of a Krylov space.
 _USUAL_VECTORS = 80  # A usual dimension.
-_VECTORS_PER_CHECK = 8  # The result is checked for convergence after every so many vectors.
+_VECTORS_PER_CHECK = 8  # The result is checked for convergence after each batch of this many vectors.
 _KRYLOV_TOLERANCE = 2e-11  # A result has converged if it changes by this share of itself.
 _KRYLOV_ROUNDING = 1e-14  # The relative noise of the terms that add up to a result.
 _TIME_TOLERANCE = 1e-8  # The error that passes without a warning.
@@ -36,7 +36,7 @@ _CAYLEY_ORDERS = 32, 100, 2000  # The order of the filter in each try.
 _NO_OSCILLATION = 1e-11  # If the filter leaves less than this, nothing oscillates.
 _FIRST_RATE_ORDER = 100  # A filter must not advance by more than the time. That allows this order at the first rate,
 _ORDERS_PER_RATE = 2  # and at a higher rate this many for each multiple of the first.
-_NO_LENGTH = 1e-140  # A shorter vector is what rounding has left of nothing.
+_NO_LENGTH = 1e-140  # A shorter vector is only rounding error, and counts as 0.
 
 
 def _rewards_by_krylov(

@@ -1,8 +1,8 @@
-"""Reads long-run averages and first passages off eliminated equations, and tells where floating point cannot.
+"""Finds a chain's closed classes, and its long-run averages and first-passage moments from its eliminated equations.
 
 The process is discounted (killed) at a tiny rate. No time then overflows, and each closed class counts by the
 probability of entering it. That changes nothing unless the process can fall into a *metastable set*: states that it
-leaves so rarely that the discounting matters.
+leaves so rarely that the discounting matters. A result that floating point then cannot give is NaN or infinite.
 """
 
 import warnings

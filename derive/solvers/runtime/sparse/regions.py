@@ -1,7 +1,8 @@
-"""The rows of the regeneration states at which some clocks start together.
+"""Computes the renewal equations of the states at which clocks start, as expected values or as Laplace transforms.
 
 The clocks run until one of them ends or an exponential transition stops them all. The states in which they run are a
-*region*. A row is the integral of exp(At) against each channel of `panels.py`, times that channel's rewards.
+*region*. A *row*, the equation of one state, is the integral of exp(At) against each channel of `panels.py`, times that
+channel's rewards.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +14,8 @@ from scipy.sparse import csgraph as _csgraph
 
 from derive.solvers.runtime.effort import _check_limits, _Effort, _with_progress
 from derive.solvers.runtime.filon import _FilonTable
-from derive.solvers.runtime.panels import _DeferredWeights, _JointLaw, _LawLayout, _LawPiece, _poisson_probabilities
+from derive.solvers.runtime.panels import _DeferredWeights, _JointLaw, _LawLayout, _LawPiece
+from derive.solvers.runtime.poisson import _poisson_probabilities
 from derive.solvers.runtime.sparse.adjacency import _adjacency
 from derive.solvers.runtime.sparse.jobs import _NEGLIGIBLE_TAIL, _cost_of_jobs, _plan_jobs, _RegionRates
 from derive.solvers.runtime.sparse.uniformisation import _RATE_MARGIN, _step_matrix
@@ -79,16 +81,16 @@ class _Region:
     ) -> list[tuple[NDArray[np.intp], NDArray[np.inexact]]]:
         """Return the keys and values of the rows' entries and, if `aged`, the same with each weighted by its time."""
         transitions, leaks, rewards = self._matrices(weights)
-        timing = _JointLaw(law, self._layout, aged)
-        rates = _RegionRates(transitions, leaks, [*rewards, *rewards] if aged else rewards, timing)
-        timing.fit(rates.exit_rates.real.max())
+        joint_law = _JointLaw(law, self._layout, aged)
+        rates = _RegionRates(transitions, leaks, [*rewards, *rewards] if aged else rewards, joint_law)
+        joint_law.fit(rates.exit_rates.real.max())
         jobs = _plan_jobs(rates, self._component_sizes, self._starts >= 0)
         largest = self._component_sizes.max()
         task = f"following {self._clocks} through {self.size:,} states, up to {largest:,} in one period,"
         _check_limits(task, *_cost_of_jobs(jobs))
         results = [job.run() for job in _with_progress(jobs, [job.work for job in jobs])]
         rows = []
-        for first in range(0, timing.channel_count, len(rewards)):
+        for first in range(0, joint_law.channel_count, len(rewards)):
             parts = [part for by_channel in results for part in by_channel[first : first + len(rewards)]]
             states, columns, values = map(np.concatenate, zip(*parts, strict=True))
             total = _sparse.csr_array((values, (states, columns)), shape=rewards[0].shape).tocoo()
@@ -103,17 +105,17 @@ class _Region:
         The chain is uniformised, and time is cut off at the `horizon`.
         """
         transitions, leaks, rewards = self._matrices(weights)
-        timing = _JointLaw(law, self._layout, aged=False)
+        joint_law = _JointLaw(law, self._layout, aged=False)
         fastest = (transitions.sum(1) + leaks).max()
-        timing.fit(fastest)
+        joint_law.fit(fastest)
         rate = _RATE_MARGIN * fastest or 1 / horizon
-        end = min(horizon, timing.tail_start(_NEGLIGIBLE_TAIL))
+        end = min(horizon, joint_law.tail_start(_NEGLIGIBLE_TAIL))
         task = f"following {self._clocks} in time, through {self.size:,} states and {rate * end:,.0f} moves,"
         _check_limits(task, rate * end * _Effort.CALL * _USUAL_SAMPLES * _Effort.STREAM, 0)
         first, probabilities = _poisson_probabilities(np.array([rate * end]))
         count = first + 1 + int(np.flatnonzero(probabilities[0] > _NEGLIGIBLE_TAIL).max())
         keys, table = self._rewards_by_step(_step_matrix(transitions, leaks, rate), rewards, count, task)
-        weights_at = _transformed_poisson_weights(timing, rate, end, count)
+        weights_at = _transformed_poisson_weights(joint_law, rate, end, count)
 
         def transforms(s: NDArray[np.complex128]) -> NDArray[np.complex128]:
             # The table is real, so it is applied to the real and imaginary parts side by side.
@@ -152,7 +154,7 @@ class _Region:
 
 
 def _transformed_poisson_weights(
-    timing: _JointLaw, rate: float, end: float, count: int
+    joint_law: _JointLaw, rate: float, end: float, count: int
 ) -> Callable[[NDArray[np.complex128]], NDArray[np.complex128]]:
     """Return a function from values of s to the transforms of the weights, by the number of events and the channel."""
 
@@ -170,10 +172,10 @@ def _transformed_poisson_weights(
             return with_events(piece.start + elapsed.ravel(), weights).reshape(-1, *elapsed.shape)
 
         length = min(end - piece.start, piece.length if piece.is_bounded else np.inf)
-        return _FilonTable(function, np.clip(np.r_[0, timing.peaks - piece.start, length], 0, length))
+        return _FilonTable(function, np.clip(np.r_[0, joint_law.peaks - piece.start, length], 0, length))
 
-    tables = [(piece.start, tabulated(piece)) for piece in timing.pieces if piece.start < end]
-    atoms = [(time, with_events(np.array([time]), masses[:, None])) for time, masses in timing.atoms if time <= end]
+    tables = [(piece.start, tabulated(piece)) for piece in joint_law.pieces if piece.start < end]
+    atoms = [(time, with_events(np.array([time]), masses[:, None])) for time, masses in joint_law.atoms if time <= end]
 
     def transforms(s: NDArray[np.complex128]) -> NDArray[np.complex128]:
         parts = [*atoms, *((start, table.transform(s)) for start, table in tables)]

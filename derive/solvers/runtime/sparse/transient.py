@@ -1,7 +1,7 @@
 """The transient solution of a large Markov chain: its expected rewards at a time, or on average until then.
 
 Each time gets the cheapest method that is accurate: uniformisation, scaling and squaring, or the Krylov method. The
-first two are the *direct* methods. They never subtract, and so are right relative to each probability.
+first two are the *direct* methods. Their terms do not cancel, so each probability has a small relative error.
 """
 
 import warnings
@@ -14,7 +14,7 @@ from scipy import sparse as _sparse
 from derive.solvers.runtime.constants import _PROMISED_SHARE, _PointWarning, _Squaring
 from derive.solvers.runtime.effort import _check_limits, _Effort, _OutOfReachError, _with_progress
 from derive.solvers.runtime.known_digits import _rounded_to_error
-from derive.solvers.runtime.panels import _poisson_probabilities, _poisson_range
+from derive.solvers.runtime.poisson import _poisson_probabilities, _poisson_range
 from derive.solvers.runtime.sparse.doubling import _repeated_squares, _taylor_level, _taylor_terms
 from derive.solvers.runtime.sparse.frontal import _ENDED, _TIME, _NumericFactorisation, _SymbolicFactorisation
 from derive.solvers.runtime.sparse.krylov import (
@@ -29,7 +29,7 @@ from derive.solvers.runtime.sparse.uniformisation import _MOST_EVENTS, _RATE_MAR
 _WORTH_NO_SUBTRACTION = 3e9  # Up to this work, a direct method is always taken.
 _WORTH_THE_DIGITS = 60e9  # Up to this work, a direct method is taken to give a tiny result all its digits.
 _SHARED_TIMES = 3  # Times within this ratio share a resolvent.
-_USUAL_FACTORISATIONS = 4  # That resolvent and the search for oscillations take about this many eliminations.
+_USUAL_FACTORISATIONS = 4  # That resolvent and the filter for oscillations take about this many eliminations.
 # Where nothing else can follow an oscillation, this many times the usual events are allowed. They cost a digit.
 _MORE_EVENTS_AT_NEED = 10
 _USUAL_SQUARINGS = 100  # The squares of a matrix have usually stopped changing after this many.
@@ -127,7 +127,7 @@ class _TransientChain:
         results, errors = np.zeros((2, len(times), self._columns.shape[1]))
         bands = np.floor(np.log(times.max() / times[chosen]) / np.log(_SHARED_TIMES))
         for band in _with_progress([chosen[bands == k] for k in np.unique(bands)]):
-            # The search for oscillations may cost as much as a direct method would.
+            # The filter for oscillations may cost as much as a direct method would.
             budget = min(direct_work[band].max(), _Effort.MOST_WORK)
             most_order = budget / _USUAL_FACTORISATIONS / _substitution_work(symbolic())
             results[band], errors[band] = _rewards_by_krylov(

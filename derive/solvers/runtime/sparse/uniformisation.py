@@ -1,4 +1,4 @@
-"""Uniformisation: weighted sums of the powers of the step matrix of a uniformised chain. Nothing is subtracted."""
+"""Uniformisation: weighted sums of the powers of a uniformised chain's step matrix. The terms do not cancel."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,7 +7,7 @@ from scipy import sparse as _sparse
 from derive.solvers.runtime.effort import _with_progress
 from derive.solvers.runtime.sparse.doubling import _banded_product
 
-# The uniformisation rate is this factor above the fastest exit rate, so that no probability of staying is a rounding.
+# The uniformisation rate is this factor above the fastest exit rate, so no probability of staying is lost in rounding.
 _RATE_MARGIN = 1.02
 # The most steps. Each may add half a rounding, so more would cost the tenth digit.
 _MOST_EVENTS = 10**6

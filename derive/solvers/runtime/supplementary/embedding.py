@@ -1,6 +1,6 @@
-"""Long-run and first-passage measures of a GSMP in which at most one fixed clock runs at a time.
+"""Long-run and first-passage measures of a GSMP whose clocks are all fixed, and never run together or pause.
 
-Such a process regenerates whenever its clock starts, so the sparse solver finds them from the embedded chain.
+Such a process regenerates whenever a clock starts, so the sparse solver finds the measures from the embedded chain.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -30,7 +30,7 @@ def _fixed_clock_channels(_position: object, time: float) -> list[float]:
 def _embedded_limits(
     gsmp: _Gsmp, states: Sequence[_GsmpState], laws: Mapping[int, _ClockLaw], with_variance: bool
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return what `_FlowSolver.long_run` or `_FlowSolver.passage` would, and the errors."""
+    """Return the long-run or first-passage values, in the order in which `_FlowSolver` has them, and their errors."""
     for state in states:
         if state.fault:
             raise _TieError(state.fault)

@@ -1,7 +1,8 @@
-"""Solves for the flows into the entries of a `_TransportOperator`: in the long run, in a passage, and as transforms.
+"""Solves the equations of the supplementary variables for long-run values, first passages and Laplace transforms.
 
-GMRES finds only the shapes of the densities. Their masses come from GTH elimination, which never subtracts, so a rare
-entry is as accurate as a common one.
+The unknowns are the *flows* of `transport.py`: densities of the clocks' remaining times. Except for transforms, GMRES
+finds only the shapes of the densities. Their masses come from GTH elimination, which never subtracts, so a rare entry
+is as accurate as a common one.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ from derive.solvers.runtime.time_stepping.fixed_offsets import _refuse_lasting_o
 
 # The residual at which iteration stops.
 _AIMED_FLOW_RESIDUAL = 3e-11
-# If rounding stops it early, a residual up to this will do.
+# If rounding stops the iteration early, a residual up to this is accepted.
 _TOLERABLE_RESIDUAL = 1e-7
 # The residual of a solution that only has to give the sizes of the flows.
 _ROUGH_FLOW_RESIDUAL = 1e-4
@@ -33,7 +34,7 @@ _MOST_GMRES_VECTORS = 400
 _MOST_GMRES_NUMBERS = 2**26
 # How often the shapes are solved for, with the masses balanced anew each time.
 _MOST_MASS_BALANCINGS = 8
-# In so many events, a mesh may blur the offset between two fixed clocks.
+# In this many events, a mesh may blur the offset between two fixed clocks.
 _EVENTS_THAT_BLUR = 200
 
 
@@ -163,7 +164,7 @@ class _FlowSolver:
         return flow / np.where(masses, masses, 1.0)[self._transport.entry_of]
 
     def _reachable_cells(self) -> NDArray[np.float64]:
-        """Return a flow with mass in just the cells that can be reached, since bounded laws may rule out an entry."""
+        """Return a flow with mass only in the cells that can be reached, since bounded laws may rule out an entry."""
         transport = self._transport
         reached = frontier = self._start
         while frontier.any():

@@ -1,7 +1,7 @@
-"""The time that a clock has left, as a density that is a polynomial on each cell of a mesh.
+"""Builds the meshes for the densities of the clocks' remaining times, and the matrices that advance such a density.
 
-A density is kept as its integrals against the Legendre polynomials of each cell, so the first is the cell's mass.
-A *kink* is a time at which a function is not smooth.
+A density is a polynomial on each cell of a mesh. It is kept as its integrals against the Legendre polynomials of each
+cell, so the first is the cell's mass. A *kink* is a time at which a function is not smooth.
 """
 
 from collections.abc import Sequence
@@ -10,27 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse as _sparse
 
-from derive.solvers.runtime.time_stepping.fitted_laws import (
-    _COINCIDENT,
-    _cell_coordinates,
-    _ClockLaw,
-    _DensityLaw,
-    _distinct_times,
-    _FixedTimeLaw,
-    _gauss_rule_on_intervals,
-    _legendre_basis,
-)
+from derive.solvers.runtime.time_stepping.fitted_laws import _COINCIDENT, _ClockLaw, _DensityLaw, _FixedTimeLaw
+from derive.solvers.runtime.time_stepping.legendre import _cell_coordinates, _gauss_rule_on_intervals, _legendre_basis
 
-# A cell ends at most so many times as late as it begins.
+# A cell ends at most this many times as late as it begins.
 _CELL_END_RATIO = 4
 # A mesh with more cells than this is refined no further, since it is too costly anyway.
 _MOST_MESH_CELLS = 400
-# For the same reason, one cell is divided into at most so many equal ones.
+# For the same reason, one cell is divided into at most this many equal ones.
 _MOST_CELL_DIVISIONS = 10_000
 
 
 class _MeshSettings:
-    """The settings of one level of refinement. All that limits the accuracy changes with the level, so that it shows.
+    """The settings of one level of refinement. All of them change with the level, so that every error shows.
 
     Densities of two remaining times are costly, so their meshes are coarser. `in_time` is for values at a time.
     """
@@ -51,13 +43,23 @@ class _MeshSettings:
         self.tail_power = 0.0
         if not in_time:
             self.tail_power = 1 / 4 if is_coarse else 1 / 2
-        #: Kinks are passed on from clock to clock. So many become ends of cells, up to this multiple of the last.
+        #: Kinks are passed on from clock to clock. This many become ends of cells, up to a multiple of the last.
         self.kink_count = (self.FEWER_KINKS if is_coarse or in_time else self.KINKS)[level]
         self.kink_multiple = level + (1 if is_coarse else 3)
         #: Whether cells also shrink to the time scale of the fastest rate.
         self.follows_rates = level >= (3 if is_coarse else 2)
         #: The radians of an oscillation that each term of a cell follows.
         self.radians_per_term = 10 if is_coarse else 3
+
+
+def _distinct_times(times: NDArray[np.float64], unit: float = 0) -> NDArray[np.float64]:
+    """Return the times in order, without those that differ from the one before by rounding alone.
+
+    Rounding is relative to the time itself, or to the `unit` if that is larger.
+    """
+    times = np.sort(times)
+    is_distinct: NDArray[np.bool_] = np.r_[True, np.diff(times) > _COINCIDENT * np.maximum(times[1:], unit)]
+    return times[is_distinct]
 
 
 def _propagated_kinks(law_kinks: Sequence[float], end: float, most: int) -> NDArray[np.float64]:

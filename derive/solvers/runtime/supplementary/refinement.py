@@ -20,12 +20,8 @@ from derive.solvers.runtime.supplementary.flows import _FlowSolver
 from derive.solvers.runtime.supplementary.meshes import _MeshSettings
 from derive.solvers.runtime.supplementary.smoothing import _WINDOW_ALIASING_ERROR, _columns_at_zero, _WindowedInversion
 from derive.solvers.runtime.supplementary.transport import _TransportOperator
-from derive.solvers.runtime.time_stepping.fitted_laws import _ClockLaw
-from derive.solvers.runtime.time_stepping.fixed_offsets import (
-    _gsmp_at_values,
-    _has_at_most_one_fixed_clock,
-    _merge_fixed_clocks,
-)
+from derive.solvers.runtime.time_stepping.fitted_laws import _ClockLaw, _gsmp_at_values
+from derive.solvers.runtime.time_stepping.fixed_offsets import _has_at_most_one_fixed_clock, _merge_fixed_clocks
 from derive.solvers.runtime.time_stepping.gsmp import _Gsmp, _GsmpState, _is_limit_mode
 
 # An error is taken to be this many times the change from the level before.
@@ -46,7 +42,7 @@ _LAST_LEVEL_FOR_SMALL_VALUES = 3
 _LEVEL_WORK = 60e9
 # The memory that one level may take.
 _LEVEL_BYTES = 2e9
-# Values at a time may go on for so many levels with only more frequencies. Each may take that many times less work.
+# Values at a time may take this many more levels, which only add frequencies. Their limit on work is divided by this.
 _EXTRA_TRANSIENT_LEVELS = 4
 # About how often the operator is applied for one sample of the transforms.
 _APPLICATIONS_PER_SAMPLE = 15
@@ -140,7 +136,7 @@ def _solve_gsmp(gsmp: _Gsmp, mode: str, numbers: list[float], deferred_laws: lis
 
 
 def _can_afford_level(level: int, work: float, memory: float) -> bool:
-    """Tell whether a level is within the limits. The first two must be, since an error estimate needs both."""
+    """Tell whether a level is within the limits. Raise if level 0 or 1 is not, as an error estimate needs both."""
     is_affordable = work <= _LEVEL_WORK and memory <= _LEVEL_BYTES
     if level < 2 and not is_affordable:
         raise _OutOfReachError(
@@ -224,7 +220,7 @@ def _transients_by_level(
 
 
 def _refine_until_settled(levels: Iterable[_LevelValues], count: int, is_limit: bool) -> _RefinedValues:
-    """Take one level after another until so many values are as accurate as promised, or there are no more levels."""
+    """Take one level after another until all the values are as accurate as promised, or there are no more levels."""
     values = np.full(count, np.nan)
     errors = np.full(count, np.inf)
     error_ratios = np.full(count, np.inf)

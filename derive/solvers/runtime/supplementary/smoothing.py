@@ -1,8 +1,8 @@
-"""Inverts the Laplace transforms of a GSMP's columns from few samples, where `inversion.py` would take thousands.
+"""Inverts the Laplace transforms of a GSMP's results from few samples, by smoothing with a Gaussian window.
 
-The Bromwich integral is summed as a Fourier series. The value at a time is a mean over a narrow Gaussian *window*,
-which Hermite polynomials correct so that it is exact for polynomials. Near a kink or a jump, it is made exact for that
-too.
+`inversion.py` would take thousands of samples. Here too the Bromwich integral is summed as a Fourier series, but the
+value at a time is a mean over a narrow *window*. Hermite polynomials correct the window, so that it is exact for
+polynomials and for a nearby kink or jump. The values at time 0 are computed directly.
 """
 
 import heapq as _heapq
@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from derive.solvers.runtime.inversion import _HORIZON, _SAME_TIME, _nearest_kinks
-from derive.solvers.runtime.time_stepping.fitted_laws import _ClockLaw, _composite_gauss_rule, _FixedTimeLaw
+from derive.solvers.runtime.time_stepping.fitted_laws import _ClockLaw, _FixedTimeLaw
 from derive.solvers.runtime.time_stepping.gsmp import _GsmpState
+from derive.solvers.runtime.time_stepping.legendre import _composite_gauss_rule
 
 # The real part of s, in units of 1/t. The series has the period 2t, so its aliases are damped by exp(-19).
 _WINDOW_DAMPING = 9.5
@@ -21,13 +22,13 @@ _WINDOW_DAMPING = 9.5
 _WINDOW_ALIASING_ERROR = np.exp(3 - 2 * _WINDOW_DAMPING)
 # The samples of a transform at the first level.
 _FEWEST_WINDOW_SAMPLES = 28
-# So many more are taken if a law has a kink.
+# This many more are taken if a law has a kink.
 _WINDOW_SAMPLES_FOR_KINKS = 4
-# Each level takes so many times the samples of the level before.
+# Each level takes this many times the samples of the level before.
 _WINDOW_SAMPLE_GROWTH = 1.6
 # The highest frequency, times the standard deviation of the window.
 _WINDOW_BANDWIDTH = 8.5
-# The window sees a kink up to so many standard deviations away.
+# The window sees a kink up to this many standard deviations away.
 _WINDOW_RADIUS = 6
 # The terms of the window's correction.
 _WINDOW_HERMITE_TERMS = 11
@@ -35,7 +36,7 @@ _WINDOW_HERMITE_TERMS = 11
 _WINDOW_DEGREE_AT_A_KINK = 5
 # The oscillation of a cycle counts until it has fallen by about exp(-this).
 _NEGLIGIBLE_CYCLE_DECAY = 25
-# Until then it needs so many samples for each period.
+# Until then it needs this many samples for each period.
 _WINDOW_SAMPLES_PER_CYCLE = 6
 
 

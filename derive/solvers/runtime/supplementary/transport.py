@@ -17,24 +17,26 @@ from scipy.sparse import csgraph as _csgraph
 from derive.solvers.runtime.effort import _Effort, _OutOfReachError
 from derive.solvers.runtime.operations import _exponentials
 from derive.solvers.runtime.sparse.adjacency import _adjacency
-from derive.solvers.runtime.supplementary.meshes import _ClockAxis, _MeshSettings, _shared_mesh, _subdivided_mesh
-from derive.solvers.runtime.time_stepping.fitted_laws import (
-    _ClockLaw,
-    _composite_gauss_rule,
+from derive.solvers.runtime.supplementary.meshes import (
+    _ClockAxis,
     _distinct_times,
-    _FixedTimeLaw,
+    _MeshSettings,
+    _shared_mesh,
+    _subdivided_mesh,
 )
+from derive.solvers.runtime.time_stepping.fitted_laws import _ClockLaw, _FixedTimeLaw
 from derive.solvers.runtime.time_stepping.gsmp import _GsmpState, _GsmpTransition
+from derive.solvers.runtime.time_stepping.legendre import _composite_gauss_rule
 
-# A density has at most so many dimensions. The planner tests this beforehand, as far as it can without the values.
+# A density has at most this many dimensions. The planner tests this beforehand, as far as it can without the values.
 _MOST_KEPT_CLOCKS = 2
 # The radians of an oscillation that each node of a quadrature rule follows.
 _RADIANS_PER_SOJOURN_NODE = 1.5
 # Oscillations are followed up to this multiple of the horizon.
 _RESOLVED_HORIZONS = 2
-# Where kinks make very many cells, each needs few terms. An axis then has about so many coefficients.
+# Where kinks make very many cells, each needs few terms. An axis then has about this many coefficients.
 _LONGEST_CLOCK_AXIS = 800
-# At the first level, a cell has at least so many terms even then.
+# At the first level, a cell has at least this many terms even then.
 _FEWEST_CELL_TERMS = 3
 # About how often a solution applies the operator.
 _USUAL_APPLICATIONS = 60
@@ -343,7 +345,7 @@ class _TransportBlock:
         return {kept_next: list(dict.fromkeys(entries)) for kept_next, entries in next_entries.items()}
 
     def _estimate_cost(self, kept_next: tuple[int, ...], targets: int) -> None:
-        """Add the work and the memory for reaching so many next entries."""
+        """Add the work and the memory for reaching this number of next entries."""
         axes = self._transport.axes
         nodes = len(self._times)
         sources = len(self._rows)

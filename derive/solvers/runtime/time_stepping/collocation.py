@@ -1,8 +1,9 @@
-"""One time step of the Markov renewal equations, by collocation: the flow into each entry is a polynomial on the step.
+"""Builds and solves one time step of the Markov renewal equations, by collocation with polynomials.
 
-An *entry* is a state of a subordinated chain in which its clocks start. The nodes are the start of the step and the
-Radau points, so a step may be far longer than a repair. Every kernel is positive, and each flow is solved for at its
-own size, so a rare flow is as accurate as a common one.
+An *entry* is a state of a subordinated chain in which its clocks start. The unknowns are the *flows*: the rates of
+entering the entries. The nodes are the start of the step and the Radau points, so a step may be far longer than a
+repair. Every kernel is positive, and each flow is solved for at its own size, so a rare flow is as accurate as a
+common one.
 """
 
 from collections.abc import Sequence
@@ -12,12 +13,12 @@ from numpy.typing import NDArray
 
 from derive.solvers.runtime.effort import _Effort
 from derive.solvers.runtime.time_stepping.epochs import _MarchBudget, _SubordinatedChain
-from derive.solvers.runtime.time_stepping.fitted_laws import (
+from derive.solvers.runtime.time_stepping.histories import _AgeHistory, _CompetingRisks
+from derive.solvers.runtime.time_stepping.legendre import (
     _composite_gauss_rule,
     _gauss_rule_on_intervals,
     _legendre_basis,
 )
-from derive.solvers.runtime.time_stepping.histories import _AgeHistory, _CompetingRisks
 
 # What a subordinated chain holds: a distribution of age or, if it has no clock, the probability of each state.
 _ChainContent = _AgeHistory | NDArray[np.float64]

@@ -1,8 +1,10 @@
-"""Cuts time at the ends of *scheduled* clocks: fixed ones that started at a known instant, as periodic tests do.
+"""Cuts the time of a GSMP into epochs at the ends of scheduled clocks, and builds the Markov chains of each epoch.
 
-An *epoch* is the time from one such end to the next. Any other clocks that run in a state are its *ageing* clocks, and
-the states with the same ageing clocks form a *subordinated chain*. Ageing clocks must start together and stop together.
-Where they do not, the system is *lost*, and the probability of that is added to the error of every result.
+A *scheduled* clock is a fixed one that started at a known instant, as a periodic test does. An *epoch* is the time from
+one end of such a clock to the next. Any other clocks that run in a state are its *ageing* clocks, and the states with
+the same ageing clocks form a *subordinated chain*. Ageing clocks must start together and stop together. Where they do
+not, the system is *lost*: it is followed no further, and the probability of that is added to the error of every result.
+`_MarchBudget` limits the work of building the epochs and of stepping through them.
 """
 
 from collections.abc import Iterable

@@ -1,10 +1,10 @@
-"""The law of one clock at given values: a fixed time, or a density that is fitted by Legendre series on panels.
+"""The laws of a GSMP's clocks at given parameter values: fixed times, and densities fitted by Legendre series.
 
-The helpers for Legendre series and Gauss-Legendre quadrature that both solvers of a GSMP use are here too.
-A *kink* is a time at which a function is not smooth.
+`_gsmp_at_values` fits the laws of all the states that can be reached. A *kink* is a time at which a function is not
+smooth.
 """
 
-from functools import cache as _cache
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from derive.solvers.runtime.panels import (
     _DeferredWeights,
     _JointLaw,
 )
+from derive.solvers.runtime.time_stepping.gsmp import _Gsmp, _GsmpState
+from derive.solvers.runtime.time_stepping.legendre import _cell_coordinates, _legendre_basis
 
 # Times that differ by less than this share are the same.
 _COINCIDENT = 1e-12
@@ -43,8 +45,8 @@ class _FixedTimeLaw:
 class _DensityLaw:
     """A law with a density, as a Legendre series on each panel of a `_JointLaw`."""
 
-    def __init__(self, timing: _JointLaw) -> None:
-        pieces = [piece for piece in timing.pieces if len(piece.lefts)]
+    def __init__(self, joint_law: _JointLaw) -> None:
+        pieces = [piece for piece in joint_law.pieces if len(piece.lefts)]
         lefts = np.concatenate([piece.start + piece.length * piece.lefts for piece in pieces])
         widths = np.concatenate([piece.length * piece.widths for piece in pieces])
         survivals, densities = np.concatenate([piece.values / piece.length for piece in pieces], 1)
@@ -70,10 +72,10 @@ class _DensityLaw:
         #: The mass from each panel on, weighted so that what it adds to the first two moments counts too.
         self._tails = np.cumsum((masses * (1 + times / self.mean) ** 2).sum(1)[::-1])[::-1]
 
-        first = timing.pieces[0]
+        first = joint_law.pieces[0]
         self.density_at_zero = float(first.weights(np.array([_TINY]))[1, 0] / first.length)
-        self.is_bounded = all(piece.is_bounded for piece in timing.pieces)
-        self.kinks: list[float] = [piece.start for piece in timing.pieces if piece.start]
+        self.is_bounded = all(piece.is_bounded for piece in joint_law.pieces)
+        self.kinks: list[float] = [piece.start for piece in joint_law.pieces if piece.start]
         if self.is_bounded:
             self.kinks.append(self._support_edges.max())
 
@@ -120,48 +122,19 @@ _ClockLaw = _FixedTimeLaw | _DensityLaw
 
 def _fit_clock_law(deferred: _DeferredWeights, form: tuple[Any, ...], fastest_rate: float) -> _ClockLaw:
     """Return the law of one clock, on panels that are fine enough beside the fastest rate of the process."""
-    timing = _JointLaw(deferred, form, aged=False)
-    if timing.atoms:
-        return _FixedTimeLaw(float(timing.atoms[0][0]))
-    timing.fit(fastest_rate + 1 / timing.peaks[timing.peaks > 0].min(initial=np.inf))
-    return _DensityLaw(timing)
+    joint_law = _JointLaw(deferred, form, aged=False)
+    if joint_law.atoms:
+        return _FixedTimeLaw(float(joint_law.atoms[0][0]))
+    joint_law.fit(fastest_rate + 1 / joint_law.peaks[joint_law.peaks > 0].min(initial=np.inf))
+    return _DensityLaw(joint_law)
 
 
-def _legendre_basis(points: NDArray[np.float64], terms: int) -> NDArray[np.float64]:
-    """Return the first Legendre polynomials at some points of [-1, 1], along a new last axis."""
-    return np.asarray(np.polynomial.legendre.legvander(points, terms - 1), np.float64)
-
-
-def _cell_coordinates(
-    mesh: NDArray[np.float64], cells: NDArray[np.intp], times: NDArray[np.float64]
-) -> NDArray[np.float64]:
-    """Return where each time lies in its cell of a mesh, from -1 to 1."""
-    return np.clip(2 * (times - mesh[cells]) / (mesh[cells + 1] - mesh[cells]) - 1, -1, 1)
-
-
-def _distinct_times(times: NDArray[np.float64], unit: float = 0) -> NDArray[np.float64]:
-    """Return the times in order, without those that differ from the one before by rounding alone.
-
-    Rounding is relative to the time itself, or to the `unit` if that is larger.
-    """
-    times = np.sort(times)
-    is_distinct: NDArray[np.bool_] = np.r_[True, np.diff(times) > _COINCIDENT * np.maximum(times[1:], unit)]
-    return times[is_distinct]
-
-
-_cached_leggauss = _cache(np.polynomial.legendre.leggauss)
-
-
-def _composite_gauss_rule(edges: NDArray[np.float64], count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return the nodes and weights of a Gauss-Legendre rule between each two edges, along a new last axis."""
-    nodes, weights = _cached_leggauss(count)
-    half_widths = np.diff(edges)[..., None] / 2
-    return edges[..., :-1, None] + half_widths * (1 + nodes), half_widths * weights
-
-
-def _gauss_rule_on_intervals(
-    intervals: NDArray[np.float64], count: int
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return a row of Gauss-Legendre nodes, and one of weights, for each row with the two ends of an interval."""
-    nodes, weights = _composite_gauss_rule(intervals, count)
-    return nodes[:, 0], weights[:, 0]
+def _gsmp_at_values(
+    gsmp: _Gsmp, weights: Sequence[float], deferred_laws: Sequence[_DeferredWeights]
+) -> tuple[list[_GsmpState], dict[int, _ClockLaw]]:
+    """Return the states that are reached with these weights, and the law of each of their clocks."""
+    states = gsmp.reachable_states(weights)
+    law_numbers = {clock: gsmp.laws[clock] for state in states for clock in state.running + state.paused}
+    fastest_rate = max((x.weight for state in states for x in state.transitions if x.clock is None), default=0)
+    laws = {k: _fit_clock_law(deferred_laws[k], gsmp.forms[k][:-1], fastest_rate) for k in set(law_numbers.values())}
+    return states, {clock: laws[k] for clock, k in law_numbers.items()}

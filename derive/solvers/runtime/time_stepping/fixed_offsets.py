@@ -1,7 +1,7 @@
-"""Gives a GSMP its values, and merges fixed clocks whose ends lie a known time apart into one clock.
+"""Merges the fixed (deterministic) clocks of a GSMP whose ends lie a known time apart into one clock.
 
-Densities cannot hold such an offset exactly, and it may last for ever, as between two staggered tests. Clocks with a
-known offset are *in step*.
+Clocks with such a known offset are *in step*. Densities cannot hold an offset exactly, and it may last for ever, as
+between two staggered tests. So a process is refused if clocks may stay in step and cannot be merged.
 """
 
 from bisect import bisect_left as _bisect_left
@@ -9,8 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress as _suppress
 
 from derive.solvers.runtime.effort import _OutOfReachError
-from derive.solvers.runtime.panels import _DeferredWeights
-from derive.solvers.runtime.time_stepping.fitted_laws import _COINCIDENT, _ClockLaw, _fit_clock_law, _FixedTimeLaw
+from derive.solvers.runtime.time_stepping.fitted_laws import _COINCIDENT, _ClockLaw, _FixedTimeLaw
 from derive.solvers.runtime.time_stepping.gsmp import _Gsmp, _GsmpState, _GsmpTransition
 from derive.solvers.runtime.time_stepping.tie_order import _Ties
 
@@ -32,17 +31,6 @@ class _OutOfStepError(_OutOfReachError):
     """The offset between some fixed clocks can no longer be known."""
 
 
-def _gsmp_at_values(
-    gsmp: _Gsmp, weights: Sequence[float], deferred_laws: Sequence[_DeferredWeights]
-) -> tuple[list[_GsmpState], dict[int, _ClockLaw]]:
-    """Return the states that are reached with these weights, and the law of each of their clocks."""
-    states = gsmp.reachable_states(weights)
-    law_numbers = {clock: gsmp.laws[clock] for state in states for clock in state.running + state.paused}
-    fastest_rate = max((x.weight for state in states for x in state.transitions if x.clock is None), default=0)
-    laws = {k: _fit_clock_law(deferred_laws[k], gsmp.forms[k][:-1], fastest_rate) for k in set(law_numbers.values())}
-    return states, {clock: laws[k] for clock, k in law_numbers.items()}
-
-
 def _nearly_coincide(a: float, b: float) -> bool:
     return abs(a - b) <= _COINCIDENT * max(a, b)
 
@@ -52,7 +40,7 @@ class _Lockstep:
 
     The new clock runs for one *step*, until the next member is due. A clock that pauses at a step leaves its group, and
     waits with the time that it has left. The clocks that are `excluded` join no group. State 0 is the start.
-    A rate at a time leaves out the ends of fixed clocks, so only a caller that `counts_ends` minds their counts.
+    A rate at a time leaves out the ends of fixed clocks, so their counts matter only if `counts_ends`.
     """
 
     def __init__(
@@ -82,7 +70,7 @@ class _Lockstep:
         self._enter(0, (), (), {})
 
     def state(self, number: int) -> _GsmpState:
-        """Return a state. Its transitions may lead to states that are not yet worked out, and there may be no last."""
+        """Return a state. Its transitions may lead to states that are not yet built, perhaps infinitely many."""
         if number not in self._states:
             self._states[number] = self._build_state(*self._description(number))
         return self._states[number]
@@ -216,7 +204,7 @@ def _has_at_most_one_fixed_clock(state: _GsmpState, laws: Mapping[int, _ClockLaw
 def _merge_fixed_clocks(
     gsmp: _Gsmp, states: list[_GsmpState], laws: dict[int, _ClockLaw], counts_ends: bool
 ) -> tuple[list[_GsmpState], dict[int, _ClockLaw]]:
-    """Return the states and the laws, with all fixed clocks in groups, or else those that never pause, or else none."""
+    """Return the states and laws after merging all fixed clocks or, failing that, those that never pause, or none."""
     ever_paused = frozenset(clock for state in states for clock in state.paused)
     exclusions: list[Collection[int]] = [(), ever_paused] if ever_paused else [()]
     for excluded in exclusions:

@@ -1,4 +1,4 @@
-"""The distribution of age in a subordinated chain, and the integrals of its clocks' laws against that distribution.
+"""The distribution of the clocks' age during time stepping, and the integrals of the clocks' laws against it.
 
 The densities of age leave out the probability that the clocks still run. That factor is applied when they are read.
 """
@@ -13,13 +13,10 @@ from numpy.typing import NDArray
 from derive.solvers.runtime.constants import _TINY
 from derive.solvers.runtime.effort import _Effort
 from derive.solvers.runtime.time_stepping.epochs import _MarchBudget
-from derive.solvers.runtime.time_stepping.fitted_laws import (
-    _COINCIDENT,
+from derive.solvers.runtime.time_stepping.fitted_laws import _COINCIDENT, _ClockLaw, _DensityLaw, _FixedTimeLaw
+from derive.solvers.runtime.time_stepping.legendre import (
     _cell_coordinates,
-    _ClockLaw,
     _composite_gauss_rule,
-    _DensityLaw,
-    _FixedTimeLaw,
     _gauss_rule_on_intervals,
     _legendre_basis,
 )
@@ -36,7 +33,7 @@ class _CompetingRisks:
     """The laws of a subordinated chain's ageing clocks, which start together, and of which at most one is fixed.
 
     Their *channels* are functions of the age: the probability that all still run, and then for each clock the density
-    of its ending first. Each series has so many `terms`, and probabilities below the `floor` are dropped.
+    of its ending first. Each series has `terms` terms, and probabilities below the `floor` are dropped.
     """
 
     def __init__(self, laws: Sequence[_ClockLaw], terms: int, floor: float, budget: _MarchBudget) -> None:

@@ -1,7 +1,7 @@
-"""The operation `march`, which follows a GSMP forward in time, so that a small probability keeps its digits.
+"""The operation `march`: the transient solution of a GSMP by time stepping, accurate for small probabilities too.
 
-Where only rates act between the ends of scheduled clocks, that is a product of matrix exponentials. Where clocks age,
-the Markov renewal equations are solved in steps, at finer and finer levels until two agree.
+If the only clocks are fixed ones that start at known instants, the solution is a product of matrix exponentials.
+Otherwise the Markov renewal equations are solved in steps, at finer and finer levels of accuracy until two agree.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,8 @@ from derive.solvers.runtime.effort import _Effort, _OutOfReachError, _TieError
 from derive.solvers.runtime.inversion import _SAME_TIME
 from derive.solvers.runtime.panels import _DeferredWeights
 from derive.solvers.runtime.time_stepping.epochs import _Epoch, _EpochSchedule, _MarchBudget
-from derive.solvers.runtime.time_stepping.fixed_offsets import _gsmp_at_values, _Lockstep
+from derive.solvers.runtime.time_stepping.fitted_laws import _gsmp_at_values
+from derive.solvers.runtime.time_stepping.fixed_offsets import _Lockstep
 from derive.solvers.runtime.time_stepping.gsmp import _Gsmp
 from derive.solvers.runtime.time_stepping.stepping import _EpochStepper, _StepAccuracy
 

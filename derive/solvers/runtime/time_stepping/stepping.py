@@ -1,6 +1,7 @@
-"""Adaptive time steps through the epochs in which clocks age.
+"""Adaptive step-size control for the Markov renewal equations of a GSMP, through one epoch of time after another.
 
-Each step is shortened until every flow is accurate relative to its own size. Steps begin at the kinks of the flows.
+A *flow* is the rate at which a state is entered with new clocks. Each step is shortened until every flow is accurate
+relative to its own size. Steps begin at the kinks of the flows. `epochs.py` defines the epochs.
 """
 
 import heapq as _heapq
@@ -27,18 +28,18 @@ _ROUNDING_IN_LAST_TERMS = 1e-13
 _MOST_LOST_PROBABILITY = 1e-5
 # A step whose error is this share of its tolerance is followed by one four times as long.
 _EASY_STEP_ERROR = 1e-5
-# A law's peak may show in the flows for so many times its mean after a kink.
+# A law's peak may show in the flows for this many times its mean after a kink.
 _MEANS_WITH_A_PEAK = 3
-# Until then a step spans at most so many of the law's standard deviations, so that the peak is not missed.
+# Until then a step spans at most this many of the law's standard deviations, so that the peak is not missed.
 _DEVIATIONS_IN_A_STEP = 6
 # The polynomials of two steps are compared where they meet, and this share of a step later.
 _SHARE_BEYOND_A_KINK = 0.05
-# They meet at a kink if they differ by so many tolerances.
+# They meet at a kink if they differ by this many tolerances.
 _TOLERANCES_AT_A_KINK = 30
 
 
 class _StepAccuracy(_NamedTuple):
-    """How accurately the steps are taken."""
+    """The settings that decide the accuracy of the steps."""
 
     #: The terms of each polynomial.
     terms: int

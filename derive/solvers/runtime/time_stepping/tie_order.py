@@ -1,4 +1,7 @@
-"""Decides whether the order matters among clocks that end at the same instant. Importing this loads no NumPy."""
+"""Decides which of the clocks that end at one instant may go first, and describes any difference their order makes.
+
+Importing this module loads no NumPy.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
