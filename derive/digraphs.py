@@ -1,4 +1,4 @@
-"""Algorithms on directed graphs: reachability, strongly connected components and topological order. None recurses."""
+"""Non-recursive algorithms on directed graphs: reachability, strongly connected components and topological order."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Exact algebra that knows no model: SymPy atoms, rational functions, elimination, integrals and short forms."""
+"""Algebra that is independent of models: SymPy atoms, rational functions, elimination, integrals and conditions."""

@@ -1,5 +1,6 @@
-"""The symbols and SymPy classes that formulas are made of: a law's density and transform, named quantities, and so on.
+"""The symbols and SymPy classes (*atoms*) that formulas are made of, and their conversion to ordinary SymPy.
 
+An atom is, for example, the density or the transform of a law. A few functions here also take formulas apart.
 SymPy orders terms by the names of their classes, so renaming a class here changes the printed formulas.
 """
 
@@ -38,14 +39,14 @@ def dummy_time(depth: int) -> Expr:
     return sympy.Symbol(f"t.{depth}")
 
 
-# Every variable that stands for a time. No race between clocks that can be derived has more inner integrals.
+# Every variable that stands for a time. The inner integrals of a derived formula are never nested more deeply.
 TIMES = frozenset({t, *map(dummy_time, range(1, 10))})
 
 
 class Place(Str):
     """The name of a state in a formula: a declared state (`origin`), and the stage of each clock in that state.
 
-    The origin of the start is empty.
+    The origin is empty for the extra state that chooses among several initial states.
     """
 
     origin: str
@@ -135,7 +136,7 @@ class Difference(Atom):
     """The integral over t > 0 of weight(t) times the convolution of exp(-x t) for each node x.
 
     Arguments: weight, nodes. Up to sign this is a divided difference of the weight's transform,
-    but it is positive, and regular where nodes coincide.
+    but it is positive, and has no singularity where nodes coincide.
     """
 
     def _eval_derivative(self, symbol: Expr) -> Expr:

@@ -1,7 +1,7 @@
-"""Sparse Gaussian elimination of states, one at a time, in any arithmetic.
+"""Sparse Gaussian elimination of states, one at a time, on any type of value: graph nodes, formulas or polynomials.
 
-The caller gives the divisor of each step. So the same code solves renewal equations, and finds cofactors, resolvents
-and fractions.
+The caller gives the divisor of each step. So the same code solves renewal equations, and finds cofactors and
+resolvents.
 """
 
 from __future__ import annotations

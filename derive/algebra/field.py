@@ -1,4 +1,4 @@
-"""Exact rational functions, built on FLINT polynomials, with a budget on their size and on the work spent.
+"""Exact rational functions on FLINT polynomials: arithmetic within a budget, factoring, and conversion from SymPy.
 
 Any subexpression that is not arithmetic, such as g*(λ) or exp(-λT), is treated as one more unknown.
 """
@@ -90,7 +90,7 @@ class Ratio:
         return self * Ratio(self.field, other.denominator * sign, other.numerator * sign)
 
     def __pow__(self, exponent: int) -> Ratio:
-        """Raise to a whole power by repeated squaring, so that each product counts against the budget."""
+        """Raise to an integer power by repeated squaring, so that each product counts against the budget."""
         result = self.field.one
         square = self if exponent > 0 else self.field.one / self
         for position, bit in enumerate(reversed(f"{abs(exponent):b}")):
@@ -233,7 +233,7 @@ def _sum_of_products(terms: list[list[Expr]]) -> Expr:
 
 
 def as_power(expression: Expr) -> tuple[Expr, int]:
-    """Return an expression as a base and a whole exponent. The exponent is 1 if the expression is no such power."""
+    """Return an expression as a base and an integer exponent. The exponent is 1 if the expression is no such power."""
     if expression.is_Pow and expression.exp.is_Integer and abs(expression.exp.p) <= _HIGHEST_DEGREE:
         return expression.base, expression.exp.p
     if isinstance(expression, sympy.exp):

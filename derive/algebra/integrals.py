@@ -1,4 +1,4 @@
-"""Integrals in closed form, of sums of powers of t times exp(-a t) or exp(-a t^k)."""
+"""Splits a formula into terms c t^p exp(-a t^k), and integrates sums of such terms in closed form."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _GAMMA_FACTORS = 20
 _EXPANDED_POWER = 50
 # The most terms that multiplying out may make.
 _MOST_TERMS = 2000
-# Beyond this many terms, like ones are collected at each step, or the n-th power of a sum would give 2^n of them.
+# Beyond this many terms, like terms are collected at each step. Otherwise (a + b)^n would give 2^n terms.
 _UNCOLLECTED_TERMS = 8
 
 
@@ -65,7 +65,7 @@ def _gamma(order: Expr) -> Expr:
 
 
 def _whole_and_rest(exponent: Expr) -> tuple[int, Expr]:
-    """Split an expression into the whole part of its constant term, and the rest."""
+    """Split an expression into the integer part of its constant term, and the rest."""
     number, rest = sympy.expand_mul(exponent).as_coeff_Add()
     whole = int(number)
     return whole, number - whole + rest
@@ -74,7 +74,7 @@ def _whole_and_rest(exponent: Expr) -> tuple[int, Expr]:
 def powers_apart(expression: Expr) -> Expr:
     """Split each power such as (a/b)^(1 + x) into a b^-1 a^x b^-x, so that equal powers look alike.
 
-    This assumes that a and b are positive, as rates are. A base that contains a minus sign is left whole.
+    This assumes that a and b are positive, as rates are. A base that contains a minus sign is not split.
     """
 
     def split(power: Expr) -> Expr:

@@ -1,6 +1,7 @@
-"""Inverse Laplace transforms of rational functions, by partial fractions.
+"""Inverse Laplace transforms of rational functions, and the polynomial algebra in one variable that they need.
 
-No root is computed: the inverse is written as a sum over the roots of each irreducible factor of the denominator.
+The method is partial fractions, but no root is computed: the inverse is written as a sum over the roots of each
+irreducible factor of the denominator. `over_roots` simplifies such a sum.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import sympy
 from derive.algebra.atoms import ONE, ROOT, ZERO, Expr, OverRoots, s, t
 from derive.algebra.field import Field, Ratio, factored
 
-# Enough for the entries of a large report, which meet each sum several times.
+# The size of the cache of `over_roots`. It is enough for a large report, in which each sum occurs several times.
 _CACHED_SUMS = 1000
 
 

@@ -1,4 +1,4 @@
-"""Finds where a function that is given by a formula has its mass, so that an integral can be split there.
+"""Finds the likely peaks and the mixture components in the formula of a function, so that its integral can be split.
 
 A quadrature rule would otherwise miss a narrow peak that lies far from 0, between two of its nodes.
 """
@@ -24,7 +24,7 @@ def centres(function: Expr, variable: Expr) -> list[Expr]:
 def components(function: Expr, variable: Expr) -> list[tuple[Expr, Expr]]:
     """Split a function into the components of a mixture, as pairs of a constant weight and a shape.
 
-    A difference stays whole, since the integrals of its terms may diverge.
+    A difference is not split, since the integrals of its terms may diverge.
     """
     weight, shape = function.as_independent(variable, as_Add=False)
     factors = sympy.Mul.make_args(shape)

@@ -1,8 +1,8 @@
-"""Rewrites a fraction as a person would write it: factored, with familiar sums kept together.
+"""Writes one rational function in a short form: factored, with abbreviations and sums such as 1 - p kept together.
 
 The method is a multivariate Horner scheme with a short search. A polynomial is split as d Q + R, where d is an
 abbreviation, a complement such as 1 - g*(λ), or an unknown. Q and R are factored and split again, and the form with
-the fewest symbols wins.
+the fewest symbols wins. The package `derive.simplify` shortens several formulas together.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from derive.algebra.field import Field, Polynomial, Ratio, factored, unknowns_of
 from derive.algebra.vectors import summed
 from derive.errors import TooLargeError
 
-# How many splits of a polynomial the search tries. Outside the search, only the most promising one is tried.
+# How many splits of a polynomial are tried. Beyond the next two limits, only the most promising split is tried.
 _SEARCHED_SPLITS = 6
-# The most terms of a polynomial that is searched.
+# The most terms of a polynomial for which several splits are tried.
 _SEARCHED_TERMS = 9
-# The search of one fraction ends after so many polynomials have been split.
+# The most polynomials of one fraction for which several splits are tried.
 _SEARCH_STEPS = 400
 
 # What each element of a form costs a reader, where a plain symbol costs 1. The form that costs least wins.

@@ -1,4 +1,7 @@
-"""Validity conditions: what a formula assumes, beyond every parameter being positive."""
+"""Validity conditions, such as p < 1, and the functions that build their equations and inequalities from formulas.
+
+A validity condition is what a formula assumes, beyond every parameter being positive.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,7 @@ class ValidityCondition:
     happens: bool = True
     #: Whether the model's own values break the relations, so that only the formula's limit holds at those values.
     in_the_limit: bool = False
-    #: Whether the assumption is instead that the clocks have the model's own laws: the particular level of a formula.
+    #: Whether the assumption is instead that the clocks have the laws that the model gives them, not arbitrary laws.
     needs_own_laws: bool = False
     #: The name of a clock that the formula assumes to end at once.
     instant: str = ""

@@ -1,4 +1,4 @@
-"""Sparse vectors, stored as dictionaries, in any arithmetic: graph nodes, SymPy expressions or polynomials."""
+"""Sparse vectors, stored as dictionaries, and the types of their entries: graph nodes, formulas or polynomials."""
 
 from __future__ import annotations
 

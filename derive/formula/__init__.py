@@ -1,1 +1,1 @@
-"""The import path that a user's own law takes for the variables `s` and `t`."""
+"""Holds only `derive.formula.atoms`, from which users import the symbols `s` and `t` to write their own laws."""

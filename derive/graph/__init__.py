@@ -1,1 +1,1 @@
-"""The numeric expression graph: its nodes, derivatives, integrals and series. It knows no model."""
+"""The expression graph: its nodes, derivatives, integrals, series and matrix functions. It is independent of models."""

@@ -1,4 +1,4 @@
-"""Exact derivatives of an expression graph (forward-mode automatic differentiation), and substitution into it."""
+"""Forward-mode automatic differentiation of an expression graph, substitution of nodes, and propagation of errors."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from derive.graph.nodes import Binding, Graph, Node, ancestors
 from derive.graph.quadrature import finite, integrate
 
 # Rounding leaves noise of about 1e-16 of a value in its derivative per relative change of the variable. An
-# integral converges to 1e-10 of its size, so this share of the value is the least size that lets the noise pass.
+# integral converges to 1e-10 of its size, so a size of at least this share of the value keeps the noise in tolerance.
 NOISE_FLOOR = Fraction(1, 10**4)
-# Two derivatives that differ by less are equal. This is a hundred times the rounding within which two times are equal.
+# Two derivatives that differ by less count as equal. This is 100 times the tolerance for two instants to be equal.
 _DERIVATIVE_ROUNDING = Fraction(1, 10**13)
 
 # The operations that have a method of `Graph` which folds constants.
@@ -80,7 +80,7 @@ def differentiate(outputs: Sequence[Node], variable: Node, side: int = 1) -> lis
                 opens = graph.where(graph.less(graph.zero, exit_rate), graph.zero, grows)
                 opens_a_class = graph.either(opens_a_class, opens)
         elif op == "finite" and original.args[0].op == "multiply":
-            # An empty piece of an integral that opens has the derivative of its width, whatever its integrand's is.
+            # An empty piece of an integral may widen. That term counts even if the integrand's derivative is NaN.
             factors = original.args[0].args
             a, b = current(factors)
             da, db = derivatives_of(factors)
@@ -104,7 +104,7 @@ def _has_lesser_derivative(a: Node, b: Node, derivatives: Sequence[Node], variab
     lead = graph.gap(*derivatives)
     if not lead.scope:
         return graph.less(lead, graph.zero)
-    # A time in an integral meets the end of its piece by rounding, where their derivatives still differ by a little.
+    # In an integral, rounding can make a time equal to the end of its piece while their derivatives differ a little.
     time = next((x.args[0] for x in (a, b) if x.op == "gap"), a)
     usual_size = graph.minimum(graph.one, graph.node("abs", time) * per_relative_change(variable))
     return graph.less(lead, -_DERIVATIVE_ROUNDING * usual_size)
@@ -120,7 +120,7 @@ def _integral_derivatives(node: Node, arg_derivatives: Sequence[Node], floor: No
     variable, results, paired = node.data
     count = results // 2 if paired else results
     varying = [k for k in range(count) if arg_derivatives[k] is not graph.zero]
-    # An integral over an empty range has no size of its own, and gets a bell of area 1.
+    # An integral over an empty range has no size of its own, and gets a bell-shaped curve of area 1.
     bell = 1 / (2 + graph.exp(variable) + graph.exp(-variable))
     sizes = []
     for k in varying:
@@ -221,7 +221,7 @@ def _gamma_tail_by_shape(shape: Node, x: Node) -> Node:
     def density_by_shape(u: Node, _remaining: Node) -> list[Node]:
         return [(graph.node("log", u) - graph.node("digamma", shape)) * _gamma_density(shape, u)]
 
-    # The integral over all u is 0, so either side of x gives the result. The shorter side does not cancel.
+    # The integral over all u is 0, so either side of x gives the result. Less cancels on the side without the peak.
     with graph.inside(shape, x):
         head = integrate(density_by_shape, graph.zero, graph.minimum(x, shape), ())[0]
         tail = integrate(density_by_shape, graph.maximum(x, shape), None, ())[0]

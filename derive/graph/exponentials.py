@@ -1,4 +1,4 @@
-"""Matrix exponentials and convolutions of exponentials, as graph nodes that never subtract."""
+"""Graph nodes for matrix exponentials and convolutions of exponentials, which are evaluated without subtraction."""
 
 from __future__ import annotations
 

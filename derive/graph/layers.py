@@ -1,5 +1,6 @@
-"""Turns an expression graph into a formula: a list of small named definitions (*layers*), or one fraction.
+"""Turns an expression graph into SymPy: a list of small named definitions (*layers*), or one fraction.
 
+It also differentiates a formula in layers, and evaluates a graph on other types of value, such as power series.
 The graphs here use only arithmetic, and the data of their inputs are SymPy expressions.
 """
 

@@ -1,4 +1,7 @@
-"""Integrals over time as graph nodes. A change of variable lets one quadrature rule on the real line do them all."""
+"""Builds the graph nodes for numerical integrals over time, and for numerical Laplace transforms.
+
+A change of variable maps each integral onto the real line, so that one quadrature rule serves for all integrals.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ Integrand: TypeAlias = Callable[[Node, Node], Sequence[Node]]
 _NEAR_GROWTH = Fraction(1, 8)
 # Far out it grows at this rate, so that the rule's last node lies near 1e136, where a tail like t^-1.1 has died away.
 _FAR_GROWTH = Fraction(2, 3)
-# The value of the rule's variable around which the one rate gives way to the other.
+# The value of the rule's variable around which the growth changes from the first rate to the second.
 _BEND = 200
 
 

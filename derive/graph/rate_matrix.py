@@ -13,7 +13,7 @@ from derive.graph.vectors import Vector, add_into, row_times
 
 
 class RateMatrixGraph:
-    """The generator matrix A of a few states, given by the rates of the transitions between them and their leaks.
+    """The generator matrix A of a *block* of a few states, given by the rates between the states and by their leaks.
 
     A state's *leak* is its rate of leaving the block. If the block is `conserving`, a state is left at the rate of its
     leak plus the rates of its transitions. Otherwise a state is left at the rate of its leak alone, and the

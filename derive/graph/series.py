@@ -1,7 +1,7 @@
 """Truncated power series in one small quantity, whose coefficients are nodes of an expression graph.
 
 Each coefficient also has its value at a random point of a finite field, which tells when it is 0. An elimination that
-never subtracts loses no leading term, so one order is enough for it, however large the model.
+never subtracts loses no leading term, so it needs to keep only the lowest order, however large the model.
 """
 
 from __future__ import annotations

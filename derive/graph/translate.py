@@ -77,7 +77,7 @@ class Translator:
         return self._leaf(expression)
 
     def _sum(self, expression: Expr) -> Node:
-        """Translate a sum with at most one subtraction, and 1 - exp(x) with none."""
+        """Translate a sum, using at most one subtraction. 1 - exp(x) becomes -expm1(x)."""
         graph = self.graph
         added = [term for term in expression.args if not is_negative_term(term)]
         subtracted = [-term for term in expression.args if is_negative_term(term)]
@@ -85,14 +85,14 @@ class Translator:
             return -graph.node("expm1", self(subtracted[0].args[0]))
         minuend = graph.total(map(self, added))
         subtrahend = graph.total(map(self, subtracted))
-        # A weight such as 1 - p - q must be able to vanish. The difference of two plain numbers is exact.
+        # A weight such as 1 - p - q must be able to be exactly 0, despite rounding. A plain a - b already is.
         is_rounded = len(expression.args) > 2 or not all(term.is_Atom for term in (*added, *subtracted))
         if is_rounded and not expression.has(s, t):
             return graph.gap(minuend, subtrahend)
         return graph.subtract(minuend, subtrahend)
 
     def _product(self, expression: Expr) -> Node:
-        """Translate a product of powers with at most one division."""
+        """Translate a product of powers, using at most one division."""
         numerator = []
         denominator = []
         for factor in sympy.Mul.make_args(expression):

@@ -1,4 +1,4 @@
-"""Computes each query as a node of an expression graph, from the reduced renewal equations."""
+"""Builds graph nodes for long-run reward rates, and for the probability, mean and variance of a first passage."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from derive.kernel.reduction import Reduction
 from derive.model.explicit import ExplicitModel
 from derive.model.queries import PassageMoment, Query
 
-#: Given the absorbing states and s, returns the initial state and rows that are right to first order in s.
+#: Given the absorbing states and s, returns the initial state and the renewal equations, exact to first order in s.
 RowSource: TypeAlias = Callable[[tuple[str, ...], Node], tuple[int, Mapping[int, Row[Node]]]]
 
 
@@ -32,7 +32,7 @@ class Answers:
         if self._model.starts_in(query.name_set):
             return graph.one if query.is_probability else graph.zero
         passage = self._reduced(query.names, graph.zero)
-        # In proportion, the chances that the target set is entered, and that it never is.
+        # These are proportional to the probabilities that the target set is entered, and that it is never entered.
         ended = passage.ended[passage.root]
         trapped = passage.trapped[passage.root]
         if query.is_probability:

@@ -1,4 +1,4 @@
-"""Writes kernel entries as a paper would print them: a common factor times a sum of transforms, means and integrals."""
+"""Formats kernel entries for reading: as a common factor times a sum of transforms and integrals, or in time t."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _TermWriter: TypeAlias = Callable[[Expr, int, Expr], Expr]
 
 
 class EntryFormatter:
-    """Rewrites kernel entries for reading. They come in the regular form, as combinations of `Difference` atoms."""
+    """Rewrites kernel entries for reading. The entries are given as combinations of `Difference` atoms."""
 
     def __init__(self, abbreviations: Mapping[Expr, Expr], built_in: Mapping[str, Law]) -> None:
         self._abbreviations = abbreviations
@@ -57,7 +57,7 @@ class EntryFormatter:
         return entry.xreplace(tidied)
 
     def in_time(self, transform: Expr) -> Expr | None:
-        """Return the function of t that has this transform, if it can be read off."""
+        """Return the function of t that has this transform, or None if it cannot be found term by term."""
         if self._built_in:
             return None
 
@@ -69,7 +69,7 @@ class EntryFormatter:
         return None if function is None or function.has(s, sympy.nan) else function
 
     def _collected(self, expression: Expr, write_term: _TermWriter) -> Expr | None:
-        """Split a linear combination of differences into terms, and collect them. Return None for anything else."""
+        """Split a linear combination of `Difference` atoms into terms, and collect them. Otherwise return None."""
         differences = sorted(expression.atoms(Difference), key=str)
         fractions = {difference: list(partial_fractions(difference)) for difference in differences}
         totals: dict[Expr, Ratio] = {}

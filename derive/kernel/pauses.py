@@ -1,9 +1,9 @@
-"""The transforms of a period whose timers can be paused and resumed, in any arithmetic.
+"""The Laplace transforms of a regeneration period whose timers can be paused and resumed (preemptive resume).
 
-Time is measured by the age of the period's own timers, in which a pause takes none. A pause that begins at the rate b
-is then a transition to the state where they resume, with the rate b X(s), and a leak of b(1 - X(s)). Here X is the
-transform of the time until they resume. So a lone timer ends with the transform g*(s + b(1 - X(s))). Each X comes from
-the renewal equations of the pause.
+Time is measured by the age of the period's own timers, so a pause takes no time. A pause that begins at the rate b is
+then a transition, with the rate b X(s), to the state where the timers resume, and an exit with the rate b(1 - X(s)).
+Here X is the transform of the time until they resume. So a lone timer ends with the transform g*(s + b(1 - X(s))). Each
+X comes from the renewal equations of the pause. The same code serves for formulas and for graph nodes.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ from derive.statespace.states import NO_TIMERS, StateSpace, Successor, Transitio
 class Resumption(NamedTuple):
     """Stands for X(s), the transform of the time until the timers of a pause resume in a state.
 
-    With None for the state, it stands for 1 less the sum of all those transforms.
+    With None for the state, it stands for 1 minus the sum of all those transforms.
     """
 
     pause: Pause
@@ -41,11 +41,11 @@ class Resumption(NamedTuple):
 class Transforms(Generic[Value]):
     """The transforms of a period or a pause."""
 
-    #: Of the time until each end, which is listed with the state that leads to it.
+    #: The transform of the time until each end, which is listed with the state that leads to it.
     ends: Mapping[tuple[int, End], Value]
-    #: Of the probability of being in each state.
+    #: The transform of the probability of being in each state.
     stays: Mapping[int, Value]
-    #: Of the count of each event.
+    #: The transform of the count of each event.
     events: Mapping[str, Value]
 
 
@@ -60,7 +60,8 @@ def has_pause(space: StateSpace, start: int) -> bool:
 def is_invertible(space: StateSpace, goals: tuple[str, ...]) -> bool:
     """Tell whether the transforms of a space can be evaluated at any complex s, as numerical inversion needs.
 
-    A pause makes rates depend on s. The table of a law serves for one such rate, but not for a matrix or a race.
+    A pause makes rates depend on s. A tabulated density can be transformed with one such rate, but not with a matrix
+    of them, or in a race of several timers.
     """
     if not space.has_pauses:
         return True

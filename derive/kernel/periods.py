@@ -1,7 +1,7 @@
-"""The records of a Markov renewal kernel, and the rows of its renewal equations.
+"""The data classes of a Markov renewal kernel, and the functions that build its renewal equations (*rows*).
 
-A *period* is the time from one regeneration point to the next. A state space and a kernel that the user wrote both
-become these records.
+A *period* is the time from one regeneration point to the next. These classes hold both a kernel that is derived
+from a state space and a kernel that the user wrote.
 """
 
 from __future__ import annotations
@@ -57,7 +57,7 @@ class Stay:
 
 @dataclass(frozen=True)
 class Period:
-    """What happens from a regeneration in one state to the next. Transforms are regular at s = 0.
+    """The kernel entries from a regeneration in one state until the next regeneration. They have a value at s = 0.
 
     `events` maps transitions and clocks to the transforms of their counts.
     """

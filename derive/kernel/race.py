@@ -1,14 +1,14 @@
-"""The subordinated process between two regeneration points, as a race of timers that started together.
+"""The subordinated process between two regeneration points: its rate matrices, and the race of its timers.
 
-All timers that run are of one age t. States in which the same timers run form a *tier*, where rates move the system by
-exp(At). Given that a tier's timers still run, its occupancy is
+The timers started together, so all have one age t. States in which the same timers run form a *tier*, where exponential
+transitions move the system by exp(At). Given that a tier's timers still run, the probabilities of its states are
 
     φ(t) = e_start exp(At)                        in the first tier, and
     φ(t) = Σ ∫ a(u) exp(A (t - u)) dE(u), u < t   in the others.
 
 The sum is over the entrances from tiers above: a(u) is what arrives, and E the timer that ends there, or plain time
 for a rate. The time spent in a state is then ∫ exp(-st) φ(t) Π Ḡ(t) dt, and with one Ḡ replaced by its density
-that is the chance that this timer ends there. Formulas and numbers differ only in how they do the integrals.
+that is the chance that this timer ends there. Subclasses of `Race` do the integrals, as formulas or as numbers.
 """
 
 from __future__ import annotations

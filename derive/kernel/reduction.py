@@ -1,4 +1,4 @@
-"""Solves the Markov renewal equations by GTH elimination, on an expression graph.
+"""Solves the Markov renewal equations for total and long-run rewards, by GTH elimination on an expression graph.
 
 The method of Grassmann, Taksar and Heyman never subtracts: 1 - q_ii is written as the sum of all other exits.
 """
@@ -12,7 +12,7 @@ from derive.graph.nodes import Graph, Node
 from derive.kernel.periods import Row
 from derive.model.queries import Query
 
-# In a model this small no product of rates overflows, so an exit that cannot be 0 needs no guard.
+# With this few states, products of rates stay in the range of floats, so an exit that cannot be 0 needs no guard.
 _SMALL_MODEL = 12
 
 
@@ -65,7 +65,7 @@ class Reduction:
             return graph.one
         if not self._guarded or self._certain[state]:
             return graph.zero
-        # In the long run, a class whose exit time would overflow is as good as closed.
+        # In the long run, a class whose exit time would overflow counts as closed.
         return graph.node("negligible", leaving, graph.zero if self._is_passage else self.time[state])
 
     def _remove(self, state: int) -> None:

@@ -1,8 +1,8 @@
-"""Rewrites an entry of a written kernel in divided differences: its *regular form*, with no removable singularity.
+"""Rewrites a user's kernel entry in divided differences of transforms (its *regular form*), so that it is never 0/0.
 
 A combination of g*(x) and its derivatives is E[f(X)], where f is a sum of terms t^k exp(-x t). The rates x are the
 *nodes*. In Newton's form, f is a sum of convolutions of exponentials: positive functions whose coefficients have no
-small denominators. So (g*(α) - g*(δ))/(δ - α) becomes one `Difference`, which is sound at α = δ.
+small denominators. So (g*(α) - g*(δ))/(δ - α) becomes one `Difference`, which has a value at α = δ.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from derive.errors import TooLargeError
 _Exponentials: TypeAlias = dict[tuple[Expr, int], Ratio]
 # A sum of convolutions of exponentials, each as its nodes and its coefficient.
 _NewtonForm: TypeAlias = list[tuple[list[Expr], Ratio]]
-# A sum of products of differences, each with its coefficient.
+# A sum of products of `Difference` atoms, each with its coefficient.
 _Combination: TypeAlias = dict[Expr, Ratio]
 
 # At most this many orders of the nodes are tried, in search of coefficients of one sign.
@@ -94,7 +94,7 @@ def _too_many_transforms() -> TooLargeError:
 
 
 class _Rewriter:
-    """Rewrites polynomials in the transforms and moments of one expression as combinations of differences."""
+    """Rewrites polynomials in the transforms and moments of one expression as combinations of `Difference` atoms."""
 
     def __init__(self, expression: Expr) -> None:
         #: The point at which each transform is taken. That of a moment is 0.
@@ -160,7 +160,7 @@ def _expectation(clock: str, nodes: list[Expr]) -> Expr:
 
 
 def regular(expression: Expr) -> Expr:
-    """Rewrite a formula in transforms and moments as a formula in differences."""
+    """Rewrite a formula in transforms and moments as a formula in `Difference` atoms."""
     rewriter = _Rewriter(expression)
     field = rewriter.field
     ratio = field(expression)
@@ -177,7 +177,7 @@ def regular(expression: Expr) -> Expr:
 
 
 def regular_integral(weight: Expr, terms: Sequence[tuple[Expr, int, Expr]]) -> Expr:
-    """Return, in differences, the integral of a weight times a sum of terms c t^k exp(-x t), given as (c, k, x)."""
+    """Return the regular form of the integral of a weight times a sum of terms c t^k exp(-x t), given as (c, k, x)."""
     terms = [(coefficient, power, canonical(node)) for coefficient, power, node in terms]
     field = Field([x for coefficient, _, node in terms for x in (coefficient, node)], _WORK)
     collected = summed(((node, power), field(coefficient)) for coefficient, power, node in terms)

@@ -1,4 +1,4 @@
-"""The conditions that the rates, probabilities and delays in an entry of a written kernel are not negative."""
+"""The conditions that the rates, probabilities and delays in a kernel entry that the user wrote are not negative."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def probability_signs(entry: KernelEntry, transform: Expr) -> Iterator[Condition
     for rate in sorted({*rates, *(base for base in bases if base.is_Symbol)}, key=str):
         yield _not_negative(rate, f"{rate},", entry)
 
-    # A difference is positive, so the other factors decide the sign.
+    # A `Difference` atom is positive, so the other factors decide the sign.
     rest = sympy.Mul(*(factor for factor in factors if not isinstance(factor, Difference)))
     numerator, denominator = sympy.fraction(rest)
     names = ", ".join(sorted(symbol.name for symbol in rest.free_symbols - {t}))

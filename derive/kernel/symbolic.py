@@ -1,7 +1,8 @@
 """Derives the kernel of a state space as formulas for arbitrary laws.
 
 Within a period, the probability of each state is a sum of exponentials in t. The integrals of a race are done on those
-sums term by term, which gives transforms of the laws, or integrals that stay as they are.
+sums term by term, which gives transforms of the laws, or integrals that stay as they are. The sums come from the matrix
+exponential exp(A t), whose entries are only named where they have no short closed form.
 """
 
 from __future__ import annotations
@@ -122,9 +123,9 @@ class _SymbolicPausedPeriods(PausedPeriods[Expr]):
 
 
 def _integral_up_to_t(integrand: Expr, u: Expr) -> tuple[Expr, int]:
-    """Return an integral over 0 < u < t, as a formula and a whole divisor.
+    """Return an integral over 0 < u < t, as a formula and an integer that divides it.
 
-    The integral of f F^k, which comes from like clocks, is done: it is F^(k + 1) over k + 1.
+    The integral of f F^k, which comes from clocks that share a law, is done: it is F^(k + 1) over k + 1.
     """
     for density in integrand.atoms(Pdf):
         base, power = (integrand / density * Cdf(density.clock, u)).as_base_exp()
@@ -151,7 +152,7 @@ class _ExponentialSum:
 
 
 class _SymbolicRace(Race[Expr, _ExponentialSum, Expr]):
-    """One period as formulas. The age is always the symbol t."""
+    """Derives the kernel entries of one period as formulas. The age of the timers is always the symbol t."""
 
     def __init__(self, space: StateSpace, start: int, matrices: list[RateMatrix[Expr]]) -> None:
         super().__init__(space, start)
@@ -245,9 +246,9 @@ class _SymbolicRace(Race[Expr, _ExponentialSum, Expr]):
     def _entries_by_roots(
         self, entry: int, reached: Sequence[int], wanted: Sequence[int]
     ) -> dict[int, _ExponentialSum]:
-        """Return entries of exp(A t) by inverting their transforms, or nothing if that does not pay.
+        """Return entries of exp(A t) by inverting their transforms, or nothing if the result would not be useful.
 
-        It pays if the cycles are short and only one clock runs, since a race has integrals anyway.
+        It is useful if the cycles are short and only one clock runs. A race of clocks leaves integrals in any case.
         """
         space = self.space
         longest_cycle = max(map(len, components(reached, self._successors)))

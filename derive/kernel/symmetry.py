@@ -1,6 +1,7 @@
-"""Joins the integrals over like clocks, which share one law, where the equations only ever need them together.
+"""Joins a sum of integrals into one integral, where they differ only in powers of a survival function of like clocks.
 
-For n like units in parallel, the kernel has ∫ F̄^k dt for each k up to n, and the measures only ∫ (1 - F^n) dt.
+*Like* clocks are independent and share one law. For n like units in parallel, the kernel has ∫ F̄^k dt for each k up to
+n, but the measures need only ∫ (1 - F^n) dt.
 """
 
 from __future__ import annotations
@@ -77,9 +78,10 @@ def _families(total: Expr, shared: Collection[str]) -> Iterator[tuple[Expr, dict
 
 
 def _shortest_form(polynomial: Expr) -> tuple[Expr, Expr]:
-    """Split a polynomial in survival functions into a number and a rest that is not negative halfway.
+    """Write a polynomial in survival functions as a number times a short polynomial, and return both.
 
-    The rest is in survival functions or in distribution functions, whichever gives fewer terms.
+    The short polynomial is in survival functions or in distribution functions, whichever gives fewer terms. Its sign is
+    chosen so that it is not negative where all those functions are 1/2.
     """
     in_cdfs = sympy.expand(polynomial.xreplace({x: 1 - Cdf(x.clock, t) for x in polynomial.atoms(Survival)}))
     content, rest = min(in_cdfs, polynomial, key=lambda x: len(sympy.Add.make_args(x))).as_content_primitive()

@@ -1,4 +1,6 @@
-"""Converts kernel entries between three forms, each more particular than the one before.
+"""Writes kernel entries in Laplace transforms and moments, takes their limits at s = 0, and substitutes laws in them.
+
+An entry passes through three forms:
 
 - The *regular* form is in `Difference` atoms: divided differences of transforms, which stay finite at equal rates.
 - The *familiar* form is in g*(s), its derivatives, moments and named integrals, as in a paper.
@@ -22,7 +24,7 @@ from derive.algebra.inverse_laplace import over_roots
 from derive.errors import DeriveError
 from derive.laws import Fixed, Law
 
-# L'Hôpital's rule is given up after this many rounds, so that it ends where there is no limit.
+# L'Hôpital's rule is given up after this many rounds, since the limit may not exist.
 _MOST_HOPITAL_ROUNDS = 8
 # The limits of an integral over all time.
 _ALL_TIME = ((t, ZERO, sympy.oo),)
@@ -124,9 +126,10 @@ def _survival_integral(clock: str, power: int, point: Expr) -> Expr:
 
 
 def _last_clock_wins(counts: Mapping[str, int], power: int, point: Expr) -> Expr:
-    """Return the integral for a race that the last clock by name wins, given how many like clocks of each name run.
+    """Return the integral for a race that is won by the clock whose name is last in alphabetical order.
 
-    That clock, or one like it, wins if the others do not. So its integral follows from theirs, by parts.
+    `counts` gives how many clocks of each name run. A clock of the last name wins if no other clock does, so its
+    integral follows from the integrals of the others, by integration by parts.
     """
     none_ended = sympy.Mul(*(Survival(clock, t) ** count for clock, count in counts.items()))
     *rivals, last = sorted(counts)
@@ -166,7 +169,7 @@ def with_laws(expression: Expr, laws: Mapping[str, Law]) -> Expr:
 
 
 def _with_instant_clocks(outer: Expr, instant_clocks: Collection[str]) -> Expr:
-    """Do the inner integrals of an integral over all time that are over the ends of clocks that take no time."""
+    """Within an integral over all time, evaluate each inner integral over the density of a clock whose time is 0."""
 
     def evaluated(inner: sympy.Integral) -> Expr:
         *other_limits, (variable, _, _) = inner.limits

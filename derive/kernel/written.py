@@ -1,7 +1,8 @@
-"""Checks and completes a kernel that the user wrote in `[kernel]`.
+"""Checks the entries that the user wrote in the table `[kernel]` of a model file, and builds a `Kernel` from them.
 
 The probabilities of leaving each state must sum to that of entering it. The user gives only transitions, so the
-probability of staying in a state is derived, as its inflow minus its outflow.
+probability of staying in a state is derived, as its inflow minus its outflow. This module also finds which entries are
+possible at the model's values, and cuts the kernel at the target states of a first passage.
 """
 
 from __future__ import annotations
@@ -48,7 +49,7 @@ _LONGEST_FORMULA = 300
 
 
 class _Imbalance(NamedTuple):
-    """A path whose probabilities of being entered and of being left are not plainly equal."""
+    """A path whose probabilities of being entered and of being left are not identically equal."""
 
     path: _Path
     inflow: Expr
@@ -68,11 +69,11 @@ class WrittenKernel:
         #: The laws that the entries spell out, such as the fixed time in exp(-sT).
         self.built_in = self._converter.built_in
         self.conditions: list[Condition[Expr]] = []
-        #: The conditions on sums that only numbers can settle.
+        #: The conditions on sums of probabilities that contain integrals, and so can be checked only numerically.
         self.open_sums: list[Condition[Expr]] = []
-        #: The clocks whose ends cannot be told from the entries.
+        #: The clocks for which the entries do not show how often they end.
         self.uncountable: set[str] = set()
-        #: The value of each parameter that the sums tie to others.
+        #: The formula for each parameter that the sums of probabilities *tie* to others, such as 1 - p for q.
         self.tied: dict[Expr, Expr] = {}
 
         self._check_sums(self._convert_with_ties())
@@ -131,7 +132,7 @@ class WrittenKernel:
         return with_laws(familiar(at_zero(self._regular_sum(flows))), self.built_in)
 
     def _imbalances(self) -> Iterator[_Imbalance]:
-        """Yield each path whose inflow and outflow are not plainly equal. An absorbing state needs no outflow."""
+        """Yield each path whose inflow and outflow are not identically equal. An absorbing state needs no outflow."""
         for path in dict.fromkeys([*self._leaving, *self._entering]):
             inflows = self._inflows(path)
             outflows = self._leaving[path]
@@ -163,7 +164,7 @@ class WrittenKernel:
         return flows[0].entry.key
 
     def _check_sums(self, imbalances: Sequence[_Imbalance]) -> None:
-        """Refuse the sums that are wrong, and make a condition of each that holds integrals and so needs numbers."""
+        """Refuse the sums of probabilities that are wrong. A sum that contains integrals becomes a condition."""
         problems: list[Problem] = []
         for path, inflow, outflow in imbalances:
             place = " -> ".join([path[0], *(f"({state})" for state in path[1:])])
@@ -360,7 +361,7 @@ def _without_endings(state: int, period: Period, endings: Collection[Hashable]) 
 
 
 def _tail_transform(transform: Expr) -> Expr:
-    """Return (F(0) - F(s))/s for a combination F of differences, without subtracting."""
+    """Return (F(0) - F(s))/s for a combination F of `Difference` atoms, without subtracting."""
     replacements = {}
     for difference in transform.atoms(Difference):
         weight, *nodes = difference.args

@@ -1,4 +1,4 @@
-"""Converts each entry of a written kernel, given as a density in t or as a transform in s, to transforms of clocks."""
+"""Converts a kernel entry that the user wrote, as a density in t or as a transform in s, to transforms of clocks."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class SplitEntry:
     entry: KernelEntry
     #: The part that is in the transforms g*(·) of single clocks.
     in_transforms: Expr
-    #: The part that is in differences of other weights, such as those of a race.
+    #: The part that is in other integrals, such as those of a race of clocks, written as `Difference` atoms.
     in_integrals: Expr
 
     @property
@@ -37,7 +37,7 @@ class SplitEntry:
 
 
 class EntryConverter:
-    """Converts the entries of one kernel, and makes a *built-in* clock for each law that they spell out."""
+    """Converts the entries of one kernel, and makes a *built-in* clock for each law written out in them."""
 
     def __init__(self, model: ExplicitModel) -> None:
         self._model = model

@@ -1,4 +1,4 @@
-"""Distributions: transforms, moments, stable numerics and sampling."""
+"""Probability distributions of times (*laws*): their transforms, moments, numerical expectations and sampling."""
 
 from derive.laws.catalogue import Downton, Exponential, Fixed, Gamma, General, Mixture, Stages, Uniform
 from derive.laws.law import BY_NAME, Law

@@ -1,4 +1,7 @@
-"""The standard laws that a model file can name: exponential, gamma, Weibull, mixtures, stages and others."""
+"""The standard laws that a model file can name: exponential, gamma, Weibull, mixtures, stages and others.
+
+`has_exponential_stages` tells which of them are of phase type.
+"""
 
 from __future__ import annotations
 
@@ -462,7 +465,7 @@ def _merged(spans: Iterable[Span]) -> list[Span]:
 
 
 def has_exponential_stages(law: Law, put_values: Callable[[Expr], Expr]) -> bool:
-    """Tell whether a law consists of exponential stages at a model's values, however many those are."""
+    """Tell whether a law consists of any number of exponential stages, at the values that `put_values` substitutes."""
     if isinstance(law, Gamma):
         return bool(put_values(law.arguments[0]).is_Integer)
     if isinstance(law, _Compound):

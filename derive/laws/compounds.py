@@ -1,4 +1,4 @@
-"""The numeric forms of mixtures of times, of sums of times, and of times that are known only by their transform."""
+"""Expectations as graph nodes (`Duration`) for mixtures, sums of times, and times known only by their transform."""
 
 from __future__ import annotations
 

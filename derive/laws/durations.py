@@ -1,6 +1,7 @@
-"""The numeric forms of laws: random times whose expectations are built as nodes of an expression graph.
+"""Random times, fixed or with a density, whose expectations are built as nodes of an expression graph.
 
-Expectations are written as sums of positive terms, so that they keep their accuracy.
+The main expectations are the state probabilities and the sojourn times of a Markov chain that runs for the random time.
+They are written as sums of positive terms where that is possible, so that they keep their accuracy.
 """
 
 from __future__ import annotations

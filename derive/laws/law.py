@@ -143,13 +143,13 @@ class Law:
         return None if formula is None else [(formula, ZERO, sympy.oo)]
 
     def duration(self, translate: Translator, timer: Hashable) -> Duration:
-        """Return the numeric form of the law. `timer` identifies the clock that has the law."""
+        """Return the `Duration` that computes the law's expectations. `timer` identifies the clock that has the law."""
         if simpler := self.equivalent():
             return simpler.duration(translate, timer)
         return self.smooth(translate)
 
     def smooth(self, translate: Translator) -> ContinuousTime:
-        """Return the numeric form of the law that integrates its density."""
+        """Return a `Duration` that computes the law's expectations by integrating its density."""
         density = _time_function(self.numeric_density(), translate)
         survival = _time_function(self.survival(), translate)
         distribution = _time_function(self.distribution(), translate)

@@ -1,4 +1,7 @@
-"""Decides whether a moment of a law, such as its mean, is finite."""
+"""Tests whether a moment of a law, such as its mean, is finite.
+
+For a density that the user gives, the answer is a numerical estimate, from the slope of the density's far tail.
+"""
 
 from __future__ import annotations
 
@@ -43,6 +46,6 @@ def has_moment(law: Law, order: int, put_values: Callable[[Expr], Expr]) -> bool
 
 
 def _tail_exponent(density: Expr) -> Expr:
-    """Measure the exponent a such that the survival function falls as t^-a, from the density at two far times."""
+    """Estimate the exponent a such that the survival function falls as t^-a, from the density at two large times."""
     near, far = (sympy.log(density.xreplace({t: sympy.Float(time, _DIGITS)})) for time in (FAR // STRIDE, FAR))
     return (near - far).evalf(_DIGITS) / sympy.Float(math.log(STRIDE), _DIGITS) - 1

@@ -154,7 +154,7 @@ def in_the_limit(value: Node, may_be_infinite: bool) -> Node:
 
 
 def unless_unbounded(derivative: Node, usual_size: Node) -> Node:
-    """Return a derivative, made undefined where the number that stands for infinity takes it far beyond its size."""
+    """Return a derivative, made undefined where the number that stands for infinity takes it far over `usual_size`."""
     graph = derivative.graph
     if not any(node.op == "constant" and node.data == _LARGER for node in ancestors([derivative])):
         return derivative

@@ -1,4 +1,4 @@
-"""Laws that the user gives by a formula: a density or a transform."""
+"""Laws that the user gives by a density or a transform, and the recognition of standard laws from their transforms."""
 
 from __future__ import annotations
 
@@ -105,7 +105,7 @@ class GivenDensity(Law):
         import numpy as np
         from scipy.integrate import cumulative_trapezoid
 
-        # The table covers the logarithm of every float, and is refined where the distribution function rises.
+        # The table covers nearly the range of floats, and is refined where the distribution function rises.
         refined = np.linspace(-LOG_RANGE, LOG_RANGE, _FIRST_POINTS)
         for _ in range(_PASSES):
             log_times = refined

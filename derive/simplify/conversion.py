@@ -1,4 +1,4 @@
-"""Converts SymPy expressions to the terms of the search, and terms back to SymPy expressions."""
+"""Converts SymPy expressions to the expression trees (`Term`) that this package simplifies, and back."""
 
 from __future__ import annotations
 

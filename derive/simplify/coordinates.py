@@ -1,4 +1,4 @@
-"""Expands terms into exact fractions of polynomials, in their own unknowns or after a change of variables."""
+"""Expands expression trees into fractions of polynomials, in their own unknowns or after a change of variables."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from derive.simplify.terms import CALL, LEAF, NUMBER, PRIME, PRODUCT, Term
 
 #: A term multiplied out: its numerator and its denominator.
 PolynomialFraction: TypeAlias = tuple[Polynomial, Polynomial]
-#: A polynomial with more monomials has no short form that the search could find.
+#: A polynomial with more monomials is given up, since a short form of it is unlikely to be found.
 MAX_MONOMIALS = 250
 # A reciprocal is tried if it would occur in fewer monomials than the unknown does, by this factor.
 _RECIPROCAL_SHARE = 0.7

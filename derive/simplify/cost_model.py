@@ -1,4 +1,8 @@
-"""The cost that the search minimises: the effort of reading a formula, in hundredths of a symbol."""
+"""The cost by which equal formulas are ranked: their length, plus a penalty for each divisor that may be 0.
+
+The unit is a hundredth of a symbol. The penalty applies to a divisor that is 0 at a *special point*: values of the
+parameters, such as p = 1, at which the formula should still hold.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ NAME = 230
 #: The cost of naming a part that has a meaning, and so is easier to remember.
 MEANINGFUL_NAME = 170
 
-# These decide among forms of one size, in favour of few signs, brackets and digits.
+# These small costs decide among forms with equally many symbols, in favour of few signs, brackets and digits.
 _MINUS = 12
 _DIVISOR = 4
 _BRACKET = 6
@@ -25,7 +29,7 @@ _ONE = -14
 
 # A divisor that may be 0 makes a formula 0/0 where the measure has a value. Almost any other form is better.
 _ZERO_DIVISOR = 600
-# Any other form at all is better if the plain formulas have a value at that point.
+# If the original formulas are defined where that divisor is 0, every other form is better.
 _AVOIDABLE_ZERO_DIVISOR = 100_000
 
 #: Maps the value of a term at the random point to its value at a special point, or to None where it divides by 0.
@@ -36,8 +40,8 @@ _SpecialPoint: TypeAlias = dict[int, int | None]
 class CostModel:
     """Gives the cost of each form, with a penalty for a divisor that is 0 at a special point.
 
-    `prices` has the cost of naming a value, where that differs from `NAME`. The formulas should still hold at each of
-    the `special_points`, such as p = 1. A point maps the usual values of some unknowns to their values there.
+    `prices` has the cost of naming a value, where that differs from `NAME`. Each of the `special_points` maps the
+    values of some unknowns at the random point (`Term.value`) to their values at the special point.
     """
 
     def __init__(self, prices: Mapping[int, int], special_points: Sequence[Mapping[int, int]] = ()) -> None:
@@ -47,9 +51,9 @@ class CostModel:
         self._penalties: dict[int, int] = {}
 
     def keep_relevant_points(self, terms: Sequence[Term]) -> None:
-        """Keep the first special point, and the others at which one of the terms of the plain formulas is 0.
+        """Keep the first special point, and each other point at which a subterm of the original formulas is 0.
 
-        The penalty rises at a point where all the terms have a value.
+        `terms` are those subterms. The penalty is higher at a point where none of them divides by 0.
         """
         kept = []
         for position, (point, _) in enumerate(self._points):
@@ -59,7 +63,10 @@ class CostModel:
         self._points = kept
 
     def cost(self, form: Term) -> int:
-        """Return the cost that a form adds to the cost of one of its items."""
+        """Return the cost of the outermost operation of a form, without the operations inside its operands.
+
+        A sum of n operands costs n - 1 symbols, so the costs of all the operations count every symbol but one.
+        """
         cost = SYMBOL * form.own_size + (_BRACKET if form.kind is SUM else 1)
         for item, count in form.items:
             if item.kind is NUMBER:

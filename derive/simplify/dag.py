@@ -1,4 +1,4 @@
-"""A directed acyclic graph (DAG) of formulas that tracks their printed size, and adopts rewrites that shrink it."""
+"""A directed acyclic graph (DAG) of formulas with shared subexpressions, which applies rewrites that lower its cost."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _USE_OF_A_RESULT = 70
 
 
 class ExpressionDag:
-    """Some results, with one form (way of writing) for each value that occurs in them.
+    """Several formulas (the *results*), with one form (way of writing) for each value that occurs in them.
 
     The items of a form only point to values: each item is written as its own entry in `forms` says. A value that is
     used more than once is *shared*, and is charged for a name. Numbers and leaves have no entry.
@@ -77,7 +77,7 @@ class ExpressionDag:
         return flat
 
     def unshared_factors(self, term: Term) -> Items:
-        """Return the factors of a term. A shared term stays whole, as one factor."""
+        """Return the factors of a term. A shared term is not split, and is one factor."""
         return self.flat_items(term, PRODUCT) if self.is_unshared(term) else [(term, 1)]
 
     def in_order(self) -> list[Term]:
@@ -96,7 +96,7 @@ class ExpressionDag:
         return parents
 
     def dependants(self, value: int) -> set[int]:
-        """Return a value and all the values that are written with it. To write it with one of them makes a cycle."""
+        """Return a value and all the values that are written with it. A new form of the value may use none of them."""
         return set(reachable([value], lambda x: self.parents.get(x, ())))
 
     def improve(self, moves: Iterable[Move]) -> list[int]:
@@ -120,7 +120,7 @@ class ExpressionDag:
     def _adds_no_unknown(self, move: Move) -> bool:
         """Tell whether each new form has only unknowns that the old form has.
 
-        An unknown that cancels would mislead, as a repair time does in the MTSF, and may even be infinite.
+        An unknown that cancels, such as a repair time in a mean time to failure, misleads and may even be infinite.
         """
         return not any(x.support & ~self.form(unsigned(x)[0]).support for x in move)
 

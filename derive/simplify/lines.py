@@ -1,4 +1,4 @@
-"""Decides which values of a DAG get a name, and so a line of their own, when the formulas are printed."""
+"""Chooses the subexpressions that are printed on named lines of their own, and gives the cost of the printed form."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Local search on a DAG: tries every kind of move on every value, for as long as some move lowers the cost.
+"""Shortens a DAG of formulas by local search: tries rewrites (*moves*) until none lowers the cost, or a budget ends.
 
 This is variable neighbourhood descent. The costly kinds of move wait until the cheap kinds have nothing left to do,
 and each saving sends the search back to the cheapest.
@@ -24,11 +24,11 @@ class Neighbourhood(IntEnum):
 
     #: Open brackets, share common items, and take out common factors.
     REGROUPING = 0
-    #: Write a value with other values that the DAG has anyway.
+    #: Write a value with other values that the DAG already has.
     RECOGNISING = 1
     #: Move a factor into a sum, or out of it, wherever the sum is used.
     RESCALING = 2
-    #: Bring in a part that has a meaning.
+    #: Bring in a subexpression that has a meaning to the reader, from the list that the caller gives.
     INTRODUCING = 3
 
 

@@ -1,7 +1,8 @@
-"""Moves that recognise a value as the sum, product or quotient of two or three values that a DAG has anyway.
+"""Rewrites that express a subexpression as a sum, product or quotient of two or three that the formulas already have.
 
 A table holds the results of all operations on two values, and a third value is found by look-up (meet in the middle).
-This finds what is conserved, such as fractions of time that add up to 1, without knowing why.
+This finds identities, such as fractions of time that add up to 1, from the values alone. The same look-up brings in a
+new subexpression that the caller proposes.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Moves that rewrite a sum or a product of a DAG by the associative and distributive laws."""
+"""Rewrites of sums and products: opening brackets, taking out common factors, and sharing common subexpressions."""
 
 from __future__ import annotations
 
@@ -77,7 +77,7 @@ class Rewriter:
                 yield [algebra.product([(new_bracket, exponent), *(x for x in others if x not in group)])]
 
     def _factor_out(self, form: Term, items: Items) -> Iterator[Move]:
-        """Yield the sum of some items with common factors taken out, first with shared products kept whole."""
+        """Yield the sum of some items with common factors taken out, first without splitting shared products."""
         dag = self._dag
         splits: list[Callable[[Term], Items]] = [dag.unshared_factors]
         if any(not dag.is_unshared(x) and dag.form(x).kind is PRODUCT for x, _ in items):
@@ -96,7 +96,7 @@ class Rewriter:
         groups = [tuple(values) for overlap in overlaps.values() for values in overlap.values() if len(values) > 1]
         for group in dict.fromkeys(groups):
             yield from self._extract_part(form, group, overlaps)
-        # Where most items of another form are here, use that form whole, and cancel its other items.
+        # Where most items of another form are here, use that form as one item, and cancel its other items.
         for other_value, overlap in overlaps.items():
             other = self._dag.forms[other_value]
             for direction, values in overlap.items():
@@ -168,7 +168,7 @@ class Rewriter:
         return list({tuple((x.value, k) for x, k in scale): scale for scale in scales if scale}.values())
 
     def _distribute(self, total: Term, factors: Items) -> list[tuple[Term, int]]:
-        """Return the terms of a sum, each times some factors. A shared term stays whole unless something cancels."""
+        """Return the terms of a sum, each times some factors. A shared term is split only if something cancels."""
         dag = self._dag
         products = []
         for term, sign in total.items:

@@ -1,4 +1,4 @@
-"""The driver of the search: builds candidate forms of some formulas, and improves the best within a budget of work.
+"""Searches for a short form of several formulas: builds candidates, and improves the best within a budget of work.
 
 Each group of results is first searched alone. The best candidates of the groups are then joined and improved together,
 and the winners are rebuilt from their exact fractions in their own named parts.
@@ -55,18 +55,18 @@ _EXTRA_FOR_WINNER = 8000
 class Group:
     """Results that come from the same equations, with the candidates that the search starts from."""
 
-    #: The results as plain elimination gives them.
+    #: The results as the elimination of states gives them, without simplification.
     plain: Candidate
     #: The results as they were last written.
     earlier: Candidate
     #: Other ways to write the results, which may be built lazily.
     candidates: Iterable[Candidate] = ()
-    #: Gives the results multiplied out, by a way that stays short where the steps of plain elimination do not.
+    #: Gives the results multiplied out by another method, for when `plain` is too long to multiply out.
     fractions: Callable[[], Candidate] = tuple
 
 
 class Search:
-    """A search for the shortest way to write some formulas together.
+    """A beam search for a short way to write some formulas together.
 
     `sums` are likely to recur, as exit rates do. `meaningful_parts` may be brought in where they shorten a formula.
     Each `work_limit` is a value of `Algebra.work` at which to stop.
@@ -85,7 +85,7 @@ class Search:
         self._local_search = cache(lambda dag: LocalSearch(dag, meaningful_parts))
 
     def simplified(self, term: Term) -> Term:
-        """Return a small term as rebuilt from its exact fraction, or the term itself if that is no longer."""
+        """Return a small term rebuilt from its exact fraction if that makes it shorter, and otherwise the term."""
         (rebuilt,) = next(self._from_fractions([term], term.algebra.work), [term])
         return rebuilt if rebuilt.size < term.size else term
 
@@ -111,7 +111,7 @@ class Search:
                 rebuilt += self._rebuild(dag, group_sizes, work_limit)
         best = self._improve([*best, *rebuilt], work_limit, Neighbourhood.INTRODUCING)
 
-        # Whatever the candidates have cost, the winner is not left with brackets to open or a name to use.
+        # Even if the budget is spent, the winner gets some work to open its brackets and to reuse its named parts.
         last_limit = max(work_limit, algebra.work + _EXTRA_FOR_WINNER)
         return self._improve(best[:1], last_limit, Neighbourhood.RECOGNISING)[0]
 
@@ -156,7 +156,7 @@ class Search:
                 if algebra.work < work_limit:
                     for candidate in _until(work_limit, self._from_fractions(results[span], work_limit, parts)):
                         yield self._dag([*results[: span.start], *candidate, *results[span.stop :]])
-            # A named ratio may serve better upside down, which all the groups must then agree on.
+            # The reciprocal of a named ratio may give shorter formulas. All the groups must then use the reciprocal.
             ratios = {value for value in parts if _is_ratio(dag.forms[value])}
             if max_height == 1 and ratios and algebra.work < work_limit:
                 inverted: list[Term] = []
@@ -227,7 +227,7 @@ def _is_ratio(form: Term) -> bool:
 
 
 def _heights_of_parts(dag: ExpressionDag) -> dict[int, int]:
-    """Return the height of each shared value that is no result: 1 if it uses no other such part, and 0 for a call."""
+    """Return the height of each shared value that is not a result: 1 if it uses no other such value, 0 for a call."""
     heights: dict[int, int] = {}
     for form in dag.in_order():
         if form.kind is CALL:
@@ -256,7 +256,7 @@ def _promising(dags: Iterable[ExpressionDag]) -> list[ExpressionDag]:
 
 
 def _combinations(ranked: Sequence[Sequence[Candidate]]) -> Iterator[Candidate]:
-    """Yield joins of one candidate from each group: the best of each, and then with one or two runners-up."""
+    """Yield combinations of one candidate from each group: first the best of each, then with one or two others."""
     for runners_up in range(3):
         for places in itertools.combinations(range(len(ranked)), runners_up):
             choices = (candidates[1:] if k in places else candidates[:1] for k, candidates in enumerate(ranked))

@@ -1,8 +1,8 @@
-"""Builds a short term from an exact fraction of polynomials, by factoring and by a generalised Horner scheme.
+"""Builds a short expression tree from a fraction of polynomials, by factoring and by a generalised Horner scheme.
 
-The exact fraction shows all that cancels. It is factored, and its longest factor N is split as d Q + R, where d is an
-unknown, one minus a probability, or a sum that is known already. The rest of the fraction goes into both pieces. The
-pieces are written in the same way, and what they have in common is taken out again.
+The fraction is factored, and its longest factor N is split as d Q + R, where d is an unknown, one minus a probability,
+or a sum that is known already. Both pieces may be divided by factors from the other side of the fraction bar. The
+pieces are written in the same way, and their common factors are taken out again.
 """
 
 from __future__ import annotations
@@ -106,11 +106,11 @@ class Splitter:
         #: The numerators of the known parts, by value. They are tried as divisors.
         self._known_sums: dict[int, Polynomial] = {}
         self._sizes: dict[Term, int] = {}
-        #: The factors that are being split. A factor can be longer than its multiple, and so come round again.
+        #: The factors that are being split. A factor can be longer than its multiple, so it may recur in its own split.
         self._in_progress: set[_Factor] = set()
 
     def add_known(self, term: Term) -> None:
-        """Offer a part that the formulas have anyway, to be used as it stands."""
+        """Register a subexpression that the formulas already have, so that it is reused and counts as one symbol."""
         numerator = self._coordinates.fraction(term)[0]
         self._terms.setdefault(term.value, term)
         self._named.add(unsigned(term)[0].value)
@@ -255,7 +255,7 @@ class Splitter:
         """Return the two terms of a split, factored, each times the `divisors` and over the factors of the scale."""
         if split.scale is not None:
             divisors = _times(divisors, self._factored(split.scale)[1], -1)
-        # Each call of `_factored` counts work, so to make these two calls one would change the result of the search.
+        # Each call of `_factored` counts work, so merging these two calls would change the result of the search.
         powers = _times(divisors, self._factored(split.divisor)[1])
         number = self._factored(split.divisor)[0]
         return self._piece(split.quotient, powers, number), self._piece(split.remainder, divisors)

@@ -1,8 +1,8 @@
-"""Expression trees that carry their value at one random point of a finite field.
+"""Expression trees (*terms*) with a random fingerprint, and the arithmetic that builds them in a short form.
 
-Two terms with the same value are taken to be the same function, however they are written (randomised identity testing).
-That is how the search sees that something cancels, or is known already, without doing any algebra. Throughout this
-package, "a value" is such a residue modulo `PRIME`, and serves as the key of a function.
+The fingerprint of a term is its value at one random point of a finite field. Two terms with the same value are taken
+to be the same function, however they are written (randomised identity testing). That shows what cancels, or is known
+already, without multiplying anything out. Throughout this package, "a value" is such a residue modulo `PRIME`.
 """
 
 from __future__ import annotations
@@ -52,7 +52,7 @@ class Term:
     Attributes:
         value: The value at the random point, modulo `PRIME`.
         magnitude: The absolute value at a plausible real point. Each sum is written so that it is positive there.
-        own_size: The number of symbols that this node adds to those of one item: 2 for a + b + c.
+        own_size: The number of symbols in this node less 1, with each operand counted as one: 2 for a + b + c.
         size: The number of symbols in the whole tree, with no part named.
         support: A bit mask with one bit for each unknown or call in the tree.
         data: The integer of a number, the SymPy expression of a leaf, or the `conversion.Head` of a call.
@@ -283,7 +283,7 @@ class Algebra:
         if value < _INTEGER_LIMIT:
             return self.number(sign * value)
         if not has_numerator:
-            own_size += 1  # So is the 1 of 1/x.
+            own_size += 1  # The 1 of 1/x is a symbol.
         return self.signed(self._register(Term(self, PRODUCT, factors, value, magnitude, own_size)), sign)
 
     def smallest_equal(self, term: Term) -> Term:
