@@ -92,7 +92,7 @@ def differs_from_zero(expression: Expr) -> Rel:
     return _relation(sympy.Ne, *sorted(_sides(expression), key=sympy.default_sort_key))
 
 
-def is_positive(weight: Expr) -> list[Rel]:
+def positivity_relations(weight: Expr) -> list[Rel]:
     """Return the relations that keep a weight from being 0: one for each factor that is a difference of parameters."""
     relations = []
     for factor in sympy.Mul.make_args(weight):

@@ -46,4 +46,4 @@ class ReportRequest:
     #: The parameters in which the report expands the measures.
     small: tuple[str, ...] = ()
     #: The position in the diagram, as a column and a row, of states that are generated and not listed.
-    places: Mapping[str, tuple[float, float] | None] = field(default_factory=dict)
+    positions: Mapping[str, tuple[float, float] | None] = field(default_factory=dict)

@@ -154,7 +154,7 @@ def _with_queries(model: Model, generated: _GeneratedStates) -> tuple[ExplicitMo
                 problems.append(model.source.problem(("measures", name), "it divides by zero"))
     placed = {
         name: replace(generated.states[name], at=at)
-        for name, at in model.report.places.items()
+        for name, at in model.report.positions.items()
         if name in generated.states
     }
     explicit = _explicit(

@@ -19,7 +19,7 @@ from derive.model.explicit import ExplicitModel
 #: For each kind of part, the letters to try first. They are Latin, so that every output can spell them.
 FAMILIES = {
     "integral": "IJ",
-    "whole": "LCQ",
+    "denominator": "LCQ",
     "rate": "abw",
     "ratio": "xyzw",
     "time": "TYX",

@@ -1,6 +1,6 @@
 """Reads the grid of a sweep: for each parameter, a list `0,0.5` or a range `0.1:1:0.1` that includes its end.
 
-It also lists the combinations of sizes, and chooses a round step for a grid that the user has not given.
+It also chooses a round step for a grid that the user has not given.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from fractions import Fraction
-from itertools import pairwise, product
+from itertools import pairwise
 from typing import Any
 
 from derive import limits
@@ -159,13 +159,6 @@ def round_step(span: float, most: int) -> float:
     """Return the least of 1, 2 or 5 times a power of ten that crosses a span in at most so many steps."""
     unit = 10.0 ** math.floor(math.log10(span / most))
     return next((unit * k for k in (1, 2, 5) if span / (unit * k) <= most), unit * 10)
-
-
-def combinations_of(sizes: Mapping[str, Sequence[float]]) -> list[dict[str, float]]:
-    """Return every combination of the values of some sizes. The last size changes fastest."""
-    if math.prod(map(len, sizes.values())) > limits.SIZES_TRIED:
-        raise TextError(f"each size is a model of its own, and the limit is {limits.SIZES_TRIED:,} combinations")
-    return [dict(zip(sizes, point, strict=True)) for point in product(*sizes.values())]
 
 
 def _size_values(values: Any, most: int) -> list[float]:

@@ -22,7 +22,7 @@ from derive.model.queries import PartialDerivative, Query
 from derive.planning.cost import GraphSize
 from derive.planning.plan import Solver
 from derive.readers.expressions.parser import parse_number
-from derive.solvers.dispatch import Dispatcher, while_searching
+from derive.solvers.dispatch import Dispatcher, without_point_warnings
 from derive.solvers.interface import Cost, Numeric, Values
 from derive.solvers.scalar.evaluator import are_exact
 from derive.solvers.scalar.program import KINK
@@ -185,7 +185,7 @@ class Derivatives:
         decades = _DECADES if here else _DECADES_FROM_ZERO
         steps = [side * (abs(here) or 1) / sympy.Integer(10) ** k for k in decades]
         points = [{**values, parameter: here + step} for step in steps]
-        with while_searching():
+        with without_point_warnings():
             # Each sample is a value and a derivative.
             samples = [dispatcher.values(questions, x) for x in points if not dispatcher.domain.violations(x)]
         samples = [sample for sample in samples if not math.isnan(sample[0])]

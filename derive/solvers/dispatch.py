@@ -134,7 +134,7 @@ class Dispatcher:
 
 
 @contextmanager
-def while_searching() -> Iterator[None]:
+def without_point_warnings() -> Iterator[None]:
     """Suppress warnings about single points, for a caller that only tries values, such as a search for an optimum.
 
     All threads share the warning filters, so other threads wait meanwhile.

@@ -18,7 +18,7 @@ from derive.model.queries import Cutoff, PartialDerivative
 from derive.planning.planner import Planner
 from derive.readers.expressions.parser import parse_number
 from derive.solvers.derivatives import Derivatives
-from derive.solvers.dispatch import Dispatcher, while_searching
+from derive.solvers.dispatch import Dispatcher, without_point_warnings
 from derive.solvers.interface import Numeric, Values
 from derive.solvers.results import Results, Value, each_on_its_own
 
@@ -65,7 +65,7 @@ class Numbers:
         }
         if not asked:
             return {}
-        with while_searching():
+        with without_point_warnings():
             return dict(zip(asked, self.dispatcher.values(list(asked.values()), self.with_given(given)), strict=True))
 
     def _settled(self, questions: Mapping[str, Question], values: Values) -> dict[str, Numeric]:

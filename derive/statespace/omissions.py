@@ -19,7 +19,7 @@ from sympy import Rel
 
 from derive.algebra.atoms import ZERO, Expr
 from derive.algebra.field import is_zero
-from derive.algebra.validity import ValidityCondition, held_at, informative, is_positive
+from derive.algebra.validity import ValidityCondition, held_at, informative, positivity_relations
 from derive.statespace.presence import CandidateTransition, Cause, Presence
 
 # With more causes than this for transitions to be missing, they are not tried one by one.
@@ -124,7 +124,7 @@ class Omissions:
     def _transitions_by_requirement(self) -> dict[Rel | Cause, list[int]]:
         """Group the existing transitions by each relation or ending that they need, and other values could remove."""
         groups: dict[Rel | Cause, list[int]] = defaultdict(list)
-        relations = cache(lambda weight: is_positive(self.presence.model.expand(weight)))
+        relations = cache(lambda weight: positivity_relations(self.presence.model.expand(weight)))
         for k in sorted(self.presence.existing):
             transition = self.presence.candidates[k]
             for relation in relations(transition.weight):

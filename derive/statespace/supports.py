@@ -10,7 +10,7 @@ import sympy
 from sympy import Rel
 
 from derive.algebra.atoms import ZERO, Expr
-from derive.algebra.validity import at_most, below, is_positive, vanishes
+from derive.algebra.validity import at_most, below, positivity_relations, vanishes
 from derive.laws.law import Span
 from derive.model.explicit import ExplicitModel
 from derive.statespace.states import Label, StateSpace
@@ -105,7 +105,7 @@ class Supports:
         if age != 0 and not is_due and self.is_below(age, span.high) is False:
             return Possibility(False, (at_most(span.high, age),))
         start = self.later(span.low, age)
-        because = list(is_positive(span.weight))
+        because = list(positivity_relations(span.weight))
         if age != 0:
             because.append(at_most(age, span.high) if is_due else below(age, span.high))
         for rival in rivals:
@@ -114,9 +114,9 @@ class Supports:
             ending_later = [x for x in rival_spans if self.is_below(start, x.high) is not False]
             if ending_later:
                 if start != 0:
-                    because += [below(start, ending_later[-1].high), *is_positive(ending_later[-1].weight)]
+                    because += [below(start, ending_later[-1].high), *positivity_relations(ending_later[-1].weight)]
             elif clock and tied and self._priority.index(clock) < self._priority.index(rival):
-                because += [at_most(start, tied[-1].high), *is_positive(tied[-1].weight)]
+                because += [at_most(start, tied[-1].high), *positivity_relations(tied[-1].weight)]
             else:
                 reasons = (*self._zero_weights(self._spans[rival]), *(at_most(x.high, start) for x in rival_spans))
                 return Possibility(False, reasons, loses_a_tie=bool(tied))

@@ -16,11 +16,11 @@ from derive.driver import resized
 from derive.errors import DeriveError, InfeasibleError, MissingValueError, ModelError, UndefinedError, listed_in_words
 from derive.model.measures import Question
 from derive.model.names import known_name
-from derive.readers.grids import combinations_of
 from derive.solution import Solution
 from derive.studies.constraints import read_constraints
 from derive.studies.optimisation_problem import cost_of, objective_of
 from derive.studies.optimum import Optimum, infeasible_because, optimize
+from derive.studies.sweep import combinations_of
 from derive.studies.ties import are_tied
 
 

@@ -22,7 +22,7 @@ from derive.errors import DeriveError
 from derive.model.measures import Question
 from derive.model.names import known_name
 from derive.solution import Solution
-from derive.solvers.dispatch import while_searching
+from derive.solvers.dispatch import without_point_warnings
 from derive.solvers.interface import Cost
 from derive.studies.ties import TIE_TOLERANCE
 
@@ -188,7 +188,7 @@ def _find_crossings(
     measure = subjects[0].measure
     is_comparison = len(subjects) > 1
     points, cost = _scan_points(subjects, parameter, between)
-    with while_searching():
+    with without_point_warnings():
         gaps = gap(points)
         # At extreme values, an integral may not converge. Such points are dropped, and the range reported is the rest.
         has_value = ~np.isnan(gaps)
@@ -227,7 +227,7 @@ def _find_crossings(
         gaps = gap(point)
         return bool((abs(gaps) <= noise(point, gaps))[0])
 
-    with while_searching():
+    with without_point_warnings():
         stretches = _signed_ranges(points, signs, sign_changes, is_gap_zero) if is_comparison else ()
     searched = float(points[0]), float(points[-1])
     return Cutoffs(measure, parameter, 0, searched, tuple(crossings), side, tuple(stretches))

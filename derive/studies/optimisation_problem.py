@@ -22,7 +22,7 @@ from derive.graph.nodes import Node
 from derive.model.measures import Question
 from derive.model.names import known_name
 from derive.solution import Solution
-from derive.solvers.dispatch import while_searching
+from derive.solvers.dispatch import without_point_warnings
 from derive.solvers.interface import Cost, Values
 from derive.studies.constraints import Constraint
 
@@ -190,7 +190,7 @@ class OptimisationProblem:
 
     def value_of(self, question: Question, point: Point) -> float:
         """Return the value of any expression at a point, or NaN if the model is invalid there."""
-        with while_searching():
+        with without_point_warnings():
             return float(self._answers([question], point[None])[0, 0])
 
     def violations(self, rows: Floats) -> Floats:
@@ -276,7 +276,7 @@ class OptimisationProblem:
         return np.reshape(margins, (-1, len(points))).T
 
     def _unscaled_rows(self, points: Points) -> Floats:
-        with while_searching():
+        with without_point_warnings():
             return np.hstack([self._answers(self._questions, points), self._validity_margins(points)])
 
     def _scaled(self, rows: Floats) -> Floats:
@@ -293,7 +293,7 @@ class OptimisationProblem:
         steps = _DIFFERENCE_STEP * np.eye(dimension)
         below = np.clip(points[:, None] - steps, 0, 1)
         above = np.clip(points[:, None] + steps, 0, 1)
-        with while_searching():
+        with without_point_warnings():
             by_parameter = self._answers(self._derivative_questions, points).reshape(count, -1, dimension)
             by_coordinate = by_parameter * self.box.derivatives(points)[:, None]
             margins_above = self._validity_margins(above.reshape(-1, dimension))

@@ -16,7 +16,7 @@ from derive.errors import DeriveError, InfeasibleError, ModelError, listed_in_wo
 from derive.model.measures import Question
 from derive.model.names import known_name
 from derive.solution import Solution
-from derive.solvers.dispatch import while_searching
+from derive.solvers.dispatch import without_point_warnings
 from derive.studies.constraints import read_constraints
 from derive.studies.local_search import (
     KINK_STEP,
@@ -251,7 +251,7 @@ def _invalid_everywhere(problem: OptimisationProblem, measure: str) -> Infeasibl
     beginning = f"the model is invalid at every point tried. At {_point_text(problem, middle)}: "
     _, objective = objective_of(problem.solution, measure)
     try:
-        with while_searching():
+        with without_point_warnings():
             problem.solution.numbers.dispatcher.values([Question(objective)], problem.model_values(middle[None]))
     except DeriveError as error:
         return infeasible_because(beginning, error)

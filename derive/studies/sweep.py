@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,9 +14,8 @@ from numpy.typing import NDArray
 
 from derive import limits
 from derive.driver import resized
-from derive.errors import DeriveError
+from derive.errors import DeriveError, TextError
 from derive.planning.plan import Solver
-from derive.readers.grids import combinations_of
 from derive.solution import Solution
 from derive.solvers.interface import Values
 from derive.solvers.results import each_on_its_own
@@ -68,6 +69,13 @@ class SplitGrid:
         """Return the original grid with only some values. `indices` chooses them on each axis, the sizes first."""
         chosen = dict(zip(self._axes, indices, strict=True))
         return {name: [self._axes[name][k] for k in chosen[name]] for name in self._original_order}
+
+
+def combinations_of(sizes: Mapping[str, Sequence[float]]) -> list[dict[str, float]]:
+    """Return every combination of the values of some sizes. The last size changes fastest."""
+    if math.prod(map(len, sizes.values())) > limits.SIZES_TRIED:
+        raise TextError(f"each size is a model of its own, and the limit is {limits.SIZES_TRIED:,} combinations")
+    return [dict(zip(sizes, point, strict=True)) for point in product(*sizes.values())]
 
 
 def check_accumulation(grid: Grid, accumulated: bool) -> None:

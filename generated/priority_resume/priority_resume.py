@@ -353,6 +353,7 @@ _NO_SPREAD = 1e-30  # Below this x, (1 - exp(-x))/x is 1 in floating point, but 
 _TINY = 1e-280  # Added to a size, since a number near the least float has too few digits to converge.
 _PROMISED_SHARE = 1e-6  # The relative error that is promised for a value at a time.
 _AIMED_SHARE = 3e-7  # The relative error that a method aims at. It is smaller, since errors are only estimated.
+_PointWarning = RuntimeWarning
 
 
 class _Squaring:
@@ -538,7 +539,7 @@ _WINDOW_OFFSET = 7.5  # Each window lies this many widths aside, so that only 3e
 _SHIFT_COUNT = 4  # Near a kink an octave is also needed at this many times, which reach to where the windows begin.
 _SHIFT_STEP = 25  # The distance between those times, in 1/Ω.
 _CONVERGENCE_RATIOS = 0.09, 0.95  # A sequence is taken to have 1/10 to 19 times its last step still to go.
-_LAST_STEP_DIVISOR = 10  # With only one step to judge by, the least of these is taken.
+_LAST_STEP_DIVISOR = 10  # With only one step to judge by, the lower of those two factors is taken.
 
 
 def _invert(
@@ -660,7 +661,7 @@ class _BromwichSeries:
     ) -> tuple[NDArray[np.complex128], NDArray[np.complex128], NDArray[np.float64], int]:
         """Sample the next octave with ever longer periods, until it is seen to be empty or two periods agree.
 
-        A looser tolerance will do once that proves hard: what is left is then the error of the laws' tables.
+        After many samples the tolerance is loosened, since what is left is then the error of the laws' tables.
         Return s, the terms, their estimated aliasing error and the samples spent. Set the next octave's first stretch.
         """
         edge = self.edge
@@ -902,7 +903,7 @@ def _known(values: ArrayLike, errors: ArrayLike, times: ArrayLike, allowed: Arra
         message = _lost_digits_message(values.flat[worst], errors.flat[worst], times.flat[worst])
         if is_inexact.sum() > 1:
             message += f"; {is_inexact.sum() - 1} more have lost digits too"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, _PointWarning, stacklevel=2)
     return values[()]
 
 
@@ -925,7 +926,32 @@ class _OutOfReachError(ValueError):
 
 
 class _TieError(_OutOfReachError):
-    """Two clocks end at the same instant, so no method can answer."""
+    """Two clocks end at the same instant and their order matters, so no method can answer."""
+
+
+_POISSON_DEVIATIONS = 39  # A Poisson probability underflows within this many standard deviations from the mean,
+_MORE_EVENTS = 250  # and this many more events above it.
+
+
+def _poisson_range(mean: float) -> tuple[int, int]:
+    """Return the range of counts outside which a Poisson probability underflows."""
+    spread = _POISSON_DEVIATIONS * np.sqrt(mean)
+    return int(max(0, mean - spread)), int(mean + spread) + _MORE_EVENTS
+
+
+def _poisson_probabilities(means: NDArray[np.inexact]) -> tuple[int, NDArray[np.inexact]]:
+    """Return the first count that matters and, from it on, the Poisson probabilities for each of some close means.
+
+    They are multiplied outwards from the mode and then scaled, as Fox and Glynn do, which loses no digits.
+    """
+    first = _poisson_range(means.real.min())[0]
+    last = _poisson_range(means.real.max())[1]
+    mode = int(means.real.mean())
+    means = means[:, None]
+    above = np.cumprod(means / np.arange(mode + 1, last), 1)
+    below = np.cumprod(np.arange(mode, first, -1) / means, 1)
+    unscaled = np.hstack([below[:, ::-1], np.ones_like(means), above])
+    return first, unscaled / unscaled.sum(1, keepdims=True)
 
 
 # The numbers of pieces, atoms and channels of some clocks, and whether the last piece is bounded.
@@ -952,8 +978,6 @@ _BESIDE_AN_END = 2.0**-20  # A weight is also sampled at this share of a panel f
 _LONG_TIME = 1e20  # After this time only a power of t is left of a weight, and only its mass counts.
 _LAST_TIME = 1e100  # The search for the end of a tail stops here.
 _UNDERFLOWING = 1e-200  # Below this, the last values of a tail are noisy.
-_POISSON_DEVIATIONS = 39  # A Poisson probability underflows within this many standard deviations from the mean,
-_MORE_EVENTS = 250  # and this many more events above it.
 _DEVIATIONS_PER_RULE = 4  # One rule of quadrature spans this many standard deviations.
 _END_HALVINGS = 12  # Towards the ends of a piece the spans of the rules are halved this often.
 
@@ -1074,21 +1098,21 @@ class _LawPiece:
     carry a derivative.
     """
 
-    def __init__(self, timing: _JointLaw, number: int, start: float, length: float, is_bounded: bool) -> None:
-        self._timing = timing
+    def __init__(self, joint_law: _JointLaw, number: int, start: float, length: float, is_bounded: bool) -> None:
+        self._joint_law = joint_law
         self.number = number
         self.start = start
         self.length = length
         self.is_bounded = is_bounded
 
     def weights(self, u: NDArray[np.float64]) -> NDArray[np.inexact]:
-        return self._timing.weights(self, u)
+        return self._joint_law.weights(self, u)
 
     def _first_panels(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Return the left ends and widths to start from: one panel, or octaves on to where no mass is left."""
         if self.is_bounded:
             return np.zeros(1), np.ones(1)
-        peaks = self._timing.peaks - self.start.real
+        peaks = self._joint_law.peaks - self.start.real
         peak_range = [peaks[peaks > 0].min(), peaks.max()] if (peaks > 0).any() else [1.0, 1.0]
         low, high = np.frexp(peak_range)[1]
         largest: NDArray[np.float64] = np.zeros(1)
@@ -1122,7 +1146,7 @@ class _LawPiece:
             samples = self.weights(lefts[:, None] + widths[:, None] * probes)
             values = samples[:, :, :_PANEL_TERMS]
             masses = values @ _GAUSS_WEIGHTS * widths / 2
-            derivative_scale = derivative_scale or self._timing.derivative_scale(samples * widths[:, None])
+            derivative_scale = derivative_scale or self._joint_law.derivative_scale(samples * widths[:, None])
             if np.iscomplexobj(samples):
                 # A derivative may be singular where its value is smooth, so the two are fitted together, at one size.
                 samples = samples.real + 1j * samples.imag / derivative_scale
@@ -1160,7 +1184,7 @@ class _LawPiece:
             raise _OutOfReachError("the law of a clock has so heavy a tail that its moments could not be found")
         if not (missed_mass <= _MISSED_MASS * total_mass + _TINY).all():
             message = f"an integral did not settle; its relative error may be {np.nanmax(missed_mass / total_mass):.0e}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warnings.warn(message, _PointWarning, stacklevel=2)
 
     def _keep_panels(
         self,
@@ -1207,134 +1231,6 @@ def _split_panels(
     halves = widths[lefts > 0] / 2
     lefts = lefts[lefts > 0]
     return np.r_[0 * innermost, octaves, lefts, lefts + halves], np.r_[innermost, octaves, halves, halves]
-
-
-def _poisson_range(mean: float) -> tuple[int, int]:
-    """Return the range of counts outside which a Poisson probability underflows."""
-    spread = _POISSON_DEVIATIONS * np.sqrt(mean)
-    return int(max(0, mean - spread)), int(mean + spread) + _MORE_EVENTS
-
-
-def _poisson_probabilities(means: NDArray[np.inexact]) -> tuple[int, NDArray[np.inexact]]:
-    """Return the first count that matters and, from it on, the Poisson probabilities for each of some close means.
-
-    They are multiplied outwards from the mode and then scaled, as Fox and Glynn do, which loses no digits.
-    """
-    first = _poisson_range(means.real.min())[0]
-    last = _poisson_range(means.real.max())[1]
-    mode = int(means.real.mean())
-    means = means[:, None]
-    above = np.cumprod(means / np.arange(mode + 1, last), 1)
-    below = np.cumprod(np.arange(mode, first, -1) / means, 1)
-    unscaled = np.hstack([below[:, ::-1], np.ones_like(means), above])
-    return first, unscaled / unscaled.sum(1, keepdims=True)
-
-
-# Times that differ by less than this share are the same.
-_COINCIDENT = 1e-12
-
-
-class _FixedTimeLaw:
-    """The law of a clock that runs for a fixed time, with the attributes that it shares with a `_DensityLaw`."""
-
-    def __init__(self, time: float) -> None:
-        self.mean = time
-        self.median = time
-        self.variance = 0.0
-        self.density_at_zero = 0.0
-        self.is_bounded = True
-        self.kinks = [time]
-
-    def cutoff(self, share: float, wanted: float) -> float:
-        """Return the fixed time, since there is no tail to cut off."""
-        return self.mean
-
-
-class _DensityLaw:
-    """A law with a density, as a Legendre series on each panel of a `_JointLaw`."""
-
-    def __init__(self, timing: _JointLaw) -> None:
-        pieces = [piece for piece in timing.pieces if len(piece.lefts)]
-        lefts = np.concatenate([piece.start + piece.length * piece.lefts for piece in pieces])
-        widths = np.concatenate([piece.length * piece.widths for piece in pieces])
-        survivals, densities = np.concatenate([piece.values / piece.length for piece in pieces], 1)
-        order = np.argsort(lefts)
-        order = order[widths[order] > 0]
-        #: The ends of all panels.
-        self.edges: NDArray[np.float64] = np.r_[lefts[order], lefts[order[-1]] + widths[order[-1]]]
-        #: On each panel, the series of the survival function and of the density.
-        self._curves = np.stack([survivals[order], densities[order]], 1) @ _TO_LEGENDRE.T
-
-        # From here on, only the panels on which the density is not 0 count.
-        order = order[densities[order].any(1)]
-        densities = densities[order]
-        self._lefts = lefts[order]
-        self._widths = widths[order]
-        self._density_series = densities @ _TO_LEGENDRE.T
-        self._support_edges = np.r_[self._lefts, self._lefts + self._widths]
-        times = self._lefts[:, None] + self._widths[:, None] * (1 + _GAUSS_NODES) / 2
-        masses = densities * _GAUSS_WEIGHTS * self._widths[:, None] / 2
-        self.mean = float((masses * times).sum())
-        self.variance = float((masses * (times - self.mean) ** 2).sum())
-        self.median = float(times.ravel()[np.searchsorted(np.cumsum(masses), 1 / 2)])
-        #: The mass from each panel on, weighted so that what it adds to the first two moments counts too.
-        self._tails = np.cumsum((masses * (1 + times / self.mean) ** 2).sum(1)[::-1])[::-1]
-
-        first = timing.pieces[0]
-        self.density_at_zero = float(first.weights(np.array([_TINY]))[1, 0] / first.length)
-        self.is_bounded = all(piece.is_bounded for piece in timing.pieces)
-        self.kinks: list[float] = [piece.start for piece in timing.pieces if piece.start]
-        if self.is_bounded:
-            self.kinks.append(self._support_edges.max())
-
-    def survival_and_density(self, ages: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Return the survival function and the density at some ages, each accurate relative to its own size."""
-        panels = np.clip(np.searchsorted(self.edges, ages, "right") - 1, 0, len(self._curves) - 1)
-        basis = _legendre_basis(_cell_coordinates(self.edges, panels, ages), _PANEL_TERMS)
-        survival, density = np.einsum("...ck,...k->c...", self._curves[panels], basis) * (ages < self.edges[-1])
-        return survival, np.where(ages > 0, density, self.density_at_zero)
-
-    def cutoff(self, share: float, wanted: float) -> float:
-        """Return a time beyond which the tail is below a share of the whole.
-
-        A rare event may lie further out, so the time goes on towards the one that is `wanted`.
-        """
-        ends = self._lefts + self._widths
-        earliest = ends[self._tails > share * self._tails[0]].max()
-        latest = ends[self._tails > share**4 * self._tails[0]].max()
-        return float(ends.max() if self.is_bounded else max(earliest, min(latest, wanted)))
-
-    def legendre_moments(self, mesh: NDArray[np.float64], terms: int) -> NDArray[np.float64]:
-        """Return the integrals of the density against the Legendre polynomials of each cell of a mesh."""
-        # Each interval between these edges lies in one cell, and in at most one panel.
-        edges = np.unique(np.r_[mesh, self._support_edges[self._support_edges < mesh[-1]]])
-        middles = (edges[1:] + edges[:-1]) / 2
-        panels = np.maximum(np.searchsorted(self._lefts, middles) - 1, 0)
-        inside = np.abs(middles - self._lefts[panels] - self._widths[panels] / 2) < self._widths[panels] / 2
-        panels = panels[inside]
-        cells = np.searchsorted(mesh, middles[inside]) - 1
-        half_widths = np.diff(edges)[inside, None] / 2
-        times = middles[inside, None] + half_widths * _GAUSS_NODES
-        in_panel = 2 * (times - self._lefts[panels, None]) / self._widths[panels, None] - 1
-        densities = (_legendre_basis(in_panel, _PANEL_TERMS) @ self._density_series[panels, :, None])[..., 0]
-        masses = densities * half_widths * _GAUSS_WEIGHTS
-        basis = _legendre_basis(_cell_coordinates(mesh, cells[:, None], times), terms)
-        moments = np.zeros((len(mesh) - 1, terms))
-        np.add.at(moments, cells, (masses[:, None] @ basis)[:, 0])
-        return moments
-
-
-# The law of a clock of a GSMP.
-_ClockLaw = _FixedTimeLaw | _DensityLaw
-
-
-def _fit_clock_law(deferred: _DeferredWeights, form: tuple[Any, ...], fastest_rate: float) -> _ClockLaw:
-    """Return the law of one clock, on panels that are fine enough beside the fastest rate of the process."""
-    timing = _JointLaw(deferred, form, aged=False)
-    if timing.atoms:
-        return _FixedTimeLaw(float(timing.atoms[0][0]))
-    timing.fit(fastest_rate + 1 / timing.peaks[timing.peaks > 0].min(initial=np.inf))
-    return _DensityLaw(timing)
 
 
 def _legendre_basis(points: NDArray[np.float64], terms: int) -> NDArray[np.float64]:
@@ -1408,9 +1304,9 @@ class _ClockRank(_NamedTuple):
 def _is_limit_mode(mode: str) -> bool:
     """Tell whether a mode asks for the long run or a whole passage, and not for values at a time.
 
-    The modes are "limits", "spread" (which adds a passage's variance), "at" a time, and "average" up to a time.
+    The modes are "limits", "variance" (which adds a passage's variance), "at" a time, and "average" up to a time.
     """
-    return mode in ("limits", "spread")
+    return mode in ("limits", "variance")
 
 
 class _Gsmp:
@@ -1447,7 +1343,7 @@ class _Gsmp:
     def outputs(self, mode: str) -> int:
         """Return the number of values in a mode: the columns, or a passage's probability, mean and maybe variance."""
         if self.passage and _is_limit_mode(mode):
-            return 3 if mode == "spread" else 2
+            return 3 if mode == "variance" else 2
         return self.columns
 
     def reachable_states(self, weights: Sequence[float]) -> list[_GsmpState]:
@@ -1466,6 +1362,124 @@ class _Gsmp:
                     transitions.append(_GsmpTransition(numbers[target], weights[operand], *rest))
             states.append(_GsmpState(*fields)._replace(transitions=transitions))
         return states
+
+
+# Times that differ by less than this share are the same.
+_COINCIDENT = 1e-12
+
+
+class _FixedTimeLaw:
+    """The law of a clock that runs for a fixed time, with the attributes that it shares with a `_DensityLaw`."""
+
+    def __init__(self, time: float) -> None:
+        self.mean = time
+        self.median = time
+        self.variance = 0.0
+        self.density_at_zero = 0.0
+        self.is_bounded = True
+        self.kinks = [time]
+
+    def cutoff(self, share: float, wanted: float) -> float:
+        """Return the fixed time, since there is no tail to cut off."""
+        return self.mean
+
+
+class _DensityLaw:
+    """A law with a density, as a Legendre series on each panel of a `_JointLaw`."""
+
+    def __init__(self, joint_law: _JointLaw) -> None:
+        pieces = [piece for piece in joint_law.pieces if len(piece.lefts)]
+        lefts = np.concatenate([piece.start + piece.length * piece.lefts for piece in pieces])
+        widths = np.concatenate([piece.length * piece.widths for piece in pieces])
+        survivals, densities = np.concatenate([piece.values / piece.length for piece in pieces], 1)
+        order = np.argsort(lefts)
+        order = order[widths[order] > 0]
+        #: The ends of all panels.
+        self.edges: NDArray[np.float64] = np.r_[lefts[order], lefts[order[-1]] + widths[order[-1]]]
+        #: On each panel, the series of the survival function and of the density.
+        self._curves = np.stack([survivals[order], densities[order]], 1) @ _TO_LEGENDRE.T
+
+        # From here on, only the panels on which the density is not 0 count.
+        order = order[densities[order].any(1)]
+        densities = densities[order]
+        self._lefts = lefts[order]
+        self._widths = widths[order]
+        self._density_series = densities @ _TO_LEGENDRE.T
+        self._support_edges = np.r_[self._lefts, self._lefts + self._widths]
+        times = self._lefts[:, None] + self._widths[:, None] * (1 + _GAUSS_NODES) / 2
+        masses = densities * _GAUSS_WEIGHTS * self._widths[:, None] / 2
+        self.mean = float((masses * times).sum())
+        self.variance = float((masses * (times - self.mean) ** 2).sum())
+        self.median = float(times.ravel()[np.searchsorted(np.cumsum(masses), 1 / 2)])
+        #: The mass from each panel on, weighted so that what it adds to the first two moments counts too.
+        self._tails = np.cumsum((masses * (1 + times / self.mean) ** 2).sum(1)[::-1])[::-1]
+
+        first = joint_law.pieces[0]
+        self.density_at_zero = float(first.weights(np.array([_TINY]))[1, 0] / first.length)
+        self.is_bounded = all(piece.is_bounded for piece in joint_law.pieces)
+        self.kinks: list[float] = [piece.start for piece in joint_law.pieces if piece.start]
+        if self.is_bounded:
+            self.kinks.append(self._support_edges.max())
+
+    def survival_and_density(self, ages: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return the survival function and the density at some ages, each accurate relative to its own size."""
+        panels = np.clip(np.searchsorted(self.edges, ages, "right") - 1, 0, len(self._curves) - 1)
+        basis = _legendre_basis(_cell_coordinates(self.edges, panels, ages), _PANEL_TERMS)
+        survival, density = np.einsum("...ck,...k->c...", self._curves[panels], basis) * (ages < self.edges[-1])
+        return survival, np.where(ages > 0, density, self.density_at_zero)
+
+    def cutoff(self, share: float, wanted: float) -> float:
+        """Return a time beyond which the tail is below a share of the whole.
+
+        A rare event may lie further out, so the time goes on towards the one that is `wanted`.
+        """
+        ends = self._lefts + self._widths
+        earliest = ends[self._tails > share * self._tails[0]].max()
+        latest = ends[self._tails > share**4 * self._tails[0]].max()
+        return float(ends.max() if self.is_bounded else max(earliest, min(latest, wanted)))
+
+    def legendre_moments(self, mesh: NDArray[np.float64], terms: int) -> NDArray[np.float64]:
+        """Return the integrals of the density against the Legendre polynomials of each cell of a mesh."""
+        # Each interval between these edges lies in one cell, and in at most one panel.
+        edges = np.unique(np.r_[mesh, self._support_edges[self._support_edges < mesh[-1]]])
+        middles = (edges[1:] + edges[:-1]) / 2
+        panels = np.maximum(np.searchsorted(self._lefts, middles) - 1, 0)
+        inside = np.abs(middles - self._lefts[panels] - self._widths[panels] / 2) < self._widths[panels] / 2
+        panels = panels[inside]
+        cells = np.searchsorted(mesh, middles[inside]) - 1
+        half_widths = np.diff(edges)[inside, None] / 2
+        times = middles[inside, None] + half_widths * _GAUSS_NODES
+        in_panel = 2 * (times - self._lefts[panels, None]) / self._widths[panels, None] - 1
+        densities = (_legendre_basis(in_panel, _PANEL_TERMS) @ self._density_series[panels, :, None])[..., 0]
+        masses = densities * half_widths * _GAUSS_WEIGHTS
+        basis = _legendre_basis(_cell_coordinates(mesh, cells[:, None], times), terms)
+        moments = np.zeros((len(mesh) - 1, terms))
+        np.add.at(moments, cells, (masses[:, None] @ basis)[:, 0])
+        return moments
+
+
+# The law of a clock of a GSMP.
+_ClockLaw = _FixedTimeLaw | _DensityLaw
+
+
+def _fit_clock_law(deferred: _DeferredWeights, form: tuple[Any, ...], fastest_rate: float) -> _ClockLaw:
+    """Return the law of one clock, on panels that are fine enough beside the fastest rate of the process."""
+    joint_law = _JointLaw(deferred, form, aged=False)
+    if joint_law.atoms:
+        return _FixedTimeLaw(float(joint_law.atoms[0][0]))
+    joint_law.fit(fastest_rate + 1 / joint_law.peaks[joint_law.peaks > 0].min(initial=np.inf))
+    return _DensityLaw(joint_law)
+
+
+def _gsmp_at_values(
+    gsmp: _Gsmp, weights: Sequence[float], deferred_laws: Sequence[_DeferredWeights]
+) -> tuple[list[_GsmpState], dict[int, _ClockLaw]]:
+    """Return the states that are reached with these weights, and the law of each of their clocks."""
+    states = gsmp.reachable_states(weights)
+    law_numbers = {clock: gsmp.laws[clock] for state in states for clock in state.running + state.paused}
+    fastest_rate = max((x.weight for state in states for x in state.transitions if x.clock is None), default=0)
+    laws = {k: _fit_clock_law(deferred_laws[k], gsmp.forms[k][:-1], fastest_rate) for k in set(law_numbers.values())}
+    return states, {clock: laws[k] for clock, k in law_numbers.items()}
 
 
 _HOW_TO_CHOOSE = 'To choose, give the one to end first a priority, as in {} = {{ law = "...", priority = 1 }}'
@@ -1607,17 +1621,6 @@ class _OutOfStepError(_OutOfReachError):
     """The offset between some fixed clocks can no longer be known."""
 
 
-def _gsmp_at_values(
-    gsmp: _Gsmp, weights: Sequence[float], deferred_laws: Sequence[_DeferredWeights]
-) -> tuple[list[_GsmpState], dict[int, _ClockLaw]]:
-    """Return the states that are reached with these weights, and the law of each of their clocks."""
-    states = gsmp.reachable_states(weights)
-    law_numbers = {clock: gsmp.laws[clock] for state in states for clock in state.running + state.paused}
-    fastest_rate = max((x.weight for state in states for x in state.transitions if x.clock is None), default=0)
-    laws = {k: _fit_clock_law(deferred_laws[k], gsmp.forms[k][:-1], fastest_rate) for k in set(law_numbers.values())}
-    return states, {clock: laws[k] for clock, k in law_numbers.items()}
-
-
 def _nearly_coincide(a: float, b: float) -> bool:
     return abs(a - b) <= _COINCIDENT * max(a, b)
 
@@ -1627,7 +1630,7 @@ class _Lockstep:
 
     The new clock runs for one *step*, until the next member is due. A clock that pauses at a step leaves its group, and
     waits with the time that it has left. The clocks that are `excluded` join no group. State 0 is the start.
-    A rate at a time leaves out the ends of fixed clocks, so only a caller that `counts_ends` minds their counts.
+    A rate at a time leaves out the ends of fixed clocks, so their counts matter only if `counts_ends`.
     """
 
     def __init__(
@@ -1657,7 +1660,7 @@ class _Lockstep:
         self._enter(0, (), (), {})
 
     def state(self, number: int) -> _GsmpState:
-        """Return a state. Its transitions may lead to states that are not yet worked out, and there may be no last."""
+        """Return a state. Its transitions may lead to states that are not yet built, perhaps infinitely many."""
         if number not in self._states:
             self._states[number] = self._build_state(*self._description(number))
         return self._states[number]
@@ -2087,7 +2090,7 @@ class _CompetingRisks:
     """The laws of a subordinated chain's ageing clocks, which start together, and of which at most one is fixed.
 
     Their *channels* are functions of the age: the probability that all still run, and then for each clock the density
-    of its ending first. Each series has so many `terms`, and probabilities below the `floor` are dropped.
+    of its ending first. Each series has `terms` terms, and probabilities below the `floor` are dropped.
     """
 
     def __init__(self, laws: Sequence[_ClockLaw], terms: int, floor: float, budget: _MarchBudget) -> None:
@@ -2494,18 +2497,18 @@ _ROUNDING_IN_LAST_TERMS = 1e-13
 _MOST_LOST_PROBABILITY = 1e-5
 # A step whose error is this share of its tolerance is followed by one four times as long.
 _EASY_STEP_ERROR = 1e-5
-# A law's peak may show in the flows for so many times its mean after a kink.
+# A law's peak may show in the flows for this many times its mean after a kink.
 _MEANS_WITH_A_PEAK = 3
-# Until then a step spans at most so many of the law's standard deviations, so that the peak is not missed.
+# Until then a step spans at most this many of the law's standard deviations, so that the peak is not missed.
 _DEVIATIONS_IN_A_STEP = 6
 # The polynomials of two steps are compared where they meet, and this share of a step later.
 _SHARE_BEYOND_A_KINK = 0.05
-# They meet at a kink if they differ by so many tolerances.
+# They meet at a kink if they differ by this many tolerances.
 _TOLERANCES_AT_A_KINK = 30
 
 
 class _StepAccuracy(_NamedTuple):
-    """How accurately the steps are taken."""
+    """The settings that decide the accuracy of the steps."""
 
     #: The terms of each polynomial.
     terms: int

@@ -226,6 +226,7 @@ _TINY = 1e-280  # Added to a size, since a number near the least float has too f
 _PROMISED_SHARE = 1e-6  # The relative error that is promised for a value at a time.
 _AIMED_SHARE = 3e-7  # The relative error that a method aims at. It is smaller, since errors are only estimated.
 _NOT_SMALL = 0.1  # From this size of a value on, a method may promise an absolute error instead.
+_PointWarning = RuntimeWarning
 
 
 class _Squaring:
@@ -497,7 +498,7 @@ def _known(values: ArrayLike, errors: ArrayLike, times: ArrayLike, allowed: Arra
         message = _lost_digits_message(values.flat[worst], errors.flat[worst], times.flat[worst])
         if is_inexact.sum() > 1:
             message += f"; {is_inexact.sum() - 1} more have lost digits too"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, _PointWarning, stacklevel=2)
     return values[()]
 
 
@@ -520,7 +521,7 @@ class _OutOfReachError(ValueError):
 
 
 class _TieError(_OutOfReachError):
-    """Two clocks end at the same instant, so no method can answer."""
+    """Two clocks end at the same instant and their order matters, so no method can answer."""
 
 
 def _check_limits(task: str, work: float, memory: float) -> None:
@@ -560,6 +561,31 @@ def _with_progress(items: Collection[_TrackedItem], sizes: Iterable[float] | Non
     _LISTENER.set(listener)
 
 
+_POISSON_DEVIATIONS = 39  # A Poisson probability underflows within this many standard deviations from the mean,
+_MORE_EVENTS = 250  # and this many more events above it.
+
+
+def _poisson_range(mean: float) -> tuple[int, int]:
+    """Return the range of counts outside which a Poisson probability underflows."""
+    spread = _POISSON_DEVIATIONS * np.sqrt(mean)
+    return int(max(0, mean - spread)), int(mean + spread) + _MORE_EVENTS
+
+
+def _poisson_probabilities(means: NDArray[np.inexact]) -> tuple[int, NDArray[np.inexact]]:
+    """Return the first count that matters and, from it on, the Poisson probabilities for each of some close means.
+
+    They are multiplied outwards from the mode and then scaled, as Fox and Glynn do, which loses no digits.
+    """
+    first = _poisson_range(means.real.min())[0]
+    last = _poisson_range(means.real.max())[1]
+    mode = int(means.real.mean())
+    means = means[:, None]
+    above = np.cumprod(means / np.arange(mode + 1, last), 1)
+    below = np.cumprod(np.arange(mode, first, -1) / means, 1)
+    unscaled = np.hstack([below[:, ::-1], np.ones_like(means), above])
+    return first, unscaled / unscaled.sum(1, keepdims=True)
+
+
 # The numbers of pieces, atoms and channels of some clocks, and whether the last piece is bounded.
 _LawLayout: TypeAlias = tuple[int, int, int, bool]
 # A derivative is carried as this multiple of i. Its square is lost in rounding, so nothing is approximated.
@@ -584,8 +610,6 @@ _BESIDE_AN_END = 2.0**-20  # A weight is also sampled at this share of a panel f
 _LONG_TIME = 1e20  # After this time only a power of t is left of a weight, and only its mass counts.
 _LAST_TIME = 1e100  # The search for the end of a tail stops here.
 _UNDERFLOWING = 1e-200  # Below this, the last values of a tail are noisy.
-_POISSON_DEVIATIONS = 39  # A Poisson probability underflows within this many standard deviations from the mean,
-_MORE_EVENTS = 250  # and this many more events above it.
 _DEVIATIONS_PER_RULE = 4  # One rule of quadrature spans this many standard deviations.
 _END_HALVINGS = 12  # Towards the ends of a piece the spans of the rules are halved this often.
 
@@ -706,21 +730,21 @@ class _LawPiece:
     carry a derivative.
     """
 
-    def __init__(self, timing: _JointLaw, number: int, start: float, length: float, is_bounded: bool) -> None:
-        self._timing = timing
+    def __init__(self, joint_law: _JointLaw, number: int, start: float, length: float, is_bounded: bool) -> None:
+        self._joint_law = joint_law
         self.number = number
         self.start = start
         self.length = length
         self.is_bounded = is_bounded
 
     def weights(self, u: NDArray[np.float64]) -> NDArray[np.inexact]:
-        return self._timing.weights(self, u)
+        return self._joint_law.weights(self, u)
 
     def _first_panels(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Return the left ends and widths to start from: one panel, or octaves on to where no mass is left."""
         if self.is_bounded:
             return np.zeros(1), np.ones(1)
-        peaks = self._timing.peaks - self.start.real
+        peaks = self._joint_law.peaks - self.start.real
         peak_range = [peaks[peaks > 0].min(), peaks.max()] if (peaks > 0).any() else [1.0, 1.0]
         low, high = np.frexp(peak_range)[1]
         largest: NDArray[np.float64] = np.zeros(1)
@@ -754,7 +778,7 @@ class _LawPiece:
             samples = self.weights(lefts[:, None] + widths[:, None] * probes)
             values = samples[:, :, :_PANEL_TERMS]
             masses = values @ _GAUSS_WEIGHTS * widths / 2
-            derivative_scale = derivative_scale or self._timing.derivative_scale(samples * widths[:, None])
+            derivative_scale = derivative_scale or self._joint_law.derivative_scale(samples * widths[:, None])
             if np.iscomplexobj(samples):
                 # A derivative may be singular where its value is smooth, so the two are fitted together, at one size.
                 samples = samples.real + 1j * samples.imag / derivative_scale
@@ -792,7 +816,7 @@ class _LawPiece:
             raise _OutOfReachError("the law of a clock has so heavy a tail that its moments could not be found")
         if not (missed_mass <= _MISSED_MASS * total_mass + _TINY).all():
             message = f"an integral did not settle; its relative error may be {np.nanmax(missed_mass / total_mass):.0e}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warnings.warn(message, _PointWarning, stacklevel=2)
 
     def _keep_panels(
         self,
@@ -841,134 +865,6 @@ def _split_panels(
     return np.r_[0 * innermost, octaves, lefts, lefts + halves], np.r_[innermost, octaves, halves, halves]
 
 
-def _poisson_range(mean: float) -> tuple[int, int]:
-    """Return the range of counts outside which a Poisson probability underflows."""
-    spread = _POISSON_DEVIATIONS * np.sqrt(mean)
-    return int(max(0, mean - spread)), int(mean + spread) + _MORE_EVENTS
-
-
-def _poisson_probabilities(means: NDArray[np.inexact]) -> tuple[int, NDArray[np.inexact]]:
-    """Return the first count that matters and, from it on, the Poisson probabilities for each of some close means.
-
-    They are multiplied outwards from the mode and then scaled, as Fox and Glynn do, which loses no digits.
-    """
-    first = _poisson_range(means.real.min())[0]
-    last = _poisson_range(means.real.max())[1]
-    mode = int(means.real.mean())
-    means = means[:, None]
-    above = np.cumprod(means / np.arange(mode + 1, last), 1)
-    below = np.cumprod(np.arange(mode, first, -1) / means, 1)
-    unscaled = np.hstack([below[:, ::-1], np.ones_like(means), above])
-    return first, unscaled / unscaled.sum(1, keepdims=True)
-
-
-# Times that differ by less than this share are the same.
-_COINCIDENT = 1e-12
-
-
-class _FixedTimeLaw:
-    """The law of a clock that runs for a fixed time, with the attributes that it shares with a `_DensityLaw`."""
-
-    def __init__(self, time: float) -> None:
-        self.mean = time
-        self.median = time
-        self.variance = 0.0
-        self.density_at_zero = 0.0
-        self.is_bounded = True
-        self.kinks = [time]
-
-    def cutoff(self, share: float, wanted: float) -> float:
-        """Return the fixed time, since there is no tail to cut off."""
-        return self.mean
-
-
-class _DensityLaw:
-    """A law with a density, as a Legendre series on each panel of a `_JointLaw`."""
-
-    def __init__(self, timing: _JointLaw) -> None:
-        pieces = [piece for piece in timing.pieces if len(piece.lefts)]
-        lefts = np.concatenate([piece.start + piece.length * piece.lefts for piece in pieces])
-        widths = np.concatenate([piece.length * piece.widths for piece in pieces])
-        survivals, densities = np.concatenate([piece.values / piece.length for piece in pieces], 1)
-        order = np.argsort(lefts)
-        order = order[widths[order] > 0]
-        #: The ends of all panels.
-        self.edges: NDArray[np.float64] = np.r_[lefts[order], lefts[order[-1]] + widths[order[-1]]]
-        #: On each panel, the series of the survival function and of the density.
-        self._curves = np.stack([survivals[order], densities[order]], 1) @ _TO_LEGENDRE.T
-
-        # From here on, only the panels on which the density is not 0 count.
-        order = order[densities[order].any(1)]
-        densities = densities[order]
-        self._lefts = lefts[order]
-        self._widths = widths[order]
-        self._density_series = densities @ _TO_LEGENDRE.T
-        self._support_edges = np.r_[self._lefts, self._lefts + self._widths]
-        times = self._lefts[:, None] + self._widths[:, None] * (1 + _GAUSS_NODES) / 2
-        masses = densities * _GAUSS_WEIGHTS * self._widths[:, None] / 2
-        self.mean = float((masses * times).sum())
-        self.variance = float((masses * (times - self.mean) ** 2).sum())
-        self.median = float(times.ravel()[np.searchsorted(np.cumsum(masses), 1 / 2)])
-        #: The mass from each panel on, weighted so that what it adds to the first two moments counts too.
-        self._tails = np.cumsum((masses * (1 + times / self.mean) ** 2).sum(1)[::-1])[::-1]
-
-        first = timing.pieces[0]
-        self.density_at_zero = float(first.weights(np.array([_TINY]))[1, 0] / first.length)
-        self.is_bounded = all(piece.is_bounded for piece in timing.pieces)
-        self.kinks: list[float] = [piece.start for piece in timing.pieces if piece.start]
-        if self.is_bounded:
-            self.kinks.append(self._support_edges.max())
-
-    def survival_and_density(self, ages: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Return the survival function and the density at some ages, each accurate relative to its own size."""
-        panels = np.clip(np.searchsorted(self.edges, ages, "right") - 1, 0, len(self._curves) - 1)
-        basis = _legendre_basis(_cell_coordinates(self.edges, panels, ages), _PANEL_TERMS)
-        survival, density = np.einsum("...ck,...k->c...", self._curves[panels], basis) * (ages < self.edges[-1])
-        return survival, np.where(ages > 0, density, self.density_at_zero)
-
-    def cutoff(self, share: float, wanted: float) -> float:
-        """Return a time beyond which the tail is below a share of the whole.
-
-        A rare event may lie further out, so the time goes on towards the one that is `wanted`.
-        """
-        ends = self._lefts + self._widths
-        earliest = ends[self._tails > share * self._tails[0]].max()
-        latest = ends[self._tails > share**4 * self._tails[0]].max()
-        return float(ends.max() if self.is_bounded else max(earliest, min(latest, wanted)))
-
-    def legendre_moments(self, mesh: NDArray[np.float64], terms: int) -> NDArray[np.float64]:
-        """Return the integrals of the density against the Legendre polynomials of each cell of a mesh."""
-        # Each interval between these edges lies in one cell, and in at most one panel.
-        edges = np.unique(np.r_[mesh, self._support_edges[self._support_edges < mesh[-1]]])
-        middles = (edges[1:] + edges[:-1]) / 2
-        panels = np.maximum(np.searchsorted(self._lefts, middles) - 1, 0)
-        inside = np.abs(middles - self._lefts[panels] - self._widths[panels] / 2) < self._widths[panels] / 2
-        panels = panels[inside]
-        cells = np.searchsorted(mesh, middles[inside]) - 1
-        half_widths = np.diff(edges)[inside, None] / 2
-        times = middles[inside, None] + half_widths * _GAUSS_NODES
-        in_panel = 2 * (times - self._lefts[panels, None]) / self._widths[panels, None] - 1
-        densities = (_legendre_basis(in_panel, _PANEL_TERMS) @ self._density_series[panels, :, None])[..., 0]
-        masses = densities * half_widths * _GAUSS_WEIGHTS
-        basis = _legendre_basis(_cell_coordinates(mesh, cells[:, None], times), terms)
-        moments = np.zeros((len(mesh) - 1, terms))
-        np.add.at(moments, cells, (masses[:, None] @ basis)[:, 0])
-        return moments
-
-
-# The law of a clock of a GSMP.
-_ClockLaw = _FixedTimeLaw | _DensityLaw
-
-
-def _fit_clock_law(deferred: _DeferredWeights, form: tuple[Any, ...], fastest_rate: float) -> _ClockLaw:
-    """Return the law of one clock, on panels that are fine enough beside the fastest rate of the process."""
-    timing = _JointLaw(deferred, form, aged=False)
-    if timing.atoms:
-        return _FixedTimeLaw(float(timing.atoms[0][0]))
-    timing.fit(fastest_rate + 1 / timing.peaks[timing.peaks > 0].min(initial=np.inf))
-    return _DensityLaw(timing)
-
-
 def _legendre_basis(points: NDArray[np.float64], terms: int) -> NDArray[np.float64]:
     """Return the first Legendre polynomials at some points of [-1, 1], along a new last axis."""
     return np.asarray(np.polynomial.legendre.legvander(points, terms - 1), np.float64)
@@ -979,16 +875,6 @@ def _cell_coordinates(
 ) -> NDArray[np.float64]:
     """Return where each time lies in its cell of a mesh, from -1 to 1."""
     return np.clip(2 * (times - mesh[cells]) / (mesh[cells + 1] - mesh[cells]) - 1, -1, 1)
-
-
-def _distinct_times(times: NDArray[np.float64], unit: float = 0) -> NDArray[np.float64]:
-    """Return the times in order, without those that differ from the one before by rounding alone.
-
-    Rounding is relative to the time itself, or to the `unit` if that is larger.
-    """
-    times = np.sort(times)
-    is_distinct: NDArray[np.bool_] = np.r_[True, np.diff(times) > _COINCIDENT * np.maximum(times[1:], unit)]
-    return times[is_distinct]
 
 
 _cached_leggauss = _cache(np.polynomial.legendre.leggauss)
@@ -1050,9 +936,9 @@ class _ClockRank(_NamedTuple):
 def _is_limit_mode(mode: str) -> bool:
     """Tell whether a mode asks for the long run or a whole passage, and not for values at a time.
 
-    The modes are "limits", "spread" (which adds a passage's variance), "at" a time, and "average" up to a time.
+    The modes are "limits", "variance" (which adds a passage's variance), "at" a time, and "average" up to a time.
     """
-    return mode in ("limits", "spread")
+    return mode in ("limits", "variance")
 
 
 class _Gsmp:
@@ -1089,7 +975,7 @@ class _Gsmp:
     def outputs(self, mode: str) -> int:
         """Return the number of values in a mode: the columns, or a passage's probability, mean and maybe variance."""
         if self.passage and _is_limit_mode(mode):
-            return 3 if mode == "spread" else 2
+            return 3 if mode == "variance" else 2
         return self.columns
 
     def reachable_states(self, weights: Sequence[float]) -> list[_GsmpState]:
@@ -1108,6 +994,124 @@ class _Gsmp:
                     transitions.append(_GsmpTransition(numbers[target], weights[operand], *rest))
             states.append(_GsmpState(*fields)._replace(transitions=transitions))
         return states
+
+
+# Times that differ by less than this share are the same.
+_COINCIDENT = 1e-12
+
+
+class _FixedTimeLaw:
+    """The law of a clock that runs for a fixed time, with the attributes that it shares with a `_DensityLaw`."""
+
+    def __init__(self, time: float) -> None:
+        self.mean = time
+        self.median = time
+        self.variance = 0.0
+        self.density_at_zero = 0.0
+        self.is_bounded = True
+        self.kinks = [time]
+
+    def cutoff(self, share: float, wanted: float) -> float:
+        """Return the fixed time, since there is no tail to cut off."""
+        return self.mean
+
+
+class _DensityLaw:
+    """A law with a density, as a Legendre series on each panel of a `_JointLaw`."""
+
+    def __init__(self, joint_law: _JointLaw) -> None:
+        pieces = [piece for piece in joint_law.pieces if len(piece.lefts)]
+        lefts = np.concatenate([piece.start + piece.length * piece.lefts for piece in pieces])
+        widths = np.concatenate([piece.length * piece.widths for piece in pieces])
+        survivals, densities = np.concatenate([piece.values / piece.length for piece in pieces], 1)
+        order = np.argsort(lefts)
+        order = order[widths[order] > 0]
+        #: The ends of all panels.
+        self.edges: NDArray[np.float64] = np.r_[lefts[order], lefts[order[-1]] + widths[order[-1]]]
+        #: On each panel, the series of the survival function and of the density.
+        self._curves = np.stack([survivals[order], densities[order]], 1) @ _TO_LEGENDRE.T
+
+        # From here on, only the panels on which the density is not 0 count.
+        order = order[densities[order].any(1)]
+        densities = densities[order]
+        self._lefts = lefts[order]
+        self._widths = widths[order]
+        self._density_series = densities @ _TO_LEGENDRE.T
+        self._support_edges = np.r_[self._lefts, self._lefts + self._widths]
+        times = self._lefts[:, None] + self._widths[:, None] * (1 + _GAUSS_NODES) / 2
+        masses = densities * _GAUSS_WEIGHTS * self._widths[:, None] / 2
+        self.mean = float((masses * times).sum())
+        self.variance = float((masses * (times - self.mean) ** 2).sum())
+        self.median = float(times.ravel()[np.searchsorted(np.cumsum(masses), 1 / 2)])
+        #: The mass from each panel on, weighted so that what it adds to the first two moments counts too.
+        self._tails = np.cumsum((masses * (1 + times / self.mean) ** 2).sum(1)[::-1])[::-1]
+
+        first = joint_law.pieces[0]
+        self.density_at_zero = float(first.weights(np.array([_TINY]))[1, 0] / first.length)
+        self.is_bounded = all(piece.is_bounded for piece in joint_law.pieces)
+        self.kinks: list[float] = [piece.start for piece in joint_law.pieces if piece.start]
+        if self.is_bounded:
+            self.kinks.append(self._support_edges.max())
+
+    def survival_and_density(self, ages: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Return the survival function and the density at some ages, each accurate relative to its own size."""
+        panels = np.clip(np.searchsorted(self.edges, ages, "right") - 1, 0, len(self._curves) - 1)
+        basis = _legendre_basis(_cell_coordinates(self.edges, panels, ages), _PANEL_TERMS)
+        survival, density = np.einsum("...ck,...k->c...", self._curves[panels], basis) * (ages < self.edges[-1])
+        return survival, np.where(ages > 0, density, self.density_at_zero)
+
+    def cutoff(self, share: float, wanted: float) -> float:
+        """Return a time beyond which the tail is below a share of the whole.
+
+        A rare event may lie further out, so the time goes on towards the one that is `wanted`.
+        """
+        ends = self._lefts + self._widths
+        earliest = ends[self._tails > share * self._tails[0]].max()
+        latest = ends[self._tails > share**4 * self._tails[0]].max()
+        return float(ends.max() if self.is_bounded else max(earliest, min(latest, wanted)))
+
+    def legendre_moments(self, mesh: NDArray[np.float64], terms: int) -> NDArray[np.float64]:
+        """Return the integrals of the density against the Legendre polynomials of each cell of a mesh."""
+        # Each interval between these edges lies in one cell, and in at most one panel.
+        edges = np.unique(np.r_[mesh, self._support_edges[self._support_edges < mesh[-1]]])
+        middles = (edges[1:] + edges[:-1]) / 2
+        panels = np.maximum(np.searchsorted(self._lefts, middles) - 1, 0)
+        inside = np.abs(middles - self._lefts[panels] - self._widths[panels] / 2) < self._widths[panels] / 2
+        panels = panels[inside]
+        cells = np.searchsorted(mesh, middles[inside]) - 1
+        half_widths = np.diff(edges)[inside, None] / 2
+        times = middles[inside, None] + half_widths * _GAUSS_NODES
+        in_panel = 2 * (times - self._lefts[panels, None]) / self._widths[panels, None] - 1
+        densities = (_legendre_basis(in_panel, _PANEL_TERMS) @ self._density_series[panels, :, None])[..., 0]
+        masses = densities * half_widths * _GAUSS_WEIGHTS
+        basis = _legendre_basis(_cell_coordinates(mesh, cells[:, None], times), terms)
+        moments = np.zeros((len(mesh) - 1, terms))
+        np.add.at(moments, cells, (masses[:, None] @ basis)[:, 0])
+        return moments
+
+
+# The law of a clock of a GSMP.
+_ClockLaw = _FixedTimeLaw | _DensityLaw
+
+
+def _fit_clock_law(deferred: _DeferredWeights, form: tuple[Any, ...], fastest_rate: float) -> _ClockLaw:
+    """Return the law of one clock, on panels that are fine enough beside the fastest rate of the process."""
+    joint_law = _JointLaw(deferred, form, aged=False)
+    if joint_law.atoms:
+        return _FixedTimeLaw(float(joint_law.atoms[0][0]))
+    joint_law.fit(fastest_rate + 1 / joint_law.peaks[joint_law.peaks > 0].min(initial=np.inf))
+    return _DensityLaw(joint_law)
+
+
+def _gsmp_at_values(
+    gsmp: _Gsmp, weights: Sequence[float], deferred_laws: Sequence[_DeferredWeights]
+) -> tuple[list[_GsmpState], dict[int, _ClockLaw]]:
+    """Return the states that are reached with these weights, and the law of each of their clocks."""
+    states = gsmp.reachable_states(weights)
+    law_numbers = {clock: gsmp.laws[clock] for state in states for clock in state.running + state.paused}
+    fastest_rate = max((x.weight for state in states for x in state.transitions if x.clock is None), default=0)
+    laws = {k: _fit_clock_law(deferred_laws[k], gsmp.forms[k][:-1], fastest_rate) for k in set(law_numbers.values())}
+    return states, {clock: laws[k] for clock, k in law_numbers.items()}
 
 
 _HOW_TO_CHOOSE = 'To choose, give the one to end first a priority, as in {} = {{ law = "...", priority = 1 }}'
@@ -1249,17 +1253,6 @@ class _OutOfStepError(_OutOfReachError):
     """The offset between some fixed clocks can no longer be known."""
 
 
-def _gsmp_at_values(
-    gsmp: _Gsmp, weights: Sequence[float], deferred_laws: Sequence[_DeferredWeights]
-) -> tuple[list[_GsmpState], dict[int, _ClockLaw]]:
-    """Return the states that are reached with these weights, and the law of each of their clocks."""
-    states = gsmp.reachable_states(weights)
-    law_numbers = {clock: gsmp.laws[clock] for state in states for clock in state.running + state.paused}
-    fastest_rate = max((x.weight for state in states for x in state.transitions if x.clock is None), default=0)
-    laws = {k: _fit_clock_law(deferred_laws[k], gsmp.forms[k][:-1], fastest_rate) for k in set(law_numbers.values())}
-    return states, {clock: laws[k] for clock, k in law_numbers.items()}
-
-
 def _nearly_coincide(a: float, b: float) -> bool:
     return abs(a - b) <= _COINCIDENT * max(a, b)
 
@@ -1269,7 +1262,7 @@ class _Lockstep:
 
     The new clock runs for one *step*, until the next member is due. A clock that pauses at a step leaves its group, and
     waits with the time that it has left. The clocks that are `excluded` join no group. State 0 is the start.
-    A rate at a time leaves out the ends of fixed clocks, so only a caller that `counts_ends` minds their counts.
+    A rate at a time leaves out the ends of fixed clocks, so their counts matter only if `counts_ends`.
     """
 
     def __init__(
@@ -1299,7 +1292,7 @@ class _Lockstep:
         self._enter(0, (), (), {})
 
     def state(self, number: int) -> _GsmpState:
-        """Return a state. Its transitions may lead to states that are not yet worked out, and there may be no last."""
+        """Return a state. Its transitions may lead to states that are not yet built, perhaps infinitely many."""
         if number not in self._states:
             self._states[number] = self._build_state(*self._description(number))
         return self._states[number]
@@ -1433,7 +1426,7 @@ def _has_at_most_one_fixed_clock(state: _GsmpState, laws: Mapping[int, _ClockLaw
 def _merge_fixed_clocks(
     gsmp: _Gsmp, states: list[_GsmpState], laws: dict[int, _ClockLaw], counts_ends: bool
 ) -> tuple[list[_GsmpState], dict[int, _ClockLaw]]:
-    """Return the states and the laws, with all fixed clocks in groups, or else those that never pause, or else none."""
+    """Return the states and laws after merging all fixed clocks or, failing that, those that never pause, or none."""
     ever_paused = frozenset(clock for state in states for clock in state.paused)
     exclusions: list[Collection[int]] = [(), ever_paused] if ever_paused else [()]
     for excluded in exclusions:
@@ -1775,7 +1768,7 @@ class _CompetingRisks:
     """The laws of a subordinated chain's ageing clocks, which start together, and of which at most one is fixed.
 
     Their *channels* are functions of the age: the probability that all still run, and then for each clock the density
-    of its ending first. Each series has so many `terms`, and probabilities below the `floor` are dropped.
+    of its ending first. Each series has `terms` terms, and probabilities below the `floor` are dropped.
     """
 
     def __init__(self, laws: Sequence[_ClockLaw], terms: int, floor: float, budget: _MarchBudget) -> None:
@@ -2182,18 +2175,18 @@ _ROUNDING_IN_LAST_TERMS = 1e-13
 _MOST_LOST_PROBABILITY = 1e-5
 # A step whose error is this share of its tolerance is followed by one four times as long.
 _EASY_STEP_ERROR = 1e-5
-# A law's peak may show in the flows for so many times its mean after a kink.
+# A law's peak may show in the flows for this many times its mean after a kink.
 _MEANS_WITH_A_PEAK = 3
-# Until then a step spans at most so many of the law's standard deviations, so that the peak is not missed.
+# Until then a step spans at most this many of the law's standard deviations, so that the peak is not missed.
 _DEVIATIONS_IN_A_STEP = 6
 # The polynomials of two steps are compared where they meet, and this share of a step later.
 _SHARE_BEYOND_A_KINK = 0.05
-# They meet at a kink if they differ by so many tolerances.
+# They meet at a kink if they differ by this many tolerances.
 _TOLERANCES_AT_A_KINK = 30
 
 
 class _StepAccuracy(_NamedTuple):
-    """How accurately the steps are taken."""
+    """The settings that decide the accuracy of the steps."""
 
     #: The terms of each polynomial.
     terms: int
@@ -3070,7 +3063,7 @@ def _inverse(weights: NDArray[np.inexact], exits: NDArray[np.inexact]) -> NDArra
     """
     size = weights.shape[-1]
     if size <= _SMALL_BLOCK:
-        # Gauss-Jordan elimination on [links, exits, identity], with the blocks along the last axis.
+        # Gauss-Jordan elimination on [weights, exits, identity], with the blocks along the last axis.
         table = np.zeros((size, 2 * size + 1, len(weights)), weights.dtype)
         table[:, :size] = weights.transpose(1, 2, 0)
         table[:, size] = exits.T
@@ -3285,11 +3278,11 @@ def _series_by_level(piece: _LawPiece, base: int) -> dict[int, dict[int, NDArray
     return by_level
 
 
-def _doubling_cost(timing: _JointLaw, rate: float, slowest_rate: float, size: int) -> tuple[float, float]:
+def _doubling_cost(joint_law: _JointLaw, rate: float, slowest_rate: float, size: int) -> tuple[float, float]:
     """Return about how many products of matrices `_integrals_by_doubling` takes, and how many matrices it holds."""
-    doublings = [np.log2(2 + _Squaring.STEPS_PER_STATE * size + rate * time.real) for time, _ in timing.atoms]
+    doublings = [np.log2(2 + _Squaring.STEPS_PER_STATE * size + rate * time.real) for time, _ in joint_law.atoms]
     products = np.sum(doublings)
-    for piece in timing.pieces:
+    for piece in joint_law.pieces:
         if not len(piece.lefts):
             continue
         # No transient outlasts the slowest rate by much, unless several rare transitions must come in a row.
@@ -3297,7 +3290,7 @@ def _doubling_cost(timing: _JointLaw, rate: float, slowest_rate: float, size: in
         end = min(steady_from, (piece.lefts + piece.widths).max())
         doublings.append(max(1, np.log2(end) - _base_level(piece, rate, size)))
         panels = (piece.lefts < end).sum()
-        products += doublings[-1] * (2 + min(_PANEL_TERMS, 2 * panels)) + timing.channel_count * panels
+        products += doublings[-1] * (2 + min(_PANEL_TERMS, 2 * panels)) + joint_law.channel_count * panels
     return products + 2 * _Squaring.ORDER, max(doublings) + 4 * _PANEL_TERMS
 
 
@@ -3360,12 +3353,12 @@ def _sum_panels(
     return total
 
 
-def _integrals_by_doubling(generator: NDArray[np.inexact], rate: float, timing: _JointLaw) -> NDArray[np.inexact]:
+def _integrals_by_doubling(generator: NDArray[np.inexact], rate: float, joint_law: _JointLaw) -> NDArray[np.inexact]:
     """Return the integral of exp(At) against each channel."""
     total: NDArray[np.inexact] = np.zeros((), generator.dtype)
-    for time, masses in timing.atoms:
+    for time, masses in joint_law.atoms:
         total = total + np.multiply.outer(masses, _transition_matrix(generator, rate, time))
-    for piece in _with_progress([piece for piece in timing.pieces if len(piece.lefts)]):
+    for piece in _with_progress([piece for piece in joint_law.pieces if len(piece.lefts)]):
         part = _integrals_over_piece(generator, rate, piece)
         if piece.start:
             part = _banded_product(_transition_matrix(generator, rate, piece.start), part)
@@ -3373,7 +3366,7 @@ def _integrals_by_doubling(generator: NDArray[np.inexact], rate: float, timing: 
     return total
 
 
-# The uniformisation rate is this factor above the fastest exit rate, so that no probability of staying is a rounding.
+# The uniformisation rate is this factor above the fastest exit rate, so no probability of staying is lost in rounding.
 _RATE_MARGIN = 1.02
 # The most steps. Each may add half a rounding, so more would cost the tenth digit.
 _MOST_EVENTS = 10**6
@@ -3467,7 +3460,7 @@ class _RegionRates:
     """The numbers of a subordinated chain at one point.
 
     `transitions` keep the clocks running, and `leaks` are the rates of stopping the clocks. `rewards` has a matrix for
-    each channel of the `timing`, with what each state adds to a row under that channel's weight.
+    each channel of the `joint_law`, with what each state adds to a row under that channel's weight.
     """
 
     def __init__(
@@ -3475,12 +3468,12 @@ class _RegionRates:
         transitions: _sparse.csr_array,
         leaks: NDArray[np.inexact],
         rewards: Sequence[_sparse.csr_array],
-        timing: _JointLaw,
+        joint_law: _JointLaw,
     ) -> None:
         self.transitions = transitions
         self.leaks = leaks
         self.rewards = rewards
-        self.timing = timing
+        self.joint_law = joint_law
         self.exit_rates: NDArray[np.inexact] = transitions.sum(1) + leaks
 
     def uniformisation_rate(self, states: NDArray[np.intp]) -> float:
@@ -3503,7 +3496,7 @@ class _Job:
         end: float = 0,
         events: int = 0,
     ) -> None:
-        self._timing = region.timing
+        self._joint_law = region.joint_law
         self._rate = rate
         self._end = end
         self._is_state = states >= 0
@@ -3525,7 +3518,7 @@ class _Job:
         stack_entries = float(len(states) * (size + 1) ** 2)
         product_work = stack_entries * (2 * size * _Effort.FLOP + 2 * _Effort.STREAM) + _Effort.CALL
         rates = np.r_[self._transitions.data, self._leaks].real
-        products, matrices_held = _doubling_cost(self._timing, rate, rates[rates > 0].min(initial=1e300), size)
+        products, matrices_held = _doubling_cost(self._joint_law, rate, rates[rates > 0].min(initial=1e300), size)
         methods: list[_JobMethod] = [(products * product_work, 8 * stack_entries * matrices_held, self._by_doubling)]
         if events:
             methods += self._uniformisation_methods(events, product_work)
@@ -3574,7 +3567,8 @@ class _Job:
         generator[components[transitions.row], places[transitions.row], places[transitions.col]] = transitions.data
         generator[components, places, size] = self._leaks
         generator[:, range(size), range(size)] = -generator[:, :size].sum(2)
-        integrals = _integrals_by_doubling(generator, self._rate, self._timing)[:, :, :size, :size][:, self._is_start]
+        integrals = _integrals_by_doubling(generator, self._rate, self._joint_law)
+        integrals = integrals[:, :, :size, :size][:, self._is_start]
         # Legendre polynomials have signs, so what is next to nothing may come out below 0.
         integrals.real = np.maximum(integrals.real, 0)
         # Each start gets a row over all states of the job, with entries in its own component.
@@ -3590,7 +3584,7 @@ class _Job:
 
     def _step_and_weights(self) -> tuple[_sparse.csr_array, NDArray[np.inexact]]:
         step = _step_matrix(self._transitions, self._leaks, self._rate)
-        return step, self._timing.poisson_weights(self._rate, self._end)
+        return step, self._joint_law.poisson_weights(self._rate, self._end)
 
     def _forwards(self) -> list[NDArray[np.inexact]]:
         step, weights = self._step_and_weights()
@@ -3663,7 +3657,7 @@ def _cheapest_jobs(
 ) -> list[_Job]:
     """Return one job for a whole component or, if that is cheaper, a job for each batch of its starts."""
     rate = region.uniformisation_rate(states)
-    end = region.timing.tail_start(tail_share)
+    end = region.joint_law.tail_start(tail_share)
     events = _poisson_range(rate * end)[1]
     if not rate or events > _MOST_EVENTS:
         return [_Job(region, states[None], is_start[None], rate)]
@@ -3671,7 +3665,7 @@ def _cheapest_jobs(
     if len(states) <= _LARGE_COMPONENT:
         return whole
     if events < len(states):
-        events = region.timing.poisson_weights(rate, end).shape[1]
+        events = region.joint_law.poisson_weights(rate, end).shape[1]
     graph = _adjacency(len(states), *region.transitions[states][:, states].nonzero())
     parts = []
     for starts in np.array_split(np.flatnonzero(is_start), 1 + is_start.sum() // _STARTS_AT_ONCE):
@@ -3742,16 +3736,16 @@ class _Region:
     ) -> list[tuple[NDArray[np.intp], NDArray[np.inexact]]]:
         """Return the keys and values of the rows' entries and, if `aged`, the same with each weighted by its time."""
         transitions, leaks, rewards = self._matrices(weights)
-        timing = _JointLaw(law, self._layout, aged)
-        rates = _RegionRates(transitions, leaks, [*rewards, *rewards] if aged else rewards, timing)
-        timing.fit(rates.exit_rates.real.max())
+        joint_law = _JointLaw(law, self._layout, aged)
+        rates = _RegionRates(transitions, leaks, [*rewards, *rewards] if aged else rewards, joint_law)
+        joint_law.fit(rates.exit_rates.real.max())
         jobs = _plan_jobs(rates, self._component_sizes, self._starts >= 0)
         largest = self._component_sizes.max()
         task = f"following {self._clocks} through {self.size:,} states, up to {largest:,} in one period,"
         _check_limits(task, *_cost_of_jobs(jobs))
         results = [job.run() for job in _with_progress(jobs, [job.work for job in jobs])]
         rows = []
-        for first in range(0, timing.channel_count, len(rewards)):
+        for first in range(0, joint_law.channel_count, len(rewards)):
             parts = [part for by_channel in results for part in by_channel[first : first + len(rewards)]]
             states, columns, values = map(np.concatenate, zip(*parts, strict=True))
             total = _sparse.csr_array((values, (states, columns)), shape=rewards[0].shape).tocoo()
@@ -3766,17 +3760,17 @@ class _Region:
         The chain is uniformised, and time is cut off at the `horizon`.
         """
         transitions, leaks, rewards = self._matrices(weights)
-        timing = _JointLaw(law, self._layout, aged=False)
+        joint_law = _JointLaw(law, self._layout, aged=False)
         fastest = (transitions.sum(1) + leaks).max()
-        timing.fit(fastest)
+        joint_law.fit(fastest)
         rate = _RATE_MARGIN * fastest or 1 / horizon
-        end = min(horizon, timing.tail_start(_NEGLIGIBLE_TAIL))
+        end = min(horizon, joint_law.tail_start(_NEGLIGIBLE_TAIL))
         task = f"following {self._clocks} in time, through {self.size:,} states and {rate * end:,.0f} moves,"
         _check_limits(task, rate * end * _Effort.CALL * _USUAL_SAMPLES * _Effort.STREAM, 0)
         first, probabilities = _poisson_probabilities(np.array([rate * end]))
         count = first + 1 + int(np.flatnonzero(probabilities[0] > _NEGLIGIBLE_TAIL).max())
         keys, table = self._rewards_by_step(_step_matrix(transitions, leaks, rate), rewards, count, task)
-        weights_at = _transformed_poisson_weights(timing, rate, end, count)
+        weights_at = _transformed_poisson_weights(joint_law, rate, end, count)
 
         def transforms(s: NDArray[np.complex128]) -> NDArray[np.complex128]:
             # The table is real, so it is applied to the real and imaginary parts side by side.
@@ -3815,7 +3809,7 @@ class _Region:
 
 
 def _transformed_poisson_weights(
-    timing: _JointLaw, rate: float, end: float, count: int
+    joint_law: _JointLaw, rate: float, end: float, count: int
 ) -> Callable[[NDArray[np.complex128]], NDArray[np.complex128]]:
     """Return a function from values of s to the transforms of the weights, by the number of events and the channel."""
 
@@ -3833,10 +3827,10 @@ def _transformed_poisson_weights(
             return with_events(piece.start + elapsed.ravel(), weights).reshape(-1, *elapsed.shape)
 
         length = min(end - piece.start, piece.length if piece.is_bounded else np.inf)
-        return _FilonTable(function, np.clip(np.r_[0, timing.peaks - piece.start, length], 0, length))
+        return _FilonTable(function, np.clip(np.r_[0, joint_law.peaks - piece.start, length], 0, length))
 
-    tables = [(piece.start, tabulated(piece)) for piece in timing.pieces if piece.start < end]
-    atoms = [(time, with_events(np.array([time]), masses[:, None])) for time, masses in timing.atoms if time <= end]
+    tables = [(piece.start, tabulated(piece)) for piece in joint_law.pieces if piece.start < end]
+    atoms = [(time, with_events(np.array([time]), masses[:, None])) for time, masses in joint_law.atoms if time <= end]
 
     def transforms(s: NDArray[np.complex128]) -> NDArray[np.complex128]:
         parts = [*atoms, *((start, table.transform(s)) for start, table in tables)]
@@ -3851,7 +3845,7 @@ _RESOLVENT_RATE = 48  # The resolvent's rate is this over the longest time.
 _SMOOTHINGS = 16  # The resolvent is applied this many times before the Krylov space begins.
 _MOST_VECTORS = 320  # The largest dimension of a Krylov space.
 _USUAL_VECTORS = 80  # A usual dimension.
-_VECTORS_PER_CHECK = 8  # The result is checked for convergence after every so many vectors.
+_VECTORS_PER_CHECK = 8  # The result is checked for convergence after each batch of this many vectors.
 _KRYLOV_TOLERANCE = 2e-11  # A result has converged if it changes by this share of itself.
 _KRYLOV_ROUNDING = 1e-14  # The relative noise of the terms that add up to a result.
 _TIME_TOLERANCE = 1e-8  # The error that passes without a warning.
@@ -3866,7 +3860,7 @@ _CAYLEY_ORDERS = 32, 100, 2000  # The order of the filter in each try.
 _NO_OSCILLATION = 1e-11  # If the filter leaves less than this, nothing oscillates.
 _FIRST_RATE_ORDER = 100  # A filter must not advance by more than the time. That allows this order at the first rate,
 _ORDERS_PER_RATE = 2  # and at a higher rate this many for each multiple of the first.
-_NO_LENGTH = 1e-140  # A shorter vector is what rounding has left of nothing.
+_NO_LENGTH = 1e-140  # A shorter vector is only rounding error, and counts as 0.
 
 
 def _rewards_by_krylov(
@@ -4024,7 +4018,7 @@ def _projected_exponential(resolvent: NDArray[np.float64], span: float, averaged
 _WORTH_NO_SUBTRACTION = 3e9  # Up to this work, a direct method is always taken.
 _WORTH_THE_DIGITS = 60e9  # Up to this work, a direct method is taken to give a tiny result all its digits.
 _SHARED_TIMES = 3  # Times within this ratio share a resolvent.
-_USUAL_FACTORISATIONS = 4  # That resolvent and the search for oscillations take about this many eliminations.
+_USUAL_FACTORISATIONS = 4  # That resolvent and the filter for oscillations take about this many eliminations.
 # Where nothing else can follow an oscillation, this many times the usual events are allowed. They cost a digit.
 _MORE_EVENTS_AT_NEED = 10
 _USUAL_SQUARINGS = 100  # The squares of a matrix have usually stopped changing after this many.
@@ -4122,7 +4116,7 @@ class _TransientChain:
         results, errors = np.zeros((2, len(times), self._columns.shape[1]))
         bands = np.floor(np.log(times.max() / times[chosen]) / np.log(_SHARED_TIMES))
         for band in _with_progress([chosen[bands == k] for k in np.unique(bands)]):
-            # The search for oscillations may cost as much as a direct method would.
+            # The filter for oscillations may cost as much as a direct method would.
             budget = min(direct_work[band].max(), _Effort.MOST_WORK)
             most_order = budget / _USUAL_FACTORISATIONS / _substitution_work(symbolic())
             results[band], errors[band] = _rewards_by_krylov(
@@ -4143,7 +4137,7 @@ class _TransientChain:
                 raise _OutOfReachError(
                     f"its {len(self._start):,} states may still swing at t = {time:g}, too fast to follow"
                 )
-            warnings.warn(f"the value at t = {time:g} may be off by {error:.0e}", RuntimeWarning, stacklevel=3)
+            warnings.warn(f"the value at t = {time:g} may be off by {error:.0e}", _PointWarning, stacklevel=3)
         # These errors are small, but not beside their own values.
         of_tiny_values = np.where(errors > _TIME_TOLERANCE * results, _KRYLOV_SAFETY * errors, 0)
         worst = of_tiny_values[~is_inexact].max(initial=0)
@@ -4301,7 +4295,7 @@ def _passage_moments(
     if np.isinf(results).any():
         moment = "mean" if np.isinf(mean).any() else "variance"
         message = f"a passage is beyond the range of floating point, and its {moment} is given as inf"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, _PointWarning, stacklevel=2)
     return np.transpose(results)
 
 
@@ -4310,7 +4304,8 @@ class _Chain:
 
     `entries` has four rows: each entry's source, its target, the number of its weight, and its channel. State 0 is the
     start, and targets beyond the states are the `columns`. A state's entry in `groups` is -1 if no clock runs there, or
-    else a number in `forms`. A form is the layout of some clocks' law, and then their name. A `passage` has an end.
+    else a number in `forms`. A form is the layout of some clocks' law, and then their name. If `passage`, the
+    process ends when it reaches a goal.
 
     Only the regeneration states get a row in the equations. They are `size` in number, and a row is `width` long. The
     *key* of an entry of the equations is row * width + column.
@@ -4507,16 +4502,16 @@ def _even_batches(items: NDArray[np.intp], most: int) -> list[NDArray[np.intp]]:
     return np.array_split(items, (len(items) + most - 1) // most)
 
 
-# A cell ends at most so many times as late as it begins.
+# A cell ends at most this many times as late as it begins.
 _CELL_END_RATIO = 4
 # A mesh with more cells than this is refined no further, since it is too costly anyway.
 _MOST_MESH_CELLS = 400
-# For the same reason, one cell is divided into at most so many equal ones.
+# For the same reason, one cell is divided into at most this many equal ones.
 _MOST_CELL_DIVISIONS = 10_000
 
 
 class _MeshSettings:
-    """The settings of one level of refinement. All that limits the accuracy changes with the level, so that it shows.
+    """The settings of one level of refinement. All of them change with the level, so that every error shows.
 
     Densities of two remaining times are costly, so their meshes are coarser. `in_time` is for values at a time.
     """
@@ -4537,13 +4532,23 @@ class _MeshSettings:
         self.tail_power = 0.0
         if not in_time:
             self.tail_power = 1 / 4 if is_coarse else 1 / 2
-        #: Kinks are passed on from clock to clock. So many become ends of cells, up to this multiple of the last.
+        #: Kinks are passed on from clock to clock. This many become ends of cells, up to a multiple of the last.
         self.kink_count = (self.FEWER_KINKS if is_coarse or in_time else self.KINKS)[level]
         self.kink_multiple = level + (1 if is_coarse else 3)
         #: Whether cells also shrink to the time scale of the fastest rate.
         self.follows_rates = level >= (3 if is_coarse else 2)
         #: The radians of an oscillation that each term of a cell follows.
         self.radians_per_term = 10 if is_coarse else 3
+
+
+def _distinct_times(times: NDArray[np.float64], unit: float = 0) -> NDArray[np.float64]:
+    """Return the times in order, without those that differ from the one before by rounding alone.
+
+    Rounding is relative to the time itself, or to the `unit` if that is larger.
+    """
+    times = np.sort(times)
+    is_distinct: NDArray[np.bool_] = np.r_[True, np.diff(times) > _COINCIDENT * np.maximum(times[1:], unit)]
+    return times[is_distinct]
 
 
 def _propagated_kinks(law_kinks: Sequence[float], end: float, most: int) -> NDArray[np.float64]:
@@ -4698,15 +4703,15 @@ class _ClockAxis:
         return np.where(np.abs(times - nearest) <= _COINCIDENT * magnitudes, nearest, times)
 
 
-# A density has at most so many dimensions.
+# A density has at most this many dimensions. The planner tests this beforehand, as far as it can without the values.
 _MOST_KEPT_CLOCKS = 2
 # The radians of an oscillation that each node of a quadrature rule follows.
 _RADIANS_PER_SOJOURN_NODE = 1.5
 # Oscillations are followed up to this multiple of the horizon.
 _RESOLVED_HORIZONS = 2
-# Where kinks make very many cells, each needs few terms. An axis then has about so many coefficients.
+# Where kinks make very many cells, each needs few terms. An axis then has about this many coefficients.
 _LONGEST_CLOCK_AXIS = 800
-# At the first level, a cell has at least so many terms even then.
+# At the first level, a cell has at least this many terms even then.
 _FEWEST_CELL_TERMS = 3
 # About how often a solution applies the operator.
 _USUAL_APPLICATIONS = 60
@@ -5015,7 +5020,7 @@ class _TransportBlock:
         return {kept_next: list(dict.fromkeys(entries)) for kept_next, entries in next_entries.items()}
 
     def _estimate_cost(self, kept_next: tuple[int, ...], targets: int) -> None:
-        """Add the work and the memory for reaching so many next entries."""
+        """Add the work and the memory for reaching this number of next entries."""
         axes = self._transport.axes
         nodes = len(self._times)
         sources = len(self._rows)
@@ -5184,7 +5189,7 @@ def _apply_along_axis(
 
 # The residual at which iteration stops.
 _AIMED_FLOW_RESIDUAL = 3e-11
-# If rounding stops it early, a residual up to this will do.
+# If rounding stops the iteration early, a residual up to this is accepted.
 _TOLERABLE_RESIDUAL = 1e-7
 # The residual of a solution that only has to give the sizes of the flows.
 _ROUGH_FLOW_RESIDUAL = 1e-4
@@ -5198,7 +5203,7 @@ _MOST_GMRES_VECTORS = 400
 _MOST_GMRES_NUMBERS = 2**26
 # How often the shapes are solved for, with the masses balanced anew each time.
 _MOST_MASS_BALANCINGS = 8
-# In so many events, a mesh may blur the offset between two fixed clocks.
+# In this many events, a mesh may blur the offset between two fixed clocks.
 _EVENTS_THAT_BLUR = 200
 
 
@@ -5328,7 +5333,7 @@ class _FlowSolver:
         return flow / np.where(masses, masses, 1.0)[self._transport.entry_of]
 
     def _reachable_cells(self) -> NDArray[np.float64]:
-        """Return a flow with mass in just the cells that can be reached, since bounded laws may rule out an entry."""
+        """Return a flow with mass only in the cells that can be reached, since bounded laws may rule out an entry."""
         transport = self._transport
         reached = frontier = self._start
         while frontier.any():
@@ -5483,13 +5488,13 @@ _WINDOW_DAMPING = 9.5
 _WINDOW_ALIASING_ERROR = np.exp(3 - 2 * _WINDOW_DAMPING)
 # The samples of a transform at the first level.
 _FEWEST_WINDOW_SAMPLES = 28
-# So many more are taken if a law has a kink.
+# This many more are taken if a law has a kink.
 _WINDOW_SAMPLES_FOR_KINKS = 4
-# Each level takes so many times the samples of the level before.
+# Each level takes this many times the samples of the level before.
 _WINDOW_SAMPLE_GROWTH = 1.6
 # The highest frequency, times the standard deviation of the window.
 _WINDOW_BANDWIDTH = 8.5
-# The window sees a kink up to so many standard deviations away.
+# The window sees a kink up to this many standard deviations away.
 _WINDOW_RADIUS = 6
 # The terms of the window's correction.
 _WINDOW_HERMITE_TERMS = 11
@@ -5497,7 +5502,7 @@ _WINDOW_HERMITE_TERMS = 11
 _WINDOW_DEGREE_AT_A_KINK = 5
 # The oscillation of a cycle counts until it has fallen by about exp(-this).
 _NEGLIGIBLE_CYCLE_DECAY = 25
-# Until then it needs so many samples for each period.
+# Until then it needs this many samples for each period.
 _WINDOW_SAMPLES_PER_CYCLE = 6
 
 
@@ -5652,7 +5657,7 @@ def _fixed_clock_channels(_position: object, time: float) -> list[float]:
 def _embedded_limits(
     gsmp: _Gsmp, states: Sequence[_GsmpState], laws: Mapping[int, _ClockLaw], with_variance: bool
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Return what `_FlowSolver.long_run` or `_FlowSolver.passage` would, and the errors."""
+    """Return the long-run or first-passage values, in the order in which `_FlowSolver` has them, and their errors."""
     for state in states:
         if state.fault:
             raise _TieError(state.fault)
@@ -5721,7 +5726,7 @@ _LAST_LEVEL_FOR_SMALL_VALUES = 3
 _LEVEL_WORK = 60e9
 # The memory that one level may take.
 _LEVEL_BYTES = 2e9
-# Values at a time may go on for so many levels with only more frequencies. Each may take that many times less work.
+# Values at a time may take this many more levels, which only add frequencies. Their limit on work is divided by this.
 _EXTRA_TRANSIENT_LEVELS = 4
 # About how often the operator is applied for one sample of the transforms.
 _APPLICATIONS_PER_SAMPLE = 15
@@ -5770,7 +5775,7 @@ def _age(gsmp: _Gsmp, mode: str, operands: Sequence[Any]) -> NDArray[np.float64]
                 continue
             if not shape:
                 raise
-            warnings.warn(f"a value is missing: {error}", RuntimeWarning, stacklevel=2)
+            warnings.warn(f"a value is missing: {error}", _PointWarning, stacklevel=2)
     return np.moveaxis(results, -1, 0)
 
 
@@ -5796,7 +5801,7 @@ def _age_at_one_point(
         problem = f"off by {error_ratios.max() * _PROMISED_LIMIT_ERROR:.0e}"
     if problem:
         message = f"the densities of the clocks' ages did not settle, so a value is {problem}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, _PointWarning, stacklevel=2)
     return np.concatenate([np.where(is_useless, np.nan, values), errors])
 
 
@@ -5807,7 +5812,7 @@ def _solve_gsmp(gsmp: _Gsmp, mode: str, numbers: list[float], deferred_laws: lis
     if not _is_limit_mode(mode):
         levels = _transients_by_level(gsmp, states, laws, time=numbers[-1], averaged=mode == "average")
         return _refine_until_settled(levels, gsmp.outputs(mode), is_limit=False)
-    with_variance = mode == "spread"
+    with_variance = mode == "variance"
     if all(_has_at_most_one_fixed_clock(state, laws) for state in states):
         values, errors = _embedded_limits(gsmp, states, laws, with_variance)
         return _RefinedValues(values, errors, np.where(np.isnan(values), np.inf, 0))
@@ -5815,7 +5820,7 @@ def _solve_gsmp(gsmp: _Gsmp, mode: str, numbers: list[float], deferred_laws: lis
 
 
 def _can_afford_level(level: int, work: float, memory: float) -> bool:
-    """Tell whether a level is within the limits. The first two must be, since an error estimate needs both."""
+    """Tell whether a level is within the limits. Raise if level 0 or 1 is not, as an error estimate needs both."""
     is_affordable = work <= _LEVEL_WORK and memory <= _LEVEL_BYTES
     if level < 2 and not is_affordable:
         raise _OutOfReachError(
@@ -5899,7 +5904,7 @@ def _transients_by_level(
 
 
 def _refine_until_settled(levels: Iterable[_LevelValues], count: int, is_limit: bool) -> _RefinedValues:
-    """Take one level after another until so many values are as accurate as promised, or there are no more levels."""
+    """Take one level after another until all the values are as accurate as promised, or there are no more levels."""
     values = np.full(count, np.nan)
     errors = np.full(count, np.inf)
     error_ratios = np.full(count, np.inf)

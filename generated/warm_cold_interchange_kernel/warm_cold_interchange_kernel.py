@@ -589,6 +589,7 @@ def _transform3(_y, t, mu, T, alpha, beta, _c5, p, _c7, _c8, gamma, delta, _c11,
 _NO_SPREAD = 1e-30  # Below this x, (1 - exp(-x))/x is 1 in floating point, but may come out as 0/0.
 _TINY = 1e-280  # Added to a size, since a number near the least float has too few digits to converge.
 _PROMISED_SHARE = 1e-6  # The relative error that is promised for a value at a time.
+_PointWarning = RuntimeWarning
 
 
 class _Squaring:
@@ -764,7 +765,7 @@ _WINDOW_OFFSET = 7.5  # Each window lies this many widths aside, so that only 3e
 _SHIFT_COUNT = 4  # Near a kink an octave is also needed at this many times, which reach to where the windows begin.
 _SHIFT_STEP = 25  # The distance between those times, in 1/Ω.
 _CONVERGENCE_RATIOS = 0.09, 0.95  # A sequence is taken to have 1/10 to 19 times its last step still to go.
-_LAST_STEP_DIVISOR = 10  # With only one step to judge by, the least of these is taken.
+_LAST_STEP_DIVISOR = 10  # With only one step to judge by, the lower of those two factors is taken.
 
 
 def _invert(
@@ -886,7 +887,7 @@ class _BromwichSeries:
     ) -> tuple[NDArray[np.complex128], NDArray[np.complex128], NDArray[np.float64], int]:
         """Sample the next octave with ever longer periods, until it is seen to be empty or two periods agree.
 
-        A looser tolerance will do once that proves hard: what is left is then the error of the laws' tables.
+        After many samples the tolerance is loosened, since what is left is then the error of the laws' tables.
         Return s, the terms, their estimated aliasing error and the samples spent. Set the next octave's first stretch.
         """
         edge = self.edge
@@ -1128,5 +1129,5 @@ def _known(values: ArrayLike, errors: ArrayLike, times: ArrayLike, allowed: Arra
         message = _lost_digits_message(values.flat[worst], errors.flat[worst], times.flat[worst])
         if is_inexact.sum() > 1:
             message += f"; {is_inexact.sum() - 1} more have lost digits too"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warnings.warn(message, _PointWarning, stacklevel=2)
     return values[()]

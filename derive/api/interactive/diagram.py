@@ -12,7 +12,7 @@ from derive.api.interactive.notes import collected_warnings
 from derive.api.interactive.unsaved_model import UnsavedModel
 from derive.errors import DeriveError, Message
 from derive.readers.toml.editing import with_fields
-from derive.readers.toml.places import PLACE_DIGITS
+from derive.readers.toml.positions import POSITION_DIGITS
 from derive.report.diagram import drawing_of
 from derive.report.html.svg import diagram_svg
 from derive.report.styles import ARTICLE
@@ -90,5 +90,5 @@ def _cells_after_drop(before: Mapping[str, complex], state: str, target: complex
 
 def _coordinate(value: float) -> float:
     """Round a column or a row for the text, where a whole number has no decimal point."""
-    rounded = round(float(value), PLACE_DIGITS)
+    rounded = round(float(value), POSITION_DIGITS)
     return int(rounded) if rounded.is_integer() else rounded

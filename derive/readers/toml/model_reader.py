@@ -32,7 +32,7 @@ from derive.readers.expressions.parser import parse, parse_number
 from derive.readers.expressions.scope import Role, Scope
 from derive.readers.toml.clocks import read_clocks
 from derive.readers.toml.events import EventsReader
-from derive.readers.toml.places import holds_only_positions, read_positions
+from derive.readers.toml.positions import holds_only_positions, read_positions
 from derive.readers.toml.reading import Declared, Reading
 from derive.readers.toml.report_sections import ReportReader
 from derive.readers.toml.states import read_listed_states
@@ -175,7 +175,7 @@ class _ModelReader(Reading):
             selections=tuple(system.selections),
             spellings=_BUILT_IN_SPELLINGS | spellings if self.rules else {},
             captions={name: caption for name, caption in self.captions.items() if name in measures},
-            report=replace(self._report_request(parameters, measures), places=positions),
+            report=replace(self._report_request(parameters, measures), positions=positions),
             warnings=system.warnings,
         )
 

@@ -19,7 +19,7 @@ from derive.readers.expressions.parser import parse
 from derive.readers.expressions.scope import Scope
 from derive.readers.expressions.state_names import StateNames
 from derive.readers.toml.clocks import check_pauses, with_paused_states
-from derive.readers.toml.places import check_positions, read_position
+from derive.readers.toml.positions import check_positions, read_position
 from derive.readers.toml.reading import Declared, Reading
 from derive.readers.toml.systems import SystemReading
 from derive.readers.toml.transitions import check_beginnings, read_kernel, read_transitions

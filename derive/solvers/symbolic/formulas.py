@@ -16,7 +16,7 @@ import sympy
 from derive import limits
 from derive.advice import Remedy
 from derive.algebra.atoms import Expr, Named, to_plain_sympy
-from derive.algebra.validity import ValidityCondition, is_positive
+from derive.algebra.validity import ValidityCondition, positivity_relations
 from derive.errors import DeriveError, DeriveWarning, MismatchError, ModelError, NoClosedFormError, TooLargeError
 from derive.graph.layers import Layered, leaves_of
 from derive.kernel.transforms import familiar, with_laws
@@ -246,7 +246,7 @@ class Formulas:
             warnings.warn(cause, DeriveWarning, stacklevel=2)
         # An integral is a gamma function only where it converges.
         orders = sorted((x.args[0] for x in leaves_of(formula) if isinstance(x, sympy.gamma)), key=str)
-        convergent = (ValidityCondition((relation,)) for order in orders for relation in is_positive(order))
+        convergent = (ValidityCondition((relation,)) for order in orders for relation in positivity_relations(order))
         conditions = dict.fromkeys((*self.assumptions(expression), *convergent, *finding.validity_conditions))
         if expression.has(PartialDerivative):
             return tuple(map(self._strict, conditions))

@@ -71,12 +71,12 @@ class Namer:
         return names
 
     def _family(self, form: Term, dag: ExpressionDag, rates: Collection[int]) -> str:
-        """Return the family of a part. A sum that is the denominator of several results is of the family "whole"."""
+        """Return the family of a part. A sum that divides several results is of the family "denominator"."""
         if form.value in rates:
             return "rate"
         results = (dag.form(unsigned(x)[0]) for x in dag.results)
         if form.kind is SUM and sum(_has_divisor(result, form) for result in results) > 1:
-            return "whole"
+            return "denominator"
         return _FAMILY_BY_DIMENSION.get(self._dimension(form, {}), "other")
 
     def _dimension(self, term: Term, known: dict[int, int | None]) -> int | None:

@@ -14,7 +14,7 @@ from derive.readers.toml.reading import Reading
 # A column or row beyond this would leave the rest of a diagram too small to see.
 _LARGEST_COORDINATE = 1000
 #: The decimals to which a column or row is rounded, for the same reason.
-PLACE_DIGITS = 2
+POSITION_DIGITS = 2
 
 
 def read_position(value: Any) -> tuple[float, float]:
@@ -24,7 +24,7 @@ def read_position(value: Any) -> tuple[float, float]:
     column, row = map(exact_value, value)
     if max(abs(column), abs(row)) > _LARGEST_COORDINATE:
         raise TextError(f"a column or row lies between -{_LARGEST_COORDINATE} and {_LARGEST_COORDINATE}")
-    return float(round(column, PLACE_DIGITS)), float(round(row, PLACE_DIGITS))
+    return float(round(column, POSITION_DIGITS)), float(round(row, POSITION_DIGITS))
 
 
 def check_positions(reading: Reading, positions: Iterable[tuple[str, tuple[float, float] | None]]) -> None:
