@@ -33,7 +33,7 @@ _WIDEST_CELL = 9
 
 
 class Templates:
-    """The shipped templates, and the user's folder `override`, whose templates replace those of the same name."""
+    """Loads and renders templates. One in the user's folder `override` replaces the shipped one of that name."""
 
     def __init__(self, override: Path | None = None) -> None:
         # The user's folder, if there is one, comes first.
@@ -83,7 +83,7 @@ class Templates:
             return environment.get_template(template).render(**values)
         except jinja2.TemplateSyntaxError as error:
             raise DeriveError(f"{error.filename}:{error.lineno}: {error.message}") from None
-        except (jinja2.TemplateError, UnicodeDecodeError, TypeError, ArithmeticError, RecursionError) as error:
+        except (jinja2.TemplateError, ValueError, LookupError, TypeError, ArithmeticError, RecursionError) as error:
             raise DeriveError(f"template {template}, or one that it includes: {error}") from None
 
 

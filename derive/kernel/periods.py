@@ -17,7 +17,8 @@ from derive.advice import Remedy
 from derive.algebra.atoms import ONE, ZERO, Expr, s, t
 from derive.algebra.vectors import Number, Value, summed
 from derive.errors import NoClosedFormError
-from derive.kernel.race import RateMatrix, Weights
+from derive.kernel.race import Weights
+from derive.kernel.rate_matrix import RateMatrix
 from derive.laws import Law
 from derive.model.queries import Query
 from derive.statespace.states import START, Label, StateSpace, Successor

@@ -1,4 +1,4 @@
-"""The subordinated process between two regeneration points: its rate matrices, and the race of its timers.
+"""The subordinated process between two regeneration points, as a race of its timers.
 
 The timers started together, so all have one age t. States in which the same timers run form a *tier*, where exponential
 transitions move the system by exp(At). Given that a tier's timers still run, the probabilities of its states are
@@ -7,83 +7,27 @@ transitions move the system by exp(At). Given that a tier's timers still run, th
     φ(t) = Σ ∫ a(u) exp(A (t - u)) dE(u), u < t   in the others.
 
 The sum is over the entrances from tiers above: a(u) is what arrives, and E the timer that ends there, or plain time
-for a rate. The time spent in a state is then ∫ exp(-st) φ(t) Π Ḡ(t) dt, and with one Ḡ replaced by its density
-that is the chance that this timer ends there. Subclasses of `Race` do the integrals, as formulas or as numbers.
+for a rate. The Laplace transform of the time in a state is then ∫ exp(-st) φ(t) Π Ḡ(t) dt, where Ḡ is a timer's
+survival function. With one Ḡ replaced by its density, that gives the chance that this timer ends there. Subclasses of
+`Race` do the integrals, as formulas or as numbers.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
-from derive import limits
-from derive.algebra.atoms import ZERO, Expr, Place, s
-from derive.algebra.elimination import Elimination
-from derive.algebra.field import Field, Ratio
+from derive.algebra.atoms import Expr
 from derive.algebra.vectors import Summand, Value, scale, summed
-from derive.digraphs import reachable
-from derive.errors import TooLargeError
-from derive.graph.exponentials import generator
+from derive.kernel.rate_matrix import check_size
 from derive.statespace.states import StateSpace, Timers
 
 Age = TypeVar("Age")
 #: For each state of a period: the time spent in it (under None), and the chance that each timer ends in it.
 Weights: TypeAlias = Mapping[int, Mapping[int | None, Value]]
-
-
-@dataclass(frozen=True)
-class RateMatrix(Generic[Value]):
-    """The generator A of the exponential transitions among some states in which the same timers run."""
-
-    places: tuple[Place, ...]
-    #: The rate from one state to another, by their positions.
-    rates: Mapping[tuple[int, int], Value]
-    #: For each state, the rate of leaving these states.
-    leaks: Sequence[Value]
-
-    @classmethod
-    def of(cls, space: StateSpace, states: Sequence[int], rate: Callable[[Expr], Value]) -> RateMatrix[Value]:
-        """Return the matrix of some states of a space. `rate` converts a weight to the matrix's arithmetic."""
-        check_size(space, states)
-        position = {state: k for k, state in enumerate(states)}
-        moves = summed(
-            ((position[i], position[j]), rate(weight)) for i in states for j, weight in space.internal_rates(i)
-        )
-        leaks = [sum(map(rate, space.leaks(state)), rate(ZERO)) for state in states]
-        return cls(tuple(map(space.place, states)), moves, leaks)
-
-    @cached_property
-    def entries(self) -> dict[tuple[Place, Place], Value]:
-        """The entries of A, with its diagonal, by the places of their rows and columns."""
-        by_position = generator(self.rates, self.leaks, [0] * len(self.leaks))
-        return {(self.places[i], self.places[j]): entry for (i, j), entry in by_position.items()}
-
-
-def resolvent_row(field: Field, entries: Mapping[tuple[Place, Place], Expr], start: Place) -> dict[Place, Ratio]:
-    """Return a row of (sI - A)^-1, the transform of exp(A t). The field must hold s and the entries of A."""
-    places = reachable([start], lambda place: (target for source, target in entries if source == place))
-    rows = {
-        k: {places.index(target): field(entry) for (source, target), entry in entries.items() if source == place}
-        for k, place in enumerate(places)
-    }
-    diagonal = {k: row.get(k, field.zero) for k, row in rows.items()}
-    elimination = Elimination(rows, loops=diagonal)
-    for state in elimination.order(0):
-        elimination.remove(state, field(s) - diagonal[state])
-    times = elimination.visits(dict.fromkeys(rows, field.zero) | {0: field.one / (field(s) - diagonal[0])})
-    return {places[k]: time for k, time in times.items()}
-
-
-def check_size(space: StateSpace, states: Sequence[int]) -> None:
-    """Raise `TooLargeError` if a clock runs on through too many states."""
-    most = limits.STATES_UNDER_A_CLOCK
-    if len(states) > most:
-        clock = space.timers[min(space.running[states[0]])].clock
-        raise TooLargeError(f"clock {clock} runs on through more than the limit of {most} states")
 
 
 class TierTransition(NamedTuple):
@@ -139,7 +83,7 @@ def tiers_of(space: StateSpace, region: Sequence[int]) -> list[Tier]:
 
 
 class Race(ABC, Generic[Age, Summand, Value]):
-    """The period that starts in one state. A subclass supplies the arithmetic and does the integrals.
+    """Computes the sojourn times of one regeneration period, and where its timers end. A subclass does the integrals.
 
     Functions of the `Age` are of type `Summand`, and their integrals of type `Value`. Vectors are indexed by the
     positions in a tier. The start is the first state of the first tier.

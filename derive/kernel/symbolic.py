@@ -26,7 +26,8 @@ from derive.digraphs import before_any_cycle, components, reachable
 from derive.errors import TooLargeError
 from derive.kernel.pauses import PausedPeriods, has_pause
 from derive.kernel.periods import Kernel, Period, Stay, Step, flows_of, row_of
-from derive.kernel.race import Entrance, Race, RateMatrix, Tier, Weights, resolvent_row
+from derive.kernel.race import Entrance, Race, Tier, Weights
+from derive.kernel.rate_matrix import RateMatrix, resolvent_row
 from derive.kernel.transforms import at_zero, familiar, laplace
 from derive.statespace.nesting import NotRegenerativeError
 from derive.statespace.states import StateSpace, Timers, TransitionTable

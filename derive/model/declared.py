@@ -1,4 +1,4 @@
-"""A model as its user declared it: plain data, from which nothing has been derived yet.
+"""A model as its user declared it, and the document that it was read from: plain data, with nothing derived yet.
 
 Where the system is given by events or units, its sizes stay symbols in the rules, the definitions and the measures.
 """
@@ -59,7 +59,7 @@ System: TypeAlias = ListedStates | GuardedCommands | SystemStructure
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Declarations:
-    """The named things of a model. Expressions keep the symbols of definitions and of other measures."""
+    """A model's parameters, sizes, definitions, clocks and measures. Expressions keep the names of those they use."""
 
     name: str
     source: Source

@@ -1,4 +1,4 @@
-"""Queries that select states by a condition on the variables, as they are declared before any state is found."""
+"""Parsed measure calls, such as time(k < n), and PRISM properties. They become queries once the states are found."""
 
 from __future__ import annotations
 

@@ -29,7 +29,7 @@ class GraphSize(NamedTuple):
 
 
 def graph_size(process: Process, space: StateSpace, goals: Collection[str], budget: float) -> GraphSize:
-    """Estimate the cost of the equations that end in the goals, by eliminating states on the sparsity pattern.
+    """Estimate the cost of solving a process whose goals absorb, by eliminating states on the sparsity pattern.
 
     This counts only what the graph surely needs: a product and a sum for each entry, and for each entry that fills in.
     """

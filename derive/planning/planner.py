@@ -61,7 +61,7 @@ class Planner:
     # Numbers
 
     def plan(self, question: Question, points: int = 1) -> Plan:
-        """Return the plan for a question that is to be answered at so many points."""
+        """Return the plan for a question that is to be answered at a number of parameter points."""
         return self._plans(question, _GRAPH_FOR_ARRAYS if points >= _MANY_POINTS else _SMALL_GRAPH)
 
     def require_digits(self, question: Question) -> None:

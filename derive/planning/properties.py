@@ -1,4 +1,7 @@
-"""Turns PRISM properties into queries: of the model's own chain, or of a copy that is stopped or restarted."""
+"""Turns PRISM properties into queries, of the model's own chain or of a changed copy.
+
+A copy is stopped or restarted as the property asks. A time interval takes two copies, one after the other.
+"""
 
 from __future__ import annotations
 
@@ -56,7 +59,7 @@ class PropertyQueries:
         return self._composite(asked, self.decomposition.in_submodel(whole, mean, when, asked.latest))
 
     def _composite(self, asked: Property, value: Expr) -> Expr:
-        """Return the query that stands for a value in the measures of submodels."""
+        """Return an expression in the measures of submodels as one query of the main model."""
         is_timed = asked.latest is not None or asked.earliest != 0
         return self.decomposition.composite(Combination(Layered((), value), is_timed=is_timed))
 

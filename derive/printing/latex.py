@@ -237,7 +237,7 @@ class LatexPrinter(Printer):
         return self._kernel_quantity(x)
 
     def _kernel_quantity(self, x: Named) -> str:
-        """Print an entry of the kernel, a cofactor or a step. Transforms leave out their argument s, as papers do."""
+        """Print a named quantity of a derivation, such as p_ij. Transforms leave out their argument s, as papers do."""
         symbols = self.symbols
         kind = x.kind
         places = x.places

@@ -22,8 +22,9 @@ from derive.model.queries import PartialDerivative, Query
 from derive.planning.cost import GraphSize
 from derive.planning.plan import Solver
 from derive.readers.expressions.parser import parse_number
-from derive.solvers.dispatch import Dispatcher, without_point_warnings
+from derive.solvers.dispatch import Dispatcher
 from derive.solvers.interface import Cost, Numeric, Values
+from derive.solvers.point_warnings import without_point_warnings
 from derive.solvers.scalar.evaluator import are_exact
 from derive.solvers.scalar.program import KINK
 

@@ -1,12 +1,14 @@
-"""Carries out plans: passes each question to the numeric solver that the planner chose for it."""
+"""Carries out plans: passes each question to the numeric solver that the planner chose for it.
+
+The answer is a number, or a node of the graph for generated code. Each independent part has a dispatcher of its own.
+What the sparse solver fails to solve, the scalar solver tries.
+"""
 
 from __future__ import annotations
 
-import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from functools import cache, cached_property, partial
 
@@ -19,18 +21,16 @@ from derive.model.queries import Query
 from derive.planning.plan import Solver
 from derive.planning.planner import Planner
 from derive.solvers.combining import combined_node
-from derive.solvers.interface import Cost, Method, Numeric, Values
-from derive.solvers.runtime.constants import _PointWarning
+from derive.solvers.interface import Cost, Numeric, NumericSolver, Values
 from derive.solvers.runtime.effort import _OutOfReachError, _TieError
 from derive.solvers.scalar.evaluator import Evaluator
 from derive.solvers.scalar.program import Program
 
-_FILTERS_IN_USE = threading.RLock()
 _INVERSION_WARNING = "a faint value in time may lose digits, since its transform had to be inverted"
 
 
 class Dispatcher:
-    """A `Method` that checks the values, and then has each question answered as its plan says."""
+    """A `NumericSolver` that checks the values, and then has each question answered as its plan says."""
 
     def __init__(self, planner: Planner, graph: Graph | None = None) -> None:
         self.planner = planner
@@ -41,7 +41,7 @@ class Dispatcher:
         #: The scalar solver's program. Nothing in it is built before it is asked for.
         self.program = Program(planner, self._graph, partial(self._combined, is_scalar=True))
         self.domain = self.program.domain
-        self.methods: dict[Solver, Method[Question]] = {
+        self.methods: dict[Solver, NumericSolver[Question]] = {
             solver: Evaluator(planner.model, partial(self._node, solver)) for solver in Solver
         }
 
@@ -87,7 +87,7 @@ class Dispatcher:
         return combined_node(query, when, self.planner, self.program.expectations, solve)
 
     def _by_solver(self, questions: Sequence[Question], points: int = 1) -> dict[Solver, list[Question]]:
-        """Group the distinct questions by the solver that is planned for so many points."""
+        """Group the distinct questions by the solver that is planned for a number of parameter points."""
         groups = defaultdict(list)
         for question in dict.fromkeys(questions):
             groups[self.planner.plan(question, points).solver].append(question)
@@ -131,14 +131,3 @@ class Dispatcher:
         for question in questions:
             self.planner.require_digits(question)
         return self.methods[Solver.SCALAR].digits(questions, values, digits)
-
-
-@contextmanager
-def without_point_warnings() -> Iterator[None]:
-    """Suppress warnings about single points, for a caller that only tries values, such as a search for an optimum.
-
-    All threads share the warning filters, so other threads wait meanwhile.
-    """
-    with _FILTERS_IN_USE, warnings.catch_warnings():
-        warnings.simplefilter("ignore", _PointWarning)
-        yield

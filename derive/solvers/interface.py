@@ -33,7 +33,7 @@ class Cost(IntEnum):
     SUPPLEMENTARY = 5
 
 
-class Method(Protocol[Asked_contra]):
+class NumericSolver(Protocol[Asked_contra]):
     """A numeric solver.
 
     Its answers are in the order of the questions, with NaN where there is no value. The caller ensures that the values
@@ -50,4 +50,4 @@ class Method(Protocol[Asked_contra]):
         """Return floats if all values are exact, and otherwise arrays. A `rough` answer needs only a few digits."""
 
     def digits(self, questions: Sequence[Asked_contra], values: Mapping[str, Expr], digits: int) -> list[Decimal]:
-        """Return so many correct digits, or raise a `DeriveError`."""
+        """Return each answer to a number of significant digits, or raise a `DeriveError`."""

@@ -18,8 +18,9 @@ from derive.model.queries import Cutoff, PartialDerivative
 from derive.planning.planner import Planner
 from derive.readers.expressions.parser import parse_number
 from derive.solvers.derivatives import Derivatives
-from derive.solvers.dispatch import Dispatcher, without_point_warnings
+from derive.solvers.dispatch import Dispatcher
 from derive.solvers.interface import Numeric, Values
+from derive.solvers.point_warnings import without_point_warnings
 from derive.solvers.results import Results, Value, each_on_its_own
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ class Numbers:
         return answers
 
     def digits(self, questions: Mapping[str, Question], given: Mapping[str, Any], digits: int) -> dict[str, Decimal]:
-        """Return each measure to so many correct digits."""
+        """Return each measure to a number of significant digits."""
         if not 1 <= digits <= limits.DIGITS:
             raise DeriveError(f"the number of digits must be between 1 and {limits.DIGITS}")
         values = self.with_given(given)

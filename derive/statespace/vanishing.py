@@ -1,4 +1,8 @@
-"""Eliminates vanishing states, in which only a clock that takes no time can end, so that formulas can be derived."""
+"""Keeps clocks of zero duration from making a process non-regenerative, so that formulas can be derived.
+
+Such clocks are restarted in every state. A *vanishing* state, in which only one of them can end, is bypassed while
+another clock runs.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from dataclasses import replace
 from derive.statespace.states import Label, StateSpace, Successor, TransitionTable
 
 
-def without_ages(space: StateSpace, instant_clocks: Collection[str]) -> StateSpace:
+def with_instant_clocks_restarted(space: StateSpace, instant_clocks: Collection[str]) -> StateSpace:
     """Return an equivalent space in which the clocks that take no time start afresh in every state."""
     timers = {k for k, timer in enumerate(space.timers) if timer.clock in instant_clocks}
     if not timers:
@@ -17,7 +21,7 @@ def without_ages(space: StateSpace, instant_clocks: Collection[str]) -> StateSpa
     return replace(space, transitions=replace(space.transitions, labels=labels))
 
 
-def without_vanishing_states(space: StateSpace, instant_clocks: Collection[str]) -> StateSpace:
+def bypassing_vanishing_states(space: StateSpace, instant_clocks: Collection[str]) -> StateSpace:
     """Return an equivalent space in which the transitions that keep an age bypass the vanishing states.
 
     The clocks that take no time then do not make ages differ, unless they end in a cycle. The transitions that those

@@ -22,8 +22,8 @@ from derive.errors import DeriveError
 from derive.model.measures import Question
 from derive.model.names import known_name
 from derive.solution import Solution
-from derive.solvers.dispatch import without_point_warnings
 from derive.solvers.interface import Cost
+from derive.solvers.point_warnings import without_point_warnings
 from derive.studies.ties import TIE_TOLERANCE
 
 _Floats: TypeAlias = NDArray[np.float64]

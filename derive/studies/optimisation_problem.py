@@ -22,8 +22,8 @@ from derive.graph.nodes import Node
 from derive.model.measures import Question
 from derive.model.names import known_name
 from derive.solution import Solution
-from derive.solvers.dispatch import without_point_warnings
 from derive.solvers.interface import Cost, Values
+from derive.solvers.point_warnings import without_point_warnings
 from derive.studies.constraints import Constraint
 
 Floats: TypeAlias = NDArray[np.float64]

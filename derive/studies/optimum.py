@@ -16,7 +16,7 @@ from derive.errors import DeriveError, InfeasibleError, ModelError, listed_in_wo
 from derive.model.measures import Question
 from derive.model.names import known_name
 from derive.solution import Solution
-from derive.solvers.dispatch import without_point_warnings
+from derive.solvers.point_warnings import without_point_warnings
 from derive.studies.constraints import read_constraints
 from derive.studies.local_search import (
     KINK_STEP,

@@ -4041,14 +4041,14 @@ _SMALL_COMPONENT = 64  # Connected components up to this size are stacked,
 _STACKED_ENTRIES = 2**16  # with this many entries in a stack.
 _LARGE_COMPONENT = 1500  # A component beyond this size may be split into several jobs,
 _STARTS_AT_ONCE = 400  # each for this many starts, with the states that these can reach.
-# A law's tail is cut at this share where the whole cannot be afforded, and always for values at a time.
+# A law is truncated at this tail probability: for values at a time, and wherever its full range costs too much.
 _NEGLIGIBLE_TAIL = 1e-30
 _WEIGHT_WORK = 3e4  # The work of one Poisson weight.
 _ENTRY_BYTES = 120  # The memory of an entry of a row, until it has been eliminated.
 
 
 class _RegionRates:
-    """The numbers of a subordinated chain at one point.
+    """The rates and rewards of a subordinated chain, at one set of parameter values.
 
     `transitions` keep the clocks running, and `leaks` are the rates of stopping the clocks. `rewards` has a matrix for
     each channel of the `joint_law`, with what each state adds to a row under that channel's weight.
@@ -4072,7 +4072,7 @@ class _RegionRates:
 
 
 class _Job:
-    """The integrals from the starts in a stack of components, with the estimated `work` and `memory`.
+    """The task of integrating over a batch of connected components, with its estimated `work` and `memory`.
 
     `states` has a row for each component, padded with -1. Given the number of `events` up to the time `end`, a single
     component may be uniformised.

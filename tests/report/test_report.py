@@ -22,7 +22,19 @@ from derive.report.document import Report
 from derive.solvers.symbolic.quantities import at_start
 from derive.templating import Templates
 from tests.soak import sampled
-from tests.support import EXPECTED, MODELS, VARIED, WITH_FORMULAS, close, load, model, path_of, pdflatex, value_of
+from tests.support import (
+    EXPECTED,
+    MODELS,
+    VARIED,
+    WITH_FORMULAS,
+    close,
+    load,
+    model,
+    one_unit,
+    path_of,
+    pdflatex,
+    value_of,
+)
 
 AWKWARD = r"& % $ # _ { } \ ^ ~ <a> -- é ő Ω λ"
 DEFAULTS = {entry["model"]: entry["values"] for entry in EXPECTED if entry.keys() == {"model", "values"}}
@@ -384,3 +396,23 @@ def test_a_double_integral_with_nothing_between_its_signs():
     printer = solution_of(load("proof_test")).latex
     t, u = sympy.symbols("t t.1")
     assert printer(sympy.Integral(u, (u, 0, t), (t, 0, 1))) == r"\int_{0}^{1} \int_{0}^{t} u\,\mathrm{d}u\,\mathrm{d}t"
+
+
+@pytest.mark.parametrize("mistake", ["'%q' % 1", "[].pop()", "'{x}'.format()", "1/0"])
+def test_any_mistake_in_a_users_template_is_a_clear_error(tmp_path, mistake):
+    (tmp_path / "report.tex.j2").write_text(f"<< {mistake} >>")
+    with pytest.raises(derive.DeriveError, match=r"template report\.tex\.j2"):
+        derive.build(one_unit("fixed(1)"), tmp_path / "out", to="tex", templates=tmp_path)
+
+
+@pytest.mark.slow
+def test_many_laws_with_closed_transforms_are_not_said_to_need_integration(tmp_path):
+    count = 21
+    built = model(
+        clocks={f"g{k}": f"fixed({k + 1})" for k in range(count)},
+        states={f"S{k}": "up" if k else "failed" for k in reversed(range(count))},
+        transitions={f"S{k} -> S{(k - 1) % count}": f"g{k}" for k in range(count)},
+    )
+    report = derive.build(built, tmp_path, to="tex")[0].read_text()
+    assert "be fixed at" in report
+    assert "integrated numerically" not in report

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Role(Enum):
-    """The kind of a name that users tend to write as a function, for messages that say what to write instead."""
+    """What a name denotes, for the hint that is given when the name is wrongly called as a function."""
 
     BUILT_IN_MEASURE = auto()
     MEASURE = auto()

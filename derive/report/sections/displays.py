@@ -100,7 +100,7 @@ def shortest_keys(keys: Iterable[str]) -> dict[str, str]:
 
 
 def model_key(name: str) -> str:
-    """Return the key of a model. It keeps its digest, since a manuscript may use any other model too."""
+    """Return the key of a model. Its hash is kept, so that the keys of two models in one paper cannot collide."""
     return safe_key(name) if name.isascii() else identifier(name)
 
 
@@ -188,7 +188,7 @@ class Displays:
         return [equation for name, value in pairs for equation in self.definition(cast(Named, name), value)]
 
     def packed(self, groups: Iterable[Sequence[Equation]]) -> Display:
-        """Number the equations, with short ones side by side."""
+        """Number the equations as `block` does, but let those of different groups share a line too."""
         return self.block([[equation for group in groups for equation in group]])
 
     def block(self, groups: Iterable[Sequence[Equation]]) -> Display:

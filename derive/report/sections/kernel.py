@@ -13,7 +13,7 @@ from derive.algebra.shorten import tidy_polynomial
 from derive.algebra.vectors import summed
 from derive.kernel.forms import EntryFormatter
 from derive.kernel.periods import Step
-from derive.kernel.race import RateMatrix
+from derive.kernel.rate_matrix import RateMatrix
 from derive.printing.layout import Equation
 from derive.printing.symbols import subscripted
 from derive.printing.width import width

@@ -35,7 +35,7 @@ class ParticularCase:
     closed_forms: DisplayedResults
     #: Whether some transform or integral has no closed form.
     has_open_integrals: bool
-    #: Whether the results are too long to print.
+    #: Whether the results are left out: they are long, or say no more than the general ones.
     has_long_results: bool
     has_refusals: bool
 
@@ -65,7 +65,7 @@ def particular_case(solution: Solution, displays: Displays) -> ParticularCase | 
         laws,
         substitutions,
         closed_forms,
-        has_open_integrals=len(closed) < len(pairs),
+        has_open_integrals=any(value == atom for atom, value in pairs),
         has_long_results=bool(is_general and closed and not closed_forms.equations),
         has_refusals=bool(sheet and sheet.refusals),
     )

@@ -66,7 +66,7 @@ def checked_schedule(nodes: Sequence[Node]) -> Routine:
 
 
 class Evaluator(Generic[Asked]):
-    """A `Method` that evaluates nodes. `node` gives the node of what is asked: a question, or an expression."""
+    """A `NumericSolver` that evaluates nodes. `node` gives the node of what is asked: a question, or an expression."""
 
     def __init__(self, model: ExplicitModel, node: Callable[[Asked], Node]) -> None:
         self._source = model.source

@@ -24,7 +24,7 @@ from derive.graph.nodes import Graph, Node
 from derive.graph.quadrature import integrate
 from derive.graph.rate_matrix import RateMatrixGraph
 from derive.graph.translate import Translator
-from derive.kernel.race import RateMatrix
+from derive.kernel.rate_matrix import RateMatrix
 from derive.laws import GivenTransform, Law
 from derive.laws.durations import Duration, LaplaceVariable
 from derive.model.explicit import ExplicitModel

@@ -16,7 +16,8 @@ from derive.graph.nodes import Node
 from derive.graph.quadrature import integrate
 from derive.graph.rate_matrix import RateMatrixGraph
 from derive.graph.vectors import Vector, add_into
-from derive.kernel.race import Entrance, Race, RateMatrix, Tier
+from derive.kernel.race import Entrance, Race, Tier
+from derive.kernel.rate_matrix import RateMatrix
 from derive.laws.durations import ContinuousTime, Duration, LaplaceVariable, PointMass, Vectors, over_rows
 from derive.laws.tails import FAR, HeavyTail, SojournFilter, Tail
 from derive.solvers.scalar.expectations import Expectations

@@ -15,7 +15,8 @@ from derive.graph.nodes import Node
 from derive.graph.rate_matrix import RateMatrixGraph
 from derive.kernel.pauses import PausedPeriods
 from derive.kernel.periods import Kernel, Row, flows_of, rate_row, row_of
-from derive.kernel.race import Weights, check_size
+from derive.kernel.race import Weights
+from derive.kernel.rate_matrix import check_size
 from derive.kernel.transforms import at_zero
 from derive.laws.durations import LaplaceVariable
 from derive.planning.process import Process

@@ -29,7 +29,7 @@ from derive.laws.durations import LaplaceVariable
 from derive.model.measures import Question
 from derive.model.queries import Cutoff, PartialDerivative, PassageMoment, Query
 from derive.solvers.dispatch import Dispatcher
-from derive.solvers.interface import Cost, Method, Values
+from derive.solvers.interface import Cost, NumericSolver, Values
 from derive.solvers.scalar.evaluator import Evaluator
 from derive.solvers.scalar.expectations import Expectations
 from derive.solvers.scalar.precise import working_precision
@@ -262,7 +262,7 @@ class CrossCheck:
         return _FLOATING * abs(float(value))
 
     def _estimates(
-        self, method: Method[_Asked], asked: Iterable[_Asked], values: Values, rough: bool
+        self, method: NumericSolver[_Asked], asked: Iterable[_Asked], values: Values, rough: bool
     ) -> dict[_Asked, Estimate]:
         """Return the estimate of each thing asked, with as many digits as the method can give cheaply."""
         known = self._known.setdefault(tuple(values.items()), {})

@@ -9,7 +9,7 @@ from functools import cache, cached_property
 from derive import limits
 from derive.algebra.atoms import ZERO, Difference, Expr, Pdf, Survival
 from derive.kernel.periods import Kernel
-from derive.kernel.race import RateMatrix
+from derive.kernel.rate_matrix import RateMatrix
 from derive.kernel.symbolic import kernel_of
 from derive.laws import Fixed
 from derive.model.instants import instant_clocks
@@ -19,7 +19,7 @@ from derive.statespace.building import rewritten
 from derive.statespace.insensitivity import in_means
 from derive.statespace.stages import in_stages, size_in_stages, with_begun_pauses, with_laws_changed
 from derive.statespace.states import StateSpace
-from derive.statespace.vanishing import without_ages, without_vanishing_states
+from derive.statespace.vanishing import bypassing_vanishing_states, with_instant_clocks_restarted
 
 
 class Kernels:
@@ -43,7 +43,7 @@ class Kernels:
         """The state space without omitted transitions, with its weights and laws in the unknowns of the formulas."""
         process = self.process
         keeps = process.unknowns.keeps
-        space = without_ages(process.space, instant_clocks(process.model))
+        space = with_instant_clocks_restarted(process.space, instant_clocks(process.model))
         space = rewritten(space, lambda x: self._working(x) if keeps(x) else ZERO, process.omissions.endings)
         return with_laws_changed(space, lambda law: process.with_stage_counts(law).map(self._working))
 
@@ -66,7 +66,7 @@ class Kernels:
         instants = instant_clocks(self.process.model)
         if not instants:
             return kernel
-        kernel = kernel_of(without_vanishing_states(space, instants), self.matrices)
+        kernel = kernel_of(bypassing_vanishing_states(space, instants), self.matrices)
         # A passage may end in a vanishing state.
         return replace(kernel, until=cache(lambda names: self._with_fewest_ages(space.absorbing(names))))
 

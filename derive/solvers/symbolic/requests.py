@@ -110,7 +110,7 @@ def reported(formulas: Formulas, level: Level | None = None) -> Sheet:
 
 
 def general_case(formulas: Formulas) -> Sheet:
-    """Return the report's measures that have formulas for arbitrary laws, if the report's level is particular."""
+    """Return the formulas that hold for arbitrary laws, where the report's main formulas need the model's own."""
     if formulas.top_level == "general" or not any(map(formulas.general.has_kernels, formulas.measures.labels)):
         return Sheet()
     return reported(formulas, "general")

@@ -35,7 +35,7 @@ from derive.algebra.field import Field, Ratio
 from derive.algebra.integrals import multiplied_out, split_term
 from derive.algebra.inverse_laplace import exponential_terms
 from derive.errors import NoClosedFormError
-from derive.kernel.race import RateMatrix, resolvent_row
+from derive.kernel.rate_matrix import RateMatrix, resolvent_row
 from derive.kernel.transforms import integral
 
 # The scale ε.
