@@ -11,7 +11,7 @@ import sympy
 
 from derive.algebra.atoms import ONE, ZERO, Atom, Expr
 
-#: The comparisons that an `Operation` can be. `compared` writes the others in terms of these.
+#: The comparisons that an `SymbolicOperation` can be. `compared` writes the others in terms of these.
 COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {"<": operator.lt, "<=": operator.le, "==": operator.eq}
 # The operations whose value is 1 or 0.
 _LOGICAL = (*COMPARISONS, "not", "and", "or", "at_least", "nonzero")
@@ -45,7 +45,7 @@ def at_sizes(expression: Expr) -> Expr:
     return expression.xreplace({size: size.args[1] for size in expression.atoms(Size)})
 
 
-class Operation(Atom):
+class SymbolicOperation(Atom):
     """A comparison, a logical operation or a function such as min. Arguments: its name and its operands.
 
     The constructor simplifies what it can, so it may return a number or one of the operands.
@@ -86,7 +86,7 @@ def _joined(name: str, operands: Sequence[Expr]) -> Expr:
     deciding, neutral = (ZERO, ONE) if name == "and" else (ONE, ZERO)
     flat: list[Expr] = []
     for operand in operands:
-        if isinstance(operand, Operation) and operand.kind == name:
+        if isinstance(operand, SymbolicOperation) and operand.kind == name:
             flat += operand.operands
         else:
             flat.append(operand)
@@ -94,7 +94,7 @@ def _joined(name: str, operands: Sequence[Expr]) -> Expr:
         return deciding
     rest = [operand for operand in dict.fromkeys(flat) if operand != neutral]
     if len(rest) > 1:
-        return Atom.__new__(Operation, name, *rest)
+        return Atom.__new__(SymbolicOperation, name, *rest)
     return rest[0] if rest else neutral
 
 
@@ -104,46 +104,48 @@ def _at_least(least: int, conditions: Sequence[Expr]) -> Expr:
         return ONE if least <= 0 else ZERO
     if least in (1, len(conditions)):
         return _joined("or" if least == 1 else "and", conditions)
-    return Atom.__new__(Operation, "at_least", least, *conditions)
+    return Atom.__new__(SymbolicOperation, "at_least", least, *conditions)
 
 
 def all_of(conditions: Iterable[Expr]) -> Expr:
-    return Operation("and", *conditions)
+    return SymbolicOperation("and", *conditions)
 
 
 def any_of(conditions: Iterable[Expr]) -> Expr:
-    return Operation("or", *conditions)
+    return SymbolicOperation("or", *conditions)
 
 
 def compared(left: Expr | int, sign: str, right: Expr | int) -> Expr:
     """Return the condition `left sign right`, where the sign is one of ==, !=, <, <=, > and >=."""
     if sign == "!=":
-        return Operation("not", Operation("==", left, right))
-    return Operation(sign.replace(">", "<"), right, left) if ">" in sign else Operation(sign, left, right)
+        return SymbolicOperation("not", SymbolicOperation("==", left, right))
+    return (
+        SymbolicOperation(sign.replace(">", "<"), right, left) if ">" in sign else SymbolicOperation(sign, left, right)
+    )
 
 
 def negated(condition: Expr) -> Expr:
     """Return the opposite of a condition, with `not` moved inward by De Morgan's laws."""
-    if not isinstance(condition, Operation) or condition.kind not in ("not", "and", "or", "at_least"):
-        return Operation("not", condition)
+    if not isinstance(condition, SymbolicOperation) or condition.kind not in ("not", "and", "or", "at_least"):
+        return SymbolicOperation("not", condition)
     kind = condition.kind
     operands = condition.operands
     if kind == "not":
         return operands[0]
     if kind == "at_least":
-        return Operation(kind, len(operands) - operands[0], *map(negated, operands[1:]))
-    return Operation("or" if kind == "and" else "and", *map(negated, operands))
+        return SymbolicOperation(kind, len(operands) - operands[0], *map(negated, operands[1:]))
+    return SymbolicOperation("or" if kind == "and" else "and", *map(negated, operands))
 
 
 def is_condition(expression: Expr) -> bool:
     """Tell whether an expression is 1 or 0 by its form."""
-    return expression.kind in _LOGICAL if isinstance(expression, Operation) else expression in (ZERO, ONE)
+    return expression.kind in _LOGICAL if isinstance(expression, SymbolicOperation) else expression in (ZERO, ONE)
 
 
 @lru_cache(_CACHE_SIZE)
 def is_integer_valued(expression: Expr) -> bool:
     """Tell whether an expression is an integer in every state, and holds no parameter."""
-    if isinstance(expression, Operation):
+    if isinstance(expression, SymbolicOperation):
         return expression.kind not in ("if", "min", "max", "mod") or all(map(is_integer_valued, expression.operands))
     if expression.is_Add or expression.is_Mul:
         return all(map(is_integer_valued, expression.args))

@@ -11,7 +11,7 @@ import sympy
 
 from derive.algebra.atoms import ONE, ZERO, Expr
 from derive.model.source import Key
-from derive.model.state_expressions import Operation, Variable, at_sizes, compared
+from derive.model.state_expressions import SymbolicOperation, Variable, at_sizes, compared
 
 _BY_PRIORITY = "Groups are repaired in the order of this list"
 #: The repair disciplines, each with the sentence that a report has for it.
@@ -80,7 +80,7 @@ class UnitGroup:
 
     @property
     def operating(self) -> Expr:
-        return Operation("min", self.needed, self.count - self.failed)
+        return SymbolicOperation("min", self.needed, self.count - self.failed)
 
     @property
     def most_exposed(self) -> int:
@@ -159,7 +159,7 @@ class SystemStructure:
     def busy(self) -> Expr:
         """The number of crews at work in a state."""
         failed = sympy.Add(*(group.failed for group in self.repaired))
-        return failed if self.has_enough_crews else Operation("min", self.declared_crews, failed)
+        return failed if self.has_enough_crews else SymbolicOperation("min", self.declared_crews, failed)
 
     @property
     def rules(self) -> list[str]:

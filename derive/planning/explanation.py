@@ -142,12 +142,12 @@ def _process(leaf: Leaf) -> str:
     space = leaf.space
     states = [state for state in space.reached if state not in space.goals]
     text = f"a {kind.value} with {_counted(len(states), 'state')}"
+    if leaf.goals:
+        text += " besides the absorbing targets"
     if kind is ProcessKind.MARKOV_REGENERATIVE:
         text += f", {len(set(space.regenerative) - set(space.goals)):,} of them regenerative"
     if len({space.origins[state] for state in states}) < len(states):
         text += ", counting the stages of its laws"
-    if leaf.goals:
-        text += "; the targets absorb, and are not counted"
     if leaf.is_insensitive:
         text += "; the system is insensitive, so each law enters through its mean alone"
     return text

@@ -288,9 +288,7 @@ class IndependentGroups:
         terms = [factor.count(names) for factor in self._factors.values()]
         if transitions:
             terms += self._flows(transitions)
-        # SymPy would sort the terms, and a formula numbers its parts in the order in which they come.
-        total = sympy.Add(*filter(None, terms), evaluate=False)
-        return self.decomposition.composite(self._combination(total, on_whole_diagram))
+        return self.decomposition.composite(self._combination(sympy.Add(*terms), on_whole_diagram))
 
     def _flows(self, transitions: Sequence[tuple[Expr, Expr]]) -> list[Expr]:
         """Return the terms of the rate of some transitions.

@@ -46,7 +46,7 @@ class Reason(Enum):
     TOO_MANY_OPERATIONS = "it would take too many operations to solve entry by entry"
     LONG_PERIODS = "it can pass through too many states between two regenerations to solve entry by entry"
     MORE_DIGITS = "no other solver gives more digits than floating point has"
-    TOO_MANY_STATES = "it has too many states for a dense matrix"
+    TOO_MANY_STATES = f"the whole model has more than {limits.DENSE_MATRIX_STATES} states, too many for a dense matrix"
     OTHER_PART_LARGE = "another part of this measure is large"
     NOT_REGENERATIVE = "it is not Markov regenerative"
     PAUSES_IN_TIME = "its pauses leave no transform that can be inverted"

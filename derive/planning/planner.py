@@ -22,7 +22,7 @@ from derive.model.explicit import ExplicitModel
 from derive.model.measures import Measures, Question, When
 from derive.model.queries import Cutoff, PartialDerivative, Query, rewards_among, systems_of
 from derive.planning.cost import GraphSize, graph_size
-from derive.planning.plan import Leaf, Plan, Reason, Rule, Solver, Split, Subplan, most_general
+from derive.planning.plan import Leaf, Plan, ProcessKind, Reason, Rule, Solver, Split, Subplan, most_general
 from derive.planning.process import Process, process_of
 from derive.statespace.building import state_space
 from derive.statespace.nesting import NotRegenerativeError
@@ -39,6 +39,8 @@ _TOLERABLE_GRAPH = GraphSize(limits.OPERATIONS, region=100)
 _LARGEST_GRAPH = GraphSize(limits.OPERATIONS, limits.STATES_UNDER_A_CLOCK)
 # A term of a kernel's entry takes as long to derive as this many operations of the elimination.
 _OPERATIONS_PER_TERM = 10
+_MORE_DIGITS = "more digits than floating point has"
+DIGITS_ONLY_IF_MARKOV = "time-dependent values come to more digits only for a Markov model"
 
 
 class _Choice(NamedTuple):
@@ -64,21 +66,23 @@ class Planner:
         """Return the plan for a question that is to be answered at a number of parameter points."""
         return self._plans(question, _GRAPH_FOR_ARRAYS if points >= _MANY_POINTS else _SMALL_GRAPH)
 
-    def require_digits(self, question: Question) -> None:
-        """Refuse more digits than floating point has, unless the scalar solver can take the question."""
-        if self.plan(question).solver is Solver.SCALAR:
-            return
-        if cause := self.why_not_scalar([question], "more digits than floating point has"):
-            raise TooLargeError(cause, Remedy.DROP_DIGITS)
-
     def plan_for_digits(self, question: Question) -> Plan:
         """Return the plan for more digits than floating point has. Raises `TooLargeError` if there is none."""
-        self.require_digits(question)
-        if self.plan(question).solver is Solver.SCALAR:
-            return self.plan(question)
-        plan = self._plans(question, _LARGEST_GRAPH)
-        leaves = tuple(replace(leaf, solver=Solver.SCALAR, reason=Reason.MORE_DIGITS) for leaf in plan.leaves)
-        return replace(plan, solver=Solver.SCALAR, leaves=leaves)
+        plan = self.plan(question)
+        if plan.solver is not Solver.SCALAR:
+            if cause := self.why_not_scalar([question], _MORE_DIGITS):
+                raise TooLargeError(cause, Remedy.DROP_DIGITS)
+            plan = self._plans(question, _LARGEST_GRAPH)
+            leaves = tuple(replace(leaf, solver=Solver.SCALAR, reason=Reason.MORE_DIGITS) for leaf in plan.leaves)
+            plan = replace(plan, solver=Solver.SCALAR, leaves=leaves)
+        if question.when != "long run":
+            # Of the methods in time, only the dense matrix exponential has ball arithmetic.
+            kinds = {leaf.kind for leaf in plan.all_leaves() if not leaf.uses_generator}
+            if ProcessKind.MARKOV_REGENERATIVE in kinds:
+                raise TooLargeError(DIGITS_ONLY_IF_MARKOV, Remedy.DROP_DIGITS)
+            if ProcessKind.MARKOV_CHAIN in kinds:
+                raise TooLargeError(_beyond_dense_matrices(_MORE_DIGITS), Remedy.DROP_DIGITS)
+        return plan
 
     def _plan(self, question: Question, budget: GraphSize) -> Plan:
         """Plan the independent parts and each system of equations, and then choose the solver that joins them.
@@ -203,7 +207,7 @@ class Planner:
             return f"clocks of different ages are followed numerically, which cannot give {feature}"
         timed = (part.plan for plan in plans for part in plan.parts if part.plan.question.when != "long run")
         if not all(plan.solver is Solver.SCALAR and plan.uses_generators for plan in timed):
-            return f"a value at a time cannot give {feature} beyond {limits.DENSE_MATRIX_STATES} states"
+            return _beyond_dense_matrices(feature)
         too_large = f"with {len(self.process.staged.origins):,} states the model is too large for {feature}"
         if not self.fits(questions):
             return (
@@ -261,6 +265,10 @@ class Planner:
             f"more than the limit of {limit:,} operations",
             *advice,
         )
+
+
+def _beyond_dense_matrices(feature: str) -> str:
+    return f"a value at a time cannot give {feature} beyond {limits.DENSE_MATRIX_STATES} states"
 
 
 def _derivative_order(question: Question) -> int:

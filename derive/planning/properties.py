@@ -17,7 +17,7 @@ from derive.model.decomposition import Combination, Decomposition, Submodel
 from derive.model.queries import MeanTime, Probability, TimeIn
 from derive.model.records import Clock, State, TransitionLabel, Transitions
 from derive.model.selections import Property
-from derive.model.state_expressions import Operation, negated
+from derive.model.state_expressions import SymbolicOperation, negated
 from derive.statespace.firing import Indices
 from derive.statespace.reachable import ReachableStates, StateMask, transitions_of
 
@@ -151,7 +151,7 @@ class PropertyQueries:
         explored = self._explored
         in_submodel = self.decomposition.in_submodel
         goals = explored.where(asked.goal)
-        mean = explored.average(Operation("if", asked.goal, 0, asked.reward))
+        mean = explored.average(SymbolicOperation("if", asked.goal, 0, asked.reward))
         time = MeanTime(*explored.names[goals])
         if goals[0] or not goals.any():
             return time

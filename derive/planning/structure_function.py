@@ -16,7 +16,7 @@ from derive.algebra.atoms import ONE, ZERO, Expr
 from derive.digraphs import components
 from derive.errors import TooLargeError
 from derive.graph.layers import Layered
-from derive.model.state_expressions import Operation, Variable, is_condition, negated, variables_in
+from derive.model.state_expressions import SymbolicOperation, Variable, is_condition, negated, variables_in
 
 # Pivotal decomposition gives up beyond this many cases.
 _MOST_CASES = 20_000
@@ -66,16 +66,18 @@ class StructureFunction:
         parts: list[Expr] = []
         if expression.is_Mul:
             parts = [sympy.Mul(*factors) for factors in _independent_sets(expression.args)]
-        elif isinstance(expression, Operation) and expression.kind in ("and", "or"):
-            parts = [Operation(expression.kind, *operands) for operands in _independent_sets(expression.operands)]
-        elif isinstance(expression, Operation) and expression.kind == "not":
+        elif isinstance(expression, SymbolicOperation) and expression.kind in ("and", "or"):
+            parts = [
+                SymbolicOperation(expression.kind, *operands) for operands in _independent_sets(expression.operands)
+            ]
+        elif isinstance(expression, SymbolicOperation) and expression.kind == "not":
             moved_inward = negated(expression.operands[0])
             if moved_inward != expression:
                 return self._mean(moved_inward)
         if len(parts) < 2:
             pivot = next(variable for variable in self._values if variable in variables)
             return self._mean_by_cases(expression, pivot)
-        if isinstance(expression, Operation) and expression.kind == "or":
+        if isinstance(expression, SymbolicOperation) and expression.kind == "or":
             return self._probability_of_any(parts)
         return sympy.Mul(*map(self._mean, parts))
 
@@ -98,7 +100,7 @@ class StructureFunction:
         if self._readable:
             return 1 - sympy.Mul(*(self._mean(negated(condition)) for condition in conditions))
         first, *others = conditions
-        return self._mean(first) + self._mean(negated(first)) * self._mean(Operation("or", *others))
+        return self._mean(first) + self._mean(negated(first)) * self._mean(SymbolicOperation("or", *others))
 
     def _mean_by_cases(self, expression: Expr, pivot: Variable) -> Expr:
         """Return a mean by conditioning on the value of one variable."""
@@ -107,7 +109,7 @@ class StructureFunction:
             raise TooLargeError(f"its condition on the groups has more than the limit of {_MOST_CASES:,} cases")
         terms = []
         for rest, values in self._cases(expression, pivot).items():
-            is_case = Operation("or", *(Operation("==", pivot, value) for value in values))
+            is_case = SymbolicOperation("or", *(SymbolicOperation("==", pivot, value) for value in values))
             terms.append(self._mean(is_case) * self._mean(rest))
         return sympy.Add(*terms)
 

@@ -129,5 +129,6 @@ class Dispatcher:
         """Return so many correct digits. The scalar solver answers all questions, as no other has more digits."""
         self.domain.check(values)
         for question in questions:
-            self.planner.require_digits(question)
+            # This raises the refusal, if there is no such plan.
+            self.planner.plan_for_digits(question)
         return self.methods[Solver.SCALAR].digits(questions, values, digits)

@@ -12,7 +12,7 @@ import sympy
 from numpy.typing import NDArray
 
 from derive.algebra.atoms import Expr
-from derive.model.state_expressions import COMPARISONS, Operation, Variable, is_integer_valued, templated
+from derive.model.state_expressions import COMPARISONS, SymbolicOperation, Variable, is_integer_valued, templated
 
 Floats: TypeAlias = NDArray[np.float64]
 #: Some states, with a row for each variable and a column for each state.
@@ -70,9 +70,9 @@ class StateEvaluator:
     def _evaluate(self, expression: Expr) -> _Values:
         if isinstance(expression, Variable):
             return np.asarray(self._table[self._rows[expression]], float)
-        if isinstance(expression, Operation) and expression.kind == "nonzero":
+        if isinstance(expression, SymbolicOperation) and expression.kind == "nonzero":
             return np.subtract(1.0, self._is_zero(expression.operands[0]))
-        if isinstance(expression, Operation):
+        if isinstance(expression, SymbolicOperation):
             values = list(map(self._value, expression.operands))
             if expression.kind in COMPARISONS:
                 values = [sum_of([values[1], -values[0]], all(map(is_integer_valued, expression.operands)))]
@@ -99,7 +99,7 @@ class StateEvaluator:
             return reduce(np.logical_or, map(self._is_zero, expression.args))
         if expression.is_Pow:
             return self._is_zero(expression.base) & (self._value(expression.exp) > 0)
-        if isinstance(expression, Operation) and expression.kind == "if":
+        if isinstance(expression, SymbolicOperation) and expression.kind == "if":
             test, *branches = expression.operands
             return np.equal(ON_ARRAYS["if"](self._value(test), *map(self._is_zero, branches)), 1)
         if expression.is_Add and not is_integer_valued(expression):

@@ -18,7 +18,7 @@ from derive.laws import Exponential
 from derive.model.commands import Changes, Event, GuardedCommands
 from derive.model.records import Clock
 from derive.model.source import Source
-from derive.model.state_expressions import Operation, Variable, all_of, any_of, compared, negated
+from derive.model.state_expressions import SymbolicOperation, Variable, all_of, any_of, compared, negated
 from derive.model.structure import RateOrClock, SystemStructure, UnitGroup
 from derive.statespace.reachable import ReachableStates
 
@@ -38,7 +38,7 @@ def _into_first_empty(slots: Sequence[Variable], wanted: Expr, value: Expr) -> C
     changes = {}
     for k, slot in enumerate(slots):
         is_first_empty = all_of([wanted, *is_taken[:k], negated(is_taken[k])])
-        changes[slot] = Operation("if", is_first_empty, value, slot)
+        changes[slot] = SymbolicOperation("if", is_first_empty, value, slot)
     return changes
 
 
@@ -104,13 +104,13 @@ class UnitCommands:
         if structure.has_enough_crews:
             return {group.name: group.failed for group in groups}
         if not structure.share_crews:
-            return {group.name: Operation("min", group.failed, structure.crews) for group in groups}
+            return {group.name: SymbolicOperation("min", group.failed, structure.crews) for group in groups}
         if structure.order in _PREEMPTIVE:
             in_repair = {}
             for k, group in enumerate(groups):
                 failed_before = sympy.Add(*(earlier.failed for earlier in groups[:k]))
-                free_crews = Operation("max", 0, structure.crews - failed_before)
-                in_repair[group.name] = Operation("min", group.failed, free_crews)
+                free_crews = SymbolicOperation("max", 0, structure.crews - failed_before)
+                in_repair[group.name] = SymbolicOperation("min", group.failed, free_crews)
             return in_repair
         counts = [self._variable(f"{group.name}.in_repair") for group in groups]
         has_free_crew = compared(sympy.Add(*counts), "<", structure.crews)
@@ -134,7 +134,7 @@ class UnitCommands:
         joining: dict[Variable, Expr] = {}
         for ahead, position in zip([ONE, *queue], queue, strict=False):
             is_first_empty = all_of([compared(position, "==", 0), compared(ahead, "!=", 0)])
-            joining[position] = Operation("if", is_first_empty, _NEWCOMER, position)
+            joining[position] = SymbolicOperation("if", is_first_empty, _NEWCOMER, position)
         joining[_NEWCOMER] = _NEWCOMER * compared(queue[-1], "!=", 0)
         self._settling.append(joining)
 
@@ -143,7 +143,7 @@ class UnitCommands:
         for number, count in enumerate(counts, 1):
             serving[count] = count + all_of([has_free_crew, compared(queue[0], "==", number)])
         for position, behind in zip(queue, [*queue[1:], ZERO], strict=True):
-            serving[position] = Operation("if", has_free_crew, behind, position)
+            serving[position] = SymbolicOperation("if", has_free_crew, behind, position)
         self._settling.append(serving)
 
     def _as_rate(self, group: UnitGroup, timing: RateOrClock, at_once: int) -> Expr | None:

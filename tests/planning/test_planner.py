@@ -6,6 +6,7 @@ import re
 import pytest
 
 import derive
+from derive.api.evaluation import evaluate
 from derive.api.model import solution_of
 from derive.model.decomposition import SubmodelMeasure
 from derive.planning.plan import ProcessKind, Reason, Rule, Solver
@@ -16,6 +17,14 @@ from tests.support import close, load, model, one_unit, path_of, standby
 def plan_of(built, measure, when="long run"):
     solution = solution_of(built)
     return solution.planner.plan(solution.measures.questions(when)[measure])
+
+
+def chain(count):
+    """Return a birth-death chain with so many up states, and then a failed one."""
+    births = {f"S{k} -> S{k + 1}": "1" for k in range(count)}
+    deaths = {f"S{k + 1} -> S{k}": "2" for k in range(count)}
+    states = {f"S{k}": "up" if k < count else "failed" for k in range(count + 1)}
+    return model(states=states, transitions=births | deaths)
 
 
 def machines(count, **more):
@@ -155,9 +164,10 @@ def test_several_clocks_that_run_on_are_named_in_the_plural():
     assert "clock h starts while clocks f and g run on" in " ".join(derive.solve(built).explain().split())
 
 
-def test_a_count_takes_the_groups_in_the_order_in_which_they_were_declared():
+def test_a_count_takes_the_groups_in_order():
+    """The order is SymPy's, which goes by the names of classes. It numbers the parts of the printed formula."""
     built = model(
-        units={name: {"fails": "0.1", "repair": "1"} for name in "DACB"},
+        units={name: {"fails": "0.1", "repair": "1"} for name in "ABCD"},
         system={"crews": "each", "stops": False, "works": "at_least(2, A, B, C, D)"},
         measures={"failures": "count(up -> failed)"},
     )
@@ -165,6 +175,21 @@ def test_a_count_takes_the_groups_in_the_order_in_which_they_were_declared():
     (rule,) = solution.model.decomposition.combinations_in(solution.measures["failures"]).values()
     measures = [step for _, step in rule.readable.definitions if isinstance(step, SubmodelMeasure)]
     flows = [x.submodel for x in measures if solution.model.decomposition.query_of(x).events]
-    assert "".join(dict.fromkeys(flows)) == "DACB"
+    assert "".join(dict.fromkeys(flows)) == "ABCD"
     # Exactly two of the four work, and one of those fails.
     assert derive.solve(built)["failures"]() == close(6 * (10 / 11) ** 2 * (1 / 11) ** 2 * 0.2)
+
+
+@pytest.mark.parametrize(
+    ("built", "cause"),
+    [
+        (lambda: standby("fixed(4)", parameters={"lambda": 0.01}), "only for a Markov model"),
+        (lambda: chain(151), "cannot give more digits than floating point has beyond 150 states"),
+    ],
+)
+def test_digits_at_a_time_are_refused_in_the_plan_as_they_are_in_the_work(built, cause):
+    plan = " ".join(derive.solve(built()).explain(at=3, digits=20).split())
+    assert cause in plan
+    assert "inversion" not in plan
+    with pytest.raises(derive.DeriveError, match=cause):
+        evaluate(built(), digits=20, at="3")

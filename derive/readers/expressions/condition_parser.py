@@ -14,7 +14,7 @@ from derive.algebra.atoms import ClockAtom, Expr
 from derive.errors import TextError
 from derive.model.names import canonical_name, quoted
 from derive.model.queries import Query
-from derive.model.state_expressions import Operation, Variable, all_of, at_sizes, compared, is_condition
+from derive.model.state_expressions import SymbolicOperation, Variable, all_of, at_sizes, compared, is_condition
 from derive.readers.expressions.parser import Parser, as_text, parse
 from derive.readers.expressions.scope import Scope
 from derive.readers.expressions.tokens import RELATIONS, Token, tokenize
@@ -58,7 +58,7 @@ class ConditionParser(Parser):
             operands.append((self.peek(), rule()))
         if len(operands) == 1:
             return operands[0][1]
-        return Operation(word, *(self._as_condition(start, value) for start, value in operands))
+        return SymbolicOperation(word, *(self._as_condition(start, value) for start, value in operands))
 
     def _negation(self) -> Expr:
         count = 0
@@ -68,7 +68,7 @@ class ConditionParser(Parser):
         value = self._comparison()
         if count:
             value = self._as_condition(start, value)
-        return Operation("not", value) if count % 2 else value
+        return SymbolicOperation("not", value) if count % 2 else value
 
     def _comparison(self) -> Expr:
         """Read a sum, or a chain of comparisons such as 0 < k <= n."""
@@ -127,7 +127,7 @@ class ConditionParser(Parser):
 
 def _extreme(name: str) -> Callable[[ConditionParser], Expr]:
     """Return the parser of `min` or `max`."""
-    return lambda parser: Operation(name, *parser.listed(parser.state_expression))
+    return lambda parser: SymbolicOperation(name, *parser.listed(parser.state_expression))
 
 
 def _at_least(parser: ConditionParser) -> Expr:
@@ -138,7 +138,7 @@ def _at_least(parser: ConditionParser) -> Expr:
     least, *conditions = parser.listed(lambda: next(rules)())
     if not (parser.at_sizes(least).is_Integer and conditions):
         raise start.error("write a whole number and then conditions, as in at_least(2, a, b, c)")
-    return Operation("at_least", least, *conditions)
+    return SymbolicOperation("at_least", least, *conditions)
 
 
 #: The parsers of the functions that take integers and conditions.

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from derive.algebra.atoms import Expr
 from derive.errors import TextError
-from derive.model.state_expressions import COMPARISONS, Operation, Variable, is_condition, is_integer_valued
+from derive.model.state_expressions import COMPARISONS, SymbolicOperation, Variable, is_condition, is_integer_valued
 from derive.statespace.columns import ON_ARRAYS, StateEvaluator, sum_of
 
 # This many boxes are tested in one step.
@@ -98,7 +98,7 @@ class _IntervalEvaluator:
             return value, value
         kind, operands = (
             (expression.kind, expression.operands)
-            if isinstance(expression, Operation)
+            if isinstance(expression, SymbolicOperation)
             else (expression.func, expression.args)
         )
         parts = list(map(self, operands))

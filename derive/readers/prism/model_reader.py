@@ -19,7 +19,7 @@ from derive.model.names import TIME_MEASURES
 from derive.model.queries import Selected
 from derive.model.records import BUILT_IN_MEASURES
 from derive.model.selections import Property, Selection, built_in_selections
-from derive.model.state_expressions import Operation, all_of, any_of, compared, negated
+from derive.model.state_expressions import SymbolicOperation, all_of, any_of, compared, negated
 from derive.readers.prism.modules import Composition
 from derive.readers.prism.namespace import Context, Namespace
 from derive.readers.prism.properties import PropertyReader, property_names
@@ -139,7 +139,9 @@ def _add_built_in_labels(names: Namespace, commands: GuardedCommands) -> None:
         return all_of(compared(variable, "==", value) for variable, value in commands.start.items())
 
     def is_deadlock() -> Expr:
-        return negated(any_of(all_of([event.guard, Operation("nonzero", event.label)]) for event in commands.events))
+        return negated(
+            any_of(all_of([event.guard, SymbolicOperation("nonzero", event.label)]) for event in commands.events)
+        )
 
     names.labels.setdefault("init", is_initial)
     names.labels.setdefault("deadlock", is_deadlock)

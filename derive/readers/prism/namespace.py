@@ -19,7 +19,7 @@ from derive.errors import ModelError, TextError, UnsetSizeError, suggest
 from derive.model.complexity import Complexity, ComplexityCheck, exact_number
 from derive.model.names import quoted
 from derive.model.records import BUILT_IN_MEASURES, Parameter
-from derive.model.state_expressions import Operation, Variable, all_of, any_of, compared, negated, variables_in
+from derive.model.state_expressions import SymbolicOperation, Variable, all_of, any_of, compared, negated, variables_in
 from derive.readers.expressions import rounding
 from derive.readers.expressions.parser import parse_number
 from derive.readers.prism.syntax import PrismSource, location_of, words_in
@@ -336,7 +336,7 @@ class Namespace:
             return self._typed(context, if_true if test else if_false)
         first = self._typed(context, if_true)
         second = self._of_type(context, if_false, first.is_flag)
-        return Typed(Operation("if", test, first.value, second), first.is_flag)
+        return Typed(SymbolicOperation("if", test, first.value, second), first.is_flag)
 
     def _comparison(self, context: Context, tree: ParseTree) -> Typed:
         """Translate a chain of comparisons, grouped from the left. Only = and != can compare conditions."""
@@ -394,10 +394,10 @@ class Namespace:
             return sympy.log(operands[0]) / sympy.log(operands[1])
         first, *others = map(self.at_values, operands)
         if name == "ceil":
-            return -Operation("floor", -first)
+            return -SymbolicOperation("floor", -first)
         if name == "round":
-            return Operation("floor", first + sympy.S.Half)
-        return Operation(name, first, *others)
+            return SymbolicOperation("floor", first + sympy.S.Half)
+        return SymbolicOperation(name, first, *others)
 
 
 def _real(value: Expr) -> Expr:

@@ -13,7 +13,7 @@ from derive.errors import Problem, suggest
 from derive.model.commands import GuardedCommands
 from derive.model.names import quoted
 from derive.model.selections import Property
-from derive.model.state_expressions import Operation, all_of, variables_in
+from derive.model.state_expressions import SymbolicOperation, all_of, variables_in
 from derive.readers.prism.namespace import Context, Namespace
 from derive.readers.prism.syntax import location_of
 from derive.readers.prism.trees import optional_name, optional_subtree, subtree, subtrees, token
@@ -140,9 +140,9 @@ class PropertyReader:
             condition = self._names.condition(self._model_context, guard)
             amount = self._names.number(self._model_context, value)
             if item.data == "state_reward":
-                yield Operation("if", condition, amount, 0)
+                yield SymbolicOperation("if", condition, amount, 0)
             elif with_actions:
                 action = optional_name(item)
                 for event in self._commands.events:
                     if event.name == action:
-                        yield Operation("if", all_of([event.guard, condition]), amount * event.label, 0)
+                        yield SymbolicOperation("if", all_of([event.guard, condition]), amount * event.label, 0)

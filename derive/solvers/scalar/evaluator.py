@@ -17,6 +17,7 @@ from derive.graph.nodes import SOLVERS, Graph, Node, too_deep
 from derive.graph.routine import Routine, schedule
 from derive.graph.translate import Translator
 from derive.model.explicit import ExplicitModel
+from derive.planning.planner import DIGITS_ONLY_IF_MARKOV
 from derive.solvers.interface import Cost, Numeric, Values
 from derive.solvers.scalar.interpreter import interpret
 from derive.solvers.scalar.precise import evaluate_precisely
@@ -100,7 +101,8 @@ class Evaluator(Generic[Asked]):
     def digits(self, questions: Sequence[Asked], values: Mapping[str, Expr], digits: int) -> list[Decimal]:
         routine = self._routine(questions)
         if routine.uses("invert"):
-            raise DeriveError("time-dependent values come to more digits only for a Markov model", Remedy.DROP_DIGITS)
+            # The planner cannot tell this of a written kernel, whose entries may all be exponential.
+            raise DeriveError(DIGITS_ONLY_IF_MARKOV, Remedy.DROP_DIGITS)
         return self._precisely(routine, values, digits)
 
     def arrays(self, questions: Sequence[Asked], values: Values, rough: bool = False) -> list[Numeric]:
