@@ -158,6 +158,11 @@ class Plan:
         for part in self.parts:
             yield from part.plan.all_leaves()
 
+    def in_time(self) -> list[Plan]:
+        """Return those plans of the tree that give a value at a time, or up to one."""
+        of_parts = [plan for part in self.parts for plan in part.plan.in_time()]
+        return of_parts if self.question.when == "long run" else [self, *of_parts]
+
     @property
     def uses_generators(self) -> bool:
         """Whether all values in time come from the generators of Markov chains."""

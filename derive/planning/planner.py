@@ -75,13 +75,12 @@ class Planner:
             plan = self._plans(question, _LARGEST_GRAPH)
             leaves = tuple(replace(leaf, solver=Solver.SCALAR, reason=Reason.MORE_DIGITS) for leaf in plan.leaves)
             plan = replace(plan, solver=Solver.SCALAR, leaves=leaves)
-        if question.when != "long run":
-            # Of the methods in time, only the dense matrix exponential has ball arithmetic.
-            kinds = {leaf.kind for leaf in plan.all_leaves() if not leaf.uses_generator}
-            if ProcessKind.MARKOV_REGENERATIVE in kinds:
-                raise TooLargeError(DIGITS_ONLY_IF_MARKOV, Remedy.DROP_DIGITS)
-            if ProcessKind.MARKOV_CHAIN in kinds:
-                raise TooLargeError(_beyond_dense_matrices(_MORE_DIGITS), Remedy.DROP_DIGITS)
+        # Of the methods in time, only the dense matrix exponential has ball arithmetic.
+        kinds = {leaf.kind for timed in plan.in_time() for leaf in timed.leaves if not leaf.uses_generator}
+        if ProcessKind.MARKOV_REGENERATIVE in kinds:
+            raise TooLargeError(DIGITS_ONLY_IF_MARKOV, Remedy.DROP_DIGITS)
+        if ProcessKind.MARKOV_CHAIN in kinds:
+            raise TooLargeError(_beyond_dense_matrices(_MORE_DIGITS), Remedy.DROP_DIGITS)
         return plan
 
     def _plan(self, question: Question, budget: GraphSize) -> Plan:
@@ -205,7 +204,7 @@ class Planner:
         plans = [self.plan(question) for question in questions]
         if not all(plan.is_exact for plan in plans):
             return f"clocks of different ages are followed numerically, which cannot give {feature}"
-        timed = (part.plan for plan in plans for part in plan.parts if part.plan.question.when != "long run")
+        timed = (timed for plan in plans for part in plan.parts for timed in part.plan.in_time())
         if not all(plan.solver is Solver.SCALAR and plan.uses_generators for plan in timed):
             return _beyond_dense_matrices(feature)
         too_large = f"with {len(self.process.staged.origins):,} states the model is too large for {feature}"

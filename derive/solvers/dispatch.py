@@ -126,7 +126,7 @@ class Dispatcher:
         return self.methods[Solver.SCALAR].values(questions, values, rough)
 
     def digits(self, questions: Sequence[Question], values: Mapping[str, Expr], digits: int) -> list[Decimal]:
-        """Return so many correct digits. The scalar solver answers all questions, as no other has more digits."""
+        """Return each answer to a number of significant digits. No solver but the scalar one has ball arithmetic."""
         self.domain.check(values)
         for question in questions:
             # This raises the refusal, if there is no such plan.

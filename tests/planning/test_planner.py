@@ -183,7 +183,7 @@ def test_a_count_takes_the_groups_in_order():
 @pytest.mark.parametrize(
     ("built", "cause"),
     [
-        (lambda: standby("fixed(4)", parameters={"lambda": 0.01}), "only for a Markov model"),
+        (lambda: standby("fixed(4)", "0.01", "0.01"), "only for a Markov model"),
         (lambda: chain(151), "cannot give more digits than floating point has beyond 150 states"),
     ],
 )
