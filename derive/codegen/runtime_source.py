@@ -13,7 +13,7 @@ import io
 import zlib
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -73,10 +73,14 @@ _DATA_WIDTH = 116
 
 @dataclass(frozen=True)
 class _Definition:
-    """A top-level function, class or constant, with the comment above it, and the names that it mentions."""
+    """A top-level function, class or constant: its text with the comment above it, and its syntax tree."""
 
     text: str
-    mentions: frozenset[str]
+    tree: ast.AST
+
+    @cached_property
+    def mentions(self) -> frozenset[str]:
+        return frozenset(name.id for name in _names_in(self.tree))
 
 
 @dataclass(frozen=True)
@@ -88,7 +92,14 @@ class _Import:
 
 
 # A module warns with the standard class. Only derive's own searches over many points need a separate class.
-_STANDARD_WARNING = _Definition("_PointWarning = RuntimeWarning", frozenset())
+_STANDARD_WARNING = _Definition("_PointWarning = RuntimeWarning", ast.Name("RuntimeWarning"))
+
+
+def _folders_for(operations: Collection[str]) -> Iterable[str]:
+    """Return the runtime's folders that some operations may need. Parsing the others would slow every build."""
+    if "renew" in operations or "age" in operations:
+        return _FILES
+    return ["", "time_stepping"] if "march" in operations else [""]
 
 
 def _paths(folders: Iterable[str]) -> list[Path]:
@@ -112,8 +123,7 @@ def _parse(file: Path) -> tuple[dict[str, _Definition], dict[str, _Import]]:
         if isinstance(statement, ast.Import | ast.ImportFrom):
             imports |= _external_imports(statement)
         else:
-            definition = _Definition(text, frozenset(name.id for name in _names_in(statement)))
-            definitions |= dict.fromkeys(_defined_names(statement), definition)
+            definitions |= dict.fromkeys(_defined_names(statement), _Definition(text, statement))
     return definitions, imports
 
 
@@ -159,10 +169,9 @@ def runtime_for(operations: Collection[str], public: Collection[str]) -> tuple[l
 
     A name that one of the module's `public` functions hides, such as `sum`, is imported under another name.
     """
-    solves_a_system = "renew" in operations or "age" in operations
     definitions: dict[str, _Definition] = {}
     imports: dict[str, _Import] = {}
-    for file in _paths(_FILES if solves_a_system else ["", "time_stepping"]):
+    for file in _paths(_folders_for(operations)):
         file_definitions, file_imports = _parse(file)
         definitions |= file_definitions
         imports |= file_imports
