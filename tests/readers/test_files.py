@@ -1,5 +1,6 @@
 """What saving a file does to its text: encodings, and escapes in double quotes."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -72,6 +73,20 @@ def test_other_encodings_do_no_harm_in_a_comment_or_a_table_title(encoding, word
     table = written(tmp_path, f"{word}\nlambda,mtsf\n0.5,2\n".encode(encoding), "t.csv")
     with pytest.warns(derive.DeriveWarning, match="t.csv: is not UTF-8"):
         assert derive.check(built, table)[0].agrees
+
+
+@pytest.mark.parametrize(("encoding", "word"), FOREIGN)
+def test_other_encodings_get_a_warning_in_a_title_or_a_heading(encoding, word, tmp_path):
+    # A letter whose second byte is a backslash breaks the string as well.
+    refusal = (
+        pytest.raises(derive.DeriveError, match=r"m\.toml:1: ") if b"\\" in word.encode(encoding) else nullcontext()
+    )
+    with pytest.warns(derive.DeriveWarning, match="m.toml: is not UTF-8"), refusal:
+        derive.load(written(tmp_path, unit(top=f'title = "{word}"').encode(encoding)))
+    built = derive.load(written(tmp_path, unit("0.005")))
+    table = written(tmp_path, f"{word},mtsf\n0.5,2\n".encode(encoding), "t.csv")
+    with pytest.warns(derive.DeriveWarning, match="t.csv: is not UTF-8"), pytest.raises(derive.DeriveError):
+        derive.check(built, table)
 
 
 @pytest.mark.parametrize(
