@@ -5,6 +5,7 @@ A user's folder may replace shipped templates. LaTeX templates have their own de
 
 from __future__ import annotations
 
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -85,6 +86,12 @@ class Templates:
             raise DeriveError(f"{error.filename}:{error.lineno}: {error.message}") from None
         except (jinja2.TemplateError, ValueError, LookupError, TypeError, ArithmeticError, RecursionError) as error:
             raise DeriveError(f"template {template}, or one that it includes: {error}") from None
+
+
+@cache
+def shipped_templates() -> Templates:
+    """Return the shipped templates, which a long-running process then compiles only once."""
+    return Templates()
 
 
 def _cell(latex: str) -> str:

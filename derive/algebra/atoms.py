@@ -24,6 +24,8 @@ s = sympy.Symbol("s")
 t = sympy.Symbol("t")
 ZERO = sympy.S.Zero
 ONE = sympy.S.One
+#: The variable and limits of an integral over all time.
+ALL_TIME = (t, ZERO, sympy.oo)
 
 # The names of the following variables contain a dot, so that no parameter of a model can have them.
 # The first time of Downton's bivariate exponential pair.

@@ -11,10 +11,8 @@ from collections.abc import Collection, Iterable, Iterator
 
 import sympy
 
-from derive.algebra.atoms import ONE, ZERO, Cdf, Expr, Moment, Pdf, Survival, t
+from derive.algebra.atoms import ALL_TIME, ONE, Cdf, Expr, Moment, Pdf, Survival, t
 from derive.algebra.vectors import summed
-
-_ALL_TIME = (t, ZERO, sympy.oo)
 
 
 def joined_integrals(sums: Iterable[Expr], shared: Collection[str]) -> dict[Expr, Expr]:
@@ -36,7 +34,7 @@ def joined_integrals(sums: Iterable[Expr], shared: Collection[str]) -> dict[Expr
                 continue
             pivot = integrals[max(free, key=lambda power: (sum(power.as_powers_dict().values()), str(power)))]
             content, polynomial = _shortest_form(sympy.Add(*(number * power for power, number in terms)))
-            joined = content * sympy.Integral(common * polynomial, _ALL_TIME)
+            joined = content * sympy.Integral(common * polynomial, ALL_TIME)
             value = _multiplied_out(pivot + (joined - remaining) / remaining.coeff(pivot))
             replacements = {old: new.xreplace({pivot: value}) for old, new in replacements.items()} | {pivot: value}
     return replacements
@@ -52,7 +50,7 @@ def _multiplied_out(total: Expr) -> Expr:
 def _integral_of(common: Expr, power: Expr) -> Expr:
     """Return the integral of a product over all time. That of a lone survival function is its clock's mean."""
     is_mean = common == 1 and isinstance(power, Survival)
-    return Moment(power.args[0], 1) if is_mean else sympy.Integral(common * power, _ALL_TIME)
+    return Moment(power.args[0], 1) if is_mean else sympy.Integral(common * power, ALL_TIME)
 
 
 def _families(total: Expr, shared: Collection[str]) -> Iterator[tuple[Expr, dict[Expr, Expr]]]:
@@ -61,7 +59,7 @@ def _families(total: Expr, shared: Collection[str]) -> Iterator[tuple[Expr, dict
     Each group is given as the common factor of its integrands, and the number that goes with each product of powers.
     """
     integrands: dict[Expr, Expr] = {Moment(clock, 1): Survival(clock, t) for clock in shared}
-    integrands.update((x, x.function) for x in total.atoms(sympy.Integral) if x.limits == (_ALL_TIME,))
+    integrands.update((x, x.function) for x in total.atoms(sympy.Integral) if x.limits == (ALL_TIME,))
     dummies = {integral: sympy.Dummy() for integral in sorted(integrands, key=str)}
     linear = sympy.expand_mul(total.xreplace(dummies))
     # The key is the common factor inside the integrals, and the common factor outside them.

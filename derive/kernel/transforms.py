@@ -17,7 +17,20 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import sympy
 
 from derive.algebra import atoms
-from derive.algebra.atoms import ONE, ZERO, ClockAtom, Difference, Expr, Moment, Pdf, Survival, Transform, s, t
+from derive.algebra.atoms import (
+    ALL_TIME,
+    ONE,
+    ZERO,
+    ClockAtom,
+    Difference,
+    Expr,
+    Moment,
+    Pdf,
+    Survival,
+    Transform,
+    s,
+    t,
+)
 from derive.algebra.field import Field, canonical
 from derive.algebra.integrals import closed_integral, split_term
 from derive.algebra.inverse_laplace import over_roots
@@ -26,8 +39,6 @@ from derive.laws import Fixed, Law
 
 # L'Hôpital's rule is given up after this many rounds, since the limit may not exist.
 _MOST_HOPITAL_ROUNDS = 8
-# The limits of an integral over all time.
-_ALL_TIME = ((t, ZERO, sympy.oo),)
 
 
 def laplace(weight: Expr, power: int, point: Expr) -> Expr:
@@ -163,7 +174,7 @@ def with_laws(expression: Expr, laws: Mapping[str, Law]) -> Expr:
         value = _transform_derivative(law, order, point) if law else None
         replacements[transform] = Transform(transform.clock, order, point) if value is None else value
     for race in expression.atoms(sympy.Integral):
-        if race.limits == _ALL_TIME and race.has(ClockAtom):
+        if race.limits == (ALL_TIME,) and race.has(ClockAtom):
             replacements[race] = _race_with_laws(race, laws)
     return expression.xreplace(replacements)
 
@@ -180,7 +191,7 @@ def _with_instant_clocks(outer: Expr, instant_clocks: Collection[str]) -> Expr:
         value = function.xreplace({densities[0]: ONE}).xreplace({variable: ZERO})
         return value.xreplace({x: ONE for x in value.atoms(Survival) if x.args[1] == 0})
 
-    if not isinstance(outer, sympy.Integral) or outer.limits != _ALL_TIME:
+    if not isinstance(outer, sympy.Integral) or outer.limits != (ALL_TIME,):
         return outer
     ended = {x: ONE for x in outer.function.atoms(atoms.Cdf) if x.clock in instant_clocks}
     function = outer.function.xreplace(ended).replace(lambda x: isinstance(x, sympy.Integral), evaluated)

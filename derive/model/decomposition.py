@@ -165,10 +165,14 @@ class Decomposition:
         named = self.submodels[measure.submodel].measures
         return next(query for query, name in named.items() if name == measure.measure)
 
+    def combination_of(self, query: Query) -> Combination:
+        """Return the rule of a composite query."""
+        return self.combinations[query.names[0]]
+
     def combinations_in(self, expression: Expr) -> dict[Query, Combination]:
         """Return each composite query of an expression, with its rule."""
         queries = sorted(expression.atoms(Composite), key=lambda query: query.names) if self.combinations else ()
-        return {query: self.combinations[query.names[0]] for query in queries}
+        return {query: self.combination_of(query) for query in queries}
 
     def measures_in(self, expression: Expr) -> list[SubmodelMeasure]:
         """Return the measures of submodels that an expression needs."""

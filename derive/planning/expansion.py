@@ -136,7 +136,7 @@ def _with_queries(model: Model, generated: _GeneratedStates) -> tuple[ExplicitMo
     """Return the explicit model, in whose measures each selection is replaced by a query that lists its states."""
     explored = generated.explored
     transitions = explored.transitions(generated.clocks)
-    properties = PropertyQueries(explored, generated.states, transitions)
+    properties = PropertyQueries(explored, generated.states, transitions, generated.decomposition)
     queries: dict[Expr, Expr] = {}
     problems = []
     for number, selection in enumerate(model.selections):
@@ -166,7 +166,7 @@ def _with_queries(model: Model, generated: _GeneratedStates) -> tuple[ExplicitMo
         definitions={name: at_sizes(value) for name, value in model.definitions.items()},
         measures=measures,
         generation=generated.generation,
-        decomposition=properties.decomposition if model.is_prism else generated.decomposition,
+        decomposition=generated.decomposition,
     )
     return explicit, problems
 

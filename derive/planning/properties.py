@@ -31,10 +31,16 @@ class _AddedTransitions(NamedTuple):
 
 
 class PropertyQueries:
-    """Turns the properties of one PRISM model into queries, and collects the submodels that they need."""
+    """Turns the properties of one PRISM model into queries, and adds their submodels to a decomposition."""
 
-    def __init__(self, explored: ReachableStates, states: Mapping[str, State], transitions: Transitions) -> None:
-        self.decomposition = Decomposition()
+    def __init__(
+        self,
+        explored: ReachableStates,
+        states: Mapping[str, State],
+        transitions: Transitions,
+        decomposition: Decomposition,
+    ) -> None:
+        self.decomposition = decomposition
         self._explored = explored
         self._states = states
         self._labels = list(zip(transitions.labels, transitions.label_keys, strict=True))

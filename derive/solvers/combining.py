@@ -24,7 +24,7 @@ def combined_node(
         raise split.refusal
     graph = expectations.graph
     time = expectations.parameter("t")
-    combination = planner.model.decomposition.combinations_in(query)[query]
+    combination = planner.model.decomposition.combination_of(query)
 
     def leaf(part: Expr) -> Node:
         if not isinstance(part, SubmodelMeasure):

@@ -10,6 +10,7 @@ from functools import cache, partial
 import sympy
 
 from derive.algebra.atoms import Expr
+from derive.algebra.field import is_zero
 from derive.digraphs import reachable
 from derive.model.queries import Query, systems_of
 from derive.planning.age_limits import is_fixed
@@ -49,7 +50,7 @@ def why_no_tie(process: Process, first: Timer, second: Timer) -> str:
 
 def _is_same(a: Expr, b: Expr) -> bool:
     """Tell whether two weights are equal as rational functions."""
-    return bool(sympy.cancel(sympy.expand(a - b)) == 0)
+    return is_zero(sympy.expand(a - b))
 
 
 def _common_starts(space: StateSpace, pair: frozenset[int]) -> list[int]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy
@@ -58,7 +58,10 @@ class StateEvaluator:
     def __call__(self, expression: Expr) -> Floats:
         """Return the value of an expression in each state."""
         with np.errstate(all="ignore"):
-            value = self._value(expression)
+            return self._for_each_state(self._value(expression))
+
+    def _for_each_state(self, value: _Values | _Truths) -> NDArray[Any]:
+        """Return a value as an array with an entry for each state, even if it is the same in all."""
         return np.asarray(value) if np.ndim(value) else np.full(self._table.shape[1], value)
 
     def _value(self, expression: Expr) -> _Values:
@@ -89,8 +92,7 @@ class StateEvaluator:
     def vanishes(self, expression: Expr) -> NDArray[np.bool_]:
         """Tell in which states an expression is 0 whatever its parameters are. A value that only underflows is not."""
         with np.errstate(all="ignore"):
-            is_zero = self._is_zero(expression)
-        return np.asarray(is_zero) if np.ndim(is_zero) else np.full(self._table.shape[1], is_zero)
+            return self._for_each_state(self._is_zero(expression))
 
     def _is_zero(self, expression: Expr) -> _Truths:
         if expression.is_Symbol or isinstance(expression, sympy.exp):

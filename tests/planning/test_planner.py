@@ -11,20 +11,13 @@ from derive.api.model import solution_of
 from derive.model.decomposition import SubmodelMeasure
 from derive.planning.plan import ProcessKind, Reason, Rule, Solver
 from derive.solvers.dispatch import Dispatcher
+from tests.solvers.test_sparse import walk
 from tests.support import close, load, model, one_unit, path_of, standby
 
 
 def plan_of(built, measure, when="long run"):
     solution = solution_of(built)
     return solution.planner.plan(solution.measures.questions(when)[measure])
-
-
-def chain(count):
-    """Return a birth-death chain with so many up states, and then a failed one."""
-    births = {f"S{k} -> S{k + 1}": "1" for k in range(count)}
-    deaths = {f"S{k + 1} -> S{k}": "2" for k in range(count)}
-    states = {f"S{k}": "up" if k < count else "failed" for k in range(count + 1)}
-    return model(states=states, transitions=births | deaths)
 
 
 def machines(count, **more):
@@ -184,7 +177,10 @@ def test_a_count_takes_the_groups_in_order():
     ("built", "cause"),
     [
         (lambda: standby("fixed(4)", "0.01", "0.01"), "only for a Markov model"),
-        (lambda: chain(151), "cannot give more digits than floating point has beyond 150 states"),
+        (
+            lambda: walk(151, lambda k: "1", lambda k: "2"),
+            "cannot give more digits than floating point has beyond 150 states",
+        ),
     ],
 )
 def test_digits_at_a_time_are_refused_in_the_plan_as_they_are_in_the_work(built, cause):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cache
 from typing import NamedTuple
 
 from markupsafe import Markup
@@ -16,14 +15,12 @@ from derive.readers.toml.positions import POSITION_DIGITS
 from derive.report.diagram import drawing_of
 from derive.report.html.svg import diagram_svg
 from derive.report.styles import ARTICLE
-from derive.templating import Templates
+from derive.templating import shipped_templates
 
 # A state that is dropped snaps to multiples of this share of a column and a row.
 _SNAP = 0.5
 # A state that is dropped within this many cells of another swaps places with it.
 _SWAP_DISTANCE = 0.6
-
-_templates = cache(Templates)
 
 
 class Diagram(NamedTuple):
@@ -47,7 +44,7 @@ def draw_diagram(unsaved: UnsavedModel) -> Diagram | None:
     generation = solution.model.generation
     has_captions = any(state.caption for state in drawing.states)
     legend = list(generation.legend) if generation and has_captions else []
-    svg = diagram_svg(drawing, _templates(), is_movable=not unsaved.is_prism)
+    svg = diagram_svg(drawing, shipped_templates(), is_movable=not unsaved.is_prism)
     return Diagram(svg, drawing.has_overlaps, legend, notes)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import zipfile
 from collections.abc import Mapping, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,9 +19,7 @@ from derive.report.styles import ARTICLE, style_named
 from derive.report.sweep_files import sweep_file
 from derive.solution import Solution
 from derive.studies.sweep import Progress
-from derive.templating import Templates
-
-_templates = cache(Templates)
+from derive.templating import shipped_templates
 
 
 class Download(NamedTuple):
@@ -56,7 +53,7 @@ def download(unsaved: UnsavedModel, kind: str, style: str, plot: Mapping[str, An
 def _built_file(solution: Solution, kind: str, style: str, stem: str) -> tuple[str, str | bytes]:
     """Return the name and the content of one format of a build. A format with several files gives a ZIP archive."""
     journal = style_named(style) if kind in ("tex", "pdf") else ARTICLE
-    files = FORMATS[checked_formats(kind)[0]](Build(solution, _templates(), journal))
+    files = FORMATS[checked_formats(kind)[0]](Build(solution, shipped_templates(), journal))
     if len(files) > 1:
         return f"{stem}_{kind}.zip", _zipped(files)
     ((name, content),) = files.items()

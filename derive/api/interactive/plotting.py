@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +25,7 @@ from derive.solution import Solution
 from derive.solvers.interface import Cost
 from derive.studies.sweep import Progress, Sweep, sweep
 from derive.studies.sweep_with_gaps import sweep_with_gaps
-from derive.templating import Templates
+from derive.templating import shipped_templates
 
 # The number of points in a curve, by the cost of each.
 _POINTS = {Cost.EXACT: 41, Cost.FLOATING: 41, Cost.INTEGRALS: 21}
@@ -42,8 +41,6 @@ _OUTAGES = 8
 _LIFETIMES = 3
 # Without either mean, it runs until this time.
 _DEFAULT_HORIZON = 100
-
-_templates = cache(Templates)
 
 
 class PlotOptions(NamedTuple):
@@ -114,7 +111,7 @@ def draw_plot(unsaved: UnsavedModel, choice: PlotChoice, progress: Progress) -> 
         mark = float(exact_value(present))
         if points[0] <= mark <= points[-1]:
             marks.append(mark)
-    return DrawnPlot(plot_svg(replace(plot, marks=marks), _templates()), notes)
+    return DrawnPlot(plot_svg(replace(plot, marks=marks), shipped_templates()), notes)
 
 
 def can_be_figure(unsaved: UnsavedModel, choice: PlotChoice) -> bool:

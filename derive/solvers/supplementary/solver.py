@@ -18,6 +18,7 @@ from derive.model.queries import PassageMoment, Query
 from derive.planning.age_limits import check_ages, is_fixed
 from derive.planning.planner import Planner
 from derive.planning.process import Process
+from derive.solvers.runtime.time_stepping.gsmp import _is_limit_mode
 from derive.solvers.scalar.program import Combiner, Program
 from derive.solvers.scalar.transient import Transient, WithError
 from derive.solvers.supplementary.assembly import GsmpSystem
@@ -104,7 +105,7 @@ class SupplementaryProgram(Program):
             elif node.op == "item" and node.args[0].op == "age":
                 solved = node.args[0]
                 gsmp, mode = solved.data
-                if mode in ("limits", "variance"):
+                if _is_limit_mode(mode):
                     errors[node] = graph.item(solved, node.data + gsmp.outputs(mode))
         is_finite = graph.less(graph.node("abs", value), graph.infinity)
         return graph.where(is_finite, propagated_error(value, errors), graph.zero)

@@ -221,7 +221,7 @@ class ClosedForms:
         """Return the node of a composite query, which is combined from the formulas of submodels."""
         if refusal := self.refusal(query):
             raise refusal
-        combination = self.model.decomposition.combinations_in(query)[query]
+        combination = self.model.decomposition.combination_of(query)
         if isinstance(combination.infinite_with, SubmodelMeasure):
             forms, passage = self._submodel_query(combination.infinite_with)
             if forms.node(passage) is forms.graph.infinity:

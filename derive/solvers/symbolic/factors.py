@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from typing import cast
 
 import sympy
 
@@ -35,7 +36,7 @@ def in_factors(forms: ClosedForms, names: PartNames, targets: Mapping[Expr, Expr
     meanings: dict[Expr, Meaning] = {}
     results: dict[Expr, Expr] = {}
     for key, query in targets.items():
-        (combination,) = decomposition.combinations_in(query).values()
+        combination = decomposition.combination_of(cast(Query, query))
         formula = combination.readable or combination.stable
         values = [*(value for _, value in formula.definitions), formula.expression]
         used = {measure for value in values for measure in value.atoms(SubmodelMeasure)}

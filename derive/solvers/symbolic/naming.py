@@ -41,7 +41,7 @@ class Namer:
 
         The rates lie between 1 and 2, in the order of the model's values. The probabilities add up to less than 1.
         """
-        symbols = dict.fromkeys(map(sympy.Symbol, (*self._model.parameters, *self._model.definitions)))
+        symbols = map(sympy.Symbol, (*self._model.parameters, *self._model.definitions))
         values = {
             x: float(self._model.value_of(x) or 0)
             for x in symbols

@@ -13,6 +13,7 @@ import sympy
 
 from derive import limits
 from derive.algebra.atoms import (
+    ALL_TIME,
     ONE,
     ROOT,
     ZERO,
@@ -170,7 +171,7 @@ def _in_standard_form(original: sympy.Integral) -> Expr:
     """Write an integral as the kernel would, so that what cancels there cancels here."""
     if original.limits[-1][1] == original.limits[-1][2]:
         return ZERO
-    if original.limits[-1] != (t, ZERO, sympy.oo) or len(original.limits) > 1:
+    if original.limits[-1] != ALL_TIME or len(original.limits) > 1:
         return original
     distributions = {
         x: Cdf(x.function.clock, x.limits[0][2])

@@ -133,7 +133,8 @@ class _TransportOperator:
         #: The blocks share the matrices of the axes, which are dense or sparse, and first the estimates of their sizes.
         self.matrices: dict[object, Any] = {}
         self.matrix_sizes: dict[object, int] = {}
-        sojourns = {chain: _Sojourn(self, np.flatnonzero(chain_of == chain).tolist()) for chain, _ in groups}
+        chains = dict.fromkeys(chain for chain, _ in groups)
+        sojourns = {chain: _Sojourn(self, np.flatnonzero(chain_of == chain).tolist()) for chain in chains}
         self._blocks = [
             _TransportBlock(self, sojourns[chain], targets, kept, ending)
             for (chain, kept), targets in groups.items()
