@@ -46,6 +46,8 @@ EXPANSION_TERMS = 20
 ROOTS_OF_A_CYCLE, ROOTS_IN_TIME = 6, 60
 # A measure whose plain elimination has more operations than this is not searched for a short form.
 SEARCHED_OPERATIONS = 600
+# The same limit for the search among derivations.
+DERIVED_OPERATIONS = 4000
 # A kernel with more entries than this is not listed, and no single fraction of it is short.
 REPORT_ENTRIES = 130
 

@@ -7,7 +7,7 @@ The graphs here use only arithmetic, and the data of their inputs are SymPy expr
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -55,10 +55,13 @@ def leaves_of(formula: Layered) -> set[Expr]:
     return leaves
 
 
-def to_layers(outputs: Sequence[Node], names: Iterator[Expr]) -> tuple[list[tuple[Expr, Expr]], list[Expr]]:
+def to_layers(
+    outputs: Sequence[Node], name_of: Callable[[Node], Expr | None]
+) -> tuple[list[tuple[Expr, Expr]], list[Expr]]:
     """Write a graph in SymPy, naming each intermediate result that is used twice or grows long.
 
-    Return the definitions, and the expression for each output.
+    `name_of` gives a node's new name, or None if it may have none. Return the definitions, and the expression for each
+    output.
     """
     order = ancestors(outputs)
     uses = Counter([*outputs, *(arg for node in order for arg in node.args)])
@@ -75,8 +78,8 @@ def to_layers(outputs: Sequence[Node], names: Iterator[Expr]) -> tuple[list[tupl
             size = 1
             longest = _LONGEST_SHARED_INPUT if uses[node] > 1 else _LONGEST_INPUT
             worth_naming = node.op == "input" and _symbol_count(value) > longest
-        if worth_naming and not (value.is_Atom or isinstance(value, Named)):
-            name = next(names)
+        name = name_of(node) if worth_naming and not (value.is_Atom or isinstance(value, Named)) else None
+        if name is not None:
             definitions.append((name, value))
             value = name
             size = 1
@@ -105,7 +108,7 @@ def partial_derivative(expression: Expr, symbol: Expr) -> Expr:
     return expression.diff(symbol).replace(sympy.Heaviside, lambda x, _at_zero: Indicator(ZERO, x))
 
 
-def layered_derivative(formula: Layered, symbol: Expr, names: Iterator[Expr]) -> Layered:
+def layered_derivative(formula: Layered, symbol: Expr, name_of: Callable[[Expr], Expr]) -> Layered:
     """Differentiate a formula by the chain rule, with one new definition for each part that depends on the symbol."""
     derivative_names: dict[Expr, Expr] = {}
 
@@ -120,7 +123,7 @@ def layered_derivative(formula: Layered, symbol: Expr, names: Iterator[Expr]) ->
     for name, value in formula.definitions:
         derivative = total_derivative(value)
         if derivative != 0:
-            derivative_names[name] = next(names)
+            derivative_names[name] = name_of(name)
             added.append((derivative_names[name], derivative))
     return Layered((*formula.definitions, *added), total_derivative(formula.expression))
 

@@ -15,6 +15,7 @@ from derive.model import queries
 from derive.model.unknowns import Unknowns
 from derive.printing.accuracy import SHORT, decimal_text
 from derive.printing.escape import escape
+from derive.printing.parts import Noun, Quoted
 from derive.printing.printer import Printer, by_falling_powers, decimal_of
 from derive.printing.symbols import Symbols, subscripted
 
@@ -176,14 +177,13 @@ class LatexPrinter(Printer):
         ends = rf"_{{{j} = {first.indices[0]}}}^{{{others[-1].indices[0]}}}"
         return rf"\sum{ends} \frac{{{self(x.args[0].xreplace({atoms.ROOT: root}))}}}{{{below}}}"
 
-    def subject(self, subject: Place | Expr | str) -> str:
-        """Print a subject of a `Meaning` for text mode: a state, a formula or the name of a clock."""
+    def subject(self, subject: Noun) -> str:
+        """Print a subject of a `Meaning` for text mode."""
+        if isinstance(subject, Quoted):
+            return f"``{escape(subject.text)}''"
         if isinstance(subject, str):
             about = self.model.clocks[subject].about
-            return f"the {escape(about)}" if about else f"a time with density ${self.symbols.density(subject)}$"
-        # A measure's own symbol may be introduced only in a later section.
-        if not isinstance(subject, Place) and subject.is_Symbol:
-            return f"``{self.symbols.words(subject.name)}''"
+            return f"the {escape(about)}" if about else f"the time with density ${self.symbols.density(subject)}$"
         return f"${self.symbols.state(subject) if isinstance(subject, Place) else self(subject)}$"
 
     def _symbol(self, x: Expr) -> str:

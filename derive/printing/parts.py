@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import itertools
 import string
-from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import sympy
 
@@ -18,11 +19,13 @@ from derive.model.explicit import ExplicitModel
 
 #: For each kind of part, the letters to try first. They are Latin, so that every output can spell them.
 FAMILIES = {
-    "integral": "IJ",
-    "denominator": "LCQ",
+    "probability": "xzyw",
+    "count": "nNmc",
+    "time": "TXY",
     "rate": "abw",
-    "ratio": "xyzw",
-    "time": "TYX",
+    "ratio": "yzwX",
+    "denominator": "LCQ",
+    "integral": "IJ",
     "root": "rzn",
     "mode": "FGH",
     "other": "zywX",
@@ -32,6 +35,8 @@ FAMILIES = {
     "small": "hnd",
     "piece": "EFG",
 }
+#: The families of a derivation, which choose their letters before the functions of time do.
+MAIN_FAMILIES = "probability", "count", "time", "rate", "ratio", "denominator"
 # These would be read as a constant, a digit, an index or a variable.
 _UNUSABLE = "eloOijkstuv"
 
@@ -42,30 +47,54 @@ def spare_letters(family: str) -> Iterator[str]:
 
 
 @dataclass(frozen=True)
+class Quoted:
+    """Some of the user's own words, such as the name of an event or what a measure is about."""
+
+    text: str
+
+
+#: What a printer can spell in a phrase: a state, a formula, the name of a clock, or the user's words.
+Noun: TypeAlias = "Place | Expr | str | Quoted"
+#: What a phrase speaks of.
+Subject: TypeAlias = "Noun | Meaning"
+# A longer list is cut short.
+_MOST_LISTED = 9
+
+
+@dataclass(frozen=True)
 class Meaning:
-    """What a part means, as a phrase with a `{}` for each subject: a state, a formula, or the name of a clock."""
+    """What a part means or why it holds, as a phrase with a `{}` for each subject."""
 
     phrase: str
-    subjects: tuple[Place | Expr | str, ...] = ()
-    #: Whether the phrase speaks of regenerations or cycles, and so is true only of the kernel that it was made for.
-    depends_on_regenerations: bool = False
+    subjects: tuple[Subject, ...] = ()
 
-    def about(self, *subjects: Place | Expr | str) -> Meaning:
-        """Return the same phrase with these subjects."""
-        return replace(self, subjects=subjects)
-
-    def then(self, *others: Meaning) -> Meaning:
-        """Return this phrase followed by some others."""
-        pieces = (self, *others)
+    def map(self, change: Callable[[Any], Subject]) -> Meaning:
+        """Return the phrase with a function applied to each subject that is no phrase itself."""
         return Meaning(
-            " ".join(piece.phrase for piece in pieces),
-            tuple(subject for piece in pieces for subject in piece.subjects),
-            any(piece.depends_on_regenerations for piece in pieces),
+            self.phrase, tuple(x.map(change) if isinstance(x, Meaning) else change(x) for x in self.subjects)
         )
 
-    def worded(self, spell: Callable[[Place | Expr | str], str]) -> str:
+    def replaced(self, replacements: Mapping[Expr, Expr]) -> Meaning:
+        """Return the phrase with some names replaced in the formulas that it speaks of."""
+        return self.map(lambda x: x.xreplace(replacements) if isinstance(x, sympy.Expr) else x)
+
+    def worded(self, spell: Callable[[Noun], str]) -> str:
         """Return the phrase as text, with each subject printed by `spell`."""
-        return self.phrase.format(*map(spell, self.subjects))
+        return self.phrase.format(*(x.worded(spell) if isinstance(x, Meaning) else spell(x) for x in self.subjects))
+
+
+def phrase(text: str, *subjects: Any) -> Meaning:
+    """Return a phrase about some subjects. A derivation may give its own terms, and later `map` them to formulas."""
+    return Meaning(text, subjects)
+
+
+def listed(subjects: Sequence[Subject], conjunction: str = "and") -> Meaning:
+    """Return some subjects as a list in words."""
+    if len(subjects) > _MOST_LISTED:
+        kept = _MOST_LISTED - 2
+        subjects = [*subjects[:kept], phrase(f"{len(subjects) - kept} others")]
+    *first, last = ["{}"] * len(subjects) or ["none"]
+    return phrase(f"{', '.join(first)} {conjunction} {last}" if first else last, *subjects)
 
 
 class PartNames:
@@ -93,8 +122,10 @@ class PartNames:
 
     def another(self, part: Part, taken: Collection[str]) -> Part:
         """Return a name with the same letter that is not `taken`."""
-        family = next(family for family, letter in self.letters.items() if letter == part.variant)
-        return Part.called(part.variant, next(self.unused(family, taken)).indices[0], part.indices[1])
+        return Part.called(part.variant, next(self.unused(self.family_of(part), taken)).indices[0], part.indices[1])
+
+    def family_of(self, part: Part) -> str:
+        return next(family for family, letter in self.letters.items() if letter == part.variant)
 
     def _new(self, family: str) -> Part:
         """Return the next name of a family, and reserve it on all sheets."""
@@ -108,12 +139,6 @@ class PartNames:
             name = self._new("piece")
             self._given[value] = Part.called(name.variant, name.indices[0], variable)
         return self._given[value]
-
-    def factor(self, key: Expr, family: str) -> Part:
-        """Return the name of a subexpression in a formula that combines independent groups of units."""
-        if key not in self._given:
-            self._given[key] = self._new(family)
-        return self._given[key]
 
     def of(self, expression: Expr) -> Part:
         """Return the name of an integral or of a sum over roots.

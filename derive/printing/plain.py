@@ -19,6 +19,7 @@ from derive.algebra.validity import ValidityCondition
 from derive.laws import General, Law
 from derive.model import queries
 from derive.model.instants import instant_clocks
+from derive.printing.parts import Noun, Quoted
 from derive.printing.printer import Printer, decimal_of
 
 _FUNCTION_NAMES: dict[type, str] = {
@@ -53,11 +54,16 @@ class PlainPrinter(Printer):
     #: The character of a fraction bar.
     rule = "-"
 
-    def subject(self, subject: Place | Expr | str) -> str:
-        """Print a subject of a `Meaning`: a state, a formula or the name of a clock."""
+    def subject(self, subject: Noun) -> str:
+        """Print a subject of a `Meaning`."""
+        if isinstance(subject, Quoted):
+            return f'"{subject.text}"'
+        if isinstance(subject, str):
+            about = self.model.clocks[subject].about
+            return f"the {about} {subject}" if about else subject
         if isinstance(subject, Place):
             return subject.spelled(":") if subject.origin else "the start"
-        return subject if isinstance(subject, str) else self(subject)
+        return self(subject)
 
     def words(self, text: str) -> str:
         return text

@@ -18,7 +18,7 @@ from derive.model.queries import PassageMoment, Query
 from derive.model.records import Caption
 from derive.printing.escape import GREEK_LATEX, escape
 from derive.printing.labels import TextSpan, as_mathematics, in_words, label_spans
-from derive.printing.parts import FAMILIES, PartNames, spare_letters
+from derive.printing.parts import FAMILIES, MAIN_FAMILIES, PartNames, spare_letters
 
 # For each role in the derivation, the letters to try. If all are taken, the first gets another typeface or an accent.
 _LETTERS = {
@@ -175,6 +175,10 @@ class Symbols:
         self._user_symbols += [*map(self.density, model.clocks), *map(self.distribution, model.clocks)]
         for role in ("q", "p", "mu", "m", "N", "D", "U", "mean", "L"):
             self.letter(role)
+        if any(isinstance(clock.law, Downton) for clock in model.clocks.values()):
+            self.letter("x")
+            self.letter("y")
+        letters = {family: self._part_letter(family) for family in MAIN_FAMILIES}
 
         # A busy period is B by custom, so it chooses before other fractions of time.
         in_turn = sorted(labels.items(), key=lambda item: item[1] not in ("mtsf", "availability", "busy"))
@@ -182,10 +186,8 @@ class Symbols:
         self.functions: dict[str, tuple[str, str]] = {}
         for query, label in in_turn:
             self.functions[label] = self._measure_letters(query, label)
-        if any(isinstance(clock.law, Downton) for clock in model.clocks.values()):
-            self.letter("x")
-            self.letter("y")
-        self.parts = PartNames(model, {family: self._part_letter(family) for family in FAMILIES})
+        letters |= {family: self._part_letter(family) for family in FAMILIES if family not in letters}
+        self.parts = PartNames(model, letters)
 
     def _is_new(self, latex: str) -> bool:
         """Record a user's symbol, and tell whether no earlier symbol looks the same."""

@@ -67,6 +67,7 @@ def as_data(solution: Solution, sheet: Sheet) -> dict[str, Any]:
         "parts": matrix_entries | {plain(name): plain(value) for name, value in parts.items()},
         "measures": {name.name: plain(value) for name, value in results.items()},
         "levels": {name.name: sheet.levels[name] for name in results},
+        "meanings": {plain(name): x.worded(plain.subject) for name, x in sheet.meanings.items() if name in parts},
     }
     if sheet.errors:
         data["error"] = {name.name: None if math.isnan(error) else error for name, error in sheet.errors.items()}

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import sympy
 
-from derive.algebra.atoms import Expr, Moment, Transform, arguments_of
+from derive.algebra.atoms import ALL_TIME, ONE, ZERO, Expr, Moment, Pdf, Survival, Transform, arguments_of, t
 from derive.algebra.field import as_power
+from derive.algebra.integrals import split_term
 from derive.algebra.shorten import is_probability, scaled
-from derive.simplify.terms import CALL, LEAF, NUMBER, PRIME, PRODUCT, Algebra, Term, unsigned
+from derive.simplify.terms import CALL, LEAF, NEGATIVE, NUMBER, PRIME, PRODUCT, Algebra, Term, unsigned
 
 # The magnitude given to an integral or the like: small, so that one minus it is positive.
 _OPAQUE_MAGNITUDE = 0.1
@@ -45,13 +46,17 @@ def _hashed_value(text: str) -> int:
 
 
 class Converter:
-    """A function from SymPy expressions to the terms of one `Algebra`. `magnitudes` are plausible values of symbols."""
+    """A function from SymPy expressions to the terms of one `Algebra`.
 
-    def __init__(self, magnitudes: Mapping[Expr, float]) -> None:
+    `magnitudes` are plausible values of symbols, and `means` those of the clocks' means.
+    """
+
+    def __init__(self, magnitudes: Mapping[Expr, float], means: Mapping[str, float] = {}) -> None:
+        self._means = means
         self.algebra = Algebra()
         #: The term of each expression that has been converted.
         self.known: dict[Expr, Term] = {}
-        self._magnitudes = magnitudes
+        self.magnitudes = dict(magnitudes)
         self._probabilities: set[int] = set()
         self._leaf_values: dict[Expr, int] = {}
 
@@ -103,15 +108,31 @@ class Converter:
         return algebra.signed(algebra.applied(head, arguments, value, self._magnitude(expression, arguments)), sign)
 
     def _magnitude(self, expression: Expr, arguments: list[Term]) -> float:
-        """Return a plausible size of a leaf or a call. Arbitrary laws are taken as exponential, with a mean of 1."""
+        """Return a plausible size of a leaf or a call. Arbitrary laws are taken as exponential."""
         points = [term.magnitude * unsigned(term)[1] for term in arguments]
         if isinstance(expression, Transform | Moment):
             order = min(int(expression.args[1]), _MAX_ORDER)
-            return math.factorial(order) / math.prod((1 + abs(point)) ** (order + 1) for point in points)
+            rate = 1 / self._means.get(expression.clock, 1)
+            return math.factorial(order) * rate / (rate + sum(map(abs, points))) ** (order + 1)
+        if isinstance(expression, sympy.Integral) and expression.limits == (ALL_TIME,) and self._means:
+            return self._magnitude_of_race(expression.function)
         if expression.is_Pow or isinstance(expression, sympy.exp):
             log_of_base = math.log(abs(points[0])) if expression.is_Pow else 1
             return math.exp(min(_MAX_ORDER, points[-1] * log_of_base))
-        return self._magnitudes.get(expression, 1 if expression.is_Symbol or arguments else _OPAQUE_MAGNITUDE)
+        return self.magnitudes.get(expression, 1 if expression.is_Symbol or arguments else _OPAQUE_MAGNITUDE)
+
+    def _magnitude_of_race(self, integrand: Expr) -> float:
+        """Return a plausible size of an integral over all time of some clocks' densities and survival functions."""
+        _, power, decay, weight = split_term(integrand, t)
+        total_rate = self(decay.get(ONE, ZERO)).magnitude
+        scale = 1.0
+        for factor, exponent in weight.as_powers_dict().items():
+            if not isinstance(factor, Pdf | Survival) or not exponent.is_Integer or not power.is_Integer:
+                return _OPAQUE_MAGNITUDE
+            rate = 1 / self._means.get(factor.clock, 1)
+            total_rate += int(exponent) * rate
+            scale *= rate if isinstance(factor, Pdf) else 1
+        return scale * math.factorial(int(power)) / total_rate ** (int(power) + 1)
 
 
 def expression_of(form: Term, write_item: Callable[[Term], Expr]) -> Expr:
@@ -119,6 +140,8 @@ def expression_of(form: Term, write_item: Callable[[Term], Expr]) -> Expr:
     if form.kind in (NUMBER, LEAF):
         leaf: Expr = sympy.Integer(form.data) if form.kind is NUMBER else form.data
         return leaf
+    if form.kind is NEGATIVE:
+        return negated(write_item(form.items[0][0]))
     if form.kind is PRODUCT:
         numbers, rests = zip(*((write_item(x) ** count).as_coeff_Mul() for x, count in form.items), strict=True)
         return scaled(sympy.Mul(*numbers), sympy.Mul(*rests))

@@ -8,16 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from functools import reduce
+from operator import or_
 
-from derive.simplify.terms import CALL, NUMBER, PRIME, PRODUCT, SUM, Term
+from derive.simplify.special_points import SpecialPoints
+from derive.simplify.terms import NUMBER, PRODUCT, SUM, Term
 
 #: The cost of one name or number in a formula.
 SYMBOL = 100
 #: The cost of naming a part: two symbols, and some effort to remember the name.
 NAME = 230
-#: The cost of naming a part that has a meaning, and so is easier to remember.
-MEANINGFUL_NAME = 170
 
 # These small costs decide among forms with equally many symbols, in favour of few signs, brackets and digits.
 _MINUS = 12
@@ -32,35 +32,22 @@ _ZERO_DIVISOR = 600
 # If the original formulas are defined where that divisor is 0, every other form is better.
 _AVOIDABLE_ZERO_DIVISOR = 100_000
 
-#: Maps the value of a term at the random point to its value at a special point, or to None where it divides by 0.
-#: It starts with the unknowns that differ between the two points, and grows as terms are evaluated.
-_SpecialPoint: TypeAlias = dict[int, int | None]
-
 
 class CostModel:
     """Gives the cost of each form, with a penalty for a divisor that is 0 at a special point.
 
-    `prices` has the cost of naming a value, where that differs from `NAME`. Each of the `special_points` maps the
-    values of some unknowns at the random point (`Term.value`) to their values at the special point.
+    `prices` has the cost of naming a value, where that differs from `NAME`. The first of the `points` always counts,
+    and any other does if one of the `originals` is 0 there. Those are the subterms of the formulas as they were given.
     """
 
-    def __init__(self, prices: Mapping[int, int], special_points: Sequence[Mapping[int, int]] = ()) -> None:
+    def __init__(
+        self, prices: Mapping[int, int], points: Sequence[Mapping[int, int]] = (), originals: Sequence[Term] = ()
+    ) -> None:
         self.prices = prices
-        #: Each special point, with the penalty for a divisor that is 0 there.
-        self._points: list[tuple[_SpecialPoint, int]] = [(dict(point), _ZERO_DIVISOR) for point in special_points]
+        self._special = SpecialPoints(points)
+        self._relevant = reduce(or_, map(self._special.zeros, originals), 1)
+        self._unavoidable = reduce(or_, map(self._special.singularities, originals), 0)
         self._penalties: dict[int, int] = {}
-
-    def keep_relevant_points(self, terms: Sequence[Term]) -> None:
-        """Keep the first special point, and each other point at which a subterm of the original formulas is 0.
-
-        `terms` are those subterms. The penalty is higher at a point where none of them divides by 0.
-        """
-        kept = []
-        for position, (point, _) in enumerate(self._points):
-            values = [_value_at(point, term) for term in terms]
-            if position == 0 or 0 in values:
-                kept.append((point, _ZERO_DIVISOR if None in values else _AVOIDABLE_ZERO_DIVISOR))
-        self._points = kept
 
     def cost(self, form: Term) -> int:
         """Return the cost of the outermost operation of a form, without the operations inside its operands.
@@ -78,33 +65,7 @@ class CostModel:
     def divisor_penalty(self, divisor: Term) -> int:
         """Return the penalty for dividing by a term, which is 0 unless the term is 0 at a special point."""
         if divisor.value not in self._penalties:
-            penalties = (penalty for point, penalty in self._points if _value_at(point, divisor) == 0)
-            self._penalties[divisor.value] = max(penalties, default=0)
+            zeros = self._special.zeros(divisor) & self._relevant
+            is_avoidable = zeros & ~self._unavoidable
+            self._penalties[divisor.value] = _AVOIDABLE_ZERO_DIVISOR if is_avoidable else _ZERO_DIVISOR if zeros else 0
         return self._penalties[divisor.value]
-
-
-def _value_at(point: _SpecialPoint, term: Term) -> int | None:
-    """Return the value of a term at a special point, or None if the term divides by 0 there."""
-    if term.value in point:
-        return point[term.value]
-    term.algebra.work += 1 + len(term.items)
-    operands = []
-    for item, count in term.items:
-        operand = _value_at(point, item)
-        if operand is not None:
-            operands.append((operand, count))
-    divides_by_zero = term.kind is PRODUCT and any(count < 0 and not x for x, count in operands)
-    if divides_by_zero or len(operands) < len(term.items):
-        value = None
-    elif term.kind is SUM:
-        value = sum(x * count for x, count in operands) % PRIME
-    elif term.kind is PRODUCT:
-        value = 1
-        for operand, count in operands:
-            value = value * pow(operand, count, PRIME) % PRIME
-    elif term.kind is CALL:
-        value = term.data.value_at([x * count % PRIME for x, count in operands])
-    else:
-        value = term.value
-    point[term.value] = value
-    return value

@@ -6,7 +6,7 @@ and each saving sends the search back to the cheapest.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from enum import IntEnum
 from typing import TypeAlias
 
@@ -28,19 +28,16 @@ class Neighbourhood(IntEnum):
     RECOGNISING = 1
     #: Move a factor into a sum, or out of it, wherever the sum is used.
     RESCALING = 2
-    #: Bring in a subexpression that has a meaning to the reader, from the list that the caller gives.
-    INTRODUCING = 3
 
 
 class LocalSearch:
-    """Improves one DAG in place, and can be resumed. The `meaningful_parts` may be brought into the DAG."""
+    """Improves one DAG in place, and can be resumed."""
 
-    def __init__(self, dag: ExpressionDag, meaningful_parts: Sequence[Term]) -> None:
+    def __init__(self, dag: ExpressionDag) -> None:
         self._dag = dag
-        self._meaningful_parts = meaningful_parts
         self._recogniser = Recogniser(dag)
         rewriter = Rewriter(dag)
-        #: For each neighbourhood but the last, and each of its rules, the values where the rule has been tried since
+        #: For each neighbourhood, and each of its rules, the values where the rule has been tried since
         #: anything near them changed.
         self._tried: list[dict[_Rule, set[int]]] = [
             {rewriter.open_brackets: set(), rewriter.share_items: set(), rewriter.regroup: set()},
@@ -53,21 +50,10 @@ class LocalSearch:
         neighbourhood = 0
         while neighbourhood <= widest and self._dag.algebra.work < work_limit:
             cost_before = self._dag.cost
-            if neighbourhood in (Neighbourhood.RECOGNISING, Neighbourhood.INTRODUCING):
+            if neighbourhood == Neighbourhood.RECOGNISING:
                 self._recogniser.refresh()
-            if neighbourhood == Neighbourhood.INTRODUCING:
-                self._introduce_parts(work_limit)
-            else:
-                self._apply_rules(self._tried[neighbourhood], work_limit)
+            self._apply_rules(self._tried[neighbourhood], work_limit)
             neighbourhood = 0 if self._dag.cost < cost_before else neighbourhood + 1
-
-    def _introduce_parts(self, work_limit: int) -> None:
-        """Try to bring in each meaningful part that the DAG lacks."""
-        dag = self._dag
-        for part in self._meaningful_parts:
-            if part.value not in dag.forms and dag.algebra.work < work_limit:
-                moves = self._recogniser.introduce(dag.algebra.smallest_equal(part))
-                self._retry_near(dag.improve(moves))
 
     def _apply_rules(self, rules: Mapping[_Rule, set[int]], work_limit: int) -> None:
         """Try each rule once on each sum and product where it has not been tried."""

@@ -1,8 +1,7 @@
 """Rewrites that express a subexpression as a sum, product or quotient of two or three that the formulas already have.
 
 A table holds the results of all operations on two values, and a third value is found by look-up (meet in the middle).
-This finds identities, such as fractions of time that add up to 1, from the values alone. The same look-up brings in a
-new subexpression that the caller proposes.
+This finds identities, such as fractions of time that add up to 1, from the values alone.
 """
 
 from __future__ import annotations
@@ -20,8 +19,6 @@ _Pair: TypeAlias = tuple[Kind, Term, int, Term, int]
 _MAX_OPERANDS = 40
 # Longer sums and products are not searched for pairs of items.
 _MAX_ITEMS = 8
-# This many choices are tried of where to use a new part, and of how to write it.
-_MAX_CHOICES = 3
 
 
 class Recogniser:
@@ -66,28 +63,6 @@ class Recogniser:
         if 2 < len(form.items) <= _MAX_ITEMS:
             for new_form in self._recognise_two_items(form, excluded):
                 yield [new_form]
-
-    def introduce(self, part: Term) -> Iterator[Move]:
-        """Yield the moves that bring in a part that the DAG lacks, by writing shared values with it."""
-        dag = self._dag
-        algebra = self._algebra
-        # Each form that can be written with the part, and the shortest such way. The part is its first item.
-        uses: list[tuple[Term, Kind, Items]] = []
-        for form in dag.forms.values():
-            if not dag.is_unshared(form) and form.own_size > 0 and not part.support & ~form.support:
-                ways = list(self._ways_to_make(form.value, [part], [form.value]))
-                if ways:
-                    kind, items = min(ways, key=lambda way: len(way[1]))
-                    uses.append((form, kind, items))
-        choices = [[use] for use in uses]
-        if len(uses) > 1:
-            choices.insert(0, uses)
-        for chosen in choices[:_MAX_CHOICES]:
-            excluded = set().union(*(dag.dependants(form.value) for form, _, _ in chosen))
-            operands = (x for value, x in self._operands.items() if value not in excluded)
-            other_forms = (algebra.build(*way) for way in self._ways_to_make(part.value, operands, excluded))
-            for part_form in (part, *itertools.islice(other_forms, _MAX_CHOICES)):
-                yield [algebra.build(kind, [(part_form, items[0][1]), *items[1:]]) for _, kind, items in chosen]
 
     def _recognise_whole(self, form: Term, excluded: Collection[int]) -> Iterator[Term]:
         """Yield other forms of a value, each made of two or three known values."""

@@ -228,11 +228,17 @@ class Algebra:
         if value < _INTEGER_LIMIT or PRIME - value < _INTEGER_LIMIT:
             return self.number(value if value < _INTEGER_LIMIT else value - PRIME)
 
-        # Of a - b and b - a, only one is ever stored: the one that is known already, or else the positive one.
-        if value in self.smallest or (magnitude >= 0 and PRIME - value not in self.smallest):
+        if self.keeps_sign(value, magnitude):
             return self._register(Term(self, SUM, terms, value, magnitude, len(terms) - 1))
         opposite = [(term, -sign) for term, sign in terms]
         return self.signed(self._register(Term(self, SUM, opposite, PRIME - value, -magnitude, len(terms) - 1)), -1)
+
+    def keeps_sign(self, value: int, magnitude: float) -> bool:
+        """Tell whether a sum is stored as it is, and not as minus its opposite.
+
+        Of a - b and b - a, only one is ever stored: the one that is known already, or else the positive one.
+        """
+        return value in self.smallest or (magnitude >= 0 and PRIME - value not in self.smallest)
 
     def product(self, items: Items) -> Term:
         """Return the product of some items, with like factors collected and the numbers in lowest terms."""
@@ -339,6 +345,17 @@ class Algebra:
         if not groups:
             return None
         return self.total([*((term, sign) for term, sign, _ in rows), *groups])
+
+
+def rebuilt(algebra: Algebra, term: Term, items: Items) -> Term:
+    """Return the outermost operation of a term, applied to other items in some algebra."""
+    if term.kind is NUMBER:
+        return algebra.number(term.data)
+    if term.kind is NEGATIVE:
+        return algebra.signed(items[0][0], -1)
+    if term.kind in (LEAF, CALL):
+        return algebra.applied(term.data, [algebra.signed(*item) for item in items], term.value, term.magnitude)
+    return algebra.build(term.kind, items)
 
 
 def _factors_by_value(items: Iterable[tuple[Term, int]]) -> _FactorsByValue:

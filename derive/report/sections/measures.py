@@ -28,7 +28,6 @@ from derive.report.sections.phrases import listed, measure_description
 from derive.solution import Solution
 from derive.solvers.symbolic import requests
 from derive.solvers.symbolic.derivation import DerivationSteps, FreeTerm
-from derive.solvers.symbolic.meanings import without_regenerations
 from derive.solvers.symbolic.sheets import Sheet
 from derive.solvers.symbolic.systems import RenewalSystem
 
@@ -138,8 +137,7 @@ class AnalysisWriter:
         self._first_use: dict[RenewalSystem, Analysis] = {}
         self._forms = solution.formulas.short_forms()
         self._sheet = requests.reported(solution.formulas)
-        general = requests.general_case(solution.formulas).apart_from(self._sheet, self.printer.symbols.parts)
-        self._general = without_regenerations(general)
+        self._general = requests.general_case(solution.formulas).apart_from(self._sheet, self.printer.symbols.parts)
 
     def analyses(self) -> list[Analysis]:
         labels = self.solution.measures.labels

@@ -18,7 +18,6 @@ from derive.report.sections.displays import Display, DisplayedResults, Displays,
 from derive.report.sections.phrases import law_text
 from derive.solution import Solution
 from derive.solvers.symbolic import requests
-from derive.solvers.symbolic.meanings import without_regenerations
 from derive.solvers.symbolic.sheets import Sheet
 
 # A longer list of transforms and means is of no use to a reader.
@@ -109,5 +108,4 @@ def _closed_forms(solution: Solution, displays: Displays, sheet: Sheet) -> Displ
         if not any(getattr(subject, "stages", ()) for subject in meaning.subjects)
     }
     sheet = replace(sheet, meanings=meanings)
-    is_staged = solution.formulas.particular.kernel is not solution.formulas.general.kernel
-    return displays.results(without_regenerations(sheet) if is_staged else sheet, shown, changed)
+    return displays.results(sheet, shown, changed)

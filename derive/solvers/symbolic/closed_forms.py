@@ -75,8 +75,9 @@ class ClosedForms:
         self.laws = {**self.kernel.built_in, **laws}
         self.graph = Graph()
         self._planner = planner
+        self.measures = planner.measures
         self._held = kernels.process.held
-        self._unknowns = kernels.process.unknowns
+        self.unknowns = kernels.process.unknowns
         self._of_submodel = cache(lambda part: ClosedForms(kernels.of(part.process), is_general, part, laws))
         self._answers = Answers(self.graph, self.model, self._rows, guarded=False)
         self.value = cache(self._value)
@@ -117,22 +118,23 @@ class ClosedForms:
         integrals = (x for value in self._joined_integrals.values() for x in nameable_in(value))
         return [with_laws(x, self.laws) for x in integrals if any(y.is_Add for y in sympy.Mul.make_args(x.args[0]))]
 
-    def _leaf(self, value: Expr) -> Node:
+    def leaf(self, value: Expr) -> Node:
+        """Return the node of a number, or of a formula that is taken as one input."""
         return self.graph.lift(Fraction(value.p, value.q)) if value.is_Rational else self.graph.input(value)
 
     def _rows(self, targets: Collection[str], shift: Node) -> tuple[int, dict[int, Row[Node]]]:
         """Return the initial state and the equations at s = `shift`, to first order, with the targets absorbing."""
 
         def first_order(transform: Expr) -> Node:
-            value = self._leaf(self.value(transform))
-            return value if shift is self.graph.zero else value + shift * self._leaf(self.value(transform.diff(s)))
+            value = self.leaf(self.value(transform))
+            return value if shift is self.graph.zero else value + shift * self.leaf(self.value(transform.diff(s)))
 
         kernel = self.kernel.for_means(targets) if shift is self.graph.zero else self.kernel.absorbing(targets)
         rows = {state: row.map(self._rate if row.in_rates else first_order) for state, row in kernel.rows().items()}
         return kernel.space.initial, rows
 
     def _rate(self, rate: Expr) -> Node:
-        return self._leaf(self._with_means(rate))
+        return self.leaf(self._with_means(rate))
 
     def _with_means(self, rate: Expr) -> Expr:
         """Put the laws into a rate of the Markov chain that stands in for an insensitive process."""
@@ -231,14 +233,13 @@ class ClosedForms:
     def _combination_leaf(self, part: Expr) -> Node:
         """Return a submodel's formula, or a coefficient, as a node of the main model's graph and in its unknowns."""
         if not isinstance(part, SubmodelMeasure):
-            return self._leaf(self.in_unknowns(part, {}))
+            return self.leaf(self.in_unknowns(part, {}))
         forms, query = self._submodel_query(part)
-        return evaluate_in([forms.node(query)], lambda leaf: self._leaf(self._unknowns.working(leaf)))[0]
+        return evaluate_in([forms.node(query)], lambda leaf: self.leaf(self.unknowns.working(leaf)))[0]
 
-    def submodel_fraction(self, measure: SubmodelMeasure) -> Expr:
-        """Return a submodel's measure as one short fraction, or raise `TooLargeError`."""
-        forms, query = self._submodel_query(measure)
-        return forms.single(query, FOR_READING)
+    def of_submodel(self, name: str) -> ClosedForms:
+        """Return the formulas of a submodel."""
+        return self._of_submodel(self._planner.submodel(name))
 
     def ratio(self, query: Query, budget: Budget = ON_REQUEST) -> Ratio:
         """Return a finite query as a fraction of polynomials."""
@@ -271,7 +272,7 @@ class ClosedForms:
         """
 
         def leaf(entry: Expr) -> Node:
-            return self._leaf(change(with_laws(familiar(entry), self.laws)))
+            return self.leaf(change(with_laws(familiar(entry), self.laws)))
 
         graph = self.graph
         rows = {state: row.map(leaf) for state, row in self.kernel.absorbing(query.goals).rows().items()}
@@ -292,7 +293,7 @@ class ClosedForms:
         """Return a fraction as an expression, in a short form unless it is too long to read in any form."""
         if len(ratio) > FOR_READING.terms:
             return ratio.expression()
-        return shortest(ratio, self._unknowns.abbreviations, self._recurring_sums)
+        return shortest(ratio, self.unknowns.abbreviations, self._recurring_sums)
 
     def single(self, expression: Expr, budget: Budget) -> Expr:
         """Return an expression in queries as one fraction, or raise `TooLargeError`."""
@@ -316,21 +317,20 @@ class ClosedForms:
 
     def in_unknowns(self, expression: Expr, parts: Mapping[Expr, Expr]) -> Expr:
         """Return an expression in the unknowns of the formulas, with some `parts` replaced and the laws put in."""
-        return with_laws(self._unknowns.working(expression.xreplace(parts)), self.laws)
+        return with_laws(self.unknowns.working(expression.xreplace(parts)), self.laws)
 
     def mentions(self, clock: str) -> bool:
         """Tell whether the equations, or those of a submodel, still have a transform or an integral of a clock."""
         values = (value for row in self.all_rows() for value in row.values())
         if any(x.clock == clock for value in values for x in value.atoms(ClockAtom)):
             return True
-        planners = map(self._planner.submodel, self.model.decomposition.submodels)
-        return any(self._of_submodel(planner).mentions(clock) for planner in planners)
+        return any(self.of_submodel(name).mentions(clock) for name in self.model.decomposition.submodels)
 
     def as_shown(self, expression: Expr) -> Expr:
         """Put the pinned values and the laws into a formula in measures, and keep the abbreviations that still hold."""
-        pins = self._unknowns.pins
+        pins = self.unknowns.pins
         changed = {
-            x: self._unknowns.working(x) for x in expression.free_symbols if self.model.expand(x).has(*pins, ClockAtom)
+            x: self.unknowns.working(x) for x in expression.free_symbols if self.model.expand(x).has(*pins, ClockAtom)
         }
         return with_laws(expression.xreplace(changed), self.laws)
 
@@ -371,7 +371,7 @@ class ClosedForms:
         names = names or (Named("L", "", str(number)) for number in itertools.count(1))
         outer = sorted(_outermost_atoms(expression), key=str)
         queries = [part for part in outer if isinstance(part, Query)]
-        definitions, values = to_layers([self.node(query) for query in queries], names)
+        definitions, values = to_layers([self.node(query) for query in queries], lambda _: next(names))
         parts: dict[Expr, Expr] = dict(zip(queries, values, strict=True))
         for atom in outer:
             if atom not in parts:
@@ -380,7 +380,7 @@ class ClosedForms:
                 inner = Layered(expanded, self.model.expand(inner.expression))
                 parameter = atom.args[1]
                 self._check_dependence([inner.expression, *(value for _, value in expanded)], parameter)
-                derivative = layered_derivative(inner, parameter, names)
+                derivative = layered_derivative(inner, parameter, lambda _: next(names))
                 definitions += derivative.definitions
                 parts[atom] = _derivative_or_cutoff(atom, inner.expression, derivative.expression)
         result = parts[expression] if expression in parts else self.in_unknowns(expression, parts)

@@ -198,7 +198,7 @@ class Expander:
         except TooLargeError:
             is_short = False
         if not is_short:
-            definitions, (value,) = to_layers([node], self._step_names)
+            definitions, (value,) = to_layers([node], lambda _: next(self._step_names))
             formula = Layered(tuple(definitions), value)
         if infinite_moments := [x for x in leaves_of(formula) if isinstance(x, Lacking)]:
             order, clock = min((int(x.args[1]), x.args[0].name) for x in infinite_moments)

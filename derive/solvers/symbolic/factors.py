@@ -1,74 +1,103 @@
-"""Writes a measure of many independent groups as a formula in named parts, one for each measure of a group."""
+"""Writes the measures of independent groups: a derivation for each group, and the rule that combines the groups."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import cast
 
 import sympy
 
 from derive.algebra.atoms import Expr
 from derive.model.decomposition import Decomposition, SubmodelMeasure
-from derive.model.explicit import ExplicitModel
 from derive.model.queries import Query
-from derive.printing.parts import Meaning, PartNames
+from derive.printing.parts import Meaning, PartNames, listed, phrase
 from derive.solvers.symbolic.closed_forms import ClosedForms
-from derive.solvers.symbolic.sheets import Sheet, symbols_in
+from derive.solvers.symbolic.derivations.wording import wording_of
+from derive.solvers.symbolic.sheets import Explanation, Sheet, names_in, symbols_in
 
-# With fewer groups, the search for a short form does better. With more, it only scatters the groups' factors.
-_FEWEST_GROUPS = 4
 # A step is written out if it is used once, or has so few symbols.
 _SHORT_STEP = 2
+_INDEPENDENCE = Explanation(
+    (), phrase("multiplying the probabilities of the independent groups in each case, and adding")
+)
 
 
-def has_many_factors(model: ExplicitModel, expression: Expr) -> bool:
-    """Tell whether an expression is one composite query of many independent groups."""
-    groups = {measure.submodel for measure in model.decomposition.measures_in(expression)}
-    return isinstance(expression, Query) and len(groups) >= _FEWEST_GROUPS
-
-
-def in_factors(forms: ClosedForms, names: PartNames, targets: Mapping[Expr, Expr]) -> Sheet:
-    """Return the formulas of some composite queries, with a named part for each measure of a group."""
+def in_factors(
+    forms: ClosedForms,
+    names: PartNames,
+    targets: Mapping[Expr, Expr],
+    sheet_of: Callable[[ClosedForms, Mapping[Expr, Expr]], Sheet],
+) -> Sheet:
+    """Return the formulas of some composite queries. `sheet_of` gives those of some queries of one group."""
     decomposition = forms.model.decomposition
-    order = list(decomposition.submodels)
-    parts: dict[Expr, Expr] = {}
-    meanings: dict[Expr, Meaning] = {}
-    results: dict[Expr, Expr] = {}
-    for key, query in targets.items():
-        combination = decomposition.combination_of(cast(Query, query))
-        formula = combination.readable or combination.stable
-        values = [*(value for _, value in formula.definitions), formula.expression]
-        used = {measure for value in values for measure in value.atoms(SubmodelMeasure)}
-        known: dict[Expr, Expr] = {}
-        for measure in sorted(used, key=lambda measure: (order.index(measure.submodel), measure.measure)):
-            rest = _complement(decomposition, measure, known)
-            if rest is not None:
-                known[measure] = 1 - rest
-                continue
-            name = names.factor(measure, "mode")
-            known[measure] = name
-            parts[name] = forms.submodel_fraction(measure)
-            if phrase := decomposition.phrases.get(measure):
-                meanings[name] = Meaning(phrase, (sympy.Symbol(measure.submodel),))
-        uses = Counter(part for value in values for part in sympy.preorder_traversal(value))
+    combinations = {key: decomposition.combination_of(cast(Query, query)) for key, query in targets.items()}
+    formulas = {key: combination.readable or combination.stable for key, combination in combinations.items()}
+    values = [value for x in formulas.values() for value in (*(step for _, step in x.definitions), x.expression)]
+    used = sorted({x for value in values for x in value.atoms(SubmodelMeasure)}, key=lambda x: x.measure)
+
+    sheet = Sheet()
+    known: dict[Expr, Expr] = {}
+    groups_of: dict[Expr, set[str]] = {}
+    for group in decomposition.submodels:
+        measures = [measure for measure in used if measure.submodel == group]
+        complements = {x: _complement(decomposition, x, measures[:k]) for k, x in enumerate(measures)}
+        asked: dict[Expr, SubmodelMeasure] = {
+            sympy.Dummy(): measure for measure in measures if complements[measure] is None
+        }
+        if asked:
+            of_group = forms.of_submodel(group)
+            sheet = sheet.joined(
+                sheet_of(of_group, {key: decomposition.query_of(x) for key, x in asked.items()}), names
+            )
+            for key, measure in asked.items():
+                family, meaning = _described(of_group, decomposition, measure)
+                known[measure] = next(names.unused(family, sheet.spellings))
+                sheet = sheet.with_result_as_part(key, known[measure], meaning)
+                groups_of[known[measure]] = {group}
+        known |= {measure: 1 - known[other] for measure, other in complements.items() if other is not None}
+
+    uses = Counter(part for value in values for part in sympy.preorder_traversal(value))
+    for key, formula in formulas.items():
+        is_probability = cast(Query, targets[key]).is_probability
         for step, value in formula.definitions:
             known[step] = forms.in_unknowns(value, known)
             if uses[step] > 1 and symbols_in(known[step]) > _SHORT_STEP:
-                name = names.factor(step, "piece")
-                parts[name] = known[step]
+                name = next(names.unused("probability" if is_probability else "other", sheet.spellings))
+                groups_of[name] = set().union(*(groups_of.get(x, ()) for x in names_in(known[step])))
+                groups = listed([group for group in decomposition.submodels if group in groups_of[name]])
+                what = "the probability of one case" if is_probability else "the mean of one term"
+                meaning = phrase(what + " that depends only on {}", groups)
+                sheet = _with_result(sheet, step, known[step]).with_result_as_part(step, name, meaning)
                 known[step] = name
-        results[key] = forms.in_unknowns(formula.expression, known)
-    return Sheet(parts, results, meanings).only(results)
+        sheet = _with_result(sheet, key, forms.in_unknowns(formula.expression, known))
+    return sheet.only(targets)
 
 
-def _complement(decomposition: Decomposition, measure: SubmodelMeasure, known: Mapping[Expr, Expr]) -> Expr | None:
-    """Return the name of the fraction of time that is 1 minus a group's measure, if that is among the `known`."""
-    submodel = decomposition.submodels[measure.submodel]
-    for other in known:
-        if isinstance(other, SubmodelMeasure) and other.submodel == measure.submodel:
-            first, second = map(decomposition.query_of, (measure, other))
-            are_fractions = first.is_fraction_of_time and second.is_fraction_of_time
-            if are_fractions and sorted(first.names + second.names) == sorted(submodel.states):
-                return known[other]
+def _with_result(sheet: Sheet, key: Expr, value: Expr) -> Sheet:
+    return replace(
+        sheet, results={**sheet.results, key: value}, explanations={**sheet.explanations, key: _INDEPENDENCE}
+    )
+
+
+def _described(forms: ClosedForms, decomposition: Decomposition, measure: SubmodelMeasure) -> tuple[str, Meaning]:
+    """Return the family and the meaning of a measure of one group, given the formulas of that group."""
+    if text := decomposition.phrases.get(measure):
+        return "probability", phrase(text, measure.submodel)
+    query = decomposition.query_of(measure)
+    if query.events:
+        return "rate", phrase("the long-run rate of the {}", wording_of(forms, ()).events(query.events))
+    return "ratio", phrase("the long-run mean of what {} adds", measure.submodel)
+
+
+def _complement(
+    decomposition: Decomposition, measure: SubmodelMeasure, others: list[SubmodelMeasure]
+) -> SubmodelMeasure | None:
+    """Return the fraction of time among some other measures of a group that is 1 minus a measure, if there is one."""
+    states = sorted(decomposition.submodels[measure.submodel].states)
+    for other in others:
+        first, second = map(decomposition.query_of, (measure, other))
+        if first.is_fraction_of_time and second.is_fraction_of_time and sorted(first.names + second.names) == states:
+            return other
     return None

@@ -158,9 +158,7 @@ class Formulas:
         if forms not in self._short_forms:
             follows_general = self.most_general is self.general and forms is not self.general
             general = self.short_forms() if follows_general else None
-            self._short_forms[forms] = ShortForms(
-                forms, self.measures, self.process.unknowns, self.symbols.parts, general
-            )
+            self._short_forms[forms] = ShortForms(forms, self.measures, self.symbols.parts, general)
         return self._short_forms[forms]
 
     def layered(self, name: str, level: Level | None = None) -> Layered:

@@ -7,7 +7,7 @@ A *family* is a kind of part, and has its own letter (see `derive.printing.parts
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import sympy
@@ -25,16 +25,12 @@ _FAMILY_BY_DIMENSION: dict[int | None, str] = {_RATE: "rate", _DIMENSIONLESS: "r
 
 
 class Namer:
-    """Names the parts of one sheet, consistently with earlier sheets."""
+    """Names the parts of one sheet."""
 
     def __init__(self, model: ExplicitModel, names: PartNames) -> None:
         self._model = model
         self._names = names
-        self._dimensions = _dimensions_of(model)
-        #: The names that earlier sheets have given, by value.
-        self.given: dict[int, Expr] = {}
-        #: The spellings of all the names that earlier sheets have used.
-        self.taken: set[str] = set()
+        self._dimensions = dimensions_of(model)
 
     def plausible_point(self) -> dict[Expr, float]:
         """Return plausible values of the rates and probabilities, which decide which way round a difference is written.
@@ -52,28 +48,15 @@ class Namer:
         point = dict.fromkeys(probabilities, 1 / (1 + len(probabilities)))
         return point | {x: 1 + k / len(rates) for k, x in enumerate(rates)}
 
-    def names(self, forms: Sequence[Term], dag: ExpressionDag, family: str, rates: Collection[int]) -> dict[int, Expr]:
-        """Return the names of some forms and of the parts of earlier sheets, by value.
-
-        All new names are of the `family`, if one is given. `rates` are the values that are sums of rates.
-        """
-        new_forms = (form for form in forms if form.value not in self.given)
-        families = {form.value: family or self._family(form, dag, rates) for form in new_forms}
+    def names(self, forms: Sequence[Term], dag: ExpressionDag, family: str) -> dict[int, Expr]:
+        """Return the names of some forms, by value. All are of the `family`, if one is given."""
+        families = {form.value: family or self._family(form, dag) for form in forms}
         counts = Counter(families.values())
-        taken = set(self.taken)
-        names = dict(self.given)
-        for value, part_family in families.items():
-            is_only_one = not family and counts[part_family] == 1
-            needs_no_subscript = is_only_one and self._names.letters[part_family] not in {x[0] for x in taken}
-            part = next(self._names.unused(part_family, taken, needs_no_subscript))
-            names[value] = part
-            taken.add(part.spelling)
-        return names
+        unused = {x: self._names.unused(x, (), alone=not family and count == 1) for x, count in counts.items()}
+        return {value: next(unused[part_family]) for value, part_family in families.items()}
 
-    def _family(self, form: Term, dag: ExpressionDag, rates: Collection[int]) -> str:
+    def _family(self, form: Term, dag: ExpressionDag) -> str:
         """Return the family of a part. A sum that divides several results is of the family "denominator"."""
-        if form.value in rates:
-            return "rate"
         results = (dag.form(unsigned(x)[0]) for x in dag.results)
         if form.kind is SUM and sum(_has_divisor(result, form) for result in results) > 1:
             return "denominator"
@@ -102,7 +85,7 @@ def _has_divisor(form: Term, divisor: Term) -> bool:
     return form.kind is PRODUCT and any(x.value == divisor.value and exponent < 0 for x, exponent in form.items)
 
 
-def _dimensions_of(model: ExplicitModel) -> dict[Expr, int]:
+def dimensions_of(model: ExplicitModel) -> dict[Expr, int]:
     """Guess the dimension of each parameter and definition from its use in the model. Earlier rules come first."""
     dimensions: dict[Expr, int] = {}
     weights = [model.expand(x) for x in dict.fromkeys(model.dynamics())]

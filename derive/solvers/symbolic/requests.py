@@ -21,9 +21,6 @@ from derive.solvers.symbolic.formulas import Formulas
 from derive.solvers.symbolic.in_time import in_time
 from derive.solvers.symbolic.sheets import Level, Sheet, first_refusal, refusing, with_definitions, with_integrals_named
 
-# A longer sheet is not worth printing again with the laws put in.
-_LONGEST_SPECIALISED = 130
-
 
 def sheet(
     formulas: Formulas,
@@ -65,6 +62,8 @@ def sheet(
             raise first_refusal(result.refusals)
     else:
         result = exact(formulas, names, level, as_fractions, most)
+    if not (timed or small):
+        result = result.numbered(formulas.symbols.parts)
     if level == "kernel" and formulas.top_level == "particular":
         # The states of this kernel are the stages of the model's own laws.
         return result.needing_own_laws(result.results)
@@ -123,9 +122,9 @@ def at_a_glance(formulas: Formulas) -> Sheet:
 
 
 def particular_case(formulas: Formulas) -> Sheet | None:
-    """Return the report's measures with the model's laws put in, unless they are long or the laws change nothing."""
+    """Return the report's measures with the model's laws put in, unless the laws change nothing."""
     general = formulas.short_forms()
-    if formulas.particular is general.forms or not 0 < general.together.size <= _LONGEST_SPECIALISED:
+    if formulas.particular is general.forms or not general.together.results:
         return None
     particular = reported(formulas, "particular")
     return None if particular.lines == general.together.lines else particular

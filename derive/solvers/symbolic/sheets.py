@@ -5,11 +5,12 @@ The functions add parts to a sheet, record why a measure has no formula, and cou
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import sympy
 
@@ -25,6 +26,15 @@ from derive.printing.parts import Meaning, PartNames
 Level: TypeAlias = Literal["kernel", "general", "particular"]
 
 
+class Explanation(NamedTuple):
+    """The way to one line of a sheet, from the lines before it."""
+
+    #: The sentences that state what the line uses and has no line of its own.
+    sentences: Sequence[Meaning]
+    #: The last step, as the subject of "gives". It is empty if the line is a definition, or has just been stated.
+    reason: Meaning
+
+
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """The formulas of some measures, which are its `results`, with the named `parts` that they use.
@@ -37,6 +47,8 @@ class Sheet:
     results: Mapping[Expr, Expr] = field(default_factory=dict)
     meanings: Mapping[Expr, Meaning] = field(default_factory=dict)
     validity_conditions: Mapping[Expr, Sequence[ValidityCondition]] = field(default_factory=dict)
+    #: For the parts and results that come from a derivation, their steps.
+    explanations: Mapping[Expr, Explanation] = field(default_factory=dict)
     is_approximate: bool = False
     #: The approximations' relative errors at the model's values. NaN stands for no number.
     errors: Mapping[Expr, float] = field(default_factory=dict)
@@ -73,23 +85,74 @@ class Sheet:
         stated = {name: (OWN_LAWS, *self.validity_conditions.get(name, ())) for name in names}
         return replace(self, validity_conditions={**self.validity_conditions, **stated})
 
-    def apart_from(self, other: Sheet, names: PartNames) -> Sheet:
-        """Rename the parts whose names another sheet has too. An integral's name has one meaning everywhere."""
-        taken = self.spellings | other.spellings
-        renamed: dict[Expr, Expr] = {}
-        for part in self.parts:
-            if isinstance(part, Part) and part in other.parts and not names.is_function(part):
-                new_name = names.another(part, taken)
-                renamed[part] = new_name
-                taken.add(new_name.spelling)
+    def replaced(self, replacements: Mapping[Expr, Expr]) -> Sheet:
+        """Return the sheet with some names replaced wherever they occur."""
+        if not replacements:
+            return self
+        names = {name: replacements.get(name, name) for name in self.lines}
         return replace(
             self,
-            parts={renamed.get(name, name): x.xreplace(renamed) for name, x in self.parts.items()},
-            results={name: x.xreplace(renamed) for name, x in self.results.items()},
-            meanings={renamed.get(name, name): x for name, x in self.meanings.items()},
-            validity_conditions={
-                name: [x.replaced(renamed) for x in conditions] for name, conditions in self.validity_conditions.items()
+            parts={names[name]: x.xreplace(replacements) for name, x in self.parts.items()},
+            results={name: x.xreplace(replacements) for name, x in self.results.items()},
+            meanings={names[name]: x.replaced(replacements) for name, x in self.meanings.items() if name in names},
+            explanations={
+                names[name]: Explanation([x.replaced(replacements) for x in sentences], reason.replaced(replacements))
+                for name, (sentences, reason) in self.explanations.items()
+                if name in names
             },
+            validity_conditions={
+                name: [x.replaced(replacements) for x in conditions]
+                for name, conditions in self.validity_conditions.items()
+            },
+        )
+
+    def apart_from(self, other: Sheet, names: PartNames) -> Sheet:
+        """Rename the parts, so that a name which another sheet has too stands for the same formula in both.
+
+        An integral's name has one meaning everywhere.
+        """
+        if not other.parts:
+            return self
+        taken = set(other.spellings)
+        letters = {part.variant for part in other.parts if isinstance(part, Part)}
+        equal = {value: part for part, value in other.parts.items() if isinstance(part, Part)}
+        renamed: dict[Expr, Expr] = {}
+        for part, value in self.parts.items():
+            if isinstance(part, Part) and not names.is_function(part):
+                if (same := equal.get(value.xreplace(renamed))) is not None:
+                    renamed[part] = same
+                elif part.variant in letters:
+                    new_name = renamed[part] = names.another(part, taken)
+                    taken.add(new_name.spelling)
+        return self.replaced(renamed)
+
+    def joined(self, other: Sheet, names: PartNames) -> Sheet:
+        """Return the lines of this sheet, and then those of another."""
+        other = other.apart_from(self, names)
+        return replace(
+            self,
+            parts={**self.parts, **other.parts},
+            results={**self.results, **other.results},
+            meanings={**other.meanings, **self.meanings},
+            explanations={**other.explanations, **self.explanations},
+        )
+
+    def numbered(self, names: PartNames) -> Sheet:
+        """Number the parts of each letter in their order, without gaps. A letter with one part gets no subscript."""
+        parts = [part for part in self.parts if isinstance(part, Part) and not names.is_function(part)]
+        counts = Counter(map(names.family_of, parts))
+        unused = {family: names.unused(family, (), alone=count == 1) for family, count in counts.items()}
+        new_names = {part: next(unused[names.family_of(part)]) for part in parts}
+        return self.replaced({part: new_name for part, new_name in new_names.items() if part != new_name})
+
+    def with_result_as_part(self, result: Expr, name: Expr, meaning: Meaning) -> Sheet:
+        """Turn a result that no other line uses into a last part."""
+        return replace(
+            self,
+            parts={**self.parts, name: self.results[result]},
+            results={key: value for key, value in self.results.items() if key != result},
+            meanings={**self.meanings, name: meaning},
+            explanations={name if key == result else key: x for key, x in self.explanations.items()},
         )
 
     def followed_by(self, other: Sheet, names: PartNames) -> Sheet:
@@ -103,6 +166,7 @@ class Sheet:
             dict(sorted(parts.items(), key=lambda part: not part[0].is_Symbol)),
             results,
             meanings={**other.meanings, **self.meanings},
+            explanations={**other.explanations, **self.explanations},
             validity_conditions={**other.validity_conditions, **self.validity_conditions},
             in_time=self.in_time | other.in_time,
             numeric={**other.numeric, **self.numeric},
@@ -155,17 +219,15 @@ class Sheet:
         meanings = {name: meaning for name, meaning in self.meanings.items() if name in parts}
         return replace(self, parts=parts, results=results, meanings=meanings)
 
-    def without_parts_up_to(self, symbols: int) -> Sheet:
+    def without_parts_up_to(self, symbols: int, among: Collection[Expr] | None = None) -> Sheet:
         """Write out the parts of at most so many symbols, except the model's definitions, integrals and root sums."""
-        parts: dict[Expr, Expr] = {}
         written: dict[Expr, Expr] = {}
-        for name, value in self.parts.items():
-            value = value.xreplace(written)
+        for name in self.parts if among is None else among:
+            value = self.parts[name].xreplace(written)
             if isinstance(name, Part) and not nameable_in(value) and symbols_in(value) <= symbols:
                 written[name] = value
-            else:
-                parts[name] = value
-        return replace(self, parts=parts, results={name: x.xreplace(written) for name, x in self.results.items()})
+        parts = {name: value for name, value in self.parts.items() if name not in written}
+        return replace(self, parts=parts).replaced(written)
 
     @cached_property
     def size(self) -> int:

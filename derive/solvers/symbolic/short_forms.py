@@ -1,12 +1,14 @@
 """Makes sheets of short exact formulas: of all measures together, as the report prints them, or of some alone.
 
-A formula that is too large to search for a short form is written in layers, as the elimination gives it.
+Each measure takes the first way that applies to it. The best is a derivation, in which every part has a meaning. The
+last is the plain elimination.
 """
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import sympy
@@ -16,35 +18,32 @@ from derive.algebra.atoms import Expr, nameable_in
 from derive.errors import TooLargeError
 from derive.graph.layers import Layered, leaves_of
 from derive.kernel.periods import Kernel
-from derive.kernel.transforms import with_laws
 from derive.model.measures import Measures
-from derive.model.queries import (
-    Cutoff,
-    PartialDerivative,
-    Query,
-    is_composite,
-    systems_of,
-)
-from derive.model.unknowns import Unknowns
+from derive.model.queries import Composite, Cutoff, PartialDerivative, Query, is_composite, systems_of
 from derive.printing.parts import PartNames
-from derive.simplify.shortest import Candidate
-from derive.solvers.symbolic import meanings
-from derive.solvers.symbolic.candidates import CandidateBuilder
-from derive.solvers.symbolic.closed_forms import FOR_READING, ClosedForms
-from derive.solvers.symbolic.composer import UNSEARCHABLE, Composer, System
-from derive.solvers.symbolic.factors import has_many_factors, in_factors
+from derive.solvers.symbolic.closed_forms import ClosedForms
+from derive.solvers.symbolic.composer import UNSEARCHABLE, Composer
+from derive.solvers.symbolic.derivations.problem import is_derivable
+from derive.solvers.symbolic.derivations.sheet import derived
+from derive.solvers.symbolic.derivatives import differentiated
+from derive.solvers.symbolic.factors import in_factors
+from derive.solvers.symbolic.layers import in_layers
+from derive.solvers.symbolic.meanings import with_plain_meanings
+from derive.solvers.symbolic.proof import agrees
 from derive.solvers.symbolic.sheets import Sheet, with_definitions, with_integrals_named
+from derive.solvers.symbolic.substitution import Substitution
+
+#: The formulas that a sheet is to have, by the names of its results.
+Targets = Mapping[Expr, Expr]
 
 # A kernel with more entries is not searched for a short form.
-_LARGEST_KERNEL = 150
-# The same limit for a kernel without clocks, whose entries are simpler.
-_LARGEST_MARKOV_KERNEL = 450
+_LARGEST_KERNEL = 400
 # Up to this size, a kernel with clocks of one law is judged by its distinct entries.
 _LARGEST_SYMMETRIC_KERNEL = 600
-# The multiple of the usual work for a search that starts from the general form.
-_PARTICULAR_EFFORT = 0.2
-# The multiple for a search for some measures by themselves. It can be high, since a report does not wait for it.
-_APART_EFFORT = 3
+# Nor is a kernel with more regenerative states.
+_MOST_STATES = 64
+# In symbols: up to this size, a sheet with the laws put in may be shorter if it is derived again.
+_SMALL_SHEET = 70
 
 
 class ShortForms:
@@ -53,13 +52,10 @@ class ShortForms:
     At the particular level, `general` has the short forms for arbitrary laws, whose parts keep their names here.
     """
 
-    def __init__(
-        self, forms: ClosedForms, measures: Measures, unknowns: Unknowns, names: PartNames, general: ShortForms | None
-    ) -> None:
+    def __init__(self, forms: ClosedForms, measures: Measures, names: PartNames, general: ShortForms | None) -> None:
         self.forms = forms
         self._general = general
         self._measures = measures
-        self._unknowns = unknowns
         self._names = names
         #: What each query is called on a sheet.
         self.keys: dict[Query, Expr] = {
@@ -73,18 +69,20 @@ class ShortForms:
 
     def _is_small(self, kernel: Kernel) -> bool:
         """Tell whether a kernel is small enough to search. Clocks of one law make many of its entries equal."""
-        most = _LARGEST_KERNEL if len(kernel.rates) < len(kernel.states) else _LARGEST_MARKOV_KERNEL
-        if most < kernel.size <= _LARGEST_SYMMETRIC_KERNEL and any(x.like for x in self.forms.model.clocks.values()):
-            return sum(len(set(row.values())) for row in kernel.for_means(()).rows().values()) <= most
-        return kernel.size <= most
+        if len(kernel.states) > _MOST_STATES:
+            return False
+        has_like_clocks = any(x.like for x in self.forms.model.clocks.values())
+        if _LARGEST_KERNEL < kernel.size <= _LARGEST_SYMMETRIC_KERNEL and has_like_clocks:
+            return sum(len(set(row.values())) for row in kernel.for_means(()).rows().values()) <= _LARGEST_KERNEL
+        return kernel.size <= _LARGEST_KERNEL
 
-    def _is_searchable(self, expression: Expr) -> bool:
+    def _is_searchable(self, expression: Expr, operations: int = limits.DERIVED_OPERATIONS) -> bool:
         """Tell whether an expression has a formula that is small enough to search for a short form."""
         forms = self.forms
         return (
             (self.is_small or (is_composite(expression) and not systems_of([expression])))
             and not forms.refusal(expression)
-            and forms.operations(expression) <= limits.SEARCHED_OPERATIONS
+            and forms.operations(expression) <= operations
         )
 
     @cached_property
@@ -95,11 +93,8 @@ class ShortForms:
         targets: dict[Expr, Expr] = {key: x for x, key in self.keys.items() if key != complement}
         # A measure with queries of its own, such as a cost, may be shorter than they are apart.
         targets |= {sympy.Symbol(name): measures[name] for name in measures.in_order if measures.is_compound(name)}
-        chosen = {
-            key: x for key, x in targets.items() if not x.has(PartialDerivative, Cutoff) and self._is_searchable(x)
-        }
-        effort = _PARTICULAR_EFFORT if self._general else 1
-        sheet = self._sheet(chosen, self._earlier(), effort) if chosen else Sheet()
+        chosen = {key: x for key, x in targets.items() if not x.has(PartialDerivative, Cutoff) and self._is_short(x)}
+        sheet = self._at_this_level(chosen, lambda general: general.together)
         results: dict[Expr, Expr] = {}
         for key, value in sheet.results.items():
             results[key] = value
@@ -109,15 +104,14 @@ class ShortForms:
             is_ready = {self.keys[x] for x in measures[name].atoms(Query)} <= results.keys()
             if sympy.Symbol(name) not in results and is_ready and not measures[name].has(PartialDerivative, Cutoff):
                 results[sympy.Symbol(name)] = self.forms.as_shown(measures.written[name].xreplace(self.keys))
-        return with_definitions(self.forms.model, Sheet(sheet.parts, results, sheet.meanings))
+        return self._completed(replace(sheet, results=results))
 
-    def _earlier(self) -> list[Sheet]:
-        """Return the sheets whose names are to be kept: the general sheet with this level's laws put in, if any."""
-        if self._general is None:
-            return []
-        sheet = self._general.together
-        lines = {name: with_laws(value, self.forms.laws) for name, value in sheet.lines.items()}
-        return [Sheet({x: lines[x] for x in sheet.parts}, {x: lines[x] for x in sheet.results}, sheet.meanings)]
+    def _is_short(self, expression: Expr) -> bool:
+        """Tell whether an expression can have a formula that is short enough for a report."""
+        if not self._is_searchable(expression):
+            return False
+        has_steps = isinstance(expression, Composite) or self._is_derivable(expression)
+        return has_steps or self._is_searchable(expression, limits.SEARCHED_OPERATIONS)
 
     def whole(self, names: Sequence[str]) -> Sheet:
         """Return the sheet of the report, extended by any of the named measures that it lacks."""
@@ -130,92 +124,130 @@ class ShortForms:
         as_written = {
             k: self.forms.as_shown(x) for k, x in written.items() if not x.has(Query, PartialDerivative, Cutoff)
         }
-        rest = self.apart([x for x in missing if sympy.Symbol(x) not in as_written])
-        parts = {**shared.parts, **{name: x for name, x in rest.parts.items() if name not in shared.parts}}
-        return Sheet(parts, {**shared.results, **rest.results, **as_written}, {**shared.meanings, **rest.meanings})
+        sheet = self._extended(shared, self._targets([x for x in missing if sympy.Symbol(x) not in as_written]))
+        return self._completed(replace(sheet, results={**sheet.results, **as_written}))
 
     def apart(self, names: Sequence[str]) -> Sheet:
         """Return some measures without the others, which may allow a shorter form."""
-        targets: dict[Expr, Expr] = {sympy.Symbol(x): self._measures[x] for x in self._measures.in_order if x in names}
-        return self._sheet(targets, [self.together, *self._earlier()] if self.is_small else [], _APART_EFFORT)
+        return self._completed(self._at_this_level(self._targets(names), lambda general: general.apart(names)))
 
-    def _sheet(self, targets: Mapping[Expr, Expr], earlier: Sequence[Sheet], effort: float) -> Sheet:
-        """Return a sheet of some named expressions: in factors of independent groups, searched, or else in layers."""
-        products = {name: x for name, x in targets.items() if has_many_factors(self.forms.model, x)}
-        factored = Sheet()
-        if products:
-            with contextlib.suppress(TooLargeError):
-                factored = with_integrals_named(self._names, in_factors(self.forms, self._names, products))
-        if factored.results:
-            rest = self._sheet({name: x for name, x in targets.items() if name not in products}, earlier, effort)
-            results = {**factored.results, **rest.results}
-            whole = Sheet(
-                {**factored.parts, **rest.parts},
-                {name: results[name] for name in targets},
-                {**factored.meanings, **rest.meanings},
-            )
-            return with_definitions(self.forms.model, whole)
+    def _targets(self, names: Sequence[str]) -> Targets:
+        return {sympy.Symbol(x): self._measures[x] for x in self._measures.in_order if x in names}
 
-        plain = {name: self.forms.layered(x) for name, x in targets.items() if self._is_searchable(x)}
-        plain = {name: x for name, x in plain.items() if not leaves_of(x) & {sympy.oo, -sympy.oo, sympy.zoo, sympy.nan}}
-        searched = Sheet()
-        if plain:
-            with contextlib.suppress(*UNSEARCHABLE):
-                searched = self._searched(targets, plain, earlier, effort) or searched
-        if len(searched.results) == len(targets):
-            return searched
-        unsearched = {name: x for name, x in targets.items() if name not in searched.results}
-        rest = self._in_layers(unsearched, [searched, *earlier])
-        results = {**searched.results, **rest.results}
-        return Sheet({**searched.parts, **rest.parts}, {name: results[name] for name in targets}, searched.meanings)
+    def _completed(self, sheet: Sheet) -> Sheet:
+        """Return a sheet with the model's definitions, with names for its integrals, and with the meanings of both."""
+        model = self.forms.model
+        sheet = with_integrals_named(self._names, sheet) if model.clocks else sheet
+        return with_plain_meanings(model, with_definitions(model, sheet))
 
-    def _searched(
-        self, targets: Mapping[Expr, Expr], plain: Mapping[Expr, Layered], earlier: Sequence[Sheet], effort: float
-    ) -> Sheet | None:
-        """Search for a short form of the `plain` formulas of some targets. Returns None if no form passes the check."""
-        composer = Composer(self._unknowns, self._names)
+    def _at_this_level(self, targets: Targets, general_sheet: Callable[[ShortForms], Sheet]) -> Sheet:
+        """Return a sheet of some targets: the general one with the laws put in, unless a new one is clearly better."""
+        general = self._general
+        has_derivatives = any(x.has(PartialDerivative, Cutoff) for x in targets.values())
+        if general is None or general.forms.kernel is not self.forms.kernel or has_derivatives or not self.is_small:
+            sheet = self._extended(Sheet(), targets).numbered(self._names)
+            return sheet.apart_from(general.together, self._names) if general and self.is_small else sheet
+        earlier = general_sheet(general)
+        substitution = Substitution(earlier.only(targets), self.forms)
+        sheet = substitution.sheet
+        is_sound = sheet.results.keys() == targets.keys() and not substitution.divides_by_a_difference
+        if is_sound and sheet.size > _SMALL_SHEET:
+            return sheet
+        new = self._extended(Sheet(), targets).numbered(self._names)
+        return sheet if is_sound and sheet.size <= new.size else new.apart_from(earlier, self._names)
+
+    def _extended(self, sheet: Sheet, targets: Targets) -> Sheet:
+        """Return a sheet with more results, each written in the first way that applies to it."""
         if self.is_small:
             self._name_integrals()
-            meanings.add_rates(composer, self.forms.kernel)
-        earlier_results = [composer.follow(sheet) for sheet in earlier]
-        systems: dict[tuple[str, ...], dict[Query, Expr]] = {}
-        for name, target in targets.items():
-            if name in plain and isinstance(target, Query) and target.is_one_ratio:
-                systems.setdefault(target.goals, {}).setdefault(target, name)
-        # A passage has fewer states, so the parts of its formula are likely to recur in the long-run formulas.
-        passages_first = sorted(systems, key=lambda goals: not goals)
-        groups = [self._candidates_for(composer, goals, systems[goals]) for goals in passages_first]
-        long_run = systems.get((), {})
-        meanings.add_results(composer, long_run, composer.terms(plain[x] for x in long_run.values()))
-        return composer.sheet(plain, groups, next(filter(None, earlier_results), None), effort=effort)
+        earlier = list(sheet.results)
+        for way in (
+            self._derived,
+            self._in_factors,
+            self._differentiated,
+            self._in_layers,
+            self._searched,
+            self._plain,
+        ):
+            if rest := {name: x for name, x in targets.items() if name not in sheet.results}:
+                sheet = sheet.joined(way(rest, sheet), self._names)
+        return replace(sheet, results={name: sheet.results[name] for name in (*earlier, *targets)})
 
-    def _candidates_for(self, composer: Composer, goals: tuple[str, ...], names: Mapping[Query, Expr]) -> System:
-        """Return the candidate solutions of one system of equations, and tell the composer what its quantities mean."""
-        kernel = self.forms.kernel.for_means(goals)
-        if self.forms.model.starts_in(goals):
-            return System(list(names.values()))
-        rows = {i: row.map(composer.entry) for i, row in self.forms.rows(goals).items()}
-        builder = CandidateBuilder(composer.convert.algebra, rows, kernel.space.initial)
-        meanings.add_transforms(composer, kernel, [x for row in rows.values() for x in row.values()])
-        meanings.add_system(composer, kernel, builder, names, in_means=bool(self.forms.kernel.why_not_regenerative))
+    def _is_derivable(self, expression: Expr) -> bool:
+        queries = expression.atoms(Query)
+        if not queries or expression.has(PartialDerivative, Cutoff) or self.forms.refusal(expression):
+            return False
+        return all(is_derivable(self.forms, query) for query in queries)
 
-        def fractions() -> Candidate:
-            with contextlib.suppress(TooLargeError):
-                return [composer.convert(self.forms.ratio(query, FOR_READING).expression()) for query in names]
-            return ()
+    def _finite(self, targets: Targets) -> dict[Expr, Layered]:
+        """Return the plain formulas of those targets that have no infinite term."""
+        plain = {name: self.forms.layered(x) for name, x in targets.items()}
+        return {name: x for name, x in plain.items() if not leaves_of(x) & {sympy.oo, -sympy.oo, sympy.zoo, sympy.nan}}
 
-        return System(list(names.values()), builder.candidates(list(names)), fractions)
+    def _proved(self, targets: Targets, write: Callable[[Targets], Sheet]) -> Sheet:
+        """Return what `write` makes of some targets if that equals their plain formulas, and otherwise nothing."""
+        if plain := self._finite(targets):
+            with contextlib.suppress(TooLargeError, *UNSEARCHABLE):
+                sheet = write({name: targets[name] for name in plain})
+                if agrees(self.forms.unknowns, sheet, plain):
+                    return sheet
+        return Sheet()
+
+    def _derived(self, targets: Targets, _: Sheet) -> Sheet:
+        chosen = {name: x for name, x in targets.items() if self._is_searchable(x) and self._is_derivable(x)}
+        return self._proved(chosen, lambda chosen: derived(self.forms, self._names, chosen))
+
+    def _in_factors(self, targets: Targets, _: Sheet) -> Sheet:
+        def of_group(forms: ClosedForms, queries: Targets) -> Sheet:
+            return ShortForms(forms, forms.measures, self._names, None)._extended(Sheet(), queries)
+
+        has_groups = self.forms.model.has_independent_groups
+        chosen = {name: x for name, x in targets.items() if has_groups and isinstance(x, Composite)}
+        return self._proved(chosen, lambda chosen: in_factors(self.forms, self._names, chosen, of_group))
+
+    def _differentiated(self, targets: Targets, earlier: Sheet) -> Sheet:
+        """Return the targets that are first derivatives, each from the lines of what it differentiates."""
+
+        def write(chosen: Targets) -> Sheet:
+            sheet = Sheet()
+            for name, target in chosen.items():
+                inner, parameter = target.args
+                key = self.keys.get(inner) if isinstance(inner, Query) else None
+                if key is not None and key in earlier.results:
+                    lines = earlier.only([key])
+                    lines = replace(lines, results={name: lines.results[key]})
+                else:
+                    lines = self._extended(Sheet(), {name: inner})
+                derivative = differentiated(self.forms.model, self._names, lines, name, parameter)
+                sheet = sheet.joined(derivative, self._names)
+            return sheet
+
+        chosen = {
+            name: x
+            for name, x in targets.items()
+            if isinstance(x, PartialDerivative) and self._is_searchable(x) and self._is_derivable(x.args[0])
+        }
+        return self._proved(chosen, write)
+
+    def _in_layers(self, targets: Targets, _: Sheet) -> Sheet:
+        queries = {name: x for name, x in targets.items() if isinstance(x, Query) and x.is_one_ratio}
+        return in_layers(self.forms, self._names, {name: x for name, x in queries.items() if self._is_derivable(x)})
+
+    def _searched(self, targets: Targets, _: Sheet) -> Sheet:
+        """Search among expressions for a short form of what has no derivation, such as a variance."""
+        chosen = {name: x for name, x in targets.items() if self._is_searchable(x, limits.SEARCHED_OPERATIONS)}
+        if plain := self._finite(chosen):
+            with contextlib.suppress(*UNSEARCHABLE):
+                return Composer(self.forms.unknowns, self._names).sheet(plain) or Sheet()
+        return Sheet()
+
+    def _plain(self, targets: Targets, _: Sheet) -> Sheet:
+        """Return the plain elimination, with a name for each step that is used twice or grows long."""
+        layers = self.forms.layered(sympy.Tuple(*targets.values()), self._names.unused("other", ()))
+        return Sheet(dict(layers.definitions), dict(zip(targets, layers.expression.args, strict=True)))
 
     def _name_integrals(self) -> None:
         """Name the integrals in the order of the kernel, which is the order in which the report shows them."""
         for value in (*self.forms.sums_over_like_clocks(), *(x for row in self.forms.all_rows() for x in row.values())):
             for nameable in nameable_in(value):
                 self._names.of(nameable)
-
-    def _in_layers(self, targets: Mapping[Expr, Expr], earlier: Iterable[Sheet]) -> Sheet:
-        """Return the plain elimination, with a name for each step that is used twice or grows long."""
-        taken = {x for sheet in earlier for x in sheet.spellings}
-        layers = self.forms.layered(sympy.Tuple(*targets.values()), self._names.unused("other", taken))
-        sheet = Sheet(dict(layers.definitions), dict(zip(targets, layers.expression.args, strict=True)))
-        model = self.forms.model
-        return with_definitions(model, with_integrals_named(self._names, sheet) if model.clocks else sheet)

@@ -127,7 +127,8 @@ class RenewalSystem:
 
         A layer that is itself a cofactor is named U after its state. The others are named L and numbered.
         """
-        definitions, values = to_layers(visits, (Named("L*", self.tag, str(k)) for k in itertools.count(1)))
+        layers = itertools.count(1)
+        definitions, values = to_layers(visits, lambda _: Named("L*", self.tag, str(next(layers))))
         places = dict(zip(values, map(self.place, self.states), strict=True))
         numbers = itertools.count(1)
         names = {

@@ -1,0 +1,189 @@
+"""Turns a derivation into a sheet: names its parts, and gives each line its meaning and the steps that lead to it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+
+from derive.algebra.atoms import Expr, Part
+from derive.printing.parts import Meaning, PartNames, phrase
+from derive.simplify.conversion import expression_of
+from derive.simplify.terms import SUM, Term, within
+from derive.solvers.symbolic.closed_forms import ClosedForms
+from derive.solvers.symbolic.derivations.catalogue import TIME, Quantity, Step, System, is_quantity
+from derive.solvers.symbolic.derivations.choices import Derivation
+from derive.solvers.symbolic.derivations.lines import PART
+from derive.solvers.symbolic.derivations.periods import FROM_THE_KERNEL
+from derive.solvers.symbolic.derivations.problem import Problem
+from derive.solvers.symbolic.derivations.search import Search
+from derive.solvers.symbolic.sheets import Explanation, Sheet, symbols_in
+
+# The work of one search. A unit of work takes a few microseconds.
+_BUDGET = 200_000
+# In symbols: a longer formula does not fit into a sentence.
+_LONGEST_IN_A_SENTENCE = 24
+
+
+def derived(forms: ClosedForms, names: PartNames, targets: Mapping[Expr, Expr]) -> Sheet:
+    """Return a derivation of some targets, which are formulas in queries that are derivable."""
+    problem = Problem(forms, targets)
+    search = problem.search()
+    return _SheetWriter(problem, search, search.best(_BUDGET), names).sheet(list(targets))
+
+
+class _SheetWriter:
+    """Writes one derivation in SymPy expressions and in words."""
+
+    def __init__(self, problem: Problem, search: Search, derivation: Derivation, names: PartNames) -> None:
+        self._catalogue = problem.catalogue
+        self._totals = problem.totals
+        self._search = search
+        self._writer = search.writer
+        self._derivation = derivation
+        self._units = derivation.choice.units
+        # A sum of rates that occurs once is written out. The others come first.
+        rates = self._writer.lines.plain_rates
+        values = [value for value in rates if derivation.uses.get(value, 0) > 1]
+        values += [value for value in derivation.uses if value not in rates]
+        self._keys = {value: derivation.named.get(value, value) for value in values}
+        families = {value: self._family(key) for value, key in self._keys.items()}
+        counts = Counter(families.values())
+        unused = {family: names.unused(family, (), count == 1) for family, count in counts.items()}
+        self._names: dict[int, Part] = {value: next(unused[family]) for value, family in families.items()}
+        #: What the sentences have stated so far: units by their systems, and quantities by their meanings.
+        self._stated: set[System | Meaning] = set()
+        self._defined: set[int] = set()
+
+    def _step(self, key: int) -> Step:
+        return self._derivation.choice.steps.get(key) or self._catalogue.steps[key][0]
+
+    def _family(self, key: int) -> str:
+        quantity: Quantity = self._step(key).result.data
+        system = quantity.total_of
+        if system is None:
+            return quantity.dimension.value
+        if key == self._totals[system].whole.value and not system:
+            return "denominator"
+        is_per_time = self._units[system].data.dimension is TIME
+        return (quantity.dimension.per_time if is_per_time else quantity.dimension).value
+
+    def _expression(self, term: Term, derivation: Derivation) -> Expr:
+        """Return a line as a SymPy expression. A part that has not been defined is written out."""
+
+        def write(item: Term) -> Expr:
+            if item.data is not PART and not is_quantity(item):
+                return expression_of(item, write)
+            if item.value in self._defined:
+                return self._names[item.value]
+            if is_quantity(item):
+                return write(self._catalogue.definitions[item.value])
+            return write(self._writer.definition(derivation, item.value))
+
+        return write(term)
+
+    def _in_sympy(self, meaning: Meaning) -> Meaning:
+        """Return a phrase with an expression for each term among its subjects."""
+        return meaning.map(lambda x: self._expression(x, self._derivation) if isinstance(x, Term) else x)
+
+    def _meaning(self, quantity: Quantity, with_unit: bool) -> Meaning:
+        system = quantity.total_of
+        if system is None:
+            return quantity.meaning
+        words = phrase("the mean {}", quantity.meaning)
+        return phrase("{} {}", words, self._totals[system].per(self._units[system])) if with_unit else words
+
+    def sheet(self, results: Sequence[Expr]) -> Sheet:
+        derivation = self._derivation
+        parts: dict[Expr, Expr] = {}
+        formulas: dict[Expr, Expr] = {}
+        meanings: dict[Expr, Meaning] = {}
+        explanations: dict[Expr, Explanation] = {}
+
+        def define(value: int) -> None:
+            line = self._writer.definition(derivation, value)
+            define_parts_of(line)
+            name = self._names[value]
+            parts[name] = self._expression(line, derivation)
+            meanings[name] = self._in_sympy(self._meaning(self._step(self._keys[value]).result.data, True))
+            if value not in self._writer.lines.plain_rates:
+                explanations[name] = self._explanation(self._keys[value])
+            self._defined.add(value)
+
+        def define_parts_of(line: Term) -> None:
+            for value in sorted(self._writer.lines.summary(line).parts.keys() & order, key=order.__getitem__):
+                if value not in self._defined:
+                    define(value)
+
+        order = {value: k for k, value in enumerate(self._names)}
+        for value in order:
+            if value in self._writer.lines.plain_rates and value not in self._defined:
+                define(value)
+        for k, name in enumerate(results):
+            line = derivation.lines[-1 - k]
+            define_parts_of(line)
+            formulas[name] = self._expression(line, derivation)
+            explanations[name] = self._explanation(-1 - k)
+        return Sheet(parts, formulas, meanings, explanations=explanations)
+
+    def _explanation(self, key: int) -> Explanation:
+        """Return the steps that lead to the line of a part or a goal."""
+        derivation = self._derivation
+        step = derivation.choice.steps[key]
+        sentences = list(self._sentences(derivation, key))
+        reason = step.reason
+        if key < 0 and not reason.phrase:
+            reason = phrase("this")
+        self._stated.add(self._meaning(step.result.data, False) if key > 0 else phrase(""))
+        return Explanation(tuple(map(self._in_sympy, sentences)), self._in_sympy(reason))
+
+    def _sentences(self, derivation: Derivation, key: int) -> Iterator[Meaning]:
+        """Yield a sentence for each quantity that a line uses and that has no line of its own."""
+        step = derivation.choice.steps[key]
+        if source := self._search.sources.get(step):
+            yield from self._sentences(source, key)
+            return
+        for operand in step.operands:
+            system = operand.data.total_of
+            if system is not None and system not in self._stated:
+                self._stated.add(system)
+                yield phrase("we take all totals {}", self._totals[system].per(derivation.choice.units[system]))
+            yield from self._sentences_of_operand(derivation, operand)
+
+    def _sentences_of_operand(self, derivation: Derivation, operand: Term) -> Iterator[Meaning]:
+        key = operand.value
+        role = self._meaning(operand.data, False)
+        if role in self._stated or key in self._catalogue.recognised:
+            return
+        if key not in derivation.lines:
+            if (
+                operand.data.dimension is not TIME
+                and operand.data.meaning != self._units[operand.data.total_of].data.meaning
+            ):
+                self._stated.add(role)
+                yield phrase("by the balance of flows, {} is then 1", role)
+            return
+        step = derivation.choice.steps[key]
+        line = derivation.lines[key]
+        meaning = self._meaning(step.result.data, False)
+        name = self._names[line.value] if line.value in self._defined else None
+        expression = self._expression(line, derivation)
+        if meaning not in self._stated:
+            yield from self._sentences(derivation, key)
+            if not _needs_stating(step) or symbols_in(expression) > _LONGEST_IN_A_SENTENCE:
+                return
+            self._stated.add(meaning)
+            sentence = phrase("{} gives {} for {}", step.reason, expression, meaning)
+            yield sentence if name in (None, expression) else phrase("{}, which equals {}", sentence, name)
+        is_same_time = operand.data.total_of is not None and operand.data.dimension is TIME
+        if role != meaning and not is_same_time:
+            self._stated.add(role)
+            because = "" if operand.data.total_of is None else "by the balance of flows, "
+            yield phrase(because + "{} is also {}", role, name or expression)
+
+
+def _needs_stating(step: Step) -> bool:
+    """Tell whether a step is more than an entry of the kernel, or a product or a complement of what is stated."""
+    if not step.reason.phrase or step.reason == FROM_THE_KERNEL:
+        return False
+    has_branches = any(x.kind is SUM and all(sign > 0 for _, sign in x.items) for x in within([step.formula]))
+    return step.is_notable or has_branches or step.result.data.total_of is not None or len(step.operands) > 1
