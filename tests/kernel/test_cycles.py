@@ -4,8 +4,9 @@ import pytest
 import sympy
 
 import derive
+from benchmarks.sheets import erlang, read
 from tests.dense import Chain
-from tests.sheets import as_data, erlang, read, shown
+from tests.sheets import as_data, shown
 from tests.support import EXPECTED, close, model, path_of
 
 CYCLES = {

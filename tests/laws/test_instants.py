@@ -5,7 +5,8 @@ import math
 import pytest
 
 import derive
-from tests.sheets import as_data, fixed, read
+from benchmarks.sheets import fixed, read
+from tests.sheets import as_data
 from tests.support import both_ways, close, edge, model, module_of, one_unit
 
 NO_TIME = ["fixed(0)", "stages(fixed(0), fixed(0))", "mixture(1, fixed(0), 0, fixed(1))", "uniform(0, 0)"]

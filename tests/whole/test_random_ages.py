@@ -7,8 +7,9 @@ from itertools import product
 import pytest
 
 import derive
+from benchmarks.sheets import erlang, read
 from derive.errors import MismatchError, NoClosedFormError
-from tests.sheets import as_data, erlang, read
+from tests.sheets import as_data
 from tests.soak import batches, how_many
 from tests.stage_solver import StageSolver
 from tests.support import model

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from sympy.core.function import AppliedUndef
 
 import derive
+from benchmarks.sheets import erlang, read
 from derive.api.model import solution_of
 from derive.errors import TooLargeError
 from tests.dense import Chain
-from tests.sheets import as_data, erlang, read
+from tests.sheets import as_data
 from tests.soak import how_many
 from tests.support import both_ways, close, model, value_of
 

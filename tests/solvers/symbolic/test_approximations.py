@@ -8,9 +8,10 @@ import sympy
 
 import derive
 from benchmarks.families import crew, grid, machines, spares
+from benchmarks.sheets import erlang, read
 from derive.errors import NoClosedFormError
 from tests.dense import Chain
-from tests.sheets import as_data, erlang, read, shown
+from tests.sheets import as_data, shown
 from tests.support import close, load, model, path_of, standby
 
 RATE, MEAN, SECOND, THIRD = sympy.symbols("lambda g.mean g.moment2 g.moment3")

@@ -7,9 +7,10 @@ import pytest
 
 import derive
 from benchmarks.families import crew
+from benchmarks.sheets import read
 from derive.errors import NoClosedFormError
 from tests.dense import Chain
-from tests.sheets import as_data, read, shown
+from tests.sheets import as_data, shown
 from tests.support import close, load, model, one_unit, path_of, standby
 
 

@@ -6,7 +6,8 @@ import re
 import pytest
 
 import derive
-from tests.sheets import as_data, fixed, read, shown
+from benchmarks.sheets import fixed, read
+from tests.sheets import as_data, shown
 from tests.support import ROOT, close, edge, load, model, one_unit
 
 EDGES = ROOT / "tests" / "edges"

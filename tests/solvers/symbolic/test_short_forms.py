@@ -12,10 +12,11 @@ import sympy
 
 import derive
 from benchmarks.families import as_toml, crew, spares
-from benchmarks.sizes import BY_HAND, size
+from benchmarks.sheets import erlang, read, size
+from benchmarks.sizes import BY_HAND
 from derive.algebra.finite_field import RandomPoint
 from derive.simplify.shortest import Search
-from tests.sheets import as_data, erlang, read, shown
+from tests.sheets import as_data, shown
 from tests.support import ROOT, close, load, model, path_of, standby, value_of
 
 FIRST_FIVE = ["series_standby", "rest_markov", "maintenance", "warm_spares", "machines"]

@@ -6,7 +6,8 @@ import pytest
 import sympy
 
 import derive
-from tests.sheets import as_data, erlang, fixed, read, shown
+from benchmarks.sheets import erlang, fixed, read
+from tests.sheets import as_data, shown
 from tests.support import ROOT, close, edge, model, value_of
 
 STATES = {"A": "up", "B": "up", "F": "failed"}
