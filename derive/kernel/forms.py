@@ -37,7 +37,9 @@ class EntryFormatter:
         """Return an expression with its sums of plain parameters tidied, and its structure otherwise unchanged."""
         if expression.is_Add and not expression.has(Atom, sympy.exp, sympy.Integral):
             return self.tidy(expression)
-        if expression.is_Add or expression.is_Mul or expression.is_Pow:
+        if isinstance(expression, Transform):
+            return expression.func(*expression.args[:-1], self.abbreviated(expression.args[-1]))
+        if expression.is_Add or expression.is_Mul or expression.is_Pow or isinstance(expression, sympy.exp):
             return expression.func(*map(self.abbreviated, expression.args))
         return expression
 

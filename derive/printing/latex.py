@@ -35,7 +35,7 @@ _FUNCTIONS = {
 }
 _CONSTANTS = {sympy.oo: r"\infty", -sympy.oo: r"-\infty", sympy.E: r"\mathrm{e}", sympy.pi: r"\pi"}
 # For each kind of `Named` quantity that goes from one state to another, the role of its letter in `Symbols.letter`.
-_STEP_LETTERS = {"q": "q", "q*": "q", "p": "p", "p|x": "p", "m": "m"}
+_STEP_LETTERS = {"q": "q", "q*": "q", "p": "p", "p|x": "p", "m": "m", "W": "L", "W*": "L"}
 # The text after the symbol of a measure from one state (X), or of the free term of its renewal equation (b), by kind.
 _MEASURE_SUFFIXES = {"X": "(t)", "X*": "^{*}(s)", "b": "(t)", "b*": "^{*}(s)", "b0": "^{*}(0)"}
 # The text after the symbol of a numerator (N) or a denominator (D), by kind.

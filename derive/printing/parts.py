@@ -58,7 +58,7 @@ Noun: TypeAlias = "Place | Expr | str | Quoted"
 #: What a phrase speaks of.
 Subject: TypeAlias = "Noun | Meaning"
 # A longer list is cut short.
-_MOST_LISTED = 9
+_MOST_LISTED = 20
 
 
 @dataclass(frozen=True)

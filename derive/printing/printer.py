@@ -40,7 +40,7 @@ from derive.printing.symbols import Symbols
 
 # The order among the named quantities that come early in a product: the cofactors, and then the kernel's entries.
 _COFACTOR = 0
-_KIND_ORDER = {"U": _COFACTOR, "U*": _COFACTOR, "p": 1, "q*": 1, "q": 1}
+_KIND_ORDER = {"U": _COFACTOR, "U*": _COFACTOR, "p": 1, "q*": 1, "q": 1, "W": 1, "W*": 1}
 # The numbers in a name are padded to this many digits for sorting.
 _PADDED_DIGITS = 9
 # A longer integer is shown as a power, if it is one.

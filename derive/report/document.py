@@ -118,7 +118,9 @@ class Report:
         forms = solution.formulas.most_general
         kernel = forms.kernel
         is_listed = all(map(_can_be_listed, forms.kernels))
-        kernel_writer = KernelWriter(solution, displays) if is_listed else None
+        # A user's copy of an earlier template would use the sums of rates without defining them.
+        names_rate_sums = not self.templates.users_copy_lacks("kernel.tex.j2", "rate_sums")
+        kernel_writer = KernelWriter(solution, displays, names_rate_sums) if is_listed else None
         analysis_writer = AnalysisWriter(solution, displays, kernel_writer)
         # A process that is not Markov regenerative has a kernel only for some first passages.
         whole_kernel = None if kernel.why_not_regenerative else kernel_writer
@@ -134,6 +136,7 @@ class Report:
                 kernel.why_not_regenerative and is_listed and any(x.space.goals for x in forms.kernels)
             ),
             "has_pauses": any(x.space.has_pauses for x in forms.kernels),
+            "rate_sums": whole_kernel.rate_sums() if whole_kernel else None,
             "returns": pause_transforms(solution, displays) if whole_kernel else None,
             "kolmogorov": whole_kernel.kolmogorov() if whole_kernel else None,
             "entries": whole_kernel.entries() if whole_kernel else None,

@@ -12,9 +12,11 @@ from derive.algebra.atoms import Expr, Named
 from derive.algebra.validity import ValidityCondition
 from derive.codegen.names import DIGEST_LENGTH, ascii_name, digest, identifier
 from derive.graph.layers import Layered
+from derive.printing.labels import capitalised
 from derive.printing.latex import LatexPrinter
 from derive.printing.layout import Equation, Layout
-from derive.solvers.symbolic.sheets import Sheet
+from derive.printing.parts import phrase
+from derive.solvers.symbolic.sheets import Explanation, Sheet
 
 _DIGEST = re.compile(rf"-u[0-9a-f]{{{DIGEST_LENGTH}}}")
 # In ems: the comma and \qquad between two equations on one line.
@@ -22,7 +24,7 @@ _GAP = 2.5
 # In ems: how far a line may reach into the margin.
 _OVERHANG = 0.5
 # The kinds of `Named` quantity that have another spelling in a key.
-_KINDS_IN_KEYS = {"q*": "qs", "cycle": "m", "p|x": "px", "U*": "Us", "L*": "L", "b*": "bs"}
+_KINDS_IN_KEYS = {"q*": "qs", "cycle": "m", "p|x": "px", "U*": "Us", "W*": "Ws", "b*": "bs"}
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,13 @@ class StoredFormula(NamedTuple):
     relation: str = "="
 
 
+class DisplayedStep(NamedTuple):
+    """One line of a derivation, after the sentences that lead to it. The last sentence ends in the display."""
+
+    text: str
+    display: Display
+
+
 @dataclass(frozen=True)
 class DisplayedResults:
     """The displays of some results and of their parts that were not defined earlier, with the parts' meanings."""
@@ -76,6 +85,8 @@ class DisplayedResults:
     equations: Display = Display()
     parts: Display = Display()
     meanings: Sequence[str] = ()
+    #: The same equations in the order of their derivation, if each has its reason.
+    steps: Sequence[DisplayedStep] = ()
 
     @property
     def whole(self) -> Display:
@@ -125,6 +136,8 @@ class Displays:
         self.formulas: dict[str, StoredFormula] = {}
         self._prefix = model_key(model_name)
         self._keys: set[str] = set()
+        #: The sums of rates that the kernel has named, written out.
+        self._rate_sums: dict[Expr, Expr] = {}
 
     @property
     def validity_conditions(self) -> list[ValidityCondition]:
@@ -148,7 +161,8 @@ class Displays:
         """Lay out `name = value = ...`, and store the last value. Any pieces that are split off come first."""
         key = self.unique(key)
         equations = self.layout.equations(key, name, *values, left=left, validity_conditions=validity_conditions)
-        self.formulas[key] = StoredFormula(equations[-1].left, Layered((), values[-1]), validity_conditions)
+        alone = Layered((), values[-1].xreplace(self._rate_sums))
+        self.formulas[key] = StoredFormula(equations[-1].left, alone, validity_conditions)
         return equations
 
     def results(
@@ -158,13 +172,21 @@ class Displays:
 
         `shown` gives the key and the left side of each result. The parts in `redefined` are defined again.
         """
-        printer = self.printer
         layout = self.layout
         relation = r"\approx" if sheet.is_approximate else "="
         layout.forget(redefined)
         # The model's own definitions are in the notation.
         needed = [x for x in sheet.needs(shown) if x in sheet.parts and not x.is_Symbol]
         parts = layout.definitions((x, sheet.parts[x]) for x in needed)
+        parts = [replace(x, key=self.unique(x.key)) for x in parts]
+        # The equations up to the line of each part or result. Those before it are pieces that did not fit on it.
+        groups: dict[Expr, list[Equation]] = {}
+        pending: list[Equation] = []
+        for equation in parts:
+            pending.append(equation)
+            if equation.name is not None and equation.name in sheet.parts:
+                groups[equation.name] = pending
+                pending = []
         results = []
         for name, (key, left) in shown.items():
             key = self.unique(key)
@@ -173,12 +195,45 @@ class Displays:
                 key, left, sheet.results[name], validity_conditions=conditions, relation=relation
             )
             self.formulas[key] = StoredFormula(result.left, sheet.layered(name), conditions, relation)
+            pieces = [replace(x, key=self.unique(x.key)) for x in pieces]
             parts += pieces
             results.append(result)
-        new = [x.name for x in parts if x.name is not None and x.name in sheet.meanings and x.name not in redefined]
-        meanings = [f"${printer(x)}$ is {sheet.meanings[x].worded(printer.subject)}" for x in new]
+            groups[name] = [*pending, *pieces, result]
+            pending = []
+        meanings = self._meanings(sheet, [x for x in groups if x not in redefined])
+        if not shown or not all(name in sheet.explanations for name in shown):
+            return DisplayedResults(self.lines(results), self.block([parts]), meanings)
+        steps = [DisplayedStep(self._lead_in(sheet, name), self.lines(equations)) for name, equations in groups.items()]
+        rows = {row.label: row for step in steps for row in step.display.rows}
+        of_results, of_parts = (Display(tuple(rows[self._label(x)] for x in group)) for group in (results, parts))
+        return DisplayedResults(of_results, of_parts, meanings, steps)
+
+    def rate_sums(self, sheet: Sheet) -> DisplayedResults:
+        """Define a sheet's sums of rates, so that all later equations may use them."""
+        self._rate_sums = sheet.written_out(sheet.rate_sums)
+        parts = self.layout.definitions((x, sheet.parts[x]) for x in self._rate_sums)
         parts = [replace(x, key=self.unique(x.key)) for x in parts]
-        return DisplayedResults(self.lines(results), self.block([parts]), meanings)
+        return DisplayedResults(parts=self.block([parts]), meanings=self._meanings(sheet, self._rate_sums))
+
+    def _meanings(self, sheet: Sheet, names: Iterable[Expr]) -> list[str]:
+        printer = self.printer
+        return [f"${printer(x)}$ is {sheet.meanings[x].worded(printer.subject)}" for x in names if x in sheet.meanings]
+
+    def _lead_in(self, sheet: Sheet, name: Expr) -> str:
+        """Return the sentences before the line of a part or a result. The last one ends in that line."""
+        sentences, reason = sheet.explanations.get(name, Explanation((), phrase("")))
+        clauses = list(sentences)
+        if name in sheet.meanings:
+            clauses.append(phrase("let {} be {}", name, sheet.meanings[name]))
+        if reason.phrase:
+            clauses.append(phrase("{} gives", reason))
+        elif name not in sheet.meanings:
+            clauses.append(phrase("let" if name in sheet.parts else "so"))
+        text = ".\n".join(capitalised(clause.worded(self.printer.subject)) for clause in clauses)
+        return text + ":" if name in sheet.meanings and not reason.phrase else text
+
+    def _label(self, equation: Equation) -> str:
+        return f"eq:{self._prefix}:{equation.key}"
 
     def definition(self, name: Named, *values: Expr, left: str = "") -> list[Equation]:
         """Lay out an equation whose key follows from the name that it defines."""
@@ -204,7 +259,7 @@ class Displays:
                     used += _GAP + size
                 else:
                     is_wide = equation.width > self.line + _OVERHANG
-                    rows.append(NumberedLine(f"eq:{self._prefix}:{equation.key}", str(equation), is_wide))
+                    rows.append(NumberedLine(self._label(equation), str(equation), is_wide))
                     used = size
         return Display(tuple(rows))
 

@@ -17,10 +17,12 @@ from derive.kernel.rate_matrix import RateMatrix
 from derive.printing.layout import Equation
 from derive.printing.symbols import subscripted
 from derive.printing.width import width
-from derive.report.sections.displays import Display, Displays, safe_key
+from derive.report.sections.displays import Display, DisplayedResults, Displays, safe_key
 from derive.report.sections.phrases import listed
 from derive.solution import Solution
+from derive.solvers.symbolic import requests
 from derive.solvers.symbolic.quantities import Quantities
+from derive.solvers.symbolic.sheets import Sheet
 from derive.statespace.states import START
 
 # A matrix with more rows is shown by its entries.
@@ -69,14 +71,23 @@ def pause_transforms(solution: Solution, displays: Displays) -> Display:
 class KernelWriter:
     """Lays out the entries and the matrices of a kernel that is small enough to list."""
 
-    def __init__(self, solution: Solution, displays: Displays) -> None:
+    def __init__(self, solution: Solution, displays: Displays, names_rate_sums: bool) -> None:
         self.solution = solution
         self.displays = displays
         self.printer = solution.latex
         self.kernel = solution.formulas.most_general.kernel
-        self.forms = EntryFormatter(solution.process.unknowns.abbreviations, self.kernel.built_in)
+        has_sums = names_rate_sums and not self.kernel.why_not_regenerative
+        self._sheet = requests.reported(solution.formulas) if has_sums else Sheet()
+        unknowns = solution.process.unknowns
+        sums = self._sheet.written_out(self._sheet.rate_sums)
+        abbreviations = {**unknowns.abbreviations, **{name: unknowns.working(x) for name, x in sums.items()}}
+        self.forms = EntryFormatter(abbreviations, self.kernel.built_in)
         self._place = self.kernel.space.place
         self._matrices_shown = 0
+
+    def rate_sums(self) -> DisplayedResults:
+        """Define the sums of rates that the results have names for. The kernel's entries use them too."""
+        return self.displays.rate_sums(self._sheet)
 
     def definition(self, name: Named, quantities: Quantities) -> list[Equation]:
         """Lay out the definition of one entry, probability or mean time."""

@@ -73,10 +73,13 @@ class Analysis:
     free_terms: Display = field(default_factory=Display)
     cofactors: Display = field(default_factory=Display)
     cofactors_are_relative: bool = False
+    #: The states in the order of their elimination, if the cofactors are relative.
+    order: str = ""
     #: N(s), D(s) and their ratio.
     fraction: Display = field(default_factory=Display)
     #: The free terms at s = 0.
     limit_parts: Display = field(default_factory=Display)
+    cofactors_at_zero: Display = field(default_factory=Display)
     #: The denominator of the limit: the derivative D'(0), or D(0) for a first passage.
     slope: Display = field(default_factory=Display)
     denominator_number: str = ""
@@ -252,6 +255,7 @@ class AnalysisWriter:
         section.root = self.printer.symbols.index(root)
         section.earlier = self._first_use.get(equations)
         section.cofactors_are_relative = equations.cofactors.relative
+        section.order = listed(self.printer.symbols.state(equations.place(x)) for x in equations.cofactors.order)
         section.denominator_number = (section.earlier or section).number
         if not section.earlier:
             self._first_use[equations] = section
@@ -293,7 +297,7 @@ class AnalysisWriter:
         in_time = self.kernel_writer.forms.in_time(term.transform) if term.in_time is None else term.in_time
         if in_time is None:
             return self.displays.definition(term.name, self.kernel_writer.forms.familiar(term.transform))
-        return self.displays.definition(term.name.as_kind("b"), in_time)
+        return self.displays.definition(term.name.as_kind("b"), self.kernel_writer.forms.abbreviated(in_time))
 
     def _add_limit(self, section: Analysis, steps: DerivationSteps, query: Query) -> None:
         """Add the limit as s goes to 0 to a section. If that is not one ratio, add the closed classes."""
@@ -316,6 +320,7 @@ class AnalysisWriter:
         above = Named("N", section.number)
         below = Named("D" if query.is_passage else "D'", section.denominator_number)
         if not (section.earlier and section.earlier.limit):
+            section.cofactors_at_zero = displays.block([displays.definitions(equations.cofactors_at_zero.definitions)])
             section.slope = displays.lines(displays.equation(safe_key(section.label, "D0"), below, denominator))
         section.limit = displays.lines(
             displays.equation(safe_key(section.label, "N0"), above, numerator),

@@ -107,5 +107,5 @@ def _closed_forms(solution: Solution, displays: Displays, sheet: Sheet) -> Displ
         for name, meaning in sheet.meanings.items()
         if not any(getattr(subject, "stages", ()) for subject in meaning.subjects)
     }
-    sheet = replace(sheet, meanings=meanings)
+    sheet = replace(sheet, meanings=meanings, explanations={})
     return displays.results(sheet, shown, changed)

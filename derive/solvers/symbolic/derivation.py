@@ -16,7 +16,8 @@ from derive.kernel.periods import Kernel
 from derive.kernel.transforms import at_zero
 from derive.model.measures import Measures
 from derive.model.queries import PassageMoment, Query
-from derive.solvers.symbolic.quantities import Quantities, at_start
+from derive.solvers.symbolic.cofactors import Cofactors
+from derive.solvers.symbolic.quantities import Quantities
 from derive.solvers.symbolic.systems import RenewalSystem
 
 # Cofactors of more states than this are too long to write out.
@@ -25,6 +26,13 @@ _MOST_STATES = 100
 
 def _too_large() -> TooLargeError:
     return TooLargeError("this formula is too large to write out; use the layered form at the general level")
+
+
+def _written_out(cofactors: Cofactors, expression: Expr) -> Expr:
+    """Return an expression with its cofactors written out, or raise `TooLargeError`."""
+    if cofactors.written_length() > limits.FRACTION_TERMS:
+        raise _too_large()
+    return cofactors.written_out(expression)
 
 
 @dataclass(frozen=True)
@@ -104,30 +112,24 @@ class Derivation:
         starts = {i: term.name.as_kind("b0") if term.at_start is None else term.at_start for i, term in free.items()}
         limit = None
         if query.moment is PassageMoment.MEAN and not equations.can_be_trapped:
-            limit = at_start(equations.weighted(starts)), at_start(equations.denominator)
+            limit = equations.weighted_at_zero(starts), equations.denominator_at_zero
         elif not query.is_passage and equations.has_simple_limit:
-            limit = at_start(equations.weighted(starts)), equations.denominator_derivative
+            limit = equations.weighted_at_zero(starts), equations.denominator_derivative
         return DerivationSteps(equations, free, numerator, limit)
-
-    def _written_out(self, steps: DerivationSteps, expression: Expr) -> Expr:
-        """Return an expression with its cofactors written out, or raise `TooLargeError`."""
-        if steps.equations.cofactors.written_length() > limits.FRACTION_TERMS:
-            raise _too_large()
-        return steps.equations.cofactors.written_out(expression)
 
     def kernel_level(self, query: Query) -> Expr:
         """Return a query's formula in p_ij, μ_i and m_i."""
         steps = self.steps(query)
         if steps.limit is None:
             raise NoClosedFormError("this measure is not a ratio N(0)/D(0) or N(0)/D'(0); use the general level")
-        return self._written_out(steps, steps.limit[0] / steps.limit[1])
+        return _written_out(steps.equations.cofactors_at_zero, steps.limit[0] / steps.limit[1])
 
     def spelled_out(self, expression: Expr, formula: Expr) -> Layered:
         """Return an expression's `formula` at the kernel level, with a definition of each name in the formula."""
         definitions: dict[Expr, Expr] = {}
         cofactors: dict[Expr, Expr] = {}
         for steps in map(self.steps, sorted(expression.atoms(Query), key=str)):
-            of_system = {at_start(name): at_start(value) for name, value in steps.equations.cofactors.definitions}
+            of_system = dict(steps.equations.cofactors_at_zero.definitions)
             if formula.has(*of_system):
                 cofactors |= of_system
             starts = {term.name.as_kind("b0"): term.transform for term in steps.free.values()}
@@ -143,5 +145,6 @@ class Derivation:
         """Return N(s) and D(s) with the kernel's entries put in."""
         steps = self.steps(query)
         meanings = {term.name: term.transform for term in steps.free.values()} | steps.equations.quantities.transforms
-        above, below = (self._written_out(steps, x) for x in (steps.numerator, steps.equations.denominator))
+        cofactors = steps.equations.cofactors
+        above, below = (_written_out(cofactors, x) for x in (steps.numerator, steps.equations.denominator))
         return above.xreplace(meanings), below.xreplace(meanings)

@@ -20,7 +20,7 @@ from derive.solvers.symbolic.sheets import Explanation, Sheet, names_in, symbols
 # A step is written out if it is used once, or has so few symbols.
 _SHORT_STEP = 2
 _INDEPENDENCE = Explanation(
-    (), phrase("multiplying the probabilities of the independent groups in each case, and adding")
+    (), phrase("multiplying the probabilities of the independent groups in each case and adding")
 )
 
 

@@ -8,6 +8,7 @@ import sympy
 
 from derive.algebra.atoms import ALL_TIME, ONE, Expr, Pdf, Place, Survival, t
 from derive.algebra.integrals import split_term
+from derive.algebra.vectors import summed
 from derive.model.explicit import ExplicitModel
 from derive.printing.parts import Meaning, Subject, listed, phrase
 from derive.solvers.symbolic.sheets import Sheet
@@ -48,13 +49,17 @@ def _of_integral(integral: Expr) -> Meaning | None:
 
 
 def _of_definition(model: ExplicitModel, symbol: Expr) -> Meaning | None:
-    """Describe a definition by its role in the first transition, or else the first law, that has it."""
+    """Describe a definition by its role in the first transition, state or law that has it."""
     for transition in model.transitions:
         if transition.weight == symbol:
             ends = Place(transition.source), Place(transition.target)
             if transition.clock:
                 return phrase("the probability of going from {} to {} when {} ends", *ends, transition.clock)
             return phrase("the rate of the transition from {} to {}", *ends)
+    rates = summed((x.source, x.weight) for x in model.transitions if not x.clock and x.source != x.target)
+    for state, total in rates.items():
+        if model.expand(total) == model.expand(symbol):
+            return phrase("the total rate of the exponential transitions from {}", Place(state))
     for name, clock in model.clocks.items():
         if symbol in clock.law.expressions():
             return phrase("a parameter of the law of {}", name)

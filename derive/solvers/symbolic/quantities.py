@@ -133,6 +133,5 @@ class Quantities:
 
 
 def at_start(expression: Expr) -> Expr:
-    """Put s = 0 in an expression of names."""
-    kinds = {"q*": "p", "U*": "U", "L*": "L"}
-    return expression.xreplace({x: x.as_kind(kinds[x.kind]) for x in expression.atoms(Named) if x.kind in kinds})
+    """Put s = 0 in an expression of the kernel's entries."""
+    return expression.xreplace({x: x.as_kind("p") for x in expression.atoms(Named) if x.kind == "q*"})

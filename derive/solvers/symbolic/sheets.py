@@ -35,6 +35,10 @@ class Explanation(NamedTuple):
     reason: Meaning
 
 
+#: What explains a sum of rates, which is only a definition.
+RATE_SUM = Explanation((), Meaning("adding the rates"))
+
+
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """The formulas of some measures, which are its `results`, with the named `parts` that they use.
@@ -96,7 +100,9 @@ class Sheet:
             results={name: x.xreplace(replacements) for name, x in self.results.items()},
             meanings={names[name]: x.replaced(replacements) for name, x in self.meanings.items() if name in names},
             explanations={
-                names[name]: Explanation([x.replaced(replacements) for x in sentences], reason.replaced(replacements))
+                names[name]: Explanation(
+                    tuple(x.replaced(replacements) for x in sentences), reason.replaced(replacements)
+                )
                 for name, (sentences, reason) in self.explanations.items()
                 if name in names
             },
@@ -204,6 +210,18 @@ class Sheet:
     def layered(self, name: Expr) -> Layered:
         """Return one result with the definitions that it needs to stand alone."""
         return Layered(tuple((x, self.lines[x]) for x in self.needs([name])), self.lines[name])
+
+    def written_out(self, names: Collection[Expr]) -> dict[Expr, Expr]:
+        """Return some parts, with the others among them put in."""
+        values: dict[Expr, Expr] = {}
+        for name in filter(names.__contains__, self.parts):
+            values[name] = self.parts[name].xreplace(values)
+        return values
+
+    @property
+    def rate_sums(self) -> list[Expr]:
+        """The parts that are sums of rates, which a derivation defines without a step."""
+        return [name for name in self.parts if self.explanations.get(name) == RATE_SUM]
 
     def only(self, names: Collection[Expr]) -> Sheet:
         """Return a sheet of the named results alone. Any other result that they use is written out."""

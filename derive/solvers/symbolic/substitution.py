@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterable
 
 from derive.algebra.atoms import Expr
 from derive.kernel.transforms import with_laws
@@ -15,6 +16,8 @@ from derive.solvers.symbolic.sheets import Sheet
 
 # In symbols: a longer piece of a line is not multiplied out.
 _LONGEST_TIDIED = 30
+# In symbols.
+_NESTED_FRACTION = 2.5
 
 
 class Substitution:
@@ -38,22 +41,30 @@ class Substitution:
         def write(term: Term) -> Expr:
             return expression_of(term, write)
 
-        term = self._shortest(self._convert(line), is_whole=True)
+        term = self._shortest(self._convert(line))
         products = (x for x in within([term]) if x.kind is PRODUCT)
         self.divides_by_a_difference |= any(k < 0 and may_cancel(x) for product in products for x, k in product.items)
         return write(term)
 
-    def _shortest(self, term: Term, is_whole: bool = False) -> Term:
-        """Return a term with each of its sums, and perhaps the whole, multiplied out where that is shorter."""
+    def _shortest(self, term: Term) -> Term:
+        """Return a term with each of its pieces multiplied out where that is shorter."""
         if not term.items:
             return term
         term = rebuilt(self._convert.algebra, term, [(self._shortest(item), count) for item, count in term.items])
         has_brackets = any(x.kind is SUM and x is not term for x in within([term]))
-        if term.size > _LONGEST_TIDIED or not (has_brackets and (is_whole or term.kind is SUM)):
+        if term.size > _LONGEST_TIDIED or not has_brackets:
             return term
         differences = len(cancelling_sums(term))
         forms = (
             x for x in expanded_forms(term, self._convert.is_probability, ()) if len(cancelling_sums(x)) <= differences
         )
-        # Of two forms that are equally long, the one from the fraction has fewer fractions within fractions.
-        return min([*forms, term], key=lambda form: form.size)
+        return min([term, *forms], key=_cost)
+
+
+def _cost(form: Term) -> float:
+    """Return the symbols of a form, and more for each fraction that is within a divisor."""
+
+    def divisors(terms: Iterable[Term]) -> list[Term]:
+        return [x for term in within(terms) if term.kind is PRODUCT for x, k in term.items if k < 0]
+
+    return form.size + _NESTED_FRACTION * len(divisors(divisors([form])))

@@ -10,14 +10,16 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import NamedTuple
 
 from derive.digraphs import reachable
 from derive.simplify.special_points import SpecialPoints
-from derive.simplify.terms import PRIME, Term
-from derive.solvers.symbolic.derivations.catalogue import Catalogue, Step, System
-from derive.solvers.symbolic.derivations.lines import Lines
+from derive.simplify.terms import LEAF, NUMBER, PRIME, Term
+from derive.solvers.symbolic.derivations.catalogue import PROBABILITY, Catalogue, Step, System
+from derive.solvers.symbolic.derivations.lines import PART, Lines
 from derive.solvers.symbolic.derivations.mirror import Mirror
+from derive.solvers.symbolic.derivations.recurrence import with_name
 
 # All costs are in symbols. A name costs a little more than its left side, and so do signs, brackets and bars.
 _NAME = 1.1
@@ -32,10 +34,14 @@ _DIFFERENCE = 4
 #: A result that has no value at one special point.
 SINGULARITY = 30
 # Rounding the parts may cost a result this many times their error. Each further factor of 10 has a cost.
-_FREE_MAGNIFICATION = 6
-_PER_LOST_DIGIT = 4
+_FREE_MAGNIFICATION = 4
+_PER_LOST_DIGIT = 5
 # A subexpression for one of two like units that has no mirror image for the other.
 _UNPAIRED = 1.5
+# A part that is a probability, and is described as something else.
+_MISNAMED = 0.6
+# A unit that is neither a cycle from the first state nor a time that includes it.
+_UNUSUAL_UNIT = 1.5
 # A step that only algebra can check.
 _MULTIPLYING_OUT = 2
 
@@ -49,6 +55,8 @@ class Choice:
     steps: Mapping[int, Step] = field(default_factory=dict)
     #: By the value that it has in its unit, whether a quantity is named, if that is not left to a rule of thumb.
     named: Mapping[int, bool] = field(default_factory=dict)
+    #: The quantities that are derived first, and whose names replace these subexpressions in all later lines.
+    shared: Mapping[int, Term] = field(default_factory=dict)
 
 
 class Derivation(NamedTuple):
@@ -71,9 +79,13 @@ class Writer:
         self._mirror = mirror
         #: The quantities that always get a name, if they are used more than once.
         self.denominators: set[int] = set()
+        self.unusual_units: set[int] = set()
         self._catalogue = catalogue
+        steps = (step for of_value in catalogue.steps.values() for step in of_value)
+        self._probabilities = {step.result.value for step in steps if step.result.data.dimension is PROBABILITY}
         self._algebra = catalogue.algebra
         self.lines = Lines(catalogue, special, [special, mirror.point] if mirror else [special])
+        self._with_name = cache(with_name)
         self._system_of = {value: x.data.total_of for value, x in catalogue.quantities.items()}
 
     def in_unit(self, key: int, units: Mapping[System, Term]) -> int:
@@ -96,12 +108,16 @@ class Writer:
         lines: dict[int, Term] = {}
         named: dict[int, int] = {}
         for key, step in steps.items():
-            line = terms[key] = lines[key] = self.lines.written(step, tuple(map(terms.__getitem__, step.keys)))
-            if key > 0 and line.items:
+            line = self.lines.written(step, tuple(map(terms.__getitem__, step.keys)))
+            for other, shared in choice.shared.items():
+                if other in lines:
+                    line = self._with_name(line, shared, terms[other])
+            terms[key] = lines[key] = line
+            if key > 0 and line.items and not _is_too_plain(line):
                 is_shared = key in self._catalogue.rate_sums or (
                     key in self.denominators and occurrences[line.value] > 1
                 )
-                is_named = is_shared or line.value in named or choice.named.get(line.value)
+                is_named = is_shared or key in choice.shared or line.value in named or choice.named.get(line.value)
                 if is_named is None:
                     is_named = (line.size - 1) * (occurrences[line.value] - 1) > 2 or line.size > _LONGEST_LINE
                 if is_named:
@@ -141,6 +157,11 @@ class Writer:
             worst = max(worst, error)
         total += _PER_LOST_DIGIT * math.log10(worst / _FREE_MAGNIFICATION)
         total += _MULTIPLYING_OUT * sum(step.is_multiplied_out for step in derivation.choice.steps.values())
+        total += _UNUSUAL_UNIT * sum(unit.value in self.unusual_units for unit in derivation.choice.units.values())
+        results = (derivation.choice.steps[key].result for key in derivation.named.values())
+        total += _MISNAMED * sum(
+            x.value in self._probabilities and x.data.dimension is not PROBABILITY for x in results
+        )
         if self._mirror:
             total += _UNPAIRED * self._unpaired(derivation, self._mirror)
         # A sum of rates that occurs once is written out.
@@ -158,12 +179,17 @@ class Writer:
         return mirror.unpaired(reachable((line for line in results if mirror.image(line) in values), parts_of))
 
 
+def _is_too_plain(line: Term) -> bool:
+    """Tell whether a line is a number and a parameter, such as 1 - p or 2 a, which is clearer than any name."""
+    return line.size == 2 and {x.kind for x, _ in line.items if x.data is not PART} == {NUMBER, LEAF}
+
+
 def _in_order(choice: Choice, defaults: Mapping[int, Step]) -> dict[int, Step] | None:
     """Return the steps that the goals need, each after those of its operands, or None if one is lacking."""
     steps: dict[int, Step] = {}
     units = {unit.value for unit in choice.units.values()}
     begun = set()
-    pending: list[tuple[int, Step | None]] = [(key, None) for key in reversed(choice.goals)]
+    pending: list[tuple[int, Step | None]] = [(key, None) for key in reversed([*choice.shared, *choice.goals])]
     while pending:
         key, step = pending.pop()
         if step:

@@ -40,7 +40,7 @@ def multiplied_out(catalogue: Catalogue, writer: Writer, derivation: Derivation,
             return catalogue.recognised[term.value]
         return rebuilt(catalogue.algebra, term, [(formula_of(item), count) for item, count in term.items])
 
-    reason = phrase("{}, and multiplying out", step.reason) if step.reason.phrase else phrase("multiplying out")
+    reason = phrase("{} and multiplying out", step.reason) if step.reason.phrase else phrase("multiplying out")
     has_parts = bool(writer.lines.summary(line).parts)
     for opened in ([None] if line.size >= _SHORTEST_LINE else []) + ([definition] if has_parts else []):
         copy = _copied(line, Algebra(), opened, {})

@@ -136,7 +136,7 @@ class Lines:
         if best.kind is SUM and len(best.items) > 1:
             # 1 + (1 - x) is 2 - x.
             flat = algebra.total(flattened(best.items, SUM))
-            if flat.size < best.size:
+            if flat.size < best.size and may_cancel(flat) <= may_cancel(best):
                 best = flat
         return best
 
@@ -190,8 +190,17 @@ class Lines:
             for value, (uses, error) in inner.parts.items():
                 earlier_uses, earlier_error = parts.get(value, (0, 0.0))
                 parts[value] = earlier_uses + uses, earlier_error + gain * error
-        differences = may_cancel(term) + sum(inner.differences for inner in of_items)
+        differences = may_cancel(term) + _hides_a_difference(term) + sum(inner.differences for inner in of_items)
         return Summary(clutter, differences, depth + is_fraction, parts, singularities)
+
+
+def _hides_a_difference(term: Term) -> bool:
+    """Tell whether a term is such as a (1 - b/a), which is only a - b."""
+    if term.kind is not PRODUCT:
+        return False
+    factors = {x.value for x, k in term.items if k > 0}
+    subtracted = (y for x, k in term.items if k > 0 and x.kind is SUM for y, sign in x.items if sign < 0)
+    return any(k < 0 and x.value in factors for y in subtracted for x, k in factors_in(y))
 
 
 def _gain(term: Term, item: Term, count: int) -> float:

@@ -12,10 +12,13 @@ from functools import cache
 from derive.digraphs import before_any_cycle, reachable
 from derive.printing.parts import Meaning, phrase
 from derive.simplify.terms import Term
-from derive.solvers.symbolic.derivations.catalogue import PROBABILITY, Quantity
+from derive.solvers.symbolic.derivations.catalogue import PROBABILITY, Quantity, is_quantity
 from derive.solvers.symbolic.derivations.periods import Payoff, Periods, Reward, States
+from derive.solvers.symbolic.derivations.wording import END
 
 _FIRST_STEP = phrase("conditioning on the first step")
+# A first step with so many branches is also given with all but one of them as a group.
+_BRANCHES_GROUPED = range(3, 5)
 _COMPLEMENT = phrase("taking the other outcomes from 1")
 
 
@@ -29,6 +32,7 @@ class Paths:
         self._catalogue = periods.catalogue
         self._words = periods.words
         self._rank = {state: k for k, state in enumerate(order)}
+        self._root = next(state for state in order if state != END)
         self._region = cache(self._find_region)
         self._weight = cache(self._new_weight)
         self._outcome = cache(self._new_outcome)
@@ -94,7 +98,9 @@ class Paths:
             self._mean(state, targets, ends), catalogue.product(weight, over=total), _FIRST_STEP
         )
         catalogue.add(
-            weight, catalogue.product(total, probability), phrase("multiplying the rate of leaving by that probability")
+            weight,
+            catalogue.product(total, probability),
+            phrase("multiplying the rate of leaving by the probability of that outcome"),
         )
         return probability
 
@@ -136,23 +142,27 @@ class Paths:
 
     def _new_weight(self, state: int, payoff: Payoff, ends: States) -> Term:
         catalogue = self._catalogue
-        periods = self._periods
         inner, _, on_loop = self._region(state, ends)
         if not inner:
-            return periods.weight(state, payoff)
-        if on_loop is None and self._first:
-            return self._first._weight(state, payoff, ends)
+            return self._periods.weight(state, payoff)
+        if on_loop is None:
+            return self._first._weight(state, payoff, ends) if self._first else self._first_step(state, payoff, ends)
+        stops = ends | {state}
+        more = stops | {on_loop}
+        by_way_of = catalogue.product(self.weight(state, frozenset([on_loop]), more), self.mean(on_loop, payoff, stops))
+        formula = catalogue.total([self.weight(state, payoff, more), by_way_of])
+        reason = phrase("conditioning on whether {} is passed", self._words.state(on_loop))
+        weight = catalogue.define(self._periods.quantity(state, payoff, ends), formula, reason)
+        # From the states on a loop, the first steps would try every order of passing them.
+        if state == self._root or state not in ends:
+            self._first_step(state, payoff, ends)
+        return weight
+
+    def _first_step(self, state: int, payoff: Payoff, ends: States) -> Term:
+        catalogue = self._catalogue
+        periods = self._periods
         stops = ends | {state}
         quantity = periods.quantity(state, payoff, ends)
-        if on_loop is not None:
-            more = stops | {on_loop}
-            by_way_of = catalogue.product(
-                self.weight(state, frozenset([on_loop]), more), self.mean(on_loop, payoff, stops)
-            )
-            formula = catalogue.total([self.weight(state, payoff, more), by_way_of])
-            reason = phrase("conditioning on whether {} is passed", self._words.state(on_loop))
-            return catalogue.define(quantity, formula, reason)
-
         # The targets from which the payoff has the same mean are one branch.
         means: dict[int, Term] = {}
         targets: dict[int, set[int]] = {}
@@ -166,9 +176,23 @@ class Paths:
         own = [periods.weight(state, payoff)] if isinstance(payoff, Reward) else []
         terms = [catalogue.product(periods.weight(state, branch), mean) for branch, mean in branches.items()]
         weight = catalogue.define(quantity, catalogue.total([*own, *terms]), _FIRST_STEP)
+        if len(branches) in _BRANCHES_GROUPED and is_quantity(weight) and not own:
+            self._add_groups(weight, state, dict(zip(branches, terms, strict=True)))
         if len(branches) > 1 and not periods.in_rates(state):
             catalogue.add(weight, catalogue.total([*own, *self._mixed(state, payoff, ends, branches)]), _FIRST_STEP)
         return weight
+
+    def _add_groups(self, weight: Term, state: int, terms: Mapping[States, Term]) -> None:
+        """Enter the sum of all branches of a first step but one, such as that of two like modes of failure."""
+        catalogue = self._catalogue
+        for branch, term in terms.items():
+            others = {x: other for x, other in terms.items() if x != branch}
+            targets = self._words.states(frozenset().union(*others))
+            meaning = phrase("{}, by way of {}", weight.data.meaning, targets)
+            group = catalogue.define(
+                Quantity(meaning, weight.data.dimension), catalogue.total(others.values()), _FIRST_STEP
+            )
+            catalogue.add(weight, catalogue.total([group, term]), _FIRST_STEP)
 
     def _mixed(self, state: int, payoff: Payoff, ends: States, branches: Mapping[States, Term]) -> list[Term]:
         """Return the terms of a first step, with one for all the branches that the same race leads to."""

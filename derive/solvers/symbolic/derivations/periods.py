@@ -56,6 +56,8 @@ class Periods:
         self.space = space
         self.words = wording
         self.successors = {state: frozenset(row.exits) for state, row in rows.items()}
+        #: Where a clock pauses: a reward per unit of its running time, and the rate of its race.
+        self.stretches: dict[tuple[int, int], tuple[Term, Term]] = {}
         self.weight = cache(self._weight)
         self.entry = cache(self._entry)
 
@@ -100,6 +102,14 @@ class Periods:
         weight = catalogue.define(self.quantity(state, payoff, successors), first, FROM_THE_KERNEL)
         for form in others:
             catalogue.add(weight, form, FROM_THE_KERNEL)
+        if isinstance(payoff, Reward) and (split := self.transforms.stretched(entry)):
+            factor, running_time, rate = split
+            meaning = phrase(
+                "the mean {} per unit of time in {}, with its pauses", payoff.words, self.words.state(state)
+            )
+            stretch = catalogue.define(Quantity(meaning, payoff.dimension.per_time), factor, FROM_THE_KERNEL)
+            catalogue.add(weight, catalogue.product(stretch, running_time), FROM_THE_KERNEL)
+            self.stretches[stretch.value, rate.value] = stretch, rate
         return weight
 
     def law_factor(self, state: int, targets: States) -> frozenset[tuple[int, int]]:

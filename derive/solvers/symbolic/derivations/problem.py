@@ -157,10 +157,15 @@ class Problem:
         probabilities = {x.value: x for x in reversed(found) if is_quantity(x)}
         for probability, race in itertools.product(probabilities.values(), races[::2]):
             if rest := probabilities.get(probability.value * catalogue.algebra.inverse(race.value) % PRIME):
-                reason = phrase("taking out the race that all these paths must win")
+                reason = phrase("taking out the factor {} that all these paths share", race)
                 catalogue.add(probability, catalogue.product(race, rest), reason)
         local = [x for x in catalogue.quantities.values() if x.data.total_of is None]
         flows = {x.value: x for x in local if x.data.dimension is RATE}
+        stretches = [pair for periods in self._periods.values() for pair in periods.stretches.values()]
+        for time, (stretch, rate) in itertools.product(local, stretches):
+            if count := probabilities.get(time.value * rate.value * catalogue.algebra.inverse(stretch.value) % PRIME):
+                reason = phrase("dividing the chance of an event of rate {} by that rate and adding the pauses", rate)
+                catalogue.add(time, catalogue.product(count, stretch, over=rate), reason, is_notable=True)
         for time, rate in itertools.product(local, self._transforms.rates.values()):
             counts = {TIME: probabilities, RATIO: flows}.get(time.data.dimension, {})
             if count := counts.get(time.value * rate.value % PRIME):
@@ -187,11 +192,12 @@ class Problem:
         for system, totals in self.totals.items():
             end = frozenset([END])
             ending = totals.paths[0].weight(totals.start, end, end) if system else catalogue.algebra.one
-            units[system] = Units(totals.units, None if system else totals.whole.value, special.zeros(ending))
+            denominator = None if system else totals.whole.value
+            units[system] = Units(totals.units, denominator, special.zeros(ending), totals.unusual_units)
         return Search(catalogue, special, self.goals, units, self._mirror())
 
     def _mirror(self) -> Mirror | None:
-        """Return the mirror of two like units, if swapping them leaves the total time of every system as it is."""
+        """Return the mirror of two like units, if swapping them only exchanges entries of the kernel."""
         if not self._swap:
             return None
         swapped = {}
@@ -199,5 +205,8 @@ class Problem:
             if term.kind in (LEAF, CALL) and not isinstance(expression, Query):
                 with contextlib.suppress(ZeroDivisionError):
                     swapped[term.value] = self._convert(expression.xreplace(self._swap.symbols)).value
+        for totals in self.totals.values():
+            swapped |= totals.swapped_scale(self._swap.states)
         mirror = Mirror(self.catalogue, swapped)
-        return mirror if all(mirror.image(x.whole) == x.whole.value for x in self.totals.values()) else None
+        exits = [x for periods in self._periods.values() for row in periods.rows.values() for x in row.exits.values()]
+        return mirror if {mirror.image(x) for x in exits} == {x.value for x in exits} else None

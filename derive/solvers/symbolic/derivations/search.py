@@ -8,17 +8,18 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from derive.simplify.special_points import SpecialPoints
-from derive.simplify.terms import Term
+from derive.simplify.terms import PRIME, Term
 from derive.solvers.symbolic.derivations.catalogue import Catalogue, Step, System, is_quantity
 from derive.solvers.symbolic.derivations.choices import SINGULARITY, Choice, Derivation, Writer
 from derive.solvers.symbolic.derivations.expansion import multiplied_out
 from derive.solvers.symbolic.derivations.extraction import Extraction, extended
 from derive.solvers.symbolic.derivations.mirror import Mirror
+from derive.solvers.symbolic.derivations.recurrence import recurring
 
 # In symbols: a step is not tried if, before tidying, it adds more than this.
 _WORTH_TRYING = 4
@@ -42,6 +43,8 @@ class Units(NamedTuple):
     #: The key of the total that divides all the system's results.
     denominator: int | None
     infinite_at: int
+    #: The keys of the units that a reader would not expect.
+    unusual: Collection[int]
 
 
 class _Start(NamedTuple):
@@ -67,6 +70,7 @@ class Search:
         self._units = units
         self.writer = Writer(catalogue, special, mirror)
         self.writer.denominators = {x.denominator for x in units.values() if x.denominator}
+        self.writer.unusual_units = {key for x in units.values() for key in x.unusual}
         #: For each step that was multiplied out, the derivation that it was taken from.
         self.sources: dict[Step, Derivation] = {}
         self._goals = {-1 - k: goal for k, goal in enumerate(goals)}
@@ -100,16 +104,16 @@ class Search:
         end = self._algebra.work + budget
         best = self._without_totals()
         if not turns:
-            best = self._multiplied_out(self._improved(best, end, _HEATS[-1][1]), end)
+            best = self._multiplied_out(self._with_shared(self._improved(best, end, _HEATS[-1][1]), end), end)
         for turn, system in enumerate(turns):
             limit = self._algebra.work + (end - self._algebra.work) * shares[turn] // sum(shares[turn:])
             starts = list(self._starts(best, system))
             for places, rounds in _HEATS:
                 starts.sort(key=lambda start: start.derivation.cost)
                 starts = [self._improved(start, limit, rounds) for start in starts[:places]]
-            starts = [self._multiplied_out(start, limit) for start in starts]
+            starts = [self._multiplied_out(self._with_shared(start, limit), limit) for start in starts]
             best = min(starts, key=lambda start: start.derivation.cost)
-        return self._with_best_names(best.derivation)
+        return self._with_best_names(self._with_shared(best, end).derivation)
 
     def _without_totals(self) -> _Start:
         """Return a derivation of the goals that need no totals."""
@@ -139,7 +143,8 @@ class Search:
             defaults = extended(known, own | goals, self._costs, [x.value for x in units.values()])
             self._algebra.work += 3 * len(own)
             if goals.keys() <= defaults.steps.keys():
-                first = Choice(list(goals), units, kept, choice.named)
+                shared = {key: x for key, x in choice.shared.items() if key in kept}
+                first = Choice(list(goals), units, kept, choice.named, shared)
                 versions = [defaults._replace(steps=self._mirror.completed(defaults.steps))] if self._mirror else []
                 for version, begun in itertools.product([*versions, defaults], [first, replace(first, steps={})]):
                     if derivation := self.writer.written(begun, version.steps):
@@ -166,6 +171,23 @@ class Search:
             if start.derivation.cost == before:
                 break
         return start
+
+    def _with_shared(self, start: _Start, limit: int) -> _Start:
+        """Name each subexpression that recurs and is a known quantity, where that saves something."""
+        before = start.derivation
+        lines = [self.writer.definition(before, value) for value in before.uses]
+        lines += [before.lines[key] for key in before.choice.goals]
+        scales = [1, *(unit.value for unit in before.choice.units.values())]
+        for shared in recurring(lines):
+            choice = start.derivation.choice
+            keys = (shared.value * scale % PRIME for scale in scales)
+            if key := next((key for key in keys if key in start.defaults.steps and key not in choice.shared), None):
+                other = self.writer.written(
+                    replace(choice, shared={key: shared, **choice.shared}), start.defaults.steps
+                )
+                if other and other.cost < start.derivation.cost:
+                    start = start._replace(derivation=other)
+        return start if start.derivation is before else self._improved(start, limit, 1)
 
     def _multiplied_out(self, start: _Start, limit: int) -> _Start:
         """Multiply out each part and each result, where that saves something."""
@@ -206,7 +228,7 @@ class Search:
         for other, step in chosen.items():
             if not above.isdisjoint(step.keys):
                 above.add(other)
-        kept = {*derivation.choice.goals, *units}
+        kept = {*derivation.choice.goals, *derivation.choice.shared, *units}
         for other in reversed(list(chosen)):
             if other in kept and other != key:
                 kept.update(chosen[other].keys)

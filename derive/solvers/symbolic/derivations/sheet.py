@@ -16,12 +16,10 @@ from derive.solvers.symbolic.derivations.lines import PART
 from derive.solvers.symbolic.derivations.periods import FROM_THE_KERNEL
 from derive.solvers.symbolic.derivations.problem import Problem
 from derive.solvers.symbolic.derivations.search import Search
-from derive.solvers.symbolic.sheets import Explanation, Sheet, symbols_in
+from derive.solvers.symbolic.sheets import RATE_SUM, Explanation, Sheet
 
 # The work of one search. A unit of work takes a few microseconds.
-_BUDGET = 200_000
-# In symbols: a longer formula does not fit into a sentence.
-_LONGEST_IN_A_SENTENCE = 24
+_BUDGET = 350_000
 
 
 def derived(forms: ClosedForms, names: PartNames, targets: Mapping[Expr, Expr]) -> Sheet:
@@ -50,8 +48,9 @@ class _SheetWriter:
         counts = Counter(families.values())
         unused = {family: names.unused(family, (), count == 1) for family, count in counts.items()}
         self._names: dict[int, Part] = {value: next(unused[family]) for value, family in families.items()}
-        #: What the sentences have stated so far: units by their systems, and quantities by their meanings.
-        self._stated: set[System | Meaning] = set()
+        #: The quantities that the sentences have stated so far, and the systems whose units they have.
+        self._stated: set[tuple[System | None, Meaning]] = set()
+        self._stated_units: set[System] = set()
         self._defined: set[int] = set()
 
     def _step(self, key: int) -> Step:
@@ -105,8 +104,8 @@ class _SheetWriter:
             name = self._names[value]
             parts[name] = self._expression(line, derivation)
             meanings[name] = self._in_sympy(self._meaning(self._step(self._keys[value]).result.data, True))
-            if value not in self._writer.lines.plain_rates:
-                explanations[name] = self._explanation(self._keys[value])
+            is_rate_sum = value in self._writer.lines.plain_rates
+            explanations[name] = RATE_SUM if is_rate_sum else self._explanation(self._keys[value])
             self._defined.add(value)
 
         def define_parts_of(line: Term) -> None:
@@ -131,9 +130,8 @@ class _SheetWriter:
         step = derivation.choice.steps[key]
         sentences = list(self._sentences(derivation, key))
         reason = step.reason
-        if key < 0 and not reason.phrase:
-            reason = phrase("this")
-        self._stated.add(self._meaning(step.result.data, False) if key > 0 else phrase(""))
+        if key > 0:
+            self._stated.add(_identity(step.result))
         return Explanation(tuple(map(self._in_sympy, sentences)), self._in_sympy(reason))
 
     def _sentences(self, derivation: Derivation, key: int) -> Iterator[Meaning]:
@@ -144,41 +142,44 @@ class _SheetWriter:
             return
         for operand in step.operands:
             system = operand.data.total_of
-            if system is not None and system not in self._stated:
-                self._stated.add(system)
-                yield phrase("we take all totals {}", self._totals[system].per(derivation.choice.units[system]))
+            if system is not None and system not in self._stated_units:
+                self._stated_units.add(system)
+                yield phrase("all totals are now taken {}", self._totals[system].per(derivation.choice.units[system]))
             yield from self._sentences_of_operand(derivation, operand)
 
     def _sentences_of_operand(self, derivation: Derivation, operand: Term) -> Iterator[Meaning]:
         key = operand.value
-        role = self._meaning(operand.data, False)
-        if role in self._stated or key in self._catalogue.recognised:
+        if _identity(operand) in self._stated or key in self._catalogue.recognised:
             return
+        role = self._meaning(operand.data, False)
+        is_total = operand.data.total_of is not None
+        # Times in the same states may have several descriptions, but equal counts are so by conservation.
+        needs_link = not is_total or operand.data.dimension is not TIME
         if key not in derivation.lines:
-            if (
-                operand.data.dimension is not TIME
-                and operand.data.meaning != self._units[operand.data.total_of].data.meaning
-            ):
-                self._stated.add(role)
+            if needs_link and _identity(operand) != _identity(derivation.choice.units[operand.data.total_of]):
+                self._stated.add(_identity(operand))
                 yield phrase("by the balance of flows, {} is then 1", role)
             return
         step = derivation.choice.steps[key]
         line = derivation.lines[key]
-        meaning = self._meaning(step.result.data, False)
         name = self._names[line.value] if line.value in self._defined else None
         expression = self._expression(line, derivation)
-        if meaning not in self._stated:
+        if _identity(step.result) not in self._stated:
             yield from self._sentences(derivation, key)
-            if not _needs_stating(step) or symbols_in(expression) > _LONGEST_IN_A_SENTENCE:
+            if not _needs_stating(step):
                 return
-            self._stated.add(meaning)
-            sentence = phrase("{} gives {} for {}", step.reason, expression, meaning)
+            self._stated.add(_identity(step.result))
+            sentence = phrase("{} gives {} for {}", step.reason, expression, self._meaning(step.result.data, False))
             yield sentence if name in (None, expression) else phrase("{}, which equals {}", sentence, name)
-        is_same_time = operand.data.total_of is not None and operand.data.dimension is TIME
-        if role != meaning and not is_same_time:
-            self._stated.add(role)
-            because = "" if operand.data.total_of is None else "by the balance of flows, "
+        if needs_link and _identity(operand) not in self._stated:
+            self._stated.add(_identity(operand))
+            because = "by the balance of flows, " if is_total else ""
             yield phrase(because + "{} is also {}", role, name or expression)
+
+
+def _identity(quantity: Term) -> tuple[System | None, Meaning]:
+    """Return what tells a quantity from others in a reader's eyes, even if they are equal."""
+    return quantity.data.total_of, quantity.data.meaning
 
 
 def _needs_stating(step: Step) -> bool:

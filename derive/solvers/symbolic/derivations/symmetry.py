@@ -28,9 +28,7 @@ def swap_of(space: StateSpace) -> Swap | None:
     transitions = [(i, j, x.weight, clock_of.get(x.timer)) for i in space.reached for j, x in space.transitions[i]]
     weights = {weight for _, _, weight, _ in transitions}
     symbols = sorted({x for weight in weights for x in weight.free_symbols}, key=str)
-    features: dict[Hashable, Hashable] = {
-        i: (space.statuses[space.origins[i]], i == space.initial) for i in space.reached
-    }
+    features: dict[Hashable, Hashable] = {i: space.statuses[space.origins[i]] for i in space.reached}
     features |= dict.fromkeys(symbols, "parameter") | dict.fromkeys(clock_of.values(), "clock")
     # The shape of a weight, and the role of each symbol in it, do not depend on the symbols' names.
     shapes = {weight: _shape(weight, None) for weight in weights}

@@ -64,6 +64,7 @@ class Totals:
         self._single = self._count_cycle()
         self.whole = self.time(self.names, is_asked=True)
         self._cycles: dict[int, int] = {}
+        self.unusual_units: set[int] = set()
 
     def _elimination_orders(self, partners: Mapping[int, int]) -> list[list[int]]:
         """Return some orders of the states. The first of an order is its root, and the last is eliminated first."""
@@ -88,6 +89,11 @@ class Totals:
         cutting |= self._states & {partners[state] for state in cutting if state in partners}
         looping = {state for state in order if state in self._periods.successors[state]}
         return [cutting, cutting | looping, levels[0]]
+
+    def swapped_scale(self, partners: Mapping[int, int]) -> dict[int, int]:
+        """Return the value that the visits to the root take when two like units are swapped."""
+        root = self._orders[0][0]
+        return {self._single[root].value: self._single.get(partners.get(root, root), self._single[root]).value}
 
     def _quantity(self, words: Meaning, dimension: Dimension) -> Quantity:
         return Quantity(words, dimension, self._goals)
@@ -130,11 +136,8 @@ class Totals:
         inflows = [catalogue.product(single[i], paths.weight(i, target, stops)) for i in sorted(others)]
         formula = catalogue.product(catalogue.total(inflows), over=paths.weight(state, others, stops))
         sources = [i for i, inflow in zip(sorted(others), inflows, strict=True) if inflow]
-        reason = phrase(
-            "balancing the flow out of {} with the flow into it from {}",
-            self._words.state(state),
-            self._words.states(sources, "and"),
-        )
+        origins = listed([phrase("the start") if i == END else self._words.state(i) for i in sources])
+        reason = phrase("balancing the flow out of {} with the flow into it from {}", self._words.state(state), origins)
         return formula, reason
 
     def _new_visits(self, states: States) -> Term:
@@ -174,7 +177,7 @@ class Totals:
             self._catalogue.add(total, self._through(reward, stops), reason)
 
     def _total(self, reward: Reward, levels: Iterable[States]) -> Term:
-        reason = phrase("multiplying each count by its mean, and adding")
+        reason = phrase("adding up each count times its mean")
         formula = self._through(reward, self._states)
         total = self._catalogue.define(self._quantity(reward.words, reward.dimension), formula, reason)
         self._add_levels(total, reward, levels)
@@ -245,8 +248,8 @@ class Totals:
                 terms.append(catalogue.product(self._periods.transforms.forms(of_cause)[0], self.time(at_risk)))
             place = self._space.place
             transitions = [phrase("{} to {}", place(x.state), place(target)) for x in causes for target in x.targets]
-            reason = phrase("counting what the transitions from {} bring about, each at its rate", listed(transitions))
-            reason = phrase("{}, and dividing by the rate {}", reason, rate) if rate else reason
+            reason = phrase("counting the transitions that lead to this (from {}) at their rates", listed(transitions))
+            reason = phrase("{} and dividing by the rate {}", reason, rate) if rate else reason
             catalogue.add(total, catalogue.product(catalogue.total(terms), over=rate), reason, is_notable=True)
 
     def complete(self) -> None:
@@ -319,6 +322,7 @@ class Totals:
                 self._totals.append(units[-1])
             units.append(self._single[root])
             self._cycles[units[-1 - periods.in_rates(root)].value] = root
+        self.unusual_units = {x.value for x in (*units[2:], *self._jobs)} - {x.value for x in units[:2]}
         if END in self._states:
             return [*units, self._single[END]]
         idle = self._space.origin(roots[0])
@@ -363,5 +367,5 @@ class Totals:
             totals = [x for x, _ in factors if is_quantity(x) and x.data.total_of is not None]
             if totals:
                 rest = [(x, -k) for x, k in factors if x is not totals[0]]
-                reason = phrase("finding the {} by {}, and solving", step.result.data.meaning, step.reason)
+                reason = phrase("finding the {} by {} and solving", step.result.data.meaning, step.reason)
                 catalogue.add(totals[0], catalogue.algebra.product([(step.result, 1), *rest]), reason, step.is_notable)

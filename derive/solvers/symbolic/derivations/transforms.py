@@ -40,6 +40,8 @@ class Transforms:
         self._race_times: list[tuple[Term, Term, Term]] = []
         #: Each rate that divides an entry or is the argument of a transform.
         self.rates: dict[int, Term] = {}
+        #: For each clock that pauses, its transform, and the mean time for which it runs in that race.
+        self._paused_races: dict[int, tuple[Term, Term]] = {}
         self.depends_on_laws = cache(self._depends_on_laws)
         for symbol, term in ((symbol, convert(value)) for symbol, value in abbreviations.items()):
             if term.items and unsigned(term)[1] > 0 and term.value not in catalogue.recognised:
@@ -113,6 +115,9 @@ class Transforms:
         catalogue.recognised[time.value] = time
         self.races += [wins, loses]
         self._race_times.append((loses, rate, time))
+        argument = call.items[0][0]
+        if any(x.kind is PRODUCT and any(k < 0 and y.kind is SUM for y, k in x.items) for x in within([argument])):
+            self._paused_races[call.value] = call, time
 
     def _depends_on_laws(self, term: Term) -> bool:
         if term.kind is CALL:
@@ -136,6 +141,18 @@ class Transforms:
         imported = self._catalogue.imported(form)
         complements = sum(x in self.races[1::2] for x in within([imported]))
         return imported.size + complements + _COST_OF_A_DIFFERENCE * len(cancelling_sums(imported))
+
+    def stretched(self, entry: Term) -> tuple[Term, Term, Term] | None:
+        """Split a mean time into the running time of a clock that pauses, and a factor that is free of that clock.
+
+        Return the factor, the running time and the rate of its race, or None if the time is no such product.
+        """
+        for call, time in (self._paused_races[x.value] for x in within([entry]) if x.value in self._paused_races):
+            rate = call.items[0][0]
+            factor = self.shortened(entry * rate / (self.convert.algebra.one - call))
+            if all(x.value != call.value for x in within([factor])):
+                return self._catalogue.imported(factor), time, self.rates[rate.value]
+        return None
 
     def forms(self, entry: Term) -> list[Term]:
         """Return the ways to write an entry in the catalogue's quantities: with probabilities, and with mean times."""

@@ -16,7 +16,9 @@ from derive.solvers.symbolic.naming import dimensions_of
 
 # The model's rates are drawn together until the largest is at most this many times the least. Otherwise floating point
 # would lose the differences in the kernel.
-_WIDEST_RATIO = 1000
+_WIDEST_RATIO = 10_000
+# A formula should also bear rounding where the clocks are this many times as fast as in the model.
+_SPEED_UP = 15
 # Each rate is moved by this share more than the one before, so that no two are equal.
 _SEPARATION = 0.03
 
@@ -35,7 +37,7 @@ def converter_for(model: ExplicitModel) -> Converter:
     rates = {x: rate or min(known) for x, rate in rates.items()}
     for name, clock in model.clocks.items():
         mean = value(clock.law.moment(1))
-        rates[name] = 1 / mean if mean else 10 * max(known)
+        rates[name] = _SPEED_UP / mean if mean else 10 * max(known)
     logs = {x: math.log(rate) for x, rate in rates.items()}
     highest = max(logs.values(), default=0)
     compression = min(1, math.log(_WIDEST_RATIO) / (highest - min(logs.values(), default=0) or 1))

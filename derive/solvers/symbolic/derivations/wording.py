@@ -16,6 +16,8 @@ from derive.statespace.states import StateSpace
 
 #: The state that stands for the end of a first passage.
 END = -1
+# More states than this are given by those that they leave out, if those are fewer.
+_FEW_STATES = 6
 
 
 class Wording:
@@ -79,7 +81,9 @@ class Wording:
             return phrase("up time")
         if set(names) == self._reached - self._up and len(names) > 1:
             return phrase("down time")
-        words = phrase("time in {}", self.named(names))
+        others = self._reached.difference(names)
+        is_most = len(names) > max(_FEW_STATES, len(others))
+        words = phrase("time outside {}", self.named(others)) if is_most else phrase("time in {}", self.named(names))
         about = self._abouts.get(frozenset(names))
         return phrase("{} ({})", words, Quoted(about)) if about else words
 
