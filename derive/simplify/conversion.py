@@ -151,6 +151,11 @@ def expression_of(form: Term, write_item: Callable[[Term], Expr]) -> Expr:
     return sympy.Add(*operands)
 
 
+def written_out(term: Term) -> Expr:
+    """Return the SymPy expression of a term, with no part named."""
+    return expression_of(term, written_out)
+
+
 def negated(expression: Expr) -> Expr:
     """Return minus an expression. Unlike SymPy's negation, this leaves a number outside its bracket."""
     number, rest = expression.as_coeff_Mul()

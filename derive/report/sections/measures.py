@@ -18,7 +18,7 @@ from derive.graph.layers import Layered
 from derive.kernel.transforms import at_zero
 from derive.model.commands import EVENT_SUFFIX
 from derive.model.measures import Question
-from derive.model.queries import Cutoff, DiagramQuery, Query, transition_ends
+from derive.model.queries import Cutoff, DiagramQuery, PartialDerivative, Query, transition_ends
 from derive.planning.plan import Rule
 from derive.printing.escape import escape
 from derive.printing.layout import Equation
@@ -347,7 +347,7 @@ class DerivedMeasure:
 def derived_measures(solution: Solution, displays: Displays) -> list[DerivedMeasure]:
     """Return the measures that have no section of their own."""
     printer = solution.latex
-    sheet = requests.reported(solution.formulas)
+    sheet = requests.with_sensitivities(solution.formulas)
     derived = []
     for name in solution.measures.in_order:
         value = solution.measures.written[name]
@@ -361,7 +361,7 @@ def derived_measures(solution: Solution, displays: Displays) -> list[DerivedMeas
             parameter = printer(declared.args[1])
             zero_of = printer(declared.args[0])
         closed_form = DisplayedResults()
-        if solution.measures.is_compound(name) and symbol in sheet.results:
+        if (solution.measures.is_compound(name) or isinstance(value, PartialDerivative)) and symbol in sheet.results:
             closed_form = displays.results(sheet, {symbol: (safe_key(name, "general"), symbol)})
         about = measure_description(solution, name)
         derived.append(DerivedMeasure(printer.symbols.words(name), equation, closed_form, parameter, zero_of, about))

@@ -88,7 +88,7 @@ def _atoms_to_state(solution: Solution, displays: Displays) -> list[ClockAtom]:
 
 
 def _closed_forms(solution: Solution, displays: Displays, sheet: Sheet) -> DisplayedResults:
-    """Lay out the particular results. A part whose value differs from the general case is defined again."""
+    """Lay out the particular results. Their parts are defined again, so that they stand alone."""
     # A result in the entries of a matrix exponential says no more than the general one, and its matrix is not shown.
     if any(value.has(MatrixEntry) for value in sheet.parts.values()):
         return DisplayedResults()
@@ -100,7 +100,9 @@ def _closed_forms(solution: Solution, displays: Displays, sheet: Sheet) -> Displ
     labels = {general.keys[x]: label for x, label in measures.labels.items() if label != solution.model.complement_name}
     labels |= {sympy.Symbol(name): name for name in measures.written if measures.is_compound(name)}
     shown = {key: (safe_key(label, "particular"), key) for key, label in labels.items() if key in sheet.results}
-    changed = [name for name, value in sheet.parts.items() if general.together.parts.get(name, value) != value]
+    changed = [
+        name for name in sheet.parts if name in general.together.parts and name not in general.together.rate_sums
+    ]
     # The report has not introduced the stages that a meaning may speak of.
     meanings = {
         name: meaning

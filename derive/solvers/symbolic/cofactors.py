@@ -19,8 +19,8 @@ from derive.algebra.shorten import Shortener
 from derive.errors import TooLargeError
 from derive.graph.layers import to_fractions
 from derive.graph.nodes import Graph, Node
-from derive.simplify.conversion import Converter, expression_of
-from derive.simplify.terms import PRIME, Term
+from derive.simplify.conversion import Converter, written_out
+from derive.simplify.terms import PRIME
 from derive.solvers.symbolic.quantities import at_start
 from derive.solvers.symbolic.sheets import symbols_in
 
@@ -78,11 +78,7 @@ class ProbabilitySums:
 
     def shortest(self, *forms: Expr) -> Expr:
         """Return the shortest form that is found of some that are equal, and of those the first."""
-
-        def write(term: Term) -> Expr:
-            return expression_of(term, write)
-
-        return min((write(self._convert(form)) for form in forms), key=symbols_in)
+        return min((written_out(self._convert(form)) for form in forms), key=symbols_in)
 
     def define(self, name: Expr, value: Expr) -> None:
         """Let later formulas use a name for a value."""

@@ -34,4 +34,6 @@ def differentiated(model: ExplicitModel, names: PartNames, sheet: Sheet, name: E
     new_parts = {part: value for part, value in derivative.definitions if part not in parts}
     explanations = {**lines.explanations, **dict.fromkeys([*new_parts, name], _CHAIN_RULE)}
     whole = Sheet(parts | new_parts, {name: derivative.expression}, meanings, explanations=explanations)
-    return whole.without_parts_up_to(_SHORT_DERIVATIVE, among=new_parts)
+    shorter = whole.without_parts_up_to(_SHORT_DERIVATIVE, among=new_parts)
+    kept = [part for part in shorter.parts if part in new_parts]
+    return shorter.replaced(dict(zip(kept, names.unused("other", lines.spellings), strict=False)))

@@ -5,8 +5,10 @@ Each result is compared with its numeric value. The argument `most` limits the o
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import sympy
 
@@ -20,6 +22,9 @@ from derive.solvers.symbolic.approximations import approximate
 from derive.solvers.symbolic.formulas import Formulas
 from derive.solvers.symbolic.in_time import in_time
 from derive.solvers.symbolic.sheets import Level, Sheet, first_refusal, refusing, with_definitions, with_integrals_named
+
+# In symbols, with its parts.
+_LONGEST_SENSITIVITY = 500
 
 
 def sheet(
@@ -106,6 +111,29 @@ def reported(formulas: Formulas, level: Level | None = None) -> Sheet:
     if level or formulas.top_level == "general":
         return checked
     return checked.needing_own_laws(validity_conditions)
+
+
+def with_sensitivities(formulas: Formulas) -> Sheet:
+    """Return the report's measures, and those first derivatives of them that follow line by line and are short."""
+    sheet = reported(formulas)
+    forms = formulas.short_forms()
+    names = []
+    for name in formulas.measures.in_order:
+        measure = formulas.measures[name]
+        if (
+            isinstance(measure, PartialDerivative)
+            and forms.keys.get(cast(Query, measure.args[0])) in sheet.explanations
+        ):
+            with contextlib.suppress(NoClosedFormError):
+                forms.forms.layered(measure)
+                names.append(name)
+    whole = forms.whole(names)
+    conditions = dict(sheet.validity_conditions)
+    for name, symbol in zip(names, map(sympy.Symbol, names), strict=True):
+        if symbol in whole.explanations and whole.only([symbol]).size <= _LONGEST_SENSITIVITY:
+            with refusing(name, {}):
+                conditions[symbol] = formulas.validity_conditions(formulas.measures[name], whole.layered(symbol))
+    return replace(whole.only([*sheet.results, *conditions]), validity_conditions=conditions) if names else sheet
 
 
 def general_case(formulas: Formulas) -> Sheet:

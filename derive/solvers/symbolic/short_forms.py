@@ -10,6 +10,7 @@ import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import sympy
 
@@ -31,7 +32,7 @@ from derive.solvers.symbolic.layers import in_layers
 from derive.solvers.symbolic.meanings import with_plain_meanings
 from derive.solvers.symbolic.proof import agrees
 from derive.solvers.symbolic.sheets import Sheet, with_definitions, with_integrals_named
-from derive.solvers.symbolic.substitution import Substitution
+from derive.solvers.symbolic.substitution import divides_by_a_difference, with_laws_put_in
 
 #: The formulas that a sheet is to have, by the names of its results.
 Targets = Mapping[Expr, Expr]
@@ -148,13 +149,15 @@ class ShortForms:
             sheet = self._extended(Sheet(), targets).numbered(self._names)
             return sheet.apart_from(general.together, self._names) if general and self.is_small else sheet
         earlier = general_sheet(general)
-        substitution = Substitution(earlier.only(targets), self.forms)
-        sheet = substitution.sheet
-        is_sound = sheet.results.keys() == targets.keys() and not substitution.divides_by_a_difference
-        if is_sound and sheet.size > _SMALL_SHEET:
+        sheet = with_laws_put_in(earlier.only(targets), self.forms)
+        is_whole = sheet.results.keys() == targets.keys()
+        is_singular = divides_by_a_difference(sheet)
+        if is_whole and not is_singular and sheet.size > _SMALL_SHEET:
             return sheet
         new = self._extended(Sheet(), targets).numbered(self._names)
-        return sheet if is_sound and sheet.size <= new.size else new.apart_from(earlier, self._names)
+        is_smaller = new.size < sheet.size <= _SMALL_SHEET
+        is_better = not is_whole or is_smaller or (is_singular and not divides_by_a_difference(new))
+        return new.apart_from(earlier, self._names) if is_better else sheet
 
     def _extended(self, sheet: Sheet, targets: Targets) -> Sheet:
         """Return a sheet with more results, each written in the first way that applies to it."""
@@ -212,7 +215,7 @@ class ShortForms:
             sheet = Sheet()
             for name, target in chosen.items():
                 inner, parameter = target.args
-                key = self.keys.get(inner) if isinstance(inner, Query) else None
+                key = self.keys.get(cast(Query, inner))
                 if key is not None and key in earlier.results:
                     lines = earlier.only([key])
                     lines = replace(lines, results={name: lines.results[key]})

@@ -5,10 +5,12 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterable
 
-from derive.algebra.atoms import Expr
+import sympy
+
+from derive.algebra.atoms import ClockAtom, Expr, Part, is_negative_term
 from derive.kernel.transforms import with_laws
-from derive.simplify.conversion import Converter, expression_of
-from derive.simplify.fractions import cancelling_sums, expanded_forms, may_cancel
+from derive.simplify.conversion import Converter, written_out
+from derive.simplify.fractions import cancelling_sums, expanded_forms
 from derive.simplify.terms import PRODUCT, SUM, Term, rebuilt, within
 from derive.solvers.symbolic.closed_forms import ClosedForms
 from derive.solvers.symbolic.derivations.typical_values import converter_for
@@ -20,45 +22,42 @@ _LONGEST_TIDIED = 30
 _NESTED_FRACTION = 2.5
 
 
-class Substitution:
-    """A sheet with some laws put in, and each line that this changes tidied."""
+def with_laws_put_in(general: Sheet, forms: ClosedForms) -> Sheet:
+    """Return a sheet with the laws of some formulas put in, and each line that this changes tidied."""
+    convert = converter_for(forms.model)
+    lines = {}
+    for name, value in general.lines.items():
+        line = lines[name] = with_laws(value, forms.laws)
+        with contextlib.suppress(ZeroDivisionError):
+            if line != value:
+                lines[name] = written_out(_shortest(convert, convert(line)))
+            convert.magnitudes[name] = convert(lines[name]).magnitude
+    parts = {name: lines[name] for name in general.parts}
+    return Sheet(parts, {name: lines[name] for name in general.results}, general.meanings)
 
-    def __init__(self, general: Sheet, forms: ClosedForms) -> None:
-        self._convert: Converter = converter_for(forms.model)
-        #: Whether some line divides by a difference, which may be 0 though the measure has a value.
-        self.divides_by_a_difference = False
-        lines = {}
-        for name, value in general.lines.items():
-            line = lines[name] = with_laws(value, forms.laws)
-            with contextlib.suppress(ZeroDivisionError):
-                if line != value:
-                    lines[name] = self._tidied(line)
-                self._convert.magnitudes[name] = self._convert(lines[name]).magnitude
-        parts = {name: lines[name] for name in general.parts}
-        self.sheet = Sheet(parts, {name: lines[name] for name in general.results}, general.meanings)
 
-    def _tidied(self, line: Expr) -> Expr:
-        def write(term: Term) -> Expr:
-            return expression_of(term, write)
+def divides_by_a_difference(sheet: Sheet) -> bool:
+    """Tell whether some line has a divisor such as a - b, which may be 0 though the measure has a value."""
+    divisors = {x.base for line in sheet.lines.values() for x in line.atoms(sympy.Pow) if x.exp.is_negative}
+    differences = (x for x in divisors if x.is_Add and any(map(is_negative_term, x.args)))
+    return any(not x.atoms(Part, ClockAtom, sympy.exp) and not _is_complement(x) for x in differences)
 
-        term = self._shortest(self._convert(line))
-        products = (x for x in within([term]) if x.kind is PRODUCT)
-        self.divides_by_a_difference |= any(k < 0 and may_cancel(x) for product in products for x, k in product.items)
-        return write(term)
 
-    def _shortest(self, term: Term) -> Term:
-        """Return a term with each of its pieces multiplied out where that is shorter."""
-        if not term.items:
-            return term
-        term = rebuilt(self._convert.algebra, term, [(self._shortest(item), count) for item, count in term.items])
-        has_brackets = any(x.kind is SUM and x is not term for x in within([term]))
-        if term.size > _LONGEST_TIDIED or not has_brackets:
-            return term
-        differences = len(cancelling_sums(term))
-        forms = (
-            x for x in expanded_forms(term, self._convert.is_probability, ()) if len(cancelling_sums(x)) <= differences
-        )
-        return min([term, *forms], key=_cost)
+def _is_complement(difference: Expr) -> bool:
+    return all(term == 1 or (-term).is_Symbol for term in difference.args)
+
+
+def _shortest(convert: Converter, term: Term) -> Term:
+    """Return a term with each of its pieces multiplied out where that is shorter."""
+    if not term.items:
+        return term
+    term = rebuilt(convert.algebra, term, [(_shortest(convert, item), count) for item, count in term.items])
+    has_brackets = any(x.kind is SUM and x is not term for x in within([term]))
+    if term.size > _LONGEST_TIDIED or not has_brackets:
+        return term
+    differences = len(cancelling_sums(term))
+    forms = (x for x in expanded_forms(term, convert.is_probability, ()) if len(cancelling_sums(x)) <= differences)
+    return min([term, *forms], key=_cost)
 
 
 def _cost(form: Term) -> float:

@@ -35,6 +35,8 @@ class Dimension(Enum):
 
 
 PROBABILITY, COUNT, TIME, RATE, RATIO = Dimension
+#: The effort of a step that is not the direct way to its result.
+ROUNDABOUT = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +61,8 @@ class Step:
     is_notable: bool = False
     #: The value of the total that must be the unit, if the step holds or reads well only in that unit.
     unit: int | None = None
-    #: Whether the step is another one with its parts written out, and then rewritten by algebra alone.
-    is_multiplied_out: bool = False
+    #: In symbols, what it is worth to do without a step that is roundabout, or that only algebra can check.
+    effort: float = 0
 
     @cached_property
     def keys(self) -> tuple[int, ...]:
@@ -121,7 +123,13 @@ class Catalogue:
         return leaf
 
     def add(
-        self, result: Term, formula: Term, reason: Meaning, is_notable: bool = False, unit: int | None = None
+        self,
+        result: Term,
+        formula: Term,
+        reason: Meaning,
+        is_notable: bool = False,
+        unit: int | None = None,
+        effort: float = 0,
     ) -> None:
         """Record a step, unless it is known, is circular or does not give the result.
 
@@ -133,7 +141,7 @@ class Catalogue:
         key = result.value, unit, formula.size, frozenset(x.value for x in operands)
         if key not in self._formulas and all(x.value != result.value for x in operands):
             self._formulas.add(key)
-            self.steps[result.value].append(Step(result, formula, operands, reason, is_notable, unit))
+            self.steps[result.value].append(Step(result, formula, operands, reason, is_notable, unit, effort))
 
     def total(self, terms: Iterable[Term]) -> Term:
         return self.algebra.total([(term, 1) for term in terms])

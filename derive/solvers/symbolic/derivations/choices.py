@@ -38,12 +38,14 @@ _FREE_MAGNIFICATION = 4
 _PER_LOST_DIGIT = 5
 # A subexpression for one of two like units that has no mirror image for the other.
 _UNPAIRED = 1.5
+# A step, and each use of a quantity in another meaning than it was derived in.
+_PER_STEP = 0.15
+# A formula that the reader must see to be equal to an earlier part.
+_PER_SYMBOL_COMPARED = 0.1
 # A part that is a probability, and is described as something else.
 _MISNAMED = 0.6
 # A unit that is neither a cycle from the first state nor a time that includes it.
 _UNUSUAL_UNIT = 1.5
-# A step that only algebra can check.
-_MULTIPLYING_OUT = 2
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,7 @@ class Writer:
         for key, step in steps.items():
             line = self.lines.written(step, tuple(map(terms.__getitem__, step.keys)))
             for other, shared in choice.shared.items():
-                if other in lines:
+                if other in lines and self._may_use(step, other):
                     line = self._with_name(line, shared, terms[other])
             terms[key] = lines[key] = line
             if key > 0 and line.items and not _is_too_plain(line):
@@ -124,6 +126,10 @@ class Writer:
                     named.setdefault(line.value, key)
                     terms[key] = self.lines.name(line)
         return self._with_cost(Derivation(replace(choice, steps=steps), 0, lines, named, {}))
+
+    def _may_use(self, step: Step, key: int) -> bool:
+        """Tell whether a step may be written with a quantity. A total belongs only among those of its own system."""
+        return self._system_of[key] in (None, *map(self._system_of.get, step.keys))
 
     def _with_cost(self, derivation: Derivation) -> Derivation:
         uses: dict[int, int] = {}
@@ -156,7 +162,7 @@ class Writer:
             total += cost + SINGULARITY * mask.bit_count()
             worst = max(worst, error)
         total += _PER_LOST_DIGIT * math.log10(worst / _FREE_MAGNIFICATION)
-        total += _MULTIPLYING_OUT * sum(step.is_multiplied_out for step in derivation.choice.steps.values())
+        total += self._cost_of_sentences(derivation)
         total += _UNUSUAL_UNIT * sum(unit.value in self.unusual_units for unit in derivation.choice.units.values())
         results = (derivation.choice.steps[key].result for key in derivation.named.values())
         total += _MISNAMED * sum(
@@ -167,6 +173,19 @@ class Writer:
         # A sum of rates that occurs once is written out.
         total -= sum(1 + _NAME for value, count in uses.items() if count == 1 and value in self.lines.plain_rates)
         return derivation._replace(cost=total, uses=uses)
+
+    def _cost_of_sentences(self, derivation: Derivation) -> float:
+        """Return the cost of following the steps in the report."""
+        steps = derivation.choice.steps
+        cost = 0.0
+        for key, step in steps.items():
+            line = derivation.lines[key]
+            cost += step.effort + _PER_STEP * bool(step.operands)
+            if key > 0 and derivation.named.get(line.value, key) != key:
+                cost += _PER_SYMBOL_COMPARED * line.size
+            others = (x for x in step.operands if x.value in steps and x.value not in self._catalogue.recognised)
+            cost += _PER_STEP * sum(steps[x.value].result.data.meaning != x.data.meaning for x in others)
+        return cost
 
     def _unpaired(self, derivation: Derivation, mirror: Mirror) -> int:
         """Count what has no mirror image in the lines of those results that have one."""

@@ -23,6 +23,9 @@ from derive.solvers.symbolic.derivations.lines import PART
 _MOST_UNKNOWNS = 7
 # In symbols.
 _SHORTEST_LINE = 5
+# The effort of checking the new form, and of doing so with the parts written out.
+_EFFORT = 0.5
+_EFFORT_WITH_PARTS = 2
 
 
 def multiplied_out(catalogue: Catalogue, writer: Writer, derivation: Derivation, key: int) -> Iterator[Step]:
@@ -57,7 +60,7 @@ def multiplied_out(catalogue: Catalogue, writer: Writer, derivation: Derivation,
                         formula=formula,
                         operands=operands_of(formula),
                         reason=reason,
-                        is_multiplied_out=opened is not None,
+                        effort=step.effort + (_EFFORT_WITH_PARTS if opened else _EFFORT),
                     )
         catalogue.algebra.work += copy.algebra.work
 

@@ -27,6 +27,10 @@ from derive.solvers.symbolic.derivations.catalogue import Catalogue, Step, is_qu
 
 #: The data of a leaf that is the name of a part.
 PART = object()
+# In a sum, each minus sign after the first counts as so much clutter.
+_FURTHER_MINUS = 20
+# So does a divisor that is a single parameter, which a reader may wish to be 0.
+_SINGLE_DIVISOR = 8
 
 
 class Summary(NamedTuple):
@@ -176,6 +180,8 @@ class Lines:
 
     def _summarised(self, term: Term, of_items: Sequence[Summary]) -> Summary:
         clutter = int(term.kind is SUM)
+        if term.kind is SUM:
+            clutter += _FURTHER_MINUS * max(0, sum(sign < 0 for _, sign in term.items) - 1)
         depth = singularities = 0
         is_fraction = False
         parts: dict[int, tuple[int, float]] = {}
@@ -185,6 +191,7 @@ class Lines:
             singularities |= inner.singularities
             if term.kind is PRODUCT and count < 0 and item.kind is not NUMBER:
                 is_fraction = True
+                clutter += _SINGLE_DIVISOR * (item.kind is LEAF and item.data is not PART)
                 singularities |= self._special.zeros(item)
             gain = _gain(term, item, count)
             for value, (uses, error) in inner.parts.items():

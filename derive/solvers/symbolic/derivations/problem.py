@@ -11,12 +11,13 @@ from derive.digraphs import closed_classes, reachable
 from derive.model.queries import MeanTime, Probability, Query, Reward
 from derive.printing.parts import Meaning, phrase
 from derive.simplify.special_points import SpecialPoints
-from derive.simplify.terms import CALL, LEAF, PRIME, Term, rebuilt, within
+from derive.simplify.terms import CALL, LEAF, PRIME, SUM, Term, rebuilt, within
 from derive.solvers.symbolic.closed_forms import ClosedForms
 from derive.solvers.symbolic.derivations.catalogue import (
     COUNT,
     RATE,
     RATIO,
+    ROUNDABOUT,
     TIME,
     Catalogue,
     Quantity,
@@ -146,7 +147,7 @@ class Problem:
             formula = in_totals(self._convert(self._forms.in_unknowns(target, {})))
             formulas = [(formula, phrase("putting in the totals"))]
         result = self.catalogue.algebra.zero
-        steps = [Step(result, formula, operands_of(formula), reason) for formula, reason in formulas]
+        steps = [Step(result, x, operands_of(x), reason, effort=ROUNDABOUT * (x.kind is SUM)) for x, reason in formulas]
         return Goal(steps, [query.goals for query in queries if query.goals in self.totals])
 
     def _add_products(self) -> None:

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from derive.algebra.atoms import Expr, Part
 from derive.printing.parts import Meaning, PartNames, phrase
 from derive.simplify.conversion import expression_of
-from derive.simplify.terms import SUM, Term, within
+from derive.simplify.terms import LEAF, NUMBER, SUM, Term, factors_in, within
 from derive.solvers.symbolic.closed_forms import ClosedForms
-from derive.solvers.symbolic.derivations.catalogue import TIME, Quantity, Step, System, is_quantity
+from derive.solvers.symbolic.derivations.catalogue import RATE, TIME, Quantity, Step, System, is_quantity
 from derive.solvers.symbolic.derivations.choices import Derivation
 from derive.solvers.symbolic.derivations.lines import PART
 from derive.solvers.symbolic.derivations.periods import FROM_THE_KERNEL
@@ -19,7 +19,7 @@ from derive.solvers.symbolic.derivations.search import Search
 from derive.solvers.symbolic.sheets import RATE_SUM, Explanation, Sheet
 
 # The work of one search. A unit of work takes a few microseconds.
-_BUDGET = 350_000
+_BUDGET = 400_000
 
 
 def derived(forms: ClosedForms, names: PartNames, targets: Mapping[Expr, Expr]) -> Sheet:
@@ -43,15 +43,28 @@ class _SheetWriter:
         rates = self._writer.lines.plain_rates
         values = [value for value in rates if derivation.uses.get(value, 0) > 1]
         values += [value for value in derivation.uses if value not in rates]
+        self._rate_sums = [value for value in values if self._is_rate_sum(value)]
         self._keys = {value: derivation.named.get(value, value) for value in values}
         families = {value: self._family(key) for value, key in self._keys.items()}
         counts = Counter(families.values())
         unused = {family: names.unused(family, (), count == 1) for family, count in counts.items()}
         self._names: dict[int, Part] = {value: next(unused[family]) for value, family in families.items()}
-        #: The quantities that the sentences have stated so far, and the systems whose units they have.
+        #: The quantities that the sentences have stated so far, and the system whose totals they last spoke of.
         self._stated: set[tuple[System | None, Meaning]] = set()
-        self._stated_units: set[System] = set()
+        self._current_system: System | None = None
         self._defined: set[int] = set()
+
+    def _is_rate_sum(self, value: int) -> bool:
+        """Tell whether a part is a sum of the model's rates, with whole coefficients."""
+        if value in self._writer.lines.plain_rates:
+            return True
+        line = self._writer.definition(self._derivation, value)
+        quantity = self._step(self._derivation.named[value]).result.data
+        if line.kind is not SUM or quantity.dimension is not RATE or quantity.total_of is not None:
+            return False
+        terms = [[x for x, k in factors_in(term) if x.kind is not NUMBER or k < 0] for term, _ in line.items]
+        rates = [factors[0] for factors in terms if len(factors) == 1 and factors[0].kind is LEAF]
+        return len(rates) == len(terms) and all(x.data is not PART or self._is_rate_sum(x.value) for x in rates)
 
     def _step(self, key: int) -> Step:
         return self._derivation.choice.steps.get(key) or self._catalogue.steps[key][0]
@@ -104,8 +117,7 @@ class _SheetWriter:
             name = self._names[value]
             parts[name] = self._expression(line, derivation)
             meanings[name] = self._in_sympy(self._meaning(self._step(self._keys[value]).result.data, True))
-            is_rate_sum = value in self._writer.lines.plain_rates
-            explanations[name] = RATE_SUM if is_rate_sum else self._explanation(self._keys[value])
+            explanations[name] = RATE_SUM if value in self._rate_sums else self._explanation(self._keys[value])
             self._defined.add(value)
 
         def define_parts_of(line: Term) -> None:
@@ -114,8 +126,8 @@ class _SheetWriter:
                     define(value)
 
         order = {value: k for k, value in enumerate(self._names)}
-        for value in order:
-            if value in self._writer.lines.plain_rates and value not in self._defined:
+        for value in self._rate_sums:
+            if value not in self._defined:
                 define(value)
         for k, name in enumerate(results):
             line = derivation.lines[-1 - k]
@@ -142,8 +154,8 @@ class _SheetWriter:
             return
         for operand in step.operands:
             system = operand.data.total_of
-            if system is not None and system not in self._stated_units:
-                self._stated_units.add(system)
+            if system not in (None, self._current_system):
+                self._current_system = system
                 yield phrase("all totals are now taken {}", self._totals[system].per(derivation.choice.units[system]))
             yield from self._sentences_of_operand(derivation, operand)
 

@@ -17,7 +17,15 @@ from derive.algebra.elimination import Elimination
 from derive.model.queries import Query
 from derive.printing.parts import Meaning, listed, phrase
 from derive.simplify.terms import PRIME, PRODUCT, Term, factors_in
-from derive.solvers.symbolic.derivations.catalogue import COUNT, TIME, Dimension, Quantity, System, is_quantity
+from derive.solvers.symbolic.derivations.catalogue import (
+    COUNT,
+    ROUNDABOUT,
+    TIME,
+    Dimension,
+    Quantity,
+    System,
+    is_quantity,
+)
 from derive.solvers.symbolic.derivations.conservation import Conservation, Counted
 from derive.solvers.symbolic.derivations.paths import Paths
 from derive.solvers.symbolic.derivations.periods import Periods, Reward, States
@@ -53,12 +61,14 @@ class Totals:
             for level in self._levels_of(order, partners):
                 self._levels.setdefault(level, paths)
         self._first_level = list(self._levels)[:1]
+        self._root_level = frozenset(self._orders[0][: 1 + (END in self._states)])
         self._conservations = [Conservation(space, periods.transforms.convert, x) for x in (False, True)]
         self._totals: list[Term] = []
         self._times: dict[Names, Term] = {}
         #: The sets of states in which some event is at risk, or some job goes on.
         self._known_sets: dict[Names, None] = {}
-        self._jobs: list[Term] = []
+        #: The counts of periods that are alike, with the states in which those begin.
+        self._jobs: dict[Term, States] = {}
         self.visits = cache(self._new_visits)
         self.time_reward = cache(self._new_time_reward)
         self._single = self._count_cycle()
@@ -103,7 +113,7 @@ class Totals:
         column = dict.fromkeys(states, self._algebra.one)
         if self._periods.in_rates(min(states)):
             return Reward(column, phrase("time in {}", self._words.states(states, "and")), TIME)
-        return Reward(column, phrase("number of {}", self._words.regenerations(states)), COUNT)
+        return Reward(column, phrase("number of {}", self._words.regeneration(states, plural=True)), COUNT)
 
     def _count_cycle(self) -> dict[int, Term]:
         """Enter the visits to each state, with the steps that balance its flows in each order of elimination."""
@@ -148,7 +158,7 @@ class Totals:
         total = self._catalogue.define(self._described(states), parts, phrase("adding up the states"))
         self._totals.append(total)
         if not self._periods.in_rates(min(states)) and not states <= self._first_level[0]:
-            self._add_levels(total, self._visits_reward(states), self._first_level)
+            self._add_levels(total, self._visits_reward(states), [*self._first_level, self._root_level])
         return total
 
     def _through(self, reward: Reward, stops: States) -> Term:
@@ -168,7 +178,7 @@ class Totals:
         return self._catalogue.total(self._catalogue.product(visits[key], weight) for key, weight in weights.items())
 
     def _add_job(self, visits: Term, states: States) -> None:
-        self._jobs.append(visits)
+        self._jobs[visits] = states
         self._add_conservation(visits, lambda _, target, label: target in states and not label.kept)
 
     def _add_levels(self, total: Term, reward: Reward, levels: Iterable[States]) -> None:
@@ -314,7 +324,7 @@ class Totals:
         roots = [order[1] if END in order else order[0] for order in self._orders]
         for root in roots:
             if periods.in_rates(root):
-                quantity = self._quantity(phrase("number of {}", self._words.regenerations([root])), COUNT)
+                quantity = self._quantity(phrase("number of {}", self._words.regeneration([root], plural=True)), COUNT)
                 formula = catalogue.product(self._single[root], periods.weight(root, periods.successors[root]))
                 units.append(
                     catalogue.define(quantity, formula, phrase("multiplying the time there by the rate of leaving"))
@@ -350,11 +360,11 @@ class Totals:
         if unit.value in self._cycles:
             cycle = phrase("in a cycle from {}", words.cycle_start(self._cycles[unit.value]))
             return phrase("{}, which ends early in {}", cycle, words.state(END)) if self._goals else cycle
-        what = unit.data.meaning
+        is_time = unit.data.dimension is TIME
         per = (
-            phrase("per unit of {}", what)
-            if unit.data.dimension is TIME
-            else phrase("for each of the {}", *what.subjects)
+            phrase("per unit of {}", unit.data.meaning)
+            if is_time
+            else phrase("per {}", words.regeneration(self._jobs[unit]))
         )
         return phrase("{}, {}", per, until_end) if self._goals else per
 
@@ -368,4 +378,5 @@ class Totals:
             if totals:
                 rest = [(x, -k) for x, k in factors if x is not totals[0]]
                 reason = phrase("finding the {} by {} and solving", step.result.data.meaning, step.reason)
-                catalogue.add(totals[0], catalogue.algebra.product([(step.result, 1), *rest]), reason, step.is_notable)
+                formula = catalogue.algebra.product([(step.result, 1), *rest])
+                catalogue.add(totals[0], formula, reason, step.is_notable, effort=ROUNDABOUT)

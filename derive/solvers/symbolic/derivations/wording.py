@@ -87,18 +87,18 @@ class Wording:
         about = self._abouts.get(frozenset(names))
         return phrase("{} ({})", words, Quoted(about)) if about else words
 
-    def regenerations(self, states: Collection[int]) -> Meaning:
-        """Return the words for the regenerations in some states, by the clock that they start if that says the same."""
+    def regeneration(self, states: Collection[int], plural: bool = False) -> Meaning:
+        """Return the words for a regeneration in some states, by the clock that it starts if that says the same."""
         space = self._space
+        s = "s" if plural else ""
+        entry = "entries to {}" if plural else "entry to {}"
         if set(states) == {END}:
-            return phrase("system failures") if self._ends_in_failure else phrase("entries to {}", self.state(END))
+            return phrase(f"system failure{s}") if self._ends_in_failure else phrase(entry, self.state(END))
         clocks = {space.timers[timer].clock for state in states if state != END for timer in space.running[state]}
-        if len(clocks) == 1 and END not in states and not any(space.stages):
-            (clock,) = clocks
-            if all(space.running[state] for state in states):
-                return phrase("starts of {} in {}", clock, self.states(states))
+        if len(clocks) == 1 and END not in states and not any(space.stages) and all(space.running[x] for x in states):
+            return phrase(f"start{s} of {{}} in {{}}", *clocks, self.states(states))
         is_entry = all(state == END or not space.running[state] for state in states)
-        return phrase("entries to {}" if is_entry else "regenerations in {}", self.states(states))
+        return phrase(entry if is_entry else f"regeneration{s} in {{}}", self.states(states))
 
     def events(self, names: Collection[str]) -> Meaning:
         """Return the words for some counted transitions, ends of clocks and named events."""
