@@ -12,6 +12,7 @@ from enum import Enum
 from functools import cached_property
 from typing import TypeAlias
 
+from derive.errors import TooLargeError
 from derive.printing.parts import Meaning
 from derive.simplify.terms import LEAF, Algebra, Term, rebuilt
 
@@ -37,6 +38,8 @@ class Dimension(Enum):
 PROBABILITY, COUNT, TIME, RATE, RATIO = Dimension
 #: The effort of a step that is not the direct way to its result.
 ROUNDABOUT = 1
+# In quantities: beyond the first size only the rules that are needed apply, and beyond the second there is no search.
+_ROOMY, _LARGEST = 2000, 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +107,15 @@ class Catalogue:
         self.definitions: dict[int, Term] = {}
         self._formulas: set[tuple[int, int | None, int, frozenset[int]]] = set()
 
+    @property
+    def has_room(self) -> bool:
+        """Whether there is room for quantities that only offer more choice."""
+        return len(self.quantities) < _ROOMY
+
     def quantity(self, quantity: Quantity, value: int, magnitude: float) -> Term:
         """Return a leaf for a quantity that has no step yet."""
+        if len(self.quantities) > _LARGEST:
+            raise TooLargeError("the diagram has too many paths to search for a derivation")
         leaf = Term(self.algebra, LEAF, (), value, magnitude, 0)
         leaf.data = quantity
         self.quantities.setdefault(value, leaf)

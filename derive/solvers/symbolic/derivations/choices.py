@@ -46,6 +46,8 @@ _PER_SYMBOL_COMPARED = 0.1
 _MISNAMED = 0.6
 # A unit that is neither a cycle from the first state nor a time that includes it.
 _UNUSUAL_UNIT = 1.5
+# In symbols: a name that saves more is never worth writing out.
+_CLEAR_SAVING = 6
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,10 @@ class Writer:
         self._algebra = catalogue.algebra
         self.lines = Lines(catalogue, special, [special, mirror.point] if mirror else [special])
         self._with_name = cache(with_name)
+        self._may_use = cache(self._is_in_reach)
+        self._differ_in_meaning = cache(
+            lambda x, y: x.value not in catalogue.recognised and x.data.meaning != y.data.meaning
+        )
         self._system_of = {value: x.data.total_of for value, x in catalogue.quantities.items()}
 
     def in_unit(self, key: int, units: Mapping[System, Term]) -> int:
@@ -104,8 +110,10 @@ class Writer:
         steps = _in_order(choice, defaults)
         if steps is None:
             return None
-        self._algebra.work += 2 * len(steps)
-        occurrences = Counter(self.in_unit(key, choice.units) for step in steps.values() for key in step.keys)
+        self._algebra.work += (2 + len(choice.shared) // 2) * len(steps)
+        scales = {None: 1} | {system: self._algebra.inverse(unit.value) for system, unit in choice.units.items()}
+        system_of = self._system_of
+        occurrences = Counter([key * scales[system_of[key]] % PRIME for step in steps.values() for key in step.keys])
         terms = {unit.value: self._algebra.one for unit in choice.units.values()}
         lines: dict[int, Term] = {}
         named: dict[int, int] = {}
@@ -127,7 +135,22 @@ class Writer:
                     terms[key] = self.lines.name(line)
         return self._with_cost(Derivation(replace(choice, steps=steps), 0, lines, named, {}))
 
-    def _may_use(self, step: Step, key: int) -> bool:
+    def names_in_doubt(self, derivation: Derivation) -> set[int]:
+        """Return the values of the parts that may not need a name, and of the other quantities that may."""
+        # How often each quantity is written out. Being in a line that is hard to read counts as twice.
+        copies: Counter[int] = Counter()
+        for key, step in reversed(list(derivation.choice.steps.items())):
+            line = derivation.lines[key]
+            has_own_line = key < 0 or line.value in derivation.named
+            is_hard = line.size > _LONGEST_LINE or self.lines.summary(line).depth > _DEEPEST_LINE
+            for operand in filter(derivation.lines.__contains__, step.keys):
+                copies[derivation.lines[operand].value] += 1 + is_hard if has_own_line else copies[line.value]
+        savings = {x: (self.definition(derivation, x).size - 1) * (count - 1) for x, count in derivation.uses.items()}
+        unnamed = {value for value, count in copies.items() if count > 1 and value not in derivation.named}
+        named = {value for value in derivation.named if savings.get(value, 0) <= _CLEAR_SAVING}
+        return (unnamed | named) - self._catalogue.rate_sums.keys()
+
+    def _is_in_reach(self, step: Step, key: int) -> bool:
         """Tell whether a step may be written with a quantity. A total belongs only among those of its own system."""
         return self._system_of[key] in (None, *map(self._system_of.get, step.keys))
 
@@ -183,8 +206,10 @@ class Writer:
             cost += step.effort + _PER_STEP * bool(step.operands)
             if key > 0 and derivation.named.get(line.value, key) != key:
                 cost += _PER_SYMBOL_COMPARED * line.size
-            others = (x for x in step.operands if x.value in steps and x.value not in self._catalogue.recognised)
-            cost += _PER_STEP * sum(steps[x.value].result.data.meaning != x.data.meaning for x in others)
+            for operand in step.operands:
+                own_step = steps.get(operand.value)
+                if own_step and own_step.result is not operand and self._differ_in_meaning(own_step.result, operand):
+                    cost += _PER_STEP
         return cost
 
     def _unpaired(self, derivation: Derivation, mirror: Mirror) -> int:

@@ -28,41 +28,51 @@ _EFFORT = 0.5
 _EFFORT_WITH_PARTS = 2
 
 
-def multiplied_out(catalogue: Catalogue, writer: Writer, derivation: Derivation, key: int) -> Iterator[Step]:
-    """Yield other steps for one line: in its own parts, and with those written out too."""
-    line = derivation.lines[key]
-    step = derivation.choice.steps[key]
+class Expander:
+    """Multiplies out the lines of one catalogue, and remembers the forms."""
 
-    def definition(part: Term) -> Term:
-        return writer.definition(derivation, part.value)
+    def __init__(self, catalogue: Catalogue, writer: Writer) -> None:
+        self._catalogue = catalogue
+        self._writer = writer
+        # A line whose parts are written out is known by its value alone.
+        self._forms: dict[Term | int, list[Term]] = {}
 
-    def formula_of(term: Term) -> Term:
-        if term.value in derivation.named and term.value != line.value and (term.items or term.data is PART):
-            return derivation.choice.steps[derivation.named[term.value]].result
-        if term.value in catalogue.recognised and term.value != line.value:
-            return catalogue.recognised[term.value]
-        return rebuilt(catalogue.algebra, term, [(formula_of(item), count) for item, count in term.items])
+    def steps(self, derivation: Derivation, key: int) -> Iterator[Step]:
+        """Yield other steps for one line: in its own parts, and with those written out too."""
+        catalogue = self._catalogue
+        line = derivation.lines[key]
+        step = derivation.choice.steps[key]
 
-    reason = phrase("{} and multiplying out", step.reason) if step.reason.phrase else phrase("multiplying out")
-    has_parts = bool(writer.lines.summary(line).parts)
-    for opened in ([None] if line.size >= _SHORTEST_LINE else []) + ([definition] if has_parts else []):
-        copy = _copied(line, Algebra(), opened, {})
-        unknowns = {x.value: x for x in within([copy], lambda x: x.kind is CALL) if x.kind in (LEAF, CALL)}
-        if len(unknowns) > _MOST_UNKNOWNS:
-            continue
-        differences = len(cancelling_sums(copy))
-        for variant in (copy, *_in_ratios(catalogue, copy, unknowns)):
-            for form in expanded_forms(variant, _is_probability, ()):
-                if len(cancelling_sums(form)) <= differences:
-                    formula = formula_of(form)
-                    yield replace(
-                        step,
-                        formula=formula,
-                        operands=operands_of(formula),
-                        reason=reason,
-                        effort=step.effort + (_EFFORT_WITH_PARTS if opened else _EFFORT),
-                    )
-        catalogue.algebra.work += copy.algebra.work
+        def definition(part: Term) -> Term:
+            return self._writer.definition(derivation, part.value)
+
+        def formula_of(term: Term) -> Term:
+            if term.value in derivation.named and term.value != line.value and (term.items or term.data is PART):
+                return derivation.choice.steps[derivation.named[term.value]].result
+            if term.value in catalogue.recognised and term.value != line.value:
+                return catalogue.recognised[term.value]
+            return rebuilt(catalogue.algebra, term, [(formula_of(item), count) for item, count in term.items])
+
+        reason = phrase("{} and multiplying out", step.reason) if step.reason.phrase else phrase("multiplying out")
+        has_parts = bool(self._writer.lines.summary(line).parts)
+        for opened in ([None] if line.size >= _SHORTEST_LINE else []) + ([definition] if has_parts else []):
+            effort = step.effort + (_EFFORT_WITH_PARTS if opened else _EFFORT)
+            for formula in map(formula_of, self._multiplied_out(line, opened)):
+                yield replace(step, formula=formula, operands=operands_of(formula), reason=reason, effort=effort)
+
+    def _multiplied_out(self, line: Term, opened: Callable[[Term], Term] | None) -> list[Term]:
+        key = line.value if opened else line
+        if key not in self._forms:
+            forms = self._forms[key] = []
+            copy = _copied(line, Algebra(), opened, {})
+            unknowns = {x.value: x for x in within([copy], lambda x: x.kind is CALL) if x.kind in (LEAF, CALL)}
+            if len(unknowns) <= _MOST_UNKNOWNS:
+                differences = len(cancelling_sums(copy))
+                for variant in (copy, *_in_ratios(self._catalogue, copy, unknowns)):
+                    expanded = expanded_forms(variant, _is_probability, ())
+                    forms += (form for form in expanded if len(cancelling_sums(form)) <= differences)
+            self._catalogue.algebra.work += copy.algebra.work
+        return self._forms[key]
 
 
 def _is_probability(term: Term) -> bool:

@@ -20,6 +20,7 @@ _FIRST_STEP = phrase("conditioning on the first step")
 # A first step with so many branches is also given with all but one of them as a group.
 _BRANCHES_GROUPED = range(3, 5)
 _COMPLEMENT = phrase("taking the other outcomes from 1")
+_FEW_ENDS = 4
 
 
 class Paths:
@@ -70,8 +71,7 @@ class Paths:
         if targets == ends:
             return self._periods.weight(state, self._periods.successors[state])
         weight = self._weight(state, targets, ends)
-        other = self._weight(state, ends - targets, ends)
-        if self._is_new_pair(weight, other):
+        if _has_complement(targets, ends) and self._is_new_pair(weight, self._weight(state, ends - targets, ends)):
             self._add_complements(*(self._as_probability(state, x, ends) for x in (targets, ends - targets)))
         return weight
 
@@ -121,9 +121,11 @@ class Paths:
         targets = payoff & ends
         if not targets or targets == ends:
             return self._catalogue.algebra.number(bool(targets))
-        probability, other = (self._outcome(state, x, ends) for x in (targets, ends - targets))
-        if self._is_new_pair(probability, other):
-            self._add_complements(probability, other)
+        probability = self._outcome(state, targets, ends)
+        if _has_complement(targets, ends):
+            other = self._outcome(state, ends - targets, ends)
+            if self._is_new_pair(probability, other):
+                self._add_complements(probability, other)
         return probability
 
     def _new_outcome(self, state: int, payoff: Payoff, stops: States) -> Term:
@@ -154,7 +156,7 @@ class Paths:
         reason = phrase("conditioning on whether {} is passed", self._words.state(on_loop))
         weight = catalogue.define(self._periods.quantity(state, payoff, ends), formula, reason)
         # From the states on a loop, the first steps would try every order of passing them.
-        if state == self._root or state not in ends:
+        if (state == self._root or state not in ends) and catalogue.has_room:
             self._first_step(state, payoff, ends)
         return weight
 
@@ -230,3 +232,8 @@ class Paths:
         quantity = Quantity(words.local(meaning), PROBABILITY)
         other = self._catalogue.define(quantity, self._catalogue.complement(probability), _COMPLEMENT)
         self._add_complements(probability, other)
+
+
+def _has_complement(targets: States, ends: States) -> bool:
+    """Tell whether the other ends are worth a quantity. With all of them, the sets of targets would multiply."""
+    return len(ends) <= _FEW_ENDS or len(ends - targets) == 1

@@ -16,7 +16,7 @@ from derive.simplify.special_points import SpecialPoints
 from derive.simplify.terms import PRIME, Term
 from derive.solvers.symbolic.derivations.catalogue import Catalogue, Step, System, is_quantity
 from derive.solvers.symbolic.derivations.choices import SINGULARITY, Choice, Derivation, Writer
-from derive.solvers.symbolic.derivations.expansion import multiplied_out
+from derive.solvers.symbolic.derivations.expansion import Expander
 from derive.solvers.symbolic.derivations.extraction import Extraction, extended
 from derive.solvers.symbolic.derivations.mirror import Mirror
 from derive.solvers.symbolic.derivations.recurrence import recurring
@@ -76,6 +76,7 @@ class Search:
         self._goals = {-1 - k: goal for k, goal in enumerate(goals)}
         self._steps: Mapping[int, Sequence[Step]] = catalogue.steps | {k: x.steps for k, x in self._goals.items()}
         self._mirror = mirror
+        self._expander = Expander(catalogue, self.writer)
         self._costs = {step: self._estimate(step) for steps in self._steps.values() for step in steps}
         self._local = extended(Extraction(), self._steps_of_system(None), self._costs, ())
 
@@ -113,7 +114,9 @@ class Search:
                 starts = [self._improved(start, limit, rounds) for start in starts[:places]]
             starts = [self._multiplied_out(self._with_shared(start, limit), limit) for start in starts]
             best = min(starts, key=lambda start: start.derivation.cost)
-        return self._with_best_names(self._with_shared(best, end).derivation)
+        # Names are the last polish, so they get their turn even if the budget is spent.
+        end = self._algebra.work + budget // 4
+        return self._with_best_names(self._with_shared(best, end).derivation, end)
 
     def _without_totals(self) -> _Start:
         """Return a derivation of the goals that need no totals."""
@@ -166,8 +169,7 @@ class Search:
                 if key in start.derivation.lines and self._algebra.work < limit:
                     for steps in self._alternatives(start, key):
                         start = self._changed(start, steps)
-            if self._algebra.work < limit:
-                start = start._replace(derivation=self._with_best_names(start.derivation))
+            start = start._replace(derivation=self._with_best_names(start.derivation, limit))
             if start.derivation.cost == before:
                 break
         return start
@@ -175,13 +177,16 @@ class Search:
     def _with_shared(self, start: _Start, limit: int) -> _Start:
         """Name each subexpression that recurs and is a known quantity, where that saves something."""
         before = start.derivation
+        if self._algebra.work >= limit:
+            return start
         lines = [self.writer.definition(before, value) for value in before.uses]
         lines += [before.lines[key] for key in before.choice.goals]
         scales = [1, *(unit.value for unit in before.choice.units.values())]
         for shared in recurring(lines):
             choice = start.derivation.choice
             keys = (shared.value * scale % PRIME for scale in scales)
-            if key := next((key for key in keys if key in start.defaults.steps and key not in choice.shared), None):
+            key = next((key for key in keys if key in start.defaults.steps and key not in choice.shared), None)
+            if key and self._algebra.work < limit:
                 other = self.writer.written(
                     replace(choice, shared={key: shared, **choice.shared}), start.defaults.steps
                 )
@@ -196,17 +201,18 @@ class Search:
         for key in keys:
             if key in start.derivation.lines and key not in self._catalogue.rate_sums and self._algebra.work < limit:
                 source = start.derivation
-                for step in list(multiplied_out(self._catalogue, self.writer, source, key)):
+                for step in list(self._expander.steps(source, key)):
                     self._costs[step] = step.formula.size - 1
                     self.sources[step] = source
                     start = self._changed(start, {key: step})
         return start if start.derivation is before else self._improved(start, limit, 1)
 
-    def _with_best_names(self, derivation: Derivation) -> Derivation:
+    def _with_best_names(self, derivation: Derivation, limit: int) -> Derivation:
         """Name or write out each quantity in turn, where that saves something."""
         keys = {line.value: key for key, line in derivation.lines.items() if key > 0 and line.items}
+        in_doubt = self.writer.names_in_doubt(derivation)
         for value, key in reversed(keys.items()):
-            if value not in self._catalogue.rate_sums:
+            if value in in_doubt and self._algebra.work < limit:
                 choice = derivation.choice
                 partner = self._mirror.partners.get(key, key) if self._mirror else key
                 values = value, self.writer.in_unit(partner, choice.units)
@@ -214,6 +220,7 @@ class Search:
                 other = self.writer.written(replace(choice, named=named), {})
                 if other and other.cost < derivation.cost:
                     derivation = other
+                    in_doubt = self.writer.names_in_doubt(derivation)
         return derivation
 
     def _alternatives(self, start: _Start, key: int) -> Iterator[dict[int, Step]]:

@@ -34,8 +34,8 @@ from derive.solvers.symbolic.derivations.wording import END
 Names: TypeAlias = frozenset[str]
 # A time is split in at most this many ways into the times in sets of states that other steps use.
 _MOST_PARTITIONS = 4
-# With more states, one order of elimination is all that there is time for.
-_MOST_STATES_REORDERED = 24
+# With more transitions between regenerative states, one order of elimination is all that there is time for.
+_MOST_EXITS_REORDERED = 90
 
 
 class Totals:
@@ -88,7 +88,7 @@ class Totals:
         first = order_from(self.start)
         if partners and {partners.get(state, state) for state in first} == self._states:
             return [first, [partners.get(state, state) for state in first]]
-        if self.start == ordinary[-1] or len(ordinary) > _MOST_STATES_REORDERED:
+        if self.start == ordinary[-1] or sum(map(len, self._periods.successors.values())) > _MOST_EXITS_REORDERED:
             return [first]
         return [first, order_from(ordinary[-1])]
 
