@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from derive.algebra.atoms import ZERO, Expr, Indicator, Named
+from derive.algebra.atoms import ONE, ZERO, Expr, Indicator, Named
 from derive.algebra.field import Field, Ratio
 from derive.algebra.vectors import Value
 from derive.graph.nodes import OPERATORS, Node, ancestors
@@ -110,22 +110,47 @@ def partial_derivative(expression: Expr, symbol: Expr) -> Expr:
 
 def layered_derivative(formula: Layered, symbol: Expr, name_of: Callable[[Expr], Expr]) -> Layered:
     """Differentiate a formula by the chain rule, with one new definition for each part that depends on the symbol."""
-    derivative_names: dict[Expr, Expr] = {}
+    derivatives: dict[Expr, Expr] = {symbol: ONE}
+    # The derivative of a quotient is shortest in the quotient itself.
+    names = {value: name for name, value in formula.definitions}
 
     def total_derivative(value: Expr) -> Expr:
-        total = partial_derivative(value, symbol)
-        for name in value.atoms(Named) & derivative_names.keys():
+        if value in derivatives:
+            return derivatives[value]
+        if value.is_Atom or isinstance(value, Named):
+            return ZERO
+        if value.is_Add:
+            return sympy.Add(*map(total_derivative, value.args))
+        if value.is_Mul:
+            return of_product(value)
+        total = partial_derivative(value, symbol) if value.has(symbol) else ZERO
+        for name in value.atoms(Named) & derivatives.keys():
             by_name = value.xreplace({name: _PLACEHOLDER}).diff(_PLACEHOLDER).xreplace({_PLACEHOLDER: name})
-            total += by_name * derivative_names[name]
+            total += by_name * derivatives[name]
         return total
+
+    def of_product(value: Expr) -> Expr:
+        inner = {x: total_derivative(1 / x if _is_divisor(x) else x) for x in value.args}
+        above = [x for x in value.args if inner[x] != 0 and not _is_divisor(x)]
+        below = [x for x in value.args if inner[x] != 0 and _is_divisor(x)]
+        constants = [x for x in value.args if inner[x] == 0]
+        by_factor = sympy.Add(*(sympy.Mul(inner[x], *(y for y in above if y != x)) for x in above))
+        if len(below) == 1 and value in names:
+            return (sympy.Mul(by_factor, *constants) - names[value] * inner[below[0]]) * below[0]
+        by_divisor = sympy.Mul(*above, sympy.Add(*(inner[x] * x for x in below)))
+        return sympy.Mul(*constants, *below, by_factor - by_divisor)
 
     added = []
     for name, value in formula.definitions:
         derivative = total_derivative(value)
         if derivative != 0:
-            derivative_names[name] = name_of(name)
-            added.append((derivative_names[name], derivative))
+            derivatives[name] = name_of(name)
+            added.append((derivatives[name], derivative))
     return Layered((*formula.definitions, *added), total_derivative(formula.expression))
+
+
+def _is_divisor(factor: Expr) -> bool:
+    return bool(factor.is_Pow and factor.exp.is_Integer and factor.exp.is_negative)
 
 
 def to_fractions(outputs: Sequence[Node], work: int, terms: int) -> list[Ratio]:

@@ -47,7 +47,7 @@ _MISNAMED = 0.6
 # A unit that is neither a cycle from the first state nor a time that includes it.
 _UNUSUAL_UNIT = 1.5
 # In symbols: a name that saves more is never worth writing out.
-_CLEAR_SAVING = 6
+_CLEAR_SAVING = 15
 
 
 @dataclass(frozen=True)

@@ -34,8 +34,7 @@ class Expander:
     def __init__(self, catalogue: Catalogue, writer: Writer) -> None:
         self._catalogue = catalogue
         self._writer = writer
-        # A line whose parts are written out is known by its value alone.
-        self._forms: dict[Term | int, list[Term]] = {}
+        self._forms: dict[tuple[Term, bool], list[Term]] = {}
 
     def steps(self, derivation: Derivation, key: int) -> Iterator[Step]:
         """Yield other steps for one line: in its own parts, and with those written out too."""
@@ -61,7 +60,7 @@ class Expander:
                 yield replace(step, formula=formula, operands=operands_of(formula), reason=reason, effort=effort)
 
     def _multiplied_out(self, line: Term, opened: Callable[[Term], Term] | None) -> list[Term]:
-        key = line.value if opened else line
+        key = line, opened is None
         if key not in self._forms:
             forms = self._forms[key] = []
             copy = _copied(line, Algebra(), opened, {})

@@ -112,7 +112,9 @@ class Totals:
         """Return the time in some states that have only rates, or the number of periods that begin in some others."""
         column = dict.fromkeys(states, self._algebra.one)
         if self._periods.in_rates(min(states)):
-            return Reward(column, phrase("time in {}", self._words.states(states, "and")), TIME)
+            is_all = len(states) > 1 and states == self._states - {END}
+            words = phrase("total time") if is_all else phrase("time in {}", self._words.states(states, "and"))
+            return Reward(column, words, TIME)
         return Reward(column, phrase("number of {}", self._words.regeneration(states, plural=True)), COUNT)
 
     def _count_cycle(self) -> dict[int, Term]:
