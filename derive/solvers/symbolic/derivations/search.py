@@ -25,8 +25,9 @@ from derive.solvers.symbolic.derivations.recurrence import recurring
 _WORTH_TRYING = 4
 # A new step may bring in quantities whose steps are chosen for it, to this depth. Deeper ones take their cheapest.
 _LOOKAHEAD = 2
-# How many units of a system stay in the race, and for how many rounds of changes.
-_HEATS = ((6, 1), (3, 3))
+# The units of a system get one round of changes each, for this share of the work. Then the best few get more rounds.
+_FIRST_HEAT = 0.3
+_FINALISTS, _ROUNDS = 2, 4
 
 
 class Goal(NamedTuple):
@@ -52,6 +53,10 @@ class _Start(NamedTuple):
 
     derivation: Derivation
     defaults: Extraction
+
+
+def _cost(start: _Start) -> float:
+    return start.derivation.cost
 
 
 class Search:
@@ -100,23 +105,30 @@ class Search:
         """
         turns = list(self._units)
         turns += turns[:1] if len(turns) > 1 else []
-        # The long run has more to choose from than a passage.
-        shares = [1 if system else 3 for system in turns]
+        # A turn that needs less than its share leaves the rest to the later ones.
+        shares = [2 if turn < len(self._units) else 1 for turn in range(len(turns))]
         end = self._algebra.work + budget
         best = self._without_totals()
         if not turns:
-            best = self._multiplied_out(self._with_shared(self._improved(best, end, _HEATS[-1][1]), end), end)
+            best = self._multiplied_out(self._with_shared(self._improved(best, end, _ROUNDS), end), end)
         for turn, system in enumerate(turns):
             limit = self._algebra.work + (end - self._algebra.work) * shares[turn] // sum(shares[turn:])
-            starts = list(self._starts(best, system))
-            for places, rounds in _HEATS:
-                starts.sort(key=lambda start: start.derivation.cost)
-                starts = [self._improved(start, limit, rounds) for start in starts[:places]]
+            starts = self._finalists(list(self._starts(best, system)), limit)
+            starts = [self._improved(start, limit, _ROUNDS) for start in starts]
             starts = [self._multiplied_out(self._with_shared(start, limit), limit) for start in starts]
-            best = min(starts, key=lambda start: start.derivation.cost)
+            best = min(starts, key=_cost)
         # Names are the last polish, so they get their turn even if the budget is spent.
         end = self._algebra.work + budget // 4
         return self._with_best_names(self._with_shared(best, end).derivation, end)
+
+    def _finalists(self, starts: Sequence[_Start], limit: int) -> list[_Start]:
+        """Return the few derivations that are cheapest after a round of changes, for as many as there is time."""
+        end = self._algebra.work + _FIRST_HEAT * (limit - self._algebra.work)
+        tried: list[_Start] = []
+        for start in sorted(starts, key=_cost):
+            if len(tried) < _FINALISTS or self._algebra.work < end:
+                tried.append(self._improved(start, limit, 1))
+        return sorted(tried, key=_cost)[:_FINALISTS]
 
     def _without_totals(self) -> _Start:
         """Return a derivation of the goals that need no totals."""
