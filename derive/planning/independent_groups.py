@@ -101,11 +101,18 @@ class _Factor:
         self._explored = explored = ReachableStates(explore(units.commands, source))
         used = {name for copy in units.commands.pauses for name in (copy, units.clocks[copy].like)}
         own_clocks = explored.with_pauses({name: clock for name, clock in units.clocks.items() if name in used})
-        self.submodel = Submodel(
-            group.name, explored.states(), explored.transitions(own_clocks), own_clocks, self.copies
-        )
+        failed = explored.columns(group.failed).astype(int)
         #: How many states of the whole group have each number of failed units.
-        self.state_counts: list[int] = np.bincount(explored.columns(group.failed).astype(int)).tolist()
+        self.state_counts: list[int] = np.bincount(failed).tolist()
+
+        def describe(state: int) -> tuple[str, str]:
+            """Return the label by which the group's derivation speaks of a state."""
+            if self.state_counts[failed[state]] > 1:
+                return explored.shown(state), ""
+            return (f"{failed[state]} failed" if solved.count > 1 else ("good", "failed")[failed[state]]), ""
+
+        states = explored.states(describe)
+        self.submodel = Submodel(group.name, states, explored.transitions(own_clocks), own_clocks, self.copies)
         if self.copies > 1 and len(self.state_counts) > 1:
             self.state_counts = [math.comb(self.copies, k) if own_clocks else 1 for k in range(self.copies + 1)]
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import sympy
 
-from derive.algebra.atoms import Expr
-from derive.model.decomposition import Decomposition, SubmodelMeasure
+from derive.algebra.atoms import Expr, Place
+from derive.model.decomposition import Decomposition, Submodel, SubmodelMeasure
 from derive.model.queries import Query
-from derive.printing.parts import Meaning, PartNames, listed, phrase
+from derive.printing.parts import Meaning, Noun, PartNames, Quoted, Subject, listed, phrase
 from derive.solvers.symbolic.closed_forms import ClosedForms
 from derive.solvers.symbolic.derivations.wording import wording_of
 from derive.solvers.symbolic.sheets import Explanation, Sheet, names_in, symbols_in
@@ -48,9 +49,8 @@ def in_factors(
         }
         if asked:
             of_group = forms.of_submodel(group)
-            sheet = sheet.joined(
-                sheet_of(of_group, {key: decomposition.query_of(x) for key, x in asked.items()}), names
-            )
+            lines = sheet_of(of_group, {key: decomposition.query_of(x) for key, x in asked.items()})
+            sheet = sheet.joined(_as_one_group(lines, decomposition.submodels[group]), names)
             for key, measure in asked.items():
                 family, meaning = _described(of_group, decomposition, measure)
                 known[measure] = next(names.unused(family, sheet.spellings))
@@ -66,13 +66,40 @@ def in_factors(
             if uses[step] > 1 and symbols_in(known[step]) > _SHORT_STEP:
                 name = next(names.unused("probability" if is_probability else "other", sheet.spellings))
                 groups_of[name] = set().union(*(groups_of.get(x, ()) for x in names_in(known[step])))
-                groups = listed([group for group in decomposition.submodels if group in groups_of[name]])
+                groups = listed([Quoted(group) for group in decomposition.submodels if group in groups_of[name]])
                 what = "the probability of one case" if is_probability else "the mean of one term"
                 meaning = phrase(what + " that depends only on {}", groups)
                 sheet = _with_result(sheet, step, known[step]).with_result_as_part(step, name, meaning)
                 known[step] = name
         sheet = _with_result(sheet, key, forms.in_unknowns(formula.expression, known))
     return sheet.only(targets)
+
+
+def _subject(submodel: Submodel) -> Meaning:
+    return phrase("one unit of {}" if submodel.copies > 1 else "{}", Quoted(submodel.name))
+
+
+def _in_words_of(submodel: Submodel, meaning: Meaning) -> Meaning:
+    """Return a phrase with a group's states and clocks called by names that the whole model gives a sense."""
+
+    def spoken(noun: Noun) -> Subject:
+        if isinstance(noun, Place) and noun.origin:
+            return Quoted((submodel.states[noun.origin].label or noun.origin) + noun.spelled(":")[len(noun.origin) :])
+        return submodel.clocks[noun].like or noun if isinstance(noun, str) else noun
+
+    return meaning.map(spoken)
+
+
+def _as_one_group(sheet: Sheet, submodel: Submodel) -> Sheet:
+    """Return a group's own sheet, with the group named in each meaning and before the first step."""
+    subject = _subject(submodel)
+    meanings = {name: phrase("{}, for {}", meaning, subject) for name, meaning in sheet.meanings.items()}
+    explanations = dict(sheet.explanations)
+    for name, (sentences, reason) in list(explanations.items()):
+        if name not in sheet.rate_sums:
+            explanations[name] = Explanation((phrase("consider {} alone", subject), *sentences), reason)
+            break
+    return replace(sheet, meanings=meanings, explanations=explanations).reworded(partial(_in_words_of, submodel))
 
 
 def _with_result(sheet: Sheet, key: Expr, value: Expr) -> Sheet:
@@ -84,11 +111,13 @@ def _with_result(sheet: Sheet, key: Expr, value: Expr) -> Sheet:
 def _described(forms: ClosedForms, decomposition: Decomposition, measure: SubmodelMeasure) -> tuple[str, Meaning]:
     """Return the family and the meaning of a measure of one group, given the formulas of that group."""
     if text := decomposition.phrases.get(measure):
-        return "probability", phrase(text, measure.submodel)
+        return "probability", phrase(text, Quoted(measure.submodel))
     query = decomposition.query_of(measure)
+    submodel = decomposition.submodels[measure.submodel]
     if query.events:
-        return "rate", phrase("the long-run rate of the {}", wording_of(forms, ()).events(query.events))
-    return "ratio", phrase("the long-run mean of what {} adds", measure.submodel)
+        events = wording_of(forms, ()).events(query.events)
+        return "rate", _in_words_of(submodel, phrase("the long-run rate of the {} in {}", events, _subject(submodel)))
+    return "ratio", phrase("the long-run mean of what {} adds", _subject(submodel))
 
 
 def _complement(

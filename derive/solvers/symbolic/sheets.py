@@ -6,7 +6,7 @@ The functions add parts to a sheet, record why a measure has no formula, and cou
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -98,17 +98,22 @@ class Sheet:
             self,
             parts={names[name]: x.xreplace(replacements) for name, x in self.parts.items()},
             results={name: x.xreplace(replacements) for name, x in self.results.items()},
-            meanings={names[name]: x.replaced(replacements) for name, x in self.meanings.items() if name in names},
-            explanations={
-                names[name]: Explanation(
-                    tuple(x.replaced(replacements) for x in sentences), reason.replaced(replacements)
-                )
-                for name, (sentences, reason) in self.explanations.items()
-                if name in names
-            },
+            meanings={names[name]: x for name, x in self.meanings.items() if name in names},
+            explanations={names[name]: x for name, x in self.explanations.items() if name in names},
             validity_conditions={
                 name: [x.replaced(replacements) for x in conditions]
                 for name, conditions in self.validity_conditions.items()
+            },
+        ).reworded(lambda meaning: meaning.replaced(replacements))
+
+    def reworded(self, change: Callable[[Meaning], Meaning]) -> Sheet:
+        """Return the sheet with a function applied to each meaning, and to each sentence of its explanations."""
+        return replace(
+            self,
+            meanings={name: change(meaning) for name, meaning in self.meanings.items()},
+            explanations={
+                name: Explanation(tuple(map(change, sentences)), change(reason))
+                for name, (sentences, reason) in self.explanations.items()
             },
         )
 

@@ -22,7 +22,7 @@ from derive.solvers.symbolic.derivations.lines import PART
 # A line with more unknowns gains nothing.
 _MOST_UNKNOWNS = 7
 # In symbols.
-_SHORTEST_LINE = 5
+_SHORTEST_LINE = 4
 # The effort of checking the new form, and of doing so with the parts written out.
 _EFFORT = 0.5
 _EFFORT_WITH_PARTS = 2
