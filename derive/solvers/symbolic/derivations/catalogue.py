@@ -37,7 +37,7 @@ class Dimension(Enum):
 
 PROBABILITY, COUNT, TIME, RATE, RATIO = Dimension
 #: The effort of a step that is not the direct way to its result.
-ROUNDABOUT = 1
+ROUNDABOUT = 2
 # In quantities: beyond the first size only the rules that are needed apply, and beyond the second there is no search.
 _ROOMY, _LARGEST = 2000, 5000
 

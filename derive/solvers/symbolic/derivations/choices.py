@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import NamedTuple
@@ -185,7 +185,7 @@ class Writer:
             total += cost + SINGULARITY * mask.bit_count()
             worst = max(worst, error)
         total += _PER_LOST_DIGIT * math.log10(worst / _FREE_MAGNIFICATION)
-        total += self._cost_of_sentences(derivation)
+        total += self._cost_of_sentences(derivation, derivation.choice.steps)
         total += _UNUSUAL_UNIT * sum(unit.value in self.unusual_units for unit in derivation.choice.units.values())
         results = (derivation.choice.steps[key].result for key in derivation.named.values())
         total += _MISNAMED * sum(
@@ -197,12 +197,23 @@ class Writer:
         total -= sum(1 + _NAME for value, count in uses.items() if count == 1 and value in self.lines.plain_rates)
         return derivation._replace(cost=total, uses=uses)
 
-    def _cost_of_sentences(self, derivation: Derivation) -> float:
-        """Return the cost of following the steps in the report."""
+    def effort_of_line(self, derivation: Derivation, key: int) -> float:
+        """Return the cost of following the steps from the earlier parts to one line."""
+        lines = derivation.lines
+
+        def written_out(key: int) -> list[int]:
+            return [
+                x for x in derivation.choice.steps[key].keys if x in lines and lines[x].value not in derivation.named
+            ]
+
+        return self._cost_of_sentences(derivation, reachable([key], written_out))
+
+    def _cost_of_sentences(self, derivation: Derivation, keys: Iterable[int]) -> float:
+        """Return the cost of following some steps in the report."""
         steps = derivation.choice.steps
         cost = 0.0
-        for key, step in steps.items():
-            line = derivation.lines[key]
+        for key in keys:
+            step, line = steps[key], derivation.lines[key]
             cost += step.effort + _PER_STEP * bool(step.operands)
             if key > 0 and derivation.named.get(line.value, key) != key:
                 cost += _PER_SYMBOL_COMPARED * line.size

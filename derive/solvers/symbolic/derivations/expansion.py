@@ -55,7 +55,7 @@ class Expander:
         reason = phrase("{} and multiplying out", step.reason) if step.reason.phrase else phrase("multiplying out")
         has_parts = bool(self._writer.lines.summary(line).parts)
         for opened in ([None] if line.size >= _SHORTEST_LINE else []) + ([definition] if has_parts else []):
-            effort = step.effort + (_EFFORT_WITH_PARTS if opened else _EFFORT)
+            effort = self._writer.effort_of_line(derivation, key) + (_EFFORT_WITH_PARTS if opened else _EFFORT)
             for formula in map(formula_of, self._multiplied_out(line, opened)):
                 yield replace(step, formula=formula, operands=operands_of(formula), reason=reason, effort=effort)
 

@@ -170,10 +170,14 @@ class Problem:
         for time, rate in itertools.product(local, self._transforms.rates.values()):
             counts = {TIME: probabilities, RATIO: flows}.get(time.data.dimension, {})
             if count := counts.get(time.value * rate.value % PRIME):
-                reason = phrase("dividing the chance of an event of rate {} by that rate", rate)
-                catalogue.add(time, catalogue.product(count, over=rate), reason, is_notable=True)
+                # Per unit of time in a state, it is harder to see how many such events there are.
+                is_chance = time.data.dimension is TIME
+                effort = 0 if is_chance else ROUNDABOUT
+                events = "chance of an event" if is_chance else "number of events"
+                reason = phrase(f"dividing the {events} of rate {{}} by that rate", rate)
+                catalogue.add(time, catalogue.product(count, over=rate), reason, is_notable=True, effort=effort)
                 reason = phrase("multiplying the rate {} by the time at risk", rate)
-                catalogue.add(count, catalogue.product(time, rate), reason, is_notable=True)
+                catalogue.add(count, catalogue.product(time, rate), reason, is_notable=True, effort=effort)
 
     def _add_ratio_of_rates(self) -> None:
         """If the equations have only two rates, enter their ratio each way up."""

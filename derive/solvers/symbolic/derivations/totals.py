@@ -327,11 +327,15 @@ class Totals:
         for root in roots:
             if periods.in_rates(root):
                 quantity = self._quantity(phrase("number of {}", self._words.regeneration([root], plural=True)), COUNT)
-                formula = catalogue.product(self._single[root], periods.weight(root, periods.successors[root]))
-                units.append(
-                    catalogue.define(quantity, formula, phrase("multiplying the time there by the rate of leaving"))
+                rate = periods.weight(root, periods.successors[root])
+                formula = catalogue.product(self._single[root], rate)
+                entries = catalogue.define(
+                    quantity, formula, phrase("multiplying the time there by the rate of leaving")
                 )
-                self._totals.append(units[-1])
+                reason = phrase("dividing the entries to {} by the rate of leaving it", self._words.state(root))
+                catalogue.add(self._single[root], catalogue.product(entries, over=rate), reason)
+                self._totals.append(entries)
+                units.append(entries)
             units.append(self._single[root])
             self._cycles[units[-1 - periods.in_rates(root)].value] = root
         self.unusual_units = {x.value for x in (*units[2:], *self._jobs)} - {x.value for x in units[:2]}
