@@ -19,7 +19,6 @@ from derive.kernel.transforms import with_laws
 from derive.model.queries import Query
 from derive.printing.width import width
 from derive.report.document import Report
-from derive.solvers.symbolic.quantities import at_start
 from derive.templating import Templates
 from tests.soak import sampled
 from tests.support import (
@@ -167,15 +166,6 @@ class Reader:
         for equation in self.equations:
             if isinstance(equation.name, Named):
                 self.definitions.setdefault(equation.name, equation.values[-1])
-        # "A cofactor without its star is its value at s = 0."
-        for name, value in list(self.definitions.items()):
-            if name.kind in ("U*", "L*"):
-                self.definitions[at_start(name)] = at_start(self._without_parts(value))
-
-    def _without_parts(self, value):
-        while parts := {x: self.definitions[x] for x in value.atoms(Named) if x.kind == "part"}:
-            value = value.xreplace(parts)
-        return value
 
     def written_out(self, value):
         while names := value.atoms(Named):

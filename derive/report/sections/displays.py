@@ -8,6 +8,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
+import sympy
+
 from derive.algebra.atoms import Expr, Named
 from derive.algebra.validity import ValidityCondition
 from derive.codegen.names import DIGEST_LENGTH, ascii_name, digest, identifier
@@ -15,10 +17,12 @@ from derive.graph.layers import Layered
 from derive.printing.labels import capitalised
 from derive.printing.latex import LatexPrinter
 from derive.printing.layout import Equation, Layout
-from derive.printing.parts import phrase
+from derive.printing.parts import Noun, phrase
+from derive.printing.width import width
 from derive.solvers.symbolic.sheets import Explanation, Sheet
 
 _DIGEST = re.compile(rf"-u[0-9a-f]{{{DIGEST_LENGTH}}}")
+_AFTER_A_DISPLAY = re.compile(r"(\\\])([.,])")
 # In ems: the comma and \qquad between two equations on one line.
 _GAP = 2.5
 # In ems: how far a line may reach into the margin.
@@ -229,8 +233,18 @@ class Displays:
             clauses.append(phrase("{} gives", reason))
         elif name not in sheet.meanings:
             clauses.append(phrase("let" if name in sheet.parts else "so"))
-        text = ".\n".join(capitalised(clause.worded(self.printer.subject)) for clause in clauses)
+        text = ".\n".join(capitalised(clause.worded(self._in_a_sentence)) for clause in clauses)
+        text = _AFTER_A_DISPLAY.sub(r"\2\1", text)
         return text + ":" if name in sheet.meanings and not reason.phrase else text
+
+    def _in_a_sentence(self, subject: Noun) -> str:
+        """Print a subject of a sentence. A formula that is too wide for running text is displayed without a number."""
+        text = self.printer.subject(subject)
+        if not isinstance(subject, sympy.Expr) or width(text) <= self.line / 2:
+            return text
+        equation = self.layout.text_equation("", "", self.printer.signed_terms(subject), relation="")
+        formula = rf"\derivefit{{{equation}}}" if equation.width > self.line else str(equation)
+        return rf"\[{formula}\]"
 
     def _label(self, equation: Equation) -> str:
         return f"eq:{self._prefix}:{equation.key}"

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import sympy
 from sympy.core.symbol import Str
 
-from derive.algebra.atoms import Expr
+from derive.algebra.atoms import Expr, Moment
 from derive.statespace.states import StateSpace
 
 
@@ -27,12 +27,12 @@ def swap_of(space: StateSpace) -> Swap | None:
     clock_of: dict[int | None, Expr] = {k: Str(timer.symbol) for k, timer in enumerate(space.timers)}
     transitions = [(i, j, x.weight, clock_of.get(x.timer)) for i in space.reached for j, x in space.transitions[i]]
     weights = {weight for _, _, weight, _ in transitions}
-    symbols = sorted({x for weight in weights for x in weight.free_symbols}, key=str)
+    symbols = sorted({x for weight in weights for x in _vertices(weight).values()}, key=str)
     features: dict[Hashable, Hashable] = {i: space.statuses[space.origins[i]] for i in space.reached}
     features |= dict.fromkeys(symbols, "parameter") | dict.fromkeys(clock_of.values(), "clock")
     # The shape of a weight, and the role of each symbol in it, do not depend on the symbols' names.
     shapes = {weight: _shape(weight, None) for weight in weights}
-    roles = {weight: [(x, _shape(weight, x)) for x in weight.free_symbols] for weight in weights}
+    roles = {weight: [(x, _shape(weight, x)) for x in _vertices(weight).values()] for weight in weights}
 
     count = 0
     while True:
@@ -58,7 +58,13 @@ def swap_of(space: StateSpace) -> Swap | None:
     return Swap(states, partners) if states and partners else None
 
 
+def _vertices(weight: Expr) -> dict[Expr, Expr]:
+    """Return the parameter or the clock that each unknown of a weight belongs to."""
+    return {x: x for x in weight.free_symbols} | {mean: mean.args[0] for mean in weight.atoms(Moment)}
+
+
 def _shape(weight: Expr, marked: Expr | None) -> str:
     """Return a weight's value where one symbol is 3/7 and all others are 2/11."""
-    numbers = {x: sympy.Rational(3, 7) if x == marked else sympy.Rational(2, 11) for x in weight.free_symbols}
+    vertices = _vertices(weight).items()
+    numbers = {x: sympy.Rational(3, 7) if vertex == marked else sympy.Rational(2, 11) for x, vertex in vertices}
     return str(weight.xreplace(numbers))

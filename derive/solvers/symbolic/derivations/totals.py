@@ -115,7 +115,9 @@ class Totals:
             is_all = len(states) > 1 and states == self._states - {END}
             words = phrase("total time") if is_all else phrase("time in {}", self._words.states(states, "and"))
             return Reward(column, words, TIME)
-        return Reward(column, phrase("number of {}", self._words.regeneration(states, plural=True)), COUNT)
+        periods = self._words.regeneration(states - {END} or states, plural=True)
+        with_start = ", with one more for the start" if END in states and len(states) > 1 else ""
+        return Reward(column, phrase("number of {}" + with_start, periods), COUNT)
 
     def _count_cycle(self) -> dict[int, Term]:
         """Enter the visits to each state, with the steps that balance its flows in each order of elimination."""
@@ -185,7 +187,8 @@ class Totals:
 
     def _add_levels(self, total: Term, reward: Reward, levels: Iterable[States]) -> None:
         for stops in levels:
-            reason = phrase("adding up what follows each visit to {}", self._words.states(stops - {END}, "and"))
+            visits = [phrase("each visit to {}", self._words.states(stops - {END}, "and"))]
+            reason = phrase("adding up what follows {}", listed([phrase("the start")] * (END in stops) + visits))
             self._catalogue.add(total, self._through(reward, stops), reason)
 
     def _total(self, reward: Reward, levels: Iterable[States]) -> Term:
