@@ -105,6 +105,8 @@ class Catalogue:
         self.recognised: dict[int, Term] = {}
         #: For each quantity and each of the model's abbreviations, a formula in earlier ones.
         self.definitions: dict[int, Term] = {}
+        #: The values of the parameters that are probabilities, and of their complements.
+        self.branch_probabilities: set[int] = set()
         self._formulas: set[tuple[int, int | None, int, frozenset[int]]] = set()
 
     @property

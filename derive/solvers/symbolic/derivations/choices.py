@@ -87,6 +87,7 @@ class Writer:
         self._catalogue = catalogue
         steps = (step for of_value in catalogue.steps.values() for step in of_value)
         self._probabilities = {step.result.value for step in steps if step.result.data.dimension is PROBABILITY}
+        self._probabilities |= catalogue.branch_probabilities
         self._algebra = catalogue.algebra
         self.lines = Lines(catalogue, special, [special, mirror.point] if mirror else [special])
         self._with_name = cache(with_name)
@@ -104,6 +105,9 @@ class Writer:
     def definition(self, derivation: Derivation, value: int) -> Term:
         """Return the line of a part. Tidying may have found a sum of rates that no step uses."""
         return derivation.lines[derivation.named[value]] if value in derivation.named else self.lines.plain_rates[value]
+
+    def is_probability(self, term: Term) -> bool:
+        return term.value in self._probabilities
 
     def written(self, choice: Choice, defaults: Mapping[int, Step]) -> Derivation | None:
         """Write out a choice, with the default step for each quantity that it leaves open. None stands for a cycle."""

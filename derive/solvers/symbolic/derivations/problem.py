@@ -191,7 +191,10 @@ class Problem:
         """Return the search for a derivation of the goals."""
         catalogue = self.catalogue
         probabilities = [symbol for symbol, power in self._dimensions.items() if not power]
-        special = SpecialPoints(special_cases(self._model, within(self._entries), probabilities))
+        terms = within(self._entries)
+        for value in (x.value for x in terms if x.kind is LEAF and x.data in probabilities):
+            catalogue.branch_probabilities |= {value, (1 - value) % PRIME}
+        special = SpecialPoints(special_cases(self._model, terms, probabilities))
         special.definitions |= catalogue.definitions
         units = {}
         for system, totals in self.totals.items():

@@ -12,6 +12,7 @@ from derive.simplify.terms import LEAF, NUMBER, SUM, Term, factors_in, within
 from derive.solvers.symbolic.closed_forms import ClosedForms
 from derive.solvers.symbolic.derivations.catalogue import RATE, TIME, Quantity, Step, System, is_quantity
 from derive.solvers.symbolic.derivations.choices import Derivation
+from derive.solvers.symbolic.derivations.clearing import Cleared, cleared
 from derive.solvers.symbolic.derivations.lines import PART
 from derive.solvers.symbolic.derivations.periods import FROM_THE_KERNEL
 from derive.solvers.symbolic.derivations.problem import Problem
@@ -39,10 +40,15 @@ class _SheetWriter:
         self._writer = search.writer
         self._derivation = derivation
         self._units = derivation.choice.units
+        parts = {value: self._writer.definition(derivation, value) for value in derivation.uses}
+        lines = Cleared(parts, {key: derivation.lines[key] for key in derivation.choice.goals})
+        self._cleared = cleared(lines, self._writer.lines, self._writer.is_probability)
+        #: For the value of each part as it is printed, the value that it has in the steps.
+        self._origins = {line.value: value for value, line in self._cleared.parts.items()}
         # A sum of rates that occurs once is written out. The others come first.
         rates = self._writer.lines.plain_rates
         values = [value for value in rates if derivation.uses.get(value, 0) > 1]
-        values += [value for value in derivation.uses if value not in rates]
+        values += [value for value in self._cleared.parts if value not in rates]
         self._rate_sums = [value for value in values if self._is_rate_sum(value)]
         self._keys = {value: derivation.named.get(value, value) for value in values}
         families = {value: self._family(key) for value, key in self._keys.items()}
@@ -85,8 +91,10 @@ class _SheetWriter:
         def write(item: Term) -> Expr:
             if item.data is not PART and not is_quantity(item):
                 return expression_of(item, write)
+            if self._origins.get(item.value) in self._defined:
+                return self._names[self._origins[item.value]]
             if item.value in self._defined:
-                return self._names[item.value]
+                return self._names[item.value] / write(self._cleared.multipliers[item.value])
             if is_quantity(item):
                 return write(self._catalogue.definitions[item.value])
             return write(self._writer.definition(derivation, item.value))
@@ -112,16 +120,21 @@ class _SheetWriter:
         explanations: dict[Expr, Explanation] = {}
 
         def define(value: int) -> None:
-            line = self._writer.definition(derivation, value)
-            define_parts_of(line)
+            line = self._cleared.parts[value]
+            multiplier = self._cleared.multipliers.get(value)
+            for term in (line, multiplier) if multiplier else (line,):
+                define_parts_of(term)
             name = self._names[value]
             parts[name] = self._expression(line, derivation)
-            meanings[name] = self._in_sympy(self._meaning(self._step(self._keys[value]).result.data, True))
-            explanations[name] = RATE_SUM if value in self._rate_sums else self._explanation(self._keys[value])
+            meaning = self._meaning(self._step(self._keys[value]).result.data, True)
+            meanings[name] = self._in_sympy(phrase("{} times {}", multiplier, meaning) if multiplier else meaning)
+            key = self._keys[value]
+            explanations[name] = RATE_SUM if value in self._rate_sums else self._explanation(key, multiplier)
             self._defined.add(value)
 
         def define_parts_of(line: Term) -> None:
-            for value in sorted(self._writer.lines.summary(line).parts.keys() & order, key=order.__getitem__):
+            used = {self._origins[value] for value in self._writer.lines.summary(line).parts}
+            for value in sorted(used & order.keys(), key=order.__getitem__):
                 if value not in self._defined:
                     define(value)
 
@@ -130,18 +143,21 @@ class _SheetWriter:
             if value not in self._defined:
                 define(value)
         for k, name in enumerate(results):
-            line = derivation.lines[-1 - k]
+            line = self._cleared.results[-1 - k]
             define_parts_of(line)
             formulas[name] = self._expression(line, derivation)
             explanations[name] = self._explanation(-1 - k)
         return Sheet(parts, formulas, meanings, explanations=explanations)
 
-    def _explanation(self, key: int) -> Explanation:
+    def _explanation(self, key: int, multiplier: Term | None = None) -> Explanation:
         """Return the steps that lead to the line of a part or a goal."""
         derivation = self._derivation
         step = derivation.choice.steps[key]
         sentences = list(self._sentences(derivation, key))
         reason = step.reason
+        if multiplier:
+            clearing = phrase("multiplying by {} so that no term is infinite if that is 0", multiplier)
+            reason = phrase("{} and {}", reason, clearing) if reason.phrase else clearing
         if key > 0:
             self._stated.add(_identity(step.result))
         return Explanation(tuple(map(self._in_sympy, sentences)), self._in_sympy(reason))
@@ -174,7 +190,7 @@ class _SheetWriter:
             return
         step = derivation.choice.steps[key]
         line = derivation.lines[key]
-        name = self._names[line.value] if line.value in self._defined else None
+        name = self._expression(self._writer.lines.name(line), derivation) if line.value in self._defined else None
         expression = self._expression(line, derivation)
         if _identity(step.result) not in self._stated:
             yield from self._sentences(derivation, key)
