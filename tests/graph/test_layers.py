@@ -18,5 +18,5 @@ def test_a_derivative_in_layers():
     whole = layered.expression
     for name, value in reversed(layered.definitions):
         whole = whole.xreplace({name: value})
-    assert layered.definitions
+    assert not whole.has(sympy.Derivative)
     assert sympy.cancel(whole + a * b * (a + 2 * b) / (a**2 + a * b + b**2) ** 2) == 0

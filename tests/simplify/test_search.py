@@ -8,7 +8,7 @@ import sympy
 from derive.simplify.conversion import Converter, expression_of
 from derive.simplify.cost_model import CostModel
 from derive.simplify.lines import named_values
-from derive.simplify.shortest import Group, Search
+from derive.simplify.shortest import Search
 from derive.simplify.terms import unsigned
 from derive.solvers.symbolic.sheets import symbols_in
 
@@ -19,7 +19,7 @@ def searched(*formulas):
     """Return the formulas with their parts written out, and their size with them named."""
     convert = Converter({})
     terms = list(map(convert, formulas))
-    dag = Search(convert.is_probability, [], CostModel({})).shortest([Group(terms, terms)], 20_000)
+    dag = Search(convert.is_probability, [], CostModel({})).shortest(terms, 20_000)
     names, meanings, size = {}, {}, 0
 
     def item(term):

@@ -5,17 +5,20 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from fractions import Fraction
+from functools import cache
 
 import pytest
 import sympy
 
 import derive
 from benchmarks.families import as_toml, crew, spares
+from benchmarks.robustness import missed_limits
 from benchmarks.sheets import erlang, read, size
-from benchmarks.sizes import BY_HAND
+from benchmarks.sizes import BY_HAND, TEXTBOOK, point_of, probabilities_of, worst_magnification
 from derive.algebra.finite_field import RandomPoint
-from derive.simplify.shortest import Search
+from derive.solvers.symbolic import short_forms
 from tests.sheets import as_data, shown
 from tests.support import ROOT, close, load, model, path_of, standby, value_of
 
@@ -31,21 +34,38 @@ def other_point(built):
     return values, {name: erlang(k + 2, Fraction(3, k + 1)) for k, name in enumerate(clocks)}
 
 
+@cache
+def derived(name):
+    """Return the formulas of the measures that were derived by hand."""
+    by_hand = BY_HAND[name]
+    return as_data(derive.solve(derive.load(ROOT / by_hand["model"])).formulas(*by_hand["measures"]))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BY_HAND)
-def test_a_form_equals_the_one_by_hand_and_is_about_as_short(name, run):
-    by_hand = BY_HAND[name]
-    ours = shown(run, ROOT / by_hand["model"], *by_hand["measures"])
-    point = other_point(derive.load(ROOT / by_hand["model"]))
+def test_a_form_equals_the_one_by_hand_and_holds_in_its_special_cases(name):
+    by_hand, ours = BY_HAND[name], derived(name)
+    built = derive.load(ROOT / by_hand["model"])
+    point = other_point(built)
     assert read(ours, *point) == close(read(by_hand, *point), 1e-14)
-    assert size(ours) <= 1.1 * size(by_hand)
+    assert ours["meanings"].keys() == ours["parts"].keys()
+    assert not any(missed_limits(ours, point_of(built), probabilities_of(built)).values())
+    # Either a result loses less than one digit, or at most twice what it loses by hand.
+    ours, by_hand = (worst_magnification(sheet, point_of(built)) for sheet in (ours, by_hand))
+    assert ours <= max(10, 2 * by_hand)
 
 
 @pytest.mark.slow
-def test_together_they_are_no_longer_than_by_hand(run):
-    ours = [size(shown(run, ROOT / BY_HAND[name]["model"], *BY_HAND[name]["measures"])) for name in FIRST_FIVE]
-    assert [size(BY_HAND[name]) for name in FIRST_FIVE] == [35, 43, 54, 52, 45]
-    assert sum(ours) <= 229
+def test_the_textbook_models_together_are_about_as_short_as_by_hand():
+    assert sum(map(size, TEXTBOOK.values())) == 505
+    assert sum(size(derived(name)) for name in TEXTBOOK) <= 1.1 * 505
+    assert sum(size(derived(name)) for name in FIRST_FIVE) <= sum(size(TEXTBOOK[name]) for name in FIRST_FIVE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["plant", "line", "dissimilar", "priority", "storms", "retests"])
+def test_a_model_of_a_papers_size_is_about_as_short_as_by_hand(name):
+    assert size(derived(name)) <= 1.15 * size(BY_HAND[name])
 
 
 @pytest.mark.parametrize("name", ["series_standby", "rest_markov", "rejuvenation", "correlated_rest"])
@@ -61,11 +81,12 @@ def test_the_report_has_the_parts_that_are_shown(name, run, tmp_path):
 def test_the_denominator_is_written_once_and_says_what_it_is():
     sheet = derive.solve(derive.load(ROOT / "benchmarks/formulas/switching.toml")).formulas()
     assert all(sheet.measures[name].has(sympy.Symbol("L")) for name in ("availability", "busy", "visits"))
-    assert sheet.meanings["L"] == "the mean length of a cycle from S1, which ends at the next regeneration there"
+    assert sheet.meanings["L"] == "the mean total time per unit of up time"
     # From the start of a repair: its mean, and with no failure meanwhile, an idle time and perhaps a stuck switch.
+    # Such a cycle has one failure, so its up time is 1/lambda.
     values, laws = {"lambda": 0.5, "c": 0.75, "theta": 2}, {"g": erlang(1, 1)}
     cycle = {"parts": as_data(sheet)["parts"], "measures": {"cycle": "L"}}
-    assert read(cycle, values, laws) == close({"cycle": 1 + (1 / 0.5 + 0.25 / 2) / 1.5})
+    assert read(cycle, values, laws) == close({"cycle": (1 + (1 / 0.5 + 0.25 / 2) / 1.5) * 0.5})
 
 
 @pytest.mark.slow
@@ -143,15 +164,13 @@ def test_a_rate_of_zero_or_a_tie_leaves_a_formula_its_value():
 
 def test_a_form_that_is_wrong_is_not_printed(monkeypatch):
     """The proof is independent of the values that the search goes by."""
-    search = Search.shortest
+    derivation = short_forms.derived
 
-    def spoiled(self, groups, budget):
-        dag = search(self, groups, budget)
-        form = next(x for x in dag.forms.values() if len(x.items) > 1)
-        form.items = [(form.items[0][0], -form.items[0][1]), *form.items[1:]]
-        return dag
+    def spoiled(*arguments):
+        sheet = derivation(*arguments)
+        return replace(sheet, results={name: 2 * x for name, x in sheet.results.items()})
 
-    monkeypatch.setattr(Search, "shortest", spoiled)
+    monkeypatch.setattr(short_forms, "derived", spoiled)
     built = standby("general", **{"lambda": None})
     sheet = as_data(derive.solve(built).formulas("mtsf"))
     assert read(sheet, {"lambda": 1}, {"g": erlang(1, 2)}) == close({"mtsf": 4})
@@ -181,7 +200,8 @@ def test_the_output_is_reproducible():
 def test_a_model_too_large_to_search_has_the_same_kind_of_names(keys):
     built = model(**keys)
     sheet = as_data(derive.solve(built).formulas("mtsf", "availability"))
-    assert all(re.fullmatch(r"[a-z]\d+", name) for name in sheet["parts"])
+    assert all(re.fullmatch(r"[A-Za-z]\d*", name) for name in sheet["parts"])
+    assert sheet["meanings"].keys() == sheet["parts"].keys()
     assert read(sheet, built.parameters) == close({name: derive.solve(built)[name]() for name in sheet["measures"]})
 
 

@@ -150,7 +150,10 @@ class Lines:
         if plain.kind is not SUM:
             return plain
         factored = algebra.factored(plain.items, factors_in, self._with_rate_named)
-        return factored if factored is not None and factored.size < plain.size else plain
+        if factored is None or factored.size >= plain.size:
+            return plain
+        # The new brackets may be common factors in their turn.
+        return self._factored(factored.items) if factored.kind is SUM else factored
 
     def _multiplied_out(self, term: Term) -> Items:
         """Return the terms of a product with its longest bracket opened, or else the product."""

@@ -14,7 +14,7 @@ from typing import TypeAlias
 
 from derive.algebra.atoms import Expr
 from derive.algebra.elimination import Elimination
-from derive.model.queries import Query
+from derive.model.queries import Count, Query
 from derive.printing.parts import Meaning, listed, phrase
 from derive.simplify.terms import PRIME, PRODUCT, Term, factors_in
 from derive.solvers.symbolic.derivations.catalogue import (
@@ -69,6 +69,8 @@ class Totals:
         self._known_sets: dict[Names, None] = {}
         #: The counts of periods that are alike, with the states in which those begin.
         self._jobs: dict[Term, States] = {}
+        #: The counts of the ends of clocks, with those clocks.
+        self._ends: dict[Term, str] = {}
         self.visits = cache(self._new_visits)
         self.time_reward = cache(self._new_time_reward)
         self._single = self._count_cycle()
@@ -269,6 +271,8 @@ class Totals:
 
     def complete(self) -> None:
         """Add the steps that relate the totals to each other, once all that are asked for have been entered."""
+        if not self._goals:
+            self._add_interrupted_clocks()
         self._add_exponential_jobs()
         self._add_detailed_balance()
         done: set[Names] = set()
@@ -278,6 +282,15 @@ class Totals:
                 self._add_partitions(names)
         self._units = self._choose_units()
         self._add_inverses()
+
+    def _add_interrupted_clocks(self) -> None:
+        """Count the ends of each clock that may have to start again, since conservation counts those and no starts."""
+        space = self._space
+        rows = self._periods.rows
+        for clock in dict.fromkeys(timer.clock for timer in space.timers):
+            chances = {row.events[clock].value for row in rows.values() if clock in row.events}
+            if len(chances) == 1 and chances != {1}:
+                self._ends[self.of_query(Count(clock), Count(clock))] = clock
 
     def _add_exponential_jobs(self) -> None:
         """Give the time in the states that one rate completes, as the count of those completions over the rate."""
@@ -341,7 +354,7 @@ class Totals:
                 units.append(entries)
             units.append(self._single[root])
             self._cycles[units[-1 - periods.in_rates(root)].value] = root
-        self.unusual_units = {x.value for x in (*units[2:], *self._jobs)} - {x.value for x in units[:2]}
+        self.unusual_units = {x.value for x in (*units[2:], *self._jobs, *self._ends)} - {x.value for x in units[:2]}
         if END in self._states:
             return [*units, self._single[END]]
         idle = self._space.origin(roots[0])
@@ -353,7 +366,7 @@ class Totals:
                 catalogue.add(
                     self.time([idle]), formula, phrase("taking the other states from the unit"), unit=unit.value
                 )
-        return [*units, *self._jobs]
+        return [*units, *self._ends, *self._jobs]
 
     @property
     def units(self) -> list[Term]:
@@ -369,12 +382,12 @@ class Totals:
         if unit.value in self._cycles:
             cycle = phrase("in a cycle from {}", words.cycle_start(self._cycles[unit.value]))
             return phrase("{}, which ends early in {}", cycle, words.state(END)) if self._goals else cycle
-        is_time = unit.data.dimension is TIME
-        per = (
-            phrase("per unit of {}", unit.data.meaning)
-            if is_time
-            else phrase("per {}", words.regeneration(self._jobs[unit]))
-        )
+        if unit.data.dimension is TIME:
+            per = phrase("per unit of {}", unit.data.meaning)
+        elif unit in self._ends:
+            per = phrase("per end of {}", self._ends[unit])
+        else:
+            per = phrase("per {}", words.regeneration(self._jobs[unit]))
         return phrase("{}, {}", per, until_end) if self._goals else per
 
     def _add_inverses(self) -> None:
