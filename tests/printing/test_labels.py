@@ -72,7 +72,8 @@ def test_the_fields_letters_yield_only_to_the_same_symbol(names, letters):
 @pytest.mark.slow
 def test_a_paper_with_p_q_and_mu_keeps_the_fields_notation(tmp_path):
     text = report_text(load("warm_cold_interchange"), tmp_path)
-    assert r"p_{01} = 1 - h^{*}(\alpha + \beta)" in text
+    assert r"a_{1} = \alpha + \beta" in text
+    assert r"p_{01} = 1 - h^{*}(a_{1})" in text
     assert all(x in text for x in (r"q_{01}(t) =", r"\mu_{0} ="))
 
 

@@ -23,7 +23,7 @@ def cycling():
     ("name", "phrases"),
     [
         ("weather", [r"In $\textrm{wait}$ the repair time is paused", "on its own time scale", r"\frac{c}{s + c}"]),
-        ("two_crews", ["local balance", "so this passage has a kernel", "balance equations of the Markov process"]),
+        ("two_crews", ["local balance", "so this passage has a kernel", "Markov process that has those means"]),
         ("two_sources", ["cuts the duration ``s1'' short", "supplementary variables", "Estimated error"]),
         ("ageing_pair", ["has the same law and the same symbol", r"1 - F(t)^{2}"]),
     ],

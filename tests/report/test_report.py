@@ -268,7 +268,8 @@ def report_text(built, tmp_path):
 @pytest.mark.slow
 def test_sections_for_special_models(shipped):
     markov, correlated = ((shipped(name) / "report.tex").read_text() for name in ("rest_markov", "correlated_rest"))
-    assert r"P_{1}'(t) = \lambda P_{0}(t) - (\eta + \alpha)\,P_{1}(t)" in markov
+    assert r"P_{1}'(t) = \lambda P_{0}(t) - a P_{1}(t)" in markov
+    assert markov.index(r"a = \eta + \alpha") < markov.index("P_{1}'(t)")
     assert r"\theta & 0 & 0 & 0 & -\theta" in markov
     assert "Downton" in correlated
     assert r"p_{20 \mid x}" in correlated

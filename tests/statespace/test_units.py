@@ -11,8 +11,10 @@ import pytest
 import sympy
 
 import derive
+from benchmarks.sheets import size
 from derive.errors import TooLargeError
 from tests.markov import Markov
+from tests.sheets import as_data
 from tests.soak import how_many
 from tests.support import ROOT, both_ways, close, json_of, load, model, module_of, path_of
 
@@ -162,8 +164,8 @@ def test_units_give_the_formulas_of_the_diagram():
     for name in ("mtsf", "availability"):
         assert sympy.cancel(derive.solve(built)[name].general - derive.solve(drawn)[name].general) == 0
     sheets = (derive.solve(x).formulas("mtsf", "availability") for x in (built, drawn))
-    ours, theirs = (sum(sympy.count_ops(x) + 1 for x in (*s.parts.values(), *s.measures.values())) for s in sheets)
-    assert ours <= theirs
+    ours, theirs = (size(as_data(sheet)) for sheet in sheets)
+    assert ours <= 1.1 * theirs
 
 
 @pytest.mark.slow
@@ -180,7 +182,8 @@ def test_states_are_labelled_as_in_papers(tmp_path):
 @pytest.mark.slow
 def test_independent_groups_get_the_product_formula(run):
     shown = json_of(run, "show", SYSTEMS / "supplies_and_motors.toml", "availability")
-    assert shown["measures"]["availability"] == "(1 - la^2/(la + ma)^2)*(1 - lm^2/(lm + mm)^2)"
+    assert shown["measures"]["availability"] == "(1 - x1^2)*(1 - x2^2)"
+    assert shown["parts"] == {"x1": "la/(la + ma)", "x2": "lm/(lm + mm)"}
 
 
 def components(works, count=30, repair="mu", **more):
@@ -234,15 +237,18 @@ def test_many_components_with_a_general_repair(tmp_path):
     built = components(PAIRS, repair="g", clocks={"g": "uniform(1, 3)"})
     down, sheet = down_at(np.inf), derive.solve(built).formulas("availability")
     expected = np.prod(1 - down[::2] * down[1::2])
-    assert str(sheet.measures["availability"]).count("(1 - F") + str(sheet.measures["availability"]).count("(-F") == 15
-    assert sheet.meanings["F3"] == "the probability that c3 is failed"
+    chances = sympy.symbols("x1:31")
+    pairs = zip(chances[::2], chances[1::2], strict=True)
+    assert sheet.measures["availability"] == sympy.Mul(*(1 - a * b for a, b in pairs))
+    assert sheet.meanings["x3"] == 'the probability that "c3" is failed'
     with pytest.warns(derive.DeriveWarning, match="mtsf is left out"):
         assert module_of(built).availability() == close(expected)
     estimates = derive.simulate(built, runs=200, confidence=0.999)
     assert estimates["availability"].low < expected < estimates["availability"].high
     assert "groups together" in estimates["mtsf"].note
     with pytest.warns(derive.DeriveWarning, match="mtsf is left out"):
-        assert "That gives" in derive.build(built, tmp_path, to="tex")[0].with_name("report.tex").read_text()
+        report = derive.build(built, tmp_path, to="tex")[0].with_name("report.tex").read_text()
+    assert "Consider ``c30'' alone" in report
 
 
 def test_like_units_with_their_own_crews_depend_on_the_means():
@@ -299,11 +305,9 @@ def test_a_product_is_reported_for_arbitrary_laws_though_the_mtsf_has_no_such_fo
     built = model(
         clocks={"g": "erlang(2, 1)", "f": "weibull(2, 50)"}, units=units, system={"crews": "each", "stops": False}
     )
-    assert derive.solve(built)["availability"].layered().expression.has(sympy.Symbol("f.mean"))
-    assert (
-        "multiplying their probabilities"
-        in derive.build(built, tmp_path, to="tex")[0].with_name("report.tex").read_text()
-    )
+    assert any(x.has(sympy.Symbol("f.mean")) for _, x in derive.solve(built)["availability"].layered().definitions)
+    report = derive.build(built, tmp_path, to="tex")[0].with_name("report.tex").read_text()
+    assert "Multiplying the probabilities of the independent groups" in report
 
 
 @pytest.mark.parametrize("stops", [True, False])

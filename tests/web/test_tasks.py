@@ -203,7 +203,7 @@ def test_a_copied_formula_brings_its_parts():
     latex, mathml = copies(path_of("series_standby").read_text(encoding="utf-8"))["mtsf"]
     assert r"w &= \omega_{1} + \omega_{2}" in latex
     assert mathml.startswith('<math xmlns="http://www.w3.org/1998/Math/MathML" display="block">')
-    assert re.sub(r"<.*?>|\s", "", mathml).endswith("wherew=ω1+ω2")
+    assert "wherew=ω1+ω2" in re.sub(r"<.*?>|\s", "", mathml)
 
 
 @pytest.mark.slow

@@ -44,7 +44,7 @@ def test_the_report_names_the_level_and_has_the_general_formula(run, tmp_path):
     summary = run("build", TWO_CREWS, "--to", "tex", "-o", tmp_path)[1]
     assert "mtsf = (1 + 1/(1 - g.lst(l)))/l" in summary and NOTE in summary
     report = (tmp_path / "show_level" / "report.tex").read_text()
-    assert r"\frac{1}{1 - g^{*}(l)}" in report.split("For arbitrary laws it is")[1].split(r"\section")[0]
+    assert r"\frac{1}{1 - g^{*}(l)}" in report.split("can be derived for arbitrary laws")[1].split(r"\section")[0]
     assert CLAUSE in report.split(r"\section{Availability}")[1].split(r"\section")[0]
 
 

@@ -37,7 +37,7 @@ SINGULARITY = 30
 _FREE_MAGNIFICATION = 4
 _PER_LOST_DIGIT = 5
 # A subexpression for one of two like units that has no mirror image for the other.
-_UNPAIRED = 1.5
+_UNPAIRED = 3
 # A step, and each use of a quantity in another meaning than it was derived in.
 _PER_STEP = 0.15
 # A formula that the reader must see to be equal to an earlier part.

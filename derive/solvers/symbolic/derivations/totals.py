@@ -286,9 +286,9 @@ class Totals:
     def _add_interrupted_clocks(self) -> None:
         """Count the ends of each clock that may have to start again, since conservation counts those and no starts."""
         space = self._space
-        rows = self._periods.rows
+        rows = [row for row in self._periods.rows.values() if not row.in_rates]
         for clock in dict.fromkeys(timer.clock for timer in space.timers):
-            chances = {row.events[clock].value for row in rows.values() if clock in row.events}
+            chances = {row.events[clock].value for row in rows if clock in row.events}
             if len(chances) == 1 and chances != {1}:
                 self._ends[self.of_query(Count(clock), Count(clock))] = clock
 
