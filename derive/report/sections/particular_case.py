@@ -34,7 +34,7 @@ class ParticularCase:
     closed_forms: DisplayedResults
     #: Whether some transform or integral has no closed form.
     has_open_integrals: bool
-    #: Whether the results are left out: they are long, or say no more than the general ones.
+    #: Whether the results are left out, as the general ones were too long to print.
     has_long_results: bool
     has_refusals: bool
 
@@ -65,7 +65,7 @@ def particular_case(solution: Solution, displays: Displays) -> ParticularCase | 
         substitutions,
         closed_forms,
         has_open_integrals=any(value == atom for atom, value in pairs),
-        has_long_results=bool(is_general and closed and not closed_forms.equations),
+        has_long_results=bool(is_general and closed and not solution.formulas.short_forms().together.results),
         has_refusals=bool(sheet and sheet.refusals),
     )
 

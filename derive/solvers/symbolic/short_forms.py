@@ -31,7 +31,7 @@ from derive.solvers.symbolic.factors import in_factors
 from derive.solvers.symbolic.layers import in_layers
 from derive.solvers.symbolic.meanings import with_plain_meanings
 from derive.solvers.symbolic.proof import agrees
-from derive.solvers.symbolic.sheets import Sheet, with_definitions, with_integrals_named
+from derive.solvers.symbolic.sheets import Sheet, symbols_in, with_definitions, with_integrals_named
 from derive.solvers.symbolic.substitution import divides_by_a_difference, with_laws_put_in
 
 #: The formulas that a sheet is to have, by the names of its results.
@@ -43,8 +43,12 @@ _LARGEST_KERNEL = 400
 _LARGEST_SYMMETRIC_KERNEL = 600
 # Nor is a kernel with more regenerative states.
 _MOST_STATES = 64
+# In symbols, for the exits of all systems of equations together.
+_LONGEST_KERNEL = 1500
 # In symbols: up to this size, a sheet with the laws put in may be shorter if it is derived again.
 _SMALL_SHEET = 70
+# The report has no steps for that new form, so it must be at most this share of the size.
+_CLEARLY_SHORTER = 0.85
 
 
 class ShortForms:
@@ -77,14 +81,21 @@ class ShortForms:
             return sum(len(set(row.values())) for row in kernel.for_means(()).rows().values()) <= _LARGEST_KERNEL
         return kernel.size <= _LARGEST_KERNEL
 
-    def _is_searchable(self, expression: Expr, operations: int = limits.DERIVED_OPERATIONS) -> bool:
+    @cached_property
+    def _has_long_entries(self) -> bool:
+        """Whether the kernel is so long that the steps of a large derivation would fill a book."""
+        return sum(symbols_in(x) for row in self.forms.all_rows() for x in row.exits.values()) > _LONGEST_KERNEL
+
+    def _is_searchable(self, expression: Expr, by_algebra: bool = False) -> bool:
         """Tell whether an expression has a formula that is small enough to search for a short form."""
         forms = self.forms
-        return (
-            (self.is_small or (is_composite(expression) and not systems_of([expression])))
-            and not forms.refusal(expression)
-            and forms.operations(expression) <= operations
-        )
+        is_of_groups = is_composite(expression) and not systems_of([expression])
+        if not (self.is_small or is_of_groups) or forms.refusal(expression):
+            return False
+        operations = forms.operations(expression)
+        if by_algebra or operations <= limits.SEARCHED_OPERATIONS:
+            return operations <= limits.SEARCHED_OPERATIONS
+        return operations <= limits.DERIVED_OPERATIONS and (is_of_groups or not self._has_long_entries)
 
     @cached_property
     def together(self) -> Sheet:
@@ -112,7 +123,7 @@ class ShortForms:
         if not self._is_searchable(expression):
             return False
         has_steps = isinstance(expression, Composite) or self._is_derivable(expression)
-        return has_steps or self._is_searchable(expression, limits.SEARCHED_OPERATIONS)
+        return has_steps or self._is_searchable(expression, by_algebra=True)
 
     def whole(self, names: Sequence[str]) -> Sheet:
         """Return the sheet of the report, extended by any of the named measures that it lacks."""
@@ -155,7 +166,7 @@ class ShortForms:
         if is_whole and not is_singular and sheet.size > _SMALL_SHEET:
             return sheet
         new = self._extended(Sheet(), targets).numbered(self._names)
-        is_smaller = new.size < sheet.size <= _SMALL_SHEET
+        is_smaller = sheet.size <= _SMALL_SHEET and new.size <= _CLEARLY_SHORTER * sheet.size
         is_better = not is_whole or is_smaller or (is_singular and not divides_by_a_difference(new))
         return new.apart_from(earlier, self._names) if is_better else sheet
 
@@ -238,7 +249,7 @@ class ShortForms:
 
     def _searched(self, targets: Targets, _: Sheet) -> Sheet:
         """Search among expressions for a short form of what has no derivation, such as a variance."""
-        chosen = {name: x for name, x in targets.items() if self._is_searchable(x, limits.SEARCHED_OPERATIONS)}
+        chosen = {name: x for name, x in targets.items() if self._is_searchable(x, by_algebra=True)}
         if plain := self._finite(chosen):
             with contextlib.suppress(*UNSEARCHABLE):
                 return Composer(self.forms.unknowns, self._names).sheet(plain) or Sheet()
