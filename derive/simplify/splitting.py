@@ -120,10 +120,6 @@ class Splitter:
                 primitive = -primitive
             self._known_sums[self._value(primitive)] = primitive
 
-    def estimated_length(self, numerator: Polynomial, denominator: Polynomial) -> float:
-        """Estimate the number of symbols in a short form of a fraction."""
-        return _product_length(_times(self._factored(numerator)[1], self._factored(denominator)[1], -1))
-
     def term(self, numerator: Polynomial, denominator: Polynomial) -> Term:
         """Return a short term for a fraction, or raise `TooLongError`."""
         if max(len(numerator), len(denominator)) > MAX_MONOMIALS:
