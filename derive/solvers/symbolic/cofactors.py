@@ -24,8 +24,6 @@ from derive.simplify.terms import PRIME
 from derive.solvers.symbolic.quantities import at_start
 from derive.solvers.symbolic.sheets import symbols_in
 
-# Cofactors with more terms in all read better as the steps of an elimination.
-_MOST_TERMS = 24
 # The cofactors of so few states need no names.
 _FEW_STATES = 3
 # In symbols: a weight that is used once, and is no longer, gets no name.
@@ -89,7 +87,11 @@ class ProbabilitySums:
 class CofactorFinder:
     """Finds the cofactors of one system. Its `tag` tells their names from those of another system's."""
 
-    def __init__(self, transitions: Transitions, initial: int, tag: str, place: Callable[[int], Place]) -> None:
+    def __init__(
+        self, transitions: Transitions, initial: int, tag: str, place: Callable[[int], Place], most_terms: int
+    ) -> None:
+        """The cofactors are multiplied out if they then have at most `most_terms` in all."""
+        self._most_terms = most_terms
         self._entries = {i: {j: sympy.Add(*names) for j, names in row.items()} for i, row in transitions.items()}
         self._initial = initial
         self._tag = tag
@@ -140,8 +142,8 @@ class CofactorFinder:
             elimination.remove(state, divisor)
         visits = elimination.visits(dict.fromkeys(entries, graph.zero) | {self._initial: graph.one})
         determinant = graph.product(pivot.divisor for pivot in elimination.pivots)
-        ratios = to_fractions([x * determinant for x in visits.values()], limits.REPORT_FRACTION_WORK, _MOST_TERMS)
-        if sum(len(ratio.numerator) for ratio in ratios) > _MOST_TERMS:
+        ratios = to_fractions([x * determinant for x in visits.values()], limits.REPORT_FRACTION_WORK, self._most_terms)
+        if sum(len(ratio.numerator) for ratio in ratios) > self._most_terms:
             raise TooLargeError("the cofactors are too long to read")
         shorten = Shortener(ratios[0].field, {})
         sums = {name: total for total, name in stand_ins.items()}

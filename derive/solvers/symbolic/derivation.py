@@ -62,8 +62,10 @@ class DerivationSteps:
 class Derivation:
     """The derivations that share one kernel."""
 
-    def __init__(self, kernel: Kernel, measures: Measures) -> None:
+    def __init__(self, kernel: Kernel, measures: Measures, is_written_out: bool = False) -> None:
         self.kernel = kernel
+        self._measures = measures
+        self._is_written_out = is_written_out
         self._model = measures.model
         direct = {
             x: label for query, label in measures.labels.items() for x in measures.on_whole_diagram(query).atoms(Query)
@@ -78,14 +80,20 @@ class Derivation:
 
     @cached_property
     def long_run(self) -> RenewalSystem:
-        return RenewalSystem(self.quantities)
+        return RenewalSystem(self.quantities, self._is_written_out)
+
+    @cached_property
+    def _for_single_formulas(self) -> Derivation:
+        """The same derivations, with cofactors that stay short when they are written out."""
+        return Derivation(self.kernel, self._measures, is_written_out=True)
 
     def _passage(self, targets: tuple[str, ...]) -> RenewalSystem:
         """Return the equations of the first passage to some states. Their names carry the number of the passage."""
         if targets not in self._passages:
             target_sets = list(dict.fromkeys(query.names for query in self.labels if query.is_passage))
             tag = str(target_sets.index(targets) + 1)
-            self._passages[targets] = RenewalSystem(Quantities(self.kernel.absorbing(targets), self.quantities, tag))
+            quantities = Quantities(self.kernel.absorbing(targets), self.quantities, tag)
+            self._passages[targets] = RenewalSystem(quantities, self._is_written_out)
         return self._passages[targets]
 
     def system(self, query: Query) -> tuple[RenewalSystem, dict[int, FreeTerm]]:
@@ -119,7 +127,7 @@ class Derivation:
 
     def kernel_level(self, query: Query) -> Expr:
         """Return a query's formula in p_ij, μ_i and m_i."""
-        steps = self.steps(query)
+        steps = self._for_single_formulas.steps(query)
         if steps.limit is None:
             raise NoClosedFormError("this measure is not a ratio N(0)/D(0) or N(0)/D'(0); use the general level")
         return _written_out(steps.equations.cofactors_at_zero, steps.limit[0] / steps.limit[1])
@@ -143,7 +151,7 @@ class Derivation:
 
     def transform(self, query: Query) -> tuple[Expr, Expr]:
         """Return N(s) and D(s) with the kernel's entries put in."""
-        steps = self.steps(query)
+        steps = self._for_single_formulas.steps(query)
         meanings = {term.name: term.transform for term in steps.free.values()} | steps.equations.quantities.transforms
         cofactors = steps.equations.cofactors
         above, below = (_written_out(cofactors, x) for x in (steps.numerator, steps.equations.denominator))

@@ -16,11 +16,18 @@ from derive.digraphs import closed_classes
 from derive.solvers.symbolic.cofactors import CofactorFinder, Cofactors, ProbabilitySums
 from derive.solvers.symbolic.quantities import Quantities, at_start
 
+# Cofactors with more terms in all read better as the steps of an elimination.
+_FEW_TERMS = 24
+# Up to this many terms, they are still shorter than those steps are without their names.
+_MANY_TERMS = 160
+
 
 class RenewalSystem:
     """One system of renewal equations, written in the names of its kernel's entries."""
 
-    def __init__(self, quantities: Quantities) -> None:
+    def __init__(self, quantities: Quantities, is_written_out: bool) -> None:
+        """`is_written_out` tells that the cofactors are for a single formula, in which they have no names."""
+        self._is_written_out = is_written_out
         self.quantities = quantities
         #: Tells the names of these cofactors from the names of another system's.
         self.tag = quantities.variant
@@ -60,7 +67,14 @@ class RenewalSystem:
 
     @cached_property
     def _finder(self) -> CofactorFinder:
-        return CofactorFinder(self.transitions, self.initial, self.tag, self.place)
+        # Cofactors that are relative to a state which the system leaves for ever have no limit.
+        has_no_limit = not self._can_end and not self._returns_to_start
+        most_terms = _MANY_TERMS if self._is_written_out or has_no_limit else _FEW_TERMS
+        return CofactorFinder(self.transitions, self.initial, self.tag, self.place, most_terms)
+
+    @property
+    def _returns_to_start(self) -> bool:
+        return any(self.initial in states for states in self.closed_classes)
 
     @cached_property
     def cofactors(self) -> Cofactors:
@@ -80,8 +94,8 @@ class RenewalSystem:
     @cached_property
     def cofactors_at_zero(self) -> Cofactors:
         """The cofactors at s = 0, simplified by Σp = 1."""
-        returns = any(self.initial in states for states in self.closed_classes)
-        return self._finder.at_zero(self.cofactors, self._sums, returns and self._complete_rows == list(self.states))
+        rows_are_complete = self._returns_to_start and self._complete_rows == list(self.states)
+        return self._finder.at_zero(self.cofactors, self._sums, rows_are_complete)
 
     def weighted(self, terms: Mapping[int, Expr]) -> Expr:
         """Return Σ U_i(s) times a term for each state."""

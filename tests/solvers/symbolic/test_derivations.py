@@ -12,8 +12,8 @@ from benchmarks.families import crew, machines, spares
 from benchmarks.robustness import Point, missed_limits
 from benchmarks.sheets import erlang, read, size
 from tests.dense import Chain
-from tests.sheets import as_data
-from tests.support import ROOT, close, model
+from tests.sheets import as_data, shown
+from tests.support import ROOT, close, model, path_of
 
 pytestmark = pytest.mark.slow
 FORMULAS = ROOT / "benchmarks" / "formulas"
@@ -130,3 +130,8 @@ def test_each_of_ten_groups_has_its_derivation(tmp_path):
     with pytest.warns(derive.DeriveWarning, match="mtsf is left out"):
         report = derive.build(built, tmp_path, to="tex")[0].read_text()
     assert re.findall(r"Consider ``(\w+)'' alone", report) == [f"u{k}" for k in range(1, 11)]
+
+
+def test_the_kernel_level_is_one_fraction_though_the_report_eliminates_states(run):
+    formula = shown(run, path_of("warm_cold_interchange"), "availability", "--level", "kernel")["measures"]
+    assert formula["availability"].count("/") == 1
