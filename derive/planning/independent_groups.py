@@ -130,8 +130,10 @@ class _Factor:
         return sympy.Add(*counts) / sum(self.state_counts)
 
     def _submodel_mean(self, expression: Expr) -> Expr:
-        mean = self._decomposition.in_submodel(self.submodel, self._explored.average(expression))
         values = self._values(expression)
+        if set(values) == {ZERO}:
+            return ZERO
+        mean = self._decomposition.in_submodel(self.submodel, self._explored.average(expression))
         if set(values) == {ZERO, ONE}:
             if self.copies == self.group.count:
                 subject = "a unit of {}" if self.copies > 1 else "{}"

@@ -11,6 +11,7 @@ from typing import cast
 import sympy
 
 from derive.algebra.atoms import Expr, Place
+from derive.graph.layers import leaves_of
 from derive.model.decomposition import Decomposition, Submodel, SubmodelMeasure
 from derive.model.queries import Query
 from derive.printing.parts import Meaning, Noun, PartNames, Quoted, Subject, listed, phrase
@@ -20,6 +21,12 @@ from derive.solvers.symbolic.sheets import Explanation, Sheet, names_in, symbols
 
 # A step is written out if it is used once, or has so few symbols.
 _SHORT_STEP = 2
+# What a step that combines groups is, by its family.
+_STEPS = {
+    "probability": "the probability of one case",
+    "rate": "the rate of one change",
+    "other": "the mean of one term",
+}
 _INDEPENDENCE = Explanation(
     (), phrase("multiplying the probabilities of the independent groups in each case and adding")
 )
@@ -59,18 +66,24 @@ def in_factors(
         known |= {measure: 1 - known[other] for measure, other in complements.items() if other is not None}
 
     uses = Counter(part for value in values for part in sympy.preorder_traversal(value))
+    rates = {known[measure] for measure in used if decomposition.query_of(measure).events}
+    named: dict[Expr, Expr] = {}
     for key, formula in formulas.items():
-        is_probability = cast(Query, targets[key]).is_probability
+        # The rate of a change of the system is a sum of the groups' rates, each times a probability.
+        has_rates = any(known.get(x) in rates for x in leaves_of(formula))
         for step, value in formula.definitions:
-            known[step] = forms.in_unknowns(value, known)
-            if uses[step] > 1 and symbols_in(known[step]) > _SHORT_STEP:
-                name = next(names.unused("probability" if is_probability else "other", sheet.spellings))
-                groups_of[name] = set().union(*(groups_of.get(x, ()) for x in names_in(known[step])))
+            line = forms.in_unknowns(value, known)
+            if line not in named and uses[step] > 1 and symbols_in(line) > _SHORT_STEP:
+                is_rate = not rates.isdisjoint(names_in(line))
+                is_probability = cast(Query, targets[key]).is_probability or has_rates
+                family = "rate" if is_rate else "probability" if is_probability else "other"
+                name = named[line] = next(names.unused(family, sheet.spellings))
+                rates |= {name} if is_rate else set()
+                groups_of[name] = set().union(*(groups_of.get(x, ()) for x in names_in(line)))
                 groups = listed([Quoted(group) for group in decomposition.submodels if group in groups_of[name]])
-                what = "the probability of one case" if is_probability else "the mean of one term"
-                meaning = phrase(what + " that depends only on {}", groups)
-                sheet = _with_result(sheet, step, known[step]).with_result_as_part(step, name, meaning)
-                known[step] = name
+                meaning = phrase(_STEPS[family] + " that depends only on {}", groups)
+                sheet = _with_result(sheet, step, line).with_result_as_part(step, name, meaning)
+            known[step] = named.get(line, line)
         sheet = _with_result(sheet, key, forms.in_unknowns(formula.expression, known))
     return sheet.only(targets)
 
@@ -117,7 +130,9 @@ def _described(forms: ClosedForms, decomposition: Decomposition, measure: Submod
     if query.events:
         events = wording_of(forms, ()).events(query.events)
         return "rate", _in_words_of(submodel, phrase("the long-run rate of the {} in {}", events, _subject(submodel)))
-    return "ratio", phrase("the long-run mean of what {} adds", _subject(submodel))
+    values = listed([phrase("{} in {}", sympy.Rational(x), Place(state)) for state, x in query.state_rewards.items()])
+    meaning = phrase("the long-run mean, for {}, of a quantity that is {}", _subject(submodel), values)
+    return "ratio", _in_words_of(submodel, meaning)
 
 
 def _complement(

@@ -54,6 +54,8 @@ class _DescribedElimination(Elimination[Node]):
         return self._rows[state].in_rates and bool(self._rows[state].stays)
 
     def _unit(self, state: int) -> Meaning:
+        if state == END:
+            return phrase("from the start")
         return phrase(
             "per unit of time in {}" if self._in_rates(state) else "for each period from {}", self._state(state)
         )

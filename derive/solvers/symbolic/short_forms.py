@@ -156,11 +156,11 @@ class ShortForms:
         """Return a sheet of some targets: the general one with the laws put in, unless a new one is clearly better."""
         general = self._general
         has_derivatives = any(x.has(PartialDerivative, Cutoff) for x in targets.values())
-        if general is None or general.forms.kernel is not self.forms.kernel or has_derivatives or not self.is_small:
+        if general is None or has_derivatives or not self.is_small or not self._shares_kernel(general, targets):
             sheet = self._extended(Sheet(), targets).numbered(self._names)
             return sheet.apart_from(general.together, self._names) if general and self.is_small else sheet
         earlier = general_sheet(general)
-        sheet = with_laws_put_in(earlier.only(targets), self.forms)
+        sheet = with_laws_put_in(earlier.only(targets.keys() & earlier.results.keys()), self.forms)
         is_whole = sheet.results.keys() == targets.keys()
         is_singular = divides_by_a_difference(sheet)
         if is_whole and not is_singular and sheet.size > _SMALL_SHEET:
@@ -169,6 +169,10 @@ class ShortForms:
         is_smaller = sheet.size <= _SMALL_SHEET and new.size <= _CLEARLY_SHORTER * sheet.size
         is_better = not is_whole or is_smaller or (is_singular and not divides_by_a_difference(new))
         return new.apart_from(earlier, self._names) if is_better else sheet
+
+    def _shares_kernel(self, general: ShortForms, targets: Targets) -> bool:
+        """Tell whether some targets rest on kernels for arbitrary laws, and not on the stages of the model's own."""
+        return general.forms.kernel is self.forms.kernel and not any(map(general.forms.refusal, targets.values()))
 
     def _extended(self, sheet: Sheet, targets: Targets) -> Sheet:
         """Return a sheet with more results, each written in the first way that applies to it."""

@@ -1,11 +1,12 @@
 """Writes a step with its operands put in, tidies the result, and measures what the line costs a reader.
 
-Tidying only cancels, and takes common factors out or in. It never opens a difference, so it adds no cancellation.
+Tidying only cancels, and takes common factors out or in. It adds no difference, and so no cancellation.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from derive.simplify.fractions import may_cancel
@@ -14,6 +15,7 @@ from derive.simplify.terms import (
     CALL,
     LEAF,
     NUMBER,
+    PRIME,
     PRODUCT,
     SUM,
     Items,
@@ -22,6 +24,7 @@ from derive.simplify.terms import (
     flattened,
     rebuilt,
     unsigned,
+    within,
 )
 from derive.solvers.symbolic.derivations.catalogue import Catalogue, Step, is_quantity
 
@@ -114,11 +117,11 @@ class Lines:
         if best.kind is not PRODUCT:
             return best
         for bracket, side in best.items:
-            if abs(side) == 1 and _is_plain_sum(bracket):
+            if abs(side) == 1 and bracket.kind is SUM:
                 inside = {(x.value, k > 0) for term, _ in bracket.items for x, k in factors_in(term)}
                 moved = [(x, k * side) for x, k in best.items if (x.value, k * side < 0) in inside]
                 if moved:
-                    inner = self._sum([(algebra.product([*factors_in(term), *moved]), 1) for term, _ in bracket.items])
+                    inner = self._sum([(algebra.product([*factors_in(x), *moved]), sign) for x, sign in bracket.items])
                     rest = [(x, k) for x, k in best.items if x is not bracket and (x, k * side) not in moved]
                     other = algebra.product(flattened([*rest, (inner, side)], PRODUCT))
                     if other.size < best.size:
@@ -142,7 +145,17 @@ class Lines:
             flat = algebra.total(flattened(best.items, SUM))
             if flat.size < best.size and may_cancel(flat) <= may_cancel(best):
                 best = flat
+            best = min([best, *self._as_complement(best)], key=lambda form: form.size)
         return best
+
+    def _as_complement(self, total: Term) -> Iterator[Term]:
+        """Yield a sum such as 1 - x + x (1 - y) as 1 - x y, if it is one."""
+        algebra = self._algebra
+        sums = (x for x in within([total], lambda x: x.kind is CALL) if x.kind is SUM)
+        subtracted = {x.value: x for term in sums for x, sign in term.items if sign < 0}
+        if len(subtracted) > 1 and (math.prod(subtracted) + total.value) % PRIME == 1:
+            product = algebra.product(flattened([(x, 1) for x in subtracted.values()], PRODUCT))
+            yield algebra.total([(algebra.one, 1), (product, -1)])
 
     def _factored(self, terms: Items) -> Term:
         algebra = self._algebra

@@ -212,7 +212,7 @@ class Paths:
                 mixture = catalogue.total(
                     catalogue.product(periods.share(state, x, together), branches[x]) for x in of_race
                 )
-                start = phrase("a step from {} to {}", words.state(state), words.states(together))
+                start = phrase("a period from {} that ends in {}", words.state(state), words.states(together))
                 if isinstance(payoff, Reward):
                     meaning = phrase("the mean {} after {}, until {}", payoff.words, start, words.reaching(ends))
                     quantity = Quantity(words.local(meaning), payoff.dimension)

@@ -13,9 +13,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from derive.simplify.special_points import SpecialPoints
-from derive.simplify.terms import PRIME, Term
+from derive.simplify.terms import PRIME, SUM, Term
 from derive.solvers.symbolic.derivations.catalogue import Catalogue, Step, System, is_quantity
-from derive.solvers.symbolic.derivations.choices import SINGULARITY, Choice, Derivation, Writer
+from derive.solvers.symbolic.derivations.choices import SINGULARITY, Choice, Derivation, Writer, harm
 from derive.solvers.symbolic.derivations.expansion import Expander
 from derive.solvers.symbolic.derivations.extraction import Extraction, extended
 from derive.solvers.symbolic.derivations.mirror import Mirror
@@ -90,13 +90,17 @@ class Search:
         return {key: self._steps[key] for key, x in self._catalogue.quantities.items() if x.data.total_of == system}
 
     def _estimate(self, step: Step) -> int:
-        """Return the symbols that a step adds before tidying, and more if it divides by what may be 0."""
+        """Return the symbols that a step adds before tidying, and more if it cancels or divides by what may be 0."""
         singularities = 0
         if is_quantity(step.result):
             system = step.result.data.total_of
             excused = 0 if system is None else self._units[system].infinite_at
             singularities = self.writer.lines.singularities(step.formula) & ~excused
-        return step.formula.size - 1 + SINGULARITY * bool(singularities)
+        # An entry of the kernel, such as g*(a) in 1 - g*(a), need not be a part that is rounded.
+        subtracted = (x for x, sign in step.formula.items if sign < 0 and step.formula.kind is SUM)
+        cancelled = sum(x.magnitude for x in subtracted if is_quantity(x) and x.value not in self._catalogue.recognised)
+        rounding = round(harm(cancelled / step.formula.magnitude))
+        return step.formula.size - 1 + rounding + SINGULARITY * bool(singularities)
 
     def best(self, budget: int) -> Derivation:
         """Return the best derivation that about `budget` units of work can find.

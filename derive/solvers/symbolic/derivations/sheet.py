@@ -96,7 +96,8 @@ class _SheetWriter:
             if item.value in self._defined:
                 return self._names[item.value] / write(self._cleared.multipliers[item.value])
             if is_quantity(item):
-                return write(self._catalogue.definitions[item.value])
+                line = derivation.lines.get(item.value) if item.data.total_of is None else None
+                return write(line or self._catalogue.definitions[item.value])
             return write(self._writer.definition(derivation, item.value))
 
         return write(term)
@@ -122,7 +123,7 @@ class _SheetWriter:
         def define(value: int) -> None:
             line = self._cleared.parts[value]
             multiplier = self._cleared.multipliers.get(value)
-            for term in (line, multiplier) if multiplier else (line,):
+            for term in (*self._scale_of(value), line, *([multiplier] if multiplier else [])):
                 define_parts_of(term)
             name = self._names[value]
             parts[name] = self._expression(line, derivation)
@@ -133,7 +134,7 @@ class _SheetWriter:
             self._defined.add(value)
 
         def define_parts_of(line: Term) -> None:
-            used = {self._origins[value] for value in self._writer.lines.summary(line).parts}
+            used = {self._origins.get(value, value) for value in self._writer.lines.summary(line).parts}
             for value in sorted(used & order.keys(), key=order.__getitem__):
                 if value not in self._defined:
                     define(value)
@@ -148,6 +149,15 @@ class _SheetWriter:
             formulas[name] = self._expression(line, derivation)
             explanations[name] = self._explanation(-1 - k)
         return Sheet(parts, formulas, meanings, explanations=explanations)
+
+    def _scale_of(self, value: int) -> list[Term]:
+        """Return what the meaning of a part gives as its scale, if it has one."""
+        system = self._step(self._keys[value]).result.data.total_of
+        scale = None if system is None else self._totals[system].scales.get(self._units[system].value)
+        if scale is None or scale.value == value:
+            return []
+        line = self._derivation.lines[scale.value]
+        return [self._writer.lines.name(line) if scale.value in self._names else line]
 
     def _explanation(self, key: int, multiplier: Term | None = None) -> Explanation:
         """Return the steps that lead to the line of a part or a goal."""

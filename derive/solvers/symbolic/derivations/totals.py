@@ -19,6 +19,7 @@ from derive.printing.parts import Meaning, listed, phrase
 from derive.simplify.terms import PRIME, PRODUCT, Term, factors_in
 from derive.solvers.symbolic.derivations.catalogue import (
     COUNT,
+    PROBABILITY,
     ROUNDABOUT,
     TIME,
     Dimension,
@@ -36,6 +37,8 @@ Names: TypeAlias = frozenset[str]
 _MOST_PARTITIONS = 4
 # With more transitions between regenerative states, one order of elimination is all that there is time for.
 _MOST_EXITS_REORDERED = 90
+# So many states are needed to cut the loops if one of them does not pass the root.
+_TWO_LOOPS = 2
 
 
 class Totals:
@@ -77,6 +80,8 @@ class Totals:
         self.whole = self.time(self.names, is_asked=True)
         self._cycles: dict[int, int] = {}
         self.unusual_units: set[int] = set()
+        #: For a unit in which the visits to the root are a probability, that probability.
+        self.scales: dict[int, Term] = {}
 
     def _elimination_orders(self, partners: Mapping[int, int]) -> list[list[int]]:
         """Return some orders of the states. The first of an order is its root, and the last is eliminated first."""
@@ -357,6 +362,7 @@ class Totals:
         self.unusual_units = {x.value for x in (*units[2:], *self._jobs, *self._ends)} - {x.value for x in units[:2]}
         if END in self._states:
             return [*units, self._single[END]]
+        units += self._without_loops()
         idle = self._space.origin(roots[0])
         for names in list(self._known_sets):
             if idle in names and len(names) > 1 and names != self.names:
@@ -367,6 +373,23 @@ class Totals:
                     self.time([idle]), formula, phrase("taking the other states from the unit"), unit=unit.value
                 )
         return [*units, *self._ends, *self._jobs]
+
+    def _without_loops(self) -> list[Term]:
+        """Enter the unit in which no total is divided by the chance of leaving the last loop, as in Cramer's rule."""
+        catalogue = self._catalogue
+        if len(self._first_level[0]) < _TWO_LOOPS:
+            return []
+        root, second = self._orders[0][:2]
+        visits = self._single[root]
+        leaving = self.paths[0].weight(second, frozenset([root]), frozenset([root, second]))
+        if not is_quantity(leaving) or leaving.data.dimension is not PROBABILITY:
+            return []
+        quantity = self._quantity(phrase("{}, divided by {}", visits.data.meaning, leaving), visits.data.dimension)
+        unit = catalogue.define(quantity, catalogue.product(visits, over=leaving), phrase("dividing"))
+        catalogue.add(visits, catalogue.product(unit, leaving), phrase("this scale"), unit=unit.value)
+        self.scales[unit.value] = leaving
+        self.unusual_units.add(unit.value)
+        return [unit]
 
     @property
     def units(self) -> list[Term]:
@@ -379,6 +402,9 @@ class Totals:
         until_end = phrase("until {}", words.reaching([END])) if self._goals else phrase("")
         if self._goals and unit.value == self._single[END].value:
             return until_end
+        if unit.value in self.scales:
+            root = self._single[self._orders[0][0]]
+            return phrase("on a scale where the mean {} is {}", root.data.meaning, self.scales[unit.value])
         if unit.value in self._cycles:
             cycle = phrase("in a cycle from {}", words.cycle_start(self._cycles[unit.value]))
             return phrase("{}, which ends early in {}", cycle, words.state(END)) if self._goals else cycle

@@ -7,17 +7,20 @@ from collections.abc import Collection, Iterable
 import sympy
 
 from derive.algebra.atoms import Expr, Place
+from derive.digraphs import closed_classes
 from derive.model.commands import EVENT_SUFFIX
 from derive.model.explicit import ExplicitModel
 from derive.model.queries import Query, transition_ends
 from derive.printing.parts import Meaning, Quoted, Subject, listed, phrase
 from derive.solvers.symbolic.closed_forms import ClosedForms
-from derive.statespace.states import StateSpace
+from derive.statespace.states import START, StateSpace
 
 #: The state that stands for the end of a first passage.
 END = -1
 # More states than this are given by those that they leave out, if those are fewer.
 _FEW_STATES = 6
+# More events than this are given by the name of their measure.
+_FEW_EVENTS = 3
 
 
 class Wording:
@@ -30,7 +33,14 @@ class Wording:
         self._goals = list(goals)
         self.in_means = in_means
         self._order = {name: k for k, name in enumerate(space.names)}
-        self._reached = {space.origin(state) for state in space.reached if state not in space.goals}
+        states = [state for state in space.reached if state not in space.goals and space.origins[state] != START]
+        if not goals:
+            # The long run has no time in the states that are left for ever.
+            lasting = {
+                state for group in closed_classes(space.reached, space.transitions.successors) for state in group
+            }
+            states = [state for state in states if state in lasting]
+        self._reached = set(map(space.origin, states))
         self._passed = {j for i in space.reached for j, label in space.transitions[i] if label.kept and j != i}
         statuses = dict(zip(space.names, space.statuses, strict=True))
         self._up = {name for name in self._reached if statuses.get(name) == "up"}
@@ -44,7 +54,7 @@ class Wording:
 
     def state(self, state: int) -> Subject:
         if state != END:
-            return self._space.place(state)
+            return phrase("the start") if self._space.origins[state] == START else self._space.place(state)
         return phrase("a failed state") if self._ends_in_failure else self.named(self._goals, "or")
 
     def states(self, states: Iterable[int], conjunction: str = "or") -> Meaning:
@@ -111,6 +121,8 @@ class Wording:
 
     def reward(self, query: Query, name: Expr) -> Meaning:
         """Return the words for what a query of the long run adds up, given the name of its result."""
+        if len(query.events) > _FEW_EVENTS and isinstance(name, sympy.Symbol):
+            return phrase("number of the events that {} counts", Quoted(name.name))
         if query.events:
             return phrase("number of {}", self.events(query.events))
         if query.is_fraction_of_time:
