@@ -94,7 +94,9 @@ def operands_of(formula: Term) -> list[Term]:
 class Catalogue:
     """Collects the quantities and the steps of one model."""
 
-    def __init__(self) -> None:
+    def __init__(self, stiffness: float) -> None:
+        #: The ratio of the model's largest typical rate to its least.
+        self.stiffness = stiffness
         self.algebra = PositiveAlgebra()
         #: For each value, the first quantity that has it, and all the steps that give it.
         self.quantities: dict[int, Term] = {}

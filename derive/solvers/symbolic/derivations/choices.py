@@ -36,9 +36,10 @@ SINGULARITY = 30
 # Rounding the parts may cost a result this many times their error. Each further factor of 10 has a cost.
 _FREE_MAGNIFICATION = 4
 _PER_LOST_DIGIT = 5
-# Beyond this magnification, parts of four digits leave a result hardly two, and no brevity makes up for that.
-_HARMFUL_MAGNIFICATION = 300
-_PER_HARMFUL_DIGIT = 25
+# Forms by hand have 1 - x, which magnifies errors by up to the model's stiffness. More than that, and than this many
+# times, is harmful: no brevity makes up for it.
+_HARMLESS_MAGNIFICATION = 200
+_PER_HARMFUL_DIGIT = 60
 # A subexpression for one of two like units that has no mirror image for the other.
 _UNPAIRED = 3
 # A step, and each use of a quantity in another meaning than it was derived in.
@@ -108,6 +109,11 @@ class Writer:
     def definition(self, derivation: Derivation, value: int) -> Term:
         """Return the line of a part. Tidying may have found a sum of rates that no step uses."""
         return derivation.lines[derivation.named[value]] if value in derivation.named else self.lines.plain_rates[value]
+
+    def harm(self, magnification: float) -> float:
+        """Return the cost of a magnification of the rounding errors that spoils a result."""
+        harmless = max(_HARMLESS_MAGNIFICATION, self._catalogue.stiffness)
+        return _PER_HARMFUL_DIGIT * math.log10(max(1, magnification / harmless))
 
     def is_probability(self, term: Term) -> bool:
         return term.value in self._probabilities
@@ -191,7 +197,7 @@ class Writer:
             cost, error, mask = measured(derivation.lines[key])
             total += cost + SINGULARITY * mask.bit_count()
             worst = max(worst, error)
-        total += _PER_LOST_DIGIT * math.log10(worst / _FREE_MAGNIFICATION) + harm(worst)
+        total += _PER_LOST_DIGIT * math.log10(worst / _FREE_MAGNIFICATION) + self.harm(worst)
         total += self._cost_of_sentences(derivation, derivation.choice.steps)
         total += _UNUSUAL_UNIT * sum(unit.value in self.unusual_units for unit in derivation.choice.units.values())
         results = (derivation.choice.steps[key].result for key in derivation.named.values())
@@ -239,11 +245,6 @@ class Writer:
             return [self.definition(derivation, value) for value in self.lines.summary(line).parts]
 
         return mirror.unpaired(reachable((line for line in results if mirror.image(line) in values), parts_of))
-
-
-def harm(magnification: float) -> float:
-    """Return the cost of a magnification of the rounding errors that spoils a result."""
-    return _PER_HARMFUL_DIGIT * math.log10(max(1, magnification / _HARMFUL_MAGNIFICATION))
 
 
 def _is_too_plain(line: Term) -> bool:

@@ -33,7 +33,7 @@ from derive.solvers.symbolic.derivations.search import Goal, Search, Units
 from derive.solvers.symbolic.derivations.symmetry import swap_of
 from derive.solvers.symbolic.derivations.totals import Totals
 from derive.solvers.symbolic.derivations.transforms import Transforms
-from derive.solvers.symbolic.derivations.typical_values import converter_for, special_cases
+from derive.solvers.symbolic.derivations.typical_values import converter_for, special_cases, stiffness
 from derive.solvers.symbolic.derivations.wording import END, wording_of
 from derive.solvers.symbolic.naming import dimensions_of
 
@@ -60,7 +60,7 @@ class Problem:
         self._model = forms.model
         self._dimensions = dimensions_of(self._model)
         self._convert = converter_for(self._model)
-        self.catalogue = Catalogue()
+        self.catalogue = Catalogue(stiffness(self._model))
         self._transforms = Transforms(self.catalogue, self._convert, forms.unknowns.abbreviations)
         self._entries: list[Term] = []
         self._paths: list[Paths] = []

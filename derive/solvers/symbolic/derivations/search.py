@@ -15,7 +15,7 @@ from typing import NamedTuple
 from derive.simplify.special_points import SpecialPoints
 from derive.simplify.terms import PRIME, SUM, Term
 from derive.solvers.symbolic.derivations.catalogue import Catalogue, Step, System, is_quantity
-from derive.solvers.symbolic.derivations.choices import SINGULARITY, Choice, Derivation, Writer, harm
+from derive.solvers.symbolic.derivations.choices import SINGULARITY, Choice, Derivation, Writer
 from derive.solvers.symbolic.derivations.expansion import Expander
 from derive.solvers.symbolic.derivations.extraction import Extraction, extended
 from derive.solvers.symbolic.derivations.mirror import Mirror
@@ -99,7 +99,7 @@ class Search:
         # An entry of the kernel, such as g*(a) in 1 - g*(a), need not be a part that is rounded.
         subtracted = (x for x, sign in step.formula.items if sign < 0 and step.formula.kind is SUM)
         cancelled = sum(x.magnitude for x in subtracted if is_quantity(x) and x.value not in self._catalogue.recognised)
-        rounding = round(harm(cancelled / step.formula.magnitude))
+        rounding = round(self.writer.harm(cancelled / step.formula.magnitude))
         return step.formula.size - 1 + rounding + SINGULARITY * bool(singularities)
 
     def best(self, budget: int) -> Derivation:

@@ -23,15 +23,14 @@ _SPEED_UP = 15
 _SEPARATION = 0.03
 
 
-def converter_for(model: ExplicitModel) -> Converter:
-    """Return a converter whose magnitudes follow the model's values."""
+def _typical_rates(model: ExplicitModel) -> dict[Expr | str, float]:
+    """Return each rate, and the reciprocal of each time and each clock's mean, relative to the largest."""
     dimensions = dimensions_of(model)
 
     def value(expression: Expr | None) -> float:
         number = None if expression is None else model.value_of(expression)
         return float(number) if number is not None and number.is_finite and number > 0 else 0
 
-    # Each rate, and the reciprocal of each time.
     rates: dict[Expr | str, float] = {x: value(x) and value(x) ** -power for x, power in dimensions.items() if power}
     known = [rate for rate in rates.values() if rate] or [1]
     rates = {x: rate or min(known) for x, rate in rates.items()}
@@ -42,8 +41,19 @@ def converter_for(model: ExplicitModel) -> Converter:
     highest = max(logs.values(), default=0)
     compression = min(1, math.log(_WIDEST_RATIO) / (highest - min(logs.values(), default=0) or 1))
     ranked = sorted(logs, key=lambda x: (logs[x], str(x)))
-    typical = {x: math.exp((logs[x] - highest) * compression) * (1 + _SEPARATION * k) for k, x in enumerate(ranked)}
+    return {x: math.exp((logs[x] - highest) * compression) * (1 + _SEPARATION * k) for k, x in enumerate(ranked)}
 
+
+def stiffness(model: ExplicitModel) -> float:
+    """Return the ratio of the largest typical rate to the least."""
+    rates = _typical_rates(model).values()
+    return max(rates, default=1) / min(rates, default=1)
+
+
+def converter_for(model: ExplicitModel) -> Converter:
+    """Return a converter whose magnitudes follow the model's values."""
+    dimensions = dimensions_of(model)
+    typical = _typical_rates(model)
     probabilities = [x for x, power in dimensions.items() if not power]
     magnitudes = dict.fromkeys(probabilities, 1 / (1 + len(probabilities)))
     magnitudes |= {x: typical[x] ** -power for x, power in dimensions.items() if power}
