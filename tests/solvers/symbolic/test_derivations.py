@@ -9,8 +9,9 @@ import pytest
 
 import derive
 from benchmarks.families import crew, machines, spares
-from benchmarks.robustness import Point, missed_limits
+from benchmarks.robustness import Point, magnification, missed_limits
 from benchmarks.sheets import erlang, read, size
+from benchmarks.sizes import point_of
 from tests.dense import Chain
 from tests.sheets import as_data, shown
 from tests.support import ROOT, close, model, path_of
@@ -81,6 +82,63 @@ def test_a_job_that_starts_again_is_counted_by_its_ends():
     built = derive.load(FORMULAS / "sick_repairer.toml")
     assert "h.lst(omega)" not in sheet_of(built)["measures"]["R0"]
     assert size(sheet_of(built, "availability", "BI", "BR")) < 84
+
+
+def chain_of(size, **keys):
+    """Failures at the rate a and repairs at the rate b, with only the last state failed."""
+    moves = {f"S{k} -> S{k + 1}": "a" for k in range(size - 1)} | {f"S{k + 1} -> S{k}": "b" for k in range(size - 1)}
+    states = {f"S{k}": "up" if k < size - 1 else "failed" for k in range(size)}
+    return model(states=states, transitions=moves, **keys)
+
+
+def test_a_random_start_is_no_state_of_the_sentences(tmp_path):
+    built = chain_of(8, parameters={"a": 1, "b": 1, "p": 0.5}, initial={"S0": "p", "S1": "1 - p"})
+    # A symmetric walk takes 7*8/2 from S0, and one less from S1.
+    assert read(sheet_of(built, "mtsf"), built.parameters) == close({"mtsf": 27.5})
+    assert not re.search(r"(from|in) \$(\\\w+\{\})?\$", derive.build(built, tmp_path, to="tex")[0].read_text())
+
+
+def test_a_rare_failure_is_not_written_as_what_a_return_leaves():
+    """The repairer is at work (W), broken down (B) or away (V). The shortest MTSF would divide by 1 - P(return)."""
+    rows = {"W": range(1, 5), "B": range(1, 5), "V": range(5)}
+    states = {"idle": "up"} | {f"{row}{k}": "up" if k < 4 else "failed" for row in rows for k in rows[row]}
+    moves = {"idle -> W1": "a", "W1 -> V0": "b", "V0 -> idle": "v"}
+    moves |= {f"{row}{k} -> {row}{k + 1}": "a" for row in rows for k in rows[row][:-1]}
+    moves |= {f"W{k} -> W{k - 1}": "b" for k in range(2, 5)}
+    for k in range(1, 5):
+        moves |= {f"W{k} -> B{k}": "c", f"B{k} -> W{k}": "d", f"V{k} -> W{k}": "v"}
+    values = {"a": 0.02, "b": 1.5, "c": 0.05, "d": 2}
+    built = model(parameters=values, clocks={"v": "erlang(2, 1.1)"}, states=states, transitions=moves)
+    assert magnification(sheet_of(built, "mtsf"), point_of(built)) < 200
+
+
+def test_a_group_without_a_general_formula_leaves_the_others_theirs():
+    spares = {"count": 20, "needed": 1, "standby": "cold", "fails": 1, "repair": 1}
+    pair = {"count": 2, "needed": 1, "standby": "cold", "fails": "b", "repair": "h"}
+    built = model(
+        parameters={"b": 1},
+        clocks={"h": "erlang(2, 2)"},
+        units={"A": spares, "B": spares, "K": pair},
+        system={"crews": "each", "stops": False},
+        measures={"repairs": "count(A.repair)"},
+    )
+    # Each group is Erlang's loss system with a load of 1. The large ones are failed for less than 1e-18 of the time.
+    assert read(sheet_of(built, "availability"), {"b": 1}) == close({"availability": 2 / 2.5})
+    assert read(sheet_of(built), {"b": 1}) == close({"availability": 0.8, "unavailability": 0.2, "repairs": 1})
+
+
+def test_the_failure_frequency_of_groups_has_one_term_for_each():
+    pair = {"count": 2, "needed": 1, "standby": "cold", "repair": "m"}
+    built = model(
+        parameters={"a": 1, "b": 2, "m": 1},
+        units={"A": pair | {"fails": "a"}, "B": pair | {"fails": "b"}},
+        system={"crews": "each", "stops": False},
+        measures={"failures": "count(up -> failed)"},
+    )
+    sheet = sheet_of(built, "failures")
+    assert sheet["measures"]["failures"].count("+") == 1
+    # The groups have 0, 1 and 2 failed units in the ratios 2 : 2 : 1 and 1 : 2 : 2.
+    assert read(sheet, built.parameters) == close({"failures": 2 / 5 * 3 / 5 + 2 * 2 / 5 * 4 / 5})
 
 
 def test_a_derivative_follows_the_lines_of_its_measure():

@@ -386,7 +386,7 @@ class Totals:
             return []
         quantity = self._quantity(phrase("{}, divided by {}", visits.data.meaning, leaving), visits.data.dimension)
         unit = catalogue.define(quantity, catalogue.product(visits, over=leaving), phrase("dividing"))
-        catalogue.add(visits, catalogue.product(unit, leaving), phrase("this scale"), unit=unit.value)
+        catalogue.add(visits, catalogue.product(unit, leaving), phrase(""), unit=unit.value)
         self.scales[unit.value] = leaving
         self.unusual_units.add(unit.value)
         return [unit]
