@@ -13,6 +13,7 @@ from pathlib import Path
 from benchmarks import families
 
 MODELS = Path(__file__).parent.parent / "models"
+FORMULAS = Path(__file__).parent / "formulas"
 TWO_AGES = Path(__file__).parent.parent / "tests" / "edges" / "two_ages.toml"
 PAPERS = ("series_standby", "warm_cold_interchange", "warm_cold_interchange_kernel", "rest_markov", "correlated_rest")
 
@@ -54,6 +55,8 @@ def table(folder: Path) -> Iterator[str]:
     yield "| task | time | in imports of SymPy | target | peak memory |"
     yield "| --- | --- | --- | --- | --- |"
     yield _row("`derive --help`", ["-m", "derive", "--help"], "")[0]
+    for name in ("plant", "line", "degradation"):
+        yield _row(f"show {name}", ["-m", "derive", "show", FORMULAS / f"{name}.toml"], "5", repeats=5)[0]
     for name in PAPERS:
         yield _row(f"build {name}", ["-m", "derive", "build", MODELS / f"{name}.toml", "-o", folder], "4", repeats=5)[0]
     for family, size in (("crew", 6), ("grid", 12), ("machines", 15)):
