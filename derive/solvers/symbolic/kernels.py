@@ -11,7 +11,7 @@ from derive.algebra.atoms import ZERO, Difference, Expr, Pdf, Survival
 from derive.kernel.periods import Kernel
 from derive.kernel.rate_matrix import RateMatrix
 from derive.kernel.symbolic import kernel_of
-from derive.laws import Fixed
+from derive.laws import Exponential, Fixed
 from derive.model.instants import instant_clocks
 from derive.planning.process import Process
 from derive.solvers.symbolic.equal_rates import ties_of, with_pins, with_ties_of
@@ -91,9 +91,13 @@ class Kernels:
         """The kernel for the model's own laws, with laws split into exponential stages where that helps.
 
         Stages replace integrals that would otherwise stay unevaluated, and may make the process Markov regenerative.
+        If all laws are exponential, the rates of the Markov chain also replace the long entries of long periods.
         """
-        if not self.general.why_not_regenerative and (self.process.written or not _has_integrals(self.general)):
-            return self.general
+        general = self.general
+        if not general.why_not_regenerative:
+            is_markov = all(isinstance(law.simplest(), Exponential) for law in self.laws.values())
+            if self.process.written or not (_has_integrals(general) or (is_markov and _has_long_periods(general))):
+                return general
         if self.process.why_not_regenerative and size_in_stages(self._space) > limits.STATES_WITH_AGES:
             return self.general
         return self._kernel(in_stages(self._space, only_exponential=True))
@@ -104,6 +108,13 @@ class Kernels:
         entries = self.process.model.kernel
         passed = {space.origin(j) for i in space.reached for j, label in space.transitions[i] if label.kept and j != i}
         return passed | {entry.path[-1] for entry in entries if not entry.regenerates}
+
+
+def _has_long_periods(kernel: Kernel) -> bool:
+    """Tell whether some clock runs on through several states, one after another."""
+    kernel = kernel.for_means(())
+    stays = (stay for state in kernel.states if state not in kernel.rates for stay in kernel.period(state).stays)
+    return any(len(stay.via) > 1 for stay in stays)
 
 
 def _has_integrals(kernel: Kernel) -> bool:

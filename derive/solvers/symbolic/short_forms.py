@@ -15,7 +15,7 @@ from typing import cast
 import sympy
 
 from derive import limits
-from derive.algebra.atoms import Expr, nameable_in
+from derive.algebra.atoms import ClockAtom, Expr, nameable_in
 from derive.errors import TooLargeError
 from derive.graph.layers import Layered, leaves_of
 from derive.kernel.periods import Kernel
@@ -162,7 +162,9 @@ class ShortForms:
         earlier = general_sheet(general)
         sheet = with_laws_put_in(earlier.only(targets.keys() & earlier.results.keys()), self.forms)
         is_whole = sheet.results.keys() == targets.keys()
-        is_singular = divides_by_a_difference(sheet)
+        # Only where all transforms are rational can a new derivation cancel a difference of rates.
+        is_rational = not any(line.has(sympy.exp, ClockAtom) for line in sheet.lines.values())
+        is_singular = is_rational and divides_by_a_difference(sheet)
         if is_whole and not is_singular and sheet.size > _SMALL_SHEET:
             return sheet
         new = self._extended(Sheet(), targets).numbered(self._names)

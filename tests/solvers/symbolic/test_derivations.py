@@ -193,3 +193,12 @@ def test_each_of_ten_groups_has_its_derivation(tmp_path):
 def test_the_kernel_level_is_one_fraction_though_the_report_eliminates_states(run):
     formula = shown(run, path_of("warm_cold_interchange"), "availability", "--level", "kernel")["measures"]
     assert formula["availability"].count("/") == 1
+
+
+def test_exponential_laws_in_long_periods_give_the_formulas_of_the_markov_chain():
+    built = model(**machines(6)).replace(law={"g": "exponential(1/R)"})
+    sheet = as_data(derive.solve(built).formulas("availability", level="particular"))
+    assert size(sheet) < 40
+    # With lambda R = 1, there are k working machines for a time in proportion to 1/k!.
+    shares = [1 / math.factorial(k) for k in range(7)]
+    assert read(sheet, {"lambda": 1, "R": 1}) == close({"availability": 1 - 1 / sum(shares)})
