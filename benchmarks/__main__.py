@@ -2,11 +2,19 @@
 
 import argparse
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 
+def _sizes() -> Iterator[str]:
+    """Yield the table of sizes. Its imports come last, since a child process is charged with its parent's memory."""
+    from benchmarks import sizes
+
+    yield from sizes.table()
+
+
 def main() -> None:
-    from benchmarks import ages, builds, described, emitted, large, live, rivals, sizes
+    from benchmarks import ages, builds, described, emitted, large, live, rivals
 
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("--limit", type=float, default=45, help="seconds that each solver may take")
@@ -16,7 +24,6 @@ def main() -> None:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         tables = {
-            "sizes": sizes.table(),
             "builds": builds.table(Path(name)),
             "live": live.table(Path(name)),
             "emitted": emitted.table(Path(name)),
@@ -25,6 +32,7 @@ def main() -> None:
             "ages": ages.table(Path(name)),
             "limits": large.limits(Path(name)),
             "rivals": rivals.table(options.limit),
+            "sizes": _sizes(),
         }
         for key in [options.only] if options.only else tables:
             for line in tables[key]:

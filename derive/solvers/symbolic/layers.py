@@ -95,7 +95,11 @@ class _DescribedElimination(Elimination[Node]):
     def total(self, query: Query | None, words: Meaning, family: str = "") -> Node:
         """Return the total of a query, or of all time, in the unit of the visits."""
         graph = self._graph
-        total = graph.total(self._visits[i] * graph.total(row.reward_terms(query)) for i, row in self._rows.items())
+        terms = [self._visits[i] * graph.total(row.reward_terms(query)) for i, row in self._rows.items()]
+        # A partial sum has no meaning, and so no name. Adding one term at a time would then take quadratic time.
+        while len(terms) > 1:
+            terms = [graph.total(terms[k : k + 2]) for k in range(0, len(terms), 2)]
+        (total,) = terms
         meaning = phrase("the mean {} {}", words, self._per)
         if family:
             self._described[total] = family, meaning
