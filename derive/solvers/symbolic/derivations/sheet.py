@@ -154,7 +154,8 @@ class _SheetWriter:
         """Return what the meaning of a part gives as its scale, if it has one."""
         system = self._step(self._keys[value]).result.data.total_of
         scale = None if system is None else self._totals[system].scales.get(self._units[system].value)
-        if scale is None or scale.value == value:
+        # Multiplying out may have removed every use of the scale.
+        if scale is None or scale.value == value or scale.value not in self._derivation.lines:
             return []
         line = self._derivation.lines[scale.value]
         return [self._writer.lines.name(line) if scale.value in self._names else line]
