@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, cached_property
 
 from derive import limits
 from derive.algebra.atoms import ZERO, Difference, Expr, Pdf, Survival
-from derive.kernel.periods import Kernel
+from derive.kernel.periods import Kernel, Stay
 from derive.kernel.rate_matrix import RateMatrix
 from derive.kernel.symbolic import kernel_of
 from derive.laws import Exponential, Fixed
@@ -110,15 +110,18 @@ class Kernels:
         return passed | {entry.path[-1] for entry in entries if not entry.regenerates}
 
 
+def _stays_under_clocks(kernel: Kernel) -> Iterator[Stay]:
+    """Return the stays of the long run's periods in which a clock runs."""
+    kernel = kernel.for_means(())
+    return (stay for state in kernel.states if state not in kernel.rates for stay in kernel.period(state).stays)
+
+
 def _has_long_periods(kernel: Kernel) -> bool:
     """Tell whether some clock runs on through several states, one after another."""
-    kernel = kernel.for_means(())
-    stays = (stay for state in kernel.states if state not in kernel.rates for stay in kernel.period(state).stays)
-    return any(len(stay.via) > 1 for stay in stays)
+    return any(len(stay.via) > 1 for stay in _stays_under_clocks(kernel))
 
 
 def _has_integrals(kernel: Kernel) -> bool:
     """Tell whether a kernel has integrals that are not transforms of a single law."""
-    kernel = kernel.for_means(())
-    stays = (stay for state in kernel.states if state not in kernel.rates for stay in kernel.period(state).stays)
-    return any(not isinstance(x.args[0], Pdf | Survival) for stay in stays for x in stay.transform.atoms(Difference))
+    differences = (x for stay in _stays_under_clocks(kernel) for x in stay.transform.atoms(Difference))
+    return any(not isinstance(x.args[0], Pdf | Survival) for x in differences)

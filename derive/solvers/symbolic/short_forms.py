@@ -93,9 +93,11 @@ class ShortForms:
         if not (self.is_small or is_of_groups) or forms.refusal(expression):
             return False
         operations = forms.operations(expression)
-        if by_algebra or operations <= limits.SEARCHED_OPERATIONS:
-            return operations <= limits.SEARCHED_OPERATIONS
-        return operations <= limits.DERIVED_OPERATIONS and (is_of_groups or not self._has_long_entries)
+        if operations <= limits.SEARCHED_OPERATIONS:
+            return True
+        if by_algebra or operations > limits.DERIVED_OPERATIONS:
+            return False
+        return is_of_groups or not self._has_long_entries
 
     @cached_property
     def together(self) -> Sheet:

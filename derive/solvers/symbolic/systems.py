@@ -61,9 +61,9 @@ class RenewalSystem:
     def has_simple_limit(self) -> bool:
         """Whether l'Hôpital's rule, applied once, gives the long run."""
         first, *others = self.closed_classes
-        return (
-            not others and bool(self.transitions[first[0]]) and (self.initial in first or not self.cofactors.relative)
-        )
+        if others or not self.transitions[first[0]]:
+            return False
+        return self._returns_to_start or not self.cofactors.relative
 
     @cached_property
     def _finder(self) -> CofactorFinder:
