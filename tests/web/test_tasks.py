@@ -203,7 +203,7 @@ def test_a_copied_formula_brings_its_parts():
     latex, mathml = copies(path_of("series_standby").read_text(encoding="utf-8"))["mtsf"]
     assert r"w &= \omega_{1} + \omega_{2}" in latex
     assert mathml.startswith('<math xmlns="http://www.w3.org/1998/Math/MathML" display="block">')
-    assert "wherew=ω1+ω2" in re.sub(r"<.*?>|\s", "", mathml)
+    assert re.sub(r"<.*?>|\s", "", mathml).endswith("wherew=ω1+ω2x=ω2(1\N{MINUS SIGN}g2\N{ASTERISK OPERATOR}(w))w")
 
 
 @pytest.mark.slow

@@ -58,12 +58,13 @@ def test_a_form_equals_the_one_by_hand_and_holds_in_its_special_cases(name):
 @pytest.mark.slow
 def test_the_textbook_models_together_are_about_as_short_as_by_hand():
     assert sum(map(size, TEXTBOOK.values())) == 505
+    assert [size(TEXTBOOK[name]) for name in FIRST_FIVE] == [35, 43, 54, 52, 45]
     assert sum(size(derived(name)) for name in TEXTBOOK) <= 1.1 * 505
     assert sum(size(derived(name)) for name in FIRST_FIVE) <= sum(size(TEXTBOOK[name]) for name in FIRST_FIVE)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["plant", "line", "dissimilar", "priority", "storms", "retests"])
+@pytest.mark.parametrize("name", ["plant", "line", "dissimilar", "priority", "storms", "retests", "sick_repairer"])
 def test_a_model_of_a_papers_size_is_about_as_short_as_by_hand(name):
     assert size(derived(name)) <= 1.15 * size(BY_HAND[name])
 
