@@ -19,6 +19,7 @@ from derive.planning.planner import Planner
 from derive.planning.process import Process
 from derive.printing.latex import LatexPrinter
 from derive.printing.plain import PlainPrinter
+from derive.solvers.compiled.collection import CompiledFormulas
 from derive.solvers.numbers import Numbers
 from derive.solvers.symbolic.equal_rates import ties_of, with_ties
 from derive.solvers.symbolic.formulas import Formulas
@@ -82,6 +83,11 @@ class Solution:
             return replace(self, formulas=Formulas(self.numbers.dispatcher, with_ties(self.process, ties)))
 
         return cache(tied)
+
+    @cached_property
+    def compiled(self) -> CompiledFormulas:
+        """The formulas as numeric programs."""
+        return CompiledFormulas(self.numbers, self.formulas)
 
     @cached_property
     def latex(self) -> LatexPrinter:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import jinja2
@@ -59,10 +60,7 @@ class Templates:
         self._latex = SandboxedEnvironment(**common, **_LATEX_DELIMITERS)
         self._latex.filters |= {"text": escape, "cell": _cell, "spans": as_running_text, "capitalised": capitalised}
         self._code = SandboxedEnvironment(**common, autoescape=lambda name: str(name).endswith(_MARKUP_SUFFIXES))
-        # The sandbox hides a name that starts with an underscore.
-        self._code.globals["constants"] = {
-            name.lstrip("_"): value for name, value in vars(constants).items() if not name.startswith("__")
-        }
+        self._code.globals["constants"] = public_constants(constants)
 
     def text(self, template: str) -> str:
         """Return the source of a template, without rendering it."""
@@ -86,6 +84,11 @@ class Templates:
             raise DeriveError(f"{error.filename}:{error.lineno}: {error.message}") from None
         except (jinja2.TemplateError, ValueError, LookupError, TypeError, ArithmeticError, RecursionError) as error:
             raise DeriveError(f"template {template}, or one that it includes: {error}") from None
+
+
+def public_constants(module: ModuleType) -> dict[str, Any]:
+    """Return the constants and settings of a module of the runtime, without the underscore that the sandbox hides."""
+    return {name.lstrip("_"): value for name, value in vars(module).items() if name.lstrip("_")[:1].isupper()}
 
 
 @cache

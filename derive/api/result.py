@@ -16,6 +16,7 @@ from derive.api.kernel import KernelView
 from derive.api.locking import synchronized
 from derive.api.model import Model, locked_solution, solution_of
 from derive.api.sheet import FormulaSheet
+from derive.codegen.function import python_function
 from derive.errors import DeriveError, NoClosedFormError, TextError
 from derive.graph.layers import Layered
 from derive.laws import General
@@ -64,7 +65,7 @@ def _evaluate(model: Model, when: When, names: list[str] | None, given: Mapping[
     sizes = {name: values.pop(name) for name in explicit.sizes if name in values}
     with locked_solution(model.replace(sizes, laws) if laws or sizes else model) as solution:
         questions = solution.measures.questions(when, names)
-        answer = partial(solution.numbers.values, given=values)
+        answer = partial(solution.compiled.values, given=values)
         return answer(questions) if names else each_on_its_own(questions, answer)[0]
 
 
@@ -184,6 +185,11 @@ class Measure:
     def __call__(self, /, **values: Any) -> Any:
         """Return the value: a float, or an array if any argument is one."""
         return _evaluate(self._model, "long run", [self.name], values)[self.name]
+
+    @synchronized
+    def function(self) -> Callable[..., Any]:
+        """Return the measure's function from the generated Python module, which is the fastest way to its values."""
+        return python_function(self._solution, self.name)
 
     def at(self, t: Any, /, **values: Any) -> Any:
         """Return the value at time t."""

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, NamedTuple
 
-from derive.codegen.language import Language, default_value, measure_comment, one_line
+from derive.codegen.formula_listing import FormulaListing, formula_listing
+from derive.codegen.language import Language, default_value, filled, measure_comment, one_line
 from derive.codegen.measure_nodes import general_clocks, measure_groups, scalar_nodes
 from derive.codegen.names import ascii_name, c_name, digest, distinct_names, reserved
 from derive.graph.nodes import Node
@@ -22,6 +23,8 @@ _MACRO = re.compile(
 )
 # The header uses these names itself, after the model's prefix.
 _OWN_NAMES = ("parameters", "defaults", "check", "law")
+# A variable of a formula cannot have the name of what the formula calls.
+_CALLED = ("given", "exp", "expm1", "log", "log1p", "sqrt", "erfc", "lgamma", "tgamma", "pow", "fabs", "fmod", "isfinite")
 
 
 class _C(Language):
@@ -30,8 +33,9 @@ class _C(Language):
     absolute = "fabs({})"
     remainder = "fmod({}, 1.0)"
     functions: ClassVar = {
-        **{name: f"{name}({{}})" for name in ("exp", "expm1", "log", "sqrt", "erfc", "lgamma")},
+        **{name: f"{name}({{}})" for name in ("exp", "expm1", "log", "log1p", "sqrt", "erfc", "lgamma")},
         "abs": "fabs({})",
+        "gamma": "tgamma({})",
         "gap": "derive_gap({}, {})",
         "undefined": "NAN",
         "unbounded": "INFINITY",
@@ -58,6 +62,8 @@ class _C(Language):
         super().__init__(runtime)
         self.prefix = prefix
         self.fields = fields
+        #: What the function that is being printed calls the parameters. An integrand calls them `p`.
+        self.pointer = "p"
 
     def input(self, node: Node) -> str:
         return f"p->{self.fields[node.data[1]]}"
@@ -82,7 +88,9 @@ class _C(Language):
             count = step.data.results
             shape = ""
             body = f"{self.prefix}__{self.body_name(step, routine)}"
-            call = f"derive_integrate({body}, p, {variable}_in, {count}, {self.integration_flags(step)}, {variable});"
+            settings = step.args[-1].data if step.op == "trapezoid" else f"{count}, {self.integration_flags(step)}"
+            pointer = "p" if step.scope else self.pointer
+            call = f"derive_{step.op}({body}, {pointer}, {variable}_in, {settings}, {variable});"
         return f"{shape}double {variable}[{count}], {variable}_in[] = {{{', '.join(operands)}}};\n    {call}"
 
 
@@ -113,6 +121,36 @@ def c_prefix(model_name: str) -> str:
     return "derive_model" if name == "derive" else name
 
 
+class _Formula(NamedTuple):
+    """A measure's formula in the header."""
+
+    meaning: str
+    #: The assignment of each parameter to a variable of its own.
+    variables: Sequence[str]
+    listing: FormulaListing
+
+
+def _formulas(solution: Solution, language: _C, names: Mapping[str, str], is_reserved_field: Callable[[str], bool]) -> dict[str, _Formula]:
+    """Return the formulas of the measures that have one, by the names of their functions."""
+
+    def is_reserved(name: str) -> bool:
+        return is_reserved_field(name) or name in _CALLED
+
+    parameters = solution.model.parameters
+    variables = distinct_names(parameters, is_reserved, ascii_name)
+    inputs = {name: f"given->{field}" for name, field in language.fields.items()} | variables
+    formulas = {}
+    language.pointer = "given"
+    for measure, name in names.items():
+        formula = solution.compiled.get(measure)
+        if formula:
+            listing = formula_listing(solution, language, [formula], inputs, is_reserved, ascii_name)
+            assignments = [f"{variables[key]} = given->{language.fields[key]}" for key in listing.inputs if key in variables]
+            formulas[name] = _Formula(_comment(measure_comment(solution, measure)), assignments, listing)
+    language.pointer = "p"
+    return formulas
+
+
 def c_header(solution: Solution, templates: Templates) -> str:
     """Return the content of a model's C header."""
     model = solution.model
@@ -133,7 +171,10 @@ def c_header(solution: Solution, templates: Templates) -> str:
     names = distinct_names(measures, is_reserved_function, ascii_name)
     language = _C(prefix, fields, templates.text("runtime.h.j2"))
     groups = measure_groups(solution, nodes)
-    listings = [language.listing_of_nodes(f"routine{k + 1}", list(group.values()))[0] for k, group in enumerate(groups)]
+    is_old = templates.users_copy_lacks("header.h.j2", "formulas") or templates.users_copy_lacks("runtime.h.j2", "trapezoid")
+    formulas = {} if is_old else _formulas(solution, language, names, is_reserved_field)
+    is_runtime_first = bool(clocks or language.bodies) or any("derive_" in _C.functions.get(op, "") for op in language.used) or "propagate" in language.used
+    listings = [language.listing_of_nodes(f"solve_for_{names[next(iter(group))]}", list(group.values()))[0] for group in groups]
     return templates.render(
         "header.h.j2",
         example=names.get("availability") or names[measures[0]],
@@ -146,6 +187,10 @@ def c_header(solution: Solution, templates: Templates) -> str:
             (listing, [(names[name], _comment(measure_comment(solution, name))) for name in group])
             for listing, group in zip(listings, groups, strict=True)
         ],
+        formulas=formulas,
+        is_runtime_first=is_runtime_first,
+        comment=_comment,
+        filled=filled,
         bodies=language.bodies,
         **language.checks(solution, "check", "({})", _string),
         used=language.used,

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from derive import limits
 from derive.errors import TooLargeError
 from derive.graph.nodes import Node, ancestors
 from derive.laws import General
-from derive.model.measures import Question
+from derive.model.measures import Question, When
 from derive.planning.cost import GraphSize
 from derive.solution import Solution
 from derive.solvers.results import each_on_its_own
@@ -17,14 +17,19 @@ from derive.solvers.results import each_on_its_own
 _SHARED_ABOVE = 150
 
 
+def require_scalar(solution: Solution, questions: Collection[Question], language: str) -> None:
+    """Refuse questions that the scalar graph cannot answer in code of a tolerable length."""
+    most = GraphSize(limits.CODE_OPERATIONS, limits.STATES_UNDER_A_CLOCK)
+    # The estimate is only a lower bound, but it comes before the work.
+    if cause := solution.planner.why_not_scalar(questions, f"{language} code", most):
+        raise TooLargeError(f"{cause}; the Python module solves it")
+
+
 def scalar_nodes(solution: Solution, language: str) -> dict[str, Node]:
     """Return the long-run measures in the scalar graph, for a language that has no other solver."""
-    most = GraphSize(limits.CODE_OPERATIONS, limits.STATES_UNDER_A_CLOCK)
 
     def nodes(questions: Mapping[str, Question]) -> dict[str, Node]:
-        # The estimate is only a lower bound, but it comes before the work.
-        if cause := solution.planner.why_not_scalar(questions.values(), f"{language} code", most):
-            raise TooLargeError(f"{cause}; the Python module solves it")
+        require_scalar(solution, questions.values(), language)
         return {name: solution.numbers.dispatcher.program.node(question) for name, question in questions.items()}
 
     return each_on_its_own(solution.measures.questions(), nodes)[0]
@@ -45,3 +50,16 @@ def measure_groups(solution: Solution, nodes: Mapping[str, Node]) -> list[dict[s
     separate = [name for name in nodes if questions[name].has_passage or questions[name].has_derivative]
     shared = {name: node for name, node in nodes.items() if name not in separate}
     return [*({name: nodes[name]} for name in separate), shared]
+
+
+def split_passages(solution: Solution, nodes: Mapping[str, Node], when: When) -> list[dict[str, Node]]:
+    """Return functions of time in groups, each of which is computed by one routine: the passages, and the others."""
+    questions = solution.measures.questions(when)
+    passages = {name: node for name, node in nodes.items() if when == "at" and questions[name].has_passage}
+    others = {name: node for name, node in nodes.items() if name not in passages}
+    return [group for group in (passages, others) if group]
+
+
+def function_of_time(solution: Solution, measure: str, when: str) -> str:
+    """Return what generated code prefers to call a measure at a time, or up to one."""
+    return f"{measure}_{when}" if measure in solution.measures.written else measure

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import keyword
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
-from derive.codegen.language import Language, Listing, default_value, measure_comment, one_line
-from derive.codegen.measure_nodes import general_clocks, measure_groups
+from derive.codegen.formula_listing import FormulaListing, formula_listing
+from derive.codegen.language import VARIABLE, Language, Listing, default_value, filled, measure_comment, one_line
+from derive.codegen.measure_nodes import function_of_time, general_clocks, measure_groups, split_passages
 from derive.codegen.names import distinct_names
-from derive.codegen.runtime_source import IMPORTED, chain_source, gsmp_source, runtime_for
+from derive.codegen.runtime_source import HIDDEN, IMPORTED, chain_source, gsmp_source, runtime_for
 from derive.errors import TooLargeError
-from derive.graph.nodes import Node
-from derive.graph.routine import Routine
+from derive.graph.nodes import OPERATORS, Node, ancestors
+from derive.graph.routine import Routine, schedule
 from derive.model.measures import Question, When
 from derive.solution import Solution
 from derive.solvers.results import each_on_its_own
@@ -23,6 +25,7 @@ from derive.solvers.scalar.evaluator import block_size
 from derive.templating import Templates
 
 if TYPE_CHECKING:
+    from derive.solvers.compiled.formulas import CompiledFormula
     from derive.solvers.runtime.sparse.chains import _Chain
     from derive.solvers.runtime.time_stepping.gsmp import _Gsmp
 
@@ -39,16 +42,19 @@ _BUILT_INS = {
     *("all", "complex", "float", "getattr", "hasattr", "int", "len", "map", "max", "min", "range", "reversed"),
     *("slice", "sorted", "str", "zip", "RuntimeWarning", "ValueError"),
 }
+# The built-ins and the module that a formula for plain floats uses.
+_FOR_FLOATS = ("abs", "float", "type", "math")
 
 
 class _Python(Language):
     """The syntax of Python with NumPy. The parameters are arguments of each routine."""
 
-    variable = "_{}"
+    bound_variable = "variable"
+    power = "{}**{}"
     absolute = "np.abs({})"
     remainder = "np.mod({}, 1)"
     functions: ClassVar = {
-        **{name: f"np.{name}({{}})" for name in ("abs", "exp", "expm1", "log", "sqrt")},
+        **{name: f"np.{name}({{}})" for name in ("abs", "exp", "expm1", "log", "log1p", "sqrt")},
         **{op: f"special.{name}({'{}, {}' if op.startswith('gamma') else '{}'})" for op, name in SPECIAL.items()},
         **{name: f"{{}}.{name}({{}})" for name in ("pdf", "cdf", "sf")},
         "lowest": "{}.support()[0]",
@@ -56,6 +62,7 @@ class _Python(Language):
         "highest": "_highest({})",
         "power": "np.power({}, {})",
         "where": "np.where({}, {}, {})",
+        "gamma": "_gamma({})",
         "finite": "_finite({})",
         "convolve": "_convolve({}, {}, {})",
         "gap": "_gap({}, {})",
@@ -102,6 +109,43 @@ class _Python(Language):
         return f"{variable} = _{step.op}(_{self.body_name(step, routine)}, [{captured}], {last})"
 
 
+class _PlainFloats(Language):
+    """The syntax of Python for plain floats. `spell` gives the name by which a built-in or a module can be reached."""
+
+    power = "{}**{}"
+    chains_comparisons = True
+    remainder = "({} % 1)"
+    functions: ClassVar = {
+        **{name: f"math.{name}({{}})" for name in ("exp", "expm1", "log", "log1p", "sqrt", "gamma", "erfc")},
+        "abs": "abs({})",
+        "power": "math.pow({}, {})",
+        "where": "({1} if {0} else {2})",
+        "pi": "math.pi",
+        "infinity": "math.inf",
+    }
+
+    def __init__(self, spell: Callable[[str], str]) -> None:
+        super().__init__()
+        self._spellings = {op: re.sub("^(math|abs)", lambda name: spell(name[0]), x) for op, x in self.functions.items()}
+
+    def assign(self, variable: str, expression: str) -> str:
+        return f"{variable} = {expression}"
+
+    def can_print(self, formula: CompiledFormula) -> bool:
+        known = {*self.functions, *OPERATORS, "constant", "input", "less", "at_most", "remainder"}
+        return all(node.op in known for node in ancestors([formula.value, *formula.conditions]))
+
+
+class _Formula(NamedTuple):
+    """A measure's formula in the module."""
+
+    #: In the report's letters. It stands in the public function if it is for plain floats, and else just before that.
+    listing: FormulaListing
+    is_for_floats: bool
+    #: The same as a routine for arrays, if the listing is for plain floats.
+    for_arrays: Listing | None
+
+
 @dataclass(frozen=True)
 class _Function:
     """A public function of the module, which returns one output of a routine."""
@@ -115,6 +159,9 @@ class _Function:
     block: int
     #: Whether the first argument is the time.
     timed: bool
+    formula: _Formula | None = None
+    #: Why a long-run measure has no formula here.
+    why_no_formula: str = ""
 
 
 def _printed_groups(
@@ -126,7 +173,10 @@ def _printed_groups(
     listings: list[Listing] = []
     functions: list[_Function] = []
     for group, when in groups:
-        listing, routine = language.listing_of_nodes(f"routine{len(listings) + 1}", list(group.values()))
+        subject = names[len(functions)] + ("_and_others" if len(group) > 1 else "")
+        while any(listing.name == f"solve_for_{subject}" for listing in listings):
+            subject += "_"
+        listing, routine = language.listing_of_nodes(f"solve_for_{subject}", list(group.values()))
         listings.append(listing)
         for position in range(len(group)):
             name = names[len(functions)]
@@ -135,36 +185,69 @@ def _printed_groups(
     return listings, functions
 
 
-def _runtime(language: _Python, has_laws: bool, functions: Sequence[_Function]) -> tuple[list[str], list[str]]:
+def _runtime(language: _Python, has_laws: bool, functions: Sequence[_Function], spellings: Mapping[str, str]) -> tuple[list[str], list[str]]:
     """Return the imports and the definitions that the printed routines need, with the data of their processes."""
     needed = [*language.used, "in_blocks", "number", "require"]
+    if formulas := [function.formula for function in functions if function.formula]:
+        needed.append("formula_first")
+        if any(formula.is_for_floats for formula in formulas):
+            needed += ["float64", "NO_VALUE"]
     if has_laws:
         needed.append("law")
     if language.chains:
         needed.append("unpacked")
     if language.gsmps:
         needed.append("Gsmp")
-    imports, definitions = runtime_for(needed, [function.name for function in functions])
+    imports, definitions = runtime_for(needed, [function.name for function in functions], spellings)
     definitions += [chain_source(name, chain) for chain, name in language.chains.items()]
     definitions += [gsmp_source(name, gsmp) for gsmp, name in language.gsmps.items()]
     return imports, definitions
 
 
-def python_module(solution: Solution, templates: Templates) -> str:
-    """Return the content of a model's Python module."""
+def _with_formula(
+    solution: Solution, function: _Function, measure: str, language: _Python, floats: _PlainFloats | None, keywords: Mapping[str, str]
+) -> _Function:
+    """Return a public function with its measure's formula, or with the reason why it has none."""
+    formula = solution.compiled.get(measure)
+    if formula is None:
+        return replace(function, why_no_formula=one_line(solution.compiled.why_none(measure)))
+
+    def is_reserved(name: str) -> bool:
+        return keyword.iskeyword(name) or name in IMPORTED or name in _FOR_FLOATS
+
+    if not (floats and floats.can_print(formula)):
+        listing = formula_listing(solution, language, [formula], language.names, is_reserved)
+        return replace(function, formula=_Formula(listing, False, None))
+    routine = schedule([formula.value, *formula.conditions])
+    for_arrays = language.listing("", routine, list(map(language.input, routine.inputs)), is_frugal=True)
+    return replace(function, formula=_Formula(formula_listing(solution, floats, [formula], keywords, is_reserved), True, for_arrays))
+
+
+def python_module(solution: Solution, templates: Templates, only: str | None = None) -> str:
+    """Return the content of a model's Python module, or of one that has `only` one long-run measure."""
     model = solution.model
     nodes = _nodes(solution, "long run")
     clocks = general_clocks(solution, nodes)
+    if only:
+        nodes = {only: solution.numbers.dispatcher.node(Question(solution.measures[only]), _USUAL_POINTS)}
     # What the public functions call each argument, and what the routines call it.
     keywords = distinct_names([*model.parameters, *clocks], keyword.iskeyword)
-    inner = distinct_names([*keywords, "t"], lambda name: keyword.iskeyword(name) or name in IMPORTED)
+    inner = distinct_names([*keywords, "t"], lambda name: keyword.iskeyword(name) or name in IMPORTED or bool(VARIABLE.fullmatch(name)))
     language = _Python(inner)
     long_run_groups = [(group, "long run") for group in measure_groups(solution, nodes)]
-    timed_groups = _groups_in_time(solution)
+    timed_groups = [] if only else _groups_in_time(solution)
     listings, functions = _printed_groups(solution, language, long_run_groups + timed_groups)
+    # A user's name hides a built-in or a module, which is then imported under another name.
+    taken = {*keywords.values(), *(function.name for function in functions)}
+    spellings = {name: HIDDEN + name if name in taken else name for name in _FOR_FLOATS}
+    if not templates.users_copy_lacks("module.py.j2", "formula"):
+        floats = None if clocks else _PlainFloats(spellings.__getitem__)
+        for k, measure in enumerate(name for group, _ in long_run_groups for name in group):
+            functions[k] = _with_formula(solution, functions[k], measure, language, floats, keywords)
     defaults = {name: default_value(parameter, "None") for name, parameter in model.parameters.items()}
     checks = language.checks(solution, "conditions", "np.asarray({})", one_line)
-    imports, runtime = _runtime(language, bool(clocks), functions)
+    needed = spellings if any(function.formula and function.formula.is_for_floats for function in functions) else {}
+    imports, runtime = _runtime(language, bool(clocks), functions, needed)
     # A user's copy of the first release's template has no place for more imports.
     if templates.users_copy_lacks("module.py.j2", "imports"):
         runtime = [*imports, *runtime]
@@ -178,6 +261,8 @@ def python_module(solution: Solution, templates: Templates) -> str:
         bodies=language.bodies,
         **checks,
         title=_in_docstring(model.title or model.name),
+        spellings=spellings,
+        filled=filled,
         has_time=bool(timed_groups),
         is_large=False,  # The first release's template asks for this.
         is_sparse=bool(language.chains),
@@ -206,9 +291,8 @@ def _groups_in_time(solution: Solution) -> list[tuple[dict[str, Node], str]]:
     with contextlib.suppress(TooLargeError):
         at = _nodes(solution, "at")
         until = _nodes(solution, "until")
-    questions = solution.measures.questions("at")
-    passages = {name: at.pop(name) for name in list(at) if questions[name].has_passage}
-    return [(group, when) for group, when in ((passages, "at"), (at, "at"), (until, "until")) if group]
+    by_time: dict[When, dict[str, Node]] = {"at": at, "until": until}
+    return [(group, when) for when, nodes in by_time.items() for group in split_passages(solution, nodes, when)]
 
 
 def _name_and_doc(solution: Solution, name: str, when: str) -> tuple[str, str]:
@@ -216,7 +300,7 @@ def _name_and_doc(solution: Solution, name: str, when: str) -> tuple[str, str]:
     if name not in solution.measures.written:
         return name, _FUNCTIONS_OF_TIME[name]
     suffix = {"long run": "", "at": ", at time t", "until": ", accumulated over (0, t]"}[when]
-    function = name if when == "long run" else f"{name}_{when}"
+    function = name if when == "long run" else function_of_time(solution, name, when)
     return function, f"{name} = {_in_docstring(measure_comment(solution, name))}{suffix}."
 
 
@@ -228,6 +312,11 @@ def _public_names(names: Sequence[str]) -> list[str]:
             name += "_"
         taken.append(name)
     return taken
+
+
+def public_name(measure: str) -> str:
+    """Return what a module with one measure calls that measure's function."""
+    return _public_names([measure])[0]
 
 
 def _in_docstring(text: str) -> str:

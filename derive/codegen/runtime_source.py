@@ -30,6 +30,7 @@ _FILES = {
         "constants",
         "broadcasting",
         "operations",
+        "closed_forms",
         "filon",
         "inversion",
         "known_digits",
@@ -67,6 +68,8 @@ _FILES = {
 }
 #: What the module's template imports by itself.
 IMPORTED = ("np", "special", "warnings", "Any")
+#: The prefix under which a name is imported if a name of the user hides it.
+HIDDEN = "_hidden_"
 # The length of a line of compressed data.
 _DATA_WIDTH = 116
 
@@ -164,10 +167,13 @@ def _import_lines(imports: Mapping[str, _Import]) -> list[str]:
     return sorted(lines, key=lambda line: ("scipy" in line, line.startswith("from"), line))
 
 
-def runtime_for(operations: Collection[str], public: Collection[str]) -> tuple[list[str], list[str]]:
+def runtime_for(
+    operations: Collection[str], public: Collection[str], spellings: Mapping[str, str] = {}
+) -> tuple[list[str], list[str]]:
     """Return the import statements and the definitions for these operations, and for all that they use.
 
-    A name that one of the module's `public` functions hides, such as `sum`, is imported under another name.
+    A name that one of the module's `public` functions hides, such as `sum`, is imported under another name. So are the
+    built-ins and modules that the module's own code uses, if their `spellings` say so.
     """
     definitions: dict[str, _Definition] = {}
     imports: dict[str, _Import] = {}
@@ -184,12 +190,17 @@ def runtime_for(operations: Collection[str], public: Collection[str]) -> tuple[l
     imports = {name: imported for name, imported in imports.items() if name in mentioned}
     hidden = [name for name in public if name in imports or (name in mentioned and hasattr(builtins, name))]
     for name in hidden:
-        imports[f"_hidden_{name}"] = imports.pop(name, _Import("builtins", name))
+        imports[HIDDEN + name] = imports.pop(name, _Import("builtins", name))
+    for name, spelling in spellings.items():
+        if not hasattr(builtins, name):
+            imports[spelling] = _Import(None, name)
+        elif spelling != name:
+            imports[spelling] = _Import("builtins", name)
     return _import_lines(imports), [_with_hidden_names(definition.text, hidden) for definition in chosen]
 
 
 def _with_hidden_names(text: str, names: Collection[str]) -> str:
-    """Return source text with the prefix `_hidden_` on each use of these names."""
+    """Return source text with the prefix `HIDDEN` on each use of these names."""
     if not names:
         return text
     # The parser counts columns in bytes. Each line is edited from the right, so that the other columns stay valid.
@@ -197,7 +208,7 @@ def _with_hidden_names(text: str, names: Collection[str]) -> str:
     uses = [name for name in _names_in(ast.parse(text)) if name.id in names]
     for use in sorted(uses, key=lambda name: -name.col_offset):
         line = lines[use.lineno - 1]
-        lines[use.lineno - 1] = line[: use.col_offset] + b"_hidden_" + line[use.col_offset :]
+        lines[use.lineno - 1] = line[: use.col_offset] + HIDDEN.encode() + line[use.col_offset :]
     return b"\n".join(lines).decode()
 
 

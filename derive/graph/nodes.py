@@ -32,6 +32,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 BINDERS = frozenset(
     {
         "integrate",  # integrates the function over the real line
+        "trapezoid",  # integrates a weight times a function over [-1, 1] by a fixed rule, and estimates the error
         "tabulate",  # tabulates the function, for the "laplace" operation to transform
         "invert",  # inverts the function as a Laplace transform
         "defer",  # passes the function itself to the sparse solver

@@ -10,7 +10,7 @@ from fractions import Fraction
 from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
-from derive.graph.nodes import Graph, Node
+from derive.graph.nodes import Binding, Graph, Node
 
 # A function with several results. It takes a time, and the time that remains from there to the upper limit. The
 # second argument is not found by subtraction, so it stays accurate near that limit.
@@ -23,6 +23,9 @@ _NEAR_GROWTH = Fraction(1, 8)
 _FAR_GROWTH = Fraction(2, 3)
 # The value of the rule's variable around which the growth changes from the first rate to the second.
 _BEND = 200
+# With these, the ends of a fixed rule on (0, 1) lie within 1e-20 of the limits.
+_TANH_SINH_SCALE = Fraction(3, 2)
+_TANH_SINH_REACH = Fraction(7, 2)
 
 
 class _Piece(NamedTuple):
@@ -79,6 +82,26 @@ def _unbounded_piece(y: Node, start: Node) -> _Piece:
     beyond = scale * graph.exp(y * _FAR_GROWTH - tanh * ((_FAR_GROWTH - _NEAR_GROWTH) * _BEND))
     growth = _NEAR_GROWTH + tanh * tanh * (_FAR_GROWTH - _NEAR_GROWTH)
     return _Piece(start + beyond, graph.infinity, beyond * growth)
+
+
+def by_fixed_rule(graph: Graph, integrand: Callable[[Node], tuple[Node, Node]], intervals: int) -> Node:
+    """Integrate over [-1, 1] by the trapezoidal rule, which is exact to rounding for a smooth function that dies away.
+
+    The integrand returns a weight and a value, whose product is integrated. A weight that is the same at all points
+    of an array is then computed once. Item 1 of the result's argument estimates the error.
+    """
+    with graph.bound() as variable:
+        weight, value = integrand(variable)
+    return graph.item(graph.node("trapezoid", weight, value, graph.lift(intervals), data=Binding(variable, 2)), 0)
+
+
+def unit_interval(variable: Node) -> tuple[Node, Node]:
+    """Map [-1, 1] onto (0, 1) by the tanh-sinh substitution. Returns the point and its derivative."""
+    graph = variable.graph
+    growth = graph.exp(variable * _TANH_SINH_REACH)
+    y = (growth - 1 / growth) * _TANH_SINH_SCALE
+    point = 1 / (1 + graph.exp(-y))
+    return point, point / (1 + graph.exp(y)) * (growth + 1 / growth) * (_TANH_SINH_SCALE * _TANH_SINH_REACH)
 
 
 def transformed(

@@ -18,10 +18,12 @@ from derive.algebra.atoms import ONE, ZERO, Expr, GammaHead, GammaTail, Quotient
 from derive.algebra.conditions import Condition
 from derive.algebra.field import canonical
 from derive.algebra.vectors import summed
+from derive.graph.nodes import Node
 from derive.graph.translate import Translator
-from derive.laws import compounds, durations
+from derive.laws import compounds, durations, substitutions
 from derive.laws.durations import Duration, TimeFunction
 from derive.laws.law import BY_NAME, NOT_NEGATIVE, POSITIVE, FloatArray, Law, Piece, Span, Valuation
+from derive.laws.substitutions import Substitution
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -228,6 +230,10 @@ class Weibull(Law):
     def typical(self) -> Expr:
         return self.arguments[1]
 
+    def substitution(self, translate: Translator, rate: Node | None) -> Substitution:
+        shape, scale = map(translate, self.arguments)
+        return substitutions.weibull(shape, scale, rate)
+
     def sample(self, random: Generator, size: int, value: Valuation) -> FloatArray:
         shape, scale = self.arguments
         times: FloatArray = value(scale) * random.weibull(value(shape), size)
@@ -271,6 +277,10 @@ class Lognormal(Law):
 
     def typical(self) -> Expr:
         return exp(self.arguments[0])
+
+    def substitution(self, translate: Translator, rate: Node | None) -> Substitution:
+        mu, sigma = map(translate, self.arguments)
+        return substitutions.lognormal(mu, sigma, rate)
 
     def sample(self, random: Generator, size: int, value: Valuation) -> FloatArray:
         mu, sigma = map(value, self.arguments)

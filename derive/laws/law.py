@@ -15,6 +15,7 @@ from derive.errors import DeriveError
 from derive.graph.nodes import Node
 from derive.graph.translate import Translator
 from derive.laws.durations import ContinuousTime, Duration, TimeFunction
+from derive.laws.substitutions import Substitution
 
 if TYPE_CHECKING:
     import numpy as np
@@ -156,6 +157,14 @@ class Law:
         if density is None:
             raise DeriveError(f"the law {self} has neither a density nor an equivalent")
         return ContinuousTime(density, translate.graph.zero, self.peaks(translate), survival, distribution)
+
+    def substitution(self, translate: Translator, rate: Node | None) -> Substitution | None:
+        """Return a change of variable with which a fixed rule integrates over the law, or None if there is none.
+
+        With a `rate`, it suits a function that has the factor exp(-rate t).
+        """
+        simpler = self.equivalent()
+        return simpler.substitution(translate, rate) if simpler else None
 
     def peaks(self, translate: Translator) -> list[Node]:
         """Return the times around which the density has its mass, where integrals are split."""

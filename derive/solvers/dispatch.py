@@ -32,14 +32,15 @@ _INVERSION_WARNING = "a faint value in time may lose digits, since its transform
 class Dispatcher:
     """A `NumericSolver` that checks the values, and then has each question answered as its plan says."""
 
-    def __init__(self, planner: Planner, graph: Graph | None = None) -> None:
+    def __init__(self, planner: Planner, graph: Graph | None = None, may_step: bool = True) -> None:
+        """Unless it `may_step` through time, the scalar solver finds each value at a time by inversion alone."""
         self.planner = planner
         self.process = planner.process
         self.measures = planner.measures
         self._graph = graph or Graph()
-        self._dispatcher_of = cache(lambda part: Dispatcher(part, self._graph))
+        self._dispatcher_of = cache(lambda part: Dispatcher(part, self._graph, may_step))
         #: The scalar solver's program. Nothing in it is built before it is asked for.
-        self.program = Program(planner, self._graph, partial(self._combined, is_scalar=True))
+        self.program = Program(planner, self._graph, partial(self._combined, is_scalar=True), may_step=may_step)
         self.domain = self.program.domain
         self.methods: dict[Solver, NumericSolver[Question]] = {
             solver: Evaluator(planner.model, partial(self._node, solver)) for solver in Solver

@@ -119,7 +119,7 @@ def sweep(
     parts = []
     for chunk in np.array_split(np.arange(point_count), chunk_count):
         given = {**settings, **{name: values[chunk] for name, values in points.items()}}
-        answer = partial(solution.numbers.values, given=given)
+        answer = partial(solution.compiled.values, given=given, points=point_count)
         parts.append(answer(questions) if measures else each_on_its_own(questions, answer)[0])
         # A measure that has no values in one chunk is left out altogether.
         questions = {name: questions[name] for name in parts[-1]}

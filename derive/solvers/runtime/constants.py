@@ -38,6 +38,12 @@ class _Quadrature:
     FAILURE = 1e-4  # A larger relative error makes the result NaN.
 
 
+class _Trapezoid:
+    """The settings of the fixed rule of a closed form."""
+
+    END_WEIGHT = 1000  # The error counts the terms at both ends this many times, for those that lie beyond.
+
+
 class _Squaring:
     """The settings of the matrix exponential by scaling and squaring."""
 

@@ -13,13 +13,13 @@ from derive import limits
 from derive.advice import Advice, Remedy
 from derive.algebra.atoms import Expr
 from derive.errors import DeriveError, MissingValueError
-from derive.graph.nodes import SOLVERS, Graph, Node, too_deep
+from derive.graph.nodes import SOLVERS, Graph, Node, ancestors, too_deep
 from derive.graph.routine import Routine, schedule
 from derive.graph.translate import Translator
 from derive.model.explicit import ExplicitModel
 from derive.planning.planner import DIGITS_ONLY_IF_MARKOV
 from derive.solvers.interface import Cost, Numeric, Values
-from derive.solvers.scalar.interpreter import interpret
+from derive.solvers.scalar.interpreter import Function, interpret
 from derive.solvers.scalar.precise import evaluate_precisely
 
 Asked = TypeVar("Asked")
@@ -46,6 +46,10 @@ _FEWER_FOR_EACH_LEVEL = 16
 _TABLES_AT_ONCE = 16
 # The sparse solver holds its weights this many times over.
 _COPIES_IN_A_SOLVE = 4
+# The time of a step at one point of an array, and of an entry of a matrix exponential. An integrand is computed so often.
+_NANOSECONDS_PER_STEP = 0.5
+_NANOSECONDS_PER_ENTRY = 60
+_NODES_OF_AN_INTEGRAL = 400
 # For each kind of input: its section of the model file, what it lacks, and the remedy.
 _MISSING = {
     "parameter": ("parameters", "has no value", Remedy.GIVE_VALUE),
@@ -110,14 +114,21 @@ class Evaluator(Generic[Asked]):
         import numpy
 
         from derive.solvers.runtime.operations import _in_blocks
+
+        shape = numpy.broadcast_shapes(*map(numpy.shape, values.values()))
+        results = _in_blocks(*self.in_floats(questions, values, rough), block_size(self._routine(questions)))
+        return [x if numpy.shape(x) == shape else numpy.full(shape, x) for x in results]
+
+    def in_floats(self, questions: Sequence[Asked], values: Values, rough: bool = False) -> tuple[Function, list[Any]]:
+        """Return a function that answers the questions in double precision, and its arguments at these values."""
+        import numpy
+
         from derive.solvers.scalar.floating import FLOATING, ROUGH
 
         routine = self._routine(questions)
-        shape = numpy.broadcast_shapes(*map(numpy.shape, values.values()))
         inputs = [numpy.float64(x) if isinstance(x, sympy.Basic) else x for x in self._inputs(routine, values)]
         known = {node: numpy.float64(x) for node, x in self._exact_differences(routine, values).items()}
-        results = _in_blocks(interpret(routine, ROUGH if rough else FLOATING, known), inputs, block_size(routine))
-        return [x if numpy.shape(x) == shape else numpy.full(shape, x) for x in results]
+        return interpret(routine, ROUGH if rough else FLOATING, known), inputs
 
     def _inputs(self, routine: Routine, values: Values) -> list[Any]:
         """Return the value of each input of a routine, or refuse all the missing ones together."""
@@ -160,6 +171,18 @@ def _is_cheap(routine: Routine) -> bool:
 
 def _refuse_leaf(leaf: Expr) -> Node:
     raise DeriveError(f"{leaf} is not a number")
+
+
+def nanoseconds(nodes: Sequence[Node]) -> float:
+    """Estimate the time that some nodes take at each point of a large array."""
+    total = 0.0
+    for node in ancestors(nodes):
+        if node.op == "propagate":
+            cost = _NANOSECONDS_PER_ENTRY * len(node.data[0]) ** 2
+        else:
+            cost = _NANOSECONDS_PER_STEP
+        total += cost * (_NODES_OF_AN_INTEGRAL if node.scope else 1)
+    return total
 
 
 def block_size(routine: Routine) -> int:

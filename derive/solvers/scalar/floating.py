@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from derive.graph.nodes import NEGLIGIBLE, OPERATORS
-from derive.solvers.runtime import constants, filon, inversion, known_digits, operations, panels
+from derive.solvers.runtime import closed_forms, constants, filon, inversion, known_digits, operations, panels
 from derive.solvers.scalar.interpreter import Arithmetic, Function, Value
 
 
@@ -54,7 +54,7 @@ FLOATING = Arithmetic(
         "unbounded": lambda: np.inf,
         "undefined": lambda: np.nan,
         "pi": lambda: np.pi,
-        **{name: getattr(np, name) for name in ("abs", "exp", "expm1", "log", "sqrt", "cos", "sin")},
+        **{name: getattr(np, name) for name in ("abs", "exp", "expm1", "log", "log1p", "sqrt", "cos", "sin")},
         **{op: partial(_special, name) for op, name in constants.SPECIAL.items()},
         "pdf": lambda law, x: law.pdf(x),
         "cdf": lambda law, x: law.cdf(x),
@@ -62,6 +62,10 @@ FLOATING = Arithmetic(
         "lowest": lambda law: law.support()[0],
         "median": lambda law: law.ppf(0.5),
         "highest": operations._highest,
+        "at_most": operator.le,
+        "remainder": lambda x: x % 1,
+        "gamma": closed_forms._gamma,
+        "trapezoid": closed_forms._trapezoid,
         "finite": operations._finite,
         "gap": operations._gap,
         "convolve": operations._convolve,

@@ -53,7 +53,7 @@ class Program:
     kink = KINK
     rounding = _ROUNDING
 
-    def __init__(self, planner: Planner, graph: Graph, combine: Combiner, process: Process | None = None) -> None:
+    def __init__(self, planner: Planner, graph: Graph, combine: Combiner, process: Process | None = None, may_step: bool = True) -> None:
         """A `process` takes the place of the planner's own, for a variant of the model."""
         self.planner = planner
         self.process = process or planner.process
@@ -63,7 +63,7 @@ class Program:
         self.node = cache(self._node)
         self._combine = combine
         self._answers = Answers(graph, planner.model, self._rows, guarded=True)
-        self._transient = Transient(self.process, self.measures, self.expectations)
+        self._transient = Transient(self.process, self.measures, self.expectations, may_step)
         self._translate = Translator(graph, self._leaf)
         self._for_derivatives = Translator(graph, self._leaf_for_derivatives)
 

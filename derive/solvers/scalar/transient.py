@@ -82,7 +82,8 @@ class Transient:
     #: The error that is promised for a value that is not small.
     absolute_error = Fraction(1, 10**6)
 
-    def __init__(self, process: Process, measures: Measures, expectations: Expectations) -> None:
+    def __init__(self, process: Process, measures: Measures, expectations: Expectations, may_step: bool = True) -> None:
+        self._may_step = may_step
         self.process = process
         self.measures = measures
         self.graph = expectations.graph
@@ -219,7 +220,9 @@ class Transient:
         def by_inversion(time: Node) -> list[WithError]:
             return self._by_inversion(targets, queries, averaged, time)
 
-        if process.written or process.part(targets).is_markov or len(process.space.origins) > limits.STATES_WITH_AGES:
+        if not self._may_step or process.written or process.part(targets).is_markov:
+            return by_inversion(self.time)
+        if len(process.space.origins) > limits.STATES_WITH_AGES:
             return by_inversion(self.time)
         try:
             system = self._gsmp_system(targets, queries)

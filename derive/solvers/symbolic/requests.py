@@ -127,13 +127,33 @@ def with_sensitivities(formulas: Formulas) -> Sheet:
             with contextlib.suppress(NoClosedFormError):
                 forms.forms.layered(measure)
                 names.append(name)
-    whole = forms.whole(names)
+    return _with_derivatives(formulas, sheet, forms.whole(names), names)
+
+
+def _with_derivatives(formulas: Formulas, sheet: Sheet, whole: Sheet, names: Sequence[str]) -> Sheet:
+    """Return a sheet with those of the named derivatives of a larger one that are short, and hold."""
     conditions = dict(sheet.validity_conditions)
     for name, symbol in zip(names, map(sympy.Symbol, names), strict=True):
         if symbol in whole.explanations and whole.only([symbol]).size <= _LONGEST_SENSITIVITY:
             with refusing(name, {}):
                 conditions[symbol] = formulas.validity_conditions(formulas.measures[name], whole.layered(symbol))
     return replace(whole.only([*sheet.results, *conditions]), validity_conditions=conditions) if names else sheet
+
+
+def with_own_laws(formulas: Formulas) -> Sheet:
+    """Return the report's measures with the model's laws put in, and the cut-offs and first derivatives of those."""
+    sheet = reported(formulas, "particular")
+    forms = formulas.short_forms("particular")
+    measures = formulas.measures
+    names = []
+    for name in measures.in_order:
+        measure = measures[name]
+        is_reported = all(forms.keys.get(query) in sheet.results for query in measure.atoms(Query))
+        if isinstance(measure, PartialDerivative) and isinstance(measure.args[0], Query) and is_reported:
+            with contextlib.suppress(NoClosedFormError):
+                forms.forms.layered(measure)
+                names.append(name)
+    return _with_derivatives(formulas, sheet, forms.whole(names), names)
 
 
 def general_case(formulas: Formulas) -> Sheet:

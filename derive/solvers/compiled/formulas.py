@@ -1,0 +1,173 @@
+"""Compiles each measure's printed formula to nodes, with the conditions under which it holds and keeps its digits."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cache, cached_property
+
+import numpy as np
+import sympy
+
+from derive.algebra.atoms import Expr, Part
+from derive.algebra.conditions import Condition
+from derive.algebra.validity import ValidityCondition
+from derive.errors import NoClosedFormError
+from derive.graph.nodes import Graph, Node, ancestors
+from derive.graph.rounding import PARAMETER_LIMIT, ErrorBound, Samples
+from derive.graph.translate import Translator
+from derive.laws import General
+from derive.laws.durations import LaplaceVariable
+from derive.solvers.compiled.integrals import Integrals
+from derive.solvers.compiled.interior import interior_tests, is_zero
+from derive.solvers.compiled.samples import samples_around
+from derive.solvers.compiled.translation import FormulaTranslator, Label
+from derive.solvers.scalar.domain import domain_of
+from derive.solvers.scalar.expectations import Expectations
+from derive.solvers.symbolic.formulas import Formulas
+from derive.solvers.symbolic.sheets import Sheet
+
+# The printed formula is the fastest. These are tried in turn, as the factor by which a difference may multiply the
+# error before it is rewritten, until the conditions hold at this share of the points near the model's values.
+_TOLERATED = math.inf, 1000, 20
+_ENOUGH = 0.97
+# A rewritten formula is taken only if it gains this share of the points.
+_WORTH_REWRITING = 0.03
+
+
+@dataclass(frozen=True)
+class CompiledFormula:
+    """A measure's formula as nodes. Its value is good to 1e-10 at each point where all conditions hold."""
+
+    value: Node
+    #: The conditions on single parameters, and then the others. Together they imply those of the model's domain.
+    conditions: Sequence[Node]
+    #: The parts and the measures that the formula uses, in the order of the sheet, and then some other values.
+    labels: Mapping[Node, Label]
+
+
+class _ExactGraph(Graph):
+    """A graph in which no difference is rounded to 0, since the conditions keep each away from 0."""
+
+    def gap(self, a: Node, b: Node) -> Node:
+        return self.subtract(a, b)
+
+
+class Compiler:
+    """Compiles the results of a sheet of a model's formulas with its own laws put in."""
+
+    def __init__(self, formulas: Formulas, sheet: Sheet) -> None:
+        self._model = formulas.model
+        self._measures = formulas.measures
+        self._sheet = sheet
+        self._graph = _ExactGraph()
+        laws = {**formulas.kernels.laws, **formulas.kernels.general.built_in}
+        self._expectations = Expectations(self._model, laws, LaplaceVariable(self._graph.zero))
+        self._integrals = Integrals(self._expectations)
+        self._domain = domain_of(formulas.planner.constrained_processes(), self._expectations).conditions
+        # A formula may use p + q = 1, which holds only up to rounding.
+        self._are_inputs_rounded = any(x.relation == "= 1" and _is_elementary(x.value) for x in self._domain)
+        self._parameters = {name: self._expectations.parameter(name) for name in self._model.parameters}
+        self._lines = {sympy.Symbol(name): value for name, value in self._model.definitions.items()} | sheet.lines
+        self._translator = cache(self._new_translator)
+
+    @cached_property
+    def _signs(self) -> dict[Node, int]:
+        """The parameters that must be positive (1), as formulas assume, and the costs, which must not be negative (0).
+
+        An argument of a law that the law does not constrain, such as the mu of a lognormal law, may have either sign.
+        """
+        constrained = set(ancestors(condition.value for condition in self._domain))
+        in_rates = {x for value in self._model.dynamics() for x in self._model.expand(value).free_symbols}
+        signs = {}
+        for name, node in self._parameters.items():
+            symbol = sympy.Symbol(name)
+            if symbol not in self._measures.dynamic_parameters:
+                if self._model.values.get(name, sympy.S.Zero) >= 0:
+                    signs[node] = 0
+            elif node in constrained or symbol in in_rates or symbol not in self._measures.law_parameters:
+                signs[node] = 1
+        return signs
+
+    @cached_property
+    def _samples(self) -> Samples:
+        values = self._model.values
+        starts = {node: float(values[name]) if name in values else None for name, node in self._parameters.items()}
+        return samples_around(starts, [condition for condition in self._domain if _is_elementary(condition.value)])
+
+    @cached_property
+    def _interior(self) -> list[Node]:
+        return interior_tests(list(self._parameters.values()), self._signs, self._domain)
+
+    def _new_translator(self, tolerated: float) -> FormulaTranslator:
+        errors = ErrorBound(self._graph, self._samples, self._signs, self._integrals.arguments, rounded=False)
+        return FormulaTranslator(self._lines, self._expectations.translate, self._integrals, self._samples, errors, tolerated)
+
+    def compiled(self, name: str) -> CompiledFormula:
+        """Return a measure in the form that is fastest among those that keep their digits near the model's values."""
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            best = None
+            best_share = -1.0
+            for tolerated in _TOLERATED:
+                formula = self._in_one_form(sympy.Symbol(name), self._translator(tolerated))
+                share = self._share_that_holds(formula)
+                if share > best_share + _WORTH_REWRITING:
+                    best, best_share = formula, share
+                if best_share >= _ENOUGH:
+                    break
+        assert best is not None
+        return best
+
+    def _share_that_holds(self, formula: CompiledFormula) -> float:
+        """Return the share of the near samples at which the conditions hold. The model's own point counts for many."""
+        samples = self._samples
+        holds = np.ones(samples.near, bool)
+        for condition in filter(_is_elementary, formula.conditions):
+            holds &= samples.values(condition)[: samples.near].astype(bool)
+        return float(holds.mean() + holds[0] / 4) / (1 + 1 / 4)
+
+    def _in_one_form(self, result: Expr, translate: FormulaTranslator) -> CompiledFormula:
+        sheet = self._sheet
+        names = [*sheet.needs([result]), result]
+        # One line at a time, so that the recursion stays shallow.
+        nodes = {name: translate(name) for name in names}
+        stated = [condition for name in names for condition in sheet.validity_conditions.get(name, ())]
+        bound = ErrorBound(self._graph, self._samples, self._signs, self._integrals.arguments, self._are_inputs_rounded)
+        tests = [test for condition in stated for test in self._validity_tests(condition, translate, bound)]
+        tests += bound.conditions(nodes[result])
+
+        labels = {}
+        for name, node in nodes.items():
+            if isinstance(name, Part | sympy.Symbol):
+                spelling = name.spelling if isinstance(name, Part) else name.name
+                labels[node] = Label(spelling, sheet.meanings.get(name))
+        labels |= {node: label for node, label in translate.labels.items() if node not in labels}
+        conditions = dict.fromkeys([*self._interior, *tests])
+        return CompiledFormula(nodes[result], [test for test in conditions if test is not self._graph.one], labels)
+
+    def _validity_tests(self, stated: ValidityCondition, translate: Translator, bound: ErrorBound) -> Iterator[Node]:
+        """Yield the tests of a validity condition, or leave them to the error bound.
+
+        A condition that the parameters do not decide is refused.
+        """
+        laws = [clock.law for clock in self._model.clocks.values()]
+        are_laws_fixed = not self._measures.law_parameters and not any(isinstance(law, General) for law in laws)
+        if not stated.relations and (stated.transition or stated.instant) and not are_laws_fixed:
+            raise NoClosedFormError("whether its formula holds depends on the laws")
+        for relation in stated.relations:
+            left, right = translate(relation.lhs), translate(relation.rhs)
+            margin = right - left if "<" in relation.rel_op else left - right
+            if relation.rel_op == "==":
+                yield is_zero(margin)
+                continue
+            bound.require_apart(margin)
+            if relation.rel_op != "!=":
+                bound.require_positive(margin)
+
+
+def _is_elementary(node: Node) -> bool:
+    """Tell whether a node needs no adaptive integral."""
+    return all(x.op != "integrate" for x in ancestors([node]))
