@@ -14,6 +14,7 @@ from typing import Self, TypeAlias
 import sympy
 from sympy.core.symbol import Str
 
+from derive.algebra import dotted_names
 from derive.errors import NoClosedFormError
 
 Expr: TypeAlias = sympy.Expr
@@ -300,21 +301,34 @@ def to_plain_sympy(expression: Expr) -> Expr:
     atoms = expression.atoms(Atom, InOrder)
     if any(isinstance(atom, InOrder) for atom in atoms):
         return to_plain_sympy(expression.replace(InOrder, sympy.Add))
-    return expression.xreplace({atom: _plain(atom) for atom in atoms})
+    plain = expression.xreplace({atom: _plain(atom) for atom in atoms})
+    return _with_plain_variables(plain) if plain.has(sympy.Integral) else plain
+
+
+def _with_plain_variables(expression: Expr) -> Expr:
+    """Give the variables of inner integrals names that are identifiers, such as t_1, so that code can have them."""
+    names = {symbol.name for symbol in expression.atoms(sympy.Symbol)}
+    variables = {}
+    for variable in TIMES & expression.atoms(sympy.Symbol) - {t}:
+        name = dotted_names.as_identifier(variable.name)
+        while name in names:
+            name += "_"
+        variables[variable] = sympy.Symbol(name)
+    return expression.xreplace(variables)
 
 
 def _plain(atom: Expr) -> Expr:
     """Return one atom in ordinary SymPy."""
     last = atom.args[-1]
     if isinstance(atom, Pdf | Cdf | Survival):
-        return sympy.Function(f"{atom.clock}.{FUNCTION_NAMES[type(atom)]}")(last)
+        return dotted_names.law_function(atom.clock, FUNCTION_NAMES[type(atom)])(to_plain_sympy(last))
     if isinstance(atom, Moment):
-        return sympy.Symbol(f"{atom.clock}.mean" if last == 1 else f"{atom.clock}.moment{last}")
+        return dotted_names.Symbol(f"{atom.clock}.mean" if last == 1 else f"{atom.clock}.moment{last}")
     if isinstance(atom, Transform):
-        function = sympy.Function(f"{atom.clock}.lst")
+        function = dotted_names.law_function(atom.clock, "lst")
         order = atom.args[1]
         point = sympy.expand_mul(to_plain_sympy(last))
-        variable = sympy.Symbol("x.")
+        variable = dotted_names.Symbol("x.")
         return sympy.Subs(function(variable).diff(variable, order), variable, point) if order else function(point)
     if isinstance(atom, MatrixEntry):
         number, row, column, time = atom.args[:4]
@@ -332,7 +346,7 @@ def _plain(atom: Expr) -> Expr:
         return component(to_plain_sympy(last), evaluate=False)
     if isinstance(atom, Named):
         name = f"{atom.kind}.{atom.variant}" if atom.variant else atom.kind
-        return sympy.Symbol(f"{name}[{', '.join(atom.indices)}]")
+        return dotted_names.Symbol(f"{name}[{', '.join(atom.indices)}]")
     if isinstance(atom, Indicator):
         return sympy.Piecewise((1, to_plain_sympy(atom.args[0]) < to_plain_sympy(last)), (0, True))
     if isinstance(atom, GammaTail | GammaHead):

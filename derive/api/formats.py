@@ -21,6 +21,7 @@ from derive.report.sections.displays import model_key
 from derive.report.styles import Style
 from derive.report.word.docx import word_file
 from derive.solution import Solution
+from derive.solvers.symbolic import requests
 from derive.templating import Templates
 
 
@@ -44,6 +45,14 @@ def _html(build: Build) -> dict[str, str]:
     return {"report.html": html_file(build.report)}
 
 
+def _workbook(build: Build) -> dict[str, bytes]:
+    from derive.codegen.bare.lines import bare_formulas
+    from derive.codegen.bare.workbook import workbook_file
+
+    solution, sheet = build.solution.sheet(lambda formulas: requests.sheet(formulas, (), "particular"))
+    return {f"{folder_name(build.name)}.xlsx": workbook_file(bare_formulas(solution, sheet))}
+
+
 #: For each format of a build, the function that returns the name and content of each of its files.
 FORMATS: dict[str, Callable[[Build], Mapping[str, str | bytes]]] = {
     "tex": lambda build: {
@@ -57,6 +66,7 @@ FORMATS: dict[str, Callable[[Build], Mapping[str, str | bytes]]] = {
     "html": _html,
     "c": lambda build: {f"{c_name(build.name)}.h": c_header(build.solution, build.templates)},
     "matlab": lambda build: {f"{matlab_name(build.name)}.m": matlab_function(build.solution, build.templates)},
+    "xlsx": _workbook,
 }
 
 #: For each suffix of a converted model, the function that returns its text. The model must be one whole diagram.

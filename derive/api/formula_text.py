@@ -19,6 +19,7 @@ from derive.solvers.symbolic.formulas import Formulas
 from derive.solvers.symbolic.sheets import Level, Sheet
 
 if TYPE_CHECKING:
+    from derive.codegen.bare.functions import Code
     from derive.studies.comparison import DesignComparison
 
 
@@ -91,8 +92,23 @@ class FormulaListing:
         return one_display(*sheet_formats.as_equations(self._solution, self._sheet))
 
     @synchronized
+    def as_code(self, language: str) -> Code:
+        return sheet_code(self._solution, self._sheet, language)
+
+    @synchronized
     def as_data(self) -> dict[str, Any]:
         return sheet_formats.as_data(self._solution, self._sheet)
+
+
+def sheet_code(solution: Solution, sheet: Sheet, language: str) -> Code:
+    """Return a sheet's formulas as one function in some language."""
+    # Imported late, since it loads SymPy's printers of code.
+    from derive.codegen.bare.functions import function_code
+    from derive.codegen.bare.lines import bare_formulas
+
+    if "kernel" in sheet.levels.values():
+        raise DeriveError("code needs the parameters themselves, so its level is general or particular")
+    return function_code(bare_formulas(solution, sheet), language)
 
 
 def break_even_equations(comparison: DesignComparison, crossing: float, left_side: str, width: int) -> list[str]:

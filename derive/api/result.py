@@ -119,7 +119,7 @@ class Measure:
     def _single(self, level: Level) -> Expr:
         """Return the formula at a level as one fraction."""
         _, formula, _ = self._derived(lambda formulas: Layered((), formulas.single(self._expression, level)))
-        return self._formulas.exported(formula.expression)
+        return self._formulas.exported(formula.expression, level)
 
     @property
     @synchronized
@@ -154,7 +154,7 @@ class Measure:
     def layered(self, level: Level | None = None) -> Layered:
         """Return the formula as `definitions`, a list of (symbol, expression) pairs, and a final `expression`."""
         _, formula, _ = self._derived(lambda formulas: formulas.layered(self.name, level))
-        exported = self._formulas.exported
+        exported = partial(self._formulas.exported, level=level or self._formulas.level_of(self._expression))
         # The model's own definitions are written out, so they are not parts.
         written_out = self._solution.model.definitions
         parts = tuple(

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 import textwrap
+import warnings
 
 from derive.algebra.atoms import Expr, to_plain_sympy
+from derive.api.formula_text import sheet_code
 from derive.api.locking import synchronized
 from derive.printing.layout import aligned_rows, for_notebook, one_display
 from derive.report import sheet_formats
 from derive.solution import Solution
+from derive.solvers.symbolic.exported import explicit_parts
 from derive.solvers.symbolic.sheets import Sheet
 
 # The most characters on a line of `repr`.
@@ -25,12 +28,19 @@ class FormulaSheet:
     def __init__(self, solution: Solution, sheet: Sheet) -> None:
         self._solution = solution
         self._sheet = sheet
-        parts, results = sheet_formats.explicit_parts(solution, sheet)
+        parts, results = explicit_parts(solution.plain, sheet)
+        if set(sheet.levels.values()) == {"particular"}:
+            with solution.lock:
+                parts, results = (
+                    {name: solution.formulas.with_explicit_laws(x) for name, x in lines.items()}
+                    for lines in (parts, results)
+                )
         plain = solution.plain
+        in_plain_sympy = solution.formulas.in_plain_sympy
         self.parts: dict[str, Expr] = {
-            plain(name): to_plain_sympy(plain.with_sums_written_out(x)) for name, x in parts.items()
+            plain(name): in_plain_sympy(plain.with_sums_written_out(x)) for name, x in parts.items()
         }
-        self.measures: dict[str, Expr] = {name.name: to_plain_sympy(x) for name, x in results.items()}
+        self.measures: dict[str, Expr] = {name.name: in_plain_sympy(x) for name, x in results.items()}
         #: For each measure, the level of its formula.
         self.levels = {name.name: sheet.levels[name] for name in results}
         #: What the parts stand for, where they have a meaning.
@@ -53,6 +63,17 @@ class FormulaSheet:
     def latex(self) -> str:
         """Return the measures and their parts as one display for a manuscript."""
         return one_display(*sheet_formats.as_equations(self._solution, self._sheet))
+
+    @synchronized
+    def code(self, language: str) -> str:
+        """Return the formulas as one function in "python", "matlab", "r", "c" or "mathematica".
+
+        A measure that the language cannot hold is left out, with a warning.
+        """
+        code = sheet_code(self._solution, self._sheet, language)
+        for refusal in code.left_out:
+            warnings.warn(refusal.as_warning(), stacklevel=3)
+        return code.text
 
     @synchronized
     def __repr__(self) -> str:

@@ -21,6 +21,7 @@ from derive.cli.options import (
     FailedOption,
     FolderOption,
     JsonOption,
+    LanguageOption,
     LevelOption,
     MeasureName,
     ModelFile,
@@ -68,7 +69,7 @@ def build(
     output: FolderOption = Path("generated"),
     to: Annotated[
         list[str] | None,
-        Option(metavar="FORMATS", help="Any of tex, python, pdf, docx, html, c, matlab. Default: tex,python."),
+        Option(metavar="FORMATS", help="Any of tex, python, pdf, docx, html, c, matlab, xlsx. Default: tex,python."),
     ] = None,
     templates: Annotated[
         Path | None, Option(metavar="DIR", help="Templates to use instead of those of the same name.")
@@ -108,6 +109,10 @@ def show(
         bool, Option("--in-time", help="As functions of time, for laws made of exponential stages.")
     ] = False,
     latex: Annotated[bool, Option("--latex", help="Print LaTeX.")] = False,
+    code: Annotated[
+        LanguageOption | None,
+        Option(case_sensitive=False, help="Print one function, with the model's laws unless the level is general."),
+    ] = None,
     fraction: Annotated[
         bool | None,
         Option(
@@ -125,6 +130,10 @@ def show(
 
     if latex and json:
         raise DeriveError("choose one of --latex and --json")
+    if code and (latex or json):
+        raise DeriveError(f"choose one of --code and {'--latex' if latex else '--json'}")
+    if code and not level:
+        level = LevelOption.particular
     request = FormulaRequest(
         measures=measures or [],
         level=None if level is None else level.value,
@@ -135,7 +144,10 @@ def show(
         # An explicit --layered raises the limit.
         most_operations=limits.OPERATIONS if fraction is False else limits.SHOWN_OPERATIONS,
     )
-    formula_commands.show(model_arguments.load(model, options), request, latex, json)
+    if code:
+        formula_commands.show_code(model_arguments.load(model, options), request, code.value)
+    else:
+        formula_commands.show(model_arguments.load(model, options), request, latex, json)
 
 
 @app.command(

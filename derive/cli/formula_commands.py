@@ -61,6 +61,15 @@ def _summary_text(summary: Summary) -> str:
     return "\n\n".join(blocks)
 
 
+def show_code(model: derive.Model, request: FormulaRequest, language: str) -> None:
+    """Print the requested formulas as one function, after the reasons for any that are left out."""
+    with progress_bar("Deriving"):
+        code = FormulaListing(model, request).as_code(language)
+    for refusal in code.left_out:
+        say(refusal.worded(COMMAND_LINE), aside=True)
+    print(code.text, end="")
+
+
 def show(model: derive.Model, request: FormulaRequest, latex: bool, json: bool) -> None:
     """Print the requested formulas, after the reasons for any that are left out."""
     with progress_bar("Deriving"):

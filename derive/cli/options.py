@@ -19,6 +19,16 @@ class LevelOption(StrEnum):
     particular = "particular"
 
 
+class LanguageOption(StrEnum):
+    """The choices of `--code`."""
+
+    python = "python"
+    matlab = "matlab"
+    r = "r"
+    c = "c"
+    mathematica = "mathematica"
+
+
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model file, or a PRISM ctmc.")]
 ModelFiles = Annotated[list[Path], Argument(metavar="MODEL...", help="Model files.")]
 MeasureName = Annotated[str, Argument(metavar="MEASURE", help="A measure, such as mtsf or availability.")]

@@ -23,8 +23,8 @@ _MACRO = re.compile(
 )
 # The header uses these names itself, after the model's prefix.
 _OWN_NAMES = ("parameters", "defaults", "check", "law")
-# A variable of a formula cannot have the name of what the formula calls.
-_CALLED = ("given", "exp", "expm1", "log", "log1p", "sqrt", "erfc", "lgamma", "tgamma", "pow", "fabs", "fmod", "isfinite")
+#: The functions that a formula may call, whose names its variables cannot have.
+MATH_FUNCTIONS = ("exp", "expm1", "log", "log1p", "sqrt", "erfc", "lgamma", "tgamma", "pow", "fabs", "fmod", "isfinite")
 
 
 class _C(Language):
@@ -104,7 +104,7 @@ def _captured(node: Node, text: str) -> str:
     return f"(double)({text})" if node.op in ("less", "negligible") else text
 
 
-def _comment(text: str) -> str:
+def comment_text(text: str) -> str:
     """Return text that is safe in a comment: with no comment marks and no trigraphs."""
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", one_line(text))
 
@@ -113,6 +113,11 @@ def _string(text: str) -> str:
     """Return a C string literal, with octal escapes for all but plain ASCII."""
     plain = set(range(ord(" "), ord("~") + 1)) - set(b'"\\?')
     return '"' + "".join(chr(b) if b in plain else f"\\{b:03o}" for b in one_line(text).encode()) + '"'
+
+
+def is_reserved_name(name: str) -> bool:
+    """Tell whether a name is a keyword of C or C++, or may be a macro."""
+    return name in reserved("c_keywords") or bool(_MACRO.fullmatch(name))
 
 
 def c_prefix(model_name: str) -> str:
@@ -130,11 +135,13 @@ class _Formula(NamedTuple):
     listing: FormulaListing
 
 
-def _formulas(solution: Solution, language: _C, names: Mapping[str, str], is_reserved_field: Callable[[str], bool]) -> dict[str, _Formula]:
+def _formulas(
+    solution: Solution, language: _C, names: Mapping[str, str], is_reserved_field: Callable[[str], bool]
+) -> dict[str, _Formula]:
     """Return the formulas of the measures that have one, by the names of their functions."""
 
     def is_reserved(name: str) -> bool:
-        return is_reserved_field(name) or name in _CALLED
+        return is_reserved_field(name) or name in MATH_FUNCTIONS or name == "given"
 
     parameters = solution.model.parameters
     variables = distinct_names(parameters, is_reserved, ascii_name)
@@ -145,8 +152,10 @@ def _formulas(solution: Solution, language: _C, names: Mapping[str, str], is_res
         formula = solution.compiled.get(measure)
         if formula:
             listing = formula_listing(solution, language, [formula], inputs, is_reserved, ascii_name)
-            assignments = [f"{variables[key]} = given->{language.fields[key]}" for key in listing.inputs if key in variables]
-            formulas[name] = _Formula(_comment(measure_comment(solution, measure)), assignments, listing)
+            assignments = [
+                f"{variables[key]} = given->{language.fields[key]}" for key in listing.inputs if key in variables
+            ]
+            formulas[name] = _Formula(comment_text(measure_comment(solution, measure)), assignments, listing)
     language.pointer = "p"
     return formulas
 
@@ -161,7 +170,7 @@ def c_header(solution: Solution, templates: Templates) -> str:
     types = ("derive_law",) if clocks else ()
 
     def is_reserved_field(name: str) -> bool:
-        return name in keywords or name in types or bool(_MACRO.fullmatch(name))
+        return is_reserved_name(name) or name in types
 
     def is_reserved_function(name: str) -> bool:
         return name in _OWN_NAMES or f"{prefix}_{name}" in keywords
@@ -171,25 +180,35 @@ def c_header(solution: Solution, templates: Templates) -> str:
     names = distinct_names(measures, is_reserved_function, ascii_name)
     language = _C(prefix, fields, templates.text("runtime.h.j2"))
     groups = measure_groups(solution, nodes)
-    is_old = templates.users_copy_lacks("header.h.j2", "formulas") or templates.users_copy_lacks("runtime.h.j2", "trapezoid")
+    is_old = templates.users_copy_lacks("header.h.j2", "formulas") or templates.users_copy_lacks(
+        "runtime.h.j2", "trapezoid"
+    )
     formulas = {} if is_old else _formulas(solution, language, names, is_reserved_field)
-    is_runtime_first = bool(clocks or language.bodies) or any("derive_" in _C.functions.get(op, "") for op in language.used) or "propagate" in language.used
-    listings = [language.listing_of_nodes(f"solve_for_{names[next(iter(group))]}", list(group.values()))[0] for group in groups]
+    is_runtime_first = (
+        bool(clocks or language.bodies)
+        or any("derive_" in _C.functions.get(op, "") for op in language.used)
+        or "propagate" in language.used
+    )
+    listings = [
+        language.listing_of_nodes(f"solve_for_{names[next(iter(group))]}", list(group.values()))[0] for group in groups
+    ]
     return templates.render(
         "header.h.j2",
         example=names.get("availability") or names[measures[0]],
         prefix=prefix,
         digest=digest(model.name),
-        title=_comment(model.title or model.name),
-        parameters=[(fields[name], default_value(p, "NAN"), _comment(p.about)) for name, p in model.parameters.items()],
+        title=comment_text(model.title or model.name),
+        parameters=[
+            (fields[name], default_value(p, "NAN"), comment_text(p.about)) for name, p in model.parameters.items()
+        ],
         clocks=[fields[name] for name in clocks],
         routines=[
-            (listing, [(names[name], _comment(measure_comment(solution, name))) for name in group])
+            (listing, [(names[name], comment_text(measure_comment(solution, name))) for name in group])
             for listing, group in zip(listings, groups, strict=True)
         ],
         formulas=formulas,
         is_runtime_first=is_runtime_first,
-        comment=_comment,
+        comment=comment_text,
         filled=filled,
         bodies=language.bodies,
         **language.checks(solution, "check", "({})", _string),

@@ -143,14 +143,22 @@ def formula_listing(
     inputs: Mapping[str, str],
     is_reserved: Callable[[str], bool],
     spell: Callable[[str], str] = str,
+    tests_ranges: bool = True,
 ) -> FormulaListing:
-    """Print some formulas, which share their parts. `inputs` has the variable of each parameter and law."""
+    """Print some formulas, which share their parts. `inputs` has the variable of each parameter and law.
+
+    Unless it `tests_ranges`, the listing leaves the range of each parameter to its caller.
+    """
     labels = {}
     for formula in formulas:
         for node, (name, meaning) in formula.labels.items():
             if node.op != "input" and node not in labels:
                 labels[node] = spell(name), one_line(meaning.worded(solution.plain.subject)) if meaning else ""
-    tests = list(dict.fromkeys(test for formula in formulas for test in formula.conditions))
+    tests = list(
+        dict.fromkeys(
+            test for formula in formulas for test in (formula.all_conditions if tests_ranges else formula.conditions)
+        )
+    )
     results = [formula.value for formula in formulas]
     needed = set(schedule(results).steps)
     labels = {node: label for node, label in labels.items() if node in needed and (node.args or node in results)}

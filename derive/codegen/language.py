@@ -29,7 +29,7 @@ ATOM = 4
 Text: TypeAlias = tuple[str, int]
 # A longer expression gets a variable, so that lines fit a screen.
 _LONGEST_EXPRESSION = 70
-_LINE_WIDTH = 116
+_LINE_WIDTH = 104
 # Only a routine with more steps reuses variables. A short one reads better if no variable changes its meaning.
 _REUSED_ABOVE = 200
 # A measure may list thousands of states.

@@ -19,7 +19,7 @@ from derive.solvers.runtime.constants import _FEW_ROUNDINGS
 from derive.templating import Templates, public_constants
 
 # What a field cannot be called.
-_KEYWORDS = {
+KEYWORDS = {
     *("break", "case", "catch", "classdef", "continue", "do", "else", "elseif", "end", "endfor", "endfunction"),
     *("endif", "endswitch", "endwhile", "for", "function", "global", "if", "otherwise", "parfor", "persistent"),
     *("return", "spmd", "switch", "try", "until", "unwind_protect", "while"),
@@ -36,9 +36,9 @@ _CALLED = {
 _OF_NONNEGATIVES = {"log": "log", "sqrt": "sqrt", "lgamma": "gammaln", "digamma": "psi"}
 
 
-def _fields(names: Iterable[str]) -> dict[str, str]:
+def struct_fields(names: Iterable[str]) -> dict[str, str]:
     """Map names to valid and distinct fields of a struct."""
-    fields = distinct_names(names, _KEYWORDS.__contains__, ascii_name)
+    fields = distinct_names(names, KEYWORDS.__contains__, ascii_name)
     return {name: field if len(field) <= _LONGEST_FIELD else identifier(name) for name, field in fields.items()}
 
 
@@ -117,7 +117,6 @@ class _Matlab(Language):
         flags = self.integration_flags(step)
         return f"{variable} = derive_integrate({body}, {cells}, {step.data.results}, {flags});"
 
-
     def expression(self, step: Node, routine: Routine, operands: Sequence[Text]) -> Text:
         if step.op == "laplace":
             return f"derive_laplace({operands[0][0]}, {operands[1][0]}, {step.args[0].data.results})", ATOM
@@ -151,13 +150,15 @@ def _group(language: _Matlab, name: str, nodes: Mapping[str, Node]) -> _Group:
 
 def _formulas(solution: Solution, language: _Matlab, measures: Sequence[str], careful: _Group) -> _Formulas:
     def is_reserved(name: str) -> bool:
-        return name in _KEYWORDS or name in _CALLED
+        return name in KEYWORDS or name in _CALLED
 
     variables = distinct_names(language.fields, is_reserved, identifier)
     compiled = [formula for formula in map(solution.compiled.get, measures) if formula]
     listing = formula_listing(solution, language, compiled, variables, is_reserved, identifier)
     inputs = [name for name in variables if name in listing.inputs]
-    return _Formulas([f"p.{language.fields[name]}" for name in inputs], [variables[name] for name in inputs], listing, careful)
+    return _Formulas(
+        [f"p.{language.fields[name]}" for name in inputs], [variables[name] for name in inputs], listing, careful
+    )
 
 
 def _why_not_in_time(nodes: Iterable[Node]) -> str:
@@ -201,7 +202,9 @@ def _in_time(solution: Solution, language: _Matlab, taken: Iterable[str]) -> tup
                     named[field] = node
                 groups.append(_group(language, f"solve_for_{next(iter(named))}"[:_LONGEST_ROUTINE], named))
         except TooLargeError as refusal:
-            left_out[one_line(f"Values at a time that are not listed are left to the Python module: {refusal.cause}.")] = None
+            left_out[
+                one_line(f"Values at a time that are not listed are left to the Python module: {refusal.cause}.")
+            ] = None
     return groups, list(left_out)
 
 
@@ -213,16 +216,20 @@ def matlab_function(solution: Solution, templates: Templates) -> str:
     model = solution.model
     nodes = scalar_nodes(solution, "MATLAB")
     clocks = general_clocks(solution, nodes)
-    fields = _fields([*model.parameters, *clocks])
+    fields = struct_fields([*model.parameters, *clocks])
     language = _Matlab(fields | {"t": "t"}, templates.text("runtime.m.j2"))
-    measures = _fields(nodes)
-    is_old = templates.users_copy_lacks("function.m.j2", "formulas") or templates.users_copy_lacks("runtime.m.j2", "trapezoid")
+    measures = struct_fields(nodes)
+    is_old = templates.users_copy_lacks("function.m.j2", "formulas") or templates.users_copy_lacks(
+        "runtime.m.j2", "trapezoid"
+    )
     compiled = [] if is_old else [name for name in nodes if solution.compiled.get(name)]
     formulas = None
     if compiled:
         careful = _group(language, "solve_carefully", {measures[name]: nodes[name] for name in compiled})
         formulas = _formulas(solution, language, compiled, careful)
-    others = _group(language, "solve_the_rest", {measures[name]: node for name, node in nodes.items() if name not in compiled})
+    others = _group(
+        language, "solve_the_rest", {measures[name]: node for name, node in nodes.items() if name not in compiled}
+    )
     in_time, left_out = ([], []) if is_old else _in_time(solution, language, measures.values())
     if in_time:
         fields["t"] = "t"

@@ -101,16 +101,16 @@ def reserved(kind: str) -> frozenset[str]:
 
 
 def distinct_names(
-    names: Iterable[str], is_reserved: Callable[[str], bool], spell: Callable[[str], str] = str
+    names: Iterable[str], is_reserved: Callable[[str], bool], spell: Callable[[str], str] = str, mark: str = "_"
 ) -> dict[str, str]:
-    """Map names to identifiers, adding underscores to those that are reserved or would repeat."""
+    """Map names to identifiers, adding a mark to those that are reserved or would repeat."""
     spelled = {name: spell(name) for name in names}
     taken = {name for name, spelling in spelled.items() if name == spelling and not is_reserved(name)}
     result = {}
     for name, spelling in spelled.items():
         if name not in taken or name != spelling:
             while spelling in taken or is_reserved(spelling):
-                spelling += "_"
+                spelling += mark
             taken.add(spelling)
         result[name] = spelling
     return result

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import keyword
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
@@ -126,7 +126,9 @@ class _PlainFloats(Language):
 
     def __init__(self, spell: Callable[[str], str]) -> None:
         super().__init__()
-        self._spellings = {op: re.sub("^(math|abs)", lambda name: spell(name[0]), x) for op, x in self.functions.items()}
+        self._spellings = {
+            op: re.sub("^(math|abs)", lambda name: spell(name[0]), x) for op, x in self.functions.items()
+        }
 
     def assign(self, variable: str, expression: str) -> str:
         return f"{variable} = {expression}"
@@ -185,7 +187,9 @@ def _printed_groups(
     return listings, functions
 
 
-def _runtime(language: _Python, has_laws: bool, functions: Sequence[_Function], spellings: Mapping[str, str]) -> tuple[list[str], list[str]]:
+def _runtime(
+    language: _Python, has_laws: bool, functions: Sequence[_Function], spellings: Mapping[str, str]
+) -> tuple[list[str], list[str]]:
     """Return the imports and the definitions that the printed routines need, with the data of their processes."""
     needed = [*language.used, "in_blocks", "number", "require"]
     if formulas := [function.formula for function in functions if function.formula]:
@@ -205,7 +209,12 @@ def _runtime(language: _Python, has_laws: bool, functions: Sequence[_Function], 
 
 
 def _with_formula(
-    solution: Solution, function: _Function, measure: str, language: _Python, floats: _PlainFloats | None, keywords: Mapping[str, str]
+    solution: Solution,
+    function: _Function,
+    measure: str,
+    language: _Python,
+    floats: _PlainFloats | None,
+    keywords: Mapping[str, str],
 ) -> _Function:
     """Return a public function with its measure's formula, or with the reason why it has none."""
     formula = solution.compiled.get(measure)
@@ -216,11 +225,21 @@ def _with_formula(
         return keyword.iskeyword(name) or name in IMPORTED or name in _FOR_FLOATS
 
     if not (floats and floats.can_print(formula)):
-        listing = formula_listing(solution, language, [formula], language.names, is_reserved)
+        listing = formula_listing(solution, language, [formula], language.names, is_reserved, tests_ranges=False)
         return replace(function, formula=_Formula(listing, False, None))
     routine = schedule([formula.value, *formula.conditions])
     for_arrays = language.listing("", routine, list(map(language.input, routine.inputs)), is_frugal=True)
-    return replace(function, formula=_Formula(formula_listing(solution, floats, [formula], keywords, is_reserved), True, for_arrays))
+    return replace(
+        function,
+        formula=_Formula(formula_listing(solution, floats, [formula], keywords, is_reserved), True, for_arrays),
+    )
+
+
+def _lowest(solution: Solution, measures: Iterable[str], arguments: Iterable[str]) -> list[str]:
+    """Return the lowest value of each argument at which the formulas are run, or None for a law."""
+    formula = next(filter(None, map(solution.compiled.get, measures)))
+    lowest = {parameter.data[1]: low for parameter, (low, _) in formula.ranges.items()}
+    return [f"{lowest[name]:g}" if name in lowest else "None" for name in arguments]
 
 
 def python_module(solution: Solution, templates: Templates, only: str | None = None) -> str:
@@ -232,7 +251,9 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
         nodes = {only: solution.numbers.dispatcher.node(Question(solution.measures[only]), _USUAL_POINTS)}
     # What the public functions call each argument, and what the routines call it.
     keywords = distinct_names([*model.parameters, *clocks], keyword.iskeyword)
-    inner = distinct_names([*keywords, "t"], lambda name: keyword.iskeyword(name) or name in IMPORTED or bool(VARIABLE.fullmatch(name)))
+    inner = distinct_names(
+        [*keywords, "t"], lambda name: keyword.iskeyword(name) or name in IMPORTED or bool(VARIABLE.fullmatch(name))
+    )
     language = _Python(inner)
     long_run_groups = [(group, "long run") for group in measure_groups(solution, nodes)]
     timed_groups = [] if only else _groups_in_time(solution)
@@ -262,6 +283,7 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
         **checks,
         title=_in_docstring(model.title or model.name),
         spellings=spellings,
+        lowest=_lowest(solution, nodes, keywords) if any(function.formula for function in functions) else [],
         filled=filled,
         has_time=bool(timed_groups),
         is_large=False,  # The first release's template asks for this.

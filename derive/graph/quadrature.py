@@ -23,9 +23,9 @@ _NEAR_GROWTH = Fraction(1, 8)
 _FAR_GROWTH = Fraction(2, 3)
 # The value of the rule's variable around which the growth changes from the first rate to the second.
 _BEND = 200
-# With these, the ends of a fixed rule on (0, 1) lie within 1e-20 of the limits.
+# With these, the ends of a fixed rule on (0, 1) lie within 1e-19 of the limits.
 _TANH_SINH_SCALE = Fraction(3, 2)
-_TANH_SINH_REACH = Fraction(7, 2)
+_TANH_SINH_REACH = Fraction(17, 5)
 
 
 class _Piece(NamedTuple):

@@ -43,8 +43,6 @@ _ADAPTIVE = 3e-12 / _UNIT
 # A fixed rule is accepted if the rule with half of its nodes is this close.
 _RULE_TOLERANCE = 1e-12
 
-#: The caller must test that each parameter is below this, and that each positive one is above its reciprocal.
-PARAMETER_LIMIT = 10**15
 # Magnitudes are powers of ten. Every product lies within this one and its reciprocal.
 _FLOAT_MAGNITUDE = 300
 # A factor is held to this one where a product might exceed that.
@@ -156,16 +154,23 @@ def _rounded_down(value: float) -> Fraction:
 class ErrorBound:
     """The rounding errors of the nodes of one formula, and the conditions under which those bounds hold.
 
-    `signs` has each parameter that is known to be positive (1), or at least not negative (0). Any other may have either
-    sign. Parameters are taken to be exact, unless they are `rounded`. `integrals` has each node that is the integral of
+    The caller must test that each parameter is within its `ranges`.
+    Parameters are taken to be exact, unless they are `rounded`. `integrals` has each node that is the integral of
     a positive function, with the values that it depends on. A node that has no bound is refused.
     """
 
-    def __init__(self, graph: Graph, samples: Samples, signs: Mapping[Node, int], integrals: Mapping[Node, Sequence[Node]], rounded: bool) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        samples: Samples,
+        ranges: Mapping[Node, tuple[float, float]],
+        integrals: Mapping[Node, Sequence[Node]],
+        rounded: bool,
+    ) -> None:
         self._integrals = integrals
         self._graph = graph
         self._samples = samples
-        self._signs = signs
+        self._ranges = ranges
         self._input_error = 2 if rounded else 0
         self._bounds: dict[Node, _Bound] = {}
         self._limits: dict[Node, _Limits] = {}
@@ -204,7 +209,7 @@ class ErrorBound:
         self._share_out(self._bound(result).error)
         if self._bounds[result].low < -_FLOAT_MAGNITUDE:
             self._limit_magnitude(result, _FLOAT_MAGNITUDE)
-        tests = []
+        tests: list[Node] = []
         for number, cap in reversed(list(self._caps.items())):
             if cap < math.inf:
                 tests += self._capped(number, cap)
@@ -286,7 +291,7 @@ class ErrorBound:
         """Return the absolute value of a node, which costs nothing if its sign is known."""
         if node.op == "negate":
             return self._absolute(node.args[0])
-        sign = self._bounds[node].sign
+        sign = self._bound(node).sign
         if not sign:
             return self._graph.node("abs", node)
         return node if sign > 0 else -node
@@ -342,7 +347,7 @@ class ErrorBound:
             return {None: 0}
         factor = {number: multiple / weight for number, multiple in factor.items()}
         ratios = np.abs(self._samples.values(numerator) / self._samples.values(divisor))
-        trusted = self._trusted(ratios, self._bounds[numerator].error)
+        trusted = self._trusted(ratios, self._bound(numerator).error)
         cap = _ROOM * max(trusted.max(initial=0), 1 / _ROOM)
         if cap <= _ROOM * _HARMLESS and not is_share:
             self._caps[_ConditionNumber({None: 1}, numerator, divisor, ratios)] = cap
@@ -360,9 +365,11 @@ class ErrorBound:
         return _Bound({None: 0 if is_exact else 1}, -1 if value < 0 else 1, magnitude, magnitude, not value)
 
     def _of_input(self, node: Node) -> _Bound:
-        sign = self._signs.get(node)
-        magnitude = math.log10(PARAMETER_LIMIT)
-        return _Bound({None: self._input_error}, int(sign is not None), -magnitude, magnitude, may_vanish=not sign)
+        lowest, limit = self._ranges[node]
+        magnitude = math.log10(limit)
+        # A parameter that may be 0 is no rate, and one so small that it underflows does that in any formula.
+        low = math.log10(lowest) if lowest > 0 else -magnitude
+        return _Bound({None: self._input_error}, int(lowest >= 0), low, magnitude, may_vanish=lowest <= 0)
 
     def _of_negation(self, node: Node) -> _Bound:
         bound = self._bounds[node.args[0]]
@@ -396,7 +403,9 @@ class ErrorBound:
             low=10.0**-magnitude if bound.low < -magnitude else None,
             high=10.0**magnitude if bound.high > magnitude else None,
         )
-        self._bounds[node] = replace(self._bounds[node], low=max(bound.low, -magnitude), high=min(bound.high, magnitude))
+        self._bounds[node] = replace(
+            self._bounds[node], low=max(bound.low, -magnitude), high=min(bound.high, magnitude)
+        )
 
     def _of_sum(self, node: Node) -> _Bound:
         """Bound a sum or a difference."""
@@ -423,7 +432,7 @@ class ErrorBound:
         """Return e_b + (e_a + e_b) |a/d| for d = a ± b, which holds since |b| ≤ |a| + |d|. Either term may be a."""
 
         def cost(terms: tuple[Node, ...]) -> float:
-            typical = self._samples.typical(self._weighed(node, *terms, are_alike=False)) + _ELEMENTARY
+            typical = self._samples.typical(self._weighed(node, terms[0], terms[1], are_alike=False)) + _ELEMENTARY
             return typical if terms[0].op == "constant" else typical * _WORTH_A_PRODUCT
 
         term, other = min(node.args[::-1], node.args, key=cost)
@@ -456,7 +465,9 @@ class ErrorBound:
             magnitude = abs(exponent.data) / math.log(10)
         error = _combined((1, self._condition_number(bound.error, exponent, self._graph.one)), plus=_ELEMENTARY)
         if node.op == "expm1":
-            return _Bound(_combined((1, error), (1, bound.error)), sign, min(bound.low, 0) - 1, magnitude, bound.may_vanish)
+            return _Bound(
+                _combined((1, error), (1, bound.error)), sign, min(bound.low, 0) - 1, magnitude, bound.may_vanish
+            )
         return _Bound(error, 1, 0 if sign > 0 else -magnitude, 0 if sign < 0 else magnitude)
 
     def _of_logarithm(self, node: Node) -> _Bound:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from fractions import Fraction
 from typing import NamedTuple
 
 from derive.graph.nodes import Node
@@ -27,9 +26,10 @@ def weibull(shape: Node, scale: Node, rate: Node | None) -> Substitution:
     graph = shape.graph
 
     def at(variable: Node) -> tuple[Node, Node]:
-        spread = graph.exp(-(6 * variable + 1))
-        y = 6 * variable - 1 - spread / 8
-        slope = 6 + spread * Fraction(3, 4)
+        # The rule reaches from y = -81 to y = 5, and its nodes are evenly spaced from about y = -4 on.
+        spread = graph.exp(-(6 * variable + 1)) / 2
+        y = 6 * variable - 1 - spread
+        slope = 6 * (1 + spread)
         if rate:
             tilt = graph.node("power", rate * scale / shape, shape)
             width = (1 + tilt * shape) / (1 + tilt)

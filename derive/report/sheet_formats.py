@@ -7,14 +7,13 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import sympy
-
-from derive.algebra.atoms import Applied, Expr, MatrixEntry, Named, Part, s
+from derive.algebra.atoms import Expr, MatrixEntry, Named, Part
 from derive.printing.latex import number
 from derive.printing.layout import Equation, Layout
 from derive.printing.plain import JsonPrinter, PlainPrinter
-from derive.printing.printer import Printer, merged_roots
+from derive.printing.printer import merged_roots
 from derive.solution import Solution
+from derive.solvers.symbolic.exported import all_parts, explicit_parts
 from derive.solvers.symbolic.sheets import Sheet
 
 _KERNEL_NOTE = (
@@ -23,30 +22,6 @@ _KERNEL_NOTE = (
     "  a digit after p or mu marks paths cut at a failure, and i:2 is stage 2 of i",
 )
 _ERROR_DIGITS = 2
-
-
-def _parts(printer: Printer, sheet: Sheet) -> dict[Expr, Expr]:
-    """Return a sheet's parts, after the model's definitions and the roots of polynomials that they need."""
-    roots: dict[Expr, Expr] = dict(printer.root_definitions(sympy.Tuple(*sheet.parts.values())))
-    definitions: dict[Expr, Expr] = {sympy.Symbol(name): value for name, value in printer.model.definitions.items()}
-    used: set[Expr] = {symbol for value in roots.values() for symbol in value.free_symbols}
-    for symbol, value in reversed(definitions.items()):
-        if symbol in used:
-            used.update(value.free_symbols)
-    needed = {symbol: value for symbol, value in definitions.items() if symbol in used or symbol in sheet.parts}
-    return {**needed, **roots, **sheet.parts}
-
-
-def explicit_parts(solution: Solution, sheet: Sheet) -> tuple[dict[Expr, Expr], dict[Expr, Expr]]:
-    """Return the parts and the results, with each function of s written out where it is applied."""
-    parts = _parts(solution.plain, sheet)
-
-    def written_out(value: Expr) -> Expr:
-        return value.xreplace({x: parts[x.args[0]].xreplace({s: x.args[1]}) for x in value.atoms(Applied)})
-
-    functions = {use.args[0] for value in sheet.results.values() for use in value.atoms(Applied)}
-    other_parts = {name: value for name, value in parts.items() if name not in functions}
-    return other_parts, {name: written_out(value) for name, value in sheet.results.items()}
 
 
 def _matrix_entries(solution: Solution, sheet: Sheet) -> Iterator[tuple[str, Expr]]:
@@ -61,7 +36,7 @@ def _matrix_entries(solution: Solution, sheet: Sheet) -> Iterator[tuple[str, Exp
 def as_data(solution: Solution, sheet: Sheet) -> dict[str, Any]:
     """Return a sheet as data for JSON, with each formula as text."""
     plain = JsonPrinter(solution.process.unknowns, solution.formulas.symbols)
-    parts, results = explicit_parts(solution, sheet)
+    parts, results = explicit_parts(solution.plain, sheet)
     matrix_entries = {name: plain(rate) for name, rate in _matrix_entries(solution, sheet)}
     data: dict[str, Any] = {
         "parts": matrix_entries | {plain(name): plain(value) for name, value in parts.items()},
@@ -109,7 +84,7 @@ def as_text(solution: Solution, sheet: Sheet, plain: PlainPrinter, width: int, n
 
 def _explanation(solution: Solution, sheet: Sheet, plain: PlainPrinter, width: int) -> list[str]:
     """Return the lines that define a sheet's parts and say what its symbols mean."""
-    parts = [(plain(name), value) for name, value in merged_roots(_parts(plain, sheet).items())]
+    parts = [(plain(name), value) for name, value in merged_roots(all_parts(plain, sheet).items())]
     parts += _matrix_entries(solution, sheet)
     lines = [plain.equation(f"  where {name}", value, width) for name, value in parts]
     for name, meaning in sheet.meanings.items():

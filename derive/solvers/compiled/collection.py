@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Mapping
 from functools import cache, cached_property
@@ -53,18 +54,27 @@ class CompiledFormulas:
 
     @cached_property
     def _compiler(self) -> Compiler:
+        return self._compiler_for(self._sheet)
+
+    def _compiler_for(self, sheet: Sheet) -> Compiler:
         # Imported late, since it loads NumPy.
         from derive.solvers.compiled.formulas import Compiler
 
-        return Compiler(self._formulas, self._sheet)
+        return Compiler(self._formulas, sheet)
 
     def _compiled_or_refused(self, name: str) -> CompiledFormula | DeriveError:
         try:
             if sympy.Symbol(name) not in self._sheet.results:
                 return NoClosedFormError("it has no short formula")
-            return self._compiler.compiled(name)
+            formula = self._compiler.compiled(name)
         except DeriveError as refusal:
             return refusal
+        if name == self._formulas.model.complement_name and not formula.is_usually_valid:
+            # The report has 1 - availability, which a reliable system's own formula may improve on.
+            with contextlib.suppress(DeriveError):
+                own = self._compiler_for(requests.exact(self._formulas, [name], "particular")).compiled(name)
+                return own if own.is_better_than(formula) else formula
+        return formula
 
     def get(self, name: str) -> CompiledFormula | None:
         """Return a measure's compiled formula, or None if it has none."""
@@ -76,7 +86,9 @@ class CompiledFormulas:
         attempt = self._attempt(name)
         return attempt.cause if isinstance(attempt, DeriveError) else ""
 
-    def values(self, questions: Mapping[str, Question], given: Mapping[str, Any], points: int = 0) -> dict[str, Numeric]:
+    def values(
+        self, questions: Mapping[str, Question], given: Mapping[str, Any], points: int = 0
+    ) -> dict[str, Numeric]:
         """Return what `Numbers.values` does, from the formulas where that is faster.
 
         The given arrays may be one piece of a study with more `points`.
@@ -117,12 +129,24 @@ class CompiledFormulas:
         from derive.solvers.runtime.closed_forms import _by_formula
 
         formula = self.get(name)
-        nodes = [formula.value, *formula.conditions] if formula else []
-        if not nodes or not values.keys() >= set(self._evaluator.needs(nodes)):
+        if formula is None:
             return None
+        # The parameters are among the outputs, so that each has its range tested.
+        given = [parameter for parameter in formula.ranges if parameter.data[1] in values]
+        nodes = [formula.value, *formula.conditions, *given]
+        needed = self._evaluator.needs(nodes)
+        if not values.keys() >= set(needed):
+            return None
+        lowest = {parameter.data[1]: low for parameter, (low, _) in formula.ranges.items()}
         shape = _shape(values)
         flat = dict(zip(values, _flat_arguments(list(values.values()), shape), strict=True))
-        answer, doubtful = _by_formula(*self._evaluator.in_floats(nodes, flat), math.prod(shape))
+        function, arguments = self._evaluator.in_floats(nodes, flat)
+        answer, doubtful = _by_formula(
+            lambda *inputs: function(*inputs)[: 1 + len(formula.conditions)],
+            arguments,
+            [lowest.get(name) for name in needed],
+            math.prod(shape),
+        )
         if len(doubtful):
             at_doubtful = {key: x[doubtful] if numpy.ndim(x) else x for key, x in flat.items()}
             answer[doubtful] = self._numbers.values({name: question}, at_doubtful)[name]

@@ -5,26 +5,25 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from fractions import Fraction
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 import sympy
 
 from derive.algebra.atoms import Expr, Part
-from derive.algebra.conditions import Condition
 from derive.algebra.validity import ValidityCondition
 from derive.errors import NoClosedFormError
 from derive.graph.nodes import Graph, Node, ancestors
-from derive.graph.rounding import PARAMETER_LIMIT, ErrorBound, Samples
+from derive.graph.rounding import ErrorBound, Samples
 from derive.graph.translate import Translator
 from derive.laws import General
 from derive.laws.durations import LaplaceVariable
 from derive.solvers.compiled.integrals import Integrals
-from derive.solvers.compiled.interior import interior_tests, is_zero
+from derive.solvers.compiled.interior import interior_tests, is_zero, range_tests
 from derive.solvers.compiled.samples import samples_around
 from derive.solvers.compiled.translation import FormulaTranslator, Label
+from derive.solvers.runtime.constants import _PARAMETER_LIMIT
 from derive.solvers.scalar.domain import domain_of
 from derive.solvers.scalar.expectations import Expectations
 from derive.solvers.symbolic.formulas import Formulas
@@ -43,10 +42,27 @@ class CompiledFormula:
     """A measure's formula as nodes. Its value is good to 1e-10 at each point where all conditions hold."""
 
     value: Node
-    #: The conditions on single parameters, and then the others. Together they imply those of the model's domain.
+    #: The lowest value and the limit of each parameter.
+    ranges: Mapping[Node, tuple[float, float]]
+    #: The other conditions. With the ranges, they imply those of the model's domain.
     conditions: Sequence[Node]
     #: The parts and the measures that the formula uses, in the order of the sheet, and then some other values.
     labels: Mapping[Node, Label]
+    #: The share of the points near the model's values at which the conditions hold.
+    coverage: float = 0
+
+    @property
+    def is_usually_valid(self) -> bool:
+        return self.coverage >= _ENOUGH
+
+    @property
+    def all_conditions(self) -> list[Node]:
+        """The tests of the ranges, and then the other conditions."""
+        return [*range_tests(self.ranges), *self.conditions]
+
+    def is_better_than(self, other: CompiledFormula) -> bool:
+        """Tell whether the formula holds at so many more points than another that it is worth some more operations."""
+        return self.coverage > other.coverage + _WORTH_REWRITING
 
 
 class _ExactGraph(Graph):
@@ -54,6 +70,10 @@ class _ExactGraph(Graph):
 
     def gap(self, a: Node, b: Node) -> Node:
         return self.subtract(a, b)
+
+    def subtract(self, a: Node, b: Node) -> Node:
+        # The complement of a complement needs no subtraction.
+        return b.args[1] if b.op == "subtract" and b.args[0] is a else super().subtract(a, b)
 
 
 class Compiler:
@@ -75,22 +95,25 @@ class Compiler:
         self._translator = cache(self._new_translator)
 
     @cached_property
-    def _signs(self) -> dict[Node, int]:
-        """The parameters that must be positive (1), as formulas assume, and the costs, which must not be negative (0).
+    def _ranges(self) -> dict[Node, tuple[float, float]]:
+        """The lowest value and the limit of each parameter. Formulas assume positive ones, and a cost may be 0.
 
-        An argument of a law that the law does not constrain, such as the mu of a lognormal law, may have either sign.
+        An argument of a law that the law does not constrain, such as the mu of a lognormal law, may be negative.
         """
+        measures = self._measures
         constrained = set(ancestors(condition.value for condition in self._domain))
         in_rates = {x for value in self._model.dynamics() for x in self._model.expand(value).free_symbols}
-        signs = {}
+        ranges = {}
         for name, node in self._parameters.items():
             symbol = sympy.Symbol(name)
-            if symbol not in self._measures.dynamic_parameters:
-                if self._model.values.get(name, sympy.S.Zero) >= 0:
-                    signs[node] = 0
-            elif node in constrained or symbol in in_rates or symbol not in self._measures.law_parameters:
-                signs[node] = 1
-        return signs
+            if symbol not in measures.dynamic_parameters:
+                lowest = 0.0 if self._model.values.get(name, sympy.S.Zero) >= 0 else -_PARAMETER_LIMIT
+            elif node in constrained or symbol in in_rates or symbol not in measures.law_parameters:
+                lowest = 1 / _PARAMETER_LIMIT
+            else:
+                lowest = -_PARAMETER_LIMIT
+            ranges[node] = lowest, _PARAMETER_LIMIT
+        return ranges
 
     @cached_property
     def _samples(self) -> Samples:
@@ -100,25 +123,23 @@ class Compiler:
 
     @cached_property
     def _interior(self) -> list[Node]:
-        return interior_tests(list(self._parameters.values()), self._signs, self._domain)
+        return interior_tests(self._ranges, self._domain)
 
     def _new_translator(self, tolerated: float) -> FormulaTranslator:
-        errors = ErrorBound(self._graph, self._samples, self._signs, self._integrals.arguments, rounded=False)
-        return FormulaTranslator(self._lines, self._expectations.translate, self._integrals, self._samples, errors, tolerated)
+        errors = ErrorBound(self._graph, self._samples, self._ranges, self._integrals.arguments, rounded=False)
+        return FormulaTranslator(
+            self._lines, self._expectations.translate, self._integrals, self._samples, errors, tolerated
+        )
 
     def compiled(self, name: str) -> CompiledFormula:
         """Return a measure in the form that is fastest among those that keep their digits near the model's values."""
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            best = None
-            best_share = -1.0
-            for tolerated in _TOLERATED:
-                formula = self._in_one_form(sympy.Symbol(name), self._translator(tolerated))
-                share = self._share_that_holds(formula)
-                if share > best_share + _WORTH_REWRITING:
-                    best, best_share = formula, share
-                if best_share >= _ENOUGH:
-                    break
-        assert best is not None
+            forms = (self._in_one_form(sympy.Symbol(name), self._translator(tolerated)) for tolerated in _TOLERATED)
+            judged = (replace(formula, coverage=self._share_that_holds(formula)) for formula in forms)
+            best = next(judged)
+            while not best.is_usually_valid and (rewritten := next(judged, None)):
+                if rewritten.is_better_than(best):
+                    best = rewritten
         return best
 
     def _share_that_holds(self, formula: CompiledFormula) -> float:
@@ -135,7 +156,9 @@ class Compiler:
         # One line at a time, so that the recursion stays shallow.
         nodes = {name: translate(name) for name in names}
         stated = [condition for name in names for condition in sheet.validity_conditions.get(name, ())]
-        bound = ErrorBound(self._graph, self._samples, self._signs, self._integrals.arguments, self._are_inputs_rounded)
+        bound = ErrorBound(
+            self._graph, self._samples, self._ranges, self._integrals.arguments, self._are_inputs_rounded
+        )
         tests = [test for condition in stated for test in self._validity_tests(condition, translate, bound)]
         tests += bound.conditions(nodes[result])
 
@@ -146,7 +169,9 @@ class Compiler:
                 labels[node] = Label(spelling, sheet.meanings.get(name))
         labels |= {node: label for node, label in translate.labels.items() if node not in labels}
         conditions = dict.fromkeys([*self._interior, *tests])
-        return CompiledFormula(nodes[result], [test for test in conditions if test is not self._graph.one], labels)
+        return CompiledFormula(
+            nodes[result], self._ranges, [test for test in conditions if test is not self._graph.one], labels
+        )
 
     def _validity_tests(self, stated: ValidityCondition, translate: Translator, bound: ErrorBound) -> Iterator[Node]:
         """Yield the tests of a validity condition, or leave them to the error bound.

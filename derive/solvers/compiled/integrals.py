@@ -7,22 +7,21 @@ otherwise the adaptive rule of the careful solver.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import sympy
 
-from derive.algebra.atoms import ONE, ClockAtom, Expr, MatrixEntry, OverRoots, Quotient, is_negative_term
+from derive.algebra.atoms import ClockAtom, Expr, MatrixEntry, OverRoots, Quotient, is_negative_term
 from derive.errors import NoClosedFormError
 from derive.graph.nodes import Node
 from derive.graph.quadrature import by_fixed_rule, unit_interval
 from derive.graph.rate_matrix import RateMatrixGraph
 from derive.graph.translate import Translator
-from derive.laws.substitutions import Substitution
 from derive.solvers.scalar.expectations import Expectations
 from derive.statespace.states import Timer
 
 # The intervals of the fixed rule on a bounded range.
-_INTERVALS = 128
+_INTERVALS = 96
 
 
 class Integrals:
@@ -89,8 +88,14 @@ class Integrals:
         ((variable, low, high),) = integral.limits
         coefficient, function = integral.function.as_independent(variable, as_Add=False)
         function = _without_differences(function)
-        if low == 0 and high is not sympy.oo and not function.has(ClockAtom) and not _may_hide_a_peak(function, variable):
-            node = self._from_zero(function, variable, high, translate)
+        if (
+            low == 0
+            and high is not sympy.oo
+            and not function.has(ClockAtom)
+            and not _may_hide_a_peak(function, variable)
+        ):
+            coefficient *= high
+            node = self._mean_from_zero(function, variable, high, translate)
         else:
             node = self._expectations.translate(sympy.Integral(function, (variable, low, high)))
         sums = (x for x in sympy.Tuple(function, low, high).atoms(sympy.Add) if not x.has(variable))
@@ -99,8 +104,8 @@ class Integrals:
             arguments.append(translate(high) - translate(low))
         return translate(coefficient) * self._recorded(node, arguments)
 
-    def _from_zero(self, function: Expr, variable: Expr, high: Expr, translate: Translator) -> Node:
-        """Integrate from 0 by the fixed rule. A power of the time is split, so that each node's is computed once."""
+    def _mean_from_zero(self, function: Expr, variable: Expr, high: Expr, translate: Translator) -> Node:
+        """Return the mean from 0 by the fixed rule. A power of the time is split, so that fewer are computed."""
         share = sympy.Dummy()
         powers = [x for x in function.atoms(sympy.Pow) if isinstance(x.base, Quotient) and x.base.args[0] == variable]
         scaled = function.xreplace({x: x.xreplace({variable: high}) * share**x.exp for x in powers})
@@ -108,7 +113,7 @@ class Integrals:
 
         def integrand(node: Node) -> tuple[Node, Node]:
             point, derivative = unit_interval(node)
-            return derivative, _IntegrandTranslator(translate, share, point)(high * scaled)
+            return derivative, _IntegrandTranslator(translate, share, point)(scaled)
 
         return by_fixed_rule(self.graph, integrand, _INTERVALS)
 

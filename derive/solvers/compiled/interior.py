@@ -11,7 +11,6 @@ from fractions import Fraction
 
 from derive.algebra.conditions import Condition
 from derive.graph.nodes import Node, ancestors
-from derive.graph.rounding import PARAMETER_LIMIT
 
 # A sum of probabilities may differ from 1 by a few roundings, and an integral of a density by a little more.
 _SUM_TOLERANCE = Fraction(1, 2**51)
@@ -30,19 +29,19 @@ def _is_within(value: Node, tolerance: Fraction | int) -> Node:
     return graph.node("at_most", graph.node("abs", value), graph.lift(tolerance))
 
 
-def interior_tests(parameters: Sequence[Node], signs: Mapping[Node, int], domain: Sequence[Condition[Node]]) -> list[Node]:
-    """Return the tests of each parameter's sign and magnitude, and then those of the domain's conditions."""
-    tests = []
-    for parameter in parameters:
+def range_tests(ranges: Mapping[Node, tuple[float, float]]) -> Iterator[Node]:
+    """Yield the tests that each parameter reaches its lowest value, and stays below its limit."""
+    for parameter, limits in ranges.items():
         graph = parameter.graph
-        highest = graph.lift(PARAMETER_LIMIT)
-        sign = signs.get(parameter)
-        if sign == 0:
-            tests.append(graph.node("at_most", graph.zero, parameter))
-        else:
-            tests.append(graph.less(1 / highest if sign else -highest, parameter))
-        tests.append(graph.less(parameter, highest))
-    positives = {parameter for parameter, sign in signs.items() if sign}
+        lowest, limit = (graph.lift(Fraction(repr(x))) for x in limits)
+        yield graph.node("at_most", lowest, parameter)
+        yield graph.less(parameter, limit)
+
+
+def interior_tests(ranges: Mapping[Node, tuple[float, float]], domain: Sequence[Condition[Node]]) -> list[Node]:
+    """Return the tests of the domain's conditions, for parameters that are within some ranges."""
+    tests: list[Node] = []
+    positives = {parameter for parameter, (lowest, _) in ranges.items() if lowest > 0}
     for node in ancestors(condition.value for condition in domain):
         is_of_positives = node.op in ("add", "multiply", "divide", "sqrt") and positives.issuperset(node.args)
         if is_of_positives or (node.op == "constant" and node.data > 0):
@@ -64,7 +63,9 @@ def _tests(condition: Condition[Node], positives: set[Node]) -> Iterator[Node]:
                 yield graph.less(graph.zero, value)
                 yield from _clear_differences(value, positives)
         case "!= 0":
-            yield graph.less(_CLEAR_DIFFERENCE * graph.node("abs", (value.args or [value])[0]), graph.node("abs", value))
+            yield graph.less(
+                _CLEAR_DIFFERENCE * graph.node("abs", (value.args or [value])[0]), graph.node("abs", value)
+            )
         case "<= 1":
             if not (value.op == "subtract" and value.args[0] is graph.one and value.args[1] in positives):
                 yield graph.less(graph.zero, 1 - value)

@@ -84,7 +84,10 @@ def samples_around(values: Mapping[Node, float | None], conditions: Sequence[Con
 
     def breaches(parameter: Node, tried: NDArray[np.float64]) -> NDArray[np.int64]:
         at = _Values(points | {parameter: tried})
-        return np.sum([~condition.holds(at(condition.value)) for condition in readers[parameter]], axis=0)
+        counts = np.zeros(len(tried), np.int64)
+        for condition in readers[parameter]:
+            counts += ~condition.holds(at(condition.value))
+        return counts
 
     for parameter, start in points.items():
         factors = reach ** random.uniform(-1, 1, len(reach))

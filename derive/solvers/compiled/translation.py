@@ -142,7 +142,9 @@ class FormulaTranslator(Translator):
 
     def _without_leading_terms(self, difference: Expr, level: float) -> Node:
         """Return a difference as that of its leading terms, in lowest terms, plus the remainders."""
-        leading, remainder = self._split_terms(difference, level, max(abs(self._at_model(self(x))) for x in difference.args))
+        leading, remainder = self._split_terms(
+            difference, level, max(abs(self._at_model(self(x))) for x in difference.args)
+        )
         return _added(self._leading(sympy.factor_terms(sympy.cancel(leading))), remainder)
 
     def _leading(self, leading: Expr) -> Node:
@@ -201,7 +203,9 @@ class FormulaTranslator(Translator):
 
     def _times(self, first: _Split, second: _Split) -> _Split:
         """Multiply two values: (a + r)(b + q) = ab + r (b + q) + a q."""
-        remainder = _added(_product(first.remainder, second.value), _product(self._leading(first.leading), second.remainder))
+        remainder = _added(
+            _product(first.remainder, second.value), _product(self._leading(first.leading), second.remainder)
+        )
         return _Split(_product(first.value, second.value), first.leading * second.leading, remainder)
 
     def _raised(self, base: _Split, exponent: Expr, value: Node) -> _Split:

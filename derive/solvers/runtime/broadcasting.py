@@ -17,7 +17,9 @@ def _broadcast_shape(arguments: Sequence[_NodeValue]) -> tuple[int, ...]:
 
 def _flat_arguments(arguments: Sequence[_NodeValue], shape: tuple[int, ...]) -> list[_NodeValue]:
     """Return the arguments with each array broadcast to a shape and flattened. Scalars stay as they are."""
-    return [np.broadcast_to(x, shape).reshape(-1) if np.ndim(x) else x for x in arguments]
+    # A broadcast array is read-only, which makes some of NumPy's functions copy it.
+    full = (np.broadcast_to(x, shape) if np.shape(x) not in ((), shape) else x for x in arguments)
+    return [np.reshape(x, -1) if np.ndim(x) else x for x in full]
 
 
 def _arguments_at(arguments: Sequence[_NodeValue], shape: tuple[int, ...], index: tuple[int, ...]) -> list[_NodeValue]:

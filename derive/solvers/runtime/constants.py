@@ -10,6 +10,7 @@ _GAMMA_TERMS = 200, 12  # The incomplete gamma takes a + b √shape terms, since
 _PROMISED_SHARE = 1e-6  # The relative error that is promised for a value at a time.
 _AIMED_SHARE = 3e-7  # The relative error that a method aims at. It is smaller, since errors are only estimated.
 _NOT_SMALL = 0.1  # From this size of a value on, a method may promise an absolute error instead.
+_PARAMETER_LIMIT = 1e15  # A formula is run for parameters below this, and for positive ones from its reciprocal on.
 # The operations that `scipy.special` supplies, with their names there.
 SPECIAL = {
     "erfc": "erfc",

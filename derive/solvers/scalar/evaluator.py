@@ -46,9 +46,10 @@ _FEWER_FOR_EACH_LEVEL = 16
 _TABLES_AT_ONCE = 16
 # The sparse solver holds its weights this many times over.
 _COPIES_IN_A_SOLVE = 4
-# The time of a step at one point of an array, and of an entry of a matrix exponential. An integrand is computed so often.
+# The time of a step at one point of an array, and of an entry of a matrix exponential.
 _NANOSECONDS_PER_STEP = 0.5
 _NANOSECONDS_PER_ENTRY = 60
+# An adaptive integral computes its integrand about this often.
 _NODES_OF_AN_INTEGRAL = 400
 # For each kind of input: its section of the model file, what it lacks, and the remedy.
 _MISSING = {
@@ -177,10 +178,7 @@ def nanoseconds(nodes: Sequence[Node]) -> float:
     """Estimate the time that some nodes take at each point of a large array."""
     total = 0.0
     for node in ancestors(nodes):
-        if node.op == "propagate":
-            cost = _NANOSECONDS_PER_ENTRY * len(node.data[0]) ** 2
-        else:
-            cost = _NANOSECONDS_PER_STEP
+        cost = _NANOSECONDS_PER_ENTRY * len(node.data[0]) ** 2 if node.op == "propagate" else _NANOSECONDS_PER_STEP
         total += cost * (_NODES_OF_AN_INTEGRAL if node.scope else 1)
     return total
 

@@ -53,7 +53,9 @@ class Program:
     kink = KINK
     rounding = _ROUNDING
 
-    def __init__(self, planner: Planner, graph: Graph, combine: Combiner, process: Process | None = None, may_step: bool = True) -> None:
+    def __init__(
+        self, planner: Planner, graph: Graph, combine: Combiner, process: Process | None = None, may_step: bool = True
+    ) -> None:
         """A `process` takes the place of the planner's own, for a variant of the model."""
         self.planner = planner
         self.process = process or planner.process

@@ -37,6 +37,7 @@ from derive.solvers.symbolic.closed_forms import ON_REQUEST, Budget, ClosedForms
 from derive.solvers.symbolic.cross_check import CrossCheck
 from derive.solvers.symbolic.derivation import Derivation
 from derive.solvers.symbolic.equal_rates import with_ties_of
+from derive.solvers.symbolic.exported import with_laws_as_integrals
 from derive.solvers.symbolic.kernels import Kernels
 from derive.solvers.symbolic.sheets import Level
 from derive.solvers.symbolic.short_forms import ShortForms
@@ -179,9 +180,27 @@ class Formulas:
             return self.layered(name, level)
         return Layered((), self.single(self.measures[name], level))
 
-    def exported(self, expression: Expr) -> Expr:
-        """Return a formula in ordinary SymPy objects and in the parameters alone."""
-        return to_plain_sympy(self.model.expand(expression))
+    def with_explicit_laws(self, expression: Expr) -> Expr:
+        """Return a formula of the particular level with an integral for each transform that has no closed form."""
+        model = self.model
+        taken = {*model.parameters, *model.definitions, *model.measures}
+        return with_laws_as_integrals(expression, self.kernels.laws, taken)
+
+    def exported(self, expression: Expr, level: Level | None = None) -> Expr:
+        """Return a formula of some level in ordinary SymPy objects, and in the parameters alone."""
+        if level == "particular":
+            expression = self.with_explicit_laws(expression)
+        return self.in_plain_sympy(self.model.expand(expression))
+
+    def in_plain_sympy(self, expression: Expr) -> Expr:
+        """Return a formula in ordinary SymPy objects."""
+        plain = to_plain_sympy(expression)
+        if "gamma" not in {*self.model.parameters, *self.model.definitions, *self.model.measures}:
+            return plain
+        # In the code that `lambdify` writes, the user's name would hide the function.
+        return plain.xreplace(
+            {x: sympy.exp(sympy.loggamma(x.args[0], evaluate=False)) for x in plain.atoms(sympy.gamma)}
+        )
 
     def check_cutoffs(self) -> None:
         """Refuse a `cutoff` in a parameter of the dynamics, unless its argument is linear in that parameter."""

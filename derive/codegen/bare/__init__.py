@@ -1,0 +1,1 @@
+"""The bare formulas of a sheet, with no checks around them: as one function in some language, or as a workbook."""
