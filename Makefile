@@ -1,5 +1,6 @@
 PYTHON ?= python3
 CASES ?= 2000
+PAPERS := correlated_rest rest_markov series_standby warm_cold_interchange
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n auto --dist worksteal
 # Without bytecode, each of the tests' many processes would compile derive again.
@@ -25,7 +26,7 @@ lint: .venv/.tools
 	$(BIN)/mypy
 
 generated: .venv/.installed
-	$(BIN)/derive build models/*.toml > /dev/null
+	$(BIN)/derive build $(PAPERS:%=models/%.toml) > /dev/null
 
 vendor: .venv/.installed
 	$(BIN)/python -m pip install --quiet brotli

@@ -334,11 +334,13 @@ class ErrorBound:
                 rule = ErrorBound._of_integral if step in self._integrals else _RULES.get(step.op)
                 if rule is None:
                     raise NoClosedFormError("its formula has a function whose rounding error is not known")
-                self._bounds[step] = rule(self, step)
+                # An integral bounds its own arguments, which may come after it.
+                if step not in self._bounds:
+                    self._bounds[step] = rule(self, step)
         return self._bounds[node]
 
     def _unbounded_operands(self, node: Node) -> list[Node]:
-        return [operand for operand in self._integrals.get(node, node.args) if operand not in self._bounds]
+        return [] if node in self._integrals else [operand for operand in node.args if operand not in self._bounds]
 
     def _condition_number(self, factor: _Error, numerator: Node, divisor: Node, is_share: bool = False) -> _Error:
         """Return the error `factor` |numerator/divisor|. A term's share of a sum is below 1, and needs no test."""
@@ -506,7 +508,7 @@ class ErrorBound:
 
     def _of_special(self, node: Node, arguments: Iterable[Node], own_error: _Error, sign: int = 1) -> _Bound:
         """Bound a function whose sensitivity to its arguments is limited once its magnitude is."""
-        errors = ((_SPECIAL, self._bounds[argument].error) for argument in arguments)
+        errors = ((_SPECIAL, self._bound(argument).error) for argument in arguments)
         self._bounds[node] = _Bound(_combined((1, own_error), *errors, plus=_SPECIAL), sign, -math.inf, math.inf)
         self._limit_magnitude(node, _SPECIAL_MAGNITUDE)
         return self._bounds[node]

@@ -6,6 +6,7 @@ import mpmath
 import pytest
 import scipy.stats
 from mpmath import exp, gamma, log, mpf, pi, sqrt
+from sympy.core.function import AppliedUndef
 
 import derive
 from tests.support import both_ways, close, model, module_of, standby, value_of
@@ -89,10 +90,8 @@ def test_cold_standby_at_every_scale(law):
 def test_particular_formula(law):
     built = standby(law, **{"lambda": 0.3})
     formula = derive.solve(built)["mtsf"].particular
-    if any(word in law for word in ("weibull", "rayleigh", "lognormal", "density")):
-        assert "g.lst" in str(formula)
-    else:
-        assert value_of(formula, built) == close(float(cold_standby(law, "0.3")["mtsf"]))
+    assert not formula.atoms(AppliedUndef)
+    assert value_of(formula, built) == close(float(cold_standby(law, "0.3")["mtsf"]))
 
 
 @pytest.mark.parametrize("law", [law for law in LAWS if law not in KNOWN_BY_TRANSFORM_ONLY])

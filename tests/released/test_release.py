@@ -49,7 +49,8 @@ def differences(old, new, place=""):
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         for position, pair in enumerate(zip(old, new, strict=True)):
             yield from differences(*pair, f"{place} / {position}")
-    elif new != (near(old, place) if type(old) is float else old):
+    # C prints a float that happens to be whole as an integer.
+    elif new != (near(old, place) if float in (type(old), type(new)) and type(old) in (int, float) else old):
         yield f"{place} was {old!r}, and is {new!r}"
 
 

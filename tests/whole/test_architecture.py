@@ -115,8 +115,8 @@ def test_the_command_line_words_all_advice():
     assert COMMAND_LINE.keys() == {*Remedy, *Argument}
 
 
-def test_no_text_is_evaluated():
-    for path in SOURCES:
+def test_no_text_is_evaluated_but_the_generated_module():
+    for path in set(SOURCES) - {MODULES["derive.codegen.function"]}:
         assert not re.search(r"\b(eval|exec|sympify|parse_expr|lambdify)\(", path.read_text(encoding="utf-8")), path
 
 

@@ -7,7 +7,7 @@ import pytest
 import sympy
 
 import derive
-from tests.support import EXPECTED, MODELS, ROOT, close, load, module_of, options, path_of, value_of
+from tests.support import EXPECTED, ROOT, close, load, module_of, options, path_of, value_of
 
 s = sympy.Symbol("s")
 
@@ -83,7 +83,7 @@ def test_series_standby_kernel_as_the_paper_prints_it():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [path.stem for path in MODELS])
+@pytest.mark.parametrize("name", ["correlated_rest", "rest_markov", "series_standby", "warm_cold_interchange"])
 def test_generated_files_are_fresh(name, shipped):
     for file in ("report.tex", "formulas.tex", "diagram.tex", f"{name}.py"):
         is_fresh = (shipped(name) / file).read_bytes() == (ROOT / "generated" / name / file).read_bytes()

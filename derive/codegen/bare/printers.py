@@ -40,7 +40,10 @@ class FormulaPrinter(CodePrinter):
     def __call__(self, expression: Expr) -> str:
         if expression.has(sympy.I, sympy.re, sympy.im):
             raise UnprintableError("complex numbers")
-        return self._print(expression)
+        try:
+            return self._print(expression)
+        except NotImplementedError:
+            raise UnprintableError("a function that is not elementary") from None
 
     def _print(self, expression: Any, **settings: Any) -> str:
         if isinstance(expression, sympy.Symbol):
@@ -161,6 +164,10 @@ class SpreadsheetPrinter(FormulaPrinter):
         "uppergamma": "(EXP(GAMMALN({0}))*(1-GAMMADIST({1},{0},1,TRUE)))",
         "Pi": "PI()",
         "Exp1": "EXP(1)",
+        "StrictLessThan": "{}<{}",
+        "LessThan": "{}<={}",
+        "StrictGreaterThan": "{}>{}",
+        "GreaterThan": "{}>={}",
         "Equality": "{}={}",
         "Unequality": "{}<>{}",
     }

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -33,6 +34,8 @@ from derive.solvers.symbolic.sheets import Sheet
 # error before it is rewritten, until the conditions hold at this share of the points near the model's values.
 _TOLERATED = math.inf, 1000, 20
 _ENOUGH = 0.97
+# The model's own point counts for this share of them.
+_OWN_POINT = 0.2
 # A rewritten formula is taken only if it gains this share of the points.
 _WORTH_REWRITING = 0.03
 
@@ -49,7 +52,7 @@ class CompiledFormula:
     #: The parts and the measures that the formula uses, in the order of the sheet, and then some other values.
     labels: Mapping[Node, Label]
     #: The share of the points near the model's values at which the conditions hold.
-    coverage: float = 0
+    coverage: float
 
     @property
     def is_usually_valid(self) -> bool:
@@ -134,21 +137,23 @@ class Compiler:
     def compiled(self, name: str) -> CompiledFormula:
         """Return a measure in the form that is fastest among those that keep their digits near the model's values."""
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            forms = (self._in_one_form(sympy.Symbol(name), self._translator(tolerated)) for tolerated in _TOLERATED)
-            judged = (replace(formula, coverage=self._share_that_holds(formula)) for formula in forms)
-            best = next(judged)
-            while not best.is_usually_valid and (rewritten := next(judged, None)):
-                if rewritten.is_better_than(best):
-                    best = rewritten
+            printed, *rewritten = _TOLERATED
+            best = self._in_one_form(sympy.Symbol(name), self._translator(printed))
+            for tolerated in rewritten:
+                if best.is_usually_valid:
+                    break
+                with contextlib.suppress(NoClosedFormError, RecursionError):
+                    formula = self._in_one_form(sympy.Symbol(name), self._translator(tolerated))
+                    best = formula if formula.is_better_than(best) else best
         return best
 
-    def _share_that_holds(self, formula: CompiledFormula) -> float:
-        """Return the share of the near samples at which the conditions hold. The model's own point counts for many."""
+    def _share_that_holds(self, conditions: Sequence[Node]) -> float:
+        """Return the share of the near samples at which the conditions hold."""
         samples = self._samples
         holds = np.ones(samples.near, bool)
-        for condition in filter(_is_elementary, formula.conditions):
+        for condition in filter(_is_elementary, conditions):
             holds &= samples.values(condition)[: samples.near].astype(bool)
-        return float(holds.mean() + holds[0] / 4) / (1 + 1 / 4)
+        return float((1 - _OWN_POINT) * holds.mean() + _OWN_POINT * holds[0])
 
     def _in_one_form(self, result: Expr, translate: FormulaTranslator) -> CompiledFormula:
         sheet = self._sheet
@@ -168,10 +173,8 @@ class Compiler:
                 spelling = name.spelling if isinstance(name, Part) else name.name
                 labels[node] = Label(spelling, sheet.meanings.get(name))
         labels |= {node: label for node, label in translate.labels.items() if node not in labels}
-        conditions = dict.fromkeys([*self._interior, *tests])
-        return CompiledFormula(
-            nodes[result], self._ranges, [test for test in conditions if test is not self._graph.one], labels
-        )
+        conditions = [test for test in dict.fromkeys([*self._interior, *tests]) if test is not self._graph.one]
+        return CompiledFormula(nodes[result], self._ranges, conditions, labels, self._share_that_holds(conditions))
 
     def _validity_tests(self, stated: ValidityCondition, translate: Translator, bound: ErrorBound) -> Iterator[Node]:
         """Yield the tests of a validity condition, or leave them to the error bound.

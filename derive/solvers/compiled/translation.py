@@ -212,17 +212,12 @@ class FormulaTranslator(Translator):
         """Raise a value to a power: 1/(a + r) = 1/a - r/(a (a + r)), and (a + r)^y = a^y (1 + r/a)^y."""
         graph = self.graph
         if base.remainder is graph.zero:
-            return _Split(value, base.leading**exponent, graph.zero) if exponent.is_Integer else self._whole(value)
+            return _Split(value, base.leading**exponent, graph.zero)
         leading = self._leading(base.leading)
         if not (exponent.is_Integer and abs(exponent) <= _HIGHEST_PRODUCT):
             growth = graph.node("expm1", self(exponent) * graph.node("log1p", base.remainder / leading))
-            if exponent.is_Integer:
-                return _Split(value, base.leading**exponent, self._leading(base.leading**exponent) * growth)
-            simplest = sympy.cancel(base.leading)
-            if simplest == 1:
-                return _Split(value, ONE, growth)
-            power = self._whole(graph.node("power", self._leading(simplest), self(exponent)))
-            return _Split(value, power.leading, power.value * growth)
+            power = sympy.cancel(base.leading) ** exponent
+            return _Split(value, power, self._leading(power) * growth)
         if exponent < 0:
             remainder = _product(_negated(base.remainder), 1 / (leading * base.value))
             base = _Split(1 / base.value, 1 / base.leading, remainder)

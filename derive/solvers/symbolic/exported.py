@@ -61,6 +61,9 @@ def _explicit(atom: Expr, law: Law, variables: Iterator[Expr]) -> Expr | None:
         formula = {Pdf: law.density, Cdf: law.distribution, Survival: law.survival}[type(atom)]()
         return None if formula is None else formula.xreplace({t: atom.args[1]})
     point = sympy.Dummy()
+    # An approximation keeps a transform or a moment on purpose, though it has a closed form.
+    if (law.moment(int(atom.args[1])) if isinstance(atom, Moment) else law.transform(point)) is not None:
+        return None
     transform = _transform(law, point, variables)
     if transform is None:
         return None

@@ -56,7 +56,9 @@ class Expander:
         has_parts = bool(self._writer.lines.summary(line).parts)
         for opened in ([None] if line.size >= _SHORTEST_LINE else []) + ([definition] if has_parts else []):
             effort = self._writer.effort_of_line(derivation, key) + (_EFFORT_WITH_PARTS if opened else _EFFORT)
-            for formula in map(formula_of, self._multiplied_out(line, opened)):
+            # A form that is only the name of the line's own value says nothing, and would put that name in the algebra.
+            forms = (form for form in self._multiplied_out(line, opened) if form.data is not PART)
+            for formula in map(formula_of, forms):
                 yield replace(step, formula=formula, operands=operands_of(formula), reason=reason, effort=effort)
 
     def _multiplied_out(self, line: Term, opened: Callable[[Term], Term] | None) -> list[Term]:
