@@ -237,8 +237,7 @@ def _with_formula(
 
 def _lowest(solution: Solution, measures: Iterable[str], arguments: Iterable[str]) -> list[str]:
     """Return the lowest value of each argument at which the formulas are run, or None for a law."""
-    formula = next(filter(None, map(solution.compiled.get, measures)))
-    lowest = {parameter.data[1]: low for parameter, (low, _) in formula.ranges.items()}
+    lowest = next(filter(None, map(solution.compiled.get, measures))).lowest
     return [f"{lowest[name]:g}" if name in lowest else "None" for name in arguments]
 
 

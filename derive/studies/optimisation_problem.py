@@ -258,7 +258,7 @@ class OptimisationProblem:
         try:
             if is_valid.any():
                 answers[is_valid] = np.transpose(
-                    numbers.dispatcher.values(questions, self.model_values(points[is_valid]))
+                    self.solution.compiled.samples(questions, self.model_values(points[is_valid]))
                 )
         except (MissingValueError, TooLargeError):
             raise

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import sympy
 
@@ -23,6 +23,8 @@ from derive.solvers.symbolic.sheets import Sheet
 
 if TYPE_CHECKING:
     from derive.solvers.compiled.formulas import CompiledFormula, Compiler
+
+Key = TypeVar("Key")
 
 # Fewer points always go to the careful solvers, whose last digits are better.
 _FEWEST_POINTS = 256
@@ -95,17 +97,56 @@ class CompiledFormulas:
         """
         numbers = self._numbers
         values = numbers.with_given(given)
-        size = math.prod(_shape(values))
-        measures = numbers.measures
-        own = {name: x for name, x in questions.items() if name in measures.written and x == Question(measures[name])}
-        if size < _FEWEST_POINTS or not own or not self._is_worth_deriving(own, size, max(size, points)):
-            return numbers.values(questions, given)
-        answers = {name: self._by_formula(name, question, values) for name, question in own.items()}
-        others = {name: question for name, question in questions.items() if answers.get(name) is None}
+        answers = {}
+        for name, (formula, sign) in self._by_formula(questions, values, points).items():
+
+            def careful(doubtful: Values, name: str = name) -> Numeric:
+                return numbers.values({name: questions[name]}, doubtful)[name]
+
+            answers[name] = self._evaluated(formula, sign, values, careful)
+        others = {name: question for name, question in questions.items() if name not in answers}
         answers |= numbers.values(others, given) if others else {}
         return {name: answers[name] for name in questions}
 
-    def _is_worth_deriving(self, questions: Mapping[str, Question], size: int, points: int) -> bool:
+    def samples(self, questions: Sequence[Question], values: Values) -> list[Numeric]:
+        """Return what `Dispatcher.values` does, from the formulas where that is faster."""
+        dispatcher = self._numbers.dispatcher
+        answers = {}
+        for question, (formula, sign) in self._by_formula({x: x for x in questions}, values, 0).items():
+
+            def careful(doubtful: Values, question: Question = question) -> Numeric:
+                return dispatcher.values([question], doubtful)[0]
+
+            answers[question] = self._evaluated(formula, sign, values, careful)
+        others = [question for question in questions if question not in answers]
+        answers.update(zip(others, dispatcher.values(others, values) if others else (), strict=True))
+        return [answers[question] for question in questions]
+
+    @cached_property
+    def _measures(self) -> dict[Question, tuple[str, int]]:
+        """The name of the measure that a question asks for, and -1 if it asks for the opposite, as in a maximum."""
+        measures = self._formulas.measures
+        return {Question(sign * measures[name]): (name, sign) for sign in (-1, 1) for name in measures.written}
+
+    def _by_formula(
+        self, questions: Mapping[Key, Question], values: Values, points: int
+    ) -> dict[Key, tuple[CompiledFormula, int]]:
+        """Return the formula and the sign of each question that should be answered by one."""
+        size = math.prod(_shape(values))
+        if size < _FEWEST_POINTS:
+            return {}
+        known = {key: question for key, question in questions.items() if question in self._measures}
+        if not known or not self._is_worth_deriving(list(known.values()), size, max(size, points)):
+            return {}
+        chosen = {}
+        for key, question in known.items():
+            name, sign = self._measures[question]
+            formula = self.get(name)
+            if formula and values.keys() >= set(self._evaluator.needs([formula.value, *formula.conditions])):
+                chosen[key] = formula, sign
+        return chosen
+
+    def _is_worth_deriving(self, questions: Sequence[Question], size: int, points: int) -> bool:
         """Tell whether the formulas are at hand, or the careful solvers would by now have cost more than they do.
 
         By this rule a series of calls takes at most about twice as long as the better of the two ways would.
@@ -113,43 +154,33 @@ class CompiledFormulas:
         if "_sheet" in vars(self):
             return True
         dispatcher = self._numbers.dispatcher
-        if dispatcher.cost(list(questions.values())) >= Cost.DEEP or self._operations > limits.DERIVED_OPERATIONS:
+        if dispatcher.cost(questions) >= Cost.DEEP or self._operations > limits.DERIVED_OPERATIONS:
             return False
-        per_point = nanoseconds([dispatcher.node(question) for question in questions.values()])
+        per_point = nanoseconds([dispatcher.node(question) for question in questions])
         least, per_operation = _DERIVATION
         is_worth = self._spent + per_point * points > least + per_operation * self._operations
         self._spent += per_point * size
         return is_worth
 
-    def _by_formula(self, name: str, question: Question, values: Values) -> Numeric | None:
-        """Return a measure from its formula and, where a condition of that fails, from the careful solvers."""
+    def _evaluated(
+        self, formula: CompiledFormula, sign: int, values: Values, careful: Callable[[Values], Numeric]
+    ) -> Numeric:
+        """Return a multiple of a formula and, at the points where one of its conditions fails, the careful answer."""
         import numpy
 
         from derive.solvers.runtime.broadcasting import _flat_arguments
         from derive.solvers.runtime.closed_forms import _by_formula
 
-        formula = self.get(name)
-        if formula is None:
-            return None
-        # The parameters are among the outputs, so that each has its range tested.
-        given = [parameter for parameter in formula.ranges if parameter.data[1] in values]
-        nodes = [formula.value, *formula.conditions, *given]
-        needed = self._evaluator.needs(nodes)
-        if not values.keys() >= set(needed):
-            return None
-        lowest = {parameter.data[1]: low for parameter, (low, _) in formula.ranges.items()}
+        # The parameters are among the outputs, so that each is an argument and has its range tested.
+        outputs = [formula.value if sign > 0 else -formula.value, *formula.conditions]
+        nodes = [*outputs, *(parameter for parameter in formula.ranges if parameter.data[1] in values)]
+        lowest = [formula.lowest.get(name) for name in self._evaluator.needs(nodes)]
         shape = _shape(values)
         flat = dict(zip(values, _flat_arguments(list(values.values()), shape), strict=True))
         function, arguments = self._evaluator.in_floats(nodes, flat)
-        answer, doubtful = _by_formula(
-            lambda *inputs: function(*inputs)[: 1 + len(formula.conditions)],
-            arguments,
-            [lowest.get(name) for name in needed],
-            math.prod(shape),
-        )
+        answer, doubtful = _by_formula(lambda *x: function(*x)[: len(outputs)], arguments, lowest, math.prod(shape))
         if len(doubtful):
-            at_doubtful = {key: x[doubtful] if numpy.ndim(x) else x for key, x in flat.items()}
-            answer[doubtful] = self._numbers.values({name: question}, at_doubtful)[name]
+            answer[doubtful] = careful({name: x[doubtful] if numpy.ndim(x) else x for name, x in flat.items()})
         return answer.reshape(shape)
 
 

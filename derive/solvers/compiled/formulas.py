@@ -16,7 +16,8 @@ from derive.algebra.atoms import Expr, Part
 from derive.algebra.validity import ValidityCondition
 from derive.errors import NoClosedFormError
 from derive.graph.nodes import Graph, Node, ancestors
-from derive.graph.rounding import ErrorBound, Samples
+from derive.graph.rounding.bounds import ErrorBound
+from derive.graph.rounding.errors import Samples
 from derive.graph.translate import Translator
 from derive.laws import General
 from derive.laws.durations import LaplaceVariable
@@ -57,6 +58,11 @@ class CompiledFormula:
     @property
     def is_usually_valid(self) -> bool:
         return self.coverage >= _ENOUGH
+
+    @property
+    def lowest(self) -> dict[str, float]:
+        """The lowest value of each parameter, by name."""
+        return {parameter.data[1]: lowest for parameter, (lowest, _) in self.ranges.items()}
 
     @property
     def all_conditions(self) -> list[Node]:

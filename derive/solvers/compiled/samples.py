@@ -9,7 +9,7 @@ import numpy as np
 
 from derive.algebra.conditions import Condition
 from derive.graph.nodes import Node, ancestors
-from derive.graph.rounding import Samples
+from derive.graph.rounding.errors import Samples
 from derive.graph.routine import schedule
 from derive.solvers.scalar.floating import ROUGH
 from derive.solvers.scalar.interpreter import interpret

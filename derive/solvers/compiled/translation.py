@@ -14,10 +14,22 @@ from typing import NamedTuple
 
 import sympy
 
-from derive.algebra.atoms import ONE, ZERO, ClockAtom, Expr, Part, Transform, is_negative_term
+from derive.algebra.atoms import (
+    ONE,
+    ZERO,
+    ClockAtom,
+    Expr,
+    MatrixEntry,
+    OverRoots,
+    Part,
+    Root,
+    Transform,
+    is_negative_term,
+)
 from derive.errors import NoClosedFormError
 from derive.graph.nodes import Node
-from derive.graph.rounding import ErrorBound, Samples
+from derive.graph.rounding.bounds import ErrorBound
+from derive.graph.rounding.errors import Samples
 from derive.graph.translate import Translator
 from derive.printing.parts import Meaning, phrase
 from derive.solvers.compiled.integrals import Integrals
@@ -96,7 +108,9 @@ class FormulaTranslator(Translator):
             return node
         if isinstance(leaf, sympy.Integral):
             return self._integrals.definite(self._written_out(leaf), self)
-        raise NoClosedFormError("its formula has roots of a polynomial, or a matrix exponential")
+        if leaf.has(Root, OverRoots, MatrixEntry):
+            raise NoClosedFormError("its formula has roots of a polynomial, or a matrix exponential")
+        raise NoClosedFormError("its formula is not elementary" if leaf.args else "its formula is infinite")
 
     def _written_out(self, expression: Expr) -> Expr:
         names = {x: self._written_out(self._lines[x]) for x in expression.atoms(Part, sympy.Symbol) if x in self._lines}
