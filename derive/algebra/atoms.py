@@ -14,7 +14,7 @@ from typing import Self, TypeAlias
 import sympy
 from sympy.core.symbol import Str
 
-from derive.algebra import dotted_names
+from derive.algebra import dotted_names, root_function
 from derive.errors import NoClosedFormError
 
 Expr: TypeAlias = sympy.Expr
@@ -340,7 +340,7 @@ def _plain(atom: Expr) -> Expr:
     if isinstance(atom, OverRoots):
         return _plain_root_sum(atom)
     if isinstance(atom, Root):
-        return sympy.Function("root")(to_plain_sympy(atom.args[0]).xreplace({ROOT: s}), last)
+        return root_function.root(to_plain_sympy(atom.args[0]).xreplace({ROOT: s}), last)
     if isinstance(atom, RealPart | ImaginaryPart):
         component = sympy.re if isinstance(atom, RealPart) else sympy.im
         return component(to_plain_sympy(last), evaluate=False)

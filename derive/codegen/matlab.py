@@ -176,12 +176,12 @@ def _why_not_in_time(nodes: Iterable[Node]) -> str:
     return ""
 
 
-def _in_time(solution: Solution, language: _Matlab, taken: Iterable[str]) -> tuple[list[_Group], list[str]]:
+def _in_time(solution: Solution, language: _Matlab, measures: Mapping[str, str]) -> tuple[list[_Group], list[str]]:
     """Return the routines for the values at a time, and a sentence for each kind that is left out."""
     program = Dispatcher(solution.planner, may_step=False).program
     groups: list[_Group] = []
     left_out: dict[str, None] = {}
-    fields = set(taken)
+    fields = set(measures.values())
 
     def nodes_when(when: When) -> dict[str, Node]:
         questions: dict[str, Question] = solution.measures.questions(when)
@@ -195,7 +195,9 @@ def _in_time(solution: Solution, language: _Matlab, taken: Iterable[str]) -> tup
                     raise TooLargeError(reason)
                 named = {}
                 for name, node in group.items():
-                    field = identifier(function_of_time(solution, name, when))
+                    # The field of a measure at a time begins as that of the measure does.
+                    suffix = function_of_time(solution, name, when).removeprefix(name)
+                    field = measures.get(name, name)[: _LONGEST_FIELD - len(suffix) - 1] + suffix
                     while field in fields:
                         field += "_"
                     fields.add(field)
@@ -230,7 +232,7 @@ def matlab_function(solution: Solution, templates: Templates) -> str:
     others = _group(
         language, "solve_the_rest", {measures[name]: node for name, node in nodes.items() if name not in compiled}
     )
-    in_time, left_out = ([], []) if is_old else _in_time(solution, language, measures.values())
+    in_time, left_out = ([], []) if is_old else _in_time(solution, language, measures)
     if in_time:
         fields["t"] = "t"
     return templates.render(

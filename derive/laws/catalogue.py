@@ -230,6 +230,10 @@ class Weibull(Law):
     def typical(self) -> Expr:
         return self.arguments[1]
 
+    def standard_form(self, variable: Expr) -> tuple[Expr, Expr]:
+        shape, scale = self.arguments
+        return exp(-variable), scale * variable ** (1 / shape)
+
     def substitution(self, translate: Translator, rate: Node | None) -> Substitution:
         shape, scale = map(translate, self.arguments)
         return substitutions.weibull(shape, scale, rate)
@@ -277,6 +281,10 @@ class Lognormal(Law):
 
     def typical(self) -> Expr:
         return exp(self.arguments[0])
+
+    def standard_form(self, variable: Expr) -> tuple[Expr, Expr]:
+        mu, sigma = self.arguments
+        return exp(-(log(variable) ** 2) / 2) / (variable * sqrt(2 * sympy.pi)), exp(mu) * variable**sigma
 
     def substitution(self, translate: Translator, rate: Node | None) -> Substitution:
         mu, sigma = map(translate, self.arguments)

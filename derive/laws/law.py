@@ -158,6 +158,17 @@ class Law:
             raise DeriveError(f"the law {self} has neither a density nor an equivalent")
         return ContinuousTime(density, translate.graph.zero, self.peaks(translate), survival, distribution)
 
+    def standard_form(self, variable: Expr) -> tuple[Expr, Expr] | None:
+        """Return the density of a positive variable, and the time as a function of it. None if there is no density.
+
+        The variable should have its mass near 1, so that any quadrature finds it whatever the law's arguments are.
+        """
+        density = self.density()
+        if density is None:
+            return None
+        scale = ONE if self.typical().has(sympy.Integral) else self.typical()
+        return scale * density.xreplace({t: scale * variable}), scale * variable
+
     def substitution(self, translate: Translator, rate: Node | None) -> Substitution | None:
         """Return a change of variable with which a fixed rule integrates over the law, or None if there is none.
 

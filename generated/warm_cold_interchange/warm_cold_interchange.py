@@ -62,12 +62,12 @@ def mtsf(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
             # x6 is the probability that from S4 the system reaches a regeneration in S0, S1, S2 or a failed state
             # before S4.
             x6 = 1.0 - x2 * x5
-            ratio1 = mu**2 / (mu + alpha)**2
-            difference2 = 1.0 - alpha / delta
-            ratio2 = p * (ratio1 - x1) / difference2
+            difference2 = mu**2 / (mu + alpha)**2 - x1
+            difference3 = 1.0 - alpha / delta
+            ratio1 = p * difference2 / difference3
             # x7 is the probability that from S4 the system reaches a regeneration in S0, S1 or a failed state before
             # S2 or S4.
-            x7 = 1.0 + x4 - (x1 + ratio2)
+            x7 = 1.0 + x4 - (x1 + ratio1)
             # a5 is the rate in S2 of transitions after which the system reaches a regeneration in S0, S1 or a failed
             # state before S2.
             a5 = gamma + alpha * x7 / x6
@@ -76,50 +76,51 @@ def mtsf(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
             x8 = alpha * x4 / (x6 * a5)
             # x9 is the probability that from S1 the system reaches S2 before a regeneration in S0 or a failed state.
             x9 = p * mu**2 / (mu + alpha)**2
-            difference3 = 1.0 - x3 * (1.0 - x8)
+            difference4 = 1.0 - x3 * (1.0 - x8)
             # n1 is the mean number of starts of the repair time g in S1 in a cycle from a regeneration in S0, which
             # ends early in a failed state.
-            n1 = difference3 / (1.0 - x8 * x9)
+            n1 = difference4 / (1.0 - x8 * x9)
             # X2 is the mean time in S2 in a cycle from a regeneration in S0, which ends early in a failed state.
             X2 = (x3 + x9 * n1) / a5
-            x10 = 1.0 - ratio1  # the probability that the repair time g does not end before an event of rate alpha
+            product1 = 1.0 / (mu * (mu + alpha)) * alpha
+            # x10 is the probability that the repair time g does not end before an event of rate alpha.
+            x10 = -(-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1)
             X3 = x10 / alpha  # the mean time until the repair time g ends or an event of rate alpha comes
             # n2 is the mean number of starts of the repair time g in S4 in a cycle from a regeneration in S0, which
             # ends early in a failed state.
             n2 = alpha * X2 / x6
-            ratio3 = alpha * (1.0 - x1) / delta
-            difference4 = delta * X3 - ratio3
+            ratio2 = alpha * (1.0 - x1) / delta
+            difference5 = delta * X3 - ratio2
             # X4 is the mean total time from S4 until the system reaches a regeneration in S0, S2, S5 or a failed
             # state.
-            X4 = difference4 / (delta - alpha)
-            difference5 = x1 + delta * X3 - 1.0
+            X4 = difference5 / (delta - alpha)
+            difference6 = x1 + delta * X3 - 1.0
             # X5 is the mean time in S1 and S2 from S4 until the system reaches a regeneration in S0, S1, S2, S4 or
             # S5.
-            X5 = difference5 / (delta - alpha)
-            sum1 = n1 * (X3 + 1.0 / a1) + n2 * (X4 + x2 * (1.0 + gamma * X1) / a3) + X2
-            sum2 = n1 * x10 + alpha * X5 * n2
-            mtsf = sum1 / sum2
+            X5 = difference6 / (delta - alpha)
+            sum1 = n1 * x10 + alpha * X5 * n2
+            mtsf = (n1 * (1.0 / a1 + X3) + n2 * (x2 * (1.0 + gamma * X1) / a3 + X4) + X2) / sum1
 
             # The conditions on the ranges, and on the rounding errors.
             error1 = 1.0 / abs(difference1) * (1.0 + T * a1 * 0.19)
-            error2 = 1.0 / abs(difference2)
-            error3 = x1 / abs(ratio1 - x1)
-            error4 = (x1 + ratio2) / x7 * (1.0 + 0.23 * error3 + 0.023 * error2 + T * a1 * 0.046 + 0.25 * error1)
-            error5 = 1.0 / difference3 * (1.0 + T * a1 * 0.067 + 0.29 * error1 + x2 * x5 / x6 + error4)
+            error2 = 1.0 / abs(difference3)
+            error3 = x1 / abs(difference2)
+            error4 = (x1 + ratio1) / x7 * (1.0 + 0.23 * error3 + 0.023 * error2 + T * a1 * 0.046 + 0.25 * error1)
+            error5 = 1.0 / difference4 * (1.0 + T * a1 * 0.067 + 0.29 * error1 + x2 * x5 / x6 + error4)
             if (1e-15 <= alpha < 1e+15 and 1e-15 <= beta < 1e+15 and 1e-15 <= gamma < 1e+15
                     and 1e-15 <= delta < 1e+15 and 1e-15 <= p < 1e+15 and 1e-15 <= mu < 1e+15
                     and 1e-15 <= T < 1e+15 and 0.0 < 1.0 - p and x1 / (1.0 - x1) < 1.8e+12
-                    and 1.0 / x10 < 5300.0 and error5 < 1100.0 and error4 < 280.0 and error3 < 9e+11
-                    and error2 < 9e+12 and x2 * x5 / x6 < 140.0 and error1 < 550.0 and T * a1 < 200.0
-                    and 0.0 < abs(delta - alpha) and 0.0 < a4 and 0.0 < ratio2 and 0.0 < x6
+                    and error5 < 1100.0 and error3 < 9e+11 and error2 < 9e+12 and T * a1 < 200.0
+                    and 0.0 < abs(delta - alpha) and 0.0 < a4 and 0.0 < ratio1 and 0.0 < x6
                     and 1e-60 < alpha * x7 < 1e+60 and 0.0 < x7 and a5 < 1e+60
                     and 1e-60 < alpha * x4 < 1e+60 and 1e-60 < x8 < 1e+60 and 0.59 * x8 < 1.0 - x8
-                    and x8 * x9 < 1.0 - x8 * x9 and 1e-60 < difference3 < 1e+60 and 1e-60 < x3 + x9 * n1
-                    and x9 * n1 * (1.0 + T * a1 * 0.058 + 0.27 * error1 + x2 * x5 / x6 + error4 + error5) * 0.0058 < x3 + x9 * n1 < 1e+60
-                    and 0.0 < x10 and 0.0 < 1.0 - x1 and 1e-60 < n2 < 1e+60 and 0.0 < X5 and 0.0 < X4
-                    and 1e-60 < sum1 < 1e+60 and 1e-60 < sum2 < 1e+60
-                    and (1.0 + 1.0 / x10) * 0.00022 < abs(difference5)
-                    and ratio3 * (1.0 + x1 / (1.0 - x1) + 1.0 / x10) * 0.00028 < abs(difference4)):
+                    and x8 * x9 < 1.0 - x8 * x9 and 1e-60 < difference4 < 1e+60
+                    and 1e-60 < x3 + x9 * n1 < 1e+60 and 0.0 < 1.0 - x1 and 1e-60 < n2 < 1e+60
+                    and error4 < 310.0 and x2 * x5 / x6 < 150.0 and error1 < 600.0
+                    and x9 * n1 * (1.0 + T * a1 * 0.058 + 0.27 * error1 + x2 * x5 / x6 + error4 + error5) * 0.0053 < x3 + x9 * n1
+                    and 1e-60 < n1 < 1e+60 and 0.0 < X5 and 0.0 < X4 and 1e-60 < sum1 < 1e+60
+                    and 0.00031 < abs(difference6)
+                    and ratio2 * (1.0 + x1 / (1.0 - x1) * 0.32) * 0.00036 < abs(difference5)):
                 return _float64(mtsf)
         except _NO_VALUE:
             pass
@@ -159,70 +160,73 @@ def availability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T
             x5 = gamma * beta * X1 / a3
             # x9 is the probability that from S1 the system reaches S2 before a regeneration in S0 or a failed state.
             x9 = p * mu**2 / (mu + alpha)**2
-            ratio1 = mu**2 / (mu + alpha)**2
-            x10 = 1.0 - ratio1  # the probability that the repair time g does not end before an event of rate alpha
+            product1 = 1.0 / (mu * (mu + alpha)) * alpha
+            # x10 is the probability that the repair time g does not end before an event of rate alpha.
+            x10 = -(-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1)
             X3 = x10 / alpha  # the mean time until the repair time g ends or an event of rate alpha comes
             difference2 = x1 + delta * X3 - 1.0
             # X5 is the mean time in S1 and S2 from S4 until the system reaches a regeneration in S0, S1, S2, S4 or
             # S5.
             X5 = difference2 / (delta - alpha)
-            ratio2 = p * delta * (ratio1 - x1) / (delta - alpha)
+            difference3 = mu**2 / (mu + alpha)**2 - x1
+            ratio1 = p * delta * difference3 / (delta - alpha)
             # x11 is the probability that from S4 the system reaches a regeneration in S0, S1 or S2 before S4.
-            x11 = q + x2 * (1.0 - x5) + ratio2
+            x11 = q + x2 * (1.0 - x5) + ratio1
             # x12 is the probability that from S4 the system reaches a regeneration in S0 before a regeneration in S1
             # or S2.
-            x12 = q * delta * (ratio1 - x1) / ((delta - alpha) * x11)
+            x12 = q * delta * difference3 / ((delta - alpha) * x11)
             # x13 is the probability that from S4 the system reaches a regeneration in S0 or S1 before S2.
             x13 = (x4 + q * (1.0 - x1)) / x11
             sum1 = gamma + alpha * x13
             # x14 is the probability that from S2 the system reaches a regeneration in S0 before a regeneration in S1.
             x14 = (gamma + alpha * x12) / sum1
-            product1 = p * (1.0 - x13) * x10
+            product2 = p * (1.0 - x13) * x10
             # x15 is the probability that from S1 the system reaches S2 before a regeneration in S0 or S1.
-            x15 = x9 + product1
+            x15 = x9 + product2
             # x16 is the probability that from S1 the system reaches a regeneration in S0 before a regeneration in S1.
             x16 = x14 * x15 + p * x10 * x12 + q * mu**2 / (mu + alpha)**2
             # x17 is the probability that from S0 the system reaches a regeneration in S1 before a regeneration in S0.
             x17 = 1.0 - x3 * x14
             # X6 is the mean time in S2 on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
-            X6 = (x15 * x17 + x3 * x16) / sum1
+            X6 = (x17 * x15 + x3 * x16) / sum1
             sum2 = alpha * X6 + p * x10 * x17
             # n3 is the mean number of starts of the repair time g in S4 on a scale where the mean number of starts of
             # the time until a warm standby is made cold h in S0 is x16.
             n3 = sum2 / x11
-            difference3 = x2 * (1.0 + gamma * X1) / a3 + 2.0 / mu - X5
+            difference4 = x2 * (1.0 + gamma * X1) / a3 + 2.0 / mu - X5
             # X7 is the mean down time on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
-            X7 = x17 * (2.0 / mu - X3) + n3 * difference3
+            X7 = x17 * (2.0 / mu - X3) + n3 * difference4
+            sum3 = (1.0 - x3) * x16 + x4 * n3
             # L is the mean total time on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
-            L = (x16 * (1.0 - x3) + x4 * n3) / a1 + X3 * x17 + X5 * n3 + X6 + X7
+            L = sum3 / a1 + X3 * x17 + X5 * n3 + X6 + X7
             availability = 1.0 - X7 / L
 
             # The conditions on the ranges, and on the rounding errors.
-            error1 = x1 / abs(ratio1 - x1)
+            error1 = x1 / abs(difference3)
             error2 = 1.0 / (1.0 - x3) * (1.0 + T * a1)
-            error3 = 1.0 / abs(difference2) * (1.0 + 1.0 / x10)
-            error4 = X5 / difference3 * (1.0 + 1.0 / x10 * 0.13 + 0.24 * error3)
-            error5 = X3 / (2.0 / mu - X3) * (1.0 + 1.0 / x10)
-            error6 = 1.0 / abs(difference1) * (1.0 + T * a1 * 0.19)
-            error7 = 1.0 / x17 * (1.0 + T * a1 * 0.052 + 0.39 * error1 + x5 / (1.0 - x5) + 0.15 * error6 + x1 / (1.0 - x1) * 0.065)
-            error8 = 1.0 / (1.0 - x13) * (1.0 + T * a1 * 0.045 + 0.25 * error6 + x1 / (1.0 - x1) * 0.12 + 0.23 * error1 + x5 / (1.0 - x5))
-            error9 = product1 / x15 * (1.0 + 1.0 / x10 * 0.093 + T * a1 * 0.038 + 0.21 * error6 + x1 / (1.0 - x1) * 0.093 + 0.19 * error1 + x5 / (1.0 - x5) * 0.36 + error8)
+            error3 = 1.0 / abs(difference1) * (1.0 + T * a1 * 0.19)
+            error4 = 1.0 / x17 * (1.0 + T * a1 * 0.052 + 0.39 * error1 + x5 / (1.0 - x5) + 0.15 * error3 + x1 / (1.0 - x1) * 0.065)
+            error5 = 1.0 / (1.0 - x13) * (1.0 + T * a1 * 0.045 + 0.25 * error3 + x1 / (1.0 - x1) * 0.12 + 0.23 * error1 + x5 / (1.0 - x5))
+            error6 = 1.0 / abs(difference2)
+            error7 = X5 / difference4 * (1.0 + 0.32 * error6)
+            error8 = X3 / (2.0 / mu - X3)
+            error9 = product2 / x15 * (1.0 + T * a1 * 0.034 + 0.19 * error3 + x1 / (1.0 - x1) * 0.085 + 0.17 * error1 + x5 / (1.0 - x5) * 0.33 + error5) * 0.33
+            error10 = x1 / (1.0 - x1) * 0.055
             if (1e-15 <= alpha < 1e+15 and 1e-15 <= beta < 1e+15 and 1e-15 <= gamma < 1e+15
                     and 1e-15 <= delta < 1e+15 and 1e-15 <= p < 1e+15 and 1e-15 <= mu < 1e+15
                     and 1e-15 <= T < 1e+15 and 0.0 < q and x1 / (1.0 - x1) < 1.8e+12 and error1 < 9e+11
-                    and T * a1 < 200.0 and 0.0 < abs(delta - alpha) and 0.0 < a4 and 0.0 < x10
-                    and 0.0 < 1.0 - x1 and 0.0 < X5 and error2 < 2.2e+12 and error4 < 2.3e+11
-                    and error5 < 1.1e+12 and error7 < 1.1e+11 and error8 < 2e+11
-                    and x5 / (1.0 - x5) < 4.7e+11 and error3 < 1e+12 and 1.0 / x10 < 1.8e+12
-                    and error6 < 8.1e+11 and 0.0 < 1.0 - x5 and 0.0 < ratio2 and 1e-60 < x12 < 1e+60
-                    and 1e-60 < p * (1.0 - x13) < 1e+60 and 0.0 < 1.0 - x13 and 1e-60 < x14 < 1e+60
-                    and 0.0 < x17 and sum1 < 1e+60 and 1e-60 < sum2 < 1e+60 and 1e-60 < n3 < 1e+60
-                    and 0.0 < 2.0 / mu - X3 and 0.0 < difference3 and 0.0 < 1.0 - x3
-                    and 1e-60 < L < 1e+60
-                    and X7 / L * (1.0 + T * a1 * 0.038 + 0.27 * error1 + x5 / (1.0 - x5) + 0.15 * error6 + x1 / (1.0 - x1) * 0.054 + error7 + 0.022 * error5 + 0.29 * error9 + 1.0 / x10 * 0.041 + 0.11 * error4 + 0.025 * error3 + 0.011 * error2 + X7 / L * (1.0 + T * a1 * 0.034 + 0.28 * error1 + x5 / (1.0 - x5) + 0.13 * error6 + x1 / (1.0 - x1) * 0.056 + error7 + 0.045 * error5 + 0.3 * error9 + 1.0 / x10 * 0.028 + 0.22 * error4)) * 0.00052 < abs(availability)):
+                    and T * a1 < 200.0 and 0.0 < abs(delta - alpha) and 0.0 < a4 and 0.0 < 1.0 - x1
+                    and 0.0 < X5 and error2 < 2.2e+12 and error4 < 1.1e+11 and error5 < 2e+11
+                    and x5 / (1.0 - x5) < 4.7e+11 and error3 < 8.1e+11 and 0.0 < 1.0 - x5
+                    and 0.0 < ratio1 and 1e-60 < x12 < 1e+60 and 1e-60 < p * (1.0 - x13) < 1e+60
+                    and 0.0 < 1.0 - x13 and 1e-60 < x14 < 1e+60 and 0.0 < x17 and sum1 < 1e+60
+                    and 0.0 < 1.0 - x3 and error7 < 2e+11 and error8 < 6.9e+11 and error6 < 6.4e+11
+                    and 1e-60 < sum2 < 1e+60 and 1e-60 < n3 < 1e+60 and 0.0 < 2.0 / mu - X3
+                    and 0.0 < difference4 and 1e-60 < L < 1e+60
+                    and X7 / L * (1.0 + T * a1 * 0.033 + 0.28 * error1 + x5 / (1.0 - x5) + 0.13 * error3 + error10 + error4 + 0.072 * error8 + error9 + 0.25 * error7 + 0.039 * error6 + 0.011 * error2 + x4 * n3 / sum3 * (1.0 + T * a1 * 0.044 + 0.18 * error3 + 0.28 * error1 + x5 / (1.0 - x5) + error10 + error4 + error9)) * 0.00051 < abs(availability)):
                 return _float64(availability)
         except _NO_VALUE:
             pass
@@ -262,69 +266,70 @@ def unavailability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4,
             x5 = gamma * beta * X1 / a3
             # x9 is the probability that from S1 the system reaches S2 before a regeneration in S0 or a failed state.
             x9 = p * mu**2 / (mu + alpha)**2
-            ratio1 = mu**2 / (mu + alpha)**2
-            x10 = 1.0 - ratio1  # the probability that the repair time g does not end before an event of rate alpha
+            product1 = 1.0 / (mu * (mu + alpha)) * alpha
+            # x10 is the probability that the repair time g does not end before an event of rate alpha.
+            x10 = -(-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1)
             X3 = x10 / alpha  # the mean time until the repair time g ends or an event of rate alpha comes
             difference2 = x1 + delta * X3 - 1.0
             # X5 is the mean time in S1 and S2 from S4 until the system reaches a regeneration in S0, S1, S2, S4 or
             # S5.
             X5 = difference2 / (delta - alpha)
-            ratio2 = p * delta * (ratio1 - x1) / (delta - alpha)
+            difference3 = mu**2 / (mu + alpha)**2 - x1
+            ratio1 = p * delta * difference3 / (delta - alpha)
             # x11 is the probability that from S4 the system reaches a regeneration in S0, S1 or S2 before S4.
-            x11 = q + x2 * (1.0 - x5) + ratio2
+            x11 = q + x2 * (1.0 - x5) + ratio1
             # x12 is the probability that from S4 the system reaches a regeneration in S0 before a regeneration in S1
             # or S2.
-            x12 = q * delta * (ratio1 - x1) / ((delta - alpha) * x11)
+            x12 = q * delta * difference3 / ((delta - alpha) * x11)
             # x13 is the probability that from S4 the system reaches a regeneration in S0 or S1 before S2.
             x13 = (x4 + q * (1.0 - x1)) / x11
             sum1 = gamma + alpha * x13
             # x14 is the probability that from S2 the system reaches a regeneration in S0 before a regeneration in S1.
             x14 = (gamma + alpha * x12) / sum1
-            product1 = p * (1.0 - x13) * x10
+            product2 = p * (1.0 - x13) * x10
             # x15 is the probability that from S1 the system reaches S2 before a regeneration in S0 or S1.
-            x15 = x9 + product1
+            x15 = x9 + product2
             # x16 is the probability that from S1 the system reaches a regeneration in S0 before a regeneration in S1.
             x16 = x14 * x15 + p * x10 * x12 + q * mu**2 / (mu + alpha)**2
             # x17 is the probability that from S0 the system reaches a regeneration in S1 before a regeneration in S0.
             x17 = 1.0 - x3 * x14
             # X6 is the mean time in S2 on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
-            X6 = (x15 * x17 + x3 * x16) / sum1
+            X6 = (x17 * x15 + x3 * x16) / sum1
             sum2 = alpha * X6 + p * x10 * x17
             # n3 is the mean number of starts of the repair time g in S4 on a scale where the mean number of starts of
             # the time until a warm standby is made cold h in S0 is x16.
             n3 = sum2 / x11
-            difference3 = x2 * (1.0 + gamma * X1) / a3 + 2.0 / mu - X5
+            difference4 = x2 * (1.0 + gamma * X1) / a3 + 2.0 / mu - X5
             # X7 is the mean down time on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
-            X7 = x17 * (2.0 / mu - X3) + n3 * difference3
+            X7 = x17 * (2.0 / mu - X3) + n3 * difference4
+            sum3 = (1.0 - x3) * x16 + x4 * n3
             # L is the mean total time on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
-            L = (x16 * (1.0 - x3) + x4 * n3) / a1 + X3 * x17 + X5 * n3 + X6 + X7
+            L = sum3 / a1 + X3 * x17 + X5 * n3 + X6 + X7
             unavailability = X7 / L
 
             # The conditions on the ranges, and on the rounding errors.
-            error1 = x1 / abs(ratio1 - x1)
+            error1 = x1 / abs(difference3)
             error2 = 1.0 / abs(difference1) * (1.0 + T * a1 * 0.19)
             error3 = 1.0 / (1.0 - x13) * (1.0 + T * a1 * 0.045 + 0.25 * error2 + x1 / (1.0 - x1) * 0.12 + 0.23 * error1 + x5 / (1.0 - x5))
-            error4 = 1.0 / abs(difference2) * (1.0 + 1.0 / x10)
-            error5 = X5 / difference3 * (1.0 + 1.0 / x10 * 0.13 + 0.24 * error4)
-            error6 = X3 / (2.0 / mu - X3) * (1.0 + 1.0 / x10)
-            error7 = 1.0 / x17 * (1.0 + T * a1 * 0.052 + 0.39 * error1 + x5 / (1.0 - x5) + 0.15 * error2 + x1 / (1.0 - x1) * 0.065)
-            error8 = product1 / x15 * (1.0 + 1.0 / x10 * 0.093 + T * a1 * 0.038 + 0.21 * error2 + x1 / (1.0 - x1) * 0.093 + 0.19 * error1 + x5 / (1.0 - x5) * 0.36 + error3)
+            error4 = product2 / x15 * (1.0 + T * a1 * 0.034 + 0.19 * error2 + x1 / (1.0 - x1) * 0.085 + 0.17 * error1 + x5 / (1.0 - x5) * 0.33 + error3)
+            error5 = 1.0 / x17 * (1.0 + T * a1 * 0.052 + 0.39 * error1 + x5 / (1.0 - x5) + 0.15 * error2 + x1 / (1.0 - x1) * 0.065)
+            error6 = 1.0 / abs(difference2)
             if (1e-15 <= alpha < 1e+15 and 1e-15 <= beta < 1e+15 and 1e-15 <= gamma < 1e+15
                     and 1e-15 <= delta < 1e+15 and 1e-15 <= p < 1e+15 and 1e-15 <= mu < 1e+15
                     and 1e-15 <= T < 1e+15 and 0.0 < q and T * a1 < 200.0 and 0.0 < abs(delta - alpha)
-                    and 0.0 < a4 and 0.0 < x10 and 0.0 < 1.0 - x1 and 0.0 < X5 and error3 < 2e+11
-                    and 0.0 < 1.0 - x5 and 0.0 < ratio2 and 1e-60 < x12 < 1e+60
-                    and 1e-60 < p * (1.0 - x13) < 1e+60 and 0.0 < 1.0 - x13 and 1e-60 < x14 < 1e+60
-                    and 0.0 < x17 and sum1 < 1e+60 and 1e-60 < sum2 < 1e+60 and 1e-60 < n3 < 1e+60
-                    and 0.0 < 2.0 / mu - X3 and 0.0 < difference3 and 1e-60 < L < 1e+60
-                    and error5 < 1700.0 and error6 < 35000.0 and error7 < 440.0 and error8 < 260.0
-                    and x5 / (1.0 - x5) < 180.0 and error4 < 3100.0 and x1 / (1.0 - x1) < 1300.0
-                    and 1.0 / x10 < 2700.0 and error1 < 270.0 and error2 < 640.0
-                    and (1.0 + T * a1) * 0.00015 < 1.0 - x3
-                    and X7 * (1.0 + T * a1 * 0.034 + 0.28 * error1 + x5 / (1.0 - x5) + 0.13 * error2 + x1 / (1.0 - x1) * 0.056 + error7 + 0.045 * error6 + 0.3 * error8 + 1.0 / x10 * 0.028 + 0.22 * error5) * 0.0063 < L):
+                    and 0.0 < a4 and 0.0 < 1.0 - x1 and 0.0 < X5 and error3 < 2e+11 and 0.0 < 1.0 - x5
+                    and 0.0 < ratio1 and 1e-60 < x12 < 1e+60 and 1e-60 < p * (1.0 - x13) < 1e+60
+                    and 0.0 < 1.0 - x13 and 1e-60 < x14 < 1e+60 and 0.0 < x17 and sum1 < 1e+60
+                    and 1e-60 < sum2 < 1e+60 and 1e-60 < n3 < 1e+60 and 1e-60 < L < 1e+60
+                    and error4 < 280.0 and error5 < 1100.0 and x5 / (1.0 - x5) < 190.0
+                    and error6 < 2100.0 and x1 / (1.0 - x1) < 1500.0 and error1 < 310.0
+                    and error2 < 1100.0 and 0.00019 * X3 < 2.0 / mu - X3
+                    and X5 * (1.0 + 0.32 * error6) * 0.00086 < difference4
+                    and (1.0 + T * a1) * 0.00013 < 1.0 - x3
+                    and x4 * n3 * (1.0 + T * a1 * 0.044 + 0.18 * error2 + 0.28 * error1 + x5 / (1.0 - x5) + x1 / (1.0 - x1) * 0.055 + error5 + 0.33 * error4) * 0.0062 < sum3):
                 return _float64(unavailability)
         except _NO_VALUE:
             pass
@@ -364,69 +369,70 @@ def busy(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
             x5 = gamma * beta * X1 / a3
             # x9 is the probability that from S1 the system reaches S2 before a regeneration in S0 or a failed state.
             x9 = p * mu**2 / (mu + alpha)**2
-            ratio1 = mu**2 / (mu + alpha)**2
-            x10 = 1.0 - ratio1  # the probability that the repair time g does not end before an event of rate alpha
+            product1 = 1.0 / (mu * (mu + alpha)) * alpha
+            # x10 is the probability that the repair time g does not end before an event of rate alpha.
+            x10 = -(-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1)
             X3 = x10 / alpha  # the mean time until the repair time g ends or an event of rate alpha comes
             difference2 = x1 + delta * X3 - 1.0
             # X5 is the mean time in S1 and S2 from S4 until the system reaches a regeneration in S0, S1, S2, S4 or
             # S5.
             X5 = difference2 / (delta - alpha)
-            ratio2 = p * delta * (ratio1 - x1) / (delta - alpha)
+            difference3 = mu**2 / (mu + alpha)**2 - x1
+            ratio1 = p * delta * difference3 / (delta - alpha)
             # x11 is the probability that from S4 the system reaches a regeneration in S0, S1 or S2 before S4.
-            x11 = q + x2 * (1.0 - x5) + ratio2
+            x11 = q + x2 * (1.0 - x5) + ratio1
             # x12 is the probability that from S4 the system reaches a regeneration in S0 before a regeneration in S1
             # or S2.
-            x12 = q * delta * (ratio1 - x1) / ((delta - alpha) * x11)
+            x12 = q * delta * difference3 / ((delta - alpha) * x11)
             # x13 is the probability that from S4 the system reaches a regeneration in S0 or S1 before S2.
             x13 = (x4 + q * (1.0 - x1)) / x11
             sum1 = gamma + alpha * x13
             # x14 is the probability that from S2 the system reaches a regeneration in S0 before a regeneration in S1.
             x14 = (gamma + alpha * x12) / sum1
-            product1 = p * (1.0 - x13) * x10
+            product2 = p * (1.0 - x13) * x10
             # x15 is the probability that from S1 the system reaches S2 before a regeneration in S0 or S1.
-            x15 = x9 + product1
+            x15 = x9 + product2
             # x16 is the probability that from S1 the system reaches a regeneration in S0 before a regeneration in S1.
             x16 = x14 * x15 + p * x10 * x12 + q * mu**2 / (mu + alpha)**2
             # x17 is the probability that from S0 the system reaches a regeneration in S1 before a regeneration in S0.
             x17 = 1.0 - x3 * x14
             # X6 is the mean time in S2 on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
-            X6 = (x15 * x17 + x3 * x16) / sum1
+            X6 = (x17 * x15 + x3 * x16) / sum1
             sum2 = alpha * X6 + p * x10 * x17
             # n3 is the mean number of starts of the repair time g in S4 on a scale where the mean number of starts of
             # the time until a warm standby is made cold h in S0 is x16.
             n3 = sum2 / x11
-            difference3 = x2 * (1.0 + gamma * X1) / a3 + 2.0 / mu - X5
+            difference4 = x2 * (1.0 + gamma * X1) / a3 + 2.0 / mu - X5
             # X7 is the mean down time on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
-            X7 = x17 * (2.0 / mu - X3) + n3 * difference3
+            X7 = x17 * (2.0 / mu - X3) + n3 * difference4
+            sum3 = (1.0 - x3) * x16 + x4 * n3
             # L is the mean total time on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
-            L = (x16 * (1.0 - x3) + x4 * n3) / a1 + X3 * x17 + X5 * n3 + X6 + X7
+            L = sum3 / a1 + X3 * x17 + X5 * n3 + X6 + X7
             busy = 2.0 * (x17 + n3) / (mu * L)
 
             # The conditions on the ranges, and on the rounding errors.
-            error1 = 1.0 / abs(difference2) * (1.0 + 1.0 / x10)
-            error2 = X5 / difference3 * (1.0 + 1.0 / x10 * 0.13 + 0.24 * error1)
-            error3 = X3 / (2.0 / mu - X3) * (1.0 + 1.0 / x10)
-            error4 = x1 / abs(ratio1 - x1)
-            error5 = 1.0 / abs(difference1) * (1.0 + T * a1 * 0.19)
-            error6 = 1.0 / (1.0 - x13) * (1.0 + T * a1 * 0.045 + 0.25 * error5 + x1 / (1.0 - x1) * 0.12 + 0.23 * error4 + x5 / (1.0 - x5))
-            error7 = 1.0 / x17 * (1.0 + T * a1 * 0.052 + 0.39 * error4 + x5 / (1.0 - x5) + 0.15 * error5 + x1 / (1.0 - x1) * 0.065)
-            error8 = product1 / x15 * (1.0 + 1.0 / x10 * 0.093 + T * a1 * 0.038 + 0.21 * error5 + x1 / (1.0 - x1) * 0.093 + 0.19 * error4 + x5 / (1.0 - x5) * 0.36 + error6)
+            error1 = x1 / abs(difference3)
+            error2 = 1.0 / abs(difference1) * (1.0 + T * a1 * 0.19)
+            error3 = 1.0 / (1.0 - x13) * (1.0 + T * a1 * 0.045 + 0.25 * error2 + x1 / (1.0 - x1) * 0.12 + 0.23 * error1 + x5 / (1.0 - x5))
+            error4 = 1.0 / abs(difference2)
+            error5 = product2 / x15 * (1.0 + T * a1 * 0.034 + 0.19 * error2 + x1 / (1.0 - x1) * 0.085 + 0.17 * error1 + x5 / (1.0 - x5) * 0.33 + error3)
+            error6 = 1.0 / x17 * (1.0 + T * a1 * 0.052 + 0.39 * error1 + x5 / (1.0 - x5) + 0.15 * error2 + x1 / (1.0 - x1) * 0.065)
             if (1e-15 <= alpha < 1e+15 and 1e-15 <= beta < 1e+15 and 1e-15 <= gamma < 1e+15
                     and 1e-15 <= delta < 1e+15 and 1e-15 <= p < 1e+15 and 1e-15 <= mu < 1e+15
                     and 1e-15 <= T < 1e+15 and 0.0 < q and T * a1 < 200.0 and 0.0 < abs(delta - alpha)
-                    and 0.0 < a4 and 0.0 < x10 and 0.0 < 1.0 - x1 and 0.0 < X5 and error2 < 2.3e+11
-                    and error3 < 1.1e+12 and error6 < 2e+11 and 0.0 < 1.0 - x5 and 0.0 < ratio2
-                    and 1e-60 < x12 < 1e+60 and 1e-60 < p * (1.0 - x13) < 1e+60 and 0.0 < 1.0 - x13
-                    and 1e-60 < x14 < 1e+60 and 0.0 < x17 and sum1 < 1e+60 and 1e-60 < sum2 < 1e+60
-                    and 1e-60 < n3 < 1e+60 and 0.0 < 2.0 / mu - X3 and 0.0 < difference3
-                    and error7 < 1600.0 and error8 < 360.0 and x5 / (1.0 - x5) < 210.0
-                    and error1 < 4100.0 and x1 / (1.0 - x1) < 1600.0 and 1.0 / x10 < 6900.0
-                    and error4 < 340.0 and error5 < 1300.0 and (1.0 + T * a1) * 0.00012 < 1.0 - x3
-                    and 1e-60 < mu * L < 1e+60
-                    and X7 * (1.0 + T * a1 * 0.034 + 0.28 * error4 + x5 / (1.0 - x5) + 0.13 * error5 + x1 / (1.0 - x1) * 0.056 + error7 + 0.045 * error3 + 0.3 * error8 + 1.0 / x10 * 0.028 + 0.22 * error2) * 0.0047 < L):
+                    and 0.0 < a4 and 0.0 < 1.0 - x1 and 0.0 < X5 and error3 < 2e+11 and 0.0 < 1.0 - x5
+                    and 0.0 < ratio1 and 1e-60 < x12 < 1e+60 and 1e-60 < p * (1.0 - x13) < 1e+60
+                    and 0.0 < 1.0 - x13 and 1e-60 < x14 < 1e+60 and 0.0 < x17 and sum1 < 1e+60
+                    and 1e-60 < sum2 < 1e+60 and 1e-60 < n3 < 1e+60 and x5 / (1.0 - x5) < 190.0
+                    and error4 < 2100.0 and x1 / (1.0 - x1) < 1500.0 and error1 < 310.0
+                    and (1.0 + T * a1) * 0.00013 < 1.0 - x3
+                    and x4 * n3 * (1.0 + T * a1 * 0.044 + 0.18 * error2 + 0.28 * error1 + x5 / (1.0 - x5) + x1 / (1.0 - x1) * 0.055 + error6 + 0.33 * error5) * 0.0062 < sum3
+                    and error2 < 1300.0 and error5 < 290.0 and error6 < 1400.0
+                    and 0.00013 * X3 < 2.0 / mu - X3
+                    and X5 * (1.0 + 0.32 * error4) * 0.00056 < difference4 and 1e-60 < mu * L < 1e+60):
                 return _float64(busy)
         except _NO_VALUE:
             pass
@@ -510,58 +516,55 @@ def _formula_for_mtsf(alpha, beta, gamma, delta, p, mu, T):
     difference4 = 1.0 - alpha / delta
     sum3 = mu + alpha
     product5 = sum3 * sum3
-    ratio5 = product1 / product5
-    difference5 = ratio5 - ratio1
-    ratio6 = p * difference5 / difference4
-    sum3 = ratio1 + ratio6
-    difference6 = 1.0 + ratio4 - sum3
+    difference5 = product1 / product5 - ratio1
+    ratio5 = p * difference5 / difference4
+    sum4 = ratio1 + ratio5
+    difference6 = 1.0 + ratio4 - sum4
     product6 = alpha * difference6
-    sum4 = gamma + product6 / difference3
+    sum5 = gamma + product6 / difference3
     product7 = alpha * ratio4
-    ratio4 = product7 / (difference3 * sum4)
-    ratio7 = p * product1 / product5
-    product5 = ratio4 * ratio7
+    ratio4 = product7 / (difference3 * sum5)
+    ratio6 = p * product1 / product5
+    product5 = ratio4 * ratio6
     difference7 = 1.0 - product5
     difference8 = 1.0 - ratio4
     difference9 = 1.0 - exponential1 * difference8
-    ratio8 = difference9 / difference7
-    product1 = ratio7 * ratio8
-    sum5 = exponential1 + product1
-    ratio7 = sum5 / sum4
-    difference10 = 1.0 - ratio5
-    ratio5 = difference10 / alpha
-    ratio9 = alpha * ratio7 / difference3
-    product8 = delta * ratio5
-    difference11 = 1.0 - ratio1
-    ratio10 = alpha * difference11 / delta
-    difference12 = product8 - ratio10
-    ratio11 = difference12 / difference1
-    difference13 = ratio1 + product8 - 1.0
-    ratio12 = difference13 / difference1
-    sum6 = ratio8 * difference10 + alpha * ratio12 * ratio9
-    sum2 = ratio8 * (ratio5 + 1.0 / sum1) + ratio9 * (ratio11 + product2 * (1.0 + gamma * ratio2) / sum2)
-    sum2 = ratio7 + sum2
-    ratio7 = 1.0 / difference10
-    ratio2 = ratio1 / difference11
-    product2 = 1.0 / np.abs(difference2) * (1.0 + 0.19 * product3)
-    ratio5 = product4 / difference3
-    ratio1 = ratio1 / np.abs(difference5)
-    ratio8 = 1.0 / np.abs(difference4)
-    sum1 = 1.0 + 0.23 * ratio1 + 0.023 * ratio8 + 0.046 * product3 + 0.25 * product2
-    product4 = sum3 / difference6 * sum1
-    product8 = 1.0 / difference9 * (1.0 + 0.067 * product3 + 0.29 * product2 + ratio5 + product4)
-    sum1 = 1.0 + 0.058 * product3 + 0.27 * product2 + ratio5 + product4 + product8
+    ratio7 = difference9 / difference7
+    product8 = ratio6 * ratio7
+    sum6 = exponential1 + product8
+    ratio6 = sum6 / sum5
+    ratio8 = alpha * ratio6 / difference3
+    difference10 = 1.0 - ratio1
+    ratio9 = alpha * difference10 / delta
+    ratio10 = ratio1 / difference10
+    product9 = 1.0 / np.abs(difference2) * (1.0 + 0.19 * product3)
+    ratio11 = product4 / difference3
+    ratio12 = ratio1 / np.abs(difference5)
+    ratio13 = 1.0 / np.abs(difference4)
+    sum7 = 1.0 + 0.23 * ratio12 + 0.023 * ratio13 + 0.046 * product3 + 0.25 * product9
+    product4 = sum4 / difference6 * sum7
+    product10 = 1.0 / difference9 * (1.0 + 0.067 * product3 + 0.29 * product9 + ratio11 + product4)
+    sum7 = 1.0 + 0.058 * product3 + 0.27 * product9 + ratio11 + product4 + product10
+    product11 = 1.0 / (mu * sum3) * alpha
+    value1 = -(-1.0) * product1 * (1.0 / sum3 * product11 + 1.0 / mu * product11)
+    ratio14 = value1 / alpha
+    product1 = delta * ratio14
+    difference4 = product1 - ratio9
+    ratio15 = difference4 / difference1
+    difference5 = ratio1 + product1 - 1.0
+    ratio1 = difference5 / difference1
+    sum3 = ratio7 * value1 + alpha * ratio1 * ratio8
+    sum2 = ratio7 * (1.0 / sum1 + ratio14) + ratio8 * (product2 * (1.0 + gamma * ratio2) / sum2 + ratio15)
     return [
-        sum2 / sum6, 1.0 - p > 0.0, ratio2 < 1.8e+12, ratio7 < 5300.0, product8 < 1100.0,
-        product4 < 280.0, ratio1 < 9e+11, ratio8 < 9e+12, ratio5 < 140.0, product2 < 550.0,
-        product3 < 200.0, np.abs(difference1) > 0.0, ratio3 > 0.0, ratio6 > 0.0, difference3 > 0.0,
-        product6 > 1e-60, product6 < 1e+60, difference6 > 0.0, sum4 < 1e+60, product7 > 1e-60,
-        product7 < 1e+60, ratio4 > 1e-60, ratio4 < 1e+60, 0.59 * ratio4 < difference8,
-        product5 < difference7, difference9 > 1e-60, difference9 < 1e+60, sum5 > 1e-60,
-        product1 * sum1 * 0.0058 < sum5, sum5 < 1e+60, difference10 > 0.0, difference11 > 0.0,
-        ratio9 > 1e-60, ratio9 < 1e+60, ratio12 > 0.0, ratio11 > 0.0, sum2 > 1e-60, sum2 < 1e+60,
-        sum6 > 1e-60, sum6 < 1e+60, (1.0 + ratio7) * 0.00022 < np.abs(difference13),
-        ratio10 * (1.0 + ratio2 + ratio7) * 0.00028 < np.abs(difference12),
+        (ratio6 + sum2) / sum3, 1.0 - p > 0.0, ratio10 < 1.8e+12, product10 < 1100.0, ratio12 < 9e+11,
+        ratio13 < 9e+12, product3 < 200.0, np.abs(difference1) > 0.0, ratio3 > 0.0, ratio5 > 0.0,
+        difference3 > 0.0, product6 > 1e-60, product6 < 1e+60, difference6 > 0.0, sum5 < 1e+60,
+        product7 > 1e-60, product7 < 1e+60, ratio4 > 1e-60, ratio4 < 1e+60, 0.59 * ratio4 < difference8,
+        product5 < difference7, difference9 > 1e-60, difference9 < 1e+60, sum6 > 1e-60, sum6 < 1e+60,
+        difference10 > 0.0, ratio8 > 1e-60, ratio8 < 1e+60, product4 < 310.0, ratio11 < 150.0,
+        product9 < 600.0, product8 * sum7 * 0.0053 < sum6, ratio7 > 1e-60, ratio7 < 1e+60, ratio1 > 0.0,
+        ratio15 > 0.0, sum3 > 1e-60, sum3 < 1e+60, np.abs(difference5) > 0.00031,
+        ratio9 * (1.0 + 0.32 * ratio10) * 0.00036 < np.abs(difference4),
     ]
 
 
@@ -592,72 +595,69 @@ def _formula_for_availability(alpha, beta, gamma, delta, p, mu, T):
     ratio5 = gamma * beta * ratio2 / sum2
     sum3 = mu + alpha
     product4 = sum3 * sum3
-    ratio6 = product1 / product4
-    difference4 = ratio6 - ratio1
-    difference5 = 1.0 - ratio6
-    ratio6 = difference5 / alpha
-    difference6 = 1.0 - ratio1
-    difference7 = ratio1 + delta * ratio6 - 1.0
-    ratio7 = difference7 / difference2
-    ratio8 = 1.0 / difference5
-    sum3 = 1.0 + ratio8
-    ratio9 = ratio1 / difference6
+    difference4 = product1 / product4 - ratio1
+    difference5 = 1.0 - ratio1
+    ratio6 = ratio1 / difference5
     product5 = 1.0 / np.abs(difference3) * (1.0 + 0.19 * product3)
-    ratio1 = ratio1 / np.abs(difference4)
-    difference3 = 1.0 - ratio5
-    ratio10 = p * delta * difference4 / difference2
-    sum4 = difference1 + product2 * difference3 + ratio10
-    ratio11 = difference1 * delta * difference4 / (difference2 * sum4)
-    ratio12 = (ratio4 + difference1 * difference6) / sum4
-    sum5 = gamma + alpha * ratio12
-    ratio13 = (gamma + alpha * ratio11) / sum5
-    difference4 = 1.0 - ratio12
+    ratio7 = ratio1 / np.abs(difference4)
+    product6 = 1.0 / (mu * sum3) * alpha
+    value1 = -(-1.0) * product1 * (1.0 / sum3 * product6 + 1.0 / mu * product6)
+    ratio8 = value1 / alpha
+    difference3 = ratio1 + delta * ratio8 - 1.0
+    ratio1 = difference3 / difference2
+    difference6 = 1.0 - ratio5
+    ratio9 = p * delta * difference4 / difference2
+    sum3 = difference1 + product2 * difference6 + ratio9
+    ratio10 = difference1 * delta * difference4 / (difference2 * sum3)
+    ratio11 = (ratio4 + difference1 * difference5) / sum3
+    sum4 = gamma + alpha * ratio11
+    ratio12 = (gamma + alpha * ratio10) / sum4
+    difference4 = 1.0 - ratio11
     product6 = p * difference4
-    product7 = difference5 * product6
-    sum6 = p * product1 / product4 + product7
-    product8 = p * difference5
-    sum7 = ratio13 * sum6 + ratio11 * product8 + difference1 * product1 / product4
-    difference8 = 1.0 - exponential1 * ratio13
-    ratio12 = (sum6 * difference8 + exponential1 * sum7) / sum5
-    sum8 = alpha * ratio12 + product8 * difference8
-    ratio14 = sum8 / sum4
-    ratio15 = 2.0 / mu
-    difference9 = ratio15 - ratio6
-    difference10 = product2 * (1.0 + gamma * ratio2) / sum2 + ratio15 - ratio7
-    sum2 = difference8 * difference9 + ratio14 * difference10
-    difference11 = 1.0 - exponential1
-    sum1 = (sum7 * difference11 + ratio4 * ratio14) / sum1 + ratio6 * difference8 + ratio7 * ratio14
-    sum1 = ratio12 + sum1 + sum2
-    ratio12 = sum2 / sum1
-    difference12 = 1.0 - ratio12
-    product2 = 0.038 * product3
-    ratio5 = ratio5 / difference3
-    product8 = 0.15 * product5
-    sum2 = 1.0 + 0.052 * product3 + 0.39 * ratio1 + ratio5 + product8 + 0.065 * ratio9
-    product4 = 1.0 / difference8 * sum2
-    product1 = ratio6 / difference9 * sum3
-    sum2 = 1.0 + 0.045 * product3 + 0.25 * product5 + 0.12 * ratio9 + 0.23 * ratio1
-    product9 = 1.0 / difference4 * (ratio5 + sum2)
-    sum2 = 1.0 + 0.093 * ratio8 + product2 + 0.21 * product5 + 0.093 * ratio9 + 0.19 * ratio1
-    product7 = product7 / sum6 * (0.36 * ratio5 + sum2 + product9)
-    product10 = 1.0 / np.abs(difference7) * sum3
-    product11 = ratio7 / difference10 * (1.0 + 0.13 * ratio8 + 0.24 * product10)
-    product12 = 1.0 / difference11 * (1.0 + product3)
-    sum3 = 1.0 + 0.034 * product3 + 0.28 * ratio1 + ratio5 + 0.13 * product5 + 0.056 * ratio9
-    sum3 = product4 + sum3 + 0.045 * product1 + 0.3 * product7 + 0.028 * ratio8 + 0.22 * product11
-    sum2 = 1.0 + product2 + 0.27 * ratio1 + ratio5 + product8 + 0.054 * ratio9 + product4
-    sum2 = 0.022 * product1 + sum2 + 0.29 * product7 + 0.041 * ratio8 + 0.11 * product11
-    product7 = ratio12 * (0.025 * product10 + sum2 + 0.011 * product12 + ratio12 * sum3)
+    difference7 = 1.0 - exponential1 * ratio12
+    ratio11 = 2.0 / mu
+    difference8 = 1.0 - exponential1
+    ratio5 = ratio5 / difference6
+    sum5 = 1.0 + 0.052 * product3 + 0.39 * ratio7 + ratio5 + 0.15 * product5 + 0.065 * ratio6
+    product7 = 1.0 / difference7 * sum5
+    sum5 = 1.0 + 0.045 * product3 + 0.25 * product5 + 0.12 * ratio6 + 0.23 * ratio7
+    product8 = 1.0 / difference4 * (ratio5 + sum5)
+    product9 = 1.0 / difference8 * (1.0 + product3)
+    product10 = 0.28 * ratio7
+    product11 = value1 * product6
+    sum5 = p * product1 / product4 + product11
+    product12 = p * value1
+    sum6 = ratio12 * sum5 + ratio10 * product12 + difference1 * product1 / product4
+    ratio13 = (difference7 * sum5 + exponential1 * sum6) / sum4
+    sum7 = alpha * ratio13 + difference7 * product12
+    ratio14 = sum7 / sum3
+    difference9 = ratio11 - ratio8
+    difference10 = product2 * (1.0 + gamma * ratio2) / sum2 + ratio11 - ratio1
+    sum2 = difference7 * difference9 + ratio14 * difference10
+    product2 = ratio4 * ratio14
+    sum6 = difference8 * sum6 + product2
+    sum1 = sum6 / sum1 + ratio8 * difference7 + ratio1 * ratio14 + ratio13 + sum2
+    ratio13 = sum2 / sum1
+    difference11 = 1.0 - ratio13
+    product12 = 0.055 * ratio6
+    ratio8 = ratio8 / difference9
+    sum2 = 1.0 + 0.034 * product3 + 0.19 * product5 + 0.085 * ratio6 + 0.17 * ratio7
+    product11 = product11 / sum5 * (0.33 * ratio5 + sum2 + product8) * 0.33
+    ratio4 = 1.0 / np.abs(difference3)
+    product4 = ratio1 / difference10 * (1.0 + 0.32 * ratio4)
+    sum2 = 1.0 + 0.044 * product3 + 0.18 * product5 + product10 + ratio5 + product12
+    sum5 = 1.0 + 0.033 * product3 + product10 + ratio5 + 0.13 * product5 + product12
+    sum5 = product7 + sum5 + 0.072 * ratio8 + product11 + 0.25 * product4 + 0.039 * ratio4
+    sum5 = 0.011 * product9 + sum5 + product2 / sum6 * (product7 + sum2 + product11)
     return [
-        difference12, difference1 > 0.0, ratio9 < 1.8e+12, ratio1 < 9e+11, product3 < 200.0,
-        np.abs(difference2) > 0.0, ratio3 > 0.0, difference5 > 0.0, difference6 > 0.0, ratio7 > 0.0,
-        product12 < 2.2e+12, product11 < 2.3e+11, product1 < 1.1e+12, product4 < 1.1e+11,
-        product9 < 2e+11, ratio5 < 4.7e+11, product10 < 1e+12, ratio8 < 1.8e+12, product5 < 8.1e+11,
-        difference3 > 0.0, ratio10 > 0.0, ratio11 > 1e-60, ratio11 < 1e+60, product6 > 1e-60,
-        product6 < 1e+60, difference4 > 0.0, ratio13 > 1e-60, ratio13 < 1e+60, difference8 > 0.0,
-        sum5 < 1e+60, sum8 > 1e-60, sum8 < 1e+60, ratio14 > 1e-60, ratio14 < 1e+60, difference9 > 0.0,
-        difference10 > 0.0, difference11 > 0.0, sum1 > 1e-60, sum1 < 1e+60,
-        0.00052 * product7 < np.abs(difference12),
+        difference11, difference1 > 0.0, ratio6 < 1.8e+12, ratio7 < 9e+11, product3 < 200.0,
+        np.abs(difference2) > 0.0, ratio3 > 0.0, difference5 > 0.0, ratio1 > 0.0, product9 < 2.2e+12,
+        product7 < 1.1e+11, product8 < 2e+11, ratio5 < 4.7e+11, product5 < 8.1e+11, difference6 > 0.0,
+        ratio9 > 0.0, ratio10 > 1e-60, ratio10 < 1e+60, product6 > 1e-60, product6 < 1e+60,
+        difference4 > 0.0, ratio12 > 1e-60, ratio12 < 1e+60, difference7 > 0.0, sum4 < 1e+60,
+        difference8 > 0.0, product4 < 2e+11, ratio8 < 6.9e+11, ratio4 < 6.4e+11, sum7 > 1e-60,
+        sum7 < 1e+60, ratio14 > 1e-60, ratio14 < 1e+60, difference9 > 0.0, difference10 > 0.0,
+        sum1 > 1e-60, sum1 < 1e+60, ratio13 * sum5 * 0.00051 < np.abs(difference11),
     ]
 
 
@@ -688,64 +688,61 @@ def _formula_for_unavailability(alpha, beta, gamma, delta, p, mu, T):
     ratio5 = gamma * beta * ratio2 / sum2
     sum3 = mu + alpha
     product4 = sum3 * sum3
-    ratio6 = product1 / product4
-    difference4 = ratio6 - ratio1
-    difference5 = 1.0 - ratio6
-    ratio6 = difference5 / alpha
-    difference6 = 1.0 - ratio1
-    difference7 = ratio1 + delta * ratio6 - 1.0
-    ratio7 = difference7 / difference2
-    ratio8 = 1.0 / difference5
-    sum3 = 1.0 + ratio8
-    ratio9 = ratio1 / difference6
+    difference4 = product1 / product4 - ratio1
+    difference5 = 1.0 - ratio1
+    ratio6 = ratio1 / difference5
     product5 = 1.0 / np.abs(difference3) * (1.0 + 0.19 * product3)
-    ratio1 = ratio1 / np.abs(difference4)
-    difference3 = 1.0 - ratio5
-    ratio10 = p * delta * difference4 / difference2
-    sum4 = difference1 + product2 * difference3 + ratio10
-    ratio11 = difference1 * delta * difference4 / (difference2 * sum4)
-    ratio12 = (ratio4 + difference1 * difference6) / sum4
-    sum5 = gamma + alpha * ratio12
-    ratio13 = (gamma + alpha * ratio11) / sum5
-    difference4 = 1.0 - ratio12
+    ratio7 = ratio1 / np.abs(difference4)
+    product6 = 1.0 / (mu * sum3) * alpha
+    value1 = -(-1.0) * product1 * (1.0 / sum3 * product6 + 1.0 / mu * product6)
+    ratio8 = value1 / alpha
+    difference3 = ratio1 + delta * ratio8 - 1.0
+    ratio1 = difference3 / difference2
+    difference6 = 1.0 - ratio5
+    ratio9 = p * delta * difference4 / difference2
+    sum3 = difference1 + product2 * difference6 + ratio9
+    ratio10 = difference1 * delta * difference4 / (difference2 * sum3)
+    ratio11 = (ratio4 + difference1 * difference5) / sum3
+    sum4 = gamma + alpha * ratio11
+    ratio12 = (gamma + alpha * ratio10) / sum4
+    difference4 = 1.0 - ratio11
     product6 = p * difference4
-    product7 = difference5 * product6
-    sum6 = p * product1 / product4 + product7
-    product8 = p * difference5
-    sum7 = ratio13 * sum6 + ratio11 * product8 + difference1 * product1 / product4
-    difference8 = 1.0 - exponential1 * ratio13
-    ratio12 = (sum6 * difference8 + exponential1 * sum7) / sum5
-    sum8 = alpha * ratio12 + product8 * difference8
-    ratio14 = sum8 / sum4
-    ratio15 = 2.0 / mu
-    difference9 = ratio15 - ratio6
-    difference10 = product2 * (1.0 + gamma * ratio2) / sum2 + ratio15 - ratio7
-    sum2 = difference8 * difference9 + ratio14 * difference10
-    difference11 = 1.0 - exponential1
-    sum1 = (sum7 * difference11 + ratio4 * ratio14) / sum1 + ratio6 * difference8 + ratio7 * ratio14
-    sum1 = ratio12 + sum1 + sum2
-    ratio5 = ratio5 / difference3
-    sum7 = 1.0 + 0.052 * product3 + 0.39 * ratio1 + ratio5 + 0.15 * product5 + 0.065 * ratio9
-    product2 = 1.0 / difference8 * sum7
-    product8 = ratio6 / difference9 * sum3
-    sum7 = 1.0 + 0.045 * product3 + 0.25 * product5 + 0.12 * ratio9 + 0.23 * ratio1
-    product4 = 1.0 / difference4 * (ratio5 + sum7)
-    sum7 = 1.0 + 0.093 * ratio8 + 0.038 * product3 + 0.21 * product5 + 0.093 * ratio9
-    product7 = product7 / sum6 * (0.19 * ratio1 + sum7 + 0.36 * ratio5 + product4)
-    product1 = 1.0 / np.abs(difference7) * sum3
-    product9 = ratio7 / difference10 * (1.0 + 0.13 * ratio8 + 0.24 * product1)
-    sum3 = 1.0 + 0.034 * product3 + 0.28 * ratio1 + ratio5 + 0.13 * product5 + 0.056 * ratio9
-    sum3 = product2 + sum3 + 0.045 * product8 + 0.3 * product7 + 0.028 * ratio8 + 0.22 * product9
+    difference7 = 1.0 - exponential1 * ratio12
+    ratio11 = 2.0 / mu
+    difference8 = 1.0 - exponential1
+    ratio5 = ratio5 / difference6
+    sum5 = 1.0 + 0.052 * product3 + 0.39 * ratio7 + ratio5 + 0.15 * product5 + 0.065 * ratio6
+    product7 = 1.0 / difference7 * sum5
+    sum5 = 1.0 + 0.045 * product3 + 0.25 * product5 + 0.12 * ratio6 + 0.23 * ratio7
+    product8 = 1.0 / difference4 * (ratio5 + sum5)
+    product9 = value1 * product6
+    sum5 = p * product1 / product4 + product9
+    product10 = p * value1
+    sum6 = ratio12 * sum5 + ratio10 * product10 + difference1 * product1 / product4
+    ratio13 = (difference7 * sum5 + exponential1 * sum6) / sum4
+    sum7 = alpha * ratio13 + difference7 * product10
+    ratio14 = sum7 / sum3
+    difference9 = ratio11 - ratio8
+    difference10 = product2 * (1.0 + gamma * ratio2) / sum2 + ratio11 - ratio1
+    sum2 = difference7 * difference9 + ratio14 * difference10
+    product2 = ratio4 * ratio14
+    sum6 = difference8 * sum6 + product2
+    sum1 = sum6 / sum1 + ratio8 * difference7 + ratio1 * ratio14 + ratio13 + sum2
+    sum3 = 1.0 + 0.034 * product3 + 0.19 * product5 + 0.085 * ratio6 + 0.17 * ratio7
+    product9 = product9 / sum5 * (0.33 * ratio5 + sum3 + product8)
+    ratio13 = 1.0 / np.abs(difference3)
+    sum3 = 1.0 + 0.044 * product3 + 0.18 * product5 + 0.28 * ratio7 + ratio5 + 0.055 * ratio6
     return [
         sum2 / sum1, difference1 > 0.0, product3 < 200.0, np.abs(difference2) > 0.0, ratio3 > 0.0,
-        difference5 > 0.0, difference6 > 0.0, ratio7 > 0.0, product4 < 2e+11, difference3 > 0.0,
-        ratio10 > 0.0, ratio11 > 1e-60, ratio11 < 1e+60, product6 > 1e-60, product6 < 1e+60,
-        difference4 > 0.0, ratio13 > 1e-60, ratio13 < 1e+60, difference8 > 0.0, sum5 < 1e+60,
-        sum8 > 1e-60, sum8 < 1e+60, ratio14 > 1e-60, ratio14 < 1e+60, difference9 > 0.0,
-        difference10 > 0.0, sum1 > 1e-60, sum1 < 1e+60, product9 < 1700.0, product8 < 35000.0,
-        product2 < 440.0, product7 < 260.0, ratio5 < 180.0, product1 < 3100.0, ratio9 < 1300.0,
-        ratio8 < 2700.0, ratio1 < 270.0, product5 < 640.0, (1.0 + product3) * 0.00015 < difference11,
-        sum2 * sum3 * 0.0063 < sum1,
+        difference5 > 0.0, ratio1 > 0.0, product8 < 2e+11, difference6 > 0.0, ratio9 > 0.0,
+        ratio10 > 1e-60, ratio10 < 1e+60, product6 > 1e-60, product6 < 1e+60, difference4 > 0.0,
+        ratio12 > 1e-60, ratio12 < 1e+60, difference7 > 0.0, sum4 < 1e+60, sum7 > 1e-60, sum7 < 1e+60,
+        ratio14 > 1e-60, ratio14 < 1e+60, sum1 > 1e-60, sum1 < 1e+60, product9 < 280.0,
+        product7 < 1100.0, ratio5 < 190.0, ratio13 < 2100.0, ratio6 < 1500.0, ratio7 < 310.0,
+        product5 < 1100.0, 0.00019 * ratio8 < difference9,
+        ratio1 * (1.0 + 0.32 * ratio13) * 0.00086 < difference10,
+        (1.0 + product3) * 0.00013 < difference8,
+        product2 * (product7 + sum3 + 0.33 * product9) * 0.0062 < sum6,
     ]
 
 
@@ -776,65 +773,60 @@ def _formula_for_busy(alpha, beta, gamma, delta, p, mu, T):
     ratio5 = gamma * beta * ratio2 / sum2
     sum3 = mu + alpha
     product4 = sum3 * sum3
-    ratio6 = product1 / product4
-    difference4 = ratio6 - ratio1
-    difference5 = 1.0 - ratio6
-    ratio6 = difference5 / alpha
-    difference6 = 1.0 - ratio1
-    difference7 = ratio1 + delta * ratio6 - 1.0
-    ratio7 = difference7 / difference2
-    ratio8 = 1.0 / difference5
-    sum3 = 1.0 + ratio8
-    ratio9 = ratio1 / difference6
+    difference4 = product1 / product4 - ratio1
+    difference5 = 1.0 - ratio1
+    ratio6 = ratio1 / difference5
     product5 = 1.0 / np.abs(difference3) * (1.0 + 0.19 * product3)
-    ratio1 = ratio1 / np.abs(difference4)
-    difference3 = 1.0 - ratio5
-    ratio10 = p * delta * difference4 / difference2
-    sum4 = difference1 + product2 * difference3 + ratio10
-    ratio11 = difference1 * delta * difference4 / (difference2 * sum4)
-    ratio12 = (ratio4 + difference1 * difference6) / sum4
-    sum5 = gamma + alpha * ratio12
-    ratio13 = (gamma + alpha * ratio11) / sum5
-    difference4 = 1.0 - ratio12
+    ratio7 = ratio1 / np.abs(difference4)
+    product6 = 1.0 / (mu * sum3) * alpha
+    value1 = -(-1.0) * product1 * (1.0 / sum3 * product6 + 1.0 / mu * product6)
+    ratio8 = value1 / alpha
+    difference3 = ratio1 + delta * ratio8 - 1.0
+    ratio1 = difference3 / difference2
+    difference6 = 1.0 - ratio5
+    ratio9 = p * delta * difference4 / difference2
+    sum3 = difference1 + product2 * difference6 + ratio9
+    ratio10 = difference1 * delta * difference4 / (difference2 * sum3)
+    ratio11 = (ratio4 + difference1 * difference5) / sum3
+    sum4 = gamma + alpha * ratio11
+    ratio12 = (gamma + alpha * ratio10) / sum4
+    difference4 = 1.0 - ratio11
     product6 = p * difference4
-    product7 = difference5 * product6
-    sum6 = p * product1 / product4 + product7
-    product8 = p * difference5
-    sum7 = ratio13 * sum6 + ratio11 * product8 + difference1 * product1 / product4
-    difference8 = 1.0 - exponential1 * ratio13
-    ratio12 = (sum6 * difference8 + exponential1 * sum7) / sum5
-    sum8 = alpha * ratio12 + product8 * difference8
-    ratio14 = sum8 / sum4
-    ratio15 = 2.0 / mu
-    difference9 = ratio15 - ratio6
-    difference10 = product2 * (1.0 + gamma * ratio2) / sum2 + ratio15 - ratio7
-    sum2 = difference8 * difference9 + ratio14 * difference10
-    difference11 = 1.0 - exponential1
-    sum1 = (sum7 * difference11 + ratio4 * ratio14) / sum1 + ratio6 * difference8 + ratio7 * ratio14
-    sum1 = ratio12 + sum1 + sum2
-    ratio5 = ratio5 / difference3
-    sum7 = 1.0 + 0.052 * product3 + 0.39 * ratio1 + ratio5 + 0.15 * product5 + 0.065 * ratio9
-    product2 = 1.0 / difference8 * sum7
-    product8 = ratio6 / difference9 * sum3
-    sum7 = 1.0 + 0.045 * product3 + 0.25 * product5 + 0.12 * ratio9 + 0.23 * ratio1
-    product4 = 1.0 / difference4 * (ratio5 + sum7)
-    sum7 = 1.0 + 0.093 * ratio8 + 0.038 * product3 + 0.21 * product5 + 0.093 * ratio9
-    product7 = product7 / sum6 * (0.19 * ratio1 + sum7 + 0.36 * ratio5 + product4)
-    product1 = 1.0 / np.abs(difference7) * sum3
-    product9 = ratio7 / difference10 * (1.0 + 0.13 * ratio8 + 0.24 * product1)
-    sum3 = 1.0 + 0.034 * product3 + 0.28 * ratio1 + ratio5 + 0.13 * product5 + 0.056 * ratio9
-    sum3 = product2 + sum3 + 0.045 * product8 + 0.3 * product7 + 0.028 * ratio8 + 0.22 * product9
+    difference7 = 1.0 - exponential1 * ratio12
+    ratio11 = 2.0 / mu
+    difference8 = 1.0 - exponential1
+    ratio5 = ratio5 / difference6
+    sum5 = 1.0 + 0.052 * product3 + 0.39 * ratio7 + ratio5 + 0.15 * product5 + 0.065 * ratio6
+    product7 = 1.0 / difference7 * sum5
+    sum5 = 1.0 + 0.045 * product3 + 0.25 * product5 + 0.12 * ratio6 + 0.23 * ratio7
+    product8 = 1.0 / difference4 * (ratio5 + sum5)
+    product9 = value1 * product6
+    sum5 = p * product1 / product4 + product9
+    product10 = p * value1
+    sum6 = ratio12 * sum5 + ratio10 * product10 + difference1 * product1 / product4
+    ratio13 = (difference7 * sum5 + exponential1 * sum6) / sum4
+    sum7 = alpha * ratio13 + difference7 * product10
+    ratio14 = sum7 / sum3
+    difference9 = ratio11 - ratio8
+    difference10 = product2 * (1.0 + gamma * ratio2) / sum2 + ratio11 - ratio1
+    product2 = ratio4 * ratio14
+    sum6 = difference8 * sum6 + product2
+    sum1 = sum6 / sum1 + ratio8 * difference7 + ratio1 * ratio14 + ratio13 + (difference7 * difference9 + ratio14 * difference10)
+    sum2 = 1.0 + 0.034 * product3 + 0.19 * product5 + 0.085 * ratio6 + 0.17 * ratio7
+    product9 = product9 / sum5 * (0.33 * ratio5 + sum2 + product8)
+    ratio13 = 1.0 / np.abs(difference3)
+    sum2 = 1.0 + 0.044 * product3 + 0.18 * product5 + 0.28 * ratio7 + ratio5 + 0.055 * ratio6
     product10 = mu * sum1
     return [
-        2.0 * (difference8 + ratio14) / product10, difference1 > 0.0, product3 < 200.0,
-        np.abs(difference2) > 0.0, ratio3 > 0.0, difference5 > 0.0, difference6 > 0.0, ratio7 > 0.0,
-        product9 < 2.3e+11, product8 < 1.1e+12, product4 < 2e+11, difference3 > 0.0, ratio10 > 0.0,
-        ratio11 > 1e-60, ratio11 < 1e+60, product6 > 1e-60, product6 < 1e+60, difference4 > 0.0,
-        ratio13 > 1e-60, ratio13 < 1e+60, difference8 > 0.0, sum5 < 1e+60, sum8 > 1e-60, sum8 < 1e+60,
-        ratio14 > 1e-60, ratio14 < 1e+60, difference9 > 0.0, difference10 > 0.0, product2 < 1600.0,
-        product7 < 360.0, ratio5 < 210.0, product1 < 4100.0, ratio9 < 1600.0, ratio8 < 6900.0,
-        ratio1 < 340.0, product5 < 1300.0, (1.0 + product3) * 0.00012 < difference11, product10 > 1e-60,
-        product10 < 1e+60, sum2 * sum3 * 0.0047 < sum1,
+        2.0 * (difference7 + ratio14) / product10, difference1 > 0.0, product3 < 200.0,
+        np.abs(difference2) > 0.0, ratio3 > 0.0, difference5 > 0.0, ratio1 > 0.0, product8 < 2e+11,
+        difference6 > 0.0, ratio9 > 0.0, ratio10 > 1e-60, ratio10 < 1e+60, product6 > 1e-60,
+        product6 < 1e+60, difference4 > 0.0, ratio12 > 1e-60, ratio12 < 1e+60, difference7 > 0.0,
+        sum4 < 1e+60, sum7 > 1e-60, sum7 < 1e+60, ratio14 > 1e-60, ratio14 < 1e+60, ratio5 < 190.0,
+        ratio13 < 2100.0, ratio6 < 1500.0, ratio7 < 310.0, (1.0 + product3) * 0.00013 < difference8,
+        product2 * (product7 + sum2 + 0.33 * product9) * 0.0062 < sum6, product5 < 1300.0,
+        product9 < 290.0, product7 < 1400.0, 0.00013 * ratio8 < difference9,
+        ratio1 * (1.0 + 0.32 * ratio13) * 0.00056 < difference10, product10 > 1e-60, product10 < 1e+60,
     ]
 
 
@@ -1554,7 +1546,7 @@ def _is_in_range(x: NDArray[np.float64], lowest: float) -> bool:
     """Tell whether all of an array lies between a number and the limit of parameters, in as few passes as possible."""
     if lowest == 0:
         # As unsigned integers, negative numbers and NaNs are larger than all others.
-        return bool(0 < x[x.view(np.uint64).argmax()] < _PARAMETER_LIMIT)
+        return bool(x.view(np.uint64).max() < np.float64(_PARAMETER_LIMIT).view(np.uint64))
     return bool(lowest <= x[x.argmin()] and x[x.argmax()] < _PARAMETER_LIMIT)
 
 

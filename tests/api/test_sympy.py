@@ -92,3 +92,19 @@ def test_other_laws_without_a_transform_give_numbers(law):
     mtsf = derive.solve(built)["mtsf"]
     assert sympy.lambdify(RATE, mtsf.particular)(0.02) == close(mtsf(), 1e-6)
     assert float(mtsf.particular.subs(RATE, sympy.Rational(1, 50))) == close(mtsf(), 1e-8)
+
+
+@pytest.mark.slow
+def test_the_roots_in_a_function_of_time_have_values_and_derivatives():
+    built = load("series_standby")
+    result = derive.solve(built)
+    sheet = result.formulas("availability", in_time=True)
+    formula = sheet.measures["availability"].subs(list(reversed(sheet.parts.items())))
+    values = {sympy.Symbol(name): value for name, value in {**built.parameters, "t": 10}.items()}
+    at = result["availability"].at
+    assert formula.has(sympy.Function("root"))
+    assert float(formula.subs(values)) == close(at(10))
+    assert sympy.lambdify(list(values), formula)(*map(float, values.values())) == close(at(10))
+    slope = (at(10, omega1=0.00101) - at(10, omega1=0.00099)) / 0.00002
+    assert float(formula.diff(sympy.Symbol("omega1")).subs(values)) == close(slope, 1e-7)
+    assert r"\operatorname{root}_{1}" in sympy.latex(formula)

@@ -205,10 +205,35 @@ def test_the_workbook_of_a_paper_has_its_values_where_they_are_valid(tmp_path):
 
 
 def test_the_workbook_says_why_it_lacks_a_measure(tmp_path):
-    with pytest.warns(derive.DeriveWarning, match="mtsf is left out of the workbook: its formula has an integral"):
-        (path,) = derive.build(load("two_crews"), tmp_path, to="xlsx")
+    with pytest.warns(derive.DeriveWarning, match="cost is left out of the workbook: its formula has an integral"):
+        (path,) = derive.build(load("ageing_pair"), tmp_path, to="xlsx")
     rows = {name: others for name, *others in openpyxl.load_workbook(path).worksheets[0].values}
-    assert rows["mtsf"] == [None, "left out: its formula has an integral, which a workbook cannot hold"]
+    assert rows["cost"][0] is None
+    assert rows["cost"][1].startswith("left out: its formula has an integral")
     assert rows["availability"][0].startswith("=")
     with pytest.raises(derive.DeriveError, match=r"g\.lst, a function of an arbitrary law"):
         derive.build(standby("general", **{"lambda": 1}), tmp_path, to="xlsx")
+
+
+@pytest.mark.needs("localc")
+def test_the_workbook_integrates_weibull_and_lognormal_laws(tmp_path):
+    crews, ages = derive.build([load("two_crews"), load("age_replacement")], tmp_path, to="xlsx")
+    assert recalculated(crews)["mtsf"][0] == close(expected_of("two_crews")["mtsf"], 1e-9)
+    assert recalculated(ages)["cost"][0] == close(expected_of("age_replacement")["cost"], 1e-9)
+    # With no planned replacement, each mean life costs 5.
+    assert recalculated(ages, T=1e8)["cost"][0] == close(5 / (1000 * math.gamma(1.4)))
+    assert recalculated(ages, T=1e30)["cost"][0] == "#N/A"
+
+
+@pytest.mark.parametrize("language", ["python", pytest.param("r", marks=pytest.mark.needs("Rscript"))])
+def test_an_integral_finds_its_mass_at_extreme_values(language, tmp_path):
+    """A lognormal time with so small a spread is 1, and an age of 1e8 is never reached."""
+    narrow = standby("lognormal(0, sigma)", **{"lambda": 0.5, "sigma": 1e-6})
+    assert computed(narrow, language, ["availability"], tmp_path) == close([1 / (math.exp(-0.5) + 0.5)], 1e-8)
+    late = load("age_replacement", set={"T": 1e8})
+    assert computed(late, language, ["cost"], tmp_path) == close([5 / (1000 * math.gamma(1.4))], 1e-8)
+
+
+def test_an_approximation_says_that_it_is_one(run):
+    code = run("show", path_of("series_standby"), "mtsf", "--small", "omega1,omega2", "--code", "r")[1]
+    assert re.search(r"mtsf <- 1/omega1  # an approximation, with a relative error of [\d.]+ at the defaults", code)

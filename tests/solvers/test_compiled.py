@@ -278,3 +278,50 @@ def test_a_large_sweep_takes_the_formula_and_a_small_one_does_not():
         assert list(large.values[measure][:, 0]) == close(list(values))
     with pytest.raises(derive.DeriveError, match="must not be negative, but it is -1"):
         derive.solve(built)["mtsf"](omega2=np.linspace(-1, 1, 1000))
+
+
+def test_an_optimum_is_the_same_once_the_formulas_are_at_hand(monkeypatch):
+    """At the best age, the cost rate is (5 - 1) times the hazard rate."""
+    built = load("age_replacement")
+    derive.solve(built)["cost"].function()
+    compiled = solution_of(built).compiled
+    calls = []
+    evaluated = compiled._evaluated
+    monkeypatch.setattr(compiled, "_evaluated", lambda *arguments: calls.append(1) or evaluated(*arguments))
+    best = derive.optimize(built, {"T": (100, 2000)}, minimize="cost")
+    assert calls
+    assert best.value == close(4 * 2.5 / 1000 * (best.parameters["T"] / 1000) ** 1.5, 1e-7)
+
+
+def test_a_value_on_an_edge_in_the_model_needs_no_careful_code(monkeypatch):
+    """Only an uncovered failure or a common cause fails the pair at once."""
+    built = model(
+        parameters={"lambda": 0.01, "mu": 1, "c": 1, "b": 0},
+        states={"S0": "up", "S1": "up", "S2": "failed"},
+        transitions={
+            "S0 -> S1": "2*c*lambda",
+            "S0 -> S2": "2*(1 - c)*lambda + b",
+            "S1 -> S0": "mu",
+            "S1 -> S2": "lambda",
+        },
+    )
+    module = module_of(built)
+    with pytest.raises(ValueError, match="must not be negative"):
+        module.mtsf(c=1.001)
+    monkeypatch.setattr(module, "_checked", None)
+    for c, b in ((1, 0), (0.9, 0), (1, 1e-3), (0.9, 1e-3)):
+        expected = (1.01 + 0.02 * c) / ((0.02 + b) * 1.01 - 0.02 * c)
+        assert module.mtsf(c=c, b=b) == module.mtsf(c=[c], b=[b])[0] == close(expected)
+
+
+def test_a_formula_says_that_it_does_not_know_which_clock_has_priority():
+    """At a tie the repair wins, so a failure needs the rate 1 within 3 units of time."""
+    built = model(
+        parameters={"A": 2, "B": 3},
+        clocks={"g": {"law": "fixed(A)", "priority": 1}, "h": "fixed(B)"},
+        states={"U": "up", "R": "up", "X": "failed"},
+        transitions={"U -> R": "1", "R -> U": "g", "R -> X": "h + 1", "X -> U": "1"},
+    )
+    mtsf = derive.solve(built)["mtsf"]
+    assert sympy.Ne(*sympy.symbols("A B")) in mtsf.conditions("particular")
+    assert mtsf.function()(A=3.0) == close(1 + 1 / -math.expm1(-3))

@@ -24,6 +24,7 @@ from derive.codegen.names import ascii_name, identifier, matlab_name, python_nam
 from derive.errors import DeriveError, suggest
 
 _WIDTH = 110
+_WARNING = "These are the bare formulas. They check no ranges, and their differences may lose digits."
 _R_KEYWORDS = {
     *("if", "else", "repeat", "while", "function", "for", "in", "next", "break", "TRUE", "FALSE", "NULL", "Inf"),
     *("NaN", "NA", "NA_integer_", "NA_real_", "NA_complex_", "NA_character_", "pi"),
@@ -70,7 +71,7 @@ class _Listing:
         formulas = self.formulas
         abouts = "; ".join(f"{self.name(x.name)}: {x.about}" for x in formulas.arguments if x.about)
         missing = (f"{name} is left out: {refusal.cause}." for name, refusal in formulas.refusals.items())
-        return [line for text in (formulas.title, abouts, *missing) for line in textwrap.wrap(text, _WIDTH)]
+        return [line for text in (formulas.title, abouts, _WARNING, *missing) for line in textwrap.wrap(text, _WIDTH)]
 
     def body(self, statement: str, comment: Callable[[str], str]) -> Iterator[str]:
         """Yield a line for each formula. A meaning follows on that line or, if it is too long, stands above it."""
@@ -98,11 +99,7 @@ def _python(listing: _Listing) -> str:
         arguments.append(name if "*" in arguments or argument.name == "t" else f"{name}={argument.value!r}")
     body = list(listing.body("{} = {}", "# {}".format))
     code = "".join(listing.printer(line.value) for line in formulas.lines)
-    imports = [
-        f"import {module}\n"
-        for module in ("functools", "numpy", "scipy.integrate", "scipy.special")
-        if f"{module}." in code
-    ]
+    imports = [f"import {module}\n" for module in ("numpy", "scipy.integrate", "scipy.special") if f"{module}." in code]
     results = [f'"{name}": {listing.name(name)}' for name in formulas.measures]
     # The first two lines of a file may declare its encoding, so no comment of the user's stands there.
     docstring = "\n    ".join(line.replace("\\", "\\\\").replace('"', '\\"') for line in listing.notes())
@@ -228,7 +225,7 @@ LANGUAGES = {
     "python": _Target(
         "Python",
         PythonPrinter,
-        lambda name: keyword.iskeyword(name) or name in ("numpy", "scipy", "functools"),
+        lambda name: keyword.iskeyword(name) or name in ("numpy", "scipy"),
         lambda name: name.replace(".", "_"),
         _python,
     ),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count
@@ -163,6 +164,13 @@ def _with_explicit_laws(
     return lines, names
 
 
+def _approximation_note(sheet: Sheet, measure: Expr) -> str:
+    if not sheet.is_approximate:
+        return ""
+    error = sheet.errors.get(measure, math.nan)
+    return "an approximation" + ("" if math.isnan(error) else f", with a relative error of {error:.2g} at the defaults")
+
+
 def bare_formulas(solution: Solution, sheet: Sheet) -> BareFormulas:
     """Return the formulas of a sheet. At the particular level, a law with no closed transform is an integral."""
     model = solution.model
@@ -188,11 +196,14 @@ def bare_formulas(solution: Solution, sheet: Sheet) -> BareFormulas:
     for name, value in values.items():
         conditions = [x for x in sheet.validity_conditions.get(name, ()) if not x.needs_own_laws]
         label = to_plain_sympy(name).name
+        if name in results:
+            about = model.captions.get(label, Caption()).about
+            meanings[name] = "; ".join(filter(None, [about, _approximation_note(sheet, name)]))
         lines.append(
             Line(
                 label,
                 exported(value),
-                one_line(model.captions.get(label, Caption()).about if name in results else meanings.get(name, "")),
+                one_line(meanings.get(name, "")),
                 name in results,
                 one_line(" and if ".join(map(plain.validity_condition, conditions))),
                 [

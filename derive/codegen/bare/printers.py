@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple
 
 import sympy
 from sympy.printing.c import C99CodePrinter
@@ -19,6 +20,21 @@ from derive.codegen.bare.lines import UnprintableError
 
 # A larger whole number may not fit a language's integers.
 _LARGEST_INTEGER = 2**31 - 1
+# An integral in a workbook is accepted if the rule with half of its nodes is this close.
+_RULE_TOLERANCE = "1E-9"
+
+
+class Rule(NamedTuple):
+    """The names of three columns of a workbook: a rule's nodes, its weights, and those of its error."""
+
+    nodes: str
+    weights: str
+    changes: str
+
+
+#: The rules on (0, ∞) and on (0, 1).
+UNBOUNDED_RULE = Rule("nodes", "weights", "changes")
+BOUNDED_RULE = Rule("unit_nodes", "unit_weights", "unit_changes")
 
 
 class FormulaPrinter(CodePrinter):
@@ -30,8 +46,11 @@ class FormulaPrinter(CodePrinter):
     one: ClassVar[str] = "1"
     #: A format string for a call of an argument.
     call: ClassVar[str] = "{}({})"
-    #: Format strings for an integral, and for one with others inside. They get the variable, integrand and limits.
-    integrals: ClassVar[tuple[str, ...]] = ()
+    #: Format strings for an integral, which get the variable, the integrand and the limits: in general, for one with
+    #: others inside, and for one from 0 to a time, whose integrand may die away long before that time.
+    integral: ClassVar[str] = ""
+    nested_integral: ClassVar[str] = ""
+    integral_to_a_time: ClassVar[str] = ""
 
     def __init__(self, names: Mapping[str, str]) -> None:
         super().__init__({"strict": True})
@@ -64,12 +83,16 @@ class FormulaPrinter(CodePrinter):
         return super()._print(expression, **settings)
 
     def _integral(self, integral: sympy.Integral) -> str:
-        if not self.integrals:
+        if not self.integral:
             raise UnprintableError.of(integral)
         *inner_limits, (variable, low, high) = integral.limits
         function = sympy.Integral(integral.function, *inner_limits) if inner_limits else integral.function
-        form = self.integrals[-1 if function.has(sympy.Integral) else 0]
-        return form.format(*map(self._print, (variable, function, low, high)))
+        form = ""
+        if function.has(sympy.Integral):
+            form = self.nested_integral
+        elif low == 0 and high is not sympy.oo:
+            form = self.integral_to_a_time
+        return (form or self.integral).format(*map(self._print, (variable, function, low, high)))
 
     def _as_ordered_terms(self, total: Expr, order: str | None = None) -> list[Expr]:
         """Put a number first and the subtracted terms last, as in 1 + y - x."""
@@ -80,8 +103,20 @@ class FormulaPrinter(CodePrinter):
 
 
 class PythonPrinter(FormulaPrinter, SciPyPrinter):
-    calls: ClassVar = {"Infinity": "numpy.inf"}
-    integrals = ("scipy.integrate.quad(lambda {}: {}, {}, {}, epsabs=0, epsrel=1e-10)[0]",)
+    calls: ClassVar = {"Infinity": "numpy.inf", "Pi": "numpy.pi", "StrictLessThan": "{} < {}"}
+    integral = "scipy.integrate.quad(lambda {}: {}, {}, {}, epsabs=0, epsrel=1e-10)[0]"
+    integral_to_a_time = (
+        "scipy.integrate.quad(lambda {0}: {1}, 0, {3}, epsabs=0, points=({3})*numpy.logspace(-12, -1, 12))[0]"
+    )
+
+    def _print_Max(self, extreme: Expr) -> str:
+        function = "numpy.maximum" if isinstance(extreme, sympy.Max) else "numpy.minimum"
+        return reduce(lambda first, second: f"{function}({first}, {second})", map(self._print, extreme.args))
+
+    _print_Min = _print_Max
+
+    def _print_Piecewise(self, indicator: Expr) -> str:
+        return f"numpy.where({self._print(indicator.args[0].args[1])}, 1, 0)"
 
     def _print_Rational(self, number: Expr) -> str:
         return f"{number.p}/{number.q}"
@@ -91,10 +126,8 @@ class PythonPrinter(FormulaPrinter, SciPyPrinter):
 
 class MatlabPrinter(FormulaPrinter, OctaveCodePrinter):
     one = "1."
-    integrals = (
-        "integral(@({}) {}, {}, {}, 'AbsTol', 0, 'RelTol', 1e-10)",
-        "integral(@({}) {}, {}, {}, 'ArrayValued', true)",
-    )
+    integral = "integral(@({}) {}, {}, {}, 'AbsTol', 0, 'RelTol', 1e-10)"
+    nested_integral = "integral(@({}) {}, {}, {}, 'ArrayValued', true)"
 
 
 class RPrinter(FormulaPrinter, RCodePrinter):
@@ -104,9 +137,11 @@ class RPrinter(FormulaPrinter, RCodePrinter):
         "uppergamma": "(gamma({0})*pgamma({1}, {0}, lower.tail = FALSE))",
         "Pi": "pi",
     }
-    integrals = (
-        "integrate(function({}) {}, {}, {}, rel.tol = 1e-10, abs.tol = 0)$value",
-        "integrate(Vectorize(function({}) {}), {}, {})$value",
+    integral = "integrate(function({}) {}, {}, {}, rel.tol = 1e-10, abs.tol = 0)$value"
+    nested_integral = "integrate(Vectorize(function({}) {}), {}, {})$value"
+    integral_to_a_time = (
+        "integrate(function({0}) {{{0} <- exp({0}); ifelse({0} > 0, {0}*({1}), 0)}}, -Inf, log({3}), "
+        "rel.tol = 1e-10, abs.tol = 0)$value"
     )
 
     def _print_Max(self, extreme: Expr) -> str:
@@ -139,7 +174,7 @@ class CPrinter(FormulaPrinter, C99CodePrinter):
 class MathematicaPrinter(FormulaPrinter, MCodePrinter):
     calls: ClassVar = {"lowergamma": "Gamma[{}, 0, {}]"}
     call = "{}[{}]"
-    integrals = ("NIntegrate[{1}, {{{0}, {2}, {3}}}]",)
+    integral = "NIntegrate[{1}, {{{0}, {2}, {3}}}]"
 
     def _print_Piecewise(self, indicator: Expr) -> str:
         return f"Boole[{self._print(indicator.args[0].args[1])}]"
@@ -172,6 +207,26 @@ class SpreadsheetPrinter(FormulaPrinter):
         "Unequality": "{}<>{}",
     }
     call = ""
+
+    def _integral(self, integral: sympy.Integral) -> str:
+        """Print the integral of a product from 0, by the workbook's rule. It has no value unless the rule has settled.
+
+        In a sum, a narrow peak could hide between the nodes, beside a term that the rule gets right.
+        """
+        (variable, low, high), *others = integral.limits
+        function = integral.function
+        calls = function.atoms(sympy.exp, sympy.erfc)
+        outside_calls = function.xreplace({call: sympy.Function("f")(variable) for call in calls if call.has(variable)})
+        has_sum = any(total.has(variable) for total in outside_calls.atoms(sympy.Add))
+        # The last three would not take the nodes one by one.
+        if others or low != 0 or has_sum or function.has(sympy.Integral, sympy.Max, sympy.Min, sympy.Piecewise):
+            raise UnprintableError("an integral that is nested, or is not of a plain product")
+        is_bounded = high is not sympy.oo
+        rule = BOUNDED_RULE if is_bounded else UNBOUNDED_RULE
+        scale = f"({self._print(high)})*" if is_bounded else ""
+        values = SpreadsheetPrinter({**self.names, variable.name: f"({scale}{rule.nodes})"})(function)
+        total, change = (f"SUMPRODUCT({weights}*({values}))" for weights in (rule.weights, rule.changes))
+        return f"({scale}IF(ABS({change})<{_RULE_TOLERANCE}*ABS({total}),{total},NA()))"
 
     def _print_Pow(self, power: Expr) -> str:
         # A spreadsheet reads -x^2 as (-x)^2, so its sign for powers is avoided.

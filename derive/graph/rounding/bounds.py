@@ -97,7 +97,7 @@ class ErrorBound(Conditions):
     def _of_input(self, node: Node) -> Bound:
         lowest, limit = self._ranges[node]
         magnitude = math.log10(limit)
-        # A parameter that may be 0 is no rate, and one so small that it underflows does that in any formula.
+        # A parameter that may be 0 has no lower limit. No accuracy is promised for one that is nearly 0.
         low = math.log10(lowest) if lowest > 0 else -magnitude
         return Bound({None: self._input_error}, int(lowest >= 0), low, magnitude, may_vanish=lowest <= 0)
 

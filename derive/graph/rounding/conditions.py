@@ -42,6 +42,8 @@ class _Limits:
     #: Limits on the absolute value. A lower limit of 0 excludes 0.
     low: float | None = None
     high: float | None = None
+    #: Whether it must have its sign or be 0, where no other limit tests that.
+    has_sign: bool = False
     #: Values that it must exceed.
     floors: list[Node] = field(default_factory=list)
 
@@ -110,8 +112,6 @@ class Conditions:
             tests += self._within(node, limits)
         return sorted(dict.fromkeys([*tests, *self._rule_conditions]), key=lambda test: test.index)
 
-    # The conditions
-
     def _share_out(self, error: Error) -> None:
         """Divide the allowed error among the condition numbers: half of it evenly, and half by their typical need."""
         spare = _ALLOWED - error[None]
@@ -143,6 +143,8 @@ class Conditions:
         size = self._absolute(node)
         if limits.low or (limits.low == 0 and not limits.floors):
             yield graph.less(graph.lift(rounded_up(limits.low)), size)
+        elif limits.has_sign and not limits.floors:
+            yield graph.node("at_most", graph.zero, size)
         for floor in limits.floors:
             yield graph.less(floor, size)
         if limits.high:
@@ -207,8 +209,6 @@ class Conditions:
                 terms.append(factor * (self._computed[number] if number else graph.one))
         return graph.total(terms)
 
-    # Signs
-
     def _absolute(self, node: Node) -> Node:
         """Return the absolute value of a node, which costs nothing if its sign is known."""
         if node.op == "negate":
@@ -240,6 +240,8 @@ class Conditions:
         self._bounds[node] = replace(self._bounds[node], sign=sign)
         if node.op == "negate":
             self._assume_sign(node.args[0], -sign)
+        elif self._bounds[node].may_vanish and self._samples.values(node)[0] == 0:
+            self._limits.setdefault(node, _Limits()).has_sign = True
         else:
             self._limit(node, low=0)
 

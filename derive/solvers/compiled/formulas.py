@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -15,7 +16,7 @@ import sympy
 from derive.algebra.atoms import Expr, Part
 from derive.algebra.validity import ValidityCondition
 from derive.errors import NoClosedFormError
-from derive.graph.nodes import Graph, Node, ancestors
+from derive.graph.nodes import OPERATORS, Graph, Node, ancestors
 from derive.graph.rounding.bounds import ErrorBound
 from derive.graph.rounding.errors import Samples
 from derive.graph.translate import Translator
@@ -38,7 +39,18 @@ _ENOUGH = 0.97
 # The model's own point counts for this share of them.
 _OWN_POINT = 0.2
 # A rewritten formula is taken only if it gains this share of the points.
-_WORTH_REWRITING = 0.03
+_CLEAR_GAIN = 0.03
+# Where the printed formula usually holds, a rewritten one may take this multiple of its work.
+_LITTLE_MORE = 1.15
+# In arithmetic operations.
+_WORK_OF_A_FUNCTION = 4
+
+
+class Coverage(NamedTuple):
+    """The share of the samples at which a formula's conditions hold: near the model's values, and far from them."""
+
+    near: float
+    far: float
 
 
 @dataclass(frozen=True)
@@ -52,12 +64,11 @@ class CompiledFormula:
     conditions: Sequence[Node]
     #: The parts and the measures that the formula uses, in the order of the sheet, and then some other values.
     labels: Mapping[Node, Label]
-    #: The share of the points near the model's values at which the conditions hold.
-    coverage: float
+    coverage: Coverage
 
     @property
     def is_usually_valid(self) -> bool:
-        return self.coverage >= _ENOUGH
+        return self.coverage.near >= _ENOUGH
 
     @property
     def lowest(self) -> dict[str, float]:
@@ -70,8 +81,21 @@ class CompiledFormula:
         return [*range_tests(self.ranges), *self.conditions]
 
     def is_better_than(self, other: CompiledFormula) -> bool:
-        """Tell whether the formula holds at so many more points than another that it is worth some more operations."""
-        return self.coverage > other.coverage + _WORTH_REWRITING
+        """Tell whether a formula should replace another.
+
+        Near the model's values any clear gain counts. Far from them it must cost little time, and lose no part.
+        """
+        if not other.is_usually_valid:
+            return self.coverage.near > other.coverage.near + _CLEAR_GAIN
+        gains = self.is_usually_valid and self.coverage.far > other.coverage.far + _CLEAR_GAIN
+        return gains and self._work() <= _LITTLE_MORE * other._work() and self._names() >= other._names()
+
+    def _work(self) -> int:
+        steps = (node for node in ancestors([self.value, *self.conditions]) if node.args and not node.scope)
+        return sum(1 if node.op in OPERATORS or node.op == "less" else _WORK_OF_A_FUNCTION for node in steps)
+
+    def _names(self) -> set[str]:
+        return {self.labels[node].name for node in ancestors([self.value]) if node in self.labels}
 
 
 class _ExactGraph(Graph):
@@ -105,8 +129,9 @@ class Compiler:
 
     @cached_property
     def _ranges(self) -> dict[Node, tuple[float, float]]:
-        """The lowest value and the limit of each parameter. Formulas assume positive ones, and a cost may be 0.
+        """The lowest value and the limit of each parameter. Formulas assume positive ones.
 
+        A cost may be 0, and so may what is 0 in the model, since the formulas were derived to hold there too.
         An argument of a law that the law does not constrain, such as the mu of a lognormal law, may be negative.
         """
         measures = self._measures
@@ -117,6 +142,8 @@ class Compiler:
             symbol = sympy.Symbol(name)
             if symbol not in measures.dynamic_parameters:
                 lowest = 0.0 if self._model.values.get(name, sympy.S.Zero) >= 0 else -_PARAMETER_LIMIT
+            elif self._model.values.get(name) == 0 and (node in constrained or symbol in in_rates):
+                lowest = 0.0
             elif node in constrained or symbol in in_rates or symbol not in measures.law_parameters:
                 lowest = 1 / _PARAMETER_LIMIT
             else:
@@ -132,7 +159,7 @@ class Compiler:
 
     @cached_property
     def _interior(self) -> list[Node]:
-        return interior_tests(self._ranges, self._domain)
+        return interior_tests(self._ranges, self._domain, lambda node: self._samples.values(node)[0] == 0)
 
     def _new_translator(self, tolerated: float) -> FormulaTranslator:
         errors = ErrorBound(self._graph, self._samples, self._ranges, self._integrals.arguments, rounded=False)
@@ -146,20 +173,20 @@ class Compiler:
             printed, *rewritten = _TOLERATED
             best = self._in_one_form(sympy.Symbol(name), self._translator(printed))
             for tolerated in rewritten:
-                if best.is_usually_valid:
-                    break
+                if best.is_usually_valid and tolerated != rewritten[-1]:
+                    continue
                 with contextlib.suppress(NoClosedFormError, RecursionError):
                     formula = self._in_one_form(sympy.Symbol(name), self._translator(tolerated))
                     best = formula if formula.is_better_than(best) else best
         return best
 
-    def _share_that_holds(self, conditions: Sequence[Node]) -> float:
-        """Return the share of the near samples at which the conditions hold."""
+    def _coverage(self, conditions: Sequence[Node]) -> Coverage:
         samples = self._samples
-        holds = np.ones(samples.near, bool)
+        holds = np.ones_like(samples.values(self._graph.one), bool)
         for condition in filter(_is_elementary, conditions):
-            holds &= samples.values(condition)[: samples.near].astype(bool)
-        return float((1 - _OWN_POINT) * holds.mean() + _OWN_POINT * holds[0])
+            holds &= samples.values(condition).astype(bool)
+        near = (1 - _OWN_POINT) * holds[: samples.near].mean() + _OWN_POINT * holds[0]
+        return Coverage(float(near), float(holds[samples.near :].mean()))
 
     def _in_one_form(self, result: Expr, translate: FormulaTranslator) -> CompiledFormula:
         sheet = self._sheet
@@ -180,7 +207,7 @@ class Compiler:
                 labels[node] = Label(spelling, sheet.meanings.get(name))
         labels |= {node: label for node, label in translate.labels.items() if node not in labels}
         conditions = [test for test in dict.fromkeys([*self._interior, *tests]) if test is not self._graph.one]
-        return CompiledFormula(nodes[result], self._ranges, conditions, labels, self._share_that_holds(conditions))
+        return CompiledFormula(nodes[result], self._ranges, conditions, labels, self._coverage(conditions))
 
     def _validity_tests(self, stated: ValidityCondition, translate: Translator, bound: ErrorBound) -> Iterator[Node]:
         """Yield the tests of a validity condition, or leave them to the error bound.

@@ -1,12 +1,14 @@
 """Tests that a point lies in the interior of a model's domain, where no rate or probability is 0.
 
-A formula is derived for such points. The tests are stricter than the domain's own, so a point that passes them needs
-no other check of its ranges.
+A formula is derived for such points, and for the model's own. So a weight that is 0 in the model may be 0 here too:
+with or without its transitions, the closed classes are the same, or else the formula has a condition on it.
+
+The tests are stricter than the domain's own, so a point that passes them needs no other check of its ranges.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
 
 from derive.algebra.conditions import Condition
@@ -38,7 +40,11 @@ def range_tests(ranges: Mapping[Node, tuple[float, float]]) -> Iterator[Node]:
         yield graph.less(parameter, limit)
 
 
-def interior_tests(ranges: Mapping[Node, tuple[float, float]], domain: Sequence[Condition[Node]]) -> list[Node]:
+def interior_tests(
+    ranges: Mapping[Node, tuple[float, float]],
+    domain: Sequence[Condition[Node]],
+    is_zero_in_model: Callable[[Node], bool],
+) -> list[Node]:
     """Return the tests of the domain's conditions, for parameters that are within some ranges."""
     tests: list[Node] = []
     positives = {parameter for parameter, (lowest, _) in ranges.items() if lowest > 0}
@@ -47,11 +53,13 @@ def interior_tests(ranges: Mapping[Node, tuple[float, float]], domain: Sequence[
         if is_of_positives or (node.op == "constant" and node.data > 0):
             positives.add(node)
     for condition in domain:
-        tests += _tests(condition, positives)
+        tests += _tests(condition, positives, is_zero_in_model)
     return tests
 
 
-def _tests(condition: Condition[Node], positives: set[Node]) -> Iterator[Node]:
+def _tests(
+    condition: Condition[Node], positives: set[Node], is_zero_in_model: Callable[[Node], bool]
+) -> Iterator[Node]:
     """Yield the tests of one condition. The `positives` need none for their sign."""
     value = condition.value
     graph = value.graph
@@ -60,7 +68,8 @@ def _tests(condition: Condition[Node], positives: set[Node]) -> Iterator[Node]:
         case ">= 0" | "> 0":
             value = _without_positive_factors(value, positives)
             if value not in positives:
-                yield graph.less(graph.zero, value)
+                is_closed = condition.relation == ">= 0" and is_zero_in_model(value)
+                yield graph.node("at_most" if is_closed else "less", graph.zero, value)
                 yield from _clear_differences(value, positives)
         case "!= 0":
             yield graph.less(
@@ -68,7 +77,7 @@ def _tests(condition: Condition[Node], positives: set[Node]) -> Iterator[Node]:
             )
         case "<= 1":
             if not (value.op == "subtract" and value.args[0] is graph.one and value.args[1] in positives):
-                yield graph.less(graph.zero, 1 - value)
+                yield graph.node("at_most" if is_zero_in_model(1 - value) else "less", graph.zero, 1 - value)
         case "< 1":
             yield graph.less(graph.zero, 1 - value)
         case "<= limit":

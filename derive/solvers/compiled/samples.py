@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # How many points there are of each kind, and the factor by which each of their parameters may differ from the model's.
 _NEAR = 64, 4
 _FAR = 192, 1000
-# A parameter that has no value, or is 0, starts between these.
+# A parameter that has no value starts between these. One that is 0 stays so at some points, and else starts small.
 _STAND_INS = 0.05, 0.3
 
 
@@ -76,7 +76,9 @@ def samples_around(values: Mapping[Node, float | None], conditions: Sequence[Con
     random = np.random.default_rng(0)
     reach = np.repeat([_NEAR[1], _FAR[1]], [_NEAR[0], _FAR[0]]).astype(float)
     reach[0] = 1
-    points = {x: np.full(len(reach), value or random.uniform(*_STAND_INS)) for x, value in values.items()}
+    least = min([_STAND_INS[0], *(value for value in values.values() if value and value > 0)])
+    starts = {x: random.uniform(*_STAND_INS) if value is None else value or least for x, value in values.items()}
+    points = {x: np.full(len(reach), start) for x, start in starts.items()}
     readers: dict[Node, list[Condition[Node]]] = {parameter: [] for parameter in points}
     for condition in conditions:
         for parameter in readers.keys() & set(ancestors([condition.value])):
@@ -95,5 +97,7 @@ def samples_around(values: Mapping[Node, float | None], conditions: Sequence[Con
         if 0 < start[0] < 1:
             # It may be a probability, so some of the far points come close to 1.
             moved[_NEAR[0] :: 4] = 1 - ((1 - start) * np.minimum(factors, 1 / factors))[_NEAR[0] :: 4]
+        if values[parameter] == 0:
+            start[: _NEAR[0] : 2] = moved[: _NEAR[0] : 2] = 0
         points[parameter] = np.where(breaches(parameter, moved) <= breaches(parameter, start), moved, start)
     return Samples(_Values(points), _NEAR[0])

@@ -23,7 +23,7 @@ def _is_in_range(x: NDArray[np.float64], lowest: float) -> bool:
     """Tell whether all of an array lies between a number and the limit of parameters, in as few passes as possible."""
     if lowest == 0:
         # As unsigned integers, negative numbers and NaNs are larger than all others.
-        return bool(0 < x[x.view(np.uint64).argmax()] < _PARAMETER_LIMIT)
+        return bool(x.view(np.uint64).max() < np.float64(_PARAMETER_LIMIT).view(np.uint64))
     return bool(lowest <= x[x.argmin()] and x[x.argmax()] < _PARAMETER_LIMIT)
 
 

@@ -7,7 +7,7 @@ from itertools import chain, count
 
 import sympy
 
-from derive.algebra.atoms import ONE, Applied, Cdf, Expr, Moment, Pdf, Survival, Transform, s, t, to_plain_sympy
+from derive.algebra.atoms import ONE, Applied, Cdf, Expr, Moment, Pdf, Survival, Transform, s, t
 from derive.laws import Law, Mixture, Stages
 from derive.printing.printer import Printer
 from derive.solvers.symbolic.sheets import Sheet
@@ -85,12 +85,9 @@ def _transform(law: Law, point: Expr, variables: Iterator[Expr]) -> Expr | None:
         terms = [weight * transform for weight, transform in transforms if transform is not None]
         combine = sympy.Add if isinstance(law, Mixture) else sympy.Mul
         return combine(*terms) if len(terms) == len(weighted) else None
-    density = law.density()
-    if density is None:
-        return None
-    # In units of the law's own time, a quadrature finds the mass at any scale.
-    scale = ONE if law.typical().has(sympy.Integral) else law.typical()
     variable = next(variables)
-    scaled = (scale * to_plain_sympy(density)).xreplace({t: scale * variable})
-    scaled = scaled.replace(sympy.log, lambda x: sympy.expand_log(sympy.log(x), force=True))
-    return sympy.Integral(scaled * sympy.exp(-point * scale * variable), (variable, 0, sympy.oo))
+    standard = law.standard_form(variable)
+    if standard is None:
+        return None
+    density, time = standard
+    return sympy.Integral(density * sympy.exp(-point * time), (variable, 0, sympy.oo))

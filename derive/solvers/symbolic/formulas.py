@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, cached_property
 
@@ -15,12 +16,12 @@ import sympy
 
 from derive import limits
 from derive.advice import Remedy
-from derive.algebra.atoms import Expr, Named, to_plain_sympy
-from derive.algebra.validity import ValidityCondition, positivity_relations
+from derive.algebra.atoms import Expr, Indicator, Named, to_plain_sympy
+from derive.algebra.validity import ValidityCondition, differs_from_zero, positivity_relations
 from derive.errors import DeriveError, DeriveWarning, MismatchError, ModelError, NoClosedFormError, TooLargeError
 from derive.graph.layers import Layered, leaves_of
 from derive.kernel.transforms import familiar, with_laws
-from derive.laws import General
+from derive.laws import Fixed, General
 from derive.model.instants import instant_clocks
 from derive.model.queries import (
     Cutoff,
@@ -264,10 +265,24 @@ class Formulas:
         # An integral is a gamma function only where it converges.
         orders = sorted((x.args[0] for x in leaves_of(formula) if isinstance(x, sympy.gamma)), key=str)
         convergent = (ValidityCondition((relation,)) for order in orders for relation in positivity_relations(order))
-        conditions = dict.fromkeys((*self.assumptions(expression), *convergent, *finding.validity_conditions))
+        conditions = dict.fromkeys(
+            (*self.assumptions(expression), *convergent, *self._untied(formula), *finding.validity_conditions)
+        )
         if expression.has(PartialDerivative):
             return tuple(map(self._strict, conditions))
         return tuple(conditions)
+
+    def _untied(self, formula: Layered) -> Iterator[ValidityCondition]:
+        """Yield the condition that two fixed times differ, where a formula compares them and a priority parts a tie."""
+        model = self.model
+        clocks = [clock for clock in model.clocks.values() if isinstance(clock.law, Fixed)]
+        if len({clock.priority for clock in clocks}) < 2:
+            return
+        times = {model.expand(clock.law.arguments[0]) for clock in clocks}
+        for indicator in sorted((x for x in leaves_of(formula) if isinstance(x, Indicator)), key=str):
+            first, second = map(model.expand, indicator.args)
+            if {first, second} <= times and model.value_of(first - second) != 0:
+                yield ValidityCondition((differs_from_zero(first - second),))
 
     def assumptions(self, expression: Expr) -> tuple[ValidityCondition, ...]:
         """Return the conditions under which the equations of an expression's queries hold."""

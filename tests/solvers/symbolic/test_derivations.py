@@ -14,7 +14,7 @@ from benchmarks.sheets import erlang, read, size
 from benchmarks.sizes import point_of
 from tests.dense import Chain
 from tests.sheets import as_data, shown
-from tests.support import ROOT, close, model, path_of
+from tests.support import ROOT, close, edge, model, path_of, value_of
 
 pytestmark = pytest.mark.slow
 FORMULAS = ROOT / "benchmarks" / "formulas"
@@ -202,3 +202,10 @@ def test_exponential_laws_in_long_periods_give_the_formulas_of_the_markov_chain(
     # With lambda R = 1, there are k working machines for a time in proportion to 1/k!.
     shares = [1 / math.factorial(k) for k in range(7)]
     assert read(sheet, {"lambda": 1, "R": 1}) == close({"availability": 1 - 1 / sum(shares)})
+
+
+def test_a_measure_that_equals_a_part_of_another_is_derived():
+    """The share of the cycles that end in a failure is also a probability of the kernel."""
+    built = edge("slope_at_scale")
+    sheet = derive.solve(built).formulas(level="particular")
+    assert value_of(sheet.measures["q"].subs(list(reversed(sheet.parts.items()))), built) == close(1 - math.exp(-1))
