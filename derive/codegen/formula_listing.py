@@ -152,7 +152,7 @@ def formula_listing(
     labels = {}
     for formula in formulas:
         for node, (name, meaning) in formula.labels.items():
-            if node.op != "input" and node not in labels:
+            if node not in labels:
                 labels[node] = spell(name), one_line(meaning.worded(solution.plain.subject)) if meaning else ""
     tests = list(
         dict.fromkeys(
@@ -161,7 +161,7 @@ def formula_listing(
     )
     results = [formula.value for formula in formulas]
     needed = set(schedule(results).steps)
-    labels = {node: label for node, label in labels.items() if node in needed and (node.args or node in results)}
+    labels = {node: label for node, label in labels.items() if node in needed and node.args}
     writer = _Writer(language, [*results, *tests], labels, inputs, is_reserved)
     for node in labels:
         if node not in results:

@@ -287,7 +287,8 @@ class Language:
                 first, second = second, first
             return operand(first, precedence) + self.operators[step.op] + operand(second, precedence + 1), precedence
         if step.op == "negate":
-            return f"-{operand(0, _PRODUCT)}", _SUM
+            # The sign of a product needs no brackets, unless it would meet another sign.
+            return f"-{operand(0, ATOM if operands[0][0].startswith('(-') else _PRODUCT)}", _SUM
         if step.op == "less":
             (small, _), (large, _) = operands
             return f"{large} > {small}" if step.args[0].op == "constant" else f"{small} < {large}", _LOWEST

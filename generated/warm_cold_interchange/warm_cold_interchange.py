@@ -84,7 +84,7 @@ def mtsf(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
             X2 = (x3 + x9 * n1) / a5
             product1 = 1.0 / (mu * (mu + alpha)) * alpha
             # x10 is the probability that the repair time g does not end before an event of rate alpha.
-            x10 = -(-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1)
+            x10 = -((-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1))
             X3 = x10 / alpha  # the mean time until the repair time g ends or an event of rate alpha comes
             # n2 is the mean number of starts of the repair time g in S4 in a cycle from a regeneration in S0, which
             # ends early in a failed state.
@@ -162,7 +162,7 @@ def availability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T
             x9 = p * mu**2 / (mu + alpha)**2
             product1 = 1.0 / (mu * (mu + alpha)) * alpha
             # x10 is the probability that the repair time g does not end before an event of rate alpha.
-            x10 = -(-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1)
+            x10 = -((-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1))
             X3 = x10 / alpha  # the mean time until the repair time g ends or an event of rate alpha comes
             difference2 = x1 + delta * X3 - 1.0
             # X5 is the mean time in S1 and S2 from S4 until the system reaches a regeneration in S0, S1, S2, S4 or
@@ -268,7 +268,7 @@ def unavailability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4,
             x9 = p * mu**2 / (mu + alpha)**2
             product1 = 1.0 / (mu * (mu + alpha)) * alpha
             # x10 is the probability that the repair time g does not end before an event of rate alpha.
-            x10 = -(-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1)
+            x10 = -((-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1))
             X3 = x10 / alpha  # the mean time until the repair time g ends or an event of rate alpha comes
             difference2 = x1 + delta * X3 - 1.0
             # X5 is the mean time in S1 and S2 from S4 until the system reaches a regeneration in S0, S1, S2, S4 or
@@ -371,7 +371,7 @@ def busy(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
             x9 = p * mu**2 / (mu + alpha)**2
             product1 = 1.0 / (mu * (mu + alpha)) * alpha
             # x10 is the probability that the repair time g does not end before an event of rate alpha.
-            x10 = -(-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1)
+            x10 = -((-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1))
             X3 = x10 / alpha  # the mean time until the repair time g ends or an event of rate alpha comes
             difference2 = x1 + delta * X3 - 1.0
             # X5 is the mean time in S1 and S2 from S4 until the system reaches a regeneration in S0, S1, S2, S4 or
@@ -546,7 +546,7 @@ def _formula_for_mtsf(alpha, beta, gamma, delta, p, mu, T):
     product10 = 1.0 / difference9 * (1.0 + 0.067 * product3 + 0.29 * product9 + ratio11 + product4)
     sum7 = 1.0 + 0.058 * product3 + 0.27 * product9 + ratio11 + product4 + product10
     product11 = 1.0 / (mu * sum3) * alpha
-    value1 = -(-1.0) * product1 * (1.0 / sum3 * product11 + 1.0 / mu * product11)
+    value1 = -((-1.0) * product1 * (1.0 / sum3 * product11 + 1.0 / mu * product11))
     ratio14 = value1 / alpha
     product1 = delta * ratio14
     difference4 = product1 - ratio9
@@ -601,7 +601,7 @@ def _formula_for_availability(alpha, beta, gamma, delta, p, mu, T):
     product5 = 1.0 / np.abs(difference3) * (1.0 + 0.19 * product3)
     ratio7 = ratio1 / np.abs(difference4)
     product6 = 1.0 / (mu * sum3) * alpha
-    value1 = -(-1.0) * product1 * (1.0 / sum3 * product6 + 1.0 / mu * product6)
+    value1 = -((-1.0) * product1 * (1.0 / sum3 * product6 + 1.0 / mu * product6))
     ratio8 = value1 / alpha
     difference3 = ratio1 + delta * ratio8 - 1.0
     ratio1 = difference3 / difference2
@@ -694,7 +694,7 @@ def _formula_for_unavailability(alpha, beta, gamma, delta, p, mu, T):
     product5 = 1.0 / np.abs(difference3) * (1.0 + 0.19 * product3)
     ratio7 = ratio1 / np.abs(difference4)
     product6 = 1.0 / (mu * sum3) * alpha
-    value1 = -(-1.0) * product1 * (1.0 / sum3 * product6 + 1.0 / mu * product6)
+    value1 = -((-1.0) * product1 * (1.0 / sum3 * product6 + 1.0 / mu * product6))
     ratio8 = value1 / alpha
     difference3 = ratio1 + delta * ratio8 - 1.0
     ratio1 = difference3 / difference2
@@ -779,7 +779,7 @@ def _formula_for_busy(alpha, beta, gamma, delta, p, mu, T):
     product5 = 1.0 / np.abs(difference3) * (1.0 + 0.19 * product3)
     ratio7 = ratio1 / np.abs(difference4)
     product6 = 1.0 / (mu * sum3) * alpha
-    value1 = -(-1.0) * product1 * (1.0 / sum3 * product6 + 1.0 / mu * product6)
+    value1 = -((-1.0) * product1 * (1.0 / sum3 * product6 + 1.0 / mu * product6))
     ratio8 = value1 / alpha
     difference3 = ratio1 + delta * ratio8 - 1.0
     ratio1 = difference3 / difference2

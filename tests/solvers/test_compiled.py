@@ -108,9 +108,11 @@ def test_the_fast_path_agrees_with_exact_arithmetic(is_erlang, seeds, compared):
         size, moves = random_moves(chance)
         laws = {clock: "erlang(2, {})" if is_erlang else chance.choice(LAWS) for clock in SPEEDS}
         values = usual_values(chance)
-        built = model_of(size, moves, laws, values)
+        # A value on an edge may change the model's closed classes, and with them its formulas.
+        edges = {chance.choice(RATES): 0.0, chance.choice(PROBABILITIES): 1.0} if seed % 4 == 1 else {}
+        built = model_of(size, moves, laws, values | edges)
         module = module_of(built)
-        points = [hard_point(chance, values) for _ in range(60)]
+        points = [hard_point(chance, values) | (edges if k % 2 else {}) for k in range(60)]
         exact = [in_fractions(size, moves, x) if is_erlang else in_balls(built, x) for x in points]
         columns = [np.array([point[name] for point in points]) for name in values]
         for measure in exact[0]:
@@ -325,3 +327,13 @@ def test_a_formula_says_that_it_does_not_know_which_clock_has_priority():
     mtsf = derive.solve(built)["mtsf"]
     assert sympy.Ne(*sympy.symbols("A B")) in mtsf.conditions("particular")
     assert mtsf.function()(A=3.0) == close(1 + 1 / -math.expm1(-3))
+
+
+def test_a_measure_that_is_a_number_keeps_the_conditions_of_its_equations():
+    built = model(
+        parameters={"lambda": 0},
+        states={"U": "up", "F": "failed"},
+        transitions={"U -> U": "1", "U -> F": "lambda"},
+    )
+    assert list(module_of(built).unavailability([0, 1e-9])) == [0, 1]
+    assert derive.solve(built).formulas().conditions["unavailability"] == [sympy.Eq(sympy.Symbol("lambda"), 0)]

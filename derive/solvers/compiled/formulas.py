@@ -113,6 +113,7 @@ class Compiler:
     """Compiles the results of a sheet of a model's formulas with its own laws put in."""
 
     def __init__(self, formulas: Formulas, sheet: Sheet) -> None:
+        self._formulas = formulas
         self._model = formulas.model
         self._measures = formulas.measures
         self._sheet = sheet
@@ -193,11 +194,15 @@ class Compiler:
         names = [*sheet.needs([result]), result]
         # One line at a time, so that the recursion stays shallow.
         nodes = {name: translate(name) for name in names}
-        stated = [condition for name in names for condition in sheet.validity_conditions.get(name, ())]
+        # A line may have another written out in it, so the conditions of the measure's equations are asked for too.
+        stated = [*self._formulas.assumptions(self._measures[result.name])]
+        stated += [condition for name in names for condition in sheet.validity_conditions.get(name, ())]
         bound = ErrorBound(
             self._graph, self._samples, self._ranges, self._integrals.arguments, self._are_inputs_rounded
         )
-        tests = [test for condition in stated for test in self._validity_tests(condition, translate, bound)]
+        tests = [
+            test for condition in dict.fromkeys(stated) for test in self._validity_tests(condition, translate, bound)
+        ]
         tests += bound.conditions(nodes[result])
 
         labels = {}

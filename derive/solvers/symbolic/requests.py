@@ -256,7 +256,8 @@ def _at_one_level(formulas: Formulas, names: Sequence[str], level: Level, as_fra
 
     conditions: dict[Expr, Sequence[ValidityCondition]] = {}
     for symbol, name in wanted.items():
-        if name not in as_written or not measures[name].has(Query):
+        # A measure that is written in others has their conditions, unless it has become a number.
+        if name not in as_written or not measures[name].has(Query) or result.results[symbol].is_number:
             with refusing(name, refusals):
                 derived = singles.get(symbol, result.layered(symbol))
                 conditions[symbol] = formulas.validity_conditions(measures[name], derived)
