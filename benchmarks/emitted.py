@@ -33,6 +33,8 @@ STIFF_POINTS = 200, 10  # Without an integral, and with one.
 ROUNDS = 5
 # The laws that replace the second repair time of series_standby, for more formulas with an integral.
 LAWS = {"Weibull": "weibull(2, 1/alpha2)", "lognormal": "lognormal(-log(alpha2), 0.8)"}
+# The measures whose printed formula has too few digits even at the model's own values. Each has a row of its own.
+ALWAYS_CAREFUL = {("proof_test", "unavailability")}
 
 _C_LOOP = """
 #include "{header}"
@@ -92,7 +94,7 @@ def stiff_points(model: derive.Model, count: int) -> list[Any]:
     return _moved(model, count, move)
 
 
-@dataclass
+@dataclass(eq=False)
 class Rivals:
     """One measure of a model: the generated function, and the printed formula."""
 
@@ -178,25 +180,37 @@ def _span(ratios: Sequence[float], digits: int = 1) -> str:
     return "" if not ratios else low if low == high else f"{low} to {high}"
 
 
+def _row(name: str, measures: Sequence[Rivals], header: Path) -> tuple[str, list[float]]:
+    """Return the row of some measures of one model, and their ratios on a million points."""
+    closed = [x for x in measures if not x.has_integral]
+    points = usual_points(measures[0].model, POINTS if closed else INTEGRAL_POINTS)
+    arrays = [x.on_arrays(points) for x in closed]
+    fewer = [values[:INTEGRAL_POINTS] for values in points]
+    errors = np.max([x.worst_errors() for x in measures[:3]], axis=0)
+    cells = [
+        _span([x.at_one_point() for x in measures]),
+        _span(arrays),
+        _span([1 / x.on_arrays(fewer) for x in measures if x.has_integral], 0),
+        _span([x.in_c(header, points) for x in closed]),
+        *("no value" if math.isinf(error) else f"{error:.0e}" for error in errors),
+    ]
+    return f"| {name} | {' | '.join(cells)} |", arrays
+
+
 def table(folder: Path) -> Iterator[str]:
-    yield "| model | one point | a million points | with an integral: times faster | C | worst error | lambdify's |"
+    yield "| model | one point | a million points | with an integral: times as fast | C | worst error | lambdify's |"
     yield "| --- | --- | --- | --- | --- | --- | --- |"
-    on_arrays = []
+    means = []
     for number, (name, model) in enumerate(cases()):
         module, header = derive.build(model, folder / str(number), to="python,c")
         measures = list(rivals_of(model, runpy.run_path(str(module))))
-        closed = [x for x in measures if not x.has_integral]
-        points = usual_points(model, POINTS if closed else INTEGRAL_POINTS)
-        arrays = [x.on_arrays(points) for x in closed]
-        integrals = [1 / x.on_arrays([x[:INTEGRAL_POINTS] for x in points]) for x in measures if x.has_integral]
-        on_arrays += [statistics.geometric_mean(arrays)] if arrays else []
-        errors = np.max([x.worst_errors() for x in measures[:2]], axis=0)
-        cells = [
-            _span([x.at_one_point() for x in measures]),
-            _span(arrays),
-            _span(integrals, 0),
-            _span([x.in_c(header, points) for x in closed]),
-            *("NaN" if math.isinf(error) else f"{error:.0e}" for error in errors),
-        ]
-        yield f"| {name} | {' | '.join(cells)} |"
-    yield f"| geometric mean | | {statistics.geometric_mean(on_arrays):.2f} | | | | |"
+        apart = [x for x in measures if (name, x.measure) in ALWAYS_CAREFUL]
+        row, ratios = _row(name, [x for x in measures if x not in apart], header)
+        yield row
+        for rivals in apart:
+            row, more = _row(f"{name}, {rivals.measure}", [rivals], header)
+            ratios += more
+            yield row
+        if ratios:
+            means.append(statistics.geometric_mean(ratios))
+    yield f"| geometric mean of all | | {statistics.geometric_mean(means):.2f} | | | | |"

@@ -11,7 +11,7 @@ from derive.solvers.runtime.broadcasting import _broadcast_shape, _flat_argument
 from derive.solvers.runtime.constants import _PARAMETER_LIMIT, _Trapezoid
 
 _POINTS_IN_CACHE = 2**14  # The values of a formula at so many points stay in the processor's cache.
-_TERMS_IN_CACHE = 2**16  # So do this many terms of an integral.
+_TERMS_IN_CACHE = 16_000  # So do this many terms of an integral. Larger arrays would each be asked of the system anew.
 _GAMMA_RANGE = 1e-300, 171  # Outside of this, the gamma function overflows or has poles.
 # A value has the same type whichever way it is computed.
 _float64 = np.float64

@@ -37,22 +37,28 @@ def explicit_parts(printer: Printer, sheet: Sheet) -> tuple[dict[Expr, Expr], di
     return other_parts, {name: written_out(value) for name, value in sheet.results.items()}
 
 
-def with_laws_as_integrals(expression: Expr, laws: Mapping[str, Law], taken: Collection[str]) -> Expr:
-    """Write what a formula still has of some known laws, such as the transform of a Weibull law, by their densities.
+class ExplicitLaws:
+    """Writes what a formula still has of some known laws, such as the transform of a Weibull law, by their densities.
 
     Each integral has a variable of its own that is not `taken`, since SymPy's `cse` would move a shared one outside.
     """
-    used = {*taken, *(symbol.name for symbol in expression.atoms(sympy.Symbol))}
-    variables = (sympy.Symbol(name) for name in chain("u", (f"u{k}" for k in count(1))) if name not in used)
-    replacements = {}
-    for atom in sorted(expression.atoms(Transform, Moment, Pdf, Cdf, Survival), key=sympy.default_sort_key):
-        law = laws.get(atom.clock)
-        value = _explicit(atom, law.simplest(), variables) if law else None
-        if value is not None:
-            replacements[atom] = value
-    replaced = expression.xreplace(replacements)
-    # The point of a transform may hold other transforms.
-    return with_laws_as_integrals(replaced, laws, taken) if replacements else replaced
+
+    def __init__(self, laws: Mapping[str, Law], taken: Collection[str]) -> None:
+        self._laws = laws
+        names = chain("u", (f"u{k}" for k in count(1)))
+        self._variables = (sympy.Symbol(name) for name in names if name not in taken)
+        self._values: dict[Expr, Expr | None] = {}
+
+    def __call__(self, expression: Expr) -> Expr:
+        replacements = {}
+        for atom in sorted(expression.atoms(Transform, Moment, Pdf, Cdf, Survival), key=sympy.default_sort_key):
+            if atom not in self._values:
+                law = self._laws.get(atom.clock)
+                self._values[atom] = _explicit(atom, law.simplest(), self._variables) if law else None
+            if (value := self._values[atom]) is not None:
+                replacements[atom] = value
+        # The point of a transform may hold other transforms.
+        return self(expression.xreplace(replacements)) if replacements else expression
 
 
 def _explicit(atom: Expr, law: Law, variables: Iterator[Expr]) -> Expr | None:

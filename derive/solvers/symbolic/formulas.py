@@ -38,7 +38,7 @@ from derive.solvers.symbolic.closed_forms import ON_REQUEST, Budget, ClosedForms
 from derive.solvers.symbolic.cross_check import CrossCheck
 from derive.solvers.symbolic.derivation import Derivation
 from derive.solvers.symbolic.equal_rates import with_ties_of
-from derive.solvers.symbolic.exported import with_laws_as_integrals
+from derive.solvers.symbolic.exported import ExplicitLaws
 from derive.solvers.symbolic.kernels import Kernels
 from derive.solvers.symbolic.sheets import Level
 from derive.solvers.symbolic.short_forms import ShortForms
@@ -181,11 +181,11 @@ class Formulas:
             return self.layered(name, level)
         return Layered((), self.single(self.measures[name], level))
 
-    def with_explicit_laws(self, expression: Expr) -> Expr:
-        """Return a formula of the particular level with an integral for each transform that has no closed form."""
+    @cached_property
+    def with_explicit_laws(self) -> ExplicitLaws:
+        """A function that gives a particular formula an integral for each transform with no closed form."""
         model = self.model
-        taken = {*model.parameters, *model.definitions, *model.measures}
-        return with_laws_as_integrals(expression, self.kernels.laws, taken)
+        return ExplicitLaws(self.kernels.laws, {*model.parameters, *model.definitions, *model.measures})
 
     def exported(self, expression: Expr, level: Level | None = None) -> Expr:
         """Return a formula of some level in ordinary SymPy objects, and in the parameters alone."""
