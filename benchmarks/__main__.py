@@ -13,8 +13,15 @@ def _sizes() -> Iterator[str]:
     yield from sizes.table()
 
 
+def _emitted(folder: Path) -> Iterator[str]:
+    """Yield the table of generated code, whose imports come last for the same reason."""
+    from benchmarks import emitted
+
+    yield from emitted.table(folder)
+
+
 def main() -> None:
-    from benchmarks import ages, builds, described, emitted, large, live, rivals
+    from benchmarks import ages, builds, described, large, live, rivals
 
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("--limit", type=float, default=45, help="seconds that each solver may take")
@@ -26,7 +33,7 @@ def main() -> None:
         tables = {
             "builds": builds.table(Path(name)),
             "live": live.table(Path(name)),
-            "emitted": emitted.table(Path(name)),
+            "emitted": _emitted(Path(name)),
             "large": large.table(Path(name)),
             "described": described.table(Path(name)),
             "ages": ages.table(Path(name)),

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import keyword
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from derive.codegen.formula_listing import FormulaListing, formula_listing
-from derive.codegen.language import VARIABLE, Language, Listing, default_value, filled, measure_comment, one_line
+from derive.codegen.language import VARIABLE, Listing, default_value, filled, measure_comment, one_line
 from derive.codegen.measure_nodes import function_of_time, general_clocks, measure_groups, split_passages
 from derive.codegen.names import distinct_names
+from derive.codegen.python_syntax import NumpySyntax, PlainFloatSyntax
 from derive.codegen.runtime_source import HIDDEN, IMPORTED, chain_source, gsmp_source, runtime_for
 from derive.errors import TooLargeError
-from derive.graph.nodes import OPERATORS, Node, ancestors
-from derive.graph.routine import Routine, schedule
+from derive.graph.nodes import Node
+from derive.graph.routine import schedule
 from derive.model.measures import Question, When
 from derive.solution import Solution
 from derive.solvers.results import each_on_its_own
@@ -25,9 +25,7 @@ from derive.solvers.scalar.evaluator import block_size
 from derive.templating import Templates
 
 if TYPE_CHECKING:
-    from derive.solvers.compiled.formulas import CompiledFormula
-    from derive.solvers.runtime.sparse.chains import _Chain
-    from derive.solvers.runtime.time_stepping.gsmp import _Gsmp
+    pass
 
 # A module is made for arrays of about this many points.
 _USUAL_POINTS = 10_000
@@ -44,98 +42,6 @@ _BUILT_INS = {
 }
 # The built-ins and the module that a formula for plain floats uses.
 _FOR_FLOATS = ("abs", "float", "type", "math")
-
-
-class _Python(Language):
-    """The syntax of Python with NumPy. The parameters are arguments of each routine."""
-
-    bound_variable = "variable"
-    power = "{}**{}"
-    absolute = "np.abs({})"
-    remainder = "np.mod({}, 1)"
-    functions: ClassVar = {
-        **{name: f"np.{name}({{}})" for name in ("abs", "exp", "expm1", "log", "log1p", "sqrt")},
-        **{op: f"special.{name}({'{}, {}' if op.startswith('gamma') else '{}'})" for op, name in SPECIAL.items()},
-        **{name: f"{{}}.{name}({{}})" for name in ("pdf", "cdf", "sf")},
-        "lowest": "{}.support()[0]",
-        "median": "{}.ppf(0.5)",
-        "highest": "_highest({})",
-        "power": "np.power({}, {})",
-        "where": "np.where({}, {}, {})",
-        "gamma": "_gamma({})",
-        "finite": "_finite({})",
-        "convolve": "_convolve({}, {}, {})",
-        "gap": "_gap({}, {})",
-        "laplace": "_laplace({}, {})",
-        "known": "_known({}, {}, {}, {})",
-        "infinity": "np.inf",
-        "unbounded": "np.inf",
-        "undefined": "np.nan",
-        "pi": "np.pi",
-    }
-
-    def __init__(self, names: Mapping[str, str]) -> None:
-        super().__init__()
-        self.names = names
-        #: The module's variable for each sparse chain, and for each generalised semi-Markov process.
-        self.chains: dict[_Chain, str] = {}
-        self.gsmps: dict[_Gsmp, str] = {}
-
-    def input(self, node: Node) -> str:
-        return self.names[node.data[1]]
-
-    def assign(self, variable: str, expression: str) -> str:
-        return f"{variable} = {expression}"
-
-    def assign_results(self, variable: str, step: Node, routine: Routine, operands: Sequence[str]) -> str:
-        if step.op == "propagate":
-            groups, places = step.data
-            shape = f"{list(groups)}, {list(places)}, {routine.matrix_entries[step]}"
-            return f"{variable} = _propagate({shape}, [{', '.join(operands)}])"
-        if step.op == "renew":
-            chain, mode, has_derivatives = step.data
-            name = self.chains.setdefault(chain, f"_chain{len(self.chains) + 1}")
-            return f"{variable} = _renew({name}, {mode!r}, {has_derivatives}, [{', '.join(operands)}])"
-        if step.op in ("age", "march"):
-            gsmp, mode = step.data
-            name = self.gsmps.setdefault(gsmp, f"_gsmp{len(self.gsmps) + 1}")
-            return f"{variable} = _{step.op}({name}, {mode!r}, [{', '.join(operands)}])"
-        captured_count = len(routine.bodies[step].inputs) - 1
-        captured = ", ".join(operands[:captured_count])
-        if step.op == "integrate":
-            last = f"{not step.scope}, {step.data.paired}"
-        else:
-            last = f"[{', '.join(operands[captured_count:])}]"
-        return f"{variable} = _{step.op}(_{self.body_name(step, routine)}, [{captured}], {last})"
-
-
-class _PlainFloats(Language):
-    """The syntax of Python for plain floats. `spell` gives the name by which a built-in or a module can be reached."""
-
-    power = "{}**{}"
-    chains_comparisons = True
-    remainder = "({} % 1)"
-    functions: ClassVar = {
-        **{name: f"math.{name}({{}})" for name in ("exp", "expm1", "log", "log1p", "sqrt", "gamma", "erfc")},
-        "abs": "abs({})",
-        "power": "math.pow({}, {})",
-        "where": "({1} if {0} else {2})",
-        "pi": "math.pi",
-        "infinity": "math.inf",
-    }
-
-    def __init__(self, spell: Callable[[str], str]) -> None:
-        super().__init__()
-        self._spellings = {
-            op: re.sub("^(math|abs)", lambda name: spell(name[0]), x) for op, x in self.functions.items()
-        }
-
-    def assign(self, variable: str, expression: str) -> str:
-        return f"{variable} = {expression}"
-
-    def can_print(self, formula: CompiledFormula) -> bool:
-        known = {*self.functions, *OPERATORS, "constant", "input", "less", "at_most", "remainder"}
-        return all(node.op in known for node in ancestors([formula.value, *formula.conditions]))
 
 
 class _Formula(NamedTuple):
@@ -167,7 +73,7 @@ class _Function:
 
 
 def _printed_groups(
-    solution: Solution, language: _Python, groups: Sequence[tuple[dict[str, Node], str]]
+    solution: Solution, language: NumpySyntax, groups: Sequence[tuple[dict[str, Node], str]]
 ) -> tuple[list[Listing], list[_Function]]:
     """Return a routine for each group of measures, and a public function for each measure."""
     names_and_docs = [_name_and_doc(solution, name, when) for group, when in groups for name in group]
@@ -188,7 +94,7 @@ def _printed_groups(
 
 
 def _runtime(
-    language: _Python, has_laws: bool, functions: Sequence[_Function], spellings: Mapping[str, str]
+    language: NumpySyntax, has_laws: bool, functions: Sequence[_Function], spellings: Mapping[str, str]
 ) -> tuple[list[str], list[str]]:
     """Return the imports and the definitions that the printed routines need, with the data of their processes."""
     needed = [*language.used, "in_blocks", "number", "require"]
@@ -212,8 +118,8 @@ def _with_formula(
     solution: Solution,
     function: _Function,
     measure: str,
-    language: _Python,
-    floats: _PlainFloats | None,
+    language: NumpySyntax,
+    floats: PlainFloatSyntax | None,
     keywords: Mapping[str, str],
 ) -> _Function:
     """Return a public function with its measure's formula, or with the reason why it has none."""
@@ -253,7 +159,7 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
     inner = distinct_names(
         [*keywords, "t"], lambda name: keyword.iskeyword(name) or name in IMPORTED or bool(VARIABLE.fullmatch(name))
     )
-    language = _Python(inner)
+    language = NumpySyntax(inner)
     long_run_groups = [(group, "long run") for group in measure_groups(solution, nodes)]
     timed_groups = [] if only else _groups_in_time(solution)
     listings, functions = _printed_groups(solution, language, long_run_groups + timed_groups)
@@ -261,7 +167,7 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
     taken = {*keywords.values(), *(function.name for function in functions)}
     spellings = {name: HIDDEN + name if name in taken else name for name in _FOR_FLOATS}
     if not templates.users_copy_lacks("module.py.j2", "formula"):
-        floats = None if clocks else _PlainFloats(spellings.__getitem__)
+        floats = None if clocks else PlainFloatSyntax(spellings.__getitem__)
         for k, measure in enumerate(name for group, _ in long_run_groups for name in group):
             functions[k] = _with_formula(solution, functions[k], measure, language, floats, keywords)
     defaults = {name: default_value(parameter, "None") for name, parameter in model.parameters.items()}

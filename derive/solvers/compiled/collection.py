@@ -30,6 +30,8 @@ Key = TypeVar("Key")
 _FEWEST_POINTS = 256
 # The estimated nanoseconds that deriving a model's formulas takes: at least, and for each operation of the elimination.
 _DERIVATION = 2e8, 1e6
+# In symbols. Another derivation of a larger sheet would take seconds.
+_LARGEST_DERIVED_TWICE = 1000
 
 
 class CompiledFormulas:
@@ -71,7 +73,8 @@ class CompiledFormulas:
             formula = self._compiler.compiled(name)
         except DeriveError as refusal:
             return refusal
-        if name == self._formulas.model.complement_name and not formula.is_usually_valid:
+        is_complement = name == self._formulas.model.complement_name
+        if is_complement and not formula.is_usually_valid and self._sheet.size <= _LARGEST_DERIVED_TWICE:
             # The report has 1 - availability, which a reliable system's own formula may improve on.
             with contextlib.suppress(DeriveError):
                 own = self._compiler_for(requests.exact(self._formulas, [name], "particular")).compiled(name)

@@ -33,8 +33,9 @@ from derive.solvers.symbolic.formulas import Formulas
 from derive.solvers.symbolic.sheets import Sheet
 
 # The printed formula is the fastest. These are tried in turn, as the factor by which a difference may multiply the
-# error before it is rewritten, until the conditions hold at this share of the points near the model's values.
+# error before it is rewritten.
 _TOLERATED = math.inf, 1000, 20
+# A form will do if its conditions hold at this share of the points near the model's values.
 _ENOUGH = 0.97
 # The model's own point counts for this share of them.
 _OWN_POINT = 0.2
@@ -212,6 +213,8 @@ class Compiler:
                 labels[node] = Label(spelling, sheet.meanings.get(name))
         labels |= {node: label for node, label in translate.labels.items() if node not in labels}
         conditions = [test for test in dict.fromkeys([*self._interior, *tests]) if test is not self._graph.one]
+        if self._graph.zero in conditions:
+            raise NoClosedFormError("its conditions hold nowhere")
         return CompiledFormula(nodes[result], self._ranges, conditions, labels, self._coverage(conditions))
 
     def _validity_tests(self, stated: ValidityCondition, translate: Translator, bound: ErrorBound) -> Iterator[Node]:
