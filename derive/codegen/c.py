@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from itertools import starmap
 from typing import ClassVar, NamedTuple
 
 from derive.codegen.formula_listing import FormulaListing, formula_listing
@@ -180,9 +181,9 @@ def c_header(solution: Solution, templates: Templates) -> str:
     names = distinct_names(measures, is_reserved_function, ascii_name)
     language = _C(prefix, fields, templates.text("runtime.h.j2"))
     groups = measure_groups(solution, nodes)
-    is_old = templates.users_copy_lacks("header.h.j2", "formulas") or templates.users_copy_lacks(
-        "runtime.h.j2", "trapezoid"
-    )
+    # The templates of earlier releases have no place for formulas.
+    marks = {"header.h.j2": "formula.listing", "runtime.h.j2": "derive_trapezoid"}
+    is_old = any(starmap(templates.users_copy_lacks, marks.items()))
     formulas = {} if is_old else _formulas(solution, language, names, is_reserved_field)
     is_runtime_first = (
         bool(clocks or language.bodies)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import starmap
 from typing import ClassVar, NamedTuple
 
 from derive.codegen.formula_listing import FormulaListing, formula_listing
@@ -221,9 +222,9 @@ def matlab_function(solution: Solution, templates: Templates) -> str:
     fields = struct_fields([*model.parameters, *clocks])
     language = _Matlab(fields | {"t": "t"}, templates.text("runtime.m.j2"))
     measures = struct_fields(nodes)
-    is_old = templates.users_copy_lacks("function.m.j2", "formulas") or templates.users_copy_lacks(
-        "runtime.m.j2", "trapezoid"
-    )
+    # The templates of earlier releases have no place for formulas.
+    marks = {"function.m.j2": "formulas.listing", "runtime.m.j2": "derive_trapezoid"}
+    is_old = any(starmap(templates.users_copy_lacks, marks.items()))
     compiled = [] if is_old else [name for name in nodes if solution.compiled.get(name)]
     formulas = None
     if compiled:

@@ -166,7 +166,7 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
     # A user's name hides a built-in or a module, which is then imported under another name.
     taken = {*keywords.values(), *(function.name for function in functions)}
     spellings = {name: HIDDEN + name if name in taken else name for name in _FOR_FLOATS}
-    if not templates.users_copy_lacks("module.py.j2", "formula"):
+    if not templates.users_copy_lacks("module.py.j2", "formula.listing"):
         floats = None if clocks else PlainFloatSyntax(spellings.__getitem__)
         for k, measure in enumerate(name for group, _ in long_run_groups for name in group):
             functions[k] = _with_formula(solution, functions[k], measure, language, floats, keywords)
