@@ -82,9 +82,8 @@ def mtsf(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
             n1 = difference4 / (1.0 - x8 * x9)
             # X2 is the mean time in S2 in a cycle from a regeneration in S0, which ends early in a failed state.
             X2 = (x3 + x9 * n1) / a5
-            product1 = 1.0 / (mu * (mu + alpha)) * alpha
             # x10 is the probability that the repair time g does not end before an event of rate alpha.
-            x10 = -((-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1))
+            x10 = alpha * (alpha + 2.0 * mu) / (mu + alpha)**2
             X3 = x10 / alpha  # the mean time until the repair time g ends or an event of rate alpha comes
             # n2 is the mean number of starts of the repair time g in S4 in a cycle from a regeneration in S0, which
             # ends early in a failed state.
@@ -98,8 +97,9 @@ def mtsf(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
             # X5 is the mean time in S1 and S2 from S4 until the system reaches a regeneration in S0, S1, S2, S4 or
             # S5.
             X5 = difference6 / (delta - alpha)
-            sum1 = n1 * x10 + alpha * X5 * n2
-            mtsf = (n1 * (1.0 / a1 + X3) + n2 * (x2 * (1.0 + gamma * X1) / a3 + X4) + X2) / sum1
+            sum1 = n1 * (1.0 / a1 + X3) + n2 * (x2 * (1.0 + gamma * X1) / a3 + X4) + X2
+            sum2 = n1 * x10 + alpha * X5 * n2
+            mtsf = sum1 / sum2
 
             # The conditions on the ranges, and on the rounding errors.
             error1 = 1.0 / abs(difference1) * (1.0 + T * a1 * 0.19)
@@ -118,9 +118,9 @@ def mtsf(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
                     and 1e-60 < x3 + x9 * n1 < 1e+60 and 0.0 < 1.0 - x1 and 1e-60 < n2 < 1e+60
                     and error4 < 310.0 and x2 * x5 / x6 < 150.0 and error1 < 600.0
                     and x9 * n1 * (1.0 + T * a1 * 0.058 + 0.27 * error1 + x2 * x5 / x6 + error4 + error5) * 0.0053 < x3 + x9 * n1
-                    and 1e-60 < n1 < 1e+60 and 0.0 < X5 and 0.0 < X4 and 1e-60 < sum1 < 1e+60
-                    and 0.00031 < abs(difference6)
-                    and ratio2 * (1.0 + x1 / (1.0 - x1) * 0.32) * 0.00036 < abs(difference5)):
+                    and 0.0 < X5 and 0.0 < X4 and 1e-60 < sum1 < 1e+60 and 1e-60 < sum2 < 1e+60
+                    and 0.00023 < abs(difference6)
+                    and ratio2 * (1.0 + x1 / (1.0 - x1)) * 0.00027 < abs(difference5)):
                 return _float64(mtsf)
         except _NO_VALUE:
             pass
@@ -160,9 +160,8 @@ def availability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T
             x5 = gamma * beta * X1 / a3
             # x9 is the probability that from S1 the system reaches S2 before a regeneration in S0 or a failed state.
             x9 = p * mu**2 / (mu + alpha)**2
-            product1 = 1.0 / (mu * (mu + alpha)) * alpha
             # x10 is the probability that the repair time g does not end before an event of rate alpha.
-            x10 = -((-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1))
+            x10 = alpha * (alpha + 2.0 * mu) / (mu + alpha)**2
             X3 = x10 / alpha  # the mean time until the repair time g ends or an event of rate alpha comes
             difference2 = x1 + delta * X3 - 1.0
             # X5 is the mean time in S1 and S2 from S4 until the system reaches a regeneration in S0, S1, S2, S4 or
@@ -180,9 +179,9 @@ def availability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T
             sum1 = gamma + alpha * x13
             # x14 is the probability that from S2 the system reaches a regeneration in S0 before a regeneration in S1.
             x14 = (gamma + alpha * x12) / sum1
-            product2 = p * (1.0 - x13) * x10
+            product1 = p * (1.0 - x13) * x10
             # x15 is the probability that from S1 the system reaches S2 before a regeneration in S0 or S1.
-            x15 = x9 + product2
+            x15 = x9 + product1
             # x16 is the probability that from S1 the system reaches a regeneration in S0 before a regeneration in S1.
             x16 = x14 * x15 + p * x10 * x12 + q * mu**2 / (mu + alpha)**2
             # x17 is the probability that from S0 the system reaches a regeneration in S1 before a regeneration in S0.
@@ -197,7 +196,7 @@ def availability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T
             difference4 = x2 * (1.0 + gamma * X1) / a3 + 2.0 / mu - X5
             # X7 is the mean down time on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
-            X7 = x17 * (2.0 / mu - X3) + n3 * difference4
+            X7 = alpha * (2.0 * alpha + 3.0 * mu) / (mu * (mu + alpha)**2) * x17 + n3 * difference4
             sum3 = (1.0 - x3) * x16 + x4 * n3
             # L is the mean total time on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
@@ -211,10 +210,9 @@ def availability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T
             error4 = 1.0 / x17 * (1.0 + T * a1 * 0.052 + 0.39 * error1 + x5 / (1.0 - x5) + 0.15 * error3 + x1 / (1.0 - x1) * 0.065)
             error5 = 1.0 / (1.0 - x13) * (1.0 + T * a1 * 0.045 + 0.25 * error3 + x1 / (1.0 - x1) * 0.12 + 0.23 * error1 + x5 / (1.0 - x5))
             error6 = 1.0 / abs(difference2)
-            error7 = X5 / difference4 * (1.0 + 0.32 * error6)
-            error8 = X3 / (2.0 / mu - X3)
-            error9 = product2 / x15 * (1.0 + T * a1 * 0.034 + 0.19 * error3 + x1 / (1.0 - x1) * 0.085 + 0.17 * error1 + x5 / (1.0 - x5) * 0.33 + error5) * 0.33
-            error10 = x1 / (1.0 - x1) * 0.055
+            error7 = X5 / difference4 * (1.0 + 0.25 * error6)
+            error8 = product1 / x15 * (1.0 + T * a1 * 0.037 + 0.2 * error3 + x1 / (1.0 - x1) * 0.091 + 0.19 * error1 + x5 / (1.0 - x5) * 0.35 + error5)
+            error9 = x1 / (1.0 - x1) * 0.055
             if (1e-15 <= alpha < 1e+15 and 1e-15 <= beta < 1e+15 and 1e-15 <= gamma < 1e+15
                     and 1e-15 <= delta < 1e+15 and 1e-15 <= p < 1e+15 and 1e-15 <= mu < 1e+15
                     and 1e-15 <= T < 1e+15 and 0.0 < q and x1 / (1.0 - x1) < 1.8e+12 and error1 < 9e+11
@@ -223,10 +221,9 @@ def availability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T
                     and x5 / (1.0 - x5) < 4.7e+11 and error3 < 8.1e+11 and 0.0 < 1.0 - x5
                     and 0.0 < ratio1 and 1e-60 < x12 < 1e+60 and 1e-60 < p * (1.0 - x13) < 1e+60
                     and 0.0 < 1.0 - x13 and 1e-60 < x14 < 1e+60 and 0.0 < x17 and sum1 < 1e+60
-                    and 0.0 < 1.0 - x3 and error7 < 2e+11 and error8 < 6.9e+11 and error6 < 6.4e+11
-                    and 1e-60 < sum2 < 1e+60 and 1e-60 < n3 < 1e+60 and 0.0 < 2.0 / mu - X3
-                    and 0.0 < difference4 and 1e-60 < L < 1e+60
-                    and X7 / L * (1.0 + T * a1 * 0.033 + 0.28 * error1 + x5 / (1.0 - x5) + 0.13 * error3 + error10 + error4 + 0.072 * error8 + error9 + 0.25 * error7 + 0.039 * error6 + 0.011 * error2 + x4 * n3 / sum3 * (1.0 + T * a1 * 0.044 + 0.18 * error3 + 0.28 * error1 + x5 / (1.0 - x5) + error10 + error4 + error9)) * 0.00051 < abs(availability)):
+                    and 0.0 < 1.0 - x3 and error7 < 2.2e+11 and error6 < 9e+11 and 1e-60 < sum2 < 1e+60
+                    and 1e-60 < n3 < 1e+60 and 0.0 < difference4 and 1e-60 < L < 1e+60
+                    and X7 / L * (1.0 + T * a1 * 0.033 + 0.28 * error1 + x5 / (1.0 - x5) + 0.13 * error3 + error9 + error4 + 0.31 * error8 + 0.22 * error7 + 0.028 * error6 + 0.011 * error2 + x4 * n3 / sum3 * (1.0 + T * a1 * 0.044 + 0.18 * error3 + 0.28 * error1 + x5 / (1.0 - x5) + error9 + error4 + 0.3 * error8)) * 0.00051 < abs(availability)):
                 return _float64(availability)
         except _NO_VALUE:
             pass
@@ -266,9 +263,8 @@ def unavailability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4,
             x5 = gamma * beta * X1 / a3
             # x9 is the probability that from S1 the system reaches S2 before a regeneration in S0 or a failed state.
             x9 = p * mu**2 / (mu + alpha)**2
-            product1 = 1.0 / (mu * (mu + alpha)) * alpha
             # x10 is the probability that the repair time g does not end before an event of rate alpha.
-            x10 = -((-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1))
+            x10 = alpha * (alpha + 2.0 * mu) / (mu + alpha)**2
             X3 = x10 / alpha  # the mean time until the repair time g ends or an event of rate alpha comes
             difference2 = x1 + delta * X3 - 1.0
             # X5 is the mean time in S1 and S2 from S4 until the system reaches a regeneration in S0, S1, S2, S4 or
@@ -286,9 +282,9 @@ def unavailability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4,
             sum1 = gamma + alpha * x13
             # x14 is the probability that from S2 the system reaches a regeneration in S0 before a regeneration in S1.
             x14 = (gamma + alpha * x12) / sum1
-            product2 = p * (1.0 - x13) * x10
+            product1 = p * (1.0 - x13) * x10
             # x15 is the probability that from S1 the system reaches S2 before a regeneration in S0 or S1.
-            x15 = x9 + product2
+            x15 = x9 + product1
             # x16 is the probability that from S1 the system reaches a regeneration in S0 before a regeneration in S1.
             x16 = x14 * x15 + p * x10 * x12 + q * mu**2 / (mu + alpha)**2
             # x17 is the probability that from S0 the system reaches a regeneration in S1 before a regeneration in S0.
@@ -303,7 +299,7 @@ def unavailability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4,
             difference4 = x2 * (1.0 + gamma * X1) / a3 + 2.0 / mu - X5
             # X7 is the mean down time on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
-            X7 = x17 * (2.0 / mu - X3) + n3 * difference4
+            X7 = alpha * (2.0 * alpha + 3.0 * mu) / (mu * (mu + alpha)**2) * x17 + n3 * difference4
             sum3 = (1.0 - x3) * x16 + x4 * n3
             # L is the mean total time on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
@@ -314,7 +310,7 @@ def unavailability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4,
             error1 = x1 / abs(difference3)
             error2 = 1.0 / abs(difference1) * (1.0 + T * a1 * 0.19)
             error3 = 1.0 / (1.0 - x13) * (1.0 + T * a1 * 0.045 + 0.25 * error2 + x1 / (1.0 - x1) * 0.12 + 0.23 * error1 + x5 / (1.0 - x5))
-            error4 = product2 / x15 * (1.0 + T * a1 * 0.034 + 0.19 * error2 + x1 / (1.0 - x1) * 0.085 + 0.17 * error1 + x5 / (1.0 - x5) * 0.33 + error3)
+            error4 = product1 / x15 * (1.0 + T * a1 * 0.037 + 0.2 * error2 + x1 / (1.0 - x1) * 0.091 + 0.19 * error1 + x5 / (1.0 - x5) * 0.35 + error3)
             error5 = 1.0 / x17 * (1.0 + T * a1 * 0.052 + 0.39 * error1 + x5 / (1.0 - x5) + 0.15 * error2 + x1 / (1.0 - x1) * 0.065)
             error6 = 1.0 / abs(difference2)
             if (1e-15 <= alpha < 1e+15 and 1e-15 <= beta < 1e+15 and 1e-15 <= gamma < 1e+15
@@ -324,12 +320,11 @@ def unavailability(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4,
                     and 0.0 < ratio1 and 1e-60 < x12 < 1e+60 and 1e-60 < p * (1.0 - x13) < 1e+60
                     and 0.0 < 1.0 - x13 and 1e-60 < x14 < 1e+60 and 0.0 < x17 and sum1 < 1e+60
                     and 1e-60 < sum2 < 1e+60 and 1e-60 < n3 < 1e+60 and 1e-60 < L < 1e+60
-                    and error4 < 280.0 and error5 < 1100.0 and x5 / (1.0 - x5) < 190.0
-                    and error6 < 2100.0 and x1 / (1.0 - x1) < 1500.0 and error1 < 310.0
-                    and error2 < 1100.0 and 0.00019 * X3 < 2.0 / mu - X3
-                    and X5 * (1.0 + 0.32 * error6) * 0.00086 < difference4
-                    and (1.0 + T * a1) * 0.00013 < 1.0 - x3
-                    and x4 * n3 * (1.0 + T * a1 * 0.044 + 0.18 * error2 + 0.28 * error1 + x5 / (1.0 - x5) + x1 / (1.0 - x1) * 0.055 + error5 + 0.33 * error4) * 0.0062 < sum3):
+                    and error4 < 340.0 and error5 < 1600.0 and x5 / (1.0 - x5) < 210.0
+                    and error6 < 3300.0 and x1 / (1.0 - x1) < 1600.0 and error1 < 340.0
+                    and error2 < 1400.0 and X5 * (1.0 + 0.25 * error6) * 0.00062 < difference4
+                    and (1.0 + T * a1) * 0.00012 < 1.0 - x3
+                    and x4 * n3 * (1.0 + T * a1 * 0.044 + 0.18 * error2 + 0.28 * error1 + x5 / (1.0 - x5) + x1 / (1.0 - x1) * 0.055 + error5 + 0.3 * error4) * 0.0056 < sum3):
                 return _float64(unavailability)
         except _NO_VALUE:
             pass
@@ -369,9 +364,8 @@ def busy(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
             x5 = gamma * beta * X1 / a3
             # x9 is the probability that from S1 the system reaches S2 before a regeneration in S0 or a failed state.
             x9 = p * mu**2 / (mu + alpha)**2
-            product1 = 1.0 / (mu * (mu + alpha)) * alpha
             # x10 is the probability that the repair time g does not end before an event of rate alpha.
-            x10 = -((-1.0) * mu**2 * (1.0 / (mu + alpha) * product1 + 1.0 / mu * product1))
+            x10 = alpha * (alpha + 2.0 * mu) / (mu + alpha)**2
             X3 = x10 / alpha  # the mean time until the repair time g ends or an event of rate alpha comes
             difference2 = x1 + delta * X3 - 1.0
             # X5 is the mean time in S1 and S2 from S4 until the system reaches a regeneration in S0, S1, S2, S4 or
@@ -389,9 +383,9 @@ def busy(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
             sum1 = gamma + alpha * x13
             # x14 is the probability that from S2 the system reaches a regeneration in S0 before a regeneration in S1.
             x14 = (gamma + alpha * x12) / sum1
-            product2 = p * (1.0 - x13) * x10
+            product1 = p * (1.0 - x13) * x10
             # x15 is the probability that from S1 the system reaches S2 before a regeneration in S0 or S1.
-            x15 = x9 + product2
+            x15 = x9 + product1
             # x16 is the probability that from S1 the system reaches a regeneration in S0 before a regeneration in S1.
             x16 = x14 * x15 + p * x10 * x12 + q * mu**2 / (mu + alpha)**2
             # x17 is the probability that from S0 the system reaches a regeneration in S1 before a regeneration in S0.
@@ -406,7 +400,7 @@ def busy(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
             difference4 = x2 * (1.0 + gamma * X1) / a3 + 2.0 / mu - X5
             # X7 is the mean down time on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
-            X7 = x17 * (2.0 / mu - X3) + n3 * difference4
+            X7 = alpha * (2.0 * alpha + 3.0 * mu) / (mu * (mu + alpha)**2) * x17 + n3 * difference4
             sum3 = (1.0 - x3) * x16 + x4 * n3
             # L is the mean total time on a scale where the mean number of starts of the time until a warm standby is
             # made cold h in S0 is x16.
@@ -418,7 +412,7 @@ def busy(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
             error2 = 1.0 / abs(difference1) * (1.0 + T * a1 * 0.19)
             error3 = 1.0 / (1.0 - x13) * (1.0 + T * a1 * 0.045 + 0.25 * error2 + x1 / (1.0 - x1) * 0.12 + 0.23 * error1 + x5 / (1.0 - x5))
             error4 = 1.0 / abs(difference2)
-            error5 = product2 / x15 * (1.0 + T * a1 * 0.034 + 0.19 * error2 + x1 / (1.0 - x1) * 0.085 + 0.17 * error1 + x5 / (1.0 - x5) * 0.33 + error3)
+            error5 = product1 / x15 * (1.0 + T * a1 * 0.037 + 0.2 * error2 + x1 / (1.0 - x1) * 0.091 + 0.19 * error1 + x5 / (1.0 - x5) * 0.35 + error3)
             error6 = 1.0 / x17 * (1.0 + T * a1 * 0.052 + 0.39 * error1 + x5 / (1.0 - x5) + 0.15 * error2 + x1 / (1.0 - x1) * 0.065)
             if (1e-15 <= alpha < 1e+15 and 1e-15 <= beta < 1e+15 and 1e-15 <= gamma < 1e+15
                     and 1e-15 <= delta < 1e+15 and 1e-15 <= p < 1e+15 and 1e-15 <= mu < 1e+15
@@ -426,13 +420,12 @@ def busy(alpha=0.01, beta=0.002, gamma=0.05, delta=2.0, p=0.3, mu=0.4, T=24.0):
                     and 0.0 < a4 and 0.0 < 1.0 - x1 and 0.0 < X5 and error3 < 2e+11 and 0.0 < 1.0 - x5
                     and 0.0 < ratio1 and 1e-60 < x12 < 1e+60 and 1e-60 < p * (1.0 - x13) < 1e+60
                     and 0.0 < 1.0 - x13 and 1e-60 < x14 < 1e+60 and 0.0 < x17 and sum1 < 1e+60
-                    and 1e-60 < sum2 < 1e+60 and 1e-60 < n3 < 1e+60 and x5 / (1.0 - x5) < 190.0
-                    and error4 < 2100.0 and x1 / (1.0 - x1) < 1500.0 and error1 < 310.0
-                    and (1.0 + T * a1) * 0.00013 < 1.0 - x3
-                    and x4 * n3 * (1.0 + T * a1 * 0.044 + 0.18 * error2 + 0.28 * error1 + x5 / (1.0 - x5) + x1 / (1.0 - x1) * 0.055 + error6 + 0.33 * error5) * 0.0062 < sum3
-                    and error2 < 1300.0 and error5 < 290.0 and error6 < 1400.0
-                    and 0.00013 * X3 < 2.0 / mu - X3
-                    and X5 * (1.0 + 0.32 * error4) * 0.00056 < difference4 and 1e-60 < mu * L < 1e+60):
+                    and 1e-60 < sum2 < 1e+60 and 1e-60 < n3 < 1e+60 and x5 / (1.0 - x5) < 210.0
+                    and error4 < 3300.0 and x1 / (1.0 - x1) < 1600.0 and error1 < 340.0
+                    and x4 * n3 * (1.0 + T * a1 * 0.044 + 0.18 * error2 + 0.28 * error1 + x5 / (1.0 - x5) + x1 / (1.0 - x1) * 0.055 + error6 + 0.3 * error5) * 0.0056 < sum3
+                    and error5 < 350.0 and error6 < 1800.0 and error2 < 1600.0
+                    and X5 * (1.0 + 0.25 * error4) * 0.00046 < difference4
+                    and (1.0 + T * a1) * 0.00011 < 1.0 - x3 and 1e-60 < mu * L < 1e+60):
                 return _float64(busy)
         except _NO_VALUE:
             pass
@@ -518,21 +511,21 @@ def _formula_for_mtsf(alpha, beta, gamma, delta, p, mu, T):
     product5 = sum3 * sum3
     difference5 = product1 / product5 - ratio1
     ratio5 = p * difference5 / difference4
-    sum4 = ratio1 + ratio5
-    difference6 = 1.0 + ratio4 - sum4
+    sum3 = ratio1 + ratio5
+    difference6 = 1.0 + ratio4 - sum3
     product6 = alpha * difference6
-    sum5 = gamma + product6 / difference3
+    sum4 = gamma + product6 / difference3
     product7 = alpha * ratio4
-    ratio4 = product7 / (difference3 * sum5)
+    ratio4 = product7 / (difference3 * sum4)
     ratio6 = p * product1 / product5
-    product5 = ratio4 * ratio6
-    difference7 = 1.0 - product5
+    product1 = ratio4 * ratio6
+    difference7 = 1.0 - product1
     difference8 = 1.0 - ratio4
     difference9 = 1.0 - exponential1 * difference8
     ratio7 = difference9 / difference7
     product8 = ratio6 * ratio7
-    sum6 = exponential1 + product8
-    ratio6 = sum6 / sum5
+    sum5 = exponential1 + product8
+    ratio6 = sum5 / sum4
     ratio8 = alpha * ratio6 / difference3
     difference10 = 1.0 - ratio1
     ratio9 = alpha * difference10 / delta
@@ -541,30 +534,30 @@ def _formula_for_mtsf(alpha, beta, gamma, delta, p, mu, T):
     ratio11 = product4 / difference3
     ratio12 = ratio1 / np.abs(difference5)
     ratio13 = 1.0 / np.abs(difference4)
-    sum7 = 1.0 + 0.23 * ratio12 + 0.023 * ratio13 + 0.046 * product3 + 0.25 * product9
-    product4 = sum4 / difference6 * sum7
+    sum6 = 1.0 + 0.23 * ratio12 + 0.023 * ratio13 + 0.046 * product3 + 0.25 * product9
+    product4 = sum3 / difference6 * sum6
     product10 = 1.0 / difference9 * (1.0 + 0.067 * product3 + 0.29 * product9 + ratio11 + product4)
-    sum7 = 1.0 + 0.058 * product3 + 0.27 * product9 + ratio11 + product4 + product10
-    product11 = 1.0 / (mu * sum3) * alpha
-    value1 = -((-1.0) * product1 * (1.0 / sum3 * product11 + 1.0 / mu * product11))
-    ratio14 = value1 / alpha
-    product1 = delta * ratio14
-    difference4 = product1 - ratio9
-    ratio15 = difference4 / difference1
-    difference5 = ratio1 + product1 - 1.0
+    sum6 = 1.0 + 0.058 * product3 + 0.27 * product9 + ratio11 + product4 + product10
+    ratio14 = alpha * (alpha + 2.0 * mu) / product5
+    ratio15 = ratio14 / alpha
+    product5 = delta * ratio15
+    difference4 = product5 - ratio9
+    ratio16 = difference4 / difference1
+    difference5 = ratio1 + product5 - 1.0
     ratio1 = difference5 / difference1
-    sum3 = ratio7 * value1 + alpha * ratio1 * ratio8
-    sum2 = ratio7 * (1.0 / sum1 + ratio14) + ratio8 * (product2 * (1.0 + gamma * ratio2) / sum2 + ratio15)
+    sum3 = ratio7 * ratio14 + alpha * ratio1 * ratio8
+    sum2 = ratio7 * (1.0 / sum1 + ratio15) + ratio8 * (product2 * (1.0 + gamma * ratio2) / sum2 + ratio16)
+    sum2 = ratio6 + sum2
     return [
-        (ratio6 + sum2) / sum3, 1.0 - p > 0.0, ratio10 < 1.8e+12, product10 < 1100.0, ratio12 < 9e+11,
+        sum2 / sum3, 1.0 - p > 0.0, ratio10 < 1.8e+12, product10 < 1100.0, ratio12 < 9e+11,
         ratio13 < 9e+12, product3 < 200.0, np.abs(difference1) > 0.0, ratio3 > 0.0, ratio5 > 0.0,
-        difference3 > 0.0, product6 > 1e-60, product6 < 1e+60, difference6 > 0.0, sum5 < 1e+60,
+        difference3 > 0.0, product6 > 1e-60, product6 < 1e+60, difference6 > 0.0, sum4 < 1e+60,
         product7 > 1e-60, product7 < 1e+60, ratio4 > 1e-60, ratio4 < 1e+60, 0.59 * ratio4 < difference8,
-        product5 < difference7, difference9 > 1e-60, difference9 < 1e+60, sum6 > 1e-60, sum6 < 1e+60,
+        product1 < difference7, difference9 > 1e-60, difference9 < 1e+60, sum5 > 1e-60, sum5 < 1e+60,
         difference10 > 0.0, ratio8 > 1e-60, ratio8 < 1e+60, product4 < 310.0, ratio11 < 150.0,
-        product9 < 600.0, product8 * sum7 * 0.0053 < sum6, ratio7 > 1e-60, ratio7 < 1e+60, ratio1 > 0.0,
-        ratio15 > 0.0, sum3 > 1e-60, sum3 < 1e+60, np.abs(difference5) > 0.00031,
-        ratio9 * (1.0 + 0.32 * ratio10) * 0.00036 < np.abs(difference4),
+        product9 < 600.0, product8 * sum6 * 0.0053 < sum5, ratio1 > 0.0, ratio16 > 0.0, sum2 > 1e-60,
+        sum2 < 1e+60, sum3 > 1e-60, sum3 < 1e+60, np.abs(difference5) > 0.00023,
+        ratio9 * (1.0 + ratio10) * 0.00027 < np.abs(difference4),
     ]
 
 
@@ -600,22 +593,20 @@ def _formula_for_availability(alpha, beta, gamma, delta, p, mu, T):
     ratio6 = ratio1 / difference5
     product5 = 1.0 / np.abs(difference3) * (1.0 + 0.19 * product3)
     ratio7 = ratio1 / np.abs(difference4)
-    product6 = 1.0 / (mu * sum3) * alpha
-    value1 = -((-1.0) * product1 * (1.0 / sum3 * product6 + 1.0 / mu * product6))
-    ratio8 = value1 / alpha
-    difference3 = ratio1 + delta * ratio8 - 1.0
+    ratio8 = alpha * (alpha + 2.0 * mu) / product4
+    ratio9 = ratio8 / alpha
+    difference3 = ratio1 + delta * ratio9 - 1.0
     ratio1 = difference3 / difference2
     difference6 = 1.0 - ratio5
-    ratio9 = p * delta * difference4 / difference2
-    sum3 = difference1 + product2 * difference6 + ratio9
-    ratio10 = difference1 * delta * difference4 / (difference2 * sum3)
-    ratio11 = (ratio4 + difference1 * difference5) / sum3
-    sum4 = gamma + alpha * ratio11
-    ratio12 = (gamma + alpha * ratio10) / sum4
-    difference4 = 1.0 - ratio11
+    ratio10 = p * delta * difference4 / difference2
+    sum3 = difference1 + product2 * difference6 + ratio10
+    ratio11 = difference1 * delta * difference4 / (difference2 * sum3)
+    ratio12 = (ratio4 + difference1 * difference5) / sum3
+    sum4 = gamma + alpha * ratio12
+    ratio13 = (gamma + alpha * ratio11) / sum4
+    difference4 = 1.0 - ratio12
     product6 = p * difference4
-    difference7 = 1.0 - exponential1 * ratio12
-    ratio11 = 2.0 / mu
+    difference7 = 1.0 - exponential1 * ratio13
     difference8 = 1.0 - exponential1
     ratio5 = ratio5 / difference6
     sum5 = 1.0 + 0.052 * product3 + 0.39 * ratio7 + ratio5 + 0.15 * product5 + 0.065 * ratio6
@@ -624,40 +615,38 @@ def _formula_for_availability(alpha, beta, gamma, delta, p, mu, T):
     product8 = 1.0 / difference4 * (ratio5 + sum5)
     product9 = 1.0 / difference8 * (1.0 + product3)
     product10 = 0.28 * ratio7
-    product11 = value1 * product6
+    product11 = ratio8 * product6
     sum5 = p * product1 / product4 + product11
-    product12 = p * value1
-    sum6 = ratio12 * sum5 + ratio10 * product12 + difference1 * product1 / product4
-    ratio13 = (difference7 * sum5 + exponential1 * sum6) / sum4
-    sum7 = alpha * ratio13 + difference7 * product12
-    ratio14 = sum7 / sum3
-    difference9 = ratio11 - ratio8
-    difference10 = product2 * (1.0 + gamma * ratio2) / sum2 + ratio11 - ratio1
-    sum2 = difference7 * difference9 + ratio14 * difference10
-    product2 = ratio4 * ratio14
-    sum6 = difference8 * sum6 + product2
-    sum1 = sum6 / sum1 + ratio8 * difference7 + ratio1 * ratio14 + ratio13 + sum2
-    ratio13 = sum2 / sum1
-    difference11 = 1.0 - ratio13
-    product12 = 0.055 * ratio6
-    ratio8 = ratio8 / difference9
-    sum2 = 1.0 + 0.034 * product3 + 0.19 * product5 + 0.085 * ratio6 + 0.17 * ratio7
-    product11 = product11 / sum5 * (0.33 * ratio5 + sum2 + product8) * 0.33
-    ratio4 = 1.0 / np.abs(difference3)
-    product4 = ratio1 / difference10 * (1.0 + 0.32 * ratio4)
-    sum2 = 1.0 + 0.044 * product3 + 0.18 * product5 + product10 + ratio5 + product12
-    sum5 = 1.0 + 0.033 * product3 + product10 + ratio5 + 0.13 * product5 + product12
-    sum5 = product7 + sum5 + 0.072 * ratio8 + product11 + 0.25 * product4 + 0.039 * ratio4
-    sum5 = 0.011 * product9 + sum5 + product2 / sum6 * (product7 + sum2 + product11)
+    product12 = p * ratio8
+    sum6 = ratio13 * sum5 + ratio11 * product12 + difference1 * product1 / product4
+    ratio8 = (difference7 * sum5 + exponential1 * sum6) / sum4
+    sum7 = alpha * ratio8 + difference7 * product12
+    ratio12 = sum7 / sum3
+    difference9 = product2 * (1.0 + gamma * ratio2) / sum2 + 2.0 / mu - ratio1
+    sum2 = alpha * (2.0 * alpha + 3.0 * mu) / (mu * product4) * difference7 + ratio12 * difference9
+    product4 = ratio4 * ratio12
+    sum6 = difference8 * sum6 + product4
+    sum1 = sum6 / sum1 + ratio9 * difference7 + ratio1 * ratio12 + ratio8 + sum2
+    ratio9 = sum2 / sum1
+    difference10 = 1.0 - ratio9
+    product2 = 0.055 * ratio6
+    sum2 = 1.0 + 0.037 * product3 + 0.2 * product5 + 0.091 * ratio6 + 0.19 * ratio7
+    product11 = product11 / sum5 * (0.35 * ratio5 + sum2 + product8)
+    ratio8 = 1.0 / np.abs(difference3)
+    product12 = ratio1 / difference9 * (1.0 + 0.25 * ratio8)
+    sum2 = 1.0 + 0.044 * product3 + 0.18 * product5 + product10 + ratio5 + product2
+    sum5 = 1.0 + 0.033 * product3 + product10 + ratio5 + 0.13 * product5 + product2
+    sum5 = product7 + sum5 + 0.31 * product11 + 0.22 * product12 + 0.028 * ratio8 + 0.011 * product9
+    product11 = ratio9 * (product4 / sum6 * (product7 + sum2 + 0.3 * product11) + sum5)
     return [
-        difference11, difference1 > 0.0, ratio6 < 1.8e+12, ratio7 < 9e+11, product3 < 200.0,
+        difference10, difference1 > 0.0, ratio6 < 1.8e+12, ratio7 < 9e+11, product3 < 200.0,
         np.abs(difference2) > 0.0, ratio3 > 0.0, difference5 > 0.0, ratio1 > 0.0, product9 < 2.2e+12,
         product7 < 1.1e+11, product8 < 2e+11, ratio5 < 4.7e+11, product5 < 8.1e+11, difference6 > 0.0,
-        ratio9 > 0.0, ratio10 > 1e-60, ratio10 < 1e+60, product6 > 1e-60, product6 < 1e+60,
-        difference4 > 0.0, ratio12 > 1e-60, ratio12 < 1e+60, difference7 > 0.0, sum4 < 1e+60,
-        difference8 > 0.0, product4 < 2e+11, ratio8 < 6.9e+11, ratio4 < 6.4e+11, sum7 > 1e-60,
-        sum7 < 1e+60, ratio14 > 1e-60, ratio14 < 1e+60, difference9 > 0.0, difference10 > 0.0,
-        sum1 > 1e-60, sum1 < 1e+60, ratio13 * sum5 * 0.00051 < np.abs(difference11),
+        ratio10 > 0.0, ratio11 > 1e-60, ratio11 < 1e+60, product6 > 1e-60, product6 < 1e+60,
+        difference4 > 0.0, ratio13 > 1e-60, ratio13 < 1e+60, difference7 > 0.0, sum4 < 1e+60,
+        difference8 > 0.0, product12 < 2.2e+11, ratio8 < 9e+11, sum7 > 1e-60, sum7 < 1e+60,
+        ratio12 > 1e-60, ratio12 < 1e+60, difference9 > 0.0, sum1 > 1e-60, sum1 < 1e+60,
+        0.00051 * product11 < np.abs(difference10),
     ]
 
 
@@ -693,56 +682,52 @@ def _formula_for_unavailability(alpha, beta, gamma, delta, p, mu, T):
     ratio6 = ratio1 / difference5
     product5 = 1.0 / np.abs(difference3) * (1.0 + 0.19 * product3)
     ratio7 = ratio1 / np.abs(difference4)
-    product6 = 1.0 / (mu * sum3) * alpha
-    value1 = -((-1.0) * product1 * (1.0 / sum3 * product6 + 1.0 / mu * product6))
-    ratio8 = value1 / alpha
-    difference3 = ratio1 + delta * ratio8 - 1.0
+    ratio8 = alpha * (alpha + 2.0 * mu) / product4
+    ratio9 = ratio8 / alpha
+    difference3 = ratio1 + delta * ratio9 - 1.0
     ratio1 = difference3 / difference2
     difference6 = 1.0 - ratio5
-    ratio9 = p * delta * difference4 / difference2
-    sum3 = difference1 + product2 * difference6 + ratio9
-    ratio10 = difference1 * delta * difference4 / (difference2 * sum3)
-    ratio11 = (ratio4 + difference1 * difference5) / sum3
-    sum4 = gamma + alpha * ratio11
-    ratio12 = (gamma + alpha * ratio10) / sum4
-    difference4 = 1.0 - ratio11
+    ratio10 = p * delta * difference4 / difference2
+    sum3 = difference1 + product2 * difference6 + ratio10
+    ratio11 = difference1 * delta * difference4 / (difference2 * sum3)
+    ratio12 = (ratio4 + difference1 * difference5) / sum3
+    sum4 = gamma + alpha * ratio12
+    ratio13 = (gamma + alpha * ratio11) / sum4
+    difference4 = 1.0 - ratio12
     product6 = p * difference4
-    difference7 = 1.0 - exponential1 * ratio12
-    ratio11 = 2.0 / mu
+    difference7 = 1.0 - exponential1 * ratio13
     difference8 = 1.0 - exponential1
     ratio5 = ratio5 / difference6
     sum5 = 1.0 + 0.052 * product3 + 0.39 * ratio7 + ratio5 + 0.15 * product5 + 0.065 * ratio6
     product7 = 1.0 / difference7 * sum5
     sum5 = 1.0 + 0.045 * product3 + 0.25 * product5 + 0.12 * ratio6 + 0.23 * ratio7
     product8 = 1.0 / difference4 * (ratio5 + sum5)
-    product9 = value1 * product6
+    product9 = ratio8 * product6
     sum5 = p * product1 / product4 + product9
-    product10 = p * value1
-    sum6 = ratio12 * sum5 + ratio10 * product10 + difference1 * product1 / product4
-    ratio13 = (difference7 * sum5 + exponential1 * sum6) / sum4
-    sum7 = alpha * ratio13 + difference7 * product10
-    ratio14 = sum7 / sum3
-    difference9 = ratio11 - ratio8
-    difference10 = product2 * (1.0 + gamma * ratio2) / sum2 + ratio11 - ratio1
-    sum2 = difference7 * difference9 + ratio14 * difference10
-    product2 = ratio4 * ratio14
-    sum6 = difference8 * sum6 + product2
-    sum1 = sum6 / sum1 + ratio8 * difference7 + ratio1 * ratio14 + ratio13 + sum2
-    sum3 = 1.0 + 0.034 * product3 + 0.19 * product5 + 0.085 * ratio6 + 0.17 * ratio7
-    product9 = product9 / sum5 * (0.33 * ratio5 + sum3 + product8)
-    ratio13 = 1.0 / np.abs(difference3)
+    product10 = p * ratio8
+    sum6 = ratio13 * sum5 + ratio11 * product10 + difference1 * product1 / product4
+    ratio8 = (difference7 * sum5 + exponential1 * sum6) / sum4
+    sum7 = alpha * ratio8 + difference7 * product10
+    ratio12 = sum7 / sum3
+    difference9 = product2 * (1.0 + gamma * ratio2) / sum2 + 2.0 / mu - ratio1
+    sum2 = alpha * (2.0 * alpha + 3.0 * mu) / (mu * product4) * difference7 + ratio12 * difference9
+    product4 = ratio4 * ratio12
+    sum6 = difference8 * sum6 + product4
+    sum1 = sum6 / sum1 + ratio9 * difference7 + ratio1 * ratio12 + ratio8 + sum2
+    sum3 = 1.0 + 0.037 * product3 + 0.2 * product5 + 0.091 * ratio6 + 0.19 * ratio7
+    product9 = product9 / sum5 * (0.35 * ratio5 + sum3 + product8)
+    ratio9 = 1.0 / np.abs(difference3)
     sum3 = 1.0 + 0.044 * product3 + 0.18 * product5 + 0.28 * ratio7 + ratio5 + 0.055 * ratio6
     return [
         sum2 / sum1, difference1 > 0.0, product3 < 200.0, np.abs(difference2) > 0.0, ratio3 > 0.0,
-        difference5 > 0.0, ratio1 > 0.0, product8 < 2e+11, difference6 > 0.0, ratio9 > 0.0,
-        ratio10 > 1e-60, ratio10 < 1e+60, product6 > 1e-60, product6 < 1e+60, difference4 > 0.0,
-        ratio12 > 1e-60, ratio12 < 1e+60, difference7 > 0.0, sum4 < 1e+60, sum7 > 1e-60, sum7 < 1e+60,
-        ratio14 > 1e-60, ratio14 < 1e+60, sum1 > 1e-60, sum1 < 1e+60, product9 < 280.0,
-        product7 < 1100.0, ratio5 < 190.0, ratio13 < 2100.0, ratio6 < 1500.0, ratio7 < 310.0,
-        product5 < 1100.0, 0.00019 * ratio8 < difference9,
-        ratio1 * (1.0 + 0.32 * ratio13) * 0.00086 < difference10,
-        (1.0 + product3) * 0.00013 < difference8,
-        product2 * (product7 + sum3 + 0.33 * product9) * 0.0062 < sum6,
+        difference5 > 0.0, ratio1 > 0.0, product8 < 2e+11, difference6 > 0.0, ratio10 > 0.0,
+        ratio11 > 1e-60, ratio11 < 1e+60, product6 > 1e-60, product6 < 1e+60, difference4 > 0.0,
+        ratio13 > 1e-60, ratio13 < 1e+60, difference7 > 0.0, sum4 < 1e+60, sum7 > 1e-60, sum7 < 1e+60,
+        ratio12 > 1e-60, ratio12 < 1e+60, sum1 > 1e-60, sum1 < 1e+60, product9 < 340.0,
+        product7 < 1600.0, ratio5 < 210.0, ratio9 < 3300.0, ratio6 < 1600.0, ratio7 < 340.0,
+        product5 < 1400.0, ratio1 * (1.0 + 0.25 * ratio9) * 0.00062 < difference9,
+        (1.0 + product3) * 0.00012 < difference8,
+        product4 * (product7 + sum3 + 0.3 * product9) * 0.0056 < sum6,
     ]
 
 
@@ -778,55 +763,52 @@ def _formula_for_busy(alpha, beta, gamma, delta, p, mu, T):
     ratio6 = ratio1 / difference5
     product5 = 1.0 / np.abs(difference3) * (1.0 + 0.19 * product3)
     ratio7 = ratio1 / np.abs(difference4)
-    product6 = 1.0 / (mu * sum3) * alpha
-    value1 = -((-1.0) * product1 * (1.0 / sum3 * product6 + 1.0 / mu * product6))
-    ratio8 = value1 / alpha
-    difference3 = ratio1 + delta * ratio8 - 1.0
+    ratio8 = alpha * (alpha + 2.0 * mu) / product4
+    ratio9 = ratio8 / alpha
+    difference3 = ratio1 + delta * ratio9 - 1.0
     ratio1 = difference3 / difference2
     difference6 = 1.0 - ratio5
-    ratio9 = p * delta * difference4 / difference2
-    sum3 = difference1 + product2 * difference6 + ratio9
-    ratio10 = difference1 * delta * difference4 / (difference2 * sum3)
-    ratio11 = (ratio4 + difference1 * difference5) / sum3
-    sum4 = gamma + alpha * ratio11
-    ratio12 = (gamma + alpha * ratio10) / sum4
-    difference4 = 1.0 - ratio11
+    ratio10 = p * delta * difference4 / difference2
+    sum3 = difference1 + product2 * difference6 + ratio10
+    ratio11 = difference1 * delta * difference4 / (difference2 * sum3)
+    ratio12 = (ratio4 + difference1 * difference5) / sum3
+    sum4 = gamma + alpha * ratio12
+    ratio13 = (gamma + alpha * ratio11) / sum4
+    difference4 = 1.0 - ratio12
     product6 = p * difference4
-    difference7 = 1.0 - exponential1 * ratio12
-    ratio11 = 2.0 / mu
+    difference7 = 1.0 - exponential1 * ratio13
     difference8 = 1.0 - exponential1
     ratio5 = ratio5 / difference6
     sum5 = 1.0 + 0.052 * product3 + 0.39 * ratio7 + ratio5 + 0.15 * product5 + 0.065 * ratio6
     product7 = 1.0 / difference7 * sum5
     sum5 = 1.0 + 0.045 * product3 + 0.25 * product5 + 0.12 * ratio6 + 0.23 * ratio7
     product8 = 1.0 / difference4 * (ratio5 + sum5)
-    product9 = value1 * product6
+    product9 = ratio8 * product6
     sum5 = p * product1 / product4 + product9
-    product10 = p * value1
-    sum6 = ratio12 * sum5 + ratio10 * product10 + difference1 * product1 / product4
-    ratio13 = (difference7 * sum5 + exponential1 * sum6) / sum4
-    sum7 = alpha * ratio13 + difference7 * product10
-    ratio14 = sum7 / sum3
-    difference9 = ratio11 - ratio8
-    difference10 = product2 * (1.0 + gamma * ratio2) / sum2 + ratio11 - ratio1
-    product2 = ratio4 * ratio14
-    sum6 = difference8 * sum6 + product2
-    sum1 = sum6 / sum1 + ratio8 * difference7 + ratio1 * ratio14 + ratio13 + (difference7 * difference9 + ratio14 * difference10)
-    sum2 = 1.0 + 0.034 * product3 + 0.19 * product5 + 0.085 * ratio6 + 0.17 * ratio7
-    product9 = product9 / sum5 * (0.33 * ratio5 + sum2 + product8)
-    ratio13 = 1.0 / np.abs(difference3)
-    sum2 = 1.0 + 0.044 * product3 + 0.18 * product5 + 0.28 * ratio7 + ratio5 + 0.055 * ratio6
-    product10 = mu * sum1
+    product10 = p * ratio8
+    sum6 = ratio13 * sum5 + ratio11 * product10 + difference1 * product1 / product4
+    ratio8 = (difference7 * sum5 + exponential1 * sum6) / sum4
+    sum7 = alpha * ratio8 + difference7 * product10
+    ratio12 = sum7 / sum3
+    difference9 = product2 * (1.0 + gamma * ratio2) / sum2 + 2.0 / mu - ratio1
+    sum2 = alpha * (2.0 * alpha + 3.0 * mu) / (mu * product4) * difference7 + ratio12 * difference9
+    product4 = ratio4 * ratio12
+    sum6 = difference8 * sum6 + product4
+    sum3 = 1.0 + 0.037 * product3 + 0.2 * product5 + 0.091 * ratio6 + 0.19 * ratio7
+    product9 = product9 / sum5 * (0.35 * ratio5 + sum3 + product8)
+    ratio4 = 1.0 / np.abs(difference3)
+    sum3 = 1.0 + 0.044 * product3 + 0.18 * product5 + 0.28 * ratio7 + ratio5 + 0.055 * ratio6
+    product2 = mu * (sum6 / sum1 + ratio9 * difference7 + ratio1 * ratio12 + ratio8 + sum2)
     return [
-        2.0 * (difference7 + ratio14) / product10, difference1 > 0.0, product3 < 200.0,
+        2.0 * (difference7 + ratio12) / product2, difference1 > 0.0, product3 < 200.0,
         np.abs(difference2) > 0.0, ratio3 > 0.0, difference5 > 0.0, ratio1 > 0.0, product8 < 2e+11,
-        difference6 > 0.0, ratio9 > 0.0, ratio10 > 1e-60, ratio10 < 1e+60, product6 > 1e-60,
-        product6 < 1e+60, difference4 > 0.0, ratio12 > 1e-60, ratio12 < 1e+60, difference7 > 0.0,
-        sum4 < 1e+60, sum7 > 1e-60, sum7 < 1e+60, ratio14 > 1e-60, ratio14 < 1e+60, ratio5 < 190.0,
-        ratio13 < 2100.0, ratio6 < 1500.0, ratio7 < 310.0, (1.0 + product3) * 0.00013 < difference8,
-        product2 * (product7 + sum2 + 0.33 * product9) * 0.0062 < sum6, product5 < 1300.0,
-        product9 < 290.0, product7 < 1400.0, 0.00013 * ratio8 < difference9,
-        ratio1 * (1.0 + 0.32 * ratio13) * 0.00056 < difference10, product10 > 1e-60, product10 < 1e+60,
+        difference6 > 0.0, ratio10 > 0.0, ratio11 > 1e-60, ratio11 < 1e+60, product6 > 1e-60,
+        product6 < 1e+60, difference4 > 0.0, ratio13 > 1e-60, ratio13 < 1e+60, difference7 > 0.0,
+        sum4 < 1e+60, sum7 > 1e-60, sum7 < 1e+60, ratio12 > 1e-60, ratio12 < 1e+60, ratio5 < 210.0,
+        ratio4 < 3300.0, ratio6 < 1600.0, ratio7 < 340.0,
+        product4 * (product7 + sum3 + 0.3 * product9) * 0.0056 < sum6, product9 < 350.0,
+        product7 < 1800.0, product5 < 1600.0, ratio1 * (1.0 + 0.25 * ratio4) * 0.00046 < difference9,
+        (1.0 + product3) * 0.00011 < difference8, product2 > 1e-60, product2 < 1e+60,
     ]
 
 

@@ -37,6 +37,8 @@ from derive.solvers.symbolic.sheets import symbols_in
 
 # A rewritten difference must have an error that is smaller by this factor.
 _CLEAR_GAIN = 5
+# Forms whose errors are within this factor are equally good.
+_AS_GOOD = 2
 # A term is part of a remainder if its share of its sum is at most this many times what the difference keeps.
 _SMALL_TERM = 30
 # A remainder is at most this share of its value.
@@ -84,8 +86,6 @@ class FormulaTranslator(Translator):
         self._samples = samples
         self._errors = errors
         self._tolerated = tolerated
-        #: The node of each line that has been translated.
-        self.nodes: dict[Expr, Node] = {}
         #: The values that have no line in the sheet, and deserve a name.
         self.labels: dict[Node, Label] = {}
         # The symbols that stand for values which are their own leading terms.
@@ -94,8 +94,7 @@ class FormulaTranslator(Translator):
 
     def _of_name(self, leaf: Expr) -> Node:
         if leaf in self._lines:
-            self.nodes[leaf] = self(self._lines[leaf])
-            return self.nodes[leaf]
+            return self(self._lines[leaf])
         if isinstance(leaf, sympy.Dummy):
             return next(node for node, symbol in self._stand_ins.items() if symbol == leaf)
         if leaf.is_Symbol:
@@ -147,9 +146,14 @@ class FormulaTranslator(Translator):
         kept = abs(self._at_model(plain)) / (abs(self._at_model(plain.args[0])) or math.inf)
         # Few distinct levels let differences share their remainders.
         level = min(_LARGEST_REMAINDER, 10.0 ** math.ceil(math.log10(_SMALL_TERM * kept))) if kept > 0 else 0
-        forms = [self._without_leading_terms(expression, share) for share in dict.fromkeys([level, _LARGEST_REMAINDER])]
-        best = min(forms, key=self._errors.typical_error)
-        return best if self._errors.typical_error(best) * _CLEAR_GAIN < error else plain
+        # At level 0 all that is rational is a leading term, which reads best if the difference is short.
+        levels = dict.fromkeys([0, level, _LARGEST_REMAINDER])
+        errors = {
+            form: self._errors.typical_error(form)
+            for form in (self._without_leading_terms(expression, x) for x in levels)
+        }
+        best = next(form for form, own in errors.items() if own <= _AS_GOOD * min(errors.values()))
+        return best if errors[best] * _CLEAR_GAIN < error else plain
 
     def _at_model(self, node: Node) -> float:
         return float(self._samples.values(node)[0])
@@ -159,11 +163,12 @@ class FormulaTranslator(Translator):
         leading, remainder = self._split_terms(
             difference, level, max(abs(self._at_model(self(x))) for x in difference.args)
         )
-        return _added(self._leading(sympy.factor_terms(sympy.cancel(leading))), remainder)
+        return _added(self._leading(sympy.factor(sympy.cancel(leading))), remainder)
 
     def _leading(self, leading: Expr) -> Node:
         """Translate a leading term, whose own differences stay as they are."""
-        return Translator(self.graph, self._of_name)(leading)
+        translate = Translator(self.graph, self._of_name)
+        return -translate(-leading) if is_negative_term(leading) else translate(leading)
 
     def _whole(self, value: Node) -> _Split:
         """Return a value as its own leading term."""
