@@ -73,12 +73,13 @@ def unavailability(omega1=0.001, omega2=0.005, alpha1=0.2, alpha2=0.1, C_R=60.0,
             y = omega1 / alpha1 + omega2 / alpha2  # the mean time in S1, S2, S3 and S4 per unit of up time
             L = 1.0 + y - x  # the mean total time per unit of up time
             availability = 1.0 / L
-            unavailability = 1.0 - availability
+            L_remainder = y - x  # L less its leading term
+            unavailability = availability * L_remainder
 
             # The conditions on the ranges, and on the rounding errors.
             if (1e-15 <= omega1 < 1e+15 and 1e-15 <= omega2 < 1e+15 and 1e-15 <= alpha1 < 1e+15
                     and 1e-15 <= alpha2 < 1e+15 and 0.0 <= C_R < 1e+15 and 0.0 <= C_B < 1e+15
-                    and 0.0 <= C_V < 1e+15 and x < L and 1.6e-05 < abs(unavailability)):
+                    and 0.0 <= C_V < 1e+15 and x < L and 7e-06 * x < abs(L_remainder)):
                 return _float64(unavailability)
         except _NO_VALUE:
             pass
@@ -310,10 +311,11 @@ def _evaluate_for_unavailability(*_arguments):
 
 def _formula_for_unavailability(omega1, omega2, alpha1, alpha2, C_R, C_B, C_V):
     ratio1 = omega2 / (omega1 + omega2 + alpha2)
-    difference1 = omega1 / alpha1 + omega2 / alpha2 + 1.0 - ratio1
-    difference2 = 1.0 - 1.0 / difference1
+    sum1 = omega1 / alpha1 + omega2 / alpha2
+    difference1 = 1.0 + sum1 - ratio1
+    difference2 = sum1 - ratio1
     return [
-        difference2, ratio1 < difference1, np.abs(difference2) > 1.6e-05,
+        1.0 / difference1 * difference2, ratio1 < difference1, 7e-06 * ratio1 < np.abs(difference2),
     ]
 
 

@@ -27,7 +27,7 @@ from derive.algebra.atoms import (
     is_negative_term,
 )
 from derive.errors import NoClosedFormError
-from derive.graph.nodes import Node
+from derive.graph.nodes import Node, ancestors
 from derive.graph.rounding.bounds import ErrorBound
 from derive.graph.rounding.errors import Samples
 from derive.graph.translate import Translator
@@ -37,8 +37,8 @@ from derive.solvers.symbolic.sheets import symbols_in
 
 # A rewritten difference must have an error that is smaller by this factor.
 _CLEAR_GAIN = 5
-# Forms whose errors are within this factor are equally good.
-_AS_GOOD = 2
+# Forms whose errors differ by fewer roundings than this are equally good, and the shortest is taken.
+_NEGLIGIBLE = 100
 # A term is part of a remainder if its share of its sum is at most this many times what the difference keeps.
 _SMALL_TERM = 30
 # A remainder is at most this share of its value.
@@ -152,7 +152,8 @@ class FormulaTranslator(Translator):
             form: self._errors.typical_error(form)
             for form in (self._without_leading_terms(expression, x) for x in levels)
         }
-        best = next(form for form, own in errors.items() if own <= _AS_GOOD * min(errors.values()))
+        good = (form for form, own in errors.items() if own <= min(errors.values()) + _NEGLIGIBLE)
+        best = min(good, key=lambda form: len(ancestors([form])))
         return best if errors[best] * _CLEAR_GAIN < error else plain
 
     def _at_model(self, node: Node) -> float:
