@@ -146,8 +146,9 @@ class FormulaTranslator(Translator):
         kept = abs(self._at_model(plain)) / (abs(self._at_model(plain.args[0])) or math.inf)
         # Few distinct levels let differences share their remainders.
         level = min(_LARGEST_REMAINDER, 10.0 ** math.ceil(math.log10(_SMALL_TERM * kept))) if kept > 0 else 0
-        # At level 0 all that is rational is a leading term, which reads best if the difference is short.
-        levels = dict.fromkeys([0, level, _LARGEST_REMAINDER])
+        # At level 0 a rational difference is all leading term, and reads best in lowest terms if it is short.
+        is_rational = self._split_terms(expression, 0, 0)[1] is self.graph.zero
+        levels = dict.fromkeys([0 if is_rational else level, level, _LARGEST_REMAINDER])
         errors = {
             form: self._errors.typical_error(form)
             for form in (self._without_leading_terms(expression, x) for x in levels)
