@@ -6,7 +6,7 @@ import contextlib
 import keyword
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from derive.codegen.formula_listing import FormulaListing, formula_listing
 from derive.codegen.language import VARIABLE, Listing, default_value, filled, measure_comment, one_line
@@ -23,9 +23,6 @@ from derive.solvers.results import each_on_its_own
 from derive.solvers.runtime.constants import SPECIAL
 from derive.solvers.scalar.evaluator import block_size
 from derive.templating import Templates
-
-if TYPE_CHECKING:
-    pass
 
 # A module is made for arrays of about this many points.
 _USUAL_POINTS = 10_000
@@ -49,9 +46,12 @@ class _Formula(NamedTuple):
 
     #: In the report's letters. It stands in the public function if it is for plain floats, and else just before that.
     listing: FormulaListing
-    is_for_floats: bool
     #: The same as a routine for arrays, if the listing is for plain floats.
-    for_arrays: Listing | None
+    for_arrays: Listing | None = None
+
+    @property
+    def is_for_floats(self) -> bool:
+        return self.for_arrays is not None
 
 
 @dataclass(frozen=True)
@@ -132,13 +132,11 @@ def _with_formula(
 
     if not (floats and floats.can_print(formula)):
         listing = formula_listing(solution, language, [formula], language.names, is_reserved, tests_ranges=False)
-        return replace(function, formula=_Formula(listing, False, None))
+        return replace(function, formula=_Formula(listing))
     routine = schedule([formula.value, *formula.conditions])
     for_arrays = language.listing("", routine, list(map(language.input, routine.inputs)), is_frugal=True)
-    return replace(
-        function,
-        formula=_Formula(formula_listing(solution, floats, [formula], keywords, is_reserved), True, for_arrays),
-    )
+    listing = formula_listing(solution, floats, [formula], keywords, is_reserved)
+    return replace(function, formula=_Formula(listing, for_arrays))
 
 
 def _lowest(solution: Solution, measures: Iterable[str], arguments: Iterable[str]) -> list[str]:

@@ -46,6 +46,8 @@ class FormulaPrinter(CodePrinter):
     one: ClassVar[str] = "1"
     #: A format string for a call of an argument.
     call: ClassVar[str] = "{}({})"
+    #: A format string for 1 where a condition holds, and 0 elsewhere. Without it, SymPy's printer decides.
+    indicator: ClassVar[str] = ""
     #: Format strings for an integral, which get the variable, the integrand and the limits: in general, for one with
     #: others inside, and for one from 0 to a time, whose integrand may die away long before that time.
     integral: ClassVar[str] = ""
@@ -78,6 +80,8 @@ class FormulaPrinter(CodePrinter):
             return self.call.format(self.names[name], self._print(expression.args[0]))
         if isinstance(expression, sympy.Pow) and expression.exp == -1:
             return f"{self.one}/{self.parenthesize(expression.base, PRECEDENCE['Mul'])}"
+        if isinstance(expression, sympy.Piecewise) and self.indicator:
+            return self.indicator.format(self._print(expression.args[0].args[1]))
         if isinstance(expression, sympy.Integral):
             return self._integral(expression)
         return super()._print(expression, **settings)
@@ -104,6 +108,7 @@ class FormulaPrinter(CodePrinter):
 
 class PythonPrinter(FormulaPrinter, SciPyPrinter):
     calls: ClassVar = {"Infinity": "numpy.inf", "Pi": "numpy.pi", "StrictLessThan": "{} < {}"}
+    indicator = "numpy.where({}, 1, 0)"
     integral = "scipy.integrate.quad(lambda {}: {}, {}, {}, epsabs=0, epsrel=1e-10)[0]"
     integral_to_a_time = (
         "scipy.integrate.quad(lambda {0}: {1}, 0, {3}, epsabs=0, points=({3})*numpy.logspace(-12, -1, 12))[0]"
@@ -114,9 +119,6 @@ class PythonPrinter(FormulaPrinter, SciPyPrinter):
         return reduce(lambda first, second: f"{function}({first}, {second})", map(self._print, extreme.args))
 
     _print_Min = _print_Max
-
-    def _print_Piecewise(self, indicator: Expr) -> str:
-        return f"numpy.where({self._print(indicator.args[0].args[1])}, 1, 0)"
 
     def _print_Rational(self, number: Expr) -> str:
         return f"{number.p}/{number.q}"
@@ -137,6 +139,7 @@ class RPrinter(FormulaPrinter, RCodePrinter):
         "uppergamma": "(gamma({0})*pgamma({1}, {0}, lower.tail = FALSE))",
         "Pi": "pi",
     }
+    indicator = "({})"
     integral = "integrate(function({}) {}, {}, {}, rel.tol = 1e-10, abs.tol = 0)$value"
     nested_integral = "integrate(Vectorize(function({}) {}), {}, {})$value"
     integral_to_a_time = (
@@ -149,9 +152,6 @@ class RPrinter(FormulaPrinter, RCodePrinter):
 
     _print_Min = _print_Max
 
-    def _print_Piecewise(self, indicator: Expr) -> str:
-        return f"({self._print(indicator.args[0].args[1])})"
-
     def _print_Rational(self, number: Expr) -> str:
         return f"{number.p}/{number.q}"
 
@@ -159,6 +159,7 @@ class RPrinter(FormulaPrinter, RCodePrinter):
 class CPrinter(FormulaPrinter, C99CodePrinter):
     # Strict C99 has no macros for constants.
     calls: ClassVar = {"Pi": "3.141592653589793", "Exp1": "exp(1)"}
+    indicator = "({} ? 1.0 : 0.0)"
 
     def __init__(self, names: Mapping[str, str]) -> None:
         super().__init__(names)
@@ -167,17 +168,12 @@ class CPrinter(FormulaPrinter, C99CodePrinter):
     def _print_Integer(self, number: Expr) -> str:
         return str(number.p) if abs(number.p) <= _LARGEST_INTEGER else f"{number.p}.0"
 
-    def _print_Piecewise(self, indicator: Expr) -> str:
-        return f"({self._print(indicator.args[0].args[1])} ? 1.0 : 0.0)"
-
 
 class MathematicaPrinter(FormulaPrinter, MCodePrinter):
     calls: ClassVar = {"lowergamma": "Gamma[{}, 0, {}]"}
     call = "{}[{}]"
+    indicator = "Boole[{}]"
     integral = "NIntegrate[{1}, {{{0}, {2}, {3}}}]"
-
-    def _print_Piecewise(self, indicator: Expr) -> str:
-        return f"Boole[{self._print(indicator.args[0].args[1])}]"
 
     def _print_Function(self, call: Expr) -> str:
         if type(call).__name__ not in self.known_functions:
@@ -207,6 +203,7 @@ class SpreadsheetPrinter(FormulaPrinter):
         "Unequality": "{}<>{}",
     }
     call = ""
+    indicator = "IF({},1,0)"
 
     def _integral(self, integral: sympy.Integral) -> str:
         """Print the integral of a product from 0, by the workbook's rule. It has no value unless the rule has settled.
@@ -238,9 +235,6 @@ class SpreadsheetPrinter(FormulaPrinter):
         return f"{type(extreme).__name__.upper()}({','.join(map(self._print, extreme.args))})"
 
     _print_Min = _print_Max
-
-    def _print_Piecewise(self, indicator: Expr) -> str:
-        return f"IF({self._print(indicator.args[0].args[1])},1,0)"
 
     def _print_Function(self, call: Expr) -> str:
         raise UnprintableError.of(call)

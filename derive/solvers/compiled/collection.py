@@ -12,11 +12,10 @@ import sympy
 
 from derive import limits
 from derive.errors import DeriveError, NoClosedFormError
-from derive.graph.nodes import Node
 from derive.model.measures import Question
 from derive.solvers.interface import Cost, Numeric, Values
 from derive.solvers.numbers import Numbers
-from derive.solvers.scalar.evaluator import Evaluator, nanoseconds
+from derive.solvers.scalar.evaluator import nanoseconds
 from derive.solvers.symbolic import requests
 from derive.solvers.symbolic.formulas import Formulas
 from derive.solvers.symbolic.sheets import Sheet
@@ -40,7 +39,7 @@ class CompiledFormulas:
     def __init__(self, numbers: Numbers, formulas: Formulas) -> None:
         self._numbers = numbers
         self._formulas = formulas
-        self._evaluator: Evaluator[Node] = Evaluator(formulas.model, lambda node: node)
+        self._evaluator = numbers.domain.evaluator
         self._attempt = cache(self._compiled_or_refused)
         # The estimated nanoseconds that the careful solvers have spent on arrays.
         self._spent = 0.0

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -23,9 +22,10 @@ from derive.graph.translate import Translator
 from derive.laws import General
 from derive.laws.durations import LaplaceVariable
 from derive.solvers.compiled.integrals import Integrals
-from derive.solvers.compiled.interior import interior_tests, is_zero, range_tests
+from derive.solvers.compiled.interior import interior_tests, is_elementary, is_zero, range_tests
 from derive.solvers.compiled.samples import samples_around
 from derive.solvers.compiled.translation import FormulaTranslator, Label
+from derive.solvers.point_warnings import without_point_warnings
 from derive.solvers.runtime.constants import _PARAMETER_LIMIT
 from derive.solvers.scalar.domain import domain_of
 from derive.solvers.scalar.expectations import Expectations
@@ -124,7 +124,7 @@ class Compiler:
         self._integrals = Integrals(self._expectations)
         self._domain = domain_of(formulas.planner.constrained_processes(), self._expectations).conditions
         # A formula may use p + q = 1, which holds only up to rounding.
-        self._are_inputs_rounded = any(x.relation == "= 1" and _is_elementary(x.value) for x in self._domain)
+        self._are_inputs_rounded = any(x.relation == "= 1" and is_elementary(x.value) for x in self._domain)
         self._parameters = {name: self._expectations.parameter(name) for name in self._model.parameters}
         self._lines = {sympy.Symbol(name): value for name, value in self._model.definitions.items()} | sheet.lines
         self._translator = cache(self._new_translator)
@@ -157,7 +157,7 @@ class Compiler:
     def _samples(self) -> Samples:
         values = self._model.values
         starts = {node: float(values[name]) if name in values else None for name, node in self._parameters.items()}
-        return samples_around(starts, [condition for condition in self._domain if _is_elementary(condition.value)])
+        return samples_around(starts, [condition for condition in self._domain if is_elementary(condition.value)])
 
     @cached_property
     def _interior(self) -> list[Node]:
@@ -171,7 +171,7 @@ class Compiler:
 
     def compiled(self, name: str) -> CompiledFormula:
         """Return a measure in the form that is fastest among those that keep their digits near the model's values."""
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        with np.errstate(all="ignore"), without_point_warnings():
             printed, *rewritten = _TOLERATED
             best = self._in_one_form(sympy.Symbol(name), self._translator(printed))
             for tolerated in rewritten:
@@ -185,7 +185,7 @@ class Compiler:
     def _coverage(self, conditions: Sequence[Node]) -> Coverage:
         samples = self._samples
         holds = np.ones_like(samples.values(self._graph.one), bool)
-        for condition in filter(_is_elementary, conditions):
+        for condition in filter(is_elementary, conditions):
             holds &= samples.values(condition).astype(bool)
         near = (1 - _OWN_POINT) * holds[: samples.near].mean() + _OWN_POINT * holds[0]
         return Coverage(float(near), float(holds[samples.near :].mean()))
@@ -235,8 +235,3 @@ class Compiler:
             bound.require_apart(margin)
             if relation.rel_op != "!=":
                 bound.require_positive(margin)
-
-
-def _is_elementary(node: Node) -> bool:
-    """Tell whether a node needs no adaptive integral."""
-    return all(x.op != "integrate" for x in ancestors([node]))

@@ -21,6 +21,11 @@ _INTEGRAL_TOLERANCE = Fraction(1, 10**13)
 _CLEAR_DIFFERENCE = Fraction(1, 10**13)
 
 
+def is_elementary(node: Node) -> bool:
+    """Tell whether a node needs no adaptive integral."""
+    return all(x.op != "integrate" for x in ancestors([node]))
+
+
 def is_zero(value: Node) -> Node:
     """Return the test that a value is exactly 0."""
     return _is_within(value, 0)
@@ -63,7 +68,6 @@ def _tests(
     """Yield the tests of one condition. The `positives` need none for their sign."""
     value = condition.value
     graph = value.graph
-    has_integral = any(node.op == "integrate" for node in ancestors([value]))
     match condition.relation:
         case ">= 0" | "> 0":
             value = _without_positive_factors(value, positives)
@@ -83,7 +87,7 @@ def _tests(
         case "<= limit":
             yield graph.node("at_most", value, graph.lift(condition.limit))
         case "= 1":
-            yield _is_within(value - 1, _INTEGRAL_TOLERANCE if has_integral else _SUM_TOLERANCE)
+            yield _is_within(value - 1, _SUM_TOLERANCE if is_elementary(value) else _INTEGRAL_TOLERANCE)
         case "= 0" | "<= 0":
             yield is_zero(value)
         case "whole":

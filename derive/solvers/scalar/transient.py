@@ -220,9 +220,12 @@ class Transient:
         def by_inversion(time: Node) -> list[WithError]:
             return self._by_inversion(targets, queries, averaged, time)
 
-        if not self._may_step or process.written or process.part(targets).is_markov:
-            return by_inversion(self.time)
-        if len(process.space.origins) > limits.STATES_WITH_AGES:
+        if (
+            not self._may_step
+            or process.written
+            or process.part(targets).is_markov
+            or len(process.space.origins) > limits.STATES_WITH_AGES
+        ):
             return by_inversion(self.time)
         try:
             system = self._gsmp_system(targets, queries)

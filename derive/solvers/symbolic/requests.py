@@ -6,7 +6,7 @@ Each result is compared with its numeric value. The argument `most` limits the o
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -22,6 +22,7 @@ from derive.solvers.symbolic.approximations import approximate
 from derive.solvers.symbolic.formulas import Formulas
 from derive.solvers.symbolic.in_time import in_time
 from derive.solvers.symbolic.sheets import Level, Sheet, first_refusal, refusing, with_definitions, with_integrals_named
+from derive.solvers.symbolic.short_forms import ShortForms
 
 # In symbols, with its parts.
 _LONGEST_SENSITIVITY = 500
@@ -117,21 +118,23 @@ def with_sensitivities(formulas: Formulas) -> Sheet:
     """Return the report's measures, and those first derivatives of them that follow line by line and are short."""
     sheet = reported(formulas)
     forms = formulas.short_forms()
+
+    def is_wanted(derivative: Expr) -> bool:
+        return forms.keys.get(cast(Query, derivative.args[0])) in sheet.explanations
+
+    return _with_derivatives(formulas, sheet, forms, is_wanted)
+
+
+def _with_derivatives(formulas: Formulas, sheet: Sheet, forms: ShortForms, is_wanted: Callable[[Expr], bool]) -> Sheet:
+    """Return a sheet with those of the wanted derivatives that follow line by line, are short, and hold."""
     names = []
     for name in formulas.measures.in_order:
         measure = formulas.measures[name]
-        if (
-            isinstance(measure, PartialDerivative)
-            and forms.keys.get(cast(Query, measure.args[0])) in sheet.explanations
-        ):
+        if isinstance(measure, PartialDerivative) and is_wanted(measure):
             with contextlib.suppress(NoClosedFormError):
                 forms.forms.layered(measure)
                 names.append(name)
-    return _with_derivatives(formulas, sheet, forms.whole(names), names)
-
-
-def _with_derivatives(formulas: Formulas, sheet: Sheet, whole: Sheet, names: Sequence[str]) -> Sheet:
-    """Return a sheet with those of the named derivatives of a larger one that are short, and hold."""
+    whole = forms.whole(names)
     conditions = dict(sheet.validity_conditions)
     for name, symbol in zip(names, map(sympy.Symbol, names), strict=True):
         if symbol in whole.explanations and whole.only([symbol]).size <= _LONGEST_SENSITIVITY:
@@ -144,16 +147,12 @@ def with_own_laws(formulas: Formulas) -> Sheet:
     """Return the report's measures with the model's laws put in, and the cut-offs and first derivatives of those."""
     sheet = reported(formulas, "particular")
     forms = formulas.short_forms("particular")
-    measures = formulas.measures
-    names = []
-    for name in measures.in_order:
-        measure = measures[name]
-        is_reported = all(forms.keys.get(query) in sheet.results for query in measure.atoms(Query))
-        if isinstance(measure, PartialDerivative) and isinstance(measure.args[0], Query) and is_reported:
-            with contextlib.suppress(NoClosedFormError):
-                forms.forms.layered(measure)
-                names.append(name)
-    return _with_derivatives(formulas, sheet, forms.whole(names), names)
+
+    def is_wanted(derivative: Expr) -> bool:
+        is_reported = all(forms.keys.get(query) in sheet.results for query in derivative.atoms(Query))
+        return isinstance(derivative.args[0], Query) and is_reported
+
+    return _with_derivatives(formulas, sheet, forms, is_wanted)
 
 
 def general_case(formulas: Formulas) -> Sheet:
