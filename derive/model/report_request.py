@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 
 from derive.algebra.atoms import Expr
+from derive.model.manuscript import Manuscript
 from derive.model.source import Key
 
 
@@ -45,5 +46,6 @@ class ReportRequest:
     figures: tuple[Study, ...] = ()
     #: The parameters in which the report expands the measures.
     small: tuple[str, ...] = ()
+    manuscript: Manuscript = field(default_factory=Manuscript)
     #: The position in the diagram, as a column and a row, of states that are generated and not listed.
     positions: Mapping[str, tuple[float, float] | None] = field(default_factory=dict)
