@@ -33,6 +33,8 @@ ALL_TIME = (t, ZERO, sympy.oo)
 FAILURE_TIME = sympy.Symbol("x.")
 # The second time of that pair.
 REPAIR_TIME = sympy.Symbol("y.")
+# The supplementary variable: the time for which a clock has run.
+AGE = sympy.Symbol("age.")
 # The variable of a polynomial whose roots are named.
 ROOT = sympy.Symbol("r.")
 
@@ -43,7 +45,7 @@ def dummy_time(depth: int) -> Expr:
 
 
 # Every variable that stands for a time. The inner integrals of a derived formula are never nested more deeply.
-TIMES = frozenset({t, *map(dummy_time, range(1, 10))})
+TIMES = frozenset({t, AGE, *map(dummy_time, range(1, 10))})
 
 
 class Place(Str):
@@ -116,6 +118,10 @@ class Cdf(ClockAtom):
 
 class Survival(ClockAtom):
     """The survival function 1 - G(t) of a clock. Arguments: clock, time."""
+
+
+class Hazard(ClockAtom):
+    """The hazard rate g(t)/(1 - G(t)) of a clock, which only a report prints. Arguments: clock, time."""
 
 
 class Moment(ClockAtom):

@@ -10,11 +10,10 @@ from derive.errors import TextError
 from derive.model.names import canonical_name
 from derive.printing.escape import GREEK_LATEX
 from derive.printing.labels import TextSpan, in_words
-from derive.printing.symbols import Symbols, split_name, subscripted
-from derive.readers.expressions.latex_check import checked_latex
+from derive.printing.scripts import split_name, subscripted
+from derive.printing.symbols import Symbols
+from derive.readers.expressions.latex_check import IN_DOLLARS, checked_latex
 
-# LaTeX between dollar signs. The rule is Markdown's, so that two prices are not taken for a formula.
-_IN_DOLLARS = re.compile(r"(?<![\w$])(\$[^\s$](?:[^$]*[^\s$])?\$)(?![\w$])")
 _TOKEN = re.compile(r"\d+(?:\.\d+)?(?:e-?\d+)?|\w+(?:\.(?:lst|pdf|cdf|sf|mean)\b)?|[<>!]=|->|\s+|.")
 # The LaTeX of each binary operator. A product is marked "*" here, and is written later.
 _OPERATORS = {
@@ -239,7 +238,7 @@ def remark_spans(text: str, symbols: Symbols) -> list[TextSpan]:
     """
     spans: list[TextSpan] = []
     # The pieces between dollar signs are at the odd positions.
-    for k, piece in enumerate(_IN_DOLLARS.split(" ".join(text.split()))):
+    for k, piece in enumerate(IN_DOLLARS.split(" ".join(text.split()))):
         try:
             if k % 2:
                 spans.append(TextSpan(piece, checked_latex(piece)))

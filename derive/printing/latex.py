@@ -10,14 +10,16 @@ from typing import ClassVar
 import sympy
 
 from derive.algebra import atoms
-from derive.algebra.atoms import FAILURE_TIME, REPAIR_TIME, Expr, Named, Place, dummy_time, s, t
+from derive.algebra.atoms import AGE, FAILURE_TIME, REPAIR_TIME, Expr, Named, Place, dummy_time, s, t
 from derive.model import queries
 from derive.model.unknowns import Unknowns
 from derive.printing.accuracy import SHORT, decimal_text
 from derive.printing.escape import escape
+from derive.printing.labels import as_running_text, label_spans
 from derive.printing.parts import Noun, Quoted
 from derive.printing.printer import Printer, by_falling_powers, decimal_of
-from derive.printing.symbols import Symbols, subscripted
+from derive.printing.scripts import Letter, subscripted
+from derive.printing.symbols import Symbols
 
 _FUNCTIONS = {
     "I0": r"\mathrm{I}_0",
@@ -35,12 +37,14 @@ _FUNCTIONS = {
 }
 _CONSTANTS = {sympy.oo: r"\infty", -sympy.oo: r"-\infty", sympy.E: r"\mathrm{e}", sympy.pi: r"\pi"}
 # For each kind of `Named` quantity that goes from one state to another, the role of its letter in `Symbols.letter`.
-_STEP_LETTERS = {"q": "q", "q*": "q", "p": "p", "p|x": "p", "m": "m", "W": "L", "W*": "L"}
-# The text after the symbol of a measure from one state (X), or of the free term of its renewal equation (b), by kind.
-_MEASURE_SUFFIXES = {"X": "(t)", "X*": "^{*}(s)", "b": "(t)", "b*": "^{*}(s)", "b0": "^{*}(0)"}
+_STEP_LETTERS = {"q": "q", "q*": "q", "Q": "Q", "Q*": "Q", "p": "p", "p|x": "p", "m": "m", "W": "L", "W*": "L"}
+# The argument of a measure from one state (X), or of the free term of its renewal equation (b), by kind.
+_MEASURE_ARGUMENTS = {"X": "(t)", "X*": "(s)", "b": "(t)", "b*": "(s)", "b0": "(0)"}
+# The arguments of the probability of a state, and of its density in the age and at the age 0, by kind.
+_STATE_ARGUMENTS = {"state": "(t)", "state*": "(s)", "density*": "({age}, s)", "boundary*": "(0, s)"}
 # The text after the symbol of a numerator (N) or a denominator (D), by kind.
-_RATIO_SUFFIXES = {"N": "(0)", "N*": "(s)", "D": "(0)", "D*": "(s)", "D'": "'(0)"}
-_VARIABLES = {dummy_time(1): "u", dummy_time(2): "v", FAILURE_TIME: "x", REPAIR_TIME: "y"}
+_RATIO_SUFFIXES = {"N": "(0)", "N*": "(s)", "N'": "'(0)", "D": "(0)", "D*": "(s)", "D'": "'(0)"}
+_VARIABLES = {dummy_time(1): "u", dummy_time(2): "v", FAILURE_TIME: "x", REPAIR_TIME: "y", AGE: "age"}
 # LaTeX that is higher than a line, and so needs brackets that grow.
 _TALL = re.compile(r"\\frac|\\int")
 # A longer exponent, in characters, is too small to read, and becomes exp(...).
@@ -97,7 +101,7 @@ class LatexPrinter(Printer):
     def fraction(self, above: Sequence[Expr], below: Sequence[Expr]) -> str:
         """Print a fraction. Functions of time, and tall sums, stand beside it instead of above the bar."""
         beside = [
-            x for x in above if (x.has(t) and not isinstance(x, sympy.Integral)) or (x.is_Add and _TALL.search(self(x)))
+            x for x in above if (x.has(t, AGE) and not isinstance(x, sympy.Integral)) or (x.is_Add and _TALL.search(self(x)))
         ]
         above = [x for x in above if x not in beside] or [atoms.ONE]
         text = rf"\frac{{{self.product(above)}}}{{{self.product(below)}}}"
@@ -180,7 +184,7 @@ class LatexPrinter(Printer):
     def subject(self, subject: Noun) -> str:
         """Print a subject of a `Meaning` for text mode."""
         if isinstance(subject, Quoted):
-            return f"``{escape(subject.text)}''"
+            return as_running_text(label_spans(subject.text)) if subject.is_name else escape(subject.text)
         if isinstance(subject, str):
             about = self.model.clocks[subject].about
             return f"the {escape(about)}" if about else f"the time with density ${self.symbols.density(subject)}$"
@@ -210,7 +214,7 @@ class LatexPrinter(Printer):
         return f"{base}^{{{self.inline(x.exp)}}}"
 
     def _of_clock(self, x: atoms.ClockAtom) -> str:
-        """Print a moment, a transform, the density, the distribution or the survival function of a clock."""
+        """Print a moment, a transform, or a function of time that describes a clock's law."""
         symbols = self.symbols
         last = x.args[-1]
         if isinstance(x, atoms.Moment):
@@ -219,6 +223,8 @@ class LatexPrinter(Printer):
             order = int(x.args[1])
             marks = r"\prime" * order if order < 3 else f"({order})"
             return self.applied(f"{symbols.density(x.clock)}^{{*{marks}}}", self.argument(last))
+        if isinstance(x, atoms.Hazard):
+            return self.applied(symbols.hazard(x.clock), self(last))
         is_survival = isinstance(x, atoms.Survival)
         function = symbols.density(x.clock) if isinstance(x, atoms.Pdf) else symbols.distribution(x.clock, is_survival)
         return self.applied(function, r" \mid ".join(map(self, x.args[1:])))
@@ -226,15 +232,24 @@ class LatexPrinter(Printer):
     def _named(self, x: Named) -> str:
         """Print a part or a quantity of the derivation."""
         if isinstance(x, atoms.Part):
-            return subscripted(x.variant, x.indices[0]) + (f"({x.indices[1]})" if x.indices[1] else "")
+            return self.symbols.part(x.variant, x.indices[0]) + (f"({x.indices[1]})" if x.indices[1] else "")
         symbols = self.symbols
-        if x.kind in _MEASURE_SUFFIXES:
-            of_measure, of_free_term = symbols.functions[x.variant]
-            letter = of_free_term if x.kind.startswith("b") else of_measure
-            return subscripted(letter, symbols.index(x.places[0])) + _MEASURE_SUFFIXES[x.kind]
+        if x.kind in _MEASURE_ARGUMENTS:
+            return self.of_measure(x.kind, x.variant, symbols.index(x.places[0]))
+        if x.kind in _STATE_ARGUMENTS:
+            arguments = _STATE_ARGUMENTS[x.kind].format(age=self(AGE) if x.kind == "density*" else "")
+            return Letter(symbols.letter("state")).at(symbols.index(x.places[0]), "*" * x.kind.endswith("*")) + arguments
         if x.kind in _RATIO_SUFFIXES:
             return subscripted(symbols.letter(x.kind[0]), x.variant) + _RATIO_SUFFIXES[x.kind]
         return self._kernel_quantity(x)
+
+    def of_measure(self, kind: str, label: str, index: str) -> str:
+        """Print the function of a measure (X) or its free term (b), for a state's index: in time, or transformed."""
+        of_measure, of_free_term = self.symbols.functions[label]
+        is_free_term = kind.startswith("b")
+        is_stieltjes = label in self.symbols.stieltjes_labels and not (is_free_term and label == "mtsf")
+        mark = "" if kind in ("X", "b") else "**" if is_stieltjes else "*"
+        return (of_free_term if is_free_term else of_measure).at(index, mark) + _MEASURE_ARGUMENTS[kind]
 
     def _kernel_quantity(self, x: Named) -> str:
         """Print a named quantity of a derivation, such as p_ij. Transforms leave out their argument s, as papers do."""
@@ -249,7 +264,7 @@ class LatexPrinter(Printer):
             via = places[2:]
             if kind == "p|x":
                 subscript += rf" \mid {symbols.letter('x')}"
-        elif kind in ("mu", "cycle", "U", "U*", "state"):
+        elif kind in ("mu", "cycle", "U", "U*"):
             subscript = symbols.index(places[0])
             via = places[1:]
         else:
@@ -264,11 +279,11 @@ class LatexPrinter(Printer):
         if via:
             superscript += f"({','.join(map(symbols.index, via))})"
         if kind.endswith("*"):
-            superscript += "*"
+            superscript += "**" if kind == "Q*" else "*"
         text = f"{letter}_{{{subscript}}}"
         if superscript:
             text += f"^{{{superscript}}}"
-        return f"{text}(t)" if kind in ("q", "state") else text
+        return f"{text}(t)" if kind in ("q", "Q") else text
 
 
 def number(value: float, digits: int = SHORT) -> str:

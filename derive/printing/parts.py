@@ -51,6 +51,8 @@ class Quoted:
     """Some of the user's own words, such as the name of an event or what a measure is about."""
 
     text: str
+    #: Whether the words are a name or a label, which a report typesets, and not a description.
+    is_name: bool = True
 
 
 #: What a printer can spell in a phrase: a state, a formula, the name of a clock, or the user's words.

@@ -40,7 +40,7 @@ from derive.printing.symbols import Symbols
 
 # The order among the named quantities that come early in a product: the cofactors, and then the kernel's entries.
 _COFACTOR = 0
-_KIND_ORDER = {"U": _COFACTOR, "U*": _COFACTOR, "p": 1, "q*": 1, "q": 1, "W": 1, "W*": 1}
+_KIND_ORDER = {"U": _COFACTOR, "U*": _COFACTOR, "p": 1, "q*": 1, "q": 1, "Q*": 1, "Q": 1, "W": 1, "W*": 1}
 # The numbers in a name are padded to this many digits for sorting.
 _PADDED_DIGITS = 9
 # A longer integer is shown as a power, if it is one.
@@ -166,7 +166,7 @@ class Printer:
             return (*self._factor_key(factor.base), float(factor.exp) if factor.exp.is_Rational else math.inf)
         if factor.is_Symbol:
             position = self._symbol_order.get(factor.name, -1 if factor in (s, ROOT) else len(self._symbol_order))
-            return (_Rank.TIME if factor == t else _Rank.SYMBOL, (position, len(factor.name), factor.name))
+            return (_Rank.TIME if factor in (t, atoms.AGE) else _Rank.SYMBOL, (position, len(factor.name), factor.name))
         if isinstance(factor, Part):
             if self.symbols.parts.is_function(factor):
                 return (_Rank.TRANSFORM, (0, _natural_key(factor.spelling)))

@@ -14,11 +14,13 @@ from typing import NamedTuple
 from derive.algebra.atoms import Place
 from derive.laws import Downton
 from derive.model.explicit import ExplicitModel
+from derive.model.manuscript import QUANTITIES
 from derive.model.queries import PassageMoment, Query
-from derive.model.records import Caption
+from derive.model.records import BUILT_IN_MEASURES, Caption
 from derive.printing.escape import GREEK_LATEX, escape
 from derive.printing.labels import TextSpan, as_mathematics, in_words, label_spans
 from derive.printing.parts import FAMILIES, MAIN_FAMILIES, PartNames, spare_letters
+from derive.printing.scripts import (Letter, as_one_factor, glyphs, head_of, letter_and_subscript, split_name, subscript_of, subscripted, with_bar)
 
 # For each role in the derivation, the letters to try. If all are taken, the first gets another typeface or an accent.
 _LETTERS = {
@@ -45,12 +47,26 @@ _LETTERS = {
     "return": r"r \rho \chi",
     "rate": r"a \gamma \eta",
     "generator": r"\mathbf{Q}",
+    "Q": "Q",
+    "passage": r"\phi \pi \psi",
+    "any": "X Y Z",
+    "any free term": r"\xi \chi \zeta",
+    "age": r"x y z u",
+    "second age": r"y z u v",
+    "third age": r"z u v \xi",
+    "hazard": r"\mu \eta \rho",
+    "psi": r"\Psi \Theta \Omega",
+    "delta": r"\delta",
 }
-# The kinds of subscript that some roles carry: a pair of states, one state, a number, or none.
+# The kinds of subscript that some roles carry: a pair of states, one state, a number, a clock, or none.
 # So a user's plain p or mu does not clash with p_ij or μ_i.
 _SUBSCRIPTS = {
     "q": {"pair"},
+    "Q": {"pair"},
     "p": {"pair"},
+    "passage": {"state"},
+    "state": {"state"},
+    "hazard": {"clock"},
     "m": {"pair", "state"},
     "mu": {"state"},
     "U": {"state"},
@@ -60,10 +76,16 @@ _SUBSCRIPTS = {
     "j": {"none"},
     "k": {"none"},
 }
+# The roles whose letters are claimed first, in each method and notation, since the field knows them by those letters.
+_CUSTOMARY = {"supplementary": ("state", "age", "hazard"), "stieltjes": ("Q", "passage")}
+#: The label of the function that stands for any of the long-run measures.
+ANY_MEASURE = ""
 # For each kind of measure, the letters to try for its function of time, and the letter of its free term.
 _MEASURE_LETTERS = {"mtsf": ("R", "Z"), "availability": ("A", "M"), "time": ("B C H Y", "W"), "count": ("V", "v")}
 # The letters to try for a measure once those of its kind are taken.
 _SPARE_LETTERS = "B C H J Y X W G O T V Z"
+# A name such as BR, which papers use as a symbol.
+_INITIALS = re.compile(r"[A-Z]{2,3}")
 # In a subscript, a list of states with this many characters or more is replaced by the name of its measure.
 _LONG_LIST = 30
 _MOMENTS = {
@@ -81,54 +103,6 @@ class _ClockLetters(NamedTuple):
     #: The subscript of both letters.
     subscript: str
     mean_subscript: str
-
-
-def _word(word: str, style: str) -> str:
-    """Return a word as LaTeX. One that is not a single letter or a number gets the `style`, "it" or "rm"."""
-    if word in GREEK_LATEX or word.isdigit() or (len(word) == 1 and word.isascii()):
-        return GREEK_LATEX.get(word, word)
-    return rf"\math{style}{{{escape(word)}}}" if word.isascii() else rf"\text{style}{{{escape(word)}}}"
-
-
-def split_name(name: str) -> tuple[str, str]:
-    """Return the letter of a name and its subscript, as LaTeX. A word has no subscript."""
-    match = re.fullmatch(r"([^\W\d_]+)(?:(\d+)|_([^\W_]+))?", name)
-    if not match or (len(match[1]) > 1 and match[1] not in GREEK_LATEX):
-        return _word(name, "it"), ""
-    return _word(match[1], "it"), match[2] or (_word(match[3], "rm") if match[3] else "")
-
-
-def subscripted(letter: str, *parts: str) -> str:
-    """Return a letter with those `parts` that are not empty as its subscript."""
-    shown = ",".join(part for part in parts if part)
-    return f"{letter}_{{{shown}}}" if shown else letter
-
-
-def _head(latex: str) -> str:
-    """Return a symbol without its subscript and superscript."""
-    return re.split(r"[_^]", latex)[0].strip("{ ").removesuffix("}" if latex.startswith("{") else " ")
-
-
-def _subscript(latex: str) -> str:
-    """Return a symbol's subscript, without typefaces and braces."""
-    lowered = latex.partition("_")[2].partition("^")[0]
-    return re.sub(r"\\(?:math|text)[a-z]*|\\[,;!]|[{} ]", "", lowered)
-
-
-def _glyphs(latex: str) -> str:
-    """Return a symbol without braces and spaces, so that A_0 and A_{0} compare equal."""
-    return re.sub(r"[{} ]", "", latex)
-
-
-def _as_one_factor(latex: str) -> str:
-    """Put parentheses round a user's symbol if it has an operator outside braces."""
-    return f"({latex})" if re.search(r"[-+/=]", re.sub(r"\{[^{}]*\}", "", latex)) else latex
-
-
-def _with_bar(latex: str) -> str:
-    """Put a bar over a symbol, but not over its subscript."""
-    head, underscore, subscript = latex.partition("_")
-    return rf"\bar{{{head}}}{underscore}{subscript}"
 
 
 def _common_prefix(states: list[str]) -> str:
@@ -161,8 +135,12 @@ class Symbols:
             self.names[name] = latex if self._is_new(latex) else rf"\textit{{{escape(name)}}}"
         self._measures = self._measure_symbols()
         self._user_symbols = [*self.names.values(), *self._measures.values()]
+        manuscript = model.report.manuscript
+        #: The letters that the author chose.
+        self._chosen = manuscript.letters
+        self._reserved = set(map(head_of, self._chosen.values()))
         #: All letters that are in use.
-        self._taken = {"s", "t", *map(_head, self._user_symbols)}
+        self._taken = {"s", "t", *map(head_of, self._user_symbols)}
         #: The letters that the derivation has taken.
         self._claimed: set[str] = set()
 
@@ -170,7 +148,12 @@ class Symbols:
         self._indices = {name: name[1:].lstrip("_") if self._prefix else str(k) for k, name in enumerate(model.states)}
         self._state_letter = self._claim([self._prefix]) if self._prefix else ""
         #: Returns the letter of a role in `_LETTERS`, and claims it on the first call.
-        self.letter = cache(lambda role: self._claim(_LETTERS[role].split(), _SUBSCRIPTS.get(role)))
+        self.letter = cache(self._letter_of_role)
+        self._authors_functions = self._functions_of_authors_symbols()
+        for role in (*_CUSTOMARY.get(manuscript.method, ()), *_CUSTOMARY.get(manuscript.notation, ())):
+            self.letter(role)
+        if "mtsf" in model.measures:
+            self._taken.add("R")
         self._clocks = self._clock_letters()
         self._user_symbols += [*map(self.density, model.clocks), *map(self.distribution, model.clocks)]
         for role in ("q", "p", "mu", "m", "N", "D", "U", "mean", "L"):
@@ -180,19 +163,44 @@ class Symbols:
             self.letter("y")
         letters = {family: self._part_letter(family) for family in MAIN_FAMILIES}
 
-        # A busy period is B by custom, so it chooses before other fractions of time.
-        in_turn = sorted(labels.items(), key=lambda item: item[1] not in ("mtsf", "availability", "busy"))
+        usual = self._claim(["R"], {"none"}) if "mtsf" in model.measures else "R"
+        self._reliability = self._chosen_letter("reliability") or Letter(usual)
+        #: The labels of the queries whose functions are distribution functions or totals, with Stieltjes transforms.
+        self.stieltjes_labels = {
+            label
+            for query, label in labels.items()
+            if manuscript.notation == "stieltjes" and (query.kind == "count" or label == "mtsf")
+        }
+        self._free_letter = cache(self._new_free_letter)
         #: For each query's label, the letters of its function of time and of its free term.
-        self.functions: dict[str, tuple[str, str]] = {}
-        for query, label in in_turn:
+        self.functions: dict[str, tuple[Letter, Letter]] = {}
+        # A busy period is B by custom, so it chooses before other fractions of time.
+        for query, label in sorted(labels.items(), key=lambda item: item[1] not in ("mtsf", "availability", "busy")):
             self.functions[label] = self._measure_letters(query, label)
+        self.functions[ANY_MEASURE] = Letter(self.letter("any")), Letter(self.letter("any free term"))
         letters |= {family: self._part_letter(family) for family in FAMILIES if family not in letters}
         self.parts = PartNames(model, letters)
+        #: The letters that families of parts are printed with, where the author has given theirs another use.
+        self._displaced = {
+            letter: self._claim(spare_letters(family))
+            for family, letter in letters.items()
+            if letter in self._reserved and letter not in self._chosen
+        }
+
+    def _letter_of_role(self, role: str) -> str:
+        if letter := self._chosen_letter(role) if role not in self.model.measures else None:
+            return f"{{{letter.at()}}}" if letter.superscript else letter.head
+        return self._claim(_LETTERS[role].split(), _SUBSCRIPTS.get(role))
+
+    def _chosen_letter(self, name: str) -> Letter | None:
+        """Return the letter that the author chose for something in `[report]`, if there is one."""
+        split = letter_and_subscript(self._chosen.get(name, ""))
+        return split[0] if split else None
 
     def _is_new(self, latex: str) -> bool:
         """Record a user's symbol, and tell whether no earlier symbol looks the same."""
-        is_new = _glyphs(latex) not in self._spelled
-        self._spelled.add(_glyphs(latex))
+        is_new = glyphs(latex) not in self._spelled
+        self._spelled.add(glyphs(latex))
         return is_new
 
     def _measure_symbols(self) -> dict[str, str]:
@@ -201,6 +209,10 @@ class Symbols:
         for name in self.model.measures:
             letter, subscript = split_name(name)
             latex = subscripted(letter, subscript) if len(letter) == 1 or letter in GREEK_LATEX.values() else ""
+            if _INITIALS.fullmatch(name):
+                latex = rf"\mathrm{{{name}}}"
+            if name not in (*BUILT_IN_MEASURES, *self.labels.values()):
+                latex = self.model.report.manuscript.letters.get(name, latex)
             latex = self.model.captions.get(name, Caption()).latex or latex
             if latex and self._is_new(latex):
                 symbols[name] = latex
@@ -215,6 +227,7 @@ class Symbols:
             "pair": len(halves) == 2 and indices.issuperset(halves),
             "number": subscript.isdigit(),
             "none": not subscript,
+            "clock": bool(subscript) and any(x.replace("_", "").endswith(subscript) for x in self.model.clocks),
         }
         return {kind for kind, holds in kinds.items() if holds}
 
@@ -223,7 +236,7 @@ class Symbols:
 
         A model that leaves no letter free shares one with its parts, whose subscripts then tell them apart.
         """
-        names = {_head(subscripted(*split_name(x))) for x in (*self.names, *self.model.clocks, *self.model.measures)}
+        names = {head_of(subscripted(*split_name(x))) for x in (*self.names, *self.model.clocks, *self.model.measures)}
         free_letters = (x for x in spare_letters(family) if x not in self._taken and x not in names)
         letter = next(free_letters, FAMILIES[family][0])
         self._taken.add(letter)
@@ -236,7 +249,7 @@ class Symbols:
         user's symbol whose subscript is of another kind.
         """
         first, *others = candidates
-        kinds_in_use = (self._subscript_kinds(_subscript(x)) for x in self._user_symbols if _head(x) == first)
+        kinds_in_use = (self._subscript_kinds(subscript_of(x)) for x in self._user_symbols if head_of(x) == first)
         if subscripts and first not in self._claimed and not any(x & subscripts for x in kinds_in_use):
             self._taken.discard(first)
         typefaces = []
@@ -244,7 +257,7 @@ class Symbols:
             typefaces = ["mathcal", "mathsf"] if first.isupper() else ["mathsf"]
         styled = (rf"\{style}{{{first}}}" for style in (*typefaces, "check", "breve", "dot", "ddot"))
         options = [first, *others, *styled]
-        letter = next((x for x in options if x not in self._taken), rf"{{{first}^{{[{len(self._taken)}]}}}}")
+        letter = next((x for x in options if x not in self._taken | self._reserved), rf"{{{first}^{{[{len(self._taken)}]}}}}")
         self._taken.add(letter)
         self._claimed.add(letter)
         return letter
@@ -252,9 +265,9 @@ class Symbols:
     def _clock_letters(self) -> dict[str, _ClockLetters]:
         """Return the letters of each clock. A clock that is like another has the same letters."""
         clocks = self.model.unlike_clocks
-        taken_before = set(self._taken)
+        taken_before = self._taken | self._reserved
         split = {name: split_name(name) for name in clocks}
-        self._spelled |= {_glyphs(subscripted(*split[name])) for name, clock in clocks.items() if not clock.latex}
+        self._spelled |= {glyphs(subscripted(*split[name])) for name, clock in clocks.items() if not clock.latex}
         # The means of clocks such as g1 and g2 need only the subscripts.
         share_one_letter = len({letter for letter, _ in split.values()}) == 1 and len(set(split.values())) == len(split)
         chosen: dict[str, _ClockLetters] = {}
@@ -265,7 +278,7 @@ class Symbols:
             of_mean = subscript if share_one_letter else whole
             has_twin = list(split.values()).count(split[name]) > 1
             if latex:
-                self._taken.add(_head(latex))
+                self._taken.add(head_of(latex))
                 chosen[name] = _ClockLetters(f"{{{latex}}}", subscripted(self.letter("cdf"), whole), "", of_mean)
             elif has_twin:
                 as_text = rf"\textrm{{{escape(name)}}}"
@@ -273,39 +286,110 @@ class Symbols:
             elif len(letter) == 1 and letter.islower() and not {letter, letter.upper()} & taken_before:
                 self._taken |= {letter, letter.upper()}
                 chosen[name] = _ClockLetters(letter, letter.upper(), subscript, of_mean)
+            elif len(letter) == 1 and letter.islower() and letter not in taken_before:
+                self._taken.add(letter)
+                chosen[name] = _ClockLetters(whole, "", "", of_mean)
             else:
                 chosen[name] = _ClockLetters("", "", whole, of_mean)
         # The common letters are claimed last, so that they avoid those of the other clocks.
         for name, letters in chosen.items():
             if not letters.density:
                 chosen[name] = letters._replace(density=self.letter("density"), distribution=self.letter("cdf"))
+            elif not letters.distribution:
+                chosen[name] = letters._replace(distribution=subscripted(self.letter("cdf"), letters.density))
         return {name: chosen[clock.like or name] for name, clock in self.model.clocks.items()}
 
-    def _measure_letters(self, query: Query, label: str) -> tuple[str, str]:
+    def _functions_of_authors_symbols(self) -> dict[str, Letter]:
+        """Return the letter of each function of time that follows from the author's letter or symbol for its measure.
+
+        As in papers, the busy period B_0^R is the limit of B_0^R(t). Any other subscript becomes a superscript.
+        """
+        functions: dict[str, Letter] = {}
+        for query, label in self.labels.items():
+            letter = self._chosen_letter(label)
+            split = None if letter or query.is_passage else letter_and_subscript(self._measures.get(label, ""))
+            if split and label != self.model.complement_name:
+                letter, subscript = split
+                start = self._indices.get(self.model.only_start or "")
+                is_plain = subscript in ("", r"\infty", start) and self._is_free(letter, label, functions.values())
+                letter = letter if is_plain else letter.qualified(subscript)
+                letter = letter if self._is_free(letter, label, functions.values()) else None
+            if letter:
+                functions[label] = letter
+                if not letter.superscript and letter.head != "R":
+                    self._claimed.add(letter.head)
+        return functions
+
+    def _is_free(self, letter: Letter, measure: str, others: Iterable[Letter]) -> bool:
+        """Tell whether a measure's function can have a letter, and with a state's index look like nothing else."""
+        if letter in others or (not letter.superscript and letter.head in (*self._claimed, "s", "t")):
+            return False
+        symbols = [x for x in self._user_symbols if x != self._measures[measure]]
+        splits = filter(None, map(letter_and_subscript, [*symbols, *(x.latex for x in self.model.clocks.values())]))
+        return not any(other == letter and subscript in self._indices.values() for other, subscript in splits)
+
+    def _measure_letters(self, query: Query, label: str) -> tuple[Letter, Letter]:
         """Take the letters of a query's function of time and of its free term."""
         if label == self.model.complement_name:
-            return _with_bar(self._measures.get("availability", self.functions["availability"][0])), ""
-        general_kind = "count" if query.kind == "count" else "time"
-        kind = label if label in _MEASURE_LETTERS else general_kind
-        function, free_term = _MEASURE_LETTERS["mtsf" if query.is_passage else kind]
-        # As in papers, the busy period B_0 is the limit of B_0(t).
-        user_letter = _head(self._measures.get(label, ""))
-        is_used_once = [_head(x) for x in self._user_symbols].count(user_letter) == 1
-        if user_letter in function.split() and is_used_once and user_letter not in self._claimed:
-            function = user_letter
-            self._taken.discard(user_letter)
-        # A clock's letters are functions of time too. A passage's letter never stands alone, as the others do.
-        of_clocks = {_head(x) for letters in self._clocks.values() for x in (letters.density, letters.distribution)}
-        spare = _SPARE_LETTERS.split() if kind != "availability" else []
-        subscripts = {"state"} if function == "R" and "R" not in of_clocks else None
-        letter = self._claim([*function.split(), *spare], subscripts)
-        lower = [letter.lower()] if len(letter) == 1 else []
-        return letter, self._claim([free_term, *lower], None if free_term in of_clocks else {"state"})
+            bar = with_bar(self._measures.get("availability") or self.functions["availability"][0].at())
+            return Letter(bar), Letter("")
+        kind = label if label in _MEASURE_LETTERS else "count" if query.kind == "count" else "time"
+        usual, free_term = _MEASURE_LETTERS["mtsf" if query.is_passage else kind]
+        if label in self._authors_functions:
+            function = self._authors_functions[label]
+        elif label == "mtsf":
+            function = self._function_of_failure()
+        else:
+            spare = _SPARE_LETTERS.split() if kind != "availability" else []
+            function = Letter(self._claim([*usual.split(), *spare]))
+        # Free terms of one kind share a letter, and a superscript tells whose they are.
+        plain = Letter(self._free_letter(free_term), function.superscript)
+        is_used = any(plain == other for _, other in self.functions.values())
+        return function, Letter(plain.head, function.head + function.superscript) if is_used else plain
+
+    def _new_free_letter(self, letter: str) -> str:
+        """Take the letter of a kind of free term. It shares none with a clock, whose letters are functions too."""
+        of_clocks = {head_of(x) for letters in self._clocks.values() for x in (letters.density, letters.distribution)}
+        return self._claim([letter], None if letter in of_clocks else {"state"})
+
+    def _function_of_failure(self) -> Letter:
+        """Return the letter of the time to system failure from each state.
+
+        That is the reliability's own letter, unless the notation has distribution functions or R_i is taken.
+        """
+        if "mtsf" in self.stieltjes_labels:
+            return Letter(self.letter("passage"))
+        reliability = self._reliability
+        splits = filter(None, map(letter_and_subscript, self._user_symbols))
+        is_taken = any(x == reliability and subscript in self._indices.values() for x, subscript in splits)
+        if is_taken or reliability in self._authors_functions.values():
+            return Letter(with_bar(self.letter("passage")))
+        return reliability
+
+    def reliability(self, mark: str = "") -> str:
+        """Return the letter of the system's reliability, with a mark such as a star."""
+        return self._reliability.at(mark=mark)
+
+    def part(self, letter: str, subscript: str) -> str:
+        """Return the symbol of a part, in the letter that the author chose for it or for its family."""
+        if subscript and (alone := self._chosen_part_letter(letter + subscript)):
+            return alone.at()
+        return (self._chosen_part_letter(letter) or Letter(self._displaced.get(letter, letter))).at(subscript)
+
+    def _chosen_part_letter(self, spelling: str) -> Letter | None:
+        is_part = spelling not in self.model.measures and spelling not in QUANTITIES
+        return self._chosen_letter(spelling) if is_part else None
+
+    def hazard(self, clock: str) -> str:
+        """Return the symbol of a clock's hazard rate. That of a model's only clock needs no subscript."""
+        letter = self.letter("hazard")
+        is_alone = len(self.model.unlike_clocks) == 1 and glyphs(letter) not in self._spelled
+        return letter if is_alone else subscripted(letter, self._clocks[clock].mean_subscript or self.density(clock))
 
     def name(self, name: str) -> str:
         """Return the symbol of a parameter, a definition or a measure."""
         if latex := self.names.get(name) or self._measures.get(name):
-            return _as_one_factor(latex)
+            return as_one_factor(latex)
         value = self.model.measures[name]
         if isinstance(value, Query) and self.labels[value] == name:
             return self.query(value)
@@ -316,8 +400,8 @@ class Symbols:
         """Return the symbol of a measure as a function of time."""
         if measure in self.model.measures:
             return f"{self.name(measure)}(t)"
-        letter = self.functions["mtsf"][0]
-        return f"{letter}(t)" if measure == "reliability" else rf"\bar{{{letter}}}(t)"
+        head, superscript = self._reliability
+        return Letter(head if measure == "reliability" else with_bar(head), superscript).at() + "(t)"
 
     def words(self, measure: str) -> str:
         """Return a measure's name as text."""
@@ -331,7 +415,7 @@ class Symbols:
         if label == "mtsf":
             return r"\mathrm{MTSF}"
         if query.moment is None:
-            return self.functions[label][0]
+            return self.functions[label][0].at()
         states = ",".join(map(self.index, query.names))
         time = subscripted(r"\mathcal{T}", states if len(states) < _LONG_LIST else rf"\textrm{{{self.words(label)}}}")
         return _MOMENTS[query.moment] % time
@@ -343,7 +427,7 @@ class Symbols:
     def distribution(self, clock: str, survival: bool = False) -> str:
         """Return the symbol of a clock's distribution function, or of its survival function."""
         letters = self._clocks[clock]
-        return subscripted(_with_bar(letters.distribution) if survival else letters.distribution, letters.subscript)
+        return subscripted(with_bar(letters.distribution) if survival else letters.distribution, letters.subscript)
 
     def mean(self, clock: str) -> str:
         return subscripted(self.letter("mean"), self._clocks[clock].mean_subscript)

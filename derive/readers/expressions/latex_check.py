@@ -10,6 +10,8 @@ import re
 from derive.errors import TextError
 from derive.model.names import GREEK, quoted
 
+#: LaTeX between dollar signs. The rule is Markdown's, so that two prices are not taken for a formula.
+IN_DOLLARS = re.compile(r"(?<![\w$])(\$[^\s$](?:[^$]*[^\s$])?\$)(?![\w$])")
 _WITH_ARGUMENT = (
     "bar hat tilde dot ddot vec check breve acute grave widehat widetilde overline underline sqrt "
     "mathrm mathit mathbf mathsf mathtt mathcal mathbb mathfrak boldsymbol operatorname text textrm textit"
@@ -17,6 +19,7 @@ _WITH_ARGUMENT = (
 _WITHOUT_ARGUMENT = (
     "varepsilon vartheta varpi varrho varsigma varphi varkappa ell prime ast star circ bullet dagger infty "
     "partial nabla cdot times pm mp max min to rightarrow uparrow downarrow mid langle rangle hbar "
+    "le leq ge geq ne neq ll gg approx sim in ldots dots sum prod int lim exp ln log "
     "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 )
 _GREEK_LETTERS = [name for name in GREEK.values() if name.islower() and name != "omicron"]
@@ -75,4 +78,4 @@ def _check_item(tokens: list[str], in_text: bool) -> None:
     elif token in ("}", "^", "_"):
         raise TextError("a command, '^' or '_' lacks its argument")
     elif not _PLAIN_CHARACTER.fullmatch(token):
-        raise TextError(f"{quoted(token)} is not allowed here: a latex key holds one mathematical symbol")
+        raise TextError(f"{quoted(token)} is not allowed here: the LaTeX in a model file is plain mathematics")

@@ -32,6 +32,7 @@ from derive.readers.expressions.parser import parse, parse_number
 from derive.readers.expressions.scope import Role, Scope
 from derive.readers.toml.clocks import read_clocks
 from derive.readers.toml.events import EventsReader
+from derive.readers.toml.manuscript import read_manuscript
 from derive.readers.toml.positions import holds_only_positions, read_positions
 from derive.readers.toml.reading import Declared, Reading
 from derive.readers.toml.report_sections import ReportReader
@@ -44,7 +45,7 @@ FORMAT = 1
 #: All that may stand at the top level of a model file.
 KEYS = (
     *("format", "title", "source", "initial", "semi_markov", "parameters", "definitions", "clocks", "states"),
-    *("kernel", "transitions", "measures", "published", "tables", "figures", "small"),
+    *("kernel", "transitions", "measures", "published", "tables", "figures", "small", "report"),
     *("sizes", *EventsReader.sections, *UnitsReader.sections),
 )
 # The sections whose keys declare names.
@@ -189,6 +190,7 @@ class _ModelReader(Reading):
             tables=reader.studies("tables", data.get("tables", [])),
             figures=reader.studies("figures", data.get("figures", [])),
             small=reader.parameters("small", data.get("small", [])),
+            manuscript=read_manuscript(self, data.get("report", {}), [*measures, *self.declared["measures"]]),
         )
 
     def _scope(self, clocks: bool = False, in_s_and_t: bool = False) -> Scope:

@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from derive.printing.labels import as_running_text, label_spans
-from derive.printing.symbols import subscripted
+from derive.printing.scripts import subscripted
 from derive.report.sections.displays import Display, Displays, safe_key
 from derive.solution import Solution
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 import sympy
 
-from derive.algebra.atoms import Expr, Named
+from derive.algebra.atoms import ClockAtom, Expr, Named
 from derive.algebra.validity import ValidityCondition
 from derive.codegen.names import DIGEST_LENGTH, ascii_name, digest, identifier
 from derive.graph.layers import Layered
@@ -28,7 +28,8 @@ _GAP = 2.5
 # In ems: how far a line may reach into the margin.
 _OVERHANG = 0.5
 # The kinds of `Named` quantity that have another spelling in a key.
-_KINDS_IN_KEYS = {"q*": "qs", "cycle": "m", "p|x": "px", "U*": "Us", "W*": "Ws", "b*": "bs"}
+_KINDS_IN_KEYS = {"q*": "qs", "cycle": "m", "p|x": "px", "U*": "Us", "W*": "Ws", "b*": "bs", "psi*": "psis"}
+_CITATION = re.compile(r"\\eqref\{([^{}]*)\}")
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,14 @@ class Display:
     """Equations that are displayed together. An empty display is false."""
 
     rows: tuple[NumberedLine, ...] = ()
+    #: Whether all the rows are cited by the number of the last.
+    has_one_number: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.rows)
+
+    def __add__(self, other: Display) -> Display:
+        return Display(self.rows + other.rows, self.has_one_number or other.has_one_number)
 
     @property
     def last(self) -> str:
@@ -62,7 +68,9 @@ class Display:
 
     @property
     def ref(self) -> str:
-        """A reference to the range of all the equations."""
+        """A reference to all the equations."""
+        if self.has_one_number:
+            return self.last
         return "--".join(rf"\eqref{{{row.label}}}" for row in dict.fromkeys((self.rows[0], self.rows[-1])))
 
 
@@ -95,7 +103,7 @@ class DisplayedResults:
     @property
     def whole(self) -> Display:
         """The results and their parts as one display."""
-        return Display(self.equations.rows + self.parts.rows)
+        return self.equations + self.parts
 
 
 def safe_key(*parts: str) -> str:
@@ -129,12 +137,14 @@ def key_of(name: Named) -> str:
 class Displays:
     """Lays out and numbers the equations of one document. Its methods must be called in the order of the document."""
 
-    def __init__(self, printer: LatexPrinter, model_name: str, line: float) -> None:
+    def __init__(self, printer: LatexPrinter, model_name: str, line: float, is_short: bool = False) -> None:
+        """A document that `is_short` says each thing once, and numbers only its results and what it cites."""
         self.printer = printer
+        self.is_short = is_short
         self.layout = Layout(printer, line)
         #: The width of a line, in ems.
         self.line = line
-        #: Every equation that has been given a number.
+        #: Every equation that has been displayed.
         self.shown: list[Equation] = []
         #: The formulas for `formulas.tex`, by key.
         self.formulas: dict[str, StoredFormula] = {}
@@ -142,6 +152,9 @@ class Displays:
         self._keys: set[str] = set()
         #: The sums of rates that the kernel has named, written out.
         self._rate_sums: dict[Expr, Expr] = {}
+        #: The latest formula that was shown for each part and result of a sheet.
+        self._stated: dict[Expr, Expr] = {}
+        self._result_labels: set[str] = set()
 
     @property
     def validity_conditions(self) -> list[ValidityCondition]:
@@ -174,13 +187,17 @@ class Displays:
     ) -> DisplayedResults:
         """Lay out some results of a sheet, with the parts that no earlier display has defined.
 
-        `shown` gives the key and the left side of each result. The parts in `redefined` are defined again.
+        `shown` gives the key and the left side of each result. The parts in `redefined` are defined again. A short
+        document then leaves out each of those parts, and each result, whose formula it has shown already.
         """
         layout = self.layout
         relation = r"\approx" if sheet.is_approximate else "="
-        layout.forget(redefined)
         # The model's own definitions are in the notation.
         needed = [x for x in sheet.needs(shown) if x in sheet.parts and not x.is_Symbol]
+        repeated = {x for x in sheet.lines if self.is_short and self._stated.get(x) == sheet.lines[x]}
+        layout.forget(x for x in redefined if x not in repeated)
+        shown = {x: pair for x, pair in shown.items() if x not in repeated or sheet.validity_conditions.get(x)}
+        self._stated |= {x: sheet.lines[x] for x in (*needed, *shown)}
         parts = layout.definitions((x, sheet.parts[x]) for x in needed)
         parts = [replace(x, key=self.unique(x.key)) for x in parts]
         # The equations up to the line of each part or result. Those before it are pieces that did not fit on it.
@@ -206,11 +223,25 @@ class Displays:
             pending = []
         meanings = self._meanings(sheet, [x for x in groups if x not in redefined])
         if not shown or not all(name in sheet.explanations for name in shown):
-            return DisplayedResults(self.lines(results), self.block([parts]), meanings)
+            of_results = self.packed([results]) if self.is_short else self.lines(results)
+            return DisplayedResults(self.as_result(of_results), self.block([parts]), meanings)
         steps = [DisplayedStep(self._lead_in(sheet, name), self.lines(equations)) for name, equations in groups.items()]
         rows = {row.label: row for step in steps for row in step.display.rows}
         of_results, of_parts = (Display(tuple(rows[self._label(x)] for x in group)) for group in (results, parts))
-        return DisplayedResults(of_results, of_parts, meanings, steps)
+        return DisplayedResults(self.as_result(of_results), of_parts, meanings, steps)
+
+    def as_result(self, display: Display) -> Display:
+        """Record that the rows of a display are results, which have numbers even if nothing cites them."""
+        self._result_labels |= {row.label for row in display.rows}
+        return display
+
+    def numbered(self, latex: str) -> str:
+        """Return a rendered document in which, if it is short, only results and cited equations keep their numbers."""
+        if not self.is_short:
+            return latex
+        kept = self._result_labels | set(_CITATION.findall(latex))
+        label = re.compile(rf"\\label\{{(eq:{re.escape(self._prefix)}:[^{{}}]*)\}}")
+        return label.sub(lambda match: match[0] if match[1] in kept else r"\notag", latex)
 
     def rate_sums(self, sheet: Sheet) -> DisplayedResults:
         """Define a sheet's sums of rates, so that all later equations may use them."""
@@ -256,6 +287,20 @@ class Displays:
     def definitions(self, pairs: Iterable[tuple[Expr, Expr]]) -> list[Equation]:
         return [equation for name, value in pairs for equation in self.definition(cast(Named, name), value)]
 
+    def chains(self, pairs: Iterable[tuple[str, Named, Expr]]) -> list[Equation]:
+        """Lay out definitions, each with its left side. Equal ones make one chain, and those of one form are together."""
+        forms: dict[Expr, dict[Expr, list[tuple[str, Named]]]] = {}
+        for left, name, value in pairs:
+            form = value.replace(lambda x: isinstance(x, ClockAtom), lambda x: x.func("", *x.args[1:]))
+            forms.setdefault(form, {}).setdefault(value, []).append((left, name))
+        equations = []
+        for value, names in (item for values in forms.values() for item in values.items()):
+            room = max(self.line / 2, self.line - width(f"= {self.printer(value)}"))
+            count = max(1, int(room // max(width(f"{left} =") for left, _ in names)))
+            for chain in (names[k : k + count] for k in range(0, len(names), count)):
+                equations += self.definition(chain[0][1], value, left=" = ".join(left for left, _ in chain))
+        return equations
+
     def packed(self, groups: Iterable[Sequence[Equation]]) -> Display:
         """Number the equations as `block` does, but let those of different groups share a line too."""
         return self.block([[equation for group in groups for equation in group]])
@@ -275,7 +320,7 @@ class Displays:
                     is_wide = equation.width > self.line + _OVERHANG
                     rows.append(NumberedLine(self._label(equation), str(equation), is_wide))
                     used = size
-        return Display(tuple(rows))
+        return Display(tuple(rows), has_one_number=self.is_short)
 
     def lines(self, *groups: Sequence[Equation]) -> Display:
         """Number the equations, one to a line."""

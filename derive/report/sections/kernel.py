@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import sympy
 
@@ -15,7 +16,7 @@ from derive.kernel.forms import EntryFormatter
 from derive.kernel.periods import Step
 from derive.kernel.rate_matrix import RateMatrix
 from derive.printing.layout import Equation
-from derive.printing.symbols import subscripted
+from derive.printing.scripts import subscripted
 from derive.printing.width import width
 from derive.report.sections.displays import Display, DisplayedResults, Displays, safe_key
 from derive.report.sections.phrases import listed
@@ -98,17 +99,63 @@ class KernelWriter:
         """Display the equations of each regenerative state, starting a new line for each state."""
         return self.displays.block([[x for group in equations(state) for x in group] for state in self.kernel.states])
 
+    def _density_of(self, step: Step) -> Expr | None:
+        """Return the density of a step, if it has a form in time."""
+        return self.forms.in_time(step.transform) if step.density is None else self.forms.abbreviated(step.density)
+
     def _density(self, name: Named, step: Step) -> list[Equation]:
-        """Lay out the density of a step, if it has a form in time."""
-        density = self.forms.in_time(step.transform) if step.density is None else self.forms.abbreviated(step.density)
+        density = self._density_of(step)
         return [] if density is None else self.displays.definition(name.as_kind("q"), density)
 
+    def chains(self, names: Iterable[Named], quantities: Quantities) -> Display:
+        """Display the values of some transforms, probabilities or mean times, with equal ones in one chain."""
+        forms = self.forms
+        triples = []
+        for name in names:
+            value = forms.familiar(quantities.value(name))
+            left = self.printer(name) + ("(s)" if name.kind == "q*" else "")
+            triples.append((left, name, forms.tidy(value) if name.kind == "cycle" else value))
+        return self.displays.packed([self.displays.chains(triples)])
+
+    def used_entries(self, used: Collection[Named]) -> KernelEntries:
+        """Return each entry that later sections use in one form, and the probabilities and mean times that they use."""
+        quantities = self.solution.formulas.derivation.quantities
+        states = self.kernel.states
+        steps = [(name, step) for state in states for name, step in quantities.steps[state]]
+        steps = [(name, step) for name, step in steps if step.regenerates or name in used]
+        densities = {name: self._density_of(step) for name, step in steps}
+        in_time = [(self.printer(x.as_kind("q")), x.as_kind("q"), y) for x, y in densities.items() if y is not None]
+        stays = [name for state in states for name, _ in quantities.stays[state] if name in used]
+        cycles = [x for x in map(quantities.cycle, states) if isinstance(x, Named) and x in used and x not in stays]
+        return KernelEntries(
+            matrices=self.new_matrices(),
+            densities=self.displays.packed([self.displays.chains(in_time)]),
+            transforms=self.chains((name for name, density in densities.items() if density is None), quantities),
+            probabilities=self.chains((name.as_kind("p") for name, _ in steps), quantities),
+            sums=Display(),
+            stays=self.chains(stays, quantities),
+            means=Display(),
+            cycles=self.chains(cycles, quantities),
+            **self._remarks(quantities),
+        )
+
+    def _remarks(self, quantities: Quantities) -> dict[str, Any]:
+        """Return the fields of `KernelEntries` that are no displays."""
+        states = self.kernel.states
+        passing = [state for state in states if len(quantities.stays[state]) > 1]
+        return {
+            "absorbing": [self.printer.symbols.state(self._place(x)) for x in states if not quantities.steps[x]],
+            "has_passing": bool(passing),
+            "has_merged_paths": any(all(step.regenerates for _, step in quantities.steps[x]) for x in passing),
+            "roots": self.roots(quantities),
+        }
+
     def entries(self) -> KernelEntries:
+        """Return every entry in every form."""
         quantities = self.solution.formulas.derivation.quantities
         states = self.kernel.states
         packed = self.displays.packed
         with_exits = [state for state in states if quantities.steps[state]]
-        passing = [state for state in states if len(quantities.stays[state]) > 1]
 
         def of_steps(kind: str, only_regenerating: bool = False) -> Display:
             names = {
@@ -130,13 +177,10 @@ class KernelWriter:
             ),
             means=of_steps("m", only_regenerating=True),
             cycles=packed(self._mean_cycle(state, quantities) for state in with_exits),
-            absorbing=[self.printer.symbols.state(self._place(state)) for state in states if state not in with_exits],
-            has_passing=bool(passing),
-            has_merged_paths=any(all(step.regenerates for _, step in quantities.steps[state]) for state in passing),
-            roots=self._roots(quantities),
+            **self._remarks(quantities),
         )
 
-    def _roots(self, quantities: Quantities) -> list[tuple[str, str]]:
+    def roots(self, quantities: Quantities) -> list[tuple[str, str]]:
         """Return the names of the roots that the entries use, with the polynomial of each set of roots."""
         polynomials = dict.fromkeys(
             x.args[1]
@@ -194,15 +238,21 @@ class KernelWriter:
         self._matrices_shown = len(self.kernel.matrices)
         return shown
 
-    def matrix(self, key: str, name: str, matrix: RateMatrix[Expr]) -> Display:
-        """Show a matrix whole if it fits, and otherwise by its entries that are not 0."""
+    def _whole_matrix(self, matrix: RateMatrix[Expr]) -> tuple[str, float] | None:
+        """Return the LaTeX of a matrix and its width, if it fits on a line."""
         entries = self._tidy_entries(matrix)
         cells = [[self.printer(entries.get((i, j), ZERO)) for j in matrix.places] for i in matrix.places]
-        size = sum(max(map(width, column)) + 1 for column in zip(*cells, strict=True))
-        if len(cells) <= _LARGEST_MATRIX and size + _MATRIX_MARGIN <= self.displays.line:
-            body = r"\begin{pmatrix} " + r" \\ ".join(" & ".join(row) for row in cells) + r" \end{pmatrix}"
-            whole = Equation(self.displays.unique(key), name, (f"= {body}",), size=size + _MATRIX_MARGIN)
-            return self.displays.lines([whole])
+        size = sum(max(map(width, column)) + 1 for column in zip(*cells, strict=True)) + _MATRIX_MARGIN
+        if len(cells) > _LARGEST_MATRIX or size > self.displays.line:
+            return None
+        return r"\begin{pmatrix} " + r" \\ ".join(" & ".join(row) for row in cells) + r" \end{pmatrix}", size
+
+    def matrix(self, key: str, name: str, matrix: RateMatrix[Expr]) -> Display:
+        """Show a matrix whole if it fits, and otherwise by its entries that are not 0."""
+        if whole := self._whole_matrix(matrix):
+            body, size = whole
+            return self.displays.lines([Equation(self.displays.unique(key), name, (f"= {body}",), size=size)])
+        entries = self._tidy_entries(matrix)
         equations = []
         for i, j in itertools.product(matrix.places, repeat=2):
             rate = entries.get((i, j), ZERO)
@@ -241,4 +291,8 @@ class KernelWriter:
             terms = [sympy.Mul(x, Named("state", "", i)) for (i, j), x in entries.items() if j == place]
             left = subscripted(symbols.letter("state"), symbols.index(place)) + "'(t)"
             equations.append(self.displays.equation(safe_key("kolmogorov", place.name), left, sympy.Add(*terms)))
-        return self.displays.lines(*equations), self.matrix("generator", symbols.letter("generator"), matrix)
+        forward = self.displays.lines(*equations)
+        # The entries of a large generator would only repeat the equations.
+        if self.displays.is_short and not self._whole_matrix(matrix):
+            return forward, Display()
+        return forward, self.matrix("generator", symbols.letter("generator"), matrix)

@@ -90,8 +90,8 @@ def law_text(solution: Solution, law: Law) -> str:
 
 
 def clock_description(solution: Solution, clock: str) -> str:
-    """Return the user's description of a clock, or else its name, to follow the word "the"."""
-    return escape(solution.model.clocks[clock].about) or f"duration ``{escape(clock)}''"
+    """Return the user's description of a clock, or else one by its density, to follow the word "the"."""
+    return solution.latex.subject(clock).removeprefix("the ")
 
 
 def measure_description(solution: Solution, measure: str) -> str:

@@ -29,8 +29,8 @@ _FEW_STATES = 3
 # In symbols: a weight that is used once, and is no longer, gets no name.
 _SHORT_WEIGHT = 3
 
-#: For each state and each next regenerative state, the names of the kernel's entries that lead there.
-Transitions = Mapping[int, Mapping[int, Sequence[Named]]]
+#: For each state and each next regenerative state, the kernel's entries that lead there, usually as names.
+Transitions = Mapping[int, Mapping[int, Sequence[Expr]]]
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,10 @@ class CofactorFinder:
             return self._named(self._multiplied_out(self._entries, has_loops=True), "U*")
         except TooLargeError:
             return self._eliminated(self._entries, "*", None, has_loops=True)
+
+    def relative(self) -> Cofactors:
+        """Return the cofactors relative to that of the initial state, for entries that are formulas in s."""
+        return self._eliminated(self._entries, "*", ProbabilitySums([]), has_loops=True)
 
     def at_zero(self, transforms: Cofactors, sums: ProbabilitySums, rows_are_complete: bool) -> Cofactors:
         """Return the values of some cofactors at s = 0.

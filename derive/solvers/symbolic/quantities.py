@@ -28,6 +28,8 @@ class Quantities:
         self.kernel = kernel
         self.steps: dict[int, list[tuple[Named, Step]]] = {}
         self.stays: dict[int, list[tuple[Named, Stay]]] = {}
+        #: For a first passage, the steps that end it.
+        self.endings: dict[int, list[tuple[Named, Step]]] = {}
         #: The transform of each step and stay that is named here for the first time.
         self.new_transforms: dict[Named, Expr] = {}
         self.variant = variant
@@ -37,7 +39,17 @@ class Quantities:
             steps = [step for step in period.steps if not whole or step.target in kernel.states]
             self.steps[state] = [(self._step_name(state, step, whole), step) for step in steps]
             self.stays[state] = [(self._stay_name(state, stay, whole), stay) for stay in period.stays]
-        self.transforms: dict[Named, Expr] = (whole.transforms if whole else {}) | self.new_transforms
+            endings = (step for step in period.steps if whole and step.target not in kernel.states)
+            self.endings[state] = [(self._ending_name(state, step, whole), step) for step in endings if step.regenerates]
+        of_endings = {name: step.transform for endings in self.endings.values() for name, step in endings}
+        self.transforms: dict[Named, Expr] = (whole.transforms if whole else {}) | self.new_transforms | of_endings
+
+    def _ending_name(self, state: int, step: Step, whole: Quantities | None) -> Named:
+        """Return the name of a step that ends a passage. The whole process need not regenerate after that step."""
+        for name, other in whole.steps.get(state, ()) if whole else ():
+            if (other.via[-1:], other.target, other.transform) == (step.via[-1:], step.target, step.transform):
+                return name
+        return Named("q*", self.variant, *map(self._place, (state, step.target, *step.via)))
 
     def _step_name(self, state: int, step: Step, whole: Quantities | None) -> Named:
         """Return the name that the whole process has for a step, or else a new name."""

@@ -95,7 +95,7 @@ class Wording:
         is_most = len(names) > max(_FEW_STATES, len(others))
         words = phrase("time outside {}", self.named(others)) if is_most else phrase("time in {}", self.named(names))
         about = self._abouts.get(frozenset(names))
-        return phrase("{} ({})", words, Quoted(about)) if about else words
+        return phrase("{} ({})", words, Quoted(about, is_name=False)) if about else words
 
     def regeneration(self, states: Collection[int], plural: bool = False) -> Meaning:
         """Return the words for a regeneration in some states, by the clock that it starts if that says the same."""
