@@ -129,17 +129,27 @@ def undecomposed(model: ExplicitModel) -> ExplicitModel:
 
 
 def resized(solution: Solution, values: Mapping[str, Any]) -> tuple[Solution, dict[str, Any]]:
-    """Solve a model again at other sizes. Returns that solution, and those of the `values` that are no sizes."""
+    """Solve a model again at other sizes, or with other laws for its clocks.
+
+    Returns that solution, and those of the `values` that are neither sizes nor laws.
+    """
     model = solution.model
     sizes = {name: value for name, value in values.items() if name in model.sizes}
-    others = {name: value for name, value in values.items() if name not in sizes}
-    if not sizes:
+    laws = {name: text for name, text in values.items() if name in model.declared.clocks}
+    changes = sizes | laws
+    others = {name: value for name, value in values.items() if name not in changes}
+    if not changes:
         return solution, others
     document = model.declared.document
+    changed = replace(document, values={**document.values, **sizes}, laws={**document.laws, **laws})
     try:
-        return solve(expand(*read(replace(document, values={**document.values, **sizes})))), others
+        return solve(expand(*read(changed))), others
     except ModelError as error:
-        problems = [replace(problem, argument=None, at_sizes=tuple(sizes.items())) for problem in error.problems]
+        problems = [
+            # The message names the changes, so one that is itself the mistake needs no key.
+            replace(problem, key="" if problem.argument else problem.key, argument=None, at_sizes=(*changes.items(),))
+            for problem in error.problems
+        ]
         raise type(error)(problems) from None
 
 

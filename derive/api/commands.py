@@ -78,7 +78,10 @@ def sweep(
     output: File | None = None,
     progress: Progress | None = None,
 ) -> Sweep:
-    """Evaluate measures on a grid, such as `{"lambda": "0.1:1:0.1", "r": [0, 0.5]}`. `t` varies time."""
+    """Evaluate measures on a grid, such as `{"lambda": "0.1:1:0.1", "r": [0, 0.5]}`. `t` varies time.
+
+    The values of a clock are laws, as in `{"g": ["exponential(1)", "fixed(1)"]}`.
+    """
     from derive.report.sweep_files import sweep_file, sweep_suffix
     from derive.studies.sweep import sweep as run
 
@@ -89,7 +92,7 @@ def sweep(
     with locked_solution(model) as solution:
         explicit = solution.model
         vary = with_prism_constant_t(explicit, vary)
-        grid = read_grid(vary, explicit.parameters, sizes=explicit.sizes)
+        grid = read_grid(vary, explicit.parameters, sizes=explicit.sizes, clocks=explicit.declared.clocks)
         result = run(solution, grid, names or None, None, accumulate, progress)
         if output is not None and suffix:
             write_files({Path(output): sweep_file(solution, result, suffix)})
@@ -151,7 +154,7 @@ def compare(
 ) -> DesignComparison:
     """Put a measure of several models side by side, on a grid if one is given.
 
-    With two models and a `parameter`, also find the values of that parameter at which they break even.
+    With a `parameter`, also find the values at which two of the models break even, and rank them all in between.
     """
     from derive.report.comparison_files import comparison_file
     from derive.report.sweep_files import sweep_suffix
@@ -164,7 +167,7 @@ def compare(
         # The locks are always taken in the same order, so that two comparisons cannot wait for each other.
         for solution in sorted(designs.solutions.values(), key=id):
             locks.enter_context(solution.lock)
-        grid = read_grid(vary, designs.parameters, sizes=designs.sizes) if vary else {}
+        grid = read_grid(vary, designs.parameters, sizes=designs.sizes, clocks=designs.clocks) if vary else {}
         search_range = None if between is None else _range(between)
         comparison = designs.compare(measure, grid, accumulate, parameter, search_range, progress)
         if output is not None and suffix:

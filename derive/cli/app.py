@@ -188,7 +188,7 @@ def sweep(
     options: ModelOptions,
     json: JsonOption = False,
 ) -> None:
-    """Make a table or a plot over parameter values or time."""
+    """Make a table or a plot over parameter values, laws or time."""
     from derive.cli import model_arguments, study_commands
 
     grid = model_arguments.assignments("--vary", vary)
@@ -222,7 +222,7 @@ def compare(
     vary: Annotated[list[str] | None, VARY] = None,
     parameter: Annotated[
         str | None,
-        Option("--for", metavar="NAME", help="For two models: find where they break even in this parameter."),
+        Option("--for", metavar="NAME", help="Find where they break even in this parameter, and rank them."),
     ] = None,
     between: BetweenOption = None,
     output: Annotated[

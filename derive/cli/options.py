@@ -54,7 +54,7 @@ StyleOption = Annotated[
 BetweenOption = Annotated[tuple[str, str] | None, Option(metavar="A B", help="The range to search.")]
 VARY = Option(
     metavar="NAME=VALUES",
-    help="start:end:step, a list a,b,c, or start:end for a size. The name t varies time. Repeatable.",
+    help="start:end:step, a list a,b,c, start:end for a size, or LAW;LAW for a clock. t varies time. Repeatable.",
 )
 
 

@@ -42,7 +42,7 @@ def _print_sweep(result: Sweep, json: bool) -> None:
     if json:
         print_json([dict(zip(result.columns, row, strict=True)) for row in result.rows()])
     else:
-        rows = [[decimal_text(value, TABULATED) for value in row] for row in result.rows()]
+        rows = [[x if isinstance(x, str) else decimal_text(x, TABULATED) for x in row] for row in result.rows()]
         print_table([result.columns, *rows])
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 
 from derive.algebra.atoms import Expr
+from derive.laws import Law
 from derive.model.manuscript import Manuscript
 from derive.model.source import Key
 
@@ -28,13 +29,18 @@ class Published:
 
 @dataclass(frozen=True)
 class Study:
-    """A table or figure for the report: measures over a grid of parameter values or times."""
+    """A table or figure for the report: measures over a grid of parameter values, sizes, times or laws."""
 
     title: str
-    vary: Mapping[str, list[float]]
+    #: The values of each axis. Those of a clock are the texts of laws.
+    vary: Mapping[str, list[float] | list[str]]
     measures: tuple[str, ...]
     settings: Mapping[str, Expr]
     key: Key
+    #: Whether the measures are totals over (0, t].
+    accumulated: bool = False
+    #: The laws that the clocks in `vary` take, by their texts.
+    laws: Mapping[str, Law] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Reads the grid of a sweep: for each parameter, a list `0,0.5` or a range `0.1:1:0.1` that includes its end.
 
-It also chooses a round step for a grid that the user has not given.
+For a clock it is a list of laws, `exponential(1);fixed(1)`. This module also chooses a round step for a grid that the
+user has not given.
 """
 
 from __future__ import annotations
@@ -10,15 +11,19 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from fractions import Fraction
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 from derive import limits
 from derive.algebra.atoms import Expr
 from derive.errors import TextError
+from derive.laws import General
 from derive.model.names import known_name, quoted
 from derive.readers.expressions.ambiguities import warn_of_ambiguity, with_warning_listener
 from derive.readers.expressions.numerals import comma_advice
 from derive.readers.expressions.parser import parse_number
+
+#: The values that each varied name takes: numbers or, for a clock, the texts of laws.
+Grid: TypeAlias = Mapping[str, Sequence[Any]]
 
 _NUMBER_WITH_COMMA = re.compile(r"-?[\d.]+(?:,\d+)?(?:[eE]-?\d+)?")
 
@@ -172,24 +177,59 @@ def _size_values(values: Any, most: int) -> list[float]:
     return [int(number) if number.is_integer() else number for number in numbers]
 
 
+def _split_outside_parentheses(text: str, separator: str) -> list[str]:
+    parts = [""]
+    depth = 0
+    for character in text:
+        depth += (character == "(") - (character == ")")
+        if character == separator and depth <= 0:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts
+
+
+def _law_texts(clock: str, values: Any) -> list[str]:
+    """Read the laws of a clock, from a list or from one text with semicolons. They are parsed with the model."""
+    if isinstance(values, str):
+        values = _split_outside_parentheses(values, ";")
+    texts = list(values) if isinstance(values, Iterable) else []
+    if not texts or not all(isinstance(text, str) and text.strip()[:1].isalpha() for text in texts):
+        raise TextError(f'{clock} is a clock, so its values are laws, such as "exponential(1)" and "fixed(1)"')
+    for text in texts:
+        if len(parts := _split_outside_parentheses(text, ",")) > 1:
+            raise TextError(f"laws are parted by semicolons, as in {quoted(';'.join(parts))}")
+        if text.strip().lower() == General.name:
+            raise TextError(f"{quoted(General.name)} gives no numbers, so {clock} needs another law here")
+    return [text.strip() for text in texts]
+
+
+def clocks_in(grid: Grid) -> list[str]:
+    """Return the names in a grid whose values are laws."""
+    return [name for name, values in grid.items() if isinstance(values[0], str)]
+
+
 def read_grid(
     vary: Mapping[str, Any],
     parameters: Iterable[str],
     most: int = limits.SWEEP_POINTS,
     in_a_file: bool = False,
     sizes: Collection[str] = (),
-) -> dict[str, list[float]]:
-    """Return the values of each parameter, size or time that a sweep varies, by its name in the model.
+    clocks: Collection[str] = (),
+) -> dict[str, list[Any]]:
+    """Return the values of each parameter, size, clock or time that a sweep varies, by its name in the model.
 
     `in_a_file`, a wrong spelling whose meaning is clear gets a warning, so that one table does not stop a whole model.
     """
-    known = [*parameters, *sizes, "t"]
+    known = [*parameters, *sizes, *clocks, "t"]
     read = _as_meant if in_a_file else grid_values
-    grid: dict[str, list[float]] = {}
+    grid: dict[str, list[Any]] = {}
     for written, values in vary.items():
         name = known_name(written, known, "parameter")
         if name in sizes:
             grid[name] = _size_values(values, most)
+        elif name in clocks:
+            grid[name] = _law_texts(name, values)
         else:
             grid[name] = read(values, most)
     if not grid or len(grid) < len(vary):

@@ -12,12 +12,13 @@ from derive.printing.accuracy import TABULATED
 from derive.printing.escape import escape
 from derive.printing.labels import as_running_text, label_spans
 from derive.printing.latex import number
+from derive.report.law_names import law_name
 from derive.report.non_latin import with_code_points
-from derive.report.plots import MOST_CURVES, Curve, Plot, plots_of
+from derive.report.plots import MOST_CURVES, Curve, Plot, plot_axis, plots_of, why_no_plot
 from derive.report.sections.displays import Display, Displays, safe_key
 from derive.report.sections.notation_and_states import measure_titles
 from derive.report.styles import Style
-from derive.report.tables import LabelledSweep, csv_text, heading, latex_tables
+from derive.report.tables import LabelledSweep, axis_symbol, csv_text, heading, latex_tables
 from derive.studies.break_even import design_label, joint_symbols
 from derive.studies.comparison import DesignComparison, Designs
 from derive.studies.sweep import Sweep
@@ -57,9 +58,18 @@ def comparison_file(
 
 def _with_headings(designs: Designs, sweep: Sweep) -> LabelledSweep:
     """Add the symbol of each column to a sweep that has one column of results for each design."""
-    _, symbols = joint_symbols(list(designs.solutions.values()), {})
-    headings = {name: symbols.name(name) if name != "t" else name for name in sweep.grid}
-    return LabelledSweep(sweep, headings | {name: design_label(name) for name in sweep.values})
+    solutions = list(designs.solutions.values())
+    _, symbols = joint_symbols(solutions, {})
+    headings = {name: design_label(name) for name in sweep.values}
+    law_names: dict[str, str] = {}
+    for name, values in sweep.grid.items():
+        if name in designs.clocks:
+            owner = next(solution for solution in solutions if name in solution.model.declared.clocks)
+            headings[name] = axis_symbol(owner, name)
+            law_names |= {text: law_name(owner, text) for text in values}
+        else:
+            headings[name] = name if name == "t" else symbols.name(name)
+    return LabelledSweep(sweep, headings, law_names)
 
 
 def _joint_plot(designs: Designs, comparison: DesignComparison, sweep: Sweep) -> Plot:
@@ -75,7 +85,8 @@ def _joint_plot(designs: Designs, comparison: DesignComparison, sweep: Sweep) ->
     if len(curves) > MOST_CURVES:
         raise DeriveError(f"a plot has at most {MOST_CURVES} curves; compare fewer models, or fewer values")
 
-    parameter, xs = next(iter(sweep.grid.items()))
+    parameter = plot_axis(sweep.grid)
+    xs = sweep.grid[parameter]
     break_even = comparison.break_even
     marks = []
     if break_even and [break_even.parameter] == list(sweep.grid):
@@ -93,9 +104,9 @@ def _joint_plot(designs: Designs, comparison: DesignComparison, sweep: Sweep) ->
 
 def _fits_one_plot(sweep: Sweep, design_count: int) -> bool:
     """Tell whether the curves of all designs can be shown on one pair of axes."""
-    if len(sweep.grid) > 2:
+    if why_no_plot(sweep.grid):
         return False
-    xs = next(iter(sweep.grid.values()))
+    xs = sweep.grid[plot_axis(sweep.grid)]
     curves_per_design = len(sweep.rows()) // len(xs)
     return curves_per_design * design_count <= MOST_CURVES
 

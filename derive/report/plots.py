@@ -6,11 +6,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 from derive.errors import DeriveError
-from derive.printing.latex import number
-from derive.readers.grids import round_step
-from derive.report.tables import LabelledSweep, aligned_numbers
+from derive.readers.grids import Grid, clocks_in, round_step
+from derive.report.tables import LabelledSweep, aligned_numbers, plain_setting
 
 #: More curves than this would crowd a plot.
 MOST_CURVES = 12
@@ -148,21 +148,50 @@ def spans_decades(values: Sequence[float]) -> bool:
     return bool(values) and min(values) > 0 and max(values) > _LOGARITHMIC_RATIO * min(values)
 
 
+def plot_axis(grid: Grid) -> str:
+    """Return the name that goes along the axis of a plot: the first that is no clock. It is empty if there is none."""
+    return next((name for name in grid if name not in clocks_in(grid)), "")
+
+
+def why_no_plot(grid: Grid) -> str:
+    """Say why a grid cannot be plotted. The text is empty if it can."""
+    axis = plot_axis(grid)
+    if not axis:
+        return "the laws are a plot's curves, so vary a parameter or t too, or write a table"
+    curve_count = math.prod(len(values) for name, values in grid.items() if name != axis)
+    if len(grid) - len(clocks_in(grid)) > 2 or curve_count > MOST_CURVES:
+        return f"a plot varies one parameter along its axis, and at most {MOST_CURVES} values of a second, or laws"
+    return ""
+
+
+def _curve_labels(labelled: LabelledSweep, names: Sequence[str]) -> list[tuple[str, str]]:
+    """Return the label of each combination of the values of some names, as mathematics and as plain text."""
+    labels = []
+    for values in product(*(labelled.sweep.grid[name] for name in names)):
+        settings = list(zip(names, values, strict=True))
+        latex = r",\;".join(labelled.setting(name, x) for name, x in settings)
+        text = ", ".join(plain_setting(name, x) for name, x in settings)
+        labels.append((latex, text))
+    return labels
+
+
 def plots_of(labelled: LabelledSweep) -> list[Plot]:
-    """Return a plot for each measure, with a curve for each value of the second parameter."""
-    sweep, headings = labelled
-    parameter, *others = sweep.grid
-    if len(others) > 1 or (others and len(sweep.grid[others[0]]) > MOST_CURVES):
-        raise DeriveError(f"a plot varies one parameter along its axis, and at most {MOST_CURVES} values of a second")
+    """Return a plot for each measure, with a curve for each value of the second parameter, and for each law."""
+    sweep, headings, _ = labelled
+    if cause := why_no_plot(sweep.grid):
+        raise DeriveError(cause)
+    parameter = plot_axis(sweep.grid)
+    others = [name for name in sweep.grid if name != parameter]
+    order = [list(sweep.grid).index(name) for name in (*others, parameter)]
     xs = sweep.grid[parameter]
-    labels = [(f"{headings[name]} = {number(x)}", f"{name} = {x:g}") for name in others for x in sweep.grid[name]]
+    labels = _curve_labels(labelled, others)
     is_uneven = len(xs) > 2 and sorted(xs)[len(xs) // 2] < max(xs) / _UNEVEN_RATIO
     plots = []
     for measure, values in sweep.values.items():
-        columns = values.reshape(len(xs), -1).T.tolist()
+        columns = values.transpose(order).reshape(-1, len(xs)).tolist()
         curves = [
             Curve(label, sorted((x, y) for x, y in zip(xs, ys, strict=True) if math.isfinite(y)), text)
-            for (label, text), ys in zip(labels or [("", "")], columns, strict=True)
+            for (label, text), ys in zip(labels, columns, strict=True)
         ]
         all_ys = [y for curve in curves for _, y in curve.points]
         plot = Plot(

@@ -8,7 +8,7 @@ from __future__ import annotations
 import csv
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, product
 from sys import float_info
@@ -16,8 +16,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from derive.model.names import RELIABILITIES
 from derive.printing.accuracy import SHORT, decimal_text
+from derive.printing.labels import as_mathematics, label_spans
 from derive.printing.latex import number, number_from_text
 from derive.printing.width import width
+from derive.readers.grids import Grid, clocks_in
+from derive.report.law_names import law_name
 from derive.report.styles import Style
 from derive.solution import Solution
 
@@ -44,6 +47,8 @@ class Table:
     subheader: list[str]
     #: In a two-way table, each measure with its first and last column, counted from 1.
     spanners: list[tuple[str, int, int]]
+    #: The letter of each column for `tabular`: l for laws, and r for numbers.
+    alignment: str
 
 
 class LabelledSweep(NamedTuple):
@@ -51,6 +56,16 @@ class LabelledSweep(NamedTuple):
 
     sweep: Sweep
     headings: Mapping[str, str]
+    #: The short name of each law in the grid, by its text.
+    law_names: Mapping[str, str]
+
+    def setting(self, name: str, value: float | str, digits: int = SHORT) -> str:
+        """Return the heading for one value of an axis. A law needs its clock only if several clocks are varied."""
+        if not isinstance(value, str):
+            return f"{self.headings[name]} = {number(value, digits)}"
+        if len(clocks_in(self.sweep.grid)) > 1:
+            return f"{self.headings[name]} = {self.law_names[value]}"
+        return self.law_names[value]
 
 
 class _Column(NamedTuple):
@@ -60,20 +75,37 @@ class _Column(NamedTuple):
     spanner: str
     heading: str
     cells: list[str]
+    alignment: str = "r"
 
 
 def labelled_sweep(solution: Solution, sweep: Sweep) -> LabelledSweep:
     """Add the symbol of each column to a sweep of one model."""
-    return LabelledSweep(sweep, {name: heading(solution, name, sweep) for name in sweep.columns})
+    headings = {name: heading(solution, name, sweep) for name in sweep.columns}
+    laws = (text for clock in clocks_in(sweep.grid) for text in sweep.grid[clock])
+    return LabelledSweep(sweep, headings, {text: law_name(solution, text) for text in laws})
+
+
+def axis_symbol(solution: Solution, name: str) -> str:
+    """Return the symbol of the time, a parameter, a size, or a clock's distribution, as mathematics."""
+    symbols = solution.latex.symbols
+    if name in solution.model.unlike_clocks:
+        return symbols.distribution(name)
+    if name in solution.model.declared.clocks:
+        # This clock has no symbol of its own.
+        return as_mathematics(label_spans(name))
+    return name if name == "t" else symbols.name(name)
+
+
+def plain_setting(name: str, value: float | str) -> str:
+    """Return one value of an axis as an equation in plain text."""
+    return f"{name} = {value}" if isinstance(value, str) else f"{name} = {value:g}"
 
 
 def heading(solution: Solution, name: str, sweep: Sweep) -> str:
     """Return the symbol of a column of a sweep, as mathematics."""
     symbols = solution.latex.symbols
-    if name == "t":
-        return "t"
     if name in sweep.grid:
-        return symbols.name(name)
+        return axis_symbol(solution, name)
     if name in RELIABILITIES and name not in solution.model.measures:
         return symbols.in_time(name)
     if name == "interval_availability" and name not in solution.model.measures:
@@ -81,7 +113,7 @@ def heading(solution: Solution, name: str, sweep: Sweep) -> str:
     if "t" not in sweep.grid:
         return symbols.name(name)
     if sweep.accumulated:
-        return rf"\int_0^t {symbols.name(name)}"
+        return f"{symbols.name(name)}(0, t]"
     # A(t) has one meaning in the field, but papers write a profit's or a count's symbol with (t) for its total.
     return symbols.in_time(name) if solution.model.is_built_in(name) else rf"{symbols.name(name)}\textrm{{ at time }}t"
 
@@ -106,11 +138,13 @@ def aligned_numbers(values: list[float], exact: bool) -> list[str]:
     return [f"{value:.{max(places)}f}" for value in values]
 
 
-def _parameter_across(grid: Mapping[str, Sequence[float]]) -> str:
-    """Choose the parameter whose values go across a two-way table, as in papers. A single parameter goes down."""
+def _parameter_across(grid: Grid) -> str:
+    """Choose the clock or parameter whose values go across a two-way table, as in papers. A single one goes down."""
     names = list(grid)
     if len(names) == 1:
         return ""
+    if clocks := clocks_in(grid):
+        return clocks[-1]
     if len(grid[names[-1]]) <= _MOST_ACROSS:
         return names[-1]
     return min(reversed(names), key=lambda name: len(grid[name]))
@@ -118,18 +152,22 @@ def _parameter_across(grid: Mapping[str, Sequence[float]]) -> str:
 
 def _columns(labelled: LabelledSweep) -> tuple[list[_Column], list[list[_Column]]]:
     """Return the columns of the parameters that go down the table, and the columns of each measure."""
-    sweep, headings = labelled
+    sweep, headings, law_names = labelled
     across = _parameter_across(sweep.grid)
     down = [name for name in sweep.grid if name != across]
     # From row to row, the first parameter changes fastest.
     slowest_first = down[::-1]
     rows = [dict(zip(slowest_first, x, strict=True)) for x in product(*(sweep.grid[name] for name in slowest_first))]
-    parameter_columns = [
-        _Column("", headings[name], aligned_numbers([row[name] for row in rows], exact=True)) for name in down
-    ]
+    parameter_columns = []
+    for name in down:
+        if name in clocks_in(sweep.grid):
+            column = _Column("", headings[name], [law_names[row[name]] for row in rows], alignment="l")
+        else:
+            column = _Column("", headings[name], aligned_numbers([row[name] for row in rows], exact=True))
+        parameter_columns.append(column)
 
     axes = [list(sweep.grid).index(name) for name in (across, *slowest_first) if name]
-    settings = [f"{headings[across]} = {number(x, float_info.dig)}" for x in sweep.grid.get(across, ())]
+    settings = [labelled.setting(across, x, float_info.dig) for x in sweep.grid.get(across, ())]
     measure_columns = []
     for measure, values in sweep.values.items():
         cells = aligned_numbers(values.transpose(axes).ravel().tolist(), exact=False)
@@ -159,7 +197,7 @@ def _table(columns: Sequence[_Column]) -> Table:
         first = last + 1
     header = [rf"${x.spanner} \; ({x.heading})$" if x.spanner else f"${x.heading}$" for x in columns]
     rows = [[f"${cell}$" for cell in row] for row in zip(*(x.cells for x in columns), strict=True)]
-    return Table(header, rows, [f"${x.heading}$" for x in columns], spanners)
+    return Table(header, rows, [f"${x.heading}$" for x in columns], spanners, "".join(x.alignment for x in columns))
 
 
 def latex_tables(labelled: LabelledSweep, style: Style) -> list[Table]:
@@ -185,12 +223,19 @@ def latex_tables(labelled: LabelledSweep, style: Style) -> list[Table]:
 
 
 def csv_text(sweep: Sweep) -> str:
-    """Return a sweep as CSV, with one row for each point of its grid.
+    """Return a sweep as CSV, with one row for each point of its grid."""
+    return csv_of_rows([sweep.columns, *sweep.rows()])
 
-    A cell that a spreadsheet would take for a formula, such as a name that starts with `=`, is marked as text.
-    """
+
+def csv_of_rows(rows: Iterable[Iterable[float | str]]) -> str:
+    """Return rows of numbers and texts as CSV."""
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(f"'{name}" if name.lstrip()[:1] in "=+-@" else name for name in sweep.columns)
-    writer.writerows(["'-inf" if value == float("-inf") else repr(value) for value in row] for row in sweep.rows())
+    csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
     return text.getvalue()
+
+
+def _csv_cell(value: float | str) -> str:
+    """Return a cell of CSV. One that a spreadsheet would take for a formula, such as `=a`, is marked as text."""
+    if isinstance(value, str):
+        return f"'{value}" if value.lstrip()[:1] in "=+-@" else value
+    return "'-inf" if value == -math.inf else repr(value)

@@ -6,21 +6,22 @@ Parameters that have the same name in different designs are one parameter.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from derive.advice import Advice, Remedy
 from derive.algebra.atoms import Expr
+from derive.driver import resized
 from derive.errors import DeriveError, MissingValueError, TextError, listed_in_words
 from derive.model.measures import Question
 from derive.model.names import known_name, quoted
-from derive.readers.grids import round_step
+from derive.readers.grids import Grid, clocks_in, round_step
 from derive.solution import Solution
 from derive.studies.break_even import BreakEven, closed_forms
 from derive.studies.cutoff import Cutoffs, ModelMeasure, crossings_between
-from derive.studies.sweep import Grid, Progress, Sweep, check_accumulation, sweep
+from derive.studies.sweep import Progress, Sweep, check_accumulation, combinations_of, sweep
 from derive.studies.ties import are_tied
 
 # The measures whose names tell whether more of them is better.
@@ -97,6 +98,8 @@ class Designs:
         self.solutions = dict(zip(names, solutions, strict=True))
         self.parameters = list(dict.fromkeys(name for model in models for name in model.parameters))
         self.sizes = list(dict.fromkeys(name for model in models for name in model.sizes))
+        clocks = dict.fromkeys(name for model in models for name in model.declared.clocks)
+        self.clocks = [name for name in clocks if name not in (*self.parameters, *self.sizes)]
 
     def compare(
         self,
@@ -159,17 +162,17 @@ class Designs:
             ((spelling, questions[design]),) = named.items()
         return spelling, questions
 
-    def _shared_values(self, measure: str, varied: Collection[str]) -> dict[str, dict[str, Expr]]:
+    def _shared_values(self, measure: str, grid: Grid, solved_for: str = "") -> dict[str, dict[str, Expr]]:
         """Return, for each design, the values that it lacks and another has. Refuse two values for one parameter."""
-        _, questions = self._questions(measure, is_timed="t" in varied)
+        _, questions = self._questions(measure, is_timed="t" in grid)
         # For each parameter that matters, its value in each design that gives one.
         given: dict[str, dict[str, Expr]] = {}
         for design, question in questions.items():
             solution = self.solutions[design]
-            symbols = solution.model.expand(question.expression).free_symbols | solution.measures.dynamic_parameters
+            symbols = solution.model.expand(question.expression).free_symbols | _dynamic_parameters(solution, grid)
             needed = {symbol.name for symbol in symbols}
             for name, parameter in solution.model.parameters.items():
-                if name in needed and name not in varied:
+                if name in needed and name not in (*grid, solved_for):
                     by_design = given.setdefault(name, {})
                     if parameter.value is not None:
                         by_design[design] = parameter.value
@@ -183,7 +186,7 @@ class Designs:
 
     def _values(self, measure: str) -> dict[str, float]:
         """Return the measure of each design at the models' own parameters."""
-        shared = self._shared_values(measure, varied=())
+        shared = self._shared_values(measure, grid={})
         measure, questions = self._questions(measure)
         return {
             design: solution.numbers.values({measure: questions[design]}, shared[design])[measure]
@@ -194,11 +197,12 @@ class Designs:
         """Return the measure of each design on a grid. It is constant along a parameter that the design lacks."""
         if clash := grid.keys() & self.solutions.keys():
             raise DeriveError(f"a model and a parameter are both called {quoted(min(clash))}; rename the model")
-        shared = self._shared_values(measure, varied=grid)
+        shared = self._shared_values(measure, grid)
         shape = [len(axis) for axis in grid.values()]
         columns = {}
         for design, solution in self.solutions.items():
-            known = {"t", *solution.model.parameters, *solution.model.sizes}
+            model = solution.model
+            known = {"t", *model.parameters, *model.sizes, *(model.declared.clocks.keys() & self.clocks)}
             subgrid = {name: axis for name, axis in grid.items() if name in known}
             (values,) = sweep(solution, subgrid, [measure], shared[design], accumulated).values.values()
             subshape = [len(axis) if name in known else 1 for name, axis in grid.items()]
@@ -218,7 +222,7 @@ class Designs:
             raise DeriveError(
                 f"{parameter} is a size, which has no values in between", Advice(Remedy.SWEEP_SIZE, parameter)
             )
-        shared = self._shared_values(measure, varied=[parameter])
+        shared = self._shared_values(measure, grid={}, solved_for=parameter)
         measure, _ = self._questions(measure)
         first, second = (
             ModelMeasure(solution, measure, solution.model.values | shared[design])
@@ -226,6 +230,13 @@ class Designs:
         )
         cutoffs = crossings_between(first, second, parameter, between)
         return cutoffs, closed_forms(first, second, cutoffs)
+
+
+def _dynamic_parameters(solution: Solution, grid: Grid) -> set[Expr]:
+    """Return the parameters on which a model's behaviour depends, with the laws of a grid in the place of its own."""
+    laws = {name: grid[name] for name in clocks_in(grid) if name in solution.model.declared.clocks}
+    variants = (resized(solution, combination)[0] for combination in combinations_of(laws))
+    return {symbol for variant in variants for symbol in variant.measures.dynamic_parameters}
 
 
 def _refuse_conflicts(given: Mapping[str, Mapping[str, Expr]]) -> None:

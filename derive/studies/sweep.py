@@ -1,4 +1,4 @@
-"""Evaluates measures on a grid of parameter values, sizes or times."""
+"""Evaluates measures on a grid of parameter values, sizes, times or laws."""
 
 from __future__ import annotations
 
@@ -16,14 +16,13 @@ from derive import limits
 from derive.driver import resized
 from derive.errors import DeriveError, TextError
 from derive.planning.plan import Solver
+from derive.readers.grids import Grid
 from derive.solution import Solution
 from derive.solvers.interface import Values
 from derive.solvers.results import each_on_its_own
 
 #: A function that is called with the share of the work that is done.
 Progress: TypeAlias = Callable[[float], None]
-#: The values that each varied name takes.
-Grid: TypeAlias = Mapping[str, Sequence[float]]
 
 # Splitting a sweep to show progress slows it, so a quick sweep is split only if it has more points than this.
 _MANY_POINTS = 500
@@ -44,38 +43,39 @@ class Sweep:
     def columns(self) -> list[str]:
         return [*self.grid, *self.values]
 
-    def rows(self) -> list[list[float]]:
-        """Return one row for each point. The first parameter changes fastest."""
+    def rows(self) -> list[list[Any]]:
+        """Return one row for each point: numbers, and the text of each law. The first parameter changes fastest."""
         axes = np.meshgrid(*self.grid.values(), indexing="ij")
         columns = (np.ravel(array, order="F").tolist() for array in (*axes, *self.values.values()))
         return list(map(list, zip(*columns, strict=True)))
 
 
 class SplitGrid:
-    """A grid whose axes are reordered so that the sizes come first, since each combination of sizes is a new model."""
+    """A grid whose axes are reordered so that sizes and clocks come first, since each combination is a new model."""
 
     def __init__(self, solution: Solution, grid: Grid) -> None:
-        self.sizes = {name: values for name, values in grid.items() if name in solution.model.sizes}
-        self.others = {name: values for name, values in grid.items() if name not in self.sizes}
-        self._axes = self.sizes | self.others
+        model = solution.model
+        self.sizes_and_clocks = {name: grid[name] for name in grid if name in (*model.sizes, *model.declared.clocks)}
+        self.others = {name: grid[name] for name in grid if name not in self.sizes_and_clocks}
+        self._axes = self.sizes_and_clocks | self.others
         self._original_order = list(grid)
         self.shape = [len(values) for values in self._axes.values()]
 
     def in_original_order(self, array: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Transpose an array with the axes of the sizes first, so that its axes are those of the original grid."""
+        """Transpose an array with the reordered axes, so that its axes are those of the original grid."""
         return array.transpose([list(self._axes).index(name) for name in self._original_order])
 
     def subgrid(self, indices: Sequence[NDArray[np.intp]]) -> Grid:
-        """Return the original grid with only some values. `indices` chooses them on each axis, the sizes first."""
+        """Return the original grid with only some values. `indices` chooses them on each reordered axis."""
         chosen = dict(zip(self._axes, indices, strict=True))
         return {name: [self._axes[name][k] for k in chosen[name]] for name in self._original_order}
 
 
-def combinations_of(sizes: Mapping[str, Sequence[float]]) -> list[dict[str, float]]:
-    """Return every combination of the values of some sizes. The last size changes fastest."""
-    if math.prod(map(len, sizes.values())) > limits.SIZES_TRIED:
-        raise TextError(f"each size is a model of its own, and the limit is {limits.SIZES_TRIED:,} combinations")
-    return [dict(zip(sizes, point, strict=True)) for point in product(*sizes.values())]
+def combinations_of(axes: Grid) -> list[dict[str, Any]]:
+    """Return every combination of the values of some sizes or clocks. The last one changes fastest."""
+    if math.prod(map(len, axes.values())) > limits.SIZES_TRIED:
+        raise TextError(f"each size or law is a model of its own, and the limit is {limits.SIZES_TRIED:,} combinations")
+    return [dict(zip(axes, point, strict=True)) for point in product(*axes.values())]
 
 
 def check_accumulation(grid: Grid, accumulated: bool) -> None:
@@ -98,9 +98,9 @@ def sweep(
     or `accumulated` up to it.
     """
     solution, settings = resized(solution, settings or {})
-    if any(name in solution.model.sizes for name in grid):
-        return _sweep_over_sizes(solution, grid, measures, settings, accumulated, progress)
     check_accumulation(grid, accumulated)
+    if SplitGrid(solution, grid).sizes_and_clocks:
+        return _sweep_over_models(solution, grid, measures, settings, accumulated, progress)
     is_timed = "t" in grid
     points = dict(zip(grid, (axis.ravel() for axis in np.meshgrid(*grid.values(), indexing="ij")), strict=True))
     shape = tuple(map(len, grid.values()))
@@ -129,7 +129,7 @@ def sweep(
     return Sweep(grid, values, accumulated)
 
 
-def _sweep_over_sizes(
+def _sweep_over_models(
     solution: Solution,
     grid: Grid,
     measures: Sequence[str] | None,
@@ -137,12 +137,12 @@ def _sweep_over_sizes(
     accumulated: bool,
     progress: Progress | None,
 ) -> Sweep:
-    """Sweep the other axes for each combination of sizes. A measure that some combination lacks is left out."""
+    """Sweep the other axes for each combination of sizes and laws. A measure that one of them lacks is left out."""
     split = SplitGrid(solution, grid)
-    combinations = combinations_of(split.sizes)
+    combinations = combinations_of(split.sizes_and_clocks)
     parts = []
-    for sizes in combinations:
-        parts.append(sweep(solution, split.others, measures, {**settings, **sizes}, accumulated).values)
+    for combination in combinations:
+        parts.append(sweep(solution, split.others, measures, {**settings, **combination}, accumulated).values)
         if progress:
             progress(len(parts) / len(combinations))
     common = (name for name in parts[0] if all(name in part for part in parts))

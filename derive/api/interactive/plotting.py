@@ -116,7 +116,7 @@ def draw_plot(unsaved: UnsavedModel, choice: PlotChoice, progress: Progress) -> 
 
 def can_be_figure(unsaved: UnsavedModel, choice: PlotChoice) -> bool:
     """Tell whether an entry of [[figures]] can describe a plot."""
-    return not (choice.accumulated or unsaved.is_prism)
+    return not unsaved.is_prism
 
 
 def with_figure(unsaved: UnsavedModel, choice: PlotChoice, progress: Progress) -> str:
@@ -128,8 +128,10 @@ def with_figure(unsaved: UnsavedModel, choice: PlotChoice, progress: Progress) -
     step = float(f"{(points[-1] - points[0]) / max(1, len(points) - 1):.12g}")
     as_range = f"{points[0]:.12g}:{points[-1]:.12g}:{step:.12g}"
     is_range = len(points) > 2 and grid_values(as_range) == list(points)
-    entry = toml_lines({"vary": {name: as_range if is_range else points}, "measures": list(curve.values)})
-    return "\n".join([unsaved.text.rstrip("\n"), "", "[[figures]]", *entry, ""])
+    entry: dict[str, Any] = {"vary": {name: as_range if is_range else points}, "measures": list(curve.values)}
+    if choice.accumulated:
+        entry["accumulate"] = True
+    return "\n".join([unsaved.text.rstrip("\n"), "", "[[figures]]", *toml_lines(entry), ""])
 
 
 def plotted_sweep(unsaved: UnsavedModel, choice: PlotChoice, progress: Progress) -> Sweep:
@@ -195,7 +197,8 @@ def _sweep_of_size(unsaved: UnsavedModel, choice: PlotChoice, low: float, high: 
     # The length of a huge range would overflow.
     if not sizes or sizes[_MOST_SIZES:]:
         raise DeriveError(f"give a range of 1 to {_MOST_SIZES} whole numbers for {name}")
-    curve, gaps = sweep_with_gaps(unsaved.as_written, {name: list(sizes)}, [choice.measure], unsaved.trials, progress)
+    grid = {name: list(sizes)}
+    curve, gaps = sweep_with_gaps(unsaved.as_written, grid, [choice.measure], unsaved.trials, progress=progress)
     for gap in reversed(gaps):
         if curve is None or not isinstance(gap.error, ModelError):
             raise gap.error

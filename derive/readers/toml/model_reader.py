@@ -181,7 +181,7 @@ class _ModelReader(Reading):
 
     def _report_request(self, parameters: Collection[str], measures: Collection[str]) -> ReportRequest:
         data = self.data
-        reader = ReportReader(self, parameters, self.sizes, [*measures, *self.declared["measures"]])
+        reader = ReportReader(self, parameters, self.sizes, [*measures, *self.declared["measures"]], self._scope())
         steady_scope = self._scope(clocks=True)
         varying_scope = self._scope(clocks=True, in_s_and_t=True)
         return ReportRequest(

@@ -17,14 +17,16 @@ import sympy
 from derive import limits
 from derive.algebra.atoms import Expr, s, t
 from derive.errors import TextError
+from derive.laws import Law
 from derive.model.complexity import exact_number
 from derive.model.names import ONLY_IN_TIME, RAISED, RELIABILITIES, SIGNS, known_name, quoted
 from derive.model.report_request import Published, Study
 from derive.model.source import Key
+from derive.readers.expressions.law_calls import parse_law
 from derive.readers.expressions.numerals import check_numeral, comma_advice, with_decimal_point
 from derive.readers.expressions.parser import Parser, as_text, parse, parse_number
-from derive.readers.expressions.scope import Scope
-from derive.readers.grids import read_grid
+from derive.readers.expressions.scope import Role, Scope
+from derive.readers.grids import Grid, clocks_in, read_grid
 from derive.readers.toml.reading import Reading
 
 # The groups are the digits with their sign, the power of ten, and a percent sign.
@@ -33,6 +35,7 @@ _PRINTED = re.compile(
 )
 _PUBLISHED_CONTENTS = ("columns", "rows", "measure", "formula")
 _PUBLISHED_FIELDS = ("where", "set", "disputed", *_PUBLISHED_CONTENTS)
+_STUDY_FIELDS = ("title", "vary", "measures", "set", "accumulate")
 
 # A row of a published table: exact inputs, and results with their printed digits. A cell with a mistake is None.
 _Row: TypeAlias = tuple[Expr | Decimal | None, ...]
@@ -73,16 +76,23 @@ def _published_scope(steady: Scope, varying: Scope) -> Scope:
 
 
 class ReportReader:
-    """Reads the sections for the report, and checks the parameters and measures that they name."""
+    """Reads the sections for the report, and checks the parameters, clocks and measures that they name."""
 
     def __init__(
-        self, reading: Reading, parameters: Collection[str], sizes: Collection[str], measures: Collection[str]
+        self,
+        reading: Reading,
+        parameters: Collection[str],
+        sizes: Collection[str],
+        measures: Collection[str],
+        law_scope: Scope,
     ) -> None:
         self._reading = reading
         self._parameters = parameters
         self._sizes = sizes
         self._measures = measures
         self._settable = [*parameters, *sizes]
+        self._law_scope = law_scope
+        self._clocks = [name for name, role in law_scope.roles.items() if role is Role.CLOCK]
 
     def _settings(self, entry_key: Key, entry: Mapping[str, Any]) -> dict[str, Expr]:
         """Read `set`, the values that parameters and sizes have for one entry."""
@@ -160,17 +170,50 @@ class ReportReader:
         """Read `[[tables]]` or `[[figures]]`, whichever `name` says."""
         reading = self._reading
         read_vary = partial(
-            read_grid, parameters=self._parameters, sizes=self._sizes, most=limits.REPORT_POINTS, in_a_file=True
+            read_grid,
+            parameters=self._parameters,
+            sizes=self._sizes,
+            clocks=self._clocks,
+            most=limits.REPORT_POINTS,
+            in_a_file=True,
         )
         studies = []
-        for key, entry in reading.entries(name, value, ("title", "vary", "measures", "set")):
+        for key, entry in reading.entries(name, value, _STUDY_FIELDS):
             vary = reading.table((*key, "vary"), entry.get("vary", {}))
             grid = reading.attempt((*key, "vary"), read_vary, vary) or {}
             known = [*self._measures, *(ONLY_IN_TIME if "t" in vary else ())]
             measures = self._names((*key, "measures"), entry.get("measures", []), known, "measure")
             if not measures:
                 reading.report(key, "needs 'measures', the measures to show")
-            if name == "figures" and len(grid) > 2:
-                reading.report((*key, "vary"), "a figure varies one or two parameters")
-            studies.append(Study(reading.text(key, entry, "title"), grid, measures, self._settings(key, entry), key))
+            if name == "figures" and grid:
+                self._check_axes((*key, "vary"), grid)
+            title = reading.text(key, entry, "title")
+            settings = self._settings(key, entry)
+            accumulated = self._is_accumulated((*key, "accumulate"), entry.get("accumulate", False), "t" in vary)
+            studies.append(Study(title, grid, measures, settings, key, accumulated, self._laws((*key, "vary"), grid)))
         return tuple(studies)
+
+    def _check_axes(self, key: Key, grid: Grid) -> None:
+        """Report a grid that a figure cannot show."""
+        parameter_count = len(grid) - len(clocks_in(grid))
+        if parameter_count == 0:
+            self._reading.report(key, "the laws are a figure's curves, so vary a parameter or t too, or use [[tables]]")
+        elif parameter_count > 2:
+            self._reading.report(key, "a figure varies one or two parameters")
+
+    def _is_accumulated(self, key: Key, value: Any, is_timed: bool) -> bool:
+        """Read `accumulate`, which asks for totals over (0, t]."""
+        if not isinstance(value, bool):
+            self._reading.report(key, "must be true or false, without quotes")
+        elif value and not is_timed:
+            self._reading.report(key, 'gives totals over (0, t], so vary t as well, as in vary = { t = "0:100:10" }')
+        return value is True
+
+    def _laws(self, key: Key, grid: Grid) -> dict[str, Law]:
+        """Read the laws that the clocks of a grid take."""
+        laws = {}
+        for clock in clocks_in(grid):
+            for text in grid[clock]:
+                if law := self._reading.attempt((*key, clock), parse_law, text, self._law_scope):
+                    laws[text] = law
+        return laws

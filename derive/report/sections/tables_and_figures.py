@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from derive.driver import as_written
 from derive.errors import DeriveError, MissingValueError, ModelError, ModelWarning, Problem, listed_in_words
@@ -13,11 +13,14 @@ from derive.model.report_request import Study
 from derive.printing.escape import escape
 from derive.printing.labels import capitalised
 from derive.readers.expressions.parser import parse_number
-from derive.report.plots import Plot, plots_of
+from derive.readers.grids import clocks_in
+from derive.report.captions import totals_sentence, varied_phrase
+from derive.report.law_names import law_name
+from derive.report.plots import Plot, plots_of, why_no_plot
 from derive.report.sections.displays import safe_key
 from derive.report.sections.phrases import settings_text
 from derive.report.styles import Style
-from derive.report.tables import LabelledSweep, Table, labelled_sweep, latex_tables
+from derive.report.tables import LabelledSweep, Table, axis_symbol, labelled_sweep, latex_tables, plain_setting
 from derive.solution import Solution
 
 if TYPE_CHECKING:
@@ -69,6 +72,7 @@ def tables_or_figures(
             omitted.append(f"The {str(kind)[:-1]} ``{caption}'' is left out, since {_gap_cause(gaps)} at its values.")
             continue
         caption += f", with {settings_text(solution, study.settings)}." if study.settings else "."
+        caption = " ".join(filter(None, (caption, *_remarks(solution, study, result))))
         if gaps:
             caption += f" There is no value {_gap_places(solution, result, gaps)}, where {_gap_cause(gaps)}."
         label = safe_key(solution.model.name, str(kind), str(int(position) + 1))
@@ -83,9 +87,21 @@ def tables_or_figures(
 def _title(solution: Solution, study: Study, titles: Mapping[str, str]) -> str:
     """Return the user's title for a study, or else one that names its measures and what is varied."""
     symbols = solution.latex.symbols
-    varied = " and ".join(f"${name if name == 't' else symbols.name(name)}$" for name in study.vary)
+    varied = varied_phrase(study.vary, {name: axis_symbol(solution, name) for name in study.vary})
     measures = listed_in_words(titles.get(name) or symbols.words(name) for name in study.measures)
-    return escape(study.title).rstrip(".") or capitalised(f"{measures} against {varied}")
+    return escape(study.title).rstrip(".") or capitalised(f"{measures} {varied}")
+
+
+def _remarks(solution: Solution, study: Study, result: Sweep) -> Iterator[str]:
+    """Yield the sentences that a caption needs whatever its title is: on totals, and on whose laws are varied."""
+    if study.accumulated:
+        yield totals_sentence(solution, result, study.measures)
+    for clock in clocks_in(study.vary):
+        symbol = axis_symbol(solution, clock)
+        if about := escape(solution.model.declared.clocks[clock].about).rstrip("."):
+            yield f"The law ${symbol}$ is that of the {about}."
+        elif study.title and len(solution.model.declared.clocks) > 1:
+            yield f"The law ${symbol}$ is varied."
 
 
 def _figures(caption: str, label: str, labelled: LabelledSweep, style: Style) -> list[TableOrFigure]:
@@ -109,10 +125,15 @@ def _swept(solution: Solution, study: Study) -> tuple[Sweep | None, list[Gap]]:
     """
     from derive.studies.sweep_with_gaps import sweep_with_gaps
 
-    result, gaps = sweep_with_gaps(solution, study.vary, study.measures, study.settings)
+    def swept(model: Solution) -> tuple[Sweep | None, list[Gap]]:
+        return sweep_with_gaps(model, study.vary, study.measures, study.settings, study.accumulated)
+
+    result, gaps = swept(solution)
     written = None if result else as_written(solution)
-    if written is solution or (written and not sweep_with_gaps(written, study.vary, study.measures, study.settings)[0]):
+    if written is solution or (written and not swept(written)[0]):
         raise gaps[0].error
+    if result and study.key[0] == "figures" and (cause := why_no_plot(result.grid)):
+        raise DeriveError(cause)
     return result, gaps
 
 
@@ -127,15 +148,22 @@ def _gap_places(solution: Solution, result: Sweep, gaps: Sequence[Gap]) -> str:
     for gap in gaps:
         alone = [{name: x} for name, x in gap.point.items() if x not in result.grid[name]]
         point = alone[0] if alone else gap.point
-        texts.append(settings_text(solution, {name: parse_number(x) for name, x in point.items()}))
+        texts.append(", ".join(_value_text(solution, name, x) for name, x in point.items()))
     texts = list(dict.fromkeys(texts))
     return f"for {' or for '.join(texts)}" if len(texts) <= _MOST_GAPS_NAMED else f"at {len(gaps):,} of the points"
+
+
+def _value_text(solution: Solution, name: str, value: Any) -> str:
+    """Return one value of an axis as an inline equation."""
+    if isinstance(value, str):
+        return f"${axis_symbol(solution, name)} = {law_name(solution, value)}$"
+    return settings_text(solution, {name: parse_number(value)})
 
 
 def _warn_of_gaps(solution: Solution, study: Study, gaps: Sequence[Gap]) -> None:
     point, error = gaps[0]
     first = error.problems[0] if isinstance(error, ModelError) else Problem(error.cause, advice=error.advice)
-    values = [f"{name} = {size}" for name, size in first.at_sizes] or [f"{name} = {x:g}" for name, x in point.items()]
+    values = [f"{name} = {x}" for name, x in first.at_sizes] or [plain_setting(name, x) for name, x in point.items()]
     count = "one point is left out" if len(gaps) == 1 else f"{len(gaps):,} points are left out; the first"
     cause = f"{count}, with {', '.join(values) or 'its settings'}: {first.cause}"
     warnings.warn(ModelWarning(solution.model.source.problem(study.key, cause).advising(*first.advice)), stacklevel=2)
