@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from derive.studies.comparison import DesignComparison as DesignComparison
     from derive.studies.cutoff import Cutoffs as Cutoffs
     from derive.studies.optimum import Optimum as Optimum
+    from derive.studies.ranking import Ranking as Ranking
     from derive.studies.sweep import Sweep as Sweep
 
 # Independent groups are simulated as one diagram if it has at most this many states, and otherwise one by one.

@@ -20,7 +20,7 @@ from derive.solvers.symbolic.sheets import Level, Sheet
 
 if TYPE_CHECKING:
     from derive.codegen.bare.functions import Code
-    from derive.studies.comparison import DesignComparison
+    from derive.studies.ranking import BreakEvenPoint, Ranking
 
 
 class TextStyle(NamedTuple):
@@ -111,9 +111,17 @@ def sheet_code(solution: Solution, sheet: Sheet, language: str) -> Code:
     return function_code(bare_formulas(solution, sheet), language)
 
 
-def break_even_equations(comparison: DesignComparison, crossing: float, left_side: str, width: int) -> list[str]:
-    """Return each closed form of the break-even point at the value `crossing`, as an equation in plain text."""
-    formula = {formula.value: formula for formula in comparison.formulas}.get(crossing)
-    if formula is None:
-        return []
-    return [formula.plain.equation(left_side, expression, width) for expression in formula.expressions]
+def break_even_equations(point: BreakEvenPoint, left_side: str, width: int) -> list[str]:
+    """Return each closed form of a break-even point, as an equation in plain text."""
+    formula = point.formula
+    return [formula.plain.equation(left_side, x, width) for x in formula.expressions] if formula else []
+
+
+def ranking_data(ranking: Ranking) -> dict[str, Any]:
+    """Return a ranking of designs as data for JSON."""
+    points = []
+    for value, designs, formula in ranking.points:
+        texts = [formula.plain(expression) for expression in formula.expressions] if formula else []
+        points.append({"value": value, "designs": designs, "formulas": texts})
+    ranges = [{"from": low, "to": high, "order": order} for low, high, order in ranking.ranges]
+    return {"parameter": ranking.parameter, "break_even": points, "ranges": ranges}

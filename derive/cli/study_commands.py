@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 import derive
 from derive.api.evaluation import SHORT, TABULATED, decimal_text
-from derive.api.formula_text import break_even_equations
+from derive.api.formula_text import break_even_equations, ranking_data
 from derive.cli.terminal import line_width, print_json, print_table, print_written, progress_bar, say
 
 if TYPE_CHECKING:
-    from derive.api.commands import Cutoffs, DesignComparison, Optimum, Sweep
+    from derive.api.commands import Cutoffs, DesignComparison, Optimum, Ranking, Sweep
 
 # The digits that a search gives of the best value of a measure, and of the parameters at which it is reached.
 _DIGITS_OF_AN_OPTIMUM = 9
@@ -82,7 +82,7 @@ def compare(
     style: str,
     json: bool,
 ) -> None:
-    """Print a measure of several designs side by side, and where two designs break even."""
+    """Print a measure of several designs side by side, and where they break even."""
     with progress_bar("Comparing") as progress:
         comparison = derive.compare(
             models,
@@ -97,6 +97,8 @@ def compare(
         )
     if json and comparison.break_even:
         _print_crossings_as_json(comparison.break_even)
+    elif json and comparison.ranking:
+        print_json(ranking_data(comparison.ranking))
     elif comparison.sweep and (json or output is None):
         _print_sweep(comparison.sweep, json)
     elif json:
@@ -104,27 +106,44 @@ def compare(
     elif comparison.values:
         rows = [(design, decimal_text(value)) for design, value in comparison.values.items()]
         print_table([("model", comparison.measure), *rows])
-    if comparison.break_even:
+    if ranking := comparison.ranking:
         if not json and (comparison.values or comparison.sweep):
             print()
-        _print_break_even_points(comparison, comparison.break_even, aside=json)
-        _print_leaders(comparison, comparison.break_even.parameter, aside=json)
+        if len(comparison.designs) == 2:
+            _print_break_even_points(ranking, names_pairs=False, aside=json)
+            _print_leaders(comparison, ranking.parameter, aside=json)
+        elif not json:
+            _print_break_even_points(ranking, names_pairs=True, aside=False)
+            print()
+            _print_orders(comparison, ranking)
     if output is not None:
         print_written(output, aside=json)
 
 
-def _print_break_even_points(comparison: DesignComparison, break_even: Cutoffs, aside: bool) -> None:
+def _print_break_even_points(ranking: Ranking, names_pairs: bool, aside: bool) -> None:
     """Print each break-even point, with its closed forms if it has any."""
     stream = sys.stderr if aside else sys.stdout
-    parameter = break_even.parameter
-    if not break_even.crossings:
+    parameter = ranking.parameter
+    if not ranking.points:
         say("No break-even point.", aside)
-    elif len(break_even.crossings) > 1:
-        say(f"There are {len(break_even.crossings)} break-even points.", aside)
-    for crossing in break_even.crossings:
-        print(f"{parameter} = {decimal_text(crossing.value)}", file=stream)
-        for equation in break_even_equations(comparison, crossing.value, " " * len(parameter), line_width()):
+    elif len(ranking.points) > 1:
+        say(f"There are {len(ranking.points)} break-even points.", aside)
+    for point in ranking.points:
+        if names_pairs:
+            say(f"{' and '.join(point.designs)} break even at", aside)
+        print(f"{parameter} = {decimal_text(point.value)}", file=stream)
+        for equation in break_even_equations(point, " " * len(parameter), line_width()):
             print(equation, file=stream)
+
+
+def _print_orders(comparison: DesignComparison, ranking: Ranking) -> None:
+    """Print a table with the order of the designs in each range of the parameter."""
+    first = "best" if comparison.merit == "better" else f"highest {comparison.measure}"
+    rows = [(f"{ranking.parameter} from", "to", f"{first} first")]
+    for low, high, order in ranking.ranges:
+        designs = ", ".join(" = ".join(tied) for tied in order)
+        rows.append((decimal_text(low, SHORT), decimal_text(high, SHORT), designs))
+    print_table(rows)
 
 
 def _print_leaders(comparison: DesignComparison, parameter: str, aside: bool) -> None:

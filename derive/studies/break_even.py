@@ -22,7 +22,6 @@ from derive.model.measures import Question
 from derive.model.queries import Query
 from derive.model.records import Parameter
 from derive.model.unknowns import Unknowns
-from derive.printing.labels import as_mathematics, label_spans
 from derive.printing.latex import LatexPrinter
 from derive.printing.plain import PlainPrinter
 from derive.printing.symbols import Symbols
@@ -64,19 +63,15 @@ def joint_symbols(solutions: Sequence[Solution], others: Mapping[str, Parameter]
     return Unknowns(model), Symbols(model, {})
 
 
-def design_label(name: str) -> str:
-    """Return the name of a design as LaTeX for a subscript."""
-    return as_mathematics(label_spans(name))
-
-
 class _BreakEvenEquation:
     """Writes the measures of two designs in common symbols, and solves their equality for a parameter.
 
     Each quantity that belongs to one design, such as its availability, becomes a symbol with the name of that design.
     """
 
-    def __init__(self, designs: Sequence[ModelMeasure], parameter: str) -> None:
+    def __init__(self, designs: Sequence[ModelMeasure], parameter: str, subscripts: Mapping[str, str]) -> None:
         self._designs = designs
+        self._subscripts = subscripts
         self._parameter = sympy.Symbol(parameter)
         #: How each new symbol is printed, by its name.
         self.new_symbols: dict[str, Parameter] = {}
@@ -153,7 +148,7 @@ class _BreakEvenEquation:
         if not self._is_shared(quantity):
             base = f"[{latex}]" if "_" in latex or "(" in latex else latex
             name = f"{name}[{solution.model.name}]"
-            latex = f"{base}_{{{design_label(solution.model.name)}}}"
+            latex = f"{base}_{{{self._subscripts[solution.model.name]}}}"
         symbol = sympy.Symbol(name)
         meaning = solution.measures.inlined(quantity)
         self.new_symbols[name] = Parameter(latex=latex)
@@ -176,11 +171,16 @@ class _BreakEvenEquation:
         return len(forms) == 1
 
 
-def closed_forms(first: ModelMeasure, second: ModelMeasure, cutoffs: Cutoffs) -> list[BreakEven]:
-    """Return the formulas of those crossings that have any. A formula must give its crossing's numerical value."""
+def closed_forms(
+    first: ModelMeasure, second: ModelMeasure, cutoffs: Cutoffs, subscripts: Mapping[str, str]
+) -> list[BreakEven]:
+    """Return the formulas of those crossings that have any. A formula must give its crossing's numerical value.
+
+    `subscripts` has the LaTeX that marks the quantities of each design, by the design's name.
+    """
     if not cutoffs.crossings:
         return []
-    equation = _BreakEvenEquation([first, second], cutoffs.parameter)
+    equation = _BreakEvenEquation([first, second], cutoffs.parameter, subscripts)
     formulas_at: dict[float, list[Expr]] = {crossing.value: [] for crossing in cutoffs.crossings}
     for written in (equation.in_measures, equation.in_parameters):
         with suppress(DeriveError):

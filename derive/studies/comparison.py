@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from derive.readers.grids import Grid, clocks_in, round_step
 from derive.solution import Solution
 from derive.studies.break_even import BreakEven, closed_forms
 from derive.studies.cutoff import Cutoffs, ModelMeasure, crossings_between
+from derive.studies.design_names import design_names
+from derive.studies.ranking import Ranking, ranking_of
 from derive.studies.sweep import Progress, Sweep, check_accumulation, combinations_of, sweep
 from derive.studies.ties import are_tied
 
@@ -53,10 +56,15 @@ class DesignComparison:
     values: Mapping[str, float]
     #: The measure of each design on a grid.
     sweep: Sweep | None
-    #: Where the measure of the first design minus that of the second crosses 0.
+    #: With two designs, where the measure of the first minus that of the second crosses 0.
     break_even: Cutoffs | None
-    #: The closed forms of those crossings that have any.
-    formulas: Sequence[BreakEven]
+    #: With any number of designs, where each pair breaks even, and the order of all in between.
+    ranking: Ranking | None
+
+    @property
+    def formulas(self) -> list[BreakEven]:
+        """The closed forms of those break-even points that have any."""
+        return [point.formula for point in self.ranking.points if point.formula] if self.ranking else []
 
     @property
     def merit(self) -> str:
@@ -68,21 +76,22 @@ class DesignComparison:
         """The design that leads in `values`, or None if the first two tie."""
         if not self.values:
             return None
-        first, second, *_ = sorted(self.values, key=self.values.__getitem__, reverse=self._highest_leads)
+        first, second, *_ = sorted(self.values, key=self.values.__getitem__, reverse=_highest_leads(self.measure))
         return None if are_tied(self.values[first], self.values[second]) else first
 
     @property
     def leads(self) -> list[tuple[float, float, str | None]]:
-        """The parts of the range searched, each with its ends and its leader, or None where the designs are equal."""
+        """The parts of the range searched, each with its ends and its leader, or None where the best are equal."""
         if not self.break_even:
-            return []
+            return self.ranking.leads if self.ranking else []
+        # Unlike the ranking, these have the single points at which two designs touch.
         first, second = self.designs
-        leader_by_sign = {1: first, -1: second} if self._highest_leads else {1: second, -1: first}
+        leader_by_sign = {1: first, -1: second} if _highest_leads(self.measure) else {1: second, -1: first}
         return [(low, high, leader_by_sign.get(sign)) for low, high, sign in self.break_even.stretches]
 
-    @property
-    def _highest_leads(self) -> bool:
-        return _HIGHER_IS_BETTER.get(self.measure, True)
+
+def _highest_leads(measure: str) -> bool:
+    return _HIGHER_IS_BETTER.get(measure, True)
 
 
 class Designs:
@@ -96,6 +105,8 @@ class Designs:
         if repeated := [name for name in names if names.count(name) > 1]:
             raise DeriveError(f"two of the models are called {quoted(repeated[0])}; rename one")
         self.solutions = dict(zip(names, solutions, strict=True))
+        #: What a paper calls each design.
+        self.names = design_names(models)
         self.parameters = list(dict.fromkeys(name for model in models for name in model.parameters))
         self.sizes = list(dict.fromkeys(name for model in models for name in model.sizes))
         clocks = dict.fromkeys(name for model in models for name in model.declared.clocks)
@@ -110,39 +121,42 @@ class Designs:
         between: tuple[float, float] | None,
         progress: Progress | None,
     ) -> DesignComparison:
-        """Compare a measure on a grid, or else at the models' values. With a `parameter`, find break-even points."""
+        """Compare a measure on a grid, or else at the models' values. With a `parameter`, rank the designs by it."""
         if between and parameter is None:
             raise DeriveError("a range is for the break-even point", Remedy.NAME_BREAK_EVEN_PARAMETER)
         check_accumulation(grid, accumulated)
         measure, _ = self._questions(measure, is_timed="t" in grid)
-        cutoffs, formulas = (None, []) if parameter is None else self._break_even(measure, parameter, between)
+        cutoffs, ranking = (None, None) if parameter is None else self._break_even(measure, parameter, between)
         if grid:
             result = self._sweep(measure, grid, accumulated, progress)
-            return DesignComparison(measure, tuple(self.solutions), {}, result, cutoffs, formulas)
+            return DesignComparison(measure, tuple(self.solutions), {}, result, cutoffs, ranking)
         try:
             values = self._values(measure)
         except (ConflictingValuesError, MissingValueError):
             # The parameter that is solved for needs no value.
-            if not cutoffs:
+            if not ranking:
                 raise
             values = {}
-        return DesignComparison(measure, tuple(self.solutions), values, None, cutoffs, formulas)
+        return DesignComparison(measure, tuple(self.solutions), values, None, cutoffs, ranking)
 
-    def sweep_around(self, measure: str, cutoffs: Cutoffs, is_given: bool, points: int) -> Sweep:
+    def sweep_around(self, measure: str, ranking: Ranking, is_given: bool, points: int) -> Sweep:
         """Return a sweep of about `points` values, for a table or a plot around the break-even points.
 
         It covers the range searched if that range `is_given` by the user. Otherwise it surrounds the crossings or, if
         there are none, the parameter's value.
         """
-        name = cutoffs.parameter
-        low, high = cutoffs.searched
+        name = ranking.parameter
+        low, high = ranking.searched
         if not is_given:
             owners = [solution.model for solution in self.solutions.values() if name in solution.model.parameters]
-            marks = [crossing.value for crossing in cutoffs.crossings]
+            marks = [point.value for point in ranking.points]
             marks = marks or [float(model.values.get(name, 1)) for model in owners]
             padding = max(map(abs, marks)) / 2 or 1.0
             low = max(low, min(marks) - padding)
             high = min(high, max(marks) + padding)
+            # The points of many pairs can lie far apart, and their padding should not bring in negative costs.
+            if len(self.solutions) > 2 and min(marks) > 0:
+                low = max(low, 0)
         step = round_step(high - low, points)
         multiples = range(math.ceil(low / step - _STEP_ROUNDING), math.floor(high / step + _STEP_ROUNDING) + 1)
         values = np.array([float(f"{k * step:.12g}") for k in multiples])
@@ -213,10 +227,8 @@ class Designs:
 
     def _break_even(
         self, measure: str, parameter: str, between: tuple[float, float] | None
-    ) -> tuple[Cutoffs, list[BreakEven]]:
-        """Return the values of a parameter at which two designs are equal, and the formulas of those values."""
-        if len(self.solutions) != 2:
-            raise DeriveError("a break-even point is between two models; compare them in pairs")
+    ) -> tuple[Cutoffs | None, Ranking]:
+        """Return the crossings in a parameter if there are just two designs, and the ranking of all by its ranges."""
         parameter = known_name(parameter, [*self.parameters, *self.sizes], "parameter")
         if parameter in self.sizes:
             raise DeriveError(
@@ -224,12 +236,19 @@ class Designs:
             )
         shared = self._shared_values(measure, grid={}, solved_for=parameter)
         measure, _ = self._questions(measure)
-        first, second = (
-            ModelMeasure(solution, measure, solution.model.values | shared[design])
+        designs = {
+            design: ModelMeasure(solution, measure, solution.model.values | shared[design])
             for design, solution in self.solutions.items()
-        )
-        cutoffs = crossings_between(first, second, parameter, between)
-        return cutoffs, closed_forms(first, second, cutoffs)
+        }
+        subscripts = {design: name.subscript for design, name in self.names.items()}
+        cutoffs = {}
+        formulas = {}
+        for pair in combinations(designs, 2):
+            first, second = designs[pair[0]], designs[pair[1]]
+            cutoffs[pair] = crossings_between(first, second, list(designs.values()), parameter, between)
+            formulas[pair] = closed_forms(first, second, cutoffs[pair], subscripts)
+        ranking = ranking_of(designs, cutoffs, formulas, _highest_leads(measure))
+        return (next(iter(cutoffs.values())) if len(designs) == 2 else None), ranking
 
 
 def _dynamic_parameters(solution: Solution, grid: Grid) -> set[Expr]:

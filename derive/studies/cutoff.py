@@ -66,6 +66,9 @@ _MOST_RESIDUAL = 1e-5
 _NUDGE = 1e-13
 # This many bisections place the end of a range in which two measures are equal.
 _BISECTIONS = 30
+# A gap fades if, at this relative distance from such an end, it is still within this many times the rounding.
+_FADING_DISTANCE = 0.01
+_FADING_FACTOR = 10
 
 # A dip is a sample whose gap is closer to 0 than those of its neighbours. This many of the closest are searched.
 _MOST_DIPS = 10
@@ -108,6 +111,8 @@ class Cutoffs:
     #: For two models, the whole range, cut wherever the sign changes, also by a jump.
     #: A part of length 0 is a point at which the measures touch.
     stretches: tuple[SignedRange, ...] = ()
+    #: The first or last stretch, with the sign of its neighbour, if the gap only fades below rounding there.
+    faded: tuple[SignedRange, ...] = ()
 
 
 class ModelMeasure(NamedTuple):
@@ -154,9 +159,16 @@ def cutoff(
 
 
 def crossings_between(
-    first: ModelMeasure, second: ModelMeasure, parameter: str, between: tuple[float, float] | None
+    first: ModelMeasure,
+    second: ModelMeasure,
+    among: Sequence[ModelMeasure],
+    parameter: str,
+    between: tuple[float, float] | None,
 ) -> Cutoffs:
-    """Find where the first measure minus the second crosses 0."""
+    """Find where the first measure minus the second crosses 0.
+
+    The scan suits all the measures `among` which these two are compared, so that every pair has the same one.
+    """
     if first.measure == "availability" and all(side.solution.model.complement_name for side in (first, second)):
         # Availabilities near 1 have few digits left. Their complements have the same difference, reversed.
         measure = "unavailability"
@@ -174,7 +186,7 @@ def crossings_between(
     def noise(points: _Floats, gaps: _Floats) -> _Floats:
         return relative_noise * np.nan_to_num(abs(first.at(parameter, points, measure)), posinf=0)
 
-    return _find_crossings([first, second], parameter, between, gap, noise)
+    return _find_crossings(among, parameter, between, gap, noise)
 
 
 def _find_crossings(
@@ -184,7 +196,7 @@ def _find_crossings(
     gap: _GapFunction,
     noise: _NoiseFunction,
 ) -> Cutoffs:
-    """Scan the gap of one measure or between two, and refine each change of its sign."""
+    """Scan the gap of one measure, or between two of several, and refine each change of its sign."""
     measure = subjects[0].measure
     is_comparison = len(subjects) > 1
     points, cost = _scan_points(subjects, parameter, between)
@@ -222,15 +234,16 @@ def _find_crossings(
         crossings.append(Crossing(float(points[-1]), rising=bool(signs[-2] < 0)))
     side = "" if crossings else _SIDES.get(tuple(np.unique(signs[signs != 0])), "on both sides of")
 
-    def is_gap_zero(value: float) -> bool:
+    def is_gap_zero(value: float, factor: float = 1) -> bool:
         point = np.array([value])
         gaps = gap(point)
-        return bool((abs(gaps) <= noise(point, gaps))[0])
+        return bool((abs(gaps) <= factor * noise(point, gaps))[0])
 
     with without_point_warnings():
-        stretches = _signed_ranges(points, signs, sign_changes, is_gap_zero) if is_comparison else ()
+        stretches = tuple(_signed_ranges(points, signs, sign_changes, is_gap_zero)) if is_comparison else ()
+        faded = tuple(_faded_ends(stretches, is_gap_zero))
     searched = float(points[0]), float(points[-1])
-    return Cutoffs(measure, parameter, 0, searched, tuple(crossings), side, tuple(stretches))
+    return Cutoffs(measure, parameter, 0, searched, tuple(crossings), side, stretches, faded)
 
 
 def _root(gap: _GapFunction, low: float, high: float, cost: Cost) -> float:
@@ -282,6 +295,24 @@ def _signed_ranges(
         yield SignedRange(low, high, sign)
         low = high
     yield SignedRange(low, float(points[-1]), runs[-1][0])
+
+
+def _faded_ends(stretches: Sequence[SignedRange], is_gap_zero: Callable[[float, float], bool]) -> Iterator[SignedRange]:
+    """Yield each outermost range in which two measures seem equal only because they have a common limit.
+
+    Beside a range of true equality, the gap grows at once.
+    """
+    if len(stretches) < 2:
+        return
+    first, last = stretches[0], stretches[-1]
+    for outer, edge, neighbour in ((first, first.high, stretches[1]), (last, last.low, stretches[-2])):
+        # Near 0 no relative distance tells the two cases apart, so a range that reaches past 0 is left as it is.
+        if outer.sign or edge == 0 or outer.low < 0 < outer.high:
+            continue
+        to_middle = (neighbour.low + neighbour.high) / 2 - edge
+        step = math.copysign(min(_FADING_DISTANCE * abs(edge), abs(to_middle)), to_middle)
+        if is_gap_zero(edge + step, _FADING_FACTOR):
+            yield outer._replace(sign=neighbour.sign)
 
 
 def _scan_points(

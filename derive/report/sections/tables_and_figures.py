@@ -99,7 +99,7 @@ def _remarks(solution: Solution, study: Study, result: Sweep) -> Iterator[str]:
     for clock in clocks_in(study.vary):
         symbol = axis_symbol(solution, clock)
         if about := escape(solution.model.declared.clocks[clock].about).rstrip("."):
-            yield f"The law ${symbol}$ is that of the {about}."
+            yield f"Here ${symbol}$ is the law of the {about}."
         elif study.title and len(solution.model.declared.clocks) > 1:
             yield f"The law ${symbol}$ is varied."
 
