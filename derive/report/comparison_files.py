@@ -183,13 +183,16 @@ def _latex_section(
         is_noun = any(x.model.is_built_in(name) or measure_description(x, name) for x in solutions)
         return f"the {titles[name]}" if is_noun else f"the measure called {titles[name]}"
 
-    measures = dict.fromkeys((symbol, meaning(name)) for x in comparison.formulas for symbol, name in x.measures)
+    in_formulas = (pair for formula in comparison.formulas for pair in formula.measures)
+    # A measure that is printed as its name needs no explanation.
+    measures = dict.fromkeys((symbol, meaning(name)) for symbol, name in in_formulas if symbol != rf"\mathrm{{{name}}}")
     points = zip(ranking.points, _break_even_displays(ranking, key, style), strict=True)
     templates = Templates()
     latex = templates.render(
         "designs.tex.j2",
         style=style,
         has_range=has_range,
+        has_subscripts=any(formula.measures for formula in comparison.formulas),
         measures=list(measures),
         word=False,
         key=key,

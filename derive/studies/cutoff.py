@@ -66,9 +66,9 @@ _MOST_RESIDUAL = 1e-5
 _NUDGE = 1e-13
 # This many bisections place the end of a range in which two measures are equal.
 _BISECTIONS = 30
-# A gap fades if, at this relative distance from such an end, it is still within this many times the rounding.
-_FADING_DISTANCE = 0.01
+# A gap fades if it is still within this many times the rounding, at this share of a range's width past such an end.
 _FADING_FACTOR = 10
+_FADING_DISTANCE = 0.01
 
 # A dip is a sample whose gap is closer to 0 than those of its neighbours. This many of the closest are searched.
 _MOST_DIPS = 10
@@ -305,13 +305,9 @@ def _faded_ends(stretches: Sequence[SignedRange], is_gap_zero: Callable[[float, 
     if len(stretches) < 2:
         return
     first, last = stretches[0], stretches[-1]
-    for outer, edge, neighbour in ((first, first.high, stretches[1]), (last, last.low, stretches[-2])):
-        # Near 0 no relative distance tells the two cases apart, so a range that reaches past 0 is left as it is.
-        if outer.sign or edge == 0 or outer.low < 0 < outer.high:
-            continue
-        to_middle = (neighbour.low + neighbour.high) / 2 - edge
-        step = math.copysign(min(_FADING_DISTANCE * abs(edge), abs(to_middle)), to_middle)
-        if is_gap_zero(edge + step, _FADING_FACTOR):
+    for outer, edge, neighbour, inwards in ((first, first.high, stretches[1], 1), (last, last.low, stretches[-2], -1)):
+        step = _FADING_DISTANCE * min(outer.high - outer.low, neighbour.high - neighbour.low)
+        if not outer.sign and is_gap_zero(edge + inwards * step, _FADING_FACTOR):
             yield outer._replace(sign=neighbour.sign)
 
 

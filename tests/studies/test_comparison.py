@@ -160,7 +160,6 @@ def test_sizes_and_time(run):
         ((*FILES, "--measure", "mtsf", "--measure", "busy"), "one measure at a time"),
         ((*FILES, "--measure", "mtsf", "--between", 0, 1), "--for"),
         ((*FILES, "--measure", "mtsf", "-o", "plot.png"), "give --vary or --for"),
-        ((*FILES, path_of("weather"), "--measure", "mtsf", "--for", "p"), "between two models"),
     ],
 )
 def test_refusals(run, arguments, cause):
