@@ -60,11 +60,15 @@ def test_designs_with_a_common_limit_keep_their_order():
     assert (ranking.points, [x.order for x in ranking.ranges]) == ([], [(("warm",), ("cold",), ("single_unit",))])
 
 
+def test_parallel_lines_keep_their_order_at_both_ends_of_the_search():
+    designs = [named("a", "x"), named("b", "x + 0.01"), named("c", "x + 0.02")]
+    assert [x.order for x in derive.compare(designs, "f", parameter="x").ranking.ranges] == [(("c",), ("b",), ("a",))]
+
+
 @pytest.mark.parametrize(
     ("formulas", "between", "ranges"),
     [
         pytest.param(("x", "x + 1", "x + 2"), (0, 5), {5: "c b a"}, id="never cross"),
-        pytest.param(("x", "x + 1", "x + 2"), (-1e15, 1e15), {1e15: "c b a"}, id="within rounding at both ends"),
         pytest.param(("x", "x", "x"), (0, 5), {5: "abc"}, id="all coincide"),
         pytest.param(("x", "2", "(x + 1)^2 - x^2 - x - 1"), (0.1, 5), {2: "b ac", 5: "ac b"}, id="two coincide"),
         pytest.param(("x^2", "2", "x^4/2"), (0.1, 5), {2**0.5: "b a c", 5: "c a b"}, id="at one point"),
