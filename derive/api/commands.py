@@ -15,7 +15,7 @@ from derive import driver
 from derive.advice import LIBRARY, Advice, Remedy, Wording
 from derive.api.formats import CONVERTERS, FORMATS, Build, check_distinct, checked_formats
 from derive.api.loading import with_prism_constant_t
-from derive.api.model import File, Model, explicit_model_of, locked_solution, solution_of
+from derive.api.model import File, Model, explicit_model_of, locked_solution, solution_of, with_report_choices
 from derive.api.writing import write_files
 from derive.codegen.names import folder_name
 from derive.errors import DeriveError
@@ -49,12 +49,18 @@ def build(
     to: str | Iterable[str] = ("tex", "python"),
     templates: File | None = None,
     style: str = "article",
+    detail: str | None = None,
+    method: str | None = None,
     progress: Progress | None = None,
 ) -> list[Path]:
-    """Write each model's files into a folder of its name under `output`. Nothing is written unless all succeed."""
+    """Write each model's files into a folder of its name under `output`. Nothing is written unless all succeed.
+
+    `detail` and `method` override those of each model's `[report]`.
+    """
     formats = checked_formats(to)
     template_set = Templates(None if templates is None else Path(templates))
     listed = list(models) if isinstance(models, Iterable) else [models]
+    listed = [with_report_choices(model, detail=detail, method=method) for model in listed]
     journal = style_named(style)
     check_distinct([explicit_model_of(model).name for model in listed], formats)
     files: dict[Path, str | bytes] = {}

@@ -17,6 +17,7 @@ from derive.api.kernel import KernelView
 from derive.errors import DeriveError, DeriveWarning, ModelWarning
 from derive.model.declared import Document
 from derive.model.explicit import ExplicitModel
+from derive.model.manuscript import chosen
 from derive.model.source import Source
 from derive.model.unknowns import Unknowns
 from derive.printing.latex import LatexPrinter
@@ -179,6 +180,19 @@ def explicit_model_of(model: Model) -> ExplicitModel:
     if not isinstance(model, Model):
         raise DeriveError(f"expected a model from derive.load or derive.Model, not {type(model).__name__}")
     return model._explicit_model
+
+
+def with_report_choices(model: Model, **choices: str | None) -> Model:
+    """Return a model whose report has another `detail` or `method`. A choice of None leaves the model's own."""
+    explicit = explicit_model_of(model)
+    given = {key: chosen(value, key) for key, value in choices.items() if value is not None}
+    manuscript = dataclasses.replace(explicit.report.manuscript, **given)  # type: ignore[arg-type]
+    if manuscript == explicit.report.manuscript:
+        return model
+    changed = Model.__new__(Model)
+    changed._document = model._document
+    changed._explicit_model = explicit.with_manuscript(manuscript)
+    return changed
 
 
 def solution_of(model: Model) -> Solution:

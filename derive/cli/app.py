@@ -75,14 +75,22 @@ def build(
         Path | None, Option(metavar="DIR", help="Templates to use instead of those of the same name.")
     ] = None,
     style: StyleOption = "article",
+    detail: Annotated[
+        str | None, Option(metavar="NAME", help="short says each thing once; full gives each measure's equations.")
+    ] = None,
+    method: Annotated[
+        str | None, Option(metavar="NAME", help="The report's derivation: regenerative, or supplementary variables.")
+    ] = None,
     *,
     options: ModelOptions,
     json: JsonOption = False,
 ) -> None:
     """Derive everything: print the closed forms, and write the report and the code."""
+    from derive.api.model import with_report_choices
     from derive.cli import formula_commands, model_arguments
 
-    loaded = model_arguments.load_all(models, options)
+    # The summary is of the same models, so that it shares the report's formulas and letters.
+    loaded = [with_report_choices(x, detail=detail, method=method) for x in model_arguments.load_all(models, options)]
     formula_commands.build(loaded, output, to or ["tex,python"], templates, style, json)
 
 

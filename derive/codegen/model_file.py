@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from decimal import Decimal
 
 import sympy
@@ -15,6 +15,7 @@ from derive.codegen.names import distinct_names
 from derive.digraphs import by_dependence
 from derive.errors import DeriveWarning, listed_in_words
 from derive.model.explicit import ExplicitModel
+from derive.model.manuscript import Manuscript
 from derive.model.names import TIME_MEASURES
 from derive.model.queries import Average, Composite, Count, Query, transition_name
 from derive.model.records import BUILT_IN_MEASURES, Clock, Parameter, TransitionLabel
@@ -187,7 +188,11 @@ class _Writer:
         for section, studies in (("tables", report.tables), ("figures", report.figures)):
             for study in studies:
                 if settings := self._settings(section, study, [*study.vary, *study.measures]):
-                    yield section, {"title": study.title, **settings, "vary": study.vary, "measures": study.measures}
+                    # A law is printed anew, since its text may name a size.
+                    laws = {text: self._printer.law(law) for text, law in study.laws.items()}
+                    vary = {name: [laws[x] if isinstance(x, str) else x for x in xs] for name, xs in study.vary.items()}
+                    shown = {"vary": vary, "measures": study.measures, "accumulate": study.accumulated}
+                    yield section, {"title": study.title, **settings, **shown}
         for entry in report.published:
             if settings := self._settings("published", entry, [*entry.columns, entry.measure]):
                 rows = [[self._value(x) if isinstance(x, sympy.Expr) else str(x) for x in row] for row in entry.rows]
@@ -221,6 +226,8 @@ class _Writer:
         else:
             sections["transitions"] = self._transitions()
         sections["measures"] = self._measures()
+        usual = asdict(Manuscript())
+        sections["report"] = {key: x for key, x in asdict(model.report.manuscript).items() if x != usual[key]}
         for name, table in sections.items():
             if table or name == "transitions":
                 yield [f"[{name}]", *toml_lines(table)]

@@ -13,6 +13,7 @@ from derive.algebra.atoms import ONE, Expr
 from derive.errors import Problem
 from derive.model.declared import Declarations, Model
 from derive.model.decomposition import Decomposition
+from derive.model.manuscript import Manuscript
 from derive.model.records import Clock, KernelEntry, State, Transitions
 from derive.model.report_request import ReportRequest
 
@@ -111,6 +112,10 @@ class ExplicitModel(Declarations):
         """Return the model with these values. A parameter that is not among them is left without a value."""
         parameters = {name: replace(parameter, value=values.get(name)) for name, parameter in self.parameters.items()}
         return replace(self, parameters=parameters)
+
+    def with_manuscript(self, manuscript: Manuscript) -> ExplicitModel:
+        """Return the model with other choices for its report."""
+        return replace(self, report=replace(self.report, manuscript=manuscript))
 
     def parameter_symbols(self, expression: Expr, having_values: bool = False) -> list[Expr]:
         """Return the parameters that an expression mentions, in the model's order."""

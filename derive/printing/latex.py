@@ -101,7 +101,9 @@ class LatexPrinter(Printer):
     def fraction(self, above: Sequence[Expr], below: Sequence[Expr]) -> str:
         """Print a fraction. Functions of time, and tall sums, stand beside it instead of above the bar."""
         beside = [
-            x for x in above if (x.has(t, AGE) and not isinstance(x, sympy.Integral)) or (x.is_Add and _TALL.search(self(x)))
+            x
+            for x in above
+            if (x.has(t, AGE) and not isinstance(x, sympy.Integral)) or (x.is_Add and _TALL.search(self(x)))
         ]
         above = [x for x in above if x not in beside] or [atoms.ONE]
         text = rf"\frac{{{self.product(above)}}}{{{self.product(below)}}}"
@@ -238,7 +240,9 @@ class LatexPrinter(Printer):
             return self.of_measure(x.kind, x.variant, symbols.index(x.places[0]))
         if x.kind in _STATE_ARGUMENTS:
             arguments = _STATE_ARGUMENTS[x.kind].format(age=self(AGE) if x.kind == "density*" else "")
-            return Letter(symbols.letter("state")).at(symbols.index(x.places[0]), "*" * x.kind.endswith("*")) + arguments
+            return (
+                Letter(symbols.letter("state")).at(symbols.index(x.places[0]), "*" * x.kind.endswith("*")) + arguments
+            )
         if x.kind in _RATIO_SUFFIXES:
             return subscripted(symbols.letter(x.kind[0]), x.variant) + _RATIO_SUFFIXES[x.kind]
         return self._kernel_quantity(x)

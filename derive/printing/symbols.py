@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import re
 import string
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cache, cached_property
 from typing import NamedTuple
 
-from derive.algebra.atoms import Place
+from derive.algebra.atoms import Part, Place
 from derive.laws import Downton
 from derive.model.explicit import ExplicitModel
 from derive.model.manuscript import QUANTITIES
@@ -20,7 +20,17 @@ from derive.model.records import BUILT_IN_MEASURES, Caption
 from derive.printing.escape import GREEK_LATEX, escape
 from derive.printing.labels import TextSpan, as_mathematics, in_words, label_spans
 from derive.printing.parts import FAMILIES, MAIN_FAMILIES, PartNames, spare_letters
-from derive.printing.scripts import (Letter, as_one_factor, glyphs, head_of, letter_and_subscript, split_name, subscript_of, subscripted, with_bar)
+from derive.printing.scripts import (
+    Letter,
+    as_one_factor,
+    glyphs,
+    head_of,
+    letter_and_subscript,
+    split_name,
+    subscript_of,
+    subscripted,
+    with_bar,
+)
 
 # For each role in the derivation, the letters to try. If all are taken, the first gets another typeface or an accent.
 _LETTERS = {
@@ -257,7 +267,9 @@ class Symbols:
             typefaces = ["mathcal", "mathsf"] if first.isupper() else ["mathsf"]
         styled = (rf"\{style}{{{first}}}" for style in (*typefaces, "check", "breve", "dot", "ddot"))
         options = [first, *others, *styled]
-        letter = next((x for x in options if x not in self._taken | self._reserved), rf"{{{first}^{{[{len(self._taken)}]}}}}")
+        letter = next(
+            (x for x in options if x not in self._taken | self._reserved), rf"{{{first}^{{[{len(self._taken)}]}}}}"
+        )
         self._taken.add(letter)
         self._claimed.add(letter)
         return letter
@@ -380,6 +392,18 @@ class Symbols:
         is_part = spelling not in self.model.measures and spelling not in QUANTITIES
         return self._chosen_letter(spelling) if is_part else None
 
+    def faults_of_chosen_letters(self, parts: Collection[Part]) -> list[str]:
+        """Say which of the author's letters are for none of a report's `parts`, or look like a parameter."""
+        known = {*self.model.measures, *QUANTITIES, *(x.variant for x in parts), *(x.spelling for x in parts)}
+        parameters = {glyphs(latex): name for name, latex in self.names.items()}
+        faults = [
+            f"there is no part {name}, for which [report] has a letter" for name in self._chosen if name not in known
+        ]
+        for name, latex in self._chosen.items():
+            if glyphs(latex) in parameters and name not in QUANTITIES:
+                faults.append(f"the letter of {name} is also the symbol of {parameters[glyphs(latex)]}")
+        return faults
+
     def hazard(self, clock: str) -> str:
         """Return the symbol of a clock's hazard rate. That of a model's only clock needs no subscript."""
         letter = self.letter("hazard")
@@ -404,7 +428,10 @@ class Symbols:
         return Letter(head if measure == "reliability" else with_bar(head), superscript).at() + "(t)"
 
     def words(self, measure: str) -> str:
-        """Return a measure's name as text."""
+        """Return a measure's name as text. A name such as B_pm stays a symbol there."""
+        letter, subscript = split_name(measure)
+        if subscript and len(letter) == 1:
+            return f"${subscripted(letter, subscript)}$"
         return "MTSF" if measure == "mtsf" and self.model.has_statuses else escape(in_words(measure))
 
     def query(self, query: Query) -> str:

@@ -34,6 +34,7 @@ _MATH_WIDTHS = {
     r"\infty": 1,
     r"\cdot": 0.73,
     r"\ast": 0.95,
+    **dict.fromkeys((r"\circledS", r"\copyright"), 1.5),
     **dict.fromkeys((r"\exp", r"\lim", r"\cos", r"\sin"), 1.7),
     **dict.fromkeys((r"\max", r"\min"), 2),
     r"\ln": 1.1,

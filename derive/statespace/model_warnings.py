@@ -38,6 +38,8 @@ def _used_names(model: ExplicitModel) -> set[str]:
     """Return the parameters, definitions and clocks that the diagram, the laws or the measures use."""
     expressions = [*model.dynamics(), *model.measures.values(), *model.decomposition.expressions()]
     expressions += [argument for clock in model.clocks.values() for argument in clock.law.expressions()]
+    laws = (law for study in (*model.report.tables, *model.report.figures) for law in study.laws.values())
+    expressions += [argument for law in laws for argument in law.expressions()]
     used = {symbol.name for expression in set(expressions) for symbol in expression.free_symbols}
     if model.generation:
         used |= model.generation.mentioned

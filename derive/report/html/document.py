@@ -19,6 +19,7 @@ from derive.report.pandoc.converter import converted, tree_of
 from derive.report.pandoc.numbering import NumberedItem, Numbering
 from derive.report.pandoc.syntax_tree import Element, element, elements_in, is_display, replaced
 from derive.report.pandoc.tex_tree import labelled_equations
+from derive.report.sections.notation_and_states import title_of
 
 # A formula with the punctuation around it. A browser would break the line between the two.
 _WITH_PUNCTUATION = re.compile(r"(\(?)<math .*?</math>([),.;:]*)")
@@ -38,7 +39,7 @@ def html_file(report: Report) -> str:
     body = _WITH_PUNCTUATION.sub(_kept_on_one_line, body)
     font = base64.b64encode(MATH_FONT.read_bytes()).decode()
     model = report.solution.model
-    return report.templates.render("report.html.j2", title=model.title or model.name, body=Markup(body), font=font)
+    return report.templates.render("report.html.j2", title=title_of(model), body=Markup(body), font=font)
 
 
 class _HtmlNumbering(Numbering):

@@ -21,7 +21,7 @@ FROM_PRIVATE_USE = {_PRIVATE_USE + code: code for code in range(128)}
 _TOKEN = re.compile(r"\\(?:begin|end)\{[a-z*]+\}(?:\[b\])?|\\[A-Za-z]+|\\.|.", re.DOTALL)
 _OPENING_BRACKETS = ("(", "[", r"\{", r"\langle")
 _CLOSING_BRACKETS = (")", "]", r"\}", r"\rangle")
-_DROPPED = (r"\bigl", r"\bigr", r"\left", r"\right", r"\!", r"\ensuremath")
+_DROPPED = (r"\bigl", r"\bigr", r"\left", r"\right", r"\!", r"\ensuremath", r"\mathbin")
 _TEXT_COMMANDS = (r"\text", r"\textrm", r"\textit", r"\mathrm", r"\mathit", r"\operatorname")
 # A subscript, a superscript or a command, which shows that the argument of a command for text is mathematics.
 _MATHEMATICS = re.compile(r"(?<!\\)[_^]|\\(?!hspace|ensuremath)[a-z]{2}")
@@ -33,6 +33,8 @@ _AS_TEXT = {
     r"\star": "⋆",
     r"\bullet": "•",
     r"\dagger": "†",
+    r"\circledS": "\u2009Ⓢ\u2009",
+    r"\copyright": "\u2009©\u2009",
     r"\mid": "\u2009|\u2009",
     "|": "|",
     r"\quad": "\u2003",
@@ -148,7 +150,7 @@ def _equations(latex: str) -> Iterator[tuple[str, list[TexItem]]]:
             braced_label = _source(row[at + 1 : at + 2])
             yield braced_label[1:-1], row[:at] + row[at + 2 :]
         else:
-            yield "", row
+            yield "", [item for item in row if item != r"\notag"]
 
 
 def _wrapped(line: Sequence[TexItem], room: float) -> list[Sequence[TexItem]]:

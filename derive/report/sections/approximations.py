@@ -34,8 +34,8 @@ class Approximations:
     refusals: list[str]
 
 
-def approximations(solution: Solution, displays: Displays) -> Approximations | None:
-    """Return the section's content, or None if the model names no small parameters."""
+def expansions(solution: Solution) -> Sheet | None:
+    """Return the leading terms of the measures, and warn of those that have none. None if no parameter is small."""
     small = solution.model.report.small
     if not small:
         return None
@@ -48,6 +48,15 @@ def approximations(solution: Solution, displays: Displays) -> Approximations | N
     for cause, names in _by_cause(causes).items():
         advice = sheet.refusals[names[0]].advice
         warnings.warn(DeriveWarning(f"{listed_in_words(names)}: {cause}", *advice), stacklevel=2)
+    return sheet
+
+
+def approximations(solution: Solution, displays: Displays, sheet: Sheet | None) -> Approximations | None:
+    """Return the section's content, from the `expansions`."""
+    if sheet is None:
+        return None
+    small = solution.model.report.small
+    causes = {name: refusal.cause for name, refusal in sheet.refusals.items()}
     for name in causes:
         if not solution.formulas.particular.has_kernels(solution.measures[name]):
             causes[name] = "the durations differ in age, so there is no formula to expand"

@@ -1,27 +1,32 @@
-"""Phrases for the section on states: the initial states, the rules of the clocks, and how the states were generated."""
+"""Phrases for a model's assumptions: its rates, its start, the rules of its clocks, and how its states were generated."""
 
 from __future__ import annotations
 
+import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import sympy
+
 from derive.errors import listed_in_words
+from derive.laws import Downton
 from derive.model.records import Transition
 from derive.printing.escape import escape
 from derive.printing.labels import as_running_text, in_words, label_spans
-from derive.report.sections.phrases import clock_description, listed
+from derive.report.sections.phrases import clock_description, first_few, without_article
 from derive.solution import Solution
 from derive.statespace.restarts import Restarts
 
 # A sentence lists no more states or transitions than this.
 _MOST_IN_A_SENTENCE = 8
+_first_few = partial(first_few, most=_MOST_IN_A_SENTENCE)
 
 
 @dataclass(frozen=True)
 class Assumptions:
-    """Phrases for the sentences on a model's start and its clocks."""
+    """Phrases for the sentences on a model's rates, its start and its clocks."""
 
     #: Each initial state with its probability, if there are several.
     starts: Sequence[str]
@@ -33,15 +38,62 @@ class Assumptions:
     discards: Sequence[tuple[str, str, bool]]
     #: The clocks of each priority, from the highest, if there are several.
     ranks: Sequence[str]
+    #: The constant rates, and the clocks, each as one phrase.
+    rates: str
+    durations: str
+    clock_count: int
+    #: A clock, and the probabilities of what follows its end.
+    branches: Sequence[tuple[str, str]]
+    #: The clocks that are correlated with the time to failure before them.
+    correlated: Sequence[str]
+    #: The transitions that leave a running clock its age.
+    carried: str
+    #: Whether the user wrote the kernel.
+    is_written: bool
 
 
-def _first_few(symbols: Iterable[str]) -> str:
-    """List some symbols, or the first few with a count of the others."""
-    every = list(symbols)
-    other_count = len(every) - _MOST_IN_A_SENTENCE
-    if other_count <= 1:
-        return listed(every)
-    return ", ".join(f"${x}$" for x in every[:_MOST_IN_A_SENTENCE]) + f" and {other_count} others"
+def _rates(solution: Solution) -> str:
+    """Return the rates of the exponential transitions: in the user's words, if each of its parameters has some."""
+    model = solution.model
+    weights = [x.weight for x in model.transitions.labels if not x.clock and x.weight != 0]
+    parameters = model.parameter_symbols(model.expand(sympy.Tuple(*weights)))
+    descriptions = [model.parameters[x.name].about for x in parameters]
+    if 0 < len(parameters) <= _MOST_IN_A_SENTENCE and all(re.search(r"\brate\b", x) for x in descriptions):
+        pairs = zip(descriptions, map(solution.latex, parameters), strict=True)
+        return listed_in_words(f"the {without_article(text)} (${symbol}$)" for text, symbol in pairs)
+    return "all transition rates" if weights else ""
+
+
+def _durations(solution: Solution) -> str:
+    """Return the clocks as a phrase. Those that the user has not described are given by their densities."""
+    clocks = solution.model.unlike_clocks
+    phrases = [f"the {clock_description(solution, name)}" for name, clock in clocks.items() if clock.about]
+    densities = [f"{solution.latex.symbols.density(name)}(t)" for name, clock in clocks.items() if not clock.about]
+    if densities:
+        noun = "time with density" if len(densities) == 1 else "times with densities"
+        phrases.append(f"the {noun} {_first_few(densities)}")
+    return listed_in_words(phrases) if phrases else ""
+
+
+def _branches(solution: Solution) -> list[tuple[str, str]]:
+    """Return each clock whose end has several outcomes, with their probabilities."""
+    weights: defaultdict[str, dict[str, None]] = defaultdict(dict)
+    for label in solution.model.transitions.labels:
+        if label.clock and label.weight not in (0, 1):
+            weights[clock_description(solution, label.clock)][solution.latex.inline(label.weight)] = None
+    return [(clock, _first_few(probabilities)) for clock, probabilities in weights.items()]
+
+
+def _carried(solution: Solution, transitions: Sequence[Transition]) -> list[str]:
+    """Return those of some transitions through which a clock runs on."""
+    running = {(x.source, x.clock) for x in transitions if x.clock}
+    carrying = (
+        x
+        for x in transitions
+        for clock in solution.model.clocks
+        if {(x.source, clock), (x.target, clock)} <= running and clock not in (x.clock, *x.restart)
+    )
+    return list(dict.fromkeys(solution.latex.transition(x.source, x.target) for x in carrying if x.source != x.target))
 
 
 def assumptions_of(solution: Solution) -> Assumptions:
@@ -78,6 +130,13 @@ def assumptions_of(solution: Solution) -> Assumptions:
         ],
         discards=[(described(name), _first_few(texts), len(texts) > 1) for name, texts in discarding.items() if texts],
         ranks=list(map(listed_in_words, by_priority.values())) if len(by_priority) > 1 else [],
+        rates=_rates(solution),
+        durations=_durations(solution),
+        clock_count=len(model.unlike_clocks),
+        branches=_branches(solution),
+        correlated=[described(name) for name, clock in model.unlike_clocks.items() if isinstance(clock.law, Downton)],
+        carried=_first_few(carried) if (carried := _carried(solution, discards.transitions)) else "",
+        is_written=bool(model.kernel),
     )
 
 

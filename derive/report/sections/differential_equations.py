@@ -149,7 +149,9 @@ class DifferentialEquations:
             index = self._index(states[0]) if len(states) == 1 else self._symbols.letter("j")
             if len(states) > 1:
                 terms = (rf"0, \quad {index} = {', '.join(map(self._index, states))}",)
-            equations.append(self._equation("equation", states[0], f"{operator} {self._probability(index, ages)}", terms))
+            equations.append(
+                self._equation("equation", states[0], f"{operator} {self._probability(index, ages)}", terms)
+            )
         return self._displays.lines(equations)
 
     def boundary_conditions(self) -> Display:

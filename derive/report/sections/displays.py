@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 import sympy
 
-from derive.algebra.atoms import ClockAtom, Expr, Named
+from derive.algebra.atoms import ClockAtom, Expr, Named, Part
 from derive.algebra.validity import ValidityCondition
 from derive.codegen.names import DIGEST_LENGTH, ascii_name, digest, identifier
 from derive.graph.layers import Layered
@@ -99,6 +99,8 @@ class DisplayedResults:
     meanings: Sequence[str] = ()
     #: The same equations in the order of their derivation, if each has its reason.
     steps: Sequence[DisplayedStep] = ()
+    #: Whether some results or parts are left out, since they have been shown with the same formulas.
+    has_omissions: bool = False
 
     @property
     def whole(self) -> Display:
@@ -160,6 +162,11 @@ class Displays:
     def validity_conditions(self) -> list[ValidityCondition]:
         return [condition for stored in self.formulas.values() for condition in stored.validity_conditions]
 
+    @property
+    def parts(self) -> set[Part]:
+        """The parts that have been displayed."""
+        return {part for equation in self.shown if equation.name is not None for part in equation.name.atoms(Part)}
+
     def unique(self, key: str) -> str:
         """Reserve a key, with plus signs added if it is taken."""
         while key in self._keys:
@@ -196,6 +203,7 @@ class Displays:
         needed = [x for x in sheet.needs(shown) if x in sheet.parts and not x.is_Symbol]
         repeated = {x for x in sheet.lines if self.is_short and self._stated.get(x) == sheet.lines[x]}
         layout.forget(x for x in redefined if x not in repeated)
+        has_omissions = any(x in repeated for x in (*shown, *redefined))
         shown = {x: pair for x, pair in shown.items() if x not in repeated or sheet.validity_conditions.get(x)}
         self._stated |= {x: sheet.lines[x] for x in (*needed, *shown)}
         parts = layout.definitions((x, sheet.parts[x]) for x in needed)
@@ -224,7 +232,7 @@ class Displays:
         meanings = self._meanings(sheet, [x for x in groups if x not in redefined])
         if not shown or not all(name in sheet.explanations for name in shown):
             of_results = self.packed([results]) if self.is_short else self.lines(results)
-            return DisplayedResults(self.as_result(of_results), self.block([parts]), meanings)
+            return DisplayedResults(self.as_result(of_results), self.block([parts]), meanings, (), has_omissions)
         steps = [DisplayedStep(self._lead_in(sheet, name), self.lines(equations)) for name, equations in groups.items()]
         rows = {row.label: row for step in steps for row in step.display.rows}
         of_results, of_parts = (Display(tuple(rows[self._label(x)] for x in group)) for group in (results, parts))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
 import sympy
 
@@ -21,7 +20,7 @@ from derive.printing.symbols import ANY_MEASURE
 from derive.report.sections.analysis import Analysis
 from derive.report.sections.displays import Displays, safe_key
 from derive.report.sections.kernel import KernelWriter
-from derive.report.sections.phrases import clock_description, listed, measure_description
+from derive.report.sections.phrases import clock_description, listed, listed_states, measure_description
 from derive.report.sections.renewal import RenewalWriter, names_used
 from derive.report.sections.supplementary import SupplementaryWriter
 from derive.solution import Solution
@@ -103,9 +102,8 @@ class AnalysisWriter:
             return ", ".join(levels) if len(levels) <= _MOST_LISTED else f"one of {len(levels)} values"
         if query.kind == "count":
             return self._counted_events(query.names)
-        if 0 < len(query.names) <= _MOST_LISTED:
-            return listed(map(self.printer.symbols.state, query.names))
-        return f"{len(query.names)} states"
+        states = listed_states(self.solution, query.names) if query.names else ""
+        return states if states and states.count(", ") <= _MOST_LISTED - 2 else f"{len(query.names)} states"
 
     def _counted_events(self, names: Sequence[str]) -> str:
         """Return a phrase for the transitions, ends of clocks and named events that a query counts."""
@@ -116,7 +114,9 @@ class AnalysisWriter:
         clocks = [f"the {clock_description(self.solution, x)}" for x in names if x in self.solution.model.clocks]
         if clocks:
             phrases.append(f"ends of {listed_in_words(dict.fromkeys(clocks))}")
-        events = [self.printer.subject(Quoted(name.removesuffix(EVENT_SUFFIX))) for name in names if name in self._events]
+        events = [
+            self.printer.subject(Quoted(name.removesuffix(EVENT_SUFFIX))) for name in names if name in self._events
+        ]
         if events:
             phrases.append(f"events {listed_in_words(events)}")
         return " and ".join(phrases)

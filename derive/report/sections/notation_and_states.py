@@ -11,18 +11,21 @@ import sympy
 
 from derive.algebra.atoms import Place
 from derive.errors import listed_in_words
+from derive.model.explicit import ExplicitModel
 from derive.printing.escape import escape
 from derive.printing.labels import as_running_text, label_spans
 from derive.printing.width import text_width
 from derive.report.sections.displays import Display, Displays, safe_key
 from derive.report.sections.parameter_roles import parameter_roles
-from derive.report.sections.phrases import clock_description, measure_description, value_text
+from derive.report.sections.phrases import clock_description, first_few, listed_states, measure_description, value_text
 from derive.solution import Solution
 
 # Longer tables are cut, and say how many rows are left out.
 MOST_TABLE_ROWS = 200
 # An abstract names no more measures than this, and counts the others.
 _MOST_IN_AN_ABSTRACT = 7
+# The table of notation names no more of a clock's transitions than this.
+_MOST_ARROWS = 3
 # What an abstract calls the usual measures, unless the user describes them.
 _USUAL_MEASURES = {
     "mtsf": "mean time to system failure",
@@ -70,7 +73,15 @@ class Setting:
     name_width: float
     description_width: float
     #: Whether some clock takes no time.
-    has_instants: bool = False
+    has_instants: bool
+    #: The states of each status, and of each answer of `regeneration_by_state`, as phrases.
+    by_status: Mapping[str, str]
+    by_regeneration: Mapping[str, str]
+    #: How many states have a label, and whether any has a description besides.
+    label_count: int
+    has_descriptions: bool
+    #: The symbol of each clock's hazard rate, if the method has those.
+    hazards: list[str]
 
 
 def regeneration_by_state(solution: Solution) -> dict[str, str]:
@@ -101,6 +112,11 @@ def measure_titles(solution: Solution) -> dict[str, str]:
     return {name: title(name, description) for name, description in descriptions.items()}
 
 
+def title_of(model: ExplicitModel) -> str:
+    """Return a model's title, or else a plain one, since the name of a file is none."""
+    return model.title or "Reliability analysis of a system"
+
+
 def measures_in_abstract(solution: Solution) -> str:
     """Return the phrase by which the abstract lists the measures."""
     model = solution.model
@@ -125,20 +141,38 @@ def parameter_rows(solution: Solution) -> list[tuple[str, str, str]]:
     return rows
 
 
+def _clock_meaning(solution: Solution, clock: str) -> str:
+    """Return the user's description of a clock, or else one by the transitions that its end causes."""
+    model = solution.model
+    ends = (solution.latex.transition(x.source, x.target) for x in model.transitions if x.clock == clock)
+    arrows = [] if model.clocks[clock].about else list(dict.fromkeys(ends))
+    if not arrows:
+        return clock_description(solution, clock) if model.clocks[clock].about else "duration"
+    return f"time to the transition{'s' * (len(arrows) > 1)} {first_few(arrows, _MOST_ARROWS)}"
+
+
+def _grouped(solution: Solution, kinds: Mapping[str, str]) -> dict[str, str]:
+    """Return the states of each kind as a phrase, given the kind of each state."""
+    return {
+        kind: listed_states(solution, (x for x in kinds if kinds[x] == kind)) for kind in dict.fromkeys(kinds.values())
+    }
+
+
 def setting(solution: Solution, displays: Displays, titles: Mapping[str, str]) -> Setting:
     """Return the content of the sections on notation and states. `titles` are the `measure_titles`."""
     model = solution.model
     symbols = solution.latex.symbols
     process = solution.process
+    method = model.report.manuscript.method
     entered = regeneration_by_state(solution)
     parameters = parameter_rows(solution)
     clocks = []
     for name in model.unlike_clocks:
         functions = symbols.density(name), symbols.distribution(name), symbols.distribution(name, survival=True)
-        clocks.append((*functions, symbols.mean(name), clock_description(solution, name)))
-    listed_states = dict(islice(model.states.items(), MOST_TABLE_ROWS))
+        clocks.append((*functions, symbols.mean(name), _clock_meaning(solution, name)))
+    tabulated = dict(islice(model.states.items(), MOST_TABLE_ROWS))
     states = []
-    for name, state in listed_states.items():
+    for name, state in tabulated.items():
         shown = as_running_text(symbols.state_spans(name))
         description = ": ".join(filter(None, (as_running_text(label_spans(state.label)), escape(state.about))))
         states.append(StateRow(shown, symbols.index(name), state.status, entered[name], description))
@@ -163,7 +197,12 @@ def setting(solution: Solution, displays: Displays, titles: Mapping[str, str]) -
         zero_by_default=[symbols.name(name) for name in sorted(process.omissions.presence.zero_parameters() - zeroed)],
         special_case=[solution.latex.validity_condition(condition) for condition in special_case],
         measures=[(symbols.name(name), title) for name, title in titles.items() if any(model.captions.get(name, ()))],
-        name_width=max(map(text_width, listed_states)),
-        description_width=max(text_width(state.label + state.about) for state in listed_states.values()),
+        name_width=max(map(text_width, tabulated)),
+        description_width=max(text_width(state.label + state.about) for state in tabulated.values()),
         has_instants=any(condition.instant for condition in special_case),
+        by_status=_grouped(solution, {name: state.status for name, state in tabulated.items()}),
+        by_regeneration=_grouped(solution, {name: entered[name] for name in tabulated}),
+        label_count=sum(bool(state.label) for state in tabulated.values()),
+        has_descriptions=any(state.about for state in tabulated.values()),
+        hazards=list(map(symbols.hazard, model.unlike_clocks)) if method == "supplementary" else [],
     )

@@ -19,6 +19,8 @@ from derive.solution import Solution
 _WIDEST_VALUE = 8
 # A fraction is shown as a decimal if it ends within this many decimal places. The least normal float is near 1e-308.
 _MOST_PLACES = 310
+# Fewer states in a row are listed one by one.
+_SHORTEST_RANGE = 4
 # How a sentence spells these laws. The name of any other law gets a capital letter.
 _LAW_NAMES = {
     "exponential": "exponential",
@@ -51,6 +53,33 @@ def listed(symbols: Iterable[str]) -> str:
     """Return symbols as inline mathematics: `$a$, $b$ and $c$`."""
     *first, last = [f"${symbol}$" for symbol in symbols] or [""]
     return f"{', '.join(first)} and {last}" if first else last
+
+
+def listed_states(solution: Solution, names: Iterable[str]) -> str:
+    """Return states as a phrase. Numbered states that follow one another are given as a range."""
+    symbols = solution.latex.symbols
+    runs: list[list[str]] = []
+    for name in names:
+        index = symbols.index(name)
+        before = symbols.index(runs[-1][-1]) if runs and symbols.states_are_numbered else ""
+        if before.isdigit() and index == str(int(before) + 1):
+            runs[-1].append(name)
+        else:
+            runs.append([name])
+    pieces = []
+    for run in runs:
+        states = [f"${symbols.state(name)}$" for name in run]
+        pieces += [f"{states[0]}--{states[-1]}"] if len(run) >= _SHORTEST_RANGE else states
+    return listed_in_words(pieces)
+
+
+def first_few(symbols: Iterable[str], most: int) -> str:
+    """List some symbols, or the first few with a count of the others."""
+    every = list(symbols)
+    other_count = len(every) - most
+    if other_count <= 1:
+        return listed(every)
+    return ", ".join(f"${x}$" for x in every[:most]) + f" and {other_count} others"
 
 
 def value_text(solution: Solution, value: Expr) -> str:
@@ -96,4 +125,9 @@ def clock_description(solution: Solution, clock: str) -> str:
 
 def measure_description(solution: Solution, measure: str) -> str:
     """Return the user's description of a measure, to follow the word "the". It is empty if there is none."""
-    return re.sub(r"^[Tt]he |\.$", "", escape(solution.model.captions.get(measure, Caption()).about))
+    return without_article(solution.model.captions.get(measure, Caption()).about)
+
+
+def without_article(description: str) -> str:
+    """Return a user's description as LaTeX, to follow the word "the" within a sentence."""
+    return re.sub(r"^[Tt]he |\.$", "", escape(description))

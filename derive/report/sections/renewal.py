@@ -162,7 +162,9 @@ class RenewalWriter:
             terms = list(first_terms.get(state, ()))
             for target, names in equations.transitions[state].items():
                 for start in range(0, len(names), per_bracket):
-                    entries = [printer(x.as_kind("Q" if in_distributions else "q")) for x in names[start:][:per_bracket]]
+                    entries = [
+                        printer(x.as_kind("Q" if in_distributions else "q")) for x in names[start:][:per_bracket]
+                    ]
                     factor = entries[0] if len(entries) == 1 else rf"\bigl[{' + '.join(entries)}\bigr]"
                     terms.append(f"{factor} {sign} {printer(Named('X', label, equations.place(target)))}")
             signed = [*(terms[:1] or ["0"]), *(f"+ {term}" for term in terms[1:])]
@@ -252,6 +254,8 @@ class RenewalWriter:
 
     def _free_at_zero(self, steps: DerivationSteps) -> dict[Expr, Expr]:
         return {
-            term.name.as_kind("b0"): self._forms.familiar(at_zero(term.transform)) if term.at_start is None else term.at_start
+            term.name.as_kind("b0"): self._forms.familiar(at_zero(term.transform))
+            if term.at_start is None
+            else term.at_start
             for term in steps.free.values()
         }

@@ -12,6 +12,7 @@ from derive.algebra.atoms import AGE, ONE, ZERO, Expr, Named, s, t
 from derive.kernel.transforms import at_zero
 from derive.model.queries import Query
 from derive.printing.layout import Equation
+from derive.printing.scripts import Letter
 from derive.report.sections.analysis import Analysis
 from derive.report.sections.differential_equations import AGE_ROLES, DifferentialEquations, age_variables
 from derive.report.sections.displays import Display, safe_key
@@ -57,7 +58,8 @@ class SupplementarySection:
     denominator: Display
     #: The transform of each state's probability.
     probabilities: Display
-    is_recurrent: bool
+    #: The equation by which those sum to 1/s.
+    total: Display
 
 
 def why_no_supplementary(solution: Solution) -> str:
@@ -115,9 +117,13 @@ class SupplementaryWriter:
         for timer in age_variables(space):
             description = clock_description(self._solution, space.timers[timer].symbol)
             clocks.setdefault(in_time.variables([timer])[0], {})[description] = None
+        any_state = symbols.letter("j")
+        every_state = rf"\sum_{{{any_state}}} {Letter(symbols.letter('state')).at(any_state, '*')}(s)"
         spans = (span for timer in space.timers for span in timer.law.support())
         return SupplementarySection(
-            timed_states=listed(symbols.state(space.place(x)) for x in space.reached if space.live(x)) if clocks else "",
+            timed_states=listed(symbols.state(space.place(x)) for x in space.reached if space.live(x))
+            if clocks
+            else "",
             variables=[(letter, list(descriptions)) for letter, descriptions in clocks.items()],
             has_fixed_times=any(span.low == span.high for span in spans),
             has_races=any(len(space.running[state]) > 1 for state in space.reached),
@@ -141,7 +147,7 @@ class SupplementaryWriter:
                 self._displays.definition(Named("state*", "", space.place(state)), self._over_denominator(x, whole, ""))
                 for state, x in whole.numerators.items()
             ),
-            is_recurrent=whole.is_recurrent,
+            total=self._displays.lines(self._displays.equation("total", every_state, 1 / s)),
         )
 
     def _densities(self) -> Iterator[list[Equation]]:

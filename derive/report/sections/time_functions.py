@@ -6,15 +6,18 @@ from dataclasses import dataclass, field
 
 import sympy
 
-from derive.algebra.atoms import Named, Part, Place, t
+from derive import limits
+from derive.algebra.atoms import Part, t
 from derive.errors import NoClosedFormError, TooLargeError
 from derive.report.sections.displays import Display, DisplayedResults, Displays, StoredFormula, safe_key
 from derive.solution import Solution
-from derive.solvers.symbolic.in_time import in_time
+from derive.solvers.symbolic.in_time import in_decimals_only, in_time
 from derive.solvers.symbolic.sheets import Sheet
 
-# The transforms of a kernel with more entries are not inverted.
-_LARGEST_KERNEL_INVERTED = 12
+# The transforms of a kernel with more entries are inverted only at the model's values.
+_LARGEST_KERNEL_IN_SYMBOLS = 12
+# The most exponentials that such a function may have.
+_MOST_TERMS = 16
 # A function of time with more symbols is of no use to a reader.
 _LONGEST_INVERSE = 220
 # For each function of time, the label of the measure whose section gives its transform.
@@ -32,19 +35,30 @@ class TimeFunctions:
     without_inverse: list[str] = field(default_factory=list)
 
 
-def time_functions(solution: Solution, displays: Displays) -> TimeFunctions:
-    """Return the section's content, which is empty if no transform can be inverted."""
-    formulas = solution.formulas
-    if formulas.most_general.size > _LARGEST_KERNEL_INVERTED or not solution.model.has_statuses:
-        return TimeFunctions()
+def _asked(solution: Solution) -> list[str]:
+    return [name for name in _LABELS if name in solution.measures.questions("at")]
+
+
+def inverses(solution: Solution) -> Sheet | None:
+    """Return R(t) and A(t), or None if neither can be inverted. A larger kernel has them only at the model's values."""
+    size = solution.formulas.most_general.size
+    if size > limits.REPORT_ENTRIES or not solution.model.has_statuses:
+        return None
     try:
-        asked = [name for name in _LABELS if name in solution.measures.questions("at")]
-        sheet = in_time(formulas, asked, _LONGEST_INVERSE, is_list=True)
+        if size <= _LARGEST_KERNEL_IN_SYMBOLS:
+            return in_time(solution.formulas, _asked(solution), _LONGEST_INVERSE, is_list=True)
+        return in_decimals_only(solution.formulas, _asked(solution), _MOST_TERMS)
     except (NoClosedFormError, TooLargeError):
+        return None
+
+
+def time_functions(solution: Solution, displays: Displays, sheet: Sheet | None) -> TimeFunctions:
+    """Return the section's content, from the `inverses`."""
+    if sheet is None:
         return TimeFunctions()
-    initial = Place(solution.model.only_start or "")
+    symbols = solution.latex.symbols
     labels = {name: _LABELS[name.name] for name in (*sheet.results, *sheet.numeric)}
-    left_sides = {name: Named("X", label, initial) for name, label in labels.items()}
+    left_sides = {name: symbols.in_time(name.name) for name in labels}
 
     short = [name for name, value in sheet.results.items() if value.has(t)]
     closed_forms = displays.results(sheet, {x: (safe_key(labels[x], "in_time"), left_sides[x]) for x in short})
@@ -57,7 +71,7 @@ def time_functions(solution: Solution, displays: Displays) -> TimeFunctions:
 
     # A function that has no parameter is at the model's values already.
     numeric = {x: value for x, value in sheet.numeric.items() if value.has(t) and value != sheet.results.get(x)}
-    shown = {x: (safe_key(labels[x], "in_time.values"), solution.latex(left_sides[x])) for x in numeric}
-    without_inverse = [solution.latex(Named("X", _LABELS[x], initial)) for x in asked if sympy.Symbol(x) not in labels]
+    shown = {x: (safe_key(labels[x], "in_time.values"), left_sides[x]) for x in numeric}
+    without_inverse = [symbols.in_time(x) for x in _asked(solution) if sympy.Symbol(x) not in labels]
     at_values = displays.results(Sheet({}, numeric, is_approximate=True), shown).whole
     return TimeFunctions(closed_forms, at_values, without_inverse)

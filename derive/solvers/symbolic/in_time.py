@@ -46,10 +46,9 @@ def in_time(formulas: Formulas, names: Sequence[str], longest: int | None = None
     at the model's values.
     """
     questions = formulas.measures.questions("at", names)
-    raw, better_in_decimals = _inverted(formulas, questions, {} if is_list else None)
-    numeric = at_values(raw.lines, formulas.model.put_values)
-    for key in raw.results:
-        _check(formulas, questions[key.name], key.name, numeric.get(key))
+    inverter = Inverter(formulas.particular, formulas.symbols.parts)
+    raw, better_in_decimals = _inverted(formulas, inverter, questions, {} if is_list else None)
+    numeric = _checked_at_values(formulas, questions, raw)
     exponential_sums = [x for x in raw.results if x in numeric and _is_linear(formulas, x.name)]
     if longest:
         raw = raw.only([x for x in raw.results if x not in better_in_decimals and raw.only([x]).size <= longest])
@@ -60,6 +59,22 @@ def in_time(formulas: Formulas, names: Sequence[str], longest: int | None = None
     levels = {x: _level(formulas, questions[x.name].expression) for x in raw.results}
     sheet = _shortened(formulas, raw)
     return replace(sheet, in_time=frozenset(raw.results), numeric=decimals, refusals=raw.refusals, levels=levels)
+
+
+def in_decimals_only(formulas: Formulas, names: Sequence[str], most_terms: int) -> Sheet:
+    """Return a sheet with no formulas, but with those functions of time that have few terms at the model's values."""
+    questions = formulas.measures.questions("at", names)
+    inverter = Inverter(formulas.particular, formulas.symbols.parts, in_symbols=False, most_roots=most_terms)
+    numeric = _checked_at_values(formulas, questions, _inverted(formulas, inverter, questions, {})[0])
+    return Sheet(numeric={name: in_decimals(x, _FEW_DIGITS) for name, x in numeric.items()})
+
+
+def _checked_at_values(formulas: Formulas, questions: Mapping[str, Question], raw: Sheet) -> dict[Expr, Expr]:
+    """Return the functions of a sheet at the model's values, after comparing each with its numbers."""
+    numeric = at_values(raw.lines, formulas.model.put_values)
+    for key in raw.results:
+        _check(formulas, questions[key.name], key.name, numeric.get(key))
+    return {key: numeric[key] for key in raw.results if key in numeric}
 
 
 def _with_decimal_results(sheet: Sheet, decimals: Mapping[Expr, Expr]) -> Sheet:
@@ -85,10 +100,9 @@ def _level(formulas: Formulas, expression: Expr) -> Level:
 
 
 def _inverted(
-    formulas: Formulas, questions: Mapping[str, Question], refusals: dict[str, DeriveError] | None
+    formulas: Formulas, inverter: Inverter, questions: Mapping[str, Question], refusals: dict[str, DeriveError] | None
 ) -> tuple[Sheet, list[Expr]]:
     """Return the functions with dummies for coefficients, and the names of those that read better in decimals."""
-    inverter = Inverter(formulas.particular, formulas.symbols.parts)
     better_in_decimals: list[Expr] = []
     results: dict[Expr, Expr] = {}
     conditions: dict[Expr, Sequence[ValidityCondition]] = {}

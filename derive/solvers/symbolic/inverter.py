@@ -6,6 +6,7 @@ when it is replaced by a number or by a formula in the others. The result then s
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -58,6 +59,10 @@ class Inverter:
 
     forms: ClosedForms
     names: PartNames
+    #: Whether to try for coefficients in the parameters, before putting in the model's values.
+    in_symbols: bool = True
+    #: The highest degree of a denominator that is inverted.
+    most_roots: int = limits.ROOTS_IN_TIME
     #: The coefficient that each dummy symbol of the results stands for. The caller shortens these.
     coefficients: dict[Expr, Expr] = field(default_factory=dict)
     #: The definitions of the named roots, frequencies and residues.
@@ -74,9 +79,11 @@ class Inverter:
     def function(self, weights: _Weights) -> tuple[Expr, list[ValidityCondition]]:
         """Return a weighted sum of queries as a function of time, and the conditions under which the formula holds."""
         self.prefers_decimals = False
-        try:
-            pins, transform = self._with_equal_roots_merged(weights)
-        except TooLargeError:
+        transform = None
+        if self.in_symbols:
+            with contextlib.suppress(TooLargeError):
+                pins, transform = self._with_equal_roots_merged(weights)
+        if transform is None:
             pins = self._parameter_values()
             transform = self._transform(weights, pins, _NUMERIC_BUDGET)
             self.prefers_decimals = len(transform) > _MAX_EXACT_TERMS
@@ -125,7 +132,7 @@ class Inverter:
             transform = sum(map(fractions, terms), fractions.zero)
         except TooLargeError:
             transform = None
-        if transform is None or transform.denominator.degrees()[fractions.unknowns.index(s)] > limits.ROOTS_IN_TIME:
+        if transform is None or transform.denominator.degrees()[fractions.unknowns.index(s)] > self.most_roots:
             raise TooLargeError(_TOO_LARGE, Remedy.EVALUATE_AT_A_TIME)
         return transform
 

@@ -40,7 +40,9 @@ class Quantities:
             self.steps[state] = [(self._step_name(state, step, whole), step) for step in steps]
             self.stays[state] = [(self._stay_name(state, stay, whole), stay) for stay in period.stays]
             endings = (step for step in period.steps if whole and step.target not in kernel.states)
-            self.endings[state] = [(self._ending_name(state, step, whole), step) for step in endings if step.regenerates]
+            self.endings[state] = [
+                (self._ending_name(state, step, whole), step) for step in endings if step.regenerates
+            ]
         of_endings = {name: step.transform for endings in self.endings.values() for name, step in endings}
         self.transforms: dict[Named, Expr] = (whole.transforms if whole else {}) | self.new_transforms | of_endings
 

@@ -1,0 +1,79 @@
+"""The pieces of `formulas.tex`, which an author's own manuscript takes by name: formulas, parts and equations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from derive.algebra.atoms import Expr, Part
+from derive.digraphs import reachable
+from derive.graph.layers import Layered
+from derive.printing.layout import Layout, one_display
+from derive.report.sections.analysis import Analysis
+from derive.report.sections.displays import Display, Displays, StoredFormula, safe_key
+from derive.report.sections.supplementary import SupplementarySection
+from derive.solution import Solution
+
+# The formulas whose keys have one of these endings have parts of their own, under the same letters as the others.
+_CASES = ("particular", "small", "in_time")
+
+
+def stored_formulas(solution: Solution, displays: Displays) -> dict[str, StoredFormula]:
+    """Return the formulas of a full derivation by key, with one for each measure that has any."""
+    formulas = dict(displays.formulas)
+    for name in solution.model.measures:
+        key = safe_key(name)
+        if name == solution.model.complement_name:
+            complement = Layered((), 1 - solution.measures.written["availability"])
+            formulas[key] = StoredFormula(solution.latex.symbols.name(name), complement)
+        elif key not in formulas and f"{key}.kernel" in formulas:
+            formulas[key] = formulas[f"{key}.kernel"]
+    return formulas
+
+
+def laid_out(displays: Displays, stored: StoredFormula, with_parts: bool) -> str:
+    """Return a formula as one piece of mathematics."""
+    if not with_parts:
+        stored = stored._replace(formula=Layered((), stored.formula.expression))
+    return one_display(*Layout(displays.printer, displays.line).layered(*stored))
+
+
+def parts_by_case(displays: Displays, formulas: Mapping[str, StoredFormula]) -> dict[str, list[str]]:
+    """Return the definition of each part once: for the general results and their equations, and for the other cases."""
+    parts: dict[str, dict[Expr, Expr]] = {"general": _parts_of_equations(displays)}
+    for key, stored in formulas.items():
+        case = next((x for x in key.split(".")[1:] if x in _CASES), "general")
+        for name, value in stored.formula.definitions:
+            parts.setdefault(case, {}).setdefault(name, value)
+    return {
+        case: list(map(str, Layout(displays.printer, displays.line).definitions(definitions.items())))
+        for case, definitions in parts.items()
+    }
+
+
+def _parts_of_equations(displays: Displays) -> dict[Expr, Expr]:
+    """Return the parts that the free terms of the renewal equations use."""
+    definitions: dict[Expr, Expr] = {}
+    used: set[Expr] = set()
+    for equation in displays.shown:
+        if isinstance(equation.name, Part):
+            definitions.setdefault(equation.name, equation.values[-1])
+        elif getattr(equation.name, "kind", "") in ("b", "b*", "q", "q*"):
+            used |= equation.values[-1].atoms(Part)
+    needed = set(reachable(used, lambda name: definitions[name].atoms(Part) if name in definitions else ()))
+    return {name: value for name, value in definitions.items() if name in needed}
+
+
+def _rows(displays: Iterable[Display]) -> list[str]:
+    return [row.latex for display in displays for row in display.rows]
+
+
+def equations_by_name(content: Mapping[str, Any], supplementary: SupplementarySection | None) -> dict[str, list[str]]:
+    """Return the rows of the kernel, of each measure's renewal equations, and of any differential equations."""
+    analyses: Sequence[Analysis] = content["analyses"]
+    equations = {x.label: _rows([x.relations, x.free_terms]) for x in analyses if x.relations}
+    if entries := content["entries"]:
+        equations.setdefault("kernel", _rows([entries.densities or entries.transforms]))
+    if supplementary:
+        equations.setdefault("supplementary", _rows([supplementary.equations, supplementary.boundary_conditions]))
+    return equations
