@@ -5,9 +5,11 @@ This module measures the text, and `derive.report.layout` finds the places. Leng
 
 from __future__ import annotations
 
+import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, TypeAlias
 
 from derive.algebra.atoms import Expr, Named, Place
@@ -16,8 +18,21 @@ from derive.errors import DeriveWarning
 from derive.model.explicit import ExplicitModel
 from derive.printing.labels import TextSpan, label_spans
 from derive.printing.width import text_width, width
-from derive.report.layout.records import LABEL_SIZE, NAME_SIZE, Cells, Dimensions, Outline, Position, StatePair
-from derive.report.layout.scoring import Score
+from derive.report.hubs import frames_for_hubs, with_shared_arrows
+from derive.report.layout.frames import has_only_members
+from derive.report.layout.records import (
+    FRAME_RADIUS,
+    LABEL_SIZE,
+    NAME_SIZE,
+    Cells,
+    Dimensions,
+    Frames,
+    Outline,
+    Position,
+    Rectangle,
+    StatePair,
+)
+from derive.report.layout.scoring import Score, is_planar
 from derive.report.layout.search import ScoredLayout, best_layout
 from derive.report.sections.brief import is_brief
 from derive.report.sections.notation_and_states import regeneration_by_state
@@ -36,12 +51,19 @@ _PLACED_BY_HAND_FACTOR = 3
 _WIDEST_CAPTION = 12
 # An arrow whose label has more symbols shows the name of its kernel entry instead.
 _MOST_SYMBOLS = 12
+# A diagram of at most this many states is drawn plainly, if that leaves no fault.
+_MOST_STATES_OF_SMALL = 14
+# The centre of a star has at least this many neighbours, and at least half of all states.
+_LEAST_STAR_NEIGHBOURS = 10
+# The length of outline that the centre of a star has for each end of an arrow.
+_OUTLINE_PER_ARROW = 6
 
 # How much wider than its text each shape is: without a caption, and with one. The order is that of the legend.
 _WIDTH_FACTORS = {"up": (1.1, 1.22), "down": (1.15, 1.25), "failed": (1, 1)}
 # The corners of each polygon, in quarters of its width and height from the centre.
 _CORNERS = {
     "failed": [(-2, -2), (2, -2), (2, 2), (-2, 2)],
+    "frame": [(-2, -2), (2, -2), (2, 2), (-2, 2)],
     "down": [(-2, 0), (-1, -2), (1, -2), (2, 0), (1, 2), (-1, 2)],
 }
 # The width of the mark of a regeneration point.
@@ -60,6 +82,8 @@ _LABEL_HEIGHT_WITH_FRACTION = 18
 
 _LEGEND_LINE_HEIGHT = 16
 _LEGEND_SHAPE_SIZE = (15, 9)
+_LEGEND_FRAME_RADIUS = 3
+_LEGEND_FRAME_TEXT = "from each state inside"
 # The room that an item of the legend takes before its text, with its shape.
 _BEFORE_LEGEND_TEXT = 19
 # The gap between an item's text and the next item.
@@ -70,9 +94,10 @@ _MARGIN = 2
 
 @dataclass(frozen=True)
 class Shape:
-    """A state, or an item of the legend. An up state is an ellipse, and has no `corners`."""
+    """A state, a frame, or an item of the legend. An up state is an ellipse, and has no `corners`."""
 
     name: str
+    #: That of a state, or "frame", or empty for a bullet.
     status: str
     centre: Position
     width: float
@@ -87,6 +112,8 @@ class Shape:
     title: Sequence[TextSpan] = ()
     #: The `label`, as runs of text and mathematics.
     caption: Sequence[TextSpan] = ()
+    #: The radius by which a frame's corners are rounded.
+    radius: float = 0
 
     @property
     def corners(self) -> list[Position]:
@@ -106,6 +133,8 @@ class DrawnArrow:
     latex: str
     text: str
     label_at: Position
+    #: Whether the arrow starts on the border of a frame, where a dot marks its start.
+    is_shared: bool
 
 
 @dataclass(frozen=True)
@@ -117,6 +146,8 @@ class Drawing:
     label_size: ClassVar[int] = LABEL_SIZE
 
     states: list[Shape]
+    #: An arrow that starts on the border of a frame stands for one from each state inside.
+    frames: list[Shape]
     arrows: list[DrawnArrow]
     legend: list[Shape]
     #: The left, bottom, right and top edges.
@@ -133,9 +164,18 @@ class Drawing:
     has_overlaps: bool
 
 
-class _Attempt(NamedTuple):
-    """The best layout for one choice of captions and one width on the page."""
+class _Form(NamedTuple):
+    """A way to draw the transitions: with frames, as a star around an enlarged state, or plainly with neither."""
 
+    labels: Mapping[StatePair, Expr]
+    frames: Frames
+    star_centre: str | None = None
+
+
+class _Attempt(NamedTuple):
+    """The best layout for one form, one choice of captions and one width on the page."""
+
+    form: _Form
     captions: _Captions
     allowed_width: float
     outlines: Mapping[str, Outline]
@@ -151,18 +191,21 @@ def _limit_factor(model: ExplicitModel) -> int:
     return _PLACED_BY_HAND_FACTOR if all(state.at for state in model.states.values()) else 1
 
 
-def drawing_of(solution: Solution, style: Style) -> Drawing | None:
-    """Lay out a model's state diagram for a journal's page. Return None if the model is too large to draw."""
+def drawing_of(solution: Solution, style: Style, with_frames: bool = True) -> Drawing | None:
+    """Lay out a model's state diagram for a journal's page. Return None if the model is too large to draw.
+
+    Unless `with_frames` is true, each arrow is drawn singly, also where many states share it.
+    """
     model = solution.model
     if not has_few_states(model) or is_brief(solution):
         return None
     labels = _arrow_labels(solution)
     if len(labels) > _MOST_ARROWS * _limit_factor(model):
         return None
-    attempt = min(_attempts(solution, labels, style), key=lambda x: x.best.score.penalty)
+    attempt = _best_attempt(solution, _forms(model, labels, with_frames), style)
     if any(state.at for state in model.states.values()):
         _warn_of_bad_places(model.name, attempt.best.score)
-    return _drawing(solution, labels, attempt, is_wide=attempt.allowed_width > style.column)
+    return _drawing(solution, attempt, is_wide=attempt.allowed_width > style.column)
 
 
 def _arrow_labels(solution: Solution) -> dict[StatePair, Expr]:
@@ -187,9 +230,43 @@ def _kernel_entry(path: tuple[str, ...]) -> Expr:
     return Named("q", "", *map(Place, (path[0], path[-1], *path[1:-1])))
 
 
-def _attempts(solution: Solution, labels: Mapping[StatePair, Expr], style: Style) -> Iterator[_Attempt]:
+def _forms(model: ExplicitModel, labels: Mapping[StatePair, Expr], with_frames: bool) -> list[_Form]:
+    """Return the forms that a diagram may take, in the order in which they are tried."""
+    pins = {name: complex(*state.at) for name, state in model.states.items() if state.at}
+    frames = frames_for_hubs(labels) if with_frames else {}
+    frames = {frame: members for frame, members in frames.items() if has_only_members(members, pins)}
+    forms = []
+    if frames:
+        forms.append(_Form(with_shared_arrows(labels, frames), frames))
+    if centre := _star_centre(labels, len(model.states)):
+        forms.append(_Form(labels, {}, centre))
+    plain = _Form(labels, {})
+    if forms and len(model.states) <= _MOST_STATES_OF_SMALL and is_planar(labels):
+        return [plain, *forms]
+    return [*forms, plain]
+
+
+def _star_centre(pairs: Iterable[StatePair], state_count: int) -> str | None:
+    """Return the state that is joined to most others, if they are too many to surround it on a lattice."""
+    joined = dict.fromkeys((min(pair), max(pair)) for pair in pairs if pair[0] != pair[1])
+    degrees = Counter(name for pair in joined for name in pair)
+    least = max(_LEAST_STAR_NEIGHBOURS, state_count / 2)
+    return next((name for name, degree in degrees.most_common(1) if degree >= least), None)
+
+
+def _best_attempt(solution: Solution, forms: Iterable[_Form], style: Style) -> _Attempt:
+    """Try forms until one gives a layout without a fault, and otherwise return the layout with the least penalty."""
+    attempts: list[_Attempt] = []
+    for form in forms:
+        attempts += _attempts(solution, form, style)
+        if attempts and not attempts[-1].best.score.penalty:
+            break
+    return min(attempts, key=lambda x: x.best.score.penalty)
+
+
+def _attempts(solution: Solution, form: _Form, style: Style) -> Iterator[_Attempt]:
     """Yield layouts until one is good: for one column, then for the whole page, and then without the captions."""
-    edges = {pair: _label_size(solution.latex.inline(label)) for pair, label in labels.items()}
+    edges = {pair: _label_size(solution.latex.inline(label)) for pair, label in form.labels.items()}
     descriptions = {name: label_spans(state.label) for name, state in solution.model.states.items()}
     short_captions = {name: spans for name, spans in descriptions.items() if 0 < _ems(spans) <= _WIDEST_CAPTION}
     choices = [(short_captions, style.column)]
@@ -199,8 +276,13 @@ def _attempts(solution: Solution, labels: Mapping[StatePair, Expr], style: Style
         choices.append(({}, style.page))
     for captions, allowed_width in choices:
         outlines = _outlines(solution, captions)
-        best = best_layout(outlines, edges, (allowed_width - 2 * _MARGIN, style.height))
-        yield _Attempt(captions, allowed_width, outlines, best)
+        if form.star_centre:
+            arrow_ends = sum(pair.count(form.star_centre) for pair in edges)
+            outlines[form.star_centre] = _as_star_centre(outlines[form.star_centre], arrow_ends)
+        best = best_layout(outlines, edges, form.frames, (allowed_width - 2 * _MARGIN, style.height))
+        if best is None:
+            continue
+        yield _Attempt(form, captions, allowed_width, outlines, best)
         if not best.score.penalty or (allowed_width == style.page and best.score.is_acceptable(edges)):
             return
 
@@ -237,6 +319,13 @@ def _outlines(solution: Solution, captions: _Captions) -> dict[str, Outline]:
     return outlines
 
 
+def _as_star_centre(outline: Outline, arrow_ends: int) -> Outline:
+    """Return a state's outline, enlarged until the ends of its arrows stay apart."""
+    diameter = round(arrow_ends * _OUTLINE_PER_ARROW / math.pi)
+    across, height = outline.size
+    return replace(outline, size=(max(across, diameter), max(height, diameter)), is_star_centre=True)
+
+
 def _warn_of_bad_places(model_name: str, score: Score) -> None:
     """Warn if the places that the user gave lead to a worse fault than crossings."""
     if score.penalty > score.crossings:
@@ -245,11 +334,12 @@ def _warn_of_bad_places(model_name: str, score: Score) -> None:
         warnings.warn(cause, DeriveWarning, stacklevel=3)
 
 
-def _drawing(solution: Solution, labels: Mapping[StatePair, Expr], attempt: _Attempt, is_wide: bool) -> Drawing:
+def _drawing(solution: Solution, attempt: _Attempt, is_wide: bool) -> Drawing:
     """Put the text into the chosen layout, and add the legend below it."""
     model = solution.model
     symbols = solution.latex.symbols
     entered = regeneration_by_state(solution)
+    labels = attempt.form.labels
     layout, score, cells, pitch = attempt.best
     states = [
         Shape(
@@ -267,16 +357,25 @@ def _drawing(solution: Solution, labels: Mapping[StatePair, Expr], attempt: _Att
         for name, state in model.states.items()
     ]
     arrows = [
-        DrawnArrow(x.points, x.tip, solution.latex.inline(labels[pair]), solution.plain(labels[pair]), x.label_at)
-        for pair, x in layout.routes.items()
+        DrawnArrow(
+            route.points,
+            route.tip,
+            solution.latex.inline(labels[pair]),
+            solution.plain(labels[pair]),
+            route.label_at,
+            is_shared=pair[0] in layout.borders,
+        )
+        for pair, route in layout.routes.items()
     ]
+    frames = [_frame(border) for border in layout.borders.values()]
     right, top = layout.extent
     statuses = [status for status in _WIDTH_FACTORS if any(x.status == status for x in states)]
-    legend = list(_legend(statuses, right / 2, attempt.allowed_width / score.scale - 2 * _MARGIN))
+    legend = list(_legend(statuses, bool(frames), right / 2, attempt.allowed_width / score.scale - 2 * _MARGIN))
     left = round(min(0, *(x.centre[0] - x.width / 2 for x in legend)) - _MARGIN, 1)
     bottom = legend[-1].centre[1] - _PADDING
     return Drawing(
         states,
+        frames,
         arrows,
         legend,
         bounds=(left, bottom, round(right - left, 1), round(top + _MARGIN, 1)),
@@ -289,18 +388,32 @@ def _drawing(solution: Solution, labels: Mapping[StatePair, Expr], attempt: _Att
     )
 
 
-def _legend(statuses: list[str], middle: float, room: float) -> Iterator[Shape]:
-    """Yield the legend's items, centred on x = `middle`: in one line, or in two if one would be wider than `room`."""
+def _frame(border: Rectangle) -> Shape:
+    centre = round(border.centre.real, 2), round(border.centre.imag, 2)
+    across, height = border.size
+    return Shape("", "frame", centre, round(across, 1), round(height, 1), radius=FRAME_RADIUS)
+
+
+def _legend(statuses: list[str], has_frames: bool, middle: float, room: float) -> Iterator[Shape]:
+    """Yield the legend's items, centred on x = `middle`: in one line, or in more if one would be wider than `room`."""
 
     def length(names: Sequence[str]) -> float:
         return sum(_BEFORE_LEGEND_TEXT + LABEL_SIZE * text_width(x) + _AFTER_LEGEND_TEXT for x in names)
 
     # The status whose shape each further item shows. An item without one is drawn as a bullet.
     marks = {"initial": "up", "regeneration point": ""}
-    one_line = [*statuses, *marks]
-    lines = [one_line] if length(one_line) <= room else [statuses, list(marks)]
+    lines = [statuses, list(marks)]
+    if length([*statuses, *marks]) <= room:
+        lines = [[*statuses, *marks]]
+    if has_frames:
+        marks[_LEGEND_FRAME_TEXT] = "frame"
+        if length([*lines[-1], _LEGEND_FRAME_TEXT]) > room:
+            lines.append([])
+        lines[-1] = [*lines[-1], _LEGEND_FRAME_TEXT]
     for row, names in enumerate(lines, 1):
         start = middle - (length(names) - _AFTER_LEGEND_TEXT - _LEGEND_SHAPE_SIZE[0]) / 2
         for k, name in enumerate(names):
             centre = round(start + length(names[:k]), 1), -_PADDING - _LEGEND_LINE_HEIGHT * row
-            yield Shape(name, marks.get(name, name), centre, *_LEGEND_SHAPE_SIZE, initial=name == "initial")
+            status = marks.get(name, name)
+            radius = _LEGEND_FRAME_RADIUS if status == "frame" else 0
+            yield Shape(name, status, centre, *_LEGEND_SHAPE_SIZE, initial=name == "initial", radius=radius)

@@ -46,6 +46,7 @@ _RESOLUTION = 300
 # The widths of lines, in points.
 _THIN = 0.7
 _THICK = 1.6
+_FRAME_LINE = 0.9
 
 _LINE_STYLES = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv"
@@ -63,6 +64,8 @@ _NAME_RISE = 6.5
 _CAPTION_DROP = 5.5
 # The distance from the centre of a legend's shape to its text, in points.
 _LEGEND_INDENT = 11
+# The radius of the dot at which an arrow leaves a frame, in points.
+_START_DOT_RADIUS = 1.5
 _ARROWHEAD = {"arrowstyle": "-|>", "color": "black", "linewidth": _THIN, "shrinkA": 0, "shrinkB": 0}
 
 
@@ -165,6 +168,8 @@ def diagram_picture(drawing: Drawing) -> bytes:
         figure = Figure(figsize=((right - left) / INCH, (top - bottom) / INCH))
         axes = figure.add_axes((0, 0, 1, 1), xlim=(left, right), ylim=(bottom, top))
         axes.set_axis_off()
+        for frame in drawing.frames:
+            _draw_frame(axes, frame)
         for state in drawing.states:
             _draw_state(axes, state)
         for arrow in drawing.arrows:
@@ -189,17 +194,28 @@ def _draw_arrow(axes: Axes, arrow: DrawnArrow) -> None:
     curve = Path(arrow.points, [Path.MOVETO] + [Path.CURVE4] * (len(arrow.points) - 1))
     axes.add_patch(patches.PathPatch(curve, fill=False, linewidth=_THIN))
     axes.annotate("", arrow.tip, arrow.points[-1], arrowprops=_ARROWHEAD)
+    if arrow.is_shared:
+        axes.add_patch(patches.Circle(arrow.points[0], _START_DOT_RADIUS, color="black", linewidth=0))
     label = _mathtext(arrow.latex, arrow.text.replace(".pdf(", "(").replace("*", "·"))
     axes.text(*arrow.label_at, label, ha="center", va="center", fontsize=LABEL_SIZE)
 
 
 def _draw_legend_item(axes: Axes, item: Shape) -> None:
     x, y = item.centre
-    if item.status:
+    if item.status == "frame":
+        _draw_frame(axes, item)
+    elif item.status:
         _draw_outline(axes, item)
     else:
         axes.text(x, y, "•", ha="center", va="center", fontsize=NAME_SIZE)
     axes.text(x + _LEGEND_INDENT, y, item.name, ha="left", va="center", fontsize=LABEL_SIZE)
+
+
+def _draw_frame(axes: Axes, frame: Shape) -> None:
+    rounded = patches.BoxStyle("round", pad=0, rounding_size=frame.radius)
+    border = patches.FancyBboxPatch(frame.corners[0], frame.width, frame.height, boxstyle=rounded)
+    border.set(edgecolor="0.55", fill=False, linewidth=_FRAME_LINE)
+    axes.add_patch(border)
 
 
 def _draw_outline(axes: Axes, shape: Shape) -> None:

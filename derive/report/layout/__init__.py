@@ -2,5 +2,5 @@
 
 A layout sees the sizes of things, never their text. `search.best_layout` is the entry point. It gets places for the
 states from `patterns`, `annealing` and `untangling`, arrows from `routing`, and whole layouts from `graphviz`.
-It then chooses among the layouts by `scoring`.
+It then chooses among the layouts by `scoring`. `frames` has the geometry of the frames around states.
 """

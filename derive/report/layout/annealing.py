@@ -6,8 +6,9 @@ Costs are integers, so every machine finds the same places.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +28,10 @@ _CROSSING_COST = 200
 _THROUGH_COST = 220
 # The cost of two states in one cell.
 _SHARED_CELL_COST = 900
+# The cost of a state in a frame that it is no member of.
+_INTRUDER_COST = 250
+# The further cost of each member that would have to move for that state to be outside.
+_DEPTH_COST = 40
 # The cost of each column and row between the first state and the upper left corner.
 _CORNER_COST = 3
 # Arrows that meet at a narrow angle leave no room for labels. A key (a, b) has the cost for tan(angle) < a/b.
@@ -39,6 +44,13 @@ _SUBDIVISIONS = 10
 _SEARCHES = 24
 _FIRST_TEMPERATURE = 110
 _LAST_TEMPERATURE = 3
+
+
+class Hubs(NamedTuple):
+    """The states in a frame, and the targets of the arrows from it."""
+
+    members: Collection[str]
+    targets: Collection[str]
 
 
 def _conflict_table(points: Points) -> NDArray[np.int16]:
@@ -86,7 +98,9 @@ class _Costs:
     States and points are known by their indices. `places[search, state]` is the point that a search gives a state.
     """
 
-    def __init__(self, adjacent: list[list[int]], points: Points) -> None:
+    def __init__(self, neighbours: Neighbours, points: Points, hubs: Sequence[Hubs]) -> None:
+        names = list(neighbours)
+        adjacent = [[names.index(x) for x in others] for others in neighbours.values()]
         self._adjacent = adjacent
         self._conflicts = _conflict_table(points)
         steps = np.subtract.outer(points, points)
@@ -94,6 +108,7 @@ class _Costs:
         self._arrow_costs = np.rint(_LENGTH_COST * squared_lengths).astype(int)
         self._arrow_costs += _OBLIQUE_COST * (steps.real * steps.imag != 0)
         self._corner_costs = np.rint(_CORNER_COST * (points.real + points.imag)).astype(int)
+        self._frames = [_FrameCosts(names, x, points, self._arrow_costs) for x in hubs]
 
         # Each state and each arrow, as the states at its two ends.
         self._segments = np.array([(a, b) for a, others in enumerate(adjacent) for b in (a, *others) if b >= a])
@@ -115,6 +130,8 @@ class _Costs:
         costs += conflicts.sum(axis=(1, 2), dtype=np.int32)
         costs += self._segment_with_state[starts, ends].sum(axis=1)
         costs += self._angle_at_state[first, second].sum(axis=1)
+        for frame in self._frames:
+            costs += frame.of_moving(state, places)
         if state == 0:
             costs += self._corner_costs
         return costs
@@ -125,10 +142,58 @@ class _Costs:
         conflicts = np.triu(self._conflicts[starts[:, :, None], ends[:, :, None], starts[:, None], ends[:, None]], 1)
         totals: NDArray[np.int64] = conflicts.sum(axis=(1, 2)) + self._arrow_costs[starts, ends].sum(axis=1)
         totals += self._corner_costs[places[:, 0]]
+        for frame in self._frames:
+            totals += frame.totals(places)
         return totals
 
 
-def annealed(neighbours: Neighbours, lattice: Sequence[complex], pins: Cells, sweeps: int) -> list[Cells]:
+class _FrameCosts:
+    """The cost of one frame: of other states in its rectangle, and of its arrows, each from the nearest member."""
+
+    def __init__(self, names: Sequence[str], hubs: Hubs, points: Points, arrow_costs: NDArray[np.int64]) -> None:
+        self._members = [state for state, name in enumerate(names) if name in hubs.members]
+        self._others = [state for state, name in enumerate(names) if name not in hubs.members]
+        self._targets = [state for state, name in enumerate(names) if name in hubs.targets]
+        self._arrow_costs = arrow_costs
+        # At [side, a, b]: 1 if a member at point a takes that side of the frame as far as point b.
+        steps = np.subtract.outer(points, points)
+        offsets = np.array([steps.real, -steps.real, steps.imag, -steps.imag])
+        self._reaches = (offsets > -_CLEARANCE).astype(np.int16)
+
+    def of_moving(self, state: int, places: NDArray[np.int32]) -> NDArray[np.int64]:
+        """Return, for each search and each point, the part of the cost that changes if a state moves there."""
+        members = places[:, [x for x in self._members if x != state]]
+        reaching = self._reaches[:, members].sum(axis=2, dtype=np.int16)
+        arrow_costs = self._arrow_costs[members].min(axis=1)
+        if state in self._others:
+            return _intrusion_costs(reaching) + (state in self._targets) * arrow_costs
+
+        searches = np.arange(len(places))[:, None]
+        others, targets = places[:, self._others], places[:, self._targets]
+        # The axes are the side, the search, the other state, and the point of the moving member.
+        reaching_others = reaching[:, searches, others, None] + self._reaches.swapaxes(1, 2)[:, others]
+        costs: NDArray[np.int64] = _intrusion_costs(reaching_others).sum(axis=1)
+        costs += np.minimum(arrow_costs[searches, targets, None], self._arrow_costs[targets]).sum(axis=1)
+        return costs
+
+    def totals(self, places: NDArray[np.int32]) -> NDArray[np.int64]:
+        """Return the frame's cost in each search."""
+        searches = np.arange(len(places))
+        costs = [self.of_moving(state, places)[searches, places[:, state]] for state in self._others]
+        totals: NDArray[np.int64] = np.sum(costs, axis=0)
+        return totals
+
+
+def _intrusion_costs(reaching: NDArray[np.int16]) -> NDArray[np.int64]:
+    """Return the cost of a state that is no member, given how many members take each side of the frame that far."""
+    depth = reaching.min(axis=0).astype(np.int64)
+    costs: NDArray[np.int64] = _INTRUDER_COST * (depth > 0) + _DEPTH_COST * depth
+    return costs
+
+
+def annealed(
+    neighbours: Neighbours, lattice: Sequence[complex], pins: Cells, sweeps: int, hubs: Sequence[Hubs]
+) -> list[Cells]:
     """Return the distinct placements that several annealing searches end with, the cheapest first.
 
     The states in `pins` stay where the user put them, and the first state is pulled to the upper left. In a sweep,
@@ -136,7 +201,7 @@ def annealed(neighbours: Neighbours, lattice: Sequence[complex], pins: Cells, sw
     """
     names = list(neighbours)
     points = np.array([*pins.values(), *lattice])
-    costs = _Costs([[names.index(x) for x in adjacent] for adjacent in neighbours.values()], points)
+    costs = _Costs(neighbours, points, hubs)
     free_states = [state for state, name in enumerate(names) if name not in pins]
 
     random = np.random.RandomState(0)
@@ -162,6 +227,18 @@ def lattice_around(pins: Cells, columns: int, rows: int) -> list[complex]:
     free_cells = [cell for cell in cells if cell not in pins.values()]
     free_cells.sort(key=lambda cell: min((abs(cell - pin) for pin in pins.values()), default=0))
     return free_cells[: columns * rows]
+
+
+def lattice_beside(pattern: Cells, most_columns: float, most_rows: float) -> list[complex]:
+    """Return the free cells in and next to a pattern that starts at cell 0, on each side where the page has room."""
+
+    def axis(last: float, most: float) -> range:
+        count = int(last) + 1
+        return range(-1 if count + 1 <= most else 0, count + 1 if count + 2 <= most else count)
+
+    xs = axis(max(cell.real for cell in pattern.values()), most_columns)
+    ys = axis(max(cell.imag for cell in pattern.values()), most_rows)
+    return [complex(x, y) for y in ys for x in xs if complex(x, y) not in pattern.values()]
 
 
 def _lattice_axis(pinned: Sequence[float], count: int) -> range:

@@ -1,11 +1,20 @@
-"""Recognises a diagram that is a chain or a grid, and places its states as a reader expects."""
+"""Recognises a diagram that is a chain, a grid or a star, and places its states as a reader expects."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import permutations
 
+import numpy as np
+
 from derive.report.layout.records import Cells, Neighbours
+
+# The least radius of the ring around a star's centre, in cells.
+_LEAST_RADIUS = 2
+# The number of points by which the length of that ring is measured.
+_RING_POINTS = 720
+# The share by which a ring that is too short grows in each step.
+_RING_GROWTH = 0.01
 
 
 def regular_cells(neighbours: Neighbours) -> Iterator[Cells]:
@@ -22,6 +31,35 @@ def regular_cells(neighbours: Neighbours) -> Iterator[Cells]:
     if is_chain:
         for row_length in range(len(cells) - 2, 1, -1):
             yield {name: _folded(int(cell.real), row_length) for name, cell in cells.items()}
+
+
+def star_cells(neighbours: Neighbours, centre: str, columns: float) -> Cells:
+    """Return cells with the other states on a ring around a centre: a circle, or an ellipse within the columns.
+
+    The states follow each other clockwise from the top, in the order of a depth-first search, so chains stay together.
+    """
+    rim = {name: [x for x in adjacent if x != centre] for name, adjacent in neighbours.items() if name != centre}
+    order: list[str] = []
+    # A search starts at the end of a chain, if there is one.
+    stack = sorted(rim, key=lambda name: len(rim[name]) > 1)[::-1]
+    while stack:
+        name = stack.pop()
+        if name not in order:
+            order.append(name)
+            stack += reversed(rim[name])
+    return {centre: 0j, **dict(zip(order, _ring(len(order), (columns - 1) / 2), strict=True))}
+
+
+def _ring(count: int, most_radius: float) -> list[complex]:
+    """Return evenly spaced points, at least a cell apart, on an ellipse whose horizontal radius is limited."""
+    angles = np.linspace(0, 2 * np.pi, _RING_POINTS + 1)
+    radius: float = _LEAST_RADIUS
+    while True:
+        points = min(radius, max(_LEAST_RADIUS, most_radius)) * np.sin(angles) - 1j * radius * np.cos(angles)
+        lengths = np.append(0, abs(np.diff(points)).cumsum())
+        if lengths[-1] >= count:
+            return list(np.interp(lengths[-1] * np.arange(count) / count, lengths, points).round(2).tolist())
+        radius *= 1 + _RING_GROWTH
 
 
 def _grids(neighbours: Neighbours) -> Iterator[Cells]:

@@ -1,18 +1,28 @@
 """Edge routing: finds a curve for each arrow between states that have their places, and a place for its label.
 
-Both steps are greedy. Each arrow or label in turn takes the cheapest of a few candidates.
+Both steps are greedy. Each arrow or label in turn takes the cheapest of a few candidates. The arrows within a frame go
+first, since the frame is drawn around them and their labels.
 """
 
 from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from derive.report.layout.frames import (
+    ARROW_PADDING,
+    STATE_PADDING,
+    are_clear,
+    bounding_box,
+    count_border_faults,
+    covers_border,
+    nearest_on_border,
+)
 from derive.report.layout.geometry import (
     Points,
     Segments,
@@ -24,7 +34,17 @@ from derive.report.layout.geometry import (
     segments_of,
     trace_of,
 )
-from derive.report.layout.records import Dimensions, Edges, Layout, Outline, Position, Route, StatePair
+from derive.report.layout.records import (
+    Dimensions,
+    Edges,
+    Frames,
+    Layout,
+    Outline,
+    Position,
+    Rectangle,
+    Route,
+    StatePair,
+)
 
 #: The four control points of an arrow's Bézier curve, and then the tip of its head.
 _Curve: TypeAlias = list[complex]
@@ -40,6 +60,10 @@ _LOOP_REACH = 24
 _END_GAP = 4
 # The angles by which an arrow may leave the straight line, in degrees, the best first.
 _BENDS = (0, 20, -20, 35, -35, 50, -50, 65, -65, 80, -80, 100, -100)
+# How far an arrow from a frame may start from the point that is nearest to its target, in pt, the best first.
+_BORDER_SHIFTS = (0, 12, -12, 24, -24, 36, -36, 50, -50, 70, -70, 100, -100)
+# The distance that the start of an arrow from a frame should keep from other arrows, in pt.
+_START_GAP = 11
 # The directions in which a loop may point, in degrees, the best first.
 _LOOP_DIRECTIONS = (90, 270, 180, 0, 135, 45, 225, 315)
 # The angle between a loop's direction and each of its ends, in degrees.
@@ -52,10 +76,13 @@ _BISECTIONS = 12
 # The costs of an arrow, against 1 for each step down its list of angles.
 _THROUGH_STATE_COST = 100
 _CROSSING_COST = 30
+_BORDER_FAULT_COST = 20
 _CLOSE_ENDS_COST = 8
 
 # Where along its arrow a label may go, from 0 to 1, the best first.
 _LABEL_POSITIONS = np.array((0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18, 0.82, 0.1, 0.9))
+# The same for an arrow from the centre of a star, whose neighbours are furthest apart at their outer ends.
+_STAR_LABEL_POSITIONS = np.array((0.8, 0.72, 0.88, 0.64, 0.56, 0.48, 0.4, 0.32))
 # The distance of a label from its arrow, in pt.
 _LABEL_GAP = 1.5
 # The distance that a label should keep from another arrow, which it might seem to label, in pt.
@@ -69,28 +96,55 @@ _NEAR_STATE_COST = 25
 _AMBIGUITY_COST = 5
 
 
-def routed(nodes: Mapping[str, Outline], edges: Edges, centres: Mapping[str, complex]) -> Layout:
-    """Complete a layout from the centres of its states, and shift its lower left corner to the origin."""
-    curves = _Router(nodes, edges, centres).curves()
-    traces = {pair: _trace(curves[pair]) for pair in edges}
-    labels = _label_places(nodes, edges, centres, curves, traces)
+def routed(nodes: Mapping[str, Outline], edges: Edges, centres: Mapping[str, complex], frames: Frames) -> Layout | None:
+    """Complete a layout from the centres of its states, and shift its lower left corner to the origin.
+
+    Return None if a frame would reach a state that is not its member.
+    """
+    router = _Router(nodes, edges, centres)
+    for frame, members in frames.items():
+        router.borders[frame] = _border(router, members, frames)
+    if not are_clear(frames, router.borders, nodes, centres):
+        return None
+    curves, labels = router.curves_and_labels(edges)
 
     boxes = [(centres[name], node.size) for name, node in nodes.items()]
     boxes += [(labels[pair], size) for pair, size in edges.items()]
-    corners = [centre + sign * complex(*size) / 2 for centre, size in boxes for sign in (-1, 1)]
-    points = np.concatenate([corners, *traces.values()])
-    lower_left = complex(points.real.min(), points.imag.min())
-    upper_right = complex(points.real.max(), points.imag.max())
+    boxes += [(border.centre, border.size) for border in router.borders.values()]
+    bounds = bounding_box(np.concatenate([_corners(boxes), *map(_trace, curves.values())]))
 
     def shifted(point: complex) -> Position:
-        offset = point - lower_left
-        return round(float(offset.real), 1), round(float(offset.imag), 1)
+        return round(float(point.real - bounds.left), 1), round(float(point.imag - bounds.bottom), 1)
 
     routes = {}
     for pair in edges:
         *control_points, tip = map(shifted, curves[pair])
         routes[pair] = Route(control_points, tip, shifted(labels[pair]))
-    return Layout({name: shifted(centre) for name, centre in centres.items()}, routes, shifted(upper_right))
+    borders = {
+        frame: Rectangle(*shifted(complex(left, bottom)), *shifted(complex(right, top)))
+        for frame, (left, bottom, right, top) in router.borders.items()
+    }
+    extent = shifted(complex(bounds.right, bounds.top))
+    return Layout({name: shifted(centre) for name, centre in centres.items()}, routes, extent, borders)
+
+
+def _border(router: _Router, members: frozenset[str], frames: Frames) -> Rectangle:
+    """Route the arrows within a frame, and return the border around its states, inner frames, arrows and labels."""
+    inner_frames = [frame for frame in frames if frames[frame] < members]
+    inside = members.union(inner_frames)
+    edges = {pair: size for pair, size in router.edges.items() if inside.issuperset(pair)}
+    curves, labels = router.curves_and_labels(edges)
+
+    boxes = [(router.centres[name], router.nodes[name].size) for name in members]
+    boxes += [(router.borders[frame].centre, router.borders[frame].size) for frame in inner_frames]
+    arrow_boxes = [(labels[pair], size) for pair, size in edges.items()]
+    arrow_boxes += [(point, (0, 0)) for curve in curves.values() for point in _trace(curve)]
+    return bounding_box(np.array(_corners(boxes, STATE_PADDING) + _corners(arrow_boxes, ARROW_PADDING)))
+
+
+def _corners(boxes: Iterable[tuple[complex, Dimensions]], padding: float = 0) -> list[complex]:
+    """Return two opposite corners of each box, which is given by its centre and size and is padded on all sides."""
+    return [centre + sign * (complex(*size) / 2 + padding * (1 + 1j)) for centre, size in boxes for sign in (-1, 1)]
 
 
 def _trace(curve: _Curve) -> Points:
@@ -106,39 +160,53 @@ class _Router:
     """Chooses the curves of a diagram's arrows. Two opposite arrows are chosen together, and run side by side."""
 
     def __init__(self, nodes: Mapping[str, Outline], edges: Edges, centres: Mapping[str, complex]) -> None:
-        self._nodes = nodes
-        self._edges = edges
-        self._centres = centres
+        self.nodes = nodes
+        self.edges = edges
+        self.centres = centres
+        #: The border of each frame that has been drawn so far.
+        self.borders: dict[str, Rectangle] = {}
         # For each pair of states that has been routed: its one or two curves, and their segments.
         self._chosen: dict[StatePair, _Curves] = {}
         self._segments: dict[StatePair, Segments] = {}
 
-    def curves(self) -> _Curves:
-        """Return each arrow's curve, which is straight unless a bend takes it round a state or another arrow."""
-        pairs = list({frozenset(pair): pair for pair in self._edges}.values())
-        # Short arrows go first, and loops last.
-        pairs.sort(key=lambda pair: round(abs(self._centres[pair[0]] - self._centres[pair[1]])) or math.inf)
+    def curves_and_labels(self, edges: Edges) -> tuple[_Curves, dict[StatePair, complex]]:
+        """Return the curves of some arrows, and the centres of their labels. An arrow is routed only once.
+
+        A curve is straight unless a bend takes it round a state or another arrow.
+        """
+        pairs = [pair for pair in {frozenset(pair): pair for pair in edges}.values() if pair not in self._chosen]
+        pairs.sort(key=self._routing_order)
         costs = [self._choose(pair) for pair in pairs]
         if sum(costs) >= _CLOSE_ENDS_COST:
             # In a second pass, each arrow sees all the others.
             for pair in pairs:
                 self._choose(pair)
-        return {pair: curve for curves in self._chosen.values() for pair, curve in curves.items()}
+        curves = {pair: curve for curves in self._chosen.values() for pair, curve in curves.items() if pair in edges}
+        return curves, _label_places(self.nodes, edges, self.centres, curves, self.borders.values())
+
+    def _routing_order(self, pair: StatePair) -> float:
+        """Return a key by which short arrows go first, and loops and arrows from frames, which are the freest, last."""
+        source, target = pair
+        if source == target or source in self.borders:
+            return math.inf
+        return round(abs(self.centres[source] - self.centres[target]))
 
     def _choose(self, pair: StatePair) -> float:
         """Record the cheapest curves between two states, given the other arrows so far, and return their cost."""
         other_segments = [segments for other, segments in self._segments.items() if other != pair]
         other_ends = np.array([end for other, curves in self._chosen.items() if other != pair for end in _ends(curves)])
-        other_states = [(self._centres[name], node) for name, node in self._nodes.items() if name not in pair]
+        other_states = [(self.centres[name], node) for name, node in self.nodes.items() if name not in pair]
         least = math.inf
-        for rank, angle in enumerate(_LOOP_DIRECTIONS if pair[0] == pair[1] else _BENDS):
+        for rank, curves in enumerate(self._candidates(*pair)):
             if rank >= least:
                 break
-            curves = self._candidate(*pair, angle)
             traces = [_trace(curve) for curve in curves.values()]
             points = np.concatenate(traces)
             cost = rank + _THROUGH_STATE_COST * sum(runs_into(points, *state) for state in other_states)
             cost += _CLOSE_ENDS_COST * sum(bool((abs(other_ends - end) < _END_GAP).any()) for end in _ends(curves))
+            cost += _BORDER_FAULT_COST * max(count_border_faults(trace, self.borders.values()) for trace in traces)
+            if pair[0] in self.borders:
+                cost += _CLOSE_ENDS_COST * self._starts_near_another(pair, points[0])
             if cost >= least:
                 continue
             segments = np.concatenate([segments_of(trace) for trace in traces], axis=1)
@@ -149,31 +217,56 @@ class _Router:
                 self._segments[pair] = segments
         return least
 
-    def _candidate(self, source: str, target: str, angle: float) -> _Curves:
-        """Return the curve of an arrow, and of any opposite arrow, for one bend or one direction of a loop."""
-        if source == target:
-            return {(source, target): _loop(self._centres[source], self._nodes[source], angle)}
-        if (target, source) not in self._edges:
-            return {(source, target): self._arc(source, target, angle, 0)}
-        return {
-            (source, target): self._arc(source, target, angle, _OPPOSITE_SHIFT),
-            (target, source): self._arc(target, source, -angle, _OPPOSITE_SHIFT),
-        }
+    def _starts_near_another(self, pair: StatePair, start: complex) -> bool:
+        """Tell whether an arrow from a frame starts so near to another arrow that they might be confused."""
+        others = (curve for other, curves in self._chosen.items() if other != pair for curve in curves.values())
+        return any(abs(_trace(curve) - start).min() < _START_GAP for curve in others)
+
+    def _candidates(self, source: str, target: str) -> Iterator[_Curves]:
+        """Yield the curves that an arrow and any opposite arrow may take, the best first."""
+        if source in self.borders:
+            for shift in _BORDER_SHIFTS:
+                yield {(source, target): self._from_border(self.borders[source], target, shift)}
+        elif source == target:
+            for direction in _LOOP_DIRECTIONS:
+                yield {(source, target): _loop(self.centres[source], self.nodes[source], direction)}
+        elif (target, source) not in self.edges:
+            for bend in _BENDS:
+                yield {(source, target): self._arc(source, target, bend, 0)}
+        else:
+            for bend in _BENDS:
+                yield {
+                    (source, target): self._arc(source, target, bend, _OPPOSITE_SHIFT),
+                    (target, source): self._arc(target, source, -bend, _OPPOSITE_SHIFT),
+                }
+
+    def _from_border(self, border: Rectangle, target: str, shift: float) -> _Curve:
+        """Return the straight curve from a frame to a state that starts about `shift` pt left of the shortest."""
+        end = self.centres[target]
+        shortest = end - nearest_on_border(border, end)
+        first = nearest_on_border(border, end + shift * 1j * shortest / abs(shortest))
+        back = (first - end) / abs(first - end)
+        return _straight(first, end + _on_outline(self.nodes[target], back), back)
 
     def _arc(self, source: str, target: str, bend: float, shift: float) -> _Curve:
         """Return the curve between two states that leaves `bend` degrees, and `shift` pt, to the left."""
-        start, end = self._centres[source], self._centres[target]
+        start, end = self.centres[source], self.centres[target]
         direction = (end - start) / abs(end - start)
         turn = cmath.rect(1, math.radians(bend))
         out = direction * turn
         back = -direction / turn
-        first = start + _on_outline(self._nodes[source], out, shift * 1j * out)
-        tip = end + _on_outline(self._nodes[target], back, -shift * 1j * back)
-        last = tip + _HEAD_LENGTH * back
+        first = start + _on_outline(self.nodes[source], out, shift * 1j * out)
+        tip = end + _on_outline(self.nodes[target], back, -shift * 1j * back)
         if not bend:
-            return [*(first + (last - first) * k / 3 for k in range(4)), tip]
+            return _straight(first, tip, back)
         reach = _TENSION * abs(tip - first)
-        return [first, first + reach * out, tip + max(reach, 2 * _HEAD_LENGTH) * back, last, tip]
+        return [first, first + reach * out, tip + max(reach, 2 * _HEAD_LENGTH) * back, tip + _HEAD_LENGTH * back, tip]
+
+
+def _straight(first: complex, tip: complex, back: complex) -> _Curve:
+    """Return a straight curve. `back` is the unit vector from its tip along its head."""
+    last = tip + _HEAD_LENGTH * back
+    return [*(first + (last - first) * k / 3 for k in range(4)), tip]
 
 
 def _loop(centre: complex, node: Outline, direction: float) -> _Curve:
@@ -203,16 +296,19 @@ def _label_places(
     edges: Edges,
     centres: Mapping[str, complex],
     curves: _Curves,
-    traces: Mapping[StatePair, Points],
+    borders: Collection[Rectangle],
 ) -> dict[StatePair, complex]:
     """Return the centre of each label. Each label in turn takes its cheapest place, given the other labels' places."""
     middle = sum(centres.values()) / len(centres)
+    traces = {pair: _trace(curves[pair]) for pair in edges}
     candidates = {}
     fixed_costs = {}
     for pair, size in edges.items():
         sides = _label_sides(curves[pair], middle, has_opposite=pair[::-1] in edges)
-        candidates[pair] = _places_beside(curves[pair], size, sides)
+        candidates[pair] = _places_beside(curves[pair], size, _label_positions(pair, nodes), sides)
         fixed_costs[pair] = _label_costs(pair, size, candidates[pair], nodes, centres, traces)
+        for border in borders:
+            fixed_costs[pair] += _OVERLAP_COST * covers_border(candidates[pair], (size[0] + 2, size[1] + 2), border)
 
     # Labels with the fewest free places choose first.
     order = sorted(edges, key=lambda pair: int((fixed_costs[pair] < _OVERLAP_COST).sum()))
@@ -229,6 +325,14 @@ def _label_places(
     return chosen
 
 
+def _label_positions(pair: StatePair, nodes: Mapping[str, Outline]) -> NDArray[np.float64]:
+    """Return where along an arrow its label may go, from 0 to 1, the best first."""
+    from_centre, to_centre = (name in nodes and nodes[name].is_star_centre for name in pair)
+    if from_centre == to_centre:
+        return _LABEL_POSITIONS
+    return _STAR_LABEL_POSITIONS if from_centre else 1 - _STAR_LABEL_POSITIONS
+
+
 def _label_sides(curve: _Curve, middle: complex, has_opposite: bool) -> list[complex]:
     """Return the sides of an arrow on which its label may go, the best first: 1j is the left, and -1j the right.
 
@@ -242,13 +346,13 @@ def _label_sides(curve: _Curve, middle: complex, has_opposite: bool) -> list[com
     return [side, -side]
 
 
-def _places_beside(curve: _Curve, size: Dimensions, sides: Sequence[complex]) -> Points:
+def _places_beside(curve: _Curve, size: Dimensions, positions: NDArray[np.float64], sides: Sequence[complex]) -> Points:
     """Return the centres at which a label just clears a curve, the best first."""
-    tangents = bezier_at(curve, _LABEL_POSITIONS + 0.01) - bezier_at(curve, _LABEL_POSITIONS - 0.01)
+    tangents = bezier_at(curve, positions + 0.01) - bezier_at(curve, positions - 0.01)
     normals = np.outer(tangents / abs(tangents), sides)
     distances = _LABEL_GAP + (abs(normals.real) * size[0] + abs(normals.imag) * size[1]) / 2
     half_head = (curve[4] - curve[3]) / 2
-    places: Points = bezier_at(curve, _LABEL_POSITIONS)[:, None] + half_head + normals * distances
+    places: Points = bezier_at(curve, positions)[:, None] + half_head + normals * distances
     return places.ravel()
 
 

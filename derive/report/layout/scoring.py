@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from derive.report.layout.frames import count_border_faults, covers_border
 from derive.report.layout.geometry import count_crossings, covers, gaps, runs_into, segments_of, trace_of
 from derive.report.layout.records import LABEL_SIZE, Dimensions, Edges, Layout, Outline, StatePair
 
@@ -25,6 +26,7 @@ _PENALTY_PER_POINT = 4
 class Score(NamedTuple):
     """The faults of a layout, and the factor, at most 1, by which the layout is scaled to fit the page."""
 
+    #: An arrow that passes right through a frame, or runs along its border, counts as a crossing too.
     crossings: int
     overlaps: int
     scale: float
@@ -66,9 +68,11 @@ def score_of(layout: Layout, nodes: Mapping[str, Outline], edges: Edges, room: D
         overlaps += sum(bool(covers(labels[k], inner_size, centres[x], nodes[x])) for x in nodes)
         overlaps += bool((gaps(labels[k], inner_size, arrow_points) < 0).any())
         overlaps += int((gaps(labels[k], inner_size, labels[:k], label_sizes[:k]) < 0).sum())
+        overlaps += sum(bool(covers_border(labels[k], inner_size, border)) for border in layout.borders.values())
 
     arrows = [segments_of(trace) for trace in traces.values()]
     crossings = sum(count_crossings(arrow, arrows[:k]) for k, arrow in enumerate(arrows))
+    crossings += sum(count_border_faults(trace, layout.borders.values()) for trace in traces.values())
     return Score(crossings, overlaps, scale_to_fit(layout.extent, room))
 
 
@@ -77,7 +81,7 @@ def scale_to_fit(extent: Dimensions, room: Dimensions) -> float:
     return math.floor(1000 * min(1, room[0] / extent[0], room[1] / extent[1])) / 1000
 
 
-def is_planar(edges: Edges) -> bool:
+def is_planar(edges: Iterable[StatePair]) -> bool:
     """Tell whether a diagram can be drawn without a crossing."""
     return _is_planar(tuple(edges))
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from derive.report.layout.annealing import annealed, lattice_around
+from derive.report.layout.annealing import Hubs, annealed, lattice_around, lattice_beside
+from derive.report.layout.frames import STATE_PADDING, bounding_box, has_only_members, with_room_for_borders
 from derive.report.layout.graphviz import graphviz_layouts
-from derive.report.layout.patterns import regular_cells
-from derive.report.layout.records import LABEL_SIZE, Cells, Dimensions, Edges, Layout, Outline, StatePair
+from derive.report.layout.patterns import regular_cells, star_cells
+from derive.report.layout.records import LABEL_SIZE, Cells, Dimensions, Edges, Frames, Layout, Outline, StatePair
 from derive.report.layout.routing import routed
 from derive.report.layout.scoring import LEAST_LABEL_SIZE, Score, is_planar, scale_to_fit, score_of
 
@@ -41,6 +42,10 @@ _QUICK = _Effort(sweeps=30, cells_per_state=2.2, label_size=LABEL_SIZE - 0.5)
 _THOROUGH = _Effort(sweeps=100, cells_per_state=3.4, label_size=LEAST_LABEL_SIZE)
 # The font size of the labels in each try at untangling. Smaller labels leave room for more columns and rows.
 _UNTANGLING_LABEL_SIZES = (9, 8.5, 8, 8, 7.5, 7.5)
+# The font size of the labels in each try at a star. Smaller labels leave room for a wider ring.
+_STAR_LABEL_SIZES = (8.5, 7.5, 9.5, 11)
+# How many ways to place a chain or a grid in a frame are tried.
+_PATTERNS_TRIED = 3
 # The table of costs for annealing grows with the fourth power of the number of cells.
 _MOST_CELLS = 56
 # A lattice has this many cells for each state, even if it then exceeds that limit or the page.
@@ -56,43 +61,51 @@ _HORIZONTAL_SHARE = 0.5
 # If a non-planar diagram has a larger penalty than this, no other gaps are tried: they are slow and help little.
 _HOPELESS_PENALTY = 20
 # Layouts are cached, since most edits of a model leave its diagram as it is.
-_CACHED_LAYOUTS = 8
+_CACHED_LAYOUTS = 16
 
 
-def best_layout(nodes: Mapping[str, Outline], edges: Edges, room: Dimensions) -> ScoredLayout:
-    """Lay a diagram out to fit into `room` on the page. The first of the `nodes` is where the system starts."""
-    return _cached_layout(tuple(nodes.items()), tuple(edges.items()), room)
+def best_layout(nodes: Mapping[str, Outline], edges: Edges, frames: Frames, room: Dimensions) -> ScoredLayout | None:
+    """Lay a diagram out to fit into `room` on the page. The first of the `nodes` is where the system starts.
+
+    Return None if no layout is found in which each frame holds just its members.
+    """
+    return _cached_layout(tuple(nodes.items()), tuple(edges.items()), tuple(frames.items()), room)
 
 
 @lru_cache(maxsize=_CACHED_LAYOUTS)
 def _cached_layout(
-    nodes: tuple[tuple[str, Outline], ...], edges: tuple[tuple[StatePair, Dimensions], ...], room: Dimensions
-) -> ScoredLayout:
-    return _Search(dict(nodes), dict(edges), room).run()
+    nodes: tuple[tuple[str, Outline], ...],
+    edges: tuple[tuple[StatePair, Dimensions], ...],
+    frames: tuple[tuple[str, frozenset[str]], ...],
+    room: Dimensions,
+) -> ScoredLayout | None:
+    return _Search(dict(nodes), dict(edges), dict(frames), room).run()
 
 
 class _Search:
     """The search for one diagram's layout, with the best layout so far."""
 
-    def __init__(self, nodes: Mapping[str, Outline], edges: Edges, room: Dimensions) -> None:
+    def __init__(self, nodes: Mapping[str, Outline], edges: Edges, frames: Frames, room: Dimensions) -> None:
         self.nodes = nodes
         self.edges = edges
+        self.frames = frames
         self.room = room
+        self.hubs = [Hubs(members, [b for a, b in edges if a == frame]) for frame, members in frames.items()]
+        self.star_centre = next((name for name, node in nodes.items() if node.is_star_centre), None)
         self.neighbours = {a: [b for b in nodes if b != a and ((a, b) in edges or (b, a) in edges)] for a in nodes}
         #: The cells that the user has given.
         self.pins = {name: complex(*node.at) for name, node in nodes.items() if node.at}
-        self.widest = max(node.size[0] for node in nodes.values())
-        self.tallest = max(node.size[1] for node in nodes.values())
+        self.widest = max(node.size[0] for node in nodes.values() if not node.is_star_centre)
+        self.tallest = max(node.size[1] for node in nodes.values() if not node.is_star_centre)
         self.best: ScoredLayout | None = None
 
-    def run(self) -> ScoredLayout:
+    def run(self) -> ScoredLayout | None:
         for cells in self._placements():
             self._try_gaps(cells)
             if self.best and self.best.score.crossings <= 1 and self.best.score.is_acceptable(self.edges):
                 return self.best
-        if not self.pins:
+        if not (self.pins or self.frames or self.star_centre):
             self._try_graphviz()
-        assert self.best
         return self.best
 
     def _placements(self) -> Iterator[Cells]:
@@ -101,16 +114,46 @@ class _Search:
             yield self.pins or dict.fromkeys(self.nodes, 0j)
             return
         if not self.pins:
-            yield from regular_cells(self.neighbours)
+            if self.star_centre:
+                for label_size in _STAR_LABEL_SIZES:
+                    yield star_cells(self.neighbours, self.star_centre, self._capacity(label_size)[0])
+                return
+            yield from self._around_patterns() if self.frames else regular_cells(self.neighbours)
         yield from self._annealed(_QUICK)
         if self.best and self.best.score.is_acceptable(self.edges):
             return
         yield from self._annealed(_THOROUGH)
-        if not self.pins and self.best and self.best.score.crossings and is_planar(self.edges):
+        if not (self.pins or self.frames) and self.best and self.best.score.crossings and is_planar(self.edges):
             from derive.report.layout.untangling import untangled
 
             for seed, label_size in enumerate(_UNTANGLING_LABEL_SIZES):
                 yield untangled(self.neighbours, *self._capacity(label_size), seed)
+
+    def _around_patterns(self) -> Iterator[Cells]:
+        """Yield placements in which the states in frames form a chain or a grid, with the others around them."""
+        framed = frozenset().union(*self.frames.values())
+        inner = {a: [b for b in adjacent if b in framed] for a, adjacent in self.neighbours.items() if a in framed}
+        patterns = [cells for cells in regular_cells(inner) if self._frames_have_only_members(cells)]
+        patterns.sort(key=lambda cells: -self._estimated_scale(cells))
+        for cells in patterns[:_PATTERNS_TRIED]:
+            if LABEL_SIZE * self._estimated_scale(cells) < LEAST_LABEL_SIZE:
+                return
+            lattice = lattice_beside(cells, *self._capacity(_QUICK.label_size))
+            if len(lattice) >= _LEAST_CELLS_PER_STATE * (len(self.nodes) - len(cells)):
+                yield from annealed(self.neighbours, lattice, cells, _QUICK.sweeps, self.hubs)[:_RESULTS_TRIED]
+
+    def _estimated_scale(self, cells: Cells) -> float:
+        """Estimate the factor by which some framed states, and one more row, must shrink to fit the page."""
+        columns, rows = bounding_box(np.array(list(cells.values()))).size
+        across, down = self._pitch(cells, _GAPS[0])
+        extent = (
+            columns * across + self.widest + 2 * STATE_PADDING,
+            (rows + 1) * down + self.tallest + 2 * STATE_PADDING,
+        )
+        return scale_to_fit(extent, self.room)
+
+    def _frames_have_only_members(self, cells: Cells) -> bool:
+        return all(has_only_members(members, cells) for members in self.frames.values())
 
     def _annealed(self, effort: _Effort) -> list[Cells]:
         """Return the best few placements from annealing on a lattice that is nearly square, if that fits the page."""
@@ -124,7 +167,7 @@ class _Search:
             else:
                 rows += 1
         lattice = lattice_around(self.pins, columns, rows)
-        return annealed(self.neighbours, lattice, self.pins, effort.sweeps)[:_RESULTS_TRIED]
+        return annealed(self.neighbours, lattice, self.pins, effort.sweeps, self.hubs)[:_RESULTS_TRIED]
 
     def _capacity(self, label_size: float) -> tuple[float, float]:
         """Return how many columns and rows the page holds, if the diagram is scaled until its labels have this size."""
@@ -136,12 +179,15 @@ class _Search:
 
     def _try_gaps(self, cells: Cells) -> None:
         """Route and score a placement with each gap between the states that could give a better layout."""
+        if not self._frames_have_only_members(cells):
+            return
         last_score = None
         # How much larger the last layout was than the span of its states' centres.
         margin = 0j
         for gap in _GAPS:
             across, down = self._pitch(cells, gap)
             centres = {name: complex(cells[name].real * across, -cells[name].imag * down) for name in self.nodes}
+            centres = with_room_for_borders(centres, self.frames)
             points = np.array(list(centres.values()))
             span = complex(np.ptp(points.real), np.ptp(points.imag))
             if last_score and self.best:
@@ -150,7 +196,9 @@ class _Search:
                 hoped_for = Score(last_score.crossings, 0, scale_to_fit((extent.real, extent.imag), self.room))
                 if self.best.score.rank <= hoped_for.rank:
                     continue
-            layout = routed(self.nodes, self.edges, centres)
+            layout = routed(self.nodes, self.edges, centres, self.frames)
+            if layout is None:
+                continue
             last_score = self._consider(layout, cells, (across, down))
             if last_score.penalty > _HOPELESS_PENALTY and not is_planar(self.edges):
                 return
@@ -181,10 +229,11 @@ class _Search:
         down = self.tallest + row_gap
         for a, b in combinations(cells, 2):
             step = cells[a] - cells[b]
-            if abs(step.imag) >= 1:
+            if abs(step.imag) >= 1 and self.star_centre not in (a, b):
                 continue
             if abs(step.real) < abs(step.imag):
-                down = max(down, (self.tallest + row_gap) / abs(step))
+                half_heights = (self.nodes[a].size[1] + self.nodes[b].size[1]) / 2
+                down = max(down, (max(self.tallest, half_heights) + row_gap) / abs(step))
                 continue
             wanted = column_gap
             if abs(step.imag) < _HORIZONTAL_SHARE:
