@@ -56,7 +56,7 @@ _MOST_STATES_OF_SMALL = 14
 # The centre of a star has at least this many neighbours, and at least half of all states.
 _LEAST_STAR_NEIGHBOURS = 10
 # The length of outline that the centre of a star has for each end of an arrow.
-_OUTLINE_PER_ARROW = 6
+_OUTLINE_PER_ARROW = 7.5
 
 # How much wider than its text each shape is: without a caption, and with one. The order is that of the legend.
 _WIDTH_FACTORS = {"up": (1.1, 1.22), "down": (1.15, 1.25), "failed": (1, 1)}
@@ -247,20 +247,20 @@ def _forms(model: ExplicitModel, labels: Mapping[StatePair, Expr], with_frames: 
 
 
 def _star_centre(pairs: Iterable[StatePair], state_count: int) -> str | None:
-    """Return the state that is joined to most others, if they are too many to surround it on a lattice."""
+    """Return the state with most neighbours, if they are many, and the other arrows are few enough for a ring."""
     joined = dict.fromkeys((min(pair), max(pair)) for pair in pairs if pair[0] != pair[1])
     degrees = Counter(name for pair in joined for name in pair)
-    least = max(_LEAST_STAR_NEIGHBOURS, state_count / 2)
+    least = max(_LEAST_STAR_NEIGHBOURS, state_count / 2, len(joined) - state_count)
     return next((name for name, degree in degrees.most_common(1) if degree >= least), None)
 
 
 def _best_attempt(solution: Solution, forms: Iterable[_Form], style: Style) -> _Attempt:
-    """Try forms until one gives a layout without a fault, and otherwise return the layout with the least penalty."""
+    """Return the layout with the least penalty, and of equal ones the first. A form that cannot do better is skipped."""
     attempts: list[_Attempt] = []
     for form in forms:
-        attempts += _attempts(solution, form, style)
-        if attempts and not attempts[-1].best.score.penalty:
-            break
+        least = min((x.best.score.penalty for x in attempts), default=math.inf)
+        if least > 1 or (least > 0 and is_planar(form.labels)):
+            attempts += _attempts(solution, form, style)
     return min(attempts, key=lambda x: x.best.score.penalty)
 
 
