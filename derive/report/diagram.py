@@ -233,11 +233,13 @@ def _kernel_entry(path: tuple[str, ...]) -> Expr:
 def _forms(model: ExplicitModel, labels: Mapping[StatePair, Expr], with_frames: bool) -> list[_Form]:
     """Return the forms that a diagram may take, in the order in which they are tried."""
     pins = {name: complex(*state.at) for name, state in model.states.items() if state.at}
-    frames = frames_for_hubs(labels) if with_frames else {}
-    frames = {frame: members for frame, members in frames.items() if has_only_members(members, pins)}
+    frames = [members for members in frames_for_hubs(labels) if with_frames and has_only_members(members, pins)]
     forms = []
     if frames:
-        forms.append(_Form(with_shared_arrows(labels, frames), frames))
+        forms.append(_Form(*with_shared_arrows(labels, frames)))
+    if len(frames) > 1:
+        # Several frames may leave no good places, where the chief one alone does.
+        forms.append(_Form(*with_shared_arrows(labels, frames[:1])))
     if centre := _star_centre(labels, len(model.states)):
         forms.append(_Form(labels, {}, centre))
     plain = _Form(labels, {})
