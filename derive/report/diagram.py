@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, TypeAlias
@@ -18,15 +17,13 @@ from derive.errors import DeriveWarning
 from derive.model.explicit import ExplicitModel
 from derive.printing.labels import TextSpan, label_spans
 from derive.printing.width import text_width, width
-from derive.report.hubs import frames_for_hubs, with_shared_arrows
-from derive.report.layout.frames import has_only_members
+from derive.report.diagram_forms import Form, forms_of
 from derive.report.layout.records import (
     FRAME_RADIUS,
     LABEL_SIZE,
     NAME_SIZE,
     Cells,
     Dimensions,
-    Frames,
     Outline,
     Position,
     Rectangle,
@@ -51,12 +48,6 @@ _PLACED_BY_HAND_FACTOR = 3
 _WIDEST_CAPTION = 12
 # An arrow whose label has more symbols shows the name of its kernel entry instead.
 _MOST_SYMBOLS = 12
-# A diagram of at most this many states is drawn plainly, if that leaves no fault.
-_MOST_STATES_OF_SMALL = 14
-# The centre of a star has at least this many neighbours, and at least half of all states.
-_LEAST_STAR_NEIGHBOURS = 10
-# The length of outline that the centre of a star has for each end of an arrow.
-_OUTLINE_PER_ARROW = 7.5
 
 # How much wider than its text each shape is: without a caption, and with one. The order is that of the legend.
 _WIDTH_FACTORS = {"up": (1.1, 1.22), "down": (1.15, 1.25), "failed": (1, 1)}
@@ -73,6 +64,8 @@ _PADDING = 7
 _LEAST_STATE_WIDTH = 36
 _STATE_HEIGHT = 24.0
 _STATE_HEIGHT_WITH_CAPTION = 36.0
+# The length of outline that the centre of a star has for each end of an arrow.
+_OUTLINE_PER_ARROW = 7.5
 
 # The room that is added to the width of an arrow's label.
 _LABEL_PADDING = 3
@@ -164,18 +157,10 @@ class Drawing:
     has_overlaps: bool
 
 
-class _Form(NamedTuple):
-    """A way to draw the transitions: with frames, as a star around an enlarged state, or plainly with neither."""
-
-    labels: Mapping[StatePair, Expr]
-    frames: Frames
-    star_centre: str | None = None
-
-
 class _Attempt(NamedTuple):
     """The best layout for one form, one choice of captions and one width on the page."""
 
-    form: _Form
+    form: Form
     captions: _Captions
     allowed_width: float
     outlines: Mapping[str, Outline]
@@ -202,7 +187,7 @@ def drawing_of(solution: Solution, style: Style, with_frames: bool = True) -> Dr
     labels = _arrow_labels(solution)
     if len(labels) > _MOST_ARROWS * _limit_factor(model):
         return None
-    attempt = _best_attempt(solution, _forms(model, labels, with_frames), style)
+    attempt = _best_attempt(solution, forms_of(model, labels, with_frames), style)
     if any(state.at for state in model.states.values()):
         _warn_of_bad_places(model.name, attempt.best.score)
     return _drawing(solution, attempt, is_wide=attempt.allowed_width > style.column)
@@ -230,43 +215,18 @@ def _kernel_entry(path: tuple[str, ...]) -> Expr:
     return Named("q", "", *map(Place, (path[0], path[-1], *path[1:-1])))
 
 
-def _forms(model: ExplicitModel, labels: Mapping[StatePair, Expr], with_frames: bool) -> list[_Form]:
-    """Return the forms that a diagram may take, in the order in which they are tried."""
-    pins = {name: complex(*state.at) for name, state in model.states.items() if state.at}
-    frames = [members for members in frames_for_hubs(labels) if with_frames and has_only_members(members, pins)]
-    forms = []
-    if frames:
-        forms.append(_Form(*with_shared_arrows(labels, frames)))
-    if len(frames) > 1:
-        # Several frames may leave no good places, where the chief one alone does.
-        forms.append(_Form(*with_shared_arrows(labels, frames[:1])))
-    if centre := _star_centre(labels, len(model.states)):
-        forms.append(_Form(labels, {}, centre))
-    plain = _Form(labels, {})
-    if forms and len(model.states) <= _MOST_STATES_OF_SMALL and is_planar(labels):
-        return [plain, *forms]
-    return [*forms, plain]
-
-
-def _star_centre(pairs: Iterable[StatePair], state_count: int) -> str | None:
-    """Return the state with most neighbours, if they are many, and the other arrows are few enough for a ring."""
-    joined = dict.fromkeys((min(pair), max(pair)) for pair in pairs if pair[0] != pair[1])
-    degrees = Counter(name for pair in joined for name in pair)
-    least = max(_LEAST_STAR_NEIGHBOURS, state_count / 2, len(joined) - state_count)
-    return next((name for name, degree in degrees.most_common(1) if degree >= least), None)
-
-
-def _best_attempt(solution: Solution, forms: Iterable[_Form], style: Style) -> _Attempt:
-    """Return the layout with the least penalty, and of equal ones the first. A form that cannot do better is skipped."""
+def _best_attempt(solution: Solution, forms: Iterable[Form], style: Style) -> _Attempt:
+    """Return the first of the layouts with the least penalty. A form that cannot do better is skipped."""
     attempts: list[_Attempt] = []
     for form in forms:
         least = min((x.best.score.penalty for x in attempts), default=math.inf)
+        # A form that is not planar has at least one crossing.
         if least > 1 or (least > 0 and is_planar(form.labels)):
             attempts += _attempts(solution, form, style)
     return min(attempts, key=lambda x: x.best.score.penalty)
 
 
-def _attempts(solution: Solution, form: _Form, style: Style) -> Iterator[_Attempt]:
+def _attempts(solution: Solution, form: Form, style: Style) -> Iterator[_Attempt]:
     """Yield layouts until one is good: for one column, then for the whole page, and then without the captions."""
     edges = {pair: _label_size(solution.latex.inline(label)) for pair, label in form.labels.items()}
     descriptions = {name: label_spans(state.label) for name, state in solution.model.states.items()}

@@ -212,7 +212,7 @@ def _draw_legend_item(axes: Axes, item: Shape) -> None:
 
 
 def _draw_frame(axes: Axes, frame: Shape) -> None:
-    rounded = patches.BoxStyle("round", pad=0, rounding_size=frame.radius)
+    rounded = f"round, pad=0, rounding_size={frame.radius}"
     border = patches.FancyBboxPatch(frame.corners[0], frame.width, frame.height, boxstyle=rounded)
     border.set(edgecolor="0.55", fill=False, linewidth=_FRAME_LINE)
     axes.add_patch(border)

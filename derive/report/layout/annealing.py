@@ -46,7 +46,7 @@ _FIRST_TEMPERATURE = 110
 _LAST_TEMPERATURE = 3
 
 
-class Hubs(NamedTuple):
+class FramedStates(NamedTuple):
     """The states in a frame, and the targets of the arrows from it."""
 
     members: Collection[str]
@@ -98,7 +98,7 @@ class _Costs:
     States and points are known by their indices. `places[search, state]` is the point that a search gives a state.
     """
 
-    def __init__(self, neighbours: Neighbours, points: Points, hubs: Sequence[Hubs]) -> None:
+    def __init__(self, neighbours: Neighbours, points: Points, frames: Sequence[FramedStates]) -> None:
         names = list(neighbours)
         adjacent = [[names.index(x) for x in others] for others in neighbours.values()]
         self._adjacent = adjacent
@@ -108,7 +108,7 @@ class _Costs:
         self._arrow_costs = np.rint(_LENGTH_COST * squared_lengths).astype(int)
         self._arrow_costs += _OBLIQUE_COST * (steps.real * steps.imag != 0)
         self._corner_costs = np.rint(_CORNER_COST * (points.real + points.imag)).astype(int)
-        self._frames = [_FrameCosts(names, x, points, self._arrow_costs) for x in hubs]
+        self._frames = [_FrameCosts(names, x, points, self._arrow_costs) for x in frames]
 
         # Each state and each arrow, as the states at its two ends.
         self._segments = np.array([(a, b) for a, others in enumerate(adjacent) for b in (a, *others) if b >= a])
@@ -150,10 +150,12 @@ class _Costs:
 class _FrameCosts:
     """The cost of one frame: of other states in its rectangle, and of its arrows, each from the nearest member."""
 
-    def __init__(self, names: Sequence[str], hubs: Hubs, points: Points, arrow_costs: NDArray[np.int64]) -> None:
-        self._members = [state for state, name in enumerate(names) if name in hubs.members]
-        self._others = [state for state, name in enumerate(names) if name not in hubs.members]
-        self._targets = [state for state, name in enumerate(names) if name in hubs.targets]
+    def __init__(
+        self, names: Sequence[str], frame: FramedStates, points: Points, arrow_costs: NDArray[np.int64]
+    ) -> None:
+        self._members = [state for state, name in enumerate(names) if name in frame.members]
+        self._others = [state for state, name in enumerate(names) if name not in frame.members]
+        self._targets = [state for state, name in enumerate(names) if name in frame.targets]
         self._arrow_costs = arrow_costs
         # At [side, a, b]: 1 if a member at point a takes that side of the frame as far as point b.
         steps = np.subtract.outer(points, points)
@@ -165,14 +167,16 @@ class _FrameCosts:
         members = places[:, [x for x in self._members if x != state]]
         reaching = self._reaches[:, members].sum(axis=2, dtype=np.int16)
         arrow_costs = self._arrow_costs[members].min(axis=1)
+        costs: NDArray[np.int64]
         if state in self._others:
-            return _intrusion_costs(reaching) + (state in self._targets) * arrow_costs
+            costs = _intrusion_costs(reaching) + (state in self._targets) * arrow_costs
+            return costs
 
         searches = np.arange(len(places))[:, None]
         others, targets = places[:, self._others], places[:, self._targets]
         # The axes are the side, the search, the other state, and the point of the moving member.
         reaching_others = reaching[:, searches, others, None] + self._reaches.swapaxes(1, 2)[:, others]
-        costs: NDArray[np.int64] = _intrusion_costs(reaching_others).sum(axis=1)
+        costs = _intrusion_costs(reaching_others).sum(axis=1)
         costs += np.minimum(arrow_costs[searches, targets, None], self._arrow_costs[targets]).sum(axis=1)
         return costs
 
@@ -192,7 +196,7 @@ def _intrusion_costs(reaching: NDArray[np.int16]) -> NDArray[np.int64]:
 
 
 def annealed(
-    neighbours: Neighbours, lattice: Sequence[complex], pins: Cells, sweeps: int, hubs: Sequence[Hubs]
+    neighbours: Neighbours, lattice: Sequence[complex], pins: Cells, sweeps: int, frames: Sequence[FramedStates]
 ) -> list[Cells]:
     """Return the distinct placements that several annealing searches end with, the cheapest first.
 
@@ -201,7 +205,7 @@ def annealed(
     """
     names = list(neighbours)
     points = np.array([*pins.values(), *lattice])
-    costs = _Costs(neighbours, points, hubs)
+    costs = _Costs(neighbours, points, frames)
     free_states = [state for state, name in enumerate(names) if name not in pins]
 
     random = np.random.RandomState(0)

@@ -51,9 +51,9 @@ def count_border_faults(trace: Points, frames: Iterable[Rectangle]) -> int:
     faults = 0
     for frame in frames:
         distances = _distances_outside(frame, trace)
-        faults += np.count_nonzero(np.diff(distances < -_TOLERANCE)) // 2
-        faults += np.count_nonzero(abs(distances) < _NEAR) > _MOST_POINTS_NEAR
-    return int(faults)
+        faults += int(np.diff(distances < -_TOLERANCE).sum()) // 2
+        faults += int((abs(distances) < _NEAR).sum() > _MOST_POINTS_NEAR)
+    return faults
 
 
 def covers_border(centres: Points, size: Dimensions, frame: Rectangle) -> NDArray[np.bool_]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from derive.report.layout.annealing import Hubs, annealed, lattice_around, lattice_beside
+from derive.report.layout.annealing import FramedStates, annealed, lattice_around, lattice_beside
 from derive.report.layout.frames import STATE_PADDING, bounding_box, has_only_members, with_room_for_borders
 from derive.report.layout.graphviz import graphviz_layouts
 from derive.report.layout.patterns import regular_cells, star_cells
@@ -90,7 +90,9 @@ class _Search:
         self.edges = edges
         self.frames = frames
         self.room = room
-        self.hubs = [Hubs(members, [b for a, b in edges if a == frame]) for frame, members in frames.items()]
+        self.framed_states = [
+            FramedStates(members, [b for a, b in edges if a == frame]) for frame, members in frames.items()
+        ]
         self.star_centre = next((name for name, node in nodes.items() if node.is_star_centre), None)
         self.neighbours = {a: [b for b in nodes if b != a and ((a, b) in edges or (b, a) in edges)] for a in nodes}
         #: The cells that the user has given.
@@ -140,7 +142,7 @@ class _Search:
                 return
             lattice = lattice_beside(cells, *self._capacity(_QUICK.label_size))
             if len(lattice) >= _LEAST_CELLS_PER_STATE * (len(self.nodes) - len(cells)):
-                yield from annealed(self.neighbours, lattice, cells, _QUICK.sweeps, self.hubs)[:_RESULTS_TRIED]
+                yield from annealed(self.neighbours, lattice, cells, _QUICK.sweeps, self.framed_states)[:_RESULTS_TRIED]
 
     def _estimated_scale(self, cells: Cells) -> float:
         """Estimate the factor by which some framed states, and one more row, must shrink to fit the page."""
@@ -167,7 +169,7 @@ class _Search:
             else:
                 rows += 1
         lattice = lattice_around(self.pins, columns, rows)
-        return annealed(self.neighbours, lattice, self.pins, effort.sweeps, self.hubs)[:_RESULTS_TRIED]
+        return annealed(self.neighbours, lattice, self.pins, effort.sweeps, self.framed_states)[:_RESULTS_TRIED]
 
     def _capacity(self, label_size: float) -> tuple[float, float]:
         """Return how many columns and rows the page holds, if the diagram is scaled until its labels have this size."""
