@@ -103,6 +103,8 @@ class FramedPicture(Picture):
             is_nested = any(all(depth(a, z) > 0 for z in b) for a, b in ((first, second), (second, first)))
             gaps = second[0] - first[1], first[0] - second[1]
             assert is_nested or any(max(gap.real, gap.imag) > 0 for gap in gaps)
+        for line, other in itertools.permutations(self.lines, 2):
+            assert self.state_at(line[0], 2) or abs(other - line[0]).min() > 5
         self.assert_nothing_is_hidden()
 
 

@@ -166,17 +166,15 @@ class _FrameCosts:
         """Return, for each search and each point, the part of the cost that changes if a state moves there."""
         members = places[:, [x for x in self._members if x != state]]
         reaching = self._reaches[:, members].sum(axis=2, dtype=np.int16)
-        arrow_costs = self._arrow_costs[members].min(axis=1)
-        costs: NDArray[np.int64]
+        arrow_costs: NDArray[np.int64] = self._arrow_costs[members].min(axis=1)
         if state in self._others:
-            costs = _intrusion_costs(reaching) + (state in self._targets) * arrow_costs
-            return costs
+            return _intrusion_costs(reaching) + (arrow_costs if state in self._targets else 0)
 
         searches = np.arange(len(places))[:, None]
         others, targets = places[:, self._others], places[:, self._targets]
         # The axes are the side, the search, the other state, and the point of the moving member.
         reaching_others = reaching[:, searches, others, None] + self._reaches.swapaxes(1, 2)[:, others]
-        costs = _intrusion_costs(reaching_others).sum(axis=1)
+        costs: NDArray[np.int64] = _intrusion_costs(reaching_others).sum(axis=1)
         costs += np.minimum(arrow_costs[searches, targets, None], self._arrow_costs[targets]).sum(axis=1)
         return costs
 

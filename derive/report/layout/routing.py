@@ -61,7 +61,7 @@ _END_GAP = 4
 # The angles by which an arrow may leave the straight line, in degrees, the best first.
 _BENDS = (0, 20, -20, 35, -35, 50, -50, 65, -65, 80, -80, 100, -100)
 # How far an arrow from a frame may start from the point that is nearest to its target, in pt, the best first.
-_BORDER_SHIFTS = (0, 12, -12, 24, -24, 36, -36, 50, -50, 70, -70, 100, -100)
+_BORDER_SHIFTS = (0, 12, -12, 18, -18, 24, -24, 30, -30, 36, -36, 43, -43, 50, -50, 60, -60, 70, -70, 100, -100)
 # The distance that the start of an arrow from a frame should keep from other arrows, in pt.
 _START_GAP = 11
 # The directions in which a loop may point, in degrees, the best first.
@@ -78,6 +78,8 @@ _THROUGH_STATE_COST = 100
 _CROSSING_COST = 30
 _BORDER_FAULT_COST = 20
 _CLOSE_ENDS_COST = 8
+# For each pt that the start of an arrow from a frame is too close to another arrow, from which it would seem to branch.
+_CLOSE_START_COST = 6
 
 # Where along its arrow a label may go, from 0 to 1, the best first.
 _LABEL_POSITIONS = np.array((0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74, 0.18, 0.82, 0.1, 0.9))
@@ -206,7 +208,7 @@ class _Router:
             cost += _CLOSE_ENDS_COST * sum(bool((abs(other_ends - end) < _END_GAP).any()) for end in _ends(curves))
             cost += _BORDER_FAULT_COST * max(count_border_faults(trace, self.borders.values()) for trace in traces)
             if pair[0] in self.borders:
-                cost += _CLOSE_ENDS_COST * self._starts_near_another(pair, points[0])
+                cost += _CLOSE_START_COST * (_START_GAP - self._room_at_start(pair, points[0]))
             if cost >= least:
                 continue
             segments = np.concatenate([segments_of(trace) for trace in traces], axis=1)
@@ -217,10 +219,11 @@ class _Router:
                 self._segments[pair] = segments
         return least
 
-    def _starts_near_another(self, pair: StatePair, start: complex) -> bool:
-        """Tell whether an arrow from a frame starts so near to another arrow that they might be confused."""
+    def _room_at_start(self, pair: StatePair, start: complex) -> int:
+        """Return the distance from an arrow's start to the nearest other arrow, up to `_START_GAP`."""
         others = (curve for other, curves in self._chosen.items() if other != pair for curve in curves.values())
-        return any(abs(_trace(curve) - start).min() < _START_GAP for curve in others)
+        points = np.concatenate([[], *map(_trace, others)])
+        return round(float(abs(points - start).min(initial=_START_GAP)))
 
     def _candidates(self, source: str, target: str) -> Iterator[_Curves]:
         """Yield the curves that an arrow and any opposite arrow may take, the best first."""

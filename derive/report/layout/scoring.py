@@ -21,6 +21,8 @@ _OVERLAP_PENALTY = 2.5
 _ILLEGIBLE_PENALTY = 3
 # The further penalty for each point by which the labels are too small.
 _PENALTY_PER_POINT = 4
+# An arrow from a frame overlaps another if it starts closer to it than this, in points.
+_LEAST_START_GAP = 6
 
 
 class Score(NamedTuple):
@@ -69,6 +71,10 @@ def score_of(layout: Layout, nodes: Mapping[str, Outline], edges: Edges, room: D
         overlaps += bool((gaps(labels[k], inner_size, arrow_points) < 0).any())
         overlaps += int((gaps(labels[k], inner_size, labels[:k], label_sizes[:k]) < 0).sum())
         overlaps += sum(bool(covers_border(labels[k], inner_size, border)) for border in layout.borders.values())
+    for pair in edges:
+        if pair[0] in layout.borders:
+            others = (trace for other, trace in traces.items() if other != pair)
+            overlaps += any(abs(trace - traces[pair][0]).min() < _LEAST_START_GAP for trace in others)
 
     arrows = [segments_of(trace) for trace in traces.values()]
     crossings = sum(count_crossings(arrow, arrows[:k]) for k, arrow in enumerate(arrows))
