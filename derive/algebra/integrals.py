@@ -1,4 +1,4 @@
-"""Splits a formula into terms c t^p exp(-a t^k), and integrates sums of such terms in closed form."""
+"""Splits a formula into terms c t^p exp(-a t^k), and integrates those and a few others in closed form."""
 
 from __future__ import annotations
 
@@ -18,6 +18,11 @@ _EXPANDED_POWER = 50
 _MOST_TERMS = 2000
 # Beyond this many terms, like terms are collected at each step. Otherwise (a + b)^n would give 2^n terms.
 _UNCOLLECTED_TERMS = 8
+# A fraction is multiplied out only up to this degree, and with up to so many operations.
+_FRACTION_DEGREE = 12
+_FRACTION_OPERATIONS = 80
+# Partial fractions are sought only up to this degree of the denominator, since they are slow with symbols.
+_PARTIAL_FRACTION_DEGREE = 3
 
 
 def closed_integral(integrand: Expr, variable: Expr, low: Expr, high: Expr) -> Expr | None:
@@ -44,6 +49,92 @@ def closed_integral(integrand: Expr, variable: Expr, low: Expr, high: Expr) -> E
         else:
             return None
     return None if total.has(sympy.oo, -sympy.oo, sympy.zoo, sympy.nan) else total
+
+
+def antiderivative(function: Expr, variable: Expr) -> Expr | None:
+    """Return the integral of a function from 0 to the variable in closed form, or None if no such form is known."""
+    integrals = []
+    for term in sympy.Add.make_args(function):
+        integral = _antiderivative_of_term(term, variable)
+        if integral is None:
+            parts = multiplied_out(term, variable)
+            if len(parts) == 1:
+                parts = _partial_fractions(term, variable)
+            of_parts = [_antiderivative_of_term(part, variable) for part in parts]
+            if any(part is None for part in of_parts):
+                return None
+            integral = sympy.Add(*of_parts)
+        integrals.append(integral)
+    total = sympy.Add(*integrals)
+    return None if total.has(sympy.oo, -sympy.oo, sympy.zoo, sympy.nan, sympy.I) else total
+
+
+def _antiderivative_of_term(term: Expr, variable: Expr) -> Expr | None:
+    coefficient, power, decay, rest = split_term(term, variable)
+    if rest == 1 and not decay:
+        return coefficient * variable ** (power + 1) / (power + 1)
+    if rest == 1:
+        return closed_integral(term, variable, ZERO, variable)
+    binomial = as_binomial_power(term, variable)
+    if binomial is None or is_negative_term(binomial.degree):
+        return None
+    coefficient, constant, slope, degree, exponent = binomial
+    rise = slope * variable**degree
+    if exponent == -1:
+        return coefficient / (slope * degree) * sympy.log(1 + rise / constant)
+    order = exponent + 1
+    return coefficient / (slope * degree * order) * ((constant + rise) ** order - constant**order)
+
+
+class BinomialPower(NamedTuple):
+    """The term coefficient t^(degree - 1) (constant + slope t^degree)^exponent."""
+
+    coefficient: Expr
+    constant: Expr
+    slope: Expr
+    degree: Expr
+    exponent: Expr
+
+
+def as_binomial_power(term: Expr, variable: Expr) -> BinomialPower | None:
+    """Write a term as a `BinomialPower`, or return None if it is not one."""
+    coefficient, power, decay, rest = split_term(term, variable)
+    base, exponent = rest.as_base_exp()
+    if decay or not base.is_Add or exponent.has(variable):
+        return None
+    constant, varying = base.as_independent(variable, as_Add=True)
+    monomial = _as_monomial(varying, variable)
+    if monomial is None or not is_zero(monomial.power - power - 1):
+        return None
+    return BinomialPower(coefficient, constant, monomial.coefficient, monomial.power, exponent)
+
+
+def as_short_fraction(function: Expr, variable: Expr) -> tuple[sympy.Poly, sympy.Poly] | None:
+    """Return the numerator and the denominator of a short rational function, or None for any other function."""
+    if not function.is_rational_function(variable) or sympy.count_ops(function) > _FRACTION_OPERATIONS:
+        return None
+    numerator, denominator = function.as_numer_denom()
+    if max(_degree(numerator, variable), _degree(denominator, variable)) > _FRACTION_DEGREE:
+        return None
+    return sympy.Poly(numerator, variable), sympy.Poly(denominator, variable)
+
+
+def _degree(polynomial: Expr, variable: Expr) -> int:
+    """Return a bound on the degree of a polynomial, without multiplying it out."""
+    if not polynomial.has(variable):
+        return 0
+    if polynomial.is_Pow:
+        return int(polynomial.exp) * _degree(polynomial.base, variable)
+    degrees = [_degree(part, variable) for part in polynomial.args]
+    return sum(degrees) if polynomial.is_Mul else max(degrees, default=1)
+
+
+def _partial_fractions(term: Expr, variable: Expr) -> list[Expr]:
+    """Return the partial fractions of a short rational function, and any other term as it is."""
+    fraction = as_short_fraction(term, variable)
+    if fraction is None or fraction[1].degree() > _PARTIAL_FRACTION_DEGREE:
+        return [term]
+    return multiplied_out(sympy.apart(term, variable), variable)
 
 
 def _decay(rate: Expr, shape: Expr, time: Expr) -> Expr:

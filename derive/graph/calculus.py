@@ -174,6 +174,8 @@ def _chain_rule(op: str, node: Node, args: Sequence[Node], arg_derivatives: Sequ
             return graph.exp(a) * da
         case "log":
             return da / a
+        case "log1p":
+            return da / (1 + a)
         case "sqrt":
             return da / (2 * node)
         case "erfc":

@@ -8,7 +8,7 @@ from functools import reduce
 
 import sympy
 
-from derive.algebra.atoms import Expr, GammaHead, GammaTail, Indicator, Quotient, is_negative_term, s, t
+from derive.algebra.atoms import Atom, Expr, GammaHead, GammaTail, Indicator, Quotient, is_negative_term, s, t
 from derive.graph.nodes import Graph, Node
 
 # The operation of the graph for each function that has one.
@@ -24,6 +24,13 @@ _FUNCTIONS = {
 }
 # Up to this power, multiplying is faster than `pow`.
 _HIGHEST_PRODUCT = 4
+
+
+class Computed(Atom):
+    """A number that has no formula, and builds its own node."""
+
+    def node(self, translate: Translator) -> Node:
+        raise NotImplementedError
 
 
 class Translator:
@@ -72,6 +79,8 @@ class Translator:
         if isinstance(expression, Indicator):
             difference = graph.gap(*map(self, expression.args))
             return graph.where(graph.less(difference, graph.zero), graph.one, graph.zero)
+        if isinstance(expression, Computed):
+            return expression.node(self)
         if type(expression) in _FUNCTIONS:
             return graph.node(_FUNCTIONS[type(expression)], *map(self, expression.args))
         return self._leaf(expression)

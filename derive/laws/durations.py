@@ -296,7 +296,8 @@ class ContinuousTime(Duration):
     def _advance_with_heavy_tail(
         self, tail: Tail, block: RateMatrixGraph, row: Vector, shift: LaplaceVariable
     ) -> tuple[Vector, Vector]:
-        heavy_tail = HeavyTail(tail, block.at(row, block.graph.lift(FAR)), shift.value, by_density=True)
+        limit = block.at(row, block.graph.lift(FAR))
+        heavy_tail = HeavyTail(tail, limit, shift.value, by_density=self.tail is None)
         (end,), (sojourn,) = self._advance_by_quadrature(
             block, [row], LaplaceVariable(heavy_tail.s), heavy_tail.integrable
         )

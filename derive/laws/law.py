@@ -185,6 +185,11 @@ class Law:
         """Return the density in a form that does not overflow."""
         return self.density()
 
+    def tabulated_density(self, times: FloatArray, value: Valuation) -> FloatArray:
+        """Return the density at the times of a table, which rise in small steps from nearly 0."""
+        density: FloatArray = value(self.numeric_density(), times)
+        return density
+
     def sample(self, random: Generator, size: int, value: Valuation) -> FloatArray:
         """Draw `size` independent times. `value` gives the number for each argument."""
         if simpler := self.equivalent():

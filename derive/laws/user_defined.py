@@ -39,9 +39,31 @@ def _integral(function: Expr) -> Expr:
     return sympy.Integral(function, (t, 0, sympy.oo))
 
 
-def _infinite_mean(translate: Translator, timer: Hashable) -> Node:
+def infinite_mean(translate: Translator, timer: Hashable) -> Node:
     """Return the node that stands for a clock's mean time, where that mean is infinite."""
     return translate.graph.node("unbounded", data=frozenset([timer]))
+
+
+def geometric_mean(density: Expr) -> Expr:
+    """Return the geometric mean of a time with this density, which is finite even for a heavy tail."""
+    return exp(_integral(sympy.log(t) * density))
+
+
+def sample_from_table(law: Law, random: Generator, size: int, value: Valuation) -> FloatArray:
+    """Draw times by inverse transform sampling, from a table of the distribution function."""
+    import numpy as np
+    from scipy.integrate import cumulative_trapezoid
+
+    # The table covers nearly the range of floats, and is refined where the distribution function rises.
+    refined = np.linspace(-LOG_RANGE, LOG_RANGE, _FIRST_POINTS)
+    for _ in range(_PASSES):
+        log_times = refined
+        times = np.exp(log_times)
+        heights = np.nan_to_num(law.tabulated_density(times, value) * times, posinf=0)
+        cdf = cumulative_trapezoid(heights, log_times, initial=0)
+        quantiles = np.interp(np.linspace(0, cdf[-1], _QUANTILES), cdf, log_times)
+        refined = np.union1d(log_times, quantiles)
+    return np.exp(np.interp(random.uniform(0, cdf[-1], size), cdf, log_times))
 
 
 class GivenDensity(Law):
@@ -76,18 +98,17 @@ class GivenDensity(Law):
         return None if tail is None else [(tail, ZERO, sympy.oo)]
 
     def typical(self) -> Expr:
-        """Return the geometric mean, which is finite even for a heavy tail."""
-        return exp(_integral(sympy.log(t) * self.density()))
+        return geometric_mean(self.density())
 
     def peaks(self, translate: Translator) -> list[Node]:
         """Return a time for each component of a mixture, and for each peak that the formula shows."""
         graph = translate.graph
 
-        def geometric_mean(shape: Expr) -> Node:
+        def bulk(shape: Expr) -> Node:
             return graph.exp(translate(_integral(sympy.log(t) * shape)) / translate(_integral(shape)))
 
         shapes = [shape for _, shape in components(self.density(), t)]
-        bulks = list(map(geometric_mean, shapes)) if len(shapes) > 1 else super().peaks(translate)
+        bulks = list(map(bulk, shapes)) if len(shapes) > 1 else super().peaks(translate)
         first, *others = bulks
         others += map(translate, centres(self.density(), t))
         return [first, *(graph.where(graph.less(graph.zero, peak), peak, first) for peak in others)]
@@ -97,24 +118,11 @@ class GivenDensity(Law):
         second_moment = self.moment(2)
         # A gamma function in the moment may hide an integral that diverges at some values.
         if second_moment is None or second_moment.has(sympy.gamma):
-            smooth.heavy_tail = Tail.of(smooth.density, _infinite_mean(translate, timer))
+            smooth.heavy_tail = Tail.of(smooth.density, infinite_mean(translate, timer))
         return smooth
 
     def sample(self, random: Generator, size: int, value: Valuation) -> FloatArray:
-        """Draw times by inverse transform sampling, from a table of the distribution function."""
-        import numpy as np
-        from scipy.integrate import cumulative_trapezoid
-
-        # The table covers nearly the range of floats, and is refined where the distribution function rises.
-        refined = np.linspace(-LOG_RANGE, LOG_RANGE, _FIRST_POINTS)
-        for _ in range(_PASSES):
-            log_times = refined
-            times = np.exp(log_times)
-            heights = np.nan_to_num(value(self.density(), times) * times, posinf=0)
-            cdf = cumulative_trapezoid(heights, log_times, initial=0)
-            quantiles = np.interp(np.linspace(0, cdf[-1], _QUANTILES), cdf, log_times)
-            refined = np.union1d(log_times, quantiles)
-        return np.exp(np.interp(random.uniform(0, cdf[-1], size), cdf, log_times))
+        return sample_from_table(self, random, size, value)
 
 
 class GivenTransform(Law):
@@ -153,7 +161,7 @@ class GivenTransform(Law):
     def duration(self, translate: Translator, timer: Hashable) -> Duration:
         if simpler := self.equivalent():
             return simpler.duration(translate, timer)
-        unbounded = _infinite_mean(translate, timer) if self.moment(1) is None else None
+        unbounded = infinite_mean(translate, timer) if self.moment(1) is None else None
         return compounds.KnownByTransform(self.arguments[0], translate, unbounded)
 
 

@@ -185,7 +185,9 @@ _OTHER_LAW_NAMES = {
     "general": "arbitrary any unknown",
     "density(a/b*(1 + t/b)^(-a - 1)) for the form that starts at 0": "pareto lomax",
     "density(b/a*(t/a)^(b - 1)/(1 + (t/a)^b)^2)": "loglogistic fisk",
-    "density(a*exp(b*t - a/b*(exp(b*t) - 1)))": "gompertz",
+    "hazard(a*exp(b*t))": "gompertz",
+    "hazard(c + a*exp(b*t))": "makeham gompertz_makeham",
+    "hazard(expression in t)": "hazard_rate failure_rate repair_rate hazard_function",
     "lognormal(mu, sigma), gamma(shape, rate) or inverse_gaussian(mean, shape), since a time is never negative": (
         "normal norm gauss gaussian n truncated_normal truncnorm"
     ),
@@ -205,7 +207,7 @@ def unknown_law(written: str, laws: Collection[str]) -> str:
     if name in _LAW_SPELLINGS:
         return f"{quoted(written)} is not a law; write {_LAW_SPELLINGS[name]}"
     alike = [law for law in laws if abs(len(law.replace("_", "")) - len(name)) < _TYPO_LETTERS and law[0] == name[:1]]
-    listing = f"; the laws are {', '.join(laws)}. Give any other by its density in t"
+    listing = f"; the laws are {', '.join(laws)}. Give any other by its density or its hazard rate in t"
     return f"{quoted(written)} is not a law{suggest(written, alike, _TYPO_SIMILARITY) or listing}"
 
 

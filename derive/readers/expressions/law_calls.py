@@ -18,7 +18,9 @@ from derive.readers.expressions.scope import Scope
 from derive.readers.expressions.tokens import Token
 
 # The variable in which the argument of a law is written, for the laws that take a function.
-_LAW_VARIABLE = {laws.GivenDensity: atoms.t, laws.GivenTransform: atoms.s}
+_LAW_VARIABLE = {laws.GivenDensity: atoms.t, laws.GivenHazard: atoms.t, laws.GivenTransform: atoms.s}
+# What papers call the elapsed time in a hazard rate, and the message for such a name if the model does not have it.
+_AGE_NAMES = dict.fromkeys("xyzu", "is not declared; write a hazard rate in t, the time since its clock started")
 
 
 def parse_law(value: object, scope: Scope) -> laws.Law:
@@ -56,11 +58,13 @@ def _law(parser: Parser, nested: bool = False) -> laws.Law:
     variable = _LAW_VARIABLE.get(kind)
     if variable is not None:
         parser.scope = replace(outer, names={**outer.names, variable.name: variable})
+    if kind is laws.GivenHazard:
+        parser.scope = replace(parser.scope, forbidden={**_AGE_NAMES, **outer.forbidden})
     law = kind(_arguments(parser, token, kind))
     parser.scope = outer
     if kind is laws.Uniform and law.arguments[0] == law.arguments[1]:
         return laws.Fixed(law.arguments[:1])
-    if variable is not None and not law.arguments[0].has(variable):
+    if variable is not None and kind is not laws.GivenHazard and not law.arguments[0].has(variable):
         raise token.error(f"the argument of {kind.name} must be written in {variable}")
     if kind is laws.GivenTransform and law.arguments[0].xreplace({atoms.s: atoms.ZERO}).has(sympy.zoo):
         raise token.error("its transform at s = 0 must be 1, but it is infinite; are parentheses missing?")

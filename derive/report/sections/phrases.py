@@ -42,6 +42,7 @@ _LAW_PHRASES = {
     "mixture": "a mixture, with probabilities and laws",
     "stages": "a sum of independent times,",
     "density": "given by the density",
+    "hazard": "given by the hazard rate",
     "transform": "given by the transform",
     "downton": "the repair time of Downton's pair with parameters",
 }

@@ -43,7 +43,7 @@ _MOST_REACH = 12  # and at most to this one.
 _HALVINGS = 14  # The most halvings of the step. More digits take a finer step than floating point does.
 _INNER_HALVINGS = 9  # The same, for an inner integral.
 # The operations that are methods of a ball, under the same names.
-_BALL_METHODS = "exp", "expm1", "log", "sqrt", "cos", "sin", "erfc", "lgamma", "digamma"
+_BALL_METHODS = "exp", "expm1", "log", "log1p", "sqrt", "cos", "sin", "erfc", "lgamma", "digamma"
 _NAN = arb("nan")
 _PRECISION_LOCK = threading.RLock()
 

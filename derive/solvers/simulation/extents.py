@@ -87,7 +87,7 @@ def _tabulate(law: Law, value: Valuation) -> tuple[NDArray[np.float64], NDArray[
     """Return many times with their probabilities: from the density if that works, and otherwise from samples."""
     if law.density() is not None:
         times = np.exp(np.arange(-LOG_RANGE, LOG_RANGE, _LOG_STEP))
-        probabilities = np.nan_to_num(value(law.numeric_density(), times) * times * _LOG_STEP, posinf=0, neginf=0)
+        probabilities = np.nan_to_num(law.tabulated_density(times, value) * times * _LOG_STEP, posinf=0, neginf=0)
         if abs(probabilities.sum() - 1) < _TABLE_TOLERANCE:
             return times, probabilities
     return law.sample(np.random.default_rng(0), _SAMPLES, value), np.full(_SAMPLES, 1 / _SAMPLES)

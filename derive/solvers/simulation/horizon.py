@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from derive.advice import Remedy
-from derive.laws import Law
+from derive.laws import GivenHazard, Law
 from derive.model.measures import When
 from derive.model.queries import PassageMoment, Query
 from derive.solvers.simulation.intervals import FEWEST_EVENTS, NoEstimateError, Sample, Statistic, average
@@ -112,6 +112,8 @@ class Horizon:
         return rates
 
     def _hazard(self, law: Law, ages: NDArray[np.float64]) -> NDArray[np.float64]:
+        if isinstance(law, GivenHazard):
+            return law.rate_at(ages, self._arrays.value)
         return self._density_or_survival(law, ages, survival=False) / self._density_or_survival(
             law, ages, survival=True
         )
