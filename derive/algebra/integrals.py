@@ -18,9 +18,9 @@ _EXPANDED_POWER = 50
 _MOST_TERMS = 2000
 # Beyond this many terms, like terms are collected at each step. Otherwise (a + b)^n would give 2^n terms.
 _UNCOLLECTED_TERMS = 8
-# A fraction is multiplied out only up to this degree, and with up to so many operations.
+# A fraction is multiplied out only up to this degree, and with up to so many subexpressions.
 _FRACTION_DEGREE = 12
-_FRACTION_OPERATIONS = 80
+_FRACTION_PARTS = 120
 # Partial fractions are sought only up to this degree of the denominator, since they are slow with symbols.
 _PARTIAL_FRACTION_DEGREE = 3
 
@@ -60,8 +60,8 @@ def antiderivative(function: Expr, variable: Expr) -> Expr | None:
             parts = multiplied_out(term, variable)
             if len(parts) == 1:
                 parts = _partial_fractions(term, variable)
-            of_parts = [_antiderivative_of_term(part, variable) for part in parts]
-            if any(part is None for part in of_parts):
+            of_parts = [x for part in parts if (x := _antiderivative_of_term(part, variable)) is not None]
+            if len(of_parts) < len(parts):
                 return None
             integral = sympy.Add(*of_parts)
         integrals.append(integral)
@@ -109,14 +109,16 @@ def as_binomial_power(term: Expr, variable: Expr) -> BinomialPower | None:
     return BinomialPower(coefficient, constant, monomial.coefficient, monomial.power, exponent)
 
 
-def as_short_fraction(function: Expr, variable: Expr) -> tuple[sympy.Poly, sympy.Poly] | None:
-    """Return the numerator and the denominator of a short rational function, or None for any other function."""
-    if not function.is_rational_function(variable) or sympy.count_ops(function) > _FRACTION_OPERATIONS:
+def as_short_fraction(function: Expr, variable: Expr) -> tuple[list[Expr], list[Expr]] | None:
+    """Return the coefficients of a numerator and a denominator, highest first. None unless the function is short."""
+    if len(list(sympy.preorder_traversal(function))) > _FRACTION_PARTS:
         return None
     numerator, denominator = function.as_numer_denom()
+    if not (numerator.is_polynomial(variable) and denominator.is_polynomial(variable)):
+        return None
     if max(_degree(numerator, variable), _degree(denominator, variable)) > _FRACTION_DEGREE:
         return None
-    return sympy.Poly(numerator, variable), sympy.Poly(denominator, variable)
+    return sympy.Poly(numerator, variable).all_coeffs(), sympy.Poly(denominator, variable).all_coeffs()
 
 
 def _degree(polynomial: Expr, variable: Expr) -> int:
@@ -132,9 +134,9 @@ def _degree(polynomial: Expr, variable: Expr) -> int:
 def _partial_fractions(term: Expr, variable: Expr) -> list[Expr]:
     """Return the partial fractions of a short rational function, and any other term as it is."""
     fraction = as_short_fraction(term, variable)
-    if fraction is None or fraction[1].degree() > _PARTIAL_FRACTION_DEGREE:
+    if fraction is None or len(fraction[1]) - 1 > _PARTIAL_FRACTION_DEGREE:
         return [term]
-    return multiplied_out(sympy.apart(term, variable), variable)
+    return multiplied_out(sympy.apart(term, variable), variable)  # type: ignore[attr-defined]
 
 
 def _decay(rate: Expr, shape: Expr, time: Expr) -> Expr:

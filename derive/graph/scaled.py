@@ -16,10 +16,12 @@ from derive.algebra.atoms import Expr, t
 from derive.graph.nodes import Node
 from derive.graph.translate import Translator
 
-#: The exponential of this is near the largest float.
-LARGEST_EXPONENT = 690
-#: A smaller factor counts as 0.
-LEAST_FACTOR = Fraction(1, 10**300)
+# What stands for a number that overflows.
+_HUGE = 10**300
+# A smaller factor counts as 0.
+_LEAST_FACTOR = Fraction(1, _HUGE)
+# Balls do not overflow, but the exponential of a larger exponent takes too many bits.
+_LARGEST_EXPONENT = 10**5
 
 
 class Scaled(NamedTuple):
@@ -30,15 +32,18 @@ class Scaled(NamedTuple):
 
     @property
     def value(self) -> Node:
-        """The number itself, with an exponent of at most `LARGEST_EXPONENT`."""
+        """The number itself, or a huge one where it overflows."""
         graph = self.factor.graph
-        return self.factor * graph.exp(graph.minimum(self.exponent, graph.lift(LARGEST_EXPONENT)))
+        if self.exponent is graph.zero:
+            return self.factor
+        growth = _bounded(graph.exp(graph.minimum(self.exponent, graph.lift(_LARGEST_EXPONENT))))
+        return growth if self.factor is graph.one else _bounded(self.factor * growth)
 
     @property
     def size(self) -> Node:
-        """The absolute value of the factor, and at least `LEAST_FACTOR`."""
+        """The absolute value of the factor, and at least `_LEAST_FACTOR`."""
         graph = self.factor.graph
-        return graph.maximum(graph.lift(LEAST_FACTOR), _absolute(self.factor))
+        return graph.maximum(graph.lift(_LEAST_FACTOR), _absolute(self.factor))
 
     @property
     def logarithm(self) -> Node:
@@ -49,7 +54,7 @@ class Scaled(NamedTuple):
     @property
     def is_zero(self) -> Node:
         graph = self.factor.graph
-        return graph.less(_absolute(self.factor), graph.lift(LEAST_FACTOR))
+        return graph.less(_absolute(self.factor), graph.lift(_LEAST_FACTOR))
 
 
 def scaled(formula: Expr, translate: Translator) -> Scaled:
@@ -71,6 +76,12 @@ def scaled(formula: Expr, translate: Translator) -> Scaled:
     return Scaled(translate(formula), graph.zero)
 
 
+def _bounded(x: Node) -> Node:
+    """Return a value, or `_HUGE` where it is plus infinity."""
+    graph = x.graph
+    return graph.where(graph.less(x, graph.infinity), x, graph.minimum(x, graph.lift(_HUGE)))
+
+
 def _absolute(x: Node) -> Node:
     return x.graph.lift(abs(x.data)) if x.op == "constant" else x.graph.node("abs", x)
 
@@ -82,7 +93,8 @@ def _power(power: Expr, translate: Translator) -> Scaled:
         return Scaled(1 / base.factor, -base.exponent)
     exponent = scaled(power.exp, translate).value
     if power.base == t:
-        return Scaled(graph.one, exponent * graph.node("log", graph.maximum(graph.lift(LEAST_FACTOR), base.factor)))
+        time = graph.where(graph.less(graph.zero, base.factor), base.factor, graph.lift(_LEAST_FACTOR))
+        return Scaled(graph.one, exponent * graph.node("log", time))
     sign = base.factor / base.size
     return Scaled(graph.one if sign is graph.one else graph.node("power", sign, exponent), exponent * base.logarithm)
 

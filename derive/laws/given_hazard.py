@@ -82,7 +82,7 @@ class GivenHazard(Law):
 
     def standard_form(self, variable: Expr) -> tuple[Expr, Expr]:
         density = self.density()
-        if density.has(sympy.Integral) and not self.rate.is_rational_function(t):
+        if density.has(sympy.Integral) and as_short_fraction(self.rate, t) is None:
             rate = sympy.Min(self.rate, _HIGHEST_RATE, evaluate=False)
             density = rate * exp(-_cumulative(rate))
         return density.xreplace({t: variable}), variable
@@ -124,7 +124,13 @@ def _density(rate: Expr, survival: Expr) -> Expr:
     terms = multiplied_out(rate, t)
     if not any(split_term(term, t)[2] for term in terms):
         return rate * survival
-    return sympy.Add(*(sympy.powsimp(term * survival, combine="exp") for term in terms))
+    return sympy.Add(*(_with_one_exponential(term * survival) for term in terms))
+
+
+def _with_one_exponential(product: Expr) -> Expr:
+    factors = sympy.Mul.make_args(product)
+    exponent = sympy.Add(*(factor.args[0] for factor in factors if isinstance(factor, exp)))
+    return sympy.Mul(*(factor for factor in factors if not isinstance(factor, exp)), exp(exponent))
 
 
 @lru_cache(maxsize=256)
@@ -154,8 +160,7 @@ def _recognise_weibull(coefficient: Expr, power: Expr) -> Law | None:
     if power == 0:
         return Exponential((coefficient,))
     # A root of a power is taken only of the whole, so that k/c^k gives the scale c.
-    scale_to_the_shape = sympy.powsimp(canonical(shape / coefficient))
-    base, exponent = scale_to_the_shape.as_base_exp()
+    base, exponent = canonical(shape / coefficient).as_base_exp()
     return Weibull((shape, base ** canonical(exponent / shape)))
 
 
@@ -165,10 +170,10 @@ def _recognise_stages(rate: Expr) -> Law | None:
     if fraction is None:
         return None
     numerator, denominator = fraction
-    degree = denominator.degree()
-    if degree == 0 or numerator.degree() != degree:
+    degree = len(denominator) - 1
+    if degree == 0 or len(numerator) != len(denominator):
         return None
-    limit = canonical(numerator.LC() / denominator.LC())
+    limit = canonical(numerator[0] / denominator[0])
     poisson_terms = [(limit * t) ** k / math.factorial(k) for k in range(degree + 1)]
     if is_zero(rate - limit * poisson_terms[-1] / sympy.Add(*poisson_terms)):
         return Erlang((sympy.Integer(degree + 1), limit))

@@ -78,7 +78,7 @@ class NegativeRate(_OfRate):
         is_plain = _is_plainly_not_negative(rate.formula, rate.translate)
 
         def integrand(time: Node, _remaining: Node) -> list[Node]:
-            """Weigh the negative values for a harmonic mean. The weight starts smoothly, so that the integral settles."""
+            """Weigh the negative values for a harmonic mean, smoothly so that the integral settles."""
             value = rate.at(time)
             depth = graph.maximum(-value * time - _ROUNDING, graph.zero)
             share = graph.where(is_plain, graph.one, depth / (1 + depth))

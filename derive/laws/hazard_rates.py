@@ -13,7 +13,7 @@ from derive.algebra.integrals import as_binomial_power, multiplied_out, split_te
 from derive.algebra.peaks import centres
 from derive.graph.nodes import Node
 from derive.graph.quadrature import integrate
-from derive.graph.scaled import LARGEST_EXPONENT, LEAST_FACTOR, Scaled, scaled
+from derive.graph.scaled import Scaled, scaled
 from derive.graph.translate import Translator
 from derive.laws.durations import ContinuousTime
 from derive.laws.tails import EXPONENT_ERROR, FAR, STRIDE, Tail
@@ -24,6 +24,8 @@ _ENDED = 10**30
 _STEEP = 1000
 # A higher power of t in a rate stands for an exponential.
 _HIGHEST_POWER = 10**6
+# The exponential of this is near the largest float.
+_LARGEST_GROWTH = 690
 # Below this x, two terms of a series in x have all the digits that can be asked for.
 _SERIES_LIMIT = Fraction(1, 10**100)
 # A polynomial with both signs and more terms than this may lose digits when it is integrated term by term.
@@ -42,8 +44,8 @@ class HazardRate:
         return scaled(self.formula, self.translate.with_value(t, time))
 
     def at(self, time: Node) -> Node:
-        """Return the rate at a time, cut off near the largest float."""
-        return self.graph.minimum(self.scaled_at(time).value, self.graph.lift(1 / LEAST_FACTOR))
+        """Return the rate at a time, or a huge number where it overflows."""
+        return self.scaled_at(time).value
 
     @cached_property
     def centres(self) -> list[Node]:
@@ -202,7 +204,7 @@ def _integral_of_linear_power(constant: Node, slope: Node, exponent: Node, time:
     change = slope * time / constant
     logarithm = graph.node("log1p", change)
     mean_reciprocal = graph.where(_is_tiny(change), 1 - change / 2, logarithm / change)
-    growth = graph.minimum(order * logarithm, graph.lift(LARGEST_EXPONENT))
+    growth = graph.minimum(order * logarithm, graph.lift(_LARGEST_GROWTH))
     product = graph.node("power", constant, exponent) * time * mean_reciprocal * _mean_exponential(growth)
     has_logarithm = graph.both(graph.less(-graph.one, change), graph.less(change, graph.infinity))
     return graph.where(has_logarithm, product, difference / (slope * order))
