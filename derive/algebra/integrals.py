@@ -25,6 +25,18 @@ _FRACTION_PARTS = 120
 _PARTIAL_FRACTION_DEGREE = 3
 
 
+class CostlyIntegral(sympy.Integral):
+    """An integral that SymPy evaluates only on request.
+
+    It would otherwise do so just to order the terms of a sum, and never finish one such as that of exp(-exp(t)).
+    """
+
+    is_number = False
+
+    def _eval_evalf(self, bits: int) -> Expr:
+        return sympy.Integral(self.function, *self.limits).evalf(math.ceil(bits * math.log10(2)))
+
+
 def closed_integral(integrand: Expr, variable: Expr, low: Expr, high: Expr) -> Expr | None:
     """Return a definite integral in closed form, or None unless every term of the integrand has a known form."""
     total = ZERO

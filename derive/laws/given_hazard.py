@@ -13,7 +13,7 @@ from sympy import exp
 from derive.algebra.atoms import ZERO, Expr, dummy_time, is_negative_term, t
 from derive.algebra.conditions import Condition
 from derive.algebra.field import canonical, is_zero
-from derive.algebra.integrals import antiderivative, as_short_fraction, multiplied_out, split_term
+from derive.algebra.integrals import CostlyIntegral, antiderivative, as_short_fraction, multiplied_out, split_term
 from derive.graph.nodes import Node
 from derive.graph.translate import Computed, Translator
 from derive.laws.catalogue import Erlang, Exponential, Lindley, Weibull
@@ -28,15 +28,15 @@ if TYPE_CHECKING:
 
 # The variable of a cumulative hazard. No integral of a race is nested so deeply as to have it too.
 _AGE = dummy_time(9)
-# In an exported integral a rate is cut off here, since infinity times a survival of 0 is NaN.
+# In an exported integral a rate is cut off here, since quadrature fails on an overflow.
 _HIGHEST_RATE = sympy.exp(200)
 
 
 class RateAtTime(Computed):
-    """A hazard rate at the time t, computed so that it does not overflow. The argument is its formula."""
+    """A hazard rate at a time, computed so that it does not overflow. Arguments: its formula, and the time."""
 
     def node(self, translate: Translator) -> Node:
-        return HazardRate(self.args[0], translate).at(translate(t))
+        return HazardRate(self.args[0], translate).at(translate(self.args[1]))
 
 
 class GivenHazard(Law):
@@ -80,12 +80,13 @@ class GivenHazard(Law):
     def typical(self) -> Expr:
         return geometric_mean(self.density())
 
-    def standard_form(self, variable: Expr) -> tuple[Expr, Expr]:
-        density = self.density()
-        if density.has(sympy.Integral) and as_short_fraction(self.rate, t) is None:
-            rate = sympy.Min(self.rate, _HIGHEST_RATE, evaluate=False)
-            density = rate * exp(-_cumulative(rate))
-        return density.xreplace({t: variable}), variable
+    def transform_by_parts(self, point: Expr, variable: Expr) -> Expr:
+        """Return the transform by an integral of the survival function, which has no peak for a rule to miss."""
+        survival = self.survival()
+        if survival.has(sympy.Integral) and as_short_fraction(self.rate, t) is None:
+            survival = exp(-_cumulative(sympy.Min(self.rate, _HIGHEST_RATE, evaluate=False)))
+        integrand = survival.xreplace({t: variable}) * exp(-point * variable)
+        return 1 - point * CostlyIntegral(integrand, (variable, 0, sympy.oo))
 
     def duration(self, translate: Translator, timer: Hashable) -> Duration:
         if simpler := self.equivalent():
@@ -94,7 +95,7 @@ class GivenHazard(Law):
 
     def rate_at(self, times: FloatArray, value: Valuation) -> FloatArray:
         """Return the rate at some times."""
-        rates: FloatArray = value(RateAtTime(self.rate), times)
+        rates: FloatArray = value(RateAtTime(self.rate, t), times)
         return rates
 
     def tabulated_density(self, times: FloatArray, value: Valuation) -> FloatArray:

@@ -13,8 +13,9 @@ import derive
 from derive.algebra.atoms import t as time
 from derive.algebra.integrals import antiderivative
 from derive.laws import GivenHazard
+from tests.codegen.test_bare import recalculated
 from tests.codegen.test_code import run_c, run_octave
-from tests.support import both_ways, close, model, standby
+from tests.support import both_ways, close, model, standby, value_of
 
 POINTS = [0, 0.5, 1, 2, 4, 8, 40, 400, 4000, mpmath.inf]
 COPULA = "exp((t^2 + log(2)^2)^(1/2))"
@@ -96,6 +97,15 @@ def test_other_languages(run, rate, tmp_path):
     assert run(built, [(name, {}) for name in expected], tmp_path) == close(list(expected.values()))
 
 
+@pytest.mark.needs("soffice")
+@pytest.mark.slow
+def test_the_workbook_does_not_overflow(tmp_path):
+    (path,) = derive.build(standby(f"hazard({GOMPERTZ})", **{"lambda": 0.3}), tmp_path, to="xlsx")
+    rows = recalculated(path)
+    for name, expected in cold_standby(GOMPERTZ).items():
+        assert rows[name][0] == close(expected)
+
+
 @pytest.mark.parametrize(
     ("rate", "law"),
     [
@@ -175,6 +185,45 @@ def test_reliability_at_a_time(rate):
 def test_sampling(rate):
     estimate = derive.simulate(lifetime(f"hazard({rate})"), runs=20_000, confidence=0.9999)["mtsf"]
     assert estimate.low <= area(rate) <= estimate.high
+
+
+@pytest.mark.parametrize("rate", ["2", "2 + exp(-1000*t^2)/1000"])
+@pytest.mark.slow
+def test_the_simulated_rate_of_endings(rate):
+    built = lifetime(f"hazard({rate})", {"ends": "count(g)"})
+    estimate = derive.simulate(built, at=0.5, runs=2000, confidence=0.9999)["ends"]
+    assert estimate.low <= 2 / math.e <= estimate.high
+
+
+@pytest.mark.parametrize("rate", ["3 + 2.5*t", GOMPERTZ, "3/(1 + t)"])
+@pytest.mark.slow
+def test_the_particular_formula(rate):
+    built = standby(f"hazard({rate})", **{"lambda": 0.3})
+    formula = derive.solve(built)["unavailability"].particular
+    # mpmath would not finish the exponential of an exponential at a huge time.
+    formula = formula.xreplace({sympy.oo: 100}) if rate == GOMPERTZ else formula
+    assert value_of(formula, built) == close(cold_standby(rate)["unavailability"])
+
+
+@pytest.mark.parametrize("rate", [GOMPERTZ, COPULA])
+@pytest.mark.slow
+def test_a_formula_in_numbers_alone_can_be_printed(rate):
+    formula = derive.solve(standby(f"hazard({rate})", "1", "1"))["unavailability"].particular
+    assert "Integral(" in str(formula)
+
+
+@pytest.mark.slow
+def test_clocks_of_different_ages():
+    """Two units fail and are repaired independently, so each is up for its share of the mean cycle."""
+    arrows = {"both -> first": "f2", "both -> second": "f1", "first -> none": "f1", "second -> none": "f2"}
+    arrows |= {"first -> both": "2", "second -> both": "2", "none -> first": "2", "none -> second": "2"}
+    built = model(
+        clocks={"f1": f"hazard({COPULA})", "f2": f"hazard({GOMPERTZ})"},
+        states={"both": "up", "first": "up", "second": "up", "none": "failed"},
+        transitions=arrows,
+    )
+    expected = 1 / (1 + 2 * area(COPULA)) / (1 + 2 * area(GOMPERTZ))
+    assert derive.solve(built)["unavailability"]() == close(float(expected), 1e-6)
 
 
 @pytest.mark.parametrize("rate", ["3 + 2.5*t", COPULA])

@@ -21,6 +21,7 @@ from derive.algebra.atoms import (
     t,
     to_plain_sympy,
 )
+from derive.algebra.integrals import CostlyIntegral
 from derive.codegen.language import one_line
 from derive.codegen.names import distinct_names
 from derive.errors import DeriveError, NoClosedFormError
@@ -32,6 +33,7 @@ from derive.solvers.symbolic.sheets import Sheet, first_refusal
 # What a refusal calls each kind of term that some language lacks.
 _KINDS = {
     sympy.Integral: "an integral",
+    CostlyIntegral: "an integral",
     sympy.lowergamma: "the incomplete gamma function",
     sympy.uppergamma: "the incomplete gamma function",
 }

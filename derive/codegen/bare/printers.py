@@ -181,6 +181,18 @@ class MathematicaPrinter(FormulaPrinter, MCodePrinter):
         return super()._print_Function(call)
 
 
+def _without_overflow(call: Expr, variable: Expr) -> Expr:
+    """Cap the x in exp(a - b exp(x)), as in Gompertz's law. The whole is 0 long before exp(x) overflows."""
+    growths = [growth for growth in call.args[0].atoms(sympy.exp) if growth.has(variable)]
+    if len(growths) != 1:
+        return call
+    (growth,) = growths
+    unknown = sympy.Dummy()
+    if call.args[0].xreplace({growth: unknown}).diff(unknown).has(unknown, variable):
+        return call
+    return call.xreplace({growth: sympy.exp(sympy.Function("capped")(growth.args[0]))})
+
+
 class SpreadsheetPrinter(FormulaPrinter):
     """Prints the formula of a cell, with functions that Excel 2007 and LibreOffice have. The names are other cells."""
 
@@ -193,6 +205,8 @@ class SpreadsheetPrinter(FormulaPrinter):
         "gamma": "EXP(GAMMALN({}))",
         "lowergamma": "(EXP(GAMMALN({0}))*GAMMADIST({1},{0},1,TRUE))",
         "uppergamma": "(EXP(GAMMALN({0}))*(1-GAMMADIST({1},{0},1,TRUE)))",
+        # MIN would not take the nodes of a rule one by one.
+        "capped": "(({0}<600)*({0})+({0}>=600)*600)",
         "Pi": "PI()",
         "Exp1": "EXP(1)",
         "StrictLessThan": "{}<{}",
@@ -221,6 +235,7 @@ class SpreadsheetPrinter(FormulaPrinter):
         is_bounded = high is not sympy.oo
         rule = BOUNDED_RULE if is_bounded else UNBOUNDED_RULE
         scale = f"({self._print(high)})*" if is_bounded else ""
+        function = function.xreplace({call: _without_overflow(call, variable) for call in function.atoms(sympy.exp)})
         values = SpreadsheetPrinter({**self.names, variable.name: f"({scale}{rule.nodes})"})(function)
         total, change = (f"SUMPRODUCT({weights}*({values}))" for weights in (rule.weights, rule.changes))
         return f"({scale}IF(ABS({change})<{_RULE_TOLERANCE}*ABS({total}),{total},NA()))"

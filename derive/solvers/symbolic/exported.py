@@ -8,7 +8,8 @@ from itertools import chain, count
 import sympy
 
 from derive.algebra.atoms import ONE, Applied, Cdf, Expr, Moment, Pdf, Survival, Transform, s, t
-from derive.laws import Law, Mixture, Stages
+from derive.algebra.integrals import CostlyIntegral
+from derive.laws import GivenHazard, Law, Mixture, Stages
 from derive.printing.printer import Printer
 from derive.solvers.symbolic.sheets import Sheet
 
@@ -57,6 +58,11 @@ class ExplicitLaws:
                 self._values[atom] = _explicit(atom, law.simplest(), self._variables) if law else None
             if (value := self._values[atom]) is not None:
                 replacements[atom] = value
+        by_rate = [atom for atom in replacements if isinstance(self._laws[atom.clock].simplest(), GivenHazard)]
+        if by_rate:
+            expression = expression.replace(
+                lambda x: type(x) is sympy.Integral and x.has(*by_rate), lambda x: CostlyIntegral(*x.args)
+            )
         # The point of a transform may hold other transforms.
         return self(expression.xreplace(replacements)) if replacements else expression
 
@@ -92,6 +98,8 @@ def _transform(law: Law, point: Expr, variables: Iterator[Expr]) -> Expr | None:
         combine = sympy.Add if isinstance(law, Mixture) else sympy.Mul
         return combine(*terms) if len(terms) == len(weighted) else None
     variable = next(variables)
+    if isinstance(law, GivenHazard):
+        return law.transform_by_parts(point, variable)
     standard = law.standard_form(variable)
     if standard is None:
         return None
