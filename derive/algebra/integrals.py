@@ -148,7 +148,7 @@ def _partial_fractions(term: Expr, variable: Expr) -> list[Expr]:
     fraction = as_short_fraction(term, variable)
     if fraction is None or len(fraction[1]) - 1 > _PARTIAL_FRACTION_DEGREE:
         return [term]
-    return multiplied_out(sympy.apart(term, variable), variable)  # type: ignore[attr-defined]
+    return multiplied_out(sympy.apart(term, variable), variable)
 
 
 def _decay(rate: Expr, shape: Expr, time: Expr) -> Expr:

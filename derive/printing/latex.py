@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import ClassVar
 
@@ -58,7 +59,13 @@ class LatexPrinter(Printer):
 
     def __init__(self, unknowns: Unknowns, symbols: Symbols) -> None:
         super().__init__(unknowns, symbols)
+        self._unknowns = unknowns
         self._depths = {dummy_time(depth): depth for depth in range(len(self.model.clocks))}
+
+    @cached_property
+    def in_text(self) -> LatexPrinter:
+        """The printer for formulas within a sentence."""
+        return SlashPrinter(self._unknowns, self.symbols)
 
     def words(self, text: str) -> str:
         return rf"\text{{{text}}}"
@@ -288,6 +295,13 @@ class LatexPrinter(Printer):
         if superscript:
             text += f"^{{{superscript}}}"
         return f"{text}(t)" if kind in ("q", "Q") else text
+
+
+class SlashPrinter(LatexPrinter):
+    """Prints formulas as LaTeX for running text, in which a fraction has a slash."""
+
+    def fraction(self, above: Sequence[Expr], below: Sequence[Expr]) -> str:
+        return Printer.fraction(self, above, below)
 
 
 def number(value: float, digits: int = SHORT) -> str:

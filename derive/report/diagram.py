@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, TypeAlias
 
-from derive.algebra.atoms import Expr, Named, Place
+from derive.algebra.atoms import AGE, Expr, Hazard, Named, Pdf, Place, t
 from derive.algebra.vectors import summed
 from derive.errors import DeriveWarning
 from derive.model.explicit import ExplicitModel
@@ -176,21 +176,26 @@ def _limit_factor(model: ExplicitModel) -> int:
     return _PLACED_BY_HAND_FACTOR if all(state.at for state in model.states.values()) else 1
 
 
-def drawing_of(solution: Solution, style: Style, with_frames: bool = True) -> Drawing | None:
+def drawing_of(solution: Solution, style: Style, with_frames: bool = True, in_hazards: bool = False) -> Drawing | None:
     """Lay out a model's state diagram for a journal's page. Return None if the model is too large to draw.
 
-    Unless `with_frames` is true, each arrow is drawn singly, also where many states share it.
+    Unless `with_frames` is true, each arrow is drawn singly, also where many states share it. A diagram
+    `in_hazards` is for supplementary variables: it has each clock's hazard rate, and no regeneration points.
     """
     model = solution.model
     if not has_few_states(model) or is_brief(solution):
         return None
     labels = _arrow_labels(solution)
+    if in_hazards:
+        labels = {pair: x.replace(Pdf, lambda clock, _: Hazard(clock, AGE)) for pair, x in labels.items()}
     if len(labels) > _MOST_ARROWS * _limit_factor(model):
         return None
     attempt = _best_attempt(solution, forms_of(model, labels, with_frames), style)
     if any(state.at for state in model.states.values()):
         _warn_of_bad_places(model.name, attempt.best.score)
-    return _drawing(solution, attempt, is_wide=attempt.allowed_width > style.column)
+    entered = {} if in_hazards else regeneration_by_state(solution)
+    regenerative = {name for name, answer in entered.items() if answer in ("yes", "sometimes")}
+    return _drawing(solution, attempt, regenerative, is_wide=attempt.allowed_width > style.column)
 
 
 def _arrow_labels(solution: Solution) -> dict[StatePair, Expr]:
@@ -296,11 +301,10 @@ def _warn_of_bad_places(model_name: str, score: Score) -> None:
         warnings.warn(cause, DeriveWarning, stacklevel=3)
 
 
-def _drawing(solution: Solution, attempt: _Attempt, is_wide: bool) -> Drawing:
+def _drawing(solution: Solution, attempt: _Attempt, regenerative: Collection[str], is_wide: bool) -> Drawing:
     """Put the text into the chosen layout, and add the legend below it."""
     model = solution.model
     symbols = solution.latex.symbols
-    entered = regeneration_by_state(solution)
     labels = attempt.form.labels
     layout, score, cells, pitch = attempt.best
     states = [
@@ -311,7 +315,7 @@ def _drawing(solution: Solution, attempt: _Attempt, is_wide: bool) -> Drawing:
             *attempt.outlines[name].size,
             latex=symbols.state(name),
             label=state.label if name in attempt.captions else "",
-            regenerative=entered[name] in ("yes", "sometimes"),
+            regenerative=name in regenerative,
             initial=name in model.initial,
             title=symbols.state_spans(name),
             caption=attempt.captions.get(name, ()),
@@ -323,7 +327,7 @@ def _drawing(solution: Solution, attempt: _Attempt, is_wide: bool) -> Drawing:
             route.points,
             route.tip,
             solution.latex.inline(labels[pair]),
-            solution.plain(labels[pair]),
+            solution.plain(labels[pair].replace(Hazard, lambda clock, _: Pdf(clock, t))),
             route.label_at,
             is_shared=pair[0] in layout.borders,
         )
@@ -332,7 +336,8 @@ def _drawing(solution: Solution, attempt: _Attempt, is_wide: bool) -> Drawing:
     frames = [_frame(border) for border in layout.borders.values()]
     right, top = layout.extent
     statuses = [status for status in _WIDTH_FACTORS if any(x.status == status for x in states)]
-    legend = list(_legend(statuses, bool(frames), right / 2, attempt.allowed_width / score.scale - 2 * _MARGIN))
+    room = attempt.allowed_width / score.scale - 2 * _MARGIN
+    legend = list(_legend(statuses, bool(regenerative), bool(frames), right / 2, room))
     left = round(min(0, *(x.centre[0] - x.width / 2 for x in legend)) - _MARGIN, 1)
     bottom = legend[-1].centre[1] - _PADDING
     return Drawing(
@@ -356,14 +361,14 @@ def _frame(border: Rectangle) -> Shape:
     return Shape("", "frame", centre, round(across, 1), round(height, 1), radius=FRAME_RADIUS)
 
 
-def _legend(statuses: list[str], has_frames: bool, middle: float, room: float) -> Iterator[Shape]:
+def _legend(statuses: list[str], has_bullets: bool, has_frames: bool, middle: float, room: float) -> Iterator[Shape]:
     """Yield the legend's items, centred on x = `middle`: in one line, or in more if one would be wider than `room`."""
 
     def length(names: Sequence[str]) -> float:
         return sum(_BEFORE_LEGEND_TEXT + LABEL_SIZE * text_width(x) + _AFTER_LEGEND_TEXT for x in names)
 
     # The status whose shape each further item shows. An item without one is drawn as a bullet.
-    marks = {"initial": "up", "regeneration point": ""}
+    marks = {"initial": "up"} | ({"regeneration point": ""} if has_bullets else {})
     lines = [statuses, list(marks)]
     if length([*statuses, *marks]) <= room:
         lines = [[*statuses, *marks]]

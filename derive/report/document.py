@@ -83,7 +83,9 @@ class Report:
         }
         moments = (moment for equation in displays.shown for value in equation.values for moment in value.atoms(Moment))
         self.content["has_higher_moments"] = any(moment.args[1] > 1 for moment in moments)
-        self.drawing = drawing_of(solution, style)
+        # A user's copy of an earlier template would leave out the frames, and so lose their arrows' meaning.
+        with_frames = not any(templates.users_copy_lacks(f"diagram.{kind}.j2", "frames") for kind in ("tex", "svg"))
+        self.drawing = drawing_of(solution, style, with_frames, in_hazards=self.content["is_supplementary"])
         self._warn_of_unmet_choices()
 
     def _mathematics(self, solution: Solution) -> tuple[Derivation | None, Displays, dict[str, Any]]:

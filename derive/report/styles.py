@@ -32,7 +32,7 @@ class Style:
 STYLES = {
     style.name: style
     for style in (
-        Style("article", line=LINE, column=453, page=453, height=560, table_type=10.95),
+        Style("article", line=LINE, column=453, page=453, height=560, table_type=10),
         Style("ieee", line=21.5, column=252, page=516, height=560, table_type=8),
         Style("elsevier", line=22, column=252, page=522, height=560, table_type=8),
         Style("springer", line=30.5, column=347, page=347, height=480, table_type=9),

@@ -1,4 +1,4 @@
-"""Phrases for a model's assumptions: its rates, its start, the rules of its clocks, and how its states were generated."""
+"""Phrases for a model's assumptions: its rates, its start, its clocks, and how its states were generated."""
 
 from __future__ import annotations
 

@@ -21,11 +21,11 @@ from derive.statespace.states import START, StateSpace
 #: The roles of the supplementary variables' letters, in the order in which they are given out.
 AGE_ROLES = ("age", "second age", "third age")
 # The share of a line that the bracket of a term may take, since a line cannot break inside it.
-_BRACKET_SHARE = 0.55
+_BRACKET_SHARE = 0.7
 
 
 def age_variables(space: StateSpace) -> dict[int, int]:
-    """Return the number of each timer's supplementary variable. Timers of different ages in a state have different ones."""
+    """Return the number of each timer's supplementary variable. Timers that differ in age never share one."""
     live = [space.live(state) for state in space.reached]
     numbers: dict[int, int] = {}
     # A timer that is paused in more states is older, and gets the earlier letter.

@@ -25,6 +25,10 @@ _DIGEST = re.compile(rf"-u[0-9a-f]{{{DIGEST_LENGTH}}}")
 _AFTER_A_DISPLAY = re.compile(r"(\\\])([.,])")
 # In ems: the comma and \qquad between two equations on one line.
 _GAP = 2.5
+# In ems: what a line gains where it has no number, as most lines of a short document have none.
+_NUMBER = 2
+# The share of a line that a formula within a sentence may take.
+_WIDEST_IN_TEXT = 0.7
 # In ems: how far a line may reach into the margin.
 _OVERHANG = 0.5
 # The kinds of `Named` quantity that have another spelling in a key.
@@ -278,8 +282,8 @@ class Displays:
 
     def _in_a_sentence(self, subject: Noun) -> str:
         """Print a subject of a sentence. A formula that is too wide for running text is displayed without a number."""
-        text = self.printer.subject(subject)
-        if not isinstance(subject, sympy.Expr) or width(text) <= self.line / 2:
+        text = self.printer.in_text.subject(subject)
+        if not isinstance(subject, sympy.Expr) or width(text) <= _WIDEST_IN_TEXT * self.line:
             return text
         equation = self.layout.text_equation("", "", self.printer.signed_terms(subject), relation="")
         formula = rf"\derivefit{{{equation}}}" if equation.width > self.line else str(equation)
@@ -295,10 +299,10 @@ class Displays:
     def definitions(self, pairs: Iterable[tuple[Expr, Expr]]) -> list[Equation]:
         return [equation for name, value in pairs for equation in self.definition(cast(Named, name), value)]
 
-    def chains(self, pairs: Iterable[tuple[str, Named, Expr]]) -> list[Equation]:
-        """Lay out definitions, each with its left side. Equal ones make one chain, and those of one form are together."""
+    def chains(self, definitions: Iterable[tuple[str, Named, Expr]]) -> list[Equation]:
+        """Lay out definitions, each with its left side. Equal ones make one chain, beside others of its form."""
         forms: dict[Expr, dict[Expr, list[tuple[str, Named]]]] = {}
-        for left, name, value in pairs:
+        for left, name, value in definitions:
             form = value.replace(lambda x: isinstance(x, ClockAtom), lambda x: x.func("", *x.args[1:]))
             forms.setdefault(form, {}).setdefault(value, []).append((left, name))
         equations = []
@@ -316,12 +320,13 @@ class Displays:
     def block(self, groups: Iterable[Sequence[Equation]]) -> Display:
         """Number the equations. Short ones of the same group share a line."""
         rows: list[NumberedLine] = []
+        room = self.line + _NUMBER * self.is_short
         for group in groups:
-            used = self.line
+            used = room
             for equation in group:
                 self.shown.append(equation)
-                size = equation.width if len(equation.lines) == 1 else self.line
-                if used + _GAP + size <= self.line:
+                size = equation.width if len(equation.lines) == 1 else room
+                if used + _GAP + size <= room:
                     rows[-1] = NumberedLine(rows[-1].label, rf"{rows[-1].latex}, \qquad {equation}", False)
                     used += _GAP + size
                 else:

@@ -171,7 +171,7 @@ class RenewalWriter:
             place = equations.place(state)
             key = displays.unique(safe_key(label, "relation", place.name))
             relations.append(displays.layout.text_equation(key, printer(Named("X", label, place)), signed))
-        return displays.packed([relations]) if displays.is_short else displays.lines(relations)
+        return displays.lines(relations)
 
     def _free_term(self, term: FreeTerm, is_total: bool) -> tuple[Named, Expr]:
         """Return a free term's name and value: as a function of time if possible, and otherwise as a transform."""
@@ -193,7 +193,7 @@ class RenewalWriter:
         """Add the cofactors, and the transform as their ratio."""
         displays = self._displays
         written = _in_distributions if section.is_stieltjes and section.is_passage else lambda x: x
-        above = Named("N*", section.number)
+        above = Named("N*", "" if section.members else section.number)
         below = Named("D*", section.denominator_number)
         transform = Named("X*", label, equations.place(equations.initial))
         if not section.earlier:

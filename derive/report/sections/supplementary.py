@@ -17,7 +17,7 @@ from derive.report.sections.analysis import Analysis
 from derive.report.sections.differential_equations import AGE_ROLES, DifferentialEquations, age_variables
 from derive.report.sections.displays import Display, safe_key
 from derive.report.sections.kernel import KernelWriter, pause_transforms
-from derive.report.sections.phrases import clock_description, listed
+from derive.report.sections.phrases import clock_description, listed, listed_states
 from derive.solution import Solution
 from derive.solvers.symbolic.state_transforms import AgeIntegrals, StateTransforms
 from derive.statespace.states import START
@@ -81,6 +81,14 @@ def _without_stars(value: Expr) -> Expr:
     return value.xreplace(names).xreplace({s: ZERO})
 
 
+def _discounted(occupancy: Expr) -> Expr:
+    """Return exp(-s t) times a function of t, with one exponential in front, and with the age in the place of t."""
+    decays = [x for x in sympy.Mul.make_args(occupancy) if isinstance(x, sympy.exp)]
+    rate = s - sympy.Add(*(x.args[0].diff(t) for x in decays))
+    rest = sympy.Mul(*(x for x in sympy.Mul.make_args(occupancy) if x not in decays))
+    return rest.xreplace({t: AGE}) * sympy.exp(sympy.Mul(-1, rate, AGE))
+
+
 class SupplementaryWriter:
     """Lays out the derivation by supplementary variables of a kernel that is small enough to list."""
 
@@ -117,13 +125,12 @@ class SupplementaryWriter:
         for timer in age_variables(space):
             description = clock_description(self._solution, space.timers[timer].symbol)
             clocks.setdefault(in_time.variables([timer])[0], {})[description] = None
+        timed = dict.fromkeys(space.origin(state) for state in space.reached if space.live(state))
         any_state = symbols.letter("j")
         every_state = rf"\sum_{{{any_state}}} {Letter(symbols.letter('state')).at(any_state, '*')}(s)"
         spans = (span for timer in space.timers for span in timer.law.support())
         return SupplementarySection(
-            timed_states=listed(symbols.state(space.place(x)) for x in space.reached if space.live(x))
-            if clocks
-            else "",
+            timed_states=listed_states(self._solution, timed) if timed else "",
             variables=[(letter, list(descriptions)) for letter, descriptions in clocks.items()],
             has_fixed_times=any(span.low == span.high for span in spans),
             has_races=any(len(space.running[state]) > 1 for state in space.reached),
@@ -152,16 +159,15 @@ class SupplementaryWriter:
 
     def _densities(self) -> Iterator[list[Equation]]:
         """Lay out the transform of each density in the age, if the kernel has it as a function of time."""
-        terms: dict[int, list[Expr | None]] = {}
+        terms: dict[int, list[Expr]] = {}
         for start in self._kernel.states:
             for stay in () if start in self._kernel.rates else self._kernel.period(start).stays:
                 occupancy = self._forms.in_time(stay.transform)
-                term = None if occupancy is None else self._unknown(start) * occupancy.xreplace({t: AGE})
-                terms.setdefault(stay.state, []).append(term)
+                if occupancy is None:
+                    return
+                terms.setdefault(stay.state, []).append(self._unknown(start) * _discounted(occupancy))
         for state, parts in sorted(terms.items()):
-            if None not in parts:
-                value = sympy.Add(*(x * sympy.exp(-s * AGE) for x in parts))
-                yield self._displays.definition(Named("density*", "", self._space.place(state)), value)
+            yield self._displays.definition(Named("density*", "", self._space.place(state)), sympy.Add(*parts))
 
     def _new_integrals(self) -> Display:
         """Define the integrals over the age that have been named since the last call."""

@@ -28,6 +28,8 @@ from derive.solvers.symbolic.sheets import symbols_in
 _FEW_STATES = 3
 # In symbols: a weight that is used once, and is no longer, gets no name.
 _SHORT_WEIGHT = 3
+# In symbols: where the entries are formulas, a weight that is no longer gets no name however often it is used.
+_SHORT_FORMULA = 4
 
 #: For each state and each next regenerative state, the kernel's entries that lead there, usually as names.
 Transitions = Mapping[int, Mapping[int, Sequence[Expr]]]
@@ -106,7 +108,7 @@ class CofactorFinder:
 
     def relative(self) -> Cofactors:
         """Return the cofactors relative to that of the initial state, for entries that are formulas in s."""
-        return self._eliminated(self._entries, "*", ProbabilitySums([]), has_loops=True)
+        return self._eliminated(self._entries, "*", ProbabilitySums([]), has_loops=True, unnamed=_SHORT_FORMULA)
 
     def at_zero(self, transforms: Cofactors, sums: ProbabilitySums, rows_are_complete: bool) -> Cofactors:
         """Return the values of some cofactors at s = 0.
@@ -154,14 +156,22 @@ class CofactorFinder:
         return {state: shorten(ratio).xreplace(sums) for state, ratio in zip(visits, ratios, strict=True)}
 
     def _eliminated(
-        self, entries: Mapping[int, Mapping[int, Expr]], star: str, sums: ProbabilitySums | None, has_loops: bool
+        self,
+        entries: Mapping[int, Mapping[int, Expr]],
+        star: str,
+        sums: ProbabilitySums | None,
+        has_loops: bool,
+        unnamed: int = 1,
     ) -> Cofactors:
-        """Return the relative cofactors, from an elimination that names each weight when it is final."""
+        """Return the relative cofactors, from an elimination that names each weight when it is final.
+
+        A weight of at most `unnamed` symbols gets no name.
+        """
         lines: dict[Expr, Expr] = {}
 
         def named(value: Expr, kind: str, *states: int) -> Expr:
             value = sums.shortest(value) if sums else value
-            if symbols_in(value) == 1:
+            if symbols_in(value) <= (unnamed if kind == "W" else 1):
                 return value
             name = Named(kind + star, self._tag, *map(self._place, states))
             lines[name] = value

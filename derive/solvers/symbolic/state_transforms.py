@@ -146,5 +146,7 @@ class StateTransforms:
     @cached_property
     def is_recurrent(self) -> bool:
         """Whether the process always returns to its initial state, so that the numerators are finite at s = 0."""
-        first, *others = closed_classes(self.rows, lambda state: [j for j in self.rows[state].exits if j in self.rows])
+        first, *others = closed_classes(
+            list(self.rows), lambda state: [j for j in self.rows[state].exits if j in self.rows]
+        )
         return not others and self._space.initial in first

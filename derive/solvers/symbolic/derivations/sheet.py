@@ -212,8 +212,8 @@ class _SheetWriter:
             yield sentence if name in (None, expression) else phrase("{}, which equals {}", sentence, name)
         if needs_link and _identity(operand) not in self._stated:
             self._stated.add(_identity(operand))
-            because = "by the balance of flows, " if is_total else ""
-            yield phrase(because + "{} is also {}", role, name or expression)
+            because = "by the balance of flows," if is_total else "note that"
+            yield phrase(because + " {} is also {}", name or expression, role)
 
 
 def _identity(quantity: Term) -> tuple[System | None, Meaning]:
