@@ -108,6 +108,11 @@ class EntryFormatter:
         if is_negative_term(in_front):
             common = -common
             in_front = shorten(common, absorb_sign=False)
+        # A probability 1 - p stands in front as such, and not as p - 1.
+        for factor in sympy.Mul.make_args(in_front):
+            if factor.is_Add and factor.as_coeff_Add()[0] == -1:
+                common = -common
+                in_front = in_front / factor * sympy.Add(*(-term for term in factor.args))
 
         shared_factors = set.intersection(*(set(sympy.Mul.make_args(term)) for term in coefficients))
         shared = sympy.Mul(*shared_factors).as_coeff_Mul()[1]

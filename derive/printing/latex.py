@@ -241,7 +241,9 @@ class LatexPrinter(Printer):
     def _named(self, x: Named) -> str:
         """Print a part or a quantity of the derivation."""
         if isinstance(x, atoms.Part):
-            return self.symbols.part(x.variant, x.indices[0]) + (f"({x.indices[1]})" if x.indices[1] else "")
+            return self.symbols.part(x.variant, x.indices[0]) + (
+                f"({self(sympy.Symbol(x.indices[1]))})" if x.indices[1] else ""
+            )
         symbols = self.symbols
         if x.kind in _MEASURE_ARGUMENTS:
             return self.of_measure(x.kind, x.variant, symbols.index(x.places[0]))

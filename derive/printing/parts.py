@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import sympy
 
-from derive.algebra.atoms import ZERO, Expr, OverRoots, Part, Place, Root, coefficients_of, s, t
+from derive.algebra.atoms import AGE, ZERO, Expr, OverRoots, Part, Place, Root, coefficients_of, s, t
 from derive.algebra.shorten import scaled, tidy, tidy_polynomial
 from derive.model.explicit import ExplicitModel
 
@@ -152,7 +152,7 @@ class PartNames:
             at_zero = expression.xreplace({s: ZERO})
             if at_zero == expression:
                 name = self._new(family)
-                variable = "t" if t in expression.free_symbols else ""
+                variable = next((x.name for x in (t, AGE) if x in expression.free_symbols), "")
             else:
                 name = self.of(at_zero)
                 variable = "s"

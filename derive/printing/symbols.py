@@ -353,6 +353,10 @@ class Symbols:
             function = self._function_of_failure()
         else:
             spare = _SPARE_LETTERS.split() if kind != "availability" else []
+            namesakes = [x for x in self._user_symbols if head_of(x) == usual[0]]
+            # The availability A is told from a user's A^D by the superscript.
+            if label == "availability" and namesakes and all("^" in x for x in namesakes):
+                self._taken.discard(usual[0])
             function = Letter(self._claim([*usual.split(), *spare]))
         # Free terms of one kind share a letter, and a superscript tells whose they are.
         plain = Letter(self._free_letter(free_term), function.superscript)

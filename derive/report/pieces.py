@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from derive.algebra.atoms import Expr, Part
+from derive.algebra.atoms import Expr, Named, Part
 from derive.digraphs import reachable
 from derive.graph.layers import Layered
 from derive.printing.layout import Layout, one_display
@@ -58,7 +58,7 @@ def _parts_of_equations(displays: Displays) -> dict[Expr, Expr]:
     for equation in displays.shown:
         if isinstance(equation.name, Part):
             definitions.setdefault(equation.name, equation.values[-1])
-        elif getattr(equation.name, "kind", "") in ("b", "b*", "q", "q*"):
+        elif isinstance(equation.name, Named) and equation.name.kind in ("b", "b*", "q", "q*"):
             used |= equation.values[-1].atoms(Part)
     needed = set(reachable(used, lambda name: definitions[name].atoms(Part) if name in definitions else ()))
     return {name: value for name, value in definitions.items() if name in needed}

@@ -83,6 +83,8 @@ class Analysis:
     classes: list[str] = field(default_factory=list)
     limit: Display = field(default_factory=Display)
     closed_form: DisplayedResults = field(default_factory=DisplayedResults)
+    #: The closed forms of the whole section without their steps, where those would be too many.
+    summary: DisplayedResults = field(default_factory=DisplayedResults)
     #: The result for arbitrary laws, where the report's kernel is for the model's own.
     general_form: DisplayedResults = field(default_factory=DisplayedResults)
     #: Whether a query that `lacks_kernel` has a formula for the model's own laws.

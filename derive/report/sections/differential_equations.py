@@ -133,7 +133,7 @@ class DifferentialEquations:
     def _equation(self, kind: str, state: int, left: str, terms: Sequence[str]) -> Equation:
         """Lay out an equation that may break after its left side too."""
         first, *others = terms or ["0"]
-        key = self._displays.unique(safe_key(kind + "s" * self._transformed, self._space.place(state).name))
+        key = self._displays.unique(safe_key(kind, "transformed" * self._transformed, self._space.place(state).name))
         pieces = [left, f"= {first}", *(f"+ {term}" for term in others)]
         return self._displays.layout.text_equation(key, "", pieces, relation="")
 

@@ -242,6 +242,11 @@ class Displays:
         of_results, of_parts = (Display(tuple(rows[self._label(x)] for x in group)) for group in (results, parts))
         return DisplayedResults(self.as_result(of_results), of_parts, meanings, steps)
 
+    def steps_in(self, sheet: Sheet, names: Collection[Expr]) -> int:
+        """Count the steps that lead to some results of a sheet, from what has been shown."""
+        new = (x for x in (*sheet.needs(names), *names) if x in sheet.explanations and x not in self._stated)
+        return sum(1 + len(sheet.explanations[name].sentences) for name in new)
+
     def as_result(self, display: Display) -> Display:
         """Record that the rows of a display are results, which have numbers even if nothing cites them."""
         self._result_labels |= {row.label for row in display.rows}
@@ -258,6 +263,7 @@ class Displays:
     def rate_sums(self, sheet: Sheet) -> DisplayedResults:
         """Define a sheet's sums of rates, so that all later equations may use them."""
         self._rate_sums = sheet.written_out(sheet.rate_sums)
+        self._stated |= {name: sheet.parts[name] for name in self._rate_sums}
         parts = self.layout.definitions((x, sheet.parts[x]) for x in self._rate_sums)
         parts = [replace(x, key=self.unique(x.key)) for x in parts]
         return DisplayedResults(parts=self.block([parts]), meanings=self._meanings(sheet, self._rate_sums))

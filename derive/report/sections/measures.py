@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import sympy
 
@@ -30,6 +31,10 @@ from derive.solvers.symbolic.sheets import Sheet
 
 # More definitions of cofactors than this fill pages that no one reads.
 _MOST_COFACTORS = 150
+# In a short report, the sentences that may lead from a section's equations to its closed forms: so many
+# in all, and so many more for each measure.
+_MOST_STEPS = 14
+_STEPS_FOR_A_MEASURE = 3
 # More states or transitions than this are not listed in a sentence.
 _MOST_LISTED = 12
 # The templates' name for each rule that computes a query from other queries.
@@ -159,9 +164,19 @@ class AnalysisWriter:
             holding = [(member, self._steps[x], x) for x, member in with_equations.items() if not refusals[x]]
             if holding:
                 self._renewal.add_limits(section, holding)
+        keys = {x: self._forms.keys[x] for x, refusal in refusals.items() if not refusal and self._is_printed(x)}
+        is_derived = section.limit or (self._supplementary and section.fraction)
+        is_long = self.displays.steps_in(self._sheet, keys.values()) > _MOST_STEPS + _STEPS_FOR_A_MEASURE * len(keys)
+        if is_derived and is_long and self.displays.is_short:
+            # The equations have derived these results already, and a long second derivation is left out.
+            shown = {key: (members[query].label, query) for query, key in keys.items()}
+            section.summary = self.displays.results(replace(self._sheet, explanations={}), shown)
+            keys = {}
         for query, member in members.items():
+            if query in keys:
+                member.closed_form = self.displays.results(self._sheet, {keys[query]: (member.label, query)})
             if query in refusals:
-                self._add_result(member, query, refusals[query], has_limit=bool(section.limit))
+                self._complete(member, query, refusals[query], is_derived=bool(is_derived))
             elif self._forms.forms.has_kernels(query):
                 member.lacks_formula = True
             else:
@@ -181,16 +196,18 @@ class AnalysisWriter:
                 return error
         return refusal
 
-    def _add_result(self, section: Analysis, query: Query, refusal: DeriveError | None, has_limit: bool) -> None:
-        """Add a query's closed form to its section, with the steps that lead to it."""
+    def _is_printed(self, query: Query) -> bool:
+        """Tell whether a query has a closed form that can be printed. A matrix is shown only with the kernel."""
+        key = self._forms.keys[query]
+        return key in self._sheet.results and bool(self.kernel_writer or not _has_matrix(self._sheet, key))
+
+    def _complete(self, section: Analysis, query: Query, refusal: DeriveError | None, is_derived: bool) -> None:
+        """Add to a query's section why it has no closed form, if it has none, and any form for arbitrary laws."""
         key = self._forms.keys[query]
         if refusal:
             warnings.warn(refusal.as_warning(), stacklevel=2)
             section.is_refused = True
-        # A matrix is shown only with the kernel.
-        elif key in self._sheet.results and (self.kernel_writer or not _has_matrix(self._sheet, key)):
-            section.closed_form = self.displays.results(self._sheet, {key: (section.label, query)})
-        elif not has_limit:
+        elif not (is_derived or self._is_printed(query)):
             section.operations = self._operations(query)
         if key in self._general.results and not _has_matrix(self._general, key):
             shown = {key: (safe_key(self._labels[query], "general"), query)}

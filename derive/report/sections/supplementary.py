@@ -12,7 +12,7 @@ from derive.algebra.atoms import AGE, ONE, ZERO, Expr, Named, s, t
 from derive.kernel.transforms import at_zero
 from derive.model.queries import Query
 from derive.printing.layout import Equation
-from derive.printing.scripts import Letter
+from derive.printing.scripts import Letter, letter_and_subscript
 from derive.report.sections.analysis import Analysis
 from derive.report.sections.differential_equations import AGE_ROLES, DifferentialEquations, age_variables
 from derive.report.sections.displays import Display, safe_key
@@ -77,7 +77,7 @@ def why_no_supplementary(solution: Solution) -> str:
 
 def _without_stars(value: Expr) -> Expr:
     """Put s = 0 in a formula whose names drop their stars there."""
-    names = {x: x.as_kind(x.kind.rstrip("*")) for x in value.atoms(Named)}
+    names = {x: x.as_kind(x.kind.rstrip("*")) for x in value.atoms(Named) if x.kind.endswith("*")}
     return value.xreplace(names).xreplace({s: ZERO})
 
 
@@ -227,9 +227,9 @@ class SupplementaryWriter:
         whole = self._whole
         equations = []
         for query, member in members.items():
-            letter = self._printer.symbols.functions[self._solution.measures.labels[query]][0]
-            member.of_root = f"{letter.at()}(t)"
-            member.transform = f"{letter.at(mark='*')}(s)"
+            # The measure's own symbol keeps a user's R_0 apart from the reliability.
+            letter, subscript = letter_and_subscript(member.symbol) or (Letter(f"{{{member.symbol}}}"), "")
+            member.transform = f"{letter.at(subscript, '*')}(s)"
             if query.events:
                 value = self._over_denominator(whole.count(query), whole, "")
             else:

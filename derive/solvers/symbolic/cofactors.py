@@ -165,13 +165,14 @@ class CofactorFinder:
     ) -> Cofactors:
         """Return the relative cofactors, from an elimination that names each weight when it is final.
 
-        A weight of at most `unnamed` symbols gets no name.
+        A weight of at most `unnamed` symbols gets no name, unless it is a fraction.
         """
         lines: dict[Expr, Expr] = {}
 
         def named(value: Expr, kind: str, *states: int) -> Expr:
             value = sums.shortest(value) if sums else value
-            if symbols_in(value) <= (unnamed if kind == "W" else 1):
+            is_fraction = any(x.exp.is_negative for x in value.atoms(sympy.Pow))
+            if symbols_in(value) <= (unnamed if kind == "W" and not is_fraction else 1):
                 return value
             name = Named(kind + star, self._tag, *map(self._place, states))
             lines[name] = value
