@@ -162,6 +162,8 @@ class Symbols:
         self._authors_functions = self._functions_of_authors_symbols()
         for role in (*_CUSTOMARY.get(manuscript.method, ()), *_CUSTOMARY.get(manuscript.notation, ())):
             self.letter(role)
+        if manuscript.method == "supplementary" and any(clock.paused_in for clock in model.clocks.values()):
+            self.letter("second age")
         if "mtsf" in model.measures:
             self._taken.add("R")
         self._clocks = self._clock_letters()

@@ -14,8 +14,8 @@ from derive.report.sections.displays import Display, Displays, StoredFormula, sa
 from derive.report.sections.supplementary import SupplementarySection
 from derive.solution import Solution
 
-# The formulas whose keys have one of these endings have parts of their own, under the same letters as the others.
-_CASES = ("particular", "small", "in_time")
+# The case of each ending of a key. A case has parts of its own, under the same letters as the general results.
+_CASES = {"particular": "particular", "small": "small", "in_time": "in_time", "root": "in_time"}
 
 
 def stored_formulas(solution: Solution, displays: Displays) -> dict[str, StoredFormula]:
@@ -42,7 +42,7 @@ def parts_by_case(displays: Displays, formulas: Mapping[str, StoredFormula]) -> 
     """Return the definition of each part once: for the general results and their equations, and for the other cases."""
     parts: dict[str, dict[Expr, Expr]] = {"general": _parts_of_equations(displays)}
     for key, stored in formulas.items():
-        case = next((x for x in key.split(".")[1:] if x in _CASES), "general")
+        case = next((_CASES[x] for x in key.split(".")[1:] if x in _CASES), "general")
         for name, value in stored.formula.definitions:
             parts.setdefault(case, {}).setdefault(name, value)
     return {

@@ -110,7 +110,12 @@ def test_a_measure_has_its_description_and_symbol_also_once_converted(tmp_path):
     )
     for own in (built, derive.load(derive.convert(built, tmp_path / "again.toml"))):
         text = report_text(own, tmp_path)
-        for part in ("P_0 = c A_0 - B_0", "The expected profit is", r"\section{Busy period of the crew}", "B_{0}(t) ="):
+        for part in (
+            "P_0 = c A_0 - B_0",
+            "The expected profit is",
+            "The busy period of the crew, $B_0$,",
+            "$B_{i}(t)$",
+        ):
             assert part in text
     assert "(busy period of the crew)" in derive.build(built, tmp_path, to="python")[0].read_text()
     assert r"\mathrm{net~gain}" in derive.solve(built)._repr_latex_()

@@ -41,7 +41,7 @@ class Chain:
         number = lambda x: float(model.value_of(x))  # noqa: E731
         restarts = tuple(rates) if model.semi_markov else ()
         moves = [(x.source, x.target, number(x.weight), x.clock, (*x.restart, *restarts)) for x in model.transitions]
-        self.events = {move: x for move, x in zip(moves, model.transitions, strict=True)}
+        self.events = dict(zip(moves, model.transitions, strict=True))
         self.start = {name: number(x) for name, x in model.initial.items()}
         self.solver = StageSolver(
             {

@@ -24,7 +24,7 @@ def cycling():
     [
         ("weather", [r"In $\textrm{wait}$ the repair time is paused", "on its own time scale", r"\frac{c}{s + c}"]),
         ("two_crews", ["local balance", "so this passage has a kernel", "Markov process that has those means"]),
-        ("two_sources", ["cuts the duration ``s1'' short", "supplementary variables", "Estimated error"]),
+        ("two_sources", ["cuts the time with density $f_{s_{1}}$ short", "supplementary variables", "Estimated error"]),
         ("ageing_pair", ["has the same law and the same symbol", r"1 - F(t)^{2}"]),
     ],
 )
@@ -44,4 +44,4 @@ def test_harder_pauses_are_typeset(make, tmp_path):
 def test_a_measure_that_is_left_out_has_its_reason(tmp_path):
     with pytest.warns(derive.DeriveWarning, match="mtsf is left out"):
         report = derive.build(independent(*[("gamma(2.5, 1)", "fixed(1)")] * 4), tmp_path, to="tex")[0]
-    assert "The measure ``MTSF'' is left out: clocks" in report.read_text()
+    assert "The MTSF is left out: clocks" in report.read_text()

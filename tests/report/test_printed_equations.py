@@ -72,7 +72,7 @@ def random_keys(seed):
         "states": {f"S{k}": "up" if k < size - 2 else "failed" for k in range(size)},
         "transitions": transitions,
         "measures": {"busy": "time(S1, S2, S3)", "calls": "count(S0 -> S1, S1 -> S2)"}
-        | {"N_e": f"count({clock})" for clock in clocks[:1]},
+        | {f"N_{clock}": f"count({clock})" for clock in clocks[:1]},
     }
 
 

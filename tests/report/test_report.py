@@ -14,7 +14,7 @@ import derive
 from benchmarks.families import crew, grid, machines, spares
 from derive.algebra.atoms import Applied, Named, Part, coefficients_of, s
 from derive.algebra.field import is_zero, unknowns_of
-from derive.api.model import solution_of
+from derive.api.model import solution_of, with_report_choices
 from derive.kernel.transforms import with_laws
 from derive.model.queries import Query
 from derive.printing.width import width
@@ -131,7 +131,7 @@ BUILT = {name: cache(make) for name, make in (SHIPPED | OTHERS).items()}
 
 @cache
 def report_of(built):
-    return Report(solution_of(built), Templates())
+    return Report(solution_of(with_report_choices(built, detail="full")), Templates())
 
 
 def assert_clean(log):
@@ -157,10 +157,10 @@ def test_other_reports_compile_cleanly(name, tmp_path):
 
 
 class Reader:
-    """Follows a report as a reader would, using only what its equations print."""
+    """Follows a full report as a reader would, using only what its equations print."""
 
     def __init__(self, built):
-        self.built, self.solution = built, solution_of(built)
+        self.built, self.solution = built, report_of(built).solution
         self.equations = report_of(built).displays.shown
         self.definitions = {}
         for equation in self.equations:

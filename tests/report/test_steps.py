@@ -30,7 +30,7 @@ def test_the_long_run_measures_have_one_denominator(report):
 
 def test_the_numerators_are_simplified_by_the_sums_of_probabilities(report):
     # The server is called once in each cycle from S0, since p01 + p02 = 1.
-    assert "N_{7}(0) = 1," in section(report, "Expected number of visits")
+    assert "N_{7}(0) = 1," in section(report, "Availability")
 
 
 def test_each_part_is_introduced_before_it_is_used(report):

@@ -50,8 +50,8 @@ def test_each_equation_is_native_and_has_its_number_in_the_margin(name, built):
     rows = [row for row in document.iter(W + "tr") if row.find(f".//{M}oMathPara") is not None]
     margins = [text_in(row[-1]) for row in rows]
     assert list(filter(None, margins)) == [f"({k})" for k in range(1, len(labels) + 1)]
-    # A wide formula within a sentence is displayed without a number.
-    assert margins.count("") == len(re.findall(r"(?<!\\)\\\[", source))
+    # Only results and cited equations have numbers. A wide formula within a sentence is displayed too.
+    assert margins.count("") == len(re.findall(r"\\notag|(?<!\\)\\\[", source))
     assert not any(text_in(row[-2]) for row in rows)
     cited = [str(labels.index(x) + 1) for x in re.findall(r"\\eqref\{([^}]*)\}", source)]
     numbers = {x.get(W + "name"): text_in(row[-1])[1:-1] for row in rows for x in row.iter(W + "bookmarkStart")}

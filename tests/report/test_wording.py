@@ -55,7 +55,7 @@ def test_the_page_plots_the_unreliability_and_names_a_level():
 
 @pytest.mark.slow
 def test_no_regeneration_is_spoken_of_where_there_is_none(tmp_path):
-    section = report_of(edge("report_cycle"), tmp_path).split(r"\section{Availability}")[1].split(r"\section")[0]
+    section = report_of(edge("report_cycle"), tmp_path).split(r"\section{Availability")[1].split(r"\section")[0]
     assert "the mean total time" in section
     assert "All totals are now taken in a cycle from $S_{0}$." in section
     assert "regenerat" not in section
