@@ -42,7 +42,7 @@ def parts_by_case(displays: Displays, formulas: Mapping[str, StoredFormula]) -> 
     """Return the definition of each part once: for the general results and their equations, and for the other cases."""
     parts: dict[str, dict[Expr, Expr]] = {"general": _parts_of_equations(displays)}
     for key, stored in formulas.items():
-        case = next((_CASES[x] for x in key.split(".")[1:] if x in _CASES), "general")
+        case = next((_CASES[x] for x in key.rstrip("+").split(".")[1:] if x in _CASES), "general")
         for name, value in stored.formula.definitions:
             parts.setdefault(case, {}).setdefault(name, value)
     return {

@@ -317,7 +317,8 @@ class Displays:
             count = max(1, int(room // max(width(f"{left} =") for left, _ in names)))
             for chain in (names[k : k + count] for k in range(0, len(names), count)):
                 equations += self.definition(chain[0][1], value, left=" = ".join(left for left, _ in chain))
-        return equations
+        # The parts that the definitions need come after all of them.
+        return sorted(equations, key=lambda x: x.name is not None and x.name.has(Part))
 
     def packed(self, groups: Iterable[Sequence[Equation]]) -> Display:
         """Number the equations as `block` does, but let those of different groups share a line too."""

@@ -23,10 +23,10 @@ from derive.solution import Solution
 # Longer tables are cut, and say how many rows are left out.
 MOST_TABLE_ROWS = 200
 # An abstract names no more measures than this, and counts the others.
-_MOST_IN_AN_ABSTRACT = 7
+_MOST_IN_AN_ABSTRACT = 9
 # The table of notation names no more of a clock's transitions than this.
 _MOST_ARROWS = 3
-# What an abstract calls the usual measures, unless the user describes them.
+# What a report calls the usual measures, unless the user describes them.
 _USUAL_MEASURES = {
     "mtsf": "mean time to system failure",
     "availability": "availability",
@@ -101,7 +101,10 @@ def regeneration_by_state(solution: Solution) -> dict[str, str]:
 def measure_titles(solution: Solution) -> dict[str, str]:
     """Return each measure's description, or else its name. A description that is ambiguous gets the name too."""
     words = solution.latex.symbols.words
-    descriptions = {name: measure_description(solution, name) for name in solution.model.measures}
+    usual = {name: text for name, text in _USUAL_MEASURES.items() if name != "mtsf"}
+    descriptions = {
+        name: measure_description(solution, name) or usual.get(name, "") for name in solution.model.measures
+    }
     uses = Counter([*descriptions.values(), *map(words, descriptions)])
 
     def title(name: str, description: str) -> str:

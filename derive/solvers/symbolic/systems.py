@@ -114,8 +114,9 @@ class RenewalSystem:
 
     @cached_property
     def denominator(self) -> Expr:
-        """The denominator D(s)."""
-        return self.weighted(self._returns)
+        """The denominator D(s). A sum of entries keeps its minus sign outside."""
+        others = (self.cofactors.of[i] * self._entry(i, self.initial) for i in self.states if i != self.initial)
+        return sympy.Add(self.weighted({self.initial: self._returns[self.initial]}), *(-term for term in others))
 
     @cached_property
     def denominator_at_zero(self) -> Expr:
