@@ -749,7 +749,7 @@ def _solve_for_availability_at_and_others(t, lambda_, mu, r, theta, alpha, beta,
     choice6 = np.where(choice5 > 1.0, 1.0, choice5)
     choice7 = np.where(sum2 < 0.01, 1.0 - sum2, sum3)
     choice8 = np.where(choice7 < 0.0, 0.0, choice7)
-    return [choice3, np.where(choice8 > 1.0, 1.0, choice8), choice6, _gap(k0 * choice3, k1 * choice6)]
+    return [choice3, np.where(choice8 > 1.0, 1.0, choice8), choice6, _gap(choice3 * k0, choice6 * k1)]
 
 
 def _solve_for_availability_until_and_others(t, lambda_, mu, r, theta, alpha, beta, k0, k1):

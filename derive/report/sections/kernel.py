@@ -125,13 +125,14 @@ class KernelWriter:
         steps = [(name, step) for name, step in steps if step.regenerates or name in used]
         densities = {name: self._density_of(step) for name, step in steps}
         in_time = [(self.printer(x.as_kind("q")), x.as_kind("q"), y) for x, y in densities.items() if y is not None]
+        probabilities = [name.as_kind("p") for name, step in steps if step.regenerates or name.as_kind("p") in used]
         stays = [name for state in states for name, _ in quantities.stays[state] if name in used]
         cycles = [x for x in map(quantities.cycle, states) if isinstance(x, Named) and x in used and x not in stays]
         return KernelEntries(
             matrices=self.new_matrices(),
             densities=self.displays.packed([self.displays.chains(in_time)]),
             transforms=self.chains((name for name, density in densities.items() if density is None), quantities),
-            probabilities=self.chains((name.as_kind("p") for name, _ in steps), quantities),
+            probabilities=self.chains(probabilities, quantities),
             sums=Display(),
             stays=self.chains(stays, quantities),
             means=Display(),

@@ -47,12 +47,12 @@ def _cofactors_to_add(equations: RenewalSystem, values: Iterable[Expr]) -> list[
 
 
 def names_used(steps: DerivationSteps, with_endings: bool) -> set[Named]:
-    """Return the entries of the kernel, by their transforms, and the mean times that a short derivation uses."""
+    """Return the names that a short derivation uses besides its coefficients. An entry brings its transform."""
     values = [*(steps.limit or ()), *(x.in_time for x in steps.free.values() if x.in_time is not None)]
     if with_endings:
         values += [name for endings in steps.equations.quantities.endings.values() for name, _ in endings]
     names = {name for value in values for name in value.atoms(Named)}
-    return {x.as_kind("q*") if x.kind in ("p", "q") else x for x in names}
+    return names | {x.as_kind("q*") for x in names if x.kind in ("p", "q")}
 
 
 class RenewalWriter:
@@ -95,11 +95,11 @@ class RenewalWriter:
         """Display the kernel's entries that a first passage changes. Each transform brings its probability."""
         quantities = equations.quantities
         changed = list(quantities.new_transforms) if equations.tag else []
-        if with_endings:
-            changed += [x for endings in quantities.endings.values() for x, _ in endings if x.variant == equations.tag]
         names = [y for x in changed for y in ([x, x.as_kind("p")] if x.kind == "q*" else [x])]
+        if with_endings:
+            names += [x for endings in quantities.endings.values() for x, _ in endings if x.variant == equations.tag]
         if self._displays.is_short:
-            used = (x for x in names if x.kind == "q*" or (x.as_kind("q*") if x.kind == "p" else x) in self._used)
+            used = (x for x in names if x.kind != "mu" or x in self._used)
             return self._kernel_writer.chains(used, quantities)
         return self._displays.block([self._kernel_writer.definition(x, quantities) for x in names])
 
