@@ -84,8 +84,9 @@ class _SentenceParser:
             if operator == "^":
                 last = _raised(last, operand)
             else:
+                # Without a dot, a factor after a divisor would be read as a part of it.
                 if operator == "*":
-                    operator = r"\cdot" if operand[0] in "-0123456789" else r"\,"
+                    operator = r"\cdot" if operand[0] in "-0123456789" or before.endswith("/ ") else r"\,"
                 before = f"{before}{last} {operator} "
                 last = operand
         return _Parsed(before + last, end)
@@ -231,10 +232,10 @@ def _raised(base: str, exponent: str) -> str:
     return f"{base}^{{{exponent}}}"
 
 
-def remark_spans(text: str, symbols: Symbols) -> list[TextSpan]:
+def remark_spans(text: str, symbols: Symbols | None) -> list[TextSpan]:
     """Split a user's text into spans of prose and spans of mathematics.
 
-    LaTeX between dollar signs is mathematics too, if `checked_latex` accepts it.
+    LaTeX between dollar signs is mathematics too, if `checked_latex` accepts it. Without `symbols`, only that is.
     """
     spans: list[TextSpan] = []
     # The pieces between dollar signs are at the odd positions.
@@ -243,7 +244,7 @@ def remark_spans(text: str, symbols: Symbols) -> list[TextSpan]:
             if k % 2:
                 spans.append(TextSpan(piece, checked_latex(piece)))
             else:
-                spans += _SentenceParser(piece, symbols).spans()
+                spans += _SentenceParser(piece, symbols).spans() if symbols else [TextSpan(piece)]
         except TextError:
             spans.append(TextSpan(piece))
     return [span for span in spans if span.text]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from itertools import groupby
 from typing import NamedTuple
 
 from derive.model.names import canonical_name
@@ -98,7 +99,13 @@ def _escaped_with_spaces(text: str) -> str:
 
 def as_running_text(spans: Iterable[TextSpan]) -> str:
     """Return some spans as LaTeX for text mode."""
-    return "".join(f"${x.latex}$" if x.latex else _escaped_with_spaces(x.text) for x in spans).replace("$$", r"\,")
+    pieces = []
+    for is_mathematics, run in groupby((x for x in spans if x.latex or x.text), lambda x: bool(x.latex)):
+        if is_mathematics:
+            pieces.append("$" + r"\,".join(x.latex for x in run) + "$")
+        else:
+            pieces += (_escaped_with_spaces(x.text) for x in run)
+    return "".join(pieces)
 
 
 def as_mathematics(spans: Iterable[TextSpan]) -> str:

@@ -201,7 +201,7 @@ class PlainPrinter(Printer):
         model = self.model
         taken = {*model.parameters, *model.definitions, *model.sizes, *model.clocks, *model.measures}
         names = chain("uv", (f"u{k}" for k in count(1)))
-        variables = sorted(atoms.TIMES - {atoms.t}, key=str)
+        variables = sorted(atoms.TIMES - {atoms.t, atoms.AGE}, key=str)
         return dict(zip(variables, (name for name in names if name not in taken), strict=False))
 
     @cached_property

@@ -14,7 +14,6 @@ from derive.errors import DeriveWarning
 from derive.model.manuscript import SECTIONS, Manuscript
 from derive.printing.inline_math import remark_spans
 from derive.printing.labels import as_running_text
-from derive.printing.symbols import Symbols
 from derive.templating import Templates
 
 # The template of each section, and its heading if it has nothing but the author's text.
@@ -66,12 +65,12 @@ class Section:
         return f"{body[:end]}{text}\n{body[end:]}"
 
 
-def typeset(paragraphs: Sequence[str], symbols: Symbols) -> list[str]:
-    """Return the author's paragraphs as LaTeX, with their formulas as mathematics."""
-    return [as_running_text(remark_spans(paragraph, symbols)) for paragraph in paragraphs]
+def typeset(paragraphs: Sequence[str]) -> list[str]:
+    """Return the author's paragraphs as LaTeX, with what stands between dollar signs as mathematics."""
+    return [as_running_text(remark_spans(paragraph, None)) for paragraph in paragraphs]
 
 
-def contents(manuscript: Manuscript, symbols: Symbols, templates: Templates, is_brief: bool) -> list[Section]:
+def contents(manuscript: Manuscript, templates: Templates, is_brief: bool) -> list[Section]:
     """Return the sections after the abstract."""
     sections: list[Section] = []
     for name in filter(_SECTIONS.__contains__, manuscript.sections):
@@ -80,7 +79,7 @@ def contents(manuscript: Manuscript, symbols: Symbols, templates: Templates, is_
         # An earlier copy prints all its sections at once.
         if templates.users_copy_lacks(template, "shown") and any(x.template == template for x in sections):
             template = ""
-        sections.append(Section(name, template, heading, typeset(manuscript.text.get(name, ()), symbols)))
+        sections.append(Section(name, template, heading, typeset(manuscript.text.get(name, ()))))
     return sections
 
 

@@ -58,11 +58,6 @@ class Derivation:
         self._expansions = cache(lambda: expansions(solution))
         self._inverses = cache(lambda: inverses(solution))
 
-    @property
-    def why_no_supplementary(self) -> str:
-        """Why there is no derivation by supplementary variables, or nothing if there is one."""
-        return why_no_supplementary(self.solution) or ("" if self._is_listed else "its equations are too long to print")
-
     def content(self, displays: Displays, manuscript: Manuscript) -> dict[str, Any]:
         """Return the values that the templates read.
 
@@ -74,8 +69,12 @@ class Derivation:
         with_equations = [x for x in manuscript.sections if x in ("kernel", "mtsf", "availability", "passages")]
         names_rate_sums = self._names_rate_sums and with_equations[:1] == ["kernel"]
         kernel_writer = KernelWriter(solution, displays, names_rate_sums) if self._is_listed else None
-        is_supplementary = manuscript.method == "supplementary" and not self.why_no_supplementary
-        supplementary = SupplementaryWriter(kernel_writer) if kernel_writer and is_supplementary else None
+        is_supplementary = manuscript.method == "supplementary" and not why_no_supplementary(solution)
+        supplementary = None
+        if is_supplementary:
+            supplementary = SupplementaryWriter(
+                kernel_writer or KernelWriter(solution, displays, names_rate_sums=False)
+            )
         analysis_writer = AnalysisWriter(solution, displays, kernel_writer, supplementary)
         complement = solution.model.complement_name
         content: dict[str, Any] = {
@@ -114,11 +113,12 @@ class Derivation:
         """Return the content of the sections on the equations of the whole process."""
         solution = self.solution
         writer = analysis_writer.kernel_writer
+        if supplementary:
+            rate_sums = writer.rate_sums() if writer else None
+            return {"rate_sums": rate_sums, "supplementary": supplementary.section(is_solved=self._is_listed)}
         # A process that is not Markov regenerative has a kernel only for some first passages.
         if not writer or writer.kernel.why_not_regenerative:
             return {"ages": age_section(solution, displays, self._is_listed)}
-        if supplementary:
-            return {"rate_sums": writer.rate_sums(), "supplementary": supplementary.section()}
         return {
             "rate_sums": writer.rate_sums(),
             "returns": pause_transforms(solution, displays),

@@ -25,6 +25,7 @@ from derive.report.sections.displays import Displays, model_key, safe_key, short
 from derive.report.sections.notation_and_states import measure_titles, measures_in_abstract, title_of
 from derive.report.sections.phrases import listed, value_text
 from derive.report.sections.published import published_entries
+from derive.report.sections.supplementary import why_no_supplementary
 from derive.report.sections.tables_and_figures import tables_or_figures
 from derive.report.styles import ARTICLE, Style
 from derive.solution import Solution
@@ -110,12 +111,13 @@ class Report:
             or templates.users_copy_lacks("states.tex.j2", "lists_assumptions")
         )
         return {
-            "contents": contents(manuscript, symbols, templates, self.is_brief),
+            "contents": contents(manuscript, templates, self.is_brief),
             # The sections that a template is to print. The main template includes it for one at a time.
             "shown": SECTIONS,
+            "has_notation": "notation" in manuscript.sections,
             "has_abstract": "abstract" in manuscript.sections,
-            "authors_abstract": typeset(manuscript.text.get("abstract", ()), symbols),
-            "authors_assumptions": typeset(manuscript.assumptions, symbols),
+            "authors_abstract": typeset(manuscript.text.get("abstract", ())),
+            "authors_assumptions": typeset(manuscript.assumptions),
             "lists_assumptions": has_list and not self.is_brief,
             "is_short": manuscript.detail == "short",
             "is_stieltjes": manuscript.notation == "stieltjes",
@@ -127,7 +129,7 @@ class Report:
         """Warn of a method that the model does not allow, and of letters that are of no use or are ambiguous."""
         causes = self.solution.latex.symbols.faults_of_chosen_letters(self.displays.parts)
         if self.manuscript.method == "supplementary" and not self.content["is_supplementary"]:
-            why = self._derivation.why_no_supplementary if self._derivation else "it is too large for formulas"
+            why = "it is too large for formulas" if self.is_brief else why_no_supplementary(self.solution)
             causes.append(f"the report has no derivation by supplementary variables, since {why}")
         for cause in causes:
             warnings.warn(f"{self.solution.model.name}: {cause}", DeriveWarning, stacklevel=3)

@@ -10,7 +10,7 @@ from derive.digraphs import reachable
 from derive.graph.layers import Layered
 from derive.printing.layout import Layout, one_display
 from derive.report.sections.analysis import Analysis
-from derive.report.sections.displays import Display, Displays, StoredFormula, safe_key
+from derive.report.sections.displays import Display, Displays, StoredFormula, safe_key, with_ending
 from derive.report.sections.supplementary import SupplementarySection
 from derive.solution import Solution
 
@@ -46,7 +46,7 @@ def parts_by_case(displays: Displays, formulas: Mapping[str, StoredFormula]) -> 
         for name, value in stored.formula.definitions:
             parts.setdefault(case, {}).setdefault(name, value)
     return {
-        case: list(map(str, Layout(displays.printer, displays.line).definitions(definitions.items())))
+        case: _with_commas([str(x) for x in Layout(displays.printer, displays.line).definitions(definitions.items())])
         for case, definitions in parts.items()
     }
 
@@ -65,7 +65,11 @@ def _parts_of_equations(displays: Displays) -> dict[Expr, Expr]:
 
 
 def _rows(displays: Iterable[Display]) -> list[str]:
-    return [row.latex for display in displays for row in display.rows]
+    return _with_commas([row.latex for display in displays for row in display.rows])
+
+
+def _with_commas(rows: Sequence[str]) -> list[str]:
+    return [*(with_ending(row, ",") for row in rows[:-1]), *rows[-1:]]
 
 
 def equations_by_name(content: Mapping[str, Any], supplementary: SupplementarySection | None) -> dict[str, list[str]]:

@@ -118,7 +118,7 @@ def test_keys_within_a_model_are_distinct_and_as_short_as_they_can_be(tmp_path):
     text = derive.build(built, tmp_path, to="tex")[1].read_text(encoding="utf-8")
     stored = re.findall(r"\\derivestore\{(\w+)\}\{model/([^}]*)\}\{(.*?)\}%", text, re.DOTALL)
     values, formulas = ({key: x for kind, key, x in stored if kind == wanted} for wanted in ("value", "formula"))
-    assert (len(values), len(values) + len(formulas)) == (10, len(stored))
+    assert (len(values), len({(kind, key) for kind, key, _ in stored})) == (10, len(stored))
     assert (values["duree"], values["cout"]) == ("4", "5")
     measures = [key for key in values if key.startswith("x") and key in formulas]
     assert len({formulas[key] for key in measures}) == len({formulas[f"{key}.kernel"] for key in measures}) == 2

@@ -127,7 +127,7 @@ def test_a_pause_in_a_cycle_that_can_be_given_up(tmp_path):
     sheet = derive.solve(built).formulas()
     assert list(sheet.measures) == ["mtsf", "availability", "unavailability"]
     assert "a variance has none" in sheet.refusals["spread"]
-    assert "so it has no closed form" in derive.build(built, tmp_path)[0].read_text()
+    assert "has no closed form, and is found numerically" in derive.build(built, tmp_path)[0].read_text()
 
 
 def test_a_pause_out_of_turn_has_numbers_but_no_formula():

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from derive.api.model import solution_of
-from derive.printing.symbols import ANY_MEASURE
+from derive.printing.measure_letters import ANY_MEASURE
 from tests.report.latex_reader import Name, equations_in, free_terms_in, name_of, parsed
 from tests.stage_solver import StageSolver
 from tests.support import close

@@ -10,6 +10,7 @@ from functools import cache
 import pytest
 
 import derive
+from benchmarks.families import machines
 from tests.released.test_release import RELEASES
 from tests.report.latex_reader import equations_in, parsed
 from tests.report.test_report import AWKWARD, assert_clean
@@ -204,6 +205,39 @@ def test_the_authors_text_and_signs_reach_every_format(report, tmp_path):
     assert source.index("gives the measures at") < source.index("After the numbers")
 
 
+@pytest.mark.parametrize(
+    ("typed", "printed"),
+    [
+        ("We have $$A = 1$$ here.", "We have $A = 1$ here."),
+        ("It costs $5/h, or 120$/day.", r"It costs \$5/h, or 120\$/day."),
+        ("Pay $$ and $x$.", r"Pay \$\$ and $x$."),
+        ("So rho = omega1/w*C, at 1,000 hours.", "So rho = omega1/w*C, at 1,000 hours."),
+        (r"As $\lambda$ is.\n\nSecond.", "As $\\lambda$ is.\n\nSecond."),
+    ],
+)
+def test_only_what_stands_between_dollar_signs_is_mathematics(typed, printed, tmp_path):
+    report = latex(pair(sections="conclusion, notation", text={"conclusion": typed}), tmp_path)
+    assert printed in re.sub(r"\\allowbreak(\{\})?|\\hspace\{0pt\}", "", report)
+
+
+def test_a_closed_form_of_many_pages_is_left_to_the_full_report(tmp_path):
+    built = model(
+        parameters={"a": 0.05, "b": 0.02, "c": 0.5},
+        clocks={"g": "erlang(2, 1)"},
+        variables={"i": 0, "j": 0},
+        status={"failed": "i == 3 or j == 3"},
+        events=[
+            {"when": "i < 3 and j < 3", "on": "a", "then": "i = i + 1"},
+            {"when": "i < 3 and j < 3", "on": "b", "then": "j = j + 1"},
+            {"when": "i > 0", "on": "g", "then": "i = i - 1"},
+            {"when": "j > 0", "on": "c", "then": "j = j - 1"},
+        ],
+    )
+    short = latex(built, tmp_path)
+    assert r"closed form of $\mathrm{MTSF}$ is too long to print" in short and short.count(r"\notag") < 10
+    assert "{model/mtsf}{\\begin{aligned}" in (tmp_path / "model" / "formulas.tex").read_text()
+
+
 def test_a_brief_report_and_a_converted_model_keep_the_authors_text(tmp_path):
     large = model(
         parameters={"x": 1},
@@ -244,6 +278,8 @@ def test_sections_come_in_the_authors_order_and_define_their_own_parts(tmp_path)
         ({"text": {"states": 1.5j}}, "must be text"),
         ({"assumptions": [["x"]]}, "must be text"),
         ({"letters": {"bussy": "B"}}, "did you mean 'busy'"),
+        ({"introduction": "x"}, "has the key text.introduction"),
+        ({"letters": {"age": "t"}}, "reserved for time"),
         ({"letters": {"busy": "B_0"}}, "must be one letter"),
         ({"letters": {"busy": r"\input{x}"}}, "not allowed"),
         ({"letters": {"busy": "B", "visits": "B"}}, "already the letter of 'busy'"),
@@ -285,6 +321,11 @@ def test_the_flags_override_the_file(run, tmp_path):
 def test_a_model_without_supplementary_variables_says_so(name, cause, tmp_path):
     with pytest.warns(derive.DeriveWarning, match=f"no derivation by supplementary variables, since .*{cause}"):
         assert "Differential equations" not in latex(derive.load(path_of(name)), tmp_path, method="supplementary")
+
+
+def test_a_kernel_too_long_to_list_still_has_its_differential_equations(tmp_path):
+    report = latex(model(**machines(18)), tmp_path, method="supplementary")
+    assert r"P_{18}(x, t) = \lambda P_{17}(x, t)" in report and "solution is too long to print" in report
 
 
 def test_a_paused_repair_has_an_age_of_its_own(tmp_path):

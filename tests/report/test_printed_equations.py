@@ -20,6 +20,7 @@ WAYS = {
     "full stieltjes": {"detail": "full", "notation": "stieltjes"},
     "supplementary": {"method": "supplementary"},
 }
+SHORT_WAYS = ("laplace", "stieltjes", "supplementary")
 PAPERS = ("series_standby", "rest_markov", "correlated_rest", "warm_cold_interchange")
 SHIPPED = {
     name: path_of(name) for name in (*PAPERS, "age_replacement", "degrading_unit", "priority_resume", "rejuvenation")
@@ -50,11 +51,18 @@ def keys_of(name):
     return tomllib.loads(SHIPPED[name].read_text("utf-8"))
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", sampled(WAYS, *SHORT_WAYS))
 @pytest.mark.parametrize("name", sampled(SHIPPED, *PAPERS, "plant", "copula", "priority_resume"))
 def test_the_equations_of_shipped_models(name, way, tmp_path):
     counts = checked(keys_of(name), way, tmp_path)
     assert counts[r"\mathrm{MTSF}"] and counts["A"] and sum(counts.values()) >= 10
+
+
+@pytest.mark.parametrize("way", ["full", "full stieltjes"])
+@pytest.mark.parametrize("name", ["series_standby", "warm_cold_interchange"])
+def test_the_equations_of_full_reports(name, way, tmp_path):
+    counts = checked(keys_of(name), way, tmp_path)
+    assert counts["A"] > 3 and counts["B"] > 3
 
 
 def random_keys(seed):
@@ -76,7 +84,7 @@ def random_keys(seed):
     }
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", sampled(WAYS, *SHORT_WAYS))
 @pytest.mark.parametrize("seeds", batches(6, cost=10), ids=str)
 def test_the_equations_of_random_models(seeds, way, tmp_path):
     for seed in seeds:

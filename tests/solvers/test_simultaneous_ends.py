@@ -161,7 +161,7 @@ def test_like_units_with_spares_may_fail_together():
 @pytest.mark.slow
 def test_the_report_states_the_priorities(tmp_path):
     report, *_ = derive.build(deadline({"law": "fixed(T)", "priority": 1}), tmp_path, to="tex")
-    assert "in this order: the duration ``g''; then the duration ``h''." in report.read_text(encoding="utf-8")
+    assert "in this order: the time with density $g$; then the time with density $h$." in report.read_text("utf-8")
 
 
 def test_a_harmless_tie_whose_branches_are_fractions():

@@ -63,5 +63,5 @@ def test_the_start_weighs_the_closed_classes_and_has_slopes():
 @pytest.mark.parametrize("kind", DYNAMICS)
 def test_the_report(kind, tmp_path):
     report = derive.build(wearing(kind), tmp_path)[0]
-    assert "It starts in $S_{0}$ with probability $p$, in" in report.read_text()
+    assert "The system starts in $S_{0}$ with probability $p$, in" in report.read_text()
     assert "Overfull" not in pdflatex(report.parent)

@@ -248,7 +248,7 @@ def test_many_components_with_a_general_repair(tmp_path):
     assert "groups together" in estimates["mtsf"].note
     with pytest.warns(derive.DeriveWarning, match="mtsf is left out"):
         report = derive.build(built, tmp_path, to="tex")[0].with_name("report.tex").read_text()
-    assert "Consider ``c30'' alone" in report
+    assert r"Consider $\mathrm{c}_{30}$ alone" in report
 
 
 def test_like_units_with_their_own_crews_depend_on_the_means():

@@ -10,8 +10,9 @@ import re
 from derive.errors import TextError
 from derive.model.names import GREEK, quoted
 
-#: LaTeX between dollar signs. The rule is Markdown's, so that two prices are not taken for a formula.
-IN_DOLLARS = re.compile(r"(?<![\w$])(\$[^\s$](?:[^$]*[^\s$])?\$)(?![\w$])")
+#: LaTeX between single or double dollar signs. The rule is Markdown's, so that two prices are not taken for a formula.
+#: Nor is a number that words follow.
+IN_DOLLARS = re.compile(r"(?<![\w$])(\$\$[^$]+\$\$|\$(?!\d[^$]*\s[a-z]{2,}\s)[^\s$](?:[^$]*[^\s$])?\$)(?![\w$])")
 _WITH_ARGUMENT = (
     "bar hat tilde dot ddot vec check breve acute grave widehat widetilde overline underline sqrt "
     "mathrm mathit mathbf mathsf mathtt mathcal mathbb mathfrak boldsymbol operatorname text textrm textit"
@@ -40,7 +41,7 @@ def checked_latex(text: str) -> str:
     """Return the LaTeX for one symbol, with Greek letters spelled out, or raise `TextError`."""
     if re.search(r"[\t\r][a-z]|^\n[a-z]{2}", text):
         raise TextError("a backslash in double quotes has swallowed a letter; use single quotes, as in '\\theta'")
-    text = "".join(f"\\{GREEK[c]} " if c in GREEK else c for c in text.strip().removeprefix("$").removesuffix("$"))
+    text = "".join(f"\\{GREEK[c]} " if c in GREEK else c for c in text.strip().strip("$"))
     if len(text) > _MAX_LENGTH:
         raise TextError(f"a symbol's LaTeX may have at most {_MAX_LENGTH} characters")
     tokens = _TOKEN.findall(text)[::-1]

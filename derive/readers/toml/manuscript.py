@@ -18,12 +18,18 @@ _KEY = ("report",)
 _FIELDS = (*CHOICES, "sections", "assumptions", "text", "letters")
 # The name of a part, such as y2, or the letter of a family of parts.
 _PART = re.compile(r"[A-Za-z][0-9]*")
-_BLANK_LINE = re.compile(r"\n\s*\n")
+# A string with LaTeX commands keeps its backslashes, also those of \n\n.
+_BLANK_LINE = re.compile(r"\n\s*\n|\\n\\n")
 
 
 def read_manuscript(reading: Reading, value: Any, measures: Collection[str]) -> Manuscript:
     """Read `[report]`, whose letters may be those of the model's `measures`."""
-    table = reading.table(_KEY, value, _FIELDS)
+    table = reading.table(_KEY, value)
+    for name in (x for x in table if x in SECTIONS and x not in _FIELDS):
+        reading.report((*_KEY, name), f"your text for this section has the key text.{name}")
+    table = reading.table(
+        _KEY, {name: x for name, x in table.items() if name in _FIELDS or name not in SECTIONS}, _FIELDS
+    )
     choices = {name: reading.attempt((*_KEY, name), chosen, table[name], name) for name in CHOICES if name in table}
     texts = reading.table((*_KEY, "text"), table.get("text", {}))
     sections = _sections(reading, table["sections"]) if "sections" in table else SECTIONS
@@ -57,7 +63,8 @@ def _section(value: Any) -> str:
 
 def _sections(reading: Reading, value: Any) -> tuple[str, ...]:
     key = (*_KEY, "sections")
-    names = [reading.attempt(key, _section, item) for item in reading.several(value)]
+    items = value.split(",") if isinstance(value, str) else reading.several(value)
+    names = [reading.attempt(key, _section, item) for item in items]
     known = [name for name in names if name]
     if not names or len(set(known)) < len(known):
         reading.report(key, "must name at least one section, and none twice")
@@ -106,4 +113,6 @@ def _letter(text: str) -> str:
     latex = checked_latex(f"\\{text}" if text in GREEK.values() else text)
     if not re.fullmatch(r"(?:[A-Za-z]|\\[A-Za-z]+ ?(?:\{[^{}_^]+\})?) ?(?:\^[^_]+)?", latex):
         raise TextError("must be one letter, such as B or '\\psi', with at most a superscript; derive adds the index")
+    if latex in ("s", "t"):
+        raise TextError(f"{quoted(latex)} is reserved for {'time' if latex == 't' else 'the Laplace variable'}")
     return latex

@@ -91,6 +91,8 @@ class Analysis:
     has_particular_form: bool = False
     #: The size of a closed form that is too long to print.
     operations: int = 0
+    #: Whether a short report leaves the closed form out.
+    is_too_long: bool = False
     is_refused: bool = False
     lacks_kernel: bool = False
     lacks_formula: bool = False

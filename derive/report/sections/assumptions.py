@@ -10,6 +10,7 @@ from functools import partial
 
 import sympy
 
+from derive.algebra.atoms import Expr
 from derive.errors import listed_in_words
 from derive.laws import Downton
 from derive.model.records import Transition
@@ -38,8 +39,10 @@ class Assumptions:
     discards: Sequence[tuple[str, str, bool]]
     #: The clocks of each priority, from the highest, if there are several.
     ranks: Sequence[str]
-    #: The constant rates, and the clocks, each as one phrase.
-    rates: str
+    #: Whether any transition is exponential, and a phrase for each rate if the user has described them all.
+    has_rates: bool
+    rates: Sequence[str]
+    #: The clocks, as one phrase.
     durations: str
     clock_count: int
     #: A clock, and the probabilities of what follows its end.
@@ -52,16 +55,15 @@ class Assumptions:
     is_written: bool
 
 
-def _rates(solution: Solution) -> str:
-    """Return the rates of the exponential transitions: in the user's words, if each of its parameters has some."""
+def _described_rates(solution: Solution, weights: Sequence[Expr]) -> list[str]:
+    """Return the parameters in some rates in the user's words, or nothing unless each is described as a rate."""
     model = solution.model
-    weights = [x.weight for x in model.transitions.labels if not x.clock and x.weight != 0]
     parameters = model.parameter_symbols(model.expand(sympy.Tuple(*weights)))
     descriptions = [model.parameters[x.name].about for x in parameters]
     if 0 < len(parameters) <= _MOST_IN_A_SENTENCE and all(re.search(r"\brate\b", x) for x in descriptions):
         pairs = zip(descriptions, map(solution.latex, parameters), strict=True)
-        return listed_in_words(f"the {without_article(text)} (${symbol}$)" for text, symbol in pairs)
-    return "all transition rates" if weights else ""
+        return [f"the {without_article(text)} (${symbol}$)" for text, symbol in pairs]
+    return []
 
 
 def _durations(solution: Solution) -> str:
@@ -120,6 +122,7 @@ def assumptions_of(solution: Solution) -> Assumptions:
     by_priority: defaultdict[int, list[str]] = defaultdict(list)
     for name in model.clocks_in_order:
         by_priority[model.clocks[name].priority].append(f"the {described(name)}")
+    rates = [x.weight for x in model.transitions.labels if not x.clock and x.weight != 0]
     return Assumptions(
         starts=[] if model.only_start else starts,
         alike=[(described(name), described(clock.like)) for name, clock in model.clocks.items() if clock.like],
@@ -130,7 +133,8 @@ def assumptions_of(solution: Solution) -> Assumptions:
         ],
         discards=[(described(name), _first_few(texts), len(texts) > 1) for name, texts in discarding.items() if texts],
         ranks=list(map(listed_in_words, by_priority.values())) if len(by_priority) > 1 else [],
-        rates=_rates(solution),
+        has_rates=bool(rates),
+        rates=_described_rates(solution, rates),
         durations=_durations(solution),
         clock_count=len(model.unlike_clocks),
         branches=_branches(solution),

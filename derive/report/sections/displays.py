@@ -19,7 +19,7 @@ from derive.printing.latex import LatexPrinter
 from derive.printing.layout import Equation, Layout
 from derive.printing.parts import Noun, phrase
 from derive.printing.width import width
-from derive.solvers.symbolic.sheets import Explanation, Sheet
+from derive.solvers.symbolic.sheets import Explanation, Sheet, symbols_in
 
 _DIGEST = re.compile(rf"-u[0-9a-f]{{{DIGEST_LENGTH}}}")
 _AFTER_A_DISPLAY = re.compile(r"(\\\])([.,])")
@@ -27,6 +27,9 @@ _AFTER_A_DISPLAY = re.compile(r"(\\\])([.,])")
 _GAP = 2.5
 # In ems: what a line gains where it has no number, as most lines of a short document have none.
 _NUMBER = 2
+# In a short document: the symbols that one display of results may have, and the parts whose meanings it may list.
+_MOST_SYMBOLS = 400
+_MOST_MEANINGS = 10
 # The share of a line that a formula within a sentence may take.
 _WIDEST_IN_TEXT = 0.7
 # In ems: how far a line may reach into the margin.
@@ -34,6 +37,12 @@ _OVERHANG = 0.5
 # The kinds of `Named` quantity that have another spelling in a key.
 _KINDS_IN_KEYS = {"q*": "qs", "cycle": "m", "p|x": "px", "U*": "Us", "W*": "Ws", "b*": "bs", "psi*": "psis"}
 _CITATION = re.compile(r"\\eqref\{([^{}]*)\}")
+
+
+def with_ending(latex: str, punctuation: str) -> str:
+    """Put a comma or a full stop at the end of an equation's last line."""
+    formula, end, _ = latex.partition(r" \end{aligned}")
+    return formula + punctuation + end
 
 
 @dataclass(frozen=True)
@@ -46,9 +55,8 @@ class NumberedLine:
     oversize: bool
 
     def ending(self, punctuation: str) -> str:
-        """Return the formula with a comma or full stop at the end of its last line."""
-        formula, end, _ = self.latex.partition(r" \end{aligned}")
-        return formula + punctuation + end
+        """Return the formula with a comma or a full stop after it."""
+        return with_ending(self.latex, punctuation)
 
 
 @dataclass(frozen=True)
@@ -235,12 +243,19 @@ class Displays:
             pending = []
         meanings = self._meanings(sheet, [x for x in groups if x not in redefined])
         if not shown or not all(name in sheet.explanations for name in shown):
+            if self.is_short and len(meanings) > _MOST_MEANINGS:
+                meanings = []
             of_results = self.packed([results]) if self.is_short else self.lines(results)
             return DisplayedResults(self.as_result(of_results), self.block([parts]), meanings, (), has_omissions)
         steps = [DisplayedStep(self._lead_in(sheet, name), self.lines(equations)) for name, equations in groups.items()]
         rows = {row.label: row for step in steps for row in step.display.rows}
         of_results, of_parts = (Display(tuple(rows[self._label(x)] for x in group)) for group in (results, parts))
         return DisplayedResults(self.as_result(of_results), of_parts, meanings, steps)
+
+    def is_too_long(self, sheet: Sheet, names: Collection[Expr]) -> bool:
+        """Tell whether some results, with the parts that they would add, are too long for a short document."""
+        new = (x for x in (*sheet.needs(names), *names) if self._stated.get(x) != sheet.lines[x])
+        return self.is_short and sum(1 + symbols_in(sheet.lines[name]) for name in new) > _MOST_SYMBOLS
 
     def steps_in(self, sheet: Sheet, names: Collection[Expr]) -> int:
         """Count the steps that lead to some results of a sheet, from what has been shown."""

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import sympy
 
-from derive.algebra.atoms import ONE, ZERO, Expr, MatrixEntry, Named, OverRoots, Place, nameable_in, s
+from derive.algebra.atoms import ONE, ZERO, Atom, Expr, MatrixEntry, Named, OverRoots, Place, nameable_in, s
 from derive.algebra.shorten import tidy_polynomial
 from derive.algebra.vectors import summed
 from derive.kernel.forms import EntryFormatter
@@ -28,6 +28,8 @@ from derive.statespace.states import START
 
 # A matrix with more rows is shown by its entries.
 _LARGEST_MATRIX = 8
+# In ems: a probability that is no wider is not written in a mean time.
+_SHORT_PROBABILITY = 9
 # In ems: the name and the brackets of a matrix.
 _MATRIX_MARGIN = 5
 
@@ -107,15 +109,35 @@ class KernelWriter:
         density = self._density_of(step)
         return [] if density is None else self.displays.definition(name.as_kind("q"), density)
 
-    def chains(self, names: Iterable[Named], quantities: Quantities) -> Display:
-        """Display the values of some transforms, probabilities or mean times, with equal ones in one chain."""
+    def chains(self, names: Iterable[Named], quantities: Quantities, given: Mapping[Named, Expr] = {}) -> Display:
+        """Display the values of some transforms, probabilities or mean times, with equal ones in one chain.
+
+        Some values may be `given` in another form.
+        """
         forms = self.forms
         triples = []
         for name in names:
-            value = forms.familiar(quantities.value(name))
+            value = given[name] if name in given else forms.familiar(quantities.value(name))
             left = self.printer(name) + ("(s)" if name.kind == "q*" else "")
             triples.append((left, name, forms.tidy(value) if name.kind == "cycle" else value))
         return self.displays.packed([self.displays.chains(triples)])
+
+    def _in_mean_times(self, probabilities: Collection[Named], quantities: Quantities) -> dict[Named, Expr]:
+        """Return each long probability of an exponential exit as its rate times the mean time in its source."""
+        products = {}
+        for state, steps in quantities.steps.items():
+            stays = {stay.state: (name, stay) for name, stay in quantities.stays[state]}
+            for name, step in steps:
+                probability = name.as_kind("p")
+                source = (state, *step.via)[-1]
+                if probability not in probabilities or source not in stays:
+                    continue
+                mean, stay = stays[source]
+                rate = step.transform / stay.transform
+                is_long = width(self.printer(self.forms.familiar(quantities.value(probability)))) > _SHORT_PROBABILITY
+                if is_long and not rate.has(s, Atom):
+                    products[probability] = self.forms.tidy(rate) * mean
+        return products
 
     def used_entries(self, used: Collection[Named]) -> KernelEntries:
         """Return each entry that later sections use in one form, and the probabilities and mean times that they use."""
@@ -126,13 +148,15 @@ class KernelWriter:
         densities = {name: self._density_of(step) for name, step in steps}
         in_time = [(self.printer(x.as_kind("q")), x.as_kind("q"), y) for x, y in densities.items() if y is not None]
         probabilities = [name.as_kind("p") for name, step in steps if step.regenerates or name.as_kind("p") in used]
+        by_rates = self._in_mean_times(probabilities, quantities)
+        used = {*used, *(name for value in by_rates.values() for name in value.atoms(Named))}
         stays = [name for state in states for name, _ in quantities.stays[state] if name in used]
         cycles = [x for x in map(quantities.cycle, states) if isinstance(x, Named) and x in used and x not in stays]
         return KernelEntries(
             matrices=self.new_matrices(),
             densities=self.displays.packed([self.displays.chains(in_time)]),
             transforms=self.chains((name for name, density in densities.items() if density is None), quantities),
-            probabilities=self.chains(probabilities, quantities),
+            probabilities=self.chains(probabilities, quantities, by_rates),
             sums=Display(),
             stays=self.chains(stays, quantities),
             means=Display(),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import sympy
@@ -16,8 +16,8 @@ from derive.model.measures import Question
 from derive.model.queries import DiagramQuery, Query, transition_ends
 from derive.planning.plan import Rule
 from derive.printing.escape import escape
+from derive.printing.measure_letters import ANY_MEASURE
 from derive.printing.parts import Quoted
-from derive.printing.symbols import ANY_MEASURE
 from derive.report.sections.analysis import Analysis
 from derive.report.sections.displays import Displays, safe_key
 from derive.report.sections.kernel import KernelWriter
@@ -164,24 +164,38 @@ class AnalysisWriter:
             holding = [(member, self._steps[x], x) for x, member in with_equations.items() if not refusals[x]]
             if holding:
                 self._renewal.add_limits(section, holding)
+        is_derived = bool(section.limit or (self._supplementary and section.fraction))
         keys = {x: self._forms.keys[x] for x, refusal in refusals.items() if not refusal and self._is_printed(x)}
-        is_derived = section.limit or (self._supplementary and section.fraction)
-        is_long = self.displays.steps_in(self._sheet, keys.values()) > _MOST_STEPS + _STEPS_FOR_A_MEASURE * len(keys)
-        if is_derived and is_long and self.displays.is_short:
-            # The equations have derived these results already, and a long second derivation is left out.
-            shown = {key: (members[query].label, query) for query, key in keys.items()}
-            section.summary = self.displays.results(replace(self._sheet, explanations={}), shown)
-            keys = {}
+        if self.displays.is_short:
+            keys = self._shorten(section, members, keys, is_derived)
         for query, member in members.items():
             if query in keys:
                 member.closed_form = self.displays.results(self._sheet, {keys[query]: (member.label, query)})
             if query in refusals:
-                self._complete(member, query, refusals[query], is_derived=bool(is_derived))
+                self._complete(member, query, refusals[query], is_derived)
             elif self._forms.forms.has_kernels(query):
                 member.lacks_formula = True
             else:
                 member.lacks_kernel = True
                 member.has_particular_form = self._has_particular_form(query)
+
+    def _shorten(
+        self, section: Analysis, members: Mapping[Query, Analysis], keys: dict[Query, Expr], is_derived: bool
+    ) -> dict[Query, Expr]:
+        """Leave out a section's closed forms, or their steps, if they are long. Return those that keep their steps."""
+        displays = self.displays
+        sheet = self._sheet
+        if displays.is_too_long(sheet, keys.values()):
+            for query in keys:
+                members[query].is_too_long = True
+            return {}
+        is_long = displays.steps_in(sheet, keys.values()) > _MOST_STEPS + _STEPS_FOR_A_MEASURE * len(keys)
+        if not (is_derived and is_long):
+            return keys
+        # The equations have derived these results already, and a long second derivation would say it twice.
+        shown = {key: (members[query].label, query) for query, key in keys.items()}
+        section.summary = displays.results(replace(sheet, explanations={}), shown)
+        return {}
 
     def _has_formula(self, query: Query) -> bool:
         return self._forms.forms.has_kernels(query) and not self._forms.forms.refusal(query)
@@ -209,6 +223,7 @@ class AnalysisWriter:
             section.is_refused = True
         elif not (is_derived or self._is_printed(query)):
             section.operations = self._operations(query)
+            section.is_too_long = self.displays.is_short
         if key in self._general.results and not _has_matrix(self._general, key):
             shown = {key: (safe_key(self._labels[query], "general"), query)}
             section.general_form = self.displays.results(self._general, shown)

@@ -34,7 +34,7 @@ class ParticularCase:
     closed_forms: DisplayedResults
     #: Whether some transform or integral has no closed form.
     has_open_integrals: bool
-    #: Whether the results are left out, as the general ones were too long to print.
+    #: Whether the results are left out, as they or the general ones are too long to print.
     has_long_results: bool
     has_refusals: bool
 
@@ -59,13 +59,15 @@ def particular_case(solution: Solution, displays: Displays) -> ParticularCase | 
 
     is_general = solution.formulas.top_level == "general"
     sheet = requests.particular_case(solution.formulas) if is_general else None
-    closed_forms = _closed_forms(solution, displays, sheet) if sheet else DisplayedResults()
+    is_too_long = bool(sheet and displays.is_too_long(sheet, sheet.results))
+    closed_forms = _closed_forms(solution, displays, sheet) if sheet and not is_too_long else DisplayedResults()
+    lacks_general = is_general and closed and not solution.formulas.short_forms().together.results
     return ParticularCase(
         laws,
         substitutions,
         closed_forms,
         has_open_integrals=any(value == atom for atom, value in pairs),
-        has_long_results=bool(is_general and closed and not solution.formulas.short_forms().together.results),
+        has_long_results=is_too_long or bool(lacks_general),
         has_refusals=bool(sheet and sheet.refusals),
     )
 

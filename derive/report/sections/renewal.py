@@ -12,7 +12,7 @@ from derive.digraphs import reachable
 from derive.graph.layers import Layered
 from derive.kernel.transforms import at_zero
 from derive.model.queries import Query
-from derive.printing.symbols import ANY_MEASURE
+from derive.printing.measure_letters import ANY_MEASURE
 from derive.printing.width import width
 from derive.report.sections.analysis import Analysis, FreeTermTable
 from derive.report.sections.displays import Display, StoredFormula, safe_key

@@ -22,6 +22,32 @@ from derive.solution import Solution
 from derive.solvers.symbolic.state_transforms import AgeIntegrals, StateTransforms
 from derive.statespace.states import START
 
+# The equations of more states would fill too many pages.
+_MOST_STATES = 60
+
+
+@dataclass(frozen=True)
+class SupplementarySolution:
+    """The solution of the transformed equations."""
+
+    matrices: list[tuple[str, Display]]
+    roots: list[tuple[str, str]]
+    #: The transforms of the pauses.
+    returns: Display
+    #: The solution in the age, in terms of the densities at age 0.
+    densities: Display
+    #: The named integrals over the age.
+    integrals: Display
+    #: The linear equations that remain.
+    reduced: Display
+    #: The initial state's unknown, and the other states in the order of their elimination.
+    first_unknown: str
+    order: str
+    cofactors: Display
+    denominator: Display
+    #: The transform of each state's probability.
+    probabilities: Display
+
 
 @dataclass(frozen=True)
 class SupplementarySection:
@@ -41,24 +67,9 @@ class SupplementarySection:
     starts_with_a_clock: bool
     transformed_equations: Display
     transformed_conditions: Display
-    matrices: list[tuple[str, Display]]
-    roots: list[tuple[str, str]]
-    #: The transforms of the pauses.
-    returns: Display
-    #: The solution in the age, in terms of the densities at age 0.
-    densities: Display
-    #: The named integrals over the age.
-    integrals: Display
-    #: The linear equations that remain.
-    reduced: Display
-    #: The initial state's unknown, and the other states in the order of their elimination.
-    first_unknown: str
-    order: str
-    cofactors: Display
-    denominator: Display
-    #: The transform of each state's probability.
-    probabilities: Display
-    #: The equation by which those sum to 1/s.
+    #: It is None if the kernel is too long to list.
+    solution: SupplementarySolution | None
+    #: The equation by which the transforms of the probabilities sum to 1/s.
     total: Display
 
 
@@ -70,6 +81,8 @@ def why_no_supplementary(solution: Solution) -> str:
         return "the model gives its kernel, and not its transitions"
     if kernel.why_not_regenerative or (space.has_pauses and any(len(space.running[x]) > 1 for x in space.reached)):
         return "clocks of different ages run at the same time"
+    if len(space.reached) > _MOST_STATES:
+        return f"it has more than {_MOST_STATES} states"
     if max(age_variables(space).values(), default=0) >= len(AGE_ROLES):
         return f"more than {len(AGE_ROLES)} clocks have an age at the same time"
     return ""
@@ -90,7 +103,7 @@ def _discounted(occupancy: Expr) -> Expr:
 
 
 class SupplementaryWriter:
-    """Lays out the derivation by supplementary variables of a kernel that is small enough to list."""
+    """Lays out the derivation by supplementary variables."""
 
     def __init__(self, kernel_writer: KernelWriter) -> None:
         self._kernel_writer = kernel_writer
@@ -115,12 +128,11 @@ class SupplementaryWriter:
     def _unknown(self, state: int) -> Named:
         return Named("state*" if state in self._kernel.rates else "boundary*", "", self._space.place(state))
 
-    def section(self) -> SupplementarySection:
-        """Return the equations of the whole process, and their solution."""
+    def section(self, is_solved: bool) -> SupplementarySection:
+        """Return the equations of the whole process and, if `is_solved`, their solution."""
         space = self._space
         symbols = self._printer.symbols
         in_time, transformed = (DifferentialEquations(space, self._displays, self._forms, x) for x in (False, True))
-        whole = self._whole
         clocks: dict[str, dict[str, None]] = {}
         for timer in age_variables(space):
             description = clock_description(self._solution, space.timers[timer].symbol)
@@ -140,12 +152,21 @@ class SupplementaryWriter:
             starts_with_a_clock=any(map(space.live, in_time.initial)),
             transformed_equations=transformed.equations(),
             transformed_conditions=transformed.boundary_conditions(),
+            solution=self._solved() if is_solved else None,
+            total=self._displays.lines(self._displays.equation("total", every_state, 1 / s)),
+        )
+
+    def _solved(self) -> SupplementarySolution:
+        space = self._space
+        whole = self._whole
+        has_clocks = any(map(space.live, space.reached))
+        return SupplementarySolution(
             returns=pause_transforms(self._solution, self._displays),
             matrices=self._kernel_writer.new_matrices(),
             roots=self._kernel_writer.roots(self._solution.formulas.derivation.quantities),
             densities=self._displays.packed([] if space.has_pauses else self._densities()),
             integrals=self._new_integrals(),
-            reduced=self._displays.packed(self._reduced_equations(whole) if clocks else []),
+            reduced=self._displays.packed(self._reduced_equations(whole) if has_clocks else []),
             first_unknown=self._first_unknown(),
             order=self._order(whole),
             cofactors=self._displays.packed([self._displays.definitions(whole.cofactors.definitions)]),
@@ -154,7 +175,6 @@ class SupplementaryWriter:
                 self._displays.definition(Named("state*", "", space.place(state)), self._over_denominator(x, whole, ""))
                 for state, x in whole.numerators.items()
             ),
-            total=self._displays.lines(self._displays.equation("total", every_state, 1 / s)),
         )
 
     def _densities(self) -> Iterator[list[Equation]]:

@@ -187,7 +187,7 @@ def test_each_of_ten_groups_has_its_derivation(tmp_path):
     assert read(sheet, rates, {"g": erlang(2, 3)}) == close({"availability": expected})
     with pytest.warns(derive.DeriveWarning, match="mtsf is left out"):
         report = derive.build(built, tmp_path, to="tex")[0].read_text()
-    assert re.findall(r"Consider ``(\w+)'' alone", report) == [f"u{k}" for k in range(1, 11)]
+    assert re.findall(r"Consider \$\\mathrm\{u\}_\{(\d+)\}\$ alone", report) == [str(k) for k in range(1, 11)]
 
 
 def test_the_kernel_level_is_one_fraction_though_the_report_eliminates_states(run):

@@ -52,7 +52,9 @@ class Expander:
                 return catalogue.recognised[term.value]
             return rebuilt(catalogue.algebra, term, [(formula_of(item), count) for item, count in term.items])
 
-        reason = phrase("{} and multiplying out", step.reason) if step.reason.phrase else phrase("multiplying out")
+        reason = step.reason
+        if not reason.phrase.endswith("multiplying out"):
+            reason = phrase("{} and multiplying out", reason) if reason.phrase else phrase("multiplying out")
         has_parts = bool(self._writer.lines.summary(line).parts)
         for opened in ([None] if line.size >= _SHORTEST_LINE else []) + ([definition] if has_parts else []):
             effort = self._writer.effort_of_line(derivation, key) + (_EFFORT_WITH_PARTS if opened else _EFFORT)
