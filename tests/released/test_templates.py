@@ -42,12 +42,31 @@ def test_code_from_a_releases_templates(runner, path, tmp_path, monkeypatch):
 
 @pytest.mark.needs("pdflatex")
 @pytest.mark.parametrize(
-    "pattern", sampled(["preamble", "report", "macros", "results", "states", "diagram", "*"], "preamble", "*")
+    "pattern",
+    sampled(
+        [
+            "preamble",
+            "report",
+            "macros",
+            "results",
+            "states",
+            "diagram",
+            "kernel",
+            "measures",
+            "notation",
+            "formulas",
+            "parts",
+            "*",
+        ],
+        "preamble",
+        "*",
+    ),
 )
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 @pytest.mark.slow
 def test_a_report_from_one_or_all_of_a_releases_templates(release, pattern, tmp_path):
-    for path in release.glob(f"templates/{pattern}.tex.j2"):
+    # The first release lacks some templates, and its preamble then stands in.
+    for path in list(release.glob(f"templates/{pattern}.tex.j2")) or [release / "templates" / "preamble.tex.j2"]:
         shutil.copy(path, tmp_path)
     report, *_ = derive.build(BUILT["series_standby"](), tmp_path / "out", to="tex,docx", templates=tmp_path)
     assert_clean(pdflatex(report.parent))

@@ -117,7 +117,9 @@ class Parser:
                 primes += 1
             else:
                 scripts[mark] = self.raw().replace(" ", "")
-        raised = scripts["^"]
+        # A duration that has not begun is as good as new, and a high derivative has its order after the star.
+        scripts["_"] = scripts["_"].replace("{:}0", "")
+        raised = re.sub(r"\*\((\d+)\)", lambda order: "*" + r"\prime" * int(order[1]), scripts["^"])
         exponent = raised if raised.isdigit() else ""
         label = re.sub(r"\*|\\prime", "", "" if exponent else raised)
         name = Name(letter, scripts["_"], label, raised.count("*"), primes + raised.count("prime"))
@@ -159,5 +161,5 @@ def free_terms_in(text):
     for table in re.findall(r"\\toprule\n(\$i\$ &.*?)\\bottomrule", text, re.DOTALL):
         head, *rows = (re.findall(r"\$(.*?)\$", line) for line in table.replace("\\midrule\n", "").splitlines())
         for k, heading in enumerate(head[1:], 1):
-            columns[heading] = {row[0]: row[k] for row in rows}
+            columns[heading] = {row[0].replace("{:}0", ""): row[k] for row in rows}
     return columns

@@ -211,13 +211,13 @@ def test_the_authors_text_and_signs_reach_every_format(report, tmp_path):
         ("We have $$A = 1$$ here.", "We have $A = 1$ here."),
         ("It costs $5/h, or 120$/day.", r"It costs \$5/h, or 120\$/day."),
         ("Pay $$ and $x$.", r"Pay \$\$ and $x$."),
-        ("So rho = omega1/w*C, at 1,000 hours.", "So rho = omega1/w*C, at 1,000 hours."),
+        ("So rho = omega1/w, at 1,000 hours.", "So rho = omega1/w, at 1,000 hours."),
         (r"As $\lambda$ is.\n\nSecond.", "As $\\lambda$ is.\n\nSecond."),
     ],
 )
 def test_only_what_stands_between_dollar_signs_is_mathematics(typed, printed, tmp_path):
     report = latex(pair(sections="conclusion, notation", text={"conclusion": typed}), tmp_path)
-    assert printed in re.sub(r"\\allowbreak(\{\})?|\\hspace\{0pt\}", "", report)
+    assert printed in report
 
 
 def test_a_closed_form_of_many_pages_is_left_to_the_full_report(tmp_path):

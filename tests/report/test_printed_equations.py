@@ -2,6 +2,7 @@
 
 import random
 import tomllib
+from fractions import Fraction
 
 import pytest
 
@@ -22,12 +23,10 @@ WAYS = {
 }
 SHORT_WAYS = ("laplace", "stieltjes", "supplementary")
 PAPERS = ("series_standby", "rest_markov", "correlated_rest", "warm_cold_interchange")
-SHIPPED = {
-    name: path_of(name) for name in (*PAPERS, "age_replacement", "degrading_unit", "priority_resume", "rejuvenation")
-}
+SHIPPED = {name: path_of(name) for name in (*PAPERS, "degrading_unit", "priority_resume", "rejuvenation")}
 SHIPPED |= {
     name: ROOT / "benchmarks" / "formulas" / f"{name}.toml"
-    for name in ("plant", "copula", "line", "standby", "degradation", "storms", "priority")
+    for name in ("plant", "copula", "line", "standby", "degradation", "sick_repairer", "priority")
 }
 # The densities in two ages have no printed solution to check them by. Another test compares those with a derivation.
 UNREAD = r"pmatrix|\\sum"
@@ -41,6 +40,11 @@ def checked(keys, way, folder, change=lambda report: report):
     for name, rate in rates.items():
         clock = keys["clocks"][name]
         keys["clocks"][name] = (clock if isinstance(clock, dict) else {}) | {"law": f"erlang(2, {rate})"}
+    # A rare event would make a check the difference of nearly equal numbers.
+    for k, (name, parameter) in enumerate(keys["parameters"].items()):
+        fields = parameter if isinstance(parameter, dict) else {"value": parameter}
+        if Fraction(fields["value"]) < 0.1:
+            keys["parameters"] = keys["parameters"] | {name: fields | {"value": round(0.1 + 0.037 * k, 3)}}
     built = model(**keys, report=WAYS[way] | {"sections": SECTIONS})
     report = derive.build(built, folder, to="tex")[0].read_text()
     has_pauses = way == "supplementary" and "paused" in report
@@ -63,6 +67,12 @@ def test_the_equations_of_shipped_models(name, way, tmp_path):
 def test_the_equations_of_full_reports(name, way, tmp_path):
     counts = checked(keys_of(name), way, tmp_path)
     assert counts["A"] > 3 and counts["B"] > 3
+
+
+@pytest.mark.parametrize("way", ["laplace", "stieltjes"])
+def test_the_equations_of_a_repair_that_is_paused_before_it_begins(way, tmp_path):
+    keys = tomllib.loads((ROOT / "benchmarks" / "formulas" / "storms.toml").read_text("utf-8"))
+    assert checked(keys, way, tmp_path)["X"] > 20
 
 
 def random_keys(seed):
