@@ -29,7 +29,7 @@ from derive.statespace.states import START
 # A matrix with more rows is shown by its entries.
 _LARGEST_MATRIX = 8
 # In ems: a probability that is no wider is not written in a mean time.
-_SHORT_PROBABILITY = 9
+_SHORT_PROBABILITY = 6
 # In ems: the name and the brackets of a matrix.
 _MATRIX_MARGIN = 5
 
