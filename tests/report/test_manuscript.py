@@ -233,7 +233,8 @@ def test_a_closed_form_of_many_pages_is_left_to_the_full_report(tmp_path):
             {"when": "j > 0", "on": "c", "then": "j = j - 1"},
         ],
     )
-    short = latex(built, tmp_path)
+    with pytest.warns(derive.DeriveWarning, match='too long for a short report; the detail "full" prints it'):
+        short = latex(built, tmp_path)
     assert r"closed form of $\mathrm{MTSF}$ is too long to print" in short and short.count(r"\notag") < 10
     assert "{model/mtsf}{\\begin{aligned}" in (tmp_path / "model" / "formulas.tex").read_text()
 

@@ -10,7 +10,7 @@ import sympy
 
 from derive.algebra.atoms import Expr, MatrixEntry, Named
 from derive.codegen.language import definition_text
-from derive.errors import DeriveError, MismatchError, NoClosedFormError, listed_in_words
+from derive.errors import DeriveError, DeriveWarning, MismatchError, NoClosedFormError, listed_in_words
 from derive.model.commands import EVENT_SUFFIX
 from derive.model.measures import Question
 from derive.model.queries import DiagramQuery, Query, transition_ends
@@ -188,6 +188,9 @@ class AnalysisWriter:
         if displays.is_too_long(sheet, keys.values()):
             for query in keys:
                 members[query].is_too_long = True
+            names = listed_in_words([self._labels[query] for query in keys])
+            cause = f'the closed form of {names} is too long for a short report; the detail "full" prints it'
+            warnings.warn(cause, DeriveWarning, stacklevel=2)
             return {}
         is_long = displays.steps_in(sheet, keys.values()) > _MOST_STEPS + _STEPS_FOR_A_MEASURE * len(keys)
         if not (is_derived and is_long):

@@ -156,12 +156,12 @@ def test_a_derivative_follows_the_lines_of_its_measure():
 
 
 @pytest.mark.parametrize("keys", [crew(5), spares(39)], ids=["crew", "spares"])
-def test_up_to_forty_states_the_report_has_the_steps(keys, tmp_path):
+def test_up_to_forty_states_the_full_report_has_the_steps(keys, tmp_path):
     built = model(**keys)
     sheet = sheet_of(built, "mtsf", "availability")
     assert sheet["meanings"].keys() == sheet["parts"].keys()
     assert read(sheet, built.parameters) == close({name: derive.solve(built)[name]() for name in sheet["measures"]})
-    assert "All totals are now taken" in derive.build(built, tmp_path, to="tex")[0].read_text()
+    assert "All totals are now taken" in derive.build(built, tmp_path, to="tex", detail="full")[0].read_text()
 
 
 def test_a_kernel_with_very_long_entries_does_not_fill_the_report(tmp_path):
