@@ -86,8 +86,12 @@ class MeasureLetters:
         if letter in others or (not letter.superscript and letter.head in (*self._alphabet.claimed, "s", "t")):
             return False
         symbols = [x for x in self._alphabet.user_symbols if x != self._measures[measure]]
-        splits = filter(None, map(letter_and_subscript, [*symbols, *(x.latex for x in self._model.clocks.values())]))
-        return not any(other == letter and subscript in self._indices.values() for other, subscript in splits)
+        return not self._is_used_with_an_index(letter, [*symbols, *(x.latex for x in self._model.clocks.values())])
+
+    def _is_used_with_an_index(self, letter: Letter, symbols: Iterable[str]) -> bool:
+        """Tell whether one of some symbols is a letter with a state's index as its subscript."""
+        splits = filter(None, map(letter_and_subscript, symbols))
+        return any(other == letter and subscript in self._indices.values() for other, subscript in splits)
 
     def _measure_letters(self, query: Query, label: str) -> tuple[Letter, Letter]:
         """Take the letters of a query's function of time and of its free term."""
@@ -124,8 +128,7 @@ class MeasureLetters:
         if "mtsf" in self.stieltjes_labels:
             return Letter(self._alphabet.letter("passage"))
         reliability = self.reliability
-        splits = filter(None, map(letter_and_subscript, self._alphabet.user_symbols))
-        is_taken = any(x == reliability and subscript in self._indices.values() for x, subscript in splits)
+        is_taken = self._is_used_with_an_index(reliability, self._alphabet.user_symbols)
         if is_taken or reliability in self._authors_functions.values():
             return Letter(with_bar(self._alphabet.letter("passage")))
         return reliability

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import sympy
 
@@ -83,10 +84,14 @@ class AnalysisWriter:
             self.used |= names_used(steps, with_endings=self._labels[query] in in_distributions)
         self._renewal = RenewalWriter(kernel_writer, self.used) if kernel_writer and not supplementary else None
 
+    @cached_property
+    def _by_query(self) -> dict[Query, Analysis]:
+        """The record of each query's derivation, which its section fills in."""
+        return {x: self._introduction(x, label, str(k)) for k, (x, label) in enumerate(self._labels.items(), 1)}
+
     def analyses(self, section: str) -> list[Analysis]:
         """Return the derivations in one of the sections `mtsf`, `availability` and `passages`."""
-        every = {x: self._introduction(x, label, str(k)) for k, (x, label) in enumerate(self._labels.items(), 1)}
-        chosen = {query: analysis for query, analysis in every.items() if analysis.section == section}
+        chosen = {query: analysis for query, analysis in self._by_query.items() if analysis.section == section}
         is_shared = self.displays.is_short or self._supplementary
         if section == "availability" and is_shared and len(chosen) > 1:
             first = next(iter(chosen.values()))

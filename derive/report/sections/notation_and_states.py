@@ -147,10 +147,12 @@ def parameter_rows(solution: Solution) -> list[tuple[str, str, str]]:
 def _clock_meaning(solution: Solution, clock: str) -> str:
     """Return the user's description of a clock, or else one by the transitions that its end causes."""
     model = solution.model
+    if model.clocks[clock].about:
+        return clock_description(solution, clock)
     ends = (solution.latex.transition(x.source, x.target) for x in model.transitions if x.clock == clock)
-    arrows = [] if model.clocks[clock].about else list(dict.fromkeys(ends))
+    arrows = list(dict.fromkeys(ends))
     if not arrows:
-        return clock_description(solution, clock) if model.clocks[clock].about else "duration"
+        return "duration"
     return f"time to the transition{'s' * (len(arrows) > 1)} {first_few(arrows, _MOST_ARROWS)}"
 
 

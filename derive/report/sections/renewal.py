@@ -110,7 +110,8 @@ class RenewalWriter:
         if section.earlier and section.is_passage and self._displays.is_short:
             # Another moment of the same passage needs no equations of its own.
             return
-        if label == "mtsf" and section.is_stieltjes:
+        is_distribution = label == "mtsf" and section.is_stieltjes
+        if is_distribution:
             endings = {i: [name for name, _ in x] for i, x in equations.quantities.endings.items() if x}
             first_terms = {i: [self._printer(x.as_kind("Q")) for x in names] for i, names in endings.items()}
             numerator = equations.weighted({state: sympy.Add(*names) for state, names in endings.items()})
@@ -118,7 +119,7 @@ class RenewalWriter:
             first_terms = {i: [self._printer(term.name.as_kind("b"))] for i, term in steps.free.items()}
             numerator = steps.numerator
         section.relations = self._relations(equations, label, first_terms, section.is_stieltjes)
-        if label != "mtsf" or not section.is_stieltjes:
+        if not is_distribution:
             free_terms = [self._free_term(term, section.is_stieltjes) for term in steps.free.values()]
             section.free_terms = self._defined(free_terms)
         self._add_solution(section, equations, label, numerator)

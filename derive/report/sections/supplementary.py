@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -195,11 +195,10 @@ class SupplementaryWriter:
         self._defined |= new.keys()
         return self._displays.packed([self._displays.definitions(new.items())])
 
-    def _limits_of_integrals(self, integrals: Iterable[Expr]) -> Display:
+    def _limits_of_integrals(self) -> Display:
         """Give the values at s = 0 of those integrals whose formulas are 0/0 there."""
         limits = []
-        for name in integrals:
-            value = self._integrals.values[name]
+        for name, value in self._integrals.values.items():
             is_singular = self._forms.familiar(value).xreplace({s: ZERO}).has(sympy.nan, sympy.zoo)
             if is_singular and name not in self._with_limits:
                 self._with_limits.add(name)
@@ -260,7 +259,7 @@ class SupplementaryWriter:
         if whole.is_recurrent:
             total = _without_stars(sympy.Add(*whole.numerators.values()))
             section.slope = displays.lines(displays.equation("D0", Named("D'", ""), total))
-            section.limit_parts = self._limits_of_integrals(self._integrals.values)
+            section.limit_parts = self._limits_of_integrals()
 
     def _add_passage(self, section: Analysis, query: Query) -> None:
         """Add the solution of the equations without a passage's goals, and the transform of the passage's survival."""
