@@ -127,13 +127,16 @@ class Hazard(ClockAtom):
 class Moment(ClockAtom):
     """The moment E[X^n] of a clock's time X. Arguments: clock, n."""
 
+    def __new__(cls, clock: Expr | str, order: Expr | int) -> Expr:  # type: ignore[misc]
+        return ONE if order == 0 else super().__new__(cls, clock, order)
+
 
 class Transform(ClockAtom):
     """The n-th derivative of a clock's Laplace-Stieltjes transform g* at a point. Arguments: clock, n, point."""
 
     def __new__(cls, clock: Expr | str, order: Expr | int, point: Expr) -> Expr:  # type: ignore[misc]
         if point == 0:
-            return (-1) ** int(order) * Moment(clock, order) if order else ONE
+            return (-ONE) ** order * Moment(clock, order) if order != 0 else ONE
         return super().__new__(cls, clock, order, point)
 
     def _eval_derivative(self, symbol: Expr) -> Expr:

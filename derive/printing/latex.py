@@ -10,9 +10,10 @@ from typing import ClassVar
 
 import sympy
 
-from derive.algebra import atoms
+from derive.algebra import atoms, indexed
 from derive.algebra.atoms import AGE, FAILURE_TIME, REPAIR_TIME, Expr, Named, Place, dummy_time, s, t
 from derive.model import queries
+from derive.model.state_expressions import COMPARISONS, SymbolicOperation
 from derive.model.unknowns import Unknowns
 from derive.printing.accuracy import SHORT, decimal_text
 from derive.printing.escape import escape
@@ -47,7 +48,7 @@ _STATE_ARGUMENTS = {"state": "(t)", "state*": "(s)", "density*": "({age}, s)", "
 _RATIO_SUFFIXES = {"N": "(0)", "N*": "(s)", "N'": "'(0)", "D": "(0)", "D*": "(s)", "D'": "'(0)"}
 _VARIABLES = {dummy_time(1): "u", dummy_time(2): "v", FAILURE_TIME: "x", REPAIR_TIME: "y", AGE: "age"}
 # LaTeX that is higher than a line, and so needs brackets that grow.
-_TALL = re.compile(r"\\frac|\\int")
+_TALL = re.compile(r"\\frac|\\int|\\sum|\\prod|\\binom")
 # A longer exponent, in characters, is too small to read, and becomes exp(...).
 _LONGEST_EXPONENT = 70
 
@@ -105,12 +106,25 @@ class LatexPrinter(Printer):
             text += factor
         return text
 
+    def product(self, factors: Sequence[Expr], alone: bool = True) -> str:
+        """Print a product, in which a sum or product over an index is bracketed unless it comes last."""
+        if not any(isinstance(x, indexed.OverIndex) for x in factors[:-1]):
+            return super().product(factors, alone)
+        first = [self.bracket(self(x)) if x.is_Add or isinstance(x, indexed.OverIndex) else self(x) for x in factors]
+        return self.joined([*first[:-1], super().product(factors[-1:], alone=False)])
+
     def fraction(self, above: Sequence[Expr], below: Sequence[Expr]) -> str:
-        """Print a fraction. Functions of time, and tall sums, stand beside it instead of above the bar."""
+        """Print a fraction. Functions of time, conditions and tall factors stand beside it instead of above the bar."""
+        before = [x for x in above if _is_comparison(x) or isinstance(x, indexed.Binomial)]
+        if before:
+            rest = [x for x in above if x not in before] or [atoms.ONE]
+            return f"{self.product(before, alone=False)} {self.fraction(rest, below)}"
         beside = [
             x
             for x in above
-            if (x.has(t, AGE) and not isinstance(x, sympy.Integral)) or (x.is_Add and _TALL.search(self(x)))
+            if (x.has(t, AGE) and not isinstance(x, sympy.Integral))
+            or (x.is_Add and _TALL.search(self(x)))
+            or isinstance(x, indexed.OverIndex)
         ]
         above = [x for x in above if x not in beside] or [atoms.ONE]
         text = rf"\frac{{{self.product(above)}}}{{{self.product(below)}}}"
@@ -141,6 +155,10 @@ class LatexPrinter(Printer):
             return self._of_clock(x)
         if isinstance(x, Named):
             return self._named(x)
+        if isinstance(x, indexed.Indexed | indexed.OverIndex | indexed.Binomial | indexed.Factorial):
+            return self._with_indices(x)
+        if isinstance(x, SymbolicOperation):
+            return self._operation(x)
         if isinstance(x, queries.Query):
             return self.symbols.query(x)
         if isinstance(x, sympy.Integral):
@@ -149,6 +167,33 @@ class LatexPrinter(Printer):
                 text = rf"\int_{{{self.inline(low)}}}^{{{self.inline(high)}}} {text}\,\mathrm{{d}}{self(variable)}"
             return text
         return self._other(x)
+
+    def _with_indices(self, x: Expr) -> str:
+        """Print a part at some indices, a sum or product over an index, a binomial coefficient or a factorial."""
+        if isinstance(x, indexed.Indexed):
+            indices = ", ".join(map(self.in_text, x.indices))
+            name = self(x.part)
+            return f"{name}({indices})" if "_" in name else f"{name}_{{{indices}}}"
+        if isinstance(x, indexed.OverIndex):
+            sign = r"\sum" if isinstance(x, indexed.Sum) else r"\prod"
+            limits = f"_{{{self(x.index)} = {self.in_text(x.low)}}}^{{{self.in_text(x.high)}}}"
+            return f"{sign}{limits} {self.product([x.term], alone=False)}"
+        if isinstance(x, indexed.Binomial):
+            return rf"\binom{{{self(x.args[0])}}}{{{self(x.args[1])}}}"
+        return f"{self.base(x.args[0])}!"
+
+    def comparison(self, x: SymbolicOperation) -> str:
+        """Print a comparison of counts as a statement."""
+        return f" {self.relations[x.kind]} ".join(map(self.in_text, x.operands))
+
+    def _operation(self, x: SymbolicOperation) -> str:
+        """Print a comparison of counts, which is 1 or 0, or a function of them such as the minimum."""
+        if x.kind in COMPARISONS:
+            return rf"\mathbf{{1}}\{{{self.comparison(x)}\}}"
+        operands = ", ".join(map(self.in_text, x.operands))
+        if x.kind == "floor":
+            return rf"\lfloor {operands} \rfloor"
+        return rf"\operatorname{{mod}}({operands})" if x.kind == "mod" else rf"\{x.kind}({operands})"
 
     def _other(self, x: Expr) -> str:
         """Print the rarer kinds of leaf, and any function that has no notation of its own."""
@@ -201,7 +246,7 @@ class LatexPrinter(Printer):
 
     def _symbol(self, x: Expr) -> str:
         """Print a variable, a parameter, a definition or a measure. A definition in t or s shows that argument."""
-        if x in (s, t):
+        if x in (s, t) or isinstance(x, indexed.Index):
             return str(x.name)
         if x in _VARIABLES:
             return self.symbols.letter(_VARIABLES[x])
@@ -218,7 +263,7 @@ class LatexPrinter(Printer):
             return rf"\sqrt{{{self(x.base)}}}"
         base = self.base(x.base)
         has_superscript = base[-1] not in ")]" and re.search(r"[\^']", base) and not x.base.is_Add
-        if has_superscript or isinstance(x.base, atoms.Quotient | sympy.Integral | sympy.exp):
+        if has_superscript or isinstance(x.base, atoms.Quotient | sympy.Integral | sympy.exp | indexed.OverIndex):
             base = self.bracket(base)
         return f"{base}^{{{self.inline(x.exp)}}}"
 
@@ -227,10 +272,10 @@ class LatexPrinter(Printer):
         symbols = self.symbols
         last = x.args[-1]
         if isinstance(x, atoms.Moment):
-            return symbols.mean(x.clock) + ("" if last == 1 else f"^{{({last})}}")
+            return symbols.mean(x.clock) + ("" if last == 1 else f"^{{({self(last)})}}")
         if isinstance(x, atoms.Transform):
-            order = int(x.args[1])
-            marks = r"\prime" * order if order < 3 else f"({order})"
+            order = x.args[1]
+            marks = r"\prime" * int(order) if order in (0, 1, 2) else f"({self(order)})"
             return self.applied(f"{symbols.density(x.clock)}^{{*{marks}}}", self.argument(last))
         if isinstance(x, atoms.Hazard):
             return self.applied(symbols.hazard(x.clock), self(last))
@@ -304,6 +349,10 @@ class SlashPrinter(LatexPrinter):
 
     def fraction(self, above: Sequence[Expr], below: Sequence[Expr]) -> str:
         return Printer.fraction(self, above, below)
+
+
+def _is_comparison(x: Expr) -> bool:
+    return isinstance(x, SymbolicOperation) and x.kind in COMPARISONS
 
 
 def number(value: float, digits: int = SHORT) -> str:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import sympy
 
 from derive.algebra.atoms import TIMES, Expr, Named, OverRoots, Part, nameable_in, s, t
+from derive.algebra.indexed import Indexed, OverIndex, indices_in
 from derive.algebra.validity import ValidityCondition
 from derive.graph.layers import Layered
 from derive.printing.latex import LatexPrinter
@@ -168,7 +169,9 @@ class Layout:
         variables = {x.name for x in piece.free_symbols & {s, t}} | {x.indices[1] for x in piece.atoms(Part)}
         if any(x.kind.endswith("*") for x in piece.atoms(Named)):
             variables.add("s")
-        name = self._names.piece(piece, next((x for x in "st" if x in variables), ""))
+        name: Expr = self._names.piece(piece, next((x for x in "st" if x in variables), ""))
+        if indices := indices_in(piece):
+            name = Indexed(name, *indices)
         preceding += self.definitions([(name, piece)])
         return name
 
@@ -203,7 +206,10 @@ class Layout:
             nameable = [x for x in by_width if not x.free_symbols & TIMES]
             bases = (x.base if x.is_Pow else x for x in nameable)
             sums = [x for x in bases if x.is_Add]
-            if sums and self._width(sums[-1]) > _SHORT_SUM:
+            over_index = [x.term for x in nameable if isinstance(x, OverIndex) and self._width(x.term) > _SHORT_SUM]
+            if over_index and not (sums and self._width(sums[-1]) > self._width(over_index[-1])):
+                term = term.xreplace({over_index[-1]: self._name_piece(over_index[-1], preceding)})
+            elif sums and self._width(sums[-1]) > _SHORT_SUM:
                 term = term.xreplace({sums[-1]: self._name_piece(sums[-1], preceding)})
             elif len(nameable) > _FEW_FACTORS:
                 piece = sympy.Mul(*nameable[: len(nameable) // 2 + 1])
@@ -239,7 +245,7 @@ def _shows_its_integral(name: Expr | str, value: Expr) -> bool:
 
 def key_of_part(name: Expr) -> str:
     """Return the key of the equation that defines a part or a tuple of parts, or "" for any other name."""
-    first = name.args[0] if isinstance(name, sympy.Tuple) else name
+    first = name.args[0] if isinstance(name, sympy.Tuple | Indexed) else name
     if not isinstance(first, Part):
         return ""
     variable = first.indices[1]

@@ -108,6 +108,7 @@ class PartNames:
     def __init__(self, model: ExplicitModel, letters: Mapping[str, str]) -> None:
         self.letters = {**letters, "pole": "s"}
         self._user_names = {*model.parameters, *model.definitions, *model.clocks, *model.measures, *model.states}
+        self._user_names.update(model.sizes)
         self._given: dict[Expr, Part] = {}
         self._roots: dict[Expr, list[Part]] = {}
         self._taken: set[str] = set()

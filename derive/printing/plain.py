@@ -13,12 +13,13 @@ from typing import ClassVar
 
 import sympy
 
-from derive.algebra import atoms
+from derive.algebra import atoms, indexed
 from derive.algebra.atoms import Expr, Named, Place, s
 from derive.algebra.validity import ValidityCondition
 from derive.laws import General, Law
 from derive.model import queries
 from derive.model.instants import instant_clocks
+from derive.model.state_expressions import COMPARISONS, SymbolicOperation
 from derive.printing.parts import Noun, Quoted
 from derive.printing.printer import Printer, decimal_of
 
@@ -31,6 +32,10 @@ _FUNCTION_NAMES: dict[type, str] = {
     atoms.RealPart: "re",
     atoms.ImaginaryPart: "im",
     sympy.gamma: "Gamma",
+    indexed.Sum: "sum",
+    indexed.Product: "product",
+    indexed.Binomial: "binomial",
+    indexed.Factorial: "factorial",
 }
 _KIND_LETTERS = {"cycle": "m", "b0": "n"}
 # Where a line may end: before a sign or after a bracketed factor; failing that, after any factor or argument,
@@ -111,6 +116,12 @@ class PlainPrinter(Printer):
             return self._of_clock(x)
         if isinstance(x, Named):
             return self._named(x)
+        if isinstance(x, indexed.Indexed):
+            return f"{self(x.part)}({', '.join(map(self, x.indices))})"
+        if isinstance(x, indexed.OverIndex):
+            return f"{_FUNCTION_NAMES[type(x)]}({', '.join(map(self, x.args))})"
+        if isinstance(x, SymbolicOperation):
+            return self._operation(x)
         if isinstance(x, atoms.OverRoots):
             return self(self.written_out(x))
         if isinstance(x, atoms.Root):
@@ -145,10 +156,20 @@ class PlainPrinter(Printer):
             return {sympy.oo: "inf", -sympy.oo: "-inf", sympy.E: "exp(1)"}.get(x, str(x))
         return f"{_FUNCTION_NAMES.get(type(x), type(x).__name__)}({', '.join(map(self.argument, x.args))})"
 
+    def _operation(self, x: SymbolicOperation) -> str:
+        """Print a comparison of counts, which is 1 or 0, or a function of them such as Min."""
+        operands = list(map(self, x.operands))
+        if x.kind in COMPARISONS:
+            sign = x.kind if x.kind == "==" else self.relations[x.kind]
+            return f"[{operands[0]} {sign} {operands[1]}]"
+        return f"{x.kind.capitalize() if x.kind in ('min', 'max') else x.kind}({', '.join(operands)})"
+
     def _of_clock(self, x: atoms.ClockAtom) -> str:
         """Print a moment, a transform or another function of a clock's law, such as `repair.mean`."""
         if isinstance(x, atoms.Moment):
-            return f"{x.clock}.mean" if x.args[1] == 1 else f"{x.clock}.moment({x.args[1]})"
+            return f"{x.clock}.mean" if x.args[1] == 1 else f"{x.clock}.moment({self(x.args[1])})"
+        if isinstance(x, atoms.Transform) and not x.args[1].is_Integer:
+            return f"{x.clock}.lst({self.argument(x.args[2])}, {self(x.args[1])})"
         if isinstance(x, atoms.Transform):
             order = int(x.args[1])
             marks = "'" * order if order <= _MOST_PRIMES else f"^({order})"
@@ -215,6 +236,8 @@ class JsonPrinter(PlainPrinter):
     """A plain printer that writes moments and derivatives of transforms as a model file's published formulas do."""
 
     def _of_clock(self, x: atoms.ClockAtom) -> str:
+        if isinstance(x, atoms.Moment | atoms.Transform) and not x.args[1].is_Integer:
+            return super()._of_clock(x)
         if isinstance(x, atoms.Moment) and x.args[1] != 1:
             return f"{x.clock}.moment{x.args[1]}"
         if isinstance(x, atoms.Transform):

@@ -33,8 +33,10 @@ from derive.algebra.atoms import (
     s,
     t,
 )
+from derive.algebra.indexed import Binomial, Factorial, Index, Indexed, OverIndex
 from derive.algebra.shorten import tidy, with_signs_outside
 from derive.algebra.validity import ValidityCondition
+from derive.model.state_expressions import COMPARISONS, SymbolicOperation
 from derive.model.unknowns import Unknowns
 from derive.printing.symbols import Symbols
 
@@ -51,6 +53,10 @@ class _Rank(IntEnum):
     """The kinds of factor, in the order in which a product shows them."""
 
     NUMBER = auto()
+    #: A condition, which counts 1 or 0.
+    CONDITION = auto()
+    #: A factorial, a binomial coefficient, or a number of units.
+    COUNT = auto()
     SYMBOL = auto()
     #: A cofactor or an entry of the kernel.
     ENTRY = auto()
@@ -64,12 +70,15 @@ class _Rank(IntEnum):
     DENSITY = auto()
     DISTRIBUTION = auto()
     OTHER = auto()
+    #: A sum or a product over an index, which would seem to cover any factor after it.
+    OVER_INDEX = auto()
 
 
 _RANK_BY_TYPE: dict[type, _Rank] = {
     **dict.fromkeys((Moment, atoms.Applied, atoms.RealPart, atoms.ImaginaryPart), _Rank.MOMENT),
     sympy.exp: _Rank.EXPONENTIAL,
     **dict.fromkeys((Transform, atoms.MatrixEntry, OverRoots), _Rank.TRANSFORM),
+    **dict.fromkeys((Binomial, Factorial), _Rank.COUNT),
     Pdf: _Rank.DENSITY,
     **dict.fromkeys((Cdf, Survival), _Rank.DISTRIBUTION),
 }
@@ -124,6 +133,7 @@ class Printer:
         self.symbols = symbols
         declared = (*model.definitions, *model.parameters, *model.measures)
         self._symbol_order = {name: k for k, name in enumerate(declared)}
+        self._sizes = set(map(sympy.Symbol, model.sizes)) - {s}
         self._state_order = {name: k for k, name in enumerate(model.states)}
         self._roots = cache(lambda polynomial: symbols.parts.root_definitions(polynomial, unknowns.abbreviations))
         self._printed = cache(self._print)
@@ -134,10 +144,15 @@ class Printer:
         return self._printed(expression)
 
     def tidied(self, argument: Expr) -> Expr:
-        """Put the model's abbreviations into a function's argument, unless it has parts, roots, floats or divisors."""
-        if argument.has(Part, ROOT, sympy.Float) or any(x.exp.is_negative for x in argument.atoms(sympy.Pow)):
+        """Put the model's abbreviations into a function's argument, if it is a polynomial in the parameters."""
+        if argument.has(Part, ROOT, sympy.Float, Index, *self._sizes):
             return argument
-        return self._tidied(argument)
+        return argument if any(x.exp.is_negative for x in argument.atoms(sympy.Pow)) else self._tidied(argument)
+
+    def _is_count(self, x: Expr) -> bool:
+        """Tell whether an expression is in sizes and indices alone, and so is a whole number of something."""
+        symbols = x.free_symbols
+        return bool(symbols) and not x.has(Named) and all(isinstance(y, Index) or y in self._sizes for y in symbols)
 
     def argument(self, expression: Expr) -> str:
         """Print the argument of a function."""
@@ -164,6 +179,14 @@ class Printer:
         """Return the key that orders the factors of a product."""
         if factor.is_Pow:
             return (*self._factor_key(factor.base), float(factor.exp) if factor.exp.is_Rational else math.inf)
+        if isinstance(factor, OverIndex):
+            return (_Rank.OVER_INDEX, (0, self(factor)))
+        if isinstance(factor, Indexed):
+            return (_Rank.NAME, (0, (), _natural_key(self(factor)), ""))
+        if isinstance(factor, SymbolicOperation) and factor.kind in COMPARISONS:
+            return (_Rank.CONDITION, (0, self(factor)))
+        if self._is_count(factor) and type(factor) not in _RANK_BY_TYPE:
+            return (_Rank.COUNT, (-1 if factor in self._sizes else 0, self(factor)))
         if factor.is_Symbol:
             position = self._symbol_order.get(factor.name, -1 if factor in (s, ROOT) else len(self._symbol_order))
             return (_Rank.TIME if factor in (t, atoms.AGE) else _Rank.SYMBOL, (position, len(factor.name), factor.name))
@@ -196,6 +219,8 @@ class Printer:
     def terms(self, total: Expr) -> list[tuple[bool, Expr]]:
         """Return the terms of a sum in printing order, each as (is negative, its absolute value)."""
         ordered = total.args if isinstance(total, InOrder) else sorted(sympy.Add.make_args(total), key=self._term_key)
+        if self._is_count(total):
+            ordered = _as_a_count(ordered)
         terms = []
         for term in ordered:
             is_negative = factors_of(term)[0].p < 0
@@ -303,6 +328,14 @@ class Printer:
     def leaf(self, x: Expr) -> str:
         """Print anything that is not a sum, a product, a quotient or a rational number."""
         raise NotImplementedError
+
+
+def _as_a_count(terms: Sequence[Expr]) -> list[Expr]:
+    """Put the number last among the terms of a count, as in n - k + 1, unless no other term could come first."""
+    others = [term for term in terms if not term.is_Number]
+    if all(map(is_negative_term, others)):
+        return list(terms)
+    return [*others, *(term for term in terms if term.is_Number)]
 
 
 def by_falling_powers(polynomial: Expr, variable: Expr) -> Expr:

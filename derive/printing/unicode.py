@@ -55,6 +55,10 @@ class UnicodePrinter(PlainPrinter):
             return f"√{self.base(x.base)}"
         if x.is_Pow and x.exp.is_Integer and not isinstance(x.base, atoms.Quotient):
             return self.base(x.base) + str(x.exp).translate(_TO_SUPERSCRIPT)
+        if isinstance(x, atoms.Moment) and not x.args[1].is_Integer:
+            return f"E[{_spelled(x.clock)}^{self.base(x.args[1])}]"
+        if isinstance(x, atoms.Transform) and not x.args[1].is_Integer:
+            return f"{_spelled(x.clock)}*^({self(x.args[1])})({self.argument(x.args[2])})"
         if isinstance(x, atoms.Moment):
             exponent = str(x.args[1]).translate(_TO_SUPERSCRIPT) if x.args[1] != 1 else ""
             return f"E[{_spelled(x.clock)}{exponent}]"

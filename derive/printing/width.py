@@ -55,6 +55,7 @@ _LETTER = 0.55
 _FOREIGN = 0.66
 # The room at the two sides of a fraction.
 _FRACTION_MARGINS = 0.25
+_BINOMIAL_BRACKETS = 1.5
 # The widths of characters in text mode.
 _TEXT_WIDTHS = (
     dict.fromkeys(" ,.;:'il", 0.31)
@@ -128,6 +129,8 @@ def _item_width(tokens: list[str], in_script: bool) -> float:
         return inner
     if token == r"\frac":
         return max(_item_width(tokens, in_script), _item_width(tokens, in_script)) + _FRACTION_MARGINS
+    if token == r"\binom":
+        return max(_item_width(tokens, in_script), _item_width(tokens, in_script)) + _BINOMIAL_BRACKETS
     if in_script and token in "+-":
         return _SCRIPT_SIGN
     if _INVISIBLE.match(token):

@@ -15,12 +15,14 @@ from typing import Literal, NamedTuple, TypeAlias
 import sympy
 
 from derive.algebra.atoms import Expr, Moment, Named, Part, Root, Transform, nameable_in
+from derive.algebra.indexed import Indexed, part_of
 from derive.algebra.validity import OWN_LAWS, ValidityCondition
 from derive.digraphs import reachable
 from derive.errors import DeriveError, NoClosedFormError, TooLargeError
 from derive.graph.layers import Layered
 from derive.model.explicit import ExplicitModel
 from derive.model.queries import Query
+from derive.model.state_expressions import COMPARISONS, SymbolicOperation
 from derive.printing.parts import Meaning, PartNames
 
 Level: TypeAlias = Literal["kernel", "general", "particular"]
@@ -45,6 +47,9 @@ class Sheet:
 
     Each part uses only the parts before it, and a result may also use the results before it. A result is named by the
     symbol of its measure, or by its query if that is only a piece of a measure.
+
+    For any size, a part with indices has a line for each special case and then for the general one, and may be part of
+    a recursion.
     """
 
     parts: Mapping[Expr, Expr] = field(default_factory=dict)
@@ -65,6 +70,10 @@ class Sheet:
     levels: Mapping[Expr, Level] = field(default_factory=dict)
     #: The measures that a list of functions of time leaves out, since they have no value at a time.
     timeless: Sequence[str] = ()
+    #: The sizes that are symbols.
+    sizes: Sequence[str] = ()
+    #: For each part with indices, the lowest and highest value of each. Those of the first may depend on the second.
+    ranges: Mapping[Expr, Sequence[tuple[Expr, Expr]]] = field(default_factory=dict)
 
     @property
     def left_out(self) -> list[DeriveError]:
@@ -93,9 +102,11 @@ class Sheet:
         """Return the sheet with some names replaced wherever they occur."""
         if not replacements:
             return self
-        names = {name: replacements.get(name, name) for name in self.lines}
+        names = {name: replacements.get(name, name) for name in map(part_of, self.lines)}
+        names |= {name: name.xreplace(replacements) for name in self.parts if isinstance(name, Indexed)}
         return replace(
             self,
+            ranges={names[name]: x for name, x in self.ranges.items() if name in names},
             parts={names[name]: x.xreplace(replacements) for name, x in self.parts.items()},
             results={name: x.xreplace(replacements) for name, x in self.results.items()},
             meanings={names[name]: x for name, x in self.meanings.items() if name in names},
@@ -150,7 +161,8 @@ class Sheet:
 
     def numbered(self, names: PartNames) -> Sheet:
         """Number the parts of each letter in their order, without gaps. A letter with one part gets no subscript."""
-        parts = [part for part in self.parts if isinstance(part, Part) and not names.is_function(part)]
+        distinct = dict.fromkeys(map(part_of, self.parts))
+        parts = [part for part in distinct if isinstance(part, Part) and not names.is_function(part)]
         counts = Counter(map(names.family_of, parts))
         unused = {family: names.unused(family, (), alone=count == 1) for family, count in counts.items()}
         new_names = {part: next(unused[names.family_of(part)]) for part in parts}
@@ -201,7 +213,10 @@ class Sheet:
 
         The roots of one polynomial are named together, though a formula may need only one of two conjugates.
         """
-        uses = {name: [x for x in names_in(value) if x in self.lines] for name, value in self.lines.items()}
+        cases: dict[Expr, list[Expr]] = {}
+        for name in self.lines:
+            cases.setdefault(part_of(name), []).append(name)
+        uses = {name: [y for x in names_in(value) for y in cases.get(x, ())] for name, value in self.lines.items()}
         polynomials = {name: value.args[0] for name, value in self.parts.items() if isinstance(value, Root)}
         for name, polynomial in polynomials.items():
             uses[name] += [other for other, its in polynomials.items() if its == polynomial]
@@ -335,5 +350,11 @@ def symbols_in(expression: Expr) -> int:
             has_numerator = has_numerator or not exponent.is_negative
         # A product of divisors alone is printed with a 1 above the bar.
         return count if has_numerator else count + 1
-    arguments = expression.args[2:] if isinstance(expression, Transform) else expression.args
+    if isinstance(expression, Indexed):
+        return 1 + sum(map(symbols_in, expression.indices))
+    if isinstance(expression, SymbolicOperation):
+        return (expression.kind not in COMPARISONS) + sum(map(symbols_in, expression.operands))
+    arguments = expression.args
+    if isinstance(expression, Transform):
+        arguments = arguments[2:] if arguments[1].is_Integer else arguments[1:]
     return 1 + sum(map(symbols_in, arguments))
