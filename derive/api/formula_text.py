@@ -15,7 +15,6 @@ from derive.printing.unicode import SAMPLE, UnicodePrinter
 from derive.report import sheet_formats
 from derive.solution import Solution
 from derive.solvers.symbolic import requests
-from derive.solvers.symbolic.formulas import Formulas
 from derive.solvers.symbolic.sheets import Level, Sheet
 
 if TYPE_CHECKING:
@@ -51,28 +50,31 @@ class FormulaRequest(NamedTuple):
     in_time: bool = False
     #: Whether each measure is one fraction, with no named parts.
     as_fractions: bool = False
+    #: The sizes that stay symbols, and whether the formulas are then those for code.
+    any: Sequence[str] = ()
+    for_code: bool = False
     #: A formula that would take more operations is refused.
     most_operations: int = limits.SHOWN_OPERATIONS
+
+
+def requested_sheet(solution: Solution, request: FormulaRequest) -> tuple[Solution, Sheet]:
+    """Derive the formulas that a request asks for. Returns the solution to print them with, and their sheet."""
+    measures, level, small, order = request.measures, request.level, request.small, request.order
+    if not request.any:
+        timed, as_fractions, most = request.in_time, request.as_fractions, request.most_operations
+        return solution.sheet(lambda x: requests.sheet(x, measures, level, small, order, timed, as_fractions, most))
+    from derive.studies import any_size
+
+    asked = any_size.Request(request.any, measures, level, request.for_code, small)
+    return any_size.derived(solution, asked, order, request.in_time, request.as_fractions)[:2]
 
 
 class FormulaListing:
     """The formulas that a request asks for. They are derived at once, and can then be written in several notations."""
 
     def __init__(self, model: Model, request: FormulaRequest) -> None:
-        def requested_sheet(formulas: Formulas) -> Sheet:
-            return requests.sheet(
-                formulas,
-                request.measures,
-                request.level,
-                request.small,
-                request.order,
-                request.in_time,
-                request.as_fractions,
-                request.most_operations,
-            )
-
         with locked_solution(model) as solution:
-            self._solution, self._sheet = solution.sheet(requested_sheet)
+            self._solution, self._sheet = requested_sheet(solution, request)
 
     @property
     def has_formulas(self) -> bool:

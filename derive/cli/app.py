@@ -113,6 +113,10 @@ def show(
         list[str] | None, Option(metavar="NAMES", help="Approximate, as these parameters become small together.")
     ] = None,
     order: Annotated[int, Option(metavar="N", help="The terms of that approximation, after any constant.")] = 1,
+    any_sizes: Annotated[
+        list[str] | None,
+        Option("--any", metavar="SIZES", help="Leave these sizes as symbols, for any number of units."),
+    ] = None,
     in_time: Annotated[
         bool, Option("--in-time", help="As functions of time, for laws made of exponential stages.")
     ] = False,
@@ -149,6 +153,8 @@ def show(
         order=order,
         in_time=in_time,
         as_fractions=bool(fraction),
+        any=[name.strip() for names in any_sizes or () for name in names.split(",")],
+        for_code=bool(code),
         # An explicit --layered raises the limit.
         most_operations=limits.OPERATIONS if fraction is False else limits.SHOWN_OPERATIONS,
     )

@@ -17,6 +17,7 @@ from derive import limits
 from derive.algebra.atoms import ONE, ZERO, Expr, GammaHead, GammaTail, Quotient, s, t
 from derive.algebra.conditions import Condition
 from derive.algebra.field import canonical
+from derive.algebra.indexed import Binomial, Factorial
 from derive.algebra.vectors import summed
 from derive.graph.nodes import Node
 from derive.graph.translate import Translator
@@ -62,6 +63,9 @@ class Exponential(Law):
     def transform(self, x: Expr) -> Expr:
         return self.arguments[0] / (self.arguments[0] + x)
 
+    def transform_derivative(self, order: Expr, x: Expr) -> Expr:
+        return (-ONE) ** order * Factorial(order) * self.arguments[0] / (self.arguments[0] + x) ** (order + 1)
+
     def moment(self, order: int) -> Expr:
         return math.factorial(order) / self.arguments[0] ** order
 
@@ -94,6 +98,13 @@ class Gamma(Law):
     def transform(self, x: Expr) -> Expr | None:
         shape, rate = self.arguments
         return None if shape.is_Number and shape > limits.EXPONENT else (rate / (rate + x)) ** shape
+
+    def transform_derivative(self, order: Expr, x: Expr) -> Expr | None:
+        shape, rate = self.arguments
+        if not shape.is_Integer or shape > limits.EXPONENT:
+            return None
+        rising = Factorial(order) * Binomial(order + shape - 1, order)
+        return (-ONE) ** order * rising * rate**shape / (rate + x) ** (order + shape)
 
     def moment(self, order: int) -> Expr:
         shape, rate = self.arguments
@@ -147,6 +158,9 @@ class Fixed(Law):
 
     def transform(self, x: Expr) -> Expr:
         return exp(-x * self.arguments[0])
+
+    def transform_derivative(self, order: Expr, x: Expr) -> Expr:
+        return (-ONE) ** order * self.arguments[0] ** order * self.transform(x)
 
     def moment(self, order: int) -> Expr:
         return self.arguments[0] ** order

@@ -111,6 +111,11 @@ class Law:
         simpler = self.equivalent()
         return simpler.transform(x) if simpler else None
 
+    def transform_derivative(self, order: Expr, x: Expr) -> Expr | None:
+        """Return the derivative of the transform, for an order that is a formula."""
+        simpler = self.equivalent()
+        return simpler.transform_derivative(order, x) if simpler else None
+
     def moment(self, order: int) -> Expr | None:
         """Return the moment E[X^order]."""
         simpler = self.equivalent()

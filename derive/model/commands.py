@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 from derive.algebra.atoms import ZERO, Expr
 from derive.model.source import Key
-from derive.model.state_expressions import Variable, all_of, any_of, at_sizes, negated
+from derive.model.state_expressions import Variable, all_of, any_of, negated
 
 #: New values of some variables, all worked out from the old ones.
 Changes: TypeAlias = Mapping[Variable, Expr]
@@ -28,9 +28,9 @@ class Event:
     key: Key
     restart: frozenset[str] = frozenset()
 
-    def at_sizes(self) -> Event:
-        changes = {variable: at_sizes(value) for variable, value in self.changes.items()}
-        return replace(self, guard=at_sizes(self.guard), label=at_sizes(self.label), changes=changes)
+    def map(self, change: Callable[[Expr], Expr]) -> Event:
+        changes = {variable: change(value) for variable, value in self.changes.items()}
+        return replace(self, guard=change(self.guard), label=change(self.label), changes=changes)
 
 
 @dataclass(frozen=True)
@@ -61,14 +61,14 @@ class GuardedCommands:
     #: Where the condition `failed` is declared, if it is.
     failed_key: Key = ()
 
-    def at_sizes(self) -> GuardedCommands:
-        """Return the commands with the value of each size in the place of its symbol."""
+    def map(self, change: Callable[[Expr], Expr]) -> GuardedCommands:
+        """Return the commands with each declared expression changed, such as by putting in the sizes."""
         return replace(
             self,
-            events=[event.at_sizes() for event in self.events],
-            failed=at_sizes(self.failed),
-            down=at_sizes(self.down),
-            pauses={clock: at_sizes(condition) for clock, condition in self.pauses.items()},
+            events=[event.map(change) for event in self.events],
+            failed=change(self.failed),
+            down=change(self.down),
+            pauses={clock: change(condition) for clock, condition in self.pauses.items()},
         )
 
     def shown(self, values: Sequence[float]) -> str:

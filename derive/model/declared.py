@@ -107,6 +107,8 @@ class Model(Declarations):
     selections: Sequence[Selection | Property] = ()
     #: The measures as the user spelled them, which says more than lists of states.
     spellings: Mapping[str, str] = field(default_factory=dict)
+    #: The sizes that are formulas in other sizes.
+    dependent_sizes: frozenset[str] = frozenset()
     #: What deserves a warning, as far as the text alone shows.
     warnings: Sequence[Problem] = ()
 

@@ -52,6 +52,8 @@ class ReportRequest:
     figures: tuple[Study, ...] = ()
     #: The parameters in which the report expands the measures.
     small: tuple[str, ...] = ()
+    #: The sizes that stay symbols.
+    any: tuple[str, ...] = ()
     manuscript: Manuscript = field(default_factory=Manuscript)
     #: The position in the diagram, as a column and a row, of states that are generated and not listed.
     positions: Mapping[str, tuple[float, float] | None] = field(default_factory=dict)

@@ -80,7 +80,12 @@ class UnitGroup:
 
     @property
     def operating(self) -> Expr:
-        return SymbolicOperation("min", self.needed, self.count - self.failed)
+        return SymbolicOperation("min", self.declared_needed, self.declared_count - self.failed)
+
+    @property
+    def are_all_exposed(self) -> bool:
+        """Whether every good unit is living out its `life`."""
+        return self.is_hot or self.declared_needed == self.declared_count
 
     @property
     def most_exposed(self) -> int:
@@ -90,7 +95,7 @@ class UnitGroup:
     @property
     def exposed(self) -> Expr:
         """How many units are living out their `life` in a state."""
-        return self.count - self.failed if self.most_exposed == self.count else self.operating
+        return self.declared_count - self.failed if self.are_all_exposed else self.operating
 
     @property
     def description(self) -> str:
@@ -147,8 +152,13 @@ class SystemStructure:
         return [group for group in self.groups if group.is_repaired]
 
     @property
+    def _spare_crews(self) -> Expr:
+        return self.declared_crews - sympy.Add(*(group.declared_count for group in self.repaired))
+
+    @property
     def has_enough_crews(self) -> bool:
-        return self.crews >= sum(group.count for group in self.repaired)
+        """Whether no unit ever waits for a crew, whatever the sizes that are still symbols."""
+        return all(x >= 0 for x in self._spare_crews.as_coefficients_dict().values())
 
     @property
     def share_crews(self) -> bool:
@@ -159,7 +169,10 @@ class SystemStructure:
     def busy(self) -> Expr:
         """The number of crews at work in a state."""
         failed = sympy.Add(*(group.failed for group in self.repaired))
-        return failed if self.has_enough_crews else SymbolicOperation("min", self.declared_crews, failed)
+        if self.has_enough_crews:
+            return failed
+        limited = SymbolicOperation("min", self.declared_crews, failed)
+        return SymbolicOperation("if", compared(self._spare_crews, ">=", 0), failed, limited)
 
     @property
     def rules(self) -> list[str]:

@@ -69,7 +69,7 @@ def expand(model: Model, may_decompose: bool = True) -> tuple[ExplicitModel, lis
             explicit = _explicit(model, states=states, initial=initial, transitions=transitions, kernel=kernel)
             return _with_shared_laws(explicit), []
         case GuardedCommands() as commands:
-            generated = _explore_commands(model, commands.at_sizes() if model.sizes else commands)
+            generated = _explore_commands(model, commands.map(at_sizes) if model.sizes else commands)
         case SystemStructure() as structure:
             generated = _explore_units(model, structure.at_sizes(), may_decompose)
     explicit, problems = _with_queries(model, generated)

@@ -50,7 +50,7 @@ def _is_solved_as_one_unit(structure: SystemStructure, group: UnitGroup) -> bool
     """Tell whether a group's own units are independent, and few enough for a binomial sum."""
     never_waits = structure.crews >= group.count or not group.is_repaired
     most = _MOST_LIKE_UNITS_WITH_CLOCKS if _has_clocks(group) else _MOST_LIKE_UNITS
-    return group.most_exposed == group.count and never_waits and group.count <= most
+    return group.are_all_exposed and never_waits and group.count <= most
 
 
 def has_independent_groups(structure: SystemStructure, clocks: Mapping[str, Clock]) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from derive.algebra.atoms import Expr, MatrixEntry, Named, Part
+from derive.algebra.validity import ValidityCondition
 from derive.printing.latex import number
 from derive.printing.layout import Equation, Layout
 from derive.printing.plain import JsonPrinter, PlainPrinter
@@ -49,6 +50,9 @@ def as_data(solution: Solution, sheet: Sheet) -> dict[str, Any]:
     conditions = {}
     for name in results:
         if stated := [x for x in sheet.validity_conditions.get(name, ()) if not x.needs_own_laws]:
+            if sheet.sizes:
+                # The first has the sizes, and a program can test each of its relations by itself.
+                stated[:1] = (ValidityCondition((relation,)) for relation in stated[0].relations)
             conditions[name.name] = list(map(plain.validity_condition, stated))
     if conditions:
         data["conditions"] = conditions

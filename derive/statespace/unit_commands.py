@@ -104,16 +104,16 @@ class UnitCommands:
         if structure.has_enough_crews:
             return {group.name: group.failed for group in groups}
         if not structure.share_crews:
-            return {group.name: SymbolicOperation("min", group.failed, structure.crews) for group in groups}
+            return {group.name: SymbolicOperation("min", group.failed, structure.declared_crews) for group in groups}
         if structure.order in _PREEMPTIVE:
             in_repair = {}
             for k, group in enumerate(groups):
                 failed_before = sympy.Add(*(earlier.failed for earlier in groups[:k]))
-                free_crews = SymbolicOperation("max", 0, structure.crews - failed_before)
+                free_crews = SymbolicOperation("max", 0, structure.declared_crews - failed_before)
                 in_repair[group.name] = SymbolicOperation("min", group.failed, free_crews)
             return in_repair
         counts = [self._variable(f"{group.name}.in_repair") for group in groups]
-        has_free_crew = compared(sympy.Add(*counts), "<", structure.crews)
+        has_free_crew = compared(sympy.Add(*counts), "<", structure.declared_crews)
         if structure.order == "priority":
             waits = [compared(count, "<", group.failed) for count, group in zip(counts, groups, strict=True)]
             turns = [all_of([has_free_crew, waits[k], *map(negated, waits[:k])]) for k in range(len(waits))]
@@ -197,8 +197,8 @@ class UnitCommands:
         changes: dict[Variable, Expr] = {group.failed: group.failed + 1}
         if self.queue and group.is_repaired:
             changes[_NEWCOMER] = sympy.Integer(self.structure.repaired.index(group) + 1)
-        can_fail = all_of([is_running, compared(group.failed, "<", group.count)])
-        spares_rate = (group.count - group.failed - group.exposed) * group.spare_rate
+        can_fail = all_of([is_running, compared(group.failed, "<", group.declared_count)])
+        spares_rate = (group.declared_count - group.failed - group.exposed) * group.spare_rate
         rate = self._as_rate(group, group.life, group.most_exposed)
         if rate is not None:
             self._events.append(Event(name, can_fail, group.exposed * rate + spares_rate, changes, group.key))

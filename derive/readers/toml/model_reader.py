@@ -45,7 +45,7 @@ FORMAT = 1
 #: All that may stand at the top level of a model file.
 KEYS = (
     *("format", "title", "source", "initial", "semi_markov", "parameters", "definitions", "clocks", "states"),
-    *("kernel", "transitions", "measures", "published", "tables", "figures", "small", "report"),
+    *("kernel", "transitions", "measures", "published", "tables", "figures", "small", "any", "report"),
     *("sizes", *EventsReader.sections, *UnitsReader.sections),
 )
 # The sections whose keys declare names.
@@ -62,6 +62,10 @@ def read_model(document: Document, tables: Mapping[str, Any]) -> tuple[Model, li
     """Read a model, with the document's replacements of values and laws. With any problem, the model is incomplete."""
     reader = _ModelReader(tables, document.source)
     return reader.read(document), reader.problems
+
+
+def _is_own_size(name: str, size: Expr) -> bool:
+    return bool(size.is_Integer or (isinstance(size, Size) and size.args[0].name == name))
 
 
 class _ModelReader(Reading):
@@ -178,6 +182,7 @@ class _ModelReader(Reading):
             captions={name: caption for name, caption in self.captions.items() if name in measures},
             report=replace(self._report_request(parameters, measures), positions=positions),
             warnings=system.warnings,
+            dependent_sizes=frozenset(name for name, size in self.sizes.items() if not _is_own_size(name, size)),
         )
 
     def _report_request(self, parameters: Collection[str], measures: Collection[str]) -> ReportRequest:
@@ -190,6 +195,7 @@ class _ModelReader(Reading):
             tables=reader.studies("tables", data.get("tables", [])),
             figures=reader.studies("figures", data.get("figures", [])),
             small=reader.parameters("small", data.get("small", [])),
+            any=reader.sizes("any", data.get("any", [])),
             manuscript=read_manuscript(self, data.get("report", {}), [*measures, *self.declared["measures"]]),
         )
 

@@ -115,6 +115,10 @@ class ReportReader:
         """Read the list of parameters at a top-level key."""
         return tuple(dict.fromkeys(self._names((name,), value, self._parameters, "parameter")))
 
+    def sizes(self, name: str, value: Any) -> tuple[str, ...]:
+        """Read the list of sizes at a top-level key."""
+        return tuple(dict.fromkeys(self._names((name,), value, self._sizes, "size")))
+
     def published(self, value: Any, steady: Scope, varying: Scope) -> tuple[Published, ...]:
         """Read `[[published]]`. The `varying` scope is the `steady` one with s, t and the definitions in them."""
         reading = self._reading

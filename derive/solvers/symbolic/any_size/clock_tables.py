@@ -1,0 +1,374 @@
+"""The chance that a clock ends at each level, and the mean time that it spends there, from each level at its start.
+
+For formulas these are divided differences of the clock's transform, or derivatives where rates are equal. For code they
+are atoms, which it computes without subtracting.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TypeAlias
+
+import sympy
+from sympy.core.symbol import Str
+
+from derive.algebra.atoms import ONE, ZERO, Expr, Moment, Transform
+from derive.algebra.indexed import Factorial, SurvivalTransform, UnderClock
+from derive.laws import Exponential
+from derive.model.state_expressions import compared
+from derive.printing.parts import Subject, phrase
+from derive.solvers.symbolic.any_size.assumptions import is_not_zero
+from derive.solvers.symbolic.any_size.chain import StructureError, event_name
+from derive.solvers.symbolic.any_size.inequalities import Region, between, not_negative, region_of
+from derive.solvers.symbolic.any_size.letters import START, K, new_index
+from derive.solvers.symbolic.any_size.parts import Definition, OfLevel, Parts
+from derive.solvers.symbolic.any_size.periods import Period, total_of
+from derive.solvers.symbolic.any_size.simplifier import indicator, indicators
+
+#: A formula in the level at which a clock started, and in a later level.
+OfLevels: TypeAlias = Callable[[Expr, Expr], Expr]
+
+
+@dataclass(frozen=True)
+class Duration:
+    """The time of a clock, or an exponential time with a rate, with the pauses during which other events go on."""
+
+    law: Expr | str
+    pauses: Sequence[tuple[Expr, Duration]] = ()
+
+    @property
+    def subject(self) -> Subject:
+        own = self.law if isinstance(self.law, str) else phrase("the recovery")
+        return phrase("{}, with its pauses,", own) if self.pauses else own
+
+    @property
+    def own_mean(self) -> Expr:
+        return Moment(self.law, 1) if isinstance(self.law, str) else 1 / self.law
+
+    @property
+    def mean(self) -> Expr:
+        return self.own_mean * (1 + sympy.Add(*(rate * recovery.mean for rate, recovery in self.pauses)))
+
+    def stretch(self, point: Expr) -> Expr:
+        """Return the factor by which the pauses change the argument of the clock's own transform."""
+        return 1 + sympy.Add(*(rate * recovery.survival_transform(point) for rate, recovery in self.pauses))
+
+    def argument(self, point: Expr) -> Expr:
+        """Return the argument of the clock's own transform, for the transform of the whole time at a point."""
+        return point + sympy.Add(*(point * rate * recovery.survival_transform(point) for rate, recovery in self.pauses))
+
+    def own_derivative(self, order: Expr, point: Expr) -> Expr:
+        """Return a derivative of the transform without the pauses."""
+        if isinstance(self.law, str):
+            return Transform(self.law, order, point)
+        return Exponential((self.law,)).transform_derivative(order, point)
+
+    def transform(self, point: Expr) -> Expr:
+        return self.own_derivative(ZERO, self.argument(point))
+
+    def running_transform(self, point: Expr) -> Expr:
+        """Return the mean time for which the clock runs, before it ends or an event of some rate comes."""
+        if not isinstance(self.law, str):
+            return 1 / (self.law + point)
+        return SurvivalTransform(self.law, self.argument(point)) if point != 0 else self.own_mean
+
+    def survival_transform(self, point: Expr) -> Expr:
+        """Return the mean of the whole time, or of the time to an event of some rate if that is less."""
+        return self.running_transform(point) * self.stretch(point)
+
+    def paused_transform(self, number: int, point: Expr) -> Expr:
+        """Return the mean time in one kind of pause, before the clock ends or an event of some rate comes."""
+        rate, recovery = self.pauses[number]
+        return self.running_transform(point) * rate * recovery.survival_transform(point)
+
+    def of_kind(self, kind: str) -> Callable[[Expr], Expr]:
+        """Return the transform whose divided differences are an `UnderClock` of some kind."""
+        if kind.startswith("paused"):
+            return partial(self.paused_transform, int(kind.split()[1]))
+        return self.transform if kind == "end" else self.running_transform
+
+
+def in_transforms(expression: Expr) -> Expr:
+    """Write each transform of a survival function in that of its law."""
+    return expression.replace(SurvivalTransform, lambda clock, point: (1 - Transform(clock, 0, point)) / point)
+
+
+def duration_of(period: Period) -> Duration:
+    """Return the duration of a period's clock."""
+    pauses = tuple((pause.rate, Duration(pause.recovery)) for pause in period.pauses if pause.goes_on)
+    return Duration(period.mode.clock or "", pauses)
+
+
+class Course:
+    """The levels through which a clock can run, from a `first` to a `last`, and the rates at which they are left."""
+
+    def __init__(self, period: Period, parts: Parts) -> None:
+        simplify = parts.simplify
+        assumptions = parts.assumptions
+        self.parts = parts
+        self.step = step = period.onward[0].step or 0
+        self.levels = levels = period.mode.levels
+        lows, highs = assumptions.bounds(levels, K)
+        while len(lows) > 1 or len(highs) > 1:
+            # The clock's range needs one end at each side.
+            gap = lows[0] - lows[1] if len(lows) > 1 else highs[1] - highs[0]
+            if not assumptions.assume(not_negative(gap)):
+                raise self._irregular(period)
+            lows, highs = assumptions.bounds(levels, K)
+        self.first, self.last = (lows[0], highs[0])[::step]
+        before_last = self.between(self.first, K, self.last - step)
+        if assumptions.difference([before_last], [move.where for move in period.onward]):
+            raise self._irregular(period)
+        self.has_exits = bool(period.exits)
+        self.has_early_exits = any(not assumptions.excludes(move.where, before_last) for move in period.exits)
+        #: Whether nothing but the clock's end can happen at the last level.
+        self.is_still = all(assumptions.implies(move.where, before_last) for move in period.exits)
+        #: The levels at which other events can happen, and the last of those.
+        self.busy, self.last_busy = (before_last, self.last - step) if self.is_still else (levels, self.last)
+        self.onward = simplify.as_one(total_of(period.onward), before_last)
+        self.total = simplify.as_one(total_of([*period.onward, *period.exits]), self.busy)
+        self.before_last = before_last
+
+    @staticmethod
+    def _irregular(period: Period) -> StructureError:
+        return StructureError(f"{event_name(period.onward[0].event)} stops short of the last level of a clock")
+
+    def between(self, first: Expr, level: Expr, last: Expr) -> Region:
+        """Return the region in which a level is on the way from one level to another."""
+        return between(first, level, last) if self.step > 0 else between(last, level, first)
+
+    def up_to(self, level: Expr, last: Expr) -> Region:
+        """Return the region in which a level is not past another."""
+        return region_of([not_negative((last - level) * self.step)])
+
+    def pairs(self, last: Expr) -> Region:
+        """Return the region of a start and a later level, up to a last one."""
+        return region_of(self.between(self.first, START, K), self.between(self.first, K, last))
+
+    def sum(self, term: OfLevel, first: Expr, last: Expr, within: Region = ()) -> Expr:
+        """Return the sum over the levels on the way from one to another."""
+        low, high = (first, last)[:: self.step]
+        return self.parts.sum(term, low, high, within)
+
+    @cached_property
+    def total_at(self) -> OfLevel:
+        words = "the rate of leaving level {}" if self.has_exits else f"the rate of {self._going} from level {{}}"
+        return self.parts.rate(self.total, self.busy, phrase(words, K))
+
+    @cached_property
+    def onward_at(self) -> OfLevel:
+        if not self.has_early_exits:
+            return self.total_at
+        return self.parts.rate(self.onward, self.before_last, phrase(f"the rate of {self._going} from level {{}}", K))
+
+    @property
+    def _going(self) -> str:
+        return "going up" if self.step > 0 else "going down"
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the rates are the same at all levels, so that only the distance between two of them matters."""
+        return not (self.total.has(K) or self.onward.has(K))
+
+
+class ClockTable:
+    """The formulas for one duration on one course."""
+
+    def __init__(self, course: Course, duration: Duration) -> None:
+        self.course = course
+        self.duration = duration
+        self.parts = course.parts
+
+    def ends(self, start: Expr, level: Expr) -> Expr:
+        """Return the probability that the clock ends at a level."""
+        course = self.course
+        if self.parts.for_code:
+            return self._for_code("end")(start, level)
+        if not course.is_still:
+            return self._ends(start, level)
+        before = course.last - course.step
+        at_last = self.beyond(start, before)
+        if course.has_exits:
+            arriving = indicator(course.between(course.first, start, before)) * self.time(start, before)
+            at_last = compared(start, "==", course.last) + course.onward_at(before) * arriving
+        is_before = indicator(course.up_to(level, before))
+        return is_before * self._ends(start, level) + compared(level, "==", course.last) * at_last
+
+    def by_distance(self, distance: Expr) -> Expr:
+        """Return the probability that the clock ends so many levels from its start, on a uniform course."""
+        return self._ends(ZERO, distance * self.course.step)
+
+    def beyond(self, start: Expr, level: Expr) -> Expr:
+        """Return the probability that the clock outlasts the stay at a level, where no exit comes before the last."""
+        course = self.course
+        is_before_start = indicator(course.up_to(level, start - course.step))
+        return is_before_start + indicator(course.between(start, level, course.last_busy)) * self._beyond(start, level)
+
+    def time(self, start: Expr, level: Expr) -> Expr:
+        """Return the mean time at a level with the pauses. For formulas, other events must be possible there."""
+        if self.parts.for_code:
+            kinds = ["running", *(f"paused {number}" for number in range(len(self.duration.pauses)))]
+            return sympy.Add(*(self.time_of_kind(kind, start, level) for kind in kinds))
+        if self.course.has_early_exits:
+            return self._time(start, level)
+        return self.beyond(start, level) / self.course.total_at(level)
+
+    def time_of_kind(self, kind: str, start: Expr, level: Expr) -> Expr:
+        """Return, for code, the mean time at a level for which the clock runs, or is in one pause."""
+        return self._for_code(kind)(start, level)
+
+    @cached_property
+    def time_at_last(self) -> OfLevel:
+        """The mean time at a last level that is still, as a function of the start."""
+        course = self.course
+        meaning = phrase("the mean time at level {} during {} from level {}", course.last, self.duration.subject, K)
+        time = self.parts.declare("time", (K,), course.levels, meaning)
+        before = course.last - course.step
+        gained = course.onward_at(K) * time(K + course.step) - course.onward_at(before) * self.time(K, before)
+        time.cases = {(course.last,): self.duration.mean, (K,): gained / course.total_at(K)}
+        return time
+
+    def _pairs(self, family: str, words: str) -> tuple[Definition, OfLevels]:
+        """Return a new part, and its value from a start to a level. On a uniform course it has only their distance."""
+        course = self.course
+        subject = self.duration.subject
+        if course.is_uniform and not self.parts.for_code:
+            domain = between(ZERO, K, (course.last_busy - course.first) * course.step)
+            meaning = phrase(words, subject, phrase("{} levels from its start", K))
+            part = self.parts.declare(family, (K,), domain, meaning, "main")
+            return part, lambda start, level: part((level - start) * course.step)
+        meaning = phrase(words, subject, phrase("at level {}, if it starts at level {}", K, START))
+        domain = course.pairs(course.last if self.parts.for_code else course.last_busy)
+        part = self.parts.declare(family, (START, K), domain, meaning, "main")
+        return part, part
+
+    def _define(self, part: Definition, at_start: Expr | None, later: Expr) -> None:
+        """Give a part its value at the start, and at later levels. Both are formulas in the start and the level."""
+        step = self.course.step
+        if len(part.indices) == 1:
+            first = {} if at_start is None else {(ZERO,): at_start}
+            part.cases = first | {(K,): later.xreplace({START: ZERO, K: K * step})}
+        else:
+            first = {} if at_start is None else {(K, K): at_start}
+            part.cases = first | {(START, K): later}
+
+    @cached_property
+    def _for_code(self) -> Callable[[str], OfLevels]:
+        course = self.course
+        known: dict[str, OfLevels] = {}
+        rates = K, indicator(course.before_last) * course.onward, indicator(course.busy) * course.total
+        rates = K, *(self.parts.simplify(x, course.levels) for x in rates[1:])
+        levels = *(course.first, course.last)[:: course.step], sympy.Integer(course.step)
+        pauses = [(x, Str(y.law) if isinstance(y.law, str) else y.law) for x, y in self.duration.pauses]
+
+        def of_kind(kind: str) -> OfLevels:
+            if kind not in known:
+                words = {"end": "the probability that {} ends {}", "running": "the mean time for which {} runs {}"}
+                family = "probability" if kind == "end" else "time"
+                part, known[kind] = self._pairs(family, words.get(kind, "the mean time for which {} is paused {}"))
+                self._define(part, None, UnderClock(self.duration.law, kind, rates, levels, pauses, START, K))
+            return known[kind]
+
+        return of_kind
+
+    @cached_property
+    def _ends(self) -> OfLevels:
+        course = self.course
+        step = course.step
+        part, ends = self._pairs("probability", "the probability that {} ends {}")
+        at_start = self.transform_at(K)
+        if course.is_uniform:
+            later = self._at_equal_rates(course.total_at(K), course.onward_at(K))
+            self._define(part, at_start if self.duration.pauses else None, later)
+            return ends
+        assumptions = self.parts.assumptions
+        later_levels = region_of(part.domain, course.between(course.first, START, K - step))
+        distinct = assumptions.where(is_not_zero(course.total.xreplace({K: START}) - course.total), later_levels)
+        gained = course.onward_at(K - step) * ends(START, K - step) - course.onward_at(START) * ends(START + step, K)
+        later = indicators(distinct) * (gained / (course.total_at(K) - course.total_at(START)))
+        for region in assumptions.union(assumptions.difference([later_levels], distinct), later_levels):
+            later += indicator(region) * self._in_flat_zone(region_of(region, later_levels))
+        self._define(part, at_start, later)
+        return ends
+
+    def transform_at(self, level: Expr) -> Expr:
+        """Return the probability that the clock ends before any other event, at a level."""
+        return self.duration.own_derivative(ZERO, self._argument_at(level))
+
+    @cached_property
+    def _argument_at(self) -> OfLevel:
+        course = self.course
+        if not self.duration.pauses:
+            return course.total_at
+        argument = self.duration.argument(course.total_at(K))
+        meaning = phrase("the rate of leaving level {}, and of the pauses during which that happens", K)
+        if argument.has(K):
+            return self.parts.of_level("rate", argument, course.busy, meaning, "auxiliary")
+        return lambda _: self.parts.scalar("rate", argument)
+
+    def _in_flat_zone(self, region: Region) -> Expr:
+        """Return the probability of an end at a level whose total rate is that of the start."""
+        course = self.course
+        simplify = self.parts.simplify
+        index = new_index()
+        on_the_way = region_of(region, course.between(START, index, K))
+        total = simplify(course.total.xreplace({K: index}), on_the_way)
+        if total.has(index):
+            raise StructureError("two levels that are not neighbours have the same total rate under a clock")
+        onward = simplify(course.onward.xreplace({K: index}), on_the_way)
+        if not onward.has(index):
+            return self._at_equal_rates(total, onward)
+        limits = (START, K - course.step)[:: course.step]
+        return self._at_equal_rates(total, ONE) * simplify.product(onward, index, *limits, region)
+
+    def _at_equal_rates(self, total: Expr, onward: Expr) -> Expr:
+        """Return the probability of an end at a level, where the rates are the same on the whole way there."""
+        duration = self.duration
+        distance = (K - START) * self.course.step
+
+        def coefficient(of: Duration, order: Expr, point: Expr, scale: Expr) -> Expr:
+            return (-ONE) ** order * scale**order * of.own_derivative(order, point) / Factorial(order)
+
+        if not duration.pauses:
+            return coefficient(duration, distance, total, onward)
+        # The level changes in batches: by one while the clock runs, and by any number in a pause.
+        parts = self.parts
+        longest = (self.course.last - self.course.first) * self.course.step
+        in_pauses = sympy.Add(*(rate * coefficient(x, K, total, onward) for rate, x in duration.pauses))
+        meaning = phrase("the rate of the steps and pauses in which the level changes by {}", K)
+        batch = parts.of_level(
+            "rate", compared(K, "==", 1) * onward + in_pauses, between(ONE, K, longest), meaning, "main"
+        )
+        meaning = phrase("the {}-fold convolution of {}", START, batch(K))
+        power = parts.declare("coefficient", (START, K), region_of(between(ONE, START, K), batch.domain), meaning)
+        folded = parts.sum(lambda x: batch(x) * power(START - 1, K - x), ONE, K - START + 1)
+        power.cases = {(ONE, K): batch(K), (START, K): folded}
+        argument = parts.scalar("rate", duration.argument(total))
+        return parts.sum(lambda x: coefficient(duration, x, argument, ONE) * power(x, distance), ONE, distance)
+
+    @cached_property
+    def _beyond(self) -> OfLevels:
+        course = self.course
+        step = course.step
+        if self.parts.for_code:
+            ends = self._for_code("end")
+            part, beyond = self._pairs("probability", "the probability that {} outlasts the stay {}")
+            following = ends(START, K + step) + beyond(START, K + step)
+            part.cases = {(START, course.last): ZERO, (START, K): following}
+            return beyond
+        ends = self._ends
+        part, beyond = self._pairs("probability", "the probability that {} outlasts the stay {}")
+        self._define(part, None, 1 - course.sum(lambda level: ends(START, level), START, K))
+        return beyond
+
+    @cached_property
+    def _time(self) -> OfLevels:
+        course = self.course
+        ends = self._ends
+        part, time = self._pairs("time", "the mean time that {} spends {}")
+        arriving = course.onward_at(K - course.step) * time(START, K - course.step)
+        at_start = (1 - self.transform_at(K)) / course.total_at(K)
+        self._define(part, at_start, (arriving - ends(START, K)) / course.total_at(K))
+        return time

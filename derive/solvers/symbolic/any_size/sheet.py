@@ -1,0 +1,237 @@
+"""Derives a model's measures for any size, and makes a sheet of them. Nothing here compares them with numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import sympy
+
+from derive.algebra.atoms import ClockAtom, Expr, Part
+from derive.algebra.indexed import Indexed, OverIndex, part_of
+from derive.algebra.validity import ValidityCondition, differs_from_zero, factors_of_numerator
+from derive.digraphs import components
+from derive.errors import DeriveError
+from derive.model.queries import Cutoff, PartialDerivative, Selected
+from derive.model.selections import Selection
+from derive.model.state_expressions import SymbolicOperation
+from derive.printing.parts import PartNames
+from derive.solvers.symbolic.any_size.assumptions import LARGEST_MARGIN, Assumptions
+from derive.solvers.symbolic.any_size.chain import StructureError
+from derive.solvers.symbolic.any_size.inequalities import Region, without
+from derive.solvers.symbolic.any_size.letters import START, Letters, SizeSymbol
+from derive.solvers.symbolic.any_size.parts import Definition, Parts, parts_in
+from derive.solvers.symbolic.any_size.queries import Answer, Queries
+from derive.solvers.symbolic.any_size.shortening import Shortening
+from derive.solvers.symbolic.any_size.simplifier import Simplifier, are_equal
+from derive.solvers.symbolic.any_size.systems import SizedSystem
+from derive.solvers.symbolic.formulas import Formulas
+from derive.solvers.symbolic.sheets import Level, Sheet, refusing, with_definitions
+
+# The families of parts whose letters any part may take.
+_SPARE_FAMILIES = (
+    "other",
+    "ratio",
+    "probability",
+    "frequency",
+    "coefficient",
+    "weight",
+    "small",
+    "count",
+    "rate",
+    "time",
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which formulas to derive for any size."""
+
+    sizes: Sequence[str]
+    #: No names stand for all measures.
+    measures: Sequence[str] = ()
+    level: Level | None = None
+    #: Whether the formulas are for code, and so must not subtract.
+    for_code: bool = False
+    #: The parameters that become small, if only the leading terms are wanted.
+    small: Sequence[str] = ()
+
+
+class AnySize:
+    """One derivation. Its `sheet` holds at the sizes in the `region`, and with the parameters held as in `pins`."""
+
+    def __init__(
+        self, formulas: Formulas, request: Request, pins: Mapping[Expr, Expr] = {}, margin: int = LARGEST_MARGIN
+    ) -> None:
+        """The derivation may leave out as many of the smallest sizes as the `margin`."""
+        self.model = model = formulas.model
+        self.request = request
+        self._formulas = formulas
+        self.system = SizedSystem(model.declared, request.sizes, pins)
+        self.parts = Parts(
+            formulas.symbols.parts, Simplifier(Assumptions(self.system.given(), margin)), request.for_code
+        )
+        own_laws = None if request.level is None else request.level == "particular"
+        self.queries = Queries(self.system, self.parts, own_laws)
+        self.letters = Letters({*model.parameters, *model.sizes, *model.definitions, *model.clocks, *model.measures})
+        #: The answers to the queries of each measure.
+        self.answers: dict[str, list[Answer]] = {}
+        #: The ratios of geometric sums that must not be 1, each with that condition.
+        self._ratios: dict[Expr, ValidityCondition] = {}
+        self._wanted = [x for x in formulas.measures.in_order if x in (request.measures or model.measures)]
+        refusals: dict[str, DeriveError] = {}
+        results: dict[Expr, Expr] = {}
+        for name in self._wanted:
+            with refusing(name, refusals):
+                results[sympy.Symbol(name)] = self._measure(name, name, results)
+        if not request.for_code:
+            results = self._with_results_for_parts(Shortening(self.parts, results, self._is_not_one).results)
+        self.sheet = replace(self._sheet(results), refusals=refusals)
+
+    @property
+    def region(self) -> Region:
+        assumptions = self.parts.assumptions
+        return Assumptions().reduced(assumptions.region)
+
+    def _measure(self, name: str, owner: str, earlier: Collection[Expr]) -> Expr:
+        """Return a measure's formula, which may name the `earlier` results. Its answers are noted for the `owner`."""
+        declared = self.model.declared
+        expression = self.system(declared.measures[name])
+        answers = self.answers.setdefault(owner, [])
+        if name == self.model.complement_name and not (self.request.measures or self.request.for_code):
+            expression = 1 - sympy.Symbol("availability")
+        if expression.has(PartialDerivative, Cutoff):
+            raise StructureError("a derivative or a cut-off is derived for one size only")
+        values = {}
+        for symbol in sorted(expression.free_symbols, key=str):
+            if symbol in earlier:
+                answers += self.answers[symbol.name]
+            elif symbol.name in declared.measures:
+                values[symbol] = self._measure(symbol.name, owner, earlier)
+        for query in sorted(expression.atoms(Selected), key=str):
+            selection = declared.selections[int(query.names[0])]
+            assert isinstance(selection, Selection)
+            answers.append(self.queries(selection))
+            values[query] = answers[-1].formula
+        return expression.xreplace(values)
+
+    def _written_out(self, expression: Expr) -> Expr:
+        """Return an expression with the values of the parts without indices."""
+        while used := [x for x in self.parts.needed_by([expression]) if not x.indices and expression.has(x.part)]:
+            expression = self.parts.written_out(expression, used)
+        return self.model.expand(expression)
+
+    def _is_not_one(self, ratio: Expr) -> bool:
+        """Tell whether a ratio differs from 1 at all sizes, if need be by a condition that the model's values meet."""
+        value = self._written_out(ratio)
+        if value.has(Part, SymbolicOperation):
+            return False
+        gaps = [sympy.expand(x) for x in factors_of_numerator(1 - value)]
+        doubtful = [x for x in gaps if len({term.could_extract_minus_sign() for term in sympy.Add.make_args(x)}) > 1]
+        if any(x.has(SizeSymbol, ClockAtom) or self.model.value_of(x) == 0 for x in doubtful) or are_equal(
+            value, sympy.S.One
+        ):
+            return False
+        if doubtful:
+            self._ratios[value] = ValidityCondition(tuple(map(differs_from_zero, doubtful)))
+        return True
+
+    def _conditions(self, result: Expr) -> list[ValidityCondition]:
+        """Return the conditions of the geometric sums that a result may have."""
+        lines = [result, *(value for x in self.parts.needed_by([result]) for value in x.cases.values())]
+        terms = (term for line in lines for total in line.atoms(sympy.Add) for term in total.args)
+        powers = (x for term in terms for x in sympy.Mul.make_args(term) if x.is_Pow and not x.exp.is_Number)
+        bases = [self._written_out(x.base) for x in powers]
+        met = (
+            x for ratio, x in self._ratios.items() if any(are_equal(ratio, y) or are_equal(1 / ratio, y) for y in bases)
+        )
+        return list(dict.fromkeys(met))
+
+    def _with_results_for_parts(self, results: dict[Expr, Expr]) -> dict[Expr, Expr]:
+        """Call a part by the name of a measure that is just that part, if only later measures use it."""
+        for position, name in enumerate(results):
+            part = results[name]
+            if not isinstance(part, Part):
+                continue
+            others = [*list(results.values())[:position]]
+            others += [x for definition in self.parts.needed_by(results.values()) for x in definition.cases.values()]
+            if not any(x.has(part) for x in others):
+                results.update({other: x.xreplace({part: name}) for other, x in results.items()})
+                results[name] = self.parts.definitions[part].cases[()]
+        return results
+
+    def _in_order(self, definitions: Sequence[Definition]) -> list[Definition]:
+        """Order parts so that each follows those that it uses or, within a recursion, uses at its own level."""
+        by_part = {x.part: x for x in definitions}
+        position = {part: k for k, part in enumerate(by_part)}
+
+        def at_own_level(definition: Definition) -> set[Part]:
+            used = set()
+            for key, value in definition.cases.items():
+                levels = {*key[-1:], *(x.index for x in value.atoms(OverIndex) if {x.low, x.high} & {*key[-1:]})}
+                used |= {x.part for x in value.atoms(Indexed) if x.indices[-1] in levels}
+            return used
+
+        ordered = []
+        for group in components(list(by_part), lambda x: sorted(by_part[x].uses, key=position.__getitem__)):
+            group.sort(key=position.__getitem__)
+            same_level = {x: [y for y in group if y in at_own_level(by_part[x])] for x in group}
+            ordered += [by_part[x] for within in components(group, same_level.__getitem__) for x in within]
+        return ordered
+
+    def _range(self, definition: Definition) -> list[tuple[Expr, Expr]]:
+        """Return the lowest and the highest value of each index of a part."""
+        assumptions = self.parts.assumptions
+        ranges = []
+        region = definition.domain
+        for index in definition.indices:
+            lows, highs = assumptions.bounds(region, index)
+            low, high = SymbolicOperation("max", *lows or [0]), SymbolicOperation("min", *highs)
+            ranges.append((self.letters(low), self.letters(high)))
+            region = without(region, START)
+        return ranges
+
+    def _sheet(self, results: Mapping[Expr, Expr]) -> Sheet:
+        letters = self.letters
+        parts, meanings, ranges = {}, {}, {}
+        needed = self._in_order(self.parts.needed_by(results.values()))
+        for definition in needed:
+            for key, value in definition.cases.items():
+                parts[letters(definition(*key))] = letters(value, sympy.Tuple(*key).free_symbols)
+            if definition.indices:
+                ranges[definition.part] = self._range(definition)
+            if definition.meaning and definition.indices in definition.cases:
+                meaning = definition.meaning.map(lambda x: letters(x) if isinstance(x, sympy.Expr) else x)
+                # A meaning may speak of a part that has been written out.
+                if parts_in(meaning) <= {x.part for x in needed}:
+                    meanings[letters(definition(*definition.indices))] = meaning
+        levels: dict[Expr, Level] = {
+            name: self.request.level
+            or ("particular" if any(x.needs_own_laws for x in self.answers[name.name]) else "general")
+            for name in results
+        }
+        sheet = Sheet(
+            parts,
+            {name: letters(value) for name, value in results.items()},
+            meanings,
+            validity_conditions={name: self._conditions(value) for name, value in results.items()},
+            levels=levels,
+            sizes=tuple(self.request.sizes),
+            ranges=ranges,
+        )
+        owners = {name: clock.like for name, clock in self.model.clocks.items() if clock.like}
+        atoms = (atom for line in sheet.lines.values() for atom in line.atoms(ClockAtom) if atom.clock in owners)
+        shared = sheet.replaced({atom: atom.func(owners[atom.clock], *atom.args[1:]) for atom in atoms})
+        names = self._formulas.symbols.parts
+        return with_definitions(self.model, _with_letters_apart(shared, names).numbered(names))
+
+
+def _with_letters_apart(sheet: Sheet, names: PartNames) -> Sheet:
+    """Give each part a letter of its own, if there are enough, since a subscript would crowd its indices."""
+    parts = [x for x in dict.fromkeys(map(part_of, sheet.parts)) if isinstance(x, Part)]
+    firsts = {part.variant: part for part in reversed(parts)}
+    spare = [names.letters[family] for family in _SPARE_FAMILIES if names.letters[family] not in firsts]
+    others = [part for part in parts if part not in firsts.values()]
+    if len(others) > len(spare):
+        return sheet
+    return sheet.replaced({part: Part.called(x, part.indices[0]) for part, x in zip(others, spare, strict=False)})

@@ -1,0 +1,237 @@
+"""Shortens the lines of a derivation for any size: solves simple recursions, and keeps only the names that help."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
+
+import sympy
+
+from derive.algebra.atoms import ZERO, ClockAtom, Expr, Part
+from derive.algebra.indexed import Index, Indexed, OverIndex, Product, Sum
+from derive.algebra.shorten import tidy
+from derive.digraphs import reachable
+from derive.printing.parts import phrase
+from derive.solvers.symbolic.any_size.assumptions import is_count
+from derive.solvers.symbolic.any_size.clock_tables import in_transforms
+from derive.solvers.symbolic.any_size.closing import Closer
+from derive.solvers.symbolic.any_size.inequalities import Region
+from derive.solvers.symbolic.any_size.letters import K, bound, new_index
+from derive.solvers.symbolic.any_size.parts import Definition, Parts
+from derive.solvers.symbolic.any_size.simplifier import conditions_apart
+from derive.solvers.symbolic.sheets import symbols_in
+
+# A longer expression is not put over one denominator.
+_LONGEST_TIDIED = 60
+# No name is dropped if a line then grows beyond this.
+_LONGEST_LINE = 45
+# A step of the argument keeps its name unless that costs more symbols than this.
+_WORTH_OF_A_STEP = 8
+# A part is not tried without its name if its uses would add more symbols than this, unless they may close a sum.
+_MOST_ADDED = 14
+
+
+@lru_cache(4096)
+def tidied(expression: Expr) -> Expr:
+    """Return a short form of an expression. What stands under a condition or a sum is tidied by itself."""
+    if isinstance(expression, OverIndex):
+        return expression.func(tidied(expression.term), *expression.args[1:])
+    condition, rest = conditions_apart(expression)
+    if condition != 1 and rest != 1:
+        return expression / rest * tidied(rest)
+    if not _is_arithmetic(expression):
+        return expression
+    in_pieces = expression.func(*map(tidied, expression.args))
+    leaves = sorted(set(_leaves(in_pieces)), key=sympy.default_sort_key)
+    if not in_pieces.has(sympy.Add) or symbols_in(in_pieces) > _LONGEST_TIDIED:
+        return in_pieces
+    names: dict[Expr, Expr] = {leaf: sympy.Symbol(f"leaf.{number}") for number, leaf in enumerate(leaves)}
+    if in_pieces.has(sympy.nan, sympy.zoo):
+        return in_pieces
+    whole = tidy(in_pieces.xreplace(names), {}).xreplace({name: leaf for leaf, name in names.items()})
+    return min(in_pieces, whole, key=symbols_in)
+
+
+def _is_arithmetic(expression: Expr) -> bool:
+    is_count_itself = expression.is_Add and is_count(expression)
+    is_operation = expression.is_Add or expression.is_Mul or (expression.is_Pow and expression.exp.is_Integer)
+    return bool(is_operation and not is_count_itself and conditions_apart(expression)[0] == 1)
+
+
+def _leaves(expression: Expr) -> Iterator[Expr]:
+    if _is_arithmetic(expression):
+        for argument in expression.args:
+            yield from _leaves(argument)
+    elif not expression.is_Rational:
+        yield expression
+
+
+class Shortening:
+    """Shortens some `results`, and the parts that they need, in place."""
+
+    def __init__(self, parts: Parts, results: Mapping[Expr, Expr], is_not_one: Callable[[Expr], bool]) -> None:
+        self.results = dict(results)
+        self._parts = parts
+        self._close = Closer(parts, is_not_one)
+        self._rewrite(lambda value, _: in_transforms(value))
+        self._drop_names(lambda definition: definition.role == "auxiliary")
+        for definition in self._needed:
+            parts.drop_needless_cases(definition)
+            self._solve_recursion(definition)
+            if set(definition.cases.values()) == {ZERO}:
+                self._try_without(definition)
+        self._share_equal_parts()
+        self._name_partial_sums()
+        self._rewrite(self._shortened)
+        self._drop_names(lambda _: True)
+        for definition in self._needed:
+            parts.drop_needless_cases(definition)
+        self._share_equal_parts()
+
+    @property
+    def _needed(self) -> list[Definition]:
+        return self._parts.needed_by(self.results.values())
+
+    @property
+    def _size(self) -> int:
+        return sum(x.size for x in self._needed) + sum(map(symbols_in, self.results.values()))
+
+    def _shortened(self, value: Expr, region: Region) -> Expr:
+        simplify = self._parts.simplify
+        return tidied(simplify(self._close(simplify(value, region), region), region))
+
+    def _rewrite(self, change: Callable[[Expr, Region], Expr], using: Part | None = None) -> None:
+        """Change each line, or each that uses some part."""
+        for definition in self._needed:
+            definition.cases = {
+                key: change(value, self._parts.region_of_case(definition, key))
+                if not using or value.has(using)
+                else value
+                for key, value in definition.cases.items()
+            }
+        self.results = {name: change(x, ()) if not using or x.has(using) else x for name, x in self.results.items()}
+
+    def _solve_recursion(self, definition: Definition) -> None:
+        """Write a part as a product if each value is a multiple of its neighbour, or as a sum if it adds to that."""
+        general = definition.cases.get((K,))
+        if general is None:
+            return
+        region = self._parts.general_region(definition)
+        ends = self._parts.assumptions.bounds(region, K)
+        for step, (first, *_) in ((1, ends[0] or [K]), (-1, ends[1] or [K])):
+            start, previous = first - step, definition(K - step)
+            if (start,) in definition.cases and general.has(previous):
+                solution = self._solution(definition, previous, start, step)
+                if solution is not None:
+                    del definition.cases[(start,)]
+                    definition.cases[(K,)] = self._parts.simplify(solution, self._parts.general_region(definition))
+                    return
+
+    def _solution(self, definition: Definition, previous: Expr, start: Expr, step: int) -> Expr | None:
+        """Return a part's general case without its recursion, from its value at the start."""
+        first_value = definition.cases[(start,)]
+        condition, general = conditions_apart(definition.cases[(K,)])
+        # A product may end at some level, but it must not begin again after one.
+        regions = self._parts.assumptions.where(condition, self._parts.general_region(definition))
+        holds_from_start = len(regions) == 1 and self._parts.simplify(condition.xreplace({K: start})) == 1
+        if first_value == 0 and general.xreplace({previous: ZERO}) == 0:
+            return ZERO
+        if not holds_from_start:
+            return None
+        index = new_index(general)
+        limits = (start + step, K)[::step]
+        ends = definition.cases[(K,)] / general
+        for kind, rest in ((Product, general / previous), (Sum, general - previous)):
+            used = reachable(rest.atoms(Part), lambda part: self._parts.definitions[part].uses)
+            if not rest.has(definition.part) and (kind is Sum or definition.part not in used):
+                total = bound(kind, rest.xreplace({K: index}), index, *limits)
+                return ends * (first_value * total if kind is Product else first_value + total)
+        return None
+
+    def _share_equal_parts(self) -> None:
+        """Keep one of any parts that have the same cases, also where those are recursions."""
+        needed = self._needed
+        same: dict[Expr, Expr] = {x.part: needed[0].part for x in needed}
+        while True:
+            first: dict[object, Part] = {}
+            finer: dict[Expr, Expr] = {}
+            for x in needed:
+                cases = frozenset((key, value.xreplace(same)) for key, value in x.cases.items())
+                finer[x.part] = first.setdefault((same[x.part], cases), x.part)
+            if finer == same:
+                break
+            same = finer
+        for definition in needed:
+            kept = self._parts.definitions[same[definition.part]]  # type: ignore[index]
+            if kept is not definition:
+                kept.domain = self._parts.assumptions.hull([kept.domain, definition.domain])
+        self._rewrite(lambda value, _: value.xreplace(same))
+
+    def _name_partial_sums(self) -> None:
+        """Name the sums that differ only in their upper limits, as one part with that limit as its index."""
+        needed = self._needed
+        lines = [*self.results.values(), *(value for x in needed for value in x.cases.values())]
+        totals = {total for line in lines for total in line.atoms(Sum)}
+        alone = [x for x in totals if not (x.term.free_symbols - {x.index}) & x.term.atoms(Index)]
+        families = Counter(Sum(x.term, x.index, x.low, K) for x in alone if not x.low.has(Index))
+        for family in sorted((x for x, uses in families.items() if uses > 1), key=sympy.default_sort_key):
+            used = [self._parts.definitions[x.part] for x in family.atoms(Indexed) if x.indices == (family.index,)]
+            if not used:
+                continue
+            domain = self._parts.assumptions.hull([x.domain for x in used])
+            part = next((x for x in needed if x.cases == {(K,): family}), None)
+            if part is None:
+                meaning = phrase("the sum of {} up to level {}", family.term.xreplace({family.index: K}), K)
+                part = self._parts.declare("denominator", (K,), domain, meaning)
+            part.domain = domain
+            names = {x: part(x.high) for x in alone if Sum(x.term, x.index, x.low, K) == family}
+            self._rewrite(lambda value, _, names=names: value.xreplace(names))  # type: ignore[misc]
+            part.cases = {(K,): family}
+
+    def _drop_names(self, is_candidate: Callable[[Definition], bool]) -> None:
+        """Write out each part whose name does not make the lines shorter."""
+        has_changed = True
+        tried: set[tuple[Part, int]] = set()
+        while has_changed:
+            has_changed = False
+            for definition in filter(is_candidate, self._needed):
+                state = definition.part, self._local_size(definition)
+                if state not in tried and definition in self._needed and definition.part not in definition.uses:
+                    tried.add(state)
+                    has_changed |= self._try_without(definition)
+
+    def _users(self, definition: Definition) -> list[Expr]:
+        lines = (*self.results.values(), *(value for x in self._needed for value in x.cases.values()))
+        return [line for line in lines if line.has(definition.part)]
+
+    def _local_size(self, definition: Definition) -> int:
+        return definition.size + sum(map(symbols_in, self._users(definition)))
+
+    def _try_without(self, definition: Definition) -> bool:
+        """Write out a part, if the lines then get shorter. Tell whether they did."""
+        users = self._users(definition)
+        uses = sum(line.count(definition.part) for line in users)
+        may_close = any(
+            x.has(Product) or any(y.exp.has(K) for y in x.atoms(sympy.Pow)) for x in definition.cases.values()
+        )
+        if (uses - 1) * (definition.size - 3) > _MOST_ADDED and not may_close:
+            return False
+        before = self._size
+        saved = dict(self.results), {x: dict(x.cases) for x in self._needed}
+        longest = max(_LONGEST_LINE, *(symbols_in(line) + 2 for line in users))
+        grown = []
+
+        def written_out(value: Expr, region: Region) -> Expr:
+            grown.append(self._shortened(self._parts.written_out(value, [definition]), region))
+            return grown[-1]
+
+        self._rewrite(written_out, definition.part)
+        is_trivial = not any(value.has(OverIndex, Indexed, ClockAtom) for value in definition.cases.values())
+        worth = _WORTH_OF_A_STEP if definition.role == "main" and definition.indices and not is_trivial else 0
+        if self._size + worth <= before and max(map(symbols_in, grown)) <= longest:
+            return True
+        self.results, cases = saved
+        for other, its_cases in cases.items():
+            other.cases = its_cases
+        return False

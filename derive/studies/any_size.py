@@ -1,0 +1,122 @@
+"""Formulas for any size, each compared with the ordinary solver at several sizes before it is given."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import sympy
+
+from derive import driver
+from derive.algebra.atoms import ZERO, Expr
+from derive.algebra.validity import ValidityCondition, held_at
+from derive.errors import DeriveError, MismatchError, ModelError, NoClosedFormError
+from derive.model.declared import ListedStates
+from derive.model.names import RELIABILITIES, canonical_name, known_name
+from derive.solution import Solution
+from derive.solvers.symbolic import requests
+from derive.solvers.symbolic.any_size.own_laws import with_own_laws
+from derive.solvers.symbolic.any_size.sheet import AnySize, Request
+from derive.solvers.symbolic.sheets import Sheet, first_refusal, refusing
+from derive.studies.sample_sizes import Point
+from derive.studies.size_check import SizeCheck
+
+
+class Derived(NamedTuple):
+    """A sheet for any size, with the solution to print it with."""
+
+    solution: Solution
+    sheet: Sheet
+    #: The derivation by levels. There is none if the sizes only enter rates and costs.
+    derivation: AnySize | None = None
+    #: The sizes at which the formulas were compared with numbers.
+    compared_at: Sequence[Point] = ()
+
+
+def derived(
+    solution: Solution, request: Request, order: int = 1, timed: bool = False, as_fractions: bool = False
+) -> Derived:
+    """Return the formulas that a request asks for. Named measures must all have one, and otherwise at least one must."""
+    model = solution.model
+    if request.level == "kernel":
+        raise DeriveError("the kernel has an entry for each state, so it is derived for one size only")
+    if model.declared.is_prism or not model.sizes:
+        raise DeriveError("the model has no [sizes] that could stay symbols")
+    sizes = [known_name(name, model.sizes, "size") for name in request.sizes]
+    request = replace(request, sizes=[name for name in model.sizes if name in sizes])
+    if (in_rates := _with_sizes_as_parameters(solution, request.sizes)) is not None:
+        asked = request.measures, request.level, request.small, order, timed, as_fractions
+        return Derived(*in_rates.sheet(lambda formulas: requests.sheet(formulas, *asked)))
+    if timed or any(name in RELIABILITIES and name not in model.measures for name in request.measures):
+        raise NoClosedFormError("a function of time is derived for one size only")
+    if as_fractions:
+        raise NoClosedFormError("a formula for any size has sums and recursions, so it is no single fraction")
+    if isinstance(model.declared.system, ListedStates):
+        raise NoClosedFormError("the states are listed for one size; describe the system by [units] or [[events]]")
+    if dependent := [name for name in sizes if name in model.declared.dependent_sizes]:
+        raise DeriveError(f"{dependent[0]} follows from other sizes; name those instead")
+    request = replace(
+        request,
+        measures=[known_name(name, solution.measures.written, "measure") for name in request.measures],
+        small=[known_name(name, model.parameters, "parameter") for name in request.small],
+    )
+    if order != 1:
+        raise NoClosedFormError("for any size, only the leading term of an expansion is derived")
+    result = _by_levels(solution, request, {})
+    if zeros := {sympy.Symbol(name): ZERO for name, value in model.values.items() if value == 0}:
+        # Rates that differ only by a parameter of 0 need the formula for equal rates.
+        is_doubtful = any(isinstance(x, MismatchError) for x in result.sheet.refusals.values())
+        if is_doubtful or any(x.in_the_limit for x in result.sheet.all_validity_conditions):
+            result = _by_levels(solution, request, zeros)
+    refusals = {name: refusal.about(name) for name, refusal in result.sheet.refusals.items()}
+    if refusals and (request.measures or not result.sheet.results):
+        raise first_refusal(refusals)
+    return result
+
+
+def for_code(solution: Solution, sizes: Sequence[str], measures: Sequence[str] = ()) -> tuple[Solution, Sheet]:
+    """Return the formulas that generated code computes, with the solution to print them with."""
+    return derived(solution, Request(sizes, measures, "particular", for_code=True))[:2]
+
+
+def _with_sizes_as_parameters(solution: Solution, sizes: Sequence[str]) -> Solution | None:
+    """Return the solution in which some sizes are parameters, if none of them shapes the diagram."""
+    document = solution.model.declared.document
+    tables: dict[str, Any] = dict(document.content)  # type: ignore[arg-type]
+    tables.pop("any", None)
+    moved = {name: entry for name, entry in tables["sizes"].items() if canonical_name(name) in sizes}
+    tables["sizes"] = {name: entry for name, entry in tables["sizes"].items() if name not in moved}
+    tables["parameters"] = {**tables.get("parameters", {}), **moved}
+    # At 1, a rate such as (n - 1)*lambda would drop out.
+    values = {name: max(solution.model.sizes[name].value, 2 + len(sizes)) for name in sizes}
+    for stand_ins in (values, {}):
+        with contextlib.suppress(ModelError):
+            changed = replace(document, content=tables, values={**document.values, **stand_ins})
+            return driver.solve(driver.expand(*driver.read(changed)))
+    return None
+
+
+def _by_levels(solution: Solution, request: Request, pins: Mapping[Expr, Expr]) -> Derived:
+    """Derive a sheet by levels, and keep what the ordinary solver confirms."""
+    # Code can have any number of cases, so it does without the margins that spare a formula some.
+    derivation = AnySize(solution.formulas, request, pins, margin=0) if request.for_code else None
+    if derivation is None or derivation.sheet.refusals:
+        with_margins = AnySize(solution.formulas, request, pins)
+        if derivation is None or len(with_margins.sheet.refusals) < len(derivation.sheet.refusals):
+            derivation = with_margins
+    sheet = derivation.sheet
+    check = SizeCheck(solution, derivation)
+    conditions: dict[Expr, list[ValidityCondition]] = {}
+    refusals = dict(sheet.refusals)
+    for name, value in sheet.results.items():
+        with refusing(name.name, refusals):
+            if refused := sorted(x.name for x in value.free_symbols if x.name in refusals):
+                raise NoClosedFormError(f"it needs {refused[0]}")
+            conditions[name] = [*check.conditions(name), *sheet.validity_conditions[name], *held_at(pins)]
+    sheet = replace(sheet.only(conditions), validity_conditions=conditions, refusals=refusals)
+    if request.level == "particular":
+        check.require_same_laws()
+        sheet = sheet if request.for_code else with_own_laws(sheet, solution.model)
+    return Derived(solution, sheet if request.level else sheet.with_levels_stated(), derivation, check.compared_at)

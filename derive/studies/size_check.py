@@ -1,0 +1,179 @@
+"""Compares formulas for any size with the ordinary solver, and finds the sizes for which they hold.
+
+A derivation may assume more of the sizes than its result needs. So each condition is relaxed for as long as the
+comparison agrees on its edge.
+"""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import sympy
+
+from derive import driver
+from derive.algebra.atoms import Expr
+from derive.algebra.validity import ValidityCondition
+from derive.errors import DeriveError, DeriveWarning, MismatchError, ModelError, NoClosedFormError, TooLargeError
+from derive.laws import Exponential, General
+from derive.model.explicit import ExplicitModel
+from derive.solution import Solution
+from derive.solvers.symbolic.any_size.assumptions import Assumptions
+from derive.solvers.symbolic.any_size.inequalities import Inequality, Region, region_of
+from derive.solvers.symbolic.any_size.sheet import AnySize
+from derive.solvers.symbolic.any_size.unrolling import unrolled
+from derive.solvers.symbolic.cross_check import Finding
+from derive.studies.sample_sizes import Point, SizeSampler
+
+_MOST_TERMS = 20_000
+# So many points of a group are tried, since the model may be invalid at some.
+_ATTEMPTS = 3
+_MOST_POINTS = 16
+_MOST_POINTS_ON_AN_EDGE = 4
+
+
+def shown(point: Point) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in point.items())
+
+
+def _is_pointless(model: ExplicitModel) -> bool:
+    """Tell whether a system has become trivial, as without any units: it cannot fail, or is failed from the start."""
+    statuses = [state.status for state in model.states.values()]
+    never_fails = "mtsf" in model.measures and "failed" not in statuses
+    return model.is_whole and (len(statuses) == 1 or statuses[0] == "failed" or never_fails)
+
+
+class SizeCheck:
+    """The comparisons of one derivation."""
+
+    def __init__(self, solution: Solution, derivation: AnySize) -> None:
+        self._model = model = solution.model
+        self._derivation = derivation
+        self._sampler = SizeSampler(derivation.sheet)
+        self._solutions: dict[tuple[object, ...], Solution | None] = {}
+        #: The sizes at which a formula has been confirmed.
+        self.compared_at: list[Point] = []
+        missing = (name for name, parameter in model.parameters.items() if parameter.value is None)
+        self._values = {name: f"1/{7 + 4 * number}" for number, name in enumerate(missing)}
+        # Erlang laws keep the numbers quick and exact, and show what is true of exponential ones only.
+        laws = {name: clock.law.simplest() for name, clock in model.unlike_clocks.items()}
+        needs_own = "particular" in derivation.sheet.levels.values()
+        replaced = (name for name, law in laws.items() if not (needs_own and isinstance(law, Exponential)))
+        self._laws = {name: f"erlang(2, {11 + 6 * number}/7)" for number, name in enumerate(replaced)}
+
+    def _solution(self, point: Point, laws: Mapping[str, str]) -> Solution | None:
+        """Return the ordinary solution at some sizes, or None if the model is invalid there."""
+        key = *point.values(), *laws
+        if key not in self._solutions:
+            document = self._model.declared.document
+            values = {**document.values, **self._values, **point}
+            try:
+                changed = replace(document, values=values, laws={**document.laws, **laws})
+                self._solutions[key] = driver.solve(driver.expand(*driver.read(changed)))
+            except (ModelError, TooLargeError):
+                self._solutions[key] = None
+        return self._solutions[key]
+
+    def _compare(self, name: Expr, point: Point, solution: Solution) -> Finding:
+        if name.name not in solution.measures.written:
+            return Finding("no number")
+        try:
+            formula = unrolled(self._derivation.sheet.only([name]), point, _MOST_TERMS).layered(name)
+        except TooLargeError:
+            return Finding("no number")
+        except NoClosedFormError:
+            return Finding("differs")
+        if any(x.has(sympy.nan, sympy.zoo) for x in (formula.expression, *dict(formula.definitions).values())):
+            return Finding("differs")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeriveWarning)
+            return solution.formulas.cross_check.compare(formula, solution.measures[name.name])
+
+    def _findings(
+        self, name: Expr, region: Sequence[Inequality], edge: Inequality | None = None
+    ) -> Iterator[tuple[Point, Finding]]:
+        """Yield the findings at some points of a region, where the model is valid and has a number."""
+        most = _MOST_POINTS_ON_AN_EDGE if edge else _MOST_POINTS
+        for group in itertools.islice(self._sampler.points(region, edge), most):
+            for point in group[:_ATTEMPTS]:
+                if solution := self._solution(point, self._laws):
+                    is_pointless = edge and _is_pointless(solution.model)
+                    finding = Finding("differs") if is_pointless else self._compare(name, point, solution)
+                    if finding.outcome in ("agrees", "differs"):
+                        yield point, finding
+                    break
+
+    def conditions(self, name: Expr) -> list[ValidityCondition]:
+        """Return the conditions under which a result holds, or raise `MismatchError`."""
+        region = self._derivation.region
+        findings = list(self._findings(name, region))
+        if not findings:
+            raise NoClosedFormError("its formula could not be compared with a number at any small size")
+        typical = findings[-1][0]
+        if self._laws and (own := self._with_own_laws(typical)):
+            findings.append((typical, self._compare(name, typical, own)))
+        for point, finding in findings:
+            if finding.outcome == "differs":
+                raise MismatchError(f"the formula that was derived does not hold at {shown(point)}")
+        self._note(findings)
+        relations = tuple(map(self._relation, self._widened(name, region)))
+        return [ValidityCondition(relations), *self._on_parameters(name, findings)]
+
+    def _note(self, findings: Sequence[tuple[Point, Finding]]) -> None:
+        for point, _ in findings:
+            if point not in self.compared_at:
+                self.compared_at.append(point)
+
+    def _with_own_laws(self, point: Point) -> Solution | None:
+        """Return the solution with the model's own laws, if it has them all and its numbers are exact."""
+        if any(isinstance(clock.law, General) for clock in self._model.clocks.values()):
+            return None
+        solution = self._solution(point, {})
+        try:
+            return solution if solution and all(plan.is_exact for plan in solution.plans().values()) else None
+        except DeriveError:
+            return None
+
+    def _widened(self, name: Expr, region: Region) -> Region:
+        """Relax each condition in turn, for as long as the result holds on its edge."""
+        sizes = self._derivation.request.sizes
+        given = [x for x in self._derivation.system.given() if x.terms]
+        conditions = list(region_of(region, given))
+        for position in range(len(conditions)):
+            while True:
+                edge = conditions[position].relaxed(1)
+                wider = [edge if k == position else x for k, x in enumerate(conditions)]
+                findings = list(self._findings(name, wider, edge))
+                if not findings or any(x.outcome != "agrees" or x.validity_conditions for _, x in findings):
+                    break
+                self._note(findings)
+                conditions = wider
+        kept = Assumptions().reduced(region_of(conditions))
+        return tuple(sorted(kept, key=lambda x: (len(x.terms), [sizes.index(y) for y, _ in x.terms if y in sizes])))
+
+    def _relation(self, inequality: Inequality) -> sympy.Rel:
+        low, high = map(self._derivation.letters, inequality.sides)
+        return sympy.Ge(high, low, evaluate=False)
+
+    def _on_parameters(self, name: Expr, findings: Sequence[tuple[Point, Finding]]) -> list[ValidityCondition]:
+        """Return what the ordinary equations assume at the largest sizes compared, and where the formula is 0/0."""
+        conditions = [x for _, finding in findings for x in finding.validity_conditions]
+        assumed = []
+        for point, _ in findings[-2:]:
+            solution = self._solution(point, self._laws)
+            assert solution
+            assumed.append(solution.formulas.assumptions(solution.measures[name.name]))
+        conditions += [x for x in assumed[0] if x in assumed[-1] and x.transition is None]
+        return list(dict.fromkeys(conditions))
+
+    def require_same_laws(self) -> None:
+        """Refuse to put in a law whose arguments have a size, since reading puts in its value."""
+        laws = {name: clock.law for name, clock in self._model.declared.clocks.items()}
+        for solution in filter(
+            None, (self._solution(point, {}) for point in self.compared_at[:2] + self.compared_at[-2:])
+        ):
+            for name, clock in solution.model.declared.clocks.items():
+                if clock.law != laws[name]:
+                    raise NoClosedFormError(f"the law of {name} depends on a size, so it can only be left arbitrary")
