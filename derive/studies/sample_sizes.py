@@ -12,6 +12,7 @@ from derive.algebra.atoms import ZERO, Expr
 from derive.algebra.indexed import Index, Indexed, OverIndex
 from derive.model.state_expressions import SymbolicOperation
 from derive.solvers.symbolic.any_size.inequalities import Inequality, not_negative
+from derive.solvers.symbolic.any_size.letters import SizeSymbol
 from derive.solvers.symbolic.sheets import Sheet
 
 #: A value for each size.
@@ -42,8 +43,8 @@ class SizeSampler:
     """Finds points at which the thresholds of a sheet meet, and pass each other."""
 
     def __init__(self, sheet: Sheet) -> None:
-        sizes = set(map(sympy.Symbol, sheet.sizes))
-        thresholds = {x for x in _thresholds(sheet) if x.free_symbols <= sizes}
+        sizes: dict[Expr, Expr] = {sympy.Symbol(name): SizeSymbol(name) for name in sheet.sizes}
+        thresholds = {x.xreplace(sizes) for x in _thresholds(sheet) if x.free_symbols <= sizes.keys()}
         gaps = (not_negative(x - y) for x, y in itertools.combinations(sorted(thresholds, key=str), 2))
         self._gaps = sorted({x for x in gaps if x.terms})
         largest = _SPAN + max(abs(int(x)) for x in thresholds if x.is_Number)

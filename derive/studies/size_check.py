@@ -10,6 +10,7 @@ import itertools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 
 import sympy
 
@@ -23,7 +24,7 @@ from derive.solution import Solution
 from derive.solvers.symbolic.any_size.assumptions import Assumptions
 from derive.solvers.symbolic.any_size.inequalities import Inequality, Region, region_of
 from derive.solvers.symbolic.any_size.sheet import AnySize
-from derive.solvers.symbolic.any_size.unrolling import unrolled
+from derive.solvers.symbolic.any_size.unrolling import Unrolling
 from derive.solvers.symbolic.cross_check import Finding
 from derive.studies.sample_sizes import Point, SizeSampler
 
@@ -53,6 +54,7 @@ class SizeCheck:
         self._derivation = derivation
         self._sampler = SizeSampler(derivation.sheet)
         self._solutions: dict[tuple[object, ...], Solution | None] = {}
+        self._unrolling = cache(lambda *sizes: Unrolling(derivation.sheet, dict(sizes), _MOST_TERMS))
         #: The sizes at which a formula has been confirmed.
         self.compared_at: list[Point] = []
         missing = (name for name, parameter in model.parameters.items() if parameter.value is None)
@@ -80,7 +82,7 @@ class SizeCheck:
         if name.name not in solution.measures.written:
             return Finding("no number")
         try:
-            formula = unrolled(self._derivation.sheet.only([name]), point, _MOST_TERMS).layered(name)
+            formula = self._unrolling(*point.items()).sheet([name]).layered(name)
         except TooLargeError:
             return Finding("no number")
         except NoClosedFormError:

@@ -21,7 +21,7 @@ from derive.model.state_expressions import compared
 from derive.printing.parts import Subject, phrase
 from derive.solvers.symbolic.any_size.assumptions import is_not_zero
 from derive.solvers.symbolic.any_size.chain import StructureError, event_name
-from derive.solvers.symbolic.any_size.inequalities import Region, between, not_negative, region_of
+from derive.solvers.symbolic.any_size.inequalities import Region, between, moved, not_negative, region_of
 from derive.solvers.symbolic.any_size.letters import START, K, new_index
 from derive.solvers.symbolic.any_size.parts import Definition, OfLevel, Parts
 from derive.solvers.symbolic.any_size.periods import Period, total_of
@@ -186,15 +186,22 @@ class ClockTable:
         course = self.course
         if self.parts.for_code:
             return self._for_code("end")(start, level)
-        if not course.is_still:
-            return self._ends(start, level)
+        return self._ends_with_last(start, level) if course.is_still else self._ends(start, level)
+
+    @cached_property
+    def _ends_with_last(self) -> OfLevels:
+        """The same, where the last level takes all that arrives there."""
+        course = self.course
         before = course.last - course.step
-        at_last = self.beyond(start, before)
+        at_last = self.beyond(START, before)
         if course.has_exits:
-            arriving = indicator(course.between(course.first, start, before)) * self.time(start, before)
-            at_last = compared(start, "==", course.last) + course.onward_at(before) * arriving
-        is_before = indicator(course.up_to(level, before))
-        return is_before * self._ends(start, level) + compared(level, "==", course.last) * at_last
+            arriving = indicator(course.between(course.first, START, before)) * self.time(START, before)
+            at_last = compared(START, "==", course.last) + course.onward_at(before) * arriving
+        meaning = phrase("the same as {}, with the last level too", self._ends(START, K))
+        ends = self.parts.declare("probability", (START, K), course.pairs(course.last), meaning)
+        at_last = self.parts.simplify(at_last, moved(course.levels, K, START))
+        ends.cases = {(START, course.last): at_last, (START, K): self._ends(START, K)}
+        return ends
 
     def by_distance(self, distance: Expr) -> Expr:
         """Return the probability that the clock ends so many levels from its start, on a uniform course."""

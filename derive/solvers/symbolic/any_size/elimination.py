@@ -25,7 +25,7 @@ from derive.solvers.symbolic.any_size.letters import START, K
 from derive.solvers.symbolic.any_size.nodes import CourseNode, Node, Nodes
 from derive.solvers.symbolic.any_size.parts import Definition, Zones
 from derive.solvers.symbolic.any_size.rewards import PASSAGES, TIME, Earnings, Reward
-from derive.solvers.symbolic.any_size.simplifier import indicator
+from derive.solvers.symbolic.any_size.simplifier import are_equal, indicator
 from derive.solvers.symbolic.any_size.totals import CourseTotals
 from derive.solvers.symbolic.sheets import symbols_in
 
@@ -160,8 +160,10 @@ class LevelElimination:
                     zone.returns[node] = targets
         stuck = [x for x in self._zones if not self._is_solvable(x)]
         if stuck:
-            shadows = (self._assumptions.reduced(without(zone.region, K)) for zone in stuck)
-            escapes = [x.opposite for shadow in shadows for x in shadow]
+            shadows = [self._assumptions.reduced(without(zone.region, K)) for zone in stuck]
+            escapes = sorted(filter(self._assumptions.allows, {x.opposite for shadow in shadows for x in shadow}))
+            # The best empties the most zones, and then excludes the fewest sizes.
+            escapes.sort(key=lambda x: (-sum(self._assumptions.excludes(y, [x]) for y in shadows), -x.constant))
             name = self.nodes.chain.variable.name
             raise StuckError(
                 f"neither the least nor the greatest value of '{name}' is reached from all states", escapes
@@ -373,6 +375,7 @@ class LevelElimination:
         """Remove one node from a level's equations, after naming the entries of its row that have grown long."""
         node = order[state]
         row = elimination.transitions[state]
+        whole = sympy.Add(*row.values(), *(column[state] for column in elimination.columns))
         for target, weight in row.items():
             if symbols_in(weight) > _LONGEST_ENTRY:
                 row[target] = self._name(zone, ("within", node, order[target]), weight)
@@ -382,12 +385,24 @@ class LevelElimination:
         if row and symbols_in(inflows[state]) > _LONGEST_ENTRY:
             inflows[state] = self._name(zone, ("inflow", node), inflows[state])
         leaving = sympy.Add(*row.values(), *(column[state] for column in elimination.columns))
+        leaving = min(leaving, self._with_returns_added(zone, whole), key=symbols_in)
         quantity = "probability" if node.clock else "rate"
         meaning = phrase(f"the {quantity} of leaving level {{}}{{}} in the reduced equations", K, node.words)
         divisor = leaving if leaving.is_Number else self._name(zone, ("leaving", node), leaving, meaning)
         for target, weight in row.items():
             inflows[target] += inflows[state] * weight / divisor
         elimination.remove(state, divisor)
+
+    def _with_returns_added(self, zone: _Zone, total: Expr) -> Expr:
+        """Return a sum without the return probabilities of any node that it has all of, since those add up to 1."""
+        for source in self._order:
+            targets = [x for x in self._order if x in self._comes_back(zone, source)]
+            if len(targets) > 1 and all(("return", source, x) in self._named for x in targets):
+                first, *others = (self._return(zone, source, target) for target in targets)
+                added = total.xreplace({first: ONE, **dict.fromkeys(others, ZERO)})
+                if are_equal(added, total.xreplace({first: 1 - sympy.Add(*others)})):
+                    total = added
+        return total
 
     def _record_returns(
         self,
@@ -471,6 +486,6 @@ def eliminated(nodes: Nodes) -> LevelElimination:
     try:
         return LevelElimination(nodes, first)
     except StuckError as stuck:
-        if not others or any(map(nodes.parts.assumptions.allows, stuck.escapes)):
+        if not others or stuck.escapes:
             raise
     return LevelElimination(nodes, -1)

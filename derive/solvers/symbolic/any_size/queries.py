@@ -187,10 +187,13 @@ class Queries:
         if solved.one_server and (formula := solved.one_server.passage_time()) is not None:
             return Answer(formula, "one server", solved)
         if len(solved.nodes.periods.modes) > 1 and not self.parts.for_code and self._is_upward(whole, goal):
-            with contextlib.suppress(StructureError):
+            try:
                 in_long_run = self.long_run(rates)
                 if in_long_run.elimination.step == 1 and in_long_run.elimination.has_one_way_back:
                     return Answer(in_long_run.elimination.time_to(goal), "deficit", in_long_run)
+            except StructureError as refusal:
+                if isinstance(refusal, StuckError) and refusal.escapes:
+                    raise
         return Answer(solved.elimination.passage_time(), "elimination", solved)
 
     def _is_upward(self, chain: Chain, goal: Expr) -> bool:

@@ -19,7 +19,7 @@ from derive.solvers.symbolic.any_size.closing import Closer
 from derive.solvers.symbolic.any_size.inequalities import Region
 from derive.solvers.symbolic.any_size.letters import K, bound, new_index
 from derive.solvers.symbolic.any_size.parts import Definition, Parts
-from derive.solvers.symbolic.any_size.simplifier import conditions_apart
+from derive.solvers.symbolic.any_size.simplifier import conditions_apart, factors_apart
 from derive.solvers.symbolic.sheets import symbols_in
 
 # A longer expression is not put over one denominator.
@@ -37,9 +37,9 @@ def tidied(expression: Expr) -> Expr:
     """Return a short form of an expression. What stands under a condition or a sum is tidied by itself."""
     if isinstance(expression, OverIndex):
         return expression.func(tidied(expression.term), *expression.args[1:])
-    condition, rest = conditions_apart(expression)
-    if condition != 1 and rest != 1:
-        return expression / rest * tidied(rest)
+    conditions, rest = factors_apart(expression)
+    if conditions:
+        return sympy.Mul(*conditions, tidied(rest))
     if not _is_arithmetic(expression):
         return expression
     in_pieces = expression.func(*map(tidied, expression.args))
@@ -141,7 +141,7 @@ class Shortening:
             return None
         index = new_index(general)
         limits = (start + step, K)[::step]
-        ends = definition.cases[(K,)] / general
+        ends = sympy.Mul(*factors_apart(definition.cases[(K,)])[0])
         for kind, rest in ((Product, general / previous), (Sum, general - previous)):
             used = reachable(rest.atoms(Part), lambda part: self._parts.definitions[part].uses)
             if not rest.has(definition.part) and (kind is Sum or definition.part not in used):

@@ -39,8 +39,8 @@ def indicators(regions: Iterable[Region]) -> Expr:
     return sympy.Add(*map(indicator, regions))
 
 
-def conditions_apart(product: Expr) -> tuple[Expr, Expr]:
-    """Return the condition that all conditions among a product's factors hold, and the product of the others."""
+def factors_apart(product: Expr) -> tuple[list[Expr], Expr]:
+    """Return the conditions among a product's factors, and the product of the others."""
     conditions = []
     others = []
     for factor in sympy.Mul.make_args(product):
@@ -49,7 +49,13 @@ def conditions_apart(product: Expr) -> tuple[Expr, Expr]:
             conditions.append(base)
         else:
             others.append(factor)
-    return all_of(conditions), sympy.Mul(*others)
+    return conditions, sympy.Mul(*others)
+
+
+def conditions_apart(product: Expr) -> tuple[Expr, Expr]:
+    """Return the same, with the conditions joined into one."""
+    conditions, rest = factors_apart(product)
+    return all_of(conditions), rest
 
 
 def has_conditions(expression: Expr) -> bool:
