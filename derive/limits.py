@@ -15,6 +15,10 @@ EXPRESSION_LENGTH = 50_000
 NESTING = 50
 EXPONENT = 1000
 EXPANDED_SIZE = 100_000
+# For a published formula: the terms of all its sums, products and parts at one size, and how deeply parts nest.
+UNROLLED_TERMS, NESTED_PARTS = 5000, 100
+# The largest n in its n! and binomial(n, k), and the highest order of a moment or of a transform's derivative.
+FACTORIAL, ORDER = 1000, 99
 SWEEP_POINTS = 1_000_000
 REPORT_POINTS = 2000
 # Each combination of sizes is a model of its own.

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from derive.algebra.atoms import Expr
 from derive.api.formula_text import TextStyle, printer_for
 from derive.api.model import Model, locked_solution
+from derive.errors import listed_in_words
 from derive.printing.accuracy import TABULATED, decimal_text
 from derive.studies.published import Comparison, Verdict
+from derive.studies.trial_sizes import together
 
 __all__ = ["ComparisonRow", "FormulaVerdict", "Verdict", "as_data", "formula_verdict", "table_rows", "title"]
 
@@ -25,7 +27,7 @@ class ComparisonRow(NamedTuple):
 
 
 class FormulaVerdict(NamedTuple):
-    """A published formula as an equation, and a sentence on how it compares with ours."""
+    """A published formula as an equation with those of its parts, and a few sentences on how it compares with ours."""
 
     equation: str
     outcome: str
@@ -59,16 +61,32 @@ def formula_verdict(model: Model, verdict: Verdict, style: TextStyle, indent: st
     entry = verdict.entry
     if entry.formula is None:
         return None
-    (point,) = verdict.comparisons
+    point = next((x for x in verdict.comparisons if not x.agrees), verdict.comparisons[-1])
     with locked_solution(model) as solution:
         printer = printer_for(solution, style)
-        equation = printer.equation(f"{indent}printed {entry.measure}", entry.formula, style.width)
+        lines = [printer.equation(f"{indent}printed {entry.measure}", entry.formula, style.width)]
+        lines += [printer.equation(f"{indent}  {printer(name)}", value, style.width) for name, value in entry.parts]
         laws = "".join(f", {name}={solution.plain.law(law)}" for name, law in point.laws.items())
+    if entry.when_text:
+        lines.append(f"{indent}  for {entry.when_text}")
     if point.agrees:
         outcome = f"both give {point.ours:.12g}, and they are equal at every other point tried"
+    elif point.sizes and point.printed.is_nan():
+        outcome = f"it has no value, and ours is {point.ours:.12g}"
     else:
         outcome = f"it gives {float(point.printed):.12g}, and ours {point.ours:.12g}"
-    return FormulaVerdict(equation, f"At {_assignments(point.values)}{laws} {outcome}.")
+    sentences = [
+        f"It {verb} at {_choices(choices)}."
+        for verb, agrees in (("differs", False), ("agrees", True))
+        if (choices := verdict.sizes_where(agrees))
+    ]
+    sentences.append(f"At {_assignments({**point.sizes, **point.values})}{laws} {outcome}.")
+    return FormulaVerdict("\n".join(lines), " ".join(sentences))
+
+
+def _choices(choices: Sequence[Mapping[str, Expr]]) -> str:
+    """Return some choices of sizes, as `n = 1 and 2` or `(n, r) = (1, 1) and (2, 1)`."""
+    return f"{together(choices[0])} = {listed_in_words(together(sizes.values()) for sizes in choices)}"
 
 
 def _assignments(values: Mapping[str, Expr]) -> str:
@@ -81,7 +99,8 @@ def as_data(model: Model, verdict: Verdict) -> dict[str, Any]:
     comparisons = [
         {
             "measure": comparison.measure,
-            "at": {name: float(value) for name, value in {**entry.settings, **comparison.values}.items()},
+            "at": {name: float(x) for name, x in {**entry.settings, **comparison.sizes, **comparison.values}.items()},
+            **({"sizes": {name: int(x) for name, x in comparison.sizes.items()}} if comparison.sizes else {}),
             "laws": {name: str(law) for name, law in comparison.laws.items()},
             "printed": comparison.printed,
             "ours": comparison.ours,

@@ -23,6 +23,7 @@ from derive.model.report_request import Published, Study
 from derive.model.unknowns import Unknowns
 from derive.printing.plain import JsonPrinter
 from derive.printing.symbols import Symbols
+from derive.readers.expressions.unrolling import at_own_sizes
 from derive.readers.toml.editing import exact_decimal, toml_lines
 from derive.readers.toml.model_reader import FORMAT
 from derive.statespace.restarts import Restarts
@@ -193,8 +194,10 @@ class _Writer:
                     vary = {name: [laws[x] if isinstance(x, str) else x for x in xs] for name, xs in study.vary.items()}
                     shown = {"vary": vary, "measures": study.measures, "accumulate": study.accumulated}
                     yield section, {"title": study.title, **settings, **shown}
-        for entry in report.published:
-            if settings := self._settings("published", entry, [*entry.columns, entry.measure]):
+        for declared in report.published:
+            if not (entry := at_own_sizes(declared, self._model)):
+                self.left_out.append("an entry of [[published]]")
+            elif settings := self._settings("published", entry, [*entry.columns, entry.measure]):
                 rows = [[self._value(x) if isinstance(x, sympy.Expr) else str(x) for x in row] for row in entry.rows]
                 formula = "" if entry.formula is None else self._printer(entry.formula)
                 results = {"columns": entry.columns, "rows": rows, "measure": entry.measure, "formula": formula}

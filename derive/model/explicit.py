@@ -60,6 +60,10 @@ class ExplicitModel(Declarations):
     def has_independent_groups(self) -> bool:
         return self.decomposition.has_independent_groups
 
+    @property
+    def size_values(self) -> dict[str, Expr]:
+        return {name: size.value for name, size in self.sizes.items() if size.value is not None}
+
     def submodel(self, name: str) -> ExplicitModel:
         """Return a submodel as a model of its own, with this model's values and laws."""
         diagram = self.decomposition.submodels[name]

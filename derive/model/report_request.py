@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 
-from derive.algebra.atoms import Expr
+from derive.algebra.atoms import ONE, Expr
 from derive.laws import Law
 from derive.model.manuscript import Manuscript
 from derive.model.source import Key
+from derive.model.state_expressions import Variable
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,21 @@ class Published:
     columns: tuple[str, ...] = ()
     rows: tuple[tuple[Expr | Decimal | None, ...], ...] = ()
     measure: str = ""
+    #: The sizes are symbols in it, and it may have sums, products, conditions and parts.
     formula: Expr | None = None
     #: Whether the formula is one in t, for the measure at that time.
     is_in_time: bool = False
+    #: Each part of the formula, or each case of a part with indices, with its own formula.
+    parts: tuple[tuple[Expr, Expr], ...] = ()
+    #: The condition for which the formula is claimed, with each size as a `Variable`, and as the user wrote it.
+    when: Expr = ONE
+    when_text: str = ""
+    #: The sizes that the formula depends on, and that its settings leave free.
+    sizes: tuple[str, ...] = ()
+
+    def holds_at(self, sizes: Mapping[str, Expr]) -> bool:
+        """Tell whether the formula is claimed at these sizes, or might be if some are not given."""
+        return bool(self.when.xreplace({Variable(name): value for name, value in sizes.items()}) != 0)
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ from derive.model.explicit import ExplicitModel, Generation
 from derive.model.names import quoted
 from derive.model.queries import PassageMoment, Selected
 from derive.model.records import Clock, State
+from derive.model.report_request import Published
 from derive.model.selections import NumberedState, Property, Selection
 from derive.model.source import Key, Source
 from derive.model.state_expressions import at_sizes
@@ -242,14 +243,16 @@ def _with_shared_laws(model: ExplicitModel) -> ExplicitModel:
             lambda atom: type(atom)(owners[atom.clock], *atom.args[1:]),
         )
 
-    published = tuple(
-        entry if entry.formula is None else replace(entry, formula=shared(entry.formula))
-        for entry in model.report.published
-    )
+    def with_shared(entry: Published) -> Published:
+        if entry.formula is None:
+            return entry
+        parts = tuple((name, shared(value)) for name, value in entry.parts)
+        return replace(entry, formula=shared(entry.formula), parts=parts)
+
     return replace(
         model,
         definitions={name: shared(value) for name, value in model.definitions.items()},
         measures={name: shared(value) for name, value in model.measures.items()},
         kernel=tuple(replace(entry, value=shared(entry.value)) for entry in model.kernel),
-        report=replace(model.report, published=published),
+        report=replace(model.report, published=tuple(map(with_shared, model.report.published))),
     )

@@ -1,6 +1,7 @@
 """Checks the numbers and formulas that a paper printed against the model's own solution.
 
-A number agrees if it is right to one unit of its last digit. A formula is compared at a few random points.
+A number agrees if it is right to one unit of its last digit. A formula is compared at a few random points,
+and one for any size at several small sizes.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ import math
 import random
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cache
 from typing import Any
@@ -19,16 +20,18 @@ import sympy
 
 from derive.algebra.atoms import ONE, ZERO, ClockAtom, Expr, t
 from derive.driver import resized
-from derive.errors import DeriveError, DeriveWarning, MissingValueError, ModelError
+from derive.errors import DeriveError, DeriveWarning, MissingValueError, ModelError, TooLargeError, UndefinedError
 from derive.laws import BY_NAME, General, Law
 from derive.model.explicit import ExplicitModel
 from derive.model.measures import Question
 from derive.model.queries import PassageMoment, Query
 from derive.model.report_request import Published
 from derive.planning.planner import Planner
+from derive.readers.expressions.unrolling import unrolled
 from derive.solution import Solution
 from derive.solvers.dispatch import Dispatcher
 from derive.solvers.interface import Cost
+from derive.studies.trial_sizes import Sizes, trial_sizes
 
 # A formula must agree at this many points.
 _POINTS = 5
@@ -80,11 +83,16 @@ class Comparison:
     laws: Mapping[str, Law]
     #: Whether our value is so close to 0 or 1 that its error could hide a wrong formula.
     is_inconclusive: bool = False
+    #: The values of the sizes that a formula leaves free.
+    sizes: Mapping[str, Expr] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """The comparisons of one published table or formula. A formula has one, at a point where it differs if any."""
+    """The comparisons of one published table or formula.
+
+    A formula has one for each choice of its free sizes, at a point where it differs if any.
+    """
 
     entry: Published
     comparisons: tuple[Comparison, ...]
@@ -92,6 +100,10 @@ class Verdict:
     @property
     def agrees(self) -> bool:
         return all(comparison.agrees for comparison in self.comparisons)
+
+    def sizes_where(self, agrees: bool) -> list[Mapping[str, Expr]]:
+        """Return the choices of a formula's free sizes at which it agrees, or those at which it differs."""
+        return [comparison.sizes for comparison in self.comparisons if comparison.sizes and comparison.agrees == agrees]
 
     @property
     def as_expected(self) -> bool:
@@ -109,7 +121,7 @@ def check(
             if entry.formula is None:
                 comparisons = tuple(_compare_table(solution, entry))
             else:
-                comparisons = (_compare_formula(solution, entry),)
+                comparisons = _compare_formula(solution, entry)
         except MissingValueError:
             raise
         except DeriveError as error:
@@ -148,22 +160,106 @@ def _within_last_digit(printed: Decimal, ours: float) -> bool:
     return abs(Decimal(ours) - printed) <= unit + abs(printed) * _ROUNDING
 
 
-def _compare_formula(solution: Solution, entry: Published) -> Comparison:
+def _compare_formula(solution: Solution, entry: Published) -> tuple[Comparison, ...]:
+    """Return a comparison of a printed formula with ours for each choice of its free sizes."""
+    fixed = {name: value for name, value in entry.settings.items() if name in solution.model.sizes}
+    entry = replace(entry, settings={name: value for name, value in entry.settings.items() if name not in fixed})
+    if entry.sizes:
+        comparisons = _SizesCheck(solution, entry, fixed).comparisons()
+    else:
+        sized, _ = resized(solution, fixed)
+        if not entry.holds_at(sized.model.size_values):
+            raise DeriveError(f"its condition {entry.when_text} does not hold, so there is nothing to compare")
+        comparisons = [_compare_at_one_size(sized, entry)]
+    if all(comparison.agrees and comparison.is_inconclusive for comparison in comparisons):
+        cause = (
+            f"the formula was compared only to within {_INVERSION_TOLERANCE:.0e}, and the measure stays close to 0 or 1"
+        )
+        warnings.warn(f"{entry.where}: {cause}", DeriveWarning, stacklevel=2)
+    return tuple(comparisons)
+
+
+class _SizesCheck:
+    """Compares one printed formula with our measure at several values of the sizes that it leaves free."""
+
+    def __init__(self, solution: Solution, entry: Published, fixed: Mapping[str, Expr]) -> None:
+        self._solution = solution
+        self._entry = entry
+        self._fixed = fixed
+        self._solution_at = cache(self._resized)
+
+    def _named(self, sizes: Sizes) -> dict[str, Expr]:
+        return dict(zip(self._entry.sizes, map(sympy.Integer, sizes), strict=True))
+
+    def _resized(self, sizes: Sizes) -> Solution | None:
+        """Return the solution at some sizes, or None if they make no sense for the model or fail the condition."""
+        try:
+            sized, _ = resized(self._solution, {**self._fixed, **self._named(sizes)})
+        except MissingValueError:
+            raise
+        except DeriveError:
+            return None
+        if _starts_failed(sized.model) and not _starts_failed(self._solution.model):
+            return None
+        # Only now are the sizes known that follow from others.
+        is_claimed = self._entry.holds_at(sized.model.size_values)
+        has_measure = self._entry.is_in_time or self._entry.measure in sized.model.measures
+        return sized if is_claimed and has_measure else None
+
+    def comparisons(self) -> list[Comparison]:
+        entry = self._entry
+        values = self._solution.model.size_values
+        chosen = trial_sizes(
+            own=tuple(int(values[name]) for name in entry.sizes),
+            is_claimed=lambda sizes: entry.holds_at({**self._fixed, **self._named(sizes)}),
+            is_valid=lambda sizes: self._solution_at(sizes) is not None,
+        )
+        comparisons = []
+        refusals: list[DeriveError] = []
+        for sizes in chosen:
+            named = self._named(sizes)
+            sized = self._solution_at(sizes)
+            assert sized
+            try:
+                comparison = replace(_compare_at_one_size(sized, entry), sizes=named)
+            except MissingValueError:
+                raise
+            except DeriveError as error:
+                if 0 in sizes:
+                    continue
+                refusals.append(error.about(f"with {', '.join(f'{name} = {x}' for name, x in named.items())}"))
+                if not isinstance(error, ModelError | TooLargeError | UndefinedError):
+                    raise refusals[-1] from None
+            else:
+                if not (0 in sizes and _is_degenerate(comparison)):
+                    comparisons.append(comparison)
+        if not comparisons:
+            condition = f" and {entry.when_text} holds" if entry.when_text else ""
+            raise (
+                refusals[0] if refusals else DeriveError(f"no sizes were found at which the model is valid{condition}")
+            )
+        if too_large := next((error for error in refusals if isinstance(error, TooLargeError)), None):
+            warnings.warn(too_large.as_warning(f"{entry.where}: the formula was not compared "), stacklevel=2)
+        return comparisons
+
+
+def _starts_failed(model: ExplicitModel) -> bool:
+    return all(model.states[name].status == "failed" for name in model.initial)
+
+
+def _is_degenerate(comparison: Comparison) -> bool:
+    """Tell whether a size of 0 leaves nothing to compare, as it does in a system without units or repairers."""
+    return comparison.printed.is_nan() or math.isnan(comparison.ours) or comparison.ours in (0, 1, math.inf)
+
+
+def _compare_at_one_size(solution: Solution, entry: Published) -> Comparison:
     """Return a comparison at which a printed formula differs from ours, or else one at which it agrees.
 
     Two different analytic functions rarely agree to many digits at random points, so a few points are enough.
     A formula in g*(·) or means claims to hold for every law, and is also tried with other laws.
     """
-    assert entry.formula is not None
-    formula = entry.formula
-    sizes = {name: value for name, value in entry.settings.items() if name in solution.model.sizes}
-    if sizes:
-        # The sizes are numbers in the formula too, so that is read again with them.
-        position = solution.model.report.published.index(entry)
-        solution, _ = resized(solution, sizes)
-        settings = {name: value for name, value in entry.settings.items() if name not in sizes}
-        entry = replace(solution.model.report.published[position], settings=settings)
-        formula = entry.formula or ZERO
+    formula = unrolled(entry, solution.model)
+    entry = replace(entry, formula=formula)
     generator = random.Random(0)
     agreeing = []
     for dispatcher, laws in _choices_of_laws(solution, solution.model.expand(formula)):
@@ -171,13 +267,7 @@ def _compare_formula(solution: Solution, entry: Published) -> Comparison:
             if not comparison.agrees:
                 return comparison
             agreeing.append(comparison)
-    clearest = min(agreeing, key=lambda comparison: comparison.is_inconclusive)
-    if clearest.is_inconclusive:
-        cause = (
-            f"the formula was compared only to within {_INVERSION_TOLERANCE:.0e}, and the measure stays close to 0 or 1"
-        )
-        warnings.warn(f"{entry.where}: {cause}", DeriveWarning, stacklevel=2)
-    return clearest
+    return min(agreeing, key=lambda comparison: comparison.is_inconclusive)
 
 
 class _FormulaCheck:
@@ -189,7 +279,11 @@ class _FormulaCheck:
         self._model = dispatcher.process.model
         self._entry = entry
         self._laws = laws
-        self._formula = self._model.expand(entry.formula)
+        # Another measure that the formula names stands for our value of it.
+        formula = self._model.expand(dispatcher.measures.inlined(entry.formula))
+        #: Whether the formula divides by zero at these sizes, whatever the parameters.
+        self._lacks_a_value = formula.has(sympy.nan, sympy.zoo)
+        self._formula = ZERO if self._lacks_a_value else formula
         questions = dispatcher.measures.questions("at" if entry.is_in_time else "long run", [entry.measure])
         self._question = questions[entry.measure]
         # Any real numbers in the place of t and i will do, to find the names that the formula uses.
@@ -229,7 +323,7 @@ class _FormulaCheck:
                     raise
                 continue
             # A formula may be 0/0 at the model's own values, and a function of time may hold for some values only.
-            may_lack_a_value = attempt == 0 or (entry.is_in_time and not is_last_hope)
+            may_lack_a_value = not self._lacks_a_value and (attempt == 0 or (entry.is_in_time and not is_last_hope))
             if comparison.printed.is_nan() and not math.isnan(comparison.ours) and may_lack_a_value:
                 continue
             yield comparison
@@ -272,7 +366,9 @@ class _FormulaCheck:
         else:
             printed, ours = map(Decimal, self._dispatcher.values(questions, values))
             relative, absolute = self._float_tolerances()
-        if printed.is_nan() or formula.has(sympy.I):
+        if self._lacks_a_value:
+            printed = Decimal("nan")
+        elif printed.is_nan() or formula.has(sympy.I):
             printed = _through_complex_numbers(self._model.with_values(values).put_values(formula))
         are_finite = printed.is_finite() and ours.is_finite()
         agrees = printed == ours or (are_finite and abs(printed - ours) <= max(absolute, relative * abs(ours)))
@@ -282,7 +378,8 @@ class _FormulaCheck:
 
     def _float_tolerances(self) -> tuple[Decimal, Decimal]:
         """Return the relative and the absolute tolerance for our measure, if it is computed in floating point."""
-        is_exact = self._dispatcher.planner.plan(self._question).is_exact
+        questions = [self._question, *map(Question, self._formula.atoms(Query))]
+        is_exact = all(self._dispatcher.planner.plan(question).is_exact for question in questions)
         if self._entry.is_in_time:
             tolerance = _INVERSION_TOLERANCE if is_exact else _SUPPLEMENTARY_TOLERANCE_IN_TIME
             return tolerance, tolerance

@@ -339,11 +339,6 @@ class Parser:
             return atoms.Moment(clock, 1)
         if self.scope.is_result and (moment := re.fullmatch(r"moment([1-9][0-9]?)", token.text)):
             return atoms.Moment(clock, int(moment[1]))
-        if self.scope.is_result and token.text == "moment":
-            order = self.argument(token)
-            if not (order.is_Integer and 0 < order < 100):
-                raise token.error("the order of a moment is a whole number from 1 to 99")
-            return atoms.Moment(clock, order)
         if token.text.rstrip("'") == "lst" and (self.scope.is_result or token.text == "lst"):
             return atoms.Transform(clock, token.text.count("'"), self.argument(token))
         if token.text not in _CLOCK_FUNCTIONS:

@@ -48,5 +48,7 @@ class Scope:
     spare_length: int = 0
     #: Whether some names stand for a `Size`, so that expressions must also be checked at the sizes' values.
     has_sizes: bool = False
+    #: The names of the sizes, in a published result.
+    sizes: frozenset[str] = frozenset()
     #: The subclass that reads the expression, if the language has conditions.
     parser: type[Parser] | None = None

@@ -17,7 +17,7 @@ _TOKEN = re.compile(
     rf"""(?P<space>\s+)
     |(?P<power>⁻?[{SUPERSCRIPTS}]+)
     |(?P<number>(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-    |(?P<name>(?<=\.)lst'{{1,20}}|[^\W\d_{SUPERSCRIPTS}](?:[^\W{SUPERSCRIPTS}]|[\u0300-\u036f])*)
+    |(?P<name>(?<=\.)lst'{{1,{limits.ORDER}}}|[^\W\d_{SUPERSCRIPTS}](?:[^\W{SUPERSCRIPTS}]|[\u0300-\u036f])*)
     |(?P<sign>-{{1,2}}>|[→⟶➔➝]|\*\*|[-+*/^(),.=\[\]{{}}√])
     |(?P<other>.)""",
     re.VERBOSE | re.DOTALL,

@@ -186,7 +186,7 @@ class _ModelReader(Reading):
         steady_scope = self._scope(clocks=True)
         varying_scope = self._scope(clocks=True, in_s_and_t=True)
         return ReportRequest(
-            published=reader.published(data.get("published", []), steady_scope, varying_scope),
+            published=reader.published(data.get("published", []), self.declared, steady_scope, varying_scope),
             tables=reader.studies("tables", data.get("tables", [])),
             figures=reader.studies("figures", data.get("figures", [])),
             small=reader.parameters("small", data.get("small", [])),

@@ -7,15 +7,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import replace
 from decimal import Decimal
 from functools import partial
 from typing import Any, TypeAlias
 
-import sympy
-
 from derive import limits
-from derive.algebra.atoms import Expr, s, t
+from derive.algebra.atoms import Expr
 from derive.errors import TextError
 from derive.laws import Law
 from derive.model.complexity import exact_number
@@ -24,17 +21,18 @@ from derive.model.report_request import Published, Study
 from derive.model.source import Key
 from derive.readers.expressions.law_calls import parse_law
 from derive.readers.expressions.numerals import check_numeral, comma_advice, with_decimal_point
-from derive.readers.expressions.parser import Parser, as_text, parse, parse_number
+from derive.readers.expressions.parser import as_text, parse_number
 from derive.readers.expressions.scope import Role, Scope
 from derive.readers.grids import Grid, clocks_in, read_grid
-from derive.readers.toml.reading import Reading
+from derive.readers.toml.published_formulas import FormulaReader
+from derive.readers.toml.reading import Declared, Reading
 
 # The groups are the digits with their sign, the power of ten, and a percent sign.
 _PRINTED = re.compile(
     r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:\s*(?:[eE]|[*x]\s*10\s*\^?)\s*\(?([-+]?[0-9]{1,3})\)?)?\s*(%?)"
 )
 _PUBLISHED_CONTENTS = ("columns", "rows", "measure", "formula")
-_PUBLISHED_FIELDS = ("where", "set", "disputed", *_PUBLISHED_CONTENTS)
+_PUBLISHED_FIELDS = ("where", "set", "disputed", *_PUBLISHED_CONTENTS, "parts", "when")
 _STUDY_FIELDS = ("title", "vary", "measures", "set", "accumulate")
 
 # A row of a published table: exact inputs, and results with their printed digits. A cell with a mistake is None.
@@ -57,22 +55,6 @@ def printed_number(value: object) -> Decimal:
     # This refuses a number that is out of range.
     exact_number(number)
     return number
-
-
-def _of_one_argument(function: type[Expr]) -> Callable[[Parser], Expr]:
-    """Return the parser of a call to a SymPy function of one argument."""
-    return lambda parser: function(parser.argument(parser.peek(-1)))
-
-
-def _published_scope(steady: Scope, varying: Scope) -> Scope:
-    """Return the scope of a published formula, which may use t, cos and sin, but nothing that depends on s."""
-    names = {name: value for name, value in varying.names.items() if not value.xreplace(varying.meanings).has(s)}
-    functions = {
-        name: _of_one_argument(function)
-        for name, function in (("cos", sympy.cos), ("sin", sympy.sin))
-        if name not in (*names, *steady.forbidden)
-    }
-    return replace(steady, names=names, functions=functions, is_result=True)
 
 
 class ReportReader:
@@ -115,10 +97,12 @@ class ReportReader:
         """Read the list of parameters at a top-level key."""
         return tuple(dict.fromkeys(self._names((name,), value, self._parameters, "parameter")))
 
-    def published(self, value: Any, steady: Scope, varying: Scope) -> tuple[Published, ...]:
+    def published(
+        self, value: Any, declared: Mapping[str, Declared], steady: Scope, varying: Scope
+    ) -> tuple[Published, ...]:
         """Read `[[published]]`. The `varying` scope is the `steady` one with s, t and the definitions in them."""
         reading = self._reading
-        scope = _published_scope(steady, varying)
+        formulas = FormulaReader(reading, declared, self._measures, steady, varying)
         results = []
         for key, entry in reading.entries("published", value, _PUBLISHED_FIELDS):
             where = reading.text(key, entry, "where")
@@ -128,18 +112,17 @@ class ReportReader:
                 reading.report(key, "needs 'where', the place in the paper")
             given = entry.keys() & set(_PUBLISHED_CONTENTS)
             if given == {"columns", "rows"}:
+                for name in sorted(entry.keys() & {"parts", "when"}):
+                    reading.report((*key, name), "belongs to a formula, and this entry is a table")
                 results.append(Published(where, settings, disputed, *self._table(key, entry)))
             elif given == {"measure", "formula"}:
                 known = list(self._measures)
                 if "mtsf" in self._measures:
                     known += RELIABILITIES
                 (measure,) = self._names((*key, "measure"), str(entry["measure"]), known, "measure")
-                formula = reading.attempt((*key, "formula"), parse, entry["formula"], scope)
                 is_function = measure in RELIABILITIES and measure not in self._measures
-                is_in_time = is_function or (formula is not None and formula.xreplace(varying.meanings).has(t))
-                results.append(
-                    Published(where, settings, disputed, measure=measure, formula=formula, is_in_time=is_in_time)
-                )
+                heading = Published(where, settings, disputed, measure=measure, is_in_time=is_function)
+                results.append(formulas.read(key, entry, heading))
             else:
                 reading.report(key, "needs either 'columns' and 'rows', or 'measure' and 'formula'")
         return tuple(results)

@@ -6,18 +6,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from sys import float_info
 
+from derive.algebra.atoms import Expr, Part
 from derive.driver import as_written
-from derive.errors import DeriveError, MissingValueError, ModelError
+from derive.errors import DeriveError, MissingValueError, ModelError, listed_in_words
+from derive.model.report_request import Published
 from derive.printing.accuracy import FULL, SHORT
 from derive.printing.escape import escape
 from derive.printing.inline_math import remark_spans
 from derive.printing.labels import as_running_text
 from derive.printing.latex import number, number_from_text
+from derive.printing.scripts import split_name
 from derive.report.sections.displays import Display, Displays, safe_key
 from derive.report.sections.phrases import settings_text
 from derive.report.sheet_formats import left_side
 from derive.solution import Solution
 from derive.studies.published import Comparison, Verdict, check
+from derive.studies.trial_sizes import together
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,10 @@ class PublishedEntry:
     other_laws: bool
     #: Whose values and laws the comparison uses, if the report's are not the file's: "paper" or "report".
     compared_at: str = ""
+    #: The sizes for which a formula is claimed, and those at which it was found to agree and to differ.
+    when: str = ""
+    agreeing_sizes: str = ""
+    differing_sizes: str = ""
 
 
 def _verdicts(solution: Solution) -> Iterator[tuple[Verdict, str]]:
@@ -66,11 +74,8 @@ def published_entries(solution: Solution, displays: Displays) -> list[PublishedE
     entries = []
     for verdict, compared_at in _verdicts(solution):
         entry = verdict.entry
-        formula = Display()
-        if entry.formula is not None:
-            left = left_side(solution, entry.measure, entry.is_in_time)
-            formula = displays.lines(displays.equation(safe_key("published", entry.measure), left, entry.formula))
-        shown = [] if formula and verdict.agrees else verdict.comparisons
+        formula = _display(solution, displays, entry)
+        shown = [comparison for comparison in verdict.comparisons if not (formula and comparison.agrees)]
         rows = [_row(solution, comparison, is_from_table=not formula) for comparison in shown]
         remark = as_running_text(remark_spans(entry.disputed, solution.latex.symbols))
         entries.append(
@@ -83,15 +88,43 @@ def published_entries(solution: Solution, displays: Displays) -> list[PublishedE
                 rows=rows,
                 other_laws=any(comparison.laws for comparison in shown),
                 compared_at=compared_at,
+                when=as_running_text(remark_spans(entry.when_text, solution.latex.symbols)),
+                agreeing_sizes=_sizes_text(solution, verdict, agrees=True),
+                differing_sizes=_sizes_text(solution, verdict, agrees=False),
             )
         )
     return entries
 
 
+def _display(solution: Solution, displays: Displays, entry: Published) -> Display:
+    """Return the equations of an entry's formula and of its parts. A table has none."""
+    if entry.formula is None:
+        return Display()
+
+    def typeset(expression: Expr) -> Expr:
+        return expression.xreplace({part: Part.called(*split_name(part.spelling)) for part in expression.atoms(Part)})
+
+    key = safe_key("published", entry.measure)
+    equations = displays.equation(key, left_side(solution, entry.measure, entry.is_in_time), typeset(entry.formula))
+    for k, (name, value) in enumerate(entry.parts, 1):
+        # As text, the name is not taken for a part of our own derivation.
+        equations += displays.equation(f"{key}.part{k}", displays.printer(typeset(name)), typeset(value))
+    return displays.lines(equations)
+
+
+def _sizes_text(solution: Solution, verdict: Verdict, agrees: bool) -> str:
+    """Return the sizes at which a formula agrees or differs, as `$n = 1$ and $2$`, or nothing if there are none."""
+    values = [together(sizes.values()) for sizes in verdict.sizes_where(agrees)]
+    if not values:
+        return ""
+    names = together([solution.latex.symbols.name(name) for name in verdict.entry.sizes])
+    return listed_in_words(f"${text}$" for text in (f"{names} = {values[0]}", *values[1:]))
+
+
 def _row(solution: Solution, comparison: Comparison, is_from_table: bool) -> tuple[str, str, str, str, str]:
     """Return a row of the comparison. The computed number gets one digit more than a published table has."""
     printed = comparison.printed
-    values = settings_text(solution, comparison.values)
+    values = settings_text(solution, {**comparison.sizes, **comparison.values})
     digits = min(float_info.dig, max(SHORT, len(printed.as_tuple().digits) + 1)) if is_from_table else FULL
     if is_from_table and printed.is_finite():
         text = number_from_text(f"{printed:g}".lower())
