@@ -305,13 +305,15 @@ def test_a_converted_model_has_the_formula_at_its_own_size(tmp_path):
 @pytest.mark.slow
 @pytest.mark.needs("pdflatex")
 def test_the_report_prints_the_parts_and_the_sizes(tmp_path):
-    parts = OF_COLD | {"rho_1": "Max(n, 3) - 1"}
+    parts = OF_COLD | {"rho_1": "Max(n, 3) - A", "A": "1"}
     keys = with_entry(COLD | {"sizes": {"n": 2}}, "1/(lambda*g.mean + 1/Y(rho_1))", "availability", parts=parts)
     keys["published"][0]["when"] = "n >= 2"
     report, *_ = derive.build(model(**keys), tmp_path, to="tex,html,docx")
     section = report.read_text().split("Comparison with published results")[1]
     assert r"formula for $n \geq 2$ is" in section
     assert r"\rho_{1}" in section
+    # The availability has this letter.
+    assert r"\hat{A} = 1" in section
     assert r"\sum_{i = 1}^{k - 1}" in section
     assert "It differs from ours at $n = 2$," in section
     assert "It agrees at $n = 3$, $4$, $5$ and $6$." in section

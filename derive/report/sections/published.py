@@ -15,7 +15,7 @@ from derive.printing.escape import escape
 from derive.printing.inline_math import remark_spans
 from derive.printing.labels import as_running_text
 from derive.printing.latex import number, number_from_text
-from derive.printing.scripts import split_name
+from derive.printing.scripts import head_of, split_name
 from derive.report.sections.displays import Display, Displays, safe_key
 from derive.report.sections.phrases import settings_text
 from derive.report.sheet_formats import left_side
@@ -100,16 +100,31 @@ def _display(solution: Solution, displays: Displays, entry: Published) -> Displa
     """Return the equations of an entry's formula and of its parts. A table has none."""
     if entry.formula is None:
         return Display()
-
-    def typeset(expression: Expr) -> Expr:
-        return expression.xreplace({part: Part.called(*split_name(part.spelling)) for part in expression.atoms(Part)})
-
+    names = _part_symbols(solution, entry)
     key = safe_key("published", entry.measure)
-    equations = displays.equation(key, left_side(solution, entry.measure, entry.is_in_time), typeset(entry.formula))
+    left = left_side(solution, entry.measure, entry.is_in_time)
+    equations = displays.equation(key, left, entry.formula.xreplace(names))
     for k, (name, value) in enumerate(entry.parts, 1):
         # As text, the name is not taken for a part of our own derivation.
-        equations += displays.equation(f"{key}.part{k}", displays.printer(typeset(name)), typeset(value))
+        left = displays.printer(name.xreplace(names))
+        equations += displays.equation(f"{key}.part{k}", left, value.xreplace(names))
     return displays.lines(equations)
+
+
+def _part_symbols(solution: Solution, entry: Published) -> dict[Expr, Expr]:
+    """Return each part of an entry with its name in LaTeX. It gets a hat if its letter could mean something else."""
+    parts = {part for name, _ in entry.parts for part in name.atoms(Part)}
+    if not parts:
+        return {}
+    model = solution.model
+    symbols = solution.latex.symbols
+    of_clocks = [symbol(clock) for clock in model.clocks for symbol in (symbols.density, symbols.mean)]
+    letters = {head_of(latex) for latex in (*map(symbols.name, (*symbols.names, *model.measures)), *of_clocks)}
+    names: dict[Expr, Expr] = {}
+    for part in parts:
+        letter, subscript = split_name(part.spelling)
+        names[part] = Part.called(rf"\hat{{{letter}}}" if letter in letters else letter, subscript)
+    return names
 
 
 def _sizes_text(solution: Solution, verdict: Verdict, agrees: bool) -> str:
