@@ -22,6 +22,13 @@ def soak_unless(is_usual):
     return [] if is_usual else [pytest.mark.soak]
 
 
+def paired(firsts, seconds, *usual):
+    """Return all pairs of two kinds of parameter. Only the `usual` pairs run outside a soak."""
+    pairs = [(first, second) for first in firsts for second in seconds]
+    assert set(usual) <= set(pairs), usual
+    return [pytest.param(*pair, marks=soak_unless(pair in usual)) for pair in pairs]
+
+
 def sampled(values, *usual):
     """Return parameters of which only those named run outside a soak. A file is named by its stem."""
     named = {getattr(value, "stem", value): value for value in values}

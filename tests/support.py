@@ -16,6 +16,9 @@ from derive.algebra.atoms import t, to_plain_sympy
 from derive.api.model import solution_of
 from derive.planning import planner
 from derive.planning.cost import GraphSize
+from derive.solvers.compiled.collection import CompiledFormulas
+from derive.solvers.symbolic.sheets import Sheet
+from tests import soak
 
 ROOT = Path(__file__).parent.parent
 MODELS = sorted((ROOT / "models").glob("*.toml"))
@@ -70,14 +73,17 @@ def import_file(path):
     return module
 
 
-def module_of(built):
-    with tempfile.TemporaryDirectory() as folder:
+def module_of(built, with_formulas=True):
+    """Return the generated module. Its fast formulas take long to derive, so a test may leave them to the soak."""
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        if not (with_formulas or soak.CASES):
+            patch.setattr(CompiledFormulas, "_sheet", Sheet())
         return import_file(derive.build(built, folder, to="python")[0])
 
 
-def both_ways(built, names=None):
+def both_ways(built, names=None, with_formulas=True):
     """Return the measures from the library and from the generated module."""
-    values, module = derive.solve(built)(), module_of(built)
+    values, module = derive.solve(built)(), module_of(built, with_formulas)
     return [
         {name: values[name] for name in names or values},
         {name: getattr(module, name)() for name in names or values},

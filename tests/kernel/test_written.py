@@ -111,7 +111,7 @@ def built(clocks, **dynamics):
 def test_a_written_kernel_equals_its_diagram(case, values):
     clocks, kernel, transitions = CASES[case]
     expected = derive.solve(built(clocks, transitions=transitions).replace(set=values))()
-    for found in both_ways(built(clocks, kernel=kernel).replace(set=values)):
+    for found in both_ways(built(clocks, kernel=kernel).replace(set=values), with_formulas=bool(values)):
         assert found == close(expected)
 
 

@@ -87,6 +87,7 @@ def explanation(built, **asked):
     return " ".join(derive.solve(built).explain(**asked).split())
 
 
+@pytest.mark.slow
 def test_more_digits_change_the_solver_or_are_refused():
     built = machines(5000)
     assert "sparse elimination" in explanation(built)
@@ -94,6 +95,7 @@ def test_more_digits_change_the_solver_or_are_refused():
     assert "refused: clocks of different ages" in explanation(load("two_sources"), digits=20)
 
 
+@pytest.mark.slow
 def test_the_reason_is_the_limit_that_is_passed():
     def repaired_in_fixed_time(count):
         group = {"count": count, "needed": 1, "standby": "hot", "fails": 0.1, "repair": "g"}

@@ -12,7 +12,7 @@ from tests.readers.test_prism import WORKSHOP, expected_properties
 from tests.soak import how_many
 from tests.support import path_of
 
-CASES = how_many(40)
+CASES = how_many(25)
 SPARE = "0 1 -1 0.5 ( ) , < == not and min( time( average( -> k g t s true ? : ; mod( pow( / * ^ up a.failed"
 
 

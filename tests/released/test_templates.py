@@ -9,11 +9,15 @@ import derive
 from tests.codegen.test_code import run_c, run_octave
 from tests.released.test_release import RELEASES, recorded
 from tests.report.test_report import BUILT, assert_clean
-from tests.soak import sampled, soak_unless
+from tests.soak import paired, soak_unless
 from tests.support import close, load, pdflatex
 
 # The soak tries the other models too.
 USUAL = ("series_standby", "correlated_rest", "age_replacement", "weather")
+PATTERNS = (
+    *("preamble", "report", "macros", "results", "states", "diagram"),
+    *("kernel", "measures", "notation", "formulas", "parts", "*"),
+)
 
 
 @pytest.mark.parametrize(
@@ -42,27 +46,10 @@ def test_code_from_a_releases_templates(runner, path, tmp_path, monkeypatch):
 
 @pytest.mark.needs("pdflatex")
 @pytest.mark.parametrize(
-    "pattern",
-    sampled(
-        [
-            "preamble",
-            "report",
-            "macros",
-            "results",
-            "states",
-            "diagram",
-            "kernel",
-            "measures",
-            "notation",
-            "formulas",
-            "parts",
-            "*",
-        ],
-        "preamble",
-        "*",
-    ),
+    ("release", "pattern"),
+    paired(RELEASES, PATTERNS, (RELEASES[0], "preamble"), *((release, "*") for release in RELEASES)),
+    ids=lambda value: getattr(value, "name", value),
 )
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 @pytest.mark.slow
 def test_a_report_from_one_or_all_of_a_releases_templates(release, pattern, tmp_path):
     # The first release lacks some templates, and its preamble then stands in.

@@ -128,6 +128,7 @@ def test_hubs_with_the_same_sources_share_a_frame(style):
 
 
 @pytest.mark.parametrize("rates", [chain(24) | hub(range(24), 24), grid(4, 5) | hub(range(20), 20)])
+@pytest.mark.slow
 def test_a_chain_or_a_grid_in_a_frame_keeps_its_shape(rates):
     picture = FramedPicture(system(rates))
     picture.assert_shows(rates)
@@ -145,6 +146,7 @@ def test_a_chain_or_a_grid_in_a_frame_keeps_its_shape(rates):
     ],
     ids=["nested", "disjoint", "overlapping"],
 )
+@pytest.mark.slow
 def test_two_hubs_with_different_sources(first, second, expected):
     rates = grid(4, 4) | hub(first, 16) | hub(second, 17, "delta")
     picture = FramedPicture(system(rates))
@@ -174,6 +176,7 @@ def test_a_small_diagram_without_a_fault_has_no_frame():
     assert drawing_of(solution, ARTICLE) == drawing_of(solution, ARTICLE, with_frames=False)
 
 
+@pytest.mark.slow
 def test_without_frames_each_arrow_is_drawn():
     drawing = drawing_of(solution_of(system(COPULA)), ARTICLE, with_frames=False)
     assert (drawing.frames, len(drawing.arrows)) == ([], len(COPULA))
@@ -182,6 +185,7 @@ def test_without_frames_each_arrow_is_drawn():
 
 @pytest.mark.filterwarnings("ignore:in the diagram")
 @pytest.mark.parametrize(("place", "frame_count"), [((-1, 0), 1), ((1, 3), 1), ((0.5, 0.5), 0), ((2.2, 0.5), 0)])
+@pytest.mark.slow
 def test_given_places_get_a_frame_only_if_it_holds_no_other_state(place, frame_count):
     rates = grid(3, 3) | hub(range(9), 9)
     picture = FramedPicture(system(rates, {k: (k % 3, k // 3) for k in range(9)} | {9: place}))
@@ -199,6 +203,7 @@ def test_free_states_go_around_a_frame_with_given_places():
 
 
 @pytest.mark.parametrize("rates", [COPULA, star(24)], ids=["frames", "star"])
+@pytest.mark.slow
 def test_a_diagram_keeps_its_form_when_its_places_are_written_down(rates):
     free = FramedPicture(system(rates))
     places = {int(name[1:]): (z.real, z.imag) for name, z in free.drawing.cells.items()}
@@ -210,6 +215,7 @@ def test_a_diagram_keeps_its_form_when_its_places_are_written_down(rates):
     [star(24), star(24, common_return=True), chain(24) | {(k, 24): f"gamma{k}" for k in range(24)} | {(24, 0): "nu"}],
     ids=["different labels", "one return label", "a chain around the centre"],
 )
+@pytest.mark.slow
 def test_a_star_is_a_ring_and_needs_no_annealing(rates, monkeypatch):
     monkeypatch.delattr(search, "annealed")
     picture = FramedPicture(system(rates))

@@ -8,7 +8,7 @@ import pytest
 
 import derive
 from tests.report.referee import Referee
-from tests.soak import batches, sampled
+from tests.soak import how_many, paired
 from tests.support import ROOT, model, path_of
 from tests.whole.test_random_derivations import PROBABILITIES, RATES, random_moves
 
@@ -28,6 +28,17 @@ SHIPPED |= {
     name: ROOT / "benchmarks" / "formulas" / f"{name}.toml"
     for name in ("plant", "copula", "line", "standby", "degradation", "sick_repairer", "priority")
 }
+# Each way is tried on several models, and the costly models are tried in one way.
+USUAL = (
+    *(("series_standby", way) for way in SHORT_WAYS),
+    ("rest_markov", "stieltjes"),
+    ("correlated_rest", "laplace"),
+    ("warm_cold_interchange", "supplementary"),
+    ("plant", "stieltjes"),
+    ("copula", "supplementary"),
+    ("priority_resume", "laplace"),
+    ("priority_resume", "supplementary"),
+)
 # The densities in two ages have no printed solution to check them by. Another test compares those with a derivation.
 UNREAD = r"pmatrix|\\sum"
 UNREAD_WITH_PAUSES = rf"{UNREAD}|\\partial|\\int|\((?:[xy0], ){{1,2}}t\)|\([xy0], [xy0], s\)"
@@ -55,8 +66,7 @@ def keys_of(name):
     return tomllib.loads(SHIPPED[name].read_text("utf-8"))
 
 
-@pytest.mark.parametrize("way", sampled(WAYS, *SHORT_WAYS))
-@pytest.mark.parametrize("name", sampled(SHIPPED, *PAPERS, "plant", "copula", "priority_resume"))
+@pytest.mark.parametrize(("name", "way"), paired(SHIPPED, WAYS, *USUAL))
 def test_the_equations_of_shipped_models(name, way, tmp_path):
     counts = checked(keys_of(name), way, tmp_path)
     assert counts[r"\mathrm{MTSF}"] and counts["A"] and sum(counts.values()) >= 10
@@ -64,6 +74,7 @@ def test_the_equations_of_shipped_models(name, way, tmp_path):
 
 @pytest.mark.parametrize("way", ["full", "full stieltjes"])
 @pytest.mark.parametrize("name", ["series_standby", "warm_cold_interchange"])
+@pytest.mark.one_in(3)
 def test_the_equations_of_full_reports(name, way, tmp_path):
     counts = checked(keys_of(name), way, tmp_path)
     assert counts["A"] > 3 and counts["B"] > 3
@@ -94,12 +105,13 @@ def random_keys(seed):
     }
 
 
-@pytest.mark.parametrize("way", sampled(WAYS, *SHORT_WAYS))
-@pytest.mark.parametrize("seeds", batches(6, cost=10), ids=str)
-def test_the_equations_of_random_models(seeds, way, tmp_path):
-    for seed in seeds:
-        counts = checked(random_keys(seed), way, tmp_path)
-        assert counts[r"\mathrm{MTSF}"] and counts["A"] and counts["B"] and counts["V"], seed
+@pytest.mark.parametrize(
+    ("seed", "way"),
+    paired(range(how_many(6, cost=10)), WAYS, *((seed, SHORT_WAYS[seed % 3]) for seed in range(6))),
+)
+def test_the_equations_of_random_models(seed, way, tmp_path):
+    counts = checked(random_keys(seed), way, tmp_path)
+    assert counts[r"\mathrm{MTSF}"] and counts["A"] and counts["B"] and counts["V"]
 
 
 @pytest.mark.parametrize(

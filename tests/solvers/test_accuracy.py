@@ -24,6 +24,7 @@ def test_three_losers_run_on():
 
 
 @pytest.mark.parametrize(("length", "rate"), [(30, "1e-6"), (30, "1"), (60, "30")])
+@pytest.mark.slow
 def test_a_long_chain_of_equal_rates_under_one_clock(length, rate):
     built = model(
         parameters={"lambda": rate},
@@ -37,10 +38,11 @@ def test_a_long_chain_of_equal_rates_under_one_clock(length, rate):
         expected = mpmath.gammainc(length, 0, x, regularized=True) - length / x * mpmath.gammainc(
             length + 1, 0, x, regularized=True
         )
-    for found in both_ways(built, ["unavailability"]):
+    for found in both_ways(built, ["unavailability"], with_formulas=rate == "1e-6"):
         assert found["unavailability"] == close(float(expected))
 
 
+@pytest.mark.slow
 def test_a_stiff_cycle_under_a_long_clock():
     built = model(
         parameters={"fast": 1000, "slow": "1e-12"},

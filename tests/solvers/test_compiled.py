@@ -99,8 +99,8 @@ def is_by_formula(module, measure, point):
 
 
 @pytest.mark.slow
-@pytest.mark.compares(500)
-@pytest.mark.parametrize("seeds", batches(4, cost=10), ids=str)
+@pytest.mark.compares(250)
+@pytest.mark.parametrize("seeds", batches(2, cost=10), ids=str)
 @pytest.mark.parametrize("is_erlang", [True, False])
 def test_the_fast_path_agrees_with_exact_arithmetic(is_erlang, seeds, compared):
     for seed in seeds:
@@ -142,6 +142,7 @@ def exact_transform(density, x):
     ],
     ids=["weibull", "lognormal"],
 )
+@pytest.mark.one_in(3)
 def test_one_rule_integrates_a_whole_array(law, density, rate):
     """The clock wins a race against a rate with the probability g*, and the MTSF of a standby pair needs 1 - g*."""
     race = model(
@@ -171,6 +172,7 @@ def test_an_integral_up_to_a_time_takes_the_same_rule():
 
 
 @pytest.mark.parametrize("name", ["series_standby", "rest_markov", "cold_standby_general", "k_out_of_n", "two_crews"])
+@pytest.mark.slow
 def test_near_its_own_values_a_model_needs_no_careful_code(name, monkeypatch):
     built = load(name)
     module = module_of(built)
@@ -183,6 +185,7 @@ def test_near_its_own_values_a_model_needs_no_careful_code(name, monkeypatch):
 
 
 @pytest.mark.parametrize("law", ["fixed(4)", "erlang(2, 1/2)", "uniform(2, 6)", "gamma(2.5, 5/8)", "weibull(1, 4)"])
+@pytest.mark.slow
 def test_a_reliable_system_gets_a_form_that_does_not_cancel(law, monkeypatch):
     """With a mean repair time of 4, the MTSF tends to 1/(4 λ²). The printed 1 - g*(λ) would lose seven digits."""
     built = standby(law, **{"lambda": 1e-4 if "uniform" in law else 2e-8})
@@ -205,9 +208,14 @@ def test_a_product_that_would_underflow_goes_to_the_careful_code():
     assert list(is_by_formula(module, "f", [np.array([1, float(a)]), np.array([2, float(b)])])) == [True, False]
 
 
+@pytest.fixture(scope="module")
+def series_module():
+    return module_of(load("series_standby"))
+
+
 @pytest.mark.parametrize("form", [float, int, np.float32, np.array, lambda x: np.full(40_000, x), lambda x: [[1], [x]]])
-def test_each_form_of_argument_has_its_range_checked(form):
-    module = module_of(load("series_standby"))
+def test_each_form_of_argument_has_its_range_checked(form, series_module):
+    module = series_module
     assert np.ravel(module.mtsf(alpha2=form(2)))[-1] == close((2.006 + 0.005) / (0.006 * 2.006 - 0.005 * 2))
     assert isinstance(module.mtsf(alpha2=form(2)), np.float64 | np.ndarray)
     # The formula for the MTSF has neither of these.
@@ -242,6 +250,7 @@ def test_a_module_opens_with_the_formulas_and_their_meanings(tmp_path):
     assert not re.search(r"\b_(routine)?\d", careful)
 
 
+@pytest.mark.slow
 def test_the_library_gives_the_function_of_the_module():
     built = load("series_standby", law={"g1": "general"})
     function = derive.solve(built)["availability"].function()

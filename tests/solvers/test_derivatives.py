@@ -15,6 +15,7 @@ from tests.support import ROOT, both_ways, close, edge, load, model, module_of
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
+@pytest.mark.slow
 def test_a_fixed_time_at_the_scale_of_its_rival():
     expected = {"dq": 7.357588823428846e-4, "dA": -3.752371527316369e-5}
     assert both_ways(edge("slope_at_scale"), expected) == [close(expected)] * 2

@@ -22,6 +22,7 @@ def test_two_inspections():
     assert result["unavailability"]() == close(quad(both, 0, 6, points=[2, 3, 4])[0] / 6)
 
 
+@pytest.mark.slow
 def test_a_partial_test():
     assert derive.solve(edge("partial_test"))["unavailability"]() == close(0.0056260744015)
     assert module_of(edge("partial_test")).unavailability() == close(0.0056260744015)

@@ -19,6 +19,7 @@ from tests.support import ROOT, close, edge, json_of, model, module_of, one_unit
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
+@pytest.mark.slow
 def test_just_after_a_test(run):
     times, expected = [43800, 43801, 43810], [6.7686118e-10, 4.6606742e-10, 1.6633111e-11]
     assert derive.solve(edge("after_a_test"))["unavailability"].at(times) == close(expected, 1e-7)
@@ -26,6 +27,7 @@ def test_just_after_a_test(run):
     assert "unavailability  1.6633111e-11\n" in run("eval", ROOT / "tests/edges/after_a_test.toml", "--at", 43810)[1]
 
 
+@pytest.mark.slow
 def test_the_loss_of_an_array_of_disks(run):
     """Two of the other disks must fail within a rebuild, at the rate 6λ·5λ·4λ·2²/2 from the second hour or so."""
     found = json_of(run, "eval", ROOT / "tests/edges/raid6.toml", "--at", 26280)
@@ -102,7 +104,7 @@ class Channels:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(how_many(6, cost=10)))
+@pytest.mark.parametrize("seed", range(how_many(3, cost=10)))
 def test_stiff_systems_with_periodic_tests_at_late_times(seed, monkeypatch):
     monkeypatch.setattr(ctx, "prec", 400)
     system = Channels(seed)

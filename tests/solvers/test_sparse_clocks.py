@@ -14,7 +14,7 @@ from derive.planning.cost import GraphSize
 from derive.solvers.runtime import effort
 from derive.solvers.runtime.sparse import jobs
 from tests.repair_shop import LAWS, exact_shop, shop
-from tests.soak import sampled
+from tests.soak import paired
 from tests.support import close, model, only_sparse
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -46,9 +46,15 @@ def test_a_million_moves_in_one_repair(law):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["_by_doubling", "_forwards", "_backwards"])
 @pytest.mark.parametrize(
-    "law", sampled(["uniform(R/2, 2*R)", "weibull(2, R)", "fixed(R)"], "uniform(R/2, 2*R)", "fixed(R)")
+    ("law", "way"),
+    paired(
+        ["uniform(R/2, 2*R)", "weibull(2, R)", "fixed(R)"],
+        ["_by_doubling", "_forwards", "_backwards"],
+        ("uniform(R/2, 2*R)", "_by_doubling"),
+        ("uniform(R/2, 2*R)", "_backwards"),
+        ("fixed(R)", "_forwards"),
+    ),
 )
 def test_each_way_with_a_slope(law, way, monkeypatch):
     def run(job):

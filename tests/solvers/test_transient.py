@@ -116,6 +116,7 @@ def test_smooth_laws_against_high_precision_inversion(law, time):
 
 
 @pytest.mark.parametrize("time", [0, 1e-4, 1, 1e3, 1e10])
+@pytest.mark.slow
 def test_markov_models_with_rates_far_apart(time):
     built = standby("exponential(1000)", **{"lambda": 0.001})
     with mpmath.workdps(60):
@@ -191,6 +192,7 @@ def test_an_infinite_density_at_the_very_jump(repair):
     assert derive.solve(built)["repair"].at(1) == pytest.approx(0.4, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_race_that_is_integrated_is_tabulated_once():
     built = edge("slow_at")
     moves = [(0, 1, 1, "h", "g"), (0, 3, 1, "g", ""), (1, 2, 0.3, "g", "h"), (1, 2, 0.42, None, "gh")]

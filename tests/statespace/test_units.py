@@ -154,6 +154,7 @@ def test_the_latest_repair_of_a_group_gives_way_first(order):
         ("supplies_and_motors", {"availability": (1 - 1 / 12**2) * (1 - 1 / 13**2)}),
     ],
 )
+@pytest.mark.slow
 def test_reference_values(name, values):
     assert both_ways(derive.load(SYSTEMS / f"{name}.toml"), values) == [close(values)] * 2
 

@@ -19,12 +19,17 @@ PATIENCE = 90_000
 expect.set_options(timeout=PATIENCE)
 
 
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as running:
+        yield running
+
+
 @pytest.fixture
-def tab():
+def tab(browser):
     """Whatever the test does, the page may raise no error, and fetch only from its server."""
     faults = []
-    with chromium() as browser:
-        context = browser.new_context(permissions=["clipboard-read", "clipboard-write"])
+    with browser.new_context(permissions=["clipboard-read", "clipboard-write"]) as context:
         context.set_default_timeout(PATIENCE)
         page = context.new_page()
         page.on("pageerror", faults.append)

@@ -155,8 +155,14 @@ def holds(conditions, values):
     )
 
 
-@pytest.mark.compares(25)
-@pytest.mark.parametrize("seeds", BATCHES, ids=str)
+@pytest.mark.parametrize(
+    "seeds",
+    [
+        pytest.param(RARE_SEEDS, id="rare", marks=pytest.mark.compares(25)),
+        *(pytest.param(seeds, marks=pytest.mark.compares(13)) for seeds in batches(6)),
+    ],
+    ids=str,
+)
 def test_a_formula_gives_the_number_wherever_its_conditions_hold(seeds, compared):
     for seed in seeds:
         check_formulas(seed, compared)

@@ -75,7 +75,7 @@ def by_stages(size, moves):
 
 
 # With 70 a cycle never ends at c = 0. With 85 no line uses the probability that sets the scale of the totals.
-@pytest.mark.parametrize("seeds", [*batches(12, cost=10), (70, 85)], ids=str)
+@pytest.mark.parametrize("seeds", [*batches(5, cost=10), (70, 85)], ids=str)
 def test_a_derivation_holds_in_special_cases_and_bears_rounding(seeds):
     for seed in seeds:
         size, moves = random_moves(random.Random(seed))

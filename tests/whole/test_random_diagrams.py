@@ -80,13 +80,23 @@ def cases(draw, rates=ORDINARY, clocks=("g", "h"), most=5):
     return Case(statuses, tuple(moves), erlangs, draw(st.sampled_from([False, False, False, True])))
 
 
+def check_numbers(case, with_formulas):
+    expected = case.expected()
+    for found in both_ways(case.model(), expected, with_formulas):
+        assert found == close(expected)
+        assert sum(value for name, value in found.items() if name.startswith("in")) == close(1)
+
+
 @settings(max_examples=how_many(40, cost=10))
 @given(cases(EXTREME))
 def test_numbers_match_the_dense_solution(case):
-    expected = case.expected()
-    for found in both_ways(case.model(), expected):
-        assert found == close(expected)
-        assert sum(value for name, value in found.items() if name.startswith("in")) == close(1)
+    check_numbers(case, with_formulas=False)
+
+
+@settings(max_examples=how_many(8, cost=20))
+@given(cases(EXTREME, clocks=("g",), most=4))
+def test_the_fast_formulas_of_a_module_match_the_dense_solution(case):
+    check_numbers(case, with_formulas=True)
 
 
 @settings(max_examples=how_many(20, cost=10))

@@ -2,6 +2,7 @@
 
 import json
 from fractions import Fraction
+from functools import cache
 
 import pytest
 import sympy
@@ -10,14 +11,25 @@ import derive
 from tests.support import EXPECTED, ROOT, close, load, module_of, options, path_of, value_of
 
 s = sympy.Symbol("s")
+QUICK = ("proof_test.toml", "two_crews.toml", "priority_resume.toml")
 
 
-@pytest.mark.parametrize("entry", EXPECTED, ids=lambda entry: " ".join([entry["model"], *options(entry)]))
+@cache
+def module_with(name, laws):
+    """Return a shipped model's module, which serves for all values of its parameters."""
+    return module_of(load(name, law=json.loads(laws)))
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [pytest.param(entry, marks=[pytest.mark.slow] * (entry["model"] not in QUICK)) for entry in EXPECTED],
+    ids=lambda entry: " ".join([entry["model"], *options(entry)]),
+)
 def test_expected_values(entry, run):
     status, output, _ = run("eval", path_of(entry["model"]), "--json", *options(entry))
     assert status == 0
     assert {name: json.loads(output)[name] for name in entry["values"]} == close(entry["values"], 1e-9)
-    module = module_of(load(entry["model"], law=entry.get("law")))
+    module = module_with(entry["model"], json.dumps(entry.get("law")))
     given = {name + "_" * (name == "lambda"): float(Fraction(x)) for name, x in entry.get("set", {}).items()}
     assert {name: getattr(module, name)(**given) for name in entry["values"]} == close(entry["values"], 1e-9)
 

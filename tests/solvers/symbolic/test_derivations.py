@@ -47,6 +47,7 @@ def test_the_parts_of_the_plant_are_what_they_are_said_to_be():
 
 
 @pytest.mark.parametrize("name", ["plant", "line", "storms", "degradation"])
+@pytest.mark.one_in(2)
 def test_subscripts_come_in_order_with_no_gap(name):
     parts = sheet_of(derive.load(FORMULAS / f"{name}.toml"))["parts"]
     for letter, names in itertools.groupby(sorted(parts, key=lambda x: x[0]), key=lambda x: x[0]):
