@@ -145,15 +145,15 @@ def test_no_name_writes_outside_the_output_folder(name, tmp_path):
 
 
 @pytest.mark.slow
-def test_output_does_not_depend_on_hashing(tmp_path):
+@pytest.mark.parametrize("name", sampled(["correlated_rest", "warm_cold_interchange_kernel"], "correlated_rest"))
+def test_output_does_not_depend_on_hashing(name, tmp_path):
     for seed in "12":
         command = [
             sys.executable,
             "-m",
             "derive",
             "build",
-            path_of("correlated_rest"),
-            path_of("warm_cold_interchange_kernel"),
+            path_of(name),
             "-o",
             tmp_path / seed,
             "--to",

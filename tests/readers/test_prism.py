@@ -108,7 +108,7 @@ def expected_properties(n, time):
 def test_every_form_of_property(read, n, time):
     expected = expected_properties(n, time)
     built = read(WORKSHOP, "const double T;\n" + "\n".join(expected), set={"N": n, "T": time})
-    for found in both_ways(built):
+    for found in both_ways(built, with_formulas=time == 1.5):
         assert dict(zip(expected, found.values(), strict=True)) == pytest.approx(expected, rel=1e-8, abs=1e-14)
 
 

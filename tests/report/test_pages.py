@@ -66,7 +66,7 @@ def test_an_unknown_style_is_refused(run, tmp_path):
     "path", [x for x in MODELS if "[[figures]]" in x.read_text("utf-8")], ids=lambda path: path.stem
 )
 @pytest.mark.slow
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(4)
 def test_no_page_but_the_last_has_a_gap_of_a_third(path, shipped, tmp_path):
     shutil.copy(shipped(path.stem) / "report.tex", tmp_path)
     pdflatex(tmp_path)

@@ -40,12 +40,30 @@ def tab(browser):
     assert not faults
 
 
-@pytest.fixture
-def page(tab, server):
+def opened(tab, server):
     tab.goto(server.url)
     expect(value(tab, "mtsf")).to_have_text("100")
     settle(tab)
     return tab
+
+
+@pytest.fixture
+def page(tab, server):
+    return opened(tab, server)
+
+
+@pytest.fixture(scope="module")
+def shared_server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("served")
+    (folder / "pump.toml").write_text(PUMP)
+    with served(folder, "pump.toml") as running:
+        yield running
+
+
+@pytest.fixture
+def unsaved(tab, shared_server):
+    """A page for a test that saves nothing. The server keeps no model, so such tests can share it."""
+    return opened(tab, shared_server)
 
 
 def value(page, measure):
@@ -171,7 +189,8 @@ def test_a_dragged_state_gets_its_place_and_the_comments_stay(page, server):
         assert text_of(page) == expected, keys
 
 
-def test_a_control_moves_the_values_and_the_plot_but_not_the_text(page):
+def test_a_control_moves_the_values_and_the_plot_but_not_the_text(unsaved):
+    page = unsaved
     page.select_option("#plot-against", "mu")
     page.select_option("#plot-measure", "unavailability")
     expect(page.locator("#plot svg")).to_have_attribute("aria-label", "unavailability against mu")
@@ -199,7 +218,8 @@ def test_a_control_moves_the_values_and_the_plot_but_not_the_text(page):
     expect(page.locator(".cm-content")).to_contain_text("[[figures]]")
 
 
-def test_a_buttons_edit_is_not_undone_from_a_dialog_nor_with_the_next_edit(page):
+def test_a_buttons_edit_is_not_undone_from_a_dialog_nor_with_the_next_edit(unsaved):
+    page = unsaved
     page.click("#figure")
     expect(page.locator(".cm-content")).to_contain_text("[[figures]]")
     first = text_of(page)
@@ -212,7 +232,8 @@ def test_a_buttons_edit_is_not_undone_from_a_dialog_nor_with_the_next_edit(page)
     assert text_of(page) == first
 
 
-def test_a_formula_is_copied(page):
+def test_a_formula_is_copied(unsaved):
+    page = unsaved
     page.get_by_label("Copy mtsf as LaTeX").click()
     expect(page.locator("#message")).to_contain_text("LaTeX")
     assert page.evaluate("navigator.clipboard.readText()") == r"\mathrm{MTSF} = \frac{1}{\lambda}"
@@ -249,7 +270,8 @@ def test_every_prism_suffix_gets_its_colours_and_is_kept_on_saving(page, server)
     assert (server.folder / "copy.pm").read_text() == "ctmc\n"
 
 
-def test_users_text_stays_text(page):
+def test_users_text_stays_text(unsaved):
+    page = unsaved
     odd = "</svg><img src=x onerror=alert(1)>&amp;'"
     text = (
         PUMP.replace("A pump", odd).replace("repair rate", odd).replace('"failed" }', '"failed", label = "<b>x</b>" }')

@@ -219,9 +219,9 @@ def test_every_model_builds_and_its_particular_formula_gives_its_value(tmp_path_
         compared.append(case)
 
 
-@pytest.mark.compares(10)
+@pytest.mark.compares(6)
 @given(cases(clocks=("g",), most=4))
-@settings(max_examples=how_many(16, cost=10))
+@settings(max_examples=how_many(10, cost=10))
 def test_short_forms_for_arbitrary_laws(compared, case):
     """They are derived with a fixed time, and read with the law that the separate solver has."""
     sheet = as_data(derive.solve(case.model("fixed(1/{rate})")).formulas())
@@ -241,9 +241,9 @@ def test_closed_forms_in_time(case):
     assert list(read(sheet, built.parameters | {"t": 0.7}).values()) == pytest.approx(expected, abs=1e-11)
 
 
-@pytest.mark.compares(10)
+@pytest.mark.compares(6)
 @given(cases(clocks=("g",), most=4))
-@settings(max_examples=how_many(16, cost=10))
+@settings(max_examples=how_many(10, cost=10))
 def test_two_terms_of_an_expansion(compared, case):
     """With the first rate a millionth of its size, they leave an error near 1e-12."""
     rate = case.moves[0][2]

@@ -17,7 +17,8 @@ QUICK = ("proof_test.toml", "two_crews.toml", "priority_resume.toml")
 @cache
 def module_with(name, laws):
     """Return a shipped model's module, which serves for all values of its parameters."""
-    return module_of(load(name, law=json.loads(laws)))
+    # A written kernel has the same formulas as its diagram, which is shipped too.
+    return module_of(load(name, law=json.loads(laws)), with_formulas="_kernel" not in name)
 
 
 @pytest.mark.parametrize(
