@@ -131,6 +131,14 @@ class Queries:
         return self._solved[key]
 
     @property
+    def chains(self) -> list[tuple[str, Solved]]:
+        """The chains that the long run rests on, each with the name of its group if there are several."""
+        if not self._solved:
+            with contextlib.suppress(StructureError):
+                self.long_run(self._choices[-1])
+        return list({str(group or ""): solved for (_, group), solved in self._solved.items()}.items())
+
+    @property
     def _restarts_all(self) -> bool:
         return self.system.model.semi_markov
 

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import sympy
 
-from derive.algebra.atoms import ONE, ZERO, Expr
+from derive.algebra.atoms import ONE, ZERO, ClockAtom, Expr
 from derive.algebra.finite_field import RandomPoint
 from derive.algebra.indexed import Index, Indexed, OverIndex, Product, Sum, UnderClock, indices_in
 from derive.model.state_expressions import SymbolicOperation, all_of, compared, is_condition
@@ -132,7 +132,7 @@ class Simplifier:
         if not region or inside == 0:
             return inside
         # A part has no value outside its range, but a rate such as (n - k) λ is 0 by itself.
-        if not inside.has(Indexed, OverIndex):
+        if not inside.has(Indexed, OverIndex, ClockAtom):
             outside = self.assumptions.difference([within], [region])
             if all(self.at_point(inside, x) == 0 for x in outside):
                 return inside
@@ -149,7 +149,9 @@ class Simplifier:
     def by_zones(self, expression: Expr, within: Region) -> list[tuple[Region, Expr]]:
         """Split a region by the conditions that are factors in an expression. Returns each zone with its formula."""
         expression = self(expression, within)
-        conditions = sorted(filter(is_condition, expression.atoms(SymbolicOperation)), key=sympy.default_sort_key)
+        bound_indices = [total.index for total in expression.atoms(OverIndex)]
+        conditions = [x for x in expression.atoms(SymbolicOperation) if is_condition(x) and not x.has(*bound_indices)]
+        conditions.sort(key=sympy.default_sort_key)
         regions = (x for condition in conditions for x in self.assumptions.where(condition, within))
         zones = self.assumptions.split([within], dict.fromkeys(x for region in regions for x in region))
         return [(zone, self(expression, zone)) for zone in zones]

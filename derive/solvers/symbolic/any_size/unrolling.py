@@ -172,4 +172,6 @@ class Unrolling:
 def _derivative(duration: Duration, kind: str, order: int) -> Expr:
     if order > _MOST_DERIVATIVES - bool(duration.pauses) and (duration.pauses or kind != "end"):
         raise TooLargeError("a derivative is too long to write out")
-    return _derivative(duration, kind, order - 1).diff(_POINT) if order else in_transforms(duration.of_kind(kind)(_POINT))
+    return (
+        _derivative(duration, kind, order - 1).diff(_POINT) if order else in_transforms(duration.of_kind(kind)(_POINT))
+    )
