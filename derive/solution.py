@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from derive.algebra.atoms import Expr
 from derive.algebra.validity import ValidityCondition, ties_in
@@ -37,6 +37,8 @@ class Solution:
     formulas: Formulas
     #: Numbers and formulas cache their results, so threads that share a solution take turns.
     lock: threading.RLock = field(default_factory=threading.RLock)
+    #: The formulas for any size that have been derived, by their requests.
+    for_any_size: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def model(self) -> ExplicitModel:

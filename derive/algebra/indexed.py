@@ -8,7 +8,7 @@ from typing import Self, cast
 
 import sympy
 
-from derive.algebra.atoms import Atom, ClockAtom, Expr, Part
+from derive.algebra.atoms import ONE, Atom, ClockAtom, Expr, Moment, Part
 
 
 class Index(sympy.Symbol):
@@ -89,6 +89,8 @@ class Binomial(Atom):
     def __new__(cls, total: Expr, chosen: Expr) -> Expr:  # type: ignore[misc]
         if total.is_Integer and chosen.is_Integer:
             return sympy.Integer(math.comb(total.p, chosen.p) if chosen >= 0 else 0) if total >= 0 else sympy.nan
+        if chosen == 0 or chosen == total:
+            return ONE
         return super().__new__(cls, total, chosen)
 
 
@@ -97,6 +99,9 @@ class SurvivalTransform(ClockAtom):
 
     Arguments: clock, point.
     """
+
+    def __new__(cls, clock: Expr | str, point: Expr) -> Expr:  # type: ignore[misc]
+        return Moment(clock, 1) if point == 0 else super().__new__(cls, clock, point)
 
 
 class UnderClock(ClockAtom):

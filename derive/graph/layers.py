@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import sympy
 
@@ -36,6 +36,8 @@ class Layered:
 
     definitions: tuple[tuple[Expr, Expr], ...]
     expression: Expr
+    #: For the definitions that have indices, the comparisons that say where each applies.
+    domains: tuple[tuple[Expr, tuple[Expr, ...]], ...] = field(default=(), repr=False)
 
 
 def leaves_of(formula: Layered) -> set[Expr]:

@@ -182,14 +182,26 @@ class LatexPrinter(Printer):
             return rf"\binom{{{self(x.args[0])}}}{{{self(x.args[1])}}}"
         return f"{self.base(x.args[0])}!"
 
-    def comparison(self, x: SymbolicOperation) -> str:
-        """Print a comparison of counts as a statement."""
-        return f" {self.relations[x.kind]} ".join(map(self.in_text, x.operands))
+    def comparisons(self, comparisons: Sequence[Expr]) -> str:
+        """Print some comparisons of counts as a statement, in one chain where they share their sides."""
+        chains: list[list[Expr]] = []
+        rights = [x.args[2] for x in comparisons]
+        pending = sorted(comparisons, key=lambda x: (x.args[1] in rights, not x.has(indexed.Index)))
+        while pending:
+            chains.append([pending.pop(0)])
+            while following := [x for x in pending if x.args[1] == chains[-1][-1].args[2]]:
+                pending.remove(following[0])
+                chains[-1].append(following[0])
+        texts = (
+            self.in_text(chain[0].args[1]) + "".join(f" {self.relations[x.args[0].name]} {self.in_text(x.args[2])}" for x in chain)
+            for chain in chains
+        )
+        return r",\ ".join(texts)
 
     def _operation(self, x: SymbolicOperation) -> str:
         """Print a comparison of counts, which is 1 or 0, or a function of them such as the minimum."""
         if x.kind in COMPARISONS:
-            return rf"\mathbf{{1}}\{{{self.comparison(x)}\}}"
+            return rf"\mathbf{{1}}\{{{self.comparisons([x])}\}}"
         operands = ", ".join(map(self.in_text, x.operands))
         if x.kind == "floor":
             return rf"\lfloor {operands} \rfloor"

@@ -6,8 +6,8 @@ A sum breaks before a sign. A subexpression that is still too wide gets a name, 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import sympy
 
@@ -130,13 +130,26 @@ class Layout:
                 lines.append(clause)
         return [*preceding, Equation(key, left, tuple(lines), None if isinstance(name, str) else name, tuple(shown))]
 
-    def definitions(self, parts: Iterable[tuple[Expr, Expr]]) -> list[Equation]:
-        """Return the equations of those parts that have not been defined yet."""
+    def with_domain(self, equation: Equation, comparisons: Sequence[Expr]) -> Equation:
+        """Return an equation that ends in the values of its indices, for which it holds."""
+        if not comparisons:
+            return equation
+        clause = self.printer.comparisons(comparisons)
+        *first, last = equation.lines
+        fits = width(equation.left + last + clause) + _SPACES_IN_A_CONDITION + _SIGN <= self.line
+        ending = [rf"{last}, \quad {clause}"] if fits else [f"{last},", rf"\quad {clause}"]
+        return replace(equation, lines=(*first, *ending))
+
+    def definitions(
+        self, parts: Iterable[tuple[Expr, Expr]], domains: Mapping[Expr, Sequence[Expr]] = {}
+    ) -> list[Equation]:
+        """Return the equations of those parts that have not been defined yet, each with any of the `domains`."""
         equations = []
         for name, value in merged_roots(parts):
             if name not in self._defined:
                 self._defined.add(name)
-                equations += self.equations(key_of_part(name), name, value)
+                *pieces, equation = self.equations(key_of_part(name), name, value)
+                equations += [*pieces, self.with_domain(equation, domains.get(name, ()))]
         return equations
 
     def forget(self, names: Iterable[Expr]) -> None:
@@ -151,7 +164,7 @@ class Layout:
         relation: str = "=",
     ) -> tuple[list[Equation], list[Equation]]:
         """Return the equation of a formula, in a list of one, and the equations of its parts."""
-        parts = self.definitions(formula.definitions)
+        parts = self.definitions(formula.definitions, dict(formula.domains))
         *more_parts, main = self.equations(
             "", left, formula.expression, validity_conditions=validity_conditions, relation=relation
         )

@@ -241,7 +241,7 @@ class Printer:
     def _print(self, x: Expr) -> str:
         if x.is_Add:
             return " ".join(self.signed_terms(x))
-        if x.is_Mul or (x.is_Rational and x.q != 1) or (x.is_Pow and is_negative_term(x.exp)):
+        if x.is_Mul or (x.is_Rational and x.q != 1) or self._is_divisor(x):
             is_negative, above, below = self.fraction_parts(x)
             text = self.fraction(above, below) if below else self.product(above, alone=not is_negative)
             return self.minus + text if is_negative else text
@@ -255,6 +255,8 @@ class Printer:
     def fraction_parts(self, x: Expr) -> tuple[bool, list[Expr], list[Expr]]:
         """Return whether a product is negative, and its factors above and below the fraction bar, in printing order."""
         coefficient, above, below = factors_of(x)
+        below += [sympy.Pow(y.base, -y.exp, evaluate=False) for y in above if self._is_divisor(y)]
+        above = [y for y in above if not self._is_divisor(y)]
         above.sort(key=self._key_in_product)
         below.sort(key=self._key_in_product)
         if abs(coefficient.p) != 1 or not above:
@@ -262,6 +264,12 @@ class Printer:
         if coefficient.q != 1:
             below.insert(0, sympy.Integer(coefficient.q))
         return coefficient.p < 0, above, below
+
+    def _is_divisor(self, x: Expr) -> bool:
+        """Tell whether a factor has a negative exponent, or one such as 1 - n that is for all but the least sizes."""
+        if not x.is_Pow or is_negative_term(x.exp):
+            return bool(x.is_Pow)
+        return self._is_count(x.exp) and all(y.is_Number or is_negative_term(y) for y in sympy.Add.make_args(x.exp))
 
     def _key_in_product(self, factor: Expr) -> _SortKey:
         """Return the key of a factor, changed so that s, or a named root in s, follows its coefficient."""

@@ -38,6 +38,10 @@ _SECTIONS = {
 _BRIEF = {"assumptions": "assumption_list.tex.j2", "states": "brief.tex.j2"} | dict.fromkeys(
     ("numbers", "published"), "results.tex.j2"
 )
+# The templates of a report for any size.
+_ANY_SIZE = {name: "any_size.tex.j2" for name, (template, _) in _SECTIONS.items() if template} | dict.fromkeys(
+    ("approximations", "numbers", "published"), "results.tex.j2"
+)
 # Earlier copies of these templates print the full derivation by regenerative points, and never mention this value.
 _NEEDED_BY_A_MANUSCRIPT = {"kernel.tex.j2": "is_short", "measures.tex.j2": "shown", "results.tex.j2": "shown"}
 _HEADING = re.compile(r"^\\section\{.*\n", re.MULTILINE)
@@ -70,12 +74,13 @@ def typeset(paragraphs: Sequence[str]) -> list[str]:
     return [as_running_text(remark_spans(paragraph, None)) for paragraph in paragraphs]
 
 
-def contents(manuscript: Manuscript, templates: Templates, is_brief: bool) -> list[Section]:
+def contents(manuscript: Manuscript, templates: Templates, is_brief: bool, has_levels: bool) -> list[Section]:
     """Return the sections after the abstract."""
     sections: list[Section] = []
     for name in filter(_SECTIONS.__contains__, manuscript.sections):
         template, heading = _SECTIONS[name]
         template = _BRIEF.get(name, "") if is_brief else template
+        template = _ANY_SIZE.get(name, "") if has_levels else template
         # An earlier copy prints all its sections at once.
         if templates.users_copy_lacks(template, "shown") and any(x.template == template for x in sections):
             template = ""

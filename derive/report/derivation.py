@@ -27,7 +27,7 @@ from derive.solution import Solution
 _MOST_REGENERATIVE_STATES = 30
 #: What the templates read of a section that is left out.
 LEFT_OUT: Mapping[str, Any] = {
-    **dict.fromkeys(("ages", "rate_sums", "returns", "kolmogorov", "entries", "supplementary")),
+    **dict.fromkeys(("ages", "rate_sums", "returns", "kolmogorov", "entries", "supplementary", "any_size")),
     **dict.fromkeys(("correlations", "analyses", "derived", "particular", "approximations"), ()),
     **dict.fromkeys(("in_time", "in_time_at_values", "without_inverse", "inverses"), ()),
 }

@@ -19,6 +19,8 @@ from derive.report.contents import contents, printable, typeset
 from derive.report.derivation import LEFT_OUT, Derivation
 from derive.report.diagram import drawing_of
 from derive.report.non_latin import with_code_points, with_fonts
+from derive.studies.any_size import for_report
+from derive.report.sections.any_size import any_size_content, drawing_of_levels
 from derive.report.sections.assumptions import assumptions_of, generated_states
 from derive.report.sections.brief import brief_content, is_brief
 from derive.report.sections.displays import Displays, model_key, safe_key, shortest_keys
@@ -38,14 +40,18 @@ class Report:
     def __init__(self, solution: Solution, templates: Templates, style: Style = ARTICLE) -> None:
         self.templates = templates
         self.style = style
-        self.is_brief = is_brief(solution)
+        any_size = for_report(solution) if solution.model.report.any else None
+        # Sizes that only enter rates and costs have become parameters, and then the report is the usual one.
+        solution = any_size.solution if any_size else solution
+        self._any_size = any_size if any_size and any_size.derivation else None
+        self.is_brief = not self._any_size and is_brief(solution)
         wanted = solution.model.report.manuscript
         self.manuscript = manuscript = printable(wanted, self._main_templates)
-        if manuscript.notation != wanted.notation:
+        if manuscript.notation != wanted.notation and not self._any_size:
             solution = driver.solve(solution.model.with_manuscript(manuscript))
         self._titles = titles = measure_titles(solution)
         solution, (self._derivation, displays, mathematics) = solution.with_limits(
-            self._mathematics, lambda triple: triple[1].validity_conditions
+            self._mathematics, lambda triple: () if self._any_size else triple[1].validity_conditions
         )
         self.solution = solution
         self.displays = displays
@@ -86,13 +92,19 @@ class Report:
         self.content["has_higher_moments"] = any(moment.args[1] > 1 for moment in moments)
         # A user's copy of an earlier template would leave out the frames, and so lose their arrows' meaning.
         with_frames = not any(templates.users_copy_lacks(f"diagram.{kind}.j2", "frames") for kind in ("tex", "svg"))
-        self.drawing = drawing_of(solution, style, with_frames, in_hazards=self.content["is_supplementary"])
+        if self._any_size:
+            self.drawing = drawing_of_levels(self._any_size, style)
+        else:
+            self.drawing = drawing_of(solution, style, with_frames, in_hazards=self.content["is_supplementary"])
         self._warn_of_unmet_choices()
 
     def _mathematics(self, solution: Solution) -> tuple[Derivation | None, Displays, dict[str, Any]]:
         """Return the derivation, its equations and its content for the templates. `with_limits` may call this again."""
         is_short = self.manuscript.detail == "short"
         displays = Displays(solution.latex, solution.model.name, self.style.line, is_short)
+        if self._any_size:
+            content = any_size_content(self._any_size, displays, self.manuscript, self._titles)
+            return None, displays, {**LEFT_OUT, "is_supplementary": False, "brief": None, **content}
         if self.is_brief:
             return None, displays, {**LEFT_OUT, "is_supplementary": False, "brief": brief_content(solution, displays)}
         # A user's copy of an earlier template would use the sums of rates without defining them.
@@ -111,7 +123,7 @@ class Report:
             or templates.users_copy_lacks("states.tex.j2", "lists_assumptions")
         )
         return {
-            "contents": contents(manuscript, templates, self.is_brief),
+            "contents": contents(manuscript, templates, self.is_brief, bool(self._any_size)),
             # The sections that a template is to print. The main template includes it for one at a time.
             "shown": SECTIONS,
             "has_notation": "notation" in manuscript.sections,
@@ -130,14 +142,16 @@ class Report:
         causes = self.solution.latex.symbols.faults_of_chosen_letters(self.displays.parts)
         if self.manuscript.method == "supplementary" and not self.content["is_supplementary"]:
             why = "it is too large for formulas" if self.is_brief else why_no_supplementary(self.solution)
+            why = "it is for any size" if self._any_size else why
             causes.append(f"the report has no derivation by supplementary variables, since {why}")
         for cause in causes:
             warnings.warn(f"{self.solution.model.name}: {cause}", DeriveWarning, stacklevel=3)
 
     @property
     def _main_templates(self) -> Templates:
-        """The templates to use. A brief report uses the shipped ones if the user's template has no brief form."""
-        if self.is_brief and self.templates.users_copy_lacks("report.tex.j2", "brief"):
+        """The templates to use. They are the shipped ones if the user's template lacks the form that is needed."""
+        form = "any_size" if self._any_size else "brief" if self.is_brief else ""
+        if form and self.templates.users_copy_lacks("report.tex.j2", form):
             return Templates()
         return self.templates
 

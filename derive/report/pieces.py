@@ -45,10 +45,9 @@ def parts_by_case(displays: Displays, formulas: Mapping[str, StoredFormula]) -> 
         case = next((_CASES[x] for x in key.rstrip("+").split(".")[1:] if x in _CASES), "general")
         for name, value in stored.formula.definitions:
             parts.setdefault(case, {}).setdefault(name, value)
-    return {
-        case: _with_commas([str(x) for x in Layout(displays.printer, displays.line).definitions(definitions.items())])
-        for case, definitions in parts.items()
-    }
+    domains = {name: domain for stored in formulas.values() for name, domain in stored.formula.domains}
+    layouts = {case: Layout(displays.printer, displays.line) for case in parts}
+    return {case: _with_commas(list(map(str, layouts[case].definitions(x.items(), domains)))) for case, x in parts.items()}
 
 
 def _parts_of_equations(displays: Displays) -> dict[Expr, Expr]:
@@ -78,6 +77,8 @@ def equations_by_name(content: Mapping[str, Any], supplementary: SupplementarySe
     equations = {x.label: _rows([x.relations, x.free_terms]) for x in analyses if x.relations}
     if entries := content["entries"]:
         equations.setdefault("kernel", _rows([entries.densities or entries.transforms]))
+    if balances := content["any_size"] and content["any_size"].balances:
+        equations["kernel"] = _rows(x for chain in balances for x in (*(y.display for y in chain.steps), chain.equations))
     if supplementary:
         equations.setdefault("supplementary", _rows([supplementary.equations, supplementary.boundary_conditions]))
     return equations

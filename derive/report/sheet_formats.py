@@ -111,7 +111,7 @@ def as_equations(
     """Return a sheet's results and its parts as LaTeX equations. A result ends in its number, if `values` has one."""
     layout = Layout(solution.latex)
     relation = r"\approx" if sheet.is_approximate else "="
-    parts = layout.definitions(sheet.parts.items())
+    parts = layout.definitions(sheet.parts.items(), sheet.domains)
     results = []
     for name, value in sheet.results.items():
         left = left_side(solution, name.name, name in sheet.in_time)

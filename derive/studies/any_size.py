@@ -46,7 +46,7 @@ def derived(
         raise DeriveError("the model has no [sizes] that could stay symbols")
     sizes = [known_name(name, model.sizes, "size") for name in request.sizes]
     request = replace(request, sizes=[name for name in model.sizes if name in sizes])
-    if (in_rates := _with_sizes_as_parameters(solution, request.sizes)) is not None:
+    if (in_rates := _with_sizes_as_parameters(solution, request)) is not None:
         asked = request.measures, request.level, request.small, order, timed, as_fractions
         return Derived(*in_rates.sheet(lambda formulas: requests.sheet(formulas, *asked)))
     if timed or any(name in RELIABILITIES and name not in model.measures for name in request.measures):
@@ -76,22 +76,33 @@ def derived(
     return result
 
 
+def for_report(solution: Solution, small: Sequence[str] = ()) -> Derived:
+    """Return the formulas, or their leading terms, in the sizes that the model's key `any` names."""
+    request = Request(solution.model.report.any, small=tuple(small), with_steps=not small)
+    if request not in solution.for_any_size:
+        solution.for_any_size[request] = derived(solution, request)
+    result: Derived = solution.for_any_size[request]
+    return result
+
+
 def for_code(solution: Solution, sizes: Sequence[str], measures: Sequence[str] = ()) -> tuple[Solution, Sheet]:
     """Return the formulas that generated code computes, with the solution to print them with."""
     return derived(solution, Request(sizes, measures, "particular", for_code=True))[:2]
 
 
-def _with_sizes_as_parameters(solution: Solution, sizes: Sequence[str]) -> Solution | None:
+def _with_sizes_as_parameters(solution: Solution, request: Request) -> Solution | None:
     """Return the solution in which some sizes are parameters, if none of them shapes the diagram."""
+    sizes = request.sizes
     document = solution.model.declared.document
     tables: dict[str, Any] = dict(document.content)  # type: ignore[arg-type]
     tables.pop("any", None)
     moved = {name: entry for name, entry in tables["sizes"].items() if canonical_name(name) in sizes}
     tables["sizes"] = {name: entry for name, entry in tables["sizes"].items() if name not in moved}
     tables["parameters"] = {**tables.get("parameters", {}), **moved}
-    # At 1, a rate such as (n - 1)*lambda would drop out.
-    values = {name: max(solution.model.sizes[name].value, 2 + len(sizes)) for name in sizes}
-    for stand_ins in (values, {}):
+    # The file's own sizes may be special, as n = 1 is for (n - 1)*lambda. Only what has numbers too needs them.
+    has_numbers = request.for_code or request.with_steps or request.small
+    general = {name: int(sympy.prime(4 + number)) for number, name in enumerate(sizes)}
+    for stand_ins in [{}] if has_numbers else [general, {}]:
         with contextlib.suppress(ModelError):
             changed = replace(document, content=tables, values={**document.values, **stand_ins})
             return driver.solve(driver.expand(*driver.read(changed)))
@@ -101,9 +112,9 @@ def _with_sizes_as_parameters(solution: Solution, sizes: Sequence[str]) -> Solut
 def _by_levels(solution: Solution, request: Request, pins: Mapping[Expr, Expr]) -> Derived:
     """Derive a sheet by levels, and keep what the ordinary solver confirms."""
     # Code can have any number of cases, so it does without the margins that spare a formula some.
-    derivation = AnySize(solution.formulas, request, pins, margin=0) if request.for_code else None
+    derivation = AnySize(solution.measures, solution.formulas.symbols.parts, request, pins, margin=0) if request.for_code else None
     if derivation is None or derivation.sheet.refusals:
-        with_margins = AnySize(solution.formulas, request, pins)
+        with_margins = AnySize(solution.measures, solution.formulas.symbols.parts, request, pins)
         if derivation is None or len(with_margins.sheet.refusals) < len(derivation.sheet.refusals):
             derivation = with_margins
     sheet = derivation.sheet
@@ -115,7 +126,8 @@ def _by_levels(solution: Solution, request: Request, pins: Mapping[Expr, Expr]) 
             if refused := sorted(x.name for x in value.free_symbols if x.name in refusals):
                 raise NoClosedFormError(f"it needs {refused[0]}")
             conditions[name] = [*check.conditions(name), *sheet.validity_conditions[name], *held_at(pins)]
-    sheet = replace(sheet.only(conditions), validity_conditions=conditions, refusals=refusals)
+    sheet = derivation.with_level_explained(sheet.only(conditions))
+    sheet = replace(sheet, validity_conditions=conditions, refusals=refusals)
     if request.level == "particular":
         check.require_same_laws()
         sheet = sheet if request.for_code else with_own_laws(sheet, solution.model)

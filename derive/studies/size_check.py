@@ -18,6 +18,7 @@ from derive import driver
 from derive.algebra.atoms import Expr
 from derive.algebra.validity import ValidityCondition
 from derive.errors import DeriveError, DeriveWarning, MismatchError, ModelError, NoClosedFormError, TooLargeError
+from derive.graph.layers import Layered
 from derive.laws import Exponential, General
 from derive.model.explicit import ExplicitModel
 from derive.solution import Solution
@@ -31,6 +32,9 @@ from derive.studies.sample_sizes import Point, SizeSampler
 _MOST_TERMS = 20_000
 # So many points of a group are tried, since the model may be invalid at some.
 _ATTEMPTS = 3
+# A leading term is tried with the small parameters divided by this, and may then be off by this share.
+_SHRINKING = 10**8
+_LARGEST_SHARE = 1e-3
 _MOST_POINTS = 16
 _MOST_POINTS_ON_AN_EDGE = 4
 
@@ -91,7 +95,21 @@ class SizeCheck:
             return Finding("differs")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeriveWarning)
+            if self._derivation.request.small:
+                return self._compare_in_the_limit(name, formula, solution)
             return solution.formulas.cross_check.compare(formula, solution.measures[name.name])
+
+    def _compare_in_the_limit(self, name: Expr, formula: Layered, solution: Solution) -> Finding:
+        """Compare a leading term with what the number has beyond its constant, at very small parameters."""
+        small = self._derivation.request.small
+        values = {x: value / _SHRINKING if x in small else value for x, value in solution.model.values.items()}
+        constant = self._derivation.letters(self._derivation.answers[name.name][0].constant)
+        constant = constant.xreplace({sympy.Symbol(x): value for x, value in solution.model.size_values.items()})
+        measure = solution.measures[name.name]
+        whole, without_term = (solution.formulas.cross_check.gap(x, measure, values) for x in (formula, Layered((), constant)))
+        if whole.outcome != "differs":
+            return whole
+        return Finding("agrees" if abs(whole.gap) <= _LARGEST_SHARE * abs(without_term.gap) else "differs")
 
     def _findings(
         self, name: Expr, region: Sequence[Inequality], edge: Inequality | None = None
@@ -114,7 +132,7 @@ class SizeCheck:
         if not findings:
             raise NoClosedFormError("its formula could not be compared with a number at any small size")
         typical = findings[-1][0]
-        if self._laws and (own := self._with_own_laws(typical)):
+        if self._laws and not self._derivation.request.small and (own := self._with_own_laws(typical)):
             findings.append((typical, self._compare(name, typical, own)))
         for point, finding in findings:
             if finding.outcome == "differs":

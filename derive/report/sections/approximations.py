@@ -16,6 +16,7 @@ from derive.report.sheet_formats import error_text
 from derive.solution import Solution
 from derive.solvers.symbolic.approximations import approximate
 from derive.solvers.symbolic.sheets import Sheet
+from derive.studies.any_size import for_report
 
 # An expansion with more symbols is of no use to a reader.
 _LONGEST_APPROXIMATION = 220
@@ -40,7 +41,10 @@ def expansions(solution: Solution) -> Sheet | None:
     if not small:
         return None
     try:
-        sheet = approximate(solution.formulas, (), None, small, 1).with_levels_stated()
+        if solution.model.report.any:
+            sheet = for_report(solution, small).sheet
+        else:
+            sheet = approximate(solution.formulas, (), None, small, 1).with_levels_stated()
     except NoClosedFormError as error:
         sheet = Sheet(refusals=dict.fromkeys(solution.measures.written, error))
 
@@ -58,7 +62,7 @@ def approximations(solution: Solution, displays: Displays, sheet: Sheet | None) 
     small = solution.model.report.small
     causes = {name: refusal.cause for name, refusal in sheet.refusals.items()}
     for name in causes:
-        if not solution.formulas.particular.has_kernels(solution.measures[name]):
+        if not solution.model.report.any and not solution.formulas.particular.has_kernels(solution.measures[name]):
             causes[name] = "the durations differ in age, so there is no formula to expand"
     too_long = [x for x in sheet.results if sheet.only([x]).size > _LONGEST_APPROXIMATION]
     causes |= {x.name: "too long to print" for x in too_long}

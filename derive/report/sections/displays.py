@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 import sympy
 
 from derive.algebra.atoms import ClockAtom, Expr, Named, Part
+from derive.algebra.indexed import part_of
 from derive.algebra.validity import ValidityCondition
 from derive.codegen.names import DIGEST_LENGTH, ascii_name, digest, identifier
 from derive.graph.layers import Layered
@@ -218,7 +219,7 @@ class Displays:
         has_omissions = any(x in repeated for x in (*shown, *redefined))
         shown = {x: pair for x, pair in shown.items() if x not in repeated or sheet.validity_conditions.get(x)}
         self._stated |= {x: sheet.lines[x] for x in (*needed, *shown)}
-        parts = layout.definitions((x, sheet.parts[x]) for x in needed)
+        parts = layout.definitions(((x, sheet.parts[x]) for x in needed), sheet.domains)
         parts = [replace(x, key=self.unique(x.key)) for x in parts]
         # The equations up to the line of each part or result. Those before it are pieces that did not fit on it.
         groups: dict[Expr, list[Equation]] = {}
@@ -251,6 +252,18 @@ class Displays:
         rows = {row.label: row for step in steps for row in step.display.rows}
         of_results, of_parts = (Display(tuple(rows[self._label(x)] for x in group)) for group in (results, parts))
         return DisplayedResults(self.as_result(of_results), of_parts, meanings, steps)
+
+    def cases(self, sheet: Sheet, names: Collection[Expr]) -> list[DisplayedStep]:
+        """Lay out the parts that some lines for any size are the first to need, each with all its cases."""
+        by_part: dict[Expr, list[Expr]] = {}
+        for name in (x for x in sheet.needs(names) if x in sheet.parts and not x.is_Symbol):
+            by_part.setdefault(part_of(name), []).append(name)
+        steps = []
+        for cases in by_part.values():
+            if equations := self.layout.definitions(((x, sheet.parts[x]) for x in cases), sheet.domains):
+                equations = [replace(x, key=self.unique(x.key)) for x in equations]
+                steps.append(DisplayedStep(self._lead_in(sheet, cases[-1]), self.block([equations])))
+        return steps
 
     def is_too_long(self, sheet: Sheet, names: Collection[Expr]) -> bool:
         """Tell whether some results, with the parts that they would add, are too long for a short document."""

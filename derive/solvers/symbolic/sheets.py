@@ -74,6 +74,8 @@ class Sheet:
     sizes: Sequence[str] = ()
     #: For each part with indices, the lowest and highest value of each. Those of the first may depend on the second.
     ranges: Mapping[Expr, Sequence[tuple[Expr, Expr]]] = field(default_factory=dict)
+    #: For each general case, the comparisons that say where it applies.
+    domains: Mapping[Expr, Sequence[Expr]] = field(default_factory=dict)
 
     @property
     def left_out(self) -> list[DeriveError]:
@@ -106,6 +108,7 @@ class Sheet:
         names |= {name: name.xreplace(replacements) for name in self.parts if isinstance(name, Indexed)}
         return replace(
             self,
+            domains={names[name]: x for name, x in self.domains.items() if name in names},
             ranges={names[name]: x for name, x in self.ranges.items() if name in names},
             parts={names[name]: x.xreplace(replacements) for name, x in self.parts.items()},
             results={name: x.xreplace(replacements) for name, x in self.results.items()},
@@ -229,7 +232,9 @@ class Sheet:
 
     def layered(self, name: Expr) -> Layered:
         """Return one result with the definitions that it needs to stand alone."""
-        return Layered(tuple((x, self.lines[x]) for x in self.needs([name])), self.lines[name])
+        needed = self.needs([name])
+        domains = tuple((x, tuple(self.domains[x])) for x in needed if x in self.domains)
+        return Layered(tuple((x, self.lines[x]) for x in needed), self.lines[name], domains)
 
     def written_out(self, names: Collection[Expr]) -> dict[Expr, Expr]:
         """Return some parts, with the others among them put in."""

@@ -19,8 +19,10 @@ from derive.algebra.atoms import ClockAtom, Expr, nameable_in
 from derive.errors import TooLargeError
 from derive.graph.layers import Layered, leaves_of
 from derive.kernel.periods import Kernel
+from derive.model.declared import ListedStates
+from derive.model.structure import SystemStructure
 from derive.model.measures import Measures
-from derive.model.queries import Composite, Cutoff, PartialDerivative, Query, is_composite, systems_of
+from derive.model.queries import Composite, Cutoff, PartialDerivative, Passage, Query, is_composite, systems_of
 from derive.printing.parts import PartNames
 from derive.solvers.symbolic.closed_forms import ClosedForms
 from derive.solvers.symbolic.composer import UNSEARCHABLE, Composer
@@ -49,6 +51,9 @@ _LONGEST_KERNEL = 1500
 _SMALL_SHEET = 70
 # The report has no steps for that new form, so it must be at most this share of the size.
 _CLEARLY_SHORTER = 0.85
+# The same share for the formulas by levels, and the most variables or groups with which those are tried.
+_CLEARLY_SHORTER_BY_LEVELS = 0.8
+_MOST_VARIABLES = 2
 
 
 class ShortForms:
@@ -159,7 +164,7 @@ class ShortForms:
         general = self._general
         has_derivatives = any(x.has(PartialDerivative, Cutoff) for x in targets.values())
         if general is None or has_derivatives or not self.is_small or not self._shares_kernel(general, targets):
-            sheet = self._extended(Sheet(), targets).numbered(self._names)
+            sheet = self._or_by_levels(self._extended(Sheet(), targets), targets).numbered(self._names)
             return sheet.apart_from(general.together, self._names) if general and self.is_small else sheet
         earlier = general_sheet(general)
         sheet = with_laws_put_in(earlier.only(targets.keys() & earlier.results.keys()), self.forms)
@@ -173,6 +178,38 @@ class ShortForms:
         is_smaller = sheet.size <= _SMALL_SHEET and new.size <= _CLEARLY_SHORTER * sheet.size
         is_better = not is_whole or is_smaller or (is_singular and not divides_by_a_difference(new))
         return new.apart_from(earlier, self._names) if is_better else sheet
+
+    def _or_by_levels(self, sheet: Sheet, targets: Targets) -> Sheet:
+        """Return a sheet in which the formulas for any size, written out, replace any that are clearly longer."""
+        if sheet.size <= _SMALL_SHEET or not self._has_levels:
+            return sheet
+        # Imported late, since most models never need it.
+        from derive.solvers.symbolic.any_size.one_size import by_levels
+
+        plain = {x: target for x, target in targets.items() if x.is_Symbol and not target.has(PartialDerivative, Cutoff)}
+        # A first passage shares few parts with the long run, so each of the two is decided by itself.
+        for is_passage in (True, False):
+            group = {name: x for name, x in plain.items() if x.has(Passage) == is_passage}
+            if not group or sheet.only(group).size <= _SMALL_SHEET / 2:
+                continue
+            other = by_levels(self._measures, self._names, [name.name for name in group])
+            kept = sheet.only([name for name in sheet.results if name not in other.results])
+            is_shorter = other.size <= _CLEARLY_SHORTER_BY_LEVELS * sheet.only(other.results).size
+            if other.results and is_shorter and kept.size + other.size <= sheet.size:
+                proved = self._proved({name: group[name] for name in other.results}, lambda _, other=other: other)  # type: ignore[misc]
+                if proved.results:
+                    explanations = {name: x for name, x in kept.explanations.items() if name in kept.lines}
+                    sheet = replace(kept, explanations=explanations).joined(proved, self._names)
+        return replace(sheet, results={name: sheet.results[name] for name in targets})
+
+    @property
+    def _has_levels(self) -> bool:
+        """Whether the model may have levels: it has rules with few variables, and the formulas are for any laws."""
+        model = self.forms.model
+        system = model.declared.system
+        if isinstance(system, ListedStates) or model.declared.is_prism or (model.clocks and self.forms.laws):
+            return False
+        return len(system.groups if isinstance(system, SystemStructure) else system.start) <= _MOST_VARIABLES
 
     def _shares_kernel(self, general: ShortForms, targets: Targets) -> bool:
         """Tell whether some targets rest on kernels for arbitrary laws, and not on the stages of the model's own."""

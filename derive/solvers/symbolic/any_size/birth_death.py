@@ -37,6 +37,7 @@ def birth_death_passage(nodes: Nodes) -> Expr | None:
     meaning = phrase("the time at level {} in the long run, up to a constant factor", K)
     weight = parts.declare("ratio", (K,), nodes.levels, meaning, "main")
     weight.cases = {(ZERO,): ONE, (K,): parts.simplify(weight(K - 1) * birth(K - 1) / death(K), above_bottom)}
+    weight.reason = phrase("equating the flows down and up between each level and the one below")
     meaning = phrase("the sum of {} up to level {}", weight(K), K)
     up_to = parts.of_level("denominator", parts.sum(weight, ZERO, K, nodes.levels), nodes.levels, meaning, "main")
     return parts.sum(lambda k: up_to(k) / (birth(k) * weight(k)), nodes.chain.start, top)

@@ -70,6 +70,11 @@ class Chain:
     phases: Sequence[Phase]
     moves: Sequence[Move]
 
+    def described(self, phase: int) -> str:
+        """Return the values of those variables that tell a phase from the others."""
+        differing = (x for x in self.phases[0].values if len({other.values[x] for other in self.phases}) > 1)
+        return ", ".join(f"{variable.name} = {self.phases[phase].values[variable]}" for variable in differing)
+
     def in_phase(self, expression: Expr, phase: int) -> Expr:
         """Return an expression in the state variables as one in the level."""
         return expression.xreplace({**self.phases[phase].values, self.variable: self.value})

@@ -72,7 +72,7 @@ class Duration:
         """Return the mean time for which the clock runs, before it ends or an event of some rate comes."""
         if not isinstance(self.law, str):
             return 1 / (self.law + point)
-        return SurvivalTransform(self.law, self.argument(point)) if point != 0 else self.own_mean
+        return SurvivalTransform(self.law, self.argument(point))
 
     def survival_transform(self, point: Expr) -> Expr:
         """Return the mean of the whole time, or of the time to an event of some rate if that is less."""
@@ -233,6 +233,7 @@ class ClockTable:
         meaning = phrase("the mean time at level {} during {} from level {}", course.last, self.duration.subject, K)
         time = self.parts.declare("time", (K,), course.levels, meaning)
         before = course.last - course.step
+        time.reason = phrase("the same recursion of divided differences, for the survival function,")
         gained = course.onward_at(K) * time(K + course.step) - course.onward_at(before) * self.time(K, before)
         time.cases = {(course.last,): self.duration.mean, (K,): gained / course.total_at(K)}
         return time
@@ -286,6 +287,7 @@ class ClockTable:
         step = course.step
         part, ends = self._pairs("probability", "the probability that {} ends {}")
         at_start = self.transform_at(K)
+        part.reason = self._reason
         if course.is_uniform:
             later = self._at_equal_rates(course.total_at(K), course.onward_at(K))
             self._define(part, at_start if self.duration.pauses else None, later)
@@ -299,6 +301,22 @@ class ClockTable:
             later += indicator(region) * self._in_flat_zone(region_of(region, later_levels))
         self._define(part, at_start, later)
         return ends
+
+    @property
+    def _reason(self) -> Meaning:
+        """The argument for the probabilities of an end."""
+        if self.course.is_uniform:
+            text = "until then the steps come as a Poisson process, and averaging their probabilities over its length"
+        else:
+            text = (
+                "until then the level is a pure birth process, whose probabilities are divided differences of an "
+                "exponential function at the rates on the way (where those are equal, the limit is meant). "
+                "Averaging them over its length"
+            )
+        if not self.duration.pauses:
+            return phrase(text)
+        pauses = "the pauses come as a Poisson process while the clock runs, and so only change the argument of its"
+        return phrase(f"{pauses} transform. {text[0].upper()}{text[1:]}")
 
     def transform_at(self, level: Expr) -> Expr:
         """Return the probability that the clock ends before any other event, at a level."""
@@ -375,6 +393,7 @@ class ClockTable:
         course = self.course
         ends = self._ends
         part, time = self._pairs("time", "the mean time that {} spends {}")
+        part.reason = phrase("equating the probabilities of entering and of leaving the level")
         arriving = course.onward_at(K - course.step) * time(START, K - course.step)
         at_start = (1 - self.transform_at(K)) / course.total_at(K)
         self._define(part, at_start, (arriving - ends(START, K)) / course.total_at(K))

@@ -35,6 +35,14 @@ def with_powers_joined(product: Expr) -> Expr:
     return sympy.Mul(*(base**exponent for base, exponent in exponents.items()))
 
 
+def _powers_of_factors(power: Expr) -> list[Expr]:
+    """Return a power of a product as the powers of its factors, and anything else as it is."""
+    if not power.is_Pow:
+        return [power]
+    pairs = (x.args if x.is_Pow else (x, ONE) for x in sympy.Mul.make_args(power.base))
+    return [base ** (exponent * power.exp) for base, exponent in pairs]
+
+
 def _with_binomials(product: Expr) -> Expr:
     """Write a!/(b! (a - b)!) in a product as a binomial coefficient, and a!/(a - 1)! as a."""
     powers = product.as_powers_dict()
@@ -69,10 +77,18 @@ class Closer:
             if closed is None or symbols_in(closed) > symbols_in(plain) + _WORTH:
                 return plain
             return closed if self._simplify.is_in_order(low, high, within) else plain
-        if isinstance(expression, UnderClock) or not expression.has(OverIndex, sympy.Pow):
+        if isinstance(expression, Binomial):
+            total, chosen = expression.args
+            chosen = min(chosen, total - chosen, key=symbols_in)
+            return total if chosen == 1 else Binomial(total, chosen)
+        if isinstance(expression, UnderClock) or not expression.has(OverIndex, sympy.Pow, Factorial, Binomial):
             return expression
         result = expression.func(*(self(x, within) for x in expression.args))
-        return with_powers_joined(result) if result.is_Mul else result
+        if not (result.is_Mul or result.is_Pow):
+            return result
+        factors = (x for factor in sympy.Mul.make_args(result) for x in _powers_of_factors(factor))
+        apart = with_powers_joined(sympy.Mul(*factors))
+        return _with_binomials(min(with_powers_joined(result), apart, key=symbols_in))
 
     def _named(self, base: Expr) -> Expr:
         """Return the name of a base that is no single symbol, since a closed sum will repeat it."""

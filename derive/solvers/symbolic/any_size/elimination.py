@@ -46,7 +46,7 @@ class StuckError(StructureError):
 
 
 @dataclass(eq=False)
-class _Zone:
+class Zone:
     """Levels that have the same nodes and exits."""
 
     region: Region
@@ -57,7 +57,7 @@ class _Zone:
     within: dict[Node, Row]
     further: dict[Node, Row]
     #: The zones that the next level may be in.
-    following: list[_Zone] = field(default_factory=list)
+    following: list[Zone] = field(default_factory=list)
     #: For each node, the nodes in which the system may first reach the level before.
     returns: defaultdict[Node, set[Node]] = field(default_factory=lambda: defaultdict(set))
 
@@ -82,7 +82,7 @@ class LevelElimination:
         self._named: dict[tuple[object, ...], Definition] = {}
         self._cases: defaultdict[Definition, list[tuple[Region, Expr]]] = defaultdict(list)
         self._weights = {node: self._declare_weight(node) for node in nodes.all}
-        self._returns_by_zone: dict[tuple[_Zone, Node, Node], Expr] = {}
+        self._returns_by_zone: dict[tuple[Zone, Node, Node], Expr] = {}
         for zone in self._zones:
             self._solve(zone)
         self._define_parts()
@@ -105,7 +105,7 @@ class LevelElimination:
                 row[exit_.target] += node.flow(exit_)
         return row
 
-    def _find_zones(self) -> Iterator[_Zone]:
+    def _find_zones(self) -> Iterator[Zone]:
         """Yield the zones, the base first."""
         assumptions = self._assumptions
         nodes = self.nodes.all
@@ -122,25 +122,25 @@ class LevelElimination:
         for region in sorted(regions, key=lambda x: not assumptions.implies(x, at_base)):
             present = [node for node in nodes if not assumptions.excludes(region, node.levels)]
             back, within, further = ({node: self._in(region, rows[node][k]) for node in present} for k in range(3))
-            yield _Zone(region, assumptions.implies(region, at_base), present, back, within, further)
+            yield Zone(region, assumptions.implies(region, at_base), present, back, within, further)
 
     def _in(self, region: Region, row: Row) -> Row:
         """Return the entries of a row that are not 0 in a region."""
         simplified = {target: self._parts.in_zone(weight, region) for target, weight in row.items()}
         return {target: weight for target, weight in simplified.items() if weight != 0}
 
-    def _goes_further(self, zone: _Zone, node: Node) -> list[Node]:
+    def _goes_further(self, zone: Zone, node: Node) -> list[Node]:
         """Return the nodes of the next level at which the system may be, on its way back after a node's period."""
         if not isinstance(node, CourseNode) or self._assumptions.excludes(zone.region, node.table.course.before_last):
             return list(zone.further.get(node, ()))
         targets = (exit_.target for exit_ in node.exits)
         return reachable(targets, lambda x: [y for other in self._zones[1:] for y in other.returns[x]])
 
-    def _comes_back(self, zone: _Zone, node: Node) -> set[Node]:
+    def _comes_back(self, zone: Zone, node: Node) -> set[Node]:
         """Return the nodes in which the system may come back to a zone's level from a node of the next."""
         return {target for other in zone.following for target in other.returns[node] if target in zone.nodes}
 
-    def _successors(self, zone: _Zone, node: Node) -> list[Node]:
+    def _successors(self, zone: Zone, node: Node) -> list[Node]:
         returning = {target for other in self._goes_further(zone, node) for target in self._comes_back(zone, other)}
         return [target for target in zone.nodes if target in zone.within[node] or target in returning]
 
@@ -169,7 +169,7 @@ class LevelElimination:
                 f"neither the least nor the greatest value of '{name}' is reached from all states", escapes
             )
 
-    def _is_solvable(self, zone: _Zone) -> bool:
+    def _is_solvable(self, zone: Zone) -> bool:
         if zone.is_base:
             return len(closed_classes(zone.nodes, lambda node: self._successors(zone, node))) == 1
         return all(zone.returns[node] for node in zone.nodes)
@@ -188,7 +188,18 @@ class LevelElimination:
         relative = phrase("{}, up to a constant factor", meaning)
         if self._is_deficit:
             family, relative = "other", phrase("what the last passage upward takes from {}", meaning)
-        return self._parts.declare(family, () if is_single else (K,), self.nodes.levels, relative, "main")
+        weight = self._parts.declare(family, () if is_single else (K,), self.nodes.levels, relative, "main")
+        weight.reason = self._reason(node)
+        return weight
+
+    def _reason(self, node: Node) -> Meaning:
+        """Return the argument for the weight of a node."""
+        before = "below" if self.step > 0 else "above"
+        if self._is_deficit:
+            return phrase("the same equations, with one more passage up than down across each cut,")
+        if self._stepping(self._zones) == [node]:
+            return phrase(f"equating the flows in both directions across the cut just {before} the level")
+        return phrase("its balance equation, with each excursion beyond the level replaced by its return,")
 
     def weight(self, node: Node, level: Expr) -> Expr:
         """Return the weight of a node at any level."""
@@ -203,15 +214,17 @@ class LevelElimination:
             indices = (START, K) if domain else (K,)
             role = "main" if key[0] in ("return", "beyond") else "auxiliary"
             self._named[key] = self._parts.declare(family, indices, domain or self.nodes.levels, meaning, role)
+            if role == "main":
+                self._named[key].reason = phrase("conditioning on the next state, level by level from the far end,")
         return self._named[key]
 
-    def _name(self, zone: _Zone, key: tuple[object, ...], value: Expr, meaning: Meaning | None = None) -> Expr:
+    def _name(self, zone: Zone, key: tuple[object, ...], value: Expr, meaning: Meaning | None = None) -> Expr:
         """Return the name of a rate in the elimination, and record its value in a zone."""
         part = self._part(key, "denominator" if meaning else "coefficient", meaning)
         self._cases[part].append((zone.region, value))
         return part(K)
 
-    def _return(self, zone: _Zone, source: Node, target: Node) -> Expr:
+    def _return(self, zone: Zone, source: Node, target: Node) -> Expr:
         """Return the probability of coming back to a zone's level in a target, from a source at the next level."""
         targets = self._comes_back(zone, source)
         if target not in targets or len(targets) == 1:
@@ -231,7 +244,7 @@ class LevelElimination:
             return None
         return node.table.beyond(start, level - steps.pop())
 
-    def _after_excursion(self, zone: _Zone, node: CourseNode, start: Expr, target: Node) -> Expr:
+    def _after_excursion(self, zone: Zone, node: CourseNode, start: Expr, target: Node) -> Expr:
         """Return the probability that a period ends beyond a zone's level, and the system comes back in a target."""
         tail = self._tail(node, start, K)
         sources = [x for x in self._order if any(other.returns[x] for other in zone.following)]
@@ -283,7 +296,7 @@ class LevelElimination:
 
     # One level.
 
-    def _reduced_row(self, zone: _Zone, node: Node) -> Row:
+    def _reduced_row(self, zone: Zone, node: Node) -> Row:
         """Return a node's weights to the others of its level, with the ways through the levels beyond."""
         row = {}
         for target in self._successors(zone, node):
@@ -295,7 +308,7 @@ class LevelElimination:
             row[target] = self._simplify(weight, zone.region)
         return row
 
-    def _inflow(self, zone: _Zone, target: Node | None) -> Expr:
+    def _inflow(self, zone: Zone, target: Node | None) -> Expr:
         """Return the flow from the earlier levels that first reaches a zone's level in a target, or in any node."""
         before = K - self.step
         total = ZERO
@@ -311,7 +324,7 @@ class LevelElimination:
                 total += self._simplify(weight, within).xreplace({K: before}) * self.weight(node, before)
         return self._parts.in_zone(total + self._source(zone, target), zone.region)
 
-    def _source(self, zone: _Zone, target: Node | None) -> Expr:
+    def _source(self, zone: Zone, target: Node | None) -> Expr:
         """Return the flow that the weights of a `deficit` get at a zone's level: in a target, or in all nodes."""
         if not self._is_deficit:
             return ZERO
@@ -321,11 +334,11 @@ class LevelElimination:
         at_start = zone.is_base and target is self.nodes.all[0]
         return (self._return(zone, stepping[0], target) if stepping else ZERO) - int(at_start)
 
-    def _stepping(self, zones: Sequence[_Zone]) -> list[Node]:
+    def _stepping(self, zones: Sequence[Zone]) -> list[Node]:
         """Return the nodes that can step back from some zones."""
         return [node for node in self.nodes.all if any(zone.back.get(node) for zone in zones)]
 
-    def _inflow_under_clock(self, zone: _Zone, node: CourseNode, target: Node | None) -> Expr:
+    def _inflow_under_clock(self, zone: Zone, node: CourseNode, target: Node | None) -> Expr:
         def given_start(start: Expr) -> Expr:
             if target is None and (tail := self._tail(node, start, K - self.step)) is not None:
                 return tail
@@ -339,7 +352,7 @@ class LevelElimination:
 
         return node.table.course.sum(term, self.base, K - self.step, zone.region)
 
-    def _solve(self, zone: _Zone) -> None:
+    def _solve(self, zone: Zone) -> None:
         """Record the weights and the return probabilities of a zone's nodes."""
         order = [node for node in self._order if node in zone.nodes]
         root = None
@@ -370,7 +383,7 @@ class LevelElimination:
                 self._cases[part].append((zone.region, weights[number[node]] if node in number else ZERO))
 
     def _eliminate(
-        self, zone: _Zone, order: Sequence[Node], state: int, elimination: Elimination[Expr], inflows: dict[int, Expr]
+        self, zone: Zone, order: Sequence[Node], state: int, elimination: Elimination[Expr], inflows: dict[int, Expr]
     ) -> None:
         """Remove one node from a level's equations, after naming the entries of its row that have grown long."""
         node = order[state]
@@ -393,7 +406,7 @@ class LevelElimination:
             inflows[target] += inflows[state] * weight / divisor
         elimination.remove(state, divisor)
 
-    def _with_returns_added(self, zone: _Zone, total: Expr) -> Expr:
+    def _with_returns_added(self, zone: Zone, total: Expr) -> Expr:
         """Return a sum without the return probabilities of any node that it has all of, since those add up to 1."""
         for source in self._order:
             targets = [x for x in self._order if x in self._comes_back(zone, source)]
@@ -406,7 +419,7 @@ class LevelElimination:
 
     def _record_returns(
         self,
-        zone: _Zone,
+        zone: Zone,
         order: Sequence[Node],
         columns: Mapping[Node, Mapping[int, Expr]],
         elimination: Elimination[Expr],
@@ -425,7 +438,7 @@ class LevelElimination:
                     value = (column[pivot.state] + sympy.Add(*through)) / pivot.divisor
                 self._returns_by_zone[zone, node, target] = value
 
-    def _return_here(self, zone: _Zone, source: Node, target: Node) -> Expr:
+    def _return_here(self, zone: Zone, source: Node, target: Node) -> Expr:
         """Return the return probability of a node at a zone's own level."""
         value = self._returns_by_zone[zone, source, target]
         return value if value.is_Number else self._return_part(source, target)(K)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import sympy
 
@@ -16,7 +17,7 @@ from derive.solvers.symbolic.any_size.assumptions import Assumptions, is_linear,
 from derive.solvers.symbolic.any_size.chain import Chain, Move, Phase, StructureError, event_name
 from derive.solvers.symbolic.any_size.inequalities import Region, equal, moved, region_of
 from derive.solvers.symbolic.any_size.letters import K
-from derive.solvers.symbolic.any_size.simplifier import Simplifier
+from derive.solvers.symbolic.any_size.simplifier import Simplifier, indicator
 
 # The elimination of one level takes the cube of this, and its formula would fill pages.
 _MOST_PHASES = 8
@@ -123,7 +124,17 @@ class _Search:
                 move = replace(move, where=assumptions.reduced(where), weight=self._simplify(move.weight, where))
                 kept.append(replace(self._as_step(move), source=numbers[move.source], target=numbers[move.target]))
         phases = [Phase(self._phases[phase], assumptions.reduced(region_of(ranges[phase]))) for phase in numbers]
+        if len(phases) > 1 and (single := self._as_one(phases)):
+            phases, kept = [single], [replace(move, source=0, target=0) for move in kept]
         return Chain(self._finder.commands, self._variable, self._value, top, self._start, phases, kept), bottom
+
+    def _as_one(self, phases: Sequence[Phase]) -> Phase | None:
+        """Join all phases if the level alone decides between them, as it does whether a repair is under way."""
+        union = self._assumptions.union(phase.levels for phase in phases)
+        if len(union) > 1 or not all(self._assumptions.excludes(x.levels, y.levels) for x, y in combinations(phases, 2)):
+            return None
+        values = {x: sympy.Add(*(indicator(phase.levels) * phase.values[x] for phase in phases)) for x in phases[0].values}
+        return Phase({variable: self._simplify(x, union[0]) for variable, x in values.items()}, union[0])
 
     def _limit_phases(self, phases: Sequence[Mapping[Variable, Expr]], most: int) -> None:
         if len(phases) <= most:

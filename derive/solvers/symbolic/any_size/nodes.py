@@ -32,10 +32,9 @@ class Exit(NamedTuple):
     target: Node
     step: int
     ends_clock: bool
-    #: The levels from which it can be taken, its rate or probability there, and an event to name in a message.
+    #: The levels from which it can be taken, and its rate or probability there.
     regions: Sequence[Region]
     weight: OfLevel
-    move: Move | None
 
     def at(self, level: Expr) -> Expr:
         """Return the weight at any level, which is 0 outside the exit's regions."""
@@ -152,23 +151,18 @@ class Nodes:
         self.chain = periods.chain
         self.parts = parts
         self.levels = between(ZERO, K, self.chain.top)
-        self._by_mode = {number: self._node(number, period) for number, period in periods.periods.items()}
+        self.by_mode = {number: self._node(number, period) for number, period in periods.periods.items()}
         #: The nodes that take no time, by the step that they take, and by where that leads.
         self._passing: dict[tuple[int, Node, Expr], Node] = {}
-        for node in self._by_mode.values():
+        for node in self.by_mode.values():
             self._add_exits(node)
-        self.all = [*self._by_mode.values(), *self._passing.values()]
+        self.all = [*self.by_mode.values(), *self._passing.values()]
 
     def _node(self, number: int, period: Period) -> Node:
         assumptions = self.parts.assumptions
         mode = period.mode
-        phases = self.chain.phases
-        values = [
-            f"{variable.name} = {value}"
-            for variable, value in phases[mode.phase].values.items()
-            if len({phase.values[variable] for phase in phases}) > 1
-        ]
-        words = phrase(" with {}", Quoted(", ".join(values), is_name=False)) if values else phrase("")
+        values = self.chain.described(mode.phase)
+        words = phrase(" with {}", Quoted(values, is_name=False)) if values else phrase("")
         if not period.onward:
             return Node(self.parts, mode.levels, words, period)
         entries = [x for other in self.periods.modes for x in other.leaving if x.target == number]
@@ -193,11 +187,11 @@ class Nodes:
             domain = region_of(levels, self.parts.assumptions.hull([region_of(x, levels) for x in regions]))
             weight = self.parts.simplify.as_one(total_of(moves), domain)
             named = self.parts.rate(weight, domain, phrase("{}{}", meaning_of_rate(moves), node.words))
-            node.exits.append(Exit(target, step, ends_clock, regions, named, moves[0]))
+            node.exits.append(Exit(target, step, ends_clock, regions, named))
 
     def _single_steps(self, move: Move) -> Iterator[tuple[Region, Node, int]]:
         """Yield the levels, the target and the step of each first single step that a move begins with."""
-        target = self._by_mode[move.target]
+        target = self.by_mode[move.target]
         if move.step is not None:
             step = max(-1, min(1, move.step))
             for done in range(abs(move.step) - 1, 0, -1):
@@ -219,13 +213,13 @@ class Nodes:
             return self._passing[step, target, landing]
         if landing == K:
             node = Node(self.parts, self.parts.assumptions.reduced(levels), phrase(" in a longer step"))
-            node.exits.append(Exit(target, step, False, [()], lambda _: ONE, None))
+            node.exits.append(Exit(target, step, False, [()], lambda _: ONE))
             self._passing[step, node, landing] = node
             return node
         node = Node(self.parts, levels, phrase(" in a jump to level {}{}", landing, target.words))
         has_arrived = equal(K, landing)
         under_way = self.parts.assumptions.difference([levels], [has_arrived])
-        node.exits.append(Exit(node, step, False, under_way, lambda _: ONE, None))
-        node.exits.append(Exit(target, 0, False, [has_arrived], lambda _: ONE, None))
+        node.exits.append(Exit(node, step, False, under_way, lambda _: ONE))
+        node.exits.append(Exit(target, 0, False, [has_arrived], lambda _: ONE))
         self._passing[step, target, landing] = node
         return node

@@ -24,6 +24,12 @@ from derive.solvers.symbolic.any_size.shortening import tidied
 from derive.solvers.symbolic.any_size.totals import Weights, weights_of
 from derive.solvers.symbolic.sheets import symbols_in
 
+_ACROSS_THE_CUT = "equating the ends that cross a cut downward with those that cross it upward"
+_TAKACS = (
+    "each good unit survives independently, so the binomial moments of the balance equations obey a recursion of the "
+    "first order. Solving it, as Takács did,"
+)
+
 
 def one_server(nodes: Nodes) -> OneServer | None:
     """Return the solution of a chain that has this structure. A passage may end past its top."""
@@ -80,17 +86,20 @@ class OneServer:
         """Whether the rates are linear, and the levels end where they reach 0."""
         return self.population == self.last + 1
 
-    def _declare(self, family: str, words: str) -> Definition:
-        return self._parts.declare(family, (K,), self._levels, phrase(words, self.busy.clock, K), "main")
+    def _declare(self, family: str, words: str, reason: str) -> Definition:
+        part = self._parts.declare(family, (K,), self._levels, phrase(words, self.busy.clock, K), "main")
+        part.reason = phrase(reason)
+        return part
 
-    def _declare_ends(self) -> Definition:
-        return self._declare("count", "the number of ends of {} that leave the system at level {}, for each at level 0")
+    def _declare_ends(self, reason: str) -> Definition:
+        words = "the number of ends of {} that leave the system at level {}, for each that leaves it at level 0"
+        return self._declare("count", words, reason)
 
     @cached_property
     def _ends(self) -> OfLevel:
         """The numbers y(k), from the flows across each cut."""
         table = self._table
-        ends = self._declare_ends()
+        ends = self._declare_ends("" if self.course.is_uniform else _ACROSS_THE_CUT)
         if self.course.is_uniform:
             later = self._ends_up_to(K) - self._ends_up_to(K - 1)
         else:
@@ -106,7 +115,7 @@ class OneServer:
     @cached_property
     def _ends_up_to(self) -> OfLevel:
         """The partial sums of y(k), which have a recursion of their own if all rates are equal."""
-        total = self._declare("count", "the number of ends of {} that leave the system at level {} or below")
+        total = self._declare("count", "the number of ends of {} that leave the system at level {} or below, for each that leaves it at level 0", "adding up the balance equations of these levels")
         arrivals = self._table.by_distance
         earlier = self._sum(lambda i: arrivals(i) * total(K - i), ONE, K - 1)
         total.cases = {(ZERO,): ONE, (K,): (total(K - 1) - earlier) / arrivals(ZERO)}
@@ -122,7 +131,7 @@ class OneServer:
             odds = point * duration.survival_transform(point) / duration.transform(point)
         else:
             odds = 1 / duration.transform(point) - 1
-        meaning = phrase("the product of the odds that one of 1, 2, ..., {} units fails during {}", K, duration.subject)
+        meaning = phrase("the product of the odds of a failure during {}, over each number of good units up to {}", duration.subject, K)
         products = self._parts.declare("weight", (K,), between(ZERO, K, self.population - 1), meaning, "main")
         products.cases = {(ZERO,): ONE, (K,): products(K - 1) * odds}
         return products
@@ -138,14 +147,16 @@ class OneServer:
         assert self.population is not None
         meaning = phrase("the binomial moment of order {} of the number of good units as {} ends", K, self.busy.clock)
         levels = between(ZERO, K, self.population - 1)
-        return self._parts.of_level("coefficient", self._takacs_sum(K) / self._products(K), levels, meaning, "main")
+        moments = self._parts.of_level("coefficient", self._takacs_sum(K) / self._products(K), levels, meaning, "main")
+        moments.reason = phrase(_TAKACS)
+        return moments
 
     @cached_property
     def _ends_by_moments(self) -> OfLevel:
         """The numbers y(k), by inverting their binomial moments."""
         assert self.population is not None
         others = self.population - 1
-        ends = self._declare_ends()
+        ends = self._declare_ends("inverting the binomial moments")
         ends.cases[(K,)] = self._parts.sum(
             lambda j: (-ONE) ** (K - j) * Binomial(others - j, K - j) * self._moments(others - j), ZERO, K, self._levels
         )
@@ -165,7 +176,10 @@ class OneServer:
             return self._ends_up_to(self.last)
         total = self._takacs_sum(ZERO) if self._is_exhausted else self._parts.sum(self._long_run_ends, ZERO, self.last)
         meaning = phrase("the mean number of ends of {} between two visits to level 0", self.busy.clock)
-        return self._parts.scalar("count", total, meaning, "main")
+        all_ends = self._parts.scalar("count", total, meaning, "main")
+        if self._is_exhausted:
+            self._parts.definitions[all_ends].reason = phrase(f"this is the binomial moment of order 0. {_TAKACS[0].upper()}{_TAKACS[1:]}")
+        return all_ends
 
     @property
     def _long_run_ends(self) -> OfLevel:
@@ -238,7 +252,7 @@ class OneServer:
         if self.course.is_uniform:
             extra = self._ends_up_to
         else:
-            extra = own = self._declare("other", "what one more step up takes from the ends of {} at level {}")
+            extra = own = self._declare("other", "what the one step up that does not come back takes from the ends of {} at level {}", "the same cut, with that one more step,")
             flow = self._sum(lambda i: own(i) * table.beyond(i, K), ONE, K - 1)
             own.cases = {(ZERO,): ONE, (K,): (1 + flow) / table.transform_at(K)}
         meaning = phrase("the mean number of stays at level 0 until the passage ends")

@@ -27,6 +27,7 @@ Role: TypeAlias = Literal["rate", "main", "auxiliary"]
 
 # A rate with no more symbols than this gets no name.
 _SHORT_RATE = 3
+_BY_DEFINITION = Meaning("")
 
 
 @dataclass(eq=False)
@@ -41,6 +42,8 @@ class Definition:
     role: Role
     #: The value at each tuple of indices that is special, and last the value at `indices` themselves.
     cases: dict[tuple[Expr, ...], Expr] = field(default_factory=dict)
+    #: The argument for its formula, as the subject of "gives".
+    reason: Meaning = _BY_DEFINITION
 
     def __call__(self, *indices: Expr) -> Expr:
         """Return the part at some indices. A part at a single level has none, and ignores them."""
@@ -86,7 +89,7 @@ class Parts:
         self.definitions[part] = Definition(part, indices, domain, meaning, role)
         return self.definitions[part]
 
-    def scalar(self, family: str, value: Expr, meaning: Meaning | None = None, role: Role = "auxiliary") -> Expr:
+    def scalar(self, family: str, value: Expr, meaning: Meaning | None = None, role: Role = "auxiliary") -> Part:
         """Return the name of a value without indices."""
         for definition in self.definitions.values():
             if definition.cases == {(): value}:
@@ -259,7 +262,7 @@ class Parts:
     def needed_by(self, expressions: Iterable[Expr]) -> list[Definition]:
         """Return the parts that some expressions use, directly or not, in the order of their declaration."""
         used = (part for x in expressions for part in x.atoms(Part))
-        needed = set(reachable(used, lambda part: self.definitions[part].uses))
+        needed = set(reachable(filter(self.definitions.__contains__, used), lambda part: self.definitions[part].uses))
         return [x for part, x in self.definitions.items() if part in needed]
 
 

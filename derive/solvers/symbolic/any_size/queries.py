@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -13,7 +13,7 @@ import sympy
 from derive.algebra.atoms import ZERO, Expr
 from derive.model.queries import PassageMoment
 from derive.model.selections import NumberedState, Selection
-from derive.model.state_expressions import SymbolicOperation, Variable, is_condition, variables_in
+from derive.model.state_expressions import SymbolicOperation, Variable, is_condition, negated, variables_in
 from derive.model.structure import UnitGroup
 from derive.printing.parts import Quoted, phrase
 from derive.solvers.symbolic.any_size.assumptions import is_count, is_linear
@@ -22,13 +22,14 @@ from derive.solvers.symbolic.any_size.chain import Chain, StructureError
 from derive.solvers.symbolic.any_size.elimination import LevelElimination, StuckError, eliminated
 from derive.solvers.symbolic.any_size.independent_units import life_without_repair, mean_over_groups
 from derive.solvers.symbolic.any_size.inequalities import between
+from derive.solvers.symbolic.any_size.leading_terms import LeadingTerms, with_leading_rates
 from derive.solvers.symbolic.any_size.letters import K, SizeSymbol
 from derive.solvers.symbolic.any_size.nodes import Nodes
 from derive.solvers.symbolic.any_size.one_server import OneServer, one_server
 from derive.solvers.symbolic.any_size.parts import Parts
 from derive.solvers.symbolic.any_size.periods import Periods
 from derive.solvers.symbolic.any_size.renewal import by_renewal
-from derive.solvers.symbolic.any_size.rewards import Reward
+from derive.solvers.symbolic.any_size.rewards import TIME, Reward
 from derive.solvers.symbolic.any_size.systems import SizedSystem
 
 Result = TypeVar("Result")
@@ -59,13 +60,21 @@ class Answer(NamedTuple):
     solved: Solved | None = None
     #: Whether it needs some clocks to be exponential.
     needs_own_laws: bool = False
+    is_passage: bool = False
+    #: For a leading term, the constant that goes before it.
+    constant: Expr = ZERO
 
 
 class Queries:
     """The formulas of one system's queries. With `own_laws`, an exponential clock is a rate from the start."""
 
-    def __init__(self, system: SizedSystem, parts: Parts, own_laws: bool | None) -> None:
-        """If `own_laws` is None, that is done only where arbitrary laws give no formula."""
+    def __init__(self, system: SizedSystem, parts: Parts, own_laws: bool | None, small: Collection[Expr]) -> None:
+        """If `own_laws` is None, that is done only where arbitrary laws give no formula.
+
+        With `small` parameters, only leading terms are given.
+        """
+        self._small = small
+        self._leading: dict[Solved, LeadingTerms] = {}
         self.system = system
         self.parts = parts
         rates = system.exponential_rates
@@ -85,7 +94,7 @@ class Queries:
         for rates in self._choices:
             try:
                 answer = self._with_assumptions(lambda rates=rates: self._answer(selection, rates))  # type: ignore[misc]
-                return answer._replace(needs_own_laws=bool(rates))
+                return answer._replace(needs_own_laws=bool(rates), is_passage=selection.function == "passage")
             except StructureError as refusal:
                 refusals.append(refusal)
         raise refusals[-1]
@@ -101,6 +110,8 @@ class Queries:
                 self._solved.clear()
 
     def _answer(self, selection: Selection, rates: Mapping[str, Expr]) -> Answer:
+        if self._small:
+            return self._leading_term(selection, rates)
         if selection.function == "passage":
             return self._passage(selection.argument, rates)
         reward = Reward.of(selection)
@@ -122,6 +133,23 @@ class Queries:
             if names & reward.events:
                 total += self._mean(Reward(events=reward.events), rates, group).formula
         return Answer(total, "groups")
+
+    def _leading_term(self, selection: Selection, rates: Mapping[str, Expr]) -> Answer:
+        """Return the leading term of a query. That of a passage is the reciprocal of how often its goal is entered."""
+        solved = self.long_run(rates)
+        if solved not in self._leading:
+            nodes = Solved(with_leading_rates(solved.chain, self._small), self.parts, self._restarts_all).nodes
+            self._leading[solved] = LeadingTerms(nodes, self._small)
+        leading = self._leading[solved]
+        if selection.function == "passage":
+            entering = leading.total(Reward(transitions=[(negated(selection.argument), selection.argument)]))
+            if entering == 0:
+                raise StructureError("the passage never ends")
+            return Answer(leading.total(TIME) / entering, "leading term")
+        reward = Reward.of(selection)
+        constant = leading.constant(reward)
+        term = leading.total(replace(reward, per_time=reward.per_time - constant)) / leading.total(TIME)
+        return Answer(term, "leading term", constant=constant)
 
     def long_run(self, rates: Mapping[str, Expr], group: UnitGroup | None = None) -> Solved:
         key = tuple(rates), group and group.name

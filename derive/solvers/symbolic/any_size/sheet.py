@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import sympy
 
-from derive.algebra.atoms import ClockAtom, Expr, Part
+from derive.algebra.atoms import ClockAtom, Expr, InOrder, Part
 from derive.algebra.indexed import Indexed, OverIndex, part_of
 from derive.algebra.validity import ValidityCondition, differs_from_zero, factors_of_numerator
 from derive.digraphs import components
@@ -15,32 +16,23 @@ from derive.errors import DeriveError
 from derive.model.queries import Cutoff, PartialDerivative, Selected
 from derive.model.selections import Selection
 from derive.model.state_expressions import SymbolicOperation
-from derive.printing.parts import PartNames
+from derive.printing.parts import Meaning, PartNames, Quoted, phrase
 from derive.solvers.symbolic.any_size.assumptions import LARGEST_MARGIN, Assumptions
-from derive.solvers.symbolic.any_size.chain import StructureError
+from derive.solvers.symbolic.any_size.chain import Chain, StructureError
 from derive.solvers.symbolic.any_size.inequalities import Region, without
-from derive.solvers.symbolic.any_size.letters import START, Letters, SizeSymbol
+from derive.solvers.symbolic.any_size.letters import START, K, Letters, SizeSymbol
 from derive.solvers.symbolic.any_size.parts import Definition, Parts, parts_in
-from derive.solvers.symbolic.any_size.queries import Answer, Queries
+from derive.solvers.symbolic.any_size.queries import Answer, Queries, Solved
 from derive.solvers.symbolic.any_size.shortening import Shortening
 from derive.solvers.symbolic.any_size.simplifier import Simplifier, are_equal
 from derive.solvers.symbolic.any_size.systems import SizedSystem
-from derive.solvers.symbolic.formulas import Formulas
-from derive.solvers.symbolic.sheets import Level, Sheet, refusing, with_definitions
+from derive.solvers.symbolic.any_size.balance import Balance, balance_equations
+from derive.solvers.symbolic.any_size.clock_tables import in_transforms
+from derive.model.measures import Measures
+from derive.solvers.symbolic.sheets import Explanation, Level, Sheet, refusing, with_definitions
 
 # The families of parts whose letters any part may take.
-_SPARE_FAMILIES = (
-    "other",
-    "ratio",
-    "probability",
-    "frequency",
-    "coefficient",
-    "weight",
-    "small",
-    "count",
-    "rate",
-    "time",
-)
+_SPARE_FAMILIES = "other ratio probability frequency coefficient weight count rate time"
 
 
 @dataclass(frozen=True)
@@ -55,38 +47,74 @@ class Request:
     for_code: bool = False
     #: The parameters that become small, if only the leading terms are wanted.
     small: Sequence[str] = ()
+    #: Whether a report needs the balance equations, and the steps that the results do without.
+    with_steps: bool = False
 
 
 class AnySize:
-    """One derivation. Its `sheet` holds at the sizes in the `region`, and with the parameters held as in `pins`."""
+    """One derivation. Its `sheet` holds at the sizes in its `region`."""
 
     def __init__(
-        self, formulas: Formulas, request: Request, pins: Mapping[Expr, Expr] = {}, margin: int = LARGEST_MARGIN
+        self,
+        measures: Measures,
+        names: PartNames,
+        request: Request,
+        pins: Mapping[Expr, Expr] = {},
+        margin: int = LARGEST_MARGIN,
     ) -> None:
-        """The derivation may leave out as many of the smallest sizes as the `margin`."""
-        self.model = model = formulas.model
+        """The parameters in `pins` are held at those values. As many small sizes as the `margin` may be left out."""
+        self.model = model = measures.model
         self.request = request
-        self._formulas = formulas
-        self.system = SizedSystem(model.declared, request.sizes, pins)
-        self.parts = Parts(
-            formulas.symbols.parts, Simplifier(Assumptions(self.system.given(), margin)), request.for_code
-        )
+        self._names = names
+        self.system = SizedSystem(model.declared, request.sizes, pins, request.small)
+        self.parts = Parts(names, Simplifier(Assumptions(self.system.given(), margin)), request.for_code)
         own_laws = None if request.level is None else request.level == "particular"
-        self.queries = Queries(self.system, self.parts, own_laws)
+        self.queries = Queries(self.system, self.parts, own_laws, set(map(sympy.Symbol, request.small)))
         self.letters = Letters({*model.parameters, *model.sizes, *model.definitions, *model.clocks, *model.measures})
         #: The answers to the queries of each measure.
         self.answers: dict[str, list[Answer]] = {}
         #: The ratios of geometric sums that must not be 1, each with that condition.
         self._ratios: dict[Expr, ValidityCondition] = {}
-        self._wanted = [x for x in formulas.measures.in_order if x in (request.measures or model.measures)]
+        #: For a report: each chain's balance equations, with the names of their two sides on the sheet `with_steps`.
+        self.balances: dict[Solved, list[Balance]] = {}
         refusals: dict[str, DeriveError] = {}
         results: dict[Expr, Expr] = {}
-        for name in self._wanted:
+        for name in (x for x in measures.in_order if x in (request.measures or model.measures)):
             with refusing(name, refusals):
                 results[sympy.Symbol(name)] = self._measure(name, name, results)
-        if not request.for_code:
-            results = self._with_results_for_parts(Shortening(self.parts, results, self._is_not_one).results)
-        self.sheet = replace(self._sheet(results), refusals=refusals)
+        #: The same sheet, with further results for the balance equations and for the `steps_of` each measure.
+        self.with_steps = replace(self._sheet(self._shortened(results)), refusals=refusals)
+        self.sheet = self.with_steps.only(results)
+
+    def _shortened(self, results: dict[Expr, Expr]) -> dict[Expr, Expr]:
+        """Return the lines that the sheet has as its results, in their final form."""
+        if self.request.for_code:
+            return results
+        if not self.request.sizes:
+            # Written out, a recursion is shorter than its solution.
+            for definition in self.parts.needed_by(results.values()):
+                definition.cases = {key: in_transforms(value) for key, value in definition.cases.items()}
+            return {name: in_transforms(value) for name, value in results.items()}
+        remarks = self._balance_equations()
+        shortening = Shortening(self.parts, results, self._is_not_one, remarks, is_approximate=bool(self.request.small))
+        results = self._with_results_for_parts(shortening.results)
+        if self.request.small:
+            results = {name: _after(self.answers[name.name][0].constant, x) for name, x in results.items()}
+        if not self.request.with_steps:
+            return results
+        steps = {steps_of(name): sympy.Add(*parts) for name, parts in shortening.steps.items()}
+        return results | steps | shortening.remarks
+
+    def _balance_equations(self) -> dict[Expr, Expr]:
+        """Fill in `balances`, and return the formula of each side."""
+        sides: dict[Expr, Expr] = {}
+        for _, solved in self.queries.chains if self.request.with_steps else ():
+            self.balances[solved] = []
+            for equation in balance_equations(solved.nodes):
+                outflow, inflow = (sympy.Symbol(f"balance.{len(sides) + k}") for k in range(2))
+                sides |= {outflow: equation.outflow, inflow: equation.inflow}
+                self.balances[solved].append(Balance(outflow, inflow, equation.levels))
+        return sides
 
     @property
     def region(self) -> Region:
@@ -96,13 +124,16 @@ class AnySize:
     def _measure(self, name: str, owner: str, earlier: Collection[Expr]) -> Expr:
         """Return a measure's formula, which may name the `earlier` results. Its answers are noted for the `owner`."""
         declared = self.model.declared
+        request = self.request
         expression = self.system(declared.measures[name])
         answers = self.answers.setdefault(owner, [])
-        if name == self.model.complement_name and not (self.request.measures or self.request.for_code):
+        if name == self.model.complement_name and not (request.measures or request.for_code or request.small):
             expression = 1 - sympy.Symbol("availability")
         if expression.has(PartialDerivative, Cutoff):
             raise StructureError("a derivative or a cut-off is derived for one size only")
-        values = {}
+        if request.small and not isinstance(expression, Selected):
+            raise StructureError("for any size, only a single time, count, average or mean time has its leading term")
+        values: dict[Expr, Expr] = {}
         for symbol in sorted(expression.free_symbols, key=str):
             if symbol in earlier:
                 answers += self.answers[symbol.name]
@@ -191,46 +222,83 @@ class AnySize:
             region = without(region, START)
         return ranges
 
+    def comparisons(self, region: Region) -> tuple[Expr, ...]:
+        """Return a region as the comparisons that a reader needs, in the letters of the sheet."""
+        return tuple(self.letters(x.comparison) for x in self.parts.assumptions.reduced(region))
+
+    def level_in_words(self, chain: Chain) -> Meaning:
+        """Return the clause that says what the level is."""
+        variable = Quoted(chain.variable.name, is_name=False)
+        if chain.value == K:
+            return phrase("the level is the value of {}", variable)
+        return self.lettered(phrase("at level {} the value of {} is {}", K, variable, chain.value))
+
+    def with_level_explained(self, sheet: Sheet) -> Sheet:
+        """Say what the level is, in the first meaning that speaks of it."""
+        chains = {x.solved.chain.variable: x.solved.chain for answers in self.answers.values() for x in answers if x.solved}
+        first = next((name for name, meaning in sheet.meanings.items() if "level" in meaning.worded(str)), None)
+        if first is None or len(chains) != 1:
+            return sheet
+        explained = phrase("{}; {}", sheet.meanings[first], self.level_in_words(*chains.values()))
+        return replace(sheet, meanings={**sheet.meanings, first: explained})
+
+    def lettered(self, meaning: Meaning) -> Meaning:
+        return meaning.map(lambda x: self.letters(x) if isinstance(x, sympy.Expr) else x)
+
     def _sheet(self, results: Mapping[Expr, Expr]) -> Sheet:
         letters = self.letters
-        parts, meanings, ranges = {}, {}, {}
+        parts, meanings, explanations, domains = {}, {}, {}, {}
         needed = self._in_order(self.parts.needed_by(results.values()))
         for definition in needed:
             for key, value in definition.cases.items():
-                parts[letters(definition(*key))] = letters(value, sympy.Tuple(*key).free_symbols)
-            if definition.indices:
-                ranges[definition.part] = self._range(definition)
-            if definition.meaning and definition.indices in definition.cases:
-                meaning = definition.meaning.map(lambda x: letters(x) if isinstance(x, sympy.Expr) else x)
-                # A meaning may speak of a part that has been written out.
-                if parts_in(meaning) <= {x.part for x in needed}:
-                    meanings[letters(definition(*definition.indices))] = meaning
-        levels: dict[Expr, Level] = {
-            name: self.request.level
-            or ("particular" if any(x.needs_own_laws for x in self.answers[name.name]) else "general")
-            for name in results
-        }
+                name = letters(definition(*key))
+                parts[name] = letters(value, sympy.Tuple(*key).free_symbols)
+            # The last case is the general one. A meaning may speak of a part that has been written out.
+            if definition.indices in definition.cases:
+                domains[name] = self.comparisons(self.parts.general_region(definition))
+                explanations[name] = Explanation((), definition.reason)
+                if definition.meaning and parts_in(definition.meaning) <= {x.part for x in needed}:
+                    meanings[name] = self.lettered(definition.meaning)
+        needs_own_laws = {name for name, answers in self.answers.items() if any(x.needs_own_laws for x in answers)}
         sheet = Sheet(
             parts,
             {name: letters(value) for name, value in results.items()},
             meanings,
             validity_conditions={name: self._conditions(value) for name, value in results.items()},
-            levels=levels,
+            explanations=explanations,
+            errors=dict.fromkeys(results if self.request.small else (), math.nan),
+            is_approximate=bool(self.request.small),
+            levels={x: self.request.level or ("particular" if x.name in needs_own_laws else "general") for x in results},
             sizes=tuple(self.request.sizes),
-            ranges=ranges,
+            ranges={x.part: self._range(x) for x in needed if x.indices},
+            domains=domains,
         )
         owners = {name: clock.like for name, clock in self.model.clocks.items() if clock.like}
         atoms = (atom for line in sheet.lines.values() for atom in line.atoms(ClockAtom) if atom.clock in owners)
         shared = sheet.replaced({atom: atom.func(owners[atom.clock], *atom.args[1:]) for atom in atoms})
-        names = self._formulas.symbols.parts
+        names = self._names
+        if self.request.small:
+            # A report has these parts beside those of the exact formulas.
+            small = {x.part: Part.called(names.letters["small"], x.part.indices[0]) for x in needed}
+            return with_definitions(self.model, shared.replaced(small).numbered(names))
         return with_definitions(self.model, _with_letters_apart(shared, names).numbered(names))
+
+
+def steps_of(result: Expr) -> Expr:
+    """Return the name of the line that has the parts which a result's argument has, and its formula does without."""
+    return sympy.Symbol(f"steps.{result}")
+
+
+def _after(constant: Expr, term: Expr) -> Expr:
+    """Return a constant and a leading term as a sum that is printed in that order."""
+    return InOrder(*(x for x in (constant, *sympy.Add.make_args(term)) if x != 0))
 
 
 def _with_letters_apart(sheet: Sheet, names: PartNames) -> Sheet:
     """Give each part a letter of its own, if there are enough, since a subscript would crowd its indices."""
     parts = [x for x in dict.fromkeys(map(part_of, sheet.parts)) if isinstance(x, Part)]
     firsts = {part.variant: part for part in reversed(parts)}
-    spare = [names.letters[family] for family in _SPARE_FAMILIES if names.letters[family] not in firsts]
+    spare = [names.letters[family] for family in _SPARE_FAMILIES.split() if names.letters[family] not in firsts]
     others = [part for part in parts if part not in firsts.values()]
     if len(others) > len(spare):
         return sheet

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
+from typing import TypeAlias, cast
 
 import sympy
 
@@ -21,6 +22,9 @@ from derive.solvers.symbolic.any_size.letters import K, bound, new_index
 from derive.solvers.symbolic.any_size.parts import Definition, Parts
 from derive.solvers.symbolic.any_size.simplifier import conditions_apart, factors_apart
 from derive.solvers.symbolic.sheets import symbols_in
+
+#: Rewrites a line, given the region in which that is used.
+Change: TypeAlias = Callable[[Expr, Region], Expr]
 
 # A longer expression is not put over one denominator.
 _LONGEST_TIDIED = 60
@@ -70,8 +74,23 @@ def _leaves(expression: Expr) -> Iterator[Expr]:
 class Shortening:
     """Shortens some `results`, and the parts that they need, in place."""
 
-    def __init__(self, parts: Parts, results: Mapping[Expr, Expr], is_not_one: Callable[[Expr], bool]) -> None:
+    def __init__(
+        self,
+        parts: Parts,
+        results: Mapping[Expr, Expr],
+        is_not_one: Callable[[Expr], bool],
+        remarks: Mapping[Expr, Expr] = {},
+        is_approximate: bool = False,
+    ) -> None:
+        """The `remarks` are further formulas in the same parts. They follow each change, but decide none.
+
+        An approximation should show its parameters, so it keeps only the names that save much.
+        """
+        self._is_approximate = is_approximate
         self.results = dict(results)
+        self.remarks = dict(remarks)
+        #: For each result, the steps of its argument whose names it has come to do without.
+        self.steps: dict[Expr, list[Part]] = {name: [] for name in results}
         self._parts = parts
         self._close = Closer(parts, is_not_one)
         self._rewrite(lambda value, _: in_transforms(value))
@@ -83,7 +102,8 @@ class Shortening:
                 self._try_without(definition)
         self._share_equal_parts()
         self._name_partial_sums()
-        self._rewrite(self._shortened)
+        self._rewrite_results(self._shortened, None)
+        self._rewrite_results(self._with_first_values, None)
         self._drop_names(lambda _: True)
         for definition in self._needed:
             parts.drop_needless_cases(definition)
@@ -94,6 +114,12 @@ class Shortening:
         return self._parts.needed_by(self.results.values())
 
     @property
+    def _shown(self) -> list[Definition]:
+        """The parts of the results, of the remarks and of the steps."""
+        steps = (part for parts in self.steps.values() for part in parts)
+        return self._parts.needed_by([*self.results.values(), *self.remarks.values(), *steps])
+
+    @property
     def _size(self) -> int:
         return sum(x.size for x in self._needed) + sum(map(symbols_in, self.results.values()))
 
@@ -101,16 +127,34 @@ class Shortening:
         simplify = self._parts.simplify
         return tidied(simplify(self._close(simplify(value, region), region), region))
 
-    def _rewrite(self, change: Callable[[Expr, Region], Expr], using: Part | None = None) -> None:
+    def _rewrite(self, change: Change, using: Part | None = None) -> None:
         """Change each line, or each that uses some part."""
-        for definition in self._needed:
-            definition.cases = {
-                key: change(value, self._parts.region_of_case(definition, key))
-                if not using or value.has(using)
-                else value
-                for key, value in definition.cases.items()
-            }
+        self._rewrite_results(change, using)
+        self._rewrite_others(change, using)
+
+    def _rewrite_results(self, change: Change, using: Part | None) -> None:
+        self._rewrite_parts(self._needed, change, using)
         self.results = {name: change(x, ()) if not using or x.has(using) else x for name, x in self.results.items()}
+
+    def _rewrite_others(self, change: Change, using: Part | None) -> None:
+        needed = self._needed
+        self._rewrite_parts([x for x in self._shown if x not in needed], change, using)
+        self.remarks = {name: change(x, ()) if not using or x.has(using) else x for name, x in self.remarks.items()}
+
+    def _rewrite_parts(self, definitions: Iterable[Definition], change: Change, using: Part | None) -> None:
+        for definition in definitions:
+            definition.cases = {
+                key: change(x, self._parts.region_of_case(definition, key)) if not using or x.has(using) else x
+                for key, x in definition.cases.items()
+            }
+
+    def _with_first_values(self, value: Expr, region: Region) -> Expr:
+        """Write out each part whose indices are numbers, where that is shorter, as y(0) = 1 is."""
+        for use in sorted(value.atoms(Indexed), key=sympy.default_sort_key):
+            if all(index.is_Integer for index in use.indices):
+                its_value = self._shortened(self._parts.written_out(use, [self._parts.definitions[use.part]]), region)
+                value = value.xreplace({use: its_value}) if symbols_in(its_value) < symbols_in(use) else value
+        return value
 
     def _solve_recursion(self, definition: Definition) -> None:
         """Write a part as a product if each value is a multiple of its neighbour, or as a sum if it adds to that."""
@@ -151,7 +195,7 @@ class Shortening:
 
     def _share_equal_parts(self) -> None:
         """Keep one of any parts that have the same cases, also where those are recursions."""
-        needed = self._needed
+        needed = self._shown
         same: dict[Expr, Expr] = {x.part: needed[0].part for x in needed}
         while True:
             first: dict[object, Part] = {}
@@ -163,10 +207,11 @@ class Shortening:
                 break
             same = finer
         for definition in needed:
-            kept = self._parts.definitions[same[definition.part]]  # type: ignore[index]
+            kept = self._parts.definitions[cast(Part, same[definition.part])]
             if kept is not definition:
                 kept.domain = self._parts.assumptions.hull([kept.domain, definition.domain])
         self._rewrite(lambda value, _: value.xreplace(same))
+        self.steps = {name: [cast(Part, same[x]) for x in parts] for name, parts in self.steps.items()}
 
     def _name_partial_sums(self) -> None:
         """Name the sums that differ only in their upper limits, as one part with that limit as its index."""
@@ -215,7 +260,7 @@ class Shortening:
         may_close = any(
             x.has(Product) or any(y.exp.has(K) for y in x.atoms(sympy.Pow)) for x in definition.cases.values()
         )
-        if (uses - 1) * (definition.size - 3) > _MOST_ADDED and not may_close:
+        if (uses - 1) * (definition.size - 3) > _MOST_ADDED and not (may_close or self._is_approximate):
             return False
         before = self._size
         saved = dict(self.results), {x: dict(x.cases) for x in self._needed}
@@ -226,10 +271,18 @@ class Shortening:
             grown.append(self._shortened(self._parts.written_out(value, [definition]), region))
             return grown[-1]
 
-        self._rewrite(written_out, definition.part)
+        users_of_it = [name for name, x in self.results.items() if definition in self._parts.needed_by([x])]
+        self._rewrite_results(written_out, definition.part)
         is_trivial = not any(value.has(OverIndex, Indexed, ClockAtom) for value in definition.cases.values())
         worth = _WORTH_OF_A_STEP if definition.role == "main" and definition.indices and not is_trivial else 0
+        if self._is_approximate:
+            worth = -_MOST_ADDED
         if self._size + worth <= before and max(map(symbols_in, grown)) <= longest:
+            if definition.role == "main" and definition.indices and set(definition.cases.values()) != {ZERO}:
+                for name in users_of_it:
+                    self.steps[name].append(definition.part)
+            else:
+                self._rewrite_others(written_out, definition.part)
             return True
         self.results, cases = saved
         for other, its_cases in cases.items():

@@ -24,13 +24,13 @@ from derive.statespace.unit_commands import UnitCommands
 class SizedSystem:
     """A model's rules, in which some `sizes` are symbols, and some parameters are held at the values in `pins`."""
 
-    def __init__(self, model: Model, sizes: Collection[str], pins: Mapping[Expr, Expr]) -> None:
+    def __init__(self, model: Model, sizes: Collection[str], pins: Mapping[Expr, Expr], small: Collection[str]) -> None:
         self.model = model
         self._sizes = sizes
         self._written_out = dict(pins)
         for name, value in model.definitions.items():
-            # The levels must see what a definition hides: a size, or a rate of 0.
-            if value.has(Size, *self._written_out) or value.is_Number:
+            # The levels must see what a definition hides: a size, a rate of 0, or a small one.
+            if value.has(Size, *self._written_out, *map(sympy.Symbol, small)) or value.is_Number:
                 self._written_out[sympy.Symbol(name)] = self(value)
 
     def __call__(self, expression: Expr) -> Expr:

@@ -13,7 +13,7 @@ from derive.solvers.symbolic.any_size.chain import StructureError, event_name
 from derive.solvers.symbolic.any_size.clock_tables import ClockTable, OfLevels
 from derive.solvers.symbolic.any_size.letters import K
 from derive.solvers.symbolic.any_size.nodes import CourseNode, rates_earned
-from derive.solvers.symbolic.any_size.parts import OfLevel, Role
+from derive.solvers.symbolic.any_size.parts import OfLevel
 from derive.solvers.symbolic.any_size.rewards import Earnings
 
 
@@ -122,13 +122,15 @@ class CourseTotals:
         meaning = phrase("the number of starts of {}", self._node.clock)
         return self._parts.scalar("count", course.sum(self._starts, course.first, course.last), meaning)
 
-    def _by_level(self, family: str, words: str, given_start: OfLevels, role: Role = "main") -> OfLevel:
+    def _by_level(self, family: str, words: str, given_start: OfLevels) -> OfLevel:
         """Return a part that adds up, for each level, what all starts up to it contribute there."""
         course = self._course
         levels = course.levels if self._parts.for_code or family == "count" else course.busy
         total = course.sum(lambda i: self._starts(i) * given_start(i, K), course.first, K, levels)
         meaning = phrase(words + " at level {}{}", self._node.clock, K, self._node.words)
-        return self._parts.of_level(family, total, levels, meaning, role)
+        part = self._parts.of_level(family, total, levels, meaning, "main")
+        part.reason = phrase("summing over the levels at which it started")
+        return part
 
     @cached_property
     def _ends(self) -> OfLevel:
