@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 
+from derive.advice import Remedy
 from derive.codegen.c import c_header, c_prefix
 from derive.codegen.matlab import matlab_function
 from derive.codegen.model_file import plain_model
 from derive.codegen.names import c_name, folder_name, matlab_name, python_name
 from derive.codegen.prism import prism_chain
 from derive.codegen.python import python_module
-from derive.errors import DeriveError, suggest
+from derive.errors import DeriveError, DeriveWarning, suggest
 from derive.model.explicit import ExplicitModel
 from derive.model.names import quoted
 from derive.report.document import Report
@@ -45,10 +47,28 @@ def _html(build: Build) -> dict[str, str]:
     return {"report.html": html_file(build.report)}
 
 
+def _warn_of_one_size(build: Build, output: str) -> None:
+    """Warn that an output does not take the sizes that the model's file leaves open."""
+    if build.solution.model.report.any:
+        cause = f"{build.name}: the {output} is only for the model's sizes"
+        warnings.warn(DeriveWarning(cause, Remedy.CODE_FOR_ANY_SIZE), stacklevel=2)
+
+
+def _c(build: Build) -> dict[str, str]:
+    _warn_of_one_size(build, "C header")
+    return {f"{c_name(build.name)}.h": c_header(build.solution, build.templates)}
+
+
+def _matlab(build: Build) -> dict[str, str]:
+    _warn_of_one_size(build, "MATLAB file")
+    return {f"{matlab_name(build.name)}.m": matlab_function(build.solution, build.templates)}
+
+
 def _workbook(build: Build) -> dict[str, bytes]:
     from derive.codegen.bare.lines import bare_formulas
     from derive.codegen.bare.workbook import workbook_file
 
+    _warn_of_one_size(build, "workbook")
     solution, sheet = build.solution.sheet(lambda formulas: requests.sheet(formulas, (), "particular"))
     return {f"{folder_name(build.name)}.xlsx": workbook_file(bare_formulas(solution, sheet))}
 
@@ -64,8 +84,8 @@ FORMATS: dict[str, Callable[[Build], Mapping[str, str | bytes]]] = {
     "pdf": lambda build: {"report.pdf": compile_pdf(build.report.latex())},
     "docx": lambda build: {"report.docx": word_file(build.report)},
     "html": _html,
-    "c": lambda build: {f"{c_name(build.name)}.h": c_header(build.solution, build.templates)},
-    "matlab": lambda build: {f"{matlab_name(build.name)}.m": matlab_function(build.solution, build.templates)},
+    "c": _c,
+    "matlab": _matlab,
     "xlsx": _workbook,
 }
 

@@ -105,11 +105,14 @@ class FormulaListing:
 def sheet_code(solution: Solution, sheet: Sheet, language: str) -> Code:
     """Return a sheet's formulas as one function in some language."""
     # Imported late, since it loads SymPy's printers of code.
+    from derive.codegen.any_size.functions import any_size_code
     from derive.codegen.bare.functions import function_code
     from derive.codegen.bare.lines import bare_formulas
 
     if "kernel" in sheet.levels.values():
         raise DeriveError("code needs the parameters themselves, so its level is general or particular")
+    if sheet.sizes:
+        return any_size_code(solution, sheet, language)
     return function_code(bare_formulas(solution, sheet), language)
 
 

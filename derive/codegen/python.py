@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import keyword
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from derive.codegen.formula_listing import FormulaListing, formula_listing
 from derive.codegen.language import VARIABLE, Listing, default_value, filled, measure_comment, one_line
 from derive.codegen.measure_nodes import function_of_time, general_clocks, measure_groups, split_passages
 from derive.codegen.names import distinct_names
 from derive.codegen.python_syntax import NumpySyntax, PlainFloatSyntax
-from derive.codegen.runtime_source import HIDDEN, IMPORTED, chain_source, gsmp_source, runtime_for
-from derive.errors import TooLargeError
+from derive.codegen.runtime_source import HIDDEN, IMPORTED, chain_source, gsmp_source, helpers_in, runtime_for
+from derive.errors import DeriveWarning, TooLargeError
 from derive.graph.nodes import Node
 from derive.graph.routine import schedule
 from derive.model.measures import Question, When
@@ -23,6 +24,9 @@ from derive.solvers.results import each_on_its_own
 from derive.solvers.runtime.constants import SPECIAL
 from derive.solvers.scalar.evaluator import block_size
 from derive.templating import Templates
+
+if TYPE_CHECKING:
+    from derive.codegen.any_size.module import SizedFormula
 
 # A module is made for arrays of about this many points.
 _USUAL_POINTS = 10_000
@@ -70,6 +74,7 @@ class _Function:
     formula: _Formula | None = None
     #: Why a long-run measure has no formula here.
     why_no_formula: str = ""
+    any_size: SizedFormula | None = None
 
 
 def _printed_groups(
@@ -102,6 +107,8 @@ def _runtime(
         needed.append("formula_first")
         if any(formula.is_for_floats for formula in formulas):
             needed += ["float64", "NO_VALUE"]
+    if statements := _sized_statements(functions):
+        needed += ["has_other_sizes", "at_each_point", *helpers_in(statements)]
     if has_laws:
         needed.append("law")
     if language.chains:
@@ -139,6 +146,26 @@ def _with_formula(
     return replace(function, formula=_Formula(listing, for_arrays))
 
 
+def _sized_statements(functions: Iterable[_Function]) -> list[str]:
+    return [line for function in functions if function.any_size for line in function.any_size.statements]
+
+
+def _sized_formulas(
+    solution: Solution, templates: Templates, clocks: Sequence[str], only: str | None
+) -> Mapping[str, SizedFormula]:
+    """Return the formulas that take the sizes as arguments, if the model asks for them."""
+    if not solution.model.report.any:
+        return {}
+    if templates.users_copy_lacks("module.py.j2", "any_size"):
+        cause = "your module.py.j2 has no place for formulas for any size, so the module is only for the model's sizes"
+        warnings.warn(cause, DeriveWarning, stacklevel=2)
+        return {}
+    # Imported late, since it loads SymPy's printers of code.
+    from derive.codegen.any_size.module import sized_formulas
+
+    return sized_formulas(solution, clocks, only)
+
+
 def _lowest(solution: Solution, measures: Iterable[str], arguments: Iterable[str]) -> list[str]:
     """Return the lowest value of each argument at which the formulas are run, or None for a law."""
     lowest = next(filter(None, map(solution.compiled.get, measures))).lowest
@@ -161,8 +188,15 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
     long_run_groups = [(group, "long run") for group in measure_groups(solution, nodes)]
     timed_groups = [] if only else _groups_in_time(solution)
     listings, functions = _printed_groups(solution, language, long_run_groups + timed_groups)
+    sized = _sized_formulas(solution, templates, clocks, only)
+    for k, measure in enumerate(name for group, _ in long_run_groups for name in group):
+        functions[k] = replace(functions[k], any_size=sized.get(measure))
+    statements = "".join(_sized_statements(functions))
+    sizes = distinct_names(
+        model.report.any if statements else (), lambda x: keyword.iskeyword(x) or x in keywords.values()
+    )
     # A user's name hides a built-in or a module, which is then imported under another name.
-    taken = {*keywords.values(), *(function.name for function in functions)}
+    taken = {*keywords.values(), *sizes.values(), *(function.name for function in functions)}
     spellings = {name: HIDDEN + name if name in taken else name for name in _FOR_FLOATS}
     if not templates.users_copy_lacks("module.py.j2", "formula.listing"):
         floats = None if clocks else PlainFloatSyntax(spellings.__getitem__)
@@ -179,6 +213,7 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
         "module.py.j2",
         arguments=[(keywords[name], inner[name], name in clocks, defaults.get(name, "None")) for name in keywords],
         abouts=[(keywords[name], _in_docstring(p.about)) for name, p in model.parameters.items() if p.about],
+        sizes={spelling: int(model.sizes[name].value or 0) for name, spelling in sizes.items()},
         functions=functions,
         timed={function.routine for function in functions if function.timed},
         listings=listings,
@@ -193,8 +228,9 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
         is_sparse=bool(language.chains),
         has_ages="age" in language.used,
         imports=imports,
-        special=bool(language.used & SPECIAL.keys()),
-        warns=bool(language.used & {"integrate", "invert", "renew", "age"}),
+        special=bool(language.used & SPECIAL.keys()) or "special." in statements,
+        warns=bool(language.used & {"integrate", "invert", "renew", "age"})
+        or bool(statements and "warnings.warn" in "".join(runtime)),
         literal=repr,
         runtime=runtime,
     )

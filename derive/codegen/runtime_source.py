@@ -10,6 +10,7 @@ import ast
 import base64
 import builtins
 import io
+import re
 import zlib
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -65,6 +66,7 @@ _FILES = {
         "chains",
     ),
     "supplementary": ("meshes", "transport", "flows", "smoothing", "embedding", "refinement"),
+    "any_size": ("wide", "points", "log_integrals", "levels", "passages"),
 }
 #: What the module's template imports by itself.
 IMPORTED = ("np", "special", "warnings", "Any")
@@ -100,9 +102,10 @@ _STANDARD_WARNING = _Definition("_PointWarning = RuntimeWarning", ast.Name("Runt
 
 def _folders_for(operations: Collection[str]) -> Iterable[str]:
     """Return the runtime's folders that some operations may need. Parsing the others would slow every build."""
+    for_sizes = ["any_size"] if "wide_range" in operations else []
     if "renew" in operations or "age" in operations:
-        return _FILES
-    return ["", "time_stepping"] if "march" in operations else [""]
+        return ["", "time_stepping", "sparse", "supplementary", *for_sizes]
+    return ["", "time_stepping", *for_sizes] if "march" in operations else ["", *for_sizes]
 
 
 def _paths(folders: Iterable[str]) -> list[Path]:
@@ -165,6 +168,11 @@ def _import_lines(imports: Mapping[str, _Import]) -> list[str]:
             lines.append(f"import {item}")
     lines += [f"from {module} import {', '.join(sorted(items))}" for module, items in items_by_module.items()]
     return sorted(lines, key=lambda line: ("scipy" in line, line.startswith("from"), line))
+
+
+def helpers_in(lines: Iterable[str]) -> list[str]:
+    """Return the names of the runtime's functions that some statements call, without their underscore."""
+    return sorted({name for line in lines for name in re.findall(r"(?<![\w.])_(\w+)\(", line)})
 
 
 def runtime_for(

@@ -132,24 +132,33 @@ def _matlab(listing: _Listing) -> str:
     )
 
 
+def r_name(model: str) -> str:
+    """Return the name of a model's function in R."""
+    name = identifier(model)
+    return f"{name}_model" if name in _R_KEYWORDS | _R_FUNCTIONS else name
+
+
 def _r(listing: _Listing) -> str:
     formulas = listing.formulas
-    name = identifier(formulas.name)
     arguments = [listing.name(x.name) + ("" if x.value is None else f" = {x.value!r}") for x in formulas.arguments]
     results = [f'"{measure}" = {listing.name(measure)}' for measure in formulas.measures]
     return (
-        f"{name}{'_model' * (name in _R_KEYWORDS | _R_FUNCTIONS)} <- function({filled(arguments, ', ', '    ')}) {{\n"
+        f"{r_name(formulas.name)} <- function({filled(arguments, ', ', '    ')}) {{\n"
         + _indented(listing.notes(), "  # ")
         + _indented(listing.body("{} <- {}", "# {}".format), "  ")
         + f"  list({filled(results, ', ', '    ')})\n}}\n"
     )
 
 
+def c_function_name(model: str) -> str:
+    """Return the name of a model's function in C."""
+    name = c.c_prefix(model)
+    return f"{name}_model" if c.is_reserved_name(name) or name in c.MATH_FUNCTIONS or name == "main" else name
+
+
 def _c(listing: _Listing) -> str:
     formulas = listing.formulas
-    name = c.c_prefix(formulas.name)
-    if c.is_reserved_name(name) or name in c.MATH_FUNCTIONS or name == "main":
-        name += "_model"
+    name = c_function_name(formulas.name)
     arguments = [
         ("double (*{})(double)" if x.is_function else "double {}").format(listing.name(x.name))
         for x in formulas.arguments
@@ -173,36 +182,35 @@ def _c(listing: _Listing) -> str:
     )
 
 
-def _mathematica_name(name: str) -> str:
+def mathematica_name(name: str) -> str:
     """Return a name without underscores, which would make it a pattern, and unlike any of Mathematica's own."""
     first, *others = re.split("_+", ascii_name(name))
     joined = first + "".join(word[:1].upper() + word[1:] for word in others)
     return f"my{joined}" if _MATHEMATICA_NAMES.fullmatch(joined) else joined
 
 
+def mathematica_comment(text: str) -> str:
+    return f"(* {re.sub(r'(?<=[*])(?=[)])|(?<=[(])(?=[*])', ' ', text).replace(chr(92), chr(92) * 2)} *)"
+
+
+def mathematica_number(value: float) -> str:
+    return re.sub(r"(\.\d+)?e\+?", lambda found: f"{found[1] or '.'}*^", repr(value))
+
+
 def _mathematica(listing: _Listing) -> str:
     formulas = listing.formulas
-
-    def comment(text: str) -> str:
-        return f"(* {re.sub(r'(?<=[*])(?=[)])|(?<=[(])(?=[*])', ' ', text).replace(chr(92), chr(92) * 2)} *)"
-
-    def number(value: float) -> str:
-        return (
-            repr(value)
-            if "e" not in repr(value)
-            else re.sub(r"(\.\d+)?e\+?", lambda found: f"{found[1] or '.'}*^", repr(value))
-        )
-
     # A default is taken only after all arguments that have none.
     ordered = sorted(formulas.arguments, key=lambda argument: argument.value is not None)
-    arguments = [f"{listing.name(x.name)}_" + ("" if x.value is None else f" : {number(x.value)}") for x in ordered]
+    arguments = [
+        f"{listing.name(x.name)}_" + ("" if x.value is None else f" : {mathematica_number(x.value)}") for x in ordered
+    ]
     variables = [listing.name(line.name) for line in formulas.lines]
     results = [f'"{name}" -> {listing.name(name)}' for name in formulas.measures]
     return (
-        _indented(list(map(comment, listing.notes())), "")
-        + f"{_mathematica_name(identifier(formulas.name))}[{filled(arguments, ', ', '    ')}] :=\n"
+        _indented(list(map(mathematica_comment, listing.notes())), "")
+        + f"{mathematica_name(identifier(formulas.name))}[{filled(arguments, ', ', '    ')}] :=\n"
         + f" Module[{{{filled(variables, ', ', '    ')}}},\n"
-        + _indented(listing.body("{} = {};", comment), "  ")
+        + _indented(listing.body("{} = {};", mathematica_comment), "  ")
         + f"  <|{filled(results, ', ', '    ')}|>]\n"
     )
 
@@ -249,7 +257,7 @@ LANGUAGES = {
         has_one_namespace=True,
     ),
     "mathematica": _Target(
-        "Mathematica", MathematicaPrinter, lambda _: False, _mathematica_name, _mathematica, mark="x"
+        "Mathematica", MathematicaPrinter, lambda _: False, mathematica_name, _mathematica, mark="x"
     ),
 }
 

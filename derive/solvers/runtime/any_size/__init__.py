@@ -1,0 +1,1 @@
+"""The routines that generated Python calls where a size is an argument."""
