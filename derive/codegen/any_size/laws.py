@@ -47,18 +47,34 @@ def simplified(law: Law) -> Law:
     return law
 
 
+def _without_density(law: Law) -> UnprintableError:
+    return UnprintableError(f"an integral over the law {law}, whose density is not known")
+
+
+def _delayed(law: Law) -> tuple[Expr, Law] | None:
+    """Return the sum of the fixed times among a law's stages, and the law of the others, if it has any fixed ones."""
+    stages = list(map(simplified, law.arguments)) if isinstance(law, Stages) else []
+    delays = [stage.arguments[0] for stage in stages if isinstance(stage, Fixed)]
+    others = tuple(stage for stage in stages if not isinstance(stage, Fixed))
+    return (sympy.Add(*delays), Stages(others) if others else Fixed((ZERO,))) if delays else None
+
+
 def _marks(law: Law) -> Expr:
     """Return the times near which a law has its peaks and kinks."""
     law = simplified(law)
-    if isinstance(law, Mixture | Stages):
+    if delayed := _delayed(law):
+        delay, rest = delayed
+        marks = [delay, *(delay + mark for mark in _marks(rest).args)]
+    elif isinstance(law, Mixture | Stages):
         marks = [x for part in law.arguments if isinstance(part, Law) for x in _marks(part).args]
     elif isinstance(law, Fixed | Uniform):
         marks = list(law.arguments)
     elif isinstance(law, Exponential):
         marks = [law.moment(1)]
     else:
-        density = _density(law)
-        peaks = [] if isinstance(law, Gamma) else centres(density, t)
+        if law.density() is None:
+            raise _without_density(law)
+        peaks = [x for formula in law.arguments if formula.has(t) for x in centres(formula, t)]
         marks = [ONE if law.typical().has(sympy.Integral) else law.typical(), *peaks]
     return sympy.Tuple(*dict.fromkeys(marks))
 
@@ -77,7 +93,7 @@ def _with_areas(formula: Expr) -> Expr:
 def _density(law: Law) -> Expr:
     density = law.numeric_density()
     if density is None:
-        raise UnprintableError(f"a law without a density, {law}")
+        raise _without_density(law)
     return _with_areas(density)
 
 
@@ -161,27 +177,30 @@ def exponential_rates(law: Law) -> list[Expr] | None:
     return [law.arguments[0]] if isinstance(law, Exponential) else None
 
 
-def _by_time(law: Law) -> tuple[Expr, Expr]:
-    """Return the probabilities that a time has ended by t, and that it has not."""
+def _by_time(law: Law, time: Expr) -> tuple[Expr, Expr]:
+    """Return the probabilities that a law's time has ended by some time, and that it has not."""
     law = simplified(law)
     if isinstance(law, Mixture):
-        shares = [[p * x for x in _by_time(part)] for p, part in law.parts]
+        shares = [[p * x for x in _by_time(part, time)] for p, part in law.parts]
         return sympy.Add(*(x for x, _ in shares)), sympy.Add(*(x for _, x in shares))
     if isinstance(law, Fixed):
-        return compared(t, ">=", law.arguments[0]), compared(t, "<", law.arguments[0])
+        return compared(time, ">", law.arguments[0]), compared(time, "<=", law.arguments[0])
     if isinstance(law, Uniform):
         low, high = law.arguments
-        time = sympy.Max(low, sympy.Min(t, high, evaluate=False), evaluate=False)
-        return (time - low) / (high - low), (high - time) / (high - low)
+        within = sympy.Max(low, sympy.Min(time, high, evaluate=False), evaluate=False)
+        return (within - low) / (high - low), (high - within) / (high - low)
+    if delayed := _delayed(law):
+        delay, rest = delayed
+        return _by_time(rest, sympy.Max(time - delay, 0, evaluate=False))
     if isinstance(law, Stages) and (rates := exponential_rates(law)):
-        return Helper("stages ended", sympy.Tuple(*rates), t), Helper("stages left", sympy.Tuple(*rates), t)
+        return Helper("stages ended", sympy.Tuple(*rates), time), Helper("stages left", sympy.Tuple(*rates), time)
     distribution, survival = law.distribution(), law.survival()
     if distribution is None or survival is None:
-        operands = Routine(t, _density(law)), t, _marks(law)
+        operands = Routine(t, _density(law)), time, _marks(law)
         return Helper("area before", *operands), Helper("area beyond", *operands)
     if isinstance(survival, sympy.exp):
         distribution = Helper("one minus exp", -survival.args[0])
-    return _with_areas(distribution), _with_areas(survival)
+    return _with_areas(distribution).xreplace({t: time}), _with_areas(survival).xreplace({t: time})
 
 
 def passage(law: Law) -> Expr:
@@ -317,7 +336,7 @@ class Laws:
                 values[names[atom]] = self._argument(atom.clock, kind, what, t)
             else:
                 law = self.law(atom.clock)
-                values[names[atom]] = _by_time(law)[0 if is_cdf else 1]
+                values[names[atom]] = _by_time(law, t)[0 if is_cdf else 1]
                 marks += _marks(law).args
         integrand = OfTime([self(integral.function.xreplace(names))], values.items())
         return Helper("integral", integrand, sympy.Tuple(*dict.fromkeys(marks)))

@@ -97,7 +97,7 @@ def _areas(function: Callable[[_Floats], Any], times: _Floats, marks: Sequence[A
 
     # A rate may grow for ever, but nothing survives where its area is large.
     fitted = _fitted_cuts(lambda t: np.minimum(logarithm(t) + np.log(t), _AREA_DEPTH) - np.log(t), marks, _AREA_DEPTH)
-    y = np.log(times)
+    y = np.log(times).clip(-_LOG_RANGE)
     cuts = np.union1d(fitted, y)
     areas = np.exp(_gauss_rule(logarithm, cuts)[1]).sum(1)
     positions = np.searchsorted(cuts, y)
