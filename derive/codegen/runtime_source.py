@@ -171,8 +171,8 @@ def _import_lines(imports: Mapping[str, _Import]) -> list[str]:
 
 
 def helpers_in(lines: Iterable[str]) -> list[str]:
-    """Return the names of the runtime's functions that some statements call, without their underscore."""
-    return sorted({name for line in lines for name in re.findall(r"(?<![\w.])_(\w+)\(", line)})
+    """Return the names of the runtime's definitions that some statements mention, without their underscore."""
+    return sorted({name for line in lines for name in re.findall(r"(?<![\w.])_(\w+)", line)})
 
 
 def runtime_for(

@@ -200,7 +200,11 @@ class _GroupLoop:
         steps: list[Step]
         if is_whole and len(run) > 1 and len(self._ranges[part]) == 1:
             ordered = sorted(run, key=self._general.__contains__)
-            steps = [Branch([(_equal(self._k, name.indices[0]), [Assign(name, value)]) for name, value in ordered])]
+            # Special cases that only repeat the general one need no branch.
+            while len(ordered) > 1 and ordered[-1] in self._general and ordered[-2][1] == ordered[-1][1]:
+                del ordered[-2]
+            cases = [(_equal(self._k, name.indices[0]), [Assign(name, value)]) for name, value in ordered]
+            steps = [Branch(cases)] if len(cases) > 1 else _when(*cases[0])
         else:
             steps = _with_else([step for line in run for step in self._line_steps(line)])
         return _when(self._within(self._k, *self._ranges[part][-1]) if len(self._members) > 1 else ONE, steps)

@@ -39,6 +39,7 @@ _COMMON = {
     "times": "*",
     "over": "/",
     "real": "{}",
+    "zero": "0",
     "ordinary": "{}",
     "call": "{}({})",
     "supplied": "{}({})",
@@ -113,7 +114,7 @@ class Writer:
         if x.is_Add or isinstance(x, sympy.Min | sympy.Max):
             return (all if x.is_Add else any)(map(self.is_integer, x.args))
         if x.is_Mul:
-            return bool(split_guards(x)[0]) or all(map(self.is_integer, x.args))
+            return all(map(self.is_integer, x.args))
         if x.is_Pow:
             return x.exp.is_Integer and x.exp > 0 and self.is_integer(x.base)
         if isinstance(x, SymbolicOperation):
@@ -133,7 +134,7 @@ class Writer:
             return self._sum(x)
         if conditions := split_guards(x)[0]:
             rest = sympy.Mul(*split_guards(x)[1])
-            return self.guarded(all_of(conditions), lambda: self(rest), "0")
+            return self.guarded(all_of(conditions), lambda: self(rest), "0" if self.is_integer(rest) else self.spelled("zero"))
         if x.is_Mul or x.is_Rational or (x.is_Pow and is_negative_term(x.exp)):
             return self._product(x)
         if x.is_Pow:
@@ -151,6 +152,8 @@ class Writer:
         """Return a sum with its subtracted terms last, as in 1 + y - x."""
         if self.abilities.wide_numbers and (choice := _as_choice(total)):
             condition, then, otherwise = choice
+            if self.is_integer(then) != self.is_integer(otherwise):
+                then, otherwise = (Helper("real", x) if self.is_integer(x) else x for x in (then, otherwise))
             return self.guarded(condition, lambda: self(then), self(otherwise))
         first, *others = sorted(total.as_ordered_terms(), key=is_negative_term)
         text = self(first)
@@ -281,6 +284,8 @@ class Writer:
     def stored(self, line: Expr, name: Expr | None = None) -> str:
         """Return the value of a line, or of its routine, in the form in which it is kept."""
         value = line.args[1] if isinstance(line, Routine) and name is None else line
+        if value == 0:
+            return self.spelled("zero")
         return self.spelled("real", self(value)) if self.is_integer(value) else self(value)
 
     def assignment(self, step: Assign) -> list[str]:

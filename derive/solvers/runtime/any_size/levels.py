@@ -112,4 +112,6 @@ def _under_clock(law: _Passage, onward: Sequence[Any], total: Sequence[Any], *pa
             lowest = np.minimum.accumulate(leaving[i:])
             reordered = np.where(lowest < leaving[i:], lowest / leaving[i:], 1)
             tables[:, i, i:] *= reordered * np.cumprod(np.r_[1, shares[i:-1]])
+    if not np.isfinite(tables).all():
+        raise ValueError("the times under a clock are beyond the range of floats")
     return tables

@@ -10,8 +10,13 @@ from contextlib import AbstractContextManager
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 # As with floats, a division by 0 gives an infinity or NaN.
 _WIDE_CONTEXT = decimal.Context(prec=50, Emin=decimal.MIN_EMIN, Emax=decimal.MAX_EMAX, traps=[])
+_ZERO = Decimal(0)
+_FLOAT_BITS = 53
 _LINEAR_BELOW = 1e-25  # Below this x, 1 - exp(-x) and log(1 + x) are x.
 
 
@@ -21,7 +26,18 @@ def _wide_range() -> AbstractContextManager[decimal.Context]:
 
 
 def _wide(x: Decimal | float) -> Decimal:
+    """Return a number as a decimal. A float gives its shortest digits, since its exact value may have hundreds."""
     return Decimal(x if isinstance(x, Decimal | int) else repr(float(x)))
+
+
+def _wide_lists(array: NDArray[np.float64]) -> Any:
+    """Return an array of floats as nested lists of decimals, several times as fast as one by one."""
+    fractions, exponents = np.frexp(array[array != 0])
+    lowest = int(exponents.min(initial=0))
+    scales = np.array([Decimal(2) ** (k - _FLOAT_BITS) for k in range(lowest, exponents.max(initial=0) + 1)])
+    decimals = np.full(array.shape, _ZERO)
+    decimals[array != 0] = np.ldexp(fractions, _FLOAT_BITS).astype(np.int64) * scales[exponents - lowest]
+    return decimals.tolist()
 
 
 def _size(name: str, value: Any) -> int:
@@ -45,7 +61,7 @@ def _remembered(function: Callable[[Decimal], Decimal]) -> Callable[[Decimal], D
 
 
 def _sum(terms: Iterable[Decimal]) -> Decimal:
-    return sum(terms, Decimal(0))
+    return sum(terms, _ZERO)
 
 
 def _product(factors: Iterable[Decimal]) -> Decimal:
@@ -90,4 +106,4 @@ def _factorial(k: int) -> Decimal:
 
 
 def _binomial(n: int, k: int) -> Decimal:
-    return _factorial(n) / (_factorial(k) * _factorial(n - k)) if 0 <= k <= n else Decimal(0)
+    return _factorial(n) / (_factorial(k) * _factorial(n - k)) if 0 <= k <= n else _ZERO
