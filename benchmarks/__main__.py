@@ -20,13 +20,21 @@ def _emitted(folder: Path) -> Iterator[str]:
     yield from emitted.table(folder)
 
 
+def _any_size(folder: Path) -> Iterator[str]:
+    """Yield the table of code for any size, whose imports come last too."""
+    from benchmarks import any_size
+
+    yield from any_size.table(folder)
+
+
 def main() -> None:
     from benchmarks import ages, builds, described, large, live, rivals
 
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("--limit", type=float, default=45, help="seconds that each solver may take")
     parser.add_argument(
-        "--only", choices=["ages", "builds", "described", "emitted", "large", "limits", "live", "rivals", "sizes"]
+        "--only",
+        choices=["ages", "any", "builds", "described", "emitted", "large", "limits", "live", "rivals", "sizes"],
     )
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
@@ -40,6 +48,7 @@ def main() -> None:
             "limits": large.limits(Path(name)),
             "rivals": rivals.table(options.limit),
             "sizes": _sizes(),
+            "any": _any_size(Path(name)),
         }
         for key in [options.only] if options.only else tables:
             for line in tables[key]:

@@ -92,7 +92,6 @@ LIBRARY: Wording = {
     Remedy.USE_LAYERS: ". Use .layered(), which gives the same function in small named parts",
     Remedy.WAIT_FOR_LAYERS: "; .layered() derives them all the same, in minutes",
     Remedy.SHOW_FORMULAS: "; .formulas() gives the formulas",
-    Remedy.CODE_FOR_ANY_SIZE: "; .formulas(any=...).code(...) gives a function that takes the sizes",
     Remedy.SEARCH_CUTOFF: "; derive.cutoff finds it numerically",
     Remedy.SWEEP: "; use derive.sweep",
     Remedy.SWEEP_SIZE: "; sweep it, as in vary={{'{0}': '1:8'}}",

@@ -15,14 +15,16 @@ from derive.codegen.measure_nodes import function_of_time, general_clocks, measu
 from derive.codegen.names import distinct_names
 from derive.codegen.python_syntax import NumpySyntax, PlainFloatSyntax
 from derive.codegen.runtime_source import HIDDEN, IMPORTED, chain_source, gsmp_source, helpers_in, runtime_for
-from derive.errors import DeriveWarning, TooLargeError
+from derive.errors import DeriveError, DeriveWarning, TooLargeError
 from derive.graph.nodes import Node
 from derive.graph.routine import schedule
 from derive.model.measures import Question, When
+from derive.model.records import Parameter
 from derive.solution import Solution
 from derive.solvers.results import each_on_its_own
 from derive.solvers.runtime.constants import SPECIAL
 from derive.solvers.scalar.evaluator import block_size
+from derive.solvers.symbolic.sheets import Sheet
 from derive.templating import Templates
 
 if TYPE_CHECKING:
@@ -150,20 +152,30 @@ def _sized_statements(functions: Iterable[_Function]) -> list[str]:
     return [line for function in functions if function.any_size for line in function.any_size.statements]
 
 
-def _sized_formulas(
-    solution: Solution, templates: Templates, clocks: Sequence[str], only: str | None
-) -> Mapping[str, SizedFormula]:
-    """Return the formulas that take the sizes as arguments, if the model asks for them."""
+def _for_any_size(solution: Solution, templates: Templates, only: str | None) -> tuple[Solution, Sheet] | None:
+    """Return the formulas for the sizes that the model's file leaves open, with the solution that they belong to."""
     if not solution.model.report.any:
-        return {}
+        return None
+    # Imported late, since most models have no use for it.
+    from derive.studies import any_size
+
+    beginning = "the Python module is only for the model's sizes: "
     if templates.users_copy_lacks("module.py.j2", "any_size"):
-        cause = "your module.py.j2 has no place for formulas for any size, so the module is only for the model's sizes"
+        cause = f"{beginning}your module.py.j2 has no place for formulas for any size"
         warnings.warn(cause, DeriveWarning, stacklevel=2)
-        return {}
+        return None
+    try:
+        return any_size.for_code(solution, solution.model.report.any, [only] if only else ())
+    except DeriveError as error:
+        warnings.warn(error.as_warning(beginning), stacklevel=2)
+        return None
+
+
+def _sized_formulas(derived: tuple[Solution, Sheet], clocks: Sequence[str]) -> Mapping[str, SizedFormula]:
     # Imported late, since it loads SymPy's printers of code.
     from derive.codegen.any_size.module import sized_formulas
 
-    return sized_formulas(solution, clocks, only)
+    return sized_formulas(*derived, clocks)
 
 
 def _lowest(solution: Solution, measures: Iterable[str], arguments: Iterable[str]) -> list[str]:
@@ -174,13 +186,29 @@ def _lowest(solution: Solution, measures: Iterable[str], arguments: Iterable[str
 
 def python_module(solution: Solution, templates: Templates, only: str | None = None) -> str:
     """Return the content of a model's Python module, or of one that has `only` one long-run measure."""
+    derived = _for_any_size(solution, templates, only)
+    if derived and not derived[1].sizes:
+        # The sizes do not shape the diagram, so they are parameters of that solution.
+        moved = {name: size for name, size in solution.model.sizes.items() if name in derived[0].model.parameters}
+        return _module_text(derived[0], templates, only, None, moved)
+    return _module_text(solution, templates, only, derived, {})
+
+
+def _module_text(
+    solution: Solution,
+    templates: Templates,
+    only: str | None,
+    derived: tuple[Solution, Sheet] | None,
+    moved: Mapping[str, Parameter],
+) -> str:
+    """Return a module with any formulas for any size that were `derived`. The `moved` sizes come last."""
     model = solution.model
     nodes = _nodes(solution, "long run")
     clocks = general_clocks(solution, nodes)
     if only:
         nodes = {only: solution.numbers.dispatcher.node(Question(solution.measures[only]), _USUAL_POINTS)}
     # What the public functions call each argument, and what the routines call it.
-    keywords = distinct_names([*model.parameters, *clocks], keyword.iskeyword)
+    keywords = distinct_names(sorted([*model.parameters, *clocks], key=moved.__contains__), keyword.iskeyword)
     inner = distinct_names(
         [*keywords, "t"], lambda name: keyword.iskeyword(name) or name in IMPORTED or bool(VARIABLE.fullmatch(name))
     )
@@ -188,13 +216,12 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
     long_run_groups = [(group, "long run") for group in measure_groups(solution, nodes)]
     timed_groups = [] if only else _groups_in_time(solution)
     listings, functions = _printed_groups(solution, language, long_run_groups + timed_groups)
-    sized = _sized_formulas(solution, templates, clocks, only)
+    sized = _sized_formulas(derived, clocks) if derived else {}
     for k, measure in enumerate(name for group, _ in long_run_groups for name in group):
         functions[k] = replace(functions[k], any_size=sized.get(measure))
     statements = "".join(_sized_statements(functions))
-    sizes = distinct_names(
-        model.report.any if statements else (), lambda x: keyword.iskeyword(x) or x in keywords.values()
-    )
+    open_sizes = derived[1].sizes if derived and statements else ()
+    sizes = distinct_names(open_sizes, lambda name: keyword.iskeyword(name) or name in keywords.values())
     # A user's name hides a built-in or a module, which is then imported under another name.
     taken = {*keywords.values(), *sizes.values(), *(function.name for function in functions)}
     spellings = {name: HIDDEN + name if name in taken else name for name in _FOR_FLOATS}
@@ -202,7 +229,7 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
         floats = None if clocks else PlainFloatSyntax(spellings.__getitem__)
         for k, measure in enumerate(name for group, _ in long_run_groups for name in group):
             functions[k] = _with_formula(solution, functions[k], measure, language, floats, keywords)
-    defaults = {name: default_value(parameter, "None") for name, parameter in model.parameters.items()}
+    defaults = {name: default_value(parameter, "None") for name, parameter in {**model.parameters, **moved}.items()}
     checks = language.checks(solution, "conditions", "np.asarray({})", one_line)
     needed = spellings if any(function.formula and function.formula.is_for_floats for function in functions) else {}
     imports, runtime = _runtime(language, bool(clocks), functions, needed)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +11,6 @@ from derive.codegen.any_size.functions import refusal_of, spellings
 from derive.codegen.any_size.program import program_of
 from derive.codegen.any_size.python import PythonWriter
 from derive.codegen.bare.lines import Argument, UnprintableError
-from derive.errors import DeriveError
 from derive.solution import Solution
 from derive.solvers.symbolic.sheets import Sheet
 
@@ -23,7 +22,7 @@ class SizedFormula(NamedTuple):
     statements: Sequence[str]
 
 
-def formulas_of(solution: Solution, sheet: Sheet, clocks: Sequence[str]) -> dict[str, SizedFormula]:
+def sized_formulas(solution: Solution, sheet: Sheet, clocks: Sequence[str]) -> dict[str, SizedFormula]:
     """Return the formula of each measure of a sheet that Python can hold. The laws of the `clocks` are arguments."""
     formulas = {}
     for measure in sheet.results:
@@ -39,15 +38,3 @@ def formulas_of(solution: Solution, sheet: Sheet, clocks: Sequence[str]) -> dict
         arguments = [*program.parameters, *program.of_laws, *program.sizes]
         formulas[measure.name] = SizedFormula([writer.name(x.name) for x in arguments], statements)
     return formulas
-
-
-def sized_formulas(solution: Solution, clocks: Sequence[str], only: str | None) -> Mapping[str, SizedFormula]:
-    """Return the formulas for the sizes that the model's file leaves open: of all measures, or `only` of one."""
-    from derive.studies.any_size import for_code
-
-    try:
-        solution, sheet = for_code(solution, solution.model.report.any, [only] if only else ())
-    except DeriveError as error:
-        warnings.warn(error.as_warning("the Python module is only for the model's sizes: "), stacklevel=2)
-        return {}
-    return formulas_of(solution, sheet, clocks)

@@ -165,6 +165,7 @@ def program_of(
     A module has the model's laws at any level. It names the arbitrary ones that are `supplied` as SciPy distributions.
     """
     model = solution.model
+    meanings = _meanings(solution, sheet)
     sheet = sheet.only(measures)
     definitions: dict[Expr, Expr] = {}
     for name, value in sheet.parts.items():
@@ -178,7 +179,7 @@ def program_of(
     ones: dict[Expr, Expr] = dict.fromkeys(map(sympy.Symbol, sheet.sizes), ONE)
     integers = {name: value for name, value in definitions.items() if is_integer_valued(value.xreplace(ones))}
     ranges = {part: [(expand(low), expand(high)) for low, high in limits] for part, limits in sheet.ranges.items()}
-    lines = Lines(ranges=ranges, meanings=_meanings(solution, sheet))
+    lines = Lines(ranges=ranges, meanings=meanings)
     unknown = [name for name, clock in model.clocks.items() if isinstance(clock.law, General)]
     has_laws = {sheet.levels.get(name) for name in measures} == {"particular"}
     arbitrary = unknown if has_laws else list(model.clocks)

@@ -134,7 +134,9 @@ class Writer:
             return self._sum(x)
         if conditions := split_guards(x)[0]:
             rest = sympy.Mul(*split_guards(x)[1])
-            return self.guarded(all_of(conditions), lambda: self(rest), "0" if self.is_integer(rest) else self.spelled("zero"))
+            return self.guarded(
+                all_of(conditions), lambda: self(rest), "0" if self.is_integer(rest) else self.spelled("zero")
+            )
         if x.is_Mul or x.is_Rational or (x.is_Pow and is_negative_term(x.exp)):
             return self._product(x)
         if x.is_Pow:
