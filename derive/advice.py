@@ -35,6 +35,7 @@ class Remedy(Enum):
     USE_LAYERS = auto()
     WAIT_FOR_LAYERS = auto()
     SHOW_FORMULAS = auto()
+    CODE_FOR_ANY_SIZE = auto()
     SEARCH_CUTOFF = auto()
     SWEEP = auto()
     SWEEP_SIZE = auto()

@@ -4,25 +4,31 @@ from __future__ import annotations
 
 import contextlib
 import keyword
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from derive.codegen.formula_listing import FormulaListing, formula_listing
 from derive.codegen.language import VARIABLE, Listing, default_value, filled, measure_comment, one_line
 from derive.codegen.measure_nodes import function_of_time, general_clocks, measure_groups, split_passages
 from derive.codegen.names import distinct_names
 from derive.codegen.python_syntax import NumpySyntax, PlainFloatSyntax
-from derive.codegen.runtime_source import HIDDEN, IMPORTED, chain_source, gsmp_source, runtime_for
-from derive.errors import TooLargeError
+from derive.codegen.runtime_source import HIDDEN, IMPORTED, chain_source, gsmp_source, helpers_in, runtime_for
+from derive.errors import DeriveError, DeriveWarning, TooLargeError
 from derive.graph.nodes import Node
 from derive.graph.routine import schedule
 from derive.model.measures import Question, When
+from derive.model.records import Parameter
 from derive.solution import Solution
 from derive.solvers.results import each_on_its_own
 from derive.solvers.runtime.constants import SPECIAL
 from derive.solvers.scalar.evaluator import block_size
+from derive.solvers.symbolic.sheets import Sheet
 from derive.templating import Templates
+
+if TYPE_CHECKING:
+    from derive.codegen.any_size.module import SizedFormula
 
 # A module is made for arrays of about this many points.
 _USUAL_POINTS = 10_000
@@ -70,6 +76,7 @@ class _Function:
     formula: _Formula | None = None
     #: Why a long-run measure has no formula here.
     why_no_formula: str = ""
+    any_size: SizedFormula | None = None
 
 
 def _printed_groups(
@@ -102,6 +109,8 @@ def _runtime(
         needed.append("formula_first")
         if any(formula.is_for_floats for formula in formulas):
             needed += ["float64", "NO_VALUE"]
+    if statements := _sized_statements(functions):
+        needed += ["has_other_sizes", "at_each_point", *helpers_in(statements)]
     if has_laws:
         needed.append("law")
     if language.chains:
@@ -139,6 +148,36 @@ def _with_formula(
     return replace(function, formula=_Formula(listing, for_arrays))
 
 
+def _sized_statements(functions: Iterable[_Function]) -> list[str]:
+    return [line for function in functions if function.any_size for line in function.any_size.statements]
+
+
+def _for_any_size(solution: Solution, templates: Templates, only: str | None) -> tuple[Solution, Sheet] | None:
+    """Return the formulas for the sizes that the model's file leaves open, with the solution that they belong to."""
+    if not solution.model.report.any:
+        return None
+    # Imported late, since most models have no use for it.
+    from derive.studies import any_size
+
+    beginning = "the Python module is only for the model's sizes: "
+    if templates.users_copy_lacks("module.py.j2", "any_size"):
+        cause = f"{beginning}your module.py.j2 has no place for formulas for any size"
+        warnings.warn(cause, DeriveWarning, stacklevel=2)
+        return None
+    try:
+        return any_size.for_code(solution, solution.model.report.any, [only] if only else ())
+    except DeriveError as error:
+        warnings.warn(error.as_warning(beginning), stacklevel=2)
+        return None
+
+
+def _sized_formulas(derived: tuple[Solution, Sheet], clocks: Sequence[str]) -> Mapping[str, SizedFormula]:
+    # Imported late, since it loads SymPy's printers of code.
+    from derive.codegen.any_size.module import sized_formulas
+
+    return sized_formulas(*derived, clocks)
+
+
 def _lowest(solution: Solution, measures: Iterable[str], arguments: Iterable[str]) -> list[str]:
     """Return the lowest value of each argument at which the formulas are run, or None for a law."""
     lowest = next(filter(None, map(solution.compiled.get, measures))).lowest
@@ -147,13 +186,29 @@ def _lowest(solution: Solution, measures: Iterable[str], arguments: Iterable[str
 
 def python_module(solution: Solution, templates: Templates, only: str | None = None) -> str:
     """Return the content of a model's Python module, or of one that has `only` one long-run measure."""
+    derived = _for_any_size(solution, templates, only)
+    if derived and not derived[1].sizes:
+        # The sizes do not shape the diagram, so they are parameters of that solution.
+        moved = {name: size for name, size in solution.model.sizes.items() if name in derived[0].model.parameters}
+        return _module_text(derived[0], templates, only, None, moved)
+    return _module_text(solution, templates, only, derived, {})
+
+
+def _module_text(
+    solution: Solution,
+    templates: Templates,
+    only: str | None,
+    derived: tuple[Solution, Sheet] | None,
+    moved: Mapping[str, Parameter],
+) -> str:
+    """Return a module with any formulas for any size that were `derived`. The `moved` sizes come last."""
     model = solution.model
     nodes = _nodes(solution, "long run")
     clocks = general_clocks(solution, nodes)
     if only:
         nodes = {only: solution.numbers.dispatcher.node(Question(solution.measures[only]), _USUAL_POINTS)}
     # What the public functions call each argument, and what the routines call it.
-    keywords = distinct_names([*model.parameters, *clocks], keyword.iskeyword)
+    keywords = distinct_names(sorted([*model.parameters, *clocks], key=moved.__contains__), keyword.iskeyword)
     inner = distinct_names(
         [*keywords, "t"], lambda name: keyword.iskeyword(name) or name in IMPORTED or bool(VARIABLE.fullmatch(name))
     )
@@ -161,14 +216,20 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
     long_run_groups = [(group, "long run") for group in measure_groups(solution, nodes)]
     timed_groups = [] if only else _groups_in_time(solution)
     listings, functions = _printed_groups(solution, language, long_run_groups + timed_groups)
+    sized = _sized_formulas(derived, clocks) if derived else {}
+    for k, measure in enumerate(name for group, _ in long_run_groups for name in group):
+        functions[k] = replace(functions[k], any_size=sized.get(measure))
+    statements = "".join(_sized_statements(functions))
+    open_sizes = derived[1].sizes if derived and statements else ()
+    sizes = distinct_names(open_sizes, lambda name: keyword.iskeyword(name) or name in keywords.values())
     # A user's name hides a built-in or a module, which is then imported under another name.
-    taken = {*keywords.values(), *(function.name for function in functions)}
+    taken = {*keywords.values(), *sizes.values(), *(function.name for function in functions)}
     spellings = {name: HIDDEN + name if name in taken else name for name in _FOR_FLOATS}
     if not templates.users_copy_lacks("module.py.j2", "formula.listing"):
         floats = None if clocks else PlainFloatSyntax(spellings.__getitem__)
         for k, measure in enumerate(name for group, _ in long_run_groups for name in group):
             functions[k] = _with_formula(solution, functions[k], measure, language, floats, keywords)
-    defaults = {name: default_value(parameter, "None") for name, parameter in model.parameters.items()}
+    defaults = {name: default_value(parameter, "None") for name, parameter in {**model.parameters, **moved}.items()}
     checks = language.checks(solution, "conditions", "np.asarray({})", one_line)
     needed = spellings if any(function.formula and function.formula.is_for_floats for function in functions) else {}
     imports, runtime = _runtime(language, bool(clocks), functions, needed)
@@ -179,6 +240,7 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
         "module.py.j2",
         arguments=[(keywords[name], inner[name], name in clocks, defaults.get(name, "None")) for name in keywords],
         abouts=[(keywords[name], _in_docstring(p.about)) for name, p in model.parameters.items() if p.about],
+        sizes={spelling: int(model.sizes[name].value or 0) for name, spelling in sizes.items()},
         functions=functions,
         timed={function.routine for function in functions if function.timed},
         listings=listings,
@@ -193,8 +255,9 @@ def python_module(solution: Solution, templates: Templates, only: str | None = N
         is_sparse=bool(language.chains),
         has_ages="age" in language.used,
         imports=imports,
-        special=bool(language.used & SPECIAL.keys()),
-        warns=bool(language.used & {"integrate", "invert", "renew", "age"}),
+        special=bool(language.used & SPECIAL.keys()) or "special." in statements,
+        warns=bool(language.used & {"integrate", "invert", "renew", "age"})
+        or bool(statements and "warnings.warn" in "".join(runtime)),
         literal=repr,
         runtime=runtime,
     )
