@@ -50,7 +50,12 @@ class Erlang:
 
     def lst(self, point: Any, order: Any = 0) -> Any:
         rate = number(self.rate)
-        return (-1) ** int(order) * mpmath.rf(self.stages, order) * rate**self.stages / (rate + point) ** (self.stages + order)
+        return (
+            (-1) ** int(order)
+            * mpmath.rf(self.stages, order)
+            * rate**self.stages
+            / (rate + point) ** (self.stages + order)
+        )
 
     def moment(self, order: Any) -> Any:
         return abs(self.lst(0, order))

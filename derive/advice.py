@@ -87,6 +87,7 @@ LIBRARY: Wording = {
     Remedy.EVALUATE: ". Calling the measure gives its value",
     Remedy.EVALUATE_AT_A_TIME: ". The method .at(t) gives values",
     Remedy.EVALUATE_OR_GENERATE_CODE: ". Calling the result gives its values, and derive.build a Python module",
+    Remedy.CODE_FOR_ANY_SIZE: "; .formulas(any=...).code(...) gives a function that takes the sizes",
     Remedy.DROP_DIGITS: "; ask for floats instead",
     Remedy.SIMULATE: "; derive.simulate gives estimates",
     Remedy.USE_LAYERS: ". Use .layered(), which gives the same function in small named parts",

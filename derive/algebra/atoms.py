@@ -96,6 +96,10 @@ class Atom(sympy.Expr):
         """The states among the arguments."""
         return tuple(arg for arg in self.args if isinstance(arg, Place))
 
+    def in_plain_sympy(self) -> Expr:
+        """Return an atom of another module in ordinary SymPy, if it has such a form."""
+        return self
+
     def _eval_derivative(self, symbol: Expr) -> Expr:
         raise NoClosedFormError(f"the derivative with respect to {symbol} has no closed form")
 
@@ -331,6 +335,9 @@ def _plain(atom: Expr) -> Expr:
     last = atom.args[-1]
     if isinstance(atom, Pdf | Cdf | Survival):
         return dotted_names.law_function(atom.clock, FUNCTION_NAMES[type(atom)])(to_plain_sympy(last))
+    if isinstance(atom, Moment | Transform) and not atom.args[1].is_Integer:
+        function = sympy.Function(f"{atom.clock}.{'moment' if isinstance(atom, Moment) else 'lst'}")
+        return function(*map(to_plain_sympy, atom.args[:0:-1]))
     if isinstance(atom, Moment):
         return dotted_names.Symbol(f"{atom.clock}.mean" if last == 1 else f"{atom.clock}.moment{last}")
     if isinstance(atom, Transform):
@@ -361,7 +368,7 @@ def _plain(atom: Expr) -> Expr:
     if isinstance(atom, GammaTail | GammaHead):
         incomplete = sympy.uppergamma if isinstance(atom, GammaTail) else sympy.lowergamma
         return to_plain_sympy(incomplete(*atom.args) / sympy.gamma(atom.args[0]))
-    return atom
+    return atom.in_plain_sympy() if isinstance(atom, Atom) else atom
 
 
 def _plain_root_sum(total: OverRoots) -> Expr:

@@ -8,7 +8,7 @@ from typing import Self, cast
 
 import sympy
 
-from derive.algebra.atoms import ONE, Atom, ClockAtom, Expr, Moment, Part
+from derive.algebra.atoms import ONE, Atom, ClockAtom, Expr, Moment, Part, to_plain_sympy
 
 
 class Index(sympy.Symbol):
@@ -32,6 +32,9 @@ class Indexed(Atom):
     @property
     def is_general(self) -> bool:
         return len({x for x in self.indices if isinstance(x, Index)}) == len(self.indices)
+
+    def in_plain_sympy(self) -> Expr:
+        return sympy.Function(self.part.spelling)(*map(to_plain_sympy, self.indices))
 
 
 def part_of(name: Expr) -> Expr:
@@ -65,6 +68,10 @@ class OverIndex(Atom):
     def free_symbols(self) -> set[sympy.Symbol]:  # type: ignore[override]
         return (self.term.free_symbols - {self.index}) | self.low.free_symbols | self.high.free_symbols
 
+    def in_plain_sympy(self) -> Expr:
+        term, *limits = map(to_plain_sympy, self.args)
+        return (sympy.Sum if isinstance(self, Sum) else sympy.Product)(term, tuple(limits))
+
 
 class Sum(OverIndex):
     """A sum over an index. It is 0 if it has no terms."""
@@ -82,6 +89,9 @@ class Factorial(Atom):
             return sympy.Integer(math.factorial(number.p)) if number >= 0 else sympy.nan
         return super().__new__(cls, number)
 
+    def in_plain_sympy(self) -> Expr:
+        return sympy.factorial(to_plain_sympy(self.args[0]))
+
 
 class Binomial(Atom):
     """A binomial coefficient, whose first argument is not negative. It is 0 if the second is negative or greater."""
@@ -92,6 +102,9 @@ class Binomial(Atom):
         if chosen == 0 or chosen == total:
             return ONE
         return super().__new__(cls, total, chosen)
+
+    def in_plain_sympy(self) -> Expr:
+        return sympy.binomial(*map(to_plain_sympy, self.args))
 
 
 class SurvivalTransform(ClockAtom):

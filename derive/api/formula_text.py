@@ -63,9 +63,10 @@ def requested_sheet(solution: Solution, request: FormulaRequest) -> tuple[Soluti
     if not request.any:
         timed, as_fractions, most = request.in_time, request.as_fractions, request.most_operations
         return solution.sheet(lambda x: requests.sheet(x, measures, level, small, order, timed, as_fractions, most))
+    from derive.solvers.symbolic.any_size.sheet import Request
     from derive.studies import any_size
 
-    asked = any_size.Request(request.any, measures, level, request.for_code, small)
+    asked = Request(request.any, measures, level, request.for_code, small)
     return any_size.derived(solution, asked, order, request.in_time, request.as_fractions)[:2]
 
 

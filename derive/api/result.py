@@ -12,6 +12,7 @@ import sympy
 from derive import limits
 from derive.algebra.atoms import Expr, s
 from derive.algebra.validity import OWN_LAWS, ValidityCondition
+from derive.api.formula_text import FormulaRequest, requested_sheet
 from derive.api.kernel import KernelView
 from derive.api.locking import synchronized
 from derive.api.model import Model, locked_solution, solution_of
@@ -67,6 +68,11 @@ def _evaluate(model: Model, when: When, names: list[str] | None, given: Mapping[
         questions = solution.measures.questions(when, names)
         answer = partial(solution.compiled.values, given=values)
         return answer(questions) if names else each_on_its_own(questions, answer)[0]
+
+
+def _names(names: str | Iterable[str]) -> list[str]:
+    """Return a list of names. A text may have several, with commas between them."""
+    return [name.strip() for name in (names.split(",") if isinstance(names, str) else names) if name.strip()]
 
 
 class Measure:
@@ -247,14 +253,11 @@ class Result(Mapping[str, Measure]):
         small: str | Iterable[str] = (),
         order: int = 1,
         in_time: bool = False,
+        any: str | Iterable[str] = (),
     ) -> FormulaSheet:
-        """Return some measures, or all, in their shortest form."""
-        listed = small.split(",") if isinstance(small, str) else small
-        small_parameters = [name for name in listed if name]
-        solution, sheet = self._solution.sheet(
-            lambda formulas: requests.sheet(formulas, measures, level, small_parameters, order, in_time)
-        )
-        return FormulaSheet(solution, sheet)
+        """Return some measures, or all, in their shortest form. The sizes in `any` stay symbols."""
+        request = FormulaRequest(measures, level, _names(small), order, in_time, any=_names(any))
+        return FormulaSheet(*requested_sheet(self._solution, request), request)
 
     def __call__(self, /, **values: Any) -> dict[str, Any]:
         """Return the value of every measure."""
@@ -295,11 +298,13 @@ class Result(Mapping[str, Measure]):
     def _repr_latex_(self) -> str:
         solution = self._solution
         values = solution.numbers.at_model_values.numbers
-        if is_brief(solution):
+        if sizes := solution.model.report.any:
+            solution, sheet = requested_sheet(solution, FormulaRequest(any=sizes))
+        elif is_brief(solution):
             sheet = Sheet()
         else:
             solution, sheet = solution.sheet(requests.at_a_glance)
-        results, parts = sheet_formats.as_equations(solution, sheet, values)
+        results, parts = sheet_formats.as_equations(solution, sheet, {} if sizes else values)
         for name, value in values.items():
             if sympy.Symbol(name) not in sheet.results:
                 results.append(Equation("", solution.latex.symbols.name(name), (rf"\approx {number(value)}",)))

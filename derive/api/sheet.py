@@ -6,8 +6,11 @@ import math
 import textwrap
 import warnings
 
+import sympy
+
 from derive.algebra.atoms import Expr, to_plain_sympy
-from derive.api.formula_text import sheet_code
+from derive.algebra.indexed import Index
+from derive.api.formula_text import FormulaRequest, requested_sheet, sheet_code
 from derive.api.locking import synchronized
 from derive.printing.layout import aligned_rows, for_notebook, one_display
 from derive.report import sheet_formats
@@ -17,26 +20,33 @@ from derive.solvers.symbolic.sheets import Sheet
 
 # The most characters on a line of `repr`.
 _WIDTH = 80
+_ALL_MEASURES = FormulaRequest()
 
 
 class FormulaSheet:
     """The formulas of some measures and of their named parts, as SymPy expressions in plain symbols.
 
-    Each part uses only earlier parts, and a measure may also use earlier measures.
+    Each part uses only earlier parts, and a measure may also use earlier measures. For any size, a part with
+    indices is a function, such as `x(k)`, which may use itself, and has a key for each of its cases.
     """
 
-    def __init__(self, solution: Solution, sheet: Sheet) -> None:
+    def __init__(self, solution: Solution, sheet: Sheet, request: FormulaRequest = _ALL_MEASURES) -> None:
+        self._request = request
         self._solution = solution
         self._sheet = sheet
         parts, results = explicit_parts(solution.plain, sheet)
-        if set(sheet.levels.values()) == {"particular"}:
+        if set(sheet.levels.values()) == {"particular"} and not sheet.sizes:
             with solution.lock:
                 parts, results = (
                     {name: solution.formulas.with_explicit_laws(x) for name, x in lines.items()}
                     for lines in (parts, results)
                 )
         plain = solution.plain
-        in_plain_sympy = solution.formulas.in_plain_sympy
+
+        def in_plain_sympy(expression: Expr) -> Expr:
+            converted = solution.formulas.in_plain_sympy(expression)
+            return converted.xreplace({index: sympy.Symbol(index.name) for index in converted.atoms(Index)})
+
         self.parts: dict[str, Expr] = {
             plain(name): in_plain_sympy(plain.with_sums_written_out(x)) for name, x in parts.items()
         }
@@ -70,7 +80,10 @@ class FormulaSheet:
 
         A measure that the language cannot hold is left out, with a warning.
         """
-        code = sheet_code(self._solution, self._sheet, language)
+        solution, sheet = self._solution, self._sheet
+        if sheet.sizes:
+            solution, sheet = requested_sheet(solution, self._request._replace(for_code=True))
+        code = sheet_code(solution, sheet, language)
         for refusal in code.left_out:
             warnings.warn(refusal.as_warning(), stacklevel=3)
         return code.text

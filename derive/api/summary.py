@@ -21,6 +21,7 @@ from derive.solution import Solution
 from derive.solvers.results import Results
 from derive.solvers.symbolic import requests
 from derive.solvers.symbolic.sheets import Sheet
+from derive.studies.any_size import for_report
 
 # Formulas with more symbols than this, all together, are left to the report.
 _MOST_SYMBOLS = 120
@@ -34,6 +35,7 @@ class Omission(Enum):
     NEEDS_THE_MODELS_LAWS = auto()
     CLOCKS_DIFFER_IN_AGE = auto()
     INVALID_AT_THESE_VALUES = auto()
+    ONLY_FOR_ONE_SIZE = auto()
 
 
 @dataclass(frozen=True)
@@ -73,9 +75,25 @@ def evaluate_if_large(model: Model) -> None:
 def summarize(model: Model, style: TextStyle) -> Summary:
     """Return the summary of a model, with its formulas written in a style."""
     with locked_solution(model) as solution:
+        if solution.model.report.any:
+            return _summary_for_any_size(solution, style)
         if is_brief(solution):
             return Summary(_value_texts(solution), why_no_formula(solution))
         return _summary_with_formulas(*solution.sheet(requests.at_a_glance), style)
+
+
+def _summary_for_any_size(solution: Solution, style: TextStyle) -> Summary:
+    values = _value_texts(solution)
+    solution, sheet = for_report(solution)[:2]
+    shown = sheet if _is_short(sheet) else Sheet()
+    omissions = {
+        name: Omission.ONLY_FOR_ONE_SIZE if name in sheet.refusals else Omission.TOO_LONG
+        for name in values
+        if sympy.Symbol(name) not in shown.results
+    }
+    notes = {name: f"{' ' * len(name.name)} {values[name.name]}, at the model's sizes" for name in shown.results}
+    text = sheet_formats.as_text(solution, shown, printer_for(solution, style), style.width, notes)
+    return Summary(values, formulas=text, omissions=omissions)
 
 
 def _summary_with_formulas(solution: Solution, sheet: Sheet, style: TextStyle) -> Summary:

@@ -19,6 +19,7 @@ _OMISSIONS = {
     Omission.NEEDS_THE_MODELS_LAWS: "a formula only for the model's laws: see `derive show`",
     Omission.CLOCKS_DIFFER_IN_AGE: "no closed form: its clocks differ in age",
     Omission.INVALID_AT_THESE_VALUES: "a formula is left out: it does not hold at these values",
+    Omission.ONLY_FOR_ONE_SIZE: "no formula for any size",
 }
 
 

@@ -8,6 +8,7 @@ COMMAND_LINE: Wording = {
     Argument.LAW: "--law",
     Argument.FAILED: "--failed",
     Argument.PROPERTIES: "--props",
+    Remedy.CODE_FOR_ANY_SIZE: "; `derive show --any SIZES --code LANGUAGE` gives a function that takes the sizes",
     Remedy.GIVE_VALUE: "; give one with --set {}=...",
     Remedy.GIVE_LAW: "; give one with --law {}=...",
     Remedy.GIVE_ANY_LAW: "; give a named law or a density with --law",

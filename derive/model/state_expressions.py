@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import sympy
 
-from derive.algebra.atoms import ONE, ZERO, Atom, Expr
+from derive.algebra.atoms import ONE, ZERO, Atom, Expr, to_plain_sympy
 
 #: The comparisons that an `SymbolicOperation` can be. `compared` writes the others in terms of these.
 COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {"<": operator.lt, "<=": operator.le, "==": operator.eq}
@@ -79,6 +79,19 @@ class SymbolicOperation(Atom):
     @property
     def operands(self) -> tuple[Expr, ...]:
         return self.args[1:]
+
+    def in_plain_sympy(self) -> Expr:
+        operands = list(map(to_plain_sympy, self.operands))
+        if self.kind in COMPARISONS:
+            holds: Any = {"<": sympy.Lt, "<=": sympy.Le, "==": sympy.Eq}[self.kind](*operands)
+            return sympy.Piecewise((1, holds), (0, True))
+        functions: dict[str, Callable[..., Expr]] = {
+            "min": sympy.Min,
+            "max": sympy.Max,
+            "floor": sympy.floor,
+            "mod": sympy.Mod,
+        }
+        return functions[self.kind](*operands) if self.kind in functions else self
 
 
 def _joined(name: str, operands: Sequence[Expr]) -> Expr:

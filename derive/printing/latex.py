@@ -193,7 +193,8 @@ class LatexPrinter(Printer):
                 pending.remove(following[0])
                 chains[-1].append(following[0])
         texts = (
-            self.in_text(chain[0].args[1]) + "".join(f" {self.relations[x.args[0].name]} {self.in_text(x.args[2])}" for x in chain)
+            self.in_text(chain[0].args[1])
+            + "".join(f" {self.relations[x.args[0].name]} {self.in_text(x.args[2])}" for x in chain)
             for chain in chains
         )
         return r",\ ".join(texts)

@@ -19,7 +19,6 @@ from derive.report.contents import contents, printable, typeset
 from derive.report.derivation import LEFT_OUT, Derivation
 from derive.report.diagram import drawing_of
 from derive.report.non_latin import with_code_points, with_fonts
-from derive.studies.any_size import for_report
 from derive.report.sections.any_size import any_size_content, drawing_of_levels
 from derive.report.sections.assumptions import assumptions_of, generated_states
 from derive.report.sections.brief import brief_content, is_brief
@@ -31,6 +30,7 @@ from derive.report.sections.supplementary import why_no_supplementary
 from derive.report.sections.tables_and_figures import tables_or_figures
 from derive.report.styles import ARTICLE, Style
 from derive.solution import Solution
+from derive.studies.any_size import for_report
 from derive.templating import Templates
 
 

@@ -47,7 +47,9 @@ def parts_by_case(displays: Displays, formulas: Mapping[str, StoredFormula]) -> 
             parts.setdefault(case, {}).setdefault(name, value)
     domains = {name: domain for stored in formulas.values() for name, domain in stored.formula.domains}
     layouts = {case: Layout(displays.printer, displays.line) for case in parts}
-    return {case: _with_commas(list(map(str, layouts[case].definitions(x.items(), domains)))) for case, x in parts.items()}
+    return {
+        case: _with_commas(list(map(str, layouts[case].definitions(x.items(), domains)))) for case, x in parts.items()
+    }
 
 
 def _parts_of_equations(displays: Displays) -> dict[Expr, Expr]:
@@ -78,7 +80,9 @@ def equations_by_name(content: Mapping[str, Any], supplementary: SupplementarySe
     if entries := content["entries"]:
         equations.setdefault("kernel", _rows([entries.densities or entries.transforms]))
     if balances := content["any_size"] and content["any_size"].balances:
-        equations["kernel"] = _rows(x for chain in balances for x in (*(y.display for y in chain.steps), chain.equations))
+        equations["kernel"] = _rows(
+            x for chain in balances for x in (*(y.display for y in chain.steps), chain.equations)
+        )
     if supplementary:
         equations.setdefault("supplementary", _rows([supplementary.equations, supplementary.boundary_conditions]))
     return equations

@@ -38,7 +38,7 @@ class Derived(NamedTuple):
 def derived(
     solution: Solution, request: Request, order: int = 1, timed: bool = False, as_fractions: bool = False
 ) -> Derived:
-    """Return the formulas that a request asks for. Named measures must all have one, and otherwise at least one must."""
+    """Return the formulas that a request asks for. Each named measure must have one, or else some measure."""
     model = solution.model
     if request.level == "kernel":
         raise DeriveError("the kernel has an entry for each state, so it is derived for one size only")
@@ -62,10 +62,13 @@ def derived(
         measures=[known_name(name, solution.measures.written, "measure") for name in request.measures],
         small=[known_name(name, model.parameters, "parameter") for name in request.small],
     )
+    if request.small and request.for_code:
+        raise NoClosedFormError("for any size, code computes the exact values, and no leading terms")
     if order != 1:
         raise NoClosedFormError("for any size, only the leading term of an expansion is derived")
     result = _by_levels(solution, request, {})
-    if zeros := {sympy.Symbol(name): ZERO for name, value in model.values.items() if value == 0}:
+    zeros: dict[Expr, Expr] = {sympy.Symbol(name): ZERO for name, value in model.values.items() if value == 0}
+    if zeros:
         # Rates that differ only by a parameter of 0 need the formula for equal rates.
         is_doubtful = any(isinstance(x, MismatchError) for x in result.sheet.refusals.values())
         if is_doubtful or any(x.in_the_limit for x in result.sheet.all_validity_conditions):
@@ -112,7 +115,11 @@ def _with_sizes_as_parameters(solution: Solution, request: Request) -> Solution 
 def _by_levels(solution: Solution, request: Request, pins: Mapping[Expr, Expr]) -> Derived:
     """Derive a sheet by levels, and keep what the ordinary solver confirms."""
     # Code can have any number of cases, so it does without the margins that spare a formula some.
-    derivation = AnySize(solution.measures, solution.formulas.symbols.parts, request, pins, margin=0) if request.for_code else None
+    derivation = (
+        AnySize(solution.measures, solution.formulas.symbols.parts, request, pins, margin=0)
+        if request.for_code
+        else None
+    )
     if derivation is None or derivation.sheet.refusals:
         with_margins = AnySize(solution.measures, solution.formulas.symbols.parts, request, pins)
         if derivation is None or len(with_margins.sheet.refusals) < len(derivation.sheet.refusals):

@@ -106,7 +106,9 @@ class SizeCheck:
         constant = self._derivation.letters(self._derivation.answers[name.name][0].constant)
         constant = constant.xreplace({sympy.Symbol(x): value for x, value in solution.model.size_values.items()})
         measure = solution.measures[name.name]
-        whole, without_term = (solution.formulas.cross_check.gap(x, measure, values) for x in (formula, Layered((), constant)))
+        whole, without_term = (
+            solution.formulas.cross_check.gap(x, measure, values) for x in (formula, Layered((), constant))
+        )
         if whole.outcome != "differs":
             return whole
         return Finding("agrees" if abs(whole.gap) <= _LARGEST_SHARE * abs(without_term.gap) else "differs")

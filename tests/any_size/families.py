@@ -178,4 +178,6 @@ def general_life(b):
     b.event("repair", "k > 0", b.repair_rate(), "k = k - 1")
 
 
-FAMILIES = {x.__name__: x for x in (birth_death, counting_down, jumps, phases, one_clock, pauses, vacations, general_life)}
+FAMILIES = {
+    x.__name__: x for x in (birth_death, counting_down, jumps, phases, one_clock, pauses, vacations, general_life)
+}

@@ -41,7 +41,9 @@ def compare(builder):
         reader = Reader(sheet, tables["parameters"] | sizes, laws)
         if names := list(filter(reader.holds, sheet["measures"])):
             oracle = Events(tables, sizes, builder.laws)
-            assert {x: reader[x] for x in names} == pytest.approx({x: oracle.measure(x) for x in names}, rel=1e-9, abs=1e-30), sizes
+            assert {x: reader[x] for x in names} == pytest.approx(
+                {x: oracle.measure(x) for x in names}, rel=1e-9, abs=1e-30
+            ), sizes
     typical = {name: {"n": 12, "S": 9, "r": 4}.get(name, 4) for name in tables["sizes"]}
     reader, oracle = Reader(sheet, tables["parameters"] | typical, laws), Events(tables, typical, builder.laws)
     for name in sheet["measures"]:

@@ -12,17 +12,17 @@ from markupsafe import Markup
 
 from derive.advice import Remedy
 from derive.algebra.atoms import ClockAtom, Expr, MatrixEntry
+from derive.api.formula_text import FormulaRequest, requested_sheet
 from derive.api.interactive.notes import collected_warnings
 from derive.api.interactive.unsaved_model import UnsavedModel
 from derive.errors import DeriveError, DeriveWarning, Message, TooLargeError
+from derive.model.report_request import ReportRequest
 from derive.printing.escape import escape, unescaped
 from derive.printing.labels import TextSpan
 from derive.printing.layout import Equation, one_display
 from derive.report import sheet_formats
 from derive.report.html.mathml import MathML, display_width
 from derive.solution import Solution
-from derive.solvers.symbolic import requests
-from derive.solvers.symbolic.formulas import Formulas
 from derive.solvers.symbolic.sheets import Sheet
 
 # More symbols than this would be hard to read, and would slow a browser.
@@ -101,7 +101,7 @@ class _Display(NamedTuple):
 def _derive(solution: Solution, level: str) -> FormulaList:
     with collected_warnings() as notes:
         try:
-            solution, sheet = solution.sheet(lambda formulas: _sheet(formulas, level))
+            solution, sheet = requested_sheet(solution, _request(solution.model.report, level))
         except DeriveError as error:
             # A copy has no traceback, which would keep the whole solution in the cache.
             return FormulaList(refusal=copy.copy(error))
@@ -109,6 +109,8 @@ def _derive(solution: Solution, level: str) -> FormulaList:
         cause = f"these formulas have {sheet.size:,} symbols, too many to show"
         return FormulaList(refusal=TooLargeError(cause, Remedy.SHOW_FORMULAS))
     notes.extend(_sheet_notes(sheet, level))
+    if solution.model.report.any and level in ("time", "kernel"):
+        notes.append(DeriveWarning("These formulas are for the present sizes only."))
     parts = [_Display("", equation, []) for equation in sheet_formats.as_equations(solution, sheet)[1]]
     results = [_measure_display(solution, sheet, name) for name in sheet.results]
     results += _displays_in_numbers(solution, sheet)
@@ -123,21 +125,22 @@ def _derive(solution: Solution, level: str) -> FormulaList:
     )
 
 
-def _sheet(formulas: Formulas, level: str) -> Sheet:
-    """Return the sheet of all measures that have a formula at a level."""
+def _request(report: ReportRequest, level: str) -> FormulaRequest:
+    """Return the request for all measures that have a formula at a level. Where they can, sizes stay symbols."""
     match level:
         case "small":
-            small = formulas.model.report.small
-            if not small:
+            if not report.small:
                 raise DeriveError('name the rates that are small at the top of the text, as in small = ["lambda"]')
-            return requests.sheet(formulas, [], None, small)
+            return FormulaRequest(small=report.small, any=report.any)
         case "time":
-            return requests.sheet(formulas, [], None, timed=True)
-        case "kernel" | "particular":
-            return requests.sheet(formulas, [], level)
+            return FormulaRequest(in_time=True)
+        case "kernel":
+            return FormulaRequest(level=level)
+        case "particular":
+            return FormulaRequest(level=level, any=report.any)
         case _:
             # Each measure gets the most general formula that it has.
-            return requests.sheet(formulas, [], None)
+            return FormulaRequest(any=report.any)
 
 
 def _sheet_notes(sheet: Sheet, level: str) -> Iterator[Message]:

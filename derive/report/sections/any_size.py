@@ -113,7 +113,9 @@ def any_size_content(
         elif section == "approximations":
             content[section] = approximations(solution, displays, expansions(solution))
         else:
-            any_size.measures[section] = [writer.measure(x) for x in derived.sheet.results if writer.section(x) == section]
+            any_size.measures[section] = [
+                writer.measure(x) for x in derived.sheet.results if writer.section(x) == section
+            ]
     return content
 
 
@@ -136,7 +138,8 @@ class _Writer:
             balance.STARTS: Part.called(letter("U")),
         }
         self._sheet: Sheet = replace(
-            derived.derivation.with_steps.replaced(self._unknowns), validity_conditions=derived.sheet.validity_conditions
+            derived.derivation.with_steps.replaced(self._unknowns),
+            validity_conditions=derived.sheet.validity_conditions,
         )
 
     def setting(self) -> AnySizeContent:
@@ -192,8 +195,10 @@ class _Writer:
                 *pieces, equation = displays.layout.equations(displays.unique("balance"), left, lines[inflow])
                 rows += [*pieces, displays.layout.with_domain(equation, self._derivation.comparisons(levels))]
             has_phases = len(solved.chain.phases) > 1
-            symbols = [self._unknown(x, solved, has_phases) for x in (balance.PROBABILITY, balance.STARTS)]
-            yield BalanceSection(escape(group), *symbols, has_phases, steps, displays.as_result(displays.lines(rows)))
+            probability, starts = (self._unknown(x, solved, has_phases) for x in (balance.PROBABILITY, balance.STARTS))
+            yield BalanceSection(
+                escape(group), probability, starts, has_phases, steps, displays.as_result(displays.lines(rows))
+            )
 
     def _unknown(self, part: Expr, solved: Solved, has_phases: bool) -> str:
         """Return the symbol of an unknown at level k and in phase j, or nothing if the equations lack it."""
@@ -222,12 +227,16 @@ class _Writer:
     def measure(self, result: Expr) -> MeasureSection:
         displays = self._displays
         name = result.name
-        methods = [x for x in dict.fromkeys(map(_method, self._derivation.answers[name])) if x[:2] not in self._explained]
+        methods = [
+            x for x in dict.fromkeys(map(_method, self._derivation.answers[name])) if x[:2] not in self._explained
+        ]
         self._explained |= {x[:2] for x in methods}
         steps = displays.cases(self._sheet, [result, steps_of(result)])
         shown = displays.results(self._sheet, {result: (safe_key(name), self._solution.latex.symbols.name(name))})
         title = self._titles[name]
-        is_bare = title == self._solution.latex.symbols.words(name) and not (self._model.is_built_in(name) or name == "profit")
+        is_bare = title == self._solution.latex.symbols.words(name) and not (
+            self._model.is_built_in(name) or name == "profit"
+        )
         return MeasureSection(title, is_bare, self._definition(name), methods, steps, shown.equations, shown.parts)
 
     def _definition(self, name: str) -> str:
@@ -240,9 +249,13 @@ class _Writer:
             chain = chains[0][1].chain
             argument = self._derivation.system(selection.argument)
             if selection.function in ("time", "passage") and (states := self._words.states(chain, argument)):
-                opening = "fraction of time that the system is" if selection.function == "time" else "mean time until it is"
+                opening = (
+                    "fraction of time that the system is" if selection.function == "time" else "mean time until it is"
+                )
                 return f"the {opening} {states}"
-            weight = self._derivation.parts.simplify(argument.xreplace({chain.variable: chain.value}), chains[0][1].nodes.levels)
+            weight = self._derivation.parts.simplify(
+                argument.xreplace({chain.variable: chain.value}), chains[0][1].nodes.levels
+            )
             if selection.function == "average" and not variables_in(weight):
                 return f"the long-run mean of ${self._words.math(weight)}$"
         return rf"\texttt{{{escape(self._model.declared.spellings[name])}}}"

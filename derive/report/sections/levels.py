@@ -103,7 +103,9 @@ class LevelWriter:
         about = dict(commands.legend)
         name = chain.variable.name
         is_of_units = name.endswith(".failed")
-        counted = f"number of failed units of {in_words(name.removesuffix('.failed'))}" if is_of_units else about.get(name)
+        counted = (
+            f"number of failed units of {in_words(name.removesuffix('.failed'))}" if is_of_units else about.get(name)
+        )
         meaning = f"the {escape(counted)}" if counted else f"the variable {escape(name)}"
         if chain.value != K:
             meaning = f"such that {meaning} is ${self.math(chain.value)}$"

@@ -20,9 +20,9 @@ from derive.errors import TooLargeError
 from derive.graph.layers import Layered, leaves_of
 from derive.kernel.periods import Kernel
 from derive.model.declared import ListedStates
-from derive.model.structure import SystemStructure
 from derive.model.measures import Measures
 from derive.model.queries import Composite, Cutoff, PartialDerivative, Passage, Query, is_composite, systems_of
+from derive.model.structure import SystemStructure
 from derive.printing.parts import PartNames
 from derive.solvers.symbolic.closed_forms import ClosedForms
 from derive.solvers.symbolic.composer import UNSEARCHABLE, Composer
@@ -186,7 +186,9 @@ class ShortForms:
         # Imported late, since most models never need it.
         from derive.solvers.symbolic.any_size.one_size import by_levels
 
-        plain = {x: target for x, target in targets.items() if x.is_Symbol and not target.has(PartialDerivative, Cutoff)}
+        plain = {
+            x: target for x, target in targets.items() if x.is_Symbol and not target.has(PartialDerivative, Cutoff)
+        }
         # A first passage shares few parts with the long run, so each of the two is decided by itself.
         for is_passage in (True, False):
             group = {name: x for name, x in plain.items() if x.has(Passage) == is_passage}

@@ -42,7 +42,8 @@ class Assumptions:
         """Tell whether an inequality could be a new assumption, which leaves room for large sizes."""
         is_new = not self.excludes([inequality.opposite])
         is_upper_bound = all(x < 0 for _, x in inequality.terms)
-        has_room = not is_empty(region_of(self._for_large_sizes, [inequality.relaxed(-self._largest_margin)]))
+        with_room = dict.fromkeys([*self._margins, inequality], LARGEST_MARGIN)
+        has_room = not is_empty(_with_margins(with_room))
         return is_new and has_room and not is_upper_bound
 
     def assume(self, inequality: Inequality) -> bool:

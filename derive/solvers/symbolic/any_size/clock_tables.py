@@ -18,7 +18,7 @@ from derive.algebra.atoms import ONE, ZERO, Expr, Moment, Transform
 from derive.algebra.indexed import Factorial, SurvivalTransform, UnderClock
 from derive.laws import Exponential
 from derive.model.state_expressions import compared
-from derive.printing.parts import Subject, phrase
+from derive.printing.parts import Meaning, Subject, phrase
 from derive.solvers.symbolic.any_size.assumptions import is_not_zero
 from derive.solvers.symbolic.any_size.chain import StructureError, event_name
 from derive.solvers.symbolic.any_size.inequalities import Region, between, moved, not_negative, region_of
@@ -255,19 +255,17 @@ class ClockTable:
     def _define(self, part: Definition, at_start: Expr | None, later: Expr) -> None:
         """Give a part its value at the start, and at later levels. Both are formulas in the start and the level."""
         step = self.course.step
-        if len(part.indices) == 1:
-            first = {} if at_start is None else {(ZERO,): at_start}
-            part.cases = first | {(K,): later.xreplace({START: ZERO, K: K * step})}
-        else:
-            first = {} if at_start is None else {(K, K): at_start}
-            part.cases = first | {(START, K): later}
+        is_by_distance = len(part.indices) == 1
+        if at_start is not None:
+            part.cases[(ZERO,) if is_by_distance else (K, K)] = at_start
+        part.cases[part.indices] = later.xreplace({START: ZERO, K: K * step}) if is_by_distance else later
 
     @cached_property
     def _for_code(self) -> Callable[[str], OfLevels]:
         course = self.course
         known: dict[str, OfLevels] = {}
-        rates = K, indicator(course.before_last) * course.onward, indicator(course.busy) * course.total
-        rates = K, *(self.parts.simplify(x, course.levels) for x in rates[1:])
+        within_levels = indicator(course.before_last) * course.onward, indicator(course.busy) * course.total
+        rates = K, *(self.parts.simplify(x, course.levels) for x in within_levels)
         levels = *(course.first, course.last)[:: course.step], sympy.Integer(course.step)
         pauses = [(x, Str(y.law) if isinstance(y.law, str) else y.law) for x, y in self.duration.pauses]
 
@@ -345,8 +343,8 @@ class ClockTable:
         onward = simplify(course.onward.xreplace({K: index}), on_the_way)
         if not onward.has(index):
             return self._at_equal_rates(total, onward)
-        limits = (START, K - course.step)[:: course.step]
-        return self._at_equal_rates(total, ONE) * simplify.product(onward, index, *limits, region)
+        low, high = (START, K - course.step)[:: course.step]
+        return self._at_equal_rates(total, ONE) * simplify.product(onward, index, low, high, region)
 
     def _at_equal_rates(self, total: Expr, onward: Expr) -> Expr:
         """Return the probability of an end at a level, where the rates are the same on the whole way there."""

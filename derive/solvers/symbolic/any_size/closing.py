@@ -136,7 +136,7 @@ class Closer:
         slope = sympy.expand_mul(rest.xreplace({index: ONE}) - first)
         if rest.has(OverIndex) or sympy.expand_mul(rest - first - slope * index) != 0:
             return None
-        if (coefficient, low) == (Binomial(high, index), 0):
+        if coefficient == Binomial(high, index) and low == 0:
             closed = with_powers_joined((1 + ratio) ** high * (first + slope * high * ratio / (1 + ratio)))
         elif coefficient == ratio == 1:
             closed = sympy.factor_terms((high - low + 1) * (first + slope * (low + high) / 2))

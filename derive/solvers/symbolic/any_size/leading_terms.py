@@ -15,12 +15,13 @@ from derive.algebra.atoms import ZERO, Expr, Moment, Transform
 from derive.algebra.indexed import Factorial, SurvivalTransform
 from derive.solvers.symbolic.any_size.chain import Chain, StructureError, event_name
 from derive.solvers.symbolic.any_size.clock_tables import ClockTable, OfLevels
-from derive.solvers.symbolic.any_size.elimination import LevelElimination, Row, Zone
+from derive.solvers.symbolic.any_size.elimination import LevelElimination
 from derive.solvers.symbolic.any_size.inequalities import Region, moved, not_negative
 from derive.solvers.symbolic.any_size.letters import K, new_index
 from derive.solvers.symbolic.any_size.nodes import CourseNode, Node, Nodes, rates_earned
 from derive.solvers.symbolic.any_size.rewards import Earnings, Reward
 from derive.solvers.symbolic.any_size.simplifier import indicator
+from derive.solvers.symbolic.any_size.zones import Row, Zone, Zones
 
 
 def lowest_order(expression: Expr, small: Collection[Expr]) -> tuple[int, Expr]:
@@ -50,9 +51,9 @@ def with_leading_rates(chain: Chain, small: Collection[Expr]) -> Chain:
         order, weight = lowest_order(move.weight, small)
         is_step_up = move.step == 1 and not move.clock
         may_go_up = move.landing != 0 if move.step is None else move.step > 0
-        if order != is_step_up and (may_go_up or order < 0) or (may_go_up and not is_step_up):
+        if (order != is_step_up and (may_go_up or order < 0)) or (may_go_up and not is_step_up):
             raise StructureError(
-                f"a leading term needs every move up to be one step at a small rate, and {event_name(move.event)} is not"
+                f"a leading term needs each move up to be one step at a small rate, unlike {event_name(move.event)}"
             )
         if order == is_step_up:
             moves.append(replace(move, weight=weight))
@@ -76,8 +77,30 @@ class _LeadingTable(ClockTable):
         return self._term(start, level, level - start + 1)
 
 
+class _LeadingZones(Zones):
+    """Zones in which nothing comes back from a higher level, since that has a higher order."""
+
+    def __init__(self, nodes: Nodes, small: Collection[Expr]) -> None:
+        self._small = small
+        super().__init__(nodes, 1)
+
+    def row(self, node: Node, step: int) -> Row:
+        if not isinstance(node, CourseNode):
+            return {
+                x: lowest_order(self._parts.with_rates(y), self._small)[1] for x, y in super().row(node, step).items()
+            }
+        row: Row = {}
+        for exit_ in node.exits:
+            if exit_.step == step:
+                row[exit_.target] = row.get(exit_.target, ZERO) + exit_.at(K)
+        return row
+
+    def goes_further(self, zone: Zone, node: Node) -> list[Node]:
+        return []
+
+
 class LeadingTerms(LevelElimination):
-    """The weights of level k to the order k. Whatever comes back from a higher level has a higher order."""
+    """The weights of level k to the order k."""
 
     def __init__(self, nodes: Nodes, small: Collection[Expr]) -> None:
         self._small = small
@@ -87,19 +110,7 @@ class LeadingTerms(LevelElimination):
                 if table.course.step < 0 or table.course.has_exits or table.duration.pauses:
                     raise StructureError(f"a leading term needs the clock {node.clock} to run on whatever else happens")
                 node.table = _LeadingTable(table.course, table.duration)
-        super().__init__(nodes, 1)
-
-    def _row(self, node: Node, step: int) -> Row:
-        if not isinstance(node, CourseNode):
-            return {x: lowest_order(self._parts.with_rates(y), self._small)[1] for x, y in super()._row(node, step).items()}
-        row: Row = {}
-        for exit_ in node.exits:
-            if exit_.step == step:
-                row[exit_.target] = row.get(exit_.target, ZERO) + exit_.at(K)
-        return row
-
-    def _goes_further(self, zone: Zone, node: Node) -> list[Node]:
-        return []
+        super().__init__(_LeadingZones(nodes, small))
 
     def _reduced_row(self, zone: Zone, node: Node) -> Row:
         return dict(zone.within[node])

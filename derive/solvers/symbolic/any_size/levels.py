@@ -131,9 +131,13 @@ class _Search:
     def _as_one(self, phases: Sequence[Phase]) -> Phase | None:
         """Join all phases if the level alone decides between them, as it does whether a repair is under way."""
         union = self._assumptions.union(phase.levels for phase in phases)
-        if len(union) > 1 or not all(self._assumptions.excludes(x.levels, y.levels) for x, y in combinations(phases, 2)):
+        if len(union) > 1 or not all(
+            self._assumptions.excludes(x.levels, y.levels) for x, y in combinations(phases, 2)
+        ):
             return None
-        values = {x: sympy.Add(*(indicator(phase.levels) * phase.values[x] for phase in phases)) for x in phases[0].values}
+        values = {
+            x: sympy.Add(*(indicator(phase.levels) * phase.values[x] for phase in phases)) for x in phases[0].values
+        }
         return Phase({variable: self._simplify(x, union[0]) for variable, x in values.items()}, union[0])
 
     def _limit_phases(self, phases: Sequence[Mapping[Variable, Expr]], most: int) -> None:

@@ -44,7 +44,7 @@ def one_server(nodes: Nodes) -> OneServer | None:
     course = busy.table.course
     leaves_idle = {(x.target, x.step) for x in idle.exits} - {(idle, 0)} == {(busy, 1)}
     is_regular = all(x.step == -1 for x in busy.period.ends) and all(x.is_last for x in busy.period.exits)
-    is_regular = is_regular and (course.first, course.last, course.step) == (1, nodes.chain.top, 1)
+    is_regular = is_regular and course.first == 1 and course.last == nodes.chain.top
     starts_idle = nodes.chain.start == 0 or not course.has_exits
     return (
         OneServer(nodes, idle, busy)
@@ -115,7 +115,11 @@ class OneServer:
     @cached_property
     def _ends_up_to(self) -> OfLevel:
         """The partial sums of y(k), which have a recursion of their own if all rates are equal."""
-        total = self._declare("count", "the number of ends of {} that leave the system at level {} or below, for each that leaves it at level 0", "adding up the balance equations of these levels")
+        total = self._declare(
+            "count",
+            "the number of ends of {} that leave the system at level {} or below, for each that leaves it at level 0",
+            "adding up the balance equations of these levels",
+        )
         arrivals = self._table.by_distance
         earlier = self._sum(lambda i: arrivals(i) * total(K - i), ONE, K - 1)
         total.cases = {(ZERO,): ONE, (K,): (total(K - 1) - earlier) / arrivals(ZERO)}
@@ -131,7 +135,11 @@ class OneServer:
             odds = point * duration.survival_transform(point) / duration.transform(point)
         else:
             odds = 1 / duration.transform(point) - 1
-        meaning = phrase("the product of the odds of a failure during {}, over each number of good units up to {}", duration.subject, K)
+        meaning = phrase(
+            "the product of the odds of a failure during {}, over each number of good units up to {}",
+            duration.subject,
+            K,
+        )
         products = self._parts.declare("weight", (K,), between(ZERO, K, self.population - 1), meaning, "main")
         products.cases = {(ZERO,): ONE, (K,): products(K - 1) * odds}
         return products
@@ -178,7 +186,9 @@ class OneServer:
         meaning = phrase("the mean number of ends of {} between two visits to level 0", self.busy.clock)
         all_ends = self._parts.scalar("count", total, meaning, "main")
         if self._is_exhausted:
-            self._parts.definitions[all_ends].reason = phrase(f"this is the binomial moment of order 0. {_TAKACS[0].upper()}{_TAKACS[1:]}")
+            self._parts.definitions[all_ends].reason = phrase(
+                f"this is the binomial moment of order 0. {_TAKACS[0].upper()}{_TAKACS[1:]}"
+            )
         return all_ends
 
     @property
@@ -252,7 +262,11 @@ class OneServer:
         if self.course.is_uniform:
             extra = self._ends_up_to
         else:
-            extra = own = self._declare("other", "what the one step up that does not come back takes from the ends of {} at level {}", "the same cut, with that one more step,")
+            extra = own = self._declare(
+                "other",
+                "what the one step up that does not come back takes from the ends of {} at level {}",
+                "the same cut, with that one more step,",
+            )
             flow = self._sum(lambda i: own(i) * table.beyond(i, K), ONE, K - 1)
             own.cases = {(ZERO,): ONE, (K,): (1 + flow) / table.transform_at(K)}
         meaning = phrase("the mean number of stays at level 0 until the passage ends")

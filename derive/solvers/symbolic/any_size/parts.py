@@ -19,7 +19,7 @@ from derive.solvers.symbolic.any_size.simplifier import Simplifier, has_conditio
 from derive.solvers.symbolic.sheets import symbols_in
 
 #: A formula for each of some disjoint regions.
-Zones: TypeAlias = Sequence[tuple[Region, Expr]]
+Cases: TypeAlias = Sequence[tuple[Region, Expr]]
 #: A formula in the level, as a function of that.
 OfLevel: TypeAlias = Callable[[Expr], Expr]
 #: A "rate" is a formula in the level that has a value beyond its range too. A "main" part is a step of the argument.
@@ -121,7 +121,7 @@ class Parts:
         index = Index(f"term.{next(self._indices)}")
         return self.simplify.sum(term(index), index, low, high, within)
 
-    def define(self, zones_by_part: Mapping[Definition, Zones], everywhere: Region = ()) -> None:
+    def define(self, zones_by_part: Mapping[Definition, Cases], everywhere: Region = ()) -> None:
         """Give some parts their cases, from their formulas in zones. They may use each other.
 
         Code needs a value for each part `everywhere`.
@@ -150,7 +150,7 @@ class Parts:
         assert level is not None
         return self.simplify((indicator(zone) * value).xreplace({K: level}))
 
-    def _adopted(self, zones: Zones, constants: Mapping[Expr, Expr]) -> dict[Expr, list[Region]]:
+    def _adopted(self, zones: Cases, constants: Mapping[Expr, Expr]) -> dict[Expr, list[Region]]:
         """Group some zones by formula. A zone takes another's formula if that holds there too."""
         by_width = sorted(zones, key=lambda x: (self.assumptions.point(x[0], K) is not None, -symbols_in(x[1])))
         groups: dict[Expr, list[Region]] = {}

@@ -19,7 +19,7 @@ from derive.printing.parts import Quoted, phrase
 from derive.solvers.symbolic.any_size.assumptions import is_count, is_linear
 from derive.solvers.symbolic.any_size.birth_death import birth_death_passage
 from derive.solvers.symbolic.any_size.chain import Chain, StructureError
-from derive.solvers.symbolic.any_size.elimination import LevelElimination, StuckError, eliminated
+from derive.solvers.symbolic.any_size.elimination import LevelElimination, eliminated
 from derive.solvers.symbolic.any_size.independent_units import life_without_repair, mean_over_groups
 from derive.solvers.symbolic.any_size.inequalities import between
 from derive.solvers.symbolic.any_size.leading_terms import LeadingTerms, with_leading_rates
@@ -31,6 +31,7 @@ from derive.solvers.symbolic.any_size.periods import Periods
 from derive.solvers.symbolic.any_size.renewal import by_renewal
 from derive.solvers.symbolic.any_size.rewards import TIME, Reward
 from derive.solvers.symbolic.any_size.systems import SizedSystem
+from derive.solvers.symbolic.any_size.zones import StuckError
 
 Result = TypeVar("Result")
 
@@ -225,7 +226,7 @@ class Queries:
         if len(solved.nodes.periods.modes) > 1 and not self.parts.for_code and self._is_upward(whole, goal):
             try:
                 in_long_run = self.long_run(rates)
-                if in_long_run.elimination.step == 1 and in_long_run.elimination.has_one_way_back:
+                if in_long_run.elimination.step == 1 and in_long_run.elimination.zones.has_one_way_back:
                     return Answer(in_long_run.elimination.time_to(goal), "deficit", in_long_run)
             except StructureError as refusal:
                 if isinstance(refusal, StuckError) and refusal.escapes:
@@ -244,7 +245,7 @@ def _with_signs_apart(expression: Expr) -> Iterator[tuple[Expr, Expr]]:
     """Yield the terms of an expression, each as a constant and a function of the state that is not negative."""
     is_one_count = not expression.atoms(sympy.Symbol) - expression.atoms(SizeSymbol)
     for term in [expression] if is_one_count else sympy.Add.make_args(expression):
-        constant, varying = term.as_independent(Variable, as_Add=False)
+        constant, varying = term.as_independent(*variables_in(term), as_Add=False)
         if is_condition(varying) or (varying.is_Pow and not varying.base.has(Variable)):
             yield constant, varying
         elif is_linear(varying.replace(Variable, lambda _: K)) and is_count(varying.replace(Variable, lambda _: K)):

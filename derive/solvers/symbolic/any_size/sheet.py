@@ -8,17 +8,20 @@ from dataclasses import dataclass, replace
 
 import sympy
 
-from derive.algebra.atoms import ClockAtom, Expr, InOrder, Part
+from derive.algebra.atoms import ZERO, ClockAtom, Expr, InOrder, Part
 from derive.algebra.indexed import Indexed, OverIndex, part_of
 from derive.algebra.validity import ValidityCondition, differs_from_zero, factors_of_numerator
 from derive.digraphs import components
 from derive.errors import DeriveError
+from derive.model.measures import Measures
 from derive.model.queries import Cutoff, PartialDerivative, Selected
 from derive.model.selections import Selection
 from derive.model.state_expressions import SymbolicOperation
 from derive.printing.parts import Meaning, PartNames, Quoted, phrase
 from derive.solvers.symbolic.any_size.assumptions import LARGEST_MARGIN, Assumptions
+from derive.solvers.symbolic.any_size.balance import Balance, balance_equations
 from derive.solvers.symbolic.any_size.chain import Chain, StructureError
+from derive.solvers.symbolic.any_size.clock_tables import in_transforms
 from derive.solvers.symbolic.any_size.inequalities import Region, without
 from derive.solvers.symbolic.any_size.letters import START, K, Letters, SizeSymbol
 from derive.solvers.symbolic.any_size.parts import Definition, Parts, parts_in
@@ -26,9 +29,6 @@ from derive.solvers.symbolic.any_size.queries import Answer, Queries, Solved
 from derive.solvers.symbolic.any_size.shortening import Shortening
 from derive.solvers.symbolic.any_size.simplifier import Simplifier, are_equal
 from derive.solvers.symbolic.any_size.systems import SizedSystem
-from derive.solvers.symbolic.any_size.balance import Balance, balance_equations
-from derive.solvers.symbolic.any_size.clock_tables import in_transforms
-from derive.model.measures import Measures
 from derive.solvers.symbolic.sheets import Explanation, Level, Sheet, refusing, with_definitions
 
 # The families of parts whose letters any part may take.
@@ -217,7 +217,7 @@ class AnySize:
         region = definition.domain
         for index in definition.indices:
             lows, highs = assumptions.bounds(region, index)
-            low, high = SymbolicOperation("max", *lows or [0]), SymbolicOperation("min", *highs)
+            low, high = SymbolicOperation("max", *lows or [ZERO]), SymbolicOperation("min", *highs)
             ranges.append((self.letters(low), self.letters(high)))
             region = without(region, START)
         return ranges
@@ -235,7 +235,9 @@ class AnySize:
 
     def with_level_explained(self, sheet: Sheet) -> Sheet:
         """Say what the level is, in the first meaning that speaks of it."""
-        chains = {x.solved.chain.variable: x.solved.chain for answers in self.answers.values() for x in answers if x.solved}
+        chains = {
+            x.solved.chain.variable: x.solved.chain for answers in self.answers.values() for x in answers if x.solved
+        }
         first = next((name for name, meaning in sheet.meanings.items() if "level" in meaning.worded(str)), None)
         if first is None or len(chains) != 1:
             return sheet
@@ -268,7 +270,9 @@ class AnySize:
             explanations=explanations,
             errors=dict.fromkeys(results if self.request.small else (), math.nan),
             is_approximate=bool(self.request.small),
-            levels={x: self.request.level or ("particular" if x.name in needs_own_laws else "general") for x in results},
+            levels={
+                x: self.request.level or ("particular" if x.name in needs_own_laws else "general") for x in results
+            },
             sizes=tuple(self.request.sizes),
             ranges={x.part: self._range(x) for x in needed if x.indices},
             domains=domains,
@@ -279,7 +283,7 @@ class AnySize:
         names = self._names
         if self.request.small:
             # A report has these parts beside those of the exact formulas.
-            small = {x.part: Part.called(names.letters["small"], x.part.indices[0]) for x in needed}
+            small: dict[Expr, Expr] = {x.part: Part.called(names.letters["small"], x.part.indices[0]) for x in needed}
             return with_definitions(self.model, shared.replaced(small).numbered(names))
         return with_definitions(self.model, _with_letters_apart(shared, names).numbered(names))
 

@@ -1,4 +1,4 @@
-"""Simplifies formulas with indices within a region: settles their conditions, and puts those into the limits of sums."""
+"""Simplifies formulas with indices within a region: settles their conditions, or makes them limits of sums."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def indicators(regions: Iterable[Region]) -> Expr:
 
 def factors_apart(product: Expr) -> tuple[list[Expr], Expr]:
     """Return the conditions among a product's factors, and the product of the others."""
-    conditions = []
+    conditions: list[Expr] = []
     others = []
     for factor in sympy.Mul.make_args(product):
         base, exponent = factor.as_base_exp()

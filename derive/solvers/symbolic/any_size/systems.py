@@ -35,7 +35,7 @@ class SizedSystem:
 
     def __call__(self, expression: Expr) -> Expr:
         """Return an expression of the model with its sizes as symbols, or as their values."""
-        sizes = {
+        sizes: dict[Expr, Expr] = {
             size: SizeSymbol(size.args[0].name) if size.args[0].name in self._sizes else size.args[1]
             for size in expression.atoms(Size)
         }

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import sympy
 
-from derive.algebra.atoms import ZERO, Expr
+from derive.algebra.atoms import ONE, ZERO, Expr
 from derive.printing.parts import phrase
 from derive.solvers.symbolic.any_size.chain import StructureError, event_name
 from derive.solvers.symbolic.any_size.clock_tables import ClockTable, OfLevels
@@ -43,7 +43,7 @@ def weights_of(node: CourseNode, earnings: Earnings) -> Weights:
     weights = list(map(simplified, weights))
     per_start = ZERO
     if not course.has_exits:
-        means = [duration.mean, 1, *(duration.paused_transform(k, ZERO) for k in range(len(paused)))]
+        means = [duration.mean, ONE, *(duration.paused_transform(k, ZERO) for k in range(len(paused)))]
         per_start = sympy.Add(*(x * mean for x, mean in zip(weights, means, strict=True) if not x.has(K)))
         weights = [x if x.has(K) else ZERO for x in weights]
     return Weights(weights[0], weights[2:], weights[1], per_start)
@@ -97,7 +97,7 @@ class CourseTotals:
         )
 
     def _in_time(self, weight: Expr, time: OfLevel, mean: Expr) -> Expr:
-        """Return what is earned in some time at each level, which has a `mean` total per start if nothing cancels it."""
+        """Return what is earned in some time at each level. If nothing cancels it, each start has the `mean` total."""
         course = self._course
         if not course.is_still:
             return self._over_levels(weight, time)
@@ -142,7 +142,7 @@ class CourseTotals:
 
     @cached_property
     def _paused(self) -> list[OfLevel]:
-        """The time at each level in each kind of pause, from the time for which the clock runs at the levels up to it."""
+        """The time at each level in each kind of pause, from the clock's running time at the levels up to it."""
         course = self._course
         parts = self._parts
         meaning = phrase("the time for which {} runs at level {}", self._node.clock, K)
