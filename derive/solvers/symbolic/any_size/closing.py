@@ -30,7 +30,7 @@ def with_powers_joined(product: Expr) -> Expr:
         partner = next((x for x in exponents if x != -1 and exponents[x] == sign and x.is_Symbol), None)
         if partner is not None:
             exponents[-partner] = exponents.pop(partner)
-        if partner is not None or all(x % 2 == 0 for x in sign.as_coefficients_dict().values()):
+        if partner is not None or all(x.p % 2 == 0 for x in sign.as_coefficients_dict().values()):
             del exponents[-ONE]
     return sympy.Mul(*(base**exponent for base, exponent in exponents.items()))
 
