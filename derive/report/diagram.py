@@ -81,8 +81,8 @@ _LEGEND_FRAME_TEXT = "from each state inside"
 _BEFORE_LEGEND_TEXT = 19
 # The gap between an item's text and the next item.
 _AFTER_LEGEND_TEXT = 12
-# The white border around the diagram.
-_MARGIN = 2
+#: The white border around the diagram.
+MARGIN = 2
 
 
 @dataclass(frozen=True)
@@ -137,6 +137,7 @@ class Drawing:
     #: The font sizes for which the shapes were measured, before scaling.
     name_size: ClassVar[int] = NAME_SIZE
     label_size: ClassVar[int] = LABEL_SIZE
+    dot_radius: ClassVar[float] = 0.8
 
     states: list[Shape]
     #: An arrow that starts on the border of a frame stands for one from each state inside.
@@ -155,6 +156,8 @@ class Drawing:
     #: The distance between two columns and between two rows.
     pitch: Dimensions
     has_overlaps: bool
+    #: The centre of each dot of the ellipses, which stand for states that are not shown.
+    dots: Sequence[Position] = ()
 
 
 class _Attempt(NamedTuple):
@@ -233,7 +236,7 @@ def _best_attempt(solution: Solution, forms: Iterable[Form], style: Style) -> _A
 
 def _attempts(solution: Solution, form: Form, style: Style) -> Iterator[_Attempt]:
     """Yield layouts until one is good: for one column, then for the whole page, and then without the captions."""
-    edges = {pair: _label_size(solution.latex.inline(label)) for pair, label in form.labels.items()}
+    edges = {pair: label_size(solution.latex.inline(label)) for pair, label in form.labels.items()}
     descriptions = {name: label_spans(state.label) for name, state in solution.model.states.items()}
     short_captions = {name: spans for name, spans in descriptions.items() if 0 < _ems(spans) <= _WIDEST_CAPTION}
     choices = [(short_captions, style.column)]
@@ -246,7 +249,7 @@ def _attempts(solution: Solution, form: Form, style: Style) -> Iterator[_Attempt
         if form.star_centre:
             arrow_ends = sum(pair.count(form.star_centre) for pair in edges)
             outlines[form.star_centre] = _as_star_centre(outlines[form.star_centre], arrow_ends)
-        best = best_layout(outlines, edges, form.frames, (allowed_width - 2 * _MARGIN, style.height))
+        best = best_layout(outlines, edges, form.frames, (allowed_width - 2 * MARGIN, style.height))
         if best is None:
             continue
         yield _Attempt(form, captions, allowed_width, outlines, best)
@@ -259,7 +262,7 @@ def _ems(spans: Sequence[TextSpan]) -> float:
     return sum(width(x.latex) if x.latex else text_width(x.text) for x in spans)
 
 
-def _label_size(latex: str) -> Dimensions:
+def label_size(latex: str) -> Dimensions:
     """Estimate the width and height of an arrow's label."""
     if "frac" in latex:
         height = _LABEL_HEIGHT_WITH_FRACTION
@@ -278,12 +281,16 @@ def _outlines(solution: Solution, captions: _Captions) -> dict[str, Outline]:
         state = model.states[name]
         caption = captions.get(name, ())
         name_width = NAME_SIZE * _ems(solution.latex.symbols.state_spans(name)) + _BULLET_WIDTH
-        without_caption, with_caption = _WIDTH_FACTORS[state.status]
-        factor = with_caption if caption else without_caption
-        across = max(name_width, LABEL_SIZE * _ems(caption)) * factor + _PADDING
+        across = state_width(state.status, max(name_width, LABEL_SIZE * _ems(caption)), bool(caption))
         height = _STATE_HEIGHT_WITH_CAPTION if caption else _STATE_HEIGHT
-        outlines[name] = Outline(state.status, (max(_LEAST_STATE_WIDTH, round(across)), height), state.at)
+        outlines[name] = Outline(state.status, (max(_LEAST_STATE_WIDTH, across), height), state.at)
     return outlines
+
+
+def state_width(status: str, text: float, has_caption: bool = False) -> int:
+    """Return the width of the shape that fits around a text of some width."""
+    without_caption, with_caption = _WIDTH_FACTORS[status]
+    return round(text * (with_caption if has_caption else without_caption) + _PADDING)
 
 
 def _as_star_centre(outline: Outline, arrow_ends: int) -> Outline:
@@ -334,18 +341,13 @@ def _drawing(solution: Solution, attempt: _Attempt, regenerative: Collection[str
         for pair, route in layout.routes.items()
     ]
     frames = [_frame(border) for border in layout.borders.values()]
-    right, top = layout.extent
-    statuses = [status for status in _WIDTH_FACTORS if any(x.status == status for x in states)]
-    room = attempt.allowed_width / score.scale - 2 * _MARGIN
-    legend = list(_legend(statuses, bool(regenerative), bool(frames), right / 2, room))
-    left = round(min(0, *(x.centre[0] - x.width / 2 for x in legend)) - _MARGIN, 1)
-    bottom = legend[-1].centre[1] - _PADDING
+    legend, bounds = legend_and_bounds(states, bool(frames), layout.extent, attempt.allowed_width / score.scale)
     return Drawing(
         states,
         frames,
         arrows,
         legend,
-        bounds=(left, bottom, round(right - left, 1), round(top + _MARGIN, 1)),
+        bounds,
         is_numbered=symbols.states_are_numbered,
         scale=score.scale,
         is_wide=is_wide,
@@ -353,6 +355,19 @@ def _drawing(solution: Solution, attempt: _Attempt, regenerative: Collection[str
         pitch=pitch,
         has_overlaps=bool(score.overlaps),
     )
+
+
+def legend_and_bounds(
+    states: Sequence[Shape], has_frames: bool, extent: Dimensions, allowed_width: float
+) -> tuple[list[Shape], tuple[float, float, float, float]]:
+    """Return the legend that goes below a layout of some `extent`, and the edges of the two together."""
+    right, top = extent
+    statuses = [status for status in _WIDTH_FACTORS if any(x.status == status for x in states)]
+    has_bullets = any(x.regenerative for x in states)
+    legend = list(_legend(statuses, has_bullets, has_frames, right / 2, allowed_width - 2 * MARGIN))
+    left = round(min(0, *(x.centre[0] - x.width / 2 for x in legend)) - MARGIN, 1)
+    bottom = legend[-1].centre[1] - _PADDING
+    return legend, (left, bottom, round(right - left, 1), round(top + MARGIN, 1))
 
 
 def _frame(border: Rectangle) -> Shape:

@@ -172,6 +172,8 @@ def diagram_picture(drawing: Drawing) -> bytes:
             _draw_frame(axes, frame)
         for state in drawing.states:
             _draw_state(axes, state)
+        for dot in drawing.dots:
+            axes.add_patch(patches.Circle(dot, drawing.dot_radius, color="black", linewidth=0))
         for arrow in drawing.arrows:
             _draw_arrow(axes, arrow)
         for item in drawing.legend:

@@ -50,8 +50,8 @@ from derive.report.layout.records import (
 _Curve: TypeAlias = list[complex]
 _Curves: TypeAlias = dict[StatePair, _Curve]
 
-# The length of an arrowhead, in pt.
-_HEAD_LENGTH = 5
+#: The length of an arrowhead, in pt.
+HEAD_LENGTH = 5
 # How far each of two opposite arrows is shifted to its side, in pt.
 _OPPOSITE_SHIFT = 3.5
 # How far the control points of a loop are from its state, in pt.
@@ -98,12 +98,19 @@ _NEAR_STATE_COST = 25
 _AMBIGUITY_COST = 5
 
 
-def routed(nodes: Mapping[str, Outline], edges: Edges, centres: Mapping[str, complex], frames: Frames) -> Layout | None:
+def routed(
+    nodes: Mapping[str, Outline],
+    edges: Edges,
+    centres: Mapping[str, complex],
+    frames: Frames,
+    reserved: Mapping[StatePair, tuple[complex, Outline]] = {},
+) -> Layout | None:
     """Complete a layout from the centres of its states, and shift its lower left corner to the origin.
 
-    Return None if a frame would reach a state that is not its member.
+    Return None if a frame would reach a state that is not its member. Room may be `reserved` for the labels between
+    two states, and other arrows then go round it.
     """
-    router = _Router(nodes, edges, centres)
+    router = _Router(nodes, edges, centres, reserved)
     for frame, members in frames.items():
         router.borders[frame] = _border(router, members, frames)
     if not are_clear(frames, router.borders, nodes, centres):
@@ -161,10 +168,17 @@ def _ends(curves: _Curves) -> list[complex]:
 class _Router:
     """Chooses the curves of a diagram's arrows. Two opposite arrows are chosen together, and run side by side."""
 
-    def __init__(self, nodes: Mapping[str, Outline], edges: Edges, centres: Mapping[str, complex]) -> None:
+    def __init__(
+        self,
+        nodes: Mapping[str, Outline],
+        edges: Edges,
+        centres: Mapping[str, complex],
+        reserved: Mapping[StatePair, tuple[complex, Outline]],
+    ) -> None:
         self.nodes = nodes
         self.edges = edges
         self.centres = centres
+        self._reserved = reserved
         #: The border of each frame that has been drawn so far.
         self.borders: dict[str, Rectangle] = {}
         # For each pair of states that has been routed: its one or two curves, and their segments.
@@ -198,6 +212,7 @@ class _Router:
         other_segments = [segments for other, segments in self._segments.items() if other != pair]
         other_ends = np.array([end for other, curves in self._chosen.items() if other != pair for end in _ends(curves)])
         other_states = [(self.centres[name], node) for name, node in self.nodes.items() if name not in pair]
+        other_states += [room for owner, room in self._reserved.items() if {*owner} != {*pair}]
         least = math.inf
         for rank, curves in enumerate(self._candidates(*pair)):
             if rank >= least:
@@ -249,7 +264,7 @@ class _Router:
         shortest = end - nearest_on_border(border, end)
         first = nearest_on_border(border, end + shift * 1j * shortest / abs(shortest))
         back = (first - end) / abs(first - end)
-        return _straight(first, end + _on_outline(self.nodes[target], back), back)
+        return _straight(first, end + on_outline(self.nodes[target], back), back)
 
     def _arc(self, source: str, target: str, bend: float, shift: float) -> _Curve:
         """Return the curve between two states that leaves `bend` degrees, and `shift` pt, to the left."""
@@ -258,17 +273,17 @@ class _Router:
         turn = cmath.rect(1, math.radians(bend))
         out = direction * turn
         back = -direction / turn
-        first = start + _on_outline(self.nodes[source], out, shift * 1j * out)
-        tip = end + _on_outline(self.nodes[target], back, -shift * 1j * back)
+        first = start + on_outline(self.nodes[source], out, shift * 1j * out)
+        tip = end + on_outline(self.nodes[target], back, -shift * 1j * back)
         if not bend:
             return _straight(first, tip, back)
         reach = _TENSION * abs(tip - first)
-        return [first, first + reach * out, tip + max(reach, 2 * _HEAD_LENGTH) * back, tip + _HEAD_LENGTH * back, tip]
+        return [first, first + reach * out, tip + max(reach, 2 * HEAD_LENGTH) * back, tip + HEAD_LENGTH * back, tip]
 
 
 def _straight(first: complex, tip: complex, back: complex) -> _Curve:
     """Return a straight curve. `back` is the unit vector from its tip along its head."""
-    last = tip + _HEAD_LENGTH * back
+    last = tip + HEAD_LENGTH * back
     return [*(first + (last - first) * k / 3 for k in range(4)), tip]
 
 
@@ -276,12 +291,12 @@ def _loop(centre: complex, node: Outline, direction: float) -> _Curve:
     """Return the curve from a state to itself that points in a direction, in degrees."""
     out = cmath.rect(1, math.radians(direction + _LOOP_SPREAD))
     back = cmath.rect(1, math.radians(direction - _LOOP_SPREAD))
-    first = centre + _on_outline(node, out)
-    tip = centre + _on_outline(node, back)
-    return [first, first + _LOOP_REACH * out, tip + _LOOP_REACH * back, tip + _HEAD_LENGTH * back, tip]
+    first = centre + on_outline(node, out)
+    tip = centre + on_outline(node, back)
+    return [first, first + _LOOP_REACH * out, tip + _LOOP_REACH * back, tip + HEAD_LENGTH * back, tip]
 
 
-def _on_outline(node: Outline, direction: complex, origin: complex = 0) -> complex:
+def on_outline(node: Outline, direction: complex, origin: complex = 0) -> complex:
     """Return where a ray from inside a state meets the outline. Points are relative to the state's centre."""
     inside, outside = 0.0, max(node.size)
     for _ in range(_BISECTIONS):
