@@ -89,7 +89,7 @@ class Report:
             "published": published_entries(solution, displays),
         }
         moments = (moment for equation in displays.shown for value in equation.values for moment in value.atoms(Moment))
-        self.content["has_higher_moments"] = any(moment.args[1] > 1 for moment in moments)
+        self.content["has_higher_moments"] = any(moment.args[1] != 1 for moment in moments)
         # A user's copy of an earlier template would leave out the frames, and so lose their arrows' meaning.
         with_frames = not any(templates.users_copy_lacks(f"diagram.{kind}.j2", "frames") for kind in ("tex", "svg"))
         if self._any_size:

@@ -22,7 +22,6 @@ from derive.graph.layers import Layered
 from derive.laws import Exponential, General
 from derive.model.explicit import ExplicitModel
 from derive.solution import Solution
-from derive.solvers.symbolic.any_size.assumptions import Assumptions
 from derive.solvers.symbolic.any_size.inequalities import Inequality, Region, region_of
 from derive.solvers.symbolic.any_size.sheet import AnySize
 from derive.solvers.symbolic.any_size.unrolling import Unrolling
@@ -140,8 +139,7 @@ class SizeCheck:
             if finding.outcome == "differs":
                 raise MismatchError(f"the formula that was derived does not hold at {shown(point)}")
         self._note(findings)
-        relations = tuple(map(self._relation, self._widened(name, region)))
-        return [ValidityCondition(relations), *self._on_parameters(name, findings)]
+        return [self._derivation.as_condition(self._widened(name, region)), *self._on_parameters(name, findings)]
 
     def _note(self, findings: Sequence[tuple[Point, Finding]]) -> None:
         for point, _ in findings:
@@ -160,7 +158,6 @@ class SizeCheck:
 
     def _widened(self, name: Expr, region: Region) -> Region:
         """Relax each condition in turn, for as long as the result holds on its edge."""
-        sizes = self._derivation.request.sizes
         given = [x for x in self._derivation.system.given() if x.terms]
         conditions = list(region_of(region, given))
         for position in range(len(conditions)):
@@ -172,12 +169,7 @@ class SizeCheck:
                     break
                 self._note(findings)
                 conditions = wider
-        kept = Assumptions().reduced(region_of(conditions))
-        return tuple(sorted(kept, key=lambda x: (len(x.terms), [sizes.index(y) for y, _ in x.terms if y in sizes])))
-
-    def _relation(self, inequality: Inequality) -> sympy.Rel:
-        low, high = map(self._derivation.letters, inequality.sides)
-        return sympy.Ge(high, low, evaluate=False)
+        return region_of(conditions)
 
     def _on_parameters(self, name: Expr, findings: Sequence[tuple[Point, Finding]]) -> list[ValidityCondition]:
         """Return what the ordinary equations assume at the largest sizes compared, and where the formula is 0/0."""

@@ -5,11 +5,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import sympy
 
 from derive.algebra.atoms import Expr, Part
+from derive.algebra.validity import ValidityCondition
 from derive.errors import listed_in_words
 from derive.laws import General
 from derive.model.manuscript import Manuscript
@@ -29,6 +31,7 @@ from derive.solvers.symbolic.any_size import balance
 from derive.solvers.symbolic.any_size.letters import K
 from derive.solvers.symbolic.any_size.queries import Answer, Solved
 from derive.solvers.symbolic.any_size.sheet import steps_of
+from derive.solvers.symbolic.any_size.simplifier import has_conditions
 from derive.solvers.symbolic.sheets import Sheet
 from derive.studies.any_size import Derived
 from derive.studies.trial_sizes import together
@@ -72,6 +75,10 @@ class AnySizeContent:
 
     sizes: str
     size_count: int
+    #: The sizes for which all results hold, if they share those, and the sizes that the equations are written for.
+    holds_for: str
+    derived_for: str
+    has_conditions: bool
     level: str
     unit_sentences: Sequence[str]
     clock_sentences: Sequence[str]
@@ -142,6 +149,13 @@ class _Writer:
             validity_conditions=derived.sheet.validity_conditions,
         )
 
+    @cached_property
+    def _common_sizes(self) -> ValidityCondition | None:
+        """The condition on the sizes, if it is the same for all results."""
+        conditions = self._derived.sheet.validity_conditions.values()
+        on_sizes = {next(x for x in stated if not x.needs_own_laws) for stated in conditions}
+        return on_sizes.pop() if len(on_sizes) == 1 else None
+
     def setting(self) -> AnySizeContent:
         model = self._model
         solution = self._solution
@@ -160,6 +174,9 @@ class _Writer:
         return AnySizeContent(
             sizes=listed(map(symbols.name, sizes)),
             size_count=len(sizes),
+            holds_for=solution.latex.validity_condition(self._common_sizes) if self._common_sizes else "",
+            derived_for=solution.latex.validity_condition(self._derivation.as_condition(self._derivation.region)),
+            has_conditions=any(map(has_conditions, self._sheet.lines.values())),
             level=self._words.math(K),
             unit_sentences=list(self._words.unit_sentences()),
             clock_sentences=list(self._words.clock_sentences([solved for _, solved in chains])),
@@ -227,12 +244,18 @@ class _Writer:
     def measure(self, result: Expr) -> MeasureSection:
         displays = self._displays
         name = result.name
-        methods = [
-            x for x in dict.fromkeys(map(_method, self._derivation.answers[name])) if x[:2] not in self._explained
-        ]
+        used = dict.fromkeys(method for answer in self._derivation.answers[name] for method in _methods(answer))
+        methods = [x for x in used if x[:2] not in self._explained]
         self._explained |= {x[:2] for x in methods}
         steps = displays.cases(self._sheet, [result, steps_of(result)])
-        shown = displays.results(self._sheet, {result: (safe_key(name), self._solution.latex.symbols.name(name))})
+        conditions = self._sheet.validity_conditions[result]
+        own = {result: [x for x in conditions if x != self._common_sizes]}
+        key = safe_key(name)
+        left = self._solution.latex.symbols.name(name)
+        shown = displays.results(replace(self._sheet, validity_conditions=own), {result: (key, left)})
+        # A formula that is taken out of the report must have all its conditions.
+        if key in displays.formulas:
+            displays.formulas[key] = displays.formulas[key]._replace(validity_conditions=conditions)
         title = self._titles[name]
         is_bare = title == self._solution.latex.symbols.words(name) and not (
             self._model.is_built_in(name) or name == "profit"
@@ -250,7 +273,9 @@ class _Writer:
             argument = self._derivation.system(selection.argument)
             if selection.function in ("time", "passage") and (states := self._words.states(chain, argument)):
                 opening = (
-                    "fraction of time that the system is" if selection.function == "time" else "mean time until it is"
+                    "fraction of time that the system spends"
+                    if selection.function == "time"
+                    else "mean time until it is"
                 )
                 return f"the {opening} {states}"
             weight = self._derivation.parts.simplify(
@@ -261,7 +286,8 @@ class _Writer:
         return rf"\texttt{{{escape(self._model.declared.spellings[name])}}}"
 
 
-def _method(answer: Answer) -> tuple[str, bool, bool]:
-    """Return the method of an answer, whether it is for a first passage, and whether its chain has jumps."""
+def _methods(answer: Answer) -> list[tuple[str, bool, bool]]:
+    """Return the arguments that an answer rests on, each with whether it is for a first passage and has jumps."""
     has_jumps = answer.solved is not None and any(not node.period for node in answer.solved.nodes.all)
-    return answer.method, answer.is_passage, has_jumps
+    basis = {"deficit": "elimination", "reciprocals": "one server"}.get(answer.method)
+    return [*([(basis, False, has_jumps)] if basis else []), (answer.method, answer.is_passage, has_jumps)]

@@ -157,13 +157,14 @@ class LevelWriter:
 
     def _group(self, group: UnitGroup) -> str:
         count, needed = (self._derivation.system(x) for x in (group.declared_count, group.declared_needed))
-        units = "one unit" if count == 1 else f"${self.math(count)}$ like units"
+        name = escape("; ".join(filter(None, [in_words(group.name), group.about])))
+        units = f"one unit ({name})" if count == 1 else f"${self.math(count)}$ like units ({name})"
         if count != needed:
-            units += f", of which ${self.math(needed)}$ must be good, with {group.standby} standby"
+            least = "one" if needed == 1 else f"${self.math(needed)}$"
+            units += f", of which {least} must be good, with {group.standby} standby"
         elif count != 1:
             units += ", all of which must be good"
-        name = escape("; ".join(filter(None, [in_words(group.name), group.about])))
-        return f"The system has {units} ({name}){'' if group.is_repaired else ', with no repair'}."
+        return f"The system has {units}{'' if group.is_repaired else ', with no repair'}."
 
     def clock_sentences(self, chains: Sequence[Solved]) -> Iterator[str]:
         """Yield what happens to each running clock at the other events."""

@@ -42,16 +42,14 @@ def balance_equations(nodes: Nodes) -> Iterator[Balance]:
         if not node.clock:
             outflow *= total_of([move for move in nodes.periods.modes[number].moves if not is_loop(move)])
         inflow = sympy.Add(*(_flow(nodes, source, move) for source, move in _entries(nodes, number)))
-        equation = sympy.Tuple(outflow, inflow)
-        zones = simplify.by_zones(equation, node.levels)
+        zones = [zone for zone, _ in simplify.by_zones(outflow + inflow, node.levels)]
         if len(zones) > _MOST_ZONES:
-            zones = [(node.levels, simplify(equation, node.levels))]
+            zones = [node.levels]
         # A zone goes before those that it is below.
-        ranks = {x: sum(not assumptions.excludes(x, _above(other)) for other, _ in zones) for x, _ in zones}
-        for zone, sides in sorted(zones, key=lambda pair: ranks[pair[0]]):
+        ranks = {x: sum(not assumptions.excludes(x, _above(other)) for other in zones) for x in zones}
+        for zone in sorted(zones, key=ranks.__getitem__):
             is_single = assumptions.point(zone, K) is not None
-            left, right = (simplify.at_point(side, zone) for side in sides.args)
-            yield Balance(left, right, () if is_single else zone)
+            yield Balance(simplify.at_point(outflow, zone), simplify.at_point(inflow, zone), () if is_single else zone)
 
 
 def _above(zone: Region) -> Region:

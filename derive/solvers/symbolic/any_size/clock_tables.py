@@ -197,7 +197,9 @@ class ClockTable:
         if course.has_exits:
             arriving = indicator(course.between(course.first, START, before)) * self.time(START, before)
             at_last = compared(START, "==", course.last) + course.onward_at(before) * arriving
-        meaning = phrase("the same as {}, with the last level too", self._ends(START, K))
+        meaning = phrase(
+            "the probability that {} ends at level {} from level {}, the last included", self.duration.subject, K, START
+        )
         ends = self.parts.declare("probability", (START, K), course.pairs(course.last), meaning)
         at_last = self.parts.simplify(at_last, moved(course.levels, K, START))
         ends.cases = {(START, course.last): at_last, (START, K): self._ends(START, K)}

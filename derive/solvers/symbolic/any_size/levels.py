@@ -125,8 +125,17 @@ class _Search:
                 kept.append(replace(self._as_step(move), source=numbers[move.source], target=numbers[move.target]))
         phases = [Phase(self._phases[phase], assumptions.reduced(region_of(ranges[phase]))) for phase in numbers]
         if len(phases) > 1 and (single := self._as_one(phases)):
-            phases, kept = [single], [replace(move, source=0, target=0) for move in kept]
+            phases, kept = [single], self._joined([replace(move, source=0, target=0) for move in kept])
         return Chain(self._finder.commands, self._variable, self._value, top, self._start, phases, kept), bottom
+
+    def _joined(self, moves: Sequence[Move]) -> list[Move]:
+        """Join the moves that differ only in their levels."""
+        joined = []
+        while moves:
+            alike = [x for x in moves if replace(x, where=()) == replace(moves[0], where=())]
+            joined += [replace(moves[0], where=x) for x in self._assumptions.union(x.where for x in alike)]
+            moves = [x for x in moves if x not in alike]
+        return joined
 
     def _as_one(self, phases: Sequence[Phase]) -> Phase | None:
         """Join all phases if the level alone decides between them, as it does whether a repair is under way."""

@@ -27,7 +27,7 @@ from derive.solvers.symbolic.sheets import symbols_in
 _ACROSS_THE_CUT = "equating the ends that cross a cut downward with those that cross it upward"
 _TAKACS = (
     "each good unit survives independently, so the binomial moments of the balance equations obey a recursion of the "
-    "first order. Solving it, as Takács did,"
+    "first order{}. Solving it, as Takács did,"
 )
 
 
@@ -63,6 +63,8 @@ class OneServer:
         self._parts = nodes.parts
         self._simplify = nodes.parts.simplify
         self._table = busy.table
+        #: The rewards whose formulas needed the mean reciprocal of the number of good units.
+        self.by_reciprocals: list[Reward] = []
         self.course = course = busy.table.course
         #: The last level from which the system can go up.
         self.last = course.last_busy
@@ -153,10 +155,16 @@ class OneServer:
     def _moments(self) -> OfLevel:
         """The binomial moments of the number of units that are still good as the clock ends."""
         assert self.population is not None
-        meaning = phrase("the binomial moment of order {} of the number of good units as {} ends", K, self.busy.clock)
+        meaning = phrase(
+            "the binomial moment of order {} of the number of good units as {} ends, up to a constant factor",
+            K,
+            self.busy.clock,
+        )
         levels = between(ZERO, K, self.population - 1)
         moments = self._parts.of_level("coefficient", self._takacs_sum(K) / self._products(K), levels, meaning, "main")
-        moments.reason = phrase(_TAKACS)
+        products = self._products
+        before = products(K) / products(K - 1) * moments(K) + Binomial(self.population - 1, K - 1)
+        moments.reason = phrase(_TAKACS, phrase(", in which {} is {}", moments(K - 1), before))
         return moments
 
     @cached_property
@@ -187,13 +195,20 @@ class OneServer:
         all_ends = self._parts.scalar("count", total, meaning, "main")
         if self._is_exhausted:
             self._parts.definitions[all_ends].reason = phrase(
-                f"this is the binomial moment of order 0. {_TAKACS[0].upper()}{_TAKACS[1:]}"
+                "this is the binomial moment of order 0 of the good units as those ends come; " + _TAKACS, phrase("")
             )
         return all_ends
 
     @property
     def _long_run_ends(self) -> OfLevel:
         return self._ends if self.population is None else self._ends_by_moments
+
+    def _per_step(self, weight: Expr) -> Expr:
+        """Return what is earned at a level for each step up from it. For a weight such as n - k, that is constant."""
+        ratio = weight / self.course.total
+        if ratio.has(SymbolicOperation) or (cancelled := sympy.cancel(ratio)).has(K):
+            return tidied(ratio)
+        return cancelled
 
     def _total(self, reward: Reward) -> Expr | None:
         """Return what is earned between two visits to level 0, times the rate of leaving that."""
@@ -204,7 +219,7 @@ class OneServer:
         at_top = self._at_top(weights)
         # The time at the top is what the other levels leave.
         lacking = self._simplify.as_one(at_top - weights.time, self.course.busy)
-        ratio = tidied(lacking / self.course.total)
+        ratio = self._per_step(lacking)
         per_end = weights.per_start + at_top * self._table.duration.mean
         idle = self._simplify.at_point(self._idle.earned(earnings), self._idle.levels)
         if self._parts.for_code:
@@ -215,6 +230,7 @@ class OneServer:
             return tidied(idle + self.first_rate * ratio) + self.first_rate * (per_end - ratio) * self._all_ends
         if self._is_exhausted and not lacking.has(K):
             # The mean of 1/(m + 1) is an alternating sum of the binomial moments of m.
+            self.by_reciprocals.append(reward)
             reciprocals = self._parts.sum(lambda j: (-ONE) ** j * self._moments(j) / (j + 1), ZERO, self.last)
             scale = self.first_rate * ratio.xreplace({K: self.last})
             below_top = scale * reciprocals - tidied(self.first_rate * ratio.xreplace({K: ZERO}))
@@ -259,6 +275,7 @@ class OneServer:
         if self._parts.for_code or any(x != 0 for x in weights_of(self.busy, earnings).paused):
             return None
         table = self._table
+        ends = self._ends
         if self.course.is_uniform:
             extra = self._ends_up_to
         else:
@@ -270,10 +287,10 @@ class OneServer:
             flow = self._sum(lambda i: own(i) * table.beyond(i, K), ONE, K - 1)
             own.cases = {(ZERO,): ONE, (K,): (1 + flow) / table.transform_at(K)}
         meaning = phrase("the mean number of stays at level 0 until the passage ends")
-        stays = self._parts.scalar("count", extra(self.last) / self._ends(self.last), meaning, "main")
+        stays = self._parts.scalar("count", extra(self.last) / ends(self.last), meaning, "main")
 
         def time_at(k: Expr) -> Expr:
-            return weight.xreplace({K: k}) * (stays * self._ends(k) - extra(k) + 1) / self.course.total_at(k)
+            return weight.xreplace({K: k}) * (stays * ends(k) - extra(k) + 1) / self.course.total_at(k)
 
         is_alike = weight == 1 and self._simplify.agree(self.course.total, self.first_rate, equal(K, ZERO))
         if is_alike:

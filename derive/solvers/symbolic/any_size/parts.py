@@ -57,6 +57,11 @@ class Definition:
     def uses(self) -> set[Part]:
         return {part for value in self.cases.values() for part in value.atoms(Part)}
 
+    def sort_cases(self) -> None:
+        """Put the cases at numbers first, and the general one last."""
+        ranks = {key: (key == self.indices, symbols_in(key[-1] + K)) for key in self.cases}
+        self.cases = {key: self.cases[key] for key in sorted(ranks, key=ranks.__getitem__)}
+
     def region(self, key: tuple[Expr, ...]) -> Region:
         """Return the values of the indices to which a case applies, if no other goes before it."""
         return region_of(self.domain, *(equal(x, y) for x, y in zip(self.indices, key, strict=True)))
@@ -192,7 +197,7 @@ class Parts:
                     general.setdefault(value, []).append(zone)
                 else:
                     definition.cases[key] = self.simplify.at_point(value, zone)
-        definition.cases = dict(sorted(definition.cases.items(), key=lambda case: symbols_in(case[0][-1] + K)))
+        definition.sort_cases()
         if not general:
             return
         within = self.assumptions.hull([zone for zones in general.values() for zone in zones])
@@ -202,6 +207,26 @@ class Parts:
             unions = {value: assumptions.union(zones, within) for value, zones in general.items()}
             value = sympy.Add(*(indicator(region) * value for value, regions in unions.items() for region in regions))
         definition.cases[definition.indices] = value
+
+    def split_off_ends(self, definition: Definition) -> None:
+        """Make special cases of the single levels at which alone a part's general case has another formula."""
+        general = definition.cases.get(definition.indices)
+        if general is None or not definition.indices or not has_conditions(general):
+            return
+        zones = self.simplify.by_zones(general, self.general_region(definition))
+        levels = [self.assumptions.point(zone, K) for zone, _ in zones]
+        keys = [(*definition.indices[:-1], K if level is None else level) for level in levels]
+        are_whole = all(
+            self.assumptions.implies(definition.region(x), y)
+            for x, (y, _) in zip(keys, zones, strict=True)
+            if x[-1] != K
+        )
+        if levels.count(None) == 1 and are_whole:
+            del definition.cases[definition.indices]
+            cases = {key: self.simplify.at_point(value, zone) for key, (zone, value) in zip(keys, zones, strict=True)}
+            general = cases.pop(definition.indices)
+            definition.cases = cases | definition.cases | {definition.indices: general}
+            definition.sort_cases()
 
     def drop_needless_cases(self, definition: Definition) -> None:
         """Drop each special case of a part in which the general one holds too."""

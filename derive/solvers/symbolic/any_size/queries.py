@@ -190,7 +190,9 @@ class Queries:
     @staticmethod
     def _mean_of(reward: Reward, solved: Solved) -> Answer:
         if solved.one_server and (formula := solved.one_server.mean(reward)) is not None:
-            return Answer(formula, "one server", solved)
+            return Answer(
+                formula, "reciprocals" if reward in solved.one_server.by_reciprocals else "one server", solved
+            )
         return Answer(solved.elimination.mean(reward), "elimination", solved)
 
     def _passage(self, goal: Expr, rates: Mapping[str, Expr]) -> Answer:

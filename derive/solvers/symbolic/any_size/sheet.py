@@ -222,6 +222,14 @@ class AnySize:
             region = without(region, START)
         return ranges
 
+    def as_condition(self, region: Region) -> ValidityCondition:
+        """Return some sizes as a condition. Relations between sizes follow the bounds on each."""
+        sizes = self.request.sizes
+        needed = Assumptions().reduced(region)
+        ordered = sorted(needed, key=lambda x: (len(x.terms), [sizes.index(y) for y, _ in x.terms if y in sizes]))
+        sides = (map(self.letters, inequality.sides) for inequality in ordered)
+        return ValidityCondition(tuple(sympy.Ge(high, low, evaluate=False) for low, high in sides))
+
     def comparisons(self, region: Region) -> tuple[Expr, ...]:
         """Return a region as the comparisons that a reader needs, in the letters of the sheet."""
         return tuple(self.letters(x.comparison) for x in self.parts.assumptions.reduced(region))
@@ -251,6 +259,7 @@ class AnySize:
         letters = self.letters
         parts, meanings, explanations, domains = {}, {}, {}, {}
         needed = self._in_order(self.parts.needed_by(results.values()))
+        shown = {definition.part for definition in needed}
         for definition in needed:
             for key, value in definition.cases.items():
                 name = letters(definition(*key))
@@ -258,8 +267,9 @@ class AnySize:
             # The last case is the general one. A meaning may speak of a part that has been written out.
             if definition.indices in definition.cases:
                 domains[name] = self.comparisons(self.parts.general_region(definition))
-                explanations[name] = Explanation((), definition.reason)
-                if definition.meaning and parts_in(definition.meaning) <= {x.part for x in needed}:
+                reason = definition.reason if parts_in(definition.reason) <= shown else phrase("")
+                explanations[name] = Explanation((), self.lettered(reason))
+                if definition.meaning and parts_in(definition.meaning) <= shown:
                     meanings[name] = self.lettered(definition.meaning)
         needs_own_laws = {name for name, answers in self.answers.items() if any(x.needs_own_laws for x in answers)}
         sheet = Sheet(

@@ -96,6 +96,7 @@ class Shortening:
         self._rewrite(lambda value, _: in_transforms(value))
         self._drop_names(lambda definition: definition.role == "auxiliary")
         for definition in self._needed:
+            parts.split_off_ends(definition)
             parts.drop_needless_cases(definition)
             self._solve_recursion(definition)
             if set(definition.cases.values()) == {ZERO}:
@@ -275,7 +276,8 @@ class Shortening:
         self._rewrite_results(written_out, definition.part)
         is_trivial = not any(value.has(OverIndex, Indexed, ClockAtom) for value in definition.cases.values())
         worth = _WORTH_OF_A_STEP if definition.role == "main" and definition.indices and not is_trivial else 0
-        if self._is_approximate:
+        is_alias = isinstance(definition.cases.get(()), Indexed)
+        if self._is_approximate or is_alias:
             worth = -_MOST_ADDED
         if self._size + worth <= before and max(map(symbols_in, grown)) <= longest:
             if definition.role == "main" and definition.indices and set(definition.cases.values()) != {ZERO}:
