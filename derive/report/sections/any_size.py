@@ -181,7 +181,7 @@ class _Writer:
             unit_sentences=list(self._words.unit_sentences()),
             clock_sentences=list(self._words.clock_sentences([solved for _, solved in chains])),
             is_general=set(self._derived.sheet.levels.values()) == {"general"},
-            parameters=parameter_rows(solution),
+            parameters=parameter_rows(solution, self._words.parameter_roles([solved for _, solved in chains])),
             clocks=clocks,
             definitions=self._displays.packed(definitions),
             chains=[self._words.levels(*chain) for chain in chains],

@@ -18,7 +18,7 @@ from derive.graph.layers import Layered
 from derive.printing.labels import capitalised
 from derive.printing.latex import LatexPrinter
 from derive.printing.layout import Equation, Layout
-from derive.printing.parts import Noun, phrase
+from derive.printing.parts import Meaning, Noun, phrase
 from derive.printing.width import width
 from derive.solvers.symbolic.sheets import Explanation, Sheet, symbols_in
 
@@ -37,6 +37,9 @@ _WIDEST_IN_TEXT = 0.7
 _OVERHANG = 0.5
 # The kinds of `Named` quantity that have another spelling in a key.
 _KINDS_IN_KEYS = {"q*": "qs", "cycle": "m", "p|x": "px", "U*": "Us", "W*": "Ws", "b*": "bs", "psi*": "psis"}
+# An argument of more characters is given once.
+_LONGEST_REPEATED = 100
+_AS_BEFORE = Explanation((), phrase("the same argument as above"))
 _CITATION = re.compile(r"\\eqref\{([^{}]*)\}")
 
 
@@ -170,6 +173,8 @@ class Displays:
         #: The latest formula that was shown for each part and result of a sheet.
         self._stated: dict[Expr, Expr] = {}
         self._result_labels: set[str] = set()
+        #: The arguments that have been given for parts with indices.
+        self._reasons: set[Meaning] = set()
 
     @property
     def validity_conditions(self) -> list[ValidityCondition]:
@@ -262,6 +267,10 @@ class Displays:
         for cases in by_part.values():
             if equations := self.layout.definitions(((x, sheet.parts[x]) for x in cases), sheet.domains):
                 equations = [replace(x, key=self.unique(x.key)) for x in equations]
+                reason = sheet.explanations.get(cases[-1], Explanation((), phrase(""))).reason
+                if reason in self._reasons and len(reason.phrase) > _LONGEST_REPEATED:
+                    sheet = replace(sheet, explanations={**sheet.explanations, cases[-1]: _AS_BEFORE})
+                self._reasons.add(reason)
                 steps.append(DisplayedStep(self._lead_in(sheet, cases[-1]), self.block([equations])))
         return steps
 

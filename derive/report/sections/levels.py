@@ -106,7 +106,7 @@ class LevelWriter:
         counted = (
             f"number of failed units of {in_words(name.removesuffix('.failed'))}" if is_of_units else about.get(name)
         )
-        meaning = f"the {escape(counted)}" if counted else f"the variable {escape(name)}"
+        meaning = f"the {escape(counted)}" if counted else f"the value of the variable \\emph{{{escape(name)}}}"
         if chain.value != K:
             meaning = f"such that {meaning} is ${self.math(chain.value)}$"
         has_phases = len(chain.phases) > 1
@@ -136,6 +136,15 @@ class LevelWriter:
     def _rate(self, move: Move) -> str:
         clock = self._solution.model.clocks.get(move.clock or "")
         return self.math(move.weight * Pdf(clock.like or move.clock or "", t) if clock else move.weight)
+
+    def parameter_roles(self, chains: Sequence[Solved]) -> dict[str, str]:
+        """Return what the rules say of each parameter in a rate, for those that the user has not described."""
+        model = self._solution.model
+        events: dict[str, dict[str, None]] = {}
+        for move in (x for solved in chains for x in solved.chain.moves):
+            for symbol in model.parameter_symbols(model.expand(move.weight)):
+                events.setdefault(symbol.name, {})[event_words(move.event)] = None
+        return {name: f"enters the rate of {listed_in_words(names)}" for name, names in events.items()}
 
     def unit_sentences(self) -> Iterator[str]:
         """Yield what the model says of its units and crews, with the sizes as symbols."""

@@ -133,10 +133,11 @@ def measures_in_abstract(solution: Solution) -> str:
     return listed_in_words(phrases)
 
 
-def parameter_rows(solution: Solution) -> list[tuple[str, str, str]]:
-    """Return the symbol, meaning and value of each parameter and each size."""
+def parameter_rows(solution: Solution, in_events: Mapping[str, str] = {}) -> list[tuple[str, str, str]]:
+    """Return the symbol, meaning and value of each parameter and each size. Roles `in_events` name no states."""
     parameters = dict(islice(solution.model.parameters.items(), MOST_TABLE_ROWS))
     roles = parameter_roles(solution, {name for name, parameter in parameters.items() if not parameter.about})
+    roles |= in_events
     rows = []
     for name, parameter in [*parameters.items(), *islice(solution.model.sizes.items(), MOST_TABLE_ROWS)]:
         value = "" if parameter.value is None else value_text(solution, parameter.value)

@@ -10,7 +10,7 @@ from typing import TypeAlias, cast
 import sympy
 
 from derive.algebra.atoms import ZERO, ClockAtom, Expr, Part
-from derive.algebra.indexed import Index, Indexed, OverIndex, Product, Sum
+from derive.algebra.indexed import Index, Indexed, OverIndex, Product, Sum, indices_in
 from derive.algebra.shorten import tidy
 from derive.digraphs import reachable
 from derive.printing.parts import phrase
@@ -18,7 +18,7 @@ from derive.solvers.symbolic.any_size.assumptions import is_count
 from derive.solvers.symbolic.any_size.clock_tables import in_transforms
 from derive.solvers.symbolic.any_size.closing import Closer
 from derive.solvers.symbolic.any_size.inequalities import Region
-from derive.solvers.symbolic.any_size.letters import K, bound, new_index
+from derive.solvers.symbolic.any_size.letters import START, K, bound, new_index
 from derive.solvers.symbolic.any_size.parts import Definition, Parts
 from derive.solvers.symbolic.any_size.simplifier import conditions_apart, factors_apart
 from derive.solvers.symbolic.sheets import symbols_in
@@ -104,7 +104,7 @@ class Shortening:
         self._share_equal_parts()
         self._name_partial_sums()
         self._rewrite_results(self._shortened, None)
-        self._rewrite_results(self._with_first_values, None)
+        self._rewrite_results(self._with_plain_values, None)
         self._drop_names(lambda _: True)
         for definition in self._needed:
             parts.drop_needless_cases(definition)
@@ -149,12 +149,14 @@ class Shortening:
                 for key, x in definition.cases.items()
             }
 
-    def _with_first_values(self, value: Expr, region: Region) -> Expr:
-        """Write out each part whose indices are numbers, where that is shorter, as y(0) = 1 is."""
+    def _with_plain_values(self, value: Expr, region: Region) -> Expr:
+        """Write out each use of a part that is just a number, as y(0) = 1 is, or is just another part there."""
         for use in sorted(value.atoms(Indexed), key=sympy.default_sort_key):
-            if all(index.is_Integer for index in use.indices):
-                its_value = self._shortened(self._parts.written_out(use, [self._parts.definitions[use.part]]), region)
-                value = value.xreplace({use: its_value}) if symbols_in(its_value) < symbols_in(use) else value
+            definition = self._parts.definitions[use.part]
+            if {*indices_in(use)} <= ({K, START} if len(definition.cases) > 1 else set()):
+                its_value = self._parts.simplify(self._parts.written_out(use, [definition]), region)
+                is_other_part = isinstance(its_value, Indexed) and its_value.indices == use.indices
+                value = value.xreplace({use: its_value}) if its_value.is_Atom or is_other_part else value
         return value
 
     def _solve_recursion(self, definition: Definition) -> None:
