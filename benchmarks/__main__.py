@@ -21,10 +21,12 @@ def _emitted(folder: Path) -> Iterator[str]:
 
 
 def _any_size(folder: Path) -> Iterator[str]:
-    """Yield the table of code for any size, whose imports come last too."""
-    from benchmarks import any_size
+    """Yield the tables of formulas and of code for any size, whose imports come last too."""
+    from benchmarks import any_size_code, any_size_formulas
 
-    yield from any_size.table(folder)
+    yield from any_size_formulas.table()
+    yield ""
+    yield from any_size_code.table(folder)
 
 
 def main() -> None:
