@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeAlias
 
 import sympy
 
 from derive import limits
-from derive.algebra.atoms import ONE, ZERO, Expr, Moment, Part, Transform
-from derive.algebra.indexed import Binomial, Factorial, Index, Indexed, OverIndex, Sum, part_of
+from derive.algebra.atoms import ONE, Expr, Moment, Part, Transform
+from derive.algebra.indexed import Binomial, Factorial, Index, Indexed
+from derive.algebra.unrolling import BaseUnrolling, Case, Indices
 from derive.errors import DeriveError, TextError, TooLargeError
 from derive.model.complexity import Complexity, ComplexityCheck
 from derive.model.explicit import ExplicitModel
 from derive.model.report_request import Published
 from derive.model.state_expressions import COMPARISONS, SymbolicOperation
 from derive.readers.expressions import rounding
-
-# The value of each index that is in scope.
-_Indices: TypeAlias = Mapping[Expr, Expr]
 
 
 class _NoValueError(Exception):
@@ -50,15 +47,6 @@ def at_own_sizes(entry: Published, model: ExplicitModel) -> Published | None:
     return None if formula is sympy.nan else replace(entry, formula=formula, parts=(), when=ONE, when_text="", sizes=())
 
 
-def _is_condition(expression: Expr) -> bool:
-    """Tell whether a factor is made of conditions and numbers alone, as 1 - [k < n] is."""
-    if isinstance(expression, SymbolicOperation):
-        return expression.kind in COMPARISONS
-    if expression.is_Add or expression.is_Mul or expression.is_Pow:
-        return all(x.is_number or _is_condition(x) for x in expression.args)
-    return False
-
-
 def _shown(name: Expr) -> str:
     """Return a part at some numbers as a message names it, such as x(3)."""
     if isinstance(name, Indexed):
@@ -67,44 +55,36 @@ def _shown(name: Expr) -> str:
     return name.spelling
 
 
-class _Unrolling:
-    """Writes out the expressions of one entry at one choice of sizes. Each value of a part is written once."""
+class _Unrolling(BaseUnrolling):
+    """Writes out the expressions of one entry. They are a user's, so each step is checked and has a limit."""
 
     def __init__(self, parts: Sequence[tuple[Expr, Expr]], model: ExplicitModel) -> None:
-        self._model = model
-        self._sizes: dict[Expr, Expr] = {sympy.Symbol(name): value for name, value in model.size_values.items()}
         # The fewer indices a case leaves free, the more special it is.
-        self._cases = sorted(parts, key=lambda case: len(case[0].atoms(Index)))
-        self._known: dict[Expr, Expr] = {}
-        #: The parts that are being written out, the outermost first.
-        self._open: list[Expr] = []
+        cases = sorted(parts, key=lambda case: len(case[0].atoms(Index)))
+        super().__init__(cases, {sympy.Symbol(name): value for name, value in model.size_values.items()})
+        self._model = model
         self._terms = 0
         self._complexity_check = ComplexityCheck({sympy.I: Complexity()})
 
-    def value(self, x: Expr, indices: _Indices) -> Expr:
-        if isinstance(x, Index):
-            return indices[x]
-        if x.is_Symbol:
-            return self._sizes.get(x, x)
-        if isinstance(x, Part):
-            return self._part(x)
-        if not x.args:
-            return x
-        if isinstance(x, Indexed):
-            what = f"an index of {x.part.spelling}"
-            return self._part(Indexed(x.part, *(self._integer(index, indices, what) for index in x.indices)))
-        if isinstance(x, OverIndex):
-            return self._over_index(x, indices)
+    def _special(self, x: Expr, indices: Indices) -> Expr | None:
         if isinstance(x, Binomial | Factorial):
             return self._counting(x, indices)
         if isinstance(x, Moment | Transform):
             return self._of_order(x, indices)
         if isinstance(x, SymbolicOperation):
             return self._operation(x, indices)
-        if x.is_Mul and any(_is_condition(factor) and self.value(factor, indices) == 0 for factor in x.args):
-            return ZERO
-        arguments = [self.value(argument, indices) for argument in x.args]
-        return x if arguments == list(x.args) else self._built(x.func, arguments)
+        return None
+
+    def _is_condition(self, factor: Expr) -> bool:
+        """Tell whether a factor is made of conditions and numbers alone, as 1 - [k < n] is."""
+        if isinstance(factor, SymbolicOperation):
+            return factor.kind in COMPARISONS
+        if factor.is_Add or factor.is_Mul or factor.is_Pow:
+            return all(x.is_number or self._is_condition(x) for x in factor.args)
+        return False
+
+    def _rebuilt(self, x: Expr, arguments: Sequence[Expr]) -> Expr:
+        return x if tuple(arguments) == x.args else self._built(x.func, arguments)
 
     def _built(self, function: type[Expr], arguments: Sequence[Expr]) -> Expr:
         """Apply an operation, unless its result would be too large to work with."""
@@ -129,33 +109,32 @@ class _Unrolling:
         except TextError as error:
             raise TooLargeError(error.cause) from None
 
-    def _integer(self, x: Expr, indices: _Indices, what: str) -> Expr:
+    def _integer(self, x: Expr, indices: Indices, what: str) -> Expr:
         number = self._model.expand(self.value(x, indices))
         if not number.is_Integer:
             found = f"is {number}" if number.is_number else "depends on more than sizes and indices"
             raise DeriveError(f"{what} must be a whole number, but {found}")
         return number
 
+    def _index(self, part: Part, index: Expr, indices: Indices) -> Expr:
+        return self._integer(index, indices, f"an index of {part.spelling}")
+
+    def _limit(self, index: Index, limit: Expr, indices: Indices) -> int:
+        return int(self._integer(limit, indices, f"a limit of the index {index.name}"))
+
     def _spend(self, terms: int) -> None:
         self._terms += terms
         if self._terms > limits.UNROLLED_TERMS:
             raise TooLargeError(f"its sums, products and parts exceed the limit of {limits.UNROLLED_TERMS:,} terms")
 
-    def _over_index(self, x: OverIndex, indices: _Indices) -> Expr:
-        what = f"a limit of the index {x.index.name}"
-        low, high = (int(self._integer(limit, indices, what)) for limit in (x.low, x.high))
-        self._spend(max(0, high - low + 1))
-        terms = [self.value(x.term, {**indices, x.index: sympy.Integer(k)}) for k in range(low, high + 1)]
-        return self._built(sympy.Add if isinstance(x, Sum) else sympy.Mul, terms)
-
-    def _counting(self, x: Binomial | Factorial, indices: _Indices) -> Expr:
+    def _counting(self, x: Binomial | Factorial, indices: Indices) -> Expr:
         what = f"an argument of {type(x).__name__.lower()}"
         arguments = [self._integer(argument, indices, what) for argument in x.args]
         if arguments[0] > limits.FACTORIAL:
             raise TooLargeError(f"{what} exceeds the limit of {limits.FACTORIAL:,}")
         return self._built(x.func, arguments)
 
-    def _of_order(self, x: Moment | Transform, indices: _Indices) -> Expr:
+    def _of_order(self, x: Moment | Transform, indices: Indices) -> Expr:
         """Return a moment, or a derivative of a transform."""
         what = "the order of a moment or a derivative"
         order = self._integer(x.args[1], indices, what)
@@ -165,7 +144,7 @@ class _Unrolling:
             raise TooLargeError(f"{what} exceeds the limit of {limits.ORDER}")
         return x.func(x.clock, order, *(self.value(point, indices) for point in x.args[2:]))
 
-    def _operation(self, x: SymbolicOperation, indices: _Indices) -> Expr:
+    def _operation(self, x: SymbolicOperation, indices: Indices) -> Expr:
         """Return the value of a condition, a minimum or a maximum."""
         operands = [self._model.expand(self.value(operand, indices)) for operand in x.operands]
         if all(operand.is_number for operand in operands):
@@ -174,33 +153,22 @@ class _Unrolling:
             raise DeriveError("a condition can compare only sizes, indices and numbers")
         return (sympy.Min if x.kind == "min" else sympy.Max)(*operands, evaluate=False)
 
-    def _part(self, name: Expr) -> Expr:
-        """Return the value of a part, whose indices are numbers."""
-        if name in self._known:
-            return self._known[name]
-        if name in self._open:
-            raise DeriveError(f"the part {_shown(name)} needs its own value")
+    def _admit(self, use: Expr) -> None:
+        if use in self._open:
+            raise DeriveError(f"the part {_shown(use)} needs its own value")
         if len(self._open) >= limits.NESTED_PARTS:
             raise DeriveError(
-                f"{_shown(self._open[0])} leads through {limits.NESTED_PARTS} parts to {_shown(name)}, so the "
+                f"{_shown(self._open[0])} leads through {limits.NESTED_PARTS} parts to {_shown(use)}, so the "
                 "recursion may never end; give a special case that ends it, or the sizes in 'when'"
             )
         self._spend(1)
-        self._open.append(name)
-        self._known[name] = self.value(*self._case(name))
-        self._open.pop()
-        return self._known[name]
 
-    def _case(self, name: Expr) -> tuple[Expr, _Indices]:
-        """Return the formula of the most special case that fits a part's indices, and the values of its own."""
-        for key, formula in self._cases:
-            if part_of(key) != part_of(name):
-                continue
-            if not (isinstance(key, Indexed) and isinstance(name, Indexed)):
-                return formula, {}
-            pairs = list(zip(key.indices, name.indices, strict=True))
-            indices: _Indices = {index: number for index, number in pairs if isinstance(index, Index)}
-            what = f"an index of {key.part.spelling}"
-            if all(self._integer(index, indices, what) == number for index, number in pairs):
-                return formula, indices
-        raise DeriveError(f"no case in 'parts' gives {_shown(name)}")
+    def _applying(self, use: Expr) -> Sequence[Case]:
+        """Return the most special case that fits a part's indices."""
+        case = next(self._fitting(use), None)
+        if case is None:
+            raise DeriveError(f"no case in 'parts' gives {_shown(use)}")
+        return [case]
+
+    def _kept(self, use: Expr, values: Sequence[Expr]) -> Expr:
+        return values[0]
