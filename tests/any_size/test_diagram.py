@@ -41,7 +41,9 @@ VACATION = tables(
 
 def drawings(keys, style="article"):
     solution = model(**keys)._solution
-    derivation = AnySize(solution.formulas, Request(list(keys["sizes"]), ["availability"]))
+    derivation = AnySize(
+        solution.measures, solution.formulas.symbols.parts, Request(list(keys["sizes"]), ["availability"])
+    )
     return [level_drawing(solution, derivation, solved, STYLES[style]) for _, solved in derivation.queries.chains]
 
 

@@ -15,7 +15,7 @@ from derive.digraphs import reachable
 from derive.printing.parts import Meaning, PartNames
 from derive.solvers.symbolic.any_size.inequalities import Region, between, equal, moved, region_of
 from derive.solvers.symbolic.any_size.letters import START, K, bound, opened
-from derive.solvers.symbolic.any_size.simplifier import Simplifier, has_conditions, indicator
+from derive.solvers.symbolic.any_size.simplifier import Simplifier, at_indices, has_conditions, indicator
 from derive.solvers.symbolic.sheets import symbols_in
 
 #: A formula for each of some disjoint regions.
@@ -153,7 +153,7 @@ class Parts:
         """Return the term that one zone adds to the value of a part at a single level."""
         level = self.assumptions.point(zone, K)
         assert level is not None
-        return self.simplify((indicator(zone) * value).xreplace({K: level}))
+        return self.simplify(at_indices(indicator(zone) * value, {K: level}))
 
     def _adopted(self, zones: Cases, constants: Mapping[Expr, Expr]) -> dict[Expr, list[Region]]:
         """Group some zones by formula. A zone takes another's formula if that holds there too."""
@@ -180,7 +180,7 @@ class Parts:
             return all(self._is_defined(x, region) for x in expression.args if x.has(Indexed))
         definition = self.definitions[expression.part]
         zones = self._zones.get(definition.part, [definition.domain])
-        allowed = [at_indices(zone, definition.indices, expression.indices) for zone in zones]
+        allowed = [_region_at(zone, definition.indices, expression.indices) for zone in zones]
         return definition.role == "rate" or not self.assumptions.difference([region], allowed)
 
     def _merge(self, definition: Definition, groups: Mapping[Expr, Sequence[Region]]) -> None:
@@ -253,7 +253,7 @@ class Parts:
             regions = self.assumptions.difference([applies], earlier, definition.domain)
             terms += [indicator(region) * value for region in regions]
             earlier.append(applies)
-        return sympy.Add(*terms).xreplace(dict(zip(definition.indices, indices, strict=True)))
+        return at_indices(sympy.Add(*terms), dict(zip(definition.indices, indices, strict=True)))
 
     def written_out(self, expression: Expr, definitions: Iterable[Definition]) -> Expr:
         """Return an expression with the values of some parts in their places."""
@@ -291,7 +291,7 @@ class Parts:
         return [x for part, x in self.definitions.items() if part in needed]
 
 
-def at_indices(region: Region, indices: Sequence[Index], values: Sequence[Expr]) -> Region:
+def _region_at(region: Region, indices: Sequence[Index], values: Sequence[Expr]) -> Region:
     """Return a region with values in the places of its indices, all at once."""
     placeholders = [Index(f"placeholder.{number}") for number in range(len(indices))]
     for index, value in (*zip(indices, placeholders, strict=True), *zip(placeholders, values, strict=True)):

@@ -13,6 +13,7 @@ from derive.algebra.indexed import Indexed, OverIndex, part_of
 from derive.algebra.validity import ValidityCondition, differs_from_zero, factors_of_numerator
 from derive.digraphs import components
 from derive.errors import DeriveError
+from derive.model.commands import GuardedCommands
 from derive.model.measures import Measures
 from derive.model.queries import Cutoff, PartialDerivative, Selected
 from derive.model.selections import Selection
@@ -295,7 +296,9 @@ class AnySize:
             # A report has these parts beside those of the exact formulas.
             small: dict[Expr, Expr] = {x.part: Part.called(names.letters["small"], x.part.indices[0]) for x in needed}
             return with_definitions(self.model, shared.replaced(small).numbered(names))
-        return with_definitions(self.model, _with_letters_apart(shared, names).numbered(names))
+        system = self.model.declared.system
+        variables = [variable.name for variable in system.start] if isinstance(system, GuardedCommands) else []
+        return with_definitions(self.model, _with_letters_apart(shared, names, variables).numbered(names))
 
 
 def steps_of(result: Expr) -> Expr:
@@ -308,11 +311,15 @@ def _after(constant: Expr, term: Expr) -> Expr:
     return InOrder(*(x for x in (constant, *sympy.Add.make_args(term)) if x != 0))
 
 
-def _with_letters_apart(sheet: Sheet, names: PartNames) -> Sheet:
+def _with_letters_apart(sheet: Sheet, names: PartNames, variables: Collection[str]) -> Sheet:
     """Give each part a letter of its own, if there are enough, since a subscript would crowd its indices."""
     parts = [x for x in dict.fromkeys(map(part_of, sheet.parts)) if isinstance(x, Part)]
-    firsts = {part.variant: part for part in reversed(parts)}
-    spare = [names.letters[family] for family in _SPARE_FAMILIES.split() if names.letters[family] not in firsts]
+    firsts = {part.variant: part for part in reversed(parts) if part.variant not in variables}
+    spare = [
+        names.letters[family]
+        for family in _SPARE_FAMILIES.split()
+        if names.letters[family] not in (*firsts, *variables)
+    ]
     others = [part for part in parts if part not in firsts.values()]
     if len(others) > len(spare):
         return sheet

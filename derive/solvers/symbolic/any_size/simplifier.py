@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 
 import sympy
@@ -56,6 +56,15 @@ def conditions_apart(product: Expr) -> tuple[Expr, Expr]:
     """Return the same, with the conditions joined into one."""
     conditions, rest = factors_apart(product)
     return all_of(conditions), rest
+
+
+def at_indices(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """Put values in the places of indices. A term whose condition then fails is 0, though it may divide by 0."""
+    if expression in values or not expression.has(SymbolicOperation):
+        return expression.xreplace(values)
+    if expression.is_Mul and any(x.xreplace(values) == 0 for x in factors_apart(expression)[0]):
+        return ZERO
+    return expression.func(*(at_indices(x, values) for x in expression.args))
 
 
 def has_conditions(expression: Expr) -> bool:
@@ -143,7 +152,7 @@ class Simplifier:
         expression = self(expression, region)
         for index in indices_in(expression):
             if (value := self.assumptions.point(region, index)) is not None:
-                expression = self(expression.xreplace({index: value}), region)
+                expression = self(at_indices(expression, {index: value}), region)
         return expression
 
     def by_zones(self, expression: Expr, within: Region) -> list[tuple[Region, Expr]]:
@@ -223,7 +232,7 @@ class Simplifier:
         whole = region_of(region, between(limits[0], index, limits[1]))
         outer = tuple(x for x in region if not x.coefficient(index))
         if (value := assumptions.point(region_of(whole, within), index)) is not None:
-            return self((indicator(whole) * term).xreplace({index: value}), within)
+            return self(at_indices(indicator(whole) * term, {index: value}), within)
         ends = []
         for limit, sign, extreme in zip(limits, (1, -1), ("max", "min"), strict=True):
             bounds = [x.bound(index) for x in region if x.coefficient(index) == sign]
@@ -246,4 +255,4 @@ class Simplifier:
         count = high - low + 1
         if not count.is_Integer or count > _MOST_WRITTEN_OUT:
             return None
-        return [self(term.xreplace({index: low + k}), within) for k in range(count.p)]
+        return [self(at_indices(term, {index: low + k}), within) for k in range(count.p)]

@@ -1,0 +1,270 @@
+"""Formulas for any size, against those derived by hand, against textbooks, and against a separate solver."""
+
+import json
+import math
+import tomllib
+from fractions import Fraction
+
+import pytest
+import sympy
+
+import derive
+from benchmarks.any_size_formulas import BY_HAND, FOLDER
+from benchmarks.indexed_sheets import Erlang, Reader, size
+from derive.api.formula_text import FormulaListing, FormulaRequest
+from derive.solvers.symbolic.any_size import one_server
+from tests.any_size.oracle import Events
+from tests.markov import Markov
+from tests.support import close, model
+
+G = {"g": Erlang(3, 1)}
+
+
+def sheet_of(built, sizes, *measures, **request):
+    return FormulaListing(built, FormulaRequest(measures, any=sizes.split(","), **request)).as_data()
+
+
+def units(sizes, system=None, measures=None, clocks=None, **groups):
+    keys = {"system": system or {}, "measures": measures or {}, "clocks": clocks or {}}
+    return model(sizes=sizes, parameters={"a": 0.3, "b": 0.1, "mu": 1.5}, units=groups, **keys)
+
+
+def events(*rules, sizes=None, variables=None, failed="k == n", **keys):
+    listed = [dict(zip(("name", "when", "on", "then"), rule, strict=True)) for rule in rules]
+    keys = {"parameters": {"a": 0.3, "b": 0.1, "mu": 1.5}, **keys}
+    return {
+        "sizes": sizes or {"n": 3},
+        "variables": variables or {"k": 0},
+        "status": {"failed": failed},
+        "events": listed,
+        **keys,
+    }
+
+
+VALUES = {"a": 0.3, "b": 0.1, "mu": 1.5}
+FAILURE = "failure", "k < n", "(n - k)*a", "k = k + 1"
+REPAIR = "repair", "k > 0", "mu", "k = k - 1"
+SIZES = {"M,S,R": [(1, 0, 1), (2, 7, 3), (9, 2, 8)], "n,r": [(1, 1), (9, 4), (8, 8)], "n": [(1,), (2,), (12,)]}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BY_HAND)
+def test_as_short_as_by_hand_and_equal_to_that(name):
+    by_hand = BY_HAND[name]
+    built = derive.load(FOLDER / f"{name}.toml")
+    ours = sheet_of(built, by_hand["any"], *by_hand["measures"])
+    assert size(ours) <= 1.3 * size(by_hand)
+    for sizes in SIZES[by_hand["any"]]:
+        values = {x: Fraction(y.p, y.q) for x, y in built.parameters.items()}
+        values |= dict(zip(by_hand["any"].split(","), sizes, strict=True))
+        for measure in by_hand["measures"]:
+            assert Reader(ours, values, G).holds(measure)
+            assert Reader(ours, values, G)[measure] == close(Reader(by_hand, values, G)[measure], 1e-14)
+
+
+@pytest.mark.slow
+def test_a_repairer_who_fails_and_takes_vacations():
+    tables = tomllib.loads((FOLDER / "unreliable_server.toml").read_text(encoding="utf-8"))
+    sheet = sheet_of(model(**tables), "M,S")
+    assert set(sheet["levels"].values()) == {"general"}
+    for key in ("parameters", "variables"):
+        tables[key] = {name: entry["value"] for name, entry in tables[key].items()}
+    tables["measures"] = {name: tables["measures"][name]["formula"] for name in ("L", "PB")}
+    laws = {"b": (3, 3), "h": (2, 4), "v": (2, 1.5)}
+    for sizes in ({"M": 1, "S": 0}, {"M": 5, "S": 7}):
+        reader = Reader(sheet, tables["parameters"] | sizes, {name: Erlang(*law) for name, law in laws.items()})
+        oracle = Events(tables, sizes, laws)
+        for name in ("mtsf", "availability", "L", "PB"):
+            assert reader[name] == close(oracle.measure(name))
+
+
+@pytest.mark.slow
+def test_the_sizes_in_the_file_do_not_matter():
+    def shown(**sizes):
+        pump = {"count": "n", "needed": "r", "standby": "b", "fails": "a", "repair": "mu"}
+        return sheet_of(units(sizes, {"crews": "R"}, {"crews": "average(busy)"}, pump=pump), "n,r,R")
+
+    assert shown(n=1, r=1, R=3) == shown(n=7, r=3, R=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stops", [True, False])
+@pytest.mark.parametrize("standby", ["cold", "b", "hot"])
+def test_units_with_spares_and_crews(standby, stops):
+    pump = {"count": "n", "needed": "r", "standby": standby, "fails": "a", "repair": "mu"}
+    measures = {"crews": "average(busy)", "faults": "count(pump.fails)"}
+    sheet = sheet_of(units({"n": 3, "r": 2, "R": 1}, {"crews": "R", "stops": stops}, measures, pump=pump), "n,r,R")
+    spare = {"cold": 0, "hot": "a"}.get(standby, standby)
+    failure = "failure", "k <= n - r" if stops else "k < n", f"min(r, n - k)*a + max(0, n - k - r)*{spare}", "k = k + 1"
+    tables = events(failure, ("repair", "k > 0", "min(k, R)*mu", "k = k - 1"), failed="k > n - r")
+    tables["measures"] = {"crews": "average(min(k, R))", "faults": "count(failure)"}
+    for sizes in ({"n": 1, "r": 1, "R": 1}, {"n": 11, "r": 4, "R": 3}, {"n": 9, "r": 8, "R": 12}):
+        reader, oracle = Reader(sheet, VALUES | sizes), Events(tables, sizes, {})
+        assert {x: reader[x] for x in sheet["measures"]} == close({x: oracle.measure(x) for x in sheet["measures"]})
+
+
+@pytest.mark.slow
+def test_a_valve_that_shares_the_crew():
+    valve = {"fails": "b", "repair": "2*mu"}
+    pump = {"count": "n", "needed": 1, "standby": "hot", "fails": "a", "repair": "mu"}
+    sheet = sheet_of(units({"n": 2}, {"order": "resume"}, valve=valve, pump=pump), "n")
+
+    def moves(state):
+        pumps, is_broken = state
+        is_up = pumps < 9 and not is_broken
+        yield (pumps + 1, 0), is_up * (9 - pumps) * 0.3, ""
+        yield (pumps, 1), is_up * 0.1, ""
+        yield ((pumps, 0), 3, "") if is_broken else ((pumps - 1, 0), 1.5 * (pumps > 0), "")
+
+    chain = Markov((0, 0), moves)
+    reader = Reader(sheet, VALUES | {"n": 9})
+    assert reader["availability"] == close(chain.limit()[0] @ chain.vector(lambda x: x[0] < 9 and not x[1]))
+    assert reader["mtsf"] == close(chain.gathered(lambda x: x[0] == 9 or x[1]))
+
+
+@pytest.mark.slow
+def test_independent_groups_with_arbitrary_laws():
+    group = {"needed": 1, "standby": "hot", "fails": "f", "repair": "g"}
+    system = {"crews": "each", "stops": False}
+    clocks = {"f": "general", "g": "general"}
+    groups = {"pump": group | {"count": "n"}, "fan": group | {"count": "m", "fails": "a"}}
+    built = units({"n": 2, "m": 2}, system, {"work": "average(busy)"}, clocks, **groups)
+    reader = Reader(sheet_of(built, "n,m", "availability", "work"), VALUES | {"n": 9, "m": 7}, G | {"f": Erlang(2, 1)})
+    pump, fan = 3 / (3 + 2), 3 / (3 + 1 / 0.3)
+    assert reader["availability"] == close((1 - pump**9) * (1 - fan**7))
+    assert reader["work"] == close(9 * pump + 7 * fan)
+
+
+@pytest.mark.slow
+def test_units_that_are_never_repaired():
+    unit = {"count": "n", "needed": "r", "standby": "hot", "fails": "f"}
+    sheet = sheet_of(units({"n": 3, "r": 2}, clocks={"f": "weibull(2, 3)"}, unit=unit), "n,r", "mtsf")
+    assert "integral(" in sheet["measures"]["mtsf"]
+    mtsf = Reader(sheet, {"n": 8, "r": 3}, {"f": Erlang(1, 2)})["mtsf"]
+    assert mtsf == close(sum(1 / (2 * k) for k in range(3, 9)), 1e-9)
+    cold = units({"n": 3}, clocks={"f": "general"}, unit=unit | {"needed": 1, "standby": "cold"})
+    assert sheet_of(cold, "n")["measures"] == {
+        "mtsf": "n*f.mean",
+        "availability": "0",
+        "unavailability": "1 - availability",
+    }
+
+
+def test_a_geometric_sum_is_closed_only_where_its_ratio_is_not_one():
+    rules = ("failure", "k < n", "a", "k = k + 1"), REPAIR
+    sheet = sheet_of(model(**events(*rules)), "n", "unavailability")
+    assert "sum" not in json.dumps(sheet) and sheet["conditions"] == {"unavailability": ["n >= 1", "a != mu"]}
+    assert Reader(sheet, VALUES | {"n": 9})["unavailability"] == close(0.2**9 * 0.8 / (1 - 0.2**10))
+    at_one = sheet_of(model(**events(*rules, parameters={"a": 1, "mu": 1})), "n", "unavailability")
+    assert Reader(at_one, {"a": 1, "mu": 1, "n": 9})["unavailability"] == close(1 / 10)
+
+
+@pytest.mark.slow
+def test_a_spares_rate_of_zero_gets_the_formula_for_equal_rates():
+    failure = "failure", "k < n", "a + (n - k - 1)*b", "k = k + 1"
+    tables = events(
+        failure, ("repair", "k > 0", "g", "k = k - 1"), parameters={"a": 0.3, "b": 0}, clocks={"g": "fixed(1)"}
+    )
+    sheet = sheet_of(model(**tables), "n", "availability")
+    assert "b = 0" in sheet["conditions"]["availability"]
+    expected = Reader(BY_HAND["cold"], {"lambda": 0.3, "n": 9}, G)["availability"]
+    assert Reader(sheet, {"a": 0.3, "n": 9}, G)["availability"] == close(expected)
+
+
+def test_a_size_that_only_enters_rates_and_costs_stays_a_symbol():
+    diagram = {
+        "states": {"up": "up", "out": "failed"},
+        "transitions": {"up -> out": "(n - 1)*a + b", "out -> up": "mu"},
+    }
+    built = model(sizes={"n": 1}, parameters=VALUES, measures={"cost": "5*n/availability"}, **diagram)
+    reader = Reader(sheet_of(built, "n"), VALUES | {"n": 11})
+    assert (reader["mtsf"], reader["cost"]) == close((1 / 3.1, 55 * 4.6 / 1.5))
+
+
+@pytest.mark.slow
+def test_the_leading_terms_of_n_in_parallel():
+    sheet = sheet_of(derive.load(FOLDER / "machines.toml"), "n", small=["lambda"])["measures"]
+    assert sheet["mtsf"] == "1/(n*lambda^n*g.moment(n - 1))"
+    assert sheet["availability"] == "1 - lambda^n*g.moment(n)"
+    assert sheet["broken"] == "n*lambda*g.mean"
+
+
+@pytest.mark.slow
+def test_a_leading_term_with_phases_tends_to_the_value():
+    tables = tomllib.loads((FOLDER / "vacation.toml").read_text(encoding="utf-8"))
+    sheet = sheet_of(model(**tables), "n", "mtsf", "unavailability", small=["lambda"])
+    tables["parameters"]["lambda"] = 1e-9
+    reader, oracle = Reader(sheet, tables["parameters"] | {"n": 9}), Events(tables, {"n": 9}, {})
+    assert {x: reader[x] for x in sheet["measures"]} == close({x: oracle.measure(x) for x in sheet["measures"]}, 1e-6)
+
+
+@pytest.mark.slow
+def test_the_models_own_laws_are_put_in():
+    sheet = sheet_of(derive.load(FOLDER / "cold.toml"), "n", "availability", level="particular")
+    assert "g." not in json.dumps([sheet["parts"], sheet["measures"]])
+    values = {"lambda": 0.3, "n": 9}
+    assert Reader(sheet, values)["availability"] == close(Reader(BY_HAND["cold"], values, G)["availability"])
+
+
+@pytest.mark.slow
+def test_six_machines_get_takacs_formula_written_out(run):
+    status, output, _ = run("show", FOLDER / "machines.toml", "idle", "--json")
+    sheet = json.loads(output)
+    assert status == 0 and len(sheet["parts"]) <= 6 and "sum" not in output
+    values = {"lambda": 0.1, "n": 6}
+    assert Reader(sheet, values, G)["idle"] == close(Reader(BY_HAND["machines"], values, G)["idle"])
+
+
+def test_the_library_gives_plain_sympy():
+    sheet = derive.solve(derive.load(FOLDER / "voting.toml")).formulas("availability", any="n, r")
+    at = {"n": 5, "r": 3, "lambda": sympy.Rational(1, 20), "g.mean": 3}
+    value = sheet.measures["availability"].subs({sympy.Symbol(name): x for name, x in at.items()}).doit()
+    assert float(value) == close(sum(math.comb(5, k) * 0.15**k for k in range(3)) / 1.15**5)
+    assert r"\sum_{k = 0}^{n - r} \binom{n}{k}" in sheet._repr_latex_()
+    assert list(map(str, sheet.conditions["availability"])) == ["r >= 1", "n >= r"]
+
+
+def test_a_wrong_formula_is_refused(monkeypatch):
+    monkeypatch.setattr(one_server, "Binomial", lambda total, chosen: total * chosen + 1)
+    with pytest.raises(derive.DeriveError, match="idle: the formula that was derived does not hold at n = 2"):
+        sheet_of(derive.load(FOLDER / "machines.toml"), "n", "idle")
+
+
+TWO = {"k": 0, "z": 0}
+CLOCKS = {"g": "fixed(1)", "h": "fixed(2)"}
+UNDER_G = "repair", "k > 0", "g", "k = k - 1"
+
+
+@pytest.mark.parametrize(
+    ("tables", "cause"),
+    [
+        (events(FAILURE, REPAIR, ("wear", "z < n", "b", "z = z + 1"), variables=TWO), "variables 'k' and 'z' both"),
+        (events(FAILURE, ("repair", "k > 0", "mu", "k = max(0, 2*k - n - 1)")), "event 'repair' neither changes 'k'"),
+        (events(("failure", "k*k < n", "a", "k = k + 1"), REPAIR), "event 'failure' has a condition"),
+        (events(FAILURE, UNDER_G, ("test", "1", "h", "k = 0"), clocks=CLOCKS), "'repair' and the event 'test'"),
+        (
+            events(FAILURE, UNDER_G, ("storm", "1", "b", "z = 1 - z"), variables=TWO, clocks=CLOCKS),
+            "clock 'g' keeps its age through the event 'storm'",
+        ),
+        (events(FAILURE, REPAIR, sizes={"m": 2, "n": "m + 1"}), "n follows from other sizes"),
+    ],
+)
+def test_a_refusal_names_what_is_in_the_way(tables, cause):
+    with pytest.raises(derive.DeriveError, match=cause):
+        sheet_of(model(**tables), "n", "availability")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--any", "m"], "'m' is not a size"),
+        (["--any", "n", "reliability"], "one size only"),
+        (["--any", "n", "--fraction"], "no single fraction"),
+        (["--any", "n", "--level", "kernel"], "one size only"),
+        (["--any", "n", "--small", "d", "--order", "2"], "only the leading term"),
+        (["--any", "n", "--small", "m"], "unlike the event 'wear'"),
+    ],
+)
+def test_what_cannot_be_asked(run, arguments, cause):
+    status, _, error = run("show", FOLDER / "wear.toml", *arguments)
+    assert status != 0 and cause in error
