@@ -22,8 +22,8 @@ Point: TypeAlias = Mapping[str, int]
 _SPAN = 6
 # The points among which the choice is made.
 _MOST_CANDIDATES = 5000
-# A difference of two thresholds is tried at each value up to this, on either side of 0, and at one beyond.
-_NEAR = 1
+# A difference of two thresholds is tried at each value up to this, on either side of 0. A single size affords more.
+_FAR, _FAR_WITH_ONE_SIZE = 2, 3
 
 
 def _thresholds(sheet: Sheet) -> Iterator[Expr]:
@@ -47,6 +47,7 @@ class SizeSampler:
         thresholds = {x.xreplace(sizes) for x in _thresholds(sheet) if x.free_symbols <= sizes.keys()}
         gaps = (not_negative(x - y) for x, y in itertools.combinations(sorted(thresholds, key=str), 2))
         self._gaps = sorted({x for x in gaps if x.terms})
+        self._far = _FAR if len(sizes) > 1 else _FAR_WITH_ONE_SIZE
         largest = _SPAN + max(abs(int(x)) for x in thresholds if x.is_Number)
         largest = min(largest, int(_MOST_CANDIDATES ** (1 / len(sizes))) if len(sizes) > 1 else largest)
         values = itertools.product(range(largest + 1), repeat=len(sizes))
@@ -70,4 +71,4 @@ class SizeSampler:
             chosen = max(range(len(cases)), key=lambda k: len(cases[k] & untried))
 
     def _cases(self, point: Point, conditions: Iterable[Inequality]) -> set[tuple[Inequality, int]]:
-        return {(x, max(-_NEAR - 1, min(_NEAR + 1, x.slack_at(point)))) for x in (*self._gaps, *conditions)}
+        return {(x, max(-self._far, min(self._far, x.slack_at(point)))) for x in (*self._gaps, *conditions)}

@@ -15,7 +15,7 @@ from derive.model.records import label_terms
 from derive.model.state_expressions import Variable, all_of, negated
 from derive.solvers.symbolic.any_size.assumptions import Assumptions, is_linear, is_not_zero
 from derive.solvers.symbolic.any_size.chain import Chain, Move, Phase, StructureError, event_name
-from derive.solvers.symbolic.any_size.inequalities import Region, equal, moved, region_of
+from derive.solvers.symbolic.any_size.inequalities import Region, equal, moved, region_of, without
 from derive.solvers.symbolic.any_size.letters import K
 from derive.solvers.symbolic.any_size.simplifier import Simplifier, indicator
 
@@ -63,7 +63,18 @@ class ChainFinder:
 
     def until(self, whole: Chain, goal: Expr, assumptions: Assumptions) -> Chain:
         """Return the chain of a first passage, which starts again whenever a condition comes to hold."""
-        return _Search(self, whole.variable, whole.value, goal, assumptions).chain()[0]
+        chain, _ = _Search(self, whole.variable, whole.value, goal, assumptions).chain()
+        for number, phase in enumerate(chain.phases):
+            moves = (x.where for x in chain.moves if x.source == number and (x.target != number or x.step != 0))
+            if any(not assumptions.reduced(without(x, K)) for x in assumptions.difference([phase.levels], moves)):
+                raise StructureError("the system can come to a state that it never leaves, so the mean is infinite")
+        # The sizes must let the passage end.
+        shadows = [assumptions.reduced(without(move.where, K)) for move in chain.moves if move.is_last]
+        if not shadows:
+            raise StructureError("the passage never ends")
+        if all(shadows) and any(map(assumptions.assume, sorted(shadows, key=len)[0])):
+            return self.until(whole, goal, assumptions)
+        return chain
 
     def _candidates(self) -> list[Variable]:
         """Return the variables in the order in which they are tried as the level: first those that count."""

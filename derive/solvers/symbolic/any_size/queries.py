@@ -218,8 +218,6 @@ class Queries:
             if not assumptions.rule_out(region) and not any(assumptions.assume(x.opposite) for x in region):
                 return Answer(ZERO, "at once")
         chain = finder.until(whole, goal, assumptions)
-        if not any(move.is_last for move in chain.moves):
-            raise StructureError("the passage never ends")
         solved = Solved(chain, self.parts, self._restarts_all)
         if (formula := birth_death_passage(solved.nodes)) is not None:
             return Answer(formula, "birth-death", solved)

@@ -165,6 +165,9 @@ class Shortening:
         if general is None:
             return
         region = self._parts.general_region(definition)
+        special = (definition.region(key) for key in definition.cases if key != (K,))
+        if not all(self._parts.assumptions.excludes(region, x) for x in special):
+            return
         ends = self._parts.assumptions.bounds(region, K)
         for step, (first, *_) in ((1, ends[0] or [K]), (-1, ends[1] or [K])):
             start, previous = first - step, definition(K - step)
