@@ -268,3 +268,27 @@ def test_a_refusal_names_what_is_in_the_way(tables, cause):
 def test_what_cannot_be_asked(run, arguments, cause):
     status, _, error = run("show", FOLDER / "wear.toml", *arguments)
     assert status != 0 and cause in error
+
+
+RETRIALS = (
+    ("failure", "busy == 0", "(n - k)*a", "busy = 1"),
+    ("failure", "busy == 1", "(n - k - 1)*a", "k = k + 1"),
+    ("repair", "busy == 1", "mu", "busy = 0"),
+    ("retrial", "busy == 0 and k > 0", "k*b", "k = k - 1, busy = 1"),
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "tables",
+    [
+        events(FAILURE, REPAIR, failed="2*k > n"),
+        events(*RETRIALS, variables={"k": 0, "busy": 0}, failed="k + busy == n"),
+    ],
+    ids=["a majority vote", "retrials"],
+)
+def test_against_the_chain_at_an_odd_and_an_even_size(tables):
+    sheet = sheet_of(model(**tables), "n", "mtsf", "availability")
+    for sizes in ({"n": 10}, {"n": 11}):
+        reader, oracle = Reader(sheet, VALUES | sizes), Events(tables, sizes, {})
+        assert {x: reader[x] for x in sheet["measures"]} == close({x: oracle.measure(x) for x in sheet["measures"]})

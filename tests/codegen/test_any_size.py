@@ -12,6 +12,7 @@ from derive.api.formula_text import sheet_code
 from derive.api.model import solution_of
 from derive.errors import NoClosedFormError
 from derive.studies.any_size import for_code
+from tests.any_size.oracle import Events
 from tests.codegen import sized_sheets as sheets
 from tests.codegen.sized_sheets import PARAMETERS, solution
 from tests.codegen.test_code import AWKWARD, STRICT, objections_of_matlab, octave
@@ -268,3 +269,25 @@ def test_a_derived_model_with_awkward_names(language, tmp_path):
     assert RUNNERS[language](code, [(*[1 / len(names)] * len(names), 40)], tmp_path) == close([3**-40])
     if language == "matlab":
         assert not objections_of_matlab(next(tmp_path.glob("*.m")))
+
+
+@each_language
+def test_parts_that_use_each_other_in_different_zones(language, tmp_path):
+    """A switch fails with some failures, and the system waits until it is reset."""
+    rules = [
+        ("failure", "u == 0 and k < n", "a*(1 - q)", "k = k + 1"),
+        ("switch", "u == 0 and k < n - 1", "a*q", "k = k + 1, u = 1"),
+        ("last", "u == 0 and k == n - 1", "a*q", "k = k + 1"),
+        ("repair", "k > 0", "mu", "k = k - 1"),
+        ("reset", "u == 1", "b", "u = 0"),
+    ]
+    tables = {
+        "sizes": {"n": 4},
+        "parameters": {"a": 0.3, "mu": 1.1, "q": 0.1, "b": 5},
+        "variables": {"k": 0, "u": 0},
+        "status": {"failed": "k == n or u == 1"},
+        "events": [dict(zip(("name", "when", "on", "then"), rule, strict=True)) for rule in rules],
+    }
+    code = sheet_code(*for_code(solution_of(model(**tables)), ["n"], ["availability"]), language).text
+    wanted = Events(tables, {"n": 9}, {}).measure("availability")
+    assert RUNNERS[language](code, [(0.3, 1.1, 0.1, 5, 9)], tmp_path) == close([wanted])

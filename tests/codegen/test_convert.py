@@ -8,6 +8,7 @@ import pytest
 
 import derive
 from derive.api.model import explicit_model_of
+from derive.readers.expressions.unrolling import at_own_sizes
 from tests.support import MODELS, ROOT, WITH_FORMULAS, close, load, model, path_of
 
 SYSTEMS = sorted((ROOT / "tests" / "systems").glob("*.toml"))
@@ -25,7 +26,9 @@ def test_a_model_file_keeps_its_values(path, tmp_path):
     # Only units have pools of clocks.
     clocks = {name: replace(x, pool="") for name, x in before.clocks.items()}
     assert (after.states, after.parameters, after.clocks) == (before.states, before.parameters, clocks)
-    assert (after.title, after.report.published) == (before.title, before.report.published)
+    # A file of states has no sizes, so a formula in them is written out.
+    published = tuple(at_own_sizes(x, before) if x.sizes else x for x in before.report.published)
+    assert (after.title, after.report.published) == (before.title, published)
     assert after.report.figures == before.report.figures
     assert after.generation is None
     assert derive.solve(copy)._solution.numbers.at_model_values.numbers == close(
@@ -53,7 +56,8 @@ def test_a_prism_file_keeps_its_values(path, tmp_path):
     for name in [x.removesuffix("__minus") for x in found if x.endswith("__minus")]:
         found[name] = found.pop(f"{name}__plus") - found.pop(f"{name}__minus")
     assert {"availability", "unavailability"} <= found.keys()
-    assert found == close({name: expected[name] for name in found})
+    # A word that PRISM reserves, such as W, gets an underscore.
+    assert found == close({name: expected[name if name in expected else name.removesuffix("_")] for name in found})
 
 
 def test_text_stays_text(tmp_path):

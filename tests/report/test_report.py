@@ -14,6 +14,7 @@ import derive
 from benchmarks.families import crew, grid, machines, spares
 from derive.algebra.atoms import Applied, Named, Part, coefficients_of, s
 from derive.algebra.field import is_zero, unknowns_of
+from derive.algebra.indexed import part_of
 from derive.api.model import solution_of, with_report_choices
 from derive.kernel.transforms import with_laws
 from derive.model.queries import Query
@@ -254,7 +255,10 @@ def test_the_printed_functions_of_time_are_the_measures(name):
 def test_each_part_is_defined_and_shares_its_letter_with_nothing_else(name):
     reader = Reader(BUILT[name]())
     used = {x for e in reader.equations for value in e.values for x in value.atoms(Part)}
-    names = [e.name for e in reader.equations if e.name is not None]
+    names = [part_of(e.name) for e in reader.equations if e.name is not None]
+    if reader.solution.model.report.any:
+        # The unknowns of the balance equations are defined in words.
+        names.append(Part.called("P"))
     assert used <= {x for name in names for x in (name.args if isinstance(name, sympy.Tuple) else [name])}
     latex, model = reader.solution.latex, reader.solution.model
     others = [x for x in names if not x.has(Part)] + list(map(sympy.Symbol, [*model.parameters, *model.measures]))

@@ -221,6 +221,14 @@ class _GroupLoop:
         numbers = [x for x in (offset.xreplace(middle) for offset in offsets) if x.is_Rational]
         return bool(sympy.Add(*numbers) > 0)
 
+    def _reading_ahead(self) -> set[Expr]:
+        """Return the parts that use a later part at their own index."""
+        return {
+            name.part
+            for name, value in self._lines
+            if ZERO in _offsets(value, self._members[self._members.index(name.part) + 1 :], name.indices[-1])
+        }
+
     def steps(self, samples: Mapping[Expr, Expr]) -> list[Step]:
         arrays: list[Step] = []
         for part in self._members:
@@ -229,6 +237,8 @@ class _GroupLoop:
             arrays.append(Allocate(part, [x + 1 for x in (*rows, high)]))
         runs = itertools.groupby(self._lines, lambda line: line[0].part)
         steps = [step for _, run in runs for step in self._run_steps(list(run))]
+        # Two parts may use each other at one index, each in another zone. Each repetition then settles one more.
+        steps *= 1 + len(self._reading_ahead())
         return [*arrays, Loop(self._k, self._low, self._high, self._is_falling(samples), steps)]
 
 

@@ -292,6 +292,7 @@ class ClockTable:
             later = self._at_equal_rates(course.total_at(K), course.onward_at(K))
             self._define(part, at_start if self.duration.pauses else None, later)
             return ends
+        part.meaning = phrase("{}; where two different levels have equal rates, the limit is meant", part.meaning)
         assumptions = self.parts.assumptions
         later_levels = region_of(part.domain, course.between(course.first, START, K - step))
         distinct = assumptions.where(is_not_zero(course.total.xreplace({K: START}) - course.total), later_levels)

@@ -218,6 +218,12 @@ class AnySize:
         region = definition.domain
         for index in definition.indices:
             lows, highs = assumptions.bounds(region, index)
+            # A condition such as 2*k <= n has no bound without rounding.
+            highs = highs or [
+                SymbolicOperation("floor", x.slack.xreplace({index: ZERO}) / -x.coefficient(index))
+                for x in region
+                if x.coefficient(index) < 0
+            ]
             low, high = SymbolicOperation("max", *lows or [ZERO]), SymbolicOperation("min", *highs)
             ranges.append((self.letters(low), self.letters(high)))
             region = without(region, START)
