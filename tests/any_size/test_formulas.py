@@ -292,3 +292,11 @@ def test_against_the_chain_at_an_odd_and_an_even_size(tables):
     for sizes in ({"n": 10}, {"n": 11}):
         reader, oracle = Reader(sheet, VALUES | sizes), Events(tables, sizes, {})
         assert {x: reader[x] for x in sheet["measures"]} == close({x: oracle.measure(x) for x in sheet["measures"]})
+
+
+@pytest.mark.slow
+def test_no_formula_is_claimed_where_it_divides_by_zero():
+    repair = "repair", "k > 0", "min(k, r)*mu", "k = k - 1"
+    tables = events(FAILURE, repair, sizes={"n": 3, "r": 2}, measures={"crews": "average(min(k, r))"})
+    sheet = sheet_of(model(**tables), "n,r", "crews")
+    assert [Reader(sheet, VALUES | {"n": 3, "r": r}).holds("crews") for r in (0, 1)] == [False, True]

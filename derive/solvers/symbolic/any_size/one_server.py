@@ -281,8 +281,8 @@ class OneServer:
         else:
             extra = own = self._declare(
                 "other",
-                "what the one step up that does not come back takes from the ends of {} at level {}",
-                "the same cut, with that one more step,",
+                "the correction, for a passage, to the number of ends of {} that leave the system at level {}",
+                "the same cut, which a passage crosses once more upward than downward,",
             )
             flow = self._sum(lambda i: own(i) * table.beyond(i, K), ONE, K - 1)
             own.cases = {(ZERO,): ONE, (K,): (1 + flow) / table.transform_at(K)}

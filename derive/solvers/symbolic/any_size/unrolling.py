@@ -98,6 +98,9 @@ class Unrolling(BaseUnrolling):
 
     def _named(self, letter: str, value: Expr) -> Expr:
         """Return the name of a new line with a value, or else that value if it is a single symbol."""
+        # Under a name, a division by 0 would be lost wherever it meets a factor of 0.
+        if value.has(sympy.zoo):
+            return sympy.nan
         if value.is_Atom or isinstance(value, Part):
             return value
         name = Part.called(letter, len(self._lines) + 1)
