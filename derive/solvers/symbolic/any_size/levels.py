@@ -72,7 +72,7 @@ class ChainFinder:
         shadows = [assumptions.reduced(without(move.where, K)) for move in chain.moves if move.is_last]
         if not shadows:
             raise StructureError("the passage never ends")
-        if all(shadows) and any(map(assumptions.assume, sorted(shadows, key=len)[0])):
+        if assumptions.difference([()], shadows) and any(map(assumptions.assume, sorted(shadows, key=len)[0])):
             return self.until(whole, goal, assumptions)
         return chain
 
