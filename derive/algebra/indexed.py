@@ -8,7 +8,7 @@ from typing import Self, cast
 
 import sympy
 
-from derive.algebra.atoms import ONE, Atom, ClockAtom, Expr, Moment, Part, to_plain_sympy
+from derive.algebra.atoms import ONE, Atom, ClockAtom, Expr, Moment, Part, Transform, to_plain_sympy
 
 
 class Index(sympy.Symbol):
@@ -115,6 +115,11 @@ class SurvivalTransform(ClockAtom):
 
     def __new__(cls, clock: Expr | str, point: Expr) -> Expr:  # type: ignore[misc]
         return Moment(clock, 1) if point == 0 else super().__new__(cls, clock, point)
+
+
+def in_transforms(expression: Expr) -> Expr:
+    """Write each transform of a survival function in that of its law."""
+    return expression.replace(SurvivalTransform, lambda clock, point: (1 - Transform(clock, 0, point)) / point)
 
 
 class UnderClock(ClockAtom):

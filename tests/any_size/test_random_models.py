@@ -56,3 +56,13 @@ def compare(builder):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_formulas_hold_at_sizes_that_were_not_checked(family, seed):
     compare(drawn(family, seed))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [("one_clock", 2), ("vacations", 3)],
+    ids=["a repair that no failure can restart at the top", "a passage that ends on either side of a threshold"],
+)
+def test_edge_cases(family, seed):
+    compare(drawn(family, seed))

@@ -90,11 +90,6 @@ class Duration:
         return self.transform if kind == "end" else self.running_transform
 
 
-def in_transforms(expression: Expr) -> Expr:
-    """Write each transform of a survival function in that of its law."""
-    return expression.replace(SurvivalTransform, lambda clock, point: (1 - Transform(clock, 0, point)) / point)
-
-
 def duration_of(period: Period) -> Duration:
     """Return the duration of a period's clock."""
     pauses = tuple((pause.rate, Duration(pause.recovery)) for pause in period.pauses if pause.goes_on)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import sympy
 
 from derive.algebra.atoms import ZERO, ClockAtom, Expr, InOrder, Part
-from derive.algebra.indexed import Indexed, OverIndex, part_of
+from derive.algebra.indexed import Indexed, OverIndex, in_transforms, part_of
 from derive.algebra.validity import ValidityCondition, differs_from_zero, factors_of_numerator
 from derive.digraphs import components
 from derive.errors import DeriveError
@@ -22,7 +22,6 @@ from derive.printing.parts import Meaning, PartNames, Quoted, phrase
 from derive.solvers.symbolic.any_size.assumptions import LARGEST_MARGIN, Assumptions
 from derive.solvers.symbolic.any_size.balance import Balance, balance_equations
 from derive.solvers.symbolic.any_size.chain import Chain, StructureError
-from derive.solvers.symbolic.any_size.clock_tables import in_transforms
 from derive.solvers.symbolic.any_size.inequalities import Region, without
 from derive.solvers.symbolic.any_size.letters import START, K, Letters, SizeSymbol
 from derive.solvers.symbolic.any_size.parts import Definition, Parts, parts_in

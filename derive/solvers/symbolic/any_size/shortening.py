@@ -10,12 +10,11 @@ from typing import TypeAlias, cast
 import sympy
 
 from derive.algebra.atoms import ZERO, ClockAtom, Expr, Part
-from derive.algebra.indexed import Index, Indexed, OverIndex, Product, Sum, indices_in
+from derive.algebra.indexed import Index, Indexed, OverIndex, Product, Sum, in_transforms, indices_in
 from derive.algebra.shorten import tidy
 from derive.digraphs import reachable
 from derive.printing.parts import phrase
 from derive.solvers.symbolic.any_size.assumptions import is_count
-from derive.solvers.symbolic.any_size.clock_tables import in_transforms
 from derive.solvers.symbolic.any_size.closing import Closer
 from derive.solvers.symbolic.any_size.inequalities import Region
 from derive.solvers.symbolic.any_size.letters import START, K, bound, new_index

@@ -9,7 +9,7 @@ import sympy
 
 from derive.algebra.atoms import ONE, ZERO, ClockAtom, Expr
 from derive.algebra.finite_field import RandomPoint
-from derive.algebra.indexed import Index, Indexed, OverIndex, Product, Sum, UnderClock, indices_in
+from derive.algebra.indexed import Index, Indexed, OverIndex, Product, Sum, UnderClock, in_transforms, indices_in
 from derive.model.state_expressions import SymbolicOperation, all_of, compared, is_condition
 from derive.solvers.symbolic.any_size.assumptions import Assumptions, as_choice
 from derive.solvers.symbolic.any_size.inequalities import Region, between, is_empty, not_negative, region_of
@@ -175,7 +175,9 @@ class Simplifier:
 
     def agree(self, first: Expr, second: Expr, region: Region) -> bool:
         """Tell whether two expressions are equal throughout a region."""
-        return are_equal(self.at_point(first, region), self.at_point(second, region))
+        # As it is printed, the transform of a survival function is 0/0 where its argument is 0.
+        first, second = (self.at_point(in_transforms(x), region) for x in (first, second))
+        return not (first.has(sympy.nan) or second.has(sympy.nan)) and are_equal(first, second)
 
     def _choice(self, operation: SymbolicOperation, within: Region) -> Expr:
         """Simplify a minimum, a maximum or a choice by a condition."""

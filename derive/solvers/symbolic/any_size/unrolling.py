@@ -10,12 +10,12 @@ import sympy
 from sympy.core.symbol import Str
 
 from derive.algebra.atoms import Expr, Part
-from derive.algebra.indexed import Index, Indexed, SurvivalTransform, UnderClock, part_of
+from derive.algebra.indexed import Index, Indexed, SurvivalTransform, UnderClock, in_transforms, part_of
 from derive.algebra.unrolling import BaseUnrolling, Case, Indices
 from derive.errors import NoClosedFormError, TooLargeError
 from derive.model.state_expressions import SymbolicOperation
 from derive.printing.parts import Meaning
-from derive.solvers.symbolic.any_size.clock_tables import Duration, in_transforms
+from derive.solvers.symbolic.any_size.clock_tables import Duration
 from derive.solvers.symbolic.any_size.parts import parts_in
 from derive.solvers.symbolic.sheets import Sheet
 
