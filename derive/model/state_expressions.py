@@ -94,6 +94,19 @@ class SymbolicOperation(Atom):
         return functions[self.kind](*operands) if self.kind in functions else self
 
 
+def split_guards(product: Expr) -> tuple[list[Expr], list[Expr]]:
+    """Return the factors of a product that are conditions, and the others."""
+    conditions: list[Expr] = []
+    others: list[Expr] = []
+    for factor in sympy.Mul.make_args(product):
+        base = factor.base if factor.is_Pow and factor.exp.is_positive else factor
+        if isinstance(base, SymbolicOperation) and is_condition(base):
+            conditions.append(base)
+        else:
+            others.append(factor)
+    return conditions, others
+
+
 def _joined(name: str, operands: Sequence[Expr]) -> Expr:
     """Return the `and` or the `or` of some conditions, flattened, and without constants or repeats."""
     deciding, neutral = (ZERO, ONE) if name == "and" else (ONE, ZERO)

@@ -12,10 +12,10 @@ from derive.algebra.atoms import ONE, Atom, Expr, Part, is_negative_term, t
 from derive.algebra.indexed import Binomial, Factorial, Index, Indexed, OverIndex, Product, Sum, part_of
 from derive.codegen.any_size.program import Abilities, Program
 from derive.codegen.any_size.schedule import Across
-from derive.codegen.any_size.terms import Call, Helper, OfTime, Routine, split_guards
+from derive.codegen.any_size.terms import Call, Helper, OfTime, Routine
 from derive.codegen.any_size.writer import PRODUCT, SUM, Text, Writer
 from derive.codegen.bare.lines import UnprintableError
-from derive.model.state_expressions import SymbolicOperation, all_of
+from derive.model.state_expressions import SymbolicOperation, all_of, split_guards
 
 # An ordinary number stays within the range of floats up to this power.
 _LOW_POWER = 8

@@ -7,6 +7,7 @@ from typing import ClassVar
 from derive.codegen.any_size.logarithms import VectorWriter
 from derive.codegen.any_size.schedule import Allocate
 from derive.codegen.any_size.writer import indented
+from derive.codegen.bare.functions import matlab_defaults
 from derive.codegen.language import filled
 from derive.codegen.matlab import struct_fields
 from derive.codegen.names import matlab_name
@@ -88,11 +89,7 @@ class MatlabWriter(VectorWriter):
     def function(self) -> str:
         program = self.program
         names = [self.name(argument.name) for argument in program.arguments]
-        defaults = [
-            f"if nargin < {position}, {name} = {argument.value!r}; end"
-            for position, (name, argument) in enumerate(zip(names, program.arguments, strict=True), 1)
-            if argument.value is not None
-        ]
+        defaults = matlab_defaults(names, [argument.value for argument in program.arguments])
         fields = struct_fields([measure.name for measure in program.measures])
         results = [f"'{fields[measure.name]}', {self.names[measure]}" for measure in program.measures]
         body = self.body()

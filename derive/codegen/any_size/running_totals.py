@@ -8,8 +8,8 @@ import sympy
 
 from derive.algebra.atoms import ONE, ZERO, Expr
 from derive.algebra.indexed import Indexed, OverIndex, Sum, indices_in, part_of
-from derive.codegen.any_size.terms import Lines, extreme, split_guards
-from derive.model.state_expressions import SymbolicOperation
+from derive.codegen.any_size.terms import Lines, extreme
+from derive.model.state_expressions import SymbolicOperation, split_guards
 
 
 def _trends(limit: Expr, k: Expr) -> set[int]:

@@ -11,7 +11,7 @@ import sympy
 
 from derive.algebra.atoms import Atom, Expr, Part, t
 from derive.algebra.indexed import Index
-from derive.model.state_expressions import SymbolicOperation, is_condition
+from derive.model.state_expressions import SymbolicOperation
 
 
 class Helper(Atom):
@@ -83,19 +83,6 @@ def unused_index(*expressions: Expr) -> Index:
     taken = sympy.Tuple(*expressions).atoms(Index)
     names = itertools.chain("kjm", (f"k{number}" for number in itertools.count(1)))
     return next(index for index in map(Index, names) if index not in taken)
-
-
-def split_guards(product: Expr) -> tuple[list[Expr], list[Expr]]:
-    """Return the factors of a product that are conditions, and the others."""
-    conditions: list[Expr] = []
-    others: list[Expr] = []
-    for factor in sympy.Mul.make_args(product):
-        base = factor.base if factor.is_Pow and factor.exp.is_positive else factor
-        if isinstance(base, SymbolicOperation) and is_condition(base):
-            conditions.append(base)
-        else:
-            others.append(factor)
-    return conditions, others
 
 
 def extreme(kind: str, expressions: Iterable[Expr]) -> Expr:

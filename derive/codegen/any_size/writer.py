@@ -17,10 +17,10 @@ from derive.algebra.atoms import ONE, Expr, Indicator, Part, Quotient, is_negati
 from derive.algebra.indexed import Index, Indexed, OverIndex, Sum
 from derive.codegen.any_size.program import Abilities, Program
 from derive.codegen.any_size.schedule import Across, Allocate, Assign, Branch, Loop, Step
-from derive.codegen.any_size.terms import Call, Helper, OfTime, Routine, split_guards
+from derive.codegen.any_size.terms import Call, Helper, OfTime, Routine
 from derive.codegen.bare.lines import UnprintableError
 from derive.digraphs import reachable
-from derive.model.state_expressions import COMPARISONS, SymbolicOperation, all_of, compared, is_condition
+from derive.model.state_expressions import COMPARISONS, SymbolicOperation, all_of, compared, is_condition, split_guards
 
 # The precedence of an expression, which decides where it needs brackets.
 SUM, PRODUCT, ATOM = range(3)

@@ -113,14 +113,19 @@ def _python(listing: _Listing) -> str:
     )
 
 
+def matlab_defaults(names: Sequence[str], values: Sequence[float | None]) -> list[str]:
+    """Return the statements that give each omitted argument its value, if it has one."""
+    return [
+        f"if nargin < {position}, {name} = {value!r}; end"
+        for position, (name, value) in enumerate(zip(names, values, strict=True), 1)
+        if value is not None
+    ]
+
+
 def _matlab(listing: _Listing) -> str:
     formulas = listing.formulas
     names = [listing.name(argument.name) for argument in formulas.arguments]
-    defaults = [
-        f"if nargin < {position}, {name} = {argument.value!r}; end"
-        for position, (name, argument) in enumerate(zip(names, formulas.arguments, strict=True), 1)
-        if argument.value is not None
-    ]
+    defaults = matlab_defaults(names, [argument.value for argument in formulas.arguments])
     fields = matlab.struct_fields(formulas.measures)
     results = [f"'{fields[name]}', {listing.name(name)}" for name in formulas.measures]
     return (

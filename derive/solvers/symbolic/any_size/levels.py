@@ -17,6 +17,7 @@ from derive.solvers.symbolic.any_size.assumptions import Assumptions, is_linear,
 from derive.solvers.symbolic.any_size.chain import Chain, Move, Phase, StructureError, event_name
 from derive.solvers.symbolic.any_size.inequalities import Region, equal, moved, region_of, without
 from derive.solvers.symbolic.any_size.letters import K
+from derive.solvers.symbolic.any_size.periods import is_loop
 from derive.solvers.symbolic.any_size.simplifier import Simplifier, indicator
 
 # The elimination of one level takes the cube of this, and its formula would fill pages.
@@ -65,7 +66,7 @@ class ChainFinder:
         """Return the chain of a first passage, which starts again whenever a condition comes to hold."""
         chain, _ = _Search(self, whole.variable, whole.value, goal, assumptions).chain()
         for number, phase in enumerate(chain.phases):
-            moves = (x.where for x in chain.moves if x.source == number and (x.target != number or x.step != 0))
+            moves = (x.where for x in chain.moves if x.source == number and not is_loop(x))
             if any(not assumptions.reduced(without(x, K)) for x in assumptions.difference([phase.levels], moves)):
                 raise StructureError("the system can come to a state that it never leaves, so the mean is infinite")
         # The sizes must let the passage end.

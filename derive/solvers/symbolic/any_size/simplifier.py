@@ -10,7 +10,7 @@ import sympy
 from derive.algebra.atoms import ONE, ZERO, ClockAtom, Expr
 from derive.algebra.finite_field import RandomPoint
 from derive.algebra.indexed import Index, Indexed, OverIndex, Product, Sum, UnderClock, in_transforms, indices_in
-from derive.model.state_expressions import SymbolicOperation, all_of, compared, is_condition
+from derive.model.state_expressions import SymbolicOperation, all_of, compared, is_condition, split_guards
 from derive.solvers.symbolic.any_size.assumptions import Assumptions, as_choice
 from derive.solvers.symbolic.any_size.inequalities import Region, between, is_empty, not_negative, region_of
 from derive.solvers.symbolic.any_size.letters import bound, opened
@@ -41,14 +41,7 @@ def indicators(regions: Iterable[Region]) -> Expr:
 
 def factors_apart(product: Expr) -> tuple[list[Expr], Expr]:
     """Return the conditions among a product's factors, and the product of the others."""
-    conditions: list[Expr] = []
-    others = []
-    for factor in sympy.Mul.make_args(product):
-        base, exponent = factor.as_base_exp()
-        if isinstance(base, SymbolicOperation) and is_condition(base) and exponent.is_positive:
-            conditions.append(base)
-        else:
-            others.append(factor)
+    conditions, others = split_guards(product)
     return conditions, sympy.Mul(*others)
 
 
@@ -177,7 +170,7 @@ class Simplifier:
         """Tell whether two expressions are equal throughout a region."""
         # As it is printed, the transform of a survival function is 0/0 where its argument is 0.
         first, second = (self.at_point(in_transforms(x), region) for x in (first, second))
-        return not (first.has(sympy.nan) or second.has(sympy.nan)) and are_equal(first, second)
+        return are_equal(first, second)
 
     def _choice(self, operation: SymbolicOperation, within: Region) -> Expr:
         """Simplify a minimum, a maximum or a choice by a condition."""
