@@ -10,7 +10,6 @@ import itertools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 
 import sympy
 
@@ -57,7 +56,7 @@ class SizeCheck:
         self._derivation = derivation
         self._sampler = SizeSampler(derivation.sheet)
         self._solutions: dict[tuple[object, ...], Solution | None] = {}
-        self._unrolling = cache(lambda *sizes: Unrolling(derivation.sheet, dict(sizes), _MOST_TERMS))
+        self._unrollings: dict[tuple[int, ...], Unrolling] = {}
         #: The sizes at which a formula has been confirmed.
         self.compared_at: list[Point] = []
         missing = (name for name, parameter in model.parameters.items() if parameter.value is None)
@@ -81,11 +80,17 @@ class SizeCheck:
                 self._solutions[key] = None
         return self._solutions[key]
 
+    def _unrolling(self, point: Point, solution: Solution) -> Unrolling:
+        key = tuple(point.values())
+        if key not in self._unrollings:
+            self._unrollings[key] = Unrolling(self._derivation.sheet, point, _MOST_TERMS, solution.model.put_values)
+        return self._unrollings[key]
+
     def _compare(self, name: Expr, point: Point, solution: Solution) -> Finding:
         if name.name not in solution.measures.written:
             return Finding("no number")
         try:
-            formula = self._unrolling(*point.items()).sheet([name]).layered(name)
+            formula = self._unrolling(point, solution).sheet([name]).layered(name)
         except TooLargeError:
             return Finding("no number")
         except NoClosedFormError:

@@ -223,11 +223,22 @@ def is_not_zero(rate: Expr) -> Expr:
         return negated(compared(rate, "==", 0)) if is_linear(rate) else ONE
     if not rate.is_Add:
         return ONE
-    coefficients: dict[Expr, Expr] = {}
+    return any_of(is_not_zero(sympy.factor(x)) for x in counts_by_parameters(rate).values())
+
+
+def counts_by_parameters(rate: Expr) -> dict[Expr, Expr]:
+    """Write a rate as a sum of multiples of products of parameters, and return the multiple of each."""
+    counts: dict[Expr, Expr] = {}
     for term in sympy.Add.make_args(sympy.expand_mul(rate)):
-        count = sympy.Mul(*filter(is_count, sympy.Mul.make_args(term)))
-        coefficients[term / count] = coefficients.get(term / count, ZERO) + count
-    return any_of(is_not_zero(sympy.factor(x)) for x in coefficients.values())
+        count = sympy.Mul(*filter(_is_polynomial, sympy.Mul.make_args(term)))
+        counts[term / count] = counts.get(term / count, ZERO) + count
+    return counts
+
+
+def _is_polynomial(factor: Expr) -> bool:
+    """Tell whether a factor is a count, or a whole positive power of one."""
+    base, exponent = factor.as_base_exp()
+    return is_count(factor) or bool(is_count(base) and exponent.is_Integer and exponent > 0)
 
 
 def is_count(expression: Expr) -> bool:

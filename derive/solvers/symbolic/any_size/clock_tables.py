@@ -17,10 +17,12 @@ from sympy.core.symbol import Str
 from derive.algebra.atoms import ONE, ZERO, Expr, Moment, Transform
 from derive.algebra.indexed import Factorial, SurvivalTransform, UnderClock
 from derive.laws import Exponential
+from derive.model.names import quoted
 from derive.model.state_expressions import compared
 from derive.printing.parts import Meaning, Subject, phrase
 from derive.solvers.symbolic.any_size.assumptions import is_not_zero
 from derive.solvers.symbolic.any_size.chain import StructureError, event_name
+from derive.solvers.symbolic.any_size.distinct_rates import doubtful_divisors
 from derive.solvers.symbolic.any_size.inequalities import Region, between, moved, not_negative, region_of
 from derive.solvers.symbolic.any_size.letters import START, K, new_index
 from derive.solvers.symbolic.any_size.parts import Definition, OfLevel, Parts
@@ -103,6 +105,7 @@ class Course:
         simplify = parts.simplify
         assumptions = parts.assumptions
         self.parts = parts
+        self.event = period.onward[0].event
         self.step = step = period.onward[0].step or 0
         self.levels = levels = period.mode.levels
         lows, highs = assumptions.bounds(levels, K)
@@ -287,10 +290,14 @@ class ClockTable:
             later = self._at_equal_rates(course.total_at(K), course.onward_at(K))
             self._define(part, at_start if self.duration.pauses else None, later)
             return ends
-        part.meaning = phrase("{}; where two different levels have equal rates, the limit is meant", part.meaning)
         assumptions = self.parts.assumptions
         later_levels = region_of(part.domain, course.between(course.first, START, K - step))
         distinct = assumptions.where(is_not_zero(course.total.xreplace({K: START}) - course.total), later_levels)
+        part.divisors = [
+            divisor
+            for region in distinct
+            for divisor in doubtful_divisors(course.total, region_of(region, later_levels), self.parts.simplify)
+        ]
         gained = course.onward_at(K - step) * ends(START, K - step) - course.onward_at(START) * ends(START + step, K)
         later = indicators(distinct) * (gained / (course.total_at(K) - course.total_at(START)))
         for region in assumptions.union(assumptions.difference([later_levels], distinct), later_levels):
@@ -306,8 +313,7 @@ class ClockTable:
         else:
             text = (
                 "until then the level is a pure birth process, whose probabilities are divided differences of an "
-                "exponential function at the rates on the way (where those are equal, the limit is meant). "
-                "Averaging them over its length"
+                "exponential function at the rates on the way. Averaging them over its length"
             )
         if not self.duration.pauses:
             return phrase(text)
@@ -337,7 +343,10 @@ class ClockTable:
         on_the_way = region_of(region, course.between(START, index, K))
         total = simplify(course.total.xreplace({K: index}), on_the_way)
         if total.has(index):
-            raise StructureError("two levels that are not neighbours have the same total rate under a clock")
+            raise StructureError(
+                f"{event_name(course.event)} has the same rate at two levels that are not neighbours, "
+                f"while the clock {quoted(str(self.duration.law))} runs"
+            )
         onward = simplify(course.onward.xreplace({K: index}), on_the_way)
         if not onward.has(index):
             return self._at_equal_rates(total, onward)

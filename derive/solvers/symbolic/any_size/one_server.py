@@ -128,22 +128,31 @@ class OneServer:
         return total
 
     @cached_property
+    def _point(self) -> Expr:
+        """The rate of going up, if k units are good."""
+        assert self.population is not None
+        return tidied(self.course.total.xreplace({K: self.population - K}))
+
+    @cached_property
+    def _odds(self) -> Expr:
+        """The odds of a failure before the clock ends, if k units are good."""
+        duration = self._table.duration
+        point = self._point
+        if self._parts.for_code:
+            return point * duration.survival_transform(point) / duration.transform(point)
+        return 1 / duration.transform(point) - 1
+
+    @cached_property
     def _products(self) -> OfLevel:
         """Takács's products."""
         assert self.population is not None
-        duration = self._table.duration
-        point = tidied(self.course.total.xreplace({K: self.population - K}))
-        if self._parts.for_code:
-            odds = point * duration.survival_transform(point) / duration.transform(point)
-        else:
-            odds = 1 / duration.transform(point) - 1
         meaning = phrase(
             "the product of the odds of a failure during {}, over each number of good units up to {}",
-            duration.subject,
+            self._table.duration.subject,
             K,
         )
         products = self._parts.declare("weight", (K,), between(ZERO, K, self.population - 1), meaning, "main")
-        products.cases = {(ZERO,): ONE, (K,): products(K - 1) * odds}
+        products.cases = {(ZERO,): ONE, (K,): products(K - 1) * self._odds}
         return products
 
     def _takacs_sum(self, low: Expr) -> Expr:
@@ -264,6 +273,39 @@ class OneServer:
 
     def _at_top(self, weights: Weights) -> Expr:
         return self._simplify(weights.time.xreplace({K: self.course.last}))
+
+    def passage_by_moments(self) -> Expr | None:
+        """Return the mean time until the last good unit fails, if the rates are linear.
+
+        From a start of the clock with m good units, that time is the sum over r of binomial(m, r) t(r). The clock
+        multiplies term r by its transform at r times the rate of one unit, so t(r) has a recursion of the first order.
+        """
+        weights = weights_of(self.busy, Earnings(TIME, self.nodes.periods))
+        if self._parts.for_code or not self._is_exhausted or weights.time.has(K) or any(x != 0 for x in weights.paused):
+            return None
+        parts = self._parts
+        last = self.last
+        subject = self._table.duration.subject
+        meaning = phrase("the odds of a failure during {}, if the number of good units is {}", subject, K)
+        odds = parts.of_level("ratio", self._odds, between(ONE, K, last), meaning, "auxiliary")
+        meaning = phrase("the mean time of the passage from a start of {} with one good unit", self.busy.clock)
+        from_one = parts.declare("time", (), (), meaning, "main")
+        words = "the forward difference of order {} of the mean time, as a function of the number of good units"
+        meaning = phrase(f"the factor of {{}} in {words}", from_one(), K + 1)
+        factor = parts.declare("weight", (K,), self._levels, meaning, "main")
+        factor.cases = {(ZERO,): ONE, (K,): odds(K) * factor(K - 1) + (-ONE) ** K}
+        meaning = phrase("what that difference has besides {}", from_one() * factor(K))
+        rest = parts.declare("coefficient", (K,), self._levels, meaning, "main")
+        stay = weights.time / self._point
+        rest.cases = {(ZERO,): ZERO, (K,): odds(K) * (rest(K - 1) + (-ONE) ** K * stay)}
+        factor.reason = rest.reason = phrase("equating the coefficients of each binomial")
+
+        def weighted(part: Definition, low: Expr) -> Expr:
+            return parts.sum(lambda j: Binomial(last, j) * part(j), low, last)
+
+        from_one.cases[()] = (1 / self.first_rate - weighted(rest, ONE)) / weighted(factor, ZERO)
+        from_one.reason = phrase("the mean times from levels 0 and 1 differ by one stay at level 0, which")
+        return parts.sum(lambda j: Binomial(last + 1, j + 1) * (from_one() * factor(j) + rest(j)), ZERO, last)
 
     def passage_time(self) -> Expr | None:
         """Return the mean time until the system goes up from the top.

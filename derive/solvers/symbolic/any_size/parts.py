@@ -44,6 +44,8 @@ class Definition:
     cases: dict[tuple[Expr, ...], Expr] = field(default_factory=dict)
     #: The argument for its formula, as the subject of "gives".
     reason: Meaning = _BY_DEFINITION
+    #: Formulas in the parameters and sizes that must not be 0, since it divides by their factors.
+    divisors: Sequence[Expr] = ()
 
     def __call__(self, *indices: Expr) -> Expr:
         """Return the part at some indices. A part at a single level has none, and ignores them."""
@@ -136,7 +138,10 @@ class Parts:
             self._zones[definition.part] = [zone for zone, _ in zones]
             for zone, value in zones:
                 if value.is_Number and (level := self.assumptions.point(zone, K)) is not None:
-                    constants[definition(*definition.indices[:-1], level)] = value
+                    # At other sizes, that level may be in a zone with another formula.
+                    others = (other for other, its_value in zones if its_value != value)
+                    if all(self.assumptions.excludes(other, equal(K, level)) for other in others):
+                        constants[definition(*definition.indices[:-1], level)] = value
         for definition, zones in zones_by_part.items():
             if not definition.indices:
                 definition.cases[()] = sympy.Add(*(self._at_its_level(zone, value) for zone, value in zones))

@@ -221,6 +221,8 @@ class Queries:
         solved = Solved(chain, self.parts, self._restarts_all)
         if (formula := birth_death_passage(solved.nodes)) is not None:
             return Answer(formula, "birth-death", solved)
+        if solved.one_server and (formula := solved.one_server.passage_by_moments()) is not None:
+            return Answer(formula, "binomial moments", solved)
         if solved.one_server and (formula := solved.one_server.passage_time()) is not None:
             return Answer(formula, "one server", solved)
         if len(solved.nodes.periods.modes) > 1 and not self.parts.for_code and self._is_upward(whole, goal):

@@ -26,7 +26,7 @@ from derive.solvers.symbolic.any_size.inequalities import Region, without
 from derive.solvers.symbolic.any_size.letters import START, K, Letters, SizeSymbol
 from derive.solvers.symbolic.any_size.parts import Definition, Parts, parts_in
 from derive.solvers.symbolic.any_size.queries import Answer, Queries, Solved
-from derive.solvers.symbolic.any_size.shortening import Shortening
+from derive.solvers.symbolic.any_size.shortening import Shortening, tidied
 from derive.solvers.symbolic.any_size.simplifier import Simplifier, are_equal
 from derive.solvers.symbolic.any_size.systems import SizedSystem
 from derive.solvers.symbolic.sheets import Explanation, Level, Sheet, refusing, with_definitions
@@ -168,15 +168,18 @@ class AnySize:
         return True
 
     def _conditions(self, result: Expr) -> list[ValidityCondition]:
-        """Return the conditions of the geometric sums that a result may have."""
-        lines = [result, *(value for x in self.parts.needed_by([result]) for value in x.cases.values())]
+        """Return the conditions of the geometric sums and the divided differences that a result may have."""
+        needed = self.parts.needed_by([result])
+        lines = [result, *(value for x in needed for value in x.cases.values())]
         terms = (term for line in lines for total in line.atoms(sympy.Add) for term in total.args)
         powers = (x for term in terms for x in sympy.Mul.make_args(term) if x.is_Pow and not x.exp.is_Number)
         bases = [self._written_out(x.base) for x in powers]
         met = (
             x for ratio, x in self._ratios.items() if any(are_equal(ratio, y) or are_equal(1 / ratio, y) for y in bases)
         )
-        return list(dict.fromkeys(met))
+        divisors = (self.letters(tidied(x)) for definition in needed for x in definition.divisors)
+        distinct = (ValidityCondition((differs_from_zero(x),)) for x in divisors)
+        return list(dict.fromkeys([*met, *distinct]))
 
     def _with_results_for_parts(self, results: dict[Expr, Expr]) -> dict[Expr, Expr]:
         """Call a part by the name of a measure that is just that part, if only later measures use it."""

@@ -261,6 +261,10 @@ class Shortening:
     def _try_without(self, definition: Definition) -> bool:
         """Write out a part, if the lines then get shorter. Tell whether they did."""
         users = self._users(definition)
+        is_total = not definition.indices and definition.cases[()].has(OverIndex)
+        if is_total and any(total.has(definition.part) for line in users for total in line.atoms(OverIndex)):
+            # Within another sum, a constant would look as if it changed from term to term.
+            return False
         uses = sum(line.count(definition.part) for line in users)
         may_close = any(
             x.has(Product) or any(y.exp.has(K) for y in x.atoms(sympy.Pow)) for x in definition.cases.values()

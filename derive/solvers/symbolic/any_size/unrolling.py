@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import lru_cache
 
 import sympy
@@ -29,9 +29,13 @@ _POINT = sympy.Dummy()
 class Unrolling(BaseUnrolling):
     """A sheet for any size at one size. Each line is written out when it is first needed."""
 
-    def __init__(self, sheet: Sheet, sizes: Mapping[str, int], most_terms: int) -> None:
+    def __init__(
+        self, sheet: Sheet, sizes: Mapping[str, int], most_terms: int, valued: Callable[[Expr], Expr] = sympy.expand
+    ) -> None:
+        """Under a clock, code takes two rates as equal if they are `valued` alike."""
         super().__init__(sheet.lines.items(), {sympy.Symbol(name): sympy.Integer(x) for name, x in sizes.items()})
         self._sheet = sheet
+        self._valued = valued
         self._remaining_terms = most_terms
         #: The lines so far, each after those that it uses.
         self._lines: dict[Expr, Expr] = {}
@@ -123,7 +127,9 @@ class Unrolling(BaseUnrolling):
             (self.value(rate, {}), Duration(law.name if isinstance(law, Str) else self.value(law, {})))
             for rate, law in (pause.args for pause in pauses.args)
         )
-        nodes = tuple(sympy.expand(self.value(total, level)) for level in way)
+        first_with_value: dict[Expr, Expr] = {}
+        totals = (sympy.expand(self.value(total, level)) for level in way)
+        nodes = tuple(first_with_value.setdefault(self._valued(x), x) for x in totals)
         difference = self._divided_difference(Duration(atom.clock, recoveries), kind.name, nodes)
         return sympy.Mul(*(-self.value(onward, level) for level in way[:-1])) * difference
 
