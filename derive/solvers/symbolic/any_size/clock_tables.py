@@ -27,7 +27,7 @@ from derive.solvers.symbolic.any_size.inequalities import Region, between, moved
 from derive.solvers.symbolic.any_size.letters import START, K, new_index
 from derive.solvers.symbolic.any_size.parts import Definition, OfLevel, Parts
 from derive.solvers.symbolic.any_size.periods import Period, total_of
-from derive.solvers.symbolic.any_size.simplifier import indicator, indicators
+from derive.solvers.symbolic.any_size.simplifier import indicator
 
 #: A formula in the level at which a clock started, and in a later level.
 OfLevels: TypeAlias = Callable[[Expr, Expr], Expr]
@@ -299,7 +299,8 @@ class ClockTable:
             for divisor in doubtful_divisors(course.total, region_of(region, later_levels), self.parts.simplify)
         ]
         gained = course.onward_at(K - step) * ends(START, K - step) - course.onward_at(START) * ends(START + step, K)
-        later = indicators(distinct) * (gained / (course.total_at(K) - course.total_at(START)))
+        difference = gained / (course.total_at(K) - course.total_at(START))
+        later = sympy.Add(*(indicator(region) * difference for region in distinct))
         for region in assumptions.union(assumptions.difference([later_levels], distinct), later_levels):
             later += indicator(region) * self._in_flat_zone(region_of(region, later_levels))
         self._define(part, at_start, later)

@@ -38,15 +38,23 @@ def _has_one_sign(factor: Expr, region: Region, assumptions: Assumptions) -> boo
     terms = sympy.Add.make_args(sympy.expand_mul(factor))
     if len({term.could_extract_minus_sign() for term in terms}) == 1:
         return True
-    counts = counts_by_parameters(factor).values()
-    if not all(map(is_linear, counts)):
-        return False
-    return any(all(assumptions.at_most(ZERO, sign * count, region) for count in counts) for sign in (1, -1))
+    signs = {_sign(count, region, assumptions) for count in counts_by_parameters(factor).values()}
+    return signs in ({1}, {-1})
+
+
+def _sign(count: Expr, region: Region, assumptions: Assumptions) -> int:
+    """Return 1 if a count is nowhere negative in a region, -1 if it is nowhere positive, and 0 if that is not known."""
+    sign = 1
+    for factor in sympy.Mul.make_args(sympy.factor(count)):
+        signs = (x for x in (1, -1) if is_linear(factor) and assumptions.at_most(ZERO, x * factor, region))
+        sign *= next(signs, 0)
+    return sign
 
 
 def _over_region(factor: Expr, region: Region, simplify: Simplifier) -> Expr:
     """Return the product of a factor over the values that its indices have in a region."""
     for index in (START, K):
+        factor = simplify.at_point(factor, region)
         if index in factor.free_symbols:
             lows, highs = simplify.assumptions.bounds(region, index)
             own = Index(f"over.{index}")

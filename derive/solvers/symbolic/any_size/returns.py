@@ -14,7 +14,7 @@ from derive.solvers.symbolic.any_size.inequalities import Region, moved, region_
 from derive.solvers.symbolic.any_size.letters import START, K
 from derive.solvers.symbolic.any_size.nodes import CourseNode, Node
 from derive.solvers.symbolic.any_size.parts import Cases, Definition
-from derive.solvers.symbolic.any_size.simplifier import are_equal
+from derive.solvers.symbolic.any_size.simplifier import are_equal, indicator
 from derive.solvers.symbolic.any_size.zones import Zone, Zones
 
 _BY_THE_NEXT_STATE = phrase("conditioning on the next state, level by level from the far end,")
@@ -97,7 +97,9 @@ class Returns:
             for source in self.zones.goes_further(zone, node) if zone.following else ():
                 if (returning := self.probability(zone, source, target)) != 0:
                     at_next = self.ending_at(node, START, K + self.step, source)
-                    total += (at_next + self._beyond(node, source)(START, K + self.step)) * returning
+                    # The next level may be in several zones, and the source need not be in all of them.
+                    is_there = indicator(moved(source.levels, K, K + self.step))
+                    total += is_there * (at_next + self._beyond(node, source)(START, K + self.step)) * returning
             if not self._assumptions.excludes(region):
                 cases.append((region, self._simplify(total, region)))
         return cases

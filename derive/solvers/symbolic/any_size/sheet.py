@@ -280,12 +280,16 @@ class AnySize:
                 explanations[name] = Explanation((), self.lettered(reason))
                 if definition.meaning and parts_in(definition.meaning) <= shown:
                     meanings[name] = self.lettered(definition.meaning)
+        conditions: dict[Expr, list[ValidityCondition]] = {}
+        for name, value in results.items():
+            inherited = [x for earlier, its in conditions.items() if value.has(earlier) for x in its]
+            conditions[name] = list(dict.fromkeys([*inherited, *self._conditions(value)]))
         needs_own_laws = {name for name, answers in self.answers.items() if any(x.needs_own_laws for x in answers)}
         sheet = Sheet(
             parts,
             {name: letters(value) for name, value in results.items()},
             meanings,
-            validity_conditions={name: self._conditions(value) for name, value in results.items()},
+            validity_conditions=conditions,
             explanations=explanations,
             errors=dict.fromkeys(results if self.request.small else (), math.nan),
             is_approximate=bool(self.request.small),

@@ -74,6 +74,18 @@ def are_equal(first: Expr, second: Expr) -> bool:
         return False
 
 
+def _cases_of_divisor(product: Expr) -> list[Expr]:
+    """Return a product as one term for each of some conditions, if it has their sum and may divide by 0 elsewhere.
+
+    Only a condition that is a factor itself makes a term 0 where that has no value.
+    """
+    if not any(x.is_Pow and x.exp.is_negative and indices_in(x.base) for x in product.args):
+        return []
+    sums = (x for x in product.args if x.is_Add and all(conditions_apart(term)[1] == 1 != term for term in x.args))
+    total = next(sums, None)
+    return [] if total is None else [condition * (product / total) for condition in total.args]
+
+
 def _in_index(region: Region) -> list[Expr]:
     return [x.slack for x in region if x.has_indices]
 
@@ -104,6 +116,8 @@ class Simplifier:
             return sympy.Add(*(self.only_in(x, rest, within) for x in self.assumptions.where(condition, within)))
         if isinstance(expression, SymbolicOperation) and expression.kind in ("min", "max", "if"):
             return self._choice(expression, within)
+        if expression.is_Mul and (cases := _cases_of_divisor(expression)):
+            return self(sympy.Add(*cases), within)
         result = expression.func(*(self(x, within) for x in expression.args))
         if result.is_Add:
             return self._with_cases_joined(result, within)

@@ -39,6 +39,7 @@ class Unrolling(BaseUnrolling):
         self._remaining_terms = most_terms
         #: The lines so far, each after those that it uses.
         self._lines: dict[Expr, Expr] = {}
+        self._names: dict[Expr, Expr] = {}
 
     def sheet(self, names: Collection[Expr]) -> Sheet:
         """Return some results with their parts, which keep their letters and are numbered."""
@@ -107,9 +108,11 @@ class Unrolling(BaseUnrolling):
             return sympy.nan
         if value.is_Atom or isinstance(value, Part):
             return value
-        name = Part.called(letter, len(self._lines) + 1)
-        self._lines[name] = value
-        return name
+        # Equal values share a name, so that their difference shows as 0.
+        if value not in self._names:
+            self._names[value] = Part.called(letter, len(self._lines) + 1)
+            self._lines[self._names[value]] = value
+        return self._names[value]
 
     def _is_far_outside(self, use: Expr) -> bool:
         if not isinstance(use, Indexed):
