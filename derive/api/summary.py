@@ -21,7 +21,6 @@ from derive.solution import Solution
 from derive.solvers.results import Results
 from derive.solvers.symbolic import requests
 from derive.solvers.symbolic.sheets import Sheet
-from derive.studies.any_size import for_report
 
 # Formulas with more symbols than this, all together, are left to the report.
 _MOST_SYMBOLS = 120
@@ -83,6 +82,9 @@ def summarize(model: Model, style: TextStyle) -> Summary:
 
 
 def _summary_for_any_size(solution: Solution, style: TextStyle) -> Summary:
+    # Imported late, since most models have no use for it.
+    from derive.studies.any_size import for_report
+
     values = _value_texts(solution)
     solution, sheet = for_report(solution)[:2]
     shown = sheet if _is_short(sheet) else Sheet()

@@ -15,6 +15,7 @@ from derive.algebra.atoms import TIMES, Expr, Named, OverRoots, Part, nameable_i
 from derive.algebra.indexed import Indexed, OverIndex, indices_in
 from derive.algebra.validity import ValidityCondition
 from derive.graph.layers import Layered
+from derive.model.state_expressions import is_condition
 from derive.printing.latex import LatexPrinter
 from derive.printing.printer import factors_of, merged_roots
 from derive.printing.width import width
@@ -213,10 +214,11 @@ class Layout:
     def _fit_term(self, term: Expr, room: float, preceding: list[Equation]) -> Expr:
         """Name sums or groups of factors on the wider side of a term's fraction bar, until the term fits on a line."""
         while self._width(term) > room:
-            _, above, below = factors_of(term)
+            coefficient, above, below = factors_of(term)
             side = max(above, below, key=lambda factors: sum(map(self._width, factors)))
             by_width = sorted(side, key=lambda x: (self._width(x), self.printer(x)))
-            nameable = [x for x in by_width if not x.free_symbols & TIMES]
+            # A condition stays in its term, where it also covers the factors that have no value.
+            nameable = [x for x in by_width if not (x.free_symbols & TIMES or is_condition(x))]
             bases = (x.base if x.is_Pow else x for x in nameable)
             sums = [x for x in bases if x.is_Add]
             over_index = [x.term for x in nameable if isinstance(x, OverIndex) and self._width(x.term) > _SHORT_SUM]
@@ -225,9 +227,10 @@ class Layout:
             elif sums and self._width(sums[-1]) > _SHORT_SUM:
                 term = term.xreplace({sums[-1]: self._name_piece(sums[-1], preceding)})
             elif len(nameable) > _FEW_FACTORS:
-                piece = sympy.Mul(*nameable[: len(nameable) // 2 + 1])
-                name = self._name_piece(piece, preceding)
-                term = term * (name / piece if side is above else piece / name)
+                chosen = nameable[: len(nameable) // 2 + 1]
+                # Dividing by the piece would not cancel powers whose exponents are symbols.
+                side[:] = [self._name_piece(sympy.Mul(*chosen), preceding), *(x for x in side if x not in chosen)]
+                term = coefficient * sympy.Mul(*above) / sympy.Mul(*below)
             else:
                 return self._multiply_out(term, room, preceding)
         return term

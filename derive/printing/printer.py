@@ -152,7 +152,7 @@ class Printer:
     def _is_count(self, x: Expr) -> bool:
         """Tell whether an expression is in sizes and indices alone, and so is a whole number of something."""
         symbols = x.free_symbols
-        return bool(symbols) and not x.has(Named) and all(isinstance(y, Index) or y in self._sizes for y in symbols)
+        return bool(symbols) and all(isinstance(y, Index) or y in self._sizes for y in symbols) and not x.has(Named)
 
     def argument(self, expression: Expr) -> str:
         """Print the argument of a function."""

@@ -19,7 +19,6 @@ from derive.report.contents import contents, printable, typeset
 from derive.report.derivation import LEFT_OUT, Derivation
 from derive.report.diagram import drawing_of
 from derive.report.non_latin import with_code_points, with_fonts
-from derive.report.sections.any_size import any_size_content, drawing_of_levels
 from derive.report.sections.assumptions import assumptions_of, generated_states
 from derive.report.sections.brief import brief_content, is_brief
 from derive.report.sections.displays import Displays, model_key, safe_key, shortest_keys
@@ -30,7 +29,6 @@ from derive.report.sections.supplementary import why_no_supplementary
 from derive.report.sections.tables_and_figures import tables_or_figures
 from derive.report.styles import ARTICLE, Style
 from derive.solution import Solution
-from derive.studies.any_size import for_report
 from derive.templating import Templates
 
 
@@ -40,7 +38,12 @@ class Report:
     def __init__(self, solution: Solution, templates: Templates, style: Style = ARTICLE) -> None:
         self.templates = templates
         self.style = style
-        any_size = for_report(solution) if solution.model.report.any else None
+        any_size = None
+        if solution.model.report.any:
+            # The modules for any size are imported late, since most models have no use for them.
+            from derive.studies.any_size import for_report
+
+            any_size = for_report(solution)
         # Sizes that only enter rates and costs have become parameters, and then the report is the usual one.
         solution = any_size.solution if any_size else solution
         self._any_size = any_size if any_size and any_size.derivation else None
@@ -93,6 +96,8 @@ class Report:
         # A user's copy of an earlier template would leave out the frames, and so lose their arrows' meaning.
         with_frames = not any(templates.users_copy_lacks(f"diagram.{kind}.j2", "frames") for kind in ("tex", "svg"))
         if self._any_size:
+            from derive.report.sections.any_size import drawing_of_levels
+
             self.drawing = drawing_of_levels(self._any_size, style)
         else:
             self.drawing = drawing_of(solution, style, with_frames, in_hazards=self.content["is_supplementary"])
@@ -103,6 +108,8 @@ class Report:
         is_short = self.manuscript.detail == "short"
         displays = Displays(solution.latex, solution.model.name, self.style.line, is_short)
         if self._any_size:
+            from derive.report.sections.any_size import any_size_content
+
             content = any_size_content(self._any_size, displays, self.manuscript, self._titles)
             return None, displays, {**LEFT_OUT, "is_supplementary": False, "brief": None, **content}
         if self.is_brief:
@@ -144,6 +151,8 @@ class Report:
             why = "it is too large for formulas" if self.is_brief else why_no_supplementary(self.solution)
             why = "it is for any size" if self._any_size else why
             causes.append(f"the report has no derivation by supplementary variables, since {why}")
+        if self._any_size and any(self.templates.users_copy_lacks(f"diagram.{x}.j2", "dots") for x in ("tex", "svg")):
+            causes.append("your template of the diagram draws no dots for the levels that are left out")
         for cause in causes:
             warnings.warn(f"{self.solution.model.name}: {cause}", DeriveWarning, stacklevel=3)
 

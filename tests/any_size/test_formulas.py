@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import tomllib
 from fractions import Fraction
 
@@ -300,3 +301,107 @@ def test_no_formula_is_claimed_where_it_divides_by_zero():
     tables = events(FAILURE, repair, sizes={"n": 3, "r": 2}, measures={"crews": "average(min(k, r))"})
     sheet = sheet_of(model(**tables), "n,r", "crews")
     assert [Reader(sheet, VALUES | {"n": 3, "r": r}).holds("crews") for r in (0, 1)] == [False, True]
+
+
+TO_M = "overhaul", "k > m", "(k + 1)*b", "k = m"
+PHASES = {"variables": TWO, "clocks": {"g": "erlang(2, 3)"}}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("tables", "measure"),
+    [
+        (events(FAILURE, REPAIR, TO_M, ("shock", "k < n", "b", "k = n"), sizes={"n": 4, "m": 2}), "mtsf"),
+        (
+            events(
+                ("failure", "k < n", "min(k + 1, 3)*a", "k = k + 1"),
+                ("repair", "k > 0 and z == 1", "g", "k = k - 1"),
+                ("arrival", "z == 0 and k > 0", "mu", "z = 1"),
+                ("overhaul", "k > m and z == 1", "b/(k + 1)", "k = m, z = 0"),
+                sizes={"n": 4, "m": 2},
+                **PHASES,
+            ),
+            "availability",
+        ),
+        (
+            events(
+                FAILURE,
+                ("repair", "k > 0 and z == 1", "mu", "k = k - 1"),
+                ("commissioning", "z == 0", "g", "z = 1"),
+                ("call", "z == 1 and k > 0", "b", "z = 0"),
+                **PHASES,
+            ),
+            "mtsf",
+        ),
+        (
+            events(
+                ("failure", "k < n", "a", "k = k + 1"),
+                ("repair", "k > 0 and z == 0", "mu", "k = k - 1"),
+                ("leave", "z == 0", "b", "z = 1"),
+                ("return", "z == 1", "g", "z = 0"),
+                ("burst", "k < n and z == 1", "b/(k + 1)", "k = min(k + 2, n), z = 0"),
+                **PHASES,
+            ),
+            "availability",
+        ),
+    ],
+    ids=["a jump to a middle level", "that jump under a clock", "a start that never recurs", "a rate over the level"],
+)
+def test_against_the_chain_around_a_threshold(tables, measure):
+    sheet = sheet_of(model(**tables), ",".join(tables["sizes"]), measure)
+    laws = dict.fromkeys(tables.get("clocks", ()), (2, 3))
+    for n, m in ((9, 4), (9, 8)):
+        sizes = {name: x for name, x in {"n": n, "m": m}.items() if name in tables["sizes"]}
+        reader = Reader(sheet, VALUES | sizes, {name: Erlang(*law) for name, law in laws.items()})
+        assert reader.holds(measure)
+        assert reader[measure] == close(Events(tables, sizes, laws).measure(measure))
+
+
+def under_g(rate, **keys):
+    return events(("failure", "k < n", rate, "k = k + 1"), UNDER_G, clocks={"g": "erlang(2, 3)"}, **keys)
+
+
+@pytest.mark.slow
+def test_a_divided_difference_states_that_its_rates_are_distinct():
+    tables = under_g("(n - k)*(a + k*b)", parameters={"a": 0.25, "b": 0.1})
+    sheet = sheet_of(model(**tables), "n", "availability", "unavailability")
+    reader = Reader(sheet, {"a": 0.25, "b": 0.1, "n": 9}, {"g": Erlang(2, 3)})
+    assert reader.holds("availability")
+    assert reader["availability"] == close(Events(tables, {"n": 9}, {"g": (2, 3)}).measure("availability"))
+    # Levels 1 and 5 are both left at the rate 32.
+    assert not any(Reader(sheet, {"a": 3, "b": 1, "n": 9}).holds(x) for x in sheet["measures"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rate", "conditions"), [("a + (n - k - 1)*b", []), ("a/(k + 1)", []), ("a*mu^k", ["mu != 1"])]
+)
+def test_monotone_rates_need_no_product_in_their_conditions(rate, conditions):
+    sheet = sheet_of(model(**under_g(rate)), "n", "availability")
+    assert sheet["conditions"]["availability"] == ["n >= 1", *conditions]
+
+
+def test_rates_that_tie_only_at_large_sizes_are_refused():
+    with pytest.raises(derive.DeriveError, match="'failure' has the same rate at two levels that are not neighbours"):
+        sheet_of(model(**under_g("(n - k)*(k + 8)*a")), "n", "availability")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first_rate", ["n*a", "b"])
+def test_the_mtsf_of_machine_repair_needs_no_divided_differences(first_rate):
+    tables = under_g(f"(k == 0)*{first_rate} + (k > 0)*(n - k)*a")
+    sheet = sheet_of(model(**tables), "n", "mtsf")
+    assert not any("," in name for name in sheet["parts"])
+    for n in (2, 11):
+        expected = Events(tables, {"n": n}, {"g": (2, 3)}).measure("mtsf")
+        assert Reader(sheet, VALUES | {"n": n}, {"g": Erlang(2, 3)})["mtsf"] == close(expected)
+
+
+@pytest.mark.slow
+def test_the_mtsf_of_six_machines_has_only_binomial_coefficients(run):
+    status, output, _ = run("show", FOLDER / "machines.toml", "mtsf", "--json")
+    sheet = json.loads(output)
+    formulas = " ".join([*sheet["parts"].values(), sheet["measures"]["mtsf"]])
+    assert status == 0 and max(map(int, re.findall(r"\b\d+", formulas))) == math.comb(6, 3)
+    expected = Events(under_g("(n - k)*a"), {"n": 6}, {"g": (3, 1)}).measure("mtsf")
+    assert Reader(sheet, {"lambda": 0.3}, G)["mtsf"] == close(expected)

@@ -12,6 +12,7 @@ from scipy import stats
 import derive
 from derive.errors import NoClosedFormError
 from derive.studies import any_size
+from tests.any_size.oracle import Events
 from tests.codegen.sized_sheets import of_crews, of_machines
 from tests.support import ROOT, close, import_file, model, module_of
 
@@ -118,3 +119,19 @@ def test_the_other_formats_warn_that_they_are_for_one_size(tmp_path):
     with pytest.warns(derive.DeriveWarning, match="is only for the model's sizes") as caught:
         derive.build(crews(any=["n"]), tmp_path, to="c,matlab,xlsx")
     assert len(caught) == 3
+
+
+def test_rates_that_are_equal_in_the_file_may_be_equal_in_the_code():
+    tables = {
+        "sizes": {"n": 4, "m": 2},
+        "parameters": {"a": 0.3, "b": 0.3},
+        "clocks": {"g": "erlang(2, 3)"},
+        "variables": {"k": 0},
+        "status": {"failed": "k == n"},
+        "events": [
+            {"name": "failure", "when": "k < n", "on": "(k < m)*a + (k >= m)*b", "then": "k = k + 1"},
+            {"name": "repair", "when": "k > 0", "on": "g", "then": "k = k - 1"},
+        ],
+    }
+    module = module_of(model(any=["n", "m"], **tables))
+    assert module.mtsf(n=12, m=3) == close(Events(tables, {"n": 12, "m": 3}, {"g": (2, 3)}).measure("mtsf"))

@@ -7,7 +7,10 @@ import pytest
 import sympy
 
 from derive.algebra.atoms import Named, Place
+from derive.algebra.indexed import Index
 from derive.api.model import solution_of
+from derive.model.state_expressions import compared
+from derive.printing.layout import Layout
 from tests.support import model, path_of
 
 
@@ -33,3 +36,17 @@ def test_formulas_fit_a_narrow_terminal(run, monkeypatch):
     monkeypatch.setenv("COLUMNS", "40")
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     assert 20 < max(map(len, run("show", path_of("series_standby"), "availability")[1].splitlines())) <= 40
+
+
+def test_powers_of_an_index_are_named_once_and_a_condition_stays_in_its_term():
+    i, k = Index("i"), Index("k")
+    bases = sympy.symbols([f"failure_rate_of_pump_{number}" for number in range(6)])
+    term = compared(i, "<", k) * sympy.Mul(*(base ** (k - i) for base in bases))
+    parameters = {base.name: 1 for base in bases}
+    built = model(parameters=parameters, states={"a": "up", "b": "failed"}, transitions={"a -> b": "1"})
+    *pieces, equation = Layout(solution_of(built).latex).equations("", "y", term)
+    assert 1 <= len(pieces) < len(bases) and compared(i, "<", k) in equation.values[0].args
+    written_out = equation.values[0]
+    for piece in reversed(pieces):
+        written_out = written_out.xreplace({piece.name: piece.values[0]})
+    assert written_out == term

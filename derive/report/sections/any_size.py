@@ -10,7 +10,7 @@ from typing import Any
 
 import sympy
 
-from derive.algebra.atoms import Expr, Part
+from derive.algebra.atoms import Expr, Moment, Part, Transform
 from derive.algebra.validity import ValidityCondition
 from derive.errors import listed_in_words
 from derive.laws import General
@@ -79,6 +79,8 @@ class AnySizeContent:
     holds_for: str
     derived_for: str
     has_conditions: bool
+    #: Whether a formula has a derivative of a transform, or a higher moment.
+    has_orders: bool
     level: str
     unit_sentences: Sequence[str]
     clock_sentences: Sequence[str]
@@ -177,6 +179,7 @@ class _Writer:
             holds_for=solution.latex.validity_condition(self._common_sizes) if self._common_sizes else "",
             derived_for=solution.latex.validity_condition(self._derivation.as_condition(self._derivation.region)),
             has_conditions=any(map(has_conditions, self._sheet.lines.values())),
+            has_orders=self._has_orders(),
             level=self._words.math(K),
             unit_sentences=list(self._words.unit_sentences()),
             clock_sentences=list(self._words.clock_sentences([solved for _, solved in chains])),
@@ -189,6 +192,12 @@ class _Writer:
             own_sizes=listed(f"{symbols.name(name)} = {model.sizes[name].value}" for name in sizes),
             refusals=[(self._titles[name], escape(x.cause)) for name, x in self._derived.sheet.refusals.items()],
         )
+
+    def _has_orders(self) -> bool:
+        lines = sympy.Tuple(*self._sheet.lines.values())
+        has_derivatives = any(x.args[1] != 0 for x in lines.atoms(Transform))
+        has_moments = any(x.args[1] != 1 for x in lines.atoms(Moment))
+        return has_derivatives or has_moments or bool(self._model.report.small)
 
     def _in_sizes(self, expression: Expr) -> Expr:
         return self._derivation.letters(self._derivation.system(expression))

@@ -16,7 +16,6 @@ from derive.report.sheet_formats import error_text
 from derive.solution import Solution
 from derive.solvers.symbolic.approximations import approximate
 from derive.solvers.symbolic.sheets import Sheet
-from derive.studies.any_size import for_report
 
 # An expansion with more symbols is of no use to a reader.
 _LONGEST_APPROXIMATION = 220
@@ -42,6 +41,9 @@ def expansions(solution: Solution) -> Sheet | None:
         return None
     try:
         if solution.model.report.any:
+            # Imported late, since most models have no use for it.
+            from derive.studies.any_size import for_report
+
             sheet = for_report(solution, small).sheet
         else:
             sheet = approximate(solution.formulas, (), None, small, 1).with_levels_stated()

@@ -138,13 +138,33 @@ class LevelWriter:
         return self.math(move.weight * Pdf(clock.like or move.clock or "", t) if clock else move.weight)
 
     def parameter_roles(self, chains: Sequence[Solved]) -> dict[str, str]:
-        """Return what the rules say of each parameter in a rate, for those that the user has not described."""
+        """Return what the rules say of each size and parameter, for those that the user has not described."""
         model = self._solution.model
         events: dict[str, dict[str, None]] = {}
         for move in (x for solved in chains for x in solved.chain.moves):
             for symbol in model.parameter_symbols(model.expand(move.weight)):
                 events.setdefault(symbol.name, {})[event_words(move.event)] = None
-        return {name: f"enters the rate of {listed_in_words(names)}" for name, names in events.items()}
+        in_rates = {name: f"enters the rate of {listed_in_words(names)}" for name, names in events.items()}
+        roles: dict[str, list[str]] = {}
+        for value, role in self._roles_in_units():
+            if isinstance(value, sympy.Basic) and (symbol := self._derivation.system(value)).is_Symbol:
+                roles.setdefault(symbol.name, []).append(role)
+        return in_rates | {name: "; ".join(texts) for name, texts in roles.items()}
+
+    def _roles_in_units(self) -> Iterator[tuple[object, str]]:
+        """Yield each entry that describes the units and the crews, with its meaning."""
+        structure = self._solution.model.declared.system
+        if not isinstance(structure, SystemStructure):
+            return
+        for group in structure.groups:
+            which = f" ({escape(in_words(group.name))})" if len(structure.groups) > 1 else ""
+            yield group.declared_count, f"number of units{which}"
+            if group.declared_needed != group.declared_count:
+                yield group.declared_needed, f"number of units that must be good{which}"
+            yield group.life, f"failure rate of an operating unit{which}"
+            yield group.spare_rate, f"failure rate of a spare{which}"
+            yield group.repair, f"repair rate of a unit{which}"
+        yield structure.declared_crews, "number of repair crews"
 
     def unit_sentences(self) -> Iterator[str]:
         """Yield what the model says of its units and crews, with the sizes as symbols."""

@@ -123,11 +123,23 @@ class Course:
         self.has_early_exits = any(not assumptions.excludes(move.where, before_last) for move in period.exits)
         #: Whether nothing but the clock's end can happen at the last level.
         self.is_still = all(assumptions.implies(move.where, before_last) for move in period.exits)
+        if not (self.is_still or parts.for_code):
+            self._assume_exit_at_last(period)
         #: The levels at which other events can happen, and the last of those.
         self.busy, self.last_busy = (before_last, self.last - step) if self.is_still else (levels, self.last)
         self.onward = simplify.as_one(total_of(period.onward), before_last)
         self.total = simplify.as_one(total_of([*period.onward, *period.exits]), self.busy)
         self.before_last = before_last
+
+    def _assume_exit_at_last(self, period: Period) -> None:
+        """Keep to the sizes at which the last level has an exit, since the formulas divide by its rate."""
+        assumptions = self.parts.assumptions
+        with_exit = assumptions.union(moved(move.where, K, self.last) for move in period.exits)
+        if not assumptions.difference([()], with_exit):
+            return
+        if not any(all(map(assumptions.assume, region)) for region in with_exit):
+            name = event_name(period.exits[0].event)
+            raise StructureError(f"{name} cancels a clock at its last level for some sizes only")
 
     @staticmethod
     def _irregular(period: Period) -> StructureError:

@@ -166,9 +166,9 @@ class Nodes:
         if not period.onward:
             return Node(self.parts, mode.levels, words, period)
         entries = [x for other in self.periods.modes for x in other.leaving if x.target == number]
-        starts = assumptions.union(
-            equal(K, x.landing) if x.step is None else moved(x.where, K, K - x.step) for x in entries
-        )
+        landings = [equal(K, x.landing) if x.step is None else moved(x.where, K, K - x.step) for x in entries]
+        at_outset = [equal(K, self.chain.start)] if number == 0 else []
+        starts = assumptions.union([*landings, *at_outset])
         levels = (
             assumptions.reduced(region_of(mode.levels, self.parts.assumptions.hull(starts))) if starts else mode.levels
         )

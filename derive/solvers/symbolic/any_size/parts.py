@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import count
 from typing import Literal, TypeAlias
 
@@ -57,7 +58,7 @@ class Definition:
 
     @property
     def uses(self) -> set[Part]:
-        return {part for value in self.cases.values() for part in value.atoms(Part)}
+        return {part for value in self.cases.values() for part in _parts_used(value)}
 
     def sort_cases(self) -> None:
         """Put the cases at numbers first, and the general one last."""
@@ -172,6 +173,10 @@ class Parts:
     def _holds_too(self, formula: Expr, own: Expr, zone: Region, constants: Mapping[Expr, Expr]) -> bool:
         """Tell whether a formula has a value in a zone, and equals the zone's own."""
         if self.for_code or not self._is_defined(self.simplify(formula, zone), zone):
+            return False
+        # Simplifying makes an empty sum 0, and so would hide a divisor of 0 beside it.
+        level = self.assumptions.point(zone, K)
+        if level is not None and at_indices(self.with_rates(formula), {K: level}).has(sympy.zoo, sympy.nan):
             return False
         first, second = (self.simplify.at_point(self.with_rates(x), zone).xreplace(constants) for x in (formula, own))
         return self.simplify.agree(first, second, zone)
@@ -291,9 +296,14 @@ class Parts:
 
     def needed_by(self, expressions: Iterable[Expr]) -> list[Definition]:
         """Return the parts that some expressions use, directly or not, in the order of their declaration."""
-        used = (part for x in expressions for part in x.atoms(Part))
+        used = (part for x in expressions for part in _parts_used(x))
         needed = set(reachable(filter(self.definitions.__contains__, used), lambda part: self.definitions[part].uses))
         return [x for part, x in self.definitions.items() if part in needed]
+
+
+@lru_cache(4096)
+def _parts_used(expression: Expr) -> frozenset[Part]:
+    return frozenset(expression.atoms(Part))
 
 
 def _region_at(region: Region, indices: Sequence[Index], values: Sequence[Expr]) -> Region:

@@ -252,7 +252,8 @@ class Shortening:
                     has_changed |= self._try_without(definition)
 
     def _users(self, definition: Definition) -> list[Expr]:
-        lines = (*self.results.values(), *(value for x in self._needed for value in x.cases.values()))
+        users = (x for x in self._needed if definition.part in x.uses)
+        lines = (*self.results.values(), *(value for x in users for value in x.cases.values()))
         return [line for line in lines if line.has(definition.part)]
 
     def _local_size(self, definition: Definition) -> int:
