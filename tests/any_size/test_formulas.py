@@ -405,3 +405,11 @@ def test_the_mtsf_of_six_machines_has_only_binomial_coefficients(run):
     assert status == 0 and max(map(int, re.findall(r"\b\d+", formulas))) == math.comb(6, 3)
     expected = Events(under_g("(n - k)*a"), {"n": 6}, {"g": (3, 1)}).measure("mtsf")
     assert Reader(sheet, {"lambda": 0.3}, G)["mtsf"] == close(expected)
+
+
+@pytest.mark.slow
+def test_units_in_parallel_with_a_crew_each_need_no_sum():
+    pump = {"count": "n", "needed": 1, "standby": "hot", "fails": "a", "repair": "mu"}
+    sheet = sheet_of(units({"n": 3}, {"crews": "each"}, pump=pump), "n", "availability")
+    assert "sum" not in json.dumps([sheet["parts"], sheet["measures"]])
+    assert Reader(sheet, VALUES | {"n": 9})["availability"] == close(1 - (0.3 / 1.8) ** 9)

@@ -39,7 +39,7 @@ def test_the_report_derives_the_result(tmp_path):
 def test_only_the_numbers_depend_on_the_size_in_the_file(tmp_path):
     def derivation(size):
         report = text_of(model(any="n", **events(FAILURE, REPAIR, sizes={"n": size})), tmp_path)
-        return report[report.index("{Levels and rates}") : report.index("{Particular case}")]
+        return report[report.index("{Levels and rates}") : report.index("The numerical results are for")]
 
     assert derivation(1) == derivation(400)
 

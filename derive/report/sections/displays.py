@@ -264,13 +264,16 @@ class Displays:
         for name in (x for x in sheet.needs(names) if x in sheet.parts and not x.is_Symbol):
             by_part.setdefault(part_of(name), []).append(name)
         steps = []
+        last_reason = None
         for cases in by_part.values():
             if equations := self.layout.definitions(((x, sheet.parts[x]) for x in cases), sheet.domains):
                 equations = [replace(x, key=self.unique(x.key)) for x in equations]
                 reason = sheet.explanations.get(cases[-1], Explanation((), phrase(""))).reason
-                if reason in self._reasons and len(reason.phrase) > _LONGEST_REPEATED:
+                is_repeated = reason in self._reasons and len(reason.phrase) > _LONGEST_REPEATED
+                if is_repeated or (reason.phrase and reason == last_reason):
                     sheet = replace(sheet, explanations={**sheet.explanations, cases[-1]: _AS_BEFORE})
                 self._reasons.add(reason)
+                last_reason = reason if reason.phrase else last_reason
                 steps.append(DisplayedStep(self._lead_in(sheet, cases[-1]), self.block([equations])))
         return steps
 

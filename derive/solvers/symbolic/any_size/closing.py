@@ -136,8 +136,11 @@ class Closer:
         slope = sympy.expand_mul(rest.xreplace({index: ONE}) - first)
         if rest.has(OverIndex) or sympy.expand_mul(rest - first - slope * index) != 0:
             return None
-        if coefficient == Binomial(high, index) and low == 0:
-            closed = with_powers_joined((1 + ratio) ** high * (first + slope * high * ratio / (1 + ratio)))
+        top = coefficient.args[0] if coefficient != 1 else high
+        if coefficient == Binomial(top, index) and (low, top - high) in ((ZERO, ZERO), (ONE, ZERO), (ZERO, ONE)):
+            # The binomial theorem, less the first or the last term.
+            closed = with_powers_joined((1 + ratio) ** top * (first + slope * top * ratio / (1 + ratio)))
+            closed -= low * first + (top - high) * ratio**top * (first + slope * top)
         elif coefficient == ratio == 1:
             closed = sympy.factor_terms((high - low + 1) * (first + slope * (low + high) / 2))
         elif coefficient == 1 and slope == 0 and self._is_not_one(ratio):

@@ -236,7 +236,10 @@ class OneServer:
                 return None
             return idle + self.first_rate * per_end * self._all_ends - self.first_rate * ratio * self._later_ends
         if not ratio.has(K):
-            return tidied(idle + self.first_rate * ratio) + self.first_rate * (per_end - ratio) * self._all_ends
+            at_zero = idle + self.first_rate * ratio
+            # Under its name, the first rate would not cancel what is earned at level 0.
+            at_zero = min(tidied(at_zero), tidied(self._simplify(self._parts.with_rates(at_zero))), key=symbols_in)
+            return at_zero + self.first_rate * (per_end - ratio) * self._all_ends
         if self._is_exhausted and not lacking.has(K):
             # The mean of 1/(m + 1) is an alternating sum of the binomial moments of m.
             self.by_reciprocals.append(reward)
@@ -290,8 +293,8 @@ class OneServer:
         odds = parts.of_level("ratio", self._odds, between(ONE, K, last), meaning, "auxiliary")
         meaning = phrase("the mean time of the passage from a start of {} with one good unit", self.busy.clock)
         from_one = parts.declare("time", (), (), meaning, "main")
-        words = "the forward difference of order {} of the mean time, as a function of the number of good units"
-        meaning = phrase(f"the factor of {{}} in {words}", from_one(), K + 1)
+        words = "the factor of {}, the first forward difference of the mean time in the number of good units, in that"
+        meaning = phrase(f"{words} of order {{}}", from_one(), K + 1)
         factor = parts.declare("weight", (K,), self._levels, meaning, "main")
         factor.cases = {(ZERO,): ONE, (K,): odds(K) * factor(K - 1) + (-ONE) ** K}
         meaning = phrase("what that difference has besides {}", from_one() * factor(K))

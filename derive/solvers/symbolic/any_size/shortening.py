@@ -107,6 +107,7 @@ class Shortening:
         self._drop_names(lambda _: True)
         for definition in self._needed:
             parts.drop_needless_cases(definition)
+        self._rewrite_parts(self._only_shown, self._shortened, None)
         self._share_equal_parts()
 
     @property
@@ -118,6 +119,11 @@ class Shortening:
         """The parts of the results, of the remarks and of the steps."""
         steps = (part for parts in self.steps.values() for part in parts)
         return self._parts.needed_by([*self.results.values(), *self.remarks.values(), *steps])
+
+    @property
+    def _only_shown(self) -> list[Definition]:
+        needed = self._needed
+        return [x for x in self._shown if x not in needed]
 
     @property
     def _size(self) -> int:
@@ -137,8 +143,7 @@ class Shortening:
         self.results = {name: change(x, ()) if not using or x.has(using) else x for name, x in self.results.items()}
 
     def _rewrite_others(self, change: Change, using: Part | None) -> None:
-        needed = self._needed
-        self._rewrite_parts([x for x in self._shown if x not in needed], change, using)
+        self._rewrite_parts(self._only_shown, change, using)
         self.remarks = {name: change(x, ()) if not using or x.has(using) else x for name, x in self.remarks.items()}
 
     def _rewrite_parts(self, definitions: Iterable[Definition], change: Change, using: Part | None) -> None:
