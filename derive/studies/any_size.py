@@ -17,11 +17,16 @@ from derive.model.declared import ListedStates
 from derive.model.names import RELIABILITIES, canonical_name, known_name
 from derive.solution import Solution
 from derive.solvers.symbolic import requests
+from derive.solvers.symbolic.any_size.assumptions import LARGEST_MARGIN
+from derive.solvers.symbolic.any_size.inequalities import Inequality
 from derive.solvers.symbolic.any_size.own_laws import with_own_laws
 from derive.solvers.symbolic.any_size.sheet import AnySize, Request
-from derive.solvers.symbolic.sheets import Sheet, first_refusal, refusing
+from derive.solvers.symbolic.sheets import Sheet, first_refusal, refusing, symbols_in
 from derive.studies.sample_sizes import Point
 from derive.studies.size_check import SizeCheck
+
+# Formulas that hold for more sizes are preferred if they are at most so many times as long.
+_WORTH_OF_MORE_SIZES = 1.5
 
 
 class Derived(NamedTuple):
@@ -114,18 +119,32 @@ def _with_sizes_as_parameters(solution: Solution, request: Request) -> Solution 
 
 def _by_levels(solution: Solution, request: Request, pins: Mapping[Expr, Expr]) -> Derived:
     """Derive a sheet by levels, and keep what the ordinary solver confirms."""
+
+    def derive_with(margin: int) -> AnySize:
+        return AnySize(solution.measures, solution.formulas.symbols.parts, request, pins, margin)
+
     # Code can have any number of cases, so it does without the margins that spare a formula some.
-    derivation = (
-        AnySize(solution.measures, solution.formulas.symbols.parts, request, pins, margin=0)
-        if request.for_code
-        else None
-    )
-    if derivation is None or derivation.sheet.refusals:
-        with_margins = AnySize(solution.measures, solution.formulas.symbols.parts, request, pins)
-        if derivation is None or len(with_margins.sheet.refusals) < len(derivation.sheet.refusals):
-            derivation = with_margins
-    sheet = derivation.sheet
+    derivation = derive_with(0 if request.for_code else LARGEST_MARGIN)
+    if request.for_code and derivation.sheet.refusals:
+        derivation = min(derivation, derive_with(LARGEST_MARGIN), key=lambda x: len(x.sheet.refusals))
     check = SizeCheck(solution, derivation)
+    sheet = _confirmed(derivation, check, pins)
+    if not request.for_code and any(map(_excludes_much, check.restrictions)):
+        wider = derive_with(0)
+        if wider.region != derivation.region and _length(wider) <= _WORTH_OF_MORE_SIZES * _length(derivation):
+            wider_check = SizeCheck(solution, wider)
+            wider_sheet = _confirmed(wider, wider_check, pins)
+            if wider_sheet.results.keys() >= sheet.results.keys() and wider_check.restrictions != check.restrictions:
+                derivation, check, sheet = wider, wider_check, wider_sheet
+    if request.level == "particular":
+        check.require_same_laws()
+        sheet = sheet if request.for_code else with_own_laws(sheet, solution.model)
+    return Derived(solution, sheet if request.level else sheet.with_levels_stated(), derivation, check.compared_at)
+
+
+def _confirmed(derivation: AnySize, check: SizeCheck, pins: Mapping[Expr, Expr]) -> Sheet:
+    """Return a derivation's sheet with the conditions of each result, and a refusal for each that fails its check."""
+    sheet = derivation.sheet
     conditions: dict[Expr, list[ValidityCondition]] = {}
     refusals = dict(sheet.refusals)
     for name, value in sheet.results.items():
@@ -134,8 +153,13 @@ def _by_levels(solution: Solution, request: Request, pins: Mapping[Expr, Expr]) 
                 raise NoClosedFormError(f"it needs {refused[0]}")
             conditions[name] = [*check.conditions(name), *sheet.validity_conditions[name], *held_at(pins)]
     sheet = derivation.with_level_explained(sheet.only(conditions))
-    sheet = replace(sheet, validity_conditions=conditions, refusals=refusals)
-    if request.level == "particular":
-        check.require_same_laws()
-        sheet = sheet if request.for_code else with_own_laws(sheet, solution.model)
-    return Derived(solution, sheet if request.level else sheet.with_levels_stated(), derivation, check.compared_at)
+    return replace(sheet, validity_conditions=conditions, refusals=refusals)
+
+
+def _excludes_much(restriction: Inequality) -> bool:
+    """Tell whether a condition excludes more than a size of 1, as n >= 3 or N < n does."""
+    return len(restriction.terms) > 1 or restriction.constant < -2
+
+
+def _length(derivation: AnySize) -> int:
+    return sum(map(symbols_in, derivation.sheet.lines.values()))

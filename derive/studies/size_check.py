@@ -59,6 +59,8 @@ class SizeCheck:
         self._unrollings: dict[tuple[int, ...], Unrolling] = {}
         #: The sizes at which a formula has been confirmed.
         self.compared_at: list[Point] = []
+        #: The conditions that exclude sizes at which the model is valid and not trivial.
+        self.restrictions: set[Inequality] = set()
         missing = (name for name, parameter in model.parameters.items() if parameter.value is None)
         self._values = {name: f"1/{7 + 4 * number}" for number, name in enumerate(missing)}
         # Erlang laws keep the numbers quick and exact, and show what is true of exponential ones only.
@@ -171,10 +173,16 @@ class SizeCheck:
                 wider = [edge if k == position else x for k, x in enumerate(conditions)]
                 findings = list(self._findings(name, wider, edge))
                 if not findings or any(x.outcome != "agrees" or x.validity_conditions for _, x in findings):
+                    if any(not self._is_trivial(point) for point, _ in findings):
+                        self.restrictions.add(conditions[position])
                     break
                 self._note(findings)
                 conditions = wider
         return region_of(conditions)
+
+    def _is_trivial(self, point: Point) -> bool:
+        solution = self._solution(point, self._laws)
+        return solution is None or 0 in point.values() or _is_pointless(solution.model)
 
     def _on_parameters(self, name: Expr, findings: Sequence[tuple[Point, Finding]]) -> list[ValidityCondition]:
         """Return what the ordinary equations assume at the largest sizes compared, and where the formula is 0/0."""

@@ -344,8 +344,15 @@ PHASES = {"variables": TWO, "clocks": {"g": "erlang(2, 3)"}}
             ),
             "availability",
         ),
+        (events(FAILURE, UNDER_G, ("shock", "k == 0", "b", "k = n"), clocks=PHASES["clocks"]), "mtsf"),
     ],
-    ids=["a jump to a middle level", "that jump under a clock", "a start that never recurs", "a rate over the level"],
+    ids=[
+        "a jump to a middle level",
+        "that jump under a clock",
+        "a start that never recurs",
+        "a rate over the level",
+        "a shock at level 0 only",
+    ],
 )
 def test_against_the_chain_around_a_threshold(tables, measure):
     sheet = sheet_of(model(**tables), ",".join(tables["sizes"]), measure)
@@ -413,3 +420,16 @@ def test_units_in_parallel_with_a_crew_each_need_no_sum():
     sheet = sheet_of(units({"n": 3}, {"crews": "each"}, pump=pump), "n", "availability")
     assert "sum" not in json.dumps([sheet["parts"], sheet["measures"]])
     assert Reader(sheet, VALUES | {"n": 9})["availability"] == close(1 - (0.3 / 1.8) ** 9)
+
+
+@pytest.mark.slow
+def test_a_repairer_may_wait_until_all_units_have_failed():
+    tables = events(
+        ("failure", "k < n", "(n - k)*a", "k = k + 1, z = max(z, k + 1 >= N)"),
+        ("repair", "z == 1 and k > 0", "mu", "k = k - 1, z = k > 1"),
+        sizes={"n": 5, "N": 2},
+        variables=TWO,
+    )
+    reader = Reader(sheet_of(model(**tables), "n,N", "availability"), VALUES | {"n": 9, "N": 9})
+    assert reader.holds("availability")
+    assert reader["availability"] == close(Events(tables, {"n": 9, "N": 9}, {}).measure("availability"))

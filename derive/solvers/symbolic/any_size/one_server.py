@@ -40,7 +40,9 @@ def one_server(nodes: Nodes) -> OneServer | None:
     idle, busy = sorted(real, key=lambda node: bool(node.clock))
     if idle.clock or not isinstance(busy, CourseNode) or not assumptions.implies(idle.levels, equal(K, ZERO)):
         return None
-    assert busy.period
+    assert idle.period and busy.period
+    if any(move.is_last for move in idle.period.exits):
+        return None
     course = busy.table.course
     leaves_idle = {(x.target, x.step) for x in idle.exits} - {(idle, 0)} == {(busy, 1)}
     is_regular = all(x.step == -1 for x in busy.period.ends) and all(x.is_last for x in busy.period.exits)

@@ -213,6 +213,12 @@ class AnySize:
             ordered += [by_part[x] for within in components(group, same_level.__getitem__) for x in within]
         return ordered
 
+    @property
+    def _highest_level(self) -> Expr:
+        of_answers = (answer.solved for answers in self.answers.values() for answer in answers if answer.solved)
+        chains = [*of_answers, *(solved for _, solved in self.queries.chains)]
+        return SymbolicOperation("max", *(solved.chain.top for solved in chains))
+
     def _range(self, definition: Definition) -> list[tuple[Expr, Expr]]:
         """Return the lowest and the highest value of each index of a part."""
         assumptions = self.parts.assumptions
@@ -226,6 +232,8 @@ class AnySize:
                 for x in region
                 if x.coefficient(index) < 0
             ]
+            # A part that serves several ranges has no bound, if none of theirs covers the others.
+            highs = highs or [self._highest_level]
             low, high = SymbolicOperation("max", *lows or [ZERO]), SymbolicOperation("min", *highs)
             ranges.append((self.letters(low), self.letters(high)))
             region = without(region, START)
