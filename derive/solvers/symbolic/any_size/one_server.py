@@ -138,11 +138,14 @@ class OneServer:
     @cached_property
     def _odds(self) -> Expr:
         """The odds of a failure before the clock ends, if k units are good."""
+        assert self.population is not None
         duration = self._table.duration
         point = self._point
         if self._parts.for_code:
             return point * duration.survival_transform(point) / duration.transform(point)
-        return 1 / duration.transform(point) - 1
+        meaning = phrase("the odds of a failure during {}, if the number of good units is {}", duration.subject, K)
+        counts = between(ONE, K, self.population - 1)
+        return self._parts.of_level("ratio", 1 / duration.transform(point) - 1, counts, meaning, "auxiliary")(K)
 
     @cached_property
     def _products(self) -> OfLevel:
@@ -290,19 +293,16 @@ class OneServer:
             return None
         parts = self._parts
         last = self.last
-        subject = self._table.duration.subject
-        meaning = phrase("the odds of a failure during {}, if the number of good units is {}", subject, K)
-        odds = parts.of_level("ratio", self._odds, between(ONE, K, last), meaning, "auxiliary")
         meaning = phrase("the mean time of the passage from a start of {} with one good unit", self.busy.clock)
         from_one = parts.declare("time", (), (), meaning, "main")
         words = "the factor of {}, the first forward difference of the mean time in the number of good units, in that"
         meaning = phrase(f"{words} of order {{}}", from_one(), K + 1)
         factor = parts.declare("weight", (K,), self._levels, meaning, "main")
-        factor.cases = {(ZERO,): ONE, (K,): odds(K) * factor(K - 1) + (-ONE) ** K}
+        factor.cases = {(ZERO,): ONE, (K,): self._odds * factor(K - 1) + (-ONE) ** K}
         meaning = phrase("what that difference has besides {}", from_one() * factor(K))
         rest = parts.declare("coefficient", (K,), self._levels, meaning, "main")
         stay = weights.time / self._point
-        rest.cases = {(ZERO,): ZERO, (K,): odds(K) * (rest(K - 1) + (-ONE) ** K * stay)}
+        rest.cases = {(ZERO,): ZERO, (K,): self._odds * (rest(K - 1) + (-ONE) ** K * stay)}
         factor.reason = rest.reason = phrase("equating the coefficients of each binomial")
 
         def weighted(part: Definition, low: Expr) -> Expr:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from derive.algebra.atoms import Expr
 from derive.errors import NoClosedFormError, TooLargeError
 from derive.model.measures import Measures
 from derive.printing.parts import PartNames
@@ -27,10 +26,7 @@ def by_levels(measures: Measures, names: PartNames, wanted: Sequence[str]) -> Sh
     except (NoClosedFormError, TooLargeError):
         return Sheet()
     # The model's own definitions are added to the finished sheet.
-    parts: dict[Expr, Expr] = {}
-    for name in (x for x in sheet.parts if not x.is_Symbol):
-        earlier = {value: other for other, value in parts.items()}
-        parts[name] = tidied(sheet.parts[name].xreplace(earlier))
+    parts = {name: tidied(value) for name, value in sheet.parts.items() if not name.is_Symbol}
     sheet = replace(sheet, parts=parts, results={name: tidied(value) for name, value in sheet.results.items()})
     for name in parts:
         users = [line for line in sheet.lines.values() if name in names_in(line)]
