@@ -68,6 +68,11 @@ def variable_stem(node: Node) -> str:
     return _STEMS.get(node.op, "value")
 
 
+def indented(lines: Iterable[str], indent: str) -> str:
+    """Return some lines of code as one text, with an indent before each that is not empty."""
+    return "".join(f"{indent}{line}\n" if line else "\n" for line in lines)
+
+
 def one_line(text: str) -> str:
     """Return a user's text as one line of printable characters."""
     return " ".join(printable(text).split())

@@ -181,3 +181,39 @@ def general_life(b):
 FAMILIES = {
     x.__name__: x for x in (birth_death, counting_down, jumps, phases, one_clock, pauses, vacations, general_life)
 }
+
+
+def mixed(b):
+    """Draw events of every kind at once. Some of these models have none of the structures."""
+    choice = b.random.choice
+    b.size("n", 4)
+    thresholds = ["1", "2", "n - 1", *([b.size("m", 2)] * 2 if b.chance(0.4) else [])]
+    last_phase = choice([0, 0, 1, 1, 2])
+    if last_phase:
+        b.phase()
+
+    def rate():
+        x = b.rate(f"r{len(b.tables['parameters'])}")
+        return choice(
+            [x, x, f"(k + 1)*{x}", f"(n - k + 1)*{x}", f"min(k + 1, {choice(thresholds)} + 1)*{x}", f"{x}/(k + 1)"]
+        )
+
+    def in_phase(probability):
+        return f" and z == {b.random.randint(0, last_phase)}" if last_phase and b.chance(probability) else ""
+
+    def to_phase():
+        values = [b.random.randint(0, last_phase), f"(k > {choice(thresholds)})"]
+        return f", z = {choice(values)}" if last_phase and b.chance(0.3) else ""
+
+    b.event("failure", "k < n", rate(), "k = k + 1")
+    b.event("repair", "k > 0" + in_phase(0.5), b.clock("g") if b.chance(0.4) else rate(), "k = k - 1" + to_phase())
+    for phase in range(last_phase + 1) if last_phase else ():
+        b.event(f"change_{phase}", f"z == {phase}", rate(), f"z = {(phase + 1) % (last_phase + 1)}")
+    moves = [("k > 0", "0"), ("k < n", "n"), ("k > 1", "1"), ("k > 1", "k - 2"), ("k < n", "min(k + 2, n)")]
+    moves += [("k > m", "m")] * ("m" in thresholds)
+    for number in range(b.random.randint(0, 2)):
+        when, level = choice(moves)
+        when += f" and k {choice(['<', '>', '==', '!='])} {choice(thresholds)}" if b.chance(0.3) else ""
+        restart = {"restart": ["g"]} if "g" in b.laws and b.chance() else {}
+        b.event(f"other_{number}", when + in_phase(0.6), rate(), f"k = {level}{to_phase()}", **restart)
+    b.tables["status"] = {"failed": "k == n"}

@@ -5,11 +5,12 @@ import random
 
 import pytest
 
+import derive
 from benchmarks.indexed_sheets import Erlang, Reader
 from derive.api.formula_text import FormulaListing, FormulaRequest
-from tests.any_size.families import FAMILIES, Builder
+from tests.any_size.families import FAMILIES, Builder, mixed
 from tests.any_size.oracle import Events
-from tests.soak import how_many
+from tests.soak import batches, how_many
 from tests.support import close, model
 
 
@@ -30,11 +31,14 @@ def sizes_to_try(builder):
         yield builder.random.sample(points, min(3, len(points)))
 
 
-def compare(builder):
+def listing_of(builder):
+    return FormulaListing(model(**builder.tables), FormulaRequest(any=list(builder.tables["sizes"])))
+
+
+def compare_where_claimed(builder, sheet):
+    """Compare each formula at the sizes that meet its conditions, and return the number of comparisons."""
     tables = builder.tables
-    listing = FormulaListing(model(**tables), FormulaRequest(any=list(tables["sizes"])))
-    assert [str(x) for x in listing.left_out] == []
-    sheet = listing.as_data()
+    count = 0
     laws = {name: Erlang(*law) for name, law in builder.laws.items()}
     large, small = sizes_to_try(builder)
     for sizes in large + small:
@@ -44,6 +48,17 @@ def compare(builder):
             assert {x: reader[x] for x in names} == pytest.approx(
                 {x: oracle.measure(x) for x in names}, rel=1e-9, abs=1e-30
             ), sizes
+            count += len(names)
+    return count
+
+
+def compare(builder):
+    tables = builder.tables
+    listing = listing_of(builder)
+    assert [str(x) for x in listing.left_out] == []
+    sheet = listing.as_data()
+    compare_where_claimed(builder, sheet)
+    laws = {name: Erlang(*law) for name, law in builder.laws.items()}
     typical = {name: {"n": 12, "S": 9, "r": 4}.get(name, 4) for name in tables["sizes"]}
     reader, oracle = Reader(sheet, tables["parameters"] | typical, laws), Events(tables, typical, builder.laws)
     for name in sheet["measures"]:
@@ -66,3 +81,22 @@ def test_formulas_hold_at_sizes_that_were_not_checked(family, seed):
 )
 def test_edge_cases(family, seed):
     compare(drawn(family, seed))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::derive.DeriveWarning")
+@pytest.mark.parametrize("seeds", batches(4, cost=10))
+def test_a_mixture_of_structures_is_right_or_refused_for_its_structure(seeds):
+    count = 0
+    for seed in seeds:
+        builder = Builder(random.Random(f"mixed {seed}"))
+        mixed(builder)
+        try:
+            listing = listing_of(builder)
+        except derive.DeriveError as refusal:
+            refusals = [refusal]
+        else:
+            refusals = listing.left_out
+            count += compare_where_claimed(builder, listing.as_data())
+        assert not [x for x in refusals if "does not hold" in str(x)], seed
+    assert count

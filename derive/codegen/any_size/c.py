@@ -13,11 +13,11 @@ from derive.codegen.any_size.logarithms import LogWriter
 from derive.codegen.any_size.program import Abilities, Program
 from derive.codegen.any_size.schedule import Allocate, Assign
 from derive.codegen.any_size.terms import Helper
-from derive.codegen.any_size.writer import Text, indented
+from derive.codegen.any_size.writer import Text
 from derive.codegen.bare.functions import c_function_name
 from derive.codegen.bare.lines import UnprintableError
 from derive.codegen.c import comment_text
-from derive.codegen.language import filled
+from derive.codegen.language import filled, indented
 
 # For each kind of sum or product, its value without terms and the statement that takes in one more.
 _TOTALS = {

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import sympy
 from sympy.core.symbol import Str
 
-from derive.algebra.atoms import ZERO, Expr, Transform
-from derive.algebra.indexed import Index, Indexed, SurvivalTransform, UnderClock
+from derive.algebra.atoms import ZERO, Expr
+from derive.algebra.indexed import Index, Indexed, UnderClock
 from derive.codegen.any_size.laws import Laws, exponential_rates, passage, simplified
 from derive.codegen.any_size.terms import Helper, Lines, unused_index
 from derive.codegen.bare.lines import UnprintableError
 from derive.laws import Exponential, Fixed, Gamma, Law, Mixture
 from derive.model.state_expressions import compared
+from derive.solvers.symbolic.any_size.courses import Duration
 
 # Each stage has lines of its own, so more would make the code long.
 _MOST_STAGES = 8
@@ -92,12 +93,8 @@ class ClockTables:
 
     def _staying(self, levels: _Levels, level: Expr) -> Expr:
         """Return the probability that the clock ends before the level changes."""
-        total = levels.at(levels.total, level)
-        point = total
-        for rate, recovery in levels.pauses:
-            pause = SurvivalTransform(recovery, total) if _is_clock(recovery) else 1 / (recovery + total)
-            point += rate * total * pause
-        return Transform(levels.clock, 0, point)
+        pauses = [(rate, Duration(x.name if _is_clock(x) else x)) for rate, x in levels.pauses]
+        return Duration(levels.clock, pauses).transform(levels.at(levels.total, level))
 
     def _recovery(self, recovery: Expr) -> Law:
         return self._laws.law(recovery.name) if _is_clock(recovery) else Exponential((recovery,))

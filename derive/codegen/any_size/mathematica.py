@@ -9,9 +9,9 @@ from derive.algebra.atoms import Expr, t
 from derive.algebra.indexed import part_of
 from derive.codegen.any_size.program import Abilities
 from derive.codegen.any_size.terms import Helper, OfTime, Routine
-from derive.codegen.any_size.writer import PRODUCT, Writer, indented
+from derive.codegen.any_size.writer import PRODUCT, Writer
 from derive.codegen.bare.functions import mathematica_comment, mathematica_name, mathematica_number
-from derive.codegen.language import filled
+from derive.codegen.language import filled, indented
 from derive.codegen.names import identifier
 
 _DIGITS = 50

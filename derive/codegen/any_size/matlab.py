@@ -6,9 +6,8 @@ from typing import ClassVar
 
 from derive.codegen.any_size.logarithms import VectorWriter
 from derive.codegen.any_size.schedule import Allocate
-from derive.codegen.any_size.writer import indented
 from derive.codegen.bare.functions import matlab_defaults
-from derive.codegen.language import filled
+from derive.codegen.language import filled, indented
 from derive.codegen.matlab import struct_fields
 from derive.codegen.names import matlab_name
 

@@ -14,8 +14,8 @@ from derive.algebra.indexed import part_of
 from derive.codegen.any_size.logarithms import LogWriter
 from derive.codegen.any_size.program import Abilities, Program
 from derive.codegen.any_size.terms import Call, OfTime, Routine
-from derive.codegen.any_size.writer import Text, Writer, indented
-from derive.codegen.language import filled
+from derive.codegen.any_size.writer import Text, Writer
+from derive.codegen.language import filled, indented
 from derive.codegen.names import python_name
 from derive.codegen.runtime_source import helpers_in, runtime_for
 

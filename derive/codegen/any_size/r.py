@@ -6,9 +6,8 @@ from typing import ClassVar
 
 from derive.codegen.any_size.logarithms import VectorWriter
 from derive.codegen.any_size.matlab import LOGARITHMS
-from derive.codegen.any_size.writer import indented
 from derive.codegen.bare.functions import r_name
-from derive.codegen.language import filled
+from derive.codegen.language import filled, indented
 
 
 class RWriter(VectorWriter):

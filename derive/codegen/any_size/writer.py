@@ -391,7 +391,3 @@ def _as_choice(total: Expr) -> tuple[Expr, Expr, Expr] | None:
 
 def _is_comparison(condition: Expr) -> bool:
     return not (isinstance(condition, SymbolicOperation) and condition.kind in ("and", "or"))
-
-
-def indented(lines: Iterable[str], indent: str) -> str:
-    return "".join(f"{indent}{line}\n" if line else "\n" for line in lines)

@@ -19,7 +19,7 @@ from derive.codegen.bare.printers import (
     PythonPrinter,
     RPrinter,
 )
-from derive.codegen.language import filled
+from derive.codegen.language import filled, indented
 from derive.codegen.names import ascii_name, identifier, matlab_name, python_name
 from derive.errors import DeriveError, suggest
 
@@ -85,10 +85,6 @@ class _Listing:
             yield f"{text}  {comment(remark)}" if remark else text
 
 
-def _indented(lines: Iterator[str] | Sequence[str], indent: str) -> str:
-    return "".join(f"{indent}{line}\n" for line in lines)
-
-
 def _python(listing: _Listing) -> str:
     formulas = listing.formulas
     arguments = []
@@ -108,7 +104,7 @@ def _python(listing: _Listing) -> str:
         + ("\n\n" if imports else "")
         + f"def {python_name(formulas.name)}({filled(arguments, ', ', ' ' * 8)}):\n"
         + f'    """{docstring}\n    """\n'
-        + _indented(body, "    ")
+        + indented(body, "    ")
         + f"    return {{{filled(results, ', ', ' ' * 8)}}}\n"
     )
 
@@ -130,9 +126,9 @@ def _matlab(listing: _Listing) -> str:
     results = [f"'{fields[name]}', {listing.name(name)}" for name in formulas.measures]
     return (
         f"function measures = {matlab_name(formulas.name)}({filled(names, ', ', '    ', ' ...')})\n"
-        + _indented(listing.notes(), "% ")
+        + indented(listing.notes(), "% ")
         + (f"  {filled(defaults, ', ', '  ')}\n" if defaults else "")
-        + _indented(listing.body("{} = {};", "% {}".format), "  ")
+        + indented(listing.body("{} = {};", "% {}".format), "  ")
         + f"  measures = struct({filled(results, ', ', '    ', ' ...')});\nend\n"
     )
 
@@ -149,8 +145,8 @@ def _r(listing: _Listing) -> str:
     results = [f'"{measure}" = {listing.name(measure)}' for measure in formulas.measures]
     return (
         f"{r_name(formulas.name)} <- function({filled(arguments, ', ', '    ')}) {{\n"
-        + _indented(listing.notes(), "  # ")
-        + _indented(listing.body("{} <- {}", "# {}".format), "  ")
+        + indented(listing.notes(), "  # ")
+        + indented(listing.body("{} <- {}", "# {}".format), "  ")
         + f"  list({filled(results, ', ', '    ')})\n}}\n"
     )
 
@@ -182,7 +178,7 @@ def _c(listing: _Listing) -> str:
         + " */\n"
         + f"{name}_measures {name}({filled(arguments, ', ', ' ' * 8) or 'void'})\n{{\n"
         + (f"    {', '.join(unused)};\n" if unused else "")
-        + _indented(listing.body("const double {} = {};", lambda text: f"/* {c.comment_text(text)} */"), "    ")
+        + indented(listing.body("const double {} = {};", lambda text: f"/* {c.comment_text(text)} */"), "    ")
         + f"    {name}_measures measures = {{{measures}}};\n    return measures;\n}}\n"
     )
 
@@ -212,10 +208,10 @@ def _mathematica(listing: _Listing) -> str:
     variables = [listing.name(line.name) for line in formulas.lines]
     results = [f'"{name}" -> {listing.name(name)}' for name in formulas.measures]
     return (
-        _indented(list(map(mathematica_comment, listing.notes())), "")
+        indented(list(map(mathematica_comment, listing.notes())), "")
         + f"{mathematica_name(identifier(formulas.name))}[{filled(arguments, ', ', '    ')}] :=\n"
         + f" Module[{{{filled(variables, ', ', '    ')}}},\n"
-        + _indented(listing.body("{} = {};", mathematica_comment), "  ")
+        + indented(listing.body("{} = {};", mathematica_comment), "  ")
         + f"  <|{filled(results, ', ', '    ')}|>]\n"
     )
 

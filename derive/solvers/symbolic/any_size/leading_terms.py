@@ -14,7 +14,8 @@ import sympy
 from derive.algebra.atoms import ZERO, Expr, Moment, Transform
 from derive.algebra.indexed import Factorial, SurvivalTransform
 from derive.solvers.symbolic.any_size.chain import Chain, StructureError, event_name
-from derive.solvers.symbolic.any_size.clock_tables import ClockTable, OfLevels
+from derive.solvers.symbolic.any_size.clock_tables import ClockTable
+from derive.solvers.symbolic.any_size.courses import OfLevels
 from derive.solvers.symbolic.any_size.elimination import LevelElimination
 from derive.solvers.symbolic.any_size.inequalities import Region, moved, not_negative
 from derive.solvers.symbolic.any_size.letters import K, new_index

@@ -17,7 +17,8 @@ from derive.algebra.atoms import ONE, ZERO, Expr
 from derive.model.commands import EVENT_SUFFIX
 from derive.printing.parts import Meaning, Quoted, listed, phrase
 from derive.solvers.symbolic.any_size.chain import Move, StructureError, event_name
-from derive.solvers.symbolic.any_size.clock_tables import ClockTable, Course, Duration, duration_of
+from derive.solvers.symbolic.any_size.clock_tables import ClockTable
+from derive.solvers.symbolic.any_size.courses import Course, Duration, duration_of
 from derive.solvers.symbolic.any_size.inequalities import Region, between, equal, moved, not_negative, region_of
 from derive.solvers.symbolic.any_size.letters import K
 from derive.solvers.symbolic.any_size.parts import OfLevel, Parts

@@ -10,7 +10,8 @@ import sympy
 from derive.algebra.atoms import ONE, ZERO, Expr
 from derive.printing.parts import phrase
 from derive.solvers.symbolic.any_size.chain import StructureError, event_name
-from derive.solvers.symbolic.any_size.clock_tables import ClockTable, OfLevels
+from derive.solvers.symbolic.any_size.clock_tables import ClockTable
+from derive.solvers.symbolic.any_size.courses import OfLevels
 from derive.solvers.symbolic.any_size.letters import K
 from derive.solvers.symbolic.any_size.nodes import CourseNode, rates_earned
 from derive.solvers.symbolic.any_size.parts import OfLevel

@@ -15,7 +15,7 @@ from derive.algebra.unrolling import BaseUnrolling, Case, Indices
 from derive.errors import NoClosedFormError, TooLargeError
 from derive.model.state_expressions import SymbolicOperation
 from derive.printing.parts import Meaning
-from derive.solvers.symbolic.any_size.clock_tables import Duration
+from derive.solvers.symbolic.any_size.courses import Duration
 from derive.solvers.symbolic.any_size.parts import parts_in
 from derive.solvers.symbolic.sheets import Sheet
 
