@@ -27,6 +27,8 @@ from derive.studies.size_check import SizeCheck
 
 # Formulas that hold for more sizes are preferred if they are at most so many times as long.
 _WORTH_OF_MORE_SIZES = 1.5
+# In symbols. Another derivation of a longer sheet would take many seconds.
+_LONGEST_DERIVED_TWICE = 1000
 
 
 class Derived(NamedTuple):
@@ -129,7 +131,11 @@ def _by_levels(solution: Solution, request: Request, pins: Mapping[Expr, Expr]) 
         derivation = min(derivation, derive_with(LARGEST_MARGIN), key=lambda x: len(x.sheet.refusals))
     check = SizeCheck(solution, derivation)
     sheet = _confirmed(derivation, check, pins)
-    if not request.for_code and any(map(_excludes_much, check.restrictions)):
+    if (
+        not request.for_code
+        and _length(derivation) <= _LONGEST_DERIVED_TWICE
+        and any(map(_excludes_much, check.restrictions))
+    ):
         wider = derive_with(0)
         if wider.region != derivation.region and _length(wider) <= _WORTH_OF_MORE_SIZES * _length(derivation):
             wider_check = SizeCheck(solution, wider)

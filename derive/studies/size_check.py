@@ -34,6 +34,8 @@ _ATTEMPTS = 3
 _SHRINKING = 10**8
 _LARGEST_SHARE = 1e-3
 _MOST_POINTS = 16
+# A relation between sizes that has been relaxed beyond this has passed all thresholds.
+_MOST_SLACK = 3
 _MOST_POINTS_ON_AN_EDGE = 4
 
 
@@ -167,11 +169,14 @@ class SizeCheck:
         """Relax each condition in turn, for as long as the result holds on its edge."""
         given = [x for x in self._derivation.system.given() if x.terms]
         conditions = list(region_of(region, given))
-        for position in range(len(conditions)):
+        for position, assumed in enumerate(list(conditions)):
             while True:
                 edge = conditions[position].relaxed(1)
                 wider = [edge if k == position else x for k, x in enumerate(conditions)]
                 findings = list(self._findings(name, wider, edge))
+                if not findings and len(edge.terms) > 1 and edge.constant > _MOST_SLACK:
+                    # The sizes to try ran out. A bound such as m <= n + 6 would suggest a meaning that it lacks.
+                    conditions[position] = assumed.relaxed(max(0, -assumed.constant))
                 if not findings or any(x.outcome != "agrees" or x.validity_conditions for _, x in findings):
                     if any(not self._is_trivial(point) for point, _ in findings):
                         self.restrictions.add(conditions[position])

@@ -7,6 +7,7 @@ exp(x) - 1. The leading terms are then subtracted by algebra, and only the remai
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from functools import reduce
@@ -26,7 +27,8 @@ from derive.algebra.atoms import (
     Transform,
     is_negative_term,
 )
-from derive.errors import NoClosedFormError
+from derive.algebra.field import Field
+from derive.errors import NoClosedFormError, TooLargeError
 from derive.graph.nodes import Node, ancestors
 from derive.graph.rounding.bounds import ErrorBound
 from derive.graph.rounding.errors import Samples
@@ -45,6 +47,8 @@ _SMALL_TERM = 30
 _LARGEST_REMAINDER = 0.4
 # In symbols. A part with a longer leading term is its own.
 _LONGEST_LEADING_TERM = 40
+# A difference whose leading terms multiply out to more terms than this stays as it is.
+_MOST_LEADING_TERMS = 150
 # A higher power is taken by its logarithm.
 _HIGHEST_PRODUCT = 4
 
@@ -149,10 +153,13 @@ class FormulaTranslator(Translator):
         # At level 0 a rational difference is all leading term, and reads best in lowest terms if it is short.
         is_rational = self._split_terms(expression, 0, 0)[1] is self.graph.zero
         levels = dict.fromkeys([0 if is_rational else level, level, _LARGEST_REMAINDER])
-        errors = {
-            form: self._errors.typical_error(form)
-            for form in (self._without_leading_terms(expression, x) for x in levels)
-        }
+        errors = {}
+        for share in levels:
+            with contextlib.suppress(TooLargeError):
+                form = self._without_leading_terms(expression, share)
+                errors[form] = self._errors.typical_error(form)
+        if not errors:
+            return plain
         good = (form for form, own in errors.items() if own <= min(errors.values()) + _NEGLIGIBLE)
         best = min(good, key=lambda form: len(ancestors([form])))
         return best if errors[best] * _CLEAR_GAIN < error else plain
@@ -165,7 +172,9 @@ class FormulaTranslator(Translator):
         leading, remainder = self._split_terms(
             difference, level, max(abs(self._at_model(self(x))) for x in difference.args)
         )
-        return _added(self._leading(sympy.factor(sympy.cancel(leading))), remainder)
+        field = Field([leading], terms=_MOST_LEADING_TERMS)
+        lowest_terms = field.check_size(field(leading)).expression()
+        return _added(self._leading(sympy.factor(lowest_terms)), remainder)
 
     def _leading(self, leading: Expr) -> Node:
         """Translate a leading term, whose own differences stay as they are."""

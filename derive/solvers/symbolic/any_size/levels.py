@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, permutations
 
 import sympy
 
@@ -15,7 +15,7 @@ from derive.model.records import label_terms
 from derive.model.state_expressions import Variable, all_of, negated
 from derive.solvers.symbolic.any_size.assumptions import Assumptions, is_linear, is_not_zero
 from derive.solvers.symbolic.any_size.chain import Chain, Move, Phase, StructureError, event_name
-from derive.solvers.symbolic.any_size.inequalities import Region, equal, moved, region_of, without
+from derive.solvers.symbolic.any_size.inequalities import Region, equal, moved, not_negative, region_of, without
 from derive.solvers.symbolic.any_size.letters import K
 from derive.solvers.symbolic.any_size.periods import is_loop
 from derive.solvers.symbolic.any_size.simplifier import Simplifier, indicator
@@ -238,8 +238,16 @@ class _Search:
             stops = [x for move in outward for x in move.where if x.coefficient(K) == sign]
             stops += [x.opposite.relaxed(2) for move in outward for x in move.where if x.coefficient(K) == -sign]
             wanted = (moved((x.relaxed(level != self._start),), K, level) for x in stops for level in fixed)
-            if not any(assumptions.assume(x) for region in wanted for x in region):
+            if not any(assumptions.assume(x) for region in wanted for x in region) and not self._order(outward, sign):
                 raise StructureError(f"the range of {quoted(self._variable.name)} is no linear formula in the sizes")
+
+    def _order(self, outward: Sequence[Move], sign: int) -> bool:
+        """Assume that one step ends no further out than another that begins after it. Tell whether that was new."""
+        ends = [(move, x) for move in outward for x in move.where if x.coefficient(K) == sign]
+        for (_, inner), (later, outer) in permutations(ends, 2):
+            if inner.opposite in later.where and self._assumptions.assume(not_negative(outer.slack - inner.slack)):
+                return True
+        return False
 
     def _end(self, ranges: Mapping[int, Region], sign: int) -> Expr | None:
         """Return the best lower bound on the levels of all phases or, if the sign is -1, the best upper bound."""

@@ -47,12 +47,7 @@ def one_server(nodes: Nodes) -> OneServer | None:
     leaves_idle = {(x.target, x.step) for x in idle.exits} - {(idle, 0)} == {(busy, 1)}
     is_regular = all(x.step == -1 for x in busy.period.ends) and all(x.is_last for x in busy.period.exits)
     is_regular = is_regular and course.first == 1 and course.last == nodes.chain.top
-    starts_idle = nodes.chain.start == 0 or not course.has_exits
-    return (
-        OneServer(nodes, idle, busy)
-        if leaves_idle and is_regular and starts_idle and not course.has_early_exits
-        else None
-    )
+    return OneServer(nodes, idle, busy) if leaves_idle and is_regular and not course.has_early_exits else None
 
 
 class OneServer:
@@ -310,7 +305,8 @@ class OneServer:
 
         from_one.cases[()] = (1 / self.first_rate - weighted(rest, ONE)) / weighted(factor, ZERO)
         from_one.reason = phrase("the mean times from levels 0 and 1 differ by one stay at level 0, which")
-        return parts.sum(lambda j: Binomial(last + 1, j + 1) * (from_one() * factor(j) + rest(j)), ZERO, last)
+        good = last + 1 - self.nodes.chain.start
+        return parts.sum(lambda j: Binomial(good, j + 1) * (from_one() * factor(j) + rest(j)), ZERO, good - 1)
 
     def passage_time(self) -> Expr | None:
         """Return the mean time until the system goes up from the top.
@@ -319,7 +315,8 @@ class OneServer:
         """
         earnings = Earnings(TIME, self.nodes.periods)
         weight = weights_of(self.busy, earnings).time
-        if self._parts.for_code or any(x != 0 for x in weights_of(self.busy, earnings).paused):
+        has_paused_weights = any(x != 0 for x in weights_of(self.busy, earnings).paused)
+        if self._parts.for_code or has_paused_weights or self.nodes.chain.start != 0:
             return None
         table = self._table
         ends = self._ends
