@@ -10,6 +10,7 @@ import itertools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import sympy
 
@@ -58,7 +59,7 @@ class SizeCheck:
         self._derivation = derivation
         self._sampler = SizeSampler(derivation.sheet)
         self._solutions: dict[tuple[object, ...], Solution | None] = {}
-        self._unrollings: dict[tuple[int, ...], Unrolling] = {}
+        self._unrollings: dict[tuple[object, ...], Unrolling] = {}
         #: The sizes at which a formula has been confirmed.
         self.compared_at: list[Point] = []
         #: The conditions that exclude sizes at which the model is valid and not trivial.
@@ -71,12 +72,12 @@ class SizeCheck:
         replaced = (name for name, law in laws.items() if not (needs_own and isinstance(law, Exponential)))
         self._laws = {name: f"erlang(2, {11 + 6 * number}/7)" for number, name in enumerate(replaced)}
 
-    def _solution(self, point: Point, laws: Mapping[str, str]) -> Solution | None:
+    def _solution(self, point: Point, laws: Mapping[str, str], changes: Mapping[str, str] = {}) -> Solution | None:
         """Return the ordinary solution at some sizes, or None if the model is invalid there."""
-        key = *point.values(), *laws
+        key = *point.values(), *laws, *changes.items()
         if key not in self._solutions:
             document = self._model.declared.document
-            values = {**document.values, **self._values, **point}
+            values = {**document.values, **self._values, **changes, **point}
             try:
                 changed = replace(document, values=values, laws={**document.laws, **laws})
                 self._solutions[key] = driver.solve(driver.expand(*driver.read(changed)))
@@ -84,8 +85,22 @@ class SizeCheck:
                 self._solutions[key] = None
         return self._solutions[key]
 
+    @cached_property
+    def _unrelated_values(self) -> dict[str, str]:
+        """Slightly smaller values of as many parameters as the model allows, so that no two are equal by chance."""
+        changes: dict[str, str] = {}
+        point = self.compared_at[0]
+        values = {name: x for name, x in self._model.values.items() if name in self._model.parameters and x != 0}
+        each = {name: str(x * (1 - sympy.Rational(1, 23 + 6 * k))) for k, (name, x) in enumerate(values.items())}
+        if self._solution(point, self._laws, each):
+            return each
+        for name, value in each.items():
+            if self._solution(point, self._laws, changes | {name: value}):
+                changes[name] = value
+        return changes
+
     def _unrolling(self, point: Point, solution: Solution) -> Unrolling:
-        key = tuple(point.values())
+        key = *point.values(), *solution.model.values.values()
         if key not in self._unrollings:
             self._unrollings[key] = Unrolling(self._derivation.sheet, point, _MOST_TERMS, solution.model.put_values)
         return self._unrollings[key]
@@ -126,9 +141,11 @@ class SizeCheck:
     ) -> Iterator[tuple[Point, Finding]]:
         """Yield the findings at some points of a region, where the model is valid and has a number."""
         most = _MOST_POINTS_ON_AN_EDGE if edge else _MOST_POINTS
+        # On an edge the comparison is the only evidence, and equal values would hide a formula with the wrong rate.
+        changes = self._unrelated_values if edge else {}
         for group in itertools.islice(self._sampler.points(region, edge), most):
             for point in group[:_ATTEMPTS]:
-                if solution := self._solution(point, self._laws):
+                if solution := self._solution(point, self._laws, changes):
                     is_pointless = edge and _is_pointless(solution.model)
                     finding = Finding("differs") if is_pointless else self._compare(name, point, solution)
                     if finding.outcome in ("agrees", "differs"):
@@ -186,7 +203,7 @@ class SizeCheck:
         return region_of(conditions)
 
     def _is_trivial(self, point: Point) -> bool:
-        solution = self._solution(point, self._laws)
+        solution = self._solution(point, self._laws, self._unrelated_values)
         return solution is None or 0 in point.values() or _is_pointless(solution.model)
 
     def _on_parameters(self, name: Expr, findings: Sequence[tuple[Point, Finding]]) -> list[ValidityCondition]:

@@ -13,7 +13,10 @@ import derive
 from benchmarks.any_size_formulas import BY_HAND, FOLDER
 from benchmarks.indexed_sheets import Erlang, Reader, size
 from derive.api.formula_text import FormulaListing, FormulaRequest
+from derive.api.model import solution_of
 from derive.solvers.symbolic.any_size import one_server
+from derive.solvers.symbolic.any_size.sheet import Request
+from derive.studies.any_size import derived
 from tests.any_size.oracle import Events
 from tests.markov import Markov
 from tests.support import close, model
@@ -304,6 +307,7 @@ def test_no_formula_is_claimed_where_it_divides_by_zero():
 
 
 TO_M = "overhaul", "k > m", "(k + 1)*b", "k = m"
+BY_THRESHOLD = ("failure", "k < m", "a", "k = k + 1"), ("failure", "m <= k < n", "b", "k = k + 1")
 PHASES = {"variables": TWO, "clocks": {"g": "erlang(2, 3)"}}
 
 
@@ -345,6 +349,12 @@ PHASES = {"variables": TWO, "clocks": {"g": "erlang(2, 3)"}}
             "availability",
         ),
         (events(FAILURE, UNDER_G, ("shock", "k == 0", "b", "k = n"), clocks=PHASES["clocks"]), "mtsf"),
+        (events(FAILURE, UNDER_G, variables={"k": 1}, clocks=PHASES["clocks"]), "mtsf"),
+        (events(*BY_THRESHOLD, REPAIR, sizes={"n": 4, "m": 2}), "mtsf"),
+        (
+            events(FAILURE, ("overhaul", "k > m", "g", "k = m"), sizes={"n": 4, "m": 2}, clocks=PHASES["clocks"]),
+            "availability",
+        ),
     ],
     ids=[
         "a jump to a middle level",
@@ -352,6 +362,9 @@ PHASES = {"variables": TWO, "clocks": {"g": "erlang(2, 3)"}}
         "a start that never recurs",
         "a rate over the level",
         "a shock at level 0 only",
+        "a start with one unit failed",
+        "a threshold that may be past the top",
+        "levels that never recur",
     ],
 )
 def test_against_the_chain_around_a_threshold(tables, measure):
@@ -433,3 +446,15 @@ def test_a_repairer_may_wait_until_all_units_have_failed():
     reader = Reader(sheet_of(model(**tables), "n,N", "availability"), VALUES | {"n": 9, "N": 9})
     assert reader.holds("availability")
     assert reader["availability"] == close(Events(tables, {"n": 9, "N": 9}, {}).measure("availability"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("for_code", [False, True])
+def test_equal_values_in_the_file_do_not_widen_the_sizes(for_code):
+    def conditions(b):
+        rate = "(k < m)*a + (k >= m)*b"
+        solution = solution_of(model(**under_g(rate, sizes={"n": 4, "m": 2}, parameters={"a": 0.2, "b": b})))
+        sheet = derived(solution, Request(["n", "m"], ["mtsf"], "particular", for_code)).sheet
+        return sheet.validity_conditions[sympy.Symbol("mtsf")][0]
+
+    assert conditions(0.2) == conditions(0.7)

@@ -6,6 +6,7 @@ from the far end, unless there is only one way back. The weights of the nodes th
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -53,6 +54,8 @@ class LevelElimination:
         self._weights = {node: self._declare_weight(node) for node in nodes.all}
         for zone in zones.all:
             self._solve(zone)
+        for weight in (x for x in self._weights.values() if x.indices):
+            self._cases[weight] += [(region, ZERO) for region in zones.transient]
         parts.define({**self._cases, **self._returns.cases()}, nodes.levels)
         self._totals = {node: CourseTotals(node, partial(self.weight, node)) for node in zones.courses}
 
@@ -251,16 +254,20 @@ class LevelElimination:
 
 
 def eliminated(nodes: Nodes) -> LevelElimination:
-    """Return the solution from level 0 or, if the system does not always come back there, from the top."""
+    """Return the solution from the first base to which the system always comes back: 0, the top, or a jump's end."""
     courses = [node for node in nodes.all if isinstance(node, CourseNode)]
     steps = {node.table.course.step: node for node in courses}
     if len(steps) > 1:
         names = " and ".join(event_name(node.period.onward[0].event) for node in steps.values() if node.period)
         raise StructureError(f"{names} change the level in opposite directions, each while a clock keeps its age")
-    first, *others = steps or (1, -1)
-    try:
-        return LevelElimination(Zones(nodes, first))
-    except StuckError as stuck:
-        if not others or stuck.escapes:
-            raise
-    return LevelElimination(Zones(nodes, -1))
+    directions = list(steps or (1, -1))
+    landings = dict.fromkeys(move.landing for move in nodes.chain.moves if move.step is None)
+    refusals = []
+    for base, step in itertools.product([None, *landings], directions):
+        try:
+            return LevelElimination(Zones(nodes, step, base))
+        except StuckError as stuck:
+            if stuck.escapes and base is None:
+                raise
+            refusals.append(stuck)
+    raise refusals[0]

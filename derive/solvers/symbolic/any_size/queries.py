@@ -228,7 +228,8 @@ class Queries:
         if len(solved.nodes.periods.modes) > 1 and not self.parts.for_code and self._is_upward(whole, goal):
             try:
                 in_long_run = self.long_run(rates)
-                if in_long_run.elimination.step == 1 and in_long_run.elimination.zones.has_one_way_back:
+                zones = in_long_run.elimination.zones
+                if zones.step == 1 and zones.has_one_way_back and not zones.transient:
                     return Answer(in_long_run.elimination.time_to(goal), "deficit", in_long_run)
             except StructureError as refusal:
                 if isinstance(refusal, StuckError) and refusal.escapes:

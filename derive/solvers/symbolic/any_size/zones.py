@@ -11,7 +11,15 @@ from typing import TypeAlias
 from derive.algebra.atoms import ZERO, Expr
 from derive.digraphs import closed_classes, reachable
 from derive.solvers.symbolic.any_size.chain import StructureError
-from derive.solvers.symbolic.any_size.inequalities import Inequality, Region, equal, moved, without
+from derive.solvers.symbolic.any_size.inequalities import (
+    Inequality,
+    Region,
+    equal,
+    moved,
+    not_negative,
+    region_of,
+    without,
+)
 from derive.solvers.symbolic.any_size.letters import K
 from derive.solvers.symbolic.any_size.nodes import CourseNode, Node, Nodes
 
@@ -49,12 +57,16 @@ class Zone:
 class Zones:
     """The zones of some nodes. The levels are taken with a `step` of 1 from the *base* 0, or of -1 from the top."""
 
-    def __init__(self, nodes: Nodes, step: int) -> None:
+    def __init__(self, nodes: Nodes, step: int, base: Expr | None = None) -> None:
+        """Another `base` suits a system that never comes back to the levels before that."""
         self.nodes = nodes
         self.step = step
-        self.base = ZERO if step > 0 else nodes.chain.top
+        self.base = base if base is not None else ZERO if step > 0 else nodes.chain.top
+        self._levels = region_of(nodes.levels, [not_negative((K - self.base) * step)])
         self._parts = nodes.parts
         self._assumptions = nodes.parts.assumptions
+        #: The levels before the base.
+        self.transient = self._assumptions.difference([nodes.levels], [self._levels])
         self.courses = [node for node in nodes.all if isinstance(node, CourseNode)]
         self.all = list(self._find_zones())
         self._find_returns()
@@ -88,7 +100,7 @@ class Zones:
             cuts += [x for exit_ in node.exits for region in exit_.regions for x in region]
         for course in (node.table.course for node in self.courses):
             cuts += course.before_last
-        regions = assumptions.split([self.nodes.levels], dict.fromkeys(cuts))
+        regions = assumptions.split([self._levels], dict.fromkeys(cuts))
         if len(regions) > _MOST_ZONES:
             raise StructureError(f"the conditions of its events split the levels into more than {_MOST_ZONES} zones")
         rows = {node: [self.row(node, step) for step in (-1, 0, 1)] for node in nodes}
@@ -139,10 +151,11 @@ class Zones:
             escapes.sort(key=lambda x: (-sum(self._assumptions.excludes(y, [x]) for y in shadows), -x.constant))
             name = self.nodes.chain.variable.name
             raise StuckError(
-                f"neither the least nor the greatest value of '{name}' is reached from all states", escapes
+                f"the system does not come back from all states to one value of '{name}' that it never passes", escapes
             )
 
     def _is_solvable(self, zone: Zone) -> bool:
         if zone.is_base:
-            return len(closed_classes(zone.nodes, partial(self.successors, zone))) == 1
+            is_last_stop = not (self.transient and any(zone.back.values()))
+            return is_last_stop and len(closed_classes(zone.nodes, partial(self.successors, zone))) == 1
         return all(zone.returns[node] for node in zone.nodes)
