@@ -76,8 +76,12 @@ def test_formulas_hold_at_sizes_that_were_not_checked(family, seed):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [("one_clock", 2), ("vacations", 3)],
-    ids=["a repair that no failure can restart at the top", "a passage that ends on either side of a threshold"],
+    [("one_clock", 2), ("vacations", 3), ("pauses", 14)],
+    ids=[
+        "a repair that no failure can restart at the top",
+        "a passage that ends on either side of a threshold",
+        "a breakdown that stops all, and can come when there is no repair",
+    ],
 )
 def test_edge_cases(family, seed):
     compare(drawn(family, seed))

@@ -163,17 +163,18 @@ class Periods:
         own_number = pausing[0].target
         mode = self.modes[own_number]
         keeping = [x for x in mode.keeping if not is_loop(x) and not self._assumptions.excludes(x.where, levels)]
+        leaving = [x for x in mode.leaving if not self._assumptions.excludes(x.where, levels)]
         recoveries = [x for x in keeping if x.target == number and x.step == 0]
         onward = [x for x in keeping if x.target == own_number and not x.clock and mode.clock not in x.event.restart]
         for move in keeping:
             if move not in (*recoveries, *onward):
                 raise self._outlasted(move, mode.paused)
         rate, recovery = (self._simplify.as_one(total_of(moves), levels) for moves in (pausing, recoveries))
-        goes_on = bool(onward or mode.leaving)
+        goes_on = bool(onward or leaving)
         is_regular = recoveries and all(x.clock == mode.clock for x in recoveries) and not recovery.has(K)
         if goes_on:
             is_regular = is_regular and not rate.has(K) and self._are_alike(onward, period.onward, levels)
-            is_regular = is_regular and self._are_alike(mode.leaving, period.exits, levels)
+            is_regular = is_regular and self._are_alike(leaving, period.exits, levels)
         if not is_regular:
             raise StructureError(
                 f"{event_name(pausing[0].event)} pauses the clock {quoted(mode.paused)}; that needs the same pause at "
