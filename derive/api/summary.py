@@ -12,7 +12,7 @@ import sympy
 from derive.algebra.atoms import Expr, MatrixEntry
 from derive.api.formula_text import TextStyle, printer_for
 from derive.api.model import Model, explicit_model_of, locked_solution
-from derive.errors import DeriveError
+from derive.errors import DeriveError, NoClosedFormError
 from derive.planning.plan import Solver
 from derive.printing.accuracy import decimal_text, value_with_note
 from derive.report import sheet_formats
@@ -86,7 +86,11 @@ def _summary_for_any_size(solution: Solution, style: TextStyle) -> Summary:
     from derive.studies.any_size import for_report
 
     values = _value_texts(solution)
-    solution, sheet = for_report(solution)[:2]
+    try:
+        solution, sheet = for_report(solution)[:2]
+    except NoClosedFormError as refusal:
+        # The module may have been built all the same, since code has fewer limits.
+        return Summary(values, NoClosedFormError(f"No formula for any size is given, since {refusal.cause}"))
     shown = sheet if _is_short(sheet) else Sheet()
     omissions = {
         name: Omission.ONLY_FOR_ONE_SIZE if name in sheet.refusals else Omission.TOO_LONG

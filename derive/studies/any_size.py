@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ import sympy
 from derive import driver
 from derive.algebra.atoms import ZERO, Expr
 from derive.algebra.validity import ValidityCondition, held_at
-from derive.errors import DeriveError, MismatchError, ModelError, NoClosedFormError
+from derive.errors import DeriveError, DeriveWarning, MismatchError, ModelError, NoClosedFormError, listed_in_words
 from derive.model.declared import ListedStates
 from derive.model.names import RELIABILITIES, canonical_name, known_name
 from derive.solution import Solution
@@ -23,7 +24,7 @@ from derive.solvers.symbolic.any_size.own_laws import with_own_laws
 from derive.solvers.symbolic.any_size.sheet import AnySize, Request
 from derive.solvers.symbolic.sheets import Sheet, first_refusal, refusing, symbols_in
 from derive.studies.sample_sizes import Point
-from derive.studies.size_check import SizeCheck
+from derive.studies.size_check import SizeCheck, shown
 
 # Formulas that hold for more sizes are preferred if they are at most so many times as long.
 _WORTH_OF_MORE_SIZES = 1.5
@@ -40,6 +41,8 @@ class Derived(NamedTuple):
     derivation: AnySize | None = None
     #: The sizes at which the formulas were compared with numbers.
     compared_at: Sequence[Point] = ()
+    #: The measures whose formulas are not for the model's own sizes.
+    for_other_sizes: Sequence[str] = ()
 
 
 def derived(
@@ -83,6 +86,10 @@ def derived(
     refusals = {name: refusal.about(name) for name, refusal in result.sheet.refusals.items()}
     if refusals and (request.measures or not result.sheet.results):
         raise first_refusal(refusals)
+    if result.for_other_sizes:
+        own = shown({name: int(model.size_values[name]) for name in request.sizes})
+        names = listed_in_words(result.for_other_sizes)
+        warnings.warn(f"the formulas for {names} are not for the model's own sizes, {own}", DeriveWarning, stacklevel=2)
     return result
 
 
@@ -119,33 +126,59 @@ def _with_sizes_as_parameters(solution: Solution, request: Request) -> Solution 
     return None
 
 
+class _Checked(NamedTuple):
+    """A derivation, with what the ordinary solver confirms of its sheet."""
+
+    derivation: AnySize
+    check: SizeCheck
+    sheet: Sheet
+
+    def has_all_results_of(self, other: _Checked) -> bool:
+        return self.sheet.results.keys() >= other.sheet.results.keys()
+
+
 def _by_levels(solution: Solution, request: Request, pins: Mapping[Expr, Expr]) -> Derived:
-    """Derive a sheet by levels, and keep what the ordinary solver confirms."""
-
-    def derive_with(margin: int) -> AnySize:
-        return AnySize(solution.measures, solution.formulas.symbols.parts, request, pins, margin)
-
-    # Code can have any number of cases, so it does without the margins that spare a formula some.
-    derivation = derive_with(0 if request.for_code else LARGEST_MARGIN)
-    if request.for_code and derivation.sheet.refusals:
-        derivation = min(derivation, derive_with(LARGEST_MARGIN), key=lambda x: len(x.sheet.refusals))
-    check = SizeCheck(solution, derivation)
-    sheet = _confirmed(derivation, check, pins)
-    if (
-        not request.for_code
-        and _length(derivation) <= _LONGEST_DERIVED_TWICE
-        and any(map(_excludes_much, check.restrictions))
-    ):
-        wider = derive_with(0)
-        if wider.region != derivation.region and _length(wider) <= _WORTH_OF_MORE_SIZES * _length(derivation):
-            wider_check = SizeCheck(solution, wider)
-            wider_sheet = _confirmed(wider, wider_check, pins)
-            if wider_sheet.results.keys() >= sheet.results.keys() and wider_check.restrictions != check.restrictions:
-                derivation, check, sheet = wider, wider_check, wider_sheet
+    """Derive a sheet by levels. If it assumes another order of the sizes than the model's own, try that order."""
+    best = _for_most_sizes(solution, request, pins, None)
+    if any(len(x.terms) > 1 for unmet in best.check.unmet.values() for x in unmet):
+        own = _for_most_sizes(solution, request, pins, best.check.own_sizes)
+        if own.has_all_results_of(best) and len(own.check.unmet) < len(best.check.unmet):
+            best = own
+    derivation, check, sheet = best
     if request.level == "particular":
         check.require_same_laws()
         sheet = sheet if request.for_code else with_own_laws(sheet, solution.model)
-    return Derived(solution, sheet if request.level else sheet.with_levels_stated(), derivation, check.compared_at)
+    sheet = sheet if request.level else sheet.with_levels_stated()
+    return Derived(solution, sheet, derivation, check.compared_at, [x.name for x in check.unmet])
+
+
+def _for_most_sizes(
+    solution: Solution, request: Request, pins: Mapping[Expr, Expr], covered: Mapping[str, int] | None
+) -> _Checked:
+    """Derive and check a sheet, with cases for the smallest sizes if those are worth their length."""
+
+    def derive_with(margin: int) -> AnySize:
+        return AnySize(solution.measures, solution.formulas.symbols.parts, request, pins, margin, covered)
+
+    def checked(derivation: AnySize) -> _Checked:
+        check = SizeCheck(solution, derivation)
+        return _Checked(derivation, check, _confirmed(derivation, check, pins))
+
+    if request.for_code:
+        # Code can have any number of cases, so it does without the margins that spare a formula some.
+        derivation = derive_with(0)
+        if derivation.sheet.refusals:
+            derivation = min(derivation, derive_with(LARGEST_MARGIN), key=lambda x: len(x.sheet.refusals))
+        return checked(derivation)
+    short = checked(derive_with(LARGEST_MARGIN))
+    length = _length(short.derivation)
+    if length > _LONGEST_DERIVED_TWICE or not any(map(_excludes_much, short.check.restrictions)):
+        return short
+    derivation = derive_with(0)
+    if derivation.region == short.derivation.region or _length(derivation) > _WORTH_OF_MORE_SIZES * length:
+        return short
+    wide = checked(derivation)
+    return wide if wide.has_all_results_of(short) and wide.check.restrictions != short.check.restrictions else short
 
 
 def _confirmed(derivation: AnySize, check: SizeCheck, pins: Mapping[Expr, Expr]) -> Sheet:
@@ -157,7 +190,10 @@ def _confirmed(derivation: AnySize, check: SizeCheck, pins: Mapping[Expr, Expr])
         with refusing(name.name, refusals):
             if refused := sorted(x.name for x in value.free_symbols if x.name in refusals):
                 raise NoClosedFormError(f"it needs {refused[0]}")
-            conditions[name] = [*check.conditions(name), *sheet.validity_conditions[name], *held_at(pins)]
+            found = check.conditions(name)
+            stated = [x.relations for x in found]
+            derived_ones = (x for x in sheet.validity_conditions[name] if x.relations not in stated)
+            conditions[name] = [*found, *derived_ones, *held_at(pins)]
     sheet = derivation.with_level_explained(sheet.only(conditions))
     return replace(sheet, validity_conditions=conditions, refusals=refusals)
 

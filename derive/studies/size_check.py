@@ -64,6 +64,9 @@ class SizeCheck:
         self.compared_at: list[Point] = []
         #: The conditions that exclude sizes at which the model is valid and not trivial.
         self.restrictions: set[Inequality] = set()
+        self.own_sizes = {name: int(model.size_values[name]) for name in derivation.request.sizes}
+        #: The conditions that the model's own sizes do not meet, for each result that has some.
+        self.unmet: dict[Expr, Region] = {}
         missing = (name for name, parameter in model.parameters.items() if parameter.value is None)
         self._values = {name: f"1/{7 + 4 * number}" for number, name in enumerate(missing)}
         # Erlang laws keep the numbers quick and exact, and show what is true of exponential ones only.
@@ -165,7 +168,10 @@ class SizeCheck:
             if finding.outcome == "differs":
                 raise MismatchError(f"the formula that was derived does not hold at {shown(point)}")
         self._note(findings)
-        return [self._derivation.as_condition(self._widened(name, region)), *self._on_parameters(name, findings)]
+        region = self._widened(name, region)
+        if unmet := tuple(x for x in region if x.slack_at(self.own_sizes) < 0):
+            self.unmet[name] = unmet
+        return [self._derivation.as_condition(region), *self._on_parameters(name, findings)]
 
     def _note(self, findings: Sequence[tuple[Point, Finding]]) -> None:
         for point, _ in findings:
@@ -189,11 +195,12 @@ class SizeCheck:
         for position, assumed in enumerate(list(conditions)):
             while True:
                 edge = conditions[position].relaxed(1)
+                if len(edge.terms) > 1 and edge.constant > max(0, assumed.constant) + _MOST_SLACK:
+                    # A bound such as m <= n + 6, where the sizes to try run out, would suggest a meaning that it lacks.
+                    conditions[position] = assumed.relaxed(max(0, -assumed.constant))
+                    break
                 wider = [edge if k == position else x for k, x in enumerate(conditions)]
                 findings = list(self._findings(name, wider, edge))
-                if not findings and len(edge.terms) > 1 and edge.constant > _MOST_SLACK:
-                    # The sizes to try ran out. A bound such as m <= n + 6 would suggest a meaning that it lacks.
-                    conditions[position] = assumed.relaxed(max(0, -assumed.constant))
                 if not findings or any(x.outcome != "agrees" or x.validity_conditions for _, x in findings):
                     if any(not self._is_trivial(point) for point, _ in findings):
                         self.restrictions.add(conditions[position])

@@ -118,7 +118,7 @@ class Inverter:
 
         def pinned(entry: Expr) -> Expr:
             if pins:
-                entry = self._model.expand(entry).xreplace(pins)
+                entry = self._with_pins(self._model.expand(entry), pins)
             if entry.has(s) and any(leaf.has(s) for leaf in Field([entry]).unknowns if leaf != s):
                 raise self._why_no_fraction(entry)
             return entry
@@ -135,6 +135,16 @@ class Inverter:
         if transform is None or transform.denominator.degrees()[fractions.unknowns.index(s)] > self.most_roots:
             raise TooLargeError(_TOO_LARGE, Remedy.EVALUATE_AT_A_TIME)
         return transform
+
+    def _with_pins(self, entry: Expr, pins: Mapping[Expr, Expr]) -> Expr:
+        """Put the pins into a kernel entry. A divided difference whose rates they make equal is cancelled first."""
+        pinned = entry.xreplace(pins)
+        if pinned.has(sympy.nan, sympy.zoo):
+            in_stages = entry.xreplace(self._numbers_of_stages())
+            pinned = Field([in_stages], limits.FRACTION_WORK)(in_stages).expression().xreplace(pins)
+        if pinned.has(sympy.nan, sympy.zoo):
+            raise self._why_no_fraction(entry)
+        return pinned
 
     def _why_no_fraction(self, entry: Expr) -> DeriveError:
         """Return the error for a kernel entry that is not a fraction in s.

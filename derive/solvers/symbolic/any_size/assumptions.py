@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import combinations
 
@@ -28,15 +28,25 @@ LARGEST_MARGIN = 2
 class Assumptions:
     """Inequalities between the sizes, each with a *margin* by which it is assumed to hold."""
 
-    def __init__(self, given: Iterable[Inequality] = (), largest_margin: int = 0) -> None:
+    def __init__(
+        self, given: Iterable[Inequality] = (), largest_margin: int = 0, covered: Mapping[str, int] | None = None
+    ) -> None:
+        """No relation between sizes is assumed that fails at the sizes to be `covered`."""
         self._largest_margin = largest_margin
+        self._covered = covered
         self._margins = dict.fromkeys((x for x in given if x.terms), 0)
         #: The sizes for which everything that has been concluded holds.
         self.region = _with_margins(self._margins)
 
+    def _room(self, inequality: Inequality) -> int:
+        """Return the margin that an inequality can have. It is negative if the inequality must not be assumed."""
+        if self._covered is None or len(inequality.terms) == 1:
+            return self._largest_margin
+        return min(self._largest_margin, inequality.slack_at(self._covered))
+
     @property
-    def _for_large_sizes(self) -> Region:
-        return _with_margins(dict.fromkeys(self._margins, self._largest_margin))
+    def _largest_margins(self) -> dict[Inequality, int]:
+        return {x: max(0, self._room(x)) for x in self._margins}
 
     def allows(self, inequality: Inequality) -> bool:
         """Tell whether an inequality could be a new assumption, which leaves room for large sizes."""
@@ -44,7 +54,7 @@ class Assumptions:
         is_upper_bound = all(x < 0 for _, x in inequality.terms)
         with_room = dict.fromkeys([*self._margins, inequality], LARGEST_MARGIN)
         has_room = not is_empty(_with_margins(with_room))
-        return is_new and has_room and not is_upper_bound
+        return is_new and has_room and not is_upper_bound and self._room(inequality) >= 0
 
     def assume(self, inequality: Inequality) -> bool:
         """Add an assumption if it is allowed, and tell whether it was."""
@@ -63,13 +73,13 @@ class Assumptions:
         region = region_of(*groups)
         if self.excludes(region):
             return True
-        if not is_empty(region_of(region, self._for_large_sizes)):
+        margins = self._largest_margins
+        if not is_empty(region_of(region, _with_margins(margins))):
             return False
-        margins = dict.fromkeys(self._margins, self._largest_margin)
         for inequality, least in self._margins.items():
             enough = (
                 margin
-                for margin in range(least, self._largest_margin + 1)
+                for margin in range(least, margins[inequality] + 1)
                 if is_empty(region_of(region, _with_margins(margins | {inequality: margin})))
             )
             margins[inequality] = next(enough)

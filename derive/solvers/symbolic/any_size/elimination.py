@@ -18,7 +18,7 @@ from derive.algebra.elimination import Elimination
 from derive.digraphs import closed_classes
 from derive.model.state_expressions import negated
 from derive.printing.parts import Meaning, phrase
-from derive.solvers.symbolic.any_size.chain import StructureError, event_name
+from derive.solvers.symbolic.any_size.chain import Chain, StructureError, event_name
 from derive.solvers.symbolic.any_size.inequalities import Region, moved, region_of
 from derive.solvers.symbolic.any_size.letters import K
 from derive.solvers.symbolic.any_size.nodes import CourseNode, Node, Nodes
@@ -203,6 +203,8 @@ class LevelElimination:
             inflows[state] = self._name(zone, ("inflow", node), inflows[state])
         in_names = sympy.Add(*row.values(), *(column[state] for column in elimination.columns))
         leaving = min(in_names, self._returns.with_sums_of_one(zone, whole), key=symbols_in)
+        if node.clock and not self.zones.recurs(zone, node):
+            leaving = ONE
         quantity = "probability" if node.clock else "rate"
         meaning = phrase(f"the {quantity} of leaving level {{}}{{}} in the reduced equations", K, node.words)
         divisor = leaving if leaving.is_Number else self._name(zone, ("leaving", node), leaving, meaning)
@@ -254,20 +256,32 @@ class LevelElimination:
 
 
 def eliminated(nodes: Nodes) -> LevelElimination:
-    """Return the solution from the first base to which the system always comes back: 0, the top, or a jump's end."""
+    """Return the solution from the first base to which the system always comes back: 0, the top, or one between."""
     courses = [node for node in nodes.all if isinstance(node, CourseNode)]
     steps = {node.table.course.step: node for node in courses}
     if len(steps) > 1:
         names = " and ".join(event_name(node.period.onward[0].event) for node in steps.values() if node.period)
         raise StructureError(f"{names} change the level in opposite directions, each while a clock keeps its age")
     directions = list(steps or (1, -1))
-    landings = dict.fromkeys(move.landing for move in nodes.chain.moves if move.step is None)
+    inner = ((step, base) for step in directions for base in _inner_bases(nodes.chain, step))
     refusals = []
-    for base, step in itertools.product([None, *landings], directions):
+    for step, base in itertools.chain(((step, None) for step in directions), inner):
         try:
             return LevelElimination(Zones(nodes, step, base))
         except StuckError as stuck:
             if stuck.escapes and base is None:
                 raise
             refusals.append(stuck)
-    raise refusals[0]
+    raise next((x for x in refusals if x.escapes), refusals[0])
+
+
+def _inner_bases(chain: Chain, step: int) -> list[Expr]:
+    """Return the levels at which the way back can end: where a jump lands, and where a move back has its limit."""
+    landings = [move.landing for move in chain.moves if move.step is None]
+    limits = [
+        x.bound(K) + (move.step or 0)
+        for move in chain.moves
+        for x in move.where
+        if x.coefficient(K) == step and (move.is_last or (move.step or 0) * step < 0)
+    ]
+    return [x for x in dict.fromkeys([*landings, *limits]) if x not in (ZERO, chain.top)]

@@ -22,7 +22,7 @@ from derive.solvers.symbolic.any_size.letters import K, new_index
 from derive.solvers.symbolic.any_size.nodes import CourseNode, Node, Nodes, rates_earned
 from derive.solvers.symbolic.any_size.rewards import Earnings, Reward
 from derive.solvers.symbolic.any_size.simplifier import indicator
-from derive.solvers.symbolic.any_size.zones import Row, Zone, Zones
+from derive.solvers.symbolic.any_size.zones import Row, StuckError, Zone, Zones
 
 
 def lowest_order(expression: Expr, small: Collection[Expr]) -> tuple[int, Expr]:
@@ -83,7 +83,11 @@ class _LeadingZones(Zones):
 
     def __init__(self, nodes: Nodes, small: Collection[Expr]) -> None:
         self._small = small
-        super().__init__(nodes, 1)
+        try:
+            super().__init__(nodes, 1)
+        except StuckError as stuck:
+            cause = "a leading term needs a way down from every state without an event at a small rate"
+            raise StuckError(cause, stuck.escapes) from stuck
 
     def row(self, node: Node, step: int) -> Row:
         if not isinstance(node, CourseNode):

@@ -225,6 +225,7 @@ class _Search:
         """Return the levels of each phase that can be reached, and the lowest and highest level of all.
 
         Where the levels have no end, the start and every jump are assumed to be short of where the steps end.
+        On a side to which no step leads, no jump is assumed to pass the start.
         """
         assumptions = self._assumptions
         fixed = [self._start, *(move.landing for move in moves if move.step is None)]
@@ -237,8 +238,10 @@ class _Search:
             outward = [move for move in moves if (move.step or 0) * sign < 0 and move.source in ranges]
             stops = [x for move in outward for x in move.where if x.coefficient(K) == sign]
             stops += [x.opposite.relaxed(2) for move in outward for x in move.where if x.coefficient(K) == -sign]
-            wanted = (moved((x.relaxed(level != self._start),), K, level) for x in stops for level in fixed)
-            if not any(assumptions.assume(x) for region in wanted for x in region) and not self._order(outward, sign):
+            wanted = [y for x in stops for level in fixed for y in moved((x.relaxed(level != self._start),), K, level)]
+            if not outward:
+                wanted = [not_negative(sign * (level - self._start)) for level in fixed]
+            if not (any(map(assumptions.assume, wanted)) or self._order(outward, sign)):
                 raise StructureError(f"the range of {quoted(self._variable.name)} is no linear formula in the sizes")
 
     def _order(self, outward: Sequence[Move], sign: int) -> bool:

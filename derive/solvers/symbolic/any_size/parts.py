@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import count
 from typing import Literal, TypeAlias
@@ -105,6 +105,14 @@ class Parts:
         definition = self.declare(family, (), (), meaning, role)
         definition.cases[()] = value
         return definition.part
+
+    def special_case(self, definition: Definition, key: tuple[Expr, ...]) -> Part:
+        """Return a new name for the value of a part at some indices that have a case of their own."""
+        part = Part.called(definition.part.variant, next(self._numbers))
+        meaning = definition.meaning and definition.meaning.replaced(dict(zip(definition.indices, key, strict=True)))
+        cases: dict[tuple[Expr, ...], Expr] = {(): definition.cases[key]}
+        self.definitions[part] = replace(definition, part=part, indices=(), domain=(), meaning=meaning, cases=cases)
+        return part
 
     def of_level(self, family: str, value: Expr, domain: Region, meaning: Meaning | None, role: Role) -> Definition:
         """Return a part that has one formula at all levels of a region."""

@@ -71,17 +71,24 @@ class Returns:
             return ZERO
         if tail is not None and len(stepping) == 1:
             return tail * self.probability(zone, stepping[0], target)
-        return self._beyond(node, target)(start, K)
+        return self._beyond(node, target, start, K)
 
-    def _beyond(self, node: CourseNode, target: Node) -> Definition:
+    def _only_start(self, node: CourseNode) -> Expr | None:
+        """Return the level at which a clock starts, if there is just one. A formula then needs no index for it."""
+        return None if self._parts.for_code else self._assumptions.point(node.levels, K)
+
+    def _beyond(self, node: CourseNode, target: Node, start: Expr, level: Expr) -> Expr:
+        only = self._only_start(node)
         words = "the probability that after {} from level {} the system is beyond level {}, and comes back to it{}"
         how = target.words if target.words.phrase else phrase(" by a step")
-        meaning = phrase(words, node.clock, START, K, how)
+        meaning = phrase(words, node.clock, START if only is None else only, K, how)
         course = node.table.course
         domain = region_of(self.nodes.levels, course.between(course.first, START, K), moved(node.levels, K, START))
         if (node, target) not in self._after_period:
-            self._after_period[node, target] = self._declare((START, K), domain, meaning)
-        return self._after_period[node, target]
+            indices, domain = ((START, K), domain) if only is None else ((K,), moved(domain, START, only))
+            self._after_period[node, target] = self._declare(indices, domain, meaning)
+        part = self._after_period[node, target]
+        return part(start, level) if only is None else part(level)
 
     def ending_at(self, node: CourseNode, start: Expr, level: Expr, target: Node) -> Expr:
         """Return the probability that a period ends in a target at some level."""
@@ -91,15 +98,17 @@ class Returns:
     def _beyond_by_zone(self, node: CourseNode, target: Node, domain: Region) -> Cases:
         """Return the recursion for `_beyond`: the system is at the next level, at once or later, and returns."""
         cases = []
+        only = self._only_start(node)
+        start = START if only is None else only
         for zone in self.zones.all:
             region = region_of(zone.region, domain)
             total = ZERO
             for source in self.zones.goes_further(zone, node) if zone.following else ():
                 if (returning := self.probability(zone, source, target)) != 0:
-                    at_next = self.ending_at(node, START, K + self.step, source)
+                    at_next = self.ending_at(node, start, K + self.step, source)
                     # The next level may be in several zones, and the source need not be in all of them.
                     is_there = indicator(moved(source.levels, K, K + self.step))
-                    total += is_there * (at_next + self._beyond(node, source)(START, K + self.step)) * returning
+                    total += is_there * (at_next + self._beyond(node, source, start, K + self.step)) * returning
             if not self._assumptions.excludes(region):
                 cases.append((region, self._simplify(total, region)))
         return cases

@@ -61,13 +61,17 @@ class AnySize:
         request: Request,
         pins: Mapping[Expr, Expr] = {},
         margin: int = LARGEST_MARGIN,
+        covered: Mapping[str, int] | None = None,
     ) -> None:
-        """The parameters in `pins` are held at those values. As many small sizes as the `margin` may be left out."""
+        """The parameters in `pins` are held at those values. As many small sizes as the `margin` may be left out.
+
+        Any relation between the sizes that it assumes holds at those to be `covered`.
+        """
         self.model = model = measures.model
         self.request = request
         self._names = names
         self.system = SizedSystem(model.declared, request.sizes, pins, request.small)
-        self.parts = Parts(names, Simplifier(Assumptions(self.system.given(), margin)), request.for_code)
+        self.parts = Parts(names, Simplifier(Assumptions(self.system.given(), margin, covered)), request.for_code)
         own_laws = None if request.level is None else request.level == "particular"
         self.queries = Queries(self.system, self.parts, own_laws, set(map(sympy.Symbol, request.small)))
         self.letters = Letters({*model.parameters, *model.sizes, *model.definitions, *model.clocks, *model.measures})

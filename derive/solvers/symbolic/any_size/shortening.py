@@ -1,4 +1,4 @@
-"""Shortens the lines of a derivation for any size: solves simple recursions, and keeps only the names that help."""
+"""Shortens the lines of a derivation for any size: solves and closes what it can, and keeps the names that help."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ import sympy
 from derive.algebra.atoms import ZERO, ClockAtom, Expr, Part
 from derive.algebra.indexed import Index, Indexed, OverIndex, Product, Sum, in_transforms, indices_in
 from derive.algebra.shorten import tidy
-from derive.digraphs import reachable
 from derive.printing.parts import phrase
 from derive.solvers.symbolic.any_size.assumptions import is_count
 from derive.solvers.symbolic.any_size.closing import Closer
 from derive.solvers.symbolic.any_size.inequalities import Region
-from derive.solvers.symbolic.any_size.letters import START, K, bound, new_index
+from derive.solvers.symbolic.any_size.letters import START, K
 from derive.solvers.symbolic.any_size.parts import Definition, Parts
+from derive.solvers.symbolic.any_size.recursions import solve_recursion
 from derive.solvers.symbolic.any_size.simplifier import conditions_apart, factors_apart
 from derive.solvers.symbolic.sheets import symbols_in
 
@@ -70,6 +70,12 @@ def _leaves(expression: Expr) -> Iterator[Expr]:
         yield expression
 
 
+def _is_piecewise_constant(definition: Definition) -> bool:
+    """Tell whether a part depends on its index only through conditions, so that its sums can be closed."""
+    terms = (term for value in definition.cases.values() for term in sympy.Add.make_args(value))
+    return definition.indices == (K,) and not any(conditions_apart(x)[1].has(K, Indexed, OverIndex) for x in terms)
+
+
 class Shortening:
     """Shortens some `results`, and the parts that they need, in place."""
 
@@ -94,13 +100,12 @@ class Shortening:
         self._close = Closer(parts, is_not_one)
         self._rewrite(lambda value, _: in_transforms(value))
         self._drop_names(lambda definition: definition.role == "auxiliary")
-        for definition in self._needed:
-            parts.split_off_ends(definition)
-            parts.drop_needless_cases(definition)
-            self._solve_recursion(definition)
-            if set(definition.cases.values()) == {ZERO}:
-                self._try_without(definition)
-        self._share_equal_parts()
+        self._solve_recursions()
+        self._name_single_values()
+        self._rewrite_results(self._with_plain_values, None)
+        if self._drop_names(self._is_in_a_mutual_recursion):
+            self._solve_recursions()
+        self._drop_names(_is_piecewise_constant)
         self._name_partial_sums()
         self._rewrite_results(self._shortened, None)
         self._rewrite_results(self._with_plain_values, None)
@@ -163,45 +168,25 @@ class Shortening:
                 value = value.xreplace({use: its_value}) if its_value.is_Atom or is_other_part else value
         return value
 
-    def _solve_recursion(self, definition: Definition) -> None:
-        """Write a part as a product if each value is a multiple of its neighbour, or as a sum if it adds to that."""
-        general = definition.cases.get((K,))
-        if general is None:
-            return
-        region = self._parts.general_region(definition)
-        special = (definition.region(key) for key in definition.cases if key != (K,))
-        if not all(self._parts.assumptions.excludes(region, x) for x in special):
-            return
-        ends = self._parts.assumptions.bounds(region, K)
-        for step, (first, *_) in ((1, ends[0] or [K]), (-1, ends[1] or [K])):
-            start, previous = first - step, definition(K - step)
-            if (start,) in definition.cases and general.has(previous):
-                solution = self._solution(definition, previous, start, step)
-                if solution is not None:
-                    del definition.cases[(start,)]
-                    definition.cases[(K,)] = self._parts.simplify(solution, self._parts.general_region(definition))
-                    return
+    def _solve_recursions(self) -> None:
+        for definition in self._needed:
+            self._parts.split_off_ends(definition)
+            self._parts.drop_needless_cases(definition)
+            solve_recursion(definition, self._parts)
+            if set(definition.cases.values()) == {ZERO}:
+                self._try_without(definition)
+        self._share_equal_parts()
 
-    def _solution(self, definition: Definition, previous: Expr, start: Expr, step: int) -> Expr | None:
-        """Return a part's general case without its recursion, from its value at the start."""
-        first_value = definition.cases[(start,)]
-        condition, general = conditions_apart(definition.cases[(K,)])
-        # A product may end at some level, but it must not begin again after one.
-        regions = self._parts.assumptions.where(condition, self._parts.general_region(definition))
-        holds_from_start = len(regions) == 1 and self._parts.simplify(condition.xreplace({K: start})) == 1
-        if first_value == 0 and general.xreplace({previous: ZERO}) == 0:
-            return ZERO
-        if not holds_from_start:
-            return None
-        index = new_index(general)
-        limits = (start + step, K)[::step]
-        ends = sympy.Mul(*factors_apart(definition.cases[(K,)])[0])
-        for kind, rest in ((Product, general / previous), (Sum, general - previous)):
-            used = reachable(rest.atoms(Part), lambda part: self._parts.definitions[part].uses)
-            if not rest.has(definition.part) and (kind is Sum or definition.part not in used):
-                total = bound(kind, rest.xreplace({K: index}), index, *limits)
-                return ends * (first_value * total if kind is Product else first_value + total)
-        return None
+    def _is_in_a_mutual_recursion(self, definition: Definition) -> bool:
+        return definition in self._parts.needed_by(definition.cases.values())
+
+    def _name_single_values(self) -> None:
+        """Replace each part of which just one special case is used by a part without indices."""
+        for definition in self._needed:
+            uses = {x for line in self._users(definition) for x in line.atoms(Indexed) if x.part == definition.part}
+            if len(uses) == 1 and not indices_in(use := uses.pop()) and use.indices in definition.cases:
+                names = {use: self._parts.special_case(definition, use.indices)}
+                self._rewrite_results(lambda value, _, names=names: value.xreplace(names), definition.part)  # type: ignore[misc]
 
     def _share_equal_parts(self) -> None:
         """Keep one of any parts that have the same cases, also where those are recursions."""
@@ -244,8 +229,9 @@ class Shortening:
             self._rewrite(lambda value, _, names=names: value.xreplace(names))  # type: ignore[misc]
             part.cases = {(K,): family}
 
-    def _drop_names(self, is_candidate: Callable[[Definition], bool]) -> None:
-        """Write out each part whose name does not make the lines shorter."""
+    def _drop_names(self, is_candidate: Callable[[Definition], bool]) -> bool:
+        """Write out each part whose name does not make the lines shorter. Tell whether there was any."""
+        before = self._needed
         has_changed = True
         tried: set[tuple[Part, int]] = set()
         while has_changed:
@@ -255,6 +241,7 @@ class Shortening:
                 if state not in tried and definition in self._needed and definition.part not in definition.uses:
                     tried.add(state)
                     has_changed |= self._try_without(definition)
+        return self._needed != before
 
     def _users(self, definition: Definition) -> list[Expr]:
         users = (x for x in self._needed if definition.part in x.uses)
@@ -272,7 +259,7 @@ class Shortening:
             # Within another sum, a constant would look as if it changed from term to term.
             return False
         uses = sum(line.count(definition.part) for line in users)
-        may_close = any(
+        may_close = _is_piecewise_constant(definition) or any(
             x.has(Product) or any(y.exp.has(K) for y in x.atoms(sympy.Pow)) for x in definition.cases.values()
         )
         if (uses - 1) * (definition.size - 3) > _MOST_ADDED and not (may_close or self._is_approximate):
@@ -291,7 +278,7 @@ class Shortening:
         is_trivial = not any(value.has(OverIndex, Indexed, ClockAtom) for value in definition.cases.values())
         worth = _WORTH_OF_A_STEP if definition.role == "main" and definition.indices and not is_trivial else 0
         is_alias = isinstance(definition.cases.get(()), Indexed)
-        if self._is_approximate or is_alias:
+        if self._is_approximate or is_alias or _is_piecewise_constant(definition):
             worth = -_MOST_ADDED
         if self._size + worth <= before and max(map(symbols_in, grown)) <= longest:
             if definition.role == "main" and definition.indices and set(definition.cases.values()) != {ZERO}:

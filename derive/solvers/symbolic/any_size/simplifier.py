@@ -11,8 +11,8 @@ from derive.algebra.atoms import ONE, ZERO, ClockAtom, Expr
 from derive.algebra.finite_field import RandomPoint
 from derive.algebra.indexed import Index, Indexed, OverIndex, Product, Sum, UnderClock, in_transforms, indices_in
 from derive.model.state_expressions import SymbolicOperation, all_of, compared, is_condition, split_guards
-from derive.solvers.symbolic.any_size.assumptions import Assumptions, as_choice
-from derive.solvers.symbolic.any_size.inequalities import Region, between, is_empty, not_negative, region_of
+from derive.solvers.symbolic.any_size.assumptions import Assumptions, as_choice, is_count
+from derive.solvers.symbolic.any_size.inequalities import Region, between, equal, is_empty, not_negative, region_of
 from derive.solvers.symbolic.any_size.letters import bound, opened
 from derive.solvers.symbolic.sheets import symbols_in
 
@@ -194,11 +194,16 @@ class Simplifier:
         sides = holds, assumptions.difference([within], holds)
         for value, other, regions in zip(values, values[::-1], sides[::-1], strict=True):
             gaps = (piece for region in regions for piece in assumptions.pieces(value - other, region))
-            if all(self.at_point(gap, region) == 0 for region, gap in gaps):
+            if all(self._is_zero(gap, region) for region, gap in gaps):
                 return self(value, within)
         if operation.kind != "if":
             return SymbolicOperation(operation.kind, *(self(x, within) for x in operation.operands))
         return self(condition * values[0] + SymbolicOperation("not", condition) * values[1], within)
+
+    def _is_zero(self, expression: Expr, region: Region) -> bool:
+        if self.at_point(expression, region) == 0:
+            return True
+        return is_count(expression) and self.assumptions.implies(region, equal(expression, ZERO))
 
     def sum(self, term: Expr, index: Index, low: Expr, high: Expr, within: Region = ()) -> Expr:
         """Return a sum over an index that is free in its term."""

@@ -126,6 +126,8 @@ class Unrolling(BaseUnrolling):
         index, onward, total = rates.args
         first, last, step = (int(self.value(x, indices)) for x in (start, end, levels.args[2]))
         way = [{index: sympy.Integer(k)} for k in range(first, last + step, step)]
+        if not way:
+            raise NoClosedFormError("a clock would end at a level before its start")
         recoveries = tuple(
             (self.value(rate, {}), Duration(law.name if isinstance(law, Str) else self.value(law, {})))
             for rate, law in (pause.args for pause in pauses.args)

@@ -129,6 +129,10 @@ class Zones:
         returning = {target for other in self.goes_further(zone, node) for target in self.comes_back(zone, other)}
         return [target for target in zone.nodes if target in zone.within[node] or target in returning]
 
+    def recurs(self, zone: Zone, node: Node) -> bool:
+        """Tell whether the system can come to a node again before it steps back from that level."""
+        return node in reachable(self.successors(zone, node), partial(self.successors, zone))
+
     def _find_returns(self) -> None:
         """Find where the system may come back to, from each node of each zone. It must come back from all."""
         for zone in self.all:
