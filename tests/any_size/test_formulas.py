@@ -355,6 +355,16 @@ PHASES = {"variables": TWO, "clocks": {"g": "erlang(2, 3)"}}
             events(FAILURE, ("overhaul", "k > m", "g", "k = m"), sizes={"n": 4, "m": 2}, clocks=PHASES["clocks"]),
             "availability",
         ),
+        (
+            events(FAILURE, ("repair", "k > m", "g", "k = k - 1"), sizes={"n": 4, "m": 2}, clocks=PHASES["clocks"]),
+            "availability",
+        ),
+        (
+            events(
+                FAILURE, UNDER_G, variables={"k": 2}, clocks=PHASES["clocks"], measures={"back": "mean_time_to(k == 0)"}
+            ),
+            "back",
+        ),
     ],
     ids=[
         "a jump to a middle level",
@@ -365,6 +375,8 @@ PHASES = {"variables": TWO, "clocks": {"g": "erlang(2, 3)"}}
         "a start with one unit failed",
         "a threshold that may be past the top",
         "levels that never recur",
+        "a repair that stops at a threshold",
+        "a passage downward under a clock",
     ],
 )
 def test_against_the_chain_around_a_threshold(tables, measure):
@@ -458,3 +470,67 @@ def test_equal_values_in_the_file_do_not_widen_the_sizes(for_code):
         return sheet.validity_conditions[sympy.Symbol("mtsf")][0]
 
     assert conditions(0.2) == conditions(0.7)
+
+
+WEAR = "wear", "k < n", "a", "k = k + 1"
+WITH_M = {"sizes": {"n": 5, "m": 2}}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("tables", "by_hand"),
+    [
+        (events(WEAR, ("repair", "k == n", "mu", "k = m"), **WITH_M), "(n - m)*mu/((n - m)*mu + a)"),
+        (
+            events(
+                ("wear", "k > 0", "a", "k = k - 1"),
+                ("repair", "k == 0", "mu", "k = m"),
+                variables={"k": "n"},
+                failed="k == 0",
+                **WITH_M,
+            ),
+            "m*mu/(m*mu + a)",
+        ),
+        (
+            events(WEAR, ("repair", "k == n", "b*mu", "k = m"), ("renewal", "k == n", "(1 - b)*mu", "k = 0"), **WITH_M),
+            "(n - b*m)/(n - b*m + a/mu)",
+        ),
+    ],
+    ids=["to a level", "counting down", "or a renewal"],
+)
+def test_an_imperfect_repair_needs_no_sum(tables, by_hand):
+    sheet = sheet_of(model(**tables), "n,m", "availability")
+    assert not re.search(r"sum|\(k", json.dumps([sheet["parts"], sheet["measures"]]))
+    values = VALUES | {"n": 11, "m": 4}
+    assert Reader(sheet, values)["availability"] == close(sympy.sympify(by_hand).subs(values))
+
+
+def overhauled(**sizes):
+    overhaul = "overhaul", "k >= r", "g", "k = m"
+    return events(WEAR, overhaul, sizes={"n": 6, "m": 1, "r": 3} | sizes, clocks=PHASES["clocks"])
+
+
+@pytest.mark.slow
+def test_the_formulas_are_for_the_order_of_the_files_own_sizes():
+    sheet = sheet_of(model(**overhauled()), "n,m,r", "mtsf", "availability")
+    sizes = {"n": 12, "m": 3, "r": 8}
+    reader, chain = Reader(sheet, VALUES | sizes, {"g": Erlang(2, 3)}), Events(overhauled(), sizes, {"g": (2, 3)})
+    for measure in ("mtsf", "availability"):
+        assert reader.holds(measure)
+        assert reader[measure] == close(chain.measure(measure))
+
+
+@pytest.mark.slow
+def test_a_formula_that_is_not_for_the_files_own_sizes_warns():
+    with pytest.warns(derive.DeriveWarning, match="availability are not for the model's own sizes, n = 6, m = 1"):
+        sheet = sheet_of(model(**overhauled()), "n,m", "availability")
+    assert not Reader(sheet, VALUES | {"n": 6, "m": 1}).holds("availability")
+
+
+@pytest.mark.slow
+def test_no_condition_is_repeated_and_none_is_where_the_trials_ended():
+    tables = under_g("(k < m)*a + (k >= m)*b", parameters={"a": 0.3, "b": 0.3}, **WITH_M)
+    assert sum("!=" in x for x in sheet_of(model(**tables), "n,m", "mtsf")["conditions"]["mtsf"]) == 1
+    wear = "wear", "k < n", "(k + 1)*a", "k = k + 1"
+    tables = events(wear, ("repair", "k == n", "mu", "k = m"), measures={"low": "time(k < m)"}, **WITH_M)
+    assert sheet_of(model(**tables), "n,m")["conditions"]["low"] == ["n >= 1", "m >= 0", "n >= m"]

@@ -10,6 +10,8 @@ import pytest
 from scipy import stats
 
 import derive
+from derive.api.formula_text import TextStyle
+from derive.api.summary import summarize
 from derive.errors import NoClosedFormError
 from derive.studies import any_size
 from tests.any_size.oracle import Events
@@ -135,3 +137,30 @@ def test_rates_that_are_equal_in_the_file_may_be_equal_in_the_code():
     }
     module = module_of(model(any=["n", "m"], **tables))
     assert module.mtsf(n=12, m=3) == close(Events(tables, {"n": 12, "m": 3}, {"g": (2, 3)}).measure("mtsf"))
+
+
+def worn(rate, when, then):
+    return {
+        "sizes": {"n": 5},
+        "parameters": {"a": 0.3},
+        "clocks": {"g": "erlang(2, 3)"},
+        "variables": {"k": 0},
+        "status": {"failed": "k == n"},
+        "events": [
+            {"name": "wear", "when": "k < n", "on": rate, "then": "k = k + 1"},
+            {"name": "repair", "when": when, "on": "g", "then": then},
+        ],
+    }
+
+
+def test_an_overhaul_that_does_not_exist_at_the_smallest_size():
+    tables = worn("a", "k > 1", "k = 1")
+    module = module_of(model(any=["n"], **tables))
+    assert module.unavailability(n=9) == close(Events(tables, {"n": 9}, {"g": (2, 3)}).measure("unavailability"))
+
+
+def test_a_module_is_built_where_only_the_code_has_a_solution():
+    tables = worn("(n - k)*(k + 1)*a", "k > 0", "k = k - 1")
+    built = model(any=["n"], **tables)
+    assert module_of(built).mtsf(n=7) == close(Events(tables, {"n": 7}, {"g": (2, 3)}).measure("mtsf"))
+    assert "same rate at two levels" in str(summarize(built, TextStyle(80, str.isascii)).why_no_formulas)

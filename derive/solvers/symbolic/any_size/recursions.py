@@ -102,8 +102,8 @@ def _geometric_by_zones(definition: Definition, step: int, parts: Parts) -> Expr
     general = ZERO
     for formula, regions in zones.items():
         for zone in assumptions.union(regions):
-            value = formula
-            if formula.has(definition.part):
+            value = parts.simplify.at_point(formula, zone)
+            if value.has(definition.part) and assumptions.point(zone, K) is None:
                 ratio = formula.xreplace({previous: ONE})
                 firsts = assumptions.bounds(zone, K)[step < 0]
                 if ratio.has(K, definition.part) or len(firsts) != 1 or not are_equal(formula, ratio * previous):
