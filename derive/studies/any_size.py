@@ -18,7 +18,7 @@ from derive.model.declared import ListedStates
 from derive.model.names import RELIABILITIES, canonical_name, known_name
 from derive.solution import Solution
 from derive.solvers.symbolic import requests
-from derive.solvers.symbolic.any_size.assumptions import LARGEST_MARGIN
+from derive.solvers.symbolic.any_size.assumptions import LARGEST_MARGINS, NO_MARGINS, Margins
 from derive.solvers.symbolic.any_size.inequalities import Inequality
 from derive.solvers.symbolic.any_size.own_laws import with_own_laws
 from derive.solvers.symbolic.any_size.sheet import AnySize, Request
@@ -133,32 +133,22 @@ class _Checked(NamedTuple):
     check: SizeCheck
     sheet: Sheet
 
-    def has_all_results_of(self, other: _Checked) -> bool:
-        return self.sheet.results.keys() >= other.sheet.results.keys()
-
 
 def _by_levels(solution: Solution, request: Request, pins: Mapping[Expr, Expr]) -> Derived:
-    """Derive a sheet by levels. If it assumes another order of the sizes than the model's own, try that order."""
-    best = _for_most_sizes(solution, request, pins, None)
-    if any(len(x.terms) > 1 for unmet in best.check.unmet.values() for x in unmet):
-        own = _for_most_sizes(solution, request, pins, best.check.own_sizes)
-        if own.has_all_results_of(best) and len(own.check.unmet) < len(best.check.unmet):
-            best = own
-    derivation, check, sheet = best
+    """Derive a sheet by levels, and keep what the ordinary solver confirms."""
+    derivation, check, sheet = _for_most_sizes(solution, request, pins)
     if request.level == "particular":
         check.require_same_laws()
         sheet = sheet if request.for_code else with_own_laws(sheet, solution.model)
     sheet = sheet if request.level else sheet.with_levels_stated()
-    return Derived(solution, sheet, derivation, check.compared_at, [x.name for x in check.unmet])
+    return Derived(solution, sheet, derivation, check.compared_at, check.for_other_sizes)
 
 
-def _for_most_sizes(
-    solution: Solution, request: Request, pins: Mapping[Expr, Expr], covered: Mapping[str, int] | None
-) -> _Checked:
+def _for_most_sizes(solution: Solution, request: Request, pins: Mapping[Expr, Expr]) -> _Checked:
     """Derive and check a sheet, with cases for the smallest sizes if those are worth their length."""
 
-    def derive_with(margin: int) -> AnySize:
-        return AnySize(solution.measures, solution.formulas.symbols.parts, request, pins, margin, covered)
+    def derive_with(margins: Margins) -> AnySize:
+        return AnySize(solution.measures, solution.formulas.symbols.parts, request, pins, margins)
 
     def checked(derivation: AnySize) -> _Checked:
         check = SizeCheck(solution, derivation)
@@ -166,19 +156,22 @@ def _for_most_sizes(
 
     if request.for_code:
         # Code can have any number of cases, so it does without the margins that spare a formula some.
-        derivation = derive_with(0)
+        derivation = derive_with(NO_MARGINS)
         if derivation.sheet.refusals:
-            derivation = min(derivation, derive_with(LARGEST_MARGIN), key=lambda x: len(x.sheet.refusals))
+            derivation = min(derivation, derive_with(LARGEST_MARGINS), key=lambda x: len(x.sheet.refusals))
         return checked(derivation)
-    short = checked(derive_with(LARGEST_MARGIN))
+    short = checked(derive_with(LARGEST_MARGINS))
     length = _length(short.derivation)
-    if length > _LONGEST_DERIVED_TWICE or not any(map(_excludes_much, short.check.restrictions)):
+    restrictions = list(filter(_excludes_much, short.check.restrictions))
+    if length > _LONGEST_DERIVED_TWICE or not restrictions:
         return short
-    derivation = derive_with(0)
+    are_differences = all(len(x.terms) > 1 for x in restrictions)
+    derivation = derive_with(LARGEST_MARGINS._replace(of_difference=0) if are_differences else NO_MARGINS)
     if derivation.region == short.derivation.region or _length(derivation) > _WORTH_OF_MORE_SIZES * length:
         return short
     wide = checked(derivation)
-    return wide if wide.has_all_results_of(short) and wide.check.restrictions != short.check.restrictions else short
+    has_all_results = wide.sheet.results.keys() >= short.sheet.results.keys()
+    return wide if has_all_results and wide.check.restrictions != short.check.restrictions else short
 
 
 def _confirmed(derivation: AnySize, check: SizeCheck, pins: Mapping[Expr, Expr]) -> Sheet:

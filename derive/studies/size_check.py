@@ -64,9 +64,8 @@ class SizeCheck:
         self.compared_at: list[Point] = []
         #: The conditions that exclude sizes at which the model is valid and not trivial.
         self.restrictions: set[Inequality] = set()
-        self.own_sizes = {name: int(model.size_values[name]) for name in derivation.request.sizes}
-        #: The conditions that the model's own sizes do not meet, for each result that has some.
-        self.unmet: dict[Expr, Region] = {}
+        #: The results whose conditions the model's own sizes do not meet.
+        self.for_other_sizes: list[str] = []
         missing = (name for name, parameter in model.parameters.items() if parameter.value is None)
         self._values = {name: f"1/{7 + 4 * number}" for number, name in enumerate(missing)}
         # Erlang laws keep the numbers quick and exact, and show what is true of exponential ones only.
@@ -105,7 +104,8 @@ class SizeCheck:
     def _unrolling(self, point: Point, solution: Solution) -> Unrolling:
         key = *point.values(), *solution.model.values.values()
         if key not in self._unrollings:
-            self._unrollings[key] = Unrolling(self._derivation.sheet, point, _MOST_TERMS, solution.model.put_values)
+            sheet, for_code = self._derivation.sheet, self._derivation.request.for_code
+            self._unrollings[key] = Unrolling(sheet, point, _MOST_TERMS, solution.model.put_values, for_code)
         return self._unrollings[key]
 
     def _compare(self, name: Expr, point: Point, solution: Solution) -> Finding:
@@ -169,8 +169,9 @@ class SizeCheck:
                 raise MismatchError(f"the formula that was derived does not hold at {shown(point)}")
         self._note(findings)
         region = self._widened(name, region)
-        if unmet := tuple(x for x in region if x.slack_at(self.own_sizes) < 0):
-            self.unmet[name] = unmet
+        own_sizes = {size: int(value) for size, value in self._model.size_values.items()}
+        if any(x.slack_at(own_sizes) < 0 for x in region):
+            self.for_other_sizes.append(name.name)
         return [self._derivation.as_condition(region), *self._on_parameters(name, findings)]
 
     def _note(self, findings: Sequence[tuple[Point, Finding]]) -> None:

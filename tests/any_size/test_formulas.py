@@ -365,6 +365,16 @@ PHASES = {"variables": TWO, "clocks": {"g": "erlang(2, 3)"}}
             ),
             "back",
         ),
+        (
+            events(
+                FAILURE,
+                ("commissioning", "k < m", "g", "k = m"),
+                ("overhaul", "k > m", "b", "k = m"),
+                sizes={"n": 4, "m": 2},
+                clocks=PHASES["clocks"],
+            ),
+            "availability",
+        ),
     ],
     ids=[
         "a jump to a middle level",
@@ -377,6 +387,7 @@ PHASES = {"variables": TWO, "clocks": {"g": "erlang(2, 3)"}}
         "levels that never recur",
         "a repair that stops at a threshold",
         "a passage downward under a clock",
+        "a clock that runs only before the levels that recur",
     ],
 )
 def test_against_the_chain_around_a_threshold(tables, measure):
@@ -511,7 +522,7 @@ def overhauled(**sizes):
 
 
 @pytest.mark.slow
-def test_the_formulas_are_for_the_order_of_the_files_own_sizes():
+def test_an_overhaul_is_taken_to_end_below_its_threshold():
     sheet = sheet_of(model(**overhauled()), "n,m,r", "mtsf", "availability")
     sizes = {"n": 12, "m": 3, "r": 8}
     reader, chain = Reader(sheet, VALUES | sizes, {"g": Erlang(2, 3)}), Events(overhauled(), sizes, {"g": (2, 3)})

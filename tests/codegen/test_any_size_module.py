@@ -164,3 +164,21 @@ def test_a_module_is_built_where_only_the_code_has_a_solution():
     built = model(any=["n"], **tables)
     assert module_of(built).mtsf(n=7) == close(Events(tables, {"n": 7}, {"g": (2, 3)}).measure("mtsf"))
     assert "same rate at two levels" in str(summarize(built, TextStyle(80, str.isascii)).why_no_formulas)
+
+
+def test_no_size_is_accepted_at_which_the_code_would_read_before_its_arrays():
+    tables = {
+        "sizes": {"n": 6, "m": 3},
+        "parameters": {"a": 1.3, "b": 1, "c": 0.5},
+        "variables": {"k": 0},
+        "status": {"failed": "k == n"},
+        "events": [
+            {"name": "early", "when": "k < n and k < m", "on": "(n - k + 1)*a", "then": "k = k + 1"},
+            {"name": "late", "when": "m <= k < n", "on": "b", "then": "k = k + 1"},
+            {"name": "overhaul", "when": "k >= m", "on": "c", "then": "k = m"},
+        ],
+    }
+    module = module_of(model(any=["n", "m"], **tables))
+    assert module.mtsf(n=10, m=1) == close(Events(tables, {"n": 10, "m": 1}, {}).measure("mtsf"))
+    with pytest.raises(ValueError, match="m >= 1"):
+        module.mtsf(n=10, m=0)

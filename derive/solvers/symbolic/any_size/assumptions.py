@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from itertools import combinations
+from typing import NamedTuple
 
 import sympy
 
@@ -21,40 +22,38 @@ from derive.solvers.symbolic.any_size.inequalities import (
 )
 from derive.solvers.symbolic.any_size.letters import SizeSymbol
 
-#: A formula may leave out so many of the smallest sizes, if that spares it a case.
-LARGEST_MARGIN = 2
+
+class Margins(NamedTuple):
+    """How many of the smallest values a formula may leave out, if that spares it a case."""
+
+    of_size: int
+    #: Of the difference between sizes, as in n - m >= 2.
+    of_difference: int
+
+    def of(self, inequality: Inequality) -> int:
+        return self.of_size if len(inequality.terms) == 1 else self.of_difference
+
+
+LARGEST_MARGINS = Margins(2, 2)
+NO_MARGINS = Margins(0, 0)
 
 
 class Assumptions:
     """Inequalities between the sizes, each with a *margin* by which it is assumed to hold."""
 
-    def __init__(
-        self, given: Iterable[Inequality] = (), largest_margin: int = 0, covered: Mapping[str, int] | None = None
-    ) -> None:
-        """No relation between sizes is assumed that fails at the sizes to be `covered`."""
-        self._largest_margin = largest_margin
-        self._covered = covered
+    def __init__(self, given: Iterable[Inequality] = (), largest: Margins = NO_MARGINS) -> None:
+        self._largest = largest
         self._margins = dict.fromkeys((x for x in given if x.terms), 0)
         #: The sizes for which everything that has been concluded holds.
         self.region = _with_margins(self._margins)
-
-    def _room(self, inequality: Inequality) -> int:
-        """Return the margin that an inequality can have. It is negative if the inequality must not be assumed."""
-        if self._covered is None or len(inequality.terms) == 1:
-            return self._largest_margin
-        return min(self._largest_margin, inequality.slack_at(self._covered))
-
-    @property
-    def _largest_margins(self) -> dict[Inequality, int]:
-        return {x: max(0, self._room(x)) for x in self._margins}
 
     def allows(self, inequality: Inequality) -> bool:
         """Tell whether an inequality could be a new assumption, which leaves room for large sizes."""
         is_new = not self.excludes([inequality.opposite])
         is_upper_bound = all(x < 0 for _, x in inequality.terms)
-        with_room = dict.fromkeys([*self._margins, inequality], LARGEST_MARGIN)
+        with_room = {x: LARGEST_MARGINS.of(x) for x in (*self._margins, inequality)}
         has_room = not is_empty(_with_margins(with_room))
-        return is_new and has_room and not is_upper_bound and self._room(inequality) >= 0
+        return is_new and has_room and not is_upper_bound
 
     def assume(self, inequality: Inequality) -> bool:
         """Add an assumption if it is allowed, and tell whether it was."""
@@ -73,7 +72,7 @@ class Assumptions:
         region = region_of(*groups)
         if self.excludes(region):
             return True
-        margins = self._largest_margins
+        margins = {x: self._largest.of(x) for x in self._margins}
         if not is_empty(region_of(region, _with_margins(margins))):
             return False
         for inequality, least in self._margins.items():

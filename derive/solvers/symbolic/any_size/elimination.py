@@ -54,8 +54,8 @@ class LevelElimination:
         self._weights = {node: self._declare_weight(node) for node in nodes.all}
         for zone in zones.all:
             self._solve(zone)
-        for weight in (x for x in self._weights.values() if x.indices):
-            self._cases[weight] += [(region, ZERO) for region in zones.transient]
+        for weight in self._weights.values():
+            self._cases[weight] += [(region, ZERO) for region in zones.transient if weight.indices]
         parts.define({**self._cases, **self._returns.cases()}, nodes.levels)
         self._totals = {node: CourseTotals(node, partial(self.weight, node)) for node in zones.courses}
 
@@ -269,10 +269,10 @@ def eliminated(nodes: Nodes) -> LevelElimination:
         try:
             return LevelElimination(Zones(nodes, step, base))
         except StuckError as stuck:
-            if stuck.escapes and base is None:
+            if stuck.is_avoidable and base is None:
                 raise
             refusals.append(stuck)
-    raise next((x for x in refusals if x.escapes), refusals[0])
+    raise max(refusals, key=lambda x: (x.is_avoidable, bool(x.escapes)))
 
 
 def _inner_bases(chain: Chain, step: int) -> list[Expr]:

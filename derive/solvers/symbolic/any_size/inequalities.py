@@ -69,6 +69,10 @@ class Inequality(NamedTuple):
     def coefficient(self, unknown: Expr) -> int:
         return dict(self.terms).get(key_of(unknown), 0)
 
+    def limits(self, level: Expr) -> bool:
+        """Tell whether the inequality comes to fail as those sizes grow that raise a level."""
+        return sum(self.coefficient(size) for size, x in level.as_coefficients_dict().items() if x > 0) < 0
+
     def bound(self, index: Expr) -> Expr:
         """Return the value of an index at which the two sides are equal."""
         return index - self.slack / self.coefficient(index)

@@ -127,6 +127,7 @@ class _Search:
             moves += [move for event in self._finder.commands.events for move in self._moves(source, event)]
             self._limit_phases(self._phases, _MOST_PHASES_TRIED)
         ranges, bottom, top = self._extent(moves)
+        self._assume_jumps_leave(moves, top)
         self._limit_phases([self._phases[phase] for phase in ranges], _MOST_PHASES)
         numbers = {phase: number for number, phase in enumerate(sorted(ranges))}
         kept = []
@@ -139,6 +140,16 @@ class _Search:
         if len(phases) > 1 and (single := self._as_one(phases)):
             phases, kept = [single], self._joined([replace(move, source=0, target=0) for move in kept])
         return Chain(self._finder.commands, self._variable, self._value, top, self._start, phases, kept), bottom
+
+    def _assume_jumps_leave(self, moves: Sequence[Move], top: Expr) -> None:
+        """Assume that a jump from beyond one threshold to another crosses the first, as an overhaul from r to m < r."""
+        for move in (x for x in moves if x.step is None and not x.is_last):
+            thresholds = tuple(x for x in move.where if x.has_indices)
+            at_landing = moved(thresholds, K, move.landing)
+            if len(thresholds) == len(at_landing) == 1:
+                crossing = at_landing[0].opposite
+                if len(crossing.terms) > 1 and not crossing.limits(top):
+                    self._assumptions.assume(crossing)
 
     def _joined(self, moves: Sequence[Move]) -> list[Move]:
         """Join the moves that differ only in their levels."""

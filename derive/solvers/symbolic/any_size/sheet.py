@@ -19,7 +19,7 @@ from derive.model.queries import Cutoff, PartialDerivative, Selected
 from derive.model.selections import Selection
 from derive.model.state_expressions import SymbolicOperation
 from derive.printing.parts import Meaning, PartNames, Quoted, phrase
-from derive.solvers.symbolic.any_size.assumptions import LARGEST_MARGIN, Assumptions
+from derive.solvers.symbolic.any_size.assumptions import LARGEST_MARGINS, Assumptions, Margins
 from derive.solvers.symbolic.any_size.balance import Balance, balance_equations
 from derive.solvers.symbolic.any_size.chain import Chain, StructureError
 from derive.solvers.symbolic.any_size.inequalities import Region, without
@@ -60,18 +60,14 @@ class AnySize:
         names: PartNames,
         request: Request,
         pins: Mapping[Expr, Expr] = {},
-        margin: int = LARGEST_MARGIN,
-        covered: Mapping[str, int] | None = None,
+        margins: Margins = LARGEST_MARGINS,
     ) -> None:
-        """The parameters in `pins` are held at those values. As many small sizes as the `margin` may be left out.
-
-        Any relation between the sizes that it assumes holds at those to be `covered`.
-        """
+        """The parameters in `pins` are held at those values. The `margins` say which small sizes may be left out."""
         self.model = model = measures.model
         self.request = request
         self._names = names
         self.system = SizedSystem(model.declared, request.sizes, pins, request.small)
-        self.parts = Parts(names, Simplifier(Assumptions(self.system.given(), margin, covered)), request.for_code)
+        self.parts = Parts(names, Simplifier(Assumptions(self.system.given(), margins)), request.for_code)
         own_laws = None if request.level is None else request.level == "particular"
         self.queries = Queries(self.system, self.parts, own_laws, set(map(sympy.Symbol, request.small)))
         self.letters = Letters({*model.parameters, *model.sizes, *model.definitions, *model.clocks, *model.measures})

@@ -173,7 +173,7 @@ class Shortening:
             self._parts.split_off_ends(definition)
             self._parts.drop_needless_cases(definition)
             solve_recursion(definition, self._parts)
-            if set(definition.cases.values()) == {ZERO}:
+            if set(definition.cases.values()) == {ZERO} and definition in self._needed:
                 self._try_without(definition)
         self._share_equal_parts()
 

@@ -30,12 +30,18 @@ class Unrolling(BaseUnrolling):
     """A sheet for any size at one size. Each line is written out when it is first needed."""
 
     def __init__(
-        self, sheet: Sheet, sizes: Mapping[str, int], most_terms: int, valued: Callable[[Expr], Expr] = sympy.expand
+        self,
+        sheet: Sheet,
+        sizes: Mapping[str, int],
+        most_terms: int,
+        valued: Callable[[Expr], Expr] = sympy.expand,
+        for_code: bool = False,
     ) -> None:
-        """Under a clock, code takes two rates as equal if they are `valued` alike."""
+        """Code has a part only within its range. Under a clock, it takes rates as equal if they are `valued` alike."""
         super().__init__(sheet.lines.items(), {sympy.Symbol(name): sympy.Integer(x) for name, x in sizes.items()})
         self._sheet = sheet
         self._valued = valued
+        self._for_code = for_code
         self._remaining_terms = most_terms
         #: The lines so far, each after those that it uses.
         self._lines: dict[Expr, Expr] = {}
@@ -84,7 +90,7 @@ class Unrolling(BaseUnrolling):
             raise TooLargeError("the sums have too many terms to write out")
 
     def _admit(self, use: Expr) -> None:
-        if use in self._open or self._is_far_outside(use):
+        if use in self._open or self._is_out_of_reach(use):
             raise NoClosedFormError("a recursion has no end")
 
     def _applying(self, use: Expr) -> Sequence[Case]:
@@ -114,10 +120,12 @@ class Unrolling(BaseUnrolling):
             self._lines[self._names[value]] = value
         return self._names[value]
 
-    def _is_far_outside(self, use: Expr) -> bool:
+    def _is_out_of_reach(self, use: Expr) -> bool:
         if not isinstance(use, Indexed):
             return False
         low, high = (int(self.value(x, {})) for x in self._sheet.ranges[use.part][-1])
+        if self._for_code and not low <= use.indices[-1] <= high:
+            return True
         return not all(min(low, 0) - _FURTHEST <= index <= high + _FURTHEST for index in use.indices)
 
     def _under_clock(self, atom: UnderClock, indices: Indices) -> Expr:

@@ -30,11 +30,15 @@ _MOST_ZONES = 24
 
 
 class StuckError(StructureError):
-    """From some state of a zone, the system cannot come back to the base. Each of the `escapes` empties that zone."""
+    """From some state of a zone, the system cannot come back to the base. Each of the `escapes` empties that zone.
 
-    def __init__(self, cause: str, escapes: Sequence[Inequality] = ()) -> None:
+    It `is_avoidable` if the escapes empty all such zones, without putting a threshold beyond the top.
+    """
+
+    def __init__(self, cause: str, escapes: Sequence[Inequality] = (), is_avoidable: bool = False) -> None:
         super().__init__(cause)
         self.escapes = escapes
+        self.is_avoidable = is_avoidable
 
 
 @dataclass(eq=False)
@@ -65,6 +69,8 @@ class Zones:
         self._levels = region_of(nodes.levels, [not_negative((K - self.base) * step)])
         self._parts = nodes.parts
         self._assumptions = nodes.parts.assumptions
+        if outside := self._assumptions.difference([()], [moved(nodes.levels, K, self.base)]):
+            raise self._stuck_in(outside)
         #: The levels before the base.
         self.transient = self._assumptions.difference([nodes.levels], [self._levels])
         self.courses = [node for node in nodes.all if isinstance(node, CourseNode)]
@@ -147,16 +153,26 @@ class Zones:
                     targets = {target for other in seen for target in zone.back[other]}
                     has_grown |= targets != zone.returns[node]
                     zone.returns[node] = targets
-        stuck = [x for x in self.all if not self._is_solvable(x)]
-        if stuck:
-            shadows = [self._assumptions.reduced(without(zone.region, K)) for zone in stuck]
-            escapes = sorted(filter(self._assumptions.allows, {x.opposite for shadow in shadows for x in shadow}))
-            # The best empties the most zones, and then excludes the fewest sizes.
-            escapes.sort(key=lambda x: (-sum(self._assumptions.excludes(y, [x]) for y in shadows), -x.constant))
-            name = self.nodes.chain.variable.name
-            raise StuckError(
-                f"the system does not come back from all states to one value of '{name}' that it never passes", escapes
-            )
+        if stuck := [x for x in self.all if not self._is_solvable(x)]:
+            raise self._stuck_in([zone.region for zone in stuck])
+
+    def _stuck_in(self, regions: Sequence[Region]) -> StuckError:
+        assumptions = self._assumptions
+        chain = self.nodes.chain
+        shadows = [assumptions.reduced(without(region, K)) for region in regions]
+        escapes = sorted(filter(assumptions.allows, {x.opposite for shadow in shadows for x in shadow}))
+        for_high_top = [x for x in escapes if not x.limits(chain.top)]
+        emptied = {x: sum(assumptions.excludes(shadow, [x]) for shadow in shadows) for x in escapes}
+        # The best keeps the thresholds below the top, empties the most zones, and then excludes the fewest sizes.
+        escapes.sort(key=lambda x: (x not in for_high_top, -emptied[x], -x.constant))
+        together: Region = ()
+        for escape in (x for x in escapes if x in for_high_top):
+            if not assumptions.excludes(together, [escape]):
+                together = region_of(together, [escape])
+        is_avoidable = all(assumptions.excludes(shadow, together) for shadow in shadows)
+        name = chain.variable.name
+        cause = f"the system does not come back from all states to one value of '{name}' that it never passes"
+        return StuckError(cause, escapes, is_avoidable)
 
     def _is_solvable(self, zone: Zone) -> bool:
         if zone.is_base:
