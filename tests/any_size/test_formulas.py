@@ -545,3 +545,14 @@ def test_no_condition_is_repeated_and_none_is_where_the_trials_ended():
     wear = "wear", "k < n", "(k + 1)*a", "k = k + 1"
     tables = events(wear, ("repair", "k == n", "mu", "k = m"), measures={"low": "time(k < m)"}, **WITH_M)
     assert sheet_of(model(**tables), "n,m")["conditions"]["low"] == ["n >= 1", "m >= 0", "n >= m"]
+
+
+@pytest.mark.slow
+def test_counting_down_from_a_start_with_failed_units_gives_binomial_sums():
+    rules = ("failure", "k > 0", "k*a", "k = k - 1"), ("repair", "k < n", "g", "k = k + 1")
+    tables = events(*rules, variables={"k": "n - m"}, failed="k == 0", clocks=PHASES["clocks"], **WITH_M)
+    sheet = sheet_of(model(**tables), "n,m", "mtsf")
+    assert "binomial" in json.dumps([sheet["parts"], sheet["measures"]])
+    sizes = {"n": 10, "m": 4}
+    found = Reader(sheet, VALUES | sizes, {"g": Erlang(2, 3)})["mtsf"]
+    assert found == close(Events(tables, sizes, {"g": (2, 3)}).measure("mtsf"))

@@ -48,7 +48,7 @@ class ChainFinder:
         self.counted_as = counted_as
 
     def whole(self, assumptions: Assumptions) -> Chain:
-        """Return the chain of the whole system, with a level that is 0 at the start if it can be."""
+        """Return the chain of the whole system, with a level that is 0 at the start, or else rises to failure."""
         if len(self.commands.events) > _MOST_EVENTS:
             raise StructureError(f"it has more than {_MOST_EVENTS} events")
         refusals = []
@@ -58,7 +58,10 @@ class ChainFinder:
             except StructureError as refusal:
                 refusals.append(refusal)
                 continue
-            value = chain.top - K if chain.start == chain.top else bottom + K
+            failed = chain.in_phase(self.commands.failed, 0).xreplace({K: bottom})
+            has_failed_at_bottom = Simplifier(assumptions)(failed) == 1
+            counts_down = chain.start == chain.top or (chain.start != bottom and has_failed_at_bottom)
+            value = chain.top - K if counts_down else bottom + K
             return chain if value == K else _Search(self, variable, value, ZERO, assumptions).chain()[0]
         raise refusals[0]
 
