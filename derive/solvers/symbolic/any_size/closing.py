@@ -118,7 +118,8 @@ class Closer:
         return _with_binomials(closed) * self._named(constant) ** (high - low + 1)
 
     def _sum(self, term: Expr, index: Index, low: Expr, high: Expr, within: Region) -> Expr | None:
-        if term.is_Add and not all(x == 1 or x.is_Symbol for x in term.as_coefficients_dict()):
+        is_arithmetic_series = all(x == 1 or x.is_Symbol for x in term.as_coefficients_dict())
+        if term.is_Add and not is_arithmetic_series:
             return sympy.Add(*(self(self._simplify.sum(x, index, low, high, within), within) for x in term.args))
         constant, varying = term.as_independent(index, as_Add=False)
         ratio = scale = coefficient = rest = ONE

@@ -55,7 +55,8 @@ class LevelElimination:
         for zone in zones.all:
             self._solve(zone)
         for weight in self._weights.values():
-            self._cases[weight] += [(region, ZERO) for region in zones.transient if weight.indices]
+            # A weight without an index is the sum of its cases, of which it may have none.
+            self._cases[weight] += [(region, ZERO) for region in zones.transient] if weight.indices else []
         parts.define({**self._cases, **self._returns.cases()}, nodes.levels)
         self._totals = {node: CourseTotals(node, partial(self.weight, node)) for node in zones.courses}
 
