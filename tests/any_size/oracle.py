@@ -7,6 +7,19 @@ import numpy as np
 from tests.markov import Markov
 
 
+def events(*rules, sizes=None, variables=None, failed="k == n", **keys):
+    """Return the tables of a model. Each rule is an event's name, condition, rate and assignments."""
+    listed = [dict(zip(("name", "when", "on", "then"), rule, strict=True)) for rule in rules]
+    keys = {"parameters": {"a": 0.3, "b": 0.1, "mu": 1.5}, **keys}
+    return {
+        "sizes": sizes or {"n": 3},
+        "variables": variables or {"k": 0},
+        "status": {"failed": failed},
+        "events": listed,
+        **keys,
+    }
+
+
 def run(text, names):
     code = re.sub(r"\blambda\b", "lambda_", str(text)).replace("^", "**")
     return eval(code, {**names, "lambda_": names.get("lambda"), "__builtins__": {"min": min, "max": max}})

@@ -17,7 +17,7 @@ from derive.api.model import solution_of
 from derive.solvers.symbolic.any_size import one_server
 from derive.solvers.symbolic.any_size.sheet import Request
 from derive.studies.any_size import derived
-from tests.any_size.oracle import Events
+from tests.any_size.oracle import Events, events
 from tests.markov import Markov
 from tests.support import close, model
 
@@ -31,18 +31,6 @@ def sheet_of(built, sizes, *measures, **request):
 def units(sizes, system=None, measures=None, clocks=None, **groups):
     keys = {"system": system or {}, "measures": measures or {}, "clocks": clocks or {}}
     return model(sizes=sizes, parameters={"a": 0.3, "b": 0.1, "mu": 1.5}, units=groups, **keys)
-
-
-def events(*rules, sizes=None, variables=None, failed="k == n", **keys):
-    listed = [dict(zip(("name", "when", "on", "then"), rule, strict=True)) for rule in rules]
-    keys = {"parameters": {"a": 0.3, "b": 0.1, "mu": 1.5}, **keys}
-    return {
-        "sizes": sizes or {"n": 3},
-        "variables": variables or {"k": 0},
-        "status": {"failed": failed},
-        "events": listed,
-        **keys,
-    }
 
 
 VALUES = {"a": 0.3, "b": 0.1, "mu": 1.5}
@@ -516,16 +504,14 @@ def test_an_imperfect_repair_needs_no_sum(tables, by_hand):
     assert Reader(sheet, values)["availability"] == close(sympy.sympify(by_hand).subs(values))
 
 
-def overhauled(**sizes):
-    overhaul = "overhaul", "k >= r", "g", "k = m"
-    return events(WEAR, overhaul, sizes={"n": 6, "m": 1, "r": 3} | sizes, clocks=PHASES["clocks"])
+OVERHAULED = events(WEAR, ("overhaul", "k >= r", "g", "k = m"), sizes={"n": 6, "m": 1, "r": 3}, clocks=PHASES["clocks"])
 
 
 @pytest.mark.slow
 def test_an_overhaul_is_taken_to_end_below_its_threshold():
-    sheet = sheet_of(model(**overhauled()), "n,m,r", "mtsf", "availability")
+    sheet = sheet_of(model(**OVERHAULED), "n,m,r", "mtsf", "availability")
     sizes = {"n": 12, "m": 3, "r": 8}
-    reader, chain = Reader(sheet, VALUES | sizes, {"g": Erlang(2, 3)}), Events(overhauled(), sizes, {"g": (2, 3)})
+    reader, chain = Reader(sheet, VALUES | sizes, {"g": Erlang(2, 3)}), Events(OVERHAULED, sizes, {"g": (2, 3)})
     for measure in ("mtsf", "availability"):
         assert reader.holds(measure)
         assert reader[measure] == close(chain.measure(measure))
@@ -534,7 +520,7 @@ def test_an_overhaul_is_taken_to_end_below_its_threshold():
 @pytest.mark.slow
 def test_a_formula_that_is_not_for_the_files_own_sizes_warns():
     with pytest.warns(derive.DeriveWarning, match="availability are not for the model's own sizes, n = 6, m = 1"):
-        sheet = sheet_of(model(**overhauled()), "n,m", "availability")
+        sheet = sheet_of(model(**OVERHAULED), "n,m", "availability")
     assert not Reader(sheet, VALUES | {"n": 6, "m": 1}).holds("availability")
 
 

@@ -7,7 +7,8 @@ import pytest
 import derive
 from derive.api.interactive.formulas import formula_list
 from derive.api.interactive.unsaved_model import UnsavedModel
-from tests.any_size.test_formulas import FAILURE, REPAIR, events
+from tests.any_size.oracle import events
+from tests.any_size.test_formulas import FAILURE, REPAIR
 from tests.any_size.test_random_models import drawn
 from tests.soak import sampled
 from tests.support import load, model, path_of

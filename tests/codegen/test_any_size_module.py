@@ -14,7 +14,7 @@ from derive.api.formula_text import TextStyle
 from derive.api.summary import summarize
 from derive.errors import NoClosedFormError
 from derive.studies import any_size
-from tests.any_size.oracle import Events
+from tests.any_size.oracle import Events, events
 from tests.codegen.sized_sheets import of_crews, of_machines
 from tests.support import ROOT, close, import_file, model, module_of
 
@@ -124,33 +124,15 @@ def test_the_other_formats_warn_that_they_are_for_one_size(tmp_path):
 
 
 def test_rates_that_are_equal_in_the_file_may_be_equal_in_the_code():
-    tables = {
-        "sizes": {"n": 4, "m": 2},
-        "parameters": {"a": 0.3, "b": 0.3},
-        "clocks": {"g": "erlang(2, 3)"},
-        "variables": {"k": 0},
-        "status": {"failed": "k == n"},
-        "events": [
-            {"name": "failure", "when": "k < n", "on": "(k < m)*a + (k >= m)*b", "then": "k = k + 1"},
-            {"name": "repair", "when": "k > 0", "on": "g", "then": "k = k - 1"},
-        ],
-    }
+    tables = worn("(k < m)*a + (k >= m)*b", "k > 0", "k = k - 1")
+    tables |= {"sizes": {"n": 4, "m": 2}, "parameters": {"a": 0.3, "b": 0.3}}
     module = module_of(model(any=["n", "m"], **tables))
     assert module.mtsf(n=12, m=3) == close(Events(tables, {"n": 12, "m": 3}, {"g": (2, 3)}).measure("mtsf"))
 
 
 def worn(rate, when, then):
-    return {
-        "sizes": {"n": 5},
-        "parameters": {"a": 0.3},
-        "clocks": {"g": "erlang(2, 3)"},
-        "variables": {"k": 0},
-        "status": {"failed": "k == n"},
-        "events": [
-            {"name": "wear", "when": "k < n", "on": rate, "then": "k = k + 1"},
-            {"name": "repair", "when": when, "on": "g", "then": then},
-        ],
-    }
+    rules = ("wear", "k < n", rate, "k = k + 1"), ("repair", when, "g", then)
+    return events(*rules, sizes={"n": 5}, parameters={"a": 0.3}, clocks={"g": "erlang(2, 3)"})
 
 
 def test_an_overhaul_that_does_not_exist_at_the_smallest_size():
@@ -167,17 +149,13 @@ def test_a_module_is_built_where_only_the_code_has_a_solution():
 
 
 def test_no_size_is_accepted_at_which_the_code_would_read_before_its_arrays():
-    tables = {
-        "sizes": {"n": 6, "m": 3},
-        "parameters": {"a": 1.3, "b": 1, "c": 0.5},
-        "variables": {"k": 0},
-        "status": {"failed": "k == n"},
-        "events": [
-            {"name": "early", "when": "k < n and k < m", "on": "(n - k + 1)*a", "then": "k = k + 1"},
-            {"name": "late", "when": "m <= k < n", "on": "b", "then": "k = k + 1"},
-            {"name": "overhaul", "when": "k >= m", "on": "c", "then": "k = m"},
-        ],
-    }
+    tables = events(
+        ("early", "k < n and k < m", "(n - k + 1)*a", "k = k + 1"),
+        ("late", "m <= k < n", "b", "k = k + 1"),
+        ("overhaul", "k >= m", "c", "k = m"),
+        sizes={"n": 6, "m": 3},
+        parameters={"a": 1.3, "b": 1, "c": 0.5},
+    )
     module = module_of(model(any=["n", "m"], **tables))
     assert module.mtsf(n=10, m=1) == close(Events(tables, {"n": 10, "m": 1}, {}).measure("mtsf"))
     with pytest.raises(ValueError, match="m >= 1"):

@@ -16,7 +16,7 @@ import sympy
 
 import derive
 from derive.api.model import solution_of
-from tests.any_size.oracle import Events
+from tests.any_size.oracle import Events, events
 from tests.dense import Chain
 from tests.soak import batches
 from tests.support import close, load, model, module_of, standby
@@ -352,20 +352,17 @@ def test_a_measure_that_is_a_number_keeps_the_conditions_of_its_equations():
 @pytest.mark.slow
 def test_a_module_is_built_where_leading_terms_would_multiply_out_to_thousands():
     """Four machines share a repairer who breaks down during an Erlang repair."""
-    events = [
-        ("failure", "k < 4", "(4 - k)*lambda", "k = k + 1"),
+    tables = events(
+        ("failure", "k < n", "(n - k)*lambda", "k = k + 1"),
         ("repair", "k > 0", "g", "k = k - 1"),
         ("breakdown", "k > 0 and z == 0", "alpha", "z = 1"),
         ("recovery", "z == 1", "beta", "z = 0"),
-    ]
-    tables = {
-        "parameters": {"lambda": 0.1, "alpha": 0.05, "beta": 2, "mu": 1.5},
-        "clocks": {"g": {"law": "erlang(3, mu)", "paused_when": "z == 1"}},
-        "variables": {"k": 0, "z": 0},
-        "events": [dict(zip(("name", "when", "on", "then"), event, strict=True)) for event in events],
-        "status": {"failed": "k == 4"},
-    }
+        sizes={"n": 4},
+        parameters={"lambda": 0.1, "alpha": 0.05, "beta": 2, "mu": 1.5},
+        clocks={"g": {"law": "erlang(3, mu)", "paused_when": "z == 1"}},
+        variables={"k": 0, "z": 0},
+    )
     module = module_of(model(**tables))
-    chain = Events(tables, {}, {"g": (3, 1.5)})
+    chain = Events(tables, tables["sizes"], {"g": (3, 1.5)})
     for measure in ("mtsf", "availability", "unavailability"):
         assert getattr(module, measure)() == close(chain.measure(measure))

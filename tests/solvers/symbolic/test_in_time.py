@@ -12,7 +12,7 @@ from derive.algebra.atoms import t
 from derive.api.model import solution_of
 from derive.errors import NoClosedFormError
 from derive.report.sections.time_functions import inverses
-from tests.any_size.oracle import Events
+from tests.any_size.oracle import Events, events
 from tests.dense import Chain
 from tests.sheets import as_data, shown
 from tests.support import close, load, model, one_unit, path_of, standby
@@ -232,18 +232,15 @@ def test_the_number_of_stages_may_be_a_parameter():
 @pytest.mark.slow
 def test_rates_that_are_equal_by_chance_while_a_clock_runs():
     """The kernel has a divided difference, which is 0/0 at a = b."""
-    tables = {
-        "parameters": {"a": 0.3, "b": 0.3},
-        "clocks": {"g": "erlang(2, 2)"},
-        "variables": {"k": 0},
-        "status": {"failed": "k == 5"},
-        "events": [
-            {"name": "failure", "when": "k < 5", "on": "(k < 2)*a + (k >= 2)*b", "then": "k = k + 1"},
-            {"name": "repair", "when": "k > 0", "on": "g", "then": "k = k - 1"},
-        ],
-    }
+    tables = events(
+        ("failure", "k < n", "(k < 2)*a + (k >= 2)*b", "k = k + 1"),
+        ("repair", "k > 0", "g", "k = k - 1"),
+        sizes={"n": 5},
+        parameters={"a": 0.3, "b": 0.3},
+        clocks={"g": "erlang(2, 2)"},
+    )
     functions = inverses(solution_of(model(**tables))).numeric
-    chain = Events(tables, {}, {"g": (2, 2)}).chain
+    chain = Events(tables, tables["sizes"], {"g": (2, 2)}).chain
     is_failed = lambda state: state[0] == (5,)  # noqa: E731
     works = 1 - chain.vector(is_failed)
     expected = {"reliability": chain.at(20, is_failed)[0] @ works, "availability": chain.at(20)[0] @ works}

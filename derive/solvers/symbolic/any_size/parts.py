@@ -60,6 +60,14 @@ class Definition:
     def uses(self) -> set[Part]:
         return {part for value in self.cases.values() for part in _parts_used(value)}
 
+    @property
+    def special_regions(self) -> list[Region]:
+        return [self.region(key) for key in self.cases if key != self.indices]
+
+    def uses_in(self, lines: Iterable[Expr]) -> set[Indexed]:
+        """Return the part at each of the indices at which some lines use it."""
+        return {x for line in lines for x in line.atoms(Indexed) if x.part == self.part}
+
     def sort_cases(self) -> None:
         """Put the cases at numbers first, and the general one last."""
         ranks = {key: (key == self.indices, symbols_in(key[-1] + K)) for key in self.cases}
@@ -255,8 +263,7 @@ class Parts:
 
     def general_region(self, definition: Definition) -> Region:
         """Return the values of the indices for the general case, without any special cases at their ends."""
-        special = [definition.region(key) for key in definition.cases if key != definition.indices]
-        rest = self.assumptions.difference([definition.domain], special)
+        rest = self.assumptions.difference([definition.domain], definition.special_regions)
         return self.assumptions.hull(rest) if rest else definition.domain
 
     def region_of_case(self, definition: Definition, key: tuple[Expr, ...]) -> Region:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import sympy
 
 from derive.algebra.atoms import ONE, ZERO, Expr, Part
-from derive.algebra.indexed import Indexed, Product, Sum
+from derive.algebra.indexed import Product, Sum
 from derive.digraphs import reachable
 from derive.solvers.symbolic.any_size.inequalities import Region
 from derive.solvers.symbolic.any_size.letters import K, bound, new_index
@@ -25,7 +25,7 @@ def solve_recursion(definition: Definition, parts: Parts) -> None:
     """Write a part with one index without its recursion, if that is simple."""
     if (K,) not in definition.cases or definition.part not in definition.uses:
         return
-    uses = {x for value in definition.cases.values() for x in value.atoms(Indexed) if x.part == definition.part}
+    uses = definition.uses_in(definition.cases.values())
     if all(value.xreplace(dict.fromkeys(uses, ZERO)) == 0 for value in definition.cases.values()):
         definition.cases = {(K,): ZERO}
         return
@@ -41,9 +41,8 @@ def _from_one_end(definition: Definition, step: int, parts: Parts) -> Definition
     """Return a part as a product or a sum, if its recursion runs from a special case at one end."""
     assumptions = parts.assumptions
     region = parts.general_region(definition)
-    special = (definition.region(key) for key in definition.cases if key != (K,))
     firsts = assumptions.bounds(region, K)[step < 0]
-    if not firsts or not all(assumptions.excludes(region, x) for x in special):
+    if not firsts or not all(assumptions.excludes(region, x) for x in definition.special_regions):
         return None
     start = firsts[0] - step
     if (start,) not in definition.cases or (solution := _solution(definition, start, step, parts)) is None:
@@ -93,9 +92,8 @@ def _by_zones(definition: Definition, step: int, parts: Parts) -> Definition | N
 def _geometric_by_zones(definition: Definition, step: int, parts: Parts) -> Expr | None:
     """Return a part's general case in terms of its value just before each zone, if each has a constant ratio."""
     assumptions = parts.assumptions
-    special = [definition.region(key) for key in definition.cases if key != (K,)]
     zones: defaultdict[Expr, list[Region]] = defaultdict(list)
-    for region in assumptions.difference([definition.domain], special):
+    for region in assumptions.difference([definition.domain], definition.special_regions):
         for zone, formula in parts.simplify.by_zones(definition.cases[(K,)], region):
             zones[formula].append(zone)
     previous = definition(K - step)

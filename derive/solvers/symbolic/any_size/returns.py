@@ -73,22 +73,25 @@ class Returns:
             return tail * self.probability(zone, stepping[0], target)
         return self._beyond(node, target, start, K)
 
-    def _only_start(self, node: CourseNode) -> Expr | None:
-        """Return the level at which a clock starts, if there is just one. A formula then needs no index for it."""
-        return None if self._parts.for_code else self._assumptions.point(node.levels, K)
+    def _start_of(self, node: CourseNode) -> Expr:
+        """Return the index of a clock's start or, for a formula, the only level at which it can start."""
+        level = None if self._parts.for_code else self._assumptions.point(node.levels, K)
+        return START if level is None else level
 
     def _beyond(self, node: CourseNode, target: Node, start: Expr, level: Expr) -> Expr:
-        only = self._only_start(node)
+        if (node, target) not in self._after_period:
+            self._after_period[node, target] = self._declare_beyond(node, target)
+        part = self._after_period[node, target]
+        return part(start, level) if START in part.indices else part(level)
+
+    def _declare_beyond(self, node: CourseNode, target: Node) -> Definition:
+        start = self._start_of(node)
         words = "the probability that after {} from level {} the system is beyond level {}, and comes back to it{}"
         how = target.words if target.words.phrase else phrase(" by a step")
-        meaning = phrase(words, node.clock, START if only is None else only, K, how)
+        meaning = phrase(words, node.clock, start, K, how)
         course = node.table.course
-        domain = region_of(self.nodes.levels, course.between(course.first, START, K), moved(node.levels, K, START))
-        if (node, target) not in self._after_period:
-            indices, domain = ((START, K), domain) if only is None else ((K,), moved(domain, START, only))
-            self._after_period[node, target] = self._declare(indices, domain, meaning)
-        part = self._after_period[node, target]
-        return part(start, level) if only is None else part(level)
+        domain = region_of(self.nodes.levels, course.between(course.first, start, K), moved(node.levels, K, start))
+        return self._declare((START, K) if start == START else (K,), domain, meaning)
 
     def ending_at(self, node: CourseNode, start: Expr, level: Expr, target: Node) -> Expr:
         """Return the probability that a period ends in a target at some level."""
@@ -98,8 +101,7 @@ class Returns:
     def _beyond_by_zone(self, node: CourseNode, target: Node, domain: Region) -> Cases:
         """Return the recursion for `_beyond`: the system is at the next level, at once or later, and returns."""
         cases = []
-        only = self._only_start(node)
-        start = START if only is None else only
+        start = self._start_of(node)
         for zone in self.zones.all:
             region = region_of(zone.region, domain)
             total = ZERO

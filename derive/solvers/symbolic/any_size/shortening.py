@@ -183,7 +183,7 @@ class Shortening:
     def _name_single_values(self) -> None:
         """Replace each part of which just one special case is used by a part without indices."""
         for definition in self._needed:
-            uses = {x for line in self._users(definition) for x in line.atoms(Indexed) if x.part == definition.part}
+            uses = definition.uses_in(self._users(definition))
             if len(uses) == 1 and not indices_in(use := uses.pop()) and use.indices in definition.cases:
                 names = {use: self._parts.special_case(definition, use.indices)}
                 self._rewrite_results(lambda value, _, names=names: value.xreplace(names), definition.part)  # type: ignore[misc]
